@@ -1,0 +1,59 @@
+"""Compile the kernels in _core/ as fishpower._core.
+
+FISHPOWER_OPENMP=0 builds without OpenMP; FISHPOWER_BOUNDSCHECK=1 checks every typed index.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError
+
+CHECKED = os.environ.get("FISHPOWER_BOUNDSCHECK") == "1"
+DIRECTIVES = {"language_level": 3, "boundscheck": CHECKED, "initializedcheck": CHECKED}
+DIRECTIVES |= {"wraparound": False, "cdivision": True}
+
+
+class BuildKernels(build_ext):
+    def accepts(self, compile_flags: list[str], link_flags: list[str]) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            probe = Path(folder, "probe.c")
+            probe.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+            try:
+                objects = self.compiler.compile([str(probe)], folder, extra_postargs=compile_flags)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+            except CCompilerError:
+                return False
+        return True
+
+    def build_extensions(self) -> None:
+        msvc = self.compiler.compiler_type == "msvc"
+        openmp = (["/openmp"], []) if msvc else (["-fopenmp"], ["-fopenmp"])
+        if os.environ.get("FISHPOWER_OPENMP") == "0" or not self.accepts(*openmp):
+            openmp = ([], [])
+        for extension in self.extensions:
+            extension.extra_compile_args += (["/O2"] if msvc else ["-O3", "-g0"]) + openmp[0]
+            extension.extra_link_args += openmp[1]
+        super().build_extensions()
+
+
+kernels = [
+    Extension(f"fishpower._core.{path.stem}", [path.as_posix()], include_dirs=["_core", numpy.get_include()])
+    for path in sorted(Path("_core").glob("*.pyx"))
+]
+setup(
+    packages=find_packages(include=["fishpower*"]),
+    package_data={"": ["py.typed", "*.pyi", "*.html", "*.css"]},
+    ext_modules=cythonize(
+        kernels,
+        build_dir="build/checked" if CHECKED else "build/plain",
+        include_path=["_core"],
+        compiler_directives=DIRECTIVES,
+    ),
+    cmdclass={"build_ext": BuildKernels},
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
