@@ -1,0 +1,160 @@
+"""The one place that writes files: each appears whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fishpower._errors import InputError, printable
+
+Destination = str | os.PathLike[str]
+
+_FORMULA_START = r"^[=+\-@\t\r]"
+_PLAIN_NUMBER = r"^[+-][0-9]+(\.[0-9]+)?$"
+_REMEDIES = {
+    errno.ENOENT: "Create its folder first, or choose another path.",
+    errno.EACCES: "Close any program that has it open, or choose a folder that you may write in.",
+    errno.EROFS: "Choose a folder that you may write in.",
+    errno.ENOSPC: "Free some space, or choose another disk.",
+    errno.EISDIR: "Move that folder away, or choose another path.",
+    errno.EEXIST: "A file is in the way of the folder: move it, or choose another path.",
+    errno.ENOTDIR: "A file is in the way of the folder: move it, or choose another path.",
+}
+
+
+def write_csv(table: Any, path: Destination) -> None:
+    """Write a polars or pandas table as UTF-8 CSV, in full precision, with NaN as an empty cell.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.
+    """
+    with atomic_path(path) as staged:
+        _put_csv(table, staged)
+
+
+def write_json(obj: Any, path: Destination) -> None:
+    """Write strict JSON: numpy values become plain ones, and NaN and infinities become null."""
+    write_text(_json_text(obj), path)
+
+
+def write_text(text: str, path: Destination) -> None:
+    """Write text as UTF-8, with the same line ends on every system."""
+    with atomic_path(path) as staged:
+        _put_text(text, staged)
+
+
+def write_folder(folder: Destination, contents: Mapping[str, Any]) -> None:
+    """Write {file name: table, dict or text} into folder, which is created if need be.
+
+    Every file is written in full before any takes its name, so a failed write leaves earlier results whole.
+    """
+    with _explained(folder):
+        Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
+    with ExitStack() as staging:
+        for name, content in contents.items():
+            staged = staging.enter_context(atomic_path(Path(folder, name)))
+            if isinstance(content, str):
+                _put_text(content, staged)
+            elif isinstance(content, Mapping):
+                _put_text(_json_text(content), staged)
+            else:
+                _put_csv(content, staged)
+
+
+@contextmanager
+def atomic_path(path: Destination) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which replaces path if the block ends without error."""
+    with _explained(path):
+        target = Path(path).expanduser()
+        if target.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        if target.exists() and not target.is_file():
+            # Renaming over a pipe or a device would destroy it.
+            yield target
+            return
+        resolved = Path(os.path.realpath(target))
+        staged = resolved.with_name(f".fishpower-{secrets.token_hex(6)}{target.suffix}")
+        # Not tempfile: its files are private to their owner, whatever the umask says.
+        staged.touch(exist_ok=False)
+        try:
+            yield staged
+            os.replace(staged, resolved)
+        finally:
+            with suppress(OSError):
+                staged.unlink()
+
+
+@contextmanager
+def _explained(path: Destination) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, "Choose another path.")
+        raise InputError(f"Cannot write {printable(path)}: {error.strerror or error}. {remedy}") from error
+
+
+def _put_text(text: str, path: Path) -> None:
+    path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
+
+
+def _put_csv(table: Any, path: Path) -> None:
+    frame = table if isinstance(table, pl.DataFrame) else _from_pandas(table)
+    headers = _inert(pl.Series(frame.columns, dtype=pl.String))
+    columns = [_cells(column).alias(header) for column, header in zip(frame, headers, strict=True)]
+    with path.open("wb") as file:
+        pl.DataFrame(columns).write_csv(file)
+
+
+def _from_pandas(table: Any) -> pl.DataFrame:
+    """Convert column by column, because polars' own conversion of text needs pyarrow."""
+    columns = []
+    for name, column in table.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            columns.append(pl.Series(str(name), column.to_numpy()))
+        elif column.dtype.kind == "f":
+            columns.append(pl.Series(str(name), column.to_numpy(dtype=float, na_value=np.nan)))
+        else:
+            text = column.astype(object).astype("string").to_numpy(dtype=object, na_value=None)
+            columns.append(pl.Series(str(name), text.tolist(), dtype=pl.String))
+    return pl.DataFrame(columns)
+
+
+def _cells(column: pl.Series) -> pl.Series:
+    if column.dtype.is_float():
+        return column.fill_nan(None)
+    if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+        return _inert(column.cast(pl.String))
+    return column
+
+
+def _inert(text: pl.Series) -> pl.Series:
+    # A signed number such as the latitude "-42" is no formula, and must still match the logbook's label.
+    is_formula = text.str.contains(_FORMULA_START) & ~text.str.contains(_PLAIN_NUMBER)
+    return pl.select(pl.when(is_formula).then(pl.lit("'") + pl.lit(text)).otherwise(text)).to_series()
+
+
+def _json_text(obj: Any) -> str:
+    return json.dumps(_plain(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
