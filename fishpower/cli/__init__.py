@@ -1,0 +1,118 @@
+"""The `fishpower` command: choose a subcommand, run it, and turn what goes wrong into a message.
+
+A subcommand is a row of COMMANDS and a module of that name with EXAMPLE, add_arguments(parser) and run(args).
+The module is imported only when chosen, and it loads numerical libraries only in run, so help is instant.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import io
+import os
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import fishpower
+from fishpower._errors import FishpowerWarning, InputError, printable, suggestion
+
+COMMANDS = {
+    "fit": "estimate fishing powers and an abundance index from a logbook",
+    "demo": "simulate a fleet, fit it, and show the estimates beside the truth",
+}
+
+_EXAMPLE = """\
+fishpower demo --out demo-output
+fishpower fit demo-output/logbook.csv --year year
+fishpower fit --help"""
+
+_BAD_INPUT = 2
+# What a shell reports for a program ended by SIGINT and by SIGPIPE.
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with argv (the process's own arguments by default) and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the terminal's encoding lacks must not cost the user the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        _discard_output()
+        return _PIPE_CLOSED
+    except (InputError, OSError) as error:
+        _report("error", error)
+        return _BAD_INPUT
+    except MemoryError:
+        _report("error", "Out of memory. Use fewer levels or rows, or a machine with more memory.")
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return status
+
+
+def _run(words: list[str]) -> int:
+    chosen = next((word for word in words if not word.startswith("-")), None)
+    if chosen is not None and chosen not in COMMANDS:
+        known = ", ".join(COMMANDS)
+        raise InputError(f"{chosen!r} is not a command.{suggestion(chosen, COMMANDS)} The commands: {known}.")
+    try:
+        args = _parser(chosen).parse_args(words or ["--help"])
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    shown = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            _report("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FishpowerWarning)
+        warnings.showwarning = show_once
+        args.run(args)
+    return 0
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fishpower",
+        description="Fishing powers and abundance indices, with their uncertainty, from logbooks.",
+        epilog=_examples(_EXAMPLE),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"fishpower {fishpower.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        # No abbreviations: a script that used one would break when a later flag shares its start.
+        command = commands.add_parser(
+            name, help=purpose, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
+        )
+        if name == chosen:
+            module = importlib.import_module(f"{__name__}.{name}")
+            command.description = f"{purpose[0].upper()}{purpose[1:]}."
+            command.epilog = _examples(module.EXAMPLE)
+            command.set_defaults(run=module.run)
+            module.add_arguments(command)
+    return parser
+
+
+def _examples(commands: str) -> str:
+    return "examples:\n" + textwrap.indent(commands, "  ")
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"{kind}:", "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+
+
+def _discard_output() -> None:
+    """Keep the interpreter's last flush from complaining about the closed pipe."""
+    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -1,0 +1,83 @@
+"""Flags that several commands share, so that each has one spelling, one check and one help text."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+# A parser or one of its groups: argparse has no public name for what they have in common.
+Flags = argparse._ActionsContainer
+
+
+def add_out(flags: Flags, contents: str) -> None:
+    """Add --out; contents names the files that the command writes there."""
+    flags.add_argument("--out", type=_folder, metavar="DIR", help=f"write {contents} into this folder")
+
+
+def add_threads(flags: Flags) -> None:
+    """Add --threads."""
+    flags.add_argument(
+        "--threads", type=whole_number(1), metavar="N", help="threads to use (default: the available cores)"
+    )
+
+
+def add_seed(flags: Flags, default: int | None = None) -> None:
+    """Add --seed, for the library's rng."""
+    unset = "a new one each run" if default is None else default
+    flags.add_argument(
+        "--seed", type=whole_number(0), default=default, metavar="N", help=f"random seed (default: {unset})"
+    )
+
+
+def add_confidence(flags: Flags) -> None:
+    """Add --confidence."""
+    flags.add_argument(
+        "--confidence", type=_share, default=0.95, metavar="SHARE", help="of the intervals (default: 0.95)"
+    )
+
+
+def add_column(flags: Flags, name: str, meaning: str, *, required_by_model: bool = True) -> None:
+    """Add --name COLUMN. A column that the model needs defaults to the flag's own name."""
+    default = name if required_by_model else None
+    flags.add_argument(
+        f"--{name}", default=default, metavar="COLUMN", help=f"{meaning} (default: {default or 'none'})"
+    )
+
+
+def column_names(text: str) -> list[str]:
+    r"""Split 'area,season' at its commas; '\,' is a comma within a name."""
+    names = [name.replace(r"\,", ",") for name in re.split(r"(?<!\\),", text)]
+    if not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} has an empty name; write columns as area,season")
+    return names
+
+
+def whole_number(least: int) -> Callable[[str], int]:
+    """Return an argparse type for whole numbers from least upwards."""
+
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} must be a whole number of {least} or more")
+        return int(text)
+
+    return parse
+
+
+def _share(text: str) -> float:
+    problem = argparse.ArgumentTypeError(f"{text!r} must lie between 0 and 1, such as 0.95")
+    try:
+        share = float(text)
+    except ValueError:
+        raise problem from None
+    if not 0 < share < 1:
+        raise problem
+    return share
+
+
+def _folder(text: str) -> Path:
+    # An unset shell variable gives empty text, which Path would read as the current folder.
+    if not text:
+        raise argparse.ArgumentTypeError("the folder's name is empty; use . for the current folder")
+    return Path(text)

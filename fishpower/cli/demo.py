@@ -1,0 +1,73 @@
+"""`fishpower demo`: fit a simulated fleet, and show the estimates beside the truth."""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+from typing import TYPE_CHECKING
+
+import fishpower as fp
+from fishpower.cli import _options
+from fishpower.cli._terminal import show_table, show_text, show_written
+
+if TYPE_CHECKING:
+    import polars as pl
+
+EXAMPLE = """\
+fishpower demo
+fishpower demo --seed 7 --out demo-output"""
+
+_VESSELS_SHOWN = 8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _options.add_out(parser, "logbook.csv and the fit's tables")
+    _options.add_seed(parser, default=1)
+    _options.add_threads(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from fishpower.tables.write import write_folder
+
+    fleet = fp.simulate_fleet(rng=args.seed)
+    fit = fp.fit(fleet.logbook, year="year", threads=args.threads)
+    files = {
+        "logbook.csv": fleet.logbook,
+        "powers.csv": fit.powers(),
+        "strata.csv": fit.effects("stratum"),
+        "index.csv": fit.index(),
+        "summary.json": fit._facts(),
+    }
+    if args.out:
+        write_folder(args.out, files)
+    powers = _beside_truth(fit.powers(), fleet.powers, "vessel")
+    index = _beside_truth(fit.index(), fleet.index, "year")
+
+    show_text("A simulated fleet: the stock declines while better vessels replace the old ones.\n")
+    show_text(fit.summary())
+    compared = ["n", "truth", "estimate", "lower", "upper"]
+    sample = powers.gather_every(powers.height // _VESSELS_SHOWN)
+    title = f"Fishing powers of {sample.height} of the {powers.height} vessels (95% intervals)"
+    show_table(sample, title=title, columns=["vessel", *compared])
+    show_table(index, title="Abundance index (95% intervals)", columns=["year", *compared, "nominal"])
+    show_text(
+        f"\nFrom the first year to the last the stock changed by {_change(index['truth'])}."
+        f"\nThe index says {_change(index['estimate'])}; nominal CPUE says {_change(index['nominal'])}."
+        f"\nThe intervals hold the truth for {_covered(powers)} vessels and {_covered(index)} years."
+    )
+    if args.out:
+        show_written(args.out, files)
+        logbook = shlex.quote(str(args.out / "logbook.csv"))
+        show_text(f"Fit it yourself: fishpower fit {logbook} --year year")
+
+
+def _beside_truth(estimates: pl.DataFrame, truth: pl.DataFrame, role: str) -> pl.DataFrame:
+    return estimates.with_columns(truth=truth["estimate"]).rename({"level": role})
+
+
+def _change(series: pl.Series) -> str:
+    return f"{series[-1] / series[0] - 1:+.0%}"
+
+
+def _covered(table: pl.DataFrame) -> str:
+    return f"{table['truth'].is_between(table['lower'], table['upper']).sum()} of {table.height}"
