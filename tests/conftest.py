@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import fishpower as fp
+
+settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of third-party data/ and expected/ results, which their licences keep out of the project."""
+    folder = os.environ.get("FISHPOWER_REFERENCE")
+    if not folder:
+        pytest.skip("set FISHPOWER_REFERENCE to the folder that holds data/ and expected/")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def fleet():
+    return fp.simulate_fleet(vessels=12, years=5, areas=3, seasons=2, hauls=900, rng=3)
+
+
+@pytest.fixture
+def logbook(fleet):
+    return fleet.logbook.clone()
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command in this process; return its status, standard output and standard error."""
+    from fishpower.cli import main
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run
