@@ -66,6 +66,7 @@ def _loosest(solver: str, method: str, case: Case, root: Path) -> int:
         except AssertionError:
             return "wrong"
         except TooSlow:
+            print(f"{_key(solver, method, case)}: no answer at 1e{exponent} in {PATIENCE:g} s", flush=True)
             return "slow"
         return "right"
 
