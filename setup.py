@@ -42,7 +42,12 @@ class BuildKernels(build_ext):
 
 
 kernels = [
-    Extension(f"fishpower._core.{path.stem}", [path.as_posix()], include_dirs=["_core", numpy.get_include()])
+    Extension(
+        f"fishpower._core.{path.stem}",
+        [path.as_posix()],
+        include_dirs=["_core", numpy.get_include()],
+        depends=[header.as_posix() for header in Path("_core").glob("*.h")],
+    )
     for path in sorted(Path("_core").glob("*.pyx"))
 ]
 setup(

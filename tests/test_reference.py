@@ -67,7 +67,8 @@ def assert_anova(table, expected, stratum):
         assert ours["df"] == theirs["df"]
         assert_close([ours["sum_sq"], ours["F"]], [theirs["sum_sq"], theirs["F"]])
         if theirs["p"] is not None:
-            assert ours["p"] == pytest.approx(theirs["p"], rel=1e-8, abs=1e-300)
+            # scipy's tail underflows to zero a little sooner than R's.
+            assert ours["p"] == pytest.approx(theirs["p"], rel=1e-8, abs=1e-280)
 
 
 def test_every_model_agrees_with_r(case):

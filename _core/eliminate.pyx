@@ -1,0 +1,134 @@
+"""PUIS2: subtract b b' / w from the reduced matrix, one boat at a time.
+
+A thread owns a panel of H and visits the boats that touch it, so no two threads write one entry. A boat that
+is thin there is subtracted entry by entry; thick ones are laid side by side and subtracted through BLAS.
+"""
+
+from libc.stdlib cimport calloc, free
+from libc.string cimport memset
+
+include "common.pxi"
+include "panels.pxi"
+
+cdef enum:
+    BLOCK = 96  # boats in one product
+
+
+cdef void subtract_block(double* block, int boats, int rows, int width, int height, double* scaled,
+                         double* panel) noexcept nogil:
+    cdef Py_ssize_t k
+    gemm(b"NT", rows, width, boats, -1.0, block, height, scaled, PANEL, 1.0, panel, height)
+    for k in range(boats):
+        memset(block + k * height, 0, rows * sizeof(double))
+    memset(scaled, 0, boats * PANEL * sizeof(double))
+
+
+cdef int fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[::1] columns,
+                    const double[::1] weights, const double[::1] scale, const int32_t[:, ::1] visits,
+                    const int64_t[::1] offsets, const int64_t[::1] ends, double thin_cost,
+                    double[::1] values) noexcept nogil:
+    cdef int width = panel_width(ends, panel), height = panel_height(ends, panel), waiting = 0, rows = 0
+    cdef Py_ssize_t top = panel * PANEL, visit, boat, start, inside, stop, p, q, origin, span
+    cdef double factor
+    cdef double* block = NULL
+    cdef double* scaled = NULL
+    for visit in range(visits.shape[0]):
+        boat, start, inside = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+        stop = starts[boat + 1]
+        span = columns[stop - 1] + 1 - top
+        if thin_cost * (inside - start) * (2 * stop - start - inside) < 2.0 * width * span:
+            for p in range(start, inside):
+                origin = column_origin(offsets, ends, columns[p])
+                factor = scale[boat] * weights[p]
+                for q in range(p + 1, stop):
+                    values[origin + columns[q]] -= factor * weights[q]
+            continue
+        if block == NULL:
+            block = <double*>calloc(BLOCK * (<size_t>height + PANEL), sizeof(double))
+            if block == NULL:
+                return 1
+            scaled = block + BLOCK * <size_t>height
+        origin = waiting * <Py_ssize_t>height - top
+        for p in range(start, stop):
+            block[origin + columns[p]] = weights[p]
+        for p in range(start, inside):
+            scaled[waiting * PANEL + columns[p] - top] = scale[boat] * weights[p]
+        waiting, rows = waiting + 1, max(rows, <int>span)
+        if waiting == BLOCK:
+            subtract_block(block, waiting, rows, width, height, scaled, &values[offsets[panel]])
+            waiting, rows = 0, 0
+    if waiting:
+        subtract_block(block, waiting, rows, width, height, scaled, &values[offsets[panel]])
+    free(block)
+    return 0
+
+
+cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, const int64_t[::1] boats,
+                      int64_t[::1] cursor, int32_t[:, ::1] visits) noexcept nogil:
+    """List (boat, first cell, end of its cells) for each panel; with no room for visits, only count them."""
+    cdef Py_ssize_t k, boat, p, stop, panel, inside
+    for k in range(boats.shape[0]):
+        boat = boats[k]
+        p, stop = starts[boat], starts[boat + 1]
+        while p < stop - 1:
+            panel = columns[p] // PANEL
+            inside = first_at_least(columns, p, min(stop, p + PANEL), (panel + 1) * PANEL)
+            if visits.shape[0]:
+                visits[cursor[panel], 0] = <int32_t>boat
+                visits[cursor[panel], 1] = <int32_t>p
+                visits[cursor[panel], 2] = <int32_t>inside
+            cursor[panel] += 1
+            p = inside
+
+
+cdef void fill_diagonal(const int64_t[::1] offsets, const int64_t[::1] ends, double[::1] values,
+                        double[::1] links, const double[::1] ones) noexcept nogil:
+    # Each row of H sums to zero. The diagonal from that rule has no cancellation, however uneven the weights.
+    cdef Py_ssize_t column, row, origin, end
+    for column in range(links.shape[0]):
+        origin, end = column_origin(offsets, ends, column), ends[column // PANEL]
+        for row in range(column + 1, end):
+            links[row] -= values[origin + row]
+        values[origin + column] = 0
+        links[column] -= fp_dot(&values[origin + column], &ones[0], end - column)
+        values[origin + column] = links[column]
+
+
+def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+             const double[::1] scale, const int64_t[::1] boats, const int64_t[::1] offsets,
+             const int64_t[::1] ends, const double[::1] extra_diagonal, double thin_cost, int threads):
+    """Return the panels of diag(B' 1 + extra_diagonal) - B' diag(scale) B, scale being 1 / (B 1).
+
+    Boats are taken in the order given. thin_cost is the price of one scattered update in BLAS updates.
+    """
+    cdef Py_ssize_t panels = ends.shape[0], panel, first = 0, last
+    cdef double[::1] values = np.zeros(offsets[panels])
+    cdef int64_t[::1] bounds = np.zeros(panels + 1, np.int64)
+    cdef int32_t[:, ::1] visits = np.empty((0, 3), np.int32)
+    cdef int failed = 0
+    cdef double flops = 0, work
+    with nogil:
+        list_visits(starts, columns, boats, bounds[1:], visits)
+        for panel in range(panels):
+            bounds[panel + 1] += bounds[panel]
+    visits = np.empty((bounds[panels], 3), np.int32)
+    cdef int64_t[::1] cursor = bounds.copy()
+    cdef double[::1] links = np.array(extra_diagonal), ones = np.ones(extra_diagonal.shape[0])
+    threads = team(threads, 4 * columns.shape[0])
+    with nogil:
+        list_visits(starts, columns, boats, cursor, visits)
+        while first < panels:
+            last, work = first, 0
+            while last < panels and (work < 4 * FLOPS_BETWEEN_SIGNALS or last - first < threads):
+                work += 2.0 * PANEL * panel_height(ends, last) * (bounds[last + 1] - bounds[last])
+                last += 1
+            for panel in prange(first, last, num_threads=threads, schedule="dynamic"):
+                failed |= fill_panel(panel, starts, columns, weights, scale,
+                                     visits[bounds[panel]:bounds[panel + 1]], offsets, ends, thin_cost,
+                                     values)
+            spend(&flops, work)
+            first = last
+        fill_diagonal(offsets, ends, values, links, ones)
+    if failed:
+        raise MemoryError
+    return values.base

@@ -1,0 +1,78 @@
+"""Labels to integer codes, in order of first appearance."""
+
+from cpython.dict cimport PyDict_GetItemWithError
+from cpython.ref cimport PyObject
+from libc.string cimport memcmp, memcpy
+
+include "common.pxi"
+
+
+cdef inline uint64_t scramble(const uint8_t* label, Py_ssize_t size) noexcept nogil:
+    cdef uint64_t state = 0, word
+    cdef Py_ssize_t at = 0
+    while at + 8 <= size:
+        memcpy(&word, label + at, 8)
+        state = (state ^ word ^ (state >> 29)) * 0x9E3779B97F4A7C15ULL
+        at += 8
+    while at < size:
+        state = (state ^ label[at] ^ (state >> 29)) * 0x9E3779B97F4A7C15ULL
+        at += 1
+    return ((state ^ (state >> 32)) * 0x9E3779B97F4A7C15ULL) >> 32
+
+
+cdef inline Py_ssize_t find_slot(const uint8_t* label, Py_ssize_t size, const int32_t[::1] slots,
+                                 const uint8_t[:, ::1] known) noexcept nogil:
+    cdef Py_ssize_t mask = slots.shape[0] - 1, slot = scramble(label, size) & mask
+    while slots[slot] >= 0 and memcmp(&known[slots[slot], 0], label, size):
+        slot = (slot + 1) & mask
+    return slot
+
+
+cdef inline Py_ssize_t encode_rows(const uint8_t[:, ::1] labels, Py_ssize_t size, Py_ssize_t row,
+                                   int32_t[::1] slots, uint8_t[:, ::1] known, Py_ssize_t* count,
+                                   int32_t[::1] codes) noexcept nogil:
+    cdef Py_ssize_t slot
+    while row < labels.shape[0] and count[0] < known.shape[0]:
+        slot = find_slot(&labels[row, 0], size, slots, known)
+        if slots[slot] < 0:
+            slots[slot] = <int32_t>count[0]
+            memcpy(&known[count[0], 0], &labels[row, 0], size)
+            count[0] += 1
+        codes[row] = slots[slot]
+        row += 1
+    return row
+
+
+def distinct_rows(const uint8_t[:, ::1] labels):
+    """Return a code for each row of bytes, and the distinct rows."""
+    cdef Py_ssize_t size = labels.shape[1], row = 0, count = 0, room = 256, code
+    cdef int32_t[::1] codes = np.empty(labels.shape[0], np.int32), slots
+    cdef uint8_t[:, ::1] known = np.empty((0, size), np.uint8)
+    while row < labels.shape[0]:
+        room *= 4
+        known = np.concatenate([known.base, np.empty((room - count, size), np.uint8)])
+        slots = np.full(4 * room, -1, np.int32)
+        with nogil:
+            for code in range(count):
+                slots[find_slot(&known[code, 0], size, slots, known)] = <int32_t>code
+            if size == 8:  # a constant size turns the comparison into one instruction
+                row = encode_rows(labels, 8, row, slots, known, &count, codes)
+            else:
+                row = encode_rows(labels, size, row, slots, known, &count, codes)
+    return codes.base, known.base[:count]
+
+
+def distinct_objects(list labels):
+    """Return a code for each object, and the distinct objects."""
+    cdef int32_t[::1] codes = np.empty(len(labels), np.int32)
+    cdef dict known = {}
+    cdef Py_ssize_t row
+    cdef PyObject* found
+    for row in range(len(labels)):
+        found = PyDict_GetItemWithError(known, labels[row])
+        if found == NULL:
+            codes[row] = len(known)
+            known[labels[row]] = codes[row]
+        else:
+            codes[row] = <object>found
+    return codes.base, list(known)

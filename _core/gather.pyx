@@ -1,0 +1,120 @@
+"""Cells of two factors with no whole table: gather the rows by boat, then add up one boat at a time."""
+
+from libc.string cimport memmove
+
+include "common.pxi"
+
+
+cdef void count_boats(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t start, Py_ssize_t stop,
+                      int32_t[::1] counts) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(start, stop):
+        counts[boat[i] - first_boat] += 1
+
+
+cdef void place_rows(const int32_t[::1] boat, Py_ssize_t first_boat, const int32_t[::1] column,
+                     int32_t first_column, const double[::1] weights, Py_ssize_t start, Py_ssize_t stop,
+                     int32_t[::1] cursor, int32_t[::1] columns, double[::1] placed) noexcept nogil:
+    cdef Py_ssize_t i, at, ahead
+    for i in range(start, stop):
+        ahead = cursor[boat[min(i + 16, stop - 1)] - first_boat]
+        fp_prefetch(&columns[ahead])
+        at = cursor[boat[i] - first_boat]
+        cursor[boat[i] - first_boat] = <int32_t>(at + 1)
+        columns[at] = column[i] - first_column
+        if weights.shape[0]:
+            fp_prefetch(&placed[ahead])
+            placed[at] = weights[i]
+
+
+def by_boat(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, const int32_t[::1] column,
+            int32_t first_column, const double[::1] weights, int threads):
+    """Return (starts, columns, weights) of the rows after a stable counting sort. weights may be empty."""
+    cdef Py_ssize_t n = boat.shape[0], part, row
+    cdef int parts = <int>max(1, min(team(threads, n), n // boats))
+    cdef int32_t[:, ::1] cursor = np.zeros((parts, boats), np.int32)
+    cdef int32_t[::1] starts = np.empty(boats + 1, np.int32), columns = np.empty(n, np.int32)
+    cdef double[::1] placed = np.empty(weights.shape[0])
+    cdef int32_t total = 0, here
+    with nogil:
+        for part in prange(parts, num_threads=parts):
+            count_boats(boat, first_boat, cut(n, part, parts), cut(n, part + 1, parts), cursor[part])
+        for row in range(boats):
+            starts[row] = total
+            for part in range(parts):
+                here = cursor[part, row]
+                cursor[part, row] = total
+                total += here
+        starts[boats] = total
+        for part in prange(parts, num_threads=parts):
+            place_rows(boat, first_boat, column, first_column, weights, cut(n, part, parts),
+                       cut(n, part + 1, parts), cursor[part], columns, placed)
+    return starts.base, columns.base, placed.base
+
+
+cdef Py_ssize_t add_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                          const int32_t[::1] renamed, Py_ssize_t first, Py_ssize_t last, double[::1] row,
+                          uint64_t[::1] seen, uint64_t[::1] seen_words, int32_t[::1] counts,
+                          int32_t[::1] out_columns, double[::1] out_weights) noexcept nogil:
+    # A bit for each column, and a bit for each word of those, lists a boat's columns in order with no sort.
+    cdef Py_ssize_t boat, p, column, group, word, at = starts[first], before
+    cdef uint64_t words, bits
+    for boat in range(first, last):
+        for p in range(starts[boat], starts[boat + 1]):
+            column = renamed[columns[p]] if renamed.shape[0] else columns[p]
+            row[column] += weights[p] if weights.shape[0] else 1.0
+            seen[column >> 6] |= <uint64_t>1 << (column & 63)
+            seen_words[column >> 12] |= <uint64_t>1 << ((column >> 6) & 63)
+        before = at
+        for group in range(seen_words.shape[0]):
+            words = seen_words[group]
+            seen_words[group] = 0
+            while words:
+                word = 64 * group + fp_lowest_bit(words)
+                words &= words - 1
+                bits = seen[word]
+                seen[word] = 0
+                while bits:
+                    column = 64 * word + fp_lowest_bit(bits)
+                    bits &= bits - 1
+                    out_columns[at], out_weights[at] = <int32_t>column, row[column]
+                    row[column] = 0
+                    at += 1
+        counts[boat + 1] = <int32_t>(at - before)
+    return at - starts[first]
+
+
+def add_up(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+           const int32_t[::1] renamed, Py_ssize_t width, int threads):
+    """Return each boat's distinct columns, ascending, with their total weights.
+
+    Empty weights count each entry once. Unless renamed is empty, column c is taken as renamed[c].
+    """
+    cdef Py_ssize_t boats = starts.shape[0] - 1, n = columns.shape[0], part, boat, total = 0, source
+    cdef int parts = team(threads, n)
+    cdef double[:, ::1] row = np.zeros((parts, width + 8))
+    cdef uint64_t[:, ::1] seen = np.zeros((parts, (width >> 6) + 9), np.uint64)
+    # Spare words keep the threads off each other's cache lines.
+    cdef uint64_t[:, ::1] seen_words = np.zeros((parts, (width >> 12) + 17), np.uint64)
+    cdef int32_t[::1] counts = np.zeros(boats + 1, np.int32)
+    cdef int64_t[::1] found = np.empty(parts, np.int64)
+    cdef int32_t[::1] out_columns = np.empty(n + 1, np.int32)
+    cdef double[::1] out_weights = np.empty(n + 1)
+    with nogil:
+        for part in prange(parts, num_threads=parts):
+            found[part] = add_boats(
+                starts, columns, weights, renamed, cut_boats(starts, part, parts),
+                cut_boats(starts, part + 1, parts), row[part], seen[part],
+                seen_words[part, :(width >> 12) + 1], counts, out_columns, out_weights)
+        for part in range(parts):
+            source = starts[cut_boats(starts, part, parts)]
+            if source != total:
+                memmove(&out_columns[total], &out_columns[source], found[part] * sizeof(int32_t))
+                memmove(&out_weights[total], &out_weights[source], found[part] * sizeof(double))
+            total += found[part]
+        for boat in range(boats):
+            counts[boat + 1] += counts[boat]
+    kept_columns, kept_weights = out_columns.base[:total], out_weights.base[:total]
+    if 2 * total < n:  # a view would keep the room for every row alive
+        kept_columns, kept_weights = kept_columns.copy(), kept_weights.copy()
+    return counts.base, kept_columns, kept_weights

@@ -1,0 +1,154 @@
+"""The graph in which two columns are joined when one boat fished both."""
+
+include "common.pxi"
+
+cdef enum:
+    LINKS = 4  # edges a boat adds to the sketch of the graph
+
+
+cdef inline int32_t find_root(int32_t[::1] parent, int32_t node) noexcept nogil:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+def components(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width):
+    """Return each column's connected component, numbered in order of first column, and their number."""
+    cdef int32_t[::1] parent = np.arange(width, dtype=np.int32)
+    cdef Py_ssize_t boat, p, left = width
+    cdef int32_t root, other, found = 0
+    with nogil:
+        for boat in range(starts.shape[0] - 1):
+            if left == 1:
+                break
+            if starts[boat] == starts[boat + 1]:
+                continue
+            root = find_root(parent, columns[starts[boat]])
+            for p in range(starts[boat] + 1, starts[boat + 1]):
+                if parent[columns[p]] != root:
+                    other = find_root(parent, columns[p])
+                    left -= other != root
+                    parent[max(root, other)] = min(root, other)
+                    root = min(root, other)
+        # A parent always precedes its child, so it already holds its component's number.
+        for p in range(width):
+            if parent[p] == p:
+                parent[p] = found
+                found += 1
+            else:
+                parent[p] = parent[parent[p]]
+    return parent.base, found
+
+
+def heaviest(const int32_t[::1] component, Py_ssize_t count, const double[::1] weight):
+    """Return the first column of greatest weight in each component."""
+    cdef int64_t[::1] best = np.full(count, -1, np.int64)
+    cdef Py_ssize_t column
+    with nogil:
+        for column in range(component.shape[0]):
+            if best[component[column]] < 0 or weight[column] > weight[best[component[column]]]:
+                best[component[column]] = column
+    return best.base
+
+
+def spans(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width,
+          const int32_t[::1] position):
+    """Return for each column the last column of the boats that begin at it, and the work of adding boats.
+
+    That work is, for each boat, the square of its span or 32 times the square of its cells, if less.
+    Unless position is empty, column c is taken to lie at position[c].
+    """
+    cdef int32_t[::1] last = np.arange(width, dtype=np.int32)
+    cdef Py_ssize_t boat, cells, p
+    cdef int32_t low, high
+    cdef double work = 0
+    with nogil:
+        for boat in range(starts.shape[0] - 1):
+            cells = starts[boat + 1] - starts[boat]
+            if cells:
+                low, high = columns[starts[boat]], columns[starts[boat + 1] - 1]
+                if position.shape[0]:
+                    low = high = position[low]
+                    for p in range(starts[boat], starts[boat + 1]):
+                        low, high = min(low, position[columns[p]]), max(high, position[columns[p]])
+                last[low] = max(last[low], high)
+                work += min(<double>(high - low) * (high - low), 32.0 * cells * cells)
+    return last.base, work
+
+
+cdef Py_ssize_t sketch(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                       int32_t[::1] parent, int32_t[:, ::1] pairs) noexcept nogil:
+    """Join each boat's heaviest cell to a few of its others, and to any that would be left unconnected."""
+    cdef Py_ssize_t boat, p, k, start, cells, taken, found = 0
+    cdef int32_t hub, root, other
+    cdef double most
+    for boat in range(starts.shape[0] - 1):
+        start, cells = starts[boat], starts[boat + 1] - starts[boat]
+        if cells < 2:
+            continue
+        hub, most = 0, 0
+        for p in range(start, start + cells):
+            if weights[p] > most:
+                hub, most = columns[p], weights[p]
+        taken = min(cells, <Py_ssize_t>LINKS)
+        for k in range(taken):
+            # Each boat starts elsewhere, or the same columns would be passed over every time.
+            pairs[found, 0], pairs[found, 1] = hub, columns[start + (boat + k * cells // taken) % cells]
+            found += 1
+        root = find_root(parent, hub)
+        for p in range(start, start + cells):
+            if parent[columns[p]] != root:
+                other = find_root(parent, columns[p])
+                if other != root:
+                    parent[max(root, other)] = min(root, other)
+                    root = min(root, other)
+                    pairs[found, 0], pairs[found, 1] = hub, columns[p]
+                    found += 1
+    return found
+
+
+cdef Py_ssize_t sweep(const int64_t[::1] starts, const int32_t[::1] neighbours, int32_t source, int32_t base,
+                      int32_t[::1] depth, int32_t[::1] queue) noexcept nogil:
+    """Search breadth first from source, whose depth is base. Return the number of columns queued."""
+    cdef Py_ssize_t head = 0, tail = 1, p
+    queue[0], depth[source] = source, base
+    while head < tail:
+        for p in range(starts[queue[head]], starts[queue[head] + 1]):
+            if depth[neighbours[p]] < 0:
+                depth[neighbours[p]] = depth[queue[head]] + 1
+                queue[tail] = neighbours[p]
+                tail += 1
+        head += 1
+    return tail
+
+
+def depths(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+           Py_ssize_t width):
+    """Return each column's distance from one end of its component, the components laid end to end."""
+    cdef Py_ssize_t room = min(LINKS * (starts.shape[0] - 1), columns.shape[0]) + width, found, k, side, size
+    cdef int32_t[:, ::1] pairs = np.empty((room, 2), np.int32)
+    cdef int32_t[::1] neighbours = np.empty(2 * room, np.int32), queue = np.arange(width, dtype=np.int32)
+    cdef int32_t[::1] depth = np.full(width, -1, np.int32)
+    cdef int64_t[::1] bounds = np.zeros(width + 2, np.int64)
+    cdef int32_t column, base = 0
+    with nogil:
+        found = sketch(starts, columns, weights, queue, pairs)
+        for k in range(found):
+            for side in range(2):
+                bounds[pairs[k, side] + 2] += 1
+        for k in range(width):
+            bounds[k + 2] += bounds[k + 1]
+        for k in range(found):
+            for side in range(2):
+                neighbours[bounds[pairs[k, side] + 1]] = pairs[k, 1 - side]
+                bounds[pairs[k, side] + 1] += 1
+        for column in range(width):
+            if depth[column] < 0:
+                # The last column reached from anywhere is at an end: search again from there.
+                size = sweep(bounds, neighbours, column, 0, depth, queue)
+                for k in range(size):
+                    depth[queue[k]] = -1
+                sweep(bounds, neighbours, queue[size - 1], base, depth, queue)
+                base = depth[queue[size - 1]] + 1
+    return depth.base

@@ -1,0 +1,41 @@
+/* What differs between compilers, in one place. */
+#ifndef FISHPOWER_PORTABLE_H
+#define FISHPOWER_PORTABLE_H
+
+#include <stdint.h>
+#include <string.h>
+
+/* FP_DISPATCH compiles a function once for each width of vector, and the loader picks by the processor.
+   It needs glibc's indirect functions; elsewhere the baseline instructions serve. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#if __GNUC__ >= 12
+#define FP_DISPATCH __attribute__((unused, target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define FP_DISPATCH __attribute__((unused, target_clones("avx512f", "avx2", "default")))
+#endif
+#else
+#define FP_DISPATCH
+#endif
+
+#ifdef _OPENMP
+#define FP_HAS_OPENMP 1
+#else
+#define FP_HAS_OPENMP 0
+#endif
+
+#if defined(_MSC_VER)
+#include <intrin.h>
+#define FP_RESTRICT __restrict
+#define fp_prefetch(address) ((void)0)
+static __inline int fp_lowest_bit(uint64_t word) {
+    unsigned long position;
+    _BitScanForward64(&position, word);
+    return (int)position;
+}
+#else
+#define FP_RESTRICT __restrict__
+#define fp_prefetch(address) __builtin_prefetch((address), 1)
+#define fp_lowest_bit(word) __builtin_ctzll(word)
+#endif
+
+#endif

@@ -1,0 +1,119 @@
+"""Products with a table of cells B, held boat by boat as (starts, columns, weights)."""
+
+include "common.pxi"
+
+
+cdef inline double boat_dot(const int32_t[::1] columns, const double[::1] weights, Py_ssize_t p,
+                            Py_ssize_t stop, const double[:, ::1] x) noexcept nogil:
+    cdef double even = 0, odd = 0
+    while p + 1 < stop:
+        even += weights[p] * x[columns[p], 0]
+        odd += weights[p + 1] * x[columns[p + 1], 0]
+        p += 2
+    if p < stop:
+        even += weights[p] * x[columns[p], 0]
+    return even + odd
+
+
+def times(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+          const double[:, ::1] x, int threads):
+    """Return B x."""
+    cdef Py_ssize_t boats = starts.shape[0] - 1, k = x.shape[1], boat, p
+    cdef double[:, ::1] out = np.zeros((boats, k))
+    threads = team(threads, columns.shape[0] * k / 2)
+    for boat in prange(boats, nogil=True, num_threads=threads, schedule="static"):
+        p = starts[boat]
+        if k == 1:
+            out[boat, 0] = boat_dot(columns, weights, p, starts[boat + 1], x)
+        elif k and p < starts[boat + 1]:
+            fp_sum_of_rows(&out[boat, 0], k, &x[0, 0], &columns[p], &weights[p], starts[boat + 1] - p)
+    return out.base
+
+
+cdef void spread_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                       const double[:, ::1] x, Py_ssize_t first, Py_ssize_t last,
+                       double[:, ::1] out) noexcept nogil:
+    cdef Py_ssize_t k = x.shape[1], boat, p
+    cdef double value
+    for boat in range(first, last):
+        p = starts[boat]
+        if k == 1:
+            value = x[boat, 0]
+            for p in range(starts[boat], starts[boat + 1]):
+                out[columns[p], 0] += weights[p] * value
+        elif k and p < starts[boat + 1]:
+            fp_add_to_rows(&out[0, 0], k, &columns[p], &weights[p], starts[boat + 1] - p, 1.0, &x[boat, 0], k)
+
+
+def transposed_times(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                     Py_ssize_t width, const double[:, ::1] x, int threads):
+    """Return B' x."""
+    cdef Py_ssize_t part, parts = count_parts(columns.shape[0], 16 * width, 8)
+    cdef double[:, :, ::1] out = np.zeros((parts, width, x.shape[1]))
+    for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
+        spread_boats(starts, columns, weights, x, cut_boats(starts, part, parts),
+                     cut_boats(starts, part + 1, parts), out[part])
+    return np.add.reduce(out.base)
+
+
+cdef void cross_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                      const int32_t[::1] other_starts, const int32_t[::1] other_columns,
+                      const double[::1] other_weights, const double[::1] scale, Py_ssize_t first,
+                      Py_ssize_t last, double[::1] row, double[:, ::1] out) noexcept nogil:
+    cdef Py_ssize_t boat, p, q, start, stop, low, span
+    cdef double factor
+    for boat in range(first, last):
+        p, start, stop = starts[boat], other_starts[boat], other_starts[boat + 1]
+        if start == stop or p == starts[boat + 1]:
+            continue
+        # Whole vectors of eight: the rows of out are padded for it.
+        low = other_columns[start] & ~7
+        span = (other_columns[stop - 1] | 7) + 1 - low
+        if span <= 8 * (stop - start):
+            for q in range(span):
+                row[q] = 0
+            for q in range(start, stop):
+                row[other_columns[q] - low] = other_weights[q]
+            fp_add_to_rows(&out[0, low], out.shape[1], &columns[p], &weights[p], starts[boat + 1] - p,
+                           scale[boat], &row[0], span)
+        else:
+            for p in range(starts[boat], starts[boat + 1]):
+                factor = scale[boat] * weights[p]
+                for q in range(start, stop):
+                    out[columns[p], other_columns[q]] += factor * other_weights[q]
+
+
+def cross(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights, Py_ssize_t width,
+          const int32_t[::1] other_starts, const int32_t[::1] other_columns, const double[::1] other_weights,
+          Py_ssize_t other_width, const double[::1] scale, int threads):
+    """Return B' diag(scale) C as a dense matrix, for two tables over the same boats."""
+    cdef Py_ssize_t padded = (other_width + 7) & ~7, part
+    cdef Py_ssize_t parts = count_parts(columns.shape[0], width * padded / 2, 4)
+    cdef double[:, :, ::1] out = np.zeros((parts, width, padded))
+    cdef double[:, ::1] row = np.empty((parts, padded + 8))
+    for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
+        cross_boats(starts, columns, weights, other_starts, other_columns, other_weights, scale,
+                    cut_boats(starts, part, parts), cut_boats(starts, part + 1, parts), row[part], out[part])
+    return np.add.reduce(out.base[:, :, :other_width])
+
+
+cdef void centre_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                       const double[::1] scale, const double[:, ::1] x, Py_ssize_t first, Py_ssize_t last,
+                       double[::1] out) noexcept nogil:
+    cdef Py_ssize_t boat, p
+    cdef double mean
+    for boat in range(first, last):
+        mean = scale[boat] * boat_dot(columns, weights, starts[boat], starts[boat + 1], x)
+        for p in range(starts[boat], starts[boat + 1]):
+            out[columns[p]] += weights[p] * mean
+
+
+def through_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+                  const double[::1] scale, const double[:, ::1] x, int threads):
+    """Return B' diag(scale) B x for one column x, reading each boat once."""
+    cdef Py_ssize_t part, parts = count_parts(columns.shape[0], 32 * x.shape[0], 8)
+    cdef double[:, ::1] out = np.zeros((parts, x.shape[0]))
+    for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
+        centre_boats(starts, columns, weights, scale, x, cut_boats(starts, part, parts),
+                     cut_boats(starts, part + 1, parts), out[part])
+    return np.add.reduce(out.base)

@@ -1,0 +1,108 @@
+/* Short loops that the compiler turns into vector instructions, chosen at run time. */
+#ifndef FISHPOWER_VECTORS_H
+#define FISHPOWER_VECTORS_H
+
+#include <float.h>
+#include <stddef.h>
+
+#include "portable.h"
+
+#define FP_DEFINE_RANGE(name, type)                                                              \
+    FP_DISPATCH static void name(const type *values, ptrdiff_t n, int64_t *low, int64_t *high) { \
+        type least = values[0], most = values[0];                                                \
+        for (ptrdiff_t i = 0; i < n; i++) {                                                      \
+            least = values[i] < least ? values[i] : least;                                       \
+            most = values[i] > most ? values[i] : most;                                          \
+        }                                                                                        \
+        *low = least;                                                                            \
+        *high = most;                                                                            \
+    }
+FP_DEFINE_RANGE(fp_range32, int32_t)
+FP_DEFINE_RANGE(fp_range64, int64_t)
+
+/* out = ln(top / bottom), within two units in the last place. Returns non-zero, with out of no use, unless
+   every bottom is positive and every ratio is a positive normal number.
+
+   The ratio is 2^k m with m within a factor sqrt(2) of 1, and ln m = 2 atanh(s) with s = (m - 1) / (m + 1).
+   |s| < 0.172, so ten terms of the series reach full precision. libm's log would stop vectorisation. */
+FP_DISPATCH static int fp_log_ratio(const double *FP_RESTRICT top, const double *FP_RESTRICT bottom,
+                                    double *FP_RESTRICT out, ptrdiff_t n) {
+    const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;
+    const uint64_t least_normal = 0x0010000000000000ULL, two_to_52 = 0x4330000000000000ULL;
+    uint64_t signs = 0;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double ratio = top[i] / bottom[i], m, k;
+        uint64_t bits, bottom_bits;
+        memcpy(&bits, &ratio, 8);
+        memcpy(&bottom_bits, bottom + i, 8);
+        /* The top bit of one of these is set for a negative, zero, subnormal, infinite or NaN value. */
+        signs |= bits | bottom_bits | (bits - least_normal) | (bits + least_normal);
+        uint64_t exponent = (bits + (one - root_half)) >> 52;
+        uint64_t m_bits = bits - (exponent << 52) + one, k_bits = exponent | two_to_52;
+        memcpy(&m, &m_bits, 8);
+        memcpy(&k, &k_bits, 8);
+        k -= 4503599627370496.0 + 1023.0;
+        double s = (m - 1.0) / (m + 1.0), z = s * s, z2 = z * z;
+        double odd = 1.0 / 3 + z2 * (1.0 / 7 + z2 * (1.0 / 11 + z2 * (1.0 / 15 + z2 * (1.0 / 19))));
+        double even = 1.0 / 5 + z2 * (1.0 / 9 + z2 * (1.0 / 13 + z2 * (1.0 / 17 + z2 * (1.0 / 21))));
+        out[i] = k * 0.6931471805599453 + (2.0 * s + 2.0 * s * (z * odd + z2 * even));
+    }
+    return (int)(signs >> 63);
+}
+
+/* Eight running sums: vectorised with no licence to reorder, so every processor adds in the same order. */
+FP_DISPATCH static double fp_dot(const double *a, const double *b, ptrdiff_t n) {
+    double lanes[8] = {0}, total = 0;
+    ptrdiff_t i = 0;
+    for (; i + 8 <= n; i += 8)
+        for (int lane = 0; lane < 8; lane++) lanes[lane] += a[i + lane] * b[i + lane];
+    for (; i < n; i++) total += a[i] * b[i];
+    for (int lane = 0; lane < 8; lane++) total += lanes[lane];
+    return total;
+}
+
+/* rows[index[p], :n] += scale * weight[p] * row, for p < count. */
+FP_DISPATCH static void fp_add_to_rows(double *FP_RESTRICT rows, ptrdiff_t stride, const int32_t *index,
+                                       const double *weight, ptrdiff_t count, double scale,
+                                       const double *FP_RESTRICT row, ptrdiff_t n) {
+    for (ptrdiff_t p = 0; p < count; p++) {
+        double *target = rows + index[p] * stride, factor = scale * weight[p];
+        for (ptrdiff_t k = 0; k < n; k++) target[k] += factor * row[k];
+    }
+}
+
+/* row += sum over p < count of weight[p] * rows[index[p], :n]. */
+FP_DISPATCH static void fp_sum_of_rows(double *FP_RESTRICT row, ptrdiff_t n, const double *FP_RESTRICT rows,
+                                       const int32_t *index, const double *weight, ptrdiff_t count) {
+    for (ptrdiff_t p = 0; p < count; p++) {
+        const double *source = rows + index[p] * n;
+        for (ptrdiff_t k = 0; k < n; k++) row[k] += weight[p] * source[k];
+    }
+}
+
+/* Bit k of the result is set where byte k of 64 is not zero. */
+#if defined(__SSE2__) || defined(_M_X64)
+#include <emmintrin.h>
+static inline uint64_t fp_nonzero_bytes(const uint8_t *bytes) {
+    uint64_t zeros = 0;
+    for (int k = 0; k < 4; k++) {
+        __m128i sixteen = _mm_loadu_si128((const __m128i *)(bytes + 16 * k));
+        zeros |= (uint64_t)_mm_movemask_epi8(_mm_cmpeq_epi8(sixteen, _mm_setzero_si128())) << (16 * k);
+    }
+    return ~zeros;
+}
+#else
+static inline uint64_t fp_nonzero_bytes(const uint8_t *bytes) {
+    uint64_t mask = 0;
+    for (int k = 0; k < 64; k++) mask |= (uint64_t)(bytes[k] != 0) << k;
+    return mask;
+}
+#endif
+
+static inline int fp_count_bits(uint64_t word) {
+    word -= (word >> 1) & 0x5555555555555555ULL;
+    word = (word & 0x3333333333333333ULL) + ((word >> 2) & 0x3333333333333333ULL);
+    return (int)((((word + (word >> 4)) & 0x0f0f0f0f0f0f0f0fULL) * 0x0101010101010101ULL) >> 56);
+}
+
+#endif

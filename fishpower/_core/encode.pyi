@@ -1,0 +1,6 @@
+from typing import Any
+
+from fishpower._arrays import Array, Ints
+
+def distinct_rows(labels: Array) -> tuple[Ints, Array]: ...
+def distinct_objects(labels: list[Any]) -> tuple[Ints, list[Any]]: ...

@@ -1,0 +1,15 @@
+from fishpower._arrays import Floats, Ints
+
+HAS_OPENMP: bool
+
+def integer_range(values: Ints, threads: int) -> tuple[int, int]: ...
+def log_ratio(top: Floats, bottom: Floats, threads: int) -> Floats | None: ...
+def level_sums(
+    codes: list[Ints],
+    origin: Ints,
+    n_levels: int,
+    numbers: list[Floats],
+    shift: Floats,
+    weights: Floats,
+    threads: int,
+) -> tuple[Floats, Floats]: ...

@@ -1,0 +1,97 @@
+"""How many threads to use, and how much memory there is."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fishpower._errors import InputError
+
+_MOST_THREADS = 256
+_forked = False
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any fit runs.
+
+    The kernels call BLAS from their own threads, and two pools that spin against each other cost several
+    times the solve. The setting belongs to the process, so the last fit to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self._users = 0
+        self._libraries: list[Any] | None = None
+        self._before: list[int] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self._libraries is None:
+                import scipy.linalg  # noqa: F401  (loads the BLAS that is to be found)
+                from threadpoolctl import ThreadpoolController
+
+                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+            if self._users == 0:
+                self._before = [library.get_num_threads() for library in self._libraries]
+                for library in self._libraries:
+                    library.set_num_threads(1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self._users -= 1
+            if self._users == 0:
+                for library, count in zip(self._libraries or (), self._before, strict=True):
+                    library.set_num_threads(count)
+
+
+serial_blas = _SerialBlas()
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+    serial_blas.lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def thread_count(threads: int | None) -> int:
+    """Return the number of threads for a kernel. None means OMP_NUM_THREADS, or else every usable core."""
+    if threads is None:
+        asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        threads = (int(asked) if asked.isdecimal() else 0) or cores or 1
+    elif isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
+        raise InputError(f"threads={threads!r} must be a whole number from 1 up, or None for every core.")
+    # A forked child inherits OpenMP's pool without its threads, and would wait on them for ever.
+    return 1 if _forked else min(int(threads), _MOST_THREADS)
+
+
+def total_memory() -> int:
+    """Return the bytes of memory that this process may use, or 16 GiB where the system does not tell."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16 << 30)
+
+
+def fits_in_memory(size: float) -> bool:
+    return size < 1 << 26 or size <= 0.6 * total_memory()
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse, before anything is allocated, work that needs more bytes than the machine can spare."""
+    if not fits_in_memory(size):
+        raise InputError(
+            f"{what} needs {size / 2**30:,.1f} GiB of memory, too much of the "
+            f"{total_memory() / 2**30:,.1f} GiB on this machine. {remedy}"
+        )

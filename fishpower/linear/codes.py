@@ -1,0 +1,66 @@
+"""Integer codes whose range is known: the only indices that reach a kernel."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Ints
+from fishpower._core import encode, rows
+
+_INT32 = np.iinfo(np.int32)
+
+
+class Codes(NamedTuple):
+    """One factor. Row i is at level values[i] - first, which is below size. Some levels may have no row.
+
+    Years and vessel numbers serve as they are, with no copy. Whoever builds Codes answers for the range.
+    """
+
+    values: Ints  # int32, contiguous
+    size: int
+    first: int = 0
+
+    def levels(self) -> Ints:
+        """Return each row's level, counted from 0."""
+        return self.values - np.int32(self.first) if self.first else self.values
+
+    def keep(self, kept: Flags | Ints | slice) -> Codes:
+        return self._replace(values=np.ascontiguousarray(self.values[kept]))
+
+
+def integer_range(values: Ints, threads: int) -> tuple[int, int]:
+    if values.dtype in (np.int32, np.int64) and values.flags.c_contiguous and values.flags.aligned:
+        return rows.integer_range(values, threads)
+    return int(values.min()), int(values.max())
+
+
+def encode_integers(values: Ints, threads: int) -> tuple[Codes, Array]:
+    """Return the codes of one or more integers, and the integer of each level in ascending order."""
+    low, high = integer_range(values, threads)
+    # Numbers with wide gaps, such as registration numbers, would make every table by level mostly empty.
+    if high - low > min(len(values) // 8 + 1024, 1 << 20) or low < _INT32.min or high > _INT32.max:
+        return encode_fixed_width(values)
+    narrow = np.require(values, np.int32, ["C", "A"])
+    return Codes(narrow, high - low + 1, low), np.arange(low, high + 1, dtype=values.dtype)
+
+
+def encode_fixed_width(values: Array) -> tuple[Codes, Array]:
+    """Return the codes of numbers, dates or numpy text, and the distinct values in ascending order."""
+    as_bytes = np.ascontiguousarray(values).view(np.uint8).reshape(len(values), values.dtype.itemsize)
+    codes, distinct = encode.distinct_rows(as_bytes)
+    levels, position = np.unique(distinct.reshape(-1).view(values.dtype), return_inverse=True)
+    return Codes(position.astype(np.int32).take(codes), len(levels)), levels
+
+
+def cross(factors: list[Codes], threads: int) -> tuple[Codes, list[Ints]]:
+    """Return the codes of the factors crossed and, for each factor, its level at every crossed level."""
+    crossed, parents = factors[0], [np.arange(factors[0].size)]
+    for factor in factors[1:]:
+        kind = np.int32 if crossed.size * factor.size <= _INT32.max else np.int64
+        joint = np.multiply(crossed.levels(), factor.size, dtype=kind)
+        joint += factor.levels()
+        crossed, pairs = encode_integers(joint, threads)
+        parents = [*(parent[pairs // factor.size] for parent in parents), pairs % factor.size]
+    return crossed, parents

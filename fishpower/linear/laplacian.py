@@ -1,0 +1,148 @@
+"""The main block of H: the second largest factor after the boats are eliminated.
+
+    L = diag(B' 1) - B' diag(1 / w) B
+
+is the Laplacian of the graph that joins two levels when one boat fished both. Its null space is known with no
+arithmetic: one constant for each connected component. Holding the heaviest level of each component at zero
+leaves a positive definite system, so the rank of this block never rests on a threshold.
+
+Two routes solve it, chosen by their cost on the cells at hand: `banded` and `gradients`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower._core import graph, products
+from fishpower._errors import InputError
+from fishpower._machine import fits_in_memory, thread_count
+from fishpower.linear.banded import Banded, Envelope, InverseForms
+from fishpower.linear.cells import Cells
+from fishpower.linear.gradients import Gradients
+
+# Costs in operations of BLAS: (for each cell, for each call).
+REORDERING_COST = (1200.0, 2e7)
+STEP_COST = (60.0, 5e6)
+_USUAL_STEPS = 50
+_MOST_STEPS = 20_000
+_SMOOTHING_PASSES = 3
+
+
+class Laplacian:
+    """A generalised inverse of L. Every boat has a cell; weights and boat_weights are B' 1 and B 1."""
+
+    def __init__(self, cells: Cells, weights: Floats, boat_weights: Floats, threads: int) -> None:
+        self.cells, self._weights, self._scale, self._threads = cells, weights, 1 / boat_weights, threads
+        self.component, self.n_components = graph.components(cells.starts, cells.columns, cells.width)
+        self._held = graph.heaviest(self.component, self.n_components, weights)[self.component]
+        self._anchors = np.zeros(cells.width)
+        self._anchors[self._held] = weights[self._held]
+
+    @property
+    def threads(self) -> int:
+        return thread_count(self._threads)
+
+    @property
+    def rank(self) -> int:
+        return self.cells.width - self.n_components
+
+    def _price(self, cost: tuple[float, float]) -> float:
+        return cost[0] * len(self.cells.columns) + cost[1]
+
+    @cached_property
+    def _given(self) -> Envelope:
+        return Envelope.of(self.cells)
+
+    @cached_property
+    def _position(self) -> Ints:
+        """Order the columns along the grounds: by distance from one end, smoothed over each one's boats."""
+        place = graph.depths(*self.cells).astype(float)
+        for _ in range(_SMOOTHING_PASSES):
+            place = products.through_boats(*self.cells[:3], self._scale, place[:, None], self.threads)
+            place /= self._weights
+        position = np.empty(self.cells.width, np.int32)
+        position[np.argsort(place, kind="stable")] = np.arange(self.cells.width)
+        return position
+
+    @cached_property
+    def _reordered(self) -> Envelope:
+        return Envelope.of(self.cells, self._position)
+
+    @cached_property
+    def _reorders(self) -> bool:
+        worth_trying = self._given.flops > 2 * self._price(REORDERING_COST)
+        return worth_trying and self._reordered.flops + self._price(REORDERING_COST) / 2 < self._given.flops
+
+    @property
+    def _envelope(self) -> Envelope:
+        return self._reordered if self._reorders else self._given
+
+    @cached_property
+    def _banded(self) -> Banded:
+        cells = self.cells
+        if self._reorders:
+            cells = cells.with_columns(self._position, cells.width, self.threads)
+        return Banded(cells, self._scale, self._in_order(self._anchors), self._envelope, self.threads)
+
+    @cached_property
+    def _gradients(self) -> Gradients:
+        return Gradients(self.cells, self._scale, self._weights, self._anchors, self._position, self.threads)
+
+    def _in_order(self, values: Floats) -> Floats:
+        if not self._reorders:
+            return values
+        moved = np.empty_like(values)
+        moved[self._position] = values
+        return moved
+
+    def _as_given(self, values: Floats) -> Floats:
+        return values[self._position] if self._reorders else values
+
+    def _iterate(self, right: Floats) -> Floats | None:
+        """Return the solution by conjugate gradients, or None where the direct route is the better one."""
+        step = self._price(STEP_COST) * right.shape[1]
+        envelope = self._envelope
+        can_factorise = fits_in_memory(2 * envelope.bytes)
+        if "_banded" in vars(self) or (can_factorise and envelope.flops <= _USUAL_STEPS * step):
+            return None
+        most_steps = int(min(_MOST_STEPS, 2 * envelope.flops / step)) if can_factorise else _MOST_STEPS
+        x = np.empty_like(right)
+        for column in range(right.shape[1]):
+            solved = self._gradients.solve(right[:, column], most_steps, self.threads)
+            if solved is None and can_factorise:
+                return None
+            if solved is None:
+                raise InputError(
+                    f"The fit did not converge, and solving it directly needs {envelope.bytes / 2**29:,.1f} "
+                    "GiB of memory. The fleet is very weakly linked: use coarser strata."
+                )
+            x[:, column] = solved
+        return x
+
+    def solve(self, right: Floats) -> Floats:
+        """Return L^- right, which is zero at the held levels."""
+        if right.size == 0:
+            return np.zeros(right.shape)
+        x = self._iterate(right)
+        if x is None:
+            x = self._as_given(self._banded.solve(self._in_order(right), self.threads))
+        return x - x[self._held]
+
+    @cached_property
+    def inverse_forms(self) -> InverseForms:
+        """The diagonal of L^-, and b' L^- b / w^2 for each boat."""
+        if self.cells.width == 0:
+            return InverseForms(np.zeros(0), np.zeros(self.cells.boats))
+        diagonal, by_boat = self._banded.inverse_forms(self.threads)
+        # An anchor of weight a adds 1 / a to every entry of the inverse within its component.
+        excess = 1 / self._weights[self._held]
+        return InverseForms(
+            self._as_given(diagonal) - excess, by_boat * self._scale**2 - excess[self.first_cells()]
+        )
+
+    def first_cells(self) -> Ints:
+        """Return one column of each boat."""
+        return self.cells.columns[self.cells.starts[:-1]]

@@ -1,0 +1,213 @@
+"""Weighted least squares from Sums, by eliminating the factor with most levels (PUIS2).
+
+For boat i, w_i is its weight, v_i its weighted sum of y and b_i its weighted sums of all the other columns:
+
+    H = E22 - sum b_i b_i' / w_i      z = Y2 - sum b_i v_i / w_i      H x = z      p_i = (v_i - b_i' x) / w_i
+
+and the generalised inverse G of E has the blocks
+
+    G22 = H^-      G12[i] = -b_i' H^- / w_i      G11[i, k] = [i = k] / w_i + b_i' H^- b_k / (w_i w_k).
+
+Products with G and its diagonal take time in proportion to the cells; G11 is never formed for them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError
+from fishpower._machine import require_memory, serial_blas, thread_count
+from fishpower.linear.cells import Cells
+from fishpower.linear.estimable import PROBE_TOLERANCE, comparable_groups
+from fishpower.linear.laplacian import Laplacian
+from fishpower.linear.reduced import ReducedSystem
+from fishpower.linear.sums import Rows, Sums
+
+# Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
+_CANCELLATION = 1e-5
+_COLUMNS_AT_ONCE = 128
+
+
+def _slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*bounds) for bounds in pairwise(accumulate(sizes, initial=0))]
+
+
+def reduced_edge(sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> Floats:
+    """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
+    sizes, own = sums.sizes, sums.margins[boats]
+    *blocks, numbers = _slices([*(sizes[f] for f in factors), len(sums.shift)])
+    skipped = sizes[factors[0]] if factors else 0
+    height, width = numbers.stop, numbers.stop - skipped
+    require_memory(
+        48 * height * width,
+        f"A model with {width - 1:,} parameters beside its two largest factors",
+        "Cross the further factors with the stratum, or give them fewer levels.",
+    )
+    edge = np.zeros((height, width))
+    scale = 1 / own.weights
+    means = own.totals * scale[:, None]
+    for k, (f, rows) in enumerate(zip(factors, blocks, strict=True)):
+        edge[rows, numbers.start - skipped :] = sums.margins[f].totals - cells[k].transposed_times(
+            means, threads
+        )
+        for j in range(max(k, 1), len(factors)):
+            g = factors[j]
+            if j == k:
+                joint = np.diag(sums.margins[f].weights)
+            else:
+                joint = sums.pairs[f, g].dense() if (f, g) in sums.pairs else sums.pairs[g, f].dense().T
+            columns = slice(blocks[j].start - skipped, blocks[j].stop - skipped)
+            edge[rows, columns] = joint - cells[k].cross(cells[j], scale, threads)
+    edge[numbers, numbers.start - skipped :] = sums.gram - own.totals.T @ means
+    if width > 1:
+        edge[skipped:] = np.triu(edge[skipped:]) + np.triu(edge[skipped:], 1).T
+    return edge
+
+
+def border_scales(
+    weights: list[Floats], shift: Floats, squares: Floats, total: float
+) -> tuple[Floats, Floats]:
+    """Return the norms and units of a border of levels with these weights and of these covariates."""
+    # The second term makes a covariate that varies only by rounding count as constant.
+    squares = squares + total * (1e-8 * shift) ** 2
+    units = np.sqrt(np.where(squares > 0, squares, total) / total)
+    return np.concatenate([*weights, squares]), np.concatenate([np.ones(sum(map(len, weights))), units])
+
+
+class LinearModel:
+    """The solution for sums in which every level has rows.
+
+    Parameters are the levels of each factor in turn (`blocks`) and then the slopes (`slopes`). They apply to
+    the covariates less sums.shift; `coefficients` holds one of the many solutions.
+    """
+
+    def __init__(self, sums: Sums, threads: int) -> None:
+        if not np.isfinite(sums.gram).all():
+            raise InputError("The values are too large to square. Rescale the covariates or the weights.")
+        self.sums, self._threads, self.n = sums, threads, sums.n
+        sizes = sums.sizes
+        *self.blocks, self.slopes = _slices([*sizes, len(sums.shift) - 1])
+        self.size = self.slopes.stop
+        self.boats, *self.others = sorted(range(len(sizes)), key=lambda f: -sizes[f])
+        own = sums.margins[self.boats]
+        self._scale = 1 / own.weights[:, None]
+        self.cells = [sums.cells(self.boats, f) for f in self.others]
+        *self._reduced_blocks, self._reduced_slopes = _slices(
+            [*(sizes[f] for f in self.others), len(sums.shift) - 1]
+        )
+
+        weights = [sums.margins[f].weights for f in self.others]
+        main, main_weights = (
+            (self.cells[0], weights[0]) if self.others else (Cells.none(sizes[0]), np.empty(0))
+        )
+        with serial_blas:
+            self.system = ReducedSystem(
+                Laplacian(main, main_weights, own.weights, threads),
+                reduced_edge(sums, self.boats, self.others, self.cells, threads),
+                *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.weights.sum()),
+            )
+            self.coefficients = self._back_substitute(self.system.coefficients[:, None], own.totals[:, -1:])[
+                :, 0
+            ]
+        self.coefficients[self.blocks[self.boats]] += sums.shift[-1]
+        if not np.isfinite(self.coefficients).all():
+            raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
+        self.rank = sizes[self.boats] + self.system.rank
+        self.df_residual = self.n - self.rank
+        self.rss = self.system.rss if self.df_residual else 0.0
+
+    @property
+    def threads(self) -> int:
+        return thread_count(self._threads)
+
+    @property
+    def rss_cancels(self) -> bool:
+        """Whether the fit is so close that the RSS should be taken from the residuals instead."""
+        return self.df_residual > 0 and self.rss < _CANCELLATION * self.sums.gram[-1, -1]
+
+    def _back_substitute(self, reduced: Floats, own: Floats | float = 0.0) -> Floats:
+        """Return all the parameters from those of H, with (own - b' x) / w for the boats."""
+        x = np.empty((self.size, reduced.shape[1]))
+        x[self.slopes] = reduced[self._reduced_slopes]
+        left = own - self.sums.margins[self.boats].totals[:, :-1] @ x[self.slopes]
+        for factor, cells, block in zip(self.others, self.cells, self._reduced_blocks, strict=True):
+            x[self.blocks[factor]] = reduced[block]
+            left -= cells.times(reduced[block], self.threads)
+        x[self.blocks[self.boats]] = left * self._scale
+        return x
+
+    def inverse_times(self, right: Floats) -> Floats:
+        """Return G right, for right of shape (size, k)."""
+        own = right[self.blocks[self.boats]]
+        means = own * self._scale
+        with serial_blas:
+            parts = [
+                right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
+                for factor, cells in zip(self.others, self.cells, strict=True)
+            ]
+            parts.append(right[self.slopes] - self.sums.margins[self.boats].totals[:, :-1].T @ means)
+            return self._back_substitute(self.system.solve(np.concatenate(parts)), own)
+
+    def inverse_block(self, block: slice) -> Floats:
+        """Return G[block, block] in full."""
+        size = block.stop - block.start
+        require_memory(
+            24 * size**2,
+            f"The covariance matrix of {size:,} parameters",
+            "Ask for that of one smaller term, or take the standard errors from the tables.",
+        )
+        inverse = np.empty((size, size))
+        for start in range(0, size, _COLUMNS_AT_ONCE):
+            width = min(_COLUMNS_AT_ONCE, size - start)
+            unit = np.eye(self.size, width, -(block.start + start))
+            inverse[start : start + width] = self.inverse_times(unit)[block].T
+        return (inverse + inverse.T) / 2
+
+    @cached_property
+    def _border_diagonal(self) -> Floats:
+        diagonal = np.zeros(self.size)
+        with serial_blas:
+            root = self.system.border_root
+            for start in range(0, root.shape[1], _COLUMNS_AT_ONCE):
+                lifted = self._back_substitute(root[:, start : start + _COLUMNS_AT_ONCE])
+                diagonal += np.einsum("ij,ij->i", lifted, lifted)
+        return diagonal
+
+    def inverse_diagonal(self, block: slice) -> Floats:
+        """Return the diagonal of G over one of `blocks`, or over slopes."""
+        diagonal = self._border_diagonal[block]
+        with serial_blas:
+            if block == self.blocks[self.boats]:
+                return diagonal + self._scale[:, 0] + self.system.laplacian.inverse_forms.by_boat
+            if self.others and block == self.blocks[self.others[0]]:
+                return diagonal + self.system.laplacian.inverse_forms.diagonal
+        return diagonal
+
+    @cached_property
+    def null_probes(self) -> Floats:
+        """Generic null vectors of E: c' coefficients is estimable when c' null_probes is zero."""
+        with serial_blas:
+            return self._back_substitute(self.system.null_probes)
+
+    def groups(self, factor: int) -> Ints:
+        """Return each level's group of comparable levels, numbered from 1 by falling number of rows."""
+        return comparable_groups(self.null_probes[self.blocks[factor]], self.sums.margins[factor].counts)
+
+    def estimable_slopes(self) -> Flags:
+        units = self.system.units[len(self.system.units) - (self.slopes.stop - self.slopes.start) :]
+        return np.abs(self.null_probes[self.slopes]).max(axis=1) * units <= PROBE_TOLERANCE
+
+    def predictor(self, rows: Rows, coefficients: Floats | None = None) -> Floats:
+        """Return X coefficients, for rows coded as the model's levels. Their y is not read."""
+        coefficients = self.coefficients if coefficients is None else coefficients
+        total = np.zeros(len(rows.y))
+        for factor, block in zip(rows.factors, self.blocks, strict=True):
+            total += coefficients[block].take(factor.levels())
+        for k, covariate in enumerate(rows.covariates):
+            total += coefficients[self.slopes][k] * (covariate - self.sums.shift[k])
+        return total

@@ -1,0 +1,103 @@
+"""The reduced system H x = z, solved by blocks.
+
+    H = | L   C |      L: the main factor, a graph Laplacian
+        | C'  D |      the border: every further factor, and the covariates
+
+The border's Schur complement S = D - C' L^- C is small and dense. Every dependency that connectedness does
+not show (nested factors, stratum = year - vessel, a covariate constant within boats) lies in S, and a pivoted
+Cholesky factorisation finds it. S is scaled by the diagonal of E, so the threshold has no units.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fishpower._arrays import Floats, Ints
+from fishpower.linear.laplacian import Laplacian
+
+# A column is dependent when the others leave less than this share of its sum of squares. Rounding leaves
+# about 1e-15 times the number of columns.
+RANK_TOLERANCE = 1e-10
+# Between the two, a column counts, but rounding may reach the eighth digit of the effects.
+_DOUBTFUL_PIVOT = 1e-8
+N_PROBES = 3
+
+
+class ReducedSystem:
+    """H and z, factorised.
+
+    edge holds the columns of H that are in the border and then z, over the rows of the main factor, of the
+    border, and a last one that ends in the within-boat sum of squares. norms is the border's diagonal in E,
+    and units a typical size of each of its columns: 1 for a level.
+    """
+
+    def __init__(self, laplacian: Laplacian, edge: Floats, norms: Floats, units: Floats) -> None:
+        self.laplacian, self.units = laplacian, units
+        self._n_main = n = laplacian.cells.width
+        response = laplacian.solve(edge[:n])
+        schur = edge[n:] - edge[:n].T @ response
+        self._response, self._schur = response[:, :-1], schur[:-1, :-1]
+        self._scale = 1 / np.sqrt(np.where(norms > 0, norms, 1))
+        self._basis, self._triangle = _independent_columns(self._schur * np.outer(self._scale, self._scale))
+
+        border = self._solve_border(schur[:-1, -1:])
+        self.coefficients = np.concatenate([response[:, -1:] - self._response @ border, border])[:, 0]
+        self.rss = max(0.0, float(schur[-1, -1] - schur[:-1, -1] @ border[:, 0]))
+        self.rank = laplacian.rank + len(self._basis)
+
+    @property
+    def nearly_dependent(self) -> bool:
+        return len(self._basis) > 0 and self._triangle[-1, -1] ** 2 < _DOUBTFUL_PIVOT
+
+    def _solve_border(self, right: Floats) -> Floats:
+        x = np.zeros(right.shape)
+        if len(self._basis) and right.size:
+            scale = self._scale[self._basis, None]
+            x[self._basis] = scale * lapack.dpotrs(self._triangle, scale * right[self._basis], lower=1)[0]
+        return x
+
+    def _extend(self, border: Floats) -> Floats:
+        return np.concatenate([-self._response @ border, border])
+
+    def solve(self, right: Floats) -> Floats:
+        """Return H^- right."""
+        main = right[: self._n_main]
+        x = self._extend(self._solve_border(right[self._n_main :] - self._response.T @ main))
+        if main.any():
+            x[: self._n_main] += self.laplacian.solve(main)
+        return x
+
+    @cached_property
+    def border_root(self) -> Floats:
+        """T, with H^- = T T' plus L^- in the main block."""
+        root = np.zeros((len(self._scale), len(self._basis)))
+        if len(self._basis):
+            inverse = np.tril(lapack.dtrtri(self._triangle, lower=1)[0])
+            root[self._basis] = self._scale[self._basis, None] * inverse.T
+        return self._extend(root)
+
+    @cached_property
+    def null_probes(self) -> Floats:
+        """A few generic null vectors of H.
+
+        A contrast is estimable when it is orthogonal to the null space. One that is not is orthogonal to a
+        random null vector with probability zero, so a few stand for a basis of any size.
+        """
+        rng = np.random.default_rng(1987)
+        free = rng.standard_normal((len(self._scale), N_PROBES)) / self.units[:, None]
+        free[self._basis] = 0
+        probes = self._extend(free - self._solve_border(self._schur @ free))
+        constants = rng.standard_normal((self.laplacian.n_components, N_PROBES))
+        probes[: self._n_main] += constants[self.laplacian.component]
+        return probes
+
+
+def _independent_columns(scaled: Floats) -> tuple[Ints, Floats]:
+    # LAPACK accepts its first pivot whatever the tolerance.
+    if scaled.size == 0 or scaled.diagonal().max() <= RANK_TOLERANCE:
+        return np.empty(0, np.intp), np.empty((0, 0))
+    triangle, pivots, rank, _ = lapack.dpstrf(scaled, tol=RANK_TOLERANCE, lower=1)
+    return pivots[:rank] - 1, np.asfortranarray(triangle[:rank, :rank])

@@ -1,0 +1,187 @@
+"""fp.solve: the solver on bare arrays, for tools that embed it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fishpower._arrays import Array, Floats, Ints
+from fishpower._errors import InputError
+from fishpower._machine import require_memory, thread_count
+from fishpower.linear.codes import encode_integers
+from fishpower.linear.contrasts import contrast_variances
+from fishpower.linear.model import LinearModel
+from fishpower.linear.sums import Rows, Sums
+
+
+class Solution:
+    """What `solve` returns.
+
+    effects holds one array a factor, indexed by code, with NaN for a code that has no row. A row's effects
+    and its covariates @ slopes add up to its fitted value. That is one solution of many: only a difference
+    between two codes of one group (see `groups`) is determined, and a slope where `estimable_slopes` says.
+    """
+
+    def __init__(self, model: LinearModel, codes: list[Ints], sizes: list[int], rss: float) -> None:
+        self._model, self._codes, self._sizes = model, codes, sizes
+        self.n_obs, self.rank, self.df_residual, self.rss = model.n, model.rank, model.df_residual, rss
+        self.slopes: Floats = model.coefficients[model.slopes].copy()
+        self.effects = [self._by_code(f, model.coefficients[block]) for f, block in enumerate(model.blocks)]
+        if len(self.slopes):
+            self.effects[0] -= self.slopes @ model.sums.shift[:-1]
+
+    def _by_code(self, factor: int, values: Array, absent: float = np.nan) -> Array:
+        spread = np.full(self._sizes[factor], absent)
+        spread[self._codes[factor]] = values
+        return spread
+
+    @cached_property
+    def groups(self) -> list[Ints]:
+        """Each code's group of comparable codes, from 1 by falling number of rows; 0 where it has no row."""
+        return [self._by_code(f, self._model.groups(f), 0) for f in range(len(self._codes))]
+
+    @property
+    def estimable_slopes(self) -> Array:
+        return self._model.estimable_slopes()
+
+    def standard_errors(self, factor: int, *, reference: int | None = None) -> Floats:
+        """Return the classical error of each effect less the reference code's, or less group 1's mean.
+
+        A code that cannot be compared with the reference gets NaN.
+        """
+        if factor not in range(len(self._codes)):
+            raise InputError(f"factor={factor!r} must be a position from 0 to {len(self._codes) - 1}.")
+        groups = self._model.groups(factor)
+        chosen = groups == 1 if reference is None else self._codes[factor] == reference
+        if not chosen.any():
+            raise InputError(
+                f"The reference {reference!r} has no row in factor {factor}. Choose another code."
+            )
+        variances = contrast_variances(self._model, self._model.blocks[factor], chosen / chosen.sum())
+        sigma2 = self.rss / self.df_residual if self.df_residual else np.nan
+        return self._by_code(
+            factor, np.where(groups == groups[chosen][0], np.sqrt(sigma2 * variances), np.nan)
+        )
+
+    def __repr__(self) -> str:
+        return f"Solution(n_obs={self.n_obs}, rank={self.rank}, rss={self.rss:.6g})"
+
+
+def solve(
+    codes: Sequence[ArrayLike],
+    y: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    covariates: ArrayLike | None = None,
+    threads: int | None = None,
+) -> Solution:
+    """Fit y = sum of one effect a factor + covariates @ slopes, by weighted least squares.
+
+    codes holds an integer array of shape (n,) for each factor, from 0 up; y and weights have shape (n,),
+    covariates (n, k). Rows of weight 0 count as absent. The method is PUIS2 (Laurec and Perodou, 1987).
+
+    >>> solution = solve([[0, 0, 1, 1], [0, 1, 0, 1]], [1.0, 2.0, 4.0, 5.0])
+    >>> float(solution.effects[0][1] - solution.effects[0][0]), solution.rank
+    (3.0, 3)
+    """
+    threads = thread_count(threads)
+    y = _numbers("y", y)
+    if y.ndim != 1 or len(y) == 0:
+        raise InputError(f"y has the shape {y.shape}. Give one number a row, and at least one row.")
+    encoded = [encode_integers(_codes(f, own, len(y)), threads) for f, own in enumerate(codes)]
+    if not encoded:
+        raise InputError("There is no factor. Give a list of integer arrays, such as [vessels, strata].")
+    sizes = [_size(f, codes[f], levels) for f, (_, levels) in enumerate(encoded)]
+    columns = [] if covariates is None else _covariates(covariates, len(y))
+    given = rows = Rows([factor for factor, _ in encoded], y, None, columns)
+    if weights is not None:
+        rows = _weighted(rows, _numbers("weights", weights))
+
+    sums = Sums.of(rows, threads)
+    if not np.isfinite(sums.gram).all():
+        fitted = True if weights is None else np.asarray(weights) > 0
+        for name, values in [("y", given.y), *((f"covariate {k}", x) for k, x in enumerate(columns))]:
+            _refuse(fitted & ~np.isfinite(values), name, values, "Drop that row, or give it weight 0.")
+    compact, used = sums.compacted()
+    model = LinearModel(compact, threads)
+    present = [levels[kept] for (_, levels), kept in zip(encoded, used, strict=True)]
+    return Solution(
+        model, present, sizes, _residual_squares(model, rows, used) if model.rss_cancels else model.rss
+    )
+
+
+def _residual_squares(model: LinearModel, rows: Rows, used: list[Ints]) -> float:
+    factors = [
+        codes._replace(values=np.searchsorted(kept, codes.levels()), first=0)
+        for codes, kept in zip(rows.factors, used, strict=True)
+    ]
+    squares = (rows.y - model.predictor(rows._replace(factors=factors))) ** 2
+    return float(squares.sum() if rows.weights is None else squares @ rows.weights)
+
+
+def _refuse(bad: Array, name: str, values: Array, remedy: str) -> None:
+    if bad.any():
+        row = int(bad.argmax())
+        raise InputError(f"{name} is {values[row]} at row {row} (counting from 0). {remedy}")
+
+
+def _numbers(name: str, values: ArrayLike) -> Floats:
+    try:
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(np.ma.asarray(values, float), np.nan)
+        return np.asarray(values).astype(float, casting="same_kind", copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers.") from error
+
+
+def _codes(factor: int, codes: ArrayLike, n: int) -> Ints:
+    array = np.asarray(codes)
+    if array.shape != (n,):
+        raise InputError(
+            f"Factor {factor} has the shape {array.shape}, and y has {n} rows. Give one code a row."
+        )
+    if array.dtype.kind not in "iub" or np.ma.is_masked(codes):
+        raise InputError(
+            f"Factor {factor} holds {array.dtype} or masked values. Give integer codes from 0 up, or use "
+            "fit, which takes labels."
+        )
+    return array.view(np.uint8) if array.dtype.kind == "b" else array
+
+
+def _size(factor: int, codes: ArrayLike, levels: Ints) -> int:
+    if levels[0] < 0:
+        array = np.asarray(codes)
+        _refuse(
+            array < 0, f"The code of factor {factor}", array, "Codes start at 0: drop missing labels first."
+        )
+    size = int(levels[-1]) + 1
+    require_memory(
+        64 * size,
+        f"Indexing the effects of factor {factor} by codes up to {size - 1:,}",
+        "Number them from 0.",
+    )
+    return size
+
+
+def _covariates(covariates: ArrayLike, n: int) -> list[Floats]:
+    matrix = _numbers("covariates", covariates)
+    if matrix.ndim not in (1, 2) or len(matrix) != n:
+        raise InputError(f"covariates has the shape {matrix.shape}. Give ({n}, k): one column a covariate.")
+    return list(matrix.reshape(n, -1).T) if matrix.size else []
+
+
+def _weighted(rows: Rows, weights: Floats) -> Rows:
+    if weights.shape != rows.y.shape:
+        raise InputError(
+            f"weights has the shape {weights.shape}, and y {rows.y.shape}. Give one weight a row."
+        )
+    rows = rows._replace(weights=weights)
+    if weights.min() > 0 and weights.max() < np.inf:
+        return rows
+    _refuse(~(weights >= 0) | np.isinf(weights), "The weight", weights, "Weights must be finite, from 0 up.")
+    if not weights.any():
+        raise InputError("Every weight is 0, so there is no row to fit.")
+    return rows.keep(weights > 0)

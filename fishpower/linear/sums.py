@@ -1,0 +1,185 @@
+"""All that least squares needs from a batch of rows, in a form that adds across batches.
+
+For each factor: the rows, the weight and the weighted sum of each number by level. For each pair of factors:
+the weight by occupied cell. For the numbers (the covariates, then y): their Gram matrix. These are the blocks
+of E and Y. No factor is special yet, since the one with most levels is known only after the last batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core import rows as row_kernels
+from fishpower.linear.cells import MOST_CELLS, NO_WEIGHTS, Cells
+from fishpower.linear.codes import Codes
+
+# Arrays longer than this are summed in slices, which bounds the scratch memory and the wait for Ctrl-C.
+BATCH_ROWS = 1 << 24
+
+
+class Rows(NamedTuple):
+    """One or more rows, all to be fitted: finite numbers, and positive weights or None."""
+
+    factors: Sequence[Codes]
+    y: Floats
+    weights: Floats | None = None
+    covariates: Sequence[Floats] = ()
+
+    def keep(self, kept: Flags | Ints | slice) -> Rows:
+        return Rows(
+            [factor.keep(kept) for factor in self.factors],
+            self.y[kept],
+            None if self.weights is None else self.weights[kept],
+            [covariate[kept] for covariate in self.covariates],
+        )
+
+
+class Margin(NamedTuple):
+    """Sums by the levels of one factor."""
+
+    counts: Ints
+    weights: Floats
+    totals: Floats  # (levels, numbers): weighted sums of the numbers less their shift
+
+    def renamed(self, renamed: Ints, size: int) -> Margin:
+        moved = Margin(np.zeros(size, np.int64), np.zeros(size), np.zeros((size, self.totals.shape[1])))
+        for target, source in zip(moved, self, strict=True):
+            np.add.at(target, renamed, source)
+        return moved
+
+
+@dataclass(frozen=True)
+class Sums:
+    margins: list[Margin]
+    pairs: dict[tuple[int, int], Cells]  # one of (f, g) and (g, f), with the first as the boats
+    shift: Floats  # a typical value of each number, taken off first so that sums of squares do not cancel
+    gram: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, threads: int) -> Sums:
+        """Sum rows of any number."""
+        if len(rows.y) <= BATCH_ROWS:
+            return cls._of_batch(rows, threads)
+        starts = range(0, len(rows.y), BATCH_ROWS)
+        parts = (cls._of_batch(rows.keep(slice(start, start + BATCH_ROWS)), threads) for start in starts)
+        return sum(parts, next(parts))
+
+    @classmethod
+    def _of_batch(cls, rows: Rows, threads: int) -> Sums:
+        margins, shift, gram = sum_margins(rows, threads)
+        weights = NO_WEIGHTS if rows.weights is None else np.require(rows.weights, float, ["C", "A"])
+        by_size = sorted(range(len(margins)), key=lambda f: -np.count_nonzero(margins[f].counts))
+        pairs = {
+            (f, g): Cells.of_rows(rows.factors[f], rows.factors[g], weights, threads)
+            for f, g in combinations(by_size, 2)
+        }
+        return cls(margins, pairs, shift, gram)
+
+    @property
+    def n(self) -> int:
+        return int(self.margins[0].counts.sum())
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(margin.counts) for margin in self.margins]
+
+    @property
+    def n_cells(self) -> int:
+        return sum(self.sizes) + sum(len(cells.columns) for cells in self.pairs.values())
+
+    def cells(self, boats: int, columns: int) -> Cells:
+        if (boats, columns) in self.pairs:
+            return self.pairs[boats, columns]
+        return self.pairs[columns, boats].transposed()
+
+    def shifted(self, shift: Floats) -> Sums:
+        """Return the same sums about another shift."""
+        step = self.shift - shift
+        first = self.margins[0]
+        moment = np.outer(first.totals.sum(axis=0), step)
+        gram = self.gram + moment + moment.T + first.weights.sum() * np.outer(step, step)
+        margins = [m._replace(totals=m.totals + np.outer(m.weights, step)) for m in self.margins]
+        return Sums(margins, self.pairs, shift, gram)
+
+    def __add__(self, other: Sums) -> Sums:
+        if self.sizes != other.sizes:
+            raise ValueError("sums add only over the same levels")
+        other = other.shifted(self.shift)
+        margins = [
+            Margin(a.counts + b.counts, a.weights + b.weights, a.totals + b.totals)
+            for a, b in zip(self.margins, other.margins, strict=True)
+        ]
+        pairs = {pair: cells.plus(other.cells(*pair)) for pair, cells in self.pairs.items()}
+        return Sums(margins, pairs, self.shift, self.gram + other.gram)
+
+    def renamed(self, factor: int, renamed: Ints, size: int) -> Sums:
+        """Return the sums with level l of a factor moved to renamed[l]. Levels that meet are added."""
+        if size == self.sizes[factor] and np.array_equal(renamed, np.arange(size)):
+            return self
+        pairs = dict(self.pairs)
+        for (f, g), cells in self.pairs.items():
+            if factor in (f, g):
+                pairs[f, g] = (cells.with_boats if factor == f else cells.with_columns)(renamed, size)
+        margins = list(self.margins)
+        margins[factor] = margins[factor].renamed(renamed, size)
+        return replace(self, margins=margins, pairs=pairs)
+
+    def compacted(self) -> tuple[Sums, list[Ints]]:
+        """Return the sums without the levels that have no row, and the levels that are left."""
+        used = [margin.counts.nonzero()[0] for margin in self.margins]
+        margins, pairs = list(self.margins), dict(self.pairs)
+        for factor, (margin, kept) in enumerate(zip(self.margins, used, strict=True)):
+            if len(kept) == len(margin.counts):
+                continue
+            margins[factor] = Margin(margin.counts[kept], margin.weights[kept], margin.totals[kept])
+            place = np.cumsum(margin.counts > 0, dtype=np.int32) - 1
+            for (f, g), cells in pairs.items():
+                if f == factor:
+                    pairs[f, g] = cells._replace(starts=np.append(cells.starts[kept], cells.starts[-1]))
+                elif g == factor:
+                    pairs[f, g] = cells._replace(columns=place.take(cells.columns), width=len(kept))
+        return Sums(margins, pairs, self.shift, self.gram), used
+
+    def select(self, factors: Sequence[int], covariates: Sequence[int]) -> Sums:
+        """Return the sums of a smaller model. With no factor, it has a constant."""
+        numbers = [*covariates, len(self.shift) - 1]
+        margins = [self.margins[f] for f in factors]
+        margins = margins or [self.margins[0].renamed(np.zeros(self.sizes[0], np.intp), 1)]
+        place = {factor: position for position, factor in enumerate(factors)}
+        return Sums(
+            [margin._replace(totals=margin.totals[:, numbers]) for margin in margins],
+            {(place[f], place[g]): cells for (f, g), cells in self.pairs.items() if {f, g} <= place.keys()},
+            self.shift[numbers],
+            self.gram[np.ix_(numbers, numbers)],
+        )
+
+
+def sum_margins(rows: Rows, threads: int) -> tuple[list[Margin], Floats, Floats]:
+    """Return the sums by level, the shift and the Gram matrix: all of Sums but the cells."""
+    numbers = [np.require(column, float, ["C", "A"]) for column in (*rows.covariates, rows.y)]
+    weights = NO_WEIGHTS if rows.weights is None else np.require(rows.weights, float, ["C", "A"])
+    codes = [factor.values for factor in rows.factors]
+    n, q = len(rows.y), len(numbers)
+    columns = [*codes, *numbers, *([] if rows.weights is None else [weights])]
+    if not 0 < n <= MOST_CELLS or not codes or any(len(column) != n for column in columns):
+        raise ValueError("a batch needs a factor, and columns of one length from 1 to 2^31")
+
+    # The median of a sample is one of the values, so a constant covariate becomes exactly zero.
+    samples = [np.sort(column[:: n // 64 + 1]) for column in numbers]
+    shift = np.array([sample[len(sample) // 2] for sample in samples])
+    bounds = [0, *accumulate(factor.size for factor in rows.factors)]
+    origin = np.array([bounds[f] - factor.first for f, factor in enumerate(rows.factors)], np.int64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums, gram = row_kernels.level_sums(codes, origin, bounds[-1], numbers, shift, weights, threads)
+    counts, level_weights = sums[:, 0].astype(np.int64), sums[:, -1 if len(weights) else 0].copy()
+    margins = [
+        Margin(counts[start:stop], level_weights[start:stop], sums[start:stop, 1 : q + 1])
+        for start, stop in pairwise(bounds)
+    ]
+    return margins, shift, gram + np.tril(gram, -1).T if q > 1 else gram

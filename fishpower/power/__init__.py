@@ -1,0 +1,1 @@
+"""From a logbook to fishing powers and an abundance index. Its public names are in `fishpower`."""

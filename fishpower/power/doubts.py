@@ -1,0 +1,64 @@
+"""What a reader of a fit must be told, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fishpower._arrays import Ints
+from fishpower._errors import listing
+from fishpower.power.terms import Levels, Term
+
+# Dropping more than this share of zero catches is worth a warning.
+MANY_ZEROS = 0.05
+_GROUPS_NAMED = 5
+
+
+def zero_catches(dropped: Mapping[str, int], n_obs: int) -> list[str]:
+    zeros = dropped.get("zero catch", 0)
+    if zeros <= MANY_ZEROS * (zeros + n_obs):
+        return []
+    return [
+        f"{zeros:,} rows ({zeros / (zeros + n_obs):.0%}) have a zero catch and were dropped. The index "
+        "describes positive catches only, and is biased if the share of zeros changes."
+    ]
+
+
+def split_groups(
+    terms: tuple[Term, ...], levels: list[Levels], groups: list[Ints], counts: list[Ints]
+) -> list[str]:
+    """Name the groups of every factor whose levels cannot all be compared."""
+    split = []
+    for term, own, group, rows in zip(terms, levels, groups, counts, strict=True):
+        if (n_groups := int(group.max())) > 1:
+            named = [
+                f"({k}) {listing(own.take(np.flatnonzero(group == k)).shown(), 4)} "
+                f"[{rows[group == k].sum():,} rows]"
+                for k in range(1, min(n_groups, _GROUPS_NAMED) + 1)
+            ]
+            more = f"; and {n_groups - _GROUPS_NAMED:,} more" if n_groups > _GROUPS_NAMED else ""
+            split.append(f"{term.name!r} falls into {n_groups:,} groups: {'; '.join(named)}{more}.")
+    if not split:
+        return []
+    return [
+        "The design is disconnected, or some terms are confounded: levels in different groups cannot be "
+        f"compared, and those outside the reference's group are NaN. {' '.join(split)}"
+    ]
+
+
+def aliased_covariates(names: list[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"The slope of {listing(names)} cannot be told apart from the other terms, and is NaN. Leave it out."
+    ]
+
+
+NO_RESIDUAL_DF = (
+    "The model has as many parameters as rows, so there are no standard errors. Use fewer levels."
+)
+NEARLY_DEPENDENT = (
+    "Some terms are very nearly confounded, so rounding may reach the eighth digit of their effects. Check "
+    "for covariates that almost repeat each other or a factor."
+)

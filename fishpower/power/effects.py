@@ -1,0 +1,90 @@
+"""Reference conventions, and the table in which every effect is given."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.power.terms import Levels
+from fishpower.tables.labels import find_levels
+
+
+class Convention(NamedTuple):
+    lambdas: Floats  # sum to 1
+    estimable: Flags  # the levels that can be compared with the reference
+
+    def relative(self, values: Floats) -> Floats:
+        used = self.lambdas != 0
+        return values - self.lambdas[used] @ values[used]
+
+
+def convention(reference: Any, name: str, levels: Levels, groups: Ints) -> Convention:
+    """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1."""
+    if reference is None:
+        return Convention((groups == 1) / np.count_nonzero(groups == 1), groups == 1)
+    shares = dict(reference) if isinstance(reference, Mapping) else None
+    wanted = [reference] if shares is None else list(shares)
+    shown = levels.shown()
+    places = find_levels(shown, [":".join(map(str, w)) if isinstance(w, tuple | list) else w for w in wanted])
+    if (places < 0).any():
+        unknown = wanted[int(places.argmin())]
+        raise InputError(
+            f"The reference {unknown!r} is not a level of {name!r} among the fitted rows."
+            f"{suggestion(unknown, shown)} The levels are {listing(shown, 10)}."
+        )
+    try:
+        given = np.ones(1) if shares is None else np.array(list(shares.values()), float)
+    except (TypeError, ValueError):
+        given = np.full(len(places), np.nan)
+    if not (np.isfinite(given).all() and given.sum() > 1e-9 * np.abs(given).sum()):
+        raise InputError("The reference's lambdas must be finite numbers with a positive sum.")
+    lambdas = np.bincount(places, given / given.sum(), levels.size)
+    touched = np.unique(groups[lambdas != 0])
+    if len(touched) > 1:
+        raise InputError(
+            f"The reference mixes levels of {name!r} that cannot be compared: components "
+            f"{listing(touched)}. Take them all from one component."
+        )
+    return Convention(lambdas, groups == touched[0])
+
+
+def effect_columns(
+    *,
+    level: Array,
+    n: Ints,
+    weight: Floats,
+    log_effect: Floats,
+    se: Floats | None,
+    estimable: Flags,
+    component: Ints,
+    df: float,
+    confidence: float,
+) -> dict[str, Array]:
+    """Return the columns of an effect table, with t intervals on df degrees of freedom."""
+    log_effect = np.where(estimable, log_effect, np.nan)
+    with np.errstate(over="ignore"):
+        if se is None:
+            se = lower = upper = np.full(len(level), np.nan)
+        else:
+            from scipy.special import stdtrit
+
+            se = np.where(estimable, se, np.nan)
+            reach = stdtrit(df, 0.5 + confidence / 2) * se
+            lower, upper = np.exp(log_effect - reach), np.exp(log_effect + reach)
+        estimate = np.exp(log_effect)
+    return {
+        "level": level,
+        "n": n,
+        "weight": weight,
+        "log_effect": log_effect,
+        "se": se,
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+        "estimable": estimable,
+        "component": component,
+    }

@@ -1,0 +1,66 @@
+"""fp.fit: from a logbook to a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from fishpower._errors import check_choice, warn
+from fishpower._machine import thread_count
+from fishpower.linear.model import LinearModel
+from fishpower.power.hauls import clean
+from fishpower.power.logbook import Logbook
+from fishpower.power.result import Fit
+from fishpower.power.tally import Tally, add_tallies
+from fishpower.power.terms import Columns, Design
+from fishpower.tables.read import open_table
+
+
+def fit(
+    data: Any,
+    *,
+    catch: str = "catch",
+    effort: str | None = "effort",
+    vessel: Columns = "vessel",
+    stratum: Columns | None = "stratum",
+    year: str | None = None,
+    factors: str | Iterable[Columns] = (),
+    covariates: Columns = (),
+    weights: str | None = None,
+    family: str = "lognormal",
+    threads: int | None = None,
+) -> Fit:
+    """Fit ln(catch / effort) = vessel + stratum + year + factors + covariates + error, on all the rows.
+
+    data is a path, a pandas, polars or Arrow table, a mapping of columns, or an iterable of such tables; the
+    other arguments name its columns. stratum, and each of factors, may be a list of columns to cross.
+    stratum=None leaves it out, and effort=None takes catch as a CPUE. A row of weight m has variance
+    sigma^2 / m. Rows with a missing value, or a zero catch, effort or weight, are dropped and counted.
+
+    The model is Robson's (1966) without a year and Gavaris's (1980) with one; it is solved exactly by
+    eliminating the boats one by one (Laurec and Perodou, 1987).
+
+    >>> logbook = {"vessel": list("AABB"), "stratum": [1, 2, 1, 2], "catch": [1, 2, 3, 6], "effort": [1] * 4}
+    >>> fit(logbook).powers(reference="A")["estimate"].round(6).to_list()
+    [1.0, 3.0]
+    """
+    check_choice("family", family, ("lognormal",))
+    threads = thread_count(threads)
+    design = Design.of(
+        catch=catch,
+        effort=effort,
+        vessel=vessel,
+        stratum=stratum,
+        year=year,
+        factors=factors,
+        covariates=covariates,
+        weights=weights,
+    )
+    source = open_table(data)
+    batches = source.batches(design.label_columns, design.number_columns, threads)
+    tally = add_tallies(Tally.of(clean(batch, design, threads), threads) for batch in batches)
+    sums, levels = tally.settled(source)
+    result = Fit(Logbook(source, design, levels, sums, threads), LinearModel(sums, threads), tally.dropped)
+    for doubt in result._doubts:
+        warn(doubt)
+    return result

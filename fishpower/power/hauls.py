@@ -1,0 +1,91 @@
+"""From a batch of a logbook to the rows that are fitted: check, drop and count, take logarithms."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower._core import rows as row_kernels
+from fishpower.linear.codes import Codes, cross
+from fishpower.linear.sums import Rows
+from fishpower.power.terms import Design, Levels, Term
+from fishpower.tables.source import Batch
+
+
+@dataclass(frozen=True)
+class Hauls:
+    rows: Rows  # y is ln(catch / effort): minus infinity for a zero catch that was kept. May be empty.
+    levels: list[Levels]
+    kept: Flags | None  # over the rows of the batch; None where all are kept
+    dropped: Counter[str]
+
+
+def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
+    columns = [batch.labels[column] for column in term.columns]
+    if len(columns) == 1:
+        return columns[0].codes, Levels((columns[0].levels,))
+    codes, parents = cross([column.codes for column in columns], threads)
+    return codes, Levels(
+        tuple(column.levels[parent] for column, parent in zip(columns, parents, strict=True))
+    )
+
+
+def clean(batch: Batch, design: Design, threads: int, *, keep_zeros: bool = False) -> Hauls:
+    """Return the usable rows. A dropped row is counted once, under the first reason that applies."""
+    numbers = batch.numbers
+    catch = numbers[design.catch]
+    effort = np.ones(batch.n_rows) if design.effort is None else numbers[design.effort]
+    log_cpue = row_kernels.log_ratio(catch, effort, threads)
+
+    # A regular logarithm vouches for every catch and effort, so a clean logbook is looked at only once.
+    suspect = [] if log_cpue is not None else [design.catch, design.effort]
+    if design.weights is not None and not _within(numbers[design.weights], 0):
+        suspect.append(design.weights)
+    suspect += [column for column in design.covariates if not _within(numbers[column], -np.inf)]
+    reasons = [(f"missing {name}", batch.labels[name].missing) for name in design.label_columns]
+    for column in dict.fromkeys(column for column in suspect if column is not None):
+        values = numbers[column]
+        batch.refuse(
+            np.isinf(values), column, "Correct the infinite value, or leave it empty to drop the row."
+        )
+        if column in (design.catch, design.effort, design.weights):
+            batch.refuse(
+                values < 0, column, "It cannot be negative: correct it, or leave it empty to drop the row."
+            )
+        reasons.append((f"missing {column}", np.isnan(values)))
+    if design.weights in suspect and design.weights not in (None, design.effort):
+        reasons.append(("zero weight", numbers[str(design.weights)] == 0))
+    if log_cpue is None:
+        reasons += [("zero effort", effort == 0), ("zero catch", None if keep_zeros else catch == 0)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_cpue = np.log(catch) - np.log(effort)
+
+    encoded = [encode_term(batch, term, threads) for term in design.terms]
+    weights = None if design.weights is None else numbers[design.weights]
+    rows = Rows(
+        [codes for codes, _ in encoded], log_cpue, weights, [numbers[name] for name in design.covariates]
+    )
+    kept, dropped = _apply(reasons)
+    return Hauls(
+        rows if kept is None else rows.keep(kept.nonzero()[0]),
+        [levels for _, levels in encoded],
+        kept,
+        dropped,
+    )
+
+
+def _within(values: Floats, floor: float) -> bool:
+    return bool(values.min() > floor and values.max() < np.inf)
+
+
+def _apply(reasons: list[tuple[str, Flags | None]]) -> tuple[Flags | None, Counter[str]]:
+    kept: Flags | None = None
+    dropped: Counter[str] = Counter()
+    for reason, rows in reasons:
+        if rows is not None and (count := int(np.count_nonzero(rows if kept is None else rows & kept))):
+            dropped[reason] += count
+            kept = ~rows if kept is None else kept & ~rows
+    return kept, dropped

@@ -1,0 +1,79 @@
+"""Sums with their labels. Batches, files and partitions each give a Tally, and tallies merge."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from fishpower._errors import InputError
+from fishpower.linear.sums import Sums
+from fishpower.power.hauls import Hauls
+from fishpower.power.terms import Levels, unite
+from fishpower.tables.source import Source
+
+
+@dataclass(frozen=True)
+class Tally:
+    sums: Sums | None  # None until a row is kept; after that every level has rows
+    levels: list[Levels]
+    dropped: Counter[str]
+
+    @classmethod
+    def of(cls, hauls: Hauls, threads: int) -> Tally:
+        if len(hauls.rows.y) == 0:
+            return cls(None, [], hauls.dropped)
+        sums, used = Sums.of(hauls.rows, threads).compacted()
+        return cls(
+            sums, [levels.take(kept) for levels, kept in zip(hauls.levels, used, strict=True)], hauls.dropped
+        )
+
+    @property
+    def n_cells(self) -> int:
+        return 0 if self.sums is None else self.sums.n_cells
+
+    def __add__(self, other: Tally) -> Tally:
+        dropped = self.dropped + other.dropped
+        if self.sums is None or other.sums is None:
+            return replace(other if self.sums is None else self, dropped=dropped)
+        mine, theirs, levels = self.sums, other.sums, list(self.levels)
+        for factor, own in enumerate(self.levels):
+            if not own.equals(other.levels[factor]):
+                levels[factor], (my_places, their_places) = unite([own, other.levels[factor]])
+                mine = mine.renamed(factor, my_places, levels[factor].size)
+                theirs = theirs.renamed(factor, their_places, levels[factor].size)
+        return Tally(mine + theirs, levels, dropped)
+
+    def settled(self, source: Source) -> tuple[Sums, list[Levels]]:
+        """Return the sums and levels of a whole source, with the labels in their final type and order."""
+        if self.sums is None:
+            raise nothing_to_fit(source, self.dropped)
+        sums, levels = self.sums, list(self.levels)
+        for factor, own in enumerate(self.levels):
+            typed = Levels(tuple(source.settle(part) for part in own.parts))
+            if any(after is not before for after, before in zip(typed.parts, own.parts, strict=True)):
+                levels[factor], (places,) = unite([typed])
+                sums = sums.renamed(factor, places, levels[factor].size)
+        return sums, levels
+
+
+def add_tallies(tallies: Iterable[Tally]) -> Tally:
+    """Merge tallies of like size first, so that the work stays near linear while the cells keep growing."""
+    stack: list[Tally] = []
+    for tally in tallies:
+        while stack and 4 * tally.n_cells >= stack[-1].n_cells:
+            tally = stack.pop() + tally
+        stack.append(tally)
+    total = Tally(None, [], Counter())
+    while stack:
+        total = stack.pop() + total
+    return total
+
+
+def nothing_to_fit(source: Source, dropped: Counter[str]) -> InputError:
+    if not dropped:
+        return source.empty()
+    reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in dropped.items())
+    return InputError(
+        f"No rows are left to fit in {source.name}: dropped {reasons}. Check the columns named."
+    )

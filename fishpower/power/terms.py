@@ -1,0 +1,165 @@
+"""Which columns play which part in the model, and the levels of its factors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from fishpower._arrays import Array, Ints
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.linear.codes import Codes, cross
+from fishpower.tables.labels import find_levels, join_levels, sorted_distinct
+
+Columns: TypeAlias = str | Sequence[str]
+
+
+class Term(NamedTuple):
+    """A factor: one column, or several crossed."""
+
+    role: str  # "vessel", "year", "stratum" or "factor"
+    columns: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+
+class Levels(NamedTuple):
+    """The labels of a factor's levels: one array for each of its columns, all of one length."""
+
+    parts: tuple[Array, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.parts[0])
+
+    def take(self, places: Ints) -> Levels:
+        return Levels(tuple(part[places] for part in self.parts))
+
+    def shown(self) -> Array:
+        """Return the labels as given, or as text joined by ':' where columns are crossed."""
+        if len(self.parts) == 1:
+            return self.parts[0]
+        return np.array([":".join(map(str, level)) for level in zip(*self.parts, strict=True)], object)
+
+    def equals(self, other: Levels) -> bool:
+        pairs = zip(self.parts, other.parts, strict=True)
+        return all(mine.dtype == theirs.dtype and np.array_equal(mine, theirs) for mine, theirs in pairs)
+
+    def find(self, wanted: Levels) -> Ints:
+        """Return the place of each wanted level among these, or -1."""
+        if self.equals(wanted):
+            return np.arange(self.size)
+        if len(self.parts) == 1:
+            return find_levels(self.parts[0], wanted.parts[0])
+        factors = []
+        for mine, theirs in zip(self.parts, wanted.parts, strict=True):
+            distinct, own = sorted_distinct(mine)
+            others, place = sorted_distinct(theirs)
+            both = np.concatenate([own, find_levels(distinct, others)[place]])
+            factors.append(Codes(both.astype(np.int32), len(distinct) + 1, -1))
+        crossed, _ = cross(factors, 1)
+        places = np.full(crossed.size, -1)
+        places[crossed.levels()[: self.size]] = np.arange(self.size)
+        return places[crossed.levels()[self.size :]]
+
+
+def unite(levels: Sequence[Levels]) -> tuple[Levels, list[Ints]]:
+    """Return all the distinct levels in order, and the place among them of each level of each argument."""
+    columns = [
+        sorted_distinct(join_levels(list(parts)))
+        for parts in zip(*(own.parts for own in levels), strict=True)
+    ]
+    crossed, parents = cross([Codes(place.astype(np.int32), len(distinct)) for distinct, place in columns], 1)
+    used, place = np.unique(crossed.levels(), return_inverse=True)
+    united = Levels(
+        tuple(distinct[parent[used]] for (distinct, _), parent in zip(columns, parents, strict=True))
+    )
+    return united, np.split(place, np.cumsum([own.size for own in levels])[:-1])
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of a model. Its terms come as vessel, year, stratum and then the further factors."""
+
+    catch: str
+    effort: str | None
+    terms: tuple[Term, ...]
+    covariates: tuple[str, ...] = ()
+    weights: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        catch: str,
+        effort: str | None,
+        vessel: Columns,
+        stratum: Columns | None,
+        year: str | None = None,
+        factors: str | Iterable[Columns] = (),
+        covariates: Columns = (),
+        weights: str | None = None,
+    ) -> Design:
+        for option, column in [("catch", catch), ("effort", effort), ("year", year), ("weights", weights)]:
+            if not isinstance(column, str) and (column is not None or option == "catch"):
+                raise InputError(f"{option} must be the name of one column, not a {type(column).__name__}.")
+        terms = [Term("vessel", _names("vessel", vessel))]
+        terms += [
+            Term(role, _names(role, named))
+            for role, named in [("year", year), ("stratum", stratum)]
+            if named is not None
+        ]
+        terms += [
+            Term("factor", _names("factors", named))
+            for named in ([factors] if isinstance(factors, str) else factors or ())
+        ]
+        design = cls(catch, effort, tuple(terms), _names("covariates", covariates or (), least=0), weights)
+        for names in ([frozenset(term.columns) for term in terms], design.covariates):
+            for name in names:
+                if list(names).count(name) > 1:
+                    shown = name if isinstance(name, str) else ":".join(sorted(name))
+                    raise InputError(
+                        f"{shown!r} is in the model twice. Name it once, with None for an unused part."
+                    )
+        return design
+
+    @property
+    def label_columns(self) -> list[str]:
+        return list(dict.fromkeys(column for term in self.terms for column in term.columns))
+
+    @property
+    def number_columns(self) -> list[str]:
+        named = (self.catch, self.effort, self.weights, *self.covariates)
+        return list(dict.fromkeys(column for column in named if column is not None))
+
+    @property
+    def formula(self) -> str:
+        response = self.catch if self.effort is None else f"{self.catch} / {self.effort}"
+        return f"ln({response}) ~ " + " + ".join([*(term.name for term in self.terms), *self.covariates])
+
+    def with_role(self, role: str) -> int | None:
+        return next((k for k, term in enumerate(self.terms) if term.role == role), None)
+
+    def find(self, column: Columns) -> int:
+        """Return the position of a term named by its columns or its role. Covariates follow the factors."""
+        name = ":".join(_names("column", column))
+        names = [*(term.name for term in self.terms), *self.covariates]
+        if name in names:
+            return names.index(name)
+        if name != "factor" and (position := self.with_role(name)) is not None:
+            return position
+        raise InputError(
+            f"{name!r} is not a term of the model.{suggestion(name, names)} "
+            f"Its terms are {listing(names, 30)}."
+        )
+
+
+def _names(option: str, named: Any, least: int = 1) -> tuple[str, ...]:
+    names = tuple(named) if isinstance(named, list | tuple) else (named,)
+    if len(names) < least or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must be the name of a column, or a list of names.")
+    return names

@@ -1,0 +1,28 @@
+"""Result tables, in the library that the user's data came in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Table
+
+
+def make_table(columns: Mapping[str, Any], as_pandas: bool) -> Table:
+    """Return a table that owns copies of these columns: pandas, or else polars."""
+    if as_pandas:
+        import pandas as pd
+
+        return pd.DataFrame(dict(columns), copy=True)
+    import polars as pl
+
+    def own(values: Any) -> Any:
+        if not isinstance(values, np.ndarray):
+            return values
+        if values.dtype == np.dtype("datetime64[s]"):  # polars has no such unit
+            return values.astype("datetime64[ms]")
+        return values.tolist() if values.dtype == object else values.copy()
+
+    return pl.DataFrame({name: own(values) for name, values in columns.items()})

@@ -1,0 +1,169 @@
+"""Columns of labels as integer codes and sorted levels."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Ints
+from fishpower._core import encode
+from fishpower._errors import InputError
+from fishpower.linear.codes import Codes, encode_fixed_width, encode_integers
+
+_PLAIN_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
+
+
+class Labels(NamedTuple):
+    """Row i has the label levels[codes.levels()[i]], unless it is missing; its code is then merely in range.
+
+    Levels ascend, and some may have no row. Text is held as Python strings in an array of objects.
+    """
+
+    codes: Codes
+    levels: Array
+    missing: Flags | None = None
+
+
+def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
+    """Encode one or more labels. None, NaN, NaT, a masked value and blank text are missing."""
+    if np.ma.isMaskedArray(values):
+        labels = encode_labels(np.ma.getdata(values), name, threads)
+        masked = np.ma.getmaskarray(values)
+        return labels._replace(missing=masked if labels.missing is None else masked | labels.missing)
+    kind = values.dtype.kind
+    if kind in "iu":
+        return Labels(*encode_integers(values, threads))
+    if kind in "fbMmUS" and values.dtype.itemsize:
+        codes, levels = encode_fixed_width(values)
+        return from_dictionary(
+            codes.values, np.char.decode(levels, "utf-8", "replace") if kind == "S" else levels
+        )
+    try:
+        positions, distinct = encode.distinct_objects(values.tolist())
+    except TypeError as error:
+        raise InputError(
+            f"Column {name!r} holds lists or the like. A label is text, a number or a date."
+        ) from error
+    return from_dictionary(positions, _objects(distinct))
+
+
+def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
+    """Encode the labels dictionary[positions], in which -1 means missing and entries may repeat."""
+    if not -1 <= positions.min() <= positions.max() < len(dictionary):
+        raise InputError(
+            "A categorical column has codes that name no category. Build it again from its labels."
+        )
+    absent = _absent(dictionary)
+    present = _one_type(dictionary[~absent])
+    if len(present) == 0:
+        return Labels(
+            Codes(np.zeros(len(positions), np.int32), 1), np.zeros(1), np.ones(len(positions), bool)
+        )
+    levels, place = sorted_distinct(present)
+    renamed = np.full(len(dictionary) + 1, -1, np.int32)
+    renamed[:-1][~absent] = place
+    codes = renamed.take(positions)
+    if codes.min() >= 0:
+        return Labels(Codes(codes, len(levels)), levels)
+    return Labels(Codes(np.maximum(codes, 0), len(levels)), levels, codes < 0)
+
+
+def sorted_distinct(levels: Array) -> tuple[Array, Ints]:
+    """Return the distinct levels, ascending, and the place among them of each one given."""
+    if levels.dtype != object:
+        return np.unique(levels, return_inverse=True)
+    positions, distinct = encode.distinct_objects(_one_type(levels).tolist())
+    order = sorted(range(len(distinct)), key=distinct.__getitem__)
+    place = np.empty(len(order), np.intp)
+    place[order] = np.arange(len(order))
+    return _one_type(_objects(distinct)[order]), place[positions]
+
+
+def join_levels(parts: list[Array]) -> Array:
+    """Concatenate levels from batches that may not agree on a type."""
+    if len({part.dtype for part in parts}) == 1:
+        return np.concatenate(parts)
+    return _one_type(np.concatenate([whole_numbers(part).astype(object) for part in parts]))
+
+
+def whole_numbers(levels: Array) -> Array:
+    """Return floats as integers where all are whole: a missing value turns a column of years into floats."""
+    if levels.dtype.kind == "f" and (np.abs(levels) < 2.0**63).all() and (levels == np.round(levels)).all():
+        return levels.astype(np.int64)
+    return levels
+
+
+def integers_from_text(levels: Array) -> Array:
+    """Return text as integers where all of it spells them, as 2004 or 2004.0. Leading zeros keep it text."""
+    if levels.dtype != object:
+        return whole_numbers(levels)
+    matches = [_PLAIN_INTEGER.fullmatch(str(level)) for level in levels]
+    return np.array([int(match[1]) for match in matches if match], np.int64) if all(matches) else levels
+
+
+def find_levels(levels: Array, wanted: Iterable[Any]) -> Ints:
+    """Return each wanted label's place among the levels, or -1. 2004, 2004.0 and '2004' are one label."""
+    places = {_spelling(level): place for place, level in enumerate(levels)}
+    numeric = levels.dtype.kind in "iuf"
+
+    def find(label: Any) -> int:
+        text = _spelling(label)
+        if text not in places and numeric and (match := _PLAIN_INTEGER.fullmatch(text)):
+            text = match[1]
+        return places.get(text, -1)
+
+    return np.array([find(label) for label in wanted], np.intp)
+
+
+def _spelling(label: Any) -> str:
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, datetime.date):
+        label = np.datetime64(label.replace(tzinfo=None) if isinstance(label, datetime.datetime) else label)
+    return str(np.datetime_as_string(label, unit="auto") if isinstance(label, np.datetime64) else label)
+
+
+def _objects(items: list[Any]) -> Array:
+    return np.fromiter(items, object, len(items))
+
+
+def _is_absent(label: Any) -> bool:
+    if isinstance(label, str):
+        return not label.strip()
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA has no truth value
+        return True
+
+
+def _absent(levels: Array) -> Flags:
+    if levels.dtype.kind in "OUT":
+        return np.fromiter(map(_is_absent, levels.tolist()), bool, len(levels))
+    return np.asarray(levels != levels)
+
+
+def _one_type(levels: Array) -> Array:
+    """Return levels that can be sorted: numbers, dates, or else text."""
+    if levels.dtype.kind in "UT":
+        return levels.astype(object)
+    if levels.dtype != object:
+        return levels
+    kinds = set(map(type, levels))
+    if kinds <= {str}:
+        return levels
+    with suppress(OverflowError):
+        if kinds <= {bool, np.bool_}:
+            return levels.astype(bool)
+        if all(issubclass(kind, numbers.Integral) for kind in kinds):
+            return levels.astype(np.int64)
+        if all(issubclass(kind, numbers.Real) for kind in kinds) and np.abs(levels).max() < 2**53:
+            return levels.astype(float)
+        if kinds == {datetime.date}:
+            return levels.astype("datetime64[D]")
+    return _objects([_spelling(level) for level in levels])
