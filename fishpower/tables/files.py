@@ -44,6 +44,10 @@ class File(Source):
     def columns(self) -> list[str]:
         return self._columns
 
+    @property
+    def paths(self) -> list[Path]:
+        return [self._path]
+
     def settle(self, levels: Array) -> Array:
         return super().settle(levels) if self._is_parquet else integers_from_text(levels)
 
