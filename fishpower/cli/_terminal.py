@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from fishpower._errors import printable
+from fishpower._result import format_cell
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,7 +36,7 @@ def show_table(
     for name, dtype in shown.schema.items():
         layout.add_column(Text(printable(name)), justify="right" if dtype.is_numeric() else "left")
     for row in shown.iter_rows():
-        layout.add_row(*(Text(format_cell(value)) for value in row))
+        layout.add_row(*(Text(format_cell(*cell)) for cell in zip(row, shown.columns, strict=True)))
 
     # Captured, so that a closed pipe reaches main as an error and rich does not exit on its own.
     console = Console(width=_UNLIMITED_WIDTH, height=25, highlight=False)
@@ -52,16 +52,3 @@ def show_table(
 def show_written(folder: object, names: Iterable[str]) -> None:
     """Say which files a command wrote, and where."""
     show_text(f"\nWrote {', '.join(names)} to {folder}")
-
-
-def format_cell(value: object) -> str:
-    """Return a cell for reading: about four significant digits, and '-' where there is no value."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "-"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return printable(value)
-    if value != 0 and not 1e-3 <= abs(value) < 1e12:
-        return f"{value:.3e}"
-    return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"

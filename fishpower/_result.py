@@ -1,0 +1,153 @@
+"""What every result has in common: a summary, plain facts, a display in notebooks and the call that made it.
+
+class Indices(Result):
+    def summary(self): return Summary.of("Survey indices", [("Tows", 120)])
+    def _facts(self): return {"n_tows": 120, "dropped": self.dropped, "warnings": self._doubts}
+    def _main_table(self): return self.table
+
+@records_call("fp.survey.indices")  # so that the report can show the exact call
+def indices(tows, areas, *, method="stratified") -> Indices: ...
+"""
+
+from __future__ import annotations
+
+import functools
+import html
+import math
+import numbers
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+from fishpower._errors import printable
+
+_NOTEBOOK_ROWS = 40
+_LONGEST_ARGUMENT = 200
+
+_Arguments = ParamSpec("_Arguments")
+_Made = TypeVar("_Made")
+
+
+class Result(ABC):
+    """Base of all results. It has no __init__, so a dataclass, frozen or not, can derive from it."""
+
+    # Not annotated, so that they never become fields of a dataclass.
+    _call = ""
+    _report_module = ""  # the module of fishpower.report that draws it, if not that named as its subpackage
+
+    @abstractmethod
+    def summary(self) -> Any:
+        """Return what was fitted, what was dropped and every warning, as text."""
+
+    @abstractmethod
+    def _facts(self) -> dict[str, Any]:
+        """Return the content of summary.json. The list under "warnings" heads the report."""
+
+    @abstractmethod
+    def _main_table(self) -> Any:
+        """Return the pandas or polars table that a reader wants first, or None."""
+
+    def _repr_html_(self) -> str:
+        summary = self.summary()
+        parts = [f"<pre>{html.escape(summary)}</pre>" if isinstance(summary, str) else _html_table(summary)]
+        if (table := self._main_table()) is not None:
+            parts.append(_html_table(table))
+        # The classes keep Jupyter from reading a label between dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[_Arguments, _Made]]:
+    """Decorate a function that returns a Result, so that the result knows the call as text."""
+
+    def decorate(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
+        @functools.wraps(function)
+        def recording(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Made:
+            spelled = [*map(_spelled, args), *(f"{key}={_spelled(value)}" for key, value in kwargs.items())]
+            result = function(*args, **kwargs)
+            object.__setattr__(result, "_call", f"{name}({', '.join(spelled)})")
+            return result
+
+        return recording
+
+    return decorate
+
+
+def _spelled(value: Any) -> str:
+    """Return an argument as it would be typed. Data are described and not shown: a report gets passed on."""
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if isinstance(value, numbers.Number):
+        return str(value)
+    if _is_option(value) and (len(text := repr(value)) <= _LONGEST_ARGUMENT or isinstance(value, str)):
+        return text
+    shape = getattr(value, "shape", None)
+    size = " x ".join(f"{n:,}" for n in shape if isinstance(n, int)) if isinstance(shape, tuple) else ""
+    return f"<{type(value).__name__}{' ' if size else ''}{size}>"
+
+
+def _is_option(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) <= _LONGEST_ARGUMENT and all(map(_is_option, value))
+    if isinstance(value, Mapping):
+        return all(isinstance(item, str | numbers.Number) for item in value.values())
+    if hasattr(value, "__dataclass_fields__"):
+        return all(_is_option(getattr(value, field)) for field in value.__dataclass_fields__)
+    return value is None or isinstance(value, str | numbers.Number | os.PathLike)
+
+
+class Excerpt(NamedTuple):
+    """The first rows of a table, as text."""
+
+    columns: list[str]
+    is_number: list[bool]
+    rows: list[list[str]]
+    n_rows: int  # of the whole table
+
+
+def excerpt(table: Any, most_rows: int) -> Excerpt:
+    """Return the first rows of a pandas or polars table, or of a mapping of columns, ready to be read."""
+    names = list(table if isinstance(table, Mapping) else table.columns)
+    heads = [
+        [_plain(value) for value in getattr(table[name], "iloc", table[name])[:most_rows]] for name in names
+    ]
+    return Excerpt(
+        [printable(name) for name in names],
+        [any(type(value) in (int, float) for value in head) for head in heads],
+        [
+            [format_cell(value, name) for value, name in zip(row, names, strict=True)]
+            for row in zip(*heads, strict=True)
+        ],
+        len(table[names[0]]) if names else 0,
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf" else value
+
+
+def format_cell(value: object, column: object = None) -> str:
+    """Return a cell for reading: about four significant digits, and '-' where there is no value."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return printable(value)
+    if column in ("p", "p_value") and value < 1e-300:  # it has underflowed: no p-value is zero
+        return "<1e-300"
+    if value != 0 and not 1e-3 <= abs(value) < 1e12:
+        return f"{value:.3e}"
+    return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"
+
+
+def _html_table(table: Any) -> str:
+    shown = excerpt(table, _NOTEBOOK_ROWS)
+
+    def line(tag: str, cells: list[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(line("td", row) for row in shown.rows)
+    rest = shown.n_rows - len(shown.rows)
+    note = f"<p>... and {rest:,} more rows.</p>" if rest else ""
+    return f"<table><thead>{line('th', shown.columns)}</thead><tbody>{body}</tbody></table>{note}"

@@ -1,0 +1,78 @@
+"""The end of every command: its files and its report, written to --out.
+
+    files = {"index.csv": result.table, "summary.json": result._facts()}
+    written = deliver(args, files, result, inputs=[args.tows, args.areas])
+    show_text(result.summary())
+    show_delivered(args, written)
+
+Deliver before printing: a reader that closes the pipe early, such as head, must not cost the user the files.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fishpower import report
+from fishpower._errors import InputError
+from fishpower.cli._terminal import show_written
+
+REPORT = "report.html"
+
+
+def deliver(
+    args: argparse.Namespace, files: Mapping[str, Any], result: Any, inputs: Iterable[Any] = ()
+) -> list[str]:
+    """Write {file name: table, dict or text} and the report of result to args.out; return their names.
+
+    Without --out it does nothing. result=None writes no report. inputs are the paths that were read, or
+    lists of them, and None is passed over. summary.json gains the command line.
+    """
+    if not args.out:
+        return []
+    from fishpower.tables.write import write_folder
+
+    has_report = result is not None and report._has_extra()
+    names = [*files, *([REPORT] if has_report else [])]
+    refuse_to_overwrite(inputs, [args.out / name for name in names])
+    contents, command = dict(files), command_line(args)
+    if isinstance(contents.get("summary.json"), Mapping):
+        contents["summary.json"] = {**contents["summary.json"], "command": command}
+    try:
+        if has_report:
+            contents[REPORT] = report._html(result, command, getattr(args, "warnings", ()))
+    finally:
+        # A plot that fails must not cost the user the tables.
+        write_folder(args.out, contents)
+    if result is not None and not has_report:
+        earlier = f" The {REPORT} there is from an earlier run." if (args.out / REPORT).exists() else ""
+        print(f"note: No report was written.{earlier} {report._HOW_TO_INSTALL}", file=sys.stderr)
+    return names
+
+
+def show_delivered(args: argparse.Namespace, names: list[str]) -> None:
+    """Say what deliver wrote, if anything."""
+    if names:
+        show_written(args.out, names)
+
+
+def command_line(args: argparse.Namespace) -> str:
+    """Return the command as it could be typed again."""
+    return shlex.join(["fishpower", *getattr(args, "words", sys.argv[1:])])
+
+
+def refuse_to_overwrite(inputs: Iterable[Any], outputs: Iterable[Path]) -> None:
+    """Raise InputError if an output is one of the inputs, under any name."""
+    existing = [path for output in outputs if (path := output.expanduser()).exists()]
+    for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        if isinstance(given, list | tuple):
+            refuse_to_overwrite(given, existing)
+        elif isinstance(given, str | os.PathLike) and os.path.exists(path := Path(given).expanduser()):
+            for output in existing:
+                if output.samefile(path):
+                    raise InputError(f"Writing {output} would replace an input. Give --out another folder.")

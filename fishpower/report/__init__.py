@@ -1,0 +1,82 @@
+"""Plots of results, and one self-contained HTML report of each. Both need the extra `plot`.
+
+    fp.report.write(result, "report.html")
+    fp.report.plot_trip_index(result).savefig("index.png")
+
+Each method has a module here with `__all__`, its `plot_<thing>(result, ...) -> Figure` functions and
+`fill_page(page, result)`. They load on first use, so importing this package loads no plotting library.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+from fishpower._errors import InputError
+
+__all__ = ["write"]
+
+_METHODS = ("power", "trips", "hermite", "survey", "biomass", "landings")
+_HOW_TO_INSTALL = (
+    "Plots and the HTML report need matplotlib and jinja2. "
+    'To get them, run this in your clone of fishpower: pip install ".[plot]"'
+)
+
+
+def write(result: Any, path: str | os.PathLike[str], *, call: str | None = None) -> None:
+    """Write the report of any fishpower result as one HTML file, which appears whole or not at all.
+
+    The file needs no network and no script. It shows the call that made the result, or `call` if given.
+    """
+    from fishpower.tables.write import write_text
+
+    write_text(_html(result, call), path)
+
+
+def _html(result: Any, call: str | None = None, warnings: Iterable[str] = ()) -> str:
+    if not (hasattr(result, "_facts") and hasattr(result, "summary")):
+        raise InputError(
+            f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
+        )
+    _require_extra()
+    from fishpower.report.page import Page
+    from fishpower.report.style import report_settings
+
+    page = Page.about(result, call or getattr(result, "_call", ""), warnings)
+    home = getattr(result, "_report_module", "") or type(result).__module__.partition(".")[2].split(".")[0]
+    with report_settings():
+        for module in _modules([home] if home in _METHODS else []):
+            module.fill_page(page, result)
+    return page.html()
+
+
+def _has_extra() -> bool:
+    return all(find_spec(name) for name in ("matplotlib", "jinja2"))
+
+
+def _require_extra() -> None:
+    if not _has_extra():
+        raise ModuleNotFoundError(_HOW_TO_INSTALL)
+
+
+def _modules(methods: Iterable[str]) -> Iterator[ModuleType]:
+    return (import_module(f"{__name__}.{name}") for name in methods if find_spec(f"{__name__}.{name}"))
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("plot_"):
+        _require_extra()
+        for module in _modules(_METHODS):
+            if name in module.__all__:
+                globals()[name] = plot = getattr(module, name)
+                return plot
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    offered = (name for module in _modules(_METHODS if _has_extra() else ()) for name in module.__all__)
+    return sorted([*__all__, *(name for name in offered if name.startswith("plot_"))])

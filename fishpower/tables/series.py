@@ -1,0 +1,83 @@
+"""Any yearly index as three arrays, for the methods and formats that work on the log scale."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower._errors import InputError, listing, warn
+from fishpower.tables.read import open_table
+from fishpower.tables.source import Batch
+
+
+class Series(NamedTuple):
+    years: Ints  # increasing
+    estimates: Floats  # positive
+    log_se: Floats  # NaN where there is none, and 0 in a reference year
+
+
+def index_series(index: Any) -> Series:
+    """Return the years, the estimates and the standard errors of their logarithms.
+
+    index is a fit, a survey result, or the table or file of either. A table with log_effect has its se on the
+    log scale. In any other, se (or else cv) is on the natural scale, and becomes sqrt(ln(1 + cv^2)).
+    Years that are not estimable or are zero are left out, with a warning.
+
+    >>> years, estimates, log_se = index_series({"year": [2021, 2020], "estimate": [8, 5], "se": [4, 1]})
+    >>> years.tolist(), estimates.tolist(), log_se.round(3).tolist()
+    ([2020, 2021], [5.0, 8.0], [0.198, 0.472])
+    """
+    if hasattr(index, "_facts"):
+        if not (hasattr(index, "table") or hasattr(index, "index")):
+            raise InputError(f"A {type(index).__name__} has no yearly index. Give a fit or a survey result.")
+        index = index.table if hasattr(index, "table") else index.index()
+    source = open_table(index)
+    columns = source.columns
+    year = "level" if "level" in columns and "year" not in columns else "year"
+    error = next((name for name in ("se", "cv") if name in columns), None)
+    flags = ["estimable"] if "estimable" in columns else []
+    batch = source.read([year, *flags], ["estimate", *([error] if error else [])])
+    years, estimates = _years(batch, year), batch.numbers["estimate"]
+    batch.refuse((estimates < 0) | np.isinf(estimates), "estimate", "An index is finite and not negative.")
+    errors = batch.numbers[error] if error else np.full(batch.n_rows, np.nan)
+    if error:
+        batch.refuse(errors < 0, error, "It cannot be negative.")
+
+    unknown = np.isnan(estimates)
+    if flags:
+        said = batch.labels["estimable"]
+        denies = np.array([str(level).lower() in ("false", "0", "no") for level in said.levels])
+        unknown |= denies[said.codes.levels()]
+    zero = (estimates == 0) & ~unknown
+    if (unknown | zero).all():
+        raise InputError("No year of the index has a positive estimate.")
+    for left_out, reason in ((unknown, "not estimable"), (zero, "zero, which has no logarithm")):
+        if left_out.any():
+            warn(f"Left out of the series, because the index is {reason}: {listing(years[left_out], 12)}.")
+    kept = np.flatnonzero(~(unknown | zero))
+    kept = kept[np.argsort(years[kept])]
+    estimates, errors = estimates[kept], errors[kept]
+    if error == "cv" or "log_effect" not in columns:
+        errors = np.sqrt(np.log1p((errors if error == "cv" else errors / estimates) ** 2))
+    return Series(years[kept], estimates, errors)
+
+
+def _years(batch: Batch, column: str) -> Ints:
+    labels = batch.labels[column]
+    if labels.missing is not None:
+        raise InputError(f"Column {column!r} is empty at {batch.where(int(labels.missing.argmax()))}.")
+    for level in labels.levels:
+        if not str(level).removeprefix("-").isdecimal() or len(str(level)) > 9:
+            raise InputError(
+                f"Column {column!r} holds {str(level)!r}, which is not a year. Give the index by year, with "
+                "years as whole numbers such as 2019."
+            )
+    years = np.array([int(level) for level in labels.levels])[labels.codes.levels()]
+    distinct, counts = np.unique(years, return_counts=True)
+    if (counts > 1).any():
+        raise InputError(
+            f"The index has several rows for {listing(distinct[counts > 1])}. Give one series at a time."
+        )
+    return years
