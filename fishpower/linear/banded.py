@@ -64,11 +64,10 @@ class Banded:
             f"Factorising the reduced matrix of {cells.width:,} levels",
             "Use coarser strata, or ask for the estimates alone with se=None.",
         )
-        self._cells, self._envelope = cells, envelope
-        # Neighbours in this order fill the same rows of a panel, which keeps the blocks for BLAS short.
-        self._boats = np.argsort(cells.columns.take(cells.starts[1:] - 1), kind="stable").astype(np.int64)
+        self._width, self._envelope = cells.width, envelope
+        self._inverted: Floats | None = None
         self._factor = eliminate.assemble(
-            *cells[:3], scale, self._boats, *envelope[:2], anchors, THIN_COST, threads
+            *cells[:3], scale, _by_reach(cells), *envelope[:2], anchors, THIN_COST, threads
         )
         self._places = envelope.diagonal_places()
         before = self._factor[self._places]
@@ -80,21 +79,34 @@ class Banded:
             )
 
     def solve(self, right: Floats, threads: int) -> Floats:
-        if right.ndim != 2 or len(right) != self._cells.width:
+        if right.ndim != 2 or len(right) != self._width:
             raise ValueError("the right side needs one row a column of the matrix")
         x = np.array(right, float, order="C")
         cholesky.solve(self._factor, *self._envelope[:2], x, threads)
         return x
 
-    def inverse_forms(self, threads: int) -> InverseForms:
-        inverse = self._factor.copy()
-        cholesky.invert(inverse, *self._envelope[:2], threads)
-        quadratic = cholesky.quadratic(inverse, *self._envelope[:2], *self._cells[:3], self._boats, threads)
-        return InverseForms(inverse[self._places], quadratic)
+    def _inverse(self, threads: int) -> Floats:
+        if self._inverted is None:
+            inverse = self._factor.copy()
+            cholesky.invert(inverse, self._envelope.offsets, self._envelope.ends, threads)
+            self._inverted = inverse
+        return self._inverted
+
+    def inverse_diagonal(self, threads: int) -> Floats:
+        return self._inverse(threads)[self._places]
+
+    def inverse_quadratic(self, cells: Cells, threads: int) -> Floats:
+        """Return b' Z b for each boat of cells, Z being the inverse. The boats must be among those in H."""
+        offsets, ends, _ = self._envelope
+        if cells.width != self._width or (Envelope.of(cells).ends > ends).any():
+            raise InputError(
+                "These vessels link strata that the fit does not. Give the rows that were fitted."
+            )
+        return cholesky.quadratic(
+            self._inverse(threads), offsets, ends, *cells[:3], _by_reach(cells), threads
+        )
 
 
-class InverseForms(NamedTuple):
-    """What standard errors need of the inverse Z."""
-
-    diagonal: Floats
-    by_boat: Floats  # b' Z b
+def _by_reach(cells: Cells) -> Ints:
+    """Order the boats by their last column: neighbours then work on the same rows of a panel."""
+    return np.argsort(cells.columns.take(cells.starts[1:] - 1), kind="stable").astype(np.int64)

@@ -19,7 +19,7 @@ from fishpower._arrays import Floats, Ints
 from fishpower._core import graph, products
 from fishpower._errors import InputError
 from fishpower._machine import fits_in_memory, thread_count
-from fishpower.linear.banded import Banded, Envelope, InverseForms
+from fishpower.linear.banded import Banded, Envelope
 from fishpower.linear.cells import Cells
 from fishpower.linear.gradients import Gradients
 
@@ -82,14 +82,15 @@ class Laplacian:
 
     @cached_property
     def _banded(self) -> Banded:
-        cells = self.cells
-        if self._reorders:
-            cells = cells.with_columns(self._position, cells.width, self.threads)
+        cells = self._cells_in_order(self.cells)
         return Banded(cells, self._scale, self._in_order(self._anchors), self._envelope, self.threads)
 
     @cached_property
     def _gradients(self) -> Gradients:
         return Gradients(self.cells, self._scale, self._weights, self._anchors, self._position, self.threads)
+
+    def _cells_in_order(self, cells: Cells) -> Cells:
+        return cells.with_columns(self._position, cells.width, self.threads) if self._reorders else cells
 
     def _in_order(self, values: Floats) -> Floats:
         if not self._reorders:
@@ -132,17 +133,16 @@ class Laplacian:
         return x - x[self._held]
 
     @cached_property
-    def inverse_forms(self) -> InverseForms:
-        """The diagonal of L^-, and b' L^- b / w^2 for each boat."""
-        if self.cells.width == 0:
-            return InverseForms(np.zeros(0), np.zeros(self.cells.boats))
-        diagonal, by_boat = self._banded.inverse_forms(self.threads)
-        # An anchor of weight a adds 1 / a to every entry of the inverse within its component.
-        excess = 1 / self._weights[self._held]
-        return InverseForms(
-            self._as_given(diagonal) - excess, by_boat * self._scale**2 - excess[self.first_cells()]
-        )
+    def _excess(self) -> Floats:
+        """An anchor of weight a adds 1 / a to every entry of the inverse within its component."""
+        return 1 / self._weights[self._held]
 
-    def first_cells(self) -> Ints:
-        """Return one column of each boat."""
-        return self.cells.columns[self.cells.starts[:-1]]
+    def inverse_diagonal(self) -> Floats:
+        return self._as_given(self._banded.inverse_diagonal(self.threads)) - self._excess
+
+    def inverse_quadratic(self, cells: Cells, boat_weights: Floats) -> Floats:
+        """Return b' L^- b / w^2 for each boat of cells. The boats must be among those that L was made of."""
+        if len(cells.columns) == 0:
+            return np.zeros(cells.boats)
+        quadratic = self._banded.inverse_quadratic(self._cells_in_order(cells), self.threads)
+        return quadratic / boat_weights**2 - self._excess[cells.columns[cells.starts[:-1]]]

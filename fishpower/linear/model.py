@@ -33,21 +33,25 @@ _CANCELLATION = 1e-5
 _COLUMNS_AT_ONCE = 128
 
 
-def _slices(sizes: Iterable[int]) -> list[slice]:
+def block_slices(sizes: Iterable[int]) -> list[slice]:
     return [slice(*bounds) for bounds in pairwise(accumulate(sizes, initial=0))]
 
 
-def reduced_edge(sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> Floats:
-    """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
-    sizes, own = sums.sizes, sums.margins[boats]
-    *blocks, numbers = _slices([*(sizes[f] for f in factors), len(sums.shift)])
-    skipped = sizes[factors[0]] if factors else 0
-    height, width = numbers.stop, numbers.stop - skipped
+def require_border_memory(height: int, width: int) -> None:
     require_memory(
         48 * height * width,
         f"A model with {width - 1:,} parameters beside its two largest factors",
         "Cross the further factors with the stratum, or give them fewer levels.",
     )
+
+
+def reduced_edge(sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> Floats:
+    """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
+    sizes, own = sums.sizes, sums.margins[boats]
+    *blocks, numbers = block_slices([*(sizes[f] for f in factors), len(sums.shift)])
+    skipped = sizes[factors[0]] if factors else 0
+    height, width = numbers.stop, numbers.stop - skipped
+    require_border_memory(height, width)
     edge = np.zeros((height, width))
     scale = 1 / own.weights
     means = own.totals * scale[:, None]
@@ -89,37 +93,37 @@ class LinearModel:
     def __init__(self, sums: Sums, threads: int) -> None:
         if not np.isfinite(sums.gram).all():
             raise InputError("The values are too large to square. Rescale the covariates or the weights.")
-        self.sums, self._threads, self.n = sums, threads, sums.n
         sizes = sums.sizes
-        *self.blocks, self.slopes = _slices([*sizes, len(sums.shift) - 1])
-        self.size = self.slopes.stop
-        self.boats, *self.others = sorted(range(len(sizes)), key=lambda f: -sizes[f])
-        own = sums.margins[self.boats]
-        self._scale = 1 / own.weights[:, None]
-        self.cells = [sums.cells(self.boats, f) for f in self.others]
-        *self._reduced_blocks, self._reduced_slopes = _slices(
-            [*(sizes[f] for f in self.others), len(sums.shift) - 1]
-        )
-
-        weights = [sums.margins[f].weights for f in self.others]
-        main, main_weights = (
-            (self.cells[0], weights[0]) if self.others else (Cells.none(sizes[0]), np.empty(0))
-        )
+        boats, *others = sorted(range(len(sizes)), key=lambda f: -sizes[f])
+        self._lay_out(sums, boats, others, threads)
+        own, weights = sums.margins[boats].weights, [sums.margins[f].weights for f in others]
         with serial_blas:
-            self.system = ReducedSystem(
-                Laplacian(main, main_weights, own.weights, threads),
-                reduced_edge(sums, self.boats, self.others, self.cells, threads),
-                *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.weights.sum()),
+            system = ReducedSystem(
+                Laplacian(self._main_cells, weights[0] if others else np.empty(0), own, threads),
+                reduced_edge(sums, boats, others, self.cells, threads),
+                *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.sum()),
             )
-            self.coefficients = self._back_substitute(self.system.coefficients[:, None], own.totals[:, -1:])[
-                :, 0
-            ]
-        self.coefficients[self.blocks[self.boats]] += sums.shift[-1]
+            self._take_solution(system, sums.n, sizes[boats])
+
+    def _lay_out(self, sums: Sums, boats: int, others: list[int], threads: int) -> None:
+        sizes, n_slopes = sums.sizes, len(sums.shift) - 1
+        self.sums, self.boats, self.others, self._threads = sums, boats, others, threads
+        *self.blocks, self.slopes = block_slices([*sizes, n_slopes])
+        *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
+        self.size = self.slopes.stop
+        self._scale = 1 / sums.margins[boats].weights[:, None]
+        self.cells = [sums.cells(boats, f) for f in others]
+        self._main_cells = self.cells[0] if others else Cells.none(sizes[boats])
+
+    def _take_solution(self, system: ReducedSystem, n: int, n_boats: int) -> None:
+        self.system, self.n, self.rank = system, n, n_boats + system.rank
+        self.df_residual = n - self.rank
+        self.rss = system.rss if self.df_residual else 0.0
+        own = self.sums.margins[self.boats].totals[:, -1:]
+        self.coefficients = self.back_substitute(system.coefficients[:, None], own)[:, 0]
+        self.coefficients[self.blocks[self.boats]] += self.sums.shift[-1]
         if not np.isfinite(self.coefficients).all():
             raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
-        self.rank = sizes[self.boats] + self.system.rank
-        self.df_residual = self.n - self.rank
-        self.rss = self.system.rss if self.df_residual else 0.0
 
     @property
     def threads(self) -> int:
@@ -130,7 +134,7 @@ class LinearModel:
         """Whether the fit is so close that the RSS should be taken from the residuals instead."""
         return self.df_residual > 0 and self.rss < _CANCELLATION * self.sums.gram[-1, -1]
 
-    def _back_substitute(self, reduced: Floats, own: Floats | float = 0.0) -> Floats:
+    def back_substitute(self, reduced: Floats, own: Floats | float = 0.0) -> Floats:
         """Return all the parameters from those of H, with (own - b' x) / w for the boats."""
         x = np.empty((self.size, reduced.shape[1]))
         x[self.slopes] = reduced[self._reduced_slopes]
@@ -141,17 +145,21 @@ class LinearModel:
         x[self.blocks[self.boats]] = left * self._scale
         return x
 
+    def eliminated_from(self, right: Floats) -> Floats:
+        """Return the right side for H that goes with a right side for E, of shape (size, k)."""
+        means = right[self.blocks[self.boats]] * self._scale
+        parts = [
+            right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
+            for factor, cells in zip(self.others, self.cells, strict=True)
+        ]
+        parts.append(right[self.slopes] - self.sums.margins[self.boats].totals[:, :-1].T @ means)
+        return np.concatenate(parts)
+
     def inverse_times(self, right: Floats) -> Floats:
         """Return G right, for right of shape (size, k)."""
-        own = right[self.blocks[self.boats]]
-        means = own * self._scale
         with serial_blas:
-            parts = [
-                right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
-                for factor, cells in zip(self.others, self.cells, strict=True)
-            ]
-            parts.append(right[self.slopes] - self.sums.margins[self.boats].totals[:, :-1].T @ means)
-            return self._back_substitute(self.system.solve(np.concatenate(parts)), own)
+            reduced = self.system.solve(self.eliminated_from(right))
+            return self.back_substitute(reduced, right[self.blocks[self.boats]])
 
     def inverse_block(self, block: slice) -> Floats:
         """Return G[block, block] in full."""
@@ -174,25 +182,31 @@ class LinearModel:
         with serial_blas:
             root = self.system.border_root
             for start in range(0, root.shape[1], _COLUMNS_AT_ONCE):
-                lifted = self._back_substitute(root[:, start : start + _COLUMNS_AT_ONCE])
+                lifted = self.back_substitute(root[:, start : start + _COLUMNS_AT_ONCE])
                 diagonal += np.einsum("ij,ij->i", lifted, lifted)
         return diagonal
+
+    @cached_property
+    def _boat_quadratic(self) -> Floats:
+        return self.system.laplacian.inverse_quadratic(
+            self._main_cells, self.sums.margins[self.boats].weights
+        )
 
     def inverse_diagonal(self, block: slice) -> Floats:
         """Return the diagonal of G over one of `blocks`, or over slopes."""
         diagonal = self._border_diagonal[block]
         with serial_blas:
             if block == self.blocks[self.boats]:
-                return diagonal + self._scale[:, 0] + self.system.laplacian.inverse_forms.by_boat
+                return diagonal + self._scale[:, 0] + self._boat_quadratic
             if self.others and block == self.blocks[self.others[0]]:
-                return diagonal + self.system.laplacian.inverse_forms.diagonal
+                return diagonal + self.system.laplacian.inverse_diagonal()
         return diagonal
 
     @cached_property
     def null_probes(self) -> Floats:
         """Generic null vectors of E: c' coefficients is estimable when c' null_probes is zero."""
         with serial_blas:
-            return self._back_substitute(self.system.null_probes)
+            return self.back_substitute(self.system.null_probes)
 
     def groups(self, factor: int) -> Ints:
         """Return each level's group of comparable levels, numbered from 1 by falling number of rows."""
