@@ -16,8 +16,13 @@ _HOMES = {
     "fit": "power.fit",
     "Fit": "power.result",
     "simulate_fleet": "power.simulate",
+    "open_table": "tables.read",
+    "fit_trips": "power.trips",
+    "reduce": "power.pooling",
+    "combine": "power.pooling",
+    "Reduction": "power.pooling",
 }
-_SUBPACKAGES: tuple[str, ...] = ()
+_SUBPACKAGES: tuple[str, ...] = ("biomass", "export", "hermite", "landings", "report", "survey")
 
 __all__ = ["FishpowerWarning", "InputError", *_HOMES, *_SUBPACKAGES]
 

@@ -21,6 +21,14 @@ from fishpower._errors import FishpowerWarning, InputError, printable, suggestio
 
 COMMANDS = {
     "fit": "estimate fishing powers and an abundance index from a logbook",
+    "trips": "the same, from trips whose catch spans several strata",
+    "reduce": "reduce one fleet's logbook to a file that holds no vessel or row",
+    "combine": "pool the reductions of several fleets into one index",
+    "hermite": "estimate fishing power as a function of catch, by Hermite anamorphosis",
+    "survey": "estimate abundance indices from a stratified trawl survey",
+    "biomass": "fit a Bayesian delay-difference model to catches and an index",
+    "landings": "raise market samples to numbers at length",
+    "cohort": "run a length cohort analysis on numbers at length",
     "demo": "simulate a fleet, fit it, and show the estimates beside the truth",
 }
 
