@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from fishpower._errors import InputError
 from fishpower.linear.sums import Sums
 from fishpower.power.hauls import Hauls
-from fishpower.power.terms import Levels, unite
+from fishpower.power.terms import Levels, align, settle
 from fishpower.tables.source import Source
 
 
@@ -36,24 +36,14 @@ class Tally:
         dropped = self.dropped + other.dropped
         if self.sums is None or other.sums is None:
             return replace(other if self.sums is None else self, dropped=dropped)
-        mine, theirs, levels = self.sums, other.sums, list(self.levels)
-        for factor, own in enumerate(self.levels):
-            if not own.equals(other.levels[factor]):
-                levels[factor], (my_places, their_places) = unite([own, other.levels[factor]])
-                mine = mine.renamed(factor, my_places, levels[factor].size)
-                theirs = theirs.renamed(factor, their_places, levels[factor].size)
+        levels, mine, theirs = align(self.levels, self.sums, other.levels, other.sums)
         return Tally(mine + theirs, levels, dropped)
 
     def settled(self, source: Source) -> tuple[Sums, list[Levels]]:
         """Return the sums and levels of a whole source, with the labels in their final type and order."""
         if self.sums is None:
             raise nothing_to_fit(source, self.dropped)
-        sums, levels = self.sums, list(self.levels)
-        for factor, own in enumerate(self.levels):
-            typed = Levels(tuple(source.settle(part) for part in own.parts))
-            if any(after is not before for after, before in zip(typed.parts, own.parts, strict=True)):
-                levels[factor], (places,) = unite([typed])
-                sums = sums.renamed(factor, places, levels[factor].size)
+        levels, sums = settle(self.levels, self.sums, source.settle)
         return sums, levels
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -79,6 +79,39 @@ def unite(levels: Sequence[Levels]) -> tuple[Levels, list[Ints]]:
         tuple(distinct[parent[used]] for (distinct, _), parent in zip(columns, parents, strict=True))
     )
     return united, np.split(place, np.cumsum([own.size for own in levels])[:-1])
+
+
+class _ByLevel(Protocol):
+    def renamed(self, factor: int, renamed: Ints, size: int) -> Self: ...
+
+
+_Sums = TypeVar("_Sums", bound=_ByLevel)
+
+
+def align(
+    my_levels: list[Levels], mine: _Sums, their_levels: list[Levels], theirs: _Sums
+) -> tuple[list[Levels], _Sums, _Sums]:
+    """Return the levels that either of two sums has, and both sums over those."""
+    levels = list(my_levels)
+    for factor, (own, other) in enumerate(zip(my_levels, their_levels, strict=True)):
+        if not own.equals(other):
+            levels[factor], (my_places, their_places) = unite([own, other])
+            mine = mine.renamed(factor, my_places, levels[factor].size)
+            theirs = theirs.renamed(factor, their_places, levels[factor].size)
+    return levels, mine, theirs
+
+
+def settle(
+    levels: list[Levels], sums: _Sums, final_type: Callable[[Array], Array]
+) -> tuple[list[Levels], _Sums]:
+    """Return the levels in their final type and order, which a source knows at its end, and the sums over them."""
+    levels = list(levels)
+    for factor, own in enumerate(levels):
+        typed = Levels(tuple(final_type(part) for part in own.parts))
+        if any(after is not before for after, before in zip(typed.parts, own.parts, strict=True)):
+            levels[factor], (places,) = unite([typed])
+            sums = sums.renamed(factor, places, levels[factor].size)
+    return levels, sums
 
 
 @dataclass(frozen=True)
