@@ -9,13 +9,24 @@ import numpy as np
 from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, listing, warn
 from fishpower.tables.read import open_table
-from fishpower.tables.source import Batch
+from fishpower.tables.source import Batch, Source
 
 
 class Series(NamedTuple):
     years: Ints  # increasing
     estimates: Floats  # positive
     log_se: Floats  # NaN where there is none, and 0 in a reference year
+
+
+def open_index(index: Any) -> Source:
+    """Return the yearly table of a fit or a survey result, or any other table, as a Source."""
+    if not hasattr(index, "_facts"):
+        return open_table(index)
+    if hasattr(index, "table"):
+        return open_table(index.table)
+    if callable(getattr(index, "index", None)):
+        return open_table(index.index())
+    raise InputError(f"A {type(index).__name__} has no yearly index. Give a fit or a survey result.")
 
 
 def index_series(index: Any) -> Series:
@@ -29,11 +40,7 @@ def index_series(index: Any) -> Series:
     >>> years.tolist(), estimates.tolist(), log_se.round(3).tolist()
     ([2020, 2021], [5.0, 8.0], [0.198, 0.472])
     """
-    if hasattr(index, "_facts"):
-        if not (hasattr(index, "table") or hasattr(index, "index")):
-            raise InputError(f"A {type(index).__name__} has no yearly index. Give a fit or a survey result.")
-        index = index.table if hasattr(index, "table") else index.index()
-    source = open_table(index)
+    source = open_index(index)
     columns = source.columns
     year = "level" if "level" in columns and "year" not in columns else "year"
     error = next((name for name in ("se", "cv") if name in columns), None)

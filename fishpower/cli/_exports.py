@@ -1,0 +1,98 @@
+"""The flags that write an index for an assessment model, for every command that makes an index.
+
+add_exports(parser)  # in add_arguments
+check_exports(args, has_index=args.year is not None)  # in run, before the work
+files |= export_files(args, index_table)  # then deliver the files
+"""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+from fishpower._errors import InputError, suggestion
+
+FORMATS = ("stock-synthesis", "jabba", "spict")
+_ALIASES = {"ss": ("stock-synthesis",), "ss3": ("stock-synthesis",), "all": FORMATS}
+# Each option of fishpower.export, and the formats that take it.
+_USERS = {"fleet": FORMATS[:1], "month": FORMATS[::2], "years": FORMATS[1:2], "min_se": FORMATS}
+
+
+def add_exports(parser: argparse.ArgumentParser) -> None:
+    """Add --export and its options."""
+    flags = parser.add_argument_group("exports (written to --out)")
+    flags.add_argument(
+        "--export",
+        type=_formats,
+        action="extend",
+        default=[],
+        metavar="FORMATS",
+        help="the index for stock-synthesis, jabba or spict; several with commas, or all",
+    )
+    flags.add_argument("--export-fleet", type=int, metavar="N", help="Stock Synthesis fleet (default: 1)")
+    flags.add_argument(
+        "--export-month",
+        type=float,
+        metavar="MONTH",
+        help="when the index is observed (default: 7, mid-year)",
+    )
+    flags.add_argument(
+        "--export-years",
+        type=_span,
+        metavar="FIRST-LAST",
+        help="the years of JABBA's catch table (default: those of the index)",
+    )
+    flags.add_argument(
+        "--export-min-se", type=float, metavar="SE", help="least standard error of the log (default: none)"
+    )
+
+
+def check_exports(args: argparse.Namespace, *, has_index: bool = True) -> None:
+    """Refuse flags that would do nothing."""
+    for option, formats in _USERS.items():
+        if getattr(args, f"export_{option}") is not None and not set(formats) & set(args.export):
+            raise InputError(f"--export-{option.replace('_', '-')} needs --export {' or '.join(formats)}.")
+    if args.export and not args.out:
+        raise InputError("--export writes files. Add --out DIR.")
+    if args.export and not has_index:
+        raise InputError("--export needs an index by year. Add --year COLUMN.")
+
+
+def export_files(args: argparse.Namespace, index: Any) -> dict[str, Any]:
+    """Return {file name: content} for the formats asked for. index is None where the model has no year."""
+    check_exports(args, has_index=index is not None)
+    if not args.export:
+        return {}
+    from fishpower import export
+
+    def options(form: str) -> dict[str, Any]:
+        given = {name: getattr(args, f"export_{name}") for name, users in _USERS.items() if form in users}
+        return {name: value for name, value in given.items() if value is not None}
+
+    files: dict[str, Any] = {}
+    if "stock-synthesis" in args.export:
+        files["stock_synthesis.txt"] = export.stock_synthesis(index, **options("stock-synthesis"))
+    if "jabba" in args.export:
+        files |= export._jabba_files(export.jabba(index, **options("jabba")))
+    if "spict" in args.export:
+        files["spict.csv"] = export.spict(index, **options("spict"))
+    return files
+
+
+def _formats(text: str) -> list[str]:
+    names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
+    formats = [form for name in names for form in _ALIASES.get(name, (name,))]
+    for form in formats:
+        if form not in FORMATS:
+            raise argparse.ArgumentTypeError(
+                f"{form!r} is not a format.{suggestion(form, FORMATS)} Use {', '.join(FORMATS)} or all."
+            )
+    return formats
+
+
+def _span(text: str) -> range:
+    match = re.fullmatch(r"(\d{1,4})[-:](\d{1,4})", text)
+    if not match or int(match[1]) > int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a first and a last year, such as 1950-2023")
+    return range(int(match[1]), int(match[2]) + 1)
