@@ -1,0 +1,167 @@
+"""Plots and the report of survey indices."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from fishpower._errors import InputError
+from fishpower.report import style
+from fishpower.survey.checks import varied_cells
+from fishpower.survey.comparison import align, compare
+from fishpower.survey.result import SurveyIndex, SurveyIndices
+from fishpower.survey.settings import METHODS, TITLES
+
+if TYPE_CHECKING:
+    from fishpower.report.page import Page
+
+__all__ = [
+    "plot_survey_comparison",
+    "plot_survey_index",
+    "plot_survey_methods",
+    "plot_survey_probit",
+    "plot_survey_residuals",
+    "plot_survey_taylor",
+]
+
+_PANELS_ACROSS = 2
+_PERCENTS = np.array([0.1, 1, 5, 20, 50, 80, 95, 99, 99.9])
+# Beyond this, the report keeps each column's tables and leaves its plots to the plot functions.
+_MOST_COLUMNS_PLOTTED = 4
+
+
+def _one(result: Any) -> SurveyIndex:
+    if not isinstance(result, SurveyIndex):
+        raise InputError(
+            "Give the survey index of one catch column. Of several, pick it with result[column]."
+        )
+    return result
+
+
+def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
+    """Draw the index with its interval, one panel for each catch column."""
+    each = list(result.values()) if isinstance(result, SurveyIndices) else [_one(result)]
+    across = min(len(each), _PANELS_ACROSS)
+    figure, grid = style.new_figure(-(-len(each) // across), across, squeeze=False)
+    for axes, index in zip(grid.flat, each, strict=False):
+        style.series(axes, *(index.table[name] for name in ("year", "estimate", "lower", "upper")))
+        axes.set(xlabel="Year", ylim=(0, None))
+        axes.set_title(style.label(index.units, 90 // across), loc="left", fontsize="medium")
+    for axes in grid.flat[len(each) :]:
+        axes.remove()
+    return figure
+
+
+def plot_survey_methods(result: SurveyIndex) -> Figure:
+    """Draw the index and its CV by all three methods, the other two with their defaults."""
+    index = _one(result)
+    figure, (upper, lower) = style.new_figure(2, sharex=True)
+    for method, colour in zip(METHODS, style.COLOURS, strict=False):
+        # The model refuses a disconnected survey, which the design methods take.
+        with suppress(InputError):
+            table = index._by(method).table
+            style.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
+            style.series(lower, table["year"], table["cv"], colour=colour)
+    upper.set(ylabel="Index", ylim=(0, None))
+    upper.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    lower.set(xlabel="Year", ylabel="CV", ylim=(0, None))
+    return figure
+
+
+def plot_survey_taylor(result: SurveyIndex) -> Figure:
+    """Draw each cell's variance against its mean, with Taylor's power law."""
+    cells, law = _one(result)._tows.moments, result.taylor()
+    varied = varied_cells(cells)
+    means = np.log(cells.mean[varied])
+    figure, axes = style.new_figure()
+    style.scatter(axes, means, np.log(cells.variance[varied]))
+    if np.isfinite(law.b):
+        ends = np.array([means.min(), means.max()])
+        name = f"b = {law.b:.2f} ± {law.b_se:.2f}, R² = {law.r_squared:.2f}"
+        axes.plot(ends, law.log_a + law.b * ends, color=style.ORANGE, label=name)
+        axes.legend(frameon=False, loc="upper left")
+    axes.set(xlabel="ln(mean of a cell)", ylabel="ln(variance of a cell)")
+    return figure
+
+
+def plot_survey_residuals(result: SurveyIndex) -> Figure:
+    """Draw the log model's standardised residuals against its fitted values."""
+    table = _one(result).residuals()
+    figure, axes = style.new_figure()
+    style.scatter(axes, table["fitted"], table["standardised"])
+    axes.axhline(0, color=style.ORANGE, linewidth=1)
+    axes.set(xlabel="Fitted logarithm", ylabel="Standardised residual")
+    return figure
+
+
+def plot_survey_probit(result: SurveyIndex) -> Figure:
+    """Draw the cumulative distribution of the standardised residuals on a probit scale."""
+    table = _one(result).residuals()
+    figure, axes = style.new_figure()
+    axes.plot(table["standardised"], table["probit"], "o", markersize=2.5, markeredgewidth=0)
+    axes.axline((0, 0), slope=1, color=style.ORANGE, linewidth=1)
+    axes.set_yticks(ndtri(_PERCENTS / 100), [f"{percent:g}" for percent in _PERCENTS])
+    axes.set(xlabel="Standardised residual", ylabel="Cumulative % (probit scale)")
+    return figure
+
+
+def plot_survey_comparison(
+    indices: Any, outside: Any, *, year: str = "year", value: str = "abundance"
+) -> Figure:
+    """Draw indices and an outside series, each divided by its mean. The arguments are survey.compare's."""
+    aligned = align(indices, outside, year, value)
+    figure, axes = style.new_figure()
+    for k, (name, own) in enumerate(aligned.indices.items()):
+        style.series(axes, aligned.years, own / own.mean(), name=name, colour=style.COLOURS[k % 6])
+    outside = aligned.outside / aligned.outside.mean()
+    style.series(axes, aligned.years, outside, name=value, colour="black", linestyle="--")
+    axes.set(xlabel="Year", ylabel="Relative to the mean", ylim=(0, None))
+    axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+    return figure
+
+
+def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
+    each = list(result.values()) if isinstance(result, SurveyIndices) else [result]
+    page.section("Index", "Each stratum's mean catch, weighted by its area.")
+    page.figure(
+        plot_survey_index(result), f"The band is the {100 * each[0]._settings.confidence:g}% interval."
+    )
+    for index in each:
+        page.table(index.table, index.units, most_rows=200)
+    for index in each:
+        if index._outside:
+            _fill_comparison(page, index)
+        if index._has_logs:
+            _fill_checks(page, index, plots=len(each) <= _MOST_COLUMNS_PLOTTED)
+
+
+def _fill_comparison(page: Page, index: SurveyIndex) -> None:
+    outside = index._outside
+    page.section(
+        f"Outside series: {index.catch}",
+        "ssd is the sum of squared differences between the series, each divided by its mean. A relative "
+        "efficiency above 1 means that the index predicts the outside series better than the first row does.",
+    )
+    page.figure(plot_survey_comparison(**outside))
+    page.table(compare(**outside))
+
+
+def _fill_checks(page: Page, index: SurveyIndex, *, plots: bool) -> None:
+    page.section(
+        f"Checks: {index.catch}",
+        "The model assumes that logarithms of catches are normal, with one variance, about stratum + year. "
+        "The delta method assumes only that they are normal in each cell, and the stratified mean neither.",
+    )
+    page.table(
+        index.anova(), "Analysis of variance. A small p for stratum:year is evidence against the model."
+    )
+    if plots:
+        page.figure(plot_survey_methods(index), "The three methods. Where they part, the assumptions matter.")
+        page.figure(plot_survey_taylor(index), "Taylor's power law. A slope near 2 supports the log scale.")
+        page.figure(plot_survey_residuals(index), "The residuals should form an even band.")
+        page.figure(plot_survey_probit(index), "Normal residuals follow the line.")
+    page.table(index.durbin_watson(), "Durbin-Watson. Well below 2, a stratum has a trend of its own.")

@@ -1,0 +1,107 @@
+"""Unbiased means on the scale of the catch, and the covariances of their weighted sums by year.
+
+With U(a) the unbiased estimate of exp(a sigma^2) and h_ij = x_i' G x_j, cell i is estimated by
+t_i = exp(eta_i) U((1 - h_ii) / 2), and the product of two cells' true means by
+
+    exp(eta_i + eta_j) U(1 - (h_ii + h_jj) / 2 - h_ij).
+
+A covariance is t_i t_j less that product. Summing it over all pairs of cells needs no cells x cells matrix.
+For cells (s, y) and (r, z), h_ij = G_sr + G_sz + G_ry + G_yz, so if U were an exponential it would split into
+factors, and the sum for two years would be u' exp(-rate G_strata) v. U is a short sum of exponentials:
+U(a) = L[exp(a s2 T)] for the functional with L[T^j] = b^j / (b)_j and b = df / 2, whose Gauss rule has
+complex nodes near 1 and converges as (a s2)^2 / b to the power of their number. A rule is used only if it
+matches U to rounding over all the arguments that can occur; at a few degrees of freedom none may, and the
+pairs are then summed one by one, in blocks.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Ints
+from fishpower._machine import require_memory, serial_blas
+from fishpower._special import unbiased_exp
+from fishpower.survey.logs import LogFit
+
+_NODES = (2, 4, 6, 8, 10, 12)
+_RULE_TOLERANCE = 1e-13
+# Factors of exp(-rate h) must stay far from overflow.
+_LARGEST_EXPONENT = 40
+_NUMBERS_AT_ONCE = 1 << 15
+# A variance below this share of the squared mean is the rounding of a difference.
+_ROUNDING = 1e-12
+
+
+class BackTransform:
+    """The sums by year of weights x t, where the variance estimate s2 has df degrees of freedom."""
+
+    def __init__(self, fit: LogFit, weights: Floats, s2: float, df: int) -> None:
+        self._s2, self._df = s2, df
+        strata = fit.shape[0]
+        require_memory(64 * sum(fit.shape) ** 2, f"The model of {strata:,} strata", "Use a design method.")
+        self._leverage = fit.leverage
+        self._strata, self._cross = fit.inverse[:strata, :strata], fit.inverse[:strata, strata:]
+        self._years = fit.inverse[strata:, strata:]
+        self.cells = np.exp(fit.eta) * unbiased_exp((1 - fit.leverage) / 2, s2, df)
+        self._medians = weights * np.exp(fit.eta)
+        self._sums = (weights * self.cells).sum(axis=0)
+
+    def covariances(self, first: Ints, second: Ints) -> Floats:
+        """Return the covariance of the sums of years first[k] and second[k], for every k."""
+        with serial_blas:
+            products = (
+                self._pair_by_pair(first, second)
+                if self._rule is None
+                else sum(2 * w * self._factorised(rate, first, second) for rate, w in self._rule).real
+            )
+        plain = self._sums[first] * self._sums[second]
+        return np.where(np.abs(plain - products) <= _ROUNDING * np.abs(plain), 0, plain - products)
+
+    @cached_property
+    def _rule(self) -> list[tuple[complex, complex]] | None:
+        """Rates and weights with U(a) = 2 Re sum(weight exp(rate a)), or None."""
+        largest = self._leverage.max()
+        if self._df <= 4 or self._s2 * (1 + largest) > _LARGEST_EXPONENT:
+            return None
+        arguments = np.linspace(1 - 2 * largest, 1, 17)
+        exact = unbiased_exp(arguments, self._s2, self._df)
+        for size in _NODES:
+            nodes, weights = _gauss_rule(self._df / 2, size)
+            found = 2 * (np.exp(np.outer(arguments, self._s2 * nodes)) @ weights).real
+            if (np.abs(found - exact) <= _RULE_TOLERANCE * exact).all():
+                return list(zip(self._s2 * nodes, weights, strict=True))
+        return None
+
+    def _factorised(self, rate: complex, first: Ints, second: Ints) -> Array:
+        own = (self._medians * np.exp(rate * (1 - self._leverage) / 2)).T.copy()
+        cross, strata = np.exp(-rate * self._cross).T.copy(), np.exp(-rate * self._strata)
+        sums = np.empty(len(first), complex)
+        step = max(64, _NUMBERS_AT_ONCE // len(strata))
+        for start in range(0, len(first), step):
+            y, z = first[start : start + step], second[start : start + step]
+            sums[start : start + step] = np.einsum("ks,ks->k", own[y] * cross[z] @ strata, own[z] * cross[y])
+        return sums * np.exp(-rate * self._years[first, second])
+
+    def _pair_by_pair(self, first: Ints, second: Ints) -> Floats:
+        own, cross, medians = (1 - self._leverage.T) / 2, self._cross.T, self._medians.T
+        sums = np.empty(len(first))
+        step = max(1, _NUMBERS_AT_ONCE // self._strata.size)
+        for start in range(0, len(first), step):
+            y, z = first[start : start + step], second[start : start + step]
+            left, right = own[y] - cross[z] - self._years[y, z][:, None], own[z] - cross[y]
+            factors = unbiased_exp(left[:, :, None] + right[:, None, :] - self._strata, self._s2, self._df)
+            sums[start : start + step] = np.einsum("ks,ksr,kr->k", medians[y], factors, medians[z])
+        return sums
+
+
+def _gauss_rule(b: float, size: int) -> tuple[Array, Array]:
+    """Return one of each conjugate pair of nodes and weights, from the Bessel polynomials' recurrence."""
+    n = np.arange(size)
+    diagonal = b * (b - 2) / ((2 * n + b) * (2 * n + b - 2))
+    n = n[1:]
+    beside = b / (2 * n + b - 2) * np.sqrt(n * (n + b - 2) / ((2 * n + b - 1) * (2 * n + b - 3)))
+    nodes, vectors = np.linalg.eig(np.diag(diagonal) + np.diag(beside, 1) - np.diag(beside, -1))
+    weights = vectors[0] * np.linalg.inv(vectors)[:, 0]
+    return nodes[nodes.imag > 0], weights[nodes.imag > 0]

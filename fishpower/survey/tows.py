@@ -1,0 +1,92 @@
+"""The tows of one catch column on the grid of strata and years, and their moments by cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import listing
+
+_YEARS_NAMED = 8
+
+
+class Moments(NamedTuple):
+    """By cell: the count, the mean (0 where empty) and the sum of squares about it."""
+
+    n: Ints
+    mean: Floats
+    squares: Floats
+
+    @classmethod
+    def of(cls, cell: Ints, values: Floats, shape: tuple[int, ...]) -> Moments:
+        size = int(np.prod(shape))
+        n = np.bincount(cell, minlength=size)
+        # About one of the cell's own values, so that equal values leave exactly no spread.
+        origin = np.zeros(size)
+        origin[cell] = values
+        offset = values - origin[cell]
+        mean = np.bincount(cell, offset, size) / np.maximum(n, 1)
+        squares = np.bincount(cell, (offset - mean[cell]) ** 2, size)
+        return cls(n.reshape(shape), (origin + mean).reshape(shape), squares.reshape(shape))
+
+    @property
+    def variance(self) -> Floats:
+        """With divisor n - 1, and 0 below two values."""
+        return self.squares / np.maximum(self.n - 1, 1)
+
+
+@dataclass(frozen=True)
+class Tows:
+    """Every stratum and every year has a tow. Grids have the shape (strata, years)."""
+
+    stratum: Ints
+    year: Ints
+    catch: Floats  # standardised
+    row: Ints  # in the input, from 0
+    strata: Array
+    years: Array
+    areas: Floats
+    dropped: dict[str, int]
+    doubts: list[str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.strata), len(self.years)
+
+    @cached_property
+    def cell(self) -> Ints:
+        return self.stratum.astype(np.intp) * len(self.years) + self.year
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments.of(self.cell, self.catch, self.shape)
+
+    @cached_property
+    def positives(self) -> Ints:
+        return np.bincount(self.cell[self.catch > 0], minlength=self.moments.n.size).reshape(self.shape)
+
+    def name_cells(self, chosen: Flags) -> str:
+        """Return '1984: 474; 2018: 440, 441', cut short where it is long."""
+        years = np.flatnonzero(chosen.any(axis=0))
+        named = [f"{self.years[y]}: {listing(self.strata[chosen[:, y]], 4)}" for y in years[:_YEARS_NAMED]]
+        if len(years) > _YEARS_NAMED:
+            named.append(f"and {len(years) - _YEARS_NAMED:,} more years, all in the table of cells")
+        return "; ".join(named)
+
+
+class Estimates(NamedTuple):
+    """What a method makes of the tows, as means per tow."""
+
+    cells: Floats  # NaN where the method has no value
+    weights: Floats  # of the cells; a year's add up to 1
+    variances: Floats  # of the years
+    df: Floats  # of the years' intervals
+    doubts: list[str]
+
+    @property
+    def means(self) -> Floats:
+        return np.where(self.weights > 0, self.weights * self.cells, 0).sum(axis=0)
