@@ -1,0 +1,8 @@
+"""A Bayesian delay-difference model of a stock's biomass, from its catches and an abundance index."""
+
+from fishpower.biomass.fit import sample
+from fishpower.biomass.priors import InverseGamma, LogUniform
+from fishpower.biomass.result import Posterior
+from fishpower.biomass.simulation import simulate
+
+__all__ = ["InverseGamma", "LogUniform", "Posterior", "sample", "simulate"]

@@ -1,0 +1,108 @@
+"""Whether the chains can be trusted, and whether a prior's bound shapes the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import listing
+from fishpower.biomass.chains import Settings
+from fishpower.biomass.model import Model
+from fishpower.biomass.priors import InverseGamma
+
+HIGHEST_R_HAT, LEAST_ESS = 1.01, 400
+_BATCHES = 32
+# A posterior that is flat from a bound to its median has 5% of its draws in the tenth nearest the bound.
+_PILED = 0.025
+
+
+def r_hat(draws: Floats) -> float:
+    """Return the rank-normalised split R-hat. A lone chain's halves are compared."""
+    from arviz_stats.base import array_stats
+
+    if len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(array_stats.rhat(draws))
+
+
+def ess(draws: Floats, method: str = "bulk") -> float:
+    """Return the effective sample size, in the bulk or in the tails."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(array_stats.ess(draws, method=method, prob=0.05 if method == "tail" else None))
+
+
+def mcse(draws: Floats) -> float:
+    """Return the Monte Carlo standard error of the mean."""
+    from arviz_stats.base import array_stats
+
+    # arviz takes values that differ by under 1e-15 for a constant, and q may be that small.
+    unit = draws.mean()
+    return float(array_stats.mcse(draws / unit) * unit)
+
+
+def _batch_means(draws: Floats) -> Floats:
+    length = draws.shape[1] // _BATCHES
+    return draws[:, : length * _BATCHES].reshape(len(draws), _BATCHES, length, *draws.shape[2:]).mean(axis=2)
+
+
+def _plainly_mixed(draws: Floats) -> bool:
+    """Tell whether batch means put R-hat and the effective size far on the safe side of their limits.
+
+    Ranking the draws costs about as much as making them, so it is kept for the close calls and the summary.
+    """
+    if draws.size < 4 * LEAST_ESS or draws.shape[1] < 10 * _BATCHES:
+        return False
+    logs = np.log(draws)
+    for values in (logs, np.abs(logs - logs.mean())):
+        means, variance = _batch_means(values), values.var()
+        halves = means.reshape(2 * len(draws), -1).mean(axis=1)
+        is_large = variance * means.size > 2.5 * LEAST_ESS * means.var(ddof=1)
+        if not (is_large and halves.var(ddof=1) < (HIGHEST_R_HAT - 1) * variance):
+            return False
+    return True
+
+
+def convergence_doubt(model: Model, settings: Settings, draws: Mapping[str, Floats]) -> str | None:
+    """Check the parameters, the last biomass, and the biomass of the year that mixes worst."""
+    biomass, years, watched = draws["B"], model.data.years, [-1]
+    if settings.draws >= _BATCHES:
+        spread = biomass[:, :: max(1, settings.draws // 200)].var(axis=(0, 1))
+        watched.append(int(np.argmax(_batch_means(biomass).var(axis=(0, 1)) / np.maximum(spread, 1e-300))))
+    series = {name: draws[name] for name in model.priors} | {
+        f"B[{years[t]}]": biomass[..., t] for t in watched
+    }
+    figures = {name: (r_hat(one), ess(one)) for name, one in series.items() if not _plainly_mixed(one)}
+    failed = {name: (r, n) for name, (r, n) in figures.items() if not (r <= HIGHEST_R_HAT and n >= LEAST_ESS)}
+    if not failed:
+        return None
+    r_hats, sizes = np.array(list(failed.values())).T
+    remedy = "Use the sampler 'shear', or raise" if settings.sampler == "single" else "Raise"
+    return (
+        f"The chains have not converged for {listing(failed, 7)}: R-hat is up to {r_hats.max():.3f} (it should "
+        f"be at most {HIGHEST_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} (it should "
+        f"be at least {LEAST_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
+    )
+
+
+def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> Iterator[str]:
+    for name, prior in model.priors.items():
+        if isinstance(prior, InverseGamma):
+            continue
+        values = draws[name].ravel()
+        middle = np.median(values[:: max(1, len(values) // 2000)])
+        for side, bound in (("lower", prior.low), ("upper", prior.high)):
+            # A tenth of the way to the median: in ratio, since these posteriors have long right tails.
+            edge = bound * (middle / bound) ** 0.1 if bound > 0 else 0.1 * middle
+            share = np.mean(values <= edge if side == "lower" else values >= edge)
+            if share > _PILED and (bound > 0 or np.mean(values <= 0.1 * edge) > 0.1 * _PILED):
+                advice = "Widen it and compare, unless you know it to hold." if bound else "The data allow 0."
+                yield (
+                    f"The posterior of {name} piles against the {side} bound of its prior, {bound:g}: "
+                    f"{share:.0%} of the draws lie between it and {edge:.4g}, so the bound shapes the results. "
+                    + advice
+                )

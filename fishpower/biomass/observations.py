@@ -1,0 +1,248 @@
+"""Catches and an index, from arrays, tables or results, matched by year."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError, listing
+from fishpower.biomass.options import LARGEST, SMALLEST
+from fishpower.tables.columns import is_from
+from fishpower.tables.frames import is_frame
+from fishpower.tables.read import open_table
+from fishpower.tables.series import index_series, open_index
+from fishpower.tables.source import Batch, Source
+
+FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
+_ROLES = ("year", "catch", "index")
+
+
+@dataclass(frozen=True)
+class Observations:
+    years: Ints  # consecutive
+    catch: Floats
+    index: Floats  # NaN in a year without one
+    se: Floats  # of the log index; 0 where none is known
+    is_pandas: bool = False
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def observed(self) -> Flags:
+        return ~np.isnan(self.index)
+
+    def first(self, n: int) -> Observations:
+        return replace(self, years=self.years[:n], catch=self.catch[:n], index=self.index[:n], se=self.se[:n])
+
+
+@dataclass
+class _Column:
+    """One series in the order given. Plain values have no years."""
+
+    values: Floats
+    years: Ints | None
+    source: Source
+    se: Floats | None = None
+
+
+def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns: Any) -> Observations:
+    if not isinstance(columns := columns or {}, Mapping) or not set(columns) <= set(_ROLES):
+        raise InputError(f"columns={columns!r} must map some of 'year', 'catch' and 'index' to column names.")
+    catches = _catches(catch, columns)
+    if index is None and not _is_table(catch):
+        raise InputError(
+            "There is no index. Give one, or give a table with the columns year, catch and index."
+        )
+    given = _index(catches.source if index is None else index, columns, index_se)
+    notes = list(dict.fromkeys([*catches.source.notes, *given.source.notes]))
+    catch_years = _catch_years(catches, given, years, notes)
+    order = _consecutive(catch_years)
+    span, n = catch_years[order], len(order)
+    if given.years is None and len(given.values) != n:
+        raise InputError(
+            f"There are {n} catches but {len(given.values)} index values. Give one a year, with NaN in the "
+            "years that have no index, or give a table with a year column."
+        )
+
+    index_years = catch_years if given.years is None else given.years
+    present, inside = ~np.isnan(given.values), (span[0] <= index_years) & (index_years <= span[-1])
+    kept, outside = present & inside, np.sort(index_years[present & ~inside])
+    if kept.sum() < FEWEST_INDEX_YEARS:
+        raise InputError(
+            f"The index has a value in {kept.sum()} of the years of catch, {span[0]} to {span[-1]}, and "
+            f"{FEWEST_INDEX_YEARS} are needed. Its years are: {listing(index_years[present]) or 'none'}."
+        )
+    doubts = []
+    if len(outside):
+        doubts.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
+    values, se = np.full(n, np.nan), np.zeros(n)
+    values[index_years[kept] - span[0]] = given.values[kept]
+    if given.se is not None and not (lacking := np.isnan(given.se[kept])).all():
+        largest = np.nanmax(given.se[kept])
+        se[index_years[kept] - span[0]] = np.where(lacking, largest, given.se[kept])
+        if lacking.any():
+            doubts.append(
+                f"The index has no standard error in {listing(index_years[kept][lacking])}. The largest of the "
+                f"other years, {largest:.3g}, stands in; index_se sets your own."
+            )
+    counts = {
+        "no usable index value": int((~present).sum()),
+        "index outside the years of catch": len(outside),
+    }
+    dropped = {reason: count for reason, count in counts.items() if count}
+    is_pandas = any(
+        column.source.is_pandas or is_from(raw, "pandas", "Series")
+        for column, raw in ((catches, catch), (given, index))
+    )
+    return Observations(
+        span, catches.values[order], values, se, is_pandas, dropped, tuple(notes), tuple(doubts)
+    )
+
+
+def _by_year(data: Any) -> bool:
+    """Tell whether data is {year: value}, or a pandas series indexed by year."""
+    if isinstance(data, Mapping):
+        return all(isinstance(key, numbers.Real) for key in data)
+    if not is_from(data, "pandas", "Series") or data.index.dtype.kind not in "iuf":
+        return False
+    return str(data.index.name).lower() == "year" or bool(((data.index > 1500) & (data.index < 2500)).all())
+
+
+def _is_table(data: Any) -> bool:
+    kinds = str | os.PathLike | Source
+    return not _by_year(data) and (
+        is_frame(data) or isinstance(data, kinds) or hasattr(data, "collect_batches")
+    )
+
+
+def _as_source(data: Any, role: str) -> Source:
+    if _by_year(data):
+        return open_table({"year": list(data.keys()), role: [value for _, value in data.items()]})
+    return open_table({role: data})
+
+
+def _read(source: Source, year: str, names: list[str], needs_year: bool) -> tuple[Batch, Ints | None]:
+    dated = needs_year or year in source.columns
+    batch = source.read([], [*names, *([year] if dated else [])])
+    return batch, _whole_years(batch, year) if dated else None
+
+
+def _whole_years(batch: Batch, column: str) -> Ints:
+    years = batch.numbers[column]
+    bad = ~(np.abs(years) < 1e9) | (years != np.round(years))
+    batch.refuse(bad, column, "A year is a whole number, such as 2019.")
+    distinct, counts = np.unique(years := years.astype(np.int64), return_counts=True)
+    if (counts > 1).any():
+        raise InputError(f"There are several rows for {listing(distinct[counts > 1])}. Give one row a year.")
+    return years
+
+
+def _catches(data: Any, columns: Mapping[str, str]) -> _Column:
+    is_table = _is_table(data)
+    source, columns = (open_table(data), columns) if is_table else (_as_source(data, "catch"), {})
+    name = columns.get("catch", "catch")
+    # Without its years, a table with a gap or out of order could not be told from a sound one.
+    batch, years = _read(source, columns.get("year", "year"), [name], needs_year=is_table)
+    values = batch.numbers[name]
+    missing = "Every year needs a catch: fill it in, with 0 if nothing was caught."
+    batch.refuse(np.isnan(values), name, missing)
+    batch.refuse((values < 0) | (values > LARGEST), name, "A catch is finite and not negative.")
+    return _Column(values, years, source)
+
+
+def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
+    is_table = _is_table(data) or hasattr(data, "_facts")
+    source, columns = (open_index(data), columns) if is_table else (_as_source(data, "index"), {})
+    known = source.columns
+    is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"
+    name = "estimate" if is_ours else columns.get("index", "index")
+    year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
+    batch, years = _read(source, year, [name], needs_year=is_table)
+    values, se = batch.numbers[name], None
+    if is_ours and years is not None and year in ("year", "level"):
+        series = index_series(source)
+        rows = np.flatnonzero(np.isin(years, series.years))
+        rows = rows[np.argsort(years[rows])]
+        values, se = np.full((2, batch.n_rows), np.nan)
+        values[rows], se[rows] = series.estimates, series.log_se
+    elif error := next((one for one in ("log_se", "cv", "se") if one in known and _is_auto(index_se)), None):
+        se = _errors(source, error)
+        if error != "log_se":
+            se = np.sqrt(np.log1p((se if error == "cv" else se / np.where(values > 0, values, np.nan)) ** 2))
+    remedy = "An index is positive and finite; leave it empty (NaN) in a year that has none."
+    batch.refuse((values < SMALLEST) | (values > LARGEST), name, remedy)
+    return _Column(
+        values, years, source, se if _is_auto(index_se) else _own_errors(index_se, source, len(values))
+    )
+
+
+def _is_auto(index_se: Any) -> bool:
+    return isinstance(index_se, str) and index_se == "auto"
+
+
+def _errors(source: Source, column: str) -> Floats:
+    batch = source.read([], [column])
+    errors = batch.numbers[column]
+    batch.refuse((errors < 0) | (errors > LARGEST), column, "A standard error is finite and not negative.")
+    return errors
+
+
+def _own_errors(index_se: Any, source: Source, n: int) -> Floats | None:
+    if index_se is None:
+        return None
+    if isinstance(index_se, str):
+        return _errors(source, index_se)
+    values = [index_se] * n if isinstance(index_se, numbers.Real) else index_se
+    errors = _errors(open_table({"index_se": values}), "index_se")
+    if len(errors) != n:
+        raise InputError(f"index_se has {len(errors)} values and the index has {n}. Give one for each.")
+    return errors
+
+
+def _catch_years(catches: _Column, index: _Column, years: Any, notes: list[str]) -> Ints:
+    n = len(catches.values)
+    if years is not None:
+        if catches.years is not None:
+            raise InputError("The catches come with their own years. Leave years= out.")
+        found = _whole_years(open_table({"years": years}).read([], ["years"]), "years")
+        if len(found) != n:
+            raise InputError(f"There are {n} catches but {len(found)} years. Give one year for each.")
+        return found
+    if catches.years is not None:
+        return catches.years
+    if index.years is None:
+        return np.arange(1, n + 1)
+    first, last = index.years.min(), index.years.max()
+    if last - first + 1 != n:
+        raise InputError(
+            f"The {n} catches have no years, and the index runs from {first} to {last}. Give years=, or give "
+            "the catches as a table with the columns year and catch."
+        )
+    notes.append(
+        f"The catches have no years, and are taken to run from {first} to {last}, as the index does."
+    )
+    return np.arange(first, last + 1)
+
+
+def _consecutive(years: Ints) -> Ints:
+    """Return the order that sorts the years."""
+    if len(years) < FEWEST_YEARS:
+        raise InputError(
+            f"There are {len(years)} years of catch, and the model needs {FEWEST_YEARS} or more."
+        )
+    order = np.argsort(years)
+    ordered = years[order]
+    if len(gaps := np.flatnonzero(np.diff(ordered) > 1)):
+        spans = zip(ordered[gaps] + 1, ordered[gaps + 1] - 1, strict=True)
+        raise InputError(
+            f"The years have a gap: there is no catch for {listing(a if a == b else f'{a}-{b}' for a, b in spans)}"
+            ". Give a catch for every year, 0 if nothing was caught."
+        )
+    return order

@@ -1,0 +1,51 @@
+"""Checks of single options."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError
+from fishpower.tables.read import open_table
+
+# The sampler squares biomasses and multiplies them by q, so their logarithms must stay well inside +-700.
+SMALLEST, LARGEST = 1e-50, 1e50
+
+
+def number(name: str, value: Any, low: float, high: float, advice: str) -> float:
+    """Return value as a float, if it is a number from low to high."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise InputError(f"{name}={value!r} is out of range. {advice}")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Return value as an int, if it is a whole number from least up."""
+    advice = f"Give a whole number of {least} or more."
+    if number(name, value, least, 1e9, advice) != math.floor(value):
+        raise InputError(f"{name}={value!r} is not whole. {advice}")
+    return int(value)
+
+
+def yearly(name: str, values: Any, years: int, most: float) -> Floats:
+    """Return one value a year, from 0 to most. A single number holds for all the years."""
+    batch = open_table({name: [values] * years if isinstance(values, numbers.Real) else values}).read(
+        [], [name]
+    )
+    found = batch.numbers[name]
+    limit = "and finite" if most == LARGEST else f"and at most {most:g}"
+    batch.refuse(~((found >= 0) & (found <= most)), name, f"It must be 0 or more, {limit}.")
+    return found
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng={rng!r} must be a whole number from 0 up, a numpy Generator or None."
+        ) from None

@@ -1,0 +1,78 @@
+"""A stock with a known history, to try the model on."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Table
+from fishpower._errors import InputError
+from fishpower.biomass.dynamics import Dynamics
+from fishpower.biomass.forecast import HIGHEST_HARVEST, next_biomass
+from fishpower.biomass.options import LARGEST, SMALLEST, generator, number, whole, yearly
+from fishpower.tables.build import make_table
+
+
+def simulate(
+    *,
+    years: int = 30,
+    first_year: int = 1995,
+    M: float = 0.3,
+    rho: float = 0.8,
+    omega: float = 0.5,
+    K: float = 1000.0,
+    R: float | None = None,
+    q: float = 0.01,
+    process_variance: float = 0.0025,
+    observation_variance: float = 0.01,
+    catch: Any = None,
+    harvest_rate: Any = None,
+    rng: Any = None,
+) -> Table:
+    """Simulate the model of `sample`, and return a polars table of year, catch, index and the true biomass.
+
+    R=None is the recruitment that holds an unfished stock at K. Give catch or harvest_rate, as one number for
+    all `years` or as one value a year. With neither, the harvest rate climbs to 0.35 and then eases, a contrast
+    that lets the data tell the size of the stock. A catch that the stock cannot supply is an InputError.
+
+    >>> simulate(years=20, harvest_rate=0.1, rng=1).columns
+    ['year', 'catch', 'index', 'biomass']
+    """
+    dynamics, rng, positive = Dynamics.checked(M, rho, omega), generator(rng), "Give a positive number."
+    K, q = number("K", K, SMALLEST, LARGEST, positive), number("q", q, SMALLEST, LARGEST, positive)
+    R = K / dynamics.per_recruit(0) if R is None else number("R", R, SMALLEST, LARGEST, positive)
+    process, observation = (
+        math.sqrt(number(name, value, 0, 100, "Give the variance of the logarithm, such as 0.01."))
+        for name, value in (
+            ("process_variance", process_variance),
+            ("observation_variance", observation_variance),
+        )
+    )
+    years, first_year = whole("years", years, 1), whole("first_year", first_year, 0)
+    if catch is not None and harvest_rate is not None:
+        raise InputError("Give catch or harvest_rate, not both.")
+    if catch is not None:
+        plan = yearly("catch", catch, years, LARGEST)
+    elif harvest_rate is not None:
+        plan = yearly("harvest_rate", harvest_rate, years, HIGHEST_HARVEST)
+    else:
+        plan = np.interp(np.linspace(0, 1, years), [0, 0.45, 0.6, 0.75, 1], [0.02, 0.35, 0.35, 0.1, 0.1])
+
+    errors = rng.normal(0, process, len(plan))
+    biomass, caught = np.empty((2, len(plan)))
+    biomass[0] = escaped = K * math.exp(errors[0])
+    for t in range(len(plan)):
+        if t:
+            biomass[t] = next_biomass(dynamics, biomass[t - 1], caught[t - 1], escaped, R, errors[t])
+            escaped = biomass[t - 1] - caught[t - 1]
+        caught[t] = plan[t] * (biomass[t] if catch is None else 1)
+        if caught[t] >= biomass[t]:
+            raise InputError(
+                f"The catch of {first_year + t}, {caught[t]:g}, is more than the stock of {biomass[t]:.4g}. "
+                "Lower the catches, or raise K and R."
+            )
+    index = q * biomass * np.exp(rng.normal(0, observation, len(plan)))
+    columns = {"year": first_year + np.arange(len(plan)), "catch": caught, "index": index, "biomass": biomass}
+    return make_table(columns, as_pandas=False)
