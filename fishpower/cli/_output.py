@@ -26,12 +26,18 @@ REPORT = "report.html"
 
 
 def deliver(
-    args: argparse.Namespace, files: Mapping[str, Any], result: Any, inputs: Iterable[Any] = ()
+    args: argparse.Namespace,
+    files: Mapping[str, Any],
+    result: Any,
+    inputs: Iterable[Any] = (),
+    *,
+    options: Mapping[str, Any] | None = None,
 ) -> list[str]:
     """Write {file name: table, dict or text} and the report of result to args.out; return their names.
 
     Without --out it does nothing. result=None writes no report. inputs are the paths that were read, or
-    lists of them, and None is passed over. summary.json gains the command line.
+    lists of them, and None is passed over. summary.json gains the command line. options are keywords for the
+    method's fill_page, so that the report can use the same reference and errors as the files.
     """
     if not args.out:
         return []
@@ -45,7 +51,7 @@ def deliver(
         contents["summary.json"] = {**contents["summary.json"], "command": command}
     try:
         if has_report:
-            contents[REPORT] = report._html(result, command, getattr(args, "warnings", ()))
+            contents[REPORT] = report._html(result, command, getattr(args, "warnings", ()), **options or {})
     finally:
         # A plot that fails must not cost the user the tables.
         write_folder(args.out, contents)

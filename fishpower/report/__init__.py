@@ -37,7 +37,7 @@ def write(result: Any, path: str | os.PathLike[str], *, call: str | None = None)
     write_text(_html(result, call), path)
 
 
-def _html(result: Any, call: str | None = None, warnings: Iterable[str] = ()) -> str:
+def _html(result: Any, call: str | None = None, warnings: Iterable[str] = (), **options: Any) -> str:
     if not (hasattr(result, "_facts") and hasattr(result, "summary")):
         raise InputError(
             f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
@@ -50,7 +50,7 @@ def _html(result: Any, call: str | None = None, warnings: Iterable[str] = ()) ->
     home = getattr(result, "_report_module", "") or type(result).__module__.partition(".")[2].split(".")[0]
     with report_settings():
         for module in _modules([home] if home in _METHODS else []):
-            module.fill_page(page, result)
+            module.fill_page(page, result, **options)
     return page.html()
 
 
