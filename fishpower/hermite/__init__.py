@@ -1,0 +1,16 @@
+"""Fishing power as a function of catch, by Hermite anamorphosis (Bez and Mahé)."""
+
+from fishpower.hermite.functions import power_functions
+from fishpower.hermite.result import PowerFunctions
+from fishpower.hermite.series import evaluate_series
+from fishpower.hermite.simulate import simulate_tows
+from fishpower.hermite.transform import Anamorphosis, anamorphosis
+
+__all__ = [
+    "Anamorphosis",
+    "PowerFunctions",
+    "anamorphosis",
+    "evaluate_series",
+    "power_functions",
+    "simulate_tows",
+]

@@ -1,0 +1,176 @@
+"""Every vessel's classes, scores, rho and regressions, from one call of the kernel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower._core import hermite_pairs as kernels
+from fishpower._machine import thread_count
+from fishpower.hermite.hauls import Hauls
+
+# Past this, the first term that the series leaves out is no longer damped to a twentieth.
+_MOST_UNDAMPED = 0.05
+_FEWEST_INFORMATIVE = 10
+
+
+class Options(NamedTuple):
+    degree: int
+    rho: str
+    min_hauls: int
+    se: str | None
+    resamples: int
+    confidence: float
+    seed: tuple[int, ...]
+    threads: int | None
+
+
+class Classes(NamedTuple):
+    """A variable of several vessels, in the form that the kernel takes."""
+
+    starts: Ints
+    values: Floats  # each vessel's distinct values, ascending
+    of_haul: Ints  # a place among its own vessel's values
+
+
+class Margin(NamedTuple):
+    """One vessel's catches or efforts. Once resampled, the last three have one row a resample."""
+
+    values: Floats
+    of_haul: Ints
+    counts: Floats
+    scores: Floats
+    regression: Floats  # the expectation of the other variable in each class
+
+    def regression_at(self, at: Floats) -> Floats:
+        """Interpolate between the classes, and give NaN beyond them."""
+        if self.regression.ndim == 1:
+            return np.interp(at, self.values, self.regression, np.nan, np.nan)
+        place = np.interp(at, self.values, np.arange(len(self.values)), np.nan, np.nan)
+        left = np.minimum(np.nan_to_num(place).astype(np.intp), len(self.values) - 2)
+        low = self.regression[:, left]
+        return low + (place - left) * (self.regression[:, left + 1] - low)
+
+
+class Vessel(NamedTuple):
+    code: int
+    hauls: Hauls
+    rho: Floats  # a number, or one a resample
+    catch: Margin
+    effort: Margin
+
+    def refit(self, weights: Ints, options: Options) -> Vessel:
+        """Return the vessel fitted anew under each row of weights."""
+        margins = (self.catch, self.effort)
+        catch, effort = (
+            Classes(np.array([0, len(m.values)], np.int64), m.values, m.of_haul) for m in margins
+        )
+        rho, *fits = _fit(np.array([0, weights.shape[1]], np.int64), weights, catch, effort, options)
+        refitted = (Margin(m.values, m.of_haul, *fit) for m, fit in zip(margins, fits, strict=True))
+        return Vessel(self.code, self.hauls, rho[:, 0], *refitted)
+
+    def power_at(self, catches: Floats, reference: Vessel) -> Floats:
+        return _ratio(reference.catch.regression_at(catches), self.catch.regression_at(catches))
+
+    def shared_classes(self, reference: Vessel) -> slice:
+        """Return the classes of catch that lie within the reference's range."""
+        values, range_ = self.catch.values, reference.catch.values
+        return slice(np.searchsorted(values, range_[0]), np.searchsorted(values, range_[-1], side="right"))
+
+    def mean_power(self, reference: Vessel) -> Floats:
+        """Return the power function averaged over the vessel's own hauls, where it is defined."""
+        shared = self.shared_classes(reference)
+        needed = reference.catch.regression_at(self.catch.values[shared])
+        power, counts = _ratio(needed, self.catch.regression[..., shared]), self.catch.counts[..., shared]
+        return _ratio((power * counts).sum(axis=-1), counts.sum(axis=-1))
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Vessels by code, in ascending order."""
+
+    vessels: dict[int, Vessel]
+    left_out: dict[int, tuple[str, int]]  # the reason and the number of hauls
+    doubts: dict[str, list[int]]
+
+
+def fit_fleet(hauls: Hauls, options: Options, expected: Ints | None = None) -> Fleet:
+    """Fit the vessels that can be. Those of `expected` that have no haul are named as left out too."""
+    firsts = np.flatnonzero(np.diff(hauls.vessel, prepend=-1))
+    codes, sizes = hauls.vessel[firsts], np.diff(firsts, append=len(hauls.vessel))
+
+    def constant(values: Floats) -> Floats:
+        return np.minimum.reduceat(values, firsts) == np.maximum.reduceat(values, firsts)
+
+    too_few = f"fewer than {options.min_hauls} hauls"
+    reasons = np.select(
+        [sizes < options.min_hauls, constant(hauls.effort), constant(hauls.catch)],
+        [too_few, "constant effort", "constant catch"],
+        "",
+    )
+    kept = reasons == ""
+    left_out = {int(codes[k]): (str(reasons[k]), int(sizes[k])) for k in np.flatnonzero(~kept)}
+    if expected is not None:
+        left_out |= {int(code): (too_few, 0) for code in np.setdiff1d(expected, codes)}
+    left_out = dict(sorted(left_out.items()))
+    if not kept.any():
+        return Fleet({}, left_out, {})
+    if not kept.all():
+        hauls, codes, sizes = hauls.take(np.repeat(kept, sizes)), codes[kept], sizes[kept]
+
+    rows = np.append(0, np.cumsum(sizes, dtype=np.int64))
+    catch, effort = _classify(hauls.catch, rows), _classify(hauls.effort, rows)
+    (rho,), catch_fit, effort_fit = _fit(rows, np.ones((1, rows[-1]), np.int64), catch, effort, options)
+
+    def margin(classes: Classes, fit: Floats, k: int) -> Margin:
+        own = slice(classes.starts[k], classes.starts[k + 1])
+        return Margin(classes.values[own], classes.of_haul[rows[k] : rows[k + 1]], *fit[:, 0, own])
+
+    def vessel(code: int, k: int) -> Vessel:
+        own = hauls.take(slice(rows[k], rows[k + 1]))
+        return Vessel(code, own, rho[k], margin(catch, catch_fit, k), margin(effort, effort_fit, k))
+
+    commonest = np.maximum(
+        np.maximum.reduceat(catch_fit[0, 0], catch.starts[:-1]),
+        np.maximum.reduceat(effort_fit[0, 0], effort.starts[:-1]),
+    )
+    flags = {
+        f"rho rests on fewer than {_FEWEST_INFORMATIVE} hauls, as the others share one catch or one effort": (
+            sizes - commonest < _FEWEST_INFORMATIVE
+        ),
+        f"rho is too near 1 or -1 for a series of degree {options.degree} to settle": (
+            np.abs(rho) ** (options.degree + 1) > _MOST_UNDAMPED
+        ),
+    }
+    doubts = {doubt: codes[flagged].tolist() for doubt, flagged in flags.items() if flagged.any()}
+    return Fleet({code: vessel(code, k) for k, code in enumerate(codes.tolist())}, left_out, doubts)
+
+
+def _classify(values: Floats, rows: Ints) -> Classes:
+    # One sort a vessel stays in the cache, which one sort of the whole fleet would not.
+    order = np.concatenate([values[start:stop].argsort() + start for start, stop in pairwise(rows.tolist())])
+    ascending = values[order]
+    is_new = np.append(True, ascending[1:] != ascending[:-1])
+    is_new[rows[:-1]] = True
+    places = np.cumsum(is_new, dtype=np.int64) - 1
+    starts = np.append(places[rows[:-1]], places[-1] + 1)
+    of_haul = np.empty(len(values), np.int32)
+    of_haul[order] = places - np.repeat(starts[:-1], np.diff(rows))
+    return Classes(starts, ascending[is_new], of_haul)
+
+
+def _fit(
+    rows: Ints, weights: Ints, catch: Classes, effort: Classes, options: Options
+) -> tuple[Floats, Floats, Floats]:
+    estimator = kernels.ESTIMATORS.index(options.rho)
+    return kernels.fit_pairs(
+        rows, weights, catch, effort, options.degree, estimator, thread_count(options.threads)
+    )

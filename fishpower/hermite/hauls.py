@@ -1,0 +1,97 @@
+"""From a table to the hauls that can be used: check, drop and count, and sort by vessel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.linear.codes import cross
+from fishpower.tables.labels import find_levels
+from fishpower.tables.source import Source
+
+
+class Hauls(NamedTuple):
+    """Sorted by vessel. Labels are codes."""
+
+    vessel: Ints
+    catch: Floats
+    effort: Floats
+    trip: Ints | None
+    stratum: Ints | None
+
+    def take(self, rows: Ints | Flags | slice) -> Hauls:
+        return Hauls._make(None if column is None else column[rows] for column in self)
+
+
+class Names(NamedTuple):
+    """What the user calls things."""
+
+    catch: str
+    effort: str
+    vessels: Array
+    strata: Array | None
+    as_pandas: bool
+    notes: list[str]
+
+
+def read_hauls(
+    source: Source,
+    vessel: str,
+    catch: str,
+    effort: str,
+    trip: str | None,
+    strata: Sequence[str],
+    threads: int,
+) -> tuple[Hauls, Names, dict[str, int]]:
+    """Return the complete rows, their names, and the others counted under the first reason that applies."""
+    labels = list(dict.fromkeys([vessel, *strata, *([] if trip is None else [trip])]))
+    batch = source.read(labels, [catch, effort], threads)
+    gaps = {name: batch.labels[name].missing for name in labels}
+    for name in (catch, effort):
+        values = batch.numbers[name]
+        batch.refuse(np.isinf(values), name, "Correct the infinite value, or leave it empty to drop the row.")
+        batch.refuse(
+            values < 0, name, "It cannot be negative: correct it, or leave it empty to drop the row."
+        )
+        gaps[name] = np.isnan(values)
+    kept, dropped = np.ones(batch.n_rows, bool), {}
+    for name, missing in gaps.items():
+        if missing is not None and (count := int(np.count_nonzero(missing & kept))):
+            dropped[f"missing {name}"] = count
+            kept &= ~missing
+    if not kept.any():
+        reasons = listing(f"{count:,} for {reason}" for reason, count in dropped.items())
+        raise InputError(f"Every row was dropped: {reasons}. Check the columns named.")
+
+    stratum = stratum_names = None
+    if strata:
+        columns = [batch.labels[name] for name in strata]
+        codes, parents = cross([column.codes for column in columns], threads)
+        parts = [column.levels[parent] for column, parent in zip(columns, parents, strict=True)]
+        crossed = (":".join(map(str, level)) for level in zip(*parts, strict=True))
+        stratum, stratum_names = codes.levels(), parts[0] if len(parts) == 1 else np.fromiter(crossed, object)
+    boats = batch.labels[vessel]
+    trips = None if trip is None else batch.labels[trip].codes.levels()
+    hauls = Hauls(boats.codes.levels(), batch.numbers[catch], batch.numbers[effort], trips, stratum)
+    rows = np.flatnonzero(kept)
+    names = Names(catch, effort, boats.levels, stratum_names, source.is_pandas, list(source.notes))
+    return hauls.take(rows[grouping_order(hauls.vessel[rows])]), names, dropped
+
+
+def grouping_order(codes: Ints) -> Ints:
+    # numpy sorts 16-bit numbers by counting, in one pass or two.
+    return np.argsort(codes.astype(np.uint16) if codes.max() < 1 << 16 else codes, kind="stable")
+
+
+def find_code(levels: Array, wanted: object, kind: str) -> int:
+    """Return the code of a vessel or a stratum, named as the user would."""
+    label = ":".join(map(str, wanted)) if isinstance(wanted, tuple) else wanted
+    if (code := int(find_levels(levels, [label])[0])) < 0:
+        raise InputError(
+            f"There is no {kind} {wanted!r}.{suggestion(label, levels)} Choose among {listing(levels, 10)}."
+        )
+    return code
