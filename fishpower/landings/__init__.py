@@ -1,0 +1,32 @@
+"""From market samples to numbers at length and a length cohort analysis, after Fifas and Mtimet."""
+
+from fishpower.landings.at_length import NumbersAtLength, RaisedSamples
+from fishpower.landings.cohort import cohort_analysis
+from fishpower.landings.cohort_result import CohortAnalysis
+from fishpower.landings.lengths import (
+    Growth,
+    LengthRelation,
+    convert_lengths,
+    fit_length_relation,
+    shift_lengths,
+    spread_lengths,
+)
+from fishpower.landings.raising import raise_samples
+from fishpower.landings.simulate import simulate_landings
+from fishpower.landings.stored import load_numbers
+
+__all__ = [
+    "CohortAnalysis",
+    "Growth",
+    "LengthRelation",
+    "NumbersAtLength",
+    "RaisedSamples",
+    "cohort_analysis",
+    "convert_lengths",
+    "fit_length_relation",
+    "load_numbers",
+    "raise_samples",
+    "shift_lengths",
+    "simulate_landings",
+    "spread_lengths",
+]

@@ -1,0 +1,150 @@
+"""Which of the sampler's tables holds each column, and the names of the sampling units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.tables.source import Source
+
+LEVELS = ("fish", "boxes", "boats", "days", "landings")
+_USUAL_STRATA = ("year", "quarter", "port", "gear")
+# The table in which each number is looked for first. Failing that, the units below it may repeat it.
+_LEVEL_OF = {
+    "month": "boxes",
+    "box_weight": "boxes",
+    "measured_weight": "boxes",
+    "boat_weight": "boats",
+    "boxes_total": "boats",
+    "day_weight": "days",
+    "boats_total": "days",
+    "landed_weight": "landings",
+    "days_total": "landings",
+}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The columns that name each kind of unit."""
+
+    strata: list[str]
+    day: list[str]  # each of these is one column, or none where the data lack the stage
+    boat: list[str]
+    category: list[str]
+    box: list[str]
+
+    def __post_init__(self) -> None:
+        if not (self.day or self.boat):
+            raise InputError("day and boat are both None. Name the days, or the trips, that were sampled.")
+        if len(set(self.of_box)) < len(self.of_box):
+            raise InputError(f"A column is named twice among {listing(self.of_box, 20)}. Give each one role.")
+
+    @property
+    def of_day(self) -> list[str]:
+        """The primary unit: the day, or the trip where there are no days."""
+        return self.strata + (self.day or self.boat)
+
+    @property
+    def of_boat(self) -> list[str]:
+        return self.strata + self.day + self.boat
+
+    @property
+    def of_box(self) -> list[str]:
+        return self.of_boat + self.category + self.box
+
+
+def has_column(source: Source, column: str) -> bool:
+    try:
+        source.resolve(column)
+    except InputError:
+        return False
+    return True
+
+
+def optional(sources: Sequence[Source], role: str, column: str | None) -> str | None:
+    """Return the column, or None if it has its default name and no table has it."""
+    absent = column == role and not any(has_column(source, role) for source in sources)
+    return None if absent else column
+
+
+def strata_of(sources: Mapping[str, Source], strata: str | Sequence[str] | None) -> list[str]:
+    if strata is None:
+        return [name for name in _USUAL_STRATA if any(has_column(one, name) for one in sources.values())]
+    return [strata] if isinstance(strata, str) else list(strata)
+
+
+def find_homes(
+    sources: Mapping[str, Source], columns: Mapping[str, str | None]
+) -> dict[str, tuple[str, str]]:
+    """Return {role: (table, column)} for the roles that have a column."""
+    homes = {}
+    for role, column in columns.items():
+        if column is None:
+            continue
+        level = _LEVEL_OF[role]
+        tables = [table for table in LEVELS[LEVELS.index(level) :: -1] if table in sources]
+        # A table of weights that was given is never passed over in silence.
+        if level in sources and role.endswith("_weight") and role != "measured_weight":
+            tables = [level]
+        elif role == "month":
+            tables.reverse()
+        home = next((table for table in tables if has_column(sources[table], column)), None)
+        if home is None:
+            known = list(dict.fromkeys(name for table in tables for name in sources[table].columns))
+            own_table = "" if level in sources else f", or give the {level} table"
+            raise InputError(
+                f"There is no column {column!r} in the {' or '.join(tables)} table."
+                f"{suggestion(column, known)} Name the column for {role}{own_table}. "
+                f"The columns are {listing(known, 30)}."
+            )
+        homes[role] = (home, column)
+    return homes
+
+
+def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: bool) -> list[str]:
+    """Return the columns that name the rows of a table. pooled means that categories are within the boat."""
+    source = sources[table]
+    if table == "fish" and "boxes" in sources:
+        shared = [key for key in keys.of_box if has_column(source, key)]
+        if not shared:
+            raise InputError(
+                f"The fish table has none of {listing(keys.of_box, 20)}, which tie it to its box."
+            )
+        return shared
+    category = [key for key in keys.category if not pooled or has_column(source, key)]
+    by_table = {"boats": keys.of_boat + keys.category, "days": keys.of_day + category}
+    wanted = (by_table | {"landings": keys.strata + category}).get(table, keys.of_box)
+    for key in wanted:
+        if not has_column(source, key):
+            raise InputError(
+                f"There is no column {key!r} in the {table} table.{suggestion(key, source.columns)} "
+                f"{_remedy(key, table, keys)} Its columns are {listing(source.columns, 30)}."
+            )
+    return wanted
+
+
+def _remedy(key: str, table: str, keys: Keys) -> str:
+    if key in keys.strata:
+        return "Add it, or name other strata."
+    if key in keys.category and table in ("days", "landings"):
+        return "Add it, or use ordering 2, which needs categories only within the boat."
+    role = next(role for role in ("day", "boat", "category", "box") if key in getattr(keys, role))
+    return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
+
+
+def check_merge(merge: Any, keys: Keys) -> dict[str, list[list[Any]]]:
+    """Return {column: groups of labels}. One flat list of labels is one group."""
+    if not isinstance(merge, Mapping) or not all(isinstance(own, list | tuple) for own in merge.values()):
+        raise InputError("merge must map a column to lists of its labels, such as {'quarter': [[1, 2]]}.")
+    known = keys.strata + keys.category
+    for column in merge:
+        if column not in known:
+            raise InputError(f"merge names {column!r}. Only these can be merged: {listing(known) or 'none'}.")
+    return {
+        column: [list(one) for one in own]
+        if all(isinstance(one, list | tuple) for one in own)
+        else [list(own)]
+        for column, own in merge.items()
+    }

@@ -1,0 +1,255 @@
+"""Total length from the length of a headless fish, length at mid-year, and classes from uncertain lengths."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError, warn
+from fishpower.landings._checks import NUDGE, amounts, floats, lower_bounds, number, refuse
+from fishpower.tables.read import open_table
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class LengthRelation:
+    """The regression ln y = ln(alpha) + beta ln x + error, where the error has standard deviation s.
+
+    n, mean_log_x and Sxx (the sum of squares of ln x about its mean) describe the fish it was fitted to.
+    Without them alpha and beta count as exact.
+
+    >>> dorsal = LengthRelation(alpha=2.1, beta=0.97, s=0.03, n=670, mean_log_x=3.4, Sxx=60.3)
+    """
+
+    alpha: float
+    beta: float
+    s: float = 0.0
+    n: float = math.inf
+    mean_log_x: float = math.nan
+    Sxx: float = math.inf
+
+    def __post_init__(self) -> None:
+        number("alpha", self.alpha)
+        number("beta", self.beta)
+        number("s", self.s, zero_allowed=True)
+        if self.n != math.inf:
+            number("n", self.n)
+        if self.Sxx != math.inf:
+            number("Sxx", self.Sxx)
+            if not (isinstance(self.mean_log_x, numbers.Real) and math.isfinite(self.mean_log_x)):
+                raise InputError("Sxx needs mean_log_x, the mean of ln x in the fitted sample. Give both.")
+
+    @property
+    def _centre(self) -> float:
+        return 0.0 if self.Sxx == math.inf else self.mean_log_x
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Von Bertalanffy growth, with K a year, the standard errors of Linf and K, and their correlation.
+
+    >>> growth = Growth(Linf=140, K=0.1, Linf_se=5, K_se=0.01, correlation=-0.8)
+    """
+
+    _: KW_ONLY
+    Linf: float
+    K: float
+    Linf_se: float = 0.0
+    K_se: float = 0.0
+    correlation: float = 0.0
+
+    def __post_init__(self) -> None:
+        number("Linf", self.Linf)
+        number("K", self.K)
+        number("Linf_se", self.Linf_se, zero_allowed=True)
+        number("K_se", self.K_se, zero_allowed=True)
+        if not (isinstance(self.correlation, numbers.Real) and -1 <= self.correlation <= 1):
+            raise InputError(
+                f"The correlation of Linf and K is {self.correlation!r}. It must lie in [-1, 1]."
+            )
+
+    @property
+    def covariance(self) -> Floats:
+        """The covariance of (Linf, K)."""
+        return self._errors.T @ self._errors
+
+    @property
+    def _errors(self) -> Floats:
+        """Two independent errors in (Linf, K), one a row, each of one standard deviation."""
+        rest = math.sqrt(1 - self.correlation**2)
+        return np.array([[self.Linf_se, self.correlation * self.K_se], [0.0, rest * self.K_se]])
+
+
+class Converted(NamedTuple):
+    """Predicted lengths (medians) and their prediction variances."""
+
+    length: Floats
+    variance: Floats
+
+
+class Shifted(NamedTuple):
+    """Lengths at mid-year, their variances, and their covariances with the growth parameters."""
+
+    length: Floats
+    variance: Floats
+    cov_with_K: Floats
+    cov_with_Linf: Floats
+
+
+def fit_length_relation(data: Any = None, *, x: Any, y: Any) -> LengthRelation:
+    """Fit y = alpha x^beta by least squares on the logarithms, with s^2 = RSS / (n - 2).
+
+    x and y name two columns of data or, without data, are the lengths themselves. Fish that lack either
+    length are left out, with a warning. Source: Fifas and Mtimet, equations 48 to 55.
+
+    >>> round(fit_length_relation(x=[10, 20, 30, 40], y=[21, 39, 61, 80]).beta, 2)
+    0.97
+    """
+    if data is None:
+        data, x, y = {"x": floats("x", x), "y": floats("y", y)}, "x", "y"
+    rows = open_table(data).read([], [x, y])
+    for name in (x, y):
+        values = rows.numbers[name]
+        rows.refuse(
+            (values <= 0) | np.isinf(values), name, "A length is above 0; leave an unknown one empty."
+        )
+    log_x, log_y = np.log(rows.numbers[x]), np.log(rows.numbers[y])
+    both = ~np.isnan(log_x + log_y)
+    log_x, log_y, n = log_x[both], log_y[both], int(both.sum())
+    if n < 3 or np.ptp(log_x) == 0:
+        raise InputError(
+            f"{n} fish have both {x!r} and {y!r}. A relation needs at least 3, not all of one length."
+        )
+    if n < rows.n_rows:
+        warn(
+            f"{rows.n_rows - n:,} of {rows.n_rows:,} fish lack {x!r} or {y!r}: the relation leaves them out."
+        )
+    dx, dy = log_x - log_x.mean(), log_y - log_y.mean()
+    beta = float(dx @ dy / (dx @ dx))
+    if beta <= 0:
+        raise InputError(f"{y!r} does not rise with {x!r} (slope {beta:.3g}). Check the two columns.")
+    s = math.sqrt(((dy - beta * dx) ** 2).sum() / (n - 2))
+    alpha = math.exp(log_y.mean() - beta * log_x.mean())
+    return LengthRelation(alpha, beta, s, n, float(log_x.mean()), float(dx @ dx))
+
+
+def convert_lengths(lengths: Any, relations: LengthRelation | Sequence[LengthRelation]) -> Converted:
+    """Predict length through one relation, or through several in turn, such as ventral to dorsal to total.
+
+    Each relation gives y = alpha x^beta and turns the variance v of ln x (0 at first) into
+
+        v (beta^2 + s^2 / Sxx) + s^2 (1 + 1/n + (ln x - mean_log_x)^2 / Sxx).
+
+    Returns `.length` and `.variance` (y^2 v), shaped as lengths. Source: Fifas and Mtimet,
+    equations 48 to 54.
+
+    >>> convert_lengths([25], LengthRelation(2.1, 0.97, 0.03)).length.round(1)
+    array([47.7])
+    """
+    return predict(amounts("lengths", lengths, zero_allowed=False), 0.0, chain_of("relations", relations))
+
+
+def chain_of(name: str, relations: Any) -> tuple[LengthRelation, ...]:
+    chain = tuple(relations) if isinstance(relations, list | tuple) else (relations,)
+    if not chain or not all(isinstance(relation, LengthRelation) for relation in chain):
+        raise InputError(f"{name} must be a LengthRelation, or a list of them to apply in turn.")
+    return chain
+
+
+def predict(lengths: Floats, variance: Floats | float, chain: Sequence[LengthRelation]) -> Converted:
+    log_variance = variance / lengths**2
+    for relation in chain:
+        slope_variance = relation.s**2 / relation.Sxx
+        log_variance = (
+            log_variance * (relation.beta**2 + slope_variance)
+            + relation.s**2 * (1 + 1 / relation.n)
+            + slope_variance * (np.log(lengths) - relation._centre) ** 2
+        )
+        lengths = relation.alpha * lengths**relation.beta
+    return Converted(lengths, log_variance * lengths**2)
+
+
+def shift_lengths(lengths: Any, month: Any, growth: Growth, *, variance: Any = 0.0) -> Shifted:
+    """Give the length at mid-year of fish measured in a month (1 to 12), by von Bertalanffy growth.
+
+        L' = Linf - (Linf - L) exp(-K dt),   dt = (6.5 - month) / 12
+
+    variance is that of L, as convert_lengths gives it. The arguments broadcast. Returns `.length`,
+    `.variance`, `.cov_with_K` and `.cov_with_Linf`, by the delta method. Source: Fifas and Mtimet,
+    equations 56, 57, 60 and 61.
+
+    >>> shift_lengths([50], 1, Growth(Linf=140, K=0.1)).length.round(1)
+    array([54.])
+    """
+    check_growth(growth)
+    months = floats("month", month)
+    refuse("month", months, ~((months >= 1) & (months <= 12)), "Months run from 1 to 12.")
+    measured = amounts("lengths", lengths, zero_allowed=False)
+    measured, months, spread = _together(
+        lengths=measured, month=months, variance=amounts("variance", variance)
+    )
+    return shift(measured, spread, months, growth)
+
+
+def check_growth(growth: Any) -> None:
+    if not isinstance(growth, Growth):
+        raise InputError("growth must be a Growth, such as fp.landings.Growth(Linf=140, K=0.1).")
+
+
+def shift(lengths: Floats, variance: Floats, months: Floats, growth: Growth) -> Shifted:
+    dt = (6.5 - months) / 12
+    decay = np.exp(-growth.K * dt)
+    gap = (growth.Linf - lengths) * decay
+    by_Linf, by_K = 1 - decay, dt * gap
+    (var_Linf, cov), (_, var_K) = growth.covariance
+    with_Linf, with_K = by_Linf * var_Linf + by_K * cov, by_Linf * cov + by_K * var_K
+    from_growth = np.maximum(by_Linf * with_Linf + by_K * with_K, 0)
+    return Shifted(growth.Linf - gap, decay**2 * variance + from_growth, with_K, with_Linf)
+
+
+def spread_lengths(lengths: Any, variance: Any, classes: Any, *, counts: Any = 1.0) -> Floats:
+    """Return the number of fish in each class, sharing each fish among the classes by its uncertainty.
+
+    A fish is lognormal, with median `lengths` and log standard deviation sqrt(variance) / lengths. classes
+    are lower bounds. The first and last class take the tails, so the result sums to the sum of counts.
+
+    >>> spread_lengths([50], [4], [40, 50, 60], counts=[10]).round(2)
+    array([5., 5., 0.])
+    """
+    bounds = lower_bounds("classes", classes)
+    given = _together(
+        lengths=amounts("lengths", lengths, zero_allowed=False),
+        variance=amounts("variance", variance),
+        counts=amounts("counts", counts),
+    )
+    medians, spread, fish = (values.ravel() for values in given)
+    return sum((fish[part] @ share for part, share in shares(medians, spread, bounds)), np.zeros(len(bounds)))
+
+
+def shares(lengths: Floats, variance: Floats, bounds: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Yield, a block of fish at a time, the share of each fish in each class."""
+    block = max(1, _CELLS_AT_ONCE // len(bounds))
+    for start in range(0, len(lengths), block):
+        part = slice(start, start + block)
+        # A fish born after mid-year has no length then; it falls in the first class.
+        median = np.maximum(lengths[part], 1e-9)[:, None]
+        sd = np.maximum(np.sqrt(variance[part])[:, None] / median, 1e-100)
+        below = ndtr(np.log(bounds[1:] / (median * NUDGE)) / sd)
+        below[lengths[part] <= 0] = 1
+        yield part, np.diff(below, prepend=0.0, append=1.0)
+
+
+def _together(**arrays: Floats) -> tuple[Floats, ...]:
+    try:
+        return tuple(np.broadcast_arrays(*arrays.values()))
+    except ValueError as error:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"The shapes differ: {shapes}. Give one value a fish, or one for all.") from error

@@ -1,0 +1,242 @@
+"""A year's landings from a known stock, fish by fish, and market samples of them."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints, Table
+from fishpower._errors import InputError
+from fishpower._machine import require_memory
+from fishpower.landings._checks import number
+from fishpower.tables.build import make_table
+
+_BOUNDS = np.arange(20.0, 85, 5)
+_LINF, _K, _M = 140.0, 0.1, 0.15
+_LENGTH_WEIGHT = (2e-5, 2.9)  # kg from cm
+_GEARS = np.array(["net", "trawl"], object)
+_CATEGORIES = np.array(["small", "medium", "large"], object)
+_CATEGORY_LIMITS = (40, 60)
+_QUARTERS = 4
+_FEWEST_TO_HALVE = 20
+_BOX_KG = 50.0
+
+
+class Samples(NamedTuple):
+    """The sampler's five tables, in the order in which raise_samples takes them."""
+
+    fish: Table
+    boxes: Table
+    boats: Table
+    days: Table
+    landings: Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LandingsPopulation:
+    """Every fish landed in a year, with the truth: numbers landed, N, F and F_by_gear by class.
+
+    parameters holds Linf, K, M and terminal_exploitation, as cohort_analysis takes them.
+    """
+
+    lower_lengths: Floats
+    numbers: Floats
+    N: Floats
+    F: Floats
+    F_by_gear: dict[str, Floats]
+    parameters: dict[str, float]
+    length_weight: tuple[float, float]
+    _shape: tuple[int, ...]  # quarters, gears, days, boats, categories
+    _length: Floats  # of each fish, box after box
+    _weight: Floats
+    _box_start: Ints
+    _box_size: Ints
+    _box_lot: Ints
+
+    def calibration(self, n: int = 500, *, rng: Any = None) -> Table:
+        """Return the total, dorsal and ventral lengths of n fish, for fit_length_relation."""
+        rng = np.random.default_rng(rng)
+        total = rng.choice(self._length, _whole("n", n))
+        dorsal, ventral = _headless(total, rng)
+        return make_table(
+            {"total": total.round(1), "dorsal": dorsal.round(1), "ventral": ventral.round(1)}, False
+        )
+
+    def sample(
+        self,
+        *,
+        days: int = 8,
+        boats: int = 3,
+        boxes: int = 2,
+        part_measured: float = 0.3,
+        headless: float = 0.0,
+        rng: Any = None,
+    ) -> Samples:
+        """Sample days in each quarter and gear, boats in each day, and boxes in each boat and category.
+
+        In a share `part_measured` of the boxes with 20 fish or more, only half are measured. In a share
+        `headless` the dorsal or the ventral length is taken, and the fish table gains the column `measure`.
+        """
+        for name, share in (("part_measured", part_measured), ("headless", headless)):
+            if number(name, share, zero_allowed=True) > 1:
+                raise InputError(f"{name}={share!r} must be a share from 0 to 1.")
+        rng, shape = np.random.default_rng(rng), self._shape
+        n_lots = int(np.prod(shape))
+        box_weight = np.add.reduceat(self._weight, self._box_start)
+        lot_weight = np.bincount(self._box_lot, box_weight, n_lots).reshape(shape)
+        boat_landed: Flags = lot_weight.sum(axis=4) > 0
+        day_landed: Flags = boat_landed.sum(axis=3) > 0
+        day_taken = _choose(day_landed, _whole("days", days), rng)
+        boat_taken = _choose(boat_landed, _whole("boats", boats), rng) & day_taken[..., None]
+        lot_taken = boat_taken[..., None] & (lot_weight > 0)
+
+        offered = np.flatnonzero(lot_taken.ravel()[self._box_lot])
+        box = offered[_ranks(self._box_lot[offered], rng) < _whole("boxes", boxes)]
+        size = self._box_size[box]
+        of_fish = np.repeat(np.arange(len(box)), size)
+        fish = np.arange(len(of_fish)) + (self._box_start[box] - (np.cumsum(size) - size))[of_fish]
+        halved = (rng.random(len(box)) < part_measured) & (size >= _FEWEST_TO_HALVE)
+        measured = _ranks(of_fish, rng) < np.where(halved, size // 2, size)[of_fish]
+        fish, of_fish = fish[measured], of_fish[measured]
+
+        number_in_lot = box - np.searchsorted(self._box_lot, self._box_lot[box]) + 1
+        box_keys = _keys(np.unravel_index(self._box_lot[box], shape), shape) | {"box": number_in_lot}
+        fish_columns = {key: values[of_fish] for key, values in box_keys.items()}
+        length = self._length[fish]
+        if headless:
+            kind = np.where(rng.random(len(box)) < headless, rng.integers(1, 3, len(box)), 0)[of_fish]
+            length = np.choose(kind, [length, *_headless(length, rng)])
+            fish_columns["measure"] = np.array(["total", "dorsal", "ventral"], object)[kind]
+        box_columns = {
+            "month": (box_keys["day"] - 1) * 3 // shape[2] + 1,
+            "box_weight": box_weight[box],
+            "measured_weight": np.bincount(of_fish, self._weight[fish]),
+        }
+        lots = np.nonzero(lot_taken)
+        boxes_total = np.bincount(self._box_lot, minlength=n_lots).reshape(shape)[lots]
+        day_weight, landed = lot_weight.sum(axis=3), lot_weight.sum(axis=(2, 3))
+        cells, domains = np.nonzero(day_taken[..., None] & (day_weight > 0)), np.nonzero(landed)
+        tables = (
+            fish_columns | {"length": np.floor(length * 10) / 10},
+            box_keys | box_columns,
+            _keys(lots, shape) | {"boat_weight": lot_weight[lots], "boxes_total": boxes_total},
+            _keys(cells, shape)
+            | {"day_weight": day_weight[cells], "boats_total": boat_landed.sum(3)[cells[:3]]},
+            _keys(domains, shape)
+            | {"landed_weight": landed[domains], "days_total": day_landed.sum(2)[domains[:2]]},
+        )
+        # The weights are whole grams; rounding clears what adding them up left in the last bits.
+        rounded = (
+            {name: values.round(3) if name.endswith("weight") else values for name, values in table.items()}
+            for table in tables
+        )
+        return Samples(*(make_table(table, False) for table in rounded))
+
+
+def simulate_landings(
+    *, recruits: float = 400_000, days: int = 40, boats: int = 6, rng: Any = None
+) -> LandingsPopulation:
+    """Simulate a year's landings of a slow-growing stock in a steady state, by nets and trawls.
+
+    `recruits` fish a year reach 20 cm, grow (Linf 140, K 0.1) and die at M 0.15 plus an F that is constant
+    within each 5 cm class. Catches follow Baranov's equation, not Pope's approximation. In each quarter
+    `boats` boats of each gear land on `days` days; days and boats differ in the weight and the size of what
+    they land. Fish are graded by eye into three categories and packed in boxes of up to about 50 kg.
+
+    >>> population = simulate_landings(rng=1)
+    >>> samples = population.sample(days=6, rng=2)
+    """
+    rng = np.random.default_rng(rng)
+    shape = (_QUARTERS, len(_GEARS), _whole("days", days), _whole("boats", boats), len(_CATEGORIES))
+    if number("recruits", recruits) < 1000:
+        raise InputError(f"recruits={recruits!r} is too few to fill the classes. Give 1,000 or more.")
+    require_memory(
+        150.0 * (recruits + np.prod(shape, dtype=float)), "The population", "Simulate a smaller one."
+    )
+    by_gear = np.array([0.2 / (1 + np.exp((55 - _BOUNDS) / 6)), 0.25 / (1 + np.exp((27 - _BOUNDS) / 4))])
+    F = by_gear.sum(axis=0)
+    Z = F + _M
+    dying = np.append(-np.expm1(Z[:-1] * np.diff(np.log(_LINF - _BOUNDS)) / _K), 1)
+    N = recruits * np.cumprod(np.append(1, 1 - dying[:-1]))
+    caught = np.round(N * dying * by_gear / Z).astype(int)
+
+    gear, size_class = np.divmod(np.repeat(np.arange(caught.size), caught.ravel()), len(_BOUNDS))
+    years_in_class = -np.log1p(-rng.random(len(gear)) * dying[size_class]) / Z[size_class]
+    length = _LINF - (_LINF - _BOUNDS[size_class]) * np.exp(-_K * years_in_class)
+    weight = (_LENGTH_WEIGHT[0] * length ** _LENGTH_WEIGHT[1] * rng.lognormal(0, 0.08, len(gear))).round(3)
+    quarter, day, boat = _landing_of(caught, shape, rng)
+    category = np.digitize(length * rng.lognormal(0, 0.06, len(gear)), _CATEGORY_LIMITS)
+    lot = np.ravel_multi_index((quarter, gear, day, boat, category), shape)
+
+    order = np.argsort(lot + rng.random(len(lot)) / 2)
+    lot, length, weight = lot[order], length[order], weight[order]
+    lot_size = np.bincount(lot)
+    n_boxes = np.ceil(np.bincount(lot, weight) / _BOX_KG).astype(int)
+    box_in_lot = (np.arange(len(lot)) - np.searchsorted(lot, lot)) * n_boxes[lot] // lot_size[lot]
+    starts = np.flatnonzero(np.diff(lot, prepend=-1) | np.diff(box_in_lot, prepend=-1))
+    return LandingsPopulation(
+        _BOUNDS.copy(),
+        caught.sum(axis=0).astype(float),
+        N,
+        F,
+        dict(zip(_GEARS, by_gear, strict=True)),
+        {"Linf": _LINF, "K": _K, "M": _M, "terminal_exploitation": float(F[-1] / Z[-1])},
+        _LENGTH_WEIGHT,
+        shape,
+        length,
+        weight,
+        starts,
+        np.diff(starts, append=len(lot)),
+        lot[starts],
+    )
+
+
+def _landing_of(caught: Ints, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Ints, ...]:
+    """Return the quarter, day and boat of each fish, in the order of gear and class."""
+    of_gear = (shape[0], shape[2], shape[3])
+    size = np.linspace(-1, 1, len(_BOUNDS))
+    landings = []
+    for counts in caught:
+        amount, tilt = (
+            rng.normal(0, sd, (*of_gear[:2], 1)) + rng.normal(0, sd, of_gear) for sd in (0.35, 0.4)
+        )
+        chances = np.exp(amount.ravel() + size[:, None] * tilt.ravel())
+        landed = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
+        landings.append(np.repeat(np.arange(landed.size), landed.ravel()) % amount.size)
+    return np.unravel_index(np.concatenate(landings), of_gear)
+
+
+def _headless(total: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    dorsal = (total / 2.1) ** (1 / 0.97) * rng.lognormal(0, 0.03, len(total))
+    return dorsal, (dorsal / 1.35) ** (1 / 0.98) * rng.lognormal(0, 0.04, len(total))
+
+
+def _choose(offered: Flags, most: int, rng: np.random.Generator) -> Flags:
+    """Choose at random along the last axis."""
+    ranks = np.where(offered, rng.random(offered.shape), 2).argsort(axis=-1).argsort(axis=-1)
+    return offered & (ranks < most)
+
+
+def _ranks(groups: Ints, rng: np.random.Generator) -> Ints:
+    """Return a random rank within each run of an ascending array."""
+    return np.argsort(groups + rng.random(len(groups)) / 2) - np.searchsorted(groups, groups)
+
+
+def _keys(places: tuple[Ints, ...], shape: tuple[int, ...]) -> dict[str, Array]:
+    """Return the labels for places (quarter, gear, [day, [boat,]] category)."""
+    quarter, gear, *stages, category = places
+    keys = {"quarter": quarter + 1, "gear": _GEARS[gear]}
+    if stages:
+        keys["day"] = quarter * shape[2] + stages[0] + 1
+    if len(stages) == 2:
+        keys["boat"] = gear * shape[3] + stages[1] + 1
+    return keys | {"category": _CATEGORIES[category]}
+
+
+def _whole(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise InputError(f"{name}={value!r} must be a whole number from 1 up.")
+    return int(value)

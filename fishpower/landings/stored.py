@@ -1,0 +1,94 @@
+"""Reading the file of numbers at length. Every version that a release has written must stay readable."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError, check_confidence, printable
+from fishpower.landings._checks import amounts, covariance_matrix, floats, lower_bounds, number
+from fishpower.landings.at_length import FORMAT, GROWTH_KEYS, VERSION, NumbersAtLength, Parts
+from fishpower.landings.lengths import Growth
+
+FILE_NAME = "numbers.json"
+
+
+def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> NumbersAtLength:
+    """Read what `.save` or `fishpower landings` wrote: the JSON file, or the folder that holds numbers.json.
+
+    A file of a newer format version is refused.
+    """
+    check_confidence(confidence)
+    file = Path(path).expanduser()
+    file = file / FILE_NAME if file.is_dir() else file
+    name, remedy = printable(file), f"Give the {FILE_NAME} that `fishpower landings --out` writes."
+    try:
+        content = json.loads(file.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}. {remedy}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not JSON, or is cut short. {remedy}") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{name} does not hold numbers at length. {remedy}")
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{name} is damaged: its format version is {version!r}. Write it again.")
+    if version > VERSION:
+        raise InputError(
+            f"{name} has format version {version}, and this fishpower reads up to version {VERSION}. "
+            "Upgrade fishpower."
+        )
+    try:
+        return _version_1(content, confidence)
+    except KeyError as error:
+        raise InputError(f"{name} is damaged: it has no {error}. Write it again.") from error
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is damaged: {str(error).rstrip('.')}.") from error
+
+
+def _version_1(content: dict[str, Any], confidence: float) -> NumbersAtLength:
+    bounds = lower_bounds("lower_lengths", content["lower_lengths"])
+    size = len(bounds)
+    numbers = _shaped("numbers", content["numbers"], size)
+    growth = Growth(**{key: content["growth"][key] for key in GROWTH_KEYS}) if content["growth"] else None
+
+    def with_growth(holder: dict[str, Any], rows: int) -> Floats | None:
+        return (
+            _shaped("covariance_with_growth", holder["covariance_with_growth"], rows, 2) if growth else None
+        )
+
+    gears = None
+    if stored := content["gears"]:
+        names = [str(gear) for gear in stored["names"]]
+        by_gear = amounts("gears", _shaped("gears", stored["numbers"], len(names), size))
+        if not np.allclose(by_gear.sum(axis=0), numbers, rtol=1e-6):
+            raise ValueError("the numbers by gear do not add up to the numbers")
+        joint = covariance_matrix("the covariance of gears", stored["covariance"], by_gear.size)
+        gears = Parts(names, by_gear, joint, with_growth(stored, by_gear.size))
+    return NumbersAtLength(
+        lower_lengths=bounds,
+        numbers=amounts("numbers", numbers),
+        covariance=covariance_matrix("covariance", content["covariance"], size),
+        df=amounts("df", _shaped("df", content["df"], size), zero_allowed=False),
+        landed_weight=number("landed_weight", content["landed_weight"]),
+        unsampled_weight=number("unsampled_weight", content["unsampled_weight"], zero_allowed=True),
+        growth=growth,
+        confidence=confidence,
+        dropped={},
+        _with_growth=with_growth(content, size),
+        _gears=gears,
+        _doubts=[str(doubt) for doubt in content["warnings"]],
+        _as_pandas=False,
+    )
+
+
+def _shaped(name: str, values: Any, *shape: int) -> Floats:
+    array = floats(name, values)
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"{name} must hold {' x '.join(map(str, shape))} numbers")
+    return array
