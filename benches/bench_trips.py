@@ -2,7 +2,8 @@
 
 Both start from the same pandas table, and must give every log power, density and year effect to 1e-6 of a
 tightly converged answer, which is checked to have no gradient. scipy has an analytic Jacobian on a fixed
-pattern, scaled columns, no bounds to mind (it works in ln A), and the loosest tolerance that passes.
+pattern, no bounds to mind (it works in ln A), and the loosest tolerance that passes. "scipy tuned" also has
+scaled columns and no regularisation, which are not its defaults.
 """
 
 from functools import partial
@@ -12,7 +13,8 @@ import pytest
 from isolation import Job, Way
 
 SIZES = {"vessels": 1000, "strata": 120, "years": 20, "trips": 200_000}
-TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+# Of the sum of squares, and of the inner solver.
+TOLERANCES = ((1e-6, 1e-6), (1e-8, 1e-8), (1e-10, 1e-8), (1e-10, 1e-9), (1e-12, 1e-10), (1e-14, 1e-12))
 ROLES = ("vessel", "year", "stratum")
 
 
@@ -87,16 +89,20 @@ class SparseModel:
         return csr_array((values, self.columns, self.starts), shape=(len(totals), self.size))
 
 
-def by_scipy(sizes, scale, tolerance):
+def by_scipy(sizes, scale, tuned, ftol, inner):
     from scipy.optimize import least_squares
 
     rows = logbook(sizes)
 
     def run():
         model = SparseModel(rows, scale)
-        inner = {"atol": max(tolerance, 1e-6), "btol": max(tolerance, 1e-6), "regularize": False}
         found = least_squares(
-            model.residuals, model.start(), model.jacobian, x_scale="jac", ftol=tolerance, tr_options=inner
+            model.residuals,
+            model.start(),
+            model.jacobian,
+            x_scale="jac" if tuned else 1.0,
+            ftol=ftol,
+            tr_options={"atol": inner, "btol": inner, "regularize": not tuned},
         )
         return [logs - logs.mean() for logs in np.split(found.x, model.cuts)]
 
@@ -125,7 +131,7 @@ def case(request):
     return request.param, verified_answer(SIZES, request.param)
 
 
-@pytest.mark.parametrize("contender", ["fishpower", "scipy"])
+@pytest.mark.parametrize("contender", ["fishpower", "scipy", "scipy tuned"])
 def test_trips(case, contender, measure):
     scale, expected = case
 
@@ -135,5 +141,6 @@ def test_trips(case, contender, measure):
     if contender == "fishpower":
         ladder = [Way(partial(by_fishpower, SIZES, scale))]
     else:
-        ladder = [Way(partial(by_scipy, SIZES, scale, ftol), f"ftol {ftol:g}") for ftol in TOLERANCES]
+        peer = partial(by_scipy, SIZES, scale, contender == "scipy tuned")
+        ladder = [Way(partial(peer, *pair), "ftol {:g}, atol {:g}".format(*pair)) for pair in TOLERANCES]
     measure(f"trips_{scale}", contender, ladder, check=check)

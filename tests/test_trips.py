@@ -98,7 +98,7 @@ def test_agrees_with_scipy_and_a_dense_covariance(scale, kind):
 def test_small_noisy_fits_reach_scipys_minimum_with_bounds_binding(scale):
     n_bound = 0
     for seed in range(12):
-        rows = small(vessels=3, strata=9, years=2, trips=45, sigma=0.7, rng=seed).logbook
+        rows = small(vessels=3, strata=9, years=2, trips=45, most_strata=6, sigma=0.7, rng=seed).logbook
         fit, peer = fp.fit_trips(rows, year="year", scale=scale), fit_by_scipy(rows, scale)
         assert fit.rss == pytest.approx(peer.rss, rel=1e-8)
         assert fit.at_bound == [

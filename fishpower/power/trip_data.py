@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._core import trip_rows
 from fishpower._errors import InputError, listing
 from fishpower.power.hauls import encode_term
 from fishpower.power.terms import Design, Levels, Term
@@ -59,9 +60,8 @@ class _Rows(NamedTuple):
         given = slice(None) if known is None else np.flatnonzero(known[self.kept])
         trip, values = self.trip[given], values[self.kept][given]
         by_trip = np.full(self.names.size, -1, values.dtype)
-        by_trip[trip] = values
-        if (differs := by_trip.take(trip) != values).any():
-            first = int(differs.argmax())
+        if not trip_rows.one_value(trip, values, by_trip):
+            first = int((by_trip[trip] != values).argmax())
             both = [first, int(np.flatnonzero(trip == trip[first])[-1])]
             shown = (values[both] if levels is None else levels.take(values[both]).shown()).tolist()
             rows = np.arange(self.batch.n_rows)[self.kept][given][both]
@@ -75,7 +75,7 @@ class _Rows(NamedTuple):
 
     def any(self, flagged: Flags) -> Flags:
         found = np.zeros(self.names.size, bool)
-        found[self.trip[flagged[self.kept]]] = True
+        found[self.trip[np.flatnonzero(flagged[self.kept])]] = True
         return found
 
 
@@ -86,6 +86,8 @@ def gather_trips(
 
     The catch covers the whole of a trip, so a trip is dropped whole if one of its rows cannot be used.
     """
+    if batch.n_rows >= 2**30:
+        raise InputError("There are more than a billion rows. Add up each trip's rows by stratum first.")
     for column in design.number_columns:
         values = batch.numbers[column]
         batch.refuse(np.isinf(values), column, "Correct the infinite value, or leave it empty.")
@@ -115,13 +117,13 @@ def gather_trips(
         ("zero weight", weights == 0),
     ]
 
-    lengths = np.bincount(rows.trip, minlength=len(catch))
+    lengths = trip_rows.count(rows.trip, len(catch))
     time, trip_of_row, stratum = time[rows.kept], rows.trip, codes["stratum"]
     dropped = Counter({f"missing {trip.name}": batch.n_rows - len(time)})
     if (idle := time == 0).any():
         dropped["zero time"] = int(idle.sum())
         time, trip_of_row, stratum = time[~idle], trip_of_row[~idle], stratum[~idle]
-        lengths = np.bincount(trip_of_row, minlength=len(catch))
+        lengths = trip_rows.count(trip_of_row, len(catch))
     usable = lengths > 0
 
     def drop(reason: str, faulty: Flags) -> None:
@@ -145,34 +147,27 @@ def gather_trips(
         counts = ", ".join(f"{n:,} for {reason}" for reason, n in (+dropped).items())
         raise InputError(f"No trip can be fitted, because every row was dropped: {counts}.")
 
-    order = _by_vessel(np.flatnonzero(usable), codes["vessel"], lengths)
-    if len(time) + len(order) >= 2**31:
-        raise InputError("There are more than 2 billion rows and trips. Add up each trip's rows by stratum.")
-    place = np.full(len(catch), -1, np.int32)
-    place[order] = np.arange(len(order), dtype=np.int32)
-    place = place.take(trip_of_row)
-    if len(order) < len(catch):
-        fitted = place >= 0
-        time, stratum, place = time[fitted], stratum[fitted], place[fitted]
+    chosen = np.flatnonzero(usable).astype(np.int32)
+    order = trip_rows.by_vessel(chosen, codes["vessel"], lengths, levels["vessel"].size)
+    time, stratum, starts = trip_rows.arrange(order, lengths, trip_of_row, stratum, time)
     stratum, levels["stratum"] = _without_gaps(stratum, levels["stratum"])
-    vessel, levels["vessel"] = _without_gaps(codes["vessel"][order], levels["vessel"])
-    year = codes["year"][order]
+    vessel, levels["vessel"] = _without_gaps(codes["vessel"].take(order), levels["vessel"])
+    year = codes["year"].take(order)
     if "year" in levels:
         year, levels["year"] = _without_gaps(year, levels["year"])
-    # scipy checks the indices, and adds the times of rows that repeat a trip and stratum.
-    times = csr_array((time, (place, stratum)), shape=(len(order), levels["stratum"].size))
+    times = csr_array((time, stratum, starts), shape=(len(order), levels["stratum"].size))
     times.sum_duplicates()
     return Trips(
         times=times,
         vessel=vessel,
         year=year,
-        catch=catch[order],
-        weights=weights[order],
+        catch=catch.take(order),
+        weights=weights.take(order),
         trip=order,
         names=rows.names,
         levels=levels,
         dropped=dict(+dropped),
-        n_rows=len(time),
+        n_rows=len(stratum),
         doubts=doubts,
     )
 
@@ -184,7 +179,7 @@ def _missing(batch: Batch, term: Term) -> Flags | None:
 
 def _rows_with_a_trip(batch: Batch, term: Term, threads: int) -> tuple[_Rows, list[str]]:
     codes, names = encode_term(batch, term, threads)
-    trip, missing = codes.levels().astype(np.intp), _missing(batch, term)
+    trip, missing = codes.levels(), _missing(batch, term)
     if missing is None:
         return _Rows(batch, term, names, slice(None), trip), []
     doubt = (
@@ -208,17 +203,8 @@ def _barren(codes: Ints, catch: Floats, size: int) -> Flags:
     return (np.bincount(codes, minlength=size) > 0) & (np.bincount(codes, catch, size) == 0)
 
 
-def _by_vessel(trips: Ints, vessel: Ints, lengths: Ints) -> Ints:
-    """Sort trips by vessel and then by length, which lets the processor foresee the kernel's short loops."""
-    keys = (vessel[trips].astype(np.int64) << 3 | np.minimum(lengths[trips] - 1, 7)) << 29
-    # Sorting keys that carry their own position is several times as fast as argsort.
-    if len(trips) >= 1 << 29:
-        return trips[np.argsort(keys, kind="stable")]
-    return trips[np.sort(keys | np.arange(len(trips))) & ((1 << 29) - 1)]
-
-
 def _without_gaps(codes: Ints, levels: Levels) -> tuple[Ints, Levels]:
-    used = np.bincount(codes, minlength=levels.size) > 0
+    used = trip_rows.count(codes, levels.size) > 0
     if used.all():
         return codes, levels
     return (np.cumsum(used) - 1).astype(np.int32)[codes], levels.take(np.flatnonzero(used))

@@ -216,7 +216,9 @@ class TripFit(Result):
         columns = effect_columns(
             level=self._trips.levels[role].shown(),
             n=self._counts[role],
-            weight=self._by_level(role, self._trips.weights),
+            weight=self._by_level(role, self._trips.weights)
+            if self._design.weights
+            else 1.0 * self._counts[role],
             log_effect=np.where(zero, -np.inf, logs),
             se=errors,
             estimable=chosen.estimable,
