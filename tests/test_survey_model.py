@@ -131,6 +131,31 @@ def test_unlinked_positive_tows_keep_their_catch():
     assert_allclose(result.table["estimate"], [6.5 / 2, 65 / 2], rtol=0.01)
 
 
+def test_a_missed_cell_with_no_finite_presence_widens_the_error():
+    catch = {
+        (1, "a"): [2, 5, 0],
+        (1, "b"): [0, 0, 3, 4],
+        (2, "a"): [3, 6, 7],
+        (3, "a"): [0, 4],
+        (3, "b"): [0, 2],
+    }
+    rows = [(*cell, value) for cell, values in catch.items() for value in values]
+    tows = pl.DataFrame(rows, ["year", "stratum", "catch"], orient="row")
+    with pytest.warns(fp.FishpowerWarning, match=r"no finite fit in some missed cells \(2: b\)"):
+        result = indices(tows, {"a": 1, "b": 1}, method="model")
+    certain = indices(tows.filter(pl.col("catch") > 0), {"a": 1, "b": 1}, method="model")
+    filled = certain.cells().filter(year=2, stratum="b")["estimate"][0]
+    assert result.table["estimate"][1] == pytest.approx(certain.table["estimate"][1])
+    assert result.covariance[1, 1] == pytest.approx(certain.covariance[1, 1] + (0.5 * 0.5 * filled) ** 2)
+
+
+def test_catches_that_are_not_lognormal_are_noticed():
+    tows, areas, _ = simulate_survey(zeros=0.25, rng=1)  # one tow holds a third of the catch
+    assert not any("expects" in doubt for doubt in indices(tows, areas, method="model").warnings)
+    with pytest.warns(fp.FishpowerWarning, match="times the catch that the tows took"):
+        indices(tows.with_columns(catch=np.random.default_rng(7).gamma(0.5, 1, 528)), areas, method="model")
+
+
 def test_a_disconnected_survey_is_refused():
     tows = {"year": [1, 1, 2, 2], "stratum": list("aabb"), "catch": [1, 2, 3, 4]}
     with pytest.raises(fp.InputError, match="disconnected.*strata a in 1; strata b in 2"):

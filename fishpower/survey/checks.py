@@ -31,10 +31,10 @@ class Taylor(NamedTuple):
 def anova_columns(fit: LogFit, interaction: bool) -> dict[str, Array]:
     """Test each main effect after the other. F is against the last row."""
     n = len(fit.logs)
-    terms = {}
+    terms: dict[str, tuple[int, float]] = {}
     for name, other in (("stratum", fit.cell % fit.shape[1]), ("year", fit.cell // fit.shape[1])):
         alone = Moments.of(other, fit.logs, (other.max() + 1,))
-        terms[name] = (n - np.count_nonzero(alone.n) - fit.df, alone.squares.sum() - fit.rss)
+        terms[name] = (n - int(np.count_nonzero(alone.n)) - fit.df, alone.squares.sum() - fit.rss)
     if interaction:
         terms["stratum:year"] = (fit.df - fit.df_within, fit.rss - fit.rss_within)
     terms["residual"] = (fit.df_within, fit.rss_within) if interaction else (fit.df, fit.rss)

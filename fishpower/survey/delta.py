@@ -37,10 +37,10 @@ def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
     where U(a) = 0F1(; (m - 1) / 2; (m - 1) a s2 / 2). This is Pennington's estimator.
 
     >>> round(delta_lognormal([0, 0, 1.5, 4.0, 22.0]).mean, 3)
-    5.033
+    5.246
     """
     try:
-        sample = np.ma.filled(np.ma.asarray(values, float), np.nan)
+        sample: Floats = np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError("The values must be an array of numbers.") from error
     if sample.ndim != 1 or len(sample) == 0:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower.survey.backtransform import BackTransform
 from fishpower.survey.checks import SIGNIFICANCE, describe_interaction, interaction_test
@@ -19,6 +19,8 @@ from fishpower.survey.tows import Estimates, Tows
 
 RESIDUAL_VARIANCES = ("additive", "within")
 _GROUPS_NAMED = 4
+# Where the model holds, a survey of a few hundred tows seldom misses its own total catch by this factor.
+_DOUBTFUL_LEVEL = 4 / 3
 
 
 class AdditiveIndex:
@@ -42,12 +44,18 @@ class AdditiveIndex:
             else presence.covariance(weights * self._back.cells)
         )
         variances = self._back.covariances(years, years) + self._of_presence.diagonal()
+        cells = shares * self._back.cells - (constant or 0)
+        self.level = float((tows.moments.n * cells).sum() / (tows.catch.sum() or np.nan))
         self.estimates = Estimates(
-            shares * self._back.cells - (constant or 0),
+            cells,
             weights,
             variances if self.df else np.full(len(years), np.nan),
             np.full(len(years), self.df or np.inf),
-            [*_doubts(tows, fit, self.df), *(presence.doubts if presence else [])],
+            [
+                *_doubts(tows, fit, self.df),
+                *_level_doubts(tows, cells, self.level),
+                *(presence.doubts if presence else []),
+            ],
         )
 
     def covariance(self) -> Floats:
@@ -57,7 +65,7 @@ class AdditiveIndex:
         return matrix + self._of_presence
 
 
-def _name_groups(tows: Tows, groups: Floats) -> str:
+def _name_groups(tows: Tows, groups: Ints) -> str:
     of_strata, of_years = np.split(groups, [len(tows.strata)])
     named = [
         f"strata {listing(tows.strata[of_strata == k], 4)} in {listing(tows.years[of_years == k], 4)}"
@@ -96,3 +104,17 @@ def _doubts(tows: Tows, fit: LogFit, df: int) -> list[str]:
             "and has no errors. Use the stratified method."
         )
     return doubts
+
+
+def _level_doubts(tows: Tows, cells: Floats, level: float) -> list[str]:
+    """Doubt a model that misses the total catch by much, and by more than a few large tows explain."""
+    errors = tows.catch - cells.take(tows.cell)
+    if (
+        not (level > _DOUBTFUL_LEVEL or level < 1 / _DOUBTFUL_LEVEL)
+        or errors.sum() ** 2 < 4 * errors @ errors
+    ):
+        return []
+    return [
+        f"The model expects {level:.2f} times the catch that the tows took. The catches may not be lognormal "
+        "with one variance: read the index as relative, and see the probit plot."
+    ]

@@ -40,7 +40,7 @@ class Presence:
 
         # A missed cell with no finite fit takes the limit of its stratum or year, or else its usual share.
         # No tow bears that out, so its variance is how far off it would be if the stratum were as usual.
-        unsure = ~fitted & (n == 0) & positives.any(axis=1)[:, None] & positives.any(axis=0)
+        unsure = ~fitted & (n == 0) & positives.any(axis=1, keepdims=True) & positives.any(axis=0)
         usual = (positives.sum(axis=1) / n.sum(axis=1))[:, None]
         limit = maximum.limits[0][:, None] + maximum.limits[1]
         self.shares = np.where(unsure, np.where(limit == 0, usual, limit > 0), self.shares)

@@ -138,6 +138,7 @@ class SurveyIndex(Result):
         model = self._model and {
             "sigma2": self._model.sigma2,
             "df": self._model.df,
+            "expected_over_observed": self._model.level,
             "residual_variance": settings.residual_variance,
             "interaction": checks.interaction_test(self._fit),
         }

@@ -41,7 +41,8 @@ def shared_lines(facts: dict[str, Any]) -> list[tuple[str, object]]:
     lines = [("Data", facts["source"]), *(("Read as", note) for note in facts["reading"])]
     if facts["one_tow"]:
         lines.append(("One-tow rule", facts["one_tow"]))
-    return [*lines, ("Intervals", f"{100 * facts['confidence']:g}%, on the log scale")]
+    caveat = "" if facts["model"] else "; too narrow where catches are skewed and tows are few"
+    return [*lines, ("Intervals", f"{100 * facts['confidence']:g}%, on the log scale{caveat}")]
 
 
 def own_lines(facts: dict[str, Any]) -> list[tuple[str, object]]:
@@ -59,4 +60,5 @@ def own_lines(facts: dict[str, Any]) -> list[tuple[str, object]]:
             f"{model['sigma2']:.6g} on {model['df']:,} degrees of freedom ({model['residual_variance']})"
         )
         lines += [("Sigma^2", residual), ("Interaction", describe_interaction(model["interaction"]))]
+        lines.append(("Level", f"expected / observed catch = {model['expected_over_observed']:.3f}"))
     return lines
