@@ -52,8 +52,11 @@ class Margin(NamedTuple):
             return np.interp(at, self.values, self.regression, np.nan, np.nan)
         place = np.interp(at, self.values, np.arange(len(self.values)), np.nan, np.nan)
         left = np.minimum(np.nan_to_num(place).astype(np.intp), len(self.values) - 2)
-        low = self.regression[:, left]
-        return low + (place - left) * (self.regression[:, left + 1] - low)
+        low, rise = self.regression.take(left, axis=1), self.regression.take(left + 1, axis=1)
+        # In place: at every catch of every resample, these are the largest arrays of the bootstrap.
+        rise -= low
+        rise *= place - left
+        return np.add(low, rise, out=low)
 
 
 class Vessel(NamedTuple):

@@ -65,7 +65,8 @@ def power_functions(
     check_choice("rho", rho, ESTIMATORS)
     check_choice("se", se, ["bootstrap", None])
     check_confidence(confidence)
-    strata = [] if stratum is None else list(stratum) if isinstance(stratum, list | tuple) else [stratum]
+    several = isinstance(stratum, list | tuple)
+    strata: Any = () if stratum is None else stratum if several else [stratum]
     columns = [vessel, catch, effort, *strata, *([] if trip is None else [trip])]
     if not all(isinstance(column, str) for column in columns):
         raise InputError("vessel, catch, effort, stratum and trip must be the names of columns, as text.")
@@ -77,7 +78,7 @@ def power_functions(
     options = Options(int(degree), rho, int(min_hauls), se, int(resamples), confidence, seed, threads)
 
     hauls, names, dropped = read_hauls(
-        open_table(data), vessel, catch, effort, trip, columns[3 : 3 + len(strata)], thread_count(threads)
+        open_table(data), vessel, catch, effort, trip, strata, thread_count(threads)
     )
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))

@@ -120,7 +120,7 @@ class PowerFunctions(Result):
     def within(self, stratum: Any) -> PowerFunctions:
         """Return the power functions of one stratum's hauls, against the same reference."""
         code = find_code(self._strata, stratum, "stratum")
-        hauls = self._hauls.take(self._hauls.stratum == code)
+        hauls = self._hauls.take(np.flatnonzero(self._hauls.stratum == code))
         if self._reference.code not in hauls.vessel:
             raise InputError(
                 f"The reference vessel {self.reference!r} has no haul in {stratum!r}. Choose another."

@@ -78,7 +78,8 @@ def plot_score_clouds(result: PowerFunctions, vessels: Any = None) -> Figure:
         distinct, counts = np.unique(pairs, axis=0, return_counts=True)
         if 2 * len(distinct) <= len(pairs) and len(distinct) <= _MOST_STEPS:
             # Tied hauls would hide one another, so the area of a point tells their number.
-            axes.scatter(*distinct.T, s=counts * min(5, 200 / counts.max()), alpha=0.6, linewidths=0)
+            areas = counts * min(5, 200 / counts.max())
+            axes.scatter(distinct[:, 0], distinct[:, 1], s=areas, alpha=0.6, linewidths=0)
         else:
             scatter(axes, *pairs.T)
         for radius in np.sqrt(-2 * np.log([0.5, 0.05])):
