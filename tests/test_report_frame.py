@@ -138,3 +138,10 @@ def test_no_plotting_library_loads_until_a_plot_is_asked_for_and_pyplot_never():
         assert "matplotlib" in sys.modules and "matplotlib.pyplot" not in sys.modules
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_doubt_about_a_table_reaches_the_page(tmp_path):
+    fit = fp.fit_trips(simulate_trips(vessels=20, strata=2, trips=50, rng=1).logbook)
+    with pytest.warns(fp.FishpowerWarning, match="fewer than 5 trips"):
+        deliver(argparse.Namespace(out=tmp_path), {}, fit, options={"vessel": {"se": "robust"}})
+    assert "too small for a vessel with fewer than 5 trips" in (tmp_path / "report.html").read_text()

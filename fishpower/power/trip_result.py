@@ -25,7 +25,7 @@ from fishpower.tables.build import make_table
 from fishpower.tables.source import Source
 
 _KINDS = ("classical", "robust", "cluster")
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS, _FEW_TRIPS = 20, 5
 # Classical errors are doubted when the larger half of the catches has this many times the variance.
 _UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
 
@@ -175,6 +175,11 @@ class TripFit(Result):
             )
         if kind == "cluster" and n_vessels < _FEW_CLUSTERS:
             warn(f"The errors are clustered on only {n_vessels} vessels, and may be much too small.")
+        if kind == "robust" and (thin := self._counts[role] < _FEW_TRIPS).any():
+            warn(
+                f"Robust standard errors are too small for a {role} with fewer than {_FEW_TRIPS} trips: "
+                f"{listing(self._trips.levels[role].shown()[thin])}."
+            )
         if kind == "classical" and self._variance_ratio > _UNEVEN_VARIANCE:
             warn(
                 f"The larger half of the fitted catches has {self._variance_ratio:.1f} times the residual "

@@ -96,7 +96,8 @@ def _bounded_step(point: Point, free: Flags, basis: Ints, triangle: Floats, in_l
     if len(basis):
         floor = np.where(in_logs, -np.inf, -point.x)[basis]
         change[basis] = _least_above(triangle, point.gradient[basis], floor)
-    return _Step(change, float(np.abs(change * point.reach).max()), point.gradient @ change, free, basis)
+    size = float(np.abs(change * point.reach).max())
+    return _Step(change, size, float(point.gradient @ change), free, basis)
 
 
 def _least_above(triangle: Floats, gradient: Floats, floor: Floats) -> Floats:

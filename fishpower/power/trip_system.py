@@ -36,15 +36,10 @@ class Problem:
         self.width = self.n_strata + int(trips.year.max()) + 1
         require_memory(64 * self.width**2, f"A model of {self.n_strata:,} strata", "Merge some strata.")
         self.y = np.log(trips.catch) if log_scale else trips.catch
-        self.first_trip = np.searchsorted(trips.vessel, np.arange(self.n_vessels + 1, dtype=np.int32))
+        first_trip = np.searchsorted(trips.vessel, np.arange(self.n_vessels + 1, dtype=np.int32))
         self.first_trip, self.first_row, self.strata, self.years = (
             np.ascontiguousarray(codes, np.int32)
-            for codes in (
-                self.first_trip,
-                trips.times.indptr,
-                trips.times.indices,
-                trips.year + self.n_strata,
-            )
+            for codes in (first_trip, trips.times.indptr, trips.times.indices, trips.year + self.n_strata)
         )
         self.cell_starts, self.cell_columns = kernels.vessel_cells(
             self.first_trip, self.first_row, self.strata, self.years, self.width

@@ -10,13 +10,14 @@ Each method has a module here with `__all__`, its `plot_<thing>(result, ...) -> 
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
-from fishpower._errors import InputError
+from fishpower._errors import FishpowerWarning, InputError, warn
 
 __all__ = ["write"]
 
@@ -37,7 +38,7 @@ def write(result: Any, path: str | os.PathLike[str], *, call: str | None = None)
     write_text(_html(result, call), path)
 
 
-def _html(result: Any, call: str | None = None, warnings: Iterable[str] = (), **options: Any) -> str:
+def _html(result: Any, call: str | None = None, doubts: Iterable[str] = (), **options: Any) -> str:
     if not (hasattr(result, "_facts") and hasattr(result, "summary")):
         raise InputError(
             f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
@@ -46,11 +47,19 @@ def _html(result: Any, call: str | None = None, warnings: Iterable[str] = (), **
     from fishpower.report.page import Page
     from fishpower.report.style import report_settings
 
-    page = Page.about(result, call or getattr(result, "_call", ""), warnings)
+    page = Page.about(result, call or getattr(result, "_call", ""), doubts)
     home = getattr(result, "_report_module", "") or type(result).__module__.partition(".")[2].split(".")[0]
-    with report_settings():
+    with warnings.catch_warnings(record=True) as caught, report_settings():
+        warnings.simplefilter("always", FishpowerWarning)
         for module in _modules([home] if home in _METHODS else []):
             module.fill_page(page, result, **options)
+    # A doubt that only a table or a plot raises belongs on the page as well as in the terminal.
+    for text, raised in {str(raised.message): raised for raised in caught}.items():
+        if raised.category is FishpowerWarning:
+            page.warning(text)
+            warn(text)
+        else:
+            warnings.warn_explicit(raised.message, raised.category, raised.filename, raised.lineno)
     return page.html()
 
 
