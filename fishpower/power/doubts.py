@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fishpower._arrays import Ints
+from fishpower._arrays import Array, Ints
 from fishpower._errors import listing
 from fishpower.power.terms import Levels, Term
 
@@ -21,7 +21,8 @@ def zero_catches(dropped: Mapping[str, int], n_obs: int) -> list[str]:
         return []
     return [
         f"{zeros:,} rows ({zeros / (zeros + n_obs):.0%}) have a zero catch and were dropped. The index "
-        "describes positive catches only, and is biased if the share of zeros changes."
+        "describes positive catches only, and is biased if the share of zeros changes. To keep them, "
+        "use a delta, Poisson or Tweedie family."
     ]
 
 
@@ -53,6 +54,23 @@ def aliased_covariates(names: list[str]) -> list[str]:
     return [
         f"The slope of {listing(names)} cannot be told apart from the other terms, and is NaN. Leave it out."
     ]
+
+
+def separation(
+    rows: int, is_presence: bool, lost: Mapping[str, Array], slopes: list[str], keeps_presence: bool = False
+) -> list[str]:
+    """Report separated rows. lost gives, for each term, the levels that are left with no other row."""
+    if not rows:
+        return []
+    named = [f"{name} {listing(levels, 4)}" for name, levels in lost.items() if len(levels)]
+    named += [f"the slope of {listing(slopes)}"] if slopes else []
+    fitted = "a presence of exactly 0 or 1" if is_presence else "a catch of exactly 0"
+    text = f"Separation: {rows:,} rows are fitted with {fitted}, and say nothing about the other effects."
+    if not named:
+        return [f"{text} They share no single level: a combination of terms separates them."]
+    scale = " on the log odds" if is_presence else ""
+    outcome = "Those that caught something keep a delta estimate." if keeps_presence else "They are NaN."
+    return [f"{text} These are not finitely estimable{scale}: {'; '.join(named)}. {outcome}"]
 
 
 NO_RESIDUAL_DF = (

@@ -23,9 +23,12 @@ class Convention(NamedTuple):
 
 
 def convention(reference: Any, name: str, levels: Levels, groups: Ints) -> Convention:
-    """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1."""
+    """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1.
+
+    Group 0 holds the levels that have no finite effect.
+    """
     if reference is None:
-        return Convention((groups == 1) / np.count_nonzero(groups == 1), groups == 1)
+        return Convention((groups == 1) / max(np.count_nonzero(groups == 1), 1), groups == 1)
     shares = dict(reference) if isinstance(reference, Mapping) else None
     wanted = [reference] if shares is None else list(shares)
     shown = levels.shown()
@@ -44,6 +47,11 @@ def convention(reference: Any, name: str, levels: Levels, groups: Ints) -> Conve
         raise InputError("The reference's lambdas must be finite numbers with a positive sum.")
     lambdas = np.bincount(places, given / given.sum(), levels.size)
     touched = np.unique(groups[lambdas != 0])
+    if touched[0] == 0:
+        raise InputError(
+            f"The reference {listing(shown[(lambdas != 0) & (groups == 0)])} of {name!r} has no finite "
+            "effect, because its catches are all zero or are separated. Choose another level."
+        )
     if len(touched) > 1:
         raise InputError(
             f"The reference mixes levels of {name!r} that cannot be compared: components "

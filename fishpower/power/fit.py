@@ -5,17 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from fishpower._errors import check_choice, warn
+from fishpower._errors import warn
 from fishpower._machine import thread_count
+from fishpower._result import records_call
 from fishpower.linear.model import LinearModel
+from fishpower.power.families import NamedFamily
 from fishpower.power.hauls import clean
 from fishpower.power.logbook import Logbook
 from fishpower.power.result import Fit
+from fishpower.power.sample import Sample
 from fishpower.power.tally import Tally, add_tallies
 from fishpower.power.terms import Columns, Design
 from fishpower.tables.read import open_table
 
 
+@records_call("fp.fit")
 def fit(
     data: Any,
     *,
@@ -28,6 +32,7 @@ def fit(
     covariates: Columns = (),
     weights: str | None = None,
     family: str = "lognormal",
+    tweedie_power: float | None = None,
     threads: int | None = None,
 ) -> Fit:
     """Fit ln(catch / effort) = vessel + stratum + year + factors + covariates + error, on all the rows.
@@ -35,7 +40,13 @@ def fit(
     data is a path, a pandas, polars or Arrow table, a mapping of columns, or an iterable of such tables; the
     other arguments name its columns. stratum, and each of factors, may be a list of columns to cross.
     stratum=None leaves it out, and effort=None takes catch as a CPUE. A row of weight m has variance
-    sigma^2 / m. Rows with a missing value, or a zero catch, effort or weight, are dropped and counted.
+    sigma^2 / m. Rows with a missing value, or a zero effort or weight, are dropped and counted.
+
+    The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson) and
+    "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a variance in
+    proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and "delta-gamma" fit the
+    same terms twice: to the log odds of any catch, and to the positive rows. All but "lognormal" hold the
+    rows in memory.
 
     The model is Robson's (1966) without a year and Gavaris's (1980) with one; it is solved exactly by
     eliminating the boats one by one (Laurec and Perodou, 1987).
@@ -44,7 +55,7 @@ def fit(
     >>> fit(logbook).powers(reference="A")["estimate"].round(6).to_list()
     [1.0, 3.0]
     """
-    check_choice("family", family, ("lognormal",))
+    chosen = NamedFamily.of(family, tweedie_power)
     threads = thread_count(threads)
     design = Design.of(
         catch=catch,
@@ -57,10 +68,16 @@ def fit(
         weights=weights,
     )
     source = open_table(data)
-    batches = source.batches(design.label_columns, design.number_columns, threads)
-    tally = add_tallies(Tally.of(clean(batch, design, threads), threads) for batch in batches)
-    sums, levels = tally.settled(source)
-    result = Fit(Logbook(source, design, levels, sums, threads), LinearModel(sums, threads), tally.dropped)
+    if family == "lognormal":
+        batches = source.batches(design.label_columns, design.number_columns, threads)
+        tally = add_tallies(Tally.of(clean(batch, design, threads), threads) for batch in batches)
+        sums, levels = tally.settled(source)
+        result = Fit(
+            Logbook(source, design, levels, sums, threads), LinearModel(sums, threads), tally.dropped
+        )
+    else:
+        sample, dropped = Sample.held(source, design, threads, zeros=chosen.keeps_zeros)
+        result = Fit._of(chosen, chosen.fit(sample), dropped)
     for doubt in result._doubts:
         warn(doubt)
     return result

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fishpower._arrays import Flags
-from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
 from fishpower.linear.sums import Rows, Sums, sum_margins
 from fishpower.power.hauls import clean
+from fishpower.power.sample import FittedRows, changed, require_second_pass
 from fishpower.power.terms import Design, Levels
 from fishpower.tables.source import Batch, Source
 
@@ -35,16 +35,25 @@ class Logbook:
         The batch also holds the further columns asked for. The rows are not copied at the time of the fit, so
         the last step checks that they still add up to the same: exhaust the iterator before using anything.
         """
-        if not self.source.rereadable:
-            raise InputError(
-                f"{purpose} needs a second pass over the rows, and an iterator cannot be reread. Fit from "
-                "a file, a list of batches, or a function that returns the batches each time it is called."
-            )
+        require_second_pass(self.source, purpose)
+        columns = [*self.design.label_columns, *labels], [*self.design.number_columns, *numbers]
+        return self._checked(self.source.batches(*columns, thread_count(self.threads)))
+
+    def read(self, purpose: str, labels: Sequence[str] = (), numbers: Sequence[str] = ()) -> FittedRows:
+        """Return all the fitted rows at once, with the further columns asked for."""
+        require_second_pass(self.source, purpose)
+        whole = self.source.read(
+            list(dict.fromkeys([*self.design.label_columns, *labels])),
+            list(dict.fromkeys([*self.design.number_columns, *numbers])),
+            thread_count(self.threads),
+        )
+        ((rows, batch, kept),) = self._checked([whole])
+        return FittedRows(rows, None, kept).with_columns(batch, labels, numbers)
+
+    def _checked(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch, Flags | None]]:
         threads, design = thread_count(self.threads), self.design
         found = [np.zeros((len(margin.counts), 2 + len(self.sums.shift))) for margin in self.sums.margins]
-        for batch in self.source.batches(
-            [*design.label_columns, *labels], [*design.number_columns, *numbers], threads
-        ):
+        for batch in batches:
             hauls = clean(batch, design, threads)
             rows = hauls.rows
             if len(rows.y):
@@ -67,15 +76,10 @@ class Logbook:
             if not (
                 np.abs(total - expected) <= 1e-9 * (np.outer(margin.weights, size) + np.abs(expected))
             ).all():
-                raise self._changed()
+                raise changed(self.source)
 
     def _recode(self, codes: Codes, own: Levels, fitted: Levels) -> Codes:
         values = fitted.find(own).astype(np.int32).take(codes.levels())
         if values.min() < 0:
-            raise self._changed()
+            raise changed(self.source)
         return Codes(values, fitted.size)
-
-    def _changed(self) -> InputError:
-        return InputError(
-            f"The rows of {self.source.name} have changed since they were fitted. Fit them again."
-        )

@@ -1,4 +1,4 @@
-"""The linear predictor for new rows, where the fit determines it."""
+"""Predictions for new rows, where the fit determines them."""
 
 from __future__ import annotations
 
@@ -9,17 +9,35 @@ import numpy as np
 
 from fishpower._arrays import Flags, Floats
 from fishpower._errors import listing, warn
+from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
-from fishpower.linear.estimable import PROBE_TOLERANCE
-from fishpower.linear.model import LinearModel
+from fishpower.linear.families import NORMAL
 from fishpower.linear.sums import Rows
 from fishpower.power.hauls import encode_term
-from fishpower.power.terms import Design, Levels
+from fishpower.power.part import Part
 from fishpower.tables.read import open_table
 
 
-def predict_log(data: Any, design: Design, levels: list[Levels], model: LinearModel) -> Floats:
-    batch = open_table(data).read(design.label_columns, design.covariates, model.threads)
+def positive_mean(part: Part, eta: Floats, weights: Floats | float = 1.0) -> Floats:
+    """Return the mean of a positive CPUE. The lognormal's predictor is that of its median."""
+    with np.errstate(over="ignore"):
+        return np.exp(eta + part.dispersion / weights / 2 if part.family == NORMAL else eta)
+
+
+def _predicted(parts: list[Part], rows: Rows, logarithm: bool) -> Floats:
+    eta = parts[0].link(rows)
+    if len(parts) == 1:
+        return eta if logarithm else np.exp(eta) if parts[0].family == NORMAL else parts[0].family.mean(eta)
+    chance = parts[0].family.mean(eta)
+    mean = np.where(chance == 0, 0, chance * positive_mean(parts[1], parts[1].link(rows)))
+    with np.errstate(divide="ignore"):
+        return np.log(mean) if logarithm else mean
+
+
+def predict(data: Any, parts: list[Part], logarithm: bool) -> Floats:
+    sample = parts[0].sample
+    design, levels, threads = sample.design, sample.levels, thread_count(sample.threads)
+    batch = open_table(data).read(design.label_columns, design.covariates, threads)
     known = np.ones(batch.n_rows, bool)
     reasons: Counter[str] = Counter()
 
@@ -37,16 +55,16 @@ def predict_log(data: Any, design: Design, levels: list[Levels], model: LinearMo
         lose(np.isnan(batch.numbers[column]), f"a missing {column}")
     factors = []
     for term, fitted in zip(design.terms, levels, strict=True):
-        codes, own = encode_term(batch, term, model.threads)
+        codes, own = encode_term(batch, term, threads)
         places = fitted.find(own).take(codes.levels())
         unseen = own.take(np.unique(codes.levels()[known & (places < 0)])).shown()
         lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
         factors.append(Codes(np.maximum(places, 0).astype(np.int32), fitted.size))
 
     rows = Rows(factors, np.empty(batch.n_rows), None, [batch.numbers[name] for name in design.covariates])
-    for probe in model.null_probes.T:
-        lose(np.abs(model.predictor(rows, probe)) > PROBE_TOLERANCE, "levels that cannot be compared")
+    predicted = _predicted(parts, rows, logarithm)
+    lose(np.isnan(predicted), "levels that cannot be compared")
     if not known.all():
         counted = "; ".join(f"{rows:,} for {reason}" for reason, rows in reasons.items() if rows)
         warn(f"Predictions are NaN in {np.count_nonzero(~known):,} of {len(known):,} rows: {counted}.")
-    return np.where(known, model.predictor(rows), np.nan)
+    return np.where(known, predicted, np.nan)

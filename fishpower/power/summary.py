@@ -18,9 +18,30 @@ def summarise(facts: dict[str, Any]) -> Summary:
         *(("Dropped", f"{rows:,} for {reason}") for reason, rows in dropped.items()),
         ("Levels", ", ".join(f"{name} {size:,}" for name, size in facts["levels"].items())),
         ("Components", f"{facts['n_components']:,}"),
-        ("Rank", f"{facts['rank']:,}, leaving {facts['df_residual']:,} residual degrees of freedom"),
-        ("RSS", f"{facts['rss']:.8g}"),
-        ("Sigma^2", f"{facts['sigma2']:.6g}"),
+        *_fit_lines(facts),
         *(("Warning", doubt) for doubt in facts["warnings"]),
     ]
-    return Summary.of(f"Fishing power and abundance, {facts['family']}", lines)
+    power = f" (power {facts['tweedie_power']:g})" if "tweedie_power" in facts else ""
+    return Summary.of(f"Fishing power and abundance, {facts['family']}{power}", lines)
+
+
+def _fit_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    if "parts" in facts:
+        return [(name.capitalize(), _part_line(part)) for name, part in facts["parts"].items()]
+    rank = ("Rank", f"{facts['rank']:,}, leaving {facts['df_residual']:,} residual degrees of freedom")
+    if "steps" not in facts:
+        return [rank, ("RSS", f"{facts['rss']:.8g}"), ("Sigma^2", f"{facts['sigma2']:.6g}")]
+    return [
+        *([("Separated", f"{facts['n_separated']:,} rows")] if facts["n_separated"] else []),
+        rank,
+        ("Deviance", f"{facts['deviance']:.8g}, after {facts['steps']} steps"),
+        ("Dispersion", f"{facts['sigma2']:.6g}"),
+    ]
+
+
+def _part_line(part: dict[str, Any]) -> str:
+    separated = f" ({part['n_separated']:,} separated)" if part["n_separated"] else ""
+    return (
+        f"{part['n_obs']:,} rows{separated}, rank {part['rank']:,}, deviance {part['deviance']:.8g}, "
+        f"dispersion {part['sigma2']:.6g}"
+    )

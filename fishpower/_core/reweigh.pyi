@@ -1,0 +1,12 @@
+from fishpower._arrays import Floats, Ints
+
+def cells(
+    starts: Ints,
+    columns: Ints,
+    share_starts: Ints,
+    share_clusters: Ints,
+    shares: Floats,
+    times: Floats,
+    boats: Ints,
+    renamed: Ints,
+) -> tuple[Ints, Ints, Floats]: ...

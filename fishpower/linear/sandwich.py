@@ -1,0 +1,143 @@
+"""Covariances of a model's parameters, as operators: classical, and the sandwich V = G C G.
+
+C is the covariance of the scores. By row it has the pattern of E; by cluster it is S' S, with S the clusters'
+sums of scores. A product with V costs two with G and one with C.
+
+The diagonal over the eliminated factor needs V's columns for the other parameters only. Boat i's normal
+equation is w p + b' x = v, so that w^2 Var p = C_ii - 2 w Cov(p, b' x) - Var(b' x).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._machine import serial_blas
+from fishpower._progress import progress
+from fishpower.linear.cells import Cells
+from fishpower.linear.codes import Codes
+from fishpower.linear.design import chunks, normal_times, sums_about, unit_columns
+from fishpower.linear.model import LinearModel
+from fishpower.linear.sums import Rows
+
+
+class Covariance(ABC):
+    """A generalised covariance: c' V c is right for every estimable c."""
+
+    def __init__(self, model: LinearModel, scale: float) -> None:
+        self.model, self.scale = model, scale
+        self.height = model.size  # of the tallest matrix that a product makes
+
+    @abstractmethod
+    def times(self, right: Floats) -> Floats: ...
+
+    @abstractmethod
+    def diagonal(self, block: slice) -> Floats:
+        """Return the diagonal over one of the model's blocks, or over its slopes."""
+
+
+class Classical(Covariance):
+    def times(self, right: Floats) -> Floats:
+        return self.scale * self.model.inverse_times(right)
+
+    def diagonal(self, block: slice) -> Floats:
+        return self.scale * self.model.inverse_diagonal(block)
+
+
+class Sandwich(Covariance):
+    @abstractmethod
+    def _meat_times(self, right: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _meat_diagonal(self, factor: int) -> Floats: ...
+
+    def times(self, right: Floats) -> Floats:
+        with serial_blas:
+            return self.scale * self.model.inverse_times(self._meat_times(self.model.inverse_times(right)))
+
+    def diagonal(self, block: slice) -> Floats:
+        model = self.model
+        if block == model.blocks[model.boats] or "_whole_diagonal" in vars(self):
+            return self._whole_diagonal[block]
+        pieces = chunks(block, self.height)
+        return np.concatenate([self.times(unit_columns(model.size, own))[own].diagonal() for own in pieces])
+
+    @cached_property
+    def _whole_diagonal(self) -> Floats:
+        model = self.model
+        boats, margin = model.blocks[model.boats], model.sums.margins[model.boats]
+        totals = margin.totals[:, :-1]
+        blocks = [*(model.blocks[factor] for factor in model.others), model.slopes]
+        tables = [*(cells.sparse().tocsc() for cells in model.cells), totals]
+        diagonal, taken = np.empty(model.size), np.zeros(len(totals))
+        with serial_blas, progress("Standard errors", model.size - len(totals)) as advance:
+            for block, table in zip(blocks, tables, strict=True):
+                for own in chunks(block, self.height):
+                    columns = self.times(unit_columns(model.size, own))
+                    diagonal[own] = columns[own].diagonal()
+                    shared = 2 * margin.weights[:, None] * columns[boats] + totals @ columns[model.slopes]
+                    for other, cells in zip(blocks, model.cells, strict=False):
+                        shared += cells.times(columns[other], model.threads)
+                    taken += (table[:, own.start - block.start : own.stop - block.start] * shared).sum(axis=1)
+                    advance(own.stop - own.start)
+        diagonal[boats] = (self.scale * self._meat_diagonal(model.boats) - taken) / margin.weights**2
+        return diagonal
+
+
+class ByRow(Sandwich):
+    """Independent rows, each with the given variance of its score."""
+
+    def __init__(self, model: LinearModel, rows: Rows, variances: Floats, scale: float) -> None:
+        super().__init__(model, scale)
+        # Sums want positive weights, and a level's only row has a score of zero.
+        weights = np.maximum(variances, 1e-40 * variances.max() + 1e-300)
+        squared = rows._replace(y=np.zeros(len(weights)), weights=weights)
+        self._sums = sums_about(squared, model.sums.shift, model.threads)
+
+    def _meat_times(self, right: Floats) -> Floats:
+        return normal_times(self._sums, right, self.model.threads)
+
+    def _meat_diagonal(self, factor: int) -> Floats:
+        return self._sums.margins[factor].weights
+
+
+class ByCluster(Sandwich):
+    """Independent clusters of rows."""
+
+    def __init__(self, model: LinearModel, rows: Rows, scores: Floats, clusters: Codes, scale: float) -> None:
+        super().__init__(model, scale)
+        self.height = max(model.size, clusters.size)
+        self._cells = [Cells.of_rows(clusters, factor, scores, model.threads) for factor in rows.factors]
+        self._numbers = np.empty((clusters.size, len(rows.covariates)))
+        for k, covariate in enumerate(rows.covariates):
+            centred = covariate - model.sums.shift[k]
+            self._numbers[:, k] = np.bincount(clusters.levels(), scores * centred, clusters.size)
+
+    def _by_cluster(self, right: Floats) -> Floats:
+        total = self._numbers @ right[self.model.slopes]
+        for cells, block in zip(self._cells, self.model.blocks, strict=True):
+            total += cells.times(right[block], self.model.threads)
+        return total
+
+    def root_times(self, right: Floats) -> Floats:
+        """Return R right, one row a cluster, where V = R' R."""
+        with serial_blas:
+            return np.sqrt(self.scale) * self._by_cluster(self.model.inverse_times(right))
+
+    def transposed_root_times(self, right: Floats) -> Floats:
+        with serial_blas:
+            return np.sqrt(self.scale) * self.model.inverse_times(self._by_parameter(right))
+
+    def _by_parameter(self, right: Floats) -> Floats:
+        by_level = [cells.transposed_times(right, self.model.threads) for cells in self._cells]
+        return np.concatenate([*by_level, self._numbers.T @ right])
+
+    def _meat_times(self, right: Floats) -> Floats:
+        return self._by_parameter(self._by_cluster(right))
+
+    def _meat_diagonal(self, factor: int) -> Floats:
+        cells = self._cells[factor]
+        return np.bincount(cells.columns, cells.weights**2, cells.width)
