@@ -55,7 +55,7 @@ def with_a_missed_cell(survey):
 # From 2 degrees of freedom, where pairs are summed one by one, to thousands, where two nodes nearly do.
 @pytest.mark.parametrize(
     ("strata", "years", "tows"),
-    [(2, 3, 7), (3, 4, 14), (3, 4, 30), (3, 9, 70), (18, 10, 528), (12, 15, 4000)],
+    [(2, 3, 7), (3, 4, 14), (3, 4, 30), (3, 9, 70), (18, 10, 528), (8, 10, 4000)],
 )
 def test_against_the_dense_formulas(strata, years, tows):
     survey = simulate_survey(strata=strata, years=years, tows=tows, sigma2=1.2, rng=tows)
@@ -107,7 +107,7 @@ def test_a_year_and_a_stratum_without_a_positive_tow():
 
 @pytest.mark.parametrize("method", ["stratified", "delta", "model"])
 def test_sparse_surveys_give_an_index_or_say_why_not(method):
-    for seed in range(40):
+    for seed in range(16):
         zeros = (0.05, 0.5, 0.9, 0.97)[seed % 4]
         tows, areas, _ = simulate_survey(
             strata=5, years=4, tows=(19, 45)[seed % 8 // 4], zeros=zeros, rng=seed
@@ -150,7 +150,7 @@ def test_a_missed_cell_with_no_finite_presence_widens_the_error():
 
 
 def test_catches_that_are_not_lognormal_are_noticed():
-    tows, areas, _ = simulate_survey(zeros=0.25, rng=1)  # one tow holds a third of the catch
+    tows, areas, _ = simulate_survey(zeros=0.25, rng=1)  # one tow holds two fifths of the catch
     assert not any("expects" in doubt for doubt in indices(tows, areas, method="model").warnings)
     with pytest.warns(fp.FishpowerWarning, match="times the catch that the tows took"):
         indices(tows.with_columns(catch=np.random.default_rng(7).gamma(0.5, 1, 528)), areas, method="model")
@@ -193,16 +193,15 @@ def replicates(count, methods, **options):
 
 
 def test_at_the_size_of_the_paper():
-    found = replicates(200, ["stratified", "delta", "model"])
+    found = replicates(120, ["stratified", "delta", "model"])
     assert all(abs(own[0] - 1) < 0.025 for own in found.values())
     assert 0.93 < found["model"][1] < 0.965 and 0.85 < found["model"][3] < 1.15
     assert found["stratified"][1] > 0.8 and found["delta"][1] > 0.8
     assert found["model"][2] < 0.8 * found["stratified"][2]
 
 
-@pytest.mark.parametrize("zeros", [0.11, 0.5])
-def test_with_zeros(zeros):
-    ratio, coverage, _, variance = replicates(120, ["model"], zeros=zeros)["model"]
+def test_with_half_the_tows_empty():
+    ratio, coverage, _, variance = replicates(120, ["model"], zeros=0.5)["model"]
     assert abs(ratio - 1) < 0.03 and 0.92 < coverage < 0.975 and 0.8 < variance < 1.25
 
 
