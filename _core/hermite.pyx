@@ -4,21 +4,12 @@ Each costs one pass over the points, and about four operations a point and degre
 of a fixed length that are added in order, so a result is the same to the last bit on any number of threads.
 """
 
-include "common.pxi"
-
-cdef extern from "hermite.h" nogil:
-    const int FP_MOST_DEGREE
-    void fp_hermite_prepare()
-    void fp_cuts(const double* below, Py_ssize_t n, double total, double* y, double* g)
-    void fp_add_coefficients(const double* z, const double* y, const double* g, Py_ssize_t n, int degree,
-                             double* c)
-    void fp_series(const double* c, int degree, const double* y, Py_ssize_t n, double* out)
+include "hermite.pxi"
 
 cdef enum:
     PIECE = 16384
     CHUNK = 1024
 
-fp_hermite_prepare()
 MOST_DEGREE = FP_MOST_DEGREE
 
 

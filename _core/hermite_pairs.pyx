@@ -12,15 +12,7 @@ from libc.math cimport NAN, fabs, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-include "common.pxi"
-
-cdef extern from "hermite.h" nogil:
-    enum: FP_MOST_DEGREE
-    void fp_hermite_prepare()
-    void fp_cuts(const double* below, Py_ssize_t n, double total, double* y, double* g)
-    void fp_add_coefficients(const double* z, const double* y, const double* g, Py_ssize_t n, int degree,
-                             double* c)
-    void fp_series(const double* c, int degree, const double* y, Py_ssize_t n, double* out)
+include "hermite.pxi"
 
 cdef enum:
     SCORE_TERMS = 60
@@ -29,7 +21,6 @@ cdef enum:
 cdef enum Estimator:
     SERIES, SLOPE, CORRELATION
 
-fp_hermite_prepare()
 ESTIMATORS = ("series", "slope", "correlation")
 
 

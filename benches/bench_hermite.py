@@ -18,7 +18,7 @@ from workloads import logbook
 POINTS, DEGREE = 1_000_000, 30
 FLEET_SCALE = 1.0
 # A quarter of the default, to keep the benchmark short. The cost is proportional.
-RESAMPLES = 50
+REPLICATES = 50
 ROOT_FACTORIALS = np.sqrt(factorial(np.arange(DEGREE + 1)))
 SIGNS = (-1.0) ** np.arange(DEGREE + 1)
 
@@ -121,7 +121,7 @@ def fleet_fishpower(se):
 
     def fit():
         # The lowest floor on hauls, so that the small vessels are fitted too.
-        result = power_functions(data, min_hauls=3, se=se, resamples=RESAMPLES, rng=0)
+        result = power_functions(data, min_hauls=3, se=se, replicates=REPLICATES, rng=0)
         return result, result.curves(), result.powers()
 
     def read(fitted):
@@ -141,7 +141,7 @@ def fleet_fishpower(se):
     return Job(fit, read)
 
 
-@pytest.mark.parametrize("contender", ["fishpower", f"fishpower+{RESAMPLES}_resamples"])
+@pytest.mark.parametrize("contender", ["fishpower", f"fishpower+{REPLICATES}_replicates"])
 def test_hermite_national(contender, measure):
     se = None if contender == "fishpower" else "bootstrap"
 

@@ -46,7 +46,7 @@ def test_tied_tows(reference):
 def test_british_columbia_tows(reference):
     path = reference / "data" / "bc_trawl_1996_2007.csv"
     with pytest.warns(fp.FishpowerWarning, match="Left out|rests on"):
-        fitted = power_functions(path, catch="ocean_perch_kg", effort="duration_min", resamples=20, rng=0)
+        fitted = power_functions(path, catch="ocean_perch_kg", effort="duration_min", replicates=20, rng=0)
     assert fitted.n_obs + sum(fitted.dropped.values()) == 9565
     assert fitted.powers()["estimate"].is_between(0.5, 2).all()
     for (vessel,), own in pl.read_csv(path).filter(pl.col("vessel").is_in(fitted.vessels)).group_by("vessel"):
@@ -136,7 +136,7 @@ def test_order_units_and_labels_change_nothing(tows, result):
 
 @pytest.mark.parametrize("trip", [None, "trip"])
 def test_bands_equal_those_of_refitting_resampled_tables(tows, trip):
-    fitted = power_functions(tows, reference="V1", trip=trip, resamples=39, confidence=0.9, rng=5)
+    fitted = power_functions(tows, reference="V1", trip=trip, replicates=39, confidence=0.9, rng=5)
     size = 1 if trip is None else 10
 
     def resamples(code):
@@ -258,7 +258,7 @@ def test_bad_values(tows, column, value):
         ({"effort": None}, "names of columns"),
         ({"rho": 0.3}, "rho=0.3"),
         ({"degree": 0}, "degree=0"),
-        ({"resamples": 1}, "resamples=1"),
+        ({"replicates": 1}, "replicates=1"),
         ({"rng": -1}, "rng=-1"),
         ({"se": "robust"}, "se='robust'"),
     ],

@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tables.add_argument(
         "--se", choices=["bootstrap", "none"], default="bootstrap", help="intervals (default: bootstrap)"
     )
-    _add_count(tables, "resamples", 20, 200, "of the bootstrap")
+    _add_count(tables, "replicates", 20, 200, "of the bootstrap")
     _options.add_column(tables, "trip", "resample whole trips, not hauls", required_by_model=False)
     _options.add_confidence(tables)
     _options.add_seed(tables)
@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
         rho=args.rho,
         min_hauls=args.min_hauls,
         se=None if args.se == "none" else args.se,
-        resamples=args.resamples,
+        replicates=args.replicates,
         confidence=args.confidence,
         rng=args.seed,
         threads=args.threads,

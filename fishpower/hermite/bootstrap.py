@@ -46,9 +46,9 @@ def _resampled(
 ) -> Iterator[tuple[Vessel, Vessel, bool]]:
     most = max(len(vessel.hauls.catch) for vessel in [reference, *vessels])
     require_memory(
-        _BYTES_A_RESAMPLED_HAUL * most * options.resamples,
-        f"Resampling a vessel's {most:,} hauls {options.resamples:,} times",
-        "Ask for fewer resamples, or for none with se=None.",
+        _BYTES_A_RESAMPLED_HAUL * most * options.replicates,
+        f"Resampling a vessel's {most:,} hauls {options.replicates:,} times",
+        "Ask for fewer replicates, or for none with se=None.",
     )
     against = _resample(reference, options)
     # A single trip resamples as itself, which would pass for certainty.
@@ -63,9 +63,9 @@ def _resampled(
 def _resample(vessel: Vessel, options: Options) -> Vessel:
     # A stream for each vessel, so that its resamples are the same in every table, whichever is asked first.
     rng = np.random.default_rng([*options.seed, vessel.code])
-    units, resamples = count_trips(vessel), options.resamples
-    draws = rng.integers(units, size=(resamples, units))
-    draws += units * np.arange(resamples)[:, None]
+    units, replicates = count_trips(vessel), options.replicates
+    draws = rng.integers(units, size=(replicates, units))
+    draws += units * np.arange(replicates)[:, None]
     weights = np.bincount(draws.ravel(), minlength=draws.size).reshape(draws.shape)
     if vessel.hauls.trip is not None:
         weights = weights.take(np.unique(vessel.hauls.trip, return_inverse=True)[1], axis=1)

@@ -23,7 +23,7 @@ class Options(NamedTuple):
     rho: str
     min_hauls: int
     se: str | None
-    resamples: int
+    replicates: int
     confidence: float
     seed: tuple[int, ...]
     threads: int | None

@@ -33,7 +33,7 @@ def power_functions(
     rho: str = "series",
     min_hauls: int = 30,
     se: str | None = "bootstrap",
-    resamples: int = 200,
+    replicates: int = 200,
     confidence: float = 0.95,
     rng: Any = None,
     threads: int | None = None,
@@ -52,7 +52,7 @@ def power_functions(
     degree: the highest of the series, up to 200.
     rho: "series" corrects for ties; "slope" is the paper's; "correlation" is that of the scores.
     min_hauls: a vessel with fewer, or with constant effort or catch, is left out and named.
-    se: "bootstrap" for percentile intervals, drawn when a table first needs them; None for none.
+    se: "bootstrap" for percentile intervals from `replicates` refits, made on first need; None for none.
 
     >>> from fishpower.hermite import simulate_tows
     >>> result = power_functions(simulate_tows(rng=1), reference="V1", rng=1)
@@ -61,7 +61,7 @@ def power_functions(
     """
     check_whole("degree", degree, 1, MOST_DEGREE)
     check_whole("min_hauls", min_hauls, 3)
-    check_whole("resamples", resamples, 20)
+    check_whole("replicates", replicates, 20)
     check_choice("rho", rho, ESTIMATORS)
     check_choice("se", se, ["bootstrap", None])
     check_confidence(confidence)
@@ -75,7 +75,7 @@ def power_functions(
             f"vessel, catch and effort name {vessel!r}, {catch!r}, {effort!r}. Give three columns."
         )
     seed = (int(generator(rng).integers(1 << 63)),)
-    options = Options(int(degree), rho, int(min_hauls), se, int(resamples), confidence, seed, threads)
+    options = Options(int(degree), rho, int(min_hauls), se, int(replicates), confidence, seed, threads)
 
     hauls, names, dropped = read_hauls(
         open_table(data), vessel, catch, effort, trip, strata, thread_count(threads)

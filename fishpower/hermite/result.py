@@ -191,7 +191,7 @@ class PowerFunctions(Result):
             "rho": {"estimator": options.rho, "least": min(rho), "median": np.median(rho), "most": max(rho)},
             "min_hauls": options.min_hauls,
             "se": options.se,
-            "resamples": options.resamples if options.se else 0,
+            "replicates": options.replicates if options.se else 0,
             "confidence": options.confidence,
             "left_out": self.left_out,
             "dropped": self.dropped,

@@ -64,7 +64,7 @@ def summary(facts: dict[str, Any], names: Names, hauls: Hauls) -> Summary:
         if (count := np.count_nonzero(values == 0))
     ]
     intervals = (
-        f"{100 * facts['confidence']:g}% percentile, from {facts['resamples']:,} resamples of each vessel's "
+        f"{100 * facts['confidence']:g}% percentile, from {facts['replicates']:,} resamples of each vessel's "
         f"{'hauls' if hauls.trip is None else 'trips'}"
     )
     lines = [
