@@ -14,8 +14,8 @@ include "biomass_single.pxi"
 include "biomass_joint.pxi"
 
 MOVES = (
-    "K", "R", "R from all years", "q", "B", "process variance", "observation variance", "scale", "shear",
-    "process stretch", "observation stretch", "K and R together", "process errors",
+    "K", "R", "R from all years", "q", "B", "K with B", "process variance", "observation variance", "scale",
+    "shear", "process stretch", "observation stretch", "K and R together", "process errors",
 )
 
 cdef enum:
@@ -79,6 +79,7 @@ cdef class Chain:
         s.K.low, s.K.high, s.K.power = K
         s.q.low, s.q.high, s.q.power = q
         s.R_low, s.R_high = R
+        s.K_follows = s.K.high - s.K.low > 2 * sqrt(process[0])
         s.process.value, s.process.shape, s.process.scale = process
         s.observation.value, s.observation.shape, s.observation.scale = observation
         s.now.log_K, s.now.R, s.now.log_q = start
@@ -124,11 +125,12 @@ cdef class Chain:
             self.s.uses[i] = name in moves
             self.s.tried[i] = self.s.accepted[i] = 0
 
-    def learn(self, slopes, double slope_K, double slope_R, double window, pair):
-        """Set the slopes of log qB, log qK and qR on q, the width of the slice's bracket in log q, and the
-        lower Cholesky factor of the covariance of (log R, log K), by rows."""
+    def learn(self, slopes, double slope_K, double slope_R, q_shape, pair):
+        """Set the slopes of log qB, log qK and qR on q, the centre and the two widths of a t law for
+        log q, and the lower Cholesky factor of the covariance of (log R, log K), by rows."""
         np.asarray(<double[:self.s.m.years]>self.s.slopes)[:] = slopes
-        self.s.slope_K, self.s.slope_R, self.s.window = slope_K, slope_R, window
+        self.s.slope_K, self.s.slope_R = slope_K, slope_R
+        self.s.centre, self.s.widths[0], self.s.widths[1] = q_shape
         self.s.pair[0], self.s.pair[1], self.s.pair[2] = pair
 
     def acceptance(self):

@@ -5,6 +5,9 @@ cdef enum:
     # The bracket halves on average each time, so by then it is a point and the chain stays where it is.
     MOST_SHRINKS = 200
 
+# Nearer to 0 or 1, u has too few digits to locate log q. The shear neither enters nor leaves those tails.
+cdef double FARTHEST = 1e-10
+
 
 cdef double balancing_recruitment(State* s, double* B) noexcept nogil:
     """Return the R for which the expected biomasses add up to the path's own."""
@@ -21,44 +24,57 @@ cdef void scale(State* s) noexcept nogil:
     """Multiply B and K by c and divide q by c, with R following. Needs no learning, so starts warm-up."""
     cdef double e = s.step[MOVE_SCALE] * normal(s.bits), log_ratio = 0
     cdef double surplus = s.now.R - balancing_recruitment(s, s.now.B)
-    s.trial.log_K, s.trial.log_q, s.trial.SV = s.now.log_K + e, s.now.log_q - e, s.now.SV
+    s.trial.log_K, s.trial.log_q, s.trial.SV = s.now.log_K + s.K_follows * e, s.now.log_q - e, s.now.SV
     dd_displace(&s.m, s.now.x, e, 0, s.slopes, s.trial.x, s.trial.B)
     s.trial.R = balancing_recruitment(s, s.trial.B) + exp(e) * surplus
     cdef bint possible = within_priors(s, &s.trial)
     if possible:
         dd_score_process(&s.m, &s.trial, s.work[0])
-        log_ratio = (1 + s.K.power - s.q.power) * e + process_gain(s)
+        log_ratio = (1 + s.K_follows * s.K.power - s.q.power) * e + process_gain(s)
     if decide(s, MOVE_SCALE, possible, log_ratio):
         adopt_trial(s)
 
 
 cdef void shear(State* s) noexcept nogil:
-    """Slice-sample log q while (log qB, log qK, qR) follow straight lines in q. Exact for any slopes."""
-    cdef double level = log(uniform(s.bits)), q = exp(s.now.log_q), e, growth, change, log_ratio
-    cdef double low = -s.window * uniform(s.bits)
-    cdef double high = min(low + s.window, s.q.high - s.now.log_q)
+    """Slice-sample log q while (log qB, log qK, qR) follow straight lines in q. Exact for any slopes.
+
+    The slice is taken in u, the distribution function of a two-piece t with 2 degrees of freedom, fitted to
+    log q in warm-up. The density of u is nearly flat, so the first point tried is often taken, and owes
+    little to the last.
+    """
+    cdef double q = exp(s.now.log_q), low = 0, high = 1, u, root, e, growth, change, log_ratio
+    cdef double width = s.widths[s.now.log_q > s.centre]
+    cdef double z = (s.now.log_q - s.centre) / width
+    cdef double here = 0.5 + z / (2 * sqrt(2 + z * z))
+    if not FARTHEST < here < 1 - FARTHEST:
+        return
+    # d log q / du is proportional to width / root^3.
+    root = sqrt(2 * here * (1 - here))
+    cdef double level = uniform(s.bits) * width / (root * root * root)
     cdef int _
-    low = max(low, s.q.low - s.now.log_q)
     for _ in range(MOST_SHRINKS):
-        e = low + (high - low) * uniform(s.bits)
+        u = low + (high - low) * uniform(s.bits)
+        width, root = s.widths[u > 0.5], sqrt(2 * u * (1 - u))
+        s.trial.log_q = s.centre + width * (2 * u - 1) / root
+        e = s.trial.log_q - s.now.log_q
         growth = exp(e)
         change = q * (growth - 1)
-        s.trial.log_q = s.now.log_q + e
-        s.trial.log_K = s.now.log_K - e + s.slope_K * change
+        s.trial.log_K = s.now.log_K + s.K_follows * (s.slope_K * change - e)
         s.trial.R = (s.now.R + s.slope_R * (growth - 1)) / growth
         s.tried[MOVE_SHEAR] += 1
-        if within_priors(s, &s.trial):
+        if within_priors(s, &s.trial) and FARTHEST < u < 1 - FARTHEST:
             dd_displace(&s.m, s.now.x, -e, change, s.slopes, s.trial.x, s.trial.B)
             score(s, &s.trial)
             log_ratio = s.K.power * (s.trial.log_K - s.now.log_K) + (s.q.power - 1) * e
-            if log_ratio + process_gain(s) + (s.now.SV - s.trial.SV) / 2 > level:
+            log_ratio += process_gain(s) + (s.now.SV - s.trial.SV) / 2
+            if exp(log_ratio) * width > level * root * root * root:
                 s.accepted[MOVE_SHEAR] += 1
                 adopt_trial(s)
                 return
-        if e < 0:
-            low = e
+        if u < here:
+            low = u
         else:
-            high = e
+            high = u
 
 
 cdef bint rebuild(State* s, double* errors, double* log_ratio) noexcept nogil:

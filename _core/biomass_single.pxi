@@ -3,9 +3,14 @@
 
 cdef void update_K(State* s) noexcept nogil:
     cdef double x = s.now.x[0], old = s.now.log_K
-    cdef double new = x + sqrt(s.process.value) * normal(s.bits)
-    if decide(s, MOVE_K, s.K.low <= new <= s.K.high, s.K.power * (new - old)):
-        s.now.SW += (x - new) * (x - new) - (x - old) * (x - old)
+    # A prior narrower than the process error is the better proposal. The paper's sampler never uses it.
+    cdef bint from_prior = s.uses[MOVE_FIRST] and not s.K_follows
+    cdef double new = (s.K.low + (s.K.high - s.K.low) * uniform(s.bits) if from_prior
+                       else x + sqrt(s.process.value) * normal(s.bits))
+    cdef double rise = (x - new) * (x - new) - (x - old) * (x - old)
+    cdef double log_ratio = s.K.power * (new - old) - (rise / (2 * s.process.value) if from_prior else 0)
+    if decide(s, MOVE_K, s.K.low <= new <= s.K.high, log_ratio):
+        s.now.SW += rise
         s.now.log_K = s.now.mean[0] = new
 
 
@@ -50,11 +55,24 @@ cdef void update_q(State* s) noexcept nogil:
         s.now.log_q = new
 
 
+cdef inline void propose_first_year_with_K(State* s, double* noise, double* hurdle) noexcept nogil:
+    """Draw B_1 from its index alone, for K to follow in proportion. Apart, each would hold the other back."""
+    cdef double from_index = s.m.y[0] - s.now.log_q
+    cdef double new = from_index + noise[0] / (s.spread[0] * sqrt(s.precision[0])), shift = new - s.now.x[0]
+    noise[0] = new - s.now.log_K - s.gain[0] * (from_index - s.now.log_K)
+    hurdle[0] -= 2 * s.process.value * s.K.power * shift
+    if not s.K.low <= s.now.log_K + shift <= s.K.high:
+        hurdle[0] = DD_FAR
+
+
 cdef void update_years(State* s) noexcept nogil:
     """Propose each B_t from its own transition and index, and accept on the next two transitions."""
     cdef double* noise = s.work[1]
     cdef double* hurdle = s.work[2]
     cdef double twice_variance = 2 * s.process.value
+    cdef double first = s.now.x[0]
+    # Only where the first index says enough about B_1, and not in every sweep: K may be held by a bound.
+    cdef bint with_K = s.uses[MOVE_FIRST] and s.K_follows and s.gain[0] > 0.2 and uniform(s.bits) < 0.9
     cdef bitgen_t* bits = s.bits
     cdef Py_ssize_t t, turn
     for t in range(s.m.years):
@@ -63,11 +81,15 @@ cdef void update_years(State* s) noexcept nogil:
     dd_logs(&s.m, s.work[0], hurdle)
     for t in range(s.m.padded):
         hurdle[t] *= twice_variance
+    if with_K:
+        propose_first_year_with_K(s, noise, hurdle)
     for turn in range(3):
         s.accepted[MOVE_YEARS] += dd_update_years(
             &s.m, &s.now, &s.trial, s.turns[turn], s.gain, noise, hurdle, s.work[3], s.work[4]
         )
     s.tried[MOVE_YEARS] += s.m.years
+    if with_K:
+        s.now.log_K = s.now.mean[0] = s.now.log_K + (s.now.x[0] - first)
     for t in range(s.m.padded):
         noise[t] = s.now.x[t] - s.now.mean[t]
     s.now.SW = dd_weighted_gap(&s.m, noise, s.now.x, s.now.mean, s.work[0])

@@ -36,8 +36,8 @@ cdef extern from "biomass.h" nogil:
 
 # In the order of a sweep, and of MOVES.
 cdef enum:
-    MOVE_K, MOVE_R, MOVE_NEWTON, MOVE_Q, MOVE_YEARS, MOVE_PROCESS, MOVE_OBSERVATION, MOVE_SCALE, MOVE_SHEAR
-    MOVE_STRETCH_PROCESS, MOVE_STRETCH_OBSERVATION, MOVE_PAIR, MOVE_ERRORS, N_MOVES
+    MOVE_K, MOVE_R, MOVE_NEWTON, MOVE_Q, MOVE_YEARS, MOVE_FIRST, MOVE_PROCESS, MOVE_OBSERVATION, MOVE_SCALE
+    MOVE_SHEAR, MOVE_STRETCH_PROCESS, MOVE_STRETCH_OBSERVATION, MOVE_PAIR, MOVE_ERRORS, N_MOVES
 
 # The prior of K or q. Its density for the logarithm is proportional to value^power.
 ctypedef struct Range:
@@ -51,6 +51,7 @@ ctypedef struct State:
     dd_model m
     dd_path now, trial
     Range K, q
+    double K_follows  # 1, or 0 where K is all but known and would pin the moves along the ridge
     double R_low, R_high
     Variance process, observation
 
@@ -69,7 +70,8 @@ ctypedef struct State:
 
     # What warm-up learns.
     double* slopes
-    double slope_K, slope_R, window
+    double slope_K, slope_R, centre
+    double widths[2]
     double pair[3]
     double step[N_MOVES]
     bint tuning

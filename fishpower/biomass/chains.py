@@ -14,15 +14,14 @@ from fishpower._arrays import Floats
 from fishpower._core.biomass import Chain
 from fishpower._machine import require_memory, thread_count
 from fishpower._progress import progress
-from fishpower.biomass.model import Model
+from fishpower.biomass.model import SCALARS, Model
 
-SCALARS = ("K", "R", "q", "process_variance", "observation_variance")
 # Years times sweeps in one call of the kernel: few enough that Ctrl-C is answered at once.
 _PIECE = 500_000
 # Warm-up learns from at most this many draws of each stage.
 _MOST_LEARNED = 400
-# The slice's bracket, in posterior standard deviations of log q.
-_BRACKET = 8.0
+# The shear's t law has 5% of its mass beyond 2.92 widths. It errs on the wide side, which costs far less.
+_WIDTH = 1.9 / 2.92
 # Where the process variance is below this share of the observation variance, the path is tied to K and R.
 _STIFF = 0.3
 
@@ -117,19 +116,16 @@ def _warm_up(chain: Chain, model: Model, settings: Settings, report: Callable[[i
         moves.add("R")
         stage(moves, 1)
     else:
-        moves |= {"R from all years", *(f"{kind} stretch" for kind in unknown)}
+        moves |= {"R from all years", "K with B", *(f"{kind} stretch" for kind in unknown)}
         # Far from the posterior's bulk, the moves that need no learning do the travelling.
         travel, stiff = {"R", "scale"}, {"K and R together", "process errors"}
-        chain.learn(np.zeros(len(model.data.years)), 0, 0, 1, (0.1, 0, 0.1))
-        stage(moves | travel | stiff, 0.15)
-        _learn(chain, *stage(moves | travel, 0.15))
-        moves.add("shear")
-        _learn(chain, *stage(moves | travel, 0.15))
-        scalars, biomass = stage(moves, 0.3)
-        _learn(chain, scalars, biomass)
-        if _is_stiff(model, scalars):
-            moves |= stiff
-        stage(moves, 0.25)
+        chain.learn(np.zeros(len(model.data.years)), 0, 0, (0, 1, 1), (0.1, 0, 0.1))
+        scalars, _ = stage(moves | travel | stiff, 0.15)
+        for joining, share in ((travel, 0.15), (travel | {"shear"}, 0.15), ({"shear"}, 0.4)):
+            scalars, biomass = stage(moves | joining | (stiff if _is_stiff(model, scalars) else set()), share)
+            _learn(chain, scalars, biomass)
+        moves |= {"shear", *(stiff if _is_stiff(model, scalars) else ())}
+        stage(moves, 0.15)
     chain.choose(moves, False)
 
 
@@ -146,7 +142,10 @@ def _learn(chain: Chain, scalars: Floats, biomass: Floats) -> None:
     spread_R = max(in_R.std(), 1e-9)
     shared = (in_R * in_K).mean() / spread_R
     pair = (spread_R, shared, math.sqrt(max(in_K.var() - shared**2, 1e-18)))
-    chain.learn(slopes[:-2], slopes[-2], slopes[-1], _BRACKET * np.log(q).std(), pair)
+    ordered = np.log(np.sort(q))
+    low, centre, high = ordered[[len(q) // 20, len(q) // 2, -1 - len(q) // 20]]
+    widths = [max(gap, 1e-12) * _WIDTH for gap in (centre - low, high - centre)]
+    chain.learn(slopes[:-2], slopes[-2], slopes[-1], (centre, widths[0], widths[1]), pair)
 
 
 def _is_stiff(model: Model, scalars: Floats) -> bool:

@@ -89,7 +89,22 @@ def convergence_doubt(model: Model, settings: Settings, draws: Mapping[str, Floa
     )
 
 
-def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> Iterator[str]:
+def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> list[str]:
+    piles = list(_piles(model, draws))
+    # A stock of unknown size is flat from 0 to an upper bound. Only the bound that was chosen is worth naming.
+    return [
+        f"The posterior of {name} piles against the {side} bound of its prior, {bound:g}: {share:.0%} of the "
+        f"draws lie between it and {edge:.4g}, so the bound shapes the results. "
+        + (
+            "Widen it and compare, unless you know it to hold."
+            if bound
+            else "The data cannot tell it from 0."
+        )
+        for name, side, bound, edge, share in [pile for pile in piles if pile[2] > 0] or piles
+    ]
+
+
+def _piles(model: Model, draws: Mapping[str, Floats]) -> Iterator[tuple[str, str, float, float, float]]:
     for name, prior in model.priors.items():
         if isinstance(prior, InverseGamma):
             continue
@@ -100,9 +115,4 @@ def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> Iterator[str]:
             edge = bound * (middle / bound) ** 0.1 if bound > 0 else 0.1 * middle
             share = np.mean(values <= edge if side == "lower" else values >= edge)
             if share > _PILED and (bound > 0 or np.mean(values <= 0.1 * edge) > 0.1 * _PILED):
-                advice = "Widen it and compare, unless you know it to hold." if bound else "The data allow 0."
-                yield (
-                    f"The posterior of {name} piles against the {side} bound of its prior, {bound:g}: "
-                    f"{share:.0%} of the draws lie between it and {edge:.4g}, so the bound shapes the results. "
-                    + advice
-                )
+                yield name, side, bound, edge, share

@@ -15,10 +15,14 @@ from fishpower.biomass.observations import Observations
 from fishpower.biomass.options import LARGEST
 from fishpower.biomass.priors import InverseGamma, Range, Variance, log_ends, typical
 
+# In the order in which the kernel records them.
+SCALARS = ("K", "R", "q", "process_variance", "observation_variance")
 # Lognormal errors make any catch possible in principle. Luck of this many standard deviations, year after
 # year, is where we call it impossible.
 _UTMOST_LUCK = 3.0
 _HIGHEST_STARTING_HARVEST = 0.8
+# Under a smaller process variance, a path that follows the index is too far from any that the model allows.
+_NEARLY_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,7 @@ class Model:
     @property
     def priors(self) -> dict[str, Range | InverseGamma]:
         """The prior of each parameter that is estimated."""
-        names = ("K", "R", "q", "process_variance", "observation_variance")
-        return {name: prior for name in names if not isinstance(prior := getattr(self, name), float)}
+        return {name: prior for name in SCALARS if not isinstance(prior := getattr(self, name), float)}
 
     def refuse_impossible_catches(self) -> None:
         data, luck = self.data, math.exp(_UTMOST_LUCK * math.sqrt(typical(self.process_variance)))
@@ -75,12 +78,10 @@ class Model:
         """Return a chain at an admissible point; place, from 0 to 1, goes from a large stock to a small."""
         data, y = self.data, self._log_index()
         K_ends, q_ends = log_ends(self.K), log_ends(self.q)
-        # The q that the priors of q and K and the catches all allow. Its range may span many orders of
-        # magnitude, and from the far end a chain would spend its warm-up on the way back.
+        # The starts span every q that the priors and the catches allow. A stock too large to feel the fishery
+        # can be a second mode, which chains that all started small might never find.
         high = min(q_ends[1], y[0] - K_ends[0], self._highest_log_q() + math.log(_HIGHEST_STARTING_HARVEST))
-        low = max(q_ends[0], y[0] - K_ends[1], high - math.log(30))
-        if low > high:
-            low = high
+        low = min(high, max(q_ends[0], y[0] - K_ends[1]))
         log_q = _inside(low + place * (high - low), *q_ends)
 
         process = _starting_variance(self.process_variance, rng)
@@ -93,6 +94,9 @@ class Model:
             biomass[t] = max(biomass[t], 1.1 * delay / growth * (biomass[t - 1] - data.catch[t - 1]))
         a, b = self.terms(biomass)
         R = _inside((biomass[1:] - a).sum() / b.sum(), self.R.low, self.R.high, near=0.01 * biomass.min())
+        log_K = _inside(math.log(biomass[0]), *K_ends)
+        if process[0] < _NEARLY_EXACT:
+            log_K, R, biomass = self._without_errors(log_K, R) or (log_K, R, biomass)
         return Chain(
             np.random.SFC64(rng.integers(2**63, size=4)),
             data.catch,
@@ -104,9 +108,25 @@ class Model:
             (*q_ends, self.q._power),
             process,
             observation,
-            (_inside(math.log(biomass[0]), *K_ends), R, log_q),
+            (log_K, R, log_q),
             np.log(biomass),
         )
+
+    def _without_errors(self, log_K: float, R: float) -> tuple[float, float, Floats] | None:
+        """Return log K, R and their path, both raised until it supplies the catches; None if it never does."""
+        for _ in range(100):
+            path = [escaped := math.exp(log_K)]
+            for catch in self.data.catch.tolist():
+                if path[-1] <= catch:
+                    break
+                a, b = self.dynamics.terms(path[-1], catch, escaped)
+                escaped = path[-1] - catch
+                path.append(a + b * R)
+            else:
+                return log_K, R, np.array(path[:-1])
+            log_K = _inside(log_K + 0.1, *log_ends(self.K))
+            R = _inside(1.1 * R, self.R.low, self.R.high, near=0.01 * R)
+        return None
 
     def terms(self, biomass: Floats) -> tuple[Floats, Floats]:
         """Return a and b of F = a + b R from the second year on, for paths along the last axis."""

@@ -20,6 +20,7 @@ from fishpower.tables.series import index_series, open_index
 from fishpower.tables.source import Batch, Source
 
 FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
+_LARGEST_LOG_SE = 5
 _ROLES = ("year", "catch", "index")
 
 
@@ -174,7 +175,7 @@ def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
         values[rows], se[rows] = series.estimates, series.log_se
     elif error := next((one for one in ("log_se", "cv", "se") if one in known and _is_auto(index_se)), None):
         se = _errors(source, error)
-        if error != "log_se":
+        if error == "cv" or (error == "se" and "log_effect" not in known):
             se = np.sqrt(np.log1p((se if error == "cv" else se / np.where(values > 0, values, np.nan)) ** 2))
     remedy = "An index is positive and finite; leave it empty (NaN) in a year that has none."
     batch.refuse((values < SMALLEST) | (values > LARGEST), name, remedy)
@@ -197,10 +198,14 @@ def _errors(source: Source, column: str) -> Floats:
 def _own_errors(index_se: Any, source: Source, n: int) -> Floats | None:
     if index_se is None:
         return None
-    if isinstance(index_se, str):
-        return _errors(source, index_se)
-    values = [index_se] * n if isinstance(index_se, numbers.Real) else index_se
-    errors = _errors(open_table({"index_se": values}), "index_se")
+    if not isinstance(index_se, str):
+        source = open_table({"index_se": [index_se] * n if isinstance(index_se, numbers.Real) else index_se})
+    errors = _errors(source, index_se if isinstance(index_se, str) else "index_se")
+    if (errors > _LARGEST_LOG_SE).any():
+        raise InputError(
+            f"index_se reaches {np.nanmax(errors):g}, too large for a standard error of the log index, which is "
+            "about the CV. Divide standard errors in the index's own unit by the index."
+        )
     if len(errors) != n:
         raise InputError(f"index_se has {len(errors)} values and the index has {n}. Give one for each.")
     return errors

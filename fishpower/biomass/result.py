@@ -20,6 +20,7 @@ from fishpower.biomass.checks import PredictiveCheck, compare
 from fishpower.biomass.model import Model
 from fishpower.biomass.observations import FEWEST_INDEX_YEARS, FEWEST_YEARS
 from fishpower.biomass.options import LARGEST, generator, number, whole, yearly
+from fishpower.biomass.summary import prior_texts, summarise
 from fishpower.tables.build import make_table
 
 
@@ -77,6 +78,13 @@ class Posterior(Result):
         columns = {"parameter": list(series), **describe(stacked, confidence), "mean": stacked.mean(axis=0)}
         return self._table(columns | self._mixing)
 
+    def draws_table(self) -> Table:
+        """Return the draws with a row each: chain, draw, the parameters, and B_<year> for each year."""
+        chain, draw = np.indices(self.draws["K"].shape).reshape(2, -1)
+        columns = {"chain": chain, "draw": draw} | {name: self._pooled(name) for name in self._model.priors}
+        by_year = zip(self.years, self._pooled("B").T, strict=True)
+        return self._table(columns | {f"B_{year}": values for year, values in by_year})
+
     def biomass(self, *, confidence: float = 0.95) -> Table:
         """Return the biomass by year, in the unit of the catches."""
         return self._by_year(self._pooled("B"), confidence)
@@ -102,14 +110,18 @@ class Posterior(Result):
         Recruitment is constant, so even then the MSY is a maximum of yield per recruit and no safe limit.
         """
         depletion = number("depletion", depletion, 1e-9, 1, "Give a share of B0, such as 0.4.")
-        dynamics, rows = self._model.dynamics, [("B0", 0.0, 1.0)]
-        if (rate := dynamics.harvest_rate_for(depletion)) is not None:
-            rows += [("B_target", rate, 1.0), ("yield_target", rate, rate)]
-        else:
+        dynamics = self._model.dynamics
+        if dynamics.harvest_rate_for(depletion) is None:
             warn(
                 f"No harvest rate holds the stock at {depletion:g} of B0: each year's recruits alone are "
                 f"{1 / dynamics.per_recruit(0):.2f} of it. The target is left out."
             )
+        return self._equilibria(depletion, confidence)
+
+    def _equilibria(self, depletion: float, confidence: float) -> Table:
+        dynamics, rows = self._model.dynamics, [("B0", 0.0, 1.0)]
+        if (rate := dynamics.harvest_rate_for(depletion)) is not None:
+            rows += [("B_target", rate, 1.0), ("yield_target", rate, rate)]
         if (rate := dynamics.best_harvest_rate()) is not None:
             rows += [("B_MSY", rate, 1.0), ("MSY", rate, rate)]
         names, rates, _ = zip(*rows, strict=True)
@@ -195,52 +207,8 @@ class Posterior(Result):
 
     def summary(self, *, confidence: float = 0.95) -> Summary:
         """Return the data, priors and sampler, each parameter with its R-hat and effective size, and warnings."""
-        model, data, run = self._model, self._model.data, self._settings
-        index = f"{data.observed.sum()} years"
-        if data.se.any():
-            errors = data.se[data.observed]
-            index += f"; log standard errors of {errors.min():.3g} to {errors.max():.3g} add to its variance"
-        lines: list[tuple[str, object]] = [
-            ("Catches", f"{self.years[0]} to {self.years[-1]}"),
-            ("Index", index),
-        ]
-        lines += [("Read", note) for note in data.notes]
-        lines += [("Dropped", f"{rows:,}: {reason}") for reason, rows in self.dropped.items()]
-        lines.append(("Constants", ", ".join(f"{k} = {v:g}" for k, v in asdict(model.dynamics).items())))
-        lines += [("Priors", f"{name}: {prior}") for name, prior in self._priors().items()]
-        sweeps = f"one sweep in {run.thin}, after {run.warmup:,} of warm-up"
-        lines.append(("Sampler", f"{run.sampler}; {run.chains} x {run.draws:,} draws, {sweeps}"))
-        lines.append(("Accepted", ", ".join(f"{move} {rate:.0%}" for move, rate in self.acceptance.items())))
         table = self.parameters(confidence=confidence)
-        interval = f"{100 * confidence:g}% interval"
-        lines.append(
-            ("Posterior", f"{'parameter':<21}{'median':>10}  {interval:^23}  R-hat  bulk ESS  tail ESS")
-        )
-        shown = ("parameter", "estimate", "lower", "upper", "r_hat", "ess_bulk", "ess_tail")
-        row = "{:<21}{:>10.5g}  {:>10.5g} - {:<10.5g} {:6.3f} {:9,.0f} {:9,.0f}"
-        lines += [("Posterior", row.format(*cells)) for cells in zip(*(table[n] for n in shown), strict=True)]
-        lines.append(("MSY", self._about_msy()))
-        lines += [("Warning", doubt) for doubt in self._doubts]
-        return Summary.of("Delay-difference biomass model", lines)
-
-    def _about_msy(self) -> str:
-        dynamics = self._model.dynamics
-        if (rate := dynamics.best_harvest_rate()) is None:
-            return (
-                f"none: survival times a recruit's growth is {dynamics.recruit_gain:.2f}, not above 1, so with "
-                "constant recruitment the yield is greatest when every fish is caught"
-            )
-        best = np.median(self.draws["R"]) * rate * dynamics.per_recruit(rate)
-        return (
-            f"{best:.4g} at a harvest rate of {rate:.2f}; recruitment is constant, so this is no safe limit"
-        )
-
-    def _priors(self) -> dict[str, str]:
-        model = self._model
-        names = ("K", "R", "q", "process_variance", "observation_variance")
-        return {
-            n: str(model.priors[n]) if n in model.priors else f"known, {getattr(model, n):g}" for n in names
-        }
+        return summarise(self._model, self._settings, self.acceptance, table, confidence, self._doubts)
 
     def _facts(self, confidence: float = 0.95) -> dict[str, Any]:
         table = self.parameters(confidence=confidence)
@@ -250,7 +218,7 @@ class Posterior(Result):
             "last_year": int(self.years[-1]),
             "index_years": int(self._model.data.observed.sum()),
             **asdict(self._model.dynamics),
-            "priors": self._priors(),
+            "priors": prior_texts(self._model),
             **asdict(self._settings),
             "acceptance": self.acceptance,
             "converged": self.converged,

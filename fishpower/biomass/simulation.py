@@ -34,7 +34,7 @@ def simulate(
     """Simulate the model of `sample`, and return a polars table of year, catch, index and the true biomass.
 
     R=None is the recruitment that holds an unfished stock at K. Give catch or harvest_rate, as one number for
-    all `years` or as one value a year. With neither, the harvest rate climbs to 0.35 and then eases, a contrast
+    all `years` or as one value a year. With neither, the harvest rate climbs to 0.55 and then eases, a contrast
     that lets the data tell the size of the stock. A catch that the stock cannot supply is an InputError.
 
     >>> simulate(years=20, harvest_rate=0.1, rng=1).columns
@@ -58,7 +58,7 @@ def simulate(
     elif harvest_rate is not None:
         plan = yearly("harvest_rate", harvest_rate, years, HIGHEST_HARVEST)
     else:
-        plan = np.interp(np.linspace(0, 1, years), [0, 0.45, 0.6, 0.75, 1], [0.02, 0.35, 0.35, 0.1, 0.1])
+        plan = np.interp(np.linspace(0, 1, years), [0, 0.3, 0.5, 0.6, 1], [0.02, 0.55, 0.55, 0.08, 0.08])
 
     errors = rng.normal(0, process, len(plan))
     biomass, caught = np.empty((2, len(plan)))

@@ -1,0 +1,183 @@
+"""Plots and the report of a delay-difference model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fishpower._arrays import Table
+from fishpower.biomass.assessment import Assessment
+from fishpower.biomass.priors import InverseGamma
+from fishpower.biomass.result import Posterior, Retrospective
+from fishpower.report.style import BLUE, COLOURS, GREY, ORANGE, log_axis, new_figure, series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from fishpower.report.page import Page
+
+__all__ = [
+    "fill_page",
+    "plot_biomass",
+    "plot_biomass_fit",
+    "plot_biomass_priors",
+    "plot_biomass_retrospective",
+    "plot_biomass_status",
+    "plot_biomass_traces",
+]
+
+_MOST_TRACED = 1000
+
+
+def _band(axes: Axes, table: Table, **look: Any) -> None:
+    series(axes, table["year"], table["estimate"], table["lower"], table["upper"], **look)
+
+
+def plot_biomass(result: Posterior, *, confidence: float = 0.95, projection: Table | None = None) -> Figure:
+    """Draw the median biomass with its 50% and `confidence` bands, the catches, and a table from `project`."""
+    figure, axes = new_figure(height=4.2)
+    axes.bar(result.years, result._model.data.catch, color=GREY, alpha=0.45, label="Catch")
+    _band(axes, result.biomass(confidence=0.5), marker="")
+    _band(axes, result.biomass(confidence=confidence), name=f"Biomass, 50% and {100 * confidence:g}% bands")
+    if projection is not None:
+        axes.bar(np.asarray(projection["year"]), np.asarray(projection["catch"]), color=ORANGE, alpha=0.3)
+        _band(axes, projection, name="Projection", colour=ORANGE)
+    axes.set(xlabel="Year", ylabel="Biomass and catch", ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def plot_biomass_status(result: Posterior, *, confidence: float = 0.95) -> Figure:
+    """Draw depletion, against K and against the unfished equilibrium, and the harvest rate."""
+    figure, (left, right) = new_figure(columns=2)
+    _band(left, result.depletion("K", confidence=confidence), name="B / K")
+    _band(left, result.depletion("B0", confidence=confidence), name="B / B0", colour=ORANGE)
+    left.set(xlabel="Year", ylabel="Depletion", ylim=(0, None))
+    left.legend(frameon=False)
+    _band(right, result.harvest_rate(confidence=confidence))
+    right.set(xlabel="Year", ylabel="Harvest rate", ylim=(0, None))
+    return figure
+
+
+def plot_biomass_fit(result: Posterior, *, confidence: float = 0.95) -> Figure:
+    """Draw the index within the band of its repeats, over the mean residuals and process errors."""
+    table = result.predictive_check(confidence=confidence, rng=result._seed).table
+    figure, (top, bottom) = new_figure(2, height=5.5, sharex=True, height_ratios=[2, 1])
+    _band(top, table, name=f"Model, with {100 * confidence:g}% of repeats", marker="")
+    top.plot(result.years, np.asarray(table["observed"]), "o", color="black", markersize=4, label="Observed")
+    top.set(ylabel="Index", ylim=(0, None))
+    top.legend(frameon=False)
+    for offset, column, name in ((-0.2, "residual", "Index"), (0.2, "process_error", "Process")):
+        bottom.bar(result.years + offset, np.asarray(table[column]), 0.4, label=name)
+    bottom.axhline(0, color=GREY, linewidth=0.8)
+    bottom.set(xlabel="Year", ylabel="Error, in SDs")
+    bottom.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95))
+    return figure
+
+
+def plot_biomass_priors(result: Posterior) -> Figure:
+    """Draw each parameter's posterior beside its prior, as densities of the logarithm, and the bounds."""
+    priors = result._model.priors
+    figure, _ = new_figure(1 if len(priors) == 3 else 2, 3)
+    for axes in figure.axes[len(priors) :]:
+        axes.remove()
+    for axes, (name, prior) in zip(figure.axes, priors.items(), strict=True):
+        logs = np.log(result.draws[name].ravel())
+        heights, edges = np.histogram(logs, 50, density=True)
+        axes.stairs(heights, np.exp(edges), fill=True, color=BLUE, alpha=0.55, label="Posterior")
+        # The prior is shown near the posterior only: all of a vague one would squeeze that to a line.
+        margin = 0.4 * (edges[-1] - edges[0])
+        grid = np.exp(np.linspace(edges[0] - margin, edges[-1] + margin, 400))
+        axes.plot(grid, grid * prior.density(grid), color=ORANGE, label="Prior")
+        for bound in () if isinstance(prior, InverseGamma) else (prior.low, prior.high):
+            if grid[0] < bound < grid[-1]:
+                axes.axvline(bound, color=GREY, linestyle=":")
+        axes.set(xlabel=name.replace("_", " "), xlim=(grid[0], grid[-1]), ylim=(0, None), yticks=[])
+        log_axis(axes, "x")
+        axes.tick_params(axis="x", labelsize="small", labelrotation=45)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
+    return figure
+
+
+def plot_biomass_traces(result: Posterior) -> Figure:
+    """Draw each chain's path for the parameters and the last biomass. Chains that mix look alike."""
+    traced = {name.replace("_", "\n"): result.draws[name] for name in result._model.priors}
+    traced[f"B[{result.years[-1]}]"] = result.draws["B"][..., -1]
+    figure, _ = new_figure(len(traced), height=0.6 + 1.15 * len(traced), sharex=True)
+    draws = result.draws["K"].shape[1]
+    shown = np.arange(0, draws, -(-draws // _MOST_TRACED))
+    for axes, (name, values) in zip(figure.axes, traced.items(), strict=True):
+        axes.plot(shown, values[:, shown].T, linewidth=0.4, alpha=0.7)
+        axes.set(ylabel=name)
+        log_axis(axes)
+        axes.tick_params(axis="y", labelsize="x-small")
+    figure.axes[-1].set(xlabel="Draw")
+    figure.align_ylabels()
+    return figure
+
+
+def plot_biomass_retrospective(retrospective: Retrospective) -> Figure:
+    """Draw the biomass of each shorter fit over the band of the full one."""
+    figure, axes = new_figure(height=4.2)
+    columns = {name: np.asarray(retrospective.table[name]) for name in retrospective.table.columns}
+    for peel, last in enumerate(np.unique(columns["last_year"])[::-1]):
+        fit = {name: values[columns["last_year"] == last] for name, values in columns.items()}
+        if peel == 0:
+            _band(axes, fit, name="All years", marker="")
+        else:
+            colour = COLOURS[1 + (peel - 1) % (len(COLOURS) - 1)]
+            series(
+                axes,
+                fit["year"],
+                fit["estimate"],
+                name=f"To {last}",
+                colour=colour,
+                markevery=[-1],
+                marker="o",
+            )
+    axes.set(xlabel="Year", ylabel="Biomass", ylim=(0, None))
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def fill_page(page: Page, result: Posterior | Assessment) -> None:
+    asked = result if isinstance(result, Assessment) else Assessment(result)
+    posterior, confidence = asked.posterior, asked.confidence
+    page.section(
+        "Biomass", f"Posterior medians at the start of each year, with {100 * confidence:g}% intervals."
+    )
+    page.figure(plot_biomass(posterior, confidence=confidence, projection=asked.projection))
+    page.figure(
+        plot_biomass_status(posterior, confidence=confidence),
+        "K is the level at the start of the series. B0 is the level to which an unfished stock would tend.",
+    )
+    page.table(posterior.biomass(confidence=confidence), "Biomass", most_rows=200)
+    page.table(
+        posterior._equilibria(0.4, confidence), "Equilibria. The target, if within reach, is 40% of B0."
+    )
+    if asked.projection is not None:
+        page.section(
+            "Projection", "Recruitment stays constant however small the stock, so risks are understated."
+        )
+        page.table(asked.projection)
+
+    page.section("Fit to the index", "A p near 0 or 1 marks errors unlike those that the model would make.")
+    page.figure(plot_biomass_fit(posterior, confidence=confidence))
+    page.table(posterior.predictive_check(rng=posterior._seed).statistics)
+    if asked.retrospective is not None:
+        page.section("Retrospective", "The fit again, with the last years left out one by one.")
+        page.figure(plot_biomass_retrospective(asked.retrospective))
+        page.facts({"Mohn's rho": asked.retrospective.mohn_rho})
+
+    page.section(
+        "Priors and posteriors", "Where a posterior reaches a dotted bound, the prior shapes the result."
+    )
+    page.figure(plot_biomass_priors(posterior), "Densities of the logarithm, in which a uniform prior rises.")
+    page.table(posterior.parameters(confidence=confidence))
+    page.section("Chains", "One colour a chain. They should overlap, with no drift.")
+    page.figure(plot_biomass_traces(posterior))
+    page.facts({f"Accepted: {move}": f"{rate:.0%}" for move, rate in posterior.acceptance.items()})
