@@ -112,7 +112,7 @@ def test_an_impossible_value_names_its_column(logbook, column, value):
     ("options", "message"),
     [
         ({"vessel": "vesel"}, "Did you mean 'vessel'"),
-        ({"stratum": ["area", "Season"]}, "Did you mean 'season'"),
+        ({"stratum": ["area", "saison"]}, "Did you mean 'season'"),
         ({"catch": "area"}, "area"),
         ({"covariates": ["area"]}, "area"),
         ({"family": "normal"}, "lognormal"),

@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats
+from fishpower._arrays import Floats
+from fishpower._core import views
 from fishpower._errors import InputError
 from fishpower.tables.labels import Labels, encode_labels, from_dictionary
+from fishpower.tables.notes import Notes
+from fishpower.tables.numerals import NumberStyle, Written
+from fishpower.tables.options import Options
 
 
 def is_from(value: object, library: str, *classes: str) -> bool:
@@ -69,6 +73,8 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
     if series.dtype.is_decimal() or series.dtype in (pl.Null, pl.Binary, pl.Int128):
         series = series.cast(pl.String)
     if series.dtype == pl.String:
+        if (found := views.distinct_texts(series)) is not None:
+            return from_dictionary(found[0], np.array(found[1], object))
         # Categories of its own: the shared ones would keep every label of every logbook ever read.
         series = series.cast(pl.Categorical(pl.Categories.random()))
     if series.dtype in (pl.Categorical, pl.Enum):
@@ -84,45 +90,46 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
     return encode_labels(series.to_numpy(), name, threads)
 
 
+def to_days(column: Any) -> Any:
+    """Return times as the days that a clock on the spot showed. Anything else comes back as it is."""
+    if is_from(column, "polars", "Series"):
+        return column.dt.date() if column.dtype == sys.modules["polars"].Datetime else column
+    if column.dtype.kind != "M":
+        return column
+    if is_from(column, "pandas", "Series"):
+        if not isinstance(column.dtype, np.dtype) and "date32" not in str(column.dtype):
+            column = column.dt.tz_localize(None)
+        column = column.astype("datetime64[s]").to_numpy()
+    return column.astype("datetime64[D]")
+
+
 def to_numbers(column: Any, name: str, where: Callable[[int], str]) -> Floats:
-    """Return floats with NaN for missing values. Text is taken only where it spells a number plainly."""
+    """Return a column that belongs to no table as floats, with NaN for missing values."""
+    return NumberStyle(Options(), Notes(), usually_point=True).read(to_cells(column, name), name, where)
+
+
+def to_cells(column: Any, name: str) -> Floats | Written:
+    """Return floats with NaN for missing values or, for a column of text, the cells that are to be read."""
     if is_from(column, "polars", "Series"):
         import polars as pl
 
+        if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+            rows = np.arange(len(column))
+            return Written(np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null(""))
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
             column = column.cast(pl.Float64)
-        elif column.dtype == pl.String:
-            parsed = column.cast(pl.Float64, strict=False)
-            column = parsed if parsed.null_count() == column.null_count() else column
         column = column.to_numpy()
     elif is_from(column, "pandas", "Series"):
         column = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiub" else column.to_numpy()
     if column.dtype.kind in "fiub":
         return np.require(np.ma.filled(column.astype(float, copy=False), np.nan), float, ["C", "A"])
-    if column.dtype.kind not in "OUST":
+    if column.dtype.kind not in "OUST" or column.ndim != 1:
         raise InputError(
             f"Column {name!r} holds {column.dtype} values, and numbers are needed. Convert it first."
         )
-    return _parse(column, name, where)
-
-
-def _parse(column: Array, name: str, where: Callable[[int], str]) -> Floats:
     codes, levels, missing = encode_labels(column, name)
-    rows = codes.levels()
-    values, unreadable = np.zeros(len(levels)), np.zeros(len(levels), bool)
     if levels.dtype.kind in "fiub":
-        values[:] = levels
-    else:
-        for place, level in enumerate(levels):
-            try:
-                values[place] = float(str(level).replace("_", " "))
-            except ValueError:
-                unreadable[place] = True
-    bad = unreadable[rows] if missing is None else unreadable[rows] & ~missing
-    if bad.any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"Column {name!r} holds the text {str(levels[rows[row]])!r} at {where(row)}, where a number is "
-            "needed. Correct it, or leave it empty."
-        )
-    return values[rows] if missing is None else np.where(missing, np.nan, values[rows])
+        values = levels.astype(float)[codes.levels()]
+        return values if missing is None else np.where(missing, np.nan, values)
+    rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
+    return Written(np.full(len(column), np.nan), rows, codes.levels()[rows], list(map(str, levels)))

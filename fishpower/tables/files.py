@@ -1,62 +1,111 @@
-"""CSV and Parquet files, read in batches by polars."""
+"""From paths and patterns to one source, whatever the files hold."""
 
 from __future__ import annotations
 
+import glob
+import os
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
 
-import polars as pl
-
 from fishpower._arrays import Array
-from fishpower._errors import InputError
-from fishpower.tables.frames import Frame
-from fishpower.tables.labels import integers_from_text
-from fishpower.tables.source import Batch, Source
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.tables.options import Options
+from fishpower.tables.reader import Asked, Reader
+from fishpower.tables.source import Batch
 
-FILE_BATCH_ROWS = 1 << 20
+_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-class File(Source):
-    def __init__(self, path: Path) -> None:
-        if not path.is_file():
-            raise InputError(f"There is no file {str(path)!r}. Check the path.")
-        self._path, self.name = path.resolve(), path.name
+def open_files(locations: Sequence[str | os.PathLike[str]], options: Options) -> Reader:
+    paths = [path for location in locations for path in _expand(os.fsdecode(location))]
+    seen = set()
+    for path in paths:
+        if path.resolve() in seen:
+            raise InputError(f"{str(path)!r} is named twice, and its rows would count twice. Name it once.")
+        seen.add(path.resolve())
+    are_distinct = len({path.name for path in paths}) == len(paths)
+    files = [_open_file(path.resolve(), path.name if are_distinct else str(path), options) for path in paths]
+    return files[0] if len(files) == 1 else Files(files, options)
+
+
+def _expand(location: str) -> list[Path]:
+    """Return the file of this very name, or else those that match it as a pattern."""
+    text = os.path.expanduser(location)
+    if os.path.isfile(text):
+        return [Path(text)]
+    if os.path.isdir(text):
+        pattern = os.path.join(location, "*.csv")
+        raise InputError(f"{location!r} is a folder. Name a file, or several with a pattern: {pattern!r}.")
+    if os.path.exists(text):
+        raise InputError(f"{location!r} is a pipe or a device, which cannot be reread. Save it as a file.")
+    if "\0" not in text and any(sign in text for sign in "*?["):
+        found = map(Path, sorted(glob.glob(text, recursive=True)))
+        # Excel keeps a lock file ~$name.xlsx beside a workbook that is open.
+        if paths := [path for path in found if path.is_file() and not path.name.startswith("~$")]:
+            return paths
+        raise InputError(f"There is no file that matches {location!r}. Check the path.")
+    folder, name = os.path.split(text)
+    neighbours = glob.glob("*", root_dir=folder or None) if os.path.isdir(folder or ".") else []
+    raise InputError(f"There is no file {location!r}.{suggestion(name, neighbours[:2000])} Check the path.")
+
+
+def _open_file(path: Path, name: str, options: Options) -> Reader:
+    """Choose by the first bytes, since many an .xls is text. Only the library that is needed is loaded."""
+    try:
         with path.open("rb") as file:
-            self._is_parquet = file.read(4) == b"PAR1"
+            start = file.read(4)
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}. Check who may read it.") from error
+    if start == b"PAR1":
+        from fishpower.tables.parquet import Parquet
 
-    def _scan(self) -> pl.LazyFrame:
-        if self._is_parquet:
-            return pl.scan_parquet(self._path, glob=False)
-        return pl.scan_csv(self._path, glob=False, infer_schema=False, null_values=["NA"])
+        return Parquet(path, name, options)
+    if start in _WORKBOOK_STARTS:
+        from fishpower.tables.workbook import Workbook
 
-    def _unreadable(self, error: Exception) -> InputError:
-        return InputError(f"{self.name} cannot be read as a table: {str(error).splitlines()[0]}")
+        return Workbook(path, name, options)
+    from fishpower.tables.delimited import Delimited
 
-    @cached_property
-    def _columns(self) -> list[str]:
-        try:
-            return self._scan().collect_schema().names()
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise self._unreadable(error) from error
+    return Delimited(path, name, options)
 
-    @property
-    def columns(self) -> list[str]:
-        return self._columns
+
+class Files(Reader):
+    """Files that follow one another. Each has its own form and order of columns; dates have one order."""
+
+    def __init__(self, files: list[Reader], options: Options) -> None:
+        super().__init__(options)
+        self._files = files
+        self.name = f"{len(files):,} files ({listing((file.name for file in files), 3)})"
 
     @property
     def paths(self) -> list[Path]:
-        return [self._path]
+        return [path for file in self._files for path in file.paths]
+
+    @property
+    def columns(self) -> list[str]:
+        return self._files[0].columns
+
+    @property
+    def notes(self) -> list[str]:
+        holders: dict[str, list[str]] = {}
+        for file in self._files:
+            for note in file.notes:
+                holders.setdefault(note, []).append(file.name)
+        lines = [
+            note if len(names) == len(self._files) else f"{listing(names, 3)}: {note}"
+            for note, names in holders.items()
+        ]
+        return list(dict.fromkeys([*lines, *super().notes]))
 
     def settle(self, levels: Array) -> Array:
-        return super().settle(levels) if self._is_parquet else integers_from_text(levels)
+        for file in self._files:
+            if (settled := file.settle(levels)) is not levels:
+                return settled
+        return levels
 
-    def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
-        wanted = [self.resolve(name) for name in dict.fromkeys((*labels, *numbers))]
-        start = 0
-        try:
-            for frame in self._scan().select(wanted).collect_batches(chunk_size=FILE_BATCH_ROWS):
-                yield from Frame(frame, start, f" of {self.name}").batches(labels, numbers, threads)
-                start += frame.height
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise self._unreadable(error) from error
+    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+        for file in self._files:  # a column that the last file lacks is reported before the long read
+            for name in (*asked.labels, *asked.numbers, *asked.dates):
+                file.resolve(name)
+        for file in self._files:
+            yield from file.stored(asked, threads)

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
 from fishpower._errors import InputError
 from fishpower.linear import sums
-from fishpower.tables.columns import as_column, is_from, slice_column, to_labels, to_numbers
-from fishpower.tables.source import Batch, Source
+from fishpower.tables.columns import as_column, is_from, slice_column, to_cells, to_days, to_labels
+from fishpower.tables.labels import Labels, find_levels, relabelled, tidy
+from fishpower.tables.numerals import NumberStyle, Written
+from fishpower.tables.options import Options
+from fishpower.tables.reader import Asked, Reader, date_key
+from fishpower.tables.source import Batch
 
 
 def is_frame(data: object) -> bool:
@@ -26,10 +33,64 @@ def _row(start: int, place: str, row: int) -> str:
     return f"row {start + row}{place} (counting from 0)"
 
 
-class Frame(Source):
+class Typed(Reader):
+    """Columns that have types, and their own way to mark a missing value: the text "NA" is a label."""
+
+    def __init__(self, options: Options | None = None) -> None:
+        super().__init__(options)
+        self._style = NumberStyle(self.options, self._notes, usually_point=True)
+
+    @abstractmethod
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        """Yield these columns of each table, the number of its first row, and words that place it."""
+
+    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+        for columns, first, place in self._tables(list(dict.fromkeys(chain(*asked)))):
+            n = _length(columns)
+            for start in range(0, n, sums.BATCH_ROWS):
+                stop = min(n, start + sums.BATCH_ROWS)
+                part = {name: slice_column(column, start, stop) for name, column in columns.items()}
+                where = partial(_row, first + start, place)
+                labels = {name: self._labels(part[name], name, threads) for name in asked.labels}
+                labels |= {
+                    date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates
+                }
+                cells = {name: to_cells(part[name], name) for name in asked.numbers}
+                texts = [column.texts for column in cells.values() if isinstance(column, Written)]
+                numbers = {
+                    name: self._style.read(column, name, where, texts) for name, column in cells.items()
+                }
+                yield Batch(stop - start, labels, numbers, where)
+
+    def _labels(self, column: Any, name: str, threads: int) -> Labels:
+        labels = to_labels(column, name, threads)
+        if labels.levels.dtype == object and (texts := tidy(given := labels.levels.tolist())) != given:
+            self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
+            labels = relabelled(labels, np.array(texts, object))
+        if cells := sorted(self.options.missing or ()):
+            codes = labels.codes.levels()
+            for cell, level in zip(cells, find_levels(labels.levels, cells), strict=True):
+                if (rows := codes == level).any():
+                    self._notes.missing(name, [cell])
+                    labels = labels._replace(
+                        missing=rows if labels.missing is None else rows | labels.missing
+                    )
+        return labels
+
+
+def _length(columns: dict[str, Any]) -> int:
+    lengths = {len(column) for column in columns.values()}
+    if len(lengths) > 1:
+        sizes = ", ".join(f"{name!r} has {len(column):,}" for name, column in columns.items())
+        raise InputError(f"The columns differ in length: {sizes}. Give each one value a row.")
+    return lengths.pop()
+
+
+class Frame(Typed):
     """A pandas, polars or Arrow table, or a mapping of columns. start and place locate it in a whole."""
 
-    def __init__(self, frame: Any, start: int = 0, place: str = "") -> None:
+    def __init__(self, frame: Any, start: int = 0, place: str = "", options: Options | None = None) -> None:
+        super().__init__(options)
         self._frame, self._start, self._place = frame, start, place
         self.is_pandas = is_from(frame, "pandas", "DataFrame")
 
@@ -46,31 +107,19 @@ class Frame(Source):
             raise InputError(f"Two columns of {self.name} are named {own!r}. Rename or drop one.")
         return as_column(self._frame[own], name)
 
-    def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
-        columns = {name: self._column(name) for name in (*labels, *numbers)}
-        lengths = {len(column) for column in columns.values()}
-        if len(lengths) > 1:
-            sizes = ", ".join(f"{name!r} has {len(column):,}" for name, column in columns.items())
-            raise InputError(f"The columns differ in length: {sizes}. Give each one value a row.")
-        n = lengths.pop()
-        for start in range(0, n, sums.BATCH_ROWS):
-            stop = min(n, start + sums.BATCH_ROWS)
-            part = {name: slice_column(column, start, stop) for name, column in columns.items()}
-            where = partial(_row, self._start + start, self._place)
-            yield Batch(
-                stop - start,
-                {name: to_labels(part[name], name, threads) for name in labels},
-                {name: to_numbers(part[name], name, where) for name in numbers},
-                where,
-            )
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        yield {name: self._column(name) for name in names}, self._start, self._place
 
 
-class Stream(Source):
+class Stream(Typed):
     """Tables that follow one another: an iterable, or a function that returns one each time it is called."""
 
     name = "the batches"
 
-    def __init__(self, frames: Iterable[Any] | Callable[[], Iterable[Any]]) -> None:
+    def __init__(
+        self, frames: Iterable[Any] | Callable[[], Iterable[Any]], options: Options | None = None
+    ) -> None:
+        super().__init__(options)
         self._frames = frames
         self.rereadable = callable(frames) or isinstance(frames, Sequence)
         self._begun: Iterator[Any] | None = None
@@ -86,30 +135,31 @@ class Stream(Source):
         if first is None:
             raise self.empty()
         self._begun = chain([first], frames)
-        frame = _checked(first, 0)
+        frame = _checked(first)
         return frame.columns, frame.is_pandas
 
     @property
     def columns(self) -> list[str]:
         return self._first[0]
 
-    def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         self.is_pandas = self._first[1]
         start = 0
-        for frame in self._open():
-            for batch in _checked(frame, start).batches(labels, numbers, threads):
-                start += batch.n_rows
-                yield batch
+        for table in self._open():
+            frame = _checked(table)
+            columns = {name: frame._column(name) for name in names}
+            yield columns, start, ""
+            start += _length(columns)
 
     def __getstate__(self) -> dict[str, Any]:
         # A spent generator cannot be pickled, and a fit that holds one should still cross between processes.
         return {**vars(self), "_begun": None, "_frames": self._frames if self.rereadable else ()}
 
 
-def _checked(frame: Any, start: int) -> Frame:
+def _checked(frame: Any) -> Frame:
     if not is_frame(frame):
         raise InputError(
             f"A batch of the data is a {type(frame).__name__}. Each must be a pandas, polars or Arrow "
             "table, or a mapping of columns."
         )
-    return Frame(frame, start)
+    return Frame(frame)

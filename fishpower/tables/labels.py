@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -16,7 +17,9 @@ from fishpower._core import encode
 from fishpower._errors import InputError
 from fishpower.linear.codes import Codes, encode_fixed_width, encode_integers
 
-_PLAIN_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0*)?")
+_PLAIN_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0*|,0+)?")
+_GROUPED_INTEGER = re.compile(r"-?[1-9][0-9]{0,2}([ \xa0\u202f.,'])[0-9]{3}(\1[0-9]{3}){0,4}")
+_INVISIBLE = "\ufeff\u200b"
 
 
 class Labels(NamedTuple):
@@ -99,12 +102,47 @@ def whole_numbers(levels: Array) -> Array:
     return levels
 
 
-def integers_from_text(levels: Array) -> Array:
-    """Return text as integers where all of it spells them, as 2004 or 2004.0. Leading zeros keep it text."""
+def tidy(texts: list[str]) -> list[str]:
+    """Return texts without the spaces around them, and with their accents composed."""
+    texts = list(map(str.strip, texts))
+    if "".join(texts).isascii():
+        return texts
+    return [unicodedata.normalize("NFC", text.strip(_INVISIBLE).strip()) for text in texts]
+
+
+def used_levels(labels: Labels) -> Flags:
+    """Tell which levels have a row."""
+    codes = labels.codes.levels()
+    present = codes if labels.missing is None else codes[~labels.missing]
+    return np.bincount(present, minlength=labels.codes.size) > 0
+
+
+def relabelled(labels: Labels, levels: Array) -> Labels:
+    """Return the labels with each level replaced. The new ones may repeat, or be missing."""
+    codes = labels.codes.levels()
+    return from_dictionary(codes if labels.missing is None else np.where(labels.missing, -1, codes), levels)
+
+
+def integers_from_text(levels: Array, thousands: str = "") -> Array:
+    """Return text as integers where all of it spells them, as 2004 or 2004.0. Leading zeros keep it text.
+
+    thousands holds the marks that may group digits, as in 2,004.
+    """
     if levels.dtype != object:
         return whole_numbers(levels)
-    matches = [_PLAIN_INTEGER.fullmatch(str(level)) for level in levels]
-    return np.array([int(match[1]) for match in matches if match], np.int64) if all(matches) else levels
+    integers = []
+    for level in levels:
+        integers.append(_integer(str(level), thousands))
+        if integers[-1] is None:
+            return levels
+    return np.array(integers, np.int64)
+
+
+def _integer(text: str, thousands: str) -> int | None:
+    if thousands and (grouped := _GROUPED_INTEGER.fullmatch(text)) and grouped[1] in thousands:
+        return int(text.replace(grouped[1], ""))
+    plain = _PLAIN_INTEGER.fullmatch(text)
+    return int(plain[1]) if plain else None
 
 
 def find_levels(levels: Array, wanted: Iterable[Any]) -> Ints:
@@ -114,9 +152,11 @@ def find_levels(levels: Array, wanted: Iterable[Any]) -> Ints:
 
     def find(label: Any) -> int:
         text = _spelling(label)
-        if text not in places and numeric and (match := _PLAIN_INTEGER.fullmatch(text)):
-            text = match[1]
-        return places.get(text, -1)
+        if text in places or not isinstance(label, str):
+            return places.get(text, -1)
+        (text,) = tidy([text])
+        spellings = [text, *(str(_integer(text, marks)) for marks in (" \xa0\u202f.,'", "") if numeric)]
+        return next((places[spelling] for spelling in spellings if spelling in places), -1)
 
     return np.array([find(label) for label in wanted], np.intp)
 

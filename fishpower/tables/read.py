@@ -2,31 +2,102 @@
 
 from __future__ import annotations
 
+import io
 import os
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fishpower._errors import InputError
 from fishpower.tables.columns import is_from
+from fishpower.tables.files import open_files
 from fishpower.tables.frames import Frame, Stream, is_frame
+from fishpower.tables.options import Options
+from fishpower.tables.partitions import Partitions
 from fishpower.tables.source import Source
 
+_FOR_FILES = ("encoding", "separator", "header_line", "sheet", "totals_row")
 
-def open_table(data: Any) -> Source:
-    if isinstance(data, Source):
-        return data
-    if isinstance(data, str | os.PathLike):
-        from fishpower.tables.files import File
 
-        return File(Path(data).expanduser())
-    if is_frame(data):
-        return Frame(data)
-    if is_from(data, "polars", "LazyFrame"):
-        return Stream(data.collect_batches)
-    if callable(data) or isinstance(data, Iterable):
-        return Stream(data)
-    raise InputError(
-        f"The data is a {type(data).__name__}. Give a path, a pandas, polars or Arrow table, a mapping of "
-        "columns, or an iterable of such tables."
+def open_table(
+    data: Any,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header_line: int | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+    totals_row: str | None = None,
+) -> Source:
+    """Return data with instructions for reading it. Every function takes the result as its `data`.
+
+    data is a path (delimited text, compressed or not; Parquet; xlsx, xls or ods), a pattern such as
+    "logs/*.csv", a list of paths, a pandas, polars, Arrow or Dask table, a mapping of columns, or an iterable
+    of tables. Whatever is left as None is detected, and the result's `notes` say what was found.
+
+    encoding     of a text file, such as "utf-8", "utf-16" or "windows-1252".
+    separator    between cells: ",", ";", "\\t", "|" or another character.
+    decimal      "." or ",".
+    thousands    " ", ".", ",", "'", or "" for none.
+    header_line  the line (or the row of a sheet) that names the columns, counting from 1.
+    missing      the cells that mean a missing value, besides empty ones. For labels they replace the usual
+                 NA, NULL and the like, so missing=[] keeps Namibia; for numbers they add to them.
+    sheet        of a workbook: its name, or its number counting from 1.
+    date_order   "dmy", "mdy" or "ymd"; "excel" or "excel-1904" for a spreadsheet's day numbers.
+    totals_row   "drop" or "keep" the last row of each text file or sheet.
+
+    Wherever a column is named, "year(date)", "quarter(date)" and "month(date)" give that part of the column
+    "date", and neither letter case nor stray spaces matter.
+
+    >>> table = open_table({"Day": ["03/04/2020"], "kg": ["1,234"]}, decimal=",", date_order="dmy")
+    >>> rows = table.read(["month(day)"], ["kg"])
+    >>> rows.labels["month(day)"].levels.tolist(), rows.numbers["kg"].tolist()
+    ([4], [1.234])
+    """
+    options = Options.checked(
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        thousands=thousands,
+        header_line=header_line,
+        missing=missing,
+        sheet=sheet,
+        date_order=date_order,
+        totals_row=totals_row,
     )
+    if isinstance(data, Source):
+        if options != Options():
+            raise InputError("The data is open already. Give all the options in one call of open_table.")
+        return data
+    if is_from(data, "dask.dataframe", "DataFrame"):
+        if options != Options():
+            raise InputError("A Dask table takes no reading options. Give them to Dask's own reader.")
+        return Partitions(data)
+    if is_from(data, "polars", "LazyFrame"):
+        data = data.collect_batches
+    elif isinstance(data, str | os.PathLike):
+        return open_files([data], options)
+    elif paths := _paths(data):
+        return open_files(paths, options)
+    if isinstance(data, io.IOBase | bytes) or not (
+        is_frame(data) or callable(data) or isinstance(data, Iterable)
+    ):
+        raise InputError(
+            f"The data is a {type(data).__name__}. Give a path, a pandas, polars or Arrow table, a mapping "
+            "of columns, or an iterable of such tables."
+        )
+    for option in _FOR_FILES:
+        if getattr(options, option) is not None:
+            raise InputError(f"{option} applies to files, and the data is in memory. Leave it out.")
+    return Frame(data, options=options) if is_frame(data) else Stream(data, options)
+
+
+def _paths(data: Any) -> list[Any]:
+    """Return data as a list of paths if it is a collection of them, or else nothing."""
+    if isinstance(data, Sequence | set | frozenset) and all(
+        isinstance(item, str | os.PathLike) for item in data
+    ):
+        return list(data) if isinstance(data, Sequence) else sorted(data, key=str)
+    return []

@@ -12,7 +12,8 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.linear.codes import Codes
-from fishpower.tables.labels import Labels, join_levels, sorted_distinct, whole_numbers
+from fishpower.tables.dates import DATE_PART
+from fishpower.tables.labels import Labels, join_levels, sorted_distinct, tidy, used_levels, whole_numbers
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,35 @@ class Source(ABC):
         return whole_numbers(levels)
 
     def resolve(self, column: str) -> str:
-        """Return the source's own name for a column."""
-        if column not in self.columns:
+        """Return the source's own name for a column. For year(date), that is the column of dates."""
+        matches = self._matches(derived[1] if (derived := self._derived(column)) else column)
+        if not matches:
             raise InputError(
                 f"There is no column {column!r} in {self.name}.{suggestion(column, self.columns)} "
-                f"Its columns are {listing(self.columns, 30)}."
+                f"Its columns are {listing(self.columns, 30)}.{self._hint()}"
             )
-        return column
+        if len(matches) > 1:
+            raise InputError(
+                f"{column!r} may mean {' or '.join(map(repr, matches))} in {self.name}. Give the exact name."
+            )
+        return matches[0]
+
+    def _matches(self, column: str) -> list[str]:
+        """Return the column of this very name, or else those that differ only in letter case and spaces."""
+        columns = self.columns
+        if column in columns:
+            return [column]
+        wanted = _folded(column)
+        return [name for name in dict.fromkeys(columns) if _folded(name) == wanted]
+
+    def _derived(self, column: str) -> tuple[str, str] | None:
+        """Return ('year', 'date') for 'year(date)', unless a column has that very name."""
+        match = DATE_PART.fullmatch(column) if isinstance(column, str) else None
+        return (match[1].lower(), match[2]) if match and not self._matches(column) else None
+
+    def _hint(self) -> str:
+        """Return a further sentence for the message that a column is not there."""
+        return ""
 
     def empty(self) -> InputError:
         return InputError(f"There are no rows in {self.name}: it is empty.")
@@ -97,12 +120,11 @@ class Source(ABC):
     def _join(self, parts: list[Labels]) -> Labels:
         """Return one column from its batches, with no level that lacks a row."""
         codes = [part.codes.levels() for part in parts]
-        used = [
-            np.bincount(own if part.missing is None else own[~part.missing], minlength=part.codes.size) > 0
-            for own, part in zip(codes, parts, strict=True)
-        ]
+        used = [used_levels(part) for part in parts]
         found = [part.levels[kept] for part, kept in zip(parts, used, strict=True) if kept.any()]
-        levels, place = sorted_distinct(self.settle(join_levels(found or [parts[0].levels[:1]])))
+        distinct, first_place = sorted_distinct(join_levels(found or [parts[0].levels[:1]]))
+        levels, settled_place = sorted_distinct(self.settle(distinct))
+        place = settled_place[first_place]
         start, renamed = 0, []
         for own, kept in zip(codes, used, strict=True):
             places = np.zeros(len(kept), np.int32)
@@ -113,6 +135,10 @@ class Source(ABC):
             [np.zeros(len(p.codes.values), bool) if p.missing is None else p.missing for p in parts]
         )
         return Labels(Codes(_joined(renamed), len(levels)), levels, missing if missing.any() else None)
+
+
+def _folded(name: object) -> str:
+    return " ".join(tidy([str(name)])[0].casefold().split())
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -1,0 +1,245 @@
+"""CSV and its kin, read as a stream."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+
+from fishpower._arrays import Ints
+from fishpower._core import fields
+from fishpower._errors import InputError
+from fishpower.tables import blocks, foot, layout
+from fishpower.tables.blocks import Piece
+from fishpower.tables.decode import Decoder
+from fishpower.tables.grid import Cells, Grid, Head, Vocabulary
+from fishpower.tables.labels import tidy
+from fishpower.tables.notes import counted, quoted
+from fishpower.tables.numerals import Written
+from fishpower.tables.options import MARK_NAMES, override, settle_with
+
+BATCH_ROWS = 1 << 20
+# Wide rows end a batch sooner, since all their distinct cells are held.
+_BATCH_BYTES = 1 << 28
+# A column with more labels than this is begun afresh with each batch, so that memory stays bounded.
+_MOST_LABELS_KEPT = 1 << 17
+_HEAD_BYTES, _MOST_HEAD_BYTES = 1 << 16, 1 << 22
+_SKIPPED = ("blank line", "comment line", "repeated header")
+
+
+class _Lines:
+    """Names the line of each row of a batch."""
+
+    def __init__(self, name: str, pieces: list[tuple[Piece, int]]) -> None:
+        self._name = name
+        self._starts = list(accumulate((piece.n_rows for piece, _ in pieces), initial=0))
+        self._lines = [
+            (first, None if piece.lines[-1] == piece.n_rows - 1 else piece.lines.copy())
+            for piece, first in pieces
+        ]
+
+    def __call__(self, row: int) -> str:
+        k = min(bisect_right(self._starts, row), len(self._lines)) - 1
+        (first, lines), row = self._lines[k], row - self._starts[k]
+        return f"line {first + (row if lines is None else int(lines[row]))} of {self._name}"
+
+
+class Delimited(Grid):
+    def _open(self) -> tuple[Head, bool]:
+        self._decoder = Decoder(self._path, self.name, self.options.encoding, self._notes)
+        self._layout = found = layout.find_layout(self._first_lines(), self.name, self.options)
+        self._separator = chr(found.shape.separator)
+        self._last: list[str] | None = None
+        if self._separator != ",":
+            self._notes.say("separator", f"separated by {MARK_NAMES.get(self._separator, self._separator)}")
+        line = found.header.line + 1
+        where = f"line {line} of {self.name}"
+        names = tidy([self._decoder.text(cell.encode("latin-1"), where) for cell in found.header.cells])
+        if found.has_row_names:
+            self._notes.say("row names", "R's row names in the first column")
+        return Head(names, line, found.sample), self._separator in ", "
+
+    def _first_lines(self) -> bytes:
+        wanted = layout.HEAD_ROWS + (self.options.header_line or 0)
+        head = b""
+        with self._decoder.open() as stream:
+            while len(head) < _MOST_HEAD_BYTES and max(head.count(b"\n"), head.count(b"\r")) <= wanted:
+                more = stream.read(max(_HEAD_BYTES, len(head)))
+                if not more:
+                    return head
+                head += more
+        cut = max(head.rfind(b"\n"), head.rfind(b"\r", 0, -1)) + 1
+        return head if len(head) - cut > layout.LONGEST_LINE else head[:cut]
+
+    def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[Cells]:
+        if numbers and self._style.decimal is None:
+            # Known from the start, the mark lets the kernel read every plain number.
+            sample = self._head.sample
+            self._style.learn([row[k] for row in sample for k in numbers if k < len(row)])
+        known = [(fields.Dictionary(), Vocabulary(self._missing)) for _ in labels]
+        pieces: list[tuple[Piece, int]] = []
+        n_rows = size = 0
+        for piece, line in self._pieces(labels, numbers, threads):
+            if n_rows >= BATCH_ROWS or size >= _BATCH_BYTES:
+                yield self._gathered(pieces, known, None)
+                pieces, n_rows, size = [], 0, 0
+                known = [
+                    each
+                    if len(each[0]) <= _MOST_LABELS_KEPT
+                    else (fields.Dictionary(), Vocabulary(self._missing))
+                    for each in known
+                ]
+            pieces.append((piece, line))
+            n_rows, size = n_rows + piece.n_rows, size + piece.end
+        if pieces:
+            yield self._gathered(pieces, known, self._last)
+
+    def _texts_ahead(self, numbers: list[int]) -> Iterator[list[str]]:
+        for piece, _ in self._pieces([], numbers, 1):
+            cells = [cell for *_, texts in piece.numbers for cell in texts.since(0)]
+            yield [_unquoted(_leniently(cell)) for cell in cells]
+
+    def _pieces(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[tuple[Piece, int]]:
+        """Yield the pieces that have rows, each with the number of its block's first line."""
+        places = np.array(labels, np.int32), np.array(numbers, np.int32)
+
+        def split(block: bytearray) -> Piece:
+            decimal = ord(self._style.decimal) if self._style.decimal else -1
+            return Piece(*fields.split(block, self._layout.shape, *places, decimal))
+
+        line, counts = self._layout.header.end + 1, np.zeros(4, int)
+        with self._decoder.open() as stream:
+            stream.read(self._layout.offset)
+            trimmed = blocks.with_foot(blocks.read_blocks(stream), self._trim_foot)
+            for piece, block in blocks.split_blocks(trimmed, split, threads):
+                if piece.stop != fields.Stop.DONE:
+                    raise self._amiss(piece, block, line + piece.n_lines)
+                if piece.n_rows:
+                    yield piece, line
+                line, counts = line + piece.n_lines, counts + piece.counts
+        *skipped, tall = counts.tolist()
+        if any(skipped):
+            things = [counted(count, thing) for count, thing in zip(skipped, _SKIPPED, strict=True) if count]
+            self._notes.say("skipped", f"{', '.join(things)} skipped")
+        if tall:
+            self._notes.say("tall", f"{counted(tall, 'row')} with a quoted cell of several lines")
+
+    def _trim_foot(self, block: bytearray) -> None:
+        """Cut the blank lines and notes off the end, and keep the cells of the last row."""
+        shape = self._layout.shape
+        blank = bytes(range(33)) + b'"' + bytes([shape.separator])
+        notes, self._last = [], []
+        for _ in range(foot.MOST_FOOTNOTES):
+            filled = len(block.rstrip(blank))
+            start = max(block.rfind(b"\n", 0, filled), block.rfind(b"\r", 0, filled)) + 1
+            line = (
+                bytes(block[start : start + layout.LONGEST_LINE].splitlines(keepends=True)[0])
+                if filled
+                else b""
+            )
+            rows = layout.split_lines([line], self._separator)
+            if not rows or line.count(b'"') % 2 or not line.endswith((b"\n", b"\r")):
+                break
+            del block[start + len(line) :]
+            cells = rows[0].cells
+            is_ragged = not shape.named <= len(cells) <= shape.widest
+            before = bytes(block[max(0, start - blocks.FOOT_BYTES) : start]).splitlines()
+            after_blank = len(before) > 1 and not before[-1].strip(blank)
+            if shape.named > 1 and foot.is_footnote(cells, is_ragged, after_blank):
+                notes.append(_leniently(cells[0].encode("latin-1")))
+            elif is_ragged and self._drops_last is not False and self._is_totals(cells):
+                self._note_totals(f"the foot of {self.name}")
+                self._last = None
+                del block[start:]
+                break
+            else:
+                self._last = cells
+                break
+            del block[start:]
+        if notes:
+            self._notes.say("foot", f"{counted(len(notes), 'note')} at the foot skipped: {quoted(notes[-1])}")
+
+    def _is_totals(self, cells: list[str]) -> bool:
+        return self.options.totals_row == "drop" or any(map(foot.says_total, cells))
+
+    def _amiss(self, piece: Piece, block: bytearray, line: int) -> InputError:
+        if piece.stop == fields.Stop.TOO_LONG:
+            return layout.too_long(line, self.name)
+        if piece.stop != fields.Stop.RAGGED:
+            return InputError(
+                f"A quote opens a cell on line {line} of {self.name}, and is not closed at the end of that "
+                'cell. Remove it, or write the cell in quotes with each quote inside doubled ("").'
+            )
+        names, found = self._head.names[: self._layout.shape.named], piece.n_cells
+        if found < len(names):
+            fault = f"column {names[found] or found + 1!r} has none. Complete or delete the row"
+        else:
+            fault = f"it runs past the last column, {names[-1]!r}. Quote cells that hold the separator"
+        text = _leniently(bytes(block[piece.end : piece.end + 200]).splitlines()[0])
+        return InputError(
+            f"The row at line {line} of {self.name} is ragged: {quoted(text)} has {counted(found, 'cell')} "
+            f"where the header has {len(names):,}, so {fault}. If the file was misread, "
+            f"{settle_with('separator', ',' if self._separator == ';' else ';')} or "
+            f"{override('header_line', self._head.line + 1)}, or the like."
+        )
+
+    def _gathered(
+        self,
+        pieces: list[tuple[Piece, int]],
+        known: list[tuple[fields.Dictionary, Vocabulary]],
+        last: list[str] | None,
+    ) -> Cells:
+        where = _Lines(self.name, pieces)
+        starts = list(accumulate((piece.n_rows for piece, _ in pieces), initial=0))
+        labels, numbers = [], []
+        for k, (dictionary, vocabulary) in enumerate(known):
+            parts = [(piece.labels[k][0], dictionary.absorb(piece.labels[k][1])) for piece, _ in pieces]
+            first = len(vocabulary.texts)
+            vocabulary.extend(self._texts(dictionary, first, partial(_find_label, parts, where)))
+            labels.append((vocabulary.labels(parts), vocabulary))
+        for columns in zip(*(piece.numbers for piece, _ in pieces), strict=True):
+            dictionary = fields.Dictionary()
+            rows = np.concatenate(
+                [odd[:, 0] + start for (_, odd, _), start in zip(columns, starts, strict=False)]
+            )
+            codes = np.concatenate([dictionary.absorb(texts)[odd[:, 1]] for _, odd, texts in columns])
+            values = np.concatenate([values for values, _, _ in columns])
+            cells = [_unquoted(_leniently(cell)) for cell in dictionary.since(0)]
+            numbers.append(Written(values, rows, codes, cells))
+        return Cells(starts[-1], labels, numbers, where, last)
+
+    def _texts(self, dictionary: fields.Dictionary, first: int, locate: partial[str]) -> list[str]:
+        cells = dictionary.since(first)
+        joined = b"".join(cells)
+        if joined.isascii():
+            texts = list(map(bytes.decode, cells))
+        else:
+            texts = []
+            for code, cell in enumerate(cells, first):
+                try:
+                    texts.append(self._decoder.text(cell, self.name))
+                except InputError:  # only now is the line worth looking for
+                    texts.append(self._decoder.text(cell, locate(code)))
+        return list(map(_unquoted, texts)) if b'"' in joined else texts
+
+
+def _find_label(parts: list[tuple[Ints, Ints]], where: _Lines, code: int) -> str:
+    return where(int(np.concatenate([entries[codes] == code for codes, entries in parts]).argmax()))
+
+
+def _leniently(cell: bytes) -> str:
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.decode("cp1252", "replace")
+
+
+def _unquoted(cell: str) -> str:
+    """Return a cell without its quotes. ="04" is how leading zeros are kept from a spreadsheet."""
+    bare = cell.strip(" ")
+    if len(bare) > 1 and bare[0] == bare[-1] == '"':
+        cell = bare = bare[1:-1].replace('""', '"')
+    return bare[2:-1] if len(bare) > 2 and bare.startswith('="') and bare.endswith('"') else cell

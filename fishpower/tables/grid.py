@@ -1,0 +1,217 @@
+"""What text files and workbooks share: cells typed by people, under a header and above a foot."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Ints
+from fishpower._errors import InputError
+from fishpower.linear.codes import Codes
+from fishpower.tables.foot import Above, LastRow
+from fishpower.tables.labels import Labels, integers_from_text, sorted_distinct, tidy
+from fishpower.tables.notes import counted
+from fishpower.tables.numerals import MISSING, NumberStyle, Written
+from fishpower.tables.options import Options, override, settle_with
+from fishpower.tables.reader import Asked, Reader, date_key
+from fishpower.tables.source import Batch
+
+
+class Head(NamedTuple):
+    names: list[str]  # of every place in a row; empty where the header is
+    line: int  # counting from 1
+    sample: list[list[str]]  # the first rows below it
+
+
+class Vocabulary:
+    """The distinct cells of a column of labels so far. They are sorted again only when there are more."""
+
+    def __init__(self, missing: frozenset[str]) -> None:
+        self.texts: list[str] = []
+        self.taken_as_missing: set[str] = set()
+        self.was_untidy = False
+        self.n_earlier = 0  # how many were met before the latest batch
+        self._missing = missing | {""}
+        self._levels: Array = np.empty(0, object)
+        self._places: Ints = np.empty(0, np.int32)
+
+    def extend(self, cells: list[str]) -> None:
+        texts = tidy(cells)
+        self.was_untidy |= texts != cells
+        self.taken_as_missing |= self._missing.intersection(texts)
+        self.texts += texts
+
+    def labels(self, parts: list[tuple[Ints, Ints]]) -> Labels:
+        """Return one batch. Row i of the part (codes, entries) holds texts[entries[codes[i]]]."""
+        self.n_earlier = len(self._places)
+        if len(self.texts) > len(self._places):
+            present = np.array([text not in self._missing for text in self.texts])
+            self._places = np.full(len(present), -1, np.int32)
+            self._levels, self._places[present] = sorted_distinct(np.array(self.texts, object)[present])
+        codes = np.empty(sum(len(own) for own, _ in parts), np.int32)
+        start = 0
+        for own, entries in parts:
+            self._places[entries].take(own, out=codes[start : start + len(own)], mode="clip")
+            start += len(own)
+        missing = codes < 0 if self.taken_as_missing and codes.min() < 0 else None
+        levels = self._levels if len(self._levels) else np.zeros(1)
+        return Labels(Codes(codes if missing is None else np.maximum(codes, 0), len(levels)), levels, missing)
+
+
+class Cells(NamedTuple):
+    """One or more consecutive rows, with the columns in the order asked for."""
+
+    n_rows: int
+    labels: list[tuple[Labels, Vocabulary]]
+    numbers: list[Written]
+    where: Callable[[int], str]
+    last: list[str] | None  # all the cells of the last row, if it is the table's last
+
+
+class Grid(Reader):
+    _line_word = "line"
+
+    def __init__(self, path: Path, name: str, options: Options) -> None:
+        super().__init__(options)
+        self._path, self.name = path, name
+        self._missing = MISSING if options.missing is None else options.missing
+        self._drops_last: bool | None = None if options.totals_row is None else options.totals_row == "drop"
+        self._head, usually_point = self._open()
+        self._style = NumberStyle(options, self._notes, usually_point=usually_point)
+        self._describe_head()
+
+    @abstractmethod
+    def _open(self) -> tuple[Head, bool]:
+        """Return the head, and whether 1.234 has a decimal point when nothing tells."""
+
+    @abstractmethod
+    def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[Cells]:
+        """Yield the columns at these places."""
+
+    def _texts_ahead(self, numbers: list[int]) -> Iterator[Any]:
+        """Yield all the text in these columns of numbers, to find the decimal mark."""
+        for cells in self._cells([], numbers, 1):
+            yield from (column.texts for column in cells.numbers)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self._path]
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self._head.names if name]
+
+    def settle(self, levels: Array) -> Array:
+        marks = "".join(self._style.thousands)
+        return integers_from_text(levels, marks.replace(" ", " \xa0\u202f"))
+
+    def _hint(self) -> str:
+        is_one_cell = len(self.columns) == 1 and self._line_word == "line"
+        return (
+            f" They were taken from {self._line_word} {self._head.line}; if that is wrong, "
+            f"{settle_with('header_line', self._head.line + 1)} or the like"
+            f"{', or ' + override('separator', ';') if is_one_cell else ''}."
+        )
+
+    def _describe_head(self) -> None:
+        names, line, _ = self._head
+        if line > 1:
+            self._notes.say("header", f"column names on {self._line_word} {line}; what is above is skipped")
+        if unnamed := names.count(""):
+            self._notes.say("unnamed", f"{counted(unnamed, 'column')} with no name left out")
+
+    def _duplicate(self, name: str) -> str:
+        places = [str(k) for k, own in enumerate(self._head.names, 1) if own == name]
+        return (
+            f"The header on {self._line_word} {self._head.line} of {self.name} has the duplicate name "
+            f"{name!r}, in columns {' and '.join(places[:5])}. Rename or delete one."
+        )
+
+    def _places(self, names: Iterable[str]) -> list[int]:
+        own = [self.resolve(name) for name in names]
+        for name in own:
+            if self._head.names.count(name) > 1:
+                raise InputError(self._duplicate(name))
+        return [self._head.names.index(name) for name in own]
+
+    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+        names, keys = [*asked.labels, *asked.dates], [*asked.labels, *map(date_key, asked.dates)]
+        label_places, number_places = self._places(names), self._places(asked.numbers)
+        if len(set(columns := self.columns)) < len(columns):
+            self._notes.doubt("duplicate", self._duplicate(next(n for n in columns if columns.count(n) > 1)))
+        above, n_read = [Above() for _ in asked.numbers], 0
+
+        def read(cells: Cells, start: int, stop: int) -> list[Floats]:
+            def where(row: int) -> str:
+                return cells.where(start + row)
+
+            return [
+                self._style.read(column.part(start, stop), name, where, self._texts_ahead(number_places))
+                for name, column in zip(asked.numbers, cells.numbers, strict=True)
+            ]
+
+        for cells in self._cells(label_places, number_places, threads):
+            n = cells.n_rows
+            if self._drops_last is None:
+                body = n - (cells.last is not None)
+                for tally, values in zip(above, read(cells, 0, body), strict=True):
+                    tally.add(values)
+                n_read += body
+                if cells.last is not None:
+                    try:
+                        last = [float(values[0]) for values in read(cells, body, n)]
+                    except InputError:  # the word Total may stand in a column of numbers
+                        last = [float(column.values[-1]) for column in cells.numbers]
+                    numbers = list(zip(last, above, strict=True))
+                    self._drops_last = self._judge(cells, label_places, numbers, n_read)
+            if cells.last is not None and self._drops_last:
+                n -= 1
+                self._note_totals(cells.where(n))
+            if n:
+                for name, (_, vocabulary) in zip(names, cells.labels, strict=True):
+                    is_default = self.options.missing is None and name in asked.labels
+                    self._notes.missing(name, vocabulary.taken_as_missing, is_default)
+                    if vocabulary.was_untidy:
+                        self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
+                labels = {key: _first_rows(own, n) for key, (own, _) in zip(keys, cells.labels, strict=True)}
+                yield Batch(n, labels, dict(zip(asked.numbers, read(cells, 0, n), strict=True)), cells.where)
+
+    def _note_totals(self, where: str) -> None:
+        self._notes.say("totals", f"totals row at {where} dropped; {override('totals_row', 'keep')} keeps it")
+
+    def _judge(self, cells: Cells, places: list[int], numbers: list[tuple[float, Above]], rows: int) -> bool:
+        """Tell whether the last row holds totals, or raise InputError if that cannot be told."""
+        last, sample = cells.last or [], self._head.sample
+        blank, known = set(), set()
+        for place, (labels, vocabulary) in zip(places, cells.labels, strict=True):
+            codes = labels.codes.values
+            same = codes[:-1] == codes[-1]
+            if labels.missing is not None and labels.missing[-1]:
+                blank.add(place)
+            elif (same if labels.missing is None else same & ~labels.missing[:-1]).any() or (
+                labels.levels[codes[-1]] in vocabulary.texts[: vocabulary.n_earlier]
+            ):
+                known.add(place)
+        novel = [
+            cell
+            for place, cell in enumerate(last)
+            if place not in known and not any(row[place : place + 1] == [cell] for row in sample[:rows])
+        ]
+        lacks_label = bool(blank) or (not numbers and "" in novel)
+        new = len(set(places) - known - blank)
+        verdict = LastRow(novel, numbers, rows, lacks_label, new, len(known)).verdict()
+        doubt = f"The last row, at {cells.where(cells.n_rows - 1)}, may hold totals and not a haul."
+        if verdict == "ask":
+            raise InputError(f"{doubt} To settle it, {settle_with('totals_row', 'drop', 'keep')}.")
+        if verdict == "doubt":
+            self._notes.doubt("totals", f"{doubt} It is kept; if not, {settle_with('totals_row', 'drop')}.")
+        return verdict == "drop"
+
+
+def _first_rows(labels: Labels, n: int) -> Labels:
+    missing = labels.missing[:n] if labels.missing is not None and labels.missing[:n].any() else None
+    return Labels(labels.codes.keep(slice(n)), labels.levels, missing)

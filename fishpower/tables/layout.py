@@ -1,0 +1,189 @@
+"""The head of a file or sheet: which mark separates the cells, and which row names the columns."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from fishpower._errors import InputError
+from fishpower.tables.numerals import MISSING
+from fishpower.tables.options import Options, override
+
+LONGEST_LINE = 1 << 20
+MOST_COLUMNS = 10_000
+HEAD_ROWS = 200
+
+# In order of preference: a comma is the likeliest to stand inside cells, as a decimal mark.
+_SEPARATORS = "\t;|,"
+_SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\0\x80-\xff])"?[,;\t ]*[\r\n]*', re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE\xa0]*")
+
+
+class Row(NamedTuple):
+    line: int  # its first line, counting from 0
+    end: int  # the line after its last
+    cells: list[str]  # trimmed
+
+
+class Shape(NamedTuple):
+    """A row has `width` cells, or else from `named` to `widest` with nothing after the first `named`."""
+
+    separator: int
+    named: int
+    width: int
+    widest: int
+    header: bytes  # a line that repeats it is skipped
+    longest: int = LONGEST_LINE
+
+
+class Layout(NamedTuple):
+    shape: Shape
+    header: Row  # its cells, and those of the sample, are the file's bytes as Latin-1
+    sample: list[list[str]]
+    offset: int  # of the first byte after the header
+    has_row_names: bool  # R's write.table gives their column no cell in the header
+
+
+def is_text(cell: str) -> bool:
+    return bool(cell) and cell not in MISSING and not _NUMERIC.fullmatch(cell)
+
+
+def find_header(rows: list[Row]) -> int:
+    """Return the place of the first row with the most words, among those as wide as the table.
+
+    Titles have fewer cells than the header, and hauls have numbers where the header has words.
+    """
+    width = _usual_width(rows)
+    filled = max(_filled(row.cells) for row in rows if len(row.cells) == width)
+
+    def merit(place: int) -> tuple[float, int]:
+        cells = rows[place].cells
+        words = sum(map(is_text, cells))
+        if _named(cells) <= width <= len(cells) + 1:
+            return words, _filled(cells) if words else 0
+        return -1 if cells[0].startswith("#") else min(words, filled - 1) - 0.5, 0
+
+    return max(range(len(rows)), key=merit)
+
+
+def too_wide(count: int, name: str) -> InputError:
+    return InputError(
+        f"{name} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Keep one row a haul, and only "
+        "the columns that are needed."
+    )
+
+
+def too_long(line: int, name: str) -> InputError:
+    return InputError(
+        f"Line {line} of {name} is longer than the limit of {LONGEST_LINE:,} bytes. Check that the file is "
+        "a table, with one row a line."
+    )
+
+
+def no_header(line: int, name: str) -> InputError:
+    return InputError(f"{override('header_line', line)} names an empty line of {name}, or one past its end.")
+
+
+def split_lines(lines: list[bytes], separator: str, first: int = 0) -> list[Row]:
+    """Return the rows that are not blank, from line `first` on."""
+    texts = (line.decode("latin-1") for line in islice(lines, first, None))
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=separator != " ")
+    rows: list[Row] = []
+    line, comments = first, 0
+    with suppress(csv.Error):  # a quote that is never closed: the full pass names its line
+        for cells in reader:
+            cells = [cell.strip(" \t\r\n\x1a") for cell in cells]
+            if any(cells):
+                rows.append(Row(line, first + reader.line_num, cells))
+                comments += cells[0].startswith("#")
+            line = first + reader.line_num
+            if len(rows) == HEAD_ROWS + min(comments, 10 * HEAD_ROWS) or len(cells) > MOST_COLUMNS:
+                break
+    return rows
+
+
+def find_layout(head: bytes, name: str, options: Options) -> Layout:
+    """Return the layout of delimited text, from its first whole lines."""
+    mark = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    lines = head[mark:].splitlines(keepends=True)
+    if (nul := head.find(b"\0", 0, 4096)) >= 0:
+        raise InputError(
+            f"Line {len(head[: nul + 1].splitlines())} of {name} holds a NUL byte, so it is no table in text. "
+            "Save it as CSV, Parquet, xlsx, xls or ods, or name its encoding: for instance, "
+            f"{override('encoding', 'utf-16')}."
+        )
+    if max(map(len, lines), default=0) > LONGEST_LINE:
+        raise too_long(next(k for k, line in enumerate(lines, 1) if len(line) > LONGEST_LINE), name)
+    declared = _SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
+    first = options.header_line - 1 if options.header_line else int(declared is not None)
+    given = options.separator or (declared[1].decode() if declared else None)
+
+    def attempt(separator: str) -> tuple[str, list[Row]]:
+        rows = split_lines(lines, separator, first)
+        if rows and len(rows[-1].cells) > MOST_COLUMNS:
+            raise too_wide(len(rows[-1].cells), name)
+        return separator, rows if options.header_line or not rows else rows[find_header(rows) :]
+
+    candidates = given or [mark for mark in _SEPARATORS if mark.encode() in head] or ","
+    separator, rows = max(map(attempt, candidates), key=lambda found: _agreement(found[1]))
+    if not given and _agreement(rows) < 0.5 and _agreement((spaced := attempt(" "))[1]) > 0.9:
+        separator, rows = spaced
+    if options.header_line and not (rows and rows[0].line == first):
+        raise no_header(options.header_line, name)
+    if not rows:
+        raise InputError(f"There are no rows in {name}: it is empty.")
+
+    header, *body = rows
+    header_text = b"".join(lines[header.line : header.end]).rstrip(b"\r\n")
+    has_row_names = _has_row_names(header, body, lines)
+    if has_row_names:
+        header = header._replace(cells=["", *header.cells])
+    named = _named(header.cells)
+    usual = _usual_width(body or [header])
+    width, widest = sorted([len(header.cells), max(named, usual)])
+    offset = mark + sum(map(len, lines[: header.end]))
+    shape = Shape(ord(separator), named, width, widest, header_text)
+    return Layout(shape, header, [row.cells for row in body], offset, has_row_names)
+
+
+def _filled(cells: list[str]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _named(cells: list[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
+    return next((len(cells) - k for k, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def _usual_width(rows: list[Row]) -> int:
+    """Return the width that holds the most cells, so that a long preamble cannot outvote a short table."""
+    rows = [row for row in rows if not row.cells[0].startswith("#")] or rows
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width] - 1) * (width - 0.9) + width / 1e6)
+
+
+def _agreement(rows: list[Row]) -> float:
+    """Return how well a separator serves: 0 if it does not split the header, and 1 if all rows agree."""
+    if not rows or _filled(rows[0].cells) < 2:
+        return 0
+    header = rows[0].cells
+    agreeing = sum(_named(header) <= len(row.cells) <= len(header) + 1 for row in rows[1:])
+    # A header that does not hold mostly words is a haul, split at its decimal commas.
+    worded = min(1, 2 * sum(map(is_text, header)) / _filled(header))
+    return 0.01 + 0.99 * worded * (agreeing + 0.5) / (len(rows) - 0.5) / (1 + rows[0].line / 1e4)
+
+
+def _has_row_names(header: Row, body: list[Row], lines: list[bytes]) -> bool:
+    """Tell R's row names from rows with a cell too many: R quotes them, and no two are alike."""
+    return (
+        bool(body)
+        and all(len(row.cells) == len(header.cells) + 1 for row in body[:-1] or body)
+        and all(lines[row.line].startswith(b'"') for row in [header, *body])
+        and len({row.cells[0] for row in body}) == len(body)
+        and any(row.cells[-1] for row in body)
+    )

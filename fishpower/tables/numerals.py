@@ -1,0 +1,161 @@
+"""Numbers written as text: decimal marks, thousands marks and the words for a missing value."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError
+from fishpower.tables.notes import Notes, quoted
+from fishpower.tables.options import MARK_NAMES, Options, settle_with
+
+MISSING = frozenset(["NA", "NaN", "nan", "NULL", "null", "N/A", "n/a", "#N/A", "<NA>", "\\N", ".", "-"])
+
+_NO_NUMBER = sorted({"", "none", "–", "—", *(cell.lower() for cell in MISSING)})
+_OTHER = {".": ",", ",": "."}
+_LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-"}
+_LOOKALIKES |= dict(zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True))
+_ROWS_GLANCED_AT = 1024
+
+
+class Written(NamedTuple):
+    """A column of numbers in which row rows[k] is still the text texts[codes[k]]. Rows ascend."""
+
+    values: Floats  # NaN at those rows
+    rows: Ints
+    codes: Ints
+    texts: Any  # a list or a polars series, with no null
+
+    def part(self, start: int, stop: int) -> Written:
+        low, high = np.searchsorted(self.rows, [start, stop])
+        return Written(self.values[start:stop], self.rows[low:high] - start, self.codes[low:high], self.texts)
+
+
+class NumberStyle:
+    """The one way in which a source writes its numbers.
+
+    The first number that can be read in only one way fixes the decimal mark. Whatever contradicts it later
+    is an error, so no row is ever read under a rule that the rest of the source disproves.
+    """
+
+    def __init__(self, options: Options, notes: Notes, *, usually_point: bool) -> None:
+        self._options, self._notes, self._usually_point = options, notes, usually_point
+        self.decimal = options.decimal or _OTHER.get(options.thousands or "")
+        self.thousands = set(options.thousands or "")  # the marks met so far
+        self._is_given = self.decimal is not None
+        self._ungrouped: set[str] = set()  # columns in which 1,234 would be out of place
+
+    def learn(self, texts: Any) -> bool:
+        """Take the decimal mark from these cells if it is not known yet, and tell whether it is now."""
+        if self.decimal is None:
+            cells = _cleaned(texts)
+            point, comma = self._fits(cells, "."), self._fits(cells, ",")
+            points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
+            if points or commas:
+                self.decimal = "." if points >= commas else ","
+        return self.decimal is not None
+
+    def read(
+        self, column: Floats | Written, name: str, where: Callable[[int], str], ahead: Iterable[Any] = ()
+    ) -> Floats:
+        """Return the numbers, filled into column.values. ahead yields more cells, if these cannot decide."""
+        values = column.values if isinstance(column, Written) else column
+        if isinstance(column, Written):
+            if len(column.rows):
+                self._fill(column, name, where, ahead)
+            elif _shows_no_grouping(values[:_ROWS_GLANCED_AT]):
+                self._ungrouped.add(name)
+            if self.decimal == ",":
+                self._notes.say("decimal", "decimal comma")
+        for cell in self._options.missing or ():
+            with suppress(ValueError):
+                if (matches := values == float(cell.replace(",", "."))).any():
+                    values = np.where(matches, np.nan, values)
+                    self._notes.missing(name, [cell])
+        return values
+
+    def _fits(self, cells: Any, decimal: str) -> Flags:
+        given = self._options.thousands
+        marks = [" ", "'", _OTHER[decimal]] if given is None else list(given)
+        wholes = ["[0-9]+", *(f"[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+" for mark in marks)]
+        if "," in marks:
+            wholes.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs
+        number = f"(?:(?:{'|'.join(wholes)})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[+-]?[0-9]+)?"
+        return np.asarray(cells.str.contains(f"(?i)^[+-]?(?:{number}|inf|infinity)$").to_numpy())
+
+    def _fill(self, column: Written, name: str, where: Callable[[int], str], ahead: Iterable[Any]) -> None:
+        cells = _cleaned(column.texts)
+        used = np.bincount(column.codes, minlength=len(cells)) > 0
+        absent = (cells.str.to_lowercase().is_in(_NO_NUMBER) | cells.is_in(self._given_missing())).to_numpy()
+        self._notes.missing(name, cells.filter(absent & used).unique())
+        live = used & ~absent
+        if not live.any():
+            return
+
+        def first(bad: Flags) -> str:
+            k = int(bad[column.codes].argmax())
+            return f"{quoted(cells[int(column.codes[k])])} at {where(int(column.rows[k]))}"
+
+        fits = {mark: self._fits(cells, mark) for mark in _OTHER}
+        if (text := live & ~fits["."] & ~fits[","]).any():
+            raise InputError(
+                f"Column {name!r} holds the text {first(text)}, where a number is needed. Correct it, leave "
+                f"it empty, or {settle_with('missing', cells[int(text.argmax())][:60])} to drop such rows."
+            )
+        has = {mark: live & cells.str.contains(mark, literal=True).to_numpy() for mark in ".,' "}
+        marked = has["."] | has[","]
+        if marked.any() and not self.learn(cells.filter(live)) and not any(map(self.learn, ahead)):
+            if has[","].any() or not self._usually_point:
+                raise InputError(
+                    f"Column {name!r} holds {first(has[','] if has[','].any() else marked)}, which is "
+                    "ambiguous: no number shows whether that is a decimal mark or a thousands mark. "
+                    f"To settle it, {settle_with('decimal', ',', '.')}."
+                )
+            self.decimal = "."
+        decimal = self.decimal or "."
+        other = _OTHER[decimal]
+        if (clash := live & ~fits[decimal]).any():
+            reason = "the options give" if self._is_given else "other numbers have"
+            raise InputError(
+                f"Column {name!r} holds {first(clash)}, but {reason} a decimal {MARK_NAMES[decimal]}. "
+                f"Write all the numbers one way, or {settle_with('decimal', other)}."
+            )
+
+        plain = cells.str.replace_all(f"[ '{re.escape(other)}]", "").str.replace(",", ".", literal=True)
+        column.values[column.rows] = np.where(live, plain.cast(float, strict=False).to_numpy(), np.nan)[
+            column.codes
+        ]
+        if not self._is_given and other not in self.thousands and not (has[other] & ~fits[other]).any():
+            # Nothing like 1,234.5 has been met, so a lone 1,234 may as well be a slip for 1.234.
+            if _shows_no_grouping(np.delete(column.values, column.rows[has[other][column.codes]])):
+                self._ungrouped.add(name)
+            if has[other].any() and name in self._ungrouped:
+                raise InputError(
+                    f"Column {name!r} holds {first(has[other])}, which is ambiguous: other numbers have a "
+                    f"decimal {MARK_NAMES[decimal]}, but none shows a thousands mark. Correct it, or "
+                    f"{settle_with('thousands', other)}."
+                )
+        self.thousands |= {mark for mark in (other, " ", "'") if has[mark].any()}
+        if self.thousands:
+            names = " and ".join(sorted(MARK_NAMES[mark] for mark in self.thousands))
+            self._notes.say("thousands", f"{names} between thousands")
+
+    def _given_missing(self) -> list[str]:
+        return ["", *(self._options.missing or ())]
+
+
+def _cleaned(texts: Any) -> Any:
+    import polars as pl
+
+    cells = pl.Series(texts, dtype=pl.String).str.strip_chars()
+    return cells.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
+
+
+def _shows_no_grouping(values: Floats) -> bool:
+    """Tell whether a column would have shown its thousands mark beyond doubt, had it one."""
+    return bool(((np.abs(values) >= 1000) | (np.floor(values) < values)).any())

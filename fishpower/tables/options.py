@@ -1,0 +1,115 @@
+"""The overrides of what the reader detects, and how messages name them."""
+
+from __future__ import annotations
+
+import codecs
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from fishpower._errors import InputError
+
+MARK_NAMES = {",": "comma", ".": "point", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
+MARK_NAMES |= {"'": "apostrophe", "": "none"}
+DATE_ORDERS = ("dmy", "mdy", "ymd", "excel", "excel-1904")
+
+_ALIASES = {name: mark for mark, name in MARK_NAMES.items()}
+_ALIASES |= {"\\t": "\t", "dot": ".", "\xa0": " ", "\u202f": " ", "’": "'"}
+
+
+def override(option: str, value: Any) -> str:
+    """Return an option as Python and the command line spell it: "decimal=',' (--decimal comma)"."""
+    if option == "missing":
+        return f"missing={[value]!r} (--missing-value {value!r})"
+    word = MARK_NAMES.get(value, value)
+    typed = word if str(word).replace("-", "").isalnum() else repr(word)
+    return f"{option}={value!r} (--{option.replace('_', '-')} {typed})"
+
+
+def settle_with(option: str, *values: Any) -> str:
+    """Return the remedy 'give open_table A or B'."""
+    return "give open_table " + " or ".join(override(option, value) for value in values)
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a matter to detection. open_table describes each."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_line: int | None = None
+    missing: frozenset[str] | None = None
+    sheet: str | int | None = None
+    date_order: str | None = None
+    totals_row: str | None = None
+
+    @classmethod
+    def checked(cls, **given: Any) -> Options:
+        """Return the options in their one spelling, or raise InputError."""
+        checks = {
+            "encoding": _encoding,
+            "separator": _separator,
+            "decimal": lambda value: _one_of("decimal", _mark(value), (".", ",")),
+            "thousands": lambda value: _one_of("thousands", _mark(value), (" ", ".", ",", "'", "")),
+            "header_line": lambda value: _counted("header_line", value),
+            "missing": _missing,
+            "sheet": lambda value: value if isinstance(value, str) else _counted("sheet", value),
+            "date_order": lambda value: _one_of("date_order", value, DATE_ORDERS),
+            "totals_row": lambda value: _one_of("totals_row", value, ("drop", "keep")),
+        }
+        options = cls(**{name: checks[name](value) for name, value in given.items() if value is not None})
+        if options.decimal is not None and options.decimal == options.thousands:
+            raise InputError(
+                f"{override('decimal', options.decimal)} and {override('thousands', options.thousands)} "
+                "name the same mark. Change one."
+            )
+        return options
+
+
+def _refusal(option: str, value: Any, remedy: str) -> InputError:
+    return InputError(f"{option}={value!r} (--{option.replace('_', '-')}) cannot be used. {remedy}")
+
+
+def _mark(value: Any) -> Any:
+    return _ALIASES.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _one_of(option: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise _refusal(option, value, f"Use one of {', '.join(repr(MARK_NAMES.get(c, c)) for c in choices)}.")
+    return value.lower()
+
+
+def _encoding(value: Any) -> str:
+    try:
+        b"\0\0\0\0".decode(value)  # also refuses codecs such as base64, which give no text
+        return codecs.lookup(value).name
+    except (LookupError, TypeError, ValueError):
+        raise _refusal("encoding", value, "Name one such as utf-8, utf-16 or windows-1252.") from None
+
+
+def _separator(value: Any) -> str:
+    mark = _mark(value)
+    if (
+        not (isinstance(mark, str) and len(mark) == 1 and mark.isascii())
+        or mark.isalnum()
+        or mark in '"\0\r\n'
+    ):
+        raise _refusal("separator", value, "Use comma, semicolon, tab, pipe, space or one ASCII sign.")
+    return mark
+
+
+def _counted(option: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise _refusal(option, value, "Give a whole number, counting from 1.")
+    return int(value)
+
+
+def _missing(value: Any) -> frozenset[str]:
+    cells = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(cell, str | numbers.Real) for cell in cells):
+        raise InputError(f"missing={value!r} must be text or a number, or a list of them.")
+    return frozenset(str(cell).strip() for cell in cells)

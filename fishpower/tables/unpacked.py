@@ -1,0 +1,92 @@
+"""How large a workbook is once unpacked. The library that reads it holds a whole sheet, gaps and all."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import polars as pl
+
+from fishpower._errors import InputError
+
+MOST_BYTES = 2 << 30
+MOST_CELLS = 50_000_000
+
+_CHUNK_BYTES = 1 << 22
+_SHEET = re.compile(r"xl/(.*/)?[^/]*sheet[^/]*\.xml", re.IGNORECASE)
+_CELL = r"""<(?:\w+:)?c\s(?:[^<>]*\s)?r\s*=\s*["'][A-Za-z]+[0-9]+["'][^<>/]*>"""
+_ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^<>]*)?>")
+_ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated=["']([0-9]{1,30})""")
+
+
+def check_size(path: Path, name: str) -> None:
+    """Raise InputError unless a zip file is a workbook within the limits."""
+    with zipfile.ZipFile(path) as archive:
+        parts = archive.namelist()
+        if "content.xml" not in parts and not any(part.lower().startswith("xl/") for part in parts):
+            raise InputError(f"{name} is a zip archive and not a workbook. Unpack it, and name its files.")
+        size = sum(part.file_size for part in archive.infolist())
+        if size > MOST_BYTES:
+            raise InputError(
+                f"{name} unpacks to {size:,} bytes, and the limit for a workbook is {MOST_BYTES:,}. Save "
+                "the sheet as CSV, which has no limit."
+            )
+        for part in parts:
+            # Every part is read to its end, where zipfile notices one that is larger than it claimed.
+            with archive.open(part) as file:
+                for rows, columns in _extents(part, _chunks(file)):
+                    if rows * columns > MOST_CELLS:
+                        raise InputError(
+                            f"A sheet of {name} spans {rows:,} rows by {columns:,} columns, and the limit is "
+                            f"{MOST_CELLS:,} cells. Delete stray cells far from the table, or save it as CSV."
+                        )
+
+
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    """Yield chunks that overlap by less than a tag, so that every tag is whole in just one."""
+    rest = b""
+    while more := file.read(_CHUNK_BYTES):
+        chunk = rest + more
+        rest = chunk[chunk.rfind(b">") + 1 :][-_CHUNK_BYTES:]
+        yield chunk
+
+
+def _extents(part: str, chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+    """Yield the rows and columns that a part's sheet spans so far."""
+    if part == "content.xml":
+        return _ods_extent(chunks)
+    return _xlsx_extent(chunks) if _SHEET.fullmatch(part) else ((0, 0) for _ in chunks)
+
+
+def _xlsx_extent(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+    rows = columns = 0
+    for chunk in chunks:
+        tags = pl.Series([chunk.decode("latin-1")]).str.extract_all(_CELL)[0]
+        places = tags.str.extract_groups(r"""\sr\s*=\s*["']([A-Za-z]{1,9})[A-Za-z]*0*([0-9]{1,15})""")
+        letters, numbers = places.struct.unnest().get_columns()
+        for word in letters.drop_nulls().str.to_uppercase().unique():
+            columns = max(columns, sum((ord(char) - 64) * 26**k for k, char in enumerate(reversed(word))))
+        rows = max([rows, *numbers.cast(pl.Int64).drop_nulls().top_k(1)])
+        yield rows, columns
+
+
+def _ods_extent(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
+    """Count only as far as cells with a value: empty ones are repeated to the edge of every sheet."""
+    row = column = rows = columns = 0
+    for chunk in chunks:
+        for kind, attributes in _ODS_TAG.findall(chunk):
+            repeats = _ODS_REPEATS.search(attributes)
+            count = int(repeats[1]) if repeats else 1
+            if kind == b"table":
+                yield rows, columns
+                row = rows = columns = 0
+            elif kind == b"table-row":
+                row, column = row + count, 0
+            else:
+                column += count
+                if b"value" in attributes:
+                    rows, columns = row, max(columns, column)
+        yield rows, columns
