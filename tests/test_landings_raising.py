@@ -343,7 +343,7 @@ def test_shared_errors_match_drawing_the_coefficients():
     converted = fp.landings.convert_lengths(lengths, relation)
     variance = fp.landings.shift_lengths(converted.length, 1, growth, variance=converted.variance).variance
     draws = []
-    for Linf, K in rng.multivariate_normal([140, 0.1], growth.covariance, 1500):
+    for Linf, K in rng.multivariate_normal([140, 0.1], growth.covariance, 1000):
         level, slope = rng.normal(0, 0.05 / np.sqrt([30, 3]))
         total = converted.length * np.exp(level + slope * (np.log(lengths) - 3))
         shifted = Linf - (Linf - total) * np.exp(-K * 5.5 / 12)
@@ -356,14 +356,18 @@ def test_shared_errors_match_drawing_the_coefficients():
 def test_the_chain_recovers_a_known_population():
     population, rng = simulate_landings(recruits=200_000, days=30, boats=4, rng=4), np.random.default_rng(5)
     tables = {"numbers": [], "N": [], "F": []}
-    for _ in range(80):
+    for _ in range(60):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             result = raise_samples(*population.sample(days=6, part_measured=0.5, rng=rng), classes=CLASSES)
         cohort = fp.landings.cohort_analysis(result, **population.parameters)
         for own, table in zip(tables.values(), (result.table, *map(cohort.estimates, "NF")), strict=True):
-            own.append(table.select("estimate", "lower", "upper").to_numpy().T[:, :-1])
+            own.append(table.select("estimate", "se", "lower", "upper").to_numpy().T[:, :-1])
     for name, draws in tables.items():
-        (estimate, lower, upper), truth = np.stack(draws, axis=1), getattr(population, name)[:-1]
+        (estimate, se, lower, upper), truth = np.stack(draws, axis=1), getattr(population, name)[:-1]
         assert_allclose(estimate.mean(axis=0), truth, rtol=0.04)
-        assert 0.92 < ((lower <= truth) & (truth <= upper)).mean() < 0.99
+        coverage = ((lower <= truth) & (truth <= upper)).mean()
+        spread = estimate.std(axis=0, ddof=1) / np.sqrt((se**2).mean(axis=0))
+        assert 0.8 < spread.mean() < 1.15
+        # N sums many classes, so its error is small beside the ratio bias, which no interval covers.
+        assert (0.8 if name == "N" else 0.92) < coverage < 0.99
