@@ -226,8 +226,8 @@ def fit_pairs(const int64_t[::1] rows, const int64_t[:, ::1] weights, first, sec
     cdef Variable a = Variable(first, rows, replicates), b = Variable(second, rows, replicates)
     result = np.empty((replicates, groups))
     cdef double[:, ::1] rho = result
-    for task in prange(replicates * groups, nogil=True, schedule="dynamic",
-                       num_threads=team(threads, 8.0 * replicates * weights.shape[1])):
+    threads = team(threads, 8.0 * replicates * weights.shape[1])
+    for task in prange(replicates * groups, nogil=True, schedule="dynamic", num_threads=threads):
         replicate, group = task // groups, task % groups
         failed |= fit_group(a, b, replicate, group, rows[group], rows[group + 1] - rows[group],
                             &weights[replicate, rows[group]], degree, estimator, &rho[replicate, group])
