@@ -203,7 +203,10 @@ def test_the_fish_stage_is_the_variance_of_sampling_within_a_box():
     box = {"day": [1], "boat": [1], "box": [1], "a": [4], "b": [6], "measured_weight": [10]}
     box |= {name: [40] for name in ("box_weight", "boat_weight", "day_weight", "landed_weight")}
     result = raise_samples(box, count=["a", "b"], classes=[10, 20], se="three-stage")
-    assert_allclose(result.covariance[0], np.array([1, -1]) * 40**2 * (1 - 10 / 40) * 0.4 * 0.6 / 9)
+    fish = np.repeat(np.eye(2), [4, 6], axis=0)
+    weights = fish @ [15**3, 25**3]
+    residuals = fish - np.outer(weights / weights.sum(), [4, 6])
+    assert_allclose(result.covariance, 40**2 * (1 - 10 / 40) * np.cov(residuals.T) / 10)
     assert_allclose(result.stages["fish"], 1)
 
 

@@ -71,7 +71,7 @@ def about(
     keys, n_fish = design.keys, counts.sum(axis=1)
     stages = (
         ("boxes", keys.box, design.box),
-        ("boats", keys.boat, design.boat),
+        ("boats" if keys.day else "trips", keys.boat, design.boat),
         ("days", keys.day, design.day),
     )
     units = ", ".join(f"{level.size:,} {name}" for name, named, level in stages if named)

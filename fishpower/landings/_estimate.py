@@ -22,9 +22,11 @@ _WHOLE = 1 - SLACK
 
 
 class Estimate:
-    def __init__(self, design: Design, counts: Floats, *, single_ratio: bool, by_counts: bool) -> None:
+    def __init__(
+        self, design: Design, bounds: Floats, counts: Floats, *, single_ratio: bool, by_counts: bool
+    ) -> None:
         d = self._design = design
-        self._counts, self._single_ratio = counts, single_ratio
+        self._bounds, self._counts, self._single_ratio = bounds, counts, single_ratio
         self._a = d.box_weight / d.measured_weight
         self._n_boxes, self._n_boats = d.lot.children(d.box), d.day.children(d.boat)
         self.n_days, self.days_of_domain = d.stratum.children(d.day), d.domain.children(d.cell)
@@ -149,14 +151,27 @@ class Estimate:
         )
         boxes = self._spread(by_box, d.box, d.lot, lot_reach * (1 - self._f3))
 
-        # The measured part of a box is a simple random sample of its fish.
-        n = self._counts.sum(axis=1)
-        factor = (lot_reach * self._f3)[d.lot.of_box] * (1 - 1 / self._a) * self.per_fish**2 * _n_over_df(n)
-        fish = -self._products(self._counts, d.stratum.of_box, factor / n)
-        classes = np.arange(self._counts.shape[1])
-        fish[:, classes, classes] += add_rows(self._counts, d.stratum.of_box, d.stratum.size, factor)
-        fish[:, classes, classes] = np.maximum(fish[:, classes, classes], 0)
-        return [boats, boxes, fish]
+        return [boats, boxes, self._within_boxes((lot_reach * self._f3)[d.lot.of_box])]
+
+    def _within_boxes(self, reach: Floats) -> Floats:
+        """Return the term for the measured part of a box, a random sample of fish that is raised by weight.
+
+        A fish of class k with a share s of that weight has the residual e_k - s y. Fish are not weighed one
+        by one, so s is taken to go as the cube of the middle of the class.
+        """
+        y, stratum, bounds = self._counts, self._design.stratum, self._bounds
+        widths = np.diff(bounds) if len(bounds) > 1 else np.ones(1)
+        cubes = (bounds + np.append(widths, widths[-1])[: len(bounds)] / 2) ** 3
+        shares = cubes / (y @ cubes)[:, None]
+        by_weight = y * shares
+        squares = (by_weight * shares).sum(axis=1)
+        factor = reach * (1 - 1 / self._a) * self.per_fish**2 * _n_over_df(y.sum(axis=1))
+        # The sum of the residuals' outer products, with the square completed.
+        term = self._products(squares[:, None] * y - by_weight, stratum.of_box, factor / squares)
+        term -= self._products(by_weight, stratum.of_box, factor / squares)
+        k = np.arange(len(bounds))
+        term[:, k, k] = np.maximum(term[:, k, k] + add_rows(y, stratum.of_box, stratum.size, factor), 0)
+        return term
 
     def _spread(self, values: Floats, level: Level, parent: Level, factor: Floats) -> Floats:
         """Return, by stratum, the sum over parents of factor n/(n-1) sum (u - mean u)(u - mean u)'."""

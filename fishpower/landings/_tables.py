@@ -93,10 +93,11 @@ def find_homes(
         home = next((table for table in tables if has_column(sources[table], column)), None)
         if home is None:
             known = list(dict.fromkeys(name for table in tables for name in sources[table].columns))
+            free = [name for name in known if name not in columns.values()]
             own_table = "" if level in sources else f", or give the {level} table"
             raise InputError(
                 f"There is no column {column!r} in the {' or '.join(tables)} table."
-                f"{suggestion(column, known)} Name the column for {role}{own_table}. "
+                f"{suggestion(column, free)} Name the column for {role}{own_table}. "
                 f"The columns are {listing(known, 30)}."
             )
         homes[role] = (home, column)

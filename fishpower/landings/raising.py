@@ -184,7 +184,9 @@ def raise_samples(
         require_counts(design, "fractions='counts'", *_UNIT_COUNTS)
     by_counts = counted and fractions != "weights"
     with serial_blas:
-        estimate = Estimate(design, counts, single_ratio=estimator == "single-ratio", by_counts=by_counts)
+        estimate = Estimate(
+            design, bounds, counts, single_ratio=estimator == "single-ratio", by_counts=by_counts
+        )
         covariance, by_stage, unknown, undivided = estimate.covariance(se)
         shared = np.zeros((0, *estimate.by_stratum.shape))
         if spreader:
