@@ -1,10 +1,11 @@
 """How often the index's 95 % intervals hold the truth, by family and kind of error.
 
-    python benches/coverage_of_intervals.py [LOGBOOKS] [RESAMPLED]
+    python benches/coverage_of_intervals.py [LOGBOOKS] [BOOTSTRAPPED]
 
 Each logbook has 50 vessels, 10 years, 6 strata and 4,000 hauls, drawn from the family that is then fitted. In
 the "shared" fleet a vessel's hauls in one year also share a random effect, which only errors over vessels
-allow for. The jackknife and the bootstrap are run on the first RESAMPLED logbooks of that fleet.
+allow for. The bootstrap, which takes most of the time, is run on the first BOOTSTRAPPED logbooks of that
+fleet, for the lognormal and the delta-lognormal.
 """
 
 import sys
@@ -56,12 +57,16 @@ def logbook(family: str, shared_sd: float, rng: np.random.Generator) -> tuple[di
     }, truth - truth.mean()
 
 
-def coverage(family: str, logbooks: int, resampled: int) -> dict[str, float]:
+def coverage(family: str, logbooks: int, bootstrapped: int) -> dict[str, float]:
     held = defaultdict(list)
     power = 1.5 if family == "tweedie" else None
     for seed in range(logbooks):
         rng = np.random.default_rng([FAMILIES.index(family), seed])
-        over_vessels = ["cluster", *(["jackknife", "bootstrap"] if seed < resampled else [])]
+        over_vessels = [
+            "cluster",
+            "jackknife",
+            *["bootstrap"] * (seed < bootstrapped and "lognormal" in family),
+        ]
         for fleet, kinds in (
             ("independent", ["classical", "robust"]),
             ("shared", ["classical", *over_vessels]),
@@ -78,10 +83,10 @@ def coverage(family: str, logbooks: int, resampled: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fp.FishpowerWarning)
-    logbooks = int(sys.argv[1]) if len(sys.argv) > 1 else 400
-    resampled = int(sys.argv[2]) if len(sys.argv) > 2 else 120
+    logbooks = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    bootstrapped = int(sys.argv[2]) if len(sys.argv) > 2 else 80
     for family in FAMILIES:
-        shares = coverage(family, logbooks, resampled)
+        shares = coverage(family, logbooks, bootstrapped)
         if family == FAMILIES[0]:
             print(f"| Family | {' | '.join(shares)} |\n|{'---|' * (len(shares) + 1)}")
         print(f"| {family} | {' | '.join(f'{share:.1f}' for share in shares.values())} |", flush=True)

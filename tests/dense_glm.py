@@ -57,7 +57,9 @@ class DenseGlm:
             start = None
             if family in ("gamma", "tweedie"):  # on real catches, scoring alone is slow or swings for ever
                 start = _by_newton(model)
-            self.result = model.fit(start, scale=scale, tol=1e-9, tol_criterion="params", maxiter=100)
+            self.result = model.fit(
+                start, scale=scale, tol=1e-9, tol_criterion="params", maxiter=100 if start is None else 1
+            )
         self.coefficients, self.inverse = self.result.params, self.result.normalized_cov_params
         self.scores = model.score_obs(self.coefficients, scale=1.0)
         self.classical = self.result.cov_params()

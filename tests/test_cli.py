@@ -58,7 +58,7 @@ def test_fit_prints_the_index_and_writes_the_tables(command, path, logbook, tmp_
     fit = fp.fit(logbook, year="year")
     assert (status, errors) == (0, "")
     assert all(f"{estimate:.4f}" in output for estimate in fit.index()["estimate"])
-    assert sorted(os.listdir(out)) == ["index.csv", "powers.csv", "strata.csv", "summary.json"]
+    assert sorted(os.listdir(out)) == ["index.csv", "powers.csv", "report.html", "strata.csv", "summary.json"]
     assert_written(out / "powers.csv", fit.powers())
     assert_written(out / "strata.csv", fit.effects("stratum"))
     assert_written(out / "index.csv", fit.index())

@@ -126,6 +126,9 @@ def test_the_real_logbook_agrees_with_statsmodels(reference, family, species):
     table = table.filter(pl.col("effort") > 0, POSITIVE | (family != "gamma"))
     # Fewer vessels for the rarer species keeps the dense fits short, and leaves much to separate.
     table = table.filter((pl.col("vessel") <= 40) | (species == "ocean_perch_kg") | (family == "gamma"))
+    if family == "gamma":  # statsmodels loses digits on a disconnected design
+        powers = fitted(table, family).powers(se=None)
+        table = table.filter(pl.col("vessel").is_in(powers.filter("estimable")["level"].to_list()))
     fit = fitted(table, "delta-gamma").presence if family == "binomial" else fitted(table, family)
     rows = table.filter(np.isfinite(fit._link(fit._rows(""))))
     assert rows.height == fit.n_obs - fit.n_separated

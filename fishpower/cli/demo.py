@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import importlib
+import os
+import pkgutil
 import shlex
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower.cli import _options
-from fishpower.cli._terminal import show_table, show_text, show_written
+from fishpower.cli._output import deliver, show_delivered
+from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
     import polars as pl
@@ -21,14 +25,12 @@ _VESSELS_SHOWN = 8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _options.add_out(parser, "logbook.csv and the fit's tables")
+    _options.add_out(parser, "the fit's tables and report, and simulated input for every command")
     _options.add_seed(parser, default=1)
     _options.add_threads(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.tables.write import write_folder
-
     fleet = fp.simulate_fleet(rng=args.seed)
     fit = fp.fit(fleet.logbook, year="year", threads=args.threads)
     files = {
@@ -38,8 +40,7 @@ def run(args: argparse.Namespace) -> None:
         "index.csv": fit.index(),
         "summary.json": fit._facts(),
     }
-    if args.out:
-        write_folder(args.out, files)
+    written = deliver(args, files | _inputs(args.seed) if args.out else files, fit)
     powers = _beside_truth(fit.powers(), fleet.powers, "vessel")
     index = _beside_truth(fit.index(), fleet.index, "year")
 
@@ -56,9 +57,18 @@ def run(args: argparse.Namespace) -> None:
         f"\nThe intervals hold the truth for {_covered(powers)} vessels and {_covered(index)} years."
     )
     if args.out:
-        show_written(args.out, files)
+        show_delivered(args, written)
         logbook = shlex.quote(str(args.out / "logbook.csv"))
         show_text(f"Fit it yourself: fishpower fit {logbook} --year year")
+
+
+def _inputs(seed: int) -> dict[str, Any]:
+    """Return the files that the examples of the other commands read."""
+    files: dict[str, Any] = {}
+    for command in sorted(pkgutil.iter_modules([os.path.dirname(__file__)]), key=lambda module: module.name):
+        if make := getattr(importlib.import_module(f"{__package__}.{command.name}"), "demo_files", None):
+            files |= make(seed)
+    return files
 
 
 def _beside_truth(estimates: pl.DataFrame, truth: pl.DataFrame, role: str) -> pl.DataFrame:

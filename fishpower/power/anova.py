@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower.linear.families import BINOMIAL, NORMAL
@@ -48,6 +47,8 @@ def _type_two(
 
 
 def anova_columns(model: LinearModel, design: Design, rss: float) -> dict[str, Array]:
+    from scipy.special import fdtrc
+
     def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
         smaller = LinearModel(model.sums.select(factors, covariates), model.threads)
         return smaller.rank, smaller.rss
@@ -69,6 +70,8 @@ def anova_columns(model: LinearModel, design: Design, rss: float) -> dict[str, A
 
 def deviance_columns(part: Part) -> dict[str, Array]:
     """F is the deviance a degree of freedom over the dispersion. Presence is tested by chi-square."""
+    from scipy.special import chdtrc, fdtrc
+
     sample, dispersion = part.sample, part.dispersion
 
     def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
