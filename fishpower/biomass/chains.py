@@ -130,7 +130,7 @@ def _warm_up(chain: Chain, model: Model, settings: Settings, report: Callable[[i
 
 
 def _learn(chain: Chain, scalars: Floats, biomass: Floats) -> None:
-    """Fit the ridge: the index fixes qB, and in those units the posterior is close to a straight line in q."""
+    """Fit the ridge. The index fixes qB, and in those units the posterior is nearly a straight line in q."""
     K, R, q = scalars[:3]
     if len(q) < 10 or np.ptp(q) == 0:
         return

@@ -10,7 +10,7 @@ from fishpower._arrays import Floats, Table
 
 
 class PredictiveCheck(NamedTuple):
-    # A row a year: observed, the estimate, se, lower and upper of a repeated index, residual, process_error, p.
+    # A row a year: observed; estimate, se, lower and upper of a repeat; residual, process_error and p.
     table: Table
     # A row a statistic: its mean in the data and in replicates, and p, the chance that a replicate is larger.
     statistics: Table

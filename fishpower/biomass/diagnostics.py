@@ -83,15 +83,15 @@ def convergence_doubt(model: Model, settings: Settings, draws: Mapping[str, Floa
     r_hats, sizes = np.array(list(failed.values())).T
     remedy = "Use the sampler 'shear', or raise" if settings.sampler == "single" else "Raise"
     return (
-        f"The chains have not converged for {listing(failed, 7)}: R-hat is up to {r_hats.max():.3f} (it should "
-        f"be at most {HIGHEST_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} (it should "
-        f"be at least {LEAST_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
+        f"The chains have not converged for {listing(failed, 7)}: R-hat is up to {r_hats.max():.3f} "
+        f"(it should be at most {HIGHEST_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} "
+        f"(at least {LEAST_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
     )
 
 
 def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> list[str]:
     piles = list(_piles(model, draws))
-    # A stock of unknown size is flat from 0 to an upper bound. Only the bound that was chosen is worth naming.
+    # A stock of unknown size is flat from 0 to an upper bound. Only the chosen bound is worth naming.
     return [
         f"The posterior of {name} piles against the {side} bound of its prior, {bound:g}: {share:.0%} of the "
         f"draws lie between it and {edge:.4g}, so the bound shapes the results. "

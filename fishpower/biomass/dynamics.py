@@ -34,7 +34,7 @@ class Dynamics:
                 omega,
                 0,
                 1,
-                "A fish's weight a year before it recruits, over its weight as a recruit, lies between 0 and 1.",
+                "A fish's weight a year before recruiting, over its weight as a recruit, is between 0 and 1.",
             ),
         )
 
@@ -60,7 +60,7 @@ class Dynamics:
 
     @property
     def recruit_gain(self) -> float:
-        """Survival times growth over a recruit's first year. At 1 or less, waiting never adds to the yield."""
+        """Survival times growth over a recruit's first year. At 1 or less, waiting never pays."""
         return self.survival * (1 + self.rho - self.rho * self.omega)
 
     def harvest_rate_for(self, depletion: float) -> float | None:

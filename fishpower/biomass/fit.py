@@ -50,23 +50,23 @@ def sample(
         log B[t] ~ Normal(log F[t], process_variance),   F[1] = K,   E[0] = B[1]
         log I[t] ~ Normal(log q + log B[t], observation_variance + index_se[t]^2)
 
-    Paths on which some B[t] <= C[t] or F[t] <= 0 have no probability. The model and the sampler "single" are
-    those of a paper given at the XXXVIemes Journees de Statistique (Montpellier, 2004), after Meyer and Millar.
+    Paths on which some B[t] <= C[t] or F[t] <= 0 have no probability. The model and the sampler "single"
+    are from a paper given at the XXXVIèmes Journées de Statistique (Montpellier, 2004).
 
     catch: a table or file with the columns year and catch, {year: catch}, or one value a year (see years).
     index: a logbook fit, a survey result, or the table or file of either; a table with the columns year and
         index; or one value for each catch, NaN where there is none. None looks in the table of catches.
     M, rho, omega: natural mortality; exp(-k) of the growth curve in weight; and a fish's weight a year before
         it recruits, over its weight as a recruit.
-    K, R, q: the priors of the first year's expected biomass and of yearly recruitment, both in the unit of the
-        catches, and of catchability. (low, high) is uniform; K and q may be LogUniform(low, high).
+    K, R, q: the priors of the first year's expected biomass and of yearly recruitment, both in the unit of
+        the catches, and of catchability. (low, high) is uniform; K and q may be LogUniform(low, high).
     process_variance, observation_variance: a known number, or an InverseGamma prior.
     index_se: standard errors of the log index, as a number, one for each index value, or a column's name.
         "auto" takes those that come with the index, and None ignores them.
     years: the years of catches that come without any. The default is 1, 2, ...
     columns: other names for the columns, such as {"catch": "landings", "index": "cpue"}.
     chains, draws, warmup, thin: each chain makes warmup sweeps, then keeps every thin-th until it has draws.
-    sampler: "single" updates one unknown at a time; "shear" adds moves of the whole path and mixes far faster.
+    sampler: "single" updates one unknown at a time; "shear" also moves whole paths, and mixes far better.
     rng, threads: one seed gives the same draws on any number of threads.
 
     >>> from fishpower.biomass import simulate

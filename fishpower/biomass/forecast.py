@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from fishpower._arrays import Floats
@@ -12,7 +14,7 @@ HIGHEST_HARVEST = 0.95
 
 
 def next_biomass(
-    dynamics: Dynamics, biomass: Floats, catch: Floats, escaped_before: Floats, R: Floats, errors: Floats
+    dynamics: Dynamics, biomass: Any, catch: Any, escaped_before: Any, R: Any, errors: Any
 ) -> Floats:
     """Return next year's biomass. Where a crash would make its expectation negative, only recruits remain."""
     a, b = dynamics.terms(biomass, catch, escaped_before)

@@ -59,9 +59,9 @@ class Model:
         )
         if too_few.sum() > data.observed.sum() / 2:
             raise InputError(
-                f"The catches are impossible under the prior of q: even at its lower bound, {self.q.low:g}, the "
-                f"biomass index / q is below the catch in {too_few.sum()} years. q is in units of index for one "
-                f"unit of catch; here it must be below about {math.exp(self._highest_log_q()):.3g}."
+                f"The catches are impossible under the prior of q: even at its lower bound, {self.q.low:g}, "
+                f"the biomass, index / q, is below the catch in {too_few.sum()} years. q is the index for "
+                f"one unit of catch; here it must be below about {math.exp(self._highest_log_q()):.3g}."
             )
 
     def _log_index(self) -> Floats:
@@ -113,7 +113,7 @@ class Model:
         )
 
     def _without_errors(self, log_K: float, R: float) -> tuple[float, float, Floats] | None:
-        """Return log K, R and their path, both raised until it supplies the catches; None if it never does."""
+        """Return log K and R, raised until their path supplies the catches, and that path; or None."""
         for _ in range(100):
             path = [escaped := math.exp(log_K)]
             for catch in self.data.catch.tolist():

@@ -90,8 +90,8 @@ def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns
         se[index_years[kept] - span[0]] = np.where(lacking, largest, given.se[kept])
         if lacking.any():
             doubts.append(
-                f"The index has no standard error in {listing(index_years[kept][lacking])}. The largest of the "
-                f"other years, {largest:.3g}, stands in; index_se sets your own."
+                f"The index has no standard error in {listing(index_years[kept][lacking])}. The largest of "
+                f"the other years, {largest:.3g}, stands in; index_se sets your own."
             )
     counts = {
         "no usable index value": int((~present).sum()),
@@ -203,8 +203,8 @@ def _own_errors(index_se: Any, source: Source, n: int) -> Floats | None:
     errors = _errors(source, index_se if isinstance(index_se, str) else "index_se")
     if (errors > _LARGEST_LOG_SE).any():
         raise InputError(
-            f"index_se reaches {np.nanmax(errors):g}, too large for a standard error of the log index, which is "
-            "about the CV. Divide standard errors in the index's own unit by the index."
+            f"index_se reaches {np.nanmax(errors):g}, too large for a standard error of the log index, "
+            "which is about the CV. Divide standard errors in the index's own unit by the index."
         )
     if len(errors) != n:
         raise InputError(f"index_se has {len(errors)} values and the index has {n}. Give one for each.")
@@ -246,8 +246,9 @@ def _consecutive(years: Ints) -> Ints:
     ordered = years[order]
     if len(gaps := np.flatnonzero(np.diff(ordered) > 1)):
         spans = zip(ordered[gaps] + 1, ordered[gaps + 1] - 1, strict=True)
+        missing = listing(first if first == last else f"{first}-{last}" for first, last in spans)
         raise InputError(
-            f"The years have a gap: there is no catch for {listing(a if a == b else f'{a}-{b}' for a, b in spans)}"
-            ". Give a catch for every year, 0 if nothing was caught."
+            f"The years have a gap: there is no catch for {missing}. Give a catch for every year, 0 if "
+            "nothing was caught."
         )
     return order

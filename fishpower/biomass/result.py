@@ -90,7 +90,7 @@ class Posterior(Result):
         return self._by_year(self._pooled("B"), confidence)
 
     def depletion(self, reference: str = "K", *, confidence: float = 0.95) -> Table:
-        """Return the biomass by year over "K", the level at the start, or over "B0", the unfished equilibrium.
+        """Return the biomass by year over "K", its level at the start, or "B0", the unfished equilibrium.
 
         B0 = R (1 - rho omega s) / ((1 - s) (1 - rho s)). K and R have independent priors, so the two differ.
         """
@@ -189,7 +189,8 @@ class Posterior(Result):
         shortest = max(FEWEST_YEARS, np.flatnonzero(data.observed)[FEWEST_INDEX_YEARS - 1] + 1)
         if peels > (most := len(self.years) - shortest):
             raise InputError(f"peels={peels} leaves too few years to fit. This series allows at most {most}.")
-        parts, unmixed = [], []
+        parts: list[dict[str, Any]] = []
+        unmixed = []
         for n in range(len(self.years), len(self.years) - peels - 1, -1):
             shorter = replace(self._model, data=data.first(n))
             fit = Posterior(shorter, self._settings, rng, threads) if parts else self
@@ -206,7 +207,7 @@ class Posterior(Result):
         return Retrospective(table, float(np.mean(gaps)))
 
     def summary(self, *, confidence: float = 0.95) -> Summary:
-        """Return the data, priors and sampler, each parameter with its R-hat and effective size, and warnings."""
+        """Return the data, priors and sampler, each parameter with R-hat and effective size, and warnings."""
         table = self.parameters(confidence=confidence)
         return summarise(self._model, self._settings, self.acceptance, table, confidence, self._doubts)
 

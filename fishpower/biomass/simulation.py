@@ -34,8 +34,8 @@ def simulate(
     """Simulate the model of `sample`, and return a polars table of year, catch, index and the true biomass.
 
     R=None is the recruitment that holds an unfished stock at K. Give catch or harvest_rate, as one number for
-    all `years` or as one value a year. With neither, the harvest rate climbs to 0.55 and then eases, a contrast
-    that lets the data tell the size of the stock. A catch that the stock cannot supply is an InputError.
+    all `years` or as one value a year. With neither, the harvest rate climbs to 0.55 and then eases, a
+    contrast that lets the data tell the stock's size. A catch that the stock cannot supply is an InputError.
 
     >>> simulate(years=20, harvest_rate=0.1, rng=1).columns
     ['year', 'catch', 'index', 'biomass']

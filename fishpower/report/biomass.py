@@ -36,7 +36,7 @@ def _band(axes: Axes, table: Table, **look: Any) -> None:
 
 
 def plot_biomass(result: Posterior, *, confidence: float = 0.95, projection: Table | None = None) -> Figure:
-    """Draw the median biomass with its 50% and `confidence` bands, the catches, and a table from `project`."""
+    """Draw the median biomass with 50% and `confidence` bands, the catches, and a table from `project`."""
     figure, axes = new_figure(height=4.2)
     axes.bar(result.years, result._model.data.catch, color=GREY, alpha=0.45, label="Catch")
     _band(axes, result.biomass(confidence=0.5), marker="")
