@@ -33,6 +33,7 @@ def test_every_form_of_input_gives_the_same_draws(tmp_path):
         ((TABLE,), {}),
         ((tmp_path / "stock.csv",), {}),
         ((TABLE.reverse(), INDEX[::-1]), {}),
+        ((TABLE, {"Year": YEARS, "Estimate": INDEX}), {}),
         ((TABLE["year", "catch"], TABLE["year", "index"].reverse()), {}),
         ((frame.set_index("year")["catch"], frame.set_index("year")["index"][::-1]), {}),
         ((dict(zip(YEARS, CATCH, strict=True)), {"year": YEARS, "estimate": INDEX}), {}),
@@ -61,7 +62,12 @@ def test_standard_errors_by_column_or_by_hand():
     def errors(table, **options):
         return sample(table, **options, **QUICK)._model.data.se
 
-    for column in ({"cv": 0.5}, {"se": 0.5 * TABLE["index"]}, {"log_se": np.sqrt(np.log(1.25))}):
+    for column in (
+        {"CV": 0.5},
+        {"estimate": TABLE["index"], "CV": 0.5},
+        {"se": 0.5 * TABLE["index"]},
+        {"log_se": np.sqrt(np.log(1.25))},
+    ):
         assert_close(errors(TABLE.with_columns(**column)) ** 2, np.full(8, np.log(1.25)))
         assert not errors(TABLE.with_columns(**column), index_se=None).any()
     own = np.linspace(0.1, 0.2, 8)

@@ -21,6 +21,7 @@ from fishpower.tables.source import Batch, Source
 
 FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
 _LARGEST_LOG_SE = 5
+_KNOWN_COLUMNS = ("year", "level", "estimate", "log_effect", "log_se", "cv", "se")
 _ROLES = ("year", "catch", "index")
 
 
@@ -161,19 +162,20 @@ def _catches(data: Any, columns: Mapping[str, str]) -> _Column:
 def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
     is_table = _is_table(data) or hasattr(data, "_facts")
     source, columns = (open_index(data), columns) if is_table else (_as_source(data, "index"), {})
-    known = source.columns
+    known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source._matches(one)}
     is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"
     name = "estimate" if is_ours else columns.get("index", "index")
     year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
     batch, years = _read(source, year, [name], needs_year=is_table)
     values, se = batch.numbers[name], None
-    if is_ours and years is not None and year in ("year", "level"):
+    if is_ours and years is not None and year in ("year", "level") and known <= set(source.columns):
         series = index_series(source)
         rows = np.flatnonzero(np.isin(years, series.years))
         rows = rows[np.argsort(years[rows])]
         values, se = np.full((2, batch.n_rows), np.nan)
         values[rows], se[rows] = series.estimates, series.log_se
-    elif error := next((one for one in ("log_se", "cv", "se") if one in known and _is_auto(index_se)), None):
+    error = next((one for one in ("log_se", "cv", "se") if one in known), None)
+    if error and _is_auto(index_se) and (se is None or error == "log_se"):
         se = _errors(source, error)
         if error == "cv" or (error == "se" and "log_effect" not in known):
             se = np.sqrt(np.log1p((se if error == "cv" else se / np.where(values > 0, values, np.nan)) ** 2))
