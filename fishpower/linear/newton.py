@@ -118,7 +118,8 @@ class Newton:
     def _failure(self) -> InputError:
         return InputError(
             f"The fit did not converge in {self.steps} steps, so there is no result. Look for extreme "
-            "catches, efforts, weights or covariates, or merge levels that have very few catches."
+            "catches, efforts or weights, and for a covariate that almost tells the zeros from the catches; "
+            "or merge levels that have very few catches."
         )
 
     @cached_property
