@@ -9,17 +9,19 @@ PIP := $(BIN)/python -m pip --disable-pip-version-check --no-input
 # The folder itself is listed so that removing a kernel also rebuilds.
 BUILD_INPUTS := pyproject.toml setup.py _core $(wildcard _core/*)
 PACKAGE_SOURCES := $(shell find fishpower -name '*.py' -o -name '*.html' -o -name '*.css')
-CHECKED := build/bounds-checked
 
 PRINT_EXTRA := import sys, tomllib; \
 	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*project["optional-dependencies"][sys.argv[1]], sep="\n")
-PYTEST_ON_CHECKED_BUILD := import os, sys, pytest, fishpower._core as core; \
+PRINT_OLDEST := import tomllib; \
+	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(line.replace(">=", "==") for line in project["dependencies"]), sep="\n")
+PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 	found = list(core.__path__)[0]; \
-	assert found.startswith(os.environ["PYTHONPATH"]), f"not the checked build: {found}"; \
+	assert found.startswith(os.environ["PYTHONPATH"]), f"not the copy under test: {found}"; \
 	sys.exit(pytest.main())
 
-.PHONY: demo test lint bench test-checked clean
+.PHONY: demo test lint bench test-checked test-asan test-oldest fuzz clean
 
 demo: $(VENV)/built
 	$(BIN)/fishpower demo --out demo-output
@@ -39,9 +41,23 @@ bench: $(VENV)/built $(VENV)/extra-bench
 
 # The package is imported before pytest can put the work tree on the path, and the two
 # variables make the processes that tests start find the same copy.
-test-checked: $(CHECKED)/built $(VENV)/extra-test
-	PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(CHECKED)/site" \
-	$(BIN)/python -c '$(PYTEST_ON_CHECKED_BUILD)' -m kernels $(ARGS)
+ON_COPY = PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(<D)/site"
+
+test-checked: build/copy-checked/built $(VENV)/extra-test
+	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels $(ARGS)
+
+# Linux and gcc. Python is not instrumented, so the runtime is preloaded and its leak reports are off.
+test-asan: build/copy-asan/built $(VENV)/extra-test
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
+	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels --capture=sys $(ARGS)
+
+# The oldest release of each dependency that the metadata allows, on kernels built without OpenMP.
+test-oldest: build/copy-serial/built build/oldest/created
+	$(ON_COPY) build/oldest/bin/python -c '$(PYTEST_ON_COPY)' $(ARGS)
+
+fuzz: $(VENV)/built $(VENV)/extra-test
+	$(BIN)/python -m pytest -m fuzz --fuzz-rounds 20000 $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist demo-output *.egg-info .benchmarks .hypothesis .*_cache benches/.*_cache
@@ -63,11 +79,22 @@ $(VENV)/extra-%: pyproject.toml | $(VENV)/built
 	$(PIP) install --quiet --requirement $@.txt
 	touch $@
 
-# Built from a copy, so that no checked object file can find its way into an ordinary build.
-$(CHECKED)/built: $(BUILD_INPUTS) $(PACKAGE_SOURCES) | $(VENV)/built
-	rm -rf $(CHECKED)
-	mkdir -p $(CHECKED)/source
-	cp -R pyproject.toml setup.py MANIFEST.in README.md _core fishpower $(CHECKED)/source
-	find $(CHECKED)/source -name '*.so' -delete
-	FISHPOWER_BOUNDSCHECK=1 $(PIP) install --quiet --no-deps --target $(CHECKED)/site ./$(CHECKED)/source
+build/oldest/created: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -c '$(PRINT_OLDEST)' > $@.txt
+	$(@D)/bin/python -c '$(PRINT_EXTRA)' test >> $@.txt
+	$(@D)/bin/pip install --quiet --requirement $@.txt
+	touch $@
+
+SETTINGS_checked := FISHPOWER_BOUNDSCHECK=1
+SETTINGS_serial := FISHPOWER_OPENMP=0
+SETTINGS_asan := CFLAGS="-fsanitize=address -fno-omit-frame-pointer" LDFLAGS=-fsanitize=address
+
+# Built from a copy, so that no object file of these can find its way into an ordinary build.
+build/copy-%/built: $(BUILD_INPUTS) $(PACKAGE_SOURCES) | $(VENV)/created
+	rm -rf $(@D)
+	mkdir -p $(@D)/source
+	cp -R pyproject.toml setup.py MANIFEST.in README.md _core fishpower $(@D)/source
+	find $(@D)/source -name '*.so' -delete
+	$(SETTINGS_$*) $(PIP) install --quiet --no-deps --target $(@D)/site ./$(@D)/source
 	touch $@

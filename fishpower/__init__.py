@@ -6,8 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fishpower._errors import FishpowerWarning, InputError
-
-__version__ = "0.1.0"
+from fishpower._version import __version__ as __version__
 
 # Names load on first use, so that a tool which only calls solve pays for no table or plotting library.
 _HOMES = {
@@ -18,20 +17,39 @@ _HOMES = {
     "simulate_fleet": "power.simulate",
     "open_table": "tables.read",
     "fit_trips": "power.trips",
+    "simulate_trips": "power.trips",
+    "diagnose": "power.diagnostics",
+    "PooledFit": "power.pooled_fit",
+    "TripFit": "power.trips",
     "reduce": "power.pooling",
     "combine": "power.pooling",
-    "Reduction": "power.pooling",
+    "Reduction": "power.reduction",
 }
 _SUBPACKAGES: tuple[str, ...] = ("biomass", "export", "hermite", "landings", "report", "survey")
 
 __all__ = ["FishpowerWarning", "InputError", *_HOMES, *_SUBPACKAGES]
 
 if TYPE_CHECKING:
+    from fishpower import biomass as biomass
+    from fishpower import export as export
+    from fishpower import hermite as hermite
+    from fishpower import landings as landings
+    from fishpower import report as report
+    from fishpower import survey as survey
     from fishpower.linear.solve import Solution as Solution
     from fishpower.linear.solve import solve as solve
+    from fishpower.power.diagnostics import diagnose as diagnose
     from fishpower.power.fit import fit as fit
+    from fishpower.power.pooled_fit import PooledFit as PooledFit
+    from fishpower.power.pooling import combine as combine
+    from fishpower.power.pooling import reduce as reduce
+    from fishpower.power.reduction import Reduction as Reduction
     from fishpower.power.result import Fit as Fit
     from fishpower.power.simulate import simulate_fleet as simulate_fleet
+    from fishpower.power.trips import TripFit as TripFit
+    from fishpower.power.trips import fit_trips as fit_trips
+    from fishpower.power.trips import simulate_trips as simulate_trips
+    from fishpower.tables.read import open_table as open_table
 
 
 def __getattr__(name: str) -> Any:

@@ -39,3 +39,12 @@ def command(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fuzz-rounds", type=int, default=300, help="mutated files for each fuzz test")
+
+
+@pytest.fixture
+def fuzz_rounds(request):
+    return request.config.getoption("--fuzz-rounds")

@@ -74,11 +74,13 @@ def _run(words: list[str]) -> int:
         args = _parser(chosen).parse_args(words or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
-    shown = set()
+    shown: list[str] = []
+    # For the report, which shows the command and every warning.
+    args.words, args.warnings = words, shown
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
-            shown.add(str(message))
+            shown.append(str(message))
             _report("warning", message)
 
     with warnings.catch_warnings():

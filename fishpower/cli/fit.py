@@ -10,6 +10,7 @@ import fishpower as fp
 from fishpower._errors import InputError, warn
 from fishpower.cli import _options
 from fishpower.cli._exports import add_exports, check_exports, export_files
+from fishpower.cli._logbook import add_model, as_term, model_options, show_effects, stacked
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
@@ -33,10 +34,7 @@ def demo_files(rng: Any) -> dict[str, Any]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "logbook", nargs="+", metavar="LOGBOOK", help="a table with one row a haul; several are read as one"
-    )
-    _add_model(parser.add_argument_group("model"))
+    _add_family(add_model(parser))
     _add_tables(parser.add_argument_group("tables"))
     _add_errors(parser.add_argument_group("standard errors"))
     _options.add_out(parser, "powers.csv, strata.csv, index.csv, effects.csv, summary.json and report.html")
@@ -45,27 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading(parser)
 
 
-def _add_model(flags: _options.Flags) -> None:
-    _options.add_column(flags, "catch", "the catch")
-    effort = flags.add_mutually_exclusive_group()
-    _options.add_column(effort, "effort", "the fishing effort")
-    effort.add_argument("--no-effort", action="store_true", help="the catch column is a CPUE already")
-    _options.add_column(flags, "vessel", "the vessel")
-    several: dict[str, Any] = {"type": _options.column_names, "default": [], "metavar": "COLUMNS"}
-    stratum = flags.add_mutually_exclusive_group()
-    stratum.add_argument(
-        "--stratum",
-        action="extend",
-        help="the stratum, or columns to cross, such as area,month (default: stratum)",
-        **several,
-    )
-    stratum.add_argument("--no-stratum", action="store_true", help="leave strata out of the model")
-    _options.add_column(flags, "year", "the year, which gives the index", required_by_model=False)
-    flags.add_argument(
-        "--factor", action="append", help="a further factor, or columns to cross; repeat for more", **several
-    )
-    flags.add_argument("--covariate", action="extend", help="numeric columns, each with a slope", **several)
-    _options.add_column(flags, "weights", "row weights, inverse to the variance", required_by_model=False)
+def _add_family(flags: _options.Flags) -> None:
     flags.add_argument("--family", default="lognormal", help=f"{_FAMILIES} (default: lognormal)")
     flags.add_argument(
         "--tweedie-power", type=float, metavar="POWER", help="between 1 and 2, for --family tweedie"
@@ -93,13 +71,7 @@ def _add_errors(flags: _options.Flags) -> None:
 
 
 def _add_tables(flags: _options.Flags) -> None:
-    for role in ("vessel", "year", "stratum"):
-        flags.add_argument(
-            f"--reference-{role}",
-            action="append",
-            metavar="LEVEL",
-            help=f"the {role} set to 1; repeat for the geometric mean of several (default: of all)",
-        )
+    _options.add_references(flags, "vessel", "year", "stratum")
     flags.add_argument(
         "--bias-correction",
         choices=["none", "laurent"],
@@ -118,20 +90,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--reference-stratum needs strata in the model. Leave out --no-stratum.")
     check_exports(args, has_index=args.year is not None)
     errors, source = _error_options(args), opened(args.logbook, args)
-    fit = fp.fit(
-        source,
-        catch=args.catch,
-        effort=None if args.no_effort else args.effort,
-        vessel=args.vessel,
-        stratum=None if args.no_stratum else _term(args.stratum or ["stratum"]),
-        year=args.year,
-        factors=[_term(columns) for columns in args.factor],
-        covariates=args.covariate,
-        weights=args.weights,
-        family=args.family,
-        tweedie_power=args.tweedie_power,
-        threads=args.threads,
-    )
+    fit = fp.fit(source, **model_options(args), family=args.family, tweedie_power=args.tweedie_power)
     shown = "powers.csv" if args.year is None else "index.csv"
     files = _results(fit, args, errors, shown)
     files |= export_files(args, files.get("index.csv"))
@@ -140,17 +99,13 @@ def run(args: argparse.Namespace) -> None:
     show_text(fit.summary())
     kind = files["summary.json"]["tables"]["errors"][shown]
     if args.year is None:
-        _show_effects(files[shown], "Fishing powers", kind, args, most_rows=_MOST_VESSELS_SHOWN)
+        show_effects(files[shown], "Fishing powers", kind, args, most_rows=_MOST_VESSELS_SHOWN)
     else:
-        _show_effects(files[shown], "Abundance index", kind, args)
+        show_effects(files[shown], "Abundance index", kind, args)
     if args.anova:
         quantity = "variance" if args.family == "lognormal" else "deviance"
         show_table(files["anova.csv"], title=f"Analysis of {quantity} (type II)")
     show_delivered(args, written)
-
-
-def _term(columns: list[str]) -> str | list[str]:
-    return columns[0] if len(columns) == 1 else columns
 
 
 def _error_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -177,7 +132,8 @@ def _results(fit: Any, args: argparse.Namespace, errors: dict[str, Any], shown: 
     kinds = {}
 
     def table(name: str, term: str | list[str], labels: list[str] | None = None) -> pl.DataFrame:
-        own, reference = errors, _reference(fit, term, labels)
+        own = errors
+        reference = _options.reference_from(labels, fit.effects(term, se=None)["level"]) if labels else None
         if name != shown and not args.out:
             own = {"se": "classical" if options["bias_correction"] else None}
         elif name != shown and fit._refuses(term, **errors):
@@ -190,12 +146,14 @@ def _results(fit: Any, args: argparse.Namespace, errors: dict[str, Any], shown: 
 
     files: dict[str, Any] = {"powers.csv": table("powers.csv", args.vessel, args.reference_vessel)}
     if not args.no_stratum:
-        files["strata.csv"] = table("strata.csv", _term(args.stratum or ["stratum"]), args.reference_stratum)
+        files["strata.csv"] = table(
+            "strata.csv", as_term(args.stratum or ["stratum"]), args.reference_stratum
+        )
     if args.year is not None:
         files["index.csv"] = table("index.csv", args.year, args.reference_year)
-    other_terms = [*map(_term, args.factor), *args.covariate]
+    other_terms = [*map(as_term, args.factor), *args.covariate]
     if other_terms and args.out:
-        files["effects.csv"] = _stacked({_name(t): table(f"effects.csv: {_name(t)}", t) for t in other_terms})
+        files["effects.csv"] = stacked({_name(t): table(f"effects.csv: {_name(t)}", t) for t in other_terms})
     if args.anova:
         files["anova.csv"] = fit.anova()
     references = {role: getattr(args, f"reference_{role}") for role in ("vessel", "stratum", "year")}
@@ -207,37 +165,3 @@ def _results(fit: Any, args: argparse.Namespace, errors: dict[str, Any], shown: 
 
 def _name(term: str | list[str]) -> str:
     return term if isinstance(term, str) else ":".join(term)
-
-
-def _reference(fit: Any, term: str | list[str], labels: list[str] | None) -> object:
-    """Turn typed labels into levels, which may be numbers. An unknown one is left for the fit to refuse."""
-    if not labels:
-        return None
-    by_label = {str(level): level for level in fit.effects(term, se=None)["level"]}
-    levels = list(dict.fromkeys(by_label.get(label, label) for label in labels))
-    return levels[0] if len(levels) == 1 else dict.fromkeys(levels, 1 / len(levels))
-
-
-def _stacked(tables: dict[str, pl.DataFrame]) -> pl.DataFrame:
-    import polars as pl
-
-    named = (
-        table.cast({"level": pl.String}).select(pl.lit(term).alias("term"), pl.all())
-        for term, table in tables.items()
-    )
-    return pl.concat(named, how="diagonal_relaxed")
-
-
-def _show_effects(
-    table: pl.DataFrame, title: str, kind: str | None, args: argparse.Namespace, most_rows: int | None = None
-) -> None:
-    columns = ["level", "n", "estimate"]
-    if kind:
-        columns += ["lower", "upper", "se"]
-        title += f" ({100 * args.confidence:g}% intervals; se: {kind}, on the log scale)"
-    columns += [name for name in ("presence", "nominal") if name in table.columns]
-    if "separated" in table.columns and table["separated"].any():
-        columns.append("separated")
-    if not table["estimable"].all():
-        columns += ["estimable", "component"]
-    show_table(table, title=title, columns=columns, most_rows=most_rows)

@@ -13,7 +13,7 @@ from fishpower.linear.model import LinearModel
 
 
 def contrast_variances(model: LinearModel, block: slice, lambdas: Floats) -> Floats:
-    """Return the diagonal of R G R' for one factor: the variances when sigma is 1."""
+    """Return the diagonal of R G R' for one factor: the variances when sigma is 1. Zero lambdas give G's."""
     diagonal = model.inverse_diagonal(block)
     right = np.zeros((model.size, 1))
     right[block, 0] = lambdas

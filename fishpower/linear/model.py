@@ -193,7 +193,7 @@ class LinearModel:
         )
 
     def inverse_diagonal(self, block: slice) -> Floats:
-        """Return the diagonal of G over one of `blocks`, or over slopes."""
+        """Return the diagonal of G over one of `blocks`, or over some slopes."""
         diagonal = self._border_diagonal[block]
         with serial_blas:
             if block == self.blocks[self.boats]:

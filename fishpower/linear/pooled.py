@@ -31,9 +31,9 @@ def without_boats(sums: Sums) -> Sums:
 
 def same_rows(one: Sums, other: Sums) -> bool:
     """Tell whether two results of without_boats, over the same levels, come from the same rows."""
-    other = other.shifted(one.shift)
     if not all(np.array_equal(a.counts, b.counts) for a, b in zip(one.margins, other.margins, strict=True)):
         return False
+    other = other.shifted(one.shift)
 
     def moments(sums: Sums) -> Floats:
         fleet = sums.margins[0]
@@ -48,7 +48,7 @@ class Eliminated:
     """What is left of whole boats.
 
     upper is the upper triangle of [[H, z], [z', within-boat sum of squares]], over the levels of each factor
-    but the boats, the covariates and y. Each boat's own mean is out of it, so it does not depend on the shift.
+    but the boats, the covariates and y. Each boat's own mean is out of it, so no shift changes it.
     """
 
     sums: Sums  # from without_boats
@@ -96,14 +96,6 @@ class Eliminated:
 
     def __add__(self, other: Eliminated) -> Eliminated:
         return Eliminated(self.sums + other.sums, self.upper + other.upper, self.n_boats + other.n_boats)
-
-    def select(self, factors: list[int], covariates: list[int]) -> Eliminated:
-        """Return the reduction for a smaller model: the boats, these factors in order and these covariates."""
-        *blocks, numbers = (np.arange(block.start, block.stop) for block in self.blocks)
-        kept = np.concatenate([*(blocks[f] for f in factors), numbers[[*covariates, -1]]])
-        return Eliminated(
-            self.sums.select([0, *factors], covariates), self.upper[kept][:, kept], self.n_boats
-        )
 
     def laplacian(self, factor: int | None, threads: int) -> Laplacian:
         """Return one factor's block of H.

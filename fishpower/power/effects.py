@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
-from fishpower._errors import InputError, listing, suggestion
+from fishpower._errors import InputError, listing, suggestion, warn
+from fishpower._special import unbiased_exp
 from fishpower.power.terms import Levels
 from fishpower.tables.labels import find_levels
 
@@ -58,6 +59,17 @@ def convention(reference: Any, name: str, levels: Levels, groups: Ints) -> Conve
             f"{listing(touched)}. Take them all from one component."
         )
     return Convention(lambdas, groups == touched[0])
+
+
+def laurent_factors(variances: Floats, df: int) -> Floats:
+    """Return what makes exp(effect) unbiased, when its variance is a known multiple of a chi-square on df."""
+    half, order = np.nan_to_num(variances) / 2, max(df, 1) / 2
+    factors = unbiased_exp(-half, 1.0, 2 * order)
+    # The factor is a Bessel function, whose first zero lies near this bound. Past it, it swings about zero.
+    lost = ~(factors > 0) | (2 * np.sqrt(order * half) > np.sqrt(order) * (np.sqrt(order + 1) + 1))
+    if lost.any():
+        warn(f"{lost.sum():,} estimates are NaN: they are too uncertain for Laurent's correction.")
+    return np.where(lost | np.isnan(variances), np.nan, factors)
 
 
 def effect_columns(

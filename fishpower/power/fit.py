@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
-from fishpower._errors import warn
+from fishpower._errors import InputError, warn
 from fishpower._machine import thread_count
 from fishpower._result import records_call
 from fishpower.linear.model import LinearModel
 from fishpower.power.families import NamedFamily
-from fishpower.power.hauls import clean
+from fishpower.power.grouped_fit import GroupedFit
 from fishpower.power.logbook import Logbook
 from fishpower.power.result import Fit
 from fishpower.power.sample import Sample
-from fishpower.power.tally import Tally, add_tallies
+from fishpower.power.stream import tally_of
 from fishpower.power.terms import Columns, Design
 from fishpower.tables.read import open_table
 
@@ -33,6 +33,7 @@ def fit(
     weights: str | None = None,
     family: str = "lognormal",
     tweedie_power: float | None = None,
+    grouped: bool = False,
     threads: int | None = None,
 ) -> Fit:
     """Fit ln(catch / effort) = vessel + stratum + year + factors + covariates + error, on all the rows.
@@ -47,6 +48,9 @@ def fit(
     proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and "delta-gamma" fit the
     same terms twice: to the log odds of any catch, and to the positive rows. All but "lognormal" hold the
     rows in memory.
+
+    Files, iterables and Dask DataFrames are summed in batches. grouped=True says that each vessel's rows are
+    together: vessels are then forgotten as they end, and one that comes back is an error.
 
     The model is Robson's (1966) without a year and Gavaris's (1980) with one; it is solved exactly by
     eliminating the boats one by one (Laurec and Perodou, 1987).
@@ -68,9 +72,14 @@ def fit(
         weights=weights,
     )
     source = open_table(data)
-    if family == "lognormal":
-        batches = source.batches(design.label_columns, design.number_columns, threads)
-        tally = add_tallies(Tally.of(clean(batch, design, threads), threads) for batch in batches)
+    if grouped:
+        if family != "lognormal":
+            raise InputError(
+                f"The {family} family holds all the rows, so it cannot be grouped. Leave that out."
+            )
+        result = cast(Fit, GroupedFit(source, design, threads))  # it answers every call that a Fit does
+    elif family == "lognormal":
+        tally = tally_of(source, design, threads)
         sums, levels = tally.settled(source)
         result = Fit(
             Logbook(source, design, levels, sums, threads), LinearModel(sums, threads), tally.dropped

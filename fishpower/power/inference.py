@@ -9,12 +9,11 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
-from fishpower._special import unbiased_exp
 from fishpower.linear.families import NORMAL
 from fishpower.linear.model import block_slices
 from fishpower.power import delta
 from fishpower.power.clusters import FEW_CLUSTERS, Clusters
-from fishpower.power.effects import Convention, convention, effect_columns
+from fishpower.power.effects import Convention, convention, effect_columns, laurent_factors
 from fishpower.power.estimates import Estimates, Gradient, plain_estimates, slope_estimates
 from fishpower.power.part import Part
 from fishpower.power.terms import Columns
@@ -197,11 +196,7 @@ class Inference:
         part = self._parts[0]
         if part.family != NORMAL or options.se != "classical":
             return np.exp(-variances / 2)
-        # Here the variance is a known multiple of a chi-square, and the correction can be exact.
-        factors = unbiased_exp(-np.nan_to_num(variances) / 2, 1.0, max(part.df_residual, 1))
-        if (lost := ~(factors > 0)).any():
-            warn(f"{lost.sum():,} estimates are NaN: they are too uncertain for Laurent's correction.")
-        return np.where(lost | np.isnan(variances), np.nan, factors)
+        return laurent_factors(variances, part.df_residual)
 
     def covariance(self, term: int, reference: Any, options: Options) -> Floats:
         own = self.term(term, reference)

@@ -18,10 +18,10 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-import fishpower
 from fishpower._arrays import Table
 from fishpower._errors import printable
 from fishpower._result import excerpt, format_cell
+from fishpower._version import __version__
 from fishpower.report.template import TEMPLATE
 
 if TYPE_CHECKING:
@@ -109,5 +109,5 @@ class Page:
             call=self._call,
             warnings=self._warnings,
             blocks=self._blocks,
-            version=fishpower.__version__,
+            version=__version__,
         )

@@ -1,0 +1,80 @@
+"""`fishpower combine`: one index from the reductions of several fleets."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+import fishpower as fp
+from fishpower._errors import InputError
+from fishpower.cli import _options
+from fishpower.cli._exports import add_exports, check_exports, export_files
+from fishpower.cli._logbook import show_effects, stacked
+from fishpower.cli._output import deliver, show_delivered
+from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._terminal import show_text
+
+EXAMPLE = """\
+fishpower reduce demo-output/fleet_north.csv --year year --out north.reduction
+fishpower reduce demo-output/fleet_south.csv --year year --out south.reduction
+fishpower combine north.reduction south.reduction --logbook demo-output/fleet_north.csv --out pooled"""
+
+_MOST_VESSELS_SHOWN = 50
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "reductions", nargs="+", metavar="REDUCTION", help="files that `fishpower reduce` wrote"
+    )
+    parser.add_argument(
+        "--logbook",
+        nargs="+",
+        metavar="LOGBOOK",
+        help="the logbook that you reduced, for your vessels' powers",
+    )
+    tables = parser.add_argument_group("tables")
+    _options.add_references(tables, "vessel", "year", "stratum")
+    _options.add_confidence(tables)
+    _options.add_out(parser, "index.csv, strata.csv, effects.csv, powers.csv, summary.json and report.html")
+    _options.add_threads(parser)
+    add_exports(parser)
+    add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    source = opened(args.logbook, args) if args.logbook else None
+    pooled = fp.combine(args.reductions, threads=args.threads)
+    design = pooled._design
+    check_exports(args, has_index=design.with_role("year") is not None)
+    roles = [term.role for term in design.terms[0 if source else 1 :]]
+    options: dict[str, Any] = {}
+    for role in ("vessel", "year", "stratum"):
+        labels = getattr(args, f"reference_{role}")
+        if labels and role not in roles:
+            raise InputError(
+                f"--reference-{role} needs {'--logbook' if role == 'vessel' else f'a {role} in the model'}."
+            )
+        options[role] = {"reference": _options.reference_from(labels, ()), "confidence": args.confidence}
+
+    files: dict[str, Any] = {}
+    if "year" in roles:
+        files["index.csv"] = pooled.index(**options["year"])
+    if "stratum" in roles:
+        files["strata.csv"] = pooled.effects("stratum", **options["stratum"])
+    if others := [*(term.name for term in design.terms if term.role == "factor"), *design.covariates]:
+        files["effects.csv"] = stacked(
+            {name: pooled.effects(name, confidence=args.confidence) for name in others}
+        )
+    if source:
+        files["powers.csv"] = pooled.powers(data=source, **options["vessel"])
+    files["summary.json"] = pooled._facts() | {"tables": options}
+    files |= export_files(args, files.get("index.csv"))
+    inputs = [args.reductions, source and source.paths]
+    written = deliver(args, files, pooled, inputs, options={"tables": files})
+
+    show_text(pooled.summary())
+    if "index.csv" in files:
+        show_effects(files["index.csv"], "Abundance index", "classical", args)
+    if source:
+        show_effects(files["powers.csv"], "Fishing powers", "classical", args, _MOST_VESSELS_SHOWN)
+    show_delivered(args, written)
