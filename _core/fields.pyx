@@ -29,6 +29,18 @@ cdef struct Cursor:
     uint8_t separator
 
 
+cdef Py_ssize_t count_line_ends(const uint8_t* data, Py_ssize_t size) noexcept nogil:
+    """Count CR and LF alike. The inner sum fits a byte, which lets the compiler add 16 at a time."""
+    cdef Py_ssize_t total = 0, start, at
+    cdef uint8_t some
+    for start in range(0, size, 240):
+        some = 0
+        for at in range(start, min(start + 240, size)):
+            some += (data[at] == LF) | (data[at] == CR)
+        total += some
+    return total
+
+
 cdef inline Py_ssize_t next_mark(Cursor* cursor) noexcept nogil:
     """Return the place of the next separator, quote or line end, or the size where none is left."""
     cdef uint8_t last[64]
@@ -137,8 +149,11 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
     if separator == 0 or chr(separator).isalnum() or (places < 0).any() or (places >= named).any():
         raise ValueError("the separator or a column is out of range")
 
-    # A row that is kept has its separators, a line end and something else.
-    cdef Py_ssize_t room = size // (named + 1) + 1
+    cdef const uint8_t* data = &block[0]
+    cdef Py_ssize_t room
+    with nogil:
+        # A row that is kept has its separators, a line end and something else.
+        room = min(count_line_ends(data, size), size // (named + 1)) + 1
     cdef int32_t[:, ::1] codes = np.empty((n_labels, room), np.int32)
     cdef double[:, ::1] values = np.empty((n_numbers, room))
     cdef int32_t[:, :, ::1] odd = np.empty((n_numbers, room, 2), np.int32)
@@ -149,7 +164,6 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
     for k in range(len(dictionaries)):
         texts[k] = <size_t>&(<Dictionary>dictionaries[k]).texts
 
-    cdef const uint8_t* data = &block[0]
     cdef Cursor cursor = Cursor(data, size, -64, 0, separator)
     cdef Py_ssize_t start = 0, row = 0, line = 0, row_line = 0, cells = 0, at, cell, end
     cdef Py_ssize_t blank = 0, comments = 0, headers = 0, tall = 0

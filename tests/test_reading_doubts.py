@@ -14,7 +14,7 @@ from small_blocks import shrink_blocks
 
 import fishpower as fp
 from fishpower.cli import _reading
-from fishpower.tables import delimited, layout, unpacked
+from fishpower.tables import delimited, layout, parquet, unpacked
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("error")]
 
@@ -263,10 +263,11 @@ def test_labels_without_end_do_not_pile_up(tmp_path, monkeypatch):
     assert max(len(batch.labels["v"].levels) for batch in batches) < 200
 
 
-@pytest.mark.parametrize("n_rows", [39, 40, 41, 120])
-def test_parquet_is_read_in_slices(tmp_path, monkeypatch, n_rows):
+@pytest.mark.parametrize(("n_rows", "group"), [(39, 25), (40, 25), (41, 25), (120, 25), (500, 500)])
+def test_parquet_is_read_in_slices(tmp_path, monkeypatch, n_rows, group):
     shrink_blocks(monkeypatch)
-    pl.DataFrame({"^c.*$": range(n_rows)}).write_parquet(tmp_path / "log.pq", row_group_size=25)
+    monkeypatch.setattr(parquet, "_SMALL_FILE_BYTES", 0)
+    pl.DataFrame({"^c.*$": range(n_rows)}).write_parquet(tmp_path / "log.pq", row_group_size=group)
     batches = list(fp.open_table(tmp_path / "log.pq").batches([], ["^c.*$"]))
     assert max(batch.n_rows for batch in batches) <= 40
     assert np.concatenate([batch.numbers["^c.*$"] for batch in batches]).tolist() == list(range(n_rows))

@@ -1,1 +1,1 @@
-"""Files and data frames in, tables out: the one place that knows a format. Nothing here is public."""
+"""Files and data frames in, tables out: the one place that knows a format. Only open_table is public."""

@@ -96,7 +96,7 @@ class Decoder:
             if len(self._met) > 1:
                 self._notes.doubt(
                     "encodings",
-                    f"{self._name} mixes two encodings. Check that its labels are spelled rightly.",
+                    f"{self._name} mixes two encodings. Check the spelling of its labels.",
                 )
         return text
 

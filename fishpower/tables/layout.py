@@ -113,7 +113,7 @@ def find_layout(head: bytes, name: str, options: Options) -> Layout:
     lines = head[mark:].splitlines(keepends=True)
     if (nul := head.find(b"\0", 0, 4096)) >= 0:
         raise InputError(
-            f"Line {len(head[: nul + 1].splitlines())} of {name} holds a NUL byte, so it is no table in text. "
+            f"Line {len(head[: nul + 1].splitlines())} of {name} holds a NUL byte, which text does not. "
             "Save it as CSV, Parquet, xlsx, xls or ods, or name its encoding: for instance, "
             f"{override('encoding', 'utf-16')}."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +49,7 @@ class Options:
     @classmethod
     def checked(cls, **given: Any) -> Options:
         """Return the options in their one spelling, or raise InputError."""
-        checks = {
+        checks: dict[str, Callable[[Any], Any]] = {
             "encoding": _encoding,
             "separator": _separator,
             "decimal": lambda value: _one_of("decimal", _mark(value), (".", ",")),

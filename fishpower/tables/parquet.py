@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,13 @@ from typing import Any
 import polars as pl
 
 from fishpower._errors import InputError
+from fishpower.tables.columns import as_column
 from fishpower.tables.frames import Typed
 from fishpower.tables.options import Options
 
 BATCH_ROWS = 1 << 20
+_SMALL_FILE_BYTES = 1 << 26
+_MOST_BATCHES_A_GROUP = 3
 
 
 class Parquet(Typed):
@@ -28,17 +31,21 @@ class Parquet(Typed):
         return [self._path]
 
     @contextmanager
-    def _scan(self) -> Iterator[pl.LazyFrame]:
+    def _explained(self, *others: type[Exception]) -> Iterator[None]:
+        damage = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *others)
         try:
-            yield pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            yield
+        except damage as error:
             reason = str(error).partition("\n")[0]
             raise InputError(f"{self.name} cannot be read as Parquet: {reason}. Save it again.") from error
 
+    def _scan(self) -> pl.LazyFrame:
+        return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
+
     @cached_property
     def _columns(self) -> list[str]:
-        with self._scan() as scan:
-            return scan.collect_schema().names()
+        with self._explained():
+            return self._scan().collect_schema().names()
 
     @property
     def columns(self) -> list[str]:
@@ -46,9 +53,10 @@ class Parquet(Typed):
 
     def _slice(self, columns: list[str], start: int) -> pl.DataFrame:
         # One query a slice: polars' own streaming reads ahead without bound, and keeps the file mapped.
-        with self._scan() as scan:
+        with self._explained():
             return (
-                scan.select(pl.nth([self._columns.index(name) for name in columns]))
+                self._scan()
+                .select(pl.nth([self._columns.index(name) for name in columns]))
                 .slice(start, BATCH_ROWS)
                 .collect()
             )
@@ -56,12 +64,37 @@ class Parquet(Typed):
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         own = {name: self.resolve(name) for name in names}
         wanted = list(dict.fromkeys(own.values()))
-        frame, start = self._slice(wanted, 0), 0
+        start = 0
+        for frame in self._pages(wanted) if self._has_huge_groups() else self._slices(wanted):
+            yield {name: as_column(frame[own[name]], name) for name in names}, start, f" of {self.name}"
+            start += len(frame)
+
+    def _slices(self, columns: list[str]) -> Iterator[pl.DataFrame]:
+        frame, start = self._slice(columns, 0), 0
         with ThreadPoolExecutor(1) as background:
-            while True:
-                is_full = frame.height == BATCH_ROWS
-                following = background.submit(self._slice, wanted, start + BATCH_ROWS) if is_full else None
-                yield {name: frame[own[name]] for name in names}, start, f" of {self.name}"
-                if following is None:
-                    return
-                frame, start = following.result(), start + BATCH_ROWS
+            while frame.height == BATCH_ROWS:
+                start += BATCH_ROWS
+                following = background.submit(self._slice, columns, start)
+                yield frame
+                frame = following.result()
+        yield frame
+
+    def _has_huge_groups(self) -> bool:
+        """Tell whether pyarrow is there and is needed: polars fetches a whole row group for every slice."""
+        with suppress(ImportError, OSError, ValueError):
+            if self._path.stat().st_size > _SMALL_FILE_BYTES:
+                from pyarrow.parquet import read_metadata
+
+                metadata = read_metadata(self._path)
+                return bool(metadata.num_rows > _MOST_BATCHES_A_GROUP * BATCH_ROWS * metadata.num_row_groups)
+        return False
+
+    def _pages(self, columns: list[str]) -> Iterator[Any]:
+        import pyarrow as pa
+        from pyarrow.parquet import ParquetFile
+
+        with (
+            self._explained(pa.ArrowException),
+            ParquetFile(self._path, buffer_size=1 << 20, pre_buffer=False) as file,
+        ):
+            yield from file.iter_batches(BATCH_ROWS, columns=columns)

@@ -35,6 +35,7 @@ class Reader(Source):
     def __init__(self, options: Options | None = None) -> None:
         self.options = options or Options()
         self._notes = Notes()
+        self._inexact: dict[str, None] = {}  # columns named otherwise than the source spells them, in order
         self._calendars: dict[str, Calendar] = {}
 
     @abstractmethod
@@ -50,7 +51,10 @@ class Reader(Source):
             return f"{derived[0]}({super().resolve(derived[1])})"
         own = super().resolve(column)
         if own != column:
-            self._notes.say(f"name {column}", f"column {own!r} taken for {column!r}")
+            self._inexact[own] = None
+            self._notes.say(
+                "names", f"matched whatever the case and spaces: {listing(map(repr, self._inexact))}"
+            )
         return own
 
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:

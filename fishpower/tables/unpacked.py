@@ -1,12 +1,16 @@
-"""How large a workbook is once unpacked. The library that reads it holds a whole sheet, gaps and all."""
+"""Checks on a workbook before the library gets it, which holds a whole sheet, gaps and all, on trust."""
 
 from __future__ import annotations
 
 import re
+import subprocess
+import sys
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
+from xml.parsers import expat
 
 import polars as pl
 
@@ -20,6 +24,39 @@ _SHEET = re.compile(r"xl/(.*/)?[^/]*sheet[^/]*\.xml", re.IGNORECASE)
 _CELL = r"""<(?:\w+:)?c\s(?:[^<>]*\s)?r\s*=\s*["'][A-Za-z]+[0-9]+["'][^<>/]*>"""
 _ODS_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)(\s[^<>]*)?>")
 _ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated=["']([0-9]{1,30})""")
+_TRIAL_SECONDS = 120
+_TRIAL = """
+import sys, contextlib, fastexcel
+content = sys.stdin.buffer.read()
+with contextlib.suppress(ImportError, ValueError, OSError):
+    import resource
+    resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]),) * 2)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+print("begun", flush=True)
+with contextlib.suppress(fastexcel.FastExcelError):
+    book = fastexcel.read_excel(content)
+    for name in book.sheet_names:
+        book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+"""
+
+
+def check_xls(content: bytes, name: str) -> None:
+    """Raise InputError for an xls file that the library does not survive.
+
+    It trusts the sizes that such a file states, and a damaged one can abort the whole process, with the
+    user's notebook. So another process tries first.
+    """
+    if not sys.executable or getattr(sys, "frozen", False):
+        return
+    with suppress(OSError):  # where no process can be started, the file goes untried
+        try:
+            command = [sys.executable, "-P", "-c", _TRIAL, str(2 * MOST_BYTES)]
+            trial = subprocess.run(command, input=content, capture_output=True, timeout=_TRIAL_SECONDS)
+            if trial.returncode == 0 or b"begun" not in trial.stdout:
+                return
+        except subprocess.TimeoutExpired:
+            pass
+        raise InputError(f"{name} is damaged, or too large for an xls file. Save it again, as xlsx or CSV.")
 
 
 def check_size(path: Path, name: str) -> None:
@@ -46,18 +83,31 @@ def check_size(path: Path, name: str) -> None:
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """Yield chunks that overlap by less than a tag, so that every tag is whole in just one."""
+    """Yield a part in chunks that end with a tag, unless one is longer than a chunk."""
     rest = b""
     while more := file.read(_CHUNK_BYTES):
         chunk = rest + more
-        rest = chunk[chunk.rfind(b">") + 1 :][-_CHUNK_BYTES:]
+        cut = chunk.rfind(b">") + 1 or len(chunk)
+        rest = chunk[cut:]
+        yield chunk[:cut]
+    yield rest
+
+
+def _well_formed(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Raise ExpatError for broken XML: in an ods file, the library waits for ever for a tag to close."""
+    parser = expat.ParserCreate("utf-8")
+    for chunk in chunks:
+        parser.Parse(chunk)
         yield chunk
+    parser.Parse(b"", True)
 
 
 def _extents(part: str, chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
     """Yield the rows and columns that a part's sheet spans so far."""
     if part == "content.xml":
-        return _ods_extent(chunks)
+        return _ods_extent(_well_formed(chunks))
+    if part == "META-INF/manifest.xml":
+        chunks = _well_formed(chunks)
     return _xlsx_extent(chunks) if _SHEET.fullmatch(part) else ((0, 0) for _ in chunks)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from xml.parsers.expat import ExpatError
 
 import fastexcel
 import numpy as np
@@ -22,7 +23,7 @@ from fishpower.tables.labels import tidy
 from fishpower.tables.notes import counted, quoted
 from fishpower.tables.numerals import Written
 from fishpower.tables.options import settle_with
-from fishpower.tables.unpacked import check_size
+from fishpower.tables.unpacked import check_size, check_xls
 
 _DAMAGE = (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError)
 _MIDNIGHT = r"^([0-9]{4}-[0-9]{2}-[0-9]{2}) 00:00:00$"
@@ -42,7 +43,7 @@ class Workbook(Grid):
         except BaseException as error:
             # zipfile has many words for damage, and a panic in the library has no class to import.
             is_panic = type(error).__name__ == "PanicException"
-            if not (is_panic or isinstance(error, (*_DAMAGE, RuntimeError, ValueError))):
+            if not (is_panic or isinstance(error, (*_DAMAGE, ExpatError, RuntimeError, ValueError))):
                 raise
             reason = str(error).partition("\n")[0][:200]
             raise InputError(
@@ -55,6 +56,8 @@ class Workbook(Grid):
             self._bytes = self._path.read_bytes()  # by its path, the library would go by the suffix
             if self._bytes.startswith(b"PK"):
                 check_size(self._path, self.name)
+            else:
+                check_xls(self._bytes, self.name)
             book = fastexcel.read_excel(self._bytes)
             self._sheet, table = self._choose(book)
         self._notes.say("sheet", f"sheet {self._sheet!r} of {len(book.sheet_names)}")
@@ -100,7 +103,7 @@ class Workbook(Grid):
                 f"There is no sheet {wanted!r} (sheet=, --sheet) in {self.name}.{suggestion(wanted, names)} "
                 f"Its sheets are {listing(names, 30)}."
             )
-        sheet = _load(book, wanted if wanted in names else matches[0], "string")
+        sheet = _load(book, str(wanted) if wanted in names else matches[0], "string")
         if not (sheet.height and sheet.width):
             raise InputError(f"The sheet {sheet.name!r} of {self.name} is empty. Choose another.")
         return sheet.name, pl.DataFrame(sheet)
@@ -109,7 +112,7 @@ class Workbook(Grid):
         return tidy(list(self._table.row(line)))
 
     def _without_notes(self, lines: Ints, header: layout.Row) -> Ints:
-        notes = []
+        notes: list[str] = []
         while len(lines) > 1 and len(notes) < foot.MOST_FOOTNOTES and sum(map(bool, header.cells)) > 1:
             cells = self._row(int(lines[-1]))
             if not foot.is_footnote(cells, False, lines[-1] > lines[-2] + 1):

@@ -1,0 +1,90 @@
+"""Reading five columns of a clean logbook: fishpower's reader against polars' own read of them.
+
+fishpower streams every batch, with its labels coded and every row's width checked, as a fit does. polars
+returns one frame, with the types that it infers. The aim is at most 1.3 times polars' time.
+
+    make bench ARGS="-k reading"
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from isolation import Job, Way
+
+ROWS = 4_000_000
+THREADS = 2
+LABELS, NUMBERS = ["vessel", "year", "stratum"], ["catch", "effort"]
+CASES = ["numbered.csv", "named.csv", "wide.csv", "numbered.parquet", "named.parquet"]
+
+
+def logbook(case: str):
+    """Vessels are numbers or names. A wide file has twenty more columns, and a quarter of the rows."""
+    import polars as pl
+
+    rng = np.random.default_rng(0)
+    n = ROWS // 4 if case.startswith("wide") else ROWS
+    table = pl.DataFrame(
+        {
+            "vessel": rng.integers(0, 2000, n),
+            "year": np.sort(rng.integers(1995, 2025, n)),
+            "stratum": rng.integers(0, 200, n),
+            "catch": rng.lognormal(5, 1, n),
+            "effort": rng.uniform(1, 9, n).round(2),
+        }
+    )
+    if case.startswith("wide"):
+        table = table.with_columns(**{f"other{k}": rng.integers(0, 9999, n) for k in range(20)})
+    return table if case.startswith("numbered") else table.with_columns(vessel=pl.format("FV-{}", "vessel"))
+
+
+def digest(frame) -> list[float]:
+    """Return sums that pair every label with its own row's numbers."""
+    import polars as pl
+
+    labels = frame.select(pl.col(LABELS).cast(pl.String).str.strip_prefix("FV-").cast(pl.Float64))
+    return [frame.height, *(labels.to_numpy().T @ frame.select(NUMBERS).to_numpy()).ravel()]
+
+
+def prepare_polars(path) -> Job:
+    import polars as pl
+
+    read = pl.read_csv if path.suffix == ".csv" else pl.read_parquet
+    return Job(lambda: read(path, columns=LABELS + NUMBERS), digest)
+
+
+def prepare_fishpower(path) -> Job:
+    import polars as pl
+
+    import fishpower as fp
+
+    def batches():
+        return fp.open_table(path).batches(LABELS, NUMBERS, THREADS)
+
+    def answer(n_rows: int) -> list[float]:
+        # The timed pass lets go of each batch, so the sums come from a second one.
+        frames = (
+            {name: own.levels.astype(str)[own.codes.levels()] for name, own in batch.labels.items()}
+            | batch.numbers
+            for batch in batches()
+        )
+        return [n_rows, *np.sum([digest(pl.DataFrame(frame))[1:] for frame in frames], axis=0)]
+
+    return Job(lambda: sum(batch.n_rows for batch in batches()), answer)
+
+
+@pytest.fixture(scope="module", params=CASES)
+def stored(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("reading") / request.param
+    table = logbook(request.param)
+    (table.write_csv if path.suffix == ".csv" else table.write_parquet)(path)
+    yield path, digest(table)
+    path.unlink()
+
+
+@pytest.mark.parametrize("contender", ["fishpower", "polars"])
+def test_reading(stored, contender, measure):
+    path, expected = stored
+    prepare = prepare_fishpower if contender == "fishpower" else prepare_polars
+    check = partial(np.testing.assert_allclose, desired=expected, rtol=1e-10)
+    measure(f"reading {path.name}", contender, [Way(partial(prepare, path))], check=check, threads=THREADS)
