@@ -32,7 +32,7 @@ class Parquet(Typed):
 
     @contextmanager
     def _explained(self, *others: type[Exception]) -> Iterator[None]:
-        damage = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *others)
+        damage: tuple[Any, ...] = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *others)
         try:
             yield
         except damage as error:
