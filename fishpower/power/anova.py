@@ -15,9 +15,9 @@ from fishpower.power.terms import Design
 
 
 def split_terms(design: Design, terms: Iterable[int]) -> tuple[list[int], list[int]]:
-    """Return the factors and the covariates among some positions in the design."""
+    """Return the factors and the slopes among some positions in the design."""
     ordered, n_factors = sorted(set(terms)), len(design.terms)
-    return [t for t in ordered if t < n_factors], [t - n_factors for t in ordered if t >= n_factors]
+    return [t for t in ordered if t < n_factors], [k for t in ordered for k in design.slopes_of(t)]
 
 
 def _type_two(
@@ -27,7 +27,7 @@ def _type_two(
 
     A fit is its rank and deviance. The result has a last row, left at zero, for the residual.
     """
-    names = [*(term.name for term in design.terms), *design.covariates]
+    names = design.term_names
     everything = frozenset(range(len(names)))
 
     @cache

@@ -50,7 +50,7 @@ class NamedFamily(NamedTuple):
         return self.parts[0] not in (NORMAL, GAMMA)
 
     def formula(self, design: Design) -> str:
-        terms = " + ".join([*(term.name for term in design.terms), *design.covariates])
+        terms = " + ".join(design.term_names)
         if self.name == "lognormal":
             return design.formula
         if self.name == "binomial":

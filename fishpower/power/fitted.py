@@ -33,7 +33,7 @@ from fishpower.tables.build import make_table
 
 
 class Fitted(Result):
-    """A term is a position in the design, as `_design.find` gives it: the factors, then the covariates."""
+    """A term is a position in the design, as `_design.find` gives it: its place in `_term_names`."""
 
     def __init__(self, logbook: Logbook, model: LinearModel, dropped: Mapping[str, int]) -> None:
         """Make the lognormal fit of a logbook that was summed as it was read."""
@@ -72,6 +72,11 @@ class Fitted(Result):
     @property
     def _model(self) -> LinearModel:
         return self._parts[-1].model
+
+    @property
+    def _term_names(self) -> list[str]:
+        """The factors, the straight covariates and then the curves, each of which is one term."""
+        return self._design.term_names
 
     @cached_property
     def n_components(self) -> int:
@@ -145,14 +150,19 @@ class Fitted(Result):
     def _contribution(self, term: int, fitted: FittedRows) -> Floats:
         """Return a term's share of each row's predictor, up to a constant. NaN where it is not estimable.
 
-        For a delta fit, a factor's share is its combined log effect, and a covariate's that in the positive
-        part.
+        For a delta fit, a factor's share is its combined log effect, and a covariate's or a curve's that in
+        the positive part. Effort creep is no part of the predictor.
         """
-        estimates, chosen, _ = self._inference.term(term, None)
-        effects = np.where(chosen.estimable, chosen.relative(estimates.log_effect), np.nan)
-        if term < len(self._levels):
-            return effects.take(fitted.rows.factors[term].levels())
-        return effects[-1] * fitted.rows.covariates[term - len(self._levels)]
+        n_factors = len(self._levels)
+        if term < n_factors:
+            estimates, chosen, _ = self._inference.term(term, None)
+            effects = chosen.relative(estimates.log_effect + self._inference.log_creep(term))
+            return np.where(chosen.estimable, effects, np.nan).take(fitted.rows.factors[term].levels())
+        part, total = self._parts[-1], np.zeros(len(fitted.rows.y))
+        for k in self._design.slopes_of(term):
+            slope = part.effects(n_factors + k)[0] if part.groups(n_factors + k)[0] else np.nan
+            total += slope * fitted.rows.covariates[k]
+        return total
 
     def _refit(self, terms: Iterable[int]) -> Self:
         """Return the fit of the same rows with only these terms, in the design's order, or a constant."""

@@ -44,7 +44,7 @@ def clean(batch: Batch, design: Design, threads: int, *, keep_zeros: bool = Fals
     suspect = [] if log_cpue is not None else [design.catch, design.effort]
     if design.weights is not None and not _within(numbers[design.weights], 0):
         suspect.append(design.weights)
-    suspect += [column for column in design.covariates if not _within(numbers[column], -np.inf)]
+    suspect += [column for column in design.covariate_columns if not _within(numbers[column], -np.inf)]
     reasons = [(f"missing {name}", batch.labels[name].missing) for name in design.label_columns]
     for column in dict.fromkeys(column for column in suspect if column is not None):
         values = numbers[column]
@@ -58,16 +58,18 @@ def clean(batch: Batch, design: Design, threads: int, *, keep_zeros: bool = Fals
         reasons.append((f"missing {column}", np.isnan(values)))
     if design.weights in suspect and design.weights not in (None, design.effort):
         reasons.append(("zero weight", numbers[str(design.weights)] == 0))
+    encoded = [encode_term(batch, term, threads) for term in design.terms]
+    if design.core is not None:
+        codes, vessels = encoded[0]
+        outside = ~np.append(design.core.kept, False)[design.core.vessels.find(vessels)]
+        reasons.append(("vessel outside the core fleet", outside.take(codes.levels())))
     if log_cpue is None:
         reasons += [("zero effort", effort == 0), ("zero catch", None if keep_zeros else catch == 0)]
         with np.errstate(divide="ignore", invalid="ignore"):
             log_cpue = np.log(catch) - np.log(effort)
 
-    encoded = [encode_term(batch, term, threads) for term in design.terms]
     weights = None if design.weights is None else numbers[design.weights]
-    rows = Rows(
-        [codes for codes, _ in encoded], log_cpue, weights, [numbers[name] for name in design.covariates]
-    )
+    rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))
     kept, dropped = _apply(reasons)
     return Hauls(
         rows if kept is None else rows.keep(kept.nonzero()[0]),

@@ -13,6 +13,7 @@ from fishpower.linear.families import NORMAL
 from fishpower.linear.model import block_slices
 from fishpower.power import delta
 from fishpower.power.clusters import FEW_CLUSTERS, Clusters
+from fishpower.power.creep import log_creep
 from fishpower.power.effects import Convention, convention, effect_columns, laurent_factors
 from fishpower.power.estimates import Estimates, Gradient, plain_estimates, slope_estimates
 from fishpower.power.part import Part
@@ -31,7 +32,7 @@ class _Term(NamedTuple):
 
 
 class Inference:
-    """Terms are positions in the design: the factors, then the covariates."""
+    """Terms are positions in the design: the factors, then the slopes, of which a curve has several."""
 
     def __init__(self, parts: list[Part]) -> None:
         self._parts, self._sample = parts, parts[0].sample
@@ -52,7 +53,21 @@ class Inference:
         name = self._sample.design.terms[factor].name
         return convention(reference, name, self._sample.levels[factor], self.groups[factor])
 
+    def log_creep(self, term: int) -> Floats | float:
+        """Return the part of each level's effect that is put down to effort creep."""
+        design = self._sample.design
+        if not design.creep or term != design.with_role("year"):
+            return 0.0
+        years = self._sample.levels[term].shown()
+        return log_creep(design.creep, years, years)
+
     def term(self, term: int, reference: Any) -> _Term:
+        own = self._as_fitted(term, reference)
+        # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
+        net = own.estimates.log_effect - self.log_creep(term)
+        return own._replace(estimates=own.estimates._replace(log_effect=net))
+
+    def _as_fitted(self, term: int, reference: Any) -> _Term:
         if term >= self._n_factors:
             if reference is not None:
                 raise InputError("A covariate has a slope and no levels, so it takes no reference.")
@@ -98,11 +113,11 @@ class Inference:
         clusters = self.clusters(options)
         return clusters is not None and term < self._n_factors and clusters.covers(self._solved[-1], term)
 
-    def _vetted(self, term: int, own: _Term, options: Options) -> tuple[Errors, Flags]:
-        """Return the errors and the levels that get one, after saying what is wrong with them."""
-        clusters, (estimates, (lambdas, estimable), labels) = self.clusters(options), own
-        name = self._sample.design.terms[term].name if term < self._n_factors else ""
+    def errors_for(self, term: int, options: Options) -> Errors:
+        """Return the errors, unless their clusters say nothing about the term."""
+        clusters = self.clusters(options)
         if clusters and self.refuses(term, options):
+            name = self._sample.design.terms[term].name
             raise InputError(
                 f"Clusters of {clusters.name!r} say nothing about the effects of {name!r}: each level lies "
                 "in one cluster, where its residuals sum to zero. Cluster by something finer, such as the "
@@ -114,15 +129,23 @@ class Inference:
                 f"Errors: {options.describe(clusters)}. With so few clusters, under {FEW_CLUSTERS}, they are "
                 "unreliable and often too small."
             )
+        return errors
+
+    def lone(self, factor: int, options: Options) -> Flags:
+        """Tell the levels that rest on one cluster or, without clusters, on one row."""
+        if clusters := self.clusters(options):
+            return np.any([clusters.lone(part, factor) for part in self._solved], axis=0)
+        lone, last = np.zeros(self._sample.levels[factor].size, bool), self._solved[-1]
+        lone[last.places[factor]] = last.model.sums.margins[factor].counts == 1
+        return lone
+
+    def _vetted(self, term: int, own: _Term, options: Options) -> tuple[Errors, Flags]:
+        """Return the errors and the levels that get one, after saying what is wrong with them."""
+        errors, (estimates, (lambdas, estimable), labels) = self.errors_for(term, options), own
         if options.se == "classical" or term >= self._n_factors:
             return errors, estimable
-        if clusters:
-            lone = np.any([clusters.lone(part, term) for part in self._solved], axis=0) & estimable
-        else:
-            lone = np.zeros(len(labels), bool)
-            lone[self._solved[-1].places[term]] = self._solved[-1].model.sums.margins[term].counts == 1
-            lone &= estimable
-        given = estimable
+        clusters, name = self.clusters(options), self._sample.design.terms[term].name
+        lone, given = self.lone(term, options) & estimable, estimable
         if lone.any():
             rests = f"one cluster of {clusters.name!r}" if clusters else "one row"
             effect = "leave out their own noise, and are too small"

@@ -37,7 +37,7 @@ def _predicted(parts: list[Part], rows: Rows, logarithm: bool) -> Floats:
 def predict(data: Any, parts: list[Part], logarithm: bool) -> Floats:
     sample = parts[0].sample
     design, levels, threads = sample.design, sample.levels, thread_count(sample.threads)
-    batch = open_table(data).read(design.label_columns, design.covariates, threads)
+    batch = open_table(data).read(design.label_columns, design.covariate_columns, threads)
     known = np.ones(batch.n_rows, bool)
     reasons: Counter[str] = Counter()
 
@@ -48,7 +48,7 @@ def predict(data: Any, parts: list[Part], logarithm: bool) -> Floats:
 
     for column in design.label_columns:
         lose(batch.labels[column].missing, f"a missing {column}")
-    for column in design.covariates:
+    for column in design.covariate_columns:
         batch.refuse(
             np.isinf(batch.numbers[column]), column, "Correct the infinite value, or leave it empty."
         )
@@ -61,7 +61,9 @@ def predict(data: Any, parts: list[Part], logarithm: bool) -> Floats:
         lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
         factors.append(Codes(np.maximum(places, 0).astype(np.int32), fitted.size))
 
-    rows = Rows(factors, np.empty(batch.n_rows), None, [batch.numbers[name] for name in design.covariates])
+    rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers))
+    for curve in design.curves:
+        curve.warn_beyond(batch.numbers[curve.column][known])
     predicted = _predicted(parts, rows, logarithm)
     lose(np.isnan(predicted), "levels that cannot be compared")
     if not known.all():

@@ -121,10 +121,12 @@ class Sample:
 
     def with_terms(self, factors: Sequence[int], covariates: Sequence[int]) -> Sample:
         """Return the same rows under a smaller model. With no factor, it has a constant."""
+        slopes = tuple(self.design.covariates[k] for k in covariates)
         design = replace(
             self.design,
             terms=tuple(self.design.terms[f] for f in factors) or (Term("constant", ()),),
-            covariates=tuple(self.design.covariates[k] for k in covariates),
+            covariates=slopes,
+            curves=tuple(curve for curve in self.design.curves if curve.names[0] in slopes),
         )
         levels = [self.levels[f] for f in factors] or [Levels((np.array(["all"], object),))]
         read = partial(_read_terms, self.read, factors, covariates)

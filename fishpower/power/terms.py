@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from fishpower._arrays import Array, Ints
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.linear.codes import Codes, cross
+from fishpower.power.basis import Curve
 from fishpower.tables.labels import find_levels, join_levels, sorted_distinct
 
 Columns: TypeAlias = str | Sequence[str]
@@ -114,15 +115,30 @@ def settle(
     return levels, sums
 
 
+class Core(NamedTuple):
+    """The vessels of a logbook, and those of them that are fitted."""
+
+    vessels: Levels
+    kept: Flags
+    facts: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Design:
-    """The columns of a model. Its terms come as vessel, year, stratum and then the further factors."""
+    """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
+
+    covariates has a name for every slope: the straight covariates, and then the columns of each curve. The
+    position of a term is its place in term_names, where a curve counts once.
+    """
 
     catch: str
     effort: str | None
     terms: tuple[Term, ...]
     covariates: tuple[str, ...] = ()
     weights: str | None = None
+    curves: tuple[Curve, ...] = ()
+    creep: float = 0.0
+    core: Core | None = field(default=None, compare=False)
 
     @classmethod
     def of(
@@ -160,19 +176,51 @@ class Design:
                     )
         return design
 
+    def with_curves(self, curves: Sequence[Curve]) -> Design:
+        slopes = (*self.straight, *(name for curve in curves for name in curve.names))
+        return replace(self, covariates=slopes, curves=tuple(curves))
+
+    @property
+    def straight(self) -> tuple[str, ...]:
+        """The covariates that have one slope."""
+        return self.covariates[: len(self.covariates) - sum(curve.df for curve in self.curves)]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        return [*self.straight, *(curve.column for curve in self.curves)]
+
+    def covariate_values(self, numbers: Mapping[str, Floats]) -> list[Floats]:
+        """Return an array for each of `covariates`, from the data's own columns."""
+        bases = (values for curve in self.curves for values in curve.basis(numbers[curve.column]))
+        return [*(numbers[name] for name in self.straight), *bases]
+
+    @property
+    def term_names(self) -> list[str]:
+        return [*(term.name for term in self.terms), *self.straight, *(curve.name for curve in self.curves)]
+
+    def curve_at(self, term: int) -> Curve | None:
+        place = term - len(self.terms) - len(self.straight)
+        return self.curves[place] if place >= 0 else None
+
+    def slopes_of(self, term: int) -> list[int]:
+        """Return the places among `covariates` of a term's slopes. A factor has none."""
+        if curve := self.curve_at(term):
+            return [self.covariates.index(name) for name in curve.names]
+        return [term - len(self.terms)] if term >= len(self.terms) else []
+
     @property
     def label_columns(self) -> list[str]:
         return list(dict.fromkeys(column for term in self.terms for column in term.columns))
 
     @property
     def number_columns(self) -> list[str]:
-        named = (self.catch, self.effort, self.weights, *self.covariates)
+        named = (self.catch, self.effort, self.weights, *self.covariate_columns)
         return list(dict.fromkeys(column for column in named if column is not None))
 
     @property
     def formula(self) -> str:
         response = self.catch if self.effort is None else f"{self.catch} / {self.effort}"
-        return f"ln({response}) ~ " + " + ".join([*(term.name for term in self.terms), *self.covariates])
+        return f"ln({response}) ~ " + " + ".join(self.term_names)
 
     def with_role(self, role: str) -> int | None:
         return next((k for k, term in enumerate(self.terms) if term.role == role), None)
@@ -180,9 +228,10 @@ class Design:
     def find(self, column: Columns) -> int:
         """Return the position of a term named by its columns or its role. Covariates follow the factors."""
         name = ":".join(_names("column", column))
-        names = [*(term.name for term in self.terms), *self.covariates]
-        if name in names:
-            return names.index(name)
+        names = [*(term.name for term in self.terms), *self.covariate_columns]
+        for known in (names, self.term_names):
+            if name in known:
+                return known.index(name)
         if name != "factor" and (position := self.with_role(name)) is not None:
             return position
         raise InputError(
