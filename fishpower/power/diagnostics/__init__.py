@@ -1,0 +1,5 @@
+"""What a working group asks of a fit before it accepts the index."""
+
+from fishpower.power.diagnostics.result import Diagnostics, diagnose
+
+__all__ = ["Diagnostics", "diagnose"]

@@ -1,0 +1,71 @@
+"""The model built up a term at a time: the year first, then the others in their order."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats
+from fishpower.power.inference import PART_NAMES
+from fishpower.power.result import Fit
+
+
+class Step(NamedTuple):
+    """What is kept of each smaller fit, which may be as large as the rows."""
+
+    term: str
+    n_parameters: int
+    deviances: list[float]  # of each part
+    aic: float  # NaN for the lognormal, whose AIC follows from its deviance
+    log_index: Floats | None
+
+
+def take_steps(fit: Fit) -> list[Step]:
+    names, year = fit._term_names, fit._design.with_role("year")
+    order = sorted(range(len(names)), key=lambda term: term != year)
+    added = ["(constant)", *(names[term] for term in order)]
+    return [_step(name, fit._refit(order[:k]) if k < len(order) else fit) for k, name in enumerate(added)]
+
+
+def _step(name: str, fit: Fit) -> Step:
+    log_index = None
+    if (year := fit._design.with_role("year")) is not None:
+        estimates, chosen, _ = fit._inference.term(year, None)
+        log_index = np.where(chosen.estimable, estimates.log_effect, np.nan)
+    aic = np.nan if fit.family == "lognormal" else fit.aic
+    return Step(name, fit._n_parameters, [part.deviance for part in fit._parts], aic, log_index)
+
+
+def term_columns(fit: Fit, steps: list[Step], log_weights: float) -> dict[str, Any]:
+    """log_weights is the sum of ln weight over the rows, which only the lognormal's AIC uses."""
+    sizes, by_part = np.array([s.n_parameters for s in steps]), np.array([s.deviances for s in steps])
+    deviance, aic = by_part.sum(axis=1), np.array([step.aic for step in steps])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if fit.family == "lognormal":
+            aic = fit.n_obs * (np.log(2 * np.pi * deviance / fit.n_obs) + 1) - log_weights + 2 * (sizes + 1)
+        cumulative, parts = 1 - deviance / deviance[0], 1 - by_part / by_part[0]
+    columns = {
+        "term": [step.term for step in steps],
+        "df": np.diff(sizes, prepend=0),
+        "deviance": deviance,
+        "explained": np.diff(cumulative, prepend=0),
+        "cumulative": cumulative,
+        "aic": np.where(np.isfinite(aic), aic, np.nan),
+    }
+    if len(fit._parts) > 1:
+        columns |= {f"cumulative_{name}": own for name, own in zip(PART_NAMES, parts.T, strict=True)}
+    return columns
+
+
+def step_columns(steps: list[Step], years: Array) -> dict[str, Array]:
+    logs = np.array([step.log_index for step in steps[1:]], float)
+    # One set of years scales every step, or a year lost on the way would shift all the others.
+    common = np.isfinite(logs).all(axis=0)
+    logs -= logs[:, common].mean(axis=1, keepdims=True) if common.any() else np.nan
+    return {
+        "step": np.repeat(np.arange(1, len(steps)), len(years)),
+        "term": np.repeat(np.array([step.term for step in steps[1:]], object), len(years)),
+        "year": np.tile(years, len(logs)),
+        "estimate": np.exp(logs).ravel(),
+    }

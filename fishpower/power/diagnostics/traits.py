@@ -1,0 +1,130 @@
+"""The weighted regression of log power on the vessels' traits."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from fishpower._arrays import Array, Flags, Floats
+from fishpower._errors import InputError, listing, warn
+from fishpower.power.terms import Levels
+from fishpower.tables.source import Source
+
+_NUMBER = re.compile(r"-?[0-9][0-9 .,]*")
+
+
+class Trait(NamedTuple):
+    name: str
+    values: Array  # one a vessel: floats, or labels as text
+
+    @property
+    def is_number(self) -> bool:
+        return self.values.dtype.kind == "f"
+
+    def columns(self) -> dict[str, Floats]:
+        """Return its columns in the regression. The first label is the base of the others."""
+        if self.is_number:
+            return {self.name: self.values}
+        return {f"{self.name}: {own}": 1.0 * (self.values == own) for own in np.unique(self.values)[1:]}
+
+
+class Regression(NamedTuple):
+    columns: dict[str, Any]
+    traits: list[Trait]
+    partial: list[Floats]  # each trait's fitted log power, with the other traits at their means
+    residuals: Floats
+
+
+def read_traits(
+    source: Source, keys: Sequence[str], names: Sequence[str], logged: Sequence[str], vessels: Levels
+) -> tuple[list[Trait], Flags]:
+    """Return the traits in the order of the vessels, and which vessels have them all."""
+    batch = source.read([*keys, *names], ())
+    named = np.ones(batch.n_rows, bool)
+    for key in keys:
+        if (missing := batch.labels[key].missing) is not None:
+            named &= ~missing
+    own = Levels(tuple(batch.labels[key].levels[batch.labels[key].codes.levels()] for key in keys))
+    places = np.where(named, vessels.find(own), -1)
+    counts = np.bincount(places[places >= 0], minlength=vessels.size)
+    if (counts > 1).any():
+        raise InputError(
+            f"Vessel {listing(vessels.shown()[counts > 1], 4)} has several rows in {source.name}. "
+            "Give one row a vessel."
+        )
+    rows = np.zeros(vessels.size, np.intp)
+    rows[places[places >= 0]] = (places >= 0).nonzero()[0]
+    traits, complete = [], counts == 1
+    for name in names:
+        codes, levels, missing = batch.labels[name]
+        # A column that is mostly numbers is read as numbers, so that a slip in it is refused.
+        looks_numeric = np.mean([bool(_NUMBER.fullmatch(str(level))) for level in levels]) > 0.5
+        if name in logged or levels.dtype.kind in "iuf" or looks_numeric:
+            numbers = source.read((), [name])
+            values = numbers.numbers[name]
+            numbers.refuse(np.isinf(values), name, "A trait must be finite, or left empty.")
+            if name in logged:
+                numbers.refuse(values <= 0, name, "Its logarithm needs it positive, or left empty.")
+            trait = Trait(f"ln {name}", np.log(values[rows])) if name in logged else Trait(name, values[rows])
+            complete &= ~np.isnan(trait.values)
+        else:
+            trait = Trait(name, levels.astype(str)[codes.levels()[rows]])
+            complete &= True if missing is None else ~missing[rows]
+        traits.append(trait)
+    return traits, complete
+
+
+def regress(
+    traits: list[Trait], complete: Flags, vessels: Array, y: Floats, weights: Floats, confidence: float
+) -> Regression:
+    comparable = np.isfinite(y) & np.isfinite(weights)
+    used = complete & comparable
+    traits = [trait._replace(values=trait.values[used]) for trait in traits]
+    n = int(used.sum())
+    sizes = [1 if trait.is_number else max(len(np.unique(trait.values)) - 1, 0) for trait in traits]
+    if n <= 1 + sum(sizes):
+        raise InputError(
+            f"{n:,} of the {len(y):,} vessels have a power and every trait, too few for {1 + sum(sizes):,} "
+            "coefficients. Check that the vessels' labels match the logbook's, or name fewer traits."
+        )
+    for lost, reason in [(~comparable, "no comparable power"), (comparable & ~complete, "missing traits")]:
+        if lost.any():
+            warn(
+                f"The regression on traits leaves out {lost.sum():,} of the {len(y):,} vessels for {reason}: "
+                f"{listing(vessels[lost], 4)}."
+            )
+    y, weights = y[used], weights[used] / weights[used].sum()
+    named = [("(constant)", np.ones(n)), *(pair for trait in traits for pair in trait.columns().items())]
+    x = np.column_stack([column for _, column in named])
+    scaled = x * np.sqrt(weights)[:, None]
+    lengths = np.linalg.norm(scaled, axis=0)
+    q, r = np.linalg.qr(scaled / np.where(lengths > 0, lengths, 1))
+    if (aliased := np.abs(r.diagonal()) < 1e-9).any():
+        raise InputError(
+            f"The trait {named[aliased.argmax()][0]!r} is constant, or follows from those before it. "
+            "Leave it out."
+        )
+    solver = np.linalg.solve(r, q.T) / lengths[:, None] * np.sqrt(weights)
+    estimate, df = solver @ y, n - len(named)
+    residuals = y - x @ estimate
+    rss = weights @ residuals**2
+    se = np.sqrt(solver**2 @ (1 / weights) * rss / df)
+    reach = stdtrit(df, 0.5 + confidence / 2) * se
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "term": [name for name, _ in named],
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - reach,
+            "upper": estimate + reach,
+            "p": 2 * stdtr(df, -np.abs(estimate / se)),
+            "robust_se": np.sqrt(solver**2 @ residuals**2 * n / df),
+            "n": np.full(len(named), n),
+            "r_squared": np.full(len(named), 1 - rss / (weights @ (y - weights @ y) ** 2)),
+        }
+    shares = np.split(((x - weights @ x) * estimate)[:, 1:], np.cumsum(sizes)[:-1], axis=1)
+    return Regression(columns, traits, [weights @ y + share.sum(axis=1) for share in shares], residuals)
