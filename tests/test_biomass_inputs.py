@@ -11,13 +11,13 @@ from checks import assert_close
 from test_biomass_sampler import STOCK
 
 import fishpower as fp
-from fishpower.biomass import InverseGamma, LogUniform, sample, simulate
+from fishpower.biomass import InverseGamma, LogUniform, sample, simulate_stock
 from fishpower.cli import biomass as biomass_command
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 
 QUICK = STOCK | {"draws": 10, "warmup": 20, "rng": 1}
-TABLE = simulate(years=8, first_year=2000, harvest_rate=0.1, rng=1)
+TABLE = simulate_stock(years=8, first_year=2000, harvest_rate=0.1, rng=1)
 YEARS, CATCH, INDEX = (TABLE[name].to_numpy() for name in ("year", "catch", "index"))
 FLAGS = shlex.split("--M 0.3 --rho 0.8 --omega 0.5 --K 300 5000 --R 0 1000 --draws 50 --warmup 100 --seed 1")
 

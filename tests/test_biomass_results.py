@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from test_biomass_sampler import STOCK, TOY, expected_biomass
 
 import fishpower as fp
-from fishpower.biomass import diagnostics, sample, simulate
+from fishpower.biomass import diagnostics, sample, simulate_stock
 from fishpower.biomass.dynamics import Dynamics
 
 GROWTH = (0.3, 0.8, 0.5)
@@ -19,7 +19,7 @@ quiet = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 
 @pytest.fixture(scope="module")
 def stock():
-    return simulate(rng=1)
+    return simulate_stock(rng=1)
 
 
 @pytest.fixture(scope="module")
@@ -28,18 +28,18 @@ def posterior(stock):
 
 
 def test_simulator_follows_the_printed_recursion():
-    stock = simulate(catch=np.linspace(0, 150, 12), R=170, **EXACT)
+    stock = simulate_stock(catch=np.linspace(0, 150, 12), R=170, **EXACT)
     biomass, catch = stock["biomass"].to_list(), stock["catch"].to_list()
     assert_close(biomass, [1000, *(expected_biomass(biomass[:t], catch, 170, *GROWTH) for t in range(1, 12))])
     assert_close(stock["index"], 0.01 * stock["biomass"])
-    assert_close(simulate(catch=0, **EXACT)["biomass"], np.full(30, 1000))
+    assert_close(simulate_stock(catch=0, **EXACT)["biomass"], np.full(30, 1000))
     with pytest.raises(fp.InputError, match="catch of 1996"):
-        simulate(catch=900, **EXACT)
+        simulate_stock(catch=900, **EXACT)
 
 
 def test_tables_describe_the_draws(stock, posterior):
     B, K, R = posterior.draws["B"], posterior.draws["K"][..., None], posterior.draws["R"][..., None]
-    unfished = simulate(years=300, catch=0, R=1, **EXACT)["biomass"][-1]
+    unfished = simulate_stock(years=300, catch=0, R=1, **EXACT)["biomass"][-1]
     for table, draws in (
         (posterior.biomass(confidence=0.8), B),
         (posterior.depletion(confidence=0.8), B / K),
@@ -69,7 +69,7 @@ def test_intervals_cover_a_truth_drawn_from_the_prior():
     ranges = {"K": (700, 1500), "R": (120, 250), "q": (0.005, 0.02)}
     for _ in range(60):
         truth = {name: rng.uniform(*ends) for name, ends in ranges.items()}
-        stock = simulate(years=15, catch=np.linspace(20, 110, 15), **truth, **known, rng=rng)
+        stock = simulate_stock(years=15, catch=np.linspace(20, 110, 15), **truth, **known, rng=rng)
         fit = sample(stock, **STOCK | ranges, **known, chains=1, draws=500, warmup=400, rng=rng)
         table = fit.biomass(confidence=0.8)
         covered.append(((table["lower"] < stock["biomass"]) & (stock["biomass"] < table["upper"])).mean())
@@ -88,7 +88,7 @@ def test_reference_points_are_where_the_recursion_settles(posterior):
     assert_close(rows["B_target"]["estimate"], 0.5 * rows["B0"]["estimate"])
     for level, catch in (("B_target", "yield_target"), ("B_MSY", "MSY")):
         rate, R = rows[level]["harvest_rate"], np.median(posterior.draws["R"])
-        settled = simulate(years=200, harvest_rate=rate, R=R, **EXACT)
+        settled = simulate_stock(years=200, harvest_rate=rate, R=R, **EXACT)
         assert_close(
             [settled["biomass"][-1], settled["catch"][-1]], [rows[level]["estimate"], rows[catch]["estimate"]]
         )
@@ -105,7 +105,7 @@ def test_a_degenerate_msy_is_not_reported():
 
 @quiet
 def test_projection_continues_the_recursion():
-    stock = simulate(process_variance=0, rng=1)
+    stock = simulate_stock(process_variance=0, rng=1)
     fit = sample(stock, **STOCK, process_variance=1e-10, draws=200, rng=1)
     path, catch = list(fit.draws["B"].reshape(-1, 30).T), [*stock["catch"], 50, 200, 0]
     for _ in range(3):

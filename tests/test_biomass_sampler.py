@@ -220,7 +220,7 @@ STOCK = {"M": 0.3, "rho": 0.8, "omega": 0.5, "K": (300, 5000), "R": (0, 1000), "
 
 
 def test_units_only_rescale_the_posterior():
-    stock = fp.biomass.simulate(rng=1)
+    stock = fp.biomass.simulate_stock(rng=1)
     plain = sample(stock, **STOCK, draws=2000, rng=1).draws
     ranges = {"K": (3e11, 5e12), "R": (0, 1e12), "q": (1e-18, 1e-16)}
     scaled = sample(stock["catch"] * 1e9, stock["index"] * 1e-6, **STOCK | ranges, draws=2000, rng=2)
@@ -240,4 +240,6 @@ def test_units_only_rescale_the_posterior():
     ids=["K known", "no process error", "vast ranges"],
 )
 def test_hard_priors_converge_unaided(hard):
-    assert sample(fp.biomass.simulate(process_variance=0, rng=1), **STOCK | hard, draws=2500, rng=1).converged
+    assert sample(
+        fp.biomass.simulate_stock(process_variance=0, rng=1), **STOCK | hard, draws=2500, rng=1
+    ).converged

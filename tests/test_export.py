@@ -110,3 +110,9 @@ def test_flags_that_would_do_nothing_are_refused(command, flags, message):
     status, _, err = command("trips", "unread.csv", *flags)
     assert status == 2
     assert message in err
+
+
+def test_columns_are_found_in_any_letter_case():
+    plain = {"year": [2020, 2021], "estimate": [5.0, 8.0], "se": [1.0, 4.0]}
+    shouted = {name.upper(): values for name, values in plain.items()}
+    assert fp.export.stock_synthesis(shouted) == fp.export.stock_synthesis(plain)

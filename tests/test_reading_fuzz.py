@@ -1,9 +1,8 @@
-"""Damaged files give a result or an InputError, and nothing else. FISHPOWER_FUZZ=9 tries 9 times as many."""
+"""Damaged files give a result or an InputError, and nothing else. `make fuzz` tries many more."""
 
 import csv
 import gzip
 import io
-import os
 import random
 import zipfile
 from contextlib import suppress
@@ -15,9 +14,12 @@ from small_blocks import shrink_blocks
 
 import fishpower as fp
 
-pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
+pytestmark = [
+    pytest.mark.kernels,
+    pytest.mark.fuzz,
+    pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning"),
+]
 
-EFFORT = int(os.environ.get("FISHPOWER_FUZZ", "1"))
 ROWS = [["v", "d", "c"], *([f"Bå {k % 3}", f"{k + 1}/04/2020", 999.5 + k] for k in range(20))]
 SNIPPETS = [b'"', b'""', b",", b";", b"\t", b" ", b"\n", b"\r", b"\r\n", b"\0", b"\xff", b"\xc3", b"#", b"."]
 SNIPPETS += [
@@ -75,16 +77,16 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("kind", TEXTS)
-def test_damaged_text(tmp_path, monkeypatch, kind):
+def test_damaged_text(tmp_path, monkeypatch, kind, fuzz_rounds):
     shrink_blocks(monkeypatch)
     rng = random.Random(kind)
     assert attempt(tmp_path / "log", TEXTS[kind]) is not None
-    for _ in range(60 * EFFORT):
+    for _ in range(fuzz_rounds // 5):
         attempt(tmp_path / "log", mutated(TEXTS[kind], rng))
 
 
 @pytest.mark.parametrize("kind", [*WRITERS, "parquet"])
-def test_damaged_binary_files(tmp_path, kind):
+def test_damaged_binary_files(tmp_path, kind, fuzz_rounds):
     path, rng = tmp_path / f"log.{kind}", random.Random(kind)
     if kind == "parquet":
         pl.DataFrame(ROWS[1:], ROWS[0], orient="row").write_parquet(path, compression="uncompressed")
@@ -92,7 +94,7 @@ def test_damaged_binary_files(tmp_path, kind):
         WRITERS[kind](path, {"A": ROWS})
     whole = path.read_bytes()
     assert attempt(path, whole) is not None
-    for _ in range((5 if kind == "xls" else 30) * EFFORT):  # each xls file starts a process
+    for _ in range(fuzz_rounds // (60 if kind == "xls" else 10)):  # each xls file starts a process
         attempt(path, mutated(whole, rng))
         if whole.startswith(b"PK"):  # past the checksums, to the XML itself
             attempt(path, rezipped(whole, lambda part: mutated(part, rng)))
@@ -126,10 +128,10 @@ def rezipped(content, change):
     return out.getvalue()
 
 
-def test_cells_are_those_of_the_csv_module(tmp_path, monkeypatch):
+def test_cells_are_those_of_the_csv_module(tmp_path, monkeypatch, fuzz_rounds):
     shrink_blocks(monkeypatch)
     rng = random.Random(0)
-    for _ in range(20 * EFFORT):
+    for _ in range(fuzz_rounds // 15):
         cells = ["x" + "".join(rng.choices('a,;" \n\ré', k=rng.randrange(30))) + "y" for _ in range(60)]
         rows = [["v", "w"], *zip(cells[::2], cells[1::2], strict=True)]
         (tmp_path / "log").write_bytes(as_text(rows, quoting=rng.choice([0, csv.QUOTE_ALL])).encode())

@@ -69,8 +69,8 @@ def sample(
     sampler: "single" updates one unknown at a time; "shear" also moves whole paths, and mixes far better.
     rng, threads: one seed gives the same draws on any number of threads.
 
-    >>> from fishpower.biomass import simulate
-    >>> stock = simulate(rng=1)
+    >>> from fishpower.biomass import simulate_stock
+    >>> stock = simulate_stock(rng=1)
     >>> priors = {"K": (300, 5000), "R": (0, 1000), "q": LogUniform(0.001, 0.1)}
     >>> posterior = sample(stock["catch"], stock["index"], M=0.3, rho=0.8, omega=0.5, **priors, rng=1)
     >>> posterior.draws["B"].shape, posterior.converged

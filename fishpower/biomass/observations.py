@@ -131,7 +131,7 @@ def _as_source(data: Any, role: str) -> Source:
 
 
 def _read(source: Source, year: str, names: list[str], needs_year: bool) -> tuple[Batch, Ints | None]:
-    dated = needs_year or year in source.columns
+    dated = needs_year or source.has(year)
     batch = source.read([], [*names, *([year] if dated else [])])
     return batch, _whole_years(batch, year) if dated else None
 
@@ -162,13 +162,13 @@ def _catches(data: Any, columns: Mapping[str, str]) -> _Column:
 def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
     is_table = _is_table(data) or hasattr(data, "_facts")
     source, columns = (open_index(data), columns) if is_table else (_as_source(data, "index"), {})
-    known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source._matches(one)}
+    known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source.has(one)}
     is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"
     name = "estimate" if is_ours else columns.get("index", "index")
     year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
     batch, years = _read(source, year, [name], needs_year=is_table)
     values, se = batch.numbers[name], None
-    if is_ours and years is not None and year in ("year", "level") and known <= set(source.columns):
+    if is_ours and years is not None and year in ("year", "level"):
         series = index_series(source)
         rows = np.flatnonzero(np.isin(years, series.years))
         rows = rows[np.argsort(years[rows])]

@@ -15,7 +15,7 @@ from fishpower.biomass.options import LARGEST, SMALLEST, generator, number, whol
 from fishpower.tables.build import make_table
 
 
-def simulate(
+def simulate_stock(
     *,
     years: int = 30,
     first_year: int = 1995,
@@ -37,7 +37,7 @@ def simulate(
     all `years` or as one value a year. With neither, the harvest rate climbs to 0.55 and then eases, a
     contrast that lets the data tell the stock's size. A catch that the stock cannot supply is an InputError.
 
-    >>> simulate(years=20, harvest_rate=0.1, rng=1).columns
+    >>> simulate_stock(years=20, harvest_rate=0.1, rng=1).columns
     ['year', 'catch', 'index', 'biomass']
     """
     dynamics, rng, positive = Dynamics.checked(M, rho, omega), generator(rng), "Give a positive number."

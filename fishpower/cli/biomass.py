@@ -37,7 +37,7 @@ _SIZES = {
 
 def demo_files(rng: Any) -> dict[str, Any]:
     """Return a simulated stock, and its index alone in the form that `fishpower survey` writes."""
-    stock = fp.biomass.simulate(rng=rng)
+    stock = fp.biomass.simulate_stock(rng=rng)
     index = stock.select("year", estimate=stock["index"], se=0.05 * stock["index"])
     return {"stock.csv": stock, "stock-index.csv": index}
 

@@ -107,10 +107,10 @@ def _from_table(args: argparse.Namespace) -> dict[str, Any]:
     import numpy as np
 
     from fishpower.landings._checks import lower_bounds
-    from fishpower.landings._tables import has_column, optional
+    from fishpower.landings._tables import optional
 
     source = opened(args.numbers, args)
-    if not has_column(source, args.catch) and has_column(source, "estimate"):
+    if not source.has(args.catch) and source.has("estimate"):
         raise InputError(
             f"There is no column {args.catch!r} in {source.name}. If `fishpower landings` wrote it, give the "
             "numbers.json beside it, which has the covariance; otherwise add --catch estimate."
@@ -121,7 +121,7 @@ def _from_table(args: argparse.Namespace) -> dict[str, Any]:
     for column in columns:
         values = rows.numbers[column]
         rows.refuse(~(np.isfinite(values) & (values >= 0)), column, "Give a number of 0 or more.")
-    if not args.catch_se and has_column(source, "se"):
+    if not args.catch_se and source.has("se"):
         warn("The column 'se' is not used. Add --catch-se se if it holds the errors of the catches.")
     lengths, gears, names = rows.numbers[args.length], np.zeros(rows.n_rows, int), [""]
     if gear:

@@ -243,7 +243,6 @@ def _growth(args: argparse.Namespace) -> Any:
 
 def _conversions(args: argparse.Namespace) -> dict[str, Any] | None:
     """Return the relations by measure. A ventral length goes through the dorsal one where it can."""
-    from fishpower.landings._tables import has_column
 
     relations = {}
     for name in _RELATIONS:
@@ -254,7 +253,7 @@ def _conversions(args: argparse.Namespace) -> dict[str, Any] | None:
     if args.calibration:
         source = opened(args.calibration, args)
         source.resolve("total")
-        dorsal, ventral = has_column(source, "dorsal"), has_column(source, "ventral")
+        dorsal, ventral = source.has("dorsal"), source.has("ventral")
         wanted = ["dorsal_to_total"] if dorsal or not ventral else []
         if ventral and "ventral_to_total" not in relations:
             wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")

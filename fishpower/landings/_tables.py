@@ -55,23 +55,15 @@ class Keys:
         return self.of_boat + self.category + self.box
 
 
-def has_column(source: Source, column: str) -> bool:
-    try:
-        source.resolve(column)
-    except InputError:
-        return False
-    return True
-
-
 def optional(sources: Sequence[Source], role: str, column: str | None) -> str | None:
     """Return the column, or None if it has its default name and no table has it."""
-    absent = column == role and not any(has_column(source, role) for source in sources)
+    absent = column == role and not any(source.has(role) for source in sources)
     return None if absent else column
 
 
 def strata_of(sources: Mapping[str, Source], strata: str | Sequence[str] | None) -> list[str]:
     if strata is None:
-        return [name for name in _USUAL_STRATA if any(has_column(one, name) for one in sources.values())]
+        return [name for name in _USUAL_STRATA if any(one.has(name) for one in sources.values())]
     return [strata] if isinstance(strata, str) else list(strata)
 
 
@@ -90,7 +82,7 @@ def find_homes(
             tables = [level]
         elif role == "month":
             tables.reverse()
-        home = next((table for table in tables if has_column(sources[table], column)), None)
+        home = next((table for table in tables if sources[table].has(column)), None)
         if home is None:
             known = list(dict.fromkeys(name for table in tables for name in sources[table].columns))
             free = [name for name in known if name not in columns.values()]
@@ -108,17 +100,17 @@ def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: b
     """Return the columns that name the rows of a table. pooled means that categories are within the boat."""
     source = sources[table]
     if table == "fish" and "boxes" in sources:
-        shared = [key for key in keys.of_box if has_column(source, key)]
+        shared = [key for key in keys.of_box if source.has(key)]
         if not shared:
             raise InputError(
                 f"The fish table has none of {listing(keys.of_box, 20)}, which tie it to its box."
             )
         return shared
-    category = [key for key in keys.category if not pooled or has_column(source, key)]
+    category = [key for key in keys.category if not pooled or source.has(key)]
     by_table = {"boats": keys.of_boat + keys.category, "days": keys.of_day + category}
     wanted = (by_table | {"landings": keys.strata + category}).get(table, keys.of_box)
     for key in wanted:
-        if not has_column(source, key):
+        if not source.has(key):
             raise InputError(
                 f"There is no column {key!r} in the {table} table.{suggestion(key, source.columns)} "
                 f"{_remedy(key, table, keys)} Its columns are {listing(source.columns, 30)}."

@@ -36,7 +36,7 @@ def whole_vessels(source: Source, design: Design, threads: int) -> Iterator[Tall
         ):
             if vessel != current:
                 if vessel in seen:
-                    raise _came_back(":".join(map(str, vessel)), f" at {_where(batch, hauls, first)}")
+                    raise _came_back(":".join(map(str, vessel)), f" at {_where(batch, hauls, int(first))}")
                 seen.add(vessel)
                 current, boundary = vessel, first
         if len(firsts):

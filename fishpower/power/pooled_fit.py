@@ -168,7 +168,7 @@ class PooledFit(Result):
         source = open_table(data)
         # The fleets may have had different names for their vessel column.
         designs = [design for design, _ in self._fleets]
-        design = next((own for own in designs if all(map(source._matches, own.terms[0].columns))), designs[0])
+        design = next((own for own in designs if all(map(source.has, own.terms[0].columns))), designs[0])
         tally = tally_of(source, design, self._pool.threads)
         sums, levels = tally.settled(source)
         recovery = self._recovery(source, lambda: [Tally(sums, levels, tally.dropped)])

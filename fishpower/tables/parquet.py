@@ -35,7 +35,9 @@ class Parquet(Typed):
         damage: tuple[Any, ...] = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *others)
         try:
             yield
-        except damage as error:
+        except BaseException as error:
+            if not isinstance(error, damage):
+                raise
             reason = str(error).partition("\n")[0]
             raise InputError(f"{self.name} cannot be read as Parquet: {reason}. Save it again.") from error
 

@@ -41,7 +41,7 @@ def index_series(index: Any) -> Series:
     ([2020, 2021], [5.0, 8.0], [0.198, 0.472])
     """
     source = open_index(index)
-    columns = source.columns
+    columns = [name for name in ("year", "level", "se", "cv", "estimable", "log_effect") if source.has(name)]
     year = "level" if "level" in columns and "year" not in columns else "year"
     error = next((name for name in ("se", "cv") if name in columns), None)
     flags = ["estimable"] if "estimable" in columns else []

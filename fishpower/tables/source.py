@@ -78,6 +78,10 @@ class Source(ABC):
             )
         return matches[0]
 
+    def has(self, column: str) -> bool:
+        """Tell whether a name means any column, as `resolve` reads it."""
+        return bool(self._matches(derived[1] if (derived := self._derived(column)) else column))
+
     def _matches(self, column: str) -> list[str]:
         """Return the column of this very name, or else those that differ only in letter case and spaces."""
         columns = self.columns
