@@ -13,6 +13,7 @@ _HOMES = {
     "solve": "linear.solve",
     "Solution": "linear.solve",
     "fit": "power.fit",
+    "fit_species": "power.species",
     "Fit": "power.result",
     "simulate_fleet": "power.simulate",
     "open_table": "tables.read",
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from fishpower.power.reduction import Reduction as Reduction
     from fishpower.power.result import Fit as Fit
     from fishpower.power.simulate import simulate_fleet as simulate_fleet
+    from fishpower.power.species import fit_species as fit_species
     from fishpower.power.trips import TripFit as TripFit
     from fishpower.power.trips import fit_trips as fit_trips
     from fishpower.power.trips import simulate_trips as simulate_trips

@@ -12,13 +12,17 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def add_model(parser: argparse.ArgumentParser) -> _options.Flags:
+def add_model(parser: argparse.ArgumentParser, *, several_species: bool = False) -> _options.Flags:
     """Add the logbook and the flags that name its columns; return their group."""
     parser.add_argument(
         "logbook", nargs="+", metavar="LOGBOOK", help="a table with one row a haul; several are read as one"
     )
     flags = parser.add_argument_group("model")
-    _options.add_column(flags, "catch", "the catch")
+    if several_species:
+        meaning = "the catch, or one column a species, such as cod,ling (default: catch)"
+        flags.add_argument("--catch", action="append", metavar="COLUMNS", help=meaning)
+    else:
+        _options.add_column(flags, "catch", "the catch")
     effort = flags.add_mutually_exclusive_group()
     _options.add_column(effort, "effort", "the fishing effort")
     effort.add_argument("--no-effort", action="store_true", help="the catch column is a CPUE already")

@@ -79,8 +79,8 @@ def _curve(column: str, kind: str, size: Any) -> Curve:
         knots = np.empty(0)
     if knots.ndim != 1 or not (2 <= len(knots) <= most + 1 and np.isfinite(knots).all()):
         raise InputError(
-            f"The spline of {column!r} is given as {size!r}. Give its degrees of freedom, a whole number from "
-            f"1 to {most}, or a list of its knots with both ends, such as [20, 60, 120, 400]."
+            f"The spline of {column!r} is given as {size!r}. Give its degrees of freedom, a whole number "
+            f"from 1 to {most}, or a list of its knots with both ends, such as [20, 60, 120, 400]."
         )
     if (np.diff(knots) <= 0).any():
         raise InputError(f"The knots of {column!r} are {knots.tolist()}. Give each once, in rising order.")

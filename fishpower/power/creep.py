@@ -35,5 +35,5 @@ def _numbers(years: Array) -> Floats:
     except (TypeError, ValueError):
         pass
     raise InputError(
-        f"Effort creep needs years that are numbers, and these are {listing(years, 4)}. Give them as 2019, say."
+        f"Effort creep needs years that are numbers, and these are {listing(years, 4)}. Write them as 2019."
     )

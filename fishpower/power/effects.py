@@ -84,11 +84,19 @@ def effect_columns(
     df: float,
     confidence: float,
 ) -> dict[str, Array]:
-    """Return the columns of an effect table, with t intervals on df degrees of freedom."""
+    """Return the columns of an effect table."""
+    intervals = interval_columns(log_effect, se, estimable, df, confidence)
+    return {"level": level, "n": n, "weight": weight, **intervals, "component": component}
+
+
+def interval_columns(
+    log_effect: Floats, se: Floats | None, estimable: Flags, df: float, confidence: float
+) -> dict[str, Array]:
+    """Return estimates with t intervals on df degrees of freedom."""
     log_effect = np.where(estimable, log_effect, np.nan)
     with np.errstate(over="ignore"):
         if se is None:
-            se = lower = upper = np.full(len(level), np.nan)
+            se = lower = upper = np.full(len(log_effect), np.nan)
         else:
             from scipy.special import stdtrit
 
@@ -97,14 +105,10 @@ def effect_columns(
             lower, upper = np.exp(log_effect - reach), np.exp(log_effect + reach)
         estimate = np.exp(log_effect)
     return {
-        "level": level,
-        "n": n,
-        "weight": weight,
         "log_effect": log_effect,
         "se": se,
         "estimate": estimate,
         "lower": lower,
         "upper": upper,
         "estimable": estimable,
-        "component": component,
     }

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 from fishpower._errors import InputError, warn
 from fishpower._machine import thread_count
 from fishpower._result import records_call
 from fishpower.linear.model import LinearModel
+from fishpower.power.choices import CoreRule, settled, with_choices
 from fishpower.power.families import NamedFamily
 from fishpower.power.grouped_fit import GroupedFit
 from fishpower.power.logbook import Logbook
 from fishpower.power.result import Fit
-from fishpower.power.sample import Sample
+from fishpower.power.sample import Sample, changed
 from fishpower.power.stream import tally_of
 from fishpower.power.terms import Columns, Design
 from fishpower.tables.read import open_table
@@ -30,7 +31,13 @@ def fit(
     year: str | None = None,
     factors: str | Iterable[Columns] = (),
     covariates: Columns = (),
+    splines: Columns | Mapping[str, int | Sequence[float]] = (),
+    polynomials: Columns | Mapping[str, int] = (),
     weights: str | None = None,
+    min_years: int = 1,
+    min_rows: int = 1,
+    min_rows_per_year: int = 1,
+    creep: float = 0.0,
     family: str = "lognormal",
     tweedie_power: float | None = None,
     grouped: bool = False,
@@ -49,6 +56,12 @@ def fit(
     same terms twice: to the log odds of any catch, and to the positive rows. All but "lognormal" hold the
     rows in memory.
 
+    splines and polynomials name covariates that enter as curves: natural cubic splines of 4 degrees of
+    freedom with knots at quantiles, and quadratics. A mapping such as {"depth": 3} sets another size, or a
+    spline's knots with both ends. The core fleet is the vessels with min_rows usable rows, and min_years
+    years of min_rows_per_year rows each; the others are dropped and counted. creep=0.02 takes a unit of
+    effort to catch 2% more each year, and divides the index by that.
+
     Files, iterables and Dask DataFrames are summed in batches. grouped=True says that each vessel's rows are
     together: vessels are then forgotten as they end, and one that comes back is an error.
 
@@ -59,6 +72,8 @@ def fit(
     >>> fit(logbook).powers(reference="A")["estimate"].round(6).to_list()
     [1.0, 3.0]
     """
+    if isinstance(catch, list | tuple):
+        raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
     chosen = NamedFamily.of(family, tweedie_power)
     threads = thread_count(threads)
     design = Design.of(
@@ -71,7 +86,15 @@ def fit(
         covariates=covariates,
         weights=weights,
     )
+    design = with_choices(design, splines, polynomials, creep)
+    rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(design)
+    if grouped and (design.curves or design.creep or rule != CoreRule()):
+        raise InputError(
+            "A grouped fit takes no spline, polynomial, core fleet or creep. Leave grouped out: the logbook "
+            "is still read in batches."
+        )
     source = open_table(data)
+    design = settled(design, rule, source, threads, zeros=chosen.keeps_zeros)
     if grouped:
         if family != "lognormal":
             raise InputError(
@@ -87,6 +110,10 @@ def fit(
     else:
         sample, dropped = Sample.held(source, design, threads, zeros=chosen.keeps_zeros)
         result = Fit._of(chosen, chosen.fit(sample), dropped)
+    if design.core is not None and result.n_obs != design.core.facts["rows_kept"]:
+        raise changed(source)
+    if design.creep:
+        result._inference.log_creep(design.with_role("year") or 0)  # refuses years that are not numbers
     for doubt in result._doubts:
         warn(doubt)
     return result

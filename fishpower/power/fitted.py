@@ -242,6 +242,12 @@ class Fitted(Result):
             "rss": self.rss,
             "sigma2": self.sigma2,
         }
+        if design.core is not None:
+            facts["core_fleet"] = design.core.facts
+        if design.curves:
+            facts["knots"] = {curve.name: list(curve.knots) for curve in design.curves}
+        if design.creep and self.family != "binomial":
+            facts["creep"] = design.creep
         if len(self._parts) > 1:
             facts["parts"] = dict(zip(PART_NAMES, map(_part_facts, self._parts), strict=True))
         elif part.family != NORMAL:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
-from fishpower.linear.families import NORMAL
+from fishpower.linear.families import BINOMIAL, NORMAL
 from fishpower.linear.model import block_slices
 from fishpower.power import delta
 from fishpower.power.clusters import FEW_CLUSTERS, Clusters
@@ -56,7 +56,7 @@ class Inference:
     def log_creep(self, term: int) -> Floats | float:
         """Return the part of each level's effect that is put down to effort creep."""
         design = self._sample.design
-        if not design.creep or term != design.with_role("year"):
+        if not design.creep or term != design.with_role("year") or self._parts[-1].family == BINOMIAL:
             return 0.0
         years = self._sample.levels[term].shown()
         return log_creep(design.creep, years, years)

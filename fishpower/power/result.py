@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError, check_choice
+from fishpower.power import area
 from fishpower.power.anova import anova_columns, deviance_columns
+from fishpower.power.area_sizes import read_areas
+from fishpower.power.curve import curve_columns
+from fishpower.power.effort import effort_columns
 from fishpower.power.fitted import Fitted
 from fishpower.power.inference import PART_NAMES
 from fishpower.power.part import prior
 from fishpower.power.predict import predict
+from fishpower.power.sample import require_second_pass
 from fishpower.power.terms import Columns
 from fishpower.power.uncertainty import Options
+from fishpower.tables.read import open_table
 
 
 class Fit(Fitted):
@@ -59,7 +66,8 @@ class Fit(Fitted):
         """Return the abundance index by year, as `effects` does, with the column `nominal` added.
 
         nominal is the year's mean CPUE, under the fit's weights and the same reference: the geometric mean
-        for the lognormal family, and the arithmetic mean for the others.
+        for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of the
+        estimate, and not out of nominal.
         """
         options, year = Options(se, cluster, replicates, rng, threads), self._with_role("year", "index")
         columns = self._inference.columns(year, reference, options, confidence, bias_correction)
@@ -117,8 +125,111 @@ class Fit(Fitted):
         fit adds `presence`, the mean chance of a catch over all the rows when each is moved to the level; its
         estimate is that times the effect among positive rows.
         """
-        options, term = Options(se, cluster, replicates, rng, threads), self._design.find(column)
+        options, term = Options(se, cluster, replicates, rng, threads), self._with_levels(column)
         return self._table(self._inference.columns(term, reference, options, confidence, bias_correction))
+
+    def _with_levels(self, column: Columns) -> int:
+        if curve := self._design.curve_at(term := self._design.find(column)):
+            raise InputError(
+                f"{curve.name} has no single slope. Ask for curve({curve.column!r}), or for parameters() and "
+                "covariance() with no column."
+            )
+        return term
+
+    def curve(
+        self,
+        column: str,
+        reference: float | None = None,
+        se: str | None = "classical",
+        *,
+        at: Any = None,
+        cluster: Columns | None = None,
+        replicates: int = 200,
+        rng: np.random.Generator | int | None = None,
+        threads: int | None = None,
+        confidence: float = 0.95,
+    ) -> Table:
+        """Return the effect of a spline or polynomial at 101 values over its span, or at those given.
+
+        The effect is 1 where the covariate equals reference, or else has a geometric mean of 1 over the
+        fitted rows. The columns are value, log_effect, se, estimate, lower, upper (a band that holds point by
+        point) and estimable. A delta fit has a curve for each `part`: the odds of a catch, and its size. The
+        errors are those of `effects`.
+        """
+        options = Options(se, cluster, replicates, rng, threads)
+        return self._table(curve_columns(self, column, at, reference, options, confidence))
+
+    def area_index(
+        self,
+        areas: Any,
+        reference: Any = None,
+        se: str | None = "classical",
+        *,
+        size: str | None = None,
+        stratum: Columns | None = None,
+        empty: str = "impute",
+        cluster: Columns | None = None,
+        replicates: int = 200,
+        rng: np.random.Generator | int | None = None,
+        threads: int | None = None,
+        confidence: float = 0.95,
+    ) -> Table:
+        """Return the index I[year] = sum over strata of area[stratum] x density[year, stratum].
+
+        The densities come from the same rows and terms, with year x stratum in place of year + stratum. areas
+        is a mapping of stratum to area, or a table with the stratum's columns and the column `size`, which
+        need not be named if there is no other. stratum names another factor that has the areas.
+
+        empty is the rule for a cell with no density: "impute" fills it as year effect x stratum effect,
+        fitted to the other cells; "common" counts only the strata fished in every year; "zero" takes it to
+        hold no fish; "refuse" raises an error.
+
+        The columns are level (the year), n, log_effect, se, estimate, lower, upper, estimable, empty_cells,
+        area_fished (the share of the area whose own density counts) and imputed (a share of the estimate).
+        reference and the errors are those of `index`, carried through the sum and the rule to first order.
+        """
+        options, columns = Options(se, cluster, replicates, rng, threads), area.area_columns(self, stratum)
+        cells = self._cells(columns)
+        sizes = read_areas(areas, size, columns, cells.strata)
+        return self._table(area.index_columns(cells, sizes, empty, reference, options, confidence))
+
+    @cached_property
+    def _crossed(self) -> dict[tuple[str, ...], area.Crossed]:
+        return {}
+
+    def _cells(self, columns: tuple[str, ...]) -> area.Crossed:
+        if columns not in self._crossed:
+            self._crossed[columns] = area.crossed(self, columns)
+        return self._crossed[columns]
+
+    def standardised_effort(
+        self,
+        reference: Any = None,
+        se: str | None = "classical",
+        *,
+        data: Any = None,
+        cluster: Columns | None = None,
+        replicates: int = 200,
+        rng: np.random.Generator | int | None = None,
+        threads: int | None = None,
+        confidence: float = 0.95,
+    ) -> Table:
+        """Return effort x power x creep by vessel and year: its worth in the reference vessel's effort.
+
+        Every row with a vessel, a year and an effort counts, fitted or not, since a haul that caught nothing
+        was still made. data is another table with those columns. A vessel with no power gets NaN.
+
+        The columns are vessel, year, n, effort, power, creep (1 in the first year fitted), se (that of the
+        log power), estimate, lower and upper. reference and the errors are those of `powers`.
+        """
+        options = Options(se, cluster, replicates, rng, threads)
+        vessel = self._with_role("vessel", "standardised effort")
+        if data is None:
+            require_second_pass(self._sample.source, "Standardised effort")
+        powers = self._inference.columns(vessel, reference, options, confidence, None)
+        return self._table(
+            effort_columns(self, self._sample.source if data is None else open_table(data), powers)
+        )
 
     def parameters(self) -> Table:
         """Return term, level and coefficient for every finite parameter, in the order of `covariance()`.
@@ -148,7 +259,7 @@ class Fit(Fitted):
             raise InputError("A covariance needs a kind of error. Leave se at 'classical'.")
         options = Options(se, cluster, replicates, rng, threads).checked()
         if column is not None:
-            return self._inference.covariance(self._design.find(column), reference, options)
+            return self._inference.covariance(self._with_levels(column), reference, options)
         if reference is not None:
             raise InputError("A reference belongs to one term. Name its column too.")
         return self._inference.whole_covariance(options)

@@ -16,6 +16,7 @@ def summarise(facts: dict[str, Any]) -> Summary:
         *(("Read as", note) for note in facts["reading"]),
         ("Rows", f"{facts['n_obs']:,} fitted, {sum(dropped.values()):,} dropped"),
         *(("Dropped", f"{rows:,} for {reason}") for reason, rows in dropped.items()),
+        *_choice_lines(facts),
         ("Levels", ", ".join(f"{name} {size:,}" for name, size in facts["levels"].items())),
         ("Components", f"{facts['n_components']:,}"),
         *_fit_lines(facts),
@@ -23,6 +24,19 @@ def summarise(facts: dict[str, Any]) -> Summary:
     ]
     power = f" (power {facts['tweedie_power']:g})" if "tweedie_power" in facts else ""
     return Summary.of(f"Fishing power and abundance, {facts['family']}{power}", lines)
+
+
+def _choice_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = []
+    if core := facts.get("core_fleet"):
+        kept = f"{core['vessels_kept']:,} of {core['vessels']:,} vessels"
+        lines.append(("Core fleet", f"{kept} and {core['catch_share']:.1%} of the catch ({core['rule']})"))
+    for name, knots in facts.get("knots", {}).items():
+        between = " to " if len(knots) == 2 else ", "
+        lines.append(("Curve", f"{name} on {between.join(f'{knot:.6g}' for knot in knots)}"))
+    if "creep" in facts:
+        lines.append(("Effort creep", f"{100 * facts['creep']:g}% a year, as set; taken out of the index"))
+    return lines
 
 
 def _fit_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:

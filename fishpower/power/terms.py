@@ -105,7 +105,7 @@ def align(
 def settle(
     levels: list[Levels], sums: _Sums, final_type: Callable[[Array], Array]
 ) -> tuple[list[Levels], _Sums]:
-    """Return the levels in their final type and order, which a source knows at its end, and the sums over them."""
+    """Return the levels in their final type and order, known at a source's end, and the sums over them."""
     levels = list(levels)
     for factor, own in enumerate(levels):
         typed = Levels(tuple(final_type(part) for part in own.parts))

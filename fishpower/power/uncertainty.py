@@ -81,6 +81,15 @@ class Errors(ABC):
     @abstractmethod
     def covariance(self, gradients: list[Gradient], lambdas: Floats) -> Floats: ...
 
+    def combined_variances(self, gradients: list[Gradient], lambdas: Floats, matrix: Floats) -> Floats:
+        """Return the variances of matrix @ effects. For a factor, each row must sum to zero."""
+        size = len(matrix)
+        combined = [
+            Gradient(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
+            for own in gradients
+        ]
+        return self.variances(combined, np.zeros(size))
+
 
 def errors_of(parts: list[Part], options: Options, clusters: Clusters | None) -> Errors:
     """parts are those that have a model; clusters are needed for the CLUSTERED kinds."""
@@ -231,7 +240,17 @@ class _Resampled(Errors):
 
     def _root(self, gradients: list[Gradient], lambdas: Floats) -> Floats:
         with serial_blas:
+            return self._scaled(*self._departures(gradients, lambdas))
+
+    def combined_variances(self, gradients: list[Gradient], lambdas: Floats, matrix: Floats) -> Floats:
+        with serial_blas:
             values, known = self._departures(gradients, lambdas)
+            # A level that a replicate loses keeps its fitted value. A lost slope bends the whole curve.
+            usable = known.any(axis=0) if lambdas.any() else (matrix != 0) @ ~known == 0
+            values = matrix @ (values * known)
+        return (self._scaled(values, np.broadcast_to(usable, values.shape)) ** 2).sum(axis=1)
+
+    def _scaled(self, values: Floats, known: Flags) -> Floats:
         counts = known.sum(axis=1, keepdims=True).astype(float)
         counts[counts < 2] = np.nan
         centred = (values - (values * known).sum(axis=1, keepdims=True) / counts) * known

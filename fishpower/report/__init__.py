@@ -21,7 +21,7 @@ from fishpower._errors import FishpowerWarning, InputError, warn
 
 __all__ = ["write"]
 
-_METHODS = ("power", "trips", "pooled", "hermite", "survey", "biomass", "landings")
+_METHODS = ("power", "choices", "trips", "pooled", "hermite", "survey", "biomass", "landings")
 _HOW_TO_INSTALL = (
     "Plots and the HTML report need matplotlib and jinja2. "
     'To get them, run this in your clone of fishpower: pip install ".[plot]"'

@@ -1,0 +1,67 @@
+"""Several species in one `fishpower fit`: a folder for each, and their main tables stacked beside those."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fishpower._errors import InputError, printable
+from fishpower.cli import _options
+
+_STACKED = ("index.csv", "area_index.csv", "powers.csv")
+
+
+def catch_columns(typed: list[str] | None, source: Any) -> list[str]:
+    """Split at commas, except in the very name of a column, such as 'Catch, kg'."""
+    columns = []
+    for text in typed or ["catch"]:
+        try:
+            columns += [text] if "," not in text or source._matches(text) else _options.column_names(text)
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"--catch {error}.") from None
+    return columns
+
+
+def arguments_of_each(args: argparse.Namespace, species: list[str]) -> list[argparse.Namespace]:
+    """Return the arguments with one catch each and, for several, a folder and warnings of their own."""
+    each = [argparse.Namespace(**vars(args) | {"catch": column}) for column in species]
+    taken: set[str] = set()
+    for own in each if len(each) > 1 else ():
+        # A column's name is the user's text: it must not lead out of the folder, nor into another's.
+        folder = re.sub(r"[^\w-]+", "_", own.catch)[:60].strip("_") or "species"
+        while folder.casefold() in taken:
+            folder += "_"
+        taken.add(folder.casefold())
+        own.out, own.warnings, own.all_warnings = args.out and args.out / folder, [], args.warnings
+    return each
+
+
+@contextmanager
+def named(own: argparse.Namespace, several: bool) -> Iterator[None]:
+    """Name the species in what the terminal shows, and keep its warnings for its own report."""
+    if not several:
+        yield
+        return
+    from fishpower.power.species import about
+
+    head, start = f"{printable(own.catch)}: ", len(own.all_warnings)
+    with about(own.catch):
+        yield
+    own.warnings += [text.removeprefix(head) for text in own.all_warnings[start:]]
+
+
+def stacked_files(files: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Return the main tables of all the species, each under a first column `species`."""
+    import polars as pl
+
+    return {
+        name: pl.concat(
+            (own[name].select(pl.lit(species).alias("species"), pl.all()) for species, own in files.items()),
+            how="diagonal_relaxed",
+        )
+        for name in _STACKED
+        if all(name in own for own in files.values())
+    }

@@ -1,0 +1,79 @@
+"""The table of a fitted spline or polynomial."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats
+from fishpower._errors import InputError, check_confidence, listing, suggestion
+from fishpower.power.effects import interval_columns
+from fishpower.power.estimates import Gradient
+from fishpower.power.fitted import Fitted
+from fishpower.power.inference import PART_NAMES
+from fishpower.power.part import prior
+from fishpower.power.uncertainty import Options
+
+_POINTS = 101
+
+
+def curve_columns(
+    fit: Fitted, column: str, at: Any, reference: Any, options: Options, confidence: float
+) -> dict[str, Array]:
+    options, design = options.checked(), fit._design
+    check_confidence(confidence)
+    curved = [curve.column for curve in design.curves]
+    curve = next((own for own in design.curves if column in (own.column, own.name)), None)
+    if curve is None:
+        known = f"Its curves are of {listing(curved)}." if curved else "Fit it with splines= or polynomials=."
+        raise InputError(f"The model has no curve of {column!r}.{suggestion(column, curved)} {known}")
+    term = design.term_names.index(curve.name)
+    x = np.linspace(curve.knots[0], curve.knots[-1], _POINTS) if at is None else _values("at", at)
+    curve.warn_beyond(x)
+    if reference is None:
+        centre = _mean_basis(fit, design.slopes_of(term))
+    elif len(origin := _values("reference", reference)) == 1:
+        curve.warn_beyond(origin)
+        centre = curve.basis(origin)[:, 0]
+    else:
+        raise InputError(f"The reference of a curve is one value of {curve.column!r}, where it is set to 1.")
+    contrasts = curve.basis(x).T - centre
+
+    # A row for each slope of each part, and the curve of each part as combinations of those.
+    parts, slopes = fit._parts, [len(design.terms) + k for k in design.slopes_of(term)]
+    owner = np.repeat(np.arange(len(parts)), curve.df)
+    parameters = np.concatenate([part.parameters(slope) for part in parts for slope in slopes])
+    coefficients = np.concatenate([part.effects(slope) for part in parts for slope in slopes])
+    known_parts = [all(part.groups(slope)[0] for slope in slopes) for part in parts]
+    matrix, estimable = np.kron(np.eye(len(parts)), contrasts), np.repeat(known_parts, len(x))
+    se, df = None, np.inf
+    if options.se:
+        errors = fit._inference.errors_for(slopes[0], options)
+        gradients = [
+            Gradient.plain(part, np.where((owner == k) & known_parts[k], parameters, -1))
+            for k, part in enumerate(parts)
+            if part.has_model
+        ]
+        se, df = np.sqrt(errors.combined_variances(gradients, np.zeros(len(owner)), matrix)), errors.df
+    named = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
+    values = interval_columns(matrix @ np.nan_to_num(coefficients), se, estimable, df, confidence)
+    return named | {"value": np.tile(x, len(parts))} | values
+
+
+def _values(option: str, given: Any) -> Floats:
+    try:
+        values = np.atleast_1d(np.array(given, float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not (len(values) and np.isfinite(values).all()):
+        raise InputError(f"{option} must hold finite values of the covariate.")
+    return values
+
+
+def _mean_basis(fit: Fitted, slopes: list[int]) -> Floats:
+    if fit.family == "lognormal":
+        sums = fit._model.sums
+        return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[slopes]
+    rows = fit._rows("A curve").rows
+    return np.array([np.average(rows.covariates[k], weights=prior(rows)) for k in slopes])

@@ -1,0 +1,77 @@
+"""Standardised effort: what each vessel's effort is worth in that of the reference vessel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats
+from fishpower._errors import InputError, listing, warn
+from fishpower._machine import thread_count
+from fishpower.linear.codes import cross
+from fishpower.linear.sums import Rows
+from fishpower.power.creep import log_creep
+from fishpower.power.fitted import Fitted
+from fishpower.power.hauls import clean
+from fishpower.power.stream import batches_with_progress
+from fishpower.power.tally import Tally, add_tallies
+from fishpower.power.terms import Design, Levels
+from fishpower.tables.source import Batch, Source
+
+
+def effort_columns(fit: Fitted, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
+    """powers are the columns of the vessels' table."""
+    design = fit._design
+    if design.effort is None or fit.family == "binomial":
+        raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
+    terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
+    levels, rows, effort = _totals(
+        source, Design(design.effort, None, terms), thread_count(fit._sample.threads)
+    )
+    places = fit._levels[0].find(levels[0])
+    power, se, lower, upper = (
+        np.append(powers[name], np.nan)[places] for name in ("estimate", "se", "lower", "upper")
+    )
+    columns = {term.role: own.shown() for term, own in zip(terms, levels, strict=True)}
+    creep = np.ones(len(rows))
+    if design.creep:
+        creep = np.exp(log_creep(design.creep, columns["year"], fit._levels[1].shown()))
+    if (unrated := np.isnan(power)).any():
+        vessels = list(dict.fromkeys(columns["vessel"][unrated]))
+        warn(
+            f"Standardised effort is NaN for {effort[unrated].sum() / effort.sum():.1%} of the effort: "
+            f"that of the vessels with no fitted power ({listing(vessels, 4)})."
+        )
+    return columns | {
+        "n": rows,
+        "effort": effort,
+        "power": power,
+        "creep": creep,
+        "se": se,
+        "estimate": effort * creep * power,
+        "lower": effort * creep * lower,
+        "upper": effort * creep * upper,
+    }
+
+
+def _totals(source: Source, design: Design, threads: int) -> tuple[list[Levels], Array, Floats]:
+    """Return the labels, rows and total of design.catch for each vessel and year, a batch at a time."""
+
+    def tally(batch: Batch) -> Tally:
+        hauls, effort = clean(batch, design, threads, keep_zeros=True), batch.numbers[design.catch]
+        codes, parents = cross(list(hauls.rows.factors), threads)
+        parts = (part[at] for own, at in zip(hauls.levels, parents, strict=True) for part in own.parts)
+        rows = Rows([codes], effort if hauls.kept is None else effort[hauls.kept])
+        return Tally.of(replace(hauls, rows=rows, levels=[Levels(tuple(parts))]), threads)
+
+    total = add_tallies(map(tally, batches_with_progress(source, design, threads)))
+    sums, (cells,) = total.settled(source)
+    if total.dropped:
+        reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())
+        warn(f"Rows are left out of the standardised effort: {reasons}.")
+    counts, _, totals = sums.margins[0]
+    split = len(design.terms[0].columns)
+    levels = [Levels(parts) for parts in (cells.parts[:split], cells.parts[split:]) if parts]
+    return levels, counts, np.maximum(totals[:, -1] + counts * sums.shift[-1], 0)
