@@ -33,16 +33,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     fleet = fp.simulate_fleet(rng=args.seed)
     fit = fp.fit(fleet.logbook, year="year", threads=args.threads)
-    files = {
+    files: dict[str, Any] = {
         "logbook.csv": fleet.logbook,
         "powers.csv": fit.powers(),
         "strata.csv": fit.effects("stratum"),
         "index.csv": fit.index(),
         "summary.json": fit._facts(),
     }
-    written = deliver(args, files | _inputs(args.seed) if args.out else files, fit)
-    powers = _beside_truth(fit.powers(), fleet.powers, "vessel")
-    index = _beside_truth(fit.index(), fleet.index, "year")
+    written = deliver(args, files | _inputs(args.seed) if args.out else files, fit, options={"tables": files})
+    powers = _beside_truth(files["powers.csv"], fleet.powers, "vessel")
+    index = _beside_truth(files["index.csv"], fleet.index, "year")
 
     show_text("A simulated fleet: the stock declines while better vessels replace the old ones.\n")
     show_text(fit.summary())

@@ -87,14 +87,21 @@ def positions(axes: Axes, levels: ArrayLike) -> Floats:
             )
         axes.ticklabel_format(axis="x", useOffset=False)
         return values.astype(float)
-    _name_ticks(axes, values, np.arange(len(values)))
+    name_ticks(axes, values, np.arange(len(values)))
     return np.arange(len(values), dtype=float)
 
 
-def _name_ticks(axes: Axes, names: Any, places: Any) -> None:
+def name_ticks(axes: Axes, names: Any, places: Any) -> None:
+    """Name the places along x, or an even selection of them."""
     step = max(1, -(-len(names) // _MOST_NAMES))
     shown = [label(name, 18) for name in names[::step]]
     axes.set_xticks(places[::step], shown, rotation=90 if sum(map(len, shown)) > 50 else 0, fontsize="small")
+
+
+def make_room_for_names(figure: Figure, axes: Axes) -> None:
+    """Make the figure taller by the length of upright names along x, which would squeeze the drawing."""
+    upright = [len(text.get_text()) for text in axes.get_xticklabels() if text.get_rotation() == 90]
+    figure.set_figheight(figure.get_figheight() + 0.07 * max(upright, default=0))
 
 
 def log_axis(axes: Axes, which: str = "y") -> None:
@@ -146,9 +153,15 @@ def ranked(axes: Axes, levels: ArrayLike, estimate: ArrayLike, lower: ArrayLike,
     axes.vlines(at[::step], low, high, color=BLUE, alpha=0.5 if few else 0.3, linewidth=1.5 if few else 0.8)
     axes.plot(at, values[order], "o", color=BLUE, markersize=4 if few else 1.5)
     if few:
-        _name_ticks(axes, np.asarray(levels)[order], at)
+        name_ticks(axes, np.asarray(levels)[order], at)
     else:
         axes.set_xlabel("Rank" if step == 1 else f"Rank (one interval in {step:,} is drawn)")
+
+
+def dots(axes: Axes, x: ArrayLike, y: ArrayLike) -> None:
+    """Draw points, smaller and fainter as there are more. Unlike scatter, it suits log axes."""
+    size, alpha = (5, 0.8) if np.size(x) <= 200 else (3, 0.5) if np.size(x) <= _MOST_POINTS else (1.8, 0.3)
+    axes.plot(x, y, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=alpha, rasterized=True)
 
 
 def scatter(axes: Axes, x: ArrayLike, y: ArrayLike, *, colour: str = BLUE) -> None:

@@ -2,7 +2,8 @@
 
 Two cells with n rows, sum S and sum of squares Q hold n n' pairs whose products add up to S S'. Within one
 cell the ordered pairs number n^2 - n, and their products add up to S^2 - Q. The correlation of a class of
-pairs is sum(r r') / sum((r^2 + r'^2) / 2), which lies between -1 and 1.
+pairs is sum(r r') / sum((r^2 + r'^2) / 2), which lies between -1 and 1. Among independent rows the products
+are uncorrelated, so its standard error is 1 / sqrt(pairs).
 """
 
 from __future__ import annotations
@@ -25,7 +26,8 @@ def _sums(cells: Ints, values: Floats, size: int = 0) -> tuple[Floats, Floats, F
 def _correlations(pairs: Floats, products: Floats, squares: Floats) -> dict[str, Array]:
     known = (pairs > 0) & (squares > 0)
     correlation = np.divide(products, squares, out=np.full(len(pairs), np.nan), where=known)
-    return {"pairs": np.rint(pairs).astype(np.int64), "correlation": correlation}
+    se = np.where(known, pairs, np.nan) ** -0.5
+    return {"pairs": np.rint(pairs).astype(np.int64), "correlation": correlation, "se": se}
 
 
 def _occupied(keys: Ints) -> tuple[Ints, Ints]:

@@ -97,12 +97,8 @@ class Diagnostics:
     def _years(self) -> Array:
         return self._fit._levels[self._year].shown()
 
-    def _term(self, term: Columns) -> int:
-        names = list(self._fit._term_names)
-        return names.index(term) if isinstance(term, str) and term in names else self._fit._design.find(term)
-
     def _factor(self, term: Columns) -> int:
-        if (position := self._term(term)) >= len(self._fit._levels):
+        if (position := self._fit._design.find(term)) >= len(self._fit._levels):
             raise InputError(f"{term!r} is a covariate. Name a factor, such as 'vessel' or 'stratum'.")
         return position
 
@@ -111,7 +107,7 @@ class Diagnostics:
         return take_steps(self._fit)
 
     def terms(self) -> Table:
-        """Return a row for each term as it is added, the year first: df, deviance, explained, cumulative, aic.
+        """Return a row a term as each is added, the year first: df, deviance, explained, cumulative, aic.
 
         deviance is what is left, explained the term's share of the constant model's deviance, and cumulative
         the share so far; a delta fit also gives that for each part. The quasi-Poisson has no AIC.
@@ -172,6 +168,8 @@ class Diagnostics:
         return layout_of(fit, term, self._year, self._rows(), values)
 
     def _covariate(self, term: int) -> Floats:
+        if curve := self._fit._design.curve_at(term):
+            return self._rows((), [curve.column]).numbers[curve.column]
         return self._rows().rows.covariates[term - len(self._fit._levels)]
 
     def cdi(self, term: Columns = "vessel") -> Cdi:
@@ -179,7 +177,7 @@ class Diagnostics:
 
         A covariate is cut into at most 15 classes of about equal rows, each named by its mean.
         """
-        fit, position = self._fit, self._term(term)
+        fit, position = self._fit, self._fit._design.find(term)
         levels, effects, counts = self._layout(position)
         if position < len(fit._levels):
             coefficients = fit.effects(term)
@@ -219,7 +217,7 @@ class Diagnostics:
         return self._fit._table(spread.qq_columns(self._residuals.values))
 
     def variance(self, term: Columns = "vessel", *, confidence: float = 0.95) -> Table:
-        """Return the residual variance in each level of a factor: level, n, df, variance, ratio, lower, upper.
+        """Return the residual variance by a factor's levels: level, n, df, variance, ratio, lower, upper.
 
         ratio is to the variance of all rows. Its chi-square interval holds for normal residuals.
         """
@@ -231,7 +229,7 @@ class Diagnostics:
     def time_correlation(
         self, time: Columns | None = None, *, within: Columns = "vessel", lags: int = 20, step: float = 1
     ) -> Table:
-        """Return lag, unit, pairs and correlation, over all pairs of rows in one level of `within`.
+        """Return lag, unit, pairs, correlation and se, over all pairs of rows in one level of `within`.
 
         time is a column of dates or numbers, cut into steps; the default is the year. With several columns,
         such as ["year", "month"], the last is the time and pairs share the others. Lag 0 is the same step.
@@ -260,7 +258,7 @@ class Diagnostics:
     def space_correlation(
         self, x: str, y: str, *, degrees: bool = True, classes: int = 12, reach: float | None = None
     ) -> Table:
-        """Return lower, upper, mean distance, pairs and correlation, over all pairs of rows in one year.
+        """Return lower, upper, mean distance, pairs, correlation and se, over all pairs of rows in one year.
 
         x and y are columns of longitude and latitude, and distances are great circles in km; with
         degrees=False they are plane coordinates. The classes go up to reach, or half the greatest distance.
@@ -311,8 +309,8 @@ class Diagnostics:
         """Regress log power on traits: term, estimate, se, lower, upper, p, robust_se (HC1), n, r_squared.
 
         table has one row a vessel, named in the logbook's vessel column or else in `vessel`. The traits are
-        `columns`, by default all the others, and those in `log`, which enter by their logarithm. Numbers get a
-        slope, and text a difference from its first label. weights is "precision" (1 / se^2) or "rows".
+        `columns`, by default all the others, and those in `log`, which enter by their logarithm. Numbers get
+        a slope, and text a difference from its first label. weights is "precision" (1 / se^2) or "rows".
         """
         return self._fit._table(self._regression(table, columns, log, vessel, weights, confidence).columns)
 

@@ -1,0 +1,125 @@
+"""The figures and sections that logbook, pooled and trip fits share, drawn from their tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fishpower._arrays import Floats, Table
+from fishpower._errors import InputError
+from fishpower.report import style
+from fishpower.report.page import Page
+
+ROLES = ("year", "vessel", "stratum")
+_TITLES = {"year": "Abundance index", "vessel": "Fishing powers", "stratum": "Density by stratum"}
+_FILES = {"year": "index.csv", "vessel": "powers.csv", "stratum": "strata.csv"}
+_COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal")
+_MOST_ROWS, _MOST_YEARS = 15, 200
+
+
+def index_figure(table: Table) -> Figure:
+    figure, axes = style.new_figure()
+    style.series(axes, table["level"], table["estimate"], table["lower"], table["upper"], name="Standardised")
+    if "nominal" in _names(table):
+        style.series(
+            axes, table["level"], table["nominal"], name="Nominal", colour=style.GREY, linestyle="--"
+        )
+    axes.set(xlabel="Year", ylabel="Relative abundance", ylim=(0, None))
+    axes.legend(frameon=False)
+    return figure
+
+
+def ranked_figure(table: Table, name: str) -> Figure:
+    figure, axes = style.new_figure()
+    estimates = np.asarray(table["estimate"])
+    style.ranked(axes, table["level"], estimates, table["lower"], table["upper"])
+    axes.set_ylabel(name)
+    style.make_room_for_names(figure, axes)
+    if (known := estimates[np.isfinite(estimates) & (estimates >= 0)]).size:
+        # One level that is barely known must not flatten all the others.
+        top = min(1.1 * np.nanmax(np.fmax(np.asarray(table["upper"]), estimates)), 3 * known.max())
+        bottom = max(0.9 * np.nanmin(np.fmin(np.asarray(table["lower"]), estimates)), known.min() / 3)
+        axes.set_ylim(bottom or -0.03 * top, top)
+        if bottom:
+            style.log_axis(axes)
+    return figure
+
+
+def residual_figure(fitted: Floats, residuals: Floats, fitted_name: str) -> Figure:
+    figure, (against, histogram, qq) = style.new_figure(columns=3, height=3.1)
+    style.scatter(against, fitted, residuals)
+    against.axhline(0, color=style.ORANGE, linewidth=1)
+    against.set(xlabel=fitted_name, ylabel="Residual")
+    against.locator_params(axis="x", nbins=4)
+    style.histogram(histogram, residuals)
+    histogram.locator_params(axis="x", nbins=4)
+    style.qq(qq, residuals)
+    return figure
+
+
+def caption(reference: Any, errors: str | None, confidence: float, counted: str = "rows") -> str:
+    if isinstance(reference, Mapping | list):
+        mean = "the geometric mean of " if len(reference) > 1 else ""
+        reference = mean + ", ".join(map(str, reference))
+    text = f"Relative to {'the geometric mean' if reference is None else reference}; n counts {counted}."
+    if errors is None:
+        return text
+    return f"{text} {100 * confidence:g}% intervals. Standard errors: {errors}, on the log scale."
+
+
+def add_effects(page: Page, role: str, table: Table, note: str) -> None:
+    """Add the section of the index, the powers or the strata."""
+    page.section(_TITLES[role])
+    if role == "year":
+        page.figure(index_figure(table), note)
+    else:
+        page.figure(ranked_figure(table, "Fishing power" if role == "vessel" else "Relative density"), note)
+    names = _names(table)
+    columns = [name for name in _COLUMNS if name in names]
+    if "estimable" in names and not (estimable := np.asarray(table["estimable"])).all():
+        page.text(f"{(~estimable).sum():,} of the {len(estimable):,} levels have no estimate to draw.")
+        columns += [name for name in ("estimable", "component", "separated") if name in names]
+    page.table(table, columns=columns, most_rows=_MOST_YEARS if role == "year" else _MOST_ROWS)
+
+
+def add_logbook(
+    page: Page, result: Any, tables: Mapping[str, Any], defaults: Mapping[str, Callable[[], Table]]
+) -> None:
+    """Add the rows kept and dropped, then each role's table: that written, or else its default."""
+    counts = {"Fitted": result.n_obs} | {f"Dropped for {why}": n for why, n in result.dropped.items()}
+    total = sum(counts.values())
+    page.section("Data kept and dropped", "" if result.dropped else "No row was dropped.")
+    shares = [f"{n / total:.2%}" if 1e4 * n >= total else "under 0.01%" for n in counts.values()]
+    page.table({"rows": list(counts), "n": list(counts.values()), "share": shares})
+    for role in ROLES:
+        with left_out(page, _TITLES[role]):
+            if _FILES[role] in tables:
+                add_effects(page, role, tables[_FILES[role]], _written_caption(role, tables))
+            elif role in defaults and result._design.with_role(role) is not None:
+                add_effects(page, role, defaults[role](), caption(None, "classical", 0.95))
+
+
+def _written_caption(role: str, tables: Mapping[str, Any]) -> str:
+    """Read the options from summary.json, which holds them by role or else by option."""
+    told = tables.get("summary.json", {}).get("tables", {})
+    options = told.get(role) or told | {"reference": told.get("reference", {}).get(role)}
+    errors = told.get("errors", {}).get(_FILES[role], "classical")
+    text = caption(options["reference"], errors, options.get("confidence", 0.95))
+    return text + (" Estimates carry Laurent's correction." if options.get("bias_correction") else "")
+
+
+@contextmanager
+def left_out(page: Page, what: str) -> Iterator[None]:
+    """Put the reason on the page in place of a part that cannot be had."""
+    try:
+        yield
+    except (InputError, OSError, MemoryError) as error:
+        page.text(f"{what}: left out. {str(error) or 'There is too little memory.'}")
+
+
+def _names(table: Table) -> list[str]:
+    return list(table if isinstance(table, Mapping) else table.columns)

@@ -1,0 +1,168 @@
+"""Plots and the report of a logbook fit. The plots of diagnostics also take the result of fp.diagnose."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fishpower.power.diagnostics import Diagnostics, diagnose
+from fishpower.power.result import Fit
+from fishpower.report import effects, residuals
+from fishpower.report.choices import add_sections, plot_area_index, plot_curve, plot_standardised_effort
+from fishpower.report.effects import left_out
+from fishpower.report.influence import plot_cdi, plot_influence, plot_presence, plot_steps, plot_terms
+from fishpower.report.page import Page
+from fishpower.report.residuals import (
+    plot_precision,
+    plot_residuals,
+    plot_space_correlation,
+    plot_time_correlation,
+    plot_traits,
+    plot_variance,
+)
+
+__all__ = [
+    "plot_area_index",
+    "plot_cdi",
+    "plot_curve",
+    "plot_index",
+    "plot_influence",
+    "plot_powers",
+    "plot_precision",
+    "plot_presence",
+    "plot_residuals",
+    "plot_space_correlation",
+    "plot_standardised_effort",
+    "plot_steps",
+    "plot_strata",
+    "plot_terms",
+    "plot_time_correlation",
+    "plot_traits",
+    "plot_variance",
+]
+
+_MOST_CDI_PLOTS = 4
+_CHANCE = "The band is what chance alone would give, 95% of the time."
+
+
+def plot_index(fit: Any, **options: Any) -> Figure:
+    """Draw the index with its band, beside the nominal series. options are those of fit.index."""
+    return effects.index_figure(fit.index(**options))
+
+
+def plot_powers(fit: Any, **options: Any) -> Figure:
+    """Draw the powers from least to greatest, with their intervals. options are those of fit.powers."""
+    return effects.ranked_figure(fit.powers(**options), "Fishing power")
+
+
+def plot_strata(fit: Any, **options: Any) -> Figure:
+    """Draw the strata's densities from least to greatest. options are those of fit.effects."""
+    return effects.ranked_figure(fit.effects("stratum", **options), "Relative density")
+
+
+def fill_page(
+    page: Page,
+    fit: Fit,
+    tables: Mapping[str, Any] | None = None,
+    *,
+    diagnostics: Diagnostics | None = None,
+    asked: Mapping[str, Mapping[str, Any]] | None = None,
+    **ignored: Any,
+) -> None:
+    """Add the effects and the diagnostics.
+
+    tables are the files that a command writes, by name, and asked holds the arguments that it gave to
+    time_correlation, space_correlation and traits.
+    """
+    tables, asked, checks = dict(tables or {}), asked or {}, diagnostics or diagnose(fit)
+    if "powers.csv" not in tables and fit._design.with_role("vessel") is not None:
+        with left_out(page, "Fishing powers"):
+            tables["powers.csv"] = fit.powers()
+    effects.add_logbook(page, fit, tables, {"year": fit.index, "stratum": partial(fit.effects, "stratum")})
+    if len(fit._parts) > 1:
+        page.section(
+            "Presence", "The index is the standardised presence times the effect among positive rows."
+        )
+        with left_out(page, "Presence"):
+            page.figure(plot_presence(checks), "The share of rows with a catch.")
+    add_sections(page, tables)
+    _add_terms(page, checks)
+    _add_influence(page, checks)
+    _add_residuals(page, fit, checks, tables, asked)
+    _add_vessels(page, checks, tables, asked)
+
+
+def _add_terms(page: Page, checks: Diagnostics) -> None:
+    page.section("Terms", "The model is built up a term at a time, so a term's share depends on the order.")
+    with left_out(page, "Terms"):
+        page.table(checks.terms(), "explained and cumulative are shares of the constant model's deviance.")
+        with left_out(page, "Step plot"):
+            page.figure(plot_steps(checks), "The index as each term is added, with a geometric mean of 1.")
+
+
+def _add_influence(page: Page, checks: Diagnostics) -> None:
+    page.section(
+        "Influence", "Above 1, a term raised that year's nominal CPUE, and the index takes that out."
+    )
+    with left_out(page, "Influence"):
+        table = checks.overall_influence()
+        page.figure(plot_influence(checks), "The influence of each term, by year.")
+        page.table(table, "overall is the mean size of the influence, and trend its change in a year.")
+        overall = np.asarray(table["overall"])
+        for place in np.argsort(-overall)[: min(_MOST_CDI_PLOTS, np.isfinite(overall).sum())]:
+            name = list(table["term"])[place]
+            with left_out(page, f"The plot of {name}"):
+                note = (
+                    f"The coefficients of {name}, the share of each year's rows at each, and the influence."
+                )
+                page.figure(plot_cdi(checks, name), note)
+
+
+def _add_residuals(
+    page: Page, fit: Fit, checks: Diagnostics, tables: Mapping[str, Any], asked: Mapping[str, Any]
+) -> None:
+    page.section("Residuals", "Classical standard errors need residuals of even spread and no correlation.")
+    with left_out(page, "Residuals"):
+        part = " of the positive part" if len(fit._parts) > 1 else ""
+        note = (
+            f"{len(checks._residuals.values):,} deviance residuals{part}; rows fitted exactly are left out."
+        )
+        if not fit._parts[-1].is_positive:
+            note += " Where many catches are zero, they are not normal even under the right model."
+        page.figure(plot_residuals(checks), note)
+        for term in fit._design.terms:
+            if term.role in ("vessel", "stratum"):
+                note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
+                page.figure(plot_variance(checks, term.name), note)
+        with left_out(page, "Correlation in time"):
+            figure = residuals.time_figure(_made("time_correlation", checks, tables, asked))
+            page.figure(figure, f"Between rows of one vessel; lag 0 is the same step of time. {_CHANCE}")
+        if space := asked.get("space_correlation"):
+            with left_out(page, "Correlation in space"):
+                table = _made("space_correlation", checks, tables, asked)
+                note = f"Between rows of one year, by their distance. {_CHANCE}"
+                page.figure(residuals.space_figure(table, space["degrees"]), note)
+
+
+def _made(name: str, checks: Diagnostics, tables: Mapping[str, Any], asked: Mapping[str, Any]) -> Any:
+    written = tables.get(f"diagnostic_{name}.csv")
+    return getattr(checks, name)(**asked.get(name, {})) if written is None else written
+
+
+def _add_vessels(
+    page: Page, checks: Diagnostics, tables: Mapping[str, Any], asked: Mapping[str, Any]
+) -> None:
+    if "powers.csv" in tables and (np.asarray(tables["powers.csv"]["se"], float) > 0).any():
+        page.section("Precision of the powers")
+        note = "A vessel above the others with as many rows is weakly linked to the fleet."
+        page.figure(residuals.precision_figure(tables["powers.csv"]), note)
+    if "traits" in asked:
+        page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
+        with left_out(page, "Traits"):
+            regression = checks._regression(**asked["traits"])
+            page.figure(residuals.traits_figure(regression), "Each trait, with the others at their means.")
+            page.table(regression.columns)
