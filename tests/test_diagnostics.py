@@ -57,6 +57,16 @@ def test_the_influences_multiply_to_nominal_over_index(hauls, curve):
     assert_allclose(rebuilt.sort("year")["share"], influence["delta"], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
+def test_a_term_that_swallows_the_year_gives_no_step_and_no_influence(hauls):
+    checks = fp.diagnose(fp.fit(hauls, year="year", stratum=["year", "area"]))
+    steps = checks.steps()["estimate"].to_numpy().reshape(3, 4)
+    assert_allclose(steps[1], fp.fit(hauls, year="year", stratum=None).index()["estimate"])
+    assert np.isnan(steps[2]).all()
+    with pytest.warns(fp.FishpowerWarning, match="influence of year:area is NaN"):
+        assert checks.overall_influence()["overall"].is_nan().to_list() == [False, True]
+
+
 def test_terms_agree_with_statsmodels(hauls):
     frame, sides = hauls.to_pandas(), ["1", "C(year)", "vessel", "stratum", "depth"]
     formulas = [" + ".join(sides[:k]) for k in range(1, 6)]
@@ -105,7 +115,8 @@ def alike(column):
 
 
 @pytest.mark.parametrize("time", ["day", "date", "iso", "packed", ["year", "day"]])
-def test_correlation_in_time_is_that_over_every_pair(hauls, time):
+def test_correlation_in_time_is_that_over_every_pair(hauls, time, monkeypatch):
+    monkeypatch.setattr("fishpower.power.diagnostics.correlation._STRETCH", 16)
     dates = {
         "iso": hauls["date"].dt.strftime("%F 06:00"),
         "packed": hauls["date"].dt.strftime("%Y%m%d").cast(int),

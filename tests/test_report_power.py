@@ -38,6 +38,13 @@ def test_plots_draw_the_numbers_of_their_tables(logbook):
     )
     assert_allclose(fp.report.plot_variance(fit).axes[0].lines[-1].get_ydata(), checks.variance()["ratio"])
     assert_allclose(fp.report.plot_precision(fit).axes[0].lines[0].get_ydata(), fit.powers()["se"])
+    register = fit.powers().select(vessel="level", length="estimate")
+    line = fp.report.plot_traits(fit, register, log="length").axes[0].lines[-1]
+    assert_allclose(line.get_ydata(), line.get_xdata(), atol=1e-9)
+    stems = fp.report.plot_time_correlation(fit, "month", lags=3).axes[0].lines[-1]
+    assert_allclose(stems.get_ydata(), checks.time_correlation("month", lags=3)["correlation"])
+    stems = fp.report.plot_space_correlation(fit, "depth", "month", degrees=False).axes[0].lines[-1]
+    assert_allclose(stems.get_xdata(), checks.space_correlation("depth", "month", degrees=False)["distance"])
     bars = fp.report.plot_terms(fit).axes[0].patches
     assert sum(bar.get_width() for bar in bars) == pytest.approx(100 * checks.terms()["cumulative"][-1])
 

@@ -18,7 +18,7 @@ ROLES = ("year", "vessel", "stratum")
 _TITLES = {"year": "Abundance index", "vessel": "Fishing powers", "stratum": "Density by stratum"}
 _FILES = {"year": "index.csv", "vessel": "powers.csv", "stratum": "strata.csv"}
 _COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal")
-_MOST_ROWS, _MOST_YEARS = 15, 200
+_MOST_ROWS, _MOST_YEARS = 30, 200
 
 
 def index_figure(table: Table) -> Figure:

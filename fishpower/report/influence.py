@@ -120,7 +120,8 @@ def plot_cdi(fit: Any, term: Columns = "vessel") -> Figure:
     side.plot(
         np.exp(checks._influences[position].delta), range(len(years)), "o-", color=style.ORANGE, markersize=3
     )
-    side.set_xlabel("Influence")
+    low, high = side.get_xlim()
+    side.set(xlabel="Influence", xlim=(min(low, 0.88), max(high, 1.12)))
     side.locator_params(axis="x", nbins=3)
     return figure
 

@@ -15,6 +15,6 @@ __all__: list[str] = []
 
 def fill_page(page: Page, result: PooledFit, tables: Mapping[str, Any] | None = None, **ignored: Any) -> None:
     """Add the index, the strata, and the powers if tables has them. No row is read."""
-    defaults = {"year": result.index, "stratum": partial(result.effects, "stratum")}
+    defaults: dict[str, Any] = {"year": result.index, "stratum": partial(result.effects, "stratum")}
     effects.add_logbook(page, result, tables or {}, defaults)
     page.section("Diagnostics", "Left out: influence and residuals need the rows, and this fit holds none.")

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fishpower.power.diagnostics import Diagnostics, diagnose
+from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.result import Fit
 from fishpower.report import effects, residuals
 from fishpower.report.choices import add_sections, plot_area_index, plot_curve, plot_standardised_effort
@@ -46,7 +47,7 @@ __all__ = [
 ]
 
 _MOST_CDI_PLOTS = 4
-_CHANCE = "The band is what chance alone would give, 95% of the time."
+_CHANCE = "The band is 95% of chance alone; fitting itself pulls correlations a little below 0."
 
 
 def plot_index(fit: Any, **options: Any) -> Figure:
@@ -163,6 +164,7 @@ def _add_vessels(
     if "traits" in asked:
         page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
         with left_out(page, "Traits"):
-            regression = checks._regression(**asked["traits"])
+            options = dict(asked["traits"])
+            regression = checks._regression(options.pop("table"), TraitOptions(**options))
             page.figure(residuals.traits_figure(regression), "Each trait, with the others at their means.")
             page.table(regression.columns)

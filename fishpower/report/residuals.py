@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from fishpower._arrays import Table
 from fishpower.power.diagnostics import diagnose
-from fishpower.power.diagnostics.traits import Regression
+from fishpower.power.diagnostics.traits import Regression, TraitOptions
 from fishpower.power.terms import Columns
 from fishpower.report import effects, style
 
@@ -94,7 +94,7 @@ def precision_figure(table: Table) -> Figure:
 
 def plot_traits(fit: Any, table: Any, columns: Columns | None = None, **options: Any) -> Figure:
     """Draw log power against each trait, the others at their means. The arguments are those of traits."""
-    return traits_figure(diagnose(fit)._regression(table, columns, **options))
+    return traits_figure(diagnose(fit)._regression(table, TraitOptions(columns, **options)))
 
 
 def traits_figure(regression: Regression) -> Figure:

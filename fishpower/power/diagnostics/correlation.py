@@ -12,10 +12,12 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, warn
+from fishpower._machine import serial_blas
 
 _EARTH_RADIUS_KM = 6371.0088
 _FINEST_GRID = 2048
 _MOST_CELLS = 2500
+_STRETCH = 1 << 14  # small enough to stay in the processor's cache
 
 
 def _sums(cells: Ints, values: Floats, size: int = 0) -> tuple[Floats, Floats, Floats]:
@@ -48,13 +50,29 @@ def in_time(values: Floats, groups: Ints, times: Floats, lags: int) -> dict[str,
         raise InputError("The times span too many steps. Check the column, or give a longer step.")
     keys, cells = _occupied(groups.astype(np.int64) * int(width) + steps.astype(np.int64))
     n, total, square = _sums(cells, values)
-    found = [(n @ (n - 1) / 2, (total @ total - square.sum()) / 2, square @ (n - 1) / 2)]
-    for lag in range(1, lags + 1):
-        later = np.minimum(np.searchsorted(keys, keys + lag), len(keys) - 1)
-        a = (keys[later] == keys + lag).nonzero()[0]
-        b = later[a]
-        found.append((n[a] @ n[b], total[a] @ total[b], (square[a] @ n[b] + n[a] @ square[b]) / 2))
-    return {"lag": np.arange(lags + 1), **_correlations(*np.array(found).T)}
+    with serial_blas:
+        found = _lagged(keys, np.array([n, total, square]), lags)
+    found[0] = (found[0] - [n.sum(), square.sum(), square.sum()]) / 2
+    return {"lag": np.arange(lags + 1), **_correlations(*found.T)}
+
+
+def _lagged(keys: Ints, sums: Floats, lags: int) -> Floats:
+    """Return the pairs, products and squares at each lag, from the n, S and Q of cells in order of key.
+
+    The cells are laid out on a line, a stretch at a time, where a lag is a dot product. Gaps that no lag
+    spans are closed up first.
+    """
+    places = np.cumsum(np.minimum(np.diff(keys, prepend=keys[0]), lags + 1))
+    found = np.zeros((lags + 1, 3))
+    for start in range(0, places[-1] + 1, _STRETCH):
+        own = slice(*np.searchsorted(places, [start, start + _STRETCH + lags]))
+        line = np.zeros((3, _STRETCH + lags))
+        line[:, places[own] - start] = sums[:, own]
+        n, total, square = line[:, :_STRETCH]
+        for lag in range(lags + 1):
+            later = line[:, lag : lag + _STRETCH]
+            found[lag] += n @ later[0], total @ later[1], (square @ later[0] + n @ later[2]) / 2
+    return found
 
 
 def in_space(

@@ -19,7 +19,7 @@ from fishpower.power.diagnostics import correlation, spread
 from fishpower.power.diagnostics.influence import Influence, Layout, influence_of, layout_of
 from fishpower.power.diagnostics.steps import Step, step_columns, take_steps, term_columns
 from fishpower.power.diagnostics.times import by_row, read_times
-from fishpower.power.diagnostics.traits import Regression, read_traits, regress
+from fishpower.power.diagnostics.traits import Regression, TraitOptions, read_traits, regress
 from fishpower.power.grouped_fit import GroupedFit
 from fishpower.power.result import Fit
 from fishpower.power.sample import FittedRows, Reader
@@ -312,17 +312,11 @@ class Diagnostics:
         `columns`, by default all the others, and those in `log`, which enter by their logarithm. Numbers get
         a slope, and text a difference from its first label. weights is "precision" (1 / se^2) or "rows".
         """
-        return self._fit._table(self._regression(table, columns, log, vessel, weights, confidence).columns)
+        options = TraitOptions(columns, log, vessel, weights, confidence)
+        return self._fit._table(self._regression(table, options).columns)
 
-    def _regression(
-        self,
-        table: Any,
-        columns: Columns | None = None,
-        log: Columns = (),
-        vessel: Columns | None = None,
-        weights: str = "precision",
-        confidence: float = 0.95,
-    ) -> Regression:
+    def _regression(self, table: Any, options: TraitOptions) -> Regression:
+        columns, log, vessel, weights, confidence = options
         check_choice("weights", weights, ("precision", "rows"))
         check_confidence(confidence)
         fit, source = self._fit, open_table(table)

@@ -61,7 +61,9 @@ def term_columns(fit: Fit, steps: list[Step], log_weights: float) -> dict[str, A
 def step_columns(steps: list[Step], years: Array) -> dict[str, Array]:
     logs = np.array([step.log_index for step in steps[1:]], float)
     # One set of years scales every step, or a year lost on the way would shift all the others.
-    common = np.isfinite(logs).all(axis=0)
+    has_trend = np.isfinite(logs).sum(axis=1) >= min(2, len(years))
+    logs[~has_trend] = np.nan
+    common = np.isfinite(logs[has_trend]).all(axis=0)
     logs -= logs[:, common].mean(axis=1, keepdims=True) if common.any() else np.nan
     return {
         "step": np.repeat(np.arange(1, len(steps)), len(years)),

@@ -11,10 +11,18 @@ from scipy.special import stdtr, stdtrit
 
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import InputError, listing, warn
-from fishpower.power.terms import Levels
+from fishpower.power.terms import Columns, Levels
 from fishpower.tables.source import Source
 
 _NUMBER = re.compile(r"-?[0-9][0-9 .,]*")
+
+
+class TraitOptions(NamedTuple):
+    columns: Columns | None = None
+    log: Columns = ()
+    vessel: Columns | None = None
+    weights: str = "precision"
+    confidence: float = 0.95
 
 
 class Trait(NamedTuple):
