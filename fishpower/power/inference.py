@@ -239,7 +239,9 @@ class Inference:
         return gradients
 
     def parameters(self) -> dict[str, Any]:
-        design, terms, levels = self._sample.design, [], []
+        design = self._sample.design
+        terms: list[str] = []
+        levels: list[str] = []
         for part in self._solved:
             for term, own, places in zip(design.terms, self._sample.levels, part.places, strict=True):
                 terms += [term.name] * len(places)

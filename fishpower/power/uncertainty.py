@@ -173,7 +173,7 @@ class _Clustered(_Analytic):
         self._roots = []
         for part in parts:
             own = clusters.of(part)
-            count = np.count_nonzero(np.bincount(own.values))
+            count = int(np.count_nonzero(np.bincount(own.values)))
             scale = count / max(count - 1, 1) * _share_of_freedom(part, 1)
             self._roots.append(ByCluster(part.information, *_scores(part, clusters.fitted), own, scale))
         self._operators = list(self._roots)

@@ -12,6 +12,7 @@ from fishpower._arrays import Table
 from fishpower.power.result import Fit
 from fishpower.report import style
 from fishpower.report.page import Page
+from fishpower.tables.build import make_table
 
 __all__ = ["plot_area_index", "plot_curve", "plot_standardised_effort"]
 
@@ -30,7 +31,8 @@ def plot_area_index(fit: Fit, areas: Any, **options: Any) -> Figure:
 
 def plot_standardised_effort(fit: Fit, **options: Any) -> Figure:
     """Draw recorded and standardised effort by year, over the vessels that have a power."""
-    return _effort(fit.standardised_effort(**{"se": None} | options))
+    options.setdefault("se", None)
+    return _effort(fit.standardised_effort(**options))
 
 
 def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
@@ -39,7 +41,9 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
         page.section("Curves", "The effect of each curved covariate, with a band that holds point by point.")
         terms = np.asarray(curves["term"])
         for term in dict.fromkeys(terms):
-            own = {name: np.asarray(curves[name])[terms == term] for name in curves.columns}
+            own = make_table(
+                {name: np.asarray(curves[name])[terms == term] for name in curves.columns}, False
+            )
             page.figure(_curve(own, term), f"The effect of {term}. Its geometric mean over the rows is 1.")
     if (index := tables.get("area_index.csv")) is not None:
         page.section("Area-weighted index", "The sum over strata of area x that year's own density there.")
@@ -61,7 +65,7 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
 
 def _curve(table: Table, column: str) -> Figure:
     x = np.asarray(table["value"])
-    parts = np.asarray(table["part"]) if "part" in getattr(table, "columns", table) else np.full(len(x), "")
+    parts = np.asarray(table["part"]) if "part" in table.columns else np.full(len(x), "")
     names = list(dict.fromkeys(parts))
     figure, panels = style.new_figure(columns=len(names), squeeze=False)
     for axes, part in zip(panels[0], names, strict=True):
