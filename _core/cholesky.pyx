@@ -1,12 +1,10 @@
 """Cholesky's factorisation of a matrix stored in panels, solves with it, and its inverse within them."""
 
-from scipy.linalg.cython_blas cimport dtrsm
+from scipy.linalg.cython_blas cimport dgemv, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
 include "common.pxi"
 include "panels.pxi"
-
-PANEL_WIDTH = PANEL
 
 
 cdef inline void divide(const char* form, int m, int n, const double* triangle, int lda, double* b,
@@ -16,9 +14,22 @@ cdef inline void divide(const char* form, int m, int n, const double* triangle, 
     dtrsm(b"R", b"L", <char*>form, b"N", &m, &n, &one, <double*>triangle, &lda, b, &ldb)
 
 
-def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends, int threads):
-    """Overwrite the panels with L, where L L' is the matrix. Return whether it was positive definite."""
-    cdef Py_ssize_t panel, later, reach
+def diagonal(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends):
+    cdef double[::1] out = np.empty(ends[ends.shape[0] - 1])
+    cdef Py_ssize_t column
+    for column in range(out.shape[0]):
+        out[column] = values[column_origin(offsets, ends, column) + column]
+    return out.base
+
+
+def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends, double least_pivot,
+              int threads):
+    """Overwrite the panels with L, where L L' is the matrix.
+
+    Return whether every pivot was at least this share of its diagonal entry.
+    """
+    cdef Py_ssize_t panel, later, reach, k
+    cdef double[::1] before = diagonal(values, offsets, ends)
     cdef int width, height, info = 0, down, crew
     cdef double flops = 0
     cdef double* top
@@ -27,6 +38,9 @@ def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1]
             width, height = panel_width(ends, panel), panel_height(ends, panel)
             top, reach = &values[offsets[panel]], panels_reached(ends, panel)
             dpotrf(b"L", &width, top, &height, &info)
+            for k in range(width):
+                if not top[k * height + k] ** 2 >= least_pivot * before[panel * PANEL + k]:
+                    info = 1
             if info:
                 break
             crew = <int>max(1, min(threads, (reach - panel - 1) // 2))
@@ -39,6 +53,26 @@ def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1]
                      top + down, height, 1.0, &values[offsets[later]], panel_height(ends, later))
             spend(&flops, <double>height * height * width)
     return info == 0
+
+
+cdef void solve_vector(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
+                       double* x) noexcept nogil:
+    # The routines for matrices would first copy each panel, which costs more than one right side does.
+    cdef Py_ssize_t step, panels = ends.shape[0], panel
+    cdef int width, height, below, unit = 1
+    cdef double one = 1, minus = -1
+    cdef double* top
+    cdef double* here
+    for step in range(2 * panels):
+        panel = step if step < panels else 2 * panels - 1 - step
+        width, height = panel_width(ends, panel), panel_height(ends, panel)
+        top, here, below = <double*>&values[offsets[panel]], x + panel * PANEL, height - width
+        if step < panels:
+            dtrsv(b"L", b"N", b"N", &width, top, &height, here, &unit)
+            dgemv(b"N", &below, &width, &minus, top + width, &height, here, &unit, &one, here + width, &unit)
+        else:
+            dgemv(b"T", &below, &width, &minus, top + width, &height, here + width, &unit, &one, here, &unit)
+            dtrsv(b"L", b"T", b"N", &width, top, &height, here, &unit)
 
 
 cdef void solve_columns(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
@@ -67,10 +101,13 @@ cdef void solve_columns(const double[::1] values, const int64_t[::1] offsets, co
 def solve(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends, double[:, ::1] x,
           int threads):
     """Overwrite x with (L L')^-1 x."""
-    cdef Py_ssize_t k = x.shape[1], parts = (k + 31) // 32, part, first = 0, last
+    cdef Py_ssize_t k = x.shape[1], part, first = 0, last
+    cdef Py_ssize_t parts = (k + 15) // 16 if k <= 64 else (k + 31) // 32
     cdef double flops = 0
     with nogil:
-        while first < parts:
+        if k == 1:
+            solve_vector(values, offsets, ends, &x[0, 0])
+        while k > 1 and first < parts:
             last = min(parts, first + threads)
             for part in prange(first, last, num_threads=last - first):
                 solve_columns(values, offsets, ends, &x[0, cut(k, part, parts)],
@@ -127,25 +164,20 @@ def invert(double[::1] values, const int64_t[::1] offsets, const int64_t[::1] en
 cdef double boat_quadratic(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
                            const int32_t[::1] columns, const double[::1] weights, Py_ssize_t start,
                            Py_ssize_t stop) noexcept nogil:
-    cdef Py_ssize_t p, q, origin
-    cdef double total = 0, even, odd
+    cdef Py_ssize_t p, origin
+    cdef double total = 0, below
     for p in range(start, stop):
         origin = column_origin(offsets, ends, columns[p])
-        even, odd, q = 0.5 * weights[p] * values[origin + columns[p]], 0, p + 1
-        while q + 1 < stop:
-            even += weights[q] * values[origin + columns[q]]
-            odd += weights[q + 1] * values[origin + columns[q + 1]]
-            q += 2
-        if q < stop:
-            even += weights[q] * values[origin + columns[q]]
-        total += weights[p] * (even + odd)
+        below = fp_sparse_dot(&values[origin], &columns[p], &weights[p], stop - p)
+        total += weights[p] * (below - 0.5 * weights[p] * values[origin + columns[p]])
     return 2 * total
 
 
 def quadratic(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
               const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
-              const int64_t[::1] boats, int threads):
-    """Return b' Z b for each boat, visiting them in the order given."""
+              int threads):
+    """Return b' Z b for each boat."""
+    cdef int64_t[::1] boats = by_reach(starts, columns, ends[ends.shape[0] - 1])
     cdef double[::1] out = np.zeros(starts.shape[0] - 1)
     cdef Py_ssize_t k, boat, first = 0, last
     cdef double flops = 0, work

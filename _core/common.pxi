@@ -4,7 +4,7 @@
 # order. So a result is the same to the last bit on any number of threads, and without OpenMP.
 
 from cython.parallel cimport prange
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 import numpy as np
 
@@ -18,6 +18,14 @@ cdef extern from "vectors.h" nogil:
     void fp_range64(const int64_t* values, Py_ssize_t n, int64_t* low, int64_t* high)
     int fp_log_ratio(const double* top, const double* bottom, double* out, Py_ssize_t n)
     double fp_dot(const double* a, const double* b, Py_ssize_t n)
+    double fp_sparse_dot(const double* x, const int32_t* index, const double* weight, Py_ssize_t count)
+    void fp_sparse_add(double* x, const int32_t* index, const double* weight, Py_ssize_t count, double scale)
+    void fp_subtract(const double* x, double centre, double* out, Py_ssize_t n)
+    void fp_multiply(const double* a, const double* b, double* out, Py_ssize_t n)
+    void fp_places(const int32_t* boat, const int32_t* column, uint32_t origin, uint32_t width, uint32_t* out,
+                   Py_ssize_t n)
+    void fp_add_pairs(double* pairs, int64_t origin, const int32_t* codes, const double* left,
+                      const double* right, Py_ssize_t n)
     void fp_add_to_rows(double* rows, Py_ssize_t stride, const int32_t* index, const double* weight,
                         Py_ssize_t count, double scale, const double* row, Py_ssize_t n)
     void fp_sum_of_rows(double* row, Py_ssize_t n, const double* rows, const int32_t* index,
@@ -60,3 +68,11 @@ cdef inline Py_ssize_t cut_boats(const int32_t[::1] starts, Py_ssize_t part, Py_
     """Return the first boat of a part, so that the parts hold about equal numbers of cells."""
     cdef Py_ssize_t boats = starts.shape[0] - 1
     return boats if part == parts else first_at_least(starts, 0, boats, cut(starts[boats], part, parts))
+
+
+cdef inline void fold(double* partial, Py_ssize_t parts, Py_ssize_t size) noexcept nogil:
+    """Add the later parts into the first, in order."""
+    cdef Py_ssize_t part, k
+    for part in range(1, parts):
+        for k in range(size):
+            partial[k] += partial[part * size + k]

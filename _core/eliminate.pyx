@@ -28,7 +28,7 @@ cdef int fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[:
                     const int64_t[::1] offsets, const int64_t[::1] ends, double thin_cost,
                     double[::1] values) noexcept nogil:
     cdef int width = panel_width(ends, panel), height = panel_height(ends, panel), waiting = 0, rows = 0
-    cdef Py_ssize_t top = panel * PANEL, visit, boat, start, inside, stop, p, q, origin, span
+    cdef Py_ssize_t top = panel * PANEL, visit, boat, start, inside, stop, p, origin, span
     cdef double factor
     cdef double* block = NULL
     cdef double* scaled = NULL
@@ -40,8 +40,7 @@ cdef int fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[:
             for p in range(start, inside):
                 origin = column_origin(offsets, ends, columns[p])
                 factor = scale[boat] * weights[p]
-                for q in range(p + 1, stop):
-                    values[origin + columns[q]] -= factor * weights[q]
+                fp_sparse_add(&values[origin], &columns[p] + 1, &weights[p] + 1, stop - p - 1, -factor)
             continue
         if block == NULL:
             block = <double*>calloc(BLOCK * (<size_t>height + PANEL), sizeof(double))
@@ -82,26 +81,59 @@ cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, con
 
 
 cdef void fill_diagonal(const int64_t[::1] offsets, const int64_t[::1] ends, double[::1] values,
-                        double[::1] links, const double[::1] ones) noexcept nogil:
+                        double[::1] links) noexcept nogil:
     # Each row of H sums to zero. The diagonal from that rule has no cancellation, however uneven the weights.
     cdef Py_ssize_t column, row, origin, end
+    cdef double below
     for column in range(links.shape[0]):
         origin, end = column_origin(offsets, ends, column), ends[column // PANEL]
+        below = 0
         for row in range(column + 1, end):
             links[row] -= values[origin + row]
-        values[origin + column] = 0
-        links[column] -= fp_dot(&values[origin + column], &ones[0], end - column)
-        values[origin + column] = links[column]
+            below += values[origin + row]
+        values[origin + column] = links[column] - below
+
+
+def lay_out(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width,
+            const int32_t[::1] position):
+    """Return the offsets and ends of the panels, and the operations needed to assemble and factorise them.
+
+    Unless position is empty, column c is taken to lie at position[c].
+    """
+    cdef Py_ssize_t panels = (width + PANEL - 1) // PANEL, boat, cells, p, panel, reach = 0, size
+    cdef int64_t[::1] offsets = np.zeros(panels + 1, np.int64), ends = np.zeros(panels, np.int64)
+    cdef int32_t low, high
+    cdef double flops = 0
+    with nogil:
+        for boat in range(starts.shape[0] - 1):
+            cells = starts[boat + 1] - starts[boat]
+            if cells:
+                low, high = columns[starts[boat]], columns[starts[boat + 1] - 1]
+                if position.shape[0]:
+                    low = high = position[low]
+                    for p in range(starts[boat], starts[boat + 1]):
+                        low, high = min(low, position[columns[p]]), max(high, position[columns[p]])
+                ends[low // PANEL] = max(ends[low // PANEL], high // PANEL)
+                flops += min(<double>(high - low) * (high - low), 32.0 * cells * cells)
+        for panel in range(panels):
+            reach = max(reach, panel, ends[panel])
+            ends[panel] = min(width, (reach + 1) * PANEL)
+            size = <Py_ssize_t>panel_width(ends, panel) * panel_height(ends, panel)
+            offsets[panel + 1] = offsets[panel] + size
+            # Fresh memory costs about as much an entry as a hundred operations.
+            flops += size * (panel_height(ends, panel) + 100.0)
+    return offsets.base, ends.base, flops
 
 
 def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
-             const double[::1] scale, const int64_t[::1] boats, const int64_t[::1] offsets,
-             const int64_t[::1] ends, const double[::1] extra_diagonal, double thin_cost, int threads):
+             const double[::1] scale, const int64_t[::1] offsets, const int64_t[::1] ends,
+             const double[::1] extra_diagonal, double thin_cost, int threads):
     """Return the panels of diag(B' 1 + extra_diagonal) - B' diag(scale) B, scale being 1 / (B 1).
 
-    Boats are taken in the order given. thin_cost is the price of one scattered update in BLAS updates.
+    thin_cost is the price of one scattered update in BLAS updates.
     """
     cdef Py_ssize_t panels = ends.shape[0], panel, first = 0, last
+    cdef int64_t[::1] boats = by_reach(starts, columns, extra_diagonal.shape[0])
     cdef double[::1] values = np.zeros(offsets[panels])
     cdef int64_t[::1] bounds = np.zeros(panels + 1, np.int64)
     cdef int32_t[:, ::1] visits = np.empty((0, 3), np.int32)
@@ -112,8 +144,9 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
         for panel in range(panels):
             bounds[panel + 1] += bounds[panel]
     visits = np.empty((bounds[panels], 3), np.int32)
-    cdef int64_t[::1] cursor = bounds.copy()
-    cdef double[::1] links = np.array(extra_diagonal), ones = np.ones(extra_diagonal.shape[0])
+    cdef int64_t[::1] cursor = bounds.base.copy()
+    cdef double[::1] links = np.empty(extra_diagonal.shape[0])
+    links[:] = extra_diagonal
     threads = team(threads, 4 * columns.shape[0])
     with nogil:
         list_visits(starts, columns, boats, cursor, visits)
@@ -128,7 +161,7 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
                                      values)
             spend(&flops, work)
             first = last
-        fill_diagonal(offsets, ends, values, links, ones)
+        fill_diagonal(offsets, ends, values, links)
     if failed:
         raise MemoryError
     return values.base

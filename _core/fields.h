@@ -6,11 +6,6 @@
 
 #include "portable.h"
 
-#if defined(__SSE2__) || defined(_M_X64)
-#include <emmintrin.h>
-#define FP_SSE2
-#endif
-
 /* Bit i is set where byte i of the 64 is the separator, a quote or a line end. */
 static inline uint64_t fp_marks(const uint8_t *bytes, uint8_t separator) {
     uint64_t marks = 0;

@@ -41,40 +41,21 @@ def components(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t
     return parent.base, found
 
 
-def heaviest(const int32_t[::1] component, Py_ssize_t count, const double[::1] weight):
-    """Return the first column of greatest weight in each component."""
-    cdef int64_t[::1] best = np.full(count, -1, np.int64)
-    cdef Py_ssize_t column
+def anchor(const int32_t[::1] component, Py_ssize_t count, const double[::1] weight):
+    """Return for each column the first heaviest of its component; and those weights, zero elsewhere."""
+    cdef Py_ssize_t width = component.shape[0], column
+    cdef int64_t[::1] best = np.zeros(count, np.int64), held = np.empty(width, np.int64)
+    cdef double[::1] anchors = np.zeros(width)
     with nogil:
-        for column in range(component.shape[0]):
-            if best[component[column]] < 0 or weight[column] > weight[best[component[column]]]:
+        for column in range(width):
+            best[component[column]] = column
+        for column in range(width - 1, -1, -1):
+            if weight[column] >= weight[best[component[column]]]:
                 best[component[column]] = column
-    return best.base
-
-
-def spans(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width,
-          const int32_t[::1] position):
-    """Return for each column the last column of the boats that begin at it, and the work of adding boats.
-
-    That work is, for each boat, the square of its span or 32 times the square of its cells, if less.
-    Unless position is empty, column c is taken to lie at position[c].
-    """
-    cdef int32_t[::1] last = np.arange(width, dtype=np.int32)
-    cdef Py_ssize_t boat, cells, p
-    cdef int32_t low, high
-    cdef double work = 0
-    with nogil:
-        for boat in range(starts.shape[0] - 1):
-            cells = starts[boat + 1] - starts[boat]
-            if cells:
-                low, high = columns[starts[boat]], columns[starts[boat + 1] - 1]
-                if position.shape[0]:
-                    low = high = position[low]
-                    for p in range(starts[boat], starts[boat + 1]):
-                        low, high = min(low, position[columns[p]]), max(high, position[columns[p]])
-                last[low] = max(last[low], high)
-                work += min(<double>(high - low) * (high - low), 32.0 * cells * cells)
-    return last.base, work
+        for column in range(width):
+            held[column] = best[component[column]]
+            anchors[held[column]] = weight[held[column]]
+    return held.base, anchors.base
 
 
 cdef Py_ssize_t sketch(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,

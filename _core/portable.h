@@ -17,6 +17,11 @@
 #define FP_DISPATCH
 #endif
 
+#if defined(__SSE2__) || defined(_M_X64)
+#include <emmintrin.h>
+#define FP_SSE2
+#endif
+
 #ifdef _OPENMP
 #define FP_HAS_OPENMP 1
 #else

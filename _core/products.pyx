@@ -3,18 +3,6 @@
 include "common.pxi"
 
 
-cdef inline double boat_dot(const int32_t[::1] columns, const double[::1] weights, Py_ssize_t p,
-                            Py_ssize_t stop, const double[:, ::1] x) noexcept nogil:
-    cdef double even = 0, odd = 0
-    while p + 1 < stop:
-        even += weights[p] * x[columns[p], 0]
-        odd += weights[p + 1] * x[columns[p + 1], 0]
-        p += 2
-    if p < stop:
-        even += weights[p] * x[columns[p], 0]
-    return even + odd
-
-
 def times(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
           const double[:, ::1] x, int threads):
     """Return B x."""
@@ -23,9 +11,11 @@ def times(const int32_t[::1] starts, const int32_t[::1] columns, const double[::
     threads = team(threads, columns.shape[0] * k / 2)
     for boat in prange(boats, nogil=True, num_threads=threads, schedule="static"):
         p = starts[boat]
+        if p == starts[boat + 1]:
+            continue
         if k == 1:
-            out[boat, 0] = boat_dot(columns, weights, p, starts[boat + 1], x)
-        elif k and p < starts[boat + 1]:
+            out[boat, 0] = fp_sparse_dot(&x[0, 0], &columns[p], &weights[p], starts[boat + 1] - p)
+        elif k:
             fp_sum_of_rows(&out[boat, 0], k, &x[0, 0], &columns[p], &weights[p], starts[boat + 1] - p)
     return out.base
 
@@ -34,14 +24,13 @@ cdef void spread_boats(const int32_t[::1] starts, const int32_t[::1] columns, co
                        const double[:, ::1] x, Py_ssize_t first, Py_ssize_t last,
                        double[:, ::1] out) noexcept nogil:
     cdef Py_ssize_t k = x.shape[1], boat, p
-    cdef double value
     for boat in range(first, last):
         p = starts[boat]
+        if p == starts[boat + 1]:
+            continue
         if k == 1:
-            value = x[boat, 0]
-            for p in range(starts[boat], starts[boat + 1]):
-                out[columns[p], 0] += weights[p] * value
-        elif k and p < starts[boat + 1]:
+            fp_sparse_add(&out[0, 0], &columns[p], &weights[p], starts[boat + 1] - p, x[boat, 0])
+        elif k:
             fp_add_to_rows(&out[0, 0], k, &columns[p], &weights[p], starts[boat + 1] - p, 1.0, &x[boat, 0], k)
 
 
@@ -53,7 +42,7 @@ def transposed_times(const int32_t[::1] starts, const int32_t[::1] columns, cons
     for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
         spread_boats(starts, columns, weights, x, cut_boats(starts, part, parts),
                      cut_boats(starts, part + 1, parts), out[part])
-    return np.add.reduce(out.base)
+    return out.base[0] if parts == 1 else np.add.reduce(out.base)
 
 
 cdef void cross_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
@@ -100,12 +89,13 @@ def cross(const int32_t[::1] starts, const int32_t[::1] columns, const double[::
 cdef void centre_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
                        const double[::1] scale, const double[:, ::1] x, Py_ssize_t first, Py_ssize_t last,
                        double[::1] out) noexcept nogil:
-    cdef Py_ssize_t boat, p
+    cdef Py_ssize_t boat, p, count
     cdef double mean
     for boat in range(first, last):
-        mean = scale[boat] * boat_dot(columns, weights, starts[boat], starts[boat + 1], x)
-        for p in range(starts[boat], starts[boat + 1]):
-            out[columns[p]] += weights[p] * mean
+        p, count = starts[boat], starts[boat + 1] - starts[boat]
+        if count:
+            mean = scale[boat] * fp_sparse_dot(&x[0, 0], &columns[p], &weights[p], count)
+            fp_sparse_add(&out[0], &columns[p], &weights[p], count, mean)
 
 
 def through_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
@@ -116,4 +106,4 @@ def through_boats(const int32_t[::1] starts, const int32_t[::1] columns, const d
     for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
         centre_boats(starts, columns, weights, scale, x, cut_boats(starts, part, parts),
                      cut_boats(starts, part + 1, parts), out[part])
-    return np.add.reduce(out.base)
+    return out.base[0] if parts == 1 else np.add.reduce(out.base)

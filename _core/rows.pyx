@@ -1,6 +1,7 @@
 """Passes over the rows that need no table of cells: ranges of codes, logarithms, sums by level."""
 
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
 
 include "common.pxi"
 
@@ -12,6 +13,7 @@ ctypedef fused integer:
 
 cdef enum:
     CHUNK = 512
+    SAMPLE = 31
 
 
 def integer_range(const integer[::1] values, int threads):
@@ -50,70 +52,81 @@ cdef struct Columns:
     const double** numbers
 
 
-cdef inline void add_unweighted(Columns columns, Py_ssize_t n_factors, const int64_t* origin,
-                                Py_ssize_t start, Py_ssize_t length, const double* y,
-                                double[:, ::1] sums) noexcept nogil:
-    # All factors in one loop: rows in date order wait on their year's sum, and the others fill the wait.
-    cdef Py_ssize_t i, factor, level
-    cdef double value
-    for i in range(length):
-        value = y[i]
-        for factor in range(n_factors):
-            level = origin[factor] + columns.codes[factor][start + i]
-            (&sums[level, 0])[0] += 1.0
-            (&sums[level, 0])[1] += value
+cdef inline bint is_constant(const int32_t* codes, Py_ssize_t length) noexcept nogil:
+    cdef int64_t low = 0, high = 1
+    if codes[0] == codes[length - 1]:
+        fp_range32(codes, length, &low, &high)
+    return low == high
 
 
 cdef void add_rows(Columns columns, const int64_t[::1] origin, const double[::1] shift,
-                   const double[::1] weights, Py_ssize_t start, Py_ssize_t stop, double[:, ::1] centred,
-                   double[:, ::1] weighted, double[:, ::1] sums, double[:, ::1] gram) noexcept nogil:
-    cdef Py_ssize_t q = columns.n_numbers, length, i, a, b, factor, level
-    cdef bint has_weights = weights.shape[0] > 0
-    cdef double centre
+                   const double[::1] weights, Py_ssize_t start, Py_ssize_t stop, double[:, ::1] scratch,
+                   double[:, :, ::1] sums, double[:, ::1] gram) noexcept nogil:
+    # The rows of scratch are 1, each weighted number and the weight, which go into the sums two at a time;
+    # and after those, where there are weights, each number unweighted.
+    cdef Py_ssize_t q = columns.n_numbers, pairs = sums.shape[0], length, i, a, b, factor, pair
+    cdef Py_ssize_t plain = 2 * pairs if weights.shape[0] else 1
+    cdef const int32_t* codes
+    for i in range(CHUNK):
+        scratch[0, i] = 1
     while start < stop:
         length = min(<Py_ssize_t>CHUNK, stop - start)
         for a in range(q):
-            centre = shift[a]
-            for i in range(length):
-                centred[a, i] = columns.numbers[a][start + i] - centre
-            if has_weights:
-                for i in range(length):
-                    weighted[a, i] = centred[a, i] * weights[start + i]
+            fp_subtract(columns.numbers[a] + start, shift[a], &scratch[plain + a, 0], length)
+            if weights.shape[0]:
+                fp_multiply(&scratch[plain + a, 0], &weights[start], &scratch[1 + a, 0], length)
             for b in range(a + 1):
-                gram[a, b] += fp_dot(&weighted[a, 0], &centred[b, 0], length)
-        if has_weights or q > 1:
-            for i in range(length):
-                for factor in range(columns.n_factors):
-                    level = origin[factor] + columns.codes[factor][start + i]
-                    sums[level, 0] += 1.0
-                    for a in range(q):
-                        sums[level, a + 1] += weighted[a, i]
-                    if has_weights:
-                        sums[level, q + 1] += weights[start + i]
-        elif columns.n_factors == 2:  # a constant lets the compiler unroll the usual models
-            add_unweighted(columns, 2, &origin[0], start, length, &centred[0, 0], sums)
-        elif columns.n_factors == 3:
-            add_unweighted(columns, 3, &origin[0], start, length, &centred[0, 0], sums)
-        else:
-            add_unweighted(columns, columns.n_factors, &origin[0], start, length, &centred[0, 0], sums)
+                gram[a, b] += fp_dot(&scratch[1 + a, 0], &scratch[plain + b, 0], length)
+                gram[b, a] = gram[a, b]
+        if weights.shape[0]:
+            memcpy(&scratch[q + 1, 0], &weights[start], length * sizeof(double))
+        for factor in range(columns.n_factors):
+            codes = columns.codes[factor] + start
+            # Sorted rows stay long at one level, where each addition would wait for the last.
+            if is_constant(codes, length):
+                for a in range(2 * pairs):
+                    sums[a // 2, origin[factor] + codes[0], a % 2] += fp_dot(
+                        &scratch[a, 0], &scratch[0, 0], length)
+            else:
+                for pair in range(pairs):
+                    fp_add_pairs(&sums[pair, 0, 0], origin[factor], codes, &scratch[2 * pair, 0],
+                                 &scratch[2 * pair + 1, 0], length)
         start += length
 
 
-def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list numbers,
-               const double[::1] shift, const double[::1] weights, int threads):
-    """Return sums by level, and the lower triangle of the weighted Gram matrix of numbers - shift.
+cdef double typical(const double* values, Py_ssize_t n) noexcept nogil:
+    """Return the median of a sample. It is one of the values, so a constant less it is exactly zero."""
+    cdef double sample[SAMPLE]
+    cdef Py_ssize_t size = min(n, <Py_ssize_t>SAMPLE), k, at
+    cdef double value
+    for k in range(size):
+        value, at = values[cut(n, k, size)], k
+        while at > 0 and sample[at - 1] > value:
+            sample[at] = sample[at - 1]
+            at -= 1
+        sample[at] = value
+    return sample[size // 2]
 
-    Code c of factor f is row origin[f] + c of the sums. Its columns are the count, the weighted sum of each
-    shifted number and, unless weights is empty, the weight.
+
+def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list numbers,
+               const double[::1] weights, int threads):
+    """Return by level the count, the weight and the weighted sums of numbers - shift; the shift; and the
+    weighted Gram matrix of numbers - shift.
+
+    Code c of factor f is level origin[f] + c. Empty weights are all 1.
     """
-    cdef Py_ssize_t n = len(codes[0]), q = len(numbers), part, k
-    cdef Py_ssize_t parts = count_parts(n, 8 * n_levels, 16)
+    cdef Py_ssize_t n = len(codes[0]), q = len(numbers), part, k, level, a
+    cdef Py_ssize_t parts = count_parts(n, 16 * n_levels, 16), last = q + 1 if weights.shape[0] else 0
+    cdef Py_ssize_t pairs = max(q, last) // 2 + 1
     cdef const int32_t[::1] code_view
     cdef const double[::1] number_view
-    cdef double[:, :, ::1] sums = np.zeros((parts, n_levels, q + 1 + (weights.shape[0] > 0)))
-    cdef double[:, :, ::1] gram = np.zeros((parts, q, q))
-    cdef double[:, :, ::1] centred = np.empty((parts, q, CHUNK))
-    cdef double[:, :, ::1] weighted = np.empty((parts, q, CHUNK)) if weights.shape[0] else centred
+    cdef double[:, :, :, ::1] sums = np.zeros((parts, pairs, n_levels, 2))
+    # Spare rows keep the threads off each other's cache lines.
+    cdef double[:, :, ::1] grams = np.zeros((parts, q + 8, q))
+    cdef double[:, :, ::1] scratch = np.zeros((parts, 2 * pairs + q, CHUNK))
+    cdef double[::1] shift = np.empty(q), level_weights = np.empty(n_levels)
+    cdef int64_t[::1] counts = np.empty(n_levels, np.int64)
+    cdef double[:, ::1] totals = np.empty((n_levels, q))
     cdef Columns columns
     columns.n_factors, columns.n_numbers = len(codes), q
     columns.codes = <const int32_t**>malloc(len(codes) * sizeof(void*))
@@ -127,10 +140,19 @@ def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list 
         for k in range(q):
             number_view = numbers[k]
             columns.numbers[k] = &number_view[0]
+            shift[k] = typical(columns.numbers[k], n)
         for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
             add_rows(columns, origin, shift, weights, cut(n, part, parts), cut(n, part + 1, parts),
-                     centred[part], weighted[part], sums[part], gram[part])
+                     scratch[part], sums[part], grams[part])
     finally:
         free(columns.codes)
         free(columns.numbers)
-    return np.add.reduce(sums.base), np.add.reduce(gram.base)
+    with nogil:
+        fold(&sums[0, 0, 0, 0], parts, 2 * pairs * n_levels)
+        fold(&grams[0, 0, 0], parts, (q + 8) * q)
+        for level in range(n_levels):
+            counts[level] = <int64_t>sums[0, 0, level, 0]
+            level_weights[level] = sums[0, last // 2, level, last % 2]
+            for a in range(1, q + 1):
+                totals[level, a - 1] = sums[0, a // 2, level, a % 2]
+    return counts.base, level_weights.base, totals.base, shift.base, grams.base[0, :q]

@@ -6,25 +6,40 @@ Cells are returned boat by boat as (starts, columns, weights), columns ascending
 include "common.pxi"
 
 cdef enum:
-    LOOK_AHEAD = 24  # rows between asking for a cell's memory and using it
+    CHUNK = 1024
+    LOOK_AHEAD = 32  # rows between asking for a cell's memory and using it
+    NEAR_BYTES = 262144  # a smaller table stays in the cache, and needs no asking
+
+
+cdef inline Py_ssize_t find_places(const int32_t[::1] boat, const int32_t[::1] column, Py_ssize_t origin,
+                                   Py_ssize_t width, Py_ssize_t start, Py_ssize_t stop,
+                                   uint32_t* places) noexcept nogil:
+    """Fill places for the next chunk of rows and those just after it. Return the chunk's length."""
+    cdef Py_ssize_t known = min(<Py_ssize_t>(CHUNK + LOOK_AHEAD), stop - start), i
+    fp_places(&boat[start], &column[start], <uint32_t>origin, <uint32_t>width, places, known)
+    for i in range(known, CHUNK + LOOK_AHEAD):
+        places[i] = 0
+    return min(<Py_ssize_t>CHUNK, known)
 
 
 cdef void count_rows(const int32_t[::1] boat, const int32_t[::1] column, Py_ssize_t origin, Py_ssize_t width,
                      Py_ssize_t start, Py_ssize_t stop, uint8_t[::1] table,
                      int64_t[::1] carries) noexcept nogil:
     # One byte a cell keeps the table in cache. A full byte carries 255 and restarts at 1, so it is never 0.
-    cdef Py_ssize_t i, cell, ahead, n_carries = 0
-    cdef uint8_t count
-    for i in range(start, stop):
-        ahead = min(i + LOOK_AHEAD, stop - 1)
-        fp_prefetch(&table[origin + boat[ahead] * width + column[ahead]])
-        cell = origin + boat[i] * width + column[i]
-        count = table[cell] + 1
-        if count == 0:
-            count = 1
-            carries[n_carries] = cell
-            n_carries += 1
-        table[cell] = count
+    cdef uint32_t places[CHUNK + LOOK_AHEAD]
+    cdef Py_ssize_t i, length, n_carries = 0
+    cdef bint far = table.shape[0] > NEAR_BYTES
+    while start < stop:
+        length = find_places(boat, column, origin, width, start, stop, places)
+        for i in range(length):
+            if far:
+                fp_prefetch(&table[places[i + LOOK_AHEAD]])
+            table[places[i]] += 1
+            if table[places[i]] == 0:
+                table[places[i]] = 1
+                carries[n_carries] = places[i]
+                n_carries += 1
+        start += length
     carries[n_carries] = -1
 
 
@@ -94,11 +109,16 @@ def count(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, cons
 cdef void weigh_rows(const int32_t[::1] boat, const int32_t[::1] column, const double[::1] weights,
                      Py_ssize_t origin, Py_ssize_t width, Py_ssize_t start, Py_ssize_t stop,
                      double[::1] table) noexcept nogil:
-    cdef Py_ssize_t i, ahead
-    for i in range(start, stop):
-        ahead = min(i + LOOK_AHEAD, stop - 1)
-        fp_prefetch(&table[origin + boat[ahead] * width + column[ahead]])
-        table[origin + boat[i] * width + column[i]] += weights[i]
+    cdef uint32_t places[CHUNK + LOOK_AHEAD]
+    cdef Py_ssize_t i, length
+    cdef bint far = 8 * table.shape[0] > NEAR_BYTES
+    while start < stop:
+        length = find_places(boat, column, origin, width, start, stop, places)
+        for i in range(length):
+            if far:
+                fp_prefetch(&table[places[i + LOOK_AHEAD]])
+            table[places[i]] += weights[start + i]
+        start += length
 
 
 cdef int32_t fold_parts(double[:, ::1] tables, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:

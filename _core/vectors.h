@@ -80,9 +80,60 @@ FP_DISPATCH static void fp_sum_of_rows(double *FP_RESTRICT row, ptrdiff_t n, con
     }
 }
 
+/* The sum of weight[p] * x[index[p]]. Four running sums, so that one addition need not wait for the last. */
+static inline double fp_sparse_dot(const double *x, const int32_t *index, const double *weight, ptrdiff_t count) {
+    double a = 0, b = 0, c = 0, d = 0;
+    ptrdiff_t p = 0;
+    for (; p + 4 <= count; p += 4) {
+        a += weight[p] * x[index[p]];
+        b += weight[p + 1] * x[index[p + 1]];
+        c += weight[p + 2] * x[index[p + 2]];
+        d += weight[p + 3] * x[index[p + 3]];
+    }
+    for (; p < count; p++) a += weight[p] * x[index[p]];
+    return (a + b) + (c + d);
+}
+
+/* x[index[p]] += scale * weight[p], for distinct indices. */
+static inline void fp_sparse_add(double *FP_RESTRICT x, const int32_t *index, const double *weight,
+                                 ptrdiff_t count, double scale) {
+    ptrdiff_t p = 0;
+    for (; p + 4 <= count; p += 4)
+        for (int k = 0; k < 4; k++) x[index[p + k]] += scale * weight[p + k];
+    for (; p < count; p++) x[index[p]] += scale * weight[p];
+}
+
+FP_DISPATCH static void fp_subtract(const double *FP_RESTRICT x, double centre, double *FP_RESTRICT out,
+                                    ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] - centre;
+}
+
+FP_DISPATCH static void fp_multiply(const double *a, const double *b, double *FP_RESTRICT out, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = a[i] * b[i];
+}
+
+/* Each row's place in a table of fewer than 2^32 cells. Unsigned arithmetic wraps to the right answer. */
+FP_DISPATCH static void fp_places(const int32_t *boat, const int32_t *column, uint32_t origin, uint32_t width,
+                                  uint32_t *FP_RESTRICT out, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = origin + (uint32_t)boat[i] * width + (uint32_t)column[i];
+}
+
+/* pairs[origin + codes[i]] += (left[i], right[i]), where pairs has two doubles an entry. */
+static inline void fp_add_pairs(double *pairs, int64_t origin, const int32_t *codes, const double *left,
+                                const double *right, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double *pair = pairs + 2 * (origin + codes[i]);
+#ifdef FP_SSE2
+        _mm_storeu_pd(pair, _mm_add_pd(_mm_loadu_pd(pair), _mm_loadh_pd(_mm_load_sd(left + i), right + i)));
+#else
+        pair[0] += left[i];
+        pair[1] += right[i];
+#endif
+    }
+}
+
 /* Bit k of the result is set where byte k of 64 is not zero. */
-#if defined(__SSE2__) || defined(_M_X64)
-#include <emmintrin.h>
+#ifdef FP_SSE2
 static inline uint64_t fp_nonzero_bytes(const uint8_t *bytes) {
     uint64_t zeros = 0;
     for (int k = 0; k < 4; k++) {

@@ -26,7 +26,9 @@ def fishpower_estimates(case: Case, path: Path) -> Job:
     if case.variant == "csv":
         out = path.with_name("fishpower-output")
         roles = [word for name in ("catch", "effort", *case.factors) for word in (f"--{name}", name)]
-        return _command(["-m", "fishpower", "fit", path, *roles, "--out", out], out / "powers.csv")
+        return _command(
+            ["-m", "fishpower", "fit", path, *roles, "--out", out, "--no-report"], out / "powers.csv"
+        )
     if case.workload == "celtic":
         return _fishpower_solve(case, path)
     fit = _fishpower_fit(case, path)

@@ -64,7 +64,9 @@ if hasattr(os, "register_at_fork"):
 
 def thread_count(threads: int | None) -> int:
     """Return the number of threads for a kernel. None means OMP_NUM_THREADS, or else every usable core."""
-    if threads is None:
+    if type(threads) is int and threads > 0:  # the usual call, made before every kernel
+        pass
+    elif threads is None:
         asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = (int(asked) if asked.isdecimal() else 0) or cores or 1

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fishpower as fp
 from fishpower import _machine
 from fishpower._core import rows as row_kernels
-from fishpower.linear import banded, cells, gradients, laplacian, sums
+from fishpower.linear import banded, cells, gradients, laplacian, solve, sums
 
 pytestmark = pytest.mark.kernels
 
@@ -42,7 +42,8 @@ def solved_densely(request):
     root = np.ones(len(y)) if weights is None else np.sqrt(weights)
     design = np.hstack([*(np.eye(own.max() + 1)[own] for own in codes), covariates - 50])
     scaled = design * root[:, None]
-    inverse = np.linalg.pinv(scaled.T @ scaled, rcond=1e-11, hermitian=True)
+    with _machine.serial_blas:
+        inverse = np.linalg.pinv(scaled.T @ scaled, rcond=1e-11, hermitian=True)
     fitted = design @ (inverse @ (scaled.T @ (y * root)))
     return (codes, y, weights, covariates), fitted, inverse, np.sum(((y - fitted) * root) ** 2)
 
@@ -90,6 +91,25 @@ def test_a_cell_counts_past_one_byte(rows):
     stratum = np.repeat(np.int32([0, 1, 1]), [rows, 3, 2 * rows])
     table = cells.Cells.of_rows(cells.Codes(boat, 2), cells.Codes(stratum, 2), cells.NO_WEIGHTS, 2)
     assert table.dense().tolist() == [[rows, 3], [0, 2 * rows]]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(1, 300))
+    codes = [rng.integers(0, rng.integers(1, 90), n) for _ in range(2)]
+    y, weights = rng.normal(40, 1, n), None if seed % 2 else np.append(1, rng.integers(0, 4, n - 1) / 4)
+    small = fp.solve(codes, y, weights)
+    assert callable(small._get_model)
+    monkeypatch.setattr(solve, "CACHED_VALUES", 0)
+    general = fp.solve(codes, y, weights)
+    codes[0][:], y[:] = 0, 0
+    assert (small.n_obs, small.rank, small.df_residual) == (general.n_obs, general.rank, general.df_residual)
+    assert small.rss == pytest.approx(general.rss, rel=1e-10)
+    for factor in range(2):
+        assert_allclose(small.effects[factor], general.effects[factor], atol=1e-10)
+        assert_array_equal(small.groups[factor], general.groups[factor])
+        assert_allclose(small.standard_errors(factor), general.standard_errors(factor), atol=1e-10)
 
 
 def test_an_iteration_that_fails_with_no_room_to_factorise_is_an_error(monkeypatch):

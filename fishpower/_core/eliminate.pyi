@@ -1,11 +1,11 @@
 from fishpower._arrays import Floats, Ints
 
+def lay_out(starts: Ints, columns: Ints, width: int, position: Ints) -> tuple[Ints, Ints, float]: ...
 def assemble(
     starts: Ints,
     columns: Ints,
     weights: Floats,
     scale: Floats,
-    boats: Ints,
     offsets: Ints,
     ends: Ints,
     extra_diagonal: Floats,

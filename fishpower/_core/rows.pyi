@@ -9,7 +9,6 @@ def level_sums(
     origin: Ints,
     n_levels: int,
     numbers: list[Floats],
-    shift: Floats,
     weights: Floats,
     threads: int,
-) -> tuple[Floats, Floats]: ...
+) -> tuple[Ints, Floats, Floats, Floats, Floats]: ...

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.special import ndtr
 
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
+from fishpower._lazy import lazy
 from fishpower._machine import require_memory
 from fishpower._result import Result
 from fishpower._text import Summary
@@ -236,7 +236,7 @@ class Posterior(Result):
     def _main_table(self) -> Table:
         return self.biomass()
 
-    @cached_property
+    @lazy
     def _series(self) -> dict[str, Floats]:
         """The quantities of `parameters`, each (chains, draws)."""
         last, name = self.draws["B"][..., -1], f"B[{self.years[-1]}]"
@@ -249,7 +249,7 @@ class Posterior(Result):
         }
         return {name: self.draws[name] for name in self._model.priors} | derived
 
-    @cached_property
+    @lazy
     def _mixing(self) -> dict[str, list[float]]:
         series = self._series.values()
         return {

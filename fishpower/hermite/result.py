@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array, Floats, Ints, Table
 from fishpower._errors import InputError, check_choice, listing, warn
+from fishpower._lazy import lazy
 from fishpower._progress import progress
 from fishpower._result import Result
 from fishpower._text import Summary
@@ -246,7 +246,7 @@ class PowerFunctions(Result):
             return dict.fromkeys((one.code for one in vessels), _grid(self._reference.catch))
         return {one.code: _grid(one.effort if of == "catch" else one.catch) for one in vessels}
 
-    @cached_property
+    @lazy
     def _summaries(self) -> dict[str, Columns]:
         """Everything that is tabulated by default, so that the fleet is resampled once."""
         vessels = self._chosen(None)
@@ -279,7 +279,7 @@ class PowerFunctions(Result):
         names = self._names._replace(strata=None, notes=[*self._names.notes, note])
         return PowerFunctions(hauls._replace(stratum=None), fleet, self._reference.code, names, options, {})
 
-    @cached_property
+    @lazy
     def _local_powers(self) -> Columns:
         strata, codes = self._strata, np.asarray(self._hauls.stratum)
         order = grouping_order(codes)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._core import hermite as kernels
 from fishpower._errors import InputError, check_choice, listing, warn
+from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._result import Result, records_call
 from fishpower._text import Summary
@@ -63,7 +63,7 @@ class Anamorphosis(Result):
     def degree(self) -> int:
         return len(self.coefficients) - 1
 
-    @cached_property
+    @lazy
     def variance(self) -> float:
         """The variance of the values, with divisor n: the limit of sum c_n^2 over n >= 1."""
         return float(self._ascending.var())
@@ -88,7 +88,7 @@ class Anamorphosis(Result):
             )
         return min(int(np.searchsorted(held, share)), self.degree)
 
-    @cached_property
+    @lazy
     def _classes(self) -> _Classes:
         ascending, n = self._ascending, self.n_obs
         below = np.flatnonzero(ascending[1:] != ascending[:-1]) + 1

@@ -7,12 +7,11 @@ the units' residuals, so a stage costs one matrix product a stratum.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower._machine import require_memory
 from fishpower.landings._design import SLACK, Design, Level
 from fishpower.landings._units import add_rows
@@ -103,7 +102,7 @@ class Estimate:
             stages["undivided"] = variances[:, ~staged].sum(axis=(0, 1))
         return covariance, stages, unknown, undivided
 
-    @cached_property
+    @lazy
     def _lone_below(self) -> Flags:
         """Mark the boxes under a stage at which one unit was taken of several."""
         d = self._design

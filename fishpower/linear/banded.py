@@ -11,16 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import cholesky, eliminate, graph
+from fishpower._core import cholesky, eliminate
 from fishpower._errors import InputError
 from fishpower._machine import require_memory
 from fishpower.linear.cells import AS_GIVEN, Cells
 
-PANEL = cholesky.PANEL_WIDTH
 # One scattered update of H costs about as much as this many inside BLAS.
 THIN_COST = 16.0
 # A pivot this far below its diagonal entry has lost too many digits to give effects good to 1e-6.
-_LEAST_PIVOT = 1e-11
+LEAST_PIVOT = 1e-11
 
 
 class Envelope(NamedTuple):
@@ -33,24 +32,11 @@ class Envelope(NamedTuple):
     @classmethod
     def of(cls, cells: Cells, position: Ints = AS_GIVEN) -> Envelope:
         """Lay out the panels for the columns as they are, or for each moved to its position."""
-        last, assembly = graph.spans(cells.starts, cells.columns, cells.width, position)
-        tops = np.arange(0, cells.width, PANEL, dtype=np.int64)
-        reach = np.maximum.accumulate(np.maximum.reduceat(last, tops)).astype(np.int64)
-        ends = np.minimum((reach // PANEL + 1) * PANEL, cells.width)
-        heights = ends - tops
-        sizes = heights * np.minimum(heights, PANEL)
-        offsets = np.zeros(len(ends) + 1, np.int64)
-        np.cumsum(sizes, out=offsets[1:])
-        # Fresh memory costs about as much an entry as a hundred operations.
-        return cls(offsets, ends, assembly + float(sizes @ (heights + 100.0)))
+        return cls(*eliminate.lay_out(cells.starts, cells.columns, cells.width, position))
 
     @property
     def bytes(self) -> int:
         return 8 * int(self.offsets[-1])
-
-    def diagonal_places(self) -> Ints:
-        panel, within = np.divmod(np.arange(self.ends[-1]), PANEL)
-        return self.offsets[panel] + within * (self.ends[panel] - panel * PANEL + 1)
 
 
 class Banded:
@@ -66,13 +52,9 @@ class Banded:
         )
         self._width, self._envelope = cells.width, envelope
         self._inverted: Floats | None = None
-        self._factor = eliminate.assemble(
-            *cells[:3], scale, _by_reach(cells), *envelope[:2], anchors, THIN_COST, threads
-        )
-        self._places = envelope.diagonal_places()
-        before = self._factor[self._places]
-        definite = cholesky.factorise(self._factor, *envelope[:2], threads)
-        if not definite or not (self._factor[self._places] ** 2 >= _LEAST_PIVOT * before).all():
+        offsets, ends, _ = envelope
+        self._factor = eliminate.assemble(*cells[:3], scale, offsets, ends, anchors, THIN_COST, threads)
+        if not cholesky.factorise(self._factor, offsets, ends, LEAST_PIVOT, threads):
             raise InputError(
                 "Parts of the fleet are linked only by rows whose weights are too small, beside the others, "
                 "for the arithmetic to compare them. Give those rows weight 0, or use less extreme weights."
@@ -93,7 +75,7 @@ class Banded:
         return self._inverted
 
     def inverse_diagonal(self, threads: int) -> Floats:
-        return self._inverse(threads)[self._places]
+        return cholesky.diagonal(self._inverse(threads), *self._envelope[:2])
 
     def inverse_quadratic(self, cells: Cells, threads: int) -> Floats:
         """Return b' Z b for each boat of cells, Z being the inverse. The boats must be among those in H."""
@@ -102,11 +84,4 @@ class Banded:
             raise InputError(
                 "These vessels link strata that the fit does not. Give the rows that were fitted."
             )
-        return cholesky.quadratic(
-            self._inverse(threads), offsets, ends, *cells[:3], _by_reach(cells), threads
-        )
-
-
-def _by_reach(cells: Cells) -> Ints:
-    """Order the boats by their last column: neighbours then work on the same rows of a panel."""
-    return np.argsort(cells.columns.take(cells.starts[1:] - 1), kind="stable").astype(np.int64)
+        return cholesky.quadratic(self._inverse(threads), offsets, ends, *cells[:3], threads)

@@ -36,7 +36,7 @@ class Cells(NamedTuple):
         n, size = len(boat.values), boat.size * column.size
         pair = (boat.values, boat.first, boat.size, column.values, column.first)
         # Clearing and reading a table costs more than gathering the rows when nearly all of it stays empty.
-        if len(weights) == 0 and size <= min(TABLE_BUDGET, 16 * n):
+        if len(weights) == 0 and size <= min(TABLE_BUDGET, 8 * n):
             parts = max(1, min(threads, TABLE_BUDGET // size, 16 * n // size, n // 32768))
             return cls(*tabulate.count(*pair, column.size, parts), column.size)
         if len(weights) and size <= min(TABLE_BUDGET // 8, 3 * n):

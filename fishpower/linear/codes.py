@@ -30,6 +30,12 @@ class Codes(NamedTuple):
         return self._replace(values=np.ascontiguousarray(self.values[kept]))
 
 
+def for_kernel(values: Array, kind: type) -> Array:
+    """Return values contiguous, aligned and of this type, with no copy if they are so already."""
+    values = np.ascontiguousarray(values, kind)
+    return values if values.flags.aligned else values.copy()
+
+
 def integer_range(values: Ints, threads: int) -> tuple[int, int]:
     if values.dtype in (np.int32, np.int64) and values.flags.c_contiguous and values.flags.aligned:
         return rows.integer_range(values, threads)
@@ -40,9 +46,9 @@ def encode_integers(values: Ints, threads: int) -> tuple[Codes, Array]:
     """Return the codes of one or more integers, and the integer of each level in ascending order."""
     low, high = integer_range(values, threads)
     # Numbers with wide gaps, such as registration numbers, would make every table by level mostly empty.
-    if high - low > min(len(values) // 8 + 1024, 1 << 20) or low < _INT32.min or high > _INT32.max:
+    if high - low > min(len(values) // 2 + 1024, 1 << 20) or low < _INT32.min or high > _INT32.max:
         return encode_fixed_width(values)
-    narrow = np.require(values, np.int32, ["C", "A"])
+    narrow = for_kernel(values, np.int32)
     return Codes(narrow, high - low + 1, low), np.arange(low, high + 1, dtype=values.dtype)
 
 

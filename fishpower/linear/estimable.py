@@ -12,7 +12,7 @@ PROBE_TOLERANCE = 1e-6
 
 def comparable_groups(probes: Floats, counts: Ints) -> Ints:
     """Group the levels on which the null probes agree: the difference of two is estimable just then."""
-    if np.ptp(probes, axis=0).max() <= PROBE_TOLERANCE:
+    if np.abs(probes - probes[0]).max() <= PROBE_TOLERANCE:
         return np.ones(len(counts), np.int64)
     group = np.zeros(len(counts), np.int64)
     for probe in probes.T:

@@ -11,13 +11,12 @@ Two routes solve it, chosen by their cost on the cells at hand: `banded` and `gr
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
 from fishpower._core import graph, products
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, thread_count
 from fishpower.linear.banded import Banded, Envelope
 from fishpower.linear.cells import Cells
@@ -37,9 +36,7 @@ class Laplacian:
     def __init__(self, cells: Cells, weights: Floats, boat_weights: Floats, threads: int) -> None:
         self.cells, self._weights, self._scale, self._threads = cells, weights, 1 / boat_weights, threads
         self.component, self.n_components = graph.components(cells.starts, cells.columns, cells.width)
-        self._held = graph.heaviest(self.component, self.n_components, weights)[self.component]
-        self._anchors = np.zeros(cells.width)
-        self._anchors[self._held] = weights[self._held]
+        self._held, self._anchors = graph.anchor(self.component, self.n_components, weights)
 
     @property
     def threads(self) -> int:
@@ -52,11 +49,11 @@ class Laplacian:
     def _price(self, cost: tuple[float, float]) -> float:
         return cost[0] * len(self.cells.columns) + cost[1]
 
-    @cached_property
+    @lazy
     def _given(self) -> Envelope:
         return Envelope.of(self.cells)
 
-    @cached_property
+    @lazy
     def _position(self) -> Ints:
         """Order the columns along the grounds: by distance from one end, smoothed over each one's boats."""
         place = graph.depths(*self.cells).astype(float)
@@ -67,11 +64,11 @@ class Laplacian:
         position[np.argsort(place, kind="stable")] = np.arange(self.cells.width)
         return position
 
-    @cached_property
+    @lazy
     def _reordered(self) -> Envelope:
         return Envelope.of(self.cells, self._position)
 
-    @cached_property
+    @lazy
     def _reorders(self) -> bool:
         worth_trying = self._given.flops > 2 * self._price(REORDERING_COST)
         return worth_trying and self._reordered.flops + self._price(REORDERING_COST) / 2 < self._given.flops
@@ -80,12 +77,12 @@ class Laplacian:
     def _envelope(self) -> Envelope:
         return self._reordered if self._reorders else self._given
 
-    @cached_property
+    @lazy
     def _banded(self) -> Banded:
         cells = self._cells_in_order(self.cells)
         return Banded(cells, self._scale, self._in_order(self._anchors), self._envelope, self.threads)
 
-    @cached_property
+    @lazy
     def _gradients(self) -> Gradients:
         return Gradients(self.cells, self._scale, self._weights, self._anchors, self._position, self.threads)
 
@@ -130,9 +127,9 @@ class Laplacian:
         x = self._iterate(right)
         if x is None:
             x = self._as_given(self._banded.solve(self._in_order(right), self.threads))
-        return x - x[self._held]
+        return x - x.take(self._held, axis=0)
 
-    @cached_property
+    @lazy
     def _excess(self) -> Floats:
         """An anchor of weight a adds 1 / a to every entry of the inverse within its component."""
         return 1 / self._weights[self._held]

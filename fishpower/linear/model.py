@@ -14,13 +14,13 @@ Products with G and its diagonal take time in proportion to the cells; G11 is ne
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count
 from fishpower.linear.cells import Cells
 from fishpower.linear.estimable import PROBE_TOLERANCE, comparable_groups
@@ -77,6 +77,8 @@ def border_scales(
     weights: list[Floats], shift: Floats, squares: Floats, total: float
 ) -> tuple[Floats, Floats]:
     """Return the norms and units of a border of levels with these weights and of these covariates."""
+    if not weights and not len(shift):
+        return shift, shift
     # The second term makes a covariate that varies only by rounding count as constant.
     squares = squares + total * (1e-8 * shift) ** 2
     units = np.sqrt(np.where(squares > 0, squares, total) / total)
@@ -137,11 +139,11 @@ class LinearModel:
     def back_substitute(self, reduced: Floats, own: Floats | float = 0.0) -> Floats:
         """Return all the parameters from those of H, with (own - b' x) / w for the boats."""
         x = np.empty((self.size, reduced.shape[1]))
-        x[self.slopes] = reduced[self._reduced_slopes]
-        left = own - self.sums.margins[self.boats].totals[:, :-1] @ x[self.slopes]
+        x[self.slopes] = slopes = reduced[self._reduced_slopes]
+        left = own - self.sums.margins[self.boats].totals[:, :-1] @ slopes if len(slopes) else own
         for factor, cells, block in zip(self.others, self.cells, self._reduced_blocks, strict=True):
             x[self.blocks[factor]] = reduced[block]
-            left -= cells.times(reduced[block], self.threads)
+            left = left - cells.times(reduced[block], self.threads)
         x[self.blocks[self.boats]] = left * self._scale
         return x
 
@@ -176,7 +178,7 @@ class LinearModel:
             inverse[start : start + width] = self.inverse_times(unit)[block].T
         return (inverse + inverse.T) / 2
 
-    @cached_property
+    @lazy
     def _border_diagonal(self) -> Floats:
         diagonal = np.zeros(self.size)
         with serial_blas:
@@ -186,7 +188,7 @@ class LinearModel:
                 diagonal += np.einsum("ij,ij->i", lifted, lifted)
         return diagonal
 
-    @cached_property
+    @lazy
     def _boat_quadratic(self) -> Floats:
         return self.system.laplacian.inverse_quadratic(
             self._main_cells, self.sums.margins[self.boats].weights
@@ -202,7 +204,7 @@ class LinearModel:
                 return diagonal + self.system.laplacian.inverse_diagonal()
         return diagonal
 
-    @cached_property
+    @lazy
     def null_probes(self) -> Floats:
         """Generic null vectors of E: c' coefficients is estimable when c' null_probes is zero."""
         with serial_blas:

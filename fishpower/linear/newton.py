@@ -10,13 +10,12 @@ likelihood for ever (Stiemke's lemma). So a search for separation is needed only
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
 from fishpower._core import glm
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower.linear.cells import NO_WEIGHTS
 from fishpower.linear.design import stacked, sums_about
@@ -122,7 +121,7 @@ class Newton:
             "or merge levels that have very few catches."
         )
 
-    @cached_property
+    @lazy
     def information(self) -> LinearModel:
         """The model whose normal matrix is the expected information at the maximum."""
         weights, threads = self.family.information(self.eta), thread_count(self._threads)
@@ -131,7 +130,7 @@ class Newton:
         working = self.rows._replace(y=np.zeros(len(weights)), weights=weights)
         return LinearModel(sums_about(working, self._shift, threads), threads)
 
-    @cached_property
+    @lazy
     def deviance(self) -> float:
         deviances = self.family.deviances(self.rows.y, self.eta)
         return float(deviances.sum() if self.rows.weights is None else deviances @ self.rows.weights)

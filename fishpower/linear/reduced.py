@@ -10,12 +10,11 @@ Cholesky factorisation finds it. S is scaled by the diagonal of E, so the thresh
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack
 
 from fishpower._arrays import Floats, Ints
+from fishpower._lazy import lazy
 from fishpower.linear.laplacian import Laplacian
 
 # A column is dependent when the others leave less than this share of its sum of squares. Rounding leaves
@@ -24,6 +23,7 @@ RANK_TOLERANCE = 1e-10
 # Between the two, a column counts, but rounding may reach the eighth digit of the effects.
 _DOUBTFUL_PIVOT = 1e-8
 N_PROBES = 3
+_NO_BORDER = np.empty(0), np.empty(0, np.intp), np.empty((0, 0))
 
 
 class ReducedSystem:
@@ -40,12 +40,17 @@ class ReducedSystem:
         response = laplacian.solve(edge[:n])
         schur = edge[n:] - edge[:n].T @ response
         self._response, self._schur = response[:, :-1], schur[:-1, :-1]
-        self._scale = 1 / np.sqrt(np.where(norms > 0, norms, 1))
-        self._basis, self._triangle = _independent_columns(self._schur * np.outer(self._scale, self._scale))
-
-        border = self._solve_border(schur[:-1, -1:])
-        self.coefficients = np.concatenate([response[:, -1:] - self._response @ border, border])[:, 0]
-        self.rss = max(0.0, float(schur[-1, -1] - schur[:-1, -1] @ border[:, 0]))
+        self.coefficients, rss = response[:, -1], schur[-1, -1]
+        self._scale, self._basis, self._triangle = _NO_BORDER
+        if len(norms):
+            self._scale = 1 / np.sqrt(np.where(norms > 0, norms, 1))
+            self._basis, self._triangle = _independent_columns(
+                self._schur * np.outer(self._scale, self._scale)
+            )
+            border = self._solve_border(schur[:-1, -1:])[:, 0]
+            self.coefficients = np.concatenate([self.coefficients - self._response @ border, border])
+            rss -= schur[:-1, -1] @ border
+        self.rss = max(0.0, float(rss))
         self.rank = laplacian.rank + len(self._basis)
 
     @property
@@ -70,7 +75,7 @@ class ReducedSystem:
             x[: self._n_main] += self.laplacian.solve(main)
         return x
 
-    @cached_property
+    @lazy
     def border_root(self) -> Floats:
         """T, with H^- = T T' plus L^- in the main block."""
         root = np.zeros((len(self._scale), len(self._basis)))
@@ -79,7 +84,7 @@ class ReducedSystem:
             root[self._basis] = self._scale[self._basis, None] * inverse.T
         return self._extend(root)
 
-    @cached_property
+    @lazy
     def null_probes(self) -> Floats:
         """A few generic null vectors of H.
 
@@ -97,7 +102,7 @@ class ReducedSystem:
 
 def _independent_columns(scaled: Floats) -> tuple[Ints, Floats]:
     # LAPACK accepts its first pivot whatever the tolerance.
-    if scaled.size == 0 or scaled.diagonal().max() <= RANK_TOLERANCE:
-        return np.empty(0, np.intp), np.empty((0, 0))
+    if scaled.diagonal().max() <= RANK_TOLERANCE:
+        return _NO_BORDER[1:]
     triangle, pivots, rank, _ = lapack.dpstrf(scaled, tol=RANK_TOLERANCE, lower=1)
     return pivots[:rank] - 1, np.asfortranarray(triangle[:rank, :rank])

@@ -10,11 +10,11 @@ equation is w p + b' x = v, so that w^2 Var p = C_ii - 2 w Cov(p, b' x) - Var(b'
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from fishpower._arrays import Floats
+from fishpower._lazy import lazy
 from fishpower._machine import serial_blas
 from fishpower._progress import progress
 from fishpower.linear.cells import Cells
@@ -65,7 +65,7 @@ class Sandwich(Covariance):
         pieces = chunks(block, self.height)
         return np.concatenate([self.times(unit_columns(model.size, own))[own].diagonal() for own in pieces])
 
-    @cached_property
+    @lazy
     def _whole_diagonal(self) -> Floats:
         model = self.model
         boats, margin = model.blocks[model.boats], model.sums.margins[model.boats]

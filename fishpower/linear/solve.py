@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array, Floats, Ints
+from fishpower._core import cached
 from fishpower._errors import InputError
-from fishpower._machine import require_memory, thread_count
+from fishpower._lazy import lazy
+from fishpower._machine import require_memory, serial_blas, thread_count
+from fishpower.linear.banded import LEAST_PIVOT
+from fishpower.linear.cells import NO_WEIGHTS
 from fishpower.linear.codes import encode_integers
 from fishpower.linear.contrasts import contrast_variances
 from fishpower.linear.model import LinearModel
 from fishpower.linear.sums import Rows, Sums
+
+# Half a megabyte: rows, a table and an H that each have no more values than this stay in a core's cache.
+CACHED_VALUES = 1 << 16
 
 
 class Solution:
@@ -25,23 +32,37 @@ class Solution:
     between two codes of one group (see `groups`) is determined, and a slope where `estimable_slopes` says.
     """
 
-    def __init__(self, model: LinearModel, codes: list[Ints], sizes: list[int], rss: float) -> None:
-        self._model, self._codes, self._sizes = model, codes, sizes
-        self.n_obs, self.rank, self.df_residual, self.rss = model.n, model.rank, model.df_residual, rss
-        self.slopes: Floats = model.coefficients[model.slopes].copy()
-        self.effects = [self._by_code(f, model.coefficients[block]) for f, block in enumerate(model.blocks)]
-        if len(self.slopes):
-            self.effects[0] -= self.slopes @ model.sums.shift[:-1]
+    def __init__(
+        self,
+        effects: list[Floats],
+        slopes: Floats,
+        n_obs: int,
+        rank: int,
+        rss: float,
+        model: LinearModel | Callable[[], LinearModel],
+    ) -> None:
+        self.effects, self.slopes, self.n_obs, self.rank, self._get_model = (
+            effects,
+            slopes,
+            n_obs,
+            rank,
+            model,
+        )
+        self.df_residual = n_obs - rank
+        self.rss = rss if self.df_residual else 0.0
+        self._present = [effect == effect for effect in effects]
+
+    @lazy
+    def _model(self) -> LinearModel:
+        return self._get_model() if callable(self._get_model) else self._get_model
 
     def _by_code(self, factor: int, values: Array, absent: float = np.nan) -> Array:
-        spread = np.full(self._sizes[factor], absent)
-        spread[self._codes[factor]] = values
-        return spread
+        return _spread(values, self._present[factor], len(self._present[factor]), absent)
 
-    @cached_property
+    @lazy
     def groups(self) -> list[Ints]:
         """Each code's group of comparable codes, from 1 by falling number of rows; 0 where it has no row."""
-        return [self._by_code(f, self._model.groups(f), 0) for f in range(len(self._codes))]
+        return [self._by_code(f, self._model.groups(f), 0) for f in range(len(self._present))]
 
     @property
     def estimable_slopes(self) -> Array:
@@ -52,10 +73,10 @@ class Solution:
 
         A code that cannot be compared with the reference gets NaN.
         """
-        if factor not in range(len(self._codes)):
-            raise InputError(f"factor={factor!r} must be a position from 0 to {len(self._codes) - 1}.")
+        if factor not in range(len(self._present)):
+            raise InputError(f"factor={factor!r} must be a position from 0 to {len(self._present) - 1}.")
         groups = self._model.groups(factor)
-        chosen = groups == 1 if reference is None else self._codes[factor] == reference
+        chosen = groups == 1 if reference is None else self._present[factor].nonzero()[0] == reference
         if not chosen.any():
             raise InputError(
                 f"The reference {reference!r} has no row in factor {factor}. Choose another code."
@@ -68,6 +89,12 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"Solution(n_obs={self.n_obs}, rank={self.rank}, rss={self.rss:.6g})"
+
+
+def _spread(values: Array, places: Array, size: int, absent: float = np.nan) -> Array:
+    spread = np.full(size, absent)
+    spread[places] = values
+    return spread
 
 
 def solve(
@@ -91,26 +118,65 @@ def solve(
     y = _numbers("y", y)
     if y.ndim != 1 or len(y) == 0:
         raise InputError(f"y has the shape {y.shape}. Give one number a row, and at least one row.")
-    encoded = [encode_integers(_codes(f, own, len(y)), threads) for f, own in enumerate(codes)]
-    if not encoded:
+    factors = [_codes(f, own, len(y)) for f, own in enumerate(codes)]
+    if not factors:
         raise InputError("There is no factor. Give a list of integer arrays, such as [vessels, strata].")
-    sizes = [_size(f, codes[f], levels) for f, (_, levels) in enumerate(encoded)]
     columns = [] if covariates is None else _covariates(covariates, len(y))
+    if weights is not None:
+        weights = _numbers("weights", weights)
+        if weights.shape != y.shape:
+            raise InputError(
+                f"weights has the shape {weights.shape}, and y {y.shape}. Give one weight a row."
+            )
+    if len(factors) == 2 and not columns and len(y) <= CACHED_VALUES:
+        # Copies: groups and errors come from the general path later, when the caller's may have changed.
+        factors, y = (
+            [own.astype(np.int64) if own.dtype != np.uint64 else own.copy() for own in factors],
+            y.copy(),
+        )
+        weights = None if weights is None else weights.copy()
+        with serial_blas:
+            found = cached.solve_two(
+                factors[0].view(np.int64),
+                factors[1].view(np.int64),
+                y,
+                NO_WEIGHTS if weights is None else weights,
+                CACHED_VALUES,
+                LEAST_PIVOT,
+            )
+        if found:
+            return Solution(found[0], np.empty(0), *found[1:], partial(_model_of, factors, y, weights))
+    return _solve_in_general(factors, y, weights, columns, threads)
+
+
+def _model_of(factors: list[Ints], y: Floats, weights: Floats | None) -> LinearModel:
+    return _solve_in_general(factors, y, weights, [], 1)._model
+
+
+def _solve_in_general(
+    codes: list[Ints], y: Floats, weights: Floats | None, columns: list[Floats], threads: int
+) -> Solution:
+    encoded = [encode_integers(own, threads) for own in codes]
+    sizes = [_size(f, codes[f], levels) for f, (_, levels) in enumerate(encoded)]
     given = rows = Rows([factor for factor, _ in encoded], y, None, columns)
     if weights is not None:
-        rows = _weighted(rows, _numbers("weights", weights))
+        rows = _weighted(rows, weights)
 
     sums = Sums.of(rows, threads)
     if not np.isfinite(sums.gram).all():
-        fitted = True if weights is None else np.asarray(weights) > 0
+        fitted = True if weights is None else weights > 0
         for name, values in [("y", given.y), *((f"covariate {k}", x) for k, x in enumerate(columns))]:
             _refuse(fitted & ~np.isfinite(values), name, values, "Drop that row, or give it weight 0.")
     compact, used = sums.compacted()
     model = LinearModel(compact, threads)
-    present = [levels[kept] for (_, levels), kept in zip(encoded, used, strict=True)]
-    return Solution(
-        model, present, sizes, _residual_squares(model, rows, used) if model.rss_cancels else model.rss
-    )
+    effects = [
+        _spread(model.coefficients[block], levels[kept], size)
+        for block, (_, levels), kept, size in zip(model.blocks, encoded, used, sizes, strict=True)
+    ]
+    slopes = model.coefficients[model.slopes].copy()
+    effects[0] -= slopes @ compact.shift[:-1]
+    rss = _residual_squares(model, rows, used) if model.rss_cancels else model.rss
+    return Solution(effects, slopes, model.n, model.rank, rss, model)
 
 
 def _residual_squares(model: LinearModel, rows: Rows, used: list[Ints]) -> float:
@@ -151,11 +217,10 @@ def _codes(factor: int, codes: ArrayLike, n: int) -> Ints:
     return array.view(np.uint8) if array.dtype.kind == "b" else array
 
 
-def _size(factor: int, codes: ArrayLike, levels: Ints) -> int:
+def _size(factor: int, codes: Ints, levels: Ints) -> int:
     if levels[0] < 0:
-        array = np.asarray(codes)
         _refuse(
-            array < 0, f"The code of factor {factor}", array, "Codes start at 0: drop missing labels first."
+            codes < 0, f"The code of factor {factor}", codes, "Codes start at 0: drop missing labels first."
         )
     size = int(levels[-1]) + 1
     require_memory(
@@ -174,10 +239,6 @@ def _covariates(covariates: ArrayLike, n: int) -> list[Floats]:
 
 
 def _weighted(rows: Rows, weights: Floats) -> Rows:
-    if weights.shape != rows.y.shape:
-        raise InputError(
-            f"weights has the shape {weights.shape}, and y {rows.y.shape}. Give one weight a row."
-        )
     rows = rows._replace(weights=weights)
     if weights.min() > 0 and weights.max() < np.inf:
         return rows

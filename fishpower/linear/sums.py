@@ -17,7 +17,7 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core import rows as row_kernels
 from fishpower.linear.cells import MOST_CELLS, NO_WEIGHTS, Cells
-from fishpower.linear.codes import Codes
+from fishpower.linear.codes import Codes, for_kernel
 
 # Arrays longer than this are summed in slices, which bounds the scratch memory and the wait for Ctrl-C.
 BATCH_ROWS = 1 << 24
@@ -73,7 +73,7 @@ class Sums:
     @classmethod
     def _of_batch(cls, rows: Rows, threads: int) -> Sums:
         margins, shift, gram = sum_margins(rows, threads)
-        weights = NO_WEIGHTS if rows.weights is None else np.require(rows.weights, float, ["C", "A"])
+        weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
         by_size = sorted(range(len(margins)), key=lambda f: -np.count_nonzero(margins[f].counts))
         pairs = {
             (f, g): Cells.of_rows(rows.factors[f], rows.factors[g], weights, threads)
@@ -138,10 +138,13 @@ class Sums:
             if len(kept) == len(margin.counts):
                 continue
             margins[factor] = Margin(margin.counts[kept], margin.weights[kept], margin.totals[kept])
-            place = np.cumsum(margin.counts > 0, dtype=np.int32) - 1
+            place = np.empty(len(margin.counts), np.int32)
+            place[kept] = np.arange(len(kept))
             for (f, g), cells in pairs.items():
                 if f == factor:
-                    pairs[f, g] = cells._replace(starts=np.append(cells.starts[kept], cells.starts[-1]))
+                    pairs[f, g] = cells._replace(
+                        starts=np.concatenate([cells.starts[kept], cells.starts[-1:]])
+                    )
                 elif g == factor:
                     pairs[f, g] = cells._replace(columns=place.take(cells.columns), width=len(kept))
         return Sums(margins, pairs, self.shift, self.gram), used
@@ -162,24 +165,17 @@ class Sums:
 
 def sum_margins(rows: Rows, threads: int) -> tuple[list[Margin], Floats, Floats]:
     """Return the sums by level, the shift and the Gram matrix: all of Sums but the cells."""
-    numbers = [np.require(column, float, ["C", "A"]) for column in (*rows.covariates, rows.y)]
-    weights = NO_WEIGHTS if rows.weights is None else np.require(rows.weights, float, ["C", "A"])
+    numbers = [for_kernel(column, np.float64) for column in (*rows.covariates, rows.y)]
+    weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
     codes = [factor.values for factor in rows.factors]
-    n, q = len(rows.y), len(numbers)
+    n = len(rows.y)
     columns = [*codes, *numbers, *([] if rows.weights is None else [weights])]
     if not 0 < n <= MOST_CELLS or not codes or any(len(column) != n for column in columns):
         raise ValueError("a batch needs a factor, and columns of one length from 1 to 2^31")
 
-    # The median of a sample is one of the values, so a constant covariate becomes exactly zero.
-    samples = [np.sort(column[:: n // 64 + 1]) for column in numbers]
-    shift = np.array([sample[len(sample) // 2] for sample in samples])
-    bounds = [0, *accumulate(factor.size for factor in rows.factors)]
+    bounds = [0, *accumulate([factor.size for factor in rows.factors])]
     origin = np.array([bounds[f] - factor.first for f, factor in enumerate(rows.factors)], np.int64)
-    with np.errstate(invalid="ignore", over="ignore"):
-        sums, gram = row_kernels.level_sums(codes, origin, bounds[-1], numbers, shift, weights, threads)
-    counts, level_weights = sums[:, 0].astype(np.int64), sums[:, -1 if len(weights) else 0].copy()
-    margins = [
-        Margin(counts[start:stop], level_weights[start:stop], sums[start:stop, 1 : q + 1])
-        for start, stop in pairwise(bounds)
-    ]
-    return margins, shift, gram + np.tril(gram, -1).T if q > 1 else gram
+    counts, weights, totals, shift, gram = row_kernels.level_sums(
+        codes, origin, bounds[-1], numbers, weights, threads
+    )
+    return [Margin(counts[a:b], weights[a:b], totals[a:b]) for a, b in pairwise(bounds)], shift, gram

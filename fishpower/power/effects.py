@@ -20,7 +20,8 @@ class Convention(NamedTuple):
 
     def relative(self, values: Floats) -> Floats:
         used = self.lambdas != 0
-        return values - self.lambdas[used] @ values[used]
+        # Not a BLAS product: that would wake its threads, which then spin against those of the next fit.
+        return values - (self.lambdas[used] * values[used]).sum()
 
 
 def convention(reference: Any, name: str, levels: Levels, groups: Ints) -> Convention:

@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from fishpower._arrays import Floats, Table
 from fishpower._core import graph
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.linear.families import BINOMIAL, NORMAL
@@ -78,7 +78,7 @@ class Fitted(Result):
         """The factors, the straight covariates and then the curves, each of which is one term."""
         return self._design.term_names
 
-    @cached_property
+    @lazy
     def n_components(self) -> int:
         vessel = self._design.with_role("vessel")
         other = self._design.with_role("stratum") or self._design.with_role("year")
@@ -93,7 +93,7 @@ class Fitted(Result):
         """The residual deviance: the RSS for the lognormal, and the sum over the parts of a delta fit."""
         return sum(part.deviance for part in self._parts)
 
-    @cached_property
+    @lazy
     def log_likelihood(self) -> float:
         """That of ln CPUE for the lognormal, NaN for the quasi-Poisson, and that of CPUE for the others."""
         fitted = self._rows("The log-likelihood")
@@ -117,7 +117,7 @@ class Fitted(Result):
             raise AttributeError(f"Only a delta fit has a {name} part, and this one is {self.family}.")
         return self._parts[PART_NAMES.index(name)]
 
-    @cached_property
+    @lazy
     def presence(self) -> Self:
         """The binomial part of a delta fit. Its estimates are odds ratios."""
         if not (part := self._delta_part("presence")).has_model:
@@ -127,7 +127,7 @@ class Fitted(Result):
             )
         return self._of(NamedFamily("binomial", (BINOMIAL,)), [part], self.dropped)
 
-    @cached_property
+    @lazy
     def positive(self) -> Self:
         """The lognormal or gamma part of a delta fit, on the rows that caught something."""
         part = self._delta_part("positive")
@@ -188,7 +188,7 @@ class Fitted(Result):
     def _table(self, columns: Mapping[str, Any]) -> Table:
         return make_table(columns, self._sample.source.is_pandas)
 
-    @cached_property
+    @lazy
     def _doubts(self) -> list[str]:
         design, inference, first = self._design, self._inference, self._parts[0]
         solved = [part for part in self._parts if part.has_model]

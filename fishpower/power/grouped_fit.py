@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower.linear.model import LinearModel
 from fishpower.linear.pooled import same_rows, without_boats
 from fishpower.power.grouped import reduce_grouped, whole_vessels
@@ -40,14 +41,14 @@ class GroupedFit(PooledFit):
                 "Fit from a file, a list of batches, or a function that returns the batches."
             )
 
-    @cached_property
+    @lazy
     def _vessels(self) -> Recovery:
         self._require_second_pass()
         return self._recovery(
             self._source, partial(whole_vessels, self._source, self._design, self._pool.threads)
         )
 
-    @cached_property
+    @lazy
     def _ordinary(self) -> Fit:
         self._require_second_pass()
         source, threads = self._source, self._pool.threads

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
+from fishpower._lazy import lazy
+from fishpower._machine import serial_blas
 from fishpower.linear.families import BINOMIAL, NORMAL
 from fishpower.linear.model import block_slices
 from fishpower.power import delta
@@ -43,7 +44,7 @@ class Inference:
         self._clusters: dict[Columns | None, Clusters] = {}
         self._errors: dict[Options, Errors] = {}
 
-    @cached_property
+    @lazy
     def groups(self) -> list[Ints]:
         if len(self._parts) == 1:
             return [self._parts[0].groups(factor) for factor in range(self._n_factors)]
@@ -175,7 +176,8 @@ class Inference:
         se, df = None, np.inf
         if options.se:
             errors, given = self._vetted(term, own, options)
-            variances, df = errors.variances(estimates.gradients, chosen.lambdas), errors.df
+            with serial_blas:
+                variances, df = errors.variances(estimates.gradients, chosen.lambdas), errors.df
             if np.count_nonzero(chosen.lambdas) == 1:
                 variances[chosen.lambdas != 0] *= 0  # exactly, not to rounding: its square root would show
             se = np.sqrt(np.where(given, variances, np.nan))

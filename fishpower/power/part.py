@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
+from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
 from fishpower.linear.design import compacted_rows
@@ -116,7 +116,7 @@ class Part:
     def deviance(self) -> float:
         return self._solved.deviance if isinstance(self._solved, Newton) else self.pearson
 
-    @cached_property
+    @lazy
     def whole_design(self) -> LinearModel:
         """A model of the separated rows too, whose rank counts the infinite effects."""
         if not self.n_separated:

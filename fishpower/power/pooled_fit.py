@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError, check_choice, check_confidence, warn
+from fishpower._lazy import lazy
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.linear.contrasts import contrast_variances, recentred
@@ -44,7 +45,7 @@ class PooledFit(Result):
         self.rank, self.df_residual, self.rss = pool.rank, pool.df_residual, pool.rss
         self.sigma2 = self.rss / self.df_residual if self.df_residual else float("nan")
 
-    @cached_property
+    @lazy
     def n_components(self) -> int:
         other = self._design.with_role("stratum") or self._design.with_role("year")
         return 1 if other is None else self._total._eliminated.laplacian(other, 1).n_components
@@ -198,7 +199,7 @@ class PooledFit(Result):
         }
         return self._columns(described, partial(recovery.variances, chosen.lambdas), *options)
 
-    @cached_property
+    @lazy
     def _doubts(self) -> list[str]:
         pool, design = self._pool, self._design
         groups = [pool.groups(factor) for factor in range(1, len(design.terms))]

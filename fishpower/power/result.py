@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError, check_choice
+from fishpower._lazy import lazy
 from fishpower.power import area
 from fishpower.power.anova import anova_columns, deviance_columns
 from fishpower.power.area_sizes import read_areas
@@ -193,7 +193,7 @@ class Fit(Fitted):
         sizes = read_areas(areas, size, columns, cells.strata)
         return self._table(area.index_columns(cells, sizes, empty, reference, options, confidence))
 
-    @cached_property
+    @lazy
     def _crossed(self) -> dict[tuple[str, ...], area.Crossed]:
         return {}
 

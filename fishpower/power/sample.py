@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower.linear.design import compacted_rows, selected
 from fishpower.linear.sums import Margin, Rows, sum_margins
@@ -83,7 +84,7 @@ class Sample:
     read: Reader
     known_margins: list[Margin] | None = None
 
-    @cached_property
+    @lazy
     def margins(self) -> list[Margin]:
         """The rows and the weight of each level."""
         if self.known_margins is not None:

@@ -11,7 +11,6 @@ errors of the other effects allow for the chance that those densities are not tr
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from scipy.linalg import cho_solve
 from scipy.sparse import csr_array, diags_array, hstack
 
 from fishpower._arrays import Floats, Ints
+from fishpower._lazy import lazy
 from fishpower.linear.estimable import PROBE_TOLERANCE, comparable_groups, number_by_rows
 from fishpower.linear.reduced import N_PROBES
 from fishpower.power.trip_system import Point
@@ -57,7 +57,7 @@ class Information:
             x[self._basis] = cho_solve((self._triangle, True), right[self._basis], check_finite=False)
         return x
 
-    @cached_property
+    @lazy
     def _inverse(self) -> Floats:
         return self._solve(np.eye(len(self.units)))
 
@@ -79,13 +79,13 @@ class Information:
             groups["stratum"] = number_by_rows(group, counts["stratum"])
         return groups
 
-    @cached_property
+    @lazy
     def _mainstay(self) -> Ints:
         """The stratum that gives each vessel most of its catch."""
         block = self.blocks["stratum"]
         return csr_array(self._means[:, block] @ diags_array(self._point.x[block])).argmax(axis=1)
 
-    @cached_property
+    @lazy
     def _a_vessel_in(self) -> Ints:
         problem = self._point.problem
         vessels = np.zeros(problem.width, np.intp)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import stdtrit
 from fishpower._arrays import Array, Floats, Ints, Table
 from fishpower._core import graph
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
+from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas
 from fishpower._result import Result
 from fishpower._text import Summary
@@ -69,7 +69,7 @@ class TripFit(Result):
     def _values(self, role: str) -> Floats:
         return self._point.powers if role == "vessel" else self._point.x[self._information.blocks[role]]
 
-    @cached_property
+    @lazy
     def n_components(self) -> int:
         """The number of connected parts of the graph of vessels and strata."""
         cells = self._point.cells[:, : self._problem.n_strata].sorted_indices()
@@ -191,7 +191,7 @@ class TripFit(Result):
                 self._covariances[kind] = self._information.covariance(kind)
         return self._covariances[kind]
 
-    @cached_property
+    @lazy
     def _variance_ratio(self) -> float:
         fitted = self._point.fitted
         if self._problem.log_scale or self.df_residual < _TRIPS_TO_TELL:
@@ -237,7 +237,7 @@ class TripFit(Result):
             "upper": np.where(bound, bound_upper, columns["upper"]),
         }
 
-    @cached_property
+    @lazy
     def _doubts(self) -> list[str]:
         terms = self._design.terms
         levels = [self._trips.levels[term.role] for term in terms]

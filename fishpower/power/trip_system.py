@@ -11,14 +11,13 @@ A pass costs the sum of the squares of the trips' numbers of strata, and H has a
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array, diags_array
 
 from fishpower._arrays import Floats, Ints
 from fishpower._core import trips as kernels
+from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, thread_count
 from fishpower.linear.reduced import RANK_TOLERANCE
 from fishpower.power.trip_data import Trips
@@ -77,7 +76,7 @@ class Point:
             np.isfinite(self.rss) and self.own.min() > 0 and np.isfinite(self.norms).all()
         )
 
-    @cached_property
+    @lazy
     def cells(self) -> csr_array:
         """B: vessels by columns."""
         problem = self.problem
@@ -85,7 +84,7 @@ class Point:
         layout = (self._cells, problem.cell_columns, problem.cell_starts)
         return csr_array(layout, shape=(problem.n_vessels, problem.width), copy=True)
 
-    @cached_property
+    @lazy
     def reduced(self) -> Floats:
         """H."""
         size = self.problem.n_vessels * self.problem.width

@@ -16,11 +16,10 @@ pairs are then summed one by one, in blocks.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
+from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas
 from fishpower._special import unbiased_exp
 from fishpower.survey.logs import LogFit
@@ -59,7 +58,7 @@ class BackTransform:
         plain = self._sums[first] * self._sums[second]
         return np.where(np.abs(plain - products) <= _ROUNDING * np.abs(plain), 0, plain - products)
 
-    @cached_property
+    @lazy
     def _rule(self) -> list[tuple[complex, complex]] | None:
         """Rates and weights with U(a) = 2 Re sum(weight exp(rate a)), or None."""
         largest = self._leverage.max()

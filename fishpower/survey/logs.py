@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
+from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
 from fishpower.linear.model import LinearModel
@@ -71,7 +70,7 @@ class LogFit:
         means = parameters[..., : self.shape[0]] @ (shares / shares.sum(axis=0))
         return parameters + means @ (member.T * np.where(is_stratum, -1.0, 1.0))
 
-    @cached_property
+    @lazy
     def inverse(self) -> Floats:
         """G, the covariance of the parameters when sigma is 1."""
         block = self._model.inverse_block(slice(0, self._model.size))
@@ -79,7 +78,7 @@ class LogFit:
         inverse[np.ix_(self._places, self._places)] = block
         return self._centred(self._centred(inverse).T)
 
-    @cached_property
+    @lazy
     def leverage(self) -> Floats:
         """h_ii of every cell."""
         strata, diagonal = self.shape[0], self.inverse.diagonal()

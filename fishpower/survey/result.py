@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Table
 from fishpower._errors import InputError, listing
+from fishpower._lazy import lazy
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.survey import checks
@@ -61,7 +61,7 @@ class SurveyIndex(Result):
     def _has_logs(self) -> bool:
         return self._settings.constant is not None or bool(self._tows.catch.any())
 
-    @cached_property
+    @lazy
     def _fit(self) -> LogFit:
         if not self._has_logs:
             raise InputError(f"No tow has a positive {self.catch!r}, so there is no log model to check.")
@@ -74,7 +74,7 @@ class SurveyIndex(Result):
         defaults = replace(self._settings, method=method, one_tow=OWN_RULE.get(method), constant=None)
         return SurveyIndex(self.catch, self._tows, defaults)
 
-    @cached_property
+    @lazy
     def covariance(self) -> Floats:
         """The covariance of the estimates, of shape (years, years). It is diagonal for the design methods."""
         se = self._columns["se"]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import listing
+from fishpower._lazy import lazy
 
 _YEARS_NAMED = 8
 
@@ -57,15 +57,15 @@ class Tows:
     def shape(self) -> tuple[int, int]:
         return len(self.strata), len(self.years)
 
-    @cached_property
+    @lazy
     def cell(self) -> Ints:
         return self.stratum.astype(np.intp) * len(self.years) + self.year
 
-    @cached_property
+    @lazy
     def moments(self) -> Moments:
         return Moments.of(self.cell, self.catch, self.shape)
 
-    @cached_property
+    @lazy
     def positives(self) -> Ints:
         return np.bincount(self.cell[self.catch > 0], minlength=self.moments.n.size).reshape(self.shape)
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower.linear import sums
 from fishpower.tables.columns import as_column, is_from, slice_column, to_cells, to_days, to_labels
 from fishpower.tables.labels import Labels, find_levels, relabelled, tidy
@@ -128,7 +129,7 @@ class Stream(Typed):
         begun, self._begun = self._begun, None
         return begun or iter(self._frames() if callable(self._frames) else self._frames)
 
-    @cached_property
+    @lazy
     def _first(self) -> tuple[list[str], bool]:
         frames = self._open()
         first = next(frames, None)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from fishpower._errors import InputError
+from fishpower._lazy import lazy
 from fishpower.tables.columns import as_column
 from fishpower.tables.frames import Typed
 from fishpower.tables.options import Options
@@ -44,7 +44,7 @@ class Parquet(Typed):
     def _scan(self) -> pl.LazyFrame:
         return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
 
-    @cached_property
+    @lazy
     def _columns(self) -> list[str]:
         with self._explained():
             return self._scan().collect_schema().names()

@@ -6,13 +6,13 @@ import numbers
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints, Table
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
+from fishpower._lazy import lazy
 from fishpower._machine import require_memory
 from fishpower.linear.codes import Codes, cross
 from fishpower.power.diagnostics import correlation, spread
@@ -79,7 +79,7 @@ class Diagnostics:
     def __init__(self, fit: Fit | GroupedFit) -> None:
         self._given = fit
 
-    @cached_property
+    @lazy
     def _fit(self) -> Fit:
         fit = copy(self._given._ordinary if isinstance(self._given, GroupedFit) else self._given)
         size = fit.n_obs * (_BYTES_A_ROW + _BYTES_A_CELL * (len(fit._levels) + len(fit._design.covariates)))
@@ -102,7 +102,7 @@ class Diagnostics:
             raise InputError(f"{term!r} is a covariate. Name a factor, such as 'vessel' or 'stratum'.")
         return position
 
-    @cached_property
+    @lazy
     def _steps(self) -> list[Step]:
         return take_steps(self._fit)
 
@@ -122,7 +122,7 @@ class Diagnostics:
         years = self._years
         return self._fit._table(step_columns(self._steps, years))
 
-    @cached_property
+    @lazy
     def _influences(self) -> dict[int, Influence]:
         fit, year, names = self._fit, self._year, self._fit._term_names
         found = {t: influence_of(fit, t, year, self._rows()) for t in range(len(names)) if t != year}
@@ -200,7 +200,7 @@ class Diagnostics:
         standardised = fit._inference.term(year, None).estimates.presence
         return fit._table({"year": self._years, "n": n, "observed": observed, "standardised": standardised})
 
-    @cached_property
+    @lazy
     def _residuals(self) -> spread.Residuals:
         return spread.telling_residuals(self._fit, self._rows())
 
