@@ -76,3 +76,29 @@ def distinct_objects(list labels):
         else:
             codes[row] = <object>found
     return codes.base, list(known)
+
+
+def look_up(const int32_t[::1] table, const int32_t[::1] codes, int64_t first, int32_t[::1] out):
+    """Set out to table[codes - first]. numpy's take would first widen every code to 64 bits."""
+    cdef Py_ssize_t row, n = codes.shape[0]
+    cdef uint64_t size = table.shape[0], place
+    cdef bint inside = out.shape[0] == n
+    with nogil:
+        for row in range(n if inside else 0):
+            place = <uint64_t>(codes[row] - first)
+            if place >= size:
+                inside = False
+                break
+            out[row] = table[place]
+    if not inside:
+        raise IndexError("a code has no entry in the table")
+
+
+def occurring(const int32_t[::1] codes, int64_t first, Py_ssize_t size):
+    """Tell which of the codes from first to first + size - 1 occur."""
+    cdef uint8_t[::1] seen = np.zeros(size + 1, np.uint8)
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(codes.shape[0]):
+            seen[min(<uint64_t>(codes[row] - first), <uint64_t>size)] = 1
+    return seen.base[:size].view(bool)

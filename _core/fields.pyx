@@ -59,6 +59,31 @@ cdef inline Py_ssize_t next_mark(Cursor* cursor) noexcept nogil:
     return at
 
 
+cdef inline Py_ssize_t pass_separators(Cursor* cursor, int32_t* starts, Py_ssize_t last,
+                                       Py_ssize_t* cells) noexcept nogil:
+    """Note where cells start, up to the next mark that is no separator, and return that mark's place.
+
+    Cells beyond last all go to starts[last]. The state is copied so that it stays in registers.
+    """
+    cdef const uint8_t* data = cursor.data
+    cdef uint64_t marks = cursor.marks
+    cdef Py_ssize_t base = cursor.base, count = cells[0], at
+    cdef uint8_t separator = cursor.separator
+    while True:
+        if marks:
+            at = base + fp_lowest_bit(marks)
+            marks &= marks - 1
+        else:
+            cursor.marks = 0
+            at = next_mark(cursor)
+            marks, base = cursor.marks, cursor.base
+        if data[at] != separator:
+            cursor.marks, cells[0] = marks, count
+            return at
+        starts[min(count, last)] = <int32_t>(at + 1)
+        count += 1
+
+
 cdef inline Stop pass_quoted(Cursor* cursor, Py_ssize_t* line) noexcept nogil:
     cdef const uint8_t* data = cursor.data
     cdef Py_ssize_t at, first_line = line[0]
@@ -173,21 +198,17 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
         while start < size:
             starts[0], cell, cells, row_line = <int32_t>start, start, 1, line
             while True:
-                at = next_mark(&cursor)
+                at = pass_separators(&cursor, &starts[0], widest + 1, &cells)
                 byte = data[at]
-                if byte == separator:
-                    cell = at + 1
-                    starts[min(cells, widest + 1)] = <int32_t>cell
-                    cells += 1
-                elif byte != QUOTE:
+                if byte != QUOTE:
                     break
-                else:
-                    while data[cell] == SPACE:
-                        cell += 1
-                    if cell == at:
-                        stop = pass_quoted(&cursor, &line)
-                        if stop != DONE:
-                            break
+                cell = max(cell, starts[min(cells - 1, widest + 1)])
+                while data[cell] == SPACE:
+                    cell += 1
+                if cell == at:
+                    stop = pass_quoted(&cursor, &line)
+                    if stop != DONE:
+                        break
             if stop == DONE and at - start > longest:
                 stop = TOO_LONG
             if stop != DONE:

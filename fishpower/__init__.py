@@ -20,6 +20,7 @@ _HOMES = {
     "fit_trips": "power.trips",
     "simulate_trips": "power.trips",
     "diagnose": "power.diagnostics",
+    "Diagnostics": "power.diagnostics",
     "PooledFit": "power.pooled_fit",
     "TripFit": "power.trips",
     "reduce": "power.pooling",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from fishpower import survey as survey
     from fishpower.linear.solve import Solution as Solution
     from fishpower.linear.solve import solve as solve
+    from fishpower.power.diagnostics import Diagnostics as Diagnostics
     from fishpower.power.diagnostics import diagnose as diagnose
     from fishpower.power.fit import fit as fit
     from fishpower.power.pooled_fit import PooledFit as PooledFit

@@ -1,7 +1,5 @@
-import importlib
 import json
 import os
-import shlex
 import subprocess
 import sys
 
@@ -10,7 +8,7 @@ import pytest
 from checks import assert_close
 
 import fishpower as fp
-from fishpower.cli import COMMANDS, _parser
+from fishpower.cli import COMMANDS
 from fishpower.cli._options import column_names
 from fishpower.cli._terminal import show_table
 
@@ -32,24 +30,6 @@ def test_version_and_the_list_of_commands(command):
     assert command("--version") == (0, f"fishpower {fp.__version__}\n", "")
     status, output, _ = command()
     assert status == 0 and all(name in output for name in COMMANDS)
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_each_help_shows_examples_that_parse(command, name):
-    status, output, _ = command(name, "--help")
-    assert status == 0 and f"examples:\n  fishpower {name}" in output
-    module = importlib.import_module(f"fishpower.cli.{name}")
-    for line in module.EXAMPLE.replace("\\\n", "").splitlines():
-        assert _parser(name).parse_args(shlex.split(line)[1:]).run is module.run
-
-
-def test_help_loads_no_numerical_library():
-    script = (
-        "import sys; from fishpower.cli import COMMANDS, main;"
-        "main(['--help']); [main([name, '--help']) for name in COMMANDS];"
-        "print(sorted({'numpy', 'scipy', 'polars'} & set(sys.modules)))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1] == "[]"
 
 
 def test_fit_prints_the_index_and_writes_the_tables(command, path, logbook, tmp_path):

@@ -26,6 +26,16 @@ class Codes(NamedTuple):
         """Return each row's level, counted from 0."""
         return self.values - np.int32(self.first) if self.first else self.values
 
+    def looked_up(self, table: Ints) -> Ints:
+        """Return the table's entry for each row's level."""
+        out = np.empty(len(self.values), np.int32)
+        encode.look_up(for_kernel(table, np.int32), for_kernel(self.values, np.int32), self.first, out)
+        return out
+
+    def occurring(self) -> Flags:
+        """Tell which levels have a row."""
+        return encode.occurring(for_kernel(self.values, np.int32), self.first, self.size)
+
     def keep(self, kept: Flags | Ints | slice) -> Codes:
         return self._replace(values=np.ascontiguousarray(self.values[kept]))
 
@@ -57,7 +67,7 @@ def encode_fixed_width(values: Array) -> tuple[Codes, Array]:
     as_bytes = np.ascontiguousarray(values).view(np.uint8).reshape(len(values), values.dtype.itemsize)
     codes, distinct = encode.distinct_rows(as_bytes)
     levels, position = np.unique(distinct.reshape(-1).view(values.dtype), return_inverse=True)
-    return Codes(position.astype(np.int32).take(codes), len(levels)), levels
+    return Codes(Codes(codes, len(position)).looked_up(position), len(levels)), levels
 
 
 def cross(factors: list[Codes], threads: int) -> tuple[Codes, list[Ints]]:

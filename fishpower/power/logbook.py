@@ -79,7 +79,7 @@ class Logbook:
                 raise changed(self.source)
 
     def _recode(self, codes: Codes, own: Levels, fitted: Levels) -> Codes:
-        values = fitted.find(own).astype(np.int32).take(codes.levels())
+        values = codes.looked_up(fitted.find(own))
         if values.min() < 0:
             raise changed(self.source)
         return Codes(values, fitted.size)

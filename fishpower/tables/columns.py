@@ -11,6 +11,7 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._core import views
 from fishpower._errors import InputError
+from fishpower.linear.codes import encode_integers, integer_range
 from fishpower.tables.labels import Labels, encode_labels, from_dictionary
 from fishpower.tables.notes import Notes
 from fishpower.tables.numerals import NumberStyle, Written
@@ -87,6 +88,12 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
     if series.null_count() and series.dtype.is_integer():
         filled = series.fill_null(series.min() or 0).to_numpy()
         return encode_labels(np.ma.array(filled, mask=series.is_null().to_numpy()), name, threads)
+    if series.dtype == pl.Int64 and series.n_chunks() > 1:
+        chunks = [chunk.to_numpy() for chunk in series.get_chunks() if len(chunk)]
+        if all(low >= -(2**31) and high < 2**31 for low, high in (integer_range(own, 1) for own in chunks)):
+            # Joined and narrowed in one copy.
+            codes, levels = encode_integers(np.concatenate(chunks, dtype=np.int32, casting="unsafe"), threads)
+            return Labels(codes, levels.astype(np.int64))
     return encode_labels(series.to_numpy(), name, threads)
 
 
@@ -118,7 +125,10 @@ def to_cells(column: Any, name: str) -> Floats | Written:
             return Written(np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null(""))
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
             column = column.cast(pl.Float64)
-        column = column.to_numpy()
+        is_split = column.dtype == pl.Float64 and column.n_chunks() > 1
+        column = (
+            np.concatenate([own.to_numpy() for own in column.get_chunks()]) if is_split else column.to_numpy()
+        )
     elif is_from(column, "pandas", "Series"):
         column = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiub" else column.to_numpy()
     if column.dtype.kind in "fiub":

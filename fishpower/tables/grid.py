@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
+from fishpower._core import encode
 from fishpower._errors import InputError
 from fishpower.linear.codes import Codes
 from fishpower.tables.foot import Above, LastRow
@@ -55,7 +56,7 @@ class Vocabulary:
         codes = np.empty(sum(len(own) for own, _ in parts), np.int32)
         start = 0
         for own, entries in parts:
-            self._places[entries].take(own, out=codes[start : start + len(own)], mode="clip")
+            encode.look_up(self._places[entries], own, 0, codes[start : start + len(own)])
             start += len(own)
         missing = codes < 0 if self.taken_as_missing and codes.min() < 0 else None
         levels = self._levels if len(self._levels) else np.zeros(1)

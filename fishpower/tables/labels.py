@@ -70,8 +70,8 @@ def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
         )
     levels, place = sorted_distinct(present)
     renamed = np.full(len(dictionary) + 1, -1, np.int32)
-    renamed[:-1][~absent] = place
-    codes = renamed.take(positions)
+    renamed[1:][~absent] = place
+    codes = Codes(positions, len(renamed), -1).looked_up(renamed)
     if codes.min() >= 0:
         return Labels(Codes(codes, len(levels)), levels)
     return Labels(Codes(np.maximum(codes, 0), len(levels)), levels, codes < 0)
@@ -80,6 +80,8 @@ def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
 def sorted_distinct(levels: Array) -> tuple[Array, Ints]:
     """Return the distinct levels, ascending, and the place among them of each one given."""
     if levels.dtype != object:
+        if (levels[1:] > levels[:-1]).all():
+            return levels, np.arange(len(levels))
         return np.unique(levels, return_inverse=True)
     positions, distinct = encode.distinct_objects(_one_type(levels).tolist())
     order = sorted(range(len(distinct)), key=distinct.__getitem__)
@@ -112,9 +114,7 @@ def tidy(texts: list[str]) -> list[str]:
 
 def used_levels(labels: Labels) -> Flags:
     """Tell which levels have a row."""
-    codes = labels.codes.levels()
-    present = codes if labels.missing is None else codes[~labels.missing]
-    return np.bincount(present, minlength=labels.codes.size) > 0
+    return (labels.codes if labels.missing is None else labels.codes.keep(~labels.missing)).occurring()
 
 
 def relabelled(labels: Labels, levels: Array) -> Labels:

@@ -15,6 +15,8 @@ from fishpower._lazy import lazy
 from fishpower.tables.columns import as_column
 from fishpower.tables.frames import Typed
 from fishpower.tables.options import Options
+from fishpower.tables.reader import Asked
+from fishpower.tables.source import Batch
 
 BATCH_ROWS = 1 << 20
 _SMALL_FILE_BYTES = 1 << 26
@@ -60,8 +62,12 @@ class Parquet(Typed):
                 self._scan()
                 .select(pl.nth([self._columns.index(name) for name in columns]))
                 .slice(start, BATCH_ROWS)
-                .collect()
+                .collect(engine="in-memory")
             )
+
+    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+        # polars is decoding the next slice on every core, so more threads here would only wait for one.
+        return super().stored(asked, 1)
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         own = {name: self.resolve(name) for name in names}

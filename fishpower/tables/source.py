@@ -123,18 +123,17 @@ class Source(ABC):
 
     def _join(self, parts: list[Labels]) -> Labels:
         """Return one column from its batches, with no level that lacks a row."""
-        codes = [part.codes.levels() for part in parts]
         used = [used_levels(part) for part in parts]
         found = [part.levels[kept] for part, kept in zip(parts, used, strict=True) if kept.any()]
         distinct, first_place = sorted_distinct(join_levels(found or [parts[0].levels[:1]]))
         levels, settled_place = sorted_distinct(self.settle(distinct))
         place = settled_place[first_place]
         start, renamed = 0, []
-        for own, kept in zip(codes, used, strict=True):
+        for part, kept in zip(parts, used, strict=True):
             places = np.zeros(len(kept), np.int32)
             places[kept] = place[start : start + kept.sum()]
             start += int(kept.sum())
-            renamed.append(places.take(own))
+            renamed.append(part.codes.looked_up(places))
         missing = _joined(
             [np.zeros(len(p.codes.values), bool) if p.missing is None else p.missing for p in parts]
         )
