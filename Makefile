@@ -3,12 +3,13 @@
 
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --no-input
 
 # The folder itself is listed so that removing a kernel also rebuilds.
 BUILD_INPUTS := pyproject.toml setup.py _core $(wildcard _core/*)
-PACKAGE_SOURCES := $(shell find fishpower -name '*.py' -o -name '*.html' -o -name '*.css')
+PACKAGE_SOURCES := $(shell find fishpower -name '*.py' -o -name '*.pyi')
 
 PRINT_EXTRA := import sys, tomllib; \
 	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
@@ -23,11 +24,11 @@ PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 
 .PHONY: demo test lint bench test-checked test-asan test-oldest fuzz clean
 
-demo: $(VENV)/built
+demo: $(VENV)/built $(VENV)/extra-plot
 	$(BIN)/fishpower demo --out demo-output
 
 test: $(VENV)/built $(VENV)/extra-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest $(WORKERS) $(ARGS)
 
 # cython-lint looks for pycodestyle on the PATH.
 lint: $(VENV)/built $(VENV)/extra-lint
@@ -44,17 +45,17 @@ bench: $(VENV)/built $(VENV)/extra-bench
 ON_COPY = PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(<D)/site"
 
 test-checked: build/copy-checked/built $(VENV)/extra-test
-	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels $(ARGS)
+	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels $(WORKERS) $(ARGS)
 
 # Linux and gcc. Python is not instrumented, so the runtime is preloaded and its leak reports are off.
 test-asan: build/copy-asan/built $(VENV)/extra-test
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
-	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels --capture=sys $(ARGS)
+	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels --capture=sys $(WORKERS) $(ARGS)
 
 # The oldest release of each dependency that the metadata allows, on kernels built without OpenMP.
 test-oldest: build/copy-serial/built build/oldest/created
-	$(ON_COPY) build/oldest/bin/python -c '$(PYTEST_ON_COPY)' $(ARGS)
+	$(ON_COPY) build/oldest/bin/python -c '$(PYTEST_ON_COPY)' $(WORKERS) $(ARGS)
 
 fuzz: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python -m pytest -m fuzz --fuzz-rounds 20000 $(ARGS)

@@ -14,6 +14,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError
 
 CHECKED = os.environ.get("FISHPOWER_BOUNDSCHECK") == "1"
+BUILD_DIR = "build/checked" if CHECKED else "build/plain"
+SHARED = "fishpower._core._shared"
 DIRECTIVES = {"language_level": 3, "boundscheck": CHECKED, "initializedcheck": CHECKED}
 DIRECTIVES |= {"wraparound": False, "cdivision": True}
 
@@ -50,12 +52,16 @@ kernels = [
     )
     for path in sorted(Path("_core").glob("*.pyx"))
 ]
+# Cython's support code for typed views is most of each kernel's C. Sharing it halves the build.
+kernels.append(Extension(SHARED, [f"{BUILD_DIR}/_shared.c"]))
+os.makedirs(BUILD_DIR, exist_ok=True)
 setup(
     packages=find_packages(include=["fishpower*"]),
-    package_data={"": ["py.typed", "*.pyi", "*.html", "*.css"]},
+    package_data={"": ["py.typed", "*.pyi"]},
     ext_modules=cythonize(
         kernels,
-        build_dir="build/checked" if CHECKED else "build/plain",
+        build_dir=BUILD_DIR,
+        shared_utility_qualified_name=SHARED,
         include_path=["_core"],
         compiler_directives=DIRECTIVES,
     ),

@@ -6,6 +6,11 @@ from hypothesis import settings
 
 import fishpower as fp
 
+# Before OpenMP and BLAS load: with a worker on each core, threads that spin only take time from the others.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

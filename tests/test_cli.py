@@ -52,7 +52,7 @@ def test_every_flag_reaches_the_fit(command, path, logbook, tmp_path):
         " --reference-vessel V02 --reference-vessel V03 --reference-year 2003 --confidence 0.8"
         " --bias-correction laurent --anova"
     )
-    status, output, errors = command("fit", path, *flags.split(), "--out", tmp_path)
+    status, output, errors = command("fit", path, *flags.split(), "--out", tmp_path, "--no-report")
     assert status == 0, errors
     terms = {"stratum": ["area", "season"], "factors": ["month"], "covariates": ["depth"]}
     fit = fp.fit(logbook, year="year", weights="effort", **terms)
@@ -66,7 +66,7 @@ def test_every_flag_reaches_the_fit(command, path, logbook, tmp_path):
 
 def test_no_effort_no_stratum_and_no_errors(command, path, logbook, tmp_path):
     out = tmp_path / "out"
-    flags = ["--no-effort", "--no-stratum", "--year", "year", "--se", "none", "--out", out]
+    flags = ["--no-effort", "--no-stratum", "--year", "year", "--se", "none", "--out", out, "--no-report"]
     assert command("fit", path, *flags)[0] == 0
     assert_written(out / "index.csv", fp.fit(logbook, effort=None, stratum=None, year="year").index(se=None))
     assert not (out / "strata.csv").exists()

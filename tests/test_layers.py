@@ -70,5 +70,5 @@ def test_every_kernel_has_a_stub():
         for path in (PACKAGE / "_core").iterdir()
         if path.suffix in (".so", ".pyd")
     }
-    assert compiled == {path.stem for path in (PACKAGE / "_core").glob("*.pyi")}
+    assert compiled - {"_shared"} == {path.stem for path in (PACKAGE / "_core").glob("*.pyi")}
     assert (PACKAGE / "py.typed").exists()

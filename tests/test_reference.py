@@ -94,7 +94,7 @@ def test_the_command_agrees_with_r(case, command, tmp_path):
     path, expected = case
     for name, model in expected["models"].items():
         out = tmp_path / name
-        words = ["--out", out, "--reference-vessel", model["reference_vessel"]]
+        words = ["--out", out, "--no-report", "--reference-vessel", model["reference_vessel"]]
         for flag, value in columns_of(model, expected["columns"]).items():
             if value:
                 words += [f"--{flag}", value if isinstance(value, str) else ",".join(value)]

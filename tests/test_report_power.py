@@ -97,3 +97,8 @@ def test_the_command_reports_what_it_writes(tmp_path, monkeypatch, undrawn, caps
     assert "There is no column 'dat'" in capsys.readouterr().err
     assert (tmp_path / "quick/powers.csv").exists() and not (tmp_path / "quick/report.html").exists()
     assert main(["fit", "log.csv", "--diagnostics"]) == 2
+
+
+def test_a_report_from_python_shows_the_curves(logbook, tmp_path):
+    fp.report.write(fp.fit(logbook.to_pandas(), stratum=None, splines={"depth": 3}), tmp_path / "report.html")
+    assert "The effect of depth" in (tmp_path / "report.html").read_text(encoding="utf-8")

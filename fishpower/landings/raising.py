@@ -139,8 +139,8 @@ def raise_samples(
     if by_class and (measure or growth):
         raise InputError("Counts by class cannot be converted or shifted. Give one row a length.")
 
-    measure_home = "boxes" if measure and len(own) == 2 and _tables.own[1].has(measure) else "fish"
-    measure_home = "fish" if measure and _tables.own[0].has(measure) else measure_home
+    measure_home = "boxes" if measure and len(own) == 2 and own[1].has(measure) else "fish"
+    measure_home = "fish" if measure and own[0].has(measure) else measure_home
     labels[measure_home] = labels[measure_home] + ([measure] if measure else [])
     wanted = {name: list({column: 0 for home, column in homes.values() if home == name}) for name in sources}
     fish_columns = FishColumns(

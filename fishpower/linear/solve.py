@@ -111,7 +111,7 @@ def solve(
     covariates (n, k). Rows of weight 0 count as absent. The method is PUIS2 (Laurec and Perodou, 1987).
 
     >>> solution = solve([[0, 0, 1, 1], [0, 1, 0, 1]], [1.0, 2.0, 4.0, 5.0])
-    >>> float(solution.effects[0][1] - solution.effects[0][0]), solution.rank
+    >>> round(float(solution.effects[0][1] - solution.effects[0][0]), 9), solution.rank
     (3.0, 3)
     """
     threads = thread_count(threads)

@@ -35,6 +35,17 @@ def plot_standardised_effort(fit: Fit, **options: Any) -> Figure:
     return _effort(fit.standardised_effort(**options))
 
 
+def curves_of(fit: Any) -> dict[str, Any]:
+    """Return curves.csv with the default options, if the fit has a curve."""
+    tables = {curve.column: fit.curve(curve.column) for curve in fit._design.curves}
+    if not tables:
+        return {}
+    terms = np.repeat(np.array(list(tables), object), [len(table) for table in tables.values()])
+    names = next(iter(tables.values())).columns
+    columns = {name: np.concatenate([table[name] for table in tables.values()]) for name in names}
+    return {"curves.csv": make_table({"term": terms} | columns, False)}
+
+
 def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
     """Add a section for each of curves.csv, area_index.csv and effort.csv that is among the tables."""
     if (curves := tables.get("curves.csv")) is not None:

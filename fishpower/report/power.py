@@ -13,7 +13,13 @@ from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.result import Fit
 from fishpower.report import effects, residuals
-from fishpower.report.choices import add_sections, plot_area_index, plot_curve, plot_standardised_effort
+from fishpower.report.choices import (
+    add_sections,
+    curves_of,
+    plot_area_index,
+    plot_curve,
+    plot_standardised_effort,
+)
 from fishpower.report.effects import left_out
 from fishpower.report.influence import plot_cdi, plot_influence, plot_presence, plot_steps, plot_terms
 from fishpower.report.page import Page
@@ -90,7 +96,7 @@ def fill_page(
         )
         with left_out(page, "Presence"):
             page.figure(plot_presence(checks), "The share of rows with a catch.")
-    add_sections(page, tables)
+    add_sections(page, tables if "curves.csv" in tables else tables | curves_of(fit))
     _add_terms(page, checks)
     _add_influence(page, checks)
     _add_residuals(page, fit, checks, tables, asked)

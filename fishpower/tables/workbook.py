@@ -134,7 +134,9 @@ class Workbook(Grid):
             distinct, vocabulary = texts.unique(), Vocabulary(self._missing)
             vocabulary.extend(distinct.to_list())
             codes = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
-            columns.append((vocabulary.labels([(codes, np.arange(len(distinct)))]), vocabulary))
+            columns.append(
+                (vocabulary.labels([(codes.astype(np.int32), np.arange(len(distinct)))]), vocabulary)
+            )
         where = partial(_where, self._lines, f"sheet {self._sheet!r} in {self.name}")
         yield Cells(len(self._lines), columns, self._numbers(numbers), where, self._row(int(self._lines[-1])))
 
