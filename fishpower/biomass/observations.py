@@ -111,10 +111,20 @@ def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns
 def _by_year(data: Any) -> bool:
     """Tell whether data is {year: value}, or a pandas series indexed by year."""
     if isinstance(data, Mapping):
-        return all(isinstance(key, numbers.Real) for key in data)
-    if not is_from(data, "pandas", "Series") or data.index.dtype.kind not in "iuf":
+        return all(isinstance(_year_of(key), numbers.Real) for key in data)
+    if not is_from(data, "pandas", "Series"):
         return False
-    return str(data.index.name).lower() == "year" or bool(((data.index > 1500) & (data.index < 2500)).all())
+    years = [_year_of(key) for key in data.index]
+    if not all(isinstance(year, numbers.Real) for year in years):
+        return False
+    return str(data.index.name).lower() == "year" or all(1500 < year < 2500 for year in years)
+
+
+def _year_of(key: Any) -> Any:
+    """Return the year of a date, a period or text such as "2019", and any other key as it is."""
+    if isinstance(key, str):
+        return int(key) if len(key) == 4 and key.isdecimal() else key
+    return getattr(key, "year", key)
 
 
 def _is_table(data: Any) -> bool:
@@ -126,7 +136,8 @@ def _is_table(data: Any) -> bool:
 
 def _as_source(data: Any, role: str) -> Source:
     if _by_year(data):
-        return open_table({"year": list(data.keys()), role: [value for _, value in data.items()]})
+        pairs = list(data.items())
+        return open_table({"year": [_year_of(key) for key, _ in pairs], role: [value for _, value in pairs]})
     return open_table({role: data})
 
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from decimal import Decimal
 
 import numpy as np
 
 from fishpower._arrays import Array, Ints
-from fishpower._errors import listing
+from fishpower._errors import listing, printable
 from fishpower.power.terms import Levels, Term
 
 # Dropping more than this share of zero catches is worth a warning.
 MANY_ZEROS = 0.05
 _GROUPS_NAMED = 5
+_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]*)?")
 
 
 def zero_catches(dropped: Mapping[str, int], n_obs: int) -> list[str]:
@@ -46,6 +49,33 @@ def split_groups(
         "The design is disconnected, or some terms are confounded: levels in different groups cannot be "
         f"compared, and those outside the reference's group are NaN. {' '.join(split)}"
     ]
+
+
+def spelled_apart(terms: tuple[Term, ...], fleets: list[list[Levels]]) -> list[str]:
+    """Name the labels that fleets seem to spell in different ways, as when one has read "04" as a number."""
+    found = []
+    for k, term in enumerate(terms):
+        for place, column in enumerate(term.columns):
+            spelled = [set(map(str, levels[k].parts[place])) for levels in fleets]
+            alike: dict[object, set[str]] = {}
+            for label in sorted(set().union(*spelled)):
+                alike.setdefault(_without_spelling(label), set()).add(label)
+            # Labels that one fleet uses side by side are meant to differ.
+            pairs = [
+                " and ".join(repr(printable(label)) for label in sorted(labels))
+                for labels in alike.values()
+                if len(labels) > 1 and not any(labels <= own for own in spelled)
+            ]
+            if pairs:
+                found.append(
+                    f"The fleets spell labels of {column!r} in different ways, and these are kept apart: "
+                    f"{listing(pairs, 3)}. If they are the same, spell them alike and reduce again."
+                )
+    return list(dict.fromkeys(found))
+
+
+def _without_spelling(label: str) -> object:
+    return Decimal(label.replace(",", ".")) if _NUMBER.fullmatch(label) else label.casefold()
 
 
 def aliased_covariates(names: list[str]) -> list[str]:

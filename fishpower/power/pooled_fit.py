@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,7 @@ class PooledFit(Result):
 
     family = "lognormal"
     _report_module = "pooled"
+    _spelling_doubts: Sequence[str] = ()  # only `combine` sees which fleet had which label
 
     def __init__(self, total: Reduction, fleets: list[tuple[Design, Sums]], threads: int) -> None:
         self._total, self._fleets, self._design = total, fleets, total._design
@@ -207,6 +208,7 @@ class PooledFit(Result):
         known = zip(design.covariates, pool.estimable_slopes(), strict=True)
         return [
             *doubts.zero_catches(self.dropped, self.n_obs),
+            *self._spelling_doubts,
             *doubts.split_groups(design.terms[1:], self._total._levels[1:], groups, counts),
             *doubts.aliased_covariates([name for name, estimable in known if not estimable]),
             *([doubts.NEARLY_DEPENDENT] if pool.system.nearly_dependent else []),

@@ -118,6 +118,15 @@ def combine(
         thread_count(threads),
     )
     pooled._is_pandas = all(fleet._is_pandas for fleet in fleets)
+    # A fleet's labels are spelled as in the pool, where 4 and 4.0 are one number already.
+    labels = [
+        [
+            levels.take(margin.counts.nonzero()[0])
+            for levels, margin in zip(total._levels, sums.margins, strict=True)
+        ][1:]
+        for sums in own_sums
+    ]
+    pooled._spelling_doubts = doubts.spelled_apart(total._design.terms[1:], labels)
     for doubt in pooled._doubts:
         warn(doubt)
     return pooled

@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from fishpower._arrays import Array, Flags, Floats
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.linear.codes import Codes
 from fishpower.tables.dates import DATE_PART
@@ -108,17 +109,11 @@ class Source(ABC):
         if not batches:
             raise self.empty()
         starts = np.cumsum([0, *(batch.n_rows for batch in batches)])
-        wheres = [batch.where for batch in batches]
-
-        def where(row: int) -> str:
-            k = int(np.searchsorted(starts, row, side="right")) - 1
-            return wheres[k](int(row - starts[k]))
-
         return Batch(
             int(starts[-1]),
             {name: self._join([batch.labels[name] for batch in batches]) for name in labels},
             {name: _joined([batch.numbers[name] for batch in batches]) for name in numbers},
-            where,
+            partial(_where_among, starts, [batch.where for batch in batches]),
         )
 
     def _join(self, parts: list[Labels]) -> Labels:
@@ -138,6 +133,12 @@ class Source(ABC):
             [np.zeros(len(p.codes.values), bool) if p.missing is None else p.missing for p in parts]
         )
         return Labels(Codes(_joined(renamed), len(levels)), levels, missing if missing.any() else None)
+
+
+# Not a closure: a fit that has read its rows again keeps this, and must still be able to be pickled.
+def _where_among(starts: Ints, wheres: list[Callable[[int], str]], row: int) -> str:
+    k = int(np.searchsorted(starts, row, side="right")) - 1
+    return wheres[k](int(row - starts[k]))
 
 
 def _folded(name: object) -> str:
