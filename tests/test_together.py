@@ -89,3 +89,12 @@ def test_series_are_matched_by_year_however_it_is_written(labelled):
         return fp.biomass.sample(catch, index, **constants, **priors, chains=1, draws=20, rng=1).draws["B"]
 
     np.testing.assert_array_equal(draws(labelled), draws(np.asarray))
+
+
+@pytest.mark.parametrize("family", ["lognormal", "gamma"])
+def test_a_year_whose_few_hauls_all_caught_nothing_is_named(logbook, family):
+    empty = logbook.head(3).with_columns(year=pl.col("year") * 0 + 2005, catch=0.0)
+    batches = [logbook, empty, logbook.head(1).with_columns(catch=0.0)]
+    with pytest.warns(fp.FishpowerWarning, match="no row for 2005, where"):
+        fit = fp.fit(batches, year="year", family=family)
+    assert fit.dropped == {"zero catch": 4} and "2005" in fit.summary()

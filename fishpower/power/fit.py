@@ -105,7 +105,10 @@ def fit(
         tally = tally_of(source, design, threads)
         sums, levels = tally.settled(source)
         result = Fit(
-            Logbook(source, design, levels, sums, threads), LinearModel(sums, threads), tally.dropped
+            Logbook(source, design, levels, sums, threads),
+            LinearModel(sums, threads),
+            tally.dropped,
+            tally.zero_years,
         )
     else:
         sample, dropped = Sample.held(source, design, threads, zeros=chosen.keeps_zeros)

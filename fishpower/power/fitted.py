@@ -35,10 +35,22 @@ from fishpower.tables.build import make_table
 class Fitted(Result):
     """A term is a position in the design, as `_design.find` gives it: its place in `_term_names`."""
 
-    def __init__(self, logbook: Logbook, model: LinearModel, dropped: Mapping[str, int]) -> None:
+    def __init__(
+        self,
+        logbook: Logbook,
+        model: LinearModel,
+        dropped: Mapping[str, int],
+        zero_years: frozenset[str] = frozenset(),
+    ) -> None:
         """Make the lognormal fit of a logbook that was summed as it was read."""
         sample = Sample(
-            logbook.source, logbook.design, logbook.levels, logbook.threads, logbook.read, model.sums.margins
+            logbook.source,
+            logbook.design,
+            logbook.levels,
+            logbook.threads,
+            logbook.read,
+            model.sums.margins,
+            zero_years,
         )
         part = Part(sample, NORMAL, model)
         if model.rss_cancels and logbook.source.rereadable:
@@ -201,6 +213,7 @@ class Fitted(Result):
         counts = [m.counts for m in self._sample.margins] if any(own.max() > 1 for own in groups) else groups
         return [
             *doubts.zero_catches(self.dropped, self.n_obs),
+            *doubts.years_without_catch(self._sample.zero_years, design, self._levels),
             *self._separation(infinite),
             *doubts.split_groups(design.terms, self._levels, groups, counts),
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),

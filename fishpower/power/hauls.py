@@ -12,6 +12,7 @@ from fishpower._core import rows as row_kernels
 from fishpower.linear.codes import Codes, cross
 from fishpower.linear.sums import Rows
 from fishpower.power.terms import Design, Levels, Term
+from fishpower.tables.labels import whole_numbers
 from fishpower.tables.source import Batch
 
 
@@ -21,6 +22,7 @@ class Hauls:
     levels: list[Levels]
     kept: Flags | None  # over the rows of the batch; None where all are kept
     dropped: Counter[str]
+    zero_years: frozenset[str] = frozenset()  # the years in which a zero catch was dropped
 
 
 def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
@@ -71,11 +73,17 @@ def clean(batch: Batch, design: Design, threads: int, *, keep_zeros: bool = Fals
     weights = None if design.weights is None else numbers[design.weights]
     rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))
     kept, dropped = _apply(reasons)
+    zero_years: frozenset[str] = frozenset()
+    if dropped["zero catch"] and (year := design.with_role("year")) is not None:
+        codes, years, missing = batch.labels[design.terms[year].columns[0]]
+        zeros = (catch == 0) & (effort > 0) & (True if missing is None else ~missing)
+        zero_years = frozenset(map(str, whole_numbers(years[codes.keep(zeros).occurring()])))
     return Hauls(
         rows if kept is None else rows.keep(kept.nonzero()[0]),
         [levels for _, levels in encoded],
         kept,
         dropped,
+        zero_years,
     )
 
 

@@ -83,6 +83,7 @@ class Sample:
     threads: int
     read: Reader
     known_margins: list[Margin] | None = None
+    zero_years: frozenset[str] = frozenset()  # the years in which a zero catch was dropped
 
     @lazy
     def margins(self) -> list[Margin]:
@@ -114,7 +115,7 @@ class Sample:
         fitted, catch = FittedRows(rows, own(design.effort), hauls.kept), batch.numbers[design.catch].copy()
         levels = [each.take(kept) for each, kept in zip(hauls.levels, places, strict=True)]
         read = partial(_read_held, source, fitted, design.catch, catch, threads)
-        return cls(source, design, levels, threads, read), hauls.dropped
+        return cls(source, design, levels, threads, read, zero_years=hauls.zero_years), hauls.dropped
 
     def positives(self, levels: list[Levels]) -> Sample:
         """Return the sample of the rows that caught something, whose levels are given."""

@@ -18,14 +18,18 @@ class Tally:
     sums: Sums | None  # None until a row is kept; after that every level has rows
     levels: list[Levels]
     dropped: Counter[str]
+    zero_years: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, hauls: Hauls, threads: int) -> Tally:
         if len(hauls.rows.y) == 0:
-            return cls(None, [], hauls.dropped)
+            return cls(None, [], hauls.dropped, hauls.zero_years)
         sums, used = Sums.of(hauls.rows, threads).compacted()
         return cls(
-            sums, [levels.take(kept) for levels, kept in zip(hauls.levels, used, strict=True)], hauls.dropped
+            sums,
+            [levels.take(kept) for levels, kept in zip(hauls.levels, used, strict=True)],
+            hauls.dropped,
+            hauls.zero_years,
         )
 
     @property
@@ -33,11 +37,11 @@ class Tally:
         return 0 if self.sums is None else self.sums.n_cells
 
     def __add__(self, other: Tally) -> Tally:
-        dropped = self.dropped + other.dropped
+        dropped, zero_years = self.dropped + other.dropped, self.zero_years | other.zero_years
         if self.sums is None or other.sums is None:
-            return replace(other if self.sums is None else self, dropped=dropped)
+            return replace(other if self.sums is None else self, dropped=dropped, zero_years=zero_years)
         levels, mine, theirs = align(self.levels, self.sums, other.levels, other.sums)
-        return Tally(mine + theirs, levels, dropped)
+        return Tally(mine + theirs, levels, dropped, zero_years)
 
     def settled(self, source: Source) -> tuple[Sums, list[Levels]]:
         """Return the sums and levels of a whole source, with the labels in their final type and order."""
