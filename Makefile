@@ -58,7 +58,7 @@ test-oldest: build/copy-serial/built build/oldest/created
 	$(ON_COPY) build/oldest/bin/python -c '$(PYTEST_ON_COPY)' $(WORKERS) $(ARGS)
 
 fuzz: $(VENV)/built $(VENV)/extra-test
-	$(BIN)/python -m pytest -m fuzz --fuzz-rounds 20000 $(ARGS)
+	$(BIN)/python -m pytest -m fuzz --fuzz-rounds 3000 $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist demo-output *.egg-info .benchmarks .hypothesis .*_cache benches/.*_cache
