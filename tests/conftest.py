@@ -53,3 +53,10 @@ def pytest_addoption(parser):
 @pytest.fixture
 def fuzz_rounds(request):
     return request.config.getoption("--fuzz-rounds")
+
+
+@pytest.fixture(autouse=True)
+def xls_trial_without_the_sanitizer(request, monkeypatch):
+    """The process that tries an xls file runs no kernel, and the sanitizer would break its memory limit."""
+    if request.module.__name__.startswith("test_reading") and "libasan" in os.environ.get("LD_PRELOAD", ""):
+        monkeypatch.delenv("LD_PRELOAD")
