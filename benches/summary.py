@@ -12,7 +12,18 @@ from typing import NamedTuple
 
 BASELINE = "fishpower"
 FLOOR = "floor"
-PACKAGES = ("fishpower", "numpy", "scipy", "polars", "pandas", "fereg", "within-py", "pyfixest")
+PACKAGES = (
+    "fishpower",
+    "numpy",
+    "scipy",
+    "polars",
+    "pandas",
+    "fereg",
+    "within-py",
+    "pyfixest",
+    "gstlearn",
+    "numpyro",
+)
 
 
 class Record(NamedTuple):
