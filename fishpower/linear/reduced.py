@@ -44,7 +44,7 @@ class ReducedSystem:
         self._scale, self._basis, self._triangle = _NO_BORDER
         if len(norms):
             self._scale = 1 / np.sqrt(np.where(norms > 0, norms, 1))
-            self._basis, self._triangle = _independent_columns(
+            self._basis, self._triangle = independent_columns(
                 self._schur * np.outer(self._scale, self._scale)
             )
             border = self._solve_border(schur[:-1, -1:])[:, 0]
@@ -100,9 +100,10 @@ class ReducedSystem:
         return probes
 
 
-def _independent_columns(scaled: Floats) -> tuple[Ints, Floats]:
+def independent_columns(scaled: Floats) -> tuple[Ints, Floats]:
+    """Return a largest independent set of columns, and their Cholesky factor in a lower triangle."""
     # LAPACK accepts its first pivot whatever the tolerance.
-    if scaled.diagonal().max() <= RANK_TOLERANCE:
+    if scaled.diagonal().max(initial=0) <= RANK_TOLERANCE:
         return _NO_BORDER[1:]
     triangle, pivots, rank, _ = lapack.dpstrf(scaled, tol=RANK_TOLERANCE, lower=1)
     return pivots[:rank] - 1, np.asfortranarray(triangle[:rank, :rank])

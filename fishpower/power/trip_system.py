@@ -12,14 +12,13 @@ A pass costs the sum of the squares of the trips' numbers of strata, and H has a
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.sparse import csr_array, diags_array
 
 from fishpower._arrays import Floats, Ints
 from fishpower._core import trips as kernels
 from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, thread_count
-from fishpower.linear.reduced import RANK_TOLERANCE
+from fishpower.linear.reduced import independent_columns
 from fishpower.power.trip_data import Trips
 
 # Above this share of non-zeros in B, BLAS on the dense matrix beats the sparse product.
@@ -101,9 +100,5 @@ class Point:
         columns = columns[self.norms[columns] > 0]
         roots = np.sqrt(self.norms[columns])
         scaled = self.reduced[np.ix_(columns, columns)] / np.outer(roots, roots)
-        # LAPACK accepts its first pivot whatever the tolerance.
-        if scaled.diagonal().max(initial=0) <= RANK_TOLERANCE:
-            return columns[:0], np.empty((0, 0))
-        triangle, pivots, rank, _ = lapack.dpstrf(scaled, tol=RANK_TOLERANCE, lower=1)
-        chosen = pivots[:rank] - 1
-        return columns[chosen], np.tril(triangle[:rank, :rank]) * roots[chosen, None]
+        chosen, triangle = independent_columns(scaled)
+        return columns[chosen], np.tril(triangle) * roots[chosen, None]
