@@ -7,8 +7,8 @@ WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --no-input
 
-# The folder itself is listed so that removing a kernel also rebuilds.
-BUILD_INPUTS := pyproject.toml setup.py _core $(wildcard _core/*)
+# The folders themselves are listed so that removing a kernel also rebuilds.
+BUILD_INPUTS := pyproject.toml setup.py _core $(wildcard _core/* _core/*/*)
 PACKAGE_SOURCES := $(shell find fishpower -name '*.py' -o -name '*.pyi')
 
 PRINT_EXTRA := import sys, tomllib; \
@@ -22,13 +22,16 @@ PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 	assert found.startswith(os.environ["PYTHONPATH"]), f"not the copy under test: {found}"; \
 	sys.exit(pytest.main())
 
-.PHONY: demo test lint bench test-checked test-asan test-oldest fuzz clean
+.PHONY: demo test test-slow lint bench test-checked test-asan test-oldest fuzz clean
 
 demo: $(VENV)/built $(VENV)/extra-plot
 	$(BIN)/fishpower demo --out demo-output
 
 test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python -m pytest $(WORKERS) $(ARGS)
+
+test-slow: $(VENV)/built $(VENV)/extra-test
+	$(BIN)/python -m pytest -m slow $(WORKERS) $(ARGS)
 
 # cython-lint looks for pycodestyle on the PATH.
 lint: $(VENV)/built $(VENV)/extra-lint

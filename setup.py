@@ -45,12 +45,12 @@ class BuildKernels(build_ext):
 
 kernels = [
     Extension(
-        f"fishpower._core.{path.stem}",
+        ".".join(["fishpower", *path.with_suffix("").parts]),
         [path.as_posix()],
-        include_dirs=["_core", numpy.get_include()],
-        depends=[header.as_posix() for header in Path("_core").glob("*.h")],
+        include_dirs=["_core", path.parent.as_posix(), numpy.get_include()],
+        depends=[header.as_posix() for folder in path.parents[:2] for header in folder.glob("*.h")],
     )
-    for path in sorted(Path("_core").glob("*.pyx"))
+    for path in sorted(Path("_core").glob("*/*.pyx"))
 ]
 # Cython's support code for typed views is most of each kernel's C. Sharing it halves the build.
 kernels.append(Extension(SHARED, [f"{BUILD_DIR}/_shared.c"]))

@@ -1,12 +1,17 @@
-"""What every result has in common: a summary, plain facts, a display in notebooks and the call that made it.
+"""A method's result has two sides: a model, open to the whole package, and a thin public face on it.
 
-class Indices(Result):
-    def summary(self): return Summary.of("Survey indices", [("Tows", 120)])
-    def _facts(self): return {"n_tows": 120, "dropped": self.dropped, "warnings": self._doubts}
-    def _main_table(self): return self.table
+    class IndexModel(Model):
+        report = "survey"
+        def facts(self): return {"n_tows": 120, "dropped": self.dropped, "warnings": self.doubts}
+        def main_table(self): return self.table
 
-@records_call("fp.survey.indices")  # so that the report can show the exact call
-def indices(tows, areas, *, method="stratified") -> Indices: ...
+    class Indices(Result[IndexModel]):
+        def summary(self): return Summary.of("Survey indices", [("Tows", 120)])
+
+    @records_call("fp.survey.indices")  # so that the report can show the exact call
+    def indices(tows, areas, *, method="stratified") -> Indices: ...
+
+Users see the face alone, so the model may change freely. Reports and commands get it from `model_of`.
 """
 
 from __future__ import annotations
@@ -18,43 +23,80 @@ import numbers
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 from fishpower._errors import printable
+
+if TYPE_CHECKING:
+    from fishpower._arrays import Table
+
+# Whatever JSON can hold, by name.
+Facts: TypeAlias = dict[str, Any]
 
 _NOTEBOOK_ROWS = 40
 _LONGEST_ARGUMENT = 200
 
 _Arguments = ParamSpec("_Arguments")
-_Made = TypeVar("_Made")
 
 
-class Result(ABC):
-    """Base of all results. It has no __init__, so a dataclass, frozen or not, can derive from it."""
+class Model(ABC):
+    """What a method found. It has no __init__, so a dataclass, frozen or not, can derive from it."""
 
     # Not annotated, so that they never become fields of a dataclass.
-    _call = ""
-    _report_module = ""  # the module of fishpower.report that draws it, if not that named as its subpackage
+    call = ""  # as the user typed it
+    report = ""  # the module of fishpower.report that draws it, if any
+
+    @abstractmethod
+    def facts(self) -> Facts:
+        """Return the content of summary.json. The list under "warnings" heads the report."""
+
+    @abstractmethod
+    def main_table(self) -> Table | None:
+        """Return the table that a reader wants first."""
+
+
+_Model = TypeVar("_Model", bound=Model, covariant=True)
+_Made = TypeVar("_Made", bound="Result[Model]")
+
+
+class Result(ABC, Generic[_Model]):
+    """Base of all that users get back."""
+
+    def __init__(self, model: _Model) -> None:
+        self._model = model
 
     @abstractmethod
     def summary(self) -> Any:
         """Return what was fitted, what was dropped and every warning, as text."""
 
-    @abstractmethod
-    def _facts(self) -> dict[str, Any]:
-        """Return the content of summary.json. The list under "warnings" heads the report."""
-
-    @abstractmethod
-    def _main_table(self) -> Any:
-        """Return the pandas or polars table that a reader wants first, or None."""
-
     def _repr_html_(self) -> str:
         summary = self.summary()
         parts = [f"<pre>{html.escape(summary)}</pre>" if isinstance(summary, str) else _html_table(summary)]
-        if (table := self._main_table()) is not None:
+        if (table := model_of(self).main_table()) is not None:
             parts.append(_html_table(table))
         # The classes keep Jupyter from reading a label between dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def model_of(result: Result[_Model]) -> _Model:
+    """Return the model behind a result. This is the one way in from another object."""
+    if hasattr(result, "_facts"):
+        return vars(result).setdefault("_hooks", _Hooks(result))
+    return result._model
+
+
+class _Hooks(Model):
+    """The model of a result that keeps its state on itself."""
+
+    def __init__(self, result: Any) -> None:
+        self._result = result
+        self.report = getattr(result, "_report_module", "") or type(result).__module__.split(".")[1]
+
+    def facts(self) -> Facts:
+        return self._result._facts()
+
+    def main_table(self) -> Table | None:
+        return self._result._main_table()
 
 
 def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[_Arguments, _Made]]:
@@ -65,7 +107,7 @@ def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[
         def recording(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Made:
             spelled = [*map(_spelled, args), *(f"{key}={_spelled(value)}" for key, value in kwargs.items())]
             result = function(*args, **kwargs)
-            object.__setattr__(result, "_call", f"{name}({', '.join(spelled)})")
+            object.__setattr__(model_of(result), "call", f"{name}({', '.join(spelled)})")
             return result
 
         return recording

@@ -58,5 +58,5 @@ def fuzz_rounds(request):
 @pytest.fixture(autouse=True)
 def xls_trial_without_the_sanitizer(request, monkeypatch):
     """The process that tries an xls file runs no kernel, and the sanitizer would break its memory limit."""
-    if request.module.__name__.startswith("test_reading") and "libasan" in os.environ.get("LD_PRELOAD", ""):
+    if request.module.__name__.startswith("tests.tables.") and "libasan" in os.environ.get("LD_PRELOAD", ""):
         monkeypatch.delenv("LD_PRELOAD")

@@ -65,10 +65,9 @@ def test_there_is_no_cycle():
 
 
 def test_every_kernel_has_a_stub():
-    compiled = {
-        path.name.partition(".")[0]
-        for path in (PACKAGE / "_core").iterdir()
-        if path.suffix in (".so", ".pyd")
-    }
-    assert compiled - {"_shared"} == {path.stem for path in (PACKAGE / "_core").glob("*.pyi")}
+    def kernels(*suffixes):
+        paths = (path for path in (PACKAGE / "_core").rglob("*") if path.suffix in suffixes)
+        return {path.with_name(path.name.partition(".")[0]) for path in paths}
+
+    assert kernels(".so", ".pyd") - {PACKAGE / "_core" / "_shared"} == kernels(".pyi")
     assert (PACKAGE / "py.typed").exists()

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower._core.biomass import Chain
+from fishpower._core.biomass.chain import Chain
 from fishpower._machine import require_memory, thread_count
 from fishpower._progress import progress
 from fishpower.biomass.model import SCALARS, Model

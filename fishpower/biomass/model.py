@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower._core.biomass import Chain
+from fishpower._core.biomass.chain import Chain
 from fishpower._errors import InputError
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.observations import Observations

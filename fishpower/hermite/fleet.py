@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import hermite_pairs as kernels
+from fishpower._core.hermite import pairs as kernels
 from fishpower._machine import thread_count
 from fishpower.hermite.hauls import Hauls
 

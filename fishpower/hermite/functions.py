@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fishpower._core.hermite import MOST_DEGREE
-from fishpower._core.hermite_pairs import ESTIMATORS
+from fishpower._core.hermite.pairs import ESTIMATORS
+from fishpower._core.hermite.series import MOST_DEGREE
 from fishpower._errors import InputError, check_choice, check_confidence, warn
 from fishpower._machine import thread_count
 from fishpower._result import records_call

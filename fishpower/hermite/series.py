@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
-from fishpower._core import hermite as kernels
+from fishpower._core.hermite import series as kernels
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower.hermite._checks import check_rho, points

@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats, Ints, Table
-from fishpower._core import hermite as kernels
+from fishpower._core.hermite import series as kernels
 from fishpower._errors import InputError, check_choice, listing, warn
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count

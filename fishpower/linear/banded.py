@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import cholesky, eliminate
+from fishpower._core.linear import cholesky, eliminate
 from fishpower._errors import InputError
 from fishpower._machine import require_memory
 from fishpower.linear.cells import AS_GIVEN, Cells

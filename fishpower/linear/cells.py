@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import gather, products, tabulate
+from fishpower._core.linear import gather, products, tabulate
 from fishpower._errors import InputError
 from fishpower.linear.codes import Codes
 

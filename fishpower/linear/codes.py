@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Ints
-from fishpower._core import encode, rows
+from fishpower._core.linear import encode, rows
 
 _INT32 = np.iinfo(np.int32)
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import products
+from fishpower._core.linear import products
 from fishpower.linear.banded import Banded, Envelope
 from fishpower.linear.cells import Cells
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import graph, products
+from fishpower._core.linear import graph, products
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, thread_count

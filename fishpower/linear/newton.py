@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
-from fishpower._core import glm
+from fishpower._core.linear import glm
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fishpower._arrays import Flags, Floats, Ints
-from fishpower._core import reweigh
+from fishpower._core.linear import reweigh
 from fishpower._machine import fits_in_memory, require_memory, serial_blas, thread_count
 from fishpower._progress import progress
 from fishpower.linear.cells import Cells

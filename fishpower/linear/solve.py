@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array, Floats, Ints
-from fishpower._core import cached
+from fishpower._core.linear import cached
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count

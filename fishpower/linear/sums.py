@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
-from fishpower._core import rows as row_kernels
+from fishpower._core.linear import rows as row_kernels
 from fishpower.linear.cells import MOST_CELLS, NO_WEIGHTS, Cells
 from fishpower.linear.codes import Codes, for_kernel
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import glm
+from fishpower._core.linear import glm
 from fishpower._machine import serial_blas
 from fishpower.linear.codes import Codes
 from fishpower.linear.design import stacked

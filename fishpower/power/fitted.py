@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from fishpower._arrays import Floats, Table
-from fishpower._core import graph
+from fishpower._core.linear import graph
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._result import Result

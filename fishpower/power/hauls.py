@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
-from fishpower._core import rows as row_kernels
+from fishpower._core.linear import rows as row_kernels
 from fishpower.linear.codes import Codes, cross
 from fishpower.linear.sums import Rows
 from fishpower.power.terms import Design, Levels, Term

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fishpower._arrays import Array, Flags, Floats, Ints
-from fishpower._core import trip_rows
+from fishpower._core.trips import grouping as trip_rows
 from fishpower._errors import InputError, listing
 from fishpower.power.hauls import encode_term
 from fishpower.power.terms import Design, Levels, Term

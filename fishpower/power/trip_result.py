@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fishpower._arrays import Array, Floats, Ints, Table
-from fishpower._core import graph
+from fishpower._core.linear import graph
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core import trips as kernels
+from fishpower._core.trips import steps as kernels
 from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, thread_count
 from fishpower.linear.reduced import independent_columns

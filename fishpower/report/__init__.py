@@ -18,6 +18,7 @@ from types import ModuleType
 from typing import Any
 
 from fishpower._errors import FishpowerWarning, InputError, warn
+from fishpower._result import Result, model_of
 
 __all__ = ["write"]
 
@@ -39,7 +40,7 @@ def write(result: Any, path: str | os.PathLike[str], *, call: str | None = None)
 
 
 def _html(result: Any, call: str | None = None, doubts: Iterable[str] = (), **options: Any) -> str:
-    if not (hasattr(result, "_facts") and hasattr(result, "summary")):
+    if not (isinstance(result, Result) or hasattr(result, "_facts")):
         raise InputError(
             f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
         )
@@ -47,8 +48,8 @@ def _html(result: Any, call: str | None = None, doubts: Iterable[str] = (), **op
     from fishpower.report.page import Page
     from fishpower.report.style import report_settings
 
-    page = Page.about(result, call or getattr(result, "_call", ""), doubts)
-    home = getattr(result, "_report_module", "") or type(result).__module__.partition(".")[2].split(".")[0]
+    page = Page.about(result, call or model_of(result).call, doubts)
+    home = model_of(result).report
     with warnings.catch_warnings(record=True) as caught, report_settings():
         warnings.simplefilter("always", FishpowerWarning)
         for module in _modules([home] if home in _METHODS else []):

@@ -20,7 +20,7 @@ import jinja2
 
 from fishpower._arrays import Table
 from fishpower._errors import printable
-from fishpower._result import excerpt, format_cell
+from fishpower._result import excerpt, format_cell, model_of
 from fishpower._version import __version__
 from fishpower.report.template import TEMPLATE
 
@@ -51,7 +51,7 @@ class Page:
             page = cls(type(result).__name__, call)
             page.section("Summary")
             page.table(summary)
-        for warning in (*result._facts().get("warnings", ()), *warnings):
+        for warning in (*model_of(result).facts().get("warnings", ()), *warnings):
             page.warning(warning)
         return page
 

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core.fields import Dictionary, Stop
+from fishpower._core.tables.fields import Dictionary, Stop
 from fishpower.tables.layout import LONGEST_LINE
 
 BLOCK_BYTES = 1 << 22

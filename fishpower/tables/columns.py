@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower._core import views
+from fishpower._core.tables import views
 from fishpower._errors import InputError
 from fishpower.linear.codes import encode_integers, integer_range
 from fishpower.tables.labels import Labels, encode_labels, from_dictionary

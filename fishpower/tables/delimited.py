@@ -10,7 +10,7 @@ from itertools import accumulate
 import numpy as np
 
 from fishpower._arrays import Ints
-from fishpower._core import fields
+from fishpower._core.tables import fields
 from fishpower._errors import InputError
 from fishpower.tables import blocks, foot, layout
 from fishpower.tables.blocks import Piece

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
-from fishpower._core import encode
+from fishpower._core.linear import encode
 from fishpower._errors import InputError
 from fishpower.linear.codes import Codes
 from fishpower.tables.foot import Above, LastRow

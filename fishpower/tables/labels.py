@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Ints
-from fishpower._core import encode
+from fishpower._core.linear import encode
 from fishpower._errors import InputError
 from fishpower.linear.codes import Codes, encode_fixed_width, encode_integers
 

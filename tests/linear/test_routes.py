@@ -1,0 +1,144 @@
+"""Each internal switch of algorithm gives the same answer on either side, on fleets of several panels."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fishpower as fp
+from fishpower import _machine
+from fishpower._core.linear import rows as row_kernels
+from fishpower.linear import banded, cells, gradients, laplacian, solve, sums
+
+pytestmark = pytest.mark.kernels
+
+NEVER, ALWAYS = (1e30, 1e30), (1e-9, 1e-9)
+ROUTES = {
+    "as chosen": [],
+    "no whole table": [(cells, "TABLE_BUDGET", 0)],
+    "sparse updates": [(banded, "THIN_COST", 0.0)],
+    "blocks through BLAS": [(banded, "THIN_COST", 1e30)],
+    "reordered": [(laplacian, "REORDERING_COST", ALWAYS), (laplacian, "STEP_COST", NEVER)],
+    "conjugate gradients": [(laplacian, "STEP_COST", ALWAYS)],
+    "gradients that give up": [(laplacian, "STEP_COST", ALWAYS), (laplacian, "_MOST_STEPS", 2)],
+    "in slices": [(sums, "BATCH_ROWS", 2500)],
+}
+
+
+def coast(seed, n=6000, boats=420, strata=330, reach=8):
+    """Two fleets along separate coasts, under labels that hide the order of the grounds."""
+    rng = np.random.default_rng(seed)
+    boat = rng.integers(0, boats, n)
+    half = strata // 2
+    along = np.clip(rng.uniform(0, half, boats)[boat] + rng.normal(0, reach, n), 0, half - 1).astype(int)
+    stratum = rng.permutation(strata)[along + half * (boat % 2)]
+    codes = [np.unique(values, return_inverse=True)[1] for values in (boat, stratum, rng.integers(0, 9, n))]
+    return codes, rng.normal(size=n), rng.gamma(2, size=n), rng.normal(50, 3, (n, 1))
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["unweighted", "weighted"])
+def solved_densely(request):
+    codes, y, weights, covariates = coast(1)
+    weights = weights if request.param else None
+    root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+    design = np.hstack([*(np.eye(own.max() + 1)[own] for own in codes), covariates - 50])
+    scaled = design * root[:, None]
+    with _machine.serial_blas:
+        inverse = np.linalg.pinv(scaled.T @ scaled, rcond=1e-11, hermitian=True)
+    fitted = design @ (inverse @ (scaled.T @ (y * root)))
+    return (codes, y, weights, covariates), fitted, inverse, np.sum(((y - fitted) * root) ** 2)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_route_agrees_with_a_dense_solve(solved_densely, route, monkeypatch):
+    (codes, y, weights, covariates), fitted, inverse, rss = solved_densely
+    for setting in ROUTES[route]:
+        monkeypatch.setattr(*setting)
+    solution = fp.solve(codes, y, weights, covariates=covariates)
+
+    taken = vars(solution._model.system.laplacian)
+    assert ("_banded" not in taken) == (route == "conjugate gradients")
+    assert route != "reordered" or taken["_reorders"]
+    assert solution.rank == len(inverse) - 3
+    assert solution.rss == pytest.approx(rss, rel=1e-11)
+    ours = sum(effect[own] for effect, own in zip(solution.effects, codes, strict=True))
+    assert_allclose(ours + covariates @ solution.slopes, fitted, atol=1e-9)
+    start = 0
+    for factor, groups in enumerate(solution.groups):
+        block = inverse[start : start + len(groups), start : start + len(groups)]
+        start += len(groups)
+        variances = (block.diagonal() - 2 * block[0] + block[0, 0]).clip(0) * rss / solution.df_residual
+        expected = np.where(groups == groups[0], np.sqrt(variances), np.nan)
+        assert groups.max() == (2, 2, 1)[factor]
+        assert_allclose(solution.standard_errors(factor, reference=0), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_threads_change_no_bit(route, weighted, monkeypatch):
+    codes, y, weights, _ = coast(2, n=300_000, boats=2500, strata=700, reach=40)
+    for setting in ROUTES[route]:
+        monkeypatch.setattr(*setting)
+    one, three = (fp.solve(codes[:2], y, weights if weighted else None, threads=k) for k in (1, 3))
+    assert one.rss == three.rss
+    for factor in range(2):
+        assert_array_equal(one.effects[factor], three.effects[factor])
+        assert_array_equal(one.standard_errors(factor), three.standard_errors(factor))
+
+
+@pytest.mark.parametrize("rows", [254, 255, 256, 257, 510, 511, 512, 70_000])
+def test_a_cell_counts_past_one_byte(rows):
+    boat = np.repeat(np.int32([0, 0, 1]), [rows, 3, 2 * rows])
+    stratum = np.repeat(np.int32([0, 1, 1]), [rows, 3, 2 * rows])
+    table = cells.Cells.of_rows(cells.Codes(boat, 2), cells.Codes(stratum, 2), cells.NO_WEIGHTS, 2)
+    assert table.dense().tolist() == [[rows, 3], [0, 2 * rows]]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(1, 300))
+    codes = [rng.integers(0, rng.integers(1, 90), n) for _ in range(2)]
+    y, weights = rng.normal(40, 1, n), None if seed % 2 else np.append(1, rng.integers(0, 4, n - 1) / 4)
+    small = fp.solve(codes, y, weights)
+    assert callable(small._get_model)
+    monkeypatch.setattr(solve, "CACHED_VALUES", 0)
+    general = fp.solve(codes, y, weights)
+    codes[0][:], y[:] = 0, 0
+    assert (small.n_obs, small.rank, small.df_residual) == (general.n_obs, general.rank, general.df_residual)
+    assert small.rss == pytest.approx(general.rss, rel=1e-10)
+    for factor in range(2):
+        assert_allclose(small.effects[factor], general.effects[factor], atol=1e-10)
+        assert_array_equal(small.groups[factor], general.groups[factor])
+        assert_allclose(small.standard_errors(factor), general.standard_errors(factor), atol=1e-10)
+
+
+def test_an_iteration_that_fails_with_no_room_to_factorise_is_an_error(monkeypatch):
+    monkeypatch.setattr(laplacian, "fits_in_memory", lambda size: False)
+    monkeypatch.setattr(gradients, "_TOLERANCE", 1e-40)
+    codes, y, _, _ = coast(3)
+    with pytest.raises(fp.InputError, match="did not converge"):
+        fp.solve(codes[:2], y)
+
+
+def test_a_matrix_too_large_to_factorise_gives_estimates_and_refuses_errors(monkeypatch):
+    monkeypatch.setattr(_machine, "total_memory", lambda: 1 << 27)
+    rng = np.random.default_rng(4)
+    boat, stratum = rng.integers(0, 9000, 150_000), rng.integers(0, 8000, 150_000)
+    power = rng.normal(size=9000)
+    solution = fp.solve([boat, stratum], power[boat] + rng.normal(size=8000)[stratum])
+    assert solution.rank == 16_999
+    assert_allclose(solution.effects[0] - solution.effects[0][0], power - power[0], atol=1e-9)
+    with pytest.raises(fp.InputError, match="GiB of memory"):
+        solution.standard_errors(0)
+
+
+def test_the_vector_logarithm_is_as_good_as_numpys():
+    rng = np.random.default_rng(5)
+    top = np.concatenate(
+        [np.exp(rng.uniform(-700, 700, 50_000)), 1 + rng.normal(0, 1e-6, 1000), [1.0, 2**0.5]]
+    )
+    bottom = np.ones(len(top))
+    assert_allclose(row_kernels.log_ratio(top, bottom, 2), np.log(top), rtol=5e-16, atol=0)
+    for odd in [(0, 1), (1, 0), (-1, -1), (-1, 1), (np.nan, 1), (1, np.inf), (np.inf, 1), (1e-300, 1e10)]:
+        top[777], bottom[777] = odd
+        assert row_kernels.log_ratio(top, bottom, 2) is None
