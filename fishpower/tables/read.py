@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
 
 from fishpower._errors import InputError
 from fishpower.tables.columns import is_from
@@ -15,11 +15,27 @@ from fishpower.tables.options import Options
 from fishpower.tables.partitions import Partitions
 from fishpower.tables.source import Source
 
+if TYPE_CHECKING:
+    import polars as pl
+
 _FOR_FILES = ("encoding", "separator", "header_line", "sheet", "totals_row")
 
 
+class _HasColumns(Protocol):
+    """A pandas, polars, Arrow or Dask table, named without importing its library."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+# Anything that a user may pass as data. A mapping of columns and a list of paths or tables are iterables.
+Data: TypeAlias = (
+    str | os.PathLike[str] | Source | _HasColumns | Iterable[object] | Callable[[], Iterable[object]]
+)
+
+
 def open_table(
-    data: Any,
+    data: Data,
     *,
     encoding: str | None = None,
     separator: str | None = None,
@@ -76,7 +92,7 @@ def open_table(
             raise InputError("A Dask table takes no reading options. Give them to Dask's own reader.")
         return Partitions(data)
     if is_from(data, "polars", "LazyFrame"):
-        data = data.collect_batches
+        data = cast("pl.LazyFrame", data).collect_batches
     elif isinstance(data, str | os.PathLike):
         return open_files([data], options)
     elif paths := _paths(data):
@@ -94,7 +110,7 @@ def open_table(
     return Frame(data, options=options) if is_frame(data) else Stream(data, options)
 
 
-def _paths(data: Any) -> list[Any]:
+def _paths(data: object) -> list[str | os.PathLike[str]]:
     """Return data as a list of paths if it is a collection of them, or else nothing."""
     if isinstance(data, Sequence | set | frozenset) and all(
         isinstance(item, str | os.PathLike) for item in data
