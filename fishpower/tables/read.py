@@ -107,7 +107,7 @@ def open_table(
     for option in _FOR_FILES:
         if getattr(options, option) is not None:
             raise InputError(f"{option} applies to files, and the data is in memory. Leave it out.")
-    return Frame(data, options=options) if is_frame(data) else Stream(data, options)
+    return Frame(data, options=options) if is_frame(data) else Stream(cast("Iterable[object]", data), options)
 
 
 def _paths(data: object) -> list[str | os.PathLike[str]]:
