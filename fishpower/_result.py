@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 # Whatever JSON can hold, by name.
 Facts: TypeAlias = dict[str, Any]
+# What a run writes, by file name: tables, facts or text.
+Files: TypeAlias = "dict[str, Table | Facts | str]"
 
 _NOTEBOOK_ROWS = 40
 _LONGEST_ARGUMENT = 200
@@ -115,7 +117,7 @@ def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[
     return decorate
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     """Return an argument as it would be typed. Data are described and not shown: a report gets passed on."""
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
@@ -128,7 +130,7 @@ def _spelled(value: Any) -> str:
     return f"<{type(value).__name__}{' ' if size else ''}{size}>"
 
 
-def _is_option(value: Any) -> bool:
+def _is_option(value: object) -> bool:
     if isinstance(value, list | tuple):
         return len(value) <= _LONGEST_ARGUMENT and all(map(_is_option, value))
     if isinstance(value, Mapping):
@@ -147,7 +149,7 @@ class Excerpt(NamedTuple):
     n_rows: int  # of the whole table
 
 
-def excerpt(table: Any, most_rows: int) -> Excerpt:
+def excerpt(table: Table, most_rows: int) -> Excerpt:
     """Return the first rows of a pandas or polars table, or of a mapping of columns, ready to be read."""
     names = list(table if isinstance(table, Mapping) else table.columns)
     heads = [
@@ -183,7 +185,7 @@ def format_cell(value: object, column: object = None) -> str:
     return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"
 
 
-def _html_table(table: Any) -> str:
+def _html_table(table: Table) -> str:
     shown = excerpt(table, _NOTEBOOK_ROWS)
 
     def line(tag: str, cells: list[str]) -> str:

@@ -7,20 +7,18 @@ standard errors of the logarithm.
 
 from __future__ import annotations
 
-import csv
-import io
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Ints, Table
 from fishpower._errors import InputError, listing, warn
 from fishpower.tables.build import make_table
-from fishpower.tables.series import Series, index_series, open_index
-from fishpower.tables.write import Destination, write_csv, write_folder, write_text
+from fishpower.tables.series import Index, Series, index_series, open_index
+from fishpower.tables.write import Destination, jabba_files, write_csv, write_folder, write_text
 
 __all__ = ["jabba", "spict", "stock_synthesis"]
 
@@ -35,7 +33,7 @@ class JabbaTables(NamedTuple):
 
 
 def stock_synthesis(
-    index: Any,
+    index: Index,
     path: Destination | None = None,
     *,
     fleet: int = 1,
@@ -72,7 +70,7 @@ def stock_synthesis(
 
 
 def jabba(
-    index: Any,
+    index: Index | Mapping[str, Index],
     folder: Destination | None = None,
     *,
     years: Iterable[int] | None = None,
@@ -88,8 +86,8 @@ def jabba(
     >>> jabba(index, years=range(2019, 2023)).cpue["index"].to_list()
     [nan, 5.0, nan, 8.0]
     """
-    several = isinstance(index, Mapping) and len(index) > 0 and "estimate" not in index
-    sources = {str(name): open_index(one) for name, one in (index if several else {"index": index}).items()}
+    named = index if isinstance(index, Mapping) and index and "estimate" not in index else {"index": index}
+    sources = {str(name): open_index(one) for name, one in named.items()}
     if "year" in sources:
         raise InputError("An index has no column 'estimate', or is named 'year'. Rename it.")
     found = {name: _series(source, min_se) for name, source in sources.items()}
@@ -107,11 +105,11 @@ def jabba(
     as_pandas = any(source.is_pandas for source in sources.values())
     tables = JabbaTables(make_table(cpue, as_pandas), make_table(se, as_pandas))
     if folder is not None:
-        write_folder(folder, _jabba_files(tables))
+        write_folder(folder, jabba_files(*tables))
     return tables
 
 
-def spict(index: Any, path: Destination | None = None, *, month: float = 7, min_se: float = 0.0) -> Table:
+def spict(index: Index, path: Destination | None = None, *, month: float = 7, min_se: float = 0.0) -> Table:
     """Return the table of SPiCT's timeI, obsI and stdevfacI, and write it to path as CSV if that is given.
 
     timeI is year + (month - 1) / 12, so mid-year by default. stdevfacI multiplies a standard deviation that
@@ -131,7 +129,7 @@ def spict(index: Any, path: Destination | None = None, *, month: float = 7, min_
     return table
 
 
-def _series(index: Any, min_se: float) -> Series:
+def _series(index: Index, min_se: float) -> Series:
     if not (isinstance(min_se, Real) and 0 <= min_se < math.inf):
         raise InputError(f"min_se={min_se!r} must be a standard error of 0 or more, such as 0.2.")
     series = index_series(index)
@@ -150,7 +148,7 @@ def _series(index: Any, min_se: float) -> Series:
     return series._replace(log_se=errors)
 
 
-def _check_month(month: Any) -> None:
+def _check_month(month: object) -> None:
     if isinstance(month, bool) or not (isinstance(month, Real) and 1 <= float(month) < 13):
         raise InputError(f"month={month!r} must be from 1 to below 13: 7 is 1 July, and 7.5 is mid-July.")
 
@@ -165,17 +163,3 @@ def _catch_years(years: Iterable[int] | None, observed: Ints) -> Ints:
     if not (is_numbers and (span == np.round(span[0]) + np.arange(len(span))).all()):
         raise InputError("years must be every year of the catch table in order, such as range(1950, 2024).")
     return span.astype(np.int64)
-
-
-def _jabba_files(tables: JabbaTables) -> dict[str, str]:
-    """Return both tables as CSV text with R's NA, where the tables' own writer leaves a cell empty."""
-    files = {}
-    for kind, table in tables._asdict().items():
-        text, names = io.StringIO(), list(table.columns)
-        writer = csv.writer(text, lineterminator="\n")
-        # R puts an X before such a name anyway, and it keeps a spreadsheet from running it as a formula.
-        writer.writerow(name if name[:1].isalpha() else f"X{name}" for name in names)
-        for row in zip(*(table[name].to_list() for name in names), strict=True):
-            writer.writerow("NA" if math.isnan(value) else value for value in row)
-        files[f"jabba_{kind}.csv"] = text.getvalue()
-    return files

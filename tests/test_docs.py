@@ -33,7 +33,7 @@ def scratch(demo_output, tmp_path, monkeypatch):
     shutil.copytree(demo_output, tmp_path / "demo-output")
     monkeypatch.chdir(tmp_path)
     # Each command's own tests draw its report, which takes far longer than the rest.
-    monkeypatch.setattr(fp.report, "_html", lambda *args, **options: "")
+    monkeypatch.setattr("fishpower.report.document.html_of", lambda *args, **options: "")
 
 
 def run_commands(script, capsys):

@@ -3,6 +3,6 @@
 from fishpower.biomass.fit import sample
 from fishpower.biomass.priors import InverseGamma, LogUniform
 from fishpower.biomass.result import Posterior
-from fishpower.biomass.simulation import simulate_stock
+from fishpower.biomass.simulate import simulate_stock
 
 __all__ = ["InverseGamma", "LogUniform", "Posterior", "sample", "simulate_stock"]

@@ -14,7 +14,7 @@ from fishpower._arrays import Floats
 from fishpower._core.biomass.chain import Chain
 from fishpower._machine import require_memory, thread_count
 from fishpower._progress import progress
-from fishpower.biomass.model import SCALARS, Model
+from fishpower.biomass.state_space import SCALARS, StateSpace
 
 # Years times sweeps in one call of the kernel: few enough that Ctrl-C is answered at once.
 _PIECE = 500_000
@@ -40,17 +40,17 @@ class _Stopped(Exception):
 
 
 def run_chains(
-    model: Model, settings: Settings, rng: np.random.Generator, threads: int | None
+    space: StateSpace, settings: Settings, rng: np.random.Generator, threads: int | None
 ) -> tuple[dict[str, Floats], dict[str, float]]:
     """Return the draws by name, and the mean acceptance rate of each move."""
-    chains, years = settings.chains, len(model.data.years)
+    chains, years = settings.chains, len(space.data.years)
     workers = min(chains, thread_count(threads))
     # Tables of the result sort a copy or two of the biomass.
     size = 8 * chains * settings.draws * (3 * years + len(SCALARS))
     require_memory(size, "Keeping the draws", "Ask for fewer draws, with a larger thin.")
     scalars = np.empty((len(SCALARS), chains, settings.draws))
     biomass = np.empty((chains, settings.draws, years))
-    started = [model.start((k + rng.random()) / chains, rng) for k in range(chains)]
+    started = [space.start((k + rng.random()) / chains, rng) for k in range(chains)]
     stop, counting = threading.Event(), threading.Lock()
 
     with progress("Sampling", chains * (settings.warmup + settings.draws * settings.thin)) as advance:
@@ -62,7 +62,7 @@ def run_chains(
                 advance(sweeps)
 
         def run(k: int) -> None:
-            _warm_up(started[k], model, settings, report)
+            _warm_up(started[k], space, settings, report)
             _sweep(
                 started[k], settings.draws * settings.thin, settings.thin, scalars[:, k], biomass[k], report
             )
@@ -81,7 +81,7 @@ def run_chains(
                 finally:
                     stop.set()
 
-    draws = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in model.priors}
+    draws = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in space.priors}
     rates = [chain.acceptance() for chain in started]
     moves = dict.fromkeys(move for rate in rates for move in rate)
     acceptance = {move: float(np.mean([rate[move] for rate in rates if move in rate])) for move in moves}
@@ -98,19 +98,19 @@ def _sweep(
         report(end - start)
 
 
-def _warm_up(chain: Chain, model: Model, settings: Settings, report: Callable[[int], None]) -> None:
+def _warm_up(chain: Chain, space: StateSpace, settings: Settings, report: Callable[[int], None]) -> None:
     """Leave the chain with its moves chosen and frozen. Each chain learns alone, so they stay independent."""
 
     def stage(moves: set[str], share: float) -> tuple[Floats, Floats]:
         sweeps = math.ceil(share * settings.warmup)
         thin = max(1, sweeps // _MOST_LEARNED)
         kept = sweeps // thin
-        scalars, biomass = np.empty((len(SCALARS), kept)), np.empty((kept, len(model.data.years)))
+        scalars, biomass = np.empty((len(SCALARS), kept)), np.empty((kept, len(space.data.years)))
         chain.choose(moves, True)
         _sweep(chain, sweeps, thin, scalars, biomass, report)
         return scalars, biomass
 
-    unknown = [kind for kind in ("process", "observation") if f"{kind}_variance" in model.priors]
+    unknown = [kind for kind in ("process", "observation") if f"{kind}_variance" in space.priors]
     moves = {f"{kind} variance" for kind in unknown}
     if settings.sampler == "single":
         moves.add("R")
@@ -119,12 +119,12 @@ def _warm_up(chain: Chain, model: Model, settings: Settings, report: Callable[[i
         moves |= {"R from all years", "K with B", *(f"{kind} stretch" for kind in unknown)}
         # Far from the posterior's bulk, the moves that need no learning do the travelling.
         travel, stiff = {"R", "scale"}, {"K and R together", "process errors"}
-        chain.learn(np.zeros(len(model.data.years)), 0, 0, (0, 1, 1), (0.1, 0, 0.1))
+        chain.learn(np.zeros(len(space.data.years)), 0, 0, (0, 1, 1), (0.1, 0, 0.1))
         scalars, _ = stage(moves | travel | stiff, 0.15)
         for joining, share in ((travel, 0.15), (travel | {"shear"}, 0.15), ({"shear"}, 0.4)):
-            scalars, biomass = stage(moves | joining | (stiff if _is_stiff(model, scalars) else set()), share)
+            scalars, biomass = stage(moves | joining | (stiff if _is_stiff(space, scalars) else set()), share)
             _learn(chain, scalars, biomass)
-        moves |= {"shear", *(stiff if _is_stiff(model, scalars) else ())}
+        moves |= {"shear", *(stiff if _is_stiff(space, scalars) else ())}
         stage(moves, 0.15)
     chain.choose(moves, False)
 
@@ -148,9 +148,9 @@ def _learn(chain: Chain, scalars: Floats, biomass: Floats) -> None:
     chain.learn(slopes[:-2], slopes[-2], slopes[-1], (centre, widths[0], widths[1]), pair)
 
 
-def _is_stiff(model: Model, scalars: Floats) -> bool:
+def _is_stiff(space: StateSpace, scalars: Floats) -> bool:
     """Tell whether the process errors are small beside what the index can see."""
     if not scalars.shape[1]:
         return False
-    data, (process, observation) = model.data, np.median(scalars[3:], axis=1)
+    data, (process, observation) = space.data, np.median(scalars[3:], axis=1)
     return bool(process * np.mean(data.observed / np.maximum(observation + data.se**2, 1e-300)) < _STIFF)

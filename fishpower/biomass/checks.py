@@ -1,43 +1,41 @@
-"""Posterior predictive checks: each draw's errors beside errors made afresh from the model."""
+"""Checks of single options."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+import numbers
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from fishpower._arrays import Floats, Table
+from fishpower._arrays import Floats
+from fishpower._errors import InputError
+from fishpower.tables.read import open_table
 
-
-class PredictiveCheck(NamedTuple):
-    # A row a year: observed; estimate, se, lower and upper of a repeat; residual, process_error and p.
-    table: Table
-    # A row a statistic: its mean in the data and in replicates, and p, the chance that a replicate is larger.
-    statistics: Table
-
-
-def discrepancies(process: Floats, observation: Floats) -> dict[str, Floats]:
-    """Return statistics of standardised errors, (draws, years), in which a misfit would show."""
-
-    def persistence(errors: Floats) -> Floats:
-        return (errors[:, 1:] * errors[:, :-1]).sum(axis=1) / (errors**2).sum(axis=1)
-
-    return {
-        "index: mean square": (observation**2).mean(axis=1),
-        "index: largest error": np.abs(observation).max(axis=1),
-        "index: autocorrelation": persistence(observation),
-        "process: mean": process.mean(axis=1),
-        "process: mean square": (process**2).mean(axis=1),
-        "process: autocorrelation": persistence(process),
-    }
+# The sampler squares biomasses and multiplies them by q, so their logarithms must stay well inside +-700.
+SMALLEST, LARGEST = 1e-50, 1e50
 
 
-def compare(process: Floats, observation: Floats, rng: np.random.Generator) -> dict[str, list[object]]:
-    found = discrepancies(process, observation)
-    fresh = discrepancies(rng.standard_normal(process.shape), rng.standard_normal(observation.shape))
-    return {
-        "statistic": list(found),
-        "observed": [values.mean() for values in found.values()],
-        "replicated": [values.mean() for values in fresh.values()],
-        "p": [np.mean(fresh[name] >= values) for name, values in found.items()],
-    }
+def number(name: str, value: object, low: float, high: float, advice: str) -> float:
+    """Return value as a float, if it is a number from low to high."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise InputError(f"{name}={value!r} is out of range. {advice}")
+    return float(value)
+
+
+def whole(name: str, value: float, least: int) -> int:
+    """Return value as an int, if it is a whole number from least up."""
+    advice = f"Give a whole number of {least} or more."
+    if number(name, value, least, 1e9, advice) != math.floor(value):
+        raise InputError(f"{name}={value!r} is not whole. {advice}")
+    return int(value)
+
+
+def yearly(name: str, values: ArrayLike, years: int, most: float) -> Floats:
+    """Return one value a year, from 0 to most. A single number holds for all the years."""
+    batch = open_table({name: [values] * years if isinstance(values, numbers.Real) else values}).read(
+        [], [name]
+    )
+    found = batch.numbers[name]
+    limit = "and finite" if most == LARGEST else f"and at most {most:g}"
+    batch.refuse(~((found >= 0) & (found <= most)), name, f"It must be 0 or more, {limit}.")
+    return found

@@ -15,7 +15,7 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from fishpower.biomass.options import number
+from fishpower.biomass.checks import number
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Dynamics:
     omega: float
 
     @classmethod
-    def checked(cls, M: Any, rho: Any, omega: Any) -> Dynamics:
+    def checked(cls, M: float, rho: float, omega: float) -> Dynamics:
         return cls(
             number("M", M, 1e-6, 10, "Natural mortality is a yearly rate above 0 and up to 10, such as 0.2."),
             number("rho", rho, 0, 1, "The growth coefficient, exp(-k), lies between 0 and 1."),

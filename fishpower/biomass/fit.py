@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from fishpower._errors import check_choice, warn
+from fishpower._random import Seed, generator
 from fishpower._result import records_call
 from fishpower.biomass.chains import Settings
+from fishpower.biomass.checks import whole
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.model import Model
-from fishpower.biomass.observations import read_observations
-from fishpower.biomass.options import generator, whole
+from fishpower.biomass.model import PosteriorModel
 from fishpower.biomass.priors import InverseGamma, LogUniform, range_prior, variance_prior
+from fishpower.biomass.reading import read_observations
 from fishpower.biomass.result import Posterior
+from fishpower.biomass.state_space import StateSpace
+from fishpower.tables.read import Data
+from fishpower.tables.series import Index
 
 _WEAK_PRIOR = InverseGamma(2, 0.01)
 
 
 @records_call("fp.biomass.sample")
 def sample(
-    catch: Any,
-    index: Any = None,
+    catch: Data | ArrayLike,
+    index: Index | ArrayLike | None = None,
     *,
     M: float,
     rho: float,
@@ -31,15 +36,15 @@ def sample(
     q: tuple[float, float] | LogUniform,
     process_variance: float | InverseGamma = _WEAK_PRIOR,
     observation_variance: float | InverseGamma = _WEAK_PRIOR,
-    index_se: Any = "auto",
-    years: Any = None,
+    index_se: str | ArrayLike | None = "auto",
+    years: ArrayLike | None = None,
     columns: Mapping[str, str] | None = None,
     chains: int = 4,
     draws: int = 5000,
     warmup: int = 2000,
     thin: int = 2,
     sampler: str = "shear",
-    rng: Any = None,
+    rng: Seed = None,
     threads: int | None = None,
 ) -> Posterior:
     """Sample the posterior of a delay-difference state-space model of biomass B, catch C and index I.
@@ -82,7 +87,7 @@ def sample(
     dynamics = Dynamics.checked(M, rho, omega)
     data = read_observations(catch, index, years, index_se, columns)
     has_errors = bool((data.se[data.observed] >= 1e-6).all())
-    model = Model(
+    space = StateSpace(
         data,
         dynamics,
         range_prior("K", K),
@@ -91,8 +96,8 @@ def sample(
         variance_prior("process_variance", process_variance),
         variance_prior("observation_variance", observation_variance, may_be_zero=has_errors),
     )
-    model.refuse_impossible_catches()
-    posterior = Posterior(model, settings, generator(rng), threads)
-    for doubt in posterior._doubts:
+    space.refuse_impossible_catches()
+    model = PosteriorModel(space, settings, generator(rng), threads)
+    for doubt in model.doubts:
         warn(doubt)
-    return posterior
+    return Posterior(model)

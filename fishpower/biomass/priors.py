@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
-from fishpower.biomass.options import LARGEST, SMALLEST, number
+from fishpower.biomass.checks import LARGEST, SMALLEST, number
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,6 @@ class Uniform:
 
     low: float
     high: float
-    # The density of the logarithm is proportional to value ** _power.
-    _power: ClassVar[float] = 1.0
 
     def density(self, values: Floats) -> Floats:
         return ((self.low <= values) & (values <= self.high)) / (self.high - self.low)
@@ -40,7 +38,6 @@ class LogUniform:
 
     low: float
     high: float
-    _power: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         advice = "A log-uniform prior needs finite ends with 0 < low < high."
@@ -103,7 +100,7 @@ def range_prior(name: str, given: Any) -> Range:
     return Uniform(low, high)
 
 
-def variance_prior(name: str, given: Any, *, may_be_zero: bool = False) -> Variance:
+def variance_prior(name: str, given: object, *, may_be_zero: bool = False) -> Variance:
     if isinstance(given, InverseGamma):
         return given
     advice = (
@@ -120,6 +117,11 @@ def typical(variance: Variance) -> float:
     if not isinstance(variance, InverseGamma):
         return variance
     return variance.scale / max(float(gammaincinv(variance.shape, 0.5)), 4 * variance.scale)
+
+
+def log_power(prior: Range) -> float:
+    """Return the power of the value to which the density of its logarithm is proportional."""
+    return 0.0 if isinstance(prior, LogUniform) else 1.0
 
 
 def log_ends(prior: Range) -> tuple[float, float]:

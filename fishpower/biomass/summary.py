@@ -2,35 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
-from fishpower._arrays import Table
 from fishpower._text import Summary
-from fishpower.biomass.chains import Settings
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.model import SCALARS, Model
+from fishpower.biomass.model import PosteriorModel
 
 _SHOWN = ("parameter", "estimate", "lower", "upper", "r_hat", "ess_bulk", "ess_tail")
 _ROW = "{:<21}{:>10.5g}  {:>10.5g} - {:<10.5g} {:6.3f} {:9,.0f} {:9,.0f}"
 
 
-def prior_texts(model: Model) -> dict[str, str]:
-    priors = model.priors
-    return {
-        name: str(priors[name]) if name in priors else f"known, {getattr(model, name):g}" for name in SCALARS
-    }
-
-
-def summarise(
-    model: Model,
-    run: Settings,
-    acceptance: Mapping[str, float],
-    parameters: Table,
-    confidence: float,
-    doubts: Sequence[str],
-) -> Summary:
-    data = model.data
+def summarise(model: PosteriorModel, confidence: float) -> Summary:
+    space, run, parameters = model.space, model.settings, model.parameters(confidence)
+    data = space.data
     index = f"{data.observed.sum()} years"
     if data.se.any():
         errors = data.se[data.observed]
@@ -42,19 +26,19 @@ def summarise(
     lines += [("Read", note) for note in data.notes]
     lines += [("Dropped", f"{rows:,}: {reason}") for reason, rows in data.dropped.items()]
     lines.append(
-        ("Constants", ", ".join(f"{name} = {value:g}" for name, value in asdict(model.dynamics).items()))
+        ("Constants", ", ".join(f"{name} = {value:g}" for name, value in asdict(space.dynamics).items()))
     )
-    lines += [("Priors", f"{name}: {prior}") for name, prior in prior_texts(model).items()]
+    lines += [("Priors", f"{name}: {prior}") for name, prior in space.prior_texts().items()]
     sweeps = "every sweep" if run.thin == 1 else f"one sweep in {run.thin:,}"
     draws = f"{run.chains} x {run.draws:,} draws, {sweeps} after {run.warmup:,} of warm-up"
     lines.append(("Sampler", f"{run.sampler}; {draws}"))
-    lines.append(("Accepted", ", ".join(f"{move} {rate:.0%}" for move, rate in acceptance.items())))
+    lines.append(("Accepted", ", ".join(f"{move} {rate:.0%}" for move, rate in model.acceptance.items())))
     interval = f"{100 * confidence:g}% interval"
     lines.append(("Posterior", f"{'parameter':<21}{'median':>10}  {interval:^23}  R-hat  bulk ESS  tail ESS"))
     rows = list(zip(*(parameters[name] for name in _SHOWN), strict=True))
     lines += [("Posterior", _ROW.format(*row)) for row in rows]
-    lines.append(("MSY", _about_msy(model.dynamics, next(row[1] for row in rows if row[0] == "R"))))
-    lines += [("Warning", doubt) for doubt in doubts]
+    lines.append(("MSY", _about_msy(space.dynamics, next(row[1] for row in rows if row[0] == "R"))))
+    lines += [("Warning", doubt) for doubt in model.doubts]
     return Summary.of("Delay-difference biomass model", lines)
 
 

@@ -9,9 +9,13 @@ from __future__ import annotations
 
 import argparse
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fishpower._errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from fishpower._arrays import Table
+    from fishpower._result import Files
 
 FORMATS = ("stock-synthesis", "jabba", "spict")
 _ALIASES = {"ss": ("stock-synthesis",), "ss3": ("stock-synthesis",), "all": FORMATS}
@@ -59,22 +63,23 @@ def check_exports(args: argparse.Namespace, *, has_index: bool = True) -> None:
         raise InputError("--export needs an index by year. Add --year COLUMN.")
 
 
-def export_files(args: argparse.Namespace, index: Any) -> dict[str, Any]:
+def export_files(args: argparse.Namespace, index: Table | None) -> Files:
     """Return {file name: content} for the formats asked for. index is None where the model has no year."""
     check_exports(args, has_index=index is not None)
-    if not args.export:
+    if index is None or not args.export:
         return {}
     from fishpower import export
+    from fishpower.tables.write import jabba_files
 
     def options(form: str) -> dict[str, Any]:
         given = {name: getattr(args, f"export_{name}") for name, users in _USERS.items() if form in users}
         return {name: value for name, value in given.items() if value is not None}
 
-    files: dict[str, Any] = {}
+    files: Files = {}
     if "stock-synthesis" in args.export:
         files["stock_synthesis.txt"] = export.stock_synthesis(index, **options("stock-synthesis"))
     if "jabba" in args.export:
-        files |= export._jabba_files(export.jabba(index, **options("jabba")))
+        files |= jabba_files(*export.jabba(index, **options("jabba")))
     if "spict" in args.export:
         files["spict.csv"] = export.spict(index, **options("spict"))
     return files

@@ -1,6 +1,6 @@
 """The end of every command: its files and its report, written to --out.
 
-    files = {"index.csv": result.table, "summary.json": result._facts()}
+    files = model_of(result).files()
     written = deliver(args, files, result, inputs=[args.tows, args.areas])
     show_text(result.summary())
     show_delivered(args, written)
@@ -16,22 +16,22 @@ import shlex
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
-from fishpower import report
 from fishpower._errors import InputError
+from fishpower._result import Model, Result
 from fishpower.cli._terminal import show_written
+from fishpower.report import document
 
 REPORT = "report.html"
 
 
 def deliver(
     args: argparse.Namespace,
-    files: Mapping[str, Any],
-    result: Any,
-    inputs: Iterable[Any] = (),
+    files: Mapping[str, object],
+    result: Result[Model] | None,
+    inputs: Iterable[object] = (),
     *,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
 ) -> list[str]:
     """Write {file name: table, dict or text} and the report of result to args.out; return their names.
 
@@ -43,21 +43,23 @@ def deliver(
         return []
     from fishpower.tables.write import write_folder
 
-    has_report = result is not None and report._has_extra()
+    has_report = result is not None and document.has_extra()
     names = [*files, *([REPORT] if has_report else [])]
     refuse_to_overwrite(inputs, [args.out / name for name in names])
     contents, command = dict(files), command_line(args)
-    if isinstance(contents.get("summary.json"), Mapping):
-        contents["summary.json"] = {**contents["summary.json"], "command": command}
+    if isinstance(facts := contents.get("summary.json"), Mapping):
+        contents["summary.json"] = {**facts, "command": command}
     try:
-        if has_report:
-            contents[REPORT] = report._html(result, command, getattr(args, "warnings", ()), **options or {})
+        if result is not None and has_report:
+            contents[REPORT] = document.html_of(
+                result, command, getattr(args, "warnings", ()), **options or {}
+            )
     finally:
         # A plot that fails must not cost the user the tables.
         write_folder(args.out, contents)
     if result is not None and not has_report:
         earlier = f" The {REPORT} there is from an earlier run." if (args.out / REPORT).exists() else ""
-        print(f"note: No report was written.{earlier} {report._HOW_TO_INSTALL}", file=sys.stderr)
+        print(f"note: No report was written.{earlier} {document.HOW_TO_INSTALL}", file=sys.stderr)
     return names
 
 
@@ -72,7 +74,7 @@ def command_line(args: argparse.Namespace) -> str:
     return shlex.join(["fishpower", *getattr(args, "words", sys.argv[1:])])
 
 
-def refuse_to_overwrite(inputs: Iterable[Any], outputs: Iterable[Path]) -> None:
+def refuse_to_overwrite(inputs: Iterable[object], outputs: Iterable[Path]) -> None:
     """Raise InputError if an output is one of the inputs, under any name."""
     existing = [path for output in outputs if (path := output.expanduser()).exists()]
     for given in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:

@@ -19,7 +19,7 @@ def catch_columns(typed: list[str] | None, source: Any) -> list[str]:
     columns = []
     for text in typed or ["catch"]:
         try:
-            columns += [text] if "," not in text or source._matches(text) else _options.column_names(text)
+            columns += [text] if "," not in text or source.matches(text) else _options.column_names(text)
         except argparse.ArgumentTypeError as error:
             raise InputError(f"--catch {error}.") from None
     return columns

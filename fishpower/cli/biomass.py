@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import fishpower as fp
 from fishpower._errors import InputError
+from fishpower._result import Files, model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
+    from fishpower._random import Seed
     from fishpower.biomass import Posterior
-    from fishpower.biomass.assessment import Assessment
 
 EXAMPLE = """\
 fishpower biomass demo-output/stock.csv --M 0.3 --rho 0.8 --omega 0.5 \\
@@ -35,7 +36,7 @@ _SIZES = {
 }
 
 
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: Seed) -> Files:
     """Return a simulated stock, and its index alone in the form that `fishpower survey` writes."""
     stock = fp.biomass.simulate_stock(rng=rng)
     index = stock.select("year", estimate=stock["index"], se=0.05 * stock["index"])
@@ -142,7 +143,7 @@ def _add_results(flags: _options.Flags) -> None:
 def run(args: argparse.Namespace) -> None:
     import numpy as np
 
-    from fishpower.biomass.assessment import Assessment
+    from fishpower.biomass.assessment import Assessment, AssessmentModel
 
     if args.project_years and len(args.project or ()) != 1:
         raise InputError("--project-years goes with one catch, as in --project 80 --project-years 5.")
@@ -157,8 +158,9 @@ def run(args: argparse.Namespace) -> None:
         retrospective = posterior.retrospective(
             args.retrospective, confidence=confidence, rng=rng, threads=args.threads
         )
-    assessment = Assessment(posterior, confidence, projection, retrospective)
-    files = _files(assessment, args.save_draws) if args.out else {}
+    model = AssessmentModel(model_of(posterior), confidence, projection, retrospective)
+    assessment = Assessment(model)
+    files = model.files(with_draws=args.save_draws) if args.out else {}
     written = deliver(args, files, assessment, inputs=[args.catches, args.index_file])
 
     show_text(assessment.summary())
@@ -175,7 +177,7 @@ def run(args: argparse.Namespace) -> None:
     show_delivered(args, written)
 
 
-def _sample(args: argparse.Namespace, rng: Any) -> Posterior:
+def _sample(args: argparse.Namespace, rng: Seed) -> Posterior:
     options = {name: value for name in _SIZES if (value := getattr(args, name)) is not None}
     for name in _RANGES:
         ends = tuple(getattr(args, name))
@@ -198,25 +200,3 @@ def _sample(args: argparse.Namespace, rng: Any) -> Posterior:
         threads=args.threads,
         **options,
     )
-
-
-def _files(assessment: Assessment, save_draws: bool) -> dict[str, Any]:
-    posterior, confidence = assessment.posterior, assessment.confidence
-    check = posterior.predictive_check(confidence=confidence, rng=posterior._seed)
-    files = {
-        "biomass.csv": posterior.biomass(confidence=confidence),
-        "parameters.csv": posterior.parameters(confidence=confidence),
-        "depletion-K.csv": posterior.depletion("K", confidence=confidence),
-        "depletion-B0.csv": posterior.depletion("B0", confidence=confidence),
-        "harvest-rate.csv": posterior.harvest_rate(confidence=confidence),
-        "reference-points.csv": posterior._equilibria(0.4, confidence),
-        "index-fit.csv": check.table,
-        "checks.csv": check.statistics,
-    }
-    if assessment.projection is not None:
-        files["projection.csv"] = assessment.projection
-    if assessment.retrospective is not None:
-        files["retrospective.csv"] = assessment.retrospective.table
-    if save_draws:
-        files["draws.csv"] = posterior.draws_table()
-    return files | {"summary.json": assessment._facts()}

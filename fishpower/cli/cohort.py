@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
-from fishpower._errors import InputError, printable, warn
+from fishpower._result import Files, model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
 from fishpower.cli.landings import add_growth, number_list, with_short_lengths
+
+if TYPE_CHECKING:
+    from fishpower._random import Seed
 
 EXAMPLE = """\
 fishpower cohort demo-output/catch_at_length.csv --linf 140 --k 0.1 --m 0.15 \\
@@ -57,13 +60,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.landings.stored import FILE_NAME
-    from fishpower.tables.build import make_table
+    from fishpower.landings.model import FILE_NAME
+    from fishpower.landings.reading import read_catches
 
     path = Path(args.numbers).expanduser()
-    is_stored = path.is_dir() or path.suffix.lower() == ".json"
+    given: dict[str, Any]
+    if path.is_dir() or path.suffix.lower() == ".json":
+        given = {"lower_lengths": fp.landings.load_numbers(path)}
+    else:
+        source = opened(args.numbers, args)
+        table = read_catches(source, args.length, args.catch, args.catch_se, args.gear)
+        given = dict(zip(("lower_lengths", "catches", "covariance"), table, strict=True))
     result = fp.landings.cohort_analysis(
-        **({"lower_lengths": fp.landings.load_numbers(path)} if is_stored else _from_table(args)),
+        **given,
         Linf=args.linf,
         K=args.k,
         M=args.m,
@@ -80,16 +89,7 @@ def run(args: argparse.Namespace) -> None:
         rng=args.seed,
         confidence=args.confidence,
     )
-    names = [f"{quantity}_{length:.10g}" for quantity in "NF" for length in result.lower_lengths]
-    files = {
-        "cohort.csv": result.table,
-        "covariance.csv": make_table(
-            {"term": names} | dict(zip(names, result.covariance, strict=True)), False
-        ),
-        "sensitivity.csv": result.terminal_sensitivity(),
-        **({"gears.csv": result.F_by_gear} if result.gears else {}),
-        "summary.json": result._facts(),
-    }
+    files = model_of(result).files() if args.out else {}
     written = deliver(args, files, result, [path, path / FILE_NAME])
     show_text(result.summary())
     shown = ["length", "catch", "N", "N_se", "F", "F_lower", "F_upper", "Z"]
@@ -102,51 +102,7 @@ def run(args: argparse.Namespace) -> None:
     show_delivered(args, written)
 
 
-def _from_table(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the classes, catches and covariance. A class that a gear has no row for counts as 0."""
-    import numpy as np
-
-    from fishpower.landings._checks import lower_bounds
-    from fishpower.landings._tables import optional
-
-    source = opened(args.numbers, args)
-    if not source.has(args.catch) and source.has("estimate"):
-        raise InputError(
-            f"There is no column {args.catch!r} in {source.name}. If `fishpower landings` wrote it, give the "
-            "numbers.json beside it, which has the covariance; otherwise add --catch estimate."
-        )
-    gear = optional([source], "gear", args.gear)
-    columns = [args.length, args.catch, *([args.catch_se] if args.catch_se else [])]
-    rows = source.read([gear] if gear else [], columns)
-    for column in columns:
-        values = rows.numbers[column]
-        rows.refuse(~(np.isfinite(values) & (values >= 0)), column, "Give a number of 0 or more.")
-    if not args.catch_se and source.has("se"):
-        warn("The column 'se' is not used. Add --catch-se se if it holds the errors of the catches.")
-    lengths, gears, names = rows.numbers[args.length], np.zeros(rows.n_rows, int), [""]
-    if gear:
-        codes, levels, missing = rows.labels[gear]
-        if missing is not None:
-            raise InputError(
-                f"Column {gear!r} is empty at {rows.where(int(missing.argmax()))}. Name the gear."
-            )
-        gears, names = codes.levels(), levels.tolist()
-    for place, name in enumerate(names):
-        lower_bounds(
-            f"column {args.length!r}" + (f" for {printable(name)}" if gear else ""), lengths[gears == place]
-        )
-    bounds, classes = np.unique(lengths, return_inverse=True)
-    catches, se = np.zeros((2, len(names), len(bounds)))
-    catches[gears, classes] = rows.numbers[args.catch]
-    se[gears, classes] = rows.numbers[args.catch_se] if args.catch_se else 0
-    return {
-        "lower_lengths": bounds,
-        "catches": dict(zip(names, catches, strict=True)) if gear else catches[0],
-        "covariance": np.diag(se.ravel() ** 2),
-    }
-
-
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: Seed) -> Files:
     """Return {file name: table} for EXAMPLE."""
     population = fp.landings.simulate_landings(rng=rng)
     raised = fp.landings.raise_samples(*population.sample(rng=rng), classes=population.lower_lengths)

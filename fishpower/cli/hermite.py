@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import fishpower as fp
+from fishpower._result import Files, model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
-    from fishpower.hermite import PowerFunctions
+    from fishpower._arrays import Table
+    from fishpower._random import Seed
 
 EXAMPLE = """\
 fishpower hermite demo-output/hermite_tows.csv --reference V1 --seed 1 --out hermite-results
@@ -98,41 +100,23 @@ def run(args: argparse.Namespace) -> None:
         rng=args.seed,
         threads=args.threads,
     )
-    files = {"power_functions.csv": result.curves(at=args.at), "powers.csv": result.powers()}
-    if args.stratum:
-        files["local_powers.csv"] = result.local_powers()
-    if args.out:
-        files |= _further_files(result, args)
+    files = model_of(result).files(args.at) if args.out else {}
+    curves: Table | None = None
+    if args.at:
+        curves = files["power_functions.csv"] if files else result.curves(at=args.at)
     written = deliver(args, files, result, inputs=[args.logbook])
 
     show_text(result.summary())
     title = "Powers, weighted by the frequency of each catch"
-    show_table(files["powers.csv"], title=title, most_rows=_MOST_ROWS_SHOWN)
-    if args.at:
-        show_table(files["power_functions.csv"], title="Power functions", most_rows=_MOST_ROWS_SHOWN)
+    show_table(result.powers(), title=title, most_rows=_MOST_ROWS_SHOWN)
+    if curves is not None:
+        show_table(curves, title="Power functions", most_rows=_MOST_ROWS_SHOWN)
     if args.stratum:
         columns = ["stratum", "vessel", "n", "estimate", "lower", "upper", "note"]
-        show_table(
-            files["local_powers.csv"], title="Local powers", columns=columns, most_rows=_MOST_ROWS_SHOWN
-        )
+        show_table(result.local_powers(), title="Local powers", columns=columns, most_rows=_MOST_ROWS_SHOWN)
     show_delivered(args, written)
 
 
-def _further_files(result: PowerFunctions, args: argparse.Namespace) -> dict[str, Any]:
-    import polars as pl
-
-    means = [
-        result.mean_scores(given=given, by=by) for given in ("catch", "effort") for by in ("class", "group")
-    ]
-    return {
-        "expected_effort.csv": result.curves("effort", at=args.at),
-        "expected_catch.csv": result.curves("catch"),
-        "coefficients.csv": result.coefficients(),
-        "mean_scores.csv": pl.concat(means),
-        "summary.json": result._facts(),
-    }
-
-
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: Seed) -> Files:
     """Return the simulated input that EXAMPLE reads."""
     return {"hermite_tows.csv": fp.hermite.simulate_tows(rng=rng)}

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import argparse
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import fishpower as fp
 from fishpower._errors import InputError
+from fishpower._result import Files, model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
+
+if TYPE_CHECKING:
+    from fishpower._arrays import Table
+    from fishpower._random import Seed
+    from fishpower.landings.lengths import Growth, Relations
+    from fishpower.landings.model import RaisedModel
 
 EXAMPLE = """\
 fishpower landings demo-output/market_fish.csv --boxes demo-output/market_boxes.csv \\
@@ -183,8 +190,6 @@ def _merge(text: str) -> tuple[str, list[str]]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.landings.stored import FILE_NAME
-
     paths = [args.fish, *(getattr(args, name) for name in _TABLES)]
     columns = {role: getattr(args, role) for role in (*_COLUMNS, *_REMOVABLE)}
     columns |= {role: None for role in _REMOVABLE if getattr(args, f"no_{role}")}
@@ -193,7 +198,8 @@ def run(args: argparse.Namespace) -> None:
         merge.setdefault(column, []).append(labels)
     conversions = _conversions(args)
     result = fp.landings.raise_samples(
-        *(None if path is None else opened(path, args) for path in paths),
+        opened(args.fish, args),
+        *(None if path is None else opened(path, args) for path in paths[1:]),
         **columns,
         classes=args.classes,
         count=args.count[0] if len(args.count) == 1 else args.count,
@@ -209,11 +215,8 @@ def run(args: argparse.Namespace) -> None:
         confidence=args.confidence,
         threads=args.threads,
     )
-    files = {FILE_NAME: result._stored(), "numbers.csv": result.table, "strata.csv": result.strata}
-    files["unsampled.csv"] = result.unsampled
-    if args.se == "three-stage":
-        files["stages.csv"] = result.stages
-    written = deliver(args, files | {"summary.json": result._facts()}, result, [*paths, args.calibration])
+    files = cast("RaisedModel", model_of(result)).files()
+    written = deliver(args, files, result, [*paths, args.calibration])
     show_text(result.summary())
     title = f"Numbers at length ({100 * args.confidence:g}% intervals)"
     shown = ["length", "estimate", "se", "cv", "lower", "upper"]
@@ -225,13 +228,13 @@ def run(args: argparse.Namespace) -> None:
     show_delivered(args, written)
 
 
-def with_short_lengths(table: Any) -> Any:
+def with_short_lengths(table: Table) -> Table:
     """Return a table whose lengths print as 20 and not 20.0000, if all are whole."""
     lengths = table["length"]
     return table.with_columns(lengths.cast(int)) if (lengths % 1 == 0).all() else table
 
 
-def _growth(args: argparse.Namespace) -> Any:
+def _growth(args: argparse.Namespace) -> Growth | None:
     errors = {"Linf_se": args.linf_se, "K_se": args.k_se, "correlation": args.growth_correlation}
     given = {name: value for name, value in errors.items() if value is not None}
     if args.linf is None and args.k is None and not given:
@@ -241,8 +244,8 @@ def _growth(args: argparse.Namespace) -> Any:
     return fp.landings.Growth(Linf=args.linf, K=args.k, **given)
 
 
-def _conversions(args: argparse.Namespace) -> dict[str, Any] | None:
-    """Return the relations by measure. A ventral length goes through the dorsal one where it can."""
+def _conversions(args: argparse.Namespace) -> dict[str, Relations] | None:
+    from fishpower.landings.reading import conversions_of
 
     relations = {}
     for name in _RELATIONS:
@@ -250,26 +253,10 @@ def _conversions(args: argparse.Namespace) -> dict[str, Any] | None:
             if len(values) not in (3, 6):
                 raise InputError(f"--{name.replace('_', '-')} takes A,B,S or A,B,S,N,MEAN_LOG_X,SXX.")
             relations[name] = fp.landings.LengthRelation(*values)
-    if args.calibration:
-        source = opened(args.calibration, args)
-        source.resolve("total")
-        dorsal, ventral = source.has("dorsal"), source.has("ventral")
-        wanted = ["dorsal_to_total"] if dorsal or not ventral else []
-        if ventral and "ventral_to_total" not in relations:
-            wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")
-        for name in wanted:
-            x, _, y = name.split("_")
-            relations[name] = relations.get(name) or fp.landings.fit_length_relation(source, x=x, y=y)
-    to_total, to_dorsal, direct = (relations.get(name) for name in _RELATIONS)
-    if to_dorsal and (direct or not to_total):
-        raise InputError(
-            "Convert ventral lengths by --ventral-to-dorsal with --dorsal-to-total, or by --ventral-to-total."
-        )
-    by_measure = {"dorsal": to_total, "ventral": [to_dorsal, to_total] if to_dorsal else direct}
-    return {measure: chain for measure, chain in by_measure.items() if chain} or None
+    return conversions_of(relations, opened(args.calibration, args) if args.calibration else None) or None
 
 
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: Seed) -> Files:
     """Return {file name: table} for EXAMPLE."""
     samples = fp.landings.simulate_landings(rng=rng).sample(rng=rng)
     return {f"market_{name}.csv": table for name, table in samples._asdict().items()}

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import fishpower as fp
 from fishpower._errors import InputError
+from fishpower._result import Files, model_of
 from fishpower.cli import _options
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
+
+if TYPE_CHECKING:
+    from fishpower._random import Seed
 
 EXAMPLE = """\
 fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv
@@ -22,7 +25,7 @@ fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv --meth
 _SHOWN = ["year", "estimate", "se", "cv", "lower", "upper", "n_tows", "n_zero"]
 
 
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: Seed) -> Files:
     survey = fp.survey.simulate_survey(zeros=0.25, rng=rng)
     return {
         "survey_tows.csv": survey.tows,
@@ -116,6 +119,8 @@ def _number_or_column(text: str) -> float | str:
 
 
 def run(args: argparse.Namespace) -> None:
+    from fishpower.survey.comparison import Outside
+
     check_exports(args)
     catches, areas = args.catch or ["catch"], args.areas or args.areas_flag
     values = args.compare_value or (catches if len(catches) > 1 else ["abundance"])
@@ -141,65 +146,20 @@ def run(args: argparse.Namespace) -> None:
         residual_variance=args.residual_variance,
         confidence=args.confidence,
     )
-    each = list(result.values()) if len(catches) > 1 else [result]
-    files = {"index.csv": result.table}
+    model = model_of(result)
     if args.compare:
         outside = opened(args.compare, args)
-        for index, value in zip(each, values, strict=True):
-            both = {method: index._by(method) for method in ("stratified", args.method)}
-            index._outside = {"indices": both, "outside": outside, "year": args.year, "value": value}
-        files |= _stacked("comparison.csv", each, lambda index: fp.survey.compare(**index._outside))
-    if args.anova or args.out:
-        files |= _stacked("anova.csv", each, lambda index: index.anova(), needs_logs=True)
-    if args.out:
-        files |= _details(each) | _exports(args, each) | {"summary.json": result._facts()}
+        for index, value in zip(model.each, values, strict=True):
+            index.outside = Outside(outside, args.year, value)
+    comparison = model.comparison  # here, so that a series that will not do is refused before any output
+    files = model.files(lambda index: export_files(args, index)) if args.out else {}
     written = deliver(args, files, result, inputs=[args.tows, areas, args.compare])
 
     show_text(result.summary())
-    for index in each:
+    for index in model.each:
         show_table(index.table, title=index.units, columns=_SHOWN)
-    if args.anova and "anova.csv" in files:
-        show_table(files["anova.csv"], title="Analysis of variance of the logarithms (type II)")
+    if args.anova and (anova := model.anova()) is not None:
+        show_table(anova, title="Analysis of variance of the logarithms (type II)")
     if args.compare:
-        show_table(files["comparison.csv"], title="Comparison with the outside series")
+        show_table(comparison, title="Comparison with the outside series")
     show_delivered(args, written)
-
-
-def _stacked(name: str, each: list[Any], table_of: Any, *, needs_logs: bool = False) -> dict[str, Any]:
-    """Return {name: table}, which with several catches names them in a first column."""
-    import polars as pl
-
-    tables = [
-        table_of(index).select(*([pl.lit(index.catch).alias("catch")] if len(each) > 1 else []), pl.all())
-        for index in each
-        if index._has_logs or not needs_logs
-    ]
-    return {name: pl.concat(tables)} if tables else {}
-
-
-def _details(each: list[Any]) -> dict[str, Any]:
-    import polars as pl
-
-    def covariance(index: Any) -> pl.DataFrame:
-        years = index.table.select("year")
-        pairs = years.join(years.rename({"year": "other_year"}), how="cross", maintain_order="left_right")
-        return pairs.with_columns(covariance=index.covariance.ravel())
-
-    return (
-        _stacked("covariance.csv", each, covariance)
-        | _stacked("cells.csv", each, lambda index: index.cells())
-        | _stacked("residuals.csv", each, lambda index: index.residuals(), needs_logs=True)
-        | _stacked("durbin_watson.csv", each, lambda index: index.durbin_watson(), needs_logs=True)
-    )
-
-
-def _exports(args: argparse.Namespace, each: list[Any]) -> dict[str, Any]:
-    if len(each) == 1:
-        return export_files(args, each[0].table)
-    # The number keeps apart columns whose names differ only in what a file name cannot hold.
-    return {
-        f"{number}_{re.sub(r'[^0-9A-Za-z]+', '_', index.catch)[:40]}_{name}": content
-        for number, index in enumerate(each, 1)
-        if index.table["estimate"].fill_nan(0).sum() > 0  # an index of zeros has been warned of
-        for name, content in export_files(args, index.table).items()
-    }

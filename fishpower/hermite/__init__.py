@@ -1,10 +1,9 @@
 """Fishing power as a function of catch, by Hermite anamorphosis (Bez and Mahé)."""
 
-from fishpower.hermite.functions import power_functions
-from fishpower.hermite.result import PowerFunctions
+from fishpower.hermite.fit import anamorphosis, power_functions
+from fishpower.hermite.result import Anamorphosis, PowerFunctions
 from fishpower.hermite.series import evaluate_series
 from fishpower.hermite.simulate import simulate_tows
-from fishpower.hermite.transform import Anamorphosis, anamorphosis
 
 __all__ = [
     "Anamorphosis",

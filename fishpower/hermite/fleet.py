@@ -11,7 +11,7 @@ import numpy as np
 from fishpower._arrays import Floats, Ints
 from fishpower._core.hermite import pairs as kernels
 from fishpower._machine import thread_count
-from fishpower.hermite.hauls import Hauls
+from fishpower.hermite.reading import Hauls
 
 # Past this, the first term that the series leaves out is no longer damped to a twentieth.
 _MOST_UNDAMPED = 0.05

@@ -9,7 +9,7 @@ from fishpower._arrays import Floats
 from fishpower._core.hermite import series as kernels
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
-from fishpower.hermite._checks import check_rho, points
+from fishpower.hermite.checks import check_rho, points
 
 
 def evaluate_series(

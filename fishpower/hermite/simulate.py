@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Table
 from fishpower._errors import InputError
-from fishpower.hermite._checks import check_whole, generator, points
+from fishpower._random import Seed, generator
+from fishpower.hermite.checks import check_whole, points
 from fishpower.tables.build import make_table
 
 _HAULS_A_TRIP = 10
 
 
 def simulate_tows(
-    *, vessels: int = 6, hauls: int = 500, rho: ArrayLike | None = None, rounded: bool = True, rng: Any = None
+    *,
+    vessels: int = 6,
+    hauls: int = 500,
+    rho: ArrayLike | None = None,
+    rounded: bool = True,
+    rng: Seed = None,
 ) -> Table:
     """Return `hauls` tows a vessel, as a polars table: vessel, trip, stratum, catch (kg), effort (hours).
 

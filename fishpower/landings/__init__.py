@@ -1,8 +1,6 @@
 """From market samples to numbers at length and a length cohort analysis, after Fifas and Mtimet."""
 
-from fishpower.landings.at_length import NumbersAtLength, RaisedSamples
 from fishpower.landings.cohort import cohort_analysis
-from fishpower.landings.cohort_result import CohortAnalysis
 from fishpower.landings.lengths import (
     Growth,
     LengthRelation,
@@ -12,6 +10,7 @@ from fishpower.landings.lengths import (
     spread_lengths,
 )
 from fishpower.landings.raising import raise_samples
+from fishpower.landings.result import CohortAnalysis, NumbersAtLength, RaisedSamples
 from fishpower.landings.simulate import simulate_landings
 from fishpower.landings.stored import load_numbers
 

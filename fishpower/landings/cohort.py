@@ -7,18 +7,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from scipy.special import stdtrit
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
 from fishpower._machine import require_memory, serial_blas
-from fishpower._result import records_call
-from fishpower.landings._checks import amounts, covariance_matrix, lower_bounds, number
-from fishpower.landings._jones import Model
-from fishpower.landings.at_length import NumbersAtLength, Parts
-from fishpower.landings.cohort_result import PARAMETERS, CohortAnalysis, Estimates, place_of
+from fishpower._random import Seed
+from fishpower._result import model_of, records_call
+from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds, number
+from fishpower.landings.cohort_model import PARAMETERS, Estimates, place_of
+from fishpower.landings.jones import Jones
 from fishpower.landings.lengths import Growth
+from fishpower.landings.result import CohortAnalysis, NumbersAtLength
+from fishpower.landings.strata import Parts
 from fishpower.tables.columns import is_from
 
 _FEWEST_DRAWS = 100
@@ -26,14 +29,14 @@ _FEWEST_DRAWS = 100
 
 @records_call("fp.landings.cohort_analysis")
 def cohort_analysis(
-    lower_lengths: Any,
-    catches: Any = None,
+    lower_lengths: ArrayLike | NumbersAtLength,
+    catches: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     *,
     Linf: float,
     K: float,
     M: float,
     terminal_exploitation: float,
-    covariance: Any = None,
+    covariance: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     Linf_se: float | None = None,
     K_se: float | None = None,
     growth_correlation: float | None = None,
@@ -43,7 +46,7 @@ def cohort_analysis(
     length_weight: tuple[float, float] | None = None,
     se: str = "delta",
     draws: int = 10_000,
-    rng: Any = None,
+    rng: Seed = None,
     confidence: float = 0.95,
 ) -> CohortAnalysis:
     """Run Jones's length cohort analysis, with Pope's approximation, on a year's catches in a steady state.
@@ -77,15 +80,15 @@ def cohort_analysis(
     parameters = {name: number(name, value) for name, value in zip(PARAMETERS, values, strict=True)}
     if terminal_exploitation >= 1:
         raise InputError(f"terminal_exploitation={terminal_exploitation!r} is F/Z, and must lie below 1.")
-    raised = lower_lengths if isinstance(lower_lengths, NumbersAtLength) else None
+    raised = model_of(lower_lengths) if isinstance(lower_lengths, NumbersAtLength) else None
     if raised is None:
         bounds = lower_bounds("lower_lengths", lower_lengths)
         parts, df, doubts = _given(catches, covariance, len(bounds)), np.inf, []
     elif catches is not None or covariance is not None:
         raise InputError("Raised numbers bring their own catches and covariance. Leave these two out.")
     else:
-        bounds, doubts = raised.lower_lengths, list(raised._doubts)
-        parts = raised._gears or Parts([], raised.numbers[None], raised.covariance, raised._with_growth)
+        bounds, doubts = raised.lower_lengths, list(raised.doubts)
+        parts = raised.gears or Parts([], raised.numbers[None], raised.covariance, raised.with_growth)
         df = float(raised.df @ raised.numbers / max(raised.numbers.sum(), 1e-300))
     errors = (Linf_se, K_se, growth_correlation, M_se, terminal_se)
     joint = _joint_covariance(parts, raised.growth if raised else None, parameters, *errors, doubts)
@@ -100,11 +103,11 @@ def cohort_analysis(
         bounds, inputs, joint = bounds[: last + 1], pool @ inputs, pool @ joint @ pool.T
     total = inputs[:-4].reshape(len(by_gear), -1).sum(axis=0)
     _check_classes(bounds, total, Linf)
-    model = Model(bounds, len(by_gear), _length_weight(length_weight))
+    jones = Jones(bounds, len(by_gear), _length_weight(length_weight))
 
     with np.errstate(all="ignore"):
-        found = {name: values[0] for name, values in model.outputs(inputs[None]).items()}
-        jacobians = model.jacobians(inputs)
+        found = {name: values[0] for name, values in jones.outputs(inputs[None]).items()}
+        jacobians = jones.jacobians(inputs)
     if not all(np.isfinite(values).all() for values in (*found.values(), *jacobians.values())):
         raise InputError(f"M/K is {M / K:.3g}, which makes the numbers overflow. Give both as rates a year.")
     jacobian, dropped = np.vstack([jacobians["N"], jacobians["F"]]), {}
@@ -118,7 +121,7 @@ def cohort_analysis(
             estimates = {name: _delta(found[name], jacobians[name], joint, df, confidence) for name in found}
             result_covariance = jacobian @ joint @ jacobian.T
         else:
-            drawn = model.draws(inputs, joint, _draws(draws, len(inputs)), np.random.default_rng(rng))
+            drawn = jones.draws(inputs, joint, _draws(draws, len(inputs)), np.random.default_rng(rng))
             tails = [(1 - confidence) / 2, (1 + confidence) / 2]
             estimates = {
                 name: Estimates(found[name], own.std(axis=0, ddof=1), *np.quantile(own, tails, axis=0))
@@ -146,9 +149,9 @@ def cohort_analysis(
         dropped=dropped,
         _estimates=estimates,
         _about=about,
-        _method={"se": se, "length_weight": model.length_weight},
+        _method={"se": se, "length_weight": jones.length_weight},
         _doubts=doubts,
-        _as_pandas=raised._as_pandas if raised else is_from(catches, "pandas", "Series", "DataFrame"),
+        _as_pandas=raised.as_pandas if raised else is_from(catches, "pandas", "Series", "DataFrame"),
     )
 
 
@@ -237,7 +240,7 @@ def _pooling(length: float) -> str:
     return f"Pool the last classes with plus_group={length:g} (--plus-group), or a lower length."
 
 
-def _length_weight(relation: Any) -> tuple[float, float] | None:
+def _length_weight(relation: object) -> tuple[float, float] | None:
     if relation is None:
         return None
     pair = amounts("length_weight", relation, zero_allowed=False)
@@ -246,7 +249,7 @@ def _length_weight(relation: Any) -> tuple[float, float] | None:
     return float(pair[0]), float(pair[1])
 
 
-def _draws(draws: Any, n_inputs: int) -> int:
+def _draws(draws: int, n_inputs: int) -> int:
     if not isinstance(draws, numbers.Integral) or draws < _FEWEST_DRAWS:
         raise InputError(f"draws={draws!r} must be a whole number of {_FEWEST_DRAWS} or more.")
     require_memory(200.0 * int(draws) * n_inputs, f"Monte Carlo with {draws:,} draws", "Use fewer draws.")

@@ -6,15 +6,16 @@ import math
 import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, warn
-from fishpower.landings._checks import NUDGE, amounts, floats, lower_bounds, number, refuse
-from fishpower.tables.read import open_table
+from fishpower.landings.checks import NUDGE, amounts, floats, lower_bounds, number, refuse
+from fishpower.tables.read import Data, open_table
 
 _CELLS_AT_ONCE = 1 << 20
 
@@ -47,9 +48,9 @@ class LengthRelation:
             if not (isinstance(self.mean_log_x, numbers.Real) and math.isfinite(self.mean_log_x)):
                 raise InputError("Sxx needs mean_log_x, the mean of ln x in the fitted sample. Give both.")
 
-    @property
-    def _centre(self) -> float:
-        return 0.0 if self.Sxx == math.inf else self.mean_log_x
+
+# One relation, or several to apply in turn.
+Relations: TypeAlias = LengthRelation | Sequence[LengthRelation]
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,18 @@ class Growth:
     @property
     def covariance(self) -> Floats:
         """The covariance of (Linf, K)."""
-        return self._errors.T @ self._errors
+        return errors_of(self).T @ errors_of(self)
 
-    @property
-    def _errors(self) -> Floats:
-        """Two independent errors in (Linf, K), one a row, each of one standard deviation."""
-        rest = math.sqrt(1 - self.correlation**2)
-        return np.array([[self.Linf_se, self.correlation * self.K_se], [0.0, rest * self.K_se]])
+
+def centre_of(relation: LengthRelation) -> float:
+    """Return the ln x about which the errors of the level and of the slope are independent."""
+    return 0.0 if relation.Sxx == math.inf else relation.mean_log_x
+
+
+def errors_of(growth: Growth) -> Floats:
+    """Return two independent errors in (Linf, K), one a row, each of one standard deviation."""
+    rest = math.sqrt(1 - growth.correlation**2)
+    return np.array([[growth.Linf_se, growth.correlation * growth.K_se], [0.0, rest * growth.K_se]])
 
 
 class Converted(NamedTuple):
@@ -104,7 +110,7 @@ class Shifted(NamedTuple):
     cov_with_Linf: Floats
 
 
-def fit_length_relation(data: Any = None, *, x: Any, y: Any) -> LengthRelation:
+def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRelation:
     """Fit y = alpha x^beta by least squares on the logarithms, with s^2 = RSS / (n - 2).
 
     x and y name two columns of data or, without data, are the lengths themselves. Fish that lack either
@@ -141,7 +147,7 @@ def fit_length_relation(data: Any = None, *, x: Any, y: Any) -> LengthRelation:
     return LengthRelation(alpha, beta, s, n, float(log_x.mean()), float(dx @ dx))
 
 
-def convert_lengths(lengths: Any, relations: LengthRelation | Sequence[LengthRelation]) -> Converted:
+def convert_lengths(lengths: ArrayLike, relations: Relations) -> Converted:
     """Predict length through one relation, or through several in turn, such as ventral to dorsal to total.
 
     Each relation gives y = alpha x^beta and turns the variance v of ln x (0 at first) into
@@ -157,11 +163,12 @@ def convert_lengths(lengths: Any, relations: LengthRelation | Sequence[LengthRel
     return predict(amounts("lengths", lengths, zero_allowed=False), 0.0, chain_of("relations", relations))
 
 
-def chain_of(name: str, relations: Any) -> tuple[LengthRelation, ...]:
+def chain_of(name: str, relations: Relations) -> tuple[LengthRelation, ...]:
     chain = tuple(relations) if isinstance(relations, list | tuple) else (relations,)
-    if not chain or not all(isinstance(relation, LengthRelation) for relation in chain):
+    known = tuple(relation for relation in chain if isinstance(relation, LengthRelation))
+    if not chain or len(known) < len(chain):
         raise InputError(f"{name} must be a LengthRelation, or a list of them to apply in turn.")
-    return chain
+    return known
 
 
 def predict(lengths: Floats, variance: Floats | float, chain: Sequence[LengthRelation]) -> Converted:
@@ -171,13 +178,15 @@ def predict(lengths: Floats, variance: Floats | float, chain: Sequence[LengthRel
         log_variance = (
             log_variance * (relation.beta**2 + slope_variance)
             + relation.s**2 * (1 + 1 / relation.n)
-            + slope_variance * (np.log(lengths) - relation._centre) ** 2
+            + slope_variance * (np.log(lengths) - centre_of(relation)) ** 2
         )
         lengths = relation.alpha * lengths**relation.beta
     return Converted(lengths, log_variance * lengths**2)
 
 
-def shift_lengths(lengths: Any, month: Any, growth: Growth, *, variance: Any = 0.0) -> Shifted:
+def shift_lengths(
+    lengths: ArrayLike, month: ArrayLike, growth: Growth, *, variance: ArrayLike = 0.0
+) -> Shifted:
     """Give the length at mid-year of fish measured in a month (1 to 12), by von Bertalanffy growth.
 
         L' = Linf - (Linf - L) exp(-K dt),   dt = (6.5 - month) / 12
@@ -199,7 +208,7 @@ def shift_lengths(lengths: Any, month: Any, growth: Growth, *, variance: Any = 0
     return shift(measured, spread, months, growth)
 
 
-def check_growth(growth: Any) -> None:
+def check_growth(growth: object) -> None:
     if not isinstance(growth, Growth):
         raise InputError("growth must be a Growth, such as fp.landings.Growth(Linf=140, K=0.1).")
 
@@ -215,7 +224,9 @@ def shift(lengths: Floats, variance: Floats, months: Floats, growth: Growth) -> 
     return Shifted(growth.Linf - gap, decay**2 * variance + from_growth, with_K, with_Linf)
 
 
-def spread_lengths(lengths: Any, variance: Any, classes: Any, *, counts: Any = 1.0) -> Floats:
+def spread_lengths(
+    lengths: ArrayLike, variance: ArrayLike, classes: ArrayLike, *, counts: ArrayLike = 1.0
+) -> Floats:
     """Return the number of fish in each class, sharing each fish among the classes by its uncertainty.
 
     A fish is lognormal, with median `lengths` and log standard deviation sqrt(variance) / lengths. classes

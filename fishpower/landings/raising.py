@@ -7,37 +7,40 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, check_choice, check_confidence, warn
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
-from fishpower.landings import _tables
-from fishpower.landings._checks import lower_bounds, number
-from fishpower.landings._describe import about, domain_table, doubts_of, relations_used
-from fishpower.landings._design import add_merged
-from fishpower.landings._estimate import Estimate, require_counts
-from fishpower.landings._fish import AtLength, FishColumns, read_fish, require_cells
-from fishpower.landings._link import Linker, measured_boxes
-from fishpower.landings._spread import check_first_class, spreader_of
-from fishpower.landings._units import add_rows, read_units, share_levels
-from fishpower.landings.at_length import RaisedSamples, Strata
-from fishpower.landings.lengths import Growth, LengthRelation, check_growth
-from fishpower.tables.read import open_table
+from fishpower.landings import reading
+from fishpower.landings.checks import lower_bounds, number
+from fishpower.landings.design import add_merged
+from fishpower.landings.doubts import doubts_of
+from fishpower.landings.estimate import Estimate, require_counts
+from fishpower.landings.fish import AtLength, FishColumns, read_fish, require_cells
+from fishpower.landings.lengths import Growth, Relations, check_growth
+from fishpower.landings.link import Linker, measured_boxes
+from fishpower.landings.result import RaisedSamples
+from fishpower.landings.spread import check_first_class, spreader_of
+from fishpower.landings.strata import Strata
+from fishpower.landings.summary import about, domain_table, relations_used
+from fishpower.landings.units import add_rows, read_units, share_levels
+from fishpower.tables.read import Data, open_table
 
 _UNIT_COUNTS = ("boxes_total", "boats_total", "days_total")
 
 
 @records_call("fp.landings.raise_samples")
 def raise_samples(
-    fish: Any,
-    boxes: Any = None,
-    boats: Any = None,
-    days: Any = None,
-    landings: Any = None,
+    fish: Data,
+    boxes: Data | None = None,
+    boats: Data | None = None,
+    days: Data | None = None,
+    landings: Data | None = None,
     *,
-    classes: Any = None,
+    classes: ArrayLike | None = None,
     length: str = "length",
     count: str | Sequence[str] | None = "count",
     strata: str | Sequence[str] | None = None,
@@ -58,9 +61,9 @@ def raise_samples(
     estimator: str = "stagewise",
     se: str = "between-day",
     fractions: str | None = None,
-    merge: Mapping[str, Any] | None = None,
+    merge: Mapping[str, Sequence[object]] | None = None,
     measure: str | None = "measure",
-    conversions: Mapping[Any, LengthRelation | Sequence[LengthRelation]] | None = None,
+    conversions: Mapping[Any, Relations] | None = None,
     growth: Growth | None = None,
     month: str = "month",
     step: float = 0.0,
@@ -108,16 +111,18 @@ def raise_samples(
     step = number("step", step, zero_allowed=True)
     if growth is not None:
         check_growth(growth)
-    given = zip(_tables.LEVELS, (fish, boxes, boats, days, landings), strict=True)
-    sources = {name: open_table(table) for name, table in given if table is not None or name == "fish"}
+    above = zip(reading.LEVELS[1:], (boxes, boats, days, landings), strict=True)
+    sources = {"fish": open_table(fish)} | {
+        name: open_table(table) for name, table in above if table is not None
+    }
     every, own = list(sources.values()), [sources[name] for name in ("fish", "boxes") if name in sources]
 
-    stages = (day, boat, _tables.optional(every, "category", category), box)
-    keys = _tables.Keys(_tables.strata_of(sources, strata), *([] if key is None else [key] for key in stages))
+    stages = (day, boat, reading.optional(every, "category", category), box)
+    keys = reading.Keys(reading.strata_of(sources, strata), *([] if key is None else [key] for key in stages))
     if gear not in (None, "gear", *keys.strata):
         raise InputError(f"gear={gear!r} is not among the strata. Name it there too.")
-    measured_weight = _tables.optional(own, "measured_weight", measured_weight)
-    if box is None and measured_weight and not _tables.optional(own, "box_weight", box_weight):
+    measured_weight = reading.optional(own, "measured_weight", measured_weight)
+    if box is None and measured_weight and not reading.optional(own, "box_weight", box_weight):
         box_weight = measured_weight
     columns = {
         "box_weight": box_weight,
@@ -129,10 +134,10 @@ def raise_samples(
     }
     if estimator == "single-ratio" or (se == "three-stage" and fractions != "weights"):
         totals = zip(_UNIT_COUNTS, (boxes_total, boats_total, days_total), strict=True)
-        columns |= {role: _tables.optional(every, role, column) for role, column in totals}
-    labels = {name: _tables.key_columns(name, sources, keys, ordering == 2) for name in sources}
-    homes = _tables.find_homes(sources, columns)
-    measure = measure if conversions else _tables.optional(own, "measure", measure)
+        columns |= {role: reading.optional(every, role, column) for role, column in totals}
+    labels = {name: reading.key_columns(name, sources, keys, ordering == 2) for name in sources}
+    homes = reading.find_homes(sources, columns)
+    measure = measure if conversions else reading.optional(own, "measure", measure)
     by_class = [] if count is None or isinstance(count, str) else list(count)
     if conversions is not None and not (isinstance(conversions, Mapping) and (measure or not conversions)):
         raise InputError("conversions must map labels of the `measure` column to relations. Give both.")
@@ -147,7 +152,7 @@ def raise_samples(
         labels["fish"],
         wanted["fish"],
         length,
-        _tables.optional(own[:1], "count", count) if isinstance(count, str) else None,
+        reading.optional(own[:1], "count", count) if isinstance(count, str) else None,
         by_class,
         _classes(classes, by_class),
         keep_lengths=bool(measure or growth),
@@ -158,7 +163,7 @@ def raise_samples(
         for name, source in sources.items()
         if name != "fish"
     }
-    tables = add_merged(share_levels(tables), _tables.check_merge(merge or {}, keys))
+    tables = add_merged(share_levels(tables), reading.check_merge(merge or {}, keys))
     sampled, box_of, n_empty = measured_boxes(tables, keys, measured.n_fish)
     linker = Linker(tables, homes, keys, sampled, box_of, pooled=ordering == 2)
     design = linker.design()
@@ -230,7 +235,7 @@ def raise_samples(
     )
 
 
-def _classes(classes: Any, by_class: list[str]) -> Floats | float:
+def _classes(classes: ArrayLike | None, by_class: list[str]) -> Floats | float:
     if not by_class:
         is_width = classes is None or isinstance(classes, numbers.Real)
         return (

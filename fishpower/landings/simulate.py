@@ -11,7 +11,8 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
 from fishpower._errors import InputError
 from fishpower._machine import require_memory
-from fishpower.landings._checks import number
+from fishpower._random import Seed
+from fishpower.landings.checks import number
 from fishpower.tables.build import make_table
 
 _BOUNDS = np.arange(20.0, 85, 5)
@@ -56,7 +57,7 @@ class LandingsPopulation:
     _box_size: Ints
     _box_lot: Ints
 
-    def calibration(self, n: int = 500, *, rng: Any = None) -> Table:
+    def calibration(self, n: int = 500, *, rng: Seed = None) -> Table:
         """Return the total, dorsal and ventral lengths of n fish, for fit_length_relation."""
         rng = np.random.default_rng(rng)
         total = rng.choice(self._length, _whole("n", n))
@@ -73,7 +74,7 @@ class LandingsPopulation:
         boxes: int = 2,
         part_measured: float = 0.3,
         headless: float = 0.0,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> Samples:
         """Sample days in each quarter and gear, boats in each day, and boxes in each boat and category.
 
@@ -137,7 +138,7 @@ class LandingsPopulation:
 
 
 def simulate_landings(
-    *, recruits: float = 400_000, days: int = 40, boats: int = 6, rng: Any = None
+    *, recruits: float = 400_000, days: int = 40, boats: int = 6, rng: Seed = None
 ) -> LandingsPopulation:
     """Simulate a year's landings of a slow-growing stock in a steady state, by nets and trawls.
 

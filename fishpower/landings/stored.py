@@ -5,17 +5,18 @@ from __future__ import annotations
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, check_confidence, printable
-from fishpower.landings._checks import amounts, covariance_matrix, floats, lower_bounds, number
-from fishpower.landings.at_length import FORMAT, GROWTH_KEYS, VERSION, NumbersAtLength, Parts
+from fishpower._result import Facts
+from fishpower.landings.checks import amounts, covariance_matrix, floats, lower_bounds, number
 from fishpower.landings.lengths import Growth
-
-FILE_NAME = "numbers.json"
+from fishpower.landings.model import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION
+from fishpower.landings.result import NumbersAtLength
+from fishpower.landings.strata import Parts
 
 
 def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> NumbersAtLength:
@@ -51,13 +52,13 @@ def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> N
         raise InputError(f"{name} is damaged: {str(error).rstrip('.')}.") from error
 
 
-def _version_1(content: dict[str, Any], confidence: float) -> NumbersAtLength:
+def _version_1(content: Facts, confidence: float) -> NumbersAtLength:
     bounds = lower_bounds("lower_lengths", content["lower_lengths"])
     size = len(bounds)
     numbers = _shaped("numbers", content["numbers"], size)
     growth = Growth(**{key: content["growth"][key] for key in GROWTH_KEYS}) if content["growth"] else None
 
-    def with_growth(holder: dict[str, Any], rows: int) -> Floats | None:
+    def with_growth(holder: Facts, rows: int) -> Floats | None:
         return (
             _shaped("covariance_with_growth", holder["covariance_with_growth"], rows, 2) if growth else None
         )
@@ -87,7 +88,7 @@ def _version_1(content: dict[str, Any], confidence: float) -> NumbersAtLength:
     )
 
 
-def _shaped(name: str, values: Any, *shape: int) -> Floats:
+def _shaped(name: str, values: ArrayLike, *shape: int) -> Floats:
     array = floats(name, values)
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{name} must hold {' x '.join(map(str, shape))} numbers")

@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fishpower._arrays import Table
-from fishpower.biomass.assessment import Assessment
+from fishpower._result import model_of
+from fishpower.biomass.assessment import TARGET, Assessment, AssessmentModel
+from fishpower.biomass.model import Retrospective
 from fishpower.biomass.priors import InverseGamma
-from fishpower.biomass.result import Posterior, Retrospective
+from fishpower.biomass.result import Posterior
 from fishpower.report.style import BLUE, COLOURS, GREY, ORANGE, log_axis, new_figure, series
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ def _band(axes: Axes, table: Table, **look: Any) -> None:
 def plot_biomass(result: Posterior, *, confidence: float = 0.95, projection: Table | None = None) -> Figure:
     """Draw the median biomass with 50% and `confidence` bands, the catches, and a table from `project`."""
     figure, axes = new_figure(height=4.2)
-    axes.bar(result.years, result._model.data.catch, color=GREY, alpha=0.45, label="Catch")
+    axes.bar(result.years, model_of(result).space.data.catch, color=GREY, alpha=0.45, label="Catch")
     _band(axes, result.biomass(confidence=0.5), marker="")
     _band(axes, result.biomass(confidence=confidence), name=f"Biomass, 50% and {100 * confidence:g}% bands")
     if projection is not None:
@@ -63,7 +65,7 @@ def plot_biomass_status(result: Posterior, *, confidence: float = 0.95) -> Figur
 
 def plot_biomass_fit(result: Posterior, *, confidence: float = 0.95) -> Figure:
     """Draw the index within the band of its repeats, over the mean residuals and process errors."""
-    table = result.predictive_check(confidence=confidence, rng=result._seed).table
+    table = result.predictive_check(confidence=confidence, rng=model_of(result).seed).table
     figure, (top, bottom) = new_figure(2, height=5.5, sharex=True, height_ratios=[2, 1])
     _band(top, table, name=f"Model, with {100 * confidence:g}% of repeats", marker="")
     top.plot(result.years, np.asarray(table["observed"]), "o", color="black", markersize=4, label="Observed")
@@ -79,7 +81,7 @@ def plot_biomass_fit(result: Posterior, *, confidence: float = 0.95) -> Figure:
 
 def plot_biomass_priors(result: Posterior) -> Figure:
     """Draw each parameter's posterior beside its prior, as densities of the logarithm, and the bounds."""
-    priors = result._model.priors
+    priors = model_of(result).space.priors
     figure, _ = new_figure(1 if len(priors) == 3 else 2, 3)
     for axes in figure.axes[len(priors) :]:
         axes.remove()
@@ -105,7 +107,7 @@ def plot_biomass_priors(result: Posterior) -> Figure:
 
 def plot_biomass_traces(result: Posterior) -> Figure:
     """Draw each chain's path for the parameters and the last biomass. Chains that mix look alike."""
-    traced = {name.replace("_", "\n"): result.draws[name] for name in result._model.priors}
+    traced = {name.replace("_", "\n"): result.draws[name] for name in model_of(result).space.priors}
     traced[f"B[{result.years[-1]}]"] = result.draws["B"][..., -1]
     figure, _ = new_figure(len(traced), height=0.6 + 1.15 * len(traced), sharex=True)
     draws = result.draws["K"].shape[1]
@@ -145,8 +147,8 @@ def plot_biomass_retrospective(retrospective: Retrospective) -> Figure:
 
 
 def fill_page(page: Page, result: Posterior | Assessment) -> None:
-    asked = result if isinstance(result, Assessment) else Assessment(result)
-    posterior, confidence = asked.posterior, asked.confidence
+    asked = model_of(result) if isinstance(result, Assessment) else AssessmentModel(model_of(result))
+    posterior, confidence = Posterior(asked.posterior), asked.confidence
     page.section(
         "Biomass", f"Posterior medians at the start of each year, with {100 * confidence:g}% intervals."
     )
@@ -157,7 +159,8 @@ def fill_page(page: Page, result: Posterior | Assessment) -> None:
     )
     page.table(posterior.biomass(confidence=confidence), "Biomass", most_rows=200)
     page.table(
-        posterior._equilibria(0.4, confidence), "Equilibria. The target, if within reach, is 40% of B0."
+        asked.posterior.equilibria(TARGET, confidence),
+        f"Equilibria. The target, if within reach, is {TARGET:.0%} of B0.",
     )
     if asked.projection is not None:
         page.section(
@@ -167,7 +170,7 @@ def fill_page(page: Page, result: Posterior | Assessment) -> None:
 
     page.section("Fit to the index", "A p near 0 or 1 marks errors unlike those that the model would make.")
     page.figure(plot_biomass_fit(posterior, confidence=confidence))
-    page.table(posterior.predictive_check(rng=posterior._seed).statistics)
+    page.table(posterior.predictive_check(rng=asked.posterior.seed).statistics)
     if asked.retrospective is not None:
         page.section("Retrospective", "The fit again, with the last years left out one by one.")
         page.figure(plot_biomass_retrospective(asked.retrospective))

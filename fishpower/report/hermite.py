@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
+from fishpower._result import model_of
 from fishpower.hermite import Anamorphosis, PowerFunctions
 from fishpower.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, label, new_figure, ranked, scatter
 
@@ -33,7 +35,7 @@ _PANELS_A_ROW = 3
 _LINES = ("-", "--", ":", "-.")
 
 
-def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: Any = None) -> Figure:
+def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: object = None) -> Figure:
     """Draw the observed steps under their Hermite series, and the share of the variance by degree.
 
     Of power functions, it draws the catch and the effort of one vessel: the reference unless one is named.
@@ -46,7 +48,7 @@ def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: Any = None)
     vessel = result.reference if vessel is None else vessel
     figure, rows = new_figure(2, 2, height=5.4)
     for (left, right), of in zip(rows, ("catch", "effort"), strict=True):
-        _draw_anamorphosis(left, right, result.anamorphosis(vessel, of), getattr(result._names, of))
+        _draw_anamorphosis(left, right, result.anamorphosis(vessel, of), getattr(model_of(result).names, of))
     figure.suptitle(f"Vessel {label(vessel)}")
     return figure
 
@@ -64,7 +66,7 @@ def _draw_anamorphosis(left: Axes, right: Axes, fitted: Anamorphosis, name: str)
     right.set(xlabel="Degree", ylabel="Variance held (%)")
 
 
-def plot_score_clouds(result: PowerFunctions, vessels: Any = None) -> Figure:
+def plot_score_clouds(result: PowerFunctions, vessels: object = None) -> Figure:
     """Draw each vessel's scores, in the ellipses that hold 50% and 95% of a bi-normal pair with its rho.
 
     vessels is one or a list; by default the reference and those with the most hauls, seven in all.
@@ -90,7 +92,7 @@ def plot_score_clouds(result: PowerFunctions, vessels: Any = None) -> Figure:
     return figure
 
 
-def plot_mean_scores(result: PowerFunctions, vessels: Any = None, *, given: str = "catch") -> Figure:
+def plot_mean_scores(result: PowerFunctions, vessels: object = None, *, given: str = "catch") -> Figure:
     """Draw mean scores by classes of 0.5 and by groups of 25 hauls, with what bi-normality expects."""
     shown = _shown(result, vessels)
     other = "effort" if given == "catch" else "catch"
@@ -105,9 +107,9 @@ def plot_mean_scores(result: PowerFunctions, vessels: Any = None, *, given: str 
     return figure
 
 
-def plot_conditional_expectations(result: PowerFunctions, vessels: Any = None) -> Figure:
+def plot_conditional_expectations(result: PowerFunctions, vessels: object = None) -> Figure:
     """Draw E[effort | catch] and E[catch | effort] of each vessel, with their bands."""
-    shown, names = _shown(result, vessels), result._names
+    shown, names = _shown(result, vessels), model_of(result).names
     figure, (left, right) = new_figure(columns=2, height=4.4)
     for k, vessel in enumerate(shown):
         style = {"color": COLOURS[k % len(COLOURS)], "linestyle": _LINES[k // len(COLOURS)]}
@@ -121,18 +123,18 @@ def plot_conditional_expectations(result: PowerFunctions, vessels: Any = None) -
     return figure
 
 
-def plot_power_functions(result: PowerFunctions, vessels: Any = None) -> Figure:
+def plot_power_functions(result: PowerFunctions, vessels: object = None) -> Figure:
     """Draw each vessel's power against the catch, with its band. The reference is the line at 1."""
     shown = _shown(result, vessels)
     shown = [vessel for vessel in shown if vessel != result.reference] or shown
-    (grid,) = result._default_grids("power", [result._reference]).values()
+    (grid,) = model_of(result).default_grids("power", [model_of(result).reference]).values()
     figure, panels = _panels(
-        shown, label(result._names.catch), f"Power against {label(result.reference, 18)}"
+        shown, label(model_of(result).names.catch), f"Power against {label(result.reference, 18)}"
     )
     for axes, vessel in zip(panels, shown, strict=True):
         axes.axhline(1, color=GREY, linewidth=0.8)
         # The vessel's own extremes join the reference's grid, so that its curve runs as far as it is known.
-        at = np.union1d(grid, result._find(vessel).catch.values[[0, -1]])
+        at = np.union1d(grid, model_of(result).find(vessel).catch.values[[0, -1]])
         _draw_curve(axes, result.curves(at=at, vessel=vessel), "catch", 0.2, color=BLUE)
     return figure
 
@@ -158,7 +160,7 @@ def _columns(table: Table, *names: str) -> list[Floats]:
     return [np.asarray(table[name], float) for name in names]
 
 
-def _require_functions(result: Any) -> PowerFunctions:
+def _require_functions(result: object) -> PowerFunctions:
     if not isinstance(result, PowerFunctions):
         raise InputError(
             f"This plot needs the result of fp.hermite.power_functions, and not a {type(result).__name__}."
@@ -166,20 +168,21 @@ def _require_functions(result: Any) -> PowerFunctions:
     return result
 
 
-def _shown(result: PowerFunctions, vessels: Any) -> list[Any]:
-    chosen = _require_functions(result)._chosen(vessels)
+def _shown(result: PowerFunctions, vessels: object) -> list[Hashable]:
+    model = model_of(_require_functions(result))
+    chosen = model.chosen(vessels)
     if vessels is None:
-        busiest = sorted(chosen, key=lambda one: (one is not result._reference, -len(one.hauls.catch)))
+        busiest = sorted(chosen, key=lambda one: (one is not model.reference, -len(one.hauls.catch)))
         chosen = sorted(busiest[:_DEFAULT_VESSELS], key=lambda one: one.code)
     if len(chosen) > _MOST_VESSELS:
         raise InputError(
             f"One figure has room for {_MOST_VESSELS} vessels. Name fewer than these {len(chosen)}."
         )
-    labels = dict(zip(result._fleet.vessels, result.vessels, strict=True))
+    labels = dict(zip(model.fleet.vessels, result.vessels, strict=True))
     return [labels[one.code] for one in chosen]
 
 
-def _panels(vessels: list[Any], across: str, up: str) -> tuple[Figure, list[Axes]]:
+def _panels(vessels: list[Hashable], across: str, up: str) -> tuple[Figure, list[Axes]]:
     rows = -(-len(vessels) // (_PANELS_A_ROW + (len(vessels) > 2 * _PANELS_A_ROW)))
     columns = -(-len(vessels) // rows)
     figure, grid = new_figure(rows, columns, height=1.2 + 2.1 * rows, sharex=True, sharey=True, squeeze=False)
@@ -200,7 +203,7 @@ def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
         page.figure(plot_anamorphosis(result))
         page.table(result.table(), "Coefficients, in the basis He_n / sqrt(n!)")
         return
-    options = result._options
+    options = model_of(result).options
     bands = f"Bands are pointwise {100 * options.confidence:g}% intervals." if options.se else ""
     page.section(
         "Power functions",
@@ -214,7 +217,7 @@ def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
     page.section("One coefficient a vessel", "The power function, weighted by the frequency of each catch.")
     page.figure(plot_mean_powers(result))
     page.table(result.powers(), "overlap is the share of hauls within the reference's range of catches.")
-    if result._names.strata is not None:
+    if model_of(result).names.strata is not None:
         local = result.local_powers()
         known = ~np.isnan(np.asarray(local["estimate"], float))
         page.section(

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from fishpower._arrays import Table
 from fishpower._errors import InputError
+from fishpower._result import model_of
 from fishpower.landings import CohortAnalysis, NumbersAtLength, RaisedSamples
+from fishpower.landings.model import RaisedModel
 from fishpower.report.style import BLUE, COLOURS, GREY, label, new_figure, series
 
 if TYPE_CHECKING:
@@ -74,10 +77,10 @@ def plot_cohort(result: CohortAnalysis) -> Figure:
     """Draw N, F and, if there is a length-weight relation, biomass by class, with their intervals."""
     _require(result, CohortAnalysis, "cohort_analysis")
     names = {"N": "Fish reaching the length", "F": _MORTALITY, "biomass": "Mean biomass"}
-    shown = [name for name in names if name in result._estimates]
+    shown = [name for name in names if name in model_of(result).estimates]
     figure, panels = new_figure(len(shown), sharex=True, height=1 + 2 * len(shown))
     for axes, name in zip(panels, shown, strict=True):
-        estimate, _, lower, upper = result._estimates[name]
+        estimate, _, lower, upper = model_of(result).estimates[name]
         series(axes, result.lower_lengths, estimate, lower, upper)
         _finish(axes, names[name])
         axes.label_outer()
@@ -134,10 +137,11 @@ def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
     page.table(result.table)
     if not isinstance(result, RaisedSamples):
         return
-    for column, labels in result._strata.labels.items():
+    model = cast(RaisedModel, model_of(result))
+    for column, labels in model.strata.labels.items():
         if 1 < len(set(labels.tolist())) <= _MOST_LINES:
             page.figure(plot_numbers_at_length(result, by=column), f"By {column}, with {intervals}.")
-    if result._stages:
+    if model.stages:
         page.section(
             "Where the variance comes from", "More sampling pays most at the stage with the largest share."
         )
@@ -149,7 +153,7 @@ def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
         page.table(result.unsampled)
 
 
-def _lines(axes: Axes, table: Any, column: str, n_classes: int) -> None:
+def _lines(axes: Axes, table: Table, column: str, n_classes: int) -> None:
     names = np.asarray(table[column])[::n_classes]
     values = [
         np.asarray(table[name]).reshape(-1, n_classes) for name in ("length", "estimate", "lower", "upper")

@@ -20,7 +20,7 @@ import jinja2
 
 from fishpower._arrays import Table
 from fishpower._errors import printable
-from fishpower._result import excerpt, format_cell, model_of
+from fishpower._result import Model, Result, excerpt, format_cell, model_of
 from fishpower._version import __version__
 from fishpower.report.template import TEMPLATE
 
@@ -39,7 +39,7 @@ class Page:
         self._blocks: list[dict[str, Any]] = []
 
     @classmethod
-    def about(cls, result: Any, call: str, warnings: Iterable[str] = ()) -> Page:
+    def about(cls, result: Result[Model], call: str, warnings: Iterable[str] = ()) -> Page:
         """Start the page of a result with its summary, whose first line is the title."""
         summary = result.summary()
         if isinstance(summary, str):

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from fishpower._errors import InputError
+from fishpower._result import model_of
 from fishpower.report import style
-from fishpower.survey.checks import varied_cells
-from fishpower.survey.comparison import align, compare
+from fishpower.survey.checks import METHODS, TITLES
+from fishpower.survey.comparison import Outside, align
+from fishpower.survey.diagnostics import varied_cells
+from fishpower.survey.fit import Compared, compare, tables_of
 from fishpower.survey.result import SurveyIndex, SurveyIndices
-from fishpower.survey.settings import METHODS, TITLES
+from fishpower.tables.read import Data
 
 if TYPE_CHECKING:
     from fishpower.report.page import Page
@@ -34,7 +37,7 @@ _PERCENTS = np.array([0.1, 1, 5, 20, 50, 80, 95, 99, 99.9])
 _MOST_COLUMNS_PLOTTED = 4
 
 
-def _one(result: Any) -> SurveyIndex:
+def _one(result: object) -> SurveyIndex:
     if not isinstance(result, SurveyIndex):
         raise InputError(
             "Give the survey index of one catch column. Of several, pick it with result[column]."
@@ -63,7 +66,7 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
     for method, colour in zip(METHODS, style.COLOURS, strict=False):
         # The model refuses a disconnected survey, which the design methods take.
         with suppress(InputError):
-            table = index._by(method).table
+            table = model_of(index).by(method).table
             style.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
             style.series(lower, table["year"], table["cv"], colour=colour)
     upper.set(ylabel="Index", ylim=(0, None))
@@ -74,7 +77,7 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
 
 def plot_survey_taylor(result: SurveyIndex) -> Figure:
     """Draw each cell's variance against its mean, with Taylor's power law."""
-    cells, law = _one(result)._tows.moments, result.taylor()
+    cells, law = model_of(_one(result)).tows.moments, result.taylor()
     varied = varied_cells(cells)
     means = np.log(cells.mean[varied])
     figure, axes = style.new_figure()
@@ -110,15 +113,15 @@ def plot_survey_probit(result: SurveyIndex) -> Figure:
 
 
 def plot_survey_comparison(
-    indices: Any, outside: Any, *, year: str = "year", value: str = "abundance"
+    indices: Compared, outside: Data, *, year: str = "year", value: str = "abundance"
 ) -> Figure:
     """Draw indices and an outside series, each divided by its mean. The arguments are survey.compare's."""
-    aligned = align(indices, outside, year, value)
+    aligned = align(tables_of(indices), outside, year, value)
     figure, axes = style.new_figure()
     for k, (name, own) in enumerate(aligned.indices.items()):
         style.series(axes, aligned.years, own / own.mean(), name=name, colour=style.COLOURS[k % 6])
-    outside = aligned.outside / aligned.outside.mean()
-    style.series(axes, aligned.years, outside, name=value, colour="black", linestyle="--")
+    relative = aligned.outside / aligned.outside.mean()
+    style.series(axes, aligned.years, relative, name=value, colour="black", linestyle="--")
     axes.set(xlabel="Year", ylabel="Relative to the mean", ylim=(0, None))
     axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
@@ -128,26 +131,27 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
     each = list(result.values()) if isinstance(result, SurveyIndices) else [result]
     page.section("Index", "Each stratum's mean catch, weighted by its area.")
     page.figure(
-        plot_survey_index(result), f"The band is the {100 * each[0]._settings.confidence:g}% interval."
+        plot_survey_index(result),
+        f"The band is the {100 * model_of(each[0]).settings.confidence:g}% interval.",
     )
     for index in each:
         page.table(index.table, index.units, most_rows=200)
     for index in each:
-        if index._outside:
-            _fill_comparison(page, index)
-        if index._has_logs:
+        if (outside := model_of(index).outside) is not None:
+            _fill_comparison(page, index, outside)
+        if model_of(index).has_logs:
             _fill_checks(page, index, plots=len(each) <= _MOST_COLUMNS_PLOTTED)
 
 
-def _fill_comparison(page: Page, index: SurveyIndex) -> None:
-    outside = index._outside
+def _fill_comparison(page: Page, index: SurveyIndex, outside: Outside) -> None:
+    compared, (series, year, value) = model_of(index).compared(), outside
     page.section(
         f"Outside series: {index.catch}",
         "ssd is the sum of squared differences between the series, each divided by its mean. A relative "
         "efficiency above 1 means that the index predicts the outside series better than the first row does.",
     )
-    page.figure(plot_survey_comparison(**outside))
-    page.table(compare(**outside))
+    page.figure(plot_survey_comparison(compared, series, year=year, value=value))
+    page.table(compare(compared, series, year=year, value=value))
 
 
 def _fill_checks(page: Page, index: SurveyIndex, *, plots: bool) -> None:

@@ -1,10 +1,9 @@
 """Abundance indices from stratified trawl surveys (Bertrand and Chevalier)."""
 
-from fishpower.survey.comparison import compare
 from fishpower.survey.delta import DeltaLognormal, delta_lognormal
-from fishpower.survey.estimate import indices
+from fishpower.survey.fit import compare, indices
 from fishpower.survey.result import SurveyIndex, SurveyIndices
-from fishpower.survey.simulation import SimulatedSurvey, simulate_survey
+from fishpower.survey.simulate import SimulatedSurvey, simulate_survey
 
 __all__ = [
     "DeltaLognormal",

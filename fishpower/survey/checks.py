@@ -1,123 +1,122 @@
-"""The paper's checks of the log scale and of the additive model."""
+"""The options of a survey index, and their checks."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
-import numpy as np
-from scipy.special import fdtrc, ndtri
+from fishpower._errors import InputError, check_choice, check_confidence
+from fishpower.survey.additive import RESIDUAL_VARIANCES
+from fishpower.survey.design import ONE_TOW_RULES
 
-from fishpower._arrays import Array, Flags, Floats
-from fishpower.survey.logs import LogFit
-from fishpower.survey.tows import Moments, Tows
-
-SIGNIFICANCE = 0.05
-_FULL_LEVERAGE = 1 - 1e-9
-# Residuals of logarithms that are smaller than this are rounding.
-_NO_RESIDUAL = 1e-12
-
-
-class Taylor(NamedTuple):
-    """ln(variance) = log_a + b ln(mean), over the cells whose tows differ. The log scale suits b near 2."""
-
-    log_a: float
-    log_a_se: float
-    b: float
-    b_se: float
-    r_squared: float
-    n_cells: int
+TITLES = {"stratified": "stratified mean", "delta": "delta-lognormal", "model": "stratum + year model"}
+METHODS = tuple(TITLES)
+# Variances are squares, and must stay finite.
+LARGEST = 1e100
 
 
-def anova_columns(fit: LogFit, interaction: bool) -> dict[str, Array]:
-    """Test each main effect after the other. F is against the last row."""
-    n = len(fit.logs)
-    terms: dict[str, tuple[int, float]] = {}
-    for name, other in (("stratum", fit.cell % fit.shape[1]), ("year", fit.cell // fit.shape[1])):
-        alone = Moments.of(other, fit.logs, (other.max() + 1,))
-        terms[name] = (n - int(np.count_nonzero(alone.n)) - fit.df, alone.squares.sum() - fit.rss)
-    if interaction:
-        terms["stratum:year"] = (fit.df - fit.df_within, fit.rss - fit.rss_within)
-    terms["residual"] = (fit.df_within, fit.rss_within) if interaction else (fit.df, fit.rss)
-    df, sum_sq = map(np.array, zip(*terms.values(), strict=True))
-    sum_sq = np.where((df > 0) & (sum_sq > n * _NO_RESIDUAL**2), sum_sq, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean_sq = sum_sq / df
-        ratio = np.append(mean_sq[:-1] / mean_sq[-1], np.nan)
-    return {
-        "term": np.array(list(terms), object),
-        "df": df,
-        "sum_sq": sum_sq,
-        "mean_sq": mean_sq,
-        "F": ratio,
-        "p": fdtrc(df, df[-1], ratio),
-    }
+def check_positive(option: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < LARGEST:
+        raise InputError(f"{option}={value!r} must be a number above 0.")
 
 
-def interaction_test(fit: LogFit) -> dict[str, float]:
-    table = anova_columns(fit, interaction=True)
-    ratio, p = float(table["F"][2]), float(table["p"][2])
-    return {"F": ratio, "df": fit.df - fit.df_within, "df_within": fit.df_within, "p": p}
+def check_method(
+    method: str, one_tow: str | None, constant: float | None, residual_variance: str, confidence: float
+) -> None:
+    check_choice("method", method, METHODS)
+    check_choice("one_tow", one_tow, [*ONE_TOW_RULES, None])
+    check_choice("residual_variance", residual_variance, RESIDUAL_VARIANCES)
+    check_confidence(confidence)
+    if constant is not None:
+        check_positive("constant", constant)
+    if method == "model" and one_tow is not None:
+        raise InputError(
+            "The model method needs no one-tow rule: its variance is pooled. Leave the rule out."
+        )
+    if method != "model" and (constant is not None or residual_variance != "additive"):
+        raise InputError("A constant and a residual variance belong to the model. Choose the method 'model'.")
 
 
-def describe_interaction(test: dict[str, float]) -> str:
-    if np.isnan(test["p"]):
-        return "cannot be tested"
-    return f"F({test['df']}, {test['df_within']}) = {test['F']:.3f}, p = {test['p']:.2g}"
+def catch_columns(catch: str | Sequence[str], year: str, stratum: str, area: str) -> list[str]:
+    """Return the columns of catches, once all the names are checked."""
+    catches = list(catch) if isinstance(catch, Iterable) and not isinstance(catch, str) else [catch]
+    for option, name in [
+        ("year", year),
+        ("stratum", stratum),
+        ("area", area),
+        *(("catch", c) for c in catches),
+    ]:
+        if not isinstance(name, str):
+            raise InputError(f"{option}={name!r} must be the name of a column.")
+    if not catches or len({year, stratum, *catches}) < len(catches) + 2:
+        raise InputError("The year, the stratum and one or more catches must all be different columns.")
+    return catches
 
 
-def varied_cells(cells: Moments) -> Flags:
-    # Standardising equal catch rates may leave them a rounding error apart.
-    return cells.variance > (1e-14 * cells.mean) ** 2
+@dataclass(frozen=True)
+class Standard:
+    """How a catch becomes a catch per standard tow, or per unit of area."""
+
+    distance: str | None
+    standard_distance: float | None
+    swept_area: str | float | None
+
+    def __post_init__(self) -> None:
+        if not (self.distance is None or isinstance(self.distance, str)):
+            raise InputError(f"distance={self.distance!r} must name the column of distances towed.")
+        if self.standard_distance is not None:
+            check_positive("standard_distance", self.standard_distance)
+            if self.distance is None:
+                raise InputError("A standard distance needs the column of distances towed. Give distance.")
+        if isinstance(self.swept_area, str) and self.distance is not None:
+            raise InputError(
+                "A column of swept areas holds the distance already. Give one of the two columns, or give "
+                "the swept area of the standard tow as a number."
+            )
+        if not (self.swept_area is None or isinstance(self.swept_area, str)):
+            check_positive("swept_area", self.swept_area)
+            if self.distance is not None and self.standard_distance is None:
+                raise InputError("Give the standard distance of the tow that sweeps this area.")
+
+    @property
+    def column(self) -> str | None:
+        return self.swept_area if isinstance(self.swept_area, str) else self.distance
+
+    @property
+    def factor(self) -> float:
+        swept = 1.0 if self.swept_area is None or isinstance(self.swept_area, str) else self.swept_area
+        return (self.standard_distance or 1.0) / swept
+
+    @property
+    def unit(self) -> str:
+        if self.swept_area is not None:
+            return "unit of swept area"
+        if self.standard_distance is not None:
+            return f"tow of {self.distance} = {self.standard_distance:g}"
+        return "tow" if self.distance is None else f"unit of {self.distance}"
 
 
-def taylor_law(cells: Moments) -> Taylor:
-    varied = varied_cells(cells)
-    x, y, n = np.log(cells.mean[varied]), np.log(cells.variance[varied]), int(varied.sum())
-    if n < 3 or np.ptp(x) == 0:
-        return Taylor(np.nan, np.nan, np.nan, np.nan, np.nan, n)
-    dx, dy = x - x.mean(), y - y.mean()
-    b = dx @ dy / (dx @ dx)
-    rss = ((dy - b * dx) ** 2).sum()
-    b_se = np.sqrt(rss / (n - 2) / (dx @ dx))
-    r_squared = 1 - rss / (dy @ dy) if dy.any() else np.nan
-    log_a, log_a_se = y.mean() - b * x.mean(), b_se * np.sqrt((x**2).mean())
-    return Taylor(float(log_a), float(log_a_se), float(b), float(b_se), float(r_squared), n)
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    per: str  # what one standardised catch is taken by
+    total: bool
+    one_tow: str | None
+    constant: float | None
+    residual_variance: str
+    confidence: float
+    source: str
+    notes: list[str]
+    is_pandas: bool
 
+    def units(self, catch: str) -> str:
+        return f"{catch} per {self.per}" + (" x survey area" if self.total else "")
 
-def residual_columns(tows: Tows, fit: LogFit) -> dict[str, Array]:
-    fitted, leverage = fit.eta.take(fit.cell), fit.leverage.take(fit.cell)
-    residual = fit.logs - fitted
-    free = (leverage < _FULL_LEVERAGE) & (fit.rss > len(fitted) * _NO_RESIDUAL**2)
-    standardised, probit = np.full((2, len(fitted)), np.nan)
-    standardised[free] = residual[free] / np.sqrt(fit.rss / max(fit.df, 1) * (1 - leverage[free]))
-    ascending = np.argsort(standardised)[: free.sum()]
-    probit[ascending] = ndtri((np.arange(len(ascending)) + 0.5) / max(len(ascending), 1))
-    return {
-        "row": tows.row[fit.used],
-        "year": tows.years[tows.year[fit.used]],
-        "stratum": tows.strata[tows.stratum[fit.used]],
-        "observed": fit.logs,
-        "fitted": fitted,
-        "residual": residual,
-        "standardised": standardised,
-        "probit": probit,
-    }
-
-
-def durbin_watson_columns(tows: Tows, fit: LogFit) -> dict[str, Array]:
-    """Tows within a year have no order, so the series is a stratum's mean residual by year."""
-    stratum, year = np.nonzero(fit.moments.n)
-    residual = (fit.moments.mean - fit.eta)[stratum, year]
-    strata, successive = len(tows.strata), stratum[1:] == stratum[:-1]
-    years, squares = np.bincount(stratum, minlength=strata), np.bincount(stratum, residual**2, strata)
-    squares = np.where((years >= 3) & (squares > _NO_RESIDUAL**2), squares, np.nan)
-
-    def ratio(of_pairs: Floats) -> Floats:
-        return np.bincount(stratum[1:], of_pairs * successive, strata) / squares
-
-    return {
-        "stratum": tows.strata,
-        "n_years": years,
-        "statistic": ratio(np.diff(residual) ** 2),
-        "autocorrelation": ratio(residual[1:] * residual[:-1]),
-    }
+    def zeros(self, count: int) -> str:
+        """Say how the method took this many zeros in."""
+        if self.constant is not None:
+            return f"by an added constant, ln(catch + {self.constant:g}), taken off again afterwards"
+        if self.method != "model":
+            return "kept in the means" if self.method == "stratified" else "by the share of positive tows"
+        return "by a presence part, logit(p) = stratum + year" if count else "no presence part was needed"

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats, Table
+from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError, listing, warn
 from fishpower.survey.reading import open_keyed
-from fishpower.survey.result import SurveyIndex, SurveyIndices
-from fishpower.tables.build import make_table
 from fishpower.tables.labels import find_levels
-from fishpower.tables.read import open_table
+from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Source
 
 _FEWEST_YEARS = 3
+
+
+class Outside(NamedTuple):
+    """An outside series, and its columns."""
+
+    series: Data
+    year: str
+    value: str
 
 
 class Aligned(NamedTuple):
@@ -27,48 +33,26 @@ class Aligned(NamedTuple):
     indices: dict[str, Floats]
     is_pandas: bool
 
-
-def compare(indices: Any, outside: Any, *, year: str = "year", value: str = "abundance") -> Table:
-    """Compare indices with an outside series over the years that they all have, as Bertrand and Chevalier do.
-
-    indices is a result of `indices`, a list of them, or a mapping of names to results or to tables with year
-    and estimate. outside is a table with the columns year and value, or a mapping of year to value. Returns
-    one row an index:
-
-    - ssd: sum (index / its mean - outside / its mean)^2;
-    - residual_variance, of the regression of the outside series on the index, with an intercept;
-    - relative_efficiency: the first index's residual variance over this one's. Above 1 is better;
-    - correlation, and n_years.
-
-    >>> from fishpower.survey import indices, simulate_survey
-    >>> tows, areas, truth = simulate_survey(rng=1)
-    >>> both = [indices(tows, areas, method=method) for method in ("stratified", "model")]
-    >>> compare(both, truth)["index"].to_list()
-    ['stratified', 'model']
-    """
-    aligned = align(indices, outside, year, value)
-    x, y = np.array(list(aligned.indices.values())), aligned.outside
-    dx, dy = x - x.mean(axis=1, keepdims=True), y - y.mean()
-    slopes = dx @ dy / (dx**2).sum(axis=1)
-    variances = ((dy - slopes[:, None] * dx) ** 2).sum(axis=1) / (len(y) - 2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        efficiency = variances[0] / variances
-    columns = {
-        "index": np.array(list(aligned.indices), object),
-        "n_years": np.full(len(x), len(y)),
-        "ssd": ((x / x.mean(axis=1, keepdims=True) - y / y.mean()) ** 2).sum(axis=1),
-        "residual_variance": variances,
-        "relative_efficiency": efficiency,
-        "correlation": slopes * x.std(axis=1) / y.std(),
-    }
-    return make_table(columns, aligned.is_pandas)
+    def columns(self) -> dict[str, Array]:
+        """Return the columns of fp.survey.compare."""
+        x, y = np.array(list(self.indices.values())), self.outside
+        dx, dy = x - x.mean(axis=1, keepdims=True), y - y.mean()
+        slopes = dx @ dy / (dx**2).sum(axis=1)
+        variances = ((dy - slopes[:, None] * dx) ** 2).sum(axis=1) / (len(y) - 2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            efficiency = variances[0] / variances
+        return {
+            "index": np.array(list(self.indices), object),
+            "n_years": np.full(len(x), len(y)),
+            "ssd": ((x / x.mean(axis=1, keepdims=True) - y / y.mean()) ** 2).sum(axis=1),
+            "residual_variance": variances,
+            "relative_efficiency": efficiency,
+            "correlation": slopes * x.std(axis=1) / y.std(),
+        }
 
 
-def align(indices: Any, outside: Any, year: str, value: str) -> Aligned:
-    sources = {
-        name: open_table(own.table if isinstance(own, SurveyIndex) else own)
-        for name, own in _named(indices).items()
-    }
+def align(indices: Mapping[str, Data], outside: Data, year: str, value: str) -> Aligned:
+    sources = {name: open_table(table) for name, table in indices.items()}
     read = [_series(source, "year", "estimate", f"the index {name!r}") for name, source in sources.items()]
     read.append(_series(open_keyed(outside, year, value), year, value, "the outside series"))
     years = read[0][0]
@@ -87,24 +71,6 @@ def align(indices: Any, outside: Any, year: str, value: str) -> Aligned:
             raise InputError(f"{name!r} is the same in every shared year, so it has no trend to compare.")
     is_pandas = next(iter(sources.values())).is_pandas
     return Aligned(years[shared], values[-1], dict(zip(sources, values, strict=False)), is_pandas)
-
-
-def _named(indices: Any) -> dict[str, Any]:
-    listed = [indices] if isinstance(indices, SurveyIndex) else indices
-    if isinstance(listed, Sequence) and all(isinstance(own, SurveyIndex) for own in listed):
-        listed = (
-            {own.method: own for own in listed} if len({o.method for o in listed}) == len(listed) else None
-        )
-    if (
-        not isinstance(listed, Mapping)
-        or not listed
-        or any(isinstance(o, SurveyIndices) for o in listed.values())
-    ):
-        raise InputError(
-            "Give the indices as a list of results by different methods, or as a mapping of names to results "
-            "or tables. Each is of one catch column: pick it with result[column]."
-        )
-    return {str(name): own for name, own in listed.items()}
 
 
 def _series(source: Source, year: str, value: str, what: str) -> tuple[Array, Floats]:

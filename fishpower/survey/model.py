@@ -1,120 +1,296 @@
-"""The model index: every cell, sampled or not, from stratum + year, weighted by area.
-
-With zeros, a cell is p t: the probability of a positive tow times the mean of positive tows. Given which tows
-are positive, t is unbiased, so the covariance of the years is that of the sums of (weight p) t at fixed p,
-plus that of the sums of (weight t) p at fixed t. The second is by the delta method.
-"""
+"""The indices of a survey as reports and commands see them: estimates, facts, and the files of a run."""
 
 from __future__ import annotations
 
+import re
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from fishpower._arrays import Floats, Ints
+from fishpower._arrays import Array, Flags, Floats, Table
 from fishpower._errors import InputError, listing
-from fishpower.survey.backtransform import BackTransform
-from fishpower.survey.checks import SIGNIFICANCE, describe_interaction, interaction_test
-from fishpower.survey.logs import LogFit, linked_groups, two_way
-from fishpower.survey.presence import Presence
+from fishpower._lazy import lazy
+from fishpower._result import Facts, Files, Model
+from fishpower.survey import diagnostics
+from fishpower.survey.additive import AdditiveIndex
+from fishpower.survey.checks import Settings
+from fishpower.survey.comparison import Outside, align
+from fishpower.survey.design import OWN_RULE, design_estimates
+from fishpower.survey.logs import LogFit
 from fishpower.survey.tows import Estimates, Tows
+from fishpower.tables.build import make_table
 
-RESIDUAL_VARIANCES = ("additive", "within")
-_GROUPS_NAMED = 4
-# Where the model holds, a survey of a few hundred tows seldom misses its own total catch by this factor.
-_DOUBTFUL_LEVEL = 4 / 3
+Columns: TypeAlias = dict[str, Array]
 
 
-class AdditiveIndex:
-    """The estimates, and on request the covariance between years, which costs years / 2 times as much."""
+class SurveyModel(Model):
+    """The indices of one catch column or of several. Of several, a table names each in a first column."""
 
-    def __init__(self, tows: Tows, fit: LogFit, constant: float | None, residual_variance: str) -> None:
-        if fit.groups.max() > 0:
-            _require_connected(tows)
-        weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
-        rss, self.df = (
-            (fit.rss, fit.df) if residual_variance == "additive" else (fit.rss_within, fit.df_within)
-        )
-        self.sigma2 = rss / self.df if self.df else np.nan
-        presence = None if fit.used.all() else Presence(tows)
-        shares = np.ones(tows.shape) if presence is None else presence.shares
-        self._back = BackTransform(fit, weights * shares, self.sigma2 if self.df else 0.0, max(self.df, 1))
-        years = np.arange(len(tows.years))
-        self._of_presence = (
-            np.zeros((len(years), len(years)))
-            if presence is None
-            else presence.covariance(weights * self._back.cells)
-        )
-        variances = self._back.covariances(years, years) + self._of_presence.diagonal()
-        cells = shares * self._back.cells - (constant or 0)
-        self.level = float((tows.moments.n * cells).sum() / (tows.catch.sum() or np.nan))
-        self.estimates = Estimates(
-            cells,
-            weights,
-            variances if self.df else np.full(len(years), np.nan),
-            np.full(len(years), self.df or np.inf),
-            [
-                *_doubts(tows, fit, self.df),
-                *_level_doubts(tows, cells, self.level),
-                *(presence.doubts if presence else []),
-            ],
+    report = "survey"
+    settings: Settings
+    table: Table
+    doubts: list[str]
+
+    @property
+    @abstractmethod
+    def each(self) -> Sequence[IndexModel]:
+        """The index of each catch column."""
+
+    def main_table(self) -> Table:
+        return self.table
+
+    def table_of(self, columns: Mapping[str, Array]) -> Table:
+        return make_table(columns, self.settings.is_pandas)
+
+    @lazy
+    def comparison(self) -> Table | None:
+        """The comparison with the outside series, which must be set before this is first read."""
+        return self._stacked(
+            {
+                one.catch: align(one.compared(), *one.outside).columns()
+                for one in self.each
+                if one.outside is not None
+            }
         )
 
+    def anova(self) -> Table | None:
+        """Return the analysis of variance, if any column has logarithms."""
+        return self._of_logs(lambda one: diagnostics.anova_columns(one.log_fit, interaction=True))
+
+    def files(self, export: Callable[[Table], Files] = lambda index: {}) -> Files:
+        """Return all that a run writes. export gives the files of one index for assessment models."""
+        tables = {
+            "index.csv": self.table,
+            "comparison.csv": self.comparison,
+            "anova.csv": self.anova(),
+            "covariance.csv": self._stacked({one.catch: one.covariance_columns() for one in self.each}),
+            "cells.csv": self._stacked({one.catch: one.cell_columns() for one in self.each}),
+            "residuals.csv": self._of_logs(lambda one: diagnostics.residual_columns(one.tows, one.log_fit)),
+            "durbin_watson.csv": self._of_logs(
+                lambda one: diagnostics.durbin_watson_columns(one.tows, one.log_fit)
+            ),
+        }
+        given = {name: table for name, table in tables.items() if table is not None}
+        return given | self._exports(export) | {"summary.json": self.facts()}
+
+    def _exports(self, export: Callable[[Table], Files]) -> Files:
+        if len(self.each) == 1:
+            return export(self.each[0].table)
+        # The number keeps apart columns whose names differ only in what a file name cannot hold.
+        return {
+            f"{number}_{re.sub(r'[^0-9A-Za-z]+', '_', one.catch)[:40]}_{name}": content
+            for number, one in enumerate(self.each, 1)
+            if np.nansum(one.columns["estimate"]) > 0  # an index of zeros has been warned of
+            for name, content in export(one.table).items()
+        }
+
+    def _of_logs(self, columns_of: Callable[[IndexModel], Columns]) -> Table | None:
+        return self._stacked({one.catch: columns_of(one) for one in self.each if one.has_logs})
+
+    def _stacked(self, by_catch: Mapping[str, Columns]) -> Table | None:
+        if not (parts := list(by_catch.values())):
+            return None
+        if isinstance(self, IndexModel):
+            return self.table_of(parts[0])
+        names = np.repeat(np.array(list(by_catch), object), [len(next(iter(own.values()))) for own in parts])
+        stacked = {key: np.concatenate([own[key] for own in parts]) for key in parts[0]}
+        return self.table_of({"catch": names} | stacked)
+
+
+class IndexModel(SurveyModel):
+    """The index of one catch column."""
+
+    def __init__(self, catch: str, tows: Tows, settings: Settings) -> None:
+        self.tows, self.settings = tows, settings
+        self.catch, self.method, self.units = catch, settings.method, settings.units(catch)
+        self.n_obs, self.dropped = len(tows.catch), dict(tows.dropped)
+        self.zeros = settings.zeros(int(np.count_nonzero(tows.catch == 0)))
+        self.scale = float(tows.areas.sum()) if settings.total else 1.0
+        self.additive: AdditiveIndex | None = None
+        self.outside: Outside | None = None  # where the files and the report are to show a comparison
+        if settings.one_tow is not None:
+            self.estimates = design_estimates(tows, self.method, settings.one_tow)
+        elif self.has_logs:
+            self.additive = AdditiveIndex(tows, self.log_fit, settings.constant, settings.residual_variance)
+            self.estimates = self.additive.estimates
+        else:
+            weights = np.outer(tows.areas / tows.areas.sum(), np.ones(len(tows.years)))
+            none = np.zeros(len(tows.years))
+            self.estimates = Estimates(np.zeros(tows.shape), weights, none, none + np.inf, [])
+        self.columns, doubts = _yearly_columns(
+            tows, self.estimates, settings.constant or 0, settings.confidence, self.scale
+        )
+        self.doubts = [*tows.doubts, *self.estimates.doubts, *doubts]
+        self.table = self.table_of(self.columns)
+
+    @property
+    def each(self) -> Sequence[IndexModel]:
+        return [self]
+
+    @property
+    def has_logs(self) -> bool:
+        return self.settings.constant is not None or bool(self.tows.catch.any())
+
+    @lazy
+    def log_fit(self) -> LogFit:
+        if not self.has_logs:
+            raise InputError(f"No tow has a positive {self.catch!r}, so there is no log model to check.")
+        return LogFit(self.tows, self.settings.constant)
+
+    def by(self, method: str) -> IndexModel:
+        """Return the index of the same tows by this method: itself, or else with the method's defaults."""
+        if method == self.method:
+            return self
+        defaults = replace(self.settings, method=method, one_tow=OWN_RULE.get(method), constant=None)
+        return IndexModel(self.catch, self.tows, defaults)
+
+    def compared(self) -> dict[str, Table]:
+        """Return the tables to set beside an outside series: the stratified mean's, and this method's."""
+        return {method: self.by(method).table for method in ("stratified", self.method)}
+
+    @lazy
     def covariance(self) -> Floats:
-        first, second = np.triu_indices(len(self._of_presence))
-        matrix = np.empty_like(self._of_presence)
-        matrix[first, second] = matrix[second, first] = self._back.covariances(first, second)
-        return matrix + self._of_presence
+        se = self.columns["se"]
+        if self.additive is None:
+            return np.diag(se**2)
+        return np.where(np.isnan(se[:, None] + se), np.nan, self.scale**2 * self.additive.covariance())
+
+    def covariance_columns(self) -> Columns:
+        years = self.tows.years
+        pairs = {"year": np.repeat(years, len(years)), "other_year": np.tile(years, len(years))}
+        return pairs | {"covariance": self.covariance.ravel()}
+
+    def cell_columns(self) -> Columns:
+        tows, cells = self.tows, self.tows.moments
+        grids = {
+            "year": tows.years,
+            "stratum": tows.strata[:, None],
+            "area": tows.areas[:, None],
+            "n_tows": cells.n,
+            "n_zero": cells.n - tows.positives,
+            "mean": np.where(cells.n > 0, cells.mean, np.nan),
+            "variance": np.where(cells.n > 1, cells.variance, np.nan),
+            "weight": self.estimates.weights,
+            "estimate": self.estimates.cells,
+        }
+        return {name: np.broadcast_to(grid, tows.shape).ravel("F") for name, grid in grids.items()}
+
+    def facts(self) -> Facts:
+        tows, settings = self.tows, self.settings
+
+        def cells(chosen: Flags) -> list[Facts]:
+            return [{"year": tows.years[y], "stratum": tows.strata[s]} for y, s in np.argwhere(chosen.T)]
+
+        model = self.additive and {
+            "sigma2": self.additive.sigma2,
+            "df": self.additive.df,
+            "expected_over_observed": self.additive.level,
+            "residual_variance": settings.residual_variance,
+            "interaction": diagnostics.interaction_test(self.log_fit),
+        }
+        return {
+            "method": self.method,
+            "catch": self.catch,
+            "units": self.units,
+            "source": settings.source,
+            "reading": settings.notes,
+            "confidence": settings.confidence,
+            "n_tows": self.n_obs,
+            "n_zero": self.n_obs - int(tows.positives.sum()),
+            "zeros": self.zeros,
+            "constant": settings.constant,
+            "dropped": self.dropped,
+            "n_strata": len(tows.strata),
+            "n_years": len(tows.years),
+            "area": float(tows.areas.sum()),
+            "missed": cells(tows.moments.n == 0),
+            "one_tow": settings.one_tow,
+            "one_tow_cells": cells(tows.moments.n == 1),
+            "model": model,
+            "taylor": diagnostics.taylor_law(tows.moments)._asdict(),
+            "warnings": self.doubts,
+        }
 
 
-def _name_groups(tows: Tows, groups: Ints) -> str:
-    of_strata, of_years = np.split(groups, [len(tows.strata)])
-    named = [
-        f"strata {listing(tows.strata[of_strata == k], 4)} in {listing(tows.years[of_years == k], 4)}"
-        for k in range(min(groups.max() + 1, _GROUPS_NAMED))
-    ]
-    return "; ".join(named) + ("; and more" if groups.max() >= _GROUPS_NAMED else "")
+class IndicesModel(SurveyModel):
+    """The indices of several catch columns."""
+
+    def __init__(self, by_catch: Mapping[str, IndexModel]) -> None:
+        self.by_catch, self.settings = dict(by_catch), next(iter(by_catch.values())).settings
+        self.table = self._stacked({name: one.columns for name, one in by_catch.items()})
+        self.dropped = {
+            f"{name}: {why}": n for name, one in by_catch.items() for why, n in one.dropped.items()
+        }
+        about: dict[str, list[str]] = {}
+        for name, one in by_catch.items():
+            for doubt in one.doubts:
+                about.setdefault(doubt, []).append(name)
+        self.doubts = [
+            doubt if len(names) == len(by_catch) else f"{listing(names)}: {doubt}"
+            for doubt, names in about.items()
+        ]
+
+    @property
+    def each(self) -> Sequence[IndexModel]:
+        return list(self.by_catch.values())
+
+    def facts(self) -> Facts:
+        columns = {name: one.facts() for name, one in self.by_catch.items()}
+        return {"method": self.settings.method, "columns": columns, "warnings": self.doubts}
 
 
-def _require_connected(tows: Tows) -> None:
-    groups = linked_groups(two_way(tows.stratum, tows.year, np.zeros(len(tows.catch)), tows.shape)[0])
-    if groups.max() > 0:
-        raise InputError(
-            f"The survey is disconnected: its groups share no stratum and no year, so the model cannot "
-            f"compare them ({_name_groups(tows, groups)}). Fit each alone, or use the stratified method."
-        )
+def _yearly_columns(
+    tows: Tows, estimates: Estimates, constant: float, confidence: float, scale: float
+) -> tuple[Columns, list[str]]:
+    """Return the columns and the doubts. constant was added before taking logarithms; scale gives totals."""
+    n, positives, tail = tows.moments.n.sum(axis=0), tows.positives.sum(axis=0), (1 - confidence) / 2
+    mean, doubts = estimates.means, []
+    empty = (positives == 0) & (mean == 0)
+    # Unbiased estimates are not bound to be positive.
+    lost = ~empty & ~((mean + constant > 0) & np.isfinite(mean))
+    mean = np.where(lost, np.nan, mean)
+    known = ~lost & (estimates.variances >= 0) & np.isfinite(estimates.variances)
+    se = np.sqrt(np.where(known, estimates.variances, np.nan))
+    quantile = -np.where(np.isinf(estimates.df), ndtri(tail), stdtrit(estimates.df, tail))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        factor = np.exp(quantile * np.sqrt(np.log1p((se / (mean + constant)) ** 2)))
+        lower, upper = (np.maximum((mean + constant) * f - constant, 0) for f in (1 / factor, factor))
 
-
-def _doubts(tows: Tows, fit: LogFit, df: int) -> list[str]:
-    doubts = []
-    if (test := interaction_test(fit))["p"] < SIGNIFICANCE:
+    if empty.any():
+        typical = tows.catch.sum() / positives.sum() if positives.any() else np.nan
+        lower[empty], upper[empty] = 0, (1 - tail ** (1 / n[empty])) * typical
         doubts.append(
-            f"The stratum x year interaction is significant: {describe_interaction(test)}. The model leaves "
-            "it out, so it smooths real shifts of the stock and its errors omit that bias. Compare with the "
-            "stratified mean."
+            f"No tow is positive in {listing(tows.years[empty])}: the index is 0 and has no CV. Its upper "
+            "limit is that of the share of positive tows, times the mean positive catch of the other years."
         )
-    if (missed := tows.moments.n == 0).any():
-        doubts.append(f"Strata were missed ({tows.name_cells(missed)}). The model fills those cells.")
-    if fit.groups.max() > 0:
+    if (below := mean < 0).any():
+        mean = np.maximum(mean, 0)
         doubts.append(
-            f"The positive tows fall into unlinked groups ({_name_groups(tows, fit.groups)}). The index "
-            "assumes that, in any one year, positive catches are on average as large in each group's strata."
+            f"With the constant taken off, the index is below 0 in {listing(tows.years[below])}, and is set "
+            "to 0. Leave the constant out to use the presence part."
         )
-    if not df:
+    if lost.any():
         doubts.append(
-            "Too few tows are fitted to leave a residual variance, so the index is not corrected for bias "
-            "and has no errors. Use the stratified method."
+            f"The tows are too few or too scattered to give an index in {listing(tows.years[lost])}. Use the "
+            "stratified method."
         )
-    return doubts
-
-
-def _level_doubts(tows: Tows, cells: Floats, level: float) -> list[str]:
-    """Doubt a model that misses the total catch by much, and by more than a few large tows explain."""
-    errors = tows.catch - cells.take(tows.cell)
-    if (
-        not (level > _DOUBTFUL_LEVEL or level < 1 / _DOUBTFUL_LEVEL)
-        or errors.sum() ** 2 < 4 * errors @ errors
-    ):
-        return []
-    return [
-        f"The model expects {level:.2f} times the catch that the tows took. The catches may not be lognormal "
-        "with one variance: read the index as relative, and see the probit plot."
-    ]
+    if (unknown := ~known & ~lost).any():
+        doubts.append(f"The tows give no variance in {listing(tows.years[unknown])}, so the error is NaN.")
+    columns = {
+        "year": tows.years,
+        "estimate": scale * mean,
+        "se": scale * se,
+        "cv": se / np.where(mean > 0, mean, np.nan),
+        "lower": scale * lower,
+        "upper": scale * upper,
+        "n_tows": n,
+        "n_zero": n - positives,
+        "n_missed": (tows.moments.n == 0).sum(axis=0),
+        "n_one_tow": (tows.moments.n == 1).sum(axis=0),
+        "area_sampled": tows.areas @ (tows.moments.n > 0),
+    }
+    return columns, doubts

@@ -2,78 +2,30 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
+from fishpower.survey.checks import LARGEST, Standard
 from fishpower.survey.tows import Tows
 from fishpower.tables.columns import is_from
 from fishpower.tables.labels import Labels, find_levels
-from fishpower.tables.read import open_table
+from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Batch, Source
 
-# Variances are squares, and must stay finite.
-_LARGEST = 1e100
+if TYPE_CHECKING:
+    import pandas as pd
+
 _BYTES_A_CELL = 200
-
-
-def check_positive(option: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < _LARGEST:
-        raise InputError(f"{option}={value!r} must be a number above 0.")
-
-
-@dataclass(frozen=True)
-class Standard:
-    """How a catch becomes a catch per standard tow, or per unit of area."""
-
-    distance: str | None
-    standard_distance: float | None
-    swept_area: str | float | None
-
-    def __post_init__(self) -> None:
-        if not (self.distance is None or isinstance(self.distance, str)):
-            raise InputError(f"distance={self.distance!r} must name the column of distances towed.")
-        if self.standard_distance is not None:
-            check_positive("standard_distance", self.standard_distance)
-            if self.distance is None:
-                raise InputError("A standard distance needs the column of distances towed. Give distance.")
-        if isinstance(self.swept_area, str) and self.distance is not None:
-            raise InputError(
-                "A column of swept areas holds the distance already. Give one of the two columns, or give "
-                "the swept area of the standard tow as a number."
-            )
-        if not (self.swept_area is None or isinstance(self.swept_area, str)):
-            check_positive("swept_area", self.swept_area)
-            if self.distance is not None and self.standard_distance is None:
-                raise InputError("Give the standard distance of the tow that sweeps this area.")
-
-    @property
-    def column(self) -> str | None:
-        return self.swept_area if isinstance(self.swept_area, str) else self.distance
-
-    @property
-    def factor(self) -> float:
-        swept = 1.0 if self.swept_area is None or isinstance(self.swept_area, str) else self.swept_area
-        return (self.standard_distance or 1.0) / swept
-
-    @property
-    def unit(self) -> str:
-        if self.swept_area is not None:
-            return "unit of swept area"
-        if self.standard_distance is not None:
-            return f"tow of {self.distance} = {self.standard_distance:g}"
-        return "tow" if self.distance is None else f"unit of {self.distance}"
 
 
 class Areas(NamedTuple):
     of_strata: Floats  # by the tows' levels
-    never_towed: list[Any]
+    never_towed: list[object]
     notes: list[str]
 
 
@@ -85,7 +37,13 @@ class Reading(NamedTuple):
 
 
 def read_survey(
-    data: Any, areas: Any, year: str, stratum: str, catches: Sequence[str], area: str, standard: Standard
+    data: Data,
+    areas: Data | None,
+    year: str,
+    stratum: str,
+    catches: Sequence[str],
+    area: str,
+    standard: Standard,
 ) -> Reading:
     source = open_table(data)
     measured = [*catches, *filter(None, [standard.column]), *([area] if areas is None else [])]
@@ -112,7 +70,7 @@ def read_survey(
         kept, dropped = _kept(unusable | {f"missing {name}": np.isnan(catch)}, name)
         with np.errstate(all="ignore"):
             standardised = catch * standard.factor / effort
-        batch.refuse(kept & (standardised > _LARGEST), name, "Standardised, it is too large. Check the tow.")
+        batch.refuse(kept & (standardised > LARGEST), name, "Standardised, it is too large. Check the tow.")
         tows[name] = _on_grid(strata, years, standardised, kept, found, dropped)
     return Reading(tows, source.name, [*source.notes, *found.notes], source.is_pandas)
 
@@ -123,7 +81,7 @@ def _missing(labels: Labels) -> Flags:
 
 def _amounts(batch: Batch, column: str, remedy: str) -> Floats:
     values = batch.numbers[column]
-    batch.refuse((values < 0) | (values > _LARGEST), column, remedy)
+    batch.refuse((values < 0) | (values > LARGEST), column, remedy)
     return values
 
 
@@ -165,16 +123,17 @@ def _on_grid(
     return Tows(stratum, year, catch[rows], rows, *levels, areas.of_strata[towed], dropped, doubts)
 
 
-def open_keyed(data: Any, key: str, value: str) -> Source:
+def open_keyed(data: Data, key: str, value: str) -> Source:
     """Open a table, or a mapping or pandas Series of single numbers as the columns key and value."""
     if is_from(data, "pandas", "Series"):
-        data = {key: list(data.index), value: data.to_numpy()}
+        series = cast("pd.Series", data)
+        data = {key: list(series.index), value: series.to_numpy()}
     elif isinstance(data, Mapping) and all(own is None or np.isscalar(own) for own in data.values()):
         data = {key: list(data), value: list(data.values())}
     return open_table(data)
 
 
-def _areas(areas: Any, strata: Labels, stratum: str, area: str) -> Areas:
+def _areas(areas: Data, strata: Labels, stratum: str, area: str) -> Areas:
     try:
         source = open_keyed(areas, stratum, area)
         batch = source.read([stratum], [area])

@@ -10,7 +10,7 @@ import numpy as np
 from fishpower._arrays import Table
 
 
-def make_table(columns: Mapping[str, Any], as_pandas: bool) -> Table:
+def make_table(columns: Mapping[str, object], as_pandas: bool) -> Table:
     """Return a table that owns copies of these columns: pandas, or else polars."""
     if as_pandas:
         import pandas as pd

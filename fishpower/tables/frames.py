@@ -102,14 +102,14 @@ class Frame(Typed):
         is_arrow = is_from(self._frame, "pyarrow", "Table", "RecordBatch")
         return list(self._frame.column_names if is_arrow else self._frame.columns)
 
-    def _column(self, name: str) -> Any:
+    def column(self, name: str) -> Any:
         own = self.resolve(name)
         if self.columns.count(own) > 1:
             raise InputError(f"Two columns of {self.name} are named {own!r}. Rename or drop one.")
         return as_column(self._frame[own], name)
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
-        yield {name: self._column(name) for name in names}, self._start, self._place
+        yield {name: self.column(name) for name in names}, self._start, self._place
 
 
 class Stream(Typed):
@@ -148,7 +148,7 @@ class Stream(Typed):
         start = 0
         for table in self._open():
             frame = _checked(table)
-            columns = {name: frame._column(name) for name in names}
+            columns = {name: frame.column(name) for name in names}
             yield columns, start, ""
             start += _length(columns)
 

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -145,12 +145,12 @@ def _integer(text: str, thousands: str) -> int | None:
     return int(plain[1]) if plain else None
 
 
-def find_levels(levels: Array, wanted: Iterable[Any]) -> Ints:
+def find_levels(levels: Array, wanted: Iterable[object]) -> Ints:
     """Return each wanted label's place among the levels, or -1. 2004, 2004.0 and '2004' are one label."""
     places = {_spelling(level): place for place, level in enumerate(levels)}
     numeric = levels.dtype.kind in "iuf"
 
-    def find(label: Any) -> int:
+    def find(label: object) -> int:
         text = _spelling(label)
         if text in places or not isinstance(label, str):
             return places.get(text, -1)
@@ -161,7 +161,7 @@ def find_levels(levels: Array, wanted: Iterable[Any]) -> Ints:
     return np.array([find(label) for label in wanted], np.intp)
 
 
-def _spelling(label: Any) -> str:
+def _spelling(label: object) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     if isinstance(label, datetime.date):
@@ -169,11 +169,11 @@ def _spelling(label: Any) -> str:
     return str(np.datetime_as_string(label, unit="auto") if isinstance(label, np.datetime64) else label)
 
 
-def _objects(items: list[Any]) -> Array:
+def _objects(items: list[object]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
-def _is_absent(label: Any) -> bool:
+def _is_absent(label: object) -> bool:
     if isinstance(label, str):
         return not label.strip()
     try:

@@ -27,7 +27,7 @@ def override(option: str, value: Any) -> str:
     return f"{option}={value!r} (--{option.replace('_', '-')} {typed})"
 
 
-def settle_with(option: str, *values: Any) -> str:
+def settle_with(option: str, *values: object) -> str:
     """Return the remedy 'give open_table A or B'."""
     return "give open_table " + " or ".join(override(option, value) for value in values)
 
@@ -69,7 +69,7 @@ class Options:
         return options
 
 
-def _refusal(option: str, value: Any, remedy: str) -> InputError:
+def _refusal(option: str, value: object, remedy: str) -> InputError:
     return InputError(f"{option}={value!r} (--{option.replace('_', '-')}) cannot be used. {remedy}")
 
 
@@ -77,7 +77,7 @@ def _mark(value: Any) -> Any:
     return _ALIASES.get(value.lower(), value) if isinstance(value, str) else value
 
 
-def _one_of(option: str, value: Any, choices: tuple[str, ...]) -> str:
+def _one_of(option: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value.lower() not in choices:
         raise _refusal(option, value, f"Use one of {', '.join(repr(MARK_NAMES.get(c, c)) for c in choices)}.")
     return value.lower()
@@ -91,7 +91,7 @@ def _encoding(value: Any) -> str:
         raise _refusal("encoding", value, "Name one such as utf-8, utf-16 or windows-1252.") from None
 
 
-def _separator(value: Any) -> str:
+def _separator(value: object) -> str:
     mark = _mark(value)
     if (
         not (isinstance(mark, str) and len(mark) == 1 and mark.isascii())

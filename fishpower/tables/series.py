@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, listing, warn
-from fishpower.tables.read import open_table
+from fishpower._result import Model, Result
+from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Batch, Source
+
+# A fit, a survey result, or the table or file of either.
+Index: TypeAlias = Result[Model] | Data
 
 
 class Series(NamedTuple):
@@ -18,18 +22,18 @@ class Series(NamedTuple):
     log_se: Floats  # NaN where there is none, and 0 in a reference year
 
 
-def open_index(index: Any) -> Source:
+def open_index(index: Index) -> Source:
     """Return the yearly table of a fit or a survey result, or any other table, as a Source."""
-    if not hasattr(index, "_facts"):
+    if not (isinstance(index, Result) or hasattr(index, "_facts")):
         return open_table(index)
     if hasattr(index, "table"):
         return open_table(index.table)
-    if callable(getattr(index, "index", None)):
-        return open_table(index.index())
+    if callable(by_year := getattr(index, "index", None)):
+        return open_table(by_year())
     raise InputError(f"A {type(index).__name__} has no yearly index. Give a fit or a survey result.")
 
 
-def index_series(index: Any) -> Series:
+def index_series(index: Index) -> Series:
     """Return the years, the estimates and the standard errors of their logarithms.
 
     index is a fit, a survey result, or the table or file of either. A table with log_effect has its se on the

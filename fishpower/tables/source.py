@@ -67,7 +67,7 @@ class Source(ABC):
 
     def resolve(self, column: str) -> str:
         """Return the source's own name for a column. For year(date), that is the column of dates."""
-        matches = self._matches(derived[1] if (derived := self._derived(column)) else column)
+        matches = self.matches(derived[1] if (derived := self._derived(column)) else column)
         if not matches:
             raise InputError(
                 f"There is no column {column!r} in {self.name}.{suggestion(column, self.columns)} "
@@ -81,9 +81,9 @@ class Source(ABC):
 
     def has(self, column: str) -> bool:
         """Tell whether a name means any column, as `resolve` reads it."""
-        return bool(self._matches(derived[1] if (derived := self._derived(column)) else column))
+        return bool(self.matches(derived[1] if (derived := self._derived(column)) else column))
 
-    def _matches(self, column: str) -> list[str]:
+    def matches(self, column: str) -> list[str]:
         """Return the column of this very name, or else those that differ only in letter case and spaces."""
         columns = self.columns
         if column in columns:
@@ -94,7 +94,7 @@ class Source(ABC):
     def _derived(self, column: str) -> tuple[str, str] | None:
         """Return ('year', 'date') for 'year(date)', unless a column has that very name."""
         match = DATE_PART.fullmatch(column) if isinstance(column, str) else None
-        return (match[1].lower(), match[2]) if match and not self._matches(column) else None
+        return (match[1].lower(), match[2]) if match and not self.matches(column) else None
 
     def _hint(self) -> str:
         """Return a further sentence for the message that a column is not there."""

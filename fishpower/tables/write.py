@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import errno
+import io
 import json
 import math
 import os
@@ -15,6 +17,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fishpower._arrays import Table
 from fishpower._errors import InputError, printable
 
 Destination = str | os.PathLike[str]
@@ -32,7 +35,7 @@ _REMEDIES = {
 }
 
 
-def write_csv(table: Any, path: Destination) -> None:
+def write_csv(table: Table, path: Destination) -> None:
     """Write a polars or pandas table as UTF-8 CSV, in full precision, with NaN as an empty cell.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.
@@ -41,7 +44,7 @@ def write_csv(table: Any, path: Destination) -> None:
         _put_csv(table, staged)
 
 
-def write_json(obj: Any, path: Destination) -> None:
+def write_json(obj: object, path: Destination) -> None:
     """Write strict JSON: numpy values become plain ones, and NaN and infinities become null."""
     write_text(_json_text(obj), path)
 
@@ -52,7 +55,7 @@ def write_text(text: str, path: Destination) -> None:
         _put_text(text, staged)
 
 
-def write_folder(folder: Destination, contents: Mapping[str, Any]) -> None:
+def write_folder(folder: Destination, contents: Mapping[str, object]) -> None:
     """Write {file name: table, dict or text} into folder, which is created if need be.
 
     Every file is written in full before any takes its name, so a failed write leaves earlier results whole.
@@ -68,6 +71,20 @@ def write_folder(folder: Destination, contents: Mapping[str, Any]) -> None:
                 _put_text(_json_text(content), staged)
             else:
                 _put_csv(content, staged)
+
+
+def jabba_files(cpue: Table, se: Table) -> dict[str, str]:
+    """Return both tables as CSV text with R's NA, where the tables' own writer leaves a cell empty."""
+    files = {}
+    for kind, table in (("cpue", cpue), ("se", se)):
+        text, names = io.StringIO(), list(table.columns)
+        writer = csv.writer(text, lineterminator="\n")
+        # R puts an X before such a name anyway, and it keeps a spreadsheet from running it as a formula.
+        writer.writerow(name if name[:1].isalpha() else f"X{name}" for name in names)
+        for row in zip(*(table[name].to_list() for name in names), strict=True):
+            writer.writerow("NA" if math.isnan(value) else value for value in row)
+        files[f"jabba_{kind}.csv"] = text.getvalue()
+    return files
 
 
 @contextmanager
@@ -108,7 +125,7 @@ def _put_text(text: str, path: Path) -> None:
     path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
-def _put_csv(table: Any, path: Path) -> None:
+def _put_csv(table: Table, path: Path) -> None:
     frame = table if isinstance(table, pl.DataFrame) else _from_pandas(table)
     headers = _inert(pl.Series(frame.columns, dtype=pl.String))
     columns = [_cells(column).alias(header) for column, header in zip(frame, headers, strict=True)]
@@ -116,7 +133,7 @@ def _put_csv(table: Any, path: Path) -> None:
         pl.DataFrame(columns).write_csv(file)
 
 
-def _from_pandas(table: Any) -> pl.DataFrame:
+def _from_pandas(table: Table) -> pl.DataFrame:
     """Convert column by column, because polars' own conversion of text needs pyarrow."""
     columns = []
     for name, column in table.items():
@@ -144,7 +161,7 @@ def _inert(text: pl.Series) -> pl.Series:
     return pl.select(pl.when(is_formula).then(pl.lit("'") + pl.lit(text)).otherwise(text)).to_series()
 
 
-def _json_text(obj: Any) -> str:
+def _json_text(obj: object) -> str:
     return json.dumps(_plain(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 

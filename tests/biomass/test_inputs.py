@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import fishpower as fp
+from fishpower._result import model_of
 from fishpower.biomass import InverseGamma, LogUniform, sample, simulate_stock
 from fishpower.cli import biomass as biomass_command
 from tests.biomass.test_sampler import STOCK
@@ -44,7 +45,7 @@ def test_every_form_of_input_gives_the_same_draws(tmp_path):
         np.testing.assert_equal((fit.years, fit.draws), (YEARS, expected.draws))
     assert isinstance(sample(frame, **QUICK).biomass(), pd.DataFrame)
     assert sample(frame["catch"], frame["index"], **QUICK).biomass()["year"].tolist() == list(range(1, 9))
-    assert "K" in sample(frame, **QUICK)._facts()["parameters"]
+    assert "K" in model_of(sample(frame, **QUICK)).facts()["parameters"]
 
 
 def test_an_index_is_matched_by_year_and_what_is_left_out_is_counted():
@@ -54,13 +55,13 @@ def test_an_index_is_matched_by_year_and_what_is_left_out_is_counted():
     said = " ".join(str(warning.message) for warning in caught)
     assert "index of 2009 is left out" in said and "no standard error in 2002" in said
     assert fit.dropped == {"no usable index value": 1, "index outside the years of catch": 1}
-    assert_close(fit._model.data.index, [np.nan, 10, 9, np.nan, np.nan, 8, np.nan, np.nan])
-    assert_close(fit._model.data.se**2, np.log([1, 1.01, 1.25, 1, 1, 1.25, 1, 1]))
+    assert_close(model_of(fit).space.data.index, [np.nan, 10, 9, np.nan, np.nan, 8, np.nan, np.nan])
+    assert_close(model_of(fit).space.data.se ** 2, np.log([1, 1.01, 1.25, 1, 1, 1.25, 1, 1]))
 
 
 def test_standard_errors_by_column_or_by_hand():
     def errors(table, **options):
-        return sample(table, **options, **QUICK)._model.data.se
+        return model_of(sample(table, **options, **QUICK)).space.data.se
 
     for column in (
         {"CV": 0.5},
@@ -81,7 +82,9 @@ def test_a_logbook_index_goes_straight_in(fleet):
     catches = {"year": np.arange(index["level"][0] - 2, index["level"][-1] + 1), "catch": np.full(7, 50)}
     catches["an"] = catches["year"]
     for given in (fit, index, index.to_pandas(), index.rename({"level": "an"})):
-        data = sample(catches, given, columns={"year": "an"}, **QUICK | {"q": (1e-4, 1e-2)})._model.data
+        data = model_of(
+            sample(catches, given, columns={"year": "an"}, **QUICK | {"q": (1e-4, 1e-2)})
+        ).space.data
         assert_close(data.index, [np.nan, np.nan, *index["estimate"]])
         assert_close(data.se[2:], index["se"])
 
@@ -91,7 +94,7 @@ def test_a_survey_goes_straight_in():
     tows = {"year": np.repeat(YEARS[::2], 10), "stratum": np.tile(["a", "b"], 20), "catch": catch}
     areas = {"stratum": ["a", "b"], "area": [4, 6]}
     survey = fp.survey.indices(tows, areas, year="year", stratum="stratum", catch="catch", area="area")
-    data = sample(TABLE, survey, **QUICK)._model.data
+    data = model_of(sample(TABLE, survey, **QUICK)).space.data
     assert_close(data.index[::2], survey.table["estimate"])
     assert_close(data.se[::2] ** 2, np.log1p(survey.table["cv"] ** 2))
 
@@ -171,7 +174,7 @@ def test_the_examples_of_the_command_run(command, tmp_path, monkeypatch):
 
 
 def test_the_command_reads_the_index_that_fit_writes(command, fleet, tmp_path, monkeypatch):
-    monkeypatch.setattr(fp.report, "_has_extra", lambda: False)
+    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
     fleet.logbook.write_csv(tmp_path / "logbook.csv")
     assert command("fit", tmp_path / "logbook.csv", "--year", "year", "--out", tmp_path)[0] == 0
     index = pl.read_csv(tmp_path / "index.csv")

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fishpower as fp
-from fishpower.biomass import diagnostics, sample, simulate_stock
+from fishpower._result import model_of
+from fishpower.biomass import doubts, sample, simulate_stock
 from fishpower.biomass.dynamics import Dynamics
 from tests.biomass.test_sampler import STOCK, TOY, expected_biomass
 from tests.checks import assert_close
@@ -116,7 +117,7 @@ def test_projection_continues_the_recursion():
 
 
 def test_projection_adds_process_error_and_reports_shortfalls(posterior):
-    path, catch = list(posterior.draws["B"].reshape(-1, 30).T), posterior._model.data.catch
+    path, catch = list(posterior.draws["B"].reshape(-1, 30).T), model_of(posterior).space.data.catch
     logs = np.log(expected_biomass(path, catch, posterior.draws["R"].ravel(), *GROWTH))
     logs += np.random.default_rng(1).normal(0, np.sqrt(posterior.draws["process_variance"].ravel()))
     light, heavy = posterior.project(10, rng=2), posterior.project(5000, years=4, rng=2)
@@ -169,7 +170,7 @@ def test_the_quick_screen_passes_nothing_that_arviz_fails():
             logs = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal((4, 2000)))
             logs[0] = stretch * logs[0] + shift
             passes = array_stats.rhat(logs) <= 1.01 and array_stats.ess(logs) >= 400
-            verdicts.append((diagnostics._plainly_mixed(np.exp(logs)), bool(passes)))
+            verdicts.append((doubts._plainly_mixed(np.exp(logs)), bool(passes)))
     assert set(verdicts) == {(True, True), (False, True), (False, False)}
 
 

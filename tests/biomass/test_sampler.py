@@ -12,6 +12,7 @@ from scipy import stats
 
 import fishpower as fp
 from fishpower._core.biomass.chain import variates
+from fishpower._result import model_of
 from fishpower.biomass import InverseGamma, LogUniform, chains, sample
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
@@ -141,7 +142,7 @@ def test_yellowfin_matches_jags(reference, name):
         prior = priors[f"var_{kind}"]
         options[f"{kind}_variance"] = prior.get("value") or InverseGamma(prior["shape"], prior["scale"])
     posterior = sample(data, **case["constants"], **options, draws=25_000, rng=5)
-    assert posterior.converged and not posterior._doubts
+    assert posterior.converged and not model_of(posterior).doubts
     draws, B = posterior.draws, posterior.draws["B"]
     ours = draws | {f"var_{kind}": draws.get(f"{kind}_variance") for kind in ("process", "observation")}
     ours |= {label: B[..., year - data["year"][0]] for label, year in case["years"].items()}
@@ -154,7 +155,7 @@ def test_yellowfin_matches_jags(reference, name):
             gap = np.quantile(ours[label], share) - theirs[key]
             assert abs(gap) < LIMIT * np.hypot(error, theirs["mcse"][key]), (label, key)
     # What the moves along the ridge are for: the paper's sampler gets about 100 from these sweeps.
-    assert fp.biomass.diagnostics.ess(B[..., -1]) > 20_000
+    assert fp.biomass.doubts.ess(B[..., -1]) > 20_000
 
 
 def test_variates_follow_their_laws():

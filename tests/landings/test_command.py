@@ -20,7 +20,7 @@ STOCK_FLAGS = ["--linf", 140, "--k", 0.1, "--m", 0.15, "--terminal-exploitation"
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr(fp.report, "_has_extra", lambda: False)
+    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
 
 
 def test_examples_run_on_the_demo_files(command, tmp_path, monkeypatch):

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing
-from fishpower.landings._tables import Keys
-from fishpower.landings._units import Units
+from fishpower.landings.reading import Keys
+from fishpower.landings.units import Units
 from fishpower.tables.labels import find_levels
 
 # Sums of weights that agree on paper may differ in the last bits.
@@ -87,7 +87,7 @@ def name_of(units: Units, row: int, keys: Sequence[str]) -> str:
     return units.describe(row, keys).replace(r"\x00", "")
 
 
-def add_merged(tables: dict[str, Units], merge: Mapping[str, list[list[Any]]]) -> dict[str, Units]:
+def add_merged(tables: dict[str, Units], merge: Mapping[str, list[list[object]]]) -> dict[str, Units]:
     """Give each table, beside every column that is merged, a column of the merged labels."""
     levels = next(iter(tables.values())).levels
     for column, groups in merge.items():

@@ -1,4 +1,4 @@
-"""Whether the chains can be trusted, and whether a prior's bound shapes the answer."""
+"""What there is to doubt: whether the chains have mixed, and whether a prior's bound shapes the answer."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._errors import listing
 from fishpower.biomass.chains import Settings
-from fishpower.biomass.model import Model
 from fishpower.biomass.priors import InverseGamma
+from fishpower.biomass.state_space import StateSpace
 
 HIGHEST_R_HAT, LEAST_ESS = 1.01, 400
 _BATCHES = 32
@@ -67,13 +67,13 @@ def _plainly_mixed(draws: Floats) -> bool:
     return True
 
 
-def convergence_doubt(model: Model, settings: Settings, draws: Mapping[str, Floats]) -> str | None:
+def convergence_doubt(space: StateSpace, settings: Settings, draws: Mapping[str, Floats]) -> str | None:
     """Check the parameters, the last biomass, and the biomass of the year that mixes worst."""
-    biomass, years, watched = draws["B"], model.data.years, [-1]
+    biomass, years, watched = draws["B"], space.data.years, [-1]
     if settings.draws >= _BATCHES:
         spread = biomass[:, :: max(1, settings.draws // 200)].var(axis=(0, 1))
         watched.append(int(np.argmax(_batch_means(biomass).var(axis=(0, 1)) / np.maximum(spread, 1e-300))))
-    series = {name: draws[name] for name in model.priors} | {
+    series = {name: draws[name] for name in space.priors} | {
         f"B[{years[t]}]": biomass[..., t] for t in watched
     }
     figures = {name: (r_hat(one), ess(one)) for name, one in series.items() if not _plainly_mixed(one)}
@@ -89,8 +89,8 @@ def convergence_doubt(model: Model, settings: Settings, draws: Mapping[str, Floa
     )
 
 
-def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> list[str]:
-    piles = list(_piles(model, draws))
+def bound_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:
+    piles = list(_piles(space, draws))
     # A stock of unknown size is flat from 0 to an upper bound. Only the chosen bound is worth naming.
     return [
         f"The posterior of {name} piles against the {side} bound of its prior, {bound:g}: {share:.0%} of the "
@@ -104,8 +104,8 @@ def bound_doubts(model: Model, draws: Mapping[str, Floats]) -> list[str]:
     ]
 
 
-def _piles(model: Model, draws: Mapping[str, Floats]) -> Iterator[tuple[str, str, float, float, float]]:
-    for name, prior in model.priors.items():
+def _piles(space: StateSpace, draws: Mapping[str, Floats]) -> Iterator[tuple[str, str, float, float, float]]:
+    for name, prior in space.priors.items():
         if isinstance(prior, InverseGamma):
             continue
         values = draws[name].ravel()

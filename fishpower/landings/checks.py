@@ -15,13 +15,13 @@ from fishpower._errors import InputError
 NUDGE = 1 + 1e-12
 
 
-def number(name: str, value: Any, *, zero_allowed: bool = False) -> float:
+def number(name: str, value: object, *, zero_allowed: bool = False) -> float:
     """Return an option that must be a finite number above 0."""
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_real and math.isfinite(value) and (value > 0 or (zero_allowed and value == 0))):
+    real = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(real) and (real > 0 or (zero_allowed and real == 0))):
         least = "of 0 or more" if zero_allowed else "above 0"
         raise InputError(f"{name}={value!r} must be a finite number {least}.")
-    return float(value)
+    return real
 
 
 def floats(name: str, values: Any) -> Floats:
@@ -41,7 +41,7 @@ def refuse(name: str, values: Floats, bad: Flags, remedy: str) -> None:
         raise InputError(f"{name} is {values.flat[place]:g} at position {place} (counting from 0). {remedy}")
 
 
-def amounts(name: str, values: Any, *, zero_allowed: bool = True) -> Floats:
+def amounts(name: str, values: object, *, zero_allowed: bool = True) -> Floats:
     """Return an array of finite numbers, none of them negative."""
     array = floats(name, values)
     valid = np.isfinite(array) & ((array >= 0) if zero_allowed else (array > 0))
@@ -49,7 +49,7 @@ def amounts(name: str, values: Any, *, zero_allowed: bool = True) -> Floats:
     return array
 
 
-def lower_bounds(name: str, values: Any) -> Floats:
+def lower_bounds(name: str, values: object) -> Floats:
     """Return the lower bounds of length classes."""
     bounds = amounts(name, values)
     if bounds.ndim != 1 or not len(bounds):
@@ -69,7 +69,7 @@ def class_of(lengths: Floats, bounds: Floats) -> Ints:
     return np.searchsorted(bounds, lengths * NUDGE, side="right") - 1
 
 
-def covariance_matrix(name: str, values: Any, *sizes: int) -> Floats:
+def covariance_matrix(name: str, values: object, *sizes: int) -> Floats:
     """Return a covariance matrix of one of these sizes. NaN stands for a variance that is not known."""
     matrix = floats(name, values)
     if matrix.shape not in [(size, size) for size in sizes]:

@@ -13,8 +13,8 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory
-from fishpower.landings._design import SLACK, Design, Level
-from fishpower.landings._units import add_rows
+from fishpower.landings.design import SLACK, Design, Level
+from fishpower.landings.units import add_rows
 
 STAGES = ("day", "boat", "box", "fish")
 _WHOLE = 1 - SLACK

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,23 +11,16 @@ from fishpower._arrays import Floats
 from fishpower._errors import InputError
 
 
-def check_whole(option: str, value: Any, least: int, most: int | None = None) -> None:
+def check_whole(option: str, value: int, least: int, most: int | None = None) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or value < least or (most is not None and value > most):
         span = "up" if most is None else f"to {most}"
         raise InputError(f"{option}={value!r} must be a whole number from {least} {span}.")
 
 
-def check_rho(rho: Any) -> None:
+def check_rho(rho: object) -> None:
     if not (isinstance(rho, numbers.Real) and -1 <= float(rho) <= 1):
         raise InputError(f"rho={rho!r} must be a correlation, from -1 to 1.")
-
-
-def generator(rng: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(f"rng={rng!r} must be a whole number from 0 up, or a numpy Generator.") from None
 
 
 def points(values: ArrayLike, name: str, *, signed: bool = False) -> Floats:

@@ -13,8 +13,8 @@ import numpy as np
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
-from fishpower.landings._checks import NUDGE, class_of
-from fishpower.landings._units import Units, group, one_value, refuse_negative
+from fishpower.landings.checks import NUDGE, class_of
+from fishpower.landings.units import Units, group, one_value, refuse_negative
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.labels import join_levels, sorted_distinct
 from fishpower.tables.source import Batch, Source

@@ -17,7 +17,7 @@ _STEP = 1e-30
 
 
 @dataclass(frozen=True)
-class Model:
+class Jones:
     bounds: Floats
     n_gears: int
     length_weight: tuple[float, float] | None

@@ -9,9 +9,9 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError
-from fishpower.landings._design import MERGED, SLACK, Design, Level, labels_of, name_of
-from fishpower.landings._tables import Keys
-from fishpower.landings._units import Units, one_value
+from fishpower.landings.design import MERGED, SLACK, Design, Level, labels_of, name_of
+from fishpower.landings.reading import Keys
+from fishpower.landings.units import Units, one_value
 
 
 def measured_boxes(tables: Mapping[str, Units], keys: Keys, n_fish: Floats) -> tuple[Units, Ints, int]:

@@ -1,4 +1,4 @@
-"""The entry point: from a table of hauls to each vessel's power function."""
+"""The entry points: each vessel's power function from its hauls, and the anamorphosis of one variable."""
 
 from __future__ import annotations
 
@@ -6,27 +6,31 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fishpower._core.hermite.pairs import ESTIMATORS
 from fishpower._core.hermite.series import MOST_DEGREE
 from fishpower._errors import InputError, check_choice, check_confidence, warn
 from fishpower._machine import thread_count
+from fishpower._random import Seed, generator
 from fishpower._result import records_call
-from fishpower.hermite._checks import check_whole, generator
+from fishpower.hermite.checks import check_whole
 from fishpower.hermite.fleet import Options, fit_fleet
-from fishpower.hermite.hauls import find_code, read_hauls
-from fishpower.hermite.result import PowerFunctions
-from fishpower.tables.read import open_table
+from fishpower.hermite.model import FunctionsModel
+from fishpower.hermite.reading import find_code, read_hauls, read_values
+from fishpower.hermite.result import Anamorphosis, PowerFunctions
+from fishpower.tables.columns import is_from
+from fishpower.tables.read import Data, open_table
 
 
 @records_call("fp.hermite.power_functions")
 def power_functions(
-    data: Any,
+    data: Data,
     *,
     vessel: str = "vessel",
     catch: str = "catch",
     effort: str = "effort",
-    reference: Any = None,
+    reference: object = None,
     stratum: str | Sequence[str] | None = None,
     trip: str | None = None,
     degree: int = 30,
@@ -35,7 +39,7 @@ def power_functions(
     se: str | None = "bootstrap",
     replicates: int = 200,
     confidence: float = 0.95,
-    rng: Any = None,
+    rng: Seed = None,
     threads: int | None = None,
 ) -> PowerFunctions:
     """Estimate each vessel's fishing power as a function of the catch, from one row a haul.
@@ -65,8 +69,7 @@ def power_functions(
     check_choice("rho", rho, ESTIMATORS)
     check_choice("se", se, ["bootstrap", None])
     check_confidence(confidence)
-    several = isinstance(stratum, list | tuple)
-    strata: Any = () if stratum is None else stratum if several else [stratum]
+    strata: Any = () if stratum is None else stratum if isinstance(stratum, list | tuple) else [stratum]
     columns = [vessel, catch, effort, *strata, *([] if trip is None else [trip])]
     if not all(isinstance(column, str) for column in columns):
         raise InputError("vessel, catch, effort, stratum and trip must be the names of columns, as text.")
@@ -82,7 +85,51 @@ def power_functions(
     )
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))
-    result = PowerFunctions(hauls, fleet, code, names, options, dropped)
-    for doubt in result._doubts:
+    model = FunctionsModel(hauls, fleet, code, names, options, dropped)
+    for doubt in model.doubts:
         warn(doubt)
-    return result
+    return PowerFunctions(model)
+
+
+@records_call("fp.hermite.anamorphosis")
+def anamorphosis(
+    values: ArrayLike,
+    degree: int = 30,
+    *,
+    share: float | None = None,
+    inverse: str = "monotone",
+    allow_negative: bool = False,
+    threads: int | None = None,
+) -> Anamorphosis:
+    """Expand the distribution of one column of values in normalised Hermite polynomials.
+
+    With distinct values z_j, and cuts y_j at the normal quantiles of their cumulated shares,
+
+        c_0 = mean,    c_n = n^(-1/2) sum_j (z_(j+1) - z_j) h_(n-1)(y_j) g(y_j),    h_n = He_n / sqrt(n!).
+
+    This is equation 7 of Bez and Mahé in the basis that its factor belongs to, exact for ties and zeros.
+
+    degree: the highest, up to 200, so there are degree + 1 coefficients.
+    share: stop at the lowest degree that holds this share of the variance.
+    inverse: "monotone", or "polynomial" for the paper's fit of degree 6, which warns where it falls.
+    allow_negative: accept a variable that, unlike a catch or an effort, can be negative.
+
+    Missing values are left out, and counted in `.dropped`.
+
+    >>> fitted = anamorphosis([0, 0, 1, 1, 2, 5], degree=9)
+    >>> float(fitted.coefficients[0]), fitted.to_normal([0, 5, 6]).round(2)
+    (1.5, array([-1.09,  1.5 ,   nan]))
+    """
+    check_whole("degree", degree, 1, MOST_DEGREE)
+    check_choice("inverse", inverse, ["monotone", "polynomial"])
+    ascending, missing = read_values(values, allow_negative)
+    return Anamorphosis(
+        ascending,
+        int(degree),
+        share=share,
+        inverse=inverse,
+        missing=missing,
+        signed=allow_negative,
+        threads=threads,
+        as_pandas=is_from(values, "pandas", "Series"),
+    )

@@ -1,42 +1,23 @@
-"""What was asked for, and the summary that says it back."""
+"""The wording of a survey's summary."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
-from fishpower.survey.checks import describe_interaction
-
-TITLES = {"stratified": "stratified mean", "delta": "delta-lognormal", "model": "stratum + year model"}
-METHODS = tuple(TITLES)
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: str
-    per: str  # what one standardised catch is taken by
-    total: bool
-    one_tow: str | None
-    constant: float | None
-    residual_variance: str
-    confidence: float
-    source: str
-    notes: list[str]
-    is_pandas: bool
-
-    def units(self, catch: str) -> str:
-        return f"{catch} per {self.per}" + (" x survey area" if self.total else "")
-
-    def zeros(self, count: int) -> str:
-        """Say how the method took this many zeros in."""
-        if self.constant is not None:
-            return f"by an added constant, ln(catch + {self.constant:g}), taken off again afterwards"
-        if self.method != "model":
-            return "kept in the means" if self.method == "stratified" else "by the share of positive tows"
-        return "by a presence part, logit(p) = stratum + year" if count else "no presence part was needed"
+from fishpower._result import Facts
+from fishpower._text import Summary
+from fishpower.survey.checks import TITLES
+from fishpower.survey.diagnostics import describe_interaction
 
 
-def shared_lines(facts: dict[str, Any]) -> list[tuple[str, object]]:
+def summarise(title: str, columns: Sequence[Facts], doubts: Sequence[str]) -> Summary:
+    """Return the summary from the facts of each catch column."""
+    lines = _shared_lines(columns[0]) + [line for facts in columns for line in _own_lines(facts)]
+    lines += [("Warning", doubt) for doubt in doubts]
+    return Summary.of(f"{title}, {TITLES[columns[0]['method']]}", lines)
+
+
+def _shared_lines(facts: Facts) -> list[tuple[str, object]]:
     """Return the lines of a summary that are the same for every catch column."""
     lines = [("Data", facts["source"]), *(("Read as", note) for note in facts["reading"])]
     if facts["one_tow"]:
@@ -45,7 +26,7 @@ def shared_lines(facts: dict[str, Any]) -> list[tuple[str, object]]:
     return [*lines, ("Intervals", f"{100 * facts['confidence']:g}%, on the log scale{caveat}")]
 
 
-def own_lines(facts: dict[str, Any]) -> list[tuple[str, object]]:
+def _own_lines(facts: Facts) -> list[tuple[str, object]]:
     dropped, tows, zeros = facts["dropped"], facts["n_tows"], facts["n_zero"]
     lines: list[tuple[str, object]] = [
         ("Index", facts["units"]),

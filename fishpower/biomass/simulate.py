@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fishpower._arrays import Table
 from fishpower._errors import InputError
+from fishpower._random import Seed, generator
+from fishpower.biomass.checks import LARGEST, SMALLEST, number, whole, yearly
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.forecast import HIGHEST_HARVEST, next_biomass
-from fishpower.biomass.options import LARGEST, SMALLEST, generator, number, whole, yearly
 from fishpower.tables.build import make_table
 
 
@@ -27,9 +28,9 @@ def simulate_stock(
     q: float = 0.01,
     process_variance: float = 0.0025,
     observation_variance: float = 0.01,
-    catch: Any = None,
-    harvest_rate: Any = None,
-    rng: Any = None,
+    catch: ArrayLike | None = None,
+    harvest_rate: ArrayLike | None = None,
+    rng: Seed = None,
 ) -> Table:
     """Simulate the model of `sample`, and return a polars table of year, catch, index and the true biomass.
 

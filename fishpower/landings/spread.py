@@ -12,11 +12,22 @@ from scipy import sparse
 
 from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, printable
-from fishpower.landings._checks import NUDGE
-from fishpower.landings._fish import AtLength, class_range, even_bounds
-from fishpower.landings._link import Linker
-from fishpower.landings._units import Units, group
-from fishpower.landings.lengths import Converted, Growth, LengthRelation, chain_of, predict, shares, shift
+from fishpower.landings.checks import NUDGE
+from fishpower.landings.fish import AtLength, class_range, even_bounds
+from fishpower.landings.lengths import (
+    Converted,
+    Growth,
+    LengthRelation,
+    Relations,
+    centre_of,
+    chain_of,
+    errors_of,
+    predict,
+    shares,
+    shift,
+)
+from fishpower.landings.link import Linker
+from fishpower.landings.units import Units, group
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.labels import find_levels
 
@@ -78,7 +89,7 @@ class Spreader:
                 sign * relation.s / math.sqrt(relation.n),
                 sign * relation.s / math.sqrt(relation.Sxx),
             )
-            for log_alpha, beta in ((level, 0.0), (-slope * relation._centre, slope)):
+            for log_alpha, beta in ((level, 0.0), (-slope * centre_of(relation), slope)):
                 if log_alpha or beta:
                     alpha = relation.alpha * math.exp(log_alpha)
                     other = replace(relation, alpha=alpha, beta=max(relation.beta + beta, 1e-9))
@@ -88,7 +99,7 @@ class Spreader:
                     }
                     yield replace(self, chains=chains)
         if growth := self.growth:
-            for Linf, K in sign * growth._errors:
+            for Linf, K in sign * errors_of(growth):
                 moved = replace(growth, Linf=max(growth.Linf + Linf, 1e-9), K=max(growth.K + K, 1e-9))
                 yield replace(self, growth=moved)
 
@@ -105,7 +116,7 @@ def spreader_of(
     box_of: Ints,
     kinds: Units,
     measure: str | None,
-    conversions: Mapping[Any, Any],
+    conversions: Mapping[Any, Relations],
     linker: Linker,
     growth: Growth | None,
     step: float,

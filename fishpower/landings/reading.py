@@ -1,15 +1,20 @@
-"""Which of the sampler's tables holds each column, and the names of the sampling units."""
+"""Which of the sampler's tables holds each column; and the tables of calibration and of catches at length."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from fishpower._errors import InputError, listing, suggestion
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError, listing, printable, suggestion, warn
+from fishpower.landings.checks import lower_bounds
+from fishpower.landings.lengths import LengthRelation, Relations, fit_length_relation
 from fishpower.tables.source import Source
 
 LEVELS = ("fish", "boxes", "boats", "days", "landings")
+RELATIONS = ("dorsal_to_total", "ventral_to_dorsal", "ventral_to_total")
 _USUAL_STRATA = ("year", "quarter", "port", "gear")
 # The table in which each number is looked for first. Failing that, the units below it may repeat it.
 _LEVEL_OF = {
@@ -127,7 +132,7 @@ def _remedy(key: str, table: str, keys: Keys) -> str:
     return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
 
 
-def check_merge(merge: Any, keys: Keys) -> dict[str, list[list[Any]]]:
+def check_merge(merge: object, keys: Keys) -> dict[str, list[list[object]]]:
     """Return {column: groups of labels}. One flat list of labels is one group."""
     if not isinstance(merge, Mapping) or not all(isinstance(own, list | tuple) for own in merge.values()):
         raise InputError("merge must map a column to lists of its labels, such as {'quarter': [[1, 2]]}.")
@@ -141,3 +146,63 @@ def check_merge(merge: Any, keys: Keys) -> dict[str, list[list[Any]]]:
         else [list(own)]
         for column, own in merge.items()
     }
+
+
+def conversions_of(given: Mapping[str, LengthRelation], calibration: Source | None) -> dict[str, Relations]:
+    """Return the relations by measure: those given, by the names of RELATIONS, and those that can be fitted.
+
+    A ventral length goes through the dorsal one where it can.
+    """
+    relations = dict(given)
+    if calibration is not None:
+        calibration.resolve("total")
+        dorsal, ventral = calibration.has("dorsal"), calibration.has("ventral")
+        wanted = ["dorsal_to_total"] if dorsal or not ventral else []
+        if ventral and "ventral_to_total" not in relations:
+            wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")
+        for name in wanted:
+            x, _, y = name.split("_")
+            relations[name] = relations.get(name) or fit_length_relation(calibration, x=x, y=y)
+    to_total, to_dorsal, direct = (relations.get(name) for name in RELATIONS)
+    if to_dorsal and (direct or not to_total):
+        raise InputError(
+            "Convert ventral lengths by --ventral-to-dorsal with --dorsal-to-total, or by --ventral-to-total."
+        )
+    ventral_chain: Relations | None = [to_dorsal, to_total] if to_dorsal and to_total else direct
+    return {measure: chain for measure, chain in (("dorsal", to_total), ("ventral", ventral_chain)) if chain}
+
+
+def read_catches(
+    source: Source, length: str, catch: str, catch_se: str | None, gear_column: str
+) -> tuple[Floats, Floats | dict[str, Floats], Floats]:
+    """Return the classes, catches and covariance. A class that a gear has no row for counts as 0."""
+    if not source.has(catch) and source.has("estimate"):
+        raise InputError(
+            f"There is no column {catch!r} in {source.name}. If `fishpower landings` wrote it, give the "
+            "numbers.json beside it, which has the covariance; otherwise add --catch estimate."
+        )
+    gear = optional([source], "gear", gear_column)
+    columns = [length, catch, *([catch_se] if catch_se else [])]
+    rows = source.read([gear] if gear else [], columns)
+    for column in columns:
+        values = rows.numbers[column]
+        rows.refuse(~(np.isfinite(values) & (values >= 0)), column, "Give a number of 0 or more.")
+    if not catch_se and source.has("se"):
+        warn("The column 'se' is not used. Add --catch-se se if it holds the errors of the catches.")
+    lengths, gears, names = rows.numbers[length], np.zeros(rows.n_rows, int), [""]
+    if gear:
+        codes, levels, missing = rows.labels[gear]
+        if missing is not None:
+            raise InputError(
+                f"Column {gear!r} is empty at {rows.where(int(missing.argmax()))}. Name the gear."
+            )
+        gears, names = codes.levels(), levels.tolist()
+    for place, name in enumerate(names):
+        lower_bounds(
+            f"column {length!r}" + (f" for {printable(name)}" if gear else ""), lengths[gears == place]
+        )
+    bounds, classes = np.unique(lengths, return_inverse=True)
+    catches, se = np.zeros((2, len(names), len(bounds)))
+    catches[gears, classes] = rows.numbers[catch]
+    se[gears, classes] = rows.numbers[catch_se] if catch_se else 0
+    return bounds, dict(zip(names, catches, strict=True)) if gear else catches[0], np.diag(se.ravel() ** 2)

@@ -1,4 +1,4 @@
-"""What the result of raising says about its sample: the summary's lines, the strata and the warnings."""
+"""The summaries of numbers at length and of a cohort analysis, and what raising says about its sample."""
 
 from __future__ import annotations
 
@@ -9,47 +9,56 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import listing
-from fishpower.landings._design import SLACK, Design, Level
-from fishpower.landings._estimate import Estimate
-from fishpower.landings.lengths import chain_of
+from fishpower._result import Facts
+from fishpower._text import Summary
+from fishpower.landings.cohort_model import CohortModel
+from fishpower.landings.design import SLACK, Design
+from fishpower.landings.estimate import Estimate
+from fishpower.landings.lengths import Relations, chain_of
+from fishpower.landings.model import NumbersModel, RaisedModel
 
 _FEW_DAYS = 4
 _FEW_FISH = 10
 
 
-def _names(design: Design, level: Level, chosen: Flags) -> str:
-    return listing(f"({design.name(level, int(unit))})" for unit in np.flatnonzero(chosen))
+def summarise_numbers(model: NumbersModel) -> Summary:
+    total, variance = model.numbers.sum(), model.covariance.sum()
+    error = "no variance" if np.isnan(variance) else f"CV {np.sqrt(max(variance, 0)) / total:.1%}"
+    bounds = model.lower_lengths
+    lines: list[tuple[str, object]] = [
+        ("Classes", f"{len(bounds)}, from {bounds[0]:g} to {bounds[-1]:g} and over"),
+        ("Landed", f"{total:,.0f} fish ({error}), weighing {model.landed_weight:,.7g}"),
+    ]
+    if model.unsampled_weight:
+        lines.append(("Unsampled", f"a further weight of {model.unsampled_weight:,.7g}, not in the numbers"))
+    if model.growth:
+        lines.append(("Lengths", f"at mid-year, with Linf {model.growth.Linf:g} and K {model.growth.K:g}"))
+    lines += model.about if isinstance(model, RaisedModel) else []
+    lines += [("Dropped", f"{rows:,} rows: {reason}") for reason, rows in model.dropped.items()]
+    return Summary.of("Numbers at length", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
 
 
-def doubts_of(
-    design: Design, estimate: Estimate, unknown: Flags, undivided: Flags, dropped: dict[str, int]
-) -> list[str]:
-    doubts = list(design.doubts)
-    *labels, weights = design.unsampled.items()
-    if len(left := weights[1]):
-        names = (", ".join(f"{key} {values[row]}" for key, values in labels) for row in range(len(left)))
-        doubts.append(
-            f"Landings with no sample are NOT in the numbers: a weight of {left.sum():,.7g}, or "
-            f"{left.sum() / (left.sum() + design.domain_weight.sum()):.1%} of all, in "
-            f"{listing(f'({name})' for name in names)}. Merge them with sampled strata to raise them."
-        )
-    if unknown.any():
-        unit = "day" if design.keys.day else "trip"
-        doubts.append(
-            f"Only one {unit} was sampled in {_names(design, design.domain, unknown)}, so the total is given "
-            "with no variance. Merge strata or categories to get one."
-        )
-    if undivided.any():
-        doubts.append(
-            f"In {_names(design, design.stratum, undivided)} a stage has one sampled unit of several, so the "
-            "between-day variance, which includes every stage, stands in for the three-stage one."
-        )
-    if dropped:
-        doubts.append(
-            f"{sum(dropped.values()):,} rows of fish were dropped ({listing(dropped)}). If they were part of "
-            "the measured weight, the numbers are too low."
-        )
-    return doubts
+def summarise_cohort(model: CohortModel) -> Summary:
+    bounds, peak = model.lower_lengths, int(model.estimates["F"].estimate.argmax())
+    lines = [
+        ("Classes", f"{len(bounds)}, from {bounds[0]:g} to a plus group at {bounds[-1]:g}"),
+        *model.about,
+        ("Recruits", f"{_spelled(model, 'N', 0)} a year reach length {bounds[0]:g}"),
+        ("Highest F", f"{_spelled(model, 'F', peak)} a year, at length {bounds[peak]:g}"),
+    ]
+    if "biomass" in model.estimates:
+        lines.append(("Biomass", _spelled(model, "total_biomass", 0)))
+    if model.gears:
+        lines.append(("Gears", listing(model.gears)))
+    lines += [("Dropped", f"{rows:,} {reason}") for reason, rows in model.dropped.items()]
+    return Summary.of("Length cohort analysis", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
+
+
+def _spelled(model: CohortModel, quantity: str, place: int) -> str:
+    estimate, se, lower, upper = (values[place] for values in model.estimates[quantity])
+    form = ",.0f" if estimate >= 1000 else ".3g"
+    interval = f" ({100 * model.confidence:g}%: {lower:{form}} to {upper:{form}})" if se > 0 else ""
+    return f"{estimate:{form}}{interval}"
 
 
 def domain_table(design: Design, estimate: Estimate, counts: Floats, unknown: Flags) -> dict[str, Array]:
@@ -65,9 +74,7 @@ def domain_table(design: Design, estimate: Estimate, counts: Floats, unknown: Fl
     }
 
 
-def about(
-    design: Design, estimate: Estimate, method: dict[str, Any], counts: Floats
-) -> list[tuple[str, object]]:
+def about(design: Design, estimate: Estimate, method: Facts, counts: Floats) -> list[tuple[str, object]]:
     keys, n_fish = design.keys, counts.sum(axis=1)
     stages = (
         ("boxes", keys.box, design.box),
@@ -107,7 +114,7 @@ def _share_from_few_fish(design: Design, estimate: Estimate, n_fish: Floats, est
     return float(raised[few].sum() / raised.sum())
 
 
-def relations_used(conversions: Mapping[Any, Any]) -> list[tuple[str, object]]:
+def relations_used(conversions: Mapping[Any, Relations]) -> list[tuple[str, object]]:
     lines: list[tuple[str, object]] = []
     for measure, relations in conversions.items():
         chain = chain_of(f"conversions[{measure!r}]", relations)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from fishpower._arrays import Table
 from fishpower._errors import InputError
+from fishpower._random import Seed
 from fishpower.tables.build import make_table
 
 _FIRST_YEAR = 2001
@@ -32,7 +33,7 @@ def simulate_survey(
     sigma2: float = 1.88,
     zeros: float = 0.0,
     interaction: float = 0.0,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> SimulatedSurvey:
     """Simulate ln(catch) = stratum + year + N(0, sigma2). The defaults are the size of the paper's survey.
 

@@ -1,4 +1,4 @@
-"""From a table to the hauls that can be used: check, drop and count, and sort by vessel."""
+"""From a table to the hauls that can be used, sorted by vessel, and from a column to its sorted values."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
+from fishpower.hermite.checks import points
 from fishpower.linear.codes import cross
+from fishpower.tables.columns import as_column, to_numbers
 from fishpower.tables.labels import find_levels
 from fishpower.tables.source import Source
 
@@ -80,6 +83,28 @@ def read_hauls(
     rows = np.flatnonzero(kept)
     names = Names(catch, effort, boats.levels, stratum_names, source.is_pandas, list(source.notes))
     return hauls.take(rows[grouping_order(hauls.vessel[rows])]), names, dropped
+
+
+def read_values(values: ArrayLike, allow_negative: bool) -> tuple[Floats, int]:
+    """Return the values in ascending order, and how many were missing."""
+    column = as_column(values, "values")
+    if len(column) == 0:
+        raise InputError("There are no values. An anamorphosis needs two or more that differ.")
+    given = to_numbers(column, "values", lambda row: f"position {row}")
+    # Sorted, with NaN last, the two ends vouch for every value.
+    ascending = np.sort(given)
+    ascending = ascending[: np.searchsorted(ascending, np.nan)]
+    if len(ascending) and (np.isinf(ascending[[0, -1]]).any() or (ascending[0] < 0 and not allow_negative)):
+        points(given, "values", signed=True)
+        place = int((given < 0).argmax())
+        raise InputError(
+            f"The values hold {given[place]:g} at position {place}. A catch or an effort cannot be negative: "
+            "correct it, or pass allow_negative=True for a variable that can."
+        )
+    if len(ascending) == 0 or ascending[0] == ascending[-1]:
+        state = f"{ascending[0]:g}" if len(ascending) else "missing"
+        raise InputError(f"All the values are {state}. An anamorphosis needs two or more that differ.")
+    return ascending, len(given) - len(ascending)
 
 
 def grouping_order(codes: Ints) -> Ints:

@@ -1,0 +1,155 @@
+"""Data, constants and priors together: whether they can agree, and where a chain may start."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._core.biomass.chain import Chain
+from fishpower._errors import InputError
+from fishpower.biomass.checks import LARGEST
+from fishpower.biomass.dynamics import Dynamics
+from fishpower.biomass.priors import InverseGamma, Range, Variance, log_ends, log_power, typical
+from fishpower.biomass.reading import Observations
+
+# In the order in which the kernel records them.
+SCALARS = ("K", "R", "q", "process_variance", "observation_variance")
+# Lognormal errors make any catch possible in principle. Luck of this many standard deviations, year after
+# year, is where we call it impossible.
+_UTMOST_LUCK = 3.0
+_HIGHEST_STARTING_HARVEST = 0.8
+# Under a smaller process variance, a path that follows the index is too far from any that the model allows.
+_NEARLY_EXACT = 1e-3
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    data: Observations
+    dynamics: Dynamics
+    K: Range
+    R: Range
+    q: Range
+    process_variance: Variance
+    observation_variance: Variance
+
+    @property
+    def priors(self) -> dict[str, Range | InverseGamma]:
+        """The prior of each parameter that is estimated."""
+        return {name: prior for name in SCALARS if not isinstance(prior := getattr(self, name), float)}
+
+    def prior_texts(self) -> dict[str, str]:
+        priors = self.priors
+        return {
+            name: str(priors[name]) if name in priors else f"known, {getattr(self, name):g}"
+            for name in SCALARS
+        }
+
+    def refuse_impossible_catches(self) -> None:
+        data, luck = self.data, math.exp(_UTMOST_LUCK * math.sqrt(typical(self.process_variance)))
+        biomass = escaped = self.K.high * luck
+        for year, catch in zip(data.years, data.catch.tolist(), strict=True):
+            if biomass <= catch:
+                raise InputError(
+                    f"The catches are impossible under these priors. With K and R at their upper bounds "
+                    f"({self.K.high:g} and {self.R.high:g}) and very good luck every year, the stock holds "
+                    f"{max(biomass, 0):.4g} in {year}, when {catch:g} was caught. Raise those bounds, and "
+                    "check that they are in the unit of the catches."
+                )
+            a, b = self.dynamics.terms(biomass, catch, escaped)
+            biomass, escaped = min((max(a, 0) + b * self.R.high) * luck, LARGEST), biomass - catch
+        spread = np.sqrt(typical(self.observation_variance) + data.se**2)
+        too_few = np.log(data.index) + _UTMOST_LUCK * spread < np.log(
+            np.maximum(self.q.low * data.catch, 1e-300)
+        )
+        if too_few.sum() > data.observed.sum() / 2:
+            raise InputError(
+                f"The catches are impossible under the prior of q: even at its lower bound, {self.q.low:g}, "
+                f"the biomass, index / q, is below the catch in {too_few.sum()} years. q is the index for "
+                f"one unit of catch; here it must be below about {math.exp(self._highest_log_q()):.3g}."
+            )
+
+    def _log_index(self) -> Floats:
+        """Return the log index with its gaps bridged."""
+        years, seen = self.data.years, self.data.observed
+        return np.interp(years, years[seen], np.log(self.data.index[seen]))
+
+    def _highest_log_q(self) -> float:
+        """Return the log q at which the biomass, index / q, comes down to the catch in some year."""
+        fished = self.data.catch > 0
+        return float(np.min(self._log_index()[fished] - np.log(self.data.catch[fished]), initial=np.inf))
+
+    def start(self, place: float, rng: np.random.Generator) -> Chain:
+        """Return a chain at an admissible point; place, from 0 to 1, goes from a large stock to a small."""
+        data, y = self.data, self._log_index()
+        K_ends, q_ends = log_ends(self.K), log_ends(self.q)
+        # The starts span every q that the priors and the catches allow. A stock too large to feel the fishery
+        # can be a second mode, which chains that all started small might never find.
+        high = min(q_ends[1], y[0] - K_ends[0], self._highest_log_q() + math.log(_HIGHEST_STARTING_HARVEST))
+        low = min(high, max(q_ends[0], y[0] - K_ends[1]))
+        log_q = _inside(low + place * (high - low), *q_ends)
+
+        process = _starting_variance(self.process_variance, rng)
+        observation = _starting_variance(self.observation_variance, rng)
+        noise = math.sqrt(min(process[0], 0.04)) * rng.standard_normal(len(y))
+        biomass = np.maximum(np.exp(y - log_q + noise), data.catch / _HIGHEST_STARTING_HARVEST)
+        # A fall so steep that survivors would weigh less than nothing could make F negative.
+        growth, delay, _ = self.dynamics.coefficients
+        for t in range(1, len(y)):
+            biomass[t] = max(biomass[t], 1.1 * delay / growth * (biomass[t - 1] - data.catch[t - 1]))
+        a, b = self.terms(biomass)
+        R = _inside((biomass[1:] - a).sum() / b.sum(), self.R.low, self.R.high, near=0.01 * biomass.min())
+        log_K = _inside(math.log(biomass[0]), *K_ends)
+        if process[0] < _NEARLY_EXACT:
+            log_K, R, biomass = self._without_errors(log_K, R) or (log_K, R, biomass)
+        return Chain(
+            np.random.SFC64(rng.integers(2**63, size=4)),
+            data.catch,
+            np.log(data.index),
+            data.se**2,
+            self.dynamics.coefficients,
+            (*K_ends, log_power(self.K)),
+            (self.R.low, self.R.high),
+            (*q_ends, log_power(self.q)),
+            process,
+            observation,
+            (log_K, R, log_q),
+            np.log(biomass),
+        )
+
+    def _without_errors(self, log_K: float, R: float) -> tuple[float, float, Floats] | None:
+        """Return log K and R, raised until their path supplies the catches, and that path; or None."""
+        for _ in range(100):
+            path = [escaped := math.exp(log_K)]
+            for catch in self.data.catch.tolist():
+                if path[-1] <= catch:
+                    break
+                a, b = self.dynamics.terms(path[-1], catch, escaped)
+                escaped = path[-1] - catch
+                path.append(a + b * R)
+            else:
+                return log_K, R, np.array(path[:-1])
+            log_K = _inside(log_K + 0.1, *log_ends(self.K))
+            R = _inside(1.1 * R, self.R.low, self.R.high, near=0.01 * R)
+        return None
+
+    def terms(self, biomass: Floats) -> tuple[Floats, Floats]:
+        """Return a and b of F = a + b R from the second year on, for paths along the last axis."""
+        catch = self.data.catch
+        escaped = np.concatenate([biomass[..., :1], (biomass - catch)[..., :-2]], axis=-1)
+        return self.dynamics.terms(biomass[..., :-1], catch[:-1], escaped)
+
+
+def _inside(value: float, low: float, high: float, near: float = 0.01) -> float:
+    margin = min(near, (high - low) / 4)
+    return min(max(value, low + margin), high - margin)
+
+
+def _starting_variance(prior: Variance, rng: np.random.Generator) -> tuple[float, float, float]:
+    """Return a start, and the prior's shape and scale."""
+    if not isinstance(prior, InverseGamma):
+        return prior, 0.0, 0.0
+    # The prior, updated by ten years of moderate errors, and then scattered.
+    return (prior.scale + 0.1) / (prior.shape + 5) * math.exp(rng.normal()), prior.shape, prior.scale

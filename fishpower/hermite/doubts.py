@@ -1,0 +1,48 @@
+"""What there is to doubt in a fleet's power functions, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from fishpower._errors import listing
+from fishpower.hermite.bootstrap import count_trips
+from fishpower.hermite.fleet import Fleet, Options, Vessel
+from fishpower.hermite.reading import Names
+
+REMEDY = "A vessel needs min_hauls hauls, and catches and efforts that vary."
+
+_FEWEST_TRIPS = 10
+_LEAST_OVERLAP = 0.5
+
+
+def left_out(reasons: dict[Hashable, str]) -> str:
+    return " ".join(
+        f"Left out for {reason}: {listing((vessel for vessel in reasons if reasons[vessel] == reason), 10)}."
+        for reason in dict.fromkeys(reasons.values())
+    )
+
+
+def vessel_doubts(fleet: Fleet, reference: Vessel, options: Options) -> dict[str, list[int]]:
+    """Return the codes of the vessels that each doubt concerns."""
+    vessels = fleet.vessels.values()
+    found = dict(fleet.doubts)
+    found["most catches lie outside the reference's range, and do not count in the coefficient"] = [
+        one.code
+        for one in vessels
+        if one.catch.counts[one.shared_classes(reference)].sum() < _LEAST_OVERLAP * len(one.hauls.catch)
+    ]
+    if options.se is not None and reference.hauls.trip is not None:
+        found[f"intervals from fewer than {_FEWEST_TRIPS} trips are too narrow, and one trip gives none"] = [
+            one.code for one in vessels if count_trips(one) < _FEWEST_TRIPS
+        ]
+    return {doubt: codes for doubt, codes in found.items() if codes}
+
+
+def fleet_doubts(reasons: dict[Hashable, str], by_doubt: dict[str, list[int]], names: Names) -> list[str]:
+    return [
+        *([f"{left_out(reasons)} {REMEDY}"] if reasons else []),
+        *(
+            f"For vessel{'s' if len(codes) > 1 else ''} {listing(names.vessels[codes], 10)}, {doubt}."
+            for doubt, codes in by_doubt.items()
+        ),
+    ]

@@ -1,0 +1,58 @@
+"""The report of a result as HTML, from the module that draws its method."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+from fishpower._errors import FishpowerWarning, InputError, warn
+from fishpower._result import Model, Result, model_of
+
+METHODS = ("power", "choices", "trips", "pooled", "hermite", "survey", "biomass", "landings")
+HOW_TO_INSTALL = (
+    "Plots and the HTML report need matplotlib and jinja2. "
+    'To get them, run this in your clone of fishpower: pip install ".[plot]"'
+)
+
+
+def html_of(
+    result: Result[Model], call: str | None = None, doubts: Iterable[str] = (), **options: object
+) -> str:
+    if not (isinstance(result, Result) or hasattr(result, "_facts")):
+        raise InputError(
+            f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
+        )
+    require_extra()
+    from fishpower.report.page import Page
+    from fishpower.report.style import report_settings
+
+    page = Page.about(result, call or model_of(result).call, doubts)
+    home = model_of(result).report
+    with warnings.catch_warnings(record=True) as caught, report_settings():
+        warnings.simplefilter("always", FishpowerWarning)
+        for module in modules_of([home] if home in METHODS else []):
+            module.fill_page(page, result, **options)
+    # A doubt that only a table or a plot raises belongs on the page as well as in the terminal.
+    for text, raised in {str(raised.message): raised for raised in caught}.items():
+        if raised.category is FishpowerWarning:
+            page.warning(text)
+            warn(text)
+        else:
+            warnings.warn_explicit(raised.message, raised.category, raised.filename, raised.lineno)
+    return page.html()
+
+
+def has_extra() -> bool:
+    return all(find_spec(name) for name in ("matplotlib", "jinja2"))
+
+
+def require_extra() -> None:
+    if not has_extra():
+        raise ModuleNotFoundError(HOW_TO_INSTALL)
+
+
+def modules_of(methods: Iterable[str]) -> Iterator[ModuleType]:
+    return (import_module(f"{__package__}.{name}") for name in methods if find_spec(f"{__package__}.{name}"))
