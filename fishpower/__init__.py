@@ -15,17 +15,17 @@ _HOMES = {
     "fit": "power.fit",
     "fit_species": "power.species",
     "Fit": "power.result",
-    "simulate_fleet": "power.simulate",
+    "simulate_fleet": "logbook.simulate",
     "open_table": "tables.read",
-    "fit_trips": "power.trips",
-    "simulate_trips": "power.trips",
+    "fit_trips": "trips.fit",
+    "simulate_trips": "trips.simulate",
     "diagnose": "power.diagnostics",
     "Diagnostics": "power.diagnostics",
-    "PooledFit": "power.pooled_fit",
-    "TripFit": "power.trips",
-    "reduce": "power.pooling",
-    "combine": "power.pooling",
-    "Reduction": "power.reduction",
+    "PooledFit": "pooling.result",
+    "TripFit": "trips.result",
+    "reduce": "pooling.fit",
+    "combine": "pooling.fit",
+    "Reduction": "pooling.reduction",
 }
 _SUBPACKAGES: tuple[str, ...] = ("biomass", "export", "hermite", "landings", "report", "survey")
 
@@ -40,20 +40,20 @@ if TYPE_CHECKING:
     from fishpower import survey as survey
     from fishpower.linear.solve import Solution as Solution
     from fishpower.linear.solve import solve as solve
+    from fishpower.logbook.simulate import simulate_fleet as simulate_fleet
+    from fishpower.pooling.fit import combine as combine
+    from fishpower.pooling.fit import reduce as reduce
+    from fishpower.pooling.reduction import Reduction as Reduction
+    from fishpower.pooling.result import PooledFit as PooledFit
     from fishpower.power.diagnostics import Diagnostics as Diagnostics
     from fishpower.power.diagnostics import diagnose as diagnose
     from fishpower.power.fit import fit as fit
-    from fishpower.power.pooled_fit import PooledFit as PooledFit
-    from fishpower.power.pooling import combine as combine
-    from fishpower.power.pooling import reduce as reduce
-    from fishpower.power.reduction import Reduction as Reduction
     from fishpower.power.result import Fit as Fit
-    from fishpower.power.simulate import simulate_fleet as simulate_fleet
     from fishpower.power.species import fit_species as fit_species
-    from fishpower.power.trips import TripFit as TripFit
-    from fishpower.power.trips import fit_trips as fit_trips
-    from fishpower.power.trips import simulate_trips as simulate_trips
     from fishpower.tables.read import open_table as open_table
+    from fishpower.trips.fit import fit_trips as fit_trips
+    from fishpower.trips.result import TripFit as TripFit
+    from fishpower.trips.simulate import simulate_trips as simulate_trips
 
 
 def __getattr__(name: str) -> Any:

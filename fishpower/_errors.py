@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
@@ -26,7 +26,7 @@ class FishpowerWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a FishpowerWarning that points at the caller's own line."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 # Whatever JSON can hold, by name.
 Facts: TypeAlias = dict[str, Any]
 # What a run writes, by file name: tables, facts or text.
-Files: TypeAlias = "dict[str, Table | Facts | str]"
+Files: TypeAlias = dict[str, Any]
 
 _NOTEBOOK_ROWS = 40
 _LONGEST_ARGUMENT = 200
@@ -82,23 +82,7 @@ class Result(ABC, Generic[_Model]):
 
 def model_of(result: Result[_Model]) -> _Model:
     """Return the model behind a result. This is the one way in from another object."""
-    if hasattr(result, "_facts"):
-        return vars(result).setdefault("_hooks", _Hooks(result))
-    return result._model
-
-
-class _Hooks(Model):
-    """The model of a result that keeps its state on itself."""
-
-    def __init__(self, result: Any) -> None:
-        self._result = result
-        self.report = getattr(result, "_report_module", "") or type(result).__module__.split(".")[1]
-
-    def facts(self) -> Facts:
-        return self._result._facts()
-
-    def main_table(self) -> Table | None:
-        return self._result._main_table()
+    return result._model  # noqa: SLF001
 
 
 def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[_Arguments, _Made]]:

@@ -172,7 +172,7 @@ def _catches(data: Any, columns: Mapping[str, str]) -> _Column:
 
 
 def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
-    is_table = _is_table(data) or isinstance(data, Result) or hasattr(data, "_facts")
+    is_table = _is_table(data) or isinstance(data, Result)
     source, columns = (open_index(data), columns) if is_table else (_as_source(data, "index"), {})
     known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source.has(one)}
     is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"

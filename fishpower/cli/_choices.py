@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Callable
 from typing import Any
 
 from fishpower._errors import InputError
@@ -81,7 +80,7 @@ def _rate(text: str) -> float:
 
 def choice_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords of fp.fit, after refusing flags that would do nothing."""
-    from fishpower.power.basis import DEFAULT_DF
+    from fishpower.logbook.curves import DEFAULT_DF
 
     for flag in ("area_size", "empty_cells", "export_index"):
         if getattr(args, flag) and not args.areas:
@@ -103,49 +102,6 @@ def choice_options(args: argparse.Namespace) -> dict[str, Any]:
         if len(options[f"{kind}s"]) < len(named):
             raise InputError(f"--{kind} names a column twice. Name each once.")
     return options
-
-
-def choice_files(
-    fit: Any,
-    args: argparse.Namespace,
-    errors_for: Callable[[str, Any], dict[str, Any]],
-    references: dict[str, Any],
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return {file name: table} and more facts. errors_for(file name, term) gives a table's kind of error."""
-    import polars as pl
-
-    from fishpower.power.area_totals import EMPTY_RULES
-
-    files, facts, confidence = {}, {}, args.confidence
-    if args.areas:
-        empty = args.empty_cells or "impute"
-        files["area_index.csv"] = fit.area_index(
-            args.areas,
-            references["index.csv"],
-            size=args.area_size,
-            empty=empty,
-            confidence=confidence,
-            **errors_for("area_index.csv", None),
-        )
-        count = int(files["area_index.csv"]["empty_cells"].sum())
-        facts["area_index"] = {
-            "areas": args.areas,
-            "empty_cells": count,
-            "empty": empty,
-            "rule": EMPTY_RULES[empty],
-        }
-    if args.out and (curves := [column for column, _ in (*args.spline, *args.polynomial)]):
-        errors = errors_for("curves.csv", None)
-        files["curves.csv"] = pl.concat(
-            fit.curve(column, confidence=confidence, **errors).select(pl.lit(column).alias("term"), pl.all())
-            for column in curves
-        )
-    if args.standardised_effort:
-        errors = errors_for("effort.csv", args.vessel)
-        files["effort.csv"] = fit.standardised_effort(
-            references["powers.csv"], confidence=confidence, **errors
-        )
-    return files, facts
 
 
 def show_choices(files: dict[str, Any]) -> None:

@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-from fishpower._errors import InputError, warn
+from fishpower._errors import InputError
 from fishpower.cli import _options
-from fishpower.cli._logbook import stacked
-from fishpower.cli._output import refuse_to_overwrite
 
 _NEEDS = {
     "diagnostics": "out",
@@ -56,15 +52,8 @@ def check_diagnostics(args: argparse.Namespace) -> None:
             raise InputError(f"--{flag.replace('_', '-')} needs --{needed}.")
 
 
-def diagnostic_files(args: argparse.Namespace, fit: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return {file name: table} and the report's options. What cannot be had is left out with a warning."""
-    check_diagnostics(args)
-    if not args.out:
-        return {}, {}
-    from fishpower.power.diagnostics import diagnose
-
-    checks = diagnose(fit)
-    makers = _standard(checks, fit) if args.diagnostics else {}
+def asked_for(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """Return the arguments of the diagnostics that need more data."""
     asked: dict[str, dict[str, Any]] = {}
     if args.time:
         asked["time_correlation"] = {"time": args.time}
@@ -74,37 +63,4 @@ def diagnostic_files(args: argparse.Namespace, fit: Any) -> tuple[dict[str, Any]
     if args.traits:
         asked["traits"] = {"table": args.traits, "columns": args.trait, "log": args.log_trait or ()}
         asked["traits"]["confidence"] = args.confidence
-    makers |= {name: partial(getattr(checks, name), **options) for name, options in asked.items()}
-
-    files, failed = {}, dict[str, list[str]]()
-    for stem, make in makers.items():
-        # Prefixed, since a user's own table of traits may well be traits.csv.
-        name = f"diagnostic_{stem}.csv"
-        try:
-            files[name] = make()
-        except (InputError, OSError, MemoryError) as error:
-            failed.setdefault(str(error) or "There is too little memory.", []).append(name)
-    for reason, names in failed.items():
-        warn(f"Not written: {', '.join(names)}. {reason}")
-    refuse_to_overwrite([args.traits], [args.out / name for name in files])
-    return files, {"diagnostics": checks, "asked": asked}
-
-
-def _standard(checks: Any, fit: Any) -> dict[str, Callable[[], Any]]:
-    factors = [term.name for term in fit._design.terms]
-    names = ["terms", "histogram", "qq"]
-    makers = {"variance": lambda: stacked({name: checks.variance(name) for name in factors})}
-    if fit._design.with_role("year") is not None:
-        names += ["steps", "influence", "overall_influence", "time_correlation"]
-        names += ["presence"] if fit.family.startswith("delta") else []
-        makers["cdi"] = partial(_cdi, checks)
-    return {name: getattr(checks, name) for name in names} | makers
-
-
-def _cdi(checks: Any) -> Any:
-    """Return each term's rows by year and level, with the level's coefficient."""
-    tables = {}
-    for term in checks.overall_influence().filter(checks.overall_influence()["n"] > 0)["term"]:
-        coefficients, distribution, _ = checks.cdi(term)
-        tables[term] = distribution.join(coefficients["level", "estimate"], on="level", maintain_order="left")
-    return stacked(tables)
+    return asked

@@ -64,18 +64,12 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def references(args: argparse.Namespace) -> dict[str, list[str] | None]:
+    return {role: getattr(args, f"reference_{role}") for role in ("vessel", "stratum", "year")}
+
+
 def as_term(columns: list[str]) -> str | list[str]:
     return columns[0] if len(columns) == 1 else columns
-
-
-def stacked(tables: dict[str, pl.DataFrame]) -> pl.DataFrame:
-    import polars as pl
-
-    named = (
-        table.cast({"level": pl.String}).select(pl.lit(term).alias("term"), pl.all())
-        for term, table in tables.items()
-    )
-    return pl.concat(named, how="diagonal_relaxed")
 
 
 def show_effects(

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 # A parser or one of its groups: argparse has no public name for what they have in common.
-Flags = argparse._ActionsContainer
+Flags = argparse._ActionsContainer  # noqa: SLF001
 
 
 def add_out(flags: Flags, contents: str) -> None:
@@ -92,12 +92,3 @@ def add_references(flags: Flags, *roles: str) -> None:
             metavar="LEVEL",
             help=f"the {role} set to 1; repeat for the geometric mean of several (default: of all)",
         )
-
-
-def reference_from(labels: list[str] | None, levels: Iterable[object]) -> object:
-    """Turn typed labels into a reference among levels, which may be numbers. The fit refuses unknown ones."""
-    if not labels:
-        return None
-    by_label = {str(level): level for level in levels}
-    chosen = list(dict.fromkeys(by_label.get(label, label) for label in labels))
-    return chosen[0] if len(chosen) == 1 else dict.fromkeys(chosen, 1 / len(chosen))

@@ -6,15 +6,16 @@ import argparse
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fishpower._errors import InputError, printable
 from fishpower.cli import _options
 
-_STACKED = ("index.csv", "area_index.csv", "powers.csv")
+if TYPE_CHECKING:
+    from fishpower.tables.source import Source
 
 
-def catch_columns(typed: list[str] | None, source: Any) -> list[str]:
+def catch_columns(typed: list[str] | None, source: Source) -> list[str]:
     """Split at commas, except in the very name of a column, such as 'Catch, kg'."""
     columns = []
     for text in typed or ["catch"]:
@@ -51,17 +52,3 @@ def named(own: argparse.Namespace, several: bool) -> Iterator[None]:
     with about(own.catch):
         yield
     own.warnings += [text.removeprefix(head) for text in own.all_warnings[start:]]
-
-
-def stacked_files(files: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """Return the main tables of all the species, each under a first column `species`."""
-    import polars as pl
-
-    return {
-        name: pl.concat(
-            (own[name].select(pl.lit(species).alias("species"), pl.all()) for species, own in files.items()),
-            how="diagonal_relaxed",
-        )
-        for name in _STACKED
-        if all(name in own for own in files.values())
-    }

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
 
 import fishpower as fp
 from fishpower._errors import InputError
+from fishpower._result import model_of
 from fishpower.cli import _options
 from fishpower.cli._exports import add_exports, check_exports, export_files
-from fishpower.cli._logbook import show_effects, stacked
+from fishpower.cli._logbook import references, show_effects
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_text
@@ -42,32 +42,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from fishpower.model.outputs import Request
+    from fishpower.pooling.outputs import pooled_files
+
     source = opened(args.logbook, args) if args.logbook else None
     pooled = fp.combine(args.reductions, threads=args.threads)
-    design = pooled._design
-    check_exports(args, has_index=design.with_role("year") is not None)
-    roles = [term.role for term in design.terms[0 if source else 1 :]]
-    options: dict[str, Any] = {}
-    for role in ("vessel", "year", "stratum"):
-        labels = getattr(args, f"reference_{role}")
+    model = model_of(pooled)
+    check_exports(args, has_index=model.design.with_role("year") is not None)
+    roles = [term.role for term in model.design.terms[0 if source else 1 :]]
+    for role, labels in references(args).items():
         if labels and role not in roles:
             raise InputError(
                 f"--reference-{role} needs {'--logbook' if role == 'vessel' else f'a {role} in the model'}."
             )
-        options[role] = {"reference": _options.reference_from(labels, ()), "confidence": args.confidence}
-
-    files: dict[str, Any] = {}
-    if "year" in roles:
-        files["index.csv"] = pooled.index(**options["year"])
-    if "stratum" in roles:
-        files["strata.csv"] = pooled.effects("stratum", **options["stratum"])
-    if others := [*(term.name for term in design.terms if term.role == "factor"), *design.covariates]:
-        files["effects.csv"] = stacked(
-            {name: pooled.effects(name, confidence=args.confidence) for name in others}
-        )
-    if source:
-        files["powers.csv"] = pooled.powers(data=source, **options["vessel"])
-    files["summary.json"] = pooled._facts() | {"tables": options}
+    files = pooled_files(model, Request(references(args), confidence=args.confidence), source)
     files |= export_files(args, files.get("index.csv"))
     inputs = [args.reductions, source and source.paths]
     written = deliver(args, files, pooled, inputs, options={"tables": files})

@@ -10,6 +10,7 @@ import shlex
 from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
+from fishpower._result import model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import show_table, show_text
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         "powers.csv": fit.powers(),
         "strata.csv": fit.effects("stratum"),
         "index.csv": fit.index(),
-        "summary.json": fit._facts(),
+        "summary.json": model_of(fit).facts(),
     }
     written = deliver(args, files | _inputs(args.seed) if args.out else files, fit, options={"tables": files})
     powers = _beside_truth(files["powers.csv"], fleet.powers, "vessel")

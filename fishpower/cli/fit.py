@@ -7,17 +7,18 @@ import secrets
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import fishpower as fp
-from fishpower._errors import InputError, warn
+from fishpower._errors import InputError
 from fishpower.cli import _diagnostics, _options, _species
-from fishpower.cli._choices import add_choices, choice_files, choice_options, show_choices
+from fishpower.cli._choices import add_choices, choice_options, show_choices
 from fishpower.cli._exports import add_exports, check_exports, export_files
-from fishpower.cli._logbook import add_model, as_term, model_options, show_effects, stacked
+from fishpower.cli._logbook import add_model, model_options, references, show_effects
 from fishpower.cli._output import deliver, refuse_to_overwrite, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
-    import polars as pl
+    from fishpower.power.outputs import FitRequest
+    from fishpower.tables.source import Source
 
 EXAMPLE = """\
 fishpower fit demo-output/logbook.csv --year year --out results
@@ -32,7 +33,7 @@ _MOST_VESSELS_SHOWN = 50
 _FAMILIES = "lognormal, delta-lognormal, delta-gamma, poisson, gamma or tweedie"
 
 
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: int) -> dict[str, Any]:
     """Return a logbook with many zeros, one of two species, and areas. The demo itself writes logbook.csv."""
     import numpy as np
 
@@ -102,12 +103,13 @@ def _add_tables(flags: _options.Flags) -> None:
 
 class _Outcome(NamedTuple):
     args: argparse.Namespace  # with one catch, and the folder of its files
-    fit: Any
+    fit: fp.Fit
     files: dict[str, Any]
     page_options: dict[str, Any]
 
 
 def run(args: argparse.Namespace) -> None:
+    from fishpower.power.outputs import species_files
     from fishpower.power.species import checked_species
 
     if args.reference_year and args.year is None:
@@ -116,7 +118,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--reference-stratum needs strata in the model. Leave out --no-stratum.")
     check_exports(args, has_index=args.year is not None)
     _diagnostics.check_diagnostics(args)
-    choices, errors, source = choice_options(args), _error_options(args), opened(args.logbook, args)
+    choices, request, source = choice_options(args), _request(args), opened(args.logbook, args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
     species = checked_species(source, _species.catch_columns(args.catch, source))
@@ -127,8 +129,8 @@ def run(args: argparse.Namespace) -> None:
     outcomes = []
     for own in _species.arguments_of_each(args, species):
         with _species.named(own, several):
-            outcomes.append(_outcome(own, source, choices, errors))
-    together = _species.stacked_files({own.args.catch: own.files for own in outcomes}) if several else {}
+            outcomes.append(_outcome(own, source, choices, request))
+    together = species_files({own.args.catch: own.files for own in outcomes}) if several else {}
     if args.out:
         refuse_to_overwrite(inputs, [args.out / name for name in together])
         refuse_to_overwrite(inputs, [own.args.out / name for own in outcomes for name in own.files])
@@ -148,23 +150,29 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _outcome(
-    args: argparse.Namespace, source: Any, choices: dict[str, Any], errors: dict[str, Any]
+    args: argparse.Namespace, source: Source, choices: dict[str, Any], request: FitRequest
 ) -> _Outcome:
+    from fishpower.power.outputs import fit_files
+
     fit = fp.fit(
         source, **model_options(args), **choices, family=args.family, tweedie_power=args.tweedie_power
     )
-    files = _results(fit, args, errors, _shown(args))
+    files = fit_files(fit, request)
     files |= export_files(args, files.get("area_index.csv" if args.export_index == "area" else "index.csv"))
-    extra_files, page_options = _diagnostics.diagnostic_files(args, fit)
-    return _Outcome(args, fit, files | extra_files, page_options)
+    asked = _diagnostics.asked_for(args)
+    if not (args.diagnostics or asked or (args.out and not args.no_report)):
+        return _Outcome(args, fit, files, {})
+    from fishpower.power.diagnostics.outputs import diagnostic_files
 
-
-def _shown(args: argparse.Namespace) -> str:
-    return "powers.csv" if args.year is None else "index.csv"
+    checks = fp.diagnose(fit)
+    files |= diagnostic_files(checks, asked, standard=args.diagnostics)
+    return _Outcome(args, fit, files, {"diagnostics": checks, "asked": asked})
 
 
 def _show(outcome: _Outcome) -> None:
-    args, files, shown = outcome.args, outcome.files, _shown(outcome.args)
+    from fishpower.power.outputs import main_file
+
+    args, files, shown = outcome.args, outcome.files, main_file(outcome.fit)
     show_text(outcome.fit.summary())
     kind = files["summary.json"]["tables"]["errors"][shown]
     if args.year is None:
@@ -177,66 +185,28 @@ def _show(outcome: _Outcome) -> None:
         show_table(files["anova.csv"], title=f"Analysis of {quantity} (type II)")
 
 
-def _error_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the library's options for the errors, checked before a long fit rather than after it."""
-    from fishpower.power.uncertainty import Options
+def _request(args: argparse.Namespace) -> FitRequest:
+    """The errors are checked before a long fit rather than after it."""
+    from fishpower.model.error_options import ErrorOptions
+    from fishpower.power.outputs import FitRequest
 
-    options = {"se": None if args.se.lower() == "none" else args.se, "cluster": args.cluster}
+    errors = ErrorOptions(None if args.se.lower() == "none" else args.se, args.cluster)
     if args.se == "bootstrap":
         # One seed, so that the tables share their replicates and the run can be repeated.
         seed = secrets.randbelow(1 << 31) if args.seed is None else args.seed
-        options |= {"replicates": args.replicates or 200, "rng": seed}
+        errors = errors._replace(replicates=args.replicates or errors.replicates, rng=seed)
     elif args.replicates:
         raise InputError("--replicates needs --se bootstrap.")
-    Options(**options).checked()
-    return options
-
-
-def _results(fit: Any, args: argparse.Namespace, errors: dict[str, Any], shown: str) -> dict[str, Any]:
-    """Return {file name: content} for all that is to be shown or written."""
-    options = {
-        "confidence": args.confidence,
-        "bias_correction": None if args.bias_correction == "none" else args.bias_correction,
-    }
-    kinds, chosen = {}, {}
-
-    def errors_for(name: str, term: str | list[str] | None) -> dict[str, Any]:
-        own = errors
-        if name not in (shown, "area_index.csv", "effort.csv") and not args.out:
-            own = {"se": "classical" if options["bias_correction"] else None}
-        elif name != shown and term is not None and fit._refuses(term, **errors):
-            own = {"se": "robust"}
-            warn(f"The clusters say nothing about {_name(term)} effects, so their errors are robust (HC1).")
-        kinds[name] = fit._describe_errors(**own)
-        return own
-
-    def table(name: str, term: str | list[str], labels: list[str] | None = None) -> pl.DataFrame:
-        reference = _options.reference_from(labels, fit.effects(term, se=None)["level"]) if labels else None
-        own, chosen[name] = errors_for(name, term), reference
-        if name == "index.csv":
-            return fit.index(reference, **own, **options)
-        return fit.effects(term, reference, **own, **options)
-
-    files: dict[str, Any] = {"powers.csv": table("powers.csv", args.vessel, args.reference_vessel)}
-    if not args.no_stratum:
-        files["strata.csv"] = table(
-            "strata.csv", as_term(args.stratum or ["stratum"]), args.reference_stratum
-        )
-    if args.year is not None:
-        files["index.csv"] = table("index.csv", args.year, args.reference_year)
-    other_terms = [*map(as_term, args.factor), *args.covariate]
-    if other_terms and args.out:
-        files["effects.csv"] = stacked({_name(t): table(f"effects.csv: {_name(t)}", t) for t in other_terms})
-    further, facts = choice_files(fit, args, errors_for, chosen)
-    files |= further
-    if args.anova:
-        files["anova.csv"] = fit.anova()
-    references = {role: getattr(args, f"reference_{role}") for role in ("vessel", "stratum", "year")}
-    files["summary.json"] = (
-        fit._facts() | facts | {"tables": errors | options | {"errors": kinds, "reference": references}}
+    errors.checked()
+    return FitRequest(
+        references(args),
+        errors,
+        args.confidence,
+        None if args.bias_correction == "none" else args.bias_correction,
+        written=bool(args.out),
+        anova=args.anova,
+        standardised_effort=args.standardised_effort,
+        areas=args.areas,
+        area_size=args.area_size,
+        empty_cells=args.empty_cells or FitRequest.empty_cells,
     )
-    return files
-
-
-def _name(term: str | list[str]) -> str:
-    return term if isinstance(term, str) else ":".join(term)

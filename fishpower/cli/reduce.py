@@ -16,7 +16,7 @@ from fishpower.cli._terminal import show_text
 EXAMPLE = "fishpower reduce demo-output/fleet_north.csv --year year --out north.reduction"
 
 
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: int) -> dict[str, Any]:
     """Return the logbooks of two fleets on the same grounds."""
     logbook = fp.simulate_fleet(rng=rng).logbook
     northern = logbook["vessel"].rank("dense") % 2 == 0

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
+import fishpower as fp
 from fishpower._errors import InputError
+from fishpower._result import model_of
 from fishpower.cli import _options
 from fishpower.cli._exports import add_exports, check_exports, export_files
+from fishpower.cli._logbook import references, show_effects
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
-from fishpower.cli._terminal import show_table, show_text
+from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
 fishpower trips demo-output/trips.csv --year year --out trip-results
@@ -21,11 +22,9 @@ fishpower trips demo-output/trips.csv --year year --scale natural --se robust"""
 _MOST_VESSELS_SHOWN = 50
 
 
-def demo_files(rng: Any) -> dict[str, Any]:
+def demo_files(rng: int) -> dict[str, Any]:
     """Return the simulated input that EXAMPLE reads."""
-    from fishpower.power.trips import simulate_trips
-
-    return {"trips.csv": simulate_trips(rng=rng).logbook}
+    return {"trips.csv": fp.simulate_trips(rng=rng).logbook}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,13 +75,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.power.trips import fit_trips
+    from fishpower.model.error_options import ErrorOptions
+    from fishpower.model.outputs import Request
+    from fishpower.trips.outputs import trip_files
 
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
     check_exports(args, has_index=args.year is not None)
     source = opened(args.logbook, args)
-    fit = fit_trips(
+    fit = fp.fit_trips(
         source,
         trip=args.trip or "trip",
         vessel=args.vessel,
@@ -96,43 +97,17 @@ def run(args: argparse.Namespace) -> None:
         max_iterations=args.max_iterations,
         threads=args.threads,
     )
-    chosen: dict[str, dict[str, Any]] = {}
-
-    def table(role: str, effects: Callable[..., Any], labels: list[str] | None) -> Any:
-        se = "robust" if (role, args.se) == ("vessel", "cluster") else None if args.se == "none" else args.se
-        reference = _options.reference_from(labels, effects(se=None)["level"])
-        chosen[role] = {"reference": reference, "se": se, "confidence": args.confidence}
-        return effects(**chosen[role])
-
-    files = {
-        "powers.csv": table("vessel", fit.powers, args.reference_vessel),
-        "strata.csv": table(
-            "stratum", partial(fit.effects, args.stratum or "stratum"), args.reference_stratum
-        ),
-    }
-    if args.year is not None:
-        files["index.csv"] = table("year", fit.index, args.reference_year)
-    if args.out:
-        files["residuals.csv"] = fit.trips()
-        files["summary.json"] = fit._facts() | {"tables": chosen}
-        files |= export_files(args, files.get("index.csv"))
+    errors = ErrorOptions(None if args.se == "none" else args.se)
+    files = trip_files(
+        model_of(fit), Request(references(args), errors, args.confidence, written=bool(args.out))
+    )
+    files |= export_files(args, files.get("index.csv"))
+    chosen = files["summary.json"]["tables"]
     written = deliver(args, files, fit, [args.logbook, source.paths], options=chosen)
 
     show_text(fit.summary())
     if args.year is None:
-        _show(files["powers.csv"], "Fishing powers", chosen["vessel"], _MOST_VESSELS_SHOWN)
+        show_effects(files["powers.csv"], "Fishing powers", chosen["vessel"]["se"], args, _MOST_VESSELS_SHOWN)
     else:
-        _show(files["index.csv"], "Abundance index", chosen["year"])
+        show_effects(files["index.csv"], "Abundance index", chosen["year"]["se"], args)
     show_delivered(args, written)
-
-
-def _show(table: Any, title: str, options: dict[str, Any], most_rows: int | None = None) -> None:
-    columns = ["level", "n", "estimate"]
-    if options["se"]:
-        columns += ["lower", "upper", "se"]
-        title += f" ({100 * options['confidence']:g}% intervals; se: {options['se']}, on the log scale)"
-    if "nominal" in table.columns:
-        columns.append("nominal")
-    if not table["estimable"].all():
-        columns += ["estimable", "component"]
-    show_table(table, title=title, columns=columns, most_rows=most_rows)

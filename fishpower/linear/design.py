@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fishpower._arrays import Floats, Ints
+from fishpower._arrays import Flags, Floats, Ints
 from fishpower.linear.codes import Codes
 from fishpower.linear.model import block_slices
 from fishpower.linear.sums import Rows, Sums
@@ -40,6 +40,19 @@ def compacted(factor: Codes) -> tuple[Codes, Ints]:
 def compacted_rows(rows: Rows) -> tuple[Rows, list[Ints]]:
     factors, places = zip(*map(compacted, rows.factors), strict=True)
     return rows._replace(factors=list(factors)), list(places)
+
+
+def renamed_rows(rows: Rows, places: Sequence[Ints]) -> tuple[Rows, Flags]:
+    """Return the rows coded by their levels' order among places, and which rows have only such levels."""
+    factors, known = list(rows.factors), np.ones(len(rows.y), bool)
+    for f, (factor, own) in enumerate(zip(rows.factors, places, strict=True)):
+        if len(own) < factor.size:
+            renamed = np.full(factor.size, -1, np.int32)
+            renamed[own] = np.arange(len(own))
+            codes = factor.looked_up(renamed)
+            known &= codes >= 0
+            factors[f] = Codes(np.maximum(codes, 0), len(own))
+    return rows._replace(factors=factors), known
 
 
 def selected(rows: Rows, factors: Sequence[int], covariates: Sequence[int]) -> Rows:

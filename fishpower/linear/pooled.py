@@ -131,7 +131,7 @@ def _through_boats(left: Cells, right: Cells, scale: Floats, threads: int) -> sp
     return (left.sparse().T @ (sparse.diags_array(scale) @ right.sparse())).tocsr()
 
 
-class PooledModel(LinearModel):
+class PooledLinearModel(LinearModel):
     """The solution of a pooled H. Factor 0 has no level here: `with_boats` gives the model for some boats."""
 
     def __init__(self, eliminated: Eliminated, threads: int) -> None:
@@ -162,8 +162,11 @@ class PooledModel(LinearModel):
 
     def with_boats(self, sums: Sums) -> LinearModel:
         """Return the model with some of its whole boats back in it, from their sums over the same levels."""
-        model = LinearModel.__new__(LinearModel)
-        model._lay_out(sums.shifted(self.sums.shift), 0, self.others, self._threads)
+        return _SomeBoats(self, sums)
+
+
+class _SomeBoats(LinearModel):
+    def __init__(self, pool: PooledLinearModel, sums: Sums) -> None:
+        self._lay_out(sums.shifted(pool.sums.shift), 0, pool.others, pool.threads)
         with serial_blas:
-            model._take_solution(self.system, self.n, self.rank - self.system.rank)
-        return model
+            self._take_solution(pool.system, pool.n, pool.rank - pool.system.rank)

@@ -55,7 +55,7 @@ class ReducedSystem:
 
     @property
     def nearly_dependent(self) -> bool:
-        return len(self._basis) > 0 and self._triangle[-1, -1] ** 2 < _DOUBTFUL_PIVOT
+        return len(self._basis) > 0 and bool(self._triangle[-1, -1] ** 2 < _DOUBTFUL_PIVOT)
 
     def _solve_border(self, right: Floats) -> Floats:
         x = np.zeros(right.shape)

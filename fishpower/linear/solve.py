@@ -150,7 +150,8 @@ def solve(
 
 
 def _model_of(factors: list[Ints], y: Floats, weights: Floats | None) -> LinearModel:
-    return _solve_in_general(factors, y, weights, [], 1)._model
+    rows = Rows([encode_integers(own, 1)[0] for own in factors], y)
+    return LinearModel(Sums.of(rows if weights is None else _weighted(rows, weights), 1).compacted()[0], 1)
 
 
 def _solve_in_general(

@@ -1,1 +1,1 @@
-"""From a logbook to fishing powers and an abundance index. Its public names are in `fishpower`."""
+"""fp.fit and Fit: powers, the index, the area-weighted index, curves, effort and diagnostics."""

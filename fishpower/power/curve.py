@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fishpower._arrays import Array, Floats
-from fishpower._errors import InputError, check_confidence, listing, suggestion
-from fishpower.power.effects import interval_columns
-from fishpower.power.estimates import Gradient
-from fishpower.power.fitted import Fitted
-from fishpower.power.inference import PART_NAMES
-from fishpower.power.part import prior
-from fishpower.power.uncertainty import Options
+from fishpower._arrays import Array, Floats, Table
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.model.effects import TableOptions, interval_columns
+from fishpower.model.gradients import Gradient
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.part import PART_NAMES
 
 _POINTS = 101
 
 
+def curves_table(fit: LogbookModel, options: TableOptions) -> Table:
+    """Return all the curves of a fit that has some, each under its column's name in `term`."""
+    each = {curve.column: curve_columns(fit, curve.column, None, options) for curve in fit.design.curves}
+    terms = np.repeat(np.array(list(each), object), [len(own["value"]) for own in each.values()])
+    names = next(iter(each.values()))
+    return fit.table(
+        {"term": terms} | {name: np.concatenate([own[name] for own in each.values()]) for name in names}
+    )
+
+
 def curve_columns(
-    fit: Fitted, column: str, at: Any, reference: Any, options: Options, confidence: float
+    fit: LogbookModel, column: str, at: ArrayLike | None, asked: TableOptions
 ) -> dict[str, Array]:
-    options, design = options.checked(), fit._design
-    check_confidence(confidence)
+    (reference, options, confidence, _), design = asked.checked(), fit.design
     curved = [curve.column for curve in design.curves]
     curve = next((own for own in design.curves if column in (own.column, own.name)), None)
     if curve is None:
@@ -41,7 +47,7 @@ def curve_columns(
     contrasts = curve.basis(x).T - centre
 
     # A row for each slope of each part, and the curve of each part as combinations of those.
-    parts, slopes = fit._parts, [len(design.terms) + k for k in design.slopes_of(term)]
+    parts, slopes = fit.parts, [len(design.terms) + k for k in design.slopes_of(term)]
     owner = np.repeat(np.arange(len(parts)), curve.df)
     parameters = np.concatenate([part.parameters(slope) for part in parts for slope in slopes])
     coefficients = np.concatenate([part.effects(slope) for part in parts for slope in slopes])
@@ -49,9 +55,9 @@ def curve_columns(
     matrix, estimable = np.kron(np.eye(len(parts)), contrasts), np.repeat(known_parts, len(x))
     se, df = None, np.inf
     if options.se:
-        errors = fit._inference.errors_for(slopes[0], options)
+        errors = fit.errors.of_term(slopes[0], options)
         gradients = [
-            Gradient.plain(part, np.where((owner == k) & known_parts[k], parameters, -1))
+            Gradient.plain(part.size, np.where((owner == k) & known_parts[k], parameters, -1))
             for k, part in enumerate(parts)
             if part.has_model
         ]
@@ -61,7 +67,7 @@ def curve_columns(
     return named | {"value": np.tile(x, len(parts))} | values
 
 
-def _values(option: str, given: Any) -> Floats:
+def _values(option: str, given: object) -> Floats:
     try:
         values = np.atleast_1d(np.array(given, float))
     except (TypeError, ValueError):
@@ -71,9 +77,6 @@ def _values(option: str, given: Any) -> Floats:
     return values
 
 
-def _mean_basis(fit: Fitted, slopes: list[int]) -> Floats:
-    if fit.family == "lognormal":
-        sums = fit._model.sums
-        return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[slopes]
-    rows = fit._rows("A curve").rows
-    return np.array([np.average(rows.covariates[k], weights=prior(rows)) for k in slopes])
+def _mean_basis(fit: LogbookModel, slopes: list[int]) -> Floats:
+    sums = fit.sample.totals
+    return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[slopes]

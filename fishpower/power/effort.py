@@ -4,40 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError, listing, warn
-from fishpower._machine import thread_count
 from fishpower.linear.codes import cross
 from fishpower.linear.sums import Rows
-from fishpower.power.creep import log_creep
-from fishpower.power.fitted import Fitted
-from fishpower.power.hauls import clean
-from fishpower.power.stream import batches_with_progress
-from fishpower.power.tally import Tally, add_tallies
-from fishpower.power.terms import Design, Levels
-from fishpower.tables.source import Batch, Source
+from fishpower.logbook.creep import log_creep
+from fishpower.logbook.design import Design
+from fishpower.logbook.hauls import Hauls, read_hauls
+from fishpower.logbook.levels import Levels
+from fishpower.logbook.tally import tally_of
+from fishpower.model.logbook import LogbookModel
+from fishpower.tables.source import Source
 
 
-def effort_columns(fit: Fitted, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
+def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
     """powers are the columns of the vessels' table."""
-    design = fit._design
-    if design.effort is None or fit.family == "binomial":
+    design = fit.design
+    if design.effort is None or fit.family.name == "binomial":
         raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
     terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
-    levels, rows, effort = _totals(
-        source, Design(design.effort, None, terms), thread_count(fit._sample.threads)
-    )
-    places = fit._levels[0].find(levels[0])
+    levels, rows, effort = _totals(source, Design(design.effort, None, terms), fit.sample.threads)
+    places = fit.levels[0].find(levels[0])
     power, se, lower, upper = (
         np.append(powers[name], np.nan)[places] for name in ("estimate", "se", "lower", "upper")
     )
     columns = {term.role: own.shown() for term, own in zip(terms, levels, strict=True)}
     creep = np.ones(len(rows))
     if design.creep:
-        creep = np.exp(log_creep(design.creep, columns["year"], fit._levels[1].shown()))
+        creep = np.exp(log_creep(design.creep, columns["year"], fit.levels[1].shown()))
     if (unrated := np.isnan(power)).any():
         vessels = list(dict.fromkeys(columns["vessel"][unrated]))
         warn(
@@ -56,17 +54,18 @@ def effort_columns(fit: Fitted, source: Source, powers: Mapping[str, Array]) -> 
     }
 
 
+def _by_cell(effort: str, threads: int, hauls: Hauls) -> Hauls:
+    if not len(hauls.rows.y):
+        return hauls
+    codes, parents = cross(list(hauls.rows.factors), threads)
+    parts = (part[at] for own, at in zip(hauls.levels, parents, strict=True) for part in own.parts)
+    return replace(hauls, rows=Rows([codes], hauls.numbers(effort)), levels=[Levels(tuple(parts))])
+
+
 def _totals(source: Source, design: Design, threads: int) -> tuple[list[Levels], Array, Floats]:
-    """Return the labels, rows and total of design.catch for each vessel and year, a batch at a time."""
-
-    def tally(batch: Batch) -> Tally:
-        hauls, effort = clean(batch, design, threads, keep_zeros=True), batch.numbers[design.catch]
-        codes, parents = cross(list(hauls.rows.factors), threads)
-        parts = (part[at] for own, at in zip(hauls.levels, parents, strict=True) for part in own.parts)
-        rows = Rows([codes], effort if hauls.kept is None else effort[hauls.kept])
-        return Tally.of(replace(hauls, rows=rows, levels=[Levels(tuple(parts))]), threads)
-
-    total = add_tallies(map(tally, batches_with_progress(source, design, threads)))
+    """Return the labels, rows and total of design.catch for each vessel and year."""
+    hauls = read_hauls(source, design, threads, zeros=True)
+    total = tally_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))
     sums, (cells,) = total.settled(source)
     if total.dropped:
         reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
 
-from fishpower._errors import InputError, warn
+from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower._result import records_call
-from fishpower.linear.model import LinearModel
-from fishpower.power.choices import CoreRule, settled, with_choices
-from fishpower.power.families import NamedFamily
-from fishpower.power.grouped_fit import GroupedFit
-from fishpower.power.logbook import Logbook
+from fishpower.logbook.choices import settled, with_choices
+from fishpower.logbook.core_fleet import CoreRule
+from fishpower.logbook.design import Columns, Design
+from fishpower.logbook.hauls import changed
+from fishpower.model.families import NamedFamily
+from fishpower.model.logbook import LogbookModel
+from fishpower.pooling.model import GroupedModel
 from fishpower.power.result import Fit
-from fishpower.power.sample import Sample, changed
-from fishpower.power.stream import tally_of
-from fishpower.power.terms import Columns, Design
-from fishpower.tables.read import open_table
+from fishpower.tables.read import Data, open_table
 
 
 @records_call("fp.fit")
 def fit(
-    data: Any,
+    data: Data,
     *,
     catch: str = "catch",
     effort: str | None = "effort",
@@ -93,30 +91,18 @@ def fit(
             "A grouped fit takes no spline, polynomial, core fleet or creep. Leave grouped out: the logbook "
             "is still read in batches."
         )
+    if grouped and family != "lognormal":
+        raise InputError(f"The {family} family holds all the rows, so it cannot be grouped. Leave that out.")
     source = open_table(data)
     design = settled(design, rule, source, threads, zeros=chosen.keeps_zeros)
-    if grouped:
-        if family != "lognormal":
-            raise InputError(
-                f"The {family} family holds all the rows, so it cannot be grouped. Leave that out."
-            )
-        result = cast(Fit, GroupedFit(source, design, threads))  # it answers every call that a Fit does
-    elif family == "lognormal":
-        tally = tally_of(source, design, threads)
-        sums, levels = tally.settled(source)
-        result = Fit(
-            Logbook(source, design, levels, sums, threads),
-            LinearModel(sums, threads),
-            tally.dropped,
-            tally.zero_years,
-        )
-    else:
-        sample, dropped = Sample.held(source, design, threads, zeros=chosen.keeps_zeros)
-        result = Fit._of(chosen, chosen.fit(sample), dropped)
-    if design.core is not None and result.n_obs != design.core.facts["rows_kept"]:
+    model = (
+        GroupedModel(source, design, threads)
+        if grouped
+        else LogbookModel.fit(source, design, chosen, threads)
+    )
+    if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
         raise changed(source)
     if design.creep:
-        result._inference.log_creep(design.with_role("year") or 0)  # refuses years that are not numbers
-    for doubt in result._doubts:
-        warn(doubt)
-    return result
+        model.of_rows.log_creep(design.require("year", "creep"))  # refuses years that are not numbers
+    model.warn()
+    return Fit(model)

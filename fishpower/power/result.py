@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
+from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError, check_choice
 from fishpower._lazy import lazy
-from fishpower.power import area
-from fishpower.power.anova import anova_columns, deviance_columns
-from fishpower.power.area_sizes import read_areas
+from fishpower._random import Seed
+from fishpower.logbook.design import Columns
+from fishpower.logbook.hauls import require_second_pass
+from fishpower.model.anova import anova_columns
+from fishpower.model.effects import EffectResult, TableOptions
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.parameters import parameter_columns
+from fishpower.model.predictions import predict
+from fishpower.model.references import Reference
+from fishpower.model.residuals import residuals_of
+from fishpower.pooling.model import GroupedModel
+from fishpower.power.area import index as area
+from fishpower.power.area.sizes import Areas, read_areas
 from fishpower.power.curve import curve_columns
 from fishpower.power.effort import effort_columns
-from fishpower.power.fitted import Fitted
-from fishpower.power.inference import PART_NAMES
-from fishpower.power.part import prior
-from fishpower.power.predict import predict
-from fishpower.power.sample import require_second_pass
-from fishpower.power.terms import Columns
-from fishpower.power.uncertainty import Options
-from fishpower.tables.read import open_table
+from fishpower.tables.read import Data, open_table
 
 
-class Fit(Fitted):
+class Fit(EffectResult[LogbookModel | GroupedModel]):
     """What `fit` returns.
 
     n_obs rows were fitted and `dropped` counts the others by reason. n_separated of the fitted rows have a
@@ -35,30 +37,64 @@ class Fit(Fitted):
     n_components from the second.
     """
 
+    def __init__(self, model: LogbookModel | GroupedModel) -> None:
+        super().__init__(model)
+        self.family, self.n_separated, self.n_vessels = model.family.name, model.n_separated, model.n_vessels
+        self._crossed: dict[tuple[str, ...], area.Crossed] = {}
+
+    @property
+    def deviance(self) -> float:
+        """The residual deviance: the RSS for the lognormal, and the sum over the parts of a delta fit."""
+        return self._model.of_rows.deviance
+
+    @property
+    def log_likelihood(self) -> float:
+        """That of ln CPUE for the lognormal, NaN for the quasi-Poisson, and that of CPUE for the others."""
+        return self._model.of_rows.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. The dispersion counts as a parameter."""
+        return self._model.of_rows.aic
+
+    @lazy
+    def presence(self) -> Fit:
+        """The binomial part of a delta fit. Its estimates are odds ratios."""
+        return Fit(self._model.of_rows.part("presence"))
+
+    @lazy
+    def positive(self) -> Fit:
+        """The lognormal or gamma part of a delta fit, on the rows that caught something."""
+        return Fit(self._model.of_rows.part("positive"))
+
     def powers(
         self,
-        reference: Any = None,
+        reference: Reference = None,
         se: str | None = "classical",
         *,
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
         bias_correction: str | None = None,
     ) -> Table:
         """Return each vessel's fishing power. The arguments and columns are those of `effects`."""
-        options, vessel = Options(se, cluster, replicates, rng, threads), self._with_role("vessel", "powers")
-        return self._table(self._inference.columns(vessel, reference, options, confidence, bias_correction))
+        errors, vessel = (
+            ErrorOptions(se, cluster, replicates, rng, threads),
+            self._model.design.require("vessel", "powers"),
+        )
+        options = TableOptions(reference, errors, confidence, bias_correction)
+        return self._model.able(vessel, errors).effect_table(vessel, options)
 
     def index(
         self,
-        reference: Any = None,
+        reference: Reference = None,
         se: str | None = "classical",
         *,
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
         bias_correction: str | None = None,
@@ -69,40 +105,22 @@ class Fit(Fitted):
         for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of the
         estimate, and not out of nominal.
         """
-        options, year = Options(se, cluster, replicates, rng, threads), self._with_role("year", "index")
-        columns = self._inference.columns(year, reference, options, confidence, bias_correction)
-        nominal = np.exp(self._inference.term(year, reference).chosen.relative(self._log_nominal(year)))
-        return self._table(columns | {"nominal": nominal})
-
-    def _with_role(self, role: str, table: str) -> int:
-        if (term := self._design.with_role(role)) is None:
-            raise InputError(
-                f"The model has no {role}, so there is no {table}. Fit it again with {role}= a column."
-            )
-        return term
-
-    def _log_nominal(self, factor: int) -> Floats:
-        if self.family == "lognormal":
-            margin = self._model.sums.margins[factor]
-            return margin.totals[:, -1] / margin.weights
-        rows = self._rows("The nominal series").rows
-        levels, weights = rows.factors[factor].levels(), prior(rows)
-        if self.family == "binomial":
-            above, below = weights * (rows.y > -np.inf), weights * (rows.y == -np.inf)
-        else:
-            above, below = weights * np.exp(rows.y), weights
-        with np.errstate(divide="ignore"):
-            return np.log(np.bincount(levels, above) / np.bincount(levels, below))
+        errors, year = (
+            ErrorOptions(se, cluster, replicates, rng, threads),
+            self._model.design.require("year", "index"),
+        )
+        options = TableOptions(reference, errors, confidence, bias_correction)
+        return self._model.able(year, errors).index_table(options)
 
     def effects(
         self,
         column: Columns,
-        reference: Any = None,
+        reference: Reference = None,
         se: str | None = "classical",
         *,
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
         bias_correction: str | None = None,
@@ -125,11 +143,12 @@ class Fit(Fitted):
         fit adds `presence`, the mean chance of a catch over all the rows when each is moved to the level; its
         estimate is that times the effect among positive rows.
         """
-        options, term = Options(se, cluster, replicates, rng, threads), self._with_levels(column)
-        return self._table(self._inference.columns(term, reference, options, confidence, bias_correction))
+        errors, term = ErrorOptions(se, cluster, replicates, rng, threads), self._with_levels(column)
+        options = TableOptions(reference, errors, confidence, bias_correction)
+        return self._model.able(term, errors).effect_table(term, options)
 
     def _with_levels(self, column: Columns) -> int:
-        if curve := self._design.curve_at(term := self._design.find(column)):
+        if curve := self._model.design.curve_at(term := self._model.design.find(column)):
             raise InputError(
                 f"{curve.name} has no single slope. Ask for curve({curve.column!r}), or for parameters() and "
                 "covariance() with no column."
@@ -142,10 +161,10 @@ class Fit(Fitted):
         reference: float | None = None,
         se: str | None = "classical",
         *,
-        at: Any = None,
+        at: ArrayLike | None = None,
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
     ) -> Table:
@@ -156,13 +175,13 @@ class Fit(Fitted):
         point) and estimable. A delta fit has a curve for each `part`: the odds of a catch, and its size. The
         errors are those of `effects`.
         """
-        options = Options(se, cluster, replicates, rng, threads)
-        return self._table(curve_columns(self, column, at, reference, options, confidence))
+        options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
+        return self._model.table(curve_columns(self._model.of_rows, column, at, options))
 
     def area_index(
         self,
-        areas: Any,
-        reference: Any = None,
+        areas: Areas,
+        reference: Reference = None,
         se: str | None = "classical",
         *,
         size: str | None = None,
@@ -170,7 +189,7 @@ class Fit(Fitted):
         empty: str = "impute",
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
     ) -> Table:
@@ -188,29 +207,21 @@ class Fit(Fitted):
         area_fished (the share of the area whose own density counts) and imputed (a share of the estimate).
         reference and the errors are those of `index`, carried through the sum and the rule to first order.
         """
-        options, columns = Options(se, cluster, replicates, rng, threads), area.area_columns(self, stratum)
-        cells = self._cells(columns)
-        sizes = read_areas(areas, size, columns, cells.strata)
-        return self._table(area.index_columns(cells, sizes, empty, reference, options, confidence))
-
-    @lazy
-    def _crossed(self) -> dict[tuple[str, ...], area.Crossed]:
-        return {}
-
-    def _cells(self, columns: tuple[str, ...]) -> area.Crossed:
-        if columns not in self._crossed:
-            self._crossed[columns] = area.crossed(self, columns)
-        return self._crossed[columns]
+        options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
+        if (columns := area.area_columns(model := self._model.of_rows, stratum)) not in self._crossed:
+            self._crossed[columns] = area.crossed(model, columns)
+        sizes = read_areas(areas, size, columns, self._crossed[columns].strata)
+        return model.table(area.index_columns(self._crossed[columns], sizes, empty, options))
 
     def standardised_effort(
         self,
-        reference: Any = None,
+        reference: Reference = None,
         se: str | None = "classical",
         *,
-        data: Any = None,
+        data: Data | None = None,
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
     ) -> Table:
@@ -222,14 +233,13 @@ class Fit(Fitted):
         The columns are vessel, year, n, effort, power, creep (1 in the first year fitted), se (that of the
         log power), estimate, lower and upper. reference and the errors are those of `powers`.
         """
-        options = Options(se, cluster, replicates, rng, threads)
-        vessel = self._with_role("vessel", "standardised effort")
+        options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
+        model = self._model.of_rows
+        vessel, source = model.design.require("vessel", "standardised effort"), model.sample.source
         if data is None:
-            require_second_pass(self._sample.source, "Standardised effort")
-        powers = self._inference.columns(vessel, reference, options, confidence, None)
-        return self._table(
-            effort_columns(self, self._sample.source if data is None else open_table(data), powers)
-        )
+            require_second_pass(source, "Standardised effort")
+        powers = model.effect_columns(vessel, options)
+        return model.table(effort_columns(model, source if data is None else open_table(data), powers))
 
     def parameters(self) -> Table:
         """Return term, level and coefficient for every finite parameter, in the order of `covariance()`.
@@ -237,17 +247,17 @@ class Fit(Fitted):
         A row's coefficients add up to its predictor. They are one solution of many: use them only in
         combinations that are estimable, such as differences within a component. A delta fit adds `part`.
         """
-        return self._table(self._inference.parameters())
+        return self._model.table(parameter_columns(self._model.of_rows.parts))
 
     def covariance(
         self,
         column: Columns | None = None,
         *,
-        reference: Any = None,
+        reference: Reference = None,
         se: str = "classical",
         cluster: Columns | None = None,
         replicates: int = 200,
-        rng: np.random.Generator | int | None = None,
+        rng: Seed = None,
         threads: int | None = None,
     ) -> Floats:
         """Return the covariance of all the `parameters()`, or that of one term's log_effect.
@@ -257,27 +267,21 @@ class Fit(Fitted):
         """
         if se is None:
             raise InputError("A covariance needs a kind of error. Leave se at 'classical'.")
-        options = Options(se, cluster, replicates, rng, threads).checked()
+        options = ErrorOptions(se, cluster, replicates, rng, threads).checked()
         if column is not None:
-            return self._inference.covariance(self._with_levels(column), reference, options)
+            term = self._with_levels(column)
+            model = self._model.able(term, options) if term else self._model.of_rows
+            return model.covariance(model.effects(term, reference), options)
         if reference is not None:
             raise InputError("A reference belongs to one term. Name its column too.")
-        return self._inference.whole_covariance(options)
+        return self._model.of_rows.errors.whole_covariance(options)
 
     def anova(self) -> Table:
         """Return the type II table: term, df, sum_sq, mean_sq, F and p, with the residual last.
 
         Other families than the lognormal give term, df, deviance, F and p; a delta fit, for each `part`.
         """
-        if self.family == "lognormal":
-            return self._table(anova_columns(self._model, self._design, self.rss))
-        if len(self._parts) == 1:
-            return self._table(deviance_columns(self._parts[0]))
-        tables = [deviance_columns(self._parts[0]), deviance_columns(self._parts[1].alone())]
-        stacked = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        return self._table(
-            {"part": np.repeat(np.array(PART_NAMES, object), len(tables[0]["term"]))} | stacked
-        )
+        return self._model.table(anova_columns(self._model.of_rows.parts))
 
     def residuals(self, *, kind: str | None = None, aligned: bool = False) -> Floats:
         """Return one residual for each fitted row, in their order. A lognormal fit rereads the data for them.
@@ -288,11 +292,11 @@ class Fit(Fitted):
 
         With aligned, there is one value for each row of the data, and NaN where the row was dropped.
         """
-        fitted = self._rows("residuals()")
-        residuals = self._residuals(fitted, kind)
+        fitted = self._model.of_rows.sample.whole("residuals()")
+        residuals = residuals_of(self._model.of_rows.parts, fitted, kind)
         return fitted.aligned(residuals) if aligned else residuals
 
-    def predict(self, data: Any, *, scale: str = "cpue") -> Floats:
+    def predict(self, data: Data, *, scale: str = "cpue") -> Floats:
         """Return the mean CPUE of each row of data, or its logarithm with scale="log".
 
         The lognormal family gives the median: multiply by exp(sigma2 / 2) for the mean. A presence part gives
@@ -300,9 +304,7 @@ class Fit(Fitted):
         levels that cannot be compared gets NaN, and a warning counts them.
         """
         check_choice("scale", scale, ("cpue", "log"))
-        return predict(data, self._parts, scale == "log")
+        return predict(data, self._model.of_rows.parts, scale == "log")
 
-    def _main_table(self) -> Table:
-        if self._design.with_role("year") is not None:
-            return self.index()
-        return self._table(self._inference.columns(0, None, Options("classical"), 0.95, None))
+    def __repr__(self) -> str:
+        return f"Fit({self._model.formula!r}, n_obs={self.n_obs}, rank={self.rank})"

@@ -8,14 +8,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from fishpower._errors import FishpowerWarning, InputError, printable, warn
+from fishpower.logbook.hauls import require_second_pass
 from fishpower.power.fit import fit
 from fishpower.power.result import Fit
-from fishpower.power.sample import require_second_pass
-from fishpower.tables.read import open_table
+from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Source
 
 
-def fit_species(data: Any, catch: Sequence[str], **options: Any) -> dict[str, Fit]:
+def fit_species(data: Data, catch: Sequence[str], **options: Any) -> dict[str, Fit]:
     """Return {column: fit} for each column in catch. The options are those of `fit`.
 
     Each species has its own usable rows, and so its own core fleet and knots. Warnings name their species.
@@ -33,7 +33,7 @@ def fit_species(data: Any, catch: Sequence[str], **options: Any) -> dict[str, Fi
     return fits
 
 
-def checked_species(source: Source, catch: Any) -> list[str]:
+def checked_species(source: Source, catch: object) -> list[str]:
     """Refuse a wrong column before any species is fitted."""
     columns = [catch] if isinstance(catch, str) else list(catch) if isinstance(catch, Iterable) else []
     if not columns or not all(isinstance(column, str) for column in columns):

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fishpower._arrays import Table
+from fishpower.power.area.sizes import Areas
 from fishpower.power.result import Fit
 from fishpower.report import style
 from fishpower.report.page import Page
@@ -24,7 +25,7 @@ def plot_curve(fit: Fit, column: str, **options: Any) -> Figure:
     return _curve(fit.curve(column, **options), column)
 
 
-def plot_area_index(fit: Fit, areas: Any, **options: Any) -> Figure:
+def plot_area_index(fit: Fit, areas: Areas, **options: Any) -> Figure:
     """Draw the area-weighted index with its band, beside the index of year effects."""
     return _area_index(fit.area_index(areas, **options), fit.index(options.get("reference"), se=None))
 
@@ -33,17 +34,6 @@ def plot_standardised_effort(fit: Fit, **options: Any) -> Figure:
     """Draw recorded and standardised effort by year, over the vessels that have a power."""
     options.setdefault("se", None)
     return _effort(fit.standardised_effort(**options))
-
-
-def curves_of(fit: Any) -> dict[str, Any]:
-    """Return curves.csv with the default options, if the fit has a curve."""
-    tables = {curve.column: fit.curve(curve.column) for curve in fit._design.curves}
-    if not tables:
-        return {}
-    terms = np.repeat(np.array(list(tables), object), [len(table) for table in tables.values()])
-    names = next(iter(tables.values())).columns
-    columns = {name: np.concatenate([table[name] for table in tables.values()]) for name in names}
-    return {"curves.csv": make_table({"term": terms} | columns, False)}
 
 
 def add_sections(page: Page, tables: Mapping[str, Any]) -> None:

@@ -21,7 +21,7 @@ HOW_TO_INSTALL = (
 def html_of(
     result: Result[Model], call: str | None = None, doubts: Iterable[str] = (), **options: object
 ) -> str:
-    if not (isinstance(result, Result) or hasattr(result, "_facts")):
+    if not isinstance(result, Result):
         raise InputError(
             f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
+from fishpower.model.effects import EffectModel, TableOptions
+from fishpower.model.outputs import FILE_OF, term_table
 from fishpower.report import style
 from fishpower.report.page import Page
 
 ROLES = ("year", "vessel", "stratum")
 _TITLES = {"year": "Abundance index", "vessel": "Fishing powers", "stratum": "Density by stratum"}
-_FILES = {"year": "index.csv", "vessel": "powers.csv", "stratum": "strata.csv"}
 _COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal")
 _MOST_ROWS, _MOST_YEARS = 30, 200
 
@@ -61,7 +62,7 @@ def residual_figure(fitted: Floats, residuals: Floats, fitted_name: str) -> Figu
     return figure
 
 
-def caption(reference: Any, errors: str | None, confidence: float, counted: str = "rows") -> str:
+def caption(reference: object, errors: str | None, confidence: float, counted: str = "rows") -> str:
     if isinstance(reference, Mapping | list):
         mean = "the geometric mean of " if len(reference) > 1 else ""
         reference = mean + ", ".join(map(str, reference))
@@ -86,28 +87,28 @@ def add_effects(page: Page, role: str, table: Table, note: str) -> None:
     page.table(table, columns=columns, most_rows=_MOST_YEARS if role == "year" else _MOST_ROWS)
 
 
-def add_logbook(
-    page: Page, result: Any, tables: Mapping[str, Any], defaults: Mapping[str, Callable[[], Table]]
-) -> None:
+def add_logbook(page: Page, model: EffectModel, tables: Mapping[str, Any]) -> None:
     """Add the rows kept and dropped, then each role's table: that written, or else its default."""
-    counts = {"Fitted": result.n_obs} | {f"Dropped for {why}": n for why, n in result.dropped.items()}
+    counts = {"Fitted": model.n_obs} | {f"Dropped for {why}": n for why, n in model.dropped.items()}
     total = sum(counts.values())
-    page.section("Data kept and dropped", "" if result.dropped else "No row was dropped.")
+    page.section("Data kept and dropped", "" if model.dropped else "No row was dropped.")
     shares = [f"{n / total:.2%}" if 1e4 * n >= total else "under 0.01%" for n in counts.values()]
     page.table({"rows": list(counts), "n": list(counts.values()), "share": shares})
     for role in ROLES:
         with left_out(page, _TITLES[role]):
-            if _FILES[role] in tables:
-                add_effects(page, role, tables[_FILES[role]], _written_caption(role, tables))
-            elif role in defaults and result._design.with_role(role) is not None:
-                add_effects(page, role, defaults[role](), caption(None, "classical", 0.95))
+            if FILE_OF[role] in tables:
+                add_effects(page, role, tables[FILE_OF[role]], _written_caption(role, tables))
+            elif role != "vessel" and (term := model.design.with_role(role)) is not None:
+                add_effects(
+                    page, role, term_table(model, term, TableOptions()), caption(None, "classical", 0.95)
+                )
 
 
 def _written_caption(role: str, tables: Mapping[str, Any]) -> str:
     """Read the options from summary.json, which holds them by role or else by option."""
     told = tables.get("summary.json", {}).get("tables", {})
     options = told.get(role) or told | {"reference": told.get("reference", {}).get(role)}
-    errors = told.get("errors", {}).get(_FILES[role], "classical")
+    errors = told.get("errors", {}).get(FILE_OF[role], "classical")
     text = caption(options["reference"], errors, options.get("confidence", 0.95))
     return text + (" Estimates carry Laurent's correction." if options.get("bias_correction") else "")
 

@@ -9,16 +9,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fishpower.power.diagnostics import diagnose
+from fishpower._result import model_of
+from fishpower.logbook.design import Columns
+from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.influence import Layout
-from fishpower.power.terms import Columns
+from fishpower.power.result import Fit
 from fishpower.report import style
 
 _MOST_LEVELS = 40
 _GROUPS = 25
 
 
-def plot_terms(fit: Any) -> Figure:
+def plot_terms(fit: Fit | Diagnostics) -> Figure:
     """Draw the share of the deviance that each term explains as it is added."""
     table = diagnose(fit).terms()
     names, shares = list(table["term"])[1:], 100 * np.asarray(table["explained"])[1:]
@@ -30,10 +32,10 @@ def plot_terms(fit: Any) -> Figure:
     return figure
 
 
-def plot_steps(fit: Any) -> Figure:
+def plot_steps(fit: Fit | Diagnostics) -> Figure:
     """Draw the index as each term is added, from the year alone to the whole model."""
     checks = diagnose(fit)
-    table, years = checks.steps(), checks._years
+    table, years = checks.steps(), model_of(checks).years
     lines = np.asarray(table["estimate"]).reshape(-1, len(years))
     names = list(table["term"])[:: len(years)]
     figure, axes = style.new_figure()
@@ -47,15 +49,15 @@ def plot_steps(fit: Any) -> Figure:
     return figure
 
 
-def plot_influence(fit: Any) -> Figure:
+def plot_influence(fit: Fit | Diagnostics) -> Figure:
     """Draw each term's influence by year. Above 1, it raised that year's nominal CPUE."""
-    checks = diagnose(fit)
+    checks = model_of(diagnose(fit))
     figure, axes = style.new_figure()
     axes.axhline(1, color=style.GREY, linewidth=1)
-    for (term, own), colour in zip(checks._influences.items(), cycle(style.COLOURS)):
+    for (term, own), colour in zip(checks.influences.items(), cycle(style.COLOURS)):
         if own.n:
             style.series(
-                axes, checks._years, np.exp(own.delta), name=checks._fit._term_names[term], colour=colour
+                axes, checks.years, np.exp(own.delta), name=checks.fit.design.term_names[term], colour=colour
             )
     axes.set(xlabel="Year", ylabel="Influence")
     style.log_axis(axes)
@@ -67,19 +69,19 @@ def _legend(axes: Axes) -> None:
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
-def plot_cdi(fit: Any, term: Columns = "vessel") -> Figure:
+def plot_cdi(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
     """Draw a term's coefficients, the share of each year's rows at each of them, and its influence.
 
     Levels go from the least coefficient to the greatest, and more than 40 are gathered into 25 groups.
     """
-    checks = diagnose(fit)
-    position, years = checks._fit._design.find(term), checks._years
-    layout, name = checks._layout(position), checks._fit._term_names[position]
+    checks = model_of(diagnose(fit))
+    position, years = checks.fit.design.find(term), checks.years
+    layout, name = checks.layout(position), checks.fit.design.term_names[position]
     figure, ((top, unused), (bubbles, side)) = style.new_figure(
         2, 2, height=5.6, sharex="col", sharey="row", width_ratios=[4, 1], height_ratios=[1, 2]
     )
     unused.remove()
-    if position < len(checks._fit._levels):
+    if position < len(checks.fit.levels):
         order = np.argsort(layout.log_effect)
         order = order[np.isfinite(layout.log_effect[order])]
         shown = Layout(layout.levels[order], layout.log_effect[order], layout.counts[:, order])
@@ -98,7 +100,7 @@ def plot_cdi(fit: Any, term: Columns = "vessel") -> Figure:
         bubbles.set_xlabel(style.label(name))
         style.make_room_for_names(figure, bubbles)
         if order is not None:
-            table = checks._fit.effects(term)
+            table = checks.result.effects(term)
             top.vlines(at, *(np.asarray(table[end])[order] for end in ("lower", "upper")), color=style.BLUE)
     top.axhline(1, color=style.GREY, linewidth=1)
     top.plot(at, np.exp(effects), "o", color=style.BLUE, markersize=4)
@@ -118,7 +120,7 @@ def plot_cdi(fit: Any, term: Columns = "vessel") -> Figure:
     bubbles.set(ylabel="Year", ylim=(-0.7, len(years) - 0.3))
     side.axvline(1, color=style.GREY, linewidth=1)
     side.plot(
-        np.exp(checks._influences[position].delta), range(len(years)), "o-", color=style.ORANGE, markersize=3
+        np.exp(checks.influences[position].delta), range(len(years)), "o-", color=style.ORANGE, markersize=3
     )
     low, high = side.get_xlim()
     side.set(xlabel="Influence", xlim=(min(low, 0.88), max(high, 1.12)))
@@ -126,7 +128,7 @@ def plot_cdi(fit: Any, term: Columns = "vessel") -> Figure:
     return figure
 
 
-def plot_presence(fit: Any) -> Figure:
+def plot_presence(fit: Fit | Diagnostics) -> Figure:
     """Draw a delta fit's share of rows with a catch by year, as observed and standardised."""
     table = diagnose(fit).presence()
     figure, axes = style.new_figure(height=3)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-from fishpower.power.pooled_fit import PooledFit
+from fishpower._result import model_of
+from fishpower.pooling.result import PooledFit
+from fishpower.power.result import Fit
 from fishpower.report import effects
 from fishpower.report.page import Page
 
 __all__: list[str] = []
 
 
-def fill_page(page: Page, result: PooledFit, tables: Mapping[str, Any] | None = None, **ignored: Any) -> None:
+def fill_page(
+    page: Page, result: PooledFit | Fit, tables: Mapping[str, Any] | None = None, **ignored: object
+) -> None:
     """Add the index, the strata, and the powers if tables has them. No row is read."""
-    defaults: dict[str, Any] = {"year": result.index, "stratum": partial(result.effects, "stratum")}
-    effects.add_logbook(page, result, tables or {}, defaults)
+    effects.add_logbook(page, model_of(result), tables or {})
     page.section("Diagnostics", "Left out: influence and residuals need the rows, and this fit holds none.")

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from fishpower._arrays import Table
+from fishpower._result import model_of
+from fishpower.model.effects import TableOptions
+from fishpower.model.logbook import LogbookModel
+from fishpower.power.curve import curves_table
 from fishpower.power.diagnostics import Diagnostics, diagnose
+from fishpower.power.diagnostics.outputs import Asked
 from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.result import Fit
 from fishpower.report import effects, residuals
 from fishpower.report.choices import (
     add_sections,
-    curves_of,
     plot_area_index,
     plot_curve,
     plot_standardised_effort,
@@ -56,47 +60,50 @@ _MOST_CDI_PLOTS = 4
 _CHANCE = "The band is 95% of chance alone; fitting itself pulls correlations a little below 0."
 
 
-def plot_index(fit: Any, **options: Any) -> Figure:
+def plot_index(fit: Fit, **options: Any) -> Figure:
     """Draw the index with its band, beside the nominal series. options are those of fit.index."""
     return effects.index_figure(fit.index(**options))
 
 
-def plot_powers(fit: Any, **options: Any) -> Figure:
+def plot_powers(fit: Fit, **options: Any) -> Figure:
     """Draw the powers from least to greatest, with their intervals. options are those of fit.powers."""
     return effects.ranked_figure(fit.powers(**options), "Fishing power")
 
 
-def plot_strata(fit: Any, **options: Any) -> Figure:
+def plot_strata(fit: Fit, **options: Any) -> Figure:
     """Draw the strata's densities from least to greatest. options are those of fit.effects."""
     return effects.ranked_figure(fit.effects("stratum", **options), "Relative density")
 
 
 def fill_page(
     page: Page,
-    fit: Fit,
+    result: Fit | Diagnostics,
     tables: Mapping[str, Any] | None = None,
     *,
     diagnostics: Diagnostics | None = None,
-    asked: Mapping[str, Mapping[str, Any]] | None = None,
-    **ignored: Any,
+    asked: Asked | None = None,
+    **ignored: object,
 ) -> None:
     """Add the effects and the diagnostics.
 
     tables are the files that a command writes, by name, and asked holds the arguments that it gave to
     time_correlation, space_correlation and traits.
     """
-    tables, asked, checks = dict(tables or {}), asked or {}, diagnostics or diagnose(fit)
-    if "powers.csv" not in tables and fit._design.with_role("vessel") is not None:
+    tables, asked, checks = dict(tables or {}), asked or {}, diagnostics or diagnose(result)
+    fit = model_of(checks).fit
+    if "powers.csv" not in tables and fit.design.with_role("vessel") is not None:
         with left_out(page, "Fishing powers"):
-            tables["powers.csv"] = fit.powers()
-    effects.add_logbook(page, fit, tables, {"year": fit.index, "stratum": partial(fit.effects, "stratum")})
-    if len(fit._parts) > 1:
+            tables["powers.csv"] = model_of(checks).result.powers()
+    effects.add_logbook(page, fit, tables)
+    if fit.is_delta:
         page.section(
             "Presence", "The index is the standardised presence times the effect among positive rows."
         )
         with left_out(page, "Presence"):
             page.figure(plot_presence(checks), "The share of rows with a catch.")
-    add_sections(page, tables if "curves.csv" in tables else tables | curves_of(fit))
+    if fit.design.curves and "curves.csv" not in tables:
+        tables["curves.csv"] = curves_table(fit, TableOptions())
+    add_sections(page, tables)
     _add_terms(page, checks)
     _add_influence(page, checks)
     _add_residuals(page, fit, checks, tables, asked)
@@ -130,18 +137,17 @@ def _add_influence(page: Page, checks: Diagnostics) -> None:
 
 
 def _add_residuals(
-    page: Page, fit: Fit, checks: Diagnostics, tables: Mapping[str, Any], asked: Mapping[str, Any]
+    page: Page, fit: LogbookModel, checks: Diagnostics, tables: Mapping[str, Any], asked: Asked
 ) -> None:
     page.section("Residuals", "Classical standard errors need residuals of even spread and no correlation.")
     with left_out(page, "Residuals"):
-        part = " of the positive part" if len(fit._parts) > 1 else ""
-        note = (
-            f"{len(checks._residuals.values):,} deviance residuals{part}; rows fitted exactly are left out."
-        )
-        if not fit._parts[-1].is_positive:
+        part = " of the positive part" if fit.is_delta else ""
+        count = len(model_of(checks).residuals.values)
+        note = f"{count:,} deviance residuals{part}; rows fitted exactly are left out."
+        if not fit.parts[-1].is_positive:
             note += " Where many catches are zero, they are not normal even under the right model."
         page.figure(plot_residuals(checks), note)
-        for term in fit._design.terms:
+        for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
                 page.figure(plot_variance(checks, term.name), note)
@@ -155,14 +161,12 @@ def _add_residuals(
                 page.figure(residuals.space_figure(table, space["degrees"]), note)
 
 
-def _made(name: str, checks: Diagnostics, tables: Mapping[str, Any], asked: Mapping[str, Any]) -> Any:
+def _made(name: str, checks: Diagnostics, tables: Mapping[str, Any], asked: Asked) -> Table:
     written = tables.get(f"diagnostic_{name}.csv")
     return getattr(checks, name)(**asked.get(name, {})) if written is None else written
 
 
-def _add_vessels(
-    page: Page, checks: Diagnostics, tables: Mapping[str, Any], asked: Mapping[str, Any]
-) -> None:
+def _add_vessels(page: Page, checks: Diagnostics, tables: Mapping[str, Any], asked: Asked) -> None:
     if "powers.csv" in tables and (np.asarray(tables["powers.csv"]["se"], float) > 0).any():
         page.section("Precision of the powers")
         note = "A vessel above the others with as many rows is weakly linked to the fleet."
@@ -171,6 +175,6 @@ def _add_vessels(
         page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
         with left_out(page, "Traits"):
             options = dict(asked["traits"])
-            regression = checks._regression(options.pop("table"), TraitOptions(**options))
+            regression = model_of(checks).regression(options.pop("table"), TraitOptions(**options))
             page.figure(residuals.traits_figure(regression), "Each trait, with the others at their means.")
             page.table(regression.columns)

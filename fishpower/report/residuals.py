@@ -9,25 +9,28 @@ from matplotlib.figure import Figure
 from scipy.special import chdtri
 
 from fishpower._arrays import Table
-from fishpower.power.diagnostics import diagnose
+from fishpower._result import model_of
+from fishpower.logbook.design import Columns
+from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.traits import Regression, TraitOptions
-from fishpower.power.terms import Columns
+from fishpower.power.result import Fit
 from fishpower.report import effects, style
+from fishpower.tables.read import Data
 
 
-def plot_residuals(fit: Any) -> Figure:
+def plot_residuals(fit: Fit | Diagnostics) -> Figure:
     """Draw the residuals against the fit, as a histogram and as a QQ plot."""
-    checks = diagnose(fit)
-    values, used = checks._residuals
-    name = "Fitted log odds" if checks._fit.family == "binomial" else "Fitted ln CPUE"
-    return effects.residual_figure(checks._fit._link(checks._rows())[used], values, name)
+    checks = model_of(diagnose(fit))
+    values, used = checks.residuals
+    name = "Fitted log odds" if checks.fit.family.name == "binomial" else "Fitted ln CPUE"
+    return effects.residual_figure(checks.fit.parts[-1].fitted_link(checks.rows())[used], values, name)
 
 
-def plot_variance(fit: Any, term: Columns = "vessel") -> Figure:
+def plot_variance(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
     """Draw each level's residual variance against its rows, in the funnel that would hold 95% by chance."""
-    checks = diagnose(fit)
-    table = checks.variance(term)
-    name = checks._fit._term_names[checks._factor(term)]
+    checks = model_of(diagnose(fit))
+    table = checks.variance_columns(checks.factor(term), 0.95)
+    name = checks.fit.design.term_names[checks.factor(term)]
     known = np.isfinite(np.asarray(table["ratio"]))
     n, df, ratio = (np.asarray(table[column])[known] for column in ("n", "df", "ratio"))
     figure, axes = style.new_figure(height=2.9)
@@ -44,7 +47,7 @@ def plot_variance(fit: Any, term: Columns = "vessel") -> Figure:
     return figure
 
 
-def plot_time_correlation(fit: Any, time: Columns | None = None, **options: Any) -> Figure:
+def plot_time_correlation(fit: Fit | Diagnostics, time: Columns | None = None, **options: Any) -> Figure:
     """Draw the correlation of residuals by lag. The arguments are those of time_correlation."""
     return time_figure(diagnose(fit).time_correlation(time, **options))
 
@@ -53,7 +56,9 @@ def time_figure(table: Table) -> Figure:
     return _correlogram(table, "lag", f"Lag ({style.label(next(iter(table['unit'])))})")
 
 
-def plot_space_correlation(fit: Any, x: str, y: str, *, degrees: bool = True, **options: Any) -> Figure:
+def plot_space_correlation(
+    fit: Fit | Diagnostics, x: str, y: str, *, degrees: bool = True, **options: Any
+) -> Figure:
     """Draw the correlation of residuals by distance. The arguments are those of space_correlation."""
     return space_figure(diagnose(fit).space_correlation(x, y, degrees=degrees, **options), degrees)
 
@@ -76,7 +81,7 @@ def _correlogram(table: Table, across: str, name: str) -> Figure:
     return figure
 
 
-def plot_precision(fit: Any, **options: Any) -> Figure:
+def plot_precision(fit: Fit | Diagnostics, **options: Any) -> Figure:
     """Draw the standard error of each vessel's power against its rows. options are those of Fit.powers."""
     return precision_figure(diagnose(fit).precision(**options))
 
@@ -92,9 +97,11 @@ def precision_figure(table: Table) -> Figure:
     return figure
 
 
-def plot_traits(fit: Any, table: Any, columns: Columns | None = None, **options: Any) -> Figure:
+def plot_traits(
+    fit: Fit | Diagnostics, table: Data, columns: Columns | None = None, **options: Any
+) -> Figure:
     """Draw log power against each trait, the others at their means. The arguments are those of traits."""
-    return traits_figure(diagnose(fit)._regression(table, TraitOptions(columns, **options)))
+    return traits_figure(model_of(diagnose(fit)).regression(table, TraitOptions(columns, **options)))
 
 
 def traits_figure(regression: Regression) -> Figure:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fishpower.power.trip_result import TripFit
+from fishpower._result import model_of
 from fishpower.report import effects
 from fishpower.report.page import Page
+from fishpower.trips.result import TripFit
 
 __all__ = ["plot_trip_index", "plot_trip_powers", "plot_trip_residuals", "plot_trip_strata"]
 
@@ -27,27 +28,33 @@ def plot_trip_powers(fit: TripFit, **options: Any) -> Figure:
 
 def plot_trip_strata(fit: TripFit, **options: Any) -> Figure:
     """Draw the strata's densities from least to greatest, with their intervals."""
-    return effects.ranked_figure(fit._effect_columns("stratum", **_defaults(options)), "Relative density")
+    return effects.ranked_figure(fit.effects(_columns(fit, "stratum"), **options), "Relative density")
 
 
 def plot_trip_residuals(fit: TripFit) -> Figure:
     """Draw the residuals, times the root of their weight: against the fit, as a histogram and a QQ plot."""
-    fitted = fit._point.fitted
-    residuals = (fit._problem.y - fitted) * np.sqrt(fit._trips.weights)
+    model = model_of(fit)
+    fitted = model.point.fitted
+    residuals = (model.problem.y - fitted) * np.sqrt(model.trips.weights)
     return effects.residual_figure(
         fitted, residuals, "Fitted ln catch" if fit.scale == "log" else "Fitted catch"
     )
 
 
-def _defaults(options: Mapping[str, Any], se: str = "classical") -> dict[str, Any]:
-    return {"reference": None, "se": se, "confidence": 0.95} | dict(options)
+def _columns(fit: TripFit, role: str) -> tuple[str, ...]:
+    return next(term.columns for term in model_of(fit).design.terms if term.role == role)
 
 
 def fill_page(page: Page, fit: TripFit, **by_role: Mapping[str, Any]) -> None:
     """Add the index, the powers, the strata and the residuals. by_role holds each table's options."""
-    for role in effects.ROLES[0 if "year" in fit._trips.levels else 1 :]:
-        options = _defaults(by_role.get(role, {}), fit._fitting_se)
-        table = fit.index(**options) if role == "year" else fit._effect_columns(role, **options)
+    for role in effects.ROLES[0 if "year" in model_of(fit).trips.levels else 1 :]:
+        options = {
+            "reference": None,
+            "se": model_of(fit).fitting_errors.se,
+            "confidence": 0.95,
+            **by_role.get(role, {}),
+        }
+        table = fit.index(**options) if role == "year" else fit.effects(_columns(fit, role), **options)
         note = effects.caption(options["reference"], options["se"], options["confidence"], "trips")
         effects.add_effects(page, role, table, note)
     page.section("Residuals", "Classical standard errors need an even spread along the fitted values.")

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from operator import methodcaller
 from typing import Any
 
+from fishpower._passes import Batches, OnWorkers
 from fishpower.tables.frames import Frame
 from fishpower.tables.source import Batch, Source
 
@@ -20,13 +22,13 @@ class Partitions(Source):
     def columns(self) -> list[str]:
         return list(self._frame.columns)
 
-    def delayed_sources(self, columns: Sequence[str]) -> list[Any]:
-        """Return a delayed Source for each partition. Only these columns are read."""
+    def in_batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int) -> Batches[Batch]:
         from dask import delayed
 
-        parts = self._frame[list(dict.fromkeys(map(self.resolve, columns)))].to_delayed()
-        return [delayed(Frame)(part, 0, f" of partition {k}") for k, part in enumerate(parts)]
+        parts = self._frame[list(dict.fromkeys(map(self.resolve, [*labels, *numbers])))].to_delayed()
+        frames = [delayed(Frame)(part, 0, f" of partition {k}") for k, part in enumerate(parts)]
+        # One thread each: the cluster runs a task on every core already.
+        return OnWorkers(frames, methodcaller("batches", labels, numbers, 1), 1)
 
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
-        for part in self.delayed_sources([*labels, *numbers]):
-            yield from part.compute().batches(labels, numbers, threads)
+        return iter(self.in_batches(labels, numbers, threads))

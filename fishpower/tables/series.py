@@ -24,7 +24,7 @@ class Series(NamedTuple):
 
 def open_index(index: Index) -> Source:
     """Return the yearly table of a fit or a survey result, or any other table, as a Source."""
-    if not (isinstance(index, Result) or hasattr(index, "_facts")):
+    if not isinstance(index, Result):
         return open_table(index)
     if hasattr(index, "table"):
         return open_table(index.table)

@@ -12,6 +12,8 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
+from fishpower._passes import Batches
+from fishpower._progress import progress
 from fishpower.linear.codes import Codes
 from fishpower.tables.dates import DATE_PART
 from fishpower.tables.labels import Labels, join_levels, sorted_distinct, tidy, used_levels, whole_numbers
@@ -47,6 +49,10 @@ class Source(ABC):
     @abstractmethod
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
         """Yield these columns, keyed by the names as asked. A column may be asked for in both ways."""
+
+    def in_batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int) -> Batches[Batch]:
+        """Return these columns for passes, which run wherever the rows lie."""
+        return Batches([self], partial(read_with_progress, labels, numbers, threads), threads)
 
     @property
     def paths(self) -> list[Path]:
@@ -108,12 +114,11 @@ class Source(ABC):
         batches = list(self.batches(labels, numbers, threads))
         if not batches:
             raise self.empty()
-        starts = np.cumsum([0, *(batch.n_rows for batch in batches)])
         return Batch(
-            int(starts[-1]),
+            sum(batch.n_rows for batch in batches),
             {name: self._join([batch.labels[name] for batch in batches]) for name in labels},
-            {name: _joined([batch.numbers[name] for batch in batches]) for name in numbers},
-            partial(_where_among, starts, [batch.where for batch in batches]),
+            {name: concatenated([batch.numbers[name] for batch in batches]) for name in numbers},
+            joined_where([batch.where for batch in batches], [batch.n_rows for batch in batches]),
         )
 
     def _join(self, parts: list[Labels]) -> Labels:
@@ -129,10 +134,24 @@ class Source(ABC):
             places[kept] = place[start : start + kept.sum()]
             start += int(kept.sum())
             renamed.append(part.codes.looked_up(places))
-        missing = _joined(
+        missing = concatenated(
             [np.zeros(len(p.codes.values), bool) if p.missing is None else p.missing for p in parts]
         )
-        return Labels(Codes(_joined(renamed), len(levels)), levels, missing if missing.any() else None)
+        return Labels(Codes(concatenated(renamed), len(levels)), levels, missing if missing.any() else None)
+
+
+def read_with_progress(
+    labels: Sequence[str], numbers: Sequence[str], threads: int, source: Source
+) -> Iterator[Batch]:
+    with progress("Reading rows") as advance:
+        for batch in source.batches(labels, numbers, threads):
+            yield batch
+            advance(batch.n_rows)
+
+
+def joined_where(wheres: list[Callable[[int], str]], sizes: list[int]) -> Callable[[int], str]:
+    """Return what names a row among several batches laid end to end."""
+    return partial(_where_among, np.cumsum([0, *sizes]), wheres)
 
 
 # Not a closure: a fit that has read its rows again keeps this, and must still be able to be pickled.
@@ -145,5 +164,5 @@ def _folded(name: object) -> str:
     return " ".join(tidy([str(name)])[0].casefold().split())
 
 
-def _joined(parts: list[Array]) -> Array:
+def concatenated(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

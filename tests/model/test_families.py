@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import fishpower as fp
+from fishpower._result import model_of
 from fishpower.linear import newton
 from tests.checks import assert_close
 from tests.dense_glm import DenseGlm, dummies, separated_rows
@@ -73,7 +74,7 @@ def test_one_part_agrees_with_statsmodels(hauls, family, weights):
         fit.anova().filter(term="year").select("df", "deviance").row(0),
         [3, without.deviance - theirs.deviance],
     )
-    assert_close(fit._refit([0, 2, 3]).deviance, without.deviance)
+    assert_close(fp.Fit(model_of(fit).refit([0, 2, 3])).deviance, without.deviance)
 
 
 @pytest.mark.parametrize("weights", [None, "weight"])
@@ -110,7 +111,7 @@ def test_presence_is_interpolated_to_rounding_over_many_levels():
     fit, dense = fitted(table, "delta-lognormal"), DenseGlm(table, "binomial", TERMS)
     chances, slopes = dense.mean_presence("vessel")
     one = slopes - slopes.mean(axis=0)
-    assert fit._inference.term(0, None).estimates.gradients[0].left.shape[1] < 70
+    assert model_of(fit).effects(0).gradients[0].left.shape[1] < 70
     assert_close(fit.powers()["presence"], chances, 1e-10)
     assert_close(
         fit.powers()["se"] ** 2 - fit.positive.powers()["se"] ** 2, (one @ dense.classical @ one.T).diagonal()
@@ -130,7 +131,7 @@ def test_the_real_logbook_agrees_with_statsmodels(reference, family, species):
         powers = fitted(table, family).powers(se=None)
         table = table.filter(pl.col("vessel").is_in(powers.filter("estimable")["level"].to_list()))
     fit = fitted(table, "delta-gamma").presence if family == "binomial" else fitted(table, family)
-    rows = table.filter(np.isfinite(fit._link(fit._rows(""))))
+    rows = table.filter(np.isfinite(model_of(fit).parts[-1].fitted_link(model_of(fit).sample.whole(""))))
     assert rows.height == fit.n_obs - fit.n_separated
     dense = DenseGlm(rows, family, TERMS)
     assert_close([fit.deviance, fit.df_residual], [dense.result.deviance, dense.result.df_resid], 1e-6)
@@ -185,14 +186,15 @@ def test_every_method_works_for_every_family(hauls, family):
     )
     assert (fit.index(bias_correction="laurent")["estimate"] < fit.index()["estimate"]).all()
 
-    rows = fit._rows("", ["area"], ["depth"])
+    rows = model_of(fit).sample.whole("", ["area"], ["depth"])
     assert_close(rows.numbers["depth"], rows.rows.covariates[0])
     assert_close(
-        fit._contribution(1, rows), fit.index()["log_effect"].to_numpy()[rows.rows.factors[1].levels()]
+        model_of(fit).contribution(1, rows),
+        fit.index()["log_effect"].to_numpy()[rows.rows.factors[1].levels()],
     )
-    years, constant = fit._refit([1]), fit._refit([])
+    years, constant = fp.Fit(model_of(fit).refit([1])), fp.Fit(model_of(fit).refit([]))
     assert constant.deviance > years.deviance > fit.deviance and years.n_obs == fit.n_obs
-    assert constant._n_parameters == len(fit._parts) and len(years.residuals()) == fit.n_obs
+    assert model_of(constant).n_parameters == len(model_of(fit).parts) and len(years.residuals()) == fit.n_obs
     if family in ("lognormal", "gamma", "delta-gamma"):
         assert_close(years.index()["estimate"], fit.index()["nominal"])
 
@@ -221,7 +223,9 @@ def test_separation_is_that_of_a_whole_linear_programme(seed):
         table, "delta-gamma" if logit else "tweedie" if seed % 4 else "poisson", covariates=covariates
     )
     expected = separated_rows(dummies(table, TERMS, covariates)[0], catch, logit)
-    assert np.array_equal(np.isinf(fit._parts[0].fitted_link(fit._rows(""))), expected)
+    assert np.array_equal(
+        np.isinf(model_of(fit).parts[0].fitted_link(model_of(fit).sample.whole(""))), expected
+    )
     assert fit.n_separated == expected.sum() and ("Separation" in fit.summary()) == expected.any()
     for se in ("classical", "robust"):
         powers = fit.powers(se=se)

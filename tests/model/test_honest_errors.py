@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import fishpower as fp
+from fishpower._result import model_of
 from fishpower.linear.resample import Downdates
 from tests.checks import assert_close
 from tests.dense_glm import DenseGlm
@@ -50,7 +51,7 @@ def test_sandwiches_agree_with_dense_algebra(family, eliminated):
     fit, names = fitted(table, family, **OPTIONS), family.replace("delta", "binomial").split("-")
     rows = [table.filter(POSITIVE | (name not in ("lognormal", "gamma"))) for name in names]
     parts = [DenseGlm(own, name, TERMS, **OPTIONS) for own, name in zip(rows, names, strict=True)]
-    assert fit._model.boats == TERMS.index(eliminated) and not fit.n_separated
+    assert model_of(fit).linear.boats == TERMS.index(eliminated) and not fit.n_separated
     for cluster in (None, "trip", "vessel"):
         errors = {"se": "cluster", "cluster": cluster} if cluster else {"se": "robust"}
         roots = [

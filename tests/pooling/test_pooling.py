@@ -10,6 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fishpower as fp
+from fishpower._result import model_of
 from fishpower.linear import pooled as pooled_module
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
@@ -135,7 +136,7 @@ def test_fleets_with_the_same_design_and_other_catches_are_pooled(logbook):
 def test_counts_past_two_to_the_31_do_not_overflow(logbook, tmp_path):
     once = many = fp.reduce(logbook, year="year")
     for _ in range(24):
-        many = many._plus(many)
+        many = fp.Reduction(model_of(many) + model_of(many))
     many.save(tmp_path / "many")
     pooled, single = fp.combine([tmp_path / "many"]), fp.combine([once])
     assert pooled.n_obs == once.n_obs << 24 == pooled.index()["n"].sum() > 2**35

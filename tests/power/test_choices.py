@@ -11,8 +11,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import fishpower as fp
+from fishpower._result import model_of
 from fishpower.cli import main
-from fishpower.power import choices
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 
@@ -126,11 +126,12 @@ def test_curves_are_single_terms_and_predict_with_the_fitted_knots(hauls):
     with pytest.warns(fp.FishpowerWarning, match="2 values of 'depth' lie outside"):
         assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new, scale="log"), theirs.predict(new), 1e-8)
     share = (
-        fit._contribution(4, fit._rows("test")) - natural(hauls.depth, KNOTS) @ picked(theirs, "natural")[0]
+        model_of(fit).contribution(4, model_of(fit).sample.whole("test"))
+        - natural(hauls.depth, KNOTS) @ picked(theirs, "natural")[0]
     )
     assert np.ptp(share) < 1e-8
     assert_allclose(
-        fit._refit([1, 5]).rss, smf.ols("y ~ C(year) + np.vander(month, 4)[:, :3]", hauls).fit().ssr
+        model_of(fit).refit([1, 5]).rss, smf.ols("y ~ C(year) + np.vander(month, 4)[:, :3]", hauls).fit().ssr
     )
 
 
@@ -157,10 +158,11 @@ def test_an_iterator_takes_given_knots(hauls):
 
 
 def test_knots_of_very_many_values_do_not_depend_on_the_batches(hauls, monkeypatch):
-    monkeypatch.setattr(choices, "_MOST_DISTINCT", 400)
+    monkeypatch.setattr("fishpower.logbook.spread._MOST_DISTINCT", 400)
     table = hauls.assign(x=np.random.default_rng(0).normal(size=len(hauls)))
     one, other = (
-        fp.fit(data, splines="x", **MODEL)._design.curves[0].knots for data in (table, batches(table))
+        model_of(fp.fit(data, splines="x", **MODEL)).design.curves[0].knots
+        for data in (table, batches(table))
     )
     assert one == other
     assert_allclose(one, np.quantile(table.x, np.linspace(0, 1, 5)), atol=0.06)

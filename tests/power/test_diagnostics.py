@@ -223,3 +223,15 @@ def test_too_little_memory_is_refused_before_reading(hauls, monkeypatch):
     monkeypatch.setattr(_machine, "fits_in_memory", lambda size: False)
     with pytest.raises(fp.InputError, match="Holding the rows"):
         checks.qq()
+
+
+def test_the_summary_gives_the_figures_of_the_tables(hauls):
+    checks = fp.diagnose(fp.fit(hauls, year="year"))
+    text, overall = " ".join(checks.summary().split()), checks.overall_influence()
+    assert f"explain {checks.terms()['cumulative'][-1]:.1%} of the deviance" in text
+    assert f"vessel: {overall['overall'][0]:.1%} overall" in text
+    assert "Influence" not in fp.diagnose(fp.fit(hauls)).summary()
+
+
+def test_a_grouped_fit_is_a_fit(hauls):
+    assert type(fp.fit(hauls.sort("vessel"), year="year", grouped=True)) is fp.Fit

@@ -8,8 +8,8 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._machine import require_memory
-from fishpower.power.result import Fit
-from fishpower.power.sample import FittedRows
+from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.model.logbook import LogbookModel
 
 # With more of its rows than this outside the main component, a term's influence describes another fleet.
 _MOST_CUT_OFF = 0.05
@@ -31,14 +31,14 @@ class Influence(NamedTuple):
         return float(np.expm1(np.polyfit(ranks, self.delta[ranks], 1)[0])) if len(ranks) > 1 else np.nan
 
 
-def influence_of(fit: Fit, term: int, year: int, fitted: FittedRows) -> Influence:
-    years, size = fitted.rows.factors[year].levels(), fit._levels[year].size
-    shares = fit._contribution(term, fitted)
+def influence_of(fit: LogbookModel, term: int, year: int, fitted: FittedRows) -> Influence:
+    years, size = fitted.rows.factors[year].levels(), fit.levels[year].size
+    shares = fit.contribution(term, fitted)
     if not (known := np.isfinite(shares)).all():
         years, shares = years[known], shares[known]
     cut_off = 0
-    if term < len(fit._levels):
-        cut_off = fit._sample.margins[term].counts[fit._inference.groups[term] > 1].sum()
+    if term < len(fit.levels):
+        cut_off = fit.sample.margins[term].counts[fit.groups(term) > 1].sum()
     if not len(shares) or cut_off > _MOST_CUT_OFF * fit.n_obs:
         return Influence(np.full(size, np.nan), 0)
     with np.errstate(invalid="ignore"):
@@ -54,11 +54,11 @@ class Layout(NamedTuple):
     counts: Ints  # years by levels
 
 
-def layout_of(fit: Fit, term: int, year: int, fitted: FittedRows, values: Floats | None) -> Layout:
+def layout_of(fit: LogbookModel, term: int, year: int, fitted: FittedRows, values: Floats | None) -> Layout:
     """values are a covariate's, and None for a factor. A class stands at the mean of its rows."""
-    shares = fit._contribution(term, fitted)
+    shares = fit.contribution(term, fitted)
     if values is None:
-        codes, levels = fitted.rows.factors[term].levels(), fit._levels[term].shown()
+        codes, levels = fitted.rows.factors[term].levels(), fit.levels[term].shown()
         effects = np.full(len(levels), np.nan)
         effects[codes] = shares
     else:
@@ -66,7 +66,7 @@ def layout_of(fit: Fit, term: int, year: int, fitted: FittedRows, values: Floats
         codes = np.searchsorted(np.unique(cuts), values)
         rows = np.bincount(codes)
         levels, effects = np.bincount(codes, values) / rows, np.bincount(codes, shares) / rows - shares.mean()
-    shape = fit._levels[year].size, len(levels)
+    shape = fit.levels[year].size, len(levels)
     require_memory(8.0 * shape[0] * shape[1], "The table of rows by year and level", "Use fewer levels.")
     cells = fitted.rows.factors[year].levels().astype(np.int64) * shape[1] + codes
     return Layout(levels, effects, np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape))

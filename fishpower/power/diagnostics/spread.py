@@ -9,9 +9,9 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
-from fishpower.power.residuals import residuals_of
-from fishpower.power.result import Fit
-from fishpower.power.sample import FittedRows
+from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.residuals import residuals_of
 
 _MOST_QUANTILES = 2000
 
@@ -21,15 +21,15 @@ class Residuals(NamedTuple):
     used: Flags | slice  # among the fitted rows
 
 
-def telling_residuals(fit: Fit, fitted: FittedRows) -> Residuals:
+def telling_residuals(fit: LogbookModel, fitted: FittedRows) -> Residuals:
     """Return deviance residuals, of the positive part of a delta fit, without the rows fitted exactly.
 
     A row that is separated or alone in its level has a residual of 0 whatever was caught.
     """
-    part = fit._parts[-1]
+    part = fit.parts[-1]
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
-    is_plain = fit.family == "lognormal" and fitted.rows.weights is None
+    is_plain = fit.family.name == "lognormal" and fitted.rows.weights is None
     values = residuals_of([part], fitted, "response" if is_plain else "deviance")
     used = np.ones(len(values), bool) if part.used is None else part.used.copy()
     for factor, places, margin in zip(fitted.rows.factors, part.places, part.model.sums.margins, strict=True):

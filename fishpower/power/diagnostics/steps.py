@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats
-from fishpower.power.inference import PART_NAMES
-from fishpower.power.result import Fit
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.part import PART_NAMES
 
 
 class Step(NamedTuple):
@@ -21,39 +21,39 @@ class Step(NamedTuple):
     log_index: Floats | None
 
 
-def take_steps(fit: Fit) -> list[Step]:
-    names, year = fit._term_names, fit._design.with_role("year")
+def take_steps(fit: LogbookModel) -> list[Step]:
+    names, year = fit.design.term_names, fit.design.with_role("year")
     order = sorted(range(len(names)), key=lambda term: term != year)
     added = ["(constant)", *(names[term] for term in order)]
-    return [_step(name, fit._refit(order[:k]) if k < len(order) else fit) for k, name in enumerate(added)]
+    return [_step(name, fit.refit(order[:k]) if k < len(order) else fit) for k, name in enumerate(added)]
 
 
-def _step(name: str, fit: Fit) -> Step:
+def _step(name: str, fit: LogbookModel) -> Step:
     log_index = None
-    if (year := fit._design.with_role("year")) is not None:
-        estimates, chosen, _ = fit._inference.term(year, None)
-        log_index = np.where(chosen.estimable, estimates.log_effect, np.nan)
-    aic = np.nan if fit.family == "lognormal" else fit.aic
-    return Step(name, fit._n_parameters, [part.deviance for part in fit._parts], aic, log_index)
+    if (year := fit.design.with_role("year")) is not None:
+        effects = fit.effects(year)
+        log_index = np.where(effects.chosen.estimable, effects.log_effect, np.nan)
+    aic = np.nan if fit.family.name == "lognormal" else fit.aic
+    return Step(name, fit.n_parameters, [part.deviance for part in fit.parts], aic, log_index)
 
 
-def term_columns(fit: Fit, steps: list[Step], log_weights: float) -> dict[str, Any]:
+def term_columns(fit: LogbookModel, steps: list[Step], log_weights: float) -> dict[str, Array]:
     """log_weights is the sum of ln weight over the rows, which only the lognormal's AIC uses."""
     sizes, by_part = np.array([s.n_parameters for s in steps]), np.array([s.deviances for s in steps])
     deviance, aic = by_part.sum(axis=1), np.array([step.aic for step in steps])
     with np.errstate(divide="ignore", invalid="ignore"):
-        if fit.family == "lognormal":
+        if fit.family.name == "lognormal":
             aic = fit.n_obs * (np.log(2 * np.pi * deviance / fit.n_obs) + 1) - log_weights + 2 * (sizes + 1)
         cumulative, parts = 1 - deviance / deviance[0], 1 - by_part / by_part[0]
     columns = {
-        "term": [step.term for step in steps],
+        "term": np.array([step.term for step in steps], object),
         "df": np.diff(sizes, prepend=0),
         "deviance": deviance,
         "explained": np.diff(cumulative, prepend=0),
         "cumulative": cumulative,
         "aic": np.where(np.isfinite(aic), aic, np.nan),
     }
-    if len(fit._parts) > 1:
+    if len(fit.parts) > 1:
         columns |= {f"cumulative_{name}": own for name, own in zip(PART_NAMES, parts.T, strict=True)}
     return columns
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError
-from fishpower.power.sample import FittedRows
+from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.tables.labels import Labels, used_levels
 
 _PACKED_DATES = (1800_01_01, 2199_12_31)

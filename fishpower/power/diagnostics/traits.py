@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import InputError, listing, warn
-from fishpower.power.terms import Columns, Levels
+from fishpower.logbook.design import Columns
+from fishpower.logbook.levels import Levels
 from fishpower.tables.source import Source
 
 _NUMBER = re.compile(r"-?[0-9][0-9 .,]*")
@@ -41,7 +42,7 @@ class Trait(NamedTuple):
 
 
 class Regression(NamedTuple):
-    columns: dict[str, Any]
+    columns: dict[str, Array]
     traits: list[Trait]
     partial: list[Floats]  # each trait's fitted log power, with the other traits at their means
     residuals: Floats
@@ -124,7 +125,7 @@ def regress(
     reach = stdtrit(df, 0.5 + confidence / 2) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
-            "term": [name for name, _ in named],
+            "term": np.array([name for name, _ in named], object),
             "estimate": estimate,
             "se": se,
             "lower": estimate - reach,

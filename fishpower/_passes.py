@@ -1,0 +1,101 @@
+"""A pass over the rows: map a function over batches and add up the results.
+
+Every statistic of a fit is such a sum, so the same code serves rows in memory, in a file and on a Dask
+cluster. The function may be sent to a worker: give one that can be pickled and that changes nothing.
+
+    rows = source.in_batches(["year"], ["catch"], threads)
+    n, catch = rows.total(lambda batch: (batch.n_rows, batch.numbers["catch"].sum()))
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, Generic, TypeVar
+
+_Batch = TypeVar("_Batch")
+_Sum = TypeVar("_Sum")
+
+_ADDED_AT_ONCE = 4
+
+
+def added(results: Iterable[Any]) -> Any:
+    """Add with +, tuples and dicts item by item. So lists join end to end, and None adds nothing."""
+    return reduce(_plus, results, None)
+
+
+def _plus(one: Any, other: Any) -> Any:
+    if one is None or other is None:
+        return other if one is None else one
+    if type(one) is dict:
+        return {key: _plus(one.get(key), other.get(key)) for key in one | other}
+    if isinstance(one, tuple):
+        return getattr(type(one), "_make", tuple)(map(_plus, one, other))
+    return one + other
+
+
+@dataclass(frozen=True)
+class Batches(Generic[_Batch]):
+    """The batches that `open` yields from each of some parts, anew for every pass."""
+
+    parts: Sequence[Any]
+    open: Callable[[Any], Iterable[_Batch]]
+    threads: int = 1  # for the work on one batch
+
+    @staticmethod
+    def held(batches: Sequence[_Sum], threads: int) -> Batches[_Sum]:
+        return Batches([batches], iter, threads)
+
+    def __iter__(self) -> Iterator[_Batch]:
+        """Yield the batches here and in order, for what is not a sum."""
+        for part in self.parts:
+            yield from self.open(part)
+
+    def through(self, change: Callable[[Iterable[_Batch]], Iterable[_Sum]]) -> Batches[_Sum]:
+        """Return the batches that change makes of those of each part, as they are read."""
+        return replace(self, open=partial(_changed, change, self.open))  # type: ignore[arg-type, return-value]
+
+    def map(self, function: Callable[[_Batch], _Sum]) -> Batches[_Sum]:
+        return self.through(partial(map, function))
+
+    def total(
+        self, function: Callable[[_Batch], _Sum | None], add: Callable[[Iterable[Any]], _Sum] = added
+    ) -> _Sum:
+        """Make a pass. add takes results in order, and may also be given sums that it has made.
+
+        A batch with no row may give None. The total is None only if all of them do.
+        """
+        return add(map(function, self))
+
+    def kept(self) -> Batches[_Batch]:
+        """Read the batches once, and return them as they are now, for many passes."""
+        return Batches.held(list(self), self.threads)
+
+
+@dataclass(frozen=True)
+class OnWorkers(Batches[_Batch]):
+    """Parts that are Dask's delayed objects. Tasks are pure, so one that is lost is done again."""
+
+    def __iter__(self) -> Iterator[_Batch]:
+        for part in self.parts:
+            yield from self.open(part.compute())
+
+    def total(
+        self, function: Callable[[_Batch], _Sum | None], add: Callable[[Iterable[Any]], _Sum] = added
+    ) -> _Sum:
+        from dask import delayed
+
+        # Wrapped, or Dask would take the function's arguments apart in search of tasks.
+        work = delayed(partial(_changed, add, self.map(function).open), traverse=False)
+        level = [work(part) for part in self.parts]
+        while len(level) > 1:
+            starts = range(0, len(level), _ADDED_AT_ONCE)
+            level = [delayed(add)(level[start : start + _ADDED_AT_ONCE]) for start in starts]
+        return level[0].compute()
+
+
+def _changed(
+    change: Callable[[Iterable[_Batch]], _Sum], open: Callable[[Any], Iterable[_Batch]], part: Any
+) -> _Sum:
+    return change(open(part))

@@ -1,0 +1,1 @@
+"""Which column plays which part, the rows that can be fitted, and passes over them."""

@@ -1,0 +1,108 @@
+"""A covariate that enters as a curve: a natural cubic spline or a polynomial."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError, warn
+from fishpower.logbook.spread import Spread
+
+DEFAULT_DF = {"spline": 4, "polynomial": 2}
+_MOST_DF = {"spline": 100, "polynomial": 12}
+
+
+class Curve(NamedTuple):
+    """The constant is left to the factors, so a curve has df columns."""
+
+    column: str
+    kind: str  # "spline" or "polynomial"
+    df: int
+    knots: tuple[float, ...] = ()  # with both ends, which are all that a polynomial has; empty until placed
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}({self.column}, {self.df})"
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}[{k}]" for k in range(1, self.df + 1)]
+
+    def basis(self, x: Floats) -> Floats:
+        """Return the (df, len(x)) columns. Beyond its end knots a spline goes on as a straight line."""
+        low, high = self.knots[0], self.knots[-1]
+        scaled = (x - low) * (2 / (high - low)) - 1
+        if self.kind == "polynomial":
+            return np.ascontiguousarray(legendre.legvander(scaled, self.df).T[1:])
+        from scipy.interpolate import CubicSpline
+
+        # Each column is 1 at one knot and 0 at the others, which keeps them far from dependent.
+        knots = (np.array(self.knots) - low) * (2 / (high - low)) - 1
+        spline = CubicSpline(knots, np.eye(self.df + 1)[:, 1:], bc_type="natural")
+        inside = np.clip(scaled, -1, 1)
+        values, beyond = spline(inside), np.flatnonzero(np.abs(scaled) > 1)
+        values[beyond] += spline(inside[beyond], 1) * (scaled - inside)[beyond, None]
+        return np.ascontiguousarray(values.T)
+
+    def warn_beyond(self, x: Floats) -> None:
+        low, high = self.knots[0], self.knots[-1]
+        if count := np.count_nonzero((x < low) | (x > high)):
+            warn(
+                f"{count:,} values of {self.column!r} lie outside {low:g} to {high:g}, the span of its "
+                f"{self.kind}. The curve is extrapolated there."
+            )
+
+
+def curves_of(kind: str, named: object) -> list[Curve]:
+    """Read a column, a list of columns, or a mapping of column to df or to a spline's knots."""
+    if isinstance(named, str):
+        named = [named]
+    if not isinstance(named, Iterable) or not all(isinstance(column, str) for column in named):
+        raise InputError(f"{kind}s must be a column, a list of columns, or a mapping such as {{'depth': 3}}.")
+    sizes = named.items() if isinstance(named, Mapping) else [(column, DEFAULT_DF[kind]) for column in named]
+    return [_curve(column, kind, size) for column, size in sizes]
+
+
+def _curve(column: str, kind: str, size: int | Sequence[float]) -> Curve:
+    most = _MOST_DF[kind]
+    if isinstance(size, Integral) and not isinstance(size, bool) and 1 <= int(size) <= most:
+        return Curve(column, kind, int(size))
+    if kind == "polynomial":
+        raise InputError(f"The degree of {column!r} is {size!r}. Give a whole number from 1 to {most}.")
+    try:
+        knots = np.array(size, float)
+    except (TypeError, ValueError):
+        knots = np.empty(0)
+    if knots.ndim != 1 or not (2 <= len(knots) <= most + 1 and np.isfinite(knots).all()):
+        raise InputError(
+            f"The spline of {column!r} is given as {size!r}. Give its degrees of freedom, a whole number "
+            f"from 1 to {most}, or a list of its knots with both ends, such as [20, 60, 120, 400]."
+        )
+    if (np.diff(knots) <= 0).any():
+        raise InputError(f"The knots of {column!r} are {knots.tolist()}. Give each once, in rising order.")
+    return Curve(column, kind, len(knots) - 1, tuple(knots.tolist()))
+
+
+def with_knots(curve: Curve, spread: Spread) -> Curve:
+    """Return the curve with its ends at the extremes, and a spline's other knots at even quantiles."""
+    if len(spread.values) <= curve.df:
+        raise InputError(
+            f"{curve.name} needs {curve.df + 1} distinct values, and {curve.column!r} has "
+            f"{len(spread.values)} in the fitted rows. Give fewer degrees of freedom, or make it a factor."
+        )
+    if curve.kind == "polynomial":
+        return curve._replace(knots=(float(spread.low), float(spread.high)))
+    _, inner = spread.cuts(curve.df)
+    inner = np.unique(inner[(inner > spread.low) & (inner < spread.high)])
+    placed = curve._replace(df=len(inner) + 1, knots=(float(spread.low), *inner.tolist(), float(spread.high)))
+    if placed.df < curve.df:
+        warn(
+            f"So many values of {curve.column!r} are equal that knots coincide: {curve.name} becomes "
+            f"{placed.name}. To place the knots yourself, give them as a list."
+        )
+    return placed

@@ -1,0 +1,179 @@
+"""Which columns play which part in the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
+
+from fishpower._arrays import Flags, Floats
+from fishpower._errors import InputError, listing, suggestion
+from fishpower._result import Facts
+from fishpower.logbook.curves import Curve
+from fishpower.logbook.levels import Levels
+
+Columns: TypeAlias = str | Sequence[str]
+
+
+class Term(NamedTuple):
+    """A factor: one column, or several crossed."""
+
+    role: str  # "vessel", "year", "stratum" or "factor"
+    columns: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+
+class Core(NamedTuple):
+    """The vessels of a logbook, and those of them that are fitted."""
+
+    vessels: Levels
+    kept: Flags
+    facts: Facts
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
+
+    covariates has a name for every slope: the straight covariates, and then the columns of each curve. The
+    position of a term is its place in term_names, where a curve counts once.
+    """
+
+    catch: str
+    effort: str | None
+    terms: tuple[Term, ...]
+    covariates: tuple[str, ...] = ()
+    weights: str | None = None
+    curves: tuple[Curve, ...] = ()
+    creep: float = 0.0
+    core: Core | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        catch: str,
+        effort: str | None,
+        vessel: Columns,
+        stratum: Columns | None,
+        year: str | None = None,
+        factors: str | Iterable[Columns] = (),
+        covariates: Columns = (),
+        weights: str | None = None,
+    ) -> Design:
+        for option, column in [("catch", catch), ("effort", effort), ("year", year), ("weights", weights)]:
+            if not isinstance(column, str) and (column is not None or option == "catch"):
+                raise InputError(f"{option} must be the name of one column, not a {type(column).__name__}.")
+        terms = [Term("vessel", column_names("vessel", vessel))]
+        terms += [
+            Term(role, column_names(role, named))
+            for role, named in [("year", year), ("stratum", stratum)]
+            if named is not None
+        ]
+        terms += [
+            Term("factor", column_names("factors", named))
+            for named in ([factors] if isinstance(factors, str) else factors or ())
+        ]
+        design = cls(
+            catch, effort, tuple(terms), column_names("covariates", covariates or (), least=0), weights
+        )
+        for names in ([frozenset(term.columns) for term in terms], design.covariates):
+            for name in names:
+                if list(names).count(name) > 1:
+                    shown = name if isinstance(name, str) else ":".join(sorted(name))
+                    raise InputError(
+                        f"{shown!r} is in the model twice. Name it once, with None for an unused part."
+                    )
+        return design
+
+    def with_curves(self, curves: Sequence[Curve]) -> Design:
+        slopes = (*self.straight, *(name for curve in curves for name in curve.names))
+        return replace(self, covariates=slopes, curves=tuple(curves))
+
+    @property
+    def straight(self) -> tuple[str, ...]:
+        """The covariates that have one slope."""
+        return self.covariates[: len(self.covariates) - sum(curve.df for curve in self.curves)]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        return [*self.straight, *(curve.column for curve in self.curves)]
+
+    def covariate_values(self, numbers: Mapping[str, Floats]) -> list[Floats]:
+        """Return an array for each of `covariates`, from the data's own columns."""
+        bases = (values for curve in self.curves for values in curve.basis(numbers[curve.column]))
+        return [*(numbers[name] for name in self.straight), *bases]
+
+    @property
+    def term_names(self) -> list[str]:
+        return [*(term.name for term in self.terms), *self.straight, *(curve.name for curve in self.curves)]
+
+    def curve_at(self, term: int) -> Curve | None:
+        place = term - len(self.terms) - len(self.straight)
+        return self.curves[place] if place >= 0 else None
+
+    def slopes_of(self, term: int) -> list[int]:
+        """Return the places among `covariates` of a term's slopes. A factor has none."""
+        if curve := self.curve_at(term):
+            return [self.covariates.index(name) for name in curve.names]
+        return [term - len(self.terms)] if term >= len(self.terms) else []
+
+    @property
+    def label_columns(self) -> list[str]:
+        return list(dict.fromkeys(column for term in self.terms for column in term.columns))
+
+    @property
+    def number_columns(self) -> list[str]:
+        named = (self.catch, self.effort, self.weights, *self.covariate_columns)
+        return list(dict.fromkeys(column for column in named if column is not None))
+
+    @property
+    def formula(self) -> str:
+        response = self.catch if self.effort is None else f"{self.catch} / {self.effort}"
+        return f"ln({response}) ~ " + " + ".join(self.term_names)
+
+    @property
+    def further_terms(self) -> list[int]:
+        """The factors with no role of their own, and the straight covariates."""
+        factors = [k for k, term in enumerate(self.terms) if term.role == "factor"]
+        return [*factors, *range(len(self.terms), len(self.terms) + len(self.straight))]
+
+    def split(self, terms: Iterable[int]) -> tuple[list[int], list[int]]:
+        """Return the factors and the slopes among some terms."""
+        ordered = sorted(set(terms))
+        return [t for t in ordered if t < len(self.terms)], [k for t in ordered for k in self.slopes_of(t)]
+
+    def require(self, role: str, table: str) -> int:
+        """Return the term with this role, without which there is no such table."""
+        if (term := self.with_role(role)) is None:
+            raise InputError(
+                f"The model has no {role}, so there is no {table}. Fit it again with {role}= a column."
+            )
+        return term
+
+    def with_role(self, role: str) -> int | None:
+        return next((k for k, term in enumerate(self.terms) if term.role == role), None)
+
+    def find(self, column: Columns) -> int:
+        """Return the position of a term named by its columns or its role. Covariates follow the factors."""
+        name = ":".join(column_names("column", column))
+        names = [*(term.name for term in self.terms), *self.covariate_columns]
+        for known in (names, self.term_names):
+            if name in known:
+                return known.index(name)
+        if name != "factor" and (position := self.with_role(name)) is not None:
+            return position
+        raise InputError(
+            f"{name!r} is not a term of the model.{suggestion(name, names)} "
+            f"Its terms are {listing(names, 30)}."
+        )
+
+
+def column_names(option: str, named: object, least: int = 1) -> tuple[str, ...]:
+    names = tuple(named) if isinstance(named, list | tuple) else (named,)
+    if len(names) < least or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must be the name of a column, or a list of names.")
+    return names

@@ -1,0 +1,201 @@
+"""Rows coded as the levels of a fit, and how a logbook's batches become such."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats
+from fishpower._passes import Batches
+from fishpower.linear.codes import Codes
+from fishpower.linear.sums import Rows
+from fishpower.logbook.design import Design
+from fishpower.logbook.hauls import Hauls, changed, nothing_to_fit, read_hauls
+from fishpower.logbook.levels import Levels, unite
+from fishpower.tables.labels import Labels, used_levels
+from fishpower.tables.source import Source, concatenated, joined_where
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """Every array has one value a fitted row, except kept. Never write to them."""
+
+    rows: Rows  # coded from 0 as the fit's levels; y is ln CPUE, and minus infinity for a zero catch
+    effort: Floats | None  # held only where the family needs it
+    kept: Flags | None  # over the rows of the data; None where all are fitted
+    labels: Mapping[str, Labels] = field(default_factory=dict)  # further columns, where they were asked for
+    numbers: Mapping[str, Floats] = field(default_factory=dict)
+    where: Callable[[int], str] = str  # names a row of the data
+
+    def __len__(self) -> int:
+        return len(self.rows.y)
+
+    def keep(self, some: Flags) -> FittedRows:
+        return FittedRows(
+            self.rows.keep(some),
+            None if self.effort is None else self.effort[some],
+            self.aligned(some, False),
+            {name: _kept_labels(labels, some) for name, labels in self.labels.items()},
+            {name: values[some] for name, values in self.numbers.items()},
+            self.where,
+        )
+
+    def aligned(self, values: Floats, absent: float = np.nan) -> Floats:
+        """Spread one value a fitted row over the rows of the data."""
+        if self.kept is None:
+            return values
+        spread = np.full(len(self.kept), absent, values.dtype)
+        spread[self.kept] = values
+        return spread
+
+    def name_row(self, row: int) -> str:
+        return self.where(row if self.kept is None else int(self.kept.nonzero()[0][row]))
+
+
+def _kept_labels(labels: Labels, kept: Flags | slice) -> Labels:
+    missing = None if labels.missing is None else labels.missing[kept]
+    return Labels(labels.codes.keep(kept), labels.levels, missing if np.any(missing) else None)
+
+
+def joined(batches: Sequence[FittedRows]) -> FittedRows:
+    """Return batches that are coded alike as one."""
+    first = batches[0]
+    if len(batches) == 1:
+        return first
+
+    def join(column: Callable[[FittedRows], Array | None]) -> Array:
+        return concatenated([np.asarray(column(own)) for own in batches])
+
+    def flags(masks: list[Flags | None], usual: bool) -> Flags | None:
+        if all(mask is None for mask in masks):
+            return None
+        pairs = zip(batches, masks, strict=True)
+        return concatenated([np.full(len(own), usual) if mask is None else mask for own, mask in pairs])
+
+    def codes(factors: Sequence[Codes]) -> Codes:
+        return factors[0]._replace(values=concatenated([own.values for own in factors]))
+
+    def labels(parts: list[Labels]) -> Labels:
+        missing = flags([own.missing for own in parts], False)
+        return Labels(codes([own.codes for own in parts]), parts[0].levels, missing)
+
+    rows = Rows(
+        [codes(factor) for factor in zip(*(own.rows.factors for own in batches), strict=True)],
+        join(lambda own: own.rows.y),
+        None if first.rows.weights is None else join(lambda own: own.rows.weights),
+        [concatenated(list(x)) for x in zip(*(own.rows.covariates for own in batches), strict=True)],
+    )
+    return FittedRows(
+        rows,
+        None if first.effort is None else join(lambda own: own.effort),
+        flags([own.kept for own in batches], True),
+        {name: labels([own.labels[name] for own in batches]) for name in first.labels},
+        {name: concatenated([own.numbers[name] for own in batches]) for name in first.numbers},
+        joined_where(
+            [own.where for own in batches], [len(own if own.kept is None else own.kept) for own in batches]
+        ),
+    )
+
+
+class Coded(NamedTuple):
+    """A logbook that has been read, and is kept for many passes."""
+
+    batches: Batches[FittedRows]
+    levels: list[Levels]
+    dropped: Counter[str]
+    zero_years: frozenset[str]
+
+
+class _AsRead(NamedTuple):
+    """A batch whose codes are its own, since the levels of the whole are not known yet."""
+
+    fitted: FittedRows
+    levels: list[Levels]  # of the factors, and then of the further labels
+    used: list[Flags]
+    dropped: Counter[str]
+    zero_years: frozenset[str]
+
+
+def read_coded(
+    source: Source,
+    design: Design,
+    threads: int,
+    *,
+    zeros: bool,
+    labels: Sequence[str] = (),
+    numbers: Sequence[str] = (),
+    known: list[Levels] | None = None,
+) -> Coded:
+    """Read the usable rows once. Their levels must be the known ones, if those are given."""
+    hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
+    read = hauls.map(partial(_as_read, design, zeros, labels, numbers)).kept()
+    found, dropped, zero_years = read.total(_found) or ({}, Counter(), [])
+    if 0 not in found:
+        raise nothing_to_fit(source, dropped) if known is None else changed(source)
+    levels, places = [], []
+    for k in range(len(design.terms) + len(labels)):
+        as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
+        final, (place,) = unite([Levels(tuple(map(source.settle, as_read.parts)))])
+        if known is not None and k < len(known) and not final.equals(known[k]):
+            raise changed(source)
+        levels.append(final)
+        places.append((as_read, place))
+    coded = read.map(partial(_recoded, places, levels)).through(_gathered).kept()
+    return Coded(coded, levels[: len(design.terms)], dropped, frozenset(zero_years))
+
+
+def _as_read(
+    design: Design, zeros: bool, labels: Sequence[str], numbers: Sequence[str], hauls: Hauls
+) -> _AsRead:
+    # Copies, since the batch may hold the user's own arrays.
+    def own(values: Floats) -> Floats:
+        return values.copy() if hauls.kept is None else values
+
+    rows, kept = hauls.rows, slice(None) if hauls.kept is None else hauls.kept
+    further = {name: _kept_labels(hauls.batch.labels[name], kept) for name in labels}
+    fitted = FittedRows(
+        rows._replace(
+            weights=None if rows.weights is None else own(rows.weights),
+            covariates=list(map(own, rows.covariates)),
+        ),
+        own(hauls.numbers(design.effort)) if zeros and design.effort is not None else None,
+        hauls.kept,
+        further,
+        {name: own(hauls.numbers(name)) for name in numbers},
+        hauls.batch.where,
+    )
+    levels = [*hauls.levels, *(Levels((column.levels,)) for column in further.values())]
+    used = [*(factor.occurring() for factor in rows.factors), *map(used_levels, further.values())]
+    return _AsRead(fitted, levels, used, hauls.dropped, hauls.zero_years)
+
+
+def _found(batch: _AsRead) -> tuple[dict[int, list[Levels]], Counter[str], list[str]]:
+    pairs = enumerate(zip(batch.levels, batch.used, strict=True))
+    levels = {k: [own.take(used.nonzero()[0])] for k, (own, used) in pairs if used.any()}
+    return levels, batch.dropped, list(batch.zero_years)
+
+
+def _recoded(places: list[tuple[Levels, Array]], levels: list[Levels], batch: _AsRead) -> FittedRows:
+    fitted, recoded = batch.fitted, []
+    for k, codes in enumerate([*fitted.rows.factors, *(own.codes for own in fitted.labels.values())]):
+        (as_read, place), used = places[k], batch.used[k].nonzero()[0]
+        table = np.zeros(codes.size, np.int32)
+        if len(used):
+            table[used] = place[as_read.find(batch.levels[k].take(used))]
+        recoded.append(Codes(codes.looked_up(table), levels[k].size))
+    count = len(fitted.rows.factors)
+    labels = {
+        name: Labels(recoded[k], levels[k].parts[0], own.missing)
+        for k, (name, own) in enumerate(fitted.labels.items(), count)
+    }
+    return replace(fitted, rows=fitted.rows._replace(factors=recoded[:count]), labels=labels)
+
+
+def _gathered(batches: Iterable[FittedRows]) -> Iterator[FittedRows]:
+    if whole := list(batches):
+        yield joined(whole)

@@ -1,0 +1,152 @@
+"""From a batch of a logbook to the rows that are fitted: check, drop and count, take logarithms."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower._core.linear import rows as row_kernels
+from fishpower._errors import InputError
+from fishpower._machine import thread_count
+from fishpower._passes import Batches
+from fishpower.linear.codes import Codes, cross
+from fishpower.linear.sums import Rows
+from fishpower.logbook.design import Design, Term
+from fishpower.logbook.levels import Levels
+from fishpower.tables.labels import whole_numbers
+from fishpower.tables.source import Batch, Source
+
+
+@dataclass(frozen=True)
+class Hauls:
+    rows: Rows  # y is ln(catch / effort): minus infinity for a zero catch that was kept. May be empty.
+    levels: list[Levels]
+    kept: Flags | None  # over the rows of the batch; None where all are kept
+    dropped: Counter[str]
+    batch: Batch
+    zero_years: frozenset[str] = frozenset()  # the years in which a zero catch was dropped
+
+    def numbers(self, column: str) -> Floats:
+        """Return a column of the batch over the rows that are kept."""
+        return self.batch.numbers[column] if self.kept is None else self.batch.numbers[column][self.kept]
+
+
+def read_hauls(
+    source: Source,
+    design: Design,
+    threads: int,
+    *,
+    zeros: bool = False,
+    labels: Sequence[str] = (),
+    numbers: Sequence[str] = (),
+) -> Batches[Hauls]:
+    """Return the usable rows for a pass. Each batch also holds the further labels and numbers named."""
+    batches = source.in_batches(
+        list(dict.fromkeys([*design.label_columns, *labels])),
+        list(dict.fromkeys([*design.number_columns, *numbers])),
+        thread_count(threads),
+    )
+    return batches.map(partial(_clean, design=design, threads=batches.threads, keep_zeros=zeros))
+
+
+def require_second_pass(source: Source, purpose: str) -> None:
+    if not source.rereadable:
+        raise InputError(
+            f"{purpose} needs a second pass over the rows, and an iterator cannot be reread. Fit from "
+            "a file, a list of batches, or a function that returns the batches each time it is called."
+        )
+
+
+def changed(source: Source) -> InputError:
+    return InputError(f"The rows of {source.name} have changed since they were fitted. Fit them again.")
+
+
+def nothing_to_fit(source: Source, dropped: Counter[str]) -> InputError:
+    if not dropped:
+        return source.empty()
+    reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in dropped.items())
+    return InputError(
+        f"No rows are left to fit in {source.name}: dropped {reasons}. Check the columns named."
+    )
+
+
+def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
+    columns = [batch.labels[column] for column in term.columns]
+    if len(columns) == 1:
+        return columns[0].codes, Levels((columns[0].levels,))
+    codes, parents = cross([column.codes for column in columns], threads)
+    return codes, Levels(
+        tuple(column.levels[parent] for column, parent in zip(columns, parents, strict=True))
+    )
+
+
+def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Hauls:
+    """Return the usable rows. A dropped row is counted once, under the first reason that applies."""
+    numbers = batch.numbers
+    catch = numbers[design.catch]
+    effort = np.ones(batch.n_rows) if design.effort is None else numbers[design.effort]
+    log_cpue = row_kernels.log_ratio(catch, effort, threads)
+
+    # A regular logarithm vouches for every catch and effort, so a clean logbook is looked at only once.
+    suspect = [] if log_cpue is not None else [design.catch, design.effort]
+    if design.weights is not None and not _within(numbers[design.weights], 0):
+        suspect.append(design.weights)
+    suspect += [column for column in design.covariate_columns if not _within(numbers[column], -np.inf)]
+    reasons = [(f"missing {name}", batch.labels[name].missing) for name in design.label_columns]
+    for column in dict.fromkeys(column for column in suspect if column is not None):
+        values = numbers[column]
+        batch.refuse(
+            np.isinf(values), column, "Correct the infinite value, or leave it empty to drop the row."
+        )
+        if column in (design.catch, design.effort, design.weights):
+            batch.refuse(
+                values < 0, column, "It cannot be negative: correct it, or leave it empty to drop the row."
+            )
+        reasons.append((f"missing {column}", np.isnan(values)))
+    if design.weights in suspect and design.weights not in (None, design.effort):
+        reasons.append(("zero weight", numbers[str(design.weights)] == 0))
+    encoded = [encode_term(batch, term, threads) for term in design.terms]
+    if design.core is not None:
+        codes, vessels = encoded[0]
+        outside = ~np.append(design.core.kept, False)[design.core.vessels.find(vessels)]
+        reasons.append(("vessel outside the core fleet", outside.take(codes.levels())))
+    if log_cpue is None:
+        reasons += [("zero effort", effort == 0), ("zero catch", None if keep_zeros else catch == 0)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_cpue = np.log(catch) - np.log(effort)
+
+    weights = None if design.weights is None else numbers[design.weights]
+    rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))
+    kept, dropped = _apply(reasons)
+    zero_years: frozenset[str] = frozenset()
+    if dropped["zero catch"] and (year := design.with_role("year")) is not None:
+        codes, years, missing = batch.labels[design.terms[year].columns[0]]
+        zeros = (catch == 0) & (effort > 0) & (True if missing is None else ~missing)
+        zero_years = frozenset(map(str, whole_numbers(years[codes.keep(zeros).occurring()])))
+    return Hauls(
+        rows if kept is None else rows.keep(kept.nonzero()[0]),
+        [levels for _, levels in encoded],
+        kept,
+        dropped,
+        batch,
+        zero_years,
+    )
+
+
+def _within(values: Floats, floor: float) -> bool:
+    return bool(values.min() > floor and values.max() < np.inf)
+
+
+def _apply(reasons: list[tuple[str, Flags | None]]) -> tuple[Flags | None, Counter[str]]:
+    kept: Flags | None = None
+    dropped: Counter[str] = Counter()
+    for reason, rows in reasons:
+        if rows is not None and (count := int(np.count_nonzero(rows if kept is None else rows & kept))):
+            dropped[reason] += count
+            kept = ~rows if kept is None else kept & ~rows
+    return kept, dropped

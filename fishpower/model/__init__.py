@@ -1,0 +1,1 @@
+"""A fitted model with its labels: families, the parts of a delta model, effects and their errors."""

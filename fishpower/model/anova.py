@@ -1,0 +1,97 @@
+"""Type II analysis of variance, from the sums alone, and of deviance, by refitting."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Ints
+from fishpower.linear.families import BINOMIAL, NORMAL
+from fishpower.linear.model import LinearModel
+from fishpower.logbook.design import Design
+from fishpower.model.part import PART_NAMES, Part, prior, response
+
+
+def _type_two(
+    design: Design, full: tuple[int, float], refit: Callable[[list[int], list[int]], tuple[int, float]]
+) -> tuple[Array, Ints, Floats]:
+    """Take each term after all the others, except the crossed terms that contain it.
+
+    A fit is its rank and deviance. The result has a last row, left at zero, for the residual.
+    """
+    names = design.term_names
+    everything = frozenset(range(len(names)))
+
+    @cache
+    def fitted(terms: frozenset[int]) -> tuple[int, float]:
+        return full if terms == everything else refit(*design.split(terms))
+
+    df, explained = np.zeros(len(names) + 1, np.int64), np.zeros(len(names) + 1)
+    for position in range(len(names)):
+        within = everything
+        if position < len(design.terms):
+            own = set(design.terms[position].columns)
+            within -= {k for k, term in enumerate(design.terms) if own < set(term.columns)}
+        (rank, error), (lower_rank, greater_error) = fitted(within), fitted(within - {position})
+        df[position] = rank - lower_rank
+        explained[position] = max(greater_error - error, 0.0) if rank > lower_rank else 0.0
+    return np.array([*names, "residual"], object), df, explained
+
+
+def anova_columns(parts: list[Part]) -> dict[str, Array]:
+    if parts[0].family == NORMAL:
+        return _variance_columns(parts[0].model, parts[0].sample.design, parts[0].pearson)
+    if len(parts) == 1:
+        return _deviance_columns(parts[0])
+    tables = [_deviance_columns(parts[0]), _deviance_columns(parts[1].alone())]
+    stacked = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return {"part": np.repeat(np.array(PART_NAMES, object), len(tables[0]["term"]))} | stacked
+
+
+def _variance_columns(model: LinearModel, design: Design, rss: float) -> dict[str, Array]:
+    from scipy.special import fdtrc
+
+    def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
+        smaller = LinearModel(model.sums.select(factors, covariates), model.threads)
+        return smaller.rank, smaller.rss
+
+    names, df, sum_sq = _type_two(design, (model.rank, rss), refit)
+    df[-1], sum_sq[-1] = model.df_residual, rss
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean_sq = np.where(df > 0, sum_sq / df, np.nan)
+        ratio = np.append(mean_sq[:-1] / mean_sq[-1], np.nan)
+    return {
+        "term": names,
+        "df": df,
+        "sum_sq": sum_sq,
+        "mean_sq": mean_sq,
+        "F": ratio,
+        "p": fdtrc(df, model.df_residual, ratio),
+    }
+
+
+def _deviance_columns(part: Part) -> dict[str, Array]:
+    """F is the deviance a degree of freedom over the dispersion. Presence is tested by chi-square."""
+    from scipy.special import chdtrc, fdtrc
+
+    sample, dispersion = part.sample, part.dispersion
+
+    def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
+        if part.family == NORMAL:
+            model = LinearModel(part.model.sums.select(factors, covariates), part.model.threads)
+            return model.rank, model.rss
+        fewer = sample.with_terms(factors, covariates)
+        smaller = Part.fit(fewer, part.family, fewer.whole("anova()"))
+        return smaller.whole_design.rank, smaller.deviance
+
+    names, df, deviance = _type_two(sample.design, (part.whole_design.rank, part.deviance), refit)
+    df[-1], deviance[-1] = part.df_residual, part.deviance
+    if part.family == BINOMIAL:
+        # Unequal weights inflate a chi-square by about their mean square.
+        dispersion = float(np.mean(prior(response(BINOMIAL, sample.whole("anova()"))) ** 2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.append(np.where(df > 0, deviance / df / dispersion, np.nan)[:-1], np.nan)
+    p = chdtrc(df, df * ratio) if part.family == BINOMIAL else fdtrc(df, part.df_residual, ratio)
+    return {"term": names, "df": df, "deviance": deviance, "F": ratio, "p": p}

@@ -1,0 +1,240 @@
+"""What the fits of a logbook, of trips and of pooled fleets share: references, tables of effects and doubts.
+
+A term is a position in the design: the factors, and then the slopes, of which a curve has several.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints, Table
+from fishpower._errors import InputError, check_choice, check_confidence, warn
+from fishpower._lazy import lazy
+from fishpower._result import Facts, Model, Result
+from fishpower._special import unbiased_exp
+from fishpower._text import Summary
+from fishpower.logbook.design import Design
+from fishpower.logbook.levels import Levels
+from fishpower.model import doubts
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.gradients import Gradient
+from fishpower.model.references import Convention, Reference, convention
+from fishpower.model.summary import summarise
+from fishpower.tables.build import make_table
+
+
+class Effects(NamedTuple):
+    """One term: a row for each level of a factor, or for a slope in each part of the model."""
+
+    term: int
+    labels: Array
+    log_effect: Floats  # before any reference
+    chosen: Convention
+    gradients: Sequence[Gradient] = ()  # where the errors need them: one for each part that has a model
+    presence: Floats | None = None  # of a delta model
+
+    @property
+    def relative(self) -> Floats:
+        return self.chosen.relative(self.log_effect)
+
+
+class TableOptions(NamedTuple):
+    reference: Reference = None
+    errors: ErrorOptions = ErrorOptions()
+    confidence: float = 0.95
+    bias_correction: str | None = None
+
+    def checked(self) -> TableOptions:
+        errors = self.errors.checked()
+        check_choice("bias_correction", self.bias_correction, (None, "laurent"))
+        check_confidence(self.confidence)
+        if self.bias_correction and errors.se is None:
+            raise InputError("bias_correction needs standard errors. Leave se at 'classical'.")
+        return self._replace(errors=errors)
+
+
+class EffectModel(Model):
+    counted = "rows"  # what n_obs counts
+
+    design: Design
+    levels: list[Levels]  # of each factor
+    as_pandas: bool
+    dropped: dict[str, int]
+    n_obs: int
+    rank: int
+    df_residual: int
+    rss: float
+    sigma2: float
+
+    @property
+    @abstractmethod
+    def n_components(self) -> int: ...
+
+    @abstractmethod
+    def groups(self, term: int) -> Ints:
+        """Return each level's group of comparable levels, or 0 where a level or a slope has no effect."""
+
+    @abstractmethod
+    def sizes(self, term: int) -> tuple[Ints, Floats]:
+        """Return the rows behind each of a term's effects, and their total weight."""
+
+    @abstractmethod
+    def effects(self, term: int, reference: Reference = None) -> Effects: ...
+
+    @abstractmethod
+    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
+        """Return the errors of the effects relative to their reference, and their degrees of freedom."""
+
+    @abstractmethod
+    def covariance(self, effects: Effects, options: ErrorOptions) -> Floats: ...
+
+    @abstractmethod
+    def log_nominal(self, year: int) -> Floats:
+        """Return the logarithm of each year's unstandardised catch rate."""
+
+    @abstractmethod
+    def find_doubts(self) -> list[str]: ...
+
+    @lazy
+    def doubts(self) -> list[str]:
+        return self.find_doubts()
+
+    def warn(self) -> None:
+        for doubt in self.doubts:
+            warn(doubt)
+
+    def is_factor(self, term: int) -> bool:
+        return term < len(self.design.terms)
+
+    def labels(self, term: int) -> Array:
+        if self.is_factor(term):
+            return self.levels[term].shown()
+        return np.array([self.design.covariates[term - len(self.design.terms)]], object)
+
+    def convention(self, term: int, reference: Reference) -> Convention:
+        groups = self.groups(term)
+        if self.is_factor(term):
+            return convention(reference, self.design.terms[term].name, self.levels[term], groups)
+        if reference is not None:
+            raise InputError("A covariate has a slope and no levels, so it takes no reference.")
+        return Convention(np.zeros(len(groups)), groups > 0)
+
+    def table(self, columns: Mapping[str, Array | Sequence[object]]) -> Table:
+        return make_table(columns, self.as_pandas)
+
+    def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
+        reference, errors, confidence, bias_correction = options.checked()
+        effects = self.effects(term, reference)
+        se, df = self.standard_errors(effects, errors) if errors.se else (None, np.inf)
+        n, weight = self.sizes(term)
+        columns = {
+            "level": effects.labels,
+            "n": n,
+            "weight": weight,
+            **interval_columns(effects.relative, se, effects.chosen.estimable, df, confidence),
+            "component": self.groups(term) if self.is_factor(term) else np.ones(len(n), np.int64),
+        }
+        if bias_correction:
+            columns["estimate"] = columns["estimate"] * self.unbiasing(columns["se"] ** 2, errors)
+        return columns if effects.presence is None else columns | {"presence": effects.presence}
+
+    def unbiasing(self, variances: Floats, errors: ErrorOptions) -> Floats:
+        """Return the factors of Laurent's correction."""
+        return _laurent_factors(variances, self.df_residual)
+
+    def effect_table(self, term: int, options: TableOptions) -> Table:
+        return self.table(self.effect_columns(term, options))
+
+    def index_table(self, options: TableOptions) -> Table:
+        year = self.design.require("year", "index")
+        columns = self.effect_columns(year, options)
+        nominal = self.effects(year, options.reference).chosen.relative(self.log_nominal(year))
+        return self.table(columns | {"nominal": np.exp(nominal)})
+
+    def split_doubts(self, factors: Sequence[int]) -> list[str]:
+        """Name the groups of each of these factors whose levels cannot all be compared."""
+        split = [
+            doubts.groups_of(
+                self.design.terms[f].name, self.levels[f], groups, self.sizes(f)[0], self.counted
+            )
+            for f in factors
+            if (groups := self.groups(f)).max() > 1
+        ]
+        return doubts.disconnected(split)
+
+    def figures(self) -> Facts:
+        """Return the facts that every kind of fit gives."""
+        return {
+            "n_obs": self.n_obs,
+            "dropped": self.dropped,
+            "levels": {term.name: own.size for term, own in zip(self.design.terms, self.levels, strict=True)},
+            "n_components": self.n_components,
+            "rank": self.rank,
+            "df_residual": self.df_residual,
+            "rss": self.rss,
+            "sigma2": self.sigma2,
+        }
+
+    def summary(self) -> Summary:
+        return summarise(self.facts())
+
+
+_Model = TypeVar("_Model", bound=EffectModel, covariant=True)
+
+
+class EffectResult(Result[_Model]):
+    """The figures that every fit shows its user."""
+
+    def __init__(self, model: _Model) -> None:
+        super().__init__(model)
+        self.n_obs, self.dropped, self.rank = model.n_obs, model.dropped, model.rank
+        self.df_residual, self.rss, self.sigma2 = model.df_residual, model.rss, model.sigma2
+
+    @property
+    def n_components(self) -> int:
+        """The number of connected parts of the graph of vessels and strata."""
+        return self._model.n_components
+
+    def summary(self) -> Summary:
+        """Return the model, the rows kept and dropped, the rank and every warning, as text."""
+        return self._model.summary()
+
+
+def _laurent_factors(variances: Floats, df: int) -> Floats:
+    """Return what makes exp(effect) unbiased, when its variance is a known multiple of a chi-square on df."""
+    half, order = np.nan_to_num(variances) / 2, max(df, 1) / 2
+    factors = unbiased_exp(-half, 1.0, 2 * order)
+    # The factor is a Bessel function, whose first zero lies near this bound. Past it, it swings about zero.
+    lost = ~(factors > 0) | (2 * np.sqrt(order * half) > np.sqrt(order) * (np.sqrt(order + 1) + 1))
+    if lost.any():
+        warn(f"{lost.sum():,} estimates are NaN: they are too uncertain for Laurent's correction.")
+    return np.where(lost | np.isnan(variances), np.nan, factors)
+
+
+def interval_columns(
+    log_effect: Floats, se: Floats | None, estimable: Flags, df: float, confidence: float
+) -> dict[str, Array]:
+    """Return estimates with t intervals on df degrees of freedom."""
+    log_effect = np.where(estimable, log_effect, np.nan)
+    with np.errstate(over="ignore"):
+        if se is None:
+            se = lower = upper = np.full(len(log_effect), np.nan)
+        else:
+            from scipy.special import stdtrit
+
+            se = np.where(estimable, se, np.nan)
+            reach = stdtrit(df, 0.5 + confidence / 2) * se
+            lower, upper = np.exp(log_effect - reach), np.exp(log_effect + reach)
+        estimate = np.exp(log_effect)
+    return {
+        "log_effect": log_effect,
+        "se": se,
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+        "estimable": estimable,
+    }

@@ -1,0 +1,56 @@
+"""The kind of standard error that is asked for."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import NamedTuple
+
+from fishpower._errors import InputError, check_choice
+from fishpower._machine import thread_count
+from fishpower._random import Seed, generator
+from fishpower.logbook.design import Columns
+
+CLUSTERED = ("cluster", "jackknife", "bootstrap")
+
+
+class ErrorOptions(NamedTuple):
+    se: str | None = "classical"
+    cluster: Columns | None = None
+    replicates: int = 200
+    rng: Seed = None
+    threads: int | None = None
+
+    def checked(self) -> ErrorOptions:
+        """Return the options with those that make no difference cleared, so that equal requests are equal."""
+        check_choice("se", self.se, (None, "classical", "robust", *CLUSTERED))
+        thread_count(self.threads)
+        if self.cluster is not None and self.se in ("classical", "robust"):
+            raise InputError(
+                f"A cluster is named, but {self.se} errors take the rows as independent. Set se to "
+                "'cluster', 'jackknife' or 'bootstrap'."
+            )
+        cluster = tuple(self.cluster) if isinstance(self.cluster, list | tuple) else (self.cluster,)
+        if self.cluster is not None and not (cluster and all(isinstance(name, str) for name in cluster)):
+            raise InputError("cluster must be the name of a column, or a list of names to cross.")
+        named = self._replace(cluster=None if self.cluster is None else cluster)
+        if self.se != "bootstrap":
+            return ErrorOptions(self.se, named.cluster, threads=self.threads)
+        if not isinstance(self.replicates, Integral) or self.replicates < 2:
+            raise InputError(
+                f"replicates={self.replicates!r} must be a whole number of 2 or more, such as 200."
+            )
+        generator(self.rng)
+        return named
+
+    def in_words(self, clusters: str | None = None) -> str | None:
+        """Return the kind of error, such as 'clustered by vessel (40 clusters)'."""
+        if clusters is None:
+            return "robust (HC1)" if self.se == "robust" else self.se
+        if self.se == "bootstrap":
+            seed = f", seed {self.rng}" if self.repeatable else ""
+            return f"bootstrap of {self.replicates:,} replicates over {clusters}{seed}"
+        return f"{'clustered by' if self.se == 'cluster' else 'jackknife over'} {clusters}"
+
+    @property
+    def repeatable(self) -> bool:
+        return self.se != "bootstrap" or isinstance(self.rng, Integral)

@@ -1,0 +1,49 @@
+"""What a run of any fit is asked for, and the tables of effects that it gives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from fishpower._arrays import Table
+from fishpower._result import Facts
+from fishpower.model.effects import EffectModel, TableOptions
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.references import reference_from
+
+FILE_OF = {"vessel": "powers.csv", "stratum": "strata.csv", "year": "index.csv"}
+
+
+@dataclass(frozen=True)
+class Request:
+    references: Mapping[str, list[str] | None] = field(default_factory=dict)  # labels as typed, by role
+    errors: ErrorOptions = field(default_factory=ErrorOptions)
+    confidence: float = 0.95
+    bias_correction: str | None = None
+    written: bool = True  # if not, only what a terminal shows is worked out in full
+
+    def options(self, model: EffectModel, term: int, errors: ErrorOptions) -> TableOptions:
+        typed = self.references.get(model.design.terms[term].role) if model.is_factor(term) else None
+        reference = reference_from(typed, model.labels(term).tolist()) if typed else None
+        return TableOptions(reference, errors, self.confidence, self.bias_correction)
+
+
+def term_table(model: EffectModel, term: int, options: TableOptions) -> Table:
+    is_year = term == model.design.with_role("year")
+    return model.index_table(options) if is_year else model.effect_table(term, options)
+
+
+def told(options: TableOptions) -> Facts:
+    """Return a table's options as summary.json records them."""
+    return {"reference": options.reference, "confidence": options.confidence}
+
+
+def stacked(tables: dict[str, Table]) -> Table:
+    """Return polars tables of effects as one, each under its name in the column `term`."""
+    import polars as pl
+
+    named = (
+        table.cast({"level": pl.String}).select(pl.lit(term).alias("term"), pl.all())
+        for term, table in tables.items()
+    )
+    return pl.concat(named, how="diagonal_relaxed")

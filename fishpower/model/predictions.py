@@ -1,0 +1,71 @@
+"""Predictions for new rows, where the fit determines them."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower._errors import listing, warn
+from fishpower._machine import thread_count
+from fishpower.linear.codes import Codes
+from fishpower.linear.families import NORMAL
+from fishpower.linear.sums import Rows
+from fishpower.logbook.hauls import encode_term
+from fishpower.model.part import Part
+from fishpower.tables.read import Data, open_table
+
+
+def positive_mean(part: Part, eta: Floats, weights: Floats | float = 1.0) -> Floats:
+    """Return the mean of a positive CPUE. The lognormal's predictor is that of its median."""
+    with np.errstate(over="ignore"):
+        return np.exp(eta + part.dispersion / weights / 2 if part.family == NORMAL else eta)
+
+
+def _predicted(parts: list[Part], rows: Rows, logarithm: bool) -> Floats:
+    eta = parts[0].link(rows)
+    if len(parts) == 1:
+        return eta if logarithm else np.exp(eta) if parts[0].family == NORMAL else parts[0].family.mean(eta)
+    chance = parts[0].family.mean(eta)
+    mean = np.where(chance == 0, 0, chance * positive_mean(parts[1], parts[1].link(rows)))
+    with np.errstate(divide="ignore"):
+        return np.log(mean) if logarithm else mean
+
+
+def predict(data: Data, parts: list[Part], logarithm: bool) -> Floats:
+    sample = parts[0].sample
+    design, levels, threads = sample.design, sample.levels, thread_count(sample.threads)
+    batch = open_table(data).read(design.label_columns, design.covariate_columns, threads)
+    known = np.ones(batch.n_rows, bool)
+    reasons: Counter[str] = Counter()
+
+    def lose(rows: Flags | None, reason: str) -> None:
+        if rows is not None:
+            reasons[reason] += int(np.count_nonzero(rows & known))
+            known[rows] = False
+
+    for column in design.label_columns:
+        lose(batch.labels[column].missing, f"a missing {column}")
+    for column in design.covariate_columns:
+        batch.refuse(
+            np.isinf(batch.numbers[column]), column, "Correct the infinite value, or leave it empty."
+        )
+        lose(np.isnan(batch.numbers[column]), f"a missing {column}")
+    factors = []
+    for term, fitted in zip(design.terms, levels, strict=True):
+        codes, own = encode_term(batch, term, threads)
+        places = fitted.find(own).take(codes.levels())
+        unseen = own.take(np.unique(codes.levels()[known & (places < 0)])).shown()
+        lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
+        factors.append(Codes(np.maximum(places, 0).astype(np.int32), fitted.size))
+
+    rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers))
+    for curve in design.curves:
+        curve.warn_beyond(batch.numbers[curve.column][known])
+    predicted = _predicted(parts, rows, logarithm)
+    lose(np.isnan(predicted), "levels that cannot be compared")
+    if not known.all():
+        counted = "; ".join(f"{rows:,} for {reason}" for reason, rows in reasons.items() if rows)
+        warn(f"Predictions are NaN in {np.count_nonzero(~known):,} of {len(known):,} rows: {counted}.")
+    return np.where(known, predicted, np.nan)

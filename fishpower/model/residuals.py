@@ -1,0 +1,58 @@
+"""Residuals of every family."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import check_choice
+from fishpower.linear.families import NORMAL
+from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.model.part import Part, prior, response
+from fishpower.model.predictions import positive_mean
+
+KINDS = ("deviance", "pearson", "response", "working")
+
+
+def residuals_of(parts: list[Part], fitted: FittedRows, kind: str | None) -> Floats:
+    check_choice("kind", kind, (None, *KINDS))
+    if len(parts) > 1:
+        return _of_delta(parts[0], parts[1], fitted, kind or "deviance")
+    return _of_part(parts[0], fitted, kind or ("working" if parts[0].family == NORMAL else "deviance"))
+
+
+def _of_part(part: Part, fitted: FittedRows, kind: str) -> Floats:
+    """Rows that the part does not use get 0: a separated row is fitted exactly."""
+    residuals, family = np.zeros(len(fitted.rows.y)), part.family
+    if part.has_model:
+        rows, eta = part.own_rows(fitted)
+        if kind == "response":
+            values = rows.y - family.mean(eta)
+        elif kind == "working":
+            values = family.score(rows.y, eta) / family.information(eta)
+        elif kind == "pearson":
+            values = family.score(rows.y, eta) * np.sqrt(prior(rows) / family.information(eta))
+        else:
+            values = np.copysign(
+                np.sqrt(prior(rows) * family.deviances(rows.y, eta)), family.score(rows.y, eta)
+            )
+        residuals[slice(None) if part.used is None else part.used] = values
+    return residuals
+
+
+def _of_delta(presence: Part, positive: Part, fitted: FittedRows, kind: str) -> Floats:
+    chance, weights = presence.family.mean(presence.fitted_link(fitted)), prior(response(NORMAL, fitted))
+    amount = np.where(chance == 0, 0, positive_mean(positive, positive.fitted_link(fitted), weights))
+    errors = np.exp(fitted.rows.y) - chance * amount
+    if kind == "deviance":
+        size = np.hypot(_of_part(presence, fitted, kind), _of_part(positive, fitted, kind))
+        return np.where(errors > 0, size, -size)
+    if kind == "response":
+        return errors
+    scale = chance * amount
+    if kind == "pearson":
+        spread = positive.dispersion / weights
+        scale = amount * np.sqrt(
+            chance * (1 - chance + (np.expm1(spread) if positive.family == NORMAL else spread))
+        )
+    return np.divide(errors, scale, out=np.zeros(len(errors)), where=scale != 0)

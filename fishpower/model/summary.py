@@ -1,0 +1,71 @@
+"""The summary of a fit, as text."""
+
+from __future__ import annotations
+
+from fishpower._result import Facts
+from fishpower._text import Summary
+
+
+def origin_lines(facts: Facts) -> list[tuple[str, str]]:
+    weighted = "" if facts["weights"] is None else f", weighted by {facts['weights']}"
+    return [
+        ("Model", facts["formula"] + weighted),
+        ("Data", facts["source"]),
+        *(("Read as", note) for note in facts["reading"]),
+    ]
+
+
+def dropped_lines(facts: Facts) -> list[tuple[str, str]]:
+    return [("Dropped", f"{rows:,} for {reason}") for reason, rows in facts["dropped"].items()]
+
+
+def outcome_lines(facts: Facts) -> list[tuple[str, str]]:
+    return [
+        ("Levels", ", ".join(f"{name} {size:,}" for name, size in facts["levels"].items())),
+        ("Components", f"{facts['n_components']:,}"),
+        *([("Iterations", str(facts["iterations"]))] if "iterations" in facts else []),
+        *_fit_lines(facts),
+        *(("Warning", doubt) for doubt in facts["warnings"]),
+    ]
+
+
+def summarise(facts: Facts) -> Summary:
+    rows = ("Rows", f"{facts['n_obs']:,} fitted, {sum(facts['dropped'].values()):,} dropped")
+    lines = [*origin_lines(facts), rows, *dropped_lines(facts), *_choice_lines(facts), *outcome_lines(facts)]
+    power = f" (power {facts['tweedie_power']:g})" if "tweedie_power" in facts else ""
+    return Summary.of(f"Fishing power and abundance, {facts['family']}{power}", lines)
+
+
+def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
+    lines = []
+    if core := facts.get("core_fleet"):
+        kept = f"{core['vessels_kept']:,} of {core['vessels']:,} vessels"
+        lines.append(("Core fleet", f"{kept} and {core['catch_share']:.1%} of the catch ({core['rule']})"))
+    for name, knots in facts.get("knots", {}).items():
+        between = " to " if len(knots) == 2 else ", "
+        lines.append(("Curve", f"{name} on {between.join(f'{knot:.6g}' for knot in knots)}"))
+    if "creep" in facts:
+        lines.append(("Effort creep", f"{100 * facts['creep']:g}% a year, as set; taken out of the index"))
+    return lines
+
+
+def _fit_lines(facts: Facts) -> list[tuple[str, str]]:
+    if "parts" in facts:
+        return [(name.capitalize(), _part_line(part)) for name, part in facts["parts"].items()]
+    rank = ("Rank", f"{facts['rank']:,}, leaving {facts['df_residual']:,} residual degrees of freedom")
+    if "steps" not in facts:
+        return [rank, ("RSS", f"{facts['rss']:.8g}"), ("Sigma^2", f"{facts['sigma2']:.6g}")]
+    return [
+        *([("Separated", f"{facts['n_separated']:,} rows")] if facts["n_separated"] else []),
+        rank,
+        ("Deviance", f"{facts['deviance']:.8g}, after {facts['steps']} steps"),
+        ("Dispersion", f"{facts['sigma2']:.6g}"),
+    ]
+
+
+def _part_line(part: Facts) -> str:
+    separated = f" ({part['n_separated']:,} separated)" if part["n_separated"] else ""
+    return (
+        f"{part['n_obs']:,} rows{separated}, rank {part['rank']:,}, deviance {part['deviance']:.8g}, "
+        f"dispersion {part['sigma2']:.6g}"
+    )

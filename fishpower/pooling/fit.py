@@ -1,0 +1,150 @@
+"""fp.reduce and fp.combine: one index from several fleets that do not share their logbooks."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import combinations
+
+from fishpower._errors import InputError, warn
+from fishpower._machine import thread_count
+from fishpower._result import model_of, records_call
+from fishpower.linear.pooled import same_rows
+from fishpower.logbook.design import Columns, Design
+from fishpower.logbook.hauls import read_hauls
+from fishpower.logbook.levels import align
+from fishpower.logbook.tally import tally_of
+from fishpower.model.doubts import zero_catches
+from fishpower.pooling.doubts import spelled_apart
+from fishpower.pooling.grouped import reduce_grouped
+from fishpower.pooling.model import PooledModel
+from fishpower.pooling.reduction import ReducedFleet, Reduction
+from fishpower.pooling.result import PooledFit
+from fishpower.tables.read import Data, open_table
+
+
+def reduce(
+    data: Data,
+    *,
+    catch: str = "catch",
+    effort: str | None = "effort",
+    vessel: Columns = "vessel",
+    stratum: Columns | None = "stratum",
+    year: str | None = None,
+    factors: str | Iterable[Columns] = (),
+    covariates: Columns = (),
+    weights: str | None = None,
+    grouped: bool = False,
+    threads: int | None = None,
+) -> Reduction:
+    """Eliminate the vessels of one fleet from the lognormal model. The arguments are those of `fit`.
+
+    H = E22 - sum b b' / w and its right side add over disjoint sets of vessels, so they are all that
+    `combine` needs. All the rows of a vessel must be in one reduction.
+
+    >>> import fishpower as fp
+    >>> fp.reduce(fp.simulate_fleet(vessels=30, rng=1).logbook, year="year").n_vessels
+    30
+    """
+    threads = thread_count(threads)
+    design = Design.of(
+        catch=catch,
+        effort=effort,
+        vessel=vessel,
+        stratum=stratum,
+        year=year,
+        factors=factors,
+        covariates=covariates,
+        weights=weights,
+    )
+    named = {*design.terms[0].columns} & {column for term in design.terms[1:] for column in term.columns}
+    if named or {*design.terms[0].columns} & {*design.covariates}:
+        raise InputError(
+            "A further term uses the vessel column, so the reduction would name vessels. Leave it out."
+        )
+    source = open_table(data)
+    if grouped:
+        fleet = reduce_grouped(source, design, threads)
+    else:
+        tally = tally_of(read_hauls(source, design, threads))
+        sums, levels = tally.settled(source)
+        fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
+    reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
+    for doubt in zero_catches(reduction.dropped, reduction.n_obs):
+        warn(doubt)
+    return reduction
+
+
+@records_call("fp.combine")
+def combine(
+    reductions: Iterable[Reduction | str | os.PathLike[str]], *, threads: int | None = None
+) -> PooledFit:
+    """Pool reductions, or their files, of one model over different vessels.
+
+    The index, the other effects, the rank and the classical errors are those of the pooled rows. Each fleet
+    then gets its own vessels from `powers(data=its logbook)`.
+
+    >>> import fishpower as fp
+    >>> logbook = fp.simulate_fleet(rng=1).logbook
+    >>> fleets = [logbook.filter(logbook["vessel"] < "V20"), logbook.filter(logbook["vessel"] >= "V20")]
+    >>> pooled = fp.combine([fp.reduce(fleet, year="year") for fleet in fleets])
+    >>> pooled.rank == fp.fit(logbook, year="year").rank
+    True
+    """
+    given = [reductions] if isinstance(reductions, Reduction | str | os.PathLike) else list(reductions)
+    if not given:
+        raise InputError("There is no reduction to combine. Give a list of them, or of their files.")
+    names = [
+        f"reduction {k}" + ("" if isinstance(own, Reduction) else f" ({own})")
+        for k, own in enumerate(given, 1)
+    ]
+    fleets = [model_of(_loaded(own)) for own in given]
+    total = fleets[0]
+    for name, fleet in zip(names[1:], fleets[1:], strict=True):
+        if _model(fleet.design) != _model(total.design):
+            raise InputError(
+                f"The models differ: {names[0]} is of {_described(total.design)}, and {name} of "
+                f"{_described(fleet.design)}. Reduce every logbook with the same columns and names."
+            )
+        total += fleet
+
+    own_sums = [
+        align(total.levels, total.eliminated.sums, fleet.levels, fleet.eliminated.sums)[2] for fleet in fleets
+    ]
+    for (first, one), (second, other) in combinations(zip(names, own_sums, strict=True), 2):
+        if same_rows(one, other):
+            raise InputError(f"The same rows are given twice, as {first} and as {second}. Leave one out.")
+    # A fleet's labels are spelled as in the pool, where 4 and 4.0 are one number already.
+    labels = [
+        [
+            levels.take(margin.counts.nonzero()[0])
+            for levels, margin in zip(total.levels, sums.margins, strict=True)
+        ][1:]
+        for sums in own_sums
+    ]
+    members = [(fleet.design, sums) for fleet, sums in zip(fleets, own_sums, strict=True)]
+    model = PooledModel(total, members, thread_count(threads), spelled_apart(total.design.terms[1:], labels))
+    model.warn()
+    return PooledFit(model)
+
+
+def _loaded(given: object) -> Reduction:
+    if isinstance(given, Reduction):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return Reduction.load(given)
+    raise InputError(
+        f"A {type(given).__name__} is not a reduction. Make one from each logbook with fp.reduce."
+    )
+
+
+def _model(design: Design) -> tuple[object, ...]:
+    """All of a design but the name of its vessel column, which each fleet may choose."""
+    return design.catch, design.effort, design.terms[1:], design.covariates, design.weights
+
+
+def _described(design: Design) -> str:
+    roles = ", ".join(f"{term.name} as {term.role}" for term in design.terms[1:] if term.name != term.role)
+    weighted = "" if design.weights is None else f" weighted by {design.weights}"
+    return f"{design.formula}{weighted}{f' ({roles})' if roles else ''}"

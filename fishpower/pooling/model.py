@@ -1,0 +1,199 @@
+"""Fits that hold H and no vessel: that of pooled fleets, and that of rows grouped by vessel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Ints, Table
+from fishpower._errors import InputError, warn
+from fishpower._lazy import lazy
+from fishpower._passes import Batches
+from fishpower._result import Facts
+from fishpower.linear.contrasts import contrast_variances, recentred
+from fishpower.linear.pooled import PooledLinearModel, same_rows, without_boats
+from fishpower.linear.sums import Sums
+from fishpower.logbook.design import Design
+from fishpower.logbook.hauls import changed, read_hauls
+from fishpower.logbook.tally import Tally, tally_of
+from fishpower.model import doubts
+from fishpower.model.effects import EffectModel, Effects, TableOptions
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.families import NamedFamily
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.references import Reference
+from fishpower.pooling.grouped import reduce_grouped, whole_vessels
+from fishpower.pooling.recovery import Recovery
+from fishpower.pooling.reduction import ReducedFleet
+from fishpower.tables.source import Source
+
+
+class PooledModel(EffectModel):
+    """Factor 0, the vessels, has effects only in what `with_vessels` returns."""
+
+    report = "pooled"
+    family = NamedFamily.of("lognormal")
+    n_separated = 0
+
+    def __init__(
+        self,
+        total: ReducedFleet,
+        fleets: list[tuple[Design, Sums]],
+        threads: int,
+        spelling_doubts: Sequence[str] = (),
+    ) -> None:
+        self.total, self.fleets, self._spelling_doubts = total, fleets, spelling_doubts
+        self.design, self.levels, self.as_pandas = total.design, total.levels, total.as_pandas
+        self.linear = linear = PooledLinearModel(total.eliminated, threads)
+        self.n_obs, self.dropped = total.eliminated.sums.n, dict(total.dropped)
+        self.n_vessels = total.eliminated.n_boats
+        self.rank, self.df_residual, self.rss = linear.rank, linear.df_residual, linear.rss
+        self.sigma2 = self.rss / self.df_residual if self.df_residual else float("nan")
+        self.recovery: Recovery | None = None
+
+    def with_logbook(self, source: Source) -> PooledModel:
+        """Return the model with the vessels of one fleet, from the logbook that it reduced."""
+        # The fleets may have had different names for their vessel column.
+        designs = [design for design, _ in self.fleets]
+        design = next((own for own in designs if all(map(source.has, own.terms[0].columns))), designs[0])
+        tally = tally_of(read_hauls(source, design, self.linear.threads))
+        return self.with_vessels(source, Batches.held([Tally(*tally.settled(source), tally.dropped)], 1))
+
+    def with_vessels(self, source: Source, vessels: Batches[Tally]) -> PooledModel:
+        recovery = Recovery(
+            self.linear, self.total.levels, [sums for _, sums in self.fleets], source, vessels
+        )
+        model = copy(self)
+        model.recovery, model.levels, model.as_pandas = (
+            recovery,
+            [recovery.levels, *self.levels[1:]],
+            source.is_pandas,
+        )
+        for doubt in model.split_doubts([0]):
+            warn(doubt)
+        return model
+
+    @property
+    def _vessels(self) -> Recovery:
+        if self.recovery is None:
+            raise InputError(
+                "A pooled fit holds no vessel. Each fleet gets its own from powers(data=its logbook)."
+            )
+        return self.recovery
+
+    @property
+    def formula(self) -> str:
+        return self.design.formula
+
+    @lazy
+    def n_components(self) -> int:
+        other = self.design.with_role("stratum") or self.design.with_role("year")
+        return 1 if other is None else self.total.eliminated.laplacian(other, 1).n_components
+
+    def _block(self, term: int) -> slice:
+        place = self.linear.slopes.start + term - len(self.levels)
+        return self.linear.blocks[term] if self.is_factor(term) else slice(place, place + 1)
+
+    def groups(self, term: int) -> Ints:
+        if not self.is_factor(term):
+            return 1 * self.linear.estimable_slopes()[[term - len(self.levels)]]
+        return self.linear.groups(term) if term else self._vessels.groups
+
+    def sizes(self, term: int) -> tuple[Ints, Floats]:
+        if term == 0:
+            return self._vessels.counts, self._vessels.weights
+        return self.total.eliminated.sums.margins[term if self.is_factor(term) else 0][:2]
+
+    def effects(self, term: int, reference: Reference = None) -> Effects:
+        values = self.linear.coefficients[self._block(term)] if term else self._vessels.effects
+        return Effects(term, self.labels(term), values, self.convention(term, reference))
+
+    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
+        term, lambdas = effects.term, effects.chosen.lambdas
+        unit = (
+            contrast_variances(self.linear, self._block(term), lambdas)
+            if term
+            else self._vessels.variances(lambdas)
+        )
+        return np.sqrt(self.sigma2 * unit), self.df_residual
+
+    def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
+        lambdas, estimable = effects.chosen
+        inverse = recentred(self.linear.inverse_block(self._block(effects.term)), lambdas)
+        return np.where(np.outer(estimable, estimable), self.sigma2 * inverse, np.nan)
+
+    def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
+        if (se := options.errors.se) not in (None, "classical"):
+            raise InputError(f"se={se!r} needs the rows, and reductions hold none. Use 'classical' or None.")
+        return super().effect_columns(term, options)
+
+    def log_nominal(self, year: int) -> Floats:
+        margin = self.linear.sums.margins[year]
+        return margin.totals[:, -1] / margin.weights
+
+    def find_doubts(self) -> list[str]:
+        known = zip(self.design.covariates, self.linear.estimable_slopes(), strict=True)
+        return [
+            *doubts.zero_catches(self.dropped, self.n_obs),
+            *self._spelling_doubts,
+            *self.split_doubts(range(1, len(self.levels))),
+            *doubts.aliased_covariates([name for name, estimable in known if not estimable]),
+            *[doubts.NEARLY_DEPENDENT] * self.linear.system.nearly_dependent,
+            *[doubts.NO_RESIDUAL_DF] * (not self.df_residual),
+        ]
+
+    def origin(self) -> Facts:
+        count = len(self.fleets)
+        return {"source": f"{count:,} reduction{'s' if count > 1 else ''}", "reading": []}
+
+    def facts(self) -> Facts:
+        figures = self.figures()
+        figures["levels"][self.design.terms[0].name] = self.n_vessels
+        described = {"family": self.family.name, "formula": self.formula, "weights": self.design.weights}
+        return described | self.origin() | figures | {"warnings": self.doubts}
+
+    def main_table(self) -> Table | None:
+        return None if self.design.with_role("year") is None else self.index_table(TableOptions())
+
+
+class GroupedModel(PooledModel):
+    """Estimates and classical errors keep to the memory of H; the powers reread the rows, vessel by vessel.
+
+    Whatever else a fit offers needs the cells or the rows, and comes from an ordinary fit made on first use.
+    """
+
+    def __init__(self, source: Source, design: Design, threads: int) -> None:
+        total = reduce_grouped(source, design, threads)
+        super().__init__(total, [(design, total.eliminated.sums)], threads)
+        self.source = source
+
+    def _require_second_pass(self) -> None:
+        if not self.source.rereadable:
+            raise InputError(
+                "With grouped=True this needs a second pass over the rows, and an iterator cannot be reread. "
+                "Fit from a file, a list of batches, or a function that returns the batches."
+            )
+
+    @lazy
+    def of_vessels(self) -> PooledModel:
+        self._require_second_pass()
+        return self.with_vessels(self.source, whole_vessels(self.source, self.design, self.linear.threads))
+
+    @lazy
+    def of_rows(self) -> LogbookModel:
+        self._require_second_pass()
+        model = LogbookModel.fit(self.source, self.design, self.family, self.linear.threads)
+        if not same_rows(self.total.eliminated.sums, without_boats(model.linear.sums)):
+            raise changed(self.source)
+        return model
+
+    def able(self, term: int, errors: ErrorOptions) -> EffectModel:
+        """Return the least model that can give a term's table with these errors."""
+        if errors.se not in (None, "classical"):
+            return self.of_rows
+        return self if term else self.of_vessels
+
+    def origin(self) -> Facts:
+        return {"source": f"{self.source.name}, grouped by vessel", "reading": self.source.notes}

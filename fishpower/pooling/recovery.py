@@ -1,0 +1,109 @@
+"""Fishing powers from a pooled solution, by going over the vessels again a few at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats
+from fishpower._errors import InputError
+from fishpower._machine import serial_blas
+from fishpower._passes import Batches
+from fishpower.linear.contrasts import recentred_diagonal
+from fishpower.linear.estimable import comparable_groups
+from fishpower.linear.model import LinearModel
+from fishpower.linear.pooled import PooledLinearModel, same_rows, without_boats
+from fishpower.linear.sums import Sums
+from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.tally import Tally
+from fishpower.tables.source import Source
+
+_Sum = TypeVar("_Sum")
+
+
+class Recovery:
+    """The vessels of one fleet in a pool, in the order of their labels.
+
+    vessels are tallies of whole vessels. members are the fleets that were pooled: the errors hold only if
+    these rows are one of them, so every pass checks that. A few numbers a vessel are all that is kept.
+    """
+
+    def __init__(
+        self,
+        pool: PooledLinearModel,
+        levels: list[Levels],
+        members: list[Sums],
+        source: Source,
+        vessels: Batches[Tally],
+    ) -> None:
+        self._pool, self._pool_levels, self._members = pool, levels, members
+        self._source, self._vessels = source, vessels
+        labels, *figures = zip(*self._pass(_figures), strict=True)
+        self._as_read, places = unite(labels)
+        self.levels, (self._settled,) = unite([Levels(tuple(map(source.settle, self._as_read.parts)))])
+        order = np.argsort(self._settled[np.concatenate(places)])
+        self.counts, self.weights, self.effects, probes = (np.concatenate(own)[order] for own in figures)
+        self.groups = comparable_groups(probes, self.counts)
+
+    def _pass(self, function: Callable[[Levels, LinearModel], _Sum]) -> _Sum:
+        """Add up a function of some vessels and of the pooled model with those vessels back in it."""
+
+        def of_tally(tally: Tally) -> tuple[Sums, _Sum] | None:
+            if (sums := tally.sums) is None:
+                return None
+            for factor, pooled in enumerate(self._pool_levels[1:], 1):
+                if (places := pooled.find(tally.levels[factor])).min() < 0:
+                    raise self._not_a_member()
+                sums = sums.renamed(factor, places, pooled.size)
+            return without_boats(sums), function(tally.levels[0], self._pool.with_boats(sums))
+
+        found = self._vessels.total(of_tally)
+        if found is None or not any(same_rows(member, found[0]) for member in self._members):
+            raise self._not_a_member()
+        return found[1]
+
+    def _not_a_member(self) -> InputError:
+        return InputError(
+            f"The rows of {self._source.name} are not those that went into this fit, or have changed since. "
+            "Give exactly the logbook that was reduced, or reduce it again."
+        )
+
+    def variances(self, lambdas: Floats) -> Floats:
+        """Return the diagonal of R G11 R'. G11 lambda takes one pass to gather and one to hand back."""
+        diagonal, product = np.full((2, len(lambdas)), np.nan)
+
+        def places_of(vessels: Levels) -> Array:
+            if (places := self._as_read.find(vessels)).min() < 0:
+                raise self._not_a_member()
+            return self._settled[places]
+
+        def gather(vessels: Levels, model: LinearModel) -> Floats:
+            own = lambdas[places_of(vessels), None]
+            return model.eliminated_from(np.pad(own, ((0, self._pool.size), (0, 0))))
+
+        def hand_back(
+            solved: Floats, vessels: Levels, model: LinearModel
+        ) -> list[tuple[Array, Floats, Floats]]:
+            places, boats = places_of(vessels), model.blocks[0]
+            return [
+                (
+                    places,
+                    model.inverse_diagonal(boats),
+                    model.back_substitute(solved, lambdas[places, None])[boats, 0],
+                )
+            ]
+
+        with serial_blas:
+            for places, *own in self._pass(partial(hand_back, self._pool.system.solve(self._pass(gather)))):
+                diagonal[places], product[places] = own
+        if np.isnan(diagonal).any():
+            raise self._not_a_member()
+        return recentred_diagonal(diagonal, product, lambdas)
+
+
+def _figures(vessels: Levels, model: LinearModel) -> list[tuple[Levels, Array, Floats, Floats, Floats]]:
+    boats, margin = model.blocks[0], model.sums.margins[0]
+    return [(vessels, margin.counts, margin.weights, model.coefficients[boats], model.null_probes[boats])]

@@ -1,0 +1,96 @@
+"""A logbook with its vessels eliminated: what one fleet sends to a pool."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fishpower._result import Facts, Model, Result
+from fishpower._text import Summary
+from fishpower.linear.pooled import Eliminated
+from fishpower.linear.sums import Sums
+from fishpower.logbook.design import Design
+from fishpower.logbook.levels import Levels, align
+from fishpower.model.summary import dropped_lines
+from fishpower.pooling.stored import read_reduction, write_reduction
+
+# Stands where the vessels' labels were.
+FLEET = Levels((np.zeros(1, np.int64),))
+
+
+@dataclass(frozen=True)
+class ReducedFleet(Model):
+    design: Design
+    levels: list[Levels]
+    eliminated: Eliminated
+    dropped: Counter[str]
+    # Of the data that it was made from; a file keeps neither.
+    as_pandas: bool = False
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls, design: Design, levels: list[Levels], sums: Sums, dropped: Counter[str], threads: int
+    ) -> ReducedFleet:
+        return cls(design, [FLEET, *levels[1:]], Eliminated.of(sums, threads), dropped)
+
+    def __add__(self, other: ReducedFleet) -> ReducedFleet:
+        levels, mine, theirs = align(self.levels, self.eliminated, other.levels, other.eliminated)
+        as_pandas = self.as_pandas and other.as_pandas
+        return ReducedFleet(self.design, levels, mine + theirs, self.dropped + other.dropped, as_pandas)
+
+    def facts(self) -> Facts:
+        return {
+            "formula": self.design.formula,
+            "n_obs": self.eliminated.sums.n,
+            "dropped": dict(self.dropped),
+        }
+
+    def main_table(self) -> None:
+        return None
+
+
+class Reduction(Result[ReducedFleet]):
+    """What `reduce` returns: H, z, and counts by level. It holds no vessel label and no row.
+
+    n_obs rows of n_vessels vessels went in, and `dropped` counts the other rows by reason.
+    """
+
+    def __init__(self, model: ReducedFleet) -> None:
+        super().__init__(model)
+        self.n_obs, self.n_vessels = model.eliminated.sums.n, model.eliminated.n_boats
+        self.dropped = dict(model.dropped)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the reduction to a file, whole or not at all."""
+        fleet = self._model
+        write_reduction(path, fleet.design, fleet.levels, fleet.eliminated, fleet.dropped)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Reduction:
+        """Read a file that `save` wrote, in this release or an earlier one."""
+        design, levels, eliminated, dropped = read_reduction(path)
+        return cls(ReducedFleet(design, [FLEET, *levels], eliminated, dropped))
+
+    def summary(self) -> Summary:
+        """Return the model, the rows kept and dropped, and the numbers of levels, as text."""
+        fleet = self._model
+        named = zip(fleet.design.terms[1:], fleet.levels[1:], strict=True)
+        return Summary.of(
+            "Reduction of one fleet's logbook",
+            [
+                ("Model", fleet.design.formula),
+                *(("Read as", note) for note in fleet.notes),
+                ("Rows", f"{self.n_obs:,} reduced, {sum(self.dropped.values()):,} dropped"),
+                *dropped_lines(fleet.facts()),
+                ("Vessels", f"{self.n_vessels:,}, eliminated"),
+                *(("Levels", f"{term.name} {own.size:,}") for term, own in named),
+            ],
+        )
+
+    def __repr__(self) -> str:
+        return f"Reduction({self._model.design.formula!r}, n_obs={self.n_obs}, n_vessels={self.n_vessels})"

@@ -1,0 +1,219 @@
+"""The file in which a reduction is kept. docs/pooling.md gives the layout.
+
+Every later release must open every version. Nothing in the file is run, and nothing in it is trusted.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fishpower._arrays import Array
+from fishpower._errors import InputError
+from fishpower.linear.pooled import Eliminated
+from fishpower.linear.sums import Margin, Sums
+from fishpower.logbook.design import Design, Term
+from fishpower.logbook.levels import Levels, unite
+from fishpower.tables.write import atomic_path
+
+VERSION = 1
+_MAGIC = b"fishpower reduction "
+_DIGEST_SIZE = 32
+
+
+def _stores_totals(design: Design, factor: int) -> bool:
+    """Mean CPUE by level would reveal more than H does, and only the years' is needed, for `nominal`."""
+    return design.terms[factor].role in ("vessel", "year")
+
+
+def write_reduction(
+    path: str | os.PathLike[str],
+    design: Design,
+    levels: list[Levels],
+    eliminated: Eliminated,
+    dropped: Mapping[str, int],
+) -> None:
+    sums, upper = eliminated.sums, eliminated.upper
+    upper.sum_duplicates()
+    header = {
+        "catch": design.catch,
+        "effort": design.effort,
+        "weights": design.weights,
+        "covariates": design.covariates,
+        "terms": [{"role": term.role, "columns": term.columns} for term in design.terms],
+        "levels": [[_labels_as_json(part) for part in own.parts] for own in levels[1:]],
+        "vessels": eliminated.n_boats,
+        "dropped": dropped,
+        "entries": int(upper.nnz),
+    }
+    arrays = [(sums.shift, "<f8"), (sums.gram, "<f8")]
+    for factor, margin in enumerate(sums.margins):
+        arrays += [(margin.counts, "<i8"), (margin.weights, "<f8")]
+        arrays += [(margin.totals, "<f8")] if _stores_totals(design, factor) else []
+    arrays += [(upper.indptr, "<i8"), (upper.indices, "<i4"), (upper.data, "<f8")]
+    parts = [b"%s%d\n%s\n" % (_MAGIC, VERSION, json.dumps(header).encode())]
+    parts += [np.asarray(array, kind).tobytes() for array, kind in arrays]
+    digest = hashlib.sha256()
+    with atomic_path(path) as staged, staged.open("wb") as file:
+        for part in parts:
+            digest.update(part)
+            file.write(part)
+        file.write(digest.digest())
+
+
+def _labels_as_json(labels: Array) -> dict[str, Any]:
+    if labels.dtype.kind in "mM":
+        return {"type": labels.dtype.name, "values": labels.astype(np.int64).tolist()}
+    return {"type": "text" if labels.dtype == object else labels.dtype.name, "values": labels.tolist()}
+
+
+def read_reduction(path: str | os.PathLike[str]) -> tuple[Design, list[Levels], Eliminated, Counter[str]]:
+    """Return the model, the levels of every factor but the vessels, the sums and the dropped rows."""
+    name = repr(os.fspath(path))
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            first_line = file.readline(len(_MAGIC) + 10)
+            rest = file.read() if first_line.startswith(_MAGIC) else None
+    except OSError as error:
+        raise InputError(f"The reduction {name} cannot be read: {error.strerror}. Check the path.") from error
+    if rest is None:
+        raise InputError(
+            f"{name} is not a reduction, or is damaged. Make one with `fishpower reduce` or fp.reduce."
+        )
+    version = first_line[len(_MAGIC) :].strip()
+    if version.isdigit() and int(version) > VERSION:
+        raise InputError(
+            f"{name} is in version {int(version)} of the format, newer than the version {VERSION} that this "
+            "release reads. Upgrade fishpower."
+        )
+    try:
+        body, digest = rest[:-_DIGEST_SIZE], rest[-_DIGEST_SIZE:]
+        _require(
+            version == b"1" and hashlib.sha256(first_line + body).digest() == digest, "its checksum is wrong"
+        )
+        header, _, arrays = body.partition(b"\n")
+        with np.errstate(all="ignore"):
+            return _parse(json.loads(header), arrays)
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        OverflowError,
+        AttributeError,
+        RecursionError,
+    ) as error:
+        raise InputError(f"The reduction {name} is damaged ({error}). Ask for a new copy.") from error
+
+
+def _require(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)
+
+
+def _count(value: object, least: int) -> int:
+    if type(value) is not int or not least <= value < 2**62:
+        raise ValueError("a count is out of range")
+    return value
+
+
+def _design(header: dict[str, Any]) -> Design:
+    terms = tuple(Term(term["role"], tuple(term["columns"])) for term in header["terms"])
+    by_role = {term.role: term.columns for term in terms}
+    design = Design.of(
+        catch=header["catch"],
+        effort=header["effort"],
+        vessel=by_role["vessel"],
+        stratum=by_role.get("stratum"),
+        year=by_role["year"][0] if "year" in by_role else None,
+        factors=[term.columns for term in terms if term.role == "factor"],
+        covariates=header["covariates"],
+        weights=header["weights"],
+    )
+    _require(design.terms == terms, "its terms are out of order")
+    return design
+
+
+def _labels(stored: dict[str, Any]) -> Array:
+    kind, values = stored["type"], stored["values"]
+    if kind == "text":
+        _require(isinstance(values, list) and all(value.encode() for value in values), "a label is empty")
+        return np.array(values, object)
+    _require(
+        kind.startswith(("int", "uint", "float", "bool", "datetime64[", "timedelta64[")), "a type is unknown"
+    )
+    labels = np.array(values, np.int64).view(kind) if np.dtype(kind).kind in "mM" else np.array(values, kind)
+    _require(
+        labels.ndim == 1 and labels.dtype.kind in "iufbmM" and (labels == labels).all(), "a label is missing"
+    )
+    return labels
+
+
+def _levels(term: Term, stored: list[Any]) -> Levels:
+    levels = Levels(tuple(_labels(part) for part in stored))
+    _require(
+        len(stored) == len(term.columns) and {len(part) for part in levels.parts} == {levels.size} != {0},
+        "labels are missing",
+    )
+    _require(unite([levels])[0].equals(levels), "its labels are out of order")
+    return levels
+
+
+def _parse(header: dict[str, Any], stored: bytes) -> tuple[Design, list[Levels], Eliminated, Counter[str]]:
+    design = _design(header)
+    levels = [_levels(term, own) for term, own in zip(design.terms[1:], header["levels"], strict=True)]
+    dropped = Counter({reason: _count(rows, 1) for reason, rows in header["dropped"].items()})
+    offset, q = 0, len(design.covariates) + 1
+
+    def take(kind: str, *shape: int) -> Array:
+        nonlocal offset
+        array = np.frombuffer(stored, kind, int(np.prod(shape)), offset)
+        offset += array.nbytes
+        _require(np.isfinite(array).all(), "a number is not finite")
+        return array.astype(kind[1:]).reshape(shape)
+
+    shift, gram = take("<f8", q), take("<f8", q, q)
+    margins = []
+    for factor, size in enumerate([1, *(own.size for own in levels)]):
+        counts, weights = take("<i8", size), take("<f8", size)
+        totals = take("<f8", size, q) if _stores_totals(design, factor) else np.zeros((size, q))
+        margins.append(Margin(counts, weights, totals))
+        _require((counts > 0).all() and (weights > 0).all(), "a level has no rows")
+        _require(_count(sum(counts.tolist()), 1) == margins[0].counts[0], "its counts disagree")
+        _require(np.isclose(weights.sum(), margins[0].weights[0], rtol=1e-6, atol=0), "its weights disagree")
+
+    side, entries = sum(own.size for own in levels) + q, _count(header["entries"], 0)
+    starts, columns, values = take("<i8", side + 1), take("<i4", entries), take("<f8", entries)
+    _require(offset == len(stored), "its length is wrong")
+    _require(
+        starts[0] == 0 <= starts.min() and starts[-1] == entries and (np.diff(starts) >= 0).all(),
+        "H is garbled",
+    )
+    rows = np.repeat(np.arange(side), np.diff(starts))
+    _require(
+        ((rows <= columns) & (columns < side)).all() and (np.diff(rows * side + columns) > 0).all(),
+        "H is garbled",
+    )
+
+    # No entry of H is larger than the diagonal of E allows, and links within a factor are negative.
+    size = np.sqrt(np.concatenate([*(margin.weights for margin in margins[1:]), gram.diagonal()]))
+    _require(
+        (np.abs(values) <= 1.001 * size[rows] * size[columns]).all() and np.isfinite(size).all(),
+        "H is too large",
+    )
+    factor_of = np.repeat(np.arange(len(levels) + q), [*(own.size for own in levels), *[1] * q])
+    _require(
+        (values[(factor_of[rows] == factor_of[columns]) & (rows != columns)] <= 0).all(), "a link is positive"
+    )
+    vessels = _count(header["vessels"], 1)
+    _require(vessels <= margins[0].counts[0], "it has more vessels than rows")
+    upper = sparse.csr_array((values, columns, starts), (side, side))
+    return design, levels, Eliminated(Sums(margins, {}, shift, gram), upper, vessels), dropped

@@ -1,0 +1,212 @@
+"""The area-weighted index: the sum over strata of area x the density of each year x stratum cell."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import InputError, check_choice, listing, warn
+from fishpower._machine import require_memory, thread_count
+from fishpower.linear.codes import Codes, cross
+from fishpower.logbook.creep import log_creep
+from fishpower.logbook.design import Columns, Term
+from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.logbook.levels import Levels, unite
+from fishpower.model.effects import TableOptions, interval_columns
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.references import convention
+from fishpower.power.area.totals import EMPTY_RULES, imputed, summed
+
+# Shares of a year's total above which imputed cells, or cells whose noise is not seen, get a warning.
+_MUCH_IMPUTED, _MUCH_UNSEEN = 0.2, 0.05
+
+
+class Crossed(NamedTuple):
+    """A fit in which one factor has a level for each cell that was fished."""
+
+    fit: LogbookModel
+    term: int
+    years: Levels
+    strata: Levels
+    year_of: Ints  # of each cell
+    stratum_of: Ints
+
+
+def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
+    """Return the columns whose levels have an area."""
+    design = fit.design
+    year, own = design.with_role("year"), design.with_role("stratum")
+    if fit.family.name == "binomial":
+        raise InputError("A chance of presence is no density. Ask the delta fit for its area-weighted index.")
+    if year is None or (own is None and stratum is None):
+        raise InputError("An area-weighted index needs a year and a stratum. Fit the model with both.")
+    named = design.terms[own or 0].columns if stratum is None else stratum
+    columns = [named] if isinstance(named, str) else named
+    if not (columns := tuple(column for column in columns if column not in design.terms[year].columns)):
+        raise InputError("An area-weighted index needs a stratum other than the year.")
+    return columns
+
+
+def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed:
+    """Return the model with year x stratum in place of all the terms that this contains."""
+    design = fit.design
+    cell = Term("stratum", (*design.terms[design.with_role("year") or 0].columns, *columns))
+    nested = [k for k, term in enumerate(design.terms) if set(term.columns) <= set(cell.columns)]
+    others = [k for k in range(len(design.terms)) if k not in nested]
+    for name in cell.columns:
+        if sharing := [design.terms[k].name for k in others if name in design.terms[k].columns]:
+            raise InputError(
+                f"The term {sharing[0]!r} makes the density of a cell of {cell.name} depend on more than the "
+                "cell. Leave it out, or give an area to each level of all its columns."
+            )
+        if name not in design.label_columns:
+            raise InputError(
+                f"{name!r} is no factor of the model, so it has no density. Fit it as the stratum."
+            )
+    if whole := [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]:
+        kept = [k for k in range(len(design.term_names)) if k == whole[0] or k not in nested]
+        cells, term = fit.refit(kept), kept.index(whole[0])
+    else:
+        cells, term = _with_cells(fit, cell, nested, others), len(others)
+    labels = dict(zip(cells.design.terms[term].columns, cells.levels[term].parts, strict=True))
+    years, (year_of,) = unite([Levels((labels[cell.columns[0]],))])
+    strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
+    return Crossed(cells, term, years, strata, year_of, stratum_of)
+
+
+def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
+    sample, design = fit.sample, fit.design
+    batches = sample.batches("An area-weighted index")
+    fished = unite(batches.total(partial(_cells_fished, nested, batches.threads)))[0]
+    labels = {
+        name: part[places]
+        for k, places in zip(nested, fished.parts, strict=True)
+        for name, part in zip(design.terms[k].columns, sample.levels[k].parts, strict=True)
+    }
+    sample = sample.changed_by(
+        partial(_in_cells, nested, others, fished, batches.threads),
+        replace(design, terms=(*(design.terms[k] for k in others), cell)),
+        [*(sample.levels[k] for k in others), Levels(tuple(labels[name] for name in cell.columns))],
+    )
+    return LogbookModel(fit.family, fit.family.fit(sample), fit.dropped)
+
+
+def _cells_of(nested: list[int], threads: int, fitted: FittedRows) -> tuple[Codes, Levels]:
+    """Return each row's cell. A cell is labelled by the places of its levels in the nested factors."""
+    codes, parents = cross([fitted.rows.factors[k] for k in nested], thread_count(threads))
+    return codes, Levels(tuple(parent.astype(np.int64) for parent in parents))
+
+
+def _cells_fished(nested: list[int], threads: int, fitted: FittedRows) -> list[Levels]:
+    if not len(fitted):
+        return []
+    codes, cells = _cells_of(nested, threads, fitted)
+    return [cells.take(codes.occurring().nonzero()[0])]
+
+
+def _in_cells(
+    nested: list[int], others: list[int], fished: Levels, threads: int, fitted: FittedRows
+) -> FittedRows:
+    values = np.empty(0, np.int32)
+    if len(fitted):
+        codes, cells = _cells_of(nested, threads, fitted)
+        values = codes.looked_up(fished.find(cells))
+    factors = [*(fitted.rows.factors[k] for k in others), Codes(values, fished.size)]
+    return replace(fitted, rows=fitted.rows._replace(factors=factors))
+
+
+def _densities(cells: Crossed) -> tuple[Floats, Flags]:
+    """Return each cell's relative density, and whether it has one. A cell with no fish has 0."""
+    fit, effects = cells.fit, cells.fit.effects(cells.term)
+    chosen, labels = effects.chosen, effects.labels
+    if not chosen.estimable.any():
+        raise InputError("No year x stratum cell has a finite density. Use larger strata.")
+    density = np.where(chosen.estimable, np.exp(effects.relative), 0)
+    known = chosen.estimable.copy()
+    if fit.family.keeps_zeros:
+        rows = fit.sample.whole("An area-weighted index").rows
+        known |= np.bincount(rows.factors[cells.term].levels(), rows.y > -np.inf, len(known)) == 0
+    if not known.all():
+        warn(
+            f"{np.count_nonzero(~known):,} year x stratum cells ({listing(labels[~known], 4)}) cannot be "
+            "compared with the others, as when their vessels fished nowhere else. They count as empty."
+        )
+    return density, known
+
+
+def index_columns(
+    cells: Crossed, areas: tuple[Floats, float], empty: str, asked: TableOptions
+) -> dict[str, Array]:
+    check_choice("empty", empty, tuple(EMPTY_RULES))
+    reference, options, confidence, _ = asked.checked()
+    (sizes, whole_area), years = areas, cells.years.shown()
+    where, shape = (cells.year_of, cells.stratum_of), (cells.years.size, cells.strata.size)
+    require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
+    amounts, known = np.zeros(shape), np.zeros(shape, bool)
+    amounts[where], known[where] = _densities(cells)
+    gaps = ~known & (sizes > 0)
+    sizes = _counted_areas(cells, sizes, gaps, empty)
+    amounts *= sizes
+    totals, filled, by_year, by_stratum = imputed(amounts, known) if empty == "impute" else summed(amounts)
+    estimable = totals > 0
+    if not estimable.all():
+        warn(f"No counted stratum has any fish in {listing(years[~estimable], 12)}: the index is NaN there.")
+    safe = np.where(estimable, totals, 1)
+    if (much := filled / safe > _MUCH_IMPUTED).any():
+        warn(
+            f"Over {_MUCH_IMPUTED:.0%} of the area-weighted index is imputed in {listing(years[much], 12)}. "
+            "Its errors take the rule for empty cells as true: compare it with the rule 'common'."
+        )
+    chosen = convention(reference, "year", cells.years, 1 * estimable)
+    log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, years, years))
+    se, df = None, np.inf
+    if options.se:
+        slopes = (
+            (by_year[:, cells.year_of] + by_stratum[:, cells.stratum_of]) * amounts[where] / safe[:, None]
+        )
+        shares = amounts[where] / safe[cells.year_of]
+        se, df = _errors(cells, slopes - chosen.lambdas @ slopes, shares, options)
+    return {
+        "level": years,
+        "n": np.bincount(cells.year_of, cells.fit.sample.margins[cells.term].counts).astype(np.int64),
+        **interval_columns(log_index, se, chosen.estimable, df, confidence),
+        "empty_cells": gaps.sum(axis=1),
+        "area_fished": (known * sizes).sum(axis=1) / whole_area,
+        "imputed": np.where(estimable, filled / safe, np.nan),
+    }
+
+
+def _counted_areas(cells: Crossed, sizes: Floats, gaps: Flags, empty: str) -> Floats:
+    if empty == "refuse" and gaps.any():
+        years, strata = cells.years.shown(), cells.strata.shown()
+        named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(gaps)]
+        raise InputError(
+            f"{len(named):,} year x stratum cells are empty: {listing(named)}. Use larger strata, or one of "
+            "the rules 'impute', 'common' and 'zero' for them."
+        )
+    if empty == "common" and not (sizes := sizes * ~gaps.any(axis=0)).any():
+        raise InputError("No stratum was fished in every year. Use larger strata, or the rule 'impute'.")
+    return sizes
+
+
+def _errors(cells: Crossed, slopes: Floats, shares: Floats, options: ErrorOptions) -> tuple[Floats, float]:
+    """Return the errors of combinations of the cells' log densities, and their degrees of freedom."""
+    errors, effects = cells.fit.errors.of_term(cells.term, options), cells.fit.effects(cells.term)
+    if options.se != "classical":
+        lost = errors.lost(effects.gradients, effects.chosen.lambdas)
+        unseen = np.bincount(
+            cells.year_of, shares * np.maximum(cells.fit.errors.lone(cells.term, options), lost)
+        )
+        if (much := unseen > _MUCH_UNSEEN).any():
+            years = listing(cells.years.shown()[much], 12)
+            warn(
+                f"Over {_MUCH_UNSEEN:.0%} of the area-weighted index in {years} comes from cells with too "
+                "few rows or clusters to show their own noise, so the errors may be too small. "
+                "Classical errors do not have this fault."
+            )
+    return np.sqrt(errors.combined_variances(effects.gradients, effects.chosen.lambdas, slopes)), errors.df

@@ -1,0 +1,122 @@
+"""Which tables a run on a logbook gives, and with which errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from fishpower._arrays import Table
+from fishpower._errors import warn
+from fishpower._result import Facts, Files, model_of
+from fishpower.model.effects import TableOptions
+from fishpower.model.error_options import CLUSTERED, ErrorOptions
+from fishpower.model.outputs import FILE_OF, Request, stacked, term_table
+from fishpower.power.area.totals import EMPTY_RULES
+from fishpower.power.curve import curves_table
+from fishpower.power.result import Fit
+
+_STACKED = ("index.csv", "area_index.csv", "powers.csv")
+
+
+@dataclass(frozen=True)
+class FitRequest(Request):
+    anova: bool = False
+    standardised_effort: bool = False
+    areas: str | None = None
+    area_size: str | None = None
+    empty_cells: str = "impute"
+
+
+def main_file(fit: Fit) -> str:
+    """Return the name of the table that a reader wants first."""
+    return "powers.csv" if model_of(fit).design.with_role("year") is None else "index.csv"
+
+
+class _Run:
+    """Keeps what each table was made with, for the tables that follow it and for summary.json."""
+
+    def __init__(self, fit: Fit, request: FitRequest) -> None:
+        self.model, self.request, self._main = model_of(fit), request, main_file(fit)
+        self.kinds: dict[str, str | None] = {}
+        self.references: dict[str, object] = {}
+
+    def errors(self, name: str, term: int | None = None) -> ErrorOptions:
+        """A table that nobody sees gets none. A term that the clusters miss gets robust ones."""
+        errors = self.request.errors.checked()
+        if not self.request.written and name not in (self._main, "area_index.csv", "effort.csv"):
+            errors = ErrorOptions("classical" if self.request.bias_correction else None)
+        if errors.se not in CLUSTERED:
+            self.kinds[name] = errors.in_words()
+            return errors
+        clustered = self.model.of_rows.errors
+        if name != self._main and term is not None and clustered.refuses(term, errors):
+            errors, shown = ErrorOptions("robust"), self.model.design.term_names[term]
+            warn(f"The clusters say nothing about {shown} effects, so their errors are robust (HC1).")
+        self.kinds[name] = clustered.describe(errors)
+        return errors
+
+    def effects(self, name: str, term: int) -> Table:
+        errors = self.errors(name, term)
+        model = self.model.able(term, errors)
+        options = self.request.options(model, term, errors)
+        self.references[name] = options.reference
+        return term_table(model, term, options)
+
+
+def fit_files(fit: Fit, request: FitRequest) -> Files:
+    run, design, confidence = _Run(fit, request), model_of(fit).design, request.confidence
+    terms = {name: design.with_role(role) for role, name in FILE_OF.items()}
+    files: Files = {name: run.effects(name, term) for name, term in terms.items() if term is not None}
+    facts: Facts = {}
+    if request.written and (others := {design.term_names[term]: term for term in design.further_terms}):
+        files["effects.csv"] = stacked(
+            {name: run.effects(f"effects.csv: {name}", t) for name, t in others.items()}
+        )
+    if request.areas:
+        files["area_index.csv"] = index = fit.area_index(
+            request.areas,
+            run.references["index.csv"],
+            size=request.area_size,
+            empty=request.empty_cells,
+            confidence=confidence,
+            **run.errors("area_index.csv")._asdict(),
+        )
+        facts["area_index"] = {
+            "areas": request.areas,
+            "empty_cells": int(index["empty_cells"].sum()),
+            "empty": request.empty_cells,
+            "rule": EMPTY_RULES[request.empty_cells],
+        }
+    if request.written and design.curves:
+        files["curves.csv"] = curves_table(
+            run.model.of_rows, TableOptions(None, run.errors("curves.csv"), confidence)
+        )
+    if request.standardised_effort:
+        errors = run.errors("effort.csv", design.require("vessel", "standardised effort"))
+        files["effort.csv"] = fit.standardised_effort(
+            run.references["powers.csv"], confidence=confidence, **errors._asdict()
+        )
+    if request.anova:
+        files["anova.csv"] = fit.anova()
+    recorded = ("se", "cluster", *(("replicates", "rng") if request.errors.se == "bootstrap" else ()))
+    facts["tables"] = {name: getattr(request.errors, name) for name in recorded} | {
+        "confidence": confidence,
+        "bias_correction": request.bias_correction,
+        "errors": run.kinds,
+        "reference": {role: request.references.get(role) for role in FILE_OF},
+    }
+    return files | {"summary.json": run.model.facts() | facts}
+
+
+def species_files(files: Mapping[str, Mapping[str, Table]]) -> Files:
+    """Return the main tables of all the species, each under a first column `species`."""
+    import polars as pl
+
+    return {
+        name: pl.concat(
+            (own[name].select(pl.lit(species).alias("species"), pl.all()) for species, own in files.items()),
+            how="diagonal_relaxed",
+        )
+        for name in _STACKED
+        if all(name in own for own in files.values())
+    }

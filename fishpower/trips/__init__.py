@@ -1,0 +1,1 @@
+"""Trips whose catch spans several strata: fp.fit_trips."""

@@ -1,0 +1,73 @@
+"""fp.fit_trips: fishing powers and an index from trips whose catch spans several strata."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+from fishpower._errors import InputError, check_choice
+from fishpower._machine import serial_blas, thread_count
+from fishpower._result import records_call
+from fishpower.logbook.design import Columns, Design, Term
+from fishpower.tables.read import Data, open_table
+from fishpower.trips.model import TripModel
+from fishpower.trips.reading import gather_trips
+from fishpower.trips.result import TripFit
+from fishpower.trips.solver import solve_trips
+from fishpower.trips.system import Problem
+
+
+@records_call("fp.fit_trips")
+def fit_trips(
+    data: Data,
+    *,
+    trip: Columns = "trip",
+    vessel: Columns = "vessel",
+    stratum: Columns = "stratum",
+    time: str = "time",
+    catch: str = "catch",
+    year: str | None = None,
+    scale: str = "log",
+    weights: str | None = None,
+    sum_catch: bool = False,
+    max_iterations: int = 200,
+    threads: int | None = None,
+) -> TripFit:
+    """Fit catch[trip] = P[vessel] D[year] sum_j A_j time[trip, j], with A_j >= 0, by least squares.
+
+    data has one row a trip and stratum, with the time fished there. catch is the trip's total, repeated on
+    each of its rows or given on just one; with sum_catch it is the sum of the rows. The vessel, the year and
+    the weight are the trip's too. trip, vessel and stratum may be lists of columns to cross.
+
+    scale="log" fits the logarithm of both sides, and drops trips that caught nothing. scale="natural" (also
+    spelled "linear" or "raw") fits the catch itself. A trip of weight m has variance sigma^2 / m on that
+    scale. A fit that has not converged within max_iterations is an InputError.
+
+    The model is that of Annex B of Laurec and Perodou (1987).
+
+    >>> rows = {
+    ...     "trip": [1, 2, 3, 3, 4], "vessel": list("AABBB"), "stratum": list("xyxyx"),
+    ...     "time": [1, 1, 2, 1, 1], "catch": [10, 30, 100, 100, 20],
+    ... }
+    >>> fit_trips(rows).powers(reference="A")["estimate"].round(6).to_list()
+    [1.0, 2.0]
+    """
+    check_choice("scale", scale, ("log", "natural", "linear", "raw"))
+    if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or max_iterations < 1:
+        raise InputError(f"max_iterations={max_iterations!r} must be a whole number of 1 or more.")
+    names = tuple(trip) if isinstance(trip, list | tuple) else (trip,)
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise InputError("trip must be the name of a column, or a list of names.")
+    if stratum is None or not isinstance(time, str):
+        raise InputError("stratum and time must name columns: a row gives the time fished in one stratum.")
+    threads = thread_count(threads)
+    design = Design.of(catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights)
+    source = open_table(data)
+    batch = source.read(list(dict.fromkeys([*names, *design.label_columns])), design.number_columns, threads)
+    trips = gather_trips(
+        batch, design, Term("trip", names), log_scale=scale == "log", sum_catch=sum_catch, threads=threads
+    )
+    with serial_blas:
+        solution = solve_trips(Problem(trips, scale == "log", threads), max_iterations)
+        model = TripModel(solution, design, source, bool(sum_catch))
+    model.warn()
+    return TripFit(model)

@@ -1,0 +1,241 @@
+"""A fit to trips that span strata. `TripFit` is its public face."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import stdtrit
+
+from fishpower._arrays import Array, Floats, Ints, Table
+from fishpower._core.linear import graph
+from fishpower._errors import InputError, check_choice, listing, warn
+from fishpower._lazy import lazy
+from fishpower._machine import require_memory, serial_blas
+from fishpower._result import Facts
+from fishpower._text import Summary
+from fishpower.linear.contrasts import recentred, recentred_diagonal
+from fishpower.logbook.design import Design
+from fishpower.model import doubts
+from fishpower.model.effects import EffectModel, Effects, TableOptions
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.references import Convention, Reference
+from fishpower.model.summary import dropped_lines, origin_lines, outcome_lines
+from fishpower.tables.source import Source
+from fishpower.trips.solver import Solution
+from fishpower.trips.standard_errors import Covariance, Information
+
+_KINDS = ("classical", "robust", "cluster")
+_FEW_CLUSTERS, _FEW_TRIPS = 20, 5
+# Classical errors are doubted when the larger half of the catches has this many times the variance.
+_UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
+
+
+class TripModel(EffectModel):
+    report, counted = "trips", "trips"
+
+    def __init__(self, solution: Solution, design: Design, source: Source, sum_catch: bool) -> None:
+        self.point = point = solution.point
+        self.problem, self.trips, self.design = point.problem, point.problem.trips, design
+        self._origin = {"source": source.name, "reading": source.notes}
+        self.as_pandas, self._sum_catch, self._is_limit = source.is_pandas, sum_catch, solution.is_limit
+        self._roles = [term.role for term in design.terms]
+        self.levels = [self.trips.levels[role] for role in self._roles]
+        self._information = information = Information(point)
+        self._covariances: dict[str, Covariance] = {}
+        self._counts = {role: self._by_level(role) for role in self._roles}
+        self._groups = information.groups(self._counts, solution.is_limit)
+        self.scale = "log" if self.problem.log_scale else "natural"
+        self.n_obs, self.dropped, self.iterations = len(point.fitted), self.trips.dropped, solution.iterations
+        self.rank, self.df_residual = information.rank, information.df_residual
+        self.rss, self.sigma2 = point.rss, information.sigma2
+        self.at_bound = self.trips.levels["stratum"].shown()[self._values("stratum") == 0].tolist()
+
+    def _by_level(self, role: str, values: Floats | None = None) -> Ints | Floats:
+        """Count the trips of each level, or add up a value of theirs."""
+        trips = self.trips
+        if role != "stratum":
+            return np.bincount(trips.vessel if role == "vessel" else trips.year, values)
+        by_row = None if values is None else np.repeat(values, np.diff(trips.times.indptr))
+        return np.bincount(trips.times.indices, by_row)
+
+    def _values(self, role: str) -> Floats:
+        return self.point.powers if role == "vessel" else self.point.x[self._information.blocks[role]]
+
+    @lazy
+    def n_components(self) -> int:
+        cells = self.point.cells[:, : self.problem.n_strata].sorted_indices()
+        return graph.components(
+            cells.indptr.astype(np.int32), cells.indices.astype(np.int32), cells.shape[1]
+        )[1]
+
+    def groups(self, term: int) -> Ints:
+        return self._groups[self._roles[term]]
+
+    def sizes(self, term: int) -> tuple[Ints, Floats]:
+        counts = self._counts[role := self._roles[term]]
+        return counts, self._by_level(role, self.trips.weights) if self.design.weights else 1.0 * counts
+
+    def convention(self, term: int, reference: Reference) -> Convention:
+        chosen = super().convention(term, reference)
+        lambdas = np.where(self._values(self._roles[term]) > 0, chosen.lambdas, 0)
+        if reference is not None and (lambdas != chosen.lambdas).any():
+            raise InputError(
+                "The reference holds a stratum whose density is estimated at zero. Choose it outside "
+                f"{listing(self.at_bound)}."
+            )
+        if not lambdas.any():
+            return Convention(lambdas, np.zeros(len(lambdas), bool))
+        return Convention(lambdas / lambdas.sum(), chosen.estimable)
+
+    def effects(self, term: int, reference: Reference = None) -> Effects:
+        with np.errstate(divide="ignore"):
+            logs = np.log(self._values(self._roles[term]))
+        return Effects(term, self.labels(term), logs, self.convention(term, reference))
+
+    def log_nominal(self, year: int) -> Floats:
+        trips, time = self.trips, self.trips.times.sum(axis=1)
+        if self.problem.log_scale:
+            logs = self._by_level("year", trips.weights * np.log(trips.catch / time))
+            return logs / self._by_level("year", trips.weights)
+        return np.log(self._by_level("year", trips.catch) / self._by_level("year", time))
+
+    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
+        role, lambdas = self._roles[effects.term], effects.chosen.lambdas
+        covariance = self._covariance(str(options.se), role)
+        product = self._information.times(covariance, role, lambdas[:, None])[:, 0]
+        variances = recentred_diagonal(self._information.diagonal(covariance, role), product, lambdas)
+        return np.where(self._values(role) == 0, np.nan, np.sqrt(variances)), covariance.df
+
+    def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
+        check_choice("se", options.se, _KINDS)
+        role, (lambdas, estimable) = self._roles[effects.term], effects.chosen
+        size, known = len(lambdas), estimable & (self._values(role) > 0)
+        require_memory(40 * size**2, f"The covariance of {size:,} levels", "Use the tables' standard errors.")
+        matrix = self._information.times(self._covariance(str(options.se), role), role, np.eye(size))
+        return np.where(np.outer(known, known), recentred(matrix, lambdas), np.nan)
+
+    def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
+        """A stratum at its bound gets an upper limit from the standard error of the density itself."""
+        check_choice("se", options.errors.se, (None, *_KINDS))
+        columns, role = super().effect_columns(term, options), self._roles[term]
+        if options.errors.se is None or not (zero := self._values(role) == 0).any():
+            return columns
+        covariance, chosen = self._covariances[options.errors.se], self.convention(term, options.reference)
+        spread = np.sqrt(np.maximum(self._information.diagonal(covariance, role), 0))
+        units = np.exp(chosen.relative(np.log(self._information.units[: len(zero)])))
+        upper = stdtrit(covariance.df, 0.5 + options.confidence / 2) * spread * units
+        bound = zero & chosen.estimable & np.isfinite(upper)
+        return columns | {
+            "lower": np.where(bound, 0, columns["lower"]),
+            "upper": np.where(bound, upper, columns["upper"]),
+        }
+
+    def _covariance(self, kind: str, role: str) -> Covariance:
+        n_vessels = self.problem.n_vessels
+        if kind == "cluster" and (role == "vessel" or n_vessels < 2):
+            raise InputError(
+                "Clustering by vessel says nothing about a vessel's own power, and needs several vessels. "
+                "Use se='robust', which takes each trip as its own cluster."
+            )
+        if kind == "cluster" and n_vessels < _FEW_CLUSTERS:
+            warn(f"The errors are clustered on only {n_vessels} vessels, and may be much too small.")
+        if kind == "robust" and (thin := self._counts[role] < _FEW_TRIPS).any():
+            warn(
+                f"Robust standard errors are too small for a {role} with fewer than {_FEW_TRIPS} trips: "
+                f"{listing(self.trips.levels[role].shown()[thin])}."
+            )
+        if kind == "classical" and self._variance_ratio > _UNEVEN_VARIANCE:
+            warn(
+                f"The larger half of the fitted catches has {self._variance_ratio:.1f} times the residual "
+                "variance of the smaller half, so classical standard errors are wrong. Use se='robust' "
+                "(--se robust), weights, or the log scale."
+            )
+        if kind not in self._covariances:
+            with serial_blas:
+                self._covariances[kind] = self._information.covariance(kind)
+        return self._covariances[kind]
+
+    @lazy
+    def _variance_ratio(self) -> float:
+        fitted = self.point.fitted
+        if self.problem.log_scale or self.df_residual < _TRIPS_TO_TELL:
+            return 1.0
+        squares, large = self.trips.weights * (self.problem.y - fitted) ** 2, fitted > np.median(fitted)
+        if not large.any() or self.rss < 1e-16 * self.point.own.sum() or not squares[~large].any():
+            return 1.0
+        return float(squares[large].mean() / squares[~large].mean())
+
+    def residuals(self) -> Floats:
+        return (self.problem.y - self.point.fitted)[np.argsort(self.trips.trip)]
+
+    def trip_table(self) -> Table:
+        trips, order = self.trips, np.argsort(self.trips.trip)
+        columns = {"trip": trips.names.take(trips.trip[order]).shown()}
+        for role, codes in (("vessel", trips.vessel), ("year", trips.year)):
+            if role in trips.levels:
+                columns[role] = trips.levels[role].shown()[codes[order]]
+        fitted = np.exp(self.point.fitted) if self.problem.log_scale else self.point.fitted
+        numbers = {"time": trips.times.sum(axis=1), "catch": trips.catch, "fitted": fitted}
+        columns |= {name: values[order] for name, values in numbers.items()}
+        return self.table(columns | {"residual": self.residuals()})
+
+    def find_doubts(self) -> list[str]:
+        found = [
+            *self.trips.doubts,
+            *doubts.zero_catches(self.dropped, self.trips.n_rows),
+            *self.split_doubts(range(len(self.levels))),
+        ]
+        if self._is_limit:
+            found.append(
+                "Some effects have no finite best value, as when a vessel fishes only in a stratum that the "
+                "other trips put at zero. They form groups of their own. Merge such strata with neighbours."
+            )
+        if self.at_bound:
+            found.append(
+                f"The density is estimated at its bound of zero in stratum {listing(self.at_bound)}: time "
+                "there adds nothing to the catch. If that is not credible, merge it with a neighbour."
+            )
+        return [*found, *([] if self.df_residual else [doubts.NO_RESIDUAL_DF])]
+
+    def facts(self) -> Facts:
+        design, trips = self.design, self.trips
+        *factors, stratum = (term.name for term in design.terms)
+        product = f"{' * '.join(factors)} * sum({stratum} * {design.effort})"
+        formula = (
+            f"ln({design.catch}) ~ ln({product})" if self.scale == "log" else f"{design.catch} ~ {product}"
+        )
+        return self._origin | {
+            "scale": self.scale,
+            "formula": formula,
+            "weights": design.weights,
+            "sum_catch": self._sum_catch,
+            "n_rows": trips.n_rows,
+            "repeated_rows": trips.n_rows - trips.times.nnz,
+            "spanning_trips": int(np.count_nonzero(np.diff(trips.times.indptr) > 1)),
+            "at_bound": self.at_bound,
+            "iterations": self.iterations,
+            **self.figures(),
+            "warnings": self.doubts,
+        }
+
+    @property
+    def fitting_errors(self) -> ErrorOptions:
+        """The kind of standard error to show where the user has named none."""
+        return ErrorOptions("robust" if self._variance_ratio > _UNEVEN_VARIANCE else "classical")
+
+    def main_table(self) -> Table:
+        options = TableOptions(errors=self.fitting_errors)
+        return self.index_table(options) if "year" in self._roles else self.effect_table(0, options)
+
+    def summary(self) -> Summary:
+        facts = self.facts()
+        repeats = facts["repeated_rows"]
+        lines = [
+            *origin_lines(facts),
+            ("Catch", "added over each trip's rows" if self._sum_catch else "the trip's total, counted once"),
+            ("Trips", f"{self.n_obs:,} fitted, of which {facts['spanning_trips']:,} span several strata"),
+            ("Rows", f"{facts['n_rows']:,} fitted, {sum(self.dropped.values()):,} dropped"),
+            *[("Rows", f"{repeats:,} repeat a trip and stratum; their times were added")] * bool(repeats),
+            *dropped_lines(facts),
+            *outcome_lines(facts),
+        ]
+        return Summary.of(f"Fishing power and abundance from trips, {self.scale} scale", lines)

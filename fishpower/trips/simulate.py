@@ -1,0 +1,106 @@
+"""Trips that span strata, with the truth that a fit should recover."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Table
+from fishpower._errors import InputError
+from fishpower._random import Seed, generator
+from fishpower.tables.build import make_table
+
+
+@dataclass(frozen=True)
+class SimulatedTrips:
+    """logbook has one row a trip and stratum: trip, vessel, year, stratum, time and the trip's total catch.
+
+    powers, strata and index hold the truth in level order: level, log_effect, estimate (geometric mean 1).
+    """
+
+    logbook: Table
+    powers: Table
+    strata: Table
+    index: Table
+
+
+def simulate_trips(
+    *,
+    vessels: int = 30,
+    strata: int = 12,
+    years: int = 10,
+    trips: int = 3000,
+    most_strata: int = 4,
+    sigma: float = 0.3,
+    rng: Seed = None,
+) -> SimulatedTrips:
+    """Simulate catch = P[vessel] D[year] sum_j A_j time[j] exp(N(0, sigma^2)).
+
+    A trip fishes a run of 1 to most_strata neighbouring strata, mostly near its vessel's home. Later years
+    have better vessels and less fish, so nominal catch rates hide the decline.
+
+    >>> simulate_trips(trips=100, rng=1).logbook["trip"].n_unique()
+    100
+    """
+    sizes = {"vessels": vessels, "strata": strata, "years": years, "trips": trips, "most_strata": most_strata}
+    for name, size in sizes.items():
+        if not isinstance(size, Integral) or size < 1:
+            raise InputError(f"{name}={size!r} must be a whole number of 1 or more.")
+    if trips < max(vessels, strata, years):
+        raise InputError(f"trips={trips} must be at least {max(vessels, strata, years)}: one for each level.")
+    if not (isinstance(sigma, Real) and 0 <= sigma < math.inf):
+        raise InputError(f"sigma={sigma!r} must be a finite number of 0 or more.")
+    random = generator(rng)
+
+    era = np.linspace(0, 1, vessels)
+    log_power = era + random.normal(0, 0.2, vessels)
+    log_index = -0.7 * np.linspace(0, 1, years) + random.normal(0, 0.06, years)
+    log_density = random.normal(0, 0.5, strata)
+
+    vessel = random.integers(vessels, size=trips)
+    vessel[:vessels] = np.arange(vessels)
+    # Folded at both ends, so that the years are about equally fished.
+    date = 1 - np.abs(1 - random.normal(era[vessel], 0.25) % 2)
+    year = np.minimum((date * years).astype(np.int64), years - 1)
+    year[-years:] = np.arange(years)
+    start = np.round(random.normal(random.uniform(0, strata, vessels)[vessel], strata / 6)).astype(np.int64)
+    start[:strata] = np.arange(strata)
+
+    lengths = random.integers(1, min(most_strata, strata) + 1, size=trips)
+    trip = np.repeat(np.arange(trips), lengths)
+    stratum = (start[trip] + np.arange(len(trip)) - (np.cumsum(lengths) - lengths)[trip]) % strata
+    time = np.round(1 + random.gamma(2, 12, len(trip)), 1)
+    catch = 20 * np.bincount(trip, time * np.exp(log_density)[stratum])
+    catch *= np.exp(log_power[vessel] + log_index[year] + random.normal(0, sigma, trips))
+
+    vessel_names, stratum_names, year_names = (
+        _names("V", vessels),
+        _names("S", strata),
+        2001 + np.arange(years),
+    )
+    columns = {
+        "trip": trip + 1,
+        "vessel": vessel_names[vessel[trip]],
+        "year": year_names[year[trip]],
+        "stratum": stratum_names[stratum],
+        "time": time,
+        "catch": catch[trip],
+    }
+    return SimulatedTrips(
+        make_table(columns, as_pandas=False),
+        _truth(vessel_names, log_power),
+        _truth(stratum_names, log_density),
+        _truth(year_names, log_index),
+    )
+
+
+def _names(prefix: str, count: int) -> Array:
+    return np.array([f"{prefix}{k + 1:0{len(str(count))}}" for k in range(count)], object)
+
+
+def _truth(levels: Array, logs: Floats) -> Table:
+    centred = logs - logs.mean()
+    return make_table({"level": levels, "log_effect": centred, "estimate": np.exp(centred)}, as_pandas=False)

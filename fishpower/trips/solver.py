@@ -1,0 +1,173 @@
+"""Least squares for the trips model under A_j >= 0: Gauss-Newton steps, and Newton's near the solution.
+
+Each step minimises the quadratic model exactly within the bounds, and is halved until the sum of squares
+falls. Columns that the data cannot tell from the others, such as the common scale of A, are held still.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack, solve_triangular
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError, listing
+from fishpower._progress import progress
+from fishpower.trips.system import Point, Problem
+
+# A step's size is the greatest relative change that any one of its parts makes in a fitted catch.
+_CONVERGED = 1e-10
+_NEWTON_BELOW, _ALMOST_THERE = 0.3, 1e-5
+_LONGEST_LOG_STEP = 3.0
+_MOST_HALVINGS = 40
+
+
+class Solution(NamedTuple):
+    point: Point  # with the Gauss-Newton matrices
+    iterations: int
+    is_limit: bool  # some effects were heading for zero or infinity when they lost their tie to the rest
+
+
+class _Step(NamedTuple):
+    change: Floats  # in A and in ln D
+    size: float
+    gain: float  # the fall in the sum of squares that it promises, to within a factor of 2
+    free: Flags
+    basis: Ints
+
+
+def solve_trips(problem: Problem, max_iterations: int) -> Solution:
+    """Return the least-squares point, or raise InputError: what has not converged is never a result."""
+    in_logs = _never_zero(problem)
+    point = Point(problem, np.ones(problem.width))
+    if not point.is_feasible:
+        raise InputError("The catches, times or weights are too extreme for the arithmetic. Rescale them.")
+    step = _gauss_newton(point, in_logs)
+    with progress("Fitting trips") as advance:
+        for iteration in range(1, max_iterations + 1):
+            moved = _search(point, step, in_logs)
+            if moved is None and not point.curvature:
+                break
+            before, point = step, moved or Point(problem, point.x)
+            newton = _newton(point, before, in_logs) if point.curvature else None
+            if newton is None and point.curvature:
+                point = Point(problem, point.x)
+            step = newton or _gauss_newton(point, in_logs)
+            # In a badly conditioned model, rounding keeps the steps from shrinking any further.
+            at_rounding = before.size / 2 < step.size < _ALMOST_THERE and step.gain < 1e-20 * point.own.sum()
+            if step.size < _CONVERGED or at_rounding:
+                return Solution(_settled(point, in_logs), iteration, _is_pulled(point, step))
+            advance(1)
+    raise _not_converged(point, step, iteration)
+
+
+def _never_zero(problem: Problem) -> Flags:
+    """Flag the columns that step on the log scale: years, and strata that alone must explain a catch."""
+    flags = np.arange(problem.width) >= problem.n_strata
+    if problem.log_scale:
+        flags[problem.strata[problem.first_row[:-1][np.diff(problem.first_row) == 1]]] = True
+    return flags
+
+
+def _free(point: Point) -> Flags:
+    return (point.x > 0) | (point.gradient > 0)
+
+
+def _gauss_newton(point: Point, in_logs: Flags) -> _Step:
+    free = _free(point)
+    return _bounded_step(point, free, *point.independent(np.flatnonzero(free)), in_logs)
+
+
+def _newton(point: Point, before: _Step, in_logs: Flags) -> _Step | None:
+    """Return Newton's step, or None where the Hessian is not positive or the free columns have changed."""
+    basis = before.basis
+    if not len(basis) or (_free(point) != before.free).any():
+        return None
+    hessian = point.reduced[np.ix_(basis, basis)]
+    bent = np.flatnonzero(in_logs[basis] & (basis < point.problem.n_strata))
+    hessian[bent, bent] -= point.gradient[basis[bent]] / point.x[basis[bent]]
+    triangle, failed = lapack.dpotrf(hessian, lower=1, clean=1)
+    return None if failed else _bounded_step(point, before.free, basis, triangle, in_logs)
+
+
+def _bounded_step(point: Point, free: Flags, basis: Ints, triangle: Floats, in_logs: Flags) -> _Step:
+    change = np.zeros(len(free))
+    if len(basis):
+        floor = np.where(in_logs, -np.inf, -point.x)[basis]
+        change[basis] = _least_above(triangle, point.gradient[basis], floor)
+    size = float(np.abs(change * point.reach).max())
+    return _Step(change, size, float(point.gradient @ change), free, basis)
+
+
+def _least_above(triangle: Floats, gradient: Floats, floor: Floats) -> Floats:
+    """Minimise d' L L' d / 2 - gradient' d over d >= floor, by the multipliers of the bounds it meets."""
+    step = unbounded = cho_solve((triangle, True), gradient, check_finite=False)
+    met = np.zeros(len(step), bool)
+    while ((step < floor) & ~met).any():
+        from scipy.optimize import nnls
+
+        met |= step < floor
+        places = np.flatnonzero(met)
+        units = np.zeros((len(step), len(places)))
+        units[places, np.arange(len(places))] = 1
+        half = solve_triangular(triangle, units, lower=True, check_finite=False)
+        lengths = np.linalg.norm(half, axis=0)
+        half /= lengths
+        root = np.linalg.qr(half, mode="r")
+        target = solve_triangular(root, (floor - unbounded)[places] / lengths, trans="T", check_finite=False)
+        pushes = nnls(root, target / np.abs(target).max(), maxiter=30 * len(places))[0] * np.abs(target).max()
+        step = unbounded + solve_triangular(
+            triangle, half @ pushes, lower=True, trans="T", check_finite=False
+        )
+        step[places[pushes > 0]] = floor[places[pushes > 0]]
+    return np.maximum(step, floor)
+
+
+def _search(point: Point, step: _Step, in_logs: Flags) -> Point | None:
+    """Return the first point along the step, halving it, that is better."""
+    x, n_strata = point.x, point.problem.n_strata
+    logs = np.where(in_logs, step.change, 0)
+    logs[:n_strata] /= np.where(in_logs, x, 1)[:n_strata]
+    share = _LONGEST_LOG_STEP / max(np.abs(logs).max(), _LONGEST_LOG_STEP)
+    # The step after a tiny one of Newton's is the last, and standard errors need Gauss-Newton's matrices.
+    curvature = (_ALMOST_THERE if point.curvature else _CONVERGED) < step.size < _NEWTON_BELOW
+    rounding = 1e-13 * np.sqrt(point.rss) * (np.sqrt(point.rss) + np.sqrt(point.own.sum()))
+    for _ in range(_MOST_HALVINGS):
+        moved = np.where(in_logs, x * np.exp(share * logs), x + share * step.change)
+        trial = Point(point.problem, moved, curvature)
+        enough = point.rss - 0.2 * share * step.gain + rounding
+        if trial.is_feasible and (trial.rss <= enough or step.size < _CONVERGED):
+            return trial
+        share /= 2
+    return None
+
+
+def _settled(point: Point, in_logs: Flags) -> Point:
+    """Return the point with Gauss-Newton's matrices, and densities that are mere rounding set to zero."""
+    x = np.where(~in_logs & (point.x * point.reach < 10 * _CONVERGED), 0, point.x)
+    return Point(point.problem, x) if point.curvature or (x != point.x).any() else point
+
+
+def _is_pulled(point: Point, step: _Step) -> bool:
+    """Tell whether a column that is held still has a gradient, which an exact dependency would not."""
+    held = (point.x > 0) & (point.norms > 0)
+    held[step.basis] = False
+    pull = np.abs(point.gradient - point.reduced @ step.change)[held] / np.sqrt(point.norms[held])
+    noise = 1e-8 * np.sqrt(point.rss / len(point.fitted)) + 1e-12 * np.sqrt(point.own.sum())
+    return bool((pull > noise).any())
+
+
+def _not_converged(point: Point, step: _Step, iterations: int) -> InputError:
+    levels = point.problem.trips.levels
+    names = [
+        f"{role} {level}" for role in ("stratum", "year") if role in levels for level in levels[role].shown()
+    ]
+    moves = np.abs(step.change * point.reach)[: len(names)]
+    moving = [names[k] for k in np.argsort(-moves) if moves[k] >= 0.1 * moves.max()]
+    other_scale = "" if point.problem.log_scale else " or fit on the log scale,"
+    return InputError(
+        f"The fit has not converged at iteration {iterations}, so there is no result. Still moving: "
+        f"{listing(moving)}. Merge thinly fished strata with their neighbours,{other_scale} or raise "
+        "max_iterations (--max-iterations)."
+    )
