@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +10,7 @@ from fishpower.logbook.core_fleet import CoreRule, core_fleet
 from fishpower.logbook.creep import checked_creep
 from fishpower.logbook.curves import curves_of, with_knots
 from fishpower.logbook.design import Design
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.hauls import Hauls, nothing_to_fit, read_hauls, require_second_pass
 from fishpower.logbook.spread import Spread
 from fishpower.tables.source import Source
@@ -43,12 +43,12 @@ def settled(design: Design, rule: CoreRule, source: Source, threads: int, *, zer
     if unplaced := [curve.column for curve in design.curves if not curve.knots]:
         require_second_pass(source, "A polynomial, or a spline whose knots are not given,")
         found = read_hauls(source, plain, threads, zeros=zeros).total(partial(_spreads, unplaced))
-        spreads, dropped = found or ({}, Counter())
+        spreads, dropped = found or ({}, Dropped())
         if not (spreads and len(spreads[unplaced[0]].values)):
             raise nothing_to_fit(source, dropped)
     curves = [curve if curve.knots else with_knots(curve, spreads[curve.column]) for curve in design.curves]
     return replace(design, core=plain.core).with_curves(curves)
 
 
-def _spreads(columns: list[str], hauls: Hauls) -> tuple[dict[str, Spread], Counter[str]]:
+def _spreads(columns: list[str], hauls: Hauls) -> tuple[dict[str, Spread], Dropped]:
     return {column: Spread.of(hauls.numbers(column)) for column in columns}, hauls.dropped

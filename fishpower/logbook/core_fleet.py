@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._errors import InputError, listing, warn
+from fishpower._errors import InputError
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Core, Design
 from fishpower.logbook.hauls import Hauls, read_hauls
@@ -26,6 +26,11 @@ class CoreRule(NamedTuple):
         for name, least in self._asdict().items():
             if isinstance(least, bool) or not isinstance(least, Integral) or least < 1:
                 raise InputError(f"{name}={least!r} must be a whole number of 1 or more.")
+        if self != CoreRule() and design.with_role("vessel") is None:
+            raise InputError(
+                "A core fleet needs a vessel. Name its column, or leave out min_years, min_rows and "
+                "min_rows_per_year."
+            )
         if max(self.min_years, self.min_rows_per_year) > 1 and design.with_role("year") is None:
             raise InputError("A core fleet by years needs a year. Name its column with year= or --year.")
         return CoreRule(*map(int, self))
@@ -59,12 +64,6 @@ def core_fleet(design: Design, rule: CoreRule, source: Source, threads: int, zer
     if not kept.any():
         most = f"{rows.max():,} rows" + (f" and {years.max():,} such years" if both == 2 else "")
         raise InputError(f"No vessel has {rule.describe()}: the most are {most}. Ask less of the core fleet.")
-    if both == 2:
-        fished = np.zeros(cells.width, bool)
-        fished[cells.columns[np.repeat(kept, np.diff(cells.starts))]] = True
-        if not fished.all():
-            lost = listing(levels[1].shown()[~fished], 12)
-            warn(f"No vessel of the core fleet fished in {lost}, so the index has no value there.")
     facts = {
         **rule._asdict(),
         "rule": rule.describe(),

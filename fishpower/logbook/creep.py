@@ -6,8 +6,11 @@ from numbers import Real
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats
-from fishpower._errors import InputError, listing
+from fishpower._arrays import Floats
+from fishpower._errors import InputError
+from fishpower.logbook.design import Term
+from fishpower.logbook.levels import Levels, unite
+from fishpower.tables.years import read_timing
 
 
 def checked_creep(rate: object, year: str | None) -> float:
@@ -20,19 +23,11 @@ def checked_creep(rate: object, year: str | None) -> float:
     return float(rate)
 
 
-def log_creep(rate: float, years: Array, fitted_years: Array) -> Floats:
-    """Return the log of the efficiency in some years, which is 1 in the first year fitted."""
+def log_creep(rate: float, year: Term, years: Levels, fitted: Levels | None = None) -> Floats:
+    """Return the log of the efficiency at some steps of time. It is 1 at the first of those fitted."""
     if not rate:
-        return np.zeros(len(years))
-    return np.log1p(rate) * (_numbers(years) - _numbers(fitted_years).min())
-
-
-def _numbers(years: Array) -> Floats:
-    try:
-        if years.dtype.kind not in "mM" and np.isfinite(numbers := years.astype(float)).all():
-            return numbers
-    except (TypeError, ValueError):
-        pass
-    raise InputError(
-        f"Effort creep needs years that are numbers, and these are {listing(years, 4)}. Write them as 2019."
-    )
+        return np.zeros(years.size)
+    # Read together, since a few steps alone may not show whether they are quarters or months.
+    both, (own, first) = unite([years, years if fitted is None else fitted])
+    times = read_timing(both.parts, year.columns, "Effort creep").times
+    return np.log1p(rate) * (times[own] - times[first].min())

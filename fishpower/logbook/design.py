@@ -38,6 +38,8 @@ class Core(NamedTuple):
 class Design:
     """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
 
+    Any of the three may be absent, so find a factor by `with_role`, whose answer may be 0.
+
     covariates has a name for every slope: the straight covariates, and then the columns of each curve. The
     position of a term is its place in term_names, where a curve counts once.
     """
@@ -57,26 +59,27 @@ class Design:
         *,
         catch: str,
         effort: str | None,
-        vessel: Columns,
+        vessel: Columns | None,
         stratum: Columns | None,
-        year: str | None = None,
+        year: Columns | None = None,
         factors: str | Iterable[Columns] = (),
         covariates: Columns = (),
         weights: str | None = None,
     ) -> Design:
-        for option, column in [("catch", catch), ("effort", effort), ("year", year), ("weights", weights)]:
+        for option, column in [("catch", catch), ("effort", effort), ("weights", weights)]:
             if not isinstance(column, str) and (column is not None or option == "catch"):
                 raise InputError(f"{option} must be the name of one column, not a {type(column).__name__}.")
-        terms = [Term("vessel", column_names("vessel", vessel))]
-        terms += [
+        terms = [
             Term(role, column_names(role, named))
-            for role, named in [("year", year), ("stratum", stratum)]
+            for role, named in [("vessel", vessel), ("year", year), ("stratum", stratum)]
             if named is not None
         ]
         terms += [
             Term("factor", column_names("factors", named))
             for named in ([factors] if isinstance(factors, str) else factors or ())
         ]
+        if not terms:
+            raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
         design = cls(
             catch, effort, tuple(terms), column_names("covariates", covariates or (), least=0), weights
         )

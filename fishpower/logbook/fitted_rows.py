@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,8 +14,10 @@ from fishpower._passes import Batches
 from fishpower.linear.codes import Codes
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Design
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.hauls import Hauls, changed, nothing_to_fit, read_hauls
 from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.steps import in_time_order
 from fishpower.tables.labels import Labels, used_levels
 from fishpower.tables.source import Source, concatenated, joined_where
 
@@ -107,8 +108,7 @@ class Coded(NamedTuple):
 
     batches: Batches[FittedRows]
     levels: list[Levels]
-    dropped: Counter[str]
-    zero_years: frozenset[str]
+    dropped: Dropped
 
 
 class _AsRead(NamedTuple):
@@ -117,8 +117,7 @@ class _AsRead(NamedTuple):
     fitted: FittedRows
     levels: list[Levels]  # of the factors, and then of the further labels
     used: list[Flags]
-    dropped: Counter[str]
-    zero_years: frozenset[str]
+    dropped: Dropped
 
 
 def read_coded(
@@ -134,19 +133,22 @@ def read_coded(
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
     read = hauls.map(partial(_as_read, design, zeros, labels, numbers)).kept()
-    found, dropped, zero_years = read.total(_found) or ({}, Counter(), [])
+    found, dropped = read.total(_found) or ({}, Dropped())
     if 0 not in found:
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
     levels, places = [], []
     for k in range(len(design.terms) + len(labels)):
         as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
         final, (place,) = unite([Levels(tuple(map(source.settle, as_read.parts)))])
+        if k < len(design.terms):
+            final, in_time = in_time_order(design.terms[k], final)
+            place = in_time[place]
         if known is not None and k < len(known) and not final.equals(known[k]):
             raise changed(source)
         levels.append(final)
         places.append((as_read, place))
     coded = read.map(partial(_recoded, places, levels)).through(_gathered).kept()
-    return Coded(coded, levels[: len(design.terms)], dropped, frozenset(zero_years))
+    return Coded(coded, levels[: len(design.terms)], dropped)
 
 
 def _as_read(
@@ -171,13 +173,13 @@ def _as_read(
     )
     levels = [*hauls.levels, *(Levels((column.levels,)) for column in further.values())]
     used = [*(factor.occurring() for factor in rows.factors), *map(used_levels, further.values())]
-    return _AsRead(fitted, levels, used, hauls.dropped, hauls.zero_years)
+    return _AsRead(fitted, levels, used, hauls.dropped)
 
 
-def _found(batch: _AsRead) -> tuple[dict[int, list[Levels]], Counter[str], list[str]]:
+def _found(batch: _AsRead) -> tuple[dict[int, list[Levels]], Dropped]:
     pairs = enumerate(zip(batch.levels, batch.used, strict=True))
     levels = {k: [own.take(used.nonzero()[0])] for k, (own, used) in pairs if used.any()}
-    return levels, batch.dropped, list(batch.zero_years)
+    return levels, batch.dropped
 
 
 def _recoded(places: list[tuple[Levels, Array]], levels: list[Levels], batch: _AsRead) -> FittedRows:

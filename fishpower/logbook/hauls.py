@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from fishpower._passes import Batches
 from fishpower.linear.codes import Codes, cross
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Design, Term
+from fishpower.logbook.dropped import OUTSIDE_CORE, ZERO_CATCH, Dropped, Years
 from fishpower.logbook.levels import Levels
-from fishpower.tables.labels import whole_numbers
 from fishpower.tables.source import Batch, Source
 
 
@@ -27,9 +26,8 @@ class Hauls:
     rows: Rows  # y is ln(catch / effort): minus infinity for a zero catch that was kept. May be empty.
     levels: list[Levels]
     kept: Flags | None  # over the rows of the batch; None where all are kept
-    dropped: Counter[str]
+    dropped: Dropped
     batch: Batch
-    zero_years: frozenset[str] = frozenset()  # the years in which a zero catch was dropped
 
     def numbers(self, column: str) -> Floats:
         """Return a column of the batch over the rows that are kept."""
@@ -66,7 +64,7 @@ def changed(source: Source) -> InputError:
     return InputError(f"The rows of {source.name} have changed since they were fitted. Fit them again.")
 
 
-def nothing_to_fit(source: Source, dropped: Counter[str]) -> InputError:
+def nothing_to_fit(source: Source, dropped: Mapping[str, int]) -> InputError:
     if not dropped:
         return source.empty()
     reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in dropped.items())
@@ -83,6 +81,11 @@ def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
     return codes, Levels(
         tuple(column.levels[parent] for column, parent in zip(columns, parents, strict=True))
     )
+
+
+def missing_in(batch: Batch, term: Term) -> Flags | None:
+    masks = [mask for column in term.columns if (mask := batch.labels[column].missing) is not None]
+    return reduce(np.logical_or, masks) if masks else None
 
 
 def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Hauls:
@@ -114,27 +117,23 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
     if design.core is not None:
         codes, vessels = encoded[0]
         outside = ~np.append(design.core.kept, False)[design.core.vessels.find(vessels)]
-        reasons.append(("vessel outside the core fleet", outside.take(codes.levels())))
+        reasons.append((OUTSIDE_CORE, outside.take(codes.levels())))
     if log_cpue is None:
-        reasons += [("zero effort", effort == 0), ("zero catch", None if keep_zeros else catch == 0)]
+        reasons += [("zero effort", effort == 0), (ZERO_CATCH, None if keep_zeros else catch == 0)]
         with np.errstate(divide="ignore", invalid="ignore"):
             log_cpue = np.log(catch) - np.log(effort)
 
     weights = None if design.weights is None else numbers[design.weights]
     rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))
-    kept, dropped = _apply(reasons)
-    zero_years: frozenset[str] = frozenset()
-    if dropped["zero catch"] and (year := design.with_role("year")) is not None:
-        codes, years, missing = batch.labels[design.terms[year].columns[0]]
-        zeros = (catch == 0) & (effort > 0) & (True if missing is None else ~missing)
-        zero_years = frozenset(map(str, whole_numbers(years[codes.keep(zeros).occurring()])))
+    year = design.with_role("year")
+    years = None if year is None else Years(*encoded[year], missing_in(batch, design.terms[year]))
+    kept, dropped = _apply(reasons, years)
     return Hauls(
         rows if kept is None else rows.keep(kept.nonzero()[0]),
         [levels for _, levels in encoded],
         kept,
         dropped,
         batch,
-        zero_years,
     )
 
 
@@ -142,11 +141,11 @@ def _within(values: Floats, floor: float) -> bool:
     return bool(values.min() > floor and values.max() < np.inf)
 
 
-def _apply(reasons: list[tuple[str, Flags | None]]) -> tuple[Flags | None, Counter[str]]:
+def _apply(reasons: list[tuple[str, Flags | None]], years: Years | None) -> tuple[Flags | None, Dropped]:
     kept: Flags | None = None
-    dropped: Counter[str] = Counter()
+    dropped = Dropped()
     for reason, rows in reasons:
-        if rows is not None and (count := int(np.count_nonzero(rows if kept is None else rows & kept))):
-            dropped[reason] += count
+        if rows is not None and len(new := (rows if kept is None else rows & kept).nonzero()[0]):
+            dropped += Dropped.of(reason, new, years)
             kept = ~rows if kept is None else kept & ~rows
     return kept, dropped

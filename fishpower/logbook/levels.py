@@ -76,11 +76,11 @@ def unite(levels: Sequence[Levels]) -> tuple[Levels, list[Ints]]:
     return united, np.split(place, np.cumsum([own.size for own in levels])[:-1])
 
 
-class _ByLevel(Protocol):
+class ByLevel(Protocol):
     def renamed(self, factor: int, renamed: Ints, size: int) -> Self: ...
 
 
-_Sums = TypeVar("_Sums", bound=_ByLevel)
+_Sums = TypeVar("_Sums", bound=ByLevel)
 
 
 def align(

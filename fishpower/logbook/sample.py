@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +16,7 @@ from fishpower._passes import Batches
 from fishpower.linear.design import renamed_rows, selected
 from fishpower.linear.sums import Margin, Sums, sum_margins
 from fishpower.logbook.design import Design, Term
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.fitted_rows import FittedRows, joined, read_coded
 from fishpower.logbook.hauls import changed, require_second_pass
 from fishpower.logbook.levels import Levels
@@ -38,7 +38,6 @@ class Sample:
     threads: int
     reader: Reader
     known_sums: Sums | None = None
-    zero_years: frozenset[str] = frozenset()  # the years in which a zero catch was dropped
 
     @classmethod
     def summed(
@@ -48,20 +47,17 @@ class Sample:
         levels: list[Levels],
         sums: Sums,
         threads: int,
-        zero_years: frozenset[str],
     ) -> Sample:
         """Return the sample of rows that were summed and let go. They are read again on first use."""
         reader = _Rereader(source, design, levels, threads, False, sums, None)
-        return cls(source, design, levels, threads, reader, sums, zero_years)
+        return cls(source, design, levels, threads, reader, sums)
 
     @classmethod
-    def read(
-        cls, source: Source, design: Design, threads: int, *, zeros: bool
-    ) -> tuple[Sample, Counter[str]]:
+    def read(cls, source: Source, design: Design, threads: int, *, zeros: bool) -> tuple[Sample, Dropped]:
         """Read the rows and keep them, for a fit that passes over them many times. Count the dropped."""
-        batches, levels, dropped, zero_years = read_coded(source, design, threads, zeros=zeros)
+        batches, levels, dropped = read_coded(source, design, threads, zeros=zeros)
         reader = _Rereader(source, design, levels, threads, zeros, None, batches)
-        return cls(source, design, levels, threads, reader, None, zero_years), dropped
+        return cls(source, design, levels, threads, reader), dropped
 
     def batches(self, purpose: str, labels: Names = (), numbers: Names = ()) -> Batches[FittedRows]:
         """Return the rows for passes. Further columns mean reading the data again, so ask once."""

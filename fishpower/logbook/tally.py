@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
 from fishpower._passes import Batches
 from fishpower.linear.sums import Sums
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.hauls import Hauls, nothing_to_fit
 from fishpower.logbook.levels import Levels, align, settle
 from fishpower.tables.source import Source
@@ -18,19 +18,17 @@ from fishpower.tables.source import Source
 class Tally:
     sums: Sums | None  # None until a row is kept; after that every level has rows
     levels: list[Levels]
-    dropped: Counter[str]
-    zero_years: frozenset[str] = frozenset()
+    dropped: Dropped
 
     @classmethod
     def of(cls, hauls: Hauls, threads: int) -> Tally:
         if len(hauls.rows.y) == 0:
-            return cls(None, [], hauls.dropped, hauls.zero_years)
+            return cls(None, [], hauls.dropped)
         sums, used = Sums.of(hauls.rows, threads).compacted()
         return cls(
             sums,
             [levels.take(kept) for levels, kept in zip(hauls.levels, used, strict=True)],
             hauls.dropped,
-            hauls.zero_years,
         )
 
     @property
@@ -38,11 +36,11 @@ class Tally:
         return 0 if self.sums is None else self.sums.n_cells
 
     def __add__(self, other: Tally) -> Tally:
-        dropped, zero_years = self.dropped + other.dropped, self.zero_years | other.zero_years
+        dropped = self.dropped + other.dropped
         if self.sums is None or other.sums is None:
-            return replace(other if self.sums is None else self, dropped=dropped, zero_years=zero_years)
+            return replace(other if self.sums is None else self, dropped=dropped)
         levels, mine, theirs = align(self.levels, self.sums, other.levels, other.sums)
-        return Tally(mine + theirs, levels, dropped, zero_years)
+        return Tally(mine + theirs, levels, dropped)
 
     def settled(self, source: Source) -> tuple[Sums, list[Levels]]:
         """Return the sums and levels of a whole source, with the labels in their final type and order."""
@@ -59,7 +57,7 @@ def _add_tallies(tallies: Iterable[Tally]) -> Tally:
         while stack and 4 * tally.n_cells >= stack[-1].n_cells:
             tally = stack.pop() + tally
         stack.append(tally)
-    total = Tally(None, [], Counter())
+    total = Tally(None, [], Dropped())
     while stack:
         total = stack.pop() + total
     return total

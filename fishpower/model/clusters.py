@@ -24,7 +24,9 @@ class Clusters:
         terms = [term.columns for term in sample.design.terms]
         vessel = sample.design.with_role("vessel")
         if columns is None and vessel is None:
-            raise InputError("The model has no vessel to cluster by. Name a column with cluster=.")
+            raise InputError(
+                "The model has no vessel to cluster by. Name a column with cluster= (--cluster)."
+            )
         columns = terms[vessel or 0] if columns is None else tuple(columns)
         self.name, purpose = ":".join(columns), "Clustering"
         if columns in terms:

@@ -8,38 +8,9 @@ import numpy as np
 
 from fishpower._arrays import Array, Ints
 from fishpower._errors import listing
-from fishpower.logbook.design import Design
 from fishpower.logbook.levels import Levels
-from fishpower.tables.labels import find_levels
 
-# Dropping more than this share of zero catches is worth a warning.
-MANY_ZEROS = 0.05
 _GROUPS_NAMED = 5
-
-
-def zero_catches(dropped: Mapping[str, int], n_obs: int) -> list[str]:
-    zeros = dropped.get("zero catch", 0)
-    if zeros <= MANY_ZEROS * (zeros + n_obs):
-        return []
-    return [
-        f"{zeros:,} rows ({zeros / (zeros + n_obs):.0%}) have a zero catch and were dropped. The index "
-        "describes positive catches only, and is biased if the share of zeros changes. To keep them, "
-        "use a delta, Poisson or Tweedie family."
-    ]
-
-
-def years_without_catch(zero_years: frozenset[str], design: Design, levels: list[Levels]) -> list[str]:
-    """Name the years that lost all their rows to zero catches: they may be the most telling of the series."""
-    if not zero_years or (year := design.with_role("year")) is None:
-        return []
-    labels = np.array(sorted(zero_years), object)
-    lost = labels[find_levels(levels[year].parts[0], labels) < 0]
-    if not len(lost):
-        return []
-    return [
-        f"The index has no row for {listing(lost)}, where hauls were made and no usable one caught anything. "
-        "A delta, Poisson or Tweedie family keeps such years."
-    ]
 
 
 def groups_of(name: str, levels: Levels, groups: Ints, counts: Ints, counted: str) -> str:

@@ -18,7 +18,9 @@ from fishpower._result import Facts, Model, Result
 from fishpower._special import unbiased_exp
 from fishpower._text import Summary
 from fishpower.logbook.design import Design
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.levels import Levels
+from fishpower.logbook.steps import time_column
 from fishpower.model import doubts
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.gradients import Gradient
@@ -63,7 +65,7 @@ class EffectModel(Model):
     design: Design
     levels: list[Levels]  # of each factor
     as_pandas: bool
-    dropped: dict[str, int]
+    dropped: Dropped
     n_obs: int
     rank: int
     df_residual: int
@@ -153,7 +155,9 @@ class EffectModel(Model):
         year = self.design.require("year", "index")
         columns = self.effect_columns(year, options)
         nominal = self.effects(year, options.reference).chosen.relative(self.log_nominal(year))
-        return self.table(columns | {"nominal": np.exp(nominal)})
+        return self.table(
+            columns | {"nominal": np.exp(nominal)} | time_column(self.design.terms[year], self.levels[year])
+        )
 
     def split_doubts(self, factors: Sequence[int]) -> list[str]:
         """Name the groups of each of these factors whose levels cannot all be compared."""
@@ -170,7 +174,7 @@ class EffectModel(Model):
         """Return the facts that every kind of fit gives."""
         return {
             "n_obs": self.n_obs,
-            "dropped": self.dropped,
+            "dropped": dict(self.dropped),
             "levels": {term.name: own.size for term, own in zip(self.design.terms, self.levels, strict=True)},
             "n_components": self.n_components,
             "rank": self.rank,
@@ -191,12 +195,12 @@ class EffectResult(Result[_Model]):
 
     def __init__(self, model: _Model) -> None:
         super().__init__(model)
-        self.n_obs, self.dropped, self.rank = model.n_obs, model.dropped, model.rank
+        self.n_obs, self.dropped, self.rank = model.n_obs, dict(model.dropped), model.rank
         self.df_residual, self.rss, self.sigma2 = model.df_residual, model.rss, model.sigma2
 
     @property
     def n_components(self) -> int:
-        """The number of connected parts of the graph of vessels and strata."""
+        """The number of connected parts of the graph of vessels (or else years) and strata."""
         return self._model.n_components
 
     def summary(self) -> Summary:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -16,9 +16,12 @@ from fishpower.linear.families import BINOMIAL, NORMAL
 from fishpower.linear.model import LinearModel
 from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Design
+from fishpower.logbook.doubts import row_doubts
+from fishpower.logbook.dropped import ZERO_CATCH, Dropped
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.hauls import read_hauls
 from fishpower.logbook.sample import Sample
+from fishpower.logbook.steps import sums_in_time_order
 from fishpower.logbook.tally import tally_of
 from fishpower.model import delta, doubts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
@@ -34,8 +37,8 @@ from fishpower.tables.source import Source
 class LogbookModel(EffectModel):
     report = "power"
 
-    def __init__(self, family: NamedFamily, parts: list[Part], dropped: Mapping[str, int]) -> None:
-        self.family, self.parts, self.dropped = family, parts, dict(dropped)
+    def __init__(self, family: NamedFamily, parts: list[Part], dropped: Dropped) -> None:
+        self.family, self.parts, self.dropped = family, parts, dropped
         self.sample = sample = parts[0].sample
         self.design, self.levels, self.as_pandas = sample.design, sample.levels, sample.source.is_pandas
         self.n_obs, self.n_separated = parts[0].n_obs, parts[0].n_separated
@@ -56,7 +59,8 @@ class LogbookModel(EffectModel):
             return cls(family, family.fit(sample), dropped)
         tally = tally_of(read_hauls(source, design, threads))
         sums, levels = tally.settled(source)
-        sample = Sample.summed(source, design, levels, sums, threads, tally.zero_years)
+        levels, sums = sums_in_time_order(design, levels, sums)
+        sample = Sample.summed(source, design, levels, sums, threads)
         part = Part(sample, NORMAL, LinearModel(sums, threads))
         if source.rereadable:
             part.mend_rss()
@@ -77,9 +81,9 @@ class LogbookModel(EffectModel):
             raise AttributeError(f"Only a delta fit has a {name} part, and this one is {self.family.name}.")
         part = self.parts[PART_NAMES.index(name)]
         if name == "positive":
-            zeros = {"zero catch": self.n_obs - part.n_obs} if part.n_obs < self.n_obs else {}
+            zeros = {ZERO_CATCH: self.n_obs - part.n_obs} if part.n_obs < self.n_obs else {}
             family = NamedFamily.of(self.family.name.removeprefix("delta-"))
-            return LogbookModel(family, [part.alone()], self.dropped | zeros)
+            return LogbookModel(family, [part.alone()], self.dropped + Dropped(zeros))
         if not part.has_model:
             raise InputError(
                 "Presence is fitted as exactly 0 or 1 in every row, so it has no finite effect. The delta "
@@ -110,12 +114,13 @@ class LogbookModel(EffectModel):
 
     @lazy
     def n_components(self) -> int:
-        vessel = self.design.with_role("vessel")
-        other = self.design.with_role("stratum") or self.design.with_role("year")
-        if vessel is None or other is None:
+        roles = [
+            k for role in ("vessel", "stratum", "year") if (k := self.design.with_role(role)) is not None
+        ]
+        if len(roles) < 2:
             return 1
-        pairs = self.linear.sums.pairs
-        cells = pairs[vessel, other] if (vessel, other) in pairs else pairs[other, vessel]
+        (one, other), pairs = roles[:2], self.linear.sums.pairs
+        cells = pairs[one, other] if (one, other) in pairs else pairs[other, one]
         return graph.components(cells.starts, cells.columns, cells.width)[1]
 
     @property
@@ -162,7 +167,7 @@ class LogbookModel(EffectModel):
             or self.parts[-1].family == BINOMIAL
         ):
             return 0.0
-        return log_creep(self.design.creep, self.labels(term), self.labels(term))
+        return log_creep(self.design.creep, self.design.terms[term], self.levels[term])
 
     def effects(self, term: int, reference: Reference = None) -> Effects:
         # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
@@ -256,8 +261,7 @@ class LogbookModel(EffectModel):
         infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
         aliased = [name for term, name in slopes.items() if not all(part.groups(term)[0] for part in solved)]
         return [
-            *doubts.zero_catches(self.dropped, self.n_obs),
-            *doubts.years_without_catch(self.sample.zero_years, self.design, self.levels),
+            *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
             *self._separation(infinite),
             *self.split_doubts(range(len(self.levels))),
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),

@@ -12,10 +12,10 @@ from fishpower._machine import thread_count
 from fishpower._result import model_of, records_call
 from fishpower.linear.pooled import same_rows
 from fishpower.logbook.design import Columns, Design
+from fishpower.logbook.doubts import row_doubts
 from fishpower.logbook.hauls import read_hauls
 from fishpower.logbook.levels import align
 from fishpower.logbook.tally import tally_of
-from fishpower.model.doubts import zero_catches
 from fishpower.pooling.doubts import spelled_apart
 from fishpower.pooling.grouped import reduce_grouped
 from fishpower.pooling.model import PooledModel
@@ -31,7 +31,7 @@ def reduce(
     effort: str | None = "effort",
     vessel: Columns = "vessel",
     stratum: Columns | None = "stratum",
-    year: str | None = None,
+    year: Columns | None = None,
     factors: str | Iterable[Columns] = (),
     covariates: Columns = (),
     weights: str | None = None,
@@ -47,6 +47,11 @@ def reduce(
     >>> fp.reduce(fp.simulate_fleet(vessels=30, rng=1).logbook, year="year").n_vessels
     30
     """
+    if vessel is None:
+        raise InputError(
+            "A reduction eliminates the vessels, so it needs their column. An aggregated table names no "
+            "vessel to hide: share it as it is, and fit the tables together with no vessel."
+        )
     threads = thread_count(threads)
     design = Design.of(
         catch=catch,
@@ -71,7 +76,7 @@ def reduce(
         sums, levels = tally.settled(source)
         fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
-    for doubt in zero_catches(reduction.dropped, reduction.n_obs):
+    for doubt in row_doubts(design, fleet.levels, fleet.dropped, reduction.n_obs):
         warn(doubt)
     return reduction
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from fishpower._errors import InputError, printable
 from fishpower._passes import Batches
 from fishpower.logbook.design import Design
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.hauls import Hauls, nothing_to_fit, read_hauls
 from fishpower.logbook.levels import Levels, settle, unite
 from fishpower.logbook.tally import Tally
@@ -28,7 +28,7 @@ def _whole_vessels(design: Design, threads: int, source: Source) -> Iterator[Tal
     """A batch's last vessel is held over."""
     seen: set[object] = set()
     met: list[Levels] = []
-    current, held = None, Tally(None, [], Counter())
+    current, held = None, Tally(None, [], Dropped())
     for hauls in read_hauls(source, design, threads):
         codes = hauls.rows.factors[0].levels()
         firsts = np.flatnonzero(np.diff(codes, prepend=-1))
@@ -51,7 +51,7 @@ def _whole_vessels(design: Design, threads: int, source: Source) -> Iterator[Tal
         else:
             yield held + Tally.of(replace(hauls, rows=hauls.rows.keep(slice(boundary))), threads)
             held = Tally.of(
-                replace(hauls, rows=hauls.rows.keep(slice(boundary, None)), dropped=Counter()), threads
+                replace(hauls, rows=hauls.rows.keep(slice(boundary, None)), dropped=Dropped()), threads
             )
     if met:
         _check_spellings(unite(met)[0], source)
@@ -77,10 +77,10 @@ def _came_back(vessel: object, where: str) -> InputError:
 
 
 def reduce_grouped(source: Source, design: Design, threads: int) -> ReducedFleet:
-    def reduced(tally: Tally) -> tuple[ReducedFleet | None, Counter[str]]:
+    def reduced(tally: Tally) -> tuple[ReducedFleet | None, Dropped]:
         if tally.sums is None:
             return None, tally.dropped
-        return ReducedFleet.of(design, tally.levels, tally.sums, Counter(), threads), tally.dropped
+        return ReducedFleet.of(design, tally.levels, tally.sums, Dropped(), threads), tally.dropped
 
     total, dropped = whole_vessels(source, design, threads).total(reduced)
     if total is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from fishpower.linear.contrasts import contrast_variances, recentred
 from fishpower.linear.pooled import PooledLinearModel, same_rows, without_boats
 from fishpower.linear.sums import Sums
 from fishpower.logbook.design import Design
+from fishpower.logbook.doubts import row_doubts
 from fishpower.logbook.hauls import changed, read_hauls
+from fishpower.logbook.steps import sums_in_time_order
 from fishpower.logbook.tally import Tally, tally_of
 from fishpower.model import doubts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
@@ -44,10 +47,13 @@ class PooledModel(EffectModel):
         threads: int,
         spelling_doubts: Sequence[str] = (),
     ) -> None:
+        fleets = [(design, sums_in_time_order(design, total.levels, sums)[1]) for design, sums in fleets]
+        levels, eliminated = sums_in_time_order(total.design, total.levels, total.eliminated)
+        total = replace(total, levels=levels, eliminated=eliminated)
         self.total, self.fleets, self._spelling_doubts = total, fleets, spelling_doubts
         self.design, self.levels, self.as_pandas = total.design, total.levels, total.as_pandas
         self.linear = linear = PooledLinearModel(total.eliminated, threads)
-        self.n_obs, self.dropped = total.eliminated.sums.n, dict(total.dropped)
+        self.n_obs, self.dropped = total.eliminated.sums.n, total.dropped
         self.n_vessels = total.eliminated.n_boats
         self.rank, self.df_residual, self.rss = linear.rank, linear.df_residual, linear.rss
         self.sigma2 = self.rss / self.df_residual if self.df_residual else float("nan")
@@ -136,7 +142,7 @@ class PooledModel(EffectModel):
     def find_doubts(self) -> list[str]:
         known = zip(self.design.covariates, self.linear.estimable_slopes(), strict=True)
         return [
-            *doubts.zero_catches(self.dropped, self.n_obs),
+            *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
             *self._spelling_doubts,
             *self.split_doubts(range(1, len(self.levels))),
             *doubts.aliased_covariates([name for name, estimable in known if not estimable]),

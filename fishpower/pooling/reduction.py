@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from fishpower._text import Summary
 from fishpower.linear.pooled import Eliminated
 from fishpower.linear.sums import Sums
 from fishpower.logbook.design import Design
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.levels import Levels, align
 from fishpower.model.summary import dropped_lines
 from fishpower.pooling.stored import read_reduction, write_reduction
@@ -27,14 +27,14 @@ class ReducedFleet(Model):
     design: Design
     levels: list[Levels]
     eliminated: Eliminated
-    dropped: Counter[str]
+    dropped: Dropped
     # Of the data that it was made from; a file keeps neither.
     as_pandas: bool = False
     notes: Sequence[str] = ()
 
     @classmethod
     def of(
-        cls, design: Design, levels: list[Levels], sums: Sums, dropped: Counter[str], threads: int
+        cls, design: Design, levels: list[Levels], sums: Sums, dropped: Dropped, threads: int
     ) -> ReducedFleet:
         return cls(design, [FLEET, *levels[1:]], Eliminated.of(sums, threads), dropped)
 

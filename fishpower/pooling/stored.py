@@ -8,8 +8,6 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections import Counter
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +19,7 @@ from fishpower._errors import InputError
 from fishpower.linear.pooled import Eliminated
 from fishpower.linear.sums import Margin, Sums
 from fishpower.logbook.design import Design, Term
+from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.levels import Levels, unite
 from fishpower.tables.write import atomic_path
 
@@ -39,11 +38,11 @@ def write_reduction(
     design: Design,
     levels: list[Levels],
     eliminated: Eliminated,
-    dropped: Mapping[str, int],
+    dropped: Dropped,
 ) -> None:
     sums, upper = eliminated.sums, eliminated.upper
     upper.sum_duplicates()
-    header = {
+    header: dict[str, object] = {
         "catch": design.catch,
         "effort": design.effort,
         "weights": design.weights,
@@ -51,9 +50,13 @@ def write_reduction(
         "terms": [{"role": term.role, "columns": term.columns} for term in design.terms],
         "levels": [[_labels_as_json(part) for part in own.parts] for own in levels[1:]],
         "vessels": eliminated.n_boats,
-        "dropped": dropped,
+        "dropped": dict(dropped),
         "entries": int(upper.nnz),
     }
+    if (year := design.with_role("year")) is not None and (lost := dropped.lost_years(levels[year])):
+        header["lost_years"] = {
+            reason: [_labels_as_json(part) for part in unite([own])[0].parts] for reason, own in lost.items()
+        }
     arrays = [(sums.shift, "<f8"), (sums.gram, "<f8")]
     for factor, margin in enumerate(sums.margins):
         arrays += [(margin.counts, "<i8"), (margin.weights, "<f8")]
@@ -75,7 +78,7 @@ def _labels_as_json(labels: Array) -> dict[str, Any]:
     return {"type": "text" if labels.dtype == object else labels.dtype.name, "values": labels.tolist()}
 
 
-def read_reduction(path: str | os.PathLike[str]) -> tuple[Design, list[Levels], Eliminated, Counter[str]]:
+def read_reduction(path: str | os.PathLike[str]) -> tuple[Design, list[Levels], Eliminated, Dropped]:
     """Return the model, the levels of every factor but the vessels, the sums and the dropped rows."""
     name = repr(os.fspath(path))
     try:
@@ -133,7 +136,7 @@ def _design(header: dict[str, Any]) -> Design:
         effort=header["effort"],
         vessel=by_role["vessel"],
         stratum=by_role.get("stratum"),
-        year=by_role["year"][0] if "year" in by_role else None,
+        year=by_role.get("year"),
         factors=[term.columns for term in terms if term.role == "factor"],
         covariates=header["covariates"],
         weights=header["weights"],
@@ -167,10 +170,15 @@ def _levels(term: Term, stored: list[Any]) -> Levels:
     return levels
 
 
-def _parse(header: dict[str, Any], stored: bytes) -> tuple[Design, list[Levels], Eliminated, Counter[str]]:
+def _parse(header: dict[str, Any], stored: bytes) -> tuple[Design, list[Levels], Eliminated, Dropped]:
     design = _design(header)
     levels = [_levels(term, own) for term, own in zip(design.terms[1:], header["levels"], strict=True)]
-    dropped = Counter({reason: _count(rows, 1) for reason, rows in header["dropped"].items()})
+    lost = header.get("lost_years", {})
+    _require(not lost or design.with_role("year") == 1, "it has lost years and no year")
+    dropped = Dropped(
+        {reason: _count(rows, 1) for reason, rows in header["dropped"].items()},
+        {reason: _levels(design.terms[1], own) for reason, own in lost.items()},
+    )
     offset, q = 0, len(design.covariates) + 1
 
     def take(kind: str, *shape: int) -> Array:

@@ -15,7 +15,8 @@ from fishpower.linear.sums import Rows
 from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Design
 from fishpower.logbook.hauls import Hauls, read_hauls
-from fishpower.logbook.levels import Levels
+from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.steps import in_time_order, time_column
 from fishpower.logbook.tally import tally_of
 from fishpower.model.logbook import LogbookModel
 from fishpower.tables.source import Source
@@ -28,6 +29,9 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
         raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
     terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
     levels, rows, effort = _totals(source, Design(design.effort, None, terms), fit.sample.threads)
+    if len(terms) > 1:
+        order = np.lexsort([in_time_order(terms[1], levels[1])[1], unite([levels[0]])[1][0]])
+        levels, rows, effort = [own.take(order) for own in levels], rows[order], effort[order]
     places = fit.levels[0].find(levels[0])
     power, se, lower, upper = (
         np.append(powers[name], np.nan)[places] for name in ("estimate", "se", "lower", "upper")
@@ -35,7 +39,7 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
     columns = {term.role: own.shown() for term, own in zip(terms, levels, strict=True)}
     creep = np.ones(len(rows))
     if design.creep:
-        creep = np.exp(log_creep(design.creep, columns["year"], fit.levels[1].shown()))
+        creep = np.exp(log_creep(design.creep, terms[1], levels[1], fit.levels[1]))
     if (unrated := np.isnan(power)).any():
         vessels = list(dict.fromkeys(columns["vessel"][unrated]))
         warn(
@@ -51,6 +55,7 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
         "estimate": effort * creep * power,
         "lower": effort * creep * lower,
         "upper": effort * creep * upper,
+        **(time_column(terms[1], levels[1]) if len(terms) > 1 else {}),
     }
 
 

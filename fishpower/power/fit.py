@@ -24,9 +24,9 @@ def fit(
     *,
     catch: str = "catch",
     effort: str | None = "effort",
-    vessel: Columns = "vessel",
+    vessel: Columns | None = "vessel",
     stratum: Columns | None = "stratum",
-    year: str | None = None,
+    year: Columns | None = None,
     factors: str | Iterable[Columns] = (),
     covariates: Columns = (),
     splines: Columns | Mapping[str, int | Sequence[float]] = (),
@@ -45,8 +45,9 @@ def fit(
 
     data is a path, a pandas, polars or Arrow table, a mapping of columns, or an iterable of such tables; the
     other arguments name its columns. stratum, and each of factors, may be a list of columns to cross.
-    stratum=None leaves it out, and effort=None takes catch as a CPUE. A row of weight m has variance
-    sigma^2 / m. Rows with a missing value, or a zero effort or weight, are dropped and counted.
+    year=["year", "quarter"] gives an index by step of time. vessel=None and stratum=None leave those out,
+    and effort=None takes catch as a CPUE. A row of weight m has variance sigma^2 / m.
+    Rows with a missing value, or a zero effort or weight, are dropped and counted.
 
     The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson) and
     "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a variance in
@@ -91,6 +92,8 @@ def fit(
             "A grouped fit takes no spline, polynomial, core fleet or creep. Leave grouped out: the logbook "
             "is still read in batches."
         )
+    if grouped and vessel is None:
+        raise InputError("Rows cannot be grouped by vessel in a model with no vessel. Leave grouped out.")
     if grouped and family != "lognormal":
         raise InputError(f"The {family} family holds all the rows, so it cannot be grouped. Leave that out.")
     source = open_table(data)
@@ -103,6 +106,6 @@ def fit(
     if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
         raise changed(source)
     if design.creep:
-        model.of_rows.log_creep(design.require("year", "creep"))  # refuses years that are not numbers
+        model.of_rows.log_creep(design.require("year", "creep"))  # refuses labels that tell no time
     model.warn()
     return Fit(model)

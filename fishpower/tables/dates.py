@@ -165,12 +165,12 @@ def _month(year: str, month: str, day: str, given: str | None) -> int:
         # Unless told the order, 31/01/04 is not taken for a day of 1931.
         if not (1950 if len(year) == 2 and given is None else 1800) <= number < 2200:
             return _NO_DATE
-        date = datetime.date(number, int(month) if month.isdigit() else _month_number(month), int(day))
+        date = datetime.date(number, int(month) if month.isdigit() else month_number(month), int(day))
     except (ValueError, OverflowError):
         return _NO_DATE
     return 12 * date.year + date.month - 1
 
 
-def _month_number(name: str) -> int:
+def month_number(name: str) -> int:
     bare = unicodedata.normalize("NFD", name).encode("ascii", "ignore").decode()
     return next((k + 1 for k, starts in enumerate(_MONTHS) if bare.startswith(tuple(starts.split()))), 0)

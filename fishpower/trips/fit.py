@@ -25,7 +25,7 @@ def fit_trips(
     stratum: Columns = "stratum",
     time: str = "time",
     catch: str = "catch",
-    year: str | None = None,
+    year: Columns | None = None,
     scale: str = "log",
     weights: str | None = None,
     sum_catch: bool = False,
@@ -59,6 +59,10 @@ def fit_trips(
         raise InputError("trip must be the name of a column, or a list of names.")
     if stratum is None or not isinstance(time, str):
         raise InputError("stratum and time must name columns: a row gives the time fished in one stratum.")
+    if vessel is None:
+        raise InputError(
+            "A fit of trips needs a vessel. If there is none, name a fleet or a gear in its place."
+        )
     threads = thread_count(threads)
     design = Design.of(catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights)
     source = open_table(data)

@@ -14,6 +14,7 @@ from fishpower._result import Facts
 from fishpower._text import Summary
 from fishpower.linear.contrasts import recentred, recentred_diagonal
 from fishpower.logbook.design import Design
+from fishpower.logbook.doubts import row_doubts
 from fishpower.model import doubts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.error_options import ErrorOptions
@@ -24,6 +25,7 @@ from fishpower.trips.solver import Solution
 from fishpower.trips.standard_errors import Covariance, Information
 
 _KINDS = ("classical", "robust", "cluster")
+_KEEP_ZEROS = "To keep zero catches, use scale='natural' (--scale natural)."
 _FEW_CLUSTERS, _FEW_TRIPS = 20, 5
 # Classical errors are doubted when the larger half of the catches has this many times the variance.
 _UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
@@ -181,7 +183,7 @@ class TripModel(EffectModel):
     def find_doubts(self) -> list[str]:
         found = [
             *self.trips.doubts,
-            *doubts.zero_catches(self.dropped, self.trips.n_rows),
+            *row_doubts(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
             *self.split_doubts(range(len(self.levels))),
         ]
         if self._is_limit:

@@ -12,9 +12,12 @@ from scipy.sparse import csr_array
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.trips import grouping as trip_rows
 from fishpower._errors import InputError, listing
+from fishpower.linear.codes import Codes
 from fishpower.logbook.design import Design, Term
-from fishpower.logbook.hauls import encode_term
+from fishpower.logbook.dropped import Dropped, Years
+from fishpower.logbook.hauls import encode_term, missing_in
 from fishpower.logbook.levels import Levels
+from fishpower.logbook.steps import in_time_order
 from fishpower.tables.source import Batch
 
 _REMEDIES = {
@@ -40,7 +43,7 @@ class Trips:
     trip: Ints  # places in names
     names: Levels
     levels: dict[str, Levels]  # by role
-    dropped: dict[str, int]  # rows of the table
+    dropped: Dropped  # rows of the table
     n_rows: int  # that were kept
     doubts: list[str]
 
@@ -98,9 +101,16 @@ def gather_trips(
     faults: list[tuple[str, Flags]] = []
 
     codes, levels = {"year": np.zeros(rows.names.size, np.int32)}, {}
+    years_of: dict[str, Levels] = {}  # the years of the rows dropped for each reason
     for term in design.terms:
         own, levels[term.role] = encode_term(batch, term, threads)
-        missing = _missing(batch, term)
+        missing = missing_in(batch, term)
+        if term.role == "year":
+            levels["year"], in_time = in_time_order(term, levels["year"])
+            own = Codes(own.looked_up(in_time), own.size)
+            if (nameless := missing_in(batch, trip)) is not None:
+                years = Years(own, levels["year"], missing)
+                years_of |= Dropped.of(f"missing {trip.name}", nameless.nonzero()[0], years).years
         if term.role == "stratum":
             codes["stratum"] = own.levels()[rows.kept]
             if missing is not None:
@@ -127,8 +137,16 @@ def gather_trips(
         lengths = trip_rows.count(trip_of_row, len(catch))
     usable = lengths > 0
 
+    def note_years(reason: str, trips: Flags) -> None:
+        if "year" in levels and len(own := np.unique(codes["year"][trips & (codes["year"] >= 0)])):
+            years_of[reason] = levels["year"].take(own)
+
+    note_years("zero time", ~usable)
+
     def drop(reason: str, faulty: Flags) -> None:
         if faulty.any():
+            if reason != "a year with no catch":  # which has its own warning
+                note_years(reason, faulty & usable)
             dropped[reason] += int(lengths[faulty & usable].sum())
             usable[faulty] = False
 
@@ -167,20 +185,15 @@ def gather_trips(
         trip=order,
         names=rows.names,
         levels=levels,
-        dropped=dict(+dropped),
+        dropped=Dropped(+dropped, years_of),
         n_rows=len(stratum),
         doubts=doubts,
     )
 
 
-def _missing(batch: Batch, term: Term) -> Flags | None:
-    masks = [mask for column in term.columns if (mask := batch.labels[column].missing) is not None]
-    return np.logical_or.reduce(masks) if masks else None
-
-
 def _rows_with_a_trip(batch: Batch, term: Term, threads: int) -> tuple[_Rows, list[str]]:
     codes, names = encode_term(batch, term, threads)
-    trip, missing = codes.levels(), _missing(batch, term)
+    trip, missing = codes.levels(), missing_in(batch, term)
     if missing is None:
         return _Rows(batch, term, names, slice(None), trip), []
     doubt = (

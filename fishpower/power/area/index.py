@@ -16,6 +16,7 @@ from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Columns, Term
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.steps import in_time_order, time_column
 from fishpower.model.effects import TableOptions, interval_columns
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.logbook import LogbookModel
@@ -31,6 +32,7 @@ class Crossed(NamedTuple):
 
     fit: LogbookModel
     term: int
+    year: Term
     years: Levels
     strata: Levels
     year_of: Ints  # of each cell
@@ -55,7 +57,8 @@ def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
 def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed:
     """Return the model with year x stratum in place of all the terms that this contains."""
     design = fit.design
-    cell = Term("stratum", (*design.terms[design.with_role("year") or 0].columns, *columns))
+    year = design.terms[design.require("year", "area-weighted index")]
+    cell = Term("stratum", (*year.columns, *columns))
     nested = [k for k, term in enumerate(design.terms) if set(term.columns) <= set(cell.columns)]
     others = [k for k in range(len(design.terms)) if k not in nested]
     for name in cell.columns:
@@ -74,9 +77,10 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed:
     else:
         cells, term = _with_cells(fit, cell, nested, others), len(others)
     labels = dict(zip(cells.design.terms[term].columns, cells.levels[term].parts, strict=True))
-    years, (year_of,) = unite([Levels((labels[cell.columns[0]],))])
+    years, (year_of,) = unite([Levels(tuple(labels[name] for name in year.columns))])
+    years, in_time = in_time_order(year, years)
     strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
-    return Crossed(cells, term, years, strata, year_of, stratum_of)
+    return Crossed(cells, term, year, years, strata, in_time[year_of], stratum_of)
 
 
 def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
@@ -163,7 +167,7 @@ def index_columns(
             "Its errors take the rule for empty cells as true: compare it with the rule 'common'."
         )
     chosen = convention(reference, "year", cells.years, 1 * estimable)
-    log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, years, years))
+    log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, cells.year, cells.years))
     se, df = None, np.inf
     if options.se:
         slopes = (
@@ -178,6 +182,7 @@ def index_columns(
         "empty_cells": gaps.sum(axis=1),
         "area_fished": (known * sizes).sum(axis=1) / whole_area,
         "imputed": np.where(estimable, filled / safe, np.nan),
+        **time_column(cells.year, cells.years),
     }
 
 

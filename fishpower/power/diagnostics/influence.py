@@ -25,10 +25,12 @@ class Influence(NamedTuple):
         known = self.delta[np.isfinite(self.delta)]
         return float(np.expm1(np.abs(known).mean())) if len(known) else np.nan
 
-    @property
-    def trend(self) -> float:
-        ranks = np.isfinite(self.delta).nonzero()[0]
-        return float(np.expm1(np.polyfit(ranks, self.delta[ranks], 1)[0])) if len(ranks) > 1 else np.nan
+    def trend(self, times: Floats) -> float:
+        """Return the change in a unit of time."""
+        known = np.isfinite(self.delta)
+        if len(np.unique(times[known])) < 2:
+            return np.nan
+        return float(np.expm1(np.polyfit(times[known] - times.min(), self.delta[known], 1)[0]))
 
 
 def influence_of(fit: LogbookModel, term: int, year: int, fitted: FittedRows) -> Influence:

@@ -22,6 +22,7 @@ from fishpower.power.diagnostics.times import by_row, read_times
 from fishpower.power.diagnostics.traits import Regression, TraitOptions, read_traits, regress
 from fishpower.power.result import Fit
 from fishpower.tables.read import Data, open_table
+from fishpower.tables.years import Timing, known_timing
 
 _BYTES_A_ROW, _BYTES_A_CELL = 96, 16
 
@@ -49,6 +50,21 @@ class DiagnosticModel(Model):
     @property
     def years(self) -> Array:
         return self.fit.levels[self.year].shown()
+
+    @lazy
+    def timing(self) -> Timing | None:
+        return known_timing(self.fit.levels[self.year].parts, self.fit.design.terms[self.year].columns)
+
+    @lazy
+    def times(self) -> Floats:
+        """The time of each level of the year, in years. Labels that tell none are counted in order."""
+        if self.timing is not None:
+            return self.timing.times
+        warn(
+            f"The labels {listing(self.years, 3)} are not known as times, so trends and lags count them as "
+            "one step each. Write them as 2018 or 2018Q1, or name a year and a quarter or month."
+        )
+        return np.arange(len(self.years), dtype=float)
 
     def factor(self, term: Columns) -> int:
         if (position := self.fit.design.find(term)) >= len(self.fit.levels):
@@ -124,6 +140,11 @@ class DiagnosticModel(Model):
         return spread.variance_columns(values, codes, fit.labels(factor), fit.df_residual, confidence)
 
     def time_columns(self, time: Columns | None, within: Columns, lags: int, step: float) -> dict[str, Array]:
+        if within == "vessel" and self.fit.design.with_role("vessel") is None:
+            others = [term.columns for term in self.fit.design.terms if term.role != "year"]
+            if not others:
+                raise InputError("The model has only a year, so no rows are followed in time. Add a stratum.")
+            within = others[0]
         factor, names = self.factor(within), () if time is None else column_names("time", time)
         if not names and self.fit.design.with_role("year") is None:
             raise InputError("The model has no year. Name a column of times, with time= or --time.")
@@ -131,9 +152,10 @@ class DiagnosticModel(Model):
         if names:
             times, unit = read_times(names[-1], fitted.labels[names[-1]], self.rows)
         else:
-            years, unit = self.years, "year"
-            places = years if years.dtype.kind in "iuf" else np.arange(len(years))
-            times = places.astype(float).take(fitted.rows.factors[self.year].levels())
+            steps, unit = (
+                (self.times, "step") if self.timing is None else (self.timing.steps, self.timing.unit)
+            )
+            times = steps.take(fitted.rows.factors[self.year].levels())
         shared: list[Codes] = [fitted.rows.factors[factor]]
         for labels in (fitted.labels[name] for name in names[:-1]):
             shared.append(labels.codes)

@@ -80,7 +80,8 @@ class Diagnostics(Result[DiagnosticModel]):
     def overall_influence(self) -> Table:
         """Return term, n (rows used), overall = exp(mean |delta|) - 1 and trend = exp(yearly slope) - 1."""
         found = self._model.influences
-        columns = {name: [getattr(own, name) for own in found.values()] for name in ("n", "overall", "trend")}
+        columns = {name: [getattr(own, name) for own in found.values()] for name in ("n", "overall")}
+        columns["trend"] = [own.trend(self._model.times) for own in found.values()]
         return self._model.fit.table(
             {"term": [self._model.fit.design.term_names[term] for term in found]} | columns
         )
@@ -128,8 +129,9 @@ class Diagnostics(Result[DiagnosticModel]):
     ) -> Table:
         """Return lag, unit, pairs, correlation and se, over all pairs of rows in one level of `within`.
 
-        time is a column of dates or numbers, cut into steps; the default is the year. With several columns,
-        such as ["year", "month"], the last is the time and pairs share the others. Lag 0 is the same step.
+        time is a column of dates or numbers, cut into steps; the default is the index's own steps. With
+        several columns, such as ["year", "month"], the last is the time and pairs share the others. Lag 0 is
+        the same step. In a model with no vessel, the default `within` is the stratum, or else a factor.
         """
         _check_count(lags=lags)
         _check_positive(step=step)

@@ -47,4 +47,5 @@ def _residuals(checks: DiagnosticModel) -> Iterator[str]:
 def _influence(checks: DiagnosticModel) -> Iterator[str]:
     for term, own in checks.influences.items():
         if own.n:
-            yield f"{checks.fit.design.term_names[term]}: {own.overall:.1%} overall, {own.trend:+.1%} a year"
+            trend = f"{own.trend(checks.times):+.1%} a {'step' if checks.timing is None else 'year'}"
+            yield f"{checks.fit.design.term_names[term]}: {own.overall:.1%} overall, {trend}"

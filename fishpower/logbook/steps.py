@@ -1,0 +1,41 @@
+"""The levels of the year's term as steps of time."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower.logbook.design import Design, Term
+from fishpower.logbook.levels import ByLevel, Levels
+from fishpower.tables.years import known_timing
+
+_Sums = TypeVar("_Sums", bound=ByLevel)
+
+
+def in_time_order(term: Term, levels: Levels) -> tuple[Levels, Ints]:
+    """Return a year's levels in order of time, and the new place of each. Other terms' stay as they are.
+
+    Labels are kept ascending while batches are merged, which puts April before January. So this comes last.
+    """
+    is_plain = len(levels.parts) == 1 and levels.parts[0].dtype != object
+    if term.role != "year" or is_plain or (timing := known_timing(levels.parts, term.columns)) is None:
+        return levels, np.arange(levels.size)
+    order = timing.times.argsort(kind="stable")
+    return levels.take(order), order.argsort()
+
+
+def sums_in_time_order(design: Design, levels: list[Levels], sums: _Sums) -> tuple[list[Levels], _Sums]:
+    if (year := design.with_role("year")) is None:
+        return levels, sums
+    ordered, places = in_time_order(design.terms[year], levels[year])
+    if (np.diff(places) > 0).all():
+        return levels, sums
+    return [*levels[:year], ordered, *levels[year + 1 :]], sums.renamed(year, places, ordered.size)
+
+
+def time_column(term: Term, levels: Levels) -> dict[str, Floats]:
+    """Return the column `time` for a year of two columns, since the label 2018:1 does not tell it."""
+    timing = known_timing(levels.parts, term.columns) if len(term.columns) > 1 else None
+    return {} if timing is None else {"time": timing.times}
