@@ -88,9 +88,16 @@ def _add_units(flags: _options.Flags) -> None:
 def _add_method(flags: _options.Flags) -> None:
     flags.add_argument(
         "--method",
-        choices=["stratified", "delta", "model"],
+        choices=["stratified", "delta-gamma", "delta", "model"],
         default="stratified",
-        help="stratified mean, delta-lognormal, or stratum + year on logarithms (default: stratified)",
+        help="the stratified mean; stratum + year on presence and means, which is the model to choose; "
+        "Pennington's delta-lognormal; or stratum + year on logarithms (default: stratified)",
+    )
+    flags.add_argument(
+        "--interval",
+        choices=["cautious", "own"],
+        help="from the larger of a year's CV and the series', which covers better; or from its own "
+        "(default: own; cautious for delta-gamma)",
     )
     flags.add_argument(
         "--one-tow",
@@ -145,6 +152,7 @@ def run(args: argparse.Namespace) -> None:
         constant=args.constant,
         residual_variance=args.residual_variance,
         confidence=args.confidence,
+        interval=args.interval,
     )
     model = model_of(result)
     if args.compare:

@@ -17,6 +17,7 @@ from fishpower.survey.comparison import Outside, align
 from fishpower.survey.diagnostics import varied_cells
 from fishpower.survey.fit import Compared, compare, tables_of
 from fishpower.survey.result import SurveyIndex, SurveyIndices
+from fishpower.survey.trend import describe_trend
 from fishpower.tables.read import Data
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ __all__ = [
     "plot_survey_probit",
     "plot_survey_residuals",
     "plot_survey_taylor",
+    "plot_survey_trend",
 ]
 
 _PANELS_ACROSS = 2
@@ -59,8 +61,24 @@ def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
     return figure
 
 
+def plot_survey_trend(result: SurveyIndex) -> Figure:
+    """Draw the index beside the stratified mean: as they are, and each divided by its own mean."""
+    compared = model_of(_one(result)).compared()
+    figure, (left, right) = style.new_figure(columns=2, height=3.8)
+    for method, table in compared.items():
+        year, estimate = table["year"], np.asarray(table["estimate"], float)
+        colour = style.BLUE if method == result.method else style.ORANGE
+        style.series(left, year, estimate, name=TITLES[method], colour=colour, marker="")
+        mean = np.nanmean(estimate) if (estimate > 0).any() else np.nan
+        style.series(right, year, estimate / mean, colour=colour, marker="")
+    left.set(xlabel="Year", ylabel=style.label(result.units), ylim=(0, None))
+    right.set(xlabel="Year", ylabel="Relative to its mean", ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
 def plot_survey_methods(result: SurveyIndex) -> Figure:
-    """Draw the index and its CV by all three methods, the other two with their defaults."""
+    """Draw the index and its CV by every method, the others with their defaults."""
     index = _one(result)
     figure, (upper, lower) = style.new_figure(2, sharex=True)
     for method, colour in zip(METHODS, style.COLOURS, strict=False):
@@ -70,7 +88,7 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
             style.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
             style.series(lower, table["year"], table["cv"], colour=colour)
     upper.set(ylabel="Index", ylim=(0, None))
-    upper.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    upper.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     lower.set(xlabel="Year", ylabel="CV", ylim=(0, None))
     return figure
 
@@ -129,6 +147,9 @@ def plot_survey_comparison(
 
 def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
     each = list(result.values()) if isinstance(result, SurveyIndices) else [result]
+    if len(each) <= _MOST_COLUMNS_PLOTTED:
+        for index in each:
+            _fill_trend(page, index)
     page.section("Index", "Each stratum's mean catch, weighted by its area.")
     page.figure(
         plot_survey_index(result),
@@ -141,6 +162,19 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
             _fill_comparison(page, index, outside)
         if model_of(index).has_logs:
             _fill_checks(page, index, plots=len(each) <= _MOST_COLUMNS_PLOTTED)
+
+
+def _fill_trend(page: Page, index: SurveyIndex) -> None:
+    model = model_of(index)
+    if model.trend is None:
+        return
+    page.section(
+        f"Beside the stratified mean: {index.catch}",
+        "The stratified mean is noisy, but assumes nothing about the catches. Where the trends part, doubt "
+        f"this method. Here {describe_trend(model.trend)}.",
+    )
+    page.figure(plot_survey_trend(index))
+    page.table(model.beside_stratified(), most_rows=200)
 
 
 def _fill_comparison(page: Page, index: SurveyIndex, outside: Outside) -> None:
@@ -157,14 +191,15 @@ def _fill_comparison(page: Page, index: SurveyIndex, outside: Outside) -> None:
 def _fill_checks(page: Page, index: SurveyIndex, *, plots: bool) -> None:
     page.section(
         f"Checks: {index.catch}",
-        "The model assumes that logarithms of catches are normal, with one variance, about stratum + year. "
-        "The delta method assumes only that they are normal in each cell, and the stratified mean neither.",
+        "Both models assume that the strata rise and fall together. The stratum + year model also assumes "
+        "that logarithms of catches are normal with one variance, and the delta method that they are "
+        "normal in each cell. The stratified mean assumes none of this.",
     )
     page.table(
         index.anova(), "Analysis of variance. A small p for stratum:year is evidence against the model."
     )
     if plots:
-        page.figure(plot_survey_methods(index), "The three methods. Where they part, the assumptions matter.")
+        page.figure(plot_survey_methods(index), "The four methods. Where they part, the assumptions matter.")
         page.figure(plot_survey_taylor(index), "Taylor's power law. A slope near 2 supports the log scale.")
         page.figure(plot_survey_residuals(index), "The residuals should form an even band.")
         page.figure(plot_survey_probit(index), "Normal residuals follow the line.")

@@ -10,22 +10,24 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower._errors import InputError
 from fishpower.survey.backtransform import BackTransform
-from fishpower.survey.doubts import level_doubts, model_doubts, name_groups
-from fishpower.survey.logs import LogFit, linked_groups, two_way
+from fishpower.survey.doubts import level_doubts, model_doubts, require_connected
+from fishpower.survey.logs import LogFit
 from fishpower.survey.presence import Presence
 from fishpower.survey.tows import Estimates, Tows
 
 RESIDUAL_VARIANCES = ("additive", "within")
+_NOT_LOGNORMAL = (
+    "The catches may not be lognormal with one variance, which can bend the trend as well as the level and "
+    "which the method 'delta-gamma' does not assume"
+)
 
 
 class AdditiveIndex:
     """The estimates, and on request the covariance between years, which costs years / 2 times as much."""
 
     def __init__(self, tows: Tows, fit: LogFit, constant: float | None, residual_variance: str) -> None:
-        if fit.groups.max() > 0:
-            _require_connected(tows)
+        require_connected(tows, fit)
         weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
         rss, self.df = (
             (fit.rss, fit.df) if residual_variance == "additive" else (fit.rss_within, fit.df_within)
@@ -42,7 +44,7 @@ class AdditiveIndex:
         )
         variances = self._back.covariances(years, years) + self._of_presence.diagonal()
         cells = shares * self._back.cells - (constant or 0)
-        self.level = float((tows.moments.n * cells).sum() / (tows.catch.sum() or np.nan))
+        self.level = tows.expected_over_observed(cells)
         self.estimates = Estimates(
             cells,
             weights,
@@ -50,7 +52,7 @@ class AdditiveIndex:
             np.full(len(years), self.df or np.inf),
             [
                 *model_doubts(tows, fit, self.df),
-                *level_doubts(tows, cells, self.level),
+                *level_doubts(tows, cells, self.level, _NOT_LOGNORMAL),
                 *(presence.doubts if presence else []),
             ],
         )
@@ -60,12 +62,3 @@ class AdditiveIndex:
         matrix = np.empty_like(self._of_presence)
         matrix[first, second] = matrix[second, first] = self._back.covariances(first, second)
         return matrix + self._of_presence
-
-
-def _require_connected(tows: Tows) -> None:
-    groups = linked_groups(two_way(tows.stratum, tows.year, np.zeros(len(tows.catch)), tows.shape)[0])
-    if groups.max() > 0:
-        raise InputError(
-            f"The survey is disconnected: its groups share no stratum and no year, so the model cannot "
-            f"compare them ({name_groups(tows, groups)}). Fit each alone, or use the stratified method."
-        )

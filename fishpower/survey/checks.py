@@ -8,10 +8,16 @@ from dataclasses import dataclass
 
 from fishpower._errors import InputError, check_choice, check_confidence
 from fishpower.survey.additive import RESIDUAL_VARIANCES
-from fishpower.survey.design import ONE_TOW_RULES
+from fishpower.survey.design import ONE_TOW_RULES, OWN_RULE
 
-TITLES = {"stratified": "stratified mean", "delta": "delta-lognormal", "model": "stratum + year model"}
+TITLES = {
+    "stratified": "stratified mean",
+    "delta": "delta-lognormal",
+    "model": "stratum + year model",
+    "delta-gamma": "delta-gamma model",
+}
 METHODS = tuple(TITLES)
+INTERVALS = ("own", "cautious")
 # Variances are squares, and must stay finite.
 LARGEST = 1e100
 
@@ -30,12 +36,18 @@ def check_method(
     check_confidence(confidence)
     if constant is not None:
         check_positive("constant", constant)
-    if method == "model" and one_tow is not None:
+    if method not in OWN_RULE and one_tow is not None:
         raise InputError(
-            "The model method needs no one-tow rule: its variance is pooled. Leave the rule out."
+            f"The {method} method needs no one-tow rule: it pools the strata. Leave the rule out."
         )
     if method != "model" and (constant is not None or residual_variance != "additive"):
         raise InputError("A constant and a residual variance belong to the model. Choose the method 'model'.")
+
+
+def interval_of(method: str, interval: str | None) -> str:
+    """Return the rule for intervals: the one asked for, or else the method's default."""
+    check_choice("interval", interval, [*INTERVALS, None])
+    return interval or ("cautious" if method == "delta-gamma" else "own")
 
 
 def catch_columns(catch: str | Sequence[str], year: str, stratum: str, area: str) -> list[str]:
@@ -106,6 +118,7 @@ class Settings:
     constant: float | None
     residual_variance: str
     confidence: float
+    interval: str
     source: str
     notes: list[str]
     is_pandas: bool
@@ -117,6 +130,6 @@ class Settings:
         """Say how the method took this many zeros in."""
         if self.constant is not None:
             return f"by an added constant, ln(catch + {self.constant:g}), taken off again afterwards"
-        if self.method != "model":
+        if self.method in OWN_RULE:
             return "kept in the means" if self.method == "stratified" else "by the share of positive tows"
         return "by a presence part, logit(p) = stratum + year" if count else "no presence part was needed"

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fishpower._arrays import Floats, Ints
-from fishpower._errors import InputError
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError, warn
 from fishpower._special import unbiased_exp
 from fishpower.survey.tows import Moments
+
+INFLATED = "A few very small catches widen the logarithms' variance, and so raise the estimate."
 
 
 class DeltaLognormal(NamedTuple):
@@ -52,7 +54,18 @@ def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
         )
     logs = np.log(sample[sample > 0])
     mean, variance = delta_cells(np.array([len(sample)]), Moments.of(np.zeros(len(logs), int), logs, (1,)))
+    if inflated(mean, sample.mean(keepdims=True), sample.max(keepdims=True))[0]:
+        warn(
+            f"Pennington's mean is {mean[0]:,.5g}, where the values average {sample.mean():,.5g} and the "
+            f"largest is {sample.max():,.5g}. {INFLATED} Use the plain mean."
+        )
     return DeltaLognormal(float(mean[0]), float(variance[0]), len(sample), len(logs))
+
+
+def inflated(delta: Floats, plain: Floats, largest: Floats) -> Flags:
+    """Tell which of Pennington's means a lognormal sample would seldom give."""
+    # The margin is for equal values, whose logarithms come back a rounding error apart.
+    return delta > np.minimum(largest * (1 + 1e-9), 2 * plain)
 
 
 def delta_cells(n: Ints, logs: Moments) -> tuple[Floats, Floats]:

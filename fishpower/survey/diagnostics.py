@@ -8,11 +8,10 @@ import numpy as np
 from scipy.special import fdtrc, ndtri
 
 from fishpower._arrays import Array, Flags, Floats
-from fishpower.survey.logs import LogFit
+from fishpower.survey.logs import FULL_LEVERAGE, LogFit
 from fishpower.survey.tows import Moments, Tows
 
 SIGNIFICANCE = 0.05
-_FULL_LEVERAGE = 1 - 1e-9
 # Residuals of logarithms that are smaller than this are rounding.
 _NO_RESIDUAL = 1e-12
 
@@ -87,7 +86,7 @@ def taylor_law(cells: Moments) -> Taylor:
 def residual_columns(tows: Tows, fit: LogFit) -> dict[str, Array]:
     fitted, leverage = fit.eta.take(fit.cell), fit.leverage.take(fit.cell)
     residual = fit.logs - fitted
-    free = (leverage < _FULL_LEVERAGE) & (fit.rss > len(fitted) * _NO_RESIDUAL**2)
+    free = (leverage < FULL_LEVERAGE) & (fit.rss > len(fitted) * _NO_RESIDUAL**2)
     standardised, probit = np.full((2, len(fitted)), np.nan)
     standardised[free] = residual[free] / np.sqrt(fit.rss / max(fit.df, 1) * (1 - leverage[free]))
     ascending = np.argsort(standardised)[: free.sum()]

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from fishpower._arrays import Table
 from fishpower._errors import InputError, warn
 from fishpower._result import records_call
-from fishpower.survey.checks import Settings, Standard, catch_columns, check_method
+from fishpower.survey.checks import Settings, Standard, catch_columns, check_method, interval_of
 from fishpower.survey.comparison import align
 from fishpower.survey.design import OWN_RULE
 from fishpower.survey.model import IndexModel
@@ -39,6 +39,7 @@ def indices(
     constant: float | None = None,
     residual_variance: str = "additive",
     confidence: float = 0.95,
+    interval: str | None = None,
 ) -> Any:
     """Estimate a yearly index, sum over strata of (area / all the area) x mean catch per tow.
 
@@ -49,6 +50,8 @@ def indices(
     method chooses the mean of a stratum in a year:
 
     - "stratified": the mean of its tows;
+    - "delta-gamma": logit(presence) and ln(mean of positive tows) are each stratum + year over the whole
+      series. It fills missed cells, and its errors are robust;
     - "delta": Pennington's delta-lognormal mean of its tows;
     - "model": ln(catch) = stratum + year over the whole series, turned back without bias (Bertrand and
       Chevalier). Zeros enter through a logistic model of presence, or with constant through
@@ -59,11 +62,15 @@ def indices(
     with a single tow adds to a design method's variance: "zero" (the default of "stratified"), "square"
     (that of "delta"), "pooled", "average" or "unavailable".
 
+    interval="cautious" (the default of "delta-gamma") takes the larger of a year's cv^2 and the mean of all
+    the years'. "own" takes the year's alone, and covers too little where catches are skewed.
+
     >>> tows = {"year": [2020] * 4, "stratum": ["a", "a", "b", "b"], "catch": [0, 4, 10, 14]}
     >>> indices(tows, {"a": 300, "b": 100}).table["estimate"][0]
     4.5
     """
     check_method(method, one_tow, constant, residual_variance, confidence)
+    interval = interval_of(method, interval)
     catches = catch_columns(catch, year, stratum, area)
 
     standard = Standard(distance, standard_distance, swept_area)
@@ -76,6 +83,7 @@ def indices(
         constant=None if constant is None else float(constant),
         residual_variance=residual_variance,
         confidence=confidence,
+        interval=interval,
         source=reading.source,
         notes=reading.notes,
         is_pandas=reading.is_pandas,

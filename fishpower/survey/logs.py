@@ -14,6 +14,7 @@ from fishpower.survey.tows import Moments, Tows
 
 # A survey has thousands of tows: waking a second thread would cost more than the fit.
 THREADS = 1
+FULL_LEVERAGE = 1 - 1e-9
 
 
 def two_way(stratum: Ints, year: Ints, y: Floats, shape: tuple[int, int]) -> tuple[LinearModel, Ints]:
@@ -52,15 +53,19 @@ class LogFit:
         self._model, self._places = model, places
         self.groups = np.full(sum(self.shape), -1)
         self.groups[places] = linked_groups(model)
-        effects = np.zeros(sum(self.shape))
-        effects[places] = model.coefficients
-        effects = self._centred(effects)
-        self.eta: Floats = effects[: self.shape[0], None] + effects[self.shape[0] :]
+        self.eta = self.predictor(model.coefficients)
 
         self.df, self.df_within = model.df_residual, int(np.maximum(cells.n - 1, 0).sum())
         self.rss_within = float(cells.squares.sum())
         lack_of_fit = float((cells.n * (cells.mean - self.eta) ** 2).sum())
         self.rss = self.rss_within + (lack_of_fit if self.df > self.df_within else 0.0)
+
+    def predictor(self, coefficients: Floats) -> Floats:
+        """Return stratum + year in every cell, from the effects of the levels that have a fitted tow."""
+        effects = np.zeros(sum(self.shape))
+        effects[self._places] = coefficients
+        effects = self._centred(effects)
+        return effects[: self.shape[0], None] + effects[self.shape[0] :]
 
     def _centred(self, parameters: Floats) -> Floats:
         """Move each group's mean stratum effect into its years, along the last axis."""

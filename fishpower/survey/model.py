@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from fishpower._arrays import Array, Flags, Floats, Table
 from fishpower._errors import InputError, listing
@@ -20,8 +19,11 @@ from fishpower.survey.additive import AdditiveIndex
 from fishpower.survey.checks import Settings
 from fishpower.survey.comparison import Outside, align
 from fishpower.survey.design import OWN_RULE, design_estimates
+from fishpower.survey.gamma import GammaIndex
+from fishpower.survey.intervals import yearly_columns
 from fishpower.survey.logs import LogFit
 from fishpower.survey.tows import Estimates, Tows
+from fishpower.survey.trend import compare_trends, trend_doubts
 from fishpower.tables.build import make_table
 
 Columns: TypeAlias = dict[str, Array]
@@ -110,21 +112,24 @@ class IndexModel(SurveyModel):
         self.n_obs, self.dropped = len(tows.catch), dict(tows.dropped)
         self.zeros = settings.zeros(int(np.count_nonzero(tows.catch == 0)))
         self.scale = float(tows.areas.sum()) if settings.total else 1.0
-        self.additive: AdditiveIndex | None = None
+        self.fitted: AdditiveIndex | GammaIndex | None = None
         self.outside: Outside | None = None  # where the files and the report are to show a comparison
         if settings.one_tow is not None:
             self.estimates = design_estimates(tows, self.method, settings.one_tow)
         elif self.has_logs:
-            self.additive = AdditiveIndex(tows, self.log_fit, settings.constant, settings.residual_variance)
-            self.estimates = self.additive.estimates
+            self.fitted = (
+                AdditiveIndex(tows, self.log_fit, settings.constant, settings.residual_variance)
+                if self.method == "model"
+                else GammaIndex(tows, self.log_fit)
+            )
+            self.estimates = self.fitted.estimates
         else:
             weights = np.outer(tows.areas / tows.areas.sum(), np.ones(len(tows.years)))
             none = np.zeros(len(tows.years))
             self.estimates = Estimates(np.zeros(tows.shape), weights, none, none + np.inf, [])
-        self.columns, doubts = _yearly_columns(
-            tows, self.estimates, settings.constant or 0, settings.confidence, self.scale
-        )
-        self.doubts = [*tows.doubts, *self.estimates.doubts, *doubts]
+        self.columns, doubts = yearly_columns(tows, self.estimates, settings, self.scale)
+        self.trend = None if self.method == "stratified" else compare_trends(tows, self.estimates)
+        self.doubts = [*tows.doubts, *trend_doubts(self.trend, self.method), *self.estimates.doubts, *doubts]
         self.table = self.table_of(self.columns)
 
     @property
@@ -152,12 +157,23 @@ class IndexModel(SurveyModel):
         """Return the tables to set beside an outside series: the stratified mean's, and this method's."""
         return {method: self.by(method).table for method in ("stratified", self.method)}
 
+    def beside_stratified(self) -> Columns:
+        own, design = self.columns, self.by("stratified").columns
+        return {
+            "year": own["year"],
+            "estimate": own["estimate"],
+            "stratified": design["estimate"],
+            "ratio": own["estimate"] / np.where(design["estimate"] > 0, design["estimate"], np.nan),
+            "cv": own["cv"],
+            "stratified_cv": design["cv"],
+        }
+
     @lazy
     def covariance(self) -> Floats:
         se = self.columns["se"]
-        if self.additive is None:
+        if self.fitted is None:
             return np.diag(se**2)
-        return np.where(np.isnan(se[:, None] + se), np.nan, self.scale**2 * self.additive.covariance())
+        return np.where(np.isnan(se[:, None] + se), np.nan, self.scale**2 * self.fitted.covariance())
 
     def covariance_columns(self) -> Columns:
         years = self.tows.years
@@ -185,13 +201,6 @@ class IndexModel(SurveyModel):
         def cells(chosen: Flags) -> list[Facts]:
             return [{"year": tows.years[y], "stratum": tows.strata[s]} for y, s in np.argwhere(chosen.T)]
 
-        model = self.additive and {
-            "sigma2": self.additive.sigma2,
-            "df": self.additive.df,
-            "expected_over_observed": self.additive.level,
-            "residual_variance": settings.residual_variance,
-            "interaction": diagnostics.interaction_test(self.log_fit),
-        }
         return {
             "method": self.method,
             "catch": self.catch,
@@ -199,6 +208,7 @@ class IndexModel(SurveyModel):
             "source": settings.source,
             "reading": settings.notes,
             "confidence": settings.confidence,
+            "interval": settings.interval,
             "n_tows": self.n_obs,
             "n_zero": self.n_obs - int(tows.positives.sum()),
             "zeros": self.zeros,
@@ -210,10 +220,29 @@ class IndexModel(SurveyModel):
             "missed": cells(tows.moments.n == 0),
             "one_tow": settings.one_tow,
             "one_tow_cells": cells(tows.moments.n == 1),
-            "model": model,
+            "model": self._model_facts(),
+            "trend": self.trend and self.trend._asdict(),
             "taylor": diagnostics.taylor_law(tows.moments)._asdict(),
             "warnings": self.doubts,
         }
+
+    def _model_facts(self) -> Facts | None:
+        if (fitted := self.fitted) is None:
+            return None
+        if isinstance(fitted, GammaIndex):
+            own: Facts = {
+                "dispersion": fitted.dispersion,
+                "df": self.log_fit.df,
+                "misfit": fitted.misfit**0.5,
+            }
+        else:
+            own = {
+                "sigma2": fitted.sigma2,
+                "df": fitted.df,
+                "residual_variance": self.settings.residual_variance,
+            }
+        interaction = diagnostics.interaction_test(self.log_fit)
+        return own | {"expected_over_observed": fitted.level, "interaction": interaction}
 
 
 class IndicesModel(SurveyModel):
@@ -241,56 +270,3 @@ class IndicesModel(SurveyModel):
     def facts(self) -> Facts:
         columns = {name: one.facts() for name, one in self.by_catch.items()}
         return {"method": self.settings.method, "columns": columns, "warnings": self.doubts}
-
-
-def _yearly_columns(
-    tows: Tows, estimates: Estimates, constant: float, confidence: float, scale: float
-) -> tuple[Columns, list[str]]:
-    """Return the columns and the doubts. constant was added before taking logarithms; scale gives totals."""
-    n, positives, tail = tows.moments.n.sum(axis=0), tows.positives.sum(axis=0), (1 - confidence) / 2
-    mean, doubts = estimates.means, []
-    empty = (positives == 0) & (mean == 0)
-    # Unbiased estimates are not bound to be positive.
-    lost = ~empty & ~((mean + constant > 0) & np.isfinite(mean))
-    mean = np.where(lost, np.nan, mean)
-    known = ~lost & (estimates.variances >= 0) & np.isfinite(estimates.variances)
-    se = np.sqrt(np.where(known, estimates.variances, np.nan))
-    quantile = -np.where(np.isinf(estimates.df), ndtri(tail), stdtrit(estimates.df, tail))
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        factor = np.exp(quantile * np.sqrt(np.log1p((se / (mean + constant)) ** 2)))
-        lower, upper = (np.maximum((mean + constant) * f - constant, 0) for f in (1 / factor, factor))
-
-    if empty.any():
-        typical = tows.catch.sum() / positives.sum() if positives.any() else np.nan
-        lower[empty], upper[empty] = 0, (1 - tail ** (1 / n[empty])) * typical
-        doubts.append(
-            f"No tow is positive in {listing(tows.years[empty])}: the index is 0 and has no CV. Its upper "
-            "limit is that of the share of positive tows, times the mean positive catch of the other years."
-        )
-    if (below := mean < 0).any():
-        mean = np.maximum(mean, 0)
-        doubts.append(
-            f"With the constant taken off, the index is below 0 in {listing(tows.years[below])}, and is set "
-            "to 0. Leave the constant out to use the presence part."
-        )
-    if lost.any():
-        doubts.append(
-            f"The tows are too few or too scattered to give an index in {listing(tows.years[lost])}. Use the "
-            "stratified method."
-        )
-    if (unknown := ~known & ~lost).any():
-        doubts.append(f"The tows give no variance in {listing(tows.years[unknown])}, so the error is NaN.")
-    columns = {
-        "year": tows.years,
-        "estimate": scale * mean,
-        "se": scale * se,
-        "cv": se / np.where(mean > 0, mean, np.nan),
-        "lower": scale * lower,
-        "upper": scale * upper,
-        "n_tows": n,
-        "n_zero": n - positives,
-        "n_missed": (tows.moments.n == 0).sum(axis=0),
-        "n_one_tow": (tows.moments.n == 1).sum(axis=0),
-        "area_sampled": tows.areas @ (tows.moments.n > 0),
-    }
-    return columns, doubts

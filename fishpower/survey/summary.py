@@ -8,6 +8,7 @@ from fishpower._result import Facts
 from fishpower._text import Summary
 from fishpower.survey.checks import TITLES
 from fishpower.survey.diagnostics import describe_interaction
+from fishpower.survey.trend import Trend, describe_trend
 
 
 def summarise(title: str, columns: Sequence[Facts], doubts: Sequence[str]) -> Summary:
@@ -22,7 +23,12 @@ def _shared_lines(facts: Facts) -> list[tuple[str, object]]:
     lines = [("Data", facts["source"]), *(("Read as", note) for note in facts["reading"])]
     if facts["one_tow"]:
         lines.append(("One-tow rule", facts["one_tow"]))
-    caveat = "" if facts["model"] else "; too narrow where catches are skewed and tows are few"
+    caveat = ""
+    if facts["interval"] == "cautious" and facts["n_years"] > 1:
+        caveat = ", from the larger of the year's CV and the series' (cautious)"
+    elif facts["method"] != "model":
+        caveat = "; too narrow where catches are skewed and tows are few"
+        caveat += ": choose the interval 'cautious'" if facts["n_years"] > 1 else ""
     return [*lines, ("Intervals", f"{100 * facts['confidence']:g}%, on the log scale{caveat}")]
 
 
@@ -37,9 +43,19 @@ def _own_lines(facts: Facts) -> list[tuple[str, object]]:
         ("Zeros", f"{zeros:,} ({zeros / tows:.0%}); {facts['zeros']}"),
     ]
     if model := facts["model"]:
-        residual = (
-            f"{model['sigma2']:.6g} on {model['df']:,} degrees of freedom ({model['residual_variance']})"
-        )
-        lines += [("Sigma^2", residual), ("Interaction", describe_interaction(model["interaction"]))]
+        on = f"on {model['df']:,} degrees of freedom"
+        if "sigma2" in model:
+            lines.append(("Sigma^2", f"{model['sigma2']:.6g} {on} ({model['residual_variance']})"))
+        else:
+            lines.append(("Dispersion", f"{model['dispersion']:.6g} {on}; the errors are robust to it"))
+            lines.append(
+                (
+                    "Misfit",
+                    f"cells depart from the model by a CV of {model['misfit']:.2f}; the errors include it",
+                )
+            )
+        lines.append(("Interaction", describe_interaction(model["interaction"])))
         lines.append(("Level", f"expected / observed catch = {model['expected_over_observed']:.3f}"))
+    if trend := facts["trend"]:
+        lines.append(("Trend", describe_trend(Trend(**trend))))
     return lines

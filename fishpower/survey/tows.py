@@ -69,6 +69,10 @@ class Tows:
     def positives(self) -> Ints:
         return np.bincount(self.cell[self.catch > 0], minlength=self.moments.n.size).reshape(self.shape)
 
+    def expected_over_observed(self, cells: Floats) -> float:
+        """Return the catch that these means by cell expect of the tows, over what they took."""
+        return float((self.moments.n * cells).sum() / (self.catch.sum() or np.nan))
+
     def name_cells(self, chosen: Flags) -> str:
         """Return '1984: 474; 2018: 440, 441', cut short where it is long."""
         years = np.flatnonzero(chosen.any(axis=0))

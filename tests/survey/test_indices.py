@@ -16,7 +16,7 @@ from fishpower.cli.survey import demo_files
 from fishpower.survey import compare, delta_lognormal, indices, simulate_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
-every_method = pytest.mark.parametrize("method", ["stratified", "delta", "model"])
+every_method = pytest.mark.parametrize("method", ["stratified", "delta", "model", "delta-gamma"])
 
 TOWS = {"year": [1, 1, 1, 2, 2], "stratum": list("aabaa"), "catch": [2.0, 6.0, 10.0, 0.0, 4.0]}
 AREAS = {"a": 30, "b": 10}
@@ -200,7 +200,7 @@ def test_command(command, tmp_path):
     assert_allclose(pl.read_csv(out / "covariance.csv")["covariance"], result.covariance.ravel())
     assert json.loads((out / "summary.json").read_text())["n_tows"] == 528
     assert len(pl.read_csv(out / "spict.csv")) == 10
-    assert (out / "report.html").read_text().count("<img") == 6
+    assert (out / "report.html").read_text().count("<img") == 7
     status, _, error = command("survey", tows, "--areas", truth)
     assert status == 2 and "In the areas" in error
 

@@ -105,7 +105,7 @@ def test_a_year_and_a_stratum_without_a_positive_tow():
     assert last["lower"] == 0 < last["upper"] < index.min()
 
 
-@pytest.mark.parametrize("method", ["stratified", "delta", "model"])
+@pytest.mark.parametrize("method", ["stratified", "delta", "model", "delta-gamma"])
 def test_sparse_surveys_give_an_index_or_say_why_not(method):
     for seed in range(16):
         zeros = (0.05, 0.5, 0.9, 0.97)[seed % 4]

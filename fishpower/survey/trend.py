@@ -1,0 +1,72 @@
+"""A method's trend beside that of the stratified mean, which assumes nothing about the catches."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array
+from fishpower.survey.design import design_estimates
+from fishpower.survey.tows import Estimates, Tows
+
+_LONGEST_PERIOD = 10
+# Trends part when they differ by this factor, and by this many standard errors of the stratified one.
+_DOUBTFUL_FACTOR, _DOUBTFUL_ERRORS = 1.25, 2.0
+
+
+class Trend(NamedTuple):
+    """The mean of a later period over that of an earlier one."""
+
+    earlier: str
+    later: str
+    ratio: float
+    stratified: float
+    stratified_log_se: float
+    departs: bool
+
+
+def compare_trends(tows: Tows, estimates: Estimates) -> Trend | None:
+    """Return the trend between the ends of the series, or one to or from its middle if only that departs."""
+    design = design_estimates(tows, "stratified", "pooled")
+    known = np.flatnonzero(np.isfinite(estimates.means))
+    if len(known) < 2:
+        return None
+    # Where strata were missed the two describe different areas, which is no fault of the model.
+    series = estimates.means, estimates._replace(weights=design.weights).means, design.means
+    length = int(np.clip(len(known) // 3, 1, _LONGEST_PERIOD))
+    first, middle, last = known[:length], known[length:-length], known[-length:]
+    trends = []
+    for periods in ((first, last), (first, middle), (middle, last)):
+        if not all(own[period].sum() > 0 for own in series for period in periods):
+            continue
+        ratio, alike, stratified = (float(own[periods[1]].mean() / own[periods[0]].mean()) for own in series)
+        se = float(np.sqrt(sum(design.variances[p].sum() / design.means[p].sum() ** 2 for p in periods)))
+        gap = min(abs(np.log(own / stratified)) for own in (ratio, alike))
+        departs = bool(gap > np.fmax(np.log(_DOUBTFUL_FACTOR), _DOUBTFUL_ERRORS * se))
+        earlier, later = (_span(tows.years[period]) for period in periods)
+        trends.append(Trend(earlier, later, ratio, stratified, se, departs))
+    return max(trends, key=lambda trend: trend.departs, default=None)
+
+
+def _span(years: Array) -> str:
+    return str(years[0]) if len(years) == 1 else f"{years[0]} to {years[-1]}"
+
+
+def describe_trend(trend: Trend) -> str:
+    return (
+        f"{trend.later} over {trend.earlier} is {trend.ratio:.2f} by this method and {trend.stratified:.2f} "
+        "by the stratified mean"
+    )
+
+
+def trend_doubts(trend: Trend | None, method: str) -> list[str]:
+    if trend is None or not trend.departs:
+        return []
+    remedy = (
+        "The strata do not rise and fall together. Use the stratified method."
+        if method == "delta-gamma"
+        else "Logarithms mislead where the tows' patchiness changes. Use the method 'delta-gamma' or "
+        "'stratified'."
+    )
+    return [f"The trend departs from the stratified mean's: {describe_trend(trend)}. {remedy}"]
