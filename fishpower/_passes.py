@@ -77,9 +77,17 @@ class Batches(Generic[_Batch]):
 class OnWorkers(Batches[_Batch]):
     """Parts that are Dask's delayed objects. Tasks are pure, so one that is lost is done again."""
 
+    # What a reader notes on a worker must reach the summary: after a whole pass, this is given the sum of
+    # the `findings` that each part holds once it has been read.
+    hear: Callable[[Any], None] | None = None
+
     def __iter__(self) -> Iterator[_Batch]:
-        for part in self.parts:
-            yield from self.open(part.compute())
+        findings = None
+        for delayed in self.parts:
+            yield from self.open(part := delayed.compute())
+            findings = _plus(findings, getattr(part, "findings", None))
+        if self.hear is not None:
+            self.hear(findings)
 
     def total(
         self, function: Callable[[_Batch], _Sum | None], add: Callable[[Iterable[Any]], _Sum] = added
@@ -87,12 +95,26 @@ class OnWorkers(Batches[_Batch]):
         from dask import delayed
 
         # Wrapped, or Dask would take the function's arguments apart in search of tasks.
-        work = delayed(partial(_changed, add, self.map(function).open), traverse=False)
+        work = delayed(partial(_with_findings, add, self.map(function).open), traverse=False)
+        both = delayed(partial(_add_both, add), traverse=False)
         level = [work(part) for part in self.parts]
         while len(level) > 1:
             starts = range(0, len(level), _ADDED_AT_ONCE)
-            level = [delayed(add)(level[start : start + _ADDED_AT_ONCE]) for start in starts]
-        return level[0].compute()
+            level = [both(level[start : start + _ADDED_AT_ONCE]) for start in starts]
+        total, findings = level[0].compute()
+        if self.hear is not None:
+            self.hear(findings)
+        return total
+
+
+def _with_findings(
+    add: Callable[[Iterable[Any]], _Sum], open: Callable[[Any], Iterable[Any]], part: Any
+) -> tuple[_Sum, Any]:
+    return add(open(part)), getattr(part, "findings", None)
+
+
+def _add_both(add: Callable[[Iterable[Any]], _Sum], pairs: list[tuple[_Sum, Any]]) -> tuple[_Sum, Any]:
+    return add([total for total, _ in pairs]), added(findings for _, findings in pairs)
 
 
 def _changed(
