@@ -83,6 +83,8 @@ def _add_count(flags: _options.Flags, name: str, least: int, default: int, meani
 
 
 def run(args: argparse.Namespace) -> None:
+    from fishpower.hermite.model import SHOWN_POWERS
+
     result = fp.hermite.power_functions(
         opened(args.logbook, args),
         vessel=args.vessel,
@@ -108,11 +110,11 @@ def run(args: argparse.Namespace) -> None:
 
     show_text(result.summary())
     title = "Powers, weighted by the frequency of each catch"
-    show_table(result.powers(), title=title, most_rows=_MOST_ROWS_SHOWN)
+    show_table(result.powers(), title=title, columns=SHOWN_POWERS, most_rows=_MOST_ROWS_SHOWN)
     if curves is not None:
         show_table(curves, title="Power functions", most_rows=_MOST_ROWS_SHOWN)
     if args.stratum:
-        columns = ["stratum", "vessel", "n", "estimate", "lower", "upper", "note"]
+        columns = ["stratum", "vessel", "n", "estimate", "lower", "upper", "catch_rate_power", "note"]
         show_table(result.local_powers(), title="Local powers", columns=columns, most_rows=_MOST_ROWS_SHOWN)
     show_delivered(args, written)
 

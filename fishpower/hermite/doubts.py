@@ -13,6 +13,8 @@ REMEDY = "A vessel needs min_hauls hauls, and catches and efforts that vary."
 
 _FEWEST_TRIPS = 10
 _LEAST_OVERLAP = 0.5
+# Below this, the catch's score explains less than 4% of the variance of the effort's.
+_WEAKEST_RHO = 0.2
 
 
 def left_out(reasons: dict[Hashable, str]) -> str:
@@ -31,6 +33,10 @@ def vessel_doubts(fleet: Fleet, reference: Vessel, options: Options) -> dict[str
         for one in vessels
         if one.catch.counts[one.shared_classes(reference)].sum() < _LEAST_OVERLAP * len(one.hauls.catch)
     ]
+    found[
+        f"rho is within {_WEAKEST_RHO} of 0, so the power is little more than the inverse of the mean effort "
+        "a haul (effort_ratio), whatever is caught: see catch_rate_power beside it"
+    ] = [one.code for one in vessels if abs(one.rho) < _WEAKEST_RHO]
     if options.se is not None and reference.hauls.trip is not None:
         found[f"intervals from fewer than {_FEWEST_TRIPS} trips are too narrow, and one trip gives none"] = [
             one.code for one in vessels if count_trips(one) < _FEWEST_TRIPS

@@ -46,6 +46,10 @@ class Margin(NamedTuple):
     scores: Floats
     regression: Floats  # the expectation of the other variable in each class
 
+    @property
+    def mean(self) -> Floats:
+        return (self.counts * self.values).sum(axis=-1) / self.counts.sum(axis=-1)
+
     def regression_at(self, at: Floats) -> Floats:
         """Interpolate between the classes, and give NaN beyond them."""
         if self.regression.ndim == 1:
@@ -90,6 +94,15 @@ class Vessel(NamedTuple):
         needed = reference.catch.regression_at(self.catch.values[shared])
         power, counts = _ratio(needed, self.catch.regression[..., shared]), self.catch.counts[..., shared]
         return _ratio((power * counts).sum(axis=-1), counts.sum(axis=-1))
+
+    def catch_rate_power(self, reference: Vessel) -> Floats:
+        """Return all its catch over all its effort, against the reference's."""
+        rate, theirs = (_ratio(one.catch.mean, one.effort.mean) for one in (self, reference))
+        return _ratio(rate, theirs)
+
+    def effort_ratio(self, reference: Vessel) -> Floats:
+        """Return the reference's mean effort over its own: the power at every catch where rho is 0."""
+        return _ratio(reference.effort.mean, self.effort.mean)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -26,8 +26,22 @@ _MOST_GRID_POINTS = 50
 CURVES = ("power", "effort", "catch")
 _NUMBERS: dict[str, Statistic] = {
     "mean power": lambda vessel, reference: np.asarray(vessel.mean_power(reference))[..., None],
+    "catch rate": lambda vessel, reference: np.asarray(vessel.catch_rate_power(reference))[..., None],
     "rho": lambda vessel, _: np.asarray(vessel.rho)[..., None],
 }
+SHOWN_POWERS = (
+    "vessel",
+    "n",
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "catch_rate_power",
+    "effort_ratio",
+    "rho",
+    "overlap",
+)
+_BESIDE = ("catch_rate_power", "catch_rate_lower", "catch_rate_upper", "effort_ratio")
 
 Columns = dict[str, Array]
 
@@ -207,7 +221,7 @@ class FunctionsModel(Model):
         return summarise(_NUMBERS | curves, vessels, self.reference, self.options)
 
     def power_columns(self, summaries: dict[str, Columns]) -> Columns:
-        vessels, rho = self.chosen(None), summaries["rho"]
+        vessels, rho, rate = self.chosen(None), summaries["rho"], summaries["catch rate"]
         n = np.array([len(one.hauls.catch) for one in vessels])
         shared = np.array([one.catch.counts[one.shared_classes(self.reference)].sum() for one in vessels])
         return {
@@ -218,6 +232,10 @@ class FunctionsModel(Model):
             "rho": rho["estimate"],
             "rho_lower": rho["lower"],
             "rho_upper": rho["upper"],
+            "catch_rate_power": rate["estimate"],
+            "catch_rate_lower": rate["lower"],
+            "catch_rate_upper": rate["upper"],
+            "effort_ratio": np.array([one.effort_ratio(self.reference) for one in vessels]),
         }
 
     @property
@@ -251,7 +269,7 @@ class FunctionsModel(Model):
         fleet = fit_fleet(hauls, self.options)
         note = np.full(len(codes), "the reference cannot be fitted in this stratum", object)
         note[np.isin(codes, list(fleet.left_out))] = [reason for reason, _ in fleet.left_out.values()]
-        names = ("estimate", "se", "lower", "upper", "overlap", "rho", "rho_lower", "rho_upper")
+        names = ("estimate", "se", "lower", "upper", "overlap", "rho", "rho_lower", "rho_upper", *_BESIDE)
         numbers = {name: np.full(len(codes), np.nan) for name in names}
         if self.reference.code in fleet.vessels:
             local, fitted = self._local(hauls, fleet, stratum), np.isin(codes, list(fleet.vessels))
@@ -263,7 +281,8 @@ class FunctionsModel(Model):
             doubts = local.vessel_doubts
             note[fitted] = ["; ".join(d for d in doubts if code in doubts[d]) for code in fleet.vessels]
         place = {"stratum": np.full(len(codes), stratum), "vessel": self.names.vessels[codes], "n": n}
-        return place | numbers | {"note": note}
+        beside = {name: numbers.pop(name) for name in _BESIDE}
+        return place | numbers | {"note": note} | beside
 
 
 def _stacked(parts: list[Columns]) -> Columns:

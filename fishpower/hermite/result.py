@@ -154,7 +154,9 @@ class PowerFunctions(Result[FunctionsModel]):
         """Return one coefficient a vessel: its power function, weighted by the frequency of its catches.
 
         Columns: vessel, n, estimate, se, lower, upper; overlap, the share of its hauls that lie within the
-        reference's catches and so count; rho, rho_lower, rho_upper.
+        reference's catches and so count; rho, rho_lower, rho_upper; catch_rate_power, its total catch over
+        its total effort against the reference's, with catch_rate_lower and catch_rate_upper; effort_ratio,
+        the reference's mean effort over its own, which is all that the estimate says where rho is 0.
         """
         return self._model.main_table()
 

@@ -14,6 +14,7 @@ from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.hermite import Anamorphosis, PowerFunctions
+from fishpower.hermite.model import SHOWN_POWERS
 from fishpower.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, label, new_figure, ranked, scatter
 
 if TYPE_CHECKING:
@@ -140,12 +141,23 @@ def plot_power_functions(result: PowerFunctions, vessels: object = None) -> Figu
 
 
 def plot_mean_powers(result: PowerFunctions) -> Figure:
-    """Draw every vessel's coefficient, from least to greatest, with its interval."""
+    """Draw every vessel's coefficient, from least to greatest, with its interval.
+
+    Beside it are the catch-rate power and the ratio of mean efforts, each against the coefficient.
+    """
     table = _require_functions(result).powers()
-    figure, axes = new_figure()
+    figure, (axes, beside) = new_figure(columns=2, height=4.2)
     axes.axhline(1, color=GREY, linewidth=0.8)
     ranked(axes, np.asarray(table["vessel"]), *_columns(table, "estimate", "lower", "upper"))
     axes.set_ylabel(f"Power against {label(result.reference, 18)}")
+    power, rate, efforts = _columns(table, "estimate", "catch_rate_power", "effort_ratio")
+    beside.axline((1, 1), slope=1, color=GREY, linewidth=0.8)
+    beside.plot(power, rate, "o", color=ORANGE, markersize=4, label="Catch-rate power")
+    beside.plot(power, efforts, "x", color=GREEN, markersize=4, label="Ratio of mean efforts")
+    beside.set_xlabel("Power")
+    beside.legend(
+        frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), columnspacing=0.5, handletextpad=0
+    )
     return figure
 
 
@@ -215,15 +227,25 @@ def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
         page.text(f"Plots by vessel show the reference and the {_DEFAULT_VESSELS - 1} with the most hauls.")
     page.figure(plot_power_functions(result), bands)
     page.section("One coefficient a vessel", "The power function, weighted by the frequency of each catch.")
-    page.figure(plot_mean_powers(result))
-    page.table(result.powers(), "overlap is the share of hauls within the reference's range of catches.")
+    page.figure(
+        plot_mean_powers(result),
+        "Where the crosses follow the line and the dots do not, the power compares the lengths of hauls and "
+        "not what they catch.",
+    )
+    page.table(
+        result.powers(),
+        "catch_rate_power is total catch over total effort, against the reference's. effort_ratio is the "
+        "reference's mean effort over the vessel's. overlap is the share of hauls within the reference's "
+        "range of catches.",
+        columns=SHOWN_POWERS,
+    )
     if model_of(result).names.strata is not None:
         local = result.local_powers()
         known = ~np.isnan(np.asarray(local["estimate"], float))
         page.section(
             "Local powers", f"{known.sum():,} of {len(known):,} pairs of stratum and vessel have one."
         )
-        shown = ("stratum", "vessel", "n", "estimate", "lower", "upper", "rho", "note")
+        shown = ("stratum", "vessel", "n", "estimate", "lower", "upper", "catch_rate_power", "rho", "note")
         page.table({name: np.asarray(local[name])[known] for name in shown})
     if result.left_out:
         page.section("Vessels left out")

@@ -10,6 +10,9 @@ import fishpower as fp
 
 AWKWARD = r"<b>$\frac$"
 
+# The last vessel of a simulated fleet has a rho of 0.05.
+pytestmark = pytest.mark.filterwarnings("ignore:For vessel.*rho is within")
+
 
 @pytest.fixture(scope="module")
 def tows():
