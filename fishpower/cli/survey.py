@@ -16,12 +16,14 @@ from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
     from fishpower._random import Seed
+    from fishpower.tables.source import Source
 
 EXAMPLE = """\
-fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv
-fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv --method model \\
+fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv --interval cautious
+fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv --method delta-gamma \\
     --compare demo-output/survey_truth.csv --out survey-results"""
 
+_COMPARE_VALUES = "--compare-value needs --compare FILE, and one column for each catch or class."
 _SHOWN = ["year", "estimate", "se", "cv", "lower", "upper", "n_tows", "n_zero"]
 
 
@@ -52,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the catch, or several such as age1,age2 (default: catch)",
     )
     _options.add_column(columns, "area", "the stratum's area")
+    _add_catches(parser.add_argument_group("catches with several rows a tow"))
     _add_units(parser.add_argument_group("units"))
     _add_method(parser.add_argument_group("method"))
     outside = parser.add_argument_group("comparison")
@@ -69,6 +72,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--areas-sheet", metavar="NAME", help="the areas' sheet, if it is not that of --sheet"
     )
+
+
+def _add_catches(flags: _options.Flags) -> None:
+    flags.add_argument(
+        "--catches", metavar="FILE", help="one row a species, length or age; a tow with no row is empty"
+    )
+    flags.add_argument("--catches-sheet", metavar="NAME", help="their sheet, if it is not that of --sheet")
+    flags.add_argument(
+        "--tow",
+        type=_options.column_names,
+        action="extend",
+        metavar="COLUMNS",
+        help="those that name a tow in both tables, such as year,ship,haul; its rows are added up",
+    )
+    flags.add_argument(
+        "--subsampling", metavar="COLUMN", help="the factor that raises a row to the whole catch"
+    )
+    flags.add_argument(
+        "--by", metavar="COLUMN", help="give an index for each of its species, ages or lengths"
+    )
+    flags.add_argument(
+        "--classes",
+        type=_width_or_bounds,
+        metavar="WIDTH|BOUNDS",
+        help="group those of --by: a width, or lower bounds such as 0,20,40; the last is a plus group",
+    )
+
+
+def _width_or_bounds(text: str) -> float | list[float]:
+    try:
+        return [float(bound) for bound in text.split(",") if bound] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a width nor bounds such as 0,20,40") from None
 
 
 def _add_units(flags: _options.Flags) -> None:
@@ -125,20 +161,29 @@ def _number_or_column(text: str) -> float | str:
         return text
 
 
+def _opened_beside(path: str, args: argparse.Namespace, sheet: str | None) -> Source:
+    """Open a further table as the tows are read, but for what concerns the tows alone."""
+    return opened(path, argparse.Namespace(**vars(args) | {"reading_sheet": sheet or args.reading_sheet}))
+
+
 def run(args: argparse.Namespace) -> None:
     from fishpower.survey.comparison import Outside
 
     check_exports(args)
     catches, areas = args.catch or ["catch"], args.areas or args.areas_flag
-    values = args.compare_value or (catches if len(catches) > 1 else ["abundance"])
-    if args.compare_value and not (args.compare and len(values) == len(catches)):
-        raise InputError("--compare-value needs --compare FILE, and one column for each catch.")
+    if args.compare_value and not args.compare:
+        raise InputError(_COMPARE_VALUES)
+    rows = args.catches or (args.tows if args.catches_sheet else None)
     if args.areas_sheet and areas is None:
         areas = args.tows
-    of_areas = argparse.Namespace(**vars(args) | {"reading_sheet": args.areas_sheet or args.reading_sheet})
     result = fp.survey.indices(
         opened(args.tows, args),
-        None if areas is None else opened(areas, of_areas),
+        None if areas is None else _opened_beside(areas, args, args.areas_sheet),
+        catches=None if rows is None else _opened_beside(rows, args, args.catches_sheet),
+        tow=args.tow,
+        subsampling=args.subsampling,
+        by=args.by,
+        classes=args.classes,
         year=args.year,
         stratum=args.stratum,
         catch=catches if len(catches) > 1 else catches[0],
@@ -156,16 +201,23 @@ def run(args: argparse.Namespace) -> None:
     )
     model = model_of(result)
     if args.compare:
-        outside = opened(args.compare, args)
+        own_names = [str(index.key) for index in model.each]
+        values = args.compare_value or (own_names if args.by or len(catches) > 1 else ["abundance"])
+        if len(values) != len(model.each):
+            raise InputError(_COMPARE_VALUES)
+        outside = _opened_beside(args.compare, args, None)
         for index, value in zip(model.each, values, strict=True):
             index.outside = Outside(outside, args.year, value)
     comparison = model.comparison  # here, so that a series that will not do is refused before any output
     files = model.files(lambda index: export_files(args, index)) if args.out else {}
-    written = deliver(args, files, result, inputs=[args.tows, areas, args.compare])
+    written = deliver(args, files, result, inputs=[args.tows, areas, rows, args.compare])
 
     show_text(result.summary())
-    for index in model.each:
-        show_table(index.table, title=index.units, columns=_SHOWN)
+    if args.by:
+        show_table(result.table, title=f"Index by {args.by}", columns=[result.table.columns[0], *_SHOWN])
+    else:
+        for index in model.each:
+            show_table(index.table, title=index.units, columns=_SHOWN)
     if args.anova and (anova := model.anova()) is not None:
         show_table(anova, title="Analysis of variance of the logarithms (type II)")
     if args.compare:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fishpower.report.page import Page
 
 __all__ = [
+    "plot_survey_classes",
     "plot_survey_comparison",
     "plot_survey_index",
     "plot_survey_methods",
@@ -34,6 +35,8 @@ __all__ = [
 ]
 
 _PANELS_ACROSS = 2
+_MOST_YEARS_AS_LINES = 4
+_MOST_CLASSES_IN_PANELS = 12
 _PERCENTS = np.array([0.1, 1, 5, 20, 50, 80, 95, 99, 99.9])
 # Beyond this, the report keeps each column's tables and leaves its plots to the plot functions.
 _MOST_COLUMNS_PLOTTED = 4
@@ -58,6 +61,38 @@ def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
         axes.set_title(style.label(index.units, 90 // across), loc="left", fontsize="medium")
     for axes in grid.flat[len(each) :]:
         axes.remove()
+    return figure
+
+
+def plot_survey_classes(result: SurveyIndices) -> Figure:
+    """Draw the index along the classes: a line and its band a year, or for many years a bubble a class."""
+    if not isinstance(result, SurveyIndices):
+        raise InputError("Give the survey indices of several classes or columns: ask for them with by.")
+    each = model_of(result).each
+    classes, years = np.array(list(result)), np.unique(np.concatenate([one.tows.years for one in each]))
+    grids = np.full((3, len(each), len(years)), np.nan)
+    for row, one in enumerate(each):
+        own = [one.columns[name] for name in ("estimate", "lower", "upper")]
+        grids[:, row, np.searchsorted(years, one.tows.years)] = own
+    by, unit = style.label(each[0].settings.by or "Catch"), style.label(each[0].settings.units("Index"), 60)
+    if len(years) <= _MOST_YEARS_AS_LINES:
+        figure, axes = style.new_figure()
+        for k, year in enumerate(years):
+            style.series(axes, classes, *grids[:, :, k], name=str(year), colour=style.COLOURS[k])
+        axes.set(xlabel=by, ylabel=unit, ylim=(0, None))
+        axes.legend(frameon=False)
+        return figure
+    figure, axes = style.new_figure(height=5)
+    numeric = classes.dtype.kind in "iuf"
+    up = classes if numeric else np.arange(len(classes))
+    if not numeric:
+        axes.set_yticks(up, [style.label(name, 18) for name in classes])
+    values = np.nan_to_num(grids[0])
+    widest = min(30, 800 / len(years), 500 / len(classes))  # in points: about two places
+    areas = widest**2 * values / (values.max() or 1)
+    axes.scatter(*np.meshgrid(style.positions(axes, years), up), s=areas, alpha=0.6, linewidths=0)
+    axes.set(xlabel="Year", ylabel=by)
+    axes.set_title(f"{unit}, as area: the largest is {values.max():,.4g}", loc="left", fontsize="medium")
     return figure
 
 
@@ -147,6 +182,9 @@ def plot_survey_comparison(
 
 def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
     each = list(result.values()) if isinstance(result, SurveyIndices) else [result]
+    if isinstance(result, SurveyIndices) and model_of(result).settings.by is not None:
+        _fill_classes(page, result)
+        return
     if len(each) <= _MOST_COLUMNS_PLOTTED:
         for index in each:
             _fill_trend(page, index)
@@ -162,6 +200,25 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
             _fill_comparison(page, index, outside)
         if model_of(index).has_logs:
             _fill_checks(page, index, plots=len(each) <= _MOST_COLUMNS_PLOTTED)
+
+
+def _fill_classes(page: Page, result: SurveyIndices) -> None:
+    model = model_of(result)
+    if len(result) <= _MOST_CLASSES_IN_PANELS:
+        for index in result.values():
+            _fill_trend(page, index)
+    page.section(
+        f"Index by {model.settings.by}", "Each stratum's mean catch in a class, weighted by its area."
+    )
+    page.figure(plot_survey_classes(result))
+    if len(result) <= _MOST_CLASSES_IN_PANELS and len(model.each[0].tows.years) > _MOST_YEARS_AS_LINES:
+        page.figure(
+            plot_survey_index(result), f"The band is the {100 * model.settings.confidence:g}% interval."
+        )
+    page.table(result.table, most_rows=500)
+    for index in result.values():
+        if (outside := model_of(index).outside) is not None:
+            _fill_comparison(page, index, outside)
 
 
 def _fill_trend(page: Page, index: SurveyIndex) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from fishpower._errors import InputError, check_choice, check_confidence
 from fishpower.survey.additive import RESIDUAL_VARIANCES
@@ -67,6 +68,68 @@ def catch_columns(catch: str | Sequence[str], year: str, stratum: str, area: str
 
 
 @dataclass(frozen=True)
+class Listing:
+    """How the rows of catches make up the tows."""
+
+    tow: list[str]  # the columns that name a tow; none where each row is one
+    subsampling: str | None
+    by: str | None
+    classes: float | tuple[float, ...] | None  # a width, or lower bounds
+
+    @property
+    def labels(self) -> list[str]:
+        return [*self.tow, *([self.by] if self.by and self.classes is None else [])]
+
+    @property
+    def numbers(self) -> list[str]:
+        return [name for name in (self.subsampling, None if self.classes is None else self.by) if name]
+
+
+def check_listing(
+    has_table: bool,
+    catch: str | Sequence[str],
+    tow: str | Sequence[str] | None,
+    subsampling: str | None,
+    by: str | None,
+    classes: float | Sequence[float] | None,
+) -> Listing:
+    names = (
+        [] if tow is None else list(tow) if isinstance(tow, Iterable) and not isinstance(tow, str) else [tow]
+    )
+    given = [("subsampling", subsampling), ("by", by)]
+    for option, name in [
+        *(("tow", name) for name in names),
+        *(pair for pair in given if pair[1] is not None),
+    ]:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"{option}={name!r} must be the name of a column.")
+    if not names and (has_table or by is not None):
+        raise InputError(
+            "Catches are added up by tow. Give tow: the column or columns that name a tow in each table."
+        )
+    if by is not None and not isinstance(catch, str):
+        raise InputError("An index by class is of one catch column. Give one, or leave by out.")
+    if by is None and classes is not None:
+        raise InputError("classes groups the lengths or ages of a column. Name that column with by.")
+    return Listing(list(dict.fromkeys(names)), subsampling, by, _checked_classes(classes))
+
+
+def _checked_classes(classes: float | Sequence[float] | None) -> float | tuple[float, ...] | None:
+    if classes is None:
+        return None
+    if not isinstance(classes, Iterable):
+        check_positive("classes", classes)
+        return float(classes)
+    bounds = list(classes)
+    are_numbers = all(isinstance(bound, numbers.Real) and 0 <= float(bound) < LARGEST for bound in bounds)
+    if not (bounds and are_numbers and all(low < high for low, high in pairwise(bounds))):
+        raise InputError(
+            f"classes={classes!r} must be a width, or the classes' lower bounds in rising order."
+        )
+    return tuple(map(float, bounds))
+
+
+@dataclass(frozen=True)
 class Standard:
     """How a catch becomes a catch per standard tow, or per unit of area."""
 
@@ -105,7 +168,9 @@ class Standard:
         if self.swept_area is not None:
             return "unit of swept area"
         if self.standard_distance is not None:
-            return f"tow of {self.distance} = {self.standard_distance:g}"
+            # A rule such as DATRAS needs is too long for the title of an axis.
+            is_rule = str(self.distance).lstrip().casefold().startswith("case when ")
+            return f"tow of {'' if is_rule else f'{self.distance} = '}{self.standard_distance:g}"
         return "tow" if self.distance is None else f"unit of {self.distance}"
 
 
@@ -119,6 +184,8 @@ class Settings:
     residual_variance: str
     confidence: float
     interval: str
+    by: str | None  # the column of classes, where there is an index for each
+    dropped_rows: dict[str, int]  # of the catches, where those are not the tows
     source: str
     notes: list[str]
     is_pandas: bool

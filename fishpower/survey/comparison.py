@@ -9,7 +9,7 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError, listing, warn
-from fishpower.survey.reading import open_keyed
+from fishpower.survey.areas import open_keyed
 from fishpower.tables.labels import find_levels
 from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Source

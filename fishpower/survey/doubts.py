@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
@@ -12,6 +14,7 @@ from fishpower.survey.tows import Tows
 
 _GROUPS_NAMED = 4
 _FEWEST_POSITIVE = 5
+_WORDS_OF_A_KIND = 3
 # Where the model holds, a survey of a few hundred tows seldom misses its own total catch by this factor.
 _DOUBTFUL_LEVEL = 4 / 3
 
@@ -90,3 +93,24 @@ def level_doubts(tows: Tows, cells: Floats, level: float, cause: str) -> list[st
         f"The model expects {level:.2f} times the catch that the tows took. {cause}. Compare with the "
         "stratified mean."
     ]
+
+
+def gathered(doubts: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
+    """Return each doubt of several indices once. Of a hundred length classes, one speaks for its kind."""
+    about: dict[str, list[Hashable]] = {}
+    for name, own in doubts.items():
+        for doubt in own:
+            about.setdefault(doubt, []).append(name)
+    kinds: dict[str, list[str]] = {}
+    for doubt in about:
+        kinds.setdefault(doubt if by is None else " ".join(doubt.split()[:_WORDS_OF_A_KIND]), []).append(
+            doubt
+        )
+    worded = []
+    for first, *alike in kinds.values():
+        names = about[first]
+        text = first if len(names) == len(doubts) else f"{f'{by} ' if by else ''}{listing(names)}: {first}"
+        if others := dict.fromkeys(name for doubt in alike for name in about[doubt]):
+            text += f" The like holds for {by} {listing(others, 12)}: see the warnings of each class."
+        worded.append(text)
+    return worded

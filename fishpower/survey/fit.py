@@ -8,11 +8,18 @@ from typing import Any, TypeAlias
 from fishpower._arrays import Table
 from fishpower._errors import InputError, warn
 from fishpower._result import records_call
-from fishpower.survey.checks import Settings, Standard, catch_columns, check_method, interval_of
+from fishpower.survey.checks import (
+    Settings,
+    Standard,
+    catch_columns,
+    check_listing,
+    check_method,
+    interval_of,
+)
 from fishpower.survey.comparison import align
 from fishpower.survey.design import OWN_RULE
 from fishpower.survey.model import IndexModel
-from fishpower.survey.reading import read_survey
+from fishpower.survey.reading import Columns, read_survey
 from fishpower.survey.result import SurveyIndex, SurveyIndices
 from fishpower.tables.build import make_table
 from fishpower.tables.read import Data
@@ -30,6 +37,11 @@ def indices(
     stratum: str = "stratum",
     catch: str | Sequence[str] = "catch",
     area: str = "area",
+    catches: Data | None = None,
+    tow: str | Sequence[str] | None = None,
+    subsampling: str | None = None,
+    by: str | None = None,
+    classes: float | Sequence[float] | None = None,
     method: str = "stratified",
     distance: str | None = None,
     standard_distance: float | None = None,
@@ -46,6 +58,12 @@ def indices(
     tows has one row a tow, empty ones included. areas has one row a stratum, with the columns stratum and
     area; or it maps each stratum to its area; or it is None, and area is a column of tows. One catch column
     gives a SurveyIndex, and a list of them (ages, species) gives SurveyIndices.
+
+    catches is a second table, with any number of rows a tow, that holds the catch. tow is the column, or the
+    columns, that name a tow in both. A tow's rows are added up, each times its subsampling factor, and a tow
+    with no row is empty. With tow and no catches, the rows of tows itself are added up. by gives
+    SurveyIndices, one for each species, age or length in that column; classes groups its numbers by a width,
+    or by lower bounds of which the last is a plus group.
 
     method chooses the mean of a stratum in a year:
 
@@ -71,10 +89,11 @@ def indices(
     """
     check_method(method, one_tow, constant, residual_variance, confidence)
     interval = interval_of(method, interval)
-    catches = catch_columns(catch, year, stratum, area)
+    columns = Columns(year, stratum, catch_columns(catch, year, stratum, area), area)
+    listed = check_listing(catches is not None, catch, tow, subsampling, by, classes)
 
     standard = Standard(distance, standard_distance, swept_area)
-    reading = read_survey(tows, areas, year, stratum, catches, area, standard)
+    reading = read_survey(tows, areas, catches, columns, standard, listed)
     settings = Settings(
         method=method,
         per=standard.unit,
@@ -84,12 +103,17 @@ def indices(
         residual_variance=residual_variance,
         confidence=confidence,
         interval=interval,
+        by=by,
+        dropped_rows=reading.dropped_rows,
         source=reading.source,
         notes=reading.notes,
         is_pandas=reading.is_pandas,
     )
-    each = {name: SurveyIndex(IndexModel(name, own, settings)) for name, own in reading.tows.items()}
-    result = each[catch] if isinstance(catch, str) else SurveyIndices(each)
+    each = {}
+    for key, own in reading.tows.items():
+        name = str(key) if by is None else f"{catch} at {by} {key}"
+        each[key] = SurveyIndex(IndexModel(name, key, own, settings))
+    result = each[catch] if isinstance(catch, str) and by is None else SurveyIndices(each)
     for doubt in result.warnings:
         warn(doubt)
     return result
@@ -129,6 +153,6 @@ def tables_of(indices: Compared) -> dict[str, Data]:
     ):
         raise InputError(
             "Give the indices as a list of results by different methods, or as a mapping of names to results "
-            "or tables. Each is of one catch column: pick it with result[column]."
+            "or tables. Each is of one catch column or class: pick it with result[column]."
         )
     return {str(name): own.table if isinstance(own, SurveyIndex) else own for name, own in named.items()}

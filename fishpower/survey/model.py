@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Table
-from fishpower._errors import InputError, listing
+from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._result import Facts, Files, Model
 from fishpower.survey import diagnostics
@@ -19,6 +19,7 @@ from fishpower.survey.additive import AdditiveIndex
 from fishpower.survey.checks import Settings
 from fishpower.survey.comparison import Outside, align
 from fishpower.survey.design import OWN_RULE, design_estimates
+from fishpower.survey.doubts import gathered
 from fishpower.survey.gamma import GammaIndex
 from fishpower.survey.intervals import yearly_columns
 from fishpower.survey.logs import LogFit
@@ -53,7 +54,7 @@ class SurveyModel(Model):
         """The comparison with the outside series, which must be set before this is first read."""
         return self._stacked(
             {
-                one.catch: align(one.compared(), *one.outside).columns()
+                one.key: align(one.compared(), *one.outside).columns()
                 for one in self.each
                 if one.outside is not None
             }
@@ -69,8 +70,8 @@ class SurveyModel(Model):
             "index.csv": self.table,
             "comparison.csv": self.comparison,
             "anova.csv": self.anova(),
-            "covariance.csv": self._stacked({one.catch: one.covariance_columns() for one in self.each}),
-            "cells.csv": self._stacked({one.catch: one.cell_columns() for one in self.each}),
+            "covariance.csv": self._stacked({one.key: one.covariance_columns() for one in self.each}),
+            "cells.csv": self._stacked({one.key: one.cell_columns() for one in self.each}),
             "residuals.csv": self._of_logs(lambda one: diagnostics.residual_columns(one.tows, one.log_fit)),
             "durbin_watson.csv": self._of_logs(
                 lambda one: diagnostics.durbin_watson_columns(one.tows, one.log_fit)
@@ -91,25 +92,30 @@ class SurveyModel(Model):
         }
 
     def _of_logs(self, columns_of: Callable[[IndexModel], Columns]) -> Table | None:
-        return self._stacked({one.catch: columns_of(one) for one in self.each if one.has_logs})
+        return self._stacked({one.key: columns_of(one) for one in self.each if one.has_logs})
 
-    def _stacked(self, by_catch: Mapping[str, Columns]) -> Table | None:
+    def _stacked(self, by_catch: Mapping[Hashable, Columns]) -> Table | None:
         if not (parts := list(by_catch.values())):
             return None
         if isinstance(self, IndexModel):
             return self.table_of(parts[0])
-        names = np.repeat(np.array(list(by_catch), object), [len(next(iter(own.values()))) for own in parts])
+        keys = list(by_catch)
+        names = np.repeat(
+            np.array(keys, object if isinstance(keys[0], str) else None),
+            [len(next(iter(own.values()))) for own in parts],
+        )
         stacked = {key: np.concatenate([own[key] for own in parts]) for key in parts[0]}
-        return self.table_of({"catch": names} | stacked)
+        by = self.settings.by
+        return self.table_of({"catch" if by is None else "class" if by in stacked else by: names} | stacked)
 
 
 class IndexModel(SurveyModel):
-    """The index of one catch column."""
+    """The index of one catch column or class. catch is its name in words, and key that among several."""
 
-    def __init__(self, catch: str, tows: Tows, settings: Settings) -> None:
-        self.tows, self.settings = tows, settings
+    def __init__(self, catch: str, key: Hashable, tows: Tows, settings: Settings) -> None:
+        self.key, self.tows, self.settings = key, tows, settings
         self.catch, self.method, self.units = catch, settings.method, settings.units(catch)
-        self.n_obs, self.dropped = len(tows.catch), dict(tows.dropped)
+        self.n_obs, self.dropped = len(tows.catch), tows.dropped | settings.dropped_rows
         self.zeros = settings.zeros(int(np.count_nonzero(tows.catch == 0)))
         self.scale = float(tows.areas.sum()) if settings.total else 1.0
         self.fitted: AdditiveIndex | GammaIndex | None = None
@@ -151,7 +157,7 @@ class IndexModel(SurveyModel):
         if method == self.method:
             return self
         defaults = replace(self.settings, method=method, one_tow=OWN_RULE.get(method), constant=None)
-        return IndexModel(self.catch, self.tows, defaults)
+        return IndexModel(self.catch, self.key, self.tows, defaults)
 
     def compared(self) -> dict[str, Table]:
         """Return the tables to set beside an outside series: the stratified mean's, and this method's."""
@@ -213,7 +219,8 @@ class IndexModel(SurveyModel):
             "n_zero": self.n_obs - int(tows.positives.sum()),
             "zeros": self.zeros,
             "constant": settings.constant,
-            "dropped": self.dropped,
+            "dropped": tows.dropped,
+            "dropped_catch_rows": settings.dropped_rows,
             "n_strata": len(tows.strata),
             "n_years": len(tows.years),
             "area": float(tows.areas.sum()),
@@ -246,27 +253,29 @@ class IndexModel(SurveyModel):
 
 
 class IndicesModel(SurveyModel):
-    """The indices of several catch columns."""
+    """The indices of several catch columns, or of the classes of one."""
 
-    def __init__(self, by_catch: Mapping[str, IndexModel]) -> None:
+    def __init__(self, by_catch: Mapping[Hashable, IndexModel]) -> None:
         self.by_catch, self.settings = dict(by_catch), next(iter(by_catch.values())).settings
         self.table = self._stacked({name: one.columns for name, one in by_catch.items()})
-        self.dropped = {
-            f"{name}: {why}": n for name, one in by_catch.items() for why, n in one.dropped.items()
-        }
-        about: dict[str, list[str]] = {}
-        for name, one in by_catch.items():
-            for doubt in one.doubts:
-                about.setdefault(doubt, []).append(name)
-        self.doubts = [
-            doubt if len(names) == len(by_catch) else f"{listing(names)}: {doubt}"
-            for doubt, names in about.items()
-        ]
+        drops = {name: one.tows.dropped for name, one in by_catch.items()}
+        first = next(iter(drops.values()))
+        if self.settings.by is not None and all(own == first for own in drops.values()):
+            self.dropped = first | self.settings.dropped_rows
+        else:
+            named = {f"{name}: {why}": n for name, own in drops.items() for why, n in own.items()}
+            self.dropped = named | self.settings.dropped_rows
+        self.doubts = gathered({name: one.doubts for name, one in by_catch.items()}, self.settings.by)
 
     @property
     def each(self) -> Sequence[IndexModel]:
         return list(self.by_catch.values())
 
     def facts(self) -> Facts:
-        columns = {name: one.facts() for name, one in self.by_catch.items()}
-        return {"method": self.settings.method, "columns": columns, "warnings": self.doubts}
+        columns = {str(name): one.facts() for name, one in self.by_catch.items()}
+        return {
+            "method": self.settings.method,
+            "by": self.settings.by,
+            "columns": columns,
+            "warnings": self.doubts,
+        }

@@ -2,35 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
-from fishpower.survey.checks import LARGEST, Standard
+from fishpower.survey.areas import Areas, read_areas, read_areas_in_tows
+from fishpower.survey.catches import about, add_up, amounts, gather_tows, match_tows, missing, unnamed
+from fishpower.survey.checks import LARGEST, Listing, Standard
+from fishpower.survey.published import OF_CATCHES, OF_TOWS, present, published_doubts
 from fishpower.survey.tows import Tows
-from fishpower.tables.columns import is_from
-from fishpower.tables.labels import Labels, find_levels
+from fishpower.tables.labels import Labels
 from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Batch, Source
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _BYTES_A_CELL = 200
+_TOO_HIGH = "No tow is empty. If only the tows that caught something are listed, the index is too high: "
+_NONE_EMPTY = (
+    _TOO_HIGH
+    + "give the table of all the tows, and this one as catches. If a tow has several rows, name it with tow.",
+    _TOO_HIGH + "give the table of all the tows, and this one as catches.",
+    _TOO_HIGH + "check that the table of tows holds them all.",
+)
 
 
-class Areas(NamedTuple):
-    of_strata: Floats  # by the tows' levels
-    never_towed: list[object]
-    notes: list[str]
+class Columns(NamedTuple):
+    year: str
+    stratum: str
+    catches: Sequence[str]
+    area: str
 
 
 class Reading(NamedTuple):
-    tows: dict[str, Tows]  # by catch column
+    tows: dict[Hashable, Tows]  # by catch column, or by class
+    dropped_rows: dict[str, int]
     source: str
     notes: list[str]
     is_pandas: bool
@@ -39,50 +48,104 @@ class Reading(NamedTuple):
 def read_survey(
     data: Data,
     areas: Data | None,
-    year: str,
-    stratum: str,
-    catches: Sequence[str],
-    area: str,
+    catches: Data | None,
+    columns: Columns,
     standard: Standard,
+    listed: Listing,
 ) -> Reading:
-    source = open_table(data)
-    measured = [*catches, *filter(None, [standard.column]), *([area] if areas is None else [])]
-    batch = source.read([year, stratum], list(dict.fromkeys(measured)))
+    source, (year, stratum, _, area) = open_table(data), columns
+    of_catches = None if catches is None else open_table(catches)
+    shared = [*filter(None, [standard.column]), *([area] if areas is None else [])]
+    batch, rows, of_row = _read_rows(source, of_catches, columns, shared, listed)
     years, strata = batch.labels[year], batch.labels[stratum]
+    with about("catches") if of_catches else nullcontext():
+        caught = add_up(rows, of_row, batch.n_rows, columns.catches, listed)
     require_memory(
-        _BYTES_A_CELL * len(years.levels) * len(strata.levels),
+        _BYTES_A_CELL * len(years.levels) * len(strata.levels) * len(caught.totals),
         f"A grid of {len(strata.levels):,} strata by {len(years.levels):,} years",
         f"Check that {stratum!r} and {year!r} are the right columns.",
     )
-    unusable = {f"missing {name}": _missing(batch.labels[name]) for name in (year, stratum)}
+    unusable = {f"missing {name}": missing(batch.labels[name]) for name in (year, stratum)}
     for name, reason in zip((year, stratum), unusable, strict=True):
         if unusable[reason].all():
             raise InputError(f"Column {name!r} is empty in {source.name}, so no tow can be used.")
+    if listed.tow:
+        unusable[f"missing {listing(listed.tow)}"] = unnamed(batch, listed.tow)
     effort: Floats | float = 1.0
     if standard.column is not None:
-        effort = _amounts(batch, standard.column, "It must be above 0; leave it empty where unknown.")
+        effort = amounts(batch, standard.column, "It must be above 0; leave it empty where unknown.")
         unusable |= {f"missing {standard.column}": np.isnan(effort), f"zero {standard.column}": effort == 0}
-    found = _areas_in_tows(batch, stratum, area) if areas is None else _areas(areas, strata, stratum, area)
+    found = (
+        read_areas_in_tows(batch, stratum, area)
+        if areas is None
+        else read_areas(areas, strata, stratum, area)
+    )
+
+    doubts, notes = caught.doubts, [*source.notes, *found.notes]
+    if listed.tow:
+        doubts = published_doubts(batch, rows, columns.catches, standard.column, listed) + doubts
+    if of_catches is None:
+        # Classes have zeros of their own, even where only the tows that caught something are listed.
+        total = sum(caught.totals.values()) if listed.by else None
+        starts = np.unique(of_row, return_index=True)[1] if listed.tow else of_row
+        notes += [f"{rows.n_rows:,} rows were added up to {batch.n_rows:,} tows"] if listed.tow else []
+    else:
+        total, starts = None, np.arange(batch.n_rows)
+        has_rows = np.bincount(of_row + 1, minlength=batch.n_rows + 1)[1:] > 0
+        notes += [f"catches: {note}" for note in of_catches.notes]
+        notes.append(
+            f"catches: {rows.n_rows:,} rows of {of_catches.name}; {(~has_rows).sum():,} tows have none, and "
+            "are empty"
+        )
+        doubts += _unlisted_doubts(years, has_rows)
 
     tows = {}
-    for name in catches:
-        catch = _amounts(batch, name, "A catch is 0 or more; leave it empty where unknown.")
+    for key, catch in caught.totals.items():
+        name = columns.catches[0] if listed.by else str(key)
         kept, dropped = _kept(unusable | {f"missing {name}": np.isnan(catch)}, name)
         with np.errstate(all="ignore"):
             standardised = catch * standard.factor / effort
-        batch.refuse(kept & (standardised > LARGEST), name, "Standardised, it is too large. Check the tow.")
-        tows[name] = _on_grid(strata, years, standardised, kept, found, dropped)
-    return Reading(tows, source.name, [*source.notes, *found.notes], source.is_pandas)
+        if (huge := kept & (standardised > LARGEST)).any():
+            raise InputError(
+                f"Standardised, {name!r} is too large at {batch.where(int(huge.argmax()))}. Check the tow."
+            )
+        own = doubts
+        if not np.any(kept & ((catch if total is None else total) == 0)):
+            own = [*doubts, _NONE_EMPTY[0 if not listed.tow else 1 if of_catches is None else 2]]
+        tows[key] = _on_grid(strata, years, standardised, kept, starts, found, dropped, own)
+    return Reading(tows, caught.dropped, source.name, notes, source.is_pandas)
 
 
-def _missing(labels: Labels) -> Flags:
-    return np.zeros(len(labels.codes.values), bool) if labels.missing is None else labels.missing
+def _read_rows(
+    source: Source, catches: Source | None, columns: Columns, shared: list[str], listed: Listing
+) -> tuple[Batch, Batch, Ints]:
+    """Return the tows, the rows of catches, and the tow of each such row or -1."""
+
+    def read(table: Source, labels: list[str], numbers: list[str], telling: Sequence[str]) -> Batch:
+        labels = [*labels, *(present(table, telling) if listed.tow else [])]
+        return table.read(list(dict.fromkeys(labels)), list(dict.fromkeys(numbers)))
+
+    place, measured = [columns.year, columns.stratum, *listed.tow], [*columns.catches, *listed.numbers]
+    if catches is not None:
+        tows = read(source, place, shared, OF_TOWS)
+        with about("catches"):
+            rows = read(catches, listed.labels, measured, OF_CATCHES)
+        return tows, rows, match_tows(tows, rows, listed.tow)
+    rows = read(source, [*place, *listed.labels], [*measured, *shared], OF_TOWS + OF_CATCHES)
+    if not listed.tow:
+        return rows, rows, np.arange(rows.n_rows)
+    tows, of_row = gather_tows(rows, place, listed.tow, shared)
+    return tows, rows, of_row
 
 
-def _amounts(batch: Batch, column: str, remedy: str) -> Floats:
-    values = batch.numbers[column]
-    batch.refuse((values < 0) | (values > LARGEST), column, remedy)
-    return values
+def _unlisted_doubts(years: Labels, has_rows: Flags) -> list[str]:
+    _, listed = _compacted(years, has_rows & ~missing(years))
+    if listed.all():
+        return []
+    return [
+        f"The catches have no row in {listing(years.levels[~listed])}, so every tow there is taken as empty. "
+        "If the table does not cover those years, leave their tows out."
+    ]
 
 
 def _kept(unusable: Mapping[str, Flags], catch: str) -> tuple[Flags, dict[str, int]]:
@@ -108,10 +171,17 @@ def _compacted(labels: Labels, kept: Flags) -> tuple[Ints, Flags]:
 
 
 def _on_grid(
-    strata: Labels, years: Labels, catch: Floats, kept: Flags, areas: Areas, dropped: dict[str, int]
+    strata: Labels,
+    years: Labels,
+    catch: Floats,
+    kept: Flags,
+    starts: Ints,
+    areas: Areas,
+    dropped: dict[str, int],
+    earlier: list[str],
 ) -> Tows:
     (stratum, towed), (year, surveyed) = _compacted(strata, kept), _compacted(years, kept)
-    doubts = []
+    doubts = list(earlier)
     if dropped:
         doubts.append(f"Tows were dropped: {_reasons(dropped)}. An empty catch means unknown, never 0.")
     if not surveyed.all():
@@ -119,62 +189,4 @@ def _on_grid(
     if never := [*strata.levels[~towed], *areas.never_towed]:
         doubts.append(f"These strata have no usable tow in any year, and are left out: {listing(never)}.")
     levels = strata.levels[towed], years.levels[surveyed]
-    rows = np.flatnonzero(kept)
-    return Tows(stratum, year, catch[rows], rows, *levels, areas.of_strata[towed], dropped, doubts)
-
-
-def open_keyed(data: Data, key: str, value: str) -> Source:
-    """Open a table, or a mapping or pandas Series of single numbers as the columns key and value."""
-    if is_from(data, "pandas", "Series"):
-        series = cast("pd.Series", data)
-        data = {key: list(series.index), value: series.to_numpy()}
-    elif isinstance(data, Mapping) and all(own is None or np.isscalar(own) for own in data.values()):
-        data = {key: list(data), value: list(data.values())}
-    return open_table(data)
-
-
-def _areas(areas: Data, strata: Labels, stratum: str, area: str) -> Areas:
-    try:
-        source = open_keyed(areas, stratum, area)
-        batch = source.read([stratum], [area])
-        values = _amounts(batch, area, "An area must be above 0.")
-    except InputError as error:
-        raise InputError(f"In the areas: {error}") from error
-    listed, named = batch.labels[stratum], np.flatnonzero(~_missing(batch.labels[stratum]))
-    codes = listed.codes.levels()[named]
-    if (repeated := np.bincount(codes, minlength=1) > 1).any():
-        first, second = named[codes == repeated.argmax()][:2]
-        raise InputError(
-            f"The areas have duplicate rows for stratum {listing(listed.levels[repeated])}, as at "
-            f"{batch.where(first)} and {batch.where(second)}. Keep one row a stratum."
-        )
-    by_level = np.full(len(listed.levels) + 1, np.nan)
-    by_level[codes] = values[named]
-    places = find_levels(listed.levels, strata.levels)
-    _require_areas(strata.levels, by_level[places], f" The areas list {listing(listed.levels)}.")
-    notes = [f"areas: {note}" for note in source.notes]
-    if unnamed := batch.n_rows - len(named):
-        notes.append(f"areas: {unnamed:,} rows with no stratum were dropped")
-    return Areas(by_level[places], list(np.delete(listed.levels, places)), notes)
-
-
-def _areas_in_tows(batch: Batch, stratum: str, area: str) -> Areas:
-    strata, values = batch.labels[stratum], _amounts(batch, area, "An area must be above 0.")
-    given, codes = ~_missing(strata) & ~np.isnan(values), strata.codes.levels()
-    of_strata = np.full(len(strata.levels), np.nan)
-    of_strata[codes[given]] = values[given]
-    batch.refuse(
-        given & (values != of_strata[codes]),
-        area,
-        "Another tow of that stratum has another area. Give each stratum one area.",
-    )
-    _require_areas(strata.levels, of_strata, "")
-    return Areas(of_strata, [], [])
-
-
-def _require_areas(strata: Array, areas: Floats, hint: str) -> None:
-    if (lacking := ~(areas > 0)).any():
-        raise InputError(
-            f"There is no area for stratum {listing(strata[lacking])}. Give each an area above 0, or remove "
-            f"its tows.{hint}"
-        )
+    return Tows(stratum, year, catch[kept], starts[kept], *levels, areas.of_strata[towed], dropped, doubts)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 from fishpower._arrays import Floats, Table
 from fishpower._lazy import lazy
@@ -10,7 +10,7 @@ from fishpower._result import Result, model_of
 from fishpower._text import Summary
 from fishpower.survey import diagnostics
 from fishpower.survey.model import IndexModel, IndicesModel
-from fishpower.survey.summary import summarise
+from fishpower.survey.summary import summarise, summarise_classes
 
 
 class SurveyIndex(Result[IndexModel]):
@@ -67,27 +67,30 @@ class SurveyIndex(Result[IndexModel]):
         return f"SurveyIndex({self.catch!r}, method={self.method!r}, years={len(self._model.tows.years)})"
 
 
-class SurveyIndices(Result[IndicesModel], Mapping[str, SurveyIndex]):
-    """The indices of several catch columns: result[column] is a SurveyIndex.
+class SurveyIndices(Result[IndicesModel], Mapping[Hashable, SurveyIndex]):
+    """The indices of several catch columns or classes: result[column] or result[class] is a SurveyIndex.
 
-    table stacks their tables under a first column, catch. dropped names the column in each reason.
+    table stacks their tables under a first column, catch, or the one given as by. dropped names the column in
+    each reason.
     """
 
-    def __init__(self, each: Mapping[str, SurveyIndex]) -> None:
+    def __init__(self, each: Mapping[Hashable, SurveyIndex]) -> None:
         super().__init__(model := IndicesModel({name: model_of(one) for name, one in each.items()}))
         self._each, self.method, self.table = dict(each), model.settings.method, model.table
         self.dropped, self.warnings = model.dropped, model.doubts
 
-    def __getitem__(self, catch: str) -> SurveyIndex:
+    def __getitem__(self, catch: Hashable) -> SurveyIndex:
         return self._each[catch]
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self._each)
 
     def __len__(self) -> int:
         return len(self._each)
 
     def summary(self) -> Summary:
+        if self._model.settings.by is not None:
+            return summarise_classes(self._model.facts(), self.dropped)
         return summarise("Survey indices", [one.facts() for one in self._model.each], self.warnings)
 
     def __repr__(self) -> str:

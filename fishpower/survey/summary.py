@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from fishpower._errors import listing
 from fishpower._result import Facts
 from fishpower._text import Summary
 from fishpower.survey.checks import TITLES
@@ -16,6 +17,29 @@ def summarise(title: str, columns: Sequence[Facts], doubts: Sequence[str]) -> Su
     lines = _shared_lines(columns[0]) + [line for facts in columns for line in _own_lines(facts)]
     lines += [("Warning", doubt) for doubt in doubts]
     return Summary.of(f"{title}, {TITLES[columns[0]['method']]}", lines)
+
+
+def summarise_classes(facts: Facts, dropped: Mapping[str, int]) -> Summary:
+    """Return one summary for all the classes, which share their tows."""
+    classes = facts["columns"]
+    fullest = max(classes.values(), key=lambda own: own["n_tows"])
+    lines = [
+        *_shared_lines(fullest),
+        ("Classes", f"{len(classes):,} of {facts['by']}: {listing(classes, 12)}"),
+        ("Index", f"{fullest['units']}, and so for each class"),
+        ("Tows", f"{fullest['n_tows']:,} used"),
+        *(("Dropped", f"{rows:,} for {reason}") for reason, rows in dropped.items()),
+        *_design_lines(fullest),
+        *(("Warning", doubt) for doubt in facts["warnings"]),
+    ]
+    return Summary.of(f"Survey indices by {facts['by']}, {TITLES[facts['method']]}", lines)
+
+
+def _design_lines(facts: Facts) -> list[tuple[str, object]]:
+    return [
+        ("Design", f"{facts['n_strata']:,} strata of area {facts['area']:,.8g}, {facts['n_years']:,} years"),
+        ("Design", f"{len(facts['missed']):,} cells missed, {len(facts['one_tow_cells']):,} with one tow"),
+    ]
 
 
 def _shared_lines(facts: Facts) -> list[tuple[str, object]]:
@@ -37,9 +61,11 @@ def _own_lines(facts: Facts) -> list[tuple[str, object]]:
     lines: list[tuple[str, object]] = [
         ("Index", facts["units"]),
         ("Tows", f"{tows:,} used, {sum(dropped.values()):,} dropped"),
-        *(("Dropped", f"{rows:,} for {reason}") for reason, rows in dropped.items()),
-        ("Design", f"{facts['n_strata']:,} strata of area {facts['area']:,.8g}, {facts['n_years']:,} years"),
-        ("Design", f"{len(facts['missed']):,} cells missed, {len(facts['one_tow_cells']):,} with one tow"),
+        *(
+            ("Dropped", f"{rows:,} for {reason}")
+            for reason, rows in (dropped | facts["dropped_catch_rows"]).items()
+        ),
+        *_design_lines(facts),
         ("Zeros", f"{zeros:,} ({zeros / tows:.0%}); {facts['zeros']}"),
     ]
     if model := facts["model"]:
