@@ -2,7 +2,8 @@
 
 Each function takes a fit, a survey result, or the table or file of either. All three programs work on the log
 scale, so years that are not estimable or are zero are left out with a warning. `min_se` is a floor under the
-standard errors of the logarithm.
+standard errors of the logarithm. An index by quarter or month is observed at the middle of each step, and
+`month` is for one by year. The year 2018/19 is written as 2018.
 """
 
 from __future__ import annotations
@@ -14,15 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Ints, Table
-from fishpower._errors import InputError, listing, warn
+from fishpower._arrays import Floats, Ints, Table
+from fishpower._errors import InputError, listing, printable, warn
 from fishpower.tables.build import make_table
-from fishpower.tables.series import Index, Series, index_series, open_index
+from fishpower.tables.series import Index, TimedSeries, open_index, timed_series
 from fishpower.tables.write import Destination, jabba_files, write_csv, write_folder, write_text
 
 __all__ = ["jabba", "spict", "stock_synthesis"]
 
-_LONGEST_SPAN = 10_000
+_MID_YEAR, _MOST_SEASONS = 7, 12
 
 
 class JabbaTables(NamedTuple):
@@ -58,10 +59,13 @@ def stock_synthesis(
         raise InputError(f"fleet={fleet!r} must be the fleet's number in the data file, counting from 1.")
     _check_month(month)
     series = _series(index, min_se)
-    if series.years[0] < 0:
-        raise InputError(f"Stock Synthesis would skip the year {series.years[0]}: it is negative.")
+    if (years := series.timing.years)[0] < 0:
+        raise InputError(f"Stock Synthesis would skip the year {years[0]}: it is negative.")
     rows = (
-        f"{year} {month:g} {fleet} {value:.8g} {se:.8g}\n" for year, value, se in zip(*series, strict=True)
+        f"{year} {when:g} {fleet} {value:.8g} {se:.8g}\n"
+        for year, when, value, se in zip(
+            years, _months(series, month), series.estimates, series.log_se, strict=True
+        )
     )
     text = "#_year month fleet obs se_log\n" + "".join(rows) + ("-9999 0 0 0 0\n" if terminator else "")
     if path is not None:
@@ -80,7 +84,7 @@ def jabba(
 
     Both have a row for each of years, which must be those of JABBA's catch table (by default, the index's
     first to last), and NaN, written as NA, where there is no value. A mapping of names to indices gives a
-    column for each.
+    column for each. JABBA steps by year, so each quarter or month is a series of its own, such as index_Q1.
 
     >>> index = {"year": [2020, 2022], "estimate": [5.0, 8.0], "cv": [0.1, 0.2]}
     >>> jabba(index, years=range(2019, 2023)).cpue["index"].to_list()
@@ -90,18 +94,20 @@ def jabba(
     sources = {str(name): open_index(one) for name, one in named.items()}
     if "year" in sources:
         raise InputError("An index has no column 'estimate', or is named 'year'. Rename it.")
-    found = {name: _series(source, min_se) for name, source in sources.items()}
-    span = _catch_years(years, np.concatenate([series.years for series in found.values()]))
+    seasons = [own for name, source in sources.items() for own in _by_season(name, _series(source, min_se))]
+    if len(found := dict(seasons)) < len(seasons):
+        raise InputError("An index has the name of a quarter or month of another. Rename it.")
+    span = _catch_years(years, np.concatenate([series.timing.years for series in found.values()]))
     cpue, se = {"year": span}, {"year": span}
     for name, series in found.items():
-        inside = np.isin(series.years, span)
+        inside = np.isin(series.timing.years, span)
         if not inside.any():
             raise InputError(f"No year of {name!r} lies in the catch years, {span[0]} to {span[-1]}.")
         if not inside.all():
-            warn(f"Left out of {name!r}, as outside the catch years: {listing(series.years[~inside], 12)}.")
+            warn(f"Left out of {name!r}, as outside the catch years: {listing(series.labels[~inside], 12)}.")
         for columns, values in ((cpue, series.estimates), (se, series.log_se)):
             columns[name] = np.full(len(span), np.nan)
-            columns[name][series.years[inside] - span[0]] = values[inside]
+            columns[name][series.timing.years[inside] - span[0]] = values[inside]
     as_pandas = any(source.is_pandas for source in sources.values())
     tables = JabbaTables(make_table(cpue, as_pandas), make_table(se, as_pandas))
     if folder is not None:
@@ -121,31 +127,73 @@ def spict(index: Index, path: Destination | None = None, *, month: float = 7, mi
     """
     _check_month(month)
     source = open_index(index)
-    years, estimates, errors = _series(source, min_se)
-    columns = {"timeI": years + (month - 1) / 12, "obsI": estimates, "stdevfacI": errors / errors.mean()}
+    _, timing, estimates, errors = series = _series(source, min_se)
+    columns = {
+        "timeI": timing.years + (_months(series, month) - 1) / 12,
+        "obsI": estimates,
+        "stdevfacI": errors / errors.mean(),
+    }
     table = make_table(columns, source.is_pandas)
     if path is not None:
         write_csv(table, path)
     return table
 
 
-def _series(index: Index, min_se: float) -> Series:
+def _series(index: Index, min_se: float) -> TimedSeries:
     if not (isinstance(min_se, Real) and 0 <= min_se < math.inf):
         raise InputError(f"min_se={min_se!r} must be a standard error of 0 or more, such as 0.2.")
-    series = index_series(index)
+    series = timed_series(index)
+    if series.timing.is_split:
+        warn(
+            f"The year {printable(series.labels[0])} is written as {series.timing.years[0]}, and so on. "
+            "Number the years of the catches in the same way."
+        )
     if (unknown := ~np.isfinite(series.log_se)).any():
         raise InputError(
-            f"The index has no standard error in {listing(series.years[unknown])}, and the assessment model "
+            f"The index has no standard error in {listing(series.labels[unknown])}, and the assessment model "
             "needs one. Compute it with standard errors, or take those years out of its table."
         )
     errors = np.maximum(series.log_se, min_se)
     if (exact := errors == 0).any():
         raise InputError(
-            f"The standard error is 0 in {listing(series.years[exact])}, as it is in a reference year, and "
+            f"The standard error is 0 in {listing(series.labels[exact])}, as it is in a reference year, and "
             "an assessment model would take that as exact. Compute the index with no reference year, or set "
             "a floor with min_se (--export-min-se)."
         )
     return series._replace(log_se=errors)
+
+
+def _months(series: TimedSeries, month: float) -> Floats:
+    """Return when each value was observed, where 1 is the start of January."""
+    if (fractions := series.timing.fractions) is None:
+        return np.full(len(series.labels), float(month))
+    if month != _MID_YEAR:
+        raise InputError(
+            f"The index tells its own time of year ({listing(series.labels, 3)}). Leave out month "
+            "(--export-month)."
+        )
+    return np.round(1 + 12 * fractions, 9)
+
+
+def _by_season(name: str, series: TimedSeries) -> list[tuple[str, TimedSeries]]:
+    """Return series of at most one value a year, with their names."""
+    labels, timing, estimates, log_se = series
+    if timing.fractions is None or np.diff(timing.years).all():
+        return [(name, series)]
+    if timing.per_year > _MOST_SEASONS:
+        raise InputError(
+            f"JABBA takes one value a year in a series, and {name!r} goes by the {timing.unit}. Fit it by "
+            "year, quarter or month."
+        )
+    # The allowance is for a decimal year that was rounded down, as February's 2018.083 is.
+    seasons = np.minimum(timing.fractions * timing.per_year + 0.1, timing.per_year - 1).astype(int) + 1
+    letter = {4: "Q", 12: "M"}.get(timing.per_year, "S")
+    rows = {f"{name}_{letter}{k}": np.flatnonzero(seasons == k) for k in np.unique(seasons)}
+    if not all(np.diff(timing.years[at]).all() for at in rows.values()):
+        raise InputError(f"The steps of {name!r} are uneven. Fit it by year, quarter or month.")
+    return [
+        (own, TimedSeries(labels[at], timing.take(at), estimates[at], log_se[at])) for own, at in rows.items()
+    ]
 
 
 def _check_month(month: object) -> None:
@@ -155,8 +203,6 @@ def _check_month(month: object) -> None:
 
 def _catch_years(years: Iterable[int] | None, observed: Ints) -> Ints:
     if years is None:
-        if np.ptp(observed) > _LONGEST_SPAN:
-            raise InputError(f"The index runs from {observed.min()} to {observed.max()}. Are those years?")
         return np.arange(observed.min(), observed.max() + 1)
     span = np.array(list(years) if isinstance(years, Iterable) else [])
     is_numbers = span.ndim == 1 and len(span) > 0 and span.dtype.kind in "iuf"

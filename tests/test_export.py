@@ -81,7 +81,7 @@ def test_an_index_without_usable_errors_is_refused(name, fit):
 @pytest.mark.parametrize(
     ("name", "change", "options", "message"),
     [
-        ("spict", {"year": ["2000/01", "2001/02", "2002/03"]}, {}, "not a year"),
+        ("spict", {"year": [20001, 20002, 20003]}, {}, "not a year"),
         ("spict", {"year": [2000, 2000, 2001]}, {}, "several rows for 2000"),
         ("spict", {"estimate": [1, -1, 2]}, {}, "not negative"),
         ("spict", {"estimate": [0, 0, 0]}, {}, "No year"),

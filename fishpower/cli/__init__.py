@@ -18,6 +18,7 @@ from contextlib import suppress
 
 import fishpower
 from fishpower._errors import FishpowerWarning, InputError, printable, suggestion
+from fishpower.cli._options import column_flags
 
 COMMANDS = {
     "fit": "estimate fishing powers and an abundance index from a logbook",
@@ -111,6 +112,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             command.epilog = _examples(module.EXAMPLE)
             command.set_defaults(run=module.run)
             module.add_arguments(command)
+            command.set_defaults(column_flags=column_flags(command))
     return parser
 
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fishpower._errors import InputError
 from fishpower.cli import _options
 from fishpower.cli._terminal import show_table
+
+if TYPE_CHECKING:
+    from fishpower.tables.source import Source
 
 _SIZED = re.compile(r"(.+)[=:]([-+\d.,eE ]+)")
 _ROWS_SHOWN = 24
@@ -28,7 +31,7 @@ def add_choices(parser: argparse.ArgumentParser) -> None:
             metavar="N",
             help=f"{meaning} (default: 1)",
         )
-    curves: dict[str, Any] = {"type": _sized, "action": "extend", "default": []}
+    curves: dict[str, Any] = {"type": _sized, "action": "append", "default": []}
     flags.add_argument(
         "--spline",
         metavar="COLUMN[=DF]",
@@ -61,14 +64,14 @@ def add_choices(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _sized(text: str) -> list[tuple[str, Any]]:
+def _sized(text: str) -> tuple[list[str], int | list[float] | None]:
     if not (match := _SIZED.fullmatch(text)):
-        return [(column, None) for column in _options.column_names(text)]
+        return _options.column_names(text), None
     try:
         size = [float(knot) for knot in match[2].split(",")] if "," in match[2] else int(match[2])
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} must be like depth, depth=3 or depth=20,60,400") from None
-    return [(column, size) for column in _options.column_names(match[1])]
+    return _options.column_names(match[1]), size
 
 
 def _rate(text: str) -> float:
@@ -78,9 +81,10 @@ def _rate(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} must be a yearly rate, such as 0.02 or 2%") from None
 
 
-def choice_options(args: argparse.Namespace) -> dict[str, Any]:
+def choice_options(args: argparse.Namespace, source: Source) -> dict[str, Any]:
     """Return the keywords of fp.fit, after refusing flags that would do nothing."""
     from fishpower.logbook.curves import DEFAULT_DF
+    from fishpower.model.error_options import CLUSTERED
 
     for flag in ("area_size", "empty_cells", "export_index"):
         if getattr(args, flag) and not args.areas:
@@ -93,11 +97,20 @@ def choice_options(args: argparse.Namespace) -> dict[str, Any]:
         )
     if args.grouped and (args.areas or args.standardised_effort):
         raise InputError("--grouped cannot go with --areas or --standardised-effort. Leave it out.")
+    for flag in ("standardised_effort", "reference_vessel", "traits"):
+        if args.no_vessel and getattr(args, flag):
+            raise InputError(f"--{flag.replace('_', '-')} needs vessels in the model. Leave out --no-vessel.")
+    if args.no_vessel and args.se in CLUSTERED and not args.cluster:
+        raise InputError(
+            f"With no vessel, --se {args.se} needs to know what is independent. Add --cluster COLUMNS."
+        )
     if args.no_effort and args.standardised_effort:
         raise InputError("--standardised-effort needs the effort. Leave out --no-effort.")
     options = {name: getattr(args, name) for name in ("min_years", "min_rows", "min_rows_per_year", "creep")}
     for kind, default in DEFAULT_DF.items():
-        named = getattr(args, kind)
+        named = [
+            (name, size) for names, size in getattr(args, kind) for name in _options.rejoined(names, source)
+        ]
         options[f"{kind}s"] = {column: default if size is None else size for column, size in named}
         if len(options[f"{kind}s"]) < len(named):
             raise InputError(f"--{kind} names a column twice. Name each once.")
@@ -111,5 +124,5 @@ def show_choices(files: dict[str, Any]) -> None:
         columns = ["level", "n", "estimate", "lower", "upper", "se", "area_fished", "imputed"]
         show_table(table, title=title, columns=columns)
     if (table := files.get("effort.csv")) is not None:
-        columns = [name for name in table.columns if name != "se"]
+        columns = [name for name in table.columns if name not in ("se", "time")]
         show_table(table, title="Standardised effort", columns=columns, most_rows=_ROWS_SHOWN)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import suppress
 from typing import Any
 
+import fishpower as fp
 from fishpower._errors import InputError
 from fishpower.cli import _options
 
@@ -29,7 +31,9 @@ def add_diagnostics(parser: argparse.ArgumentParser) -> None:
         help="dates or numbers, or year,month, for correlation in time (default: the year)",
         **columns,
     )
-    flags.add_argument("--coordinates", type=_pair, metavar="LON,LAT", help="for correlation in space")
+    flags.add_argument(
+        "--coordinates", type=_options.column_names, metavar="LON,LAT", help="for correlation in space"
+    )
     flags.add_argument("--projected", action="store_true", help="the coordinates are on a plane, not degrees")
     flags.add_argument(
         "--traits", metavar="FILE", help="a table with one row a vessel, to explain the powers"
@@ -39,14 +43,10 @@ def add_diagnostics(parser: argparse.ArgumentParser) -> None:
     flags.add_argument("--no-report", action="store_true", help="skip report.html, which saves time")
 
 
-def _pair(text: str) -> list[str]:
-    if len(names := _options.column_names(text)) != 2:
-        raise argparse.ArgumentTypeError(f"{text!r} must name two columns, such as longitude,latitude")
-    return names
-
-
 def check_diagnostics(args: argparse.Namespace) -> None:
-    """Refuse flags that would do nothing."""
+    """Refuse flags that would do nothing. The logbook is open, so its columns' names are whole."""
+    if args.coordinates and len(args.coordinates) != 2:
+        raise InputError("--coordinates must name two columns, such as longitude,latitude.")
     for flag, needed in _NEEDS.items():
         if getattr(args, flag) and not getattr(args, needed):
             raise InputError(f"--{flag.replace('_', '-')} needs --{needed}.")
@@ -61,6 +61,9 @@ def asked_for(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
         x, y = args.coordinates
         asked["space_correlation"] = {"x": x, "y": y, "degrees": not args.projected}
     if args.traits:
+        # A file that cannot be read is reported with the diagnostic that needs it.
+        with suppress(InputError, OSError):
+            _options.rejoin_columns(args, fp.open_table(args.traits))
         asked["traits"] = {"table": args.traits, "columns": args.trait, "log": args.log_trait or ()}
         asked["traits"]["confidence"] = args.confidence
     return asked

@@ -39,7 +39,7 @@ def add_exports(parser: argparse.ArgumentParser) -> None:
         "--export-month",
         type=float,
         metavar="MONTH",
-        help="when the index is observed (default: 7, mid-year)",
+        help="when a yearly index is observed (default: 7, mid-year)",
     )
     flags.add_argument(
         "--export-years",

@@ -26,7 +26,10 @@ def add_model(parser: argparse.ArgumentParser, *, several_species: bool = False)
     effort = flags.add_mutually_exclusive_group()
     _options.add_column(effort, "effort", "the fishing effort")
     effort.add_argument("--no-effort", action="store_true", help="the catch column is a CPUE already")
-    _options.add_column(flags, "vessel", "the vessel")
+    vessel = flags.add_mutually_exclusive_group()
+    _options.add_column(vessel, "vessel", "the vessel")
+    if several_species:
+        vessel.add_argument("--no-vessel", action="store_true", help="the table has none, as when aggregated")
     several: dict[str, Any] = {"type": _options.column_names, "default": [], "metavar": "COLUMNS"}
     stratum = flags.add_mutually_exclusive_group()
     stratum.add_argument(
@@ -36,7 +39,7 @@ def add_model(parser: argparse.ArgumentParser, *, several_species: bool = False)
         **several,
     )
     stratum.add_argument("--no-stratum", action="store_true", help="leave strata out of the model")
-    _options.add_column(flags, "year", "the year, which gives the index", required_by_model=False)
+    add_year(flags)
     flags.add_argument(
         "--factor", action="append", help="a further factor, or columns to cross; repeat for more", **several
     )
@@ -48,14 +51,23 @@ def add_model(parser: argparse.ArgumentParser, *, several_species: bool = False)
     return flags
 
 
+def add_year(flags: _options.Flags) -> None:
+    flags.add_argument(
+        "--year",
+        type=_options.column_names,
+        metavar="COLUMNS",
+        help="the year, which gives the index, or year,quarter or year,month (default: none)",
+    )
+
+
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords that fp.fit and fp.reduce share."""
     return {
         "catch": args.catch,
         "effort": None if args.no_effort else args.effort,
-        "vessel": args.vessel,
+        "vessel": None if getattr(args, "no_vessel", False) else args.vessel,
         "stratum": None if args.no_stratum else as_term(args.stratum or ["stratum"]),
-        "year": args.year,
+        "year": args.year and as_term(args.year),
         "factors": [as_term(columns) for columns in args.factor],
         "covariates": args.covariate,
         "weights": args.weights,
@@ -75,7 +87,7 @@ def as_term(columns: list[str]) -> str | list[str]:
 def show_effects(
     table: pl.DataFrame, title: str, kind: str | None, args: argparse.Namespace, most_rows: int | None = None
 ) -> None:
-    columns = ["level", "n", "estimate"]
+    columns = ["term"] * ("term" in table.columns) + ["level", "n", "estimate"]
     if kind:
         columns += ["lower", "upper", "se"]
         title += f" ({100 * args.confidence:g}% intervals; se: {kind}, on the log scale)"

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fishpower.tables.source import Source
 
 # A parser or one of its groups: argparse has no public name for what they have in common.
 Flags = argparse._ActionsContainer  # noqa: SLF001
+# An escaped comma, quoted text, or a bracket or comma. The apostrophe in a word opens no quotation.
+_MARKS = re.compile(r"""\\,|"[^"]*"|(?<!\w)'[^']*'|`[^`]*`|[(),\[\]]""")
 
 
 def add_out(flags: Flags, contents: str) -> None:
@@ -47,11 +53,49 @@ def add_column(flags: Flags, name: str, meaning: str, *, required_by_model: bool
 
 
 def column_names(text: str) -> list[str]:
-    r"""Split 'area,season' at its commas; '\,' is a comma within a name."""
-    names = [name.replace(r"\,", ",") for name in re.split(r"(?<!\\),", text)]
+    r"""Split 'area,season' at the commas outside brackets and quotes; '\,' is a comma within a name.
+
+    The table is not open yet, so a name such as 'Area, ICES' is split too, and `rejoin_columns` mends it.
+    """
+    cuts: list[int] = []
+    opened: list[int] = []
+    for mark in _MARKS.finditer(text):
+        if mark[0] == ",":
+            cuts.append(mark.start())
+        elif mark[0] in "([":
+            opened.append(len(cuts))
+        elif mark[0] in ")]" and opened:
+            del cuts[opened.pop() :]
+    spans = zip([-1, *cuts], [*cuts, len(text)], strict=True)
+    names = [text[before + 1 : end].replace(r"\,", ",") for before, end in spans]
     if not all(names):
         raise argparse.ArgumentTypeError(f"{text!r} has an empty name; write columns as area,season")
     return names
+
+
+def rejoined(names: Sequence[str], source: Source) -> list[str]:
+    """Join the neighbours that are one column's name together, unless each is a column of its own."""
+    found, start = [], 0
+    while start < len(names):
+        runs = (names[start:end] for end in range(len(names), start + 1, -1))
+        whole = (run for run in runs if source.matches(",".join(run)) and not all(map(source.matches, run)))
+        run = next(whole, names[start : start + 1])
+        found.append(",".join(run))
+        start += len(run)
+    return found
+
+
+def column_flags(parser: argparse.ArgumentParser) -> list[str]:
+    """Return where the flags that list columns keep their values."""
+    return [action.dest for action in parser._actions if action.type is column_names]  # noqa: SLF001
+
+
+def rejoin_columns(args: argparse.Namespace, source: Source) -> None:
+    """Mend, in place, the names of this table's columns that any flag has split at a comma."""
+    for flag in getattr(args, "column_flags", ()):
+        given = getattr(args, flag) or []
+        for names in given if given and isinstance(given[0], list) else [given]:
+            names[:] = rejoined(names, source)
 
 
 def whole_number(least: int) -> Callable[[str], int]:

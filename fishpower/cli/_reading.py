@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from fishpower.cli._options import whole_number
+from fishpower.cli._options import rejoin_columns, whole_number
 
 if TYPE_CHECKING:
     from fishpower.tables.source import Source
@@ -54,4 +54,6 @@ def opened(paths: Location | Sequence[Location], args: argparse.Namespace) -> So
     }
     if isinstance(paths, Sequence) and not isinstance(paths, str) and len(paths) == 1:
         paths = paths[0]
-    return open_table(paths, **options)
+    source = open_table(paths, **options)
+    rejoin_columns(args, source)
+    return source

@@ -20,7 +20,8 @@ def catch_columns(typed: list[str] | None, source: Source) -> list[str]:
     columns = []
     for text in typed or ["catch"]:
         try:
-            columns += [text] if "," not in text or source.matches(text) else _options.column_names(text)
+            is_one = "," not in text or source.matches(text)
+            columns += [text] if is_one else _options.rejoined(_options.column_names(text), source)
         except argparse.ArgumentTypeError as error:
             raise InputError(f"--catch {error}.") from None
     return columns

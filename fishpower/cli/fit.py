@@ -30,6 +30,7 @@ fishpower fit demo-output/logbook.csv --year year --stratum area --min-years 5 -
 fishpower fit demo-output/species.csv --year year --catch cod,ling"""
 
 _MOST_VESSELS_SHOWN = 50
+_TITLES = {"index.csv": "Abundance index", "powers.csv": "Fishing powers", "strata.csv": "Density by stratum"}
 _FAMILIES = "lognormal, delta-lognormal, delta-gamma, poisson, gamma or tweedie"
 
 
@@ -117,8 +118,9 @@ def run(args: argparse.Namespace) -> None:
     if args.reference_stratum and args.no_stratum:
         raise InputError("--reference-stratum needs strata in the model. Leave out --no-stratum.")
     check_exports(args, has_index=args.year is not None)
+    source = opened(args.logbook, args)
     _diagnostics.check_diagnostics(args)
-    choices, request, source = choice_options(args), _request(args), opened(args.logbook, args)
+    choices, request = choice_options(args, source), _request(args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
     species = checked_species(source, _species.catch_columns(args.catch, source))
@@ -174,11 +176,10 @@ def _show(outcome: _Outcome) -> None:
 
     args, files, shown = outcome.args, outcome.files, main_file(outcome.fit)
     show_text(outcome.fit.summary())
-    kind = files["summary.json"]["tables"]["errors"][shown]
-    if args.year is None:
-        show_effects(files[shown], "Fishing powers", kind, args, most_rows=_MOST_VESSELS_SHOWN)
-    else:
-        show_effects(files[shown], "Abundance index", kind, args)
+    errors = files["summary.json"]["tables"]["errors"]
+    kind = "; ".join(dict.fromkeys(own for name, own in errors.items() if own and name.startswith(shown)))
+    most_rows = None if args.year else _MOST_VESSELS_SHOWN
+    show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, most_rows=most_rows)
     show_choices(files)
     if args.anova:
         quantity = "variance" if args.family == "lognormal" else "deviance"

@@ -201,11 +201,11 @@ def run(args: argparse.Namespace) -> None:
     )
     model = model_of(result)
     if args.compare:
+        outside = _opened_beside(args.compare, args, None)
         own_names = [str(index.key) for index in model.each]
         values = args.compare_value or (own_names if args.by or len(catches) > 1 else ["abundance"])
         if len(values) != len(model.each):
             raise InputError(_COMPARE_VALUES)
-        outside = _opened_beside(args.compare, args, None)
         for index, value in zip(model.each, values, strict=True):
             index.outside = Outside(outside, args.year, value)
     comparison = model.comparison  # here, so that a series that will not do is refused before any output

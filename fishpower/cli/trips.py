@@ -10,7 +10,7 @@ from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.cli import _options
 from fishpower.cli._exports import add_exports, check_exports, export_files
-from fishpower.cli._logbook import references, show_effects
+from fishpower.cli._logbook import add_year, references, show_effects
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_text
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--sum-catch", action="store_true", help="each row holds a part of the catch: add them"
     )
-    _options.add_column(model, "year", "the year, which gives the index", required_by_model=False)
+    add_year(model)
     _options.add_column(model, "weights", "trip weights, inverse to the variance", required_by_model=False)
     model.add_argument(
         "--scale", default="log", help="log, or natural to fit the catch itself and keep zeros (default: log)"

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from fishpower._errors import InputError, listing, printable
-from fishpower.logbook.design import Design
+from fishpower.logbook.design import Design, Term
 from fishpower.logbook.dropped import OUTSIDE_CORE, ZERO_CATCH, Dropped
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.steps import in_time_order
+from fishpower.tables.labels import whole_numbers
 from fishpower.tables.years import read_timing
 
 # Dropping more than these shares of the rows is worth a warning.
@@ -27,8 +28,7 @@ def row_doubts(
         return found
     term = design.terms[year]
     if lost := dropped.lost_years(levels[year]):
-        years = in_time_order(term, unite(list(lost.values()))[0])[0]
-        found.append(_lost_years(years, lost, causes))
+        found.append(_lost_years(term, lost, causes))
     if len(term.columns) > 1:
         try:
             read_timing(
@@ -91,12 +91,18 @@ def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> 
     ]
 
 
-def _lost_years(years: Levels, lost: Mapping[str, Levels], causes: _Causes) -> str:
+def _lost_years(term: Term, lost: Mapping[str, Levels], causes: _Causes) -> str:
     """A year that lost all its rows may be the most telling of the series."""
-    has = {reason: own.find(years) >= 0 for reason, own in lost.items()}
+    reasons: dict[object, list[str]] = {}
+    for width in sorted({len(own.parts) for own in lost.values()}):
+        some = {reason: own for reason, own in lost.items() if len(own.parts) == width}
+        years = in_time_order(Term("year", term.columns[:width]), unite(list(some.values()))[0])[0]
+        has = {reason: own.find(years) >= 0 for reason, own in some.items()}
+        for k, label in enumerate(Levels(tuple(map(whole_numbers, years.parts))).shown()):
+            reasons[label] = [reason for reason in some if has[reason][k]]
     alike: dict[str, list[object]] = {}
-    for k, label in enumerate(years.shown()):
-        alike.setdefault(" or ".join(reason for reason in lost if has[reason][k]), []).append(label)
+    for label, own in reasons.items():
+        alike.setdefault(" or ".join(own), []).append(label)
     sentences = []
     if outside := alike.pop(OUTSIDE_CORE, None):
         named = listing(outside, _YEARS_NAMED)

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from fishpower._arrays import Flags, Ints
 from fishpower.linear.codes import Codes
 from fishpower.logbook.levels import Levels, unite
@@ -28,7 +30,8 @@ class Dropped(Mapping[str, int]):
     """Maps a reason to its rows. Those of batches add up."""
 
     counts: Mapping[str, int] = field(default_factory=dict)
-    years: Mapping[str, Levels] = field(default_factory=dict)  # by reason, with labels as they were read
+    # By reason, with labels as they were read. Rows with a year and no quarter or month give the year alone.
+    years: Mapping[str, Levels] = field(default_factory=dict)
 
     @classmethod
     def of(cls, reason: str, rows: Ints, years: Years | None) -> Dropped:
@@ -53,10 +56,14 @@ class Dropped(Mapping[str, int]):
         years = dict(self.years)
         for reason, theirs in other.years.items():
             mine = years.get(reason, theirs)
-            years[reason] = mine if mine.equals(theirs) else unite([mine, theirs])[0]
+            is_new = len(mine.parts) == len(theirs.parts) and not mine.equals(theirs)
+            years[reason] = unite([mine, theirs])[0] if is_new else mine
         return Dropped(Counter(self.counts) + Counter(other.counts), years)
 
     def lost_years(self, fitted: Levels) -> dict[str, Levels]:
         """Return, by reason, the years that have dropped rows and are not among those fitted."""
-        lost = {why: own.take((fitted.find(own) < 0).nonzero()[0]) for why, own in self.years.items()}
+        lost = {
+            reason: own.take(np.flatnonzero(Levels(fitted.parts[: len(own.parts)]).find(own) < 0))
+            for reason, own in self.years.items()
+        }
         return {reason: own for reason, own in lost.items() if own.size}

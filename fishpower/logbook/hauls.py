@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -125,9 +125,7 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
 
     weights = None if design.weights is None else numbers[design.weights]
     rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))
-    year = design.with_role("year")
-    years = None if year is None else Years(*encoded[year], missing_in(batch, design.terms[year]))
-    kept, dropped = _apply(reasons, years)
+    kept, dropped = _apply(reasons, partial(_years, batch, design, encoded))
     return Hauls(
         rows if kept is None else rows.keep(kept.nonzero()[0]),
         [levels for _, levels in encoded],
@@ -137,15 +135,28 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
     )
 
 
+def _years(batch: Batch, design: Design, encoded: list[tuple[Codes, Levels]], reason: str) -> Years | None:
+    """Return the years by which to know the rows that are dropped for a reason."""
+    if (year := design.with_role("year")) is None:
+        return None
+    first, *steps = design.terms[year].columns
+    if reason in [f"missing {step}" for step in steps]:
+        codes, levels, missing = batch.labels[first]
+        return Years(codes, Levels((levels,)), missing)
+    return Years(*encoded[year], missing_in(batch, design.terms[year]))
+
+
 def _within(values: Floats, floor: float) -> bool:
     return bool(values.min() > floor and values.max() < np.inf)
 
 
-def _apply(reasons: list[tuple[str, Flags | None]], years: Years | None) -> tuple[Flags | None, Dropped]:
+def _apply(
+    reasons: list[tuple[str, Flags | None]], years: Callable[[str], Years | None]
+) -> tuple[Flags | None, Dropped]:
     kept: Flags | None = None
     dropped = Dropped()
     for reason, rows in reasons:
         if rows is not None and len(new := (rows if kept is None else rows & kept).nonzero()[0]):
-            dropped += Dropped.of(reason, new, years)
+            dropped += Dropped.of(reason, new, years(reason))
             kept = ~rows if kept is None else kept & ~rows
     return kept, dropped

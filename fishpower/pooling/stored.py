@@ -174,10 +174,11 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[Design, list[Levels],
     design = _design(header)
     levels = [_levels(term, own) for term, own in zip(design.terms[1:], header["levels"], strict=True)]
     lost = header.get("lost_years", {})
-    _require(not lost or design.with_role("year") == 1, "it has lost years and no year")
+    year = design.terms[design.with_role("year") or 0]
+    _require(not lost or year.role == "year", "it has lost years and no year")
     dropped = Dropped(
         {reason: _count(rows, 1) for reason, rows in header["dropped"].items()},
-        {reason: _levels(design.terms[1], own) for reason, own in lost.items()},
+        {reason: _levels(Term("year", year.columns[: len(own)]), own) for reason, own in lost.items()},
     )
     offset, q = 0, len(design.covariates) + 1
 

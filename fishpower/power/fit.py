@@ -97,6 +97,11 @@ def fit(
     if grouped and family != "lognormal":
         raise InputError(f"The {family} family holds all the rows, so it cannot be grouped. Leave that out.")
     source = open_table(data)
+    if vessel == "vessel" and not source.has("vessel"):
+        try:
+            source.resolve("vessel")
+        except InputError as error:
+            raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
     design = settled(design, rule, source, threads, zeros=chosen.keeps_zeros)
     model = (
         GroupedModel(source, design, threads)

@@ -29,7 +29,8 @@ class FitRequest(Request):
 
 def main_file(fit: Fit) -> str:
     """Return the name of the table that a reader wants first."""
-    return "powers.csv" if model_of(fit).design.with_role("year") is None else "index.csv"
+    roles = [term.role for term in model_of(fit).design.terms]
+    return FILE_OF.get("year" if "year" in roles else roles[0], "effects.csv")
 
 
 class _Run:
@@ -43,7 +44,8 @@ class _Run:
     def errors(self, name: str, term: int | None = None) -> ErrorOptions:
         """A table that nobody sees gets none. A term that the clusters miss gets robust ones."""
         errors = self.request.errors.checked()
-        if not self.request.written and name not in (self._main, "area_index.csv", "effort.csv"):
+        is_shown = name.partition(":")[0] in (self._main, "area_index.csv", "effort.csv")
+        if not self.request.written and not is_shown:
             errors = ErrorOptions("classical" if self.request.bias_correction else None)
         if errors.se not in CLUSTERED:
             self.kinds[name] = errors.in_words()
@@ -68,7 +70,8 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
     terms = {name: design.with_role(role) for role, name in FILE_OF.items()}
     files: Files = {name: run.effects(name, term) for name, term in terms.items() if term is not None}
     facts: Facts = {}
-    if request.written and (others := {design.term_names[term]: term for term in design.further_terms}):
+    has_others = request.written or main_file(fit) == "effects.csv"
+    if has_others and (others := {design.term_names[term]: term for term in design.further_terms}):
         files["effects.csv"] = stacked(
             {name: run.effects(f"effects.csv: {name}", t) for name, t in others.items()}
         )

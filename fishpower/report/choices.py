@@ -83,10 +83,22 @@ def _curve(table: Table, column: str) -> Figure:
 def _area_index(table: Table, plain: Table | None) -> Figure:
     figure, axes = style.new_figure()
     style.series(
-        axes, table["level"], table["estimate"], table["lower"], table["upper"], name="Area-weighted"
+        axes,
+        style.when(table, "level"),
+        table["estimate"],
+        table["lower"],
+        table["upper"],
+        name="Area-weighted",
     )
     if plain is not None:
-        style.series(axes, plain["level"], plain["estimate"], name="Year effects", colour=style.GREY, ls="--")
+        style.series(
+            axes,
+            style.when(plain, "level"),
+            plain["estimate"],
+            name="Year effects",
+            colour=style.GREY,
+            ls="--",
+        )
     axes.set(xlabel="Year", ylabel="Relative abundance", ylim=(0, None))
     axes.legend(frameon=False)
     return figure
@@ -101,7 +113,7 @@ def _effort(table: Table) -> Figure:
         axes.axline((0, 0), slope=1, color=style.GREY, linestyle="--")
         axes.set(xlabel="Recorded effort of a vessel", ylabel="Standardised effort")
         return figure
-    years, place = np.unique(np.asarray(table["year"])[rated], return_inverse=True)
+    years, place = np.unique(style.when(table, "year")[rated], return_inverse=True)
     style.series(axes, years, np.bincount(place, standardised), name="Standardised")
     style.series(axes, years, np.bincount(place, recorded), name="Recorded", colour=style.GREY, ls="--")
     axes.set(xlabel="Year", ylabel="Effort", ylim=(0, None))

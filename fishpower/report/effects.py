@@ -23,12 +23,11 @@ _MOST_ROWS, _MOST_YEARS = 30, 200
 
 
 def index_figure(table: Table) -> Figure:
+    years = style.when(table, "level")
     figure, axes = style.new_figure()
-    style.series(axes, table["level"], table["estimate"], table["lower"], table["upper"], name="Standardised")
+    style.series(axes, years, table["estimate"], table["lower"], table["upper"], name="Standardised")
     if "nominal" in _names(table):
-        style.series(
-            axes, table["level"], table["nominal"], name="Nominal", colour=style.GREY, linestyle="--"
-        )
+        style.series(axes, years, table["nominal"], name="Nominal", colour=style.GREY, linestyle="--")
     axes.set(xlabel="Year", ylabel="Relative abundance", ylim=(0, None))
     axes.legend(frameon=False)
     return figure

@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fishpower._arrays import Array
 from fishpower._result import model_of
 from fishpower.logbook.design import Columns
 from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.influence import Layout
+from fishpower.power.diagnostics.model import DiagnosticModel
 from fishpower.power.result import Fit
 from fishpower.report import style
 
@@ -35,7 +37,7 @@ def plot_terms(fit: Fit | Diagnostics) -> Figure:
 def plot_steps(fit: Fit | Diagnostics) -> Figure:
     """Draw the index as each term is added, from the year alone to the whole model."""
     checks = diagnose(fit)
-    table, years = checks.steps(), model_of(checks).years
+    table, years = checks.steps(), _when(model_of(checks))
     lines = np.asarray(table["estimate"]).reshape(-1, len(years))
     names = list(table["term"])[:: len(years)]
     figure, axes = style.new_figure()
@@ -57,12 +59,17 @@ def plot_influence(fit: Fit | Diagnostics) -> Figure:
     for (term, own), colour in zip(checks.influences.items(), cycle(style.COLOURS)):
         if own.n:
             style.series(
-                axes, checks.years, np.exp(own.delta), name=checks.fit.design.term_names[term], colour=colour
+                axes, _when(checks), np.exp(own.delta), name=checks.fit.design.term_names[term], colour=colour
             )
     axes.set(xlabel="Year", ylabel="Influence")
     style.log_axis(axes)
     _legend(axes)
     return figure
+
+
+def _when(checks: DiagnosticModel) -> Array:
+    timing = checks.timing
+    return checks.years if timing is None or timing.fractions is None else timing.times
 
 
 def _legend(axes: Axes) -> None:
@@ -130,10 +137,11 @@ def plot_cdi(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
 
 def plot_presence(fit: Fit | Diagnostics) -> Figure:
     """Draw a delta fit's share of rows with a catch by year, as observed and standardised."""
-    table = diagnose(fit).presence()
+    checks = diagnose(fit)
+    table, years = checks.presence(), _when(model_of(checks))
     figure, axes = style.new_figure(height=3)
-    style.series(axes, table["year"], table["standardised"], name="Standardised")
-    style.series(axes, table["year"], table["observed"], name="Observed", colour=style.GREY, linestyle="--")
+    style.series(axes, years, table["standardised"], name="Standardised")
+    style.series(axes, years, table["observed"], name="Observed", colour=style.GREY, linestyle="--")
     axes.set(xlabel="Year", ylabel="Share of rows with a catch", ylim=(0, None))
     axes.legend(frameon=False)
     return figure

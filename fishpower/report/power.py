@@ -153,7 +153,8 @@ def _add_residuals(
                 page.figure(plot_variance(checks, term.name), note)
         with left_out(page, "Correlation in time"):
             figure = residuals.time_figure(_made("time_correlation", checks, tables, asked))
-            page.figure(figure, f"Between rows of one vessel; lag 0 is the same step of time. {_CHANCE}")
+            within = next(term for term in fit.design.terms if term.role != "year").name
+            page.figure(figure, f"Between rows of one {within}; lag 0 is the same step of time. {_CHANCE}")
         if space := asked.get("space_correlation"):
             with left_out(page, "Correlation in space"):
                 table = _made("space_correlation", checks, tables, asked)

@@ -10,7 +10,7 @@ return figure
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,8 +24,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import printable
+from fishpower.tables.years import known_timing
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -81,7 +82,7 @@ def positions(axes: Axes, levels: ArrayLike) -> Floats:
     """Return where levels lie along x, and set its ticks: numbers by value, and other labels in order."""
     values = np.asarray(levels)
     if values.dtype.kind in "iuf":
-        if (values == np.round(values)).all():
+        if (values == np.round(values)).all() or _spans_years(values):
             axes.xaxis.set_major_locator(
                 MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
             )
@@ -89,6 +90,27 @@ def positions(axes: Axes, levels: ArrayLike) -> Floats:
         return values.astype(float)
     name_ticks(axes, values, np.arange(len(values)))
     return np.arange(len(values), dtype=float)
+
+
+def _spans_years(values: Array) -> bool:
+    return bool(values.min() > 1800 and values.max() < 2200 and np.ptp(values) > 2)
+
+
+def when(table: Table, column: str) -> Array:
+    """Return where a table's steps of time lie: its column `time`, or else its labels."""
+    names = table if isinstance(table, Mapping) else table.columns
+    return np.asarray(table["time" if "time" in names else column])
+
+
+def _time_positions(axes: Axes, levels: ArrayLike) -> Floats:
+    """Labels such as 2018Q1 lie at their time, so that a gap shows as one."""
+    values = np.asarray(levels)
+    if values.dtype.kind in "iuf" or not len(values) or (timing := known_timing([values])) is None:
+        return positions(axes, values)
+    if timing.is_split:
+        name_ticks(axes, values, timing.times)
+        return timing.times
+    return positions(axes, timing.times)
 
 
 def name_ticks(axes: Axes, names: Any, places: Any) -> None:
@@ -129,17 +151,18 @@ def series(
     **line: Any,
 ) -> None:
     """Draw a series with its band. NaN leaves a gap; name is for axes.legend(); line goes to axes.plot."""
-    at = positions(axes, x)
-    few = len(at) <= _MOST_MARKERS
+    at = _time_positions(axes, x)
+    few, order = len(at) <= _MOST_MARKERS, at.argsort(kind="stable")
+    at = at[order]
     if lower is not None and upper is not None:
-        low, high = np.asarray(lower, float), np.asarray(upper, float)
+        low, high = np.asarray(lower, float)[order], np.asarray(upper, float)[order]
         axes.fill_between(at, low, high, color=colour, alpha=0.18, linewidth=0)
         # A band has no width at a point with no neighbour.
         known = np.pad(np.isfinite(low + high), 1)
         alone = known[1:-1] & ~known[:-2] & ~known[2:]
         axes.vlines(at[alone], low[alone], high[alone], color=colour, alpha=0.35, linewidth=4)
     line = {"marker": "o" if few else "", "markersize": 3.5} | line
-    axes.plot(at, np.asarray(estimate, float), color=colour, label=name and label(name, 60), **line)
+    axes.plot(at, np.asarray(estimate, float)[order], color=colour, label=name and label(name, 60), **line)
 
 
 def ranked(axes: Axes, levels: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:

@@ -61,7 +61,8 @@ class Timing(NamedTuple):
     @property
     def steps(self) -> Floats:
         """The whole steps since the first."""
-        return np.round((self.times - self.times.min()) * self.per_year)
+        times = self.times if self.per_year > 1 else 1.0 * self.years
+        return np.round((times - times.min()) * self.per_year)
 
     def take(self, places: Ints) -> Timing:
         fractions = None if self.fractions is None else self.fractions[places]
@@ -90,6 +91,11 @@ def known_timing(parts: Sequence[Array], columns: Sequence[str] = ()) -> Timing 
     with suppress(InputError):
         return read_timing(parts, columns)
     return None
+
+
+def month_of(name: str) -> int:
+    """Return the number of a month's name, or 0."""
+    return month_number(name.lower()) if name.rstrip(".").isalpha() else 0
 
 
 class _NoTime(Exception):
@@ -142,12 +148,17 @@ def _of_numbers(texts: list[str]) -> Timing:
 
 
 def _steps_in_a_year(distinct: Floats) -> int:
-    """Return the longest step on whose grid the times lie, allowing for their rounding."""
-    for count in (1, 2, 3, 4, 6, 12, 24, 52):
+    """Return how many of the longest steps fit the times, allowing for their rounding."""
+    if np.diff(np.floor(distinct)).all():
+        return 1
+    for count in (2, 3, 4, 6, 12, 24, 52):
         steps = (distinct - distinct[0]) * count
-        if np.abs(steps - np.round(steps)).max() < 0.15 and np.diff(np.round(steps)).all():
+        if (
+            np.abs(steps - np.round(steps)).max() < min(0.012 * count, 0.25)
+            and np.diff(np.round(steps)).all()
+        ):
             return count
-    return 1 if np.diff(np.floor(distinct)).all() else 365
+    return 365
 
 
 def _of_dates(days: Array) -> Timing:
@@ -183,7 +194,7 @@ def _within_year(texts: list[str], column: str) -> tuple[Floats, int]:
     """Return the middle of each step as a share of the year, and the steps in a year."""
     distinct = list(dict.fromkeys(texts))
     numbers, count = (
-        [month_number(text.lower()) if text.rstrip(".").isalpha() else 0 for text in distinct],
+        list(map(month_of, distinct)),
         12,
     )
     if not all(numbers):

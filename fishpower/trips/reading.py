@@ -108,6 +108,10 @@ def gather_trips(
         if term.role == "year":
             levels["year"], in_time = in_time_order(term, levels["year"])
             own = Codes(own.looked_up(in_time), own.size)
+            if missing is not None and len(term.columns) > 1:
+                whole, reason = batch.labels[term.columns[0]], f"missing {term.name}"
+                years = Years(whole.codes, Levels((whole.levels,)), whole.missing)
+                years_of |= Dropped.of(reason, missing.nonzero()[0], years).years
             if (nameless := missing_in(batch, trip)) is not None:
                 years = Years(own, levels["year"], missing)
                 years_of |= Dropped.of(f"missing {trip.name}", nameless.nonzero()[0], years).years

@@ -7,10 +7,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats
+from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import InputError
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.tables.labels import Labels, used_levels
+from fishpower.tables.years import known_timing, month_of
 
 _PACKED_DATES = (1800_01_01, 2199_12_31)
 
@@ -33,11 +34,21 @@ def read_times(
         return by_row(labels, levels), column
     if np.isfinite((days := _iso_days(levels))[used_levels(labels)]).all():
         return by_row(labels, days), "day"
+    if (timing := known_timing([levels[used := used_levels(labels)]])) is not None:
+        return by_row(labels, _over(used, timing.steps)), timing.unit
+    if all(months := [month_of(str(level)) for level in levels[used]]):
+        return by_row(labels, _over(used, np.array(months))), "month"
     with suppress(InputError):
         return read((), [column]).numbers[column], column
     # The reader knows every other way to write a date, down to the month.
     year, month = read([f"year({column})", f"month({column})"], ()).labels.values()
     return 12 * by_row(year, year.levels) + by_row(month, month.levels), "month"
+
+
+def _over(used: Flags, values: Array) -> Floats:
+    spread = np.full(len(used), np.nan)
+    spread[used] = values
+    return spread
 
 
 def _iso_days(levels: Array) -> Floats:
