@@ -13,6 +13,7 @@ from fishpower._errors import InputError
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Core, Design
 from fishpower.logbook.hauls import Hauls, read_hauls
+from fishpower.logbook.steps import whole_years
 from fishpower.logbook.tally import tally_of
 from fishpower.tables.source import Source
 
@@ -58,7 +59,8 @@ def core_fleet(design: Design, rule: CoreRule, source: Source, threads: int, zer
     catch = np.maximum(totals[:, -1] + rows * sums.shift[-1], 0)
     years = np.ones(len(rows), np.int64)
     if both == 2:
-        cells = sums.cells(0, 1)
+        year_of = whole_years(design.terms[1], levels[1])
+        cells = sums.renamed(1, year_of, int(year_of.max()) + 1).cells(0, 1)
         years = np.add.reduceat(1 * (cells.weights >= rule.min_rows_per_year), cells.starts[:-1])
     kept = (rows >= rule.min_rows) & (years >= rule.min_years)
     if not kept.any():

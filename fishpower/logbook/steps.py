@@ -35,6 +35,12 @@ def sums_in_time_order(design: Design, levels: list[Levels], sums: _Sums) -> tup
     return [*levels[:year], ordered, *levels[year + 1 :]], sums.renamed(year, places, ordered.size)
 
 
+def whole_years(term: Term, levels: Levels) -> Ints:
+    """Number each step's year from 0. Where the labels tell no time, their first column is the year."""
+    timing = known_timing(levels.parts, term.columns)
+    return np.unique(levels.parts[0] if timing is None else timing.years, return_inverse=True)[1]
+
+
 def time_column(term: Term, levels: Levels) -> dict[str, Floats]:
     """Return the column `time` for a year of two columns, since the label 2018:1 does not tell it."""
     timing = known_timing(levels.parts, term.columns) if len(term.columns) > 1 else None

@@ -33,7 +33,7 @@ ROUTES = {
     "batches": lambda rows, year: fp.fit(list(rows.sort("name").iter_slices(700)), year=year),
     "gamma": lambda rows, year: fp.fit(rows, year=year, family="gamma"),
     "grouped": lambda rows, year: fp.fit(list(rows.iter_slices(700)), year=year, grouped=True),
-    "species": lambda rows, year: fp.fit_species(rows, ["catch"], year=year, min_years=30)["catch"],
+    "species": lambda rows, year: fp.fit_species(rows, ["catch"], year=year)["catch"],
     "trips": lambda rows, year: fp.fit_trips(rows.with_row_index("id"), trip="id", time="effort", year=year),
 }
 
@@ -56,6 +56,14 @@ def test_steps_go_through_the_files_of_reductions(rows, tmp_path):
     assert_close(pooled.index()["estimate"], whole.index()["estimate"])
     assert_close(pooled.covariance("year"), whole.covariance("year"))
     assert_close(pooled.powers(0, data=fleets[0])["se"], whole.powers(0)["se"][:9])
+
+
+def test_a_core_fleet_counts_years_and_not_steps(rows):
+    rows = rows.filter((pl.col("vessel") > 3) | (pl.col("year") < 2020))
+    rule = {"min_years": 3, "min_rows_per_year": 28}
+    ours, plain = (fp.fit(rows, year=year, **rule) for year in (STEPS, "year"))
+    assert ours.powers()["level"].to_list() == plain.powers()["level"].to_list()
+    assert 5 < ours.n_vessels < 20
 
 
 def test_creep_is_by_the_year_in_every_table(rows):
