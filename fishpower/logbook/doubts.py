@@ -59,7 +59,7 @@ class _Causes:
         if column == reason:
             return f"Check the rows with {reason}: a zero may stand for a value that is not known."
         if column == design.catch:
-            return f"If a blank {column!r} means that none was caught, say so with blank_as_zero."
+            return f"If a blank {column!r} means that none was caught, use blank_as_zero (--blank-as-zero)."
         if column == design.effort or column not in (*design.label_columns, *design.number_columns):
             return f"Fill in {column!r} where it is known."
         return f"Fill in {column!r}, or leave it out of the model."

@@ -99,7 +99,8 @@ def _area_index(table: Table, plain: Table | None) -> Figure:
             colour=style.GREY,
             ls="--",
         )
-    axes.set(xlabel="Year", ylabel="Relative abundance", ylim=(0, None))
+    style.year_axis(axes)
+    axes.set(ylabel="Relative abundance", ylim=(0, None))
     axes.legend(frameon=False)
     return figure
 
@@ -116,6 +117,7 @@ def _effort(table: Table) -> Figure:
     years, place = np.unique(style.when(table, "year")[rated], return_inverse=True)
     style.series(axes, years, np.bincount(place, standardised), name="Standardised")
     style.series(axes, years, np.bincount(place, recorded), name="Recorded", colour=style.GREY, ls="--")
-    axes.set(xlabel="Year", ylabel="Effort", ylim=(0, None))
+    style.year_axis(axes)
+    axes.set(ylabel="Effort", ylim=(0, None))
     axes.legend(frameon=False)
     return figure

@@ -28,7 +28,8 @@ def index_figure(table: Table) -> Figure:
     style.series(axes, years, table["estimate"], table["lower"], table["upper"], name="Standardised")
     if "nominal" in _names(table):
         style.series(axes, years, table["nominal"], name="Nominal", colour=style.GREY, linestyle="--")
-    axes.set(xlabel="Year", ylabel="Relative abundance", ylim=(0, None))
+    style.year_axis(axes)
+    axes.set(ylabel="Relative abundance", ylim=(0, None))
     axes.legend(frameon=False)
     return figure
 

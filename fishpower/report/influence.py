@@ -46,7 +46,8 @@ def plot_steps(fit: Fit | Diagnostics) -> Figure:
         is_last = step == len(lines) - 1
         look: dict[str, Any] = {"colour": style.BLUE, "linewidth": 2} if is_last else {"colour": colour}
         style.series(axes, years, lines[step], name=f"+ {names[step]}", **look)
-    axes.set(xlabel="Year", ylabel="Relative abundance", ylim=(0, None))
+    style.year_axis(axes)
+    axes.set(ylabel="Relative abundance", ylim=(0, None))
     _legend(axes)
     return figure
 
@@ -61,7 +62,8 @@ def plot_influence(fit: Fit | Diagnostics) -> Figure:
             style.series(
                 axes, _when(checks), np.exp(own.delta), name=checks.fit.design.term_names[term], colour=colour
             )
-    axes.set(xlabel="Year", ylabel="Influence")
+    style.year_axis(axes)
+    axes.set(ylabel="Influence")
     style.log_axis(axes)
     _legend(axes)
     return figure
@@ -116,7 +118,7 @@ def plot_cdi(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
 
     year, level = counts.nonzero()
     shares = counts[year, level] / layout.counts.sum(axis=1)[year]
-    widest = min(24, 430 / len(at), 240 / len(years))  # in points, so that neighbours at most touch
+    widest = min(24, 430 / len(at), max(240 / len(years), 5))  # in points; only very many steps overlap
     bubbles.scatter(
         at[level], year, shares / shares.max() * widest**2, color=style.BLUE, alpha=0.6, linewidths=0
     )
@@ -142,6 +144,7 @@ def plot_presence(fit: Fit | Diagnostics) -> Figure:
     figure, axes = style.new_figure(height=3)
     style.series(axes, years, table["standardised"], name="Standardised")
     style.series(axes, years, table["observed"], name="Observed", colour=style.GREY, linestyle="--")
-    axes.set(xlabel="Year", ylabel="Share of rows with a catch", ylim=(0, None))
+    style.year_axis(axes)
+    axes.set(ylabel="Share of rows with a catch", ylim=(0, None))
     axes.legend(frameon=False)
     return figure

@@ -9,6 +9,7 @@ return figure
 
 from __future__ import annotations
 
+import calendar
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullFormatter
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
@@ -82,7 +83,7 @@ def positions(axes: Axes, levels: ArrayLike) -> Floats:
     """Return where levels lie along x, and set its ticks: numbers by value, and other labels in order."""
     values = np.asarray(levels)
     if values.dtype.kind in "iuf":
-        if (values == np.round(values)).all() or _spans_years(values):
+        if (values == np.round(values)).all():
             axes.xaxis.set_major_locator(
                 MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
             )
@@ -92,8 +93,19 @@ def positions(axes: Axes, levels: ArrayLike) -> Floats:
     return np.arange(len(values), dtype=float)
 
 
-def _spans_years(values: Array) -> bool:
-    return bool(values.min() > 1800 and values.max() < 2200 and np.ptp(values) > 2)
+def year_axis(axes: Axes) -> None:
+    """Name x as the year. Steps within a year get ticks at years or months. Call it after drawing."""
+    axes.set_xlabel("Year")
+    first, last = axes.dataLim.intervalx
+    if not np.isfinite(first) or first % 1 == last % 1 == 0:
+        return
+    if last - first > 3:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        return
+    axes.xaxis.set_major_locator(MultipleLocator(0.25 if last - first < 2 else 0.5))
+    axes.xaxis.set_major_formatter(
+        FuncFormatter(lambda time, _: f"{calendar.month_abbr[round(12 * time) % 12 + 1]} {time // 1:.0f}")
+    )
 
 
 def when(table: Table, column: str) -> Array:

@@ -85,6 +85,8 @@ class DiagnosticModel(Model):
     def influences(self) -> dict[int, Influence]:
         fit, year, names = self.fit, self.year, self.fit.design.term_names
         found = {t: influence_of(fit, t, year, self.rows()) for t in range(len(names)) if t != year}
+        if not found:
+            raise InputError("There is no influence to give: the model has no term but the year.")
         lost = listing(names[term] for term, own in found.items() if not own.n)
         reason = "cannot all be compared: the design is disconnected, or terms are nested or aliased."
         if not any(own.n for own in found.values()):
