@@ -108,6 +108,9 @@ def _lost_years(term: Term, lost: Mapping[str, Levels], causes: _Causes) -> str:
         named = listing(outside, _YEARS_NAMED)
         sentences.append(f"No vessel of the core fleet fished in {named}, so the index has no value there.")
     if alike:
-        named = "; ".join(f"{listing(own, _YEARS_NAMED)} ({printable(why)})" for why, own in alike.items())
-        sentences.append(f"The index has no row for {named}: every row there was dropped.")
+        named = "; or for ".join(
+            f"{listing(own, _YEARS_NAMED)}, where every row was dropped for {printable(why)}"
+            for why, own in alike.items()
+        )
+        sentences.append(f"The index has no row for {named}.")
     return " ".join(sentences) + causes.remedies(lost)

@@ -68,3 +68,10 @@ def test_columns_that_exist_apart_stay_apart(command, logbook, tmp_path):
     logbook.with_columns(pl.lit(1).alias("area,season")).write_csv(tmp_path / "log.csv")
     assert "area:season" in command("fit", tmp_path / "log.csv", "--stratum", "area,season")[1]
     assert "area,season 1" in command("fit", tmp_path / "log.csv", "--stratum", r"area\,season")[1]
+
+
+def test_the_survey_command(command, logbook, tmp_path):
+    tows = logbook.select("year", "area", "catch")
+    tables = {"tows.csv": tows, "areas.csv": tows.select("area").unique().sort("area").with_columns(km2=10)}
+    words = "survey tows.csv --areas areas.csv --year year# --stratum area# --area km2# --catch catch#"
+    run_both(command, tmp_path, tables, words)

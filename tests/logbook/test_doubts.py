@@ -38,7 +38,7 @@ def test_a_lost_year_is_named_once_with_its_reason(route, column, value, logbook
     reason = f"{'missing' if value is None else 'zero'} {column}"
     reason = "zero time" if (route, column) == ("trips", "effort") else reason
     assert len(found) == 2 and "dropped" in found[0]
-    assert f"no row for {year} ({reason})" in found[1]
+    assert f"no row for {year}, where every row was dropped for {reason}" in found[1]
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -48,7 +48,8 @@ def test_a_lost_step_and_a_year_with_no_month_are_named(route, logbook):
     rows = spoiled(rows, "effort", None, (pl.col("year") == last) & (pl.col("month") == 3))
     found = " ".join(said(ROUTES[route], rows, ["year", "month"]))
     step = "year:month" if route == "trips" else "month"
-    assert f"no row for {first} (missing {step}); {last}:3 (missing effort)" in found
+    assert f"for {first}, where every row was dropped for missing {step};" in found
+    assert f"for {last}:3, where every row was dropped for missing effort." in found
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -67,7 +68,7 @@ def test_a_pool_names_a_year_only_if_every_fleet_lost_it(logbook, tmp_path):
     year, vessel = logbook["year"].max(), logbook["vessel"][0]
     rows = spoiled(logbook, "effort", 0, pl.col("year") == year)
     fp.reduce(rows.filter(pl.col("vessel") != vessel), year="year").save(path := tmp_path / "most")
-    assert any(f"no row for {year} (zero effort)" in text for text in said(fp.combine, path))
+    assert any(f"no row for {year}, where" in text for text in said(fp.combine, path))
     other = fp.reduce(logbook.with_columns(vessel=pl.lit("other")), year="year")
     assert not any("no row for" in text for text in said(fp.combine, [path, other]))
     assert f"no row for {year}" in str(pickle.loads(pickle.dumps(fp.fit(rows, year="year"))).summary())
