@@ -131,6 +131,20 @@ def case(request):
     return request.param, verified_answer(SIZES, request.param)
 
 
+@pytest.mark.parametrize("scale", ["log", "poisson", "gamma"])
+def test_trip_scales(scale, measure):
+    """The cost of fitting the mean. The errors are lognormal, so every scale estimates one truth."""
+    from fishpower.power.trips import simulate_trips
+
+    truth = simulate_trips(**SIZES, rng=1).index["log_effect"]
+
+    def check(answer):
+        np.testing.assert_allclose(answer[ROLES.index("year")], truth, rtol=0, atol=0.03)
+
+    name = "fishpower" if scale == "log" else f"fishpower {scale}"
+    measure("trips_scales", name, [Way(partial(by_fishpower, SIZES, scale))], check=check)
+
+
 @pytest.mark.parametrize("contender", ["fishpower", "scipy", "scipy tuned"])
 def test_trips(case, contender, measure):
     scale, expected = case

@@ -1,11 +1,16 @@
 """One pass over trips that span strata: each vessel's best power, and the normal equations of a step.
 
 Trips are sorted by vessel. The columns of x are the strata and then the years; each trip's strata ascend.
+Off the log scale a catch has the variance fitted^k / weight, and the deviance stands for the sum of squares.
 """
 
-from libc.math cimport exp, log, sqrt
+from libc.math cimport exp, log, log1p, sqrt
 
 include "common.pxi"
+
+# A Poisson trip with no catch may be fitted at zero, where 1 / fitted has no value. In the Gauss-Newton
+# matrix its variance stops at this share of its vessel's usual one; the gradient and the deviance are exact.
+cdef double LEAST_VARIANCE = 1e-4
 
 
 def vessel_cells(const int32_t[::1] first_trip, const int32_t[::1] first_row, const int32_t[::1] strata,
@@ -42,7 +47,17 @@ cdef struct Trips:
     double* fitted  # on the scale of y
     Py_ssize_t width
     bint log_scale
+    int variance_power  # k: 0, 1 or 2
     bint curvature
+
+
+cdef inline double deviance(double y, double fitted, int variance_power) noexcept nogil:
+    """Return the Poisson or the gamma deviance of one trip, in a form that keeps its digits near a fit."""
+    if y == 0:
+        return 2 * fitted
+    cdef double excess = (y - fitted) / fitted
+    cdef double log_ratio = log1p(excess) if excess > -0.5 else log(y / fitted)
+    return 2 * (y * log_ratio - (y - fitted) if variance_power == 1 else excess - log_ratio)
 
 
 cdef double best_power(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double* typical) noexcept nogil:
@@ -57,6 +72,12 @@ cdef double best_power(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double
         if t.log_scale:
             shape = log(shape)
             top += weight * (t.y[trip] - shape)
+        elif t.variance_power == 2:
+            top += weight * t.y[trip] / shape
+            bottom += weight
+        elif t.variance_power == 1:
+            top += weight * t.y[trip]
+            bottom += weight * shape
         else:
             top += weight * t.y[trip] * shape
             bottom += weight * shape * shape
@@ -75,6 +96,7 @@ cdef double add_vessel(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double
     """Add one vessel's trips to the upper triangle of gram and to the rest; return their sum of squares."""
     cdef Py_ssize_t trip, k, other, end, year, stratum
     cdef double typical, weight, error, by_log, by_stratum, leverage, logs, mixed, pair, time
+    cdef double pull, fitted
     cdef double rss = 0, diagonal = 0
     cdef double* row
     power[0] = best_power(t, start, stop, &typical)
@@ -87,25 +109,40 @@ cdef double add_vessel(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double
         else:
             by_log, by_stratum = t.fitted[trip], power[0] * t.x[year]
             leverage = 1 / typical
+        # pull is minus half the deviance's derivative by the fitted value, and weight becomes its next one.
+        if t.variance_power == 0:
+            pull = weight * error
+            rss += weight * error * error
+        else:
+            fitted = t.fitted[trip]
+            rss += weight * deviance(t.y[trip], fitted, t.variance_power)
+            if t.y[trip] == 0:
+                pull = -weight
+                weight = 0 if t.curvature else weight / max(fitted, LEAST_VARIANCE * by_stratum * typical)
+            else:
+                leverage = 1 / t.totals[trip]
+                weight /= fitted if t.variance_power == 1 else fitted * fitted
+                pull = weight * error
+                if t.curvature:
+                    weight += t.variance_power * pull / fitted
         logs, mixed = weight * by_log * by_log, weight * by_log * by_stratum
         pair = weight * by_stratum * by_stratum
         if t.curvature and t.log_scale:
             pair += pair * error
         elif t.curvature:
-            logs -= weight * error * by_log
-            mixed -= weight * error * by_stratum
-        rss += weight * error * error
+            logs -= pull * by_log
+            mixed -= pull * by_stratum
         diagonal += logs
         cells[year] += logs
         gram[year * t.width + year] += logs
-        gradient[year] += weight * error * by_log
+        gradient[year] += pull * by_log
         end = t.first_row[trip + 1]
         for k in range(t.first_row[trip], end):
             stratum, time = t.strata[k], t.times[k]
             row = gram + stratum * t.width
             cells[stratum] += mixed * time
             row[year] += mixed * time
-            gradient[stratum] += weight * error * by_stratum * time
+            gradient[stratum] += pull * by_stratum * time
             reach[stratum] = max(reach[stratum], leverage * time)
             for other in range(k, end):
                 row[t.strata[other]] += pair * time * t.times[other]
@@ -116,7 +153,7 @@ cdef double add_vessel(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double
 def linearise(const int32_t[::1] first_trip, const int32_t[::1] first_row, const int32_t[::1] strata,
               const double[::1] times, const int32_t[::1] years, const double[::1] y,
               const double[::1] weights, const int32_t[::1] cell_starts, const int32_t[::1] cell_columns,
-              const double[::1] x, bint log_scale, bint curvature, int threads):
+              const double[::1] x, bint log_scale, int variance_power, bint curvature, int threads):
     """Return rss, powers, fitted, own, cells, gram, gradient and reach at x.
 
     own, cells and the upper triangle gram are the blocks of J' W J, or with curvature of half the Hessian.
@@ -132,7 +169,7 @@ def linearise(const int32_t[::1] first_trip, const int32_t[::1] first_row, const
     cdef Trips t
     t.first_row, t.strata, t.times, t.years = &first_row[0], &strata[0], &times[0], &years[0]
     t.y, t.weights, t.x, t.totals, t.fitted = &y[0], &weights[0], &x[0], &totals[0], &fitted[0]
-    t.width, t.log_scale, t.curvature = width, log_scale, curvature
+    t.width, t.log_scale, t.variance_power, t.curvature = width, log_scale, variance_power, curvature
     threads = min(threads, <int>parts)
     for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
         for vessel in range(cut_boats(first_trip, part, parts), cut_boats(first_trip, part + 1, parts)):

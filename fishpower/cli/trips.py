@@ -16,8 +16,8 @@ from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
-fishpower trips demo-output/trips.csv --year year --out trip-results
-fishpower trips demo-output/trips.csv --year year --scale natural --se robust"""
+fishpower trips demo-output/trips.csv --year year --scale poisson --se robust --out trip-results
+fishpower trips demo-output/trips.csv --year year --scale gamma --reference-year 2001"""
 
 _MOST_VESSELS_SHOWN = 50
 
@@ -50,7 +50,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_year(model)
     _options.add_column(model, "weights", "trip weights, inverse to the variance", required_by_model=False)
     model.add_argument(
-        "--scale", default="log", help="log, or natural to fit the catch itself and keep zeros (default: log)"
+        "--scale",
+        default="log",
+        help="poisson (advised; keeps zeros) or gamma, which fit the mean catch; or least squares on the "
+        "log or the natural scale (default: log)",
     )
     model.add_argument(
         "--max-iterations",

@@ -9,11 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fishpower._result import model_of
-from fishpower.report import effects
+from fishpower.report import effects, style
 from fishpower.report.page import Page
 from fishpower.trips.result import TripFit
 
-__all__ = ["plot_trip_index", "plot_trip_powers", "plot_trip_residuals", "plot_trip_strata"]
+__all__ = ["plot_trip_index", "plot_trip_powers", "plot_trip_residuals", "plot_trip_strata", "plot_trip_time"]
+
+_TIME_CLASSES = 10
 
 
 def plot_trip_index(fit: TripFit, **options: Any) -> Figure:
@@ -32,13 +34,32 @@ def plot_trip_strata(fit: TripFit, **options: Any) -> Figure:
 
 
 def plot_trip_residuals(fit: TripFit) -> Figure:
-    """Draw the residuals, times the root of their weight: against the fit, as a histogram and a QQ plot."""
-    model = model_of(fit)
-    fitted = model.point.fitted
-    residuals = (model.problem.y - fitted) * np.sqrt(model.trips.weights)
+    """Draw the Pearson residuals: against the fit, as a histogram and a QQ plot."""
+    point = model_of(fit).point
     return effects.residual_figure(
-        fitted, residuals, "Fitted ln catch" if fit.scale == "log" else "Fitted catch"
+        point.fitted, point.pearson, "Fitted ln catch" if fit.scale == "log" else "Fitted catch"
     )
+
+
+def plot_trip_time(fit: TripFit) -> Figure:
+    """Draw the Pearson residuals against the trip's time, and each vessel's power against its mean time."""
+    model = model_of(fit)
+    time, residuals = model.trips.times.sum(axis=1), model.point.pearson
+    figure, (by_trip, by_vessel) = style.new_figure(columns=2, height=3.1)
+    style.scatter(by_trip, time, residuals)
+    by_trip.axhline(0, color=style.GREY, linewidth=1)
+    parts = np.array_split(np.argsort(time, kind="stable"), np.clip(len(time) // 30, 1, _TIME_CLASSES))
+    means = np.array([(time[part].mean(), residuals[part].mean()) for part in parts])
+    by_trip.plot(*means.T, color=style.ORANGE, marker="o", markersize=3, label="Mean")
+    by_trip.legend(frameon=False)
+    by_trip.set(xlabel="Time of the trip", ylabel="Residual")
+    vessel = model.trips.vessel
+    powers = np.asarray(fit.powers(se=None)["estimate"])
+    by_vessel.plot(np.bincount(vessel, time) / np.bincount(vessel), powers, "o", color=style.BLUE, ms=4)
+    by_vessel.set(xlabel="Mean time of a vessel's trips", ylabel="Fishing power")
+    by_vessel.set_xlim(left=0)
+    by_vessel.set_ylim(bottom=0)
+    return figure
 
 
 def _columns(fit: TripFit, role: str) -> tuple[str, ...]:
@@ -59,3 +80,6 @@ def fill_page(page: Page, fit: TripFit, **by_role: Mapping[str, Any]) -> None:
         effects.add_effects(page, role, table, note)
     page.section("Residuals", "Classical standard errors need an even spread along the fitted values.")
     page.figure(plot_trip_residuals(fit), f"One residual a trip, on the {fit.scale} scale.")
+    page.figure(
+        plot_trip_time(fit), "The model takes catch to be in proportion to time: the mean should lie flat."
+    )

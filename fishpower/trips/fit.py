@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numbers import Integral
 
-from fishpower._errors import InputError, check_choice
+from fishpower._errors import InputError
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
 from fishpower.logbook.design import Columns, Design, Term
@@ -12,6 +12,7 @@ from fishpower.tables.read import Data, open_table
 from fishpower.trips.model import TripModel
 from fishpower.trips.reading import gather_trips
 from fishpower.trips.result import TripFit
+from fishpower.trips.scales import scale_named
 from fishpower.trips.solver import solve_trips
 from fishpower.trips.system import Problem
 
@@ -32,15 +33,18 @@ def fit_trips(
     max_iterations: int = 200,
     threads: int | None = None,
 ) -> TripFit:
-    """Fit catch[trip] = P[vessel] D[year] sum_j A_j time[trip, j], with A_j >= 0, by least squares.
+    """Fit catch[trip] = P[vessel] D[year] sum_j A_j time[trip, j], with A_j >= 0.
 
     data has one row a trip and stratum, with the time fished there. catch is the trip's total, repeated on
     each of its rows or given on just one; with sum_catch it is the sum of the rows. The vessel, the year and
     the weight are the trip's too. trip, vessel and stratum may be lists of columns to cross.
 
-    scale="log" fits the logarithm of both sides, and drops trips that caught nothing. scale="natural" (also
-    spelled "linear" or "raw") fits the catch itself. A trip of weight m has variance sigma^2 / m on that
-    scale. A fit that has not converged within max_iterations is an InputError.
+    scale="poisson" (quasi-Poisson) and scale="gamma" fit the mean catch. A trip of weight m has the variance
+    sigma^2 fitted / m and sigma^2 fitted^2 / m. Prefer them, with robust errors: scale="log", which is least
+    squares on the logarithm of both sides, credits long trips with power when hauls are skewed.
+    scale="natural" (also spelled "linear" or "raw") is least squares on the catch itself. On these two the
+    variance is sigma^2 / m. The log and gamma scales drop trips that caught nothing. A fit that has not
+    converged within max_iterations is an InputError.
 
     The model is that of Annex B of Laurec and Perodou (1987).
 
@@ -51,7 +55,7 @@ def fit_trips(
     >>> fit_trips(rows).powers(reference="A")["estimate"].round(6).to_list()
     [1.0, 2.0]
     """
-    check_choice("scale", scale, ("log", "natural", "linear", "raw"))
+    fitted_on = scale_named(scale)
     if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise InputError(f"max_iterations={max_iterations!r} must be a whole number of 1 or more.")
     names = tuple(trip) if isinstance(trip, list | tuple) else (trip,)
@@ -68,10 +72,15 @@ def fit_trips(
     source = open_table(data)
     batch = source.read(list(dict.fromkeys([*names, *design.label_columns])), design.number_columns, threads)
     trips = gather_trips(
-        batch, design, Term("trip", names), log_scale=scale == "log", sum_catch=sum_catch, threads=threads
+        batch,
+        design,
+        Term("trip", names),
+        keep_zeros=fitted_on.keeps_zeros,
+        sum_catch=sum_catch,
+        threads=threads,
     )
     with serial_blas:
-        solution = solve_trips(Problem(trips, scale == "log", threads), max_iterations)
+        solution = solve_trips(Problem(trips, fitted_on, threads), max_iterations)
         model = TripModel(solution, design, source, bool(sum_catch))
     model.warn()
     return TripFit(model)

@@ -14,7 +14,7 @@ from fishpower._result import Facts
 from fishpower._text import Summary
 from fishpower.linear.contrasts import recentred, recentred_diagonal
 from fishpower.logbook.design import Design
-from fishpower.logbook.doubts import row_doubts
+from fishpower.logbook.doubts import MANY_ZEROS, row_doubts
 from fishpower.model import doubts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.error_options import ErrorOptions
@@ -23,11 +23,12 @@ from fishpower.model.summary import dropped_lines, origin_lines, outcome_lines
 from fishpower.tables.source import Source
 from fishpower.trips.solver import Solution
 from fishpower.trips.standard_errors import Covariance, Information
+from fishpower.trips.trip_time import time_doubts
 
 _KINDS = ("classical", "robust", "cluster")
-_KEEP_ZEROS = "To keep zero catches, use scale='natural' (--scale natural)."
+_KEEP_ZEROS = "To keep zero catches, use scale='poisson' (--scale poisson)."
 _FEW_CLUSTERS, _FEW_TRIPS = 20, 5
-# Classical errors are doubted when the larger half of the catches has this many times the variance.
+# Classical errors are doubted when one half of the catches has this many times the other's variance.
 _UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
 
 
@@ -45,7 +46,7 @@ class TripModel(EffectModel):
         self._covariances: dict[str, Covariance] = {}
         self._counts = {role: self._by_level(role) for role in self._roles}
         self._groups = information.groups(self._counts, solution.is_limit)
-        self.scale = "log" if self.problem.log_scale else "natural"
+        self.scale = self.problem.scale.name
         self.n_obs, self.dropped, self.iterations = len(point.fitted), self.trips.dropped, solution.iterations
         self.rank, self.df_residual = information.rank, information.df_residual
         self.rss, self.sigma2 = point.rss, information.sigma2
@@ -122,9 +123,12 @@ class TripModel(EffectModel):
         if options.errors.se is None or not (zero := self._values(role) == 0).any():
             return columns
         covariance, chosen = self._covariances[options.errors.se], self.convention(term, options.reference)
-        spread = np.sqrt(np.maximum(self._information.diagonal(covariance, role), 0))
-        units = np.exp(chosen.relative(np.log(self._information.units[: len(zero)])))
-        upper = stdtrit(covariance.df, 0.5 + options.confidence / 2) * spread * units
+        information, own_units = self._information, self._information.units[: len(zero)]
+        spread = np.sqrt(np.maximum(information.diagonal(covariance, role), 0))
+        units = np.exp(chosen.relative(np.log(own_units)))
+        t = stdtrit(covariance.df, 0.5 + options.confidence / 2)
+        # A Poisson variance vanishes with the density, so there it is taken at the limit, as Wilson's is.
+        upper = np.maximum(t * spread * units, t**2 * information.variance_per_density() * units / own_units)
         bound = zero & chosen.estimable & np.isfinite(upper)
         return columns | {
             "lower": np.where(bound, 0, columns["lower"]),
@@ -145,11 +149,11 @@ class TripModel(EffectModel):
                 f"Robust standard errors are too small for a {role} with fewer than {_FEW_TRIPS} trips: "
                 f"{listing(self.trips.levels[role].shown()[thin])}."
             )
-        if kind == "classical" and self._variance_ratio > _UNEVEN_VARIANCE:
+        if kind == "classical" and self._is_uneven:
             warn(
-                f"The larger half of the fitted catches has {self._variance_ratio:.1f} times the residual "
+                f"The larger half of the fitted catches has {self._variance_ratio:.3g} times the residual "
                 "variance of the smaller half, so classical standard errors are wrong. Use se='robust' "
-                "(--se robust), weights, or the log scale."
+                "(--se robust), weights, or another scale."
             )
         if kind not in self._covariances:
             with serial_blas:
@@ -161,10 +165,16 @@ class TripModel(EffectModel):
         fitted = self.point.fitted
         if self.problem.log_scale or self.df_residual < _TRIPS_TO_TELL:
             return 1.0
-        squares, large = self.trips.weights * (self.problem.y - fitted) ** 2, fitted > np.median(fitted)
+        telling = self.point.working_weights > 0
+        squares, large = self.point.pearson[telling] ** 2, fitted[telling] > np.median(fitted[telling])
         if not large.any() or self.rss < 1e-16 * self.point.own.sum() or not squares[~large].any():
             return 1.0
         return float(squares[large].mean() / squares[~large].mean())
+
+    @property
+    def _is_uneven(self) -> bool:
+        too_even = self.problem.scale.variance_power > 0 and self._variance_ratio < 1 / _UNEVEN_VARIANCE
+        return too_even or self._variance_ratio > _UNEVEN_VARIANCE
 
     def residuals(self) -> Floats:
         return (self.problem.y - self.point.fitted)[np.argsort(self.trips.trip)]
@@ -184,8 +194,11 @@ class TripModel(EffectModel):
         found = [
             *self.trips.doubts,
             *row_doubts(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
+            *self._empty_trips(),
             *self.split_doubts(range(len(self.levels))),
         ]
+        if self.problem.log_scale:
+            found += time_doubts(self.point, self._information)
         if self._is_limit:
             found.append(
                 "Some effects have no finite best value, as when a vessel fishes only in a stratum that the "
@@ -197,6 +210,16 @@ class TripModel(EffectModel):
                 "there adds nothing to the catch. If that is not credible, merge it with a neighbour."
             )
         return [*found, *([] if self.df_residual else [doubts.NO_RESIDUAL_DF])]
+
+    def _empty_trips(self) -> list[str]:
+        """Empty trips tend to be short, so they can be many where their rows are too few for a warning."""
+        n, rows = self.trips.n_empty, self.dropped.get("zero catch", 0)
+        if not rows / (rows + self.trips.n_rows) <= MANY_ZEROS < n / (n + self.n_obs):
+            return []
+        return [
+            f"{n:,} trips ({n / (n + self.n_obs):.0%}) have a zero catch and were dropped, which flatters "
+            f"the vessels and years that have many. {_KEEP_ZEROS}"
+        ]
 
     def facts(self) -> Facts:
         design, trips = self.design, self.trips
@@ -222,7 +245,7 @@ class TripModel(EffectModel):
     @property
     def fitting_errors(self) -> ErrorOptions:
         """The kind of standard error to show where the user has named none."""
-        return ErrorOptions("robust" if self._variance_ratio > _UNEVEN_VARIANCE else "classical")
+        return ErrorOptions("robust" if self._is_uneven else "classical")
 
     def main_table(self) -> Table:
         options = TableOptions(errors=self.fitting_errors)

@@ -45,6 +45,7 @@ class Trips:
     levels: dict[str, Levels]  # by role
     dropped: Dropped  # rows of the table
     n_rows: int  # that were kept
+    n_empty: int  # trips that were dropped for their zero catch
     doubts: list[str]
 
 
@@ -84,7 +85,7 @@ class _Rows(NamedTuple):
 
 
 def gather_trips(
-    batch: Batch, design: Design, trip: Term, *, log_scale: bool, sum_catch: bool, threads: int
+    batch: Batch, design: Design, trip: Term, *, keep_zeros: bool, sum_catch: bool, threads: int
 ) -> Trips:
     """Return the usable trips. design.effort names the time, and its stratum may not be None.
 
@@ -154,10 +155,14 @@ def gather_trips(
             dropped[reason] += int(lengths[faulty & usable].sum())
             usable[faulty] = False
 
-    for reason, faulty in [*faults, *([("zero catch", catch == 0)] if log_scale else [])]:
+    for reason, faulty in faults:
         drop(reason, faulty)
+    n_usable = np.count_nonzero(usable)
+    if not keep_zeros:
+        drop("zero catch", catch == 0)
+    n_empty = int(n_usable - np.count_nonzero(usable))
     for role in ("vessel", "year"):
-        if not log_scale and role in levels and usable.any():
+        if keep_zeros and role in levels and usable.any():
             # At a power or an index of zero, such trips say nothing about any other effect.
             barren = _barren(codes[role][usable], catch[usable], levels[role].size)
             if barren.any():
@@ -191,6 +196,7 @@ def gather_trips(
         levels=levels,
         dropped=Dropped(+dropped, years_of),
         n_rows=len(stratum),
+        n_empty=n_empty,
         doubts=doubts,
     )
 

@@ -14,7 +14,8 @@ class TripFit(EffectResult[TripModel]):
     """What `fit_trips` returns.
 
     n_obs trips were fitted, and `dropped` counts the table's other rows by reason. rss and sigma2 are on the
-    fit's `scale`. at_bound lists the strata whose density is estimated at zero.
+    fit's `scale`: for "poisson" and "gamma" they are the deviance and Pearson's dispersion.
+    at_bound lists the strata whose density is estimated at zero.
     """
 
     def __init__(self, model: TripModel) -> None:
@@ -33,7 +34,7 @@ class TripFit(EffectResult[TripModel]):
         """Return the abundance index by year, as `effects` does, with the column `nominal` added.
 
         nominal has the same reference. It is the weighted geometric mean of catch / time on the log scale,
-        and the year's catch over its time on the natural one.
+        and the year's catch over its time on the others.
         """
         return self._model.index_table(TableOptions(reference, ErrorOptions(se), confidence))
 
@@ -63,7 +64,7 @@ class TripFit(EffectResult[TripModel]):
         return model.covariance(model.effects(model.design.find(column), reference), ErrorOptions(se))
 
     def residuals(self) -> Floats:
-        """Return observed less fitted catch on the fit's scale, for the rows of `trips()`."""
+        """Return observed less fitted catch (ln catch on the log scale), for the rows of `trips()`."""
         return self._model.residuals()
 
     def trips(self) -> Table:

@@ -65,8 +65,9 @@ def solve_trips(problem: Problem, max_iterations: int) -> Solution:
 def _never_zero(problem: Problem) -> Flags:
     """Flag the columns that step on the log scale: years, and strata that alone must explain a catch."""
     flags = np.arange(problem.width) >= problem.n_strata
-    if problem.log_scale:
-        flags[problem.strata[problem.first_row[:-1][np.diff(problem.first_row) == 1]]] = True
+    if problem.scale.name != "natural":
+        alone = (np.diff(problem.first_row) == 1) & (problem.trips.catch > 0)
+        flags[problem.strata[problem.first_row[:-1][alone]]] = True
     return flags
 
 
@@ -165,7 +166,7 @@ def _not_converged(point: Point, step: _Step, iterations: int) -> InputError:
     ]
     moves = np.abs(step.change * point.reach)[: len(names)]
     moving = [names[k] for k in np.argsort(-moves) if moves[k] >= 0.1 * moves.max()]
-    other_scale = "" if point.problem.log_scale else " or fit on the log scale,"
+    other_scale = " or fit on the Poisson scale," if point.problem.scale.name == "natural" else ""
     return InputError(
         f"The fit has not converged at iteration {iterations}, so there is no result. Still moving: "
         f"{listing(moving)}. Merge thinly fished strata with their neighbours,{other_scale} or raise "

@@ -48,7 +48,13 @@ class Information:
         self.units[self.blocks["year"]] = 1
         self.rank = problem.n_vessels + len(self._basis)
         self.df_residual = len(problem.y) - self.rank
-        self.sigma2 = point.rss / self.df_residual if self.df_residual else float("nan")
+        squares, df = point.rss, self.df_residual
+        if problem.scale.variance_power:
+            # Trips that are fitted at zero cannot miss, so they say nothing about the dispersion.
+            void = point.fitted == 0
+            df -= int(void.sum()) - len(np.unique(problem.trips.times[void].indices))
+            squares = float(point.pearson @ point.pearson)
+        self.sigma2 = squares / df if self.df_residual and df > 0 else float("nan")
         self._means = csr_array(diags_array(1 / point.own) @ point.cells)
 
     def _solve(self, right: Floats) -> Floats:
@@ -118,7 +124,7 @@ class Information:
         """Return each trip's weighted residual times its derivatives: by its log power, and by the rest."""
         point, problem = self._point, self._point.problem
         trips, n = problem.trips, len(problem.y)
-        pulls = trips.weights * (problem.y - point.fitted)
+        pulls = point.working_weights * (problem.y - point.fitted)
         if problem.log_scale:
             own, by_stratum = pulls, pulls / (trips.times @ point.x[: problem.n_strata])
         else:
@@ -128,6 +134,18 @@ class Information:
             )
         years = csr_array((own, trips.year, np.arange(n + 1)), shape=(n, problem.width - problem.n_strata))
         return own, csr_array(hstack([diags_array(by_stratum) @ trips.times, years]))
+
+    def explained(self, right: Floats) -> float:
+        """Return right' H^- right."""
+        return float(right @ self._solve(right))
+
+    def variance_per_density(self) -> Floats:
+        """Return, by stratum, Var(A_j) / A_j from the Poisson trips that are fitted at zero; else 0."""
+        point, problem = self._point, self._point.problem
+        void = (point.fitted == 0) & (problem.scale.variance_power == 1)
+        rates = problem.trips.weights * point.powers[problem.trips.vessel] * point.x[problem.years]
+        exposure = (rates * void) @ problem.trips.times
+        return np.divide(self.sigma2, exposure, out=np.zeros(len(exposure)), where=exposure > 0)
 
     def times(self, covariance: Covariance, role: str, right: Floats) -> Floats:
         """Return the covariance of one role's log effects times the matrix right."""

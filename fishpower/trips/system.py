@@ -6,6 +6,7 @@ solves only
 
     H dx = g      H = E22 - B' diag(1 / w) B      g = J2' W residuals
 
+W is the trips' weights over fitted^k. On the Poisson and gamma scales, the sum of squares is the deviance.
 A pass costs the sum of the squares of the trips' numbers of strata, and H has a row a stratum or year.
 """
 
@@ -20,6 +21,7 @@ from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, thread_count
 from fishpower.linear.reduced import independent_columns
 from fishpower.trips.reading import Trips
+from fishpower.trips.scales import Scale
 
 # Above this share of non-zeros in B, BLAS on the dense matrix beats the sparse product.
 _DENSE_SHARE = 0.04
@@ -28,12 +30,13 @@ _DENSE_SHARE = 0.04
 class Problem:
     """The trips as the kernel takes them."""
 
-    def __init__(self, trips: Trips, log_scale: bool, threads: int) -> None:
-        self.trips, self.log_scale, self.threads = trips, log_scale, threads
+    def __init__(self, trips: Trips, scale: Scale, threads: int) -> None:
+        self.trips, self.scale, self.threads = trips, scale, threads
+        self.log_scale = scale.name == "log"
         self.n_strata, self.n_vessels = trips.times.shape[1], int(trips.vessel[-1]) + 1
         self.width = self.n_strata + int(trips.year.max()) + 1
         require_memory(64 * self.width**2, f"A model of {self.n_strata:,} strata", "Merge some strata.")
-        self.y = np.log(trips.catch) if log_scale else trips.catch
+        self.y = np.log(trips.catch) if self.log_scale else trips.catch
         first_trip = np.searchsorted(trips.vessel, np.arange(self.n_vessels + 1, dtype=np.int32))
         self.first_trip, self.first_row, self.strata, self.years = (
             np.ascontiguousarray(codes, np.int32)
@@ -62,18 +65,33 @@ class Point:
                 problem.cell_columns,
                 x,
                 problem.log_scale,
+                problem.scale.variance_power,
                 curvature,
                 thread_count(problem.threads),
             )
         self.rss, self.powers, self.fitted, self.own, self._cells, self._gram, self.gradient, self.reach = (
             found
         )
+        self.rss = max(self.rss, 0.0)  # a deviance of zero can round to less; NaN stays
         self.reach[problem.n_strata :] = 1
         self.norms = self._gram.diagonal()
         # A trip or a vessel with a catch and no fish to account for it leaves no number.
         self.is_feasible = bool(
             np.isfinite(self.rss) and self.own.min() > 0 and np.isfinite(self.norms).all()
         )
+
+    @lazy
+    def working_weights(self) -> Floats:
+        """W. A trip that is fitted at zero has no variance and no residual, and gets no weight."""
+        weights, power = self.problem.trips.weights, self.problem.scale.variance_power
+        if not power:
+            return weights
+        return np.divide(weights, self.fitted**power, out=np.zeros(len(weights)), where=self.fitted > 0)
+
+    @lazy
+    def pearson(self) -> Floats:
+        """The residuals, scaled to have one variance if the scale is right."""
+        return (self.problem.y - self.fitted) * np.sqrt(self.working_weights)
 
     @lazy
     def cells(self) -> csr_array:

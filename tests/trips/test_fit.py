@@ -10,7 +10,8 @@ from fishpower.power.trips import simulate_trips
 from tests.trips.peer import fit_by_scipy
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore:The larger half")]
-scales = pytest.mark.parametrize("scale", ["log", "natural"])
+scales = pytest.mark.parametrize("scale", ["log", "natural", "poisson", "gamma"])
+least_squares = pytest.mark.parametrize("scale", ["log", "natural"])
 
 
 def small(**options):
@@ -60,7 +61,7 @@ def test_equals_the_linear_fit_when_each_trip_has_one_stratum(year, reference):
     assert_allclose(ours.covariance("vessel"), linear.covariance("vessel"), atol=1e-12)
 
 
-@scales
+@least_squares
 @pytest.mark.parametrize("kind", ["classical", "robust", "cluster"])
 @pytest.mark.filterwarnings("ignore:The errors are clustered")
 def test_agrees_with_scipy_and_a_dense_covariance(scale, kind):
@@ -93,7 +94,7 @@ def test_agrees_with_scipy_and_a_dense_covariance(scale, kind):
         assert_allclose(fit.powers("V1", kind)["se"], [0, *errors[:6]], rtol=1e-6)
 
 
-@scales
+@least_squares
 @pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 def test_small_noisy_fits_reach_scipys_minimum_with_bounds_binding(scale):
     n_bound = 0

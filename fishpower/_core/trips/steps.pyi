@@ -15,6 +15,7 @@ def linearise(
     cell_columns: Ints,
     x: Floats,
     log_scale: bool,
+    variance_power: int,
     curvature: bool,
     threads: int,
 ) -> tuple[float, Floats, Floats, Floats, Floats, Floats, Floats, Floats]: ...
