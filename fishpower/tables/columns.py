@@ -110,6 +110,10 @@ def to_days(column: Any) -> Any:
     return column.astype("datetime64[D]")
 
 
+def is_duration(column: Any) -> bool:
+    return False
+
+
 def to_numbers(column: Any, name: str, where: Callable[[int], str]) -> Floats:
     """Return a column that belongs to no table as floats, with NaN for missing values."""
     return NumberStyle(Options(), Notes(), usually_point=True).read(to_cells(column, name), name, where)

@@ -1,4 +1,4 @@
-"""The year, quarter or month of a column of dates, however they are written."""
+"""The days of a column of dates, and their years, months and the like, however they are written."""
 
 from __future__ import annotations
 
@@ -16,8 +16,6 @@ from fishpower.tables.labels import Labels, relabelled, used_levels
 from fishpower.tables.notes import Notes, quoted
 from fishpower.tables.options import settle_with
 
-DATE_PART = re.compile(r"\s*(year|quarter|month)\s*\((.+)\)\s*", re.IGNORECASE | re.DOTALL)
-
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _TIME = r"(?:T|[\s,]+)[0-9]{1,2}[:hH][0-9]{2}.*$"
 _WORD = re.compile(r"[0-9]+|[^\W\d_]+")
@@ -28,7 +26,10 @@ _MONTHS += ["sep set", "oct okt out", "nov", "dec dic des dez"]
 _DAY_ZERO = {"excel": datetime.date(1899, 12, 30), "excel-1904": datetime.date(1904, 1, 1)}
 # 1970 to 2099. Smaller day numbers are more likely R's or SAS's, or no dates at all.
 _LIKELY_DAY_NUMBERS = range(25569, 73051)
-_NO_DATE = -1
+# Databases put these for an empty date. They are read, so that a warning can name them.
+_ENDS_OF_TIME = {("0001", "01", "01"), ("1753", "01", "01"), ("9999", "12", "31")}
+_NO_DATE = np.iinfo(np.int64).min
+_FIRST_OF_1970 = datetime.date(1970, 1, 1).toordinal()
 
 
 class Calendar:
@@ -36,8 +37,12 @@ class Calendar:
 
     def __init__(self, column: str, order: str | None, notes: Notes) -> None:
         self._column, self._given, self._notes = column, order, notes
-        self._orders = [order] if order in _ORDERS else list(_ORDERS)
+        self.orders = [order] if order in _ORDERS else list(_ORDERS)
         self._kinds: set[str] = set()
+
+    def agree_with(self, orders: list[str]) -> None:
+        """Keep the orders that another part of the table allows. If none would be left, reading it fails."""
+        self.orders = [order for order in self.orders if order in orders] or self.orders
 
     def part(
         self,
@@ -45,50 +50,58 @@ class Calendar:
         dates: Labels,
         where: Callable[[int], str],
         ahead: Iterable[tuple[Labels, Callable[[int], str]]],
-    ) -> Labels:
-        """Return the year, quarter or month. ahead yields more dates, if these leave it in doubt."""
+    ) -> tuple[Labels, Labels]:
+        """Return a part, such as the year, and the days. ahead yields more dates, if these leave a doubt.
+
+        The days may have day and month the wrong way round, where that does not change the part.
+        """
         used = used_levels(dates)
-        parts = {order: _part(part, months) for order, months in self._narrow(dates, used, where).items()}
+        days = self.narrow(dates, where)
+        parts = {order: _part(part, own).astype(np.int64) for order, own in days.items()}
 
         def doubtful() -> Flags:
-            return np.asarray(np.ptp([parts[order] for order in self._orders], axis=0) > 0)
+            return np.asarray(np.ptp([parts[order] for order in self.orders], axis=0) > 0)
 
         if doubtful().any():
             for more, where_more in ahead:
-                self._narrow(more, used_levels(more), where_more)
+                self.narrow(more, where_more)
                 if not doubtful().any():
                     break
             else:
                 raise InputError(
                     f"The dates in column {self._column!r} are ambiguous: "
                     f"{_first(dates, used, doubtful(), where)} may be "
-                    f"{' or '.join(_ORDERS[order] for order in self._orders)}, and no other date settles "
-                    f"it. To do so, {settle_with('date_order', *self._orders)}."
+                    f"{' or '.join(_ORDERS[order] for order in self.orders)}, and no other date settles "
+                    f"it. To do so, {settle_with('date_order', *self.orders)}."
                 )
         self._describe()
-        found = parts[self._orders[0]]
-        levels = np.full(len(used), found[0] if len(found) else 0)
-        levels[used] = found
-        return relabelled(dates, levels)
+        levels = np.zeros(len(used), "datetime64[D]")
+        levels[used] = days[self.orders[0]]
+        levels[~used] = levels[used.argmax()]
+        found = relabelled(dates, levels)
+        if found.levels.dtype.kind != "M":  # every date is missing
+            found = found._replace(levels=levels[:1])
+        return found._replace(levels=_part(part, found.levels)), found
 
-    def _narrow(self, dates: Labels, used: Flags, where: Callable[[int], str]) -> dict[str, Ints]:
-        """Return the months since year 0 of the levels in use, under each order that can read them all."""
-        months = self._months(dates.levels[used])
-        best = min(self._orders, key=lambda order: int((months[order] == _NO_DATE).sum()))
-        if (bad := months[best] == _NO_DATE).any():
-            is_date = any(own[bad.argmax()] != _NO_DATE for own in months.values())
+    def narrow(self, dates: Labels, where: Callable[[int], str]) -> dict[str, Ints]:
+        """Return the days since 1970 of the levels in use, under each order that can read them all."""
+        used = used_levels(dates)
+        days = self._days(dates.levels[used])
+        best = min(self.orders, key=lambda order: int((days[order] == _NO_DATE).sum()))
+        if (bad := days[best] == _NO_DATE).any():
+            is_date = any(own[bad.argmax()] != _NO_DATE for own in days.values())
             like = f" written {_ORDERS[best]}, as {'given' if self._given else 'the others are'},"
             raise InputError(
                 f"Column {self._column!r} holds {_first(dates, used, bad, where)}, where a date"
                 f"{like if is_date else ''} is needed. Correct it, leave it empty, or "
                 f"{settle_with('date_order', 'dmy')} or mdy, ymd or excel."
             )
-        self._orders = [order for order in self._orders if (months[order] != _NO_DATE).all()]
-        return {order: months[order] for order in self._orders}
+        self.orders = [order for order in self.orders if (days[order] != _NO_DATE).all()]
+        return {order: days[order] for order in self.orders}
 
-    def _months(self, levels: Array) -> dict[str, Ints]:
+    def _days(self, levels: Array) -> dict[str, Ints]:
         if levels.dtype.kind == "M":
-            return dict.fromkeys(_ORDERS, levels.astype("datetime64[M]").astype(np.int64) + 12 * 1970)
+            return dict.fromkeys(_ORDERS, levels.astype("datetime64[D]").astype(np.int64))
         import polars as pl
 
         # Without their times of day, even millions of timestamps are a few thousand texts.
@@ -97,22 +110,33 @@ class Calendar:
         distinct = texts.unique()
         readings = [_read(text, self._given) for text in distinct]
         self._kinds |= {kind for kind, _ in readings}
-        table = np.array([months for _, months in readings], np.int64).reshape(-1, len(_ORDERS))
+        table = np.array([days for _, days in readings], np.int64).reshape(-1, len(_ORDERS))
         places = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
         return dict(zip(_ORDERS, table[places].T, strict=True))
 
     def _describe(self) -> None:
         kinds = self._kinds - {"", "ordered", "short"}
         if self._kinds & {"ordered", "short"}:
-            kinds.add(" or ".join(_ORDERS[order] for order in self._orders))
+            kinds.add(" or ".join(_ORDERS[order] for order in self.orders))
         if "short" in self._kinds:
             kinds.add("two-digit years taken as the latest that are not in the future")
         if kinds:
             self._notes.say(f"dates {self._column}", f"dates in {self._column!r}: {', '.join(sorted(kinds))}")
 
 
-def _part(part: str, months: Ints) -> Ints:
-    return months // 12 if part == "year" else months % 12 // (3 if part == "quarter" else 1) + 1
+def _part(part: str, dates: Array) -> Array:
+    """Return a part of each day, or the day itself if `part` names none."""
+    days = dates.astype("datetime64[D]")
+    months = days.astype("datetime64[M]").astype(np.int64)
+    if part in ("year", "quarter", "month"):
+        return months // 12 + 1970 if part == "year" else months % 12 // (3 if part == "quarter" else 1) + 1
+    if part == "week":  # ISO 8601: a week belongs to the year of its Thursday
+        return (_part("dayofyear", days + (3 - (days.astype(np.int64) + 3) % 7)) - 1) // 7 + 1
+    if part in ("day", "dayofyear"):
+        return (days - days.astype("datetime64[M]" if part == "day" else "datetime64[Y]")).astype(
+            np.int64
+        ) + 1
+    return days
 
 
 def _first(dates: Labels, used: Flags, bad: Flags, where: Callable[[int], str]) -> str:
@@ -125,10 +149,10 @@ def _first(dates: Labels, used: Flags, bad: Flags, where: Callable[[int], str]) 
 
 @lru_cache(maxsize=1 << 16)
 def _read(text: str, given: str | None) -> tuple[str, tuple[int, ...]]:
-    """Return the kind of a date, and its months since year 0 under each of _ORDERS."""
+    """Return the kind of a date, and its days since 1970 under each of _ORDERS."""
 
     def whatever_the_order(kind: str, year: str, month: str, day: str) -> tuple[str, tuple[int, ...]]:
-        return kind, (_month(year, month, day, given),) * len(_ORDERS)
+        return kind, (_day(year, month, day, given),) * len(_ORDERS)
 
     words = [word for word in _WORD.findall(text.lower()) if word not in _FILLERS] if len(text) < 40 else []
     if len(words) == 1 and text.isascii() and text.isdigit():
@@ -139,7 +163,7 @@ def _read(text: str, given: str | None) -> tuple[str, tuple[int, ...]]:
             text = text.zfill(8)
             first, second, year = text[:2], text[2:4], text[4:]
             packed = [(year, second, first), (year, first, second), (text[:4], text[4:6], text[6:])]
-            return "ordered", tuple(_month(*date, given) for date in packed)
+            return "ordered", tuple(_day(*date, given) for date in packed)
     if len(words) == 2 and 4 in (len(words[0]), len(words[1])):
         year, month = words if len(words[0]) == 4 and words[0].isdigit() else words[::-1]
         if len(year) == 4 and not re.fullmatch(r"[0-9]+[.,][0-9]", text):  # 2004.5 is no month of May
@@ -153,22 +177,24 @@ def _read(text: str, given: str | None) -> tuple[str, tuple[int, ...]]:
         month, day_word = (second, first) if first.isdigit() else (first, second)
         return whatever_the_order("months by name", third, month, day_word)
     dates = [(third, second, first), (third, first, second), (first, second, third)]
-    return "ordered" if len(third) == 4 else "short", tuple(_month(*date, given) for date in dates)
+    return "ordered" if len(third) == 4 else "short", tuple(_day(*date, given) for date in dates)
 
 
-def _month(year: str, month: str, day: str, given: str | None) -> int:
+def _day(year: str, month: str, day: str, given: str | None) -> int:
     try:
         number = int(year)
         if len(year) == 2:
             this_year = datetime.date.today().year
             number = this_year - (this_year - number) % 100
+        if (year, month.zfill(2), day.zfill(2)) in _ENDS_OF_TIME:
+            return datetime.date(number, int(month), int(day)).toordinal() - _FIRST_OF_1970
         # Unless told the order, 31/01/04 is not taken for a day of 1931.
         if not (1950 if len(year) == 2 and given is None else 1800) <= number < 2200:
             return _NO_DATE
         date = datetime.date(number, int(month) if month.isdigit() else month_number(month), int(day))
     except (ValueError, OverflowError):
         return _NO_DATE
-    return 12 * date.year + date.month - 1
+    return date.toordinal() - _FIRST_OF_1970
 
 
 def month_number(name: str) -> int:

@@ -79,7 +79,7 @@ class Delimited(Grid):
             # Known from the start, the mark lets the kernel read every plain number.
             sample = self._head.sample
             self._style.learn([row[k] for row in sample for k in numbers if k < len(row)])
-        known = [(fields.Dictionary(), Vocabulary(self._missing)) for _ in labels]
+        known = [(fields.Dictionary(), self._vocabulary(place)) for place in labels]
         pieces: list[tuple[Piece, int]] = []
         n_rows = size = 0
         for piece, line in self._pieces(labels, numbers, threads):
@@ -89,8 +89,8 @@ class Delimited(Grid):
                 known = [
                     each
                     if len(each[0]) <= _MOST_LABELS_KEPT
-                    else (fields.Dictionary(), Vocabulary(self._missing))
-                    for each in known
+                    else (fields.Dictionary(), self._vocabulary(place))
+                    for place, each in zip(labels, known, strict=True)
                 ]
             pieces.append((piece, line))
             n_rows, size = n_rows + piece.n_rows, size + piece.end

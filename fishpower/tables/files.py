@@ -75,6 +75,7 @@ class Files(Reader):
     def __init__(self, files: list[Reader], options: Options) -> None:
         super().__init__(options)
         self._files = files
+        self.mixes_types = len(set(map(type, files))) > 1 or not files[0].is_all_text
         self.name = f"{len(files):,} files ({listing((file.name for file in files), 3)})"
 
     @property

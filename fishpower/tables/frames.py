@@ -13,8 +13,16 @@ import numpy as np
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.linear import sums
-from fishpower.tables.columns import as_column, is_from, slice_column, to_cells, to_days, to_labels
-from fishpower.tables.labels import Labels, find_levels, relabelled, tidy
+from fishpower.tables.columns import (
+    as_column,
+    is_duration,
+    is_from,
+    slice_column,
+    to_cells,
+    to_days,
+    to_labels,
+)
+from fishpower.tables.labels import Labels, match_codes, relabelled, tidy
 from fishpower.tables.numerals import NumberStyle, Written
 from fishpower.tables.options import Options
 from fishpower.tables.reader import Asked, Reader, date_key
@@ -57,9 +65,12 @@ class Typed(Reader):
                     date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates
                 }
                 cells = {name: to_cells(part[name], name) for name in asked.numbers}
+                for name in filter(lambda name: is_duration(part[name]), asked.numbers):
+                    self._notes.hours(name)
                 texts = [column.texts for column in cells.values() if isinstance(column, Written)]
                 numbers = {
-                    name: self._style.read(column, name, where, texts) for name, column in cells.items()
+                    name: self._style.read(column, name, where, texts, self.gaps(name))
+                    for name, column in cells.items()
                 }
                 yield Batch(stop - start, labels, numbers, where)
 
@@ -68,10 +79,9 @@ class Typed(Reader):
         if labels.levels.dtype == object and (texts := tidy(given := labels.levels.tolist())) != given:
             self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
             labels = relabelled(labels, np.array(texts, object))
-        if cells := sorted(self.options.missing or ()):
-            codes = labels.codes.levels()
-            for cell, level in zip(cells, find_levels(labels.levels, cells), strict=True):
-                if (rows := codes == level).any():
+        if cells := sorted(self.gaps(name).codes or ()):
+            for cell, is_code in zip(cells, match_codes(labels.levels, cells), strict=True):
+                if is_code.any() and (rows := is_code[labels.codes.levels()]).any():
                     self._notes.missing(name, [cell])
                     labels = labels._replace(
                         missing=rows if labels.missing is None else rows | labels.missing
@@ -101,6 +111,9 @@ class Frame(Typed):
             return list(self._frame)
         is_arrow = is_from(self._frame, "pyarrow", "Table", "RecordBatch")
         return list(self._frame.column_names if is_arrow else self._frame.columns)
+
+    def place_of(self, row: int) -> str:
+        return _row(self._start, self._place, row)
 
     def column(self, name: str) -> Any:
         own = self.resolve(name)

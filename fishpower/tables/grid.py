@@ -11,12 +11,12 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._core.linear import encode
-from fishpower._errors import InputError
+from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
 from fishpower.tables.foot import Above, LastRow
-from fishpower.tables.labels import Labels, integers_from_text, sorted_distinct, tidy
+from fishpower.tables.labels import Labels, code_spelling, integers_from_text, sorted_distinct, tidy
 from fishpower.tables.notes import counted
-from fishpower.tables.numerals import MISSING, NumberStyle, Written
+from fishpower.tables.numerals import FAILED, MISSING, NumberStyle, Written
 from fishpower.tables.options import Options, override, settle_with
 from fishpower.tables.reader import Asked, Reader, date_key
 from fishpower.tables.source import Batch
@@ -31,18 +31,25 @@ class Head(NamedTuple):
 class Vocabulary:
     """The distinct cells of a column of labels so far. They are sorted again only when there are more."""
 
-    def __init__(self, missing: frozenset[str]) -> None:
+    def __init__(self, codes: frozenset[str] | None) -> None:
         self.texts: list[str] = []
         self.taken_as_missing: set[str] = set()
         self.was_untidy = False
         self.n_earlier = 0  # how many were met before the latest batch
-        self._missing = missing | {""}
+        self.markers_kept: set[str] = set()  # NA and the like, where codes have taken their place
+        self._missing = {"", *(MISSING if codes is None else codes | FAILED)}
+        self._numbers = {code_spelling(code) for code in codes or () if code[-1:].isdigit()}
+        self._is_chosen = not codes or "" in codes  # whoever gives no code means to keep NA
         self._levels: Array = np.empty(0, object)
         self._places: Ints = np.empty(0, np.int32)
 
     def extend(self, cells: list[str]) -> None:
         texts = tidy(cells)
         self.was_untidy |= texts != cells
+        if self._numbers:
+            self._missing.update(text for text in texts if code_spelling(text) in self._numbers)
+        if not self._is_chosen:
+            self.markers_kept |= (MISSING - self._missing).intersection(texts)
         self.taken_as_missing |= self._missing.intersection(texts)
         self.texts += texts
 
@@ -74,12 +81,12 @@ class Cells(NamedTuple):
 
 
 class Grid(Reader):
+    is_all_text = True
     _line_word = "line"
 
     def __init__(self, path: Path, name: str, options: Options) -> None:
         super().__init__(options)
         self._path, self.name = path, name
-        self._missing = MISSING if options.missing is None else options.missing
         self._drops_last: bool | None = None if options.totals_row is None else options.totals_row == "drop"
         self._head, usually_point = self._open()
         self._style = NumberStyle(options, self._notes, usually_point=usually_point)
@@ -92,6 +99,9 @@ class Grid(Reader):
     @abstractmethod
     def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[Cells]:
         """Yield the columns at these places."""
+
+    def _vocabulary(self, place: int) -> Vocabulary:
+        return Vocabulary(self.gaps(self._head.names[place]).codes)
 
     def _texts_ahead(self, numbers: list[int]) -> Iterator[Any]:
         """Yield all the text in these columns of numbers, to find the decimal mark."""
@@ -151,7 +161,9 @@ class Grid(Reader):
                 return cells.where(start + row)
 
             return [
-                self._style.read(column.part(start, stop), name, where, self._texts_ahead(number_places))
+                self._style.read(
+                    column.part(start, stop), name, where, self._texts_ahead(number_places), self.gaps(name)
+                )
                 for name, column in zip(asked.numbers, cells.numbers, strict=True)
             ]
 
@@ -174,12 +186,22 @@ class Grid(Reader):
                 self._note_totals(cells.where(n))
             if n:
                 for name, (_, vocabulary) in zip(names, cells.labels, strict=True):
-                    is_default = self.options.missing is None and name in asked.labels
-                    self._notes.missing(name, vocabulary.taken_as_missing, is_default)
-                    if vocabulary.was_untidy:
-                        self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
-                labels = {key: _first_rows(own, n) for key, (own, _) in zip(keys, cells.labels, strict=True)}
+                    self._note_labels(name, vocabulary, name in asked.labels)
+                labels = {key: own.keep(slice(n)) for key, (own, _) in zip(keys, cells.labels, strict=True)}
                 yield Batch(n, labels, dict(zip(asked.numbers, read(cells, 0, n), strict=True)), cells.where)
+
+    def _note_labels(self, name: str, vocabulary: Vocabulary, could_be_labels: bool) -> None:
+        codes = self.gaps(name).codes
+        self._notes.missing(name, vocabulary.taken_as_missing, codes is None and could_be_labels)
+        if vocabulary.was_untidy:
+            self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
+        if could_be_labels and (kept := sorted(vocabulary.markers_kept)):
+            self._notes.doubt(
+                f"markers {name}",
+                f"Column {name!r} has the label {listing(map(repr, kept))}, since the codes in missing= "
+                "(--missing-value) replace the usual ones. If it means missing, add it to them; if it is a "
+                "label, add '' to say so.",
+            )
 
     def _note_totals(self, where: str) -> None:
         self._notes.say("totals", f"totals row at {where} dropped; {override('totals_row', 'keep')} keeps it")
@@ -211,8 +233,3 @@ class Grid(Reader):
         if verdict == "doubt":
             self._notes.doubt("totals", f"{doubt} It is kept; if not, {settle_with('totals_row', 'drop')}.")
         return verdict == "drop"
-
-
-def _first_rows(labels: Labels, n: int) -> Labels:
-    missing = labels.missing[:n] if labels.missing is not None and labels.missing[:n].any() else None
-    return Labels(labels.codes.keep(slice(n)), labels.levels, missing)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+import sys
 import unicodedata
+import zlib
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from fishpower.linear.codes import Codes, encode_fixed_width, encode_integers
 
 _PLAIN_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0*|,0+)?")
 _GROUPED_INTEGER = re.compile(r"-?[1-9][0-9]{0,2}([ \xa0\u202f.,'])[0-9]{3}(\1[0-9]{3}){0,4}")
+_TRAILING_ZEROS = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,]([0-9]*?)0*")
 _INVISIBLE = "\ufeff\u200b"
 
 
@@ -31,6 +34,35 @@ class Labels(NamedTuple):
     codes: Codes
     levels: Array
     missing: Flags | None = None
+
+    def keep(self, rows: Flags | Ints | slice) -> Labels:
+        missing = None if self.missing is None else self.missing[rows]
+        return Labels(self.codes.keep(rows), self.levels, missing if np.any(missing) else None)
+
+
+class Ranked(str):
+    """A label of an ordered category, which sorts by its place there: Jan, Feb, Mar."""
+
+    rank: int
+    order: int  # tells one list of categories from another
+
+    def __lt__(self, other: str) -> bool:
+        return self.rank < other.rank if isinstance(other, Ranked) else str(self) < other
+
+    def __gt__(self, other: str) -> bool:
+        return self.rank > other.rank if isinstance(other, Ranked) else str(self) > other
+
+
+def ranked(categories: Array) -> Array:
+    """Return the categories of an ordered column as labels that keep their order, if they are text."""
+    if not all(isinstance(own, str) for own in categories) or (texts := tidy(list(categories))) == sorted(
+        texts
+    ):
+        return categories
+    labels, order = [Ranked(text) for text in texts], zlib.crc32(repr(texts).encode())
+    for rank, label in enumerate(labels):
+        label.rank, label.order = rank, order
+    return _objects([*labels])
 
 
 def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
@@ -161,6 +193,32 @@ def find_levels(levels: Array, wanted: Iterable[object]) -> Ints:
     return np.array([find(label) for label in wanted], np.intp)
 
 
+def match_codes(levels: Array, codes: list[str]) -> list[Flags]:
+    """Tell, for each missing code, which levels it stands for."""
+    spelled = np.array(list(map(code_spelling, spellings(levels))), object)
+    places, every = find_levels(levels, codes), np.arange(len(levels))
+    return [
+        (spelled == code_spelling(code)) | (every == own) for code, own in zip(codes, places, strict=True)
+    ]
+
+
+def spellings(levels: Array) -> list[str]:
+    if levels.dtype == object:
+        return levels.tolist()
+    return list(map(_spelling, levels if levels.dtype.kind in "Mmf" else levels.tolist()))
+
+
+def plain_spelling(text: str) -> str:
+    """Return 2004.0 as 2004, and any other text as it is."""
+    return plain[1] if text.endswith(("0", ".")) and (plain := _PLAIN_INTEGER.fullmatch(text)) else text
+
+
+def code_spelling(text: str) -> str:
+    """Return one spelling of the ways to write a number, for codes: -9.0 is -9, and -99,90 is -99.9."""
+    found = _TRAILING_ZEROS.fullmatch(text)
+    return f"{found[1]}.{found[2]}".removesuffix(".") if found else text
+
+
 def _spelling(label: object) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
@@ -188,6 +246,22 @@ def _absent(levels: Array) -> Flags:
     return np.asarray(levels != levels)
 
 
+def _plain(number: Any) -> int | float | str:
+    """Return a decimal as an integer if it is whole, and as a float if that loses no digit."""
+    if number.is_finite() and number == number.to_integral_value():
+        return int(number)
+    return float(number) if type(number)(repr(float(number))) == number else f"{number:f}".rstrip("0")
+
+
+def _from_bytes(label: bytes) -> str:
+    """Return text if the bytes spell some. Otherwise sixteen of them are a UUID."""
+    with suppress(UnicodeDecodeError):
+        if (text := label.decode()).isprintable():
+            return text
+    digits = label.hex()
+    return re.sub("(.{8})(.{4})(.{4})(.{4})", r"\1-\2-\3-\4-", digits) if len(label) == 16 else digits
+
+
 def _one_type(levels: Array) -> Array:
     """Return levels that can be sorted: numbers, dates, or else text."""
     if levels.dtype.kind in "UT":
@@ -195,8 +269,12 @@ def _one_type(levels: Array) -> Array:
     if levels.dtype != object:
         return levels
     kinds = set(map(type, levels))
-    if kinds <= {str}:
+    if kinds <= {str} or (kinds == {Ranked} and len({level.order for level in levels}) == 1):
         return levels
+    if (decimal := sys.modules.get("decimal")) and decimal.Decimal in kinds:
+        return _one_type(_objects([_plain(own) if type(own) is decimal.Decimal else own for own in levels]))
+    if bytes in kinds:
+        return _one_type(_objects([_from_bytes(own) if type(own) is bytes else own for own in levels]))
     with suppress(OverflowError):
         if kinds <= {bool, np.bool_}:
             return levels.astype(bool)

@@ -13,7 +13,24 @@ class Notes:
 
     def __init__(self) -> None:
         self.lines: dict[str, str] = {}
-        self._missing: dict[str, set[str]] = {}
+        self.taken: dict[str, set[str]] = {}  # as missing, by column
+        self.doubts: set[str] = set()
+        self.is_quiet = False  # on a worker, where nobody would see a warning
+
+    def __add__(self, other: Notes) -> Notes:
+        both = Notes()
+        both.is_quiet = True
+        both.absorb(self)
+        both.absorb(other)
+        return both
+
+    def absorb(self, other: Notes) -> None:
+        """Take in what was noted of another part of the table."""
+        if other is not self:
+            for subject, line in other.lines.items():
+                (self.doubt if subject in other.doubts else self.say)(subject, line)
+            for column, cells in other.taken.items():
+                self.missing(column, cells)
 
     def say(self, subject: str, line: str) -> None:
         self.lines[subject] = line
@@ -22,11 +39,16 @@ class Notes:
         """Note something, and warn of it the first time."""
         if subject not in self.lines:
             self.say(subject, line)
-            warn(line)
+            self.doubts.add(subject)
+            if not self.is_quiet:
+                warn(line)
+
+    def hours(self, column: str) -> None:
+        self.say(f"hours {column}", f"durations in {column!r} taken in hours")
 
     def missing(self, column: str, cells: Iterable[str], could_be_labels: bool = False) -> None:
         """Note which cells of a column, other than empty ones, were taken as missing."""
-        taken = self._missing.setdefault(column, set())
+        taken = self.taken.setdefault(column, set())
         taken.update(cell for cell in cells if cell)
         if taken:
             remedy = f"; {override('missing', '')} keeps them as labels" if could_be_labels else ""

@@ -12,15 +12,25 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower.tables.notes import Notes, quoted
-from fishpower.tables.options import MARK_NAMES, Options, settle_with
+from fishpower.tables.options import MARK_NAMES, Gaps, Options, settle_with
 
 MISSING = frozenset(["NA", "NaN", "nan", "NULL", "null", "N/A", "n/a", "#N/A", "<NA>", "\\N", ".", "-"])
+# What a spreadsheet shows for a formula that fails, in English, French, Spanish, Portuguese, German and
+# Norwegian. Such a cell is missing, and never a blank that stands for zero.
+_FAILURES = "N/A N/D NV I/T DIV/0! VALUE! VALEUR! VALOR! WERT! VERDI! REF! BEZUG! NUM! NOMBRE! NÚM! ZAHL!"
+_FAILURES += " NAME? NOM? NOME? NAVN? NULL! NUL! NULO! SPILL! CALC! ¡DIV/0! ¡VALOR! ¡REF! ¡NUM! ¿NOMBRE?"
+FAILED = frozenset(f"#{word}" for word in _FAILURES.split())
+MISSING |= FAILED
 
 _NO_NUMBER = sorted({"", "none", "–", "—", *(cell.lower() for cell in MISSING)})
 _OTHER = {".": ",", ",": "."}
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-"}
 _LOOKALIKES |= dict(zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True))
 _ROWS_GLANCED_AT = 1024
+_MOST_WITNESSES = 2000
+_NO_GAPS = Gaps()
+# 05:30, 5h30 and 5:30:15; and 1 days 05:30:00 or 1 day, 5:30:00, as pandas and Python write durations.
+_DURATION = r"^(?:([0-9]+) days?,? )?([0-9]+)(?::|\s?[hH]\s?)([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?$"
 
 
 class Written(NamedTuple):
@@ -61,22 +71,37 @@ class NumberStyle:
         return self.decimal is not None
 
     def read(
-        self, column: Floats | Written, name: str, where: Callable[[int], str], ahead: Iterable[Any] = ()
+        self,
+        column: Floats | Written,
+        name: str,
+        where: Callable[[int], str],
+        ahead: Iterable[Any] = (),
+        gaps: Gaps = _NO_GAPS,
     ) -> Floats:
         """Return the numbers, filled into column.values. ahead yields more cells, if these cannot decide."""
         values = column.values if isinstance(column, Written) else column
+        unknown = np.empty(0, np.intp)  # rows that are missing and not blank
         if isinstance(column, Written):
             if len(column.rows):
-                self._fill(column, name, where, ahead)
+                unknown = self._fill(column, name, where, ahead, gaps)
             elif _shows_no_grouping(values[:_ROWS_GLANCED_AT]):
                 self._ungrouped.add(name)
             if self.decimal == ",":
                 self._notes.say("decimal", "decimal comma")
-        for cell in self._options.missing or ():
+        blank = np.isnan(values) if gaps.blank_as_zero else None
+        for cell in gaps.codes or ():
             with suppress(ValueError):
-                if (matches := values == float(cell.replace(",", "."))).any():
+                code = float(cell.replace(",", "."))
+                # A column of single precision holds -99.9 as -99.90000153.
+                single = float(np.float32(code)) if abs(code) < 1e38 else code
+                if (matches := (values == code) | (values == single)).any():
                     values = np.where(matches, np.nan, values)
                     self._notes.missing(name, [cell])
+        if blank is not None:
+            blank[unknown] = False
+            if blank.any():
+                values = np.where(blank, 0.0, values)
+                self._notes.say(f"zeros {name}", f"blanks in {name!r} read as 0")
         return values
 
     def _fits(self, cells: Any, decimal: str) -> Flags:
@@ -88,21 +113,39 @@ class NumberStyle:
         number = f"(?:(?:{'|'.join(wholes)})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[+-]?[0-9]+)?"
         return np.asarray(cells.str.contains(f"(?i)^[+-]?(?:{number}|inf|infinity)$").to_numpy())
 
-    def _fill(self, column: Written, name: str, where: Callable[[int], str], ahead: Iterable[Any]) -> None:
+    def _fill(
+        self, column: Written, name: str, where: Callable[[int], str], ahead: Iterable[Any], gaps: Gaps
+    ) -> Ints:
+        """Read the cells, and return the rows that hold a missing code or a spreadsheet's error."""
         cells = _cleaned(column.texts)
         used = np.bincount(column.codes, minlength=len(cells)) > 0
-        absent = (cells.str.to_lowercase().is_in(_NO_NUMBER) | cells.is_in(self._given_missing())).to_numpy()
-        self._notes.missing(name, cells.filter(absent & used).unique())
-        live = used & ~absent
-        if not live.any():
-            return
+        codes = [code for code in gaps.codes or () if code]
+        unknown = cells.is_in([*codes, *FAILED]).to_numpy()
+        absent = cells.str.to_lowercase().is_in(_NO_NUMBER).to_numpy() | unknown
+        self._notes.missing(name, cells.filter((unknown if gaps.blank_as_zero else absent) & used).unique())
+        if (live := used & ~absent).any():
+            self._convert(column, cells, live, name, where, ahead)
+        return column.rows[unknown[column.codes]]
 
+    def _convert(
+        self,
+        column: Written,
+        cells: Any,
+        live: Flags,
+        name: str,
+        where: Callable[[int], str],
+        ahead: Iterable[Any],
+    ) -> None:
         def first(bad: Flags) -> str:
             k = int(bad[column.codes].argmax())
             return f"{quoted(cells[int(column.codes[k])])} at {where(int(column.rows[k]))}"
 
         fits = {mark: self._fits(cells, mark) for mark in _OTHER}
+        hours = np.full(len(cells), np.nan)
         if (text := live & ~fits["."] & ~fits[","]).any():
+            hours[text] = _hours(cells.filter(text))
+            live, text = live & ~text, text & np.isnan(hours)
+        if text.any():
             raise InputError(
                 f"Column {name!r} holds the text {first(text)}, where a number is needed. Correct it, leave "
                 f"it empty, or {settle_with('missing', cells[int(text.argmax())][:60])} to drop such rows."
@@ -127,9 +170,17 @@ class NumberStyle:
             )
 
         plain = cells.str.replace_all(f"[ '{re.escape(other)}]", "").str.replace(",", ".", literal=True)
-        column.values[column.rows] = np.where(live, plain.cast(float, strict=False).to_numpy(), np.nan)[
+        column.values[column.rows] = np.where(live, plain.cast(float, strict=False).to_numpy(), hours)[
             column.codes
         ]
+        if (is_time := ~np.isnan(hours)).any():
+            self._notes.hours(name)
+            if (np.delete(column.values, column.rows[is_time[column.codes]]) % 1 > 0).any():
+                self._notes.doubt(
+                    f"mixed hours {name}",
+                    f"Column {name!r} holds both durations, such as {first(is_time)}, and numbers with a "
+                    "fraction. All are taken as hours, so 5.30 is not 5:30. Write them one way.",
+                )
         if not self._is_given and other not in self.thousands and not (has[other] & ~fits[other]).any():
             # Nothing like 1,234.5 has been met, so a lone 1,234 may as well be a slip for 1.234.
             if _shows_no_grouping(np.delete(column.values, column.rows[has[other][column.codes]])):
@@ -145,8 +196,26 @@ class NumberStyle:
             names = " and ".join(sorted(MARK_NAMES[mark] for mark in self.thousands))
             self._notes.say("thousands", f"{names} between thousands")
 
-    def _given_missing(self) -> list[str]:
-        return ["", *(self._options.missing or ())]
+
+def witnesses(column: Written, gaps: Gaps) -> list[tuple[str, int]]:
+    """Return the first cell of each shape, with its row: they show the marks as well as all the cells do."""
+    cells = _cleaned(column.texts)
+    codes, firsts = np.unique(column.codes, return_index=True)
+    order = np.argsort(firsts)
+    cells, rows = cells.gather(codes[order]), column.rows[firsts[order]]
+    shapes = cells.str.replace_all("[1-9]", "9").str.replace_all(r"\B0", "9")
+    is_known = ~cells.is_in(list(gaps.codes or [""]))
+    chosen = (shapes.set(~is_known, "").is_first_distinct() & is_known).arg_true()[:_MOST_WITNESSES]
+    return list(zip(cells.gather(chosen), rows[chosen.to_numpy()].tolist(), strict=True))
+
+
+def _hours(cells: Any) -> Floats:
+    """Return durations in hours, and NaN for other text."""
+    parts = cells.str.extract_groups(_DURATION).struct.unnest()
+    days, hours, minutes, seconds = (own.str.replace(",", ".").cast(float, strict=False) for own in parts)
+    return np.asarray(
+        (24 * days.fill_null(0) + hours + minutes / 60 + seconds.fill_null(0) / 3600).to_numpy()
+    )
 
 
 def _cleaned(texts: Any) -> Any:

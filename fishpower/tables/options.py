@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import codecs
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from fishpower._errors import InputError
 
@@ -22,6 +22,8 @@ def override(option: str, value: Any) -> str:
     """Return an option as Python and the command line spell it: "decimal=',' (--decimal comma)"."""
     if option == "missing":
         return f"missing={[value]!r} (--missing-value {value!r})"
+    if option == "where":
+        return f'where="{value}" (--where "{value}")'
     word = MARK_NAMES.get(value, value)
     typed = word if str(word).replace("-", "").isalnum() else repr(word)
     return f"{option}={value!r} (--{option.replace('_', '-')} {typed})"
@@ -30,6 +32,13 @@ def override(option: str, value: Any) -> str:
 def settle_with(option: str, *values: object) -> str:
     """Return the remedy 'give open_table A or B'."""
     return "give open_table " + " or ".join(override(option, value) for value in values)
+
+
+class Gaps(NamedTuple):
+    """What the options say of one column's missing values."""
+
+    codes: frozenset[str] | None = None  # None leaves the usual NA, NULL and the like
+    blank_as_zero: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,9 @@ class Options:
     sheet: str | int | None = None
     date_order: str | None = None
     totals_row: str | None = None
+    where: tuple[str, ...] = ()  # all must hold
+    blank_as_zero: tuple[str, ...] = ()
+    missing_in: tuple[tuple[str, frozenset[str]], ...] = ()  # the part of `missing` that is by column
 
     @classmethod
     def checked(cls, **given: Any) -> Options:
@@ -55,12 +67,15 @@ class Options:
             "decimal": lambda value: _one_of("decimal", _mark(value), (".", ",")),
             "thousands": lambda value: _one_of("thousands", _mark(value), (" ", ".", ",", "'", "")),
             "header_line": lambda value: _counted("header_line", value),
-            "missing": _missing,
+            "where": lambda value: _texts("where", value, 'a condition as text, such as "depth < 400"'),
+            "blank_as_zero": lambda value: _texts("blank_as_zero", value, "the name of a column"),
             "sheet": lambda value: value if isinstance(value, str) else _counted("sheet", value),
             "date_order": lambda value: _one_of("date_order", value, DATE_ORDERS),
             "totals_row": lambda value: _one_of("totals_row", value, ("drop", "keep")),
         }
-        options = cls(**{name: checks[name](value) for name, value in given.items() if value is not None})
+        missing = _missing(given.pop("missing", None))
+        known = {name: checks[name](value) for name, value in given.items() if value is not None}
+        options = cls(**known, **missing)
         if options.decimal is not None and options.decimal == options.thousands:
             raise InputError(
                 f"{override('decimal', options.decimal)} and {override('thousands', options.thousands)} "
@@ -108,8 +123,33 @@ def _counted(option: str, value: Any) -> int:
     return int(value)
 
 
-def _missing(value: Any) -> frozenset[str]:
-    cells = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not all(isinstance(cell, str | numbers.Real) for cell in cells):
-        raise InputError(f"missing={value!r} must be text or a number, or a list of them.")
-    return frozenset(str(cell).strip() for cell in cells)
+def _listed(value: Any) -> list[Any]:
+    is_several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    return list(value) if is_several else [value]
+
+
+def _texts(option: str, value: Any, what: str) -> tuple[str, ...]:
+    texts = _listed(value)
+    if not all(isinstance(text, str) and text.strip() for text in texts):
+        raise _refusal(option, value, f"Give {what}, or a list of them.")
+    return tuple(texts)
+
+
+def _missing(value: Any) -> dict[str, Any]:
+    """Return the codes of every column, and those by column. A list may hold both."""
+
+    def codes(cells: list[Any]) -> frozenset[str]:
+        if not all(isinstance(cell, str | numbers.Real) for cell in cells):
+            raise InputError(
+                f"missing={value!r} must be text or a number, a list of them, or a mapping by column."
+            )
+        return frozenset(str(cell).strip() for cell in cells)
+
+    if value is None:
+        return {}
+    mappings = [item for item in _listed(value) if isinstance(item, Mapping)]
+    shared = [item for item in _listed(value) if not isinstance(item, Mapping)]
+    return {
+        "missing": codes(shared) if shared or not mappings else None,
+        "missing_in": tuple((name, codes(_listed(own))) for item in mappings for name, own in item.items()),
+    }

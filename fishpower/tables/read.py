@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
 
 from fishpower._errors import InputError
@@ -13,6 +13,7 @@ from fishpower.tables.files import open_files
 from fishpower.tables.frames import Frame, Stream, is_frame
 from fishpower.tables.options import Options
 from fishpower.tables.partitions import Partitions
+from fishpower.tables.reader import Reader
 from fishpower.tables.source import Source
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class _HasColumns(Protocol):
 Data: TypeAlias = (
     str | os.PathLike[str] | Source | _HasColumns | Iterable[object] | Callable[[], Iterable[object]]
 )
+_Codes: TypeAlias = str | float | Iterable[str | float]
 
 
 def open_table(
@@ -42,16 +44,19 @@ def open_table(
     decimal: str | None = None,
     thousands: str | None = None,
     header_line: int | None = None,
-    missing: str | float | Iterable[str | float] | None = None,
+    missing: _Codes | Mapping[str, _Codes] | Iterable[str | float | Mapping[str, _Codes]] | None = None,
     sheet: str | int | None = None,
     date_order: str | None = None,
     totals_row: str | None = None,
+    where: str | Iterable[str] | None = None,
+    blank_as_zero: str | Iterable[str] | None = None,
 ) -> Source:
     """Return data with instructions for reading it. Every function takes the result as its `data`.
 
-    data is a path (delimited text, compressed or not; Parquet; xlsx, xls or ods), a pattern such as
-    "logs/*.csv", a list of paths, a pandas, polars, Arrow or Dask table, a mapping of columns, or an iterable
-    of tables. Whatever is left as None is detected, and the result's `notes` say what was found.
+    data is a path (delimited text, compressed or not; Parquet, or a folder of it; a workbook; an R, SAS, SPSS
+    or Stata file; a zip of tables), a pattern such as "logs/*.csv", a list of paths, a pandas, polars, Arrow
+    or Dask table, an Arrow stream, a mapping of columns, or an iterable of tables. Whatever is left as None
+    is detected, and the result's `notes` say what was found.
 
     encoding     of a text file, such as "utf-8", "utf-16" or "windows-1252".
     separator    between cells: ",", ";", "\\t", "|" or another character.
@@ -59,13 +64,16 @@ def open_table(
     thousands    " ", ".", ",", "'", or "" for none.
     header_line  the line (or the row of a sheet) that names the columns, counting from 1.
     missing      the cells that mean a missing value, besides empty ones. For labels they replace the usual
-                 NA, NULL and the like, so missing=[] keeps Namibia; for numbers they add to them.
-    sheet        of a workbook: its name, or its number counting from 1.
+                 NA, NULL and the like, so missing=[] keeps Namibia; for numbers they add to them. A mapping,
+                 such as {"depth": 99}, gives them for some columns only.
+    sheet        of a workbook: its name, or its number counting from 1. Also a table of an R or zip file.
     date_order   "dmy", "mdy" or "ymd"; "excel" or "excel-1904" for a spreadsheet's day numbers.
-    totals_row   "drop" or "keep" the last row of each text file or sheet.
+    totals_row   "drop" or "keep" the last row of each text file or sheet. "keep" also keeps subtotals.
+    where        a condition on the rows to keep, such as "species = 'COD' and depth < 400", or several.
+    blank_as_zero  columns of numbers in which a blank means zero.
 
-    Wherever a column is named, "year(date)", "quarter(date)" and "month(date)" give that part of the column
-    "date", and neither letter case nor stray spaces matter.
+    Wherever a column is named, neither letter case nor stray spaces matter, and a formula derives one:
+    "year(date)", "sole_kg + plaice_kg", "floor(lat / 5)". A real column of that name wins.
 
     >>> table = open_table({"Day": ["03/04/2020"], "kg": ["1,234"]}, decimal=",", date_order="dmy")
     >>> rows = table.read(["month(day)"], ["kg"])
@@ -82,15 +90,19 @@ def open_table(
         sheet=sheet,
         date_order=date_order,
         totals_row=totals_row,
+        where=where,
+        blank_as_zero=blank_as_zero,
     )
     if isinstance(data, Source):
         if options != Options():
             raise InputError("The data is open already. Give all the options in one call of open_table.")
         return data
-    if is_from(data, "dask.dataframe", "DataFrame"):
-        if options != Options():
-            raise InputError("A Dask table takes no reading options. Give them to Dask's own reader.")
-        return Partitions(data)
+    source = _reader(data, options)
+    source.check_options()
+    return source
+
+
+def _reader(data: Data, options: Options) -> Reader:
     if is_from(data, "polars", "LazyFrame"):
         data = cast("pl.LazyFrame", data).collect_batches
     elif isinstance(data, str | os.PathLike):
@@ -107,6 +119,8 @@ def open_table(
     for option in _FOR_FILES:
         if getattr(options, option) is not None:
             raise InputError(f"{option} applies to files, and the data is in memory. Leave it out.")
+    if is_from(data, "dask.dataframe", "DataFrame"):
+        return Partitions(data, options)
     return Frame(data, options=options) if is_frame(data) else Stream(cast("Iterable[object]", data), options)
 
 

@@ -15,7 +15,7 @@ from fishpower._errors import InputError, listing, suggestion
 from fishpower._passes import Batches
 from fishpower._progress import progress
 from fishpower.linear.codes import Codes
-from fishpower.tables.dates import DATE_PART
+from fishpower.tables.formulas import Node, may_be_formula, parse
 from fishpower.tables.labels import Labels, join_levels, sorted_distinct, tidy, used_levels, whole_numbers
 
 
@@ -64,6 +64,11 @@ class Source(ABC):
         """What was detected in reading, one short line each, for the summary."""
         return []
 
+    @property
+    def chosen_by(self) -> list[str]:
+        """The columns in which `where` looks for given values, as it does for a species or a gear."""
+        return []
+
     def settle(self, levels: Array) -> Array:
         """Return a column's levels in their final type, which only all the batches together can tell.
 
@@ -72,13 +77,12 @@ class Source(ABC):
         return whole_numbers(levels)
 
     def resolve(self, column: str) -> str:
-        """Return the source's own name for a column. For year(date), that is the column of dates."""
-        matches = self.matches(derived[1] if (derived := self._derived(column)) else column)
+        """Return the source's own name for a column, or a formula with the source's own names in it."""
+        matches = self.matches(column)
+        if not matches and may_be_formula(column):
+            return self._spelled(column)
         if not matches:
-            raise InputError(
-                f"There is no column {column!r} in {self.name}.{suggestion(column, self.columns)} "
-                f"Its columns are {listing(self.columns, 30)}.{self._hint()}"
-            )
+            raise self.no_column(column)
         if len(matches) > 1:
             raise InputError(
                 f"{column!r} may mean {' or '.join(map(repr, matches))} in {self.name}. Give the exact name."
@@ -87,7 +91,35 @@ class Source(ABC):
 
     def has(self, column: str) -> bool:
         """Tell whether a name means any column, as `resolve` reads it."""
-        return bool(self.matches(derived[1] if (derived := self._derived(column)) else column))
+        try:
+            return bool(self.matches(column) or (may_be_formula(column) and self.formula(column)))
+        except InputError:
+            return False
+
+    def formula(self, text: str) -> Node:
+        """Return the tree of a derived column or a condition, or raise InputError."""
+        return parse(text, self.name, self.columns, self.matches)
+
+    def _spelled(self, text: str) -> str:
+        try:
+            tree = self.formula(text)
+        except InputError as error:
+            # A name such as "Catch (kg)" with a slip in it is no formula at all.
+            is_near = suggestion(text, filter(may_be_formula, self.columns))
+            lead = f"There is no column {text!r} in {self.name}.{is_near} Nor can it be read as a formula. "
+            raise InputError(f"{lead}{error}") from None
+        if tree.kind == "column":
+            return tree.value
+        for node in reversed(tree.nodes()):
+            if node.kind == "column" and text[node.start] not in '"`':
+                text = text[: node.start] + node.value + text[node.stop :]
+        return text.strip()
+
+    def no_column(self, column: str) -> InputError:
+        return InputError(
+            f"There is no column {column!r} in {self.name}.{suggestion(column, self.columns)} "
+            f"Its columns are {listing(self.columns, 30)}.{self._hint()}"
+        )
 
     def matches(self, column: str) -> list[str]:
         """Return the column of this very name, or else those that differ only in letter case and spaces."""
@@ -96,11 +128,6 @@ class Source(ABC):
             return [column]
         wanted = _folded(column)
         return [name for name in dict.fromkeys(columns) if _folded(name) == wanted]
-
-    def _derived(self, column: str) -> tuple[str, str] | None:
-        """Return ('year', 'date') for 'year(date)', unless a column has that very name."""
-        match = DATE_PART.fullmatch(column) if isinstance(column, str) else None
-        return (match[1].lower(), match[2]) if match and not self.matches(column) else None
 
     def _hint(self) -> str:
         """Return a further sentence for the message that a column is not there."""

@@ -18,7 +18,7 @@ import polars as pl
 from fishpower._arrays import Ints
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.tables import foot, layout
-from fishpower.tables.grid import Cells, Grid, Head, Vocabulary
+from fishpower.tables.grid import Cells, Grid, Head
 from fishpower.tables.labels import tidy
 from fishpower.tables.notes import counted, quoted
 from fishpower.tables.numerals import Written
@@ -131,7 +131,7 @@ class Workbook(Grid):
         columns = []
         for place in labels:
             texts = self._table.to_series(place).gather(self._lines)
-            distinct, vocabulary = texts.unique(), Vocabulary(self._missing)
+            distinct, vocabulary = texts.unique(), self._vocabulary(place)
             vocabulary.extend(distinct.to_list())
             codes = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
             columns.append(

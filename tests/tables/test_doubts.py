@@ -103,7 +103,7 @@ def test_refusals_name_the_place_and_the_remedy(read, content, message):
         ("v|c\nポ丸|2\n".encode("shift_jis"), {"encoding": "shift_jis"}, ["ポ丸"], [2]),
         ("v,c\nNA,1\nZA,NA\n", {}, [None, "ZA"], [1, np.nan]),
         ("v,c\nNA,1\n,NA\n", {"missing": []}, ["NA", None], [1, np.nan]),
-        ("v,c\nNA,-999.0\n?,?\n", {"missing": [-999, "?"]}, ["NA", None], [np.nan, np.nan]),
+        ("v,c\nNA,-999.0\n?,?\n", {"missing": [-999, "?", ""]}, ["NA", None], [np.nan, np.nan]),
         ("v,c\nA,1\nB,2\nTotal,3\n", {"totals_row": "keep"}, ["A", "B", "Total"], [1, 2, 3]),
         ("v,c\nA,1\nB,2\nMean,n.a.\n", {"totals_row": "drop"}, ["A", "B"], [1, 2]),
         ("c,v\n1,A\n2,B\nTotal,\n", {}, ["A", "B"], [1, 2]),
@@ -133,6 +133,7 @@ def test_overrides_and_near_misses(read, content, options, labels, numbers):
         ("7;1", "Måløy;1", ["7", 1, "Måløy", 1]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Labels in column")
 def test_the_last_row_can_change_how_the_first_is_read(read, first, last, expected):
     found = read((f"v{first[1]}c\n" + f"{first}\n" * MANY + last).encode("cp1252"))
     assert [found[column][row] for row in (0, -1) for column in "vc"] == expected
@@ -215,6 +216,7 @@ def test_polars_text_is_coded_like_a_list(texts, start):
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
+@pytest.mark.filterwarnings("ignore:Labels in column")
 def test_workbooks_keep_precision_and_name_the_row(tmp_path, suffix):
     path = tmp_path / f"log.{suffix}"
     WRITERS[suffix](path, {"A": [["v", "c"], ["04", 1e-7 / 3], [4, "1.234,5"], [4, "1.234"], [4, 1.234]]})
@@ -308,7 +310,7 @@ def test_every_flag_reaches_the_reader(tmp_path):
     parser = argparse.ArgumentParser()
     _reading.add_reading(parser)
     flags = "--encoding cp1250 --separator tab --decimal comma --thousands point --header-line 2"
-    flags += " --missing-value ? --sheet 1 --date-order mdy --totals-row drop"
+    flags += " --missing-value ? --missing-value= --sheet 1 --date-order mdy --totals-row drop"
     source = _reading.opened([tmp_path / "log.txt"], parser.parse_args(flags.split()))
     expected = {"v": ["NA", "Ł"], "month(day)": [3, 3], "c": [1234, np.nan]}
     np.testing.assert_equal(lists(source.read(["v", "month(day)"], ["c"])), expected)

@@ -31,7 +31,7 @@ def rows():
         [
             str(rng.choice(VESSELS)),
             int(rng.integers(2001, 2005)),
-            str(rng.choice(["04", "4", "10"])),
+            str(rng.choice(["04", "5", "10"])),
             round(float(rng.lognormal(7, 1)), 2),
             round(float(rng.uniform(1, 9)), 3),
         ]
@@ -174,7 +174,7 @@ def test_blocks_may_end_anywhere(rows, tmp_path, monkeypatch, form):
 
 @pytest.mark.parametrize("cell", ["", "NA", "NaN", "NULL", "N/A", "#N/A", ".", "-"])
 def test_missing_values(rows, clean, tmp_path, cell):
-    gaps = [[cell, 2001, "4", 1.5, 1.5], ["Ægir", 2001, "4", cell, 1.5], ["Ægir", cell, "4", 1.5, 1.5]]
+    gaps = [[cell, 2001, "5", 1.5, 1.5], ["Ægir", 2001, "5", cell, 1.5], ["Ægir", cell, "5", 1.5, 1.5]]
     fit = fp.fit(save(tmp_path / "log.csv", text(gaps + rows)), year="year")
     assert_like(fit, clean)
     assert fit.dropped == {"missing vessel": 1, "missing catch": 1, "missing year": 1}
