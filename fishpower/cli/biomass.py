@@ -66,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_seed(flags)
     _options.add_threads(flags)
     _add_results(parser.add_argument_group("results"))
-    add_reading(parser)
+    add_reading(parser, ["catches", "index_file"])
 
 
 def _add_columns(flags: _options.Flags) -> None:

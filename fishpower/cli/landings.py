@@ -80,7 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="lengths were rounded down to a multiple of this",
     )
     add_growth(lengths, required=False)
-    add_reading(parser)
+    add_reading(parser, ["fish", *_TABLES, "calibration"])
     _options.add_out(parser, "numbers.json (for fishpower cohort), numbers.csv, strata.csv and the report")
     _options.add_threads(parser)
 

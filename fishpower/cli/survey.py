@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     _options.add_out(parser, "index.csv, covariance.csv, cells.csv, the checks, summary.json and report.html")
     add_exports(parser)
-    add_reading(parser)
+    add_reading(parser, ["tows", "areas", "areas_flag", "catches", "compare"])
     parser.add_argument(
         "--areas-sheet", metavar="NAME", help="the areas' sheet, if it is not that of --sheet"
     )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from fishpower._errors import InputError, listing, printable
 from fishpower.logbook.design import Design, Term
@@ -14,6 +15,7 @@ from fishpower.tables.years import read_timing
 
 # Dropping more than these shares of the rows is worth a warning.
 MANY_ZEROS, MANY_UNUSABLE = 0.05, 0.1
+_SPECIES = re.compile(r"spec|esp[eèé]c|taxon|aphia|sci.*name|fao|(?<![a-z])(spp?|art|stock)(?![a-z])", re.I)
 _YEARS_NAMED = 12
 _KEEP_ZEROS = "To keep zero catches, use a delta, Poisson or Tweedie family."
 
@@ -37,6 +39,18 @@ def row_doubts(
         except InputError as error:
             found.append(str(error))
     return found
+
+
+def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> list[str]:
+    """For the families that keep zeros: a table with one row a species has no row for what was not caught."""
+    species = list(filter(_SPECIES.search, chosen_by))
+    if not species and (not chosen_by or has_zeros()):
+        return []
+    return [
+        f"The rows were chosen by {listing(map(repr, species or chosen_by))}. If the table has one row for "
+        "each species caught, that leaves out the hauls that caught none, which this family needs as zeros, "
+        "and the index is biased. Give one row to every haul, with a catch of 0 where there was none."
+    ]
 
 
 class _Causes:

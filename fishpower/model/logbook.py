@@ -16,7 +16,7 @@ from fishpower.linear.families import BINOMIAL, NORMAL
 from fishpower.linear.model import LinearModel
 from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Design
-from fishpower.logbook.doubts import row_doubts
+from fishpower.logbook.doubts import hauls_left_out, row_doubts
 from fishpower.logbook.dropped import ZERO_CATCH, Dropped
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.hauls import read_hauls
@@ -262,12 +262,16 @@ class LogbookModel(EffectModel):
         aliased = [name for term, name in slopes.items() if not all(part.groups(term)[0] for part in solved)]
         return [
             *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
+            *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
             *self._separation(infinite),
             *self.split_doubts(range(len(self.levels))),
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),
             *[doubts.NEARLY_DEPENDENT] * any(part.model.system.nearly_dependent for part in solved),
             *[doubts.NO_RESIDUAL_DF] * (not self.df_residual),
         ]
+
+    def _has_zeros(self) -> bool:
+        return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
 
     def _separation(self, slopes: list[str]) -> list[str]:
         if not self.n_separated:

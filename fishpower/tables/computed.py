@@ -20,7 +20,15 @@ from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import InputError
 from fishpower.tables.columns import to_labels
 from fishpower.tables.formulas import DATE_PARTS, Node, mistake
-from fishpower.tables.labels import Labels, encode_labels, plain_spelling, relabelled, spellings, tidy, used_levels
+from fishpower.tables.labels import (
+    Labels,
+    encode_labels,
+    plain_spelling,
+    relabelled,
+    spellings,
+    tidy,
+    used_levels,
+)
 from fishpower.tables.notes import quoted
 
 NUMBER, TEXT, DATE, TRUTH = "a number", "text", "a date", "a condition"
