@@ -24,7 +24,12 @@ WAYS = {
 def show(name, surveys):
     surveys = list(surveys)
     found = (performance(surveys, **options) for options in WAYS.values())
-    print(name, *(f"{ratio:.2f} {covered:.1%} {doubted:.0%}" for ratio, covered, doubted in found), sep=" | ", flush=True)
+    print(
+        name,
+        *(f"{ratio:.2f} {covered:.1%} {doubted:.0%}" for ratio, covered, doubted in found),
+        sep=" | ",
+        flush=True,
+    )
 
 
 def main(count):
@@ -36,10 +41,17 @@ def main(count):
         return
     for catch in ("cod_kg", "plaice_kg", "haddock_kg", "lingcod_kg"):
         for within_cells in (False, True):
-            show(f"{catch}, {within_cells=}", resampled(Path(folder), catch, count, within_cells=within_cells))
+            show(
+                f"{catch}, {within_cells=}", resampled(Path(folder), catch, count, within_cells=within_cells)
+            )
     for catch in SURVEYS:
-        design, *others = (real_index(Path(folder), catch, **options).table["estimate"] for options in WAYS.values())
-        print(f"{catch}, median ratio to the stratified mean", *(f"{(own / design).median():.2f}" for own in others[1:]))
+        design, *others = (
+            real_index(Path(folder), catch, **options).table["estimate"] for options in WAYS.values()
+        )
+        print(
+            f"{catch}, median ratio to the stratified mean",
+            *(f"{(own / design).median():.2f}" for own in others[1:]),
+        )
 
 
 if __name__ == "__main__":

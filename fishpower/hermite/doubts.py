@@ -13,7 +13,7 @@ REMEDY = "A vessel needs min_hauls hauls, and catches and efforts that vary."
 
 _FEWEST_TRIPS = 10
 _LEAST_OVERLAP = 0.5
-# Below this, the catch's score explains less than 4% of the variance of the effort's.
+# Below this, the catch's score explains less than 4% of the variance of the effort's, or works backwards.
 _WEAKEST_RHO = 0.2
 
 
@@ -34,9 +34,9 @@ def vessel_doubts(fleet: Fleet, reference: Vessel, options: Options) -> dict[str
         if one.catch.counts[one.shared_classes(reference)].sum() < _LEAST_OVERLAP * len(one.hauls.catch)
     ]
     found[
-        f"rho is within {_WEAKEST_RHO} of 0, so the power is little more than the inverse of the mean effort "
-        "a haul (effort_ratio), whatever is caught: see catch_rate_power beside it"
-    ] = [one.code for one in vessels if abs(one.rho) < _WEAKEST_RHO]
+        f"rho is below {_WEAKEST_RHO}: longer hauls catch little more, if any, so the power is hardly more "
+        "than the inverse of the mean effort a haul (effort_ratio): see catch_rate_power beside it"
+    ] = [one.code for one in vessels if one.rho < _WEAKEST_RHO]
     if options.se is not None and reference.hauls.trip is not None:
         found[f"intervals from fewer than {_FEWEST_TRIPS} trips are too narrow, and one trip gives none"] = [
             one.code for one in vessels if count_trips(one) < _FEWEST_TRIPS

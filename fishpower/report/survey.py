@@ -123,7 +123,7 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
             style.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
             style.series(lower, table["year"], table["cv"], colour=colour)
     upper.set(ylabel="Index", ylim=(0, None))
-    upper.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
     lower.set(xlabel="Year", ylabel="CV", ylim=(0, None))
     return figure
 

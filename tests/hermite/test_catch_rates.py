@@ -22,7 +22,7 @@ def by_hand(tows, catch, effort, reference):
 def test_a_vessel_that_catches_three_times_as_much_in_the_same_hours():
     tows = simulate_tows(vessels=1, hauls=2000, rho=0.05, rounded=False, rng=1)
     tows = pl.concat([tows, tows.with_columns(vessel=pl.lit("V2"), catch=3 * pl.col("catch"))])
-    with pytest.warns(fp.FishpowerWarning, match="V1, V2, rho is within 0.2 of 0.*catch_rate_power"):
+    with pytest.warns(fp.FishpowerWarning, match="V1, V2, rho is below 0.2.*catch_rate_power"):
         result = power_functions(tows, reference="V1", rng=1)
     row = result.powers().row(1, named=True)
     assert (row["catch_rate_power"], row["effort_ratio"]) == pytest.approx((3, 1))
@@ -32,8 +32,8 @@ def test_a_vessel_that_catches_three_times_as_much_in_the_same_hours():
 
 
 def test_only_the_weak_are_named():
-    tows = simulate_tows(vessels=3, rho=[0.5, 0.05, 0.35], rng=1)
-    with pytest.warns(fp.FishpowerWarning, match="For vessel V2, rho is within") as caught:
+    tows = simulate_tows(vessels=4, rho=[0.5, 0.05, 0.35, -0.4], rng=1)
+    with pytest.warns(fp.FishpowerWarning, match="For vessels V2, V4, rho is below") as caught:
         power_functions(tows, se=None)
     assert len(caught) == 1
 
@@ -64,7 +64,7 @@ def test_the_catch_rate_intervals_cover():
 def test_british_columbia(reference):
     path, columns = reference / "data/bc_trawl_1996_2007.csv", ("ocean_perch_kg", "duration_min")
     tows = pl.read_csv(path).filter(pl.col("ocean_perch_kg") > 0)
-    with pytest.warns(fp.FishpowerWarning, match="rho is within 0.2 of 0"):
+    with pytest.warns(fp.FishpowerWarning, match="rho is below 0.2"):
         result = power_functions(tows, catch=columns[0], effort=columns[1], se=None)
     table = result.powers().join(by_hand(tows, *columns, result.reference), "vessel")
     assert_allclose(table["catch_rate_power", "effort_ratio"], table["rate", "efforts"])

@@ -11,7 +11,7 @@ import fishpower as fp
 AWKWARD = r"<b>$\frac$"
 
 # The last vessel of a simulated fleet has a rho of 0.05.
-pytestmark = pytest.mark.filterwarnings("ignore:For vessel.*rho is within")
+pytestmark = pytest.mark.filterwarnings("ignore:For vessel.*rho is below")
 
 
 @pytest.fixture(scope="module")

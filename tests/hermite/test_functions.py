@@ -19,7 +19,7 @@ from fishpower.hermite import power_functions, simulate_tows
 pytestmark = pytest.mark.kernels
 
 # The last vessel of a simulated fleet has a rho of 0.05.
-pytestmark = pytest.mark.filterwarnings("ignore:For vessel.*rho is within")
+pytestmark = pytest.mark.filterwarnings("ignore:For vessel.*rho is below")
 
 
 @pytest.fixture(scope="module")

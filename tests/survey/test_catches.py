@@ -193,3 +193,42 @@ def test_command_by_class(command, tmp_path):
     assert pl.read_csv(tmp_path / "out/index.csv")["length", "estimate"].rows() == [(20, 2.5), (30, 2.5)]
     assert list(json.loads((tmp_path / "out/summary.json").read_text())["columns"]) == ["20", "30"]
     assert (tmp_path / "out/report.html").read_text().count("<img") == 1
+
+
+TOW = ["Year", "Country", "Ship", "StNo", "HaulNo"]
+MINUTES = "case when DataType = 'C' then 60 else HaulDur end"
+
+
+@pytest.fixture(scope="module")
+def datras(reference):
+    by_r = json.loads((reference / "expected/survey_datras_cod.json").read_text())
+    return *(reference / "data" / name for name in by_r["files"]), (by_r["mean"], by_r["se"])
+
+
+def test_datras_in_one_call(datras):
+    hh, hl, areas, by_r = datras
+    hauls = fp.open_table(hh, where="HaulVal = 'V'")
+    options = {"catches": hl, "tow": TOW, "stratum": "rfa", "distance": MINUTES, "standard_distance": 60}
+    result = indices(hauls, areas, catch="HLNoAtLngt", subsampling="SubFactor", **options)
+    assert result.table["estimate", "se"].row(0) == pytest.approx(by_r, rel=1e-12)
+    assert result.dropped == {"missing rfa": 2, "catch row with no tow": 17} and len(result.warnings) == 2
+    by_length = indices(hauls, areas, catch="HLNoAtLngt * SubFactor", by="LngtClass", classes=5, **options)
+    assert by_length.table["estimate"].sum() == pytest.approx(by_r[0], rel=1e-12) and len(by_length) == 25
+
+
+def test_datras_in_one_command(datras, command, tmp_path):
+    hh, hl, areas, by_r = datras
+    tables = [hh, areas, "--catches", hl, "--where", "HaulVal = 'V'", "--where", "HLNoAtLngt >= 0"]
+    columns = [
+        "--stratum",
+        "rfa",
+        "--tow",
+        ",".join(TOW),
+        "--catch",
+        "HLNoAtLngt",
+        "--subsampling",
+        "SubFactor",
+    ]
+    hours = ["--distance", MINUTES, "--standard-distance", 60]
+    assert command("survey", *tables, *columns, *hours, "--out", tmp_path)[0] == 0
+    assert pl.read_csv(tmp_path / "index.csv")["estimate", "se"].row(0) == pytest.approx(by_r, rel=1e-12)
