@@ -162,7 +162,7 @@ def _number_or_column(text: str) -> float | str:
 
 
 def _opened_beside(path: str, args: argparse.Namespace, sheet: str | None) -> Source:
-    """Open a further table as the tows are read, but for what concerns the tows alone."""
+    """Open a further table with the same reading flags, on its own sheet if it has one."""
     return opened(path, argparse.Namespace(**vars(args) | {"reading_sheet": sheet or args.reading_sheet}))
 
 
