@@ -39,8 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     stock.add_argument("--terminal-se", default=0.0, help="the standard error of that F/Z", **number)
     stock.add_argument("--plus-group", type=float, metavar="LENGTH", help="pool the classes from this one up")
     stock.add_argument(
-        "--length-weight", type=number_list, metavar="A,B", help="weight = A length^B, for biomass"
+        "--length-weight",
+        type=number_list,
+        metavar="A,B",
+        help="weight = A length^B, for biomass and a check",
     )
+    stock.add_argument("--year", metavar="YEAR", help="the one to analyse (default: the yearly mean)")
+    stock.add_argument("--n-years", help="how many years the catches cover, if they do not say", **number)
     errors = parser.add_argument_group("errors")
     errors.add_argument("--se", choices=["delta", "monte-carlo"], default="delta", help="(default: delta)")
     errors.add_argument(
@@ -60,17 +65,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from fishpower.landings.catches import read_catches
     from fishpower.landings.model import FILE_NAME
-    from fishpower.landings.reading import read_catches
 
     path = Path(args.numbers).expanduser()
     given: dict[str, Any]
     if path.is_dir() or path.suffix.lower() == ".json":
-        given = {"lower_lengths": fp.landings.load_numbers(path)}
+        given = {"lower_lengths": fp.landings.load_numbers(path), "year": args.year, "n_years": args.n_years}
     else:
         source = opened(args.numbers, args)
-        table = read_catches(source, args.length, args.catch, args.catch_se, args.gear)
-        given = dict(zip(("lower_lengths", "catches", "covariance"), table, strict=True))
+        table = read_catches(
+            source, args.length, args.catch, args.catch_se, args.gear, args.year, args.n_years
+        )
+        given = table._asdict()
     result = fp.landings.cohort_analysis(
         **given,
         Linf=args.linf,

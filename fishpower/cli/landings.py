@@ -19,8 +19,12 @@ if TYPE_CHECKING:
     from fishpower._random import Seed
     from fishpower.landings.lengths import Growth, Relations
     from fishpower.landings.model import RaisedModel
+    from fishpower.landings.simulate import Samples
 
 EXAMPLE = """\
+fishpower landings demo-output/trip_lengths.csv --boats demo-output/trip_samples.csv \\
+    --landings demo-output/trip_landings.csv --boat trip --no-day --no-box --ordering 2 \\
+    --classes 20:80:5 --length-weight 2e-5,2.9 --borrow gear=line:net --lone adjust --out raised-trips
 fishpower landings demo-output/market_fish.csv --boxes demo-output/market_boxes.csv \\
     --boats demo-output/market_boats.csv --days demo-output/market_days.csv \\
     --landings demo-output/market_landings.csv --classes 20:80:5 --out raised"""
@@ -44,6 +48,7 @@ _COLUMNS = {
     "boats_total": "the boats that landed on the day, if counted",
     "days_total": "the days with landings in the stratum, if counted",
     "gear": "the stratum column that divides F in a cohort analysis, if any",
+    "year": "the year, by which a cohort analysis chooses or averages, if any",
     "measure": "which length was taken, if not always the total: total, dorsal or ventral",
     "month": "the month, from 1 to 12, for the shift to mid-year",
 }
@@ -57,7 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tables = parser.add_argument_group(
         "tables of weights (leave one out if a lower table repeats its columns)"
     )
-    for name, unit in zip(_TABLES, ("box", "boat and category", "day", "stratum"), strict=True):
+    for name, unit in zip(
+        _TABLES, ("box", "boat (or trip) and category", "day", "stratum, or finer"), strict=True
+    ):
         tables.add_argument(f"--{name}", metavar="FILE", help=f"one row a {unit}")
     _add_columns(parser.add_argument_group("columns"))
     _add_method(parser.add_argument_group("method"))
@@ -101,7 +108,7 @@ def _add_columns(flags: _options.Flags) -> None:
         "--strata",
         type=_options.column_names,
         metavar="COLUMNS",
-        help="(default: those of year, quarter, port and gear that exist)",
+        help="(default: those of year, quarter, port and gear that the samples have)",
     )
     for role, meaning in _REMOVABLE.items():
         either = flags.add_mutually_exclusive_group()
@@ -127,7 +134,7 @@ def _add_method(flags: _options.Flags) -> None:
     )
     for flag, choices in (
         ("--estimator", ["stagewise", "single-ratio"]),
-        ("--se", ["between-day", "three-stage", "jackknife"]),
+        ("--se", ["between-day", "between-trip", "three-stage", "jackknife"]),
     ):
         flags.add_argument(flag, choices=choices, default=choices[0], help=f"(default: {choices[0]})")
     flags.add_argument(
@@ -142,6 +149,25 @@ def _add_method(flags: _options.Flags) -> None:
         default=[],
         metavar="COLUMN=A,B",
         help="pool strata or categories, as in quarter=1,2; repeat for more",
+    )
+    flags.add_argument(
+        "--borrow",
+        type=_borrow,
+        action="append",
+        default=[],
+        metavar="COLUMN=A,B:C,D",
+        help="raise unsampled A and B (* for any) from C and D, as in gear=net:trawl; repeat for more",
+    )
+    flags.add_argument(
+        "--lone",
+        choices=["adjust"],
+        help="give a stratum with one sampled day or trip a variance, about the others",
+    )
+    flags.add_argument(
+        "--length-weight",
+        type=number_list,
+        metavar="A,B",
+        help="weight = A length^B: fills in sample weights, and checks the sum of products",
     )
     _options.add_confidence(flags)
 
@@ -189,6 +215,17 @@ def _merge(text: str) -> tuple[str, list[str]]:
     return column, _options.column_names(labels)
 
 
+def _borrow(text: str) -> tuple[str, list[str], list[str]]:
+    column, _, labels = text.partition("=")
+    sides = labels.split(":")
+    if not (column and len(sides) == 2 and all(sides)):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be a column, its unsampled labels and those that lend, such as "
+            "gear=net,line:trawl"
+        )
+    return column, _options.column_names(sides[0]), _options.column_names(sides[1])
+
+
 def run(args: argparse.Namespace) -> None:
     paths = [args.fish, *(getattr(args, name) for name in _TABLES)]
     columns = {role: getattr(args, role) for role in (*_COLUMNS, *_REMOVABLE)}
@@ -196,6 +233,10 @@ def run(args: argparse.Namespace) -> None:
     merge: dict[str, list[list[str]]] = {}
     for column, labels in args.merge:
         merge.setdefault(column, []).append(labels)
+    borrow: dict[str, dict[object, list[str]]] = {}
+    for column, borrowers, lenders in args.borrow:
+        for label in borrowers:
+            borrow.setdefault(column, {}).setdefault(label, []).extend(lenders)
     conversions = _conversions(args)
     result = fp.landings.raise_samples(
         opened(args.fish, args),
@@ -209,21 +250,26 @@ def run(args: argparse.Namespace) -> None:
         se=args.se,
         fractions=args.fractions,
         merge=merge,
+        borrow=borrow,
+        lone=args.lone,
+        length_weight=args.length_weight,
         conversions=conversions,
         growth=_growth(args),
         step=args.step,
         confidence=args.confidence,
         threads=args.threads,
     )
-    files = cast("RaisedModel", model_of(result)).files()
-    written = deliver(args, files, result, [*paths, args.calibration])
+    model = cast("RaisedModel", model_of(result))
+    written = deliver(args, model.files(), result, [*paths, args.calibration])
     show_text(result.summary())
     title = f"Numbers at length ({100 * args.confidence:g}% intervals)"
     shown = ["length", "estimate", "se", "cv", "lower", "upper"]
     show_table(with_short_lengths(result.table), title=title, columns=shown, most_rows=_MOST_CLASSES_SHOWN)
     if args.se == "three-stage":
         show_table(
-            with_short_lengths(result.stages), title="Shares of the variance", most_rows=_MOST_CLASSES_SHOWN
+            with_short_lengths(model.shown_stages()),
+            title="Shares of the variance",
+            most_rows=_MOST_CLASSES_SHOWN,
         )
     show_delivered(args, written)
 
@@ -259,4 +305,26 @@ def _conversions(args: argparse.Namespace) -> dict[str, Relations] | None:
 def demo_files(rng: Seed) -> Files:
     """Return {file name: table} for EXAMPLE."""
     samples = fp.landings.simulate_landings(rng=rng).sample(rng=rng)
-    return {f"market_{name}.csv": table for name, table in samples._asdict().items()}
+    by_trip = {f"trip_{name}.csv": table for name, table in _by_trip(samples).items()}
+    return {f"market_{name}.csv": table for name, table in samples._asdict().items()} | by_trip
+
+
+def _by_trip(samples: Samples) -> Files:
+    """Return the samples as institutes hold them: by trip, with landings by area and an unsampled gear."""
+    import polars as pl
+
+    trip, lot = pl.format("{}-{}-{}", "gear", "day", "boat").alias("trip"), ["trip", "category"]
+    fish, boxes, boats = (table.with_columns(trip) for table in samples[:3])
+    weighed = boxes.group_by(lot).agg(pl.sum("measured_weight").round(3))
+    trips = boats.join(weighed, on=lot).select(*lot, "quarter", "gear", "boat_weight", "measured_weight")
+    landed = samples.landings.group_by("quarter", "gear").agg(pl.sum("landed_weight"))
+    weight = pl.col("landed_weight")
+    lines = landed.filter(gear="net").with_columns(weight / 20, gear=pl.lit("line"))
+    areas = pl.DataFrame({"area": ["north", "south"], "share": [0.7, 0.3]})
+    landed = pl.concat([landed, lines]).join(areas, how="cross")
+    tables = {
+        "lengths": fish.group_by(*lot, "length").len("count"),
+        "samples": trips,
+        "landings": landed.select("quarter", "area", "gear", (weight * pl.col("share")).round(1)),
+    }
+    return {name: table.sort(table.columns) for name, table in tables.items()}

@@ -20,8 +20,10 @@ from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds, 
 from fishpower.landings.cohort_model import PARAMETERS, Estimates, place_of
 from fishpower.landings.jones import Jones
 from fishpower.landings.lengths import Growth
+from fishpower.landings.one_year import chosen_catch, period_of, yearly
 from fishpower.landings.result import CohortAnalysis, NumbersAtLength
 from fishpower.landings.strata import Parts
+from fishpower.landings.weights import check_classes, length_weight_of
 from fishpower.tables.columns import is_from
 
 _FEWEST_DRAWS = 100
@@ -43,6 +45,8 @@ def cohort_analysis(
     M_se: float = 0.0,
     terminal_se: float = 0.0,
     plus_group: float | None = None,
+    year: object = None,
+    n_years: float | None = None,
     length_weight: tuple[float, float] | None = None,
     se: str = "delta",
     draws: int = 10_000,
@@ -65,7 +69,9 @@ def cohort_analysis(
     Linf_se, K_se, growth_correlation, M_se, terminal_se
                    errors of the parameters: 0, or those of the growth that shifted the lengths
     plus_group     pools the classes from this lower bound upwards
-    length_weight  (a, b) in weight = a length^b, for biomass
+    year           of raised numbers that cover several, the one to analyse; by default their yearly mean
+    n_years        how many years the catches cover, where they do not say or say wrongly: it divides them
+    length_weight  (a, b) in weight = a length^b, for biomass and to check raised numbers against their weight
     se             "delta", or "monte-carlo" with `draws` and `rng`
 
     Returns `.N`, `.F` and `.Z` (classes), `.covariance` (of N then F), `.table` and more.
@@ -81,20 +87,32 @@ def cohort_analysis(
     if terminal_exploitation >= 1:
         raise InputError(f"terminal_exploitation={terminal_exploitation!r} is F/Z, and must lie below 1.")
     raised = model_of(lower_lengths) if isinstance(lower_lengths, NumbersAtLength) else None
+    relation = length_weight_of(length_weight)
+    about: list[tuple[str, object]] = []
+    products = None
     if raised is None:
+        if year is not None:
+            raise InputError("year chooses among raised numbers. Give that year's catches, and leave it out.")
+        period = period_of([], n_years)
         bounds = lower_bounds("lower_lengths", lower_lengths)
         parts, df, doubts = _given(catches, covariance, len(bounds)), np.inf, []
     elif catches is not None or covariance is not None:
         raise InputError("Raised numbers bring their own catches and covariance. Leave these two out.")
     else:
         bounds, doubts = raised.lower_lengths, list(raised.doubts)
-        parts = raised.gears or Parts([], raised.numbers[None], raised.covariance, raised.with_growth)
-        df = float(raised.df @ raised.numbers / max(raised.numbers.sum(), 1e-300))
+        catch, period = chosen_catch(raised, year, n_years)
+        parts = catch.gears or Parts([], catch.numbers[None], catch.covariance, catch.with_growth)
+        df = float(catch.df @ catch.numbers / max(catch.numbers.sum(), 1e-300))
+        if relation:
+            products, far = check_classes(relation, bounds, catch.numbers, catch.landed_weight, Linf, doubts)
+            about.append(("Check", f"sum of products {products:.4g} times the landed weight, at mid-class"))
+            doubts += far
+    parts, doubts = yearly(parts, period.n_years), [*period.doubts, *doubts]
+    about += [("Years", period.line)] if period.line else []
     errors = (Linf_se, K_se, growth_correlation, M_se, terminal_se)
     joint = _joint_covariance(parts, raised.growth if raised else None, parameters, *errors, doubts)
 
     inputs, by_gear = np.append(parts.numbers, list(parameters.values())), parts.numbers
-    about: list[tuple[str, object]] = []
     if plus_group is not None:
         last = place_of("plus_group", number("plus_group", plus_group, zero_allowed=True), bounds)
         about.append(("Classes", f"the plus group pools {len(bounds) - last} of the classes given"))
@@ -103,7 +121,7 @@ def cohort_analysis(
         bounds, inputs, joint = bounds[: last + 1], pool @ inputs, pool @ joint @ pool.T
     total = inputs[:-4].reshape(len(by_gear), -1).sum(axis=0)
     _check_classes(bounds, total, Linf)
-    jones = Jones(bounds, len(by_gear), _length_weight(length_weight))
+    jones = Jones(bounds, len(by_gear), relation)
 
     with np.errstate(all="ignore"):
         found = {name: values[0] for name, values in jones.outputs(inputs[None]).items()}
@@ -149,7 +167,13 @@ def cohort_analysis(
         dropped=dropped,
         _estimates=estimates,
         _about=about,
-        _method={"se": se, "length_weight": jones.length_weight},
+        _method={
+            "se": se,
+            "length_weight": relation,
+            "sum_of_products": products,
+            "years": period.names,
+            "n_years": period.n_years,
+        },
         _doubts=doubts,
         _as_pandas=raised.as_pandas if raised else is_from(catches, "pandas", "Series", "DataFrame"),
     )
@@ -238,15 +262,6 @@ def _check_classes(bounds: Floats, catches: Floats, Linf: float) -> None:
 
 def _pooling(length: float) -> str:
     return f"Pool the last classes with plus_group={length:g} (--plus-group), or a lower length."
-
-
-def _length_weight(relation: object) -> tuple[float, float] | None:
-    if relation is None:
-        return None
-    pair = amounts("length_weight", relation, zero_allowed=False)
-    if pair.shape != (2,):
-        raise InputError("length_weight must be the two numbers (a, b) in weight = a length^b.")
-    return float(pair[0]), float(pair[1])
 
 
 def _draws(draws: int, n_inputs: int) -> int:

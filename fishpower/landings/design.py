@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats, Ints
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower.landings.reading import Keys
 from fishpower.landings.units import Units
@@ -64,7 +64,9 @@ class Design:
     boats_total: Floats | None
     days_total: Floats | None
     domain_keys: list[str]
-    unsampled: dict[str, Array]  # the columns of a table
+    unweighed: Flags  # the boxes whose measured weight comes from a length-weight relation
+    landings: Units  # the rows that gave the landed weights, under the name 'value'
+    unsampled: Units  # one row a domain with no sample, likewise
     remarks: list[str]
     doubts: list[str]
 
@@ -77,6 +79,11 @@ class Design:
 
     def _keys_of(self, level: Level) -> list[str]:
         return self.domain_keys if level is self.domain else self.domain_keys[: len(self.keys.strata)]
+
+
+def merged_key(units: Units, key: str) -> str:
+    """Return the column that holds a key's labels after merging."""
+    return MERGED + key if MERGED + key in units.codes else key
 
 
 def labels_of(units: Units, keys: Sequence[str]) -> dict[str, Array]:

@@ -7,6 +7,8 @@ the units' residuals, so a stage costs one matrix product a stratum.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
@@ -15,16 +17,47 @@ from fishpower._lazy import lazy
 from fishpower._machine import require_memory
 from fishpower.landings.design import SLACK, Design, Level
 from fishpower.landings.units import add_rows
+from fishpower.landings.weights import middles
 
 STAGES = ("day", "boat", "box", "fish")
 _WHOLE = 1 - SLACK
 
 
+class Variance(NamedTuple):
+    covariance: Floats  # by stratum; NaN where there is none
+    terms: list[Floats]  # its parts, by stage
+    staged: Flags  # the strata whose terms are those of STAGES
+    undivided: Flags  # the strata that could not be split by stage
+    unknown: Flags  # the domains that have no variance
+    adjusted: Flags  # the domains that got one by the rule for a lone unit
+
+    def by_stage(self, multiples: Floats) -> dict[str, Floats]:
+        """Return each stage's variance in a sum of multiples of the strata's layers."""
+        n, layers = multiples.shape
+        size = self.covariance.shape[1] // layers
+        variances = np.zeros((len(STAGES), n, size))
+        for own, term in zip(variances, self.terms, strict=False):
+            own[:] = np.einsum("sg,sgkhk,sh->sk", multiples, term.reshape(n, *(layers, size) * 2), multiples)
+        stages = dict(zip(STAGES, variances[:, self.staged].sum(axis=1), strict=True))
+        return stages | {"undivided": variances[:, ~self.staged].sum(axis=(0, 1))}
+
+
 class Estimate:
+    """Each domain's classes lie in the layer that `layers` gives it, so that layers can be scaled apart."""
+
     def __init__(
-        self, design: Design, bounds: Floats, counts: Floats, *, single_ratio: bool, by_counts: bool
+        self,
+        design: Design,
+        bounds: Floats,
+        counts: Floats,
+        layers: Ints,
+        *,
+        single_ratio: bool,
+        by_counts: bool,
     ) -> None:
         d = self._design = design
+        self._layers, self.n_layers = layers, int(layers.max()) + 1
+        counts = self._in_layers(counts, layers[d.domain.of_box])
         self._bounds, self._counts, self._single_ratio = bounds, counts, single_ratio
         self._a = d.box_weight / d.measured_weight
         self._n_boxes, self._n_boats = d.lot.children(d.box), d.day.children(d.boat)
@@ -62,16 +95,20 @@ class Estimate:
         self.by_stratum = add_rows(self.by_domain, d.domain.within(d.stratum), d.stratum.size)
         self._domain_ratio = self.by_domain / d.domain_weight[:, None]
 
+    def _in_layers(self, rows: Floats, layers: Ints) -> Floats:
+        if self.n_layers == 1:
+            return rows
+        require_memory(32.0 * rows.size * self.n_layers, "The table by category", "Use wider classes.")
+        wide = np.zeros((len(rows), self.n_layers, rows.shape[1]))
+        wide[np.arange(len(rows)), layers] = rows
+        return wide.reshape(len(rows), -1)
+
     def _raised(self, level: Level) -> tuple[Floats, Floats]:
         """Return what each unit adds to the total numbers and the total weight."""
         numbers = add_rows(self._counts, level.of_box, level.size, self.per_fish)
         return numbers, level.total(self._raising * self._design.box_weight)
 
-    def covariance(self, form: str) -> tuple[Floats, dict[str, Floats], Flags, Flags]:
-        """Return the covariance of each stratum, NaN where there is none, and the variance by stage.
-
-        The flags mark the domains that have no variance, and the strata that could not be split by stage.
-        """
+    def variance(self, form: str, adjust_lone: bool) -> Variance:
         d = self._design
         size = self._counts.shape[1]
         require_memory(32.0 * d.stratum.size * size**2, "The covariance by stratum", "Use wider classes.")
@@ -89,18 +126,33 @@ class Estimate:
 
         between = self._jackknife() if form == "jackknife" else self._between_days()
         between *= np.where(census, 0, np.where(staged, np.maximum(1 - self.f1, 0), 1))[:, None, None]
-        reach = np.where(lone, 1.0, np.where(staged, self.f1, 0)[domain_stratum])
+        adjusted = unknown & (adjust_lone and d.domain.size > 1)
+        if adjusted.any():
+            between += self._about_the_others(adjusted)
+        unknown &= ~adjusted
+        reach = np.where(lone, ~adjusted, np.where(staged, self.f1, 0)[domain_stratum])
         terms = [between, *(self._within_days(reach) if reach.any() else ())]
         covariance = sum(terms[1:], between)
         covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
         covariance[domain_stratum[unknown]] = np.nan
-        stages = {}
-        if form == "three-stage":
-            variances = np.zeros((len(STAGES), d.stratum.size, size))
-            variances[: len(terms)] = [term.diagonal(axis1=1, axis2=2) for term in terms]
-            stages = dict(zip(STAGES, variances[:, staged].sum(axis=1), strict=True))
-            stages["undivided"] = variances[:, ~staged].sum(axis=(0, 1))
-        return covariance, stages, unknown, undivided
+        return Variance(covariance, terms, staged, undivided, unknown, adjusted)
+
+    def _about_the_others(self, lone: Flags) -> Floats:
+        """Return, by stratum, the squares of lone units' residuals from the ratio of the other domains.
+
+        The others are those of the same category, if there are any. The square holds the unit's own variance
+        and the true difference between the domains, so it errs on the high side.
+        """
+        d = self._design
+        category = d.boxes.take(d.domain.example).group(d.domain_keys[len(d.keys.strata) :])[0]
+        numbers = self.by_domain.reshape(d.domain.size, self.n_layers, -1).sum(axis=1)
+        own = np.column_stack([numbers, d.domain_weight])
+        others = add_rows(own, category, int(category.max()) + 1)[category] - own
+        alone = np.bincount(category)[category] == 1
+        others[alone] = own.sum(axis=0) - own[alone]
+        residuals = (numbers - others[:, :-1] * (d.domain_weight / others[:, -1])[:, None]) * lone[:, None]
+        by_day = add_rows(self._in_layers(residuals, self._layers), d.domain.within(d.day), d.day.size)
+        return self._products(by_day, d.day.within(d.stratum), np.ones(d.day.size))
 
     @lazy
     def _lone_below(self) -> Flags:
@@ -158,9 +210,8 @@ class Estimate:
         A fish of class k with a share s of that weight has the residual e_k - s y. Fish are not weighed one
         by one, so s is taken to go as the cube of the middle of the class.
         """
-        y, stratum, bounds = self._counts, self._design.stratum, self._bounds
-        widths = np.diff(bounds) if len(bounds) > 1 else np.ones(1)
-        cubes = (bounds + np.append(widths, widths[-1])[: len(bounds)] / 2) ** 3
+        y, stratum = self._counts, self._design.stratum
+        cubes = np.tile(middles(self._bounds) ** 3, self.n_layers)
         shares = cubes / (y @ cubes)[:, None]
         by_weight = y * shares
         squares = (by_weight * shares).sum(axis=1)
@@ -168,7 +219,7 @@ class Estimate:
         # The sum of the residuals' outer products, with the square completed.
         term = self._products(squares[:, None] * y - by_weight, stratum.of_box, factor / squares)
         term -= self._products(by_weight, stratum.of_box, factor / squares)
-        k = np.arange(len(bounds))
+        k = np.arange(len(cubes))
         term[:, k, k] = np.maximum(term[:, k, k] + add_rows(y, stratum.of_box, stratum.size, factor), 0)
         return term
 

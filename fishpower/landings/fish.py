@@ -15,6 +15,7 @@ from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
 from fishpower.landings.checks import NUDGE, class_of
 from fishpower.landings.units import Units, group, one_value, refuse_negative
+from fishpower.landings.weights import LengthWeight, middles
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.labels import join_levels, sorted_distinct
 from fishpower.tables.source import Batch, Source
@@ -31,6 +32,8 @@ class FishColumns:
     by_class: Sequence[str]  # one column of counts a class, in place of length and count
     classes: Floats | float  # lower bounds, or a width
     keep_lengths: bool  # they are still to be converted, so the classes must wait
+    length_weight: LengthWeight | None
+    step: float
 
 
 class AtLength(NamedTuple):
@@ -48,6 +51,7 @@ class Measured(NamedTuple):
     n_fish: Floats
     counts: tuple[Floats, Floats] | AtLength  # lower bounds and units x classes, unless lengths are kept
     dropped: dict[str, int]
+    weights: Floats | None = None  # by the length-weight relation, unless lengths are kept
 
 
 def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
@@ -57,6 +61,7 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
     carried: dict[str, list[Floats]] = {name: [] for name in columns.carried}
     blocks: list[tuple[int, Floats]] = []
     kept: list[AtLength] = []
+    weights: list[Floats] = []
     n_units = 0
     for batch in source.batches(columns.labels, [*own, *columns.carried], threads):
         refuse_negative(batch, [*own, *columns.carried])
@@ -73,6 +78,8 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
             kept.append(AtLength(rows + n_units, lengths, counts))
         else:
             blocks.append(_by_class(batch, unit, len(examples), columns))
+            if columns.length_weight:
+                weights.append(_weighed(batch, unit, blocks[-1][1], columns, columns.length_weight))
         n_units += len(examples)
     if not n_units:
         reasons = listing(f"{reason} ({rows:,} rows)" for reason, rows in dropped.items())
@@ -90,7 +97,8 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
         fish = AtLength(*map(np.concatenate, zip(*kept, strict=True)))
         return Measured(units, np.bincount(fish.rows, fish.counts, n_units), fish, dict(dropped))
     bounds, counts = _stacked(blocks, n_units, columns.classes)
-    return Measured(units, counts.sum(axis=1), (bounds, counts), dict(dropped))
+    weighed = np.concatenate(weights) if weights else None
+    return Measured(units, counts.sum(axis=1), (bounds, counts), dict(dropped), weighed)
 
 
 def _box_at(batch: Batch, row: int) -> str:
@@ -163,6 +171,17 @@ def _by_class(batch: Batch, unit: Ints, n_units: int, columns: FishColumns) -> t
     require_cells(n_units, size)
     cell += unit * size
     return first, np.bincount(cell, counts, n_units * size).reshape(n_units, size)
+
+
+def _weighed(
+    batch: Batch, unit: Ints, by_class: Floats, columns: FishColumns, relation: LengthWeight
+) -> Floats:
+    """Weigh each unit's fish at their own lengths, so that the choice of classes changes nothing."""
+    if columns.by_class:
+        return by_class @ relation.of(middles(np.asarray(columns.classes)))
+    lengths, counts = _lengths(batch, columns)
+    weights = relation.of(lengths + columns.step / 2)
+    return np.bincount(unit, weights if counts is None else weights * counts, len(by_class))
 
 
 def _classes(lengths: Floats, bounds: Floats) -> Ints:

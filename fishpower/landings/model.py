@@ -12,6 +12,7 @@ from fishpower._errors import InputError
 from fishpower._result import Facts, Files, Model
 from fishpower.landings.lengths import Growth
 from fishpower.landings.strata import Parts, Strata
+from fishpower.landings.years import Catch, Years
 from fishpower.tables.build import make_table
 
 FILE_NAME = "numbers.json"
@@ -39,13 +40,19 @@ class NumbersModel(Model):
     gears: Parts | None
     doubts: list[str]
     as_pandas: bool
+    years: Years | None  # None for a file that does not record them
 
     @property
     def se(self) -> Floats:
         return np.sqrt(self.covariance.diagonal())
 
+    @property
+    def catch(self) -> Catch:
+        return Catch(self.numbers, self.covariance, self.df, self.landed_weight, self.with_growth, self.gears)
+
     def facts(self) -> Facts:
         return {
+            "years": self.years.names if self.years else None,
             "n_classes": len(self.numbers),
             "total": self.numbers.sum(),
             "total_se": np.sqrt(np.maximum(self.covariance.sum(), 0)),
@@ -62,27 +69,20 @@ class NumbersModel(Model):
 
     def stored(self) -> Facts:
         """Return the stored format. Readers ignore unknown keys; any other change is a new version."""
-        gears, growth = self.gears, self.growth
-        return {
+        years, growth = self.years, self.growth
+        content = {
             "format": FORMAT,
             "version": VERSION,
             "lower_lengths": self.lower_lengths,
-            "numbers": self.numbers,
-            "covariance": self.covariance,
-            "df": self.df,
-            "landed_weight": self.landed_weight,
+            **_stored(self.catch),
             "unsampled_weight": self.unsampled_weight,
             "warnings": self.doubts,
             "growth": growth and {name: getattr(growth, name) for name in GROWTH_KEYS},
-            "covariance_with_growth": self.with_growth,
-            "gears": gears
-            and {
-                "names": [str(name) for name in gears.names],
-                "numbers": gears.numbers,
-                "covariance": gears.covariance,
-                "covariance_with_growth": gears.with_growth,
-            },
         }
+        if years:
+            each = {name: _stored(catch) for name, catch in years.each.items()}
+            content["years"] = {"names": years.names, "count": years.n_years, "each": each}
+        return content
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,9 +96,20 @@ class RaisedModel(NumbersModel):
     stages: dict[str, Floats]
     method: Facts
     about: list[tuple[str, object]]
+    borrowed: dict[str, Array]
+    sum_of_products: float | None
+
+    @property
+    def borrowed_weight(self) -> float:
+        return float(self.borrowed["landed_weight"].sum())
 
     def facts(self) -> Facts:
-        return self.method | {"n_fish": self.n_fish} | super().facts()
+        own = {
+            "n_fish": self.n_fish,
+            "borrowed_weight": self.borrowed_weight,
+            "sum_of_products": self.sum_of_products,
+        }
+        return self.method | own | super().facts()
 
     def files(self) -> Files:
         """Return all that a run writes."""
@@ -107,6 +118,7 @@ class RaisedModel(NumbersModel):
             "numbers.csv": self.main_table(),
             "strata.csv": make_table(self.domains, self.as_pandas),
             "unsampled.csv": make_table(self.unsampled, self.as_pandas),
+            **({"borrowed.csv": make_table(self.borrowed, self.as_pandas)} if self.borrowed_weight else {}),
             **({"stages.csv": self.stage_shares()} if self.stages else {}),
             "summary.json": self.facts(),
         }
@@ -121,6 +133,19 @@ class RaisedModel(NumbersModel):
         shares = {stage: part / whole for stage, part in self.stages.items()}
         return make_table({"length": self.lower_lengths} | shares, self.as_pandas)
 
+    def shown_stages(self) -> Table:
+        """The stages for a reader. The table keeps the name `day` for trips, since programs read it."""
+        table = self.stage_shares()
+        names = {"day": "trip", "boat": ""} if self.method["unit"] == "trip" else {}
+        shown = {names.get(name, name): np.asarray(table[name]) for name in table.columns}
+        return make_table({name: own for name, own in shown.items() if name}, self.as_pandas)
+
+    def shown_strata(self) -> Table:
+        """The strata for a reader, likewise."""
+        other = {"n_days": "", "n_boxes": "n_samples"} if self.method["unit"] == "trip" else {}
+        shown = {other.get(name, name): own for name, own in self.domains.items()}
+        return make_table({name: own for name, own in shown.items() if name}, self.as_pandas)
+
     def by(self, column: str) -> Table:
         members = self.strata.members(column)
         totals = [self.strata.total(own) for own in members.values()]
@@ -131,6 +156,24 @@ class RaisedModel(NumbersModel):
             "length": np.tile(self.lower_lengths, len(members)),
         }
         return make_table(keys | _interval_columns(numbers, se, df, self.confidence), self.as_pandas)
+
+
+def _stored(catch: Catch) -> Facts:
+    gears = catch.gears
+    return {
+        "numbers": catch.numbers,
+        "covariance": catch.covariance,
+        "df": catch.df,
+        "landed_weight": catch.landed_weight,
+        "covariance_with_growth": catch.with_growth,
+        "gears": gears
+        and {
+            "names": [str(name) for name in gears.names],
+            "numbers": gears.numbers,
+            "covariance": gears.covariance,
+            "covariance_with_growth": gears.with_growth,
+        },
+    }
 
 
 def _interval_columns(numbers: Floats, se: Floats, df: Floats, confidence: float) -> dict[str, Floats]:

@@ -10,24 +10,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, check_choice, check_confidence, warn
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
 from fishpower.landings import reading
+from fishpower.landings.borrow import Borrow, layers_of, lend, reported_strata
 from fishpower.landings.checks import lower_bounds, number
-from fishpower.landings.design import add_merged
+from fishpower.landings.design import Design, add_merged, labels_of
 from fishpower.landings.doubts import doubts_of
-from fishpower.landings.estimate import Estimate, require_counts
+from fishpower.landings.estimate import Estimate, Variance, require_counts
+from fishpower.landings.finer import Finer, finer_landings
 from fishpower.landings.fish import AtLength, FishColumns, read_fish, require_cells
 from fishpower.landings.lengths import Growth, Relations, check_growth
 from fishpower.landings.link import Linker, measured_boxes
 from fishpower.landings.result import RaisedSamples
-from fishpower.landings.spread import check_first_class, spreader_of
-from fishpower.landings.strata import Strata
-from fishpower.landings.summary import about, domain_table, relations_used
-from fishpower.landings.units import add_rows, read_units, share_levels
+from fishpower.landings.spread import Spreader, check_first_class, spreader_of
+from fishpower.landings.strata import Samples, Strata
+from fishpower.landings.summary import EMPTY_BOX, about, about_loans, domain_table, relations_used
+from fishpower.landings.units import Units, add_rows, read_units, share_levels
+from fishpower.landings.weights import check_products, length_weight_of
+from fishpower.landings.years import Catch, years_of
 from fishpower.tables.read import Data, open_table
+from fishpower.tables.source import Source
 
 _UNIT_COUNTS = ("boxes_total", "boats_total", "days_total")
 
@@ -67,6 +72,10 @@ def raise_samples(
     growth: Growth | None = None,
     month: str = "month",
     step: float = 0.0,
+    length_weight: tuple[float, float] | None = None,
+    lone: str | None = None,
+    borrow: Borrow | None = None,
+    year: str | None = "year",
     confidence: float = 0.95,
     threads: int | None = None,
 ) -> RaisedSamples:
@@ -80,20 +89,24 @@ def raise_samples(
 
     fish has one row a fish, or a length with its `count`. boxes, boats, days and landings have one row a
     unit, with its weight. Leave a table out if the rows of a lower one repeat its columns. The columns for
-    count, category, measured_weight, measure, gear and the three totals are used where they exist.
+    count, category, measured_weight, measure, gear, year and the three totals are used where they exist.
+    Landings that are finer than the strata are summed.
 
     classes     lower bounds (the last class is open), or one width; by default a width of 1
     count       a column, or a list of them with one a class (there is then no length column)
-    strata      columns; by default those of year, quarter, port and gear that exist
-    box, day    None where the data have none: trips are then given as `boat`
+    strata      columns; by default those of year, quarter, port and gear that the samples have
+    box, day    None where the data have none: trips are then given as `boat`, and their table as `boats`
     ordering    1: categories are raised apart up to the stratum; 2: they are pooled above the boat
     estimator   "stagewise" (the paper's), or "single-ratio", which needs boxes_total and boats_total
-    se          "between-day", "three-stage" or "jackknife"
+    se          "between-day" (also spelled "between-trip"), "three-stage" or "jackknife"
     fractions   the sampled fractions of "three-stage": "weights" or "counts" (the default where known)
     merge       strata or categories to pool, such as {"quarter": [[1, 2]]}
+    borrow      the strata that raise landings with no sample, such as {"gear": {"net": "trawl"}}
+    lone        "adjust" gives a stratum with one sampled day or trip a variance, about the other strata
+    length_weight  (a, b) in weight = a length^b: fills in sample weights, and gives `.sum_of_products`
     conversions for each label of `measure` but "total", the relation(s) that give total length
     growth      shifts each length from its `month` to mid-year
-    step        converted or shifted lengths were rounded down to a multiple of this
+    step        converted, shifted or weighed lengths were rounded down to a multiple of this
 
     Returns `.numbers` (classes), `.covariance` (classes x classes), `.table`, `.by(column)` and more.
 
@@ -105,7 +118,10 @@ def raise_samples(
     if ordering not in (1, 2):
         raise InputError(f"ordering={ordering!r} must be 1 (category above the day) or 2 (within the boat).")
     check_choice("estimator", estimator, ("stagewise", "single-ratio"))
-    check_choice("se", se, ("between-day", "three-stage", "jackknife"))
+    check_choice("se", se, ("between-day", "between-trip", "three-stage", "jackknife"))
+    se = "between-day" if se == "between-trip" else se
+    check_choice("lone", lone, (None, "adjust"))
+    relation = length_weight_of(length_weight)
     check_choice("fractions", fractions, (None, "weights", "counts"))
     check_confidence(confidence)
     step = number("step", step, zero_allowed=True)
@@ -115,17 +131,27 @@ def raise_samples(
     sources = {"fish": open_table(fish)} | {
         name: open_table(table) for name, table in above if table is not None
     }
-    every, own = list(sources.values()), [sources[name] for name in ("fish", "boxes") if name in sources]
+    given, every = dict(sources), list(sources.values())
 
-    stages = (day, boat, reading.optional(every, "category", category), box)
-    keys = reading.Keys(reading.strata_of(sources, strata), *([] if key is None else [key] for key in stages))
+    stages = (day, boat, reading.optional(reading.of_samples(sources), "category", category), box)
+    keys = reading.Keys(
+        reading.strata_of(sources, strata, year), *([] if key is None else [key] for key in stages)
+    )
+    if reading.boats_are_boxes(sources, keys, (box_weight, measured_weight)):
+        sources["boxes"] = sources["boats"]
+    own = [sources[name] for name in ("fish", "boxes") if name in sources]
+    if year not in (None, "year", *keys.strata) and not (
+        "landings" in sources and sources["landings"].has(str(year))
+    ):
+        raise InputError(f"year={year!r} is not among the strata, nor in the landings. Name it there too.")
     if gear not in (None, "gear", *keys.strata):
         raise InputError(f"gear={gear!r} is not among the strata. Name it there too.")
     measured_weight = reading.optional(own, "measured_weight", measured_weight)
     if box is None and measured_weight and not reading.optional(own, "box_weight", box_weight):
         box_weight = measured_weight
+    may_lack_weights = relation is not None and measured_weight is None
     columns = {
-        "box_weight": box_weight,
+        "box_weight": reading.optional(own, "box_weight", box_weight) if may_lack_weights else box_weight,
         "measured_weight": measured_weight,
         "boat_weight": boat_weight if boat else None,
         "day_weight": day_weight if day else None,
@@ -156,19 +182,21 @@ def raise_samples(
         by_class,
         _classes(classes, by_class),
         keep_lengths=bool(measure or growth),
+        length_weight=relation,
+        step=step,
     )
     measured = read_fish(sources["fish"], fish_columns, thread_count(threads))
-    tables = {"fish": measured.units} | {
-        name: read_units(source, f"the {name} table", labels[name], wanted[name])
-        for name, source in sources.items()
-        if name != "fish"
-    }
+    tables = {"fish": measured.units} | _read_above(sources, labels, wanted)
+    finer = Finer({}, [], [])
+    if "landings" in tables:
+        finer = finer_landings(sources["landings"], tables["landings"], landed_weight, strata is not None)
     tables = add_merged(share_levels(tables), reading.check_merge(merge or {}, keys))
     sampled, box_of, n_empty = measured_boxes(tables, keys, measured.n_fish)
-    linker = Linker(tables, homes, keys, sampled, box_of, pooled=ordering == 2)
-    design = linker.design()
+    linker = Linker(tables, homes, keys, sampled, box_of, pooled=ordering == 2, finer=bool(finer.columns))
+    linker.remarks += finer.remarks
+    linker.doubts += finer.doubts
 
-    spreader = None
+    spreader = predicted = None
     if isinstance(measured.counts, AtLength):
         kinds = tables["fish"] if measure_home == "fish" else sampled.take(box_of)
         spreader = spreader_of(
@@ -177,10 +205,13 @@ def raise_samples(
         bounds = spreader.bounds(fish_columns.classes)
         check_first_class(spreader, bounds, linker)
         require_cells(sampled.n_rows, len(bounds))
-        counts = spreader.by_box(bounds)
+        counts, predicted = spreader.by_box(bounds), spreader.weights(relation) if relation else None
     else:
         bounds, counts = measured.counts
         counts = add_rows(counts, box_of.clip(0), sampled.n_rows)  # a unit with no box has no fish
+        if measured.weights is not None:
+            predicted = np.bincount(box_of.clip(0), measured.weights, sampled.n_rows)
+    design = linker.design(predicted)
 
     if estimator == "single-ratio":
         require_counts(design, "The single-ratio estimator", *_UNIT_COUNTS[:2])
@@ -188,51 +219,107 @@ def raise_samples(
     if fractions == "counts" and se == "three-stage":
         require_counts(design, "fractions='counts'", *_UNIT_COUNTS)
     by_counts = counted and fractions != "weights"
+    loans = lend(design, {} if borrow is None else borrow)
+    layers = layers_of(design, loans)
     with serial_blas:
         estimate = Estimate(
-            design, bounds, counts, single_ratio=estimator == "single-ratio", by_counts=by_counts
+            design, bounds, counts, layers, single_ratio=estimator == "single-ratio", by_counts=by_counts
         )
-        covariance, by_stage, unknown, undivided = estimate.covariance(se)
-        shared = np.zeros((0, *estimate.by_stratum.shape))
-        if spreader:
-            places = (design.stratum.of_box, design.box.of_box)
-            shared = spreader.shared_errors(sparse.csr_array((estimate.per_fish, places)), bounds)
-    if by_stage:
-        by_stage["lengths"] = (shared.sum(axis=1) ** 2).sum(axis=0)
-    df = np.maximum(estimate.n_days - 1.0, 1)
-    parts = Strata(design.labels(design.stratum), estimate.by_stratum, covariance, df, shared)
+        variance = estimate.variance(se, adjust_lone=lone == "adjust")
+        reported, shares, weights = reported_strata(design, loans, layers)
+        samples = _samples(design, estimate, variance, layers, spreader, bounds)
+        parts = Strata(labels_of(reported, list(reported.codes)), weights, shares, samples)
+        whole, years = (
+            Catch.of(parts, gear, growth),
+            years_of(design, reported, parts, finer, year, gear, growth),
+        )
+    by_stage = {}
+    if se == "three-stage":
+        multiples = parts.multiples()
+        by_stage = variance.by_stage(multiples) | {"lengths": (parts.shared(multiples) ** 2).sum(axis=0)}
 
-    doubts = doubts_of(design, estimate, unknown, undivided, measured.dropped)
-    for doubt in doubts:
-        warn(doubt)
     method = {"ordering": ordering, "estimator": estimator, "se": se, "strata": keys.strata}
+    method |= {"unit": keys.unit, "lone": lone, "length_weight": relation}
     if se == "three-stage":
         method["fractions"] = "counts" if by_counts else "weights"
-    n_fish = float(measured.n_fish.sum())
-    notes = [("Reading", f"{name}: {note}") for name, source in sources.items() for note in source.notes]
-    total, total_covariance, total_df = parts.total()
+    doubts, domains = (
+        doubts_of(design, loans, variance, measured.dropped),
+        domain_table(design, estimate, counts, variance),
+    )
+    lines, products = about_loans(design, loans), None
+    if predicted is not None:
+        products = check_products(design, estimate.per_fish, predicted, loans.reach)
+        doubts, domains["sum_of_products"] = [*products.doubts, *doubts], products.by_domain
+        lines.append(("Check", products.line))
+    for doubt in doubts:
+        warn(doubt)
+    notes = [("Reading", f"{name}: {note}") for name, source in given.items() for note in source.notes]
+    left = loans.left.numbers["value"]
     return RaisedSamples(
         lower_lengths=bounds,
-        numbers=total,
-        covariance=total_covariance,
-        df=total_df,
-        landed_weight=float(design.domain_weight.sum()),
-        unsampled_weight=float(design.unsampled["landed_weight"].sum()),
+        numbers=whole.numbers,
+        covariance=whole.covariance,
+        df=whole.df,
+        landed_weight=whole.landed_weight,
+        unsampled_weight=float(left.sum()),
         growth=growth,
         confidence=confidence,
-        dropped=measured.dropped | ({"box with no measured fish": n_empty} if n_empty else {}),
-        _with_growth=parts.with_growth(growth),
-        _gears=parts.parts(gear, growth) if gear in keys.strata else None,
+        dropped=measured.dropped | ({EMPTY_BOX: n_empty} if n_empty else {}),
+        _with_growth=whole.with_growth,
+        _gears=whole.gears,
         _doubts=doubts,
         _as_pandas=sources["fish"].is_pandas,
-        n_fish=n_fish,
+        _years=years,
+        n_fish=float(measured.n_fish.sum()),
+        sum_of_products=products.ratio if products else None,
         _strata=parts,
-        _domains=domain_table(design, estimate, counts, unknown),
-        _unsampled=design.unsampled,
+        _domains=domains,
+        _unsampled=labels_of(loans.left, design.domain_keys) | {"landed_weight": left},
+        _borrowed=loans.table(design, domains["estimate"]),
         _stages=by_stage,
         _method=method,
-        _about=[*about(design, estimate, method, counts), *relations_used(conversions or {}), *notes],
+        _about=[*lines, *about(design, estimate, method, counts), *relations_used(conversions or {}), *notes],
     )
+
+
+def _samples(
+    design: Design,
+    estimate: Estimate,
+    variance: Variance,
+    layers: Ints,
+    spreader: Spreader | None,
+    bounds: Floats,
+) -> Samples:
+    shape = n_strata, n_layers, size = design.stratum.size, estimate.n_layers, len(bounds)
+    shared = np.zeros((0, *shape))
+    if spreader:
+        places = (design.stratum.of_box * n_layers + layers[design.domain.of_box], design.box.of_box)
+        raising = sparse.csr_array((estimate.per_fish, places), shape=(n_strata * n_layers, design.box.size))
+        errors = spreader.shared_errors(raising, bounds)
+        shared = errors.reshape(len(errors), *shape)
+    covariance = variance.covariance.reshape(*shape, n_layers, size)
+    return Samples(
+        estimate.by_stratum.reshape(shape), covariance, np.maximum(estimate.n_days - 1.0, 1), shared
+    )
+
+
+def _read_above(
+    sources: Mapping[str, Source], labels: Mapping[str, list[str]], wanted: Mapping[str, list[str]]
+) -> dict[str, Units]:
+    """Read the tables above the fish.
+
+    One that serves as boats and as boxes is read once: it may be a stream.
+    """
+    tables: dict[str, Units] = {}
+    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
+    for name, source in sources.items():
+        roles = ["boxes", "boats"] if lent and name == "boats" else [name]
+        if name != "fish" and not (lent and name == "boxes"):
+            keys, numbers = (
+                list({column: 0 for role in roles for column in own[role]}) for own in (labels, wanted)
+            )
+            tables |= dict.fromkeys(roles, read_units(source, f"the {name} table", keys, numbers))
+    return tables
 
 
 def _classes(classes: ArrayLike | None, by_class: list[str]) -> Floats | float:

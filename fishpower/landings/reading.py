@@ -1,21 +1,17 @@
-"""Which of the sampler's tables holds each column; and the tables of calibration and of catches at length."""
+"""Which of the sampler's tables holds each column; and the table of calibration."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from fishpower._arrays import Floats
-from fishpower._errors import InputError, listing, printable, suggestion, warn
-from fishpower.landings.checks import lower_bounds
+from fishpower._errors import InputError, listing, suggestion
 from fishpower.landings.lengths import LengthRelation, Relations, fit_length_relation
 from fishpower.tables.source import Source
 
 LEVELS = ("fish", "boxes", "boats", "days", "landings")
 RELATIONS = ("dorsal_to_total", "ventral_to_dorsal", "ventral_to_total")
-_USUAL_STRATA = ("year", "quarter", "port", "gear")
+USUAL_STRATA = ("year", "quarter", "port", "gear")
 # The table in which each number is looked for first. Failing that, the units below it may repeat it.
 _LEVEL_OF = {
     "month": "boxes",
@@ -47,6 +43,11 @@ class Keys:
             raise InputError(f"A column is named twice among {listing(self.of_box, 20)}. Give each one role.")
 
     @property
+    def unit(self) -> str:
+        """What the output calls the primary unit."""
+        return "day" if self.day else "trip"
+
+    @property
     def of_day(self) -> list[str]:
         """The primary unit: the day, or the trip where there are no days."""
         return self.strata + (self.day or self.boat)
@@ -66,9 +67,25 @@ def optional(sources: Sequence[Source], role: str, column: str | None) -> str | 
     return None if absent else column
 
 
-def strata_of(sources: Mapping[str, Source], strata: str | Sequence[str] | None) -> list[str]:
+def of_samples(sources: Mapping[str, Source]) -> list[Source]:
+    return [source for name, source in sources.items() if name != "landings"]
+
+
+def boats_are_boxes(sources: Mapping[str, Source], keys: Keys, weights: Sequence[str | None]) -> bool:
+    """Tell whether the boats table must also describe the samples, as a table of trips does."""
+    if keys.box or "boxes" in sources or "boats" not in sources:
+        return False
+    fish = sources["fish"]
+    return not (all(map(fish.has, keys.of_box)) and any(fish.has(name) for name in weights if name))
+
+
+def strata_of(
+    sources: Mapping[str, Source], strata: str | Sequence[str] | None, year: str | None
+) -> list[str]:
+    """By default, the usual columns that the samples have: the landings may be finer."""
     if strata is None:
-        return [name for name in _USUAL_STRATA if any(one.has(name) for one in sources.values())]
+        usual = dict.fromkeys([year or "year", *USUAL_STRATA[1:]])
+        return [name for name in usual if any(one.has(name) for one in of_samples(sources))]
     return [strata] if isinstance(strata, str) else list(strata)
 
 
@@ -83,7 +100,7 @@ def find_homes(
         level = _LEVEL_OF[role]
         tables = [table for table in LEVELS[LEVELS.index(level) :: -1] if table in sources]
         # A table of weights that was given is never passed over in silence.
-        if level in sources and role.endswith("_weight") and role != "measured_weight":
+        if level in sources and role.endswith("_weight") and column != columns["measured_weight"]:
             tables = [level]
         elif role == "month":
             tables.reverse()
@@ -92,13 +109,21 @@ def find_homes(
             known = list(dict.fromkeys(name for table in tables for name in sources[table].columns))
             free = [name for name in known if name not in columns.values()]
             own_table = "" if level in sources else f", or give the {level} table"
+            if level == "boxes" and role != "month":
+                own_table += ", or a length-weight relation if the samples were not weighed (length_weight)"
             raise InputError(
-                f"There is no column {column!r} in the {' or '.join(tables)} table."
+                f"There is no column {column!r} in the {' or '.join(_names(tables, sources))} table."
                 f"{suggestion(column, free)} Name the column for {role}{own_table}. "
                 f"The columns are {listing(known, 30)}."
             )
         homes[role] = (home, column)
     return homes
+
+
+def _names(tables: Sequence[str], sources: Mapping[str, Source]) -> list[str]:
+    """Name the tables as they were given."""
+    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
+    return list(dict.fromkeys("boats" if lent and table == "boxes" else table for table in tables))
 
 
 def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: bool) -> list[str]:
@@ -111,14 +136,17 @@ def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: b
                 f"The fish table has none of {listing(keys.of_box, 20)}, which tie it to its box."
             )
         return shared
+    if table == "fish" and "boats" in sources and all(map(source.has, keys.boat + keys.box)):
+        return [key for key in keys.of_box if source.has(key)]  # the rest come from the boat
     category = [key for key in keys.category if not pooled or source.has(key)]
     by_table = {"boats": keys.of_boat + keys.category, "days": keys.of_day + category}
     wanted = (by_table | {"landings": keys.strata + category}).get(table, keys.of_box)
     for key in wanted:
         if not source.has(key):
             raise InputError(
-                f"There is no column {key!r} in the {table} table.{suggestion(key, source.columns)} "
-                f"{_remedy(key, table, keys)} Its columns are {listing(source.columns, 30)}."
+                f"There is no column {key!r} in the {_names([table], sources)[0]} table."
+                f"{suggestion(key, source.columns)} {_remedy(key, table, keys)} Its columns are "
+                f"{listing(source.columns, 30)}."
             )
     return wanted
 
@@ -127,7 +155,7 @@ def _remedy(key: str, table: str, keys: Keys) -> str:
     if key in keys.strata:
         return "Add it, or name other strata."
     if key in keys.category and table in ("days", "landings"):
-        return "Add it, or use ordering 2, which needs categories only within the boat."
+        return "Add it, or use ordering 2 (--ordering 2), which needs categories only within the boat."
     role = next(role for role in ("day", "boat", "category", "box") if key in getattr(keys, role))
     return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
 
@@ -170,39 +198,3 @@ def conversions_of(given: Mapping[str, LengthRelation], calibration: Source | No
         )
     ventral_chain: Relations | None = [to_dorsal, to_total] if to_dorsal and to_total else direct
     return {measure: chain for measure, chain in (("dorsal", to_total), ("ventral", ventral_chain)) if chain}
-
-
-def read_catches(
-    source: Source, length: str, catch: str, catch_se: str | None, gear_column: str
-) -> tuple[Floats, Floats | dict[str, Floats], Floats]:
-    """Return the classes, catches and covariance. A class that a gear has no row for counts as 0."""
-    if not source.has(catch) and source.has("estimate"):
-        raise InputError(
-            f"There is no column {catch!r} in {source.name}. If `fishpower landings` wrote it, give the "
-            "numbers.json beside it, which has the covariance; otherwise add --catch estimate."
-        )
-    gear = optional([source], "gear", gear_column)
-    columns = [length, catch, *([catch_se] if catch_se else [])]
-    rows = source.read([gear] if gear else [], columns)
-    for column in columns:
-        values = rows.numbers[column]
-        rows.refuse(~(np.isfinite(values) & (values >= 0)), column, "Give a number of 0 or more.")
-    if not catch_se and source.has("se"):
-        warn("The column 'se' is not used. Add --catch-se se if it holds the errors of the catches.")
-    lengths, gears, names = rows.numbers[length], np.zeros(rows.n_rows, int), [""]
-    if gear:
-        codes, levels, missing = rows.labels[gear]
-        if missing is not None:
-            raise InputError(
-                f"Column {gear!r} is empty at {rows.where(int(missing.argmax()))}. Name the gear."
-            )
-        gears, names = codes.levels(), levels.tolist()
-    for place, name in enumerate(names):
-        lower_bounds(
-            f"column {length!r}" + (f" for {printable(name)}" if gear else ""), lengths[gears == place]
-        )
-    bounds, classes = np.unique(lengths, return_inverse=True)
-    catches, se = np.zeros((2, len(names), len(bounds)))
-    catches[gears, classes] = rows.numbers[catch]
-    se[gears, classes] = rows.numbers[catch_se] if catch_se else 0
-    return bounds, dict(zip(names, catches, strict=True)) if gear else catches[0], np.diag(se.ravel() ** 2)

@@ -20,6 +20,7 @@ from fishpower.landings.lengths import Growth
 from fishpower.landings.model import NumbersModel, RaisedModel
 from fishpower.landings.strata import Parts, Strata
 from fishpower.landings.summary import summarise_cohort, summarise_numbers
+from fishpower.landings.years import Years
 from fishpower.tables.build import make_table
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ class NumbersAtLength(Result[NumbersModel]):
     _gears: Parts | None
     _doubts: list[str]
     _as_pandas: bool
+    _years: Years | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _open(self, NumbersModel)
@@ -82,7 +84,10 @@ class NumbersAtLength(Result[NumbersModel]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RaisedSamples(NumbersAtLength):
-    """What raise_samples returns: numbers at length, and how the sample bears on them."""
+    """What raise_samples returns: numbers at length, and how the sample bears on them.
+
+    sum_of_products is the weight of the numbers by length_weight over the landed weight, or None.
+    """
 
     n_fish: float
     _strata: Strata
@@ -91,6 +96,8 @@ class RaisedSamples(NumbersAtLength):
     _stages: dict[str, Floats]
     _method: Facts
     _about: list[tuple[str, object]] = field(default_factory=list)
+    _borrowed: dict[str, Array] = field(kw_only=True)
+    sum_of_products: float | None = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:
         _model: RaisedModel = field(init=False)
@@ -109,11 +116,17 @@ class RaisedSamples(NumbersAtLength):
         return make_table(self._unsampled, self._as_pandas)
 
     @property
+    def borrowed(self) -> Table:
+        """The landings with no sample that `borrow` raised: their weight, their lenders and their number."""
+        return make_table(self._borrowed, self._as_pandas)
+
+    @property
     def stages(self) -> Table:
         """The share of each class's variance due to days, boats, boxes and fish within part-measured boxes.
 
         `undivided` is from strata that have the between-day variance, and `lengths` from the coefficients of
-        conversion and growth. It needs se="three-stage".
+        conversion and growth. Where the units are trips, their share is under `day`. It needs
+        se="three-stage".
         """
         return self._model.stage_shares()
 

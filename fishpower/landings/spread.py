@@ -28,6 +28,7 @@ from fishpower.landings.lengths import (
 )
 from fishpower.landings.link import Linker
 from fishpower.landings.units import Units, group
+from fishpower.landings.weights import LengthWeight
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.labels import find_levels
 
@@ -57,6 +58,11 @@ class Spreader:
         if self.growth:
             length, variance, *_ = shift(length, variance, self.month, self.growth)
         return Converted(length, variance)
+
+    def weights(self, relation: LengthWeight) -> Floats:
+        """Return the weight of each box's fish, from their total lengths when they were landed."""
+        landed = replace(self, measured=self.measured + self.step / 2, step=0.0, growth=None)
+        return self.counts @ relation.of(landed.lengths().length)
 
     def bounds(self, classes: Floats | float) -> Floats:
         if not isinstance(classes, float):

@@ -17,6 +17,7 @@ from fishpower.landings.lengths import Growth
 from fishpower.landings.model import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION
 from fishpower.landings.result import NumbersAtLength
 from fishpower.landings.strata import Parts
+from fishpower.landings.years import Catch, Years
 
 
 def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> NumbersAtLength:
@@ -54,9 +55,28 @@ def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> N
 
 def _version_1(content: Facts, confidence: float) -> NumbersAtLength:
     bounds = lower_bounds("lower_lengths", content["lower_lengths"])
-    size = len(bounds)
-    numbers = _shaped("numbers", content["numbers"], size)
     growth = Growth(**{key: content["growth"][key] for key in GROWTH_KEYS}) if content["growth"] else None
+    catch = _catch(content, len(bounds), growth)
+    return NumbersAtLength(
+        lower_lengths=bounds,
+        numbers=catch.numbers,
+        covariance=catch.covariance,
+        df=catch.df,
+        landed_weight=catch.landed_weight,
+        unsampled_weight=number("unsampled_weight", content["unsampled_weight"], zero_allowed=True),
+        growth=growth,
+        confidence=confidence,
+        dropped={},
+        _with_growth=catch.with_growth,
+        _gears=catch.gears,
+        _doubts=[str(doubt) for doubt in content["warnings"]],
+        _as_pandas=False,
+        _years=None if content.get("years") is None else _years(content["years"], catch, growth),
+    )
+
+
+def _catch(content: Facts, size: int, growth: Growth | None) -> Catch:
+    numbers = _shaped("numbers", content["numbers"], size)
 
     def with_growth(holder: Facts, rows: int) -> Floats | None:
         return (
@@ -71,21 +91,26 @@ def _version_1(content: Facts, confidence: float) -> NumbersAtLength:
             raise ValueError("the numbers by gear do not add up to the numbers")
         joint = covariance_matrix("the covariance of gears", stored["covariance"], by_gear.size)
         gears = Parts(names, by_gear, joint, with_growth(stored, by_gear.size))
-    return NumbersAtLength(
-        lower_lengths=bounds,
-        numbers=amounts("numbers", numbers),
-        covariance=covariance_matrix("covariance", content["covariance"], size),
-        df=amounts("df", _shaped("df", content["df"], size), zero_allowed=False),
-        landed_weight=number("landed_weight", content["landed_weight"]),
-        unsampled_weight=number("unsampled_weight", content["unsampled_weight"], zero_allowed=True),
-        growth=growth,
-        confidence=confidence,
-        dropped={},
-        _with_growth=with_growth(content, size),
-        _gears=gears,
-        _doubts=[str(doubt) for doubt in content["warnings"]],
-        _as_pandas=False,
+    return Catch(
+        amounts("numbers", numbers),
+        covariance_matrix("covariance", content["covariance"], size),
+        amounts("df", _shaped("df", content["df"], size), zero_allowed=False),
+        number("landed_weight", content["landed_weight"]),
+        with_growth(content, size),
+        gears,
     )
+
+
+def _years(content: Facts, whole: Catch, growth: Growth | None) -> Years:
+    names, count = [str(name) for name in content["names"]], content["count"]
+    if type(count) is not int or not 1 <= count <= max(len(names), 1):
+        raise ValueError(f"the count of years is {count!r}")
+    each = {name: _catch(own, len(whole.numbers), growth) for name, own in dict(content["each"]).items()}
+    if set(each) == set(names) != set() and not np.allclose(
+        sum(own.numbers for own in each.values()), whole.numbers, rtol=1e-6
+    ):
+        raise ValueError("the numbers by year do not add up to the numbers")
+    return Years(names, count, each)
 
 
 def _shaped(name: str, values: ArrayLike, *shape: int) -> Floats:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing
@@ -21,23 +22,52 @@ class Parts(NamedTuple):
     with_growth: Floats | None  # the covariance of each number with Linf and K
 
 
+class Samples(NamedTuple):
+    """The sampled strata: independent, but for the errors of conversion and growth.
+
+    Each has one layer of classes, or one a category where categories are lent to other strata.
+    """
+
+    numbers: Floats  # strata x layers x classes
+    covariance: Floats  # strata x layers x classes x layers x classes
+    df: Floats
+    shared: Floats  # errors x strata x layers x classes
+
+
 class Strata(NamedTuple):
-    """Independent samples, tied together only by the errors of conversion and growth."""
+    """The strata that have numbers.
+
+    Each is a sum of multiples of the samples: its own, or those it borrows.
+    """
 
     labels: dict[str, Array]
-    numbers: Floats  # strata x classes
-    covariance: Floats  # strata x classes x classes
-    df: Floats
-    shared: Floats  # errors x strata x classes
+    weights: Floats
+    shares: sparse.csr_array  # these strata x the layers of every sampled stratum
+    samples: Samples
+
+    def multiples(self, chosen: Ints | slice = slice(None)) -> Floats:
+        """Return the multiple of each sampled stratum and layer that is in some strata together."""
+        return self.shares[chosen].sum(axis=0).reshape(self.samples.numbers.shape[:2])
 
     def total(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats, Floats]:
         """Return the numbers, covariance and Satterthwaite's degrees of freedom of some strata together."""
-        shared = self.shared[:, chosen].sum(axis=1)
-        covariance = self.covariance[chosen].sum(axis=0) + shared.T @ shared
-        own, df = self.covariance[chosen].diagonal(axis1=1, axis2=2), self.df[chosen]
+        multiples = self.multiples(chosen)
+        shared, blocks = self.shared(multiples), self._sampling(multiples, multiples)
+        own, df = blocks.diagonal(axis1=1, axis2=2), self.samples.df[multiples.any(axis=1)]
         sampling, noise = own.sum(axis=0), (own**2 / df[:, None]).sum(axis=0)
         effective = np.divide(sampling**2, noise, out=np.full(len(noise), float(df.sum())), where=noise > 0)
-        return self.numbers[chosen].sum(axis=0), covariance, effective
+        return self._numbers(multiples), blocks.sum(axis=0) + shared.T @ shared, effective
+
+    def _numbers(self, multiples: Floats) -> Floats:
+        return np.einsum("sg,sgk->k", multiples, self.samples.numbers)
+
+    def shared(self, multiples: Floats) -> Floats:
+        return np.einsum("sg,esgk->ek", multiples, self.samples.shared)
+
+    def _sampling(self, left: Floats, right: Floats) -> Floats:
+        """Return the covariance of two sums from each sample that is in both: another's NaN stays out."""
+        both = left.any(axis=1) & right.any(axis=1)
+        return np.einsum("sg,sgkhl,sh->skl", left[both], self.samples.covariance[both], right[both])
 
     def members(self, column: str) -> dict[Hashable, Ints]:
         if column not in self.labels:
@@ -45,16 +75,18 @@ class Strata(NamedTuple):
         levels, ids = np.unique(self.labels[column], return_inverse=True)
         return {level: np.flatnonzero(ids == place) for place, level in enumerate(levels.tolist())}
 
-    def with_growth(self, growth: Growth | None, chosen: Ints | slice = slice(None)) -> Floats | None:
-        return None if growth is None else self.shared[-2:, chosen].sum(axis=1).T @ errors_of(growth)
+    def only(self, chosen: Ints) -> Strata:
+        labels = {column: own[chosen] for column, own in self.labels.items()}
+        return Strata(labels, self.weights[chosen], self.shares[chosen], self.samples)
+
+    def with_growth(self, growth: Growth | None) -> Floats | None:
+        return None if growth is None else self.shared(self.multiples())[-2:].T @ errors_of(growth)
 
     def parts(self, column: str, growth: Growth | None) -> Parts:
         members = self.members(column)
-        shared = np.hstack([self.shared[:, own].sum(axis=1) for own in members.values()])
-        covariance, size = shared.T @ shared, self.numbers.shape[1]
-        for start, own in zip(range(0, len(covariance), size), members.values(), strict=True):
-            covariance[start : start + size, start : start + size] += self.covariance[own].sum(axis=0)
-        numbers = np.array([self.numbers[own].sum(axis=0) for own in members.values()])
-        return Parts(
-            list(members), numbers, covariance, shared[-2:].T @ errors_of(growth) if growth else None
-        )
+        each = [self.multiples(own) for own in members.values()]
+        shared = np.hstack([self.shared(multiples) for multiples in each])
+        sampling = np.block([[self._sampling(left, right).sum(axis=0) for right in each] for left in each])
+        numbers = np.array([self._numbers(multiples) for multiples in each])
+        with_growth = shared[-2:].T @ errors_of(growth) if growth else None
+        return Parts(list(members), numbers, sampling + shared.T @ shared, with_growth)

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from fishpower._arrays import Array, Flags, Floats
+from fishpower._arrays import Array, Floats
 from fishpower._errors import listing
 from fishpower._result import Facts
 from fishpower._text import Summary
+from fishpower.landings.borrow import Loans
 from fishpower.landings.cohort_model import CohortModel
 from fishpower.landings.design import SLACK, Design
-from fishpower.landings.estimate import Estimate
+from fishpower.landings.estimate import Estimate, Variance
 from fishpower.landings.lengths import Relations, chain_of
 from fishpower.landings.model import NumbersModel, RaisedModel
 
+EMPTY_BOX = "box with no measured fish"
 _FEW_DAYS = 4
 _FEW_FISH = 10
 
@@ -31,10 +33,17 @@ def summarise_numbers(model: NumbersModel) -> Summary:
     ]
     if model.unsampled_weight:
         lines.append(("Unsampled", f"a further weight of {model.unsampled_weight:,.7g}, not in the numbers"))
+    if model.years and model.years.names:
+        lines.append(
+            ("Years", listing(model.years.names) + ", added together" * (len(model.years.names) > 1))
+        )
     if model.growth:
         lines.append(("Lengths", f"at mid-year, with Linf {model.growth.Linf:g} and K {model.growth.K:g}"))
     lines += model.about if isinstance(model, RaisedModel) else []
-    lines += [("Dropped", f"{rows:,} rows: {reason}") for reason, rows in model.dropped.items()]
+    by_trip = isinstance(model, RaisedModel) and model.method["unit"] == "trip"
+    for reason, rows in model.dropped.items():
+        is_sample = by_trip and reason == EMPTY_BOX
+        lines.append(("Dropped", f"{rows:,} rows: {'sample with no measured fish' if is_sample else reason}"))
     return Summary.of("Numbers at length", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
 
 
@@ -61,16 +70,17 @@ def _spelled(model: CohortModel, quantity: str, place: int) -> str:
     return f"{estimate:{form}}{interval}"
 
 
-def domain_table(design: Design, estimate: Estimate, counts: Floats, unknown: Flags) -> dict[str, Array]:
+def domain_table(design: Design, estimate: Estimate, counts: Floats, variance: Variance) -> dict[str, Array]:
     domain = design.domain
     return design.labels(domain) | {
+        **({} if design.keys.day else {"n_trips": estimate.days_of_domain}),
         "n_days": estimate.days_of_domain,
         "n_boxes": domain.children(design.box),
         "n_fish": domain.total(counts.sum(axis=1)).round(6),
         "measured_weight": domain.total(design.measured_weight),
         "landed_weight": design.domain_weight,
         "estimate": estimate.by_domain.sum(axis=1),
-        "has_variance": ~unknown,
+        "has_variance": ~variance.unknown,
     }
 
 
@@ -83,7 +93,9 @@ def about(design: Design, estimate: Estimate, method: Facts, counts: Floats) -> 
     )
     units = ", ".join(f"{level.size:,} {name}" for name, named, level in stages if named)
     in_part = int((design.measured_weight < design.box_weight).sum())
-    place = "above the day" if method["ordering"] == 1 else "within the boat"
+    unit, boat = keys.unit, "boat" if keys.day else "trip"
+    place = f"above the {unit}" if method["ordering"] == 1 else f"within the {boat}"
+    form = method["se"].replace("day", unit)
     ordering = f"ordering {method['ordering']} (category {place})" if keys.category else "no categories"
     fractions = f", with fractions from {method['fractions']}" if "fractions" in method else ""
     remarks = list(design.remarks)
@@ -95,13 +107,23 @@ def about(design: Design, estimate: Estimate, method: Facts, counts: Floats) -> 
     if method["se"] != "three-stage" and (estimate.f1 >= 0.5).any():
         remarks.append("Half or more of a stratum was sampled: the three-stage variance allows for that.")
     if method["se"] == "between-day" and ((estimate.n_days > 1) & (estimate.n_days <= _FEW_DAYS)).any():
-        remarks.append(f"A stratum has {_FEW_DAYS} sampled days or fewer: the jackknife is safer there.")
+        remarks.append(f"A stratum has {_FEW_DAYS} sampled {unit}s or fewer: the jackknife is safer there.")
     return [
         ("Sample", f"{n_fish.sum():,.0f} fish from {units}; {in_part:,} measured in part"),
         ("Strata", f"{design.stratum.size}" + (f", by {' and '.join(keys.strata)}" if keys.strata else "")),
-        ("Method", f"{method['estimator']}, {ordering}; {method['se']} variance{fractions}"),
+        ("Method", f"{method['estimator']}, {ordering}; {form} variance{fractions}"),
         *(("Note", remark) for remark in remarks),
     ]
+
+
+def about_loans(design: Design, loans: Loans) -> list[tuple[str, object]]:
+    if not (weight := loans.weights.sum()):
+        return []
+    text = (
+        f"{weight:,.7g} of that weight ({weight / (weight + design.domain_weight.sum()):.1%}) has no "
+        "sample, and is raised from the strata named. The errors take its fish to be like theirs"
+    )
+    return [("Borrowed", text)]
 
 
 def _share_from_few_fish(design: Design, estimate: Estimate, n_fish: Floats, estimator: str) -> float:

@@ -57,7 +57,7 @@ def plot_numbers_at_length(result: NumbersAtLength, *, by: str | None = None) ->
 def plot_variance_stages(result: RaisedSamples) -> Figure:
     """Draw each stage's share of the variance in each class. It needs se="three-stage"."""
     _require(result, RaisedSamples, "raise_samples")
-    table = result.stages
+    table = cast(RaisedModel, model_of(result)).shown_stages()
     figure, axes = new_figure()
     width = 0.9 * np.diff(result.lower_lengths).min() if len(result.numbers) > 1 else 1
     below = np.zeros(len(result.numbers))
@@ -147,7 +147,12 @@ def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
         )
         page.figure(plot_variance_stages(result))
     page.section("Strata")
-    page.table(result.strata)
+    page.table(model.shown_strata())
+    if model.borrowed_weight:
+        page.section(
+            "Landings raised from other strata", "The errors take their fish to be like the lenders'."
+        )
+        page.table(result.borrowed)
     if result.unsampled_weight:
         page.section("Landings with no sample", "These are not in the numbers.")
         page.table(result.unsampled)

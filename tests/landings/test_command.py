@@ -29,8 +29,9 @@ def test_examples_run_on_the_demo_files(command, tmp_path, monkeypatch):
     for module in (landings, cohort):
         for name, table in module.demo_files(np.random.default_rng(1)).items():
             table.write_csv(Path("demo-output", name))
-        status, _, errors = command(*shlex.split(module.EXAMPLE.replace("\\\n", ""))[1:])
-        assert (status, errors) == (0, "")
+        for line in module.EXAMPLE.replace("\\\n", "").splitlines():
+            status, _, errors = command(*shlex.split(line)[1:])
+            assert (status, errors) == (0, "")
     assert_allclose(pl.read_csv("cohort/cohort.csv")["N"][0], 400_000, rtol=0.05)
     assert all("<img" in Path(folder, "report.html").read_text() for folder in ("raised", "cohort"))
     status, _, errors = command("cohort", "raised/numbers.csv", *STOCK_FLAGS)
