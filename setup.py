@@ -16,6 +16,8 @@ from setuptools.errors import CCompilerError
 CHECKED = os.environ.get("FISHPOWER_BOUNDSCHECK") == "1"
 BUILD_DIR = "build/checked" if CHECKED else "build/plain"
 SHARED = "fishpower._core._shared"
+# No floating-point trap is ever enabled, and only with that promise is a choice of values vectorised.
+GCC_FLAGS = ["-O3", "-g0", "-fno-trapping-math"]
 DIRECTIVES = {"language_level": 3, "boundscheck": CHECKED, "initializedcheck": CHECKED}
 DIRECTIVES |= {"wraparound": False, "cdivision": True}
 
@@ -38,7 +40,7 @@ class BuildKernels(build_ext):
         if os.environ.get("FISHPOWER_OPENMP") == "0" or not self.accepts(*openmp):
             openmp = ([], [])
         for extension in self.extensions:
-            extension.extra_compile_args += (["/O2"] if msvc else ["-O3", "-g0"]) + openmp[0]
+            extension.extra_compile_args += (["/O2"] if msvc else GCC_FLAGS) + openmp[0]
             extension.extra_link_args += openmp[1]
         super().build_extensions()
 

@@ -9,7 +9,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 import numpy as np
 
 cdef extern from "vectors.h" nogil:
-    const int FP_HAS_OPENMP
+    const int FP_HAS_OPENMP, FP_HAS_ZERO, FP_IRREGULAR
     void fp_prefetch(const void* address)
     int fp_lowest_bit(uint64_t word)
     int fp_count_bits(uint64_t word)

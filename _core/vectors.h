@@ -20,34 +20,50 @@
 FP_DEFINE_RANGE(fp_range32, int32_t)
 FP_DEFINE_RANGE(fp_range64, int64_t)
 
-/* out = ln(top / bottom), within two units in the last place. Returns non-zero, with out of no use, unless
-   every bottom is positive and every ratio is a positive normal number.
+/* ln x for a positive normal x, within two units in the last place. libm's would stop vectorisation.
 
-   The ratio is 2^k m with m within a factor sqrt(2) of 1, and ln m = 2 atanh(s) with s = (m - 1) / (m + 1).
-   |s| < 0.172, so ten terms of the series reach full precision. libm's log would stop vectorisation. */
+   x is 2^k m with m within a factor sqrt(2) of 1, and ln m = 2 atanh(s) with s = (m - 1) / (m + 1).
+   |s| < 0.172, so ten terms of the series reach full precision. */
+static inline double fp_log(double x) {
+    const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;
+    const uint64_t two_to_52 = 0x4330000000000000ULL;
+    uint64_t bits;
+    double m, k;
+    memcpy(&bits, &x, 8);
+    uint64_t exponent = (bits + (one - root_half)) >> 52;
+    uint64_t m_bits = bits - (exponent << 52) + one, k_bits = exponent | two_to_52;
+    memcpy(&m, &m_bits, 8);
+    memcpy(&k, &k_bits, 8);
+    k -= 4503599627370496.0 + 1023.0;
+    double s = (m - 1.0) / (m + 1.0), z = s * s, z2 = z * z;
+    double odd = 1.0 / 3 + z2 * (1.0 / 7 + z2 * (1.0 / 11 + z2 * (1.0 / 15 + z2 * (1.0 / 19))));
+    double even = 1.0 / 5 + z2 * (1.0 / 9 + z2 * (1.0 / 13 + z2 * (1.0 / 17 + z2 * (1.0 / 21))));
+    return k * 0.6931471805599453 + (2.0 * s + 2.0 * s * (z * odd + z2 * even));
+}
+
+/* out = ln(top / bottom), and minus infinity where top is 0. Returns FP_HAS_ZERO if there is such a row, and
+   FP_IRREGULAR, with out of no use, unless every bottom and every other ratio is a positive normal number. */
+enum { FP_HAS_ZERO = 1, FP_IRREGULAR = 2 };
 FP_DISPATCH static int fp_log_ratio(const double *FP_RESTRICT top, const double *FP_RESTRICT bottom,
                                     double *FP_RESTRICT out, ptrdiff_t n) {
-    const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;
-    const uint64_t least_normal = 0x0010000000000000ULL, two_to_52 = 0x4330000000000000ULL;
-    uint64_t signs = 0;
+    const uint64_t least_normal = 0x0010000000000000ULL, minus_infinity = 0xfff0000000000000ULL;
+    uint64_t signs = 0, zeros = 0;
     for (ptrdiff_t i = 0; i < n; i++) {
-        double ratio = top[i] / bottom[i], m, k;
-        uint64_t bits, bottom_bits;
+        double ratio = top[i] / bottom[i], logarithm = fp_log(ratio);
+        uint64_t bits, top_bits, bottom_bits, result;
         memcpy(&bits, &ratio, 8);
+        memcpy(&top_bits, top + i, 8);
         memcpy(&bottom_bits, bottom + i, 8);
-        /* The top bit of one of these is set for a negative, zero, subnormal, infinite or NaN value. */
-        signs |= bits | bottom_bits | (bits - least_normal) | (bits + least_normal);
-        uint64_t exponent = (bits + (one - root_half)) >> 52;
-        uint64_t m_bits = bits - (exponent << 52) + one, k_bits = exponent | two_to_52;
-        memcpy(&m, &m_bits, 8);
-        memcpy(&k, &k_bits, 8);
-        k -= 4503599627370496.0 + 1023.0;
-        double s = (m - 1.0) / (m + 1.0), z = s * s, z2 = z * z;
-        double odd = 1.0 / 3 + z2 * (1.0 / 7 + z2 * (1.0 / 11 + z2 * (1.0 / 15 + z2 * (1.0 / 19))));
-        double even = 1.0 / 5 + z2 * (1.0 / 9 + z2 * (1.0 / 13 + z2 * (1.0 / 17 + z2 * (1.0 / 21))));
-        out[i] = k * 0.6931471805599453 + (2.0 * s + 2.0 * s * (z * odd + z2 * even));
+        memcpy(&result, &logarithm, 8);
+        uint64_t zero = 0 - (((top_bits - 1) & ~top_bits) >> 63);
+        /* The top bit of one of each three is set for a negative, zero, subnormal, infinite or NaN value. */
+        signs |= (bits | (bits - least_normal) | (bits + least_normal)) & ~zero;
+        signs |= bottom_bits | (bottom_bits - least_normal) | (bottom_bits + least_normal);
+        zeros |= zero;
+        result = (result & ~zero) | (minus_infinity & zero);
+        memcpy(out + i, &result, 8);
     }
-    return (int)(signs >> 63);
+    return (zeros ? FP_HAS_ZERO : 0) | (signs >> 63 ? FP_IRREGULAR : 0);
 }
 
 /* Eight running sums: vectorised with no licence to reorder, so every processor adds in the same order. */

@@ -12,7 +12,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from fishpower._spill import IN_MEMORY, Room, keep
 
 _Batch = TypeVar("_Batch")
 _Sum = TypeVar("_Sum")
@@ -36,12 +41,23 @@ def _plus(one: Any, other: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class Greatest:
+    """A number or an array whose sum over batches is the greatest, item by item."""
+
+    value: Any
+
+    def __add__(self, other: Greatest) -> Greatest:
+        return Greatest(np.maximum(self.value, other.value))
+
+
+@dataclass(frozen=True)
 class Batches(Generic[_Batch]):
     """The batches that `open` yields from each of some parts, anew for every pass."""
 
     parts: Sequence[Any]
     open: Callable[[Any], Iterable[_Batch]]
     threads: int = 1  # for the work on one batch
+    room: Room = IN_MEMORY  # for batches that are kept
 
     @staticmethod
     def held(batches: Sequence[_Sum], threads: int) -> Batches[_Sum]:
@@ -70,7 +86,7 @@ class Batches(Generic[_Batch]):
 
     def kept(self) -> Batches[_Batch]:
         """Read the batches once, and return them as they are now, for many passes."""
-        return Batches.held(list(self), self.threads)
+        return Batches([keep(self, self.room)], iter, self.threads, self.room)
 
 
 @dataclass(frozen=True)
@@ -83,11 +99,33 @@ class OnWorkers(Batches[_Batch]):
 
     def __iter__(self) -> Iterator[_Batch]:
         findings = None
-        for delayed in self.parts:
+        for delayed in self._shared_work_done():
             yield from self.open(part := delayed.compute())
             findings = _plus(findings, getattr(part, "findings", None))
         if self.hear is not None:
             self.hear(findings)
+
+    def _shared_work_done(self) -> Sequence[Any]:
+        """After a shuffle each part needs all the input, which must not be loaded again for each."""
+        import dask
+        from dask.optimization import cull
+
+        if len(self.parts) < 2:
+            return self.parts
+        graph = dict(dask.delayed(list(self.parts[:2])).__dask_graph__())
+        one, other = (cull(graph, [part.key])[0].keys() for part in self.parts[:2])
+        return dask.persist(*self.parts) if one & other else self.parts
+
+    def kept(self) -> Batches[_Batch]:
+        """Keep the batches on the workers, which spill them as the cluster is set to."""
+        import dask
+
+        work = dask.delayed(partial(_Kept.of, self.open), traverse=False)
+        return replace(self, parts=dask.persist(*map(work, self.parts)), open=attrgetter("batches"))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # A fit may outlive its cluster.
+        return Batches.held, (list(self), self.threads)
 
     def total(
         self, function: Callable[[_Batch], _Sum | None], add: Callable[[Iterable[Any]], _Sum] = added
@@ -105,6 +143,16 @@ class OnWorkers(Batches[_Batch]):
         if self.hear is not None:
             self.hear(findings)
         return total
+
+
+@dataclass(frozen=True)
+class _Kept:
+    batches: list[Any]
+    findings: Any
+
+    @classmethod
+    def of(cls, open: Callable[[Any], Iterable[Any]], part: Any) -> _Kept:
+        return cls(*_with_findings(list, open, part))
 
 
 def _with_findings(

@@ -20,5 +20,5 @@ def generator(rng: Seed) -> np.random.Generator:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise InputError(
-            f"rng={rng!r} must be a whole number from 0 up, a numpy Generator or None."
+            f"rng={rng!r} must be a seed, a whole number from 0 up, a numpy Generator or None."
         ) from None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from fishpower._errors import printable
 
@@ -13,7 +13,8 @@ _WIDTH = 100
 class Summary(str):
     """Text that shows as itself at a prompt and in a notebook."""
 
-    __slots__ = ()
+    heading = ""
+    lines: Sequence[tuple[str, object]] = ()
 
     @classmethod
     def of(cls, title: str, lines: Sequence[tuple[str, object]]) -> Summary:
@@ -33,7 +34,15 @@ class Summary(str):
                 )
             )
             previous = heading
-        return cls("\n".join(shown))
+        summary = cls("\n".join(shown))
+        summary.heading, summary.lines = title, lines
+        return summary
+
+    def without(self, warned: Collection[str]) -> Summary:
+        """Return the summary less the lines that some warnings have said, each perhaps after a name."""
+        said = {text for whole in map(printable, warned) for text in (whole, whole.partition(": ")[2])}
+        rest = [line for line in self.lines if printable(line[1]) not in said]
+        return self.of(self.heading, rest) if 0 < len(rest) < len(self.lines) else self
 
     def __repr__(self) -> str:
         return str(self)

@@ -34,16 +34,16 @@ def integer_range(const integer[::1] values, int threads):
 
 
 def log_ratio(const double[::1] top, const double[::1] bottom, int threads):
-    """Return ln(top / bottom), or None unless every value is positive and every ratio a normal number."""
+    """Return ln(top / bottom) and whether some top is 0, or None unless the rest are positive and normal."""
     cdef Py_ssize_t n = top.shape[0], piece, start, length = 16384
-    cdef int irregular = 0
+    cdef int found = 0
     result = np.empty(n)
     cdef double[::1] out = result
     for piece in prange((n + length - 1) // length, nogil=True, num_threads=team(threads, n),
                         schedule="static"):
         start = piece * length
-        irregular |= fp_log_ratio(&top[start], &bottom[start], &out[start], min(length, n - start))
-    return None if irregular else result
+        found |= fp_log_ratio(&top[start], &bottom[start], &out[start], min(length, n - start))
+    return None if found & FP_IRREGULAR else (result, bool(found & FP_HAS_ZERO))
 
 
 cdef struct Columns:

@@ -19,6 +19,7 @@ from contextlib import suppress
 import fishpower
 from fishpower._errors import FishpowerWarning, InputError, printable, suggestion
 from fishpower.cli._options import column_flags
+from fishpower.cli._terminal import warned
 
 COMMANDS = {
     "fit": "estimate fishing powers and an abundance index from a logbook",
@@ -75,7 +76,7 @@ def _run(words: list[str]) -> int:
         args = _parser(chosen).parse_args(words or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
-    shown: list[str] = []
+    (shown := warned).clear()
     # For the report, which shows the command and every warning.
     args.words, args.warnings = words, shown
 

@@ -8,16 +8,20 @@ from typing import TYPE_CHECKING
 
 from fishpower._errors import printable
 from fishpower._result import format_cell
+from fishpower._text import Summary
 
 if TYPE_CHECKING:
     import polars as pl
 
 # Given the real width, rich would shorten cells to fit. A wrapped line is ugly; a shortened number is wrong.
 _UNLIMITED_WIDTH = 1_000_000
+# What this run has shown on standard error, which its summary does not repeat.
+warned: list[str] = []
 
 
 def show_text(text: str = "") -> None:
     """Print lines of text, with any control character spelled out."""
+    text = text.without(warned) if isinstance(text, Summary) else text
     print("\n".join(map(printable, text.split("\n"))))
 
 

@@ -57,6 +57,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_errors(parser.add_argument_group("standard errors"))
     _options.add_out(parser, "powers.csv, strata.csv, index.csv, effects.csv, summary.json and report.html")
     _options.add_threads(parser)
+    parser.add_argument(
+        "--spill",
+        metavar="DIR",
+        help="where to keep rows that are too many for memory (default: the temporary folder)",
+    )
     _diagnostics.add_diagnostics(parser)
     add_exports(parser)
     add_reading(parser)
@@ -157,9 +162,16 @@ def _outcome(
     from fishpower.power.outputs import fit_files
 
     fit = fp.fit(
-        source, **model_options(args), **choices, family=args.family, tweedie_power=args.tweedie_power
+        source,
+        **model_options(args),
+        **choices,
+        family=args.family,
+        tweedie_power=args.tweedie_power,
+        spill=args.spill,
     )
     files = fit_files(fit, request)
+    if args.export and args.export_index != "area" and "index.csv" not in files:
+        fit.index()  # says why there is none
     files |= export_files(args, files.get("area_index.csv" if args.export_index == "area" else "index.csv"))
     asked = _diagnostics.asked_for(args)
     if not (args.diagnostics or asked or (args.out and not args.no_report)):
@@ -178,7 +190,7 @@ def _show(outcome: _Outcome) -> None:
     show_text(outcome.fit.summary())
     errors = files["summary.json"]["tables"]["errors"]
     kind = "; ".join(dict.fromkeys(own for name, own in errors.items() if own and name.startswith(shown)))
-    most_rows = None if args.year else _MOST_VESSELS_SHOWN
+    most_rows = None if shown == "index.csv" else _MOST_VESSELS_SHOWN
     show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, most_rows=most_rows)
     show_choices(files)
     if args.anova:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower.linear.codes import Codes
-from fishpower.linear.model import block_slices
+from fishpower.linear.solved import block_slices
 from fishpower.linear.sums import Rows, Sums
 
 # Columns that are worked on together: enough to fill vectors, few enough to stay in cache.

@@ -7,13 +7,40 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
+from fishpower._core.linear import tweedie
 
 
 class Family(NamedTuple):
-    """With the log link the variance is mu^power: 1 is Poisson, 2 gamma, and Tweedie lies between."""
+    """With the log link the variance is mu^power: 1 is the quasi-Poisson, 2 the gamma, and Tweedie's between.
+
+    A theta above 0 makes it a law of counts with variance mu + mu^2 / theta: the negative binomial or, at
+    infinity, the Poisson.
+    """
 
     link: str  # "identity", "log" or "logit"
     power: float = 0.0
+    theta: float = 0.0
+
+    @property
+    def has_dispersion(self) -> bool:
+        return self.link != "logit" and not self.theta
+
+    @property
+    def has_density(self) -> bool:
+        return self.power != 1 or self.theta > 0
+
+    @property
+    def is_positive(self) -> bool:
+        return self.link == "identity" or self.power == 2
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed curvature is the expected one."""
+        return self.link != "log" or (self.power == 1 and not self._is_mixture)
+
+    @property
+    def _is_mixture(self) -> bool:
+        return 0 < self.theta < np.inf
 
     def mean(self, eta: Floats) -> Floats:
         if self.link == "identity":
@@ -26,16 +53,33 @@ class Family(NamedTuple):
         if self.link == "identity":
             return np.ones(len(eta))
         if self.link == "log":
-            return _held_exp((2 - self.power) * eta)
+            return _held_exp((2 - self.power) * eta) * self._damping(eta)
         odds = _held_exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
+
+    def _damping(self, eta: Floats) -> Floats | float:
+        return self.theta / (_held_exp(eta) + self.theta) if self._is_mixture else 1.0
+
+    def curvature(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """Return minus the second and third derivatives in eta of a row's log-likelihood, at weight 1."""
+        expected, k = self.information(eta), self.power
+        if self.link == "identity":
+            return expected, np.zeros(len(eta))
+        if self.link == "logit":
+            return expected, expected * -np.tanh(eta / 2)
+        if self._is_mixture:
+            damping = self._damping(eta)
+            observed = expected * damping * (1 + y / self.theta)
+            return observed, observed * (2 * damping - 1)
+        ratio = y * _held_exp((1 - k) * eta)
+        return (2 - k) * expected + (k - 1) * ratio, (2 - k) ** 2 * expected - (k - 1) ** 2 * ratio
 
     def score(self, y: Floats, eta: Floats) -> Floats:
         """Return the slope in eta of a row's log-likelihood, at weight and dispersion 1."""
         if self.link == "identity":
             return y - eta
         if self.link == "log":
-            return y * _held_exp((1 - self.power) * eta) - self.information(eta)
+            return y * _held_exp((1 - self.power) * eta) * self._damping(eta) - self.information(eta)
         sign = 2 * y - 1
         return sign / (1 + _held_exp(sign * eta))
 
@@ -46,42 +90,71 @@ class Family(NamedTuple):
         if self.link == "logit":
             return 2 * np.logaddexp(0, (1 - 2 * y) * eta)
         k, caught = self.power, y > 0
+        if self._is_mixture:
+            mean = _held_exp(eta)
+            own = y * (np.log(np.where(caught, y, 1)) - eta)
+            return 2 * np.maximum(own - (y + self.theta) * np.log1p((y - mean) / (mean + self.theta)), 0)
         gap = np.where(caught, eta - np.log(np.where(caught, y, 1)), 0)
         half = y ** (2 - k) * (_growth(2 - k, gap) - _growth(1 - k, gap))
         if k < 2:
             half = np.where(caught, half, self.information(eta) / (2 - k))
         return 2 * np.maximum(half, 0)
 
-    def log_likelihood(self, y: Floats, eta: Floats, weights: Floats, dispersion: float) -> float:
-        """Return the log density of y, where a row's dispersion is dispersion / weight.
+    def log_likelihood(
+        self, y: Floats, eta: Floats, weights: Floats, dispersion: float, threads: int
+    ) -> Floats:
+        """Return the log density of y and its first two derivatives in ln(dispersion).
 
-        The quasi-Poisson family has no density, and gives NaN.
+        A row's dispersion is dispersion / weight. In a family that has none, weights multiply the logarithms.
         """
-        from scipy import special
-
         if self.link == "logit":
-            return -float(weights @ self.deviances(y, eta)) / 2
-        if self.power == 1 or not dispersion > 0:
-            return float("nan")
+            return np.array([-weights @ self.deviances(y, eta) / 2, 0, 0])
+        if self.theta:
+            return np.array([weights @ self._log_chances(y, eta), 0, 0])
         k, shape = self.power, weights / dispersion
         if self.link == "identity":
-            return float(np.sum(np.log(shape / (2 * np.pi)) - shape * (y - eta) ** 2)) / 2
+            half = shape @ (y - eta) ** 2 / 2
+            return np.array([np.log(shape / (2 * np.pi)).sum() / 2 - half, half - len(y) / 2, -half])
         if k == 2:
-            scaled = shape * y * np.exp(-eta)
-            return float(np.sum(shape * np.log(scaled) - scaled - np.log(y) - special.gammaln(shape)))
-        # A Poisson number of gamma amounts: the sum over that number is Wright's Bessel function.
-        total = -shape @ (y * _held_exp((1 - k) * eta) / (k - 1) + self.information(eta) / (2 - k))
-        y, shape, order = y[y > 0], shape[y > 0], (2 - k) / (k - 1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            argument = (shape * y / (k - 1)) ** order * shape / (2 - k)
-            total += np.sum(special.log_wright_bessel(order, 0, argument) - np.log(y))
-        return float(total) if np.isfinite(total) else float("nan")
+            half = shape @ self.deviances(y, eta) / 2
+            alike = shape.min() == shape.max()
+            own = len(y) * _gamma_at_its_mean(shape[:1]) if alike else _gamma_at_its_mean(shape)
+            return own + np.array([-half - np.log(y).sum(), half, -half])
+        # A Poisson number of gamma amounts.
+        main = shape @ (y * _held_exp((1 - k) * eta) / (k - 1) + self.information(eta) / (2 - k))
+        log_y, log_shape, alpha = np.log(y[y > 0]), np.log(shape[y > 0]), (2 - k) / (k - 1)
+        log_x = alpha * (log_y - np.log(k - 1)) + (1 + alpha) * log_shape - np.log(2 - k)
+        total, slope, bend = tweedie.series(log_x, alpha, threads).sum(axis=1)
+        return np.array(
+            [total - log_y.sum() - main, main - (1 + alpha) * slope, (1 + alpha) ** 2 * bend - main]
+        )
+
+    def _log_chances(self, y: Floats, eta: Floats) -> Floats:
+        from scipy.special import gammaln
+
+        theta, mean = self.theta, _held_exp(eta)
+        if not self._is_mixture:
+            return y * eta - mean - gammaln(y + 1)
+        ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
+        return ways + y * (eta - np.log(theta)) - (y + theta) * np.log1p(mean / theta)
 
 
 NORMAL = Family("identity")
 BINOMIAL = Family("logit")
 POISSON = Family("log", 1.0)
+POISSON_COUNTS = Family("log", 1.0, np.inf)
 GAMMA = Family("log", 2.0)
+
+
+def _gamma_at_its_mean(shape: Floats) -> Floats:
+    """Return the sum of a ln a - a - ln Gamma(a), and its first two derivatives in -ln a."""
+    from scipy.special import digamma, gammaln, polygamma
+
+    gap = shape * (np.log(shape) - digamma(shape))
+    own = shape * (np.log(shape) - 1) - gammaln(shape), -gap, gap + shape * (1 - shape * polygamma(1, shape))
+    # Those differences cancel where a is large, and Stirling's series takes over.
+    stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), -0.5 - 1 / (12 * shape), -1 / (12 * shape)
+    return np.where(shape > 1e4, stirling, own).sum(axis=1)
 
 
 def _held_exp(x: Floats) -> Floats:

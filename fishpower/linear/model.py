@@ -13,28 +13,22 @@ Products with G and its diagonal take time in proportion to the cells; G11 is ne
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import accumulate, pairwise
-
 import numpy as np
 
-from fishpower._arrays import Flags, Floats, Ints
+from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
-from fishpower._machine import require_memory, serial_blas, thread_count
+from fishpower._machine import require_memory, serial_blas
 from fishpower.linear.cells import Cells
-from fishpower.linear.estimable import PROBE_TOLERANCE, comparable_groups
+from fishpower.linear.estimable import PROBE_TOLERANCE
 from fishpower.linear.laplacian import Laplacian
 from fishpower.linear.reduced import ReducedSystem
-from fishpower.linear.sums import Rows, Sums
+from fishpower.linear.solved import Solved, block_slices
+from fishpower.linear.sums import Sums
 
 # Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
 _CANCELLATION = 1e-5
 _COLUMNS_AT_ONCE = 128
-
-
-def block_slices(sizes: Iterable[int]) -> list[slice]:
-    return [slice(*bounds) for bounds in pairwise(accumulate(sizes, initial=0))]
 
 
 def require_border_memory(height: int, width: int) -> None:
@@ -85,12 +79,8 @@ def border_scales(
     return np.concatenate([*weights, squares]), np.concatenate([np.ones(sum(map(len, weights))), units])
 
 
-class LinearModel:
-    """The solution for sums in which every level has rows.
-
-    Parameters are the levels of each factor in turn (`blocks`) and then the slopes (`slopes`). They apply to
-    the covariates less sums.shift; `coefficients` holds one of the many solutions.
-    """
+class LinearModel(Solved):
+    """The solution for sums in which every level has rows."""
 
     def __init__(self, sums: Sums, threads: int) -> None:
         if not np.isfinite(sums.gram).all():
@@ -109,10 +99,9 @@ class LinearModel:
 
     def _lay_out(self, sums: Sums, boats: int, others: list[int], threads: int) -> None:
         sizes, n_slopes = sums.sizes, len(sums.shift) - 1
-        self.sums, self.boats, self.others, self._threads = sums, boats, others, threads
-        *self.blocks, self.slopes = block_slices([*sizes, n_slopes])
+        Solved.__init__(self, sums, threads)
+        self.boats, self.others = boats, others
         *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
-        self.size = self.slopes.stop
         self._scale = 1 / sums.margins[boats].weights[:, None]
         self.cells = [sums.cells(boats, f) for f in others]
         self._main_cells = self.cells[0] if others else Cells.none(sizes[boats])
@@ -126,10 +115,6 @@ class LinearModel:
         self.coefficients[self.blocks[self.boats]] += self.sums.shift[-1]
         if not np.isfinite(self.coefficients).all():
             raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
-
-    @property
-    def threads(self) -> int:
-        return thread_count(self._threads)
 
     @property
     def rss_cancels(self) -> bool:
@@ -158,7 +143,6 @@ class LinearModel:
         return np.concatenate(parts)
 
     def inverse_times(self, right: Floats) -> Floats:
-        """Return G right, for right of shape (size, k)."""
         with serial_blas:
             reduced = self.system.solve(self.eliminated_from(right))
             return self.back_substitute(reduced, right[self.blocks[self.boats]])
@@ -195,7 +179,6 @@ class LinearModel:
         )
 
     def inverse_diagonal(self, block: slice) -> Floats:
-        """Return the diagonal of G over one of `blocks`, or over some slopes."""
         diagonal = self._border_diagonal[block]
         with serial_blas:
             if block == self.blocks[self.boats]:
@@ -204,26 +187,23 @@ class LinearModel:
                 return diagonal + self.system.laplacian.inverse_diagonal()
         return diagonal
 
-    @lazy
+    @property
     def null_probes(self) -> Floats:
-        """Generic null vectors of E: c' coefficients is estimable when c' null_probes is zero."""
+        return self._null_probes
+
+    @lazy
+    def _null_probes(self) -> Floats:
         with serial_blas:
             return self.back_substitute(self.system.null_probes)
-
-    def groups(self, factor: int) -> Ints:
-        """Return each level's group of comparable levels, numbered from 1 by falling number of rows."""
-        return comparable_groups(self.null_probes[self.blocks[factor]], self.sums.margins[factor].counts)
 
     def estimable_slopes(self) -> Flags:
         units = self.system.units[len(self.system.units) - (self.slopes.stop - self.slopes.start) :]
         return np.abs(self.null_probes[self.slopes]).max(axis=1) * units <= PROBE_TOLERANCE
 
-    def predictor(self, rows: Rows, coefficients: Floats | None = None) -> Floats:
-        """Return X coefficients, for rows coded as the model's levels. Their y is not read."""
-        coefficients = self.coefficients if coefficients is None else coefficients
-        total = np.zeros(len(rows.y))
-        for factor, block in zip(rows.factors, self.blocks, strict=True):
-            total += coefficients[block].take(factor.levels())
-        for k, covariate in enumerate(rows.covariates):
-            total += coefficients[self.slopes][k] * (covariate - self.sums.shift[k])
-        return total
+    @property
+    def nearly_dependent(self) -> bool:
+        return self.system.nearly_dependent
+
+    @property
+    def is_deficient(self) -> bool:
+        return self.size - self.rank >= len(self.blocks)

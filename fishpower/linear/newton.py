@@ -1,7 +1,8 @@
-"""Maximum likelihood by Newton's method: each step is one weighted least-squares fit by elimination.
+"""Maximum likelihood by Newton's method. A step is one pass over the rows, and a solve by elimination.
 
-The steps use the observed curvature, so they converge quadratically for gamma and Tweedie rows too. Standard
-errors use the expected one, as is usual.
+The steps use the observed curvature, so they converge quadratically for gamma and Tweedie rows too. No row's
+weight changes by much more than its predictor does. So while the predictors stay near, the last factorisation
+serves again, with BFGS's corrections, and a pass has only the gradient to add up.
 
 A short step also proves that the maximum is finite. After a step d, u = score - W X d has X' u = 0; while no
 row's predictor moves by 1, u keeps the sign of the score in every row, and then no direction can raise the
@@ -10,109 +11,255 @@ likelihood for ever (Stiemke's lemma). So a search for separation is needed only
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
-from fishpower._core.linear import glm
 from fishpower._errors import InputError
-from fishpower._lazy import lazy
 from fishpower._machine import thread_count
+from fishpower._passes import Batches, Greatest
 from fishpower.linear.cells import NO_WEIGHTS
-from fishpower.linear.design import stacked, sums_about
-from fishpower.linear.families import Family
+from fishpower.linear.codes import for_kernel
+from fishpower.linear.design import sums_about
+from fishpower.linear.families import POISSON, Family
 from fishpower.linear.model import LinearModel
-from fishpower.linear.sums import Rows
+from fishpower.linear.solved import Solved, block_slices, design_matrix, product
+from fishpower.linear.sums import Rows, Sums
 
-MOST_STEPS = 100
-# What is left after a step is about its square.
-_LAST_STEP = 2e-5
+_Sum = TypeVar("_Sum")
+
+MOST_STEPS = 200
+# What is left after a step is about its square or, with an old factorisation, under a tenth of it.
+_LAST_STEP, _LAST_STALE_STEP = 2e-5, 5e-9
 # A step this short always lowers the deviance, and shows that no row is separated.
 _SHORT_STEP = 0.3
+# How far the predictors may move before the matrix is factorised again.
+MOST_DRIFT = 0.25
 _FIRST_REACH = 4.0
 _STEPS_BEFORE_SUSPICION = 10
 _MOST_HALVINGS = 60
 
 
-class Newton:
-    """The iteration, for rows in which every level occurs and no level is separated by itself."""
+class Point(NamedTuple):
+    """Parameters, and the shift of the covariates that they go with."""
 
-    def __init__(self, rows: Rows, family: Family, threads: int) -> None:
-        self.rows, self.family, self._threads = rows, family, threads
-        samples = (np.sort(covariate[:: len(rows.y) // 64 + 1]) for covariate in rows.covariates)
-        self._shift = np.array([sample[len(sample) // 2] for sample in samples])
-        self._design = stacked(rows, self._shift)
-        self.coefficients = _first_guess(rows, family)
+    coefficients: Floats
+    shift: Floats
+
+    def predictor(self, rows: Rows, threads: int) -> Floats:
+        eta = product(rows, self.shift, self.coefficients, threads)
+        return eta if rows.offset is None else np.add(eta, rows.offset, out=eta)
+
+
+class Direction(NamedTuple):
+    """A move of the parameters. A row runs away if that takes it more than `least` towards its bound."""
+
+    move: Point
+    least: float
+
+    def takes(self, rows: Rows, family: Family) -> Flags:
+        return product(rows, self.move.shift, self.move.coefficients, 1) * bounds(rows.y, family) > self.least
+
+
+class Evaluation(NamedTuple):
+    by_parameter: Floats  # (size, 2): the gradient, and each level's curvature
+    loss: float  # the deviance up to a constant
+    pearson: float
+    move: Greatest  # of a predictor, under the step that led here
+    worst: Greatest  # the greatest row of Pearson's chi-square
+
+
+def evaluate(
+    family: Family,
+    point: Point,
+    threads: int,
+    rows: Rows,
+    *,
+    step: Floats = NO_WEIGHTS,
+    weights: Floats = NO_WEIGHTS,
+    scores: Floats = NO_WEIGHTS,
+    expected: bool = False,
+) -> Evaluation:
+    """Evaluate one batch. weights and scores, if given, are filled with each row's curvature and slope."""
+    given = (point.coefficients, step, rows.y, rows.weights, rows.offset)
+    x, step, y, prior, offset = (NO_WEIGHTS if own is None else for_kernel(own, np.float64) for own in given)
+    sums, loss, pearson, move, worst = design_matrix(rows, point.shift).work(
+        x,
+        step,
+        y,
+        prior,
+        offset,
+        family.link == "logit",
+        family.power,
+        family.theta,
+        expected,
+        weights,
+        scores,
+        thread_count(threads),
+    )
+    return Evaluation(sums, loss, pearson, Greatest(move), Greatest(worst))
+
+
+def _curvature_sums(family: Family, point: Point, threads: int, expected: bool, rows: Rows) -> Sums:
+    weights = np.empty(len(rows.y))
+    evaluate(family, point, threads, rows, weights=weights, expected=expected)
+    return sums_about(
+        rows._replace(y=np.zeros(len(weights)), weights=weights), point.shift, thread_count(threads)
+    )
+
+
+class Newton:
+    """The iteration, for batches that each have a row, and in which no level is separated by itself.
+
+    It minimises deviance + x' diag(ridge) x - 2 pull' x. A level with no ridge must have a row.
+    """
+
+    def __init__(
+        self,
+        rows: Batches[Rows],
+        family: Family,
+        threads: int,
+        start: Point | None = None,
+        *,
+        solver: Callable[[Sums], Solved] | None = None,
+        ridge: Floats | float = 0.0,
+    ) -> None:
+        self.rows, self.family, self.threads = rows, family, threads
+        self.point = _first_guess(rows, family) if start is None else start
         self.steps, self._reach = 0, _FIRST_REACH
-        self._now, self._before = np.zeros((3, len(rows.y))), np.zeros((3, len(rows.y)))
-        self._loss, self.pearson, _ = self._work(self.coefficients, self._now, self._before[0])
-        self.model = self._least_squares()
+        self._solver = solver or partial(LinearModel, threads=threads)
+        self._ridge, self._pull = ridge, np.zeros(len(self.coefficients))
+        self._now = self._evaluate(self.coefficients)
+        self._factorise()
 
     @property
-    def eta(self) -> Floats:
-        return self._now[0]
+    def coefficients(self) -> Floats:
+        return self.point.coefficients
 
-    def _work(self, coefficients: Floats, out: Floats, before: Floats) -> tuple[float, float, float]:
-        rows, family = self.rows, self.family
-        prior = NO_WEIGHTS if rows.weights is None else rows.weights
-        logit, threads = family.link == "logit", thread_count(self._threads)
-        return glm.work(*self._design, coefficients, rows.y, prior, logit, family.power, before, out, threads)
+    @property
+    def pearson(self) -> float:
+        return self._now.pearson
 
-    def _least_squares(self) -> LinearModel:
-        threads = thread_count(self._threads)
-        working = self.rows._replace(y=self._now[2], weights=self._now[1])
-        return LinearModel(sums_about(working, self._shift, threads), threads)
+    @property
+    def worst_pearson(self) -> float:
+        return float(self._now.worst.value)
+
+    def change(
+        self,
+        family: Family,
+        solver: Callable[[Sums], Solved] | None = None,
+        ridge: Floats | float = 0.0,
+        pull: Floats | None = None,
+    ) -> None:
+        """Turn to a neighbouring problem, from the point reached."""
+        if family != self.family:
+            self.family = family
+            self._now = self._evaluate(self.coefficients)
+        self._solver, self._ridge = solver or self._solver, ridge
+        self._pull = self._pull if pull is None else pull
+        self._take(self._solver(self.model.sums))
+        self._is_fresh = False
+
+    def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS) -> Evaluation:
+        point = self.point._replace(coefficients=coefficients)
+        return self.rows.total(partial(evaluate, self.family, point, self.rows.threads, step=step))
+
+    def _sums(self, expected: bool) -> Sums:
+        return self.rows.total(partial(_curvature_sums, self.family, self.point, self.rows.threads, expected))
+
+    def _factorise(self) -> None:
+        self._take(self._solver(self._sums(expected=False)))
+        self._is_fresh, self._drift = True, 0.0
+
+    def _take(self, model: Solved) -> None:
+        self.model = model
+        self._pairs: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
+        self._at_maximum: dict[bool, Solved] = {}
+
+    @property
+    def _gradient(self) -> Floats:
+        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients + self._pull
+
+    def _penalty(self, x: Floats) -> float:
+        return float(((self._ridge * x - 2 * self._pull) * x).sum())
+
+    def _direction(self) -> Floats:
+        right, shares = self._gradient, []
+        for step, fall in reversed(self._pairs):
+            shares.append((step * right).sum() / (step * fall).sum())
+            right = right - shares[-1] * fall
+        direction = self.model.inverse_times(right[:, None])[:, 0]
+        for step, fall in self._pairs:
+            direction += (shares.pop() - (fall * direction).sum() / (step * fall).sum()) * step
+        return direction
 
     def _step(self) -> float:
         """Move along the Newton direction, and return the length of its full step."""
-        share, full = 1.0, None
+        step, full = self._direction(), None
+        gradient, before = self._gradient, self._now.loss + self._penalty(self.coefficients)
         for _ in range(_MOST_HALVINGS):
-            trial = self.coefficients + share * self.model.coefficients
-            loss, pearson, change = self._work(trial, self._before, self.eta)
-            full = change if full is None else full
-            if change > 1.01 * self._reach:
-                share *= self._reach / change
-            elif change < _SHORT_STEP or loss < self._loss:
+            trial = self._evaluate(self.coefficients + step, step)
+            move = float(trial.move.value)
+            full = move if full is None else full
+            if move > 1.01 * self._reach:
+                step = step * (self._reach / move)
+            elif move < _SHORT_STEP or trial.loss + self._penalty(self.coefficients + step) < before:
                 break
             else:
-                share /= 2
+                step = step / 2
         else:
             raise self._failure()
-        if change > 0.99 * self._reach:
+        if move > 0.99 * self._reach:
             self._reach *= 2
-        self.coefficients, self._loss, self.pearson = trial, loss, pearson
-        self._now, self._before = self._before, self._now
+        self.point, self._now, self._last = (
+            self.point._replace(coefficients=self.coefficients + step),
+            trial,
+            step,
+        )
+        if ((fall := gradient - self._gradient) * step).sum() > 0:
+            self._pairs.append((step, fall))
+        self._is_fresh, self._drift, self._at_maximum = False, self._drift + move, {}
         self.steps += 1
         return full
 
-    def converge(self, *, suspicious: bool = False) -> Flags | None:
-        """Iterate to the maximum. If suspicious, give up early and return the rows that seem to run away."""
-        while self.steps < MOST_STEPS:
-            length = self._step()
-            if length < _LAST_STEP:
-                del self._design, self._before
-                self._now = self._now[:1].copy()
+    def converge(self, *, suspicious: bool = False) -> Direction | None:
+        """Iterate to the maximum.
+
+        If suspicious, give up early and return where some rows seem to run away.
+        """
+        previous = np.inf
+        for taken in range(1, MOST_STEPS + 1):
+            fresh, length = self._is_fresh, self._step()
+            if length < (_LAST_STEP if fresh else _LAST_STALE_STEP):
                 return None
-            suspicious &= length >= _SHORT_STEP
-            stuck = not self._renew()
-            overdue = stuck or self.steps >= _STEPS_BEFORE_SUSPICION
-            if suspicious and overdue and (running := self._running_away()).any():
+            suspicious &= not (fresh and length < _SHORT_STEP)
+            is_slow, previous = not fresh and length > previous / 2, length
+            stuck = (is_slow or self._drift > MOST_DRIFT) and not self._renew()
+            overdue = stuck or (taken >= _STEPS_BEFORE_SUSPICION and length >= _SHORT_STEP)
+            if suspicious and overdue and (running := self._running_away()):
                 return running
             if stuck:
                 break
         raise self._failure()
 
     def _renew(self) -> bool:
-        """Solve for the next step, unless some weights have become too small for the arithmetic."""
+        """Factorise anew, unless some weights have become too small for the arithmetic."""
+        rank = self.model.rank
         try:
-            model = self._least_squares()
+            self._factorise()
         except InputError:
             return False
-        self.model, rank = model, self.model.rank
-        return model.rank == rank
+        return self.model.rank == rank
 
-    def _running_away(self) -> Flags:
-        moved = (self.eta - self._before[0]) * bounds(self.rows.y, self.family)
-        return moved > 0.05 * min(1.0, np.abs(self.eta - self._before[0]).max())
+    def _running_away(self) -> Direction | None:
+        running = Direction(
+            self.point._replace(coefficients=self._last), 0.05 * min(1.0, self._now.move.value)
+        )
+        family = self.family
+        return running if self.rows.total(lambda rows: int(running.takes(rows, family).sum())) else None
 
     def _failure(self) -> InputError:
         return InputError(
@@ -121,39 +268,63 @@ class Newton:
             "or merge levels that have very few catches."
         )
 
-    @lazy
-    def information(self) -> LinearModel:
-        """The model whose normal matrix is the expected information at the maximum."""
-        weights, threads = self.family.information(self.eta), thread_count(self._threads)
-        if self.rows.weights is not None:
-            weights *= self.rows.weights
-        working = self.rows._replace(y=np.zeros(len(weights)), weights=weights)
-        return LinearModel(sums_about(working, self._shift, threads), threads)
+    def _solved_here(self, expected: bool) -> Solved:
+        expected &= not self.family.is_canonical
+        if expected not in self._at_maximum:
+            self._at_maximum[expected] = self._solver(self._sums(expected))
+        return self._at_maximum[expected]
 
-    @lazy
+    @property
+    def information(self) -> Solved:
+        """The model whose normal matrix is the expected curvature at the maximum."""
+        return self._solved_here(expected=True)
+
+    @property
+    def curvature(self) -> Solved:
+        """The same, for the observed curvature. Later steps start from it."""
+        self.model, self._drift = self._solved_here(expected=False), 0.0
+        return self.model
+
+    def total(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:
+        """Make a pass with a function of some rows and their predictor."""
+        point, threads = self.point, self.rows.threads
+        return self.rows.total(lambda rows: function(rows, point.predictor(rows, threads)))
+
     def deviance(self) -> float:
-        deviances = self.family.deviances(self.rows.y, self.eta)
-        return float(deviances.sum() if self.rows.weights is None else deviances @ self.rows.weights)
+        family = self.family
+        if family.link == "logit":
+            return self._now.loss
+        return self.total(lambda rows, eta: float((prior(rows) * family.deviances(rows.y, eta)).sum()))
+
+
+def prior(rows: Rows) -> Floats:
+    return np.ones(len(rows.y)) if rows.weights is None else rows.weights
 
 
 def bounds(y: Floats, family: Family) -> Floats:
     """Return the direction in which each row's predictor can run for ever and fit better: -1, 1 or 0."""
-    return 2 * y - 1 if family.link == "logit" else -(y == 0).astype(float)
+    return 2 * y - 1 if family.link == "logit" else (y != 0) - 1.0
 
 
-def _first_guess(rows: Rows, family: Family) -> Floats:
-    slopes = np.zeros(len(rows.covariates))
+def _overview(rows: Rows) -> tuple[list[tuple[list[int], Floats]], float, float]:
+    """Return the layout, and sums of y and of what it would be with no effect, over a sample of the rows."""
+    some = rows.keep(slice(None, None, len(rows.y) // 4096 + 1))
+    shift = np.array([np.sort(covariate)[len(covariate) // 2] for covariate in some.covariates])
+    weights = prior(some)
+    exposure = weights if some.offset is None else weights * np.exp(some.offset)
+    return [([factor.size for factor in rows.factors], shift)], (weights * some.y).sum(), exposure.sum()
+
+
+def _first_guess(rows: Batches[Rows], family: Family) -> Point:
+    ((sizes, shift), *_), observed, exposure = rows.total(_overview)
+    *blocks, slopes = block_slices([*sizes, len(shift)])
+    point, mean = Point(np.zeros(slopes.stop), shift), observed / exposure or 1e-4
     if family.link == "logit":
-        share = np.average(rows.y, weights=rows.weights)
-        first, *others = (np.zeros(factor.size) for factor in rows.factors)
-        return np.concatenate([first + np.log(share / (1 - share)), *others, slopes])
+        point.coefficients[blocks[0]] = np.log(mean / max(1 - mean, 1e-4))
+        return point
     # One round of proportional fitting: each factor in turn is made to match its levels' totals.
-    fitted = np.ones(len(rows.y)) if rows.weights is None else rows.weights.copy()
-    observed, effects = rows.y * fitted, []
-    for factor in rows.factors:
-        levels = factor.levels().astype(np.intp)
-        ratios = np.bincount(levels, observed) / np.bincount(levels, fitted)
-        effects.append(np.log(ratios))
-        if len(effects) < len(rows.factors):
-            fitted *= ratios.take(levels)
-    return np.concatenate([*effects, slopes])
+    point.coefficients[blocks[0]] = np.log(mean)
+    for block in blocks:
+        excess, fitted = rows.total(partial(evaluate, POISSON, point, rows.threads)).by_parameter[block].T
+        point.coefficients[block] += np.log(np.maximum(1 + excess / fitted, 1e-12))
+    return point

@@ -16,8 +16,9 @@ from fishpower._errors import InputError
 from fishpower._machine import require_memory, serial_blas
 from fishpower.linear.cells import Cells
 from fishpower.linear.laplacian import Laplacian
-from fishpower.linear.model import LinearModel, block_slices, border_scales, require_border_memory
+from fishpower.linear.model import LinearModel, border_scales, require_border_memory
 from fishpower.linear.reduced import ReducedSystem
+from fishpower.linear.solved import block_slices
 from fishpower.linear.sums import Margin, Sums
 
 _MOST_DENSE_ENTRIES = 1 << 22

@@ -2,7 +2,7 @@
 
 A replicate counts each cluster a whole number of times. Its sums are linear in those numbers, so the rows are
 read once for all replicates. The response is the working residual, which makes a replicate's solution its
-departure from the full fit: exact for least squares, and one scoring step for the other families.
+departure from the full fit: exact for least squares, and one Newton step for the other families.
 """
 
 from __future__ import annotations
@@ -201,6 +201,22 @@ class Replicates:
         """Let go of all that only the making of replicates needs."""
         del self._sums, self._rows, self._downdates
 
+    def reach(self) -> Floats:
+        """Return a bound on how far each replicate moves a predictor, which is infinite if it loses a
+        level.
+        """
+        model, total = self._model, np.zeros(len(self._values))
+        for factor, block in enumerate(model.blocks):
+            if factor != self._factor:
+                values, groups = self.of(np.arange(block.start, block.stop))
+                first = groups == 1
+                total += np.max(values, 0, where=first, initial=-1e9) - np.min(
+                    values, 0, where=first, initial=1e9
+                )
+                total[(groups == 0).any(axis=0)] = np.inf
+        spreads = np.sqrt(model.sums.gram.diagonal()[:-1] / model.sums.margins[0].weights.sum())
+        return total + 4 * spreads @ np.abs(self.of(np.arange(model.slopes.start, model.size)).values)
+
     def of(self, parameters: Ints) -> Departure:
         """Return the departures of some parameters, (parameters, replicates)."""
         columns = (np.cumsum(self._stored) - 1)[parameters]
@@ -234,23 +250,29 @@ def jackknife(models: Sequence[Replicates], n_clusters: int, threads: int) -> No
         for model in models:
             model.leave_out(cluster)
 
-    _run("Jackknife", leave_out, range(n_clusters), n_clusters, threads)
+    run("Jackknife", leave_out, range(n_clusters), n_clusters, threads)
 
 
 def bootstrap(
     models: Sequence[Replicates], n_clusters: int, count: int, rng: np.random.Generator, threads: int
-) -> None:
-    """Fill the replicates of each model by drawing clusters with replacement, the same ones for all."""
+) -> Ints:
+    """Fill the replicates of each model by drawing clusters with replacement, the same ones for all.
+
+    Return how often each replicate drew each cluster.
+    """
+    times = np.empty((count, n_clusters), np.int16)
 
     def refit(job: tuple[int, Ints]) -> None:
+        times[job[0]] = np.bincount(job[1], minlength=n_clusters)
         for model in models:
-            model.draw(job[0], np.bincount(job[1], minlength=n_clusters).astype(float))
+            model.draw(job[0], times[job[0]].astype(float))
 
     draws = (rng.integers(n_clusters, size=n_clusters) for _ in range(count))
-    _run("Bootstrap", refit, enumerate(draws), count, threads)
+    run("Bootstrap", refit, enumerate(draws), count, threads)
+    return times
 
 
-def _run(name: str, work: Callable[..., None], jobs: Iterable[object], count: int, threads: int) -> None:
+def run(name: str, work: Callable[..., None], jobs: Iterable[object], count: int, threads: int) -> None:
     """Jobs are made on this thread, in order, and each is done on one: the threads change no result."""
     threads, jobs = thread_count(threads), iter(jobs)
     with serial_blas, progress(name, count) as advance, ThreadPoolExecutor(threads) as pool:

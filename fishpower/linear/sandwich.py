@@ -10,6 +10,7 @@ equation is w p + b' x = v, so that w^2 Var p = C_ii - 2 w Cov(p, b' x) - Var(b'
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,13 +22,14 @@ from fishpower.linear.cells import Cells
 from fishpower.linear.codes import Codes
 from fishpower.linear.design import chunks, normal_times, sums_about, unit_columns
 from fishpower.linear.model import LinearModel
-from fishpower.linear.sums import Rows
+from fishpower.linear.solved import Solved
+from fishpower.linear.sums import Rows, Sums
 
 
 class Covariance(ABC):
     """A generalised covariance: c' V c is right for every estimable c."""
 
-    def __init__(self, model: LinearModel, scale: float) -> None:
+    def __init__(self, model: Solved, scale: float) -> None:
         self.model, self.scale = model, scale
         self.height = model.size  # of the tallest matrix that a product makes
 
@@ -48,6 +50,8 @@ class Classical(Covariance):
 
 
 class Sandwich(Covariance):
+    model: LinearModel
+
     @abstractmethod
     def _meat_times(self, right: Floats) -> Floats: ...
 
@@ -87,15 +91,19 @@ class Sandwich(Covariance):
         return diagonal
 
 
-class ByRow(Sandwich):
-    """Independent rows, each with the given variance of its score."""
+def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) -> Sums:
+    """Return one batch's share of C, for independent rows whose scores have these variances."""
+    # Sums want positive weights, and a level's only row has a score of zero.
+    weights = np.maximum(variances, 1e-40 * variances.max() + 1e-300)
+    return sums_about(rows._replace(y=np.zeros(len(weights)), weights=weights), shift, threads)
 
-    def __init__(self, model: LinearModel, rows: Rows, variances: Floats, scale: float) -> None:
+
+class ByRow(Sandwich):
+    """Independent rows."""
+
+    def __init__(self, model: LinearModel, variances: Sums, scale: float) -> None:
         super().__init__(model, scale)
-        # Sums want positive weights, and a level's only row has a score of zero.
-        weights = np.maximum(variances, 1e-40 * variances.max() + 1e-300)
-        squared = rows._replace(y=np.zeros(len(weights)), weights=weights)
-        self._sums = sums_about(squared, model.sums.shift, model.threads)
+        self._sums = variances
 
     def _meat_times(self, right: Floats) -> Floats:
         return normal_times(self._sums, right, self.model.threads)
@@ -104,17 +112,32 @@ class ByRow(Sandwich):
         return self._sums.margins[factor].weights
 
 
+@dataclass(frozen=True)
+class ClusterScores:
+    """S: the sums of the scores by cluster and level of each factor, and by cluster and covariate."""
+
+    cells: list[Cells]
+    numbers: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, scores: Floats, clusters: Codes, shift: Floats, threads: int) -> ClusterScores:
+        numbers = np.empty((clusters.size, len(rows.covariates)))
+        for k, covariate in enumerate(rows.covariates):
+            numbers[:, k] = np.bincount(clusters.levels(), scores * (covariate - shift[k]), clusters.size)
+        return cls([Cells.of_rows(clusters, factor, scores, threads) for factor in rows.factors], numbers)
+
+    def __add__(self, other: ClusterScores) -> ClusterScores:
+        cells = [mine.plus(theirs) for mine, theirs in zip(self.cells, other.cells, strict=True)]
+        return ClusterScores(cells, self.numbers + other.numbers)
+
+
 class ByCluster(Sandwich):
     """Independent clusters of rows."""
 
-    def __init__(self, model: LinearModel, rows: Rows, scores: Floats, clusters: Codes, scale: float) -> None:
+    def __init__(self, model: LinearModel, scores: ClusterScores, scale: float) -> None:
         super().__init__(model, scale)
-        self.height = max(model.size, clusters.size)
-        self._cells = [Cells.of_rows(clusters, factor, scores, model.threads) for factor in rows.factors]
-        self._numbers = np.empty((clusters.size, len(rows.covariates)))
-        for k, covariate in enumerate(rows.covariates):
-            centred = covariate - model.sums.shift[k]
-            self._numbers[:, k] = np.bincount(clusters.levels(), scores * centred, clusters.size)
+        self.height = max(model.size, len(scores.numbers))
+        self._cells, self._numbers = scores.cells, scores.numbers
 
     def _by_cluster(self, right: Floats) -> Floats:
         total = self._numbers @ right[self.model.slopes]

@@ -11,6 +11,8 @@ has s X d > 0 there, s X d >= 0 in every row, and X d = 0 wherever s = 0. All su
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,91 +20,165 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import require_memory, thread_count
-from fishpower.linear.design import compacted_rows, normal_times, stacked
+from fishpower._passes import Batches
+from fishpower.linear.codes import Codes
+from fishpower.linear.design import normal_times, renamed_rows, stacked
 from fishpower.linear.families import Family
-from fishpower.linear.model import LinearModel, block_slices
-from fishpower.linear.newton import Newton, bounds
+from fishpower.linear.model import LinearModel
+from fishpower.linear.newton import Direction, Newton, Point, bounds
+from fishpower.linear.solved import block_slices
 from fishpower.linear.sums import Rows, Sums, sum_margins
 
 # On directions of length about 1: below the first is rounding, and above the second is a separated row.
 _ROUNDING, _SEPARATED = 1e-9, 1e-6
 
 
-class Maximum(NamedTuple):
-    newton: Newton | None  # over the rows that are not separated; None if there is none
-    places: list[Ints]  # the levels that those rows have
-    separated: Flags | None
+class Selection(NamedTuple):
+    """Some of the rows, as a rule that any batch can apply: all but those of some levels and directions."""
+
+    family: Family
     # For each level separated by itself, the sign of its infinite effect. The size says which of two wins.
     limits: list[Floats]
+    directions: tuple[Direction, ...] = ()
+
+    def keeps(self, rows: Rows) -> Flags | None:
+        """Tell the rows that are selected, or None for all."""
+        left_out = [
+            (own != 0).take(factor.levels())
+            for factor, own in zip(rows.factors, self.limits, strict=True)
+            if own.any()
+        ]
+        left_out += [direction.takes(rows, self.family) for direction in self.directions]
+        return ~np.logical_or.reduce(left_out) if left_out else None
+
+    def of(self, rows: Rows) -> Rows:
+        return rows if (kept := self.keeps(rows)) is None else rows.keep(kept)
 
 
-def maximise(rows: Rows, family: Family, threads: int) -> Maximum:
-    """Fit rows in which every level occurs."""
-    everything = np.arange(len(rows.y))
-    candidates, limits = _peel(rows, everything, family, threads)
-    free = candidates
+class Free(NamedTuple):
+    """Rows of which no level is separated by itself."""
+
+    selection: Selection
+    places: list[Ints]  # the levels that those rows have
+    n: int
+
+
+class Maximum(NamedTuple):
+    newton: Newton | None  # over the rows that are not separated; None if there is none
+    places: list[Ints]
+    selection: Selection
+    n: int  # of those rows
+
+    @property
+    def limits(self) -> list[Floats]:
+        return self.selection.limits
+
+
+def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | None = None) -> Maximum:
+    """Fit one or more rows. start, if given, is over all the levels of their factors."""
+    rows = rows.through(_not_empty).kept()
+    sizes = rows.total(lambda own: [[factor.size for factor in own.factors]])[0]
+    free = candidates = _peel(rows, Selection(family, [np.zeros(size) for size in sizes]))
     while True:
-        newton, places = _start(rows, free, family, threads)
+        newton = _begin(rows, free, sizes, threads, start)
         suspects = None if newton is None else newton.converge(suspicious=True)
         if suspects is None:
             break
-        free, _ = _peel(rows, free[~suspects], family, threads)
-    if len(free) < len(candidates):
-        doubted = np.setdiff1d(candidates, free, assume_unique=True)
-        cleared = doubted[~_separable(rows, free, doubted, family, threads)]
-        if len(cleared):
-            free = np.union1d(free, cleared)
-            newton, places = _start(rows, free, family, threads)
+        move = np.zeros(sum(sizes) + len(suspects.move.shift))
+        move[parameters_at(free.places, sizes, len(move))] = suspects.move.coefficients
+        running = suspects._replace(move=suspects.move._replace(coefficients=move))
+        free = _peel(rows, free.selection._replace(directions=(*free.selection.directions, running)))
+    if free.n < candidates.n:
+        directions = _separating(rows, candidates, free, sizes, threads)
+        suspected, free = free, _counted(rows, candidates.selection._replace(directions=directions))[0]
+        if free.n != suspected.n:
+            newton = _begin(rows, free, sizes, threads, start)
             assert newton is not None
             newton.converge()
-    if len(free) == len(everything):
-        return Maximum(newton, places, None, limits)
-    separated = np.ones(len(everything), bool)
-    separated[free] = False
-    return Maximum(newton, places, separated, limits)
+    return Maximum(newton, free.places, free.selection, free.n)
 
 
-def _start(rows: Rows, kept: Ints, family: Family, threads: int) -> tuple[Newton | None, list[Ints]]:
-    if len(kept) == len(rows.y):
-        return Newton(rows, family, threads), [np.arange(factor.size) for factor in rows.factors]
-    own, places = compacted_rows(rows.keep(kept))
-    return Newton(own, family, threads) if len(kept) else None, places
+def parameters_at(places: list[Ints], sizes: list[int], size: int) -> Ints:
+    """Return, among `size` parameters, those of some levels of each factor and then all the slopes."""
+    blocks = block_slices(sizes)
+    levels = (block.start + own for block, own in zip(blocks, places, strict=True))
+    return np.concatenate([*levels, np.arange(blocks[-1].stop, size)])
 
 
-def _peel(rows: Rows, kept: Ints, family: Family, threads: int) -> tuple[Ints, list[Floats]]:
-    """Return those of the rows kept that no level separates by itself, and the levels' limits."""
-    limits = [np.zeros(factor.size) for factor in rows.factors]
-    if family.link == "log" and rows.y.min() > 0:
-        return kept, limits
-    left, strength = Rows(rows.factors, bounds(rows.y, family)), 1.0
-    if len(kept) < len(rows.y):
-        left = left.keep(kept)
-    while len(kept):
-        margins, shift, _ = sum_margins(left, thread_count(threads))
-        gone = np.zeros(len(kept), bool)
-        for factor, margin, limit in zip(left.factors, margins, limits, strict=True):
-            totals = margin.totals[:, 0] + shift[0] * margin.counts
-            alike = (np.abs(totals) == margin.counts) & (margin.counts > 0)
-            if alike.any():
-                limit[alike] = np.copysign(strength, totals[alike])
-                gone |= alike.take(factor.levels())
-        if not gone.any():
-            break
-        left, kept, strength = left.keep(~gone), kept[~gone], max(strength / 16, 1e-300)
-    return kept, limits
+def selected_rows(rows: Batches[Rows], selection: Selection, places: list[Ints]) -> Batches[Rows]:
+    """Return the selected rows, coded by the order of their levels among places."""
+    if not selection.directions and all(
+        len(own) == len(limits) for own, limits in zip(places, selection.limits, strict=True)
+    ):
+        return rows
+    return rows.map(partial(_selected, selection, places)).through(_not_empty).kept()
 
 
-def _null_space(rows: Rows, free: Ints, most: int, threads: int) -> tuple[Floats, Flags, Floats]:
+def _selected(selection: Selection, places: list[Ints], rows: Rows) -> Rows:
+    return renamed_rows(selection.of(rows), places)[0]
+
+
+def _not_empty(batches: Iterable[Rows]) -> Iterator[Rows]:
+    return (rows for rows in batches if len(rows.y))
+
+
+def _begin(
+    rows: Batches[Rows], free: Free, sizes: list[int], threads: int, start: Point | None
+) -> Newton | None:
+    if not free.n:
+        return None
+    if start is not None:
+        start = start._replace(
+            coefficients=start.coefficients[parameters_at(free.places, sizes, len(start.coefficients))]
+        )
+    return Newton(selected_rows(rows, free.selection, free.places), free.selection.family, threads, start)
+
+
+def _counted(rows: Batches[Rows], selection: Selection) -> tuple[Free, list[Floats]]:
+    """Count the selected rows. Also return each level's bound, where all those rows of it have the same."""
+    threads = rows.threads
+
+    def count(own: Rows) -> tuple[tuple[Floats, Floats], ...]:
+        kept = selection.keeps(own)
+        signs = Rows(
+            own.factors, bounds(own.y, selection.family), None if kept is None else kept.astype(float)
+        )
+        margins, shift, _ = sum_margins(signs, thread_count(threads))
+        return tuple((margin.weights, margin.totals[:, 0] + shift[0] * margin.weights) for margin in margins)
+
+    found = rows.total(count)
+    free = Free(selection, [counts.nonzero()[0] for counts, _ in found], int(found[0][0].sum()))
+    return free, [np.sign(totals) * (np.abs(totals) == counts) for counts, totals in found]
+
+
+def _peel(rows: Batches[Rows], selection: Selection) -> Free:
+    """Return those of the selected rows that no level separates by itself."""
+    strength = 1.0
+    while True:
+        free, alike = _counted(rows, selection)
+        if not any(own.any() for own in alike):
+            return free
+        limits = [limit + strength * own for limit, own in zip(selection.limits, alike, strict=True)]
+        selection, strength = selection._replace(limits=limits), max(strength / 16, 1e-300)
+
+
+def _null_space(
+    rows: Batches[Rows], free: Free, sizes: list[int], doubted: Rows, threads: int
+) -> tuple[Floats, Flags, Floats]:
     """Return vectors that span the free rows' null space, the parameters that they lack, and their shift."""
-    sizes = [factor.size for factor in rows.factors]
-    *blocks, slopes = block_slices([*sizes, len(rows.covariates)])
+    slopes, most = block_slices([*sizes, len(doubted.covariates)])[-1], len(doubted.y)
     absent = np.arange(slopes.stop) < slopes.start
-    spreads = np.array([np.std(covariate) or 1.0 for covariate in rows.covariates])
-    if len(free) == 0:
-        vectors = np.eye(slopes.stop, len(spreads), -slopes.start) / spreads
-        return vectors, absent, np.array([covariate.mean() for covariate in rows.covariates])
-    own, places = compacted_rows(rows.keep(free))
-    sums = Sums.of(own._replace(y=np.zeros(len(free)), weights=None), threads)
+    spreads = np.array([np.std(covariate) for covariate in doubted.covariates])
+    if not free.n:
+        vectors = np.eye(slopes.stop, len(spreads), -slopes.start) / np.where(spreads > 0, spreads, 1)
+        return vectors, absent, np.array([covariate.mean() for covariate in doubted.covariates])
+    each = rows.threads
+    sums = selected_rows(rows, free.selection, free.places).total(
+        lambda own: Sums.of(own._replace(y=np.zeros(len(own.y)), weights=None), thread_count(each))
+    )
+    # About a typical free row, the free rows and the doubted ones together spread this far.
+    squares = [np.mean((x - shift) ** 2) for x, shift in zip(doubted.covariates, sums.shift, strict=False)]
+    spreads = np.sqrt((sums.gram.diagonal()[:-1] + most * np.array(squares)) / (free.n + most))
     model = LinearModel(sums, threads)
     width = min(model.size - model.rank, most)
     require_memory(
@@ -110,35 +186,47 @@ def _null_space(rows: Rows, free: Ints, most: int, threads: int) -> tuple[Floats
     )
     # A random vector less its projection is a random null vector, and enough of those span the space.
     generic = np.random.default_rng(1987).standard_normal((model.size, width + 2))
-    generic[model.slopes] /= spreads[:, None]
+    generic[model.slopes] /= np.where(spreads > 0, spreads, 1)[:, None]
     for _ in range(2):
         generic -= model.inverse_times(normal_times(sums, generic, threads))
-    present = [block.start + own_places for block, own_places in zip(blocks, places, strict=True)]
-    parameters = np.concatenate([*present, np.arange(slopes.start, slopes.stop)])
+    parameters = parameters_at(free.places, sizes, slopes.stop)
     vectors = np.zeros((slopes.stop, width + 2))
     vectors[parameters], absent[parameters] = generic, False
-    return vectors, absent, sums.shift
+    return vectors, absent, sums.shift[:-1]
 
 
-def _separable(rows: Rows, free: Ints, doubted: Ints, family: Family, threads: int) -> Flags:
-    """Tell which doubted rows are separated, given that no free row is."""
+def _doubted(candidates: Selection, free: Selection, rows: Rows) -> list[Floats]:
+    """Return the distinct candidates that are not free, one a row: y, the levels and the covariates."""
+    rows = candidates.of(rows)
+    rows = rows.keep(~np.asarray(free.keeps(rows)))
+    y = rows.y if free.family.link == "logit" else np.sign(rows.y)
+    return [
+        np.unique(np.column_stack([y, *(own.levels() for own in rows.factors), *rows.covariates]), axis=0)
+    ]
+
+
+def _separating(
+    rows: Batches[Rows], candidates: Free, free: Free, sizes: list[int], threads: int
+) -> tuple[Direction, ...]:
+    """Return directions that between them take every separated candidate, given that no free row is one."""
     from scipy import sparse
     from scipy.optimize import linprog
 
-    vectors, absent, shift = _null_space(rows, free, len(doubted), thread_count(threads))
-    own = rows.keep(doubted)
-    places, numbers = stacked(own, shift)
-    table = np.column_stack([bounds(own.y, family), places.T, numbers.T])
-    table, first, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    signs, places, numbers = table[:, :1], places[:, first], numbers[:, first]
+    y, *columns = np.unique(
+        np.vstack(rows.total(partial(_doubted, candidates.selection, free.selection))), axis=0
+    ).T
+    factors = [Codes(own.astype(np.int32), size) for own, size in zip(columns, sizes, strict=False)]
+    doubted = Rows(factors, y, None, columns[len(sizes) :])
+    vectors, absent, shift = _null_space(rows, free, sizes, doubted, thread_count(threads))
+    signs, (places, numbers) = bounds(y, free.selection.family)[:, None], stacked(doubted, shift)
     moves = numbers.T @ vectors[len(vectors) - len(numbers) :] + sum(vectors[place] for place in places)
     moves[np.abs(moves) < _ROUNDING] = 0
     factor, row = absent[places].nonzero()
-    alone = sparse.csr_array((signs[row, 0], (row, places[factor, row])), shape=(len(table), len(absent)))
+    alone = sparse.csr_array((signs[row, 0], (row, places[factor, row])), shape=(len(y), len(absent)))
     gains = sparse.hstack([sparse.csr_array(signs * moves), alone], format="csr")
 
     # Rows that one direction separates constrain no later one, since a multiple of the first outweighs it.
-    found = np.zeros(len(table), bool)
+    found, directions = np.zeros(len(y), bool), []
     while len(left := (~found).nonzero()[0]):
         gain = gains[left]
         options = {"primal_feasibility_tolerance": _ROUNDING}
@@ -152,4 +240,6 @@ def _separable(rows: Rows, free: Ints, doubted: Ints, family: Family, threads: i
         if not gained.any():
             break
         found[left[gained]] = True
-    return found[pattern.ravel()]
+        mixture, own = np.split(best.x, [vectors.shape[1]])
+        directions.append(Direction(Point(vectors @ mixture + own * absent, shift), _SEPARATED))
+    return tuple(directions)

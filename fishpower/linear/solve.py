@@ -15,7 +15,7 @@ from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count
 from fishpower.linear.banded import LEAST_PIVOT
 from fishpower.linear.cells import NO_WEIGHTS
-from fishpower.linear.codes import encode_integers
+from fishpower.linear.codes import Codes, encode_integers
 from fishpower.linear.contrasts import contrast_variances
 from fishpower.linear.model import LinearModel
 from fishpower.linear.sums import Rows, Sums
@@ -182,7 +182,7 @@ def _solve_in_general(
 
 def _residual_squares(model: LinearModel, rows: Rows, used: list[Ints]) -> float:
     factors = [
-        codes._replace(values=np.searchsorted(kept, codes.levels()), first=0)
+        Codes(np.searchsorted(kept, codes.levels()).clip(max=len(kept) - 1).astype(np.int32), len(kept))
         for codes, kept in zip(rows.factors, used, strict=True)
     ]
     squares = (rows.y - model.predictor(rows._replace(factors=factors))) ** 2

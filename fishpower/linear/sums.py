@@ -30,13 +30,17 @@ class Rows(NamedTuple):
     y: Floats
     weights: Floats | None = None
     covariates: Sequence[Floats] = ()
+    offset: Floats | None = None  # a known part of the predictor, which only Newton's method reads
 
     def keep(self, kept: Flags | Ints | slice) -> Rows:
+        if not isinstance(kept, slice) and kept.dtype == bool:
+            kept = kept.nonzero()[0]  # once: a scattered mask is slow to apply
         return Rows(
             [factor.keep(kept) for factor in self.factors],
             self.y[kept],
             None if self.weights is None else self.weights[kept],
             [covariate[kept] for covariate in self.covariates],
+            None if self.offset is None else self.offset[kept],
         )
 
 
@@ -148,6 +152,21 @@ class Sums:
                 elif g == factor:
                     pairs[f, g] = cells._replace(columns=place.take(cells.columns), width=len(kept))
         return Sums(margins, pairs, self.shift, self.gram), used
+
+    def less_by_level(self, factor: int, values: Floats) -> Sums:
+        """Return the sums after values[l] is taken off y in the rows of each level l of a factor."""
+        own, margins, gram = self.margins[factor], [], self.gram.copy()
+        for f, margin in enumerate(self.margins):
+            taken = (
+                own.weights * values if f == factor else self.cells(f, factor).times(values[:, None], 1)[:, 0]
+            )
+            margins.append(
+                margin._replace(totals=np.column_stack([margin.totals[:, :-1], margin.totals[:, -1] - taken]))
+            )
+        gram[-1] -= values @ own.totals
+        gram[:, -1] -= values @ own.totals
+        gram[-1, -1] += own.weights @ values**2
+        return replace(self, margins=margins, gram=gram)
 
     def select(self, factors: Sequence[int], covariates: Sequence[int]) -> Sums:
         """Return the sums of a smaller model. With no factor, it has a constant."""

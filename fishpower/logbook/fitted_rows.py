@@ -9,17 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Flags, Floats
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._passes import Batches
-from fishpower.linear.codes import Codes
+from fishpower._spill import IN_MEMORY, Room
+from fishpower.linear.codes import Codes, cross
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Design
 from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.hauls import Hauls, changed, nothing_to_fit, read_hauls
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.steps import in_time_order
+from fishpower.tables.frames import Frame
 from fishpower.tables.labels import Labels, used_levels
 from fishpower.tables.source import Source, concatenated, joined_where
+
+# Smaller batches are joined: each costs a sum of tables in every pass.
+LEAST_BATCH_ROWS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,13 @@ class FittedRows:
         return len(self.rows.y)
 
     def keep(self, some: Flags) -> FittedRows:
+        places = some.nonzero()[0]
         return FittedRows(
-            self.rows.keep(some),
-            None if self.effort is None else self.effort[some],
+            self.rows.keep(places),
+            None if self.effort is None else self.effort[places],
             self.aligned(some, False),
-            {name: _kept_labels(labels, some) for name, labels in self.labels.items()},
-            {name: values[some] for name, values in self.numbers.items()},
+            {name: _kept_labels(labels, places) for name, labels in self.labels.items()},
+            {name: values[places] for name, values in self.numbers.items()},
             self.where,
         )
 
@@ -58,7 +64,7 @@ class FittedRows:
         return self.where(row if self.kept is None else int(self.kept.nonzero()[0][row]))
 
 
-def _kept_labels(labels: Labels, kept: Flags | slice) -> Labels:
+def _kept_labels(labels: Labels, kept: Flags | Ints | slice) -> Labels:
     missing = None if labels.missing is None else labels.missing[kept]
     return Labels(labels.codes.keep(kept), labels.levels, missing if np.any(missing) else None)
 
@@ -90,6 +96,7 @@ def joined(batches: Sequence[FittedRows]) -> FittedRows:
         join(lambda own: own.rows.y),
         None if first.rows.weights is None else join(lambda own: own.rows.weights),
         [concatenated(list(x)) for x in zip(*(own.rows.covariates for own in batches), strict=True)],
+        None if first.rows.offset is None else join(lambda own: own.rows.offset),
     )
     return FittedRows(
         rows,
@@ -129,9 +136,11 @@ def read_coded(
     labels: Sequence[str] = (),
     numbers: Sequence[str] = (),
     known: list[Levels] | None = None,
+    spill: str | None = None,
 ) -> Coded:
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
+    hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else Room(folder=spill))
     read = hauls.map(partial(_as_read, design, zeros, labels, numbers)).kept()
     found, dropped = read.total(_found) or ({}, Dropped())
     if 0 not in found:
@@ -199,5 +208,53 @@ def _recoded(places: list[tuple[Levels, Array]], levels: list[Levels], batch: _A
 
 
 def _gathered(batches: Iterable[FittedRows]) -> Iterator[FittedRows]:
-    if whole := list(batches):
-        yield joined(whole)
+    waiting: list[FittedRows] = []
+    size = 0
+    for batch in batches:
+        waiting.append(batch)
+        if (size := size + len(batch)) >= LEAST_BATCH_ROWS:
+            yield joined(waiting)
+            waiting, size = [], 0
+    if waiting:
+        yield joined(waiting)
+
+
+class Crossing(NamedTuple):
+    """Some factors and further labels crossed. A cell is labelled by the places of its levels in each."""
+
+    factors: Sequence[int]
+    labels: Sequence[str]
+    cells: Levels  # those that have a row
+
+    @classmethod
+    def found_in(
+        cls, batches: Batches[FittedRows], factors: Sequence[int], labels: Sequence[str] = ()
+    ) -> Crossing:
+        def occupied(fitted: FittedRows) -> _Distinct | None:
+            if not len(fitted):
+                return None
+            codes, cells = _crossed(factors, labels, fitted)
+            return _Distinct(cells.take(codes.occurring().nonzero()[0]))
+
+        return cls(factors, labels, batches.total(occupied).levels)
+
+    def codes(self, fitted: FittedRows) -> Codes:
+        if not len(fitted):
+            return Codes(np.empty(0, np.int32), self.cells.size)
+        codes, cells = _crossed(self.factors, self.labels, fitted)
+        return Codes(codes.looked_up(self.cells.find(cells)), self.cells.size)
+
+
+def _crossed(factors: Sequence[int], labels: Sequence[str], fitted: FittedRows) -> tuple[Codes, Levels]:
+    codes, parents = cross(
+        [*(fitted.rows.factors[k] for k in factors), *(fitted.labels[name].codes for name in labels)], 1
+    )
+    return codes, Levels(tuple(parent.astype(np.int64) for parent in parents))
+
+
+@dataclass(frozen=True)
+class _Distinct:
+    levels: Levels
+
+    def __add__(self, other: _Distinct) -> _Distinct:
+        return _Distinct(unite([self.levels, other.levels])[0])

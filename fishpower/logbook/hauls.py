@@ -93,7 +93,7 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
     numbers = batch.numbers
     catch = numbers[design.catch]
     effort = np.ones(batch.n_rows) if design.effort is None else numbers[design.effort]
-    log_cpue = row_kernels.log_ratio(catch, effort, threads)
+    log_cpue, has_zeros = row_kernels.log_ratio(catch, effort, threads) or (None, True)
 
     # A regular logarithm vouches for every catch and effort, so a clean logbook is looked at only once.
     suspect = [] if log_cpue is not None else [design.catch, design.effort]
@@ -119,9 +119,11 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
         outside = ~np.append(design.core.kept, False)[design.core.vessels.find(vessels)]
         reasons.append((OUTSIDE_CORE, outside.take(codes.levels())))
     if log_cpue is None:
-        reasons += [("zero effort", effort == 0), (ZERO_CATCH, None if keep_zeros else catch == 0)]
+        reasons.append(("zero effort", effort == 0))
         with np.errstate(divide="ignore", invalid="ignore"):
             log_cpue = np.log(catch) - np.log(effort)
+    if has_zeros and not keep_zeros:
+        reasons.append((ZERO_CATCH, catch == 0))
 
     weights = None if design.weights is None else numbers[design.weights]
     rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))

@@ -9,12 +9,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fishpower._arrays import Ints
+from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
-from fishpower._machine import thread_count
+from fishpower._machine import require_memory, thread_count
 from fishpower._passes import Batches
 from fishpower.linear.design import renamed_rows, selected
 from fishpower.linear.sums import Margin, Sums, sum_margins
+from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Design, Term
 from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.fitted_rows import FittedRows, joined, read_coded
@@ -26,8 +27,9 @@ Names: TypeAlias = Sequence[str]
 # From (purpose, further labels, further numbers). The purpose is named if the rows cannot be had.
 Reader: TypeAlias = Callable[[str, Names, Names], Batches[FittedRows]]
 
-# Stands for the logarithm of a zero catch, in sums that only have to tell one logbook from another.
-_ZERO_CATCH = -50.0
+# Below any ln CPUE. It stands for a zero catch in sums that only have to tell one logbook from another.
+_ZERO_CATCH = -1500.0
+_BYTES_A_VALUE = 16  # with its working copy
 
 
 @dataclass(frozen=True)
@@ -47,25 +49,39 @@ class Sample:
         levels: list[Levels],
         sums: Sums,
         threads: int,
+        spill: str | None,
     ) -> Sample:
         """Return the sample of rows that were summed and let go. They are read again on first use."""
-        reader = _Rereader(source, design, levels, threads, False, sums, None)
+        reader = _Rereader(source, design, levels, threads, False, spill, sums, None)
         return cls(source, design, levels, threads, reader, sums)
 
     @classmethod
-    def read(cls, source: Source, design: Design, threads: int, *, zeros: bool) -> tuple[Sample, Dropped]:
+    def read(
+        cls, source: Source, design: Design, threads: int, spill: str | None, *, zeros: bool
+    ) -> tuple[Sample, Dropped]:
         """Read the rows and keep them, for a fit that passes over them many times. Count the dropped."""
-        batches, levels, dropped = read_coded(source, design, threads, zeros=zeros)
-        reader = _Rereader(source, design, levels, threads, zeros, None, batches)
+        batches, levels, dropped = read_coded(source, design, threads, zeros=zeros, spill=spill)
+        reader = _Rereader(source, design, levels, threads, zeros, spill, None, batches)
         return cls(source, design, levels, threads, reader), dropped
 
     def batches(self, purpose: str, labels: Names = (), numbers: Names = ()) -> Batches[FittedRows]:
         """Return the rows for passes. Further columns mean reading the data again, so ask once."""
         return self.reader(purpose, labels, numbers)
 
-    def whole(self, purpose: str, labels: Names = (), numbers: Names = ()) -> FittedRows:
-        """Return all the rows at once."""
-        return joined(list(self.batches(purpose, labels, numbers)))
+    def whole(
+        self,
+        purpose: str,
+        labels: Names = (),
+        numbers: Names = (),
+        batches: Batches[FittedRows] | None = None,
+    ) -> FittedRows:
+        """Return all the rows at once, for what is not a sum over them. batches are they, if at hand."""
+        columns = 5 + len(self.levels) + len(self.design.covariates) + len(labels) + len(numbers)
+        size = _BYTES_A_VALUE * columns * self.n_obs
+        require_memory(
+            size, f"Holding the rows for {purpose[:1].lower()}{purpose[1:]}", "Use a part of the fleet."
+        )
+        return joined(list(batches or self.batches(purpose, labels, numbers)))
 
     @lazy
     def totals(self) -> Sums:
@@ -76,11 +92,25 @@ class Sample:
     def margins(self) -> list[Margin]:
         return self.totals.margins
 
+    @lazy
+    def n_obs(self) -> int:
+        return self.known_sums.n if self.known_sums else self.batches("Counting").total(len)
+
+    @property
+    def mean_weight(self) -> float:
+        return 1.0 if self.design.weights is None else float(self.margins[0].weights.sum() / self.n_obs)
+
     def changed_by(
         self, change: Callable[[FittedRows], FittedRows], design: Design, levels: list[Levels]
     ) -> Sample:
         """Return the sample that a change to each batch makes of this one."""
         return Sample(self.source, design, levels, self.threads, partial(_read_changed, self.reader, change))
+
+    def of_rows(self, fitted: FittedRows) -> Sample:
+        """Return the sample of other rows with the same coding, for one thread. Some levels may have none."""
+        return Sample(
+            self.source, self.design, self.levels, 1, partial(_read_held, Batches.held([fitted], 1))
+        )
 
     def positives(self, places: list[Ints]) -> Sample:
         """Return the sample of the rows that caught something, which have the levels at these places."""
@@ -88,7 +118,10 @@ class Sample:
         return self.changed_by(partial(_positives, places), self.design, levels)
 
     def with_terms(self, factors: Sequence[int], covariates: Sequence[int]) -> Sample:
-        """Return the same rows under a smaller model. With no factor, it has a constant."""
+        """Return the same rows under a smaller model. With no factor, it has a constant.
+
+        Year effects absorb effort creep. Where they are left out, it becomes an offset.
+        """
         slopes = tuple(self.design.covariates[k] for k in covariates)
         design = replace(
             self.design,
@@ -97,8 +130,12 @@ class Sample:
             curves=tuple(curve for curve in self.design.curves if curve.names[0] in slopes),
         )
         levels = [self.levels[f] for f in factors] or [Levels((np.array(["all"], object),))]
-        smaller = self.changed_by(partial(_with_terms, factors, covariates), design, levels)
-        return replace(smaller, known_sums=self.known_sums and self.known_sums.select(factors, covariates))
+        year, sums, creep = self.design.with_role("year"), self.known_sums, None
+        if self.design.creep and year is not None and year not in factors:
+            creep = year, log_creep(self.design.creep, self.design.terms[year], self.levels[year])
+            sums = sums and sums.less_by_level(*creep)
+        smaller = self.changed_by(partial(_with_terms, factors, covariates, creep), design, levels)
+        return replace(smaller, known_sums=sums and sums.select(factors, covariates))
 
 
 # None of these is a closure, so that a fit can be pickled.
@@ -108,13 +145,24 @@ def _read_changed(
     return reader(purpose, labels, numbers).map(change)
 
 
+def _read_held(
+    batches: Batches[FittedRows], purpose: str, labels: Names, numbers: Names
+) -> Batches[FittedRows]:
+    return batches
+
+
 def _positives(places: list[Ints], fitted: FittedRows) -> FittedRows:
     fitted = fitted.keep(fitted.rows.y > -np.inf)
     return replace(fitted, rows=renamed_rows(fitted.rows, places)[0])
 
 
-def _with_terms(factors: Sequence[int], covariates: Sequence[int], fitted: FittedRows) -> FittedRows:
-    return replace(fitted, rows=selected(fitted.rows, factors, covariates))
+def _with_terms(
+    factors: Sequence[int], covariates: Sequence[int], creep: tuple[int, Floats] | None, fitted: FittedRows
+) -> FittedRows:
+    rows = fitted.rows
+    if creep is not None:
+        rows = rows._replace(offset=creep[1].take(rows.factors[creep[0]].levels()))
+    return replace(fitted, rows=selected(rows, factors, covariates))
 
 
 @dataclass
@@ -126,6 +174,7 @@ class _Rereader:
     levels: list[Levels]
     threads: int
     zeros: bool
+    spill: str | None
     sums: Sums | None
     kept: Batches[FittedRows] | None
 
@@ -142,6 +191,7 @@ class _Rereader:
             labels=labels,
             numbers=numbers,
             known=self.levels,
+            spill=self.spill,
         ).batches
         self.sums = self.sums or _totals(self(purpose, (), ()))
         if not _agree(_totals(again), self.sums):
@@ -158,7 +208,7 @@ def _totals(batches: Batches[FittedRows]) -> Sums:
 def _batch_totals(threads: int, fitted: FittedRows) -> Sums | None:
     if not len(fitted):
         return None
-    rows = fitted.rows._replace(y=np.where(fitted.rows.y > -np.inf, fitted.rows.y, _ZERO_CATCH))
+    rows = fitted.rows._replace(y=np.maximum(fitted.rows.y, _ZERO_CATCH))
     margins, shift, gram = sum_margins(rows, thread_count(threads))
     return Sums(margins, {}, shift, gram)
 

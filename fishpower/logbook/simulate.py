@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 import numpy as np
@@ -16,6 +16,7 @@ from fishpower._random import Seed, generator
 # successive generations to overlap, which is what lets a fit tell a better fleet from a larger stock.
 _ERA_SPREAD = 0.2
 _TYPICAL_CPUE = 100.0
+_PRESENCE_SD = 0.3  # of the vessels' and of the strata's log odds
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,15 @@ class SimulatedFleet:
         One row a haul: vessel, year, month, area, season, stratum (area by season), depth, catch, effort.
     powers, index
         The truth by vessel and by year, in level order: level, log_effect, estimate (geometric mean 1).
+    areas, area_index
+        Each stratum's size, and the true sum over strata of size x density, in the form of index.
     """
 
     logbook: pl.DataFrame
     powers: pl.DataFrame
     index: pl.DataFrame
+    areas: pl.DataFrame = field(default_factory=pl.DataFrame)
+    area_index: pl.DataFrame = field(default_factory=pl.DataFrame)
 
 
 def simulate_fleet(
@@ -48,6 +53,12 @@ def simulate_fleet(
     stock_trend: float = -0.7,
     depth_slope: float = 0.0,
     first_year: int = 2001,
+    career: float | None = None,
+    activity_sd: float = 0.0,
+    presence: tuple[float, float] | None = None,
+    vessel_year_sd: float = 0.0,
+    year_area_sd: float = 0.0,
+    mistyped: int = 0,
     rng: Seed = None,
 ) -> SimulatedFleet:
     """Simulate a fleet whose newer vessels fish better, so that nominal CPUE hides the stock's decline.
@@ -70,6 +81,18 @@ def simulate_fleet(
         Change in log CPUE for each metre of depth.
     first_year
         Label of the first year.
+    career
+        Years for which each vessel fishes, for a fast turnover. By default generations overlap widely.
+    activity_sd
+        Further spread in the log of the vessels' numbers of hauls. At 1.5, many have only a few.
+    presence
+        The chance of a catch in the first and in the last year, such as (0.99, 0.2). Its log odds move
+        evenly between them, and differ by vessel and stratum. The truths then include it.
+    vessel_year_sd, year_area_sd
+        Standard deviations of effects that the hauls of one vessel, or in one area, share within a year.
+        They are noise to `index`; `area_index` includes the second as it was drawn.
+    mistyped
+        Number of catches that are written a thousand times too large.
     rng
         A seed or a numpy Generator.
 
@@ -91,6 +114,15 @@ def simulate_fleet(
         raise InputError(f"sigma={sigma} must be 0 or more.")
     if not 0 <= zero_share < 1:
         raise InputError(f"zero_share={zero_share} must be at least 0 and below 1, such as 0.3.")
+    _check_roughness(
+        hauls,
+        career,
+        presence,
+        mistyped,
+        activity_sd=activity_sd,
+        vessel_year_sd=vessel_year_sd,
+        year_area_sd=year_area_sd,
+    )
     random = generator(rng)
 
     era = np.linspace(0, 1, vessels)
@@ -100,7 +132,7 @@ def simulate_fleet(
     log_index -= log_index.mean()
     log_density = random.normal(0, 0.4, (areas, 1)) + random.normal(0, 0.2, (areas, seasons))
 
-    vessel, year = _vessels_and_years(era, years, hauls, random)
+    vessel, year = _vessels_and_years(era, years, hauls, career, activity_sd, random)
     month = random.integers(12, size=hauls)
     season = month * seasons // 12
     home_area = random.integers(areas, size=vessels)
@@ -109,9 +141,36 @@ def simulate_fleet(
     effort = np.round(0.5 + random.gamma(4, 0.75, hauls), 2)
     log_cpue = log_power[vessel] + log_index[year] + log_density[area, season]
     log_cpue += depth_slope * (depth - depth.mean()) + random.normal(0, sigma, hauls)
-    catch = np.where(random.random(hauls) < zero_share, 0.0, _TYPICAL_CPUE * effort * np.exp(log_cpue))
+    caught = random.random(hauls) >= zero_share
+
+    # Drawn last, so that a seed gives the same plain fleet whatever is added to it.
+    log_cells = log_index[:, None, None] + log_density
+    if vessel_year_sd:
+        log_cpue += random.normal(0, vessel_year_sd, (vessels, years))[vessel, year]
+    if year_area_sd:
+        by_area = random.normal(0, year_area_sd, (years, areas))
+        log_cpue, log_cells = log_cpue + by_area[year, area], log_cells + by_area[..., None]
+    if presence is not None:
+        first, last = np.log(np.divide(presence, np.subtract(1, presence)))
+        by_vessel = random.normal(0, _PRESENCE_SD, vessels)
+        by_cell = np.linspace(first, last, years)[:, None, None] + random.normal(
+            0, _PRESENCE_SD, (areas, seasons)
+        )
+        caught &= random.random(hauls) < _chance(by_vessel[vessel] + by_cell[year, area, season])
+        in_cell = by_cell[year, area, season]
+        log_power = log_power + _log_mean_chance(by_vessel, in_cell)
+        log_index = log_index + _log_mean_chance(
+            by_cell[:, 0, 0], by_vessel[vessel] + in_cell - by_cell[year, 0, 0]
+        )
+        log_cells += _log_mean_chance(by_cell, by_vessel[vessel])
+    catch = np.where(caught, _TYPICAL_CPUE * effort * np.exp(log_cpue), 0.0)
+    if mistyped:
+        catch[random.choice(caught.nonzero()[0], min(mistyped, caught.sum()), replace=False)] *= 1000
+    sizes = np.repeat(np.arange(1.0, areas + 1), seasons)
 
     vessel_names, area_names = _names("V", vessels), _names("A", areas)
+    places, year_names = np.arange(areas * seasons), pl.Series(first_year + np.arange(years))
+    strata = area_names.gather(places // seasons) + "-" + _names("S", seasons).gather(places % seasons)
     logbook = pl.DataFrame(
         {
             "vessel": vessel_names.gather(vessel),
@@ -119,7 +178,7 @@ def simulate_fleet(
             "month": month + 1,
             "area": area_names.gather(area),
             "season": season + 1,
-            "stratum": area_names.gather(area) + "-" + _names("S", seasons).gather(season),
+            "stratum": strata.gather(area * seasons + season),
             "depth": depth,
             "catch": catch,
             "effort": effort,
@@ -128,21 +187,47 @@ def simulate_fleet(
     return SimulatedFleet(
         logbook=logbook.sort("year", "month", maintain_order=True),
         powers=_truth(vessel_names, log_power),
-        index=_truth(pl.Series(first_year + np.arange(years)), log_index),
+        index=_truth(year_names, log_index),
+        areas=pl.DataFrame({"stratum": strata, "size": sizes}),
+        area_index=_truth(year_names, np.log(np.exp(log_cells).reshape(years, -1) @ sizes)),
     )
 
 
 def _vessels_and_years(
-    era: np.ndarray, years: int, hauls: int, random: np.random.Generator
+    era: np.ndarray,
+    years: int,
+    hauls: int,
+    career: float | None,
+    activity_sd: float,
+    random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     activity = random.gamma(6, size=era.size)
+    if activity_sd:
+        activity *= random.lognormal(0, activity_sd, era.size)
     vessel = random.choice(era.size, size=hauls, p=activity / activity.sum())
     vessel[: era.size] = np.arange(era.size)
     # Folding at both ends, where clipping would pile hauls up, keeps the years about equally fished.
     time = 1 - np.abs(1 - random.normal(era[vessel], _ERA_SPREAD) % 2)
+    if career is not None:
+        # The first vessels are already fishing when the logbook starts, and the last still are when it ends.
+        start = era * (years + career - 2) + 1 - career
+        time = random.uniform(np.maximum(start, 0)[vessel], np.minimum(start + career, years)[vessel]) / years
+        if hauls >= era.size + years:
+            vessel[-years:] = np.abs(np.arange(years)[:, None] + (1 - career) / 2 - start).argmin(axis=1)
     year = np.minimum((time * years).astype(np.int64), years - 1)
     year[-years:] = np.arange(years)
     return vessel, year
+
+
+def _chance(log_odds: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-log_odds))
+
+
+def _log_mean_chance(shifts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return ln mean expit(shift + row). It is smooth in the shift, so a fine grid stands for many."""
+    distinct, counts = np.unique(rows.round(3), return_counts=True)
+    grid = np.linspace(shifts.min(), shifts.max(), 400)
+    return np.interp(shifts, grid, np.log(_chance(grid[:, None] + distinct) @ counts / len(rows)))
 
 
 def _names(prefix: str, count: int) -> pl.Series:
@@ -151,7 +236,26 @@ def _names(prefix: str, count: int) -> pl.Series:
 
 
 def _truth(levels: pl.Series, log_effect: np.ndarray) -> pl.DataFrame:
+    log_effect = log_effect - log_effect.mean()
     return pl.DataFrame({"level": levels, "log_effect": log_effect, "estimate": np.exp(log_effect)})
+
+
+def _check_roughness(
+    hauls: int, career: object, presence: object, mistyped: object, **spreads: float
+) -> None:
+    _check_finite(**spreads)
+    for name, spread in spreads.items():
+        if spread < 0:
+            raise InputError(f"{name}={spread} must be 0 or more.")
+    if career is not None and not (isinstance(career, Real) and 1 < float(career) < math.inf):
+        raise InputError(
+            f"career={career!r} must be a number of years above 1, so that the years are linked."
+        )
+    if not (isinstance(mistyped, Integral) and 0 <= int(mistyped) <= hauls):
+        raise InputError(f"mistyped={mistyped!r} must be a whole number from 0 to {hauls}.")
+    ends = presence if isinstance(presence, tuple | list) and len(presence) == 2 else [None]
+    if presence is not None and not all(isinstance(end, Real) and 0 < float(end) < 1 for end in ends):
+        raise InputError(f"presence={presence!r} must be two chances between 0 and 1, such as (0.99, 0.2).")
 
 
 def _check_counts(**counts: object) -> None:

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
-from fishpower.linear.families import BINOMIAL, NORMAL
-from fishpower.linear.model import LinearModel
+from fishpower.linear.families import NORMAL
+from fishpower.linear.newton import prior
 from fishpower.logbook.design import Design
-from fishpower.model.part import PART_NAMES, Part, prior, response
+from fishpower.model.part import PART_NAMES, Part
 
 
 def _type_two(
@@ -42,7 +42,7 @@ def _type_two(
 
 def anova_columns(parts: list[Part]) -> dict[str, Array]:
     if parts[0].family == NORMAL:
-        return _variance_columns(parts[0].model, parts[0].sample.design, parts[0].pearson)
+        return _variance_columns(parts[0])
     if len(parts) == 1:
         return _deviance_columns(parts[0])
     tables = [_deviance_columns(parts[0]), _deviance_columns(parts[1].alone())]
@@ -50,15 +50,20 @@ def anova_columns(parts: list[Part]) -> dict[str, Array]:
     return {"part": np.repeat(np.array(PART_NAMES, object), len(tables[0]["term"]))} | stacked
 
 
-def _variance_columns(model: LinearModel, design: Design, rss: float) -> dict[str, Array]:
+def _by_term(part: Part) -> tuple[Array, Ints, Floats]:
+    def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
+        smaller = Part.fit(part.sample.with_terms(factors, covariates), part.family)
+        return smaller.whole_design.rank, smaller.deviance
+
+    names, df, deviance = _type_two(part.sample.design, (part.whole_design.rank, part.deviance), refit)
+    df[-1], deviance[-1] = part.df_residual, part.deviance
+    return names, df, deviance
+
+
+def _variance_columns(part: Part) -> dict[str, Array]:
     from scipy.special import fdtrc
 
-    def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
-        smaller = LinearModel(model.sums.select(factors, covariates), model.threads)
-        return smaller.rank, smaller.rss
-
-    names, df, sum_sq = _type_two(design, (model.rank, rss), refit)
-    df[-1], sum_sq[-1] = model.df_residual, rss
+    names, df, sum_sq = _by_term(part)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean_sq = np.where(df > 0, sum_sq / df, np.nan)
         ratio = np.append(mean_sq[:-1] / mean_sq[-1], np.nan)
@@ -68,30 +73,24 @@ def _variance_columns(model: LinearModel, design: Design, rss: float) -> dict[st
         "sum_sq": sum_sq,
         "mean_sq": mean_sq,
         "F": ratio,
-        "p": fdtrc(df, model.df_residual, ratio),
+        "p": fdtrc(df, part.df_residual, ratio),
     }
 
 
 def _deviance_columns(part: Part) -> dict[str, Array]:
-    """F is the deviance a degree of freedom over the dispersion. Presence is tested by chi-square."""
+    """F is deviance / df / dispersion. Presence and counts are tested by chi-square."""
     from scipy.special import chdtrc, fdtrc
 
-    sample, dispersion = part.sample, part.dispersion
-
-    def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
-        if part.family == NORMAL:
-            model = LinearModel(part.model.sums.select(factors, covariates), part.model.threads)
-            return model.rank, model.rss
-        fewer = sample.with_terms(factors, covariates)
-        smaller = Part.fit(fewer, part.family, fewer.whole("anova()"))
-        return smaller.whole_design.rank, smaller.deviance
-
-    names, df, deviance = _type_two(sample.design, (part.whole_design.rank, part.deviance), refit)
-    df[-1], deviance[-1] = part.df_residual, part.deviance
-    if part.family == BINOMIAL:
+    (names, df, deviance), dispersion, is_known = (
+        _by_term(part),
+        part.dispersion,
+        not part.family.has_dispersion,
+    )
+    if is_known and part.sample.design.weights is not None:
         # Unequal weights inflate a chi-square by about their mean square.
-        dispersion = float(np.mean(prior(response(BINOMIAL, sample.whole("anova()"))) ** 2))
+        squares = part.sample.batches("anova()").total(lambda fitted: float((prior(fitted.rows) ** 2).sum()))
+        dispersion = squares / part.n_obs / part.sample.mean_weight**2
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.append(np.where(df > 0, deviance / df / dispersion, np.nan)[:-1], np.nan)
-    p = chdtrc(df, df * ratio) if part.family == BINOMIAL else fdtrc(df, part.df_residual, ratio)
+    p = chdtrc(df, df * ratio) if is_known else fdtrc(df, part.df_residual, ratio)
     return {"term": names, "df": df, "deviance": deviance, "F": ratio, "p": p}

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from fishpower._arrays import Flags
+from fishpower._arrays import Flags, Ints
 from fishpower._errors import InputError
-from fishpower._machine import thread_count
-from fishpower.linear.codes import Codes, cross
-from fishpower.linear.design import compacted
+from fishpower._passes import Greatest
+from fishpower.linear.codes import Codes
+from fishpower.linear.sums import Rows
+from fishpower.logbook.fitted_rows import Crossing, FittedRows
 from fishpower.model.part import Part
+from fishpower.model.predictor import Predictor
+
+_Sum = TypeVar("_Sum")
 
 FEW_CLUSTERS = 20
 
@@ -28,52 +34,97 @@ class Clusters:
                 "The model has no vessel to cluster by. Name a column with cluster= (--cluster)."
             )
         columns = terms[vessel or 0] if columns is None else tuple(columns)
-        self.name, purpose = ":".join(columns), "Clustering"
-        if columns in terms:
-            self.fitted = sample.whole(purpose)
-            codes = self.fitted.rows.factors[terms.index(columns)]
+        self.name, self._factor = ":".join(columns), terms.index(columns) if columns in terms else None
+        self.codes: Callable[[FittedRows], Codes]
+        if self._factor is not None:
+            self.batches, self.codes = sample.batches("Clustering"), partial(_factor, self._factor)
+            self.size = sample.levels[self._factor].size
+            found = [self._from_sums(part, self._factor) for part in parts]
         else:
-            self.fitted = sample.whole(purpose, columns)
-            for column, labels in self.fitted.labels.items():
-                if labels.missing is not None:
-                    where = self.fitted.name_row(int(labels.missing.argmax()))
-                    raise InputError(
-                        f"Column {column!r} is empty at {where}, so that row has no cluster. Fill it in, or "
-                        "leave the row out."
-                    )
-            codes, _ = cross([own.codes for own in self.fitted.labels.values()], thread_count(sample.threads))
-        in_use = np.zeros(len(codes.values), bool)
-        for part in parts:
-            in_use |= True if part.used is None else part.used
-        used, _ = compacted(codes.keep(in_use))
-        self._codes, self.count = np.zeros(len(in_use), np.int32), used.size
-        self._codes[in_use] = used.values
+            labels = [column for column in dict.fromkeys(columns) if (column,) not in terms]
+            self.batches = sample.batches("Clustering", labels)
+            self.batches.total(_refuse_missing)
+            factors = [terms.index((column,)) for column in columns if (column,) in terms]
+            crossing = Crossing.found_in(self.batches, factors, labels)
+            self.codes, self.size = crossing.codes, crossing.cells.size
+            found = [self._from_rows(part) for part in parts]
+        self._found = dict(zip(parts, found, strict=True))
+        self.in_use: Flags = np.logical_or.reduce([used for used, _ in found])
+        self.count = int(self.in_use.sum())
         if self.count < 2:
             raise InputError(
                 f"All the rows are in one cluster of {self.name!r}. Name another column, or use se='robust'."
             )
 
+    def _from_sums(self, part: Part, factor: int) -> tuple[Flags, list[Flags]]:
+        """Return the clusters that a part uses, and which of its levels lie in only one."""
+        used, sums = np.zeros(self.size, bool), part.model.sums
+        used[part.places[factor]] = True
+
+        def spans(f: int) -> Ints:
+            if (f, factor) in sums.pairs:
+                return np.diff(sums.pairs[f, factor].starts)
+            return np.ones(sums.sizes[f], int) if f == factor else np.bincount(sums.pairs[factor, f].columns)
+
+        return used, [spans(f) == 1 for f in range(len(sums.sizes))]
+
+    def _from_rows(self, part: Part) -> tuple[Flags, list[Flags]]:
+        def extremes(_: Predictor, rows: Rows, clusters: Codes) -> tuple[Flags, tuple[Greatest, ...]]:
+            ends = [np.full((2, factor.size), -clusters.size, np.int32) for factor in rows.factors]
+            for factor, (highest, lowest) in zip(rows.factors, ends, strict=True):
+                np.maximum.at(highest, factor.levels(), clusters.values)
+                np.maximum.at(lowest, factor.levels(), -clusters.values)
+            return clusters.occurring(), tuple(map(Greatest, ends))
+
+        used, ends = self._over_rows(part, extremes)
+        return used, [own.value.sum(axis=0) == 0 for own in ends]
+
+    def _over_rows(self, part: Part, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
+        predictor, codes = part.sent_with(self.batches), self.codes
+
+        def of_batch(fitted: FittedRows) -> _Sum | None:
+            rows, used = predictor.own_rows(fitted)
+            clusters = codes(fitted) if used is None else codes(fitted).keep(used)
+            return function(predictor, rows, clusters) if len(rows.y) else None
+
+        return self.batches.total(of_batch)
+
+    def total(self, part: Part, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
+        """Make a pass with a function of the rows that a part uses, and of their clusters."""
+        if (factor := self._factor) is None:
+            return self._over_rows(part, function)
+        places, size = part.places[factor], self.size
+        return part.total(
+            "Clustering",
+            lambda own, rows: function(own, rows, Codes(rows.factors[factor].looked_up(places), size)),
+        )
+
     @property
     def description(self) -> str:
         return f"{self.name} ({self.count:,} clusters)"
 
-    def of(self, part: Part) -> Codes:
-        """Return the cluster of each row that a part uses."""
-        return Codes(self._codes if part.used is None else self._codes[part.used], self.count)
+    def count_in(self, part: Part) -> int:
+        return int(self._found[part][0].sum())
 
     def lone(self, part: Part, factor: int) -> Flags:
         """Tell the levels whose rows in a part all lie in one cluster, where their residuals sum to zero."""
-        codes = self.fitted.rows.factors[factor]
-        levels, clusters = (
-            codes.levels() if part.used is None else codes.levels()[part.used],
-            self.of(part).values,
-        )
-        one = np.full(codes.size, -1, np.int32)
-        one[levels] = clusters
-        lone = one >= 0
-        lone[levels[one.take(levels) != clusters]] = False
+        lone = np.zeros(part.sample.levels[factor].size, bool)
+        lone[part.places[factor]] = self._found[part][1][factor]
         return lone
 
     def covers(self, part: Part, factor: int) -> bool:
         """Whether no level of a factor spans two clusters, so that they say nothing about its effects."""
-        return bool(self.lone(part, factor)[part.places[factor]].all())
+        return bool(self._found[part][1][factor].all())
+
+
+def _factor(factor: int, fitted: FittedRows) -> Codes:
+    return fitted.rows.factors[factor]
+
+
+def _refuse_missing(fitted: FittedRows) -> None:
+    for column, labels in fitted.labels.items():
+        if labels.missing is not None:
+            raise InputError(
+                f"Column {column!r} is empty at {fitted.name_row(int(labels.missing.argmax()))}, so that row "
+                "has no cluster. Fill it in, or leave the row out."
+            )

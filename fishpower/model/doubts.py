@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from fishpower._arrays import Array, Ints
+from fishpower._arrays import Ints
 from fishpower._errors import listing
 from fishpower.logbook.levels import Levels
 
@@ -41,21 +39,11 @@ def aliased_covariates(names: list[str]) -> list[str]:
     ]
 
 
-def separation(
-    rows: int, is_presence: bool, lost: Mapping[str, Array], slopes: list[str], keeps_presence: bool = False
-) -> list[str]:
-    """Report separated rows. lost gives, for each term, the levels that are left with no other row."""
-    if not rows:
-        return []
-    named = [f"{name} {listing(levels, 4)}" for name, levels in lost.items() if len(levels)]
-    named += [f"the slope of {listing(slopes)}"] if slopes else []
-    fitted = "a presence of exactly 0 or 1" if is_presence else "a catch of exactly 0"
-    text = f"Separation: {rows:,} rows are fitted with {fitted}, and say nothing about the other effects."
-    if not named:
-        return [f"{text} They share no single level: a combination of terms separates them."]
-    scale = " on the log odds" if is_presence else ""
-    outcome = "Those that caught something keep a delta estimate." if keeps_presence else "They are NaN."
-    return [f"{text} These are not finitely estimable{scale}: {'; '.join(named)}. {outcome}"]
+def crossed_year(term: str) -> str:
+    return (
+        f"Each year has its own levels of {term!r}, so no year has a single effect and there is no plain "
+        "index. Weight the cells by their areas with area_index() (--areas), or make that term random."
+    )
 
 
 NO_RESIDUAL_DF = (

@@ -6,7 +6,7 @@ A term is a position in the design: the factors, and then the slopes, of which a
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,8 +17,10 @@ from fishpower._lazy import lazy
 from fishpower._result import Facts, Model, Result
 from fishpower._special import unbiased_exp
 from fishpower._text import Summary
+from fishpower.linear.codes import Codes
 from fishpower.logbook.design import Design
 from fishpower.logbook.dropped import Dropped
+from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.steps import time_column
 from fishpower.model import doubts
@@ -30,7 +32,7 @@ from fishpower.tables.build import make_table
 
 
 class Effects(NamedTuple):
-    """One term: a row for each level of a factor, or for a slope in each part of the model."""
+    """One term: a row for each level of a factor, or for the slopes from `term` on in each part in turn."""
 
     term: int
     labels: Array
@@ -38,6 +40,8 @@ class Effects(NamedTuple):
     chosen: Convention
     gradients: Sequence[Gradient] = ()  # where the errors need them: one for each part that has a model
     presence: Floats | None = None  # of a delta model
+    # The slopes in the number of times that each cluster counts, where the effects are means over the rows.
+    by_cluster: Callable[[FittedRows, Codes], tuple[Floats, Floats]] | None = None
 
     @property
     def relative(self) -> Floats:
@@ -150,6 +154,10 @@ class EffectModel(Model):
 
     def effect_table(self, term: int, options: TableOptions) -> Table:
         return self.table(self.effect_columns(term, options))
+
+    @property
+    def has_index(self) -> bool:
+        return self.design.with_role("year") is not None
 
     def index_table(self, options: TableOptions) -> Table:
         year = self.design.require("year", "index")

@@ -1,59 +1,54 @@
-"""Every kind of standard error, for any term, reference and family."""
+"""The kinds of standard error that have a formula: classical, robust and clustered."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
-from fishpower._machine import require_memory, serial_blas, thread_count
-from fishpower.linear import resample
+from fishpower._machine import require_memory, thread_count
+from fishpower.linear.codes import Codes
 from fishpower.linear.design import chunks, unit_columns
-from fishpower.linear.families import BINOMIAL
-from fishpower.linear.sandwich import ByCluster, ByRow, Classical, Covariance
-from fishpower.linear.sums import Rows
-from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.linear.model import LinearModel
+from fishpower.linear.newton import prior
+from fishpower.linear.sandwich import ByCluster, ByRow, Classical, ClusterScores, Covariance, score_variances
+from fishpower.linear.sums import Rows, Sums
 from fishpower.model.clusters import Clusters
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.gradients import Gradient
-from fishpower.model.part import Part, prior
+from fishpower.model.effects import Effects
+from fishpower.model.gradients import Gradient, combined
+from fishpower.model.part import Part
+from fishpower.model.predictor import Predictor
+
+# From the effects' departures in replicates, and which of them are known, to the same of some other values.
+Exact: TypeAlias = Callable[[Floats, Flags], tuple[Floats, Flags]]
 
 
 class Errors(ABC):
-    """lambdas give the reference, and are all zero for slopes, which have none."""
-
     df: float  # of the t intervals
 
     @abstractmethod
-    def variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats: ...
+    def variances(self, effects: Effects) -> Floats:
+        """Return those of the effects less their reference."""
 
     @abstractmethod
-    def covariance(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats: ...
+    def covariance(self, effects: Effects) -> Floats: ...
 
-    def lost(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+    @abstractmethod
+    def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
+        """Return the variances of matrix @ effects. For a factor, each row must sum to zero.
+
+        Where that product is the tangent of a function, exact is the function, for replicates to use.
+        """
+
+    def lost(self, effects: Effects) -> Floats:
         """Return, for each level, the share of replicates that cannot compare it with the reference."""
-        return np.zeros(len(lambdas))
-
-    def combined_variances(self, gradients: Sequence[Gradient], lambdas: Floats, matrix: Floats) -> Floats:
-        """Return the variances of matrix @ effects. For a factor, each row must sum to zero."""
-        size = len(matrix)
-        combined = [
-            Gradient(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
-            for own in gradients
-        ]
-        return self.variances(combined, np.zeros(size))
+        return np.zeros(len(effects.log_effect))
 
 
-def errors_of(parts: list[Part], options: ErrorOptions, clusters: Clusters | None) -> Errors:
-    """parts are those that have a model; clusters are needed for the CLUSTERED kinds."""
-    if clusters is None:
-        return _Independent(parts, robust=options.se == "robust")
-    return _Clustered(parts, clusters) if options.se == "cluster" else _Resampled(parts, clusters, options)
-
-
-def _require_room(size: int) -> None:
+def require_room(size: int) -> None:
     remedy = "Ask for that of one smaller term, or take the standard errors from the tables."
     require_memory(32 * size**2, f"The covariance matrix of {size:,} parameters", remedy)
 
@@ -61,7 +56,13 @@ def _require_room(size: int) -> None:
 class _Analytic(Errors):
     _operators: list[Covariance]
 
-    def variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+    def variances(self, effects: Effects) -> Floats:
+        return self._variances(effects.gradients, effects.chosen.lambdas)
+
+    def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
+        return self._variances(combined(effects.gradients, matrix), np.zeros(len(matrix)))
+
+    def _variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
         total = np.zeros(len(lambdas))
         for operator, gradient in zip(self._operators, gradients, strict=True):
             parameters, own, left, right = gradient.relative(lambdas)
@@ -78,9 +79,10 @@ class _Analytic(Errors):
     def _times(self, columns: list[Floats]) -> list[Floats]:
         return [operator.times(own) for operator, own in zip(self._operators, columns, strict=True)]
 
-    def covariance(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+    def covariance(self, effects: Effects) -> Floats:
+        gradients, lambdas = effects.gradients, effects.chosen.lambdas
         size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]
-        _require_room(size)
+        require_room(size)
         matrix = np.empty((size, size))
         for some in chunks(slice(0, size), max(operator.height for operator in self._operators)):
             products = self._times([own.transposed_times(unit_columns(size, some)) for own in relative])
@@ -88,49 +90,49 @@ class _Analytic(Errors):
         return (matrix + matrix.T) / 2
 
 
-def _scores(part: Part, fitted: FittedRows) -> tuple[Rows, Floats]:
-    rows, eta = part.own_rows(fitted)
-    return rows, prior(rows) * part.family.score(rows.y, eta)
-
-
 def _share_of_freedom(part: Part, less: int) -> float:
     return (part.model.n - less) / part.df_residual if part.df_residual else float("nan")
 
 
-class _Independent(_Analytic):
+class Independent(_Analytic):
     def __init__(self, parts: list[Part], *, robust: bool) -> None:
-        self.df = np.inf if parts[-1].family == BINOMIAL else parts[-1].df_residual
-        if robust:
-            fitted = parts[0].sample.whole("se='robust'")
-            self._operators = [self._robust(part, fitted) for part in parts]
-        else:
-            self._operators = [self._classical(part) for part in parts]
+        self.df = parts[-1].df_residual if parts[-1].family.has_dispersion else np.inf
+        self._operators = [self._robust(part) if robust else self._classical(part) for part in parts]
 
     @staticmethod
-    def _robust(part: Part, fitted: FittedRows) -> Covariance:
-        rows, scores = _scores(part, fitted)
-        return ByRow(part.information, rows, scores**2, _share_of_freedom(part, 0))
+    def _by_row(part: Part, variances: Callable[[Predictor, Rows], Floats], scale: float) -> Covariance:
+        shift = part.model.sums.shift
 
-    @staticmethod
-    def _classical(part: Part) -> Covariance:
-        if part.family != BINOMIAL or part.sample.design.weights is None:
+        def sums(own: Predictor, rows: Rows) -> Sums:
+            return score_variances(rows, variances(own, rows), shift, thread_count(own.threads))
+
+        return ByRow(cast(LinearModel, part.information), part.total("se='robust'", sums), scale)
+
+    @classmethod
+    def _robust(cls, part: Part) -> Covariance:
+        return cls._by_row(part, lambda own, rows: own.scores(rows) ** 2, _share_of_freedom(part, 0))
+
+    @classmethod
+    def _classical(cls, part: Part) -> Covariance:
+        if part.family.has_dispersion or part.sample.design.weights is None:
             return Classical(part.information, part.dispersion)
-        # A presence has the variance p (1 - p) whatever its weight.
-        rows, eta = part.own_rows(part.sample.whole("Errors"))
-        return ByRow(part.information, rows, prior(rows) ** 2 * part.family.information(eta), 1.0)
+        # A presence or a count has its own variance, whatever its weight.
+        return cls._by_row(
+            part, lambda own, rows: prior(rows) ** 2 * own.family.information(own.eta(rows)), 1.0
+        )
 
 
-class _Clustered(_Analytic):
+class Clustered(_Analytic):
     """The two parts of a delta fit share their clusters, so their errors are not independent."""
 
     def __init__(self, parts: list[Part], clusters: Clusters) -> None:
         self.df = clusters.count - 1
         self._roots = []
         for part in parts:
-            own = clusters.of(part)
-            count = int(np.count_nonzero(np.bincount(own.values)))
+            count = clusters.count_in(part)
             scale = count / max(count - 1, 1) * _share_of_freedom(part, 1)
-            self._roots.append(ByCluster(part.information, *_scores(part, clusters.fitted), own, scale))
+            scores = clusters.total(part, _cluster_scores)
+            self._roots.append(ByCluster(cast(LinearModel, part.information), scores, scale))
         self._operators = list(self._roots)
 
     def _by_cluster(self, columns: list[Floats]) -> Floats:
@@ -141,9 +143,9 @@ class _Clustered(_Analytic):
         by_cluster = self._by_cluster(columns)
         return [root.transposed_root_times(by_cluster) for root in self._roots]
 
-    def variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+    def _variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
         if len(gradients) == 1:
-            return super().variances(gradients, lambdas)
+            return super()._variances(gradients, lambdas)
         size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]
         variances = np.empty(size)
         for some in chunks(slice(0, size), max(root.height for root in self._roots)):
@@ -152,80 +154,8 @@ class _Clustered(_Analytic):
         return variances
 
 
-class _Resampled(Errors):
-    def __init__(self, parts: list[Part], clusters: Clusters, options: ErrorOptions) -> None:
-        self._is_jackknife, self.df = options.se == "jackknife", clusters.count - 1
-        self.count = clusters.count if self._is_jackknife else int(options.replicates)
-        self._replicates = []
-        for part in parts:
-            rows, eta = part.own_rows(clusters.fitted)
-            information = part.family.information(eta)
-            working = rows._replace(
-                y=part.family.score(rows.y, eta) / information, weights=prior(rows) * information
-            )
-            self._replicates.append(
-                resample.Replicates(part.information, working, clusters.of(part), self.count)
-            )
-        threads = thread_count(options.threads or parts[0].sample.threads)
-        if self._is_jackknife:
-            resample.jackknife(self._replicates, clusters.count, threads)
-        else:
-            rng = np.random.default_rng(options.rng)
-            resample.bootstrap(self._replicates, clusters.count, self.count, rng, threads)
-        for own in self._replicates:
-            own.release()
-
-    def _departures(self, gradients: Sequence[Gradient], lambdas: Floats) -> tuple[Floats, Flags]:
-        """Return (levels, replicates) departures, and where a level can be compared with the reference."""
-        values, known = np.zeros((len(lambdas), self.count)), np.ones((len(lambdas), self.count), bool)
-        for replicates, (parameters, own, left, right) in zip(self._replicates, gradients, strict=True):
-            if (has := parameters >= 0).any():
-                departure = replicates.of(parameters[has])
-                values[has] += own[has, None] * departure.values
-                known[has] &= _with_reference(departure.groups, np.abs(lambdas[has]))
-            if right.shape[1]:
-                values += left @ replicates.combined(right)
-        if lambdas.any():
-            # What a replicate has left of the reference stands for all of it.
-            shares = lambdas[:, None] * known
-            totals = shares.sum(axis=0)
-            known &= totals > 1e-9
-            values -= (shares * values).sum(axis=0) / np.where(totals > 1e-9, totals, 1)
-        return values, known
-
-    def lost(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
-        return 1 - self._departures(gradients, lambdas)[1].mean(axis=1)
-
-    def _root(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
-        with serial_blas:
-            return self._scaled(*self._departures(gradients, lambdas))
-
-    def combined_variances(self, gradients: Sequence[Gradient], lambdas: Floats, matrix: Floats) -> Floats:
-        with serial_blas:
-            values, known = self._departures(gradients, lambdas)
-            # A level that a replicate loses keeps its fitted value. A lost slope bends the whole curve.
-            usable = known.any(axis=0) if lambdas.any() else (matrix != 0) @ ~known == 0
-            values = matrix @ (values * known)
-        return (self._scaled(values, np.broadcast_to(usable, values.shape)) ** 2).sum(axis=1)
-
-    def _scaled(self, values: Floats, known: Flags) -> Floats:
-        counts = known.sum(axis=1, keepdims=True).astype(float)
-        counts[counts < 2] = np.nan
-        centred = (values - (values * known).sum(axis=1, keepdims=True) / counts) * known
-        return centred * np.sqrt((counts - 1) / counts if self._is_jackknife else 1 / (counts - 1))
-
-    def variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
-        return (self._root(gradients, lambdas) ** 2).sum(axis=1)
-
-    def covariance(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
-        _require_room(len(lambdas))
-        root = self._root(gradients, lambdas)
-        return root @ root.T
-
-
-def _with_reference(groups: Floats, shares: Floats) -> Flags:
-    """Tell, for each replicate, the levels in the group that holds most of the reference."""
-    count, width = groups.shape[1], int(groups.max()) + 2
-    keys = groups + width * np.arange(count)
-    held = np.bincount(keys.ravel(), np.repeat(shares + 1e-12, count), width * count).reshape(count, width)
-    return groups == 1 + held[:, 1:].argmax(axis=1)
+def _cluster_scores(predictor: Predictor, rows: Rows, clusters: Codes) -> ClusterScores:
+    assert predictor.point is not None
+    return ClusterScores.of(
+        rows, predictor.scores(rows), clusters, predictor.point.shift, thread_count(predictor.threads)
+    )

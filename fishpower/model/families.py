@@ -10,6 +10,7 @@ import numpy as np
 from fishpower._errors import InputError, check_choice
 from fishpower.linear.families import BINOMIAL, GAMMA, NORMAL, POISSON, Family
 from fishpower.logbook.design import Design
+from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.sample import Sample
 from fishpower.model.part import Part
 
@@ -61,11 +62,17 @@ class NamedFamily(NamedTuple):
         offset = "" if design.effort is None else f"offset(ln {design.effort}) + "
         return f"ln E({design.catch}) ~ {offset}{terms}"
 
-    def fit(self, sample: Sample) -> list[Part]:
-        fitted = sample.whole("A refit")
-        if fitted.rows.y.max() == -np.inf:
+    def fit(self, sample: Sample, like: list[Part] | None = None) -> list[Part]:
+        """like is a fit of the same model to rows much like these."""
+        if self.keeps_zeros and not sample.batches("A refit").total(_has_catch):
             raise InputError(
                 f"Column {sample.design.catch!r} is zero in every usable row of {sample.source.name}, so "
                 "there is nothing to fit. Check the column named."
             )
-        return [Part.fit(sample, family, fitted) for family in self.parts]
+        if like is not None:
+            return [Part.fit(sample, part.family, part) for part in like]
+        return [Part.fit(sample, family) for family in self.parts]
+
+
+def _has_catch(fitted: FittedRows) -> bool:
+    return bool(fitted.rows.y.max(initial=-np.inf) > -np.inf)

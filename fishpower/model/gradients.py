@@ -7,6 +7,7 @@ itself.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,3 +40,12 @@ class Gradient(NamedTuple):
         product, has = self.right @ (self.left.T @ x), self.parameters >= 0
         product[self.parameters[has]] += self.own[has, None] * x[has]
         return product
+
+
+def combined(gradients: Sequence[Gradient], matrix: Floats) -> list[Gradient]:
+    """Return the gradients of matrix @ effects."""
+    size = len(matrix)
+    return [
+        Gradient(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
+        for own in gradients
+    ]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._result import Facts
 from fishpower.linear.families import BINOMIAL, NORMAL
-from fishpower.linear.model import LinearModel
+from fishpower.linear.solved import Solved
 from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Design
 from fishpower.logbook.doubts import hauls_left_out, row_doubts
@@ -23,13 +24,14 @@ from fishpower.logbook.hauls import read_hauls
 from fishpower.logbook.sample import Sample
 from fishpower.logbook.steps import sums_in_time_order
 from fishpower.logbook.tally import tally_of
-from fishpower.model import delta, doubts
+from fishpower.model import checks, delta, doubts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.families import NamedFamily
 from fishpower.model.gradients import Gradient
-from fishpower.model.part import PART_NAMES, Part, prior
-from fishpower.model.references import Reference, convention
+from fishpower.model.part import PART_NAMES, Part
+from fishpower.model.references import Convention, Reference, convention
+from fishpower.model.resampling import Refit
 from fishpower.model.standard_errors import StandardErrors
 from fishpower.tables.source import Source
 
@@ -47,33 +49,29 @@ class LogbookModel(EffectModel):
         self.n_vessels = (
             0 if (vessel := self.design.with_role("vessel")) is None else self.levels[vessel].size
         )
-        self.errors = StandardErrors(parts)
+        self.errors = StandardErrors(parts, partial(_refitted, family, parts))
         self._groups: dict[int, Ints] = {}
         self._deltas: dict[tuple[int, int], delta.DeltaEffects] = {}
 
     @classmethod
-    def fit(cls, source: Source, design: Design, family: NamedFamily, threads: int) -> Self:
+    def fit(
+        cls, source: Source, design: Design, family: NamedFamily, threads: int, spill: str | None = None
+    ) -> Self:
         """Fit a logbook. The lognormal needs only sums, so its rows are let go as they are read."""
         if family.name != "lognormal":
-            sample, dropped = Sample.read(source, design, threads, zeros=family.keeps_zeros)
+            sample, dropped = Sample.read(source, design, threads, spill, zeros=family.keeps_zeros)
             return cls(family, family.fit(sample), dropped)
         tally = tally_of(read_hauls(source, design, threads))
         sums, levels = tally.settled(source)
         levels, sums = sums_in_time_order(design, levels, sums)
-        sample = Sample.summed(source, design, levels, sums, threads)
-        part = Part(sample, NORMAL, LinearModel(sums, threads))
-        if source.rereadable:
-            part.mend_rss()
-        return cls(family, [part], tally.dropped)
+        sample = Sample.summed(source, design, levels, sums, threads, spill)
+        return cls(family, family.fit(sample), tally.dropped)
 
     def refit(self, terms: Iterable[int]) -> LogbookModel:
         """Return the fit of the same rows with only these terms, in the design's order, or a constant."""
-        factors, covariates = self.design.split(terms)
-        sample = self.sample.with_terms(factors, covariates)
-        if self.family.name != "lognormal":
-            return LogbookModel(self.family, self.family.fit(sample), self.dropped)
-        smaller = LinearModel(self.linear.sums.select(factors, covariates), self.linear.threads)
-        return LogbookModel(self.family, [Part(sample, NORMAL, smaller)], self.dropped)
+        return LogbookModel(
+            self.family, self.family.fit(self.sample.with_terms(*self.design.split(terms))), self.dropped
+        )
 
     def part(self, name: str) -> LogbookModel:
         """Return the presence or the positive part of a delta fit, as a fit of its own."""
@@ -105,7 +103,7 @@ class LogbookModel(EffectModel):
         return len(self.parts) > 1
 
     @property
-    def linear(self) -> LinearModel:
+    def linear(self) -> Solved:
         return self.parts[-1].model
 
     @property
@@ -129,10 +127,10 @@ class LogbookModel(EffectModel):
 
     @lazy
     def log_likelihood(self) -> float:
-        fitted = self.sample.whole("The log-likelihood")
-        total = sum(part.log_likelihood(fitted) for part in self.parts)
+        total = sum(part.log_likelihood for part in self.parts)
         if self.family.name == "delta-lognormal":
-            total -= float(fitted.rows.y[fitted.rows.y > -np.inf].sum())
+            batches = self.sample.batches("The log-likelihood")
+            total -= batches.total(lambda fitted: float(fitted.rows.y.sum(where=fitted.rows.y > -np.inf)))
         return total
 
     @property
@@ -142,7 +140,7 @@ class LogbookModel(EffectModel):
 
     @property
     def aic(self) -> float:
-        return 2 * (self.n_parameters + (self.parts[-1].family != BINOMIAL) - self.log_likelihood)
+        return 2 * (self.n_parameters + self.parts[-1].family.has_dispersion - self.log_likelihood)
 
     def groups(self, term: int) -> Ints:
         if term not in self._groups:
@@ -171,37 +169,67 @@ class LogbookModel(EffectModel):
 
     def effects(self, term: int, reference: Reference = None) -> Effects:
         # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
-        own = (
-            self._delta_effects(term, reference)
-            if self.is_delta and self.is_factor(term)
-            else self._plain_effects(term, reference)
-        )
+        if not self.is_factor(term):
+            return self.slope_effects([term])._replace(chosen=self.convention(term, reference))
+        own = self._delta_effects(term, reference) if self.is_delta else self._plain_effects(term, reference)
         return own._replace(log_effect=own.log_effect - self.log_creep(term))
 
-    def _plain_effects(self, term: int, reference: Reference) -> Effects:
-        """Return the parameters of a factor, or a slope in each part."""
-        labels, count = self.labels(term), len(self.parts)
-        if self.is_delta:
-            labels = np.array([f"{labels[0]} ({part})" for part in PART_NAMES], object)
+    def _plain_effects(self, factor: int, reference: Reference) -> Effects:
+        part = self.parts[0]
+        gradients = [Gradient.plain(part.size, part.parameters(factor))]
+        return Effects(
+            factor, self.labels(factor), part.effects(factor), self.convention(factor, reference), gradients
+        )
+
+    def slope_effects(self, terms: Sequence[int]) -> Effects:
+        """Return some slopes that follow each other, in each part in turn."""
+        pairs = [(part, term) for part in self.parts for term in terms]
+        names = [self.labels(term)[0] for term in terms]
+        labels = [f"{name} ({part})" for part in PART_NAMES for name in names] if self.is_delta else names
         gradients = [
-            Gradient.plain(part.size, np.where(np.arange(count) == k, part.parameters(term), -1))
-            for k, part in enumerate(self.parts)
-            if part.has_model
+            Gradient.plain(
+                owner.size,
+                np.array([part.parameters(term)[0] if part is owner else -1 for part, term in pairs]),
+            )
+            for owner in self.parts
+            if owner.has_model
         ]
-        values = np.concatenate([part.effects(term) for part in self.parts])
-        return Effects(term, labels, values, self.convention(term, reference), gradients)
+        values = np.concatenate([part.effects(term) for part, term in pairs])
+        chosen = Convention(
+            np.zeros(len(pairs)), np.concatenate([part.groups(term) for part, term in pairs]) > 0
+        )
+        return Effects(terms[0], np.array(labels, object), values, chosen, gradients)
+
+    def delta(self, factor: int, group: int = 1) -> delta.DeltaEffects:
+        """Return the effects of the levels in one group of the presence part."""
+        if (factor, group) not in self._deltas:
+            self._deltas[factor, group] = delta.delta_effects(self.parts[0], self.parts[1], factor, group)
+        return self._deltas[factor, group]
 
     def _delta_effects(self, term: int, reference: Reference) -> Effects:
-        (presence, positive), chosen = self.parts, self.convention(term, reference)
-        group = max(1, int(delta.presence_groups(presence, term)[chosen.estimable].max(initial=0)))
-        if (term, group) not in self._deltas:
-            fitted = self.sample.whole("Presence")
-            self._deltas[term, group] = delta.delta_effects(presence, positive, term, group, fitted)
-        own = self._deltas[term, group]
+        chosen = self.convention(term, reference)
+        own = self.delta(
+            term, max(1, int(delta.presence_groups(self.parts[0], term)[chosen.estimable].max(initial=0)))
+        )
         if not (finite := np.isfinite(own.log_effect))[chosen.estimable].all():
             groups = np.where(finite | ~chosen.estimable, self.groups(term), 0)
             chosen = convention(reference, self.design.terms[term].name, self.levels[term], groups)
-        return Effects(term, self.labels(term), own.log_effect, chosen, own.gradients, own.presence)
+        return Effects(
+            term, self.labels(term), own.log_effect, chosen, own.gradients, own.presence, own.by_cluster
+        )
+
+    def every_effect(self, factor: int) -> Floats:
+        """Return a factor's log effects in all its groups, with minus infinity where nothing was caught."""
+        if not self.is_delta:
+            values = self.parts[0].effects(factor)
+        else:
+            groups = delta.presence_groups(self.parts[0], factor)
+            values = self.delta(factor).log_effect.copy()
+            for group in (np.flatnonzero(np.bincount(groups)[2:] > 1) + 2).tolist():
+                values[groups == group] = self.delta(factor, group).log_effect[groups == group]
+        if self.family.keeps_zeros:
+            values[self.parts[0].limits[factor] == -1] = -np.inf
+        return values - self.log_creep(factor)
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
         return self.errors.of(effects, options)
@@ -230,17 +258,26 @@ class LogbookModel(EffectModel):
         if self.family.name == "lognormal":
             margin = self.linear.sums.margins[year]
             return margin.totals[:, -1] / margin.weights
-        rows = self.sample.whole("The nominal series").rows
-        levels, weights = rows.factors[year].levels(), prior(rows)
-        if self.family.name == "binomial":
-            above, below = weights * (rows.y > -np.inf), weights * (rows.y == -np.inf)
-        else:
-            above, below = weights * np.exp(rows.y), weights
-        with np.errstate(divide="ignore"):
-            return np.log(np.bincount(levels, above) / np.bincount(levels, below))
+        is_odds = self.family.name == "binomial"
 
-    def contribution(self, term: int, fitted: FittedRows) -> Floats:
-        """Return a term's share of each row's predictor, up to a constant. NaN where it is not estimable.
+        def sums(fitted: FittedRows) -> Floats:
+            rows, size = fitted.rows, fitted.rows.factors[year].size
+            rates = rows.y > -np.inf if is_odds else np.exp(rows.y)
+            return np.bincount(
+                rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
+            )
+
+        above, below = (
+            self.sample.batches("The nominal series").total(sums),
+            self.sample.margins[year].weights,
+        )
+        with np.errstate(divide="ignore"):
+            return np.log(
+                above / (np.where(self.parts[0].limits[year] == 1, 0, below - above) if is_odds else below)
+            )
+
+    def shares(self, term: int) -> Floats:
+        """Return what a term adds to the predictor: by level, or its slopes. NaN where it is not estimable.
 
         For a delta fit, a factor's share is its combined log effect, and a covariate's or a curve's that in
         the positive part. Effort creep is no part of the predictor.
@@ -248,43 +285,60 @@ class LogbookModel(EffectModel):
         if self.is_factor(term):
             effects = self.effects(term)
             shares = effects.chosen.relative(effects.log_effect + self.log_creep(term))
-            return np.where(effects.chosen.estimable, shares, np.nan).take(fitted.rows.factors[term].levels())
-        part, total, first = self.parts[-1], np.zeros(len(fitted)), len(self.levels)
-        for k in self.design.slopes_of(term):
-            slope = part.effects(first + k)[0] if part.groups(first + k)[0] else np.nan
-            total += slope * fitted.rows.covariates[k]
-        return total
+            return np.where(effects.chosen.estimable, shares, np.nan)
+        part, slopes = self.parts[-1], [len(self.levels) + k for k in self.design.slopes_of(term)]
+        return np.array([part.effects(k)[0] if part.groups(k)[0] else np.nan for k in slopes])
+
+    @lazy
+    def crossed_with_year(self) -> list[int]:
+        """The factors that give each year levels of its own, so that no year has a single effect."""
+        if (year := self.design.with_role("year")) is None or self.levels[year].size == 1:
+            return []
+        if (groups := self.groups(year)).max() < 2 or np.bincount(groups)[1:].max() > 1:
+            return []
+        others = [f for f, term in enumerate(self.design.terms) if term.role not in ("vessel", "year")]
+        return [f for f in others if np.diff(self.linear.sums.cells(f, year).starts).max() == 1]
+
+    def index_table(self, options: TableOptions) -> Table:
+        if self.crossed_with_year:
+            raise InputError(doubts.crossed_year(self.design.terms[self.crossed_with_year[0]].name))
+        return super().index_table(options)
+
+    @property
+    def has_index(self) -> bool:
+        return super().has_index and not self.crossed_with_year
+
+    @lazy
+    def averaged_share(self) -> float:
+        """The share of the rows on which a delta index's mean presence rests."""
+        year = self.design.with_role("year")
+        if not (self.is_delta and self.n_separated) or year is None:
+            return 1.0
+        return float(self.delta(year).n_averaged / self.n_obs)
 
     def find_doubts(self) -> list[str]:
         solved = [part for part in self.parts if part.has_model]
         slopes = dict(enumerate(self.design.covariates, len(self.levels)))
         infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
         aliased = [name for term, name in slopes.items() if not all(part.groups(term)[0] for part in solved)]
+        compared, crossed = (
+            range(len(self.levels)),
+            [self.design.terms[f].name for f in self.crossed_with_year],
+        )
         return [
             *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
             *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
-            *self._separation(infinite),
-            *self.split_doubts(range(len(self.levels))),
+            *checks.separation(self.parts, infinite, self.averaged_share),
+            *map(doubts.crossed_year, crossed[:1]),
+            *self.split_doubts([f for f in compared if not crossed or self.design.terms[f].role == "vessel"]),
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),
-            *[doubts.NEARLY_DEPENDENT] * any(part.model.system.nearly_dependent for part in solved),
+            *(checks.heavy_rows(self.parts[-1]) if self.family.name != "lognormal" else []),
+            *[doubts.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
             *[doubts.NO_RESIDUAL_DF] * (not self.df_residual),
         ]
 
     def _has_zeros(self) -> bool:
         return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
-
-    def _separation(self, slopes: list[str]) -> list[str]:
-        if not self.n_separated:
-            return []
-        if self.is_delta and self.parts[1].n_obs == self.n_obs:
-            return ["No catch is zero, so presence is 1 everywhere and the delta model is its positive part."]
-        lost = {
-            term.name: levels.take(self.separated(factor).nonzero()[0]).shown()
-            for factor, (term, levels) in enumerate(zip(self.design.terms, self.levels, strict=True))
-        }
-        return doubts.separation(
-            self.n_separated, self.parts[0].family == BINOMIAL, lost, slopes, self.is_delta
-        )
 
     def facts(self) -> Facts:
         source, design, part, family = self.sample.source, self.design, self.parts[-1], self.family.name
@@ -305,14 +359,35 @@ class LogbookModel(EffectModel):
             facts["creep"] = design.creep
         if self.is_delta:
             facts["parts"] = dict(zip(PART_NAMES, map(_part_facts, self.parts), strict=True))
+            if design.with_role("year") is not None:
+                facts["presence_share"] = self.averaged_share
         elif part.family != NORMAL:
             facts |= _part_facts(part)
         return facts | {"warnings": self.doubts}
 
     def main_table(self) -> Table:
-        if self.design.with_role("year") is not None:
+        if self.has_index:
             return self.index_table(TableOptions())
         return self.effect_table(0, TableOptions())
+
+
+def _refitted(family: NamedFamily, parts: list[Part], fitted: FittedRows) -> Refit | None:
+    try:
+        model = LogbookModel(family, family.fit(parts[0].sample.of_rows(fitted), parts), Dropped())
+    except InputError:
+        return None
+    factors = range(len(model.levels))
+    slopes = [len(factors) + k for k in range(len(model.design.covariates))]
+    return Refit(
+        [
+            *map(model.every_effect, factors),
+            np.array([[part.effects(k)[0] for k in slopes] for part in model.parts]),
+        ],
+        [
+            *map(model.groups, factors),
+            np.array([[part.groups(k)[0] for k in slopes] for part in model.parts]),
+        ],
+    )
 
 
 def _part_facts(part: Part) -> Facts:

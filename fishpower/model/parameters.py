@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Array
-from fishpower.linear.model import block_slices
+from fishpower.linear.solved import block_slices
 from fishpower.model.gradients import Gradient
 from fishpower.model.part import PART_NAMES, Part
 

@@ -2,111 +2,101 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from fishpower._arrays import Flags, Floats, Ints
+from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count
-from fishpower.linear.design import compacted_rows, renamed_rows
-from fishpower.linear.estimable import PROBE_TOLERANCE
-from fishpower.linear.families import BINOMIAL, NORMAL, Family
+from fishpower._passes import Batches
+from fishpower.linear.families import NORMAL, Family
+from fishpower.linear.likelihood import greatest, likelihood_of
 from fishpower.linear.model import LinearModel
-from fishpower.linear.newton import Newton, bounds
-from fishpower.linear.separation import maximise
+from fishpower.linear.newton import Newton, Point, prior
+from fishpower.linear.separation import Selection, maximise, parameters_at
+from fishpower.linear.solved import Solved
 from fishpower.linear.sums import Rows, Sums
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.sample import Sample
+from fishpower.model.predictor import Predictor, exposure, positive_rows, response
+
+_Sum = TypeVar("_Sum")
 
 PART_NAMES = ("presence", "positive")
 
 
-def response(family: Family, fitted: FittedRows) -> Rows:
-    """Return the rows with the family's own response and prior weights."""
-    rows = fitted.rows
-    if family == NORMAL:
-        return rows
-    if family == BINOMIAL:
-        weights = None if rows.weights is None else rows.weights / rows.weights.mean()
-        return rows._replace(y=(rows.y > -np.inf).astype(float), weights=weights)
-    # A catch with offset ln(effort) and variance mu^k is a CPUE of weight effort^(2 - k).
-    weights = rows.weights
-    if fitted.effort is not None and family.power != 2:
-        exposure = fitted.effort if family.power == 1 else fitted.effort ** (2 - family.power)
-        weights = exposure if weights is None else exposure * weights
-    return rows._replace(y=np.exp(rows.y), weights=weights)
-
-
 class Part:
-    """Parameters belong to the rows in `used`, and to their levels: `places` among the sample's.
+    """Parameters belong to the levels at `places` among the sample's.
 
-    The other rows are separated, or are the zeros that a positive part leaves to the presence part. Where all
-    are separated there is no model.
+    If all rows are separated, there is none.
     """
 
     def __init__(
         self,
         sample: Sample,
         family: Family,
-        solved: LinearModel | Newton | None,
+        solved: Solved | Newton | None,
         places: list[Ints] | None = None,
-        used: Flags | None = None,
-        limits: list[Floats] | None = None,
+        selection: Selection | None = None,
     ) -> None:
-        self.sample, self.family, self._solved, self.used = sample, family, solved, used
+        self.sample, self.family, self._solved, self.selection = sample, family, solved, selection
         self.places = places or [np.arange(levels.size) for levels in sample.levels]
-        self.limits = limits or []
-        self.n_separated = int((~used).sum()) if used is not None and not self.is_positive else 0
         self.has_model = solved is not None
-        self.steps = solved.steps if isinstance(solved, Newton) else 0
+        self.newton = solved if isinstance(solved, Newton) else None
         self.rank, self.df_residual = (self.model.rank, self.model.df_residual) if solved else (0, 0)
-        self.n_obs = self.rank + self.df_residual + self.n_separated
-        self.pearson = solved.pearson if isinstance(solved, Newton) else solved.rss if solved else 0.0
+        self.n_obs = self.rank + self.df_residual if selection is None else sample.n_obs
+        self.n_separated = self.n_obs - self.rank - self.df_residual
+        self.pearson = self.newton.pearson if self.newton else self.model.rss if solved else 0.0
 
     @classmethod
-    def fit(cls, sample: Sample, family: Family, fitted: FittedRows) -> Part:
-        threads, caught = thread_count(sample.threads), fitted.rows.y > -np.inf
-        if family.link != "identity" and family.power != 2:
-            newton, places, separated, limits = maximise(response(family, fitted), family, threads)
-            return cls(sample, family, newton, places, None if separated is None else ~separated, limits)
-        rows, places = compacted_rows(response(family, fitted if caught.all() else fitted.keep(caught)))
-        solved: LinearModel | Newton
+    def fit(cls, sample: Sample, family: Family, like: Part | None = None) -> Part:
+        """like is a fit of the same model to rows much like these, from which the steps start."""
+        threads = thread_count(sample.threads)
         if family == NORMAL:
-            solved = LinearModel(Sums.of(rows, threads), threads)
-        else:
-            solved = Newton(rows, family, threads)
-            solved.converge()
-        part = cls(sample, family, solved, places, None if caught.all() else caught)
-        part.mend_rss()
-        return part
+            sums, places = positive_sums(sample).compacted()
+            part = cls(sample, family, LinearModel(sums, threads), places)
+            if sample.source.rereadable or sample.known_sums is None:
+                part.mend_rss()
+            return part
+        newton, places, selection, _ = maximise(
+            responses(sample, family), family, threads, like.start if like else None
+        )
+        return cls(sample, family, newton, places, None if family.is_positive else selection)
 
     def mend_rss(self) -> None:
         """Take the RSS of a very close fit from its residuals, since that from sums has lost its digits."""
-        if self.family == NORMAL and self.model.rss_cancels:
-            rows, eta = self.own_rows(self.sample.whole("The RSS"))
-            self.pearson = float(prior(rows) @ (rows.y - eta) ** 2)
+        if isinstance(self.model, LinearModel) and self.model.rss_cancels:
+            self.pearson = self.total(
+                "The RSS", lambda own, rows: float(prior(rows) @ (rows.y - own.eta(rows)) ** 2)
+            )
 
     def alone(self) -> Part:
         """Return a positive part as the whole fit of the positive rows."""
         part = copy(self)
-        part.sample, part.used = self.sample.positives(self.places), None
+        part.sample = replace(
+            self.sample.positives(self.places), known_sums=None if self.newton else self.model.sums
+        )
         part.places = [np.arange(len(own)) for own in self.places]
         return part
 
     @property
     def is_positive(self) -> bool:
-        return self.family == NORMAL or self.family.power == 2
+        return self.family.is_positive
 
     @property
-    def model(self) -> LinearModel:
+    def model(self) -> Solved:
         """For the layout of the parameters and for what is estimable. Errors need `information`."""
         assert self._solved is not None
         return self._solved.model if isinstance(self._solved, Newton) else self._solved
 
     @property
-    def information(self) -> LinearModel:
-        return self._solved.information if isinstance(self._solved, Newton) else self.model
+    def information(self) -> Solved:
+        return self.newton.information if self.newton else self.model
 
     @property
     def coefficients(self) -> Floats:
@@ -117,22 +107,77 @@ class Part:
         return len(self.coefficients)
 
     @property
+    def steps(self) -> int:
+        return self.newton.steps if self.newton else 0
+
+    @property
+    def limits(self) -> list[Floats]:
+        return [] if self.selection is None else self.selection.limits
+
+    @property
     def dispersion(self) -> float:
-        if self.family == BINOMIAL:
+        if not self.family.has_dispersion:
             return 1.0
         return self.pearson / self.df_residual if self.df_residual else float("nan")
 
-    @property
+    @lazy
     def deviance(self) -> float:
-        return self._solved.deviance if isinstance(self._solved, Newton) else self.pearson
+        return self.newton.deviance() if self.newton else self.pearson
+
+    @property
+    def start(self) -> Point | None:
+        """The parameters over all the sample's levels, with 0 where there is none."""
+        if not self.has_model:
+            return None
+        sizes = [levels.size for levels in self.sample.levels]
+        whole = np.zeros(sum(sizes) + len(self.sample.design.covariates))
+        whole[parameters_at(self.places, sizes, len(whole))] = self.coefficients
+        return Point(whole, self.model.sums.shift[:-1])
+
+    @property
+    def predictor(self) -> Predictor:
+        mean_weight = self.sample.mean_weight
+        if not self.has_model:
+            return Predictor(self.family, self.places, None, self.selection, mean_weight)
+        model, point = self.model, Point(self.coefficients, self.model.sums.shift[:-1])
+        probes = list(model.null_probes.T) if model.is_deficient else []
+        return Predictor(
+            self.family,
+            self.places,
+            point,
+            self.selection,
+            mean_weight,
+            probes,
+            self.dispersion,
+            self.sample.threads,
+        )
+
+    def sent_with(self, batches: Batches[FittedRows]) -> Predictor:
+        """Return the predictor for a pass over these batches."""
+        return replace(self.predictor, threads=batches.threads)
+
+    def total(self, purpose: str, function: Callable[[Predictor, Rows], _Sum]) -> _Sum:
+        """Make a pass with a function of the rows used, coded as the model has them."""
+        if self.newton:
+            return self.newton.rows.total(
+                partial(function, replace(self.predictor, threads=self.newton.rows.threads))
+            )
+        predictor = self.sent_with(batches := self.sample.batches(purpose))
+
+        def of_batch(fitted: FittedRows) -> _Sum | None:
+            rows, _ = predictor.own_rows(fitted)
+            return function(predictor, rows) if len(rows.y) else None
+
+        return batches.total(of_batch)
 
     @lazy
-    def whole_design(self) -> LinearModel:
+    def whole_design(self) -> Solved:
         """A model of the separated rows too, whose rank counts the infinite effects."""
         if not self.n_separated:
             return self.model
-        rows, threads = self.sample.whole("The rank").rows, thread_count(self.sample.threads)
-        return LinearModel(Sums.of(rows._replace(y=np.zeros(len(rows.y)), weights=None), threads), threads)
+        batches = self.sample.batches("The rank")
+        sums = batches.total(partial(_sums, batches.threads, _pattern))
+        return LinearModel(sums.compacted()[0], thread_count(self.sample.threads))
 
     def parameters(self, term: int) -> Ints:
         """Return the parameter of each level of a factor, or of a slope; -1 where there is none."""
@@ -156,47 +201,59 @@ class Part:
             groups[self.places[term]] = self.model.groups(term)
         return groups
 
-    def own_rows(self, fitted: FittedRows) -> tuple[Rows, Floats]:
-        """Return the rows used, as the model has them, and their predictor."""
-        rows = response(self.family, fitted)
-        rows, _ = renamed_rows(rows if self.used is None else rows.keep(self.used), self.places)
-        return rows, self.model.predictor(rows, self.coefficients)
-
-    def pull(self, rows: Rows) -> Floats:
-        """Return a number with the sign of the predictor where separated levels make it infinite, else 0."""
-        total = np.zeros(len(rows.y))
-        for factor, limits in zip(rows.factors, self.limits, strict=False):
-            if limits.any():
-                total += limits.take(factor.levels())
-        return total
-
-    def link(self, rows: Rows) -> Floats:
-        """Return the predictor of any rows of the sample's levels, or NaN where it is not determined."""
-        eta = np.full(len(rows.y), np.nan)
-        if self.has_model:
-            own, known = renamed_rows(rows, self.places)
-            if self.model.size - self.model.rank >= len(self.places):
-                for probe in self.model.null_probes.T:
-                    known &= np.abs(self.model.predictor(own, probe)) <= PROBE_TOLERANCE
-            eta = np.where(known, self.model.predictor(own, self.coefficients), np.nan)
-        pull = self.pull(rows)
-        return np.where(pull == 0, eta, np.copysign(np.inf, pull))
-
-    def fitted_link(self, fitted: FittedRows) -> Floats:
-        if self.used is None:
-            return self.model.predictor(fitted.rows, self.coefficients)
-        eta = self.link(fitted.rows)
-        if self.n_separated:
-            eta[~self.used] = np.inf * bounds(response(self.family, fitted).y[~self.used], self.family)
-        return eta
-
-    def log_likelihood(self, fitted: FittedRows) -> float:
+    @lazy
+    def log_likelihood(self) -> float:
+        """That of CPUE, of ln CPUE for the normal, or of a count; at the dispersion that makes it
+        greatest.
+        """
+        family, n = self.family, self.n_obs - self.n_separated
         if not self.has_model:
             return 0.0
-        rows, eta = self.own_rows(fitted)
-        dispersion = self.deviance / len(eta) if self.is_positive else self.dispersion
-        return self.family.log_likelihood(rows.y, eta, prior(rows), dispersion)
+        if not family.has_density:
+            return float("nan")
+        if self.newton is None:
+            weighted = self.sample.design.weights is not None
+            logs = (
+                self.total("The log-likelihood", lambda _, rows: np.log(prior(rows)).sum()) if weighted else 0
+            )
+            return (
+                float(logs - n * (np.log(2 * np.pi * self.pearson / n) + 1)) / 2 if self.pearson else np.nan
+            )
+        likelihood = likelihood_of(self.newton, family)
+        if not family.has_dispersion:
+            return float(likelihood(1.0)[0])
+        return greatest(likelihood, self.deviance / n).value + self._log_exposure
+
+    @property
+    def _log_exposure(self) -> float:
+        """What turns the density of the catches into that of their rates."""
+        if self.is_positive or self.sample.design.effort is None:
+            return 0.0
+        family = self.family
+        return self.sample.batches("The log-likelihood").total(
+            lambda fitted: float(np.log(np.asarray(exposure(family, fitted))[fitted.rows.y > -np.inf]).sum())
+        )
 
 
-def prior(rows: Rows) -> Floats:
-    return np.ones(len(rows.y)) if rows.weights is None else rows.weights
+def responses(sample: Sample, family: Family) -> Batches[Rows]:
+    batches = sample.batches("A refit")
+    if family.is_positive:
+        return batches.map(partial(positive_rows, family))
+    return batches.map(partial(response, family, 1.0 if family.has_dispersion else sample.mean_weight))
+
+
+def positive_sums(sample: Sample) -> Sums:
+    """Return the sums of ln CPUE over the rows that caught something."""
+    if sample.known_sums is not None:
+        return sample.known_sums
+    batches = sample.batches("A refit")
+    return batches.total(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
+
+
+def _pattern(fitted: FittedRows) -> Rows:
+    return fitted.rows._replace(y=np.zeros(len(fitted)), weights=None)
+
+
+def _sums(threads: int, rows_of: Callable[[FittedRows], Rows], fitted: FittedRows) -> Sums | None:
+    rows = rows_of(fitted)
+    return Sums.of(rows, thread_count(threads)) if len(rows.y) else None

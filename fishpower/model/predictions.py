@@ -14,26 +14,25 @@ from fishpower.linear.families import NORMAL
 from fishpower.linear.sums import Rows
 from fishpower.logbook.hauls import encode_term
 from fishpower.model.part import Part
+from fishpower.model.predictor import Predictor
 from fishpower.tables.read import Data, open_table
 
-
-def positive_mean(part: Part, eta: Floats, weights: Floats | float = 1.0) -> Floats:
-    """Return the mean of a positive CPUE. The lognormal's predictor is that of its median."""
-    with np.errstate(over="ignore"):
-        return np.exp(eta + part.dispersion / weights / 2 if part.family == NORMAL else eta)
+SCALES = ("cpue", "log", "mean")
 
 
-def _predicted(parts: list[Part], rows: Rows, logarithm: bool) -> Floats:
-    eta = parts[0].link(rows)
+def _predicted(parts: list[Predictor], rows: Rows, scale: str) -> Floats:
+    first, eta = parts[0], parts[0].link(rows)
     if len(parts) == 1:
-        return eta if logarithm else np.exp(eta) if parts[0].family == NORMAL else parts[0].family.mean(eta)
-    chance = parts[0].family.mean(eta)
-    mean = np.where(chance == 0, 0, chance * positive_mean(parts[1], parts[1].link(rows)))
+        if first.family == NORMAL and scale != "log":
+            return first.positive_mean(eta) if scale == "mean" else np.exp(eta)
+        return eta if scale == "log" else first.family.mean(eta)
+    chance = first.family.mean(eta)
+    mean = np.where(chance == 0, 0, chance * parts[1].positive_mean(parts[1].link(rows)))
     with np.errstate(divide="ignore"):
-        return np.log(mean) if logarithm else mean
+        return np.log(mean) if scale == "log" else mean
 
 
-def predict(data: Data, parts: list[Part], logarithm: bool) -> Floats:
+def predict(data: Data, parts: list[Part], scale: str) -> Floats:
     sample = parts[0].sample
     design, levels, threads = sample.design, sample.levels, thread_count(sample.threads)
     batch = open_table(data).read(design.label_columns, design.covariate_columns, threads)
@@ -63,7 +62,7 @@ def predict(data: Data, parts: list[Part], logarithm: bool) -> Floats:
     rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers))
     for curve in design.curves:
         curve.warn_beyond(batch.numbers[curve.column][known])
-    predicted = _predicted(parts, rows, logarithm)
+    predicted = _predicted([part.predictor for part in parts], rows, scale)
     lose(np.isnan(predicted), "levels that cannot be compared")
     if not known.all():
         counted = "; ".join(f"{rows:,} for {reason}" for reason, rows in reasons.items() if rows)

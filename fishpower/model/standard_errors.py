@@ -10,10 +10,12 @@ from fishpower._machine import serial_blas
 from fishpower.logbook.design import Columns
 from fishpower.model.clusters import FEW_CLUSTERS, Clusters
 from fishpower.model.effects import Effects
-from fishpower.model.error_kinds import Errors, errors_of
+from fishpower.model.error_kinds import Clustered, Errors, Independent
 from fishpower.model.error_options import CLUSTERED, ErrorOptions
 from fishpower.model.parameters import whole_gradients
 from fishpower.model.part import Part
+from fishpower.model.references import Convention
+from fishpower.model.resampling import Refitter, Resampled
 
 # A level that more than this share of the replicates lose is named in a warning.
 _OFTEN_LOST = 0.05
@@ -22,7 +24,8 @@ _OFTEN_LOST = 0.05
 class StandardErrors:
     """All options must have been checked."""
 
-    def __init__(self, parts: list[Part]) -> None:
+    def __init__(self, parts: list[Part], refit: Refitter) -> None:
+        self._refit = refit
         self._sample, self._solved = parts[0].sample, [part for part in parts if part.has_model]
         self._n_factors = len(self._sample.levels)
         # Only the latest of each is kept, since they can be as large as the rows.
@@ -43,7 +46,13 @@ class StandardErrors:
     def _of_kind(self, options: ErrorOptions) -> Errors:
         if options.repeatable and options in self._errors:
             return self._errors[options]
-        errors = errors_of(self._solved, options, self.clusters(options))
+        errors: Errors
+        if (clusters := self.clusters(options)) is None:
+            errors = Independent(self._solved, robust=options.se == "robust")
+        elif options.se == "cluster":
+            errors = Clustered(self._solved, clusters)
+        else:
+            errors = Resampled(self._solved, clusters, options, self._refit)
         if options.repeatable:
             self._errors = {key: own for key, own in self._errors.items() if key.se != options.se}
             self._errors[options] = errors
@@ -97,7 +106,7 @@ class StandardErrors:
                 f"{lone.sum():,} of the levels of {name!r} rest on {rests} ({listing(labels[lone], 4)}). "
                 f"Errors for them, or relative to one, {effect}. Classical errors do not have this fault."
             )
-        if (lost := given & (errors.lost(effects.gradients, lambdas) > _OFTEN_LOST)).any():
+        if (lost := given & (errors.lost(effects) > _OFTEN_LOST)).any():
             warn(
                 f"Over {_OFTEN_LOST:.0%} of the replicates lose {name} {listing(labels[lost], 4)}, or the "
                 "link to the reference. Those errors come from the other replicates, and may be too small."
@@ -107,18 +116,21 @@ class StandardErrors:
     def of(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
         (errors, given), lambdas = self._vetted(effects, options), effects.chosen.lambdas
         with serial_blas:
-            variances = errors.variances(effects.gradients, lambdas)
+            variances = errors.variances(effects)
         if np.count_nonzero(lambdas) == 1:
             variances[lambdas != 0] *= 0  # exactly, not to rounding: its square root would show
         return np.sqrt(np.where(given, variances, np.nan)), errors.df
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         errors, given = self._vetted(effects, options)
-        matrix = errors.covariance(effects.gradients, effects.chosen.lambdas)
+        matrix = errors.covariance(effects)
         return np.where(np.outer(given, given), matrix, np.nan)
 
     def whole_covariance(self, options: ErrorOptions) -> Floats:
         if options.se in ("jackknife", "bootstrap"):
             raise InputError(f"The {options.se} gives the covariance of one term at a time. Name its column.")
         gradients = whole_gradients(self._solved)
-        return self._of_kind(options).covariance(gradients, np.zeros(len(gradients[0].own)))
+        zeros = np.zeros(len(gradients[0].own))
+        return self._of_kind(options).covariance(
+            Effects(0, zeros, zeros, Convention(zeros, zeros == 0), gradients)
+        )

@@ -51,7 +51,12 @@ def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
 
 def _fit_lines(facts: Facts) -> list[tuple[str, str]]:
     if "parts" in facts:
-        return [(name.capitalize(), _part_line(part)) for name, part in facts["parts"].items()]
+        lines = [(name.capitalize(), _part_line(part)) for name, part in facts["parts"].items()]
+        if "presence_share" in facts:
+            lines.insert(
+                1, ("Presence", f"each year's is a mean over {facts['presence_share']:.1%} of the rows")
+            )
+        return lines
     rank = ("Rank", f"{facts['rank']:,}, leaving {facts['df_residual']:,} residual degrees of freedom")
     if "steps" not in facts:
         return [rank, ("RSS", f"{facts['rss']:.8g}"), ("Sigma^2", f"{facts['sigma2']:.6g}")]

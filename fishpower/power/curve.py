@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.model.effects import TableOptions, interval_columns
-from fishpower.model.gradients import Gradient
 from fishpower.model.logbook import LogbookModel
 from fishpower.model.part import PART_NAMES
 
@@ -47,23 +46,15 @@ def curve_columns(
     contrasts = curve.basis(x).T - centre
 
     # A row for each slope of each part, and the curve of each part as combinations of those.
-    parts, slopes = fit.parts, [len(design.terms) + k for k in design.slopes_of(term)]
-    owner = np.repeat(np.arange(len(parts)), curve.df)
-    parameters = np.concatenate([part.parameters(slope) for part in parts for slope in slopes])
-    coefficients = np.concatenate([part.effects(slope) for part in parts for slope in slopes])
-    known_parts = [all(part.groups(slope)[0] for slope in slopes) for part in parts]
-    matrix, estimable = np.kron(np.eye(len(parts)), contrasts), np.repeat(known_parts, len(x))
+    parts, effects = fit.parts, fit.slope_effects([len(design.terms) + k for k in design.slopes_of(term)])
+    whole = effects.chosen.estimable.reshape(len(parts), -1).all(axis=1)
+    matrix, estimable = np.kron(np.diag(1.0 * whole), contrasts), np.repeat(whole, len(x))
     se, df = None, np.inf
     if options.se:
-        errors = fit.errors.of_term(slopes[0], options)
-        gradients = [
-            Gradient.plain(part.size, np.where((owner == k) & known_parts[k], parameters, -1))
-            for k, part in enumerate(parts)
-            if part.has_model
-        ]
-        se, df = np.sqrt(errors.combined_variances(gradients, np.zeros(len(owner)), matrix)), errors.df
+        errors = fit.errors.of_term(effects.term, options)
+        se, df = np.sqrt(errors.combined_variances(effects, matrix)), errors.df
     named = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
-    values = interval_columns(matrix @ np.nan_to_num(coefficients), se, estimable, df, confidence)
+    values = interval_columns(matrix @ np.nan_to_num(effects.log_effect), se, estimable, df, confidence)
     return named | {"value": np.tile(x, len(parts))} | values
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower._result import records_call
+from fishpower._spill import checked_folder
 from fishpower.logbook.choices import settled, with_choices
 from fishpower.logbook.core_fleet import CoreRule
 from fishpower.logbook.design import Columns, Design
@@ -40,6 +42,7 @@ def fit(
     tweedie_power: float | None = None,
     grouped: bool = False,
     threads: int | None = None,
+    spill: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Fit ln(catch / effort) = vessel + stratum + year + factors + covariates + error, on all the rows.
 
@@ -52,8 +55,7 @@ def fit(
     The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson) and
     "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a variance in
     proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and "delta-gamma" fit the
-    same terms twice: to the log odds of any catch, and to the positive rows. All but "lognormal" hold the
-    rows in memory.
+    same terms twice: to the log odds of any catch, and to the positive rows.
 
     splines and polynomials name covariates that enter as curves: natural cubic splines of 4 degrees of
     freedom with knots at quantiles, and quadratics. A mapping such as {"depth": 3} sets another size, or a
@@ -61,8 +63,10 @@ def fit(
     years of min_rows_per_year rows each; the others are dropped and counted. creep=0.02 takes a unit of
     effort to catch 2% more each year, and divides the index by that.
 
-    Files, iterables and Dask DataFrames are summed in batches. grouped=True says that each vessel's rows are
-    together: vessels are then forgotten as they end, and one that comes back is an error.
+    Files, iterables and Dask DataFrames are summed in batches. Rows that are needed again are kept in
+    memory if few, and otherwise on the workers or in a temporary file in the folder `spill`. grouped=True
+    says that each vessel's rows are together: vessels are then forgotten as they end, and one that comes
+    back is an error.
 
     The model is Robson's (1966) without a year and Gavaris's (1980) with one; it is solved exactly by
     eliminating the boats one by one (Laurec and Perodou, 1987).
@@ -74,7 +78,7 @@ def fit(
     if isinstance(catch, list | tuple):
         raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
     chosen = NamedFamily.of(family, tweedie_power)
-    threads = thread_count(threads)
+    threads, folder = thread_count(threads), checked_folder(spill)
     design = Design.of(
         catch=catch,
         effort=effort,
@@ -95,7 +99,9 @@ def fit(
     if grouped and vessel is None:
         raise InputError("Rows cannot be grouped by vessel in a model with no vessel. Leave grouped out.")
     if grouped and family != "lognormal":
-        raise InputError(f"The {family} family holds all the rows, so it cannot be grouped. Leave that out.")
+        raise InputError(
+            f"The {family} family passes over the rows many times, so it cannot be grouped. Leave that out."
+        )
     source = open_table(data)
     if vessel == "vessel" and not source.has("vessel"):
         try:
@@ -106,7 +112,7 @@ def fit(
     model = (
         GroupedModel(source, design, threads)
         if grouped
-        else LogbookModel.fit(source, design, chosen, threads)
+        else LogbookModel.fit(source, design, chosen, threads, folder)
     )
     if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
         raise changed(source)

@@ -29,8 +29,8 @@ class FitRequest(Request):
 
 def main_file(fit: Fit) -> str:
     """Return the name of the table that a reader wants first."""
-    roles = [term.role for term in model_of(fit).design.terms]
-    return FILE_OF.get("year" if "year" in roles else roles[0], "effects.csv")
+    roles = [term.role for term in model_of(fit).design.terms if term.role != "year"]
+    return "index.csv" if model_of(fit).has_index else FILE_OF.get(roles[0], "effects.csv")
 
 
 class _Run:
@@ -51,7 +51,10 @@ class _Run:
             self.kinds[name] = errors.in_words()
             return errors
         clustered = self.model.of_rows.errors
-        if name != self._main and term is not None and clustered.refuses(term, errors):
+        is_wanted = name == self._main and (
+            name == "index.csv" or self.model.design.with_role("year") is None
+        )
+        if not is_wanted and term is not None and clustered.refuses(term, errors):
             errors, shown = ErrorOptions("robust"), self.model.design.term_names[term]
             warn(f"The clusters say nothing about {shown} effects, so their errors are robust (HC1).")
         self.kinds[name] = clustered.describe(errors)
@@ -68,6 +71,7 @@ class _Run:
 def fit_files(fit: Fit, request: FitRequest) -> Files:
     run, design, confidence = _Run(fit, request), model_of(fit).design, request.confidence
     terms = {name: design.with_role(role) for role, name in FILE_OF.items()}
+    terms |= {} if run.model.has_index else {"index.csv": None}
     files: Files = {name: run.effects(name, term) for name, term in terms.items() if term is not None}
     facts: Facts = {}
     has_others = request.written or main_file(fit) == "effects.csv"
@@ -78,7 +82,7 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
     if request.areas:
         files["area_index.csv"] = index = fit.area_index(
             request.areas,
-            run.references["index.csv"],
+            request.options(run.model, design.require("year", "index"), ErrorOptions()).reference,
             size=request.area_size,
             empty=request.empty_cells,
             confidence=confidence,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats, Table
@@ -9,13 +10,14 @@ from fishpower._errors import InputError, check_choice
 from fishpower._lazy import lazy
 from fishpower._random import Seed
 from fishpower.logbook.design import Columns
+from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.hauls import require_second_pass
 from fishpower.model.anova import anova_columns
 from fishpower.model.effects import EffectResult, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.logbook import LogbookModel
 from fishpower.model.parameters import parameter_columns
-from fishpower.model.predictions import predict
+from fishpower.model.predictions import SCALES, predict
 from fishpower.model.references import Reference
 from fishpower.model.residuals import residuals_of
 from fishpower.pooling.model import GroupedModel
@@ -292,19 +294,26 @@ class Fit(EffectResult[LogbookModel | GroupedModel]):
 
         With aligned, there is one value for each row of the data, and NaN where the row was dropped.
         """
-        fitted = self._model.of_rows.sample.whole("residuals()")
-        residuals = residuals_of(self._model.of_rows.parts, fitted, kind)
-        return fitted.aligned(residuals) if aligned else residuals
+        model = self._model.of_rows
+        batches = model.sample.batches("residuals()")
+        parts = [part.sent_with(batches) for part in model.parts]
+
+        def of_batch(fitted: FittedRows) -> list[Floats]:
+            residuals = residuals_of(parts, fitted, kind)
+            return [fitted.aligned(residuals) if aligned else residuals]
+
+        return np.concatenate(batches.total(of_batch))
 
     def predict(self, data: Data, *, scale: str = "cpue") -> Floats:
         """Return the mean CPUE of each row of data, or its logarithm with scale="log".
 
-        The lognormal family gives the median: multiply by exp(sigma2 / 2) for the mean. A presence part gives
-        the chance of a catch, or its log odds. A row with a missing value, a level that was not fitted, or
-        levels that cannot be compared gets NaN, and a warning counts them.
+        The lognormal family gives the median, and the mean with scale="mean". A lognormal mean, that of a
+        delta fit too, is for a row of the mean weight. A presence part gives the chance of a catch, or its
+        log odds. A row with a missing value, a level that was not fitted, or levels that cannot be compared
+        gets NaN, and a warning counts them.
         """
-        check_choice("scale", scale, ("cpue", "log"))
-        return predict(data, self._model.of_rows.parts, scale == "log")
+        check_choice("scale", scale, SCALES)
+        return predict(data, self._model.of_rows.parts, scale)
 
     def __repr__(self) -> str:
         return f"Fit({self._model.formula!r}, n_obs={self.n_obs}, rank={self.rank})"

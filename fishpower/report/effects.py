@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fishpower._arrays import Floats, Table
@@ -50,14 +51,20 @@ def ranked_figure(table: Table, name: str) -> Figure:
     return figure
 
 
-def residual_figure(fitted: Floats, residuals: Floats, fitted_name: str) -> Figure:
+def residual_panels(fitted_name: str) -> tuple[Figure, list[Axes]]:
+    """Return the panels for residuals against the fit, their histogram and their QQ plot."""
     figure, (against, histogram, qq) = style.new_figure(columns=3, height=3.1)
-    style.scatter(against, fitted, residuals)
-    against.axhline(0, color=style.ORANGE, linewidth=1)
+    against.axhline(0, color=style.ORANGE, linewidth=1, zorder=3)
     against.set(xlabel=fitted_name, ylabel="Residual")
     against.locator_params(axis="x", nbins=4)
-    style.histogram(histogram, residuals)
     histogram.locator_params(axis="x", nbins=4)
+    return figure, [against, histogram, qq]
+
+
+def residual_figure(fitted: Floats, residuals: Floats, fitted_name: str) -> Figure:
+    figure, (against, histogram, qq) = residual_panels(fitted_name)
+    style.scatter(against, fitted, residuals)
+    style.histogram(histogram, residuals)
     style.qq(qq, residuals)
     return figure
 

@@ -21,6 +21,7 @@ import jinja2
 from fishpower._arrays import Table
 from fishpower._errors import printable
 from fishpower._result import Model, Result, excerpt, format_cell, model_of
+from fishpower._text import Summary
 from fishpower._version import __version__
 from fishpower.report.template import TEMPLATE
 
@@ -41,7 +42,8 @@ class Page:
     @classmethod
     def about(cls, result: Result[Model], call: str, warnings: Iterable[str] = ()) -> Page:
         """Start the page of a result with its summary, whose first line is the title."""
-        summary = result.summary()
+        summary, warnings = result.summary(), [*model_of(result).facts().get("warnings", ()), *warnings]
+        summary = summary.without(warnings) if isinstance(summary, Summary) else summary
         if isinstance(summary, str):
             title, _, body = summary.partition("\n")
             page = cls(title, call)
@@ -51,7 +53,7 @@ class Page:
             page = cls(type(result).__name__, call)
             page.section("Summary")
             page.table(summary)
-        for warning in (*model_of(result).facts().get("warnings", ()), *warnings):
+        for warning in warnings:
             page.warning(warning)
         return page
 

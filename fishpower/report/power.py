@@ -142,11 +142,13 @@ def _add_residuals(
     page.section("Residuals", "Classical standard errors need residuals of even spread and no correlation.")
     with left_out(page, "Residuals"):
         part = " of the positive part" if fit.is_delta else ""
-        count = len(model_of(checks).residuals.values)
+        count = model_of(checks).moments.n
         note = f"{count:,} deviance residuals{part}; rows fitted exactly are left out."
         if not fit.parts[-1].is_positive:
             note += " Where many catches are zero, they are not normal even under the right model."
         page.figure(plot_residuals(checks), note)
+        for doubt in model_of(checks).doubts:
+            page.warning(doubt)
         for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."

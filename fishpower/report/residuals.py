@@ -11,19 +11,39 @@ from scipy.special import chdtri
 from fishpower._arrays import Table
 from fishpower._result import model_of
 from fishpower.logbook.design import Columns
+from fishpower.logbook.fitted_rows import joined
 from fishpower.power.diagnostics import Diagnostics, diagnose
+from fishpower.power.diagnostics.spread import counts_on_grid
 from fishpower.power.diagnostics.traits import Regression, TraitOptions
 from fishpower.power.result import Fit
 from fishpower.report import effects, style
 from fishpower.tables.read import Data
 
+_GRID = 100, 160
+
 
 def plot_residuals(fit: Fit | Diagnostics) -> Figure:
     """Draw the residuals against the fit, as a histogram and as a QQ plot."""
     checks = model_of(diagnose(fit))
-    values, used = checks.residuals
-    name = "Fitted log odds" if checks.fit.family.name == "binomial" else "Fitted ln CPUE"
-    return effects.residual_figure(checks.fit.parts[-1].fitted_link(checks.rows())[used], values, name)
+    moments, name = (
+        checks.moments,
+        "Fitted log odds" if checks.fit.family.name == "binomial" else "Fitted ln CPUE",
+    )
+    figure, (against, histogram, qq) = effects.residual_panels(name)
+    if moments.n <= style.MOST_POINTS:
+        rows = joined(list(checks.residuals)).rows
+        style.scatter(against, np.asarray(rows.offset), rows.y)
+    else:
+        up, across = (
+            np.linspace(low, high if high > low else low + 1, n + 1)
+            for (low, high), n in zip(moments.ranges, _GRID, strict=True)
+        )
+        style.density(against, across, up, counts_on_grid(checks.residuals, moments, _GRID))
+    classes, quantiles = checks.histogram_columns(style.histogram_classes(moments.n)), checks.qq_columns()
+    edges = np.append(classes["lower"], classes["upper"][-1])
+    style.histogram_of(histogram, classes["density"], edges, moments.mean, moments.deviation)
+    style.qq_of(qq, quantiles["normal"], quantiles["residual"])
+    return figure
 
 
 def plot_variance(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:

@@ -25,7 +25,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLo
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from fishpower._arrays import Array, Floats, Table
+from fishpower._arrays import Array, Floats, Ints, Table
 from fishpower._errors import printable
 from fishpower.tables.years import known_timing
 
@@ -34,7 +34,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 BLUE, ORANGE, GREEN = COLOURS[:3]
 GREY = "#6b7785"
 
-_MOST_POINTS = 5000
+MOST_POINTS = 5000
 _MOST_MARKERS = 80
 _MOST_NAMES = 40
 
@@ -195,7 +195,7 @@ def ranked(axes: Axes, levels: ArrayLike, estimate: ArrayLike, lower: ArrayLike,
 
 def dots(axes: Axes, x: ArrayLike, y: ArrayLike) -> None:
     """Draw points, smaller and fainter as there are more. Unlike scatter, it suits log axes."""
-    size, alpha = (5, 0.8) if np.size(x) <= 200 else (3, 0.5) if np.size(x) <= _MOST_POINTS else (1.8, 0.3)
+    size, alpha = (5, 0.8) if np.size(x) <= 200 else (3, 0.5) if np.size(x) <= MOST_POINTS else (1.8, 0.3)
     axes.plot(x, y, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=alpha, rasterized=True)
 
 
@@ -205,11 +205,20 @@ def scatter(axes: Axes, x: ArrayLike, y: ArrayLike, *, colour: str = BLUE) -> No
     finite = np.isfinite(across) & np.isfinite(up)
     if not finite.all():
         across, up = across[finite], up[finite]
-    if len(across) <= _MOST_POINTS:
+    if len(across) <= MOST_POINTS:
         axes.plot(across, up, "o", color=colour, markersize=3, markeredgewidth=0, alpha=0.5)
         return
     (columns, x_edges), (rows, y_edges) = _binned(across, 160), _binned(up, 100)
-    counts = np.bincount(rows * 160 + columns, minlength=100 * 160).reshape(100, 160)
+    density(
+        axes,
+        x_edges,
+        y_edges,
+        np.bincount(rows * 160 + columns, minlength=100 * 160).reshape(100, 160),
+        colour,
+    )
+
+
+def density(axes: Axes, x_edges: Floats, y_edges: Floats, counts: Ints, colour: str = BLUE) -> None:
     shades = LinearSegmentedColormap.from_list("density", [(0, "#c5d3de"), (0.7, colour), (1, "#10202c")])
     axes.pcolormesh(x_edges, y_edges, np.ma.masked_equal(counts, 0), norm="log", cmap=shades, rasterized=True)
 
@@ -227,19 +236,25 @@ def _finite(values: ArrayLike) -> Floats:
     return flat if finite.all() else flat[finite]
 
 
-def histogram(axes: Axes, residuals: ArrayLike, *, normal: bool = True) -> None:
+def histogram_classes(n: int) -> int:
+    return int(np.clip(np.sqrt(n), 5, 80))
+
+
+def histogram(axes: Axes, residuals: ArrayLike) -> None:
     """Draw the density of residuals, under the normal curve with their mean and variance."""
-    values = _finite(residuals)
+    if len(values := _finite(residuals)):
+        heights, edges = np.histogram(values, histogram_classes(len(values)), density=True)
+        histogram_of(axes, heights, edges, values.mean(), values.std())
+
+
+def histogram_of(axes: Axes, heights: Floats, edges: Floats, mean: float, spread: float) -> None:
     axes.set(xlabel="Residual", ylabel="Density")
-    if not len(values):
-        return
-    places, edges = _binned(values, int(np.clip(np.sqrt(len(values)), 5, 80)))
-    density = np.bincount(places, minlength=len(edges) - 1) / (len(values) * (edges[-1] - edges[0]))
-    axes.stairs(density * len(density), edges, fill=True, color=BLUE, alpha=0.55)
-    if normal and (spread := values.std()) > 0:
+    axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.55)
+    if spread > 0:
         grid = np.linspace(edges[0], edges[-1], 300)
-        curve = np.exp(-0.5 * ((grid - values.mean()) / spread) ** 2) / (spread * np.sqrt(2 * np.pi))
-        axes.plot(grid, curve, color=ORANGE)
+        axes.plot(
+            grid, np.exp(-0.5 * ((grid - mean) / spread) ** 2) / (spread * np.sqrt(2 * np.pi)), color=ORANGE
+        )
 
 
 def qq(axes: Axes, residuals: ArrayLike) -> None:
@@ -248,14 +263,18 @@ def qq(axes: Axes, residuals: ArrayLike) -> None:
     Of many residuals, an even selection along the axis is drawn, which keeps every one in the far tails.
     """
     values = np.sort(_finite(residuals))
-    axes.set(xlabel="Normal quantile", ylabel="Residual")
     if not (n := len(values)):
         return
-    ranks = np.arange(min(n, _MOST_POINTS))
-    if n > _MOST_POINTS:
+    ranks = np.arange(min(n, MOST_POINTS))
+    if n > MOST_POINTS:
         lower_half = np.unique(np.geomspace(1, n // 2, 800).astype(np.int64)) - 1
         ranks = np.concatenate([lower_half, n - 1 - lower_half[::-1]])
-    axes.plot(ndtri((ranks + 0.5) / n), values[ranks], "o", color=BLUE, markersize=2.5, markeredgewidth=0)
-    first, third = values[n // 4], values[n - 1 - n // 4]
-    ends = ndtri(np.array([0.5, n - 0.5]) / n)
-    axes.plot(ends, (first + third) / 2 + ends * (third - first) / (2 * ndtri(0.75)), color=ORANGE, lw=1)
+    qq_of(axes, ndtri((ranks + 0.5) / n), values[ranks])
+
+
+def qq_of(axes: Axes, normal: Floats, residuals: Floats) -> None:
+    axes.set(xlabel="Normal quantile", ylabel="Residual")
+    axes.plot(normal, residuals, "o", color=BLUE, markersize=2.5, markeredgewidth=0)
+    quartile, ends = ndtri(0.75), normal[[0, -1]]
+    first, third = np.interp([-quartile, quartile], normal, residuals)
+    axes.plot(ends, (first + third) / 2 + ends * (third - first) / (2 * quartile), color=ORANGE, lw=1)

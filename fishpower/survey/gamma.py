@@ -15,6 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Floats
+from fishpower._passes import Batches
 from fishpower.linear.codes import Codes
 from fishpower.linear.families import GAMMA
 from fishpower.linear.separation import maximise
@@ -72,7 +73,11 @@ def _fitted_means(positive: Moments, logs: LogFit) -> Floats:
     caught = positive.n > 0
     coded = [np.unique(own, return_inverse=True) for own in caught.nonzero()]
     factors = [Codes(codes.astype(np.int32), len(levels)) for levels, codes in coded]
-    newton = maximise(Rows(factors, positive.mean[caught], 1.0 * positive.n[caught]), GAMMA, THREADS).newton
+    newton = maximise(
+        Batches.held([Rows(factors, positive.mean[caught], 1.0 * positive.n[caught])], THREADS),
+        GAMMA,
+        THREADS,
+    ).newton
     assert newton is not None  # only zeros are ever separated
     return np.exp(logs.predictor(newton.coefficients))
 

@@ -9,6 +9,7 @@ from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
 from fishpower.linear.model import LinearModel
+from fishpower.linear.solved import Solved
 from fishpower.linear.sums import Rows, Sums
 from fishpower.survey.tows import Moments, Tows
 
@@ -27,7 +28,7 @@ def two_way(stratum: Ints, year: Ints, y: Floats, shape: tuple[int, int]) -> tup
     return LinearModel(sums, THREADS), np.concatenate([strata, shape[0] + years])
 
 
-def linked_groups(model: LinearModel) -> Ints:
+def linked_groups(model: Solved) -> Ints:
     """Return for each parameter the group, from 0, of strata and years that rows link together."""
     of_strata, cells = model.groups(0) - 1, model.sums.cells(0, 1)
     of_years = np.empty(cells.width, of_strata.dtype)

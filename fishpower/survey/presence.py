@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from fishpower._arrays import Floats
+from fishpower._passes import Batches
 from fishpower.linear.codes import Codes
 from fishpower.linear.families import BINOMIAL
 from fishpower.linear.separation import maximise
@@ -24,7 +25,9 @@ class Presence:
         counts = np.stack([n - positives, positives])
         outcome, *cell = counts.nonzero()
         factors = [Codes(own.astype(np.int32), size) for own, size in zip(cell, tows.shape, strict=True)]
-        maximum = maximise(Rows(factors, 1.0 * outcome, 1.0 * counts[counts > 0]), BINOMIAL, THREADS)
+        maximum = maximise(
+            Batches.held([Rows(factors, 1.0 * outcome, 1.0 * counts[counts > 0])], THREADS), BINOMIAL, THREADS
+        )
 
         self._newton = maximum.newton
         self._places = np.concatenate([maximum.places[0], strata + maximum.places[1]])

@@ -138,7 +138,9 @@ def test_the_vector_logarithm_is_as_good_as_numpys():
         [np.exp(rng.uniform(-700, 700, 50_000)), 1 + rng.normal(0, 1e-6, 1000), [1.0, 2**0.5]]
     )
     bottom = np.ones(len(top))
-    assert_allclose(row_kernels.log_ratio(top, bottom, 2), np.log(top), rtol=5e-16, atol=0)
+    assert_allclose(row_kernels.log_ratio(top, bottom, 2)[0], np.log(top), rtol=5e-16, atol=0)
     for odd in [(0, 1), (1, 0), (-1, -1), (-1, 1), (np.nan, 1), (1, np.inf), (np.inf, 1), (1e-300, 1e10)]:
         top[777], bottom[777] = odd
-        assert row_kernels.log_ratio(top, bottom, 2) is None
+        found = row_kernels.log_ratio(top, bottom, 2)
+        is_zero_catch = top.min() == 0 and not np.signbit(top).any() and (bottom == 1).all()
+        assert (found[1] and found[0][top.argmin()] == -np.inf) if is_zero_catch else found is None

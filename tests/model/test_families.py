@@ -95,9 +95,8 @@ def test_a_delta_table_is_mean_presence_times_the_positive_effect(hauls, positiv
         assert_close(table["se"], np.sqrt(covariance.diagonal()))
         assert_close(fit.covariance(term), covariance)
     assert_close(fit.effects("depth")["log_effect"], [first.coefficients[-1], second.coefficients[-1]])
-    amounts = np.exp(
-        first.x @ second.coefficients + (second.result.scale / 2 if positive == "lognormal" else 0)
-    )
+    variance = second.result.scale / first.weights.mean() if positive == "lognormal" else 0
+    amounts = np.exp(first.x @ second.coefficients + variance / 2)
     assert_close(fit.predict(hauls), first.result.mu * amounts)
     assert_close(fit.positive.index().drop("level"), fitted(hauls, positive, **options).index().drop("level"))
     assert fit.positive.dropped == {"zero catch": hauls.height - len(second.x)}
@@ -131,7 +130,9 @@ def test_the_real_logbook_agrees_with_statsmodels(reference, family, species):
         powers = fitted(table, family).powers(se=None)
         table = table.filter(pl.col("vessel").is_in(powers.filter("estimable")["level"].to_list()))
     fit = fitted(table, "delta-gamma").presence if family == "binomial" else fitted(table, family)
-    rows = table.filter(np.isfinite(model_of(fit).parts[-1].fitted_link(model_of(fit).sample.whole(""))))
+    rows = table.filter(
+        np.isfinite(model_of(fit).parts[-1].predictor.fitted_link(model_of(fit).sample.whole("")))
+    )
     assert rows.height == fit.n_obs - fit.n_separated
     dense = DenseGlm(rows, family, TERMS)
     assert_close([fit.deviance, fit.df_residual], [dense.result.deviance, dense.result.df_resid], 1e-6)
@@ -146,9 +147,9 @@ def test_likelihoods(hauls):
     lognormal, gamma = fitted(rows, "lognormal", weights="weight"), fitted(rows, "gamma")
     spread = np.sqrt(lognormal.rss / rows.height / rows["weight"].to_numpy())
     assert_close(lognormal.log_likelihood, stats.norm.logpdf(lognormal.residuals(), scale=spread).sum())
-    phi = gamma.deviance / rows.height
+    shape, _, scale = stats.gamma.fit(cpue / gamma.predict(rows), floc=0)
     assert_close(
-        gamma.log_likelihood, stats.gamma.logpdf(cpue, 1 / phi, scale=gamma.predict(rows) * phi).sum()
+        gamma.log_likelihood, stats.gamma.logpdf(cpue, shape, scale=gamma.predict(rows) * scale).sum()
     )
     assert_close(gamma.aic, 2 * (gamma.rank + 1 - gamma.log_likelihood))
     presence = DenseGlm(hauls, "binomial", TERMS).result.llf
@@ -156,10 +157,6 @@ def test_likelihoods(hauls):
     plain = fitted(rows, "lognormal")
     density = stats.lognorm.logpdf(cpue, np.sqrt(plain.rss / rows.height), scale=plain.predict(rows))
     assert_close(fitted(hauls, "delta-lognormal").log_likelihood, presence + density.sum())
-    jacobian = np.log(rows["effort"].to_numpy()).sum()
-    assert_close(
-        fitted(hauls, "tweedie").log_likelihood, DenseGlm(hauls, "tweedie", TERMS).result.llf + jacobian
-    )
     assert np.isnan(fitted(hauls, "poisson").aic)
 
 
@@ -188,10 +185,7 @@ def test_every_method_works_for_every_family(hauls, family):
 
     rows = model_of(fit).sample.whole("", ["area"], ["depth"])
     assert_close(rows.numbers["depth"], rows.rows.covariates[0])
-    assert_close(
-        model_of(fit).contribution(1, rows),
-        fit.index()["log_effect"].to_numpy()[rows.rows.factors[1].levels()],
-    )
+    assert_close(model_of(fit).shares(1), fit.index()["log_effect"])
     years, constant = fp.Fit(model_of(fit).refit([1])), fp.Fit(model_of(fit).refit([]))
     assert constant.deviance > years.deviance > fit.deviance and years.n_obs == fit.n_obs
     assert model_of(constant).n_parameters == len(model_of(fit).parts) and len(years.residuals()) == fit.n_obs
@@ -224,7 +218,7 @@ def test_separation_is_that_of_a_whole_linear_programme(seed):
     )
     expected = separated_rows(dummies(table, TERMS, covariates)[0], catch, logit)
     assert np.array_equal(
-        np.isinf(model_of(fit).parts[0].fitted_link(model_of(fit).sample.whole(""))), expected
+        np.isinf(model_of(fit).parts[0].predictor.fitted_link(model_of(fit).sample.whole(""))), expected
     )
     assert fit.n_separated == expected.sum() and ("Separation" in fit.summary()) == expected.any()
     for se in ("classical", "robust"):

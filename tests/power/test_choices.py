@@ -126,7 +126,7 @@ def test_curves_are_single_terms_and_predict_with_the_fitted_knots(hauls):
     with pytest.warns(fp.FishpowerWarning, match="2 values of 'depth' lie outside"):
         assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new, scale="log"), theirs.predict(new), 1e-8)
     share = (
-        model_of(fit).contribution(4, model_of(fit).sample.whole("test"))
+        model_of(fit).shares(4) @ model_of(fit).design.curves[0].basis(hauls.depth.to_numpy())
         - natural(hauls.depth, KNOTS) @ picked(theirs, "natural")[0]
     )
     assert np.ptp(share) < 1e-8

@@ -219,10 +219,10 @@ def test_a_grouped_fit_has_the_same_diagnostics(hauls):
 
 
 def test_too_little_memory_is_refused_before_reading(hauls, monkeypatch):
-    checks = fp.diagnose(fp.fit(hauls, year="year"))
+    fit = fp.fit(hauls, year="year")
     monkeypatch.setattr(_machine, "fits_in_memory", lambda size: False)
     with pytest.raises(fp.InputError, match="Holding the rows"):
-        checks.qq()
+        fit.index(se="bootstrap")
 
 
 def test_the_summary_gives_the_figures_of_the_tables(hauls):

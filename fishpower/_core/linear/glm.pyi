@@ -1,17 +1,25 @@
 from fishpower._arrays import Floats, Ints
 
-def work(
-    places: Ints,
-    numbers: Floats,
-    coefficients: Floats,
-    y: Floats,
-    prior: Floats,
-    logit: bool,
-    power: float,
-    before: Floats,
-    out: Floats,
-    threads: int,
-) -> tuple[float, float, float]: ...
-def shifted_chances(
-    places: Ints, numbers: Floats, size: int, eta: Floats, shifts: Floats, threads: int
-) -> tuple[Floats, Floats]: ...
+class Design:
+    def __init__(
+        self, codes: list[Ints], origin: Ints, numbers: list[Floats], shift: Floats, size: int, n: int
+    ) -> None: ...
+    def times(self, x: Floats, threads: int) -> Floats: ...
+    def work(
+        self,
+        x: Floats,
+        step: Floats,
+        y: Floats,
+        prior: Floats,
+        offset: Floats,
+        logit: bool,
+        power: float,
+        theta: float,
+        expected: bool,
+        weights: Floats,
+        scores: Floats,
+        threads: int,
+    ) -> tuple[Floats, float, float, float, float]: ...
+    def shifted_chances(
+        self, eta: Floats, shifts: Floats, groups: Ints, n_groups: int, threads: int
+    ) -> tuple[Floats, Floats, Floats]: ...

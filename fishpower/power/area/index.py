@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,17 +11,18 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, check_choice, listing, warn
-from fishpower._machine import require_memory, thread_count
-from fishpower.linear.codes import Codes, cross
+from fishpower._machine import require_memory
 from fishpower.logbook.creep import log_creep
 from fishpower.logbook.design import Columns, Term
-from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.logbook.fitted_rows import Crossing, FittedRows
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.steps import in_time_order, time_column
 from fishpower.model.effects import TableOptions, interval_columns
+from fishpower.model.error_kinds import Exact
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.logbook import LogbookModel
 from fishpower.model.references import convention
+from fishpower.model.resampling import less_reference
 from fishpower.power.area.totals import EMPTY_RULES, imputed, summed
 
 # Shares of a year's total above which imputed cells, or cells whose noise is not seen, get a warning.
@@ -85,42 +87,22 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed:
 
 def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
     sample, design = fit.sample, fit.design
-    batches = sample.batches("An area-weighted index")
-    fished = unite(batches.total(partial(_cells_fished, nested, batches.threads)))[0]
+    crossing = Crossing.found_in(sample.batches("An area-weighted index"), nested)
     labels = {
         name: part[places]
-        for k, places in zip(nested, fished.parts, strict=True)
+        for k, places in zip(nested, crossing.cells.parts, strict=True)
         for name, part in zip(design.terms[k].columns, sample.levels[k].parts, strict=True)
     }
     sample = sample.changed_by(
-        partial(_in_cells, nested, others, fished, batches.threads),
+        partial(_in_cells, crossing, others),
         replace(design, terms=(*(design.terms[k] for k in others), cell)),
         [*(sample.levels[k] for k in others), Levels(tuple(labels[name] for name in cell.columns))],
     )
     return LogbookModel(fit.family, fit.family.fit(sample), fit.dropped)
 
 
-def _cells_of(nested: list[int], threads: int, fitted: FittedRows) -> tuple[Codes, Levels]:
-    """Return each row's cell. A cell is labelled by the places of its levels in the nested factors."""
-    codes, parents = cross([fitted.rows.factors[k] for k in nested], thread_count(threads))
-    return codes, Levels(tuple(parent.astype(np.int64) for parent in parents))
-
-
-def _cells_fished(nested: list[int], threads: int, fitted: FittedRows) -> list[Levels]:
-    if not len(fitted):
-        return []
-    codes, cells = _cells_of(nested, threads, fitted)
-    return [cells.take(codes.occurring().nonzero()[0])]
-
-
-def _in_cells(
-    nested: list[int], others: list[int], fished: Levels, threads: int, fitted: FittedRows
-) -> FittedRows:
-    values = np.empty(0, np.int32)
-    if len(fitted):
-        codes, cells = _cells_of(nested, threads, fitted)
-        values = codes.looked_up(fished.find(cells))
-    factors = [*(fitted.rows.factors[k] for k in others), Codes(values, fished.size)]
+def _in_cells(crossing: Crossing, others: list[int], fitted: FittedRows) -> FittedRows:
+    factors = [*(fitted.rows.factors[k] for k in others), crossing.codes(fitted)]
     return replace(fitted, rows=fitted.rows._replace(factors=factors))
 
 
@@ -133,8 +115,7 @@ def _densities(cells: Crossed) -> tuple[Floats, Flags]:
     density = np.where(chosen.estimable, np.exp(effects.relative), 0)
     known = chosen.estimable.copy()
     if fit.family.keeps_zeros:
-        rows = fit.sample.whole("An area-weighted index").rows
-        known |= np.bincount(rows.factors[cells.term].levels(), rows.y > -np.inf, len(known)) == 0
+        known |= fit.parts[0].limits[cells.term] == -1
     if not known.all():
         warn(
             f"{np.count_nonzero(~known):,} year x stratum cells ({listing(labels[~known], 4)}) cannot be "
@@ -173,8 +154,9 @@ def index_columns(
         slopes = (
             (by_year[:, cells.year_of] + by_stratum[:, cells.stratum_of]) * amounts[where] / safe[:, None]
         )
+        exact = partial(_of_replicates, where, amounts, known, empty, chosen.lambdas, np.log(safe))
         shares = amounts[where] / safe[cells.year_of]
-        se, df = _errors(cells, slopes - chosen.lambdas @ slopes, shares, options)
+        se, df = _errors(cells, slopes - chosen.lambdas @ slopes, shares, exact, options)
     return {
         "level": years,
         "n": np.bincount(cells.year_of, cells.fit.sample.margins[cells.term].counts).astype(np.int64),
@@ -184,6 +166,29 @@ def index_columns(
         "imputed": np.where(estimable, filled / safe, np.nan),
         **time_column(cells.year, cells.years),
     }
+
+
+def _of_replicates(
+    where: tuple[Ints, Ints],
+    amounts: Floats,
+    known: Flags,
+    empty: str,
+    lambdas: Floats,
+    fitted: Floats,
+    departures: Floats,
+    compared: Flags,
+) -> tuple[Floats, Flags]:
+    """Return how the log index departs in each replicate. A lost cell is imputed, or keeps its amount."""
+    logs = np.full((len(amounts), departures.shape[1]), np.nan)
+    for replicate, (own, is_known) in enumerate(zip(departures.T, compared.T, strict=True)):
+        drawn, seen = amounts.copy(), known.copy()
+        drawn[where] *= np.exp(own)
+        seen[where] &= is_known | (drawn[where] == 0)
+        with suppress(InputError), np.errstate(divide="ignore", invalid="ignore"):
+            totals = imputed(drawn * seen, seen).totals if empty == "impute" else drawn.sum(axis=1)
+            logs[:, replicate] = np.log(totals) if is_known.any() else np.nan
+    usable = np.isfinite(logs)
+    return less_reference(lambdas, np.where(usable, logs - fitted[:, None], 0), usable)
 
 
 def _counted_areas(cells: Crossed, sizes: Floats, gaps: Flags, empty: str) -> Floats:
@@ -199,11 +204,13 @@ def _counted_areas(cells: Crossed, sizes: Floats, gaps: Flags, empty: str) -> Fl
     return sizes
 
 
-def _errors(cells: Crossed, slopes: Floats, shares: Floats, options: ErrorOptions) -> tuple[Floats, float]:
+def _errors(
+    cells: Crossed, slopes: Floats, shares: Floats, exact: Exact, options: ErrorOptions
+) -> tuple[Floats, float]:
     """Return the errors of combinations of the cells' log densities, and their degrees of freedom."""
     errors, effects = cells.fit.errors.of_term(cells.term, options), cells.fit.effects(cells.term)
     if options.se != "classical":
-        lost = errors.lost(effects.gradients, effects.chosen.lambdas)
+        lost = errors.lost(effects)
         unseen = np.bincount(
             cells.year_of, shares * np.maximum(cells.fit.errors.lone(cells.term, options), lost)
         )
@@ -214,4 +221,4 @@ def _errors(cells: Crossed, slopes: Floats, shares: Floats, options: ErrorOption
                 "few rows or clusters to show their own noise, so the errors may be too small. "
                 "Classical errors do not have this fault."
             )
-    return np.sqrt(errors.combined_variances(effects.gradients, effects.chosen.lambdas, slopes)), errors.df
+    return np.sqrt(errors.combined_variances(effects, slopes, exact)), errors.df

@@ -8,11 +8,19 @@ are uncorrelated, so its standard error is 1 / sqrt(pairs).
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
+
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, warn
 from fishpower._machine import serial_blas
+from fishpower._passes import Batches, Greatest
+from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.power.diagnostics.keyed import KeyedSums, occupied
+
+_Sum = TypeVar("_Sum")
 
 _EARTH_RADIUS_KM = 6371.0088
 _FINEST_GRID = 2048
@@ -20,9 +28,44 @@ _MOST_CELLS = 2500
 _STRETCH = 1 << 14  # small enough to stay in the processor's cache
 
 
-def _sums(cells: Ints, values: Floats, size: int = 0) -> tuple[Floats, Floats, Floats]:
-    counts = np.bincount(cells, minlength=size).astype(float)
-    return counts, np.bincount(cells, values, size), np.bincount(cells, values * values, size)
+# From a batch of residuals to each row's group, and to its place: a time, or two coordinates. NaN if unknown.
+Locate: TypeAlias = Callable[[FittedRows], tuple[Ints, Sequence[Floats]]]
+
+
+class Located:
+    """The residuals of the rows whose place is known."""
+
+    def __init__(self, residuals: Batches[FittedRows], locate: Locate, what: str) -> None:
+        self._residuals, self._locate = residuals, locate
+        n, extremes = self.total(_extremes) or (0, None)
+        if extremes is None:
+            raise InputError(f"No row with a residual has a {what}. Check the columns named.")
+        if lost := residuals.total(len) - n:
+            warn(f"The correlation of residuals leaves out {lost:,} rows that have no {what}.")
+        self.lows, self.highs = -extremes.value[1:, 0], extremes.value[1:, 1]
+        self.n_groups = int(extremes.value[0, 1]) + 1
+
+    def total(self, function: Callable[..., _Sum]) -> _Sum:
+        """Make a pass with a function of the residuals, their groups and each coordinate."""
+        locate = self._locate
+
+        def of_batch(fitted: FittedRows) -> _Sum | None:
+            groups, places = locate(fitted)
+            known, columns = (
+                np.logical_and.reduce([np.isfinite(own) for own in places]),
+                [fitted.rows.y, groups, *places],
+            )
+            return (
+                function(*(columns if known.all() else (own[known] for own in columns)))
+                if known.any()
+                else None
+            )
+
+        return self._residuals.total(of_batch)
+
+
+def _extremes(values: Floats, *columns: Array) -> tuple[int, Greatest]:
+    return len(values), Greatest(np.array([[-own.min(), own.max()] for own in columns], float))
 
 
 def _correlations(pairs: Floats, products: Floats, squares: Floats) -> dict[str, Array]:
@@ -32,24 +75,23 @@ def _correlations(pairs: Floats, products: Floats, squares: Floats) -> dict[str,
     return {"pairs": np.rint(pairs).astype(np.int64), "correlation": correlation, "se": se}
 
 
-def _occupied(keys: Ints) -> tuple[Ints, Ints]:
-    """Return the distinct keys, which are not negative, and each key's place among them."""
-    if keys.max() > max(2 * len(keys), 1 << 16):
-        return np.unique(keys, return_inverse=True)
-    present = np.bincount(keys) > 0
-    return present.nonzero()[0], (np.cumsum(present) - 1).take(keys)
-
-
-def in_time(values: Floats, groups: Ints, times: Floats, lags: int) -> dict[str, Array]:
+def in_time(rows: Located, lags: int) -> dict[str, Array]:
     """Pair the rows of one group that lie 0, 1, ... lags whole steps apart."""
-    steps = np.floor(times - times.min() + 1e-9)
-    lags = int(min(lags, steps.max()))
+    first = rows.lows[0]
+    last = np.floor(rows.highs[0] - first + 1e-9)
+    lags = int(min(lags, last))
     # The gap of `lags` between groups keeps a lag from reaching into the next one.
-    width = steps.max() + lags + 1
-    if width * (groups.max() + 1.0) > 2.0**62:
+    width = last + lags + 1
+    if width * rows.n_groups > 2.0**62:
         raise InputError("The times span too many steps. Check the column, or give a longer step.")
-    keys, cells = _occupied(groups.astype(np.int64) * int(width) + steps.astype(np.int64))
-    n, total, square = _sums(cells, values)
+
+    def by_cell(values: Floats, groups: Ints, times: Floats) -> KeyedSums | None:
+        steps = np.floor(times - first + 1e-9).astype(np.int64)
+        return KeyedSums.of(groups.astype(np.int64) * int(width) + steps, values, values * values)
+
+    cells = rows.total(by_cell)
+    assert cells is not None
+    keys, (n, total, square) = cells.keys, cells.sums
     with serial_blas:
         found = _lagged(keys, np.array([n, total, square]), lags)
     found[0] = (found[0] - [n.sum(), square.sum(), square.sum()]) / 2
@@ -75,13 +117,10 @@ def _lagged(keys: Ints, sums: Floats, lags: int) -> Floats:
     return found
 
 
-def in_space(
-    values: Floats, periods: Ints, x: Floats, y: Floats, degrees: bool, classes: int, reach: float | None
-) -> dict[str, Array]:
-    """Pair the rows of one period by the distance between the centres of their cells."""
-    cells, side = _gridded(x, y)
-    rows = np.bincount(cells)
-    distances = _distances(np.bincount(cells, x) / rows, np.bincount(cells, y) / rows, degrees).ravel()
+def in_space(rows: Located, degrees: bool, classes: int, reach: float | None) -> dict[str, Array]:
+    """Pair the rows of one group by the distance between the centres of their cells."""
+    cell_of, centres, side = _gridded(rows)
+    distances = _distances(centres[0], centres[1], degrees).ravel()
     if not distances.max() > 0:
         raise InputError("Every row has the same position, so there is no distance to measure.")
     reach = reach or distances.max() / 2
@@ -91,9 +130,15 @@ def in_space(
             f"Positions were gathered into cells {side:.3g}{' km' if degrees else ''} wide, more than a "
             "class of distance, so the correlation in space is blurred. Use fewer classes or a longer reach."
         )
-    width = int(periods.max()) + 1
-    by_cell = _sums(cells * width + periods, values, len(rows) * width)
-    n, total, square = (sums.reshape(len(rows), width) for sums in by_cell)
+    shape = centres.shape[1], rows.n_groups
+
+    def by_cell(values: Floats, groups: Ints, x: Floats, y: Floats) -> Floats:
+        cells = cell_of(x, y) * shape[1] + groups
+        return np.array(
+            [np.bincount(cells, own, shape[0] * shape[1]) for own in (None, values, values * values)]
+        )
+
+    n, total, square = rows.total(by_cell).reshape(3, *shape)
     places = np.where(distances <= reach, np.minimum(distances * (classes / reach), classes - 1), classes)
     places = places.astype(np.intp)
 
@@ -112,17 +157,24 @@ def in_space(
     }
 
 
-def _gridded(x: Floats, y: Floats) -> tuple[Ints, float]:
-    """Return each row's cell on the finest grid that has few enough in use, and the side of a cell."""
-    side = float(max(np.ptp(x), np.ptp(y)) or 1.0) / (_FINEST_GRID - 1)
-    across, up = (((own - own.min()) / side).astype(np.int64) for own in (x, y))
-    keys, cells = _occupied(across * _FINEST_GRID + up)
-    across, up = np.divmod(keys, _FINEST_GRID)
-    merged, places = 1, np.arange(len(keys))
+def _gridded(rows: Located) -> tuple[Callable[[Floats, Floats], Ints], Floats, float]:
+    """Find the finest grid that has few enough cells in use. Return a row's cell, the centres and a side."""
+    (west, south), side = rows.lows, float((rows.highs - rows.lows).max() or 1.0) / (_FINEST_GRID - 1)
+
+    def finest(x: Floats, y: Floats) -> Ints:
+        return ((x - west) / side).astype(np.int64) * _FINEST_GRID + ((y - south) / side).astype(np.int64)
+
+    found = rows.total(lambda values, groups, x, y: KeyedSums.of(finest(x, y), x, y))
+    assert found is not None
+    across, up = np.divmod(found.keys, _FINEST_GRID)
+    merged, places = 1, np.arange(len(across))
     while places.max() >= _MOST_CELLS:
         merged += 1 + merged // 4
-        _, places = _occupied(across // merged * _FINEST_GRID + up // merged)
-    return places.take(cells), side * merged
+        _, places = occupied(across // merged * _FINEST_GRID + up // merged)
+    counts, *totals = (np.bincount(places, own) for own in found.sums)
+    table = np.zeros(_FINEST_GRID**2, np.int16)
+    table[found.keys] = places
+    return lambda x, y: table.take(finest(x, y)).astype(np.intp), np.array(totals) / counts, side * merged
 
 
 def _distances(x: Floats, y: Floats, degrees: bool) -> Floats:

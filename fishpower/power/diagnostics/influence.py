@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._machine import require_memory
+from fishpower.linear.cells import NO_WEIGHTS, Cells
+from fishpower.linear.sums import Sums, sum_margins
 from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.logbook.spread import Spread
 from fishpower.model.logbook import LogbookModel
 
 # With more of its rows than this outside the main component, a term's influence describes another fleet.
@@ -33,19 +37,46 @@ class Influence(NamedTuple):
         return float(np.expm1(np.polyfit(times[known] - times.min(), self.delta[known], 1)[0]))
 
 
-def influence_of(fit: LogbookModel, term: int, year: int, fitted: FittedRows) -> Influence:
-    years, size = fitted.rows.factors[year].levels(), fit.levels[year].size
-    shares = fit.contribution(term, fitted)
-    if not (known := np.isfinite(shares)).all():
-        years, shares = years[known], shares[known]
-    cut_off = 0
-    if term < len(fit.levels):
+class ByYear(NamedTuple):
+    """The rows of each year, unweighted: by the levels of each other factor, and their sums of covariates."""
+
+    rows: Ints
+    cells: dict[int, Cells]
+    covariates: Floats  # (years, slopes)
+
+    @classmethod
+    def of(cls, fit: LogbookModel, year: int) -> ByYear:
+        sums = fit.sample.known_sums
+        if sums is None or not sums.pairs or fit.design.weights is not None:
+            sums = fit.sample.batches("This diagnostic").total(partial(_unweighted, year))
+        counts, _, totals = sums.margins[year]
+        cells = {f: sums.cells(year, f) for f in range(len(fit.levels)) if f != year}
+        return cls(counts, cells, (totals + np.outer(counts, sums.shift))[:, :-1])
+
+
+def _unweighted(year: int, fitted: FittedRows) -> Sums | None:
+    if not len(fitted):
+        return None
+    rows = fitted.rows._replace(y=np.zeros(len(fitted)), weights=None)
+    margins, shift, gram = sum_margins(rows, 1)
+    others = [f for f in range(len(margins)) if f != year]
+    pairs = {(year, f): Cells.of_rows(rows.factors[year], rows.factors[f], NO_WEIGHTS, 1) for f in others}
+    return Sums(margins, pairs, shift, gram)
+
+
+def influence_of(fit: LogbookModel, term: int, by_year: ByYear) -> Influence:
+    shares, cut_off = fit.shares(term), 0
+    if fit.is_factor(term):
+        known = np.isfinite(shares)
+        totals, rows = by_year.cells[term].times(np.column_stack([np.where(known, shares, 0), known]), 1).T
         cut_off = fit.sample.margins[term].counts[fit.groups(term) > 1].sum()
-    if not len(shares) or cut_off > _MOST_CUT_OFF * fit.n_obs:
-        return Influence(np.full(size, np.nan), 0)
+    else:
+        totals = by_year.covariates[:, fit.design.slopes_of(term)] @ shares
+        rows = by_year.rows * np.isfinite(shares).all()
+    if not rows.any() or cut_off > _MOST_CUT_OFF * fit.n_obs:
+        return Influence(np.full(len(rows), np.nan), 0)
     with np.errstate(invalid="ignore"):
-        means = np.bincount(years, shares, size) / np.bincount(years, minlength=size)
-    return Influence(means - shares.mean(), len(shares))
+        return Influence(totals / rows - totals.sum() / rows.sum(), int(rows.sum()))
 
 
 class Layout(NamedTuple):
@@ -56,19 +87,30 @@ class Layout(NamedTuple):
     counts: Ints  # years by levels
 
 
-def layout_of(fit: LogbookModel, term: int, year: int, fitted: FittedRows, values: Floats | None) -> Layout:
-    """values are a covariate's, and None for a factor. A class stands at the mean of its rows."""
-    shares = fit.contribution(term, fitted)
-    if values is None:
-        codes, levels = fitted.rows.factors[term].levels(), fit.levels[term].shown()
-        effects = np.full(len(levels), np.nan)
-        effects[codes] = shares
-    else:
-        cuts = np.quantile(values, np.arange(1, _COVARIATE_CLASSES) / _COVARIATE_CLASSES, method="lower")
-        codes = np.searchsorted(np.unique(cuts), values)
-        rows = np.bincount(codes)
-        levels, effects = np.bincount(codes, values) / rows, np.bincount(codes, shares) / rows - shares.mean()
-    shape = fit.levels[year].size, len(levels)
-    require_memory(8.0 * shape[0] * shape[1], "The table of rows by year and level", "Use fewer levels.")
-    cells = fitted.rows.factors[year].levels().astype(np.int64) * shape[1] + codes
-    return Layout(levels, effects, np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape))
+def layout_of(fit: LogbookModel, term: int, year: int, by_year: ByYear) -> Layout:
+    """A covariate's class stands at the mean of its rows."""
+    shares, n_years = fit.shares(term), len(by_year.rows)
+    if fit.is_factor(term):
+        require_memory(
+            16.0 * n_years * len(shares), "The table of rows by year and level", "Use fewer levels."
+        )
+        return Layout(fit.labels(term), shares, by_year.cells[term].dense().astype(np.int64))
+    curve, slopes = fit.design.curve_at(term), fit.design.slopes_of(term)
+    batches = fit.sample.batches("This diagnostic", (), [curve.column] if curve else ())
+
+    def values_of(fitted: FittedRows) -> Floats:
+        return fitted.numbers[curve.column] if curve else fitted.rows.covariates[slopes[0]]
+
+    cuts = np.unique(batches.total(lambda fitted: Spread.of(values_of(fitted))).cuts(_COVARIATE_CLASSES)[0])
+
+    def by_class(fitted: FittedRows) -> tuple[Ints, Floats]:
+        values, size = values_of(fitted), len(cuts) + 1
+        codes, years = cuts.searchsorted(values), fitted.rows.factors[year].levels()
+        columns = [values, *(fitted.rows.covariates[k] for k in slopes)]
+        counts = np.bincount(years * size + codes, minlength=n_years * size).reshape(n_years, size)
+        return counts, np.array([np.bincount(codes, own, size) for own in columns])
+
+    counts, sums = batches.total(by_class)
+    used = counts.any(axis=0)
+    rows, totals = counts.sum(axis=0)[used], shares @ sums[1:, used]
+    return Layout(sums[0, used] / rows, totals / rows - totals.sum() / rows.sum(), counts[:, used])

@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats, Table
+from fishpower._arrays import Array, Floats, Ints, Table
 from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
 from fishpower._lazy import lazy
-from fishpower._machine import require_memory
+from fishpower._passes import Batches
 from fishpower._result import Facts, Model, model_of
-from fishpower.linear.codes import Codes, cross
 from fishpower.logbook.design import Columns, column_names
-from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.logbook.fitted_rows import Crossing, FittedRows
+from fishpower.model import checks
 from fishpower.model.logbook import LogbookModel
 from fishpower.power.diagnostics import correlation, spread
-from fishpower.power.diagnostics.influence import Influence, Layout, influence_of, layout_of
+from fishpower.power.diagnostics.influence import ByYear, Influence, Layout, influence_of, layout_of
 from fishpower.power.diagnostics.steps import Step, take_steps, term_columns
-from fishpower.power.diagnostics.times import by_row, read_times
+from fishpower.power.diagnostics.times import Times, by_row, read_times
 from fishpower.power.diagnostics.traits import Regression, TraitOptions, read_traits, regress
 from fishpower.power.result import Fit
 from fishpower.tables.read import Data, open_table
 from fishpower.tables.years import Timing, known_timing
-
-_BYTES_A_ROW, _BYTES_A_CELL = 96, 16
 
 
 class DiagnosticModel(Model):
@@ -36,12 +34,6 @@ class DiagnosticModel(Model):
     @property
     def fit(self) -> LogbookModel:
         return model_of(self.result).of_rows
-
-    def rows(self, labels: Sequence[str] = (), numbers: Sequence[str] = ()) -> FittedRows:
-        fit = self.fit
-        size = fit.n_obs * (_BYTES_A_ROW + _BYTES_A_CELL * (len(fit.levels) + len(fit.design.covariates)))
-        require_memory(size, "Holding the rows for diagnostics", "Diagnose a part of the fleet.")
-        return fit.sample.whole("This diagnostic", labels, numbers)
 
     @property
     def year(self) -> int:
@@ -76,15 +68,16 @@ class DiagnosticModel(Model):
         return take_steps(self.fit)
 
     def term_columns(self) -> dict[str, Array]:
-        fit, log_weights = self.fit, 0.0
-        if fit.family.name == "lognormal" and fit.design.weights is not None:
-            log_weights = float(np.log(np.asarray(self.rows().rows.weights)).sum())
-        return term_columns(fit, self.steps, log_weights)
+        return term_columns(self.fit, self.steps)
+
+    @lazy
+    def by_year(self) -> ByYear:
+        return ByYear.of(self.fit, self.year)
 
     @lazy
     def influences(self) -> dict[int, Influence]:
         fit, year, names = self.fit, self.year, self.fit.design.term_names
-        found = {t: influence_of(fit, t, year, self.rows()) for t in range(len(names)) if t != year}
+        found = {t: influence_of(fit, t, self.by_year) for t in range(len(names)) if t != year}
         if not found:
             raise InputError("There is no influence to give: the model has no term but the year.")
         lost = listing(names[term] for term, own in found.items() if not own.n)
@@ -111,35 +104,43 @@ class DiagnosticModel(Model):
             raise InputError("The year is the index, and has no influence on it. Name another term.")
         if not self.influences[term].n:
             raise InputError(f"The effects of {fit.design.term_names[term]!r} cannot all be compared.")
-        values = None if term < len(fit.levels) else self._covariate(term)
-        return layout_of(fit, term, self.year, self.rows(), values)
-
-    def _covariate(self, term: int) -> Floats:
-        if curve := self.fit.design.curve_at(term):
-            return self.rows((), [curve.column]).numbers[curve.column]
-        return self.rows().rows.covariates[term - len(self.fit.levels)]
+        return layout_of(fit, term, self.year, self.by_year)
 
     def presence_columns(self) -> dict[str, Array]:
         fit = self.fit
         if len(fit.parts) == 1:
             raise InputError(f"Only a delta fit models presence, and this one is {fit.family.name}.")
-        year, rows = self.year, self.rows().rows
+        year, positive = self.year, fit.parts[1]
         n = fit.sample.margins[year].counts
-        observed = np.bincount(rows.factors[year].levels(), rows.y > -np.inf) / n
+        observed = np.bincount(positive.places[year], positive.model.sums.margins[year].counts, len(n)) / n
         standardised = np.asarray(fit.effects(year).presence)
         return {"year": self.years, "n": n, "observed": observed, "standardised": standardised}
 
     @lazy
-    def residuals(self) -> spread.Residuals:
-        return spread.telling_residuals(self.fit, self.rows())
+    def residuals(self) -> Batches[FittedRows]:
+        return spread.telling_residuals(self.fit)
+
+    @lazy
+    def moments(self) -> spread.Moments:
+        return spread.Moments.of(self.residuals)
+
+    @lazy
+    def doubts(self) -> list[str]:
+        """Those of the fit, and one that a lognormal fit does not read its rows again for."""
+        further = checks.heavy_rows(self.fit.parts[0]) if self.fit.family.name == "lognormal" else []
+        return [*self.fit.doubts, *further]
+
+    def histogram_columns(self, bins: int) -> dict[str, Array]:
+        return spread.histogram_columns(self.residuals, self.moments, bins)
 
     def qq_columns(self) -> dict[str, Array]:
-        return spread.qq_columns(self.residuals.values)
+        return spread.qq_columns(self.residuals, self.moments)
 
     def variance_columns(self, factor: int, confidence: float) -> dict[str, Array]:
-        fit, (values, used) = self.fit, self.residuals
-        codes = self.rows().rows.factors[factor].levels()[used]
-        return spread.variance_columns(values, codes, fit.labels(factor), fit.df_residual, confidence)
+        fit = self.fit
+        return spread.variance_columns(
+            *self.moments.by_level[factor], fit.labels(factor), fit.df_residual, confidence
+        )
 
     def time_columns(self, time: Columns | None, within: Columns, lags: int, step: float) -> dict[str, Array]:
         if within == "vessel" and self.fit.design.with_role("vessel") is None:
@@ -150,51 +151,47 @@ class DiagnosticModel(Model):
         factor, names = self.factor(within), () if time is None else column_names("time", time)
         if not names and self.fit.design.with_role("year") is None:
             raise InputError("The model has no year. Name a column of times, with time= or --time.")
-        fitted = self.rows(names)
-        if names:
-            times, unit = read_times(names[-1], fitted.labels[names[-1]], self.rows)
-        else:
-            steps, unit = (
-                (self.times, "step") if self.timing is None else (self.timing.steps, self.timing.unit)
-            )
-            times = steps.take(fitted.rows.factors[self.year].levels())
-        shared: list[Codes] = [fitted.rows.factors[factor]]
-        for labels in (fitted.labels[name] for name in names[:-1]):
-            shared.append(labels.codes)
-            times = times + by_row(labels, np.zeros(labels.codes.size))
-        values, groups, times = self._located("time", fitted, cross(shared, 1)[0].levels(), times)
-        columns = correlation.in_time(values, groups, times / step, lags)
+        residuals, times_of, unit = (
+            read_times(names, partial(spread.telling_residuals, self.fit)) if names else self._own_times()
+        )
+        shared = Crossing.found_in(residuals, [factor], names[:-1]) if names[:-1] else None
+
+        def locate(fitted: FittedRows) -> tuple[Ints, list[Floats]]:
+            times = times_of(fitted) / step
+            for labels in (fitted.labels[name] for name in names[:-1]):
+                times = times + by_row(labels, np.zeros(labels.codes.size))
+            return (shared.codes(fitted) if shared else fitted.rows.factors[factor]).levels(), [times]
+
+        columns = correlation.in_time(correlation.Located(residuals, locate, "time"), lags)
         lag = columns.pop("lag") * step
         return {"lag": lag, "unit": np.full(len(lag), unit, object)} | columns
+
+    def _own_times(self) -> Times:
+        steps, unit = (self.times, "step") if self.timing is None else (self.timing.steps, self.timing.unit)
+        year = self.year
+        return Times(self.residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit)
 
     def space_columns(
         self, x: str, y: str, degrees: bool, classes: int, reach: float | None
     ) -> dict[str, Array]:
-        fitted, year = self.rows((), column_names("x and y", [x, y])), self.fit.design.with_role("year")
-        for name, limit in [(x, 360), (y, 90)]:
-            if degrees and (bad := np.abs(fitted.numbers[name]) > limit).any():
-                row = int(bad.argmax())
-                raise InputError(
-                    f"Column {name!r} is {fitted.numbers[name][row]:g} at {fitted.name_row(row)}. Give the "
-                    "longitude and then the latitude in degrees, or else degrees=False (--projected)."
-                )
-        periods = np.zeros(self.fit.n_obs, int) if year is None else fitted.rows.factors[year].levels()
-        values, periods, east, north = self._located(
-            "position", fitted, periods, fitted.numbers[x], fitted.numbers[y]
-        )
-        return correlation.in_space(values, periods, east, north, degrees, classes, reach)
+        residuals = spread.telling_residuals(self.fit, (), column_names("x and y", [x, y]))
+        year = self.fit.design.with_role("year")
 
-    def _located(self, what: str, fitted: FittedRows, *columns: Array) -> list[Array]:
-        """Return the residuals and these columns of the fitted rows, where all are known."""
-        values, used = spread.telling_residuals(self.fit, fitted)
-        arrays = [values, *(column[used] for column in columns)]
-        known = np.all([np.isfinite(own) for own in arrays[2:]], axis=0)
-        if not known.any():
-            raise InputError(f"No row with a residual has a {what}. Check the columns named.")
-        if known.all():
-            return arrays
-        warn(f"The correlation of residuals leaves out {(~known).sum():,} rows that have no {what}.")
-        return [own[known] for own in arrays]
+        def locate(fitted: FittedRows) -> tuple[Ints, list[Floats]]:
+            for name, limit in [(x, 360), (y, 90)]:
+                if degrees and (bad := np.abs(fitted.numbers[name]) > limit).any():
+                    row = int(bad.argmax())
+                    raise InputError(
+                        f"Column {name!r} is {fitted.numbers[name][row]:g} at {fitted.name_row(row)}. Give "
+                        "the longitude and then the latitude in degrees, or else degrees=False "
+                        "(--projected)."
+                    )
+            periods = np.zeros(len(fitted), int) if year is None else fitted.rows.factors[year].levels()
+            return periods, [fitted.numbers[x], fitted.numbers[y]]
+
+        return correlation.in_space(
+            correlation.Located(residuals, locate, "position"), degrees, classes, reach
+        )
 
     def regression(self, table: Data, options: TraitOptions) -> Regression:
         columns, log, vessel, weights, confidence = options
@@ -222,7 +219,7 @@ class DiagnosticModel(Model):
         return regress(traits, complete, vessels.shown(), np.asarray(powers["log_effect"]), sizes, confidence)
 
     def facts(self) -> Facts:
-        return model_of(self.result).facts()
+        return model_of(self.result).facts() | {"warnings": self.doubts}
 
     def main_table(self) -> Table:
         return self.fit.table(self.term_columns())

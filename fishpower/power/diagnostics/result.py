@@ -12,7 +12,6 @@ from fishpower._errors import InputError, check_confidence
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.logbook.design import Columns
-from fishpower.power.diagnostics import spread
 from fishpower.power.diagnostics.model import DiagnosticModel
 from fishpower.power.diagnostics.steps import step_columns
 from fishpower.power.diagnostics.summary import summarise
@@ -110,7 +109,7 @@ class Diagnostics(Result[DiagnosticModel]):
     def histogram(self, *, bins: int = 40) -> Table:
         """Return the residuals' classes: lower, upper, n, density and the n `expected` of a normal law."""
         _check_count(bins=bins)
-        return self._model.fit.table(spread.histogram_columns(self._model.residuals.values, bins))
+        return self._model.fit.table(self._model.histogram_columns(bins))
 
     def qq(self) -> Table:
         """Return rank, `normal` quantile and residual: at most 2,000 of them, with all of the far tails."""

@@ -17,7 +17,7 @@ class Step(NamedTuple):
     term: str
     n_parameters: int
     deviances: list[float]  # of each part
-    aic: float  # NaN for the lognormal, whose AIC follows from its deviance
+    aic: float
     log_index: Floats | None
 
 
@@ -33,17 +33,13 @@ def _step(name: str, fit: LogbookModel) -> Step:
     if (year := fit.design.with_role("year")) is not None:
         effects = fit.effects(year)
         log_index = np.where(effects.chosen.estimable, effects.log_effect, np.nan)
-    aic = np.nan if fit.family.name == "lognormal" else fit.aic
-    return Step(name, fit.n_parameters, [part.deviance for part in fit.parts], aic, log_index)
+    return Step(name, fit.n_parameters, [part.deviance for part in fit.parts], fit.aic, log_index)
 
 
-def term_columns(fit: LogbookModel, steps: list[Step], log_weights: float) -> dict[str, Array]:
-    """log_weights is the sum of ln weight over the rows, which only the lognormal's AIC uses."""
+def term_columns(fit: LogbookModel, steps: list[Step]) -> dict[str, Array]:
     sizes, by_part = np.array([s.n_parameters for s in steps]), np.array([s.deviances for s in steps])
     deviance, aic = by_part.sum(axis=1), np.array([step.aic for step in steps])
     with np.errstate(divide="ignore", invalid="ignore"):
-        if fit.family.name == "lognormal":
-            aic = fit.n_obs * (np.log(2 * np.pi * deviance / fit.n_obs) + 1) - log_weights + 2 * (sizes + 1)
         cumulative, parts = 1 - deviance / deviance[0], 1 - by_part / by_part[0]
     columns = {
         "term": np.array([step.term for step in steps], object),

@@ -21,7 +21,7 @@ def summarise(checks: DiagnosticModel) -> Summary:
             lines += [(heading, text) for text in topic(checks)]
         except InputError as error:
             lines.append((heading, f"left out. {error}"))
-    lines += [("Warning", doubt) for doubt in checks.fit.doubts]
+    lines += [("Warning", doubt) for doubt in checks.doubts]
     return Summary.of(f"Diagnostics of a {checks.fit.family.name} fit", lines)
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Flags, Floats
+from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError
+from fishpower._passes import Batches
 from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.tables.labels import Labels, used_levels
+from fishpower.logbook.sample import Names
+from fishpower.tables.labels import Labels
 from fishpower.tables.years import known_timing, month_of
 
 _PACKED_DATES = (1800_01_01, 2199_12_31)
@@ -22,33 +25,41 @@ def by_row(labels: Labels, values: Array) -> Floats:
     return spread if labels.missing is None else np.where(labels.missing, np.nan, spread)
 
 
-def read_times(
-    column: str, labels: Labels, read: Callable[[Sequence[str], Sequence[str]], FittedRows]
-) -> tuple[Floats, str]:
-    """Return each row's time and its unit. read(labels, numbers) gives further columns of the same rows."""
-    levels = labels.levels
+class Times(NamedTuple):
+    residuals: Batches[FittedRows]  # with the columns that `of` reads
+    of: Callable[[FittedRows], Floats]
+    unit: str
+
+
+def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[FittedRows]]) -> Times:
+    """The last column holds the times. read(labels, numbers) gives the residuals with further columns."""
+    *others, column = columns
+    residuals = read(columns, ())
+    levels = residuals.total(lambda fitted: [fitted.labels[column].levels])[0]
+
+    def by_level(values: Array, unit: str) -> Times:
+        return Times(residuals, lambda fitted: by_row(fitted.labels[column], values), unit)
+
     if levels.dtype.kind == "M":
-        return by_row(labels, levels.astype("datetime64[D]").astype(np.int64)), "day"
-    is_number = levels.dtype.kind in "iuf"
-    if is_number and not _PACKED_DATES[0] <= levels.min() <= levels.max() <= _PACKED_DATES[1]:
-        return by_row(labels, levels), column
-    if np.isfinite((days := _iso_days(levels))[used_levels(labels)]).all():
-        return by_row(labels, days), "day"
-    if (timing := known_timing([levels[used := used_levels(labels)]])) is not None:
-        return by_row(labels, _over(used, timing.steps)), timing.unit
-    if all(months := [month_of(str(level)) for level in levels[used]]):
-        return by_row(labels, _over(used, np.array(months))), "month"
+        return by_level(levels.astype("datetime64[D]").astype(np.int64), "day")
+    if (
+        levels.dtype.kind in "iuf"
+        and not _PACKED_DATES[0] <= levels.min() <= levels.max() <= _PACKED_DATES[1]
+    ):
+        return by_level(levels, column)
+    if np.isfinite(days := _iso_days(levels)).all():
+        return by_level(days, "day")
+    if (timing := known_timing([levels])) is not None:
+        return by_level(timing.steps, timing.unit)
+    if all(months := [month_of(str(level)) for level in levels]):
+        return by_level(np.array(months), "month")
     with suppress(InputError):
-        return read((), [column]).numbers[column], column
+        return Times(read(others, [column]), lambda fitted: fitted.numbers[column], column)
     # The reader knows every other way to write a date, down to the month.
-    year, month = read([f"year({column})", f"month({column})"], ()).labels.values()
-    return 12 * by_row(year, year.levels) + by_row(month, month.levels), "month"
-
-
-def _over(used: Flags, values: Array) -> Floats:
-    spread = np.full(len(used), np.nan)
-    spread[used] = values
-    return spread
+    year, month = f"year({column})", f"month({column})"
+    return Times(
+        read(others, [year, month]), lambda fitted: 12 * fitted.numbers[year] + fitted.numbers[month], "month"
+    )
 
 
 def _iso_days(levels: Array) -> Floats:

@@ -1,0 +1,3 @@
+from fishpower._arrays import Floats
+
+def series(log_x: Floats, alpha: float, threads: int) -> Floats: ...

@@ -1,0 +1,121 @@
+"""Batches that are kept for many passes: in memory while they are few, and otherwise in a temporary file.
+
+The file has no name, so the system takes it back however the process ends.
+"""
+
+from __future__ import annotations
+
+import mmap
+import os
+import pickle
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
+from typing import Generic, NamedTuple, TypeVar
+
+from fishpower._errors import InputError, printable
+
+_Batch = TypeVar("_Batch")
+
+# Of one copy of the rows. A fit holds up to three, and works on one batch besides.
+MOST_BYTES_HELD = 64 << 20
+_ALIGNMENT = 64
+
+
+class Room(NamedTuple):
+    spills: bool = True
+    folder: str | None = None  # None is the system's folder for temporary files
+
+
+IN_MEMORY = Room(spills=False)
+
+
+def checked_folder(folder: str | os.PathLike[str] | None) -> str | None:
+    if folder is None:
+        return None
+    if not (isinstance(folder, str | os.PathLike) and os.path.isdir(path := os.path.expanduser(folder))):
+        raise InputError(
+            f"The folder {printable(folder)!r} for temporary rows does not exist. Make it first."
+        )
+    return path
+
+
+def keep(batches: Iterable[_Batch], room: Room) -> Iterable[_Batch]:
+    """Return the batches in a form that can be gone over again and again."""
+    if not room.spills:
+        return list(batches)
+    held: list[_Batch] = []
+    rest, size = iter(batches), 0
+    for batch in rest:
+        held.append(batch)
+        size += sum(map(len, _pieces(batch)))
+        if size > MOST_BYTES_HELD:
+            del batch
+            return Spilled(chain((held.pop(0) for _ in range(len(held))), rest), room.folder)
+    return held
+
+
+def _pieces(batch: object) -> list[memoryview]:
+    """Return a batch's pickle, and then the memory of each of its arrays, which is not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    head = pickle.dumps(batch, 5, buffer_callback=buffers.append)
+    return [memoryview(head), *(buffer.raw() for buffer in buffers)]
+
+
+class Spilled(Generic[_Batch]):
+    """A batch is mapped from the file while it is in use, so its arrays are read-only."""
+
+    def __init__(self, batches: Iterable[_Batch], folder: str | None) -> None:
+        self._folder = folder or tempfile.gettempdir()
+        self._places: list[tuple[int, list[slice]]] = []
+        self._end = 0
+        try:
+            self._file = tempfile.TemporaryFile(dir=self._folder, prefix="fishpower-", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise self._failure(error) from None
+        close = weakref.finalize(self, self._file.close)
+        try:
+            for batch in batches:
+                self._write(batch)
+        except BaseException:
+            # At once, and not when the traceback lets go of this object.
+            with suppress(OSError):
+                close()
+            raise
+
+    def _write(self, batch: _Batch) -> None:
+        origin, spans = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY), []
+        self._end = origin
+        try:
+            for piece in _pieces(batch):
+                start = self._file.seek(_rounded_up(self._end, _ALIGNMENT))
+                spans.append(slice(start - origin, start - origin + len(piece)))
+                while len(piece):
+                    piece = piece[self._file.write(piece) :]
+                    self._end = self._file.tell()
+        except OSError as error:
+            raise self._failure(error) from None
+        self._places.append((origin, spans))
+
+    def _failure(self, error: OSError) -> InputError:
+        return InputError(
+            f"The rows are too many for memory, and cannot be kept in {printable(self._folder)!r}: "
+            f"{error.strerror} after {self._end / 2**20:,.0f} MiB. Free some space there, or name another "
+            "folder with spill= or --spill."
+        )
+
+    def __iter__(self) -> Iterator[_Batch]:
+        for origin, spans in self._places:
+            length = max(span.stop for span in spans if span.stop > span.start)
+            view = memoryview(mmap.mmap(self._file.fileno(), length, access=mmap.ACCESS_READ, offset=origin))
+            # Only this process has ever had the file, so it holds nothing but our own pickles.
+            yield pickle.loads(view[spans[0]], buffers=[view[span] for span in spans[1:]])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return list, (list(self),)
+
+
+def _rounded_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit

@@ -1,0 +1,100 @@
+"""What the rest of the package asks of solved normal equations, with a ridge or without."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core.linear import glm
+from fishpower._machine import thread_count
+from fishpower.linear.codes import for_kernel
+from fishpower.linear.estimable import comparable_groups
+from fishpower.linear.sums import Rows, Sums
+
+
+def block_slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*bounds) for bounds in pairwise(accumulate(sizes, initial=0))]
+
+
+def design_matrix(rows: Rows, shift: Floats, skipped: Iterable[int] = ()) -> glm.Design:
+    """Return X, whose columns are each factor's levels and then the covariates less shift.
+
+    The columns of the skipped factors are all zero.
+    """
+    *blocks, slopes = block_slices([*(factor.size for factor in rows.factors), len(rows.covariates)])
+    read = sorted({*range(len(blocks))} - {*skipped})
+    return glm.Design(
+        [for_kernel(rows.factors[f].values, np.int32) for f in read],
+        np.array([blocks[f].start - rows.factors[f].first for f in read], np.int64),
+        [for_kernel(covariate, np.float64) for covariate in rows.covariates],
+        for_kernel(shift, np.float64),
+        slopes.stop,
+        len(rows.y),
+    )
+
+
+def product(rows: Rows, shift: Floats, x: Floats, threads: int) -> Floats:
+    """Return X x."""
+    return design_matrix(rows, shift).times(for_kernel(x, np.float64), thread_count(threads))
+
+
+class Solved(ABC):
+    """Parameters are the levels of each factor in turn (`blocks`) and then the slopes (`slopes`).
+
+    They apply to the covariates less sums.shift. `coefficients` holds one of the many solutions, and G is a
+    generalised inverse of the normal matrix.
+    """
+
+    coefficients: Floats
+    n: int
+    rank: int
+    df_residual: int
+    rss: float
+
+    def __init__(self, sums: Sums, threads: int) -> None:
+        self.sums, self._threads = sums, threads
+        *self.blocks, self.slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        self.size = self.slopes.stop
+
+    @property
+    def threads(self) -> int:
+        return thread_count(self._threads)
+
+    @abstractmethod
+    def inverse_times(self, right: Floats) -> Floats:
+        """Return G right, for right of shape (size, k)."""
+
+    @abstractmethod
+    def inverse_diagonal(self, block: slice) -> Floats:
+        """Return the diagonal of G over one of `blocks`, or over some slopes."""
+
+    @property
+    @abstractmethod
+    def null_probes(self) -> Floats:
+        """Generic null vectors: c' coefficients is estimable when c' null_probes is zero."""
+
+    @abstractmethod
+    def estimable_slopes(self) -> Flags: ...
+
+    @property
+    @abstractmethod
+    def nearly_dependent(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_deficient(self) -> bool:
+        """Whether some combination of fitted levels has no determined predictor."""
+
+    def groups(self, factor: int) -> Ints:
+        """Return each level's group of comparable levels, numbered from 1 by falling number of rows."""
+        return comparable_groups(self.null_probes[self.blocks[factor]], self.sums.margins[factor].counts)
+
+    def predictor(self, rows: Rows, coefficients: Floats | None = None) -> Floats:
+        """Return X coefficients, for rows coded as the model's levels. Their y is not read."""
+        return product(
+            rows, self.sums.shift, self.coefficients if coefficients is None else coefficients, self.threads
+        )

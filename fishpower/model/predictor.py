@@ -1,0 +1,136 @@
+"""What one part of a fit makes of a batch of rows. It holds no row, so a pass can send it to a worker."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower.linear.design import renamed_rows
+from fishpower.linear.estimable import PROBE_TOLERANCE
+from fishpower.linear.families import BINOMIAL, NORMAL, Family
+from fishpower.linear.newton import Point, bounds, evaluate, prior
+from fishpower.linear.separation import Selection
+from fishpower.linear.solved import product
+from fishpower.linear.sums import Rows
+from fishpower.logbook.fitted_rows import FittedRows
+
+
+def response(family: Family, mean_weight: float, fitted: FittedRows) -> Rows:
+    """Return the rows with the family's own response, prior weights and offset.
+
+    A family with no dispersion has nothing to absorb the unit of the weights, so they get a mean of 1.
+    """
+    rows = fitted.rows
+    if rows.weights is not None and not family.has_dispersion:
+        rows = rows._replace(weights=rows.weights / mean_weight)
+    if family == NORMAL:
+        return rows if rows.offset is None else rows._replace(y=rows.y - rows.offset, offset=None)
+    if family == BINOMIAL:
+        return rows._replace(y=(rows.y > -np.inf).astype(float), offset=None)
+    y, offset = np.exp(rows.y), rows.offset
+    if (effort := exposure(family, fitted)) is not None:
+        y *= effort
+        offset = np.log(effort) if offset is None else np.log(effort) + offset
+    return rows._replace(y=np.rint(y) if family.theta else y, offset=offset)
+
+
+def exposure(family: Family, fitted: FittedRows) -> Floats | None:
+    """Return the effort, where the response is the catch. The gamma's fit is the same on CPUE."""
+    return fitted.effort if family.link == "log" and not family.is_positive else None
+
+
+def positive_rows(family: Family, fitted: FittedRows) -> Rows:
+    caught = fitted.rows.y > -np.inf
+    return response(
+        family, 1.0, FittedRows(fitted.rows if caught.all() else fitted.rows.keep(caught), None, None)
+    )
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Parameters belong to the rows that are used, and to their levels: `places` among the sample's.
+
+    The other rows are separated, or are the zeros that a positive part leaves to the presence part.
+    """
+
+    family: Family
+    places: list[Ints]
+    point: Point | None  # None where all the rows are separated
+    selection: Selection | None = None  # None for a positive part
+    mean_weight: float = 1.0
+    probes: list[Floats] = field(default_factory=list)  # null vectors, where some rows may meet them
+    dispersion: float = 1.0
+    threads: int = 1
+
+    def response(self, fitted: FittedRows) -> Rows:
+        return response(self.family, self.mean_weight, fitted)
+
+    def used(self, fitted: FittedRows, rows: Rows | None = None) -> Flags | None:
+        """Tell the rows that are used, or None for all. rows are their `response`, if that is at hand."""
+        if self.selection is None:
+            used = fitted.rows.y > -np.inf
+        elif (
+            kept := self.selection.keeps(
+                rows or (self.response(fitted) if self.selection.directions else fitted.rows)
+            )
+        ) is None:
+            return None
+        else:
+            used = kept
+        return None if used.all() else used
+
+    def own_rows(self, fitted: FittedRows) -> tuple[Rows, Flags | None]:
+        """Return the rows used, as the model has them, and which they are."""
+        rows = self.response(fitted)
+        used = self.used(fitted, rows)
+        return renamed_rows(rows if used is None else rows.keep(used), self.places)[0], used
+
+    def eta(self, own: Rows) -> Floats:
+        """Return the predictor of `own_rows`, with their offset."""
+        assert self.point is not None
+        return self.point.predictor(own, self.threads)
+
+    def scores(self, own: Rows) -> Floats:
+        if self.family == NORMAL:
+            return prior(own) * (own.y - self.eta(own))
+        assert self.point is not None
+        evaluate(self.family, self.point, self.threads, own, scores=(scores := np.empty(len(own.y))))
+        return scores
+
+    def pull(self, rows: Rows) -> Floats:
+        """Return a number with the sign of the predictor where separated levels make it infinite, else 0."""
+        if self.selection is None or not any(own.any() for own in self.selection.limits):
+            return np.zeros(len(rows.y))
+        return product(
+            Rows(rows.factors, rows.y), np.empty(0), np.concatenate(self.selection.limits), self.threads
+        )
+
+    def link(self, rows: Rows) -> Floats:
+        """Return the predictor of any rows of the sample's levels, or NaN where it is not determined."""
+        eta = np.full(len(rows.y), np.nan)
+        if self.point is not None:
+            own, known = renamed_rows(rows, self.places)
+            for probe in self.probes:
+                known &= np.abs(product(own, self.point.shift, probe, self.threads)) <= PROBE_TOLERANCE
+            eta = self.eta(own)
+            eta[~known] = np.nan
+        pull = self.pull(rows)
+        return np.where(pull == 0, eta, np.copysign(np.inf, pull)) if pull.any() else eta
+
+    def fitted_link(self, fitted: FittedRows) -> Floats:
+        """Return each row's predictor less its effort, which is infinite if the row is separated."""
+        eta = self.link(fitted.rows)
+        if self.selection is not None and (used := self.used(fitted)) is not None:
+            eta[~used] = np.inf * bounds(self.response(fitted).y[~used], self.family)
+        return eta
+
+    def positive_mean(self, eta: Floats, weights: Floats | None = None) -> Floats:
+        """Return the mean of a positive CPUE, for rows of these weights or else of the mean one.
+
+        The lognormal's predictor is that of its median.
+        """
+        spread = self.dispersion / (self.mean_weight if weights is None else weights)
+        with np.errstate(over="ignore"):
+            return np.exp(eta + spread / 2 if self.family == NORMAL else eta)
