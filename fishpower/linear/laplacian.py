@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fishpower._arrays import Floats, Ints
+from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.linear import graph, products
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
@@ -28,6 +28,16 @@ STEP_COST = (60.0, 5e6)
 _USUAL_STEPS = 50
 _MOST_STEPS = 20_000
 _SMOOTHING_PASSES = 3
+
+
+def along_grounds(cells: Cells, scale: Floats, weights: Floats, threads: int) -> Ints:
+    """Return each column's position: by distance from one end, smoothed over each one's boats."""
+    place = graph.depths(*cells).astype(float)
+    for _ in range(_SMOOTHING_PASSES):
+        place = products.through_boats(*cells[:3], scale, place[:, None], threads) / weights
+    position = np.empty(cells.width, np.int32)
+    position[np.argsort(place, kind="stable")] = np.arange(cells.width)
+    return position
 
 
 class Laplacian:
@@ -46,6 +56,10 @@ class Laplacian:
     def rank(self) -> int:
         return self.cells.width - self.n_components
 
+    def independent(self) -> Flags:
+        """Tell the columns that are not held at zero."""
+        return self._held != np.arange(self.cells.width)
+
     def _price(self, cost: tuple[float, float]) -> float:
         return cost[0] * len(self.cells.columns) + cost[1]
 
@@ -55,14 +69,7 @@ class Laplacian:
 
     @lazy
     def _position(self) -> Ints:
-        """Order the columns along the grounds: by distance from one end, smoothed over each one's boats."""
-        place = graph.depths(*self.cells).astype(float)
-        for _ in range(_SMOOTHING_PASSES):
-            place = products.through_boats(*self.cells[:3], self._scale, place[:, None], self.threads)
-            place /= self._weights
-        position = np.empty(self.cells.width, np.int32)
-        position[np.argsort(place, kind="stable")] = np.arange(self.cells.width)
-        return position
+        return along_grounds(self.cells, self._scale, self._weights, self.threads)
 
     @lazy
     def _reordered(self) -> Envelope:

@@ -196,6 +196,14 @@ class LinearModel(Solved):
         with serial_blas:
             return self.back_substitute(self.system.null_probes)
 
+    def independent_parameters(self) -> Flags:
+        """Tell a largest set of parameters whose columns are independent."""
+        kept, reduced = np.ones(self.size, bool), self.system.independent()
+        kept[self.slopes] = reduced[self._reduced_slopes]
+        for factor, block in zip(self.others, self._reduced_blocks, strict=True):
+            kept[self.blocks[factor]] = reduced[block]
+        return kept
+
     def estimable_slopes(self) -> Flags:
         units = self.system.units[len(self.system.units) - (self.slopes.stop - self.slopes.start) :]
         return np.abs(self.null_probes[self.slopes]).max(axis=1) * units <= PROBE_TOLERANCE

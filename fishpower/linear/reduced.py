@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from fishpower._arrays import Floats, Ints
+from fishpower._arrays import Flags, Floats, Ints
 from fishpower._lazy import lazy
 from fishpower.linear.laplacian import Laplacian
 
@@ -56,6 +56,10 @@ class ReducedSystem:
     @property
     def nearly_dependent(self) -> bool:
         return len(self._basis) > 0 and bool(self._triangle[-1, -1] ** 2 < _DOUBTFUL_PIVOT)
+
+    def independent(self) -> Flags:
+        """Tell a largest set of independent columns."""
+        return np.append(self.laplacian.independent(), np.isin(np.arange(len(self._scale)), self._basis))
 
     def _solve_border(self, right: Floats) -> Floats:
         x = np.zeros(right.shape)
