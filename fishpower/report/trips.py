@@ -48,17 +48,18 @@ def plot_trip_time(fit: TripFit) -> Figure:
     figure, (by_trip, by_vessel) = style.new_figure(columns=2, height=3.1)
     style.scatter(by_trip, time, residuals)
     by_trip.axhline(0, color=style.GREY, linewidth=1)
-    parts = np.array_split(np.argsort(time, kind="stable"), np.clip(len(time) // 30, 1, _TIME_CLASSES))
-    means = np.array([(time[part].mean(), residuals[part].mean()) for part in parts])
-    by_trip.plot(*means.T, color=style.ORANGE, marker="o", markersize=3, label="Mean")
+    shares = np.linspace(0, 1, np.clip(len(time) // 30, 1, _TIME_CLASSES), endpoint=False)
+    part = np.unique(np.searchsorted(np.quantile(time, shares), time, side="right"), return_inverse=True)[1]
+    means = (np.bincount(part, values) / np.bincount(part) for values in (time, residuals))
+    by_trip.plot(*means, color=style.ORANGE, marker="o", markersize=3, label="Mean")
     by_trip.legend(frameon=False)
     by_trip.set(xlabel="Time of the trip", ylabel="Residual")
     vessel = model.trips.vessel
     powers = np.asarray(fit.powers(se=None)["estimate"])
     by_vessel.plot(np.bincount(vessel, time) / np.bincount(vessel), powers, "o", color=style.BLUE, ms=4)
     by_vessel.set(xlabel="Mean time of a vessel's trips", ylabel="Fishing power")
-    by_vessel.set_xlim(left=0)
-    by_vessel.set_ylim(bottom=0)
+    by_vessel.update_datalim([(0, 0)])
+    by_vessel.autoscale_view()
     return figure
 
 

@@ -19,8 +19,9 @@ from fishpower.trips.system import Point, Problem
 # A step's size is the greatest relative change that any one of its parts makes in a fitted catch.
 _CONVERGED = 1e-10
 _NEWTON_BELOW, _ALMOST_THERE = 0.3, 1e-5
-_LONGEST_LOG_STEP = 3.0
+_LONGEST_LOG_STEP, _DEEPEST_FALL = 3.0, 0.9
 _MOST_HALVINGS = 40
+_DAMPING = (0.02, 0.1, 0.4)
 
 
 class Solution(NamedTuple):
@@ -39,7 +40,7 @@ class _Step(NamedTuple):
 
 def solve_trips(problem: Problem, max_iterations: int) -> Solution:
     """Return the least-squares point, or raise InputError: what has not converged is never a result."""
-    in_logs = _never_zero(problem)
+    in_logs = _in_logs(problem)
     point = Point(problem, np.ones(problem.width))
     if not point.is_feasible:
         raise InputError("The catches, times or weights are too extreme for the arithmetic. Rescale them.")
@@ -52,7 +53,9 @@ def solve_trips(problem: Problem, max_iterations: int) -> Solution:
             before, point = step, moved or Point(problem, point.x)
             newton = _newton(point, before, in_logs) if point.curvature else None
             if newton is None and point.curvature:
-                point = Point(problem, point.x)
+                curved, point = point, Point(problem, point.x)
+                if problem.scale.variance_power:
+                    newton = _newton(curved, before, in_logs, point)
             step = newton or _gauss_newton(point, in_logs)
             # In a badly conditioned model, rounding keeps the steps from shrinking any further.
             at_rounding = before.size / 2 < step.size < _ALMOST_THERE and step.gain < 1e-20 * point.own.sum()
@@ -62,13 +65,14 @@ def solve_trips(problem: Problem, max_iterations: int) -> Solution:
     raise _not_converged(point, step, iteration)
 
 
-def _never_zero(problem: Problem) -> Flags:
-    """Flag the columns that step on the log scale: years, and strata that alone must explain a catch."""
-    flags = np.arange(problem.width) >= problem.n_strata
-    if problem.scale.name != "natural":
-        alone = (np.diff(problem.first_row) == 1) & (problem.trips.catch > 0)
-        flags[problem.strata[problem.first_row[:-1][alone]]] = True
-    return flags
+def _in_logs(problem: Problem) -> Flags:
+    """Flag the columns that step on the log scale: years, and strata that alone must explain a catch.
+
+    On the Poisson scale a density near zero can ask for many times its value, which as a step in its
+    logarithm would hold back all the others. There such strata step as they are, short of zero.
+    """
+    years = np.arange(problem.width) >= problem.n_strata
+    return years | problem.never_zero if problem.scale.name in ("log", "gamma") else years
 
 
 def _free(point: Point) -> Flags:
@@ -80,22 +84,31 @@ def _gauss_newton(point: Point, in_logs: Flags) -> _Step:
     return _bounded_step(point, free, *point.independent(np.flatnonzero(free)), in_logs)
 
 
-def _newton(point: Point, before: _Step, in_logs: Flags) -> _Step | None:
-    """Return Newton's step, or None where the Hessian is not positive or the free columns have changed."""
+def _newton(point: Point, before: _Step, in_logs: Flags, plain: Point | None = None) -> _Step | None:
+    """Return Newton's step, or None where the Hessian is not positive or the free columns have changed.
+
+    Given the plain point too, a share of its matrix is mixed in. Alone, that matrix gives trips with little
+    or no catch far too much curvature, and its steps crawl.
+    """
     basis = before.basis
     if not len(basis) or (_free(point) != before.free).any():
         return None
     hessian = point.reduced[np.ix_(basis, basis)]
     bent = np.flatnonzero(in_logs[basis] & (basis < point.problem.n_strata))
     hessian[bent, bent] -= point.gradient[basis[bent]] / point.x[basis[bent]]
-    triangle, failed = lapack.dpotrf(hessian, lower=1, clean=1)
-    return None if failed else _bounded_step(point, before.free, basis, triangle, in_logs)
+    towards = 0.0 if plain is None else plain.reduced[np.ix_(basis, basis)] - hessian
+    for share in (0.0,) if plain is None else _DAMPING:
+        triangle, failed = lapack.dpotrf(hessian + share * towards, lower=1, clean=1)
+        if not failed:
+            return _bounded_step(point, before.free, basis, triangle, in_logs)
+    return None
 
 
 def _bounded_step(point: Point, free: Flags, basis: Ints, triangle: Floats, in_logs: Flags) -> _Step:
     change = np.zeros(len(free))
     if len(basis):
-        floor = np.where(in_logs, -np.inf, -point.x)[basis]
+        fall = np.where(point.problem.never_zero, _DEEPEST_FALL, 1) * point.x
+        floor = np.where(in_logs, -np.inf, -fall)[basis]
         change[basis] = _least_above(triangle, point.gradient[basis], floor)
     size = float(np.abs(change * point.reach).max())
     return _Step(change, size, float(point.gradient @ change), free, basis)

@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from fishpower._arrays import Floats, Ints
+from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.trips import steps as kernels
 from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, thread_count
@@ -45,6 +45,15 @@ class Problem:
         self.cell_starts, self.cell_columns = kernels.vessel_cells(
             self.first_trip, self.first_row, self.strata, self.years, self.width
         )
+
+    @lazy
+    def never_zero(self) -> Flags:
+        """Flag the columns of strata that alone must explain a catch, on scales where zero cannot."""
+        flags = np.zeros(self.width, bool)
+        if self.scale.name != "natural":
+            alone = (np.diff(self.first_row) == 1) & (self.trips.catch > 0)
+            flags[self.strata[self.first_row[:-1][alone]]] = True
+        return flags
 
 
 class Point:

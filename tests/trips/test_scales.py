@@ -181,3 +181,17 @@ def test_the_command_and_its_report(scale, command, tmp_path):
     assert "in proportion to time" in (tmp_path / "out/report.html").read_text()
     assert fp.report.plot_trip_time(fit).axes[1].lines[0].get_xdata().tolist() == [2, 12]
     assert "differ much in the time" in command(*words)[2]
+
+
+@pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
+def test_thin_strata_with_many_empty_trips_converge():
+    for seed in range(20, 30):
+        rng = np.random.default_rng(seed)
+        rows = small(
+            vessels=8, strata=25, years=3, trips=int(rng.choice([100, 400])), sigma=1.5, rng=seed
+        ).logbook
+        caught = rng.random(401) > rng.choice([0.3, 0.7])
+        rows = rows.with_columns(pl.col("catch") * pl.Series(caught[rows["trip"]]))
+        fit = fp.fit_trips(rows, year="year", scale="poisson", max_iterations=100)
+        by_year = fit.trips().group_by("year").agg(pl.sum("catch", "fitted"))
+        assert_allclose(by_year["fitted"], by_year["catch"], rtol=1e-7)
