@@ -137,6 +137,8 @@ class RaisedModel(NumbersModel):
         """The stages for a reader. The table keeps the name `day` for trips, since programs read it."""
         table = self.stage_shares()
         names = {"day": "trip", "boat": ""} if self.method["unit"] == "trip" else {}
+        if names and not self.stages["box"].any():
+            names["box"] = ""
         shown = {names.get(name, name): np.asarray(table[name]) for name in table.columns}
         return make_table({name: own for name, own in shown.items() if name}, self.as_pandas)
 

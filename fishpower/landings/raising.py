@@ -28,11 +28,10 @@ from fishpower.landings.result import RaisedSamples
 from fishpower.landings.spread import Spreader, check_first_class, spreader_of
 from fishpower.landings.strata import Samples, Strata
 from fishpower.landings.summary import EMPTY_BOX, about, about_loans, domain_table, relations_used
-from fishpower.landings.units import Units, add_rows, read_units, share_levels
+from fishpower.landings.units import add_rows, share_levels
 from fishpower.landings.weights import check_products, length_weight_of
 from fishpower.landings.years import Catch, years_of
 from fishpower.tables.read import Data, open_table
-from fishpower.tables.source import Source
 
 _UNIT_COUNTS = ("boxes_total", "boats_total", "days_total")
 
@@ -186,7 +185,7 @@ def raise_samples(
         step=step,
     )
     measured = read_fish(sources["fish"], fish_columns, thread_count(threads))
-    tables = {"fish": measured.units} | _read_above(sources, labels, wanted)
+    tables = {"fish": measured.units} | reading.read_above(sources, labels, wanted)
     finer = Finer({}, [], [])
     if "landings" in tables:
         finer = finer_landings(sources["landings"], tables["landings"], landed_weight, strata is not None)
@@ -301,25 +300,6 @@ def _samples(
     return Samples(
         estimate.by_stratum.reshape(shape), covariance, np.maximum(estimate.n_days - 1.0, 1), shared
     )
-
-
-def _read_above(
-    sources: Mapping[str, Source], labels: Mapping[str, list[str]], wanted: Mapping[str, list[str]]
-) -> dict[str, Units]:
-    """Read the tables above the fish.
-
-    One that serves as boats and as boxes is read once: it may be a stream.
-    """
-    tables: dict[str, Units] = {}
-    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
-    for name, source in sources.items():
-        roles = ["boxes", "boats"] if lent and name == "boats" else [name]
-        if name != "fish" and not (lent and name == "boxes"):
-            keys, numbers = (
-                list({column: 0 for role in roles for column in own[role]}) for own in (labels, wanted)
-            )
-            tables |= dict.fromkeys(roles, read_units(source, f"the {name} table", keys, numbers))
-    return tables
 
 
 def _classes(classes: ArrayLike | None, by_class: list[str]) -> Floats | float:

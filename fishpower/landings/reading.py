@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.landings.lengths import LengthRelation, Relations, fit_length_relation
+from fishpower.landings.units import Units, read_units
 from fishpower.tables.source import Source
 
 LEVELS = ("fish", "boxes", "boats", "days", "landings")
@@ -158,6 +159,25 @@ def _remedy(key: str, table: str, keys: Keys) -> str:
         return "Add it, or use ordering 2 (--ordering 2), which needs categories only within the boat."
     role = next(role for role in ("day", "boat", "category", "box") if key in getattr(keys, role))
     return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
+
+
+def read_above(
+    sources: Mapping[str, Source], labels: Mapping[str, list[str]], wanted: Mapping[str, list[str]]
+) -> dict[str, Units]:
+    """Read the tables above the fish.
+
+    One that serves as boats and as boxes is read once: it may be a stream.
+    """
+    tables: dict[str, Units] = {}
+    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
+    for name, source in sources.items():
+        roles = ["boxes", "boats"] if lent and name == "boats" else [name]
+        if name != "fish" and not (lent and name == "boxes"):
+            keys, numbers = (
+                list({column: 0 for role in roles for column in own[role]}) for own in (labels, wanted)
+            )
+            tables |= dict.fromkeys(roles, read_units(source, f"the {name} table", keys, numbers))
+    return tables
 
 
 def check_merge(merge: object, keys: Keys) -> dict[str, list[list[object]]]:

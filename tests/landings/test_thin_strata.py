@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 import fishpower as fp
 from fishpower._result import model_of
 from fishpower.landings import Growth, cohort_analysis, raise_samples
-from tests.landings.test_institute_tables import COUNTS, FISH, LANDED, STOCK, TRIPS, market, samples  # noqa: F401
+from tests.landings.test_institute_tables import (  # noqa: F401
+    COUNTS,
+    FISH,
+    LANDED,
+    STOCK,
+    TRIPS,
+    cost_tables,
+    market,
+    samples,
+)
 from tests.landings.test_raising import CLASSES, assert_same, where
 
 
@@ -118,3 +127,27 @@ def test_categories_are_lent_one_by_one(samples, se):  # noqa: F811
 def test_bad_options_are_named(options, message):
     with pytest.raises(fp.InputError, match=message):
         market(**options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
+def test_the_rule_for_a_lone_trip_errs_high_on_scottish_cod(reference):
+    fish, trips, landings = (pl.read_csv(path) for path in cost_tables(reference, "cod"))
+    options = {"boat_weight": "landed_kg", "measured_weight": "sample_kg", "classes": [25, 45, 60, 75, 90]}
+    options |= {"ordering": 2, "merge": {"gear": ["OTB_DEF", "OTB_CRU"]}, "lone": "adjust"}
+
+    def raised(kept):
+        return market(
+            fish.join(trips.filter(kept), on="trip", how="semi"), trips.filter(kept), landings, **options
+        )
+
+    whole, variances, squares = raised(pl.lit(True)), [], []
+    for quarter in range(1, 5):
+        thin = where(quarter=quarter, gear="SSC_DEF")
+        rest = raised(~thin)
+        for trip in trips.filter(thin)["trip"].unique():
+            result = raised(~thin | (pl.col("trip") == trip))
+            variances.append(result.se**2 - rest.se**2)
+            squares.append((result.numbers - whole.numbers) ** 2)
+    ratios = np.mean(variances, axis=0) / np.mean(squares, axis=0)
+    assert ((ratios > 0.9) & (ratios < 2)).all()
