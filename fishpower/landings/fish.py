@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats, Ints
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
 from fishpower.landings.checks import NUDGE, class_of
@@ -52,6 +52,17 @@ class Measured(NamedTuple):
     counts: tuple[Floats, Floats] | AtLength  # lower bounds and units x classes, unless lengths are kept
     dropped: dict[str, int]
     weights: Floats | None = None  # by the length-weight relation, unless lengths are kept
+
+    def only(self, kept: Flags) -> Measured:
+        rows = np.flatnonzero(kept)
+        counts: tuple[Floats, Floats] | AtLength
+        if isinstance(self.counts, AtLength):
+            unit, lengths, numbers = (values[kept[self.counts.rows]] for values in self.counts)
+            counts = AtLength(np.searchsorted(rows, unit), lengths, numbers)
+        else:
+            counts = self.counts[0], self.counts[1][rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return Measured(self.units.take(rows), self.n_fish[rows], counts, self.dropped, weights)
 
 
 def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:

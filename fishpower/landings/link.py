@@ -36,6 +36,14 @@ def measured_boxes(tables: Mapping[str, Units], keys: Keys, n_fish: Floats) -> t
     return boxes.take(np.flatnonzero(has_fish)), place[of_fish], int((~has_fish).sum())
 
 
+def in_table(table: Units, fish: Units, keys: Keys) -> Flags:
+    """Tell which units of fish have a row in the table."""
+    own, of_fish, size = table.match(
+        fish, [key for key in keys.of_box if key in fish.codes and key in table.codes]
+    )
+    return np.bincount(own, minlength=size)[of_fish] > 0
+
+
 def _rows_in(table: Units, fish: Units, keys: Keys) -> Ints:
     """Return the one row of the table that each unit of fish belongs to, by the labels that both have."""
     shared = [key for key in keys.of_box if key in fish.codes and key in table.codes]

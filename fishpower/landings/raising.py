@@ -23,7 +23,7 @@ from fishpower.landings.estimate import Estimate, Variance, require_counts
 from fishpower.landings.finer import Finer, finer_landings
 from fishpower.landings.fish import AtLength, FishColumns, read_fish, require_cells
 from fishpower.landings.lengths import Growth, Relations, check_growth
-from fishpower.landings.link import Linker, measured_boxes
+from fishpower.landings.link import Linker, in_table, measured_boxes
 from fishpower.landings.result import RaisedSamples
 from fishpower.landings.spread import Spreader, check_first_class, spreader_of
 from fishpower.landings.strata import Samples, Strata
@@ -190,9 +190,18 @@ def raise_samples(
     if "landings" in tables:
         finer = finer_landings(sources["landings"], tables["landings"], landed_weight, strata is not None)
     tables = add_merged(share_levels(tables), reading.check_merge(merge or {}, keys))
+    remarks = list(finer.remarks)
+    filtered = reading.filtered_table(sources)
+    # If no fish has a row, the labels are at fault, and linking says so.
+    if filtered and (kept := in_table(tables[filtered], tables["fish"], keys)).any() and not kept.all():
+        remarks.append(
+            f"Fish left out because their sample is not among the rows that `where` kept in "
+            f"{tables[filtered].name}: {measured.n_fish[~kept].sum():,.0f}"
+        )
+        measured, tables["fish"] = measured.only(kept), tables["fish"].take(np.flatnonzero(kept))
     sampled, box_of, n_empty = measured_boxes(tables, keys, measured.n_fish)
     linker = Linker(tables, homes, keys, sampled, box_of, pooled=ordering == 2, finer=bool(finer.columns))
-    linker.remarks += finer.remarks
+    linker.remarks += remarks
     linker.doubts += finer.doubts
 
     spreader = predicted = None

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.landings.lengths import LengthRelation, Relations, fit_length_relation
 from fishpower.landings.units import Units, read_units
+from fishpower.tables.reader import Reader
 from fishpower.tables.source import Source
 
 LEVELS = ("fish", "boxes", "boats", "days", "landings")
@@ -70,6 +71,19 @@ def optional(sources: Sequence[Source], role: str, column: str | None) -> str | 
 
 def of_samples(sources: Mapping[str, Source]) -> list[Source]:
     return [source for name, source in sources.items() if name != "landings"]
+
+
+def filtered_table(sources: Mapping[str, Source]) -> str | None:
+    """Return the table that describes the fish's samples, if `where` chose its rows and could not choose
+    theirs.
+    """
+
+    def conditions(name: str) -> set[str]:
+        source = sources.get(name)
+        return set(source.options.where) if isinstance(source, Reader) else set()
+
+    table = "boxes" if "boxes" in sources else "boats"
+    return table if conditions(table) - conditions("fish") else None
 
 
 def boats_are_boxes(sources: Mapping[str, Source], keys: Keys, weights: Sequence[str | None]) -> bool:

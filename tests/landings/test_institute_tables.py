@@ -76,6 +76,18 @@ def test_merging_comes_before_the_weights_are_compared(landed):
         market(landings=LANDED.with_columns(landed_weight=400), merge=merge)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"length_weight": CUBE}, {"growth": fp.landings.Growth(Linf=99, K=0.1)}]
+)
+def test_where_on_the_trips_chooses_their_fish(options):
+    trips = TRIPS.with_columns(month=3)
+    chosen = (fp.open_table(table, where="gear = 'NEP'") for table in (trips, LANDED))
+    result = market(FISH, *chosen, **options)
+    assert_same(result, market(FISH[4:], trips[2:], LANDED[1:], **options))
+    assert "Fish left out" in result.summary()
+    assert result.n_fish == 39
+
+
 def finer(column, labels):
     half = LANDED.with_columns(pl.col("landed_weight") / len(labels))
     return pl.concat(half.with_columns(pl.lit(label).alias(column)) for label in labels)
