@@ -12,7 +12,7 @@ from fishpower._arrays import Floats
 from fishpower._core.tables import views
 from fishpower._errors import InputError
 from fishpower.linear.codes import encode_integers, integer_range
-from fishpower.tables.labels import Labels, encode_labels, from_dictionary
+from fishpower.tables.labels import Labels, encode_labels, from_dictionary, ranked, relabelled
 from fishpower.tables.notes import Notes
 from fishpower.tables.numerals import NumberStyle, Written
 from fishpower.tables.options import Options
@@ -26,16 +26,20 @@ def is_from(value: object, library: str, *classes: str) -> bool:
 
 def as_column(values: Any, name: str) -> Any:
     """Return a pandas or polars series, or a one-dimensional array."""
-    if is_from(values, "pandas", "Series") or is_from(values, "polars", "Series"):
-        return values
     if is_from(values, "pandas", "Categorical", "Index") or is_from(
         values, "pandas.api.extensions", "ExtensionArray"
     ):
-        return sys.modules["pandas"].Series(values)
-    if is_from(values, "pyarrow", "Array", "ChunkedArray"):
-        import polars as pl
+        values = sys.modules["pandas"].Series(values)
+    if is_from(values, "pandas", "Series"):
+        if not is_from(values.dtype, "pandas", "ArrowDtype"):
+            return values
+        values = values.array.__arrow_array__()
+    if is_from(values, "polars", "Series") and not hasattr(values.dtype, "ext_name"):
+        return values
+    if is_from(values, "polars", "Series") or is_from(values, "pyarrow", "Array", "ChunkedArray"):
+        from fishpower.tables.arrow import from_pyarrow, without_extension
 
-        return pl.Series(values)
+        return (without_extension if is_from(values, "polars", "Series") else from_pyarrow)(values, name)
     # Left to itself, numpy would spell a NaN among text as the label "nan".
     array = (
         np.fromiter(values, object, len(values))
@@ -61,9 +65,18 @@ def to_labels(column: Any, name: str, threads: int = 1) -> Labels:
     if isinstance(column.dtype, np.dtype):
         return encode_labels(column.to_numpy(), name, threads)
     if column.dtype.name == "category":
-        return from_dictionary(column.cat.codes.to_numpy(), column.cat.categories.to_numpy())
-    positions, distinct = column.factorize()
-    return from_dictionary(positions, distinct.to_numpy())
+        positions, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        positions, distinct = column.factorize()
+    levels = distinct.to_numpy()
+    if _is_period(distinct) and distinct.freqstr[0] in "YA":
+        levels = distinct.year.to_numpy()
+    is_ordered = column.dtype.name == "category" and column.cat.ordered
+    return from_dictionary(positions, ranked(levels) if is_ordered else levels)
+
+
+def _is_period(column: Any) -> bool:
+    return is_from(column.dtype, "pandas", "PeriodDtype")
 
 
 def _polars_labels(series: Any, name: str, threads: int) -> Labels:
@@ -71,14 +84,30 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
 
     if series.dtype.is_nested():
         raise InputError(f"Column {name!r} holds lists or the like. A label is text, a number or a date.")
-    if series.dtype.is_decimal() or series.dtype in (pl.Null, pl.Binary, pl.Int128):
+    is_wide = str(series.dtype) in ("Int128", "UInt128")
+    if series.dtype.is_decimal() or series.dtype == pl.Binary or is_wide:
+        from decimal import Decimal
+
+        is_binary = series.dtype == pl.Binary
+        texts = _polars_labels(
+            series.bin.encode("hex") if is_binary else series.cast(pl.String), name, threads
+        )
+        if texts.levels.dtype != object:  # all are missing
+            return texts
+        return relabelled(
+            texts, np.array(list(map(bytes.fromhex if is_binary else Decimal, texts.levels)), object)
+        )
+    if series.dtype == pl.Null:
         series = series.cast(pl.String)
+    if series.dtype == pl.Enum:
+        physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        return from_dictionary(physical, ranked(series.dtype.categories.to_numpy()))
     if series.dtype == pl.String:
         if (found := views.distinct_texts(series)) is not None:
             return from_dictionary(found[0], np.array(found[1], object))
         # Categories of its own: the shared ones would keep every label of every logbook ever read.
         series = series.cast(pl.Categorical(pl.Categories.random()))
-    if series.dtype in (pl.Categorical, pl.Enum):
+    if series.dtype == pl.Categorical:
         physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         distinct = series.drop_nulls().unique()
         places = distinct.to_physical().to_numpy()
@@ -101,17 +130,25 @@ def to_days(column: Any) -> Any:
     """Return times as the days that a clock on the spot showed. Anything else comes back as it is."""
     if is_from(column, "polars", "Series"):
         return column.dt.date() if column.dtype == sys.modules["polars"].Datetime else column
+    if _is_period(column):
+        column = column.dt.start_time
+    elif column.dtype.name == "category" and (
+        column.cat.categories.dtype.kind == "M" or _is_period(column.cat.categories)
+    ):
+        return to_days(column.astype(column.cat.categories.dtype))
     if column.dtype.kind != "M":
         return column
     if is_from(column, "pandas", "Series"):
-        if not isinstance(column.dtype, np.dtype) and "date32" not in str(column.dtype):
+        if not isinstance(column.dtype, np.dtype):
             column = column.dt.tz_localize(None)
         column = column.astype("datetime64[s]").to_numpy()
     return column.astype("datetime64[D]")
 
 
 def is_duration(column: Any) -> bool:
-    return False
+    if is_from(column, "polars", "Series"):
+        return column.dtype in (sys.modules["polars"].Duration, sys.modules["polars"].Time)
+    return bool(column.dtype.kind == "m")
 
 
 def to_numbers(column: Any, name: str, where: Callable[[int], str]) -> Floats:
@@ -127,6 +164,12 @@ def to_cells(column: Any, name: str) -> Floats | Written:
         if column.dtype in (pl.String, pl.Categorical, pl.Enum):
             rows = np.arange(len(column))
             return Written(np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null(""))
+        if is_duration(column):
+            column = column.cast(pl.Duration("ns")) if column.dtype == pl.Time else column
+            an_hour = 3600 * {"ms": 10**3, "us": 10**6, "ns": 10**9}[column.dtype.time_unit]
+            column = column.to_physical() / an_hour
+        if column.dtype.is_nested():
+            raise InputError(f"Column {name!r} holds lists or the like, and numbers are needed.")
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
             column = column.cast(pl.Float64)
         is_split = column.dtype == pl.Float64 and column.n_chunks() > 1
@@ -135,6 +178,8 @@ def to_cells(column: Any, name: str) -> Floats | Written:
         )
     elif is_from(column, "pandas", "Series"):
         column = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiub" else column.to_numpy()
+    if column.dtype.kind == "m" and np.datetime_data(column.dtype)[0] not in ("Y", "M"):
+        column = column / np.timedelta64(1, "h")
     if column.dtype.kind in "fiub":
         return np.require(np.ma.filled(column.astype(float, copy=False), np.nan), float, ["C", "A"])
     if column.dtype.kind not in "OUST" or column.ndim != 1:

@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from fishpower._errors import InputError
 from fishpower.tables.notes import Notes, quoted
 from fishpower.tables.options import settle_with
+from fishpower.tables.origin import Origin
 
-_PACKINGS: dict[str, tuple[bytes, Any]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
-}
 # UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -40,17 +31,13 @@ class Decoder:
     includes Latin-1) otherwise. So it does not matter how far down the first accent lies.
     """
 
-    def __init__(self, path: Path, name: str, encoding: str | None, notes: Notes) -> None:
-        self._path, self._name, self._notes = path, name, notes
+    def __init__(self, origin: Origin, encoding: str | None, notes: Notes) -> None:
+        self._origin, self._name, self._notes = origin, origin.name, notes
         self._met: set[str] = set()
-        self._packing = None
-        with self._unpacked() as file:
-            start = file.read(16)
-        self._packing = next((kind for kind, (magic, _) in _PACKINGS.items() if re.match(magic, start)), None)
+        self._packing = origin.packing()
         if self._packing:
             notes.say("packing", f"compressed with {self._packing}")
-        with self._unpacked() as file:
-            start = file.read(4096)
+        start = origin.start(self._packing, 4096)
         marked = next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), None)
         self._encoding = encoding or marked or _unmarked_utf16(start)
         if self._encoding == "utf-16" and marked is None:
@@ -60,18 +47,9 @@ class Decoder:
             notes.say("encoding", f"{self._encoding.upper()}{mark}")
 
     @contextmanager
-    def _unpacked(self) -> Iterator[Any]:
-        try:
-            with (_PACKINGS[self._packing][1] if self._packing else open)(self._path, "rb") as file:
-                yield file
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise InputError(f"{self._name} cannot be read: {reason}. Check it, or copy it again.") from error
-
-    @contextmanager
     def open(self) -> Iterator[io.BufferedReader]:
         """Open the file at its start. A byte-order mark reads as UTF-8's, or not at all."""
-        with self._unpacked() as file:
+        with self._origin.open(self._packing) as file:
             if self._encoding in (None, "utf-8"):
                 yield file
             else:
@@ -103,8 +81,7 @@ class Decoder:
     def _guess(self, cell: bytes) -> str:
         from charset_normalizer import from_bytes
 
-        with self._unpacked() as file:
-            words = re.findall(rb"[^,;\t\r\n]+", file.read(1 << 15))
+        words = re.findall(rb"[^,;\t\r\n]+", self._origin.start(self._packing, 1 << 15))
         best = from_bytes(b" ".join([cell[:1000], *(word for word in words if not word.isascii())])).best()
         return "windows-1252" if best is None or best.encoding.startswith("utf") else best.encoding
 

@@ -49,7 +49,7 @@ class _Lines:
 
 class Delimited(Grid):
     def _open(self) -> tuple[Head, bool]:
-        self._decoder = Decoder(self._path, self.name, self.options.encoding, self._notes)
+        self._decoder = Decoder(self._origin, self.options.encoding, self._notes)
         self._layout = found = layout.find_layout(self._first_lines(), self.name, self.options)
         self._separator = chr(found.shape.separator)
         self._last: list[str] | None = None
@@ -60,6 +60,10 @@ class Delimited(Grid):
         names = tidy([self._decoder.text(cell.encode("latin-1"), where) for cell in found.header.cells])
         if found.has_row_names:
             self._notes.say("row names", "R's row names in the first column")
+        if found.units:
+            self._note_units(
+                found.units.line + 1, [_leniently(cell.encode("latin-1")) for cell in found.units.cells]
+            )
         return Head(names, line, found.sample), self._separator in ", "
 
     def _first_lines(self) -> bytes:
@@ -110,7 +114,7 @@ class Delimited(Grid):
             decimal = ord(self._style.decimal) if self._style.decimal else -1
             return Piece(*fields.split(block, self._layout.shape, *places, decimal))
 
-        line, counts = self._layout.header.end + 1, np.zeros(4, int)
+        line, counts = self._layout.first_line + 1, np.zeros(4, int)
         with self._decoder.open() as stream:
             stream.read(self._layout.offset)
             trimmed = blocks.with_foot(blocks.read_blocks(stream), self._trim_foot)

@@ -11,9 +11,9 @@ from fishpower._arrays import Floats
 
 MOST_FOOTNOTES = 30
 
-_TOTAL = r"(grand |sub-?|sous-)?(total(s|e|es|t|en)?|totaux|sum|summ?a|somme|soma|i ?alt|gesamt|samtals)"
-_TOTAL_ALONE = re.compile(rf"\W*{_TOTAL}( g\S+ral| geral| [0-9]{{4}}| ?\(.*\))?\W*", re.IGNORECASE)
-_TOTAL_FIRST = re.compile(rf"\W*({_TOTAL}|all|ensemble|tous|todos|alle)\b", re.IGNORECASE)
+TOTAL = r"(grand |sub-?|sous-)?(total(s|e|es|t|en)?|totaux|sum|summ?a|somme|soma|i ?alt|gesamt|samtals)"
+_TOTAL_ALONE = re.compile(rf"\W*{TOTAL}( g\S+ral| geral| [0-9]{{4}}| ?\(.*\))?\W*", re.IGNORECASE)
+_TOTAL_FIRST = re.compile(rf"\W*({TOTAL}|all|ensemble|tous|todos|alle)\b", re.IGNORECASE)
 _NOTE_FIRST = re.compile(r"# |\W*(sources?|notes?|notas?|fuente|kilde|merknad|nb) ?:", re.IGNORECASE)
 _LIKE_PROSE = re.compile(r"^[#*(]|: |\S+ \S+ \S|^[0-9]+ [a-z]")
 # Fewer rows than this can add up to the next one by chance.

@@ -79,6 +79,9 @@ class Typed(Reader):
         if labels.levels.dtype == object and (texts := tidy(given := labels.levels.tolist())) != given:
             self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
             labels = relabelled(labels, np.array(texts, object))
+        return self._coded_as_missing(labels, name)
+
+    def _coded_as_missing(self, labels: Labels, name: str) -> Labels:
         if cells := sorted(self.gaps(name).codes or ()):
             for cell, is_code in zip(cells, match_codes(labels.levels, cells), strict=True):
                 if is_code.any() and (rows := is_code[labels.codes.levels()]).any():
@@ -119,6 +122,10 @@ class Frame(Typed):
         own = self.resolve(name)
         if self.columns.count(own) > 1:
             raise InputError(f"Two columns of {self.name} are named {own!r}. Rename or drop one.")
+        if is_from(self._frame, "pyarrow", "Table", "RecordBatch"):
+            from fishpower.tables.arrow import from_pyarrow
+
+            return from_pyarrow(self._frame[own], name, self._frame.schema.field(own).metadata)
         return as_column(self._frame[own], name)
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats, Ints
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.linear import encode
 from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
+from fishpower.tables import subtotals
 from fishpower.tables.foot import Above, LastRow
 from fishpower.tables.labels import Labels, code_spelling, integers_from_text, sorted_distinct, tidy
 from fishpower.tables.notes import counted
 from fishpower.tables.numerals import FAILED, MISSING, NumberStyle, Written
 from fishpower.tables.options import Options, override, settle_with
-from fishpower.tables.reader import Asked, Reader, date_key
+from fishpower.tables.origin import Origin
+from fishpower.tables.reader import Asked, Reader, date_key, where_among_kept
 from fishpower.tables.source import Batch
 
 
@@ -35,6 +38,7 @@ class Vocabulary:
         self.texts: list[str] = []
         self.taken_as_missing: set[str] = set()
         self.was_untidy = False
+        self.total_words: dict[str, bool] = {}
         self.n_earlier = 0  # how many were met before the latest batch
         self.markers_kept: set[str] = set()  # NA and the like, where codes have taken their place
         self._missing = {"", *(MISSING if codes is None else codes | FAILED)}
@@ -52,6 +56,7 @@ class Vocabulary:
             self.markers_kept |= (MISSING - self._missing).intersection(texts)
         self.taken_as_missing |= self._missing.intersection(texts)
         self.texts += texts
+        self.total_words |= subtotals.total_words(texts, self.texts)
 
     def labels(self, parts: list[tuple[Ints, Ints]]) -> Labels:
         """Return one batch. Row i of the part (codes, entries) holds texts[entries[codes[i]]]."""
@@ -79,14 +84,24 @@ class Cells(NamedTuple):
     where: Callable[[int], str]
     last: list[str] | None  # all the cells of the last row, if it is the table's last
 
+    def keep(self, kept: Flags) -> Cells:
+        return Cells(
+            int(kept.sum()),
+            [(labels.keep(kept), vocabulary) for labels, vocabulary in self.labels],
+            [column.keep(kept) for column in self.numbers],
+            where_among_kept(self.where, kept),
+            self.last if kept[-1] else None,
+        )
+
 
 class Grid(Reader):
     is_all_text = True
     _line_word = "line"
 
-    def __init__(self, path: Path, name: str, options: Options) -> None:
+    def __init__(self, origin: Origin, options: Options) -> None:
         super().__init__(options)
-        self._path, self.name = path, name
+        self._origin, self.name = origin, origin.name
+        self._are_subtotals: dict[subtotals.Kind, bool] = {}  # once judged, so that all passes agree
         self._drops_last: bool | None = None if options.totals_row is None else options.totals_row == "drop"
         self._head, usually_point = self._open()
         self._style = NumberStyle(options, self._notes, usually_point=usually_point)
@@ -110,7 +125,7 @@ class Grid(Reader):
 
     @property
     def paths(self) -> list[Path]:
-        return [self._path]
+        return [self._origin.path]
 
     @property
     def columns(self) -> list[str]:
@@ -167,18 +182,37 @@ class Grid(Reader):
                 for name, column in zip(asked.numbers, cells.numbers, strict=True)
             ]
 
-        for cells in self._cells(label_places, number_places, threads):
-            n = cells.n_rows
-            if self._drops_last is None:
+        def leniently(cells: Cells) -> list[Floats]:
+            """The word Total may stand in a column of numbers, in the last row."""
+            body = cells.n_rows - (cells.last is not None)
+            try:
+                last = read(cells, body, cells.n_rows)
+            except InputError:
+                last = [column.values[body:] for column in cells.numbers]
+            return [np.append(*pair) for pair in zip(read(cells, 0, body), last, strict=True)]
+
+        seeks = self._seeks_subtotals()
+        watched = {
+            *self._places_with_totals(),
+            *(place for (place, _), so in self._are_subtotals.items() if so),
+        }
+        places = [*label_places, *sorted(watched - {*label_places, *number_places} if seeks else ())]
+        n_subtotals, first_subtotal = 0, ""
+        for cells in self._cells(places, number_places, threads):
+            if seeks and any(vocabulary.total_words for _, vocabulary in cells.labels):
+                before = [tally.total for tally in above]
+                found = self._subtotals(cells, places, len(label_places), partial(leniently, cells), before)
+                if found.any():
+                    first_subtotal = first_subtotal or cells.where(int(found.argmax()))
+                    cells, n_subtotals = cells.keep(~found), n_subtotals + int(found.sum())
+            cells, n = cells._replace(labels=cells.labels[: len(label_places)]), cells.n_rows
+            if n and self._drops_last is None:
                 body = n - (cells.last is not None)
                 for tally, values in zip(above, read(cells, 0, body), strict=True):
                     tally.add(values)
                 n_read += body
                 if cells.last is not None:
-                    try:
-                        last = [float(values[0]) for values in read(cells, body, n)]
-                    except InputError:  # the word Total may stand in a column of numbers
-                        last = [float(column.values[-1]) for column in cells.numbers]
+                    last = [float(values[-1]) for values in leniently(cells)]
                     numbers = list(zip(last, above, strict=True))
                     self._drops_last = self._judge(cells, label_places, numbers, n_read)
             if cells.last is not None and self._drops_last:
@@ -189,6 +223,65 @@ class Grid(Reader):
                     self._note_labels(name, vocabulary, name in asked.labels)
                 labels = {key: own.keep(slice(n)) for key, (own, _) in zip(keys, cells.labels, strict=True)}
                 yield Batch(n, labels, dict(zip(asked.numbers, read(cells, 0, n), strict=True)), cells.where)
+        if n_subtotals:
+            self._notes.say(
+                "subtotals",
+                f"{counted(n_subtotals, 'row')} of totals dropped, the first at {first_subtotal}; "
+                f"{override('totals_row', 'keep')} keeps them",
+            )
+
+    def _seeks_subtotals(self) -> bool:
+        """Whoever names a total in a condition knows of those rows, and may want them."""
+        quoted = [text for condition in self.options.where for text in condition.split("'")[1::2]]
+        return self.options.totals_row != "keep" and not subtotals.total_words(quoted)
+
+    def _places_with_totals(self) -> list[int]:
+        """Return the columns that may mark subtotals, though the model does not use them."""
+        rows, names = self._head.sample[:-1], self._head.names
+        named = range(max((place + 1 for place, name in enumerate(names) if name), default=0))
+        columns = ([row[place] for row in rows if place < len(row)] for place in named)
+        return [place for place, cells in enumerate(columns) if any(subtotals.total_words(cells).values())]
+
+    def _subtotals(
+        self,
+        cells: Cells,
+        places: list[int],
+        n_used: int,
+        numbers: Callable[[], list[Floats]],
+        before: list[float],
+    ) -> Flags:
+        """Return the rows that are subtotals. The first n_used columns of labels are those asked for."""
+        kinds: dict[subtotals.Kind, Flags] = {}
+        found, lacks_label = np.zeros((2, cells.n_rows), bool)
+        for k, (place, (labels, vocabulary)) in enumerate(zip(places, cells.labels, strict=True)):
+            if k < n_used and labels.missing is not None:
+                lacks_label |= labels.missing
+            for is_plain in set(vocabulary.total_words.values()):
+                worded = np.array([vocabulary.total_words.get(level) is is_plain for level in labels.levels])
+                rows = worded[labels.codes.levels()] & (True if labels.missing is None else ~labels.missing)
+                if rows.any():
+                    kinds[place, is_plain] = rows
+        # A vessel called Total Eclipse is among the hauls that a plain subtotal adds up.
+        for kind, rows in sorted(kinds.items(), key=lambda item: not item[0][1]):
+            every = np.any([rows, *(own for (_, is_plain), own in kinds.items() if is_plain)], axis=0)
+            is_last_alone = cells.last is not None and not rows[:-1].any()
+            if kind not in self._are_subtotals and not (is_last_alone and not found.any()):
+                verdict = subtotals.verdict(rows, every, lacks_label, numbers(), before)
+                if before or verdict == "drop":
+                    self._are_subtotals[kind] = verdict == "drop"
+                if verdict == "doubt" and kind[1]:
+                    self._notes.doubt(
+                        f"subtotals {kind}",
+                        f"{counted(int(rows.sum()), 'row')} may hold totals and not a haul, the first at "
+                        f"{cells.where(int(rows.argmax()))}. They are kept, since they do not add up the "
+                        "rows above. If they are totals, leave them out with where= (--where).",
+                    )
+            if self._are_subtotals.get(kind):
+                found |= rows
+        return found
+
+    def _note_units(self, line: int, cells: list[str]) -> None:
+        self._notes.say("units", f"units on {self._line_word} {line} skipped: {listing(filter(None, cells))}")
 
     def _note_labels(self, name: str, vocabulary: Vocabulary, could_be_labels: bool) -> None:
         codes = self.gaps(name).codes

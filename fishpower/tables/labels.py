@@ -55,9 +55,7 @@ class Ranked(str):
 
 def ranked(categories: Array) -> Array:
     """Return the categories of an ordered column as labels that keep their order, if they are text."""
-    if not all(isinstance(own, str) for own in categories) or (texts := tidy(list(categories))) == sorted(
-        texts
-    ):
+    if (plain := _one_type(categories)).dtype != object or (texts := tidy(plain.tolist())) == sorted(texts):
         return categories
     labels, order = [Ranked(text) for text in texts], zlib.crc32(repr(texts).encode())
     for rank, label in enumerate(labels):

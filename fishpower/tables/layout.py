@@ -22,6 +22,12 @@ HEAD_ROWS = 200
 _SEPARATORS = "\t;|,"
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\0\x80-\xff])"?[,;\t ]*[\r\n]*', re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE\xa0]*")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|(?:1[ ,.]?000s? ?)?(?:k?gs?|t|mt|lbs?|tonn?e?s?|kilo\w*|h|hrs?|hours?|heures?|horas"
+    r"|timer|mins?|minut\w+|d|days?|jours?|[ckmn]?m2?|nmi|met[er]+s?|f(?:t|m|athoms?)|kw|hp|gr?t|kn(?:ots)?"
+    r"|deg\w*|.{0,2}°\w?|utc|%|no?\.?|numbers?|count|hooks|units?|y{4}|[dmy/-]{8,10}|hh:mm)(?: ?(?:/|per ).+)?",
+    re.IGNORECASE,
+)
 
 
 class Row(NamedTuple):
@@ -45,8 +51,10 @@ class Layout(NamedTuple):
     shape: Shape
     header: Row  # its cells, and those of the sample, are the file's bytes as Latin-1
     sample: list[list[str]]
-    offset: int  # of the first byte after the header
+    offset: int  # of the first byte after the header and its units
+    first_line: int  # that of the offset
     has_row_names: bool  # R's write.table gives their column no cell in the header
+    units: Row | None
 
 
 def is_text(cell: str) -> bool:
@@ -69,6 +77,23 @@ def find_header(rows: list[Row]) -> int:
         return -1 if cells[0].startswith("#") else min(words, filled - 1) - 0.5, 0
 
     return max(range(len(rows)), key=merit)
+
+
+def is_units(header: list[str], rows: list[list[str]]) -> bool:
+    """Tell whether the first row gives units: it has no number, and a known unit above a column of them."""
+    if len(rows) < 2 or any(_NUMERIC.fullmatch(cell) for cell in rows[0]):
+        return False
+    found = False
+    for place, cell in enumerate(rows[0]):
+        if not is_text(cell) or header[place : place + 1] == [cell]:  # a header's merged cell repeats
+            continue
+        below = [
+            row[place] for row in rows[1:] if place < len(row) and row[place] and row[place] not in MISSING
+        ]
+        if cell in below:
+            return False
+        found |= bool(below) and not any(map(is_text, below[:20])) and bool(_UNIT.fullmatch(cell))
+    return found
 
 
 def too_wide(count: int, name: str) -> InputError:
@@ -140,15 +165,18 @@ def find_layout(head: bytes, name: str, options: Options) -> Layout:
 
     header, *body = rows
     header_text = b"".join(lines[header.line : header.end]).rstrip(b"\r\n")
-    has_row_names = _has_row_names(header, body, lines)
+    units = body.pop(0) if is_units(header.cells, [row.cells for row in body]) else None
+    has_row_names = _has_row_names(header, body, lines, separator)
     if has_row_names:
         header = header._replace(cells=["", *header.cells])
     named = _named(header.cells)
     usual = _usual_width(body or [header])
     width, widest = sorted([len(header.cells), max(named, usual)])
-    offset = mark + sum(map(len, lines[: header.end]))
+    offset = mark + sum(map(len, lines[: (units or header).end]))
     shape = Shape(ord(separator), named, width, widest, header_text)
-    return Layout(shape, header, [row.cells for row in body], offset, has_row_names)
+    return Layout(
+        shape, header, [row.cells for row in body], offset, (units or header).end, has_row_names, units
+    )
 
 
 def _filled(cells: list[str]) -> int:
@@ -178,12 +206,17 @@ def _agreement(rows: list[Row]) -> float:
     return 0.01 + 0.99 * worded * (agreeing + 0.5) / (len(rows) - 0.5) / (1 + rows[0].line / 1e4)
 
 
-def _has_row_names(header: Row, body: list[Row], lines: list[bytes]) -> bool:
-    """Tell R's row names from rows with a cell too many: R quotes them, and no two are alike."""
-    return (
-        bool(body)
+def _has_row_names(header: Row, body: list[Row], lines: list[bytes], separator: str) -> bool:
+    """Tell R's row names from rows with a cell too many: no two are alike, and they are quoted or whole."""
+    if not (
+        body
         and all(len(row.cells) == len(header.cells) + 1 for row in body[:-1] or body)
-        and all(lines[row.line].startswith(b'"') for row in [header, *body])
         and len({row.cells[0] for row in body}) == len(body)
         and any(row.cells[-1] for row in body)
-    )
+    ):
+        return False
+    if all(lines[row.line].startswith(b'"') for row in [header, *body]):
+        return True
+    # Between commas, the cell too many may be the fraction of a number with a decimal comma.
+    is_sure = separator != "," or any(re.fullmatch(r"-?[0-9]+\.[0-9]+", c) for row in body for c in row.cells)
+    return is_sure and len(body) > 1 and all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", row.cells[0]) for row in body)

@@ -45,6 +45,10 @@ class Written(NamedTuple):
         low, high = np.searchsorted(self.rows, [start, stop])
         return Written(self.values[start:stop], self.rows[low:high] - start, self.codes[low:high], self.texts)
 
+    def keep(self, kept: Flags) -> Written:
+        own = kept[self.rows]
+        return Written(self.values[kept], (np.cumsum(kept) - 1)[self.rows[own]], self.codes[own], self.texts)
+
 
 class NumberStyle:
     """The one way in which a source writes its numbers.

@@ -2,35 +2,53 @@
 
 from __future__ import annotations
 
+import base64
+import io
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import polars as pl
 
-from fishpower._errors import InputError
+from fishpower._errors import InputError, listing
 from fishpower._lazy import lazy
-from fishpower.tables.columns import as_column
-from fishpower.tables.frames import Typed
+from fishpower.tables.frames import Frame, Typed
 from fishpower.tables.options import Options
+from fishpower.tables.origin import Origin, lacks_library
 from fishpower.tables.reader import Asked
 from fishpower.tables.source import Batch
 
 BATCH_ROWS = 1 << 20
 _SMALL_FILE_BYTES = 1 << 26
 _MOST_BATCHES_A_GROUP = 3
+# In the stored Arrow schema, what polars misreads or fails on: an extension type, or a zone as an offset.
+_FOR_PYARROW = re.compile(rb"ARROW:extension:name|\x06\0\0\0[-+][0-9]{2}:[0-9]{2}\0")
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Parquet(Typed):
-    def __init__(self, path: Path, name: str, options: Options) -> None:
+    """polars reads it, unless that would go wrong and pyarrow is installed."""
+
+    def __init__(self, origin: Origin, options: Options) -> None:
         super().__init__(options)
-        self._path, self.name = path, name
+        self._path, self.name, packing = origin.path, origin.name, origin.packing()
+        self._content = origin.content(packing) if packing or origin.member else None
+        folders = Path(origin.member or origin.path).parent.parts
+        pairs = (name.partition("=") for name in takewhile(lambda name: "=" in name[1:], reversed(folders)))
+        self._partition = {unquote(key): _partition_value(value) for key, _, value in reversed(list(pairs))}
 
     @property
     def paths(self) -> list[Path]:
         return [self._path]
+
+    def _file(self) -> Any:
+        return self._path if self._content is None else io.BytesIO(self._content)
 
     @contextmanager
     def _explained(self, *others: type[Exception]) -> Iterator[None]:
@@ -38,22 +56,42 @@ class Parquet(Typed):
         try:
             yield
         except BaseException as error:
-            if not isinstance(error, damage):
+            if isinstance(error, InputError) or not isinstance(error, damage):
                 raise
             reason = str(error).partition("\n")[0]
             raise InputError(f"{self.name} cannot be read as Parquet: {reason}. Save it again.") from error
 
     def _scan(self) -> pl.LazyFrame:
-        return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
+        return pl.scan_parquet(self._file(), glob=False, hive_partitioning=False)
+
+    @lazy
+    def _schema(self) -> pl.Schema | None:
+        """None where only pyarrow can be trusted with the file."""
+        try:
+            with self._explained(ValueError):
+                stored = base64.b64decode(pl.read_parquet_metadata(self._file()).get("ARROW:schema", ""))
+                if _FOR_PYARROW.search(stored) and find_spec("pyarrow"):
+                    return None
+                if b"pandas.period" in stored and not hasattr(pl, "Extension"):
+                    raise lacks_library("pyarrow", self.name, "a Parquet file with pandas' periods")
+                return self._scan().collect_schema()
+        except InputError as error:
+            if find_spec("pyarrow"):
+                return None
+            raise InputError(
+                f"{error} If it is sound, pyarrow may read it: install 'fishpower[formats]'."
+            ) from error
 
     @lazy
     def _columns(self) -> list[str]:
-        with self._explained():
-            return self._scan().collect_schema().names()
+        if self._schema is not None:
+            return self._schema.names()
+        with self._by_pyarrow() as file:
+            return list(file.schema_arrow.names)
 
     @property
     def columns(self) -> list[str]:
-        return self._columns
+        return [*self._columns, *(name for name in self._partition if name not in self._columns)]
 
     def _slice(self, columns: list[str], start: int) -> pl.DataFrame:
         # One query a slice: polars' own streaming reads ahead without bound, and keeps the file mapped.
@@ -71,11 +109,29 @@ class Parquet(Typed):
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         own = {name: self.resolve(name) for name in names}
-        wanted = list(dict.fromkeys(own.values()))
+        if constant := [name for name in dict.fromkeys(own.values()) if name not in self._columns]:
+            self._notes.say("partition", f"{listing(map(repr, constant))} taken from the folders' names")
+        wanted = [name for name in dict.fromkeys(own.values()) if name not in constant] or self._columns[:1]
         start = 0
-        for frame in self._pages(wanted) if self._has_huge_groups() else self._slices(wanted):
-            yield {name: as_column(frame[own[name]], name) for name in names}, start, f" of {self.name}"
-            start += len(frame)
+        for table in self._frames(wanted):
+            frame, n = Frame(table), len(table)
+            columns = {name: pl.repeat(self._partition[name], n, eager=True) for name in constant}
+            columns |= {name: frame.column(name) for name in wanted if name in own.values()}
+            yield {name: columns[own[name]] for name in names}, start, f" of {self.name}"
+            start += n
+
+    def _frames(self, columns: list[str]) -> Iterator[Any]:
+        # polars forgets that a dictionary is ordered.
+        is_for_pyarrow = self._schema is None or any(self._schema[name] == pl.Categorical for name in columns)
+        if (is_for_pyarrow and find_spec("pyarrow")) or self._has_huge_groups():
+            return self._pages(columns)
+        slices = self._slices(columns)
+        try:
+            return chain([next(slices)], slices)
+        except InputError:
+            if not find_spec("pyarrow"):
+                raise
+            return self._pages(columns)
 
     def _slices(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         frame, start = self._slice(columns, 0), 0
@@ -90,19 +146,30 @@ class Parquet(Typed):
     def _has_huge_groups(self) -> bool:
         """Tell whether pyarrow is there and is needed: polars fetches a whole row group for every slice."""
         with suppress(ImportError, OSError, ValueError):
-            if self._path.stat().st_size > _SMALL_FILE_BYTES:
+            if self._content is None and self._path.stat().st_size > _SMALL_FILE_BYTES:
                 from pyarrow.parquet import read_metadata
 
                 metadata = read_metadata(self._path)
                 return bool(metadata.num_rows > _MOST_BATCHES_A_GROUP * BATCH_ROWS * metadata.num_row_groups)
         return False
 
-    def _pages(self, columns: list[str]) -> Iterator[Any]:
+    @contextmanager
+    def _by_pyarrow(self) -> Iterator[Any]:
         import pyarrow as pa
         from pyarrow.parquet import ParquetFile
 
         with (
-            self._explained(pa.ArrowException),
-            ParquetFile(self._path, buffer_size=1 << 20, pre_buffer=False) as file,
+            self._explained(pa.ArrowException, ValueError),
+            ParquetFile(self._file(), buffer_size=1 << 20, pre_buffer=False) as file,
         ):
+            yield file
+
+    def _pages(self, columns: list[str]) -> Iterator[Any]:
+        with self._by_pyarrow() as file:
             yield from file.iter_batches(BATCH_ROWS, columns=columns)
+
+
+def _partition_value(text: str) -> int | str | None:
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text):
+        return int(text)
+    return None if text == _NO_PARTITION else unquote(text)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 from fishpower._errors import InputError
 from fishpower.tables.columns import is_from
@@ -15,9 +15,6 @@ from fishpower.tables.options import Options
 from fishpower.tables.partitions import Partitions
 from fishpower.tables.reader import Reader
 from fishpower.tables.source import Source
-
-if TYPE_CHECKING:
-    import polars as pl
 
 _FOR_FILES = ("encoding", "separator", "header_line", "sheet", "totals_row")
 
@@ -29,9 +26,19 @@ class _HasColumns(Protocol):
     def columns(self) -> object: ...
 
 
+class _ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
 # Anything that a user may pass as data. A mapping of columns and a list of paths or tables are iterables.
 Data: TypeAlias = (
-    str | os.PathLike[str] | Source | _HasColumns | Iterable[object] | Callable[[], Iterable[object]]
+    str
+    | os.PathLike[str]
+    | Source
+    | _HasColumns
+    | _ArrowStream
+    | Iterable[object]
+    | Callable[[], Iterable[object]]
 )
 _Codes: TypeAlias = str | float | Iterable[str | float]
 
@@ -103,15 +110,16 @@ def open_table(
 
 
 def _reader(data: Data, options: Options) -> Reader:
-    if is_from(data, "polars", "LazyFrame"):
-        data = cast("pl.LazyFrame", data).collect_batches
-    elif isinstance(data, str | os.PathLike):
+    if isinstance(data, str | os.PathLike):
         return open_files([data], options)
-    elif paths := _paths(data):
+    if paths := _paths(data):
         return open_files(paths, options)
-    if isinstance(data, io.IOBase | bytes) or not (
-        is_frame(data) or callable(data) or isinstance(data, Iterable)
-    ):
+    is_dask, is_lazy = is_from(data, "dask.dataframe", "DataFrame"), is_from(data, "polars", "LazyFrame")
+    is_stream = hasattr(type(data), "__arrow_c_stream__") and not (is_frame(data) or is_dask)
+    is_known = (
+        is_dask or is_lazy or is_stream or is_frame(data) or callable(data) or isinstance(data, Iterable)
+    )
+    if isinstance(data, io.IOBase | bytes) or is_from(data, "pandas", "Series") or not is_known:
         raise InputError(
             f"The data is a {type(data).__name__}. Give a path, a pandas, polars or Arrow table, a mapping "
             "of columns, or an iterable of such tables."
@@ -119,8 +127,12 @@ def _reader(data: Data, options: Options) -> Reader:
     for option in _FOR_FILES:
         if getattr(options, option) is not None:
             raise InputError(f"{option} applies to files, and the data is in memory. Leave it out.")
-    if is_from(data, "dask.dataframe", "DataFrame"):
+    if is_dask:
         return Partitions(data, options)
+    if is_lazy or is_stream:
+        from fishpower.tables import queries
+
+        return (queries.LazyTable if is_lazy else queries.open_stream)(cast("Any", data), options)
     return Frame(data, options=options) if is_frame(data) else Stream(cast("Iterable[object]", data), options)
 
 

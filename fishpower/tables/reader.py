@@ -73,6 +73,9 @@ class Reader(Source):
     def notes(self) -> list[str]:
         return list(self._notes.lines.values())
 
+    def note(self, subject: str, line: str) -> None:
+        self._notes.say(subject, line)
+
     @property
     def chosen_by(self) -> list[str]:
         tests = (node for text in self.options.where for node in self.formula(text).nodes())

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import re
 import subprocess
 import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import IO
 from xml.parsers import expat
 
@@ -59,12 +59,10 @@ def check_xls(content: bytes, name: str) -> None:
         raise InputError(f"{name} is damaged, or too large for an xls file. Save it again, as xlsx or CSV.")
 
 
-def check_size(path: Path, name: str) -> None:
-    """Raise InputError unless a zip file is a workbook within the limits."""
-    with zipfile.ZipFile(path) as archive:
+def check_size(content: bytes, name: str) -> None:
+    """Raise InputError unless a zipped workbook is within the limits."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         parts = archive.namelist()
-        if "content.xml" not in parts and not any(part.lower().startswith("xl/") for part in parts):
-            raise InputError(f"{name} is a zip archive and not a workbook. Unpack it, and name its files.")
         size = sum(part.file_size for part in archive.infolist())
         if size > MOST_BYTES:
             raise InputError(

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import fishpower as fp
 from fishpower.cli import _reading
 from fishpower.tables import delimited, layout, parquet, unpacked
+from tests.tables.rows import lists
 from tests.tables.sheets import WRITERS, write_xlsx
 from tests.tables.small_blocks import shrink_blocks
 
@@ -38,14 +39,6 @@ def read(tmp_path, monkeypatch):
         return passes[0]
 
     return columns
-
-
-def lists(batch):
-    found = {name: values.tolist() for name, values in batch.numbers.items()}
-    for name, (codes, levels, missing) in batch.labels.items():
-        labels = levels.astype(object)[codes.levels()]
-        found[name] = (labels if missing is None else np.where(missing, None, labels)).tolist()
-    return found
 
 
 @pytest.mark.parametrize(

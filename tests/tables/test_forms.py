@@ -15,6 +15,7 @@ import pytest
 
 import fishpower as fp
 from tests.checks import assert_close, assert_same_fit
+from tests.tables.rows import said
 from tests.tables.sheets import WRITERS
 from tests.tables.small_blocks import shrink_blocks
 
@@ -149,10 +150,6 @@ def assert_like(fit, clean):
     for term in ("vessel", "year", "stratum"):
         assert fit.effects(term)["level"].to_list() == clean.effects(term)["level"].to_list()
     assert_close(fit.residuals(), clean.residuals())  # a second pass reads the same rows
-
-
-def said(fit):
-    return " ".join(fit.summary().split())
 
 
 @pytest.mark.parametrize("form", FORMS)

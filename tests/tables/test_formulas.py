@@ -1,0 +1,277 @@
+"""Conditions and derived columns, against the same steps taken beforehand."""
+
+import math
+import pickle
+import sqlite3
+
+import numpy as np
+import polars as pl
+import pytest
+
+import fishpower as fp
+from tests.checks import assert_close, assert_same_fit
+from tests.tables.rows import hauls, read, said
+from tests.tables.sheets import write_xlsx
+from tests.tables.small_blocks import shrink_blocks
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+TABLE = pl.DataFrame(
+    {
+        "id": [1, 2, 3, 4, 5, 6],
+        "gear": ["OTB", "TBB", None, "OTM", "L'Épi", "OTB"],
+        "depth": [50, 400, 7, None, 1200, 90],
+        "lat": [-2.5, 54.9, 55.0, 7.25, None, -0.5],
+        "landed": ["2019-12-30", "2020-02-29", "2021-01-03", None, "2020-07-01", "2020-01-01"],
+        "Catch, kg": [1.5, 2.0, 0.0, 4.0, 5.0, 6.0],
+        "valid": [True, False, True, True, None, True],
+    }
+)
+
+
+@pytest.fixture(scope="module", params=["polars", "pandas", "csv"])
+def table(request, tmp_path_factory):
+    if request.param != "csv":
+        return TABLE if request.param == "polars" else TABLE.to_pandas()
+    TABLE.write_csv(path := tmp_path_factory.mktemp("formulas") / "log.csv")
+    return path
+
+
+def by_sqlite(query):
+    with sqlite3.connect(":memory:") as base:
+        base.execute(
+            'create table t (id real, gear text, depth real, lat real, landed text, "Catch, kg" real, valid)'
+        )
+        base.executemany("insert into t values (?, ?, ?, ?, ?, ?, ?)", TABLE.rows())
+        found = [value for (value,) in base.execute(query)]
+    base.close()
+    return found
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "gear = 'OTB' and depth < 400",
+        "gear <> 'OTB'",
+        "not gear = 'OTB' or lat > 50 and depth >= 400",
+        "(gear == 'OTB' or lat > 50) AND Depth != 90",
+        "gear in ('OTB', 'L''Épi')",
+        "gear not in ('OTB')",
+        "depth not between 50 and 400",
+        "lat in (-2.5, 55)",
+        "gear like 'OT_' and gear not like '%M'",
+        "gear is null or depth is null",
+        "depth + lat is not null",
+        "landed >= '2020-01-01' and landed < '2021-01-01'",
+        "landed in ('2020-02-29')",
+        '"Catch, kg" / id > 0.9',
+        "valid and id > 1",
+        "not valid",
+        "valid = true",
+        "depth > lat",
+        "id = '2'",
+    ],
+)
+def test_conditions_keep_the_rows_that_sqlite_keeps(table, condition):
+    assert read(table, ["id"], where=condition)["id"] == by_sqlite(f"select id from t where {condition}")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "depth / id - -lat * 2",
+        "depth - id - 1",
+        "abs(lat) + round(lat)",
+        "coalesce(depth, lat, 0)",
+        "case when depth < 60 then 1 when depth < 500 then id else null end",
+        "(depth > 60) * 2",
+        "length(gear)",
+    ],
+)
+def test_numbers_are_those_of_sqlite(table, formula):
+    expected = np.array(by_sqlite(f"select {formula} from t"), float)
+    np.testing.assert_allclose(read(table, [], [formula])[formula], expected, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("floor(lat / 5)", [-1, 10, 11, 1, None, -1]),
+        ("ceil(lat / 100)", [0, 1, 1, 1, None, 0]),
+        ("-id ^ 2", [-1, -4, -9, -16, -25, -36]),
+        ("Catch, kg * 2", [3, 4, 0, 8, 10, 12]),
+        ("least(depth, 100)", [50, 100, 7, None, 100, 90]),
+        ("left(gear, 2) || '-' || id * 1", ["OT-1", "TB-2", None, "OT-4", "L'-5", "OT-6"]),
+        ("lower(substr(gear, 2))", ["tb", "bb", None, "tm", "'épi", "tb"]),
+        ("if(depth < 100, 'shelf', gear)", ["shelf", "TBB", "shelf", "OTM", "L'Épi", "shelf"]),
+        ("depth > 100", [0, 1, 0, None, 1, 0]),
+        ("year(landed) - (month(landed) < 7)", [2019, 2019, 2020, None, 2020, 2019]),
+        ("week(landed)", [1, 9, 53, None, 27, 1]),
+        ("dayofyear(landed) + day(landed)", [394, 89, 6, None, 184, 2]),
+        ("sqrt(lat) > 7", [None, 1, 1, 0, None, None]),
+    ],
+)
+def test_derived_labels(table, formula, expected):
+    assert read(table, [formula])[formula] == expected
+
+
+def test_log_is_the_natural_logarithm_and_a_real_column_wins():
+    table = {"a": [8.0], "b": [2.0], "a-b": [1.0], "log(b)": [3.0], "2": [7.0]}
+    names = ["a-b", "a - b", "log(b)", "log(a)", "LN(a)", "a-b + 2", '"2" + a']
+    assert_close([*read(table, [], names).values()], np.c_[[1, 6, 3, math.log(8), math.log(8), 3, 15]])
+
+
+@pytest.mark.parametrize(
+    ("condition", "message", "pointed"),
+    [
+        ("gear = OTB", "single quotes: 'OTB'", "OTB"),
+        ("id > 1 and dpeth < 4", "Did you mean 'depth'", "dpeth"),
+        ("depth < * 4", "has '*' where a column", "*"),
+        ("depth < 4 gear", "an operator", "gear"),
+        ("gear = 'OTB", "not closed", "'"),
+        ("lg(depth) > 1", "no function 'lg'", "lg"),
+        ("depth > avg(depth)", "no function 'avg'", "avg"),
+        ("round(lat, 1, 2) > 1", "takes 1 to 2", "round(lat, 1, 2)"),
+        ("1 < depth < 400", "chained", "<"),
+        ("depth + 1", "a number where a condition", "depth + 1"),
+        ("depth + 'x' > 1", "text where a number", "'x'"),
+        ("depth < '400'", "without quotes", "'400'"),
+        ("landed > '01/02/2020'", "'2020-04-30'", "'01/02/2020'"),
+        ("landed > '2020-02-30'", "no date", "'2020-02-30'"),
+        ("gear = null", "is null", "null"),
+        ("id in (select id from read_csv('x.csv'))", "no column 'select'", "select"),
+        ("__import__('os').getcwd() = id", "no function", "__import__"),
+        ("id > 1; drop table t", "';'", ";"),
+    ],
+)
+def test_a_mistake_is_pointed_at(condition, message, pointed):
+    with pytest.raises(fp.InputError) as caught:
+        fp.open_table(TABLE, where=condition)
+    words, shown, pointer = str(caught.value).split("\n")
+    assert message in words
+    assert "".join(char for char, mark in zip(shown, pointer, strict=False) if mark == "^") == pointed
+
+
+def test_other_refusals():
+    for options, message in [
+        ({"where": "(" * 5000 + "id > 1"}, "too deeply"),
+        ({"where": " + ".join(["id"] * 5000) + " > 1"}, "too long"),
+        ({"where": "gear"}, "true or false"),
+        ({"where": "gear = 'otb'"}, "None of the 6 rows.*'gear' holds L'Épi, OTB"),
+        ({"where": "gear > 3"}, "the text 'OTB' at row 0"),
+        ({"where": pl.col("id") > 1}, "as text"),
+        ({"blank_as_zero": "dpeth"}, "Did you mean 'depth'"),
+        ({"missing": {"dpeth": 1}}, "Did you mean 'depth'"),
+    ]:
+        with pytest.raises(fp.InputError, match=message):
+            read(TABLE, ["id"], **options)
+    with pytest.raises(fp.InputError, match=r"no column 'Catch \(kgs\)'.*Did you mean 'Catch \(kg\)'"):
+        read({"Catch (kg)": [1]}, [], ["Catch (kgs)"])
+    assert read(TABLE, [], [many := " + ".join(["id"] * 150)])[many][0] == 150
+
+
+@pytest.mark.parametrize("family", ["lognormal", "gamma"])
+def test_a_fit_streams_and_counts_the_rest_once(tmp_path, monkeypatch, family):
+    shrink_blocks(monkeypatch)
+    table = hauls().sort("year").with_columns(extra=pl.col("catch").reverse(), lat=pl.int_range(300) % 17 - 6)
+    table.write_csv(tmp_path / "log.csv")
+    kept = table.filter(pl.col("year") != 2011, pl.col("stratum") != "B")
+    ready = kept.with_columns(
+        pl.col("catch") + pl.col("extra"), band=pl.col("lat") // 5, x=pl.col("effort").log()
+    )
+    expected = fp.fit(ready, year="year", stratum="band", covariates="x", family=family)
+    source = fp.open_table(tmp_path / "log.csv", where=["year != 2011", "stratum != 'B'"])
+    fit = fp.fit(
+        source,
+        year="year",
+        catch="catch + extra",
+        stratum="floor(lat / 5)",
+        covariates="ln(effort)",
+        family=family,
+    )
+    for own in (fit, pickle.loads(pickle.dumps(fit))):
+        assert_close(own.index(se="robust")["se"], expected.index(se="robust")["se"])
+        assert_close(own.residuals(), expected.residuals())
+        assert f"{len(kept)} of 300 rows kept, {300 - len(kept)} left out" in said(own)
+
+
+def test_a_row_is_named_by_its_line_and_the_name_takes_little_room(tmp_path):
+    (tmp_path / "log.csv").write_text("s,c\n" + "B,1\n" * 200_000 + "A,1\n,1\nA,-1\nB,1\n")
+    source = fp.open_table(tmp_path / "log.csv", where="s = 'A'")
+    (batch,) = source.batches([], ["c"])
+    assert batch.where(1) == "line 200004 of log.csv" and len(pickle.dumps(batch.where)) < 1000
+    assert "200,002 left out, 1 of them for a missing value" in source.notes[-1]
+
+
+def test_families_that_keep_zeros_hear_of_the_hauls_that_are_left_out():
+    table = hauls().with_columns(species=pl.Series(["COD", "HAD"] * 150), code=pl.Series([1, 2] * 150))
+    for condition in ("species = 'COD'", "code = 1"):
+        with pytest.warns(fp.FishpowerWarning, match="hauls that caught none"):
+            fp.fit(fp.open_table(table, where=condition), family="poisson")
+        fp.fit(fp.open_table(table, where=condition))
+    with_zeros = table.with_columns(pl.col("catch") * (pl.int_range(300) % 7 > 0))
+    assert fp.fit(fp.open_table(with_zeros, where="stratum = 'A'"), family="poisson").n_obs
+    assert fp.fit(fp.open_table(table, where="year > 2010"), family="poisson").n_obs
+
+
+def test_blanks_are_zeros_and_codes_and_errors_stay_missing(tmp_path):
+    cells = [2, None, "NA", -9, "?", "#DIV/0!", 3]
+    rows = [["v", "c", "d"], *(["A", cell, None] for cell in cells)]
+    (tmp_path / "log.csv").write_text("\n".join(",".join(str(c or "") for c in row) for row in rows))
+    write_xlsx(tmp_path / "log.xlsx", {"A": rows})
+    for data in (*tmp_path.iterdir(), {"c": cells, "d": [None] * 7}):
+        found = read(data, [], ["c", "d", "c + 1"], blank_as_zero="C", missing={"c": [-9, "?"]})
+        expected = np.array([2, 0, 0, np.nan, np.nan, np.nan, 3])
+        np.testing.assert_equal(found, {"c": list(expected), "d": [np.nan] * 7, "c + 1": list(expected + 1)})
+
+
+def test_blank_catches_are_fitted_as_zeros_or_else_named():
+    table = hauls().with_columns(pl.when(pl.int_range(300) % 2 == 0).then("catch"))
+    fit = fp.fit(fp.open_table(table, blank_as_zero=["catch"]), year="year", family="poisson")
+    assert_same_fit(fit, fp.fit(table.fill_null(0), year="year", family="poisson"))
+    assert "blanks in 'catch' read as 0" in said(fit)
+    with pytest.warns(fp.FishpowerWarning, match="blank_as_zero"):
+        fp.fit(table, family="poisson")
+
+
+def test_missing_codes_by_column(tmp_path):
+    (path := tmp_path / "log.csv").write_text("v,s,d\n99,-9.0,99\nNA,1.0,-9\n7,2.0,5\n")
+    expected = {"v": [99, None, 7], "s": [None, 1, 2], "d": [np.nan, -9, 5]}
+    for data in (path, pl.read_csv(path, null_values="NA")):
+        np.testing.assert_equal(read(data, ["v", "s"], ["d"], missing={"D": 99, "s": [-9]}), expected)
+    with pytest.warns(fp.FishpowerWarning, match="'v' has the label 'NA'"):
+        found = read(path, ["v"], ["d"], missing=[-9, {"d": 99}])
+    np.testing.assert_equal(found, {"v": ["99", "NA", "7"], "d": [np.nan, np.nan, 5]})
+    single = {"d": np.array([-99.9, 1], np.float32)}
+    np.testing.assert_equal(read(single, [], ["d"], missing=-99.9), {"d": [np.nan, 1]})
+
+
+def test_the_flags(command, tmp_path):
+    table = hauls().with_columns(pl.when(pl.int_range(300) % 3 > 0).then("catch"), depth=pl.int_range(300))
+    table.write_csv(path := tmp_path / "log.csv")
+    flags = ["--where", "year > 2010", "--where", "stratum in ('A', 'B')", "--blank-as-zero", "catch"]
+    flags += ["--missing-value", "depth=99", "--covariate", "least(depth, 200)", "--family", "poisson"]
+    assert command("fit", path, "--year", "year", *flags, "--out", tmp_path / "out")[0] == 0
+    ready = table.fill_null(0).filter(pl.col("year") > 2010, pl.col("stratum") != "C", pl.col("depth") != 99)
+    ready = ready.with_columns(pl.col("depth").clip(0, 200))
+    expected = fp.fit(ready, year="year", covariates="depth", family="poisson")
+    assert_close(pl.read_csv(tmp_path / "out/index.csv")["estimate"], expected.index()["estimate"])
+    assert "no column 'dpeth'" in command("fit", path, "--missing-value", "dpeth=99")[2]
+
+
+def test_each_of_a_commands_tables_takes_the_conditions_on_its_own_columns(command, tmp_path):
+    tows = hauls().with_row_index("tow")
+    rows = pl.concat(
+        [tows.select("tow", "catch", species=pl.lit(name))[::step] for name, step in (("COD", 2), ("HAD", 3))]
+    )
+    areas = pl.DataFrame({"stratum": ["A", "B", "C"], "area": [1, 2, 3]})
+    for name, own in (("tows", tows.drop("catch")), ("rows", rows), ("areas", areas)):
+        own.write_csv(tmp_path / f"{name}.csv")
+    words = ["survey", tmp_path / "tows.csv", tmp_path / "areas.csv", "--catches", tmp_path / "rows.csv"]
+    words += ["--tow", "tow", "--out", tmp_path / "out", "--where"]
+    assert command(*words, "species = 'COD' and stratum != 'C'")[0] == 0
+    ready = tows.with_columns(pl.col("catch") * (pl.col("tow") % 2 == 0)).filter(pl.col("stratum") != "C")
+    expected = fp.survey.indices(ready, areas[:2]).table["estimate"]
+    assert_close(pl.read_csv(tmp_path / "out/index.csv")["estimate"], expected)
+    assert "No one table" in command(*words, "species = 'COD' or stratum != 'C'")[2]
+    assert "no column 'gear' in any" in command(*words, "gear = 'OTB'")[2]
