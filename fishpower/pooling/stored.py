@@ -20,7 +20,8 @@ from fishpower.linear.pooled import Eliminated
 from fishpower.linear.sums import Margin, Sums
 from fishpower.logbook.design import Design, Term
 from fishpower.logbook.dropped import Dropped
-from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.levels import Levels, settle, unite
+from fishpower.tables.labels import unranked
 from fishpower.tables.write import atomic_path
 
 VERSION = 1
@@ -40,6 +41,7 @@ def write_reduction(
     eliminated: Eliminated,
     dropped: Dropped,
 ) -> None:
+    levels, eliminated = settle(levels, eliminated, unranked)  # the format has no ordered categories
     sums, upper = eliminated.sums, eliminated.upper
     upper.sum_duplicates()
     header: dict[str, object] = {
@@ -55,7 +57,8 @@ def write_reduction(
     }
     if (year := design.with_role("year")) is not None and (lost := dropped.lost_years(levels[year])):
         header["lost_years"] = {
-            reason: [_labels_as_json(part) for part in unite([own])[0].parts] for reason, own in lost.items()
+            reason: [_labels_as_json(part) for part in unite([_plain(own)])[0].parts]
+            for reason, own in lost.items()
         }
     arrays = [(sums.shift, "<f8"), (sums.gram, "<f8")]
     for factor, margin in enumerate(sums.margins):
@@ -70,6 +73,10 @@ def write_reduction(
             digest.update(part)
             file.write(part)
         file.write(digest.digest())
+
+
+def _plain(levels: Levels) -> Levels:
+    return Levels(tuple(map(unranked, levels.parts)))
 
 
 def _labels_as_json(labels: Array) -> dict[str, Any]:

@@ -85,11 +85,11 @@ def _from_dictionary(values: Any, name: str) -> pl.Series:
     parts = [(from_pyarrow(own.dictionary, name), pl.Series(own.indices)) for own in values.chunks]
     if not parts:
         return pl.Series([], dtype=pl.String)
+    if not isinstance(parts[0][0], pl.Series):
+        return from_pyarrow(values.cast(values.type.value_type), name)
     if parts[0][0].dtype == pl.String:
         # Through categories, the rows stay integers until they are coded.
-        words = pl.concat([words for words, _ in parts]).drop_nulls().unique(maintain_order=True)
-        kind = pl.Enum(words if values.type.ordered else words.sort())
+        order = pl.concat([words for words, _ in parts]).drop_nulls().unique(maintain_order=True)
+        kind = pl.Enum(order) if values.type.ordered else pl.Categorical(pl.Categories.random())
         parts = [(words.cast(kind), places) for words, places in parts]
-    elif not isinstance(parts[0][0], pl.Series):
-        return from_pyarrow(values.cast(values.type.value_type), name)
     return pl.concat([words.gather(places.cast(pl.Int64)) for words, places in parts])

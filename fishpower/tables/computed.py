@@ -73,10 +73,10 @@ class Formula:
         # with_columns, since a formula whose columns cancel out must still give a value to each row.
         return frame.with_columns(self._expression.alias("result"))["result"]
 
-    def truths(self, values: Mapping[Input, Labels | Floats]) -> tuple[Flags, int]:
-        """Return where a condition holds, and in how many rows a missing value leaves it open."""
+    def truths(self, values: Mapping[Input, Labels | Floats]) -> tuple[Flags, Flags]:
+        """Return where a condition holds, and where it holds or a missing value leaves it open."""
         found = self._evaluate(values)
-        return found.fill_null(False).to_numpy(), found.null_count()
+        return found.fill_null(False).to_numpy(), found.fill_null(True).to_numpy()
 
     def numbers(self, values: Mapping[Input, Labels | Floats]) -> Floats:
         return np.require(self._evaluate(values).to_numpy(), float, ["C", "A"])

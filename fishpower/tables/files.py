@@ -19,7 +19,9 @@ from fishpower.tables.source import Batch
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_R = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n[0-9]{6}\r?\n")
+_R = re.compile(
+    rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n[0-9]{6}\r?\n[0-9]{6}\r?\n"
+)
 _STATISTICAL = {
     "sas7bdat": re.compile(rb"\0{12}\xc2\xea\x81\x60"),
     "xport": re.compile(rb"HEADER RECORD\*{7}LIB"),

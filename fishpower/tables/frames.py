@@ -68,11 +68,12 @@ class Typed(Reader):
                 for name in filter(lambda name: is_duration(part[name]), asked.numbers):
                     self._notes.hours(name)
                 texts = [column.texts for column in cells.values() if isinstance(column, Written)]
+                strays = self._strays()
                 numbers = {
-                    name: self._style.read(column, name, where, texts, self.gaps(name))
+                    name: self._style.read(column, name, where, texts, self.gaps(name), strays)
                     for name, column in cells.items()
                 }
-                yield Batch(stop - start, labels, numbers, where)
+                yield Batch(stop - start, labels, numbers, where, strays or ())
 
     def _labels(self, column: Any, name: str, threads: int) -> Labels:
         labels = to_labels(column, name, threads)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,15 +13,15 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.linear import encode
 from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
-from fishpower.tables import subtotals
 from fishpower.tables.foot import Above, LastRow
 from fishpower.tables.labels import Labels, code_spelling, integers_from_text, sorted_distinct, tidy
 from fishpower.tables.notes import counted
-from fishpower.tables.numerals import FAILED, MISSING, NumberStyle, Written
+from fishpower.tables.numerals import FAILED, MISSING, NumberStyle, Stray, Written
 from fishpower.tables.options import Options, override, settle_with
 from fishpower.tables.origin import Origin
 from fishpower.tables.reader import Asked, Reader, date_key, where_among_kept
 from fishpower.tables.source import Batch
+from fishpower.tables.subtotals import Subtotals, total_words
 
 
 class Head(NamedTuple):
@@ -56,7 +55,7 @@ class Vocabulary:
             self.markers_kept |= (MISSING - self._missing).intersection(texts)
         self.taken_as_missing |= self._missing.intersection(texts)
         self.texts += texts
-        self.total_words |= subtotals.total_words(texts, self.texts)
+        self.total_words |= total_words(texts, self.texts)
 
     def labels(self, parts: list[tuple[Ints, Ints]]) -> Labels:
         """Return one batch. Row i of the part (codes, entries) holds texts[entries[codes[i]]]."""
@@ -101,7 +100,7 @@ class Grid(Reader):
     def __init__(self, origin: Origin, options: Options) -> None:
         super().__init__(options)
         self._origin, self.name = origin, origin.name
-        self._are_subtotals: dict[subtotals.Kind, bool] = {}  # once judged, so that all passes agree
+        self._subtotals = Subtotals(options, self._notes)
         self._drops_last: bool | None = None if options.totals_row is None else options.totals_row == "drop"
         self._head, usually_point = self._open()
         self._style = NumberStyle(options, self._notes, usually_point=usually_point)
@@ -171,13 +170,20 @@ class Grid(Reader):
             self._notes.doubt("duplicate", self._duplicate(next(n for n in columns if columns.count(n) > 1)))
         above, n_read = [Above() for _ in asked.numbers], 0
 
-        def read(cells: Cells, start: int, stop: int) -> list[Floats]:
+        def read(cells: Cells, start: int, stop: int, strays: list[Stray] | None = None) -> list[Floats]:
+            strays = self._strays() if strays is None else strays
+
             def where(row: int) -> str:
                 return cells.where(start + row)
 
             return [
                 self._style.read(
-                    column.part(start, stop), name, where, self._texts_ahead(number_places), self.gaps(name)
+                    column.part(start, stop),
+                    name,
+                    where,
+                    self._texts_ahead(number_places),
+                    self.gaps(name),
+                    strays,
                 )
                 for name, column in zip(asked.numbers, cells.numbers, strict=True)
             ]
@@ -191,17 +197,19 @@ class Grid(Reader):
                 last = [column.values[body:] for column in cells.numbers]
             return [np.append(*pair) for pair in zip(read(cells, 0, body), last, strict=True)]
 
-        seeks = self._seeks_subtotals()
-        watched = {
-            *self._places_with_totals(),
-            *(place for (place, _), so in self._are_subtotals.items() if so),
-        }
-        places = [*label_places, *sorted(watched - {*label_places, *number_places} if seeks else ())]
+        unused = set(self._subtotals.places(self._places_with_totals)) - {*label_places, *number_places}
+        places = [*label_places, *sorted(unused)]
         n_subtotals, first_subtotal = 0, ""
         for cells in self._cells(places, number_places, threads):
-            if seeks and any(vocabulary.total_words for _, vocabulary in cells.labels):
-                before = [tally.total for tally in above]
-                found = self._subtotals(cells, places, len(label_places), partial(leniently, cells), before)
+            worded = [(labels, vocabulary.total_words) for labels, vocabulary in cells.labels]
+            if self._subtotals.are_sought and any(words for _, words in worded):
+                found = self._subtotals.among(
+                    list(zip(places, worded, strict=True)),
+                    len(label_places),
+                    (leniently(cells), [tally.total for tally in above]),
+                    cells.where,
+                    cells.last is not None,
+                )
                 if found.any():
                     first_subtotal = first_subtotal or cells.where(int(found.argmax()))
                     cells, n_subtotals = cells.keep(~found), n_subtotals + int(found.sum())
@@ -222,7 +230,9 @@ class Grid(Reader):
                 for name, (_, vocabulary) in zip(names, cells.labels, strict=True):
                     self._note_labels(name, vocabulary, name in asked.labels)
                 labels = {key: own.keep(slice(n)) for key, (own, _) in zip(keys, cells.labels, strict=True)}
-                yield Batch(n, labels, dict(zip(asked.numbers, read(cells, 0, n), strict=True)), cells.where)
+                strays = self._strays()
+                amounts = dict(zip(asked.numbers, read(cells, 0, n, strays), strict=True))
+                yield Batch(n, labels, amounts, cells.where, strays or ())
         if n_subtotals:
             self._notes.say(
                 "subtotals",
@@ -230,55 +240,12 @@ class Grid(Reader):
                 f"{override('totals_row', 'keep')} keeps them",
             )
 
-    def _seeks_subtotals(self) -> bool:
-        """Whoever names a total in a condition knows of those rows, and may want them."""
-        quoted = [text for condition in self.options.where for text in condition.split("'")[1::2]]
-        return self.options.totals_row != "keep" and not subtotals.total_words(quoted)
-
     def _places_with_totals(self) -> list[int]:
         """Return the columns that may mark subtotals, though the model does not use them."""
         rows, names = self._head.sample[:-1], self._head.names
         named = range(max((place + 1 for place, name in enumerate(names) if name), default=0))
         columns = ([row[place] for row in rows if place < len(row)] for place in named)
-        return [place for place, cells in enumerate(columns) if any(subtotals.total_words(cells).values())]
-
-    def _subtotals(
-        self,
-        cells: Cells,
-        places: list[int],
-        n_used: int,
-        numbers: Callable[[], list[Floats]],
-        before: list[float],
-    ) -> Flags:
-        """Return the rows that are subtotals. The first n_used columns of labels are those asked for."""
-        kinds: dict[subtotals.Kind, Flags] = {}
-        found, lacks_label = np.zeros((2, cells.n_rows), bool)
-        for k, (place, (labels, vocabulary)) in enumerate(zip(places, cells.labels, strict=True)):
-            if k < n_used and labels.missing is not None:
-                lacks_label |= labels.missing
-            for is_plain in set(vocabulary.total_words.values()):
-                worded = np.array([vocabulary.total_words.get(level) is is_plain for level in labels.levels])
-                rows = worded[labels.codes.levels()] & (True if labels.missing is None else ~labels.missing)
-                if rows.any():
-                    kinds[place, is_plain] = rows
-        # A vessel called Total Eclipse is among the hauls that a plain subtotal adds up.
-        for kind, rows in sorted(kinds.items(), key=lambda item: not item[0][1]):
-            every = np.any([rows, *(own for (_, is_plain), own in kinds.items() if is_plain)], axis=0)
-            is_last_alone = cells.last is not None and not rows[:-1].any()
-            if kind not in self._are_subtotals and not (is_last_alone and not found.any()):
-                verdict = subtotals.verdict(rows, every, lacks_label, numbers(), before)
-                if before or verdict == "drop":
-                    self._are_subtotals[kind] = verdict == "drop"
-                if verdict == "doubt" and kind[1]:
-                    self._notes.doubt(
-                        f"subtotals {kind}",
-                        f"{counted(int(rows.sum()), 'row')} may hold totals and not a haul, the first at "
-                        f"{cells.where(int(rows.argmax()))}. They are kept, since they do not add up the "
-                        "rows above. If they are totals, leave them out with where= (--where).",
-                    )
-            if self._are_subtotals.get(kind):
-                found |= rows
-        return found
+        return [place for place, cells in enumerate(columns) if any(total_words(cells).values())]
 
     def _note_units(self, line: int, cells: list[str]) -> None:
         self._notes.say("units", f"units on {self._line_word} {line} skipped: {listing(filter(None, cells))}")

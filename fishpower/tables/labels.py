@@ -63,6 +63,11 @@ def ranked(categories: Array) -> Array:
     return _objects([*labels])
 
 
+def unranked(levels: Array) -> Array:
+    """Return labels as plain text, which sorts in the same way for whoever reads it."""
+    return _objects(list(map(str, levels))) if len(levels) and isinstance(levels[0], Ranked) else levels
+
+
 def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
     """Encode one or more labels. None, NaN, NaT, a masked value and blank text are missing."""
     if np.ma.isMaskedArray(values):
@@ -129,7 +134,11 @@ def join_levels(parts: list[Array]) -> Array:
 
 def whole_numbers(levels: Array) -> Array:
     """Return floats as integers where all are whole: a missing value turns a column of years into floats."""
-    if levels.dtype.kind == "f" and (np.abs(levels) < 2.0**63).all() and (levels == np.round(levels)).all():
+    if (
+        levels.dtype.kind == "f"
+        and (np.abs(levels) < np.float64(2**63)).all()
+        and (levels == np.round(levels)).all()
+    ):
         return levels.astype(np.int64)
     return levels
 

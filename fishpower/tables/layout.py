@@ -24,8 +24,8 @@ _SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\0\x80-\xff])"?[,;\t ]*[\r\n]*',
 _NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE\xa0]*")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:1[ ,.]?000s? ?)?(?:k?gs?|t|mt|lbs?|tonn?e?s?|kilo\w*|h|hrs?|hours?|heures?|horas"
-    r"|timer|mins?|minut\w+|d|days?|jours?|[ckmn]?m2?|nmi|met[er]+s?|f(?:t|m|athoms?)|kw|hp|gr?t|kn(?:ots)?"
-    r"|deg\w*|.{0,2}°\w?|utc|%|no?\.?|numbers?|count|hooks|units?|y{4}|[dmy/-]{8,10}|hh:mm)(?: ?(?:/|per ).+)?",
+    r"|timer|mins?|minut\w+|d|days?|jours?|[ckmn]?m2?|nmi|met[er]+s?|f(?:t|m|athoms?)|kw|hp|gr?t"
+    r"|kn(?:ots)?|deg\w*|.{0,2}°\w?|utc|%|no?\.?|numbers?|count|hooks|units?|y{4}|[dmy/-]{8,10}|hh:mm)(?: ?(?:/|per ).+)?",
     re.IGNORECASE,
 )
 

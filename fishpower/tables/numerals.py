@@ -50,6 +50,24 @@ class Written(NamedTuple):
         return Written(self.values[kept], (np.cumsum(kept) - 1)[self.rows[own]], self.codes[own], self.texts)
 
 
+class Stray(NamedTuple):
+    """Text in a column of numbers. It does no harm in rows that a condition leaves out."""
+
+    column: str
+    rows: Ints
+    texts: Any  # of those rows
+    where: Callable[[int], str]
+
+    def refuse(self, needed: Flags) -> None:
+        if (bad := needed[self.rows]).any():
+            text, row = self.texts[int(bad.argmax())], int(self.rows[bad.argmax()])
+            raise InputError(
+                f"Column {self.column!r} holds the text {quoted(text)} at {self.where(row)}, where a number "
+                f"is needed. Correct it, leave it empty, or {settle_with('missing', text[:60])} to drop "
+                "such rows."
+            )
+
+
 class NumberStyle:
     """The one way in which a source writes its numbers.
 
@@ -81,13 +99,17 @@ class NumberStyle:
         where: Callable[[int], str],
         ahead: Iterable[Any] = (),
         gaps: Gaps = _NO_GAPS,
+        strays: list[Stray] | None = None,
     ) -> Floats:
-        """Return the numbers, filled into column.values. ahead yields more cells, if these cannot decide."""
+        """Return the numbers, filled into column.values. ahead yields more cells, if these cannot decide.
+
+        Other text is an error, unless there is a list of strays to add it to.
+        """
         values = column.values if isinstance(column, Written) else column
         unknown = np.empty(0, np.intp)  # rows that are missing and not blank
         if isinstance(column, Written):
             if len(column.rows):
-                unknown = self._fill(column, name, where, ahead, gaps)
+                unknown = self._fill(column, name, where, ahead, gaps, strays)
             elif _shows_no_grouping(values[:_ROWS_GLANCED_AT]):
                 self._ungrouped.add(name)
             if self.decimal == ",":
@@ -97,7 +119,7 @@ class NumberStyle:
             with suppress(ValueError):
                 code = float(cell.replace(",", "."))
                 # A column of single precision holds -99.9 as -99.90000153.
-                single = float(np.float32(code)) if abs(code) < 1e38 else code
+                single = float(np.float32(code)) if code % 1 else code
                 if (matches := (values == code) | (values == single)).any():
                     values = np.where(matches, np.nan, values)
                     self._notes.missing(name, [cell])
@@ -118,9 +140,15 @@ class NumberStyle:
         return np.asarray(cells.str.contains(f"(?i)^[+-]?(?:{number}|inf|infinity)$").to_numpy())
 
     def _fill(
-        self, column: Written, name: str, where: Callable[[int], str], ahead: Iterable[Any], gaps: Gaps
+        self,
+        column: Written,
+        name: str,
+        where: Callable[[int], str],
+        ahead: Iterable[Any],
+        gaps: Gaps,
+        strays: list[Stray] | None,
     ) -> Ints:
-        """Read the cells, and return the rows that hold a missing code or a spreadsheet's error."""
+        """Read the cells, and return the rows that are missing and yet not blank."""
         cells = _cleaned(column.texts)
         used = np.bincount(column.codes, minlength=len(cells)) > 0
         codes = [code for code in gaps.codes or () if code]
@@ -128,32 +156,39 @@ class NumberStyle:
         absent = cells.str.to_lowercase().is_in(_NO_NUMBER).to_numpy() | unknown
         self._notes.missing(name, cells.filter((unknown if gaps.blank_as_zero else absent) & used).unique())
         if (live := used & ~absent).any():
-            self._convert(column, cells, live, name, where, ahead)
+            fits = {mark: self._fits(cells, mark) for mark in _OTHER}
+            hours, text = np.full(len(cells), np.nan), live & ~fits["."] & ~fits[","]
+            if text.any():
+                hours[text] = _hours(cells.filter(text))
+                live, text = live & ~text, text & np.isnan(hours)
+            if text.any():
+                odd = text[column.codes]
+                stray = Stray(name, column.rows[odd], cells.gather(column.codes[odd]), where)
+                if strays is None:
+                    stray.refuse(np.ones(len(column.values), bool))
+                else:
+                    strays.append(stray)
+            self._convert(column._replace(texts=cells), live, fits, hours, name, where, ahead)
+            unknown = unknown | text
         return column.rows[unknown[column.codes]]
 
     def _convert(
         self,
         column: Written,
-        cells: Any,
         live: Flags,
+        fits: dict[str, Flags],
+        hours: Floats,
         name: str,
         where: Callable[[int], str],
         ahead: Iterable[Any],
     ) -> None:
+        """Fill in the live cells, each of which fits some decimal mark, and the durations."""
+        cells = column.texts
+
         def first(bad: Flags) -> str:
             k = int(bad[column.codes].argmax())
             return f"{quoted(cells[int(column.codes[k])])} at {where(int(column.rows[k]))}"
 
-        fits = {mark: self._fits(cells, mark) for mark in _OTHER}
-        hours = np.full(len(cells), np.nan)
-        if (text := live & ~fits["."] & ~fits[","]).any():
-            hours[text] = _hours(cells.filter(text))
-            live, text = live & ~text, text & np.isnan(hours)
-        if text.any():
-            raise InputError(
-                f"Column {name!r} holds the text {first(text)}, where a number is needed. Correct it, leave "
-                f"it empty, or {settle_with('missing', cells[int(text.argmax())][:60])} to drop such rows."
-            )
         has = {mark: live & cells.str.contains(mark, literal=True).to_numpy() for mark in ".,' "}
         marked = has["."] | has[","]
         if marked.any() and not self.learn(cells.filter(live)) and not any(map(self.learn, ahead)):

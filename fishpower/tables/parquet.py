@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import io
 import re
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ import polars as pl
 
 from fishpower._errors import InputError, listing
 from fishpower._lazy import lazy
+from fishpower.tables.footer import read_footer
 from fishpower.tables.frames import Frame, Typed
 from fishpower.tables.options import Options
 from fishpower.tables.origin import Origin, lacks_library
@@ -27,8 +27,6 @@ from fishpower.tables.source import Batch
 BATCH_ROWS = 1 << 20
 _SMALL_FILE_BYTES = 1 << 26
 _MOST_BATCHES_A_GROUP = 3
-# In the stored Arrow schema, what polars misreads or fails on: an extension type, or a zone as an offset.
-_FOR_PYARROW = re.compile(rb"ARROW:extension:name|\x06\0\0\0[-+][0-9]{2}:[0-9]{2}\0")
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -39,6 +37,8 @@ class Parquet(Typed):
         super().__init__(options)
         self._path, self.name, packing = origin.path, origin.name, origin.packing()
         self._content = origin.content(packing) if packing or origin.member else None
+        with origin.open() if self._content is None else io.BytesIO(self._content) as file:
+            self._footer = read_footer(file)
         folders = Path(origin.member or origin.path).parent.parts
         pairs = (name.partition("=") for name in takewhile(lambda name: "=" in name[1:], reversed(folders)))
         self._partition = {unquote(key): _partition_value(value) for key, _, value in reversed(list(pairs))}
@@ -67,13 +67,12 @@ class Parquet(Typed):
     @lazy
     def _schema(self) -> pl.Schema | None:
         """None where only pyarrow can be trusted with the file."""
+        if self._footer.is_unusual and find_spec("pyarrow"):
+            return None
+        if self._footer.has_periods and not hasattr(pl, "Extension"):
+            raise lacks_library("pyarrow", self.name, "a Parquet file with pandas' periods")
         try:
-            with self._explained(ValueError):
-                stored = base64.b64decode(pl.read_parquet_metadata(self._file()).get("ARROW:schema", ""))
-                if _FOR_PYARROW.search(stored) and find_spec("pyarrow"):
-                    return None
-                if b"pandas.period" in stored and not hasattr(pl, "Extension"):
-                    raise lacks_library("pyarrow", self.name, "a Parquet file with pandas' periods")
+            with self._explained():
                 return self._scan().collect_schema()
         except InputError as error:
             if find_spec("pyarrow"):
@@ -121,8 +120,9 @@ class Parquet(Typed):
             start += n
 
     def _frames(self, columns: list[str]) -> Iterator[Any]:
-        # polars forgets that a dictionary is ordered.
-        is_for_pyarrow = self._schema is None or any(self._schema[name] == pl.Categorical for name in columns)
+        is_for_pyarrow = self._schema is None or any(
+            self._schema[name] == pl.Categorical for name in self._footer.ordered.intersection(columns)
+        )
         if (is_for_pyarrow and find_spec("pyarrow")) or self._has_huge_groups():
             return self._pages(columns)
         slices = self._slices(columns)

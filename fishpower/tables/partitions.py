@@ -79,7 +79,9 @@ class Partitions(Reader):
         for name in numbers:
             places, rows = [place for _, place in cells[name]], np.arange(len(texts[name]))
             column = Written(np.full(len(rows), np.nan), rows, rows, texts[name])
-            self._style.read(column, name, places.__getitem__, texts.values(), self.gaps(name))
+            self._style.read(
+                column, name, places.__getitem__, texts.values(), self.gaps(name), self._strays()
+            )
         self._scouted |= {("numbers", name) for name in numbers} | {("dates", name) for name in dates}
 
 

@@ -36,7 +36,9 @@ class RFile(Typed):
                 top = parse_data(content, extension=".rds" if is_single else ".rda").object
             frames = dict(_frames({Path(self.name).stem: top} if is_single else _pairs(top)))
             frame = frames[self._choose(list(frames), is_single)]
-            names = tidy([name or "" for name in self._texts(_attributes(frame)["names"])])
+            names = tidy(
+                [name or "" for name in self._texts(_attributes(frame)["names"])] if frame.value else []
+            )
             self._held = [
                 (name, self._column(name, own)) for name, own in zip(names, frame.value, strict=True)
             ]

@@ -16,6 +16,7 @@ from fishpower._errors import InputError, listing
 from fishpower.tables.dates import Calendar
 from fishpower.tables.labels import Labels
 from fishpower.tables.notes import Notes, counted
+from fishpower.tables.numerals import Stray
 from fishpower.tables.options import Gaps, Options
 from fishpower.tables.source import Batch, Source
 from fishpower.tables.watch import Watch
@@ -111,6 +112,10 @@ class Reader(Source):
             any(self.matches(name) == own for name in options.blank_as_zero),
         )
 
+    def _strays(self) -> list[Stray] | None:
+        """Return a list for a batch's stray text, where a condition may yet leave those rows out."""
+        return [] if self.options.where else None
+
     def _compiled(self, text: str, wanted: str) -> Formula:
         from fishpower.tables import computed
 
@@ -146,10 +151,12 @@ class Reader(Source):
             # 'cod' beside 'COD' matters most where it is left out.
             for name in tested.intersection(plan.asked.labels):
                 watch.look_at_labels(name, batch.labels[name], self.mixes_types)
-            for condition in plan.conditions:
-                if batch.n_rows:
-                    kept, undecided = condition.truths(self._values([condition], batch, plan.asked, threads))
-                    batch, n_undecided = _only(batch, kept), n_undecided + undecided
+            if plan.conditions:
+                values = self._values(plan.conditions, batch, plan.asked, threads)
+                kept, possible = np.all([own.truths(values) for own in plan.conditions], axis=0)
+                for stray in batch.strays:
+                    stray.refuse(possible if self.resolve(stray.column) in tested else kept)
+                batch, n_undecided = _only(batch, kept), n_undecided + int(np.count_nonzero(possible ^ kept))
             if not batch.n_rows:
                 continue
             n_kept += batch.n_rows

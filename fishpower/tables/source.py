@@ -17,6 +17,7 @@ from fishpower._progress import progress
 from fishpower.linear.codes import Codes
 from fishpower.tables.formulas import Node, may_be_formula, parse
 from fishpower.tables.labels import Labels, join_levels, sorted_distinct, tidy, used_levels, whole_numbers
+from fishpower.tables.numerals import Stray
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Batch:
     labels: dict[str, Labels]
     numbers: dict[str, Floats]  # contiguous; NaN where missing
     where: Callable[[int], str]  # names a row of the batch for a message, as in "line 7 of a.csv"
+    strays: Sequence[Stray] = ()  # only among a reader's own stored batches, before `where` has chosen
 
     def refuse(self, bad: Flags, column: str, remedy: str) -> None:
         """Raise InputError for the first bad row of a column of numbers, if there is one."""

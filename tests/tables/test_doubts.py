@@ -122,11 +122,10 @@ def test_overrides_and_near_misses(read, content, options, labels, numbers):
         ("7;1,234", "7;2,5", [7, 1.234, 7, 2.5]),
         ("7;1,234", "7;1,234.5", [7, 1234, 7, 1234.5]),
         ("7,1.234", '7,"1.234,5"', [7, 1234, 7, 1234.5]),
-        ("7;1", "07;1", ["7", 1, "07", 1]),
+        ("7;1", "08;1", ["7", 1, "08", 1]),
         ("7;1", "Måløy;1", ["7", 1, "Måløy", 1]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Labels in column")
 def test_the_last_row_can_change_how_the_first_is_read(read, first, last, expected):
     found = read((f"v{first[1]}c\n" + f"{first}\n" * MANY + last).encode("cp1252"))
     assert [found[column][row] for row in (0, -1) for column in "vc"] == expected
@@ -209,12 +208,11 @@ def test_polars_text_is_coded_like_a_list(texts, start):
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-@pytest.mark.filterwarnings("ignore:Labels in column")
 def test_workbooks_keep_precision_and_name_the_row(tmp_path, suffix):
     path = tmp_path / f"log.{suffix}"
-    WRITERS[suffix](path, {"A": [["v", "c"], ["04", 1e-7 / 3], [4, "1.234,5"], [4, "1.234"], [4, 1.234]]})
+    WRITERS[suffix](path, {"A": [["v", "c"], ["05", 1e-7 / 3], [4, "1.234,5"], [4, "1.234"], [4, 1.234]]})
     assert lists(fp.open_table(path).read(["v"], ["c"])) == {
-        "v": ["04", "4", "4", "4"],
+        "v": ["05", "4", "4", "4"],
         "c": [pytest.approx(1e-7 / 3, rel=1e-15, abs=0), 1234.5, 1234, 1.234],
     }
     WRITERS[suffix](path, {"A": [[], [None, "v", "c"], [], [None, "B", "12 kg"], [None, "B", 1]]})

@@ -203,6 +203,17 @@ def test_a_row_is_named_by_its_line_and_the_name_takes_little_room(tmp_path):
     assert "200,002 left out, 1 of them for a missing value" in source.notes[-1]
 
 
+def test_text_among_numbers_matters_only_in_the_rows_that_are_kept(tmp_path):
+    (path := tmp_path / "log.csv").write_text(
+        "s,d,c\nHAD,deep,2 boxes\nCOD,5,1\nCOD,9,2\nSOL,?,3\nRAY,1,few\n"
+    )
+    for data in (path, pl.read_csv(path)):
+        assert read(data, [], ["c"], where="s = 'COD' and d < 7") == {"c": [1]}
+        for name, text in (("SOL", "\\?"), ("RAY", "few")):
+            with pytest.raises(fp.InputError, match=f"the text '{text}'"):
+                read(data, [], ["c"], where=f"s = '{name}' and d < 7")
+
+
 def test_families_that_keep_zeros_hear_of_the_hauls_that_are_left_out():
     table = hauls().with_columns(species=pl.Series(["COD", "HAD"] * 150), code=pl.Series([1, 2] * 150))
     for condition in ("species = 'COD'", "code = 1"):
@@ -246,6 +257,7 @@ def test_missing_codes_by_column(tmp_path):
     np.testing.assert_equal(read(single, [], ["d"], missing=-99.9), {"d": [np.nan, 1]})
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_flags(command, tmp_path):
     table = hauls().with_columns(pl.when(pl.int_range(300) % 3 > 0).then("catch"), depth=pl.int_range(300))
     table.write_csv(path := tmp_path / "log.csv")
@@ -259,6 +271,7 @@ def test_the_flags(command, tmp_path):
     assert "no column 'dpeth'" in command("fit", path, "--missing-value", "dpeth=99")[2]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_each_of_a_commands_tables_takes_the_conditions_on_its_own_columns(command, tmp_path):
     tows = hauls().with_row_index("tow")
     rows = pl.concat(

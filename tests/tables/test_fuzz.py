@@ -4,14 +4,17 @@ import csv
 import gzip
 import io
 import random
+import sqlite3
 import zipfile
 from contextlib import suppress
 
+import numpy as np
 import polars as pl
 import pytest
 
 import fishpower as fp
-from tests.tables.sheets import WRITERS
+from tests.tables.rows import read
+from tests.tables.sheets import WRITERS, Merged
 from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = [
@@ -72,6 +75,8 @@ TEXTS = {
     "french": f"Titre\n{as_text(ROWS, delimiter=';')}Total;;20180\n".replace(".", ",").encode("cp1252"),
     "utf-16": as_text(ROWS, delimiter="\t").encode("utf-16"),
     "gzip": gzip.compress(as_text(ROWS).encode(), mtime=0),
+    "subtotals": as_text([ROWS[0], ["", "", "kg"], *ROWS[1:3], ["Total", "", 2000], *ROWS[3:]]).encode(),
+    "durations": as_text([ROWS[0], *([v, d, "05:30"] for v, d, _ in ROWS[1:])]).encode(),
     "tiny": b"v,d,c\nA,20200304,1\n",
 }
 
@@ -91,13 +96,118 @@ def test_damaged_binary_files(tmp_path, kind, fuzz_rounds):
     if kind == "parquet":
         pl.DataFrame(ROWS[1:], ROWS[0], orient="row").write_parquet(path, compression="uncompressed")
     else:
-        WRITERS[kind](path, {"A": ROWS})
+        WRITERS[kind](path, {"A": [*ROWS, [Merged("A", 2), "1/04/2020", "#REF!"], [None, "1/04/2020", 1]]})
     whole = path.read_bytes()
     assert attempt(path, whole) is not None
     for _ in range(fuzz_rounds // (60 if kind == "xls" else 10)):  # each xls file starts a process
         attempt(path, mutated(whole, rng))
         if whole.startswith(b"PK"):  # past the checksums, to the XML itself
             attempt(path, rezipped(whole, lambda part: mutated(part, rng)))
+
+
+@pytest.mark.parametrize("kind", ["rds", "rda", "sav", "dta", "xport", "zip", "arrow types"])
+def test_damaged_files_of_other_programs(tmp_path, kind, fuzz_rounds):
+    import pyreadstat
+    import rdata
+
+    path, rng = tmp_path / "log", random.Random(kind)
+    table = pl.DataFrame(ROWS[1:], ROWS[0], orient="row").to_pandas().astype({"v": object, "d": object})
+    if kind == "zip":
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(zipfile.ZipInfo("a.csv"), TEXTS["plain"], zipfile.ZIP_DEFLATED)
+            archive.writestr(zipfile.ZipInfo("b.csv.gz"), TEXTS["gzip"])
+    elif kind == "arrow types":
+        months = table.d.str[-7:].astype("period[M]")
+        table.assign(v=table.v.astype("category").cat.as_ordered(), d=months).to_parquet(
+            path, compression=None
+        )
+    elif kind in ("rds", "rda"):
+        table = table.astype({"v": "category"})
+        getattr(rdata, f"write_{kind}")(path, table if kind == "rds" else {"d": table}, compression=None)
+    else:
+        getattr(pyreadstat, f"write_{kind}")(table, path)
+    whole = path.read_bytes()
+    assert attempt(path, whole) is not None
+    for _ in range(fuzz_rounds // 10):
+        attempt(path, mutated(whole, rng))
+
+
+WORDS = [
+    "v",
+    "d",
+    "c",
+    '"c"',
+    "`v`",
+    "1",
+    "0",
+    "2.5",
+    "1e400",
+    "'x'",
+    "'%'",
+    "'2020-04-03'",
+    "''",
+    "null",
+    "true",
+]
+SIGNS = [*"+-*/%^=<>", "!=", "||", "and", "or", "like", "not like"]
+
+
+def formula(rng, depth):
+    from fishpower.tables.formulas import FUNCTIONS
+
+    if depth == 0 or rng.random() < 0.2:
+        return rng.choice(WORDS)
+    a, b, c = (formula(rng, depth - 1) for _ in range(3))
+    name = rng.choice(sorted(FUNCTIONS))
+    forms = [f"{name}({', '.join([a, b, c][: FUNCTIONS[name][0]])})", f"({a} {rng.choice(SIGNS)} {b})"] * 3
+    forms += [f"not {a}", f"-{a}", f"{a} is null", f"{a} in ({b}, {c})", f"{a} between {b} and {c}"]
+    return rng.choice([*forms, f"case when {a} then {b} else {c} end", f"substr({a}, {b}, {c})"])
+
+
+def test_any_formula_gives_values_or_a_refusal(fuzz_rounds):
+    rng, n_read = random.Random(0), 0
+    tables = [
+        pl.DataFrame([*ROWS[12:16], [None] * 3], ROWS[0], orient="row"),
+        dict.fromkeys("vdc", (None,) * 5),
+    ]
+    for _ in range(fuzz_rounds):
+        text = formula(rng, rng.randrange(1, 4))
+        text = mutated(text.encode(), rng).decode(errors="replace") if rng.random() < 0.2 else text
+        for ask in ({"labels": [text]}, {"numbers": [text]}, {"labels": ["v"], "where": text}):
+            with suppress(fp.InputError):
+                (values,) = read(tables[rng.random() < 0.1], **ask).values()
+                assert len(values) == 5 or "where" in ask
+                n_read += 1
+    assert n_read > fuzz_rounds // 4
+
+
+def test_arithmetic_and_logic_are_those_of_sqlite(fuzz_rounds):
+    rng = random.Random(1)
+
+    def chain(terms, signs, depth):
+        """Few parentheses, so that precedence decides."""
+        one = [
+            f"({chain(terms, signs, depth - 1)})" if depth and rng.random() < 0.3 else terms()
+            for _ in range(3)
+        ]
+        return f"{one[0]} {rng.choice(signs)} {one[1]} {rng.choice(signs)} {one[2]}"
+
+    def number():
+        return chain(lambda: rng.choice(["a", "b", "-a", "b", "2.0"]), "+-*", 1) + " - a / 4"
+
+    def test():
+        return f"{rng.choice(['', 'not '])}{number()} {rng.choice(['<', '>=', '=', '<>'])} {rng.choice('ab')}"
+
+    rows = [(k, *rng.choices([-2.0, 0.0, 1.0, 4.0, None], k=2)) for k in range(40)]
+    base = sqlite3.connect(":memory:")
+    base.execute("create table t (k, a, b)")
+    base.executemany("insert into t values (?, ?, ?)", rows)
+    for _ in range(fuzz_rounds // 10):
+        condition, value = f"k = 0 or {chain(test, ['and', 'or'], 1)}", number()
+        found = read(pl.DataFrame(rows, list("kab"), orient="row"), [], ["k", value], where=condition)
+        expected = np.array(base.execute(f"select k, {value} from t where {condition}").fetchall(), float)
+        np.testing.assert_array_equal(list(found.values()), expected.T)
+    base.close()
 
 
 @pytest.mark.parametrize(("at", "word"), [(44, 0xFFFFFF00), (64, 0xFFFFFF00), (48, 0x7FFFFF), (76, 0xFFFF)])

@@ -2,7 +2,6 @@
 
 import datetime
 import pickle
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -57,24 +56,49 @@ def test_r_files(tmp_path, clean, compression):
         fp.open_table(path)
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
-def test_the_classes_that_r_itself_writes(tmp_path):
-    script = """
-    d <- data.frame(id = 1:3, year = factor(c(2010, 2009, NA)), flag = c("NA", NA, "\\u00c6"), ok = c(TRUE, NA, FALSE),
-        size = ordered(c("small", "large", "small"), c("small", "large")), day = as.Date("2020-12-31") + c(0, 1, NA),
-        at = as.POSIXct("2020-01-01 02:00", tz = "Pacific/Auckland"), tow = as.difftime(c(90, 30, NA), units = "mins"))
-    d$more <- list(1, 2:3, "x"); f <- function(x) x; model <- lm(id ~ 1, d)
-    save(d, f, model, file = "a.RData"); saveRDS(d, "b.rds", version = 2); save(d, file = "c.rda", ascii = TRUE)
-    """
-    subprocess.run(["Rscript", "-"], input=script, text=True, cwd=tmp_path, check=True)
-    expected = {"id": [1, 2, 3], "year": [2010, 2009, None], "flag": ["NA", None, "Æ"], "ok": [True, None, False]}
+def test_the_classes_of_r(tmp_path):
+    import pandas as pd
+    import rdata
+    from rdata.conversion.to_r import build_r_list, convert_python_to_r_object
+
+    table = {"id": [1, 2, 3], "flag": ["NA", None, "Æ"], "ok": pd.array([True, None, False])}
+    table |= {
+        "year": pd.Categorical(["2010", "2009", None]),
+        "size": pd.Categorical.from_codes([0, 1, 0], ["s", "l"]),
+    }
+    table |= {"day": [18627, 18628, np.nan], "at": [1577797200.0] * 3, "tow": [90, 30, np.nan], "z": [1j] * 3}
+    saved = rdata.conversion.convert_python_to_r_data(pd.DataFrame(table).astype({"flag": "string"}))
+    for name, attributes in {
+        "size": {"levels": ["small", "large"], "class": ["ordered", "factor"]},
+        "day": {"class": ["Date"]},
+        "at": {"class": ["POSIXct", "POSIXt"], "tzone": ["Pacific/Auckland"]},
+        "tow": {"class": ["difftime"], "units": ["mins"]},
+    }.items():
+        column = saved.object.value[list(table).index(name)]
+        column.info.attributes = column.info.object = True
+        column.attributes = build_r_list(
+            [(symbol(key), convert_python_to_r_object(np.array(own))) for key, own in attributes.items()]
+        )
+    rdata.unparser.unparse_file(tmp_path / "log.rds", saved, file_type="rds")
+    expected = {
+        "id": [1, 2, 3],
+        "year": [2010, 2009, None],
+        "flag": ["NA", None, "Æ"],
+        "ok": [True, None, False],
+    }
     expected |= {"year(day)": [2020, 2021, None], "year(at)": [2020] * 3, "tow": [1.5, 0.5, np.nan]}
-    for name in ("a.RData", "b.rds", "c.rda"):
-        source = fp.open_table(tmp_path / name)
-        np.testing.assert_equal(read(source, list(expected)[:-1], ["tow"]), expected)
-        assert source.read(["size"], []).labels["size"].levels.tolist() == ["small", "large"]
-        with pytest.raises(fp.InputError, match="'more' .* holds lists"):
-            source.read(["more"], [])
+    source = fp.open_table(tmp_path / "log.rds")
+    np.testing.assert_equal(read(source, list(expected)[:-1], ["tow"]), expected)
+    assert source.read(["size"], []).labels["size"].levels.tolist() == ["small", "large"]
+    with pytest.raises(fp.InputError, match="'z' .* or the like"):
+        source.read(["z"], [])
+
+
+def symbol(name):
+    from rdata.conversion.to_r import build_r_char, build_r_object
+    from rdata.parser import RObjectType
+
+    return build_r_object(RObjectType.SYM, value=build_r_char(name, encoding="utf-8"))
 
 
 @pytest.mark.parametrize("kind", ["sav", "dta", "xport", "por"])
@@ -83,7 +107,9 @@ def test_sas_spss_and_stata_files(tmp_path, monkeypatch, clean, kind):
 
     monkeypatch.setattr(statistical, "BATCH_ROWS", 100)
     table = TABLE.with_columns(day=pl.date("year", 12, 31), tow=pl.Series([datetime.time(5, 30), None] * 150))
-    getattr(pyreadstat, f"write_{kind}")(table.to_pandas().assign(day=table["day"].to_list()), tmp_path / "log")
+    getattr(pyreadstat, f"write_{kind}")(
+        table.to_pandas().assign(day=table["day"].to_list()), tmp_path / "log"
+    )
     assert_like(tmp_path / "log", clean)
     found = read(tmp_path / "log", ["year(day)"], ["tow"])
     np.testing.assert_equal(found, {"year(day)": TABLE["year"].to_list(), "tow": [5.5, np.nan] * 150})
@@ -99,7 +125,9 @@ def test_value_labels_never_join_two_codes(tmp_path):
     assert read(path, [], ["v"], where="v = 'Ægir' or v = 1")["v"] == [1, 3]
 
 
-@pytest.mark.parametrize(("library", "start"), [("rdata.parser", b"RDX3\nX\n"), ("pyreadstat", b"<stata_dta>")])
+@pytest.mark.parametrize(
+    ("library", "start"), [("rdata.parser", b"RDX3\nX\n"), ("pyreadstat", b"<stata_dta>")]
+)
 def test_a_library_that_is_not_installed_is_named(tmp_path, monkeypatch, library, start):
     monkeypatch.setitem(sys.modules, library, None)
     (tmp_path / "log").write_bytes(start)
@@ -181,9 +209,8 @@ def test_a_lazy_table_may_change_its_order(family):
 def test_refusals_leave_no_query_waiting():
     program = """
 import polars as pl, fishpower as fp
-query = pl.LazyFrame({"vessel": pl.int_range(12_000_000, eager=True) % 9}).with_columns(catch=-1.0, effort=1.0)
-errors = []
-for _ in range(40):
+query = pl.LazyFrame({"vessel": pl.int_range(12_000_000, eager=True) % 9}).with_columns(catch=-1.0,
+effort=1.0) errors = [] for _ in range(40):
     try:
         fp.fit(query, stratum=None)
     except fp.InputError as error:
@@ -202,7 +229,9 @@ def in_partitions(table, count=4):
 
 def test_a_dask_table_has_one_decimal_mark():
     # Whole kilos first, as in 1.250, and tenths only at the end, as in 1.830,5.
-    table = TABLE.with_columns(pl.when(pl.int_range(300) < 290).then(pl.col("catch").round()).otherwise("catch"))
+    table = TABLE.with_columns(
+        pl.when(pl.int_range(300) < 290).then(pl.col("catch").round()).otherwise("catch")
+    )
     cells = [f"{kg:,.1f}".removesuffix(".0").translate(str.maketrans(",.", ".,")) for kg in table["catch"]]
     fit = assert_like(in_partitions(table.with_columns(catch=pl.Series(cells))), fp.fit(table, year="year"))
     assert "decimal comma" in said(fit)
@@ -215,7 +244,9 @@ def test_a_dask_table_has_one_order_of_dates():
         return read(in_partitions(pl.DataFrame({"d": days}), 2), ["month(d)"], **options)["month(d)"]
 
     assert months("03/04/2020", "13/05/2020") == [4, 5]
-    assert months("03/04/2020", "05/13/2020") == months("03/04/2020", "05/06/2020", date_order="mdy") == [3, 5]
+    assert (
+        months("03/04/2020", "05/13/2020") == months("03/04/2020", "05/06/2020", date_order="mdy") == [3, 5]
+    )
     for days in (["13/04/2020", "04/13/2020"], ["03/04/2020", "05/06/2020"]):
         with pytest.raises(fp.InputError, match="date_order"):
             months(*days)
@@ -225,10 +256,12 @@ def test_a_dask_table_has_one_order_of_dates():
 def test_what_workers_find_reaches_the_summary(family):
     from distributed import Client
 
-    table = TABLE.with_columns(pl.when(pl.int_range(300) == 299).then(pl.lit("v1 ")).otherwise("vessel").alias("vessel"))
+    table = TABLE.with_columns(
+        pl.when(pl.int_range(300) == 299).then(pl.lit("v1 ")).otherwise("vessel").alias("vessel")
+    )
     options = {"where": "year > 2010 or catch > 0 and effort > 2", "missing": {"effort": 5}}
     with pytest.warns(fp.FishpowerWarning, match="'V1' and 'v1'"):
-        expected = fp.fit(fp.open_table(table, **options), year="year", family=family)
+        expected = fp.fit(whole := fp.open_table(table, **options), year="year", family=family)
     with (
         Client(processes=False, n_workers=1, dashboard_address=None),
         pytest.warns(fp.FishpowerWarning, match="'V1' and 'v1'") as caught,
@@ -237,7 +270,7 @@ def test_what_workers_find_reaches_the_summary(family):
         fit = fp.fit(source, year="year", family=family)
         assert_close(fit.residuals(), expected.residuals())
     assert sum("'v1'" in str(own.message) for own in caught) == 1
-    assert sorted(source.notes) == sorted(fp.open_table(expected._model.sample.source).notes)
+    assert sorted(source.notes) == sorted(whole.notes)
     assert all(words in said(fit) for words in ("left out", "spaces trimmed", "missing in 'effort'"))
 
 
@@ -252,18 +285,35 @@ def dense_index(table, factors, slope):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["eflalo.RData", "sps.rda"])
+@pytest.mark.usefixtures("no_report")
 def test_published_files_go_to_an_index_in_one_command(reference, command, tmp_path, name):
     import rdata
 
     (table,) = rdata.read_rda(reference / "data" / name).values()
     if name == "sps.rda":
-        flags = ["--catch", "catch_kg", "--year", "year", "--where", "Depth between 50 and 400 and DayNight != 'U'"]
+        flags = [
+            "--catch",
+            "catch_kg",
+            "--year",
+            "year",
+            "--where",
+            "Depth between 50 and 400 and DayNight != 'U'",
+        ]
         flags += ["--stratum", "floor(Lat / 2)", "--covariate", "ln(Depth)"]
         table = table[table.Depth.between(50, 400) & (table.DayNight != "U")].dropna(subset=["Lat", "Effort"])
         table = table.assign(year=table.Year, v=table.Vessel, s=table.Lat // 2, x=np.log(table.Depth))
         table = table.assign(cpue=table.catch_kg / table.Effort)
     else:
-        flags = ["--vessel", "VE_REF", "--year", "year(LE_CDAT)", "--stratum", "LE_RECT", "--effort", "LE_EFF"]
+        flags = [
+            "--vessel",
+            "VE_REF",
+            "--year",
+            "year(LE_CDAT)",
+            "--stratum",
+            "LE_RECT",
+            "--effort",
+            "LE_EFF",
+        ]
         flags += ["--catch", "LE_KG_SOL + LE_KG_PLE", "--where", "LE_GEAR = 'TBB'", "--covariate", "LE_MSZ"]
         table = table[table.LE_GEAR == "TBB"].dropna(subset=["LE_RECT", "LE_MSZ"])
         table = table.assign(year=table.LE_CDAT.str[-4:], v=table.VE_REF, s=table.LE_RECT, x=table.LE_MSZ)

@@ -33,14 +33,23 @@ def array(values, kind):
 
 def types():
     """Yield columns of two values and a null, with what they give as labels, numbers or years."""
-    for name in [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)] + ["float32", "float64"]:
+    for name in [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)] + [
+        "float32",
+        "float64",
+    ]:
         yield array([3, 20], name), WHOLE
     yield array([3, 20], "float32").cast(pa.float16()), WHOLE
     for kind in (pa.decimal32(8, 2), pa.decimal64(12, 3), pa.decimal128(38, 10), pa.decimal256(50, 2)):
         yield array([Decimal(3), Decimal(20)], kind), WHOLE
-        yield array([Decimal("3.5"), Decimal(20)], kind), {"labels": [3.5, 20, None], "numbers": [3.5, 20, np.nan]}
+        yield (
+            array([Decimal("3.5"), Decimal(20)], kind),
+            {"labels": [3.5, 20, None], "numbers": [3.5, 20, np.nan]},
+        )
     yield array([Decimal(300), Decimal(2000)], pa.decimal128(5, -2)), {"labels": [300, 2000, None]}
-    yield array([Decimal(10**30), Decimal(10**30 + 1)], pa.decimal128(38, 2)), {"labels": [str(10**30), str(10**30 + 1), None]}
+    yield (
+        array([Decimal(10**30), Decimal(10**30 + 1)], pa.decimal128(38, 2)),
+        {"labels": [str(10**30), str(10**30 + 1), None]},
+    )
     for kind in (pa.string(), pa.large_string(), pa.string_view(), pa.json_()):
         yield array(["a", "b"], kind), TEXT
     for kind in (pa.binary(), pa.large_binary(), pa.binary_view(), pa.binary(1)):
@@ -54,7 +63,10 @@ def types():
         yield array([own.date() for own in MORNINGS], kind), YEARS
     for unit in ("s", "ms", "us", "ns"):
         yield array(MORNINGS, pa.timestamp(unit)), YEARS
-        yield array([datetime.timedelta(hours=h) for h in (3, 20)], pa.duration(unit)), {"numbers": WHOLE["numbers"]}
+        yield (
+            array([datetime.timedelta(hours=h) for h in (3, 20)], pa.duration(unit)),
+            {"numbers": WHOLE["numbers"]},
+        )
         clock = (pa.time32 if unit in ("s", "ms") else pa.time64)(unit)
         yield array([datetime.time(3), datetime.time(20)], clock), {"numbers": WHOLE["numbers"]}
     for zone in ("UTC", "Pacific/Auckland", "+05:30", "-03:00"):
@@ -117,7 +129,9 @@ def test_a_decimal_key_in_one_file_is_the_integer_of_another(tmp_path):
     assert fp.fit(tmp_path / "*").powers()["level"].to_list() == [1, 2, 3, 4, 5, 6]
 
 
-@pytest.mark.parametrize(("step", "label"), [("Y", 2010), ("Q", "2010Q2"), ("M", "2010-05"), ("D", "2010-05-17")])
+@pytest.mark.parametrize(
+    ("step", "label"), [("Y", 2010), ("Q", "2010Q2"), ("M", "2010-05"), ("D", "2010-05-17")]
+)
 def test_periods(tmp_path, step, label):
     table = pd.DataFrame({"p": pd.PeriodIndex(["2010-05-17", None], freq=step)})
     table.to_parquet(path := tmp_path / "log.parquet")
@@ -146,4 +160,8 @@ def test_ordered_categories_keep_their_order(tmp_path):
     found = fp.combine([tmp_path / "0.fpr", tmp_path / "1.fpr"]).effects("month")
     assert_close(found["estimate"], [expected[month] for month in found["level"]])
     bins = pd.DataFrame({"d": pd.cut([5, 50, 500], [0, 20, 100, 1000])})
-    assert fp.open_table(bins).read(["d"], []).labels["d"].levels.tolist() == ["(0, 20]", "(20, 100]", "(100, 1000]"]
+    assert fp.open_table(bins).read(["d"], []).labels["d"].levels.tolist() == [
+        "(0, 20]",
+        "(20, 100]",
+        "(100, 1000]",
+    ]

@@ -76,7 +76,9 @@ def test_durations_are_hours(tmp_path):
     spans = [datetime.timedelta(hours=5.5), datetime.timedelta(hours=30, seconds=36), datetime.timedelta(0)]
     tables = [{"e": spans}, pd.DataFrame({"e": spans}), pl.DataFrame({"e": spans})]
     tables += [{"e": ["05:30", "30:00:36", "0"]}, {"e": ["5h30", "1 days 06:00:36", "00:00"]}]
-    tables += [save(tmp_path / f"log.{kind}", [["v", "e"], *(["A", own] for own in spans)]) for kind in WRITERS]
+    tables += [
+        save(tmp_path / f"log.{kind}", [["v", "e"], *(["A", own] for own in spans)]) for kind in WRITERS
+    ]
     for table in tables:
         source = fp.open_table(table)
         np.testing.assert_allclose(source.read([], ["e"]).numbers["e"], [5.5, 30.01, 0], rtol=1e-14)
@@ -95,7 +97,13 @@ def test_durations_are_hours(tmp_path):
 def test_merged_cells_are_filled(tmp_path, kind):
     rows = [[Merged("Logbook", 1, 3)], [], [Merged("v", 2), Merged("Catch", 1, 2), None, "e"]]
     rows += [[None, "sole", "plaice", "hours fished"], [Merged("A", 3), 1, 1, Merged(2.5, 2)]]
-    rows += [[None, 2, 1, None], [None, 3, 1, 4], [None, 4, 1, 4], ["B", 5, 1, 4], [Merged("Source: us", 1, 4)]]
+    rows += [
+        [None, 2, 1, None],
+        [None, 3, 1, 4],
+        [None, 4, 1, 4],
+        ["B", 5, 1, 4],
+        [Merged("Source: us", 1, 4)],
+    ]
     source = fp.open_table(save(tmp_path / f"log.{kind}", [[None, *row] for row in rows]))
     assert read(source, ["v"], ["sole"]) == {"v": ["A", "A", "A", None, "B"], "sole": [1, 2, 3, 4, 5]}
     assert "merged cells of 'v' filled into 2 rows" in source.notes
@@ -140,7 +148,9 @@ def test_totals_that_are_wanted_or_do_not_add_up_are_kept(tmp_path):
     parts = [["landed", 5], ["discarded", 2], ["total", 7]]
     path = save(tmp_path / "log.csv", [["kind", "c"], *parts * 9])
     assert read(path, ["kind"], ["c"], where="kind = 'total'")["c"] == [7] * 9
-    path = save(tmp_path / "log.csv", [["v", "c"], ["Total", 9], ["A", 4], ["B", 5], ["Total", 30], *[["A", 6]] * 5])
+    path = save(
+        tmp_path / "log.csv", [["v", "c"], ["Total", 9], ["A", 4], ["B", 5], ["Total", 30], *[["A", 6]] * 5]
+    )
     with pytest.warns(fp.FishpowerWarning, match="2 rows may hold totals.*line 2 "):
         assert len(read(path, ["v"], ["c"])["c"]) == 9
     for seed in range(20):
@@ -158,7 +168,12 @@ def test_a_row_of_units_is_skipped(tmp_path, kind, units):
     assert_same_fit(fit, fp.fit(table, year="year"))
     assert fit.dropped == {} and "2 skipped" in said(fit)
     with pytest.raises(fp.InputError, match="'x' at (line|row) 4 "):
-        fp.fit(save(tmp_path / f"log.{kind}", [table.columns, units, table.row(0), ["V1", 2010, "A", 1, "x"], *table.rows()]))
+        fp.fit(
+            save(
+                tmp_path / f"log.{kind}",
+                [table.columns, units, table.row(0), ["V1", 2010, "A", 1, "x"], *table.rows()],
+            )
+        )
 
 
 def test_a_first_haul_is_not_taken_for_units(tmp_path):
