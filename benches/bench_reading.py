@@ -73,6 +73,24 @@ def prepare_fishpower(path) -> Job:
     return Job(lambda: sum(batch.n_rows for batch in batches()), answer)
 
 
+def prepare_formulas(path, contender: str) -> Job:
+    """Half the rows, by a label and a number, and a derived column."""
+    import polars as pl
+
+    import fishpower as fp
+
+    def ours() -> float:
+        source = fp.open_table(path, where="vessel != 'FV-7' and effort < 5")
+        batches = source.batches(LABELS, ["ln(catch / effort)"], THREADS)
+        return sum(batch.numbers["ln(catch / effort)"].sum() for batch in batches)
+
+    def theirs() -> float:
+        rows = pl.scan_csv(path).filter(pl.col("vessel") != "FV-7", pl.col("effort") < 5)
+        return rows.select(*LABELS, y=(pl.col("catch") / pl.col("effort")).log()).collect()["y"].sum()
+
+    return Job(ours if contender == "fishpower" else theirs, float)
+
+
 @pytest.fixture(scope="module", params=CASES)
 def stored(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("reading") / request.param
@@ -88,3 +106,15 @@ def test_reading(stored, contender, measure):
     prepare = prepare_fishpower if contender == "fishpower" else prepare_polars
     check = partial(np.testing.assert_allclose, desired=expected, rtol=1e-10)
     measure(f"reading {path.name}", contender, [Way(partial(prepare, path))], check=check, threads=THREADS)
+
+
+@pytest.mark.parametrize("contender", ["fishpower", "polars"])
+def test_reading_with_formulas(tmp_path, contender, measure):
+    table = logbook("named.csv")
+    table.write_csv(path := tmp_path / "named.csv")
+    kept = table.filter((table["vessel"] != "FV-7") & (table["effort"] < 5))
+    check = partial(
+        np.testing.assert_allclose, desired=np.log(kept["catch"] / kept["effort"]).sum(), rtol=1e-10
+    )
+    ways = [Way(partial(prepare_formulas, path, contender))]
+    measure("reading with a condition and a derived column", contender, ways, check=check, threads=THREADS)

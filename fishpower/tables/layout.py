@@ -22,12 +22,10 @@ HEAD_ROWS = 200
 _SEPARATORS = "\t;|,"
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\0\x80-\xff])"?[,;\t ]*[\r\n]*', re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE\xa0]*")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|(?:1[ ,.]?000s? ?)?(?:k?gs?|t|mt|lbs?|tonn?e?s?|kilo\w*|h|hrs?|hours?|heures?|horas"
-    r"|timer|mins?|minut\w+|d|days?|jours?|[ckmn]?m2?|nmi|met[er]+s?|f(?:t|m|athoms?)|kw|hp|gr?t"
-    r"|kn(?:ots)?|deg\w*|.{0,2}°\w?|utc|%|no?\.?|numbers?|count|hooks|units?|y{4}|[dmy/-]{8,10}|hh:mm)(?: ?(?:/|per ).+)?",
-    re.IGNORECASE,
-)
+_UNITS = "k?gs? m?t lbs? tonn?e?s? kilo\\w* h hrs? hours? heures? horas timer mins? minut\\w+ d days? jours?"
+_UNITS += " [ckn]?m2? mm nmi met[er]+s? f(t|m|athoms?) kw hp gr?t kn(ots)? deg\\w* .{0,2}°\\w? utc % no?\\.?"
+_UNITS += " numbers? count hooks units? y{4} [dmy/-]{8,10} hh:mm"
+_UNIT = re.compile(rf"[(\[].*[)\]]|(1[ ,.]?000s? ?)?({'|'.join(_UNITS.split())})( ?(/|per ).+)?", re.I)
 
 
 class Row(NamedTuple):

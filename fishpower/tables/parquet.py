@@ -166,7 +166,9 @@ class Parquet(Typed):
 
     def _pages(self, columns: list[str]) -> Iterator[Any]:
         with self._by_pyarrow() as file:
-            yield from file.iter_batches(BATCH_ROWS, columns=columns)
+            for batch in file.iter_batches(BATCH_ROWS, columns=columns):
+                batch.validate(full=True)  # pyarrow takes a damaged file's text on trust
+                yield batch
 
 
 def _partition_value(text: str) -> int | str | None:

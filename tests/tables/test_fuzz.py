@@ -149,6 +149,7 @@ WORDS = [
     "null",
     "true",
 ]
+WORDS += ["c", "c", "c", "2", "year(d)"] * 4
 SIGNS = [*"+-*/%^=<>", "!=", "||", "and", "or", "like", "not like"]
 
 

@@ -61,13 +61,17 @@ def test_the_classes_of_r(tmp_path):
     import rdata
     from rdata.conversion.to_r import build_r_list, convert_python_to_r_object
 
-    table = {"id": [1, 2, 3], "flag": ["NA", None, "Æ"], "ok": pd.array([True, None, False])}
+    table = {
+        "id": [1, 2, 3],
+        "flag": pd.array(["NA", None, "Æ"], "string"),
+        "ok": pd.array([True, None, False]),
+    }
     table |= {
         "year": pd.Categorical(["2010", "2009", None]),
-        "size": pd.Categorical.from_codes([0, 1, 0], ["s", "l"]),
+        "size": pd.Categorical.from_codes([0, 1, 0], pd.Index(["s", "l"], object)),
     }
     table |= {"day": [18627, 18628, np.nan], "at": [1577797200.0] * 3, "tow": [90, 30, np.nan], "z": [1j] * 3}
-    saved = rdata.conversion.convert_python_to_r_data(pd.DataFrame(table).astype({"flag": "string"}))
+    saved = rdata.conversion.convert_python_to_r_data(pd.DataFrame(table))
     for name, attributes in {
         "size": {"levels": ["small", "large"], "class": ["ordered", "factor"]},
         "day": {"class": ["Date"]},
