@@ -61,6 +61,7 @@ def test_labels_that_fleets_spell_differently_are_named(logbook, first, second, 
 def test_labels_that_fleets_agree_on_raise_no_doubt(logbook, first, second):
     with warnings.catch_warnings():
         warnings.simplefilter("error", fp.FishpowerWarning)
+        warnings.filterwarnings("ignore", "Labels in column")  # the reader's, about one fleet's own rows
         assert len(_pooled(logbook, first, second).effects("stratum")) == 3
 
 

@@ -63,16 +63,17 @@ def test_the_classes_of_r(tmp_path):
 
     table = {
         "id": [1, 2, 3],
-        "flag": pd.array(["NA", None, "Æ"], "string"),
+        "flag": pd.Series(["NA", None, "Æ"], dtype=object),
         "ok": pd.array([True, None, False]),
     }
     table |= {
-        "year": pd.Categorical(["2010", "2009", None]),
+        "year": pd.array([2, 1, None], "Int32"),
         "size": pd.Categorical.from_codes([0, 1, 0], pd.Index(["s", "l"], object)),
     }
     table |= {"day": [18627, 18628, np.nan], "at": [1577797200.0] * 3, "tow": [90, 30, np.nan], "z": [1j] * 3}
     saved = rdata.conversion.convert_python_to_r_data(pd.DataFrame(table))
     for name, attributes in {
+        "year": {"levels": ["2009", "2010"], "class": ["factor"]},
         "size": {"levels": ["small", "large"], "class": ["ordered", "factor"]},
         "day": {"class": ["Date"]},
         "at": {"class": ["POSIXct", "POSIXt"], "tzone": ["Pacific/Auckland"]},
