@@ -31,7 +31,7 @@ class _SerialBlas:
     def __enter__(self) -> None:
         with self.lock:
             if self._libraries is None:
-                import scipy.linalg  # noqa: F401  (loads the BLAS that is to be found)
+                import scipy.linalg.cython_blas  # noqa: F401  (loads the BLAS that is to be found)
                 from threadpoolctl import ThreadpoolController
 
                 self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers

@@ -118,3 +118,32 @@ def add_up(const int32_t[::1] starts, const int32_t[::1] columns, const double[:
     if 2 * total < n:  # a view would keep the room for every row alive
         kept_columns, kept_weights = kept_columns.copy(), kept_weights.copy()
     return counts.base, kept_columns, kept_weights
+
+
+def merge(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+          const int32_t[::1] other_starts, const int32_t[::1] other_columns, const double[::1] other_weights):
+    """Return the sum of two tables of cells over the same boats, each with its columns ascending."""
+    cdef Py_ssize_t boats = starts.shape[0] - 1, n = columns.shape[0] + other_columns.shape[0]
+    cdef Py_ssize_t boat, p, q, at = 0
+    cdef bint mine, theirs
+    cdef int32_t[::1] out_starts = np.zeros(boats + 1, np.int32), out_columns = np.empty(n, np.int32)
+    cdef double[::1] out_weights = np.empty(n)
+    with nogil:
+        for boat in range(boats):
+            p, q = starts[boat], other_starts[boat]
+            while p < starts[boat + 1] and q < other_starts[boat + 1]:
+                mine, theirs = columns[p] <= other_columns[q], other_columns[q] <= columns[p]
+                out_columns[at] = min(columns[p], other_columns[q])
+                out_weights[at] = (weights[p] if mine else 0) + (other_weights[q] if theirs else 0)
+                p, q, at = p + mine, q + theirs, at + 1
+            while p < starts[boat + 1]:
+                out_columns[at], out_weights[at] = columns[p], weights[p]
+                p, at = p + 1, at + 1
+            while q < other_starts[boat + 1]:
+                out_columns[at], out_weights[at] = other_columns[q], other_weights[q]
+                q, at = q + 1, at + 1
+            out_starts[boat + 1] = <int32_t>at
+    kept_columns, kept_weights = out_columns.base[:at], out_weights.base[:at]
+    if 4 * at < 3 * n:  # a view would keep the room for both tables alive
+        kept_columns, kept_weights = kept_columns.copy(), kept_weights.copy()
+    return out_starts.base, kept_columns, kept_weights

@@ -19,6 +19,7 @@ from contextlib import suppress
 import fishpower
 from fishpower._errors import FishpowerWarning, InputError, printable, suggestion
 from fishpower.cli._options import column_flags
+from fishpower.cli._process import take_over
 from fishpower.cli._terminal import warned
 
 COMMANDS = {
@@ -46,12 +47,15 @@ _PIPE_CLOSED = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with argv (the process's own arguments by default) and return its exit status."""
+    """Run the command with argv (the process's own arguments by default) and return its exit status.
+
+    Given argv, as by a program that embeds it, it leaves the interpreter's imports and settings alone.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A label that the terminal's encoding lacks must not cost the user the result.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _run(list(sys.argv[1:] if argv is None else argv))
+        status = _run(list(sys.argv[1:] if argv is None else argv), owns_process=argv is None)
         sys.stdout.flush()
     except BrokenPipeError:
         _discard_output()
@@ -67,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _run(words: list[str]) -> int:
+def _run(words: list[str], *, owns_process: bool) -> int:
     chosen = next((word for word in words if not word.startswith("-")), None)
     if chosen is not None and chosen not in COMMANDS:
         known = ", ".join(COMMANDS)
@@ -76,6 +80,8 @@ def _run(words: list[str]) -> int:
         args = _parser(chosen).parse_args(words or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
+    if owns_process:
+        take_over()
     (shown := warned).clear()
     # For the report, which shows the command and every warning.
     args.words, args.warnings = words, shown

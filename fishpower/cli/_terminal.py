@@ -13,8 +13,7 @@ from fishpower._text import Summary
 if TYPE_CHECKING:
     import polars as pl
 
-# Given the real width, rich would shorten cells to fit. A wrapped line is ugly; a shortened number is wrong.
-_UNLIMITED_WIDTH = 1_000_000
+_GAP = "   "
 # What this run has shown on standard error, which its summary does not repeat.
 warned: list[str] = []
 
@@ -29,26 +28,11 @@ def show_table(
     table: pl.DataFrame, *, title: str, columns: Sequence[str] | None = None, most_rows: int | None = None
 ) -> None:
     """Print a blank line, the title and the table, or its first most_rows rows and a count of the rest."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    shown = table.select(table[name] for name in columns) if columns else table
-    shown = shown.head(most_rows) if most_rows else shown
-    layout = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for name, dtype in shown.schema.items():
-        layout.add_column(Text(printable(name)), justify="right" if dtype.is_numeric() else "left")
-    for row in shown.iter_rows():
-        layout.add_row(*(Text(format_cell(*cell)) for cell in zip(row, shown.columns, strict=True)))
-
-    # Captured, so that a closed pipe reaches main as an error and rich does not exit on its own.
-    console = Console(width=_UNLIMITED_WIDTH, height=25, highlight=False)
-    with console.capture() as captured:
-        console.print()
-        console.print(Text(printable(title), style="bold"))
-        console.print(layout)
-    sys.stdout.write(captured.get())
+    shown = table.head(most_rows) if most_rows else table
+    header, *rows = zip(*(_aligned(shown[name]) for name in columns or table.columns), strict=True)
+    heading, rule = _GAP.join(header), "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
+    lines = ["", _bold(printable(title)), _bold(heading), rule * _width(heading), *map(_GAP.join, rows)]
+    print("\n".join(lines))
     if shown.height < table.height:
         show_text(f"... and {table.height - shown.height:,} more rows; --out DIR writes them all.")
 
@@ -56,3 +40,32 @@ def show_table(
 def show_written(folder: object, names: Iterable[str]) -> None:
     """Say which files a command wrote, and where."""
     show_text(f"\nWrote {', '.join(names)} to {folder}")
+
+
+def _aligned(column: pl.Series) -> list[str]:
+    """Return a column's name and cells at one width. A wrapped line is ugly; a shortened number is wrong."""
+    cells = [printable(column.name), *(format_cell(value, column.name) for value in column)]
+    widths = list(map(_width, cells))
+    widest, is_number = max(widths), column.dtype.is_numeric()
+    pads = (" " * (widest - width) for width in widths)
+    return [pad + cell if is_number else cell + pad for cell, pad in zip(cells, pads, strict=True)]
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
+def _bold(text: str) -> str:
+    if not sys.stdout.isatty():
+        return text
+    from rich.console import Console
+
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    # Captured, so that a closed pipe reaches main as an error and rich does not exit on its own.
+    with console.capture() as captured:
+        console.print(text, style="bold", end="")
+    return captured.get()

@@ -13,6 +13,7 @@ from fishpower.cli._choices import add_choices, choice_options, show_choices
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._logbook import add_model, model_options, references, show_effects
 from fishpower.cli._output import deliver, refuse_to_overwrite, show_delivered
+from fishpower.cli._process import load_meanwhile
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
 
@@ -124,6 +125,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--reference-stratum needs strata in the model. Leave out --no-stratum.")
     check_exports(args, has_index=args.year is not None)
     source = opened(args.logbook, args)
+    load_meanwhile("polars")
     _diagnostics.check_diagnostics(args)
     choices, request = choice_options(args, source), _request(args)
     if args.areas:

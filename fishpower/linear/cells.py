@@ -75,10 +75,18 @@ class Cells(NamedTuple):
         return table
 
     def transposed(self) -> Cells:
-        return Cells.of_sparse(self.sparse().T.tocsr())
+        if not self.width or not len(self.weights):
+            return Cells.none(self.width)._replace(width=self.boats)
+        # The sort is stable, so each column's boats stay in order.
+        by_column = gather.by_boat(self.columns, 0, self.width, self.boat_of_cell(), 0, self.weights, 1)
+        return Cells(*by_column, self.boats)
 
     def plus(self, other: Cells) -> Cells:
-        return Cells.of_sparse(self.sparse() + other.sparse())
+        if (self.boats, self.width) != (other.boats, other.width):
+            raise ValueError("the two tables must have the same shape")
+        if len(self.weights) + len(other.weights) > MOST_CELLS:
+            return Cells.of_sparse(self.sparse() + other.sparse())
+        return Cells(*gather.merge(*self[:3], *other[:3]), self.width)
 
     def with_columns(self, renamed: Ints, width: int, threads: int = 1) -> Cells:
         """Return the cells with column c moved to renamed[c]. Columns that meet are added."""

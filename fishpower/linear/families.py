@@ -130,7 +130,7 @@ class Family(NamedTuple):
         )
 
     def _log_chances(self, y: Floats, eta: Floats) -> Floats:
-        from scipy.special import gammaln
+        from fishpower._scipy import gammaln
 
         theta, mean = self.theta, _held_exp(eta)
         if not self._is_mixture:
@@ -148,7 +148,7 @@ GAMMA = Family("log", 2.0)
 
 def _gamma_at_its_mean(shape: Floats) -> Floats:
     """Return the sum of a ln a - a - ln Gamma(a), and its first two derivatives in -ln a."""
-    from scipy.special import digamma, gammaln, polygamma
+    from fishpower._scipy import digamma, gammaln, polygamma
 
     gap = shape * (np.log(shape) - digamma(shape))
     own = shape * (np.log(shape) - 1) - gammaln(shape), -gap, gap + shape * (1 - shape * polygamma(1, shape))

@@ -11,10 +11,10 @@ Cholesky factorisation finds it. S is scaled by the diagonal of E, so the thresh
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._lazy import lazy
+from fishpower._scipy import lapack
 from fishpower.linear.laplacian import Laplacian
 
 # A column is dependent when the others leave less than this share of its sum of squares. Rounding leaves

@@ -61,7 +61,7 @@ def _by_term(part: Part) -> tuple[Array, Ints, Floats]:
 
 
 def _variance_columns(part: Part) -> dict[str, Array]:
-    from scipy.special import fdtrc
+    from fishpower._scipy import fdtrc
 
     names, df, sum_sq = _by_term(part)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -79,7 +79,7 @@ def _variance_columns(part: Part) -> dict[str, Array]:
 
 def _deviance_columns(part: Part) -> dict[str, Array]:
     """F is deviance / df / dispersion. Presence and counts are tested by chi-square."""
-    from scipy.special import chdtrc, fdtrc
+    from fishpower._scipy import chdtrc, fdtrc
 
     (names, df, deviance), dispersion, is_known = (
         _by_term(part),

@@ -15,7 +15,6 @@ from fishpower.logbook.design import Columns, Design
 from fishpower.logbook.hauls import changed
 from fishpower.model.families import NamedFamily
 from fishpower.model.logbook import LogbookModel
-from fishpower.pooling.model import GroupedModel
 from fishpower.power.result import Fit
 from fishpower.tables.read import Data, open_table
 
@@ -109,6 +108,8 @@ def fit(
         except InputError as error:
             raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
     design = settled(design, rule, source, threads, zeros=chosen.keeps_zeros)
+    if grouped:
+        from fishpower.pooling.model import GroupedModel  # loads scipy.sparse
     model = (
         GroupedModel(source, design, threads)
         if grouped

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,15 +22,17 @@ from fishpower.model.parameters import parameter_columns
 from fishpower.model.predictions import SCALES, predict
 from fishpower.model.references import Reference
 from fishpower.model.residuals import residuals_of
-from fishpower.pooling.model import GroupedModel
 from fishpower.power.area import index as area
 from fishpower.power.area.sizes import Areas, read_areas
 from fishpower.power.curve import curve_columns
 from fishpower.power.effort import effort_columns
 from fishpower.tables.read import Data, open_table
 
+if TYPE_CHECKING:
+    from fishpower.pooling.model import GroupedModel
 
-class Fit(EffectResult[LogbookModel | GroupedModel]):
+
+class Fit(EffectResult["LogbookModel | GroupedModel"]):
     """What `fit` returns.
 
     n_obs rows were fitted and `dropped` counts the others by reason. n_separated of the fitted rows have a

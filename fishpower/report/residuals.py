@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import chdtri
 
 from fishpower._arrays import Table
 from fishpower._result import model_of
+from fishpower._scipy import chdtri
 from fishpower.logbook.design import Columns
 from fishpower.logbook.fitted_rows import joined
 from fishpower.power.diagnostics import Diagnostics, diagnose

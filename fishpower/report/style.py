@@ -23,10 +23,10 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullFormatter
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from fishpower._arrays import Array, Floats, Ints, Table
 from fishpower._errors import printable
+from fishpower._scipy import ndtri
 from fishpower.tables.years import known_timing
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.

@@ -21,7 +21,8 @@ from fishpower.tables.options import Options
 def is_from(value: object, library: str, *classes: str) -> bool:
     """Tell whether value is of one of a library's classes, without importing the library."""
     module = sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, name) for name in classes))
+    # Another thread may be half way through importing it, and then nothing is of its classes yet.
+    return module is not None and isinstance(value, tuple(getattr(module, name, ()) for name in classes))
 
 
 def as_column(values: Any, name: str) -> Any:

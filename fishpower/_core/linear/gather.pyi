@@ -6,3 +6,11 @@ def by_boat(
 def add_up(
     starts: Ints, columns: Ints, weights: Floats, renamed: Ints, width: int, threads: int
 ) -> tuple[Ints, Ints, Floats]: ...
+def merge(
+    starts: Ints,
+    columns: Ints,
+    weights: Floats,
+    other_starts: Ints,
+    other_columns: Ints,
+    other_weights: Floats,
+) -> tuple[Ints, Ints, Floats]: ...

@@ -7,11 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtr, ndtri
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._passes import Batches, Greatest
+from fishpower._scipy import chdtri, ndtr, ndtri
 from fishpower.linear.sums import Rows, Sums, sum_margins
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.sample import Names

@@ -1,0 +1,46 @@
+"""What the command may do to start sooner when the process is its own, and never inside another program."""
+
+from __future__ import annotations
+
+import atexit
+import gc
+import sys
+import threading
+from contextlib import suppress
+from importlib import import_module
+
+# Imports make objects by the hundred thousand and free almost none, so collecting among them is wasted.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+# A kernel that returns waits this long for the thread that imports to let go of the interpreter.
+_SWITCH_SECONDS = 0.0005
+_is_own = False
+
+
+def take_over() -> None:
+    """Load the numerical libraries the short way, and spare the process needless collections."""
+    global _is_own
+    if _is_own or threading.active_count() > 1:
+        return
+    _is_own = True
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    from fishpower._scipy import load_compiled
+
+    load_compiled()
+
+
+def load_meanwhile(*modules: str) -> None:
+    """Import modules on another thread, while kernels read and fit without the interpreter's lock.
+
+    Name only libraries that are entered through their top module: whoever needs one early then waits for it.
+    """
+
+    def load() -> None:
+        for module in modules:
+            # The import that needs the module will say what is wrong with it.
+            with suppress(Exception):
+                import_module(module)
+
+    if _is_own:
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        threading.Thread(target=load, name="fishpower-imports").start()
