@@ -7,44 +7,23 @@ included. NumPyro has its best form: the states are log qB, the mass matrix is d
 counted. Case A has known variances and case B unknown ones.
 
     FISHPOWER_REFERENCE=... make bench ARGS="-k yellowfin"
-
-FISHPOWER_NUTS_DRAWS sets NumPyro's draws a chain.
 """
 
-import json
-import os
-import statistics
 import time
-from pathlib import Path
+from functools import partial
 
 import numpy as np
+import nuts
 import pytest
-from arviz_stats.base import array_stats
 
 import fishpower as fp
 
 CASES = {"A": "case_A_yellowfin_known_variances.json", "B": "case_B_yellowfin_unknown_variances.json"}
-CHAINS = 4
-NUTS_DRAWS = int(os.environ.get("FISHPOWER_NUTS_DRAWS", 10_000))
-NUTS_WARMUP = min(1000, NUTS_DRAWS)
-OWN_RUNS = {"fishpower": {}, "fishpower, as many draws": {"draws": NUTS_DRAWS}}
-SEEDS = range(5)
 
 
-def load(name):
-    if not (folder := os.environ.get("FISHPOWER_REFERENCE")):
-        pytest.skip("set FISHPOWER_REFERENCE to the folder that holds data/ and expected/")
-    return json.loads(Path(folder, "expected", CASES[name]).read_text())
-
-
-def checked_ess(draws, case):
-    """Return the least effective size, once the share of draws below JAGS's median is a half within error."""
-    sizes = []
-    for name, values in draws.items():
-        below = 1.0 * (values < case["reference"]["posterior"][name]["q50"])
-        assert abs(below.mean() - 0.5) < 5 * np.hypot(array_stats.mcse(below), 0.004), name
-        sizes.append(float(array_stats.ess(values)))
-    return min(sizes)
+def checked_ess(case, draws, last):
+    watched = {name: draws[name] for name in "KRq"} | {"B_T": last}
+    return nuts.checked_ess(watched, {name: case["reference"]["posterior"][name]["q50"] for name in watched})
 
 
 def own_run(case, seed, **options):
@@ -58,7 +37,7 @@ def own_run(case, seed, **options):
     start = time.process_time()
     draws = fp.biomass.sample(case["data"], **case["constants"], **options, rng=seed, threads=1).draws
     seconds = time.process_time() - start
-    return seconds, checked_ess({name: draws[name] for name in "KRq"} | {"B_T": draws["B"][..., -1]}, case)
+    return seconds, checked_ess(case, draws, draws["B"][..., -1])
 
 
 def nuts_model(case):
@@ -94,53 +73,12 @@ def nuts_model(case):
 
 
 def nuts_run(case):
-    """Compile warm-up and sampling as one program, so that no timed call traces or compiles anything."""
-    numpyro = pytest.importorskip("numpyro")
-    numpyro.enable_x64()
-    import jax
-    from numpyro.infer import init_to_value
-    from numpyro.infer.hmc import hmc
-    from numpyro.infer.util import initialize_model
-
-    model, start = nuts_model(case)
-    setup = initialize_model(jax.random.key(0), model, init_strategy=init_to_value(values=start))
-    initialise, step = hmc(setup.potential_fn, algo="NUTS")
-
-    def chain(key):
-        def advance(state, _):
-            state = step(state)
-            return state, state.z
-
-        state = initialise(setup.param_info, NUTS_WARMUP, dense_mass=True, rng_key=key)
-        _, path = jax.lax.scan(advance, state, length=NUTS_WARMUP + NUTS_DRAWS)
-        return jax.vmap(setup.postprocess_fn)(jax.tree.map(lambda values: values[NUTS_WARMUP:], path))
-
-    keys = list(jax.random.split(jax.random.PRNGKey(1), CHAINS))
-    compiled = jax.jit(chain).lower(keys[0]).compile()
-    began = time.process_time()
-    chains = [jax.block_until_ready(compiled(key)) for key in keys]
-    seconds = time.process_time() - began
-    draws = {name: np.stack([one[name] for one in chains]) for name in ("K", "R", "q", "log_qB")}
-    assert draws["K"].dtype == np.float64
-    draws["B_T"] = np.exp(draws.pop("log_qB")[..., -1]) / draws["q"]
-    return seconds, checked_ess(draws, case)
+    seconds, draws = nuts.run(nuts_model, case)
+    return seconds, checked_ess(case, draws, np.exp(draws["log_qB"][..., -1]) / draws["q"])
 
 
 @pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 @pytest.mark.parametrize("name", CASES, ids=lambda name: f"yellowfin_{name}")
 def test_effective_draws(name, record):
-    case, title, rates = load(name), f"yellowfin {name}", {}
-    own_run(case, 0)  # loads the libraries
-    for contender, options in OWN_RUNS.items():
-        runs = [own_run(case, seed, **options) for seed in SEEDS]
-        rates[contender] = statistics.median(size / seconds for seconds, size in runs)
-        seconds = statistics.median(seconds for seconds, _ in runs)
-        record(title, contender, seconds, extra=f"{rates[contender]:,.0f} ESS a CPU second", rounds=len(runs))
-    seconds, size = nuts_run(case)
-    ratios = " and ".join(f"{rate * seconds / size:,.0f}" for rate in rates.values())
-    record(
-        title,
-        "numpyro",
-        seconds,
-        extra=f"{size / seconds:,.0f} ESS a CPU second; ours is {ratios} times that",
-    )
+    case = nuts.load(CASES[name])
+    nuts.compare(record, f"yellowfin {name}", partial(own_run, case), partial(nuts_run, case))

@@ -1,4 +1,4 @@
-"""What there is to doubt: whether the chains have mixed, and whether a prior's bound shapes the answer."""
+"""What there is to doubt in `sample`: a prior's bound that shapes the answer, and a start above unfished."""
 
 from __future__ import annotations
 
@@ -7,86 +7,24 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower._errors import listing
-from fishpower.biomass.chains import Settings
 from fishpower.biomass.priors import InverseGamma
 from fishpower.biomass.state_space import StateSpace
 
-HIGHEST_R_HAT, LEAST_ESS = 1.01, 400
-_BATCHES = 32
 # A posterior that is flat from a bound to its median has 5% of its draws in the tenth nearest the bound.
 _PILED = 0.025
+# K and R are both uncertain, and a stock that truly starts unfished can come out a third above.
+_WELL_ABOVE = 1.5
 
 
-def r_hat(draws: Floats) -> float:
-    """Return the rank-normalised split R-hat. A lone chain's halves are compared."""
-    from arviz_stats.base import array_stats
-
-    if len(draws) == 1:
-        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return float(array_stats.rhat(draws))
-
-
-def ess(draws: Floats, method: str = "bulk") -> float:
-    """Return the effective sample size, in the bulk or in the tails."""
-    from arviz_stats.base import array_stats
-
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return float(array_stats.ess(draws, method=method, prob=0.05 if method == "tail" else None))
-
-
-def mcse(draws: Floats) -> float:
-    """Return the Monte Carlo standard error of the mean."""
-    from arviz_stats.base import array_stats
-
-    # arviz takes values that differ by under 1e-15 for a constant, and q may be that small.
-    unit = draws.mean()
-    return float(array_stats.mcse(draws / unit) * unit)
-
-
-def _batch_means(draws: Floats) -> Floats:
-    length = draws.shape[1] // _BATCHES
-    return draws[:, : length * _BATCHES].reshape(len(draws), _BATCHES, length, *draws.shape[2:]).mean(axis=2)
-
-
-def _plainly_mixed(draws: Floats) -> bool:
-    """Tell whether batch means put R-hat and the effective size far on the safe side of their limits.
-
-    Ranking the draws costs about as much as making them, so it is kept for the close calls and the summary.
-    """
-    if draws.size < 4 * LEAST_ESS or draws.shape[1] < 10 * _BATCHES:
-        return False
-    logs = np.log(draws)
-    for values in (logs, np.abs(logs - logs.mean())):
-        means, variance = _batch_means(values), values.var()
-        halves = means.reshape(2 * len(draws), -1).mean(axis=1)
-        is_large = variance * means.size > 2.5 * LEAST_ESS * means.var(ddof=1)
-        if not (is_large and halves.var(ddof=1) < (HIGHEST_R_HAT - 1) * variance):
-            return False
-    return True
-
-
-def convergence_doubt(space: StateSpace, settings: Settings, draws: Mapping[str, Floats]) -> str | None:
-    """Check the parameters, the last biomass, and the biomass of the year that mixes worst."""
-    biomass, years, watched = draws["B"], space.data.years, [-1]
-    if settings.draws >= _BATCHES:
-        spread = biomass[:, :: max(1, settings.draws // 200)].var(axis=(0, 1))
-        watched.append(int(np.argmax(_batch_means(biomass).var(axis=(0, 1)) / np.maximum(spread, 1e-300))))
-    series = {name: draws[name] for name in space.priors} | {
-        f"B[{years[t]}]": biomass[..., t] for t in watched
-    }
-    figures = {name: (r_hat(one), ess(one)) for name, one in series.items() if not _plainly_mixed(one)}
-    failed = {name: (r, n) for name, (r, n) in figures.items() if not (r <= HIGHEST_R_HAT and n >= LEAST_ESS)}
-    if not failed:
-        return None
-    r_hats, sizes = np.array(list(failed.values())).T
-    remedy = "Use the sampler 'shear', or raise" if settings.sampler == "single" else "Raise"
-    return (
-        f"The chains have not converged for {listing(failed, 7)}: R-hat is up to {r_hats.max():.3f} "
-        f"(it should be at most {HIGHEST_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} "
-        f"(at least {LEAST_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
-    )
+def start_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:
+    ratio = np.median(draws["B"][..., 0] / draws["R"]) / space.dynamics.per_recruit(0)
+    if ratio <= _WELL_ABOVE:
+        return []
+    return [
+        f"The biomass of {space.data.years[0]} is {ratio:.2f} times the unfished level B0. The model then "
+        "explains a decline without fishing, and its status is too hopeful. Use fp.biomass.assess "
+        "(fishpower assess), which ties the start to B0 and lets recruitment fall with the stock."
+    ]
 
 
 def bound_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:

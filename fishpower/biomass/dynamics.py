@@ -11,11 +11,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from scipy.optimize import brentq
 
+from fishpower._arrays import Floats
 from fishpower.biomass.checks import number
+
+Values = TypeVar("Values", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Dynamics:
         spared = 1 - catch / biomass
         return spared * (growth * biomass - delay * escaped_before), 1 - loss * spared
 
-    def per_recruit(self, harvest_rate: float) -> float:
+    def per_recruit(self, harvest_rate: Values) -> Values:
         """Return the equilibrium biomass over R."""
         S = self.survival * (1 - harvest_rate)
         return (1 - self.rho * self.omega * S) / ((1 - S) * (1 - self.rho * S))

@@ -10,17 +10,14 @@ from fishpower._errors import check_choice, warn
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
 from fishpower.biomass.chains import Settings
-from fishpower.biomass.checks import whole
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.model import PosteriorModel
-from fishpower.biomass.priors import InverseGamma, LogUniform, range_prior, variance_prior
+from fishpower.biomass.priors import WEAK_PRIOR, InverseGamma, LogUniform, range_prior, variance_prior
 from fishpower.biomass.reading import read_observations
 from fishpower.biomass.result import Posterior
 from fishpower.biomass.state_space import StateSpace
 from fishpower.tables.read import Data
 from fishpower.tables.series import Index
-
-_WEAK_PRIOR = InverseGamma(2, 0.01)
 
 
 @records_call("fp.biomass.sample")
@@ -34,8 +31,8 @@ def sample(
     K: tuple[float, float] | LogUniform,
     R: tuple[float, float],
     q: tuple[float, float] | LogUniform,
-    process_variance: float | InverseGamma = _WEAK_PRIOR,
-    observation_variance: float | InverseGamma = _WEAK_PRIOR,
+    process_variance: float | InverseGamma = WEAK_PRIOR,
+    observation_variance: float | InverseGamma = WEAK_PRIOR,
     index_se: str | ArrayLike | None = "auto",
     years: ArrayLike | None = None,
     columns: Mapping[str, str] | None = None,
@@ -56,7 +53,8 @@ def sample(
         log I[t] ~ Normal(log q + log B[t], observation_variance + index_se[t]^2)
 
     Paths on which some B[t] <= C[t] or F[t] <= 0 have no probability. The model and the sampler "single"
-    are from a paper given at the XXXVIèmes Journées de Statistique (Montpellier, 2004).
+    are from a paper given at the XXXVIèmes Journées de Statistique (Montpellier, 2004). Recruitment is
+    constant and there is one index: for a stock's status, use `assess`.
 
     catch: a table or file with the columns year and catch, {year: catch}, or one value a year (see years).
     index: a logbook fit, a survey result, or the table or file of either; a table with the columns year and
@@ -82,11 +80,9 @@ def sample(
     ((4, 5000, 30), True)
     """
     check_choice("sampler", sampler, ("shear", "single"))
-    sizes = whole("chains", chains, 1), whole("draws", draws, 8), whole("warmup", warmup, 0)
-    settings = Settings(sampler, *sizes, whole("thin", thin, 1))
+    settings = Settings.checked(sampler, chains, draws, warmup, thin)
     dynamics = Dynamics.checked(M, rho, omega)
     data = read_observations(catch, index, years, index_se, columns)
-    has_errors = bool((data.se[data.observed] >= 1e-6).all())
     space = StateSpace(
         data,
         dynamics,
@@ -94,7 +90,7 @@ def sample(
         range_prior("R", R),
         range_prior("q", q),
         variance_prior("process_variance", process_variance),
-        variance_prior("observation_variance", observation_variance, may_be_zero=has_errors),
+        variance_prior("observation_variance", observation_variance, may_be_zero=data.has_errors),
     )
     space.refuse_impossible_catches()
     model = PosteriorModel(space, settings, generator(rng), threads)

@@ -5,12 +5,22 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
+from fishpower._machine import require_memory
+from fishpower.biomass.checks import LARGEST, whole, yearly
 from fishpower.biomass.dynamics import Dynamics
 
 # No fishery takes the last fish. A larger catch is cut to this share of the biomass.
 HIGHEST_HARVEST = 0.95
+
+
+def planned(catch: ArrayLike, years: int, draws: int) -> Floats:
+    """Return the catch of each coming year, if so many draws of them fit in memory."""
+    years = whole("years", years, 1)
+    require_memory(40 * draws * years, "The projection", "Ask for fewer years.")
+    return yearly("catch", catch, years, LARGEST)
 
 
 def next_biomass(

@@ -1,4 +1,4 @@
-"""The priors: ranges for K, R and q, and inverse-gamma laws for the variances."""
+"""The priors: ranges for K, R and q, a lognormal law for B0, and laws for shares and variances."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import betaincinv, betaln, gammaincinv, ndtri, xlog1py, xlogy
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
@@ -80,8 +80,85 @@ class InverseGamma:
         return f"inverse-gamma with shape {self.shape:g} and scale {self.scale:g}"
 
 
+@dataclass(frozen=True)
+class LogNormal:
+    """A prior for B0 whose logarithm is normal. With log_sd=1, 95% of it is within 7 times the median.
+
+    >>> print(LogNormal(5000, 0.5))
+    lognormal with median 5000 and log SD 0.5
+    """
+
+    median: float
+    log_sd: float
+
+    def __post_init__(self) -> None:
+        number(
+            "median", self.median, SMALLEST, LARGEST, "Give a positive biomass, in the unit of the catches."
+        )
+        advice = "Give the standard deviation of the logarithm, from 0.0001 to 10, such as 0.5."
+        number("log_sd", self.log_sd, 1e-4, 10, advice)
+
+    def density(self, values: Floats) -> Floats:
+        """Return the prior density at an array of positive values."""
+        gaps = np.log(values / self.median) / self.log_sd
+        return np.exp(-(gaps**2) / 2) / (values * self.log_sd * math.sqrt(2 * math.pi))
+
+    def __str__(self) -> str:
+        return f"lognormal with median {self.median:g} and log SD {self.log_sd:g}"
+
+
+@dataclass(frozen=True)
+class Beta:
+    """A prior for a share v, with density proportional to v^(a - 1) (1 - v)^(b - 1) and mean a / (a + b).
+
+    Starting depletion is v itself. Steepness is 0.2 + 0.8 v, so Beta(4, 2) gives it a mean of 0.73.
+
+    >>> print(Beta(4, 2))
+    Beta(4, 2)
+    """
+
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        for name in ("a", "b"):
+            number(name, getattr(self, name), 0.1, 1e6, "A beta prior needs numbers from 0.1 to a million.")
+
+    def density(self, values: Floats) -> Floats:
+        """Return the density of v at an array of values between 0 and 1."""
+        return np.exp(xlogy(self.a - 1, values) + xlog1py(self.b - 1, -values) - betaln(self.a, self.b))
+
+    def __str__(self) -> str:
+        return f"Beta({self.a:g}, {self.b:g})"
+
+
+@dataclass(frozen=True)
+class Share:
+    """A beta prior stretched to run from low to 1."""
+
+    beta: Beta
+    low: float
+
+    def density(self, values: Floats) -> Floats:
+        return self.beta.density((values - self.low) / (1 - self.low)) / (1 - self.low)
+
+    def __str__(self) -> str:
+        return f"{self.low:g} + {1 - self.low:g} {self.beta}" if self.low else str(self.beta)
+
+
 Range = Uniform | LogUniform
 Variance = float | InverseGamma
+Prior = Range | InverseGamma | LogNormal | Share
+WEAK_PRIOR = InverseGamma(2, 0.01)
+
+
+def quantiles(prior: InverseGamma | LogNormal | Share, shares: Floats) -> Floats:
+    if isinstance(prior, InverseGamma):
+        # A vague prior's upper quantiles are beyond any float.
+        return prior.scale / np.maximum(gammaincinv(prior.shape, 1 - shares), 1e-200)
+    if isinstance(prior, LogNormal):
+        return prior.median * np.exp(prior.log_sd * ndtri(shares))
+    return prior.low + (1 - prior.low) * betaincinv(prior.beta.a, prior.beta.b, shares)
 
 
 def range_prior(name: str, given: Any) -> Range:
@@ -126,3 +203,11 @@ def log_power(prior: Range) -> float:
 
 def log_ends(prior: Range) -> tuple[float, float]:
     return math.log(max(prior.low, SMALLEST)), math.log(prior.high)
+
+
+def starting_variance(prior: Variance, rng: np.random.Generator) -> tuple[float, float, float]:
+    """Return a start, and the prior's shape and scale."""
+    if not isinstance(prior, InverseGamma):
+        return prior, 0.0, 0.0
+    # The prior, updated by ten years of moderate errors, and then scattered.
+    return (prior.scale + 0.1) / (prior.shape + 5) * math.exp(rng.normal()), prior.shape, prior.scale

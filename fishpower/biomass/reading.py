@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,13 +13,22 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._result import Result
 from fishpower.biomass.checks import LARGEST, SMALLEST
+from fishpower.biomass.forms import (
+    RepeatedYears,
+    is_by_year,
+    is_table,
+    named_parts,
+    refuse_steps,
+    signs_of_several,
+    year_of,
+)
 from fishpower.tables.columns import is_from
-from fishpower.tables.frames import is_frame
 from fishpower.tables.read import open_table
 from fishpower.tables.series import index_series, open_index
 from fishpower.tables.source import Batch, Source
 
 FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
+NO_VALUE = "no usable index value"
 _LARGEST_LOG_SE = 5
 _KNOWN_COLUMNS = ("year", "level", "estimate", "log_effect", "log_se", "cv", "se")
 _ROLES = ("year", "catch", "index")
@@ -41,29 +49,51 @@ class Observations:
     def observed(self) -> Flags:
         return ~np.isnan(self.index)
 
+    @property
+    def has_errors(self) -> bool:
+        return bool((self.se[self.observed] >= 1e-6).all())
+
+    def fewest_years(self) -> int:
+        """Return the length of the shortest start of the series that can be fitted."""
+        return max(FEWEST_YEARS, int(np.flatnonzero(self.observed)[FEWEST_INDEX_YEARS - 1]) + 1)
+
     def first(self, n: int) -> Observations:
         return replace(self, years=self.years[:n], catch=self.catch[:n], index=self.index[:n], se=self.se[:n])
 
 
 @dataclass
-class _Column:
+class Column:
     """One series in the order given. Plain values have no years."""
 
     values: Floats
     years: Ints | None
     source: Source
+    is_pandas: bool
     se: Floats | None = None
 
 
 def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns: Any) -> Observations:
     if not isinstance(columns := columns or {}, Mapping) or not set(columns) <= set(_ROLES):
         raise InputError(f"columns={columns!r} must map some of 'year', 'catch' and 'index' to column names.")
-    catches = _catches(catch, columns)
-    if index is None and not _is_table(catch):
+    catches = read_catches(catch, index, columns)
+    advice = "use fp.biomass.assess (fishpower assess), which gives each its own q"
+    data = catches.source if index is None else index
+    if len(several := named_parts(data, columns) or {}) > 1:
         raise InputError(
-            "There is no index. Give one, or give a table with the columns year, catch and index."
+            f"There are {len(several)} indices, and this model takes one. For several, {advice}."
         )
-    given = _index(catches.source if index is None else index, columns, index_se)
+    data = open_index(data) if is_table(data) else data
+    doubts = []
+    if isinstance(data, Source) and (signs := signs_of_several(data, columns)):
+        doubts = [f"{sign} If they are several indices, {advice}." for sign in signs]
+    try:
+        found = match_years(catches, read_index(data, columns, index_se), years)
+    except RepeatedYears as error:
+        raise InputError(f"{error} If there are several indices, {advice}.") from None
+    return replace(found, doubts=(*found.doubts, *doubts))
+
+
+def match_years(catches: Column, given: Column, years: Any) -> Observations:
     notes = list(dict.fromkeys([*catches.source.notes, *given.source.notes]))
     catch_years = _catch_years(catches, given, years, notes)
     order = _consecutive(catch_years)
@@ -96,49 +126,20 @@ def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns
                 f"the other years, {largest:.3g}, stands in; index_se sets your own."
             )
     counts = {
-        "no usable index value": int((~present).sum()),
+        NO_VALUE: int((~present).sum()),
         "index outside the years of catch": len(outside),
     }
     dropped = {reason: count for reason, count in counts.items() if count}
-    is_pandas = any(
-        column.source.is_pandas or is_from(raw, "pandas", "Series")
-        for column, raw in ((catches, catch), (given, index))
-    )
+    is_pandas = catches.is_pandas or given.is_pandas
     return Observations(
         span, catches.values[order], values, se, is_pandas, dropped, tuple(notes), tuple(doubts)
     )
 
 
-def _by_year(data: Any) -> bool:
-    """Tell whether data is {year: value}, or a pandas series indexed by year."""
-    if isinstance(data, Mapping):
-        return all(isinstance(_year_of(key), numbers.Real) for key in data)
-    if not is_from(data, "pandas", "Series"):
-        return False
-    years = [_year_of(key) for key in data.index]
-    if not all(isinstance(year, numbers.Real) for year in years):
-        return False
-    return str(data.index.name).lower() == "year" or all(1500 < year < 2500 for year in years)
-
-
-def _year_of(key: Any) -> Any:
-    """Return the year of a date, a period or text such as "2019", and any other key as it is."""
-    if isinstance(key, str):
-        return int(key) if len(key) == 4 and key.isdecimal() else key
-    return getattr(key, "year", key)
-
-
-def _is_table(data: Any) -> bool:
-    kinds = str | os.PathLike | Source
-    return not _by_year(data) and (
-        is_frame(data) or isinstance(data, kinds) or hasattr(data, "collect_batches")
-    )
-
-
 def _as_source(data: Any, role: str) -> Source:
-    if _by_year(data):
+    if is_by_year(data):
         pairs = list(data.items())
-        return open_table({"year": [_year_of(key) for key, _ in pairs], role: [value for _, value in pairs]})
+        return open_table({"year": [year_of(key) for key, _ in pairs], role: [value for _, value in pairs]})
     return open_table({role: data})
 
 
@@ -154,31 +155,38 @@ def _whole_years(batch: Batch, column: str) -> Ints:
     batch.refuse(bad, column, "A year is a whole number, such as 2019.")
     distinct, counts = np.unique(years := years.astype(np.int64), return_counts=True)
     if (counts > 1).any():
-        raise InputError(f"There are several rows for {listing(distinct[counts > 1])}. Give one row a year.")
+        raise RepeatedYears(
+            f"There are several rows for {listing(distinct[counts > 1])}. Give one row a year."
+        )
     return years
 
 
-def _catches(data: Any, columns: Mapping[str, str]) -> _Column:
-    is_table = _is_table(data)
-    source, columns = (open_table(data), columns) if is_table else (_as_source(data, "catch"), {})
+def read_catches(data: Any, index: Any, columns: Mapping[str, str]) -> Column:
+    tabular = is_table(data)
+    if index is None and not tabular:
+        raise InputError(
+            "There is no index. Give one, or give a table with the columns year, catch and index."
+        )
+    source, columns = (open_table(data), columns) if tabular else (_as_source(data, "catch"), {})
     name = columns.get("catch", "catch")
     # Without its years, a table with a gap or out of order could not be told from a sound one.
-    batch, years = _read(source, columns.get("year", "year"), [name], needs_year=is_table)
+    batch, years = _read(source, columns.get("year", "year"), [name], needs_year=tabular)
     values = batch.numbers[name]
     missing = "Every year needs a catch: fill it in, with 0 if nothing was caught."
     batch.refuse(np.isnan(values), name, missing)
     batch.refuse((values < 0) | (values > LARGEST), name, "A catch is finite and not negative.")
-    return _Column(values, years, source)
+    return Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"))
 
 
-def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
-    is_table = _is_table(data) or isinstance(data, Result)
-    source, columns = (open_index(data), columns) if is_table else (_as_source(data, "index"), {})
+def read_index(data: Any, columns: Mapping[str, str], index_se: Any) -> Column:
+    tabular = is_table(data) or isinstance(data, Result)
+    source, columns = (open_index(data), columns) if tabular else (_as_source(data, "index"), {})
     known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source.has(one)}
     is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"
     name = "estimate" if is_ours else columns.get("index", "index")
     year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
-    batch, years = _read(source, year, [name], needs_year=is_table)
+    refuse_steps(source, year)
+    batch, years = _read(source, year, [name], needs_year=tabular)
     values, se = batch.numbers[name], None
     if is_ours and years is not None and year in ("year", "level"):
         series = index_series(source)
@@ -187,18 +195,17 @@ def _index(data: Any, columns: Mapping[str, str], index_se: Any) -> _Column:
         values, se = np.full((2, batch.n_rows), np.nan)
         values[rows], se[rows] = series.estimates, series.log_se
     error = next((one for one in ("log_se", "cv", "se") if one in known), None)
-    if error and _is_auto(index_se) and (se is None or error == "log_se"):
+    if error and is_auto(index_se) and (se is None or error == "log_se"):
         se = _errors(source, error)
         if error == "cv" or (error == "se" and "log_effect" not in known):
             se = np.sqrt(np.log1p((se if error == "cv" else se / np.where(values > 0, values, np.nan)) ** 2))
     remedy = "An index is positive and finite; leave it empty (NaN) in a year that has none."
     batch.refuse((values < SMALLEST) | (values > LARGEST), name, remedy)
-    return _Column(
-        values, years, source, se if _is_auto(index_se) else _own_errors(index_se, source, len(values))
-    )
+    se = se if is_auto(index_se) else _own_errors(index_se, source, len(values))
+    return Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"), se)
 
 
-def _is_auto(index_se: Any) -> bool:
+def is_auto(index_se: Any) -> bool:
     return isinstance(index_se, str) and index_se == "auto"
 
 
@@ -225,7 +232,7 @@ def _own_errors(index_se: Any, source: Source, n: int) -> Floats | None:
     return errors
 
 
-def _catch_years(catches: _Column, index: _Column, years: Any, notes: list[str]) -> Ints:
+def _catch_years(catches: Column, index: Column, years: Any, notes: list[str]) -> Ints:
     n = len(catches.values)
     if years is not None:
         if catches.years is not None:

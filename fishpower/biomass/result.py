@@ -1,6 +1,9 @@
-"""What fp.biomass.sample returns."""
+"""What fp.biomass.sample returns, and the part of it that fp.biomass.assess shares."""
 
 from __future__ import annotations
+
+from abc import abstractmethod
+from typing import TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -10,31 +13,26 @@ from fishpower._random import Seed
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.biomass.checks import number
-from fishpower.biomass.model import PosteriorModel, Retrospective
+from fishpower.biomass.model import PosteriorModel
 from fishpower.biomass.predictive import PredictiveCheck
+from fishpower.biomass.sampled import Retrospective, SampledModel
 from fishpower.biomass.summary import summarise
 
+_Model = TypeVar("_Model", bound=SampledModel, covariant=True)
 
-class Posterior(Result[PosteriorModel]):
-    """What `sample` returns. In its tables, estimate is the posterior median, se the posterior standard
-    deviation, and lower and upper an equal-tailed credible interval. Biomass is that at the start of a year.
 
-    draws: {"K", "R", "q": (chains, draws), "B": (chains, draws, years)}, with "process_variance" and
-        "observation_variance" where they were estimated. ArviZ takes it as a posterior group.
-    years: the years along the last axis of B.
-    acceptance: {move: the share of its proposals accepted after warm-up}.
-    converged: whether R-hat is at most 1.01 and the bulk effective size at least 400 for all that is watched.
-    dropped: {reason: rows of the index that were not used}.
-    """
+class Sampled(Result[_Model]):
+    """What the results of `sample` and `assess` both offer."""
 
-    def __init__(self, model: PosteriorModel) -> None:
+    def __init__(self, model: _Model) -> None:
         super().__init__(model)
         self.draws, self.years, self.acceptance = model.draws, model.years, model.acceptance
         self.converged, self.dropped = model.converged, model.dropped
 
     def __repr__(self) -> str:
         chains, draws, _ = self.draws["B"].shape
-        return f"<Posterior of the biomass, {self.years[0]}-{self.years[-1]}: {chains} x {draws:,} draws>"
+        span = f"{self.years[0]}-{self.years[-1]}"
+        return f"<{type(self).__name__} of the biomass, {span}: {chains} x {draws:,} draws>"
 
     def parameters(self, *, confidence: float = 0.95) -> Table:
         """Return a row for each parameter, the unfished equilibrium B0, and the last year's state.
@@ -51,6 +49,36 @@ class Posterior(Result[PosteriorModel]):
         """Return the biomass by year, in the unit of the catches."""
         return self._model.biomass(confidence)
 
+    def harvest_rate(self, *, confidence: float = 0.95) -> Table:
+        """Return the catch over the biomass, by year."""
+        return self._model.harvest_rate(confidence)
+
+    def retrospective(
+        self, peels: int = 5, *, confidence: float = 0.95, rng: Seed = None, threads: int | None = None
+    ) -> Retrospective:
+        """Fit again without the last 1, 2, ... peels years, to see whether new data keep revising the past.
+
+        `.table` has the biomass of each fit, the full one first, by last_year. `.mohn_rho` is the mean of
+        (shorter fit's median in its last year) / (full fit's median in that year) - 1.
+        """
+        return self._model.retrospective(peels, confidence, rng, threads)
+
+    @abstractmethod
+    def summary(self, *, confidence: float = 0.95) -> Summary: ...
+
+
+class Posterior(Sampled[PosteriorModel]):
+    """What `sample` returns. In its tables, estimate is the posterior median, se the posterior standard
+    deviation, and lower and upper an equal-tailed credible interval. Biomass is that at the start of a year.
+
+    draws: {"K", "R", "q": (chains, draws), "B": (chains, draws, years)}, with "process_variance" and
+        "observation_variance" where they were estimated. ArviZ takes it as a posterior group.
+    years: the years along the last axis of B.
+    acceptance: {move: the share of its proposals accepted after warm-up}.
+    converged: whether R-hat is at most 1.01 and the bulk effective size at least 400 for all that is watched.
+    dropped: {reason: rows of the index that were not used}.
+    """
+
     def depletion(self, reference: str = "K", *, confidence: float = 0.95) -> Table:
         """Return the biomass by year over "K", its level at the start, or "B0", the unfished equilibrium.
 
@@ -58,10 +86,6 @@ class Posterior(Result[PosteriorModel]):
         """
         check_choice("reference", reference, ("K", "B0"))
         return self._model.depletion(reference, confidence)
-
-    def harvest_rate(self, *, confidence: float = 0.95) -> Table:
-        """Return the catch over the biomass, by year."""
-        return self._model.harvest_rate(confidence)
 
     def reference_points(self, depletion: float = 0.4, *, confidence: float = 0.95) -> Table:
         """Return the equilibrium biomass and yield at chosen harvest rates, a row a quantity.
@@ -100,16 +124,6 @@ class Posterior(Result[PosteriorModel]):
         p for the size, extremes and autocorrelation of the errors. A p near 0 or 1 marks a misfit.
         """
         return self._model.predictive_check(confidence, rng)
-
-    def retrospective(
-        self, peels: int = 5, *, confidence: float = 0.95, rng: Seed = None, threads: int | None = None
-    ) -> Retrospective:
-        """Fit again without the last 1, 2, ... peels years, to see whether new data keep revising the past.
-
-        `.table` has the biomass of each fit, the full one first, by last_year. `.mohn_rho` is the mean of
-        (shorter fit's median in its last year) / (full fit's median in that year) - 1.
-        """
-        return self._model.retrospective(peels, confidence, rng, threads)
 
     def summary(self, *, confidence: float = 0.95) -> Summary:
         """Return the data, priors and sampler, each parameter with R-hat and effective size, and warnings."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fishpower._arrays import Table
+from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower.biomass.checks import LARGEST, SMALLEST, number, whole, yearly
@@ -44,22 +44,11 @@ def simulate_stock(
     dynamics, rng, positive = Dynamics.checked(M, rho, omega), generator(rng), "Give a positive number."
     K, q = number("K", K, SMALLEST, LARGEST, positive), number("q", q, SMALLEST, LARGEST, positive)
     R = K / dynamics.per_recruit(0) if R is None else number("R", R, SMALLEST, LARGEST, positive)
-    process, observation = (
-        math.sqrt(number(name, value, 0, 100, "Give the variance of the logarithm, such as 0.01."))
-        for name, value in (
-            ("process_variance", process_variance),
-            ("observation_variance", observation_variance),
-        )
-    )
+    process = deviation("process_variance", process_variance)
+    observation = deviation("observation_variance", observation_variance)
     years, first_year = whole("years", years, 1), whole("first_year", first_year, 0)
-    if catch is not None and harvest_rate is not None:
-        raise InputError("Give catch or harvest_rate, not both.")
-    if catch is not None:
-        plan = yearly("catch", catch, years, LARGEST)
-    elif harvest_rate is not None:
-        plan = yearly("harvest_rate", harvest_rate, years, HIGHEST_HARVEST)
-    else:
-        plan = np.interp(np.linspace(0, 1, years), [0, 0.3, 0.5, 0.6, 1], [0.02, 0.55, 0.55, 0.08, 0.08])
+    usual = np.interp(np.linspace(0, 1, years), [0, 0.3, 0.5, 0.6, 1], [0.02, 0.55, 0.55, 0.08, 0.08])
+    plan = fishing_plan(catch, harvest_rate, usual)
 
     errors = rng.normal(0, process, len(plan))
     biomass, caught = np.empty((2, len(plan)))
@@ -68,12 +57,33 @@ def simulate_stock(
         if t:
             biomass[t] = next_biomass(dynamics, biomass[t - 1], caught[t - 1], escaped, R, errors[t])
             escaped = biomass[t - 1] - caught[t - 1]
-        caught[t] = plan[t] * (biomass[t] if catch is None else 1)
-        if caught[t] >= biomass[t]:
-            raise InputError(
-                f"The catch of {first_year + t}, {caught[t]:g}, is more than the stock of {biomass[t]:.4g}. "
-                "Lower the catches, or raise K and R."
-            )
+        caught[t] = take(
+            plan[t] * (biomass[t] if catch is None else 1), biomass[t], first_year + t, "K and R"
+        )
     index = q * biomass * np.exp(rng.normal(0, observation, len(plan)))
     columns = {"year": first_year + np.arange(len(plan)), "catch": caught, "index": index, "biomass": biomass}
     return make_table(columns, as_pandas=False)
+
+
+def deviation(name: str, variance: object) -> float:
+    return math.sqrt(number(name, variance, 0, 100, "Give the variance of the logarithm, such as 0.01."))
+
+
+def fishing_plan(catch: ArrayLike | None, harvest_rate: ArrayLike | None, usual: Floats) -> Floats:
+    """Return each year's catch if that is given, and otherwise its harvest rate."""
+    if catch is not None and harvest_rate is not None:
+        raise InputError("Give catch or harvest_rate, not both.")
+    if catch is not None:
+        return yearly("catch", catch, len(usual), LARGEST)
+    return (
+        usual if harvest_rate is None else yearly("harvest_rate", harvest_rate, len(usual), HIGHEST_HARVEST)
+    )
+
+
+def take(catch: float, biomass: float, year: int, size: str) -> float:
+    if catch >= biomass:
+        raise InputError(
+            f"The catch of {year}, {catch:g}, is more than the stock of {biomass:.4g}. "
+            f"Lower the catches, or raise {size}."
+        )
+    return catch

@@ -12,7 +12,15 @@ from fishpower._core.biomass.chain import Chain
 from fishpower._errors import InputError
 from fishpower.biomass.checks import LARGEST
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.priors import InverseGamma, Range, Variance, log_ends, log_power, typical
+from fishpower.biomass.priors import (
+    InverseGamma,
+    Range,
+    Variance,
+    log_ends,
+    log_power,
+    starting_variance,
+    typical,
+)
 from fishpower.biomass.reading import Observations
 
 # In the order in which the kernel records them.
@@ -91,8 +99,8 @@ class StateSpace:
         low = min(high, max(q_ends[0], y[0] - K_ends[1]))
         log_q = _inside(low + place * (high - low), *q_ends)
 
-        process = _starting_variance(self.process_variance, rng)
-        observation = _starting_variance(self.observation_variance, rng)
+        process = starting_variance(self.process_variance, rng)
+        observation = starting_variance(self.observation_variance, rng)
         noise = math.sqrt(min(process[0], 0.04)) * rng.standard_normal(len(y))
         biomass = np.maximum(np.exp(y - log_q + noise), data.catch / _HIGHEST_STARTING_HARVEST)
         # A fall so steep that survivors would weigh less than nothing could make F negative.
@@ -145,11 +153,3 @@ class StateSpace:
 def _inside(value: float, low: float, high: float, near: float = 0.01) -> float:
     margin = min(near, (high - low) / 4)
     return min(max(value, low + margin), high - margin)
-
-
-def _starting_variance(prior: Variance, rng: np.random.Generator) -> tuple[float, float, float]:
-    """Return a start, and the prior's shape and scale."""
-    if not isinstance(prior, InverseGamma):
-        return prior, 0.0, 0.0
-    # The prior, updated by ten years of moderate errors, and then scattered.
-    return (prior.scale + 0.1) / (prior.shape + 5) * math.exp(rng.normal()), prior.shape, prior.scale

@@ -2,44 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
+
+import numpy as np
 
 from fishpower._text import Summary
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.model import PosteriorModel
+from fishpower.biomass.reading import Observations
+from fishpower.biomass.sampled import SampledModel
 
 _SHOWN = ("parameter", "estimate", "lower", "upper", "r_hat", "ess_bulk", "ess_tail")
-_ROW = "{:<21}{:>10.5g}  {:>10.5g} - {:<10.5g} {:6.3f} {:9,.0f} {:9,.0f}"
+_NAME = 21
+_ROW = "{:>10.5g}  {:>10.5g} - {:<10.5g} {:6.3f} {:9,.0f} {:9,.0f}"
+Lines = list[tuple[str, object]]
 
 
 def summarise(model: PosteriorModel, confidence: float) -> Summary:
-    space, run, parameters = model.space, model.settings, model.parameters(confidence)
-    data = space.data
-    index = f"{data.observed.sum()} years"
-    if data.se.any():
-        errors = data.se[data.observed]
-        index += f"; log standard errors of {errors.min():.3g} to {errors.max():.3g} add to its variance"
-    lines: list[tuple[str, object]] = [
-        ("Catches", f"years {data.years[0]} to {data.years[-1]}"),
-        ("Index", index),
-    ]
-    lines += [("Read", note) for note in data.notes]
-    lines += [("Dropped", f"{rows:,}: {reason}") for reason, rows in data.dropped.items()]
-    lines.append(
-        ("Constants", ", ".join(f"{name} = {value:g}" for name, value in asdict(space.dynamics).items()))
-    )
-    lines += [("Priors", f"{name}: {prior}") for name, prior in space.prior_texts().items()]
-    sweeps = "every sweep" if run.thin == 1 else f"one sweep in {run.thin:,}"
-    draws = f"{run.chains} x {run.draws:,} draws, {sweeps} after {run.warmup:,} of warm-up"
-    lines.append(("Sampler", f"{run.sampler}; {draws}"))
-    lines.append(("Accepted", ", ".join(f"{move} {rate:.0%}" for move, rate in model.acceptance.items())))
-    interval = f"{100 * confidence:g}% interval"
-    lines.append(("Posterior", f"{'parameter':<21}{'median':>10}  {interval:^23}  R-hat  bulk ESS  tail ESS"))
-    rows = list(zip(*(parameters[name] for name in _SHOWN), strict=True))
-    lines += [("Posterior", _ROW.format(*row)) for row in rows]
-    lines.append(("MSY", _about_msy(space.dynamics, next(row[1] for row in rows if row[0] == "R"))))
+    space = model.space
+    lines = about_data(model, [_about_index(space.data)], asdict(space.dynamics), space.prior_texts())
+    lines += about_draws(model, confidence)
+    lines.append(("MSY", _about_msy(space.dynamics, float(np.median(model.draws["R"])))))
     lines += [("Warning", doubt) for doubt in model.doubts]
     return Summary.of("Delay-difference biomass model", lines)
+
+
+def _about_index(data: Observations) -> str:
+    text, errors = f"{data.observed.sum()} years", data.se[data.observed]
+    if errors.any():
+        text += f"; log standard errors of {errors.min():.3g} to {errors.max():.3g} add to its variance"
+    return text
+
+
+def about_data(
+    model: SampledModel, indices: list[str], constants: Mapping[str, float], priors: Mapping[str, str]
+) -> Lines:
+    lines: Lines = [("Catches", f"years {model.years[0]} to {model.years[-1]}")]
+    lines += [("Index", text) for text in indices]
+    lines += [("Read", note) for note in model.data.notes]
+    lines += [("Dropped", f"{rows:,}: {reason}") for reason, rows in model.dropped.items()]
+    lines.append(("Constants", ", ".join(f"{name} = {value:g}" for name, value in constants.items())))
+    return lines + [("Priors", f"{name}: {prior}") for name, prior in priors.items()]
+
+
+def about_draws(model: SampledModel, confidence: float) -> Lines:
+    run, parameters = model.settings, model.parameters(confidence)
+    sweeps = "every sweep" if run.thin == 1 else f"one sweep in {run.thin:,}"
+    draws = f"{run.chains} x {run.draws:,} draws, {sweeps} after {run.warmup:,} of warm-up"
+    interval = f"{100 * confidence:g}% interval"
+    lines: Lines = [
+        ("Sampler", f"{run.sampler}; {draws}"),
+        ("Accepted", ", ".join(f"{move} {rate:.0%}" for move, rate in model.acceptance.items())),
+        ("Posterior", f"{'parameter':<{_NAME}}{'median':>10}  {interval:^23}  R-hat  bulk ESS  tail ESS"),
+    ]
+    for name, *figures in zip(*(parameters[name] for name in _SHOWN), strict=True):
+        name = name.replace("observation_variance[", "variance[")
+        # A long name takes a line of its own, so that the figures stay in their columns.
+        *above, beside = [name] if len(name) <= _NAME else [name, "..."]
+        lines += [("Posterior", text) for text in (*above, beside.ljust(_NAME) + _ROW.format(*figures))]
+    return lines
 
 
 def _about_msy(dynamics: Dynamics, R: float) -> str:

@@ -11,7 +11,7 @@ from types import ModuleType
 from fishpower._errors import FishpowerWarning, InputError, warn
 from fishpower._result import Model, Result, model_of
 
-METHODS = ("power", "choices", "trips", "pooled", "hermite", "survey", "biomass", "landings")
+METHODS = ("power", "choices", "trips", "pooled", "hermite", "survey", "assessment", "biomass", "landings")
 HOW_TO_INSTALL = (
     "Plots and the HTML report need matplotlib and jinja2. "
     'To get them, run this in your clone of fishpower: pip install ".[plot]"'

@@ -155,7 +155,7 @@ def test_yellowfin_matches_jags(reference, name):
             gap = np.quantile(ours[label], share) - theirs[key]
             assert abs(gap) < LIMIT * np.hypot(error, theirs["mcse"][key]), (label, key)
     # What the moves along the ridge are for: the paper's sampler gets about 100 from these sweeps.
-    assert fp.biomass.doubts.ess(B[..., -1]) > 20_000
+    assert fp.biomass.mixing.ess(B[..., -1]) > 20_000
 
 
 def test_variates_follow_their_laws():

@@ -1,0 +1,183 @@
+"""What the two models share once their chains have run: tables of draws, mixing and the retrospective."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Ints, Table
+from fishpower._errors import InputError, check_confidence, listing, warn
+from fishpower._lazy import lazy
+from fishpower._random import Seed, generator
+from fishpower._result import Facts, Files, Model
+from fishpower.biomass.chains import Settings
+from fishpower.biomass.checks import whole
+from fishpower.biomass.mixing import convergence_doubt, ess, mcse, r_hat
+from fishpower.biomass.priors import Prior
+from fishpower.tables.build import make_table
+
+
+class Catches(Protocol):
+    """What the data of both models have."""
+
+    @property
+    def years(self) -> Ints: ...
+    @property
+    def catch(self) -> Floats: ...
+    @property
+    def is_pandas(self) -> bool: ...
+    @property
+    def dropped(self) -> dict[str, int]: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+    @property
+    def doubts(self) -> tuple[str, ...]: ...
+
+
+class Retrospective(NamedTuple):
+    table: Table  # the biomass by last_year (of the data used) and year
+    mohn_rho: float  # the mean relative gap between each shorter fit's last biomass and the full fit's
+
+
+def describe(draws: Floats, confidence: float) -> dict[str, Floats]:
+    """Return the median, standard deviation and equal-tailed interval of each column of (draws, columns)."""
+    check_confidence(confidence)
+    ordered = np.array(draws.T, order="C")
+    ordered.sort()
+    lower, median, upper = np.quantile(ordered, [(1 - confidence) / 2, 0.5, (1 + confidence) / 2], axis=1)
+    return {"estimate": median, "se": ordered.std(axis=1, ddof=1), "lower": lower, "upper": upper}
+
+
+class SampledModel(Model):
+    """Draws of a stock's biomass. estimated holds those of each parameter, and priors its prior if proper."""
+
+    def __init__(
+        self,
+        data: Catches,
+        settings: Settings,
+        draws: dict[str, Floats],
+        acceptance: dict[str, float],
+        estimated: dict[str, Floats],
+        priors: Mapping[str, Prior],
+        rng: np.random.Generator,
+    ) -> None:
+        self.data, self.settings, self.draws, self.acceptance = data, settings, draws, acceptance
+        self.estimated, self.priors = estimated, priors
+        # The report's own random numbers, so that one seed gives one report.
+        self.seed = int(rng.integers(2**63))
+        self.years, self.dropped = data.years.copy(), dict(data.dropped)
+        unmixed = convergence_doubt(estimated, draws["B"], self.years, settings.sampler)
+        self.converged = unmixed is None
+        self.doubts = [*data.doubts, *filter(None, [unmixed])]
+
+    @abstractmethod
+    def derived(self) -> dict[str, Floats]:
+        """Return what `parameters` lists after the parameters themselves, each (chains, draws)."""
+
+    @abstractmethod
+    def own_facts(self, confidence: float) -> Facts: ...
+
+    @abstractmethod
+    def own_tables(self, confidence: float) -> Files:
+        """Return the tables that a run writes, besides the biomass, harvest rates and parameters."""
+
+    @abstractmethod
+    def fewest_years(self) -> int:
+        """Return the length of the shortest start of the series that can be fitted."""
+
+    @abstractmethod
+    def shortened(self, years: int, rng: np.random.Generator, threads: int | None) -> SampledModel: ...
+
+    def revisable(self, confidence: float) -> dict[str, Floats]:
+        """Return the columns by year that a retrospective compares."""
+        return describe(self.pooled("B"), confidence)
+
+    def facts(self, confidence: float = 0.95) -> Facts:
+        table = self.parameters(confidence)
+        figures = list(table.columns)[1:]
+        return {
+            "first_year": int(self.years[0]),
+            "last_year": int(self.years[-1]),
+            **self.own_facts(confidence),
+            **asdict(self.settings),
+            "acceptance": self.acceptance,
+            "converged": self.converged,
+            "confidence": confidence,
+            "parameters": {
+                name: {figure: float(table[figure][row]) for figure in figures}
+                for row, name in enumerate(table["parameter"])
+            },
+            "dropped": self.dropped,
+            "notes": list(self.data.notes),
+            "warnings": self.doubts,
+        }
+
+    def main_table(self) -> Table:
+        return self.biomass(0.95)
+
+    def parameters(self, confidence: float) -> Table:
+        series = self.series
+        stacked = np.column_stack([values.ravel() for values in series.values()])
+        columns = {"parameter": list(series), **describe(stacked, confidence), "mean": stacked.mean(axis=0)}
+        return self.table_of(columns | self._mixing)
+
+    def draws_table(self) -> Table:
+        chain, draw = np.indices(self.draws["B"].shape[:2]).reshape(2, -1)
+        columns = {"chain": chain, "draw": draw} | {name: one.ravel() for name, one in self.estimated.items()}
+        by_year = zip(self.years, self.pooled("B").T, strict=True)
+        return self.table_of(columns | {f"B_{year}": values for year, values in by_year})
+
+    def biomass(self, confidence: float) -> Table:
+        return self.by_year(self.pooled("B"), confidence)
+
+    def harvest_rate(self, confidence: float) -> Table:
+        return self.by_year(self.data.catch / self.pooled("B"), confidence)
+
+    def retrospective(self, peels: int, confidence: float, rng: Seed, threads: int | None) -> Retrospective:
+        peels, rng = whole("peels", peels, 1), generator(rng)
+        if peels > (most := len(self.years) - self.fewest_years()):
+            raise InputError(f"peels={peels} leaves too few years to fit. This series allows at most {most}.")
+        parts: list[dict[str, Array]] = []
+        unmixed = []
+        for n in range(len(self.years), len(self.years) - peels - 1, -1):
+            fit = self.shortened(n, rng, threads) if parts else self
+            found = fit.revisable(confidence)
+            parts.append({"last_year": np.full(n, fit.years[-1]), "year": fit.years, **found})
+            unmixed += [] if fit.converged else [fit.years[-1]]
+        if unmixed:
+            warn(
+                f"The retrospective's fits up to {listing(unmixed)} have not converged. Raise draws or thin."
+            )
+        full = parts[0]["estimate"]
+        gaps = [part["estimate"][-1] / full[len(part["year"]) - 1] - 1 for part in parts[1:]]
+        table = self.table_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+        return Retrospective(table, float(np.mean(gaps)))
+
+    @lazy
+    def series(self) -> dict[str, Floats]:
+        """The quantities of `parameters`, each (chains, draws)."""
+        return self.estimated | self.derived()
+
+    @lazy
+    def _mixing(self) -> dict[str, list[float]]:
+        series = self.series.values()
+        return {
+            "mcse": [mcse(values) for values in series],
+            "r_hat": [r_hat(values) for values in series],
+            "ess_bulk": [ess(values) for values in series],
+            "ess_tail": [ess(values, "tail") for values in series],
+        }
+
+    def pooled(self, name: str) -> Floats:
+        """Return the draws of all chains along one axis."""
+        return self.draws[name].reshape(-1, *self.draws[name].shape[2:])
+
+    def by_year(self, draws: Floats, confidence: float) -> Table:
+        return self.table_of({"year": self.years, **describe(draws, confidence)})
+
+    def table_of(self, columns: Mapping[str, object]) -> Table:
+        return make_table(columns, self.data.is_pandas)

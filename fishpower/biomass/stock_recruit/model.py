@@ -1,0 +1,269 @@
+"""The posterior of the stock-recruit model, and the tables that are made from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from fishpower._arrays import Array, Floats, Table
+from fishpower._errors import InputError, check_confidence, listing
+from fishpower._lazy import lazy
+from fishpower._random import Seed, generator
+from fishpower._result import Facts, Files
+from fishpower.biomass.chains import Settings
+from fishpower.biomass.checks import LARGEST, yearly
+from fishpower.biomass.forecast import planned
+from fishpower.biomass.predictive import PredictiveCheck, compare
+from fishpower.biomass.priors import quantiles
+from fishpower.biomass.sampled import SampledModel, describe
+from fishpower.biomass.stock_recruit import sampler
+from fishpower.biomass.stock_recruit.doubts import stock_doubts
+from fishpower.biomass.stock_recruit.residuals import IndexFit, Runs, runs_test
+from fishpower.biomass.stock_recruit.space import Space, variance_of
+from fishpower.biomass.stock_recruit.status import COLLAPSE, Status, project
+from fishpower.biomass.stock_recruit.stock import Stock, checked_steepness
+
+# Every summary and report gives the status at these values of steepness.
+STEEPNESSES = (0.4, 0.6, 0.8, 0.95)
+# The usual catches of a decision table, as shares of the last three years' mean.
+_CATCH_SHARES = (0, 0.5, 0.75, 1, 1.25, 1.5)
+
+
+class _Refit(NamedTuple):
+    """What is kept of a fit at one steepness."""
+
+    last: Status
+    B0: float
+    MSY: float
+    converged: bool
+
+
+class AssessmentModel(SampledModel):
+    """The draws of the posterior, which it makes by running the chains."""
+
+    report = "assessment"
+
+    def __init__(
+        self, space: Space, settings: Settings, rng: np.random.Generator, threads: int | None
+    ) -> None:
+        self.space, self.threads, self.indices = space, threads, list(space.data.indices)
+        draws, acceptance = sampler.draw(space, settings, rng, threads)
+        estimated = {name: draws[name] for name in space.theta if name in space.priors}
+        estimated |= {f"q[{name}]": draws["q"][..., j] for j, name in enumerate(self.indices)}
+        for j, name in enumerate(map(variance_of, self.indices)):
+            if name in space.priors:
+                estimated[name] = draws["observation_variance"][..., j]
+        super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
+        self.doubts += stock_doubts(space, draws)
+        self._refits: dict[float, _Refit] = {}
+
+    @lazy
+    def stock(self) -> Stock:
+        parts = (self.pooled(name) for name in ("B0", "h", "start_depletion"))
+        return Stock(self.space.dynamics, self.space.recruit_age, *parts)
+
+    def ratios(self, years: slice = slice(None)) -> Status:
+        return Status.of(self.stock, self.pooled("B")[:, years], self.data.catch[years])
+
+    def last_ratios(self) -> Status:
+        return self.ratios(slice(-1, None))
+
+    def derived(self) -> dict[str, Floats]:
+        stock, last, year = self.stock, self.last_ratios(), self.years[-1]
+        found = {name: getattr(stock, name) for name in ("MSY", "B_MSY")}
+        found |= {"u_MSY": stock.u_MSY} if "h" in self.estimated else {}
+        found |= {f"B[{year}]": self.pooled("B")[:, -1], f"B[{year}]/B0": last.depletion}
+        found |= {f"B[{year}]/B_MSY": last.B_over_BMSY}
+        found |= {f"u[{year}]/u_MSY": last.u_over_uMSY} if self.data.catch[-1] else {}
+        return {name: values.reshape(self.draws["B0"].shape) for name, values in found.items()}
+
+    def own_facts(self, confidence: float) -> Facts:
+        space, last = self.space, self.last_ratios()
+        by_steepness = self.sensitivity_columns(STEEPNESSES, confidence, None, self.threads)
+        return {
+            "indices": {
+                name: {"years": int(one.observed.sum()), "timing": space.timing[name]}
+                for name, one in space.data.indices.items()
+            },
+            **asdict(space.dynamics),
+            "recruit_age": space.recruit_age,
+            "priors": space.prior_texts(),
+            "status": {
+                name: float(one[0]) for name, one in (last.intervals(confidence) | last.chances()).items()
+            },
+            "status_by_steepness": [
+                {name: values[row].item() for name, values in by_steepness.items()}
+                for row in range(len(STEEPNESSES))
+            ],
+        }
+
+    def own_tables(self, confidence: float) -> Files:
+        check = self.predictive_check(confidence, self.seed)
+        return {
+            "status.csv": self.status(confidence),
+            "kobe.csv": self.kobe(),
+            "reference-points.csv": self.reference_points(confidence),
+            "steepness.csv": self.table_of(
+                self.sensitivity_columns(STEEPNESSES, confidence, None, self.threads)
+            ),
+            "priors.csv": self.prior_table(confidence),
+            "index-fit.csv": check.table,
+            "checks.csv": check.statistics,
+            "runs-test.csv": self.runs_table(),
+        }
+
+    def main_table(self) -> Table:
+        return self.status(0.95)
+
+    def depletion(self, confidence: float) -> Table:
+        return self.by_year(self.pooled("B") / self.pooled("B0")[:, None], confidence)
+
+    def status(self, confidence: float) -> Table:
+        return self.table_of({"year": self.years, **self.ratios().intervals(confidence)})
+
+    def kobe(self) -> Table:
+        return self.table_of({"year": self.years, **self.ratios().chances()})
+
+    def reference_points(self, confidence: float) -> Table:
+        stock = self.stock
+        found = {name: getattr(stock, name) for name in ("B0", "MSY", "B_MSY", "u_MSY")}
+        found["B_MSY/B0"] = stock.B_MSY / stock.B0
+        return self.table_of(
+            {"quantity": list(found), **describe(np.column_stack([*found.values()]), confidence)}
+        )
+
+    def prior_table(self, confidence: float) -> Table:
+        priors = self.space.priors
+        found = describe(np.column_stack([self.estimated[name].ravel() for name in priors]), confidence)
+        shares = np.array([0.5, (1 - confidence) / 2, (1 + confidence) / 2])
+        median, lower, upper = np.array([quantiles(prior, shares) for prior in priors.values()]).T
+        columns = {"parameter": list(priors), "prior": [str(prior) for prior in priors.values()]}
+        return self.table_of(
+            {**columns, "prior_median": median, "prior_lower": lower, "prior_upper": upper, **found}
+        )
+
+    def sensitivity_columns(
+        self, steepness: ArrayLike, confidence: float, rng: Seed, threads: int | None
+    ) -> dict[str, Array]:
+        """Fit again at each steepness. Without rng the fits follow this one's seed, and are kept."""
+        check_confidence(confidence)
+        values = [checked_steepness(one) for one in np.atleast_1d(np.asarray(steepness, object)).ravel()]
+        if not values:
+            raise InputError("steepness is empty. Give values such as [0.5, 0.7, 0.9].")
+        kept, own = (self._refits, None) if rng is None else ({}, generator(rng))
+        for h in values:
+            if h not in kept:
+                (space := replace(self.space, h=h)).refuse_the_impossible()
+                fit = AssessmentModel(space, self.settings, own or generator(self.seed), threads)
+                sizes = (float(np.median(one)) for one in (fit.stock.B0, fit.stock.MSY))
+                kept[h] = _Refit(fit.last_ratios(), next(sizes), next(sizes), fit.converged)
+        fits = [kept[h] for h in values]
+        return {
+            "steepness": np.array(values),
+            "B0": np.array([fit.B0 for fit in fits]),
+            "MSY": np.array([fit.MSY for fit in fits]),
+            **_stacked([fit.last.intervals(confidence) | fit.last.chances() for fit in fits]),
+            "converged": np.array([fit.converged for fit in fits]),
+        }
+
+    def _futures(self, plans: Sequence[Floats], rng: Seed) -> Iterator[tuple[Floats, dict[str, Array]]]:
+        """Yield the biomass and the risks under each plan. All meet the same luck, so they compare fairly."""
+        history, years = self.pooled("B"), len(plans[0])
+        errors = generator(rng).standard_normal((years, len(history))) * np.sqrt(
+            self.pooled("process_variance")
+        )
+        for wanted in plans:
+            biomass, taken = project(self.stock, history, self.data.catch, wanted, errors)
+            status = Status.of(self.stock, biomass, taken)
+            risks = status.medians() | status.chances()
+            risks["p_decline"] = (biomass < history[:, -1:]).mean(axis=0)
+            risks["p_collapse"] = (status.depletion < COLLAPSE).mean(axis=0)
+            risks["p_shortfall"] = np.logical_or.accumulate(taken < wanted, axis=1).mean(axis=0)
+            yield biomass, risks
+
+    def project(self, catch: ArrayLike, years: int, confidence: float, rng: Seed) -> Table:
+        check_confidence(confidence)
+        wanted = planned(catch, years, 2 * self.draws["B0"].size)
+        biomass, risks = next(self._futures([wanted], rng))
+        columns = {"year": self.years[-1] + 1 + np.arange(len(wanted)), "catch": wanted}
+        return self.table_of(columns | describe(biomass, confidence) | risks)
+
+    def decision_table(self, catches: ArrayLike | None, years: int, rng: Seed) -> Table:
+        if catches is None:
+            usual = self.data.catch[-3:].mean() or np.median(self.stock.MSY)
+            catches = [float(f"{share * usual:.3g}") for share in _CATCH_SHARES]
+        levels = np.unique(yearly("catches", catches, 1, LARGEST))
+        plans = [planned(level, years, 2 * self.draws["B0"].size) for level in levels.tolist()]
+        coming = self.years[-1] + 1 + np.arange(len(plans[0]))
+        futures = zip(plans, self._futures(plans, rng), strict=True)
+        return self.table_of(
+            _stacked([{"catch": plan, "year": coming, **risks} for plan, (_, risks) in futures])
+        )
+
+    def index_fits(self) -> Iterator[tuple[str, IndexFit]]:
+        for j, (name, one) in enumerate(self.space.data.indices.items()):
+            seen = one.observed
+            present = self.pooled("B")[:, seen] - self.space.timing[name] * one.catch[seen]
+            spread = np.sqrt(self.pooled("observation_variance")[:, j, None] + one.se[seen] ** 2)
+            yield (
+                name,
+                IndexFit(one.years[seen], one.index[seen], self.pooled("q")[:, j, None] * present, spread),
+            )
+
+    def process_errors(self) -> Floats:
+        """Return each draw's process errors in standard deviations, (draws, years)."""
+        errors = self.stock.process_errors(self.pooled("B"), self.data.catch)
+        return errors / np.sqrt(self.pooled("process_variance"))[:, None]
+
+    def predictive_check(self, confidence: float, rng: Seed) -> PredictiveCheck:
+        rng, process, parts, errors = generator(rng), self.process_errors(), [], {}
+        for name, fit in self.index_fits():
+            residuals = errors[f"index {name}" if len(self.indices) > 1 else "index"] = (
+                fit.log_residuals / fit.spread
+            )
+            repeats = fit.fitted * np.exp(fit.spread * rng.standard_normal(residuals.shape))
+            parts.append(
+                {
+                    "index": np.full(len(fit.years), name, object),
+                    "year": fit.years,
+                    "observed": fit.observed,
+                    **describe(repeats, confidence),
+                    "residual": residuals.mean(axis=0),
+                    "process_error": process.mean(axis=0)[fit.years - self.years[0]],
+                    "p": ndtr(-residuals).mean(axis=0),
+                }
+            )
+        return PredictiveCheck(self.table_of(_stacked(parts)), self.table_of(compare(errors, process, rng)))
+
+    @lazy
+    def runs(self) -> dict[str, Runs]:
+        return {name: runs_test(fit.log_residuals.mean(axis=0)) for name, fit in self.index_fits()}
+
+    def runs_table(self) -> Table:
+        columns = {field: [getattr(one, field) for one in self.runs.values()] for field in Runs._fields}
+        return self.table_of({"index": self.indices, **columns})
+
+    def fewest_years(self) -> int:
+        return min(one.fewest_years() for one in self.space.data.indices.values())
+
+    def shortened(self, years: int, rng: np.random.Generator, threads: int | None) -> AssessmentModel:
+        return AssessmentModel(self.space.first(years), self.settings, rng, threads)
+
+    def revisable(self, confidence: float) -> dict[str, Floats]:
+        return super().revisable(confidence) | self.ratios().medians()
+
+
+def unmixed_refits(columns: Mapping[str, Array]) -> str | None:
+    if columns["converged"].all():
+        return None
+    values = listing(f"{h:g}" for h in columns["steepness"][~columns["converged"]])
+    return f"The fits at steepness {values} have not converged. Raise warmup, and draws or thin."
+
+
+def _stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,68 @@
+"""A stock's status against its MSY, draw by draw, in the past and under coming catches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower.biomass.forecast import HIGHEST_HARVEST
+from fishpower.biomass.sampled import describe
+from fishpower.biomass.stock_recruit.stock import Stock
+
+# The quadrants of the Kobe plot: whether the stock is overfished, and whether overfishing goes on.
+QUADRANTS = {"green": (False, False), "yellow": (True, False), "orange": (False, True), "red": (True, True)}
+# A stock below this share of B0 counts as collapsed.
+COLLAPSE = 0.1
+
+
+@dataclass(frozen=True)
+class Status:
+    """Ratios of shape (draws, years)."""
+
+    depletion: Floats
+    B_over_BMSY: Floats
+    u_over_uMSY: Floats
+
+    @classmethod
+    def of(cls, stock: Stock, biomass: Floats, catches: Floats) -> Status:
+        B0, B_MSY, u_MSY = (np.reshape(one, (-1, 1)) for one in (stock.B0, stock.B_MSY, stock.u_MSY))
+        return cls(biomass / B0, biomass / B_MSY, catches / biomass / u_MSY)
+
+    def medians(self) -> dict[str, Floats]:
+        return {name: np.median(values, axis=0) for name, values in vars(self).items()}
+
+    def intervals(self, confidence: float) -> dict[str, Floats]:
+        columns: dict[str, Floats] = {}
+        for name, values in vars(self).items():
+            found = describe(values, confidence)
+            columns |= {
+                name: found["estimate"],
+                f"{name}_lower": found["lower"],
+                f"{name}_upper": found["upper"],
+            }
+        return columns
+
+    def chances(self) -> dict[str, Floats]:
+        low, heavy = self.B_over_BMSY < 1, self.u_over_uMSY > 1
+        shares = {name: ((low == a) & (heavy == b)).mean(axis=0) for name, (a, b) in QUADRANTS.items()}
+        return shares | {"p_overfished": low.mean(axis=0), "p_overfishing": heavy.mean(axis=0)}
+
+
+def project(
+    stock: Stock, history: Floats, past_catches: Floats, catches: Floats, errors: Floats
+) -> tuple[Floats, Floats]:
+    """Return the biomass at the start of each coming year and the catch taken, both (draws, years).
+
+    errors, (years, draws), are the process errors to come.
+    """
+    needed = stock.recruit_age + 1
+    escaped = [*stock.before()[0], *(history[:, -needed:] - past_catches[-needed:]).T][-needed:]
+    spared = 1 - past_catches[-1] / history[:, -1]
+    biomass, taken = np.empty((2, *errors.shape))
+    for t, wanted in enumerate(catches):
+        biomass[t] = stock.following(escaped, spared, errors[t])
+        taken[t] = np.minimum(wanted, HIGHEST_HARVEST * biomass[t])
+        escaped, spared = [*escaped[1:], biomass[t] - taken[t]], 1 - taken[t] / biomass[t]
+    return biomass.T, taken.T

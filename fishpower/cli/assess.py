@@ -1,0 +1,162 @@
+"""`fishpower assess`: a stock's status against its MSY, from catches and several indices."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+import fishpower as fp
+from fishpower._errors import InputError
+from fishpower._result import Files
+from fishpower.cli import _options, _sampling
+from fishpower.cli._reading import add_reading, opened
+
+if TYPE_CHECKING:
+    from fishpower._arrays import Table
+    from fishpower._random import Seed
+
+EXAMPLE = """\
+fishpower assess demo-output/fishery-catch.csv demo-output/fishery-indices.csv \\
+    --M 0.3 --rho 0.8 --omega 0.5 --recruit-age 3 --out status
+fishpower assess demo-output/fishery-catch.csv demo-output/fishery-indices.csv \\
+    --M 0.3 --rho 0.8 --omega 0.5 --recruit-age 3 --steepness 0.7 --timing cpue=0.5 --catches 40 80 120"""
+
+_RATIOS = ["depletion", "B_over_BMSY", "u_over_uMSY"]
+_YEARS_SHOWN = 10
+
+
+def demo_files(rng: Seed) -> Files:
+    """Return a simulated fishery's catches, and a long table of its two indices."""
+    fishery = fp.biomass.simulate_fishery(rng=rng)
+    return {"fishery-catch.csv": fishery.catch, "fishery-indices.csv": fishery.index}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("catch_file", metavar="CATCHES", help="a table with one row for every year")
+    parser.add_argument(
+        "index_files",
+        nargs="*",
+        metavar="INDEX",
+        help="the index.csv of `fishpower fit` or `fishpower survey`, or any table of one or more indices. "
+        "Each file has its own q, and is known by its name (default: the indices are columns of CATCHES)",
+    )
+    flags = parser.add_argument_group("columns")
+    _sampling.add_columns(flags, "the index, or several as in cpue,survey")
+    flags.add_argument(
+        "--series", metavar="COLUMN", help="names each row's index in a long table (default: series or fleet)"
+    )
+    _add_model(parser.add_argument_group("model"))
+    _sampling.add_sampler(parser.add_argument_group("sampler"), chains=4, draws=5000, warmup=1000, thin=1)
+    flags = parser.add_argument_group("results")
+    flags.add_argument(
+        "--catches",
+        type=float,
+        nargs="+",
+        metavar="CATCH",
+        help="constant catches for the decision table (default: 0 to 1.5 times the last three years' mean)",
+    )
+    _sampling.add_results(flags, "status.csv, kobe.csv, steepness.csv, decision-table.csv")
+    add_reading(parser)
+
+
+def _add_model(flags: _options.Flags) -> None:
+    _sampling.add_life_history(flags)
+    flags.add_argument(
+        "--recruit-age",
+        type=_options.whole_number(1),
+        required=True,
+        metavar="N",
+        help="the age at recruitment",
+    )
+    for name, known, prior in (
+        ("steepness", "a known steepness, above 0.2 and up to 1", "over 0.2 to 1 (default: 4 2)"),
+        ("start-depletion", "the first year's biomass over B0 (default: 1)", "over 0 to 1"),
+    ):
+        either = flags.add_mutually_exclusive_group()
+        either.add_argument(f"--{name}", type=float, metavar="X", help=known)
+        either.add_argument(
+            f"--{name}-prior", type=float, nargs=2, metavar=("A", "B"), help=f"or its beta prior, {prior}"
+        )
+    flags.add_argument(
+        "--B0",
+        type=float,
+        nargs=2,
+        metavar=("MEDIAN", "LOG_SD"),
+        help="the lognormal prior of the unfished biomass (default: from the largest catch, log SD 1)",
+    )
+    flags.add_argument(
+        "--timing",
+        type=_timing,
+        action="append",
+        default=[],
+        metavar="[INDEX=]SHARE",
+        help="the share of a year's catch taken before every index, or one; repeat for more (default: 0)",
+    )
+    _sampling.add_variances(flags, "from M and rho")
+
+
+def _timing(text: str) -> tuple[str, float]:
+    name, _, share = text.rpartition("=")
+    try:
+        return name, float(share)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a share, as in 0.5 or cpue=0.5") from None
+
+
+def run(args: argparse.Namespace) -> None:
+    import numpy as np
+
+    options, rng = _sampling.shared_options(args, has_table=True), np.random.default_rng(args.seed)
+    for name in ("steepness", "start_depletion"):
+        if prior := getattr(args, f"{name}_prior"):
+            options[name] = fp.biomass.Beta(*prior)
+        elif (known := getattr(args, name)) is not None:
+            options[name] = known
+    if "" in (timing := dict(args.timing)) and len(args.timing) > 1:
+        raise InputError("Give one --timing for all the indices, or name each, as in --timing cpue=0.5.")
+    columns = {"year": args.year, "catch": args.catch}
+    columns |= {"series": args.series} if args.series else {}
+    if args.index:
+        try:
+            columns["index"] = _options.column_names(args.index)
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"--index {error}.") from None
+    # A flag such as --where goes to the files that have its columns, so each file counts as a table.
+    files = {f"table_{n}": path for n, path in enumerate([args.catch_file, *args.index_files])}
+    vars(args).update(files, table_arguments=list(files))
+    indices = [opened(path, args) for path in args.index_files]
+    assessment = fp.biomass.assess(
+        opened(args.catch_file, args),
+        indices if len(indices) > 1 else next(iter(indices), None),
+        recruit_age=args.recruit_age,
+        B0=fp.biomass.LogNormal(*args.B0) if args.B0 else None,
+        timing=timing.get("", timing),
+        columns=columns,
+        rng=rng,
+        **options,
+    )
+    asked = _sampling.follow_up(args, assessment, rng)
+    asked.decisions = assessment.decision_table(args.catches, years=args.project_years or 10, rng=rng)
+    status = assessment.biomass(confidence=args.confidence).hstack(assessment.status().select(_RATIOS))
+    tables = {"Biomass and status in the last years": status.tail(_YEARS_SHOWN)}
+    if asked.projection is not None:
+        shown = [
+            "year",
+            "catch",
+            "estimate",
+            "lower",
+            "upper",
+            *_RATIOS,
+            "green",
+            "p_collapse",
+            "p_shortfall",
+        ]
+        tables["Projection"] = asked.projection.select(shown)
+    tables["Chance of the green quadrant, by constant catch"] = _by_catch_and_year(asked.decisions)
+    _sampling.finish(args, asked, [args.catch_file, args.index_files], tables)
+
+
+def _by_catch_and_year(decisions: Table) -> Table:
+    years = decisions["year"].unique().sort()
+    shown = years.reverse().gather_every(-(-len(years) // _YEARS_SHOWN)).to_list()
+    return decisions.filter(decisions["year"].is_in(shown)).pivot("year", index="catch", values="green")
