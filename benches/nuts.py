@@ -1,4 +1,4 @@
-"""NumPyro's NUTS as a fair peer: one core, a long run, and compilation off the clock.
+"""NumPyro's NUTS as a fair peer: one core, a long run, whole loops compiled, and compilation off the clock.
 
 A dense mass matrix is learned in warm-up and pays only afterwards, so a short run understates NUTS.
 FISHPOWER_NUTS_DRAWS sets its draws a chain.
@@ -19,6 +19,10 @@ CHAINS = 4
 DRAWS = int(os.environ.get("FISHPOWER_NUTS_DRAWS", 20_000))
 WARMUP = min(2000, DRAWS)
 SEEDS = range(5)
+# By default XLA dispatches each small operation of a loop on its own. Compiled whole, NUTS runs far faster.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+)
 
 
 def reference_file(*parts):

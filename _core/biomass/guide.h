@@ -104,11 +104,12 @@ FP_DISPATCH static void sr_linearise(const sr_model *model, const sr_stocks *k, 
             error[l] = at.y - dd_log(p.B[t][l] - at.taken);
         } else SR_EACH(l) tilt[l] = 1.0, error[l] = at.y - p.z[t][l];
         SR_EACH(l) {
-            g.band[t * wide][l] += at.w * tilt[l] * tilt[l];
-            g.border[t * rows][l] += at.w * tilt[l] * error[l];
-            g.border[t * rows + r][l] += at.w * tilt[l];
-            g.corner[r * rows][l] += at.w * error[l];
-            g.corner[r * rows + r][l] += at.w;
+            double w = m.weights[i][l];
+            g.band[t * wide][l] += w * tilt[l] * tilt[l];
+            g.border[t * rows][l] += w * tilt[l] * error[l];
+            g.border[t * rows + r][l] += w * tilt[l];
+            g.corner[r * rows][l] += w * error[l];
+            g.corner[r * rows + r][l] += w;
         }
     }
 }

@@ -13,6 +13,7 @@ include "guided_state.pxi"
 include "guided_single.pxi"
 include "guided_joint.pxi"
 
+MOST_JOINED = SR_MOST_JOINED
 MOVES = ("observation variance", "B", "walk", "leap")
 
 cdef enum:
@@ -20,12 +21,10 @@ cdef enum:
     SCALARS = 5
     # After warm-up, a sweep updates one year in so many singly: the guide does nearly all the work.
     YEARS_APART = 4
-    SLICES = 2
 
 
 cdef void sweep(State* s) noexcept nogil:
     cdef Py_ssize_t i, apart = 1 if s.newton_steps > 1 else YEARS_APART
-    cdef int guided
     s.sweeps += 1
     if s.m.fixed[<int>SR_PROCESS] == 0:
         update_process_variance(s)
@@ -36,11 +35,8 @@ cdef void sweep(State* s) noexcept nogil:
         update_year(s, i)
         i += apart
     move_theta(s)
-    guided = s.lane
-    if isfinite(s.guide.log_volume[guided]):
-        sr_place(&s.m, &s.guide, 1, s.zeros, s.mean)
-        for _ in range(SLICES):
-            move_path(s, guided)
+    if isfinite(s.guide.log_volume[s.lane]):
+        move_path(s, s.lane)
 
 
 cdef void record(State* s, double[:, :] scalars, double[:, ::1] biomass, Py_ssize_t draw) noexcept nogil:
@@ -135,6 +131,7 @@ cdef class GuidedChain:
         s.m.catches, s.z, s.xi = self.numbers(), self.numbers(), self.numbers()
         s.noise, s.zeros, s.squares = self.numbers(), self.numbers(), self.numbers()
         s.m.points = <sr_point*>self.block(s.m.n_points * sizeof(sr_point))
+        s.m.weights = <sr_row*>self.block(s.m.n_points * sizeof(sr_row))
         s.first_point = <Py_ssize_t*>self.block((s.m.years + 1) * sizeof(Py_ssize_t))
         s.series = <Series*>self.block(s.m.indices * sizeof(Series))
         for j in range(s.m.indices):
@@ -148,7 +145,7 @@ cdef class GuidedChain:
             raise ValueError("The known variances do not match the indices.")
         for i in range(s.m.n_points):
             t, j = places[i]
-            s.m.points[i] = sr_point(t, j, log_index[j, t], timing[j] * s.m.catches[t], known[j, t], 0)
+            s.m.points[i] = sr_point(t, j, 0, log_index[j, t], timing[j] * s.m.catches[t], known[j, t], 0)
             one = &s.series[j]
             one.points[one.n] = &s.m.points[i]
             one.n += 1
@@ -157,6 +154,22 @@ cdef class GuidedChain:
         for t in range(s.m.years):
             s.first_point[t + 1] = max(s.first_point[t + 1], s.first_point[t])
             s.guide.begun[t] = max(s.guide.begun[t], s.guide.begun[t - 1] if t else 1)
+
+    def join(self, Py_ssize_t index):
+        """Let an index's variance walk and leap as theta's next part. Call learn before the next sweep."""
+        cdef State* s = &self.s
+        cdef Py_ssize_t i, place = SR_THETAS + s.m.n_joined
+        if not (0 <= index < s.m.indices and place < SR_ALL):
+            raise ValueError("There is no such index, or no room in theta.")
+        cdef Series* one = &s.series[index]
+        if one.shape == 0 or one.points[0].place:
+            raise ValueError("That variance is known, or has joined already.")
+        s.m.prior[place][0], s.m.prior[place][1] = one.shape, one.scale
+        for i in range(one.n):
+            one.points[i].place = place
+        s.joined[s.m.n_joined], s.free[s.n_free] = one, place
+        s.m.n_joined += 1
+        s.n_free += 1
 
     def learn(self, const double[:, :] shape, double log_size, centre, root):
         """Set the guide's origin, (years, 5), and the centre and lower factor of the leap's law."""
@@ -192,7 +205,7 @@ cdef class GuidedChain:
             raise ValueError("The sweeps do not fit the draws.")
         if scalars.shape[0] != SCALARS + 2 * s.m.indices or biomass.shape[1] != s.m.years:
             raise ValueError("The arrays for the draws have the wrong shape.")
-        if s.newton_steps < 1 or not s.root[0][0] > 0:
+        if s.newton_steps < 1 or not s.root[s.n_free - 1][s.n_free - 1] > 0:
             raise ValueError("Call learn and choose first.")
         with nogil:
             for done in range(start + 1, stop + 1):

@@ -15,7 +15,7 @@ cdef inline double leap_density(State* s, double distance) noexcept nogil:
 
 
 cdef double leap_density_at(State* s, int lane) noexcept nogil:
-    cdef double[4] standard
+    cdef double[SR_ALL] standard
     cdef double distance = 0
     cdef int a, b
     for a in range(s.n_free):
@@ -29,7 +29,7 @@ cdef double leap_density_at(State* s, int lane) noexcept nogil:
 
 cdef double scatter(State* s, int lane, const double* start, double width) noexcept nogil:
     """Set a lane's theta to start plus a normal step, and return the step's squared standard length."""
-    cdef double[4] standard
+    cdef double[SR_ALL] standard
     cdef double distance = 0, value
     cdef int a, b
     for a in range(s.n_free):
@@ -60,10 +60,12 @@ cdef void build_guide(State* s) noexcept nogil:
 cdef void move_theta(State* s) noexcept nogil:
     """Walk once and leap six times, with xi held."""
     cdef sr_row proposal, target
-    cdef double[4] here
+    cdef double[SR_ALL] here
     cdef double width
     cdef Py_ssize_t i
     cdef int lane, now = 0
+    for i in range(s.m.n_joined):
+        s.stocks.theta[SR_THETAS + i][0] = log(s.joined[i].variance)
     for i in range(s.n_free):
         here[i] = s.stocks.theta[s.free[i]][0]
     scatter(s, 1, here, s.step)
@@ -91,7 +93,7 @@ cdef void move_theta(State* s) noexcept nogil:
 
 
 cdef void move_path(State* s, int guided) noexcept nogil:
-    """Make an elliptical slice step on xi, under the guide in that lane. s.mean must hold the guide's mean.
+    """Make an elliptical slice step on xi, under the guide in that lane.
 
     The angle that follows a refusal is known beforehand, so eight in a row are tried at once.
     """
@@ -105,6 +107,7 @@ cdef void move_path(State* s, int guided) noexcept nogil:
         own += s.xi[i] * s.xi[i]
         shared += s.xi[i] * s.noise[i]
         other += s.noise[i] * s.noise[i]
+    sr_place(&s.m, &s.guide, 1, s.zeros, s.mean)
     sr_place(&s.m, &s.guide, 0, s.noise, s.across)
     level = s.paths.log_posterior[s.lane] + log(uniform(s.bits))
     for turn in range(MOST_TURNS):
@@ -121,8 +124,6 @@ cdef void move_path(State* s, int guided) noexcept nogil:
             length = cosine[lane] * (cosine[lane] * own + 2 * sine[lane] * shared)
             length += sine[lane] * sine[lane] * other
             if s.paths.log_posterior[lane] + (length - own) / 2 > level:
-                for i in range(n):
-                    s.xi[i] = cosine[lane] * s.xi[i] + sine[lane] * s.noise[i]
                 adopt_path(s, lane)
                 return
     rescore(s)

@@ -4,24 +4,25 @@ from libc.math cimport NAN, M_PI, cos, exp, fabs, isfinite, log, sin, sqrt
 
 cdef extern from "guide.h" nogil:
     enum:
-        SR_LANES, SR_SIZE, SR_STEEPNESS, SR_PROCESS, SR_START, SR_THETAS
+        SR_LANES, SR_SIZE, SR_STEEPNESS, SR_PROCESS, SR_START, SR_THETAS, SR_MOST_JOINED, SR_ALL
     const double DD_FAR, SR_HEADROOM
     ctypedef double sr_row[8]
 
     ctypedef struct sr_point:
-        Py_ssize_t year, series
+        Py_ssize_t year, series, place
         double y, taken, known, w
 
     ctypedef struct sr_model:
-        Py_ssize_t years, lag, indices, n_points
+        Py_ssize_t years, lag, indices, n_points, n_joined
         double s, rho, omega, growth, delay, loss, unfished
-        double prior[4][2]
-        double fixed[4]
+        double prior[SR_ALL][2]
+        double fixed[SR_THETAS]
         double* catches
         sr_point* points
+        sr_row* weights
 
     ctypedef struct sr_stocks:
-        sr_row theta[4]
+        sr_row theta[SR_ALL]
         sr_row B0, h, c, vW, d, spared, log_density
 
     ctypedef struct sr_paths:
@@ -75,6 +76,7 @@ ctypedef struct State:
     bitgen_t* bits
     sr_model m
     Series* series
+    Series* joined[SR_MOST_JOINED]  # those whose variance is in theta
     Py_ssize_t* first_point  # of each year, and then their number
 
     # Between moves, every lane of stocks holds the chain's theta, and one lane of paths holds its z.
@@ -94,9 +96,9 @@ ctypedef struct State:
 
     # The leap's t law, over the parts of theta that are free. root is the lower factor of its scale matrix.
     int n_free
-    int free[4]
-    double centre[4]
-    double root[4][4]
+    int free[SR_ALL]
+    double centre[SR_ALL]
+    double root[SR_ALL][SR_ALL]
     double step
 
     bint tuning
@@ -134,3 +136,10 @@ cdef void adopt_stock(State* s, int lane) noexcept nogil:
         value = rows[i][lane]
         for other in range(SR_LANES):
             rows[i][other] = value
+    for other in range(s.m.n_joined):
+        s.joined[other].variance = exp(s.stocks.theta[SR_THETAS + other][0])
+    for i in range(<size_t>s.m.n_points):
+        if s.m.points[i].place:
+            value = s.m.points[i].w = s.m.weights[i][lane]
+            for other in range(SR_LANES):
+                s.m.weights[i][other] = value

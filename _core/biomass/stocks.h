@@ -24,11 +24,13 @@
 
 typedef double sr_row[SR_LANES];
 
-/* theta is log B0, logit((h - 0.2) / 0.8), log vW and logit d. */
-enum { SR_SIZE, SR_STEEPNESS, SR_PROCESS, SR_START, SR_THETAS };
+/* theta is log B0, logit((h - 0.2) / 0.8), log vW and logit d. The log variances of a few indices may join it. */
+enum { SR_SIZE, SR_STEEPNESS, SR_PROCESS, SR_START, SR_THETAS, SR_MOST_JOINED = 3 };
+#define SR_ALL (SR_THETAS + SR_MOST_JOINED)
 
 typedef struct {
     ptrdiff_t year, series;
+    ptrdiff_t place; /* of its variance in theta, or 0 */
     double y, taken; /* the log index, and the catch taken before it */
     double known, w; /* its known variance, and its precision */
 } sr_point;
@@ -37,17 +39,19 @@ typedef struct {
     ptrdiff_t years, lag, indices, n_points;
     double s, rho, omega, growth, delay, loss;
     double unfished;             /* B0 / R0 */
-    double prior[SR_THETAS][2];  /* mean and SD; a and b; shape and scale; a and b */
+    ptrdiff_t n_joined;
+    double prior[SR_ALL][2];     /* mean and SD; a and b; shape and scale; a and b; shapes and scales */
     double fixed[SR_THETAS];     /* h, vW and d where they are known, and otherwise 0 */
     double *catches;
     sr_point *points;            /* in order of year */
+    sr_row *weights;             /* each point's precision in each lane */
 } sr_model;
 
 typedef struct {
-    sr_row theta[SR_THETAS];
+    sr_row theta[SR_ALL];
     sr_row B0, h, c, vW, d;
     sr_row spared;               /* 1 - the harvest rate that holds the stock at d B0 */
-    sr_row log_density;          /* of theta's prior, less years * log(vW) / 2 */
+    sr_row log_density;          /* of theta's prior, with the normal laws' terms in theta alone */
 } sr_stocks;
 
 typedef struct {
@@ -61,6 +65,21 @@ DD_INLINE double sr_share(double x, double a, double b, double *log_density) {
     double share = 1.0 / (1.0 + dd_exp(-x));
     *log_density += dd_pick(fabs(x) < 250.0, (a + b) * dd_log(share) - b * x, -DD_FAR);
     return share;
+}
+
+DD_INLINE void sr_weigh(const sr_model *m, sr_stocks *k) {
+    sr_row variance[SR_ALL];
+    for (ptrdiff_t a = SR_THETAS; a < SR_THETAS + m->n_joined; a++) SR_EACH(l) {
+        variance[a][l] = dd_exp(k->theta[a][l]);
+        k->log_density[l] -= m->prior[a][0] * k->theta[a][l] + m->prior[a][1] / variance[a][l];
+    }
+    for (ptrdiff_t i = 0; i < m->n_points; i++) {
+        const sr_point at = m->points[i];
+        if (at.place) SR_EACH(l) {
+            m->weights[i][l] = 1.0 / (variance[at.place][l] + at.known);
+            k->log_density[l] += 0.5 * dd_log(m->weights[i][l]);
+        } else SR_EACH(l) m->weights[i][l] = at.w;
+    }
 }
 
 /* Fill in all that follows from theta. */
@@ -86,6 +105,7 @@ FP_DISPATCH static void sr_describe(const sr_model *model, sr_stocks *k) {
         k->vW[l] = dd_exp(k->theta[SR_PROCESS][l]);
         k->log_density[l] -= power * k->theta[SR_PROCESS][l] + scale / k->vW[l];
     }
+    sr_weigh(&m, k);
     SR_EACH(l) k->c[l] = (1.0 - k->h[l]) / (4.0 * k->h[l]);
     if (m.fixed[SR_START] == 1.0) return;
 
@@ -132,7 +152,7 @@ FP_DISPATCH static void sr_unfold(const sr_model *model, const sr_stocks *k, con
     for (ptrdiff_t t = 0; t < m.years; t++) SR_EACH(l) p.F[t][l] = sr_expected(&m, &p, t, l);
 }
 
-/* Set the log posterior, given the indices' variances, and all that leads to it from z. */
+/* Set the log posterior, given the variances outside theta, and all that leads to it from z. */
 FP_DISPATCH static void sr_score(const sr_model *model, const sr_stocks *k, sr_paths *paths) {
     sr_unfold(model, k, paths);
     const sr_model m = *model;
@@ -148,10 +168,10 @@ FP_DISPATCH static void sr_score(const sr_model *model, const sr_stocks *k, sr_p
         const double *log_q = p.z[m.years + at.series];
         if (at.taken > 0.0) SR_EACH(l) {
             double r = at.y - log_q[l] - dd_log(p.B[at.year][l] - at.taken);
-            SV[l] += at.w * r * r;
+            SV[l] += m.weights[i][l] * r * r;
         } else SR_EACH(l) {
             double r = at.y - log_q[l] - p.z[at.year][l];
-            SV[l] += at.w * r * r;
+            SV[l] += m.weights[i][l] * r * r;
         }
     }
     SR_EACH(l) {

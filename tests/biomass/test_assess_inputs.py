@@ -126,7 +126,9 @@ def test_each_doubt_is_raised_where_it_holds():
     assert "Index 'survey': The index of 1994 is left out" in doubts(assess, CATCH[:-1], LONG, **BRIEF)
     assert "times the unfished level" in doubts(assess, [10] * 20, rising, **options)
     assert "say little about the stock's size" in doubts(assess, [10] * 5, [1] * 5, index_se=1, **options)
-    assert "prior of B0 disagree" in doubts(assess, CATCH, LONG, B0=LogNormal(100, 0.3), **options)
+    assert "prior of B0 disagree" in doubts(
+        assess, CATCH, LONG, B0=LogNormal(200, 0.3), process_variance=1e-4, **options
+    )
     assert "no safe limit" in doubts(assess, CATCH, LONG, **BRIEF | {"steepness": 1, "M": 0.8})
     joined = LONG.filter((pl.col("year") < 1985) == (pl.col("series") == "cpue")).rename({"series": "who"})
     assert "Column 'who' parts the index into 2 series" in doubts(assess, CATCH, joined, **BRIEF)

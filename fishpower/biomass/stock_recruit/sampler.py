@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import logit
 
 from fishpower._arrays import Flags, Floats
-from fishpower._core.biomass.guided import GuidedChain
+from fishpower._core.biomass.guided import MOST_JOINED, GuidedChain
 from fishpower._errors import InputError
 from fishpower.biomass.chains import Runner, Settings
+from fishpower.biomass.checks import SMALLEST
 from fishpower.biomass.priors import InverseGamma, Share, quantiles, starting_variance, typical
 from fishpower.biomass.stock_recruit.space import Space
 from fishpower.biomass.stock_recruit.stock import LEAST_STEEPNESS, Stock
@@ -27,6 +28,9 @@ _HIGHEST_STARTING_HARVEST = 0.5
 _LESSONS = ((1 / 16, 1 / 32), (1 / 8, 1 / 16), (1 / 4, 1 / 8), (1 / 2, 1 / 4), (1, 1 / 4))
 # Until this share of warm-up the guide's origin is poor, and it takes more Gauss-Newton steps.
 _TRAVELLING = 1 / 8
+# An index's variance and the path hold each other back. At this share of warm-up, the variances that are
+# correlated by more than this from one sweep to the next join theta.
+_JOINING, _SLOW = 1 / 2, 0.3
 _FEWEST_LEARNED, _MOST_KEPT = 20, 1000
 # The leap's t law has this scale, in the posterior's standard deviations.
 _LEAP_WIDTH = 0.9
@@ -84,10 +88,11 @@ class _Learner:
             np.log(path),
         )
         spreads = np.array([min(space.B0.log_sd, 0.5), *map(_spread, parts[1:])])
-        self.covariance = np.diag(spreads[self.free] ** 2)
+        self.covariance = np.diag(np.r_[spreads[self.free], np.ones(len(names))] ** 2)
+        self.n_indices, self.joined = len(names), list[int]()
         shape = np.zeros((len(path), len(theta) + 1))
         shape[:, 0] = np.log(path / stock.B0)
-        self.chain.learn(shape, theta[0], theta[self.free], np.sqrt(self.covariance))
+        self.chain.learn(shape, theta[0], theta[self.free], np.diag(spreads[self.free]))
 
     def warm_up(self, runner: Runner) -> None:
         """Leave the chain with its guide, its leap and its steps frozen."""
@@ -97,12 +102,26 @@ class _Learner:
             self.chain.choose(3 if until <= _TRAVELLING else 1, True)
             stages.append(runner.stage(self.chain, int(until * sweeps) - done, thin))
             done, first = int(until * sweeps), int(since * sweeps) // thin
-            scalars = np.concatenate([stage[0][:4] for stage in stages], axis=1)[:, first:]
-            if scalars.shape[1] >= _FEWEST_LEARNED:
-                self._learn(_theta(*scalars), np.concatenate([stage[1] for stage in stages])[first:])
+            scalars = np.concatenate([stage[0] for stage in stages], axis=1)[:, first:]
+            if scalars.shape[1] < _FEWEST_LEARNED:
+                continue
+            # A known variance may be 0.
+            variances = np.log(np.maximum(scalars[-self.n_indices :], SMALLEST))
+            if until == _JOINING:
+                self._join_the_slowest(variances, _SLOW**thin)
+            self._learn(
+                _theta(*scalars[:4]), variances, np.concatenate([stage[1] for stage in stages])[first:]
+            )
         self.chain.choose(1, False)
 
-    def _learn(self, theta: Floats, biomass: Floats) -> None:
+    def _join_the_slowest(self, variances: Floats, least: float) -> None:
+        gaps, moving = variances - variances.mean(axis=1, keepdims=True), np.ptp(variances, axis=1) > 0
+        persistence = moving * (gaps[:, 1:] * gaps[:, :-1]).sum(axis=1) / ((gaps**2).sum(axis=1) + SMALLEST)
+        self.joined = [int(j) for j in np.argsort(-persistence)[:MOST_JOINED] if persistence[j] > least]
+        for index in self.joined:
+            self.chain.join(index)
+
+    def _learn(self, theta: Floats, variances: Floats, biomass: Floats) -> None:
         """Regress log(B / B0) on theta, in which the catches' pressure, 1 / B0, stands for log B0."""
         n, centre = theta.shape[1], theta.mean(axis=1)
         pressure = np.exp(np.minimum(centre[0] - theta[0], 1))
@@ -117,12 +136,14 @@ class _Learner:
         shape[:, 0] = heights.mean(axis=0) - np.einsum("a,at->t", middle, slopes)
         shape[:, 1 + np.flatnonzero(self.free)] = slopes.T
         # The earlier law counts as one draw, so a chain that has not moved still has a proper one.
-        gaps = (theta - centre[:, None])[self.free]
+        everything, n_free = np.vstack([theta[self.free], variances]), int(self.free.sum())
+        means = everything.mean(axis=1)
+        gaps = everything - means[:, None]
         self.covariance = (np.einsum("an,bn->ab", gaps, gaps) + self.covariance) / n
         self.covariance += np.diag(1e-9 * self.covariance.diagonal())
-        self.chain.learn(
-            shape, centre[0], centre[self.free], _LEAP_WIDTH * np.linalg.cholesky(self.covariance)
-        )
+        leaping = [*range(n_free), *(n_free + index for index in self.joined)]
+        root = np.linalg.cholesky(self.covariance[np.ix_(leaping, leaping)])
+        self.chain.learn(shape, centre[0], means[leaping], _LEAP_WIDTH * root)
 
 
 def _pair(prior: object) -> tuple[float, float]:
