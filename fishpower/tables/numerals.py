@@ -26,7 +26,8 @@ _NO_NUMBER = sorted({"", "none", "–", "—", *(cell.lower() for cell in MISSIN
 _OTHER = {".": ",", ",": "."}
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-"}
 _LOOKALIKES |= dict(zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True))
-_ROWS_GLANCED_AT = 1024
+_PLAIN_SIGNS = str.maketrans(_LOOKALIKES)
+_ROWS_GLANCED_AT, _FEW_CELLS = 1024, 4096
 _MOST_WITNESSES = 2000
 _NO_GAPS = Gaps()
 # 05:30, 5h30 and 5:30:15; and 1 days 05:30:00 or 1 day, 5:30:00, as pandas and Python write durations.
@@ -85,8 +86,13 @@ class NumberStyle:
     def learn(self, texts: Any) -> bool:
         """Take the decimal mark from these cells if it is not known yet, and tell whether it is now."""
         if self.decimal is None:
-            cells = _cleaned(texts)
-            point, comma = self._fits(cells, "."), self._fits(cells, ",")
+            if isinstance(texts, list) and len(texts) <= _FEW_CELLS:  # a plain file never loads polars
+                few = [text.strip().translate(_PLAIN_SIGNS) for text in texts]
+                patterns = (re.compile(self._pattern(mark)) for mark in ".,")
+                point, comma = (np.array([bool(own.match(cell)) for cell in few], bool) for own in patterns)
+            else:
+                cells = _cleaned(texts)
+                point, comma = self._fits(cells, "."), self._fits(cells, ",")
             points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
             if points or commas:
                 self.decimal = "." if points >= commas else ","
@@ -131,13 +137,16 @@ class NumberStyle:
         return values
 
     def _fits(self, cells: Any, decimal: str) -> Flags:
+        return np.asarray(cells.str.contains(self._pattern(decimal)).to_numpy())
+
+    def _pattern(self, decimal: str) -> str:
         given = self._options.thousands
         marks = [" ", "'", _OTHER[decimal]] if given is None else list(given)
         wholes = ["[0-9]+", *(f"[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+" for mark in marks)]
         if "," in marks:
             wholes.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs
         number = f"(?:(?:{'|'.join(wholes)})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[+-]?[0-9]+)?"
-        return np.asarray(cells.str.contains(f"(?i)^[+-]?(?:{number}|inf|infinity)$").to_numpy())
+        return f"(?i)^[+-]?(?:{number}|inf|infinity)$"
 
     def _fill(
         self,

@@ -6,7 +6,6 @@ import bz2
 import gzip
 import lzma
 import re
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,7 +22,7 @@ _PACKINGS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError)
 # zipfile's further words for a password, a method it lacks and a damaged directory.
 _ZIP_DAMAGE = (RuntimeError, ValueError, KeyError, OverflowError)
 
@@ -40,12 +39,11 @@ class Origin(NamedTuple):
             with ExitStack() as stack:
                 file: Any = stack.enter_context(self.path.open("rb"))
                 if self.member is not None:
+                    archive = stack.enter_context(_archive(file))
                     try:
-                        file = stack.enter_context(
-                            stack.enter_context(zipfile.ZipFile(file)).open(self.member)
-                        )
+                        file = stack.enter_context(archive.open(self.member))
                     except _ZIP_DAMAGE as error:
-                        raise zipfile.BadZipFile(error) from error
+                        raise OSError(error) from error
                 yield stack.enter_context(_PACKINGS[packing][1](file, "rb")) if packing else file
         except _DAMAGE as error:
             reason = getattr(error, "strerror", None) or error
@@ -74,11 +72,23 @@ class Origin(NamedTuple):
 
     def members(self) -> list[str]:
         """Return the files in a zip archive."""
-        with self.open() as file:
-            try:
-                return [name for name in zipfile.ZipFile(file).namelist() if not name.endswith("/")]
-            except _ZIP_DAMAGE as error:
-                raise zipfile.BadZipFile(error) from error
+        with self.open() as file, _archive(file) as archive:
+            return [name for name in archive.namelist() if not name.endswith("/")]
+
+
+@contextmanager
+def _archive(file: Any) -> Iterator[Any]:
+    import zipfile
+
+    try:
+        try:
+            archive = zipfile.ZipFile(file)
+        except _ZIP_DAMAGE as error:
+            raise OSError(error) from error
+        with archive:
+            yield archive
+    except zipfile.BadZipFile as error:
+        raise OSError(error) from error
 
 
 def named(wanted: str | int, names: list[str]) -> str | None:

@@ -226,6 +226,16 @@ print(len(errors), query.select(pl.len()).collect().item())
     assert (done.stdout, done.stderr) == ("40 12000000\n", "")
 
 
+def test_a_plain_file_loads_no_table_library(tmp_path):
+    TABLE.write_csv(tmp_path / "log.csv")
+    program = "import sys, fishpower as fp; fp.open_table(sys.argv[1]).read(['vessel', 'year'], ['catch'])\n"
+    program += "print({'polars', 'pandas', 'pyarrow', 'scipy'} & set(sys.modules))"
+    done = subprocess.run(
+        [sys.executable, "-c", program, tmp_path / "log.csv"], capture_output=True, text=True
+    )
+    assert done.stdout == "set()\n"
+
+
 def in_partitions(table, count=4):
     import dask.dataframe as dd
 
