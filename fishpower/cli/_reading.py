@@ -92,7 +92,8 @@ def _by_column(
             path, sheet = getattr(args, name, None), getattr(args, f"{name}_sheet", None)
             if path or sheet:
                 own = options | ({"sheet": sheet} if sheet else {})
-                args.every_table.append(open_table(path or getattr(args, arguments[0]), **own))
+                files = path if isinstance(path, list) else [path or getattr(args, arguments[0])]
+                args.every_table += [open_table(file, **own) for file in files]
     tables = [table, *args.every_table]
 
     def is_column(name: str) -> bool:

@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="constant catches for the decision table (default: 0 to 1.5 times the last three years' mean)",
     )
     _sampling.add_results(flags, "status.csv, kobe.csv, steepness.csv, decision-table.csv")
-    add_reading(parser)
+    add_reading(parser, ["catch_file", "index_files"])
 
 
 def _add_model(flags: _options.Flags) -> None:

@@ -11,6 +11,7 @@ from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
 from fishpower.logbook.curves import Curve
 from fishpower.logbook.levels import Levels
+from fishpower.tables.formulas import enclosed
 
 Columns: TypeAlias = str | Sequence[str]
 
@@ -135,7 +136,7 @@ class Design:
 
     @property
     def formula(self) -> str:
-        response = self.catch if self.effort is None else f"{self.catch} / {self.effort}"
+        response = self.catch if self.effort is None else f"{enclosed(self.catch)} / {enclosed(self.effort)}"
         return f"ln({response}) ~ " + " + ".join(self.term_names)
 
     @property

@@ -13,6 +13,7 @@ from fishpower.logbook.design import Design
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.sample import Sample
 from fishpower.model.part import Part
+from fishpower.tables.formulas import enclosed
 
 _PARTS = {
     "lognormal": (NORMAL,),
@@ -59,7 +60,7 @@ class NamedFamily(NamedTuple):
         if len(self.parts) > 1:
             positive = NamedFamily(self.name.removeprefix("delta-"), self.parts[1:])
             return f"logit P({design.catch} > 0) and, where positive, {positive.formula(design)}"
-        offset = "" if design.effort is None else f"offset(ln {design.effort}) + "
+        offset = "" if design.effort is None else f"offset(ln {enclosed(design.effort)}) + "
         return f"ln E({design.catch}) ~ {offset}{terms}"
 
     def fit(self, sample: Sample, like: list[Part] | None = None) -> list[Part]:

@@ -63,12 +63,13 @@ def reduce(
         covariates=covariates,
         weights=weights,
     )
-    named = {*design.terms[0].columns} & {column for term in design.terms[1:] for column in term.columns}
-    if named or {*design.terms[0].columns} & {*design.covariates}:
+    source = open_table(data)
+    further = [*(column for term in design.terms[1:] for column in term.columns), *design.covariates]
+    vessels = set().union(*map(source.columns_in, design.terms[0].columns))
+    if any(vessels & source.columns_in(name) for name in further):
         raise InputError(
             "A further term uses the vessel column, so the reduction would name vessels. Leave it out."
         )
-    source = open_table(data)
     if grouped:
         fleet = reduce_grouped(source, design, threads)
     else:

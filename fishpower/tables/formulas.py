@@ -66,6 +66,11 @@ def may_be_formula(text: object) -> bool:
     return isinstance(text, str) and bool(_SIGN.search(text))
 
 
+def enclosed(name: str) -> str:
+    """Return a name as a part of a larger formula: a sum gains parentheses."""
+    return f"({name})" if re.search(r"[+*/]| - ", re.sub(r"\([^()]*\)", "", str(name))) else name
+
+
 def mistake(text: str, start: int, stop: int, problem: str) -> InputError:
     """Return an error that shows the formula, and points at a part of it."""
     first = max(0, start - _SHOWN_AROUND)

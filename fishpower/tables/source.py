@@ -102,6 +102,13 @@ class Source(ABC):
         """Return the tree of a derived column or a condition, or raise InputError."""
         return parse(text, self.name, self.columns, self.matches)
 
+    def columns_in(self, name: str) -> set[str]:
+        """Return the stored columns that a name or a formula reads."""
+        own = self.resolve(name)
+        if self.matches(name):
+            return {own}
+        return {node.value for node in self.formula(name).nodes() if node.kind == "column"}
+
     def _spelled(self, text: str) -> str:
         try:
             tree = self.formula(text)

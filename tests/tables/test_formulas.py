@@ -195,6 +195,15 @@ def test_a_fit_streams_and_counts_the_rest_once(tmp_path, monkeypatch, family):
         assert f"{len(kept)} of 300 rows kept, {300 - len(kept)} left out" in said(own)
 
 
+def test_a_summary_shows_a_sum_in_parentheses():
+    assert "ln((catch + effort) / effort) ~" in said(fp.fit(hauls(), catch="catch + effort"))
+
+
+def test_no_formula_carries_the_vessels_into_a_reduction():
+    with pytest.raises(fp.InputError, match="would name vessels"):
+        fp.reduce(hauls(), factors=["lower(Vessel)"])
+
+
 def test_a_row_is_named_by_its_line_and_the_name_takes_little_room(tmp_path):
     (tmp_path / "log.csv").write_text("s,c\n" + "B,1\n" * 200_000 + "A,1\n,1\nA,-1\nB,1\n")
     source = fp.open_table(tmp_path / "log.csv", where="s = 'A'")

@@ -214,8 +214,10 @@ def test_a_lazy_table_may_change_its_order(family):
 def test_refusals_leave_no_query_waiting():
     program = """
 import polars as pl, fishpower as fp
-query = pl.LazyFrame({"vessel": pl.int_range(12_000_000, eager=True) % 9}).with_columns(catch=-1.0,
-effort=1.0) errors = [] for _ in range(40):
+vessels = pl.int_range(12_000_000, eager=True) % 9
+query = pl.LazyFrame({"vessel": vessels}).with_columns(catch=-1.0, effort=1.0)
+errors = []
+for _ in range(40):
     try:
         fp.fit(query, stratum=None)
     except fp.InputError as error:
