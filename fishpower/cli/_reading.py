@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from fishpower._errors import suggestion, warn
+from fishpower._errors import InputError, suggestion, warn
 from fishpower.cli._options import rejoin_columns, whole_number
 
 if TYPE_CHECKING:
@@ -48,6 +48,12 @@ def add_reading(parser: argparse.ArgumentParser, tables: Sequence[str] = ()) -> 
     add("sheet", "NAME", "a sheet of a workbook, or a table of an R or zip file, by name or number from 1")
     add("date-order", "ORDER", "dmy, mdy or ymd; excel or excel-1904 for a spreadsheet's day numbers")
     add("totals-row", "ACTION", "drop or keep a last row that may hold totals", choices=["drop", "keep"])
+
+
+def refuse_where(args: argparse.Namespace, reason: str) -> None:
+    """For a run that reads no table: a condition that is passed over would look as if it had been applied."""
+    if getattr(args, f"{_PREFIX}where", None):
+        raise InputError(f"--where chooses rows of a table, and {reason}. Leave it out.")
 
 
 def opened(paths: Location | Sequence[Location], args: argparse.Namespace) -> Source:

@@ -10,7 +10,7 @@ import fishpower as fp
 from fishpower._result import Files, model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import add_reading, opened, refuse_where
 from fishpower.cli._terminal import show_table, show_text
 from fishpower.cli.landings import add_growth, number_list, with_short_lengths
 
@@ -70,14 +70,16 @@ def run(args: argparse.Namespace) -> None:
 
     path = Path(args.numbers).expanduser()
     given: dict[str, Any]
+    notes: list[str] = []
     if path.is_dir() or path.suffix.lower() == ".json":
+        refuse_where(args, "stored numbers at length are none")
         given = {"lower_lengths": fp.landings.load_numbers(path), "year": args.year, "n_years": args.n_years}
     else:
         source = opened(args.numbers, args)
         table = read_catches(
             source, args.length, args.catch, args.catch_se, args.gear, args.year, args.n_years
         )
-        given = table._asdict()
+        given, notes = table._asdict(), source.notes
     result = fp.landings.cohort_analysis(
         **given,
         Linf=args.linf,
@@ -96,6 +98,7 @@ def run(args: argparse.Namespace) -> None:
         rng=args.seed,
         confidence=args.confidence,
     )
+    model_of(result).about.extend(("Read as", note) for note in notes)
     files = model_of(result).files() if args.out else {}
     written = deliver(args, files, result, [path, path / FILE_NAME])
     show_text(result.summary())

@@ -11,7 +11,7 @@ from fishpower.cli import _options
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._logbook import references, show_effects
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import add_reading, opened, refuse_where
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
@@ -45,6 +45,8 @@ def run(args: argparse.Namespace) -> None:
     from fishpower.model.outputs import Request
     from fishpower.pooling.outputs import pooled_files
 
+    if not args.logbook:
+        refuse_where(args, "a reduction has none: give it to `fishpower reduce`")
     source = opened(args.logbook, args) if args.logbook else None
     pooled = fp.combine(args.reductions, threads=args.threads)
     model = model_of(pooled)

@@ -195,6 +195,27 @@ def test_a_fit_streams_and_counts_the_rest_once(tmp_path, monkeypatch, family):
         assert f"{len(kept)} of 300 rows kept, {300 - len(kept)} left out" in said(own)
 
 
+def test_cohort_counts_the_rows_left_out_and_no_command_passes_over_a_condition(command, tmp_path):
+    (path := tmp_path / "c.csv").write_text(
+        "length,catch\n" + "".join(f"{k}0,{100 - k}\n" for k in range(1, 8))
+    )
+    flags = [
+        "--linf",
+        140,
+        "--k",
+        0.1,
+        "--m",
+        0.15,
+        "--terminal-exploitation",
+        0.75,
+        "--where",
+        "length > 10",
+    ]
+    assert "6 of 7 rows kept" in command("cohort", path, *flags)[1]
+    assert "--where chooses" in command("cohort", tmp_path, *flags)[2]
+    assert "--where chooses" in command("combine", path, *flags[-2:])[2]
+
+
 def test_a_summary_shows_a_sum_in_parentheses():
     assert "ln((catch + effort) / effort) ~" in said(fp.fit(hauls(), catch="catch + effort"))
 

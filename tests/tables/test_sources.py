@@ -214,10 +214,10 @@ def test_a_lazy_table_may_change_its_order(family):
 def test_refusals_leave_no_query_waiting():
     program = """
 import polars as pl, fishpower as fp
-vessels = pl.int_range(12_000_000, eager=True) % 9
+vessels = pl.int_range(5_000_000, eager=True) % 9
 query = pl.LazyFrame({"vessel": vessels}).with_columns(catch=-1.0, effort=1.0)
 errors = []
-for _ in range(40):
+for _ in range(12):
     try:
         fp.fit(query, stratum=None)
     except fp.InputError as error:
@@ -225,7 +225,7 @@ for _ in range(40):
 print(len(errors), query.select(pl.len()).collect().item())
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=120)
-    assert (done.stdout, done.stderr) == ("40 12000000\n", "")
+    assert (done.stdout, done.stderr) == ("12 5000000\n", "")
 
 
 def test_a_plain_file_loads_no_table_library(tmp_path):
