@@ -2,6 +2,7 @@
 
 Log powers, centred over the largest connected group of vessels, must each lie within TOLERANCE
 of a reference: fereg run to near machine precision, so that fishpower is not its own judge.
+Where skippers are fitted, the strata's effects are compared instead.
 """
 
 from __future__ import annotations
@@ -31,7 +32,8 @@ def assert_agrees(case: Case, root: Path, answer: dict) -> None:
 def _reference(case: Case, root: Path) -> tuple[list[int], np.ndarray]:
     columns = load(case, store(case, root))
     effects = fit_columns("fereg", REFERENCE_SETTING, columns, case.factors, case.weights, case.threads)()
-    vessels = _largest_group(columns["vessel"], columns["stratum"])
+    linked_by = "skipper" if "skipper" in case.factors else "stratum"
+    vessels = _largest_group(columns[case.factors[0]], columns[linked_by])
     return vessels, np.array([effects[vessel] for vessel in vessels])
 
 

@@ -4,7 +4,8 @@ Every contender has two threads (one in `national_one_thread`) and its answer is
 it is timed (agreement.py). Peers run at the loosest tolerance that passes (tolerances.py), with
 their fastest algorithm, and return no standard errors. `celtic` times `fp.solve`; the other
 cases time `fp.fit(...).powers(se=None)`. `national_csv` times whole commands, start-up included,
-and its memory is the whole process's.
+and its memory is the whole process's. The `skippers` cases have a large third factor; there
+`fishpower+errors` gives errors for the index alone.
 
     make bench ARGS="-k 'ocean and not pyfixest'"
 """
@@ -31,6 +32,7 @@ ENTRIES = [
     for case in CASES
     for contender in CONTENDERS
     if not (case.variant and contender in WORKLOADS_ONLY)
+    and not (contender == "fishpower+errors" and "skipper" in case.factors and "year" not in case.factors)
 ]
 
 
@@ -46,7 +48,11 @@ def root(tmp_path_factory):
 def unknowns(case: Case) -> int:
     shape = SHAPES[case.workload]
     strata = shape.areas * shape.seasons
-    return shape.vessels + (strata * shape.years if shape.yearly_strata else strata + shape.years)
+    return (
+        shape.vessels
+        + shape.skippers
+        + (strata * shape.years if shape.yearly_strata else strata + shape.years)
+    )
 
 
 @pytest.mark.parametrize(("case", "contender"), ENTRIES)
@@ -58,10 +64,23 @@ def test_powers(case, contender, root, measure, record):
 
     path = store(case, root)
     if contender == "floor":
-        measure(case.name, contender, [Way(partial(jobs.floor, case, path))], threads=case.threads)
+        measure(
+            case.name,
+            contender,
+            [Way(partial(jobs.floor, case, path))],
+            threads=case.threads,
+            pause=case.pause,
+        )
         return
     if contender in OWN_JOBS:
         ladders = [[Way(partial(OWN_JOBS[contender], case, path))]]
     else:
         ladders = tolerances.ladders(contender, case, path)
-    measure(case.name, contender, *ladders, check=partial(assert_agrees, case, root), threads=case.threads)
+    measure(
+        case.name,
+        contender,
+        *ladders,
+        check=partial(assert_agrees, case, root),
+        threads=case.threads,
+        pause=case.pause,
+    )

@@ -29,16 +29,26 @@ class Case(NamedTuple):
 
     @property
     def weights(self) -> str | None:
-        return "weight" if self.variant == "weights" else None
+        return "weight" if "weights" in self.variant else None
+
+    @property
+    def has_text(self) -> bool:
+        return self.variant.startswith("text")
+
+    @property
+    def pause(self) -> float:
+        """The seconds of idleness before each timed call, in which caches go cold and threads sleep."""
+        return 0.25 * (self.variant == "after_idling")
 
     @property
     def problem(self) -> Case:
         """The simplest case that has the same normal equations."""
-        return self if self.weights else Case(self.workload)
+        return Case(self.workload, "weights" if self.weights else "")
 
 
-VARIANTS = ("text_labels", "weights", "shuffled", "one_thread", "csv")
+VARIANTS = ("text_labels", "weights", "text_and_weights", "shuffled", "one_thread", "csv")
 CASES = [Case(name) for name in workloads.SHAPES] + [Case("national", variant) for variant in VARIANTS]
+CASES.append(Case("celtic", "after_idling"))
 
 
 def store(case: Case, root: Path) -> Path:
@@ -66,7 +76,7 @@ def load(case: Case, path: Path):
     """Return a mapping of arrays, or a polars frame for text labels, as a file reader gives them."""
     with np.load(path) as stored:
         columns = dict(stored)
-    if case.variant != "text_labels":
+    if not case.has_text:
         return columns
 
     import polars as pl

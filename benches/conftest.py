@@ -12,7 +12,8 @@ figure, with its unit. It suits work timed in this process:
 
 `measure(case, contender, *ladders, check=..., threads=2)` runs a contender in a fresh process
 (see isolation.py), checks its answer, times it and adds the row, with the peak memory of the
-first call above what was loaded. Call it once a test:
+first call above what was loaded. `pause=` leaves it idle for so many seconds before each round. Call it once
+a test:
 
     def prepare_mine():  # at module level, so that it can be pickled
         data = load()
@@ -40,6 +41,7 @@ from summary import Record, markdown
 RECORDS = pytest.StashKey[list[Record]]()
 SECONDS_OF_ROUNDS = 1.0
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 200
+ROUNDS_AFTER_PAUSES = 21
 # Past this, warming up is lost in the noise, and the first call is the only round.
 SLOW_CALL_SECONDS = 4.0
 
@@ -71,13 +73,13 @@ def record(request):
 def measure(request, record):
     patience = request.config.getoption("--patience")
 
-    def measure_contender(case, contender, *ladders, check=lambda answer: None, threads=2):
+    def measure_contender(case, contender, *ladders, check=lambda answer: None, threads=2, pause=0.0):
         worker = fastest_worker(ladders, check, threads, patience)
         if worker is None:
             record(case, contender, patience, extra="stopped, so not checked", unfinished=True)
             pytest.skip(f"no answer in {patience:g} s")
         with contextlib.closing(worker):
-            times = timed_rounds(request, case, worker)
+            times = timed_rounds(request, case, worker, pause)
         record(case, contender, statistics.median(times), worker.peak_bytes, worker.way.note, len(times))
 
     return measure_contender
@@ -104,7 +106,7 @@ def fastest_worker(ladders, check, threads: int, patience: float) -> Worker | No
     return best
 
 
-def timed_rounds(request, case: str, worker: Worker) -> list[float]:
+def timed_rounds(request, case: str, worker: Worker, pause: float) -> list[float]:
     # pytest-benchmark is given a clock that advances by the worker's own timings, so that
     # messages between the processes are not counted.
     times: list[float] = []
@@ -116,5 +118,6 @@ def timed_rounds(request, case: str, worker: Worker) -> list[float]:
     else:
         warm_seconds = worker.time() if worker.first_seconds < 0.5 else worker.first_seconds
         rounds = min(MOST_ROUNDS, max(FEWEST_ROUNDS, int(SECONDS_OF_ROUNDS / warm_seconds)))
-        benchmark.pedantic(lambda: times.append(worker.time()), rounds=rounds)
+        rounds = ROUNDS_AFTER_PAUSES if pause else rounds
+        benchmark.pedantic(lambda: times.append(worker.time(pause)), rounds=rounds)
     return times

@@ -72,7 +72,8 @@ class Worker:
             self.close()
             raise
 
-    def time(self) -> float:
+    def time(self, pause: float = 0.0) -> float:
+        time.sleep(pause)
         self._pipe.send("again")
         return self._receive()
 

@@ -32,7 +32,7 @@ def fishpower_estimates(case: Case, path: Path) -> Job:
     if case.workload == "celtic":
         return _fishpower_solve(case, path)
     fit = _fishpower_fit(case, path)
-    return Job(lambda: fit().powers(se=None), _log_effects)
+    return Job(lambda: _compared(case, fit(), None), _log_effects)
 
 
 def fishpower_errors(case: Case, path: Path) -> Job:
@@ -42,9 +42,16 @@ def fishpower_errors(case: Case, path: Path) -> Job:
         fitted = fit()
         if "year" in case.factors:
             fitted.index(se="classical")
-        return fitted.powers(se="classical")
+        return _compared(case, fitted, "classical")
 
     return Job(run, _log_effects)
+
+
+def _compared(case: Case, fitted, se: str | None):
+    if "skipper" not in case.factors:
+        return fitted.powers(se=se)
+    fitted.powers(se=None)
+    return fitted.effects("stratum", se=None)
 
 
 def rival(solver: str, setting: Setting, case: Case, path: Path) -> Job:
@@ -66,7 +73,7 @@ def floor(case: Case, path: Path) -> Job:
     columns = load(case, path)
     catch, effort = np.asarray(columns["catch"]), np.asarray(columns["effort"])
     others = [columns[name] for name in (*case.factors, case.weights) if name]
-    others = [_as_integers(column) for column in others] if case.variant == "text_labels" else others
+    others = [_as_integers(column) for column in others] if case.has_text else others
     return Job(lambda: read_once(catch, effort, others, case.threads))
 
 
@@ -84,7 +91,8 @@ def _fishpower_fit(case: Case, path: Path):
     warnings.simplefilter("ignore", fp.FishpowerWarning)
     fit, columns = fp.fit, load(case, path)
     year = "year" if "year" in case.factors else None
-    return lambda: fit(columns, year=year, weights=case.weights, threads=case.threads)
+    further = [name for name in case.factors if name == "skipper"]
+    return lambda: fit(columns, year=year, factors=further, weights=case.weights, threads=case.threads)
 
 
 def _fishpower_solve(case: Case, path: Path) -> Job:

@@ -1,7 +1,7 @@
 """The solvers that fishpower is compared with, each called in its fastest documented way.
 
-Each `fit_*` takes integer factors (vessels first) and the response, does the timed work and
-returns a function that rearranges its result as {vessel: effect}; that step is not timed.
+Each `fit_*` takes integer factors (vessels first, or the factor that is compared) and the response, does the
+timed work and returns a function that rearranges its result as {vessel: effect}; that step is not timed.
 Libraries are imported where they are used, so that a process loads only the one it times.
 """
 
@@ -34,7 +34,7 @@ def fit_fereg(model: Model, setting: Setting) -> ReadEffects:
 
     # lean=True would discard the effects.
     fit = fereg.feols(**_regression(model), fixef_tol=setting.tolerance, nthreads=model.threads)
-    return _formula_effects(fit.fixef())
+    return _formula_effects(model, fit.fixef())
 
 
 def fit_pyfixest(model: Model, setting: Setting) -> ReadEffects:
@@ -43,7 +43,7 @@ def fit_pyfixest(model: Model, setting: Setting) -> ReadEffects:
     # fixef() solves afresh by LSQR and ignores the demeaning, which may therefore stop at once.
     demeaner = pyfixest.MapDemeaner(fixef_tol=0.99)
     fit = pyfixest.feols(**_regression(model), demeaner=demeaner, copy_data=False)
-    return _formula_effects(fit.fixef(atol=setting.tolerance, btol=setting.tolerance))
+    return _formula_effects(model, fit.fixef(atol=setting.tolerance, btol=setting.tolerance))
 
 
 def fit_within(model: Model, setting: Setting) -> ReadEffects:
@@ -151,5 +151,7 @@ def _regression(model: Model) -> dict:
     }
 
 
-def _formula_effects(effects: dict[str, dict[str, float]]) -> ReadEffects:
-    return lambda: {int(level): effect for level, effect in effects["C(vessel)"].items()}
+def _formula_effects(model: Model, effects: dict[str, dict[str, float]]) -> ReadEffects:
+    return lambda: {
+        int(level): effect for level, effect in effects[f"C({next(iter(model.factors))})"].items()
+    }

@@ -14,10 +14,9 @@ from fishpower.linear.model import LinearModel
 
 def contrast_variances(model: LinearModel, block: slice, lambdas: Floats) -> Floats:
     """Return the diagonal of R G R' for one factor: the variances when sigma is 1. Zero lambdas give G's."""
+    model = model.suited_to(len(lambdas))
     diagonal = model.inverse_diagonal(block)
-    right = np.zeros((model.size, 1))
-    right[block, 0] = lambdas
-    return recentred_diagonal(diagonal, model.inverse_times(right)[block, 0], lambdas)
+    return recentred_diagonal(diagonal, model.inverse_within(block, lambdas[:, None])[:, 0], lambdas)
 
 
 def recentred_diagonal(diagonal: Floats, product: Floats, lambdas: Floats) -> Floats:

@@ -60,6 +60,9 @@ class Laplacian:
         """Tell the columns that are not held at zero."""
         return self._held != np.arange(self.cells.width)
 
+    def null_vectors(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.standard_normal((self.n_components, count))[self.component]
+
     def _price(self, cost: tuple[float, float]) -> float:
         return cost[0] * len(self.cells.columns) + cost[1]
 

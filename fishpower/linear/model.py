@@ -9,9 +9,13 @@ and the generalised inverse G of E has the blocks
     G22 = H^-      G12[i] = -b_i' H^- / w_i      G11[i, k] = [i = k] / w_i + b_i' H^- b_k / (w_i w_k).
 
 Products with G and its diagonal take time in proportion to the cells; G11 is never formed for them.
+
+With a large third factor H is not formed either (`iterated`), and each entry of the diagonal costs a solve.
 """
 
 from __future__ import annotations
+
+from typing import Self
 
 import numpy as np
 
@@ -19,23 +23,27 @@ from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas
+from fishpower._progress import progress
+from fishpower.linear import routes
 from fishpower.linear.cells import Cells
 from fishpower.linear.estimable import PROBE_TOLERANCE
+from fishpower.linear.iterated import Iterated, NotConvergedError
 from fishpower.linear.laplacian import Laplacian
 from fishpower.linear.reduced import ReducedSystem
 from fishpower.linear.solved import Solved, block_slices
 from fishpower.linear.sums import Sums
+from fishpower.linear.unformed import Unformed
 
 # Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
 _CANCELLATION = 1e-5
-_COLUMNS_AT_ONCE = 128
+_COLUMNS_AT_ONCE, _SOLVES_AT_ONCE = 128, 64
 
 
 def require_border_memory(height: int, width: int) -> None:
     require_memory(
-        48 * height * width,
+        routes.border_bytes(height, width),
         f"A model with {width - 1:,} parameters beside its two largest factors",
-        "Cross the further factors with the stratum, or give them fewer levels.",
+        "Fit the rows together, with no grouping or reduction, or give the further factors fewer levels.",
     )
 
 
@@ -82,25 +90,75 @@ def border_scales(
 class LinearModel(Solved):
     """The solution for sums in which every level has rows."""
 
-    def __init__(self, sums: Sums, threads: int) -> None:
+    def __init__(self, sums: Sums, threads: int, *, may_iterate: bool = True) -> None:
         if not np.isfinite(sums.gram).all():
             raise InputError("The values are too large to square. Rescale the covariates or the weights.")
-        sizes = sums.sizes
-        boats, *others = sorted(range(len(sizes)), key=lambda f: -sizes[f])
+        with serial_blas:
+            if may_iterate and routes.iterates(sums):
+                try:
+                    self._solve_by_iteration(sums, threads)
+                    return
+                except NotConvergedError:
+                    if not routes.border_fits(sums):
+                        raise
+            self._solve_with_border(sums, threads)
+
+    def _solve_with_border(self, sums: Sums, threads: int) -> None:
+        boats, *others = routes.by_size(sums)
         self._lay_out(sums, boats, others, threads)
         own, weights = sums.margins[boats].weights, [sums.margins[f].weights for f in others]
-        with serial_blas:
-            system = ReducedSystem(
-                Laplacian(self._main_cells, weights[0] if others else np.empty(0), own, threads),
-                reduced_edge(sums, boats, others, self.cells, threads),
-                *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.sum()),
-            )
-            self._take_solution(system, sums.n, sizes[boats])
+        system = ReducedSystem(
+            Laplacian(self._main_cells, weights[0] if others else np.empty(0), own, threads),
+            reduced_edge(sums, boats, others, self.cells, threads),
+            *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.sum()),
+        )
+        self._take_solution(system, sums.n, len(own))
+
+    def _solve_by_iteration(self, sums: Sums, threads: int) -> None:
+        boats, *others = routes.order_for_iteration(sums)
+        self._lay_out(sums, boats, others, threads)
+        own, squares = sums.margins[boats].weights, sums.gram.diagonal()
+        edge = self.eliminated_from(np.vstack([*(margin.totals for margin in sums.margins), sums.gram[:-1]]))
+        totals = sums.margins[boats].totals
+        edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
+        main = Iterated(Unformed(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
+        scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
+        self._take_solution(
+            ReducedSystem(main, edge, *scales, (main.response, main.explained)), sums.n, len(own)
+        )
+        self.rank_is_exact = main.rank_is_exact
+
+    @property
+    def is_iterated(self) -> bool:
+        return isinstance(self.system.main, Iterated)
+
+    def _price(self, count: int) -> float:
+        main = self.system.main
+        if not isinstance(main, Iterated) or count <= routes.FEW_COLUMNS:
+            return 0.0
+        return routes.iteration_price(main.matrix.n_cells + main.width, main.steps, count)
+
+    def affords(self, count: int) -> bool:
+        return self._price(count) <= routes.MOST_OPERATIONS or routes.border_fits(self.sums)
+
+    def suited_to(self, count: int) -> Self:
+        if not self.affords(count):
+            raise InputError(routes.too_many_errors(count))
+        price = self._price(count)
+        if price and routes.border_fits(self.sums) and routes.border_price(self.sums) < price:
+            return self._with_border
+        return self
+
+    @lazy
+    def _with_border(self) -> Self:
+        return type(self)(self.sums, self.threads, may_iterate=False)
 
     def _lay_out(self, sums: Sums, boats: int, others: list[int], threads: int) -> None:
         sizes, n_slopes = sums.sizes, len(sums.shift) - 1
         Solved.__init__(self, sums, threads)
         self.boats, self.others = boats, others
+        self._diagonals: dict[int, Floats] = {}
+        self._small_blocks: dict[int, Floats] = {}
         *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
         self._scale = 1 / sums.margins[boats].weights[:, None]
         self.cells = [sums.cells(boats, f) for f in others]
@@ -135,6 +193,10 @@ class LinearModel(Solved):
     def eliminated_from(self, right: Floats) -> Floats:
         """Return the right side for H that goes with a right side for E, of shape (size, k)."""
         means = right[self.blocks[self.boats]] * self._scale
+        if not means.any():
+            return np.concatenate(
+                [*(right[self.blocks[factor]] for factor in self.others), right[self.slopes]]
+            )
         parts = [
             right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
             for factor, cells in zip(self.others, self.cells, strict=True)
@@ -155,11 +217,11 @@ class LinearModel(Solved):
             f"The covariance matrix of {size:,} parameters",
             "Ask for that of one smaller term, or take the standard errors from the tables.",
         )
-        inverse = np.empty((size, size))
+        inverse, model = np.empty((size, size)), self.suited_to(size)
         for start in range(0, size, _COLUMNS_AT_ONCE):
             width = min(_COLUMNS_AT_ONCE, size - start)
             unit = np.eye(self.size, width, -(block.start + start))
-            inverse[start : start + width] = self.inverse_times(unit)[block].T
+            inverse[start : start + width] = model.inverse_times(unit)[block].T
         return (inverse + inverse.T) / 2
 
     @lazy
@@ -174,17 +236,48 @@ class LinearModel(Solved):
 
     @lazy
     def _boat_quadratic(self) -> Floats:
-        return self.system.laplacian.inverse_quadratic(
-            self._main_cells, self.sums.margins[self.boats].weights
-        )
+        laplacian = self.system.main
+        assert isinstance(laplacian, Laplacian)
+        return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.boats].weights)
+
+    def _iterated_block(self, main: Iterated, start: int, stop: int) -> Floats:
+        """Return G[start:stop, start:stop] for some levels of one factor, at a solve for each."""
+        unit = np.eye(self.size, stop - start, -start)
+        right = self.eliminated_from(unit)
+        border = self.system.border_root.T @ right
+        inverse = main.quadratic(right[: main.width]) + border.T @ border
+        boats = self.blocks[self.boats]
+        if boats.start <= start < boats.stop:
+            inverse += np.diag(self._scale[start - boats.start : stop - boats.start, 0])
+        return inverse
+
+    def _iterated_diagonal(self, main: Iterated, block: slice) -> Floats:
+        if block.start not in self._diagonals:
+            parts = []
+            with progress("Standard errors", block.stop - block.start) as advance:
+                for start in range(block.start, block.stop, _SOLVES_AT_ONCE):
+                    parts.append(self._iterated_block(main, start, min(block.stop, start + _SOLVES_AT_ONCE)))
+                    advance(len(parts[-1]))
+            self._diagonals[block.start] = np.concatenate([part.diagonal() for part in parts])
+            if len(parts) == 1:
+                self._small_blocks[block.start] = parts[0]
+        return self._diagonals[block.start]
+
+    def inverse_within(self, block: slice, right: Floats) -> Floats:
+        if block in self.blocks and block.start in self._small_blocks:
+            return self._small_blocks[block.start] @ right
+        return super().inverse_within(block, right)
 
     def inverse_diagonal(self, block: slice) -> Floats:
-        diagonal = self._border_diagonal[block]
+        diagonal, main = self._border_diagonal[block], self.system.main
         with serial_blas:
+            if isinstance(main, Iterated):
+                return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
+            assert isinstance(main, Laplacian)
             if block == self.blocks[self.boats]:
                 return diagonal + self._scale[:, 0] + self._boat_quadratic
             if self.others and block == self.blocks[self.others[0]]:
-                return diagonal + self.system.laplacian.inverse_diagonal()
+                return diagonal + main.inverse_diagonal()
         return diagonal
 
     @property

@@ -1,6 +1,6 @@
 """The reduced system H x = z, solved by blocks.
 
-    H = | L   C |      L: the main factor, a graph Laplacian
+    H = | L   C |      L: the main factor, a graph Laplacian (or all the factors: see `iterated`)
         | C'  D |      the border: every further factor, and the covariates
 
 The border's Schur complement S = D - C' L^- C is small and dense. Every dependency that connectedness does
@@ -10,12 +10,13 @@ Cholesky factorisation finds it. S is scaled by the diagonal of E, so the thresh
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._scipy import lapack
-from fishpower.linear.laplacian import Laplacian
 
 # A column is dependent when the others leave less than this share of its sum of squares. Rounding leaves
 # about 1e-15 times the number of columns.
@@ -26,19 +27,37 @@ N_PROBES = 3
 _NO_BORDER = np.empty(0), np.empty(0, np.intp), np.empty((0, 0))
 
 
+class MainBlock(Protocol):
+    """A generalised inverse of L."""
+
+    @property
+    def rank(self) -> int: ...
+    def solve(self, right: Floats) -> Floats: ...
+    def independent(self) -> Flags: ...
+    def null_vectors(self, rng: np.random.Generator, count: int) -> Floats: ...
+
+
 class ReducedSystem:
     """H and z, factorised.
 
     edge holds the columns of H that are in the border and then z, over the rows of the main factor, of the
     border, and a last one that ends in the within-boat sum of squares. norms is the border's diagonal in E,
-    and units a typical size of each of its columns: 1 for a level.
+    and units a typical size of each of its columns: 1 for a level. With C the edge's rows for the main
+    factor, solved is L^- C and C' L^- C, where they are known already.
     """
 
-    def __init__(self, laplacian: Laplacian, edge: Floats, norms: Floats, units: Floats) -> None:
-        self.laplacian, self.units = laplacian, units
-        self._n_main = n = laplacian.cells.width
-        response = laplacian.solve(edge[:n])
-        schur = edge[n:] - edge[:n].T @ response
+    def __init__(
+        self,
+        main: MainBlock,
+        edge: Floats,
+        norms: Floats,
+        units: Floats,
+        solved: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        self.main, self.units = main, units
+        self.n_main = n = len(edge) - edge.shape[1]
+        response = main.solve(edge[:n]) if solved is None else solved[0]
+        schur = edge[n:] - (edge[:n].T @ response if solved is None else solved[1])
         self._response, self._schur = response[:, :-1], schur[:-1, :-1]
         self.coefficients, rss = response[:, -1], schur[-1, -1]
         self._scale, self._basis, self._triangle = _NO_BORDER
@@ -51,7 +70,7 @@ class ReducedSystem:
             self.coefficients = np.concatenate([self.coefficients - self._response @ border, border])
             rss -= schur[:-1, -1] @ border
         self.rss = max(0.0, float(rss))
-        self.rank = laplacian.rank + len(self._basis)
+        self.rank = main.rank + len(self._basis)
 
     @property
     def nearly_dependent(self) -> bool:
@@ -59,7 +78,7 @@ class ReducedSystem:
 
     def independent(self) -> Flags:
         """Tell a largest set of independent columns."""
-        return np.append(self.laplacian.independent(), np.isin(np.arange(len(self._scale)), self._basis))
+        return np.append(self.main.independent(), np.isin(np.arange(len(self._scale)), self._basis))
 
     def _solve_border(self, right: Floats) -> Floats:
         x = np.zeros(right.shape)
@@ -73,10 +92,10 @@ class ReducedSystem:
 
     def solve(self, right: Floats) -> Floats:
         """Return H^- right."""
-        main = right[: self._n_main]
-        x = self._extend(self._solve_border(right[self._n_main :] - self._response.T @ main))
+        main = right[: self.n_main]
+        x = self._extend(self._solve_border(right[self.n_main :] - self._response.T @ main))
         if main.any():
-            x[: self._n_main] += self.laplacian.solve(main)
+            x[: self.n_main] += self.main.solve(main)
         return x
 
     @lazy
@@ -99,8 +118,7 @@ class ReducedSystem:
         free = rng.standard_normal((len(self._scale), N_PROBES)) / self.units[:, None]
         free[self._basis] = 0
         probes = self._extend(free - self._solve_border(self._schur @ free))
-        constants = rng.standard_normal((self.laplacian.n_components, N_PROBES))
-        probes[: self._n_main] += constants[self.laplacian.component]
+        probes[: self.n_main] += self.main.null_vectors(rng, N_PROBES)
         return probes
 
 

@@ -111,8 +111,9 @@ class Downdates:
             for side in (slice(0, boats.start), slice(boats.stop, model.size))
             for own in chunks(side, model.size)
         ]
+        suited = model.suited_to(len(self._others))
         self._inverse = np.vstack(
-            [model.inverse_times(unit_columns(model.size, own))[self._others].T for own in pieces]
+            [suited.inverse_times(unit_columns(model.size, own))[self._others].T for own in pieces]
         )
         by_factor = [model.groups(factor) for factor in range(len(model.blocks))]
         self._groups = np.concatenate([*by_factor, model.estimable_slopes()]).astype(np.int32)
@@ -120,7 +121,7 @@ class Downdates:
     @staticmethod
     def suit(model: LinearModel) -> bool:
         others = model.size - model.sums.sizes[model.boats]
-        return len(model.others) > 0 and fits_in_memory(64 * others**2)
+        return len(model.others) > 0 and fits_in_memory(64 * others**2) and model.affords(others)
 
     def without(self, boat: int) -> Departure | None:
         """Return the departure of all but the boats' parameters, or None where a refit is needed."""

@@ -10,7 +10,9 @@ equation is w p + b' x = v, so that w^2 Var p = C_ii - 2 w Cov(p, b' x) - Var(b'
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -32,6 +34,20 @@ class Covariance(ABC):
     def __init__(self, model: Solved, scale: float) -> None:
         self.model, self.scale = model, scale
         self.height = model.size  # of the tallest matrix that a product makes
+        self._twin: Self | None = None
+
+    def suited_to(self, count: int) -> Self:
+        """Return the same covariance on the model's best route to so many of its columns."""
+        if (model := self.model.suited_to(count)) is self.model:
+            return self
+        if self._twin is None:
+            self._twin = copy(self)
+            self._twin.model = model
+        return self._twin
+
+    def times_within(self, block: slice, right: Floats) -> Floats:
+        """Return V right, of which only the rows of a block are read, for a right that is zero outside it."""
+        return self.times(right)
 
     @abstractmethod
     def times(self, right: Floats) -> Floats: ...
@@ -44,6 +60,11 @@ class Covariance(ABC):
 class Classical(Covariance):
     def times(self, right: Floats) -> Floats:
         return self.scale * self.model.inverse_times(right)
+
+    def times_within(self, block: slice, right: Floats) -> Floats:
+        product = np.zeros(right.shape)
+        product[block] = self.scale * self.model.inverse_within(block, right[block])
+        return product
 
     def diagonal(self, block: slice) -> Floats:
         return self.scale * self.model.inverse_diagonal(block)
@@ -64,7 +85,7 @@ class Sandwich(Covariance):
 
     def diagonal(self, block: slice) -> Floats:
         model = self.model
-        if block == model.blocks[model.boats] or "_whole_diagonal" in vars(self):
+        if (block == model.blocks[model.boats] and not model.is_iterated) or "_whole_diagonal" in vars(self):
             return self._whole_diagonal[block]
         pieces = chunks(block, self.height)
         return np.concatenate([self.times(unit_columns(model.size, own))[own].diagonal() for own in pieces])

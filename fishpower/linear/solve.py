@@ -65,6 +65,11 @@ class Solution:
         return [self._by_code(f, self._model.groups(f), 0) for f in range(len(self._present))]
 
     @property
+    def rank_is_exact(self) -> bool:
+        """False where three large factors repeat each other in so many ways that rank is an upper bound."""
+        return callable(self._get_model) or self._get_model.rank_is_exact
+
+    @property
     def estimable_slopes(self) -> Array:
         return self._model.estimable_slopes()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from itertools import accumulate, pairwise
+from typing import Self
 
 import numpy as np
 
@@ -54,6 +55,7 @@ class Solved(ABC):
     rank: int
     df_residual: int
     rss: float
+    rank_is_exact = True  # or else an upper bound
 
     def __init__(self, sums: Sums, threads: int) -> None:
         self.sums, self._threads = sums, threads
@@ -88,6 +90,20 @@ class Solved(ABC):
     @abstractmethod
     def is_deficient(self) -> bool:
         """Whether some combination of fitted levels has no determined predictor."""
+
+    def inverse_within(self, block: slice, right: Floats) -> Floats:
+        """Return G[block, block] right."""
+        whole = np.zeros((self.size, right.shape[1]))
+        whole[block] = right
+        return self.inverse_times(whole)[block]
+
+    def affords(self, count: int) -> bool:
+        """Whether so many columns of G, or entries of its diagonal, can be had in reasonable time."""
+        return True
+
+    def suited_to(self, count: int) -> Self:
+        """Return the same model on the best route to so many columns of G. Its G may be another."""
+        return self
 
     def groups(self, factor: int) -> Ints:
         """Return each level's group of comparable levels, numbered from 1 by falling number of rows."""

@@ -102,6 +102,10 @@ class Sums:
             return self.pairs[boats, columns]
         return self.pairs[columns, boats].transposed()
 
+    def n_shared(self, one: int, other: int) -> int:
+        """Return the number of cells that two factors occupy together."""
+        return len(self.pairs[(one, other) if (one, other) in self.pairs else (other, one)].columns)
+
     def shifted(self, shift: Floats) -> Sums:
         """Return the same sums about another shift."""
         step = self.shift - shift

@@ -49,6 +49,11 @@ def crossed_year(term: str) -> str:
 NO_RESIDUAL_DF = (
     "The model has as many parameters as rows, so there are no standard errors. Use fewer levels."
 )
+BOUNDED_RANK = (
+    "The large factors repeat each other in too many ways to count, so the rank is an upper bound. The "
+    "residual degrees of freedom may be too few, errors slightly too large, and the df of anova() off. What "
+    "is estimable was still tested. For an exact rank, leave out a factor that is nested in another."
+)
 NEARLY_DEPENDENT = (
     "Some terms are very nearly confounded, so rounding may reach the eighth digit of their effects. Check "
     "for covariates that almost repeat each other or a factor."

@@ -75,6 +75,7 @@ class EffectModel(Model):
     df_residual: int
     rss: float
     sigma2: float
+    rank_is_exact = True  # or else an upper bound
 
     @property
     @abstractmethod
@@ -112,6 +113,10 @@ class EffectModel(Model):
     def warn(self) -> None:
         for doubt in self.doubts:
             warn(doubt)
+
+    def affords_errors(self, term: int, errors: ErrorOptions) -> bool:
+        """Whether a term's errors can be had in reasonable time."""
+        return True
 
     def is_factor(self, term: int) -> bool:
         return term < len(self.design.terms)
@@ -186,6 +191,7 @@ class EffectModel(Model):
             "levels": {term.name: own.size for term, own in zip(self.design.terms, self.levels, strict=True)},
             "n_components": self.n_components,
             "rank": self.rank,
+            "rank_is_exact": self.rank_is_exact,
             "df_residual": self.df_residual,
             "rss": self.rss,
             "sigma2": self.sigma2,
@@ -205,6 +211,7 @@ class EffectResult(Result[_Model]):
         super().__init__(model)
         self.n_obs, self.dropped, self.rank = model.n_obs, dict(model.dropped), model.rank
         self.df_residual, self.rss, self.sigma2 = model.df_residual, model.rss, model.sigma2
+        self.rank_is_exact = model.rank_is_exact
 
     @property
     def n_components(self) -> int:

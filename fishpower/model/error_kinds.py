@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, cast
+from copy import copy
+from functools import partial
+from typing import Self, TypeAlias, cast
 
 import numpy as np
 
@@ -43,6 +45,10 @@ class Errors(ABC):
         Where that product is the tangent of a function, exact is the function, for replicates to use.
         """
 
+    def suited_to(self, count: int) -> Self:
+        """Return these errors on the best route to those of so many effects, or refuse if there is none."""
+        return self
+
     def lost(self, effects: Effects) -> Floats:
         """Return, for each level, the share of replicates that cannot compare it with the reference."""
         return np.zeros(len(effects.log_effect))
@@ -54,7 +60,12 @@ def require_room(size: int) -> None:
 
 
 class _Analytic(Errors):
-    _operators: list[Covariance]
+    _operators: Sequence[Covariance]
+
+    def suited_to(self, count: int) -> Self:
+        suited = copy(self)
+        suited._operators = [operator.suited_to(count) for operator in self._operators]  # noqa: SLF001
+        return suited
 
     def variances(self, effects: Effects) -> Floats:
         return self._variances(effects.gradients, effects.chosen.lambdas)
@@ -67,11 +78,14 @@ class _Analytic(Errors):
         for operator, gradient in zip(self._operators, gradients, strict=True):
             parameters, own, left, right = gradient.relative(lambdas)
             model, diagonal = operator.model, np.zeros(operator.model.size)
+            times = operator.times
             for block in (*model.blocks, model.slopes):
                 if block.start <= parameters.max() < block.stop:
                     diagonal[block] = operator.diagonal(block)
+                    if not (right[: block.start].any() or right[block.stop :].any()):
+                        times = partial(operator.times_within, block)
             pieces = chunks(slice(0, right.shape[1]), operator.height)
-            product = np.hstack([operator.times(right[:, some]) for some in pieces])
+            product = np.hstack([times(right[:, some]) for some in pieces])
             shared = 2 * own[:, None] * product[parameters] + left @ (right.T @ product)
             total += own**2 * diagonal[parameters] + (shared * left).sum(axis=1)
         return np.maximum(total, 0)
@@ -127,13 +141,17 @@ class Clustered(_Analytic):
 
     def __init__(self, parts: list[Part], clusters: Clusters) -> None:
         self.df = clusters.count - 1
-        self._roots = []
+        roots = []
         for part in parts:
             count = clusters.count_in(part)
             scale = count / max(count - 1, 1) * _share_of_freedom(part, 1)
             scores = clusters.total(part, _cluster_scores)
-            self._roots.append(ByCluster(cast(LinearModel, part.information), scores, scale))
-        self._operators = list(self._roots)
+            roots.append(ByCluster(cast(LinearModel, part.information), scores, scale))
+        self._operators = roots
+
+    @property
+    def _roots(self) -> list[ByCluster]:
+        return cast(list[ByCluster], self._operators)
 
     def _by_cluster(self, columns: list[Floats]) -> Floats:
         first, *others = (root.root_times(own) for root, own in zip(self._roots, columns, strict=True))

@@ -46,6 +46,7 @@ class LogbookModel(EffectModel):
         self.n_obs, self.n_separated = parts[0].n_obs, parts[0].n_separated
         self.rank, self.df_residual = parts[-1].rank, parts[-1].df_residual
         self.rss, self.sigma2 = parts[-1].pearson, parts[-1].dispersion
+        self.rank_is_exact = all(part.model.rank_is_exact for part in parts if part.has_model)
         self.n_vessels = (
             0 if (vessel := self.design.with_role("vessel")) is None else self.levels[vessel].size
         )
@@ -231,6 +232,11 @@ class LogbookModel(EffectModel):
             values[self.parts[0].limits[factor] == -1] = -np.inf
         return values - self.log_creep(factor)
 
+    def affords_errors(self, term: int, errors: ErrorOptions) -> bool:
+        if errors.se in (None, "jackknife", "bootstrap") or not self.is_factor(term):
+            return True
+        return all(part.information.affords(self.levels[term].size) for part in self.parts if part.has_model)
+
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
         return self.errors.of(effects, options)
 
@@ -334,6 +340,7 @@ class LogbookModel(EffectModel):
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),
             *(checks.heavy_rows(self.parts[-1]) if self.family.name != "lognormal" else []),
             *[doubts.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
+            *[doubts.BOUNDED_RANK] * (not self.rank_is_exact),
             *[doubts.NO_RESIDUAL_DF] * (not self.df_residual),
         ]
 
@@ -368,7 +375,8 @@ class LogbookModel(EffectModel):
     def main_table(self) -> Table:
         if self.has_index:
             return self.index_table(TableOptions())
-        return self.effect_table(0, TableOptions())
+        se = "classical" if self.affords_errors(0, ErrorOptions()) else None
+        return self.effect_table(0, TableOptions(errors=ErrorOptions(se)))
 
 
 def _refitted(family: NamedFamily, parts: list[Part], fitted: FittedRows) -> Refit | None:

@@ -92,7 +92,7 @@ class StandardErrors:
     def _vetted(self, effects: Effects, options: ErrorOptions) -> tuple[Errors, Flags]:
         """Return the errors and the levels that get one, after saying what is wrong with them."""
         term, labels, (lambdas, estimable) = effects.term, effects.labels, effects.chosen
-        errors = self.of_term(term, options)
+        errors = self.of_term(term, options).suited_to(len(labels))
         if options.se == "classical" or term >= self._n_factors:
             return errors, estimable
         clusters, name = self.clusters(options), self._sample.design.terms[term].name
@@ -131,6 +131,8 @@ class StandardErrors:
             raise InputError(f"The {options.se} gives the covariance of one term at a time. Name its column.")
         gradients = whole_gradients(self._solved)
         zeros = np.zeros(len(gradients[0].own))
-        return self._of_kind(options).covariance(
-            Effects(0, zeros, zeros, Convention(zeros, zeros == 0), gradients)
+        return (
+            self._of_kind(options)
+            .suited_to(len(zeros))
+            .covariance(Effects(0, zeros, zeros, Convention(zeros, zeros == 0), gradients))
         )

@@ -57,7 +57,9 @@ def _fit_lines(facts: Facts) -> list[tuple[str, str]]:
                 1, ("Presence", f"each year's is a mean over {facts['presence_share']:.1%} of the rows")
             )
         return lines
-    rank = ("Rank", f"{facts['rank']:,}, leaving {facts['df_residual']:,} residual degrees of freedom")
+    most, least = ("", "") if facts.get("rank_is_exact", True) else ("at most ", "at least ")
+    left = f"leaving {least}{facts['df_residual']:,} residual degrees of freedom"
+    rank = ("Rank", f"{most}{facts['rank']:,}, {left}")
     if "steps" not in facts:
         return [rank, ("RSS", f"{facts['rss']:.8g}"), ("Sigma^2", f"{facts['sigma2']:.6g}")]
     return [

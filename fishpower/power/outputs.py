@@ -47,6 +47,13 @@ class _Run:
         is_shown = name.partition(":")[0] in (self._main, "area_index.csv", "effort.csv")
         if not self.request.written and not is_shown:
             errors = ErrorOptions("classical" if self.request.bias_correction else None)
+        if term is not None and not self.model.affords_errors(term, errors):
+            errors, shown = ErrorOptions(None), self.model.design.term_names[term]
+            warn(
+                f"The effects of {shown!r} have no standard errors: with three large factors, those of "
+                f"{self.model.levels[term].size:,} levels would take too long. To have them, merge the "
+                "levels of one large factor or leave it out."
+            )
         if errors.se not in CLUSTERED:
             self.kinds[name] = errors.in_words()
             return errors

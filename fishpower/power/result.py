@@ -40,7 +40,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     Pearson's chi-square, which for the lognormal is the residual sum of squares, and sigma2 = rss /
     df_residual is the dispersion. n_components counts the connected parts of the vessel-stratum graph. A
     delta fit has the fits `presence` and `positive`, and takes rank, df_residual, rss, sigma2 and
-    n_components from the second.
+    n_components from the second. rank_is_exact is False where a large third factor leaves only an upper bound
+    on the rank.
     """
 
     def __init__(self, model: LogbookModel | GroupedModel) -> None:

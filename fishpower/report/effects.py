@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
 from fishpower.model.effects import EffectModel, TableOptions
+from fishpower.model.error_options import ErrorOptions
 from fishpower.model.outputs import FILE_OF, term_table
 from fishpower.report import style
 from fishpower.report.page import Page
@@ -106,16 +107,17 @@ def add_logbook(page: Page, model: EffectModel, tables: Mapping[str, Any]) -> No
             if FILE_OF[role] in tables:
                 add_effects(page, role, tables[FILE_OF[role]], _written_caption(role, tables))
             elif role != "vessel" and (term := model.design.with_role(role)) is not None:
-                add_effects(
-                    page, role, term_table(model, term, TableOptions()), caption(None, "classical", 0.95)
-                )
+                se = "classical" if model.affords_errors(term, ErrorOptions()) else None
+                table = term_table(model, term, TableOptions(errors=ErrorOptions(se)))
+                add_effects(page, role, table, caption(None, se, 0.95))
 
 
 def _written_caption(role: str, tables: Mapping[str, Any]) -> str:
     """Read the options from summary.json, which holds them by role or else by option."""
     told = tables.get("summary.json", {}).get("tables", {})
     options = told.get(role) or told | {"reference": told.get("reference", {}).get(role)}
-    errors = told.get("errors", {}).get(FILE_OF[role], "classical")
+    is_bare = np.isnan(np.asarray(tables[FILE_OF[role]]["se"], float)).all()
+    errors = told.get("errors", {}).get(FILE_OF[role], None if is_bare else "classical")
     text = caption(options["reference"], errors, options.get("confidence", 0.95))
     return text + (" Estimates carry Laurent's correction." if options.get("bias_correction") else "")
 

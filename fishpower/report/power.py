@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from fishpower._arrays import Table
 from fishpower._result import model_of
 from fishpower.model.effects import TableOptions
+from fishpower.model.error_options import ErrorOptions
 from fishpower.model.logbook import LogbookModel
 from fishpower.power.curve import curves_table
 from fishpower.power.diagnostics import Diagnostics, diagnose
@@ -93,7 +94,8 @@ def fill_page(
     fit = model_of(checks).fit
     if "powers.csv" not in tables and fit.design.with_role("vessel") is not None:
         with left_out(page, "Fishing powers"):
-            tables["powers.csv"] = model_of(checks).result.powers()
+            affords = fit.affords_errors(fit.design.require("vessel", "powers"), ErrorOptions())
+            tables["powers.csv"] = model_of(checks).result.powers(se="classical" if affords else None)
     effects.add_logbook(page, fit, tables)
     if fit.is_delta:
         page.section(

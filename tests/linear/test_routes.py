@@ -1,5 +1,7 @@
 """Each internal switch of algorithm gives the same answer on either side, on fleets of several panels."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,7 +9,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fishpower as fp
 from fishpower import _machine
 from fishpower._core.linear import rows as row_kernels
-from fishpower.linear import banded, cells, gradients, laplacian, solve, sums
+from fishpower.linear import (
+    banded,
+    cells,
+    gradients,
+    iterated,
+    laplacian,
+    preconditioner,
+    routes,
+    solve,
+    sums,
+)
 
 pytestmark = pytest.mark.kernels
 
@@ -55,7 +67,7 @@ def test_every_route_agrees_with_a_dense_solve(solved_densely, route, monkeypatc
         monkeypatch.setattr(*setting)
     solution = fp.solve(codes, y, weights, covariates=covariates)
 
-    taken = vars(solution._model.system.laplacian)
+    taken = vars(solution._model.system.main)
     assert ("_banded" not in taken) == (route == "conjugate gradients")
     assert route != "reordered" or taken["_reorders"]
     assert solution.rank == len(inverse) - 3
@@ -144,3 +156,125 @@ def test_the_vector_logarithm_is_as_good_as_numpys():
         found = row_kernels.log_ratio(top, bottom, 2)
         is_zero_catch = top.min() == 0 and not np.signbit(top).any() and (bottom == 1).all()
         assert (found[1] and found[0][top.argmin()] == -np.inf) if is_zero_catch else found is None
+
+
+ITERATED = [(routes, "NARROW_BORDER", 0), (routes, "CHEAP_BORDER", 0), (routes, "FEW_COLUMNS", 10**9)]
+ITERATIONS = {
+    "dense border": [],
+    "iterated": ITERATED,
+    "with neighbourhoods": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (iterated, "SLOW_STEP", 0)],
+    "rank bounded": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (iterated, "MOST_GROUPS", 0)],
+}
+FLEETS = ["movers", "nested", "random", "year in cell", "owners", "cohorts", "lone rows"]
+
+
+def crewed(kind, seed=0):
+    """Return the codes of vessels, cells, skippers and years, or of some other fourth factor."""
+    rng = np.random.default_rng(seed)
+    n = 330 if kind == "lone rows" else 2500
+    skipper, year = rng.integers(0, 130, n), rng.integers(0, 6, n)
+    vessel = np.where((skipper < 45) & (year > 2) & (kind != "nested"), skipper * 7 % 31, skipper) % 60
+    cell = np.clip(1.5 * vessel + rng.normal(0, 4, n), 0, 89).astype(int)
+    if kind == "random":
+        vessel, cell = rng.integers(0, 60, n), rng.integers(0, 90, n)
+    if kind == "year in cell":
+        cell = cell // 6 * 6 + year
+    if kind == "owners":
+        year = vessel // 2
+    if kind == "cohorts":
+        year = vessel // 6 + cell // 9
+    return [np.unique(own, return_inverse=True)[1] for own in (vessel, cell, skipper, year)]
+
+
+@functools.cache
+def crewed_densely(kind):
+    codes, rng = crewed(kind), np.random.default_rng(7)
+    n = len(codes[0])
+    y, weights = rng.normal(3, 1, n), rng.gamma(2, size=n)
+    # A covariate of the haul, one of the vessel, and one that is a sum over the cell and the skipper.
+    covariates = np.column_stack([rng.normal(size=n), np.sin(codes[0]), np.cos(codes[1]) + np.sin(codes[2])])
+    covariates = covariates[:, : 3 if kind == "random" else 1]
+    design = np.hstack([*(np.eye(own.max() + 1)[own] for own in codes), covariates])
+    with _machine.serial_blas:
+        values, vectors = np.linalg.eigh(design.T @ (design * weights[:, None]))
+    kept = values > 1e-11 * values.max()
+    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    fitted = design @ (inverse @ (design.T @ (weights * y)))
+    return (codes, y, weights, covariates), fitted, inverse, vectors[:, ~kept]
+
+
+@pytest.mark.parametrize("kind", FLEETS)
+@pytest.mark.parametrize("route", ITERATIONS)
+def test_a_large_third_factor_agrees_with_a_dense_solve(route, kind, monkeypatch):
+    (codes, y, weights, covariates), fitted, inverse, null = crewed_densely(kind)
+    for setting in ITERATIONS[route]:
+        monkeypatch.setattr(*setting)
+    solution = fp.solve(codes, y, weights, covariates=covariates, threads=1)
+
+    assert solution._model.is_iterated == (route != "dense border")
+    rank, has_more_null_vectors = len(null) - null.shape[1], kind in ("year in cell", "cohorts", "lone rows")
+    assert solution.rank_is_exact == (route != "rank bounded" or not has_more_null_vectors)
+    assert (
+        solution.rank == rank if solution.rank_is_exact or kind == "year in cell" else solution.rank >= rank
+    )
+    assert solution.rss == pytest.approx(weights @ (y - fitted) ** 2, rel=1e-11)
+    ours = sum(effect[own] for effect, own in zip(solution.effects, codes, strict=True))
+    assert_allclose(ours + covariates @ solution.slopes, fitted, atol=1e-8)
+    assert_array_equal(solution.estimable_slopes, np.abs(null[-len(solution.slopes) :]).max(axis=1) < 1e-8)
+    for factor, (groups, own) in enumerate(zip(solution.groups, solution._model.blocks, strict=True)):
+        alike = np.abs(null[own, None] - null[own]).max(axis=2) < 1e-8
+        assert_array_equal(groups[:, None] == groups, alike)
+        first, block = int(groups.argmin()), inverse[own, own]
+        variances = (block.diagonal() - 2 * block[first] + block[first, first]).clip(0)
+        expected = np.where(alike[first], np.sqrt(variances * solution.rss / solution.df_residual), np.nan)
+        assert_allclose(solution.standard_errors(factor, reference=first), expected, rtol=1e-7, atol=1e-9)
+    if solution.rank_is_exact:
+        held = ~solution._model.independent_parameters()
+        assert held.sum() == null.shape[1] == np.linalg.matrix_rank(null[held], 1e-8)
+
+
+def test_threads_change_no_bit_of_an_iterated_fit():
+    rng = np.random.default_rng(8)
+    skipper = rng.integers(0, 5000, 120_000)
+    vessel = np.where(rng.random(len(skipper)) < 0.1, skipper * 7 % 2999, skipper) % 3000
+    cell = np.clip(vessel + rng.normal(0, 30, len(vessel)), 0, 2999).astype(int)
+    codes, y = [vessel, cell, skipper, rng.integers(0, 5, len(cell))], rng.normal(size=len(cell))
+    one, three = (fp.solve(codes, y, threads=k) for k in (1, 3))
+    assert one._model.is_iterated
+    assert one._model.system.main.steps < 60  # the diagonal alone takes hundreds
+    assert_array_equal(np.concatenate(one.effects), np.concatenate(three.effects))
+    assert_array_equal(one.standard_errors(3), three.standard_errors(3))
+
+
+def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(monkeypatch):
+    (codes, y, weights, _), *_ = crewed_densely("movers")
+    expected = fp.solve(codes, y, weights)
+    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (iterated, "_MOST_STEPS", 3)]:
+        monkeypatch.setattr(*setting)
+    fallen = fp.solve(codes, y, weights)
+    assert not fallen._model.is_iterated
+    assert fallen.rss == pytest.approx(expected.rss, rel=1e-13)
+    monkeypatch.setattr(routes, "fits_in_memory", lambda size: False)
+    with pytest.raises(fp.InputError, match="did not converge"):
+        fp.solve(codes, y, weights)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_sparse_design_gives_the_same_on_either_side_of_the_switch(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(1, 250))
+    codes = [rng.integers(0, rng.integers(1, 70), n) for _ in range(3 + seed % 3)]
+    codes[-1] = codes[0] // 3 if seed % 4 == 0 else codes[-1]
+    y, weights = rng.normal(40, 1, n), np.exp(rng.normal(0, seed % 3, n))
+    covariates = np.column_stack([rng.normal(size=n), 1e6 * codes[1]])[:, : seed % 5]
+    direct = fp.solve(codes, y, weights, covariates=covariates)
+    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 8)]:
+        monkeypatch.setattr(*setting)
+    other = fp.solve(codes, y, weights, covariates=covariates)
+    assert other._model.is_iterated
+    assert (other.rank, other.rss) == (direct.rank, pytest.approx(direct.rss, rel=1e-9, abs=1e-12))
+    assert_array_equal(other.estimable_slopes, direct.estimable_slopes)
+    for factor, groups in enumerate(direct.groups):
+        assert_array_equal(other.groups[factor], groups)
+        assert np.ptp((other.effects[factor] - direct.effects[factor])[groups == 1]) < 1e-7
+        assert_allclose(other.standard_errors(factor), direct.standard_errors(factor), rtol=1e-6, atol=1e-7)

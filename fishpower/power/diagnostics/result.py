@@ -12,6 +12,7 @@ from fishpower._errors import InputError, check_confidence
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.logbook.design import Columns
+from fishpower.model.error_options import ErrorOptions
 from fishpower.power.diagnostics.model import DiagnosticModel
 from fishpower.power.diagnostics.steps import step_columns
 from fishpower.power.diagnostics.summary import summarise
@@ -93,7 +94,8 @@ class Diagnostics(Result[DiagnosticModel]):
         fit, position = self._model.fit, self._model.fit.design.find(term)
         levels, effects, counts = self._model.layout(position)
         if position < len(fit.levels):
-            coefficients = self._model.result.effects(term)
+            se = "classical" if fit.affords_errors(position, ErrorOptions()) else None
+            coefficients = self._model.result.effects(term, se=se)
         else:
             described = {"level": levels, "n": counts.sum(axis=0)}
             coefficients = fit.table(described | {"log_effect": effects, "estimate": np.exp(effects)})
