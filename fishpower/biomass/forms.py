@@ -21,9 +21,10 @@ from fishpower.tables.labels import Labels
 from fishpower.tables.source import Batch, Source
 
 # Columns that name the index to which a row of a long table belongs.
-_SERIES_COLUMNS = ("series", "fleet", "index_name", "name", "survey", "gear", "source")
+_SERIES_COLUMNS = ("series", "fleet", "index_name", "survey", "gear")
 # Before an index's name, these head its errors in a wide table.
 _ERROR_PREFIXES = ("log_se_", "se_", "cv_")
+_NO_NAME = re.compile(r"[-+.,\d\s]+(e[-+]?\d+)?|true|false|nan|inf", re.IGNORECASE)
 _NOT_SERIES = ("estimable", "quarter", "month", "time")
 _LIKE_AN_INDEX = re.compile(r"index|cpue|survey", re.IGNORECASE)
 
@@ -119,21 +120,20 @@ def other_columns(source: Source, columns: Mapping[str, Any]) -> list[str]:
 
 def grouping_columns(source: Source, columns: Mapping[str, Any]) -> dict[str, list[str]]:
     """Return the columns that part the rows into several series, with the names of those."""
-    values = (
-        source.matches(columns.get("index", "index")) if isinstance(columns.get("index", ""), str) else []
-    )
-    names = [
-        name
-        for name in other_columns(source, columns)
-        if name not in values and name.lower() not in _NOT_SERIES
-    ]
-    found = {}
-    for name, labels in source.read(names, []).labels.items() if names else ():
-        present = labels.codes.levels() if labels.missing is None else labels.codes.levels()[~labels.missing]
+    index = columns.get("index", "estimate" if source.has("estimate") else "index")
+    names = [name for name in other_columns(source, columns) if name.lower() not in _NOT_SERIES]
+    names = [name for name in names if name not in source.matches(index)]
+    if not (names and source.rereadable and source.has(index)):
+        return {}
+    seen, found = ~np.isnan(source.read([], [index]).numbers[index]), {}
+    for name in names:
+        try:
+            labels = source.read([name], []).labels[name]
+        except InputError:  # what cannot be a label names no series
+            continue
+        present = labels.codes.levels()[seen if labels.missing is None else seen & ~labels.missing]
         levels = [str(level) for level in labels.levels[np.unique(present)]]
-        is_text = not any(
-            re.fullmatch(r"[-+.,\d\s]+(e[-+]?\d+)?|true|false|nan|inf", one, re.I) for one in levels
-        )
+        is_text = not all(map(_NO_NAME.fullmatch, levels))
         may_be_codes = names_series(name) and labels.levels.dtype.kind in "iu"
         if (is_text or may_be_codes) and 2 <= len(levels) <= len(present) / 2:
             found[name] = levels
@@ -158,7 +158,7 @@ def signs_of_several(source: Source, columns: Mapping[str, Any]) -> list[str]:
 def refuse_steps(source: Source, year: str) -> None:
     """Refuse an index by quarter or month. The steps of a year share errors, which the models ignore."""
     step = next(filter(source.has, ("quarter", "month", "time")), None)
-    if step is None or not source.has(year):
+    if step is None or not (source.has(year) and source.rereadable):
         return
     labels = source.read([year, step], []).labels
     years, steps = (labels[name].codes.levels() for name in (year, step))

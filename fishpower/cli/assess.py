@@ -19,7 +19,7 @@ EXAMPLE = """\
 fishpower assess demo-output/fishery-catch.csv demo-output/fishery-indices.csv \\
     --M 0.3 --rho 0.8 --omega 0.5 --recruit-age 3 --out status
 fishpower assess demo-output/fishery-catch.csv demo-output/fishery-indices.csv \\
-    --M 0.3 --rho 0.8 --omega 0.5 --recruit-age 3 --steepness 0.7 --timing cpue=0.5 --catches 40 80 120"""
+    --M 0.3 --rho 0.8 --omega 0.5 --recruit-age 3 --timing cpue=0.5 --decision-catches 40 80 120"""
 
 _RATIOS = ["depletion", "B_over_BMSY", "u_over_uMSY"]
 _YEARS_SHOWN = 10
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _sampling.add_sampler(parser.add_argument_group("sampler"), chains=4, draws=5000, warmup=1000, thin=1)
     flags = parser.add_argument_group("results")
     flags.add_argument(
-        "--catches",
+        "--decision-catches",
         type=float,
         nargs="+",
         metavar="CATCH",
@@ -136,7 +136,9 @@ def run(args: argparse.Namespace) -> None:
         **options,
     )
     asked = _sampling.follow_up(args, assessment, rng)
-    asked.decisions = assessment.decision_table(args.catches, years=args.project_years or 10, rng=rng)
+    asked.decisions = assessment.decision_table(
+        args.decision_catches, years=args.project_years or 10, rng=rng
+    )
     status = assessment.biomass(confidence=args.confidence).hstack(assessment.status().select(_RATIOS))
     tables = {"Biomass and status in the last years": status.tail(_YEARS_SHOWN)}
     if asked.projection is not None:

@@ -75,6 +75,23 @@ def test_a_logbook_fit_and_a_survey_go_straight_in(logbook):
     np.testing.assert_allclose(trawl.se[trawl.observed] ** 2, np.log1p(survey.table["cv"] ** 2))
 
 
+def test_named_columns_apply_to_the_tables_that_have_them():
+    ours = PARTS["survey"].rename({"index": "estimate"})
+    theirs = LONG.rename({"series": "who", "index": "I"})
+    result = assess(CATCH, {"trawl": ours, "old": theirs}, columns={"series": "who", "index": "I"}, **BRIEF)
+    assert result.indices == ["trawl", "old: cpue", "old: survey"]
+
+
+def test_columns_that_part_no_index_are_passed_over():
+    table = WIDE.with_columns(
+        gear=pl.when(pl.col("cpue").is_null()).then(pl.lit("line")).otherwise(pl.lit("trawl")),
+        lengths=pl.concat_list("year", "year"),
+    )
+    assert "series" not in doubts(assess, table, columns={"index": "cpue"}, **BRIEF)
+    once = fp.open_table(iter([PARTS["cpue"].drop("log_se").with_columns(effort=1.0)]))
+    assert assess(CATCH, once, **BRIEF).indices == ["index"]
+
+
 def test_an_index_by_quarter_is_refused_with_the_remedy(logbook):
     fit = fp.fit(logbook.with_columns(quarter=1 + pl.int_range(pl.len()) % 4), year=["year", "quarter"])
     catch = dict.fromkeys(range(1980, 2030), 10.0)
@@ -175,7 +192,18 @@ def test_the_command_writes_what_the_function_gives(command, tmp_path):
         "--draws",
         100,
     ]
-    asked = ["--catches", 0, 50, "--project", 60, "--project-years", 4, "--retrospective", 1, "--save-draws"]
+    asked = [
+        "--decision-catches",
+        0,
+        50,
+        "--project",
+        60,
+        "--project-years",
+        4,
+        "--retrospective",
+        1,
+        "--save-draws",
+    ]
     out = tmp_path / "out"
     status, shown, errors = command(
         "assess", tmp_path / "catch.csv", tmp_path / "indices.csv", *FLAGS, *model, *asked, "--out", out

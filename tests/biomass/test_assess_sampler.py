@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 from fishpower._core.biomass.guided import GuidedChain
 from fishpower._result import model_of
 from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, chains, simulate_fishery
+from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.stock_recruit import sampler
+from fishpower.biomass.stock_recruit.stock import Stock
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 
@@ -93,9 +95,10 @@ def test_the_toy_matches_rejection_sampling(name):
 
 
 def test_the_toy_matches_under_a_poor_guide(monkeypatch):
-    """The moves of single years now do much of the work, so a fault in them would show."""
+    """Both variances leap with theta here, so this also tests their terms."""
     monkeypatch.setattr(sampler, "GuidedChain", Misguided)
-    assert_matches(*case_of("toy"), draws=25_000, thin=2)
+    monkeypatch.setattr(sampler, "_SLOW", -1)
+    assert_matches(*case_of("toy"), draws=25_000)
 
 
 def test_a_depleted_stock_matches_numpyro_and_is_seen_as_depleted():
@@ -118,38 +121,67 @@ def test_real_stocks_match_numpyro(name, reference):
     assert max(gaps_to_reference(result, case).values()) < LIMIT
 
 
-def by_importance(catch, index, timing, lag, rng, n=400_000):
-    """Return log B0 and the last log B drawn from the prior by the equations, and their weights."""
-    s, rho, omega, h, process, observation = np.exp(-0.3), 0.8, 0.5, 0.5, 0.04, 0.03
-    B0, c = 150 * np.exp(0.5 * rng.standard_normal(n)), (1 - h) / (4 * h)
-    R0 = B0 * (1 - s) * (1 - rho * s) / (1 - rho * omega * s)
+# Short-lived fish of low steepness, so that every term of the recursion weighs.
+BRISK = {"M": 0.7, "rho": 1.0, "omega": 1.0, "steepness": 0.21, "process_variance": 0.04}
+BRISK |= {"catch": [30, 0, 25, 20, 0, 10, 15], "index": [1.0, 0.7, 0.9, 0.5, 0.45, 0.6, 0.5]}
+BRISK |= {"observation_variance": 0.1, "B0": LogNormal(150, 0.5)}
+
+
+def by_importance(B0, lag, timing, rng):
+    """Return log B0 and each log B, drawn from the prior by the equations, and their weights."""
+    s, rho, omega, h, catch = np.exp(-BRISK["M"]), *map(BRISK.get, ("rho", "omega", "steepness", "catch"))
+    c, R0 = (1 - h) / (4 * h), B0 * (1 - s) * (1 - rho * s) / (1 - rho * omega * s)
     B, E = dict.fromkeys(range(-lag - 1, 0), B0), dict.fromkeys(range(-lag - 1, 0), B0)
-    alive = np.ones(n, bool)
+    alive = np.ones(len(B0), bool)
     for t, caught in enumerate(catch):
         R, earlier = (R0 * E[u - lag] / (c * B0 + (1 - c) * E[u - lag]) for u in (t, t - 1))
         F = (1 + rho) * s * E[t - 1] - E[t - 1] / B[t - 1] * rho * s * (s * E[t - 2] + omega * earlier) + R
-        B[t] = F * np.exp(np.sqrt(process) * rng.standard_normal(n))
+        B[t] = F * rng.lognormal(0, np.sqrt(BRISK["process_variance"]), len(B0))
         alive &= (F > 0) & (B[t] > caught)
         B[t] = np.where(alive, B[t], 2 * caught + 1)
         E[t] = B[t] - caught
-    gaps = np.array([np.log(index[t] / (B[t] - timing * catch[t])) for t in range(len(catch))])
-    return np.log([B0, B[len(catch) - 1]]), alive * np.exp(-gaps.var(axis=0) * len(catch) / (2 * observation))
+    path = np.array([B[t] for t in range(len(catch))])
+    gaps = np.log(BRISK["index"] / (path.T - timing * np.array(catch)))
+    weights = alive * np.exp(-gaps.var(axis=1) * len(catch) / (2 * BRISK["observation_variance"]))
+    return np.log([B0, *path]), weights
 
 
-@pytest.mark.parametrize(("lag", "timing"), [(1, 1.0), (3, 0.0), (4, 0.5), (9, 0.0)])
-def test_every_lag_matches_importance_sampling(lag, timing, monkeypatch):
-    catch, index = [60, 0, 45, 30, 0, 20, 25], [1.0, 0.7, 0.9, 0.5, 0.45, 0.6, 0.5]
-    values, weights = by_importance(catch, index, timing, lag, np.random.default_rng(lag))
-    exact = values @ weights / weights.sum()
-    error = np.sqrt((values - exact[:, None]) ** 2 @ weights**2) / weights.sum()
-    monkeypatch.setattr(sampler, "GuidedChain", Misguided)
-    options = {"B0": LogNormal(150, 0.5), "steepness": 0.5, "process_variance": 0.04, "timing": timing}
-    life = LIFE | {"recruit_age": lag}
-    draws = assess(catch, index, **life, **options, observation_variance=0.03, draws=10_000, rng=1).draws
-    batches = np.log([draws["B0"], draws["B"][..., -1]]).reshape(2, 40, -1).mean(axis=2)
-    spread = np.hypot(error, batches.std(axis=1, ddof=1) / np.sqrt(40))
-    assert (np.abs(batches.mean(axis=1) - exact) < 4 * spread).all()
-    assert spread.max() < 0.015
+class Unguided(GuidedChain):
+    """A chain whose guide always fails. theta stays put, and the years move one at a time."""
+
+    def learn(self, shape, log_size, centre, root):
+        super().learn(np.full_like(shape, np.inf), log_size, centre, root)
+
+
+@pytest.mark.parametrize(
+    ("kind", "lag", "timing"),
+    [(Unguided, 1, 1.0), (Unguided, 2, 0.0), (Unguided, 3, 0.5), (Misguided, 1, 1.0), (Misguided, 9, 0.0)],
+)
+def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, timing, monkeypatch):
+    monkeypatch.setattr(sampler, "GuidedChain", kind)
+    # The transition lag + 1 years on is the faintest term, and a lag of 3 is the first to keep it apart.
+    n, rng = 120_000 if lag == 3 else 20_000, np.random.default_rng(lag)
+    draws = assess(**BRISK, recruit_age=lag, timing=timing, chains=1, draws=n, thin=2, rng=1).draws
+    found = np.log([draws["B0"][0], *draws["B"][0].T])
+    assert (np.ptp(found[0]) == 0) == (kind is Unguided)
+    B0 = np.full(4 * n, draws["B0"][0, 0]) if kind is Unguided else 150 * rng.lognormal(0, 0.5, 4 * n)
+    exact, weights = by_importance(B0, lag, timing, rng)
+
+    def moments(values, weights):
+        """Return the means of each log B, and of the products of process errors so many years apart."""
+        stock = Stock(
+            Dynamics(BRISK["M"], BRISK["rho"], BRISK["omega"]), lag, np.exp(values[0]), BRISK["steepness"]
+        )
+        with np.errstate(invalid="ignore"):  # in paths of no weight
+            errors = np.nan_to_num(stock.process_errors(np.exp(values[1:].T), np.array(BRISK["catch"])).T)
+        products = [(errors[: len(errors) - gap] * errors[gap:]).mean(axis=0) for gap in range(len(errors))]
+        terms = np.vstack([values[1:], products]) * weights
+        batches = terms.reshape(len(terms), 100, -1).sum(axis=2) / weights.reshape(100, -1).sum(axis=1)
+        return batches.mean(axis=1), batches.std(axis=1, ddof=1) / 10
+
+    (own, own_error), (wanted, error) = moments(found, np.ones(found.shape[1])), moments(exact, weights)
+    gaps = np.abs(own - wanted) / np.hypot(own_error, error)
+    assert gaps.max() < LIMIT, gaps.max()
 
 
 def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(monkeypatch):
@@ -272,9 +304,8 @@ def test_intervals_cover_on_stocks_drawn_from_the_priors():
     rng, ranks, stocks = np.random.default_rng(1), [], 400
     for _ in range(stocks):
         fishery, options, truth = stock_from_the_priors(rng)
-        found = quantities(
-            assess(fishery.catch, fishery.index, **options, chains=2, draws=1000, rng=rng, threads=1)
-        )
+        result = assess(fishery.catch, fishery.index, **options, chains=2, draws=1000, rng=rng, threads=1)
+        found = quantities(result)
         ranks.append({name: np.mean(found[name] < value) for name, value in truth.items()})
     for name, values in pl.DataFrame(ranks).to_dict().items():
         shares = {level: ((values - 0.5).abs() < level / 2).mean() for level in (0.5, 0.95)}

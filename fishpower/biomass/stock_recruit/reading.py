@@ -125,12 +125,24 @@ def _parts(data: Any, columns: Mapping[str, Any], notes: list[str], doubts: list
         return _parts_of_table(data, columns, notes, doubts)
     parts: dict[str, _Part] = {}
     for name, one in named.items():
-        inner = _parts_of_table(one, columns, notes, doubts)
+        table = open_index(one) if forms.is_table(one) or isinstance(one, Result) else one
+        inner = _parts_of_table(table, _own_columns(table, columns), notes, doubts)
         for own, part in inner.items():
             if (full := name if len(inner) == 1 else f"{name}: {own}") in parts:
                 raise InputError(f"Two indices are named {full!r}. Rename one.")
             parts[full] = part
     return parts
+
+
+def _own_columns(data: Any, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the names that apply to one of several tables. Not all are long, and a fit's has its own."""
+    own = dict(columns)
+    if isinstance(data, Source):
+        if "series" in own and not data.has(own["series"]):
+            del own["series"]
+        if "index" in own and data.has("estimate") and not any(map(data.has, _index_columns(data, own))):
+            del own["index"]
+    return own
 
 
 def _parts_of_table(
@@ -144,7 +156,7 @@ def _parts_of_table(
         return {name: _Part(source, name, shares_rows=True) for name in names}
     column = names[0] if names else None
     own = {**columns, "index": column} if column else columns
-    if series is None or (isinstance(data, Result) and not source.has(series)):
+    if series is None:
         series = next(
             (name for name in forms.grouping_columns(source, own) if forms.names_series(name)), None
         )
