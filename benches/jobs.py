@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import compileall
 import csv
-import importlib
+import importlib.util
 import subprocess
 import sys
 import warnings
@@ -22,8 +23,14 @@ rows = polars.read_csv(sys.argv[1])
 """
 
 
+def compile_fishpower() -> None:
+    """pip compiles what it installs, such as the peers. A checkout may be compiled anew at every start."""
+    compileall.compile_dir(Path(importlib.util.find_spec("fishpower").origin).parent, quiet=1)
+
+
 def fishpower_estimates(case: Case, path: Path) -> Job:
     if case.variant == "csv":
+        compile_fishpower()
         out = path.with_name("fishpower-output")
         roles = [word for name in ("catch", "effort", *case.factors) for word in (f"--{name}", name)]
         return _command(

@@ -133,9 +133,13 @@ class Excerpt(NamedTuple):
     n_rows: int  # of the whole table
 
 
+def column_names_of(table: Table) -> list[str]:
+    return list(table if isinstance(table, Mapping) else table.columns)
+
+
 def excerpt(table: Table, most_rows: int) -> Excerpt:
     """Return the first rows of a pandas or polars table, or of a mapping of columns, ready to be read."""
-    names = list(table if isinstance(table, Mapping) else table.columns)
+    names = column_names_of(table)
     heads = [
         [_plain(value) for value in getattr(table[name], "iloc", table[name])[:most_rows]] for name in names
     ]

@@ -3,8 +3,9 @@
     fp.report.write(result, "report.html")
     fp.report.plot_trip_index(result).savefig("index.png")
 
-Each method has a module here with `__all__`, its `plot_<thing>(result, ...) -> Figure` functions and
-`fill_page(page, result)`. They load on first use, so importing this package loads no plotting library.
+Each method has a module here with `fill_page(page, result)`. Its `plot_<thing>(result, ...) -> Figure`
+functions are beside it, or in `plots.py` for the fits of logbooks and trips. All load on first use, so
+importing this package loads no plotting library.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ def write(result: Result[Model], path: str | os.PathLike[str], *, call: str | No
 def __getattr__(name: str) -> Any:
     if name.startswith("plot_"):
         document.require_extra()
-        for module in document.modules_of(document.METHODS):
+        for module in document.modules_of(document.PLOTTING):
             if name in module.__all__:
                 globals()[name] = plot = getattr(module, name)
                 return plot
@@ -41,7 +42,7 @@ def __getattr__(name: str) -> Any:
 def __dir__() -> list[str]:
     offered = (
         name
-        for module in document.modules_of(document.METHODS if document.has_extra() else ())
+        for module in document.modules_of(document.PLOTTING if document.has_extra() else ())
         for name in module.__all__
     )
     return sorted([*__all__, *(name for name in offered if name.startswith("plot_"))])

@@ -1,4 +1,4 @@
-"""Plots of a fit's curves, area-weighted index and standardised effort. Options are those of the tables."""
+"""The charts and sections of a fit's curves, area-weighted index and standardised effort."""
 
 from __future__ import annotations
 
@@ -6,34 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from fishpower._arrays import Table
-from fishpower.power.area.sizes import Areas
-from fishpower.power.result import Fit
-from fishpower.report import style
+from fishpower.report.chart import GREY, Axis, Chart, Line, Panel, Rule, shortened, when, years
+from fishpower.report.effects import abundance_panel
 from fishpower.report.page import Page
 from fishpower.tables.build import make_table
 
-__all__ = ["plot_area_index", "plot_curve", "plot_standardised_effort"]
-
 _CURVE_AXES = {"": "Effect on the catch rate", "presence": "Odds of a catch", "positive": "Size of a catch"}
-
-
-def plot_curve(fit: Fit, column: str, **options: Any) -> Figure:
-    """Draw a spline or polynomial with its band; for a delta fit, that of each part."""
-    return _curve(fit.curve(column, **options), column)
-
-
-def plot_area_index(fit: Fit, areas: Areas, **options: Any) -> Figure:
-    """Draw the area-weighted index with its band, beside the index of year effects."""
-    return _area_index(fit.area_index(areas, **options), fit.index(options.get("reference"), se=None))
-
-
-def plot_standardised_effort(fit: Fit, **options: Any) -> Figure:
-    """Draw recorded and standardised effort by year, over the vessels that have a power."""
-    options.setdefault("se", None)
-    return _effort(fit.standardised_effort(**options))
 
 
 def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
@@ -45,13 +25,15 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
             own = make_table(
                 {name: np.asarray(curves[name])[terms == term] for name in curves.columns}, False
             )
-            page.figure(_curve(own, term), f"The effect of {term}. Its geometric mean over the rows is 1.")
+            page.figure(
+                curve_chart(own, term), f"The effect of {term}. Its geometric mean over the rows is 1."
+            )
     if (index := tables.get("area_index.csv")) is not None:
         page.section("Area-weighted index", "The sum over strata of area x that year's own density there.")
         if facts := tables.get("summary.json", {}).get("area_index"):
             page.facts({"Empty cells": facts["empty_cells"], "Rule": f"{facts['empty']}: {facts['rule']}"})
         caption = "The two part where the strata have different trends."
-        page.figure(_area_index(index, tables.get("index.csv")), caption)
+        page.figure(area_index_chart(index, tables.get("index.csv")), caption)
         page.table(
             index, columns=["level", "n", "estimate", "lower", "upper", "se", "area_fished", "imputed"]
         )
@@ -61,63 +43,41 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
         note = (
             f" Vessels with no fitted power, {unrated:.1%} of the effort, are in neither." if unrated else ""
         )
-        page.figure(_effort(effort), f"Recorded and standardised effort.{note}")
+        page.figure(effort_chart(effort), f"Recorded and standardised effort.{note}")
 
 
-def _curve(table: Table, column: str) -> Figure:
-    x = np.asarray(table["value"])
+def curve_chart(table: Table, column: str) -> Chart:
+    x, panels = np.asarray(table["value"]), []
     parts = np.asarray(table["part"]) if "part" in table.columns else np.full(len(x), "")
-    names = list(dict.fromkeys(parts))
-    figure, panels = style.new_figure(columns=len(names), squeeze=False)
-    for axes, part in zip(panels[0], names, strict=True):
-        rows = np.flatnonzero(parts == part)
-        rows = rows[x[rows].argsort()]
-        values = [np.asarray(table[name])[rows] for name in ("estimate", "lower", "upper")]
-        style.series(axes, x[rows], *values, marker="")
-        axes.axhline(1, color=style.GREY, linewidth=0.8)
-        axes.set(xlabel=style.label(column), ylabel=_CURVE_AXES[part])
-        style.log_axis(axes)
-    return figure
+    for part in dict.fromkeys(parts):
+        panels.append(panel := Panel(Axis(shortened(column)), Axis(_CURVE_AXES[part], log=True)))
+        values = [np.asarray(table[name])[parts == part] for name in ("estimate", "lower", "upper")]
+        panel.series(x[parts == part], *values, dotted=False)
+        panel.add(Rule(1))
+    return Chart([panels])
 
 
-def _area_index(table: Table, plain: Table | None) -> Figure:
-    figure, axes = style.new_figure()
-    style.series(
-        axes,
-        style.when(table, "level"),
-        table["estimate"],
-        table["lower"],
-        table["upper"],
-        name="Area-weighted",
+def area_index_chart(table: Table, plain: Table | None) -> Chart:
+    panel = abundance_panel()
+    panel.series(
+        when(table, "level"), table["estimate"], table["lower"], table["upper"], name="Area-weighted"
     )
     if plain is not None:
-        style.series(
-            axes,
-            style.when(plain, "level"),
-            plain["estimate"],
-            name="Year effects",
-            colour=style.GREY,
-            ls="--",
-        )
-    style.year_axis(axes)
-    axes.set(ylabel="Relative abundance", ylim=(0, None))
-    axes.legend(frameon=False)
-    return figure
+        panel.series(when(plain, "level"), plain["estimate"], name="Year effects", colour=GREY, dashed=True)
+    return Chart([[panel]])
 
 
-def _effort(table: Table) -> Figure:
-    figure, axes = style.new_figure()
+def effort_chart(table: Table) -> Chart:
     rated = ~np.isnan(np.asarray(table["estimate"]))
     recorded, standardised = (np.asarray(table[name])[rated] for name in ("effort", "estimate"))
     if "year" not in table.columns:
-        style.scatter(axes, recorded, standardised)
-        axes.axline((0, 0), slope=1, color=style.GREY, linestyle="--")
-        axes.set(xlabel="Recorded effort of a vessel", ylabel="Standardised effort")
-        return figure
-    years, place = np.unique(style.when(table, "year")[rated], return_inverse=True)
-    style.series(axes, years, np.bincount(place, standardised), name="Standardised")
-    style.series(axes, years, np.bincount(place, recorded), name="Recorded", colour=style.GREY, ls="--")
-    style.year_axis(axes)
-    axes.set(ylabel="Effort", ylim=(0, None))
-    axes.legend(frameon=False)
-    return figure
+        panel = Panel(Axis("Recorded effort of a vessel"), Axis("Standardised effort"))
+        panel.scatter(recorded, standardised)
+        ends = [0, recorded.max(initial=0)]
+        panel.add(Line(ends, ends, GREY, dashed=True))
+        return Chart([[panel]])
+    at, place = np.unique(when(table, "year")[rated], return_inverse=True)
+    panel = Panel(years(), Axis("Effort", low=0))
+    panel.series(at, np.bincount(place, standardised), name="Standardised")
+    panel.series(at, np.bincount(place, recorded), name="Recorded", colour=GREY, dashed=True)
+    return Chart([[panel]])

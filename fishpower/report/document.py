@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -11,7 +12,8 @@ from types import ModuleType
 from fishpower._errors import FishpowerWarning, InputError, warn
 from fishpower._result import Model, Result, model_of
 
-METHODS = ("power", "choices", "trips", "pooled", "hermite", "survey", "assessment", "biomass", "landings")
+# The modules that offer plot_* functions, and so load matplotlib. The other reports are made of charts.
+PLOTTING = ("plots", "hermite", "survey", "assessment", "biomass", "landings")
 HOW_TO_INSTALL = (
     "Plots and the HTML report need matplotlib and jinja2. "
     'To get them, run this in your clone of fishpower: pip install ".[plot]"'
@@ -27,13 +29,12 @@ def html_of(
         )
     require_extra()
     from fishpower.report.page import Page
-    from fishpower.report.style import report_settings
 
     page = Page.about(result, call or model_of(result).call, doubts)
     home = model_of(result).report
-    with warnings.catch_warnings(record=True) as caught, report_settings():
+    with warnings.catch_warnings(record=True) as caught, _settings(home):
         warnings.simplefilter("always", FishpowerWarning)
-        for module in modules_of([home] if home in METHODS else []):
+        for module in modules_of([home] if home else []):
             module.fill_page(page, result, **options)
     # A doubt that only a table or a plot raises belongs on the page as well as in the terminal.
     for text, raised in {str(raised.message): raised for raised in caught}.items():
@@ -43,6 +44,14 @@ def html_of(
         else:
             warnings.warn_explicit(raised.message, raised.category, raised.filename, raised.lineno)
     return page.html()
+
+
+def _settings(home: str) -> AbstractContextManager[None]:
+    if home not in PLOTTING:
+        return nullcontext()
+    from fishpower.report.style import report_settings
+
+    return report_settings()
 
 
 def has_extra() -> bool:

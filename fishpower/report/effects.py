@@ -1,4 +1,4 @@
-"""The figures and sections that logbook, pooled and trip fits share, drawn from their tables."""
+"""The charts and sections that logbook, pooled and trip fits share, drawn from their tables."""
 
 from __future__ import annotations
 
@@ -7,15 +7,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
+from fishpower._result import column_names_of
 from fishpower.model.effects import EffectModel, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.outputs import FILE_OF, term_table
-from fishpower.report import style
+from fishpower.report.chart import GREY, ORANGE, Axis, Chart, Panel, Rule, when, years
 from fishpower.report.page import Page
 
 ROLES = ("year", "vessel", "stratum")
@@ -24,50 +23,41 @@ _COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nomin
 _MOST_ROWS, _MOST_YEARS = 30, 200
 
 
-def index_figure(table: Table) -> Figure:
-    years = style.when(table, "level")
-    figure, axes = style.new_figure()
-    style.series(axes, years, table["estimate"], table["lower"], table["upper"], name="Standardised")
-    if "nominal" in _names(table):
-        style.series(axes, years, table["nominal"], name="Nominal", colour=style.GREY, linestyle="--")
-    style.year_axis(axes)
-    axes.set(ylabel="Relative abundance", ylim=(0, None))
-    axes.legend(frameon=False)
-    return figure
+def index_chart(table: Table) -> Chart:
+    at, panel = when(table, "level"), abundance_panel()
+    panel.series(at, table["estimate"], table["lower"], table["upper"], name="Standardised")
+    if "nominal" in column_names_of(table):
+        panel.series(at, table["nominal"], name="Nominal", colour=GREY, dashed=True)
+    return Chart([[panel]])
 
 
-def ranked_figure(table: Table, name: str) -> Figure:
-    figure, axes = style.new_figure()
-    estimates = np.asarray(table["estimate"])
-    style.ranked(axes, table["level"], estimates, table["lower"], table["upper"])
-    axes.set_ylabel(name)
-    style.make_room_for_names(figure, axes)
+def abundance_panel() -> Panel:
+    return Panel(years(), Axis("Relative abundance", low=0))
+
+
+def ranked_chart(table: Table, name: str) -> Chart:
+    estimates, panel = np.asarray(table["estimate"]), Panel(y=Axis(name))
+    panel.ranked(table["level"], estimates, table["lower"], table["upper"])
     if (known := estimates[np.isfinite(estimates) & (estimates >= 0)]).size:
         # One level that is barely known must not flatten all the others.
         top = min(1.1 * np.nanmax(np.fmax(np.asarray(table["upper"]), estimates)), 3 * known.max())
         bottom = max(0.9 * np.nanmin(np.fmin(np.asarray(table["lower"]), estimates)), known.min() / 3)
-        axes.set_ylim(bottom or -0.03 * top, top)
-        if bottom:
-            style.log_axis(axes)
-    return figure
+        panel.y = Axis(name, log=bool(bottom), low=bottom or -0.03 * top, high=top)
+    return Chart([[panel]])
 
 
-def residual_panels(fitted_name: str) -> tuple[Figure, list[Axes]]:
-    """Return the panels for residuals against the fit, their histogram and their QQ plot."""
-    figure, (against, histogram, qq) = style.new_figure(columns=3, height=3.1)
-    against.axhline(0, color=style.ORANGE, linewidth=1, zorder=3)
-    against.set(xlabel=fitted_name, ylabel="Residual")
-    against.locator_params(axis="x", nbins=4)
-    histogram.locator_params(axis="x", nbins=4)
-    return figure, [against, histogram, qq]
+def residual_chart(fitted: Floats, residuals: Floats, fitted_name: str) -> Chart:
+    against, histogram, qq = Panel(), Panel(), Panel()
+    against.scatter(fitted, residuals)
+    histogram.histogram(residuals)
+    qq.qq(residuals)
+    return residual_row(against, histogram, qq, fitted_name)
 
 
-def residual_figure(fitted: Floats, residuals: Floats, fitted_name: str) -> Figure:
-    figure, (against, histogram, qq) = residual_panels(fitted_name)
-    style.scatter(against, fitted, residuals)
-    style.histogram(histogram, residuals)
-    style.qq(qq, residuals)
-    return figure
+def residual_row(against: Panel, histogram: Panel, qq: Panel, fitted_name: str) -> Chart:
+    against.x.title, against.y.title = fitted_name, "Residual"
+    against.add(Rule(0, ORANGE))
+    return Chart([[against, histogram, qq]], 3.1)
 
 
 def caption(reference: object, errors: str | None, confidence: float, counted: str = "rows") -> str:
@@ -84,10 +74,10 @@ def add_effects(page: Page, role: str, table: Table, note: str) -> None:
     """Add the section of the index, the powers or the strata."""
     page.section(_TITLES[role])
     if role == "year":
-        page.figure(index_figure(table), note)
+        page.figure(index_chart(table), note)
     else:
-        page.figure(ranked_figure(table, "Fishing power" if role == "vessel" else "Relative density"), note)
-    names = _names(table)
+        page.figure(ranked_chart(table, "Fishing power" if role == "vessel" else "Relative density"), note)
+    names = column_names_of(table)
     columns = [name for name in _COLUMNS if name in names]
     if "estimable" in names and not (estimable := np.asarray(table["estimable"])).all():
         page.text(f"{(~estimable).sum():,} of the {len(estimable):,} levels have no estimate to draw.")
@@ -129,7 +119,3 @@ def left_out(page: Page, what: str) -> Iterator[None]:
         yield
     except (InputError, OSError, MemoryError) as error:
         page.text(f"{what}: left out. {str(error) or 'There is too little memory.'}")
-
-
-def _names(table: Table) -> list[str]:
-    return list(table if isinstance(table, Mapping) else table.columns)

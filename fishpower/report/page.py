@@ -23,6 +23,8 @@ from fishpower._errors import printable
 from fishpower._result import Model, Result, excerpt, format_cell, model_of
 from fishpower._text import Summary
 from fishpower._version import __version__
+from fishpower.report.chart import Chart
+from fishpower.report.svg import svg_of
 from fishpower.report.template import TEMPLATE
 
 if TYPE_CHECKING:
@@ -88,17 +90,19 @@ class Page:
         shown = excerpt({name: table[name] for name in columns} if columns else table, most_rows)
         self._blocks.append({"kind": "table", "caption": printable(caption), "table": shown})
 
-    def figure(self, figure: Figure, caption: str = "") -> None:
-        """Add a figure as an image, whose size does not grow with the number of points drawn."""
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+    def figure(self, figure: Chart | Figure, caption: str = "") -> None:
+        """Add a chart or a figure as an image, whose size does not grow with the number of points drawn."""
+        if isinstance(figure, Chart):
+            text, width, _ = svg_of(figure)
+            kind, image = "svg+xml", text.encode()
+        else:
+            figure.savefig(
+                stream := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None}
+            )
+            kind, image, width = "png", stream.getvalue(), round(figure.get_figwidth() * _SHOWN_DOTS_PER_INCH)
+        source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
         self._blocks.append(
-            {
-                "kind": "figure",
-                "caption": printable(caption),
-                "png": base64.b64encode(image.getvalue()).decode(),
-                "width": round(figure.get_figwidth() * _SHOWN_DOTS_PER_INCH),
-            }
+            {"kind": "figure", "caption": printable(caption), "source": source, "width": width}
         )
 
     def html(self) -> str:

@@ -11,8 +11,6 @@ from fishpower.power.result import Fit
 from fishpower.report import effects
 from fishpower.report.page import Page
 
-__all__: list[str] = []
-
 
 def fill_page(
     page: Page, result: PooledFit | Fit, tables: Mapping[str, Any] | None = None, **ignored: object

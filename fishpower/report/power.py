@@ -1,4 +1,4 @@
-"""Plots and the report of a logbook fit. The plots of diagnostics also take the result of fp.diagnose."""
+"""The report of a logbook fit, or of its diagnostics."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from fishpower._arrays import Table
 from fishpower._result import model_of
@@ -18,62 +17,13 @@ from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.outputs import Asked
 from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.result import Fit
-from fishpower.report import effects, residuals
-from fishpower.report.choices import (
-    add_sections,
-    plot_area_index,
-    plot_curve,
-    plot_standardised_effort,
-)
+from fishpower.report import effects, influence, residuals
+from fishpower.report.choices import add_sections
 from fishpower.report.effects import left_out
-from fishpower.report.influence import plot_cdi, plot_influence, plot_presence, plot_steps, plot_terms
 from fishpower.report.page import Page
-from fishpower.report.residuals import (
-    plot_precision,
-    plot_residuals,
-    plot_space_correlation,
-    plot_time_correlation,
-    plot_traits,
-    plot_variance,
-)
-
-__all__ = [
-    "plot_area_index",
-    "plot_cdi",
-    "plot_curve",
-    "plot_index",
-    "plot_influence",
-    "plot_powers",
-    "plot_precision",
-    "plot_presence",
-    "plot_residuals",
-    "plot_space_correlation",
-    "plot_standardised_effort",
-    "plot_steps",
-    "plot_strata",
-    "plot_terms",
-    "plot_time_correlation",
-    "plot_traits",
-    "plot_variance",
-]
 
 _MOST_CDI_PLOTS = 4
 _CHANCE = "The band is 95% of chance alone; fitting itself pulls correlations a little below 0."
-
-
-def plot_index(fit: Fit, **options: Any) -> Figure:
-    """Draw the index with its band, beside the nominal series. options are those of fit.index."""
-    return effects.index_figure(fit.index(**options))
-
-
-def plot_powers(fit: Fit, **options: Any) -> Figure:
-    """Draw the powers from least to greatest, with their intervals. options are those of fit.powers."""
-    return effects.ranked_figure(fit.powers(**options), "Fishing power")
-
-
-def plot_strata(fit: Fit, **options: Any) -> Figure:
-    """Draw the strata's densities from least to greatest. options are those of fit.effects."""
-    return effects.ranked_figure(fit.effects("stratum", **options), "Relative density")
 
 
 def fill_page(
@@ -102,7 +52,7 @@ def fill_page(
             "Presence", "The index is the standardised presence times the effect among positive rows."
         )
         with left_out(page, "Presence"):
-            page.figure(plot_presence(checks), "The share of rows with a catch.")
+            page.figure(influence.presence_chart(checks), "The share of rows with a catch.")
     if fit.design.curves and "curves.csv" not in tables:
         tables["curves.csv"] = curves_table(fit, TableOptions())
     add_sections(page, tables)
@@ -117,7 +67,9 @@ def _add_terms(page: Page, checks: Diagnostics) -> None:
     with left_out(page, "Terms"):
         page.table(checks.terms(), "explained and cumulative are shares of the constant model's deviance.")
         with left_out(page, "Step plot"):
-            page.figure(plot_steps(checks), "The index as each term is added, with a geometric mean of 1.")
+            page.figure(
+                influence.steps_chart(checks), "The index as each term is added, with a geometric mean of 1."
+            )
 
 
 def _add_influence(page: Page, checks: Diagnostics) -> None:
@@ -126,7 +78,7 @@ def _add_influence(page: Page, checks: Diagnostics) -> None:
     )
     with left_out(page, "Influence"):
         table = checks.overall_influence()
-        page.figure(plot_influence(checks), "The influence of each term, by year.")
+        page.figure(influence.influence_chart(model_of(checks)), "The influence of each term, by year.")
         page.table(table, "overall is the mean size of the influence, and trend its change in a year.")
         overall = np.asarray(table["overall"])
         for place in np.argsort(-overall)[: min(_MOST_CDI_PLOTS, np.isfinite(overall).sum())]:
@@ -135,7 +87,7 @@ def _add_influence(page: Page, checks: Diagnostics) -> None:
                 note = (
                     f"The coefficients of {name}, the share of each year's rows at each, and the influence."
                 )
-                page.figure(plot_cdi(checks, name), note)
+                page.figure(influence.cdi_chart(model_of(checks), name), note)
 
 
 def _add_residuals(
@@ -148,22 +100,22 @@ def _add_residuals(
         note = f"{count:,} deviance residuals{part}; rows fitted exactly are left out."
         if not fit.parts[-1].is_positive:
             note += " Where many catches are zero, they are not normal even under the right model."
-        page.figure(plot_residuals(checks), note)
+        page.figure(residuals.residuals_chart(model_of(checks)), note)
         for doubt in model_of(checks).doubts:
             page.warning(doubt)
         for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
-                page.figure(plot_variance(checks, term.name), note)
+                page.figure(residuals.variance_chart(model_of(checks), term.name), note)
         with left_out(page, "Correlation in time"):
-            figure = residuals.time_figure(_made("time_correlation", checks, tables, asked))
+            figure = residuals.time_chart(_made("time_correlation", checks, tables, asked))
             within = next(term for term in fit.design.terms if term.role != "year").name
             page.figure(figure, f"Between rows of one {within}; lag 0 is the same step of time. {_CHANCE}")
         if space := asked.get("space_correlation"):
             with left_out(page, "Correlation in space"):
                 table = _made("space_correlation", checks, tables, asked)
                 note = f"Between rows of one year, by their distance. {_CHANCE}"
-                page.figure(residuals.space_figure(table, space["degrees"]), note)
+                page.figure(residuals.space_chart(table, space["degrees"]), note)
 
 
 def _made(name: str, checks: Diagnostics, tables: Mapping[str, Any], asked: Asked) -> Table:
@@ -175,11 +127,11 @@ def _add_vessels(page: Page, checks: Diagnostics, tables: Mapping[str, Any], ask
     if "powers.csv" in tables and (np.asarray(tables["powers.csv"]["se"], float) > 0).any():
         page.section("Precision of the powers")
         note = "A vessel above the others with as many rows is weakly linked to the fleet."
-        page.figure(residuals.precision_figure(tables["powers.csv"]), note)
+        page.figure(residuals.precision_chart(tables["powers.csv"]), note)
     if "traits" in asked:
         page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
         with left_out(page, "Traits"):
             options = dict(asked["traits"])
             regression = model_of(checks).regression(options.pop("table"), TraitOptions(**options))
-            page.figure(residuals.traits_figure(regression), "Each trait, with the others at their means.")
+            page.figure(residuals.traits_chart(regression), "Each trait, with the others at their means.")
             page.table(regression.columns)

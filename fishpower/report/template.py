@@ -76,7 +76,7 @@ footer { margin-top: 3rem; }
 {% elif block.kind == "figure" %}
 <figure>
 <img width="{{ block.width }}" alt="{{ block.caption or 'Plot' }}"
-  src="data:image/png;base64,{{ block.png }}">
+  src="{{ block.source }}">
 {% if block.caption %}
 <figcaption>{{ block.caption }}</figcaption>
 {% endif %}

@@ -16,6 +16,7 @@ from fishpower._result import format_cell
 from fishpower.cli._output import deliver
 from fishpower.power.trips import simulate_trips
 from fishpower.report import style
+from fishpower.report.chart import Chart, Panel
 from fishpower.report.page import Page
 
 AWKWARD = ["<script>alert(1)</script>", r"$\nonsense{$", "_a & b", "漁船\x1b[2J"]
@@ -46,9 +47,9 @@ def result():
 def test_the_report_is_self_contained_and_keeps_labels_as_text(result, tmp_path):
     fp.report.write(result, tmp_path / "report.html")
     page = Parsed((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert page.tags.count("img") == 3
+    assert page.tags.count("img") == 4
     assert "script" not in page.tags
-    assert all(link.startswith(("#", "data:image/png")) for link in page.links)
+    assert all(link.startswith(("#", "data:image/")) for link in page.links)
     assert all(label in page.text for label in [*AWKWARD[:3], r"漁船\x1b[2J"])
     assert "x 6>, stratum=['stratum'], scale='log')" in page.text
 
@@ -85,16 +86,17 @@ def test_a_failed_report_leaves_the_earlier_one(result, tmp_path, monkeypatch):
 
 def test_many_points_are_drawn_as_few_and_keep_their_extremes():
     values = np.random.default_rng(0).normal(2, 3, 200_000)
-    _, (qq, histogram, scatter) = style.new_figure(columns=3)
-    style.qq(qq, np.append(values, np.nan))
+    panels = Panel(), Panel(), Panel()
+    panels[0].qq(np.append(values, np.nan))
+    panels[1].histogram(values)
+    panels[2].scatter(values, values[::-1])
+    qq, histogram, scatter = style.figure_of(Chart([panels])).axes
     x, y = qq.lines[0].get_data()
     assert len(y) < 2000
     assert (y[0], y[-1]) == (values.min(), values.max())
     assert_allclose(y[abs(x) < 2], 2 + 3 * x[abs(x) < 2], atol=0.06)
-    style.histogram(histogram, values)
     heights, edges, _ = histogram.patches[0].get_data()
     assert_allclose(heights, np.histogram(values, edges, density=True)[0], atol=1e-4)
-    style.scatter(scatter, values, values[::-1])
     assert scatter.collections[0].get_array().sum() == len(values)
 
 
@@ -134,6 +136,8 @@ def test_no_plotting_library_loads_until_a_plot_is_asked_for_and_pyplot_never():
         import sys, fishpower as fp, fishpower.cli.trips
         fp.report.write, fp.fit_trips, fp.export
         assert "matplotlib" not in sys.modules and "jinja2" not in sys.modules
+        fp.report.document.html_of(fp.fit(fp.simulate_fleet(hauls=500, rng=1).logbook, year="year"))
+        assert "matplotlib" not in sys.modules
         fp.report.plot_trip_index
         assert "matplotlib" in sys.modules and "matplotlib.pyplot" not in sys.modules
     """

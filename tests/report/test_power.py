@@ -13,12 +13,6 @@ pytest.importorskip("jinja2")
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 
 
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Figures are built and not rendered, which is most of a report's cost."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
-
-
 def report_of(result, folder):
     fp.report.write(result, folder / "report.html")
     return (folder / "report.html").read_text(encoding="utf-8")
@@ -57,7 +51,7 @@ def test_hostile_labels_stay_text(logbook, tmp_path):
     assert ": left out." not in page and page.count("<img") == 12
 
 
-def test_what_cannot_be_had_is_left_out_with_its_reason(logbook, tmp_path, undrawn):
+def test_what_cannot_be_had_is_left_out_with_its_reason(logbook, tmp_path):
     split = logbook.with_columns(pl.col("stratum") + (pl.col("vessel") < "V07").cast(pl.String))
     cases = {
         "Influence: left out. The model has no year": fp.fit(logbook),
@@ -70,7 +64,7 @@ def test_what_cannot_be_had_is_left_out_with_its_reason(logbook, tmp_path, undra
         assert reason in page and "Fishing powers</h2>" in page
 
 
-def test_a_fit_without_rows_gives_its_index(logbook, tmp_path, undrawn):
+def test_a_fit_without_rows_gives_its_index(logbook, tmp_path):
     pooled = fp.combine([fp.reduce(logbook, year="year")])
     drawn = fp.report.plot_index(pooled).axes[0].lines[0].get_ydata()
     assert_allclose(drawn, fp.fit(logbook, year="year").index()["estimate"])
@@ -78,7 +72,7 @@ def test_a_fit_without_rows_gives_its_index(logbook, tmp_path, undrawn):
     assert "Abundance index</h2>" in page and "Fishing powers</h2>" not in page
 
 
-def test_the_command_reports_what_it_writes(tmp_path, monkeypatch, undrawn, capsys):
+def test_the_command_reports_what_it_writes(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fleet = fp.simulate_fleet(vessels=10, years=4, hauls=1500, zero_share=0.4, rng=1)
     lon, lat = np.random.default_rng(1).integers(40, 50, (2, 1500))
