@@ -286,9 +286,10 @@ def test_what_workers_find_reaches_the_summary(family):
         source = fp.open_table(in_partitions(table), **options)
         fit = fp.fit(source, year="year", family=family)
         assert_close(fit.residuals(), expected.residuals())
+        summary = said(fit)
     assert sum("'v1'" in str(own.message) for own in caught) == 1
     assert sorted(source.notes) == sorted(whole.notes)
-    assert all(words in said(fit) for words in ("left out", "spaces trimmed", "missing in 'effort'"))
+    assert all(words in summary for words in ("left out", "spaces trimmed", "missing in 'effort'"))
 
 
 def dense_index(table, factors, slope):
