@@ -106,6 +106,8 @@ def _timing(text: str) -> tuple[str, float]:
 def run(args: argparse.Namespace) -> None:
     import numpy as np
 
+    from fishpower.biomass.stock_recruit.status import MAIN_PROJECTED
+
     options, rng = _sampling.shared_options(args, has_table=True), np.random.default_rng(args.seed)
     for name in ("steepness", "start_depletion"):
         if prior := getattr(args, f"{name}_prior"):
@@ -142,18 +144,7 @@ def run(args: argparse.Namespace) -> None:
     status = assessment.biomass(confidence=args.confidence).hstack(assessment.status().select(_RATIOS))
     tables = {"Biomass and status in the last years": status.tail(_YEARS_SHOWN)}
     if asked.projection is not None:
-        shown = [
-            "year",
-            "catch",
-            "estimate",
-            "lower",
-            "upper",
-            *_RATIOS,
-            "green",
-            "p_collapse",
-            "p_shortfall",
-        ]
-        tables["Projection"] = asked.projection.select(shown)
+        tables["Projection"] = asked.projection.select(MAIN_PROJECTED)
     tables["Chance of the green quadrant, by constant catch"] = _by_catch_and_year(asked.decisions)
     _sampling.finish(args, asked, [args.catch_file, args.index_files], tables)
 

@@ -14,7 +14,7 @@ from fishpower._result import model_of
 from fishpower.biomass.run import Run
 from fishpower.biomass.sampled import describe
 from fishpower.biomass.stock_recruit.result import Assessment
-from fishpower.biomass.stock_recruit.status import COLLAPSE, QUADRANTS
+from fishpower.biomass.stock_recruit.status import COLLAPSE, MAIN_PROJECTED, QUADRANTS
 from fishpower.report.biomass import add_closing_sections, asked_of, band, panels, plot_biomass
 from fishpower.report.style import BLUE, GREY, ORANGE, label, new_figure, positions, series
 
@@ -184,18 +184,7 @@ def fill_page(page: Page, result: Assessment | Run) -> None:
     for chance in ("green", "p_overfished", "p_overfishing", "p_collapse"):
         page.figure(plot_assessment_decisions(decisions, chance))
     if asked.projection is not None:
-        shown = [
-            "year",
-            "catch",
-            "estimate",
-            "lower",
-            "upper",
-            *_RATIOS,
-            "green",
-            "p_collapse",
-            "p_shortfall",
-        ]
-        page.table(asked.projection, "Under the catches given", columns=shown)
+        page.table(asked.projection, "Under the catches given", columns=MAIN_PROJECTED)
 
     page.section("Fit to the indices", "A runs test with p below 0.05 marks a trend that the model misses.")
     page.figure(

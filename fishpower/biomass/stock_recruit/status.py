@@ -15,6 +15,9 @@ from fishpower.biomass.stock_recruit.stock import Stock
 QUADRANTS = {"green": (False, False), "yellow": (True, False), "orange": (False, True), "red": (True, True)}
 # A stock below this share of B0 counts as collapsed.
 COLLAPSE = 0.1
+# The columns of a projection that a terminal or a page has room for.
+MAIN_PROJECTED = ["year", "catch", "estimate", "lower", "upper", "depletion", "B_over_BMSY", "u_over_uMSY"]
+MAIN_PROJECTED += ["green", "p_collapse", "p_shortfall"]
 
 
 @dataclass(frozen=True)
