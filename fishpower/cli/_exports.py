@@ -69,7 +69,10 @@ def export_files(args: argparse.Namespace, index: Table | None) -> Files:
     if index is None or not args.export:
         return {}
     from fishpower import export
+    from fishpower.tables.build import as_polars
     from fishpower.tables.write import jabba_files
+
+    index = as_polars(index)
 
     def options(form: str) -> dict[str, Any]:
         given = {name: getattr(args, f"export_{name}") for name, users in _USERS.items() if form in users}

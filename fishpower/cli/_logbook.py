@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from fishpower._result import column_names_of
 from fishpower.cli import _options
 from fishpower.cli._terminal import show_table
 
 if TYPE_CHECKING:
-    import polars as pl
+    from fishpower._arrays import Table
 
 
 def add_model(parser: argparse.ArgumentParser, *, several_species: bool = False) -> _options.Flags:
@@ -85,14 +86,15 @@ def as_term(columns: list[str]) -> str | list[str]:
 
 
 def show_effects(
-    table: pl.DataFrame, title: str, kind: str | None, args: argparse.Namespace, most_rows: int | None = None
+    table: Table, title: str, kind: str | None, args: argparse.Namespace, most_rows: int | None = None
 ) -> None:
-    columns = ["term"] * ("term" in table.columns) + ["level", "n", "estimate"]
+    names = column_names_of(table)
+    columns = ["term"] * ("term" in names) + ["level", "n", "estimate"]
     if kind:
         columns += ["lower", "upper", "se"]
         title += f" ({100 * args.confidence:g}% intervals; se: {kind}, on the log scale)"
-    columns += [name for name in ("presence", "nominal") if name in table.columns]
-    if "separated" in table.columns and table["separated"].any():
+    columns += [name for name in ("presence", "nominal") if name in names]
+    if "separated" in names and table["separated"].any():
         columns.append("separated")
     if not table["estimable"].all():
         columns += ["estimable", "component"]

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from fishpower._errors import printable
-from fishpower._result import format_cell
+from fishpower._result import column_names_of, format_cell
 from fishpower._text import Summary
 
 if TYPE_CHECKING:
-    import polars as pl
+    from fishpower._arrays import Table
 
 _GAP = "   "
 # What this run has shown on standard error, which its summary does not repeat.
@@ -25,16 +25,16 @@ def show_text(text: str = "") -> None:
 
 
 def show_table(
-    table: pl.DataFrame, *, title: str, columns: Sequence[str] | None = None, most_rows: int | None = None
+    table: Table, *, title: str, columns: Sequence[str] | None = None, most_rows: int | None = None
 ) -> None:
     """Print a blank line, the title and the table, or its first most_rows rows and a count of the rest."""
-    shown = table.head(most_rows) if most_rows else table
-    header, *rows = zip(*(_aligned(shown[name]) for name in columns or table.columns), strict=True)
+    names = columns or column_names_of(table)
+    header, *rows = zip(*(_aligned(name, table[name][:most_rows]) for name in names), strict=True)
     heading, rule = _GAP.join(header), "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
     lines = ["", _bold(printable(title)), _bold(heading), rule * _width(heading), *map(_GAP.join, rows)]
     print("\n".join(lines))
-    if shown.height < table.height:
-        show_text(f"... and {table.height - shown.height:,} more rows; --out DIR writes them all.")
+    if rest := len(table[names[0]]) - len(rows):
+        show_text(f"... and {rest:,} more rows; --out DIR writes them all.")
 
 
 def show_written(folder: object, names: Iterable[str]) -> None:
@@ -42,11 +42,13 @@ def show_written(folder: object, names: Iterable[str]) -> None:
     show_text(f"\nWrote {', '.join(names)} to {folder}")
 
 
-def _aligned(column: pl.Series) -> list[str]:
+def _aligned(name: str, column: Table) -> list[str]:
     """Return a column's name and cells at one width. A wrapped line is ugly; a shortened number is wrong."""
-    cells = [printable(column.name), *(format_cell(value, column.name) for value in column)]
+    is_array = hasattr(column, "tolist")
+    values = column.tolist() if is_array else column.to_list()
+    cells = [printable(name), *(format_cell(value, name) for value in values)]
     widths = list(map(_width, cells))
-    widest, is_number = max(widths), column.dtype.is_numeric()
+    widest, is_number = max(widths), column.dtype.kind in "iuf" if is_array else column.dtype.is_numeric()
     pads = (" " * (widest - width) for width in widths)
     return [pad + cell if is_number else cell + pad for cell, pad in zip(cells, pads, strict=True)]
 

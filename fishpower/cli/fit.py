@@ -125,7 +125,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--reference-stratum needs strata in the model. Leave out --no-stratum.")
     check_exports(args, has_index=args.year is not None)
     source = opened(args.logbook, args)
-    load_meanwhile("polars", *(["jinja2"] if args.out and not args.no_report else []))
+    if args.out and not args.no_report:
+        load_meanwhile("jinja2", "polars")
     _diagnostics.check_diagnostics(args)
     choices, request = choice_options(args, source), _request(args)
     if args.areas:

@@ -165,10 +165,13 @@ class EffectModel(Model):
         return self.design.with_role("year") is not None
 
     def index_table(self, options: TableOptions) -> Table:
+        return self.table(self.index_columns(options))
+
+    def index_columns(self, options: TableOptions) -> dict[str, Array]:
         year = self.design.require("year", "index")
         columns = self.effect_columns(year, options)
         nominal = self.effects(year, options.reference).chosen.relative(self.log_nominal(year))
-        return self.table(
+        return (
             columns | {"nominal": np.exp(nominal)} | time_column(self.design.terms[year], self.levels[year])
         )
 

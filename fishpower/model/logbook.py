@@ -305,10 +305,10 @@ class LogbookModel(EffectModel):
         others = [f for f, term in enumerate(self.design.terms) if term.role not in ("vessel", "year")]
         return [f for f in others if np.diff(self.linear.sums.cells(f, year).starts).max() == 1]
 
-    def index_table(self, options: TableOptions) -> Table:
+    def index_columns(self, options: TableOptions) -> dict[str, Array]:
         if self.crossed_with_year:
             raise InputError(doubts.crossed_year(self.design.terms[self.crossed_with_year[0]].name))
-        return super().index_table(options)
+        return super().index_columns(options)
 
     @property
     def has_index(self) -> bool:

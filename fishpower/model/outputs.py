@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from fishpower._arrays import Table
+from fishpower._arrays import Array, Table
 from fishpower._result import Facts
 from fishpower.model.effects import EffectModel, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.references import reference_from
+from fishpower.tables.build import as_polars
 
 FILE_OF = {"vessel": "powers.csv", "stratum": "strata.csv", "year": "index.csv"}
 
@@ -29,8 +30,12 @@ class Request:
 
 
 def term_table(model: EffectModel, term: int, options: TableOptions) -> Table:
+    return model.table(term_columns(model, term, options))
+
+
+def term_columns(model: EffectModel, term: int, options: TableOptions) -> dict[str, Array]:
     is_year = term == model.design.with_role("year")
-    return model.index_table(options) if is_year else model.effect_table(term, options)
+    return model.index_columns(options) if is_year else model.effect_columns(term, options)
 
 
 def told(options: TableOptions) -> Facts:
@@ -39,11 +44,11 @@ def told(options: TableOptions) -> Facts:
 
 
 def stacked(tables: dict[str, Table]) -> Table:
-    """Return polars tables of effects as one, each under its name in the column `term`."""
+    """Return tables of effects as one polars table, each under its name in the column `term`."""
     import polars as pl
 
     named = (
-        table.cast({"level": pl.String}).select(pl.lit(term).alias("term"), pl.all())
+        as_polars(table).cast({"level": pl.String}).select(pl.lit(term).alias("term"), pl.all())
         for term, table in tables.items()
     )
     return pl.concat(named, how="diagonal_relaxed")

@@ -10,10 +10,11 @@ from fishpower._errors import warn
 from fishpower._result import Facts, Files, model_of
 from fishpower.model.effects import TableOptions
 from fishpower.model.error_options import CLUSTERED, ErrorOptions
-from fishpower.model.outputs import FILE_OF, Request, stacked, term_table
+from fishpower.model.outputs import FILE_OF, Request, stacked, term_columns
 from fishpower.power.area.totals import EMPTY_RULES
 from fishpower.power.curve import curves_table
 from fishpower.power.result import Fit
+from fishpower.tables.build import as_polars
 
 _STACKED = ("index.csv", "area_index.csv", "powers.csv")
 
@@ -72,10 +73,11 @@ class _Run:
         model = self.model.able(term, errors)
         options = self.request.options(model, term, errors)
         self.references[name] = options.reference
-        return term_table(model, term, options)
+        return term_columns(model, term, options)
 
 
 def fit_files(fit: Fit, request: FitRequest) -> Files:
+    """The tables of effects are mappings of columns, so that a plain run never waits for polars to load."""
     run, design, confidence = _Run(fit, request), model_of(fit).design, request.confidence
     terms = {name: design.with_role(role) for role, name in FILE_OF.items()}
     terms |= {} if run.model.has_index else {"index.csv": None}
@@ -128,7 +130,10 @@ def species_files(files: Mapping[str, Mapping[str, Table]]) -> Files:
 
     return {
         name: pl.concat(
-            (own[name].select(pl.lit(species).alias("species"), pl.all()) for species, own in files.items()),
+            (
+                as_polars(own[name]).select(pl.lit(species).alias("species"), pl.all())
+                for species, own in files.items()
+            ),
             how="diagonal_relaxed",
         )
         for name in _STACKED

@@ -26,3 +26,24 @@ def make_table(columns: Mapping[str, object], as_pandas: bool) -> Table:
         return values.tolist() if values.dtype == object else values.copy()
 
     return pl.DataFrame({name: own(values) for name, values in columns.items()})
+
+
+def as_polars(table: Table) -> Table:
+    """Return a polars or pandas table, or a mapping of columns, as polars."""
+    import polars as pl
+
+    if isinstance(table, pl.DataFrame):
+        return table
+    if isinstance(table, Mapping):
+        return make_table(table, False)
+    # Column by column, because polars' own conversion of text needs pyarrow.
+    columns = []
+    for name, column in table.items():
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            columns.append(pl.Series(str(name), column.to_numpy()))
+        elif column.dtype.kind == "f":
+            columns.append(pl.Series(str(name), column.to_numpy(dtype=float, na_value=np.nan)))
+        else:
+            text = column.astype(object).astype("string").to_numpy(dtype=object, na_value=None)
+            columns.append(pl.Series(str(name), text.tolist(), dtype=pl.String))
+    return pl.DataFrame(columns)

@@ -15,15 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from fishpower._arrays import Table
 from fishpower._errors import InputError, printable
+from fishpower.tables.csv_text import put_csv
 
 Destination = str | os.PathLike[str]
 
-_FORMULA_START = r"^[=+\-@\t\r]"
-_PLAIN_NUMBER = r"^[+-][0-9]+(\.[0-9]+)?$"
 _REMEDIES = {
     errno.ENOENT: "Create its folder first, or choose another path.",
     errno.EACCES: "Close any program that has it open, or choose a folder that you may write in.",
@@ -58,6 +56,7 @@ def write_text(text: str, path: Destination) -> None:
 def write_folder(folder: Destination, contents: Mapping[str, object]) -> None:
     """Write {file name: table, dict or text} into folder, which is created if need be.
 
+    Under a name that ends in .csv, a dict is a table's columns.
     Every file is written in full before any takes its name, so a failed write leaves earlier results whole.
     """
     with _explained(folder):
@@ -67,7 +66,7 @@ def write_folder(folder: Destination, contents: Mapping[str, object]) -> None:
             staged = staging.enter_context(atomic_path(Path(folder, name)))
             if isinstance(content, str):
                 _put_text(content, staged)
-            elif isinstance(content, Mapping):
+            elif isinstance(content, Mapping) and not name.endswith(".csv"):
                 _put_text(_json_text(content), staged)
             else:
                 _put_csv(content, staged)
@@ -126,39 +125,8 @@ def _put_text(text: str, path: Path) -> None:
 
 
 def _put_csv(table: Table, path: Path) -> None:
-    frame = table if isinstance(table, pl.DataFrame) else _from_pandas(table)
-    headers = _inert(pl.Series(frame.columns, dtype=pl.String))
-    columns = [_cells(column).alias(header) for column, header in zip(frame, headers, strict=True)]
     with path.open("wb") as file:
-        pl.DataFrame(columns).write_csv(file)
-
-
-def _from_pandas(table: Table) -> pl.DataFrame:
-    """Convert column by column, because polars' own conversion of text needs pyarrow."""
-    columns = []
-    for name, column in table.items():
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            columns.append(pl.Series(str(name), column.to_numpy()))
-        elif column.dtype.kind == "f":
-            columns.append(pl.Series(str(name), column.to_numpy(dtype=float, na_value=np.nan)))
-        else:
-            text = column.astype(object).astype("string").to_numpy(dtype=object, na_value=None)
-            columns.append(pl.Series(str(name), text.tolist(), dtype=pl.String))
-    return pl.DataFrame(columns)
-
-
-def _cells(column: pl.Series) -> pl.Series:
-    if column.dtype.is_float():
-        return column.fill_nan(None)
-    if column.dtype in (pl.String, pl.Categorical, pl.Enum):
-        return _inert(column.cast(pl.String))
-    return column
-
-
-def _inert(text: pl.Series) -> pl.Series:
-    # A signed number such as the latitude "-42" is no formula, and must still match the logbook's label.
-    is_formula = text.str.contains(_FORMULA_START) & ~text.str.contains(_PLAIN_NUMBER)
-    return pl.select(pl.when(is_formula).then(pl.lit("'") + pl.lit(text)).otherwise(text)).to_series()
+        put_csv(table, file)
 
 
 def _json_text(obj: object) -> str:

@@ -34,7 +34,7 @@ def test_a_plain_fit_loads_no_package_that_it_does_not_need_and_scipy_works_afte
     command = """
         from fishpower.cli import main
         assert main() == 0
-        heavy = {"scipy.linalg", "scipy.special", "scipy.sparse", "rich", "pandas", "matplotlib"}
+        heavy = {"scipy.linalg", "scipy.special", "scipy.sparse", "polars", "rich", "pandas", "matplotlib"}
         assert not heavy & set(sys.modules), heavy & set(sys.modules)
     """
     run(command, SCIPY_WORKS, arguments=fit_words)
