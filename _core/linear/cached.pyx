@@ -1,16 +1,18 @@
 """Two factors whose whole table fits in the cache: every step of the solve in one call.
 
 On such a table the general path spends more time between its kernels than inside them. The algebra is the
-same, and so is the solution picked: the heaviest column of each component is held at zero.
+same, and so is the solution picked: the heaviest column of each component is held at zero. BLAS is not
+called: after an idle moment, waking it and setting its threads take as long as the arithmetic.
 """
 
-from libc.math cimport INFINITY, NAN, sqrt
-from libc.stdint cimport int64_t
+from libc.math cimport INFINITY, NAN
 from libc.stdlib cimport calloc, free
-from scipy.linalg.cython_blas cimport dgemv, dsyrk, dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf
 
-import numpy as np
+include "common.pxi"
+
+cdef extern from "cached.h" nogil:
+    void fp_subtract_square(double* h, Py_ssize_t stride, const double* row, Py_ssize_t first,
+                            Py_ssize_t stop, double scale)
 
 
 cdef struct Factor:
@@ -18,6 +20,10 @@ cdef struct Factor:
     int size
     double* weights
     double* effects  # the weighted sums of y, until they are solved for
+
+
+cdef inline int padded(int size) noexcept nogil:
+    return (size + 7) & ~7
 
 
 cdef int count_used(Factor factor) noexcept nogil:
@@ -29,7 +35,7 @@ cdef int count_used(Factor factor) noexcept nogil:
 
 cdef int hold_heaviest(double* h, Factor columns, double* seen, double* stack) noexcept nogil:
     """Anchor each component of H at its first heaviest column. Return their number."""
-    cdef int m = columns.size, first, top, j, k, best, found = 0
+    cdef int m = columns.size, stride = padded(m), first, top, j, k, best, found = 0
     for first in range(m):
         if seen[first]:
             continue
@@ -41,51 +47,68 @@ cdef int hold_heaviest(double* h, Factor columns, double* seen, double* stack) n
                     or (columns.weights[j] == columns.weights[best] and j < best)):
                 best = j
             for k in range(first, m):
-                if not seen[k] and h[min(j, k) * m + max(j, k)] != 0:
+                if not seen[k] and h[min(j, k) * stride + max(j, k)] != 0:
                     seen[k], stack[top] = 1, k
                     top += 1
         # A column with no row is a component of its own, which solves to zero.
-        h[best * m + best] += columns.weights[best] if columns.weights[best] > 0 else 1
+        h[best * stride + best] += columns.weights[best] if columns.weights[best] > 0 else 1
         found += columns.weights[best] > 0
     return found
+
+
+cdef bint solve_in_place(double* h, int m, double least_pivot, double* before, double* x) noexcept nogil:
+    """Factorise the upper triangle of h and solve for x, unless a pivot is too small."""
+    cdef int stride = padded(m), j, k
+    cdef double* row
+    cdef double share
+    for j in range(m):
+        before[j] = h[j * stride + j]
+    for j in range(m):
+        row = h + j * stride
+        if not row[j] >= least_pivot * before[j] > 0:
+            return False
+        fp_subtract_square(h, stride, row, j + 1, m, 1 / row[j])
+        share = x[j] / row[j]
+        for k in range(j + 1, m):
+            x[k] -= share * row[k]
+    for j in range(m - 1, -1, -1):
+        row = h + j * stride
+        x[j] = (x[j] - fp_dot(row + j + 1, x + j + 1, m - j - 1)) / row[j]
+    return True
 
 
 cdef int eliminate(Factor boats, Factor columns, const double[::1] y, const double[::1] weights,
                    double least_pivot, double* table) noexcept nogil:
     """Turn the sums into effects. Return the number of components, or 0 if a pivot is too small."""
-    cdef int n = boats.size, m = columns.size, i, j, k, unit = 1, info = 0, components
-    cdef double one = 1, minus = -1, zero = 0, root, below
-    cdef double* h = table + n * m
-    cdef double* diagonal = h + m * m
+    cdef int n = boats.size, m = columns.size, stride = padded(m), i, j, k, components
+    cdef double below, weight = 1
+    cdef double* h = table + n * stride
+    cdef double* diagonal = h + m * stride
     cdef Py_ssize_t row
+    for i in range(n):
+        boats.effects[i] = boats.effects[i] / boats.weights[i] if boats.weights[i] > 0 else 0
     for row in range(y.shape[0]):
-        table[boats.codes[row] * m + columns.codes[row]] += weights[row] if weights.shape[0] else 1.0
+        if weights.shape[0]:
+            weight = weights[row]
+        table[boats.codes[row] * stride + columns.codes[row]] += weight
+        columns.effects[columns.codes[row]] -= weight * boats.effects[boats.codes[row]]
     for i in range(n):
         if boats.weights[i] > 0:
-            root = 1 / sqrt(boats.weights[i])
-            boats.effects[i] *= root
-            for j in range(m):
-                table[i * m + j] *= root
-    dsyrk(b"L", b"N", &m, &n, &minus, table, &m, &zero, h, &m)
-    dgemv(b"N", &m, &n, &minus, table, &m, boats.effects, &unit, &one, columns.effects, &unit)
+            fp_subtract_square(h, stride, table + i * stride, 0, m, 1 / boats.weights[i])
     for j in range(m):  # each row of H sums to zero, which gives the diagonal with no cancellation
         below = 0
         for k in range(j + 1, m):
-            diagonal[k] -= h[j * m + k]
-            below += h[j * m + k]
-        h[j * m + j] = diagonal[j] - below
+            diagonal[k] -= h[j * stride + k]
+            below += h[j * stride + k]
+        h[j * stride + j] = diagonal[j] - below
     components = hold_heaviest(h, columns, diagonal + m, diagonal + 2 * m)
-    for j in range(m):
-        diagonal[j] = h[j * m + j]
-    dpotrf(b"L", &m, h, &m, &info)
-    for j in range(m):
-        if info or not h[j * m + j] ** 2 >= least_pivot * diagonal[j]:
-            return 0
-    dtrsv(b"L", b"N", b"N", &m, h, &m, columns.effects, &unit)
-    dtrsv(b"L", b"T", b"N", &m, h, &m, columns.effects, &unit)
-    dgemv(b"T", &m, &n, &minus, table, &m, columns.effects, &unit, &one, boats.effects, &unit)
+    if not solve_in_place(h, m, least_pivot, diagonal, columns.effects):
+        return 0
     for i in range(n):
-        boats.effects[i] = boats.effects[i] / sqrt(boats.weights[i]) if boats.weights[i] > 0 else NAN
+        if boats.weights[i] > 0:
+            boats.effects[i] -= fp_dot(table + i * stride, columns.effects, m) / boats.weights[i]
+        else:
+            boats.effects[i] = NAN
     for j in range(m):
         if columns.weights[j] == 0:
             columns.effects[j] = NAN
@@ -133,11 +156,11 @@ def solve_two(const int64_t[::1] first, const int64_t[::1] second, const double[
     if <double>b.size * b.size > most_cells:
         return None
 
-    cdef double* scratch = <double*>calloc((<size_t>a.size + b.size + 3) * b.size, sizeof(double))
+    cdef double* scratch = <double*>calloc((<size_t>a.size + b.size + 4) * padded(b.size), sizeof(double))
     if scratch == NULL:
         raise MemoryError
     with nogil:
-        components = eliminate(a, b, y, weights, least_pivot, scratch)
+        components = eliminate(a, b, y, weights, least_pivot, scratch + (-<size_t>scratch & 63) // 8)
         free(scratch)
         for row in range(n):
             if weights.shape[0]:

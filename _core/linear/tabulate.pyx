@@ -121,6 +121,28 @@ cdef void weigh_rows(const int32_t[::1] boat, const int32_t[::1] column, const d
         start += length
 
 
+cdef void weigh_between(const int32_t[::1] boat, const int32_t[::1] column, const double[::1] weights,
+                        Py_ssize_t origin, Py_ssize_t width, uint32_t low, uint32_t high,
+                        double[::1] table) noexcept nogil:
+    """Add the rows whose cells lie from low to high. They are picked first, with no branch to mispredict."""
+    cdef uint32_t places[CHUNK + LOOK_AHEAD]
+    cdef double picked[CHUNK]
+    cdef Py_ssize_t i, length, count, start = 0
+    cdef uint32_t place
+    while start < boat.shape[0]:
+        length, count = find_places(boat, column, origin, width, start, boat.shape[0], places), 0
+        for i in range(length):
+            place = places[i]
+            places[count], picked[count] = place, weights[start + i]
+            count += <uint32_t>(place - low) < high - low
+        for i in range(min(count, <Py_ssize_t>LOOK_AHEAD)):
+            fp_prefetch(&table[places[i]])
+        for i in range(count):
+            fp_prefetch(&table[places[min(i + LOOK_AHEAD, count - 1)]])
+            table[places[i]] += picked[i]
+        start += length
+
+
 cdef int32_t fold_parts(double[:, ::1] tables, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t part, cell
     cdef int32_t found = 0
@@ -153,9 +175,17 @@ def weigh(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, cons
     cdef double[:, ::1] tables = np.zeros((parts, boats * width))
     cdef int32_t[::1] starts = np.zeros(boats + 1, np.int32)
     threads = team(threads, n)
-    for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
-        weigh_rows(boat, column, row_weights, origin, width, cut(n, part, parts), cut(n, part + 1, parts),
-                   tables[part])
+    # A table too large to copy is shared out instead. Each cell still adds its rows in order.
+    cdef int shares = min(threads, 4) if parts == 1 and 8 * boats * width > NEAR_BYTES else 1
+    if shares > 1:
+        for part in prange(shares, nogil=True, num_threads=shares):
+            weigh_between(boat, column, row_weights, origin, width,
+                          <uint32_t>cut(boats * width, part, shares),
+                          <uint32_t>cut(boats * width, part + 1, shares), tables[0])
+    else:
+        for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
+            weigh_rows(boat, column, row_weights, origin, width, cut(n, part, parts), cut(n, part + 1, parts),
+                       tables[part])
     for row in prange(boats, nogil=True, num_threads=threads, schedule="static"):
         starts[row + 1] = fold_parts(tables, row * width, (row + 1) * width)
     for row in range(boats):

@@ -4,6 +4,7 @@
 
 #include <stddef.h>
 
+#include "lanes.h"
 #include "portable.h"
 
 typedef struct {
@@ -63,13 +64,6 @@ enum { FP_AHEAD = 24 }; /* cells between a prefetch and its use */
             FP_LANES for (int k = 0; k < LANES; k++) out[here + k] += total[k];                              \
         }                                                                                                    \
     }
-
-/* Left alone, gcc unrolls the lanes and then vectorises over the cells, with slow gathers. */
-#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8
-#define FP_LANES _Pragma("GCC unroll 1")
-#else
-#define FP_LANES
-#endif
 
 FP_DEFINE_PRODUCTS(1)
 FP_DEFINE_PRODUCTS(4)

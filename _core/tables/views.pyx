@@ -1,8 +1,16 @@
 """A column of Arrow string views to label codes, read in place through Arrow's C stream interface."""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
+from cython.parallel cimport prange
+from libc.stdint cimport uint16_t, uint32_t
 
 include "dictionary.pxi"
+
+cdef enum:
+    RECENT_BITS = 16
+    MOST_RECENT = 16384
+    MOST_THREADS = 8
+    ROWS_PER_THREAD = 131072
 
 cdef struct ArrowSchema:
     const char* format
@@ -34,25 +42,77 @@ cdef struct View:
     int32_t length, start, buffer, offset
 
 
-cdef bint encode_chunk(const ArrowArray* chunk, Texts* texts, int32_t* codes) noexcept nogil:
+# The code last seen with a hash of a short text's view, and a view of each of the first codes. Most rows find
+# their code here by comparing two words, with no look at the text.
+cdef struct Recent:
+    uint16_t codes[1 << RECENT_BITS]
+    uint64_t views[MOST_RECENT][2]
+
+
+cdef bint encode_rows(const ArrowArray* chunk, int64_t first, int64_t last, Texts* texts, Recent* recent,
+                      int32_t* codes) noexcept nogil:
     cdef const uint8_t* valid = chunk.buffers[0] if chunk.null_count else NULL
+    cdef const View* views = <const View*>chunk.buffers[1] + chunk.offset
     cdef const View* view
-    cdef int64_t row, at
-    for row in range(chunk.length):
-        at = chunk.offset + row
-        view = <const View*>chunk.buffers[1] + at
+    cdef uint64_t words[2]
+    cdef int64_t row, at, slot
+    cdef int32_t code
+    for row in range(first, last):
+        at, view = chunk.offset + row, views + row
         if valid != NULL and not (valid[at >> 3] >> (at & 7)) & 1:
-            codes[row] = code_of(texts, <const uint8_t*>view, 0, 16)
+            code = code_of(texts, <const uint8_t*>view, 0, 16)
         elif view.length <= 12:
-            codes[row] = code_of(texts, <const uint8_t*>&view.start, view.length, 12)
+            memcpy(words, view, 16)
+            slot = ((words[0] ^ (words[0] >> 29)) * 0x9E3779B97F4A7C15ULL
+                    + (words[1] ^ (words[1] >> 29)) * 0xC2B2AE3D27D4EB4FULL) >> (64 - RECENT_BITS)
+            code = recent.codes[slot]
+            if (recent.views[code][0] ^ words[0]) | (recent.views[code][1] ^ words[1]):
+                code = code_of(texts, <const uint8_t*>&view.start, view.length, 12)
+                if <uint32_t>code < <uint32_t>MOST_RECENT:
+                    recent.codes[slot] = <uint16_t>code
+                    memcpy(recent.views[code], words, 16)
         else:
-            codes[row] = code_of(texts, chunk.buffers[2 + view.buffer] + view.offset, view.length, 12)
-        if codes[row] < 0:
+            code = code_of(texts, chunk.buffers[2 + view.buffer] + view.offset, view.length, 12)
+        if code < 0:
             return False
+        codes[row] = code
     return True
 
 
-def distinct_texts(column):
+cdef class Share:
+    """One thread's dictionary, for its part of every chunk."""
+
+    cdef Dictionary dictionary
+    cdef Recent recent
+
+    def __cinit__(self):
+        self.dictionary = Dictionary()
+        # Every slot starts at code 0, whose view no text has yet: its length is negative.
+        memset(self.recent.views, 255, 16)
+
+
+cdef bint encode_chunk(const ArrowArray* chunk, list shares, int32_t* codes) except -1:
+    cdef Py_ssize_t parts = max(1, min(len(shares), chunk.length // ROWS_PER_THREAD)), part, row
+    cdef Texts* texts[MOST_THREADS]
+    cdef Recent* recent[MOST_THREADS]
+    cdef const int32_t[::1] renamed
+    cdef int failed = 0
+    cdef Share share
+    for part in range(parts):
+        share = shares[part]
+        texts[part], recent[part] = &share.dictionary.texts, &share.recent
+    for part in prange(parts, nogil=True, num_threads=parts):
+        failed |= not encode_rows(chunk, chunk.length * part // parts, chunk.length * (part + 1) // parts,
+                                  texts[part], recent[part], codes)
+    for part in range(1, 0 if failed else parts):
+        renamed = (<Share>shares[0]).dictionary.absorb((<Share>shares[part]).dictionary)
+        for row in prange(chunk.length * part // parts, chunk.length * (part + 1) // parts, nogil=True,
+                          num_threads=parts):
+            codes[row] = renamed[codes[row]]
+    return not failed
+
+
+def distinct_texts(column, int threads=1):
     """Return a code for each row and the distinct texts, or None unless the column exports string views.
 
     A null counts as empty text.
@@ -66,16 +126,21 @@ def distinct_texts(column):
     cdef bint is_going = <bytes>schema.format == b"vu"
     schema.release(&schema)
 
-    cdef Dictionary dictionary = Dictionary()
+    threads = min(threads, <int>MOST_THREADS, len(column) // ROWS_PER_THREAD)
+    cdef list shares = [Share() for _ in range(max(1, threads))]
     cdef int32_t[::1] codes = np.empty(len(column), np.int32)
     cdef Py_ssize_t row = 0
     while is_going and stream.get_next(stream, &chunk) == 0 and chunk.release != NULL:
         is_going = chunk.length <= codes.shape[0] - row
-        if is_going and chunk.length:
-            with nogil:
-                is_going = encode_chunk(&chunk, &dictionary.texts, &codes[row])
-            row += chunk.length
-        chunk.release(&chunk)
+        try:
+            if is_going and chunk.length:
+                is_going = encode_chunk(&chunk, shares, &codes[row])
+                row += chunk.length
+                # Where most rows have a text of their own, merging dictionaries costs more than it saves.
+                if len((<Share>shares[0]).dictionary) > ROWS_PER_THREAD // 4:
+                    del shares[1:]
+        finally:
+            chunk.release(&chunk)
     if not is_going or row != codes.shape[0]:
         return None
-    return codes.base, [text.decode() for text in dictionary.since(0)]
+    return codes.base, [text.decode() for text in (<Share>shares[0]).dictionary.since(0)]

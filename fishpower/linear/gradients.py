@@ -14,8 +14,8 @@ from fishpower._core.linear import products
 from fishpower.linear.banded import Banded, Envelope
 from fishpower.linear.cells import Cells
 
-# The residual's norm under the preconditioner falls by this factor: as near as the direct route comes.
-_TOLERANCE = 1e-13
+# The residual's norm under the preconditioner falls by this factor.
+_TOLERANCE = 1e-11
 _MOST_COARSE = 512
 
 
@@ -29,10 +29,13 @@ class Gradients:
         self._merged = position // max(8, -(-cells.width // _MOST_COARSE))
         coarse = cells.with_columns(self._merged, int(self._merged.max()) + 1, threads)
         self._coarse = Banded(coarse, scale, np.bincount(self._merged, anchors), Envelope.of(coarse), threads)
+        # The diagonal already answers for part of each merged column's mean, which must not count twice.
+        self._repeated = 1 / np.bincount(self._merged, self._diagonal)
 
     def _precondition(self, residual: Floats) -> Floats:
-        coarse = self._coarse.solve(np.bincount(self._merged, residual)[:, None], 1)
-        return residual / self._diagonal + coarse[self._merged, 0]
+        right = np.bincount(self._merged, residual)
+        coarse = self._coarse.solve(right[:, None], 1)[:, 0] - self._repeated * right
+        return residual / self._diagonal + coarse.take(self._merged)
 
     def _apply(self, x: Floats, threads: int) -> Floats:
         return self._diagonal * x - products.through_boats(*self._cells[:3], self._scale, x[:, None], threads)
@@ -47,7 +50,7 @@ class Gradients:
             if energy <= goal:
                 # The running residual drifts from the true one, so the answer is checked afresh.
                 true = right - self._apply(x, threads)
-                return x if true @ self._precondition(true) <= 1e6 * goal else None
+                return x if true @ self._precondition(true) <= 1e2 * goal else None
             image = self._apply(direction, threads)
             curvature = float(direction @ image)
             if not curvature > 0:

@@ -19,7 +19,7 @@ from typing import Self
 
 import numpy as np
 
-from fishpower._arrays import Flags, Floats
+from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas
@@ -287,7 +287,19 @@ class LinearModel(Solved):
     @lazy
     def _null_probes(self) -> Floats:
         with serial_blas:
-            return self.back_substitute(self.system.null_probes)
+            reduced = self.system.null_probes
+            if len(self.others) != 1 or self.slopes.start < self.size:
+                return self.back_substitute(reduced)
+        # With two factors alone, a null vector is the same in all the cells of a boat.
+        probes, cells = np.empty((self.size, reduced.shape[1])), self._main_cells
+        probes[self.blocks[self.others[0]]] = reduced
+        probes[self.blocks[self.boats]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
+        return probes
+
+    def groups(self, factor: int) -> Ints:
+        if len(self.system.coefficients) - self.system.rank == len(self.others):
+            return np.ones(self.sums.sizes[factor], np.int64)  # each factor's constant is all that is free
+        return super().groups(factor)
 
     def independent_parameters(self) -> Flags:
         """Tell a largest set of parameters whose columns are independent."""

@@ -12,7 +12,7 @@ from fishpower._arrays import Array, Floats, Ints
 from fishpower._core.linear import cached
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
-from fishpower._machine import require_memory, serial_blas, thread_count
+from fishpower._machine import require_memory, thread_count
 from fishpower.linear.banded import LEAST_PIVOT
 from fishpower.linear.cells import NO_WEIGHTS
 from fishpower.linear.codes import Codes, encode_integers
@@ -140,15 +140,9 @@ def solve(
             y.copy(),
         )
         weights = None if weights is None else weights.copy()
-        with serial_blas:
-            found = cached.solve_two(
-                factors[0].view(np.int64),
-                factors[1].view(np.int64),
-                y,
-                NO_WEIGHTS if weights is None else weights,
-                CACHED_VALUES,
-                LEAST_PIVOT,
-            )
+        first, second = (own.view(np.int64) for own in factors)
+        prior = NO_WEIGHTS if weights is None else weights
+        found = cached.solve_two(first, second, y, prior, CACHED_VALUES, LEAST_PIVOT)
         if found:
             return Solution(found[0], np.empty(0), *found[1:], partial(_model_of, factors, y, weights))
     return _solve_in_general(factors, y, weights, columns, threads)

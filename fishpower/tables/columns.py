@@ -104,7 +104,7 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
         physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         return from_dictionary(physical, ranked(series.dtype.categories.to_numpy()))
     if series.dtype == pl.String:
-        if (found := views.distinct_texts(series)) is not None:
+        if (found := views.distinct_texts(series, threads)) is not None:
             return from_dictionary(found[0], np.array(found[1], object))
         # Categories of its own: the shared ones would keep every label of every logbook ever read.
         series = series.cast(pl.Categorical(pl.Categories.random()))

@@ -17,7 +17,7 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Ints
 from fishpower._core.linear import encode
 from fishpower._errors import InputError
-from fishpower.linear.codes import Codes, encode_fixed_width, encode_integers
+from fishpower.linear.codes import Codes, encode_fixed_width, encode_integers, integer_range
 
 _PLAIN_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0*|,0+)?")
 _GROUPED_INTEGER = re.compile(r"-?[1-9][0-9]{0,2}([ \xa0\u202f.,'])[0-9]{3}(\1[0-9]{3}){0,4}")
@@ -93,7 +93,8 @@ def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
 
 def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
     """Encode the labels dictionary[positions], in which -1 means missing and entries may repeat."""
-    if not -1 <= positions.min() <= positions.max() < len(dictionary):
+    least, most = integer_range(positions, 1)
+    if not -1 <= least <= most < len(dictionary):
         raise InputError(
             "A categorical column has codes that name no category. Build it again from its labels."
         )
@@ -107,7 +108,7 @@ def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
     renamed = np.full(len(dictionary) + 1, -1, np.int32)
     renamed[1:][~absent] = place
     codes = Codes(positions, len(renamed), -1).looked_up(renamed)
-    if codes.min() >= 0:
+    if (least >= 0 and not absent.any()) or codes.min() >= 0:
         return Labels(Codes(codes, len(levels)), levels)
     return Labels(Codes(np.maximum(codes, 0), len(levels)), levels, codes < 0)
 
@@ -249,6 +250,8 @@ def _is_absent(label: object) -> bool:
 
 def _absent(levels: Array) -> Flags:
     if levels.dtype.kind in "OUT":
+        with suppress(TypeError):  # unless all are text
+            return ~np.fromiter(map(bool, map(str.strip, levels.tolist())), bool, len(levels))
         return np.fromiter(map(_is_absent, levels.tolist()), bool, len(levels))
     return np.asarray(levels != levels)
 

@@ -83,7 +83,9 @@ _DIFFERENCES |= {"leading zeros": _unpadded, "a final full stop": _unstopped}
 
 def _keys(labels: list[str], but: str = "") -> list[str]:
     """Return the labels without the differences. Joined, thousands of them cost one call of each function."""
-    text = "\0".join(label.replace("\0", "") for label in labels)
+    text = "\0".join(labels)
+    if text.count("\0") >= len(labels):
+        text = "\0".join(label.replace("\0", "") for label in labels)
     for name, without in _DIFFERENCES.items():
         text = text if name == but else without(text)
     return text.split("\0")
