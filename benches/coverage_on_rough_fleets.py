@@ -29,7 +29,9 @@ FLEETS = {
 }
 FAMILIES = ["lognormal", "gamma", "delta-lognormal", "delta-gamma", "poisson", "tweedie"]
 KINDS = ["classical", "robust", "cluster", "jackknife", "bootstrap"]
-EXPLAINS = re.compile("have a zero catch|rests on only|Pearson's chi-square|too few catches|too skewed")
+EXPLAINS = re.compile(
+    "have a zero catch|rests on only|Pearson's chi-square|too few (catches|zeros)|too skewed"
+)
 
 
 def measured(fleet: str, family: str, logbooks: int, resampled: int) -> dict[str, list[float]]:

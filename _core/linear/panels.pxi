@@ -47,7 +47,7 @@ cdef inline int spend(double* flops, double more) except -1 nogil:
     return 0
 
 
-cdef int64_t[::1] by_reach(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width):
+cdef inline int64_t[::1] by_reach(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width):
     """Order the boats, which all have cells, by their last column: neighbours then work on the same rows."""
     cdef int64_t[::1] cursor = np.zeros(width + 1, np.int64), order = np.empty(starts.shape[0] - 1, np.int64)
     cdef Py_ssize_t boat, column

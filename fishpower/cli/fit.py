@@ -28,11 +28,12 @@ fishpower fit demo-output/logbook.csv --catch catch --effort effort --vessel ves
     --stratum area,season --year year --covariate depth
 fishpower fit demo-output/logbook.csv --year year --stratum area --min-years 5 --min-rows 100 \\
     --spline depth --creep 0.02 --areas demo-output/area_sizes.csv --standardised-effort
+fishpower fit demo-output/logbook.csv --year year --stratum area --random year,area
 fishpower fit demo-output/species.csv --year year --catch cod,ling"""
 
 _MOST_VESSELS_SHOWN = 50
 _TITLES = {"index.csv": "Abundance index", "powers.csv": "Fishing powers", "strata.csv": "Density by stratum"}
-_FAMILIES = "lognormal, delta-lognormal, delta-gamma, poisson, gamma or tweedie"
+_FAMILIES = "lognormal, delta-lognormal, delta-gamma, poisson, negative-binomial, gamma or tweedie"
 
 
 def demo_files(rng: int) -> dict[str, Any]:
@@ -53,6 +54,7 @@ def demo_files(rng: int) -> dict[str, Any]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_family(add_model(parser, several_species=True))
+    _add_random(parser.add_argument_group("random terms"))
     add_choices(parser)
     _add_tables(parser.add_argument_group("tables"))
     _add_errors(parser.add_argument_group("standard errors"))
@@ -71,7 +73,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_family(flags: _options.Flags) -> None:
     flags.add_argument("--family", default="lognormal", help=f"{_FAMILIES} (default: lognormal)")
     flags.add_argument(
-        "--tweedie-power", type=float, metavar="POWER", help="between 1 and 2, for --family tweedie"
+        "--tweedie-power", type=float, metavar="POWER", help="between 1 and 2 (default: estimated)"
+    )
+    flags.add_argument("--theta", type=float, help="of the negative binomial (default: estimated)")
+
+
+def _add_random(flags: _options.Flags) -> None:
+    flags.add_argument(
+        "--random",
+        action="append",
+        default=[],
+        type=_options.column_names,
+        metavar="COLUMNS",
+        help="a term whose effects are drawn from a normal law; commas cross columns; may be repeated",
+    )
+    flags.add_argument("--ml", action="store_true", help="estimate the variances by ML, not REML")
+    flags.add_argument(
+        "--mundlak",
+        action="store_true",
+        help="add each vessel's mean year, so that a random vessel does not pull the index to nominal CPUE",
     )
 
 
@@ -170,6 +190,10 @@ def _outcome(
         **choices,
         family=args.family,
         tweedie_power=args.tweedie_power,
+        theta=args.theta,
+        random=args.random,
+        reml=not args.ml,
+        mundlak=args.mundlak,
         spill=args.spill,
     )
     files = fit_files(fit, request)
@@ -196,6 +220,8 @@ def _show(outcome: _Outcome) -> None:
     most_rows = None if shown == "index.csv" else _MOST_VESSELS_SHOWN
     show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, most_rows=most_rows)
     show_choices(files)
+    if args.random:
+        show_table(files["variances.csv"], title="Variances")
     if args.anova:
         quantity = "variance" if args.family == "lognormal" else "deviance"
         show_table(files["anova.csv"], title=f"Analysis of {quantity} (type II)")
@@ -203,7 +229,8 @@ def _show(outcome: _Outcome) -> None:
 
 def _request(args: argparse.Namespace) -> FitRequest:
     """The errors are checked before a long fit rather than after it."""
-    from fishpower.model.error_options import ErrorOptions
+    from fishpower.model.anova import NO_ANOVA_BESIDE_RANDOM
+    from fishpower.model.error_options import ErrorOptions, refuse_beside_random
     from fishpower.power.outputs import FitRequest
 
     errors = ErrorOptions(None if args.se.lower() == "none" else args.se, args.cluster)
@@ -213,7 +240,9 @@ def _request(args: argparse.Namespace) -> FitRequest:
         errors = errors._replace(replicates=args.replicates or errors.replicates, rng=seed)
     elif args.replicates:
         raise InputError("--replicates needs --se bootstrap.")
-    errors.checked()
+    refuse_beside_random(errors.checked(), args.random)
+    if args.anova and args.random:
+        raise InputError(NO_ANOVA_BESIDE_RANDOM)
     return FitRequest(
         references(args),
         errors,

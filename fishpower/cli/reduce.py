@@ -26,6 +26,7 @@ def demo_files(rng: int) -> dict[str, Any]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the reduction to write")
+    parser.add_argument("--random", help=argparse.SUPPRESS)  # known only so that its refusal can say why
     _options.add_threads(parser)
     add_reading(parser)
 
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     source = opened(args.logbook, args)
     refuse_to_overwrite(source.paths, [args.out])
-    reduction = fp.reduce(source, **model_options(args))
+    reduction = fp.reduce(source, **model_options(args), random=args.random or ())
     reduction.save(args.out)
     show_text(reduction.summary())
     show_text(

@@ -55,12 +55,6 @@ def renamed_rows(rows: Rows, places: Sequence[Ints]) -> tuple[Rows, Flags]:
     return rows._replace(factors=factors), known
 
 
-def selected(rows: Rows, factors: Sequence[int], covariates: Sequence[int]) -> Rows:
-    """Return the rows of a smaller model. With no factor it has a constant, as in Sums.select."""
-    kept = [rows.factors[f] for f in factors] or [Codes(np.zeros(len(rows.y), np.int32), 1)]
-    return rows._replace(factors=kept, covariates=[rows.covariates[k] for k in covariates])
-
-
 def stacked(rows: Rows, shift: Floats) -> tuple[Ints, Floats]:
     """Return each row's parameter in each factor, (factors, n), and its centred covariates, (k, n)."""
     places = np.empty((len(rows.factors), len(rows.y)), np.int32)

@@ -131,7 +131,7 @@ class Newton:
         self.point = _first_guess(rows, family) if start is None else start
         self.steps, self._reach = 0, _FIRST_REACH
         self._solver = solver or partial(LinearModel, threads=threads)
-        self._ridge, self._pull = ridge, np.zeros(len(self.coefficients))
+        self._ridge, self.pull = ridge, np.zeros(len(self.coefficients))
         self._now = self._evaluate(self.coefficients)
         self._factorise()
 
@@ -152,16 +152,15 @@ class Newton:
         family: Family,
         solver: Callable[[Sums], Solved] | None = None,
         ridge: Floats | float = 0.0,
-        pull: Floats | None = None,
     ) -> None:
         """Turn to a neighbouring problem, from the point reached."""
-        if family != self.family:
-            self.family = family
+        before, self.family, self._solver, self._ridge = self.family, family, solver or self._solver, ridge
+        if family != before:
             self._now = self._evaluate(self.coefficients)
-        self._solver, self._ridge = solver or self._solver, ridge
-        self._pull = self._pull if pull is None else pull
-        self._take(self._solver(self.model.sums))
-        self._is_fresh = False
+            self._factorise()
+        elif solver is not None:
+            self._take(solver(self.model.sums))
+            self._is_fresh = False
 
     def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS) -> Evaluation:
         point = self.point._replace(coefficients=coefficients)
@@ -181,10 +180,10 @@ class Newton:
 
     @property
     def _gradient(self) -> Floats:
-        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients + self._pull
+        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients + self.pull
 
     def _penalty(self, x: Floats) -> float:
-        return float(((self._ridge * x - 2 * self._pull) * x).sum())
+        return float(((self._ridge * x - 2 * self.pull) * x).sum())
 
     def _direction(self) -> Floats:
         right, shares = self._gradient, []

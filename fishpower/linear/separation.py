@@ -107,10 +107,6 @@ def parameters_at(places: list[Ints], sizes: list[int], size: int) -> Ints:
 
 def selected_rows(rows: Batches[Rows], selection: Selection, places: list[Ints]) -> Batches[Rows]:
     """Return the selected rows, coded by the order of their levels among places."""
-    if not selection.directions and all(
-        len(own) == len(limits) for own, limits in zip(places, selection.limits, strict=True)
-    ):
-        return rows
     return rows.map(partial(_selected, selection, places)).through(_not_empty).kept()
 
 
@@ -131,7 +127,13 @@ def _begin(
         start = start._replace(
             coefficients=start.coefficients[parameters_at(free.places, sizes, len(start.coefficients))]
         )
-    return Newton(selected_rows(rows, free.selection, free.places), free.selection.family, threads, start)
+    is_whole = not free.selection.directions and list(map(len, free.places)) == sizes
+    return Newton(
+        rows if is_whole else selected_rows(rows, free.selection, free.places),
+        free.selection.family,
+        threads,
+        start,
+    )
 
 
 def _counted(rows: Batches[Rows], selection: Selection) -> tuple[Free, list[Floats]]:

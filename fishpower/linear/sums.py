@@ -138,9 +138,12 @@ class Sums:
         margins[factor] = margins[factor].renamed(renamed, size)
         return replace(self, margins=margins, pairs=pairs)
 
-    def compacted(self) -> tuple[Sums, list[Ints]]:
-        """Return the sums without the levels that have no row, and the levels that are left."""
-        used = [margin.counts.nonzero()[0] for margin in self.margins]
+    def compacted(self, whole: Sequence[int] = ()) -> tuple[Sums, list[Ints]]:
+        """Return the sums without the levels that have no row, and the levels that are left.
+
+        The factors in `whole` keep all theirs.
+        """
+        used = [np.flatnonzero(margin.counts + (f in whole)) for f, margin in enumerate(self.margins)]
         margins, pairs = list(self.margins), dict(self.pairs)
         for factor, (margin, kept) in enumerate(zip(self.margins, used, strict=True)):
             if len(kept) == len(margin.counts):

@@ -6,9 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
+from fishpower.linear.codes import Codes
 from fishpower.logbook.curves import Curve
 from fishpower.logbook.levels import Levels
 from fishpower.tables.formulas import enclosed
@@ -24,7 +27,22 @@ class Term(NamedTuple):
 
     @property
     def name(self) -> str:
-        return ":".join(self.columns)
+        return ":".join(self.columns) or "(constant)"
+
+
+# Stands in where a model has no fixed factor to hold its mean.
+CONSTANT = Term("constant", ())
+MEAN_YEAR = "mean year of the vessel"
+
+
+class ByVessel(NamedTuple):
+    """A covariate that has one value a vessel. It is 0 for the average vessel, and for one not met."""
+
+    vessels: Levels
+    values: Floats
+
+    def of(self, vessels: Levels) -> Floats:
+        return np.append(self.values, 0.0)[self.vessels.find(vessels)]
 
 
 class Core(NamedTuple):
@@ -53,6 +71,10 @@ class Design:
     curves: tuple[Curve, ...] = ()
     creep: float = 0.0
     core: Core | None = field(default=None, compare=False)
+    random: tuple[int, ...] = ()  # the factors whose effects are drawn from a normal law
+    reml: bool = True
+    mean_year: ByVessel | None = field(default=None, compare=False)  # Mundlak's covariate, named MEAN_YEAR
+    counts: bool = False  # whether the catch must be a whole number
 
     @classmethod
     def of(
@@ -93,6 +115,23 @@ class Design:
                     )
         return design
 
+    def with_random(self, named: str | Iterable[Columns], reml: bool) -> Design:
+        """Return the design in which these terms are random. One that it lacks is added."""
+        if not isinstance(named, Iterable) or not isinstance(reml, bool | np.bool_):
+            raise InputError("random must be a column or a list of columns to cross, and reml True or False.")
+        terms, random = list(self.terms), []
+        for entry in [named] if isinstance(named, str) else named:
+            columns = column_names("random", entry)
+            found = [k for k, term in enumerate(terms) if set(term.columns) == set(columns)]
+            if not found:
+                found = [len(terms)]
+                terms.append(Term("factor", columns))
+            if found[0] in random:
+                raise InputError(f"{terms[found[0]].name!r} is named as random twice. Name it once.")
+            random += found
+        terms += [CONSTANT] * (len(random) == len(terms))
+        return replace(self, terms=tuple(terms), random=tuple(random), reml=bool(reml))
+
     def with_curves(self, curves: Sequence[Curve]) -> Design:
         slopes = (*self.straight, *(name for curve in curves for name in curve.names))
         return replace(self, covariates=slopes, curves=tuple(curves))
@@ -104,10 +143,14 @@ class Design:
 
     @property
     def covariate_columns(self) -> list[str]:
-        return [*self.straight, *(curve.column for curve in self.curves)]
+        """Those that are read from the data."""
+        read = (name for name in self.straight if self.mean_year is None or name != MEAN_YEAR)
+        return [*read, *(curve.column for curve in self.curves)]
 
-    def covariate_values(self, numbers: Mapping[str, Floats]) -> list[Floats]:
-        """Return an array for each of `covariates`, from the data's own columns."""
+    def covariate_values(self, numbers: Mapping[str, Floats], vessels: tuple[Codes, Levels]) -> list[Floats]:
+        """Return an array for each of `covariates`, from the data's own columns and its first factor."""
+        if self.mean_year is not None:
+            numbers = {**numbers, MEAN_YEAR: self.mean_year.of(vessels[1]).take(vessels[0].levels())}
         bases = (values for curve in self.curves for values in curve.basis(numbers[curve.column]))
         return [*(numbers[name] for name in self.straight), *bases]
 
@@ -135,9 +178,15 @@ class Design:
         return list(dict.fromkeys(column for column in named if column is not None))
 
     @property
+    def right_side(self) -> str:
+        return " + ".join(
+            f"(1 | {name})" if k in self.random else name for k, name in enumerate(self.term_names)
+        )
+
+    @property
     def formula(self) -> str:
         response = self.catch if self.effort is None else f"{enclosed(self.catch)} / {enclosed(self.effort)}"
-        return f"ln({response}) ~ " + " + ".join(self.term_names)
+        return f"ln({response}) ~ " + self.right_side
 
     @property
     def further_terms(self) -> list[int]:
@@ -164,7 +213,11 @@ class Design:
     def find(self, column: Columns) -> int:
         """Return the position of a term named by its columns or its role. Covariates follow the factors."""
         name = ":".join(column_names("column", column))
-        names = [*(term.name for term in self.terms), *self.covariate_columns]
+        names = [
+            *(term.name for term in self.terms),
+            *self.straight,
+            *(curve.column for curve in self.curves),
+        ]
         for known in (names, self.term_names):
             if name in known:
                 return known.index(name)

@@ -17,7 +17,7 @@ from fishpower.linear.codes import Codes, cross
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Design, Term
 from fishpower.logbook.dropped import OUTSIDE_CORE, ZERO_CATCH, Dropped, Years
-from fishpower.logbook.levels import Levels
+from fishpower.logbook.levels import ONE_LEVEL, Levels
 from fishpower.tables.source import Batch, Source
 
 
@@ -75,6 +75,8 @@ def nothing_to_fit(source: Source, dropped: Mapping[str, int]) -> InputError:
 
 def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
     columns = [batch.labels[column] for column in term.columns]
+    if not columns:
+        return Codes(np.zeros(batch.n_rows, np.int32), 1), ONE_LEVEL
     if len(columns) == 1:
         return columns[0].codes, Levels((columns[0].levels,))
     codes, parents = cross([column.codes for column in columns], threads)
@@ -126,8 +128,16 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
         reasons.append((ZERO_CATCH, catch == 0))
 
     weights = None if design.weights is None else numbers[design.weights]
-    rows = Rows([codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers))
+    rows = Rows(
+        [codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers, encoded[0])
+    )
     kept, dropped = _apply(reasons, partial(_years, batch, design, encoded))
+    if design.counts:
+        batch.refuse(
+            (catch != np.rint(catch)) & (True if kept is None else kept),
+            design.catch,
+            "This family is for whole counts. For weights or raised numbers use family='tweedie'.",
+        )
     return Hauls(
         rows if kept is None else rows.keep(kept.nonzero()[0]),
         [levels for _, levels in encoded],

@@ -52,6 +52,9 @@ class Levels(NamedTuple):
         return places[crossed.levels()[self.size :]]
 
 
+ONE_LEVEL = Levels((np.array(["all"], object),))
+
+
 def _places(levels: Array, wanted: Array) -> Ints:
     """Labels that are spelled alike are found by bisection, and only the rest one by one."""
     if levels.dtype != wanted.dtype or not len(levels):

@@ -13,14 +13,15 @@ from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, thread_count
 from fishpower._passes import Batches
-from fishpower.linear.design import renamed_rows, selected
+from fishpower.linear.codes import Codes
+from fishpower.linear.design import renamed_rows
 from fishpower.linear.sums import Margin, Sums, sum_margins
 from fishpower.logbook.creep import log_creep
-from fishpower.logbook.design import Design, Term
+from fishpower.logbook.design import CONSTANT, Design
 from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.fitted_rows import FittedRows, joined, read_coded
 from fishpower.logbook.hauls import changed, require_second_pass
-from fishpower.logbook.levels import Levels
+from fishpower.logbook.levels import ONE_LEVEL, Levels
 from fishpower.tables.source import Source
 
 Names: TypeAlias = Sequence[str]
@@ -40,6 +41,7 @@ class Sample:
     threads: int
     reader: Reader
     known_sums: Sums | None = None
+    known_log_weights: float | None = None
 
     @classmethod
     def summed(
@@ -50,10 +52,11 @@ class Sample:
         sums: Sums,
         threads: int,
         spill: str | None,
+        log_weights: float | None = None,
     ) -> Sample:
         """Return the sample of rows that were summed and let go. They are read again on first use."""
         reader = _Rereader(source, design, levels, threads, False, spill, sums, None)
-        return cls(source, design, levels, threads, reader, sums)
+        return cls(source, design, levels, threads, reader, sums, log_weights)
 
     @classmethod
     def read(
@@ -100,6 +103,15 @@ class Sample:
     def mean_weight(self) -> float:
         return 1.0 if self.design.weights is None else float(self.margins[0].weights.sum() / self.n_obs)
 
+    @lazy
+    def log_weights(self) -> float:
+        """The sum of ln weight over the rows that caught something."""
+        if self.design.weights is None or self.known_log_weights is not None:
+            return self.known_log_weights or 0.0
+        return self.batches("The log-likelihood").total(
+            lambda fitted: float(np.log(np.asarray(fitted.rows.weights)).sum(where=fitted.rows.y > -np.inf))
+        )
+
     def changed_by(
         self, change: Callable[[FittedRows], FittedRows], design: Design, levels: list[Levels]
     ) -> Sample:
@@ -118,24 +130,29 @@ class Sample:
         return self.changed_by(partial(_positives, places), self.design, levels)
 
     def with_terms(self, factors: Sequence[int], covariates: Sequence[int]) -> Sample:
-        """Return the same rows under a smaller model. With no factor, it has a constant.
+        """Return the same rows under a smaller model. With no fixed factor, it has a constant.
 
         Year effects absorb effort creep. Where they are left out, it becomes an offset.
         """
         slopes = tuple(self.design.covariates[k] for k in covariates)
+        has_constant = set(factors) <= set(self.design.random)
         design = replace(
             self.design,
-            terms=tuple(self.design.terms[f] for f in factors) or (Term("constant", ()),),
+            terms=(*(self.design.terms[f] for f in factors), *[CONSTANT] * has_constant),
+            random=tuple(k for k, f in enumerate(factors) if f in self.design.random),
             covariates=slopes,
             curves=tuple(curve for curve in self.design.curves if curve.names[0] in slopes),
         )
-        levels = [self.levels[f] for f in factors] or [Levels((np.array(["all"], object),))]
+        levels = [*(self.levels[f] for f in factors), *[ONE_LEVEL] * has_constant]
         year, sums, creep = self.design.with_role("year"), self.known_sums, None
         if self.design.creep and year is not None and year not in factors:
             creep = year, log_creep(self.design.creep, self.design.terms[year], self.levels[year])
             sums = sums and sums.less_by_level(*creep)
-        smaller = self.changed_by(partial(_with_terms, factors, covariates, creep), design, levels)
-        return replace(smaller, known_sums=sums and sums.select(factors, covariates))
+        smaller = self.changed_by(
+            partial(_with_terms, factors, covariates, has_constant, creep), design, levels
+        )
+        sums = None if sums is None or (has_constant and factors) else sums.select(factors, covariates)
+        return replace(smaller, known_sums=sums, known_log_weights=self.known_log_weights)
 
 
 # None of these is a closure, so that a fit can be pickled.
@@ -157,12 +174,22 @@ def _positives(places: list[Ints], fitted: FittedRows) -> FittedRows:
 
 
 def _with_terms(
-    factors: Sequence[int], covariates: Sequence[int], creep: tuple[int, Floats] | None, fitted: FittedRows
+    factors: Sequence[int],
+    covariates: Sequence[int],
+    has_constant: bool,
+    creep: tuple[int, Floats] | None,
+    fitted: FittedRows,
 ) -> FittedRows:
     rows = fitted.rows
     if creep is not None:
         rows = rows._replace(offset=creep[1].take(rows.factors[creep[0]].levels()))
-    return replace(fitted, rows=selected(rows, factors, covariates))
+    kept = [
+        *(rows.factors[f] for f in factors),
+        *([Codes(np.zeros(len(fitted), np.int32), 1)] if has_constant else []),
+    ]
+    return replace(
+        fitted, rows=rows._replace(factors=kept, covariates=[rows.covariates[k] for k in covariates])
+    )
 
 
 @dataclass

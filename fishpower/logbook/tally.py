@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from fishpower._passes import Batches
 from fishpower.linear.sums import Sums
@@ -65,3 +67,23 @@ def _add_tallies(tallies: Iterable[Tally]) -> Tally:
 
 def tally_of(hauls: Batches[Hauls]) -> Tally:
     return hauls.total(partial(Tally.of, threads=hauls.threads), _add_tallies)
+
+
+def tally_with_log_weights(hauls: Batches[Hauls]) -> tuple[Tally, float]:
+    """Also add up ln weight, which a likelihood from the sums alone needs."""
+    return hauls.total(partial(_with_log_weights, hauls.threads), _add_both)
+
+
+def _with_log_weights(threads: int, hauls: Hauls) -> tuple[Tally, float]:
+    return Tally.of(hauls, threads), float(np.log(np.asarray(hauls.rows.weights)).sum())
+
+
+def _add_both(pairs: Iterable[tuple[Tally, float]]) -> tuple[Tally, float]:
+    logs: list[float] = []
+
+    def tallies() -> Iterator[Tally]:
+        for tally, own in pairs:
+            logs.append(own)
+            yield tally
+
+    return _add_tallies(tallies()), sum(logs)

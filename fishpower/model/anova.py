@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
+from fishpower._errors import InputError
 from fishpower.linear.families import NORMAL
 from fishpower.linear.newton import prior
 from fishpower.logbook.design import Design
@@ -40,7 +41,15 @@ def _type_two(
     return np.array([*names, "residual"], object), df, explained
 
 
+NO_ANOVA_BESIDE_RANDOM = (
+    "There is no analysis of variance beside random terms. Fit the model with and without a term, "
+    "each with reml=False (--ml), and compare their AIC."
+)
+
+
 def anova_columns(parts: list[Part]) -> dict[str, Array]:
+    if parts[0].sample.design.random:
+        raise InputError(NO_ANOVA_BESIDE_RANDOM)
     if parts[0].family == NORMAL:
         return _variance_columns(parts[0])
     if len(parts) == 1:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._errors import listing
-from fishpower.linear.families import BINOMIAL
+from fishpower.linear.families import BINOMIAL, POISSON_COUNTS
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.model.delta import RARE_ZEROS, zeros_are_rare
 from fishpower.model.part import Part
@@ -19,6 +19,10 @@ _EACH_HEAVY, _ALL_HEAVY, _TIMES_THE_REST = 0.03, 0.2, 100
 # The square of a residual of ln CPUE, over its variance, that no mistyping reaches. It spares large fits a
 # pass.
 _LARGEST_NORMAL = 1e4
+
+_MANY_EFFECTS, _LEAST_CATCHES = 40, 8
+# Pearson's dispersion over that of maximum likelihood.
+_UNDERSTATED = 1.5
 
 
 def separation(parts: list[Part], slopes: list[str], averaged_share: float) -> list[str]:
@@ -90,3 +94,40 @@ def heavy_rows(part: Part) -> list[str]:
         f"on: {listing((name for _, name in found), 5)}. Check {them} for a mistyped value, and use robust "
         "or clustered errors."
     ]
+
+
+def few_catches(parts: list[Part]) -> list[str]:
+    """Only least squares is unbiased when many effects each rest on a few rows."""
+    part = parts[0]
+    if part.newton is None or part.rank < _MANY_EFFECTS:
+        return []
+    telling = part.newton.rows.total(lambda rows: np.array([np.count_nonzero(rows.y), len(rows.y)]))
+    count = min(telling[0], telling[1] - telling[0]) if part.family == BINOMIAL else telling[0]
+    if count >= _LEAST_CATCHES * part.rank:
+        return []
+    what = "zeros" if count < telling[0] else "catches"
+    return [
+        f"There are too few {what} for so many effects: {count:,} for {part.rank:,}. The index may be "
+        "biased, and clustered errors too small. Keep a core fleet (min_rows), merge strata, or use the "
+        "jackknife."
+    ]
+
+
+def shape(part: Part) -> list[str]:
+    if not part.estimates_shape:
+        return []
+    if part.family == POISSON_COUNTS:
+        return ["theta runs to infinity: the counts vary no more than Poisson's, so this is the Poisson fit."]
+    if part.family.theta:
+        return []
+    found = []
+    if part.estimates and part.estimates.shape_at_bound:
+        other = "the Poisson or negative binomial" if part.family.power < 1.5 else "a gamma or delta family"
+        found.append(f"The Tweedie power is at the end of its range, {part.family.power:.2f}. Use {other}.")
+    if (ratio := part.pearson / part.df_effective / part.dispersion) > _UNDERSTATED:
+        remedy = "Compare a delta family" if part.sample.design.random else "Use robust or clustered errors"
+        found.append(
+            f"The catches vary {ratio:.1f} times as much as the fitted Tweedie allows, so its classical "
+            f"errors are too small. {remedy}."
+        )
+    return found

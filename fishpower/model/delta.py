@@ -71,39 +71,59 @@ def zeros_are_rare(presence: Part, positive: Part, factor: int) -> bool:
 def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> DeltaEffects:
     """Return the effects of the levels in one of the presence_groups; the others are NaN."""
     limits, members = presence.limits[factor], presence.groups(factor) == group
-    chances, gradients = (
+    (odds, gradient), (amounts, of_amounts) = presence.level_effects(factor), positive.level_effects(factor)
+    move = Move.among(presence, {factor: members}, zeros_are_rare(presence, positive, factor))
+    extremes = np.unique(limits[limits != 0])
+    mean = MeanPresence(presence, move, odds[members] - presence.effects(factor)[members.argmax()], extremes)
+    chances, own, left = (
         np.full(len(limits), np.nan),
-        [Gradient.plain(positive.size, positive.parameters(factor))],
+        np.zeros(len(limits)),
+        np.zeros((len(limits), mean.left.shape[1])),
     )
-    anchors = {factor: int(members.argmax())} if members.any() else {}
-    shifts = presence.effects(factor)[members] - presence.effects(factor)[members.argmax()]
-    mean = MeanPresence(
-        presence, Move(factor, members, anchors, zeros_are_rare(presence, positive, factor)), shifts
-    )
-    parameters, own = np.where(members, presence.parameters(factor), -1), np.zeros(len(limits))
-    left = np.zeros((len(limits), mean.left.shape[1]))
     chances[members], own[members], left[members] = mean.chances, mean.own, mean.left
+    gradients = [of_amounts]
     if presence.has_model:
-        gradients.insert(0, Gradient(parameters, own, left, mean.slopes))
+        both = np.hstack([left, own[:, None] * gradient.left]), np.hstack([mean.slopes, gradient.right])
+        gradients.insert(0, Gradient(np.where(members, gradient.parameters, -1), own, *both))
     else:
         chances[:] = mean.without_model
     if group == 1:
         for limit, chance in mean.at_limits.items():
             chances[limits == limit] = chance
     with np.errstate(divide="ignore"):
-        log_effect = np.log(chances) + positive.effects(factor)
-    by_cluster = _ByCluster(mean, left, limits > 0) if anchors else None
+        log_effect = np.log(chances) + amounts
+    by_cluster = _ByCluster(mean, left, limits > 0) if move.anchors else None
     return DeltaEffects(log_effect, gradients, chances, mean.n_rows, by_cluster)
 
 
 class Move(NamedTuple):
     """Every row is put at the anchor levels, from which each level's log odds are a shift."""
 
-    factor: int
-    members: Flags  # its levels that can be compared with the anchor
+    members: dict[
+        int, Flags
+    ]  # for each factor that is moved, the levels that can be compared with its anchor
     anchors: dict[int, int]  # by factor; empty where no level has a finite effect
     all_count: bool
-    zeroed: Ints = AS_GIVEN  # parameters that are taken as 0
+    zeroed: Ints  # parameters that are taken as 0
+
+    @classmethod
+    def among(cls, part: Part, members: dict[int, Flags], all_count: bool) -> Move:
+        """Other random terms that involve a moved column are taken at their mean, and so is Mundlak's
+        covariate.
+        """
+        design, zeroed = part.sample.design, [np.empty(0, np.intp)]
+        if not all(own.any() for own in members.values()) or not part.has_model:
+            return cls(members, {}, all_count, zeroed[0])
+        columns = {column for factor in members for column in design.terms[factor].columns}
+        zeroed += [
+            part.parameters(f)
+            for f in design.random
+            if f not in members and columns & {*design.terms[f].columns}
+        ]
+        zeroed += [np.array([slope]) for f in members if (slope := part.mean_year_slope(f)) is not None]
+        return cls(
+            members, {f: int(own.argmax()) for f, own in members.items()}, all_count, np.concatenate(zeroed)
+        )
 
     def of(self, predictor: Predictor, fitted: FittedRows) -> tuple[Rows, Floats, Floats]:
         """Return the moved rows, their log odds (NaN for those left out), and the pull of their other
@@ -112,15 +132,17 @@ class Move(NamedTuple):
         rows, factors = fitted.rows, list(fitted.rows.factors)
         assert predictor.selection is not None
         if not self.anchors:
-            own = predictor.selection.limits[self.factor].take(factors[self.factor].levels())
-            return rows, np.zeros(len(fitted)), predictor.pull(rows) - own
+            pulls = sum(predictor.selection.limits[f].take(factors[f].levels()) for f in self.members)
+            return rows, np.zeros(len(fitted)), predictor.pull(rows) - pulls
         for factor, level in self.anchors.items():
             factors[factor] = Codes(np.full(len(fitted), level, np.int32), factors[factor].size)
         moved = rows._replace(factors=factors)
         eta = predictor.link(moved)
         if (used := predictor.used(fitted)) is not None:
             # Among comparable levels a move changes the predictor by a finite amount: separated rows stay so.
-            stays = ~used & self.members.take(rows.factors[self.factor].levels())
+            stays = ~used
+            for factor, own in self.members.items():
+                stays &= own.take(rows.factors[factor].levels())
             eta[stays] = np.where(rows.y[stays] > -np.inf, np.inf, -np.inf)
             eta[eta == np.inf] = _CERTAIN if self.all_count else np.nan
         return moved, eta, predictor.pull(moved)
@@ -141,9 +163,9 @@ class Move(NamedTuple):
 class MeanPresence:
     """p at some shifts. The gradient of ln p is `own` times that of the shift, plus left slopes'."""
 
-    def __init__(self, part: Part, move: Move, shifts: Floats) -> None:
-        batches, limits = part.sample.batches("Presence"), part.limits[move.factor]
-        predictor, extremes = part.sent_with(batches), np.unique(limits[limits != 0])
+    def __init__(self, part: Part, move: Move, shifts: Floats, extremes: Floats) -> None:
+        """extremes are the limits of the levels whose log odds are infinite."""
+        predictor = part.sent_with(batches := part.sample.batches("Presence"))
         if predictor.point is not None and len(move.zeroed):
             coefficients = predictor.point.coefficients.copy()
             coefficients[move.zeroed] = 0

@@ -93,7 +93,7 @@ class EffectModel(Model):
     def effects(self, term: int, reference: Reference = None) -> Effects: ...
 
     @abstractmethod
-    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
+    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
         """Return the errors of the effects relative to their reference, and their degrees of freedom."""
 
     @abstractmethod
@@ -140,6 +140,7 @@ class EffectModel(Model):
     def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
         reference, errors, confidence, bias_correction = options.checked()
         effects = self.effects(term, reference)
+        df: float | Floats
         se, df = self.standard_errors(effects, errors) if errors.se else (None, np.inf)
         n, weight = self.sizes(term)
         columns = {
@@ -149,6 +150,8 @@ class EffectModel(Model):
             **interval_columns(effects.relative, se, effects.chosen.estimable, df, confidence),
             "component": self.groups(term) if self.is_factor(term) else np.ones(len(n), np.int64),
         }
+        if isinstance(df, np.ndarray):
+            columns["df"] = np.where(effects.chosen.estimable, df, np.nan)
         if bias_correction:
             columns["estimate"] = columns["estimate"] * self.unbiasing(columns["se"] ** 2, errors)
         return columns if effects.presence is None else columns | {"presence": effects.presence}
@@ -238,7 +241,7 @@ def _laurent_factors(variances: Floats, df: int) -> Floats:
 
 
 def interval_columns(
-    log_effect: Floats, se: Floats | None, estimable: Flags, df: float, confidence: float
+    log_effect: Floats, se: Floats | None, estimable: Flags, df: float | Floats, confidence: float
 ) -> dict[str, Array]:
     """Return estimates with t intervals on df degrees of freedom."""
     log_effect = np.where(estimable, log_effect, np.nan)

@@ -16,8 +16,10 @@ from fishpower.linear.codes import Codes
 from fishpower.linear.design import chunks, unit_columns
 from fishpower.linear.model import LinearModel
 from fishpower.linear.newton import prior
+from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.sandwich import ByCluster, ByRow, Classical, ClusterScores, Covariance, score_variances
 from fishpower.linear.sums import Rows, Sums
+from fishpower.linear.variances import Estimates
 from fishpower.model.clusters import Clusters
 from fishpower.model.effects import Effects
 from fishpower.model.gradients import Gradient, combined
@@ -26,6 +28,8 @@ from fishpower.model.predictor import Predictor
 
 # From the effects' departures in replicates, and which of them are known, to the same of some other values.
 Exact: TypeAlias = Callable[[Floats, Flags], tuple[Floats, Flags]]
+
+_MOST_SATTERTHWAITE = 1000
 
 
 class Errors(ABC):
@@ -48,6 +52,10 @@ class Errors(ABC):
     def suited_to(self, count: int) -> Self:
         """Return these errors on the best route to those of so many effects, or refuse if there is none."""
         return self
+
+    def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
+        """Return the degrees of freedom of the effects less their reference, or of matrix @ effects."""
+        return self.df
 
     def lost(self, effects: Effects) -> Floats:
         """Return, for each level, the share of replicates that cannot compare it with the reference."""
@@ -128,12 +136,50 @@ class Independent(_Analytic):
 
     @classmethod
     def _classical(cls, part: Part) -> Covariance:
-        if part.family.has_dispersion or part.sample.design.weights is None:
+        if part.family.has_dispersion or part.sample.design.weights is None or part.sample.design.random:
             return Classical(part.information, part.dispersion)
         # A presence or a count has its own variance, whatever its weight.
         return cls._by_row(
             part, lambda own, rows: prior(rows) ** 2 * own.family.information(own.eta(rows)), 1.0
         )
+
+
+class Mixed(Independent):
+    """Errors beside random terms take the variances as known.
+
+    Satterthwaite's degrees of freedom allow for that.
+    """
+
+    def __init__(self, parts: list[Part]) -> None:
+        super().__init__(parts, robust=False)
+        self._parts = parts
+
+    def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
+        """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without."""
+        design, size = self._parts[0].sample.design, len(effects.log_effect if matrix is None else matrix)
+        if matrix is not None:
+            gradients = combined(effects.gradients, matrix)
+        elif effects.term != design.with_role("year") and (
+            effects.term in design.random or size > _MOST_SATTERTHWAITE
+        ):
+            return np.full(size, float(self.df))
+        else:
+            gradients = [own.relative(effects.chosen.lambdas) for own in effects.gradients]
+        variances, doubts = np.zeros(size), np.zeros(size)
+        for part, gradient in zip(self._parts, gradients, strict=True):
+            model, found = cast(RidgedModel, part.information), cast(Estimates, part.estimates)
+            for some in chunks(slice(0, size), model.size):
+                columns = gradient.transposed_times(unit_columns(size, some))
+                solved, slopes = (
+                    model.inverse_times(columns),
+                    np.zeros((len(found.covariance), columns.shape[1])),
+                )
+                slopes[-1] = part.dispersion * (columns * solved).sum(axis=0)
+                for k, block in enumerate(model.mixture.blocks):
+                    slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
+                variances[some] += slopes[-1]
+                doubts[some] += (found.covariance @ slopes * slopes).sum(axis=0)
+        return np.maximum(np.divide(2 * variances**2, doubts, out=np.full(size, np.inf), where=doubts > 0), 1)
 
 
 class Clustered(_Analytic):

@@ -54,3 +54,12 @@ class ErrorOptions(NamedTuple):
     @property
     def repeatable(self) -> bool:
         return self.se != "bootstrap" or isinstance(self.rng, Integral)
+
+
+def refuse_beside_random(options: ErrorOptions, random: object) -> None:
+    if random and options.se not in (None, "classical"):
+        raise InputError(
+            f"se={options.se!r} cannot be combined with random terms, whose own variances already allow for "
+            "rows that go together. Leave se at 'classical', and make what you would cluster by a random "
+            "term."
+        )

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._errors import InputError, check_choice
-from fishpower.linear.families import BINOMIAL, GAMMA, NORMAL, POISSON, Family
+from fishpower.linear.families import BINOMIAL, GAMMA, NORMAL, POISSON, POISSON_COUNTS, Family
 from fishpower.logbook.design import Design
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.sample import Sample
+from fishpower.model.mixed import fit_part
 from fishpower.model.part import Part
 from fishpower.tables.formulas import enclosed
 
@@ -27,32 +28,54 @@ _PARTS = {
 class NamedFamily(NamedTuple):
     name: str
     parts: tuple[Family, ...]
+    estimates_shape: bool = False  # if so, the part's theta or power is only where the search starts
 
     @classmethod
-    def of(cls, name: str, tweedie_power: float | None = None) -> NamedFamily:
-        check_choice("family", name, (*_PARTS, "tweedie"))
+    def of(
+        cls,
+        name: str,
+        tweedie_power: float | None = None,
+        theta: float | None = None,
+        *,
+        is_mixed: bool = False,
+    ) -> NamedFamily:
+        """Beside random terms the Poisson is the law of counts, since a quasi-likelihood cannot be
+        integrated.
+        """
+        check_choice("family", name, (*_PARTS, "tweedie", "negative-binomial"))
+        for given, what, owner in [
+            (tweedie_power, "A Tweedie power", "tweedie"),
+            (theta, "theta", "negative-binomial"),
+        ]:
+            if given is not None and name != owner:
+                raise InputError(f"{what} is given, but the family is {name}. Set it to {owner!r}.")
+        if name == "negative-binomial":
+            if theta is not None and not (
+                isinstance(theta, Real) and not isinstance(theta, bool) and theta > 0
+            ):
+                raise InputError(f"theta={theta!r} must be a number above 0, or None to estimate it.")
+            return cls(name, (Family("log", 1.0, float(theta or 1)),), theta is None)
         if name != "tweedie":
-            if tweedie_power is not None:
-                raise InputError(f"A Tweedie power is given, but the family is {name}. Set it to 'tweedie'.")
-            return cls(name, _PARTS[name])
-        if tweedie_power is None:
-            raise InputError(
-                "The Tweedie family needs its power, between 1 and 2. Give tweedie_power=1.5, say, or "
-                "--tweedie-power 1.5 to the command."
-            )
-        if not (isinstance(tweedie_power, Real) and 1 < float(tweedie_power) < 2):
+            return cls(name, (POISSON_COUNTS,) if is_mixed and name == "poisson" else _PARTS[name])
+        if tweedie_power is not None and not (
+            isinstance(tweedie_power, Real) and 1 < float(tweedie_power) < 2
+        ):
             raise InputError(
                 f"The Tweedie power {tweedie_power!r} must lie strictly between 1 and 2. For 1 use the "
                 "family 'poisson', and for 2 'gamma'."
             )
-        return cls(name, (Family("log", float(tweedie_power)),))
+        return cls(name, (Family("log", float(tweedie_power or 1.5)),), tweedie_power is None)
+
+    @property
+    def is_for_counts(self) -> bool:
+        return self.parts[0].theta > 0
 
     @property
     def keeps_zeros(self) -> bool:
         return self.parts[0] not in (NORMAL, GAMMA)
 
     def formula(self, design: Design) -> str:
-        terms = " + ".join(design.term_names)
+        terms = design.right_side
         if self.name == "lognormal":
             return design.formula
         if self.name == "binomial":
@@ -72,7 +95,7 @@ class NamedFamily(NamedTuple):
             )
         if like is not None:
             return [Part.fit(sample, part.family, part) for part in like]
-        return [Part.fit(sample, family) for family in self.parts]
+        return [fit_part(sample, family, estimate_shape=self.estimates_shape) for family in self.parts]
 
 
 def _has_catch(fitted: FittedRows) -> bool:

@@ -23,8 +23,8 @@ from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.hauls import read_hauls
 from fishpower.logbook.sample import Sample
 from fishpower.logbook.steps import sums_in_time_order
-from fishpower.logbook.tally import tally_of
-from fishpower.model import checks, delta, doubts
+from fishpower.logbook.tally import tally_of, tally_with_log_weights
+from fishpower.model import checks, delta, doubts, random_terms
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.families import NamedFamily
@@ -62,16 +62,28 @@ class LogbookModel(EffectModel):
         if family.name != "lognormal":
             sample, dropped = Sample.read(source, design, threads, spill, zeros=family.keeps_zeros)
             return cls(family, family.fit(sample), dropped)
-        tally = tally_of(read_hauls(source, design, threads))
+        hauls, log_weights = read_hauls(source, design, threads), None
+        if design.random and design.weights is not None:
+            tally, log_weights = tally_with_log_weights(hauls)
+        else:
+            tally = tally_of(hauls)
         sums, levels = tally.settled(source)
         levels, sums = sums_in_time_order(design, levels, sums)
-        sample = Sample.summed(source, design, levels, sums, threads, spill)
+        sample = Sample.summed(source, design, levels, sums, threads, spill, log_weights)
         return cls(family, family.fit(sample), tally.dropped)
 
-    def refit(self, terms: Iterable[int]) -> LogbookModel:
-        """Return the fit of the same rows with only these terms, in the design's order, or a constant."""
+    def refit(self, terms: Iterable[int], *, same_shape: bool = False) -> LogbookModel:
+        """Return the fit of the same rows with only these terms, in the design's order, or a constant.
+
+        With same_shape it keeps an estimated theta or power, so that the deviances can be compared.
+        """
+        family = (
+            NamedFamily(self.family.name, tuple(part.family for part in self.parts))
+            if same_shape
+            else self.family
+        )
         return LogbookModel(
-            self.family, self.family.fit(self.sample.with_terms(*self.design.split(terms))), self.dropped
+            family, family.fit(self.sample.with_terms(*self.design.split(terms))), self.dropped
         )
 
     def part(self, name: str) -> LogbookModel:
@@ -118,7 +130,7 @@ class LogbookModel(EffectModel):
         ]
         if len(roles) < 2:
             return 1
-        (one, other), pairs = roles[:2], self.linear.sums.pairs
+        (one, other), pairs = roles[:2], self.linear.sums.compacted()[0].pairs
         cells = pairs[one, other] if (one, other) in pairs else pairs[other, one]
         return graph.components(cells.starts, cells.columns, cells.width)[1]
 
@@ -141,7 +153,7 @@ class LogbookModel(EffectModel):
 
     @property
     def aic(self) -> float:
-        return 2 * (self.n_parameters + self.parts[-1].family.has_dispersion - self.log_likelihood)
+        return 2 * (self.n_parameters + sum(part.n_further for part in self.parts) - self.log_likelihood)
 
     def groups(self, term: int) -> Ints:
         if term not in self._groups:
@@ -177,10 +189,12 @@ class LogbookModel(EffectModel):
 
     def _plain_effects(self, factor: int, reference: Reference) -> Effects:
         part = self.parts[0]
-        gradients = [Gradient.plain(part.size, part.parameters(factor))]
-        return Effects(
-            factor, self.labels(factor), part.effects(factor), self.convention(factor, reference), gradients
-        )
+        values, gradient = part.level_effects(factor)
+        chosen = self.convention(factor, reference)
+        if reference is None and factor in self.design.random and self.design.terms[factor].role != "year":
+            # Random effects have a mean of their own, and their errors about it are those of prediction.
+            chosen = chosen._replace(lambdas=np.zeros(len(values)))
+        return Effects(factor, self.labels(factor), values, chosen, [gradient])
 
     def slope_effects(self, terms: Sequence[int]) -> Effects:
         """Return some slopes that follow each other, in each part in turn."""
@@ -237,14 +251,14 @@ class LogbookModel(EffectModel):
             return True
         return all(part.information.affords(self.levels[term].size) for part in self.parts if part.has_model)
 
-    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
+    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
         return self.errors.of(effects, options)
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         return self.errors.covariance(effects, options)
 
     def unbiasing(self, variances: Floats, errors: ErrorOptions) -> Floats:
-        if self.parts[0].family != NORMAL or errors.se != "classical":
+        if self.parts[0].family != NORMAL or self.design.random or errors.se != "classical":
             return np.exp(-variances / 2)
         return super().unbiasing(variances, errors)
 
@@ -302,7 +316,11 @@ class LogbookModel(EffectModel):
             return []
         if (groups := self.groups(year)).max() < 2 or np.bincount(groups)[1:].max() > 1:
             return []
-        others = [f for f, term in enumerate(self.design.terms) if term.role not in ("vessel", "year")]
+        others = [
+            f
+            for f, term in enumerate(self.design.terms)
+            if term.role not in ("vessel", "year") and f not in self.design.random
+        ]
         return [f for f in others if np.diff(self.linear.sums.cells(f, year).starts).max() == 1]
 
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
@@ -338,6 +356,9 @@ class LogbookModel(EffectModel):
             *map(doubts.crossed_year, crossed[:1]),
             *self.split_doubts([f for f in compared if not crossed or self.design.terms[f].role == "vessel"]),
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),
+            *random_terms.doubts(self.parts),
+            *checks.few_catches(self.parts),
+            *checks.shape(self.parts[0]),
             *(checks.heavy_rows(self.parts[-1]) if self.family.name != "lognormal" else []),
             *[doubts.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
             *[doubts.BOUNDED_RANK] * (not self.rank_is_exact),
@@ -347,11 +368,24 @@ class LogbookModel(EffectModel):
     def _has_zeros(self) -> bool:
         return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
 
+    @property
+    def shape(self) -> Facts:
+        """The family's theta or power and, if that was estimated, its standard error."""
+        part = self.parts[-1]
+        name = {"tweedie": "tweedie_power", "negative-binomial": "theta"}.get(self.family.name)
+        if name is None:
+            return {}
+        facts = {name: part.family.theta or part.family.power}
+        if part.estimates_shape:
+            se = part.estimates.shape_se if part.estimates and part.estimates.shape is not None else np.nan
+            facts[f"{name}_se"] = se * (part.family.theta or 1)
+        return facts
+
     def facts(self) -> Facts:
         source, design, part, family = self.sample.source, self.design, self.parts[-1], self.family.name
         facts: Facts = {
             "family": family,
-            **({"tweedie_power": part.family.power} if family == "tweedie" else {}),
+            **self.shape,
             "formula": self.formula,
             "weights": design.weights,
             "source": source.name,
@@ -360,6 +394,8 @@ class LogbookModel(EffectModel):
         }
         if design.core is not None:
             facts["core_fleet"] = design.core.facts
+        if design.random:
+            facts["random"] = random_terms.facts(self.parts)
         if design.curves:
             facts["knots"] = {curve.name: list(curve.knots) for curve in design.curves}
         if design.creep and family != "binomial":

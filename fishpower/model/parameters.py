@@ -11,13 +11,14 @@ from fishpower.model.part import PART_NAMES, Part
 
 
 def whole_gradients(solved: list[Part]) -> list[Gradient]:
-    """Return the gradients of all the parameters, with the covariates' shift in the first factor."""
+    """Return the gradients of all the parameters, with the covariates' shift in the first fixed factor."""
     blocks, gradients = block_slices([part.model.size for part in solved]), []
     for part, block in zip(solved, blocks, strict=True):
         model, parameters = part.model, np.full(blocks[-1].stop, -1)
         parameters[block] = np.arange(model.size)
         left, right = np.zeros((len(parameters), 1)), np.zeros((model.size, 1))
-        left[block][model.blocks[0]], right[model.slopes, 0] = 1, -model.sums.shift[:-1]
+        first = next(own for f, own in enumerate(model.blocks) if f not in part.sample.design.random)
+        left[block][first], right[model.slopes, 0] = 1, -model.sums.shift[:-1]
         gradients.append(Gradient(parameters, 1.0 * (parameters >= 0), left, right))
     return gradients
 

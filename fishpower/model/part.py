@@ -18,11 +18,15 @@ from fishpower.linear.families import NORMAL, Family
 from fishpower.linear.likelihood import greatest, likelihood_of
 from fishpower.linear.model import LinearModel
 from fishpower.linear.newton import Newton, Point, prior
+from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.separation import Selection, maximise, parameters_at
 from fishpower.linear.solved import Solved
 from fishpower.linear.sums import Rows, Sums
+from fishpower.linear.variances import Estimates
+from fishpower.logbook.design import MEAN_YEAR
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.sample import Sample
+from fishpower.model.gradients import Gradient
 from fishpower.model.predictor import Predictor, exposure, positive_rows, response
 
 _Sum = TypeVar("_Sum")
@@ -43,7 +47,11 @@ class Part:
         solved: Solved | Newton | None,
         places: list[Ints] | None = None,
         selection: Selection | None = None,
+        estimates: Estimates | None = None,
+        *,
+        estimates_shape: bool = False,
     ) -> None:
+        self.estimates, self.estimates_shape = estimates, estimates_shape
         self.sample, self.family, self._solved, self.selection = sample, family, solved, selection
         self.places = places or [np.arange(levels.size) for levels in sample.levels]
         self.has_model = solved is not None
@@ -52,6 +60,8 @@ class Part:
         self.n_obs = self.rank + self.df_residual if selection is None else sample.n_obs
         self.n_separated = self.n_obs - self.rank - self.df_residual
         self.pearson = self.newton.pearson if self.newton else self.model.rss if solved else 0.0
+        if isinstance(solved, RidgedModel):
+            self.pearson -= float((solved.ridge * solved.coefficients**2).sum())
 
     @classmethod
     def fit(cls, sample: Sample, family: Family, like: Part | None = None) -> Part:
@@ -96,7 +106,13 @@ class Part:
 
     @property
     def information(self) -> Solved:
-        return self.newton.information if self.newton else self.model
+        if self.newton is None:
+            return self.model
+        # Errors that rest on the likelihood take its own curvature. For counts the expected one is usual.
+        is_observed = self.estimates is not None and (
+            bool(self.sample.design.random) or self.family.has_dispersion
+        )
+        return self.newton.curvature if is_observed else self.newton.information
 
     @property
     def coefficients(self) -> Floats:
@@ -118,7 +134,23 @@ class Part:
     def dispersion(self) -> float:
         if not self.family.has_dispersion:
             return 1.0
+        if self.estimates is not None:
+            return self.estimates.outcome.dispersion
         return self.pearson / self.df_residual if self.df_residual else float("nan")
+
+    @property
+    def df_effective(self) -> float:
+        """The residual degrees of freedom, less the effective parameters of the random terms."""
+        return self.df_residual - (float(self.estimates.outcome.effective.sum()) if self.estimates else 0)
+
+    @property
+    def n_further(self) -> int:
+        """The parameters other than effects: the dispersion, the shape and the variances."""
+        return (
+            self.family.has_dispersion
+            + self.estimates_shape
+            + self.has_model * len(self.sample.design.random)
+        )
 
     @lazy
     def deviance(self) -> float:
@@ -176,7 +208,8 @@ class Part:
         if not self.n_separated:
             return self.model
         batches = self.sample.batches("The rank")
-        sums = batches.total(partial(_sums, batches.threads, _pattern))
+        fixed = [f for f in range(len(self.places)) if f not in self.sample.design.random]
+        sums = batches.total(partial(_sums, batches.threads, partial(_pattern, fixed)))
         return LinearModel(sums.compacted()[0], thread_count(self.sample.threads))
 
     def parameters(self, term: int) -> Ints:
@@ -190,6 +223,28 @@ class Part:
 
     def effects(self, term: int) -> Floats:
         return np.append(self.coefficients, np.nan)[self.parameters(term)]
+
+    def level_effects(self, factor: int) -> tuple[Floats, Gradient]:
+        """Return a factor's effects and their gradient. A vessel's includes the share of its mean year."""
+        values, gradient = self.effects(factor), Gradient.plain(self.size, self.parameters(factor))
+        if (slope := self.mean_year_slope(factor)) is None:
+            return values, gradient
+        assert self.sample.design.mean_year is not None
+        means = self.sample.design.mean_year.of(self.sample.levels[factor])
+        right = 1.0 * (np.arange(self.size) == slope)[:, None]
+        return values + means * self.coefficients[slope], gradient._replace(left=means[:, None], right=right)
+
+    def mean_year_slope(self, factor: int) -> int | None:
+        """Return the parameter of Mundlak's covariate, if this factor has one that can be estimated."""
+        design = self.sample.design
+        if (
+            design.mean_year is None
+            or design.terms[factor].role != "vessel"
+            or MEAN_YEAR not in design.covariates
+        ):
+            return None
+        term = len(design.terms) + design.covariates.index(MEAN_YEAR)
+        return int(self.parameters(term)[0]) if self.groups(term)[0] else None
 
     def groups(self, term: int) -> Ints:
         """Return each level's group of comparable levels, or 0 where it has no finite effect."""
@@ -211,14 +266,11 @@ class Part:
             return 0.0
         if not family.has_density:
             return float("nan")
+        if self.estimates is not None:
+            return self._log_exposure - float(self.estimates.outcome.criterion) / 2
         if self.newton is None:
-            weighted = self.sample.design.weights is not None
-            logs = (
-                self.total("The log-likelihood", lambda _, rows: np.log(prior(rows)).sum()) if weighted else 0
-            )
-            return (
-                float(logs - n * (np.log(2 * np.pi * self.pearson / n) + 1)) / 2 if self.pearson else np.nan
-            )
+            spread = np.log(2 * np.pi * self.pearson / n) if self.pearson else np.nan
+            return float(self.sample.log_weights - n * (spread + 1)) / 2
         likelihood = likelihood_of(self.newton, family)
         if not family.has_dispersion:
             return float(likelihood(1.0)[0])
@@ -227,7 +279,7 @@ class Part:
     @property
     def _log_exposure(self) -> float:
         """What turns the density of the catches into that of their rates."""
-        if self.is_positive or self.sample.design.effort is None:
+        if self.is_positive or not self.family.has_dispersion or self.sample.design.effort is None:
             return 0.0
         family = self.family
         return self.sample.batches("The log-likelihood").total(
@@ -250,8 +302,10 @@ def positive_sums(sample: Sample) -> Sums:
     return batches.total(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
 
 
-def _pattern(fitted: FittedRows) -> Rows:
-    return fitted.rows._replace(y=np.zeros(len(fitted)), weights=None)
+def _pattern(factors: list[int], fitted: FittedRows) -> Rows:
+    return Rows(
+        [fitted.rows.factors[f] for f in factors], np.zeros(len(fitted)), None, fitted.rows.covariates
+    )
 
 
 def _sums(threads: int, rows_of: Callable[[FittedRows], Rows], fitted: FittedRows) -> Sums | None:

@@ -20,14 +20,14 @@ from fishpower.tables.read import Data, open_table
 SCALES = ("cpue", "log", "mean")
 
 
-def _predicted(parts: list[Predictor], rows: Rows, scale: str) -> Floats:
-    first, eta = parts[0], parts[0].link(rows)
+def _predicted(parts: list[Predictor], rows: Rows, new: dict[int, Flags], scale: str) -> Floats:
+    first, eta = parts[0], parts[0].link(rows, new)
     if len(parts) == 1:
         if first.family == NORMAL and scale != "log":
             return first.positive_mean(eta) if scale == "mean" else np.exp(eta)
         return eta if scale == "log" else first.family.mean(eta)
     chance = first.family.mean(eta)
-    mean = np.where(chance == 0, 0, chance * parts[1].positive_mean(parts[1].link(rows)))
+    mean = np.where(chance == 0, 0, chance * parts[1].positive_mean(parts[1].link(rows, new)))
     with np.errstate(divide="ignore"):
         return np.log(mean) if scale == "log" else mean
 
@@ -51,18 +51,24 @@ def predict(data: Data, parts: list[Part], scale: str) -> Floats:
             np.isinf(batch.numbers[column]), column, "Correct the infinite value, or leave it empty."
         )
         lose(np.isnan(batch.numbers[column]), f"a missing {column}")
-    factors = []
-    for term, fitted in zip(design.terms, levels, strict=True):
-        codes, own = encode_term(batch, term, threads)
+    factors, new, encoded = [], {}, [encode_term(batch, term, threads) for term in design.terms]
+    for factor, (term, fitted, (codes, own)) in enumerate(zip(design.terms, levels, encoded, strict=True)):
         places = fitted.find(own).take(codes.levels())
         unseen = own.take(np.unique(codes.levels()[known & (places < 0)])).shown()
-        lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
+        if factor not in design.random:
+            lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
+        elif len(unseen):
+            new[factor] = places < 0
+            warn(
+                f"{np.count_nonzero(known & new[factor]):,} rows have a level of {term.name} that was not "
+                f"fitted ({listing(unseen, 3)}). They are predicted at the random term's mean."
+            )
         factors.append(Codes(np.maximum(places, 0).astype(np.int32), fitted.size))
 
-    rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers))
+    rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers, encoded[0]))
     for curve in design.curves:
         curve.warn_beyond(batch.numbers[curve.column][known])
-    predicted = _predicted([part.predictor for part in parts], rows, scale)
+    predicted = _predicted([part.predictor for part in parts], rows, new, scale)
     lose(np.isnan(predicted), "levels that cannot be compared")
     if not known.all():
         counted = "; ".join(f"{rows:,} for {reason}" for reason, rows in reasons.items() if rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -107,14 +108,20 @@ class Predictor:
             Rows(rows.factors, rows.y), np.empty(0), np.concatenate(self.selection.limits), self.threads
         )
 
-    def link(self, rows: Rows) -> Floats:
-        """Return the predictor of any rows of the sample's levels, or NaN where it is not determined."""
+    def link(self, rows: Rows, new: Mapping[int, Flags] | None = None) -> Floats:
+        """Return the predictor of any rows of the sample's levels, or NaN where it is not determined.
+
+        new tells, by random factor, the rows whose effect is 0 whatever their code.
+        """
         eta = np.full(len(rows.y), np.nan)
         if self.point is not None:
             own, known = renamed_rows(rows, self.places)
             for probe in self.probes:
                 known &= np.abs(product(own, self.point.shift, probe, self.threads)) <= PROBE_TOLERANCE
             eta = self.eta(own)
+            for factor, flags in (new or {}).items():
+                first = sum(map(len, self.places[:factor]))
+                eta -= flags * self.point.coefficients[first:].take(own.factors[factor].levels())
             eta[~known] = np.nan
         pull = self.pull(rows)
         return np.where(pull == 0, eta, np.copysign(np.inf, pull)) if pull.any() else eta

@@ -10,8 +10,8 @@ from fishpower._machine import serial_blas
 from fishpower.logbook.design import Columns
 from fishpower.model.clusters import FEW_CLUSTERS, Clusters
 from fishpower.model.effects import Effects
-from fishpower.model.error_kinds import Clustered, Errors, Independent
-from fishpower.model.error_options import CLUSTERED, ErrorOptions
+from fishpower.model.error_kinds import Clustered, Errors, Independent, Mixed
+from fishpower.model.error_options import CLUSTERED, ErrorOptions, refuse_beside_random
 from fishpower.model.parameters import whole_gradients
 from fishpower.model.part import Part
 from fishpower.model.references import Convention
@@ -37,6 +37,7 @@ class StandardErrors:
         return options.in_words(None if clusters is None else clusters.description)
 
     def clusters(self, options: ErrorOptions) -> Clusters | None:
+        refuse_beside_random(options, self._sample.design.random)
         if options.se not in CLUSTERED:
             return None
         if options.cluster not in self._clusters:
@@ -48,7 +49,10 @@ class StandardErrors:
             return self._errors[options]
         errors: Errors
         if (clusters := self.clusters(options)) is None:
-            errors = Independent(self._solved, robust=options.se == "robust")
+            is_mixed = bool(self._sample.design.random)
+            errors = (
+                Mixed(self._solved) if is_mixed else Independent(self._solved, robust=options.se == "robust")
+            )
         elif options.se == "cluster":
             errors = Clustered(self._solved, clusters)
         else:
@@ -113,13 +117,13 @@ class StandardErrors:
             )
         return errors, given
 
-    def of(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
+    def of(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
         (errors, given), lambdas = self._vetted(effects, options), effects.chosen.lambdas
         with serial_blas:
             variances = errors.variances(effects)
         if np.count_nonzero(lambdas) == 1:
             variances[lambdas != 0] *= 0  # exactly, not to rounding: its square root would show
-        return np.sqrt(np.where(given, variances, np.nan)), errors.df
+        return np.sqrt(np.where(given, variances, np.nan)), errors.degrees(effects)
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         errors, given = self._vetted(effects, options)

@@ -32,8 +32,12 @@ def outcome_lines(facts: Facts) -> list[tuple[str, str]]:
 def summarise(facts: Facts) -> Summary:
     rows = ("Rows", f"{facts['n_obs']:,} fitted, {sum(facts['dropped'].values()):,} dropped")
     lines = [*origin_lines(facts), rows, *dropped_lines(facts), *_choice_lines(facts), *outcome_lines(facts)]
-    power = f" (power {facts['tweedie_power']:g})" if "tweedie_power" in facts else ""
-    return Summary.of(f"Fishing power and abundance, {facts['family']}{power}", lines)
+    shape = ""
+    for name, word in [("tweedie_power", "power"), ("theta", "theta")]:
+        if name in facts:
+            se = facts.get(f"{name}_se")
+            shape = f" ({word} {facts[name]:g}{'' if se is None else f', estimated with se {se:.2g}'})"
+    return Summary.of(f"Fishing power and abundance, {facts['family']}{shape}", lines)
 
 
 def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
@@ -44,6 +48,11 @@ def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
     for name, knots in facts.get("knots", {}).items():
         between = " to " if len(knots) == 2 else ", "
         lines.append(("Curve", f"{name} on {between.join(f'{knot:.6g}' for knot in knots)}"))
+    if random := facts.get("random"):
+        lines.append(
+            ("Random", f"variances by {random['method']}; log-likelihood {random['log_likelihood']:.8g}")
+        )
+        lines += [("Random", f"{name}: {variance:.4g}") for name, variance in random["variances"].items()]
     if "creep" in facts:
         lines.append(("Effort creep", f"{100 * facts['creep']:g}% a year, as set; taken out of the index"))
     return lines

@@ -35,18 +35,24 @@ def reduce(
     factors: str | Iterable[Columns] = (),
     covariates: Columns = (),
     weights: str | None = None,
+    random: str | Iterable[Columns] = (),
     grouped: bool = False,
     threads: int | None = None,
 ) -> Reduction:
     """Eliminate the vessels of one fleet from the lognormal model. The arguments are those of `fit`.
 
     H = E22 - sum b b' / w and its right side add over disjoint sets of vessels, so they are all that
-    `combine` needs. All the rows of a vessel must be in one reduction.
+    `combine` needs. All the rows of a vessel must be in one reduction. Random terms are refused.
 
     >>> import fishpower as fp
     >>> fp.reduce(fp.simulate_fleet(vessels=30, rng=1).logbook, year="year").n_vessels
     30
     """
+    if random:
+        raise InputError(
+            "Random terms cannot be pooled, since a reduction has already eliminated its vessels as fixed "
+            "effects. Leave them out, or fit the fleets' rows together."
+        )
     if vessel is None:
         raise InputError(
             "A reduction eliminates the vessels, so it needs their column. An aggregated table names no "

@@ -49,10 +49,11 @@ def curve_columns(
     parts, effects = fit.parts, fit.slope_effects([len(design.terms) + k for k in design.slopes_of(term)])
     whole = effects.chosen.estimable.reshape(len(parts), -1).all(axis=1)
     matrix, estimable = np.kron(np.diag(1.0 * whole), contrasts), np.repeat(whole, len(x))
+    df: float | Floats
     se, df = None, np.inf
     if options.se:
         errors = fit.errors.of_term(effects.term, options)
-        se, df = np.sqrt(errors.combined_variances(effects, matrix)), errors.df
+        se, df = np.sqrt(errors.combined_variances(effects, matrix)), errors.degrees(effects, matrix)
     named = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
     values = interval_columns(matrix @ np.nan_to_num(effects.log_effect), se, estimable, df, confidence)
     return named | {"value": np.tile(x, len(parts))} | values

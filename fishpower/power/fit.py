@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
@@ -13,6 +14,7 @@ from fishpower.logbook.choices import settled, with_choices
 from fishpower.logbook.core_fleet import CoreRule
 from fishpower.logbook.design import Columns, Design
 from fishpower.logbook.hauls import changed
+from fishpower.logbook.mundlak import check_mundlak, with_mean_year
 from fishpower.model.families import NamedFamily
 from fishpower.model.logbook import LogbookModel
 from fishpower.power.result import Fit
@@ -39,6 +41,10 @@ def fit(
     creep: float = 0.0,
     family: str = "lognormal",
     tweedie_power: float | None = None,
+    theta: float | None = None,
+    random: str | Iterable[Columns] = (),
+    reml: bool = True,
+    mundlak: bool = False,
     grouped: bool = False,
     threads: int | None = None,
     spill: str | os.PathLike[str] | None = None,
@@ -54,7 +60,13 @@ def fit(
     The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson) and
     "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a variance in
     proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and "delta-gamma" fit the
-    same terms twice: to the log odds of any catch, and to the positive rows.
+    same terms twice: to the log odds of any catch, and to the positive rows. "negative-binomial" is for
+    counts, with variance mu + mu^2 / theta. A theta or a tweedie_power that is not given is estimated.
+
+    random names terms as `factors` does. Their effects are drawn from a normal law whose variance is
+    estimated, by REML or with reml=False by ML; a term that the model lacks is added. Beside them "poisson"
+    is the law of counts. A random vessel pulls the index towards nominal CPUE if newer vessels fish better:
+    mundlak=True takes that up with each vessel's mean year as a covariate.
 
     splines and polynomials name covariates that enter as curves: natural cubic splines of 4 degrees of
     freedom with knots at quantiles, and quadratics. A mapping such as {"depth": 3} sets another size, or a
@@ -76,7 +88,6 @@ def fit(
     """
     if isinstance(catch, list | tuple):
         raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
-    chosen = NamedFamily.of(family, tweedie_power)
     threads, folder = thread_count(threads), checked_folder(spill)
     design = Design.of(
         catch=catch,
@@ -88,6 +99,10 @@ def fit(
         covariates=covariates,
         weights=weights,
     )
+    design = design.with_random(() if random is None else random, reml)
+    chosen = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(design.random))
+    design = replace(design, counts=chosen.is_for_counts)
+    _check_random(design, grouped, mundlak, creep)
     design = with_choices(design, splines, polynomials, creep)
     rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(design)
     if grouped and (design.curves or design.creep or rule != CoreRule()):
@@ -108,6 +123,8 @@ def fit(
         except InputError as error:
             raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
     design = settled(design, rule, source, threads, zeros=chosen.keeps_zeros)
+    if mundlak:
+        design = with_mean_year(design, source, threads, zeros=chosen.keeps_zeros)
     if grouped:
         from fishpower.pooling.model import GroupedModel  # loads scipy.sparse
     model = (
@@ -121,3 +138,18 @@ def fit(
         model.of_rows.log_creep(design.require("year", "creep"))  # refuses labels that tell no time
     model.warn()
     return Fit(model)
+
+
+def _check_random(design: Design, grouped: bool, mundlak: bool, creep: float) -> None:
+    if mundlak:
+        check_mundlak(design)
+    if not design.random and not design.reml:
+        raise InputError(
+            "reml=False (--ml) is for the variances of random terms. Name some, or leave it out."
+        )
+    if design.random and grouped:
+        raise InputError("A grouped fit forgets its vessels, so it takes no random term. Leave grouped out.")
+    if creep and design.with_role("year") in design.random:
+        raise InputError(
+            "Effort creep is taken out of fixed year effects. Leave the year out of the random terms."
+        )

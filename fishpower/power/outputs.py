@@ -9,9 +9,9 @@ from fishpower._arrays import Table
 from fishpower._errors import warn
 from fishpower._result import Facts, Files, model_of
 from fishpower.model.effects import TableOptions
-from fishpower.model.error_options import CLUSTERED, ErrorOptions
+from fishpower.model.error_options import CLUSTERED, ErrorOptions, refuse_beside_random
 from fishpower.model.outputs import FILE_OF, Request, stacked, term_columns
-from fishpower.power.area.totals import EMPTY_RULES
+from fishpower.power.area.index import rule_in_words
 from fishpower.power.curve import curves_table
 from fishpower.power.result import Fit
 from fishpower.tables.build import as_polars
@@ -44,7 +44,7 @@ class _Run:
 
     def errors(self, name: str, term: int | None = None) -> ErrorOptions:
         """A table that nobody sees gets none. A term that the clusters miss gets robust ones."""
-        errors = self.request.errors.checked()
+        refuse_beside_random(errors := self.request.errors.checked(), self.model.design.random)
         is_shown = name.partition(":")[0] in (self._main, "area_index.csv", "effort.csv")
         if not self.request.written and not is_shown:
             errors = ErrorOptions("classical" if self.request.bias_correction else None)
@@ -101,7 +101,7 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
             "areas": request.areas,
             "empty_cells": int(index["empty_cells"].sum()),
             "empty": request.empty_cells,
-            "rule": EMPTY_RULES[request.empty_cells],
+            "rule": rule_in_words(request.empty_cells, design),
         }
     if request.written and design.curves:
         files["curves.csv"] = curves_table(
@@ -112,6 +112,8 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
         files["effort.csv"] = fit.standardised_effort(
             run.references["powers.csv"], confidence=confidence, **errors._asdict()
         )
+    if design.random:
+        files["variances.csv"] = fit.variances(confidence=confidence)
     if request.anova:
         files["anova.csv"] = fit.anova()
     recorded = ("se", "cluster", *(("replicates", "rng") if request.errors.se == "bootstrap" else ()))

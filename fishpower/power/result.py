@@ -20,9 +20,11 @@ from fishpower.model.error_options import ErrorOptions
 from fishpower.model.logbook import LogbookModel
 from fishpower.model.parameters import parameter_columns
 from fishpower.model.predictions import SCALES, predict
+from fishpower.model.random_terms import variance_columns
 from fishpower.model.references import Reference
 from fishpower.model.residuals import residuals_of
 from fishpower.power.area import index as area
+from fishpower.power.area.grid import Grid
 from fishpower.power.area.sizes import Areas, read_areas
 from fishpower.power.curve import curve_columns
 from fishpower.power.effort import effort_columns
@@ -42,12 +44,19 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     delta fit has the fits `presence` and `positive`, and takes rank, df_residual, rss, sigma2 and
     n_components from the second. rank_is_exact is False where a large third factor leaves only an upper bound
     on the rank.
+
+    theta and tweedie_power are None in other families, and so are theta_se and tweedie_power_se unless the
+    value was estimated. Beside random terms, rank is that of the fixed ones. There, and with an estimated
+    power, sigma2 is the likelihood's own estimate.
     """
 
     def __init__(self, model: LogbookModel | GroupedModel) -> None:
         super().__init__(model)
         self.family, self.n_separated, self.n_vessels = model.family.name, model.n_separated, model.n_vessels
-        self._crossed: dict[tuple[str, ...], area.Crossed] = {}
+        shape = model.shape if isinstance(model, LogbookModel) else {}
+        self.theta, self.theta_se = shape.get("theta"), shape.get("theta_se")
+        self.tweedie_power, self.tweedie_power_se = shape.get("tweedie_power"), shape.get("tweedie_power_se")
+        self._crossed: dict[tuple[str, ...], area.Crossed | Grid] = {}
 
     @property
     def deviance(self) -> float:
@@ -56,12 +65,15 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
     @property
     def log_likelihood(self) -> float:
-        """That of ln CPUE for the lognormal, NaN for the quasi-Poisson, and that of CPUE for the others."""
+        """That of ln CPUE for the lognormal, of the counts for a count family, and of CPUE for the others.
+
+        It is NaN for the quasi-Poisson, and the restricted one under REML.
+        """
         return self._model.of_rows.log_likelihood
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. The dispersion counts as a parameter."""
+        """Akaike's criterion. The dispersion, each variance and an estimated shape count as parameters."""
         return self._model.of_rows.aic
 
     @lazy
@@ -208,7 +220,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
         empty is the rule for a cell with no density: "impute" fills it as year effect x stratum effect,
         fitted to the other cells; "common" counts only the strata fished in every year; "zero" takes it to
-        hold no fish; "refuse" raises an error.
+        hold no fish; "refuse" raises an error. A fit with a random year x stratum term, or year x a group of
+        strata, gives the densities itself, and "impute" then takes an empty cell from that term's law.
 
         The columns are level (the year), n, log_effect, se, estimate, lower, upper, estimable, empty_cells,
         area_fished (the share of the area whose own density counts) and imputed (a share of the estimate).
@@ -247,6 +260,15 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             require_second_pass(source, "Standardised effort")
         powers = model.effect_columns(vessel, options)
         return model.table(effort_columns(model, source if data is None else open_table(data), powers))
+
+    def variances(self, *, confidence: float = 0.95) -> Table:
+        """Return the variance of each random term, on the scale of the predictor, and then the residual's.
+
+        The columns are term, n_levels, variance, sd, se (of the variance), lower and upper; a delta fit adds
+        `part`. A variance at its bound is 0 with no se. The residual's is the dispersion, which presence and
+        counts do not have.
+        """
+        return self._model.table(variance_columns(self._model.of_rows.parts, confidence))
 
     def parameters(self) -> Table:
         """Return term, level and coefficient for every finite parameter, in the order of `covariance()`.

@@ -302,7 +302,9 @@ def test_very_skewed_catches_converge_to_a_zero_score(family):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"family": "tweedie"}, "needs its power"),
+        ({"family": "negative-binomial"}, "'catch'.*whole counts.*family='tweedie'"),
+        ({"family": "negative-binomial", "theta": 0}, "above 0"),
+        ({"family": "poisson", "theta": 2}, "Set it to 'negative-binomial'"),
         ({"family": "tweedie", "tweedie_power": 2}, "between 1 and 2"),
         ({"family": "poisson", "tweedie_power": 1.5}, "Set it to 'tweedie'"),
         ({"family": "poisson", "catch": "nothing"}, "zero in every usable row"),

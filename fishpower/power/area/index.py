@@ -13,16 +13,17 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, check_choice, listing, warn
 from fishpower._machine import require_memory
 from fishpower.logbook.creep import log_creep
-from fishpower.logbook.design import Columns, Term
+from fishpower.logbook.design import Columns, Design, Term
 from fishpower.logbook.fitted_rows import Crossing, FittedRows
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.steps import in_time_order, time_column
 from fishpower.model.effects import TableOptions, interval_columns
 from fishpower.model.error_kinds import Exact
-from fishpower.model.error_options import ErrorOptions
+from fishpower.model.error_options import ErrorOptions, refuse_beside_random
 from fishpower.model.logbook import LogbookModel
 from fishpower.model.references import convention
 from fishpower.model.resampling import less_reference
+from fishpower.power.area.grid import Grid, labels_of
 from fishpower.power.area.totals import EMPTY_RULES, imputed, summed
 
 # Shares of a year's total above which imputed cells, or cells whose noise is not seen, get a warning.
@@ -40,6 +41,15 @@ class Crossed(NamedTuple):
     year_of: Ints  # of each cell
     stratum_of: Ints
 
+    @property
+    def rows_by_year(self) -> Ints:
+        return np.bincount(self.year_of, self.fit.sample.margins[self.term].counts).astype(np.int64)
+
+
+def rule_in_words(empty: str, design: Design) -> str:
+    addition = ", or from a random year x stratum term if there is one"
+    return EMPTY_RULES[empty] + addition * (empty == "impute" and bool(design.random))
+
 
 def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
     """Return the columns whose levels have an area."""
@@ -56,23 +66,29 @@ def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
     return columns
 
 
-def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed:
-    """Return the model with year x stratum in place of all the terms that this contains."""
+def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | Grid:
+    """Return the model with year x stratum in place of all the terms that this contains.
+
+    A fit in which the years already differ at random from place to place is taken as it is.
+    """
     design = fit.design
     year = design.terms[design.require("year", "area-weighted index")]
     cell = Term("stratum", (*year.columns, *columns))
     nested = [k for k, term in enumerate(design.terms) if set(term.columns) <= set(cell.columns)]
     others = [k for k in range(len(design.terms)) if k not in nested]
+    fixed = [design.terms[k] for k in others if k not in design.random]
     for name in cell.columns:
-        if sharing := [design.terms[k].name for k in others if name in design.terms[k].columns]:
+        if sharing := [term.name for term in fixed if name in term.columns]:
             raise InputError(
                 f"The term {sharing[0]!r} makes the density of a cell of {cell.name} depend on more than the "
                 "cell. Leave it out, or give an area to each level of all its columns."
             )
-        if name not in design.label_columns:
+        if not any(name in design.terms[k].columns for k in nested):
             raise InputError(
                 f"{name!r} is no factor of the model, so it has no density. Fit it as the stratum."
             )
+    if design.random and (grid := Grid.of(fit, year, columns, nested)):
+        return grid
     if whole := [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]:
         kept = [k for k in range(len(design.term_names)) if k == whole[0] or k not in nested]
         cells, term = fit.refit(kept), kept.index(whole[0])
@@ -88,14 +104,10 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed:
 def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
     sample, design = fit.sample, fit.design
     crossing = Crossing.found_in(sample.batches("An area-weighted index"), nested)
-    labels = {
-        name: part[places]
-        for k, places in zip(nested, crossing.cells.parts, strict=True)
-        for name, part in zip(design.terms[k].columns, sample.levels[k].parts, strict=True)
-    }
+    labels, random = labels_of(fit, crossing), tuple(k for k, f in enumerate(others) if f in design.random)
     sample = sample.changed_by(
         partial(_in_cells, crossing, others),
-        replace(design, terms=(*(design.terms[k] for k in others), cell)),
+        replace(design, terms=(*(design.terms[k] for k in others), cell), random=random),
         [*(sample.levels[k] for k in others), Levels(tuple(labels[name] for name in cell.columns))],
     )
     return LogbookModel(fit.family, fit.family.fit(sample), fit.dropped)
@@ -125,19 +137,29 @@ def _densities(cells: Crossed) -> tuple[Floats, Flags]:
 
 
 def index_columns(
-    cells: Crossed, areas: tuple[Floats, float], empty: str, asked: TableOptions
+    cells: Crossed | Grid, areas: tuple[Floats, float], empty: str, asked: TableOptions
 ) -> dict[str, Array]:
     check_choice("empty", empty, tuple(EMPTY_RULES))
     reference, options, confidence, _ = asked.checked()
+    refuse_beside_random(options, cells.fit.design.random)
     (sizes, whole_area), years = areas, cells.years.shown()
-    where, shape = (cells.year_of, cells.stratum_of), (cells.years.size, cells.strata.size)
-    require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
-    amounts, known = np.zeros(shape), np.zeros(shape, bool)
-    amounts[where], known[where] = _densities(cells)
+    if isinstance(cells, Grid):
+        amounts, known = cells.densities, cells.known
+    else:
+        where, shape = (cells.year_of, cells.stratum_of), (cells.years.size, cells.strata.size)
+        require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
+        amounts, known = np.zeros(shape), np.zeros(shape, bool)
+        amounts[where], known[where] = _densities(cells)
     gaps = ~known & (sizes > 0)
     sizes = _counted_areas(cells, sizes, gaps, empty)
-    amounts *= sizes
-    totals, filled, by_year, by_stratum = imputed(amounts, known) if empty == "impute" else summed(amounts)
+    amounts = np.where(sizes > 0, amounts * sizes, 0)
+    if isinstance(cells, Grid):
+        amounts = cells.counted(amounts, empty)
+        totals, filled = amounts.sum(axis=1), (amounts * ~known).sum(axis=1)
+    else:
+        totals, filled, by_year, by_stratum = (
+            imputed(amounts, known) if empty == "impute" else summed(amounts)
+        )
     estimable = totals > 0
     if not estimable.all():
         warn(f"No counted stratum has any fish in {listing(years[~estimable], 12)}: the index is NaN there.")
@@ -149,8 +171,11 @@ def index_columns(
         )
     chosen = convention(reference, "year", cells.years, 1 * estimable)
     log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, cells.year, cells.years))
+    df: float | Floats
     se, df = None, np.inf
-    if options.se:
+    if options.se and isinstance(cells, Grid):
+        se, df = cells.errors(amounts / safe[:, None], chosen, options)
+    elif options.se and isinstance(cells, Crossed):
         slopes = (
             (by_year[:, cells.year_of] + by_stratum[:, cells.stratum_of]) * amounts[where] / safe[:, None]
         )
@@ -159,11 +184,12 @@ def index_columns(
         se, df = _errors(cells, slopes - chosen.lambdas @ slopes, shares, exact, options)
     return {
         "level": years,
-        "n": np.bincount(cells.year_of, cells.fit.sample.margins[cells.term].counts).astype(np.int64),
+        "n": cells.rows_by_year,
         **interval_columns(log_index, se, chosen.estimable, df, confidence),
         "empty_cells": gaps.sum(axis=1),
         "area_fished": (known * sizes).sum(axis=1) / whole_area,
         "imputed": np.where(estimable, filled / safe, np.nan),
+        **({"df": np.where(chosen.estimable, df, np.nan)} if isinstance(df, np.ndarray) else {}),
         **time_column(cells.year, cells.years),
     }
 
@@ -191,7 +217,7 @@ def _of_replicates(
     return less_reference(lambdas, np.where(usable, logs - fitted[:, None], 0), usable)
 
 
-def _counted_areas(cells: Crossed, sizes: Floats, gaps: Flags, empty: str) -> Floats:
+def _counted_areas(cells: Crossed | Grid, sizes: Floats, gaps: Flags, empty: str) -> Floats:
     if empty == "refuse" and gaps.any():
         years, strata = cells.years.shown(), cells.strata.shown()
         named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(gaps)]
@@ -206,7 +232,7 @@ def _counted_areas(cells: Crossed, sizes: Floats, gaps: Flags, empty: str) -> Fl
 
 def _errors(
     cells: Crossed, slopes: Floats, shares: Floats, exact: Exact, options: ErrorOptions
-) -> tuple[Floats, float]:
+) -> tuple[Floats, float | Floats]:
     """Return the errors of combinations of the cells' log densities, and their degrees of freedom."""
     errors, effects = cells.fit.errors.of_term(cells.term, options), cells.fit.effects(cells.term)
     if options.se != "classical":
@@ -221,4 +247,4 @@ def _errors(
                 "few rows or clusters to show their own noise, so the errors may be too small. "
                 "Classical errors do not have this fault."
             )
-    return np.sqrt(errors.combined_variances(effects, slopes, exact)), errors.df
+    return np.sqrt(errors.combined_variances(effects, slopes, exact)), errors.degrees(effects, slopes)

@@ -139,7 +139,7 @@ class DiagnosticModel(Model):
     def variance_columns(self, factor: int, confidence: float) -> dict[str, Array]:
         fit = self.fit
         return spread.variance_columns(
-            *self.moments.by_level[factor], fit.labels(factor), fit.df_residual, confidence
+            *self.moments.by_level[factor], fit.labels(factor), fit.parts[-1].df_effective, confidence
         )
 
     def time_columns(self, time: Columns | None, within: Columns, lags: int, step: float) -> dict[str, Array]:

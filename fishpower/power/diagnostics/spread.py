@@ -35,8 +35,8 @@ def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
     alone = [np.zeros(levels.size, bool) for levels in fit.levels]
-    for flags, places, margin in zip(alone, part.places, part.model.sums.margins, strict=True):
-        flags[places[margin.counts == 1]] = True
+    for factor, (places, margin) in enumerate(zip(part.places, part.model.sums.margins, strict=True)):
+        alone[factor][places[margin.counts == 1]] = factor not in fit.design.random
     batches = fit.sample.batches("This diagnostic", labels, numbers)
     return batches.map(partial(_telling, part.sent_with(batches), alone)).through(partial(filter, len)).kept()
 
@@ -136,7 +136,7 @@ def _of_ranks(residuals: Batches[FittedRows], moments: Moments, ranks: Ints) -> 
 
 
 def variance_columns(
-    n: Ints, squares: Floats, levels: Array, df_residual: int, confidence: float
+    n: Ints, squares: Floats, levels: Array, df_residual: float, confidence: float
 ) -> dict[str, Array]:
     """Share the residual degrees of freedom among the levels in proportion to n - 1."""
     free = np.where(n > 1, n - 1, np.nan)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Floats
+from fishpower.logbook.design import CONSTANT
 from fishpower.model.logbook import LogbookModel
 from fishpower.model.part import PART_NAMES
 
@@ -23,17 +24,29 @@ class Step(NamedTuple):
 
 def take_steps(fit: LogbookModel) -> list[Step]:
     names, year = fit.design.term_names, fit.design.with_role("year")
-    order = sorted(range(len(names)), key=lambda term: term != year)
+    order = sorted(
+        (term for term in range(len(names)) if fit.design.terms[term : term + 1] != (CONSTANT,)),
+        key=lambda term: term != year,
+    )
     added = ["(constant)", *(names[term] for term in order)]
-    return [_step(name, fit.refit(order[:k]) if k < len(order) else fit) for k, name in enumerate(added)]
+    return [_step(name, fit, order[:k] if k < len(order) else None) for k, name in enumerate(added)]
 
 
-def _step(name: str, fit: LogbookModel) -> Step:
+def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> Step:
+    fit = whole if terms is None else whole.refit(terms, same_shape=True)
+    # Restricted likelihoods of different fixed terms cannot be compared.
+    aic = (
+        np.nan
+        if whole.design.random and whole.design.reml
+        else (whole.refit(terms) if terms is not None and whole.family.estimates_shape else fit).aic
+    )
     log_index = None
     if (year := fit.design.with_role("year")) is not None:
         effects = fit.effects(year)
         log_index = np.where(effects.chosen.estimable, effects.log_effect, np.nan)
-    return Step(name, fit.n_parameters, [part.deviance for part in fit.parts], fit.aic, log_index)
+    return Step(
+        name, fit.n_parameters + len(fit.design.random), [part.deviance for part in fit.parts], aic, log_index
+    )
 
 
 def term_columns(fit: LogbookModel, steps: list[Step]) -> dict[str, Array]:

@@ -1,0 +1,199 @@
+"""The density of every year x stratum cell, fished or not, where a random term lets them differ.
+
+A cell's density is its mean given the data: exp(fixed effects + predicted effect + v / 2), where v is the
+variance that is left in the random effect. That is near 0 in a well fished cell, and the term's whole
+variance in an empty one. Without it the index would fall as the fleet withdraws from the grounds.
+"""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import InputError, listing
+from fishpower._machine import require_memory
+from fishpower.linear.estimable import PROBE_TOLERANCE
+from fishpower.linear.families import BINOMIAL
+from fishpower.linear.ridged import RidgedModel
+from fishpower.linear.variances import Estimates
+from fishpower.logbook.design import Term
+from fishpower.logbook.fitted_rows import Crossing
+from fishpower.logbook.levels import Levels, unite
+from fishpower.model import delta
+from fishpower.model.effects import Effects
+from fishpower.model.error_options import ErrorOptions
+from fishpower.model.gradients import Gradient
+from fishpower.model.logbook import LogbookModel
+from fishpower.model.part import Part
+from fishpower.model.references import Convention
+
+_PURPOSE = "An area-weighted index"
+
+
+def labels_of(fit: LogbookModel, crossing: Crossing) -> dict[str, Array]:
+    """Return, by column, the labels of a crossing's cells."""
+    return {
+        name: part[places]
+        for k, places in zip(crossing.factors, crossing.cells.parts, strict=True)
+        for name, part in zip(fit.design.terms[k].columns, fit.levels[k].parts, strict=True)
+    }
+
+
+class Grid:
+    """Arrays of cells are (years, strata), or that flattened.
+
+    `codes` has each cell's level in every factor that the cell decides. A level that was never fished has a
+    code past the fitted ones.
+    """
+
+    def __init__(
+        self, fit: LogbookModel, strata: Levels, fished: Flags, codes: dict[int, Ints], year: int
+    ) -> None:
+        self.fit, self.strata, self._codes, self._term = fit, strata, codes, year
+        self.year, self.years = fit.design.terms[year], fit.levels[year]
+        self.rows_by_year = fit.sample.margins[year].counts
+        self._years = np.repeat(np.arange(self.years.size), strata.size)
+        self._solved = [part for part in fit.parts if part.has_model]
+        self._mean: delta.MeanPresence | None = None
+        last, pull = fit.parts[-1], self._summed(fit.parts[0].limits)
+        logs = self._predictor(last, fished.ravel()) + self._left_variance(last) / 2
+        densities = np.exp(logs - np.nanmax(logs, initial=0))
+        if fit.is_delta:
+            densities *= self._chances(fit.parts[0], fished.ravel(), pull)
+        self.densities = np.where(pull < 0, 0, densities).reshape(fished.shape)
+        self.known = fished & np.isfinite(self.densities)
+
+    @classmethod
+    def of(cls, fit: LogbookModel, year: Term, columns: tuple[str, ...], nested: list[int]) -> Grid | None:
+        """Return None unless a random term crosses the year with the strata, or with groups of them."""
+        design, batches, of_year = fit.design, fit.sample.batches(_PURPOSE), set(year.columns)
+        crossing = {f for f in design.random if of_year < set(design.terms[f].columns)}
+        if not crossing:
+            return None
+        labels = labels_of(fit, Crossing.found_in(batches, nested))
+        term = design.require("year", "area-weighted index")
+        years = fit.levels[term]
+        strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
+        fished = np.zeros((years.size, strata.size), bool)
+        fished[years.find(Levels(tuple(labels[name] for name in year.columns))), stratum_of] = True
+        by_stratum = dict(zip(columns, strata.parts, strict=True))
+        for f, own in enumerate(design.terms):
+            if f not in nested and own.role != "vessel" and fit.levels[f].size <= fished.size:
+                labels = labels_of(fit, Crossing.found_in(batches, [*nested, f]))
+                places = strata.find(Levels(tuple(labels[name] for name in columns)))
+                first = np.unique(places, return_index=True)[1]
+                by_stratum |= {
+                    name: labels[name][first]
+                    for name in own.columns
+                    if (labels[name][first][places] == labels[name]).all()
+                }
+        at_year, at_stratum = np.divmod(np.arange(fished.size), strata.size)
+        in_grid = {name: part[at_stratum] for name, part in by_stratum.items()}
+        in_grid |= {name: part[at_year] for name, part in zip(year.columns, years.parts, strict=True)}
+        codes = {
+            f: _codes(fit.levels[f], Levels(tuple(in_grid[name] for name in own.columns)))
+            for f, own in enumerate(design.terms)
+            if own.columns and set(own.columns) <= set(in_grid)
+        }
+        return cls(fit, strata, fished, codes, term) if crossing & set(codes) else None
+
+    def _at(self, factor: int, by_level: Array, unseen: float) -> Array:
+        return np.append(by_level, unseen)[np.minimum(self._codes[factor], len(by_level))]
+
+    def _summed(self, by_factor: list[Floats]) -> Floats:
+        own = (self._at(f, by_factor[f], 0) for f in self._codes if by_factor)
+        return sum(own, np.zeros(len(self._years)))
+
+    def _predictor(self, part: Part, fished: Flags) -> Floats:
+        """Return the cells' share of the predictor, or NaN where it cannot be compared with the others'."""
+        random = self.fit.design.random
+        eta = np.sum(
+            [self._at(f, part.effects(f), 0 if f in random else np.nan) for f in self._codes], axis=0
+        )
+        if (finite := np.isfinite(eta) & fished).any():
+            # Cells can be compared where every null vector adds the same to them.
+            for probe in part.model.null_probes.T:
+                met = self._summed([np.append(probe, 0)[part.parameters(f)] for f in range(len(part.places))])
+                usual = np.sort(met[finite])[np.count_nonzero(finite) // 2]
+                eta[np.abs(met - usual) > PROBE_TOLERANCE] = np.nan
+        return eta
+
+    def _variances(self, part: Part) -> dict[int, float]:
+        variances = zip(self.fit.design.random, cast(Estimates, part.estimates).variances, strict=True)
+        return {f: variance for f, variance in variances if f in self._codes}
+
+    def _left_variance(self, part: Part) -> Floats:
+        margins, total = cast(RidgedModel, part.information).sums.margins, np.zeros(len(self._years))
+        for f, variance in self._variances(part).items():
+            total += variance / (1 + variance * self._at(f, margins[f].weights, 0) / part.dispersion)
+        return total
+
+    def _chances(self, presence: Part, fished: Flags, pull: Floats) -> Floats:
+        """A cell's chance of a catch is the mean over all the rows, each moved to the cell."""
+        if not presence.has_model:
+            return np.where(pull > 0, 1.0, np.nan)
+        self._inside = inside = np.isfinite(odds := self._predictor(presence, fished))
+        members = {
+            f: np.isin(np.arange(self.fit.levels[f].size), own[inside]) for f, own in self._codes.items()
+        }
+        move = delta.Move.among(
+            presence, members, delta.zeros_are_rare(presence, self.fit.parts[1], self._term)
+        )
+        anchor = (inside & fished).argmax()
+        move = move._replace(anchors={f: int(own[anchor]) for f, own in self._codes.items()})
+        self._mean = mean = delta.MeanPresence(
+            presence, move, odds[inside] - odds[anchor], np.unique(pull[pull > 0])
+        )
+        chances = np.full(len(odds), np.nan)
+        chances[inside] = mean.chances
+        for limit, chance in mean.at_limits.items():
+            chances[pull == limit] = chance
+        return chances
+
+    def counted(self, amounts: Floats, empty: str) -> Floats:
+        """Return area x density in the cells that count. amounts are NaN where there is no density."""
+        if empty == "impute" and (lost := np.isnan(amounts)).any():
+            years, strata = self.years.shown(), self.strata.shown()
+            named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(lost)]
+            raise InputError(
+                f"{len(named):,} year x stratum cells ({listing(named, 4)}) cannot be compared with the "
+                "others, as when their vessels fished nowhere else. Use larger strata, give these an area "
+                "of 0, or choose the rule 'common' or 'zero' for empty cells."
+            )
+        return amounts if empty == "impute" else np.where(self.known, amounts, 0)
+
+    def errors(
+        self, shares: Floats, chosen: Convention, options: ErrorOptions
+    ) -> tuple[Floats, float | Floats]:
+        """Return the errors of predicting the log index, in which the cells have these shares of their
+        year.
+        """
+        count, gradients, unseen = self.years.size, [], np.zeros(self.years.size)
+        for part in self._solved:
+            require_memory(40 * count * part.size, _PURPOSE, "Leave out the largest random term.")
+            slopes, weights = np.zeros((count, part.size)), shares.ravel()
+            if part.family == BINOMIAL and (mean := self._mean) is not None:
+                by_point = np.zeros((count, mean.left.shape[1]))
+                np.add.at(by_point, self._years[self._inside], weights[self._inside, None] * mean.left)
+                slopes, weights = by_point @ mean.slopes.T, np.where(self._inside, weights, 0)
+                weights[self._inside] *= mean.own
+            for f, codes in self._codes.items():
+                parameters = self._at(f, part.parameters(f), -1)
+                np.add.at(slopes, (self._years, parameters), weights * (parameters >= 0))
+                # An effect that was never seen is independent of the data, and adds its whole variance.
+                if (new := codes >= self.fit.levels[f].size).any():
+                    by_level = np.zeros((count, codes.max() + 1))
+                    np.add.at(by_level, (self._years[new], codes[new]), weights[new])
+                    relative = by_level - chosen.lambdas @ by_level
+                    unseen += self._variances(part).get(f, 0) * (relative**2).sum(axis=1)
+            gradients.append(Gradient(np.full(count, -1), np.zeros(count), np.eye(count), slopes.T))
+        effects = Effects(self._term, self.years.shown(), np.zeros(count), chosen, gradients)
+        se, df = self.fit.errors.of(effects, options)
+        return np.sqrt(se**2 + unseen), df
+
+
+def _codes(fitted: Levels, wanted: Levels) -> Ints:
+    places = fitted.find(wanted)
+    return np.where(places < 0, fitted.size + unite([wanted])[1][0], places)
