@@ -5,7 +5,7 @@ column, such as a trip's, is worked entry by entry. Neighbours that share most o
 so one method serves a million thin boats, a band and a dense corner.
 """
 
-from libc.math cimport NAN, sqrt
+from libc.math cimport NAN, fabs, sqrt
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dtrsm
@@ -21,6 +21,18 @@ cdef enum:
 
 # One scattered update costs about as much as this many inside BLAS.
 cdef double THIN_COST = 14.0
+
+
+cdef struct Listed:
+    const int32_t* rows
+    Py_ssize_t length
+
+
+cdef inline void flush(double* values, Py_ssize_t count) noexcept nogil:
+    """Fill decays along a chain, and arithmetic that underflows is far slower."""
+    cdef Py_ssize_t p
+    for p in range(count):
+        values[p] = 0 if fabs(values[p]) < 1e-100 else values[p]
 
 
 cdef int ascending(const void* one, const void* other) noexcept nogil:
@@ -40,6 +52,7 @@ cdef class Structure:
     cdef int64_t[::1] entry_starts, marks
     cdef int32_t[::1] entry_rows, head, following
     cdef int64_t stamp
+    cdef Py_ssize_t unbroken  # of the columns last listed: how many come before a new chain starts
 
     def __init__(self, Py_ssize_t n, const int32_t[::1] columns, const int32_t[::1] rows):
         cdef Py_ssize_t p, column = 0, lone_until = 0, width, height, node, at
@@ -100,19 +113,22 @@ cdef class Structure:
     cdef Py_ssize_t rows_below(self, Py_ssize_t start, Py_ssize_t width, int32_t* out,
                                double* alone) noexcept nogil:
         """List the rows under some columns. alone gets the updates that they would cost one by one."""
-        cdef Py_ssize_t inherited[WIDE]
-        cdef Py_ssize_t column, p, count = 0, stop = start + width, height, nearest, length
+        # A column is judged by the longest list of rows that reaches it, which it hands on to its parent.
+        cdef Listed inherited[WIDE]
+        cdef Listed longest
+        cdef Py_ssize_t column, p, count = 0, stop = start + width, height, nearest, length, ended = 0
         cdef int32_t child, row
         cdef const int32_t* rows
         self.stamp += 1
-        alone[0] = 0
-        memset(inherited, 0, width * sizeof(Py_ssize_t))
+        alone[0], self.unbroken = 0, width
+        memset(inherited, 0, width * sizeof(Listed))
         for column in range(start, stop):
-            height, nearest, child = inherited[column - start], self.n, self.head[column]
+            longest, height, nearest, child = inherited[column - start], 0, self.n, self.head[column]
             length = self.entry_starts[column + 1] - self.entry_starts[column]
             rows = &self.entry_rows[self.entry_starts[column]] if length else NULL
             while True:
-                height = max(height, length - 1)
+                if length > longest.length:
+                    longest.rows, longest.length = rows, length
                 for p in range(length):
                     row = rows[p]
                     if row > column:
@@ -124,15 +140,25 @@ cdef class Structure:
                     break
                 rows, length = self.rows_of(child) + self.width(child), self.height(child) - self.width(child)
                 child = self.following[child]
+            for p in range(longest.length):
+                if longest.rows[p] > column:
+                    height, nearest = height + 1, min(nearest, <Py_ssize_t>longest.rows[p])
             alone[0] += <double>height * height
-            if nearest < stop:
-                inherited[nearest - start] = max(inherited[nearest - start], height - 1)
+            if nearest < stop and longest.length > inherited[nearest - start].length:
+                inherited[nearest - start] = longest
+            if nearest == column + 1 and ended:
+                self.unbroken = min(self.unbroken, ended)
+            elif nearest >= stop + WIDE:
+                ended = column + 1 - start
         return count
 
     cdef Py_ssize_t worth_gathering(self, Py_ssize_t start, Py_ssize_t width, int32_t* out) noexcept nogil:
         cdef double alone, height
         width = min(width, self.n - start)
         height = self.rows_below(start, width, out, &alone) + width / 2.0
+        # Gathered with the start of another chain, the end of one would hand all its rows down that chain.
+        if self.unbroken < width:
+            return self.worth_gathering(start, self.unbroken, out)
         if alone < width * LEAST_HEIGHT * LEAST_HEIGHT:
             return 1
         return width if height * height * (width / THIN_COST + 1) < alone else 1
@@ -229,6 +255,8 @@ cdef class Structure:
                     info = 1
                 if info:
                     break
+                for p in range(width):
+                    flush(top + p * (height + 1) + 1, height - p - 1)
                 if below:
                     later, reached[node] = self.owner[self.rows_of(node)[width]], width
                     following[node], head[later] = head[later], <int32_t>node
@@ -279,9 +307,7 @@ cdef class Structure:
 
     cdef void invert_below(self, double* values, Py_ssize_t node, const double* y, int32_t* places,
                            double* block) noexcept nogil:
-        """Set the rows below a supernode to -Z Y, reading the symmetric Z from the supernodes that are
-        done.
-        """
+        """Set the rows below a supernode to -Z Y, reading the symmetric Z from those that are done."""
         cdef int width = self.width(node), height = self.height(node), below = height - width
         cdef const int32_t* rows = self.rows_of(node) + width
         cdef double* out = values + self.value_starts[node] + width
@@ -355,6 +381,7 @@ cdef class Structure:
                     for a in range(width):
                         for b in range(a):
                             top[a * height + b] = top[b * height + a]
+                flush(top, <Py_ssize_t>width * height)
                 spend(&flops, 2 * (THIN_COST + width) * height * height + 500)
 
 
