@@ -46,23 +46,6 @@ enum { FP_AHEAD = 24 }; /* cells between a prefetch and its use */
                 FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * own[k];                       \
             }                                                                                                \
         }                                                                                                    \
-    }                                                                                                        \
-    FP_DISPATCH static void fp_both_ways_##LANES(const fp_table *table, ptrdiff_t first, ptrdiff_t last,     \
-                                                 const double *FP_RESTRICT x, double *FP_RESTRICT out) {     \
-        for (ptrdiff_t row = first; row < last; row++) {                                                     \
-            const ptrdiff_t here = LANES * (table->first_row + row);                                         \
-            double total[LANES] = {0}, own[LANES];                                                           \
-            FP_LANES for (int k = 0; k < LANES; k++) own[k] = x[here + k];                                   \
-            for (ptrdiff_t p = table->starts[row]; p < table->starts[row + 1]; p++) {                        \
-                const double weight = table->weights[p];                                                     \
-                const ptrdiff_t there = LANES * (table->first_column + table->columns[p]);                   \
-                FP_LANES for (int k = 0; k < LANES; k++) {                                                   \
-                    total[k] += weight * x[there + k];                                                       \
-                    out[there + k] += weight * own[k];                                                       \
-                }                                                                                            \
-            }                                                                                                \
-            FP_LANES for (int k = 0; k < LANES; k++) out[here + k] += total[k];                              \
-        }                                                                                                    \
     }
 
 FP_DEFINE_PRODUCTS(1)
@@ -72,6 +55,5 @@ FP_DEFINE_PRODUCTS(8)
 #define FP_BY_LANES(name, lanes) ((lanes) == 1 ? name##_1 : (lanes) == 4 ? name##_4 : name##_8)
 #define fp_gather(lanes, ...) FP_BY_LANES(fp_gather, lanes)(__VA_ARGS__)
 #define fp_scatter(lanes, ...) FP_BY_LANES(fp_scatter, lanes)(__VA_ARGS__)
-#define fp_both_ways(lanes, ...) FP_BY_LANES(fp_both_ways, lanes)(__VA_ARGS__)
 
 #endif

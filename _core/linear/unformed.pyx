@@ -14,8 +14,6 @@ cdef extern from "unformed.h" nogil:
                    const double* x, double* sums)
     void fp_scatter(Py_ssize_t lanes, const fp_table* table, Py_ssize_t first, Py_ssize_t last,
                     const double* means, double* out)
-    void fp_both_ways(Py_ssize_t lanes, const fp_table* table, Py_ssize_t first, Py_ssize_t last,
-                      const double* x, double* out)
 
 MOST_VECTORS = 8
 
@@ -40,8 +38,9 @@ cdef void add_part(const fp_table* tables, Py_ssize_t of_boats, Py_ssize_t count
     for t in range(of_boats - 1, -1, -1):
         fp_scatter(lanes, &tables[t], first, last, means + first * lanes, out)
     for t in range(of_boats, count):
-        fp_both_ways(lanes, &tables[t], cut(tables[t].rows, part, parts),
-                     cut(tables[t].rows, part + 1, parts), x, out)
+        first, last = cut(tables[t].rows, part, parts), cut(tables[t].rows, part + 1, parts)
+        fp_gather(lanes, &tables[t], first, last, x, out + (tables[t].first_row + first) * lanes)
+        fp_scatter(lanes, &tables[t], first, last, x + (tables[t].first_row + first) * lanes, out)
 
 
 def times(list of_boats, list joint, const double[::1] scale, const double[::1] diagonal,

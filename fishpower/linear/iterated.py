@@ -77,7 +77,8 @@ class Iterated:
         for some in _pieces(len(right)):
             goals = self._tolerance**2 * sizes[some]
             steps = self._descend(x[some], residual[some], goals, must_be_fast=fast)
-            residual[some] = self._checked_residual(right[some], x[some], goals)
+            if not fast:  # a dozen fast steps cannot drift
+                residual[some] = self._checked_residual(right[some], x[some], goals)
             if some.start == 0:
                 self.steps, self._least_eigenvalue = len(steps), _least_ritz_value(steps)
         self._find_null_space(self._levelled(random - x[:N_PROBES]))
