@@ -5,6 +5,10 @@ from libc.string cimport memcpy
 
 include "common.pxi"
 
+cdef extern from "rows.h" nogil:
+    void fp_add_by_level(double* sums, int64_t origin, Py_ssize_t width, const int32_t* codes,
+                         const double* values, Py_ssize_t stride, Py_ssize_t n)
+
 HAS_OPENMP = bool(FP_HAS_OPENMP)
 
 ctypedef fused integer:
@@ -12,7 +16,8 @@ ctypedef fused integer:
     int64_t
 
 cdef enum:
-    CHUNK = 512
+    CHUNK = 256
+    STRIDE = 264  # rows of scratch a whole page apart would compete for the same places in the cache
     SAMPLE = 31
 
 
@@ -61,10 +66,10 @@ cdef inline bint is_constant(const int32_t* codes, Py_ssize_t length) noexcept n
 
 cdef void add_rows(Columns columns, const int64_t[::1] origin, const double[::1] shift,
                    const double[::1] weights, Py_ssize_t start, Py_ssize_t stop, double[:, ::1] scratch,
-                   double[:, :, ::1] sums, double[:, ::1] gram) noexcept nogil:
-    # The rows of scratch are 1, each weighted number and the weight, which go into the sums two at a time;
+                   double[:, ::1] sums, double[:, ::1] gram) noexcept nogil:
+    # The rows of scratch are 1, each weighted number and the weight, which go into the sums in pairs;
     # and after those, where there are weights, each number unweighted.
-    cdef Py_ssize_t q = columns.n_numbers, pairs = sums.shape[0], length, i, a, b, factor, pair
+    cdef Py_ssize_t q = columns.n_numbers, pairs = sums.shape[1] // 2, length, i, a, b, factor
     cdef Py_ssize_t plain = 2 * pairs if weights.shape[0] else 1
     cdef const int32_t* codes
     for i in range(CHUNK):
@@ -85,12 +90,9 @@ cdef void add_rows(Columns columns, const int64_t[::1] origin, const double[::1]
             # Sorted rows stay long at one level, where each addition would wait for the last.
             if is_constant(codes, length):
                 for a in range(2 * pairs):
-                    sums[a // 2, origin[factor] + codes[0], a % 2] += fp_dot(
-                        &scratch[a, 0], &scratch[0, 0], length)
+                    sums[origin[factor] + codes[0], a] += fp_dot(&scratch[a, 0], &scratch[0, 0], length)
             else:
-                for pair in range(pairs):
-                    fp_add_pairs(&sums[pair, 0, 0], origin[factor], codes, &scratch[2 * pair, 0],
-                                 &scratch[2 * pair + 1, 0], length)
+                fp_add_by_level(&sums[0, 0], origin[factor], 2 * pairs, codes, &scratch[0, 0], STRIDE, length)
         start += length
 
 
@@ -120,10 +122,10 @@ def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list 
     cdef Py_ssize_t pairs = max(q, last) // 2 + 1
     cdef const int32_t[::1] code_view
     cdef const double[::1] number_view
-    cdef double[:, :, :, ::1] sums = np.zeros((parts, pairs, n_levels, 2))
+    cdef double[:, :, ::1] sums = np.zeros((parts, n_levels, 2 * pairs))
     # Spare rows keep the threads off each other's cache lines.
     cdef double[:, :, ::1] grams = np.zeros((parts, q + 8, q))
-    cdef double[:, :, ::1] scratch = np.zeros((parts, 2 * pairs + q, CHUNK))
+    cdef double[:, :, ::1] scratch = np.zeros((parts, 2 * pairs + q, STRIDE))
     cdef double[::1] shift = np.empty(q), level_weights = np.empty(n_levels)
     cdef int64_t[::1] counts = np.empty(n_levels, np.int64)
     cdef double[:, ::1] totals = np.empty((n_levels, q))
@@ -148,11 +150,11 @@ def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list 
         free(columns.codes)
         free(columns.numbers)
     with nogil:
-        fold(&sums[0, 0, 0, 0], parts, 2 * pairs * n_levels)
+        fold(&sums[0, 0, 0], parts, 2 * pairs * n_levels)
         fold(&grams[0, 0, 0], parts, (q + 8) * q)
         for level in range(n_levels):
-            counts[level] = <int64_t>sums[0, 0, level, 0]
-            level_weights[level] = sums[0, last // 2, level, last % 2]
+            counts[level] = <int64_t>sums[0, level, 0]
+            level_weights[level] = sums[0, level, last]
             for a in range(1, q + 1):
-                totals[level, a - 1] = sums[0, a // 2, level, a % 2]
+                totals[level, a - 1] = sums[0, level, a]
     return counts.base, level_weights.base, totals.base, shift.base, grams.base[0, :q]
