@@ -9,6 +9,7 @@ cluster. The function may be sent to a worker: give one that can be pickled and 
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -118,10 +119,7 @@ class OnWorkers(Batches[_Batch]):
 
     def kept(self) -> Batches[_Batch]:
         """Keep the batches on the workers, which spill them as the cluster is set to."""
-        import dask
-
-        work = dask.delayed(partial(_Kept.of, self.open), traverse=False)
-        return replace(self, parts=dask.persist(*map(work, self.parts)), open=attrgetter("batches"))
+        return replace(self, parts=_Persisted(self), open=attrgetter("batches"))
 
     def __reduce__(self) -> tuple[object, ...]:
         # A fit may outlive its cluster.
@@ -143,6 +141,33 @@ class OnWorkers(Batches[_Batch]):
         if self.hear is not None:
             self.hear(findings)
         return total
+
+
+class _Persisted(Sequence[Any]):
+    """Parts whose batches the workers hold.
+
+    If their client has closed, they are made anew where Dask now runs.
+    """
+
+    def __init__(self, batches: OnWorkers[Any]) -> None:
+        self._batches = batches
+        self._persist()
+
+    def _persist(self) -> None:
+        import dask
+
+        work = dask.delayed(partial(_Kept.of, self._batches.open), traverse=False)
+        self._parts = dask.persist(*map(work, self._batches.parts))
+        distributed = sys.modules.get("distributed")
+        self._futures = distributed.futures_of(self._parts[:1]) if distributed else []
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __getitem__(self, place: Any) -> Any:
+        if any(future.client.status != "running" for future in self._futures):
+            self._persist()
+        return self._parts[place]
 
 
 @dataclass(frozen=True)

@@ -109,14 +109,14 @@ def test_resampling_is_refitting_for_the_lognormal(eliminated, cluster, term):
 
 
 @pytest.mark.parametrize("family", ALL[1:])
-def test_one_step_is_close_to_refitting_for_the_other_families(family):
+def test_the_jackknife_is_close_to_refitting_for_the_other_families(family):
     table = fp.simulate_fleet(
         vessels=20, years=3, areas=2, seasons=1, hauls=2000, zero_share=0.4, rng=6
     ).logbook
     table = table.with_columns(weight=1.0)
     effects = [refitted(table, family, "vessel", counts, "year") for counts in 1 - np.eye(20, dtype=int)]
     ours = fitted(table, family, **OPTIONS).index(se="jackknife")["se"]
-    np.testing.assert_allclose(ours, np.sqrt(19 * np.var(effects, axis=0)), rtol=0.08)
+    np.testing.assert_allclose(ours, np.sqrt(19 * np.var(effects, axis=0)), rtol=0.03)
 
 
 @pytest.mark.parametrize("family", ["lognormal", "delta-gamma"])
