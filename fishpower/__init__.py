@@ -21,6 +21,8 @@ _HOMES = {
     "simulate_trips": "trips.simulate",
     "diagnose": "power.diagnostics",
     "Diagnostics": "power.diagnostics",
+    "compare": "power.comparison.result",
+    "Comparison": "power.comparison.result",
     "PooledFit": "pooling.result",
     "TripFit": "trips.result",
     "reduce": "pooling.fit",
@@ -45,6 +47,8 @@ if TYPE_CHECKING:
     from fishpower.pooling.fit import reduce as reduce
     from fishpower.pooling.reduction import Reduction as Reduction
     from fishpower.pooling.result import PooledFit as PooledFit
+    from fishpower.power.comparison.result import Comparison as Comparison
+    from fishpower.power.comparison.result import compare as compare
     from fishpower.power.diagnostics import Diagnostics as Diagnostics
     from fishpower.power.diagnostics import diagnose as diagnose
     from fishpower.power.fit import fit as fit

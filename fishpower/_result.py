@@ -21,8 +21,9 @@ import html
 import math
 import numbers
 import os
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 from fishpower._errors import printable
@@ -37,6 +38,8 @@ Files: TypeAlias = dict[str, Any]
 
 _NOTEBOOK_ROWS = 40
 _LONGEST_ARGUMENT = 200
+_P_VALUES = ("p", "p_value")
+_LABELS = ("level", "year", "time", "length", "class", "stratum", "vessel", "x", "y", "steepness")
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -146,10 +149,7 @@ def excerpt(table: Table, most_rows: int) -> Excerpt:
     return Excerpt(
         [printable(name) for name in names],
         [any(type(value) in (int, float) for value in head) for head in heads],
-        [
-            [format_cell(value, name) for value, name in zip(row, names, strict=True)]
-            for row in zip(*heads, strict=True)
-        ],
+        [list(row) for row in zip(*map(format_column, heads, names), strict=True)],
         len(table[names[0]]) if names else 0,
     )
 
@@ -166,11 +166,48 @@ def format_cell(value: object, column: object = None) -> str:
         return "yes" if value else "no"
     if not isinstance(value, float):
         return printable(value)
-    if column in ("p", "p_value") and value < 1e-300:  # it has underflowed: no p-value is zero
+    if column in _P_VALUES and value < 1e-300:  # it has underflowed: no p-value is zero
         return "<1e-300"
     if value != 0 and not 1e-3 <= abs(value) < 1e12:
         return f"{value:.3e}"
     return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"
+
+
+def format_column(values: Sequence[object], name: object) -> list[str]:
+    """Return the cells of a column, with one format for all its numbers."""
+    numbers = [own for own in values if isinstance(own, int | float) and not isinstance(own, bool)]
+    form = _column_format([own for own in numbers if math.isfinite(own)], str(name))
+
+    def cell(value: object) -> str:
+        if not isinstance(value, int | float) or isinstance(value, bool) or not math.isfinite(value):
+            return format_cell(value)
+        return "<0.0001" if name in _P_VALUES and value < 1e-4 else format(value, form)
+
+    return list(map(cell, values))
+
+
+def _column_format(numbers: list[float], name: str) -> str:
+    if name in _P_VALUES:
+        return ".4f"
+    if name in ("aic", "delta_aic"):
+        return "z,.1f"
+    is_label = name in _LABELS
+    if all(isinstance(own, int) for own in numbers):
+        return ",d" if re.fullmatch(r"n|n_.*|df|rows.*|pairs|dropped", name) else "d"
+    largest = max(map(abs, numbers))
+    grouped = "z," if largest >= 1e4 and not is_label else "z"
+    exact = next((k for k in range(10) if all(round(own, k) == own for own in numbers)), 10)
+    if largest < 1e12 and (is_label or exact == 0):
+        return f"{grouped}.{min(exact, 6)}f"
+    # What is only rounding beside the largest says nothing of the column's size.
+    sizes = sorted(abs(own) for own in numbers if abs(own) >= 1e-14 * largest)
+    usual, small = (math.floor(math.log10(sizes[len(sizes) // k])) for k in (2, 10))
+    digits = max(4 if usual < 1 else 3 - usual, 1 - small, 0)
+    if largest <= 1 and largest >= 0.01:  # shares and chances, of which the tiny ones are nothing
+        digits = min(digits, 4)
+    return (
+        f"{grouped}.{digits}f" if digits <= 6 and largest * 10**digits < (1e9 if digits else 1e12) else ".3e"
+    )
 
 
 def _html_table(table: Table) -> str:

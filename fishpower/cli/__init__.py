@@ -27,6 +27,7 @@ COMMANDS = {
     "trips": "the same, from trips whose catch spans several strata",
     "reduce": "reduce one fleet's logbook to a file that holds no vessel or row",
     "combine": "pool the reductions of several fleets into one index",
+    "compare": "set the indices of several runs side by side",
     "hermite": "estimate fishing power as a function of catch, by Hermite anamorphosis",
     "survey": "estimate abundance indices from a stratified trawl survey",
     "assess": "assess a stock against its MSY, from catches and several indices",

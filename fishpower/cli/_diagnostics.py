@@ -32,7 +32,10 @@ def add_diagnostics(parser: argparse.ArgumentParser) -> None:
         **columns,
     )
     flags.add_argument(
-        "--coordinates", type=_options.column_names, metavar="LON,LAT", help="for correlation in space"
+        "--coordinates",
+        type=_options.column_names,
+        metavar="LON,LAT",
+        help="for maps, and correlation in space",
     )
     flags.add_argument("--projected", action="store_true", help="the coordinates are on a plane, not degrees")
     flags.add_argument(
@@ -59,7 +62,7 @@ def asked_for(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
         asked["time_correlation"] = {"time": args.time}
     if args.coordinates:
         x, y = args.coordinates
-        asked["space_correlation"] = {"x": x, "y": y, "degrees": not args.projected}
+        asked["space_correlation"] = asked["grid"] = {"x": x, "y": y, "degrees": not args.projected}
     if args.traits:
         # A file that cannot be read is reported with the diagnostic that needs it.
         with suppress(InputError, OSError):

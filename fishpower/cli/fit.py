@@ -146,7 +146,7 @@ def run(args: argparse.Namespace) -> None:
     check_exports(args, has_index=args.year is not None)
     source = opened(args.logbook, args)
     if args.out and not args.no_report:
-        load_meanwhile("jinja2", "polars")
+        load_meanwhile("jinja2")
     _diagnostics.check_diagnostics(args)
     choices, request = choice_options(args, source), _request(args)
     if args.areas:
@@ -167,7 +167,7 @@ def run(args: argparse.Namespace) -> None:
     written = []
     for own, fit, files, page_options in outcomes:
         with _species.named(own, several):
-            options = {"tables": files, **page_options}
+            options = {"tables": files, "errors": request.errors, **page_options}
             written.append(deliver(own, files, None if args.no_report else fit, inputs, options=options))
     written_together = deliver(args, together, None, inputs) if several else []
 
@@ -249,6 +249,7 @@ def _request(args: argparse.Namespace) -> FitRequest:
         args.confidence,
         None if args.bias_correction == "none" else args.bias_correction,
         written=bool(args.out),
+        with_aic=not args.no_report,
         anova=args.anova,
         standardised_effort=args.standardised_effort,
         areas=args.areas,

@@ -32,7 +32,7 @@ def _of_part(part: Part, confidence: float) -> dict[str, Array]:
 
     The interval is that of a chi-square with the same standard error, so it can reach zero.
     """
-    from scipy.special import chdtri
+    from fishpower._scipy import chdtri
 
     design, found = part.sample.design, part.estimates
     random = design.random if found is not None else ()
@@ -149,7 +149,7 @@ def _linked_by_assumption(part: Part) -> list[str]:
 
 def _drift(parts: list[Part]) -> list[str]:
     """Test whether power goes with a vessel's mean year: the score test of Mundlak's covariate."""
-    from scipy.special import ndtr
+    from fishpower._scipy import ndtr
 
     tests = [(*test, place) for place, part, _ in _mixed(parts) if (test := _mean_year_test(part))]
     if not tests:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from fishpower._arrays import Table
-from fishpower._errors import warn
+from fishpower._errors import InputError, warn
 from fishpower._result import Facts, Files, model_of
 from fishpower.model.effects import TableOptions
 from fishpower.model.error_options import CLUSTERED, ErrorOptions, refuse_beside_random
+from fishpower.model.evidence import evidence, needs_rows
+from fishpower.model.logbook import LogbookModel
 from fishpower.model.outputs import FILE_OF, Request, stacked, term_columns
 from fishpower.power.area.index import rule_in_words
 from fishpower.power.curve import curves_table
@@ -26,6 +29,7 @@ class FitRequest(Request):
     areas: str | None = None
     area_size: str | None = None
     empty_cells: str = "impute"
+    with_aic: bool = True  # if not, it is recorded only where it needs no pass over the rows
 
 
 def main_file(fit: Fit) -> str:
@@ -116,6 +120,14 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
         files["variances.csv"] = fit.variances(confidence=confidence)
     if request.anova:
         files["anova.csv"] = fit.anova()
+    if (
+        request.written
+        and isinstance(model := run.model, LogbookModel)
+        and (request.with_aic or not needs_rows(model))
+    ):
+        # For `fishpower compare`. Rows that could be read only once give none.
+        with suppress(InputError):
+            facts["likelihood"] = evidence(model)
     recorded = ("se", "cluster", *(("replicates", "rng") if request.errors.se == "bootstrap" else ()))
     facts["tables"] = {name: getattr(request.errors, name) for name in recorded} | {
         "confidence": confidence,

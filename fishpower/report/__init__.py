@@ -11,6 +11,7 @@ importing this package loads no plotting library.
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from fishpower._result import Model, Result
@@ -19,14 +20,31 @@ from fishpower.report import document
 __all__ = ["write"]
 
 
-def write(result: Result[Model], path: str | os.PathLike[str], *, call: str | None = None) -> None:
+def write(
+    result: Result[Model],
+    path: str | os.PathLike[str],
+    *,
+    call: str | None = None,
+    se: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    coordinates: Sequence[str] | None = None,
+    degrees: bool = True,
+) -> None:
     """Write the report of any fishpower result as one HTML file, which appears whole or not at all.
 
     The file needs no network and no script. It shows the call that made the result, or `call` if given.
+    The rest are for a result of `fit` or `diagnose`. se and cluster choose the errors, as for `Fit.index`;
+    they are classical by default. coordinates names the columns of longitude and latitude, or of plane
+    coordinates with degrees=False, and adds the maps and the correlation in space.
     """
     from fishpower.tables.write import write_text
 
-    write_text(document.html_of(result, call), path)
+    options = {}
+    if se or cluster or coordinates is not None:
+        from fishpower.report.power import page_options
+
+        options = page_options(result, se, cluster, coordinates, degrees)
+    write_text(document.html_of(result, call, **options), path)
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,8 @@ from fishpower.biomass.run import Run
 from fishpower.biomass.sampled import describe
 from fishpower.biomass.stock_recruit.result import Assessment
 from fishpower.biomass.stock_recruit.status import COLLAPSE, MAIN_PROJECTED, QUADRANTS
-from fishpower.report.biomass import add_closing_sections, asked_of, band, panels, plot_biomass
+from fishpower.report.biomass import about_biomass, add_closing_sections, asked_of, band, panels, plot_biomass
+from fishpower.report.findings import number, with_interval
 from fishpower.report.style import BLUE, GREY, ORANGE, label, new_figure, positions, series
 
 if TYPE_CHECKING:
@@ -154,10 +155,29 @@ def plot_assessment_decisions(decisions: Table, chance: str = "green") -> Figure
     return figure
 
 
+def _about_status(stock: Assessment, by_steepness: Table, confidence: float) -> str:
+    last = model_of(stock).last_ratios()
+    own = last.intervals(confidence) | last.chances()
+    size, rate = (
+        with_interval(*(own[ratio + end][0] for end in ("", "_lower", "_upper")))
+        for ratio in ("B_over_BMSY", "u_over_uMSY")
+    )
+    steepness, sizes = (np.asarray(by_steepness[name], float) for name in ("steepness", "B_over_BMSY"))
+    return (
+        f"In {stock.years[-1]} the biomass was {size} times B_MSY, and the harvest rate {rate} times u_MSY. "
+        f"The chance that the stock was overfished is {own['yellow'][0] + own['red'][0]:.0%}, and that of "
+        f"overfishing {own['orange'][0] + own['red'][0]:.0%}. With steepness fixed from {steepness.min():g} "
+        f"to {steepness.max():g}, B / B_MSY runs from {number(sizes.min())} to {number(sizes.max())}."
+    )
+
+
 def fill_page(page: Page, result: Assessment | Run) -> None:
     asked = asked_of(result)
     stock, confidence = cast("Assessment", asked.result), asked.confidence
     seed = model_of(stock).seed
+    by_steepness = stock.sensitivity(confidence=confidence)
+    page.finding(_about_status(stock, by_steepness, confidence))
+    page.finding(about_biomass(stock, confidence))
     page.section(
         "Status", f"Posterior medians with {100 * confidence:g}% intervals. u is the catch over the biomass."
     )
@@ -170,7 +190,6 @@ def fill_page(page: Page, result: Assessment | Run) -> None:
         "Catches and indices seldom tell steepness, yet it sets B_MSY. That is often near a third of B0 "
         "here, and half of it in a Schaefer model, so this model's status is the kinder. Quote the range.",
     )
-    by_steepness = stock.sensitivity(confidence=confidence)
     page.figure(plot_assessment_steepness(by_steepness))
     page.table(by_steepness, columns=["steepness", "B0", "MSY", *_RATIOS, *QUADRANTS, "converged"])
 
@@ -183,6 +202,7 @@ def fill_page(page: Page, result: Assessment | Run) -> None:
     decisions = stock.decision_table(rng=seed) if asked.decisions is None else asked.decisions
     for chance in ("green", "p_overfished", "p_overfishing", "p_collapse"):
         page.figure(plot_assessment_decisions(decisions, chance))
+    page.table(decisions, name="decisions")
     if asked.projection is not None:
         page.table(asked.projection, "Under the catches given", columns=MAIN_PROJECTED)
 

@@ -17,7 +17,8 @@ from fishpower.biomass.model import TARGET
 from fishpower.biomass.priors import LogUniform, Share, Uniform
 from fishpower.biomass.result import Posterior, Sampled
 from fishpower.biomass.run import Run, RunModel
-from fishpower.biomass.sampled import Retrospective, SampledModel
+from fishpower.biomass.sampled import Retrospective, SampledModel, describe
+from fishpower.report.findings import with_interval
 from fishpower.report.style import BLUE, COLOURS, GREY, ORANGE, label, log_axis, new_figure, series
 
 if TYPE_CHECKING:
@@ -191,9 +192,20 @@ def asked_of(result: Sampled[SampledModel] | Run) -> RunModel:
     return model_of(result) if isinstance(result, Run) else RunModel(result)
 
 
+def about_biomass(result: Sampled, confidence: float) -> str:
+    draws, years = result.draws["B"].reshape(-1, len(result.years)), result.years
+    found = describe(np.column_stack([draws[:, -1], draws[:, -1] / draws[:, 0]]), confidence)
+    last, ratio = (with_interval(*(found[end][k] for end in ("estimate", "lower", "upper"))) for k in (0, 1))
+    return (
+        f"At the start of {years[-1]} the biomass was {last}, in the unit of the catches: {ratio} times that "
+        f"of {years[0]}. These are posterior medians, with {100 * confidence:g}% intervals."
+    )
+
+
 def fill_page(page: Page, result: Posterior | Run) -> None:
     asked = asked_of(result)
     posterior, confidence = cast("Posterior", asked.result), asked.confidence
+    page.finding(about_biomass(posterior, confidence))
     page.section(
         "Biomass", f"Posterior medians at the start of each year, with {100 * confidence:g}% intervals."
     )
@@ -202,7 +214,7 @@ def fill_page(page: Page, result: Posterior | Run) -> None:
         plot_biomass_status(posterior, confidence=confidence),
         "K is the level at the start of the series. B0 is the level to which an unfished stock would tend.",
     )
-    page.table(posterior.biomass(confidence=confidence), "Biomass", most_rows=200)
+    page.table(posterior.biomass(confidence=confidence), "Biomass", most_rows=200, is_main=True)
     page.table(
         model_of(posterior).equilibria(TARGET, confidence),
         f"Equilibria. The target, if within reach, is {TARGET:.0%} of B0.",

@@ -9,15 +9,39 @@ import numpy as np
 
 from fishpower._arrays import Table
 from fishpower.report.chart import GREY, Axis, Chart, Line, Panel, Rule, shortened, when, years
-from fishpower.report.effects import abundance_panel
+from fishpower.report.effects import Tabled, abundance_panel
+from fishpower.report.findings import Told, about_index
 from fishpower.report.page import Page
 from fishpower.tables.build import make_table
 
 _CURVE_AXES = {"": "Effect on the catch rate", "presence": "Odds of a catch", "positive": "Size of a catch"}
 
 
+def add_area_index(page: Page, tables: Mapping[str, Any]) -> None:
+    if (index := tables.get("area_index.csv")) is None:
+        return
+    facts = tables.get("summary.json", {})
+    options = facts.get("tables", {})
+    told = Told.of(index, options.get("confidence", 0.95))
+    # Its years' covariance is not at hand. No covariance gives the trend a larger error than this one.
+    trend, se = told.trend(told.logs), np.asarray(index["se"], float)
+    worst = trend and np.outer(*[np.sign(trend.contrast) * se] * 2)
+    unit = f" relative to {Tabled(index, options.get('reference', {}).get('year')).relative_to}"
+    page.finding(about_index(told, worst, unit, "the area-weighted index", is_bound=True))
+    page.section("Area-weighted index", "The sum over strata of area x that year's own density there.")
+    plain = tables.get("index.csv")
+    page.figure(
+        area_index_chart(index, plain),
+        "The two part where the strata have different trends." * (plain is not None),
+    )
+    if cells := facts.get("area_index"):
+        page.facts({"Empty cells": cells["empty_cells"], "Rule": f"{cells['empty']}: {cells['rule']}"})
+    shown = ["level", "n", "estimate", "lower", "upper", "se", "area_fished", "imputed"]
+    page.table(index, columns=shown, most_rows=400, name="area_index", is_main=True)
+
+
 def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
-    """Add a section for each of curves.csv, area_index.csv and effort.csv that is among the tables."""
+    """Add a section for each of curves.csv and effort.csv that is among the tables."""
     if (curves := tables.get("curves.csv")) is not None:
         page.section("Curves", "The effect of each curved covariate, with a band that holds point by point.")
         terms = np.asarray(curves["term"])
@@ -28,15 +52,7 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
             page.figure(
                 curve_chart(own, term), f"The effect of {term}. Its geometric mean over the rows is 1."
             )
-    if (index := tables.get("area_index.csv")) is not None:
-        page.section("Area-weighted index", "The sum over strata of area x that year's own density there.")
-        if facts := tables.get("summary.json", {}).get("area_index"):
-            page.facts({"Empty cells": facts["empty_cells"], "Rule": f"{facts['empty']}: {facts['rule']}"})
-        caption = "The two part where the strata have different trends."
-        page.figure(area_index_chart(index, tables.get("index.csv")), caption)
-        page.table(
-            index, columns=["level", "n", "estimate", "lower", "upper", "se", "area_fished", "imputed"]
-        )
+        page.table(curves)
     if (effort := tables.get("effort.csv")) is not None:
         page.section("Standardised effort", "Effort x power x creep, in the effort of the reference vessel.")
         unrated = np.average(np.isnan(np.asarray(effort["power"])), weights=np.asarray(effort["effort"]))
@@ -44,6 +60,7 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
             f" Vessels with no fitted power, {unrated:.1%} of the effort, are in neither." if unrated else ""
         )
         page.figure(effort_chart(effort), f"Recorded and standardised effort.{note}")
+        page.table(effort, name="effort")
 
 
 def curve_chart(table: Table, column: str) -> Chart:

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Floats, Table
-from fishpower._errors import InputError
+from fishpower._errors import InputError, listing
 from fishpower._result import column_names_of
 from fishpower.model.effects import EffectModel, TableOptions
 from fishpower.model.error_options import ErrorOptions
-from fishpower.model.outputs import FILE_OF, term_table
+from fishpower.model.outputs import FILE_OF, term_columns
+from fishpower.model.references import Reference
+from fishpower.report import findings
 from fishpower.report.chart import GREY, ORANGE, Axis, Chart, Panel, Rule, when, years
 from fishpower.report.page import Page
 
 ROLES = ("year", "vessel", "stratum")
 _TITLES = {"year": "Abundance index", "vessel": "Fishing powers", "stratum": "Density by stratum"}
 _COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal")
-_MOST_ROWS, _MOST_YEARS = 30, 200
+_MOST_ROWS, _MOST_YEARS = 60, 400
 
 
 def index_chart(table: Table) -> Chart:
@@ -60,56 +62,116 @@ def residual_row(against: Panel, histogram: Panel, qq: Panel, fitted_name: str) 
     return Chart([[against, histogram, qq]], 3.1)
 
 
-def caption(reference: object, errors: str | None, confidence: float, counted: str = "rows") -> str:
-    if isinstance(reference, Mapping | list):
-        mean = "the geometric mean of " if len(reference) > 1 else ""
-        reference = mean + ", ".join(map(str, reference))
-    text = f"Relative to {'the geometric mean' if reference is None else reference}; n counts {counted}."
-    if errors is None:
-        return text
-    return f"{text} {100 * confidence:g}% intervals. Standard errors: {errors}, on the log scale."
+class Tabled(NamedTuple):
+    """The table of a role, and what it was made with."""
+
+    table: Table
+    reference: Reference = None
+    errors: str | None = "classical"  # in words
+    confidence: float = 0.95
+    is_corrected: bool = False
+
+    @property
+    def relative_to(self) -> str:
+        if isinstance(self.reference, Mapping | list):
+            return "the geometric mean of " * (len(self.reference) > 1) + listing(self.reference, 12)
+        return "the geometric mean" if self.reference is None else str(self.reference)
+
+    def caption(self, counted: str) -> str:
+        text = f"Relative to {self.relative_to}; n counts {counted}."
+        if self.errors:
+            text += (
+                f" {100 * self.confidence:g}% intervals. Standard errors: {self.errors}, on the log scale."
+            )
+        return text + " Estimates carry Laurent's correction." * self.is_corrected
 
 
-def add_effects(page: Page, role: str, table: Table, note: str) -> None:
-    """Add the section of the index, the powers or the strata."""
-    page.section(_TITLES[role])
-    if role == "year":
-        page.figure(index_chart(table), note)
-    else:
-        page.figure(ranked_chart(table, "Fishing power" if role == "vessel" else "Relative density"), note)
-    names = column_names_of(table)
-    columns = [name for name in _COLUMNS if name in names]
-    if "estimable" in names and not (estimable := np.asarray(table["estimable"])).all():
-        page.text(f"{(~estimable).sum():,} of the {len(estimable):,} levels have no estimate to draw.")
-        columns += [name for name in ("estimable", "component", "separated") if name in names]
-    page.table(table, columns=columns, most_rows=_MOST_YEARS if role == "year" else _MOST_ROWS)
-
-
-def add_logbook(page: Page, model: EffectModel, tables: Mapping[str, Any]) -> None:
-    """Add the rows kept and dropped, then each role's table: that written, or else its default."""
-    counts = {"Fitted": model.n_obs} | {f"Dropped for {why}": n for why, n in model.dropped.items()}
-    total = sum(counts.values())
-    page.section("Data kept and dropped", "" if model.dropped else "No row was dropped.")
-    shares = [f"{n / total:.2%}" if 1e4 * n >= total else "under 0.01%" for n in counts.values()]
-    page.table({"rows": list(counts), "n": list(counts.values()), "share": shares})
+def logbook_tables(
+    page: Page, model: EffectModel, files: Mapping[str, Any], roles: Sequence[str]
+) -> dict[str, Tabled]:
+    """Return each role's table: that which was written, or else its default if it is among these roles."""
+    tables = {}
     for role in ROLES:
-        with left_out(page, _TITLES[role]):
-            if FILE_OF[role] in tables:
-                add_effects(page, role, tables[FILE_OF[role]], _written_caption(role, tables))
-            elif role != "vessel" and (term := model.design.with_role(role)) is not None:
-                se = "classical" if model.affords_errors(term, ErrorOptions()) else None
-                table = term_table(model, term, TableOptions(errors=ErrorOptions(se)))
-                add_effects(page, role, table, caption(None, se, 0.95))
+        if FILE_OF[role] in files:
+            tables[role] = _written(role, files)
+        elif role in roles and (term := model.design.with_role(role)) is not None:
+            se = "classical" if model.affords_errors(term, ErrorOptions()) else None
+            try:
+                tables[role] = Tabled(
+                    term_columns(model, term, TableOptions(None, ErrorOptions(se))), None, se
+                )
+            except InputError as error:
+                page.warning(str(error))
+    return tables
 
 
-def _written_caption(role: str, tables: Mapping[str, Any]) -> str:
+def _written(role: str, files: Mapping[str, Any]) -> Tabled:
     """Read the options from summary.json, which holds them by role or else by option."""
-    told = tables.get("summary.json", {}).get("tables", {})
+    table, told = files[FILE_OF[role]], files.get("summary.json", {}).get("tables", {})
     options = told.get(role) or told | {"reference": told.get("reference", {}).get(role)}
-    is_bare = np.isnan(np.asarray(tables[FILE_OF[role]]["se"], float)).all()
+    is_bare = np.isnan(np.asarray(table["se"], float)).all()
     errors = told.get("errors", {}).get(FILE_OF[role], None if is_bare else "classical")
-    text = caption(options["reference"], errors, options.get("confidence", 0.95))
-    return text + (" Estimates carry Laurent's correction." if options.get("bias_correction") else "")
+    confidence, is_corrected = options.get("confidence", 0.95), bool(options.get("bias_correction"))
+    return Tabled(table, options["reference"], errors, confidence, is_corrected)
+
+
+def tell_index(
+    page: Page, model: EffectModel, index: Tabled, errors: ErrorOptions, influences: Mapping[str, Floats]
+) -> None:
+    """Open the page with the trend, how far standardising moved it, and which term did that."""
+    told, covariance = findings.Told.of(index.table, index.confidence), None
+    if index.errors and errors.se:
+        # The table's own warnings about these errors are on the page already.
+        with suppress(InputError):
+            effects = model.effects(model.design.require("year", "index"), index.reference)
+            covariance = model.covariance(effects, errors.checked())
+    page.finding(findings.about_index(told, covariance, f" relative to {index.relative_to}"))
+    page.finding(findings.about_standardising(told, np.asarray(index.table["nominal"], float), influences))
+
+
+def tell_spread(page: Page, model: EffectModel, tables: Mapping[str, Tabled], *more: str) -> None:
+    """Add the rows behind the fit, and how far its vessels and strata differ."""
+    dropped = sum(model.dropped.values())
+    rows = f"The fit rests on {model.n_obs:,} {model.counted}"
+    sentences = [
+        f"{rows}, after {dropped:,} {'row was' if dropped == 1 else 'rows were'} dropped."
+        if dropped
+        else f"{rows}."
+    ]
+    for role, words in [("vessel", ("fishing power", "vessels")), ("stratum", ("density", "strata"))]:
+        if role in tables and (role == "vessel" or "year" not in tables or "vessel" not in tables):
+            sentences.append(findings.about_spread(np.asarray(tables[role].table["estimate"], float), *words))
+    page.finding(*sentences, *more)
+
+
+def add_effects(
+    page: Page, model: EffectModel, tables: Mapping[str, Tabled], roles: Sequence[str] = ROLES
+) -> None:
+    """Add the sections of the index, the powers and the strata."""
+    for role in filter(tables.__contains__, roles):
+        table, is_index = tables[role].table, role == "year"
+        page.section(_TITLES[role], findings.HOW_TO_READ * is_index)
+        name = "Fishing power" if role == "vessel" else "Relative density"
+        page.figure(
+            index_chart(table) if is_index else ranked_chart(table, name), tables[role].caption(model.counted)
+        )
+        names = column_names_of(table)
+        columns = [name for name in _COLUMNS if name in names]
+        if "estimable" in names and not (estimable := np.asarray(table["estimable"])).all():
+            page.text(
+                f"There is no estimate to draw for {(~estimable).sum():,} of the {len(estimable):,} levels."
+            )
+            columns += [name for name in ("estimable", "component", "separated") if name in names]
+        most_rows, stem = _MOST_YEARS if is_index else _MOST_ROWS, FILE_OF[role].removesuffix(".csv")
+        page.table(table, columns=columns, most_rows=most_rows, name=stem, is_main=is_index)
+
+
+def add_rows(page: Page, model: EffectModel) -> None:
+    counts = {"Fitted": model.n_obs} | {f"Dropped for {why}": n for why, n in model.dropped.items()}
+    if model.dropped:
+        page.section("Data kept and dropped")
+        n = np.array(list(counts.values()))
+        page.table({"rows": np.array(list(counts), object), "n": n, "share": n / n.sum()}, name="rows")
 
 
 @contextmanager
@@ -118,4 +180,4 @@ def left_out(page: Page, what: str) -> Iterator[None]:
     try:
         yield
     except (InputError, OSError, MemoryError) as error:
-        page.text(f"{what}: left out. {str(error) or 'There is too little memory.'}")
+        page.left_out(what, str(error) or "There is too little memory.")

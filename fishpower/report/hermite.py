@@ -15,6 +15,7 @@ from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.hermite import Anamorphosis, PowerFunctions
 from fishpower.hermite.model import SHOWN_POWERS
+from fishpower.report.findings import about_spread
 from fishpower.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, label, new_figure, ranked, scatter
 
 if TYPE_CHECKING:
@@ -209,12 +210,30 @@ def _panels(vessels: list[Hashable], across: str, up: str) -> tuple[Figure, list
     return figure, panels[: len(vessels)]
 
 
+def _about_powers(result: PowerFunctions) -> list[str]:
+    table = result.powers()
+    powers, rates, rho = (np.asarray(table[name], float) for name in ("estimate", "catch_rate_power", "rho"))
+    return [
+        f"Powers are relative to vessel {result.reference}.",
+        about_spread(powers, "the mean of the power function", "vessels"),
+        about_spread(rates, "the ratio of catch rates", "vessels"),
+        f"The correlation of a vessel's catch and effort, rho, is typically {np.nanmedian(rho):.2f}.",
+    ]
+
+
 def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
     if isinstance(result, Anamorphosis):
+        shares = np.asarray(result.table()["variance_share"], float)
+        page.finding(
+            f"The series of degree {len(shares) - 1} holds {shares[-1]:.1%} of the variance of "
+            f"{result.counts.sum():,} values. The first degree, which is all that a normal variable has, "
+            f"holds {shares[min(1, len(shares) - 1)]:.0%}."
+        )
         page.section("Anamorphosis", "The values as a function of a standard normal variable.")
         page.figure(plot_anamorphosis(result))
         page.table(result.table(), "Coefficients, in the basis He_n / sqrt(n!)")
         return
+    page.finding(*_about_powers(result))
     options = model_of(result).options
     bands = f"Bands are pointwise {100 * options.confidence:g}% intervals." if options.se else ""
     page.section(
@@ -238,6 +257,8 @@ def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
         "reference's mean effort over the vessel's. overlap is the share of hauls within the reference's "
         "range of catches.",
         columns=SHOWN_POWERS,
+        name="powers",
+        is_main=True,
     )
     if model_of(result).names.strata is not None:
         local = result.local_powers()

@@ -7,11 +7,11 @@ from itertools import cycle
 import numpy as np
 
 from fishpower._arrays import Array
-from fishpower._result import model_of
 from fishpower.logbook.design import Columns
-from fishpower.power.diagnostics import Diagnostics
+from fishpower.model.effects import TableOptions
 from fishpower.power.diagnostics.influence import Layout
 from fishpower.power.diagnostics.model import DiagnosticModel
+from fishpower.power.diagnostics.steps import step_columns
 from fishpower.report.chart import (
     BLUE,
     COLOURS,
@@ -33,8 +33,8 @@ _MOST_LEVELS = 40
 _GROUPS = 25
 
 
-def steps_chart(checks: Diagnostics) -> Chart:
-    table, at = checks.steps(), _when(model_of(checks))
+def steps_chart(checks: DiagnosticModel) -> Chart:
+    table, at = step_columns(checks.steps, checks.years), _when(checks)
     lines = np.asarray(table["estimate"]).reshape(-1, len(at))
     names, panel = list(table["term"])[:: len(at)], abundance_panel()
     panel.legend = "beside"
@@ -83,7 +83,7 @@ def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
         counts, effects, at = shown.counts, shown.log_effect, np.arange(len(shown.levels))
         levels.name(shown.levels, at)
         if order is not None:
-            table = checks.result.effects(term)
+            table = checks.fit.effect_columns(position, TableOptions())
             top.add(Spikes(at, np.asarray(table["lower"])[order], np.asarray(table["upper"])[order]))
     top.add(Rule(1), Line(at, np.exp(effects), width=0, dot=5))
 
@@ -96,8 +96,8 @@ def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
     return Chart([[top, None], [bubbles, side]], 5.6, widths=[4, 1], heights=[1, 2])
 
 
-def presence_chart(checks: Diagnostics) -> Chart:
-    table, at = checks.presence(), _when(model_of(checks))
+def presence_chart(checks: DiagnosticModel) -> Chart:
+    table, at = checks.presence_columns(), _when(checks)
     panel = Panel(years(), Axis("Share of rows with a catch", low=0))
     panel.series(at, table["standardised"], name="Standardised")
     panel.series(at, table["observed"], name="Observed", colour=GREY, dashed=True)

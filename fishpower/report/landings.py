@@ -11,6 +11,7 @@ from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.landings import CohortAnalysis, NumbersAtLength, RaisedSamples
 from fishpower.landings.model import RaisedModel
+from fishpower.report.findings import number, with_interval
 from fishpower.report.style import BLUE, COLOURS, GREY, label, new_figure, series
 
 if TYPE_CHECKING:
@@ -118,23 +119,60 @@ def plot_terminal_sensitivity(result: CohortAnalysis) -> Figure:
     return figure
 
 
+def _about_numbers(result: NumbersAtLength) -> str:
+    total, variance, most = result.numbers.sum(), result.covariance.sum(), result.numbers.argmax()
+    if not total > 0:
+        return "No fish were raised."
+    cv = f" (CV {np.sqrt(variance) / total:.1%})" if variance >= 0 else ""
+    raised = result.landed_weight / (result.landed_weight + result.unsampled_weight)
+    covers = f", which is {raised:.1%} of the landings" if result.unsampled_weight else ""
+    return (
+        f"About {number(total)} fish were landed{cv}, in a weight of {number(result.landed_weight)}{covers}. "
+        f"The commonest class starts at a length of {result.lower_lengths[most]:g}, and holds "
+        f"{result.numbers[most] / total:.0%} of them."
+    )
+
+
+def _about_cohort(result: CohortAnalysis) -> str:
+    """The plus group is left out: its F is set by the terminal F/Z."""
+    table, lengths = result.table, result.lower_lengths
+    peak = int(np.nanargmax(result.F[:-1])) if len(lengths) > 1 else 0
+
+    def told(name: str, k: int) -> str:
+        return with_interval(*(np.asarray(table[name + end], float)[k] for end in ("", "_lower", "_upper")))
+
+    return (
+        f"Fishing mortality is highest in the class from {lengths[peak]:g}, at {told('F', peak)} a year, "
+        f"against a natural mortality of {result.parameters['M']:g}. Each year {told('N', 0)} fish reach a "
+        f"length of {lengths[0]:g}, and {result.catches.sum() / result.N[0]:.0%} of them are caught in the "
+        "end."
+    )
+
+
 def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
     """Add the plots and tables of either result to a report."""
     intervals = f"{100 * result.confidence:g}% intervals"
     if isinstance(result, CohortAnalysis):
+        page.finding(_about_cohort(result))
         page.section("Numbers and mortality", "They hold for a stock in a steady state.")
         page.figure(plot_cohort(result), f"Estimates by length class, with {intervals}.")
         shown = ["length", "catch", "N", "N_se", "F", "F_se", "Z", "biomass"]
-        page.table(result.table, columns=[name for name in shown if name in result.table.columns])
+        page.table(
+            result.table,
+            columns=[name for name in shown if name in result.table.columns],
+            name="cohort",
+            is_main=True,
+        )
         if result.gears:
             page.section("Fishing mortality by gear", "F is divided as the catch of each class is.")
             page.figure(plot_mortality_by_gear(result), f"Each gear's F, with {intervals}.")
         page.section("Choice of the plus group", "Trust the classes in which the curves agree.")
         page.figure(plot_terminal_sensitivity(result), "The analysis repeated at the same terminal F/Z.")
         return
+    page.finding(_about_numbers(result))
     page.section("Numbers at length")
     page.figure(plot_numbers_at_length(result), f"Fish landed in each class, with {intervals}.")
-    page.table(result.table)
+    page.table(result.table, is_main=True)
     if not isinstance(result, RaisedSamples):
         return
     model = cast(RaisedModel, model_of(result))

@@ -1,8 +1,10 @@
 """One HTML report, built block by block. Everything given to it is text, never markup.
 
-A method's `fill_page` gets a page that already has the title, the warnings, the call and the summary:
+A page opens with what was found and what to doubt, and closes with the summary and the call. A method's
+`fill_page` gets one that already has all but the first:
 
     def fill_page(page: Page, result: Indices) -> None:
+        page.finding("The index fell by 3% a year.")
         page.section("Index", "Stratified means, raised to the survey area.")
         page.figure(plot_survey_index(result), "The index with its 95% band.")
         page.table(result.table, columns=["year", "estimate", "cv"])
@@ -13,18 +15,20 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 
 from fishpower._arrays import Table
 from fishpower._errors import printable
-from fishpower._result import Model, Result, excerpt, format_cell, model_of
+from fishpower._result import Model, Result, format_cell, model_of
 from fishpower._text import Summary
 from fishpower._version import __version__
 from fishpower.report.chart import Chart
 from fishpower.report.svg import svg_of
+from fishpower.report.tables import Shown
 from fishpower.report.template import TEMPLATE
 
 if TYPE_CHECKING:
@@ -35,60 +39,89 @@ _DOTS_PER_INCH = 150
 _SHOWN_DOTS_PER_INCH = 100
 
 
+class _Section(NamedTuple):
+    title: str
+    blocks: list[dict[str, Any]]
+    tables: list[dict[str, Any]]  # which follow the pictures
+
+
 class Page:
     def __init__(self, title: str, call: str = "") -> None:
-        self._title, self._call = printable(title), printable(call)
+        self.title, self._call = printable(title), printable(call)
+        self._findings: list[str] = []
         self._warnings: list[str] = []
-        self._blocks: list[dict[str, Any]] = []
+        self._sections = [_Section("", [], [])]
+        self._summary: list[tuple[str, str]] = []
+        self._reasons: set[str] = set()
+        self._files: set[str] = set()
 
     @classmethod
     def about(cls, result: Result[Model], call: str, warnings: Iterable[str] = ()) -> Page:
-        """Start the page of a result with its summary, whose first line is the title."""
-        summary, warnings = result.summary(), [*model_of(result).facts().get("warnings", ()), *warnings]
-        summary = summary.without(warnings) if isinstance(summary, Summary) else summary
-        if isinstance(summary, str):
-            title, _, body = summary.partition("\n")
-            page = cls(title, call)
-            page.section("Summary")
-            page.preformatted(body)
-        else:
-            page = cls(type(result).__name__, call)
-            page.section("Summary")
-            page.table(summary)
-        for warning in warnings:
+        """Start the page of a result, whose summary's first line is the title."""
+        summary: Summary = result.summary()
+        page = cls(summary.heading, call)
+        page._summary = [(printable(heading), printable(text)) for heading, text in summary.lines]
+        for warning in [*model_of(result).facts().get("warnings", ()), *warnings]:
             page.warning(warning)
         return page
 
+    def finding(self, *sentences: str) -> None:
+        """Add a paragraph to what was found, at the head of the page. Empty sentences are passed over."""
+        if text := " ".join(filter(None, sentences)):
+            self._findings.append(printable(text))
+
     def warning(self, text: str) -> None:
-        """Add to the warnings at the head of the page, once."""
-        if printable(text) not in self._warnings:
-            self._warnings.append(printable(text))
+        """Add to the doubts at the head of the page, unless one of them says it already."""
+        if not self._is_doubted(text := printable(text)):
+            self._warnings = [*(earlier for earlier in self._warnings if earlier not in text), text]
+
+    def _is_doubted(self, text: str) -> bool:
+        return any(text in warning for warning in self._warnings)
+
+    def left_out(self, what: str, reason: str) -> None:
+        """Say that a part cannot be had, and why, unless the page has given that reason."""
+        if self._is_doubted(printable(reason)) or reason in self._reasons:
+            reason = "The reason is given above."
+        self._reasons.add(reason)
+        self.text(f"{what}: left out. {reason}")
 
     def section(self, title: str, text: str = "") -> None:
         """Start a section, with a paragraph that says how to read it."""
-        self._blocks.append({"kind": "section", "text": printable(title)})
+        self._sections.append(_Section(printable(title), [], []))
         if text:
             self.text(text)
 
     def text(self, text: str) -> None:
         """Add a paragraph."""
-        self._blocks.append({"kind": "text", "text": printable(text)})
+        self._sections[-1].blocks.append({"kind": "text", "text": printable(text)})
 
-    def preformatted(self, text: str) -> None:
-        """Add lines whose spacing matters."""
-        self._blocks.append({"kind": "lines", "text": "\n".join(map(printable, text.split("\n")))})
-
-    def facts(self, facts: Mapping[str, object] | Iterable[tuple[str, object]]) -> None:
+    def facts(self, facts: Mapping[str, object]) -> None:
         """Add names with their values. Floats are rounded for reading."""
-        pairs = facts.items() if isinstance(facts, Mapping) else facts
-        self._blocks.append({"kind": "facts", "pairs": [(printable(k), format_cell(v)) for k, v in pairs]})
+        pairs = [(printable(name), format_cell(value)) for name, value in facts.items()]
+        self._sections[-1].blocks.append({"kind": "facts", "pairs": pairs})
 
     def table(
-        self, table: Table, caption: str = "", *, columns: Sequence[str] | None = None, most_rows: int = 60
+        self,
+        table: Table,
+        caption: str = "",
+        *,
+        columns: Sequence[str] | None = None,
+        most_rows: int = 60,
+        name: str = "",
+        is_main: bool = False,
     ) -> None:
-        """Add a pandas or polars table, or a mapping of columns. A longer one is cut, with a note."""
-        shown = excerpt({name: table[name] for name in columns} if columns else table, most_rows)
-        self._blocks.append({"kind": "table", "caption": printable(caption), "table": shown})
+        """Add a pandas or polars table, or a mapping of columns, with all of it to download as name.csv.
+
+        A long one is folded away, and cut. The main one is printed even so.
+        """
+        section = self._sections[-1]
+        stem = re.sub(r"\W+", "_", name or section.title).strip("_").lower()[:60] or "table"
+        stems = [stem, *(f"{stem}_{k + 2}" for k in range(len(self._files)))]
+        self._files.add(stem := next(own for own in stems if own not in self._files))
+        shown = Shown.of(table, columns, most_rows)
+        section.tables.append(
+            {"caption": printable(caption), "shown": shown, "file": f"{stem}.csv", "is_main": is_main}
+        )
 
     def figure(self, figure: Chart | Figure, caption: str = "") -> None:
         """Add a chart or a figure as an image, whose size does not grow with the number of points drawn."""
@@ -96,24 +129,29 @@ class Page:
             text, width, _ = svg_of(figure)
             kind, image = "svg+xml", text.encode()
         else:
-            figure.savefig(
-                stream := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None}
-            )
+            stream = io.BytesIO()
+            figure.savefig(stream, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
             kind, image, width = "png", stream.getvalue(), round(figure.get_figwidth() * _SHOWN_DOTS_PER_INCH)
         source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
-        self._blocks.append(
+        self._sections[-1].blocks.append(
             {"kind": "figure", "caption": printable(caption), "source": source, "width": width}
         )
 
     def html(self) -> str:
         """Return the whole document."""
+        for heading, text in self._summary:
+            if heading == "Warning":
+                self.warning(text)
+        said = {text for whole in self._warnings for text in (whole, whole.partition(": ")[2])}
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
         )
         return environment.from_string(TEMPLATE).render(
-            title=self._title,
-            call=self._call,
+            title=self.title,
+            findings=self._findings,
             warnings=self._warnings,
-            blocks=self._blocks,
+            sections=self._sections,
+            summary=[line for line in self._summary if line[0] != "Warning" and line[1] not in said],
+            call=self._call,
             version=__version__,
         )

@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 from fishpower._result import model_of
 from fishpower.logbook.design import Columns
 from fishpower.power.area.sizes import Areas
+from fishpower.power.comparison.result import Comparison
 from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.result import Fit
-from fishpower.report import choices, effects, influence, residuals, trips
+from fishpower.report import choices, comparison, effects, influence, maps, residuals, trips
 from fishpower.report.style import BLUE, figure_of, label, new_figure
 from fishpower.tables.read import Data
 from fishpower.trips.result import TripFit
@@ -24,9 +25,11 @@ from fishpower.trips.result import TripFit
 __all__ = [
     "plot_area_index",
     "plot_cdi",
+    "plot_comparison",
     "plot_curve",
     "plot_index",
     "plot_influence",
+    "plot_map",
     "plot_powers",
     "plot_precision",
     "plot_presence",
@@ -93,7 +96,7 @@ def plot_terms(fit: Fit | Diagnostics) -> Figure:
 
 def plot_steps(fit: Fit | Diagnostics) -> Figure:
     """Draw the index as each term is added, from the year alone to the whole model."""
-    return figure_of(influence.steps_chart(diagnose(fit)))
+    return figure_of(influence.steps_chart(model_of(diagnose(fit))))
 
 
 def plot_influence(fit: Fit | Diagnostics) -> Figure:
@@ -111,7 +114,7 @@ def plot_cdi(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
 
 def plot_presence(fit: Fit | Diagnostics) -> Figure:
     """Draw a delta fit's share of rows with a catch by year, as observed and standardised."""
-    return figure_of(influence.presence_chart(diagnose(fit)))
+    return figure_of(influence.presence_chart(model_of(diagnose(fit))))
 
 
 def plot_residuals(fit: Fit | Diagnostics) -> Figure:
@@ -138,6 +141,11 @@ def plot_space_correlation(
     )
 
 
+def plot_map(fit: Fit | Diagnostics, x: str, y: str, kind: str = "effort", *, degrees: bool = True) -> Figure:
+    """Draw a column of `grid` as a map: "effort", "density", "residual" or "late_residual"."""
+    return figure_of(maps.map_chart(model_of(diagnose(fit)).maps(x, y, degrees), kind))
+
+
 def plot_precision(fit: Fit | Diagnostics, **options: Any) -> Figure:
     """Draw the standard error of each vessel's power against its rows. options are those of Fit.powers."""
     return figure_of(residuals.precision_chart(diagnose(fit).precision(**options)))
@@ -150,6 +158,11 @@ def plot_traits(
     return figure_of(
         residuals.traits_chart(model_of(diagnose(fit)).regression(table, TraitOptions(columns, **options)))
     )
+
+
+def plot_comparison(compared: Comparison) -> Figure:
+    """Draw the indices of fp.compare on their common scale."""
+    return figure_of(comparison.overlay_chart(model_of(compared)))
 
 
 def plot_trip_index(fit: TripFit, **options: Any) -> Figure:

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.report import style
+from fishpower.report import findings, style
 from fishpower.survey.checks import METHODS, TITLES
 from fishpower.survey.comparison import Outside, align
 from fishpower.survey.diagnostics import varied_cells
@@ -39,6 +39,7 @@ _MOST_YEARS_AS_LINES = 4
 _MOST_CLASSES_IN_PANELS = 12
 _PERCENTS = np.array([0.1, 1, 5, 20, 50, 80, 95, 99, 99.9])
 # Beyond this, the report keeps each column's tables and leaves its plots to the plot functions.
+_MOST_TOLD = 6
 _MOST_COLUMNS_PLOTTED = 4
 
 
@@ -185,6 +186,9 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
     if isinstance(result, SurveyIndices) and model_of(result).settings.by is not None:
         _fill_classes(page, result)
         return
+    for index in each[:_MOST_TOLD]:
+        page.finding(_about(index, "the index" if len(each) == 1 else f"the index of {index.catch}"))
+    page.finding(_about_tows(each[0]))
     if len(each) <= _MOST_COLUMNS_PLOTTED:
         for index in each:
             _fill_trend(page, index)
@@ -194,7 +198,7 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
         f"The band is the {100 * model_of(each[0]).settings.confidence:g}% interval.",
     )
     for index in each:
-        page.table(index.table, index.units, most_rows=200)
+        page.table(index.table, index.units, most_rows=200, is_main=len(each) == 1)
     for index in each:
         if (outside := model_of(index).outside) is not None:
             _fill_comparison(page, index, outside)
@@ -202,8 +206,33 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
             _fill_checks(page, index, plots=len(each) <= _MOST_COLUMNS_PLOTTED)
 
 
+def _about(index: SurveyIndex, name: str) -> str:
+    told = findings.Told.of(index.table, model_of(index).settings.confidence, "year")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        of_logs = index.covariance / np.outer(told.estimate, told.estimate)
+    return findings.about_index(told, of_logs, f" {index.units}", name)
+
+
+def _about_tows(index: SurveyIndex) -> str:
+    cv = np.asarray(index.table["cv"], float)
+    usual = f", and a year's CV is typically {np.nanmedian(cv):.0%}" if np.isfinite(cv).any() else ""
+    return f"The index rests on {index.n_obs:,} tows{usual}."
+
+
+def _about_classes(result: SurveyIndices) -> str:
+    """Tell which classes made up the last year."""
+    by, years = model_of(result).settings.by, model_of(result).each[0].tows.years
+    last = np.array([np.asarray(index.table["estimate"], float)[-1] for index in result.values()])
+    told = f"The index is given for {len(last):,} classes of {by}."
+    if not np.nansum(last) > 0:
+        return told
+    most, share = list(result)[np.nanargmax(last)], np.nanmax(last) / np.nansum(last)
+    return f"{told} In {years[-1]} the most abundant was {most}, with {share:.0%} of their sum."
+
+
 def _fill_classes(page: Page, result: SurveyIndices) -> None:
     model = model_of(result)
+    page.finding(_about_classes(result))
     if len(result) <= _MOST_CLASSES_IN_PANELS:
         for index in result.values():
             _fill_trend(page, index)
@@ -228,7 +257,7 @@ def _fill_trend(page: Page, index: SurveyIndex) -> None:
     page.section(
         f"Beside the stratified mean: {index.catch}",
         "The stratified mean is noisy, but assumes nothing about the catches. Where the trends part, doubt "
-        f"this method. Here {describe_trend(model.trend)}.",
+        "this method." + f" Here {describe_trend(model.trend)}." * (not model.trend.departs),
     )
     page.figure(plot_survey_trend(index))
     page.table(model.beside_stratified(), most_rows=200)

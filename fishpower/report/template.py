@@ -12,103 +12,164 @@ TEMPLATE = """\
 <style>
 body { margin: 2rem auto; padding: 0 1rem; max-width: 56rem; color: #1c2733; background: #fff;
   font: 15px/1.5 system-ui, "Segoe UI", Helvetica, Arial, sans-serif; overflow-wrap: break-word; }
-h1 { font-size: 1.7rem; line-height: 1.2; margin-bottom: .5rem; }
-h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #c9d3dc; break-after: avoid; }
+h1 { font-size: 1.7rem; line-height: 1.2; margin-bottom: .8rem; }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 .6rem; border-bottom: 1px solid #c9d3dc; }
+h2, h2 + p, summary, .caption { break-after: avoid; }
 a { color: #00639b; }
-nav a { margin-right: 1rem; display: inline-block; }
+nav { font-size: 13px; margin-top: 1.2rem; }
+nav a { margin-right: .9rem; display: inline-block; }
 pre { background: #f3f6f8; padding: .7rem; font-size: 13px; white-space: pre-wrap; }
-.warnings { border-left: 4px solid #d55e00; background: #fdf3ea; padding: .1rem 1rem; margin: 1rem 0; }
-dl { display: grid; grid-template-columns: fit-content(40%) 1fr; gap: .15rem 1.5rem; }
-dt { font-weight: 600; }
-dd { margin: 0; min-width: 0; }
-figure { margin: 1.2rem 0; break-inside: avoid; }
+.findings p { font-size: 1.05rem; margin: .6rem 0; }
+.doubts { border-left: 4px solid #d55e00; background: #fdf3ea; padding: .6rem 1rem; margin: 1.2rem 0; }
+.doubts h2 { font-size: 1rem; margin: 0; border: 0; }
+.doubts ul { margin: 0; padding-left: 1.2rem; font-size: 14px; }
+.doubts li { margin-top: .3rem; }
+dl { display: grid; grid-template-columns: fit-content(30%) 1fr; gap: .15rem 1.5rem; font-size: 14px; }
+dt { font-weight: 600; grid-column: 1; }
+dd { margin: 0; min-width: 0; grid-column: 2; }
+dd.aligned { font: 12px/1.5 monospace; white-space: pre-wrap; }
+figure { margin: 1rem 0; }
+figure, tr, li, .short { break-inside: avoid; }
 img { max-width: 100%; height: auto; }
-figcaption, caption, .note, footer { color: #52606d; font-size: 13px; text-align: left; }
-.scroll { overflow-x: auto; margin: 1.2rem 0; }
+figcaption, summary, .caption, .note, footer { color: #52606d; font-size: 13px; }
+.caption, .note { margin: .3rem 0; }
+details, .short { margin: 1rem 0; }
+summary { cursor: pointer; background: #f3f6f8; padding: .3rem .6rem; }
+.scroll { overflow-x: auto; margin: .4rem 0; }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
-th, td { padding: .15rem .7rem; text-align: left; max-width: 24rem; }
-th { border-bottom: 1.5px solid #1c2733; }
-tr { break-inside: avoid; }
+th, td { padding: .15rem .6rem; text-align: left; max-width: 26rem; }
+th { border-bottom: 1.5px solid #1c2733; vertical-align: bottom; }
+td.long { overflow-wrap: anywhere; min-width: 9rem; }
 tbody tr:nth-child(even) { background: #f3f6f8; }
-.number { text-align: right; white-space: nowrap; }
+.number { text-align: right; }
+td.number { white-space: nowrap; }
 footer { margin-top: 3rem; }
+@page { margin: 16mm; @bottom-right { content: counter(page); font: 8pt sans-serif; } }
 @media print {
-  body { margin: 0; max-width: none; font-size: 10pt; }
-  pre, table { font-size: 8pt; }
-  th, td { padding: .1rem .35rem; }
-  nav { display: none; }
+  body { margin: 0; padding: 0; max-width: none; font-size: 9.5pt; print-color-adjust: exact; }
+  h1 { font-size: 16pt; margin-top: 0; }
+  h2 { font-size: 12pt; margin-top: 14pt; }
+  .findings p { font-size: 10.5pt; }
+  .doubts ul, dl { font-size: 9pt; }
+  pre, figcaption, summary, .caption, .note, footer { font-size: 8pt; }
+  table { font-size: 7pt; }
+  th, td { padding: .05rem .35rem; }
+  img { max-width: 160mm; }
+  footer { margin-top: 6pt; break-before: avoid; }
+  nav, a[download], details:not([open], .main) { display: none; }
+  .main::details-content { content-visibility: visible; }
   .scroll { overflow: visible; }
 }
 </style>
 </head>
 <body>
-<h1>{{ title }}</h1>
-<nav>
-{% for block in blocks %}
-{% if block.kind == "section" %}
-<a href="#section-{{ loop.index }}">{{ block.text }}</a>
+{% macro download(table) %}
+{% if table.shown.csv is none %}
+It is too long to download from here.
+{% else %}
+<a download="{{ table.file }}" href="data:text/csv;base64,{{ table.shown.csv }}">Download {{ table.file }}</a>
 {% endif %}
+{% endmacro %}
+{% macro body(table) %}
+{% if table.caption %}
+<p class="caption">{{ table.caption }}</p>
+{% endif %}
+{% for piece in table.shown.pieces %}
+<div class="scroll">
+<table>
+<thead><tr>
+{% for name in piece.columns %}
+<th{% if piece.is_number[loop.index0] %} class="number"{% endif %}>{{ name }}</th>
 {% endfor %}
-</nav>
+</tr></thead>
+<tbody>
+{% for row in piece.rows %}
+<tr>
+{%- for cell in row %}
+<td{% if piece.is_number[loop.index0] %} class="number"{% elif cell | length > 32 %} class="long"{% endif %}>
+{{- cell }}</td>
+{%- endfor %}
+</tr>
+{% endfor %}
+</tbody>
+</table>
+</div>
+{% endfor %}
+{% if table.shown.n_shown < table.shown.n_rows %}
+<p class="note">The first {{ table.shown.n_shown }} of {{ "{:,}".format(table.shown.n_rows) }} rows.</p>
+{% endif %}
+{% endmacro %}
+<h1>{{ title }}</h1>
+<div class="findings">
+{% for finding in findings %}
+<p>{{ finding }}</p>
+{% endfor %}
+{% if not warnings %}
+<p>The analysis gave no warning.</p>
+{% endif %}
+</div>
 {% if warnings %}
-<div class="warnings" role="note">
+<div class="doubts" role="note">
+<h2>What to doubt</h2>
+<ul>
 {% for warning in warnings %}
-<p><strong>Warning.</strong> {{ warning }}</p>
+<li>{{ warning }}</li>
 {% endfor %}
+</ul>
 </div>
 {% endif %}
-{% if call %}
-<pre aria-label="The call that made this report"><code>{{ call }}</code></pre>
+<nav>
+{% for section in sections[1:] %}
+<a href="#section-{{ loop.index }}">{{ section.title }}</a>
+{% endfor %}
+<a href="#summary">Summary</a>
+</nav>
+{% for section in sections %}
+{% if section.title %}
+<h2 id="section-{{ loop.index0 }}">{{ section.title }}</h2>
 {% endif %}
-{% for block in blocks %}
-{% if block.kind == "section" %}
-<h2 id="section-{{ loop.index }}">{{ block.text }}</h2>
-{% elif block.kind == "text" %}
+{% for block in section.blocks %}
+{% if block.kind == "text" %}
 <p>{{ block.text }}</p>
-{% elif block.kind == "lines" %}
-<pre>{{ block.text }}</pre>
 {% elif block.kind == "facts" %}
 <dl>
 {% for name, value in block.pairs %}
 <dt>{{ name }}</dt><dd>{{ value }}</dd>
 {% endfor %}
 </dl>
-{% elif block.kind == "figure" %}
+{% else %}
 <figure>
-<img width="{{ block.width }}" alt="{{ block.caption or 'Plot' }}"
-  src="{{ block.source }}">
+<img width="{{ block.width }}" alt="{{ block.caption or 'Plot' }}" src="{{ block.source }}">
 {% if block.caption %}
 <figcaption>{{ block.caption }}</figcaption>
 {% endif %}
 </figure>
+{% endif %}
+{% endfor %}
+{% for table in section.tables %}
+{% if table.shown.is_long %}
+<details{% if table.is_main %} class="main"{% endif %}>
+<summary>Table of {{ "{:,}".format(table.shown.n_rows) }} rows &nbsp; {{ download(table) }}</summary>
+{{ body(table) }}
+</details>
 {% else %}
-{% set table = block.table %}
-<div class="scroll">
-<table>
-{% if block.caption %}
-<caption>{{ block.caption }}</caption>
-{% endif %}
-<thead><tr>
-{% for name in table.columns %}
-<th{% if table.is_number[loop.index0] %} class="number"{% endif %}>{{ name }}</th>
-{% endfor %}
-</tr></thead>
-<tbody>
-{% for row in table.rows %}
-<tr>
-{%- for cell in row %}
-<td{% if table.is_number[loop.index0] %} class="number"{% endif %}>{{ cell }}</td>
-{%- endfor %}
-</tr>
-{% endfor %}
-</tbody>
-</table>
-{% if table.n_rows > table.rows | length %}
-<p class="note">The first {{ table.rows | length }} of {{ "{:,}".format(table.n_rows) }} rows.</p>
-{% endif %}
+<div class="short">
+{{ body(table) }}
+<p class="note">{{ download(table) }}</p>
 </div>
 {% endif %}
 {% endfor %}
+{% endfor %}
+<h2 id="summary">Summary</h2>
+<dl>
+{% for name, text in summary %}
+{% if loop.changed(name) %}<dt>{{ name }}</dt>{% endif %}
+<dd{% if "  " in text %} class="aligned"{% endif %}>{{ text }}</dd>
+{% endfor %}
+</dl>
+{% if call %}
+<pre aria-label="The call that made this report"><code>{{ call }}</code></pre>
+{% endif %}
 <footer>Made by fishpower {{ version }}</footer>
 </body>
 </html>

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fishpower._arrays import Floats
 from fishpower._result import model_of
+from fishpower.model.error_options import ErrorOptions
 from fishpower.report import effects
 from fishpower.report.chart import ORANGE, Axis, Chart, Line, Panel, Rule
 from fishpower.report.page import Page
@@ -40,18 +42,34 @@ def role_columns(fit: TripFit, role: str) -> tuple[str, ...]:
     return next(term.columns for term in model_of(fit).design.terms if term.role == role)
 
 
+def _influences(fit: TripFit, tables: Mapping[str, effects.Tabled]) -> dict[str, Floats]:
+    """Return each year's mean logarithm of its trips' powers, and of the densities where they fished."""
+    trips = model_of(fit).trips
+    powers, densities = (np.asarray(tables[role].table["estimate"], float) for role in ("vessel", "stratum"))
+    by_trip = {"vessel": powers[trips.vessel], "stratum": trips.times @ densities / trips.times.sum(axis=1)}
+    return {
+        ":".join(role_columns(fit, role)): np.bincount(trips.year, np.log(own)) / np.bincount(trips.year)
+        for role, own in by_trip.items()
+        if (own > 0).all()
+    }
+
+
 def fill_page(page: Page, fit: TripFit, **by_role: Mapping[str, Any]) -> None:
     """Add the index, the powers, the strata and the residuals. by_role holds each table's options."""
-    for role in effects.ROLES[0 if "year" in model_of(fit).trips.levels else 1 :]:
+    model, tables = model_of(fit), {}
+    for role in effects.ROLES[0 if "year" in model.trips.levels else 1 :]:
         options = {
             "reference": None,
-            "se": model_of(fit).fitting_errors.se,
+            "se": model.fitting_errors.se,
             "confidence": 0.95,
             **by_role.get(role, {}),
         }
         table = fit.index(**options) if role == "year" else fit.effects(role_columns(fit, role), **options)
-        note = effects.caption(options["reference"], options["se"], options["confidence"], "trips")
-        effects.add_effects(page, role, table, note)
+        tables[role] = effects.Tabled(table, options["reference"], options["se"], options["confidence"])
+    if index := tables.get("year"):
+        effects.tell_index(page, model, index, ErrorOptions(index.errors), _influences(fit, tables))
+    effects.tell_spread(page, model, tables)
+    effects.add_effects(page, model, tables)
     page.section("Residuals", "Classical standard errors need an even spread along the fitted values.")
     page.figure(residuals_chart(fit), f"One residual a trip, on the {fit.scale} scale.")
     page.figure(

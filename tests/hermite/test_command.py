@@ -24,9 +24,9 @@ def test_command_writes_the_librarys_numbers_and_a_report(tows, command, tmp_pat
     pl.concat([tows, tows[:3].with_columns(vessel=pl.lit("Rare"))]).write_csv(tmp_path / "tows.csv")
     out = tmp_path / "out"
     flags = ["--reference", "V1", "--stratum", "stratum", "--seed", 3, "--at", 2000, "--out", out]
-    status, printed, _ = command("hermite", tmp_path / "tows.csv", *flags)
+    status, printed, warned = command("hermite", tmp_path / "tows.csv", *flags)
     assert status == 0
-    assert "Left out for fewer than 30 hauls: Rare" in printed
+    assert (printed + warned).count("Left out for fewer than 30 hauls: Rare") == 1
     with pytest.warns(fp.FishpowerWarning):
         result = fp.hermite.power_functions(tmp_path / "tows.csv", reference="V1", stratum="stratum", rng=3)
     tables = {

@@ -49,7 +49,7 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(result, tmp_path)
     page = Parsed((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert page.tags.count("img") == 4
     assert "script" not in page.tags
-    assert all(link.startswith(("#", "data:image/")) for link in page.links)
+    assert all(link.startswith(("#", "data:image/", "data:text/csv")) for link in page.links)
     assert all(label in page.text for label in [*AWKWARD[:3], r"漁船\x1b[2J"])
     assert "x 6>, stratum=['stratum'], scale='log')" in page.text
 
@@ -66,7 +66,7 @@ def test_every_block_is_escaped_and_long_tables_are_cut():
     page = Page(text, text)
     page.section(text, text)
     page.warning(text)
-    page.preformatted(text)
+    page.finding(text)
     page.facts({text: text})
     page.table(pl.DataFrame({text: range(20_000)}).to_pandas(), text, most_rows=5)
     parsed = Parsed(page.html())

@@ -85,7 +85,7 @@ def test_the_command_reports_what_it_writes(tmp_path, monkeypatch, capsys):
     assert words in page and "Relative to 2002" in page and "robust" in page and ": left out." not in page
     assert f"{pl.read_csv('index.csv')['upper'][-1]:.4f}" in page
     assert f"{pl.read_csv('diagnostic_traits.csv')['estimate'][1]:.4f}" in page
-    assert len(list(tmp_path.glob("diagnostic_*.csv"))) == 12
+    assert len(list(tmp_path.glob("diagnostic_*.csv"))) == 13
 
     assert main(["fit", "log.csv", "--out", "quick", "--no-report", "--time", "dat"]) == 0
     assert "There is no column 'dat'" in capsys.readouterr().err

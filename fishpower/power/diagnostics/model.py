@@ -16,6 +16,7 @@ from fishpower.logbook.fitted_rows import Crossing, FittedRows
 from fishpower.model import checks
 from fishpower.model.logbook import LogbookModel
 from fishpower.power.diagnostics import correlation, spread
+from fishpower.power.diagnostics.grid import Maps, Positions, maps_of
 from fishpower.power.diagnostics.influence import ByYear, Influence, Layout, influence_of, layout_of
 from fishpower.power.diagnostics.steps import Step, take_steps, term_columns
 from fishpower.power.diagnostics.times import Times, by_row, read_times
@@ -30,6 +31,7 @@ class DiagnosticModel(Model):
 
     def __init__(self, result: Fit) -> None:
         self.result = result
+        self._located: dict[tuple[str, str], tuple[Batches[FittedRows], Batches[FittedRows]]] = {}
 
     @property
     def fit(self) -> LogbookModel:
@@ -97,6 +99,15 @@ class DiagnosticModel(Model):
         delta = np.concatenate([self.influences[term].delta for term in terms])
         columns = {"term": np.repeat(names[terms], len(years)), "year": np.tile(years, len(terms))}
         return self.fit.table(columns | {"delta": delta, "influence": np.exp(delta)})
+
+    def overall_columns(self) -> dict[str, Array]:
+        found, names = self.influences.values(), np.array(self.fit.design.term_names, object)
+        return {
+            "term": names[list(self.influences)],
+            "n": np.array([own.n for own in found]),
+            "overall": np.array([own.overall for own in found]),
+            "trend": np.array([own.trend(self.times) for own in found]),
+        }
 
     def layout(self, term: int) -> Layout:
         fit = self.fit
@@ -171,21 +182,31 @@ class DiagnosticModel(Model):
         year = self.year
         return Times(self.residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit)
 
+    def located(self, x: str, y: str) -> tuple[Batches[FittedRows], Batches[FittedRows]]:
+        """Return the rows with their positions and effort, and then those that have residuals."""
+        fit, (x, y) = self.fit, column_names("x and y", [x, y])
+        if (x, y) not in self._located:
+            numbers = list(dict.fromkeys(filter(None, [x, y, fit.design.effort])))
+            rows = fit.sample.batches("This diagnostic", (), numbers)
+            self._located = {(x, y): (rows, spread.residuals_among(fit, lambda: rows))}
+        return self._located[x, y]
+
+    def maps(self, x: str, y: str, degrees: bool) -> Maps:
+        fit, stratum = self.fit, self.fit.design.with_role("stratum")
+        strata = (
+            None if stratum is None or stratum in fit.crossed_with_year else (stratum, fit.shares(stratum))
+        )
+        years = None if fit.design.with_role("year") is None else (self.year, len(self.years))
+        return maps_of(*self.located(x, y), Positions(x, y, degrees), fit.design.effort, strata, years)
+
     def space_columns(
         self, x: str, y: str, degrees: bool, classes: int, reach: float | None
     ) -> dict[str, Array]:
-        residuals = spread.telling_residuals(self.fit, (), column_names("x and y", [x, y]))
+        residuals = self.located(x, y)[1]
         year = self.fit.design.with_role("year")
 
         def locate(fitted: FittedRows) -> tuple[Ints, list[Floats]]:
-            for name, limit in [(x, 360), (y, 90)]:
-                if degrees and (bad := np.abs(fitted.numbers[name]) > limit).any():
-                    row = int(bad.argmax())
-                    raise InputError(
-                        f"Column {name!r} is {fitted.numbers[name][row]:g} at {fitted.name_row(row)}. Give "
-                        "the longitude and then the latitude in degrees, or else degrees=False "
-                        "(--projected)."
-                    )
+            Positions(x, y, degrees).check(fitted)
             periods = np.zeros(len(fitted), int) if year is None else fitted.rows.factors[year].levels()
             return periods, [fitted.numbers[x], fitted.numbers[y]]
 

@@ -79,12 +79,7 @@ class Diagnostics(Result[DiagnosticModel]):
 
     def overall_influence(self) -> Table:
         """Return term, n (rows used), overall = exp(mean |delta|) - 1 and trend = exp(yearly slope) - 1."""
-        found = self._model.influences
-        columns = {name: [getattr(own, name) for own in found.values()] for name in ("n", "overall")}
-        columns["trend"] = [own.trend(self._model.times) for own in found.values()]
-        return self._model.fit.table(
-            {"term": [self._model.fit.design.term_names[term] for term in found]} | columns
-        )
+        return self._model.fit.table(self._model.overall_columns())
 
     def cdi(self, term: Columns = "vessel") -> Cdi:
         """Return a term's `coefficients`, the `distribution` of each year's rows over them, and `influence`.
@@ -149,6 +144,15 @@ class Diagnostics(Result[DiagnosticModel]):
         _check_count(classes=classes)
         _check_positive(reach=1 if reach is None else reach)
         return self._model.fit.table(self._model.space_columns(x, y, degrees, classes, reach))
+
+    def grid(self, x: str, y: str, *, degrees: bool = True) -> Table:
+        """Return the cells of a map: their centre x and y, n, effort, density, n_residuals and mean residual.
+
+        x and y are as for `space_correlation`. density is the geometric mean, over a cell's rows, of their
+        stratum's effect. n_late and late_residual are of the last third of the years. Cells suit the number
+        of rows, and the squares that positions are rounded to.
+        """
+        return self._model.fit.table(self._model.maps(x, y, degrees).columns())
 
     def precision(self, **options: Any) -> Table:
         """Return each vessel's level, n, weight and se. The options are those of `Fit.powers`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -31,13 +32,17 @@ def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()
     A delta fit gives those of its positive part. A row that is separated or alone in its level has a residual
     of 0 whatever was caught, and is left out.
     """
+    return residuals_among(fit, partial(fit.sample.batches, "This diagnostic", labels, numbers))
+
+
+def residuals_among(fit: LogbookModel, read: Callable[[], Batches[FittedRows]]) -> Batches[FittedRows]:
     part = fit.parts[-1]
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
     alone = [np.zeros(levels.size, bool) for levels in fit.levels]
     for factor, (places, margin) in enumerate(zip(part.places, part.model.sums.margins, strict=True)):
         alone[factor][places[margin.counts == 1]] = factor not in fit.design.random
-    batches = fit.sample.batches("This diagnostic", labels, numbers)
+    batches = read()
     return batches.map(partial(_telling, part.sent_with(batches), alone)).through(partial(filter, len)).kept()
 
 
