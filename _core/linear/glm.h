@@ -117,6 +117,19 @@ FP_DISPATCH static void fp_add_looked_up(double *FP_RESTRICT out, const double *
     for (ptrdiff_t i = 0; i < n; i++) out[i] += table[origin + codes[i]];
 }
 
+/* One loop for two factors halves the loads and stores of out, and is no slower than vector gathers. */
+static inline void fp_add_two_looked_up(double *FP_RESTRICT out, const double *FP_RESTRICT table,
+                                        const int64_t *origin, const int32_t *FP_RESTRICT one,
+                                        const int32_t *FP_RESTRICT other, ptrdiff_t n) {
+    const int64_t first = origin[0], second = origin[1];
+    for (ptrdiff_t i = 0; i < n; i++) out[i] += table[first + one[i]] + table[second + other[i]];
+}
+
+/* exp(x), with 0 for minus infinity: a library takes a slow path for each of those. */
+FP_DISPATCH static void fp_rates(const double *FP_RESTRICT x, double *FP_RESTRICT out, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] < -1e300 ? 0 : fp_held_exp(x[i]);
+}
+
 /* The chance 1 / (1 + odds against[node]) at each node is added to total, and its slope is left in slope. */
 FP_DISPATCH static void fp_chances(double odds, const double *FP_RESTRICT against, double *FP_RESTRICT total,
                                    double *FP_RESTRICT slope, ptrdiff_t nodes) {

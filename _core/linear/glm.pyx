@@ -24,6 +24,9 @@ cdef extern from "glm.h" nogil:
     void fp_add_scaled(double* out, const double* x, double scale, Py_ssize_t n)
     void fp_add_looked_up(double* out, const double* table, int64_t origin, const int32_t* codes,
                           Py_ssize_t n)
+    void fp_add_two_looked_up(double* out, const double* table, const int64_t* origin, const int32_t* one,
+                              const int32_t* other, Py_ssize_t n)
+    void fp_rates(const double* x, double* out, Py_ssize_t n)
     void fp_chances(double odds, const double* against, double* total, double* slope, Py_ssize_t nodes)
     void fp_odds_against(const double* eta, double* out, Py_ssize_t n)
 
@@ -80,7 +83,10 @@ cdef class Design:
     cdef void add_product(self, const double* x, Py_ssize_t start, Py_ssize_t length, double* spare,
                           double* out) noexcept nogil:
         cdef Py_ssize_t k
-        for k in range(self.n_factors):
+        for k in range(0, self.n_factors - 1, 2):
+            fp_add_two_looked_up(out, x, &self.origin[k], self.codes[k] + start, self.codes[k + 1] + start, length)
+        if self.n_factors % 2:
+            k = self.n_factors - 1
             fp_add_looked_up(out, x, self.origin[k], self.codes[k] + start, length)
         for k in range(self.n_slopes):
             fp_subtract(self.numbers[k] + start, self.shift[k], spare, length)
@@ -233,6 +239,16 @@ cdef class Design:
                             sums[part], totals[part])
         added = np.add.reduce(sums.base)[:, :count]
         return np.add.reduce(totals.base)[:n_groups, :count], added[:self.size], added[self.size]
+
+
+def rates(const double[::1] logs, int threads):
+    """Return exp(logs), held within the reach of a fitted mean, and 0 for minus infinity."""
+    cdef Py_ssize_t n = logs.shape[0], part, start, parts = team(threads, n / 2)
+    cdef double[::1] out = np.empty(n)
+    for part in prange(parts if n else 0, nogil=True, num_threads=parts):
+        start = cut(n, part, parts)
+        fp_rates(&logs[start], &out[start], cut(n, part + 1, parts) - start)
+    return out.base
 
 
 cdef struct Task:

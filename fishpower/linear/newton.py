@@ -36,6 +36,7 @@ MOST_STEPS = 200
 _LAST_STEP, _LAST_STALE_STEP = 2e-5, 5e-9
 # A step this short always lowers the deviance, and shows that no row is separated.
 _SHORT_STEP = 0.3
+_BOUNDED = 0.01
 # How far the predictors may move before the matrix is factorised again.
 MOST_DRIFT = 0.25
 _FIRST_REACH = 4.0
@@ -103,10 +104,12 @@ def evaluate(
     return Evaluation(sums, loss, pearson, Greatest(move), Greatest(worst))
 
 
-def _curvature_sums(family: Family, point: Point, threads: int, expected: bool, rows: Rows) -> Sums:
+def _with_curvature(
+    family: Family, point: Point, threads: int, expected: bool, rows: Rows
+) -> tuple[Evaluation, Sums]:
     weights = np.empty(len(rows.y))
-    evaluate(family, point, threads, rows, weights=weights, expected=expected)
-    return sums_about(
+    own = evaluate(family, point, threads, rows, weights=weights, expected=expected)
+    return own, sums_about(
         rows._replace(y=np.zeros(len(weights)), weights=weights), point.shift, thread_count(threads)
     )
 
@@ -132,7 +135,6 @@ class Newton:
         self.steps, self._reach = 0, _FIRST_REACH
         self._solver = solver or partial(LinearModel, threads=threads)
         self._ridge, self.pull = ridge, np.zeros(len(self.coefficients))
-        self._now = self._evaluate(self.coefficients)
         self._factorise()
 
     @property
@@ -156,7 +158,6 @@ class Newton:
         """Turn to a neighbouring problem, from the point reached."""
         before, self.family, self._solver, self._ridge = self.family, family, solver or self._solver, ridge
         if family != before:
-            self._now = self._evaluate(self.coefficients)
             self._factorise()
         elif solver is not None:
             self._take(solver(self.model.sums))
@@ -166,11 +167,12 @@ class Newton:
         point = self.point._replace(coefficients=coefficients)
         return self.rows.total(partial(evaluate, self.family, point, self.rows.threads, step=step))
 
-    def _sums(self, expected: bool) -> Sums:
-        return self.rows.total(partial(_curvature_sums, self.family, self.point, self.rows.threads, expected))
+    def _summed(self, expected: bool) -> tuple[Evaluation, Sums]:
+        return self.rows.total(partial(_with_curvature, self.family, self.point, self.rows.threads, expected))
 
     def _factorise(self) -> None:
-        self._take(self._solver(self._sums(expected=False)))
+        self._now, sums = self._summed(expected=False)
+        self._take(self._solver(sums))
         self._is_fresh, self._drift = True, 0.0
 
     def _take(self, model: Solved) -> None:
@@ -195,13 +197,21 @@ class Newton:
             direction += (shares.pop() - (fall * direction).sum() / (step * fall).sum()) * step
         return direction
 
+    def _bound(self, step: Floats) -> float:
+        """Return a limit to the move of any predictor, which spares a short step the look at each row."""
+        if len(self.point.shift):
+            return np.inf
+        ends = [(step[block].min(), step[block].max()) for block in self.model.blocks]
+        return float(np.abs(np.sum(ends, axis=0)).max())
+
     def _step(self) -> float:
         """Move along the Newton direction, and return the length of its full step."""
         step, full = self._direction(), None
         gradient, before = self._gradient, self._now.loss + self._penalty(self.coefficients)
         for _ in range(_MOST_HALVINGS):
-            trial = self._evaluate(self.coefficients + step, step)
-            move = float(trial.move.value)
+            bound = self._bound(step)
+            trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step)
+            move = bound if bound < _BOUNDED else float(trial.move.value)
             full = move if full is None else full
             if move > 1.01 * self._reach:
                 step = step * (self._reach / move)
@@ -213,11 +223,8 @@ class Newton:
             raise self._failure()
         if move > 0.99 * self._reach:
             self._reach *= 2
-        self.point, self._now, self._last = (
-            self.point._replace(coefficients=self.coefficients + step),
-            trial,
-            step,
-        )
+        self.point = self.point._replace(coefficients=self.coefficients + step)
+        self._now, self._last, self._last_move = trial, step, move
         if ((fall := gradient - self._gradient) * step).sum() > 0:
             self._pairs.append((step, fall))
         self._is_fresh, self._drift, self._at_maximum = False, self._drift + move, {}
@@ -254,9 +261,7 @@ class Newton:
         return self.model.rank == rank
 
     def _running_away(self) -> Direction | None:
-        running = Direction(
-            self.point._replace(coefficients=self._last), 0.05 * min(1.0, self._now.move.value)
-        )
+        running = Direction(self.point._replace(coefficients=self._last), 0.05 * min(1.0, self._last_move))
         family = self.family
         return running if self.rows.total(lambda rows: int(running.takes(rows, family).sum())) else None
 
@@ -270,7 +275,7 @@ class Newton:
     def _solved_here(self, expected: bool) -> Solved:
         expected &= not self.family.is_canonical
         if expected not in self._at_maximum:
-            self._at_maximum[expected] = self._solver(self._sums(expected))
+            self._at_maximum[expected] = self._solver(self._summed(expected)[1])
         return self._at_maximum[expected]
 
     @property

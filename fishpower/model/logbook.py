@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
-from fishpower._core.linear import graph
+from fishpower._core.linear import glm, graph
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._result import Facts
@@ -282,7 +282,7 @@ class LogbookModel(EffectModel):
 
         def sums(fitted: FittedRows) -> Floats:
             rows, size = fitted.rows, fitted.rows.factors[year].size
-            rates = rows.y > -np.inf if is_odds else np.exp(rows.y)
+            rates = rows.y > -np.inf if is_odds else glm.rates(np.ascontiguousarray(rows.y), 1)
             return np.bincount(
                 rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
             )

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core.linear import glm
+from fishpower.linear.codes import for_kernel
 from fishpower.linear.design import renamed_rows
 from fishpower.linear.estimable import PROBE_TOLERANCE
 from fishpower.linear.families import BINOMIAL, NORMAL, Family
@@ -30,7 +32,7 @@ def response(family: Family, mean_weight: float, fitted: FittedRows) -> Rows:
         return rows if rows.offset is None else rows._replace(y=rows.y - rows.offset, offset=None)
     if family == BINOMIAL:
         return rows._replace(y=(rows.y > -np.inf).astype(float), offset=None)
-    y, offset = np.exp(rows.y), rows.offset
+    y, offset = glm.rates(for_kernel(rows.y, np.float64), 1), rows.offset
     if (effort := exposure(family, fitted)) is not None:
         y *= effort
         offset = np.log(effort) if offset is None else np.log(effort) + offset
