@@ -2,6 +2,7 @@
 # ARGS goes to pytest: make bench ARGS="-k national"
 
 PYTHON ?= python3
+PYTHONS ?= python3.11 python3.13
 VENV ?= .venv
 WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 BIN := $(VENV)/bin
@@ -22,10 +23,14 @@ PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 	assert found.startswith(os.environ["PYTHONPATH"]), f"not the copy under test: {found}"; \
 	sys.exit(pytest.main())
 
-.PHONY: demo test test-slow lint bench test-checked test-asan test-oldest fuzz clean
+# Runs a pip command, shows a line for each step of it, and keeps the rest in a log.
+narrated = $(BIN)/python .ci/narrate.py $@.log $(1)
+
+.PHONY: demo test test-slow lint bench test-checked test-asan test-oldest test-install fuzz clean
 
 demo: $(VENV)/built $(VENV)/extra-plot
-	$(BIN)/fishpower demo --out demo-output
+	@echo "==> Simulating a fleet, fitting it and writing demo-output/ (some seconds)"
+	@$(BIN)/fishpower demo --out demo-output
 
 test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python -m pytest $(WORKERS) $(ARGS)
@@ -60,6 +65,10 @@ test-asan: build/copy-asan/built $(VENV)/extra-test
 test-oldest: build/copy-serial/built build/oldest/created
 	$(ON_COPY) build/oldest/bin/python -c '$(PYTEST_ON_COPY)' $(WORKERS) $(ARGS)
 
+# Compiles the kernels once for each kind and each Python.
+test-install:
+	for python in $(PYTHONS); do PYTHON=$$python .ci/install wheel sdist git || exit; done
+
 fuzz: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python -m pytest -m fuzz --fuzz-rounds 3000 $(ARGS)
 
@@ -70,18 +79,21 @@ clean:
 
 $(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: set PYTHON")'
-	$(PYTHON) -m venv $(VENV)
-	touch $@
+	@echo "==> Making a virtual environment in $(VENV)"
+	@$(PYTHON) -m venv $(VENV)
+	@touch $@
 
 $(VENV)/built: $(BUILD_INPUTS) $(VENV)/created
-	$(PIP) install --quiet --editable .
-	touch $@
+	@echo "==> Installing the dependencies and compiling the kernels (a few minutes, the first time)"
+	@$(call narrated,$(PIP) install --verbose --editable .)
+	@touch $@
 
 # Installing ".[extra]" would compile the kernels again for each extra.
 $(VENV)/extra-%: pyproject.toml | $(VENV)/built
-	$(BIN)/python -c '$(PRINT_EXTRA)' $* > $@.txt
-	$(PIP) install --quiet --requirement $@.txt
-	touch $@
+	@$(BIN)/python -c '$(PRINT_EXTRA)' $* > $@.txt
+	@echo "==> Installing the extra '$*':" $$(cat $@.txt)
+	@$(call narrated,$(PIP) install --requirement $@.txt)
+	@touch $@
 
 build/oldest/created: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
@@ -100,5 +112,6 @@ build/copy-%/built: $(BUILD_INPUTS) $(PACKAGE_SOURCES) | $(VENV)/created
 	mkdir -p $(@D)/source
 	cp -R pyproject.toml setup.py MANIFEST.in README.md _core fishpower $(@D)/source
 	find $(@D)/source -name '*.so' -delete
-	$(SETTINGS_$*) $(PIP) install --quiet --no-deps --target $(@D)/site ./$(@D)/source
+	@echo "==> Compiling the kernels again, for the build '$*' (a few minutes)"
+	@$(SETTINGS_$*) $(call narrated,$(PIP) install --verbose --no-deps --target $(@D)/site ./$(@D)/source)
 	touch $@
