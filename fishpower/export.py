@@ -24,6 +24,8 @@ from fishpower.tables.write import Destination, jabba_files, write_csv, write_fo
 __all__ = ["jabba", "spict", "stock_synthesis"]
 
 _MID_YEAR, _MOST_SEASONS = 7, 12
+# The upper end of build_jabba's default q_bounds.
+_JABBA_MOST_Q = 1000
 
 
 class JabbaTables(NamedTuple):
@@ -85,6 +87,7 @@ def jabba(
     Both have a row for each of years, which must be those of JABBA's catch table (by default, the index's
     first to last), and NaN, written as NA, where there is no value. A mapping of names to indices gives a
     column for each. JABBA steps by year, so each quarter or month is a series of its own, such as index_Q1.
+    An index that reaches 1,000 brings a warning, since JABBA's default `q_bounds` may be too narrow for it.
 
     >>> index = {"year": [2020, 2022], "estimate": [5.0, 8.0], "cv": [0.1, 0.2]}
     >>> jabba(index, years=range(2019, 2023)).cpue["index"].to_list()
@@ -108,6 +111,7 @@ def jabba(
         for columns, values in ((cpue, series.estimates), (se, series.log_se)):
             columns[name] = np.full(len(span), np.nan)
             columns[name][series.timing.years[inside] - span[0]] = values[inside]
+    _warn_of_q_bounds({name: float(np.nanmax(cpue[name])) for name in found})
     as_pandas = any(source.is_pandas for source in sources.values())
     tables = JabbaTables(make_table(cpue, as_pandas), make_table(se, as_pandas))
     if folder is not None:
@@ -194,6 +198,19 @@ def _by_season(name: str, series: TimedSeries) -> list[tuple[str, TimedSeries]]:
     return [
         (own, TimedSeries(labels[at], timing.take(at), estimates[at], log_se[at])) for own, at in rows.items()
     ]
+
+
+def _warn_of_q_bounds(peaks: dict[str, float]) -> None:
+    """Whether the bound binds depends on the unit of the catches, which is not known here."""
+    if large := [name for name, peak in peaks.items() if peak >= _JABBA_MOST_Q]:
+        peak = max(peaks.values())
+        warn(
+            f"For JABBA, {listing(large)} reaches {peak:,.0f}. Its default q_bounds keep index / biomass "
+            f"below {_JABBA_MOST_Q:,}, so it can stop, or overstate the biomass, unless the largest catch is "
+            f"well above {peak / _JABBA_MOST_Q:,.0f} in its own unit. Give build_jabba "
+            f"q_bounds = c(1e-30, 1e{math.ceil(math.log10(peak * _JABBA_MOST_Q))}), or divide the index by "
+            "its mean."
+        )
 
 
 def _check_month(month: object) -> None:

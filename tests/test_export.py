@@ -116,3 +116,13 @@ def test_columns_are_found_in_any_letter_case():
     plain = {"year": [2020, 2021], "estimate": [5.0, 8.0], "se": [1.0, 4.0]}
     shouted = {name.upper(): values for name, values in plain.items()}
     assert fp.export.stock_synthesis(shouted) == fp.export.stock_synthesis(plain)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_index_in_the_thousands_warns_of_jabbas_bounds_on_q():
+    large = SURVEY | {"estimate": [4000.0, 25000.0, 800.0]}
+    with pytest.warns(fp.FishpowerWarning, match=r"trawl.* 25,000\..*above 25 .*c\(1e-30, 1e8\)") as caught:
+        cpue, _ = fp.export.jabba({"survey": SURVEY, "trawl": large})
+    assert len(caught) == 1 and "survey" not in str(caught[0].message) and cpue["trawl"][0] == 25000
+    fp.export.jabba(SURVEY)
+    fp.export.spict(large)
