@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -81,9 +82,30 @@ def total_memory() -> int:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16 << 30)
+    with suppress(AttributeError, OSError):
+        limits.append(_windows_memory())
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", limit).read_text()))
+    return min((limit for limit in limits if limit > 0), default=16 << 30)
+
+
+def _windows_memory() -> int:
+    """Return the bytes of physical memory, or 0 on another system or if the call fails."""
+    if sys.platform != "win32":
+        return 0
+    import ctypes
+
+    class MemoryStatusEx(ctypes.Structure):
+        _fields_ = (
+            ("length", ctypes.c_uint32),
+            ("load", ctypes.c_uint32),
+            ("total_physical", ctypes.c_uint64),
+            ("other_sizes", ctypes.c_uint64 * 6),
+        )
+
+    status = MemoryStatusEx(length=ctypes.sizeof(MemoryStatusEx))
+    return status.total_physical if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)) else 0
 
 
 def fits_in_memory(size: float) -> bool:

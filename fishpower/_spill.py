@@ -1,6 +1,6 @@
 """Batches that are kept for many passes: in memory while they are few, and otherwise in a temporary file.
 
-The file has no name, so the system takes it back however the process ends.
+The file has no name, or on Windows is deleted on closing, so it goes however the process ends.
 """
 
 from __future__ import annotations

@@ -9,18 +9,16 @@ from __future__ import annotations
 import argparse
 import importlib
 import io
-import os
 import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 
 import fishpower
-from fishpower._errors import FishpowerWarning, InputError, printable, suggestion
+from fishpower._errors import FishpowerWarning, InputError, suggestion
 from fishpower.cli._options import column_flags
 from fishpower.cli._process import take_over
-from fishpower.cli._terminal import warned
+from fishpower.cli._terminal import closing_pipe, discard, tell, warned
 
 COMMANDS = {
     "fit": "estimate fishing powers and an abundance index from a logbook",
@@ -58,15 +56,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = _run(list(sys.argv[1:] if argv is None else argv), owns_process=argv is None)
-        sys.stdout.flush()
+        with closing_pipe():
+            sys.stdout.flush()
     except BrokenPipeError:
-        _discard_output()
+        discard(sys.stdout)
         return _PIPE_CLOSED
     except (InputError, OSError) as error:
-        _report("error", error)
+        tell("error", error)
         return _BAD_INPUT
     except MemoryError:
-        _report("error", "Out of memory. Use fewer levels or rows, or a machine with more memory.")
+        tell("error", "Out of memory. Use fewer levels or rows, or a machine with more memory.")
         return _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -91,7 +90,7 @@ def _run(words: list[str], *, owns_process: bool) -> int:
     def show_once(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.append(str(message))
-            _report("warning", message)
+            tell("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", FishpowerWarning)
@@ -127,13 +126,3 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def _examples(commands: str) -> str:
     return "examples:\n" + textwrap.indent(commands, "  ")
-
-
-def _report(kind: str, message: object) -> None:
-    print(f"{kind}:", "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
-
-
-def _discard_output() -> None:
-    """Keep the interpreter's last flush from complaining about the closed pipe."""
-    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -12,15 +12,18 @@ from __future__ import annotations
 
 import argparse
 import os
-import shlex
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fishpower._errors import InputError
 from fishpower._result import Model, Result
-from fishpower.cli._terminal import show_written
+from fishpower.cli._terminal import as_typed, show_written, tell
 from fishpower.report import document
+
+if TYPE_CHECKING:
+    from fishpower.tables.staging import Destination
 
 REPORT = "report.html"
 
@@ -39,28 +42,67 @@ def deliver(
     lists of them, and None is passed over. summary.json gains the command line. options are keywords for the
     method's fill_page, so that the report can use the same reference and errors as the files.
     """
-    if not args.out:
-        return []
-    from fishpower.tables.write import write_folder
+    with Delivery() as delivery:
+        return delivery.add(args, files, result, inputs, options=options)
 
-    has_report = result is not None and document.has_extra()
-    names = [*files, *([REPORT] if has_report else [])]
-    refuse_to_overwrite(inputs, [args.out / name for name in names])
-    contents, command = dict(files), command_line(args)
-    if isinstance(facts := contents.get("summary.json"), Mapping):
-        contents["summary.json"] = {**facts, "command": command}
-    try:
+
+class Delivery:
+    """The folders of one run. They are written when the `with` block ends: all of them, or none."""
+
+    def __init__(self) -> None:
+        self._folders: dict[Destination, dict[str, object]] = {}
+        self._failure: Exception | None = None
+        self._lacks_extra = False
+
+    def __enter__(self) -> Delivery:
+        return self
+
+    def add(
+        self,
+        args: argparse.Namespace,
+        files: Mapping[str, object],
+        result: Result[Model] | None,
+        inputs: Iterable[object] = (),
+        *,
+        options: Mapping[str, object] | None = None,
+    ) -> list[str]:
+        """Take one folder's files, as `deliver` does."""
+        if not args.out:
+            return []
+        has_report = result is not None and document.has_extra()
+        self._lacks_extra |= result is not None and not has_report
+        names = [*files, *([REPORT] if has_report else [])]
+        refuse_to_overwrite(inputs, [args.out / name for name in names])
+        contents, command = dict(files), command_line(args)
+        if isinstance(facts := contents.get("summary.json"), Mapping):
+            contents["summary.json"] = {**facts, "command": command}
+        self._folders[args.out] = contents
         if result is not None and has_report:
-            contents[REPORT] = document.html_of(
-                result, command, getattr(args, "warnings", ()), **options or {}
-            )
-    finally:
-        # A plot that fails must not cost the user the tables.
-        write_folder(args.out, contents)
-    if result is not None and not has_report:
-        earlier = f" The {REPORT} there is from an earlier run." if (args.out / REPORT).exists() else ""
-        print(f"note: No report was written.{earlier} {document.HOW_TO_INSTALL}", file=sys.stderr)
-    return names
+            try:
+                contents[REPORT] = document.html_of(
+                    result, command, getattr(args, "warnings", ()), **options or {}
+                )
+            except Exception as error:  # raised later: a plot that fails must not cost the user the tables
+                self._failure = self._failure or error
+        return names
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure is not None or not self._folders:
+            return
+        from fishpower.tables.write import write_folders
+
+        write_folders(self._folders)
+        notes = [
+            f"The {REPORT} in {folder} is from an earlier run."
+            for folder, contents in self._folders.items()
+            if REPORT not in contents and Path(folder, REPORT).expanduser().exists()
+        ]
+        if self._lacks_extra:
+            notes = ["No report was written.", *notes, document.HOW_TO_INSTALL]
+        if notes:
+            tell("note", " ".join(notes))
+        if self._failure is not None:
+            raise self._failure
 
 
 def show_delivered(args: argparse.Namespace, names: list[str]) -> None:
@@ -71,7 +113,7 @@ def show_delivered(args: argparse.Namespace, names: list[str]) -> None:
 
 def command_line(args: argparse.Namespace) -> str:
     """Return the command as it could be typed again."""
-    return shlex.join(["fishpower", *getattr(args, "words", sys.argv[1:])])
+    return as_typed(["fishpower", *getattr(args, "words", sys.argv[1:])])
 
 
 def refuse_to_overwrite(inputs: Iterable[object], outputs: Iterable[Path]) -> None:

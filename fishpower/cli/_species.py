@@ -14,6 +14,9 @@ from fishpower.cli import _options
 if TYPE_CHECKING:
     from fishpower.tables.source import Source
 
+# Windows lets no folder have these names, and CON is a likely code for conger.
+_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]", re.IGNORECASE)
+
 
 def catch_columns(typed: list[str] | None, source: Source) -> list[str]:
     """Split at commas, except in the very name of a column, such as 'Catch, kg'."""
@@ -34,7 +37,7 @@ def arguments_of_each(args: argparse.Namespace, species: list[str]) -> list[argp
     for own in each if len(each) > 1 else ():
         # A column's name is the user's text: it must not lead out of the folder, nor into another's.
         folder = re.sub(r"[^\w-]+", "_", own.catch)[:60].strip("_") or "species"
-        while folder.casefold() in taken:
+        while folder.casefold() in taken or _DEVICE.fullmatch(folder):
             folder += "_"
         taken.add(folder.casefold())
         own.out, own.warnings, own.all_warnings = args.out and args.out / folder, [], args.warnings

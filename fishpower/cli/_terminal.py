@@ -1,10 +1,14 @@
-"""Text and tables on standard output. Users' text is shown and never obeyed; no number is cut short."""
+"""Text and tables on the terminal. Users' text is shown and never obeyed; no number is cut short."""
 
 from __future__ import annotations
 
+import errno
+import os
+import shlex
 import sys
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, TextIO
 
 from fishpower._errors import printable
 from fishpower._result import column_names_of, format_cell
@@ -21,7 +25,8 @@ warned: list[str] = []
 def show_text(text: str = "") -> None:
     """Print lines of text, with any control character spelled out."""
     text = text.without(warned) if isinstance(text, Summary) else text
-    print("\n".join(map(printable, text.split("\n"))))
+    with closing_pipe():
+        print(_spelled_out(text))
 
 
 def show_table(
@@ -32,7 +37,8 @@ def show_table(
     header, *rows = zip(*(_aligned(name, table[name][:most_rows]) for name in names), strict=True)
     heading, rule = _GAP.join(header), "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
     lines = ["", _bold(printable(title)), _bold(heading), rule * _width(heading), *map(_GAP.join, rows)]
-    print("\n".join(lines))
+    with closing_pipe():
+        print("\n".join(lines))
     if rest := len(table[names[0]]) - len(rows):
         show_text(f"... and {rest:,} more rows; --out DIR writes them all.")
 
@@ -40,6 +46,46 @@ def show_table(
 def show_written(folder: object, names: Iterable[str]) -> None:
     """Say which files a command wrote, and where."""
     show_text(f"\nWrote {', '.join(names)} to {folder}")
+
+
+def tell(kind: str, message: object) -> None:
+    """Print a note, warning or error on standard error. If nobody reads that any more, the run goes on."""
+    try:
+        print(f"{kind}:", _spelled_out(str(message)), file=sys.stderr, flush=True)
+    except OSError:
+        discard(sys.stderr)
+
+
+@contextmanager
+def closing_pipe() -> Iterator[None]:
+    """Around a write to standard output: Windows calls a closed pipe an invalid argument."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from error
+        raise
+
+
+def discard(stream: TextIO) -> None:
+    """Keep the interpreter's last flush from complaining about a closed pipe."""
+    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def as_typed(words: Sequence[str]) -> str:
+    """Return a command as this system's shell takes it. That of Windows knows no single quotes."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    from subprocess import list2cmdline
+
+    quoted = (list2cmdline([word]) for word in words)
+    # The shell itself would act on these signs, as in --where depth>50.
+    return " ".join(f'"{own}"' if set(own) & set("<>|&^(),;'") and own[0] != '"' else own for own in quoted)
+
+
+def _spelled_out(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def _aligned(name: str, column: Table) -> list[str]:

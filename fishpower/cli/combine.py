@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import glob
+import os
 
 import fishpower as fp
 from fishpower._errors import InputError
@@ -48,7 +50,8 @@ def run(args: argparse.Namespace) -> None:
     if not args.logbook:
         refuse_where(args, "a reduction has none: give it to `fishpower reduce`")
     source = opened(args.logbook, args) if args.logbook else None
-    pooled = fp.combine(args.reductions, threads=args.threads)
+    reductions = [path for typed in args.reductions for path in _matches(typed)]
+    pooled = fp.combine(reductions, threads=args.threads)
     model = model_of(pooled)
     check_exports(args, has_index=model.design.with_role("year") is not None)
     roles = [term.role for term in model.design.terms[0 if source else 1 :]]
@@ -59,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
             )
     files = pooled_files(model, Request(references(args), confidence=args.confidence), source)
     files |= export_files(args, files.get("index.csv"))
-    inputs = [args.reductions, source and source.paths]
+    inputs = [reductions, source and source.paths]
     written = deliver(args, files, pooled, inputs, options={"tables": files})
 
     show_text(pooled.summary())
@@ -68,3 +71,8 @@ def run(args: argparse.Namespace) -> None:
     if source:
         show_effects(files["powers.csv"], "Fishing powers", "classical", args, _MOST_VESSELS_SHOWN)
     show_delivered(args, written)
+
+
+def _matches(typed: str) -> list[str]:
+    """The shells of Windows pass on a pattern such as *.reduction as it is."""
+    return [typed] if os.path.exists(typed) else sorted(glob.glob(os.path.expanduser(typed))) or [typed]

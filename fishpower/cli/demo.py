@@ -6,14 +6,13 @@ import argparse
 import importlib
 import os
 import pkgutil
-import shlex
 from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower._result import model_of
 from fishpower.cli import _options
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._terminal import show_table, show_text
+from fishpower.cli._terminal import as_typed, show_table, show_text
 
 if TYPE_CHECKING:
     import polars as pl
@@ -59,8 +58,8 @@ def run(args: argparse.Namespace) -> None:
     )
     if args.out:
         show_delivered(args, written)
-        logbook = shlex.quote(str(args.out / "logbook.csv"))
-        show_text(f"Fit it yourself: fishpower fit {logbook} --year year")
+        words = ["fishpower", "fit", str(args.out / "logbook.csv"), "--year", "year"]
+        show_text(f"Fit it yourself: {as_typed(words)}")
 
 
 def _inputs(seed: int) -> dict[str, Any]:

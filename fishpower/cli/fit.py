@@ -12,7 +12,7 @@ from fishpower.cli import _diagnostics, _options, _species
 from fishpower.cli._choices import add_choices, choice_options, show_choices
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._logbook import add_model, model_options, references, show_effects
-from fishpower.cli._output import deliver, refuse_to_overwrite, show_delivered
+from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
 from fishpower.cli._process import load_meanwhile
 from fishpower.cli._reading import add_reading, opened
 from fishpower.cli._terminal import show_table, show_text
@@ -165,11 +165,13 @@ def run(args: argparse.Namespace) -> None:
         refuse_to_overwrite(inputs, [args.out / name for name in together])
         refuse_to_overwrite(inputs, [own.args.out / name for own in outcomes for name in own.files])
     written = []
-    for own, fit, files, page_options in outcomes:
-        with _species.named(own, several):
-            options = {"tables": files, "errors": request.errors, **page_options}
-            written.append(deliver(own, files, None if args.no_report else fit, inputs, options=options))
-    written_together = deliver(args, together, None, inputs) if several else []
+    with Delivery() as delivery:
+        for own, fit, files, page_options in outcomes:
+            with _species.named(own, several):
+                options = {"tables": files, "errors": request.errors, **page_options}
+                reported = None if args.no_report else fit
+                written.append(delivery.add(own, files, reported, inputs, options=options))
+        written_together = delivery.add(args, together, None, inputs) if several else []
 
     for k, outcome in enumerate(outcomes):
         if several:

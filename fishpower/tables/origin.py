@@ -47,7 +47,10 @@ class Origin(NamedTuple):
                 yield stack.enter_context(_PACKINGS[packing][1](file, "rb")) if packing else file
         except _DAMAGE as error:
             reason = getattr(error, "strerror", None) or error
-            raise InputError(f"{self.name} cannot be read: {reason}. Check it, or copy it again.") from error
+            remedy = "Check it, or copy it again."
+            if isinstance(error, PermissionError):
+                remedy = "Close any program that has it open, and check that you may read it."
+            raise InputError(f"{self.name} cannot be read: {reason}. {remedy}") from error
 
     def start(self, packing: str | None = None, size: int = 64) -> bytes:
         with self.open(packing) as file:
@@ -114,5 +117,5 @@ def several(names: list[str], things: str, file: str) -> InputError:
 
 def lacks_library(library: str, name: str, kind: str) -> InputError:
     return InputError(
-        f"{name} is {kind}, which needs {library}. Install it with: pip install 'fishpower[formats]'"
+        f'{name} is {kind}, which needs {library}. Install it with: pip install "fishpower[formats]"'
     )

@@ -78,7 +78,7 @@ class Parquet(Typed):
             if find_spec("pyarrow"):
                 return None
             raise InputError(
-                f"{error} If it is sound, pyarrow may read it: install 'fishpower[formats]'."
+                f'{error} If it is sound, pyarrow may read it: install "fishpower[formats]".'
             ) from error
 
     @lazy

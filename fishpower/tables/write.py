@@ -3,34 +3,19 @@
 from __future__ import annotations
 
 import csv
-import errno
 import io
 import json
 import math
-import os
-import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fishpower._arrays import Table
-from fishpower._errors import InputError, printable
 from fishpower.tables.csv_text import put_csv
-
-Destination = str | os.PathLike[str]
-
-_REMEDIES = {
-    errno.ENOENT: "Create its folder first, or choose another path.",
-    errno.EACCES: "Close any program that has it open, or choose a folder that you may write in.",
-    errno.EROFS: "Choose a folder that you may write in.",
-    errno.ENOSPC: "Free some space, or choose another disk.",
-    errno.EISDIR: "Move that folder away, or choose another path.",
-    errno.EEXIST: "A file is in the way of the folder: move it, or choose another path.",
-    errno.ENOTDIR: "A file is in the way of the folder: move it, or choose another path.",
-}
+from fishpower.tables.staging import Destination, Staging, explained
 
 
 def write_csv(table: Table, path: Destination) -> None:
@@ -56,20 +41,25 @@ def write_text(text: str, path: Destination) -> None:
 def write_folder(folder: Destination, contents: Mapping[str, object]) -> None:
     """Write {file name: table, dict or text} into folder, which is created if need be.
 
-    Under a name that ends in .csv, a dict is a table's columns.
-    Every file is written in full before any takes its name, so a failed write leaves earlier results whole.
+    Under a name that ends in .csv, a dict is a table's columns. If one file cannot be written, none changes.
     """
-    with _explained(folder):
-        Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
-    with ExitStack() as staging:
-        for name, content in contents.items():
-            staged = staging.enter_context(atomic_path(Path(folder, name)))
-            if isinstance(content, str):
-                _put_text(content, staged)
-            elif isinstance(content, Mapping) and not name.endswith(".csv"):
-                _put_text(_json_text(content), staged)
-            else:
-                _put_csv(content, staged)
+    write_folders({folder: contents})
+
+
+def write_folders(folders: Mapping[Destination, Mapping[str, object]]) -> None:
+    """Write the contents of several folders as write_folder does: all of them, or none."""
+    with Staging() as staging:
+        for folder, contents in folders.items():
+            with explained(folder):
+                Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
+            for name, content in contents.items():
+                with staging.path(Path(folder, name)) as staged:
+                    if isinstance(content, str):
+                        _put_text(content, staged)
+                    elif isinstance(content, Mapping) and not name.endswith(".csv"):
+                        _put_text(_json_text(content), staged)
+                    else:
+                        _put_csv(content, staged)
 
 
 def jabba_files(cpue: Table, se: Table) -> dict[str, str]:
@@ -89,35 +79,8 @@ def jabba_files(cpue: Table, se: Table) -> dict[str, str]:
 @contextmanager
 def atomic_path(path: Destination) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces path if the block ends without error."""
-    with _explained(path):
-        target = Path(path).expanduser()
-        if target.is_dir():
-            raise IsADirectoryError(errno.EISDIR, "it is a folder")
-        if target.exists() and not target.is_file():
-            # Renaming over a pipe or a device would destroy it.
-            yield target
-            return
-        resolved = Path(os.path.realpath(target))
-        staged = resolved.with_name(f".fishpower-{secrets.token_hex(6)}{target.suffix}")
-        # Not tempfile: its files are private to their owner, whatever the umask says.
-        staged.touch(exist_ok=False)
-        try:
-            yield staged
-            os.replace(staged, resolved)
-        finally:
-            with suppress(OSError):
-                staged.unlink()
-
-
-@contextmanager
-def _explained(path: Destination) -> Iterator[None]:
-    try:
-        yield
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        remedy = _REMEDIES.get(error.errno or 0, "Choose another path.")
-        raise InputError(f"Cannot write {printable(path)}: {error.strerror or error}. {remedy}") from error
+    with Staging() as staging, staging.path(path) as staged:
+        yield staged
 
 
 def _put_text(text: str, path: Path) -> None:
