@@ -7,6 +7,8 @@ VENV ?= .venv
 WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --no-input
+# Compiling every module of scipy ahead, and again for each build's own tools, costs more than installing it.
+export PIP_COMPILE ?= 0
 
 # The folders themselves are listed so that removing a kernel also rebuilds.
 BUILD_INPUTS := pyproject.toml setup.py _core $(wildcard _core/* _core/*/*)

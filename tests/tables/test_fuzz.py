@@ -1,8 +1,10 @@
 """Damaged files give a result or an InputError, and nothing else. `make fuzz` tries many more."""
 
+import bz2
 import csv
 import gzip
 import io
+import lzma
 import random
 import sqlite3
 import zipfile
@@ -75,6 +77,8 @@ TEXTS = {
     "french": f"Titre\n{as_text(ROWS, delimiter=';')}Total;;20180\n".replace(".", ",").encode("cp1252"),
     "utf-16": as_text(ROWS, delimiter="\t").encode("utf-16"),
     "gzip": gzip.compress(as_text(ROWS).encode(), mtime=0),
+    "bzip2": bz2.compress(as_text(ROWS).encode()),
+    "xz": lzma.compress(as_text(ROWS).encode()),
     "subtotals": as_text([ROWS[0], ["", "", "kg"], *ROWS[1:3], ["Total", "", 2000], *ROWS[3:]]).encode(),
     "durations": as_text([ROWS[0], *([v, d, "05:30"] for v, d, _ in ROWS[1:])]).encode(),
     "tiny": b"v,d,c\nA,20200304,1\n",
@@ -105,7 +109,7 @@ def test_damaged_binary_files(tmp_path, kind, fuzz_rounds):
             attempt(path, rezipped(whole, lambda part: mutated(part, rng)))
 
 
-@pytest.mark.parametrize("kind", ["rds", "rda", "sav", "dta", "xport", "zip", "arrow types"])
+@pytest.mark.parametrize("kind", ["rds", "rda", "sav", "dta", "xport", "por", "zsav", "zip", "arrow types"])
 def test_damaged_files_of_other_programs(tmp_path, kind, fuzz_rounds):
     import pyreadstat
     import rdata
@@ -124,6 +128,10 @@ def test_damaged_files_of_other_programs(tmp_path, kind, fuzz_rounds):
     elif kind in ("rds", "rda"):
         table = table.astype({"v": "category"})
         getattr(rdata, f"write_{kind}")(path, table if kind == "rds" else {"d": table}, compression=None)
+    elif kind == "por":
+        pyreadstat.write_por(table.assign(v=table.v.str.replace("å", "a")), path)
+    elif kind == "zsav":
+        pyreadstat.write_sav(table, path, compress=True, variable_value_labels={"c": {999.5: "least"}})
     else:
         getattr(pyreadstat, f"write_{kind}")(table, path)
     whole = path.read_bytes()
