@@ -8,7 +8,9 @@ WORKERS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --no-input
 # Compiling every module of scipy ahead, and again for each build's own tools, costs more than installing it.
+# So modules are compiled when first imported, and that must be kept.
 export PIP_COMPILE ?= 0
+unexport PYTHONDONTWRITEBYTECODE
 
 # The folders themselves are listed so that removing a kernel also rebuilds.
 BUILD_INPUTS := pyproject.toml setup.py _core $(wildcard _core/* _core/*/*)
