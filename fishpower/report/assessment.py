@@ -183,7 +183,7 @@ def fill_page(page: Page, result: Assessment | Run) -> None:
     )
     page.figure(plot_kobe(stock), "The line is the median path, and the cloud is the last year's draws.")
     page.figure(plot_assessment_status(stock, confidence=confidence))
-    page.table(stock.reference_points(confidence=confidence), "Reference points")
+    page.table(stock.reference_points(confidence=confidence), "Reference points", name="reference_points")
 
     page.section(
         "Status at other values of steepness",
@@ -210,9 +210,11 @@ def fill_page(page: Page, result: Assessment | Run) -> None:
     page.figure(
         plot_assessment_fit(stock, confidence=confidence), "Points are observed, and bands hold repeats."
     )
-    page.table(stock.runs_test(), "Runs tests")
+    page.table(stock.runs_test(), "Runs tests", name="runs_tests")
     page.table(
-        stock.predictive_check(rng=seed).statistics, "A p near 0 or 1 marks errors unlike the model's."
+        stock.predictive_check(rng=seed).statistics,
+        "A p near 0 or 1 marks errors unlike the model's.",
+        name="predictive_check",
     )
     about_priors = "Where a posterior repeats its prior, the data have said little."
     add_closing_sections(page, asked, about_priors, stock.priors(confidence=confidence))

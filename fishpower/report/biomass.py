@@ -218,6 +218,7 @@ def fill_page(page: Page, result: Posterior | Run) -> None:
     page.table(
         model_of(posterior).equilibria(TARGET, confidence),
         f"Equilibria. The target, if within reach, is {TARGET:.0%} of B0.",
+        name="equilibria",
     )
     if asked.projection is not None:
         page.section(
@@ -247,8 +248,8 @@ def add_closing_sections(page: Page, asked: RunModel, about_priors: str, priors:
         "On a log axis the density is that of the logarithm, in which a uniform prior rises.",
     )
     if priors is not None:
-        page.table(priors)
-    page.table(posterior.parameters(confidence=asked.confidence), most_rows=200)
+        page.table(priors, name="priors")
+    page.table(posterior.parameters(confidence=asked.confidence), most_rows=200, name="parameters")
     page.section("Chains", "One colour a chain. They should overlap, with no drift.")
     page.figure(plot_biomass_traces(posterior))
     page.facts({f"Accepted: {move}": f"{rate:.0%}" for move, rate in posterior.acceptance.items()})

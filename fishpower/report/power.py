@@ -188,7 +188,8 @@ def _add_residuals(
         for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
-                page.figure(residuals.variance_chart(checks, term.name), note)
+                with left_out(page, f"The variance by {term.name}"):
+                    page.figure(residuals.variance_chart(checks, term.name), note)
         with left_out(page, "Correlation in time"):
             if (table := files.get("diagnostic_time_correlation.csv")) is None:
                 table = checks.time_columns(asked.get("time_correlation", {}).get("time"), "vessel", _LAGS, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Table
+from fishpower._errors import InputError
 from fishpower._scipy import chdtri
 from fishpower.logbook.design import Columns
 from fishpower.logbook.fitted_rows import joined
@@ -54,6 +55,8 @@ def variance_chart(checks: DiagnosticModel, term: Columns) -> Chart:
     table = checks.variance_columns(checks.factor(term), 0.95)
     name = shortened(checks.fit.design.term_names[checks.factor(term)])
     known = np.isfinite(np.asarray(table["ratio"]))
+    if not known.any():
+        raise InputError(f"No level of {name!r} has two residuals, so none has a variance.")
     n, df, ratio = (np.asarray(table[column])[known] for column in ("n", "df", "ratio"))
     rows = np.geomspace(max(2, 0.9 * n.min()), 1.1 * n.max(), 100)
     free = (rows - 1) * df[0] / (n[0] - 1)

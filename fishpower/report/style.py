@@ -103,6 +103,7 @@ def figure_of(picture: Chart) -> Figure:
         axes.set(xlabel=_inert(panel.x.title) * has_x, ylabel=_inert(panel.y.title) * has_y)
         if panel.aspect:
             axes.set_aspect(panel.aspect)
+            figure.set_layout_engine("compressed")
         if axes.get_legend_handles_labels()[0]:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
             axes.legend(frameon=False, **(beside if panel.legend == "beside" else {}))
@@ -141,7 +142,7 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
             mesh = axes.pcolormesh(x_edges, y_edges, values, norm=norm, cmap=shades, rasterized=True)
             if title:
                 ticks = Scale(Axis(log=log), least, most).ticks(7)
-                key = axes.figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.03, 1)), label=_inert(title))
+                key = axes.figure.colorbar(mesh, ax=axes, aspect=30, label=_inert(title))
                 key.set_ticks(list(ticks.places), labels=ticks.names)
                 key.minorticks_off()
 

@@ -210,6 +210,11 @@ def _about(index: SurveyIndex, name: str) -> str:
     told = findings.Told.of(index.table, model_of(index).settings.confidence, "year")
     with np.errstate(divide="ignore", invalid="ignore"):
         of_logs = index.covariance / np.outer(told.estimate, told.estimate)
+        # Where a year's interval is wider than its variance alone would make it, so is the trend's.
+        widening = np.fmax(
+            np.log(told.upper / told.estimate) / told.quantile / np.sqrt(of_logs.diagonal()), 1
+        )
+        of_logs = of_logs * np.outer(widening, widening)
     return findings.about_index(told, of_logs, f" {index.units}", name)
 
 
@@ -282,11 +287,17 @@ def _fill_checks(page: Page, index: SurveyIndex, *, plots: bool) -> None:
         "normal in each cell. The stratified mean assumes none of this.",
     )
     page.table(
-        index.anova(), "Analysis of variance. A small p for stratum:year is evidence against the model."
+        index.anova(),
+        "Analysis of variance. A small p for stratum:year is evidence against the model.",
+        name="anova",
     )
     if plots:
         page.figure(plot_survey_methods(index), "The four methods. Where they part, the assumptions matter.")
         page.figure(plot_survey_taylor(index), "Taylor's power law. A slope near 2 supports the log scale.")
         page.figure(plot_survey_residuals(index), "The residuals should form an even band.")
         page.figure(plot_survey_probit(index), "Normal residuals follow the line.")
-    page.table(index.durbin_watson(), "Durbin-Watson. Well below 2, a stratum has a trend of its own.")
+    page.table(
+        index.durbin_watson(),
+        "Durbin-Watson. Well below 2, a stratum has a trend of its own.",
+        name="durbin_watson",
+    )

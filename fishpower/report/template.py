@@ -71,9 +71,6 @@ It is too long to download from here.
 {% endif %}
 {% endmacro %}
 {% macro body(table) %}
-{% if table.caption %}
-<p class="caption">{{ table.caption }}</p>
-{% endif %}
 {% for piece in table.shown.pieces %}
 <div class="scroll">
 <table>
@@ -149,11 +146,15 @@ It is too long to download from here.
 {% for table in section.tables %}
 {% if table.shown.is_long %}
 <details{% if table.is_main %} class="main"{% endif %}>
-<summary>Table of {{ "{:,}".format(table.shown.n_rows) }} rows &nbsp; {{ download(table) }}</summary>
+<summary>Table of {{ "{:,}".format(table.shown.n_rows) }} rows.
+{{ table.caption }} &nbsp; {{ download(table) }}</summary>
 {{ body(table) }}
 </details>
 {% else %}
 <div class="short">
+{% if table.caption %}
+<p class="caption">{{ table.caption }}</p>
+{% endif %}
 {{ body(table) }}
 <p class="note">{{ download(table) }}</p>
 </div>
