@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import os
 import sys
 import threading
 from contextlib import suppress
@@ -24,6 +25,8 @@ def take_over() -> None:
     _is_own = True
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    # OpenBLAS's idle threads otherwise spin for a tenth of a second, on the cores that read the file.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     from fishpower._scipy import load_compiled
 
     load_compiled()
