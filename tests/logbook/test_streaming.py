@@ -52,6 +52,7 @@ def tables(fit):
 
 
 @pytest.mark.parametrize("family", ["lognormal", "delta-lognormal", "delta-gamma", "poisson", "tweedie"])
+@pytest.mark.kernels
 def test_spilled_batches_give_every_table_of_the_whole(logbook, family, request, tmp_path):
     expected = tables(fp.fit(logbook, **MODEL, family=family))
     files = request.getfixturevalue("spilled")

@@ -89,6 +89,7 @@ def test_the_lognormal_is_the_dense_optimum(seed):
 
 @pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.kernels
 def test_counts_are_the_dense_laplace_optimum(seed, reml):
     table = small_logbook(rng := np.random.default_rng(seed))
     table = table.with_columns(catch=rng.poisson(np.minimum(table["catch"], 200)))
@@ -212,6 +213,7 @@ def test_a_fleet_without_drift_is_seldom_warned_of():
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma"])
+@pytest.mark.kernels
 def test_a_variance_of_zero_is_said_and_changes_nothing(fleet, family):
     twice = pl.concat([fleet.logbook.with_columns(copy=pl.lit(k)) for k in range(6)])
     with pytest.warns(fp.FishpowerWarning, match="'copy' is estimated at zero"):
@@ -226,6 +228,7 @@ def test_no_convergence_is_an_error(fleet, monkeypatch):
         fp.fit(fleet.logbook, year="year", random="vessel")
 
 
+@pytest.mark.kernels
 def test_traits_are_estimable_and_new_levels_get_the_mean(fleet):
     table = fleet.logbook.join(
         fleet.powers.select(vessel="level", length=20 + 10 * pl.col("log_effect")), "vessel"

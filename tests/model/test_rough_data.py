@@ -63,6 +63,7 @@ def hauls():
 
 
 @pytest.mark.parametrize("power", [1.2, 1.5, 1.85])
+@pytest.mark.kernels
 def test_the_tweedie_likelihood_is_the_greatest_of_its_poisson_sum_of_gammas(hauls, power):
     fit = fp.fit(hauls, year="year", family="tweedie", tweedie_power=power, weights="weight")
     catch, effort, weight = hauls.select("catch", "effort", "weight").to_numpy().T
@@ -101,6 +102,7 @@ def test_a_mistyped_row_is_named(family):
 
 @pytest.mark.parametrize("random", [(), "vessel"])
 @pytest.mark.parametrize("family", [*ALL, "negative-binomial"])
+@pytest.mark.kernels
 def test_the_unit_of_the_weights_changes_nothing(hauls, family, random):
     def everything(scale):
         table = hauls.with_columns(pl.col("weight") * scale, pl.col("catch").ceil())
@@ -147,6 +149,7 @@ def assert_replicates_are_refits(table, family, tolerance=0.03, **options):
 
 
 @pytest.mark.parametrize("family", ALL[1:])
+@pytest.mark.kernels
 def test_replicates_are_true_refits_on_skewed_catches(family):
     sizes = {"vessels": 14, "years": 3, "areas": 1, "seasons": 1, "hauls": 1500}
     fleet = fp.simulate_fleet(**sizes, sigma=1.7, vessel_year_sd=1.2, zero_share=0.3, activity_sd=0.5, rng=2)

@@ -47,6 +47,7 @@ def assert_same(found, expected):
         pytest.param("delta-gamma", "does not fit", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.kernels
 def test_families_and_errors_are_the_same_on_either_route(family, border, monkeypatch):
     data = logbook(zeros=0.3 * (family not in ("lognormal", "gamma")))
 
@@ -68,6 +69,7 @@ def test_families_and_errors_are_the_same_on_either_route(family, border, monkey
         assert_same(one, other)
 
 
+@pytest.mark.kernels
 def test_anova_predictions_and_resampling_are_the_same_on_either_route(monkeypatch):
     data = logbook()
 
