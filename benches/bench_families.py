@@ -20,7 +20,6 @@ from agreement import TOLERANCE
 from isolation import Job, Way
 
 FACTORS = workloads.factors("national")
-ZERO_SHARE = 0.5
 PEER_METHODS = {"fereg": ["PCG"], "pyfixest": ["LSMR", "MAP"]}
 PEER_TOLERANCES = {
     "fereg": [10.0**-digits for digits in range(6, 13)],
@@ -34,20 +33,13 @@ ERRORS = {
 }
 
 
-def with_zeros(scale: float) -> dict[str, np.ndarray]:
-    columns = workloads.logbook("national", scale=scale)
-    return columns | {
-        "catch": columns["catch"] * (np.random.default_rng(1).random(len(columns["catch"])) > ZERO_SHARE)
-    }
-
-
 def prepare_fishpower(scale: float) -> Job:
     import polars  # noqa: F401  (fishpower loads it on first use, and imports are not measured)
 
     import fishpower as fp
 
     warnings.simplefilter("ignore", fp.FishpowerWarning)
-    fit, columns = fp.fit, with_zeros(scale)
+    fit, columns = fp.fit, workloads.with_zeros("national", scale)
     return Job(
         lambda: fit(columns, year="year", family="poisson", threads=2).powers(se=None),
         lambda table: dict(zip(table["level"], table["log_effect"], strict=True)),
@@ -58,7 +50,7 @@ def prepare_peer(name: str, method: str, tolerance: float, scale: float) -> Job:
     import pandas as pd
 
     warnings.simplefilter("ignore")
-    peer, columns = importlib.import_module(name), with_zeros(scale)
+    peer, columns = importlib.import_module(name), workloads.with_zeros("national", scale)
 
     def fepois(**options):
         data = pd.DataFrame(columns | {"offset": np.log(columns["effort"])}, copy=False)
@@ -91,7 +83,7 @@ def pyfixest_powers(fit) -> dict:
 @functools.cache
 def maximum(scale: float) -> np.ndarray:
     """Return the log power by vessel number; not finite for a vessel with no catch."""
-    columns = with_zeros(scale)
+    columns = workloads.with_zeros("national", scale)
     codes = [columns[name].astype(np.intp) for name in FACTORS]
     totals = [np.bincount(own, columns["catch"]) for own in codes]
     fitted, powers = columns["effort"].copy(), np.ones(len(totals[0]))
@@ -123,6 +115,24 @@ def test_poisson(contender, measure, scale=1.0):
         for method in PEER_METHODS.get(contender, ())
     ] or [[Way(partial(prepare_fishpower, scale))]]
     measure("national_poisson", contender, *ladders, check=partial(assert_is_maximum, scale))
+
+
+def prepare_delta(scale: float) -> Job:
+    import polars  # noqa: F401
+
+    import fishpower as fp
+
+    warnings.simplefilter("ignore", fp.FishpowerWarning)
+    fit = partial(
+        fp.fit, workloads.with_zeros("national", scale), year="year", family="delta-lognormal", threads=2
+    )
+    classical = fit().index()["se"]
+    return Job(lambda: fit().index(se="cluster"), lambda table: (table["se"] / classical).median())
+
+
+def test_delta_beside_poisson(measure, scale=1.0):
+    ladder = [Way(partial(prepare_delta, scale))]
+    measure("national_poisson", "delta index, clustered", ladder, check=assert_like_classical)
 
 
 def prepare_errors(term: str, se: str, scale: float) -> Job:

@@ -84,7 +84,8 @@ cdef class Design:
                           double* out) noexcept nogil:
         cdef Py_ssize_t k
         for k in range(0, self.n_factors - 1, 2):
-            fp_add_two_looked_up(out, x, &self.origin[k], self.codes[k] + start, self.codes[k + 1] + start, length)
+            fp_add_two_looked_up(out, x, &self.origin[k], self.codes[k] + start, self.codes[k + 1] + start,
+                                 length)
         if self.n_factors % 2:
             k = self.n_factors - 1
             fp_add_looked_up(out, x, self.origin[k], self.codes[k] + start, length)

@@ -206,7 +206,8 @@ cdef class Structure:
             places[b] = position[rows[b]]
         if self.width(source) == 1:
             for a in range(across):
-                fp_sparse_add(top + <Py_ssize_t>places[a] * height, places + a, column + a, down - a, -column[a])
+                fp_sparse_add(top + <Py_ssize_t>places[a] * height, places + a, column + a, down - a,
+                              -column[a])
         elif places[down - 1] - places[0] == down - 1:
             gemm(b"NT", down, across, self.width(source), -1.0, column, tall, column, tall, 1.0,
                  top + <Py_ssize_t>places[0] * (height + 1), height)
@@ -246,7 +247,8 @@ cdef class Structure:
                 if width > 1:
                     dpotrf(b"L", &width, top, &height, &info)
                     if below and not info:
-                        dtrsm(b"R", b"L", b"T", b"N", &below, &width, &one, top, &height, top + width, &height)
+                        dtrsm(b"R", b"L", b"T", b"N", &below, &width, &one, top, &height, top + width,
+                              &height)
                 elif top[0] > 0:
                     top[0] = sqrt(top[0])
                     for p in range(1, height):
