@@ -13,7 +13,8 @@ import fishpower as fp
 from fishpower.cli import COMMANDS, main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CONTENTS = ROOT / "docs" / "README.md"
+PAGES = [ROOT / "README.md", *sorted(CONTENTS.parent.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # Lines that install or build cannot run inside the tests; .ci/run runs them.
 SET_UP = ("make ", "pip ", "pytest", "python -m venv", ". .venv")
@@ -36,6 +37,10 @@ def scratch(demo_output, tmp_path, monkeypatch):
     monkeypatch.setattr("fishpower.report.document.html_of", lambda *args, **options: "")
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def run_commands(script, capsys):
     lines = [line.strip() for line in script.replace("\\\n", " ").splitlines()]
     for line in lines:
@@ -45,7 +50,7 @@ def run_commands(script, capsys):
             assert main(words) == 0, f"{line}\n{capsys.readouterr().err}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_code_of_a_page_runs(page, scratch, capsys):
     names = {"__name__": "docs"}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
@@ -56,11 +61,16 @@ def test_the_code_of_a_page_runs(page, scratch, capsys):
             run_commands(code, capsys)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_links_of_a_page_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", BLOCK.sub("", page.read_text(encoding="utf-8")))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_the_contents_list_every_page():
+    listed = CONTENTS.read_text(encoding="utf-8")
+    pages = [page.relative_to(CONTENTS.parent).as_posix() for page in PAGES if page.name != "README.md"]
+    assert [page for page in pages if f"({page})" not in listed] == []
 
 
 @pytest.mark.parametrize("command", COMMANDS)

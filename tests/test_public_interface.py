@@ -64,7 +64,7 @@ def test_the_interface_is_the_pinned_one():
 
 def test_every_public_name_has_a_docstring_and_is_in_the_reference():
     words = set(
-        re.findall(r"\w+", (Path(__file__).parent.parent / "docs" / "reference.md").read_text("utf-8"))
+        re.findall(r"\w+", (Path(__file__).parent.parent / "docs/reference/interface.md").read_text("utf-8"))
     )
     assert [name for name, value in exported() if not value.__doc__ or name.split(".")[-1] not in words] == []
 
