@@ -1,9 +1,9 @@
 """Random terms on `national`, beside glmmTMB in R and mixedlm. All fit by REML and give the index's errors.
 
-glmmTMB has a sparse design and two threads, and is timed inside R, after the data are read. It takes minutes,
-and is skipped where R lacks it. With a year x stratum term it has a tenth of the rows, as does fishpower in
-that case. An answer must have every standard deviation within 0.1 % of fishpower's, and the index within
-1e-4.
+glmmTMB has a sparse design, two threads and no check of the rank, which it would make densely. It is timed
+inside R, after the data are read. It takes minutes, and is skipped where R lacks it. With a year x stratum
+term it has a tenth of the rows, as does fishpower in that case. An answer must have every standard deviation
+within 0.1 % of fishpower's, and the index within 1e-4.
 
     make bench ARGS="benches/bench_random.py --patience 100"
 """
@@ -30,7 +30,7 @@ suppressMessages(library(glmmTMB))
 words <- commandArgs(TRUE)
 d <- read.csv(words[1], colClasses = c(vessel = "factor", year = "factor", stratum = "factor"))
 d$y <- log(d$catch / d$effort)
-control <- glmmTMBControl(parallel = 2)
+control <- glmmTMBControl(parallel = 2, rank_check = "skip")
 seconds <- system.time(
     fit <- glmmTMB(as.formula(words[2]), d, REML = TRUE, sparseX = c(cond = TRUE), control = control)
 )[["elapsed"]]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._errors import listing
-from fishpower.linear.families import BINOMIAL, POISSON_COUNTS
+from fishpower.linear.families import BINOMIAL, NORMAL, POISSON_COUNTS
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.model.delta import RARE_ZEROS, zeros_are_rare
 from fishpower.model.part import Part
@@ -114,20 +114,30 @@ def few_catches(parts: list[Part]) -> list[str]:
 
 
 def shape(part: Part) -> list[str]:
-    if not part.estimates_shape:
-        return []
-    if part.family == POISSON_COUNTS:
+    if part.estimates_shape and part.family == POISSON_COUNTS:
         return ["theta runs to infinity: the counts vary no more than Poisson's, so this is the Poisson fit."]
-    if part.family.theta:
-        return []
-    found = []
-    if part.estimates and part.estimates.shape_at_bound:
+    if not part.family.theta and part.estimates_shape and part.estimates and part.estimates.shape_at_bound:
         other = "the Poisson or negative binomial" if part.family.power < 1.5 else "a gamma or delta family"
-        found.append(f"The Tweedie power is at the end of its range, {part.family.power:.2f}. Use {other}.")
-    if (ratio := part.pearson / part.df_effective / part.dispersion) > _UNDERSTATED:
-        remedy = "Compare a delta family" if part.sample.design.random else "Use robust or clustered errors"
-        found.append(
-            f"The catches vary {ratio:.1f} times as much as the fitted Tweedie allows, so its classical "
-            f"errors are too small. {remedy}."
+        return [f"The Tweedie power is at the end of its range, {part.family.power:.2f}. Use {other}."]
+    return []
+
+
+def understated(part: Part) -> list[str]:
+    """Errors that rest on a likelihood are too small where the catches vary more than its law allows."""
+    if (
+        not (part.family.theta or part.estimates)
+        or part.family in (BINOMIAL, NORMAL)
+        or part.df_effective < 20
+    ):
+        return []
+    if (ratio := part.pearson / part.df_effective / part.dispersion) <= _UNDERSTATED:
+        return []
+    remedy = "Use robust or clustered errors"
+    if part.sample.design.random:
+        remedy = (
+            "Use the negative binomial" if part.family == POISSON_COUNTS else "Compare the delta-lognormal"
         )
-    return found
+    return [
+        f"The catches vary {ratio:.1f} times as much as the fitted law allows, so classical errors are too "
+        f"small, and a few large catches may steer the index. {remedy}."
+    ]

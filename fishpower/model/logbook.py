@@ -359,6 +359,7 @@ class LogbookModel(EffectModel):
             *random_terms.doubts(self.parts),
             *checks.few_catches(self.parts),
             *checks.shape(self.parts[0]),
+            *checks.understated(self.parts[-1]),
             *(checks.heavy_rows(self.parts[-1]) if self.family.name != "lognormal" else []),
             *[doubts.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
             *[doubts.BOUNDED_RANK] * (not self.rank_is_exact),

@@ -323,3 +323,13 @@ def test_a_shapes_error_is_its_profile_likelihoods(fleet, family, name):
     assert_close([at.log_likelihood, at.aic + 2], [fit.log_likelihood, fit.aic], 1e-9)
     falls = [at.log_likelihood - own.log_likelihood for own in (low, high)]
     assert falls == pytest.approx([0.005, 0.005], rel=0.03)
+
+
+def test_counts_that_vary_more_than_their_law_are_warned_of(fleet):
+    rng, table = np.random.default_rng(0), fleet.logbook
+    counts = table.with_columns(catch=rng.negative_binomial(2, 2 / (2 + 3 * table["effort"].to_numpy())))
+    with pytest.warns(
+        fp.FishpowerWarning, match="times as much as the fitted law.*Use the negative binomial"
+    ):
+        fp.fit(counts, year="year", family="poisson", random="vessel")
+    assert "fitted law" not in fp.fit(counts, year="year", family="negative-binomial").summary()
