@@ -31,9 +31,10 @@ words <- commandArgs(TRUE)
 d <- read.csv(words[1], colClasses = c(vessel = "factor", year = "factor", stratum = "factor"))
 d$y <- log(d$catch / d$effort)
 control <- glmmTMBControl(parallel = 2, rank_check = "skip")
-seconds <- system.time(
+times <- system.time(
     fit <- glmmTMB(as.formula(words[2]), d, REML = TRUE, sparseX = c(cond = TRUE), control = control)
-)[["elapsed"]]
+)
+seconds <- min(times[["elapsed"]], times[["user.self"]] + times[["sys.self"]])
 effects <- fixef(fit)$cond
 spreads <- sort(c(sqrt(sapply(VarCorr(fit)$cond, c)), sigma(fit)))
 cat(format(c(seconds, spreads, 0, effects[startsWith(names(effects), "year")]), digits = 12))
