@@ -50,9 +50,7 @@ class Loans(NamedTuple):
 
 
 def lend(design: Design, borrow: Borrow) -> Loans:
-    """Find the lenders of each unsampled domain: by one column's rule, in their order, and then by
-    several.
-    """
+    """Find each unsampled domain's lenders: by one column's rule, in their order, and then by several."""
     rules, left = _rules(design, borrow), design.unsampled
     domains, keys = design.boxes.take(design.domain.example), design.domain_keys
     found: dict[int, Ints] = {}
@@ -128,9 +126,7 @@ def layers_of(design: Design, loans: Loans) -> Ints:
 
 
 def reported_strata(design: Design, loans: Loans, layers: Ints) -> tuple[Units, sparse.csr_array, Floats]:
-    """Return the strata that have numbers, each as multiples of the sampled strata's layers; and their
-    weights.
-    """
+    """Return the strata that have numbers, as multiples of the sampled strata's layers; and weights."""
     keys, n_layers = design.domain_keys[: len(design.keys.strata)], int(layers.max()) + 1
     sampled = design.boxes.take(design.domain.example)
     codes = {key: np.concatenate([sampled.codes[key], loans.borrowers.codes[key]]) for key in keys}

@@ -183,9 +183,7 @@ class Linker:
         return weight, np.minimum(measured, weight), unweighed
 
     def _within_lots(self, predicted: Floats, weight: Floats, unknown: Flags, lot: Level) -> Floats:
-        """Cut predicted weights to what the boat landed, which a sample of its whole catch may pass by
-        chance.
-        """
+        """Cut predicted weights to the boat's landing, which a sample of it all may pass by chance."""
         if "boat_weight" not in self._homes:
             return predicted
         keys, none = self._keys, np.zeros(len(weight))

@@ -74,9 +74,7 @@ def of_samples(sources: Mapping[str, Source]) -> list[Source]:
 
 
 def filtered_table(sources: Mapping[str, Source]) -> str | None:
-    """Return the table that describes the fish's samples, if `where` chose its rows and could not choose
-    theirs.
-    """
+    """Return the table of the fish's samples, if `where` chose its rows and could not choose theirs."""
 
     def conditions(name: str) -> set[str]:
         source = sources.get(name)

@@ -203,9 +203,7 @@ def _determinant_slopes(
 def _determinant_changes(
     families: Sequence[Family], leverages: Leverages, moved: Floats, threads: int, rows: Rows, eta: Floats
 ) -> Floats:
-    """Return, up to a constant and to first order, ln det under each family: by its weights and by its
-    mode.
-    """
+    """Return ln det under each family, by its weights and its mode: to first order, less a constant."""
     own, shifted = leverages.of(rows, threads), product(rows, leverages.shift, moved, threads)
     terms = (
         own * family.curvature(rows.y, eta)[0] + shifted * family.score(rows.y, eta) for family in families

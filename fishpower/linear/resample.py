@@ -203,9 +203,7 @@ class Replicates:
         del self._sums, self._rows, self._downdates
 
     def reach(self) -> Floats:
-        """Return a bound on how far each replicate moves a predictor, which is infinite if it loses a
-        level.
-        """
+        """Return a bound on how far each replicate moves a predictor: infinite if it loses a level."""
         model, total = self._model, np.zeros(len(self._values))
         for factor, block in enumerate(model.blocks):
             if factor != self._factor:

@@ -108,9 +108,7 @@ class Move(NamedTuple):
 
     @classmethod
     def among(cls, part: Part, members: dict[int, Flags], all_count: bool) -> Move:
-        """Other random terms that involve a moved column are taken at their mean, and so is Mundlak's
-        covariate.
-        """
+        """Other random terms of a moved column are taken at their mean, as is Mundlak's covariate."""
         design, zeroed = part.sample.design, [np.empty(0, np.intp)]
         if not all(own.any() for own in members.values()) or not part.has_model:
             return cls(members, {}, all_count, zeroed[0])
@@ -126,9 +124,7 @@ class Move(NamedTuple):
         )
 
     def of(self, predictor: Predictor, fitted: FittedRows) -> tuple[Rows, Floats, Floats]:
-        """Return the moved rows, their log odds (NaN for those left out), and the pull of their other
-        levels.
-        """
+        """Return the moved rows, their log odds (NaN if left out), and their other levels' pull."""
         rows, factors = fitted.rows, list(fitted.rows.factors)
         assert predictor.selection is not None
         if not self.anchors:

@@ -39,9 +39,7 @@ class NamedFamily(NamedTuple):
         *,
         is_mixed: bool = False,
     ) -> NamedFamily:
-        """Beside random terms the Poisson is the law of counts, since a quasi-likelihood cannot be
-        integrated.
-        """
+        """Beside random terms the Poisson is the law of counts: a quasi-likelihood has no integral."""
         check_choice("family", name, (*_PARTS, "tweedie", "negative-binomial"))
         for given, what, owner in [
             (tweedie_power, "A Tweedie power", "tweedie"),

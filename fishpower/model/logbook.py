@@ -345,16 +345,14 @@ class LogbookModel(EffectModel):
         slopes = dict(enumerate(self.design.covariates, len(self.levels)))
         infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
         aliased = [name for term, name in slopes.items() if not all(part.groups(term)[0] for part in solved)]
-        compared, crossed = (
-            range(len(self.levels)),
-            [self.design.terms[f].name for f in self.crossed_with_year],
-        )
+        crossed = [self.design.terms[f].name for f in self.crossed_with_year]
+        compared = [f for f, term in enumerate(self.design.terms) if not crossed or term.role == "vessel"]
         return [
             *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
             *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
             *checks.separation(self.parts, infinite, self.averaged_share),
             *map(doubts.crossed_year, crossed[:1]),
-            *self.split_doubts([f for f in compared if not crossed or self.design.terms[f].role == "vessel"]),
+            *self.split_doubts(compared),
             *doubts.aliased_covariates([name for name in aliased if name not in infinite]),
             *random_terms.doubts(self.parts),
             *checks.few_catches(self.parts),
@@ -369,24 +367,11 @@ class LogbookModel(EffectModel):
     def _has_zeros(self) -> bool:
         return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
 
-    @property
-    def shape(self) -> Facts:
-        """The family's theta or power and, if that was estimated, its standard error."""
-        part = self.parts[-1]
-        name = {"tweedie": "tweedie_power", "negative-binomial": "theta"}.get(self.family.name)
-        if name is None:
-            return {}
-        facts = {name: part.family.theta or part.family.power}
-        if part.estimates_shape:
-            se = part.estimates.shape_se if part.estimates and part.estimates.shape is not None else np.nan
-            facts[f"{name}_se"] = se * (part.family.theta or 1)
-        return facts
-
     def facts(self) -> Facts:
         source, design, part, family = self.sample.source, self.design, self.parts[-1], self.family.name
         facts: Facts = {
             "family": family,
-            **self.shape,
+            **self.parts[-1].shape,
             "formula": self.formula,
             "weights": design.weights,
             "source": source.name,
@@ -402,11 +387,11 @@ class LogbookModel(EffectModel):
         if design.creep and family != "binomial":
             facts["creep"] = design.creep
         if self.is_delta:
-            facts["parts"] = dict(zip(PART_NAMES, map(_part_facts, self.parts), strict=True))
+            facts["parts"] = dict(zip(PART_NAMES, (own.facts for own in self.parts), strict=True))
             if design.with_role("year") is not None:
                 facts["presence_share"] = self.averaged_share
         elif part.family != NORMAL:
-            facts |= _part_facts(part)
+            facts |= part.facts
         return facts | {"warnings": self.doubts}
 
     def main_table(self) -> Table:
@@ -433,15 +418,3 @@ def _refitted(family: NamedFamily, parts: list[Part], fitted: FittedRows) -> Ref
             np.array([[part.groups(k)[0] for k in slopes] for part in model.parts]),
         ],
     )
-
-
-def _part_facts(part: Part) -> Facts:
-    return {
-        "n_obs": part.n_obs,
-        "n_separated": part.n_separated,
-        "rank": part.rank,
-        "df_residual": part.df_residual,
-        "deviance": part.deviance,
-        "sigma2": part.dispersion,
-        "steps": part.steps,
-    }

@@ -14,6 +14,7 @@ from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._passes import Batches
+from fishpower._result import Facts
 from fishpower.linear.families import NORMAL, Family
 from fishpower.linear.likelihood import greatest, likelihood_of
 from fishpower.linear.model import LinearModel
@@ -152,6 +153,31 @@ class Part:
             + self.has_model * len(self.sample.design.random)
         )
 
+    @property
+    def facts(self) -> Facts:
+        return {
+            "n_obs": self.n_obs,
+            "n_separated": self.n_separated,
+            "rank": self.rank,
+            "df_residual": self.df_residual,
+            "deviance": self.deviance,
+            "sigma2": self.dispersion,
+            "steps": self.steps,
+        }
+
+    @property
+    def shape(self) -> Facts:
+        """The family's theta or power, if it has one, and the standard error of one that was estimated."""
+        family, found = self.family, self.estimates
+        if not (self.estimates_shape or 0 < family.theta < np.inf or 1 < family.power < 2):
+            return {}
+        name = "theta" if family.theta else "tweedie_power"
+        facts: Facts = {name: family.theta or family.power}
+        if self.estimates_shape:
+            se = found.shape_se if found and found.shape is not None else np.nan
+            facts[f"{name}_se"] = se * (family.theta or 1)
+        return facts
+
     @lazy
     def deviance(self) -> float:
         return self.newton.deviance() if self.newton else self.pearson
@@ -258,9 +284,7 @@ class Part:
 
     @lazy
     def log_likelihood(self) -> float:
-        """That of CPUE, of ln CPUE for the normal, or of a count; at the dispersion that makes it
-        greatest.
-        """
+        """That of CPUE, of ln CPUE for the normal, or of a count; at its best dispersion."""
         family, n = self.family, self.n_obs - self.n_separated
         if not self.has_model:
             return 0.0

@@ -53,7 +53,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     def __init__(self, model: LogbookModel | GroupedModel) -> None:
         super().__init__(model)
         self.family, self.n_separated, self.n_vessels = model.family.name, model.n_separated, model.n_vessels
-        shape = model.shape if isinstance(model, LogbookModel) else {}
+        shape = model.parts[-1].shape if isinstance(model, LogbookModel) else {}
         self.theta, self.theta_se = shape.get("theta"), shape.get("theta_se")
         self.tweedie_power, self.tweedie_power_se = shape.get("tweedie_power"), shape.get("tweedie_power_se")
         self._crossed: dict[tuple[str, ...], area.Crossed | Grid] = {}

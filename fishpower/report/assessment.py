@@ -64,9 +64,7 @@ def plot_assessment_status(result: Assessment, *, confidence: float = 0.95) -> F
 
 
 def plot_kobe(result: Assessment) -> Figure:
-    """Draw the stock's median path through the Kobe plot, the last year's draws, and each quadrant's
-    chance.
-    """
+    """Draw the stock's median path on the Kobe plot, the last year's draws, and each quadrant's chance."""
     model = model_of(result)
     path, last = model.ratios().medians(), model.last_ratios()
     step = -(-len(last.depletion) // _MOST_DRAWN)

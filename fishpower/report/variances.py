@@ -55,7 +55,7 @@ def _deviations(table: Mapping[str, Array]) -> tuple[list[str], Array, Array, Ar
 
 
 def about_shape(fit: LogbookModel) -> str:
-    shape = fit.shape
+    shape = fit.parts[-1].shape
     for name, words in [("tweedie_power", "The Tweedie power"), ("theta", "The negative binomial's theta")]:
         if f"{name}_se" in shape:
             se = shape[f"{name}_se"]

@@ -86,3 +86,10 @@ def test_strata_that_cannot_be_compared_are_refused():
     with pytest.raises(fp.InputError, match=f"6 year x stratum cells .*{last}.* cannot be compared"):
         fit.area_index(areas)
     assert fit.area_index(areas | {last: 0})["se"].is_finite().all()
+
+
+def test_a_model_with_no_fixed_term_has_the_index_of_its_cells():
+    _, table, areas = simulated()
+    model = {"year": "year", "stratum": "area"}
+    ours = fp.fit(table, **model, random=["vessel", "year", "area"]).area_index(areas)
+    assert_close(ours["estimate"], fp.fit(table, **model, random="vessel").area_index(areas)["estimate"])

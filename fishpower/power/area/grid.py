@@ -33,11 +33,11 @@ _PURPOSE = "An area-weighted index"
 
 
 def labels_of(fit: LogbookModel, crossing: Crossing) -> dict[str, Array]:
-    """Return, by column, the labels of a crossing's cells."""
+    """Return, by column, the labels of a crossing's cells. A constant has no column."""
     return {
         name: part[places]
         for k, places in zip(crossing.factors, crossing.cells.parts, strict=True)
-        for name, part in zip(fit.design.terms[k].columns, fit.levels[k].parts, strict=True)
+        for name, part in zip(fit.design.terms[k].columns, fit.levels[k].parts, strict=False)
     }
 
 
@@ -167,9 +167,7 @@ class Grid:
     def errors(
         self, shares: Floats, chosen: Convention, options: ErrorOptions
     ) -> tuple[Floats, float | Floats]:
-        """Return the errors of predicting the log index, in which the cells have these shares of their
-        year.
-        """
+        """Return the errors of predicting the log index. The cells have these shares of their year."""
         count, gradients, unseen = self.years.size, [], np.zeros(self.years.size)
         for part in self._solved:
             require_memory(40 * count * part.size, _PURPOSE, "Leave out the largest random term.")
