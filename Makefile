@@ -30,11 +30,14 @@ PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 # Runs a pip command, shows a line for each step of it, and keeps the rest in a log.
 narrated = $(BIN)/python .ci/narrate.py $@.log $(1)
 
-.PHONY: demo test test-slow lint bench test-checked test-asan test-oldest test-install fuzz clean
+.PHONY: demo figures test test-slow lint bench test-checked test-asan test-oldest test-install fuzz clean
 
 demo: $(VENV)/built $(VENV)/extra-plot
 	@echo "==> Simulating a fleet, fitting it and writing demo-output/ (some seconds)"
 	@$(BIN)/fishpower demo --out demo-output
+
+figures: $(VENV)/built $(VENV)/extra-plot
+	$(BIN)/python docs/figures/redraw.py
 
 test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python -m pytest $(WORKERS) $(ARGS)

@@ -14,6 +14,7 @@ from fishpower.cli import COMMANDS, main
 
 ROOT = Path(__file__).parent.parent
 CONTENTS = ROOT / "docs" / "README.md"
+TUTORIAL = CONTENTS.parent / "start" / "tutorial.md"
 PAGES = [ROOT / "README.md", *sorted(CONTENTS.parent.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # Lines that install or build cannot run inside the tests; .ci/run runs them.
@@ -50,21 +51,70 @@ def run_commands(script, capsys):
             assert main(words) == 0, f"{line}\n{capsys.readouterr().err}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
-def test_the_code_of_a_page_runs(page, scratch, capsys):
+def blocks_of(page):
+    return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+def prose_of(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def run_blocks(blocks, capsys):
     names = {"__name__": "docs"}
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        assert language in ("python", "sh", "text"), f"a block of {page.name} is not run"
+    for language, code in blocks:
+        assert language in ("python", "sh", "text"), f"this block is not run: {code}"
         if language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            exec(code, names)
         elif language == "sh":
             run_commands(code, capsys)
+    return names
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=name_of)
+def test_the_code_of_a_page_runs(page, scratch, capsys):
+    if page == PAGES[0]:
+        run_blocks(blocks_of(TUTORIAL)[:1], capsys)  # writes the README's logbook
+    run_blocks(blocks_of(page), capsys)
+
+
+def test_the_tutorial_finds_what_it_says(scratch, capsys):
+    names = run_blocks(blocks_of(TUTORIAL), capsys)
+    index, biomass = names["index"], names["biomass"]
+    assert Path("hauls.csv").read_text().startswith(blocks_of(TUTORIAL)[1][1])
+    assert "4 rows hold" in names["first_try"].summary()
+    assert names["compared"].table["delta_aic"][0] == 0
+    assert Path("hake/stock_synthesis.txt").read_text() == Path("stock_synthesis.txt").read_text()
+
+    status, truth = names["stock"].status(), names["fishery"].truth
+    rises = [series[-1] / series[0] for series in (index["nominal"], index["estimate"], biomass)]
+    ratios = [(status[name][-1], truth[name][-1]) for name in ("B_over_BMSY", "u_over_uMSY")]
+    for row in (rises, *ratios):
+        assert "".join(f" {value:.1f} |" for value in row) in prose_of(TUTORIAL)
+    assert (
+        truth["B_over_BMSY"].is_between(status["B_over_BMSY_lower"], status["B_over_BMSY_upper"]).mean() > 0.9
+    )
+    last = names["decisions"].filter(year=2034)
+    assert last["green"][0] > 0.9 and last["p_overfished"][-1] > 0.5
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", prose_of(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_links_of_a_page_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", BLOCK.sub("", page.read_text(encoding="utf-8")))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose_of(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+
+
+def test_each_figure_is_drawn_by_one_page_that_shows_it():
+    texts = [page.read_text(encoding="utf-8") for page in PAGES]
+    for figure in (CONTENTS.parent / "figures").glob("*.png"):
+        drawn = [f'savefig("{figure.name}"' in text and f"figures/{figure.name})" in text for text in texts]
+        assert sum(drawn) == 1, figure.name
 
 
 def test_the_contents_list_every_page():
