@@ -9,7 +9,7 @@ from __future__ import annotations
 import datetime
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -58,6 +58,15 @@ class Input(NamedTuple):
         return "numbers" if self.kind == NUMBER else "labels" if self.kind in (TEXT, TRUTH) else "dates"
 
 
+def _cases(node: Node, case: str | None = None) -> Iterator[tuple[str, str | None]]:
+    """Yield each use of a column, with "upper" or "lower" if its own letter case is lost there."""
+    if node.kind == "column":
+        yield node.value, case
+    case = node.kind if node.kind in ("upper", "lower") else case if node.kind in _TEXTS else None
+    for part in node.parts:
+        yield from _cases(part, case)
+
+
 class Formula:
     """wanted is the kind of the result where the text leaves it open. numeric columns are never text."""
 
@@ -67,6 +76,7 @@ class Formula:
         self.kind = self._kind(tree) or TEXT if wanted == TEXT else wanted
         self._expression = self._build(tree, self.kind)
         self._is_date_part = tree.kind in DATE_PARTS and tree.depth == 1
+        self.cases = list(_cases(tree))
 
     def _evaluate(self, values: Mapping[Input, Labels | Floats]) -> pl.Series:
         frame = pl.DataFrame({name: _series(values[own], own) for own, name in self.inputs.items()})

@@ -133,7 +133,7 @@ class NumberStyle:
             blank[unknown] = False
             if blank.any():
                 values = np.where(blank, 0.0, values)
-                self._notes.say(f"zeros {name}", f"blanks in {name!r} read as 0")
+                self._notes.say(f"zeros {name.strip().casefold()}", f"blanks in {name!r} read as 0")
         return values
 
     def _fits(self, cells: Any, decimal: str) -> Flags:

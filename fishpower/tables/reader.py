@@ -45,6 +45,17 @@ class Plan(NamedTuple):
     labels: dict[str, Formula]
     numbers: dict[str, Formula]
 
+    def cases(self, labels: Sequence[str]) -> dict[str, Callable[[str], str]]:
+        """Return the columns whose letter case is lost wherever they are used, each with how."""
+        formulas = (*self.conditions, *self.labels.values(), *self.numbers.values())
+        uses = [use for formula in formulas for use in formula.cases]
+        as_written = {*labels, *(column for column, case in uses if case is None)}
+        return {
+            column: str.upper if case == "upper" else str.lower
+            for column, case in uses
+            if column not in as_written
+        }
+
 
 class Findings(NamedTuple):
     """What a pass has found in some rows, beside their values. Those of several parts add up."""
@@ -146,11 +157,12 @@ class Reader(Source):
         n_rows = n_kept = n_undecided = 0
         watched = {*labels, *(own.column for one in plan.labels.values() for own in one.inputs)}
         tested = {own.column for condition in plan.conditions for own in condition.inputs}
+        cases = plan.cases(labels)
         for batch in self.stored(plan.asked, threads):
             n_rows += batch.n_rows
             # 'cod' beside 'COD' matters most where it is left out.
             for name in tested.intersection(plan.asked.labels):
-                watch.look_at_labels(name, batch.labels[name], self.mixes_types)
+                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name))
             if plan.conditions:
                 values = self._values(plan.conditions, batch, plan.asked, threads)
                 kept, possible = np.all([own.truths(values) for own in plan.conditions], axis=0)
@@ -161,7 +173,7 @@ class Reader(Source):
                 continue
             n_kept += batch.n_rows
             for name in watched.intersection(plan.asked.labels):
-                watch.look_at_labels(name, batch.labels[name], self.mixes_types)
+                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name))
             formulas = [*plan.labels.values(), *plan.numbers.values()]
             values = self._values(formulas, batch, plan.asked, threads, watch)
             found = batch.labels | {name: own.labels(values, threads) for name, own in plan.labels.items()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,15 +40,20 @@ class Watch:
             labels[column] = mine | theirs if len(mine) <= _MOST_LABELS_WATCHED else mine
         return Watch(labels, added([self.days, other.days]))
 
-    def look_at_labels(self, column: str, labels: Labels, numbers_too: bool) -> None:
-        """numbers_too is for sources in which a label may be a number here and text there."""
+    def look_at_labels(
+        self, column: str, labels: Labels, numbers_too: bool, case: Callable[[str], str] | None = None
+    ) -> None:
+        """numbers_too is for sources in which a label may be a number here and text there.
+
+        case is what formulas do to the letters, so that labels which they join are not said to be apart.
+        """
         if labels.levels.dtype != object and not (numbers_too and labels.levels.dtype.kind in "iuf"):
             return
         seen = self.labels.setdefault(column, set())
         if len(seen) + len(labels.levels) > _MOST_LABELS_WATCHED:
             return
         if labels.levels.dtype != object or not seen.issuperset(labels.levels.tolist()):
-            seen.update(spellings(labels.levels[used_levels(labels)]))
+            seen.update(map(case or str, spellings(labels.levels[used_levels(labels)])))
 
     def look_at_dates(self, column: str, dates: Labels) -> None:
         codes = dates.codes.levels() if dates.missing is None else dates.codes.levels()[~dates.missing]

@@ -41,6 +41,32 @@ def test_labels_that_are_nearly_alike_are_named(one, other, words):
     assert repr(one) in str(caught[0].message) and repr(other) in str(caught[0].message)
 
 
+@pytest.mark.parametrize(
+    ("labels", "where", "is_warned"),
+    [
+        (["upper(v)"], (), False),
+        (["lower(left(v, 1))"], "upper(v) != 'X'", False),
+        (["upper(v)", "v"], (), True),
+        (["upper(v)"], "v != 'x'", True),
+        (["upper(if(v = 'ab', 'x', 'y'))"], (), True),
+    ],
+)
+def test_labels_that_a_formula_joins_are_not_said_to_be_apart(labels, where, is_warned, recwarn):
+    fp.open_table({"v": ["ab", "AB", "x"]}, where=where).read(labels, [])
+    assert ["only in letter case" in str(warning.message) for warning in recwarn] == [True] * is_warned
+
+
+def test_a_change_of_case_hides_no_other_difference():
+    with pytest.warns(fp.FishpowerWarning, match="only in leading zeros"):
+        fp.open_table({"v": ["a01", "A1"]}).read(["upper(v)"], [])
+
+
+def test_blanks_are_noted_once_however_their_column_is_spelled():
+    table = fp.open_table({"Cod": [1.0, None]}, blank_as_zero="cod", where="cod < 5")
+    table.read([], ["cod"])
+    assert sum("read as 0" in note for note in table.notes) == 1
+
+
 def test_labels_that_only_look_alike_pass():
     labels = ["4.05", "4.5", "101", "11", "110", "1001", "0", "A.1", "A1"]
     assert read({"v": labels}, ["v"])["v"] == labels
