@@ -111,7 +111,8 @@ def _tell_alike(column: str, labels: list[str], notes: Notes) -> None:
     notes.doubt(
         f"alike {column}",
         f"Labels in column {column!r} differ only in {' or '.join(ways) or 'signs that do not show'}, and "
-        f"are kept apart: {listing(shown, 3)}. If they are the same, spell them alike.",
+        f"are kept apart: {listing(shown, 3)}. If they are the same, spell them alike."
+        + " The formula upper(...) does that." * (ways == ["letter case"]),
     )
 
 

@@ -55,6 +55,6 @@ def _about_status(model: AssessmentModel, by_steepness: Mapping[str, Array], con
         f"{'steepness':<11}{''.join(f'{name:<19}' for name in _RATIOS.values())}green   red",
         row("as fitted", own, 0),
         *(row(f"{h:g}", by_steepness, n) for n, h in enumerate(STEEPNESSES)),
-        "Status leans on steepness, which these data seldom tell. Quote the range.",
+        "Status leans on steepness, which data seldom tell well. Quote the range within its interval.",
     ]
     return [(heading, text) for text in texts]
