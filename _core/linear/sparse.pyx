@@ -394,7 +394,9 @@ def cell_values(const int32_t[::1] starts, const int32_t[::1] columns, const dou
         raise ValueError("the columns must have one length")
     cdef double[::1] out = np.empty(boat.shape[0])
     cdef Py_ssize_t row, at
-    for row in prange(boat.shape[0], nogil=True, num_threads=team(threads, 4.0 * boat.shape[0])):
+    # Outside the loop's clause, where the checked build's test of `boat` would not compile.
+    threads = team(threads, 4.0 * boat.shape[0])
+    for row in prange(boat.shape[0], nogil=True, num_threads=threads):
         out[row] = NAN
         if 0 <= boat[row] < starts.shape[0] - 1:
             at = first_at_least(columns, starts[boat[row]], starts[boat[row] + 1], column[row])
