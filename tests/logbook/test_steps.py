@@ -39,6 +39,7 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.filterwarnings("ignore:The residuals trend")  # these catches do not grow with the time
 def test_named_months_come_in_order_of_time(route, rows):
     ours, plain = ROUTES[route](rows, STEPS), ROUTES[route](rows, "serial")
     assert ours.index()["level"].to_list()[:3] == ["2018:Jan", "2018:Feb", "2018:Mar"]
