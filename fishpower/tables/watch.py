@@ -108,11 +108,11 @@ def _tell_alike(column: str, labels: list[str], notes: Notes) -> None:
     members = [label for group in alike for label in group]
     ways = [name for name in _DIFFERENCES if len(set(_keys(members, but=name))) > len(alike)]
     shown = [" and ".join(map(quoted, group[:4])) for group in alike]
+    formula = " The formula upper(...) does that." * (ways == ["letter case"])
     notes.doubt(
         f"alike {column}",
         f"Labels in column {column!r} differ only in {' or '.join(ways) or 'signs that do not show'}, and "
-        f"are kept apart: {listing(shown, 3)}. If they are the same, spell them alike."
-        + " The formula upper(...) does that." * (ways == ["letter case"]),
+        f"are kept apart: {listing(shown, 3)}. If they are the same, spell them alike.{formula}",
     )
 
 

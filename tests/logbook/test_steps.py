@@ -1,6 +1,7 @@
 """An index by step of time, and a model with no vessel."""
 
 import calendar
+import warnings
 
 import numpy as np
 import polars as pl
@@ -39,8 +40,8 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.filterwarnings("ignore:The residuals trend")  # these catches do not grow with the time
 def test_named_months_come_in_order_of_time(route, rows):
+    warnings.filterwarnings("ignore", "The residuals trend")  # these catches do not grow with the time
     ours, plain = ROUTES[route](rows, STEPS), ROUTES[route](rows, "serial")
     assert ours.index()["level"].to_list()[:3] == ["2018:Jan", "2018:Feb", "2018:Mar"]
     assert_close(ours.index()["time"], 2018 + (np.arange(36) + 0.5) / 12)
