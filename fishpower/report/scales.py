@@ -59,9 +59,11 @@ class Scale(NamedTuple):
         axis, low, high, most = self.axis, self.low, self.high, max(most, 2)
         if axis.names:
             return Ticks(np.asarray(axis.places, float), list(axis.names))
-        if axis.log and high >= 5 * low:
+        # Even steps would leave the low end of a wider logarithmic axis bare.
+        if axis.log and high >= 2.5 * low:
             places = _decades(low, high, most)
-            return Ticks(places, [_spelled(place, place) for place in places])
+            steps = np.where(np.char.startswith(np.char.mod("%e", places), "1.5"), places / 10, places)
+            return Ticks(places, list(map(_spelled, places, steps)))
         if axis.is_time and not axis.whole and high - low <= 3.3:
             places = _multiples(low, high, 0.25 if high - low < 2.2 else 0.5)
             return Ticks(places, [month_name(time) for time in places])
@@ -98,10 +100,10 @@ def _multiples(low: float, high: float, step: float) -> Floats:
 
 def _decades(low: float, high: float, most: int) -> Floats:
     powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    for within in ([1, 2, 5], [1, 3], [1]):
+    for within in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]):
         places = np.outer(powers, within).ravel()
         places = places[(low <= places) & (places <= high)]
-        if len(places) <= most + 1:
+        if len(places) <= max(most, 4) + 1:
             return places
     return places[:: -(-len(places) // most)]
 

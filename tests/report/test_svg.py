@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fishpower.report.chart import Axis, Cells, Chart, Line, Panel, years
+from fishpower.report.scales import Scale
 from fishpower.report.svg import svg_of
 
 
@@ -37,6 +38,15 @@ def test_points_lie_at_their_values(seed, log):
     assert_allclose(read_off(image, "x", across), x, atol=0.05)
     found, y = (np.log(own) if log else own for own in (read_off(image, "y", up, log), y))
     assert_allclose(found, y, rtol=0, atol=0.005 * np.ptp(y))
+
+
+@pytest.mark.parametrize("low", [0.062, 0.55, 0.72, 1.1, 8])
+@pytest.mark.parametrize("span", [1.3, 2.4, 2.6, 4.5, 9, 60])
+def test_no_end_of_a_logarithmic_axis_is_bare(low, span):
+    scale = Scale(Axis(log=True), low, low * span)
+    places, names = scale.ticks(6)
+    assert_allclose([float(name) for name in names], places)
+    assert np.diff([0, *scale.shares(places), 1]).max() < 0.56 and scale.shares(places[0]) < 0.45
 
 
 @pytest.mark.parametrize("log", [False, True])
