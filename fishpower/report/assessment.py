@@ -161,12 +161,13 @@ def _about_status(stock: Assessment, by_steepness: Table, confidence: float) -> 
         for ratio in ("B_over_BMSY", "u_over_uMSY")
     )
     steepness, sizes = (np.asarray(by_steepness[name], float) for name in ("steepness", "B_over_BMSY"))
+    unlikely = " and ".join(f"{h:g}" for h in model_of(stock).unlikely_steepnesses(confidence))
     return (
         f"In {stock.years[-1]} the biomass was {size} times B_MSY, and the harvest rate {rate} times u_MSY. "
         f"The chance that the stock was overfished is {own['yellow'][0] + own['red'][0]:.0%}, and that of "
         f"overfishing {own['orange'][0] + own['red'][0]:.0%}. With steepness fixed from {steepness.min():g} "
         f"to {steepness.max():g}, B / B_MSY runs from {number(sizes.min())} to {number(sizes.max())}."
-    )
+    ) + (f" The fitted interval of steepness leaves out {unlikely}." if unlikely else "")
 
 
 def fill_page(page: Page, result: Assessment | Run) -> None:

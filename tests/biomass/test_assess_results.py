@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 
 import numpy as np
 import polars as pl
@@ -134,10 +135,16 @@ def test_the_summary_always_gives_the_status_by_steepness(stock, fishery):
         assert f"{row['B_over_BMSY']:.2f} ({row['B_over_BMSY_lower']:.2f}-" in summary
     assert "Warning" not in summary and max(map(len, summary.splitlines())) <= 100
     fixed = assess(fishery.catch, fishery.index, **LIFE, timing=TIMING, steepness=0.6, draws=500, rng=4)
-    assert (fixed.draws["h"] == 0.6).all()
+    assert (fixed.draws["h"] == 0.6).all() and not model_of(fixed).unlikely_steepnesses(0.95)
     assert table["B_over_BMSY"][1] == pytest.approx(fixed.status()["B_over_BMSY"][-1], rel=0.03)
     with pytest.raises(fp.InputError, match="steepness=0.1 is out of range"):
         stock.sensitivity([0.5, 0.1])
+
+
+def test_a_steepness_outside_its_interval_is_marked(fishery):
+    options = {**LIFE, "timing": TIMING, "draws": 300, "warmup": 300, "rng": 4}
+    narrow = assess(fishery.catch, fishery.index, steepness=Beta(300, 100), **options).summary()  # near 0.8
+    assert re.findall(r"([\d.]+) \* ", narrow) == ["0.4", "0.6", "0.95"] and "* Outside the 95%" in narrow
 
 
 def test_the_runs_test_is_exact():

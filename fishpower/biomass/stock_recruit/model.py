@@ -171,6 +171,13 @@ class AssessmentModel(SampledModel):
             "converged": np.array([fit.converged for fit in fits]),
         }
 
+    def unlikely_steepnesses(self, confidence: float) -> list[float]:
+        """Return those of STEEPNESSES that lie outside the interval of an estimated steepness."""
+        if "h" not in self.estimated:
+            return []
+        lower, upper = np.quantile(self.pooled("h"), [(1 - confidence) / 2, (1 + confidence) / 2])
+        return [h for h in STEEPNESSES if not lower <= h <= upper]
+
     def _futures(self, plans: Sequence[Floats], rng: Seed) -> Iterator[tuple[Floats, dict[str, Array]]]:
         """Yield the biomass and the risks under each plan. All meet the same luck, so they compare fairly."""
         history, years = self.pooled("B"), len(plans[0])

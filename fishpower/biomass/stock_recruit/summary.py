@@ -40,7 +40,7 @@ def _about_index(name: str, data: Observations, timing: float) -> str:
 
 def _about_status(model: AssessmentModel, by_steepness: Mapping[str, Array], confidence: float) -> Lines:
     last, heading = model.last_ratios(), f"In {model.years[-1]}"
-    own = last.intervals(confidence) | last.chances()
+    own, unlikely = last.intervals(confidence) | last.chances(), model.unlikely_steepnesses(confidence)
 
     def row(name: str, columns: Mapping[str, Array], n: int) -> str:
         cells = (
@@ -54,7 +54,8 @@ def _about_status(model: AssessmentModel, by_steepness: Mapping[str, Array], con
         "Kobe quadrants: " + ", ".join(f"{name} {own[name][0]:.0%}" for name in QUADRANTS),
         f"{'steepness':<11}{''.join(f'{name:<19}' for name in _RATIOS.values())}green   red",
         row("as fitted", own, 0),
-        *(row(f"{h:g}", by_steepness, n) for n, h in enumerate(STEEPNESSES)),
+        *(row(f"{h:g}{' *' * (h in unlikely)}", by_steepness, n) for n, h in enumerate(STEEPNESSES)),
+        *[f"* Outside the {100 * confidence:g}% interval of steepness as fitted."] * bool(unlikely),
         "Status leans on steepness, which data seldom tell well. Quote the range within its interval.",
     ]
     return [(heading, text) for text in texts]
