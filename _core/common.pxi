@@ -8,12 +8,15 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 import numpy as np
 
+include "fresh.pxi"
+
 cdef extern from "vectors.h" nogil:
     const int FP_HAS_OPENMP, FP_HAS_ZERO, FP_IRREGULAR
     void fp_prefetch(const void* address)
     int fp_lowest_bit(uint64_t word)
     int fp_count_bits(uint64_t word)
     uint64_t fp_nonzero_bytes(const uint8_t* bytes)
+    uint64_t fp_nonzero_values(const double* values, Py_ssize_t n)
     void fp_range32(const int32_t* values, Py_ssize_t n, int64_t* low, int64_t* high)
     void fp_range64(const int64_t* values, Py_ssize_t n, int64_t* low, int64_t* high)
     int fp_log_ratio(const double* top, const double* bottom, double* out, Py_ssize_t n)
@@ -24,8 +27,11 @@ cdef extern from "vectors.h" nogil:
     void fp_multiply(const double* a, const double* b, double* out, Py_ssize_t n)
     void fp_places(const int32_t* boat, const int32_t* column, uint32_t origin, uint32_t width, uint32_t* out,
                    Py_ssize_t n)
-    void fp_add_pairs(double* pairs, int64_t origin, const int32_t* codes, const double* left,
-                      const double* right, Py_ssize_t n)
+    void fp_add_at(double* totals, const int32_t* places, const double* weights, Py_ssize_t n)
+    void fp_rename(const int32_t* table, int64_t first, const int32_t* codes, int32_t* out, Py_ssize_t n)
+    void fp_mark_between(const uint32_t* places, uint32_t low, uint32_t high, uint8_t* marks, Py_ssize_t n)
+    void fp_prefetch_run(const void* address, Py_ssize_t size)
+    double fp_sum(const double* x, Py_ssize_t n)
     void fp_add_to_rows(double* rows, Py_ssize_t stride, const int32_t* index, const double* weight,
                         Py_ssize_t count, double scale, const double* row, Py_ssize_t n)
     void fp_sum_of_rows(double* row, Py_ssize_t n, const double* rows, const int32_t* index,

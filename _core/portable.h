@@ -17,6 +17,17 @@
 #define FP_DISPATCH
 #endif
 
+#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8
+#define FP_SCALAR __attribute__((unused, noinline, optimize("no-tree-vectorize")))
+#define FP_BY_FOUR _Pragma("GCC unroll 4")
+/* Marks a loop over the lanes of one vector. Left alone, gcc unrolls it and vectorises the loop outside. */
+#define FP_LANES _Pragma("GCC unroll 1")
+#else
+#define FP_SCALAR
+#define FP_BY_FOUR
+#define FP_LANES
+#endif
+
 #if defined(__SSE2__) || defined(_M_X64)
 #include <emmintrin.h>
 #define FP_SSE2
@@ -31,7 +42,10 @@
 #if defined(_MSC_VER)
 #include <intrin.h>
 #define FP_RESTRICT __restrict
+#define FP_INLINE __forceinline
+#define FP_ON_A_LINE __declspec(align(64))
 #define fp_prefetch(address) ((void)0)
+#define fp_prefetch_to_read(address) ((void)0)
 static __inline int fp_lowest_bit(uint64_t word) {
     unsigned long position;
     _BitScanForward64(&position, word);
@@ -39,7 +53,10 @@ static __inline int fp_lowest_bit(uint64_t word) {
 }
 #else
 #define FP_RESTRICT __restrict__
+#define FP_INLINE inline __attribute__((always_inline))
+#define FP_ON_A_LINE __attribute__((aligned(64)))
 #define fp_prefetch(address) __builtin_prefetch((address), 1)
+#define fp_prefetch_to_read(address) __builtin_prefetch((address), 0)
 #define fp_lowest_bit(word) __builtin_ctzll(word)
 #endif
 

@@ -24,7 +24,7 @@ FP_DEFINE_RANGE(fp_range64, int64_t)
 
    x is 2^k m with m within a factor sqrt(2) of 1, and ln m = 2 atanh(s) with s = (m - 1) / (m + 1).
    |s| < 0.172, so ten terms of the series reach full precision. */
-static inline double fp_log(double x) {
+static FP_INLINE double fp_log(double x) {
     const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;
     const uint64_t two_to_52 = 0x4330000000000000ULL;
     uint64_t bits;
@@ -77,6 +77,15 @@ FP_DISPATCH static double fp_dot(const double *a, const double *b, ptrdiff_t n) 
     return total;
 }
 
+static FP_INLINE double fp_sum(const double *x, ptrdiff_t n) {
+    double lanes[8] = {0}, total = 0;
+    for (ptrdiff_t i = 0; i + 8 <= n; i += 8) {
+        FP_LANES for (int lane = 0; lane < 8; lane++) lanes[lane] += x[i + lane];
+    }
+    for (ptrdiff_t i = n & ~(ptrdiff_t)7; i < n; i++) total += x[i];
+    return total + (((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7])));
+}
+
 /* rows[index[p], :n] += scale * weight[p] * row, for p < count. */
 FP_DISPATCH static void fp_add_to_rows(double *FP_RESTRICT rows, ptrdiff_t stride, const int32_t *index,
                                        const double *weight, ptrdiff_t count, double scale,
@@ -114,9 +123,36 @@ static inline double fp_sparse_dot(const double *x, const int32_t *index, const 
 static inline void fp_sparse_add(double *FP_RESTRICT x, const int32_t *index, const double *weight,
                                  ptrdiff_t count, double scale) {
     ptrdiff_t p = 0;
-    for (; p + 4 <= count; p += 4)
-        for (int k = 0; k < 4; k++) x[index[p + k]] += scale * weight[p + k];
+    for (; p + 4 <= count; p += 4) {
+        const ptrdiff_t at[4] = {index[p], index[p + 1], index[p + 2], index[p + 3]};
+        for (int k = 0; k < 4; k++) x[at[k]] += scale * weight[p + k];
+    }
     for (; p < count; p++) x[index[p]] += scale * weight[p];
+}
+
+/* totals[places[i]] += weights[i], or 1 where weights is NULL. Four places are read before the first store,
+   since some processors are set to hold every load until they know where the earlier stores go. */
+static FP_INLINE void fp_add_at(double *FP_RESTRICT totals, const int32_t *places, const double *weights, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i + 4 <= n; i += 4) {
+        const ptrdiff_t at[4] = {places[i], places[i + 1], places[i + 2], places[i + 3]};
+        for (int k = 0; k < 4; k++) totals[at[k]] += weights ? weights[i + k] : 1;
+    }
+    for (ptrdiff_t i = n & ~(ptrdiff_t)3; i < n; i++) totals[places[i]] += weights ? weights[i] : 1;
+}
+
+FP_SCALAR static void fp_rename(const int32_t *table, int64_t first, const int32_t *codes, int32_t *FP_RESTRICT out,
+                                ptrdiff_t n) {
+    FP_BY_FOUR for (ptrdiff_t i = 0; i < n; i++) out[i] = table[codes[i] - first];
+}
+
+FP_DISPATCH static void fp_mark_between(const uint32_t *places, uint32_t low, uint32_t high,
+                                        uint8_t *FP_RESTRICT marks, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i++) marks[i] = places[i] - low < high - low;
+}
+
+/* Ask for memory that is to be read after some other work. It need not exist. */
+static FP_INLINE void fp_prefetch_run(const void *address, ptrdiff_t size) {
+    for (ptrdiff_t at = 0; at < size; at += 64) fp_prefetch_to_read((const void *)((uintptr_t)address + at));
 }
 
 FP_DISPATCH static void fp_subtract(const double *FP_RESTRICT x, double centre, double *FP_RESTRICT out,
@@ -132,20 +168,6 @@ FP_DISPATCH static void fp_multiply(const double *a, const double *b, double *FP
 FP_DISPATCH static void fp_places(const int32_t *boat, const int32_t *column, uint32_t origin, uint32_t width,
                                   uint32_t *FP_RESTRICT out, ptrdiff_t n) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = origin + (uint32_t)boat[i] * width + (uint32_t)column[i];
-}
-
-/* pairs[origin + codes[i]] += (left[i], right[i]), where pairs has two doubles an entry. */
-static inline void fp_add_pairs(double *pairs, int64_t origin, const int32_t *codes, const double *left,
-                                const double *right, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double *pair = pairs + 2 * (origin + codes[i]);
-#ifdef FP_SSE2
-        _mm_storeu_pd(pair, _mm_add_pd(_mm_loadu_pd(pair), _mm_loadh_pd(_mm_load_sd(left + i), right + i)));
-#else
-        pair[0] += left[i];
-        pair[1] += right[i];
-#endif
-    }
 }
 
 /* Bit k of the result is set where byte k of 64 is not zero. */
@@ -165,6 +187,13 @@ static inline uint64_t fp_nonzero_bytes(const uint8_t *bytes) {
     return mask;
 }
 #endif
+
+/* Bit k of the result is set where value k of n, at most 64, is not zero. */
+FP_DISPATCH static uint64_t fp_nonzero_values(const double *values, ptrdiff_t n) {
+    uint64_t mask = 0;
+    for (uint64_t k = 0; k < (uint64_t)n; k++) mask |= (uint64_t)(values[k] != 0) << k;
+    return mask;
+}
 
 static inline int fp_count_bits(uint64_t word) {
     word -= (word >> 1) & 0x5555555555555555ULL;

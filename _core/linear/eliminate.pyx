@@ -4,7 +4,7 @@ A thread owns a panel of H and visits the boats that touch it, so no two threads
 is thin there is subtracted entry by entry; thick ones are laid side by side and subtracted through BLAS.
 """
 
-from libc.stdlib cimport calloc, free
+from cython.parallel cimport threadid
 from libc.string cimport memset
 
 include "common.pxi"
@@ -23,15 +23,17 @@ cdef void subtract_block(double* block, int boats, int rows, int width, int heig
     memset(scaled, 0, boats * PANEL * sizeof(double))
 
 
-cdef int fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[::1] columns,
-                    const double[::1] weights, const double[::1] scale, const int32_t[:, ::1] visits,
-                    const int64_t[::1] offsets, const int64_t[::1] ends, double thin_cost,
-                    double[::1] values) noexcept nogil:
+cdef void fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[::1] columns,
+                     const double[::1] weights, const double[::1] scale, const int32_t[:, ::1] visits,
+                     const int64_t[::1] offsets, const int64_t[::1] ends, double thin_cost, double[::1] zeros,
+                     double[::1] values) noexcept nogil:
+    """zeros is room for a block of boats and their scaled columns, and is left as it was found."""
     cdef int width = panel_width(ends, panel), height = panel_height(ends, panel), waiting = 0, rows = 0
     cdef Py_ssize_t top = panel * PANEL, visit, boat, start, inside, stop, p, origin, span
     cdef double factor
-    cdef double* block = NULL
-    cdef double* scaled = NULL
+    cdef double* scaled = &zeros[0]
+    cdef double* block = &zeros[BLOCK * PANEL]
+    memset(&values[offsets[panel]], 0, <size_t>width * height * sizeof(double))
     for visit in range(visits.shape[0]):
         boat, start, inside = visits[visit, 0], visits[visit, 1], visits[visit, 2]
         stop = starts[boat + 1]
@@ -42,11 +44,6 @@ cdef int fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[:
                 factor = scale[boat] * weights[p]
                 fp_sparse_add(&values[origin], &columns[p] + 1, &weights[p] + 1, stop - p - 1, -factor)
             continue
-        if block == NULL:
-            block = <double*>calloc(BLOCK * (<size_t>height + PANEL), sizeof(double))
-            if block == NULL:
-                return 1
-            scaled = block + BLOCK * <size_t>height
         origin = waiting * <Py_ssize_t>height - top
         for p in range(start, stop):
             block[origin + columns[p]] = weights[p]
@@ -58,8 +55,6 @@ cdef int fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[:
             waiting, rows = 0, 0
     if waiting:
         subtract_block(block, waiting, rows, width, height, scaled, &values[offsets[panel]])
-    free(block)
-    return 0
 
 
 cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, const int64_t[::1] boats,
@@ -134,10 +129,9 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
     """
     cdef Py_ssize_t panels = ends.shape[0], panel, first = 0, last
     cdef int64_t[::1] boats = by_reach(starts, columns, extra_diagonal.shape[0])
-    cdef double[::1] values = np.zeros(offsets[panels])
+    cdef double[::1] values = fresh((offsets[panels],), float)
     cdef int64_t[::1] bounds = np.zeros(panels + 1, np.int64)
     cdef int32_t[:, ::1] visits = np.empty((0, 3), np.int32)
-    cdef int failed = 0
     cdef double flops = 0, work
     with nogil:
         list_visits(starts, columns, boats, bounds[1:], visits)
@@ -148,6 +142,8 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
     cdef double[::1] links = np.empty(extra_diagonal.shape[0])
     links[:] = extra_diagonal
     threads = team(threads, 4 * columns.shape[0])
+    tallest = np.max(ends - PANEL * np.arange(panels), initial=1)
+    cdef double[:, ::1] zeros = np.zeros((threads, BLOCK * (tallest + PANEL)))
     with nogil:
         list_visits(starts, columns, boats, cursor, visits)
         while first < panels:
@@ -156,12 +152,9 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
                 work += 2.0 * PANEL * panel_height(ends, last) * (bounds[last + 1] - bounds[last])
                 last += 1
             for panel in prange(first, last, num_threads=threads, schedule="dynamic"):
-                failed |= fill_panel(panel, starts, columns, weights, scale,
-                                     visits[bounds[panel]:bounds[panel + 1]], offsets, ends, thin_cost,
-                                     values)
+                fill_panel(panel, starts, columns, weights, scale, visits[bounds[panel]:bounds[panel + 1]],
+                           offsets, ends, thin_cost, zeros[threadid()], values)
             spend(&flops, work)
             first = last
         fill_diagonal(offsets, ends, values, links)
-    if failed:
-        raise MemoryError
     return values.base

@@ -6,6 +6,9 @@ from libc.string cimport memcmp, memcpy
 
 include "common.pxi"
 
+cdef enum:
+    CHUNK = 1024
+
 
 cdef inline uint64_t scramble(const uint8_t* label, Py_ssize_t size) noexcept nogil:
     cdef uint64_t state = 0, word
@@ -46,7 +49,7 @@ cdef inline Py_ssize_t encode_rows(const uint8_t[:, ::1] labels, Py_ssize_t size
 def distinct_rows(const uint8_t[:, ::1] labels):
     """Return a code for each row of bytes, and the distinct rows."""
     cdef Py_ssize_t size = labels.shape[1], row = 0, count = 0, room = 256, code
-    cdef int32_t[::1] codes = np.empty(labels.shape[0], np.int32), slots
+    cdef int32_t[::1] codes = fresh((labels.shape[0],), np.int32), slots
     cdef uint8_t[:, ::1] known = np.empty((0, size), np.uint8)
     while row < labels.shape[0]:
         room *= 4
@@ -78,27 +81,53 @@ def distinct_objects(list labels):
     return codes.base, list(known)
 
 
-def look_up(const int32_t[::1] table, const int32_t[::1] codes, int64_t first, int32_t[::1] out):
+cdef bint look_up_rows(const int32_t[::1] table, const int32_t[::1] codes, int64_t first, Py_ssize_t start,
+                       Py_ssize_t stop, int32_t[::1] out) noexcept nogil:
+    cdef Py_ssize_t end
+    cdef int64_t low, high
+    while start < stop:
+        end = min(stop, start + CHUNK)
+        fp_range32(&codes[start], end - start, &low, &high)
+        if low < first or high - first >= table.shape[0]:
+            return False
+        fp_rename(&table[0], first, &codes[start], &out[start], end - start)
+        start = end
+    return True
+
+
+def look_up(const int32_t[::1] table, const int32_t[::1] codes, int64_t first, int32_t[::1] out,
+            int threads=1):
     """Set out to table[codes - first]. numpy's take would first widen every code to 64 bits."""
-    cdef Py_ssize_t row, n = codes.shape[0]
-    cdef uint64_t size = table.shape[0], place
-    cdef bint inside = out.shape[0] == n
-    with nogil:
-        for row in range(n if inside else 0):
-            place = <uint64_t>(codes[row] - first)
-            if place >= size:
-                inside = False
-                break
-            out[row] = table[place]
-    if not inside:
+    cdef Py_ssize_t n = codes.shape[0], part, parts = team(threads, n / 4)
+    cdef int failed = 0
+    if out.shape[0] != n:
+        raise IndexError("the codes and the room for their entries differ in length")
+    for part in prange(parts, nogil=True, num_threads=parts):
+        failed |= not look_up_rows(table, codes, first, cut(n, part, parts), cut(n, part + 1, parts), out)
+    if failed:
         raise IndexError("a code has no entry in the table")
 
 
 def occurring(const int32_t[::1] codes, int64_t first, Py_ssize_t size):
     """Tell which of the codes from first to first + size - 1 occur."""
-    cdef uint8_t[::1] seen = np.zeros(size + 1, np.uint8)
-    cdef Py_ssize_t row
+    cdef uint8_t[::1] seen = np.zeros(size, np.uint8)
+    cdef Py_ssize_t n = codes.shape[0], start = 0, stop, row, a, b, c, d
+    cdef int64_t low, high
     with nogil:
-        for row in range(codes.shape[0]):
-            seen[min(<uint64_t>(codes[row] - first), <uint64_t>size)] = 1
-    return seen.base[:size].view(bool)
+        while start < n:
+            stop = min(n, start + CHUNK)
+            fp_range32(&codes[start], stop - start, &low, &high)
+            row = start
+            if low == high:
+                row = stop - 1
+            elif first <= low and high - first < size:
+                while row + 4 <= stop:  # four are read first, as in fp_add_at
+                    a, b, c, d = codes[row], codes[row + 1], codes[row + 2], codes[row + 3]
+                    seen[a - first], seen[b - first], seen[c - first], seen[d - first] = 1, 1, 1, 1
+                    row += 4
+            while row < stop:
+                if 0 <= codes[row] - first < size:
+                    seen[codes[row] - first] = 1
+                row += 1
+            start = stop
+    return seen.base.view(bool)

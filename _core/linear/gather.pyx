@@ -4,27 +4,34 @@ from libc.string cimport memmove
 
 include "common.pxi"
 
+cdef extern from "gather.h" nogil:
+    void fp_take_turns(int32_t* cursor, const int32_t* boat, int64_t first, int32_t* turns, Py_ssize_t n)
+    void fp_place(const int32_t* turns, const int32_t* column, int32_t first, const double* weights,
+                  int32_t* columns, double* placed, Py_ssize_t n)
+
+cdef enum:
+    CHUNK = 512
+
 
 cdef void count_boats(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t start, Py_ssize_t stop,
                       int32_t[::1] counts) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(start, stop):
-        counts[boat[i] - first_boat] += 1
+    if start < stop:
+        fp_take_turns(&counts[0], &boat[start], first_boat, NULL, stop - start)
 
 
 cdef void place_rows(const int32_t[::1] boat, Py_ssize_t first_boat, const int32_t[::1] column,
                      int32_t first_column, const double[::1] weights, Py_ssize_t start, Py_ssize_t stop,
                      int32_t[::1] cursor, int32_t[::1] columns, double[::1] placed) noexcept nogil:
-    cdef Py_ssize_t i, at, ahead
-    for i in range(start, stop):
-        ahead = cursor[boat[min(i + 16, stop - 1)] - first_boat]
-        fp_prefetch(&columns[ahead])
-        at = cursor[boat[i] - first_boat]
-        cursor[boat[i] - first_boat] = <int32_t>(at + 1)
-        columns[at] = column[i] - first_column
+    cdef int32_t turns[CHUNK]
+    cdef Py_ssize_t length
+    while start < stop:
+        length = min(<Py_ssize_t>CHUNK, stop - start)
+        fp_take_turns(&cursor[0], &boat[start], first_boat, turns, length)
         if weights.shape[0]:
-            fp_prefetch(&placed[ahead])
-            placed[at] = weights[i]
+            fp_place(turns, &column[start], first_column, &weights[start], &columns[0], &placed[0], length)
+        else:
+            fp_place(turns, &column[start], first_column, NULL, &columns[0], NULL, length)
+        start += length
 
 
 def by_boat(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, const int32_t[::1] column,
@@ -33,8 +40,8 @@ def by_boat(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, co
     cdef Py_ssize_t n = boat.shape[0], part, row
     cdef int parts = <int>max(1, min(team(threads, n), n // boats))
     cdef int32_t[:, ::1] cursor = np.zeros((parts, boats), np.int32)
-    cdef int32_t[::1] starts = np.empty(boats + 1, np.int32), columns = np.empty(n, np.int32)
-    cdef double[::1] placed = np.empty(weights.shape[0])
+    cdef int32_t[::1] starts = np.empty(boats + 1, np.int32), columns = fresh((n,), np.int32)
+    cdef double[::1] placed = fresh((weights.shape[0],), float)
     cdef int32_t total = 0, here
     with nogil:
         for part in prange(parts, num_threads=parts):
@@ -52,20 +59,49 @@ def by_boat(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, co
     return starts.base, columns.base, placed.base
 
 
+cdef inline Py_ssize_t list_between(double[::1] row, Py_ssize_t low, Py_ssize_t high, Py_ssize_t at,
+                                    int32_t[::1] columns, double[::1] weights) noexcept nogil:
+    """Move the totals that are not zero out of the row, to `at` and onwards. Return where they end."""
+    cdef Py_ssize_t column
+    cdef uint64_t bits
+    while low <= high:
+        bits = fp_nonzero_values(&row[low], min(<Py_ssize_t>64, high + 1 - low))
+        while bits:
+            column = low + fp_lowest_bit(bits)
+            bits &= bits - 1
+            columns[at], weights[at] = <int32_t>column, row[column]
+            row[column] = 0
+            at += 1
+        low += 64
+    return at
+
+
 cdef Py_ssize_t add_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
                           const int32_t[::1] renamed, Py_ssize_t first, Py_ssize_t last, double[::1] row,
                           uint64_t[::1] seen, uint64_t[::1] seen_words, int32_t[::1] counts,
                           int32_t[::1] out_columns, double[::1] out_weights) noexcept nogil:
     # A bit for each column, and a bit for each word of those, lists a boat's columns in order with no sort.
-    cdef Py_ssize_t boat, p, column, group, word, at = starts[first], before
+    cdef Py_ssize_t boat, p, column, group, word, at = starts[first], before, count
+    cdef int64_t low, high
     cdef uint64_t words, bits
     for boat in range(first, last):
+        before, p, count = at, starts[boat], starts[boat + 1] - starts[boat]
+        if count and not renamed.shape[0]:
+            fp_range32(&columns[p], count, &low, &high)
+            # A boat that keeps to a few columns needs no bits: they are read one by one.
+            if high - low < 4 * count:
+                if weights.shape[0]:
+                    fp_add_at(&row[0], &columns[p], &weights[p], count)
+                else:
+                    fp_add_at(&row[0], &columns[p], NULL, count)
+                at = list_between(row, low, high, at, out_columns, out_weights)
+                counts[boat + 1] = <int32_t>(at - before)
+                continue
         for p in range(starts[boat], starts[boat + 1]):
             column = renamed[columns[p]] if renamed.shape[0] else columns[p]
             row[column] += weights[p] if weights.shape[0] else 1.0
             seen[column >> 6] |= <uint64_t>1 << (column & 63)
             seen_words[column >> 12] |= <uint64_t>1 << ((column >> 6) & 63)
-        before = at
         for group in range(seen_words.shape[0]):
             words = seen_words[group]
             seen_words[group] = 0
@@ -90,7 +126,7 @@ def add_up(const int32_t[::1] starts, const int32_t[::1] columns, const double[:
 
     Empty weights count each entry once. Unless renamed is empty, column c is taken as renamed[c].
     """
-    cdef Py_ssize_t boats = starts.shape[0] - 1, n = columns.shape[0], part, boat, total = 0, source
+    cdef Py_ssize_t boats = starts.shape[0] - 1, n = columns.shape[0], part, boat, total
     cdef int parts = team(threads, n)
     cdef double[:, ::1] row = np.zeros((parts, width + 8))
     cdef uint64_t[:, ::1] seen = np.zeros((parts, (width >> 6) + 9), np.uint64)
@@ -98,26 +134,27 @@ def add_up(const int32_t[::1] starts, const int32_t[::1] columns, const double[:
     cdef uint64_t[:, ::1] seen_words = np.zeros((parts, (width >> 12) + 17), np.uint64)
     cdef int32_t[::1] counts = np.zeros(boats + 1, np.int32)
     cdef int64_t[::1] found = np.empty(parts, np.int64)
-    cdef int32_t[::1] out_columns = np.empty(n + 1, np.int32)
-    cdef double[::1] out_weights = np.empty(n + 1)
+    cdef int32_t[::1] out_columns = fresh((n + 1,), np.int32)
+    cdef double[::1] out_weights = fresh((n + 1,), float)
     with nogil:
         for part in prange(parts, num_threads=parts):
             found[part] = add_boats(
                 starts, columns, weights, renamed, cut_boats(starts, part, parts),
                 cut_boats(starts, part + 1, parts), row[part], seen[part],
                 seen_words[part, :(width >> 12) + 1], counts, out_columns, out_weights)
-        for part in range(parts):
-            source = starts[cut_boats(starts, part, parts)]
-            if source != total:
-                memmove(&out_columns[total], &out_columns[source], found[part] * sizeof(int32_t))
-                memmove(&out_weights[total], &out_weights[source], found[part] * sizeof(double))
-            total += found[part]
         for boat in range(boats):
             counts[boat + 1] += counts[boat]
-    kept_columns, kept_weights = out_columns.base[:total], out_weights.base[:total]
-    if 2 * total < n:  # a view would keep the room for every row alive
-        kept_columns, kept_weights = kept_columns.copy(), kept_weights.copy()
-    return counts.base, kept_columns, kept_weights
+    total = counts[boats]
+    # Where few cells are left, a view would keep the room for every row alive.
+    cdef bint moves_out = 2 * total < n
+    cdef int32_t[::1] kept_columns = fresh((total + 1,), np.int32) if moves_out else out_columns
+    cdef double[::1] kept_weights = fresh((total + 1,), float) if moves_out else out_weights
+    for part in prange(parts, nogil=True, num_threads=parts if moves_out else 1):
+        boat = cut_boats(starts, part, parts)
+        if moves_out or counts[boat] != starts[boat]:
+            memmove(&kept_columns[counts[boat]], &out_columns[starts[boat]], found[part] * sizeof(int32_t))
+            memmove(&kept_weights[counts[boat]], &out_weights[starts[boat]], found[part] * sizeof(double))
+    return counts.base, kept_columns.base[:total], kept_weights.base[:total]
 
 
 def merge(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,

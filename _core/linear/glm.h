@@ -10,7 +10,7 @@
 #define FP_LEAST_CURVATURE 1e-5
 
 /* exp(x) = 2^k exp(r) with |r| < 0.35, where thirteen terms of the series reach full precision. */
-static inline double fp_held_exp(double x) {
+static FP_INLINE double fp_held_exp(double x) {
     const double rounder = 6755399441055744.0; /* 1.5 * 2^52: adding it leaves a whole number in the low bits */
     x = x > FP_REACH ? FP_REACH : x;
     x = x < -FP_REACH ? -FP_REACH : x;
@@ -26,73 +26,79 @@ static inline double fp_held_exp(double x) {
 }
 
 /* ln(1 + x) for x >= 0. The second term gives back what the sum rounded away. */
-static inline double fp_log_one_plus(double x) {
+static FP_INLINE double fp_log_one_plus(double x) {
     double sum = 1.0 + x;
     return fp_log(sum) + (x - (sum - 1.0)) / sum;
 }
 
-/* Each takes the predictor eta and the response y. It gives, at weight 1, half the deviance up to a constant
-   (loss), minus its slope (score), its curvature, and the expected curvature. */
-#define FP_ROW_ARGUMENTS                                                                           \
-    const double *FP_RESTRICT eta, const double *FP_RESTRICT y, double *FP_RESTRICT score,         \
-        double *FP_RESTRICT curvature, double *FP_RESTRICT expected, double *FP_RESTRICT loss, ptrdiff_t n
+/* At weight 1: half the deviance up to a constant, minus its slope, its curvature, and the expected one. */
+typedef struct {
+    double loss, score, curvature, expected;
+} fp_row;
 
 /* In terms of the rarer outcome, so that 1 - p never cancels. */
-FP_DISPATCH static void fp_logit_rows(FP_ROW_ARGUMENTS) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double sign = 2 * y[i] - 1, towards = sign * eta[i], size = towards < 0 ? -towards : towards;
-        double odds = fp_held_exp(-size), likelier = 1 / (1 + odds), rarer = odds * likelier;
-        score[i] = sign * (towards > 0 ? rarer : likelier);
-        expected[i] = curvature[i] = rarer * likelier;
-        loss[i] = fp_log(1 + odds) + 0.5 * (size - towards);
-    }
+static FP_INLINE fp_row fp_logit(double eta, double y, double unused) {
+    double sign = 2 * y - 1, towards = sign * eta, size = towards < 0 ? -towards : towards;
+    double odds = fp_held_exp(-size), likelier = 1 / (1 + odds), rarer = odds * likelier;
+    fp_row row = {fp_log(1 + odds) + 0.5 * (size - towards), sign * (towards > 0 ? rarer : likelier),
+                  rarer * likelier, rarer * likelier};
+    return row;
 }
 
-FP_DISPATCH static void fp_poisson_rows(FP_ROW_ARGUMENTS) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double mean = fp_held_exp(eta[i]);
-        score[i] = y[i] - mean;
-        expected[i] = curvature[i] = mean;
-        loss[i] = mean - y[i] * eta[i];
-    }
+static FP_INLINE fp_row fp_poisson(double eta, double y, double unused) {
+    double mean = fp_held_exp(eta);
+    fp_row row = {mean - y * eta, y - mean, mean, mean};
+    return row;
 }
 
-FP_DISPATCH static void fp_gamma_rows(FP_ROW_ARGUMENTS) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double ratio = y[i] * fp_held_exp(-eta[i]);
-        score[i] = ratio - 1;
-        expected[i] = 1;
-        curvature[i] = ratio > FP_LEAST_CURVATURE ? ratio : FP_LEAST_CURVATURE;
-        loss[i] = ratio + eta[i];
-    }
+static FP_INLINE fp_row fp_gamma(double eta, double y, double unused) {
+    double ratio = y * fp_held_exp(-eta);
+    fp_row row = {ratio + eta, ratio - 1, ratio > FP_LEAST_CURVATURE ? ratio : FP_LEAST_CURVATURE, 1};
+    return row;
 }
 
-FP_DISPATCH static void fp_tweedie_rows(FP_ROW_ARGUMENTS, double power) {
-    const double over_rest = 1 / (2 - power), over_excess = 1 / (power - 1);
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double observed = y[i] * fp_held_exp((1 - power) * eta[i]), usual = fp_held_exp((2 - power) * eta[i]);
-        score[i] = observed - usual;
-        expected[i] = usual;
-        curvature[i] = (2 - power) * usual + (power - 1) * observed;
-        loss[i] = usual * over_rest + observed * over_excess;
-    }
+static FP_INLINE fp_row fp_tweedie(double eta, double y, double power) {
+    double observed = y * fp_held_exp((1 - power) * eta), usual = fp_held_exp((2 - power) * eta);
+    fp_row row = {usual * (1 / (2 - power)) + observed * (1 / (power - 1)), observed - usual,
+                  (2 - power) * usual + (power - 1) * observed, usual};
+    return row;
 }
 
-FP_DISPATCH static void fp_negative_binomial_rows(FP_ROW_ARGUMENTS, double theta) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double mean = fp_held_exp(eta[i]), share = theta / (mean + theta);
-        score[i] = (y[i] - mean) * share;
-        expected[i] = mean * share;
-        curvature[i] = mean * share * share * (1 + y[i] / theta);
-        loss[i] = (y[i] + theta) * fp_log_one_plus(mean / theta) - y[i] * eta[i];
-    }
+static FP_INLINE fp_row fp_negative_binomial(double eta, double y, double theta) {
+    double mean = fp_held_exp(eta), share = theta / (mean + theta);
+    fp_row row = {(y + theta) * fp_log_one_plus(mean / theta) - y * eta, (y - mean) * share,
+                  mean * share * share * (1 + y / theta), mean * share};
+    return row;
 }
 
-/* out = weight score^2 / expected. */
-FP_DISPATCH static void fp_pearson_rows(const double *FP_RESTRICT score, const double *FP_RESTRICT weighted,
-                                        const double *FP_RESTRICT expected, double *FP_RESTRICT out, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) out[i] = weighted[i] * (score[i] / expected[i]);
-}
+/* Each fills the rows' scores and weights. Their loss, their Pearson's chi-square and its greatest are gathered
+   place by place, over all the stretches of a part, so that no loop has to reduce a vector. Where weight is NULL
+   they give the scores alone. */
+#define FP_DEFINE_ROWS(family)                                                                              \
+    FP_DISPATCH static void family##_rows(                                                                  \
+        const double *FP_RESTRICT eta, const double *FP_RESTRICT y, const double *FP_RESTRICT prior,        \
+        double shape, int expected, double *FP_RESTRICT score, double *FP_RESTRICT weight,                  \
+        double *FP_RESTRICT loss, double *FP_RESTRICT pearson, double *FP_RESTRICT worst, ptrdiff_t n) {    \
+        const double takes_expected = expected;                                                             \
+        if (!weight) {                                                                                      \
+            for (ptrdiff_t i = 0; i < n; i++) score[i] = prior[i] * family(eta[i], y[i], shape).score;      \
+            return;                                                                                         \
+        }                                                                                                   \
+        for (ptrdiff_t i = 0; i < n; i++) {                                                                 \
+            const fp_row row = family(eta[i], y[i], shape);                                                 \
+            const double own = prior[i] * row.score * (row.score / row.expected);                           \
+            score[i] = prior[i] * row.score;                                                                \
+            weight[i] = prior[i] * (takes_expected != 0 ? row.expected : row.curvature);                    \
+            loss[i] += prior[i] * row.loss;                                                                 \
+            pearson[i] += own;                                                                              \
+            worst[i] = own > worst[i] ? own : worst[i];                                                     \
+        }                                                                                                   \
+    }
+FP_DEFINE_ROWS(fp_logit)
+FP_DEFINE_ROWS(fp_poisson)
+FP_DEFINE_ROWS(fp_gamma)
+FP_DEFINE_ROWS(fp_tweedie)
+FP_DEFINE_ROWS(fp_negative_binomial)
 
 /* The greatest magnitude, or NaN if there is one: as integers, the bits of magnitudes are in the same order. */
 FP_DISPATCH static double fp_greatest(const double *x, ptrdiff_t n, double so_far) {
@@ -110,19 +116,6 @@ FP_DISPATCH static double fp_greatest(const double *x, ptrdiff_t n, double so_fa
 FP_DISPATCH static void fp_add_scaled(double *FP_RESTRICT out, const double *FP_RESTRICT x, double scale,
                                       ptrdiff_t n) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] += scale * x[i];
-}
-
-FP_DISPATCH static void fp_add_looked_up(double *FP_RESTRICT out, const double *FP_RESTRICT table, int64_t origin,
-                                         const int32_t *FP_RESTRICT codes, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) out[i] += table[origin + codes[i]];
-}
-
-/* One loop for two factors halves the loads and stores of out, and is no slower than vector gathers. */
-static inline void fp_add_two_looked_up(double *FP_RESTRICT out, const double *FP_RESTRICT table,
-                                        const int64_t *origin, const int32_t *FP_RESTRICT one,
-                                        const int32_t *FP_RESTRICT other, ptrdiff_t n) {
-    const int64_t first = origin[0], second = origin[1];
-    for (ptrdiff_t i = 0; i < n; i++) out[i] += table[first + one[i]] + table[second + other[i]];
 }
 
 /* exp(x), with 0 for minus infinity: a library takes a slow path for each of those. */

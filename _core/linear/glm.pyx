@@ -2,46 +2,34 @@
 
 from libc.math cimport isfinite
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 include "common.pxi"
+include "by_level.pxi"
+
+ctypedef void (*FamilyRows)(const double* eta, const double* y, const double* prior, double shape,
+                            int expected, double* score, double* weight, double* loss, double* pearson,
+                            double* worst, Py_ssize_t n) noexcept nogil
 
 cdef extern from "glm.h" nogil:
     const double FP_REACH
-    void fp_logit_rows(const double* eta, const double* y, double* score, double* curvature, double* expected,
-                       double* loss, Py_ssize_t n)
-    void fp_poisson_rows(const double* eta, const double* y, double* score, double* curvature,
-                         double* expected, double* loss, Py_ssize_t n)
-    void fp_gamma_rows(const double* eta, const double* y, double* score, double* curvature, double* expected,
-                       double* loss, Py_ssize_t n)
-    void fp_tweedie_rows(const double* eta, const double* y, double* score, double* curvature,
-                         double* expected, double* loss, Py_ssize_t n, double power)
-    void fp_negative_binomial_rows(const double* eta, const double* y, double* score, double* curvature,
-                                   double* expected, double* loss, Py_ssize_t n, double theta)
-    void fp_pearson_rows(const double* score, const double* weighted, const double* expected, double* out,
-                         Py_ssize_t n)
+    FamilyRows fp_logit_rows, fp_poisson_rows, fp_gamma_rows, fp_tweedie_rows, fp_negative_binomial_rows
     double fp_greatest(const double* x, Py_ssize_t n, double so_far)
     void fp_add_scaled(double* out, const double* x, double scale, Py_ssize_t n)
-    void fp_add_looked_up(double* out, const double* table, int64_t origin, const int32_t* codes,
-                          Py_ssize_t n)
-    void fp_add_two_looked_up(double* out, const double* table, const int64_t* origin, const int32_t* one,
-                              const int32_t* other, Py_ssize_t n)
     void fp_rates(const double* x, double* out, Py_ssize_t n)
     void fp_chances(double odds, const double* against, double* total, double* slope, Py_ssize_t nodes)
     void fp_odds_against(const double* eta, double* out, Py_ssize_t n)
 
-cdef enum:
-    CHUNK = 256
-
 # The rows of a part's scratch.
 cdef enum:
-    ETA, SCORE, CURVATURE, EXPECTED, LOSS, WEIGHTED, WEIGHT, SPARE, ONES, SCRATCH_ROWS
+    ETA, SCORE, WEIGHT, LOSS, PEARSON, WORST, SPARE, ONES, SCRATCH_ROWS
 
 
 cdef class Design:
     """The matrix X of n rows. Code c of factor f is parameter origin[f] + c, and the slopes come last."""
 
     cdef const int32_t** codes
+    cdef fp_factors factors
     cdef const double** numbers
     cdef const int64_t[::1] origin
     cdef const double[::1] shift
@@ -61,6 +49,8 @@ cdef class Design:
         self.numbers = <const double**>malloc((len(numbers) + 1) * sizeof(void*))
         if self.codes == NULL or self.numbers == NULL:
             raise MemoryError
+        self.factors.codes, self.factors.count = self.codes, self.n_factors
+        self.factors.origin = &origin[0] if self.n_factors else NULL
         for k in range(len(self.held)):
             if len(self.held[k]) != n:
                 raise ValueError("the columns of a design must have one length")
@@ -80,15 +70,10 @@ cdef class Design:
             raise ValueError("an array does not match the design")
         return 0
 
-    cdef void add_product(self, const double* x, Py_ssize_t start, Py_ssize_t length, double* spare,
-                          double* out) noexcept nogil:
+    cdef void predict(self, const double* x, const double* offset, Py_ssize_t start, Py_ssize_t length,
+                      double* spare, double* out) noexcept nogil:
         cdef Py_ssize_t k
-        for k in range(0, self.n_factors - 1, 2):
-            fp_add_two_looked_up(out, x, &self.origin[k], self.codes[k] + start, self.codes[k + 1] + start,
-                                 length)
-        if self.n_factors % 2:
-            k = self.n_factors - 1
-            fp_add_looked_up(out, x, self.origin[k], self.codes[k] + start, length)
+        fp_look_up(out, x, self.factors, offset, start, length)
         for k in range(self.n_slopes):
             fp_subtract(self.numbers[k] + start, self.shift[k], spare, length)
             fp_add_scaled(out, spare, x[self.size - self.n_slopes + k], length)
@@ -97,78 +82,54 @@ cdef class Design:
         """Return X x."""
         self.check(x.shape[0], self.size, False)
         cdef Py_ssize_t part, parts = team(threads, self.n / 2)
-        cdef double[::1] out = np.zeros(self.n)
+        cdef double[::1] out = fresh((self.n,), float)
         for part in prange(parts, nogil=True, num_threads=parts):
             self.times_rows(&x[0], cut(self.n, part, parts), cut(self.n, part + 1, parts), out)
         return out.base
 
     cdef void times_rows(self, const double* x, Py_ssize_t start, Py_ssize_t stop,
                          double[::1] out) noexcept nogil:
-        cdef double spare[CHUNK]
+        cdef double spare[STRETCH]
         while start < stop:
-            self.add_product(x, start, min(<Py_ssize_t>CHUNK, stop - start), spare, &out[start])
-            start += CHUNK
-
-    cdef void add_by_parameter(self, Py_ssize_t start, Py_ssize_t length, double[:, ::1] scratch,
-                               double[:, ::1] sums) noexcept nogil:
-        cdef Py_ssize_t k
-        cdef const int32_t* codes
-        cdef int64_t low, high
-        for k in range(self.n_factors):
-            codes, low, high = self.codes[k] + start, 0, 1
-            if codes[0] == codes[length - 1]:
-                fp_range32(codes, length, &low, &high)
-            # Sorted rows stay long at one level, where each addition would wait for the last.
-            if low == high:
-                sums[self.origin[k] + low, 0] += fp_dot(&scratch[WEIGHTED, 0], &scratch[ONES, 0], length)
-                sums[self.origin[k] + low, 1] += fp_dot(&scratch[WEIGHT, 0], &scratch[ONES, 0], length)
-            else:
-                fp_add_pairs(&sums[0, 0], self.origin[k], codes, &scratch[WEIGHTED, 0], &scratch[WEIGHT, 0],
-                             length)
-        for k in range(self.n_slopes):
-            fp_subtract(self.numbers[k] + start, self.shift[k], &scratch[SPARE, 0], length)
-            low = self.size - self.n_slopes + k
-            sums[low, 0] += fp_dot(&scratch[WEIGHTED, 0], &scratch[SPARE, 0], length)
+            self.predict(x, NULL, start, min(<Py_ssize_t>STRETCH, stop - start), spare, &out[start])
+            start += STRETCH
 
     cdef void work_rows(self, Task* task, Py_ssize_t start, Py_ssize_t stop, double[:, ::1] scratch,
                         double[:, ::1] sums, double[::1] totals) noexcept nogil:
-        cdef Py_ssize_t length
-        cdef const double* prior
+        cdef Py_ssize_t length, k
         cdef double* spare = &scratch[SPARE, 0]
-        for length in range(CHUNK):
-            scratch[ONES, length] = 1
+        cdef double* eta = &scratch[ETA, 0]
+        cdef double* score = &scratch[SCORE, 0]
+        cdef double* weight = &scratch[WEIGHT, 0] if sums.shape[1] > 1 else NULL
+        for k in range(STRETCH):
+            scratch[ONES, k], scratch[LOSS, k], scratch[PEARSON, k], scratch[WORST, k] = 1, 0, 0, 0
         while start < stop:
-            length = min(<Py_ssize_t>CHUNK, stop - start)
+            length = min(<Py_ssize_t>STRETCH, stop - start)
+            fp_prefetch_run(task.y + start, 8 * length)
             if task.step != NULL:
-                memset(&scratch[ETA, 0], 0, length * sizeof(double))
-                self.add_product(task.step, start, length, spare, &scratch[ETA, 0])
-                totals[2] = fp_greatest(&scratch[ETA, 0], length, totals[2])
+                self.predict(task.step, NULL, start, length, spare, eta)
+                totals[2] = fp_greatest(eta, length, totals[2])
+            self.predict(task.x, task.offset, start, length, spare, eta)
             if task.offset != NULL:
-                memcpy(&scratch[ETA, 0], task.offset + start, length * sizeof(double))
-            else:
-                memset(&scratch[ETA, 0], 0, length * sizeof(double))
-            self.add_product(task.x, start, length, spare, &scratch[ETA, 0])
-            family_rows(task, task.y + start, length, scratch)
-            prior = &scratch[ONES, 0]
-            if task.prior != NULL:
-                prior = task.prior + start
-            fp_multiply(&scratch[SCORE, 0], prior, &scratch[WEIGHTED, 0], length)
-            fp_multiply(&scratch[EXPECTED if task.expected else CURVATURE, 0], prior, &scratch[WEIGHT, 0],
-                        length)
+                fp_prefetch_run(task.offset + start + length, 8 * length)
+            task.family(eta, task.y + start, task.prior + start if task.prior != NULL else &scratch[ONES, 0],
+                        task.shape, task.expected, score, weight, &scratch[LOSS, 0],
+                        &scratch[PEARSON, 0], &scratch[WORST, 0], length)
             if task.weights != NULL:
                 memcpy(task.weights + start, &scratch[WEIGHT, 0], length * sizeof(double))
             if task.scores != NULL:
-                memcpy(task.scores + start, &scratch[WEIGHTED, 0], length * sizeof(double))
-            totals[0] += 2 * fp_dot(&scratch[LOSS, 0], prior, length)
-            fp_pearson_rows(&scratch[SCORE, 0], &scratch[WEIGHTED, 0], &scratch[EXPECTED, 0], spare, length)
-            totals[1] += fp_dot(spare, &scratch[ONES, 0], length)
-            totals[3] = fp_greatest(spare, length, totals[3])
-            self.add_by_parameter(start, length, scratch, sums)
+                memcpy(task.scores + start, score, length * sizeof(double))
+            fp_add_by_level(&sums[0, 0], sums.shape[1], self.factors, score, STRIDE, start, length)
+            for k in range(self.n_slopes):
+                fp_subtract(self.numbers[k] + start, self.shift[k], spare, length)
+                sums[self.size - self.n_slopes + k, 0] += fp_dot(score, spare, length)
             start += length
+        totals[0], totals[1] = 2 * fp_sum(&scratch[LOSS, 0], STRETCH), fp_sum(&scratch[PEARSON, 0], STRETCH)
+        totals[3] = fp_greatest(&scratch[WORST, 0], STRETCH, 0)
 
     def work(self, const double[::1] x, const double[::1] step, const double[::1] y, const double[::1] prior,
              const double[::1] offset, bint logit, double power, double theta, bint expected,
-             double[::1] weights, double[::1] scores, int threads):
+             double[::1] weights, double[::1] scores, bint gradient_only, int threads):
         """Evaluate the rows at the parameters x. step, prior, offset, weights and scores may be empty.
 
         The link is the logit, or else the logarithm with variance mu^power, or mu + mu^2 / theta for a finite
@@ -176,7 +137,7 @@ cdef class Design:
 
         Return (size, 2) sums of those scores and weights by parameter; the deviance up to a constant;
         Pearson's chi-square; the greatest move that step makes in a predictor; and the greatest row of that
-        chi-square.
+        chi-square. With gradient_only, the sums are (size, 1), and the deviance and chi-square are 0.
         """
         cdef Py_ssize_t n = self.n, part, parts = count_parts(4.0 * n, 32.0 * self.size, 16)
         cdef Task task
@@ -185,17 +146,25 @@ cdef class Design:
         self.check(y.shape[0], n, False)
         for length in (prior.shape[0], offset.shape[0], weights.shape[0], scores.shape[0]):
             self.check(length, n, True)
+        if gradient_only and weights.shape[0]:
+            raise ValueError("the gradient alone gives no weights")
         task.x, task.step, task.y = first(x), first(step), first(y)
         task.prior, task.offset = first(prior), first(offset)
         task.weights, task.scores = <double*>first(weights), <double*>first(scores)
-        task.logit, task.power, task.theta, task.expected = logit, power, theta, expected
+        task.shape, task.expected = power, expected
+        if logit:
+            task.family = fp_logit_rows
+        elif theta > 0 and isfinite(theta):
+            task.family, task.shape = fp_negative_binomial_rows, theta
+        else:
+            task.family = fp_poisson_rows if power == 1 else fp_gamma_rows if power == 2 else fp_tweedie_rows
         cdef double[:, ::1] totals = np.zeros((parts, 16))
-        cdef double[:, :, ::1] sums = np.zeros((parts, self.size + 8, 2))
-        cdef double[:, :, ::1] scratch = np.empty((parts, SCRATCH_ROWS, CHUNK))
+        cdef double[:, :, ::1] sums = np.zeros((parts, self.size + 8, 1 if gradient_only else 2))
+        cdef double[:, :, ::1] scratch = fresh((parts, SCRATCH_ROWS, STRIDE), float)
         for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
             self.work_rows(&task, cut(n, part, parts), cut(n, part + 1, parts), scratch[part], sums[part],
                            totals[part])
-        fold(&sums[0, 0, 0], parts, 2 * (self.size + 8))
+        fold(&sums[0, 0, 0], parts, sums.shape[2] * (self.size + 8))
         added, most = np.add.reduce(totals.base).tolist(), np.maximum.reduce(totals.base).tolist()
         return sums.base[0, :self.size].copy(), added[0], added[1], most[2], most[3]
 
@@ -203,9 +172,9 @@ cdef class Design:
                          Py_ssize_t start, Py_ssize_t stop, double[::1] slope, double[:, ::1] sums,
                          double[:, ::1] totals) noexcept nogil:
         cdef Py_ssize_t nodes = against.shape[0], i, k, length
-        cdef double odds[CHUNK]
+        cdef double odds[STRETCH]
         while start < stop:
-            length = min(<Py_ssize_t>CHUNK, stop - start)
+            length = min(<Py_ssize_t>STRETCH, stop - start)
             fp_odds_against(&eta[start], odds, length)
             for i in range(start, start + length):
                 if not isfinite(eta[i]):
@@ -245,7 +214,7 @@ cdef class Design:
 def rates(const double[::1] logs, int threads):
     """Return exp(logs), held within the reach of a fitted mean, and 0 for minus infinity."""
     cdef Py_ssize_t n = logs.shape[0], part, start, parts = team(threads, n / 2)
-    cdef double[::1] out = np.empty(n)
+    cdef double[::1] out = fresh((n,), float)
     for part in prange(parts if n else 0, nogil=True, num_threads=parts):
         start = cut(n, part, parts)
         fp_rates(&logs[start], &out[start], cut(n, part + 1, parts) - start)
@@ -260,27 +229,10 @@ cdef struct Task:
     const double* offset
     double* weights
     double* scores
-    bint logit, expected
-    double power, theta
+    FamilyRows family
+    double shape
+    bint expected
 
 
 cdef inline const double* first(const double[::1] values) noexcept nogil:
     return &values[0] if values.shape[0] else NULL
-
-
-cdef void family_rows(Task* task, const double* y, Py_ssize_t n, double[:, ::1] scratch) noexcept nogil:
-    cdef double* eta = &scratch[ETA, 0]
-    cdef double* score = &scratch[SCORE, 0]
-    cdef double* curvature = &scratch[CURVATURE, 0]
-    cdef double* expected = &scratch[EXPECTED, 0]
-    cdef double* loss = &scratch[LOSS, 0]
-    if task.logit:
-        fp_logit_rows(eta, y, score, curvature, expected, loss, n)
-    elif task.theta > 0 and isfinite(task.theta):
-        fp_negative_binomial_rows(eta, y, score, curvature, expected, loss, n, task.theta)
-    elif task.power == 1:
-        fp_poisson_rows(eta, y, score, curvature, expected, loss, n)
-    elif task.power == 2:
-        fp_gamma_rows(eta, y, score, curvature, expected, loss, n)
-    else:
-        fp_tweedie_rows(eta, y, score, curvature, expected, loss, n, task.power)

@@ -1,24 +1,29 @@
 """Passes over the rows that need no table of cells: ranges of codes, logarithms, sums by level."""
 
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy
+from libc.string cimport memset
 
 include "common.pxi"
-
-cdef extern from "rows.h" nogil:
-    void fp_add_by_level(double* sums, int64_t origin, Py_ssize_t width, const int32_t* codes,
-                         const double* values, Py_ssize_t stride, Py_ssize_t n)
+include "by_level.pxi"
 
 HAS_OPENMP = bool(FP_HAS_OPENMP)
+
+# glibc returns spare memory to the system once there is twice as much as the largest block it has seen freed,
+# and every pass would then fault its working arrays in anew. This block is never touched.
+np.empty(30 << 20, np.uint8)
 
 ctypedef fused integer:
     int32_t
     int64_t
 
 cdef enum:
-    CHUNK = 256
-    STRIDE = 264  # rows of scratch a whole page apart would compete for the same places in the cache
     SAMPLE = 31
+    RUN_CHUNK = 1024
+
+
+def empty(Py_ssize_t n, dtype):
+    """Return np.empty(n, dtype), in memory that is quicker to fill."""
+    return fresh((n,), dtype)
 
 
 def integer_range(const integer[::1] values, int threads):
@@ -42,7 +47,7 @@ def log_ratio(const double[::1] top, const double[::1] bottom, int threads):
     """Return ln(top / bottom) and whether some top is 0, or None unless the rest are positive and normal."""
     cdef Py_ssize_t n = top.shape[0], piece, start, length = 16384
     cdef int found = 0
-    result = np.empty(n)
+    result = fresh((n,), float)
     cdef double[::1] out = result
     for piece in prange((n + length - 1) // length, nogil=True, num_threads=team(threads, n),
                         schedule="static"):
@@ -51,48 +56,31 @@ def log_ratio(const double[::1] top, const double[::1] bottom, int threads):
     return None if found & FP_IRREGULAR else (result, bool(found & FP_HAS_ZERO))
 
 
-cdef struct Columns:
-    Py_ssize_t n_factors, n_numbers
-    const int32_t** codes
-    const double** numbers
-
-
-cdef inline bint is_constant(const int32_t* codes, Py_ssize_t length) noexcept nogil:
-    cdef int64_t low = 0, high = 1
-    if codes[0] == codes[length - 1]:
-        fp_range32(codes, length, &low, &high)
-    return low == high
-
-
-cdef void add_rows(Columns columns, const int64_t[::1] origin, const double[::1] shift,
+cdef void add_rows(fp_factors factors, const double** numbers, const double[::1] shift,
                    const double[::1] weights, Py_ssize_t start, Py_ssize_t stop, double[:, ::1] scratch,
                    double[:, ::1] sums, double[:, ::1] gram) noexcept nogil:
-    # The rows of scratch are 1, each weighted number and the weight, which go into the sums in pairs;
+    # The rows of scratch are 1, each weighted number and the weight, which go into the sums;
     # and after those, where there are weights, each number unweighted.
-    cdef Py_ssize_t q = columns.n_numbers, pairs = sums.shape[1] // 2, length, i, a, b, factor
-    cdef Py_ssize_t plain = 2 * pairs if weights.shape[0] else 1
-    cdef const int32_t* codes
-    for i in range(CHUNK):
+    cdef Py_ssize_t q = shift.shape[0], width = sums.shape[1], length, i, a, b
+    cdef Py_ssize_t plain = width if weights.shape[0] else 1
+    memset(&sums[0, 0], 0, sums.shape[0] * width * sizeof(double))
+    memset(&scratch[0, 0], 0, scratch.shape[0] * STRIDE * sizeof(double))
+    for i in range(STRETCH):
         scratch[0, i] = 1
     while start < stop:
-        length = min(<Py_ssize_t>CHUNK, stop - start)
+        length = min(<Py_ssize_t>STRETCH, stop - start)
         for a in range(q):
-            fp_subtract(columns.numbers[a] + start, shift[a], &scratch[plain + a, 0], length)
+            fp_subtract(numbers[a] + start, shift[a], &scratch[plain + a, 0], length)
             if weights.shape[0]:
                 fp_multiply(&scratch[plain + a, 0], &weights[start], &scratch[1 + a, 0], length)
+            fp_prefetch_run(numbers[a] + start + length, 8 * length)
             for b in range(a + 1):
                 gram[a, b] += fp_dot(&scratch[1 + a, 0], &scratch[plain + b, 0], length)
                 gram[b, a] = gram[a, b]
         if weights.shape[0]:
-            memcpy(&scratch[q + 1, 0], &weights[start], length * sizeof(double))
-        for factor in range(columns.n_factors):
-            codes = columns.codes[factor] + start
-            # Sorted rows stay long at one level, where each addition would wait for the last.
-            if is_constant(codes, length):
-                for a in range(2 * pairs):
-                    sums[origin[factor] + codes[0], a] += fp_dot(&scratch[a, 0], &scratch[0, 0], length)
-            else:
-                fp_add_by_level(&sums[0, 0], origin[factor], 2 * pairs, codes, &scratch[0, 0], STRIDE, length)
+            fp_multiply(&scratch[0, 0], &weights[start], &scratch[q + 1, 0], length)
+            fp_prefetch_run(&weights[start] + length, 8 * length)
+        fp_add_by_level(&sums[0, 0], width, factors, &scratch[0, 0], STRIDE, start, length)
         start += length
 
 
@@ -110,51 +98,74 @@ cdef double typical(const double* values, Py_ssize_t n) noexcept nogil:
     return sample[size // 2]
 
 
-def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list numbers,
-               const double[::1] weights, int threads):
-    """Return by level the count, the weight and the weighted sums of numbers - shift; the shift; and the
-    weighted Gram matrix of numbers - shift.
+cdef void add_parts(const double* sums, Py_ssize_t parts, Py_ssize_t size, Py_ssize_t start, Py_ssize_t stop,
+                    double* out) noexcept nogil:
+    cdef Py_ssize_t part, k
+    for part in range(parts):
+        for k in range(start, stop):
+            out[k] += sums[part * size + k]
 
-    Code c of factor f is level origin[f] + c. Empty weights are all 1.
+
+def run_starts(const int32_t[::1] codes, Py_ssize_t most):
+    """Return where each run of equal codes starts, or None if there are more than `most`."""
+    cdef Py_ssize_t n = codes.shape[0], found = 1, start = 0, stop, row
+    cdef int64_t[::1] starts = np.zeros(max(most, 0) + RUN_CHUNK + 1, np.int64)
+    cdef int64_t low, high
+    with nogil:
+        while start + 1 < n and found <= most:
+            stop = min(n, start + RUN_CHUNK)
+            fp_range32(&codes[start], stop - start, &low, &high)
+            for row in range(start + 1, stop if low < high else 0):
+                starts[found] = row
+                found += codes[row] != codes[row - 1]
+            start = stop - 1
+    return starts.base[:found] if found <= most else None
+
+
+def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list numbers,
+               const double[::1] weights, const int64_t[::1] breaks, int threads):
+    """Return by level the count, the weight and the weighted sums of numbers - shift; the shift; the weighted
+    Gram matrix of numbers - shift; the first row of each part of the work; and the weight by part and level.
+
+    Code c of factor f is level origin[f] + c. Empty weights are all 1. A part starts at each of breaks.
     """
-    cdef Py_ssize_t n = len(codes[0]), q = len(numbers), part, k, level, a
+    cdef Py_ssize_t n = len(codes[0]), q = len(numbers), part, k
     cdef Py_ssize_t parts = count_parts(n, 16 * n_levels, 16), last = q + 1 if weights.shape[0] else 0
-    cdef Py_ssize_t pairs = max(q, last) // 2 + 1
+    cdef Py_ssize_t width = max(q, last) // 2 * 2 + 2
+    cdef int64_t[::1] cuts = np.union1d(np.arange(parts + 1) * n // parts, np.clip(breaks, 0, n))
+    parts = cuts.shape[0] - 1
     cdef const int32_t[::1] code_view
     cdef const double[::1] number_view
-    cdef double[:, :, ::1] sums = np.zeros((parts, n_levels, 2 * pairs))
+    cdef double[:, :, ::1] sums = fresh((parts, n_levels, width), float)
     # Spare rows keep the threads off each other's cache lines.
-    cdef double[:, :, ::1] grams = np.zeros((parts, q + 8, q))
-    cdef double[:, :, ::1] scratch = np.zeros((parts, 2 * pairs + q, STRIDE))
-    cdef double[::1] shift = np.empty(q), level_weights = np.empty(n_levels)
-    cdef int64_t[::1] counts = np.empty(n_levels, np.int64)
-    cdef double[:, ::1] totals = np.empty((n_levels, q))
-    cdef Columns columns
-    columns.n_factors, columns.n_numbers = len(codes), q
-    columns.codes = <const int32_t**>malloc(len(codes) * sizeof(void*))
-    columns.numbers = <const double**>malloc(q * sizeof(void*))
+    cdef double[:, :, ::1] grams = np.zeros((parts, q + 8, q + 1))
+    cdef double[:, :, ::1] scratch = fresh((parts, width + q, STRIDE), float)
+    cdef double[:, ::1] folded = np.zeros((n_levels, width))
+    cdef double[::1] shift = np.empty(q)
+    cdef fp_factors factors
+    factors.count, factors.origin = len(codes), &origin[0]
+    factors.codes = <const int32_t**>malloc(len(codes) * sizeof(void*))
+    cdef const double** columns = <const double**>malloc((q + 1) * sizeof(void*))
     try:
-        if columns.codes == NULL or columns.numbers == NULL:
+        if factors.codes == NULL or columns == NULL:
             raise MemoryError
-        for k in range(columns.n_factors):
+        for k in range(factors.count):
             code_view = codes[k]
-            columns.codes[k] = &code_view[0]
+            factors.codes[k] = &code_view[0]
         for k in range(q):
             number_view = numbers[k]
-            columns.numbers[k] = &number_view[0]
-            shift[k] = typical(columns.numbers[k], n)
-        for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
-            add_rows(columns, origin, shift, weights, cut(n, part, parts), cut(n, part + 1, parts),
-                     scratch[part], sums[part], grams[part])
+            columns[k] = &number_view[0]
+            shift[k] = typical(columns[k], n)
+        for part in prange(parts, nogil=True, num_threads=min(team(threads, n), parts), schedule="dynamic"):
+            add_rows(factors, columns, shift, weights, cuts[part], cuts[part + 1], scratch[part], sums[part],
+                     grams[part])
     finally:
-        free(columns.codes)
-        free(columns.numbers)
-    with nogil:
-        fold(&sums[0, 0, 0], parts, 2 * pairs * n_levels)
-        fold(&grams[0, 0, 0], parts, (q + 8) * q)
-        for level in range(n_levels):
-            counts[level] = <int64_t>sums[0, level, 0]
-            level_weights[level] = sums[0, level, last]
-            for a in range(1, q + 1):
-                totals[level, a - 1] = sums[0, level, a]
-    return counts.base, level_weights.base, totals.base, shift.base, grams.base[0, :q]
+        free(factors.codes)
+        free(columns)
+    threads = team(threads, parts * n_levels / 2)
+    for part in prange(threads, nogil=True, num_threads=threads):
+        add_parts(&sums[0, 0, 0], parts, n_levels * width, cut(n_levels * width, part, threads),
+                  cut(n_levels * width, part + 1, threads), &folded[0, 0])
+    table = folded.base
+    return (table[:, 0].astype(np.int64), table[:, last].copy(), table[:, 1:q + 1].copy(), shift.base,
+            np.add.reduce(grams.base)[:q, :q].copy(), cuts.base[:parts], sums.base[:, :, last])

@@ -3,10 +3,13 @@
 Cells are returned boat by boat as (starts, columns, weights), columns ascending: compressed sparse rows.
 """
 
+from libc.string cimport memset
+
 include "common.pxi"
 
 cdef enum:
     CHUNK = 1024
+    PICKED = 128
     LOOK_AHEAD = 32  # rows between asking for a cell's memory and using it
     NEAR_BYTES = 262144  # a smaller table stays in the cache, and needs no asking
 
@@ -22,23 +25,39 @@ cdef inline Py_ssize_t find_places(const int32_t[::1] boat, const int32_t[::1] c
     return min(<Py_ssize_t>CHUNK, known)
 
 
+cdef inline Py_ssize_t count_one(uint8_t[::1] table, uint32_t place, int64_t[::1] carries,
+                                 Py_ssize_t n_carries) noexcept nogil:
+    # One byte a cell keeps the table in cache. A full byte carries 255 and restarts at 1, so it is never 0.
+    table[place] += 1
+    if table[place]:
+        return n_carries
+    table[place], carries[n_carries] = 1, place
+    return n_carries + 1
+
+
 cdef void count_rows(const int32_t[::1] boat, const int32_t[::1] column, Py_ssize_t origin, Py_ssize_t width,
                      Py_ssize_t start, Py_ssize_t stop, uint8_t[::1] table,
                      int64_t[::1] carries) noexcept nogil:
-    # One byte a cell keeps the table in cache. A full byte carries 255 and restarts at 1, so it is never 0.
     cdef uint32_t places[CHUNK + LOOK_AHEAD]
     cdef Py_ssize_t i, length, n_carries = 0
     cdef bint far = table.shape[0] > NEAR_BYTES
+    cdef uint32_t a, b, c, d
+    memset(&table[0], 0, table.shape[0])
     while start < stop:
         length = find_places(boat, column, origin, width, start, stop, places)
-        for i in range(length):
+        for i in range(0, length - 3, 4):
+            a, b, c, d = places[i], places[i + 1], places[i + 2], places[i + 3]  # first, as in fp_add_at
             if far:
                 fp_prefetch(&table[places[i + LOOK_AHEAD]])
-            table[places[i]] += 1
-            if table[places[i]] == 0:
-                table[places[i]] = 1
-                carries[n_carries] = places[i]
-                n_carries += 1
+                fp_prefetch(&table[places[i + LOOK_AHEAD + 1]])
+                fp_prefetch(&table[places[i + LOOK_AHEAD + 2]])
+                fp_prefetch(&table[places[i + LOOK_AHEAD + 3]])
+            n_carries = count_one(table, a, carries, n_carries)
+            n_carries = count_one(table, b, carries, n_carries)
+            n_carries = count_one(table, c, carries, n_carries)
+            n_carries = count_one(table, d, carries, n_carries)
+        for i in range(length & ~3, length):
+            n_carries = count_one(table, places[i], carries, n_carries)
         start += length
     carries[n_carries] = -1
 
@@ -80,7 +99,7 @@ def count(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, cons
           Py_ssize_t first_column, Py_ssize_t width, int parts):
     """Return the cells with their numbers of rows. Each part is a thread with its own table of bytes."""
     cdef Py_ssize_t n = boat.shape[0], origin = -first_boat * width - first_column, part, row, k, cell
-    cdef uint8_t[:, ::1] tables = np.zeros((parts, boats * width + 64), np.uint8)
+    cdef uint8_t[:, ::1] tables = fresh((parts, boats * width + 64), np.uint8)
     cdef int64_t[:, ::1] carries = np.empty((parts, n // parts // 255 + 2), np.int64)
     cdef int32_t[::1] starts = np.zeros(boats + 1, np.int32)
     for part in prange(parts, nogil=True, num_threads=parts):
@@ -91,8 +110,8 @@ def count(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, cons
     for row in range(boats):
         starts[row + 1] += starts[row]
 
-    cdef int32_t[::1] columns = np.empty(starts[boats], np.int32)
-    cdef double[::1] weights = np.empty(starts[boats])
+    cdef int32_t[::1] columns = fresh((starts[boats],), np.int32)
+    cdef double[::1] weights = fresh((starts[boats],), float)
     with nogil:
         for row in prange(boats, num_threads=parts, schedule="static"):
             list_cells(tables, row, width, starts[row], columns, weights)
@@ -110,89 +129,121 @@ cdef void weigh_rows(const int32_t[::1] boat, const int32_t[::1] column, const d
                      Py_ssize_t origin, Py_ssize_t width, Py_ssize_t start, Py_ssize_t stop,
                      double[::1] table) noexcept nogil:
     cdef uint32_t places[CHUNK + LOOK_AHEAD]
-    cdef Py_ssize_t i, length
-    cdef bint far = 8 * table.shape[0] > NEAR_BYTES
+    cdef Py_ssize_t length
+    memset(&table[0], 0, table.shape[0] * sizeof(double))
     while start < stop:
         length = find_places(boat, column, origin, width, start, stop, places)
-        for i in range(length):
-            if far:
-                fp_prefetch(&table[places[i + LOOK_AHEAD]])
-            table[places[i]] += weights[start + i]
+        fp_add_at(&table[0], <int32_t*>places, &weights[start], length)
         start += length
 
 
 cdef void weigh_between(const int32_t[::1] boat, const int32_t[::1] column, const double[::1] weights,
                         Py_ssize_t origin, Py_ssize_t width, uint32_t low, uint32_t high,
                         double[::1] table) noexcept nogil:
-    """Add the rows whose cells lie from low to high. They are picked first, with no branch to mispredict."""
+    """Add the rows whose cells lie from low to high. They are picked first, and their cells asked for."""
     cdef uint32_t places[CHUNK + LOOK_AHEAD]
-    cdef double picked[CHUNK]
-    cdef Py_ssize_t i, length, count, start = 0
-    cdef uint32_t place
+    cdef uint8_t inside[CHUNK + 64]
+    cdef int32_t picked_places[PICKED + 64]
+    cdef double picked[PICKED + 64]
+    cdef Py_ssize_t word, i, length, count = 0, start = 0
+    cdef uint64_t mask
+    memset(&table[0] + low, 0, (high - low) * sizeof(double))
     while start < boat.shape[0]:
-        length, count = find_places(boat, column, origin, width, start, boat.shape[0], places), 0
-        for i in range(length):
-            place = places[i]
-            places[count], picked[count] = place, weights[start + i]
-            count += <uint32_t>(place - low) < high - low
-        for i in range(min(count, <Py_ssize_t>LOOK_AHEAD)):
-            fp_prefetch(&table[places[i]])
-        for i in range(count):
-            fp_prefetch(&table[places[min(i + LOOK_AHEAD, count - 1)]])
-            table[places[i]] += picked[i]
+        length = find_places(boat, column, origin, width, start, boat.shape[0], places)
+        fp_mark_between(places, low, high, inside, length)
+        memset(inside + length, 0, 64)
+        for word in range((length + 63) >> 6):
+            mask = fp_nonzero_bytes(inside + 64 * word)
+            while mask:
+                i = 64 * word + fp_lowest_bit(mask)
+                mask &= mask - 1
+                fp_prefetch(&table[places[i]])
+                picked_places[count], picked[count] = <int32_t>places[i], weights[start + i]
+                count += 1
+            if count >= PICKED:
+                fp_add_at(&table[0], picked_places, picked, count)
+                count = 0
         start += length
+    fp_add_at(&table[0], picked_places, picked, count)
 
 
-cdef int32_t fold_parts(double[:, ::1] tables, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    cdef Py_ssize_t part, cell
+cdef int32_t fold_parts(double[:, ::1] tables, Py_ssize_t row, Py_ssize_t width,
+                        uint64_t[:, ::1] masks) noexcept nogil:
+    """Add a boat's cells into the first table, mark those that are not empty, and count them."""
+    cdef Py_ssize_t part, cell, word
     cdef int32_t found = 0
     for part in range(1, tables.shape[0]):
-        for cell in range(start, stop):
+        for cell in range(row * width, (row + 1) * width):
             tables[0, cell] += tables[part, cell]
-    for cell in range(start, stop):
-        found += tables[0, cell] != 0
+    for word in range(masks.shape[1]):
+        masks[row, word] = fp_nonzero_values(&tables[0, row * width + 64 * word],
+                                             min(<Py_ssize_t>64, width - 64 * word))
+        found += fp_count_bits(masks[row, word])
     return found
 
 
-cdef void list_weights(const double[:, ::1] tables, Py_ssize_t origin, Py_ssize_t at, Py_ssize_t stop,
-                       int32_t[::1] columns, double[::1] weights) noexcept nogil:
-    # An empty cell is written and then overwritten, which is cheaper than a branch that cannot be predicted.
-    cdef int32_t column = 0
-    cdef double weight
-    while at < stop:
-        weight = tables[0, origin + column]
-        columns[at], weights[at] = column, weight
-        at += weight != 0
-        column += 1
+cdef void list_weights(const double[:, ::1] tables, const uint64_t[:, ::1] masks, Py_ssize_t row,
+                       Py_ssize_t width, Py_ssize_t at, int32_t[::1] columns,
+                       double[::1] weights) noexcept nogil:
+    cdef Py_ssize_t word, column
+    cdef uint64_t mask
+    for word in range(masks.shape[1]):
+        mask = masks[row, word]
+        while mask:
+            column = 64 * word + fp_lowest_bit(mask)
+            mask &= mask - 1
+            columns[at], weights[at] = <int32_t>column, tables[0, row * width + column]
+            at += 1
 
 
 def weigh(const int32_t[::1] boat, Py_ssize_t first_boat, Py_ssize_t boats, const int32_t[::1] column,
           Py_ssize_t first_column, Py_ssize_t width, const double[::1] row_weights, Py_ssize_t most_parts,
           int threads):
     """Return the cells with their total weights."""
-    cdef Py_ssize_t n = boat.shape[0], origin = -first_boat * width - first_column, part, row
-    cdef Py_ssize_t parts = count_parts(n, boats * width, most_parts)
-    cdef double[:, ::1] tables = np.zeros((parts, boats * width))
-    cdef int32_t[::1] starts = np.zeros(boats + 1, np.int32)
+    cdef Py_ssize_t n = boat.shape[0], origin = -first_boat * width - first_column, part
+    cdef Py_ssize_t parts = max(count_parts(n, 4 * boats * width, most_parts),
+                                count_parts(n, boats * width, min(most_parts, <Py_ssize_t>2)))
+    cdef double[:, ::1] tables = fresh((parts, boats * width), float)
     threads = team(threads, n)
     # A table too large to copy is shared out instead. Each cell still adds its rows in order.
-    cdef int shares = min(threads, 4) if parts == 1 and 8 * boats * width > NEAR_BYTES else 1
-    if shares > 1:
+    cdef int shares = min(threads, 4) if parts == 1 and 8 * boats * width > NEAR_BYTES else 0
+    if shares:
         for part in prange(shares, nogil=True, num_threads=shares):
             weigh_between(boat, column, row_weights, origin, width,
-                          <uint32_t>cut(boats * width, part, shares),
-                          <uint32_t>cut(boats * width, part + 1, shares), tables[0])
+                          <uint32_t>(cut(boats, part, shares) * width),
+                          <uint32_t>(cut(boats, part + 1, shares) * width), tables[0])
     else:
         for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
             weigh_rows(boat, column, row_weights, origin, width, cut(n, part, parts), cut(n, part + 1, parts),
                        tables[part])
+    return listed(tables, boats, width, threads)
+
+
+cdef tuple listed(double[:, ::1] tables, Py_ssize_t boats, Py_ssize_t width, int threads):
+    cdef uint64_t[:, ::1] masks = np.empty((boats, (width + 63) >> 6), np.uint64)
+    cdef int32_t[::1] starts = np.zeros(boats + 1, np.int32)
+    cdef Py_ssize_t row
     for row in prange(boats, nogil=True, num_threads=threads, schedule="static"):
-        starts[row + 1] = fold_parts(tables, row * width, (row + 1) * width)
+        starts[row + 1] = fold_parts(tables, row, width, masks)
     for row in range(boats):
         starts[row + 1] += starts[row]
 
-    cdef int32_t[::1] columns = np.empty(starts[boats], np.int32)
-    cdef double[::1] weights = np.empty(starts[boats])
+    cdef int32_t[::1] columns = fresh((starts[boats],), np.int32)
+    cdef double[::1] weights = fresh((starts[boats],), float)
     for row in prange(boats, nogil=True, num_threads=threads, schedule="static"):
-        list_weights(tables, row * width, starts[row], starts[row + 1], columns, weights)
+        list_weights(tables, masks, row, width, starts[row], columns, weights)
     return starts.base, columns.base, weights.base
+
+
+def join_parts(const double[:, :] by_part, const int32_t[::1] column, Py_ssize_t width, int threads):
+    """Return the cells of boats with these weights in each part of the rows, which all have one column."""
+    cdef Py_ssize_t boats = by_part.shape[1], boat, part
+    cdef double[:, ::1] table = fresh((1, boats * width), float)
+    if column.shape[0] != by_part.shape[0] or not 0 <= np.min(column) <= np.max(column) < width:
+        raise IndexError("each part needs a column of the table")
+    threads = team(threads, boats * column.shape[0])
+    for boat in prange(boats, nogil=True, num_threads=threads, schedule="static"):
+        memset(&table[0, boat * width], 0, width * sizeof(double))
+        for part in range(column.shape[0]):
+            table[0, boat * width + column[part]] += by_part[part, boat]
+    return listed(table, boats, width, threads)

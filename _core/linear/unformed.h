@@ -4,7 +4,6 @@
 
 #include <stddef.h>
 
-#include "lanes.h"
 #include "portable.h"
 
 typedef struct {
@@ -40,7 +39,16 @@ enum { FP_AHEAD = 24 }; /* cells between a prefetch and its use */
         for (ptrdiff_t row = first; row < last; row++, means += LANES) {                                     \
             double own[LANES];                                                                               \
             FP_LANES for (int k = 0; k < LANES; k++) own[k] = means[k];                                      \
-            for (ptrdiff_t p = starts[row]; p < starts[row + 1]; p++) {                                      \
+            ptrdiff_t p = starts[row];                                                                       \
+            for (; p + 4 <= starts[row + 1]; p += 4) { /* four places first, as in fp_add_at */              \
+                const ptrdiff_t at[4] = {columns[p], columns[p + 1], columns[p + 2], columns[p + 3]};        \
+                for (int cell = 0; cell < 4; cell++) {                                                       \
+                    const double weight = weights[p + cell];                                                 \
+                    double *target = out + LANES * at[cell];                                                 \
+                    FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * own[k];                   \
+                }                                                                                            \
+            }                                                                                                \
+            for (; p < starts[row + 1]; p++) {                                                               \
                 const double weight = weights[p];                                                            \
                 double *target = out + LANES * (ptrdiff_t)columns[p];                                        \
                 FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * own[k];                       \

@@ -18,11 +18,6 @@ cdef extern from "unformed.h" nogil:
 MOST_VECTORS = 8
 
 
-cdef double[::1] on_a_cache_line(Py_ssize_t size):
-    room = np.empty(size + 8)
-    return room[(64 - room.ctypes.data % 64) // 8:][:size]
-
-
 cdef void add_part(const fp_table* tables, Py_ssize_t of_boats, Py_ssize_t count, const double* scale,
                    Py_ssize_t part, Py_ssize_t parts, Py_ssize_t lanes, const double* x,
                    double* means, double* out) noexcept nogil:
@@ -64,8 +59,8 @@ def times(list of_boats, list joint, const double[::1] scale, const double[::1] 
         tables[t].rows = starts.shape[0] - 1
         cells += columns.shape[0]
     parts = max(count_parts(cells, 40 * width, 8), count_parts(cells, width, 2))
-    cdef double[::1] across = on_a_cache_line(size), partial = on_a_cache_line(parts * size)
-    cdef double[::1] means = on_a_cache_line(scale.shape[0] * lanes)
+    cdef double[::1] across = fresh((size,), float), partial = fresh((parts * size,), float)
+    cdef double[::1] means = fresh((scale.shape[0] * lanes,), float)
     cdef double[:, ::1] out = np.empty((k, width))
     threads = min(threads, parts)
     with nogil:

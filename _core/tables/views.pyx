@@ -5,8 +5,13 @@ from cython.parallel cimport prange
 from libc.stdint cimport uint16_t, uint32_t
 
 include "dictionary.pxi"
+include "fresh.pxi"
+
+cdef extern from "portable.h" nogil:
+    void fp_prefetch_to_read(const void* address)
 
 cdef enum:
+    BYTES_AHEAD = 1024
     RECENT_BITS = 16
     MOST_RECENT = 16384
     MOST_THREADS = 8
@@ -59,6 +64,7 @@ cdef bint encode_rows(const ArrowArray* chunk, int64_t first, int64_t last, Text
     cdef int32_t code
     for row in range(first, last):
         at, view = chunk.offset + row, views + row
+        fp_prefetch_to_read(<const void*>(<size_t>view + BYTES_AHEAD))
         if valid != NULL and not (valid[at >> 3] >> (at & 7)) & 1:
             code = code_of(texts, <const uint8_t*>view, 0, 16)
         elif view.length <= 12:
@@ -128,7 +134,7 @@ def distinct_texts(column, int threads=1):
 
     threads = min(threads, <int>MOST_THREADS, len(column) // ROWS_PER_THREAD)
     cdef list shares = [Share() for _ in range(max(1, threads))]
-    cdef int32_t[::1] codes = np.empty(len(column), np.int32)
+    cdef int32_t[::1] codes = fresh((len(column),), np.int32)
     cdef Py_ssize_t row = 0
     while is_going and stream.get_next(stream, &chunk) == 0 and chunk.release != NULL:
         is_going = chunk.length <= codes.shape[0] - row

@@ -46,6 +46,11 @@ class Cells(NamedTuple):
         return cls(*gather.add_up(*gathered, AS_GIVEN, column.size, threads), column.size)
 
     @classmethod
+    def of_parts(cls, by_part: Floats, column: Codes, threads: int) -> Cells:
+        """Add up weights by part of the rows and by boat, where each part has one column."""
+        return cls(*tabulate.join_parts(by_part, column.levels(), column.size, threads), column.size)
+
+    @classmethod
     def none(cls, boats: int) -> Cells:
         return cls(np.zeros(boats + 1, np.int32), np.empty(0, np.int32), np.empty(0), 0)
 

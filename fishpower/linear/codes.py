@@ -26,10 +26,12 @@ class Codes(NamedTuple):
         """Return each row's level, counted from 0."""
         return self.values - np.int32(self.first) if self.first else self.values
 
-    def looked_up(self, table: Ints) -> Ints:
+    def looked_up(self, table: Ints, threads: int = 1) -> Ints:
         """Return the table's entry for each row's level."""
-        out = np.empty(len(self.values), np.int32)
-        encode.look_up(for_kernel(table, np.int32), for_kernel(self.values, np.int32), self.first, out)
+        out = rows.empty(len(self.values), np.int32)
+        encode.look_up(
+            for_kernel(table, np.int32), for_kernel(self.values, np.int32), self.first, out, threads
+        )
         return out
 
     def occurring(self) -> Flags:

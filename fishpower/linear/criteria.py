@@ -24,9 +24,10 @@ from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower.linear.design import normal_times
+from fishpower.linear.evaluation import prior
 from fishpower.linear.families import Family
 from fishpower.linear.likelihood import Likelihood, greatest, likelihood_of
-from fishpower.linear.newton import Newton, prior
+from fishpower.linear.newton import Newton
 from fishpower.linear.ridged import Factorised, Leverages, Mixture, RidgedModel
 from fishpower.linear.solved import product
 from fishpower.linear.sums import Rows, Sums, sum_margins

@@ -14,6 +14,9 @@ factorise, the random null vectors still tell what is estimable, but the rank ha
 
 from __future__ import annotations
 
+from copy import copy
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
@@ -26,15 +29,22 @@ from fishpower.linear.reduced import N_PROBES, independent_columns
 from fishpower.linear.sums import Sums
 from fishpower.linear.unformed import Unformed, summed_by
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 # The residual's norm under the preconditioner falls by this factor. While every step is fast the residual is
 # as large as the error, and the second serves.
 _TOLERANCE, FAST_TOLERANCE = 1e-11, 1e-9
+# Enough for Newton's method, whose next step mends what is left. Near the maximum its gradient is so small
+# beside the weights that rounding would put the others out of reach.
+_ROUGH_TOLERANCE = 1e-5
 # At most this share of a variance is missing. It is the square of the error in the solution.
 VARIANCE_ERROR = 5e-8
 _MOST_STEPS = 3000
 # The coarse problem is set up once a step leaves more than this share of the residual's squared norm.
 SLOW_STEP = 0.2
 MOST_GROUPS = 3000
+_ROUNDING = 1e-11
 
 
 class NotConvergedError(InputError):
@@ -64,10 +74,32 @@ class Iterated:
         except NotConvergedError:
             self._preconditioner.add_coarse()
             self._begin(right, sizes, random, x, residual, fast=False)
-        x = x[N_PROBES:]
+        self._take_first(right[N_PROBES:], x[N_PROBES:], residual[N_PROBES:])
+
+    def reweighted(self, matrix: Unformed, first: Floats, squares: Floats) -> Iterated:
+        """Return the inverse of the same cells under other weights, which have the same null space.
+
+        It serves Newton's steps. How hard the new H is has not been learned, as its variances would need.
+        """
+        other, matrix.held = copy(self), self.matrix.held
+        Iterated._solve_first(other, matrix, first, squares)
+        return other
+
+    def _solve_first(self, matrix: Unformed, first: Floats, squares: Floats) -> None:
+        self.matrix, self._preconditioner = (
+            matrix,
+            Preconditioner(matrix, self._preconditioner.neighbourhoods),
+        )
+        right, x = self._balanced(first.T), np.zeros(first.shape[::-1])
+        residual = right.copy()
+        for some in _pieces(len(right)):
+            self._descend(x[some], residual[some], self._tolerance**2 * squares[some])
+        self._take_first(right, x, residual)
+
+    def _take_first(self, right: Floats, x: Floats, residual: Floats) -> None:
         self.response = self._settled(x).T
         # With the residual's term, the error is of second order, and cannot pass for a covariate's own part.
-        self.explained = right[N_PROBES:] @ x.T + x @ residual[N_PROBES:].T
+        self.explained = right @ x.T + x @ residual.T
 
     def _begin(
         self, right: Floats, sizes: Floats, random: Floats, x: Floats, residual: Floats, *, fast: bool
@@ -132,6 +164,16 @@ class Iterated:
     def null_vectors(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.standard_normal((self.width, count))[self.matrix.held] + self._probes.T[:, :count]
 
+    def null_basis(self) -> csr_array:
+        """Return columns that span the null space, if the rank is exact."""
+        from scipy.sparse import csr_array, eye_array, hstack
+
+        component = np.unique(self.matrix.held, return_inverse=True)[1]
+        parts = [eye_array(int(component.max()) + 1, format="csr")[component]]
+        if len(self._pinned):
+            parts.append(csr_array(np.where(np.abs(self._null) > _ROUNDING, self._null, 0).T)[self._group])
+        return hstack(parts, format="csr")
+
     def independent(self) -> Flags:
         """Tell the columns that are not held at zero."""
         if not self.rank_is_exact:
@@ -161,13 +203,16 @@ class Iterated:
         self._checked_residual(image, x, _TOLERANCE**2 * sizes)
         return projected, sizes
 
-    def solve(self, right: Floats) -> Floats:
+    def solve_roughly(self, right: Floats) -> Floats:
+        return self.solve(right, _ROUGH_TOLERANCE)
+
+    def solve(self, right: Floats, tolerance: float = 0.0) -> Floats:
         """Return H^- right, for right of shape (width, k)."""
-        x = np.zeros(right.shape[::-1])
+        x, share = np.zeros(right.shape[::-1]), max(tolerance, self._tolerance) ** 2
         for some in _pieces(len(x)):
             reachable, sizes = self._reachable(right.T[some])
-            self._descend(x[some], reachable.copy(), self._tolerance**2 * sizes)
-            self._checked_residual(reachable, x[some], self._tolerance**2 * sizes)
+            self._descend(x[some], reachable.copy(), share * sizes)
+            self._checked_residual(reachable, x[some], share * sizes)
         return self._settled(x).T
 
     def quadratic(self, right: Floats) -> Floats:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
+from fishpower.linear.evaluation import prior
 from fishpower.linear.families import Family
-from fishpower.linear.newton import Newton, prior
+from fishpower.linear.newton import Newton
 
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 1.5, 1e-7
 

@@ -15,7 +15,7 @@ With a large third factor H is not formed either (`iterated`), and each entry of
 
 from __future__ import annotations
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from fishpower.linear.reduced import ReducedSystem
 from fishpower.linear.solved import Solved, block_slices
 from fishpower.linear.sums import Sums
 from fishpower.linear.unformed import Unformed
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
 _CANCELLATION = 1e-5
@@ -90,13 +93,19 @@ def border_scales(
 class LinearModel(Solved):
     """The solution for sums in which every level has rows."""
 
-    def __init__(self, sums: Sums, threads: int, *, may_iterate: bool = True) -> None:
+    def __init__(
+        self, sums: Sums, threads: int, *, may_iterate: bool = True, like: LinearModel | None = None
+    ) -> None:
+        """like is a model of the same rows under other weights.
+
+        What it lends serves steps, and not errors.
+        """
         if not np.isfinite(sums.gram).all():
             raise InputError("The values are too large to square. Rescale the covariates or the weights.")
         with serial_blas:
             if may_iterate and routes.iterates(sums):
                 try:
-                    self._solve_by_iteration(sums, threads)
+                    self._solve_by_iteration(sums, threads, like)
                     return
                 except NotConvergedError:
                     if not routes.border_fits(sums):
@@ -114,14 +123,16 @@ class LinearModel(Solved):
         )
         self._take_solution(system, sums.n, len(own))
 
-    def _solve_by_iteration(self, sums: Sums, threads: int) -> None:
+    def _solve_by_iteration(self, sums: Sums, threads: int, like: LinearModel | None) -> None:
         boats, *others = routes.order_for_iteration(sums)
         self._lay_out(sums, boats, others, threads)
         own, squares = sums.margins[boats].weights, sums.gram.diagonal()
         edge = self.eliminated_from(np.vstack([*(margin.totals for margin in sums.margins), sums.gram[:-1]]))
         totals = sums.margins[boats].totals
         edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
-        main = Iterated(Unformed(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
+        known = like.system.main if like and (like.boats, like.others) == (boats, others) else None
+        solver = known.reweighted if isinstance(known, Iterated) else Iterated
+        main = solver(Unformed(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
         scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
         self._take_solution(
             ReducedSystem(main, edge, *scales, (main.response, main.explained)), sums.n, len(own)
@@ -209,6 +220,13 @@ class LinearModel(Solved):
             reduced = self.system.solve(self.eliminated_from(right))
             return self.back_substitute(reduced, right[self.blocks[self.boats]])
 
+    def step_for(self, gradient: Floats) -> Floats:
+        if not isinstance(main := self.system.main, Iterated):
+            return super().step_for(gradient)
+        with serial_blas:
+            reduced = self.system.solve(self.eliminated_from(gradient[:, None]), main.solve_roughly)
+            return self.back_substitute(reduced, gradient[self.blocks[self.boats], None])[:, 0]
+
     def inverse_block(self, block: slice) -> Floats:
         """Return G[block, block] in full."""
         size = block.stop - block.start
@@ -295,6 +313,22 @@ class LinearModel(Solved):
         probes[self.blocks[self.others[0]]] = reduced
         probes[self.blocks[self.boats]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
         return probes
+
+    def null_basis(self) -> csr_array | None:
+        """Return sparse columns that span the null space, where they are known and each would cost a
+        solve.
+        """
+        from scipy.sparse import csr_array, vstack
+
+        main = self.system.main
+        if not (isinstance(main, Iterated) and main.rank_is_exact and self.estimable_slopes().all()):
+            return None
+        basis = main.null_basis()
+        by_factor = {f: basis[block] for f, block in zip(self.others, self._reduced_blocks, strict=True)}
+        totals = (cells.sparse() @ by_factor[f] for f, cells in zip(self.others, self.cells, strict=True))
+        by_factor[self.boats] = sum(totals, next(totals)).multiply(-self._scale)
+        slopes = csr_array((self.size - self.slopes.start, basis.shape[1]))
+        return vstack([*(by_factor[f] for f in range(len(self.blocks))), slopes], format="csr")
 
     def groups(self, factor: int) -> Ints:
         if len(self.system.coefficients) - self.system.rank == len(self.others):

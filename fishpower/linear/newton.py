@@ -13,20 +13,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from fishpower._arrays import Flags, Floats
+from fishpower._arrays import Floats
 from fishpower._errors import InputError
-from fishpower._machine import thread_count
-from fishpower._passes import Batches, Greatest
+from fishpower._passes import Batches
 from fishpower.linear.cells import NO_WEIGHTS
-from fishpower.linear.codes import for_kernel
-from fishpower.linear.design import sums_about
-from fishpower.linear.families import POISSON, Family
+from fishpower.linear.evaluation import (
+    Direction,
+    Evaluation,
+    Point,
+    evaluate,
+    first_guess,
+    prior,
+    with_curvature,
+)
+from fishpower.linear.families import Family
+from fishpower.linear.iterated import NotConvergedError
 from fishpower.linear.model import LinearModel
-from fishpower.linear.solved import Solved, block_slices, design_matrix, product
+from fishpower.linear.solved import Solved
 from fishpower.linear.sums import Rows, Sums
 
 _Sum = TypeVar("_Sum")
@@ -41,77 +48,8 @@ _BOUNDED = 0.01
 MOST_DRIFT = 0.25
 _FIRST_REACH = 4.0
 _STEPS_BEFORE_SUSPICION = 10
+_FIRST_STEADY, _STEADY = 4, 0.01
 _MOST_HALVINGS = 60
-
-
-class Point(NamedTuple):
-    """Parameters, and the shift of the covariates that they go with."""
-
-    coefficients: Floats
-    shift: Floats
-
-    def predictor(self, rows: Rows, threads: int) -> Floats:
-        eta = product(rows, self.shift, self.coefficients, threads)
-        return eta if rows.offset is None else np.add(eta, rows.offset, out=eta)
-
-
-class Direction(NamedTuple):
-    """A move of the parameters. A row runs away if that takes it more than `least` towards its bound."""
-
-    move: Point
-    least: float
-
-    def takes(self, rows: Rows, family: Family) -> Flags:
-        return product(rows, self.move.shift, self.move.coefficients, 1) * bounds(rows.y, family) > self.least
-
-
-class Evaluation(NamedTuple):
-    by_parameter: Floats  # (size, 2): the gradient, and each level's curvature
-    loss: float  # the deviance up to a constant
-    pearson: float
-    move: Greatest  # of a predictor, under the step that led here
-    worst: Greatest  # the greatest row of Pearson's chi-square
-
-
-def evaluate(
-    family: Family,
-    point: Point,
-    threads: int,
-    rows: Rows,
-    *,
-    step: Floats = NO_WEIGHTS,
-    weights: Floats = NO_WEIGHTS,
-    scores: Floats = NO_WEIGHTS,
-    expected: bool = False,
-) -> Evaluation:
-    """Evaluate one batch. weights and scores, if given, are filled with each row's curvature and slope."""
-    given = (point.coefficients, step, rows.y, rows.weights, rows.offset)
-    x, step, y, prior, offset = (NO_WEIGHTS if own is None else for_kernel(own, np.float64) for own in given)
-    sums, loss, pearson, move, worst = design_matrix(rows, point.shift).work(
-        x,
-        step,
-        y,
-        prior,
-        offset,
-        family.link == "logit",
-        family.power,
-        family.theta,
-        expected,
-        weights,
-        scores,
-        thread_count(threads),
-    )
-    return Evaluation(sums, loss, pearson, Greatest(move), Greatest(worst))
-
-
-def _with_curvature(
-    family: Family, point: Point, threads: int, expected: bool, rows: Rows
-) -> tuple[Evaluation, Sums]:
-    weights = np.empty(len(rows.y))
-    own = evaluate(family, point, threads, rows, weights=weights, expected=expected)
-    return own, sums_about(
-        rows._replace(y=np.zeros(len(weights)), weights=weights), point.shift, thread_count(threads)
-    )
 
 
 class Newton:
@@ -131,11 +69,12 @@ class Newton:
         ridge: Floats | float = 0.0,
     ) -> None:
         self.rows, self.family, self.threads = rows, family, threads
-        self.point = _first_guess(rows, family) if start is None else start
-        self.steps, self._reach = 0, _FIRST_REACH
-        self._solver = solver or partial(LinearModel, threads=threads)
+        self.point = first_guess(rows, family) if start is None else start
+        self.steps, self._reach, self._last_move = 0, _FIRST_REACH, np.inf
+        self._own_solver, self._drift = solver, 0.0
         self._ridge, self.pull = ridge, np.zeros(len(self.coefficients))
-        self._factorise()
+        self._now, sums = self._summed(expected=False)
+        self._take(self._solve(sums), is_fresh=True)
 
     @property
     def coefficients(self) -> Floats:
@@ -143,11 +82,11 @@ class Newton:
 
     @property
     def pearson(self) -> float:
-        return self._now.pearson
+        return self._whole.pearson
 
     @property
     def worst_pearson(self) -> float:
-        return float(self._now.worst.value)
+        return float(self._whole.worst.value)
 
     def change(
         self,
@@ -156,27 +95,48 @@ class Newton:
         ridge: Floats | float = 0.0,
     ) -> None:
         """Turn to a neighbouring problem, from the point reached."""
-        before, self.family, self._solver, self._ridge = self.family, family, solver or self._solver, ridge
+        before, self.family, self._ridge = self.family, family, ridge
+        self._own_solver = solver or self._own_solver
         if family != before:
             self._factorise()
         elif solver is not None:
-            self._take(solver(self.model.sums))
-            self._is_fresh = False
+            self._take(solver(self.model.sums), is_fresh=False)
 
-    def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS) -> Evaluation:
-        point = self.point._replace(coefficients=coefficients)
-        return self.rows.total(partial(evaluate, self.family, point, self.rows.threads, step=step))
+    def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS, whole: bool = True) -> Evaluation:
+        point, threads = self.point._replace(coefficients=coefficients), self.rows.threads
+        return self.rows.total(partial(evaluate, self.family, point, threads, step=step, whole=whole))
+
+    @property
+    def _whole(self) -> Evaluation:
+        if not self._now.is_whole:
+            self._now = self._evaluate(self.coefficients)
+        return self._now
+
+    def _lowers(self, step: Floats, trial: Evaluation) -> bool:
+        x = self.coefficients
+        loss = trial.loss if trial.is_whole else self._evaluate(x + step).loss
+        return loss + self._penalty(x + step) < self._whole.loss + self._penalty(x)
+
+    @property
+    def _last_step(self) -> float:
+        return _LAST_STEP if self._is_fresh else _LAST_STALE_STEP
 
     def _summed(self, expected: bool) -> tuple[Evaluation, Sums]:
-        return self.rows.total(partial(_with_curvature, self.family, self.point, self.rows.threads, expected))
+        return self.rows.total(partial(with_curvature, self.family, self.point, self.rows.threads, expected))
 
     def _factorise(self) -> None:
         self._now, sums = self._summed(expected=False)
-        self._take(self._solver(sums))
-        self._is_fresh, self._drift = True, 0.0
+        if self._own_solver is None and isinstance(self.model, LinearModel):
+            self._take(LinearModel(sums, self.threads, like=self.model), is_fresh=True)
+        else:
+            self._take(self._solve(sums), is_fresh=True)
 
-    def _take(self, model: Solved) -> None:
-        self.model = model
+    def _solve(self, sums: Sums) -> Solved:
+        return LinearModel(sums, self.threads) if self._own_solver is None else self._own_solver(sums)
+
+    def _take(self, model: Solved, *, is_fresh: bool) -> None:
+        self.model, self._is_fresh = model, is_fresh
+        self._drift = 0.0 if is_fresh else self._drift
         self._pairs: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
         self._at_maximum: dict[bool, Solved] = {}
 
@@ -192,7 +152,7 @@ class Newton:
         for step, fall in reversed(self._pairs):
             shares.append((step * right).sum() / (step * fall).sum())
             right = right - shares[-1] * fall
-        direction = self.model.inverse_times(right[:, None])[:, 0]
+        direction = self.model.step_for(right)
         for step, fall in self._pairs:
             direction += (shares.pop() - (fall * direction).sum() / (step * fall).sum()) * step
         return direction
@@ -206,16 +166,17 @@ class Newton:
 
     def _step(self) -> float:
         """Move along the Newton direction, and return the length of its full step."""
-        step, full = self._direction(), None
-        gradient, before = self._gradient, self._now.loss + self._penalty(self.coefficients)
+        step, gradient, full = self._direction(), self._gradient, None
         for _ in range(_MOST_HALVINGS):
             bound = self._bound(step)
-            trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step)
+            # The loss is needed to judge a long step, and after the last.
+            whole = bound < self._last_step or min(bound, self._last_move) >= _SHORT_STEP
+            trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step, whole)
             move = bound if bound < _BOUNDED else float(trial.move.value)
             full = move if full is None else full
             if move > 1.01 * self._reach:
                 step = step * (self._reach / move)
-            elif move < _SHORT_STEP or trial.loss + self._penalty(self.coefficients + step) < before:
+            elif move < _SHORT_STEP or self._lowers(step, trial):
                 break
             else:
                 step = step / 2
@@ -238,13 +199,21 @@ class Newton:
         """
         previous = np.inf
         for taken in range(1, MOST_STEPS + 1):
-            fresh, length = self._is_fresh, self._step()
-            if length < (_LAST_STEP if fresh else _LAST_STALE_STEP):
+            fresh, last = self._is_fresh, self._last_step
+            try:
+                length = self._step()
+            except NotConvergedError:  # the weights of rows that run away have become too small for it
+                if suspicious and taken > 1 and (running := self._running_away()):
+                    return running
+                raise
+            if length < last:
                 return None
             suspicious &= not (fresh and length < _SHORT_STEP)
-            is_slow, previous = not fresh and length > previous / 2, length
+            is_slow = not fresh and length > previous / 2
+            # Rows that run away come to move by the same amount in every step.
+            is_steady, previous = taken >= _FIRST_STEADY and abs(length - previous) < _STEADY * length, length
             stuck = (is_slow or self._drift > MOST_DRIFT) and not self._renew()
-            overdue = stuck or (taken >= _STEPS_BEFORE_SUSPICION and length >= _SHORT_STEP)
+            overdue = stuck or ((is_steady or taken >= _STEPS_BEFORE_SUSPICION) and length >= _SHORT_STEP)
             if suspicious and overdue and (running := self._running_away()):
                 return running
             if stuck:
@@ -275,7 +244,7 @@ class Newton:
     def _solved_here(self, expected: bool) -> Solved:
         expected &= not self.family.is_canonical
         if expected not in self._at_maximum:
-            self._at_maximum[expected] = self._solver(self._summed(expected)[1])
+            self._at_maximum[expected] = self._solve(self._summed(expected)[1])
         return self._at_maximum[expected]
 
     @property
@@ -297,38 +266,5 @@ class Newton:
     def deviance(self) -> float:
         family = self.family
         if family.link == "logit":
-            return self._now.loss
+            return self._whole.loss
         return self.total(lambda rows, eta: float((prior(rows) * family.deviances(rows.y, eta)).sum()))
-
-
-def prior(rows: Rows) -> Floats:
-    return np.ones(len(rows.y)) if rows.weights is None else rows.weights
-
-
-def bounds(y: Floats, family: Family) -> Floats:
-    """Return the direction in which each row's predictor can run for ever and fit better: -1, 1 or 0."""
-    return 2 * y - 1 if family.link == "logit" else (y != 0) - 1.0
-
-
-def _overview(rows: Rows) -> tuple[list[tuple[list[int], Floats]], float, float]:
-    """Return the layout, and sums of y and of what it would be with no effect, over a sample of the rows."""
-    some = rows.keep(slice(None, None, len(rows.y) // 4096 + 1))
-    shift = np.array([np.sort(covariate)[len(covariate) // 2] for covariate in some.covariates])
-    weights = prior(some)
-    exposure = weights if some.offset is None else weights * np.exp(some.offset)
-    return [([factor.size for factor in rows.factors], shift)], (weights * some.y).sum(), exposure.sum()
-
-
-def _first_guess(rows: Batches[Rows], family: Family) -> Point:
-    ((sizes, shift), *_), observed, exposure = rows.total(_overview)
-    *blocks, slopes = block_slices([*sizes, len(shift)])
-    point, mean = Point(np.zeros(slopes.stop), shift), observed / exposure or 1e-4
-    if family.link == "logit":
-        point.coefficients[blocks[0]] = np.log(mean / max(1 - mean, 1e-4))
-        return point
-    # One round of proportional fitting: each factor in turn is made to match its levels' totals.
-    point.coefficients[blocks[0]] = np.log(mean)
-    for block in blocks:
-        excess, fitted = rows.total(partial(evaluate, POISSON, point, rows.threads)).by_parameter[block].T
-        point.coefficients[block] += np.log(np.maximum(1 + excess / fitted, 1e-12))
-    return point

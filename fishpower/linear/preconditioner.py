@@ -28,8 +28,9 @@ _FREE_VOTES, _MOST_VOTES = 2, 30
 
 
 class Preconditioner:
-    def __init__(self, matrix: Unformed) -> None:
-        self._matrix, self._diagonal, self.has_coarse = matrix, matrix.diagonal(), False
+    def __init__(self, matrix: Unformed, neighbourhoods: list[Ints] | None = None) -> None:
+        """Given the neighbourhoods of another with the same cells, it has a coarse problem from the start."""
+        self._matrix, self._diagonal, self.neighbourhoods = matrix, matrix.diagonal(), neighbourhoods
         self._thinned = {
             k: thinned.factorise(*cells)
             for k in matrix.active
@@ -39,12 +40,15 @@ class Preconditioner:
         for k in self._thinned:
             self._diagonal[matrix.blocks[k]] = 0
         self._inverse = _reciprocal(self._diagonal)
+        if neighbourhoods:
+            self.add_coarse()
 
     def add_coarse(self) -> None:
-        coarse, self._row = self._matrix.merged(_neighbourhoods(self._matrix))
+        self.neighbourhoods = self.neighbourhoods or _neighbourhoods(self._matrix)
+        coarse, self._row = self._matrix.merged(self.neighbourhoods)
         scale = 1 / np.sqrt(np.bincount(self._row, self._matrix.weights))
         self._basis, self._triangle = independent_columns(coarse * np.outer(scale, scale))
-        self._scale, self.has_coarse = scale[self._basis], True
+        self._scale = scale[self._basis]
         # The diagonal already answers for part of each neighbourhood's mean, which must not count twice.
         self._repeated = _reciprocal(np.bincount(self._row, self._diagonal))
 
@@ -53,7 +57,7 @@ class Preconditioner:
         for k, factor in self._thinned.items():
             block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].boats
             x[:, block] = thinned.solve(*factor, residual[:, block], nodes, matrix.threads)
-        if self.has_coarse and len(self._basis):
+        if self.neighbourhoods and len(self._basis):
             right = summed_by(self._row, residual, len(self._repeated))
             coarse = -self._repeated * right
             solved = lapack.dpotrs(self._triangle, (self._scale * right[:, self._basis]).T, lower=1)[0]

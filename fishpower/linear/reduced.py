@@ -10,6 +10,7 @@ Cholesky factorisation finds it. S is scaled by the diagonal of E, so the thresh
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -90,12 +91,12 @@ class ReducedSystem:
     def _extend(self, border: Floats) -> Floats:
         return np.concatenate([-self._response @ border, border])
 
-    def solve(self, right: Floats) -> Floats:
-        """Return H^- right."""
+    def solve(self, right: Floats, solve_main: Callable[[Floats], Floats] | None = None) -> Floats:
+        """Return H^- right. solve_main stands in for the main block's own."""
         main = right[: self.n_main]
         x = self._extend(self._solve_border(right[self.n_main :] - self._response.T @ main))
         if main.any():
-            x[: self.n_main] += self.main.solve(main)
+            x[: self.n_main] += (solve_main or self.main.solve)(main)
         return x
 
     @lazy

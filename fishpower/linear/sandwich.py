@@ -116,7 +116,7 @@ def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) 
     """Return one batch's share of C, for independent rows whose scores have these variances."""
     # Sums want positive weights, and a level's only row has a score of zero.
     weights = np.maximum(variances, 1e-40 * variances.max() + 1e-300)
-    return sums_about(rows._replace(y=np.zeros(len(weights)), weights=weights), shift, threads)
+    return sums_about(rows.pattern(weights), shift, threads)
 
 
 class ByRow(Sandwich):

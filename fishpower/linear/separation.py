@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,11 +23,15 @@ from fishpower._machine import require_memory, thread_count
 from fishpower._passes import Batches
 from fishpower.linear.codes import Codes
 from fishpower.linear.design import normal_times, renamed_rows, stacked
+from fishpower.linear.evaluation import Direction, Point, bounds
 from fishpower.linear.families import Family
 from fishpower.linear.model import LinearModel
-from fishpower.linear.newton import Direction, Newton, Point, bounds
+from fishpower.linear.newton import Newton
 from fishpower.linear.solved import block_slices
 from fishpower.linear.sums import Rows, Sums, sum_margins
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # On directions of length about 1: below the first is rounding, and above the second is a separated row.
 _ROUNDING, _SEPARATED = 1e-9, 1e-6
@@ -166,35 +170,44 @@ def _peel(rows: Batches[Rows], selection: Selection) -> Free:
 
 def _null_space(
     rows: Batches[Rows], free: Free, sizes: list[int], doubted: Rows, threads: int
-) -> tuple[Floats, Flags, Floats]:
+) -> tuple[csr_array, Flags, Floats]:
     """Return vectors that span the free rows' null space, the parameters that they lack, and their shift."""
+    from scipy.sparse import csr_array, eye_array
+
     slopes, most = block_slices([*sizes, len(doubted.covariates)])[-1], len(doubted.y)
     absent = np.arange(slopes.stop) < slopes.start
     spreads = np.array([np.std(covariate) for covariate in doubted.covariates])
     if not free.n:
         vectors = np.eye(slopes.stop, len(spreads), -slopes.start) / np.where(spreads > 0, spreads, 1)
-        return vectors, absent, np.array([covariate.mean() for covariate in doubted.covariates])
+        return csr_array(vectors), absent, np.array([covariate.mean() for covariate in doubted.covariates])
     each = rows.threads
     sums = selected_rows(rows, free.selection, free.places).total(
-        lambda own: Sums.of(own._replace(y=np.zeros(len(own.y)), weights=None), thread_count(each))
+        lambda own: Sums.of(own.pattern(None), thread_count(each))
     )
     # About a typical free row, the free rows and the doubted ones together spread this far.
     squares = [np.mean((x - shift) ** 2) for x, shift in zip(doubted.covariates, sums.shift, strict=False)]
     spreads = np.sqrt((sums.gram.diagonal()[:-1] + most * np.array(squares)) / (free.n + most))
     model = LinearModel(sums, threads)
-    width = min(model.size - model.rank, most)
+    if (basis := model.null_basis()) is None:
+        basis = csr_array(_generic_null_vectors(model, spreads, most))
+    parameters = parameters_at(free.places, sizes, slopes.stop)
+    absent[parameters] = False
+    return eye_array(slopes.stop, format="csr")[:, parameters] @ basis, absent, sums.shift[:-1]
+
+
+def _generic_null_vectors(model: LinearModel, spreads: Floats, n_doubted: int) -> Floats:
+    """A random vector less its projection is a random null vector, and enough of those span the space."""
+    width = min(model.size - model.rank, n_doubted)
     require_memory(
-        32 * width * (slopes.stop + most), "The search for separation", "Merge levels that have few catches."
+        48 * width * (model.size + n_doubted),
+        "The search for separation",
+        "Merge levels that have few catches.",
     )
-    # A random vector less its projection is a random null vector, and enough of those span the space.
     generic = np.random.default_rng(1987).standard_normal((model.size, width + 2))
     generic[model.slopes] /= np.where(spreads > 0, spreads, 1)[:, None]
     for _ in range(2):
-        generic -= model.inverse_times(normal_times(sums, generic, threads))
-    parameters = parameters_at(free.places, sizes, slopes.stop)
-    vectors = np.zeros((slopes.stop, width + 2))
-    vectors[parameters], absent[parameters] = generic, False
-    return vectors, absent, sums.shift[:-1]
+        generic -= model.inverse_times(normal_times(model.sums, generic, model.threads))
+    return generic
 
 
 def _doubted(candidates: Selection, free: Selection, rows: Rows) -> list[Floats]:
@@ -221,11 +234,15 @@ def _separating(
     doubted = Rows(factors, y, None, columns[len(sizes) :])
     vectors, absent, shift = _null_space(rows, free, sizes, doubted, thread_count(threads))
     signs, (places, numbers) = bounds(y, free.selection.family)[:, None], stacked(doubted, shift)
-    moves = numbers.T @ vectors[len(vectors) - len(numbers) :] + sum(vectors[place] for place in places)
-    moves[np.abs(moves) < _ROUNDING] = 0
+    moves = sparse.csr_array(numbers.T) @ vectors[len(absent) - len(numbers) :]
+    moves = sum((vectors[place] for place in places), moves)
+    moves.data[np.abs(moves.data) < _ROUNDING] = 0
+    moves.eliminate_zeros()
+    moving = np.unique(moves.indices)
+    vectors, moves = vectors[:, moving], moves[:, moving]
     factor, row = absent[places].nonzero()
     alone = sparse.csr_array((signs[row, 0], (row, places[factor, row])), shape=(len(y), len(absent)))
-    gains = sparse.hstack([sparse.csr_array(signs * moves), alone], format="csr")
+    gains = sparse.hstack([moves.multiply(signs), alone], format="csr")
 
     # Rows that one direction separates constrain no later one, since a multiple of the first outweighs it.
     found, directions = np.zeros(len(y), bool), []

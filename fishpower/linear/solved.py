@@ -91,6 +91,10 @@ class Solved(ABC):
     def is_deficient(self) -> bool:
         """Whether some combination of fitted levels has no determined predictor."""
 
+    def step_for(self, gradient: Floats) -> Floats:
+        """Return G gradient, as closely as a step of Newton's method needs it."""
+        return self.inverse_times(gradient[:, None])[:, 0]
+
     def inverse_within(self, block: slice, right: Floats) -> Floats:
         """Return G[block, block] right."""
         whole = np.zeros((self.size, right.shape[1]))

@@ -21,6 +21,9 @@ from fishpower.linear.codes import Codes, for_kernel
 
 # Arrays longer than this are summed in slices, which bounds the scratch memory and the wait for Ctrl-C.
 BATCH_ROWS = 1 << 24
+# A run of rows has sums of its own for every level, which pays only if it has more rows than that.
+LEAST_RUN, ROWS_A_LEVEL = 4096, 2
+_NO_BREAKS = np.empty(0, np.int64)
 
 
 class Rows(NamedTuple):
@@ -42,6 +45,10 @@ class Rows(NamedTuple):
             [covariate[kept] for covariate in self.covariates],
             None if self.offset is None else self.offset[kept],
         )
+
+    def pattern(self, weights: Floats | None) -> Rows:
+        """Return the rows with these weights and a y of 0, which takes no memory and no time to add up."""
+        return self._replace(y=np.broadcast_to(0.0, len(self.y)), weights=weights)
 
 
 class Margin(NamedTuple):
@@ -76,11 +83,14 @@ class Sums:
 
     @classmethod
     def _of_batch(cls, rows: Rows, threads: int) -> Sums:
-        margins, shift, gram = sum_margins(rows, threads)
+        steady, breaks = _steady_factor(rows)
+        margins, shift, gram, firsts, by_part = _level_sums(rows, breaks, threads)
         weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
         by_size = sorted(range(len(margins)), key=lambda f: -np.count_nonzero(margins[f].counts))
         pairs = {
-            (f, g): Cells.of_rows(rows.factors[f], rows.factors[g], weights, threads)
+            (f, g): Cells.of_parts(by_part[f], rows.factors[g].keep(firsts), threads)
+            if g == steady
+            else Cells.of_rows(rows.factors[f], rows.factors[g], weights, threads)
             for f, g in combinations(by_size, 2)
         }
         return cls(margins, pairs, shift, gram)
@@ -189,19 +199,44 @@ class Sums:
         )
 
 
+def _steady_factor(rows: Rows) -> tuple[int | None, Ints]:
+    """Find a factor that keeps each level for long, as the year of a logbook in order of date, and its runs.
+
+    Its cells with the others then come from their sums by level in each run, with no further pass.
+    """
+    sizes = [factor.size for factor in rows.factors]
+    most = len(rows.y) // max(LEAST_RUN, ROWS_A_LEVEL * sum(sizes))
+    for f in np.argsort(sizes, kind="stable")[:-1].tolist():
+        if sizes[f] <= most and (starts := row_kernels.run_starts(rows.factors[f].values, most)) is not None:
+            return f, starts
+    return None, _NO_BREAKS
+
+
 def sum_margins(rows: Rows, threads: int) -> tuple[list[Margin], Floats, Floats]:
     """Return the sums by level, the shift and the Gram matrix: all of Sums but the cells."""
-    numbers = [for_kernel(column, np.float64) for column in (*rows.covariates, rows.y)]
+    return _level_sums(rows, _NO_BREAKS, threads)[:3]
+
+
+def _level_sums(
+    rows: Rows, breaks: Ints, threads: int
+) -> tuple[list[Margin], Floats, Floats, Ints, list[Floats]]:
+    """Also return the first rows of parts that never span a break, and each factor's weights by part."""
+    n = len(rows.y)
+    is_pattern = n > 0 and rows.y.strides == (0,) and not rows.y[0]
+    numbers = [for_kernel(own, np.float64) for own in (*rows.covariates, *[rows.y] * (not is_pattern))]
     weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
     codes = [factor.values for factor in rows.factors]
-    n = len(rows.y)
     columns = [*codes, *numbers, *([] if rows.weights is None else [weights])]
     if not 0 < n <= MOST_CELLS or not codes or any(len(column) != n for column in columns):
         raise ValueError("a batch needs a factor, and columns of one length from 1 to 2^31")
 
     bounds = [0, *accumulate([factor.size for factor in rows.factors])]
     origin = np.array([bounds[f] - factor.first for f, factor in enumerate(rows.factors)], np.int64)
-    counts, weights, totals, shift, gram = row_kernels.level_sums(
-        codes, origin, bounds[-1], numbers, weights, threads
+    counts, weights, totals, shift, gram, firsts, by_part = row_kernels.level_sums(
+        codes, origin, bounds[-1], numbers, weights, breaks, threads
     )
-    return [Margin(counts[a:b], weights[a:b], totals[a:b]) for a, b in pairwise(bounds)], shift, gram
+    if is_pattern:
+        totals, shift, gram = np.pad(totals, [(0, 0), (0, 1)]), np.append(shift, 0.0), np.pad(gram, (0, 1))
+    blocks = [slice(*ends) for ends in pairwise(bounds)]
+    margins = [Margin(counts[own], weights[own], totals[own]) for own in blocks]
+    return margins, shift, gram, firsts, [by_part[:, own] for own in blocks]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._machine import thread_count
 from fishpower._passes import Batches
 from fishpower._spill import IN_MEMORY, Room
 from fishpower.linear.codes import Codes, cross
@@ -156,7 +157,7 @@ def read_coded(
             raise changed(source)
         levels.append(final)
         places.append((as_read, place))
-    coded = read.map(partial(_recoded, places, levels)).through(_gathered).kept()
+    coded = read.map(partial(_recoded, places, levels, read.threads)).through(_gathered).kept()
     return Coded(coded, levels[: len(design.terms)], dropped)
 
 
@@ -191,14 +192,16 @@ def _found(batch: _AsRead) -> tuple[dict[int, list[Levels]], Dropped]:
     return levels, batch.dropped
 
 
-def _recoded(places: list[tuple[Levels, Array]], levels: list[Levels], batch: _AsRead) -> FittedRows:
+def _recoded(
+    places: list[tuple[Levels, Array]], levels: list[Levels], threads: int, batch: _AsRead
+) -> FittedRows:
     fitted, recoded = batch.fitted, []
     for k, codes in enumerate([*fitted.rows.factors, *(own.codes for own in fitted.labels.values())]):
         (as_read, place), used = places[k], batch.used[k].nonzero()[0]
         table = np.zeros(codes.size, np.int32)
         if len(used):
             table[used] = place[as_read.find(batch.levels[k].take(used))]
-        recoded.append(Codes(codes.looked_up(table), levels[k].size))
+        recoded.append(Codes(codes.looked_up(table, thread_count(threads)), levels[k].size))
     count = len(fitted.rows.factors)
     labels = {
         name: Labels(recoded[k], levels[k].parts[0], own.missing)

@@ -13,7 +13,7 @@ from fishpower._core.linear import rows as row_kernels
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower._passes import Batches
-from fishpower.linear.codes import Codes, cross
+from fishpower.linear.codes import Codes, cross, for_kernel, integer_range
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Design, Term
 from fishpower.logbook.dropped import OUTSIDE_CORE, ZERO_CATCH, Dropped, Years
@@ -99,9 +99,9 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
 
     # A regular logarithm vouches for every catch and effort, so a clean logbook is looked at only once.
     suspect = [] if log_cpue is not None else [design.catch, design.effort]
-    if design.weights is not None and not _within(numbers[design.weights], 0):
+    if design.weights is not None and not _are_positive(numbers[design.weights], threads):
         suspect.append(design.weights)
-    suspect += [column for column in design.covariate_columns if not _within(numbers[column], -np.inf)]
+    suspect += [column for column in design.covariate_columns if not _are_finite(numbers[column])]
     reasons = [(f"missing {name}", batch.labels[name].missing) for name in design.label_columns]
     for column in dict.fromkeys(column for column in suspect if column is not None):
         values = numbers[column]
@@ -158,8 +158,14 @@ def _years(batch: Batch, design: Design, encoded: list[tuple[Codes, Levels]], re
     return Years(*encoded[year], missing_in(batch, design.terms[year]))
 
 
-def _within(values: Floats, floor: float) -> bool:
-    return bool(values.min() > floor and values.max() < np.inf)
+def _are_finite(values: Floats) -> bool:
+    return bool(values.min() > -np.inf and values.max() < np.inf)
+
+
+def _are_positive(values: Floats, threads: int) -> bool:
+    """As integers, the bits of positive numbers are in the same order, and those of NaN follow infinity."""
+    least, most = integer_range(for_kernel(values, np.float64).view(np.int64), threads)
+    return least > 0 and most < int(np.float64(np.inf).view(np.int64))
 
 
 def _apply(

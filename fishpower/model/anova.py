@@ -9,8 +9,8 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError
+from fishpower.linear.evaluation import prior
 from fishpower.linear.families import NORMAL
-from fishpower.linear.newton import prior
 from fishpower.logbook.design import Design
 from fishpower.model.part import PART_NAMES, Part
 

@@ -101,7 +101,7 @@ def few_catches(parts: list[Part]) -> list[str]:
     part = parts[0]
     if part.newton is None or part.rank < _MANY_EFFECTS:
         return []
-    telling = part.newton.rows.total(lambda rows: np.array([np.count_nonzero(rows.y), len(rows.y)]))
+    telling = part.newton.rows.total(lambda rows: np.array([np.count_nonzero(rows.y > 0), len(rows.y)]))
     count = min(telling[0], telling[1] - telling[0]) if part.family == BINOMIAL else telling[0]
     if count >= _LEAST_CATCHES * part.rank:
         return []

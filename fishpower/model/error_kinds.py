@@ -14,8 +14,8 @@ from fishpower._arrays import Flags, Floats
 from fishpower._machine import require_memory, thread_count
 from fishpower.linear.codes import Codes
 from fishpower.linear.design import chunks, unit_columns
+from fishpower.linear.evaluation import prior
 from fishpower.linear.model import LinearModel
-from fishpower.linear.newton import prior
 from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.sandwich import ByCluster, ByRow, Classical, ClusterScores, Covariance, score_variances
 from fishpower.linear.sums import Rows, Sums

@@ -11,8 +11,9 @@ from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower.linear.criteria import LaplaceCriterion, NormalCriterion, Outcome, shape_of
+from fishpower.linear.evaluation import Direction, Point, prior
 from fishpower.linear.families import NORMAL, POISSON_COUNTS, Family
-from fishpower.linear.newton import Direction, Newton, Point, prior
+from fishpower.linear.newton import Newton
 from fishpower.linear.ridged import Mixture, RidgedModel
 from fishpower.linear.separation import Selection, parameters_at, selected_rows
 from fishpower.linear.solved import block_slices

@@ -15,10 +15,11 @@ from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._passes import Batches
 from fishpower._result import Facts
+from fishpower.linear.evaluation import Point, prior
 from fishpower.linear.families import NORMAL, Family
 from fishpower.linear.likelihood import greatest, likelihood_of
 from fishpower.linear.model import LinearModel
-from fishpower.linear.newton import Newton, Point, prior
+from fishpower.linear.newton import Newton
 from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.separation import Selection, maximise, parameters_at
 from fishpower.linear.solved import Solved
@@ -327,9 +328,7 @@ def positive_sums(sample: Sample) -> Sums:
 
 
 def _pattern(factors: list[int], fitted: FittedRows) -> Rows:
-    return Rows(
-        [fitted.rows.factors[f] for f in factors], np.zeros(len(fitted)), None, fitted.rows.covariates
-    )
+    return fitted.rows.pattern(None)._replace(factors=[fitted.rows.factors[f] for f in factors])
 
 
 def _sums(threads: int, rows_of: Callable[[FittedRows], Rows], fitted: FittedRows) -> Sums | None:

@@ -12,8 +12,8 @@ from fishpower._core.linear import glm
 from fishpower.linear.codes import for_kernel
 from fishpower.linear.design import renamed_rows
 from fishpower.linear.estimable import PROBE_TOLERANCE
+from fishpower.linear.evaluation import Point, bounds, evaluate, prior
 from fishpower.linear.families import BINOMIAL, NORMAL, Family
-from fishpower.linear.newton import Point, bounds, evaluate, prior
 from fishpower.linear.separation import Selection
 from fishpower.linear.solved import product
 from fishpower.linear.sums import Rows
@@ -99,7 +99,8 @@ class Predictor:
         if self.family == NORMAL:
             return prior(own) * (own.y - self.eta(own))
         assert self.point is not None
-        evaluate(self.family, self.point, self.threads, own, scores=(scores := np.empty(len(own.y))))
+        scores = np.empty(len(own.y))
+        evaluate(self.family, self.point, self.threads, own, scores=scores, whole=False)
         return scores
 
     def pull(self, rows: Rows) -> Floats:

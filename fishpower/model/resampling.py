@@ -17,8 +17,8 @@ from fishpower._machine import serial_blas, thread_count
 from fishpower._random import generator
 from fishpower.linear import resample
 from fishpower.linear.codes import Codes
+from fishpower.linear.evaluation import prior
 from fishpower.linear.model import LinearModel
-from fishpower.linear.newton import prior
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.model.clusters import Clusters
 from fishpower.model.effects import Effects

@@ -6,8 +6,8 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._errors import check_choice
+from fishpower.linear.evaluation import prior
 from fishpower.linear.families import NORMAL
-from fishpower.linear.newton import prior
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.model.predictor import Predictor, exposure
 

@@ -73,7 +73,7 @@ def to_labels(column: Any, name: str, threads: int = 1) -> Labels:
     if _is_period(distinct) and distinct.freqstr[0] in "YA":
         levels = distinct.year.to_numpy()
     is_ordered = column.dtype.name == "category" and column.cat.ordered
-    return from_dictionary(positions, ranked(levels) if is_ordered else levels)
+    return from_dictionary(positions, ranked(levels) if is_ordered else levels, threads)
 
 
 def _is_period(column: Any) -> bool:
@@ -105,7 +105,7 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
         return from_dictionary(physical, ranked(series.dtype.categories.to_numpy()))
     if series.dtype == pl.String:
         if (found := views.distinct_texts(series, threads)) is not None:
-            return from_dictionary(found[0], np.array(found[1], object))
+            return from_dictionary(found[0], np.array(found[1], object), threads)
         # Categories of its own: the shared ones would keep every label of every logbook ever read.
         series = series.cast(pl.Categorical(pl.Categories.random()))
     if series.dtype == pl.Categorical:
@@ -114,7 +114,7 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
         places = distinct.to_physical().to_numpy()
         dictionary = np.full(int(places.max(initial=0)) + 1, None, object)
         dictionary[places] = distinct.cast(pl.String).to_numpy()
-        return from_dictionary(physical, dictionary)
+        return from_dictionary(physical, dictionary, threads)
     if series.null_count() and series.dtype.is_integer():
         filled = series.fill_null(series.min() or 0).to_numpy()
         return encode_labels(np.ma.array(filled, mask=series.is_null().to_numpy()), name, threads)

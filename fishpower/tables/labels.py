@@ -88,12 +88,12 @@ def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
         raise InputError(
             f"Column {name!r} holds lists or the like. A label is text, a number or a date."
         ) from error
-    return from_dictionary(positions, _objects(distinct))
+    return from_dictionary(positions, _objects(distinct), threads)
 
 
-def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
+def from_dictionary(positions: Ints, dictionary: Array, threads: int = 1) -> Labels:
     """Encode the labels dictionary[positions], in which -1 means missing and entries may repeat."""
-    least, most = integer_range(positions, 1)
+    least, most = integer_range(positions, threads)
     if not -1 <= least <= most < len(dictionary):
         raise InputError(
             "A categorical column has codes that name no category. Build it again from its labels."
@@ -107,7 +107,7 @@ def from_dictionary(positions: Ints, dictionary: Array) -> Labels:
     levels, place = sorted_distinct(present)
     renamed = np.full(len(dictionary) + 1, -1, np.int32)
     renamed[1:][~absent] = place
-    codes = Codes(positions, len(renamed), -1).looked_up(renamed)
+    codes = Codes(positions, len(renamed), -1).looked_up(renamed, threads)
     if (least >= 0 and not absent.any()) or codes.min() >= 0:
         return Labels(Codes(codes, len(levels)), levels)
     return Labels(Codes(np.maximum(codes, 0), len(levels)), levels, codes < 0)
@@ -120,7 +120,7 @@ def sorted_distinct(levels: Array) -> tuple[Array, Ints]:
             return levels, np.arange(len(levels))
         return np.unique(levels, return_inverse=True)
     positions, distinct = encode.distinct_objects(_one_type(levels).tolist())
-    order = sorted(range(len(distinct)), key=distinct.__getitem__)
+    order = np.array(sorted(range(len(distinct)), key=distinct.__getitem__), np.intp)
     place = np.empty(len(order), np.intp)
     place[order] = np.arange(len(order))
     return _one_type(_objects(distinct)[order]), place[positions]

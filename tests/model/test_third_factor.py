@@ -93,6 +93,27 @@ def test_anova_predictions_and_resampling_are_the_same_on_either_route(monkeypat
         assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.kernels
+@pytest.mark.parametrize("kind", ["movers", "cohorts"])
+@pytest.mark.parametrize("family", ["poisson", "delta-lognormal"])
+def test_rows_separated_by_a_skipper_on_one_of_his_vessels_are_found_on_either_route(
+    kind, family, monkeypatch
+):
+    data = logbook(kind, zeros=0.3)
+    # Only a zero links these two crews, so their difference runs away though each level has a catch.
+    guests = {"vessel": [900, 900, 900, 900, 0], "skipper": [900, 900, 0, 900, 0], "catch": [3.0, 0, 0, 2, 1]}
+    first = data.filter(vessel=0).row(0, named=True)
+    guests["skipper"][2] = guests["skipper"][4] = first["skipper"]
+    data = pl.concat([data, pl.DataFrame(first | guests).cast(data.schema)])
+    direct = fp.fit(data, family=family, **TERMS)
+    iterate(monkeypatch)
+    fit = fp.fit(data, family=family, **TERMS)
+    part = model_of(fit).parts[0]
+    assert part.model.is_iterated and part.selection.directions
+    assert (fit.rank, fit.n_separated) == (direct.rank, direct.n_separated)
+    assert_same(fit.index(), direct.index())
+
+
 def run(data, tmp_path):
     data.write_csv(tmp_path / "log.csv")
     words = ["fit", tmp_path / "log.csv", "--year", "year", "--factor", "skipper", "--out", tmp_path / "out"]

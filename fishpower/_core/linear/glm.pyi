@@ -18,6 +18,7 @@ class Design:
         expected: bool,
         weights: Floats,
         scores: Floats,
+        gradient_only: bool,
         threads: int,
     ) -> tuple[Floats, float, float, float, float]: ...
     def shifted_chances(

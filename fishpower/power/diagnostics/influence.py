@@ -57,7 +57,7 @@ class ByYear(NamedTuple):
 def _unweighted(year: int, fitted: FittedRows) -> Sums | None:
     if not len(fitted):
         return None
-    rows = fitted.rows._replace(y=np.zeros(len(fitted)), weights=None)
+    rows = fitted.rows.pattern(None)
     margins, shift, gram = sum_margins(rows, 1)
     others = [f for f in range(len(margins)) if f != year]
     pairs = {(year, f): Cells.of_rows(rows.factors[year], rows.factors[f], NO_WEIGHTS, 1) for f in others}
