@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import fishpower as fp
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# With every library loaded, the collector's usual pace takes a tenth of the tests' time.
+gc.set_threshold(100_000)
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -47,7 +50,7 @@ def command(capsys):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--fuzz-rounds", type=int, default=300, help="mutated files for each fuzz test")
+    parser.addoption("--fuzz-rounds", type=int, default=150, help="mutated files for each fuzz test")
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import fishpower as fp
+from fishpower.biomass.chains import Settings
 from fishpower.cli import COMMANDS, main
 
 ROOT = Path(__file__).parent.parent
@@ -36,6 +37,17 @@ def scratch(demo_output, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Each command's own tests draw its report, which takes far longer than the rest.
     monkeypatch.setattr("fishpower.report.document.html_of", lambda *args, **options: "")
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    """For examples that only have to run."""
+    checked = Settings.checked
+
+    def shortened(sampler, chains, draws, warmup, thin):
+        return checked(sampler, chains, min(draws, 300), min(warmup, 300), thin)
+
+    monkeypatch.setattr(Settings, "checked", shortened)
 
 
 def name_of(page):
@@ -71,7 +83,7 @@ def run_blocks(blocks, capsys):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=name_of)
-def test_the_code_of_a_page_runs(page, scratch, capsys):
+def test_the_code_of_a_page_runs(page, scratch, short_chains, capsys):
     if page == PAGES[0]:
         run_blocks(blocks_of(TUTORIAL)[:1], capsys)  # writes the README's logbook
     run_blocks(blocks_of(page), capsys)
@@ -124,7 +136,7 @@ def test_the_contents_list_every_page():
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_the_example_in_a_commands_help_runs(command, scratch, capsys):
+def test_the_example_in_a_commands_help_runs(command, scratch, short_chains, capsys):
     example = importlib.import_module(f"fishpower.cli.{command}").EXAMPLE
     assert main([command, "--help"]) == 0
     assert example.splitlines()[0] in capsys.readouterr().out

@@ -1,6 +1,7 @@
 """Imports run downwards only, with no cycle, counting those inside functions."""
 
 import ast
+import functools
 import graphlib
 from pathlib import Path
 
@@ -34,7 +35,12 @@ MODULES = {
 del MODULES["__init__"]  # the front door, which loads every name lazily
 
 
+@functools.cache
 def imported_by(module):
+    return list(imports_in(module))
+
+
+def imports_in(module):
     for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]

@@ -64,6 +64,7 @@ def test_summary_has_the_diagnostics_of_arviz(posterior):
 
 
 @quiet
+@pytest.mark.slow
 def test_intervals_cover_a_truth_drawn_from_the_prior():
     rng, covered = np.random.default_rng(1), []
     known = {"process_variance": 0.0025, "observation_variance": 0.01}

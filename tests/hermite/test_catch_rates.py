@@ -49,6 +49,7 @@ def test_local_catch_rates_are_those_of_the_stratum():
     assert_allclose(local["catch_rate_power", "effort_ratio"], wanted["rate", "efforts"])
 
 
+@pytest.mark.slow
 def test_the_catch_rate_intervals_cover():
     # Each vessel meets its own reference, or all would share one error.
     truth, covered = np.exp(0.3 + 0.2), []

@@ -357,6 +357,7 @@ def test_shared_errors_match_drawing_the_coefficients():
     assert_allclose(model_of(result).with_growth[[0, 3], 1], expected[[0, 3], 5], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_chain_recovers_a_known_population():
     population, rng = simulate_landings(recruits=200_000, days=30, boats=4, rng=4), np.random.default_rng(5)
     tables = {"numbers": [], "N": [], "F": []}

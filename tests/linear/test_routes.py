@@ -259,7 +259,10 @@ def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(monkeypatch
         fp.solve(codes, y, weights)
 
 
-@pytest.mark.parametrize("seed", range(20))
+# Two of the seeds, with very uneven weights, take thousands of steps.
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed in (2, 17))) for seed in range(20)]
+)
 def test_any_sparse_design_gives_the_same_on_either_side_of_the_switch(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(1, 250))
@@ -270,7 +273,7 @@ def test_any_sparse_design_gives_the_same_on_either_side_of_the_switch(seed, mon
     direct = fp.solve(codes, y, weights, covariates=covariates)
     for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 8)]:
         monkeypatch.setattr(*setting)
-    other = fp.solve(codes, y, weights, covariates=covariates)
+    other = fp.solve(codes, y, weights, covariates=covariates, threads=1)
     assert other._model.is_iterated
     assert (other.rank, other.rss) == (direct.rank, pytest.approx(direct.rss, rel=1e-9, abs=1e-12))
     assert_array_equal(other.estimable_slopes, direct.estimable_slopes)

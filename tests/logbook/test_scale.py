@@ -145,6 +145,7 @@ def die_once(part, marker, partition_info=None):
     return part
 
 
+@pytest.mark.slow
 def test_dask_on_worker_processes_with_one_lost_on_the_way(logbook, tmp_path):
     distributed, dd = pytest.importorskip("distributed"), pytest.importorskip("dask.dataframe")
     frame, marker = dd.from_pandas(logbook.to_pandas(), npartitions=11), str(tmp_path / "died")

@@ -207,6 +207,7 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.parametrize(("family", "se"), [("delta-lognormal", "classical"), ("poisson", "cluster")])
+@pytest.mark.slow
 def test_intervals_cover(family, se):
     covered = []
     for seed in range(60):

@@ -59,6 +59,7 @@ def test_a_delta_cell_has_the_mean_presence_of_all_the_rows():
 
 
 @pytest.mark.parametrize("family", ["lognormal", "delta-lognormal"])
+@pytest.mark.slow
 def test_errors_allow_for_the_cells_that_nobody_fished(family):
     scores = []
     for seed in range(40 if family == "lognormal" else 12):

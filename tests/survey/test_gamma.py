@@ -158,6 +158,7 @@ def test_the_cautious_interval_has_at_least_the_mean_cv():
     assert_allclose(cautious["lower"], own["estimate"] * np.exp(-spread))
 
 
+@pytest.mark.slow
 def test_coverage_where_the_gamma_model_is_false():
     surveys = list(simulated(60, zeros=0.25, interaction=0.7))
     ratio, coverage, _ = performance(surveys, method="delta-gamma")

@@ -192,6 +192,7 @@ def replicates(count, methods, **options):
     return found
 
 
+@pytest.mark.slow
 def test_at_the_size_of_the_paper():
     found = replicates(120, ["stratified", "delta", "model"])
     assert all(abs(own[0] - 1) < 0.025 for own in found.values())
@@ -200,6 +201,7 @@ def test_at_the_size_of_the_paper():
     assert found["model"][2] < 0.8 * found["stratified"][2]
 
 
+@pytest.mark.slow
 def test_with_half_the_tows_empty():
     ratio, coverage, _, variance = replicates(120, ["model"], zeros=0.5)["model"]
     assert abs(ratio - 1) < 0.03 and 0.92 < coverage < 0.975 and 0.8 < variance < 1.25
