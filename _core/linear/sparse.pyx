@@ -21,6 +21,8 @@ cdef enum:
 
 # One scattered update costs about as much as this many inside BLAS.
 cdef double THIN_COST = 14.0
+# Below this many updates, waking another thread costs more than it saves.
+cdef double LEAST_SHARED = 5e5
 
 
 cdef struct Listed:
@@ -33,6 +35,19 @@ cdef inline void flush(double* values, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t p
     for p in range(count):
         values[p] = 0 if fabs(values[p]) < 1e-100 else values[p]
+
+
+cdef void shared_gemm(const char* forms, int m, int n, int k, double alpha, const double* a, int lda,
+                      const double* b, int ldb, double beta, double* c, int ldc, int threads) noexcept nogil:
+    """Cut a large product in two by its rows, on any number of threads."""
+    cdef int half = (m + 16) // 32 * 16, part
+    cdef Py_ssize_t step = 1 if forms[0] == ord("N") else lda
+    if m < 64 or <double>m * n * k < LEAST_SHARED:
+        gemm(forms, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+        return
+    for part in prange(2, num_threads=min(threads, 2)):
+        gemm(forms, m - half if part else half, n, k, alpha, a + part * half * step, lda, b, ldb, beta,
+             c + part * half, ldc)
 
 
 cdef int ascending(const void* one, const void* other) noexcept nogil:
@@ -190,7 +205,8 @@ cdef class Structure:
         return 0
 
     cdef Py_ssize_t subtract(self, double* values, Py_ssize_t source, Py_ssize_t start, Py_ssize_t target,
-                             const int32_t* position, int32_t* places, double* product) noexcept nogil:
+                             const int32_t* position, int32_t* places, double* product,
+                             int threads) noexcept nogil:
         """Take from a supernode the share of an earlier one, whose rows reach it at start.
 
         Return their end.
@@ -209,16 +225,17 @@ cdef class Structure:
                 fp_sparse_add(top + <Py_ssize_t>places[a] * height, places + a, column + a, down - a,
                               -column[a])
         elif places[down - 1] - places[0] == down - 1:
-            gemm(b"NT", down, across, self.width(source), -1.0, column, tall, column, tall, 1.0,
-                 top + <Py_ssize_t>places[0] * (height + 1), height)
+            shared_gemm(b"NT", down, across, self.width(source), -1.0, column, tall, column, tall, 1.0,
+                        top + <Py_ssize_t>places[0] * (height + 1), height, threads)
         else:
-            gemm(b"NT", down, across, self.width(source), 1.0, column, tall, column, tall, 0.0, product, down)
+            shared_gemm(b"NT", down, across, self.width(source), 1.0, column, tall, column, tall, 0.0,
+                        product, down, threads)
             for a in range(across):
                 fp_sparse_add(top + <Py_ssize_t>places[a] * height, places + a,
                               product + <Py_ssize_t>a * down + a, down - a, -1.0)
         return start + across
 
-    def factorise(self, double[::1] values):
+    def factorise(self, double[::1] values, int threads=1):
         """Overwrite the matrix with L, where L L' is the matrix. Return whether it was positive definite."""
         self.check(values.shape[0])
         cdef int32_t[::1] head = np.full(self.count, -1, np.int32), following = np.empty(self.count, np.int32)
@@ -239,7 +256,7 @@ cdef class Structure:
                 while source >= 0:
                     waiting = following[source]
                     reached[source] = <int32_t>self.subtract(&values[0], source, reached[source], node,
-                                                             &position[0], &places[0], &product[0])
+                                                             &position[0], &places[0], &product[0], threads)
                     if reached[source] < self.height(source):
                         later = self.owner[self.rows_of(source)[reached[source]]]
                         following[source], head[later] = head[later], source
@@ -274,6 +291,7 @@ cdef class Structure:
         cdef const double* entries
         cdef const int32_t* rows
         cdef double[::1] total = np.empty(k + 1)
+        cdef bint is_zero
         with nogil:
             for step in range(2 * self.n if k else 0):
                 column = step if step < self.n else 2 * self.n - 1 - step
@@ -288,8 +306,12 @@ cdef class Structure:
                     fp_sum_of_rows(&total[0], k, &x[0, 0], rows, entries + 1, count)
                     for j in range(k):
                         x[column, j] -= total[j]
+                is_zero = True
                 for j in range(k):
                     total[j] = x[column, j] = x[column, j] / entries[0]
+                    is_zero &= total[j] == 0
+                if is_zero:  # as in all the boats' rows, for the errors of a later term
+                    continue
                 if step < self.n and k == 1:
                     fp_sparse_add(&x[0, 0], rows, entries + 1, count, -total[0])
                 elif step < self.n:
@@ -308,7 +330,7 @@ cdef class Structure:
                 at += 1
 
     cdef void invert_below(self, double* values, Py_ssize_t node, const double* y, int32_t* places,
-                           double* block) noexcept nogil:
+                           double* block, int threads) noexcept nogil:
         """Set the rows below a supernode to -Z Y, reading the symmetric Z from those that are done."""
         cdef int width = self.width(node), height = self.height(node), below = height - width
         cdef const int32_t* rows = self.rows_of(node) + width
@@ -342,13 +364,14 @@ cdef class Structure:
                         for b in range(down):
                             block[<Py_ssize_t>a * down + b] = z[places[b]]
                     z, stride = block, down
-                gemm(b"NN", down, width, across, -1.0, z, stride, y + start, below, 1.0, out + start, height)
+                shared_gemm(b"NN", down, width, across, -1.0, z, stride, y + start, below, 1.0, out + start,
+                            height, threads)
                 if down > across:
-                    gemm(b"TN", across, width, down - across, -1.0, z + across, stride, y + start + across,
-                         below, 1.0, out + start, height)
+                    shared_gemm(b"TN", across, width, down - across, -1.0, z + across, stride,
+                                y + start + across, below, 1.0, out + start, height, threads)
             start += across
 
-    def invert(self, double[::1] values):
+    def invert(self, double[::1] values, int threads=1):
         """Overwrite L with the entries of Z = (L L')^-1 that lie within it.
 
         With D a supernode's triangle and Y the rows below it times D^-1, those rows become -Z Y and the
@@ -368,18 +391,18 @@ cdef class Structure:
                 if width == 1:
                     for b in range(below):
                         y[b] = top[1 + b] / top[0]
-                    self.invert_below(&values[0], node, &y[0], &places[0], &block[0])
+                    self.invert_below(&values[0], node, &y[0], &places[0], &block[0], threads)
                     top[0] = 1 / (top[0] * top[0]) - fp_dot(&y[0], top + 1, below)
                 else:
                     for a in range(width):
                         memcpy(&y[a * below], top + a * height + width, below * sizeof(double))
                     if below:
                         dtrsm(b"R", b"L", b"N", b"N", &below, &width, &one, top, &height, &y[0], &below)
-                    self.invert_below(&values[0], node, &y[0], &places[0], &block[0])
+                    self.invert_below(&values[0], node, &y[0], &places[0], &block[0], threads)
                     dpotri(b"L", &width, top, &height, &info)
                     if below:
-                        gemm(b"TN", width, width, below, -1.0, &y[0], below, top + width, height, 1.0, top,
-                             height)
+                        shared_gemm(b"TN", width, width, below, -1.0, &y[0], below, top + width, height, 1.0,
+                                    top, height, threads)
                     for a in range(width):
                         for b in range(a):
                             top[a * height + b] = top[b * height + a]

@@ -94,7 +94,11 @@ class NormalCriterion:
             raise InputError(
                 "The model fits every row exactly, so no variance can be estimated. Make its terms fixed."
             )
-        counted = model.factorised if self._reml else Factorised(mixture.random_alone, sums, model.ridge)
+        counted = (
+            model.factorised
+            if self._reml
+            else Factorised(mixture.random_alone, sums, model.ridge, mixture.threads)
+        )
         own, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / free, free)
         rest = free * (1 + np.log(2 * np.pi * own.dispersion)) - self._log_weights
         return own._replace(criterion=own.criterion + rest)
@@ -143,7 +147,11 @@ class LaplaceCriterion:
             newton.converge()
             model = newton.curvature
             assert isinstance(model, RidgedModel)
-            counted = model.factorised if self._reml else Factorised(mixture.random_alone, model.sums, ridge)
+            counted = (
+                model.factorised
+                if self._reml
+                else Factorised(mixture.random_alone, model.sums, ridge, mixture.threads)
+            )
             leverages = counted.leverages()
             slopes = newton.total(
                 partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)

@@ -133,14 +133,15 @@ class Leverages(NamedTuple):
 class Factorised:
     """C over a pattern's parameters. Its inverse is taken as zero on the others."""
 
-    def __init__(self, pattern: Pattern, sums: Sums, ridge: Floats) -> None:
+    def __init__(self, pattern: Pattern, sums: Sums, ridge: Floats, threads: int) -> None:
+        self._threads = threads
         self._pattern, self._sums, structure = pattern, sums, pattern.structure
         values = np.zeros(structure.size + 1)
         values[pattern.places] = np.concatenate(_pieces(sums))
         self._values = values[:-1]
         self._values[structure.diagonal] += ridge[pattern.order]
         with serial_blas:
-            is_positive = structure.factorise(self._values)
+            is_positive = structure.factorise(self._values, thread_count(threads))
         if not is_positive:
             raise InputError(
                 "The variances or the weights are too extreme for the arithmetic, so there is no result. "
@@ -157,7 +158,7 @@ class Factorised:
     def _inverse(self) -> Floats:
         inverse = np.append(self._values, 0.0)
         with serial_blas:
-            self._pattern.structure.invert(inverse[:-1])
+            self._pattern.structure.invert(inverse[:-1], thread_count(self._threads))
         return inverse
 
     def _diagonal_of(self, inverse: Floats) -> Floats:
@@ -219,7 +220,7 @@ class RidgedModel(Solved):
     def __init__(self, sums: Sums, mixture: Mixture, ridge: Floats) -> None:
         super().__init__(sums, mixture.threads)
         self.mixture, self.ridge = mixture, ridge
-        self.factorised = Factorised(mixture.whole, sums, ridge)
+        self.factorised = Factorised(mixture.whole, sums, ridge, mixture.threads)
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
         self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
         self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())

@@ -24,7 +24,8 @@ _LAST_STEP, _LAST_SHAPE_STEP = 1e-6, 1e-7
 _FLOOR, _CEILING = 1e-8, 1e12
 # Only a factor with less than this share of its levels as effective parameters may jump to the floor.
 _NEARLY_GONE = 0.05
-_NEAR = 0.3
+# The change of the gradient over a longer step tells the curvature less well than the average information.
+_NEAR = 0.1
 
 
 class Shape(NamedTuple):
