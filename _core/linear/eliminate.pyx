@@ -57,6 +57,15 @@ cdef void fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[
         subtract_block(block, waiting, rows, width, height, scaled, &values[offsets[panel]])
 
 
+cdef inline Py_ssize_t count_below(const int32_t* columns, Py_ssize_t n, Py_ssize_t bound) noexcept nogil:
+    """On so few columns this beats a search, whose branches cannot be predicted."""
+    cdef int32_t found = 0, limit = <int32_t>bound
+    cdef Py_ssize_t k
+    for k in range(n):
+        found += columns[k] < limit
+    return found
+
+
 cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, const int64_t[::1] boats,
                       int64_t[::1] cursor, int32_t[:, ::1] visits) noexcept nogil:
     """List (boat, first cell, end of its cells) for each panel; with no room for visits, only count them."""
@@ -66,7 +75,7 @@ cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, con
         p, stop = starts[boat], starts[boat + 1]
         while p < stop - 1:
             panel = columns[p] // PANEL
-            inside = first_at_least(columns, p, min(stop, p + PANEL), (panel + 1) * PANEL)
+            inside = p + count_below(&columns[p], min(stop - p, <Py_ssize_t>PANEL), (panel + 1) * PANEL)
             if visits.shape[0]:
                 visits[cursor[panel], 0] = <int32_t>boat
                 visits[cursor[panel], 1] = <int32_t>p
@@ -79,14 +88,11 @@ cdef void fill_diagonal(const int64_t[::1] offsets, const int64_t[::1] ends, dou
                         double[::1] links) noexcept nogil:
     # Each row of H sums to zero. The diagonal from that rule has no cancellation, however uneven the weights.
     cdef Py_ssize_t column, row, origin, end
-    cdef double below
     for column in range(links.shape[0]):
         origin, end = column_origin(offsets, ends, column), ends[column // PANEL]
-        below = 0
         for row in range(column + 1, end):
             links[row] -= values[origin + row]
-            below += values[origin + row]
-        values[origin + column] = links[column] - below
+        values[origin + column] = links[column] - fp_sum(&values[origin + column] + 1, end - column - 1)
 
 
 def lay_out(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width,

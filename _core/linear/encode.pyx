@@ -108,26 +108,30 @@ def look_up(const int32_t[::1] table, const int32_t[::1] codes, int64_t first, i
         raise IndexError("a code has no entry in the table")
 
 
-def occurring(const int32_t[::1] codes, int64_t first, Py_ssize_t size):
-    """Tell which of the codes from first to first + size - 1 occur."""
-    cdef uint8_t[::1] seen = np.zeros(size, np.uint8)
-    cdef Py_ssize_t n = codes.shape[0], start = 0, stop, row, a, b, c, d
+cdef void mark_rows(const int32_t[::1] codes, int64_t first, Py_ssize_t start, Py_ssize_t stop,
+                    uint8_t[::1] seen) noexcept nogil:
+    cdef Py_ssize_t end, row, a, b, c, d
     cdef int64_t low, high
-    with nogil:
-        while start < n:
-            stop = min(n, start + CHUNK)
-            fp_range32(&codes[start], stop - start, &low, &high)
-            row = start
-            if low == high:
-                row = stop - 1
-            elif first <= low and high - first < size:
-                while row + 4 <= stop:  # four are read first, as in fp_add_at
-                    a, b, c, d = codes[row], codes[row + 1], codes[row + 2], codes[row + 3]
-                    seen[a - first], seen[b - first], seen[c - first], seen[d - first] = 1, 1, 1, 1
-                    row += 4
-            while row < stop:
-                if 0 <= codes[row] - first < size:
-                    seen[codes[row] - first] = 1
-                row += 1
-            start = stop
-    return seen.base.view(bool)
+    while start < stop:
+        row, end = start, min(stop, start + CHUNK)
+        fp_range32(&codes[start], end - start, &low, &high)
+        if low == high:
+            row = end - 1
+        elif first <= low and high - first < seen.shape[0]:
+            while row + 4 <= end:  # four are read first, as in fp_add_at
+                a, b, c, d = codes[row], codes[row + 1], codes[row + 2], codes[row + 3]
+                seen[a - first], seen[b - first], seen[c - first], seen[d - first] = 1, 1, 1, 1
+                row += 4
+        for row in range(row, end):
+            if 0 <= codes[row] - first < seen.shape[0]:
+                seen[codes[row] - first] = 1
+        start = end
+
+
+def occurring(const int32_t[::1] codes, int64_t first, Py_ssize_t size, int threads=1):
+    """Tell which of the codes from first to first + size - 1 occur."""
+    cdef Py_ssize_t n = codes.shape[0], part, parts = team(threads, (n - size) / 4)
+    cdef uint8_t[:, ::1] seen = np.zeros((parts, size + CACHE_LINE), np.uint8)
+    for part in prange(parts, nogil=True, num_threads=parts):
+        mark_rows(codes, first, cut(n, part, parts), cut(n, part + 1, parts), seen[part])
+    return seen.base[:, :size].any(axis=0)

@@ -69,8 +69,7 @@ cdef bint encode_rows(const ArrowArray* chunk, int64_t first, int64_t last, Text
             code = code_of(texts, <const uint8_t*>view, 0, 16)
         elif view.length <= 12:
             memcpy(words, view, 16)
-            slot = ((words[0] ^ (words[0] >> 29)) * 0x9E3779B97F4A7C15ULL
-                    + (words[1] ^ (words[1] >> 29)) * 0xC2B2AE3D27D4EB4FULL) >> (64 - RECENT_BITS)
+            slot = (words[0] * 0x9E3779B97F4A7C15ULL + words[1] * 0xC2B2AE3D27D4EB4FULL) >> (64 - RECENT_BITS)
             code = recent.codes[slot]
             if (recent.views[code][0] ^ words[0]) | (recent.views[code][1] ^ words[1]):
                 code = code_of(texts, <const uint8_t*>&view.start, view.length, 12)

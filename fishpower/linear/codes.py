@@ -34,9 +34,9 @@ class Codes(NamedTuple):
         )
         return out
 
-    def occurring(self) -> Flags:
+    def occurring(self, threads: int = 1) -> Flags:
         """Tell which levels have a row."""
-        return encode.occurring(for_kernel(self.values, np.int32), self.first, self.size)
+        return encode.occurring(for_kernel(self.values, np.int32), self.first, self.size, threads)
 
     def keep(self, kept: Flags | Ints | slice) -> Codes:
         return self._replace(values=np.ascontiguousarray(self.values[kept]))

@@ -142,7 +142,7 @@ def read_coded(
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
     hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else Room(folder=spill))
-    read = hauls.map(partial(_as_read, design, zeros, labels, numbers)).kept()
+    read = hauls.map(partial(_as_read, design, zeros, labels, numbers, hauls.threads)).kept()
     found, dropped = read.total(_found) or ({}, Dropped())
     if 0 not in found:
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
@@ -162,7 +162,7 @@ def read_coded(
 
 
 def _as_read(
-    design: Design, zeros: bool, labels: Sequence[str], numbers: Sequence[str], hauls: Hauls
+    design: Design, zeros: bool, labels: Sequence[str], numbers: Sequence[str], threads: int, hauls: Hauls
 ) -> _AsRead:
     # Copies, since the batch may hold the user's own arrays.
     def own(values: Floats) -> Floats:
@@ -182,7 +182,10 @@ def _as_read(
         hauls.batch.where,
     )
     levels = [*hauls.levels, *(Levels((column.levels,)) for column in further.values())]
-    used = [*(factor.occurring() for factor in rows.factors), *map(used_levels, further.values())]
+    used = [
+        *(factor.occurring(thread_count(threads)) for factor in rows.factors),
+        *map(used_levels, further.values()),
+    ]
     return _AsRead(fitted, levels, used, hauls.dropped)
 
 

@@ -119,11 +119,12 @@ def sorted_distinct(levels: Array) -> tuple[Array, Ints]:
         if (levels[1:] > levels[:-1]).all():
             return levels, np.arange(len(levels))
         return np.unique(levels, return_inverse=True)
-    positions, distinct = encode.distinct_objects(_one_type(levels).tolist())
+    positions, distinct = encode.distinct_objects((typed := _one_type(levels)).tolist())
     order = np.array(sorted(range(len(distinct)), key=distinct.__getitem__), np.intp)
     place = np.empty(len(order), np.intp)
     place[order] = np.arange(len(order))
-    return _one_type(_objects(distinct)[order]), place[positions]
+    ascending = _objects(distinct)[order]
+    return ascending if typed.dtype == object else _one_type(ascending), place[positions]
 
 
 def join_levels(parts: list[Array]) -> Array:
@@ -152,9 +153,9 @@ def tidy(texts: list[str]) -> list[str]:
     return [unicodedata.normalize("NFC", text.strip(_INVISIBLE).strip()) for text in texts]
 
 
-def used_levels(labels: Labels) -> Flags:
+def used_levels(labels: Labels, threads: int = 1) -> Flags:
     """Tell which levels have a row."""
-    return (labels.codes if labels.missing is None else labels.codes.keep(~labels.missing)).occurring()
+    return (labels.codes if labels.missing is None else labels.codes.keep(~labels.missing)).occurring(threads)
 
 
 def relabelled(labels: Labels, levels: Array) -> Labels:

@@ -162,7 +162,7 @@ class Reader(Source):
             n_rows += batch.n_rows
             # 'cod' beside 'COD' matters most where it is left out.
             for name in tested.intersection(plan.asked.labels):
-                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name))
+                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name), threads)
             if plan.conditions:
                 values = self._values(plan.conditions, batch, plan.asked, threads)
                 kept, possible = np.all([own.truths(values) for own in plan.conditions], axis=0)
@@ -173,7 +173,7 @@ class Reader(Source):
                 continue
             n_kept += batch.n_rows
             for name in watched.intersection(plan.asked.labels):
-                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name))
+                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name), threads)
             formulas = [*plan.labels.values(), *plan.numbers.values()]
             values = self._values(formulas, batch, plan.asked, threads, watch)
             found = batch.labels | {name: own.labels(values, threads) for name, own in plan.labels.items()}

@@ -19,6 +19,7 @@ from fishpower.tables.options import settle_with
 # Past this many, labels are identifiers of hauls, and remembering them would undo the streaming.
 _MOST_LABELS_WATCHED = 1 << 18
 _LEADING_ZEROS = re.compile(r"0(?<![0-9]0)(?<![0-9][.,]0)0*(?=[0-9])")
+_DIGITS_ALIKE = str.maketrans("123456789", "0" * 9)
 # What databases, spreadsheets and statistics programs show for an empty date.
 _PLACEHOLDERS = ["0001-01-01", "1582-10-14", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"]
 _PLACEHOLDERS += ["1904-01-01", "1960-01-01", "1970-01-01", "9999-12-31"]
@@ -41,7 +42,7 @@ class Watch:
         return Watch(labels, added([self.days, other.days]))
 
     def look_at_labels(
-        self, column: str, labels: Labels, numbers_too: bool, case: Callable[[str], str] | None = None
+        self, column: str, labels: Labels, numbers_too: bool, case: Callable[[str], str] | None, threads: int
     ) -> None:
         """numbers_too is for sources in which a label may be a number here and text there.
 
@@ -53,7 +54,7 @@ class Watch:
         if len(seen) + len(labels.levels) > _MOST_LABELS_WATCHED:
             return
         if labels.levels.dtype != object or not seen.issuperset(labels.levels.tolist()):
-            seen.update(map(case or str, spellings(labels.levels[used_levels(labels)])))
+            seen.update(map(case or str, spellings(labels.levels[used_levels(labels, threads)])))
 
     def look_at_dates(self, column: str, dates: Labels) -> None:
         codes = dates.codes.levels() if dates.missing is None else dates.codes.levels()[~dates.missing]
@@ -76,6 +77,9 @@ def _narrow(text: str) -> str:
 
 
 def _unpadded(text: str) -> str:
+    # Numbers of one width, as in a fleet's register, cannot differ in their leading zeros alone.
+    if text.isascii() and len(set(text.translate(_DIGITS_ALIKE).split("\0"))) == 1:
+        return text
     return _LEADING_ZEROS.sub("", text)
 
 
