@@ -99,7 +99,14 @@ FP_DISPATCH static void fp_add_to_rows(double *FP_RESTRICT rows, ptrdiff_t strid
 /* row += sum over p < count of weight[p] * rows[index[p], :n]. */
 FP_DISPATCH static void fp_sum_of_rows(double *FP_RESTRICT row, ptrdiff_t n, const double *FP_RESTRICT rows,
                                        const int32_t *index, const double *weight, ptrdiff_t count) {
-    for (ptrdiff_t p = 0; p < count; p++) {
+    ptrdiff_t p = 0;
+    for (; p + 4 <= count; p += 4) { /* four at once store the row a quarter as often */
+        const double *a = rows + index[p] * n, *b = rows + index[p + 1] * n;
+        const double *c = rows + index[p + 2] * n, *d = rows + index[p + 3] * n;
+        const double w[4] = {weight[p], weight[p + 1], weight[p + 2], weight[p + 3]};
+        for (ptrdiff_t k = 0; k < n; k++) row[k] += (w[0] * a[k] + w[1] * b[k]) + (w[2] * c[k] + w[3] * d[k]);
+    }
+    for (; p < count; p++) {
         const double *source = rows + index[p] * n;
         for (ptrdiff_t k = 0; k < n; k++) row[k] += weight[p] * source[k];
     }

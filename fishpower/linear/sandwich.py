@@ -96,7 +96,7 @@ class Sandwich(Covariance):
         boats, margin = model.blocks[model.boats], model.sums.margins[model.boats]
         totals = margin.totals[:, :-1]
         blocks = [*(model.blocks[factor] for factor in model.others), model.slopes]
-        tables = [*(cells.sparse().tocsc() for cells in model.cells), totals]
+        tables: list[Cells | Floats] = [*(cells.transposed() for cells in model.cells), totals]
         diagonal, taken = np.empty(model.size), np.zeros(len(totals))
         with serial_blas, progress("Standard errors", model.size - len(totals)) as advance:
             for block, table in zip(blocks, tables, strict=True):
@@ -106,10 +106,23 @@ class Sandwich(Covariance):
                     shared = 2 * margin.weights[:, None] * columns[boats] + totals @ columns[model.slopes]
                     for other, cells in zip(blocks, model.cells, strict=False):
                         shared += cells.times(columns[other], model.threads)
-                    taken += (table[:, own.start - block.start : own.stop - block.start] * shared).sum(axis=1)
+                    taken += _dots_by_boat(
+                        table, slice(own.start - block.start, own.stop - block.start), shared
+                    )
                     advance(own.stop - own.start)
         diagonal[boats] = (self.scale * self._meat_diagonal(model.boats) - taken) / margin.weights**2
         return diagonal
+
+
+def _dots_by_boat(table: Cells | Floats, columns: slice, values: Floats) -> Floats:
+    """Return each boat's sum of B[:, columns] * values. table is B itself, or the cells of its transpose."""
+    if not isinstance(table, Cells):
+        return (table[:, columns] * values).sum(axis=1)
+    starts = table.starts[columns.start : columns.stop + 1]
+    own, column = slice(starts[0], starts[-1]), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return np.bincount(
+        table.columns[own], table.weights[own] * values[table.columns[own], column], len(values)
+    )
 
 
 def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) -> Sums:
