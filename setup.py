@@ -42,6 +42,8 @@ class BuildKernels(build_ext):
         for extension in self.extensions:
             extension.extra_compile_args += (["/O2"] if msvc else GCC_FLAGS) + openmp[0]
             extension.extra_link_args += openmp[1]
+        # Set here, since an editable install forgets the options that setup() gives this command.
+        self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
 
@@ -68,5 +70,4 @@ setup(
         compiler_directives=DIRECTIVES,
     ),
     cmdclass={"build_ext": BuildKernels},
-    options={"build_ext": {"parallel": os.cpu_count()}},
 )

@@ -4,7 +4,6 @@
 
 #include <stddef.h>
 
-#include "lanes.h"
 #include "portable.h"
 
 /* h[j, k] -= scale * row[j] * row[k], for first <= j <= k < stop. Rows are padded to whole vectors of eight,
