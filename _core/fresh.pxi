@@ -3,6 +3,9 @@
 
 import numpy as np
 
+cdef extern from "portable.h":
+    const bint FP_IS_SANITIZED
+
 cdef enum:
     HUGE_PAGE = 2097152
     CACHE_LINE = 64
@@ -10,6 +13,8 @@ cdef enum:
 
 cdef inline object fresh(tuple shape, dtype):
     """Return an array that is not yet filled. A long one lies in whole huge pages, and any starts a line."""
+    if FP_IS_SANITIZED:  # spare room would hide an overrun from the sanitizer
+        return np.empty(shape, dtype)
     cdef Py_ssize_t size = np.dtype(dtype).itemsize, length
     for length in shape:
         size *= length

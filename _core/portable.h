@@ -39,6 +39,12 @@
 #define FP_HAS_OPENMP 0
 #endif
 
+#ifdef __SANITIZE_ADDRESS__
+#define FP_IS_SANITIZED 1
+#else
+#define FP_IS_SANITIZED 0
+#endif
+
 #if defined(_MSC_VER)
 #include <intrin.h>
 #define FP_RESTRICT __restrict

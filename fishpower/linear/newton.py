@@ -118,7 +118,8 @@ class Newton:
         return loss + self._penalty(x + step) < self._whole.loss + self._penalty(x)
 
     @property
-    def _last_step(self) -> float:
+    def _enough(self) -> float:
+        """The length of a step that ends the iteration."""
         return _LAST_STEP if self._is_fresh else _LAST_STALE_STEP
 
     def _summed(self, expected: bool) -> tuple[Evaluation, Sums]:
@@ -170,7 +171,7 @@ class Newton:
         for _ in range(_MOST_HALVINGS):
             bound = self._bound(step)
             # The loss is needed to judge a long step, and after the last.
-            whole = bound < self._last_step or min(bound, self._last_move) >= _SHORT_STEP
+            whole = bound < self._enough or min(bound, self._last_move) >= _SHORT_STEP
             trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step, whole)
             move = bound if bound < _BOUNDED else float(trial.move.value)
             full = move if full is None else full
@@ -199,14 +200,14 @@ class Newton:
         """
         previous = np.inf
         for taken in range(1, MOST_STEPS + 1):
-            fresh, last = self._is_fresh, self._last_step
+            fresh, enough = self._is_fresh, self._enough
             try:
                 length = self._step()
             except NotConvergedError:  # the weights of rows that run away have become too small for it
                 if suspicious and taken > 1 and (running := self._running_away()):
                     return running
                 raise
-            if length < last:
+            if length < enough:
                 return None
             suspicious &= not (fresh and length < _SHORT_STEP)
             is_slow = not fresh and length > previous / 2
