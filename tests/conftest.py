@@ -49,6 +49,19 @@ def command(capsys):
     return run
 
 
+@pytest.fixture
+def unarranged_figures(monkeypatch):
+    """Draw a report's figures without spacing their panels, which takes most of its time."""
+    figure = pytest.importorskip("matplotlib.figure").Figure
+    savefig = figure.savefig
+
+    def unarranged(self, *args, **options):
+        self.set_layout_engine("none")
+        savefig(self, *args, **options)
+
+    monkeypatch.setattr(figure, "savefig", unarranged)
+
+
 def pytest_addoption(parser):
     parser.addoption("--fuzz-rounds", type=int, default=150, help="mutated files for each fuzz test")
 

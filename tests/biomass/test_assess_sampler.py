@@ -157,6 +157,7 @@ class Unguided(GuidedChain):
     ("kind", "lag", "timing"),
     [(Unguided, 1, 1.0), (Unguided, 2, 0.0), (Unguided, 3, 0.5), (Misguided, 1, 1.0), (Misguided, 9, 0.0)],
 )
+@pytest.mark.slow
 def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, timing, monkeypatch):
     monkeypatch.setattr(sampler, "GuidedChain", kind)
     # The transition lag + 1 years on is the faintest term, and a lag of 3 is the first to keep it apart.
@@ -248,6 +249,7 @@ def test_150_years_15_indices_and_closed_seasons_converge_on_the_truth():
     process=st.sampled_from([None, 1e-8, 4.0, InverseGamma(0.001, 0.001)]),
     warmup=st.sampled_from([0, 7, 200]),
 )
+@pytest.mark.slow
 def test_every_draw_is_admissible_on_wild_series(years, seed, unit, life, steepness, start, process, warmup):
     rng = np.random.default_rng(seed)
     catch = unit * rng.lognormal(0, 2, years) * np.r_[1, rng.random(years - 1) > 0.3]

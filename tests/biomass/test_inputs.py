@@ -156,6 +156,7 @@ def test_improper_priors_are_refused(prior, ends):
         prior(*ends)
 
 
+@pytest.mark.usefixtures("unarranged_figures")
 def test_the_examples_of_the_command_run(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo-output").mkdir()

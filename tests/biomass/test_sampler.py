@@ -123,6 +123,7 @@ EXTENSIONS = {
 
 
 @pytest.mark.parametrize("name", EXTENSIONS)
+@pytest.mark.slow
 def test_extensions_match_rejection_sampling(name):
     case = TOY | EXTENSIONS[name]
     exact = rejection_sample(case, 1_500_000, np.random.default_rng(2))

@@ -20,6 +20,7 @@ def tows():
     return simulated.with_columns(pl.col("vessel").replace("V2", AWKWARD))
 
 
+@pytest.mark.usefixtures("unarranged_figures")
 def test_command_writes_the_librarys_numbers_and_a_report(tows, command, tmp_path):
     pl.concat([tows, tows[:3].with_columns(vessel=pl.lit("Rare"))]).write_csv(tmp_path / "tows.csv")
     out = tmp_path / "out"

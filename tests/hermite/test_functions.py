@@ -167,6 +167,7 @@ def test_bands_follow_the_seed_and_not_the_threads(tows, result):
     assert not power_functions(tows, reference="V1", rng=2).curves().equals(one.curves())
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_rho():
     table = power_functions(simulate_tows(vessels=200, hauls=150, rho=0.31, rng=0), rng=0).powers()
     assert 0.89 < ((table["rho_lower"] < 0.31) & (table["rho_upper"] > 0.31)).mean() < 0.99

@@ -23,6 +23,7 @@ def no_report(monkeypatch):
     monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
 
 
+@pytest.mark.usefixtures("unarranged_figures")
 def test_examples_run_on_the_demo_files(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("demo-output").mkdir()

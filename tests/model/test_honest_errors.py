@@ -109,6 +109,7 @@ def test_resampling_is_refitting_for_the_lognormal(eliminated, cluster, term):
 
 
 @pytest.mark.parametrize("family", ALL[1:])
+@pytest.mark.slow
 def test_the_jackknife_is_close_to_refitting_for_the_other_families(family):
     table = fp.simulate_fleet(
         vessels=20, years=3, areas=2, seasons=1, hauls=2000, zero_share=0.4, rng=6

@@ -150,6 +150,7 @@ def assert_replicates_are_refits(table, family, tolerance=0.03, **options):
 
 @pytest.mark.parametrize("family", ALL[1:])
 @pytest.mark.kernels
+@pytest.mark.slow
 def test_replicates_are_true_refits_on_skewed_catches(family):
     sizes = {"vessels": 14, "years": 3, "areas": 1, "seasons": 1, "hauls": 1500}
     fleet = fp.simulate_fleet(**sizes, sigma=1.7, vessel_year_sd=1.2, zero_share=0.3, activity_sd=0.5, rng=2)

@@ -216,6 +216,7 @@ def test_datras_in_one_call(datras):
     assert by_length.table["estimate"].sum() == pytest.approx(by_r[0], rel=1e-12) and len(by_length) == 25
 
 
+@pytest.mark.usefixtures("unarranged_figures")
 def test_datras_in_one_command(datras, command, tmp_path):
     hh, hl, areas, by_r = datras
     tables = [hh, areas, "--catches", hl, "--where", "HaulVal = 'V'", "--where", "HLNoAtLngt >= 0"]

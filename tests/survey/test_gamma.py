@@ -124,6 +124,7 @@ def test_missing_the_rich_stratum_is_no_departure():
     assert trend.ratio > 2 * trend.stratified and not trend.departs
 
 
+@pytest.mark.usefixtures("unarranged_figures")
 def test_the_report_opens_with_both_trends(patchier, tmp_path):
     result = indices(patchier, {"A": 1, "B": 1}, method="model")
     left, right = fp.report.plot_survey_trend(result).axes

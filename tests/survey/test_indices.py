@@ -186,6 +186,7 @@ def test_importing_loads_no_plotting_library():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.usefixtures("unarranged_figures")
 def test_command(command, tmp_path):
     files = demo_files(1)
     for name, table in files.items():

@@ -304,6 +304,7 @@ def dense_index(table, factors, slope):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["eflalo.RData", "sps.rda"])
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.slow
 def test_published_files_go_to_an_index_in_one_command(reference, command, tmp_path, name):
     import rdata
 
