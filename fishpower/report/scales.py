@@ -60,14 +60,15 @@ class Scale(NamedTuple):
         if axis.names:
             return Ticks(np.asarray(axis.places, float), list(axis.names))
         # Even steps would leave the low end of a wider logarithmic axis bare.
-        if axis.log and high >= 2.5 * low:
-            places = _decades(low, high, most)
+        if axis.log and high >= 2.5 * low and len(places := _decades(low, high, most)) > 1 + (high < 4 * low):
             steps = np.where(np.char.startswith(np.char.mod("%e", places), "1.5"), places / 10, places)
             return Ticks(places, list(map(_spelled, places, steps)))
         if axis.is_time and not axis.whole and high - low <= 3.3:
             places = _multiples(low, high, 0.25 if high - low < 2.2 else 0.5)
             return Ticks(places, [month_name(time) for time in places])
         step = _round_step((high - low) / most)
+        if len(_multiples(low, high, step)) < 2:  # one tick tells no scale
+            step = _round_step(step / 2.5)
         step = max(step, 1) if axis.whole or axis.is_time else step
         places = _multiples(low, high, step)
         return Ticks(places, [f"{own:.0f}" if axis.is_time else _spelled(own, step) for own in places])

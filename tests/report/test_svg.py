@@ -50,6 +50,13 @@ def test_no_end_of_a_logarithmic_axis_is_bare(low, span):
 
 
 @pytest.mark.parametrize("log", [False, True])
+def test_a_short_axis_has_two_ticks(log):
+    rng = np.random.default_rng(1)
+    for low, span in zip(rng.lognormal(0, 2, 300), 1 + rng.lognormal(0, 2, 300), strict=True):
+        assert len(Scale(Axis(log=log), low, low * span).ticks(2).places) >= 2
+
+
+@pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize("values", [[], [np.nan], [0, 0], [3], [1, np.inf], [1e-300, 1e300], [-1, 1e-17]])
 def test_awkward_values_give_an_image_with_finite_coordinates(values, log):
     panel = Panel(years(), Axis(log=log, low=None if log else 0))
