@@ -50,6 +50,12 @@ def command(capsys):
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes most of a command's time, and these tests read only its tables."""
+    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
+
+
+@pytest.fixture
 def unarranged_figures(monkeypatch):
     """Draw a report's figures without spacing their panels, which takes most of its time."""
     figure = pytest.importorskip("matplotlib.figure").Figure

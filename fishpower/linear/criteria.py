@@ -61,6 +61,13 @@ def with_shape(family: Family, shape: float) -> Family:
     )
 
 
+def _counted(model: RidgedModel, reml: bool) -> Factorised:
+    """Return the matrix whose determinant counts: all of it under REML, and the random block under ML."""
+    if reml:
+        return model.factorised
+    return Factorised(model.mixture.random_alone, model.sums, model.ridge, model.mixture.threads)
+
+
 def _of_ridge(
     model: RidgedModel, counted: Factorised, x: Floats, ratios: Floats, dispersion: float, bend: float
 ) -> tuple[Outcome, Floats]:
@@ -94,11 +101,7 @@ class NormalCriterion:
             raise InputError(
                 "The model fits every row exactly, so no variance can be estimated. Make its terms fixed."
             )
-        counted = (
-            model.factorised
-            if self._reml
-            else Factorised(mixture.random_alone, sums, model.ridge, mixture.threads)
-        )
+        counted = _counted(model, self._reml)
         own, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / free, free)
         rest = free * (1 + np.log(2 * np.pi * own.dispersion)) - self._log_weights
         return own._replace(criterion=own.criterion + rest)
@@ -147,11 +150,7 @@ class LaplaceCriterion:
             newton.converge()
             model = newton.curvature
             assert isinstance(model, RidgedModel)
-            counted = (
-                model.factorised
-                if self._reml
-                else Factorised(mixture.random_alone, model.sums, ridge, mixture.threads)
-            )
+            counted = _counted(model, self._reml)
             leverages = counted.leverages()
             slopes = newton.total(
                 partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)

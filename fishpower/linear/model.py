@@ -15,6 +15,7 @@ With a large third factor H is not formed either (`iterated`), and each entry of
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -215,17 +216,15 @@ class LinearModel(Solved):
         parts.append(right[self.slopes] - self.sums.margins[self.boats].totals[:, :-1].T @ means)
         return np.concatenate(parts)
 
-    def inverse_times(self, right: Floats) -> Floats:
+    def inverse_times(self, right: Floats, solve_main: Callable[[Floats], Floats] | None = None) -> Floats:
         with serial_blas:
-            reduced = self.system.solve(self.eliminated_from(right))
+            reduced = self.system.solve(self.eliminated_from(right), solve_main)
             return self.back_substitute(reduced, right[self.blocks[self.boats]])
 
     def step_for(self, gradient: Floats) -> Floats:
-        if not isinstance(main := self.system.main, Iterated):
-            return super().step_for(gradient)
-        with serial_blas:
-            reduced = self.system.solve(self.eliminated_from(gradient[:, None]), main.solve_roughly)
-            return self.back_substitute(reduced, gradient[self.blocks[self.boats], None])[:, 0]
+        main = self.system.main
+        solve_main = main.solve_roughly if isinstance(main, Iterated) else None
+        return self.inverse_times(gradient[:, None], solve_main)[:, 0]
 
     def inverse_block(self, block: slice) -> Floats:
         """Return G[block, block] in full."""

@@ -18,11 +18,6 @@ STOCK = {"Linf": 140, "K": 0.1, "M": 0.15, "terminal_exploitation": 0.75}
 STOCK_FLAGS = ["--linf", 140, "--k", 0.1, "--m", 0.15, "--terminal-exploitation", 0.75]
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
-
-
 @pytest.mark.usefixtures("unarranged_figures")
 def test_examples_run_on_the_demo_files(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
