@@ -1,4 +1,11 @@
-"""The one error and the one warning that users meet, and the wording they share."""
+"""The one error and the one warning that users meet, how warnings are ranked, and the wording they share.
+
+A warning is text. To give it a rank, wrap it; plain text counts as able to move the index:
+
+    warn(Ranked("The intervals are too narrow.", Impact.INTERVALS))
+    warn(Ranked("These rows raise 2020 by 50%.", Impact.INDEX, shift=np.log(1.5)))
+    warn(Ranked("A variance is estimated at zero.", Impact.NONE))  # a remark, shown apart
+"""
 
 from __future__ import annotations
 
@@ -6,10 +13,21 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import IntEnum
 from types import FrameType
+from typing import Self, TypeAlias
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# A warning that has not measured how far it moves the index is ranked as if by about a tenth.
+_UNMEASURED_SHIFT = 0.1
+
+# Takes a warning, and returns the text to pass on, or None to stop it.
+_Handler: TypeAlias = Callable[[str], str | None]
+# Python's own filters belong to the whole process. These belong to one thread, and the innermost is first.
+_handlers: ContextVar[tuple[_Handler, ...]] = ContextVar("fishpower_warning_handlers", default=())
 
 
 class InputError(ValueError):
@@ -24,13 +42,82 @@ class FishpowerWarning(UserWarning):
     __module__ = "fishpower"
 
 
+class Impact(IntEnum):
+    """What the subject of a warning can do to the index, from least to most."""
+
+    NONE = 0  # a remark: it changes nothing that advice rests on
+    OTHER_RESULTS = 1  # the index stands, but powers, slopes or diagnostics are affected
+    INTERVALS = 2  # the index stands, but its intervals are wrong
+    INDEX = 3  # the index may be too high or too low
+    MISSING_YEARS = 4  # some years have no value, or cannot be compared
+
+
+class Ranked(str):
+    """The text of a warning, with its place among others.
+
+    Attributes
+    ----------
+    impact : Impact
+    shift : float
+        How far a year's index could move, as the size of a log ratio. It orders warnings of one impact.
+    """
+
+    impact: Impact
+    shift: float
+
+    def __new__(cls, text: str, impact: Impact = Impact.INDEX, shift: float = _UNMEASURED_SHIFT) -> Self:
+        message = super().__new__(cls, text)
+        message.impact = impact
+        message.shift = abs(float(shift))
+        return message
+
+
+def rank_of(message: str) -> tuple[Impact, float]:
+    """Return a warning's impact and shift."""
+    ranked = message if isinstance(message, Ranked) else Ranked(message)
+    return ranked.impact, ranked.shift
+
+
+def reworded(message: str, text: str) -> Ranked:
+    """Return text with the rank of message."""
+    return Ranked(text, *rank_of(message))
+
+
+def gravest_first(messages: Iterable[str]) -> list[str]:
+    """Sort warnings by how far they could move the index. Those of equal rank keep their order."""
+    return sorted(messages, key=rank_of, reverse=True)
+
+
+def is_remark(message: str) -> bool:
+    """Tell whether a warning changes nothing, and so is shown apart."""
+    return rank_of(message)[0] == Impact.NONE
+
+
+@contextmanager
+def handling_warnings(handler: _Handler) -> Iterator[None]:
+    """Give this thread's warnings to handler, which returns the text to pass on, or None to stop it.
+
+    A thread that is started inside the block takes part if its work runs in `contextvars.copy_context()`.
+    """
+    token = _handlers.set((handler, *_handlers.get()))
+    try:
+        yield
+    finally:
+        _handlers.reset(token)
+
+
 def warn(message: str) -> None:
-    """Issue a FishpowerWarning that points at the caller's own line."""
+    """Issue a FishpowerWarning that points at the caller's own line, unless a handler stops it."""
+    for handler in _handlers.get():
+        passed_on = handler(message)
+        if passed_on is None:
+            return
+        message = passed_on
     frame: FrameType | None = inspect.currentframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, FishpowerWarning, stacklevel=depth)
+    warnings.warn(str(message), FishpowerWarning, stacklevel=depth)
 
 
 def printable(text: object) -> str:

@@ -11,14 +11,13 @@ import importlib
 import io
 import sys
 import textwrap
-import warnings
 from collections.abc import Sequence
 
 import fishpower
-from fishpower._errors import FishpowerWarning, InputError, suggestion
+from fishpower._errors import InputError, suggestion
 from fishpower.cli._options import column_flags
 from fishpower.cli._process import take_over
-from fishpower.cli._terminal import closing_pipe, discard, tell, warned
+from fishpower.cli._terminal import closing_pipe, discard, showing_warnings, tell
 
 COMMANDS = {
     "fit": "estimate fishing powers and an abundance index from a logbook",
@@ -83,18 +82,11 @@ def _run(words: list[str], *, owns_process: bool) -> int:
         return int(stop.code or 0)
     if owns_process:
         take_over()
-    (shown := warned).clear()
-    # For the report, which shows the command and every warning.
-    args.words, args.warnings = words, shown
-
-    def show_once(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in shown:
-            shown.append(str(message))
-            tell("warning", message)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", FishpowerWarning)
-        warnings.showwarning = show_once
+    # A fit's warnings are ranked, so they wait for its end. The other commands give theirs as they come.
+    with showing_warnings(at_end=chosen == "fit") as warnings:
+        # For the report, which shows the command and every warning.
+        args.words = words
+        args.warnings = warnings
         args.run(args)
     return 0
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from fishpower._errors import InputError, printable
+from fishpower._errors import InputError, handling_warnings
 from fishpower.cli import _options
 
 if TYPE_CHECKING:
@@ -40,7 +40,8 @@ def arguments_of_each(args: argparse.Namespace, species: list[str]) -> list[argp
         while folder.casefold() in taken or _DEVICE.fullmatch(folder):
             folder += "_"
         taken.add(folder.casefold())
-        own.out, own.warnings, own.all_warnings = args.out and args.out / folder, [], args.warnings
+        own.out = args.out and args.out / folder
+        own.warnings = []
     return each
 
 
@@ -52,7 +53,9 @@ def named(own: argparse.Namespace, several: bool) -> Iterator[None]:
         return
     from fishpower.power.species import about
 
-    head, start = f"{printable(own.catch)}: ", len(own.all_warnings)
-    with about(own.catch):
+    def keep(message: str) -> str:
+        own.warnings.append(message)
+        return message
+
+    with about(own.catch), handling_warnings(keep):
         yield
-    own.warnings += [text.removeprefix(head) for text in own.all_warnings[start:]]

@@ -8,9 +8,10 @@ import shlex
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, TextIO
 
-from fishpower._errors import printable
+from fishpower._errors import gravest_first, handling_warnings, is_remark, printable
 from fishpower._result import column_names_of, format_cell
 from fishpower._text import Summary
 
@@ -18,13 +19,45 @@ if TYPE_CHECKING:
     from fishpower._arrays import Table
 
 _GAP = "   "
-# What this run has shown on standard error, which its summary does not repeat.
-warned: list[str] = []
+# What this run gives on standard error, which its summary does not repeat.
+_warned: ContextVar[Sequence[str]] = ContextVar("fishpower_warned", default=())
+
+
+@contextmanager
+def showing_warnings(*, at_end: bool) -> Iterator[list[str]]:
+    """Print each warning of a run once, and yield the list that gathers them.
+
+    With at_end they follow the run's tables, the gravest first and the remarks last.
+    """
+    warned: list[str] = []
+
+    def gather(message: str) -> None:
+        if message in warned:
+            return
+        warned.append(message)
+        if not at_end:
+            _tell_warning(message)
+
+    token = _warned.set(warned)
+    try:
+        with handling_warnings(gather):
+            yield warned
+    finally:
+        _warned.reset(token)
+        if at_end and warned:
+            with suppress(OSError):  # a closed pipe is dealt with by the next flush
+                sys.stdout.flush()
+            for message in gravest_first(warned):
+                _tell_warning(message)
+
+
+def _tell_warning(message: str) -> None:
+    tell("remark" if is_remark(message) else "warning", message)
 
 
 def show_text(text: str = "") -> None:
     """Print lines of text, with any control character spelled out."""
-    text = text.without(warned) if isinstance(text, Summary) else text
+    text = text.without(_warned.get()) if isinstance(text, Summary) else text
     with closing_pipe():
         print(_spelled_out(text))
 

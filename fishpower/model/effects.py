@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
-from fishpower._errors import InputError, check_choice, check_confidence, warn
+from fishpower._errors import InputError, check_choice, check_confidence, gravest_first, warn
 from fishpower._lazy import lazy
 from fishpower._result import Facts, Model, Result
 from fishpower._special import unbiased_exp
@@ -108,7 +108,7 @@ class EffectModel(Model):
 
     @lazy
     def doubts(self) -> list[str]:
-        return self.find_doubts()
+        return gravest_first(self.find_doubts())
 
     def warn(self) -> None:
         for doubt in self.doubts:

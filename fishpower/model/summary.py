@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
+from fishpower._errors import gravest_first, is_remark
 from fishpower._result import Facts
 from fishpower._text import Summary
 
@@ -25,8 +28,13 @@ def outcome_lines(facts: Facts) -> list[tuple[str, str]]:
         ("Components", f"{facts['n_components']:,}"),
         *([("Iterations", str(facts["iterations"]))] if "iterations" in facts else []),
         *_fit_lines(facts),
-        *(("Warning", doubt) for doubt in facts["warnings"]),
+        *warning_lines(facts["warnings"]),
     ]
+
+
+def warning_lines(messages: Iterable[str]) -> list[tuple[str, str]]:
+    """Return the warnings with the gravest first, and then the remarks under a heading of their own."""
+    return [("Remark" if is_remark(message) else "Warning", message) for message in gravest_first(messages)]
 
 
 def summarise(facts: Facts) -> Summary:

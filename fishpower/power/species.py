@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from fishpower._errors import FishpowerWarning, InputError, printable, warn
+from fishpower._errors import InputError, handling_warnings, printable, reworded
 from fishpower.logbook.hauls import require_second_pass
 from fishpower.power.fit import fit
 from fishpower.power.result import Fit
@@ -22,7 +21,7 @@ def fit_species(data: Data, catch: Sequence[str], **options: Any) -> dict[str, F
 
     >>> logbook = {"vessel": list("AABB"), "stratum": [1, 2, 1, 2], "cod": [1, 2, 3, 6], "ling": [4, 2, 2, 1]}
     >>> fits = fit_species(logbook, ["cod", "ling"], effort=None)
-    >>> [round(own.powers(reference="A")["estimate"][1], 6) for own in fits.values()]
+    >>> [round(one.powers(reference="A")["estimate"][1], 6) for one in fits.values()]
     [3.0, 0.5]
     """
     source = open_table(data)
@@ -49,15 +48,9 @@ def checked_species(source: Source, catch: object) -> list[str]:
 @contextmanager
 def about(species: str) -> Iterator[None]:
     """Put the species at the head of every warning and InputError."""
+    head = f"{printable(species)}: "
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FishpowerWarning)
+        with handling_warnings(lambda message: reworded(message, head + message)):
             yield
     except InputError as error:
-        raise InputError(f"{printable(species)}: {error}") from None
-    finally:
-        for raised in caught:
-            if raised.category is FishpowerWarning:
-                warn(f"{printable(species)}: {raised.message}")
-            else:
-                warnings.warn_explicit(raised.message, raised.category, raised.filename, raised.lineno)
+        raise InputError(f"{head}{error}") from None

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
-from fishpower._errors import FishpowerWarning, InputError, warn
+from fishpower._errors import InputError, gravest_first, handling_warnings, warn
 from fishpower._result import Model, Result, model_of
 
 # The modules that offer plot_* functions, and so load matplotlib. The other reports are made of charts.
@@ -32,17 +31,14 @@ def html_of(
 
     page = Page.about(result, call or model_of(result).call, doubts)
     home = model_of(result).report
-    with warnings.catch_warnings(record=True) as caught, _settings(home):
-        warnings.simplefilter("always", FishpowerWarning)
+    raised: list[str] = []
+    with handling_warnings(raised.append), _settings(home):
         for module in modules_of([home] if home else []):
             module.fill_page(page, result, **options)
     # A doubt that only a table or a plot raises belongs on the page as well as in the terminal.
-    for text, raised in {str(raised.message): raised for raised in caught}.items():
-        if raised.category is FishpowerWarning:
-            page.warning(text)
-            warn(text)
-        else:
-            warnings.warn_explicit(raised.message, raised.category, raised.filename, raised.lineno)
+    for message in gravest_first(dict.fromkeys(raised)):
+        page.warning(message)
+        warn(message)
     return page.html()
 
 

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 
 from fishpower._arrays import Table
-from fishpower._errors import printable
+from fishpower._errors import gravest_first, is_remark, printable, reworded
 from fishpower._result import Model, Result, format_cell, model_of
 from fishpower._text import Summary
 from fishpower._version import __version__
@@ -71,8 +71,9 @@ class Page:
             self._findings.append(printable(text))
 
     def warning(self, text: str) -> None:
-        """Add to the doubts at the head of the page, unless one of them says it already."""
-        if not self._is_doubted(text := printable(text)):
+        """Add a warning or a remark, by its rank, unless the page says it already."""
+        text = reworded(text, printable(text))
+        if not self._is_doubted(text):
             self._warnings = [*(earlier for earlier in self._warnings if earlier not in text), text]
 
     def _is_doubted(self, text: str) -> bool:
@@ -149,7 +150,8 @@ class Page:
         return environment.from_string(TEMPLATE).render(
             title=self.title,
             findings=self._findings,
-            warnings=self._warnings,
+            warnings=[text for text in gravest_first(self._warnings) if not is_remark(text)],
+            remarks=[text for text in self._warnings if is_remark(text)],
             sections=self._sections,
             summary=[line for line in self._summary if line[0] != "Warning" and line[1] not in said],
             call=self._call,

@@ -8,13 +8,15 @@ return figure
 
 from __future__ import annotations
 
-import warnings
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
@@ -31,6 +33,13 @@ from fishpower.report.chart import GREY as GREY
 from fishpower.report.chart import ORANGE as ORANGE
 from fishpower.report.chart import Axis, Chart, Panel
 from fishpower.report.scales import Scale, month_name
+
+_PLAIN_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
+_NO_GLYPH = "\ufffd"
+# matplotlib's settings belong to the whole process, so reports are drawn one at a time.
+_drawing = threading.RLock()
+# While a report is drawn, the code points that its fonts have.
+_glyphs: ContextVar[frozenset[int] | None] = ContextVar("fishpower_report_glyphs", default=None)
 
 
 class _Figure(Figure):
@@ -64,15 +73,35 @@ def label(text: object, most: int = 40) -> str:
 
 
 def _inert(text: str) -> str:
+    glyphs = _glyphs.get()
+    if glyphs is not None:
+        # matplotlib would draw a box, and warn of each such character.
+        text = "".join(char if char.isascii() or ord(char) in glyphs else _NO_GLYPH for char in text)
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 @contextmanager
 def report_settings() -> Iterator[None]:
-    """Keep TeX away from users' labels, and be quiet about a script that the font lacks."""
-    with matplotlib.rc_context({"text.usetex": False, "text.parse_math": True}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not support")
-        yield
+    """Keep TeX away from users' labels, and draw a stand-in for each character that the fonts lack."""
+    with _drawing:
+        is_plain = all(matplotlib.rcParams[name] == value for name, value in _PLAIN_TEXT.items())
+        token = _glyphs.set(_available_glyphs())
+        try:
+            with nullcontext() if is_plain else matplotlib.rc_context(_PLAIN_TEXT):
+                yield
+        finally:
+            _glyphs.reset(token)
+
+
+def _available_glyphs() -> frozenset[int]:
+    paths = []
+    for family in matplotlib.rcParams["font.family"]:
+        with suppress(ValueError):  # the family is not installed
+            properties = font_manager.FontProperties(family=[family])
+            paths.append(font_manager.findfont(properties, fallback_to_default=False))
+    if not paths:
+        paths.append(font_manager.findfont(font_manager.FontProperties()))
+    return frozenset(code for path in paths for code in font_manager.get_font(path).get_charmap())
 
 
 def figure_of(picture: Chart) -> Figure:

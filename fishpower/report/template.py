@@ -24,6 +24,7 @@ pre { background: #f3f6f8; padding: .7rem; font-size: 13px; white-space: pre-wra
 .doubts h2 { font-size: 1rem; margin: 0; border: 0; }
 .doubts ul { margin: 0; padding-left: 1.2rem; font-size: 14px; }
 .doubts li { margin-top: .3rem; }
+.remarks { padding-left: 1.2rem; font-size: 14px; color: #52606d; }
 dl { display: grid; grid-template-columns: fit-content(30%) 1fr; gap: .15rem 1.5rem; font-size: 14px; }
 dt { font-weight: 600; grid-column: 1; }
 dd { margin: 0; min-width: 0; grid-column: 2; }
@@ -50,7 +51,7 @@ footer { margin-top: 3rem; }
   h1 { font-size: 16pt; margin-top: 0; }
   h2 { font-size: 12pt; margin-top: 14pt; }
   .findings p { font-size: 10.5pt; }
-  .doubts ul, dl { font-size: 9pt; }
+  .doubts ul, .remarks, dl { font-size: 9pt; }
   pre, figcaption, summary, .caption, .note, footer { font-size: 8pt; }
   table { font-size: 7pt; }
   th, td { padding: .05rem .35rem; }
@@ -119,6 +120,9 @@ It is too long to download from here.
 {% for section in sections[1:] %}
 <a href="#section-{{ loop.index }}">{{ section.title }}</a>
 {% endfor %}
+{% if remarks %}
+<a href="#remarks">Remarks</a>
+{% endif %}
 <a href="#summary">Summary</a>
 </nav>
 {% for section in sections %}
@@ -161,6 +165,15 @@ It is too long to download from here.
 {% endif %}
 {% endfor %}
 {% endfor %}
+{% if remarks %}
+<h2 id="remarks">Remarks</h2>
+<p>These are for the record. They leave the index as it is.</p>
+<ul class="remarks">
+{% for remark in remarks %}
+<li>{{ remark }}</li>
+{% endfor %}
+</ul>
+{% endif %}
 <h2 id="summary">Summary</h2>
 <dl>
 {% for name, text in summary %}

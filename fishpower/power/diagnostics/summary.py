@@ -8,6 +8,7 @@ import numpy as np
 
 from fishpower._errors import InputError
 from fishpower._text import Summary
+from fishpower.model.summary import warning_lines
 from fishpower.power.diagnostics.model import DiagnosticModel
 
 
@@ -21,7 +22,7 @@ def summarise(checks: DiagnosticModel) -> Summary:
             lines += [(heading, text) for text in topic(checks)]
         except InputError as error:
             lines.append((heading, f"left out. {error}"))
-    lines += [("Warning", doubt) for doubt in checks.doubts]
+    lines += warning_lines(checks.doubts)
     return Summary.of(f"Diagnostics of a {checks.fit.family.name} fit", lines)
 
 
