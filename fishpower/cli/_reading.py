@@ -56,8 +56,17 @@ def refuse_where(args: argparse.Namespace, reason: str) -> None:
         raise InputError(f"--where chooses rows of a table, and {reason}. Leave it out.")
 
 
-def opened(paths: Location | Sequence[Location], args: argparse.Namespace) -> Source:
-    """Return one or more files as one table, read as the flags say. Its `paths` lists the files."""
+def opened(
+    paths: Location | Sequence[Location],
+    args: argparse.Namespace,
+    *,
+    sheet: str | None = None,
+    where: Sequence[str] = (),
+) -> Source:
+    """Return one or more files as one table, read as the flags say. Its `paths` lists the files.
+
+    sheet takes the place of --sheet, and where adds conditions, for this table alone.
+    """
     from fishpower.tables.read import open_table
 
     options = {
@@ -65,12 +74,16 @@ def opened(paths: Location | Sequence[Location], args: argparse.Namespace) -> So
         for name, value in vars(args).items()
         if name.startswith(_PREFIX) and value is not None
     }
+    if sheet:
+        options["sheet"] = sheet
     if isinstance(paths, Sequence) and not isinstance(paths, str) and len(paths) == 1:
         paths = paths[0]
     codes = options.get("missing", [])
     by_column = {name: options.pop(name, []) for name in ("where", "blank_as_zero")}
     if any(map(_CODE_IN_COLUMN.fullmatch, codes)) or any(by_column.values()):
         options |= _by_column(paths, args, options, codes, **by_column)
+    if where:
+        options["where"] = [*options.get("where", ()), *where]
     source = open_table(paths, **options)
     rejoin_columns(args, source)
     return source
@@ -98,8 +111,10 @@ def _by_column(
             path, sheet = getattr(args, name, None), getattr(args, f"{name}_sheet", None)
             if path or sheet:
                 own = options | ({"sheet": sheet} if sheet else {})
-                files = path if isinstance(path, list) else [path or getattr(args, arguments[0])]
-                args.every_table += [open_table(file, **own) for file in files]
+                files = path or getattr(args, arguments[0])
+                args.every_table += [
+                    open_table(file, **own) for file in (files if isinstance(files, list) else [files])
+                ]
     tables = [table, *args.every_table]
 
     def is_column(name: str) -> bool:

@@ -10,10 +10,11 @@ import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.cli import _options
+from fishpower.cli._catches import add_catches, opened_logbook, refuse_catches
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._logbook import references, show_effects
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, opened, refuse_where
+from fishpower.cli._reading import add_reading, refuse_where
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LOGBOOK",
         help="the logbook that you reduced, for your vessels' powers",
     )
+    add_catches(parser)
     tables = parser.add_argument_group("tables")
     _options.add_references(tables, "vessel", "year", "stratum")
     _options.add_confidence(tables)
@@ -46,13 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from fishpower.model.outputs import Request
     from fishpower.pooling.outputs import pooled_files
+    from fishpower.tables.read import open_hauls
 
     if not args.logbook:
         refuse_where(args, "a reduction has none: give it to `fishpower reduce`")
-    source = opened(args.logbook, args) if args.logbook else None
+        refuse_catches(args, "there is none. Add --logbook, or give them to `fishpower reduce`")
+    source, catches = opened_logbook(args) if args.logbook else (None, None)
     reductions = [path for typed in args.reductions for path in _matches(typed)]
     pooled = fp.combine(reductions, threads=args.threads)
     model = model_of(pooled)
+    if source:
+        source = open_hauls(source, catches, args.tow, [model.design.catch])
     check_exports(args, has_index=model.design.with_role("year") is not None)
     roles = [term.role for term in model.design.terms[0 if source else 1 :]]
     for role, labels in references(args).items():

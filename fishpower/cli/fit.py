@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower.cli import _diagnostics, _options, _species
+from fishpower.cli._catches import add_catches, opened_logbook
 from fishpower.cli._choices import add_choices, choice_options, show_choices
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._logbook import add_model, model_options, references, show_effects
 from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
 from fishpower.cli._process import load_meanwhile
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import add_reading
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ fishpower fit demo-output/logbook.csv --catch catch --effort effort --vessel ves
 fishpower fit demo-output/logbook.csv --year year --stratum area --min-years 5 --min-rows 100 \\
     --spline depth --creep 0.02 --areas demo-output/area_sizes.csv --standardised-effort
 fishpower fit demo-output/logbook.csv --year year --stratum area --random year,area
-fishpower fit demo-output/species.csv --year year --catch cod,ling"""
+fishpower fit demo-output/species.csv --year year --catch cod,ling
+fishpower fit demo-output/hauls.csv --catches demo-output/catches.csv --tow haul \\
+    --catches-where "species = 'ling'" --catch kg --year year --family delta-gamma"""
 
 _MOST_VESSELS_SHOWN = 50
 _TITLES = {"index.csv": "Abundance index", "powers.csv": "Fishing powers", "strata.csv": "Density by stratum"}
@@ -37,7 +40,10 @@ _FAMILIES = "lognormal, delta-lognormal, delta-gamma, poisson, negative-binomial
 
 
 def demo_files(rng: int) -> dict[str, Any]:
-    """Return a logbook with many zeros, one of two species, and areas. The demo itself writes logbook.csv."""
+    """Return a logbook with many zeros, one of two species, one in two tables, and areas.
+
+    The demo itself writes logbook.csv.
+    """
     import numpy as np
 
     bycatch = fp.simulate_fleet(zero_share=0.6, rng=rng).logbook
@@ -45,7 +51,12 @@ def demo_files(rng: int) -> dict[str, Any]:
     cod = fp.simulate_fleet(hauls=5000, rng=rng).logbook.rename({"catch": "cod"})
     # A second stock, which gains on the first by a tenth each year.
     ratio = np.random.default_rng(rng).lognormal(0.1 * (cod["year"] - cod["year"].max()).to_numpy() - 1, 0.4)
+    hauls = fp.simulate_fleet(hauls=5000, zero_share=0.4, rng=rng).logbook.with_row_index("haul", 1)
+    hauls = hauls.with_columns(ling=hauls["catch"], cod=cod["cod"])
+    catches = hauls.unpivot(["cod", "ling"], index="haul", variable_name="species", value_name="kg")
     return {
+        "hauls.csv": hauls.drop("catch", "cod", "ling"),
+        "catches.csv": catches.filter(catches["kg"] > 0).sort("haul", "species"),
         "bycatch.csv": bycatch,
         "species.csv": cod.with_columns(ling=cod["cod"] * ratio),
         "area_sizes.csv": areas.with_columns(km2=500 * np.arange(2, areas.height + 2)),
@@ -54,6 +65,7 @@ def demo_files(rng: int) -> dict[str, Any]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_family(add_model(parser, several_species=True))
+    add_catches(parser)
     _add_random(parser.add_argument_group("random terms"))
     add_choices(parser)
     _add_tables(parser.add_argument_group("tables"))
@@ -137,22 +149,24 @@ class _Outcome(NamedTuple):
 
 def run(args: argparse.Namespace) -> None:
     from fishpower.power.outputs import species_files
-    from fishpower.power.species import checked_species
+    from fishpower.power.species import open_species
 
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
     if args.reference_stratum and args.no_stratum:
         raise InputError("--reference-stratum needs strata in the model. Leave out --no-stratum.")
     check_exports(args, has_index=args.year is not None)
-    source = opened(args.logbook, args)
+    hauls, catches = opened_logbook(args)
     if args.out and not args.no_report:
         load_meanwhile("jinja2")
     _diagnostics.check_diagnostics(args)
-    choices, request = choice_options(args, source), _request(args)
+    choices, request = choice_options(args, hauls), _request(args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
-    species = checked_species(source, _species.catch_columns(args.catch, source))
-    inputs = [args.logbook, getattr(source, "paths", None), args.areas, args.traits]
+    source, species = open_species(
+        hauls, catches, args.tow, _species.catch_columns(args.catch, catches or hauls)
+    )
+    inputs = [args.logbook, source.paths, args.areas, args.traits]
     several = len(species) > 1
 
     # Every species is fitted before any is written, so that a refusal leaves no part of a run behind.

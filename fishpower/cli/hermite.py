@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import fishpower as fp
 from fishpower._result import Files, model_of
 from fishpower.cli import _options
+from fishpower.cli._catches import add_catches, opened_logbook, paths_of
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import add_reading
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="series",
         help="series corrects for ties; slope is the paper's (default: series)",
     )
+    add_catches(parser)
     tables = parser.add_argument_group("tables")
     tables.add_argument(
         "--at",
@@ -85,10 +87,13 @@ def _add_count(flags: _options.Flags, name: str, least: int, default: int, meani
 def run(args: argparse.Namespace) -> None:
     from fishpower.hermite.model import SHOWN_POWERS
 
+    hauls, catches = opened_logbook(args)
     result = fp.hermite.power_functions(
-        opened(args.logbook, args),
+        hauls,
         vessel=args.vessel,
         catch=args.catch,
+        catches=catches,
+        tow=args.tow,
         effort=args.effort,
         reference=args.reference,
         stratum=args.stratum,
@@ -106,7 +111,7 @@ def run(args: argparse.Namespace) -> None:
     curves: Table | None = None
     if args.at:
         curves = files["power_functions.csv"] if files else result.curves(at=args.at)
-    written = deliver(args, files, result, inputs=[args.logbook])
+    written = deliver(args, files, result, inputs=[args.logbook, paths_of(hauls, catches)])
 
     show_text(result.summary())
     title = "Powers, weighted by the frequency of each catch"

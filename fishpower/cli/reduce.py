@@ -8,9 +8,10 @@ from typing import Any
 
 import fishpower as fp
 from fishpower.cli import _options
+from fishpower.cli._catches import add_catches, opened_logbook, paths_of
 from fishpower.cli._logbook import add_model, model_options
 from fishpower.cli._output import refuse_to_overwrite
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import add_reading
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = "fishpower reduce demo-output/fleet_north.csv --year year --out north.reduction"
@@ -25,6 +26,7 @@ def demo_files(rng: int) -> dict[str, Any]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
+    add_catches(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the reduction to write")
     parser.add_argument("--random", help=argparse.SUPPRESS)  # known only so that its refusal can say why
     _options.add_threads(parser)
@@ -32,9 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    source = opened(args.logbook, args)
-    refuse_to_overwrite(source.paths, [args.out])
-    reduction = fp.reduce(source, **model_options(args), random=args.random or ())
+    hauls, catches = opened_logbook(args)
+    refuse_to_overwrite(paths_of(hauls, catches), [args.out])
+    reduction = fp.reduce(
+        hauls, catches=catches, tow=args.tow, **model_options(args), random=args.random or ()
+    )
     reduction.save(args.out)
     show_text(reduction.summary())
     show_text(

@@ -9,6 +9,7 @@ import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files, model_of
 from fishpower.cli import _options
+from fishpower.cli._catches import add_catches, opened_catches, paths_of
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import add_reading, opened
@@ -16,7 +17,6 @@ from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
     from fishpower._random import Seed
-    from fishpower.tables.source import Source
 
 EXAMPLE = """\
 fishpower survey demo-output/survey_tows.csv demo-output/survey_areas.csv --interval cautious
@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the catch, or several such as age1,age2 (default: catch)",
     )
     _options.add_column(columns, "area", "the stratum's area")
-    _add_catches(parser.add_argument_group("catches with several rows a tow"))
+    _add_classes(add_catches(parser, "tow"))
     _add_units(parser.add_argument_group("units"))
     _add_method(parser.add_argument_group("method"))
     outside = parser.add_argument_group("comparison")
@@ -74,18 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_catches(flags: _options.Flags) -> None:
-    flags.add_argument(
-        "--catches", metavar="FILE", help="one row a species, length or age; a tow with no row is empty"
-    )
-    flags.add_argument("--catches-sheet", metavar="NAME", help="their sheet, if it is not that of --sheet")
-    flags.add_argument(
-        "--tow",
-        type=_options.column_names,
-        action="extend",
-        metavar="COLUMNS",
-        help="those that name a tow in both tables, such as year,ship,haul; its rows are added up",
-    )
+def _add_classes(flags: _options.Flags) -> None:
     flags.add_argument(
         "--subsampling", metavar="COLUMN", help="the factor that raises a row to the whole catch"
     )
@@ -161,11 +150,6 @@ def _number_or_column(text: str) -> float | str:
         return text
 
 
-def _opened_beside(path: str, args: argparse.Namespace, sheet: str | None) -> Source:
-    """Open a further table with the same reading flags, on its own sheet if it has one."""
-    return opened(path, argparse.Namespace(**vars(args) | {"reading_sheet": sheet or args.reading_sheet}))
-
-
 def run(args: argparse.Namespace) -> None:
     from fishpower.survey.comparison import Outside
 
@@ -173,13 +157,14 @@ def run(args: argparse.Namespace) -> None:
     catches, areas = args.catch or ["catch"], args.areas or args.areas_flag
     if args.compare_value and not args.compare:
         raise InputError(_COMPARE_VALUES)
-    rows = args.catches or (args.tows if args.catches_sheet else None)
     if args.areas_sheet and areas is None:
         areas = args.tows
+    tows = opened(args.tows, args)
+    rows = opened_catches(args.tows, args)
     result = fp.survey.indices(
-        opened(args.tows, args),
-        None if areas is None else _opened_beside(areas, args, args.areas_sheet),
-        catches=None if rows is None else _opened_beside(rows, args, args.catches_sheet),
+        tows,
+        None if areas is None else opened(areas, args, sheet=args.areas_sheet),
+        catches=rows,
         tow=args.tow,
         subsampling=args.subsampling,
         by=args.by,
@@ -201,7 +186,7 @@ def run(args: argparse.Namespace) -> None:
     )
     model = model_of(result)
     if args.compare:
-        outside = _opened_beside(args.compare, args, None)
+        outside = opened(args.compare, args)
         own_names = [str(index.key) for index in model.each]
         values = args.compare_value or (own_names if args.by or len(catches) > 1 else ["abundance"])
         if len(values) != len(model.each):
@@ -210,7 +195,7 @@ def run(args: argparse.Namespace) -> None:
             index.outside = Outside(outside, args.year, value)
     comparison = model.comparison  # here, so that a series that will not do is refused before any output
     files = model.files(lambda index: export_files(args, index)) if args.out else {}
-    written = deliver(args, files, result, inputs=[args.tows, areas, rows, args.compare])
+    written = deliver(args, files, result, inputs=[args.tows, areas, paths_of(tows, rows), args.compare])
 
     show_text(result.summary())
     if args.by:

@@ -9,10 +9,11 @@ import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.cli import _options
+from fishpower.cli._catches import add_catches, opened_logbook, paths_of
 from fishpower.cli._exports import add_exports, check_exports, export_files
 from fishpower.cli._logbook import add_year, references, show_effects
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import add_reading
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
@@ -62,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="before giving up (default: 200)",
     )
+    add_catches(parser)
     tables = parser.add_argument_group("tables")
     _options.add_references(tables, "vessel", "year", "stratum")
     tables.add_argument(
@@ -85,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
     check_exports(args, has_index=args.year is not None)
-    source = opened(args.logbook, args)
+    source, catches = opened_logbook(args)
     fit = fp.fit_trips(
         source,
         trip=args.trip or "trip",
@@ -93,6 +95,8 @@ def run(args: argparse.Namespace) -> None:
         stratum=args.stratum or "stratum",
         time=args.time,
         catch=args.catch,
+        catches=catches,
+        tow=args.tow,
         year=args.year,
         scale=args.scale,
         weights=args.weights,
@@ -106,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
     )
     files |= export_files(args, files.get("index.csv"))
     chosen = files["summary.json"]["tables"]
-    written = deliver(args, files, fit, [args.logbook, source.paths], options=chosen)
+    written = deliver(args, files, fit, [args.logbook, paths_of(source, catches)], options=chosen)
 
     show_text(fit.summary())
     if args.year is None:

@@ -20,7 +20,7 @@ from fishpower.hermite.model import FunctionsModel
 from fishpower.hermite.reading import find_code, read_hauls, read_values
 from fishpower.hermite.result import Anamorphosis, PowerFunctions
 from fishpower.tables.columns import is_from
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.read import Data, open_hauls
 
 
 @records_call("fp.hermite.power_functions")
@@ -29,6 +29,8 @@ def power_functions(
     *,
     vessel: str = "vessel",
     catch: str = "catch",
+    catches: Data | None = None,
+    tow: str | Sequence[str] | None = None,
     effort: str = "effort",
     reference: object = None,
     stratum: str | Sequence[str] | None = None,
@@ -50,6 +52,7 @@ def power_functions(
         E[effort | catch] = sum c_n rho^n h_n(y(catch)),
         power(catch) = E[effort of the reference | catch] / E[effort of the vessel | catch].
 
+    catches, tow: a table that holds the catch, and the columns that name a haul in both, as in `fp.fit`.
     reference: the vessel whose power is 1; by default the one with the most hauls.
     stratum: a column, or columns to cross, for `.local_powers()` and `.within(stratum)`.
     trip: a column whose hauls are resampled together.
@@ -80,9 +83,8 @@ def power_functions(
     seed = (int(generator(rng).integers(1 << 63)),)
     options = Options(int(degree), rho, int(min_hauls), se, int(replicates), confidence, seed, threads)
 
-    hauls, names, dropped = read_hauls(
-        open_table(data), vessel, catch, effort, trip, strata, thread_count(threads)
-    )
+    source = open_hauls(data, catches, tow, [catch])
+    hauls, names, dropped = read_hauls(source, vessel, catch, effort, trip, strata, thread_count(threads))
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))
     model = FunctionsModel(hauls, fleet, code, names, options, dropped)

@@ -78,7 +78,7 @@ class FunctionsModel(Model):
             unused[f"vessel with {reason}"] += count
         self.dropped = dict(+unused)
         self.vessel_doubts = vessel_doubts(fleet, self.reference, options)
-        self.doubts = fleet_doubts(self.left_out, self.vessel_doubts, names)
+        self.doubts = [*names.warnings, *fleet_doubts(self.left_out, self.vessel_doubts, names)]
 
     def facts(self) -> Facts:
         options, rho = self.options, list(self.rho.values())
@@ -92,6 +92,7 @@ class FunctionsModel(Model):
             "se": options.se,
             "replicates": options.replicates if options.se else 0,
             "confidence": options.confidence,
+            **self.names.facts,
             "left_out": self.left_out,
             "dropped": self.dropped,
             "warnings": self.doubts,

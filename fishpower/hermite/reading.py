@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
+from fishpower._result import Facts
 from fishpower.hermite.checks import points
 from fishpower.linear.codes import cross
 from fishpower.tables.columns import as_column, to_numbers
@@ -39,6 +40,8 @@ class Names(NamedTuple):
     strata: Array | None
     as_pandas: bool
     notes: list[str]
+    facts: Facts  # of the reading, such as a join's counts
+    warnings: list[str]
 
 
 def read_hauls(
@@ -81,7 +84,16 @@ def read_hauls(
     trips = None if trip is None else batch.labels[trip].codes.levels()
     hauls = Hauls(boats.codes.levels(), batch.numbers[catch], batch.numbers[effort], trips, stratum)
     rows = np.flatnonzero(kept)
-    names = Names(catch, effort, boats.levels, stratum_names, source.is_pandas, list(source.notes))
+    names = Names(
+        catch,
+        effort,
+        boats.levels,
+        stratum_names,
+        source.is_pandas,
+        list(source.notes),
+        source.facts,
+        source.warnings,
+    )
     return hauls.take(rows[grouping_order(hauls.vessel[rows])]), names, dropped
 
 

@@ -49,7 +49,8 @@ def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> l
     return [
         f"The rows were chosen by {listing(map(repr, species or chosen_by))}. If the table has one row for "
         "each species caught, that leaves out the hauls that caught none, which this family needs as zeros, "
-        "and the index is biased. Give one row to every haul, with a catch of 0 where there was none."
+        "and the index is biased. Give all the rows as the logbook, the chosen ones as catches= "
+        "(--catches-where, in place of --where), and the columns that name a haul as tow= (--tow)."
     ]
 
 

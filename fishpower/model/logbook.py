@@ -348,6 +348,7 @@ class LogbookModel(EffectModel):
         crossed = [self.design.terms[f].name for f in self.crossed_with_year]
         compared = [f for f, term in enumerate(self.design.terms) if not crossed or term.role == "vessel"]
         return [
+            *self.sample.source.warnings,
             *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
             *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
             *checks.separation(self.parts, infinite, self.averaged_share),
@@ -376,6 +377,7 @@ class LogbookModel(EffectModel):
             "weights": design.weights,
             "source": source.name,
             "reading": source.notes,
+            **source.facts,
             **self.figures(),
         }
         if design.core is not None:

@@ -21,13 +21,15 @@ from fishpower.pooling.grouped import reduce_grouped
 from fishpower.pooling.model import PooledModel
 from fishpower.pooling.reduction import ReducedFleet, Reduction
 from fishpower.pooling.result import PooledFit
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.read import Data, open_hauls
 
 
 def reduce(
     data: Data,
     *,
     catch: str = "catch",
+    catches: Data | None = None,
+    tow: Columns | None = None,
     effort: str | None = "effort",
     vessel: Columns = "vessel",
     stratum: Columns | None = "stratum",
@@ -69,7 +71,7 @@ def reduce(
         covariates=covariates,
         weights=weights,
     )
-    source = open_table(data)
+    source = open_hauls(data, catches, tow, [catch])
     further = [*(column for term in design.terms[1:] for column in term.columns), *design.covariates]
     vessels = set().union(*map(source.columns_in, design.terms[0].columns))
     if any(vessels & source.columns_in(name) for name in further):
@@ -83,7 +85,7 @@ def reduce(
         sums, levels = tally.settled(source)
         fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
-    for doubt in row_doubts(design, fleet.levels, fleet.dropped, reduction.n_obs):
+    for doubt in (*source.warnings, *row_doubts(design, fleet.levels, fleet.dropped, reduction.n_obs)):
         warn(doubt)
     return reduction
 

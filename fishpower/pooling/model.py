@@ -202,4 +202,8 @@ class GroupedModel(PooledModel):
         return self if term else self.of_vessels
 
     def origin(self) -> Facts:
-        return {"source": f"{self.source.name}, grouped by vessel", "reading": self.source.notes}
+        source = self.source
+        return {"source": f"{source.name}, grouped by vessel", "reading": source.notes, **source.facts}
+
+    def find_doubts(self) -> list[str]:
+        return [*self.source.warnings, *super().find_doubts()]

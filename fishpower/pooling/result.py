@@ -9,7 +9,7 @@ from fishpower.model.effects import EffectResult, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.references import Reference
 from fishpower.pooling.model import PooledModel
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.read import Data, open_hauls
 
 
 class PooledFit(EffectResult[PooledModel]):
@@ -63,19 +63,23 @@ class PooledFit(EffectResult[PooledModel]):
         se: str | None = "classical",
         *,
         data: Data | None = None,
+        catches: Data | None = None,
+        tow: Columns | None = None,
         confidence: float = 0.95,
         bias_correction: str | None = None,
     ) -> Table:
         """Return the powers of one fleet's vessels, from data: the logbook that it reduced.
 
         They equal those of the pooled rows under the same reference, which must lie within this fleet.
+        catches and tow are those that `reduce` was given.
         """
         if data is None:
             raise InputError(
                 "A pooled fit holds no vessel. Give data= the logbook that one fleet reduced, for its own."
             )
         options = TableOptions(reference, ErrorOptions(se), confidence, bias_correction)
-        return self._model.with_logbook(open_table(data)).effect_table(0, options)
+        logbook = open_hauls(data, catches, tow, [self._model.design.catch])
+        return self._model.with_logbook(logbook).effect_table(0, options)
 
     def __repr__(self) -> str:
         return f"PooledFit({self._model.formula!r}, n_obs={self.n_obs}, rank={self.rank})"

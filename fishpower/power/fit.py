@@ -18,7 +18,7 @@ from fishpower.logbook.mundlak import check_mundlak, with_mean_year
 from fishpower.model.families import NamedFamily
 from fishpower.model.logbook import LogbookModel
 from fishpower.power.result import Fit
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.read import Data, open_hauls
 
 
 @records_call("fp.fit")
@@ -26,6 +26,8 @@ def fit(
     data: Data,
     *,
     catch: str = "catch",
+    catches: Data | None = None,
+    tow: Columns | None = None,
     effort: str | None = "effort",
     vessel: Columns | None = "vessel",
     stratum: Columns | None = "stratum",
@@ -56,6 +58,11 @@ def fit(
     year=["year", "quarter"] gives an index by step of time. vessel=None and stratum=None leave those out,
     and effort=None takes catch as a CPUE. A row of weight m has variance sigma^2 / m.
     Rows with a missing value, or a zero effort or weight, are dropped and counted.
+
+    catches is a second table, with any number of rows a haul, that holds `catch`. tow is the column, or the
+    columns, that name a haul in both. A haul's rows are added up, and a haul with none caught 0. Rows of data
+    that repeat a tow are one haul and must agree in the model's columns, so one long table can be both:
+    catches=open_table(data, where="species = 'COD'"). With tow alone, the rows of data are added up.
 
     The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson) and
     "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a variance in
@@ -116,7 +123,7 @@ def fit(
         raise InputError(
             f"The {family} family passes over the rows many times, so it cannot be grouped. Leave that out."
         )
-    source = open_table(data)
+    source = open_hauls(data, catches, tow, [catch])
     if vessel == "vessel" and not source.has("vessel"):
         try:
             source.resolve("vessel")

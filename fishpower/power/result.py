@@ -319,7 +319,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         to rss; "response", observed less fitted CPUE (ln CPUE for the lognormal); or "working". The default
         is observed less fitted ln CPUE for the lognormal, and "deviance" for the other families.
 
-        With aligned, there is one value for each row of the data, and NaN where the row was dropped.
+        With aligned, there is one value for each row of the data, and NaN where the row was dropped or
+        repeats a tow.
         """
         model = self._model.of_rows
         batches = model.sample.batches("residuals()")
@@ -329,7 +330,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             residuals = residuals_of(parts, fitted, kind)
             return [fitted.aligned(residuals) if aligned else residuals]
 
-        return np.concatenate(batches.total(of_batch))
+        residuals = np.concatenate(batches.total(of_batch))
+        return model.sample.source.aligned(residuals) if aligned else residuals
 
     def predict(self, data: Data, *, scale: str = "cpue") -> Floats:
         """Return the mean CPUE of each row of data, or its logarithm with scale="log".

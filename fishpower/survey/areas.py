@@ -9,9 +9,10 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError, listing
-from fishpower.survey.catches import about, amounts, missing
+from fishpower.survey.catches import amounts, missing
 from fishpower.tables.columns import is_from
 from fishpower.tables.labels import Labels, find_levels
+from fishpower.tables.matching import about
 from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Batch, Source
 

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
-from fishpower._errors import InputError, listing
+from fishpower._errors import InputError
 from fishpower._machine import require_memory
 from fishpower.survey.checks import LARGEST, Listing
-from fishpower.tables.labels import Labels, find_levels, whole_numbers
-from fishpower.tables.source import Batch
+from fishpower.tables.labels import Labels, whole_numbers
+from fishpower.tables.matching import BAD_CATCH, Matching
+from fishpower.tables.reader import kept_rows
+from fishpower.tables.source import Batch, Source
+from fishpower.tables.tows import NO_TOW, FirstRows, TowIndex, key_columns, name_of_tow
 
 _BYTES_A_TOW_AND_CLASS = 80
 # So that 0.3 falls in the class from 0.3 when the width is 0.1.
@@ -25,15 +27,6 @@ class Caught(NamedTuple):
     totals: dict[Hashable, Floats]  # of each tow, by catch column or by class; NaN where unknown
     dropped: dict[str, int]  # rows of catches
     doubts: list[str]
-
-
-@contextmanager
-def about(table: str) -> Iterator[None]:
-    """Say in an error which of the tables it concerns."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"In the {table}: {error}") from error
 
 
 def missing(labels: Labels) -> Flags:
@@ -56,79 +49,49 @@ def _codes(labels: Labels) -> Ints:
     return np.where(missing(labels), 0, labels.codes.levels() + 1).astype(np.int64)
 
 
-def _crossed(columns: Sequence[Ints]) -> Ints:
-    """Return one code, from 0, for each combination."""
-    key = np.zeros(len(columns[0]), np.int64)
-    for codes in columns:
-        key = np.unique(key * (codes.max() + 1) + codes, return_inverse=True)[1]
-    return key
-
-
-def _name_tow(batch: Batch, tow: Sequence[str], row: int) -> str:
-    parts = ((name, batch.labels[name]) for name in tow)
-    return listing(
-        (
-            f"{name} {'empty' if missing(own)[row] else own.levels[own.codes.levels()[row]]}"
-            for name, own in parts
-        ),
-        len(tow),
-    )
-
-
-def match_tows(tows: Batch, rows: Batch, tow: Sequence[str]) -> Ints:
-    """Return the tow of each row of catches, or -1."""
-    columns = []
-    for name in tow:
-        ours, theirs = tows.labels[name], rows.labels[name]
-        places = find_levels(ours.levels, theirs.levels)
-        renamed = np.append(0, np.where(places < 0, len(ours.levels), places) + 1)
-        columns.append(np.concatenate([_codes(ours), renamed[_codes(theirs)]]))
-    key = _crossed(columns)
-    named = np.flatnonzero(~unnamed(tows, tow))
-    if (repeated := np.bincount(key[named], minlength=1) > 1).any():
-        first, second = named[key[named] == repeated.argmax()][:2]
+def match_tows(
+    source: Source, tows: Batch, catches: Source, rows: Batch, tow: Sequence[str]
+) -> tuple[Ints, list[str]]:
+    """Return the row among the tows of each row of catches, or -1; and the doubts of the join."""
+    index = TowIndex(source, [tows], tow)
+    of_tows = index.find(key_columns(tows, tow, source))
+    named = np.flatnonzero(of_tows != NO_TOW)
+    if index.n_repeats:
+        repeated = np.bincount(of_tows[named]).argmax()
+        first, second = np.flatnonzero(of_tows == repeated)[:2]
         raise InputError(
-            f"Two tows have the same name ({_name_tow(tows, tow, first)}), at {tows.where(first)} and "
+            f"Two tows have the same name ({name_of_tow(tows, tow, first)}), at {tows.where(first)} and "
             f"{tows.where(second)}. Add to tow the columns that tell them apart, such as the year and the "
             "ship, or keep one row a tow."
         )
-    places = np.full(key.max() + 1, -1)
-    places[key[named]] = named
-    if ((of_row := places[key[tows.n_rows :]]) < 0).all():
-        raise InputError(
-            f"No row of the catches names one of the tows. The first has {_name_tow(rows, tow, 0)}, and the "
-            f"first tow has {_name_tow(tows, tow, 0)}. Spell the labels alike in both tables."
-        )
-    return of_row
+    matching = Matching(index, catches)
+    of_rows = matching.tows_of(rows)
+    matching.check()
+    row_of_tow = np.full(index.n_tows + 1, -1)
+    row_of_tow[of_tows[named]] = named
+    return row_of_tow[of_rows], matching.doubts
 
 
 def gather_tows(
-    rows: Batch, labels: Sequence[str], tow: Sequence[str], shared: Sequence[str]
+    source: Source,
+    rows: Batch,
+    key: Sequence[str],
+    tow: Sequence[str],
+    labels: Sequence[str],
+    numbers: Sequence[str],
 ) -> tuple[Batch, Ints]:
-    """Return one row a combination of labels, and each row's place there. Its rows must agree in shared."""
-    # Rows that name no tow stay apart, to be dropped and counted one by one.
-    apart = unnamed(rows, tow) * np.arange(1, rows.n_rows + 1)
-    of_row = _crossed([*(_codes(rows.labels[name]) for name in labels), apart])
-    first = np.unique(of_row, return_index=True)[1]
-    for name in shared:
-        values = rows.numbers[name]
-        same = np.isclose(values, values[first][of_row], rtol=1e-12, atol=0, equal_nan=True)
-        rows.refuse(
-            ~same, name, "Another row of that tow differs. Add to tow the columns that tell tows apart."
-        )
-    chosen = np.zeros(rows.n_rows, bool)
-    chosen[first] = True
-    starts = np.flatnonzero(chosen)
-    tows = Batch(
-        len(starts),
-        {
-            name: Labels(own.codes.keep(chosen), own.levels, missing(own)[chosen])
-            for name, own in rows.labels.items()
-        },
-        {name: rows.numbers[name][chosen] for name in shared},
-        lambda row: rows.where(int(starts[row])),
-    )
-    return tows, np.searchsorted(starts, first)[of_row]
+    """Return the first row with each key, and each row's place among those.
+
+    Rows with one key must agree in labels and numbers. Rows that name no tow stay apart, to be dropped and
+    counted one by one.
+    """
+    index = TowIndex(source, [rows], key)
+    tows = np.where(unnamed(rows, tow), NO_TOW, index.find(key_columns(rows, key, source)))
+    is_first = FirstRows(index, source, labels, numbers).of(rows, tows)
+    places = np.cumsum(is_first) - 1
+    place_of_tow = np.empty(index.n_tows + 1, np.int64)
+    place_of_tow[tows[is_first]] = places[is_first]
+    return kept_rows(rows, is_first), np.where(is_first, places, place_of_tow[tows])
 
 
 def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], listed: Listing) -> Caught:
@@ -136,12 +99,7 @@ def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], liste
     raised, doubts = _raised(rows, catches, listed.subsampling)
     matched, dropped = of_row >= 0, {}
     if not matched.all():
-        dropped[_NO_TOW], first = int((~matched).sum()), int(matched.argmin())
-        doubts.append(
-            f"Rows of the catches name no tow, and are left out: {dropped[_NO_TOW]:,} of {rows.n_rows:,}, as "
-            f"at {rows.where(first)} ({_name_tow(rows, listed.tow, first)}). That is right for tows that "
-            "were left out on purpose. If a label is misspelt, its tow is taken as empty."
-        )
+        dropped[_NO_TOW] = int((~matched).sum())
     if listed.by is None:
         totals: dict[Hashable, Floats] = {
             name: np.bincount(of_row[matched], own[matched], n_tows) for name, own in raised.items()
@@ -176,8 +134,7 @@ def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], liste
 def _raised(
     rows: Batch, catches: Sequence[str], subsampling: str | None
 ) -> tuple[dict[str, Floats], list[str]]:
-    remedy = "A catch is 0 or more. Where it is unknown, leave it empty or name its code as missing."
-    raised = {name: amounts(rows, name, remedy) for name in catches}
+    raised = {name: amounts(rows, name, BAD_CATCH) for name in catches}
     if subsampling is None:
         return raised, []
     factor, caught = rows.numbers[subsampling], np.logical_or.reduce([own > 0 for own in raised.values()])

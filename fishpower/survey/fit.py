@@ -61,9 +61,10 @@ def indices(
 
     catches is a second table, with any number of rows a tow, that holds the catch. tow is the column, or the
     columns, that name a tow in both. A tow's rows are added up, each times its subsampling factor, and a tow
-    with no row is empty. With tow and no catches, the rows of tows itself are added up. by gives
-    SurveyIndices, one for each species, age or length in that column; classes groups its numbers by a width,
-    or by lower bounds of which the last is a plus group.
+    with no row is empty. One long table can be both: catches=open_table(tows, where="species = 'COD'").
+    With tow and no catches, the rows of tows itself are added up. by gives SurveyIndices, one for each
+    species, age or length in that column; classes groups its numbers by a width, or by lower bounds of which
+    the last is a plus group.
 
     method chooses the mean of a stratum in a year:
 

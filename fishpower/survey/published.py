@@ -6,19 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fishpower._errors import listing
 from fishpower.survey.checks import Listing
 from fishpower.tables.labels import used_levels
-from fishpower.tables.source import Batch, Source
+from fishpower.tables.matching import SPECIES, several_species
+from fishpower.tables.source import Batch
 
 OF_TOWS = ("HaulVal", "DataType")
-_SPECIES = ("species", "SpecCode", "Valid_Aphia", "ValidAphiaID", "scientific_name", "common_name")
-OF_CATCHES = ("SubFactor", "LngtCode", *_SPECIES)
+OF_CATCHES = ("SubFactor", "LngtCode", *SPECIES)
 _IN_MILLIMETRES = {".", "0", "0.0"}
-
-
-def present(source: Source, names: Sequence[str]) -> list[str]:
-    return [name for name in names if len(source.matches(name)) == 1]
 
 
 def published_doubts(
@@ -44,13 +39,11 @@ def published_doubts(
             "LngtClass is in mm where LngtCode is . or 0, and elsewhere in cm, so the classes mix the two. "
             "Bring the lengths to one unit."
         )
-    several = {name: own for name in _SPECIES if len(own := _values(rows, name)) > 1}
+    several = {name: own for name in SPECIES if len(own := _values(rows, name)) > 1}
     if several and not any(name.casefold() in by for name in several):
         name, species = next(iter(several.items()))
-        doubts.append(
-            f"The catches of several species are added up ({name}: {listing(sorted(species))}). Keep the "
-            "rows of one, or ask for the index by that column."
-        )
+        remedy = "Keep the rows of one, or ask for the index by that column."
+        doubts.append(several_species(name, species, remedy))
     return doubts
 
 

@@ -12,11 +12,12 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
 from fishpower.survey.areas import Areas, read_areas, read_areas_in_tows
-from fishpower.survey.catches import about, add_up, amounts, gather_tows, match_tows, missing, unnamed
+from fishpower.survey.catches import add_up, amounts, gather_tows, match_tows, missing, unnamed
 from fishpower.survey.checks import LARGEST, Listing, Standard
-from fishpower.survey.published import OF_CATCHES, OF_TOWS, present, published_doubts
+from fishpower.survey.published import OF_CATCHES, OF_TOWS, published_doubts
 from fishpower.survey.tows import Tows
 from fishpower.tables.labels import Labels
+from fishpower.tables.matching import about, columns_among
 from fishpower.tables.read import Data, open_table
 from fishpower.tables.source import Batch, Source
 
@@ -25,7 +26,8 @@ _TOO_HIGH = "No tow is empty. If only the tows that caught something are listed,
 _NONE_EMPTY = (
     _TOO_HIGH
     + "give the table of all the tows, and this one as catches. If a tow has several rows, name it with tow.",
-    _TOO_HIGH + "give the table of all the tows, and this one as catches.",
+    _TOO_HIGH + "give the table of all the tows, and this one as catches. To keep one species of a long "
+    "table, choose its rows in the catches alone (--catches-where).",
     _TOO_HIGH + "check that the table of tows holds them all.",
 )
 
@@ -56,7 +58,7 @@ def read_survey(
     source, (year, stratum, _, area) = open_table(data), columns
     of_catches = None if catches is None else open_table(catches)
     shared = [*filter(None, [standard.column]), *([area] if areas is None else [])]
-    batch, rows, of_row = _read_rows(source, of_catches, columns, shared, listed)
+    batch, starts, rows, of_row, join_doubts = _read_rows(source, of_catches, columns, shared, listed)
     years, strata = batch.labels[year], batch.labels[stratum]
     with about("catches") if of_catches else nullcontext():
         caught = add_up(rows, of_row, batch.n_rows, columns.catches, listed)
@@ -81,16 +83,16 @@ def read_survey(
         else read_areas(areas, strata, stratum, area)
     )
 
-    doubts, notes = caught.doubts, [*source.notes, *found.notes]
+    doubts = [*join_doubts, *caught.doubts]
+    notes = [*source.notes, *found.notes]
     if listed.tow:
         doubts = published_doubts(batch, rows, columns.catches, standard.column, listed) + doubts
     if of_catches is None:
         # Classes have zeros of their own, even where only the tows that caught something are listed.
         total = sum(caught.totals.values()) if listed.by else None
-        starts = np.unique(of_row, return_index=True)[1] if listed.tow else of_row
         notes += [f"{rows.n_rows:,} rows were added up to {batch.n_rows:,} tows"] if listed.tow else []
     else:
-        total, starts = None, np.arange(batch.n_rows)
+        total = None
         has_rows = np.bincount(of_row + 1, minlength=batch.n_rows + 1)[1:] > 0
         notes += [f"catches: {note}" for note in of_catches.notes]
         notes.append(
@@ -116,26 +118,39 @@ def read_survey(
     return Reading(tows, caught.dropped, source.name, notes, source.is_pandas)
 
 
+class _Rows(NamedTuple):
+    tows: Batch  # one row a tow
+    starts: Ints  # each tow's first row in the table of tows
+    catches: Batch
+    tow_of_catch: Ints  # -1 where a row of catches has none
+    doubts: list[str]
+
+
 def _read_rows(
     source: Source, catches: Source | None, columns: Columns, shared: list[str], listed: Listing
-) -> tuple[Batch, Batch, Ints]:
-    """Return the tows, the rows of catches, and the tow of each such row or -1."""
-
+) -> _Rows:
     def read(table: Source, labels: list[str], numbers: list[str], telling: Sequence[str]) -> Batch:
-        labels = [*labels, *(present(table, telling) if listed.tow else [])]
+        labels = [*labels, *(columns_among(table, telling) if listed.tow else [])]
         return table.read(list(dict.fromkeys(labels)), list(dict.fromkeys(numbers)))
 
-    place, measured = [columns.year, columns.stratum, *listed.tow], [*columns.catches, *listed.numbers]
-    if catches is not None:
-        tows = read(source, place, shared, OF_TOWS)
-        with about("catches"):
-            rows = read(catches, listed.labels, measured, OF_CATCHES)
-        return tows, rows, match_tows(tows, rows, listed.tow)
-    rows = read(source, [*place, *listed.labels], [*measured, *shared], OF_TOWS + OF_CATCHES)
-    if not listed.tow:
-        return rows, rows, np.arange(rows.n_rows)
-    tows, of_row = gather_tows(rows, place, listed.tow, shared)
-    return tows, rows, of_row
+    place = list(dict.fromkeys([columns.year, columns.stratum, *listed.tow]))
+    measured = [*columns.catches, *listed.numbers]
+    if catches is None:
+        rows = read(source, [*place, *listed.labels], [*measured, *shared], OF_TOWS + OF_CATCHES)
+        if not listed.tow:
+            return _Rows(rows, np.arange(rows.n_rows), rows, np.arange(rows.n_rows), [])
+        tows, of_row = gather_tows(source, rows, place, listed.tow, [], shared)
+        return _Rows(tows, np.unique(of_row, return_index=True)[1], rows, of_row, [])
+
+    tows = read(source, place, shared, OF_TOWS)
+    starts = np.arange(tows.n_rows)
+    # One long table may be both. In a table of tows alone, a name that comes twice is a mistake.
+    if source.columns == catches.columns:
+        tows, of_row = gather_tows(source, tows, listed.tow, listed.tow, place, shared)
+        starts = np.unique(of_row, return_index=True)[1]
+    with about("catches"):
+        rows = read(catches, listed.labels, measured, OF_CATCHES)
+    return _Rows(tows, starts, rows, *match_tows(source, tows, catches, rows, listed.tow))
 
 
 def _unlisted_doubts(years: Labels, has_rows: Flags) -> list[str]:

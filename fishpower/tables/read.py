@@ -109,6 +109,30 @@ def open_table(
     return source
 
 
+def open_hauls(
+    data: Data,
+    catches: Data | None,
+    tow: str | Sequence[str] | None,
+    catch: Sequence[str],
+    *,
+    keep_repeats: bool = False,
+) -> Source:
+    """Return a logbook with one row a haul. Where tow is given, the columns `catch` are added up by it."""
+    source = open_table(data)
+    if catches is None and tow is None:
+        return source
+    names = [tow] if isinstance(tow, str) else list(tow) if isinstance(tow, Iterable) else []
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise InputError(
+            "Catches are added up by tow. Give tow (--tow): the column or columns that name a haul in each "
+            "table, such as its trip and its number."
+        )
+    from fishpower.tables.joined import Joined  # loads polars
+
+    rows = source if catches is None else open_table(catches)
+    return Joined(source, rows, list(dict.fromkeys(names)), catch, keep_repeats=keep_repeats)
+
+
 def _reader(data: Data, options: Options) -> Reader:
     if isinstance(data, str | os.PathLike):
         return open_files([data], options)

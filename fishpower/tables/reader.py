@@ -168,7 +168,10 @@ class Reader(Source):
                 kept, possible = np.all([own.truths(values) for own in plan.conditions], axis=0)
                 for stray in batch.strays:
                     stray.refuse(possible if self.resolve(stray.column) in tested else kept)
-                batch, n_undecided = _only(batch, kept), n_undecided + int(np.count_nonzero(possible ^ kept))
+                batch, n_undecided = (
+                    kept_rows(batch, kept),
+                    n_undecided + int(np.count_nonzero(possible ^ kept)),
+                )
             if not batch.n_rows:
                 continue
             n_kept += batch.n_rows
@@ -241,7 +244,7 @@ class Reader(Source):
         return values
 
 
-def _only(batch: Batch, kept: Flags) -> Batch:
+def kept_rows(batch: Batch, kept: Flags) -> Batch:
     if kept.all():
         return batch
     rows = np.flatnonzero(kept)

@@ -14,6 +14,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
 from fishpower._passes import Batches
 from fishpower._progress import progress
+from fishpower._result import Facts
 from fishpower.linear.codes import Codes
 from fishpower.tables.formulas import Node, may_be_formula, parse
 from fishpower.tables.labels import Labels, join_levels, sorted_distinct, tidy, used_levels, whole_numbers
@@ -65,6 +66,20 @@ class Source(ABC):
     def notes(self) -> list[str]:
         """What was detected in reading, one short line each, for the summary."""
         return []
+
+    @property
+    def facts(self) -> Facts:
+        """What reading adds to summary.json beside the notes, as the counts of a join."""
+        return {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Doubts about the whole table, for a result to give among its own."""
+        return []
+
+    def aligned(self, values: Floats) -> Floats:
+        """Spread one value a row of the batches over the rows of the user's table, with NaN for the rest."""
+        return values
 
     @property
     def chosen_by(self) -> list[str]:

@@ -8,7 +8,8 @@ from fishpower._errors import InputError
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
 from fishpower.logbook.design import Columns, Design, Term
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.read import Data, open_hauls, open_table
+from fishpower.tables.source import Source
 from fishpower.trips.model import TripModel
 from fishpower.trips.reading import gather_trips
 from fishpower.trips.result import TripFit
@@ -26,6 +27,8 @@ def fit_trips(
     stratum: Columns = "stratum",
     time: str = "time",
     catch: str = "catch",
+    catches: Data | None = None,
+    tow: Columns | None = None,
     year: Columns | None = None,
     scale: str = "log",
     weights: str | None = None,
@@ -38,6 +41,10 @@ def fit_trips(
     data has one row a trip and stratum, with the time fished there. catch is the trip's total, repeated on
     each of its rows or given on just one; with sum_catch it is the sum of the rows. The vessel, the year and
     the weight are the trip's too. trip, vessel and stratum may be lists of columns to cross.
+
+    catches is a second table, with any number of rows a trip, that holds `catch` and the columns of `trip`.
+    A trip's rows there are added up, and a trip with none caught 0. With tow, the tables are joined haul by
+    haul as in `fit`, and a trip's catch is that of its hauls together.
 
     scale="poisson" (quasi-Poisson) and scale="gamma" fit the mean catch. A trip of weight m has the variance
     sigma^2 fitted / m and sigma^2 fitted^2 / m. Prefer them, with robust errors: scale="log", which is least
@@ -69,7 +76,11 @@ def fit_trips(
         )
     threads = thread_count(threads)
     design = Design.of(catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights)
-    source = open_table(data)
+    if catches is not None and tow is None:
+        source = _joined_by_trip(open_table(data), open_table(catches), names, catch, sum_catch)
+    else:
+        source = open_hauls(data, catches, tow, [catch])
+        sum_catch = sum_catch or tow is not None
     batch = source.read(list(dict.fromkeys([*names, *design.label_columns])), design.number_columns, threads)
     trips = gather_trips(
         batch,
@@ -84,3 +95,17 @@ def fit_trips(
         model = TripModel(solution, design, source, bool(sum_catch))
     model.warn()
     return TripFit(model)
+
+
+def _joined_by_trip(
+    rows: Source, catches: Source, trip: tuple[str, ...], catch: str, sum_catch: bool
+) -> Source:
+    """Return the rows with their trip's total catch on each."""
+    if sum_catch:
+        raise InputError("A trip's rows in catches are always added up. Leave out sum_catch (--sum-catch).")
+    if rows.columns == catches.columns:
+        raise InputError(
+            "The logbook is also the catches, so its time would count once for each species. Give tow "
+            "(--tow): the columns that name one spell of fishing, such as the trip and the stratum."
+        )
+    return open_hauls(rows, catches, trip, [catch], keep_repeats=True)

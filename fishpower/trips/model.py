@@ -38,7 +38,8 @@ class TripModel(EffectModel):
     def __init__(self, solution: Solution, design: Design, source: Source, sum_catch: bool) -> None:
         self.point = point = solution.point
         self.problem, self.trips, self.design = point.problem, point.problem.trips, design
-        self._origin = {"source": source.name, "reading": source.notes}
+        self._origin = {"source": source.name, "reading": source.notes, **source.facts}
+        self._reading_warnings = source.warnings
         self.as_pandas, self._sum_catch, self._is_limit = source.is_pandas, sum_catch, solution.is_limit
         self._roles = [term.role for term in design.terms]
         self.levels = [self.trips.levels[role] for role in self._roles]
@@ -192,6 +193,7 @@ class TripModel(EffectModel):
 
     def find_doubts(self) -> list[str]:
         found = [
+            *self._reading_warnings,
             *self.trips.doubts,
             *row_doubts(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
             *self._empty_trips(),
