@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def periods(ordinals: pl.Series, details: str | bytes, name: str) -> Any:
         raise InputError(f"Column {name!r} holds periods that pandas does not know: {error}.") from error
 
 
-def _plain(values: Any, name: str) -> pl.Series:
+def _plain(values: Any, name: str) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -69,7 +70,9 @@ def _plain(values: Any, name: str) -> pl.Series:
             f"Column {name!r} holds {kind} values. Give a number, a label or a date in each row."
         )
     if types.is_timestamp(kind) and kind.tz and kind.tz[0] in "+-":  # polars knows zones by name only
-        values = pc.local_timestamp(values)
+        if find_spec("pandas"):
+            return values.to_pandas()
+        values = pc.strftime(values, "%Y-%m-%dT%H:%M:%S%z")
     elif types.is_decimal(kind) and not (types.is_decimal128(kind) and 0 <= kind.scale <= kind.precision):
         texts = pl.Series(values.cast(pa.string()))
         exact = texts.cast(pl.Decimal(38, min(max(kind.scale, 0), 18)), strict=False)

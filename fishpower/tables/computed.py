@@ -1,24 +1,27 @@
-"""A formula as a polars expression, and what it must read.
+"""A formula as steps on whole columns, and what it must read.
 
 A text file has no types, so each column is read as the formula uses it: as numbers in `depth < 400`,
-as text in `gear = 'OTB'`, and as dates in `year(landed)` or `landed >= '2020-01-01'`.
+as text in `gear = 'OTB'`, and as dates in `year(landed)` or `landed >= '2020-01-01'`. In `hauled - shot` it
+is read as numbers or as times, whichever it holds.
+
+Each node of the tree becomes one step, which runs once a batch: the work is linear in the formula's length.
 """
 
 from __future__ import annotations
 
 import datetime
-import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import InputError
+from fishpower.tables import operations
 from fishpower.tables.columns import to_labels
+from fishpower.tables.dates import date_part
 from fishpower.tables.formulas import DATE_PARTS, Node, mistake
 from fishpower.tables.labels import (
     Labels,
@@ -29,126 +32,183 @@ from fishpower.tables.labels import (
     tidy,
     used_levels,
 )
-from fishpower.tables.notes import quoted
+from fishpower.tables.notes import Notes, quoted
+from fishpower.tables.operations import FALSE, TRUE, UNKNOWN, Clock, Quantity, Times, Truths
+from fishpower.tables.watch import Watch
 
 NUMBER, TEXT, DATE, TRUTH = "a number", "text", "a date", "a condition"
+TIME = "a number or a time"
+TIME_OF_DAY = "a time of day"  # a time whose day does not matter
 
-_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_ARITHMETIC |= {"%": operator.mod, "^": operator.pow, "power": operator.pow}
-_COMPARISONS = {"=": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le}
-_COMPARISONS |= {">": operator.gt, ">=": operator.ge}
-_OF_A_NUMBER: dict[str, Callable[[pl.Expr], pl.Expr]] = {
-    name: operator.methodcaller(name)
-    for name in ("log", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceil", "sin", "cos", "radians")
-}
-_OF_A_NUMBER |= {"ln": pl.Expr.log, "log2": lambda x: x.log(2), "minus": operator.neg, "plus": lambda x: x}
-_CONDITIONS = {*_COMPARISONS, "and", "or", "not", "is", "in", "between", "like", "ilike", "truth"}
+_CONDITIONS = {*operations.COMPARISONS, "and", "or", "not", "is", "in", "between", "like", "ilike", "truth"}
 _TEXTS = {"text", "||", "concat", "upper", "lower", "left", "right", "substr"}
+_CHOICES = {"if", "case", "coalesce"}
+# Where the last bit of a number can change the result.
+_JUMPS = {*_CONDITIONS, *_TEXTS, "floor", "ceil", "round", "%"}
 _ISO_DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-_TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1"], True)
-_TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0"], False)
+_TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1"], TRUE)
+_TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0"], FALSE)
 
 
 class Input(NamedTuple):
+    """A stored column, and its kind: NUMBER, TEXT, TRUTH, TIME, TIME_OF_DAY, DATE or a part of a date."""
+
     column: str
-    kind: str  # NUMBER, TEXT, DATE, TRUTH, or the part of a date that is enough
+    kind: str
 
     @property
     def read_as(self) -> str:
-        return "numbers" if self.kind == NUMBER else "labels" if self.kind in (TEXT, TRUTH) else "dates"
+        if self.kind in (TIME, TIME_OF_DAY):
+            return "times"
+        if self.kind in (TEXT, TRUTH):
+            return "labels"
+        return "numbers" if self.kind == NUMBER else "dates"
 
 
-def _cases(node: Node, case: str | None = None) -> Iterator[tuple[str, str | None]]:
-    """Yield each use of a column, with "upper" or "lower" if its own letter case is lost there."""
-    if node.kind == "column":
-        yield node.value, case
-    case = node.kind if node.kind in ("upper", "lower") else case if node.kind in _TEXTS else None
-    for part in node.parts:
-        yield from _cases(part, case)
+class Rows(NamedTuple):
+    """One batch, as formulas see it.
+
+    Attributes
+    ----------
+    n_rows : int
+    values : mapping of Input to Labels, ndarray, Clock or Times
+    where : callable
+        Names a row for a message.
+    notes, watch : Notes, Watch
+        Take what is found in this batch, and what only the whole table can show.
+    """
+
+    n_rows: int
+    values: Mapping[Input, Labels | Quantity]
+    where: Callable[[int], str]
+    notes: Notes
+    watch: Watch
+
+
+Step: TypeAlias = Callable[[Rows], Any]
 
 
 class Formula:
-    """wanted is the kind of the result where the text leaves it open. numeric columns are never text."""
+    """A derived column or a condition, ready to be computed on batches.
+
+    wanted is the kind of the result where the text leaves it open. numeric columns are never text.
+
+    Attributes
+    ----------
+    text, kind : str
+    inputs : list of Input
+    cases : list of (str, str or None)
+        Each use of a column, with "upper" or "lower" if its letter case is lost there.
+    has_jumps : bool
+        Whether the last bit of a number can change a label or a test.
+    """
 
     def __init__(self, text: str, tree: Node, wanted: str, numeric: Callable[[str], bool]) -> None:
-        self.text, self._numeric = text, numeric
-        self.inputs: dict[Input, str] = {}  # and the name of each in the expression
-        self.kind = self._kind(tree) or TEXT if wanted == TEXT else wanted
-        self._expression = self._build(tree, self.kind)
+        builder = _Builder(text, tree, numeric)
+        self.text = text
+        self.kind = builder.kind(tree) or TEXT if wanted == TEXT else wanted
+        self._step = builder.build(tree, self.kind)
         self._is_date_part = tree.kind in DATE_PARTS and tree.depth == 1
-        self.cases = list(_cases(tree))
+        self.inputs = list(builder.inputs)
+        self.cases = _cases(tree)
+        self.has_jumps = wanted == TEXT or any(node.kind in _JUMPS for node in tree.nodes())
 
-    def _evaluate(self, values: Mapping[Input, Labels | Floats]) -> pl.Series:
-        frame = pl.DataFrame({name: _series(values[own], own) for own, name in self.inputs.items()})
-        # with_columns, since a formula whose columns cancel out must still give a value to each row.
-        return frame.with_columns(self._expression.alias("result"))["result"]
+    def _evaluate(self, rows: Rows) -> Any:
+        with np.errstate(all="ignore"):  # what is no number, such as ln(-1), is missing
+            return self._step(rows)
 
-    def truths(self, values: Mapping[Input, Labels | Floats]) -> tuple[Flags, Flags]:
+    def truths(self, rows: Rows) -> tuple[Flags, Flags]:
         """Return where a condition holds, and where it holds or a missing value leaves it open."""
-        found = self._evaluate(values)
-        return found.fill_null(False).to_numpy(), found.fill_null(True).to_numpy()
+        found = self._evaluate(rows)
+        return found == TRUE, found != FALSE
 
-    def numbers(self, values: Mapping[Input, Labels | Floats]) -> Floats:
-        return np.require(self._evaluate(values).to_numpy(), float, ["C", "A"])
+    def numbers(self, rows: Rows) -> Floats:
+        return np.require(self._evaluate(rows), float, ["C", "A"])
 
-    def labels(self, values: Mapping[Input, Labels | Floats], threads: int) -> Labels:
-        if self._is_date_part and isinstance(part := values[next(iter(self.inputs))], Labels):
+    def labels(self, rows: Rows, threads: int) -> Labels:
+        if self._is_date_part and isinstance(part := rows.values[self.inputs[0]], Labels):
             return relabelled(part, part.levels)  # the commonest formula, with no arithmetic by row
-        found = self._evaluate(values)
+        found = self._evaluate(rows)
         if self.kind == TEXT:
             return to_labels(found.str.strip_chars(), self.text, threads)
-        numbers = found.cast(pl.Float64).to_numpy()
-        if not found.null_count() and np.abs(numbers).max() < 2**31:
+        numbers = operations.truths_as_numbers(found) if self.kind == TRUTH else found
+        if np.abs(numbers).max() < 2**31:  # and so none is missing
             whole = numbers.astype(np.int64)
             if (whole == numbers).all():
                 return encode_labels(whole, self.text, threads)
         return encode_labels(numbers + 0.0, self.text, threads)  # minus zero is no level of its own
 
-    def _mistake(self, node: Node, problem: str) -> InputError:
-        return mistake(self.text, node.start, node.stop, problem)
 
-    def _kind(self, node: Node) -> str | None:
+class _Builder:
+    """Turns each node into a step, and gathers the inputs that the steps read."""
+
+    def __init__(self, text: str, tree: Node, numeric: Callable[[str], bool]) -> None:
+        self._text = text
+        self._numeric = numeric
+        self._minds_midnight = _minds_midnight(tree)
+        self.inputs: dict[Input, None] = {}
+
+    def kind(self, node: Node) -> str | None:
         """Return what a node gives, or None if that is for its neighbours to say."""
         if node.kind == "column":
             return NUMBER if self._numeric(node.value) else None
-        if node.kind in ("null", "if", "coalesce"):
-            values = [*node.parts[1::2], node.parts[-1]] if node.kind == "if" else node.parts
-            return next(filter(None, map(self._kind, values)), None)
-        return TRUTH if node.kind in _CONDITIONS else TEXT if node.kind in _TEXTS else NUMBER
+        if node.kind == "null" or node.kind in _CHOICES:
+            values = node.parts if node.kind in ("null", "coalesce") else [*node.parts[1::2], node.parts[-1]]
+            return next(filter(None, map(self.kind, values)), None)
+        if node.kind in _CONDITIONS:
+            return TRUTH
+        return TEXT if node.kind in _TEXTS else NUMBER
 
-    def _input(self, column: str, kind: str) -> pl.Expr:
-        return pl.col(self.inputs.setdefault(Input(column, kind), f"x{len(self.inputs)}"))
-
-    def _build(self, node: Node, kind: str) -> pl.Expr:
+    def build(self, node: Node, kind: str) -> Step:
         if node.kind == "column":
             return self._input(node.value, kind)
         if node.kind == "null":
-            return pl.lit(None, {NUMBER: pl.Float64, TEXT: pl.String, DATE: pl.Date, TRUTH: pl.Boolean}[kind])
-        if node.kind == "coalesce":
-            return pl.coalesce([self._build(part, kind) for part in node.parts])
-        if node.kind == "if":
-            rest = self._build(node.parts[-1], kind)
-            for condition, value in reversed(list(zip(node.parts[::2], node.parts[1::2], strict=False))):
-                rest = pl.when(self._build(condition, TRUTH)).then(self._build(value, kind)).otherwise(rest)
-            return rest
+            return _missing(kind)
+        if node.kind in _CHOICES:
+            return self._coalesce(node, kind) if node.kind == "coalesce" else self._choice(node, kind)
         if node.kind == "text" and kind == DATE:
-            return pl.lit(self._day(node))
-        own = self._kind(node)
-        if own == TRUTH and kind in (TRUTH, NUMBER):
-            return self._condition(node) if kind == TRUTH else self._condition(node).cast(pl.Float64)
-        if own == NUMBER and kind == NUMBER:
-            return self._number(node)
-        if own == NUMBER and kind == TEXT:
-            return self._number(node).cast(pl.String).str.strip_suffix(".0").replace("-0", "0")
-        if own == TEXT and kind == TEXT:
-            return self._text(node)
-        if own == TEXT and kind == NUMBER and node.kind in ("left", "right", "substr"):
-            return self._text(node).cast(pl.Float64, strict=False).fill_nan(None)
-        raise self._mistake(node, f"The formula has {own} where {kind} is needed.")
+            return _constant(self._day(node))
+        if node.kind in ("+", "-") and kind in (NUMBER, TIME):
+            return self._sum(node, kind)
+        if node.kind == "hour" and kind in (NUMBER, TIME):
+            return self._hour(node, kind)
+        given = self.kind(node)
+        kind = NUMBER if kind == TIME else kind
+        if given == kind:
+            return {NUMBER: self._number, TEXT: self._string, TRUTH: self._condition}[kind](node)
+        if given == TRUTH and kind == NUMBER:
+            return _apply(operations.truths_as_numbers, self._condition(node))
+        if given == NUMBER and kind == TEXT:
+            return _apply(operations.numbers_as_text, self.build(node, NUMBER))
+        if kind == NUMBER and node.kind in ("left", "right", "substr"):
+            return _apply(operations.text_as_numbers, self._string(node))
+        raise self._mistake(node, f"The formula has {given} where {kind} is needed.")
 
-    def _day(self, node: Node) -> datetime.date:
+    def _mistake(self, node: Node, problem: str) -> InputError:
+        return mistake(self._text, node.start, node.stop, problem)
+
+    def _source(self, node: Node) -> str:
+        return node.value if node.kind == "column" else self._text[node.start : node.stop]
+
+    def _explained(self, node: Node, step: Step) -> Step:
+        """Return a step whose errors name the row, and point at the node."""
+
+        def explained(rows: Rows) -> Any:
+            try:
+                return step(rows)
+            except operations.RowError as error:
+                raise self._mistake(node, str(error).format(rows.where(error.row))) from None
+
+        return explained
+
+    def _input(self, column: str, kind: str) -> Step:
+        wanted = Input(column, kind)
+        self.inputs[wanted] = None
+        return lambda rows: _by_row(rows.values[wanted], wanted)
+
+    def _day(self, node: Node) -> float:
         try:
-            return datetime.date.fromisoformat(node.value)
+            return float(np.datetime64(datetime.date.fromisoformat(node.value)).astype(np.int64))
         except ValueError:
             raise self._mistake(node, "This is no date. Write one as '2020-04-30'.") from None
 
@@ -157,98 +217,269 @@ class Formula:
             raise self._mistake(node, f"A whole number from {least} to {most:,} is needed here.")
         return int(float(node.value))
 
-    def _number(self, node: Node) -> pl.Expr:
-        """What is no number, such as ln(-1), is missing: polars would rank NaN above every number."""
-        kind, parts = node.kind, node.parts
-        if kind == "number":
-            return pl.lit(float(node.value), pl.Float64)
-        if kind in DATE_PARTS:
+    def _coalesce(self, node: Node, kind: str) -> Step:
+        def first_known(values: Any, others: Any) -> Any:
+            return operations.choose(operations.is_missing(values), others, values)
+
+        return self._explained(node, _fold(first_known, [self.build(part, kind) for part in node.parts]))
+
+    def _choice(self, node: Node, kind: str) -> Step:
+        """An unknown test makes if() missing, as in R. 'case' passes over it, as in SQL."""
+        tests = [self.build(part, TRUTH) for part in node.parts[:-1:2]]
+        values = [self.build(part, kind) for part in node.parts[1::2]]
+        rest = self.build(node.parts[-1], kind)
+        missing = _missing(kind)
+
+        def choice(rows: Rows) -> Any:
+            found = rest(rows)
+            any_holds = np.full(rows.n_rows, FALSE)
+            for test, value in zip(reversed(tests), reversed(values), strict=True):
+                holds = test(rows)
+                found = operations.choose(holds == TRUE, value(rows), found)
+                any_holds = np.maximum(any_holds, holds)
+            unknown = any_holds == UNKNOWN
+            if not unknown.any():
+                return found
+            if node.kind == "if":
+                return operations.choose(unknown, missing(rows), found)
+            if (unknown & ~operations.is_missing(found)).any():
+                line = f"in {quoted(self._text)}, rows whose test has a missing value take the 'else'"
+                rows.notes.say(f"else {self._text}", line)
+            return found
+
+        return self._explained(node, choice)
+
+    def _sum(self, node: Node, kind: str) -> Step:
+        # Only a difference turns times into a number.
+        inner = TIME if node.kind == "-" else kind
+        first = self.build(node.parts[0], inner)
+        second = self.build(node.parts[1], inner)
+
+        def total(rows: Rows) -> Quantity:
+            left = first(rows)
+            right = second(rows)
+            if node.kind == "+":
+                found = operations.add(left, right)
+            else:
+                found = operations.subtract(left, right)
+                self._check_difference(node, left, right, rows)
+            return found if kind == TIME else operations.plain(found)
+
+        return self._explained(node, total)
+
+    def _check_difference(self, node: Node, later: Quantity, earlier: Quantity, rows: Rows) -> None:
+        if isinstance(later, Times) and isinstance(earlier, Times):
+            rows.watch.look_at_times(tuple(map(self._source, node.parts)), _n_timed(later), _n_timed(earlier))
+            source = quoted(self._source(node))
+            rows.notes.say(f"difference {source}", f"{source} taken in hours")
+            if (np.isnan(later.offset) & ~np.isnan(later.local)).any():
+                rows.notes.say(
+                    f"no zone {source}", f"the times in {source} have no zone, so no clock change counts"
+                )
+        if not isinstance(later, Clock) or not isinstance(earlier, Clock) or self._minds_midnight:
+            return
+        backwards = (later.hours < earlier.hours) & (earlier.hours <= 24)
+        if backwards.any() and not any(isinstance(rows.values[read], Times) for read in self.inputs):
+            rows.notes.doubt(
+                f"midnight {self._text}",
+                f"{quoted(self._source(node))} is negative at {rows.where(int(backwards.argmax()))}. If "
+                f"these are times of day on either side of midnight, write ({self._source(node)}) % 24. For "
+                "spans of a day or more, add each one's date: (haul_date + hauled) - (shot_date + shot).",
+            )
+
+    def _hour(self, node: Node, kind: str) -> Step:
+        (part,) = node.parts
+        subject = self.build(part, TIME_OF_DAY if part.kind == "column" else TIME)
+
+        def hour(rows: Rows) -> Quantity:
+            times = subject(rows)
+            if isinstance(times, Times):
+                rows.watch.look_at_times((self._source(part),), _n_timed(times))
+            found = operations.hour_of(times)
+            return found if kind == TIME else found.hours
+
+        return self._explained(node, hour)
+
+    def _number(self, node: Node) -> Step:
+        name, parts = node.kind, node.parts
+        if name == "number":
+            return _constant(float(node.value))
+        if name in DATE_PARTS:
             if parts[0].kind == "column":
-                return self._input(parts[0].value, kind)
-            part = {"dayofyear": "ordinal_day"}.get(kind, kind)
-            return getattr(self._build(parts[0], DATE).dt, part)().cast(pl.Float64)
-        if kind == "length":
-            return self._build(parts[0], TEXT).str.len_chars().cast(pl.Float64)
-        first = self._build(parts[0], NUMBER)
-        if kind == "round":
-            return first.round(self._count(parts[1], 0, 15) if parts[1:] else 0, "half_away_from_zero")
-        if kind in _OF_A_NUMBER:
-            return _OF_A_NUMBER[kind](first).fill_nan(None)
-        others = [self._build(part, NUMBER) for part in parts[1:]]
-        if kind in _ARITHMETIC:
-            found = _ARITHMETIC[kind](first, others[0])
-            return found if kind in "+-" else found.fill_nan(None)
-        # Where one value is missing, so is the least: a haul of unknown depth is not at the cap.
-        extreme = pl.min_horizontal if kind == "least" else pl.max_horizontal
-        is_known = pl.all_horizontal([own.is_not_null() for own in (first, *others)])
-        return pl.when(is_known).then(extreme(first, *others))
+                return self._input(parts[0].value, name)
+            return _apply(lambda days: _part_of_days(name, days), self.build(parts[0], DATE))
+        if name == "length":
+            texts = self.build(parts[0], TEXT)
+            return _apply(lambda found: found.str.len_chars().cast(pl.Float64).to_numpy(), texts)
+        first = self.build(parts[0], NUMBER)
+        if name == "round":
+            decimals = self._count(parts[1], 0, 15) if parts[1:] else 0
+            return _apply(lambda numbers: operations.rounded(numbers, decimals), first)
+        if name in operations.OF_ONE_NUMBER:
+            return _apply(operations.OF_ONE_NUMBER[name], first)
+        return _fold(operations.OF_TWO_NUMBERS[name], [first, *(self.build(x, NUMBER) for x in parts[1:])])
 
-    def _text(self, node: Node) -> pl.Expr:
-        kind, parts = node.kind, node.parts
-        if kind == "text":
-            return pl.lit(node.value)
-        if kind in ("||", "concat"):
-            return pl.concat_str([self._build(part, TEXT) for part in parts])
-        text = self._build(parts[0], TEXT).str
-        if kind in ("upper", "lower"):
-            return text.to_uppercase() if kind == "upper" else text.to_lowercase()
+    def _string(self, node: Node) -> Step:
+        name, parts = node.kind, node.parts
+        if name == "text":
+            return lambda rows: pl.repeat(node.value, rows.n_rows, dtype=pl.String, eager=True)
+        if name in ("||", "concat"):
+            # All at once: joined pair by pair, the first text would be copied for each of the others.
+            pieces = node.operands("||", "concat")
+            return _apply(operations.joined, *[self.build(piece, TEXT) for piece in pieces])
+        subject = self.build(parts[0], TEXT)
+        if name == "upper":
+            return _apply(lambda texts: texts.str.to_uppercase(), subject)
+        if name == "lower":
+            return _apply(lambda texts: texts.str.to_lowercase(), subject)
         count = self._count(parts[1], 1)
-        if kind == "substr":
-            return text.slice(count - 1, self._count(parts[2], 1) if parts[2:] else None)
-        return text.head(count) if kind == "left" else text.tail(count)
+        if name == "left":
+            return _apply(lambda texts: texts.str.head(count), subject)
+        if name == "right":
+            return _apply(lambda texts: texts.str.tail(count), subject)
+        length = self._count(parts[2], 1) if parts[2:] else None
+        return _apply(lambda texts: texts.str.slice(count - 1, length), subject)
 
-    def _condition(self, node: Node) -> pl.Expr:
-        kind, parts = node.kind, node.parts
-        if kind == "truth":
-            return pl.lit(node.value == "true")
-        if kind in ("and", "or", "not"):
-            truths = [self._build(part, TRUTH) for part in parts]
-            return ~truths[0] if kind == "not" else reduce(getattr(operator, f"{kind}_"), truths)
-        if kind == "is":
-            return self._build(parts[0], self._kind(parts[0]) or TEXT).is_null()
-        if kind in ("like", "ilike"):
-            if parts[1].kind != "text" or len(parts[1].value) > 200:
-                raise self._mistake(parts[1], "A short pattern in single quotes is needed here: 'OT%'.")
-            signs = {"%": ".*", "_": "."}
-            pattern = "".join(signs.get(c, f"\\x{{{ord(c):x}}}") for c in tidy([parts[1].value])[0])
-            return self._build(parts[0], TEXT).str.contains(f"(?s{'i' * (kind == 'ilike')})^{pattern}$")
-        shared = self._compared_as(node)
-        if shared == TEXT:
-            parts = tuple(_as_label(part) for part in parts)
-        subject = self._build(parts[0], shared)
-        if kind == "in":
-            return subject.is_in(pl.Series(list(map(self._constant(shared), parts[1:]))).implode())
-        others = [self._build(part, shared) for part in parts[1:]]
-        if kind == "between":
-            return subject.is_between(others[0], others[1])
-        return _COMPARISONS[kind](subject, others[0])
+    def _condition(self, node: Node) -> Step:
+        name, parts = node.kind, node.parts
+        if name == "truth":
+            return _constant(TRUE if node.value == "true" else FALSE)
+        if name == "not":
+            return _apply(lambda holds: TRUE - holds, self.build(parts[0], TRUTH))
+        if name in ("and", "or"):
+            tests = [self.build(part, TRUTH) for part in node.operands(name)]
+            return _fold(np.minimum if name == "and" else np.maximum, tests)
+        if name == "is":
+            subject = self.build(parts[0], self.kind(parts[0]) or TEXT)
+            return _apply(lambda values: operations.truths(operations.is_missing(values)), subject)
+        if name in ("like", "ilike"):
+            return self._like(node)
+        kind = self._compared_as(node)
+        if name in ("=", "!=") and _is_constant(parts[0]):
+            parts = parts[::-1]
+        is_label = _is_constant(parts[1]) and (kind == NUMBER or parts[1].kind == "text")
+        if name == "in" or (name in ("=", "!=") and is_label):
+            holds = self._among(parts[0], parts[1:], kind)
+            return _apply(lambda found: TRUE - found, holds) if name == "!=" else holds
+        return self._explained(node, self._comparison(node, kind))
+
+    def _like(self, node: Node) -> Step:
+        subject, pattern = node.parts
+        if pattern.kind != "text" or len(pattern.value) > 200:
+            raise self._mistake(pattern, "A short pattern in single quotes is needed here: 'OT%'.")
+        signs = {"%": ".*", "_": "."}
+        body = "".join(signs.get(char, f"\\x{{{ord(char):x}}}") for char in tidy([pattern.value])[0])
+        regex = f"(?si)^{body}$" if node.kind == "ilike" else f"(?s)^{body}$"
+        step = self.build(subject, TEXT)
+
+        def like(rows: Rows) -> Truths:
+            texts = step(rows)
+            holds = texts.str.contains(regex)
+            search = rows.watch.search(self._source(subject), [pattern.value])
+            if holds.any():
+                search.found.add(pattern.value)
+            elif search.is_open():
+                search.hold(texts.drop_nulls().unique())
+            return operations.truths_of_series(holds)
+
+        return like
+
+    def _among(self, subject: Node, listed: Sequence[Node], kind: str) -> Step:
+        """Return the test that a value is one of some constants, each of which should occur in some row."""
+        step = self.build(subject, kind)
+        wanted = [self._listed(node, kind) for node in listed]
+        if kind == TEXT:
+            sought = [text for text in wanted if text]
+        elif kind == NUMBER and subject.kind == "column":
+            # A vessel or a species may be a number. Zero, -9 and fractions are amounts, or codes for a gap.
+            sought = [number for number in wanted if number > 0 and number % 1 == 0]
+        else:
+            sought = []
+
+        def among(rows: Rows) -> Truths:
+            values = step(rows)
+            if sought and (search := rows.watch.search(self._source(subject), sought)).is_open():
+                distinct = pl.Series(values, nan_to_null=True).drop_nulls().unique()
+                search.found.update(distinct.filter(distinct.is_in(sought)))
+                search.hold(distinct)
+            if kind == TEXT:
+                return operations.truths_of_series(values.is_in(wanted))
+            return operations.truths(np.isin(values, wanted), np.isnan(values))
+
+        return among
+
+    def _listed(self, node: Node, kind: str) -> Any:
+        if _is_constant(node) and node.kind != "text" and kind in (NUMBER, TEXT):
+            text = f"-{node.parts[0].value}" if node.kind == "minus" else node.value
+            return float(text) if kind == NUMBER else plain_spelling(text)
+        if node.kind == "text" and kind in (TEXT, DATE):
+            return _as_label(node).value if kind == TEXT else self._day(node)
+        raise self._mistake(node, "The list after 'in' must hold numbers, text in quotes, or dates.")
+
+    def _comparison(self, node: Node, kind: str) -> Step:
+        parts = node.parts
+        if kind == NUMBER and not any(map(_is_constant, parts)):
+            kind = TIME
+        steps = [self.build(_as_label(part) if kind == TEXT else part, kind) for part in parts]
+        if kind == TEXT and not any(map(self.kind, parts)):
+            # Nothing says that these columns are text, and as numbers 7.50 equals 7.5.
+            steps = [_apply(operations.without_trailing_zeros, step) for step in steps]
+        if node.kind != "between":
+            return _apply(lambda left, right: operations.compare(node.kind, left, right), *steps)
+
+        def between(values: Any, low: Any, high: Any) -> Truths:
+            return np.minimum(operations.compare(">=", values, low), operations.compare("<=", values, high))
+
+        return _apply(between, *steps)
 
     def _compared_as(self, node: Node) -> str:
         if null := next((part for part in node.parts if part.kind == "null"), None):
             raise self._mistake(null, "Nothing equals a missing value. Write 'is null' or 'is not null'.")
         if any(part.kind == "text" and _ISO_DAY.match(part.value) for part in node.parts):
             return DATE
-        kinds, is_ordered = list(map(self._kind, node.parts)), node.kind not in ("=", "!=", "in")
+        kinds = list(map(self.kind, node.parts))
+        is_ordered = node.kind not in ("=", "!=", "in")
         for part in node.parts:
             # As text, '9' would lie above '10', and 03/04/2021 below 04/04/2020.
             if is_ordered and part.kind == "text" and re.fullmatch(r"[-+0-9.,/: ]+", part.value):
                 raise self._mistake(part, "Write a number without quotes, and a date as '2020-04-30'.")
         if TEXT in kinds and not (is_ordered and NUMBER in kinds):
             return TEXT
-        return NUMBER if NUMBER in kinds else TRUTH if TRUTH in kinds else NUMBER if is_ordered else TEXT
+        if NUMBER in kinds:
+            return NUMBER
+        if TRUTH in kinds:
+            return TRUTH
+        return NUMBER if is_ordered else TEXT
 
-    def _constant(self, kind: str) -> Callable[[Node], object]:
-        def value(node: Node) -> object:
-            is_negative = node.kind == "minus" and node.parts[0].kind == "number"
-            if node.kind == "number" or is_negative:
-                text = f"-{node.parts[0].value}" if is_negative else node.value
-                if kind in (NUMBER, TEXT):
-                    return float(text) if kind == NUMBER else plain_spelling(text)
-            if node.kind == "text" and kind in (TEXT, DATE):
-                return node.value if kind == TEXT else self._day(node)
-            raise self._mistake(node, "The list after 'in' must hold numbers, text in quotes, or dates.")
 
-        return value
+def _apply(function: Callable[..., Any], *steps: Step) -> Step:
+    return lambda rows: function(*[step(rows) for step in steps])
+
+
+def _fold(function: Callable[[Any, Any], Any], steps: Sequence[Step]) -> Step:
+    """Return the step that combines several, holding two columns at a time."""
+
+    def fold(rows: Rows) -> Any:
+        found = steps[0](rows)
+        for step in steps[1:]:
+            found = function(found, step(rows))
+        return found
+
+    return fold
+
+
+def _constant(value: float | np.int8) -> Step:
+    return lambda rows: np.broadcast_to(value, rows.n_rows)
+
+
+def _missing(kind: str) -> Step:
+    if kind == TEXT:
+        return lambda rows: pl.repeat(None, rows.n_rows, dtype=pl.String, eager=True)
+    return _constant(UNKNOWN if kind == TRUTH else np.nan)
+
+
+def _is_constant(node: Node) -> bool:
+    return node.kind in ("number", "text") or (node.kind == "minus" and node.parts[0].kind == "number")
 
 
 def _as_label(node: Node) -> Node:
@@ -256,19 +487,57 @@ def _as_label(node: Node) -> Node:
     return node._replace(value=plain_spelling(tidy([node.value])[0])) if node.kind == "text" else node
 
 
-def _series(values: Labels | Floats, own: Input) -> pl.Series:
+def _minds_midnight(tree: Node) -> bool:
+    """Tell whether a formula sees to midnight itself, as with % 24 or + 24."""
+    terms = (part for node in tree.nodes() if node.kind != "/" for part in node.parts)
+    return any(term.kind == "number" and float(term.value) == 24 for term in terms)
+
+
+def _n_timed(times: Times) -> int:
+    """Count the times that are not at midnight."""
+    return int(np.count_nonzero(times.local % operations.DAY > 0))
+
+
+def _part_of_days(part: str, days: Floats) -> Floats:
+    found = date_part(part, np.nan_to_num(days).astype(np.int64).astype("datetime64[D]"))
+    return np.where(np.isnan(days), np.nan, found)
+
+
+def _cases(tree: Node) -> list[tuple[str, str | None]]:
+    uses = []
+    waiting: list[tuple[Node, str | None]] = [(tree, None)]
+    while waiting:
+        node, case = waiting.pop()
+        if node.kind == "column":
+            uses.append((node.value, case))
+        elif node.kind in ("upper", "lower"):
+            case = node.kind
+        elif node.kind not in _TEXTS:
+            case = None
+        waiting.extend((part, case) for part in reversed(node.parts))
+    return uses
+
+
+def _by_row(values: Labels | Quantity, wanted: Input) -> Any:
     if not isinstance(values, Labels):
-        return pl.Series(values, nan_to_null=True)
-    levels: Array | list[str] | list[bool | None] = values.levels
-    if own.kind in (TEXT, TRUTH):
-        levels = list(map(plain_spelling, spellings(values.levels)))
-    if own.kind == TRUTH:
-        texts, levels = levels, [_TRUTHS.get(str(text).lower()) for text in levels]
-        if len(odd := np.flatnonzero(used_levels(values) & np.equal(np.array(levels), np.array(None)))):
-            raise InputError(
-                f"Column {own.column!r} holds {quoted(str(texts[odd[0]]))}, and is used as a condition, "
-                "which is true or false. Compare it with something, as in gear = 'OTB' or depth < 400."
-            )
-    kind = {TEXT: pl.String, TRUTH: pl.Boolean, DATE: pl.Date}.get(own.kind, pl.Float64)
-    series = pl.Series(levels).cast(kind).gather(values.codes.levels())
-    return series if values.missing is None else series.set(pl.Series(values.missing), None)
+        return operations.plain(values) if wanted.kind == NUMBER else values
+    codes = values.codes.levels()
+    if wanted.kind == TEXT:
+        texts = pl.Series(list(map(plain_spelling, spellings(values.levels))), dtype=pl.String).gather(codes)
+        return texts if values.missing is None else texts.set(pl.Series(values.missing), None)
+    if wanted.kind == TRUTH:
+        found = _levels_as_truths(values, wanted.column)[codes]
+        return found if values.missing is None else np.where(values.missing, UNKNOWN, found)
+    numbers = values.levels.astype(np.int64).astype(float)[codes]
+    return numbers if values.missing is None else np.where(values.missing, np.nan, numbers)
+
+
+def _levels_as_truths(values: Labels, column: str) -> Array:
+    texts = list(map(plain_spelling, spellings(values.levels)))
+    found = np.array([_TRUTHS.get(text.lower(), UNKNOWN) for text in texts], np.int8)
+    if len(odd := np.flatnonzero(used_levels(values) & (found == UNKNOWN))):
+        raise InputError(
+            f"Column {column!r} holds {quoted(texts[odd[0]])}, and is used as a condition, "
+            "which is true or false. Compare it with something, as in gear = 'OTB' or depth < 400."
+        )
+    return found

@@ -17,7 +17,7 @@ from fishpower.tables.notes import Notes, quoted
 from fishpower.tables.options import settle_with
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_TIME = r"(?:T|[\s,]+)[0-9]{1,2}[:hH][0-9]{2}.*$"
+TIME_OF_DAY = r"(?:T|[\s,]+)[0-9]{1,2}[:hH][0-9]{2}.*$"
 _WORD = re.compile(r"[0-9]+|[^\W\d_]+")
 _FILLERS = {"de", "del", "of", "st", "nd", "rd", "th", "er"}
 # The starts of the months' names in English, French, Spanish, Portuguese and Norwegian.
@@ -46,23 +46,24 @@ class Calendar:
 
     def part(
         self,
-        part: str,
+        part: str | None,
         dates: Labels,
         where: Callable[[int], str],
         ahead: Iterable[tuple[Labels, Callable[[int], str]]],
     ) -> tuple[Labels, Labels]:
         """Return a part, such as the year, and the days. ahead yields more dates, if these leave a doubt.
 
-        The days may have day and month the wrong way round, where that does not change the part.
+        The days may have day and month the wrong way round, where that does not change the part. The part
+        None is for those who need no more than that.
         """
         used = used_levels(dates)
         days = self.narrow(dates, where)
-        parts = {order: _part(part, own).astype(np.int64) for order, own in days.items()}
+        parts = {order: date_part(part, days[order]).astype(np.int64) for order in days}
 
         def doubtful() -> Flags:
             return np.asarray(np.ptp([parts[order] for order in self.orders], axis=0) > 0)
 
-        if doubtful().any():
+        if part and doubtful().any():
             for more, where_more in ahead:
                 self.narrow(more, where_more)
                 if not doubtful().any():
@@ -81,7 +82,7 @@ class Calendar:
         found = relabelled(dates, levels)
         if found.levels.dtype.kind != "M":  # every date is missing
             found = found._replace(levels=levels[:1])
-        return found._replace(levels=_part(part, found.levels)), found
+        return found._replace(levels=date_part(part, found.levels)), found
 
     def narrow(self, dates: Labels, where: Callable[[int], str]) -> dict[str, Ints]:
         """Return the days since 1970 of the levels in use, under each order that can read them all."""
@@ -89,7 +90,7 @@ class Calendar:
         days = self._days(dates.levels[used])
         best = min(self.orders, key=lambda order: int((days[order] == _NO_DATE).sum()))
         if (bad := days[best] == _NO_DATE).any():
-            is_date = any(own[bad.argmax()] != _NO_DATE for own in days.values())
+            is_date = any(reading[bad.argmax()] != _NO_DATE for reading in days.values())
             like = f" written {_ORDERS[best]}, as {'given' if self._given else 'the others are'},"
             raise InputError(
                 f"Column {self._column!r} holds {_first(dates, used, bad, where)}, where a date"
@@ -105,7 +106,7 @@ class Calendar:
         import polars as pl
 
         # Without their times of day, even millions of timestamps are a few thousand texts.
-        texts = pl.Series(list(map(str, levels.tolist())), dtype=pl.String).str.replace(_TIME, "")
+        texts = pl.Series(list(map(str, levels.tolist())), dtype=pl.String).str.replace(TIME_OF_DAY, "")
         texts = texts.str.replace(r"^([0-9]{5,})[.,][0-9]*$", "$1")
         distinct = texts.unique()
         readings = [_read(text, self._given) for text in distinct]
@@ -124,19 +125,25 @@ class Calendar:
             self._notes.say(f"dates {self._column}", f"dates in {self._column!r}: {', '.join(sorted(kinds))}")
 
 
-def _part(part: str, dates: Array) -> Array:
+def date_part(part: str | None, dates: Array) -> Array:
     """Return a part of each day, or the day itself if `part` names none."""
     days = dates.astype("datetime64[D]")
     months = days.astype("datetime64[M]").astype(np.int64)
     if part in ("year", "quarter", "month"):
         return months // 12 + 1970 if part == "year" else months % 12 // (3 if part == "quarter" else 1) + 1
     if part == "week":  # ISO 8601: a week belongs to the year of its Thursday
-        return (_part("dayofyear", days + (3 - (days.astype(np.int64) + 3) % 7)) - 1) // 7 + 1
+        return (date_part("dayofyear", days + (3 - (days.astype(np.int64) + 3) % 7)) - 1) // 7 + 1
     if part in ("day", "dayofyear"):
         return (days - days.astype("datetime64[M]" if part == "day" else "datetime64[Y]")).astype(
             np.int64
         ) + 1
     return days
+
+
+def names_a_day(text: str, order: str | None) -> bool:
+    """Tell whether text is a whole date, under any order of day, month and year."""
+    kind, days = _read(text, order)
+    return kind != "year and month" and any(day != _NO_DATE for day in days)
 
 
 def _first(dates: Labels, used: Flags, bad: Flags, where: Callable[[int], str]) -> str:

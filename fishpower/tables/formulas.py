@@ -2,7 +2,7 @@
 
 The language is a small part of SQL, and every value depends on its own row alone, so batches cannot change
 it. polars' SQL parser is not used: it opens the files that a subquery names, divides integers without the
-fraction, and does not say where a mistake lies. polars does the arithmetic, in `computed`.
+fraction, and does not say where a mistake lies. `computed` turns the tree into steps.
 """
 
 from __future__ import annotations
@@ -17,7 +17,14 @@ DATE_PARTS = ("year", "quarter", "month", "week", "day", "dayofyear")
 # The least and the most arguments of each function.
 FUNCTIONS = dict.fromkeys([*DATE_PARTS, "ln", "log", "log10", "log2", "log1p", "exp", "sqrt", "abs"], (1, 1))
 FUNCTIONS |= dict.fromkeys(["floor", "ceil", "sin", "cos", "radians", "upper", "lower", "length"], (1, 1))
-FUNCTIONS |= {"round": (1, 2), "power": (2, 2), "left": (2, 2), "right": (2, 2), "substr": (2, 3)}
+FUNCTIONS |= {
+    "hour": (1, 1),
+    "round": (1, 2),
+    "power": (2, 2),
+    "left": (2, 2),
+    "right": (2, 2),
+    "substr": (2, 3),
+}
 FUNCTIONS |= dict.fromkeys(["least", "greatest", "coalesce", "concat"], (2, 200)) | {"if": (3, 3)}
 
 _SYNONYMS = {"==": "=", "<>": "!=", "**": "^", "&": "and", "&&": "and", "|": "or", "!": "not", "%in%": "in"}
@@ -35,6 +42,14 @@ _TOKEN = re.compile(
 )
 _SIGN = re.compile(r"""[-+*/%^(<>=|"`]|\b(?:like|between|is|when)\s""", re.IGNORECASE)
 _DATE_PART = re.compile(r"\s*(year|quarter|month)\s*\((.+)\)\s*", re.IGNORECASE | re.DOTALL)
+# Dates that have lost their quotes, as they do in a shell. 2020-04-30 is never meant as arithmetic. The other
+# forms are not either, where they stand alone.
+_YEAR, _MONTH, _DAY = "(?:19|20)[0-9]{2}", "(?:0?[1-9]|1[0-2])", "(?:0?[1-9]|[12][0-9]|3[01])"
+_BARE_ISO_DATE = re.compile(rf"{_YEAR}-{_MONTH}-{_DAY}(?![0-9.])")
+_BARE_DATE = re.compile(
+    rf"(?:{_YEAR}/{_MONTH}/{_DAY}|{_YEAR}-(?:0[1-9]|1[0-2])|{_DAY}([-/]){_DAY}\1(?:{_YEAR}|[0-9]{{2}}))"
+    r"(?![\w.]|\s*[-+*/%^])"
+)
 # Well inside Python's limit on recursion, and room for a sum of as many columns.
 _DEEPEST = 200
 _SHOWN_AROUND = 40
@@ -49,10 +64,28 @@ class Node(NamedTuple):
     depth: int = 0
 
     def nodes(self) -> list[Node]:
-        return [self, *(node for part in self.parts for node in part.nodes())]
+        """Return this node and all those below it, from left to right."""
+        found = []
+        waiting = [self]
+        while waiting:
+            found.append(waiting.pop())
+            waiting.extend(reversed(found[-1].parts))
+        return found
+
+    def operands(self, *kinds: str) -> list[Node]:
+        """Return what a chain of these operators joins, from left to right."""
+        found = []
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            if node.kind in kinds:
+                waiting.extend(reversed(node.parts))
+            else:
+                found.append(node)
+        return found
 
     def conjuncts(self) -> list[Node]:
-        return [own for part in self.parts for own in part.conjuncts()] if self.kind == "and" else [self]
+        return self.operands("and")
 
 
 class _Token(NamedTuple):
@@ -101,7 +134,7 @@ class _Parser:
         node = self._expression(0)
         if (token := self._peek()).kind != "end":
             raise self._unexpected(token, "an operator such as +, = or 'and'")
-        if not any(own.kind == "column" for own in node.nodes()):
+        if not any(part.kind == "column" for part in node.nodes()):
             raise mistake(self._text, 0, len(self._text), "A formula must name a column.")
         return node
 
@@ -146,7 +179,7 @@ class _Parser:
     def _expression(self, floor: int) -> Node:
         self._nesting += 2
         self._check_depth(self._nesting)
-        start, node = self._peek().start, self._operand()
+        start, node = self._peek().start, self._operand(floor)
         while (power := _POWERS.get((token := self._peek()).text, 0)) > floor:
             self._at = token.stop
             if token.text in _COMPARISONS and node.kind in _COMPARISONS and node.start == start:
@@ -187,13 +220,14 @@ class _Parser:
         self._expect(")")
         return arguments
 
-    def _operand(self) -> Node:
+    def _operand(self, floor: int) -> Node:
         token = self._peek()
         kind, text, start, self._at = token
         if kind != "text" and (stop := self._end_of_name(start)) > token.stop:
             self._at = stop
             return self._column(self._text[start:stop], start)
         if kind == "number":
+            self._refuse_date(start, is_alone=floor < _POWERS["+"])
             return Node(kind, start, self._at, text)
         if kind in ("text", "name"):
             inner = text[1:-1].replace(2 * text[0], text[0])
@@ -214,6 +248,17 @@ class _Parser:
         if self._peek().text == "(":
             return self._call(token)
         return self._column(self._text[start : self._at], start)
+
+    def _refuse_date(self, start: int, is_alone: bool) -> None:
+        found = _BARE_ISO_DATE.match(self._text, start)
+        if found is None and is_alone:
+            found = _BARE_DATE.match(self._text, start)
+        if found:
+            problem = (
+                "A date goes in single quotes, year first: '2020-04-30'. In a shell, put double quotes "
+                "around the whole formula. If this is arithmetic, put spaces around its signs."
+            )
+            raise mistake(self._text, start, found.end(), problem)
 
     def _end_of_name(self, start: int) -> int:
         """Return where the longest name of a real column ends, among those that start here."""
@@ -248,7 +293,7 @@ class _Parser:
         return self._node(name.text, name.start, *arguments)
 
     def _case(self, start: int) -> Node:
-        """Return an 'if' whose parts are conditions and values in turn, and then the value for the rest."""
+        """Return a node whose parts are conditions and values in turn, and then the value for the rest."""
         parts = []
         while self._take("when"):
             parts.append(self._expression(0))
@@ -257,4 +302,4 @@ class _Parser:
             self._check_depth(len(parts))
         rest = self._expression(0) if self._take("else") else Node("null", self._at, self._at)
         self._expect("end")
-        return self._node("if", start, *parts, rest)
+        return self._node("case", start, *parts, rest)

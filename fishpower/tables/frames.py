@@ -27,6 +27,7 @@ from fishpower.tables.numerals import NumberStyle, Written
 from fishpower.tables.options import Options
 from fishpower.tables.reader import Asked, Reader, date_key
 from fishpower.tables.source import Batch
+from fishpower.tables.times import days_key, offsets_key, typed_times, with_times_spelled
 
 
 def is_frame(data: object) -> bool:
@@ -64,16 +65,23 @@ class Typed(Reader):
                 labels |= {
                     date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates
                 }
-                cells = {name: to_cells(part[name], name) for name in asked.numbers}
+                times = {name: found for name in asked.times if (found := typed_times(part[name]))}
+                part |= {name: with_times_spelled(part[name]) for name in asked.times}
+                cells = {name: to_cells(part[name], name) for name in asked.numbers if name not in times}
                 for name in filter(lambda name: is_duration(part[name]), asked.numbers):
                     self._notes.hours(name)
                 texts = [column.texts for column in cells.values() if isinstance(column, Written)]
-                strays = self._strays()
+                strays = self._strays(asked)
                 numbers = {
                     name: self._style.read(column, name, where, texts, self.gaps(name), strays)
                     for name, column in cells.items()
                 }
-                yield Batch(stop - start, labels, numbers, where, strays or ())
+                for name, (days, of_day, offsets) in times.items():
+                    labels[days_key(name)] = self._labels(days, name, threads)
+                    numbers |= {name: of_day, offsets_key(name): offsets}
+                in_hours = list(filter(self._notes.is_in_hours, cells))
+                singles = [name for name in cells if str(part[name].dtype).lower() == "float32"]
+                yield Batch(stop - start, labels, numbers, where, strays or (), in_hours, singles)
 
     def _labels(self, column: Any, name: str, threads: int) -> Labels:
         labels = to_labels(column, name, threads)

@@ -171,7 +171,7 @@ class Grid(Reader):
         above, n_read = [Above() for _ in asked.numbers], 0
 
         def read(cells: Cells, start: int, stop: int, strays: list[Stray] | None = None) -> list[Floats]:
-            strays = self._strays() if strays is None else strays
+            strays = self._strays(asked) if strays is None else strays
 
             def where(row: int) -> str:
                 return cells.where(start + row)
@@ -230,9 +230,10 @@ class Grid(Reader):
                 for name, (_, vocabulary) in zip(names, cells.labels, strict=True):
                     self._note_labels(name, vocabulary, name in asked.labels)
                 labels = {key: own.keep(slice(n)) for key, (own, _) in zip(keys, cells.labels, strict=True)}
-                strays = self._strays()
+                strays = self._strays(asked)
                 amounts = dict(zip(asked.numbers, read(cells, 0, n, strays), strict=True))
-                yield Batch(n, labels, amounts, cells.where, strays or ())
+                in_hours = list(filter(self._notes.is_in_hours, amounts))
+                yield Batch(n, labels, amounts, cells.where, strays or (), in_hours)
         if n_subtotals:
             self._notes.say(
                 "subtotals",

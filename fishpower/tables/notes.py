@@ -46,6 +46,9 @@ class Notes:
     def hours(self, column: str) -> None:
         self.say(f"hours {column}", f"durations in {column!r} taken in hours")
 
+    def is_in_hours(self, column: str) -> bool:
+        return f"hours {column}" in self.lines
+
     def missing(self, column: str, cells: Iterable[str], could_be_labels: bool = False) -> None:
         """Note which cells of a column, other than empty ones, were taken as missing."""
         taken = self.taken.setdefault(column, set())

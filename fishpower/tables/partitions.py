@@ -62,12 +62,14 @@ class Partitions(Reader):
         return [opened(part, k) for k, part in enumerate(parts)]
 
     def _scout(self, asked: Asked) -> None:
-        def unsettled(role: str, names: list[str], typed: str) -> list[str]:
+        def unsettled(role: str, names: Sequence[str], typed: str) -> list[str]:
             kinds = {name: self._frame.dtypes[self.resolve(name)].kind for name in names}
             return [name for name in names if kinds[name] not in typed and (role, name) not in self._scouted]
 
         numbers = [] if self.options.decimal else unsettled("numbers", asked.numbers, "fiubmM")
         dates = [] if self.options.date_order else unsettled("dates", asked.dates, "M")
+        if not self.options.date_order:
+            dates += unsettled("dates", asked.times, "fiubmM")
         if not numbers and not dates:
             return
         signs = OnWorkers(self._parts([*numbers, *dates]), methodcaller("signs", numbers, dates), 1)
@@ -80,7 +82,7 @@ class Partitions(Reader):
             places, rows = [place for _, place in cells[name]], np.arange(len(texts[name]))
             column = Written(np.full(len(rows), np.nan), rows, rows, texts[name])
             self._style.read(
-                column, name, places.__getitem__, texts.values(), self.gaps(name), self._strays()
+                column, name, places.__getitem__, texts.values(), self.gaps(name), self._strays(asked)
             )
         self._scouted |= {("numbers", name) for name in numbers} | {("dates", name) for name in dates}
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 import zlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Flags, Floats
+from fishpower._arrays import Flags
 from fishpower._errors import InputError, listing
 from fishpower.tables.dates import Calendar
 from fishpower.tables.labels import Labels
@@ -19,10 +20,12 @@ from fishpower.tables.notes import Notes, counted
 from fishpower.tables.numerals import Stray
 from fishpower.tables.options import Gaps, Options
 from fishpower.tables.source import Batch, Source
+from fishpower.tables.times import TimeFinder, days_key, offsets_key
 from fishpower.tables.watch import Watch
 
 if TYPE_CHECKING:
-    from fishpower.tables.computed import Formula, Input
+    from fishpower.tables.computed import Formula, Input, Rows
+    from fishpower.tables.operations import Quantity
 
 
 class Asked(NamedTuple):
@@ -31,6 +34,7 @@ class Asked(NamedTuple):
     labels: list[str]
     numbers: list[str]
     dates: list[str]  # these come back among the labels, under date_key(name)
+    times: Sequence[str] = ()  # those of the numbers that may be times instead: see `times`
 
 
 def date_key(column: str) -> str:
@@ -123,9 +127,9 @@ class Reader(Source):
             any(self.matches(name) == own for name in options.blank_as_zero),
         )
 
-    def _strays(self) -> list[Stray] | None:
-        """Return a list for a batch's stray text, where a condition may yet leave those rows out."""
-        return [] if self.options.where else None
+    def _strays(self, asked: Asked) -> list[Stray] | None:
+        """Return a list for a batch's stray text, where it may be times, or a condition may leave it out."""
+        return [] if self.options.where or asked.times else None
 
     def _compiled(self, text: str, wanted: str) -> Formula:
         from fishpower.tables import computed
@@ -141,46 +145,58 @@ class Reader(Source):
             raise InputError(f"No column of {self.name} was named. Name at least one.")
         for name in (*labels, *numbers):
             self.resolve(name)
-        plan = Plan(
-            Asked(list(filter(self.matches, labels)), list(filter(self.matches, numbers)), []),
-            self._conditions(),
-            {name: self._compiled(name, "labels") for name in labels if not self.matches(name)},
-            {name: self._compiled(name, "numbers") for name in numbers if not self.matches(name)},
+        conditions = self._conditions()
+        derived_labels = {name: self._compiled(name, "labels") for name in labels if not self.matches(name)}
+        derived_numbers = {
+            name: self._compiled(name, "numbers") for name in numbers if not self.matches(name)
+        }
+        names = Asked(list(filter(self.matches, labels)), list(filter(self.matches, numbers)), [], [])
+        for formula in (*conditions, *derived_labels.values(), *derived_numbers.values()):
+            for read in formula.inputs:
+                getattr(names, read.read_as).append(read.column)
+        asked = Asked(
+            list(dict.fromkeys(names.labels)),
+            list(dict.fromkeys([*names.numbers, *names.times])),
+            list(dict.fromkeys(names.dates)),
+            [name for name in dict.fromkeys(names.times) if name not in names.numbers],
         )
-        for formula in (*plan.conditions, *plan.labels.values(), *plan.numbers.values()):
-            for own in formula.inputs:
-                getattr(plan.asked, own.read_as).append(own.column)
-        return plan._replace(asked=Asked(*(list(dict.fromkeys(names)) for names in plan.asked)))
+        return Plan(asked, conditions, derived_labels, derived_numbers)
 
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
-        plan, watch = self.plan(labels, numbers), Watch()
+        plan = self.plan(labels, numbers)
+        asked = plan.asked
+        watch = Watch()
         n_rows = n_kept = n_undecided = 0
-        watched = {*labels, *(own.column for one in plan.labels.values() for own in one.inputs)}
-        tested = {own.column for condition in plan.conditions for own in condition.inputs}
+        formulas = [*plan.labels.values(), *plan.numbers.values()]
+        watched = {*labels, *(read.column for formula in plan.labels.values() for read in formula.inputs)}
+        tested = {read.column for condition in plan.conditions for read in condition.inputs}
         cases = plan.cases(labels)
-        for batch in self.stored(plan.asked, threads):
+        for batch in map(TimeFinder(asked.times, self.options.date_order), self.stored(asked, threads)):
             n_rows += batch.n_rows
             # 'cod' beside 'COD' matters most where it is left out.
-            for name in tested.intersection(plan.asked.labels):
+            for name in tested.intersection(asked.labels):
                 watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name), threads)
             if plan.conditions:
-                values = self._values(plan.conditions, batch, plan.asked, threads)
-                kept, possible = np.all([own.truths(values) for own in plan.conditions], axis=0)
+                rows = self._rows(plan.conditions, batch, asked, threads, watch, watches_dates=False)
+                kept, possible = np.all([condition.truths(rows) for condition in plan.conditions], axis=0)
                 for stray in batch.strays:
                     stray.refuse(possible if self.resolve(stray.column) in tested else kept)
-                batch, n_undecided = (
-                    kept_rows(batch, kept),
-                    n_undecided + int(np.count_nonzero(possible ^ kept)),
-                )
+                n_undecided += int(np.count_nonzero(possible ^ kept))
+                batch = kept_rows(batch, kept)
+            else:
+                for stray in batch.strays:
+                    stray.refuse(np.ones(batch.n_rows, bool))
             if not batch.n_rows:
                 continue
             n_kept += batch.n_rows
-            for name in watched.intersection(plan.asked.labels):
+            for name in watched.intersection(asked.labels):
                 watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name), threads)
-            formulas = [*plan.labels.values(), *plan.numbers.values()]
-            values = self._values(formulas, batch, plan.asked, threads, watch)
-            found = batch.labels | {name: own.labels(values, threads) for name, own in plan.labels.items()}
-            amounts = batch.numbers | {name: own.numbers(values) for name, own in plan.numbers.items()}
+            found = dict(batch.labels)
+            amounts = dict(batch.numbers)
+            if formulas:  # a plain file never loads polars
+                rows = self._rows(formulas, batch, asked, threads, watch, watches_dates=True)
+                found |= {name: formula.labels(rows, threads) for name, formula in plan.labels.items()}
+                amounts |= {name: formula.numbers(rows) for name, formula in plan.numbers.items()}
             yield Batch(
                 batch.n_rows,
                 {name: found[name] for name in labels},
@@ -193,6 +209,8 @@ class Reader(Source):
         """Take in what a whole pass has found. Another pass says the same, and counts nothing twice."""
         self._notes.absorb(findings.notes)
         findings.watch.tell(self._notes)
+        if findings.n_kept:  # or else the error below says more
+            findings.watch.tell_unfound(self._notes)
         if not self.options.where or not findings.n_rows:
             return
         several = len(self.options.where) > 1
@@ -219,40 +237,65 @@ class Reader(Source):
             self._calendars[column] = Calendar(column, self.options.date_order, self._notes)
         return self._calendars[column]
 
-    def _values(
+    def _rows(
         self,
-        formulas: Iterable[Formula],
+        formulas: Sequence[Formula],
         batch: Batch,
         asked: Asked,
         threads: int,
-        watch: Watch | None = None,
-    ) -> dict[Input, Labels | Floats]:
-        def ahead(column: str) -> Iterator[tuple[Labels, Callable[[int], str]]]:
-            for more in self.stored(asked, threads) if self.rereadable else ():
-                yield more.labels[date_key(column)], more.where
+        watch: Watch,
+        *,
+        watches_dates: bool,
+    ) -> Rows:
+        """Return a batch's columns in the forms that these formulas read."""
+        from fishpower.tables import computed, operations
 
-        values: dict[Input, Labels | Floats] = {}
+        def ahead(key: str) -> Iterator[tuple[Labels, Callable[[int], str]]]:
+            stored = self.stored(asked, threads) if self.rereadable else ()
+            for more in map(TimeFinder(asked.times, self.options.date_order), stored):
+                if key in more.labels:
+                    yield more.labels[key], more.where
+
+        def dates(column: str, key: str, part: str | None) -> Labels:
+            found, days[column] = self.calendar(column).part(part, batch.labels[key], batch.where, ahead(key))
+            return found
+
         days: dict[str, Labels] = {}
-        for own in dict.fromkeys(own for formula in formulas for own in formula.inputs):
-            if own.read_as == "dates":
-                dates, calendar = batch.labels[date_key(own.column)], self.calendar(own.column)
-                values[own], days[own.column] = calendar.part(own.kind, dates, batch.where, ahead(own.column))
+        values: dict[Input, Labels | Quantity] = {}
+        jumping = {read.column for formula in formulas if formula.has_jumps for read in formula.inputs}
+        for read in dict.fromkeys(read for formula in formulas for read in formula.inputs):
+            column = read.column
+            if read.read_as == "labels":
+                values[read] = batch.labels[column]
+            elif read.read_as == "dates":
+                values[read] = dates(column, date_key(column), read.kind)
+            elif days_key(column) in batch.labels:
+                found = dates(column, days_key(column), computed.DATE if read.kind == computed.TIME else None)
+                offsets = batch.numbers[offsets_key(column)]
+                values[read] = operations.times(found, batch.numbers[column], offsets)
+            elif column in batch.in_hours:
+                values[read] = operations.clock(batch.numbers[column])
+            elif column in batch.singles and column in jumping:
+                values[read] = operations.as_written(batch.numbers[column])
             else:
-                values[own] = getattr(batch, own.read_as)[own.column]
-        for column, dates in days.items() if watch else ():
-            watch.look_at_dates(column, dates)  # type: ignore[union-attr]
-        return values
+                values[read] = batch.numbers[column]
+        if watches_dates:
+            for column, found in days.items():
+                watch.look_at_dates(column, found)
+        return computed.Rows(batch.n_rows, values, batch.where, self._notes, watch)
 
 
 def kept_rows(batch: Batch, kept: Flags) -> Batch:
     if kept.all():
         return batch
     rows = np.flatnonzero(kept)
-    return Batch(
-        len(rows),
-        {name: labels.keep(rows) for name, labels in batch.labels.items()},
-        {name: values.take(rows) for name, values in batch.numbers.items()},
-        where_among_kept(batch.where, kept),
+    return replace(
+        batch,
+        n_rows=len(rows),
+        labels={name: labels.keep(rows) for name, labels in batch.labels.items()},
+        numbers={name: values.take(rows) for name, values in batch.numbers.items()},
+        where=where_among_kept(batch.where, kept),
+        strays=(),
     )
 
 

@@ -30,6 +30,9 @@ class Batch:
     numbers: dict[str, Floats]  # contiguous; NaN where missing
     where: Callable[[int], str]  # names a row of the batch for a message, as in "line 7 of a.csv"
     strays: Sequence[Stray] = ()  # only among a reader's own stored batches, before `where` has chosen
+    # Likewise, the columns of numbers that were durations or times of day, and those of single precision.
+    in_hours: Sequence[str] = ()
+    singles: Sequence[str] = ()
 
     def refuse(self, bad: Flags, column: str, remedy: str) -> None:
         """Raise InputError for the first bad row of a column of numbers, if there is one."""

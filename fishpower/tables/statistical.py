@@ -34,6 +34,7 @@ class Statistical(Typed):
         about = self._read(metadataonly=True)[1]
         self._columns = [name for name in about.column_names if name]
         self._value_labels = dict(about.variable_value_labels)
+        self._singles = {name for name, kind in about.readstat_variable_types.items() if kind == "float"}
         self._notes.say("program", f"{PROGRAMS[kind]} file")
 
     @property
@@ -74,6 +75,7 @@ class Statistical(Typed):
         while True:
             columns = self._read(usecols=list(set(own.values())), row_offset=start, row_limit=BATCH_ROWS)[0]
             found = {name: _typed(columns.get(own[name], []), name) for name in names}
+            found |= {name: _as_single(found[name]) for name in names if own[name] in self._singles}
             yield found, start, f" of {self.name}"
             if len(found[names[0]]) < BATCH_ROWS:
                 return
@@ -93,6 +95,13 @@ class Statistical(Typed):
         }
         worded = np.array([by_code.get(code, code) for code in spellings(labels.levels)], object)
         return super()._coded_as_missing(relabelled(labels, worded), name)
+
+
+def _as_single(column: Any) -> Any:
+    """The library widens Stata's floats, and formulas must know that 54.29999924 stands for 54.3."""
+    import polars as pl
+
+    return column.cast(pl.Float32) if column.dtype == pl.Float64 else column
 
 
 def _typed(values: Any, name: str) -> Any:

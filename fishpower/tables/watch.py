@@ -1,16 +1,17 @@
-"""What only a whole table shows: labels that are nearly alike, and dates that lie apart from the rest."""
+"""What only a whole table shows: labels that are nearly alike or never occur, and odd dates and times."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from fishpower._errors import listing
+from fishpower._errors import listing, suggestion
 from fishpower._passes import added
 from fishpower.tables.labels import Labels, spellings, used_levels
 from fishpower.tables.notes import Notes, counted, quoted
@@ -18,6 +19,7 @@ from fishpower.tables.options import settle_with
 
 # Past this many, labels are identifiers of hauls, and remembering them would undo the streaming.
 _MOST_LABELS_WATCHED = 1 << 18
+_MOST_LABELS_SUGGESTED = 10_000
 _LEADING_ZEROS = re.compile(r"0(?<![0-9]0)(?<![0-9][.,]0)0*(?=[0-9])")
 _DIGITS_ALIKE = str.maketrans("123456789", "0" * 9)
 # What databases, spreadsheets and statistics programs show for an empty date.
@@ -28,18 +30,76 @@ _FAR_YEARS, _FEW = 10, 0.1
 
 
 @dataclass
+class Search:
+    """The labels that formulas look for in one column.
+
+    Attributes
+    ----------
+    sought, found : set of str or float
+    held : set of str or float
+        Some of the column's labels, gathered while any that is sought has not been found.
+    """
+
+    sought: set[Any] = field(default_factory=set)
+    found: set[Any] = field(default_factory=set)
+    held: set[Any] = field(default_factory=set)
+
+    def __add__(self, other: Search) -> Search:
+        held = self.held | other.held if len(self.held) < _MOST_LABELS_SUGGESTED else self.held
+        return Search(self.sought | other.sought, self.found | other.found, held)
+
+    def unfound(self) -> set[Any]:
+        return self.sought - self.found - self.held
+
+    def is_open(self) -> bool:
+        return bool(self.unfound())
+
+    def hold(self, distinct: Any) -> None:
+        """Take in a polars series of distinct labels."""
+        if len(self.held) < _MOST_LABELS_SUGGESTED:
+            self.held.update(distinct.sort().head(_MOST_LABELS_SUGGESTED))
+
+
+@dataclass
 class Watch:
-    """What one pass has met. Those of the parts of a table add up."""
+    """What one pass has met. Those of the parts of a table add up.
+
+    Attributes
+    ----------
+    labels : dict of str to set of str
+        By column.
+    days : dict of str to Counter
+        By column, the rows of each day since 1970.
+    searches : dict of str to Search
+        By column, or by the part of a formula that is tested.
+    n_timed : dict of tuple of str to tuple of int
+        For the argument of hour(), or the two sides of a difference, how many times are not at midnight.
+    """
 
     labels: dict[str, set[str]] = field(default_factory=dict)
-    days: dict[str, Counter[int]] = field(default_factory=dict)  # rows, by days since 1970
+    days: dict[str, Counter[int]] = field(default_factory=dict)
+    searches: dict[str, Search] = field(default_factory=dict)
+    n_timed: dict[tuple[str, ...], tuple[int, ...]] = field(default_factory=dict)
 
     def __add__(self, other: Watch) -> Watch:
         labels = dict(self.labels)
         for column, theirs in other.labels.items():
             mine = labels.get(column, set())
             labels[column] = mine | theirs if len(mine) <= _MOST_LABELS_WATCHED else mine
-        return Watch(labels, added([self.days, other.days]))
+        return Watch(
+            labels,
+            added([self.days, other.days]),
+            added([self.searches, other.searches]),
+            added([self.n_timed, other.n_timed]),
+        )
+
+    def search(self, subject: str, labels: Iterable[str | float]) -> Search:
+        search = self.searches.setdefault(subject, Search())
+        search.sought.update(labels)
+        return search
+
+    def look_at_times(self, subjects: tuple[str, ...], *n_timed: int) -> None:
+        self.n_timed[subjects] = added([self.n_timed.get(subjects), n_timed])
 
     def look_at_labels(
         self, column: str, labels: Labels, numbers_too: bool, case: Callable[[str], str] | None, threads: int
@@ -70,6 +130,41 @@ class Watch:
         for column, days in self.days.items():
             if days:
                 _tell_apart(column, days, notes)
+        for subjects, n_timed in self.n_timed.items():
+            _tell_untimed(subjects, n_timed, notes)
+
+    def tell_unfound(self, notes: Notes) -> None:
+        for subject, search in self.searches.items():
+            if search.is_open():
+                _tell_unfound(subject, search, notes)
+
+
+def _spelled(labels: set[Any]) -> list[str]:
+    numbers = sorted(label for label in labels if not isinstance(label, str))
+    return [*spellings(np.array(numbers, float)), *sorted(labels.difference(numbers))]
+
+
+def _tell_unfound(subject: str, search: Search, notes: Notes) -> None:
+    unfound = _spelled(search.unfound())
+    held = _spelled(search.held)
+    # A slip is more likely meant for a label that the formulas do not name already.
+    hint = suggestion(unfound[0], _spelled(search.held - search.sought))
+    notes.doubt(
+        f"unfound {subject} {unfound}",
+        f"A condition looks for {listing(map(quoted, unfound))} in {quoted(subject)}, and no row has that."
+        f"{hint} The rows have {listing(held) or 'no value'}. Correct the condition, or leave that part out.",
+    )
+
+
+def _tell_untimed(subjects: tuple[str, ...], n_timed: tuple[int, ...], notes: Notes) -> None:
+    # The difference of two plain dates is a whole number of days, and nothing is amiss.
+    if n_timed.count(0) == 1:
+        subject = subjects[n_timed.index(0)]
+        notes.doubt(
+            f"untimed {subject}",
+            f"The dates in {quoted(subject)} have no time of day, and are taken at midnight. If another "
+            "column has the time, add it, as in (date + time).",
+        )
 
 
 def _narrow(text: str) -> str:

@@ -1,8 +1,11 @@
 """Conditions and derived columns, against the same steps taken beforehand."""
 
+import cProfile
 import math
 import pickle
+import pstats
 import sqlite3
+import tracemalloc
 
 import numpy as np
 import polars as pl
@@ -103,7 +106,7 @@ def test_numbers_are_those_of_sqlite(table, formula):
         ("least(depth, 100)", [50, 100, 7, None, 100, 90]),
         ("left(gear, 2) || '-' || id * 1", ["OT-1", "TB-2", None, "OT-4", "L'-5", "OT-6"]),
         ("lower(substr(gear, 2))", ["tb", "bb", None, "tm", "'épi", "tb"]),
-        ("if(depth < 100, 'shelf', gear)", ["shelf", "TBB", "shelf", "OTM", "L'Épi", "shelf"]),
+        ("if(depth < 100, 'shelf', gear)", ["shelf", "TBB", "shelf", None, "L'Épi", "shelf"]),
         ("depth > 100", [0, 1, 0, None, 1, 0]),
         ("year(landed) - (month(landed) < 7)", [2019, 2019, 2020, None, 2020, 2019]),
         ("week(landed)", [1, 9, 53, None, 27, 1]),
@@ -318,3 +321,115 @@ def test_each_of_a_commands_tables_takes_the_conditions_on_its_own_columns(comma
     assert_close(pl.read_csv(tmp_path / "out/index.csv")["estimate"], expected)
     assert "No one table" in command(*words, "species = 'COD' or stratum != 'C'")[2]
     assert "no column 'gear' in any" in command(*words, "gear = 'OTB'")[2]
+
+
+def test_an_unknown_test_makes_if_missing_and_case_passes_over_it(table):
+    for name in ("if", "ifelse"):
+        formula = f"{name}(depth < 200, 'shelf', 'slope')"
+        assert read(table, [formula])[formula] == ["shelf", "slope", "shelf", None, "slope", "shelf"]
+    assert read(table, ["id"], where="if(depth < 200, false, true)")["id"] == [2, 5]
+    formula = "case when depth < 200 then 1 else 0 end"
+    source = fp.open_table(table)
+    assert source.read([], [formula]).numbers[formula].tolist() == by_sqlite(f"select {formula} from t")
+    assert "take the 'else'" in source.notes[-1]
+
+
+@pytest.mark.parametrize("date", ["2020-01-01", "2020-1-1", "2020/01/31", "31/01/2020", "1-4-20", "2020-04"])
+def test_a_date_without_quotes_is_refused(date):
+    table = {"landed": [20190601, 20200601]}
+    for condition in (f"landed >= {date}", f"landed in ({date})", f"landed between {date} and 3e7"):
+        with pytest.raises(fp.InputError, match="A date goes in single quotes"):
+            read(table, ["landed"], where=condition)
+
+
+def test_arithmetic_that_looks_a_little_like_a_date_is_computed():
+    formulas = ["x * 1/2/10", "x + (2020 - 01 - 01)", "2020-1-x", "1/2/10*x"]
+    assert list(read({"x": [20]}, [], formulas).values()) == [[1], [2038], [1999], [1]]
+
+
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ("gear != 'tbb'", "'tbb' in 'gear'.*Did you mean 'TBB'"),
+        ("'tbb' != gear", "'tbb' in 'gear'.*Did you mean 'TBB'"),
+        ("gear in ('OTB', 'BTB')", "for 'BTB' in 'gear'.*Did you mean 'TBB'"),
+        ("gear not like 'ot%'", "'ot%' in 'gear'.*rows have L'Épi, OTB"),
+        ("lower(gear) not in ('OTM')", r"'OTM' in 'lower\(gear\)'.*Did you mean 'otm'"),
+        ("if(gear = 'OBT', 1, 2) > 0", "'OBT' in 'gear'"),
+        ("depth not in (50, 1201)", "for '1201' in 'depth'.*Did you mean '1200'"),
+    ],
+)
+def test_a_label_that_never_occurs_is_named(table, condition, message):
+    with pytest.warns(fp.FishpowerWarning, match=message):
+        read(table, ["id"], where=condition)
+
+
+def test_a_label_in_any_part_of_the_table_occurs():
+    import dask.dataframe as dd
+
+    for data in (list(TABLE.iter_slices(1)), dd.from_pandas(TABLE.to_pandas(), npartitions=3)):
+        assert read(data, ["id"], where="gear in ('TBB', 'OTM') and depth != 0 and depth != -9")["id"] == [2]
+        assert read(data, ["if(gear = 'TBB', 1, 0)"], where="gear = 'OTB' or gear = 'TBB' and id > 9")
+        with pytest.warns(fp.FishpowerWarning, match="for 'OTT' in"):
+            read(data, ["id"], where="gear in ('OTM', 'OTT')")
+
+
+def test_single_precision_is_tested_as_it_was_written(tmp_path):
+    written = np.round(np.random.default_rng(0).uniform(-90, 90, 300), 3)
+    written[:3] = 54.2, 54.3, 54.4
+    double = pl.DataFrame({"id": range(300), "lat": written})
+    single = double.cast({"lat": pl.Float32})
+    single.write_parquet(tmp_path / "log.parquet")
+    single.to_pandas().to_stata(tmp_path / "log.dta", write_index=False)
+    formulas = ["floor(lat * 1000)", "lat + 0", "round(lat, 2)", "abs(lat) <= 54.4", "lat in (54.3)"]
+    for data in (single, single.to_pandas(), single.to_arrow(), *tmp_path.iterdir()):
+        assert read(data, ["id"], where="lat between 54.3 and 54.4 and id < 3")["id"] == [1, 2]
+        assert read(data, formulas) == read(double, formulas)
+    # A number of double precision is left as it is, even one that single precision can hold.
+    assert read({"x": [float(np.float32(54.3))]}, ["x < 54.3"]) == {"x < 54.3": [1]}
+
+
+def test_numbers_are_compared_as_numbers(tmp_path):
+    (path := tmp_path / "log.csv").write_text("id,a,b\n1,7.5,7.50\n2,8,8.0\n3,8,80\n4,07,7\n5,A.,A\n7,B,B\n")
+    assert read(path, ["id"], where="a = b")["id"] == [1, 2, 7]
+    assert read(path, ["id"], where="id / 10 = 0.7")["id"] == [7]
+
+
+NESTED = [f"({{}} {sign} x)" for sign in "+-*/%^"]
+NESTED += [f"{name}({{}})" for name in ("ln", "sqrt", "exp", "abs", "floor", "round", "cos", "-", "length")]
+NESTED += [f"{name}({{}}, x)" for name in ("least", "greatest", "power", "coalesce")]
+NESTED += ["if({} > 0, x, 2)", "if(x > 0, {}, 2)", "case when {} > 0 then x end", "({} between x and 9)"]
+NESTED += [
+    "({} in (1, 2))",
+    "({} is null)",
+    "(not {} > 0 and x > 0)",
+    "if({} || x like '1%', 1, 2)",
+    "left({}, 1)",
+]
+
+
+@pytest.mark.parametrize("form", NESTED)
+def test_the_work_is_linear_in_the_length_of_a_formula(form):
+    def calls(depth):
+        formula = "x * 1"
+        for _ in range(depth):
+            formula = form.format(formula)
+        profile = cProfile.Profile()
+        profile.runcall(read, {"x": [1.0]}, [], [formula])
+        return pstats.Stats(profile).total_calls
+
+    calls(1)  # imports
+    assert calls(30) < 2.2 * calls(15)
+
+
+@pytest.mark.parametrize("sign", ["+", "-", "*", "/", "or"])
+def test_a_long_formula_holds_few_columns_at_a_time(sign):
+    table = {"x": np.ones(50_000)}
+    formula = f" {sign} ".join(["(x)"] * 200)
+    read({"x": [1.0]}, [formula])
+    tracemalloc.start()
+    try:
+        fp.open_table(table).read([formula], [])
+        assert tracemalloc.get_traced_memory()[1] < 20 * table["x"].nbytes
+    finally:
+        tracemalloc.stop()
