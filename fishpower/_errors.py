@@ -1,10 +1,10 @@
 """The one error and the one warning that users meet, how warnings are ranked, and the wording they share.
 
-A warning is text. To give it a rank, wrap it; plain text counts as able to move the index:
+A warning is text. Without a rank it counts as able to move the index. To give it one:
 
-    warn(Ranked("The intervals are too narrow.", Impact.INTERVALS))
-    warn(Ranked("These rows raise 2020 by 50%.", Impact.INDEX, shift=np.log(1.5)))
-    warn(Ranked("A variance is estimated at zero.", Impact.NONE))  # a remark, shown apart
+    warn("The intervals are too narrow.", Impact.INTERVALS)
+    found.append(Ranked("These rows raise 2020 by 50%.", Impact.INDEX, shift=np.log(1.5)))
+    found.append(Ranked("A variance is estimated at zero.", Impact.NONE))  # a remark, shown apart
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class Impact(IntEnum):
     OTHER_RESULTS = 1  # the index stands, but powers, slopes or diagnostics are affected
     INTERVALS = 2  # the index stands, but its intervals are wrong
     INDEX = 3  # the index may be too high or too low
-    MISSING_YEARS = 4  # some years have no value, or cannot be compared
+    MISSING_YEARS = 4  # some years cannot be estimated or compared
 
 
 class Ranked(str):
@@ -106,8 +106,10 @@ def handling_warnings(handler: _Handler) -> Iterator[None]:
         _handlers.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(message: str, impact: Impact | None = None) -> None:
     """Issue a FishpowerWarning that points at the caller's own line, unless a handler stops it."""
+    if impact is not None:
+        message = Ranked(message, impact)
     for handler in _handlers.get():
         passed_on = handler(message)
         if passed_on is None:

@@ -23,10 +23,10 @@ import numbers
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
-from fishpower._errors import printable
+from fishpower._errors import gravest_first, is_remark, printable
 
 if TYPE_CHECKING:
     from fishpower._arrays import Table
@@ -58,6 +58,12 @@ class Model(ABC):
     @abstractmethod
     def main_table(self) -> Table | None:
         """Return the table that a reader wants first."""
+
+
+def warning_facts(messages: Iterable[str]) -> Facts:
+    """Return "warnings", which holds all with the gravest first, and "remarks": those that change nothing."""
+    ordered = gravest_first(messages)
+    return {"warnings": ordered, "remarks": list(filter(is_remark, ordered))}
 
 
 _Model = TypeVar("_Model", bound=Model, covariant=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import fishpower as fp
 from fishpower._errors import InputError
+from fishpower._result import model_of
 from fishpower.cli import _diagnostics, _options, _species
 from fishpower.cli._catches import add_catches, opened_logbook
 from fishpower.cli._choices import add_choices, choice_options, show_choices
@@ -212,12 +213,15 @@ def _outcome(
         mundlak=args.mundlak,
         spill=args.spill,
     )
+    asked = _diagnostics.asked_for(args)
+    is_diagnosed = bool(args.diagnostics or asked or (args.out and not args.no_report))
+    needs_rows = is_diagnosed or request.errors.se not in (None, "classical")
+    model_of(fit).of_rows.check_rows(keep=needs_rows)
     files = fit_files(fit, request)
     if args.export and args.export_index != "area" and "index.csv" not in files:
         fit.index()  # says why there is none
     files |= export_files(args, files.get("area_index.csv" if args.export_index == "area" else "index.csv"))
-    asked = _diagnostics.asked_for(args)
-    if not (args.diagnostics or asked or (args.out and not args.no_report)):
+    if not is_diagnosed:
         return _Outcome(args, fit, files, {})
     from fishpower.power.diagnostics.outputs import diagnostic_files
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from fishpower._errors import InputError, listing, printable
+from fishpower._errors import Impact, InputError, Ranked, listing, printable
 from fishpower.logbook.design import Design, Term
 from fishpower.logbook.dropped import OUTSIDE_CORE, ZERO_CATCH, Dropped
 from fishpower.logbook.levels import Levels, unite
@@ -17,6 +17,12 @@ from fishpower.tables.years import read_timing
 MANY_ZEROS, MANY_UNUSABLE = 0.05, 0.1
 _SPECIES = re.compile(r"spec|esp[eèé]c|taxon|aphia|sci.*name|fao|(?<![a-z])(spp?|art|stock)(?![a-z])", re.I)
 _YEARS_NAMED = 12
+# To rank a warning: losing a share s of the rows is taken to move a year by s times this. Zeros are the very
+# rows that tell of a decline, where others may be lost at random.
+_ALL_ZEROS_LOST = 1.0
+_ALL_UNUSABLE = 0.5
+# A lost year is plain to see and moves no other, so it follows the warnings about the rows that it lost.
+_LOST_YEAR = 0.05
 _KEEP_ZEROS = "To keep zero catches, use a delta, Poisson or Tweedie family."
 
 
@@ -30,14 +36,14 @@ def row_doubts(
         return found
     term = design.terms[year]
     if lost := dropped.lost_years(levels[year]):
-        found.append(_lost_years(term, lost, causes))
+        found.append(Ranked(_lost_years(term, lost, causes), Impact.INDEX, _LOST_YEAR))
     if len(term.columns) > 1:
         try:
             read_timing(
                 levels[year].parts, term.columns, "The index is in the order of its labels. Time order"
             )
         except InputError as error:
-            found.append(str(error))
+            found.append(Ranked(str(error), Impact.OTHER_RESULTS))
     return found
 
 
@@ -46,12 +52,13 @@ def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> l
     species = list(filter(_SPECIES.search, chosen_by))
     if not species and (not chosen_by or has_zeros()):
         return []
-    return [
+    text = (
         f"The rows were chosen by {listing(map(repr, species or chosen_by))}. If the table has one row for "
         "each species caught, that leaves out the hauls that caught none, which this family needs as zeros, "
         "and the index is biased. Give all the rows as the logbook, the chosen ones as catches= "
         "(--catches-where, in place of --where), and the columns that name a haul as tow= (--tow)."
-    ]
+    )
+    return [Ranked(text, Impact.INDEX, _ALL_ZEROS_LOST)]
 
 
 class _Causes:
@@ -84,11 +91,13 @@ def _zero_catches(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> l
     zeros = dropped.get(ZERO_CATCH, 0)
     if zeros <= MANY_ZEROS * (zeros + n_rows):
         return []
-    return [
-        f"{zeros:,} rows ({zeros / (zeros + n_rows):.0%}) have a zero catch and were dropped. The index "
+    share = zeros / (zeros + n_rows)
+    text = (
+        f"{zeros:,} rows ({share:.0%}) have a zero catch and were dropped. The index "
         "describes positive catches only, and is biased if the share of zeros changes."
         + causes.remedies([ZERO_CATCH])
-    ]
+    )
+    return [Ranked(text, Impact.INDEX, _ALL_ZEROS_LOST * share)]
 
 
 def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> list[str]:
@@ -99,11 +108,12 @@ def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> 
         return []
     reasons = sorted(unusable, key=lambda reason: -unusable[reason])
     counted = listing((f"{unusable[reason]:,} for {reason}" for reason in reasons), 4)
-    return [
+    text = (
         f"{count:,} of the {total:,} rows ({count / total:.0%}) cannot be used and were dropped: {counted}. "
         "The results are biased if those rows differ from the rest."
         + causes.remedies(reason for reason in reasons if unusable[reason] >= unusable[reasons[0]] / 4)
-    ]
+    )
+    return [Ranked(text, Impact.INDEX, _ALL_UNUSABLE * count / total)]
 
 
 def _lost_years(term: Term, lost: Mapping[str, Levels], causes: _Causes) -> str:

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from fishpower._errors import listing
+from fishpower._errors import Impact, Ranked, listing
 from fishpower.linear.families import BINOMIAL, NORMAL, POISSON_COUNTS
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.model.delta import RARE_ZEROS, zeros_are_rare
+from fishpower.model.far_rows import far_rows
 from fishpower.model.part import Part
 from fishpower.model.residuals import residuals_of
 
 # A mean presence that rests on less than this share of the rows gets a warning.
 FEW_AVERAGED = 0.7
+# Under this share of the rows, separation that spares the years is only a remark.
+_FEW_SEPARATED = 0.05
 # Rows carry the dispersion if each holds this share of the chi-square, and together that share; and if each
 # is this many times the mean of the others, which a small sample does not reach by chance.
 _EACH_HEAVY, _ALL_HEAVY, _TIMES_THE_REST = 0.03, 0.2, 100
@@ -32,38 +35,68 @@ def separation(parts: list[Part], slopes: list[str], averaged_share: float) -> l
         return []
     year, zeros = sample.design.with_role("year"), first.n_obs - parts[-1].n_obs
     if is_delta and not zeros:
-        return ["No catch is zero, so presence is 1 everywhere and the delta model is its positive part."]
+        text = "No catch is zero, so presence is 1 everywhere and the delta model is its positive part."
+        return [Ranked(text, Impact.NONE)]
     if is_delta and zeros_are_rare(first, parts[1], year or 0) and zeros < RARE_ZEROS / 5 * first.n_obs:
-        return [
+        text = (
             f"Only {zeros:,} of the {first.n_obs:,} catches {'is' if zeros == 1 else 'are'} zero, too few to "
             "model presence, so the result is nearly that of the positive part. The lognormal or gamma "
             "family is simpler and loses little."
-        ]
+        )
+        return [Ranked(text, Impact.NONE)]
     named = [
         f"{term.name} {listing(levels.take(lost).shown(), 4)}"
         for factor, (term, levels) in enumerate(zip(sample.design.terms, sample.levels, strict=True))
         if len(lost := np.flatnonzero(first.parameters(factor) < 0))
-    ] + [f"the slope of {listing(slopes)}"] * bool(slopes)
-    is_presence, share = first.family == BINOMIAL, first.n_separated / first.n_obs
-    text = (
-        f"Separation: {first.n_separated:,} rows ({f'{share:.0%}' if share >= 0.01 else 'under 1%'}) are "
-        f"fitted with {'a presence of exactly 0 or 1' if is_presence else 'a catch of exactly 0'}."
-    )
-    if named:
-        outcome = "Those that caught something keep a delta estimate" if is_delta else "They are NaN"
+    ]
+    if slopes:
+        named.append(f"the slope of {listing(slopes)}")
+    share = first.n_separated / first.n_obs
+    rows = f"{first.n_separated:,} rows ({f'{share:.0%}' if share >= 0.01 else 'under 1%'})"
+    caught = "never caught, or always was" if first.family == BINOMIAL else "never caught"
+    text = f"Separation: {rows} lie where the species was {caught}."
+    if not named:
+        text += " They share no single level: a combination of terms sets them apart."
+    elif is_delta:
         text += (
-            f" These are not finitely estimable{' on the log odds' * is_presence}: {'; '.join(named)}. "
-            f"{outcome}; merge a level with a neighbour if its own effect matters."
+            f" The odds of a catch are not finitely estimable for {'; '.join(named)}. Those that never "
+            "caught it have no estimate; merge one with a neighbour if its own effect matters."
         )
     else:
-        text += " They share no single level: a combination of terms separates them."
+        text += (
+            f" The effect is not finitely estimable, and is NaN, for {'; '.join(named)}. Merge one with a "
+            "neighbour if its own effect matters."
+        )
     if averaged_share < FEW_AVERAGED:
         text += (
             f" The index's mean presence leaves out the rows that are certain to catch, and rests on only "
             f"{averaged_share:.0%} of the rows, which may not stand for the fleet. Compare it with the "
             "Tweedie family's, or make the vessel random."
         )
-    return [text]
+    return [Ranked(text, _impact_of_separation(first, averaged_share))]
+
+
+def _impact_of_separation(part: Part, averaged_share: float) -> Impact:
+    year = part.sample.design.with_role("year")
+    if year is None:
+        return Impact.OTHER_RESULTS
+    if (part.limits[year] == -1).any():
+        return Impact.MISSING_YEARS
+    if averaged_share < FEW_AVERAGED:
+        return Impact.INDEX
+    if (part.parameters(year) < 0).any():
+        return Impact.INTERVALS
+    return Impact.NONE if part.n_separated < _FEW_SEPARATED * part.n_obs else Impact.OTHER_RESULTS
+
+
+def odd_rows(part: Part) -> list[str]:
+    """Name the rows that move a year or carry the dispersion, in a fit that holds its rows."""
+    batches = part.sample.batches("Checking the rows")
+    if part.family == NORMAL:
+        return far_rows(part, batches) or heavy_rows(part)
+    heavy = heavy_rows(part)
+    # Where zeros are kept, any catch at all may be many times its small expectation.
+    return heavy + far_rows(part, batches, low_only=bool(heavy) or not part.is_positive)
 
 
 def heavy_rows(part: Part) -> list[str]:
@@ -89,11 +122,13 @@ def heavy_rows(part: Part) -> list[str]:
     ) > part.df_residual:
         return []
     rows, them = ("One row holds", "it") if len(found) == 1 else (f"{len(found)} rows hold", "them")
-    return [
-        f"{rows} {share:.0%} of Pearson's chi-square, and so of the dispersion that classical errors rest "
-        f"on: {listing((name for _, name in found), 5)}. Check {them} for a mistyped value, and use robust "
+    text = (
+        f"{rows} {share:.0%} of Pearson's chi-square, the scatter that the intervals rest on: "
+        f"{listing((name for _, name in found), 5)}. Check {them} for a mistyped value, and use robust "
         "or clustered errors."
-    ]
+    )
+    # A mean of catches follows its largest, where a mean of logarithms hardly does.
+    return [Ranked(text, Impact.INTERVALS if part.family == NORMAL else Impact.INDEX, share)]
 
 
 def few_catches(parts: list[Part]) -> list[str]:
@@ -115,10 +150,12 @@ def few_catches(parts: list[Part]) -> list[str]:
 
 def shape(part: Part) -> list[str]:
     if part.estimates_shape and part.family == POISSON_COUNTS:
-        return ["theta runs to infinity: the counts vary no more than Poisson's, so this is the Poisson fit."]
+        text = "theta runs to infinity: the counts vary no more than Poisson's, so this is the Poisson fit."
+        return [Ranked(text, Impact.NONE)]
     if not part.family.theta and part.estimates_shape and part.estimates and part.estimates.shape_at_bound:
         other = "the Poisson or negative binomial" if part.family.power < 1.5 else "a gamma or delta family"
-        return [f"The Tweedie power is at the end of its range, {part.family.power:.2f}. Use {other}."]
+        text = f"The Tweedie power is at the end of its range, {part.family.power:.2f}. Use {other}."
+        return [Ranked(text, Impact.INTERVALS)]
     return []
 
 
@@ -137,7 +174,8 @@ def understated(part: Part) -> list[str]:
         remedy = (
             "Use the negative binomial" if part.family == POISSON_COUNTS else "Compare the delta-lognormal"
         )
-    return [
+    text = (
         f"The catches vary {ratio:.1f} times as much as the fitted law allows, so classical errors are too "
         f"small, and a few large catches may steer the index. {remedy}."
-    ]
+    )
+    return [Ranked(text, Impact.INTERVALS)]

@@ -26,6 +26,7 @@ from fishpower.logbook.steps import time_column
 from fishpower.model import doubts
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.gradients import Gradient
+from fishpower.model.incomplete import Incomplete, incomplete_ends
 from fishpower.model.references import Convention, Reference, convention
 from fishpower.model.summary import summarise
 from fishpower.tables.build import make_table
@@ -110,6 +111,15 @@ class EffectModel(Model):
     def doubts(self) -> list[str]:
         return gravest_first(self.find_doubts())
 
+    @lazy
+    def incomplete(self) -> list[Incomplete]:
+        """Those of the last and the first year that the data cover only in part."""
+        year = self.design.with_role("year")
+        return [] if year is None else self.find_incomplete(year)
+
+    def find_incomplete(self, year: int) -> list[Incomplete]:
+        return incomplete_ends(self.design.terms[year], self.levels[year], self.sizes(year)[0], self.counted)
+
     def warn(self) -> None:
         for doubt in self.doubts:
             warn(doubt)
@@ -187,7 +197,8 @@ class EffectModel(Model):
             for f in factors
             if (groups := self.groups(f)).max() > 1
         ]
-        return doubts.disconnected(split)
+        year = self.design.with_role("year")
+        return doubts.disconnected(split, splits_years=year is None or self.groups(year).max() > 1)
 
     def figures(self) -> Facts:
         """Return the facts that every kind of fit gives."""

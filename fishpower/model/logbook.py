@@ -10,9 +10,9 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
 from fishpower._core.linear import glm, graph
-from fishpower._errors import InputError
+from fishpower._errors import InputError, gravest_first, warn
 from fishpower._lazy import lazy
-from fishpower._result import Facts
+from fishpower._result import Facts, warning_facts
 from fishpower.linear.families import BINOMIAL, NORMAL
 from fishpower.linear.solved import Solved
 from fishpower.logbook.creep import log_creep
@@ -21,6 +21,7 @@ from fishpower.logbook.doubts import hauls_left_out, row_doubts
 from fishpower.logbook.dropped import ZERO_CATCH, Dropped
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.hauls import read_hauls
+from fishpower.logbook.passing_rows import SmallLogbook, read_again
 from fishpower.logbook.sample import Sample
 from fishpower.logbook.steps import sums_in_time_order
 from fishpower.logbook.tally import tally_of, tally_with_log_weights
@@ -28,7 +29,9 @@ from fishpower.model import checks, delta, doubts, random_terms
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.families import NamedFamily
+from fishpower.model.far_rows import far_rows
 from fishpower.model.gradients import Gradient
+from fishpower.model.incomplete import Incomplete, incomplete_ends
 from fishpower.model.part import PART_NAMES, Part
 from fishpower.model.references import Convention, Reference, convention
 from fishpower.model.resampling import Refit
@@ -53,6 +56,7 @@ class LogbookModel(EffectModel):
         self.errors = StandardErrors(parts, partial(_refitted, family, parts))
         self._groups: dict[int, Ints] = {}
         self._deltas: dict[tuple[int, int], delta.DeltaEffects] = {}
+        self.far_rows: list[str] | None = None  # the lognormal's warning of them, once its rows were checked
 
     @classmethod
     def fit(
@@ -62,7 +66,8 @@ class LogbookModel(EffectModel):
         if family.name != "lognormal":
             sample, dropped = Sample.read(source, design, threads, spill, zeros=family.keeps_zeros)
             return cls(family, family.fit(sample), dropped)
-        hauls, log_weights = read_hauls(source, design, threads), None
+        small = SmallLogbook()
+        hauls, log_weights = small.watch(read_hauls(source, design, threads), design), None
         if design.random and design.weights is not None:
             tally, log_weights = tally_with_log_weights(hauls)
         else:
@@ -70,7 +75,10 @@ class LogbookModel(EffectModel):
         sums, levels = tally.settled(source)
         levels, sums = sums_in_time_order(design, levels, sums)
         sample = Sample.summed(source, design, levels, sums, threads, spill, log_weights)
-        return cls(family, family.fit(sample), tally.dropped)
+        model = cls(family, family.fit(sample), tally.dropped)
+        if (rows := small.rows(sample)) is not None:
+            model.far_rows = far_rows(model.parts[0], rows)
+        return model
 
     def refit(self, terms: Iterable[int], *, same_shape: bool = False) -> LogbookModel:
         """Return the fit of the same rows with only these terms, in the design's order, or a constant.
@@ -252,6 +260,8 @@ class LogbookModel(EffectModel):
         return all(part.information.affords(self.levels[term].size) for part in self.parts if part.has_model)
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
+        if options.se != "classical":
+            self.check_rows()
         return self.errors.of(effects, options)
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
@@ -351,6 +361,7 @@ class LogbookModel(EffectModel):
             *self.sample.source.warnings,
             *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
             *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
+            *(end.warning for end in self.incomplete),
             *checks.separation(self.parts, infinite, self.averaged_share),
             *map(doubts.crossed_year, crossed[:1]),
             *self.split_doubts(compared),
@@ -359,11 +370,28 @@ class LogbookModel(EffectModel):
             *checks.few_catches(self.parts),
             *checks.shape(self.parts[0]),
             *checks.understated(self.parts[-1]),
-            *(checks.heavy_rows(self.parts[-1]) if self.family.name != "lognormal" else []),
+            *((self.far_rows or []) if self.family.name == "lognormal" else checks.odd_rows(self.parts[-1])),
             *[doubts.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
             *[doubts.BOUNDED_RANK] * (not self.rank_is_exact),
             *[doubts.NO_RESIDUAL_DF] * (not self.df_residual),
         ]
+
+    def check_rows(self, *, keep: bool = True) -> None:
+        """Warn of far rows in a large lognormal fit, which saw only sums. keep holds the rows it reads."""
+        if self.family.name != "lognormal" or self.far_rows is not None or not self.sample.source.rereadable:
+            return
+        if not self.has_index:
+            return
+        known = self.doubts
+        rows = self.sample.batches("Checking the rows") if keep else read_again(self.sample)
+        self.far_rows = far_rows(self.parts[0], rows)
+        self.doubts = gravest_first([*known, *self.far_rows])
+        for doubt in self.far_rows:
+            warn(doubt)
+
+    def find_incomplete(self, year: int) -> list[Incomplete]:
+        counts = self.sample.margins[year].counts
+        return incomplete_ends(self.design.terms[year], self.levels[year], counts, sample=self.sample)
 
     def _has_zeros(self) -> bool:
         return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
@@ -394,7 +422,7 @@ class LogbookModel(EffectModel):
                 facts["presence_share"] = self.averaged_share
         elif part.family != NORMAL:
             facts |= part.facts
-        return facts | {"warnings": self.doubts}
+        return facts | warning_facts(self.doubts)
 
     def main_table(self) -> Table:
         if self.has_index:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._core.linear import graph
-from fishpower._errors import check_confidence, listing
+from fishpower._errors import Impact, Ranked, check_confidence, listing
 from fishpower._result import Facts
 from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.variances import Estimates
@@ -114,16 +114,16 @@ def doubts(parts: list[Part]) -> list[str]:
         for place, part, found in _mixed(parts)
         for f, zero in zip(design.random, found.is_zero, strict=True)
     ]
-    texts = []
+    texts: list[str] = []
     if zeros := [name for name, _, _, is_zero in named if is_zero]:
-        texts.append(
+        text = (
             f"The variance of {listing(zeros)} is estimated at zero, so its effects are all 1 and the fit is "
-            "that without it. variances() says how large it may be."
+            "that without it. The table of variances says how large it may be."
         )
+        texts.append(Ranked(text, Impact.NONE))
     if few := [name for name, part, f, is_zero in named if not is_zero and _n_levels(part, f) < _FEW_LEVELS]:
-        texts.append(
-            f"With under {_FEW_LEVELS} levels, the variance of {listing(few)} is barely known. Make it fixed."
-        )
+        text = f"With under {_FEW_LEVELS} levels, the variance of {listing(few)} is barely known."
+        texts.append(Ranked(f"{text} Make it fixed.", Impact.INTERVALS))
     if design.with_role("vessel") in design.random:
         texts += _linked_by_assumption(parts[-1])
         if design.with_role("year") is not None and design.mean_year is None:

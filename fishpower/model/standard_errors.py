@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fishpower._arrays import Flags, Floats
-from fishpower._errors import InputError, listing, warn
+from fishpower._errors import Impact, InputError, listing, warn
 from fishpower._machine import serial_blas
 from fishpower.logbook.design import Columns
 from fishpower.model.clusters import FEW_CLUSTERS, Clusters
@@ -81,7 +81,8 @@ class StandardErrors:
         if clusters and clusters.count < FEW_CLUSTERS:
             warn(
                 f"Errors: {self.describe(options)}. With so few clusters, under {FEW_CLUSTERS}, they are "
-                "unreliable and often too small."
+                "unreliable and often too small.",
+                Impact.INTERVALS,
             )
         return errors
 
@@ -108,12 +109,14 @@ class StandardErrors:
                 given, effect = estimable & ~lone & lambdas[~lone].any(), "cannot be resampled, and are NaN"
             warn(
                 f"{lone.sum():,} of the levels of {name!r} rest on {rests} ({listing(labels[lone], 4)}). "
-                f"Errors for them, or relative to one, {effect}. Classical errors do not have this fault."
+                f"Errors for them, or relative to one, {effect}. Classical errors do not have this fault.",
+                Impact.INTERVALS,
             )
         if (lost := given & (errors.lost(effects) > _OFTEN_LOST)).any():
             warn(
                 f"Over {_OFTEN_LOST:.0%} of the replicates lose {name} {listing(labels[lost], 4)}, or the "
-                "link to the reference. Those errors come from the other replicates, and may be too small."
+                "link to the reference. Those errors come from the other replicates, and may be too small.",
+                Impact.INTERVALS,
             )
         return errors, given
 

@@ -143,6 +143,7 @@ class PooledModel(EffectModel):
         known = zip(self.design.covariates, self.linear.estimable_slopes(), strict=True)
         return [
             *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
+            *(end.warning for end in self.incomplete),
             *self._spelling_doubts,
             *self.split_doubts(range(1, len(self.levels))),
             *doubts.aliased_covariates([name for name, estimable in known if not estimable]),

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from fishpower._arrays import Array, Floats
-from fishpower._errors import InputError, listing, warn
+from fishpower._errors import Impact, InputError, listing, warn
 from fishpower.linear.codes import cross
 from fishpower.linear.sums import Rows
 from fishpower.logbook.creep import log_creep
@@ -44,7 +44,8 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
         vessels = list(dict.fromkeys(columns["vessel"][unrated]))
         warn(
             f"Standardised effort is NaN for {effort[unrated].sum() / effort.sum():.1%} of the effort: "
-            f"that of the vessels with no fitted power ({listing(vessels, 4)})."
+            f"that of the vessels with no fitted power ({listing(vessels, 4)}).",
+            Impact.OTHER_RESULTS,
         )
     return columns | {
         "n": rows,
@@ -74,7 +75,7 @@ def _totals(source: Source, design: Design, threads: int) -> tuple[list[Levels],
     sums, (cells,) = total.settled(source)
     if total.dropped:
         reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())
-        warn(f"Rows are left out of the standardised effort: {reasons}.")
+        warn(f"Rows are left out of the standardised effort: {reasons}.", Impact.OTHER_RESULTS)
     counts, _, totals = sums.margins[0]
     split = len(design.terms[0].columns)
     levels = [Levels(parts) for parts in (cells.parts[:split], cells.parts[split:]) if parts]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from fishpower._arrays import Table
-from fishpower._errors import InputError, warn
+from fishpower._errors import Impact, InputError, warn
 from fishpower._result import Facts, Files, model_of
 from fishpower.model.effects import TableOptions
 from fishpower.model.error_options import CLUSTERED, ErrorOptions, refuse_beside_random
@@ -57,7 +57,8 @@ class _Run:
             warn(
                 f"The effects of {shown!r} have no standard errors: with three large factors, those of "
                 f"{self.model.levels[term].size:,} levels would take too long. To have them, merge the "
-                "levels of one large factor or leave it out."
+                "levels of one large factor or leave it out.",
+                Impact.OTHER_RESULTS,
             )
         if errors.se not in CLUSTERED:
             self.kinds[name] = errors.in_words()
@@ -68,7 +69,10 @@ class _Run:
         )
         if not is_wanted and term is not None and clustered.refuses(term, errors):
             errors, shown = ErrorOptions("robust"), self.model.design.term_names[term]
-            warn(f"The clusters say nothing about {shown} effects, so their errors are robust (HC1).")
+            warn(
+                f"The clusters say nothing about {shown} effects, so their errors are robust (HC1).",
+                Impact.OTHER_RESULTS,
+            )
         self.kinds[name] = clustered.describe(errors)
         return errors
 

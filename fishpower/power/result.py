@@ -324,6 +324,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """
         model = self._model.of_rows
         batches = model.sample.batches("residuals()")
+        model.check_rows()
         parts = [part.sent_with(batches) for part in model.parts]
 
         def of_batch(fitted: FittedRows) -> list[Floats]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fishpower._arrays import Floats, Table
-from fishpower._errors import InputError
+from fishpower._errors import Impact, InputError, Ranked
 from fishpower._result import model_of
 from fishpower.logbook.design import Columns
 from fishpower.model.effects import TableOptions
@@ -210,8 +210,11 @@ def _doubt_correlation(page: Page, table: Table, within: str) -> None:
     correlation, se = (np.asarray(table[name], float)[0] for name in ("correlation", "se"))
     if correlation > max(_LEAST_CORRELATION, _LEAST_SCORE * se):
         page.warning(
-            f"The residuals of one {within} in one {next(iter(table['unit']))} are correlated "
-            f"({correlation:.2f}), so these intervals are too narrow. Use se='cluster' (--se cluster)."
+            Ranked(
+                f"The residuals of one {within} in one {next(iter(table['unit']))} are correlated "
+                f"({correlation:.2f}), so these intervals are too narrow. Use se='cluster' (--se cluster).",
+                Impact.INTERVALS,
+            )
         )
 
 

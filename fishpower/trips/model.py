@@ -196,6 +196,7 @@ class TripModel(EffectModel):
             *self._reading_warnings,
             *self.trips.doubts,
             *row_doubts(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
+            *(end.warning for end in self.incomplete),
             *self._empty_trips(),
             *self.split_doubts(range(len(self.levels))),
         ]

@@ -14,7 +14,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
-from fishpower._errors import InputError, warn
+from fishpower._errors import Impact, InputError, warn
 from fishpower._machine import serial_blas
 from fishpower._passes import Batches, Greatest
 from fishpower.logbook.fitted_rows import FittedRows
@@ -41,7 +41,7 @@ class Located:
         if extremes is None:
             raise InputError(f"No row with a residual has a {what}. Check the columns named.")
         if lost := residuals.total(len) - n:
-            warn(f"The correlation of residuals leaves out {lost:,} rows that have no {what}.")
+            warn(f"The correlation of residuals leaves out {lost:,} rows that have no {what}.", Impact.NONE)
         self.lows, self.highs = -extremes.value[1:, 0], extremes.value[1:, 1]
         self.n_groups = int(extremes.value[0, 1]) + 1
 
@@ -128,7 +128,8 @@ def in_space(rows: Located, degrees: bool, classes: int, reach: float | None) ->
     if reach / classes < side:
         warn(
             f"Positions were gathered into cells {side:.3g}{' km' if degrees else ''} wide, more than a "
-            "class of distance, so the correlation in space is blurred. Use fewer classes or a longer reach."
+            "class of distance, so the correlation in space is blurred. Use fewer classes or a longer reach.",
+            Impact.NONE,
         )
     shape = centres.shape[1], rows.n_groups
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
-from fishpower._errors import InputError, warn
+from fishpower._errors import Impact, InputError, warn
 from fishpower._passes import Batches, Greatest
 from fishpower.logbook.fitted_rows import FittedRows
 
@@ -140,7 +140,10 @@ def maps_of(
 
     n_rows, ((n, efforts), (n_effects, effects)) = rows.total(of_batch)
     if lost := n_rows - int(n.sum()):
-        warn(f"The maps leave out {lost:,} rows that have no position, or one far from all the others.")
+        warn(
+            f"The maps leave out {lost:,} rows that have no position, or one far from all the others.",
+            Impact.NONE,
+        )
     first_late = years[1] - max(1, years[1] // 3) if years and years[1] > 1 else None
 
     def of_residuals(fitted: FittedRows) -> Floats:

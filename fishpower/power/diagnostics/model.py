@@ -7,10 +7,18 @@ from functools import partial
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints, Table
-from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
+from fishpower._errors import (
+    Impact,
+    InputError,
+    check_choice,
+    check_confidence,
+    gravest_first,
+    listing,
+    warn,
+)
 from fishpower._lazy import lazy
 from fishpower._passes import Batches
-from fishpower._result import Facts, Model, model_of
+from fishpower._result import Facts, Model, model_of, warning_facts
 from fishpower.logbook.design import Columns, column_names
 from fishpower.logbook.fitted_rows import Crossing, FittedRows
 from fishpower.model import checks
@@ -56,7 +64,8 @@ class DiagnosticModel(Model):
             return self.timing.times
         warn(
             f"The labels {listing(self.years, 3)} are not known as times, so trends and lags count them as "
-            "one step each. Write them as 2018 or 2018Q1, or name a year and a quarter or month."
+            "one step each. Write them as 2018 or 2018Q1, or name a year and a quarter or month.",
+            Impact.OTHER_RESULTS,
         )
         return np.arange(len(self.years), dtype=float)
 
@@ -87,11 +96,12 @@ class DiagnosticModel(Model):
         if not any(own.n for own in found.values()):
             raise InputError(f"There is no influence to give. The effects of {lost} {reason}")
         if lost:
-            warn(f"The influence of {lost} is NaN. The effects {reason}")
+            warn(f"The influence of {lost} is NaN. The effects {reason}", Impact.OTHER_RESULTS)
         if cut := [
             f"{fit.n_obs - own.n:,} for {names[t]}" for t, own in found.items() if 0 < own.n < fit.n_obs
         ]:
-            warn(f"Influence leaves out rows whose level has no finite, comparable effect: {listing(cut)}.")
+            text = f"Influence leaves out rows whose level has no finite, comparable effect: {listing(cut)}."
+            warn(text, Impact.NONE)
         return found
 
     def influence_table(self, terms: list[int]) -> Table:
@@ -137,9 +147,12 @@ class DiagnosticModel(Model):
 
     @lazy
     def doubts(self) -> list[str]:
-        """Those of the fit, and one that a lognormal fit does not read its rows again for."""
-        further = checks.heavy_rows(self.fit.parts[0]) if self.fit.family.name == "lognormal" else []
-        return [*self.fit.doubts, *further]
+        """Those of the fit, and those that a lognormal fit does not read its rows again for."""
+        fit = self.fit
+        fit.check_rows()
+        if fit.family.name != "lognormal" or fit.far_rows:
+            return fit.doubts
+        return gravest_first([*fit.doubts, *checks.heavy_rows(fit.parts[0])])
 
     def histogram_columns(self, bins: int) -> dict[str, Array]:
         return spread.histogram_columns(self.residuals, self.moments, bins)
@@ -240,7 +253,7 @@ class DiagnosticModel(Model):
         return regress(traits, complete, vessels.shown(), np.asarray(powers["log_effect"]), sizes, confidence)
 
     def facts(self) -> Facts:
-        return model_of(self.result).facts() | {"warnings": self.doubts}
+        return model_of(self.result).facts() | warning_facts(self.doubts)
 
     def main_table(self) -> Table:
         return self.fit.table(self.term_columns())

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from fishpower._arrays import Table
-from fishpower._errors import InputError, warn
+from fishpower._errors import Impact, InputError, warn
 from fishpower._result import Files, model_of
 from fishpower.model.outputs import stacked
 from fishpower.power.diagnostics.result import Diagnostics
@@ -30,7 +30,7 @@ def diagnostic_files(checks: Diagnostics, asked: Asked, *, standard: bool) -> Fi
         except (InputError, OSError, MemoryError) as error:
             failed.setdefault(str(error) or "There is too little memory.", []).append(name)
     for reason, names in failed.items():
-        warn(f"Not written: {', '.join(names)}. {reason}")
+        warn(f"Not written: {', '.join(names)}. {reason}", Impact.OTHER_RESULTS)
     return files
 
 

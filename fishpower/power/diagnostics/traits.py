@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats
-from fishpower._errors import InputError, listing, warn
+from fishpower._errors import Impact, InputError, listing, warn
 from fishpower._scipy import stdtr, stdtrit
 from fishpower.logbook.design import Columns
 from fishpower.logbook.levels import Levels
@@ -104,7 +104,8 @@ def regress(
         if lost.any():
             warn(
                 f"The regression on traits leaves out {lost.sum():,} of the {len(y):,} vessels for {reason}: "
-                f"{listing(vessels[lost], 4)}."
+                f"{listing(vessels[lost], 4)}.",
+                Impact.OTHER_RESULTS,
             )
     y, weights = y[used], weights[used] / weights[used].sum()
     named = [("(constant)", np.ones(n)), *(pair for trait in traits for pair in trait.columns().items())]

@@ -1,0 +1,95 @@
+"""The rows of a fit that was made from sums, for a check that looks at each batch and keeps none."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._passes import Batches, OnWorkers
+from fishpower.linear.codes import Codes
+from fishpower.linear.sums import Rows
+from fishpower.logbook.design import Design
+from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.logbook.hauls import Hauls, changed, read_hauls
+from fishpower.logbook.levels import Levels
+from fishpower.logbook.sample import Sample
+
+# A logbook of at most this many rows is held until its fit has been checked.
+MOST_HELD_ROWS = 20_000
+
+
+class _Uncoded(NamedTuple):
+    """A batch's usable rows, with codes that refer to the batch's levels and not yet to the fit's."""
+
+    fitted: FittedRows
+    levels: list[Levels]
+
+
+class SmallLogbook:
+    """Holds a small logbook's batches while they are summed, so that checking them needs no second read."""
+
+    def __init__(self) -> None:
+        self._batches: list[_Uncoded] = []
+        self._n_rows = 0
+
+    def watch(self, hauls: Batches[Hauls], design: Design) -> Batches[Hauls]:
+        """Return the same batches. None is held on a cluster's workers, or with no year to check."""
+        if isinstance(hauls, OnWorkers) or design.with_role("year") is None:
+            return hauls
+        return hauls.map(self._hold)
+
+    def _hold(self, hauls: Hauls) -> Hauls:
+        self._n_rows += hauls.batch.n_rows
+        if self._n_rows > MOST_HELD_ROWS:
+            self._batches.clear()
+            return hauls
+        # Copies, since whoever supplies the batches may fill the same arrays again.
+        rows = hauls.rows
+        copied = Rows(
+            [codes._replace(values=codes.values.copy()) for codes in rows.factors],
+            rows.y,
+            None if rows.weights is None else rows.weights.copy(),
+            [covariate.copy() for covariate in rows.covariates],
+        )
+        self._batches.append(_uncoded(replace(hauls, rows=copied)))
+        return hauls
+
+    def rows(self, sample: Sample) -> Batches[FittedRows] | None:
+        """Return the rows as the sample codes them, or None if they were too many to hold."""
+        if not self._batches:
+            return None
+        return Batches.held([_coded(sample, batch) for batch in self._batches], 1)
+
+
+def read_again(sample: Sample) -> Batches[FittedRows]:
+    """Return the positive rows of a sample's source, which each pass reads anew."""
+    return read_hauls(sample.source, sample.design, sample.threads).map(_uncoded).map(partial(_coded, sample))
+
+
+def _uncoded(hauls: Hauls) -> _Uncoded:
+    return _Uncoded(FittedRows(hauls.rows, None, hauls.kept, where=hauls.batch.where), hauls.levels)
+
+
+def _coded(sample: Sample, batch: _Uncoded) -> FittedRows:
+    rows = batch.fitted.rows
+    if not len(rows.y):
+        return batch.fitted
+    factors = []
+    for codes, as_read, final in zip(rows.factors, batch.levels, sample.levels, strict=True):
+        if final.equals(as_read):
+            factors.append(codes)
+            continue
+        used = np.flatnonzero(codes.occurring())
+        settled = Levels(tuple(sample.source.settle(part[used]) for part in as_read.parts))
+        is_text = [part.dtype == object for part in final.parts]
+        # One batch's labels may all look like numbers, where the whole logbook's are text.
+        parts = zip(is_text, as_read.take(used).parts, settled.parts, strict=True)
+        places = np.zeros(codes.size, np.int32)
+        places[used] = final.find(Levels(tuple(text if keep else typed for keep, text, typed in parts)))
+        if places.min() < 0:
+            raise changed(sample.source)
+        factors.append(Codes(codes.looked_up(places), final.size))
+    return replace(batch.fitted, rows=rows._replace(factors=factors))
