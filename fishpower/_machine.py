@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 import sys
 import threading
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fishpower._errors import InputError
+from fishpower._validation import check_integer
 
 _MOST_THREADS = 256
 _forked = False
@@ -71,10 +71,10 @@ def thread_count(threads: int | None) -> int:
         asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = (int(asked) if asked.isdecimal() else 0) or cores or 1
-    elif isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
-        raise InputError(f"threads={threads!r} must be a whole number from 1 up, or None for every core.")
+    else:
+        threads = check_integer("threads", threads, advice="None means every core.")
     # A forked child inherits OpenMP's pool without its threads, and would wait on them for ever.
-    return 1 if _forked else min(int(threads), _MOST_THREADS)
+    return 1 if _forked else min(threads, _MOST_THREADS)
 
 
 def total_memory() -> int:

@@ -95,13 +95,23 @@ def model_of(result: Result[_Model]) -> _Model:
 
 
 def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[_Arguments, _Made]]:
-    """Decorate a function that returns a Result, so that the result knows the call as text."""
+    """Decorate a function that returns a Result, so that the result knows the call as text.
+
+    An argument that is a numpy scalar reaches the function, and the text, as Python's own.
+    """
 
     def decorate(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
         @functools.wraps(function)
         def recording(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Made:
-            spelled = [*map(_spelled, args), *(f"{key}={_spelled(value)}" for key, value in kwargs.items())]
-            result = function(*args, **kwargs)
+            from fishpower._validation import plain  # loads numpy, which a command's help does without
+
+            values = [plain(value) for value in args]
+            options = {key: plain(value) for key, value in kwargs.items()}
+            spelled = [
+                *map(_spelled, values),
+                *(f"{key}={_spelled(value)}" for key, value in options.items()),
+            ]
+            result = function(*values, **options)
             object.__setattr__(model_of(result), "call", f"{name}({', '.join(spelled)})")
             return result
 

@@ -10,13 +10,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._errors import InputError, listing, printable, warn
+from fishpower._validation import as_integer, as_number, check_number
 from fishpower.tables.build import make_table
 from fishpower.tables.series import Index, TimedSeries, open_index, timed_series
 from fishpower.tables.write import Destination, jabba_files, write_csv, write_folder, write_text
@@ -57,14 +57,15 @@ def stock_synthesis(
     2021 7 3 8 0.1980422
     -9999 0 0 0 0
     """
-    if isinstance(fleet, bool) or not isinstance(fleet, Integral) or fleet == 0:
+    fleet_number = as_integer(fleet)
+    if not fleet_number:
         raise InputError(f"fleet={fleet!r} must be the fleet's number in the data file, counting from 1.")
-    _check_month(month)
+    month = _checked_month(month)
     series = _series(index, min_se)
     if (years := series.timing.years)[0] < 0:
         raise InputError(f"Stock Synthesis would skip the year {years[0]}: it is negative.")
     rows = (
-        f"{year} {when:g} {fleet} {value:.8g} {se:.8g}\n"
+        f"{year} {when:g} {fleet_number} {value:.8g} {se:.8g}\n"
         for year, when, value, se in zip(
             years, _months(series, month), series.estimates, series.log_se, strict=True
         )
@@ -129,7 +130,7 @@ def spict(index: Index, path: Destination | None = None, *, month: float = 7, mi
     >>> spict(index).rows()
     [(2020.5, 5.0, 1.0), (2021.5, 8.0, 1.0)]
     """
-    _check_month(month)
+    month = _checked_month(month)
     source = open_index(index)
     _, timing, estimates, errors = series = _series(source, min_se)
     columns = {
@@ -144,8 +145,7 @@ def spict(index: Index, path: Destination | None = None, *, month: float = 7, mi
 
 
 def _series(index: Index, min_se: float) -> TimedSeries:
-    if not (isinstance(min_se, Real) and 0 <= min_se < math.inf):
-        raise InputError(f"min_se={min_se!r} must be a standard error of 0 or more, such as 0.2.")
+    min_se = check_number("min_se", min_se, at_least=0, advice="It is a standard error, such as 0.2.")
     series = timed_series(index)
     if series.timing.is_split:
         warn(
@@ -213,9 +213,10 @@ def _warn_of_q_bounds(peaks: dict[str, float]) -> None:
         )
 
 
-def _check_month(month: object) -> None:
-    if isinstance(month, bool) or not (isinstance(month, Real) and 1 <= float(month) < 13):
+def _checked_month(month: object) -> float:
+    if not 1 <= as_number(month) < 13:
         raise InputError(f"month={month!r} must be from 1 to below 13: 7 is 1 July, and 7.5 is mid-July.")
+    return as_number(month)
 
 
 def _catch_years(years: Iterable[int] | None, observed: Ints) -> Ints:

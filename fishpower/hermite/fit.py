@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from fishpower._core.hermite.pairs import ESTIMATORS
 from fishpower._core.hermite.series import MOST_DEGREE
-from fishpower._errors import InputError, check_choice, check_confidence, warn
+from fishpower._errors import InputError, check_choice, warn
 from fishpower._machine import thread_count
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
-from fishpower.hermite.checks import check_whole
+from fishpower._validation import check_confidence, check_integer
 from fishpower.hermite.fleet import Options, fit_fleet
 from fishpower.hermite.model import FunctionsModel
 from fishpower.hermite.reading import find_code, read_hauls, read_values
@@ -66,12 +66,12 @@ def power_functions(
     >>> result.power("V1", [2000, 1e9])
     array([ 1., nan])
     """
-    check_whole("degree", degree, 1, MOST_DEGREE)
-    check_whole("min_hauls", min_hauls, 3)
-    check_whole("replicates", replicates, 20)
+    degree = check_integer("degree", degree, at_most=MOST_DEGREE)
+    min_hauls = check_integer("min_hauls", min_hauls, at_least=3)
+    replicates = check_integer("replicates", replicates, at_least=20)
     check_choice("rho", rho, ESTIMATORS)
     check_choice("se", se, ["bootstrap", None])
-    check_confidence(confidence)
+    confidence = check_confidence(confidence)
     strata: Any = () if stratum is None else stratum if isinstance(stratum, list | tuple) else [stratum]
     columns = [vessel, catch, effort, *strata, *([] if trip is None else [trip])]
     if not all(isinstance(column, str) for column in columns):
@@ -81,7 +81,7 @@ def power_functions(
             f"vessel, catch and effort name {vessel!r}, {catch!r}, {effort!r}. Give three columns."
         )
     seed = (int(generator(rng).integers(1 << 63)),)
-    options = Options(int(degree), rho, int(min_hauls), se, int(replicates), confidence, seed, threads)
+    options = Options(degree, rho, min_hauls, se, replicates, confidence, seed, threads)
 
     source = open_hauls(data, catches, tow, [catch])
     hauls, names, dropped = read_hauls(source, vessel, catch, effort, trip, strata, thread_count(threads))
@@ -122,12 +122,12 @@ def anamorphosis(
     >>> float(fitted.coefficients[0]), fitted.to_normal([0, 5, 6]).round(2)
     (1.5, array([-1.09,  1.5 ,   nan]))
     """
-    check_whole("degree", degree, 1, MOST_DEGREE)
+    degree = check_integer("degree", degree, at_most=MOST_DEGREE)
     check_choice("inverse", inverse, ["monotone", "polynomial"])
     ascending, missing = read_values(values, allow_negative)
     return Anamorphosis(
         ascending,
-        int(degree),
+        degree,
         share=share,
         inverse=inverse,
         missing=missing,

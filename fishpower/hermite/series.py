@@ -9,7 +9,8 @@ from fishpower._arrays import Floats
 from fishpower._core.hermite import series as kernels
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
-from fishpower.hermite.checks import check_rho, points
+from fishpower._validation import check_number
+from fishpower.hermite.checks import points
 
 
 def evaluate_series(
@@ -24,7 +25,7 @@ def evaluate_series(
     >>> evaluate_series([3.0, 1.0], [-1.0, 2.0], rho=0.5)
     array([2.5, 4. ])
     """
-    check_rho(rho)
+    rho = check_number("rho", rho, at_least=-1, at_most=1, advice="It is a correlation.")
     c = points(coefficients, "coefficients", signed=True)
     if c.ndim != 1 or not 1 <= len(c) <= kernels.MOST_DEGREE + 1 or np.isnan(c).any():
         raise InputError(
@@ -32,7 +33,7 @@ def evaluate_series(
             "with none missing."
         )
     at = points(y, "normal values", signed=True)
-    values = kernels.series(_flat(c), _flat(at), float(rho), thread_count(threads))
+    values = kernels.series(_flat(c), _flat(at), rho, thread_count(threads))
     return values.reshape(at.shape)[()]
 
 

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
-from fishpower.hermite.checks import check_whole, points
+from fishpower._validation import check_integer
+from fishpower.hermite.checks import points
 from fishpower.tables.build import make_table
 
 _HAULS_A_TRIP = 10
@@ -34,8 +35,8 @@ def simulate_tows(
     >>> simulate_tows(vessels=2, hauls=50, rng=1).shape
     (100, 5)
     """
-    check_whole("vessels", vessels, 1)
-    check_whole("hauls", hauls, 1)
+    vessels = check_integer("vessels", vessels)
+    hauls = check_integer("hauls", hauls)
     rank = np.linspace(0, 1, vessels)[:, None]
     correlation = (
         0.55 - 0.5 * rank if rho is None else points(rho, "correlations", signed=True).reshape(-1, 1)

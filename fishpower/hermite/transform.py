@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,11 @@ from numpy.polynomial import Polynomial
 
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._core.hermite import series as kernels
-from fishpower._errors import InputError, listing, warn
+from fishpower._errors import listing, warn
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._result import Facts, Model
+from fishpower._validation import check_number
 from fishpower.tables.build import make_table
 
 _INVERSE_DEGREE = 6
@@ -64,8 +64,7 @@ class AnamorphosisModel(Model):
         return np.cumsum(np.append(0.0, self.coefficients[1:] ** 2)) / self.variance
 
     def degree_for(self, share: float) -> int:
-        if not (isinstance(share, numbers.Real) and 0 < share < 1):
-            raise InputError(f"share={share!r} must lie between 0 and 1, such as 0.99.")
+        share = check_number("share", share, above=0, below=1, advice="The usual one is 0.99.")
         held = self.variance_share
         if held[-1] < share:
             self._doubt(

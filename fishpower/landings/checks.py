@@ -1,37 +1,15 @@
-"""Checks on numbers and vectors that all three stages make."""
+"""Checks on vectors and matrices that all three stages make."""
 
 from __future__ import annotations
-
-import math
-import numbers
-from typing import Any
 
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
+from fishpower._validation import check_array
 
 # A length of 0.3 belongs in the class that starts at 3 * 0.1, which is a little more.
 NUDGE = 1 + 1e-12
-
-
-def number(name: str, value: object, *, zero_allowed: bool = False) -> float:
-    """Return an option that must be a finite number above 0."""
-    real = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
-    if not (math.isfinite(real) and (real > 0 or (zero_allowed and real == 0))):
-        least = "of 0 or more" if zero_allowed else "above 0"
-        raise InputError(f"{name}={value!r} must be a finite number {least}.")
-    return real
-
-
-def floats(name: str, values: Any) -> Floats:
-    """Return a copy as floats."""
-    try:
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float), np.nan)
-        return np.asarray(values, float).copy()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers: {error}.") from error
 
 
 def refuse(name: str, values: Floats, bad: Flags, remedy: str) -> None:
@@ -43,7 +21,7 @@ def refuse(name: str, values: Floats, bad: Flags, remedy: str) -> None:
 
 def amounts(name: str, values: object, *, zero_allowed: bool = True) -> Floats:
     """Return an array of finite numbers, none of them negative."""
-    array = floats(name, values)
+    array = check_array(name, values).copy()
     valid = np.isfinite(array) & ((array >= 0) if zero_allowed else (array > 0))
     refuse(name, array, ~valid, f"Give finite numbers {'of 0 or more' if zero_allowed else 'above 0'}.")
     return array
@@ -71,7 +49,7 @@ def class_of(lengths: Floats, bounds: Floats) -> Ints:
 
 def covariance_matrix(name: str, values: object, *sizes: int) -> Floats:
     """Return a covariance matrix of one of these sizes. NaN stands for a variance that is not known."""
-    matrix = floats(name, values)
+    matrix = check_array(name, values).copy()
     if matrix.shape not in [(size, size) for size in sizes]:
         wanted = " or ".join(f"{size} x {size}" for size in sizes)
         raise InputError(

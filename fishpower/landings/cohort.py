@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,11 +11,12 @@ from scipy.linalg import block_diag
 from scipy.special import stdtrit
 
 from fishpower._arrays import Floats
-from fishpower._errors import InputError, check_choice, check_confidence, listing, warn
+from fishpower._errors import InputError, check_choice, listing, warn
 from fishpower._machine import require_memory, serial_blas
-from fishpower._random import Seed
+from fishpower._random import Seed, generator
 from fishpower._result import model_of, records_call
-from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds, number
+from fishpower._validation import check_confidence, check_integer, check_number
+from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
 from fishpower.landings.cohort_model import PARAMETERS, Estimates, place_of
 from fishpower.landings.jones import Jones
 from fishpower.landings.lengths import Growth
@@ -81,9 +81,11 @@ def cohort_analysis(
     array([0.34, 0.81, 0.2 ])
     """
     check_choice("se", se, ("delta", "monte-carlo"))
-    check_confidence(confidence)
+    confidence = check_confidence(confidence)
     values = (Linf, K, M, terminal_exploitation)
-    parameters = {name: number(name, value) for name, value in zip(PARAMETERS, values, strict=True)}
+    parameters = {
+        name: check_number(name, value, above=0) for name, value in zip(PARAMETERS, values, strict=True)
+    }
     if terminal_exploitation >= 1:
         raise InputError(f"terminal_exploitation={terminal_exploitation!r} is F/Z, and must lie below 1.")
     raised = model_of(lower_lengths) if isinstance(lower_lengths, NumbersAtLength) else None
@@ -114,7 +116,7 @@ def cohort_analysis(
 
     inputs, by_gear = np.append(parts.numbers, list(parameters.values())), parts.numbers
     if plus_group is not None:
-        last = place_of("plus_group", number("plus_group", plus_group, zero_allowed=True), bounds)
+        last = place_of("plus_group", check_number("plus_group", plus_group, at_least=0), bounds)
         about.append(("Classes", f"the plus group pools {len(bounds) - last} of the classes given"))
         pool = np.eye(last + 1)[:, np.minimum(np.arange(len(bounds)), last)]
         pool = block_diag(*[pool] * len(by_gear), np.eye(4))
@@ -139,7 +141,7 @@ def cohort_analysis(
             estimates = {name: _delta(found[name], jacobians[name], joint, df, confidence) for name in found}
             result_covariance = jacobian @ joint @ jacobian.T
         else:
-            drawn = jones.draws(inputs, joint, _draws(draws, len(inputs)), np.random.default_rng(rng))
+            drawn = jones.draws(inputs, joint, _draws(draws, len(inputs)), generator(rng))
             tails = [(1 - confidence) / 2, (1 + confidence) / 2]
             estimates = {
                 name: Estimates(found[name], own.std(axis=0, ddof=1), *np.quantile(own, tails, axis=0))
@@ -235,7 +237,7 @@ def _joint_covariance(
         K_se=known.K_se if K_se is None else K_se,
         correlation=known.correlation if correlation is None else correlation,
     )
-    others = [number("M_se", M_se, zero_allowed=True), number("terminal_se", terminal_se, zero_allowed=True)]
+    others = [check_number("M_se", M_se, at_least=0), check_number("terminal_se", terminal_se, at_least=0)]
     joint = block_diag(parts.covariance, growth.covariance, np.diag(others) ** 2)
     if growth == shifted_by and parts.with_growth is not None:
         joint[:-4, -4:-2], joint[-4:-2, :-4] = parts.with_growth, parts.with_growth.T
@@ -265,10 +267,9 @@ def _pooling(length: float) -> str:
 
 
 def _draws(draws: int, n_inputs: int) -> int:
-    if not isinstance(draws, numbers.Integral) or draws < _FEWEST_DRAWS:
-        raise InputError(f"draws={draws!r} must be a whole number of {_FEWEST_DRAWS} or more.")
-    require_memory(200.0 * int(draws) * n_inputs, f"Monte Carlo with {draws:,} draws", "Use fewer draws.")
-    return int(draws)
+    draws = check_integer("draws", draws, at_least=_FEWEST_DRAWS)
+    require_memory(200.0 * draws * n_inputs, f"Monte Carlo with {draws:,} draws", "Use fewer draws.")
+    return draws
 
 
 def _delta(estimate: Floats, jacobian: Floats, joint: Floats, df: float, confidence: float) -> Estimates:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +13,8 @@ from scipy.special import ndtr
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, warn
-from fishpower.landings.checks import NUDGE, amounts, floats, lower_bounds, number, refuse
+from fishpower._validation import as_number, check_array, check_number, make_fields_plain
+from fishpower.landings.checks import NUDGE, amounts, lower_bounds, refuse
 from fishpower.tables.read import Data, open_table
 
 _CELLS_AT_ONCE = 1 << 20
@@ -38,14 +38,15 @@ class LengthRelation:
     Sxx: float = math.inf
 
     def __post_init__(self) -> None:
-        number("alpha", self.alpha)
-        number("beta", self.beta)
-        number("s", self.s, zero_allowed=True)
+        make_fields_plain(self)
+        check_number("alpha", self.alpha, above=0)
+        check_number("beta", self.beta, above=0)
+        check_number("s", self.s, at_least=0)
         if self.n != math.inf:
-            number("n", self.n)
+            check_number("n", self.n, above=0)
         if self.Sxx != math.inf:
-            number("Sxx", self.Sxx)
-            if not (isinstance(self.mean_log_x, numbers.Real) and math.isfinite(self.mean_log_x)):
+            check_number("Sxx", self.Sxx, above=0)
+            if not math.isfinite(as_number(self.mean_log_x)):
                 raise InputError("Sxx needs mean_log_x, the mean of ln x in the fitted sample. Give both.")
 
 
@@ -68,11 +69,12 @@ class Growth:
     correlation: float = 0.0
 
     def __post_init__(self) -> None:
-        number("Linf", self.Linf)
-        number("K", self.K)
-        number("Linf_se", self.Linf_se, zero_allowed=True)
-        number("K_se", self.K_se, zero_allowed=True)
-        if not (isinstance(self.correlation, numbers.Real) and -1 <= self.correlation <= 1):
+        make_fields_plain(self)
+        check_number("Linf", self.Linf, above=0)
+        check_number("K", self.K, above=0)
+        check_number("Linf_se", self.Linf_se, at_least=0)
+        check_number("K_se", self.K_se, at_least=0)
+        if not -1 <= as_number(self.correlation) <= 1:
             raise InputError(
                 f"The correlation of Linf and K is {self.correlation!r}. It must lie in [-1, 1]."
             )
@@ -120,7 +122,7 @@ def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRe
     0.97
     """
     if data is None:
-        data, x, y = {"x": floats("x", x), "y": floats("y", y)}, "x", "y"
+        data, x, y = {"x": check_array("x", x), "y": check_array("y", y)}, "x", "y"
     rows = open_table(data).read([], [x, y])
     for name in (x, y):
         values = rows.numbers[name]
@@ -199,7 +201,7 @@ def shift_lengths(
     array([54.])
     """
     check_growth(growth)
-    months = floats("month", month)
+    months = check_array("month", month)
     refuse("month", months, ~((months >= 1) & (months <= 12)), "Months run from 1 to 12.")
     measured = amounts("lengths", lengths, zero_allowed=False)
     measured, months, spread = _together(

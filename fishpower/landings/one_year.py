@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._errors import InputError, listing
-from fishpower.landings.checks import number
+from fishpower._validation import check_number
 from fishpower.landings.model import NumbersModel
 from fishpower.landings.strata import Parts
 from fishpower.landings.years import Catch, find_year, mean_doubt
@@ -46,7 +46,7 @@ def chosen_catch(raised: NumbersModel, year: object, n_years: float | None) -> t
 
 
 def period_of(names: list[str], n_years: float | None) -> Period:
-    span = 1.0 if n_years is None else number("n_years", n_years)
+    span = 1.0 if n_years is None else check_number("n_years", n_years, above=0)
     if span != 1:
         line = f"the yearly mean of {span:g} years" + (f": {listing(names)}" if names else "")
     else:

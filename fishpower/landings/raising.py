@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fishpower._arrays import Floats, Ints
-from fishpower._errors import InputError, check_choice, check_confidence, warn
+from fishpower._errors import InputError, check_choice, warn
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
+from fishpower._validation import as_number, check_confidence, check_number
 from fishpower.landings import reading
 from fishpower.landings.borrow import Borrow, layers_of, lend, reported_strata
-from fishpower.landings.checks import lower_bounds, number
+from fishpower.landings.checks import lower_bounds
 from fishpower.landings.design import Design, add_merged, labels_of
 from fishpower.landings.doubts import doubts_of
 from fishpower.landings.estimate import Estimate, Variance, require_counts
@@ -114,16 +115,17 @@ def raise_samples(
     >>> raise_samples(*samples, classes=range(20, 85, 5)).covariance.shape
     (13, 13)
     """
-    if ordering not in (1, 2):
+    if as_number(ordering) not in (1, 2):
         raise InputError(f"ordering={ordering!r} must be 1 (category above the day) or 2 (within the boat).")
+    ordering = int(ordering)
     check_choice("estimator", estimator, ("stagewise", "single-ratio"))
     check_choice("se", se, ("between-day", "between-trip", "three-stage", "jackknife"))
     se = "between-day" if se == "between-trip" else se
     check_choice("lone", lone, (None, "adjust"))
     relation = length_weight_of(length_weight)
     check_choice("fractions", fractions, (None, "weights", "counts"))
-    check_confidence(confidence)
-    step = number("step", step, zero_allowed=True)
+    confidence = check_confidence(confidence)
+    step = check_number("step", step, at_least=0)
     if growth is not None:
         check_growth(growth)
     above = zip(reading.LEVELS[1:], (boxes, boats, days, landings), strict=True)
@@ -315,7 +317,7 @@ def _classes(classes: ArrayLike | None, by_class: list[str]) -> Floats | float:
     if not by_class:
         is_width = classes is None or isinstance(classes, numbers.Real)
         return (
-            number("classes", 1 if classes is None else classes)
+            check_number("classes", 1 if classes is None else classes, above=0)
             if is_width
             else lower_bounds("classes", classes)
         )

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
 from fishpower._errors import InputError
 from fishpower._machine import require_memory
-from fishpower._random import Seed
-from fishpower.landings.checks import number
+from fishpower._random import Seed, generator
+from fishpower._validation import check_integer, check_number
 from fishpower.tables.build import make_table
 
 _BOUNDS = np.arange(20.0, 85, 5)
@@ -59,8 +58,8 @@ class LandingsPopulation:
 
     def calibration(self, n: int = 500, *, rng: Seed = None) -> Table:
         """Return the total, dorsal and ventral lengths of n fish, for fit_length_relation."""
-        rng = np.random.default_rng(rng)
-        total = rng.choice(self._length, _whole("n", n))
+        rng = generator(rng)
+        total = rng.choice(self._length, check_integer("n", n))
         dorsal, ventral = _headless(total, rng)
         return make_table(
             {"total": total.round(1), "dorsal": dorsal.round(1), "ventral": ventral.round(1)}, False
@@ -81,21 +80,20 @@ class LandingsPopulation:
         In a share `part_measured` of the boxes with 20 fish or more, only half are measured. In a share
         `headless` the dorsal or the ventral length is taken, and the fish table gains the column `measure`.
         """
-        for name, share in (("part_measured", part_measured), ("headless", headless)):
-            if number(name, share, zero_allowed=True) > 1:
-                raise InputError(f"{name}={share!r} must be a share from 0 to 1.")
-        rng, shape = np.random.default_rng(rng), self._shape
+        part_measured = check_number("part_measured", part_measured, at_least=0, at_most=1)
+        headless = check_number("headless", headless, at_least=0, at_most=1)
+        rng, shape = generator(rng), self._shape
         n_lots = int(np.prod(shape))
         box_weight = np.add.reduceat(self._weight, self._box_start)
         lot_weight = np.bincount(self._box_lot, box_weight, n_lots).reshape(shape)
         boat_landed: Flags = lot_weight.sum(axis=4) > 0
         day_landed: Flags = boat_landed.sum(axis=3) > 0
-        day_taken = _choose(day_landed, _whole("days", days), rng)
-        boat_taken = _choose(boat_landed, _whole("boats", boats), rng) & day_taken[..., None]
+        day_taken = _choose(day_landed, check_integer("days", days), rng)
+        boat_taken = _choose(boat_landed, check_integer("boats", boats), rng) & day_taken[..., None]
         lot_taken = boat_taken[..., None] & (lot_weight > 0)
 
         offered = np.flatnonzero(lot_taken.ravel()[self._box_lot])
-        box = offered[_ranks(self._box_lot[offered], rng) < _whole("boxes", boxes)]
+        box = offered[_ranks(self._box_lot[offered], rng) < check_integer("boxes", boxes)]
         size = self._box_size[box]
         of_fish = np.repeat(np.arange(len(box)), size)
         fish = np.arange(len(of_fish)) + (self._box_start[box] - (np.cumsum(size) - size))[of_fish]
@@ -150,10 +148,17 @@ def simulate_landings(
     >>> population = simulate_landings(rng=1)
     >>> samples = population.sample(days=6, rng=2)
     """
-    rng = np.random.default_rng(rng)
-    shape = (_QUARTERS, len(_GEARS), _whole("days", days), _whole("boats", boats), len(_CATEGORIES))
-    if number("recruits", recruits) < 1000:
-        raise InputError(f"recruits={recruits!r} is too few to fill the classes. Give 1,000 or more.")
+    rng = generator(rng)
+    shape = (
+        _QUARTERS,
+        len(_GEARS),
+        check_integer("days", days),
+        check_integer("boats", boats),
+        len(_CATEGORIES),
+    )
+    recruits = check_number("recruits", recruits, above=0)
+    if recruits < 1000:
+        raise InputError(f"recruits={recruits:g} is too few to fill the classes. Give 1,000 or more.")
     require_memory(
         150.0 * (recruits + np.prod(shape, dtype=float)), "The population", "Simulate a smaller one."
     )
@@ -235,9 +240,3 @@ def _keys(places: tuple[Ints, ...], shape: tuple[int, ...]) -> dict[str, Array]:
     if len(stages) == 2:
         keys["boat"] = gear * shape[3] + stages[1] + 1
     return keys | {"category": _CATEGORIES[category]}
-
-
-def _whole(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise InputError(f"{name}={value!r} must be a whole number from 1 up.")
-    return int(value)

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
-from fishpower._errors import InputError, check_confidence, printable
+from fishpower._errors import InputError, printable
 from fishpower._result import Facts
-from fishpower.landings.checks import amounts, covariance_matrix, floats, lower_bounds, number
+from fishpower._validation import check_array, check_confidence, check_number
+from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
 from fishpower.landings.lengths import Growth
 from fishpower.landings.model import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION
 from fishpower.landings.result import NumbersAtLength
@@ -25,7 +26,7 @@ def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> N
 
     A file of a newer format version is refused.
     """
-    check_confidence(confidence)
+    confidence = check_confidence(confidence)
     file = Path(path).expanduser()
     file = file / FILE_NAME if file.is_dir() else file
     name, remedy = printable(file), f"Give the {FILE_NAME} that `fishpower landings --out` writes."
@@ -63,7 +64,7 @@ def _version_1(content: Facts, confidence: float) -> NumbersAtLength:
         covariance=catch.covariance,
         df=catch.df,
         landed_weight=catch.landed_weight,
-        unsampled_weight=number("unsampled_weight", content["unsampled_weight"], zero_allowed=True),
+        unsampled_weight=check_number("unsampled_weight", content["unsampled_weight"], at_least=0),
         growth=growth,
         confidence=confidence,
         dropped={},
@@ -95,7 +96,7 @@ def _catch(content: Facts, size: int, growth: Growth | None) -> Catch:
         amounts("numbers", numbers),
         covariance_matrix("covariance", content["covariance"], size),
         amounts("df", _shaped("df", content["df"], size), zero_allowed=False),
-        number("landed_weight", content["landed_weight"]),
+        check_number("landed_weight", content["landed_weight"], above=0),
         with_growth(content, size),
         gears,
     )
@@ -114,7 +115,7 @@ def _years(content: Facts, whole: Catch, growth: Growth | None) -> Years:
 
 
 def _shaped(name: str, values: ArrayLike, *shape: int) -> Floats:
-    array = floats(name, values)
+    array = check_array(name, values).copy()
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError(f"{name} must hold {' x '.join(map(str, shape))} numbers")
     return array

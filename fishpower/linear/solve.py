@@ -13,6 +13,7 @@ from fishpower._core.linear import cached
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, thread_count
+from fishpower._validation import as_integer
 from fishpower.linear.banded import LEAST_PIVOT
 from fishpower.linear.cells import NO_WEIGHTS
 from fishpower.linear.codes import Codes, encode_integers
@@ -78,8 +79,10 @@ class Solution:
 
         A code that cannot be compared with the reference gets NaN.
         """
-        if factor not in range(len(self._present)):
+        position = as_integer(factor)
+        if position is None or position not in range(len(self._present)):
             raise InputError(f"factor={factor!r} must be a position from 0 to {len(self._present) - 1}.")
+        factor = position
         groups = self._model.groups(factor)
         chosen = groups == 1 if reference is None else self._present[factor].nonzero()[0] == reference
         if not chosen.any():
@@ -112,8 +115,8 @@ def solve(
 ) -> Solution:
     """Fit y = sum of one effect a factor + covariates @ slopes, by weighted least squares.
 
-    codes holds an integer array of shape (n,) for each factor, from 0 up; y and weights have shape (n,),
-    covariates (n, k). Rows of weight 0 count as absent. The method is PUIS2 (Laurec and Perodou, 1987).
+    codes holds an array of whole numbers of shape (n,) for each factor, from 0 up; y and weights have shape
+    (n,), covariates (n, k). Rows of weight 0 count as absent. The method is PUIS2 (Laurec and Perodou, 1987).
 
     >>> solution = solve([[0, 0, 1, 1], [0, 1, 0, 1]], [1.0, 2.0, 4.0, 5.0])
     >>> round(float(solution.effects[0][1] - solution.effects[0][0]), 9), solution.rank
@@ -209,6 +212,12 @@ def _codes(factor: int, codes: ArrayLike, n: int) -> Ints:
         raise InputError(
             f"Factor {factor} has the shape {array.shape}, and y has {n} rows. Give one code a row."
         )
+    if (
+        array.dtype.kind == "f"
+        and (np.abs(array) < np.float64(2**53)).all()
+        and (array == np.rint(array)).all()
+    ):
+        array = array.astype(np.int64)  # R has floats for whole numbers
     if array.dtype.kind not in "iub" or np.ma.is_masked(codes):
         raise InputError(
             f"Factor {factor} holds {array.dtype} or masked values. Give integer codes from 0 up, or use "

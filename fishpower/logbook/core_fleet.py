@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._errors import InputError
+from fishpower._validation import check_integer
 from fishpower.linear.sums import Rows
 from fishpower.logbook.design import Core, Design
 from fishpower.logbook.hauls import Hauls, read_hauls
@@ -24,17 +24,15 @@ class CoreRule(NamedTuple):
     min_rows_per_year: int = 1
 
     def checked(self, design: Design) -> CoreRule:
-        for name, least in self._asdict().items():
-            if isinstance(least, bool) or not isinstance(least, Integral) or least < 1:
-                raise InputError(f"{name}={least!r} must be a whole number of 1 or more.")
-        if self != CoreRule() and design.with_role("vessel") is None:
+        rule = CoreRule(*(check_integer(name, least) for name, least in self._asdict().items()))
+        if rule != CoreRule() and design.with_role("vessel") is None:
             raise InputError(
                 "A core fleet needs a vessel. Name its column, or leave out min_years, min_rows and "
                 "min_rows_per_year."
             )
-        if max(self.min_years, self.min_rows_per_year) > 1 and design.with_role("year") is None:
+        if max(rule.min_years, rule.min_rows_per_year) > 1 and design.with_role("year") is None:
             raise InputError("A core fleet by years needs a year. Name its column with year= or --year.")
-        return CoreRule(*map(int, self))
+        return rule
 
     def describe(self) -> str:
         each = f" of {self.min_rows_per_year:,} or more rows" if self.min_rows_per_year > 1 else ""

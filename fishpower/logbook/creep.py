@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from numbers import Real
-
 import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
+from fishpower._validation import as_number
 from fishpower.logbook.design import Term
 from fishpower.logbook.levels import Levels, unite
 from fishpower.tables.years import read_timing
 
 
 def checked_creep(rate: object, year: str | None) -> float:
-    if isinstance(rate, bool) or not (isinstance(rate, Real) and -0.5 < float(rate) < 0.5):
+    creep = as_number(rate)
+    if not -0.5 < creep < 0.5:
         raise InputError(
             f"The creep {rate!r} must be a yearly rate between -0.5 and 0.5. For 2% a year, give 0.02."
         )
-    if rate and year is None:
+    if creep and year is None:
         raise InputError("Effort creep needs a year in the model. Name its column with year= or --year.")
-    return float(rate)
+    return creep
 
 
 def log_creep(rate: float, year: Term, years: Levels, fitted: Levels | None = None) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.polynomial import legendre
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, warn
+from fishpower._validation import as_integer
 from fishpower.logbook.spread import Spread
 
 DEFAULT_DF = {"spline": 4, "polynomial": 2}
@@ -70,8 +70,9 @@ def curves_of(kind: str, named: object) -> list[Curve]:
 
 def _curve(column: str, kind: str, size: int | Sequence[float]) -> Curve:
     most = _MOST_DF[kind]
-    if isinstance(size, Integral) and not isinstance(size, bool) and 1 <= int(size) <= most:
-        return Curve(column, kind, int(size))
+    df = as_integer(size)
+    if df is not None and 1 <= df <= most:
+        return Curve(column, kind, df)
     if kind == "polynomial":
         raise InputError(f"The degree of {column!r} is {size!r}. Give a whole number from 1 to {most}.")
     try:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 
 import numpy as np
 import polars as pl
 
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
+from fishpower._validation import as_number, check_integer, check_number
 
 # A vessel's hauls spread this far, as a share of the period, around its own era. That is wide enough for
 # successive generations to overlap, which is what lets a fit tell a better fleet from a larger stock.
@@ -102,27 +101,27 @@ def simulate_fleet(
     >>> fleet.logbook.height, fleet.powers.height, fleet.index.height
     (1000, 10, 5)
     """
-    _check_counts(vessels=vessels, years=years, areas=areas, seasons=seasons, hauls=hauls)
-    _check_counts(first_year=first_year)
-    _check_finite(sigma=sigma, zero_share=zero_share)
-    _check_finite(power_drift=power_drift, stock_trend=stock_trend, depth_slope=depth_slope)
-    if seasons > 12:
-        raise InputError(f"seasons={seasons} must be at most 12: a season is made of whole months.")
+    vessels = check_integer("vessels", vessels)
+    years = check_integer("years", years)
+    areas = check_integer("areas", areas)
+    hauls = check_integer("hauls", hauls)
+    first_year = check_integer("first_year", first_year)
+    seasons = check_integer("seasons", seasons, at_most=12, advice="A season is made of whole months.")
     if hauls < max(vessels, years):
         raise InputError(f"hauls={hauls} must be at least {max(vessels, years)}: one a vessel and a year.")
-    if sigma < 0:
-        raise InputError(f"sigma={sigma} must be 0 or more.")
-    if not 0 <= zero_share < 1:
-        raise InputError(f"zero_share={zero_share} must be at least 0 and below 1, such as 0.3.")
-    _check_roughness(
-        hauls,
-        career,
-        presence,
-        mistyped,
-        activity_sd=activity_sd,
-        vessel_year_sd=vessel_year_sd,
-        year_area_sd=year_area_sd,
-    )
+    mistyped = check_integer("mistyped", mistyped, at_least=0, at_most=hauls)
+    zero_share = check_number("zero_share", zero_share, at_least=0, below=1)
+    power_drift = check_number("power_drift", power_drift)
+    stock_trend = check_number("stock_trend", stock_trend)
+    depth_slope = check_number("depth_slope", depth_slope)
+    sigma = check_number("sigma", sigma, at_least=0)
+    activity_sd = check_number("activity_sd", activity_sd, at_least=0)
+    vessel_year_sd = check_number("vessel_year_sd", vessel_year_sd, at_least=0)
+    year_area_sd = check_number("year_area_sd", year_area_sd, at_least=0)
+    if career is not None:
+        career = check_number("career", career, above=1, advice="Careers must link the years.")
+    if presence is not None:
+        presence = _checked_presence(presence)
     random = generator(rng)
 
     era = np.linspace(0, 1, vessels)
@@ -240,31 +239,8 @@ def _truth(levels: pl.Series, log_effect: np.ndarray) -> pl.DataFrame:
     return pl.DataFrame({"level": levels, "log_effect": log_effect, "estimate": np.exp(log_effect)})
 
 
-def _check_roughness(
-    hauls: int, career: object, presence: object, mistyped: object, **spreads: float
-) -> None:
-    _check_finite(**spreads)
-    for name, spread in spreads.items():
-        if spread < 0:
-            raise InputError(f"{name}={spread} must be 0 or more.")
-    if career is not None and not (isinstance(career, Real) and 1 < float(career) < math.inf):
-        raise InputError(
-            f"career={career!r} must be a number of years above 1, so that the years are linked."
-        )
-    if not (isinstance(mistyped, Integral) and 0 <= int(mistyped) <= hauls):
-        raise InputError(f"mistyped={mistyped!r} must be a whole number from 0 to {hauls}.")
-    ends = presence if isinstance(presence, tuple | list) and len(presence) == 2 else [None]
-    if presence is not None and not all(isinstance(end, Real) and 0 < float(end) < 1 for end in ends):
+def _checked_presence(presence: object) -> tuple[float, float]:
+    ends = list(map(as_number, presence)) if isinstance(presence, tuple | list) else []
+    if len(ends) != 2 or not all(0 < end < 1 for end in ends):
         raise InputError(f"presence={presence!r} must be two chances between 0 and 1, such as (0.99, 0.2).")
-
-
-def _check_counts(**counts: object) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, Integral) or int(count) < 1:
-            raise InputError(f"{name}={count!r} must be a whole number of 1 or more.")
-
-
-def _check_finite(**numbers: object) -> None:
-    for name, number in numbers.items():
-        if not isinstance(number, Real) or not math.isfinite(number):
-            raise InputError(f"{name}={number!r} must be a finite number.")
+    return ends[0], ends[1]

@@ -12,11 +12,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
-from fishpower._errors import InputError, check_choice, check_confidence, gravest_first, warn
+from fishpower._errors import InputError, check_choice, gravest_first, warn
 from fishpower._lazy import lazy
 from fishpower._result import Facts, Model, Result
 from fishpower._special import unbiased_exp
 from fishpower._text import Summary
+from fishpower._validation import check_confidence
 from fishpower.linear.codes import Codes
 from fishpower.logbook.design import Design
 from fishpower.logbook.dropped import Dropped
@@ -58,10 +59,10 @@ class TableOptions(NamedTuple):
     def checked(self) -> TableOptions:
         errors = self.errors.checked()
         check_choice("bias_correction", self.bias_correction, (None, "laurent"))
-        check_confidence(self.confidence)
+        confidence = check_confidence(self.confidence)
         if self.bias_correction and errors.se is None:
             raise InputError("bias_correction needs standard errors. Leave se at 'classical'.")
-        return self._replace(errors=errors)
+        return self._replace(errors=errors, confidence=confidence)
 
 
 class EffectModel(Model):

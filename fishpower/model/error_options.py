@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import NamedTuple
 
 from fishpower._errors import InputError, check_choice
 from fishpower._machine import thread_count
-from fishpower._random import Seed, generator
+from fishpower._random import Seed, generator, plain_seed
+from fishpower._validation import check_integer
 from fishpower.logbook.design import Columns
 
 CLUSTERED = ("cluster", "jackknife", "bootstrap")
@@ -23,7 +23,7 @@ class ErrorOptions(NamedTuple):
     def checked(self) -> ErrorOptions:
         """Return the options with those that make no difference cleared, so that equal requests are equal."""
         check_choice("se", self.se, (None, "classical", "robust", *CLUSTERED))
-        thread_count(self.threads)
+        threads = None if self.threads is None else thread_count(self.threads)
         if self.cluster is not None and self.se in ("classical", "robust"):
             raise InputError(
                 f"A cluster is named, but {self.se} errors take the rows as independent. Set se to "
@@ -32,15 +32,12 @@ class ErrorOptions(NamedTuple):
         cluster = tuple(self.cluster) if isinstance(self.cluster, list | tuple) else (self.cluster,)
         if self.cluster is not None and not (cluster and all(isinstance(name, str) for name in cluster)):
             raise InputError("cluster must be the name of a column, or a list of names to cross.")
-        named = self._replace(cluster=None if self.cluster is None else cluster)
+        named = self._replace(cluster=None if self.cluster is None else cluster, threads=threads)
         if self.se != "bootstrap":
-            return ErrorOptions(self.se, named.cluster, threads=self.threads)
-        if not isinstance(self.replicates, Integral) or self.replicates < 2:
-            raise InputError(
-                f"replicates={self.replicates!r} must be a whole number of 2 or more, such as 200."
-            )
+            return ErrorOptions(self.se, named.cluster, threads=threads)
+        replicates = check_integer("replicates", self.replicates, at_least=2, advice="The default is 200.")
         generator(self.rng)
-        return named
+        return named._replace(replicates=replicates, rng=plain_seed(self.rng))
 
     def in_words(self, clusters: str | None = None) -> str | None:
         """Return the kind of error, such as 'clustered by vessel (40 clusters)'."""
@@ -53,7 +50,7 @@ class ErrorOptions(NamedTuple):
 
     @property
     def repeatable(self) -> bool:
-        return self.se != "bootstrap" or isinstance(self.rng, Integral)
+        return self.se != "bootstrap" or isinstance(plain_seed(self.rng), int)
 
 
 def refuse_beside_random(options: ErrorOptions, random: object) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from fishpower._errors import InputError, check_choice
+from fishpower._validation import as_number
 from fishpower.linear.families import BINOMIAL, GAMMA, NORMAL, POISSON, POISSON_COUNTS, Family
 from fishpower.logbook.design import Design
 from fishpower.logbook.fitted_rows import FittedRows
@@ -48,16 +48,12 @@ class NamedFamily(NamedTuple):
             if given is not None and name != owner:
                 raise InputError(f"{what} is given, but the family is {name}. Set it to {owner!r}.")
         if name == "negative-binomial":
-            if theta is not None and not (
-                isinstance(theta, Real) and not isinstance(theta, bool) and theta > 0
-            ):
+            if theta is not None and not as_number(theta) > 0:
                 raise InputError(f"theta={theta!r} must be a number above 0, or None to estimate it.")
             return cls(name, (Family("log", 1.0, float(theta or 1)),), theta is None)
         if name != "tweedie":
             return cls(name, (POISSON_COUNTS,) if is_mixed and name == "poisson" else _PARTS[name])
-        if tweedie_power is not None and not (
-            isinstance(tweedie_power, Real) and 1 < float(tweedie_power) < 2
-        ):
+        if tweedie_power is not None and not 1 < as_number(tweedie_power) < 2:
             raise InputError(
                 f"The Tweedie power {tweedie_power!r} must lie strictly between 1 and 2. For 1 use the "
                 "family 'poisson', and for 2 'gamma'."

@@ -8,8 +8,9 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._core.linear import graph
-from fishpower._errors import Impact, Ranked, check_confidence, listing
+from fishpower._errors import Impact, Ranked, listing
 from fishpower._result import Facts
+from fishpower._validation import check_confidence
 from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.variances import Estimates
 from fishpower.logbook.mundlak import mean_years, times_of
@@ -20,7 +21,7 @@ _REJECTED = 0.05
 
 
 def variance_columns(parts: list[Part], confidence: float) -> dict[str, Array]:
-    check_confidence(confidence)
+    confidence = check_confidence(confidence)
     tables = [_of_part(part, confidence) for part in parts]
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     owners = np.repeat(np.array(PART_NAMES[: len(parts)], object), [len(table["term"]) for table in tables])

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from fishpower._errors import InputError, check_choice, check_confidence
+from fishpower._errors import InputError, check_choice
+from fishpower._validation import as_number, check_number
 from fishpower.survey.additive import RESIDUAL_VARIANCES
 from fishpower.survey.design import ONE_TOW_RULES, OWN_RULE
 
@@ -23,18 +23,14 @@ INTERVALS = ("own", "cautious")
 LARGEST = 1e100
 
 
-def check_positive(option: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < LARGEST:
-        raise InputError(f"{option}={value!r} must be a number above 0.")
+def check_positive(option: str, value: object) -> float:
+    return check_number(option, value, above=0, below=LARGEST)
 
 
-def check_method(
-    method: str, one_tow: str | None, constant: float | None, residual_variance: str, confidence: float
-) -> None:
+def check_method(method: str, one_tow: str | None, constant: float | None, residual_variance: str) -> None:
     check_choice("method", method, METHODS)
     check_choice("one_tow", one_tow, [*ONE_TOW_RULES, None])
     check_choice("residual_variance", residual_variance, RESIDUAL_VARIANCES)
-    check_confidence(confidence)
     if constant is not None:
         check_positive("constant", constant)
     if method not in OWN_RULE and one_tow is not None:
@@ -118,15 +114,14 @@ def _checked_classes(classes: float | Sequence[float] | None) -> float | tuple[f
     if classes is None:
         return None
     if not isinstance(classes, Iterable):
-        check_positive("classes", classes)
-        return float(classes)
-    bounds = list(classes)
-    are_numbers = all(isinstance(bound, numbers.Real) and 0 <= float(bound) < LARGEST for bound in bounds)
+        return check_positive("classes", classes)
+    bounds = list(map(as_number, classes))
+    are_numbers = all(0 <= bound < LARGEST for bound in bounds)
     if not (bounds and are_numbers and all(low < high for low, high in pairwise(bounds))):
         raise InputError(
             f"classes={classes!r} must be a width, or the classes' lower bounds in rising order."
         )
-    return tuple(map(float, bounds))
+    return tuple(bounds)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, warn
 from fishpower._special import unbiased_exp
+from fishpower._validation import check_array
 from fishpower.survey.tows import Moments
 
 INFLATED = "A few very small catches widen the logarithms' variance, and so raise the estimate."
@@ -41,10 +42,7 @@ def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
     >>> round(delta_lognormal([0, 0, 1.5, 4.0, 22.0]).mean, 3)
     5.246
     """
-    try:
-        sample: Floats = np.ma.filled(np.ma.asarray(values, float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError("The values must be an array of numbers.") from error
+    sample = check_array("values", values)
     if sample.ndim != 1 or len(sample) == 0:
         raise InputError(f"The values have the shape {sample.shape}. Give one or more, in one column.")
     if (bad := ~(sample >= 0) | np.isinf(sample)).any():

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from fishpower._arrays import Table
 from fishpower._errors import InputError, warn
 from fishpower._result import records_call
+from fishpower._validation import check_confidence
 from fishpower.survey.checks import (
     Settings,
     Standard,
@@ -88,7 +89,8 @@ def indices(
     >>> indices(tows, {"a": 300, "b": 100}).table["estimate"][0]
     4.5
     """
-    check_method(method, one_tow, constant, residual_variance, confidence)
+    check_method(method, one_tow, constant, residual_variance)
+    confidence = check_confidence(confidence)
     interval = interval_of(method, interval)
     columns = Columns(year, stratum, catch_columns(catch, year, stratum, area), area)
     listed = check_listing(catches is not None, catch, tow, subsampling, by, classes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from fishpower._arrays import Table
-from fishpower._errors import InputError
-from fishpower._random import Seed
+from fishpower._random import Seed, generator
+from fishpower._validation import check_integer, check_number
 from fishpower.tables.build import make_table
 
 _FIRST_YEAR = 2001
@@ -45,17 +44,13 @@ def simulate_survey(
     >>> len(survey.tows), survey.truth.columns
     (528, ['year', 'abundance'])
     """
-    for name, count in (("strata", strata), ("years", years), ("tows", tows)):
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise InputError(f"{name}={count!r} must be a whole number from 1 up.")
-    for name, value, limit in (
-        ("sigma2", sigma2, 100),
-        ("zeros", zeros, 1),
-        ("interaction", interaction, 10),
-    ):
-        if not isinstance(value, numbers.Real) or not 0 <= value < limit:
-            raise InputError(f"{name}={value!r} must be at least 0 and below {limit}.")
-    rng = np.random.default_rng(rng)
+    strata = check_integer("strata", strata)
+    years = check_integer("years", years)
+    tows = check_integer("tows", tows)
+    sigma2 = check_number("sigma2", sigma2, at_least=0, below=100)
+    zeros = check_number("zeros", zeros, at_least=0, below=1)
+    interaction = check_number("interaction", interaction, at_least=0, below=10)
+    rng = generator(rng)
     areas = np.round(rng.lognormal(6.5, 0.5, strata))
     weights = areas / areas.sum()
     effects = rng.normal(0, 0.75, (strata, 1)) + rng.normal(0, 0.4, years)

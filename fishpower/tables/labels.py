@@ -192,6 +192,8 @@ def find_levels(levels: Array, wanted: Iterable[object]) -> Ints:
     numeric = levels.dtype.kind in "iuf"
 
     def find(label: object) -> int:
+        if isinstance(label, np.ndarray) and label.ndim == 0:
+            label = label[()]
         text = _spelling(label)
         if text in places or not isinstance(label, str):
             return places.get(text, -1)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fishpower._errors import InputError
+from fishpower._validation import as_integer, plain
 
 MARK_NAMES = {",": "comma", ".": "point", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 MARK_NAMES |= {"'": "apostrophe", "": "none"}
@@ -74,7 +75,7 @@ class Options:
             "totals_row": lambda value: _one_of("totals_row", value, ("drop", "keep")),
         }
         missing = _missing(given.pop("missing", None))
-        known = {name: checks[name](value) for name, value in given.items() if value is not None}
+        known = {name: checks[name](plain(value)) for name, value in given.items() if value is not None}
         options = cls(**known, **missing)
         if options.decimal is not None and options.decimal == options.thousands:
             raise InputError(
@@ -118,14 +119,16 @@ def _separator(value: object) -> str:
 
 
 def _counted(option: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+    count = as_integer(value)
+    if count is None or count < 1:
         raise _refusal(option, value, "Give a whole number, counting from 1.")
-    return int(value)
+    return count
 
 
 def _listed(value: Any) -> list[Any]:
+    value = plain(value)
     is_several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    return list(value) if is_several else [value]
+    return list(map(plain, value)) if is_several else [value]
 
 
 def _texts(option: str, value: Any, what: str) -> tuple[str, ...]:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 from fishpower._errors import InputError
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
+from fishpower._validation import check_integer
 from fishpower.logbook.design import Columns, Design, Term
 from fishpower.tables.read import Data, open_hauls, open_table
 from fishpower.tables.source import Source
@@ -63,8 +62,7 @@ def fit_trips(
     [1.0, 2.0]
     """
     fitted_on = scale_named(scale)
-    if isinstance(max_iterations, bool) or not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise InputError(f"max_iterations={max_iterations!r} must be a whole number of 1 or more.")
+    max_iterations = check_integer("max_iterations", max_iterations)
     names = tuple(trip) if isinstance(trip, list | tuple) else (trip,)
     if not (names and all(isinstance(name, str) for name in names)):
         raise InputError("trip must be the name of a column, or a list of names.")

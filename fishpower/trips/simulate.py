@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
+from fishpower._validation import check_integer, check_number
 from fishpower.tables.build import make_table
 
 
@@ -45,14 +44,14 @@ def simulate_trips(
     >>> simulate_trips(trips=100, rng=1).logbook["trip"].n_unique()
     100
     """
-    sizes = {"vessels": vessels, "strata": strata, "years": years, "trips": trips, "most_strata": most_strata}
-    for name, size in sizes.items():
-        if not isinstance(size, Integral) or size < 1:
-            raise InputError(f"{name}={size!r} must be a whole number of 1 or more.")
+    vessels = check_integer("vessels", vessels)
+    strata = check_integer("strata", strata)
+    years = check_integer("years", years)
+    trips = check_integer("trips", trips)
+    most_strata = check_integer("most_strata", most_strata)
     if trips < max(vessels, strata, years):
         raise InputError(f"trips={trips} must be at least {max(vessels, strata, years)}: one for each level.")
-    if not (isinstance(sigma, Real) and 0 <= sigma < math.inf):
-        raise InputError(f"sigma={sigma!r} must be a finite number of 0 or more.")
+    sigma = check_number("sigma", sigma, at_least=0)
     random = generator(rng)
 
     era = np.linspace(0, 1, vessels)

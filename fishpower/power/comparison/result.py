@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from fishpower._arrays import Table
-from fishpower._errors import InputError, check_confidence, warn
+from fishpower._errors import InputError, warn
 from fishpower._result import Result, model_of, records_call
 from fishpower._text import Summary
+from fishpower._validation import check_confidence
 from fishpower.power.comparison.model import ComparisonModel
 from fishpower.power.comparison.reading import entry_of
 from fishpower.power.species import about
@@ -30,7 +31,7 @@ def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: 
     >>> fp.compare(fits).table["delta_aic"].arg_min()
     0
     """
-    check_confidence(confidence)
+    confidence = check_confidence(confidence)
     if not isinstance(indices, Mapping) or len({str(name) for name in indices}) < max(2, len(indices)):
         raise InputError(
             "Give two or more indices, each under its own name: {'this year': fit, 'last year': table}."

@@ -11,7 +11,6 @@ from fishpower._errors import (
     Impact,
     InputError,
     check_choice,
-    check_confidence,
     gravest_first,
     listing,
     warn,
@@ -19,6 +18,7 @@ from fishpower._errors import (
 from fishpower._lazy import lazy
 from fishpower._passes import Batches
 from fishpower._result import Facts, Model, model_of, warning_facts
+from fishpower._validation import check_confidence
 from fishpower.logbook.design import Columns, column_names
 from fishpower.logbook.fitted_rows import Crossing, FittedRows
 from fishpower.model import checks
@@ -230,7 +230,7 @@ class DiagnosticModel(Model):
     def regression(self, table: Data, options: TraitOptions) -> Regression:
         columns, log, vessel, weights, confidence = options
         check_choice("weights", weights, ("precision", "rows"))
-        check_confidence(confidence)
+        confidence = check_confidence(confidence)
         fit, source = self.fit, open_table(table)
         term = fit.design.require("vessel", "powers")
         own = fit.design.terms[term].columns

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fishpower._arrays import Table
-from fishpower._errors import InputError, check_confidence
+from fishpower._errors import InputError
 from fishpower._result import Result
 from fishpower._text import Summary
+from fishpower._validation import check_confidence, check_integer, check_number
 from fishpower.logbook.design import Columns
 from fishpower.model.error_options import ErrorOptions
 from fishpower.power.diagnostics.model import DiagnosticModel
@@ -34,6 +34,9 @@ def diagnose(fit: Fit | Diagnostics) -> Diagnostics:
     if not isinstance(fit, Fit):
         raise InputError(f"Diagnostics need the rows behind a result of fp.fit, not a {type(fit).__name__}.")
     return Diagnostics(DiagnosticModel(fit))
+
+
+_MOST_CLASSES = 10_000
 
 
 class Cdi(NamedTuple):
@@ -105,7 +108,7 @@ class Diagnostics(Result[DiagnosticModel]):
 
     def histogram(self, *, bins: int = 40) -> Table:
         """Return the residuals' classes: lower, upper, n, density and the n `expected` of a normal law."""
-        _check_count(bins=bins)
+        bins = check_integer("bins", bins, at_most=_MOST_CLASSES)
         return self._model.fit.table(self._model.histogram_columns(bins))
 
     def qq(self) -> Table:
@@ -117,7 +120,7 @@ class Diagnostics(Result[DiagnosticModel]):
 
         ratio is to the variance of all rows. Its chi-square interval holds for normal residuals.
         """
-        check_confidence(confidence)
+        confidence = check_confidence(confidence)
         return self._model.fit.table(self._model.variance_columns(self._model.factor(term), confidence))
 
     def time_correlation(
@@ -129,8 +132,8 @@ class Diagnostics(Result[DiagnosticModel]):
         several columns, such as ["year", "month"], the last is the time and pairs share the others. Lag 0 is
         the same step. In a model with no vessel, the default `within` is the stratum, or else a factor.
         """
-        _check_count(lags=lags)
-        _check_positive(step=step)
+        lags = check_integer("lags", lags, at_most=_MOST_CLASSES)
+        step = check_number("step", step, above=0)
         return self._model.fit.table(self._model.time_columns(time, within, lags, step))
 
     def space_correlation(
@@ -141,8 +144,9 @@ class Diagnostics(Result[DiagnosticModel]):
         x and y are columns of longitude and latitude, and distances are great circles in km; with
         degrees=False they are plane coordinates. The classes go up to reach, or half the greatest distance.
         """
-        _check_count(classes=classes)
-        _check_positive(reach=1 if reach is None else reach)
+        classes = check_integer("classes", classes, at_most=_MOST_CLASSES)
+        if reach is not None:
+            reach = check_number("reach", reach, above=0)
         return self._model.fit.table(self._model.space_columns(x, y, degrees, classes, reach))
 
     def grid(self, x: str, y: str, *, degrees: bool = True) -> Table:
@@ -181,15 +185,3 @@ class Diagnostics(Result[DiagnosticModel]):
     def __repr__(self) -> str:
         offered = ", ".join(f"{name}()" for name in vars(Diagnostics) if not name.startswith("_"))
         return f"Diagnostics of {self._model.result!r}: {offered}"
-
-
-def _check_count(**options: object) -> None:
-    for name, value in options.items():
-        if not isinstance(value, numbers.Integral) or not 1 <= int(value) <= 10_000:
-            raise InputError(f"{name}={value!r} must be a whole number from 1 to 10,000.")
-
-
-def _check_positive(**options: object) -> None:
-    for name, value in options.items():
-        if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-            raise InputError(f"{name}={value!r} must be a positive number.")
