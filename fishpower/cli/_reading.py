@@ -45,7 +45,7 @@ def add_reading(parser: argparse.ArgumentParser, tables: Sequence[str] = ()) -> 
         option="missing",
         action="append",
     )
-    add("sheet", "NAME", "a sheet of a workbook, or a table of an R or zip file, by name or number from 1")
+    add("sheet", "NAME", "a sheet, or a table of an R or zip file, by name or number; '*' or A,B for several")
     add("date-order", "ORDER", "dmy, mdy or ymd; excel or excel-1904 for a spreadsheet's day numbers")
     add("totals-row", "ACTION", "drop or keep a last row that may hold totals", choices=["drop", "keep"])
 

@@ -10,9 +10,13 @@ import numpy as np
 import polars as pl
 
 from fishpower._errors import InputError
+from fishpower.tables.labels import tidy
 from fishpower.tables.origin import lacks_library
+from fishpower.tables.polars_features import reads_extension_types, unsupported
 
 _PERIOD = "pandas.period"
+# Months, days and a time, by the bytes that they take: Parquet counts milliseconds, and Arrow nanoseconds.
+_INTERVALS = {12: ("<i4,<i4,<u4", 1e3), 16: ("=i4,=i4,=i8", 1e-3)}
 
 
 def from_pyarrow(values: Any, name: str, metadata: dict[bytes, bytes] | None = None) -> Any:
@@ -38,6 +42,8 @@ def from_pyarrow(values: Any, name: str, metadata: dict[bytes, bytes] | None = N
 
 def without_extension(series: pl.Series, name: str) -> Any:
     """Return a series of polars' own extension type as what it stands for."""
+    if not reads_extension_types():
+        raise unsupported(f"Column {name!r} has an extension type", "Cast it to a plain type")
     kind: Any = series.dtype
     storage = series.ext.storage()
     return periods(storage, kind.ext_metadata(), name) if kind.ext_name() == _PERIOD else storage
@@ -56,6 +62,20 @@ def periods(ordinals: pl.Series, details: str | bytes, name: str) -> Any:
         raise InputError(f"Column {name!r} holds periods that pandas does not know: {error}.") from error
 
 
+def from_intervals(values: Any, name: str) -> pl.Series:
+    """Return an Arrow array of intervals, such as DuckDB's differences of times, as durations."""
+    layout, microseconds_a_tick = _INTERVALS[values.type.byte_width]
+    parts = np.frombuffer(values.buffers()[1] or b"", layout, values.offset + len(values))[values.offset :]
+    is_known = values.is_valid().to_numpy(zero_copy_only=False)
+    if parts["f0"][is_known].any():
+        raise InputError(
+            f"Column {name!r} holds intervals of months or years, whose length varies. Give it in hours."
+        )
+    microseconds = np.round(parts["f1"] * 86_400e6 + parts["f2"] * microseconds_a_tick)
+    known = pl.Series(np.where(is_known, microseconds, np.nan), nan_to_null=True)
+    return known.cast(pl.Int64).cast(pl.Duration("us"))
+
+
 def _plain(values: Any, name: str) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -65,6 +85,8 @@ def _plain(values: Any, name: str) -> Any:
         return from_pyarrow(pc.run_end_decode(values), name)
     if types.is_dictionary(kind):
         return _from_dictionary(values, name)
+    if kind == pa.month_day_nano_interval():
+        return from_intervals(values.combine_chunks(), name)
     if types.is_nested(kind) or types.is_interval(kind):
         raise InputError(
             f"Column {name!r} holds {kind} values. Give a number, a label or a date in each row."
@@ -93,6 +115,8 @@ def _from_dictionary(values: Any, name: str) -> pl.Series:
     if parts[0][0].dtype == pl.String:
         # Through categories, the rows stay integers until they are coded.
         order = pl.concat([words for words, _ in parts]).drop_nulls().unique(maintain_order=True)
-        kind = pl.Enum(order) if values.type.ordered else pl.Categorical(pl.Categories.random())
+        if not values.type.ordered:  # an Enum in the order of its text is read as having none
+            order = order.gather(pl.Series(tidy(order.to_list()), dtype=pl.String).arg_sort())
+        kind = pl.Enum(order)
         parts = [(words.cast(kind), places) for words, places in parts]
     return pl.concat([words.gather(places.cast(pl.Int64)) for words, places in parts])

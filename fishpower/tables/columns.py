@@ -106,8 +106,10 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
     if series.dtype == pl.String:
         if (found := views.distinct_texts(series, threads)) is not None:
             return from_dictionary(found[0], np.array(found[1], object), threads)
-        # Categories of its own: the shared ones would keep every label of every logbook ever read.
-        series = series.cast(pl.Categorical(pl.Categories.random()))
+        # Not as a Categorical, whose shared categories would keep every label of every logbook ever read.
+        texts = series.drop_nulls().unique()
+        physical = series.cast(pl.Enum(texts)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        return from_dictionary(physical, texts.to_numpy(), threads)
     if series.dtype == pl.Categorical:
         physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         distinct = series.drop_nulls().unique()
@@ -187,9 +189,18 @@ def to_cells(column: Any, name: str) -> Floats | Written:
         raise InputError(
             f"Column {name!r} holds {column.dtype} values, and numbers are needed. Convert it first."
         )
+    if column.dtype == object and bytes in set(map(type, column)):
+        _refuse_unless_text(column, name)
     codes, levels, missing = encode_labels(column, name)
     if levels.dtype.kind in "fiub":
         values = levels.astype(float)[codes.levels()]
         return values if missing is None else np.where(missing, np.nan, values)
     rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
     return Written(np.full(len(column), np.nan), rows, codes.levels()[rows], list(map(str, levels)))
+
+
+def _refuse_unless_text(cells: Any, name: str) -> None:
+    """As labels, other bytes are spelled in hexadecimal digits, which might pass for a number."""
+    for cell in {cell for cell in cells if isinstance(cell, bytes)}:
+        if not (cell.isascii() and cell.decode().isprintable()):
+            raise InputError(f"Column {name!r} holds bytes, and numbers are needed. Convert it first.")

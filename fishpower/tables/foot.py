@@ -51,6 +51,13 @@ class Above:
     def adds_up_to(self, value: float, tolerance: float) -> bool:
         return 0 < self.total < np.inf and abs(value - self.total) <= tolerance * self.total
 
+    def is_unrelated_to(self, value: float, tolerance: float) -> bool:
+        """Tell whether a number is like a haul's: not their sum, their mean or the last one again."""
+        known = self._latest[np.isfinite(self._latest)]
+        if not (np.isfinite(value) and len(known)) or self.adds_up_to(value, tolerance):
+            return False
+        return bool(value != known[-1] and abs(value - self.total / len(known)) > tolerance * abs(value))
+
 
 class LastRow(NamedTuple):
     novel_cells: list[str]  # those not met above in their column
@@ -64,7 +71,8 @@ class LastRow(NamedTuple):
         """Return 'drop', 'keep', 'doubt' (keep, and warn) or 'ask'.
 
         A row is dropped on two signs out of three: the word, the sums, and a blank where a label belongs.
-        A vessel may be called Total, and a catch may equal the sum of the others.
+        A vessel may be called Total, and a catch may equal the sum of the others. So in a short table the
+        sums count only if none of the row's other numbers is like a haul's.
         """
         words = sum(map(says_total, self.novel_cells))
         hinted = words > 0 or any(map(_TOTAL_FIRST.match, self.novel_cells))
@@ -73,7 +81,12 @@ class LastRow(NamedTuple):
             above.adds_up_to(value, tolerance) and above.is_exceeded_by(value)
             for value, above in self.numbers
         )
-        if (sums and (hinted or self.lacks_label)) or (words and self.lacks_label):
+        is_by_chance = self.rows_above < _ROWS_BEYOND_CHANCE and any(
+            above.is_unrelated_to(value, tolerance) for value, above in self.numbers
+        )
+        if sums and is_by_chance and not words:
+            return "doubt" if hinted else "keep"
+        if (sums and not is_by_chance and (hinted or self.lacks_label)) or (words and self.lacks_label):
             return "drop"
         if words:
             stands_out = any(above.is_exceeded_by(value) for value, above in self.numbers)

@@ -12,6 +12,8 @@ from typing import IO, NamedTuple
 _STORED = re.compile(rb"ARROW:schema\x18[\x80-\xff]*[\0-\x7f]([A-Za-z0-9+/]+=*)")
 # An extension type, or a time zone given as an offset.
 _UNUSUAL = re.compile(rb"ARROW:extension:name|\x06\0\0\0[-+][0-9]{2}:[0-9]{2}\0")
+# A column of the Parquet schema that has 12 bytes a value, a name, and the converted type INTERVAL.
+_INTERVAL = re.compile(rb"(?s)\x15\x0e\x15\x18\x15[\0\2\4]\x18.{2,1000}?\x25\x2a")
 # Numbers of types, and of the slots of tables, in Arrow's Schema.fbs and Message.fbs.
 _LIST_VIEWS = (25, 26)
 _HEADER, _FIELDS, _NAME, _TYPE, _DICTIONARY, _IS_ORDERED = 2, 1, 0, 2, 4, 2
@@ -21,6 +23,7 @@ class Footer(NamedTuple):
     is_unusual: bool = False  # polars may misread a column, or fail on the whole file
     has_periods: bool = False
     ordered: frozenset[str] = frozenset()  # polars forgets that a dictionary is ordered
+    has_intervals: bool = False
 
 
 def read_footer(file: IO[bytes]) -> Footer:
@@ -28,7 +31,10 @@ def read_footer(file: IO[bytes]) -> Footer:
         file.seek(-8, 2)
         size = int.from_bytes(file.read(4), "little")
         file.seek(-8 - size, 2)
-        if stored := _STORED.search(file.read(size)):
+        footer = file.read(size)
+        if _INTERVAL.search(footer):
+            return Footer(is_unusual=True, has_intervals=True)
+        if stored := _STORED.search(footer):
             message = base64.b64decode(stored[1])
             fields = list(_fields(message[8 if message.startswith(b"\xff" * 4) else 4 :]))
             return Footer(

@@ -6,10 +6,11 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fishpower._arrays import Flags
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.linear import sums
@@ -43,6 +44,13 @@ def _row(start: int, place: str, row: int) -> str:
     return f"row {start + row}{place} (counting from 0)"
 
 
+class WithUnrecorded(NamedTuple):
+    """A column with rows that are declared missing, as by SPSS's 999 or Stata's .a, and are no blanks."""
+
+    values: Any  # null in those rows
+    rows: Flags
+
+
 class Typed(Reader):
     """Columns that have types, and their own way to mark a missing value: the text "NA" is a label."""
 
@@ -56,6 +64,7 @@ class Typed(Reader):
 
     def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
         for columns, first, place in self._tables(list(dict.fromkeys(chain(*asked)))):
+            columns, unrecorded = self._without_declarations(columns)
             n = _length(columns)
             for start in range(0, n, sums.BATCH_ROWS):
                 stop = min(n, start + sums.BATCH_ROWS)
@@ -76,12 +85,26 @@ class Typed(Reader):
                     name: self._style.read(column, name, where, texts, self.gaps(name), strays)
                     for name, column in cells.items()
                 }
+                for name in unrecorded.keys() & numbers.keys():  # which blank_as_zero has made zeros of
+                    numbers[name] = np.where(unrecorded[name][start:stop], np.nan, numbers[name])
                 for name, (days, of_day, offsets) in times.items():
                     labels[days_key(name)] = self._labels(days, name, threads)
                     numbers |= {name: of_day, offsets_key(name): offsets}
                 in_hours = list(filter(self._notes.is_in_hours, cells))
                 singles = [name for name in cells if str(part[name].dtype).lower() == "float32"]
                 yield Batch(stop - start, labels, numbers, where, strays or (), in_hours, singles)
+
+    def _without_declarations(self, columns: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Flags]]:
+        """Return the plain columns, and the unrecorded rows of those that have any."""
+        plain = dict(columns)
+        unrecorded = {}
+        for name, column in columns.items():
+            if isinstance(column, WithUnrecorded):
+                plain[name] = column.values
+                if column.rows.any():
+                    unrecorded[name] = column.rows
+                    self._notes.say(f"declared {name}", f"the file declares some values of {name!r} missing")
+        return plain, unrecorded
 
     def _labels(self, column: Any, name: str, threads: int) -> Labels:
         labels = to_labels(column, name, threads)

@@ -201,7 +201,10 @@ class Grid(Reader):
         places = [*label_places, *sorted(unused)]
         n_subtotals, first_subtotal = 0, ""
         for cells in self._cells(places, number_places, threads):
-            worded = [(labels, vocabulary.total_words) for labels, vocabulary in cells.labels]
+            worded = [
+                (labels, self._subtotals.unnamed(self._head.names[place], vocabulary.total_words))
+                for place, (labels, vocabulary) in zip(places, cells.labels, strict=True)
+            ]
             if self._subtotals.are_sought and any(words for _, words in worded):
                 found = self._subtotals.among(
                     list(zip(places, worded, strict=True)),

@@ -31,7 +31,7 @@ _ROWS_GLANCED_AT, _FEW_CELLS = 1024, 4096
 _MOST_WITNESSES = 2000
 _NO_GAPS = Gaps()
 # 05:30, 5h30 and 5:30:15; and 1 days 05:30:00 or 1 day, 5:30:00, as pandas and Python write durations.
-_DURATION = r"^(?:([0-9]+) days?,? )?([0-9]+)(?::|\s?[hH]\s?)([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?$"
+_DURATION = r"^(?:([0-9]+) days?,? |-)?([0-9]+)(?::|\s?[hH]\s?)([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?$"
 
 
 class Written(NamedTuple):
@@ -261,9 +261,8 @@ def _hours(cells: Any) -> Floats:
     """Return durations in hours, and NaN for other text."""
     parts = cells.str.extract_groups(_DURATION).struct.unnest()
     days, hours, minutes, seconds = (own.str.replace(",", ".").cast(float, strict=False) for own in parts)
-    return np.asarray(
-        (24 * days.fill_null(0) + hours + minutes / 60 + seconds.fill_null(0) / 3600).to_numpy()
-    )
+    length = 24 * days.fill_null(0) + hours + minutes / 60 + seconds.fill_null(0) / 3600
+    return np.where(cells.str.starts_with("-").to_numpy(), -1, 1) * length.to_numpy()
 
 
 def _cleaned(texts: Any) -> Any:

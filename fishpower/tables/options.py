@@ -6,7 +6,7 @@ import codecs
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from fishpower._errors import InputError
 from fishpower._validation import as_integer, plain
@@ -14,6 +14,9 @@ from fishpower._validation import as_integer, plain
 MARK_NAMES = {",": "comma", ".": "point", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 MARK_NAMES |= {"'": "apostrophe", "": "none"}
 DATE_ORDERS = ("dmy", "mdy", "ymd", "excel", "excel-1904")
+
+# A name, a pattern or a number from 1, or several of them.
+Sheets: TypeAlias = str | int | tuple[str | int, ...]
 
 _ALIASES = {name: mark for mark, name in MARK_NAMES.items()}
 _ALIASES |= {"\\t": "\t", "dot": ".", "\xa0": " ", "\u202f": " ", "’": "'"}
@@ -52,7 +55,7 @@ class Options:
     thousands: str | None = None
     header_line: int | None = None
     missing: frozenset[str] | None = None
-    sheet: str | int | None = None
+    sheet: Sheets | None = None
     date_order: str | None = None
     totals_row: str | None = None
     where: tuple[str, ...] = ()  # all must hold
@@ -70,7 +73,7 @@ class Options:
             "header_line": lambda value: _counted("header_line", value),
             "where": lambda value: _texts("where", value, 'a condition as text, such as "depth < 400"'),
             "blank_as_zero": lambda value: _texts("blank_as_zero", value, "the name of a column"),
-            "sheet": lambda value: value if isinstance(value, str) else _counted("sheet", value),
+            "sheet": _sheets,
             "date_order": lambda value: _one_of("date_order", value, DATE_ORDERS),
             "totals_row": lambda value: _one_of("totals_row", value, ("drop", "keep")),
         }
@@ -123,6 +126,13 @@ def _counted(option: str, value: Any) -> int:
     if count is None or count < 1:
         raise _refusal(option, value, "Give a whole number, counting from 1.")
     return count
+
+
+def _sheets(value: Any) -> Sheets:
+    sheets = tuple(sheet if isinstance(sheet, str) else _counted("sheet", sheet) for sheet in _listed(value))
+    if not sheets:
+        raise _refusal("sheet", value, "Name at least one.")
+    return sheets if isinstance(value, Iterable) and not isinstance(value, str) else sheets[0]
 
 
 def _listed(value: Any) -> list[Any]:

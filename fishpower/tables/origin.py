@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import bz2
+import fnmatch
 import gzip
 import lzma
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fishpower._errors import InputError, listing, suggestion
-from fishpower.tables.options import settle_with
+from fishpower.tables.options import Sheets, override, settle_with
+
+if TYPE_CHECKING:
+    from zipfile import ZipInfo
 
 MOST_BYTES_HELD = 2 << 30
 
+_CHUNK_BYTES = 1 << 24
+# A file that unpacks to more than this is measured to its end before it is held.
+_BYTES_HELD_ON_TRUST = 1 << 28
+_MOST_GZIP_RATIO = 1032
 _PACKINGS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
@@ -31,6 +39,7 @@ class Origin(NamedTuple):
     path: Path
     name: str  # for messages
     member: str | None = None
+    partition: Mapping[str, int | str | None] | None = None  # the columns that its folders give
 
     @contextmanager
     def open(self, packing: str | None = None) -> Iterator[Any]:
@@ -60,23 +69,53 @@ class Origin(NamedTuple):
         start = self.start()
         return next((kind for kind, (magic, _) in _PACKINGS.items() if re.match(magic, start)), None)
 
-    def content(self, packing: str | None = None) -> bytes:
-        """Return all the bytes, for a format that cannot be read as a stream."""
+    def content(self, packing: str | None = None, *, streams_unpacked: bool = False) -> bytes:
+        """Return all the bytes, or refuse a file that is over the limit without ever holding that much.
+
+        streams_unpacked says that the format has no limit once it is a plain file, which is then the remedy.
+        """
+        self.check_held(self._stated_size(packing), streams_unpacked=streams_unpacked)
         chunks: list[bytes] = []
+        size = 0
         with self.open(packing) as file:
-            while chunk := file.read(1 << 24):
-                chunks.append(chunk)
-                if sum(map(len, chunks)) > MOST_BYTES_HELD:
-                    raise InputError(
-                        f"{self.name} unpacks to more than the limit of {MOST_BYTES_HELD:,} bytes for a file "
-                        "that is held in memory. Save it as CSV or Parquet, which have no limit."
-                    )
+            while chunk := file.read(_CHUNK_BYTES):
+                size += len(chunk)
+                self.check_held(size, streams_unpacked=streams_unpacked)
+                if not packing or size <= _BYTES_HELD_ON_TRUST:
+                    chunks.append(chunk)
+        if packing and size > _BYTES_HELD_ON_TRUST:
+            chunks.clear()
+            return self.start(packing, size)
         return b"".join(chunks)
 
-    def members(self) -> list[str]:
+    def check_held(self, size: int, *, streams_unpacked: bool = False) -> None:
+        """Raise InputError if the file is known to take at least this many bytes, and that is too many."""
+        if size > MOST_BYTES_HELD:
+            remedy = "Save the table alone as CSV or Parquet, which have no limit."
+            if streams_unpacked:
+                remedy = "Unpack it first: only workbooks and R files are then held in memory."
+            raise InputError(
+                f"{self.name} unpacks to {size:,} bytes or more, and the limit for a file that is held in "
+                f"memory is {MOST_BYTES_HELD:,}. {remedy}"
+            )
+
+    def _stated_size(self, packing: str | None) -> int:
+        """Return the least that the file can unpack to, as far as it says so itself."""
+        with self._replace(member=None).open() as file:
+            if self.member is not None:
+                with _archive(file) as archive:
+                    return int(archive.getinfo(self.member).file_size)
+            size = int(file.seek(0, 2))
+            if packing != "gzip":
+                return size
+            file.seek(max(size - 4, 0))
+            stated = int.from_bytes(file.read(4), "little")  # modulo 4 GiB
+            return stated if stated <= _MOST_GZIP_RATIO * size else 0  # or else the file is cut short
+
+    def members(self) -> list[ZipInfo]:
         """Return the files in a zip archive."""
         with self.open() as file, _archive(file) as archive:
-            return [name for name in archive.namelist() if not name.endswith("/")]
+            return [member for member in archive.infolist() if not member.filename.endswith("/")]
 
 
 @contextmanager
@@ -102,6 +141,23 @@ def named(wanted: str | int, names: list[str]) -> str | None:
     return next(iter([*by_place, *alike] if isinstance(wanted, int) else [*exact, *alike, *by_place]), None)
 
 
+def several_named(wanted: Sheets | None, names: list[str], thing: str, file: str) -> list[str]:
+    """Return the sheets that a list or a pattern names. If `sheet` names one or none, return none."""
+    if isinstance(wanted, str) and named(wanted, names) is None and re.search(r"[*?\[,]", wanted):
+        wanted = tuple(part.strip() for part in wanted.split(","))
+    if not isinstance(wanted, tuple):
+        return []
+    chosen = []
+    for part in wanted:
+        if (name := named(part, names)) is not None:
+            chosen.append(name)
+        elif alike := [name for name in names if fnmatch.fnmatchcase(name.casefold(), str(part).casefold())]:
+            chosen += alike
+        else:
+            raise none_named(part, names, thing, file)
+    return list(dict.fromkeys(chosen))
+
+
 def none_named(wanted: str | int, names: list[str], thing: str, file: str) -> InputError:
     return InputError(
         f"There is no {thing} {wanted!r} (sheet=, --sheet) in {file}.{suggestion(wanted, names)} "
@@ -111,7 +167,8 @@ def none_named(wanted: str | int, names: list[str], thing: str, file: str) -> In
 
 def several(names: list[str], things: str, file: str) -> InputError:
     return InputError(
-        f"{file} has several {things}: {listing(names)}. To choose one, {settle_with('sheet', names[0])}."
+        f"{file} has several {things}: {listing(names)}. To choose one, {settle_with('sheet', names[0])}; "
+        f"{override('sheet', '*')} reads them all as one table."
     )
 
 

@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import io
-import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
-from itertools import chain, takewhile
+from itertools import chain
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import polars as pl
 
-from fishpower._errors import InputError, listing
+from fishpower._errors import InputError
 from fishpower._lazy import lazy
+from fishpower.tables.arrow import from_intervals
 from fishpower.tables.footer import read_footer
 from fishpower.tables.frames import Frame, Typed
 from fishpower.tables.options import Options
 from fishpower.tables.origin import Origin, lacks_library
+from fishpower.tables.polars_features import reads_extension_types
 from fishpower.tables.reader import Asked
 from fishpower.tables.source import Batch
 
 BATCH_ROWS = 1 << 20
 _SMALL_FILE_BYTES = 1 << 26
 _MOST_BATCHES_A_GROUP = 3
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Parquet(Typed):
@@ -36,12 +35,9 @@ class Parquet(Typed):
     def __init__(self, origin: Origin, options: Options) -> None:
         super().__init__(options)
         self._path, self.name, packing = origin.path, origin.name, origin.packing()
-        self._content = origin.content(packing) if packing or origin.member else None
+        self._content = origin.content(packing, streams_unpacked=True) if packing or origin.member else None
         with origin.open() if self._content is None else io.BytesIO(self._content) as file:
             self._footer = read_footer(file)
-        folders = Path(origin.member or origin.path).parent.parts
-        pairs = (name.partition("=") for name in takewhile(lambda name: "=" in name[1:], reversed(folders)))
-        self._partition = {unquote(key): _partition_value(value) for key, _, value in reversed(list(pairs))}
 
     @property
     def paths(self) -> list[Path]:
@@ -69,7 +65,9 @@ class Parquet(Typed):
         """None where only pyarrow can be trusted with the file."""
         if self._footer.is_unusual and find_spec("pyarrow"):
             return None
-        if self._footer.has_periods and not hasattr(pl, "Extension"):
+        if self._footer.has_intervals:
+            raise lacks_library("pyarrow", self.name, "a Parquet file with intervals")
+        if self._footer.has_periods and not reads_extension_types():
             raise lacks_library("pyarrow", self.name, "a Parquet file with pandas' periods")
         try:
             with self._explained():
@@ -90,7 +88,7 @@ class Parquet(Typed):
 
     @property
     def columns(self) -> list[str]:
-        return [*self._columns, *(name for name in self._partition if name not in self._columns)]
+        return self._columns
 
     def _slice(self, columns: list[str], start: int) -> pl.DataFrame:
         # One query a slice: polars' own streaming reads ahead without bound, and keeps the file mapped.
@@ -107,17 +105,12 @@ class Parquet(Typed):
         return super().stored(asked, 1)
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
-        own = {name: self.resolve(name) for name in names}
-        if constant := [name for name in dict.fromkeys(own.values()) if name not in self._columns]:
-            self._notes.say("partition", f"{listing(map(repr, constant))} taken from the folders' names")
-        wanted = [name for name in dict.fromkeys(own.values()) if name not in constant] or self._columns[:1]
+        stored_name = {name: self.resolve(name) for name in names}
         start = 0
-        for table in self._frames(wanted):
-            frame, n = Frame(table), len(table)
-            columns = {name: pl.repeat(self._partition[name], n, eager=True) for name in constant}
-            columns |= {name: frame.column(name) for name in wanted if name in own.values()}
-            yield {name: columns[own[name]] for name in names}, start, f" of {self.name}"
-            start += n
+        for table in self._frames(list(dict.fromkeys(stored_name.values()))):
+            frame = Frame(table)
+            yield {name: frame.column(stored_name[name]) for name in names}, start, f" of {self.name}"
+            start += len(table)
 
     def _frames(self, columns: list[str]) -> Iterator[Any]:
         is_for_pyarrow = self._schema is None or any(
@@ -166,12 +159,11 @@ class Parquet(Typed):
 
     def _pages(self, columns: list[str]) -> Iterator[Any]:
         with self._by_pyarrow() as file:
+            leaves = (file.schema.column(k) for k in range(len(file.schema)))
+            intervals = {leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL"}
             for batch in file.iter_batches(BATCH_ROWS, columns=columns):
                 batch.validate(full=True)  # pyarrow takes a damaged file's text on trust
+                for name in intervals.intersection(columns):  # which pyarrow gives as bytes
+                    durations = from_intervals(batch[name], name).to_arrow()
+                    batch = batch.set_column(batch.schema.get_field_index(name), name, durations)
                 yield batch
-
-
-def _partition_value(text: str) -> int | str | None:
-    if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text):
-        return int(text)
-    return None if text == _NO_PARTITION else unquote(text)

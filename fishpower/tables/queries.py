@@ -15,6 +15,7 @@ from fishpower.linear import sums
 from fishpower.tables.columns import as_column
 from fishpower.tables.frames import Frame, Typed
 from fishpower.tables.options import Options
+from fishpower.tables.polars_features import collects_batches, unsupported
 
 _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 
@@ -31,6 +32,8 @@ class LazyTable(Typed):
 
     def __init__(self, query: pl.LazyFrame, options: Options) -> None:
         super().__init__(options)
+        if not collects_batches():
+            raise unsupported("A LazyFrame is read in batches", "Collect it, or write it as Parquet")
         self._query = query
         try:
             self._columns = query.collect_schema().names()

@@ -1,8 +1,8 @@
-"""A data frame in one of R's own files: .rda, .RData or .rds. It is held in memory, and no R code is run."""
+"""The data frames in one of R's own files: .rda, .RData or .rds. They are held in memory."""
 
 from __future__ import annotations
 
-import warnings
+import codecs
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,46 +10,70 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fishpower._arrays import Array
 from fishpower._errors import InputError
-from fishpower.tables.frames import Typed
-from fishpower.tables.labels import integers_from_text, tidy
+from fishpower.tables import r_objects
+from fishpower.tables.epochs import UnreadableError
+from fishpower.tables.frames import WithUnrecorded
+from fishpower.tables.labels import tidy
 from fishpower.tables.options import Options
-from fishpower.tables.origin import Origin, lacks_library, named, none_named, several
+from fishpower.tables.origin import Origin, named, none_named, several, several_named
+from fishpower.tables.r_columns import RColumn, in_zone_of_midnights, read_column
+from fishpower.tables.r_objects import attributes_of, kind_of, texts_in
+from fishpower.tables.reader import Reader
+from fishpower.tables.several import joined_sheets
+from fishpower.tables.value_labels import Labelled
 
-_LATIN_1 = 1 << 2  # among a string's flags
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 7 * 86400}
+
+def open_r_file(origin: Origin, options: Options) -> Reader:
+    """Return the file's only data frame, or those that `sheet` names."""
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):
+            objects, native = r_objects.parse(origin)
+            stem = Path(origin.name).stem
+            frames = dict(_frames({name or stem: thing for name, thing in objects.items()}))
+            encoding = options.encoding or _legacy_encoding(native)
+            if not frames:
+                raise InputError(
+                    f"{origin.name} holds no data frame. Make one with as.data.frame, and save it."
+                )
+            if names := several_named(options.sheet, list(frames), "data frame", origin.name):
+                tables = {
+                    name: RFrame(origin.path, f"{name!r} in {origin.name}", frames[name], options, encoding)
+                    for name in names
+                }
+                return joined_sheets(tables, "data frame", origin.name, options)
+            name = _choose(list(frames), options, origin.name)
+            table = RFrame(origin.path, origin.name, frames[name], options, encoding)
+    except InputError:
+        raise
+    except Exception as error:  # the parser meets damage with whatever error comes first
+        raise InputError(
+            f"{origin.name} cannot be read as an R file: {_reason(error)}. Save the data frame alone, with "
+            "saveRDS or write.csv."
+        ) from error
+    table.note("R", "R's data frame" + ("" if None in objects and len(frames) == 1 else f" {name!r}"))
+    return table
 
 
-class RFile(Typed):
-    def __init__(self, origin: Origin, options: Options) -> None:
+class RFrame(Labelled):
+    """One data frame. A column that cannot be read is refused only when it is used."""
+
+    def __init__(self, path: Path, name: str, frame: Any, options: Options, encoding: str | None) -> None:
         super().__init__(options)
-        self._path, self.name = origin.path, origin.name
-        try:
-            from rdata.parser import parse_data
-        except ImportError:
-            raise lacks_library("rdata", self.name, "an R file") from None
-        content = origin.content(origin.packing())
-        is_single = not content.startswith(b"RD")
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                top = parse_data(content, extension=".rds" if is_single else ".rda").object
-            frames = dict(_frames({Path(self.name).stem: top} if is_single else _pairs(top)))
-            frame = frames[self._choose(list(frames), is_single)]
-            names = tidy(
-                [name or "" for name in self._texts(_attributes(frame)["names"])] if frame.value else []
-            )
-            self._held = [
-                (name, self._column(name, own)) for name, own in zip(names, frame.value, strict=True)
-            ]
-        except InputError:
-            raise
-        except Exception as error:  # the parser meets damage with whatever error comes first
-            reason = str(error).partition("\n")[0][:200] or type(error).__name__
-            raise InputError(
-                f"{self.name} cannot be read as an R file: {reason}. Save the data frame alone, with "
-                "saveRDS or write.csv."
-            ) from error
+        self.name = name
+        self._path = path
+        self._names = tidy([text or "" for text in texts_in(attributes_of(frame).get("names"), encoding)])
+        self._held: dict[str, RColumn] = {}
+        self._refusals: dict[str, str] = {}
+        for column, vector in zip(self._names, frame.value, strict=True):
+            try:
+                self._held[column] = read_column(vector, encoding)
+            except UnreadableError as reason:
+                self._refusals[column] = str(reason)
+            except (pl.exceptions.PolarsError, LookupError, ValueError, TypeError) as error:
+                self._refusals[column] = f"cannot be read ({_reason(error)})"
+            else:
+                self._add_value_labels(column, self._held[column].value_labels or {})
 
     @property
     def paths(self) -> list[Path]:
@@ -57,113 +81,67 @@ class RFile(Typed):
 
     @property
     def columns(self) -> list[str]:
-        return [name for name, _ in self._held]
-
-    def settle(self, levels: Array) -> Array:
-        """Years are often a factor in R, whose levels are text."""
-        return integers_from_text(levels)
-
-    def _choose(self, names: list[str], is_single: bool) -> str:
-        wanted = self.options.sheet
-        if not names:
-            raise InputError(f"{self.name} holds no data frame. Make one with as.data.frame, and save it.")
-        if wanted is None and len(names) > 1:
-            raise several(names, "data frames", self.name)
-        if (name := named(wanted or 1, names)) is None:
-            raise none_named(wanted or 1, names, "data frame", self.name)
-        self._notes.say("R", "R's data frame" + ("" if is_single and len(names) == 1 else f" {name!r}"))
-        return name
+        return self._names
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
-        held, own = dict(self._held), {name: self.resolve(name) for name in names}
-        for name in own.values():
-            if self.columns.count(name) > 1:
-                raise InputError(f"Two columns of {self.name} are named {name!r}. Rename or drop one.")
-            if isinstance(held[name], str):
-                raise InputError(f"Column {name!r} of {self.name} {held[name]}. Convert it in R first.")
-        yield {name: held[own[name]] for name in names}, 0, f" of {self.name}"
+        yield {name: self._column(self.resolve(name)) for name in names}, 0, f" of {self.name}"
 
-    def _texts(self, vector: Any) -> list[str | None]:
-        return [_text(own, self.options.encoding) for own in vector.value]
+    def _column(self, name: str) -> pl.Series | WithUnrecorded:
+        if self._names.count(name) > 1:
+            raise InputError(f"Two columns of {self.name} are named {name!r}. Rename or drop one.")
+        if name in self._refusals:
+            raise InputError(f"Column {name!r} of {self.name} {self._refusals[name]}. Convert it in R first.")
+        column = self._held[name]
+        if column.lacks_zone:
+            return self._in_likely_zone(column.values, name)
+        return (
+            column.values if column.unrecorded is None else WithUnrecorded(column.values, column.unrecorded)
+        )
 
-    def _column(self, name: str, vector: Any) -> pl.Series | str:
-        """Return the values, or why there are none: a column that is not used must not stop the file."""
-        kind, attributes = vector.info.type.name, _attributes(vector)
-        if kind not in ("STR", "INT", "REAL", "LGL") or len(_value(attributes, "dim")) > 1:
-            return "holds lists, a matrix or the like"
-        classes = self._texts(attributes["class"]) if "class" in attributes else []
-        try:
-            if kind == "STR":
-                return pl.Series(self._texts(vector), dtype=pl.String)
-            numbers = np.ma.getdata(vector.value).astype({"INT": np.int32, "REAL": float, "LGL": bool}[kind])
-            absent = np.ma.getmaskarray(vector.value)
-            if "integer64" in classes:
-                numbers = numbers.view(np.int64)
-                absent = numbers == np.iinfo(np.int64).min
-            values = pl.Series(numbers, nan_to_null=True).set(pl.Series(absent), None)
-            return self._classed(name, values, classes, attributes)
-        except (pl.exceptions.PolarsError, KeyError, UnicodeError) as error:
-            reason = str(error).partition("\n")[0]
-            return f"cannot be read ({reason})"
-
-    def _classed(
-        self, name: str, values: pl.Series, classes: list[str | None], attributes: dict[str, Any]
-    ) -> pl.Series:
-        if "factor" in classes:
-            levels = pl.Series(self._texts(attributes["levels"]), dtype=pl.String)
-            if (values < 1).any():
-                raise KeyError("a code names no level")
-            order = levels.drop_nulls().unique(maintain_order=True)
-            return (levels.cast(pl.Enum(order)) if "ordered" in classes else levels).gather(values - 1)
-        if "Date" in classes:
-            return values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
-        if "difftime" in classes:
-            seconds = values.cast(pl.Float64) * _SECONDS[str(self._texts(attributes["units"])[0])]
-            return (1e6 * seconds).round().cast(pl.Int64, strict=False).cast(pl.Duration("us"))
-        if "POSIXct" in classes:
-            zone = next(iter(self._texts(attributes["tzone"])), None) if "tzone" in attributes else None
-            if not zone:
-                self._notes.say(f"zone {name}", f"times in {name!r} have no zone, and are taken in UTC")
-            times = (1e3 * values).floor().cast(pl.Int64, strict=False).cast(pl.Datetime("ms", "UTC"))
-            return times.dt.convert_time_zone(zone or "UTC")
-        return values
+    def _in_likely_zone(self, times: pl.Series, name: str) -> pl.Series:
+        local = in_zone_of_midnights(times)
+        if local is None:
+            self._notes.say(f"zone {name}", f"times in {name!r} have no zone, and are taken in UTC")
+            return times
+        self._notes.doubt(
+            f"zone {name}",
+            f"The times in {name!r} have no zone. All are midnights east of Greenwich, and are taken as "
+            f"such: {times.drop_nulls()[0]:%Y-%m-%d %H:%M} UTC is {local.drop_nulls().dt.date()[0]}. If "
+            'that is wrong, set the column\'s "tzone" attribute in R.',
+        )
+        return local
 
 
-def _text(string: Any, encoding: str | None = None) -> str | None:
-    if string.value is None:
-        return None
-    if string.info.gp & _LATIN_1:
-        return str(string.value.decode("cp1252", "replace"))
+def _choose(names: list[str], options: Options, file: str) -> str:
+    if options.sheet is None and len(names) > 1:
+        raise several(names, "data frames", file)
+    wanted = options.sheet if isinstance(options.sheet, str | int) else 1
+    if (name := named(wanted, names)) is None:
+        raise none_named(wanted, names, "data frame", file)
+    return name
+
+
+def _legacy_encoding(native: str | None) -> str | None:
+    """Return the encoding that the file states, if it can explain text that is not UTF-8."""
     try:
-        return str(string.value.decode())
-    except UnicodeDecodeError:  # an old file holds the bytes of the machine that saved it
-        return str(string.value.decode(encoding or "cp1252", "replace"))
+        name = codecs.lookup(native or "ascii").name
+    except (LookupError, ValueError):
+        return None
+    return None if name in ("utf-8", "ascii", "iso8859-1") else name
 
 
-def _pairs(pairs: Any) -> dict[str, Any]:
-    found = {}
-    while pairs is not None and pairs.info.type.name == "LIST":
-        symbol = pairs.tag.referenced_object or pairs.tag
-        found[_text(symbol.value) or ""], pairs = pairs.value
-    return found
-
-
-def _attributes(thing: Any) -> dict[str, Any]:
-    return _pairs(thing.attributes)
-
-
-def _value(attributes: dict[str, Any], name: str) -> Any:
-    return attributes[name].value if name in attributes else []
+def _reason(error: Exception) -> str:
+    return str(error).partition("\n")[0][:200] or type(error).__name__
 
 
 def _frames(things: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     """Yield the data frames, and those within named lists as list$name."""
     for name, thing in things.items():
-        if thing.info.type.name == "VEC":
-            attributes = _attributes(thing)
-            classes = list(map(_text, _value(attributes, "class")))
+        if kind_of(thing) == "VEC":
+            attributes = attributes_of(thing)
+            classes = texts_in(attributes.get("class"))
             if "data.frame" in classes:
                 yield name, thing
             elif "lm" not in classes:  # a fitted model keeps a copy of its rows
-                inner = zip(map(_text, _value(attributes, "names")), thing.value, strict=False)
-                yield from _frames({f"{name}${key}": own for key, own in inner})
+                parts = zip(texts_in(attributes.get("names")), thing.value, strict=False)
+                yield from _frames({f"{name}${key}": part for key, part in parts})

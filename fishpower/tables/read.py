@@ -52,7 +52,7 @@ def open_table(
     thousands: str | None = None,
     header_line: int | None = None,
     missing: _Codes | Mapping[str, _Codes] | Iterable[str | float | Mapping[str, _Codes]] | None = None,
-    sheet: str | int | None = None,
+    sheet: str | int | Iterable[str | int] | None = None,
     date_order: str | None = None,
     totals_row: str | None = None,
     where: str | Iterable[str] | None = None,
@@ -60,10 +60,10 @@ def open_table(
 ) -> Source:
     """Return data with instructions for reading it. Every function takes the result as its `data`.
 
-    data is a path (delimited text, compressed or not; Parquet, or a folder of it; a workbook; an R, SAS, SPSS
-    or Stata file; a zip of tables), a pattern such as "logs/*.csv", a list of paths, a pandas, polars, Arrow
-    or Dask table, an Arrow stream, a mapping of columns, or an iterable of tables. Whatever is left as None
-    is detected, and the result's `notes` say what was found.
+    data is a path (delimited text, compressed or not; Parquet, or a folder of it; Feather; a workbook; an R,
+    SAS, SPSS or Stata file; a zip of tables), a pattern such as "logs/*.csv", a list of paths, a pandas,
+    polars, Arrow or Dask table, an Arrow stream, a mapping of columns, or an iterable of tables. Whatever is
+    left as None is detected, and the result's `notes` say what was found.
 
     encoding     of a text file, such as "utf-8", "utf-16" or "windows-1252".
     separator    between cells: ",", ";", "\\t", "|" or another character.
@@ -74,6 +74,8 @@ def open_table(
                  NA, NULL and the like, so missing=[] keeps Namibia; for numbers they add to them. A mapping,
                  such as {"depth": 99}, gives them for some columns only.
     sheet        of a workbook: its name, or its number counting from 1. Also a table of an R or zip file.
+                 A list, or a pattern such as "*" or "20*", reads several as one table; the column `sheet`
+                 then holds the name of each row's sheet or data frame.
     date_order   "dmy", "mdy" or "ymd"; "excel" or "excel-1904" for a spreadsheet's day numbers.
     totals_row   "drop" or "keep" the last row of each text file or sheet. "keep" also keeps subtotals.
     where        a condition on the rows to keep, such as "species = 'COD' and depth < 400", or several.

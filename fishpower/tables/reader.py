@@ -92,6 +92,9 @@ class Reader(Source):
     def note(self, subject: str, line: str) -> None:
         self._notes.say(subject, line)
 
+    def doubt(self, subject: str, line: str) -> None:
+        self._notes.doubt(subject, line)
+
     @property
     def chosen_by(self) -> list[str]:
         tests = (node for text in self.options.where for node in self.formula(text).nodes())

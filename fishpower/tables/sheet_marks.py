@@ -14,12 +14,20 @@ from xml.parsers import expat
 
 import numpy as np
 
+UNCOMPUTED = "#N/A"  # stands for a formula with no stored result
+
 _FAILED = "#VALUE!"
 _PLACE = rb"([A-Za-z]{1,3})([0-9]{1,7})"
 _MERGE = re.compile(rb"""mergeCell\s[^<>]*?ref=["']%s:[A-Za-z]{1,3}([0-9]{1,7})["']""" % _PLACE)
 _ERROR = re.compile(rb"""\st=["']e["']""")
 _CELL_PLACE = re.compile(rb"""\sr=["']%s["']""" % _PLACE)
-_ODS_SIGNS = re.compile(rb"""rows-spanned|time-value|value-type=["']error""")
+# A cell's attributes, and the result that follows its formula.
+_FORMULA_CELL = re.compile(
+    rb"<(?:\w+:)?c(\s[^<>]*)>\s*<(?:\w+:)?f(?:\s[^<>]*)?(?:/>|>[^<>]*</[\w:]+>)\s*(?:<(?:\w+:)?v(?:\s[^<>/]*)?>([^<]*))?"
+)
+_HAS_FORMULA = re.compile(rb"[<:]f[\s>/]")
+_GIVES_TEXT = re.compile(rb"""\st=["'](?:str|inlineStr)["']""")
+_ODS_SIGNS = re.compile(rb"""table:formula|rows-spanned|time-value|value-type=["']error""")
 _ISO_TIME = re.compile(r"PT([0-9]{1,9})H([0-9]{1,2})M([0-9]{1,2}(?:\.[0-9]+)?)S")
 _MOST_REPEATS = 1 << 20
 # Records of an xls file.
@@ -31,6 +39,7 @@ class Marks(NamedTuple):
 
     merged: list[tuple[int, int, int]]  # the first column of each, and its first and last row
     texts: list[tuple[int, int, str]]  # column, row and text of errors, and of an ods file's times
+    uncomputed: list[tuple[int, int]]  # column and row of formulas with no stored result
 
 
 def find_marks(content: bytes, sheet: str, place: int) -> Marks:
@@ -40,13 +49,14 @@ def find_marks(content: bytes, sheet: str, place: int) -> Marks:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if "content.xml" in archive.namelist():
             return _ods_marks(archive.read("content.xml"), sheet)
-        return _xlsx_marks(_sheet_xml(archive, sheet))
+        return _xlsx_marks(*_sheet_xml(archive, sheet))
 
 
-def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
+def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> tuple[bytes, bool]:
+    """Return a sheet's XML, and whether the workbook asks to be computed when it is opened."""
     parts = {name.lower(): name for name in archive.namelist()}
     if "xl/workbook.xml" not in parts:  # xlsb
-        return b""
+        return b"", False
     book, links = (
         ElementTree.fromstring(archive.read(parts[name]))
         for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
@@ -55,16 +65,27 @@ def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
     link = next(value for key, value in own.items() if key.endswith("}id"))
     target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link).lower()
     path = target if target.startswith("xl/") else posixpath.normpath(posixpath.join("/xl", target))[1:]
-    return archive.read(parts[path])
+    asks = [entry.get("fullCalcOnLoad") for entry in book.iterfind(".//{*}calcPr")]
+    return archive.read(parts[path]), "1" in asks or "true" in asks
 
 
 def _column(letters: bytes) -> int:
     return sum((char - 64) * 26**k for k, char in enumerate(reversed(letters.upper()))) - 1
 
 
-def _xlsx_marks(xml: bytes) -> Marks:
+def _xlsx_uncomputed(xml: bytes, awaits_calculation: bool) -> list[tuple[int, int]]:
+    """Programs that write formulas without computing them leave no result, or else 0 for every one."""
+    cells = _FORMULA_CELL.findall(xml) if _HAS_FORMULA.search(xml) else []
+    if not (awaits_calculation and all(result in (b"", b"0") for _, result in cells)):
+        cells = [cell for cell in cells if not cell[1] and not _GIVES_TEXT.search(cell[0])]
+    places = filter(None, (_CELL_PLACE.search(attributes) for attributes, _ in cells))
+    return [(_column(place[1]), int(place[2]) - 1) for place in places]
+
+
+def _xlsx_marks(xml: bytes, awaits_calculation: bool) -> Marks:
     merges = _MERGE.findall(xml, max(0, xml.rfind(b"sheetData>")))
-    marks = Marks([(_column(letters), int(top) - 1, int(bottom) - 1) for letters, top, bottom in merges], [])
+    merged = [(_column(letters), int(top) - 1, int(bottom) - 1) for letters, top, bottom in merges]
+    marks = Marks(merged, [], _xlsx_uncomputed(xml, awaits_calculation))
     for error in _ERROR.finditer(xml) if b'"e"' in xml or b"'e'" in xml else ():
         start, stop = xml.rfind(b"<", 0, error.start()), xml.find(b">", error.end())
         if place := _CELL_PLACE.search(xml, start, stop):
@@ -77,11 +98,15 @@ def _xlsx_marks(xml: bytes) -> Marks:
 
 
 def _ods_marks(xml: bytes, sheet: str) -> Marks:
-    marks = Marks([], [])
+    marks = Marks([], [], [])
     is_ours, row, rows, column = False, 0, 0, 0
+    is_bare_formula = False
 
     def begin(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal is_ours, row, rows, column
+        nonlocal is_ours, row, rows, column, is_bare_formula
+        if is_bare_formula and tag == "text:p":  # its result is empty text
+            marks.uncomputed.pop()
+        is_bare_formula = False
         if tag == "table:table":
             is_ours, row, rows = attributes.get("table:name") == sheet, 0, 0
         elif tag == "table:table-row":
@@ -92,6 +117,9 @@ def _ods_marks(xml: bytes, sheet: str) -> Marks:
                 marks.merged.append((column, row, row + spanned - 1))
             if (text := _ods_text(attributes)) and rows * columns <= _MOST_REPEATS:
                 marks.texts.extend((column + j, row + i, text) for i in range(rows) for j in range(columns))
+            if "table:formula" in attributes and not any("value" in name for name in attributes):
+                marks.uncomputed.append((column, row))
+                is_bare_formula = True
             column += columns
 
     if _ODS_SIGNS.search(xml):
@@ -161,7 +189,7 @@ def _records(stream: bytes, at: int) -> Iterator[tuple[int, bytes]]:
 
 
 def _xls_marks(stream: bytes, place: int) -> Marks:
-    marks = Marks([], [])
+    marks = Marks([], [], [])
     starts = [int.from_bytes(body[:4], "little") for kind, body in _records(stream, 0) if kind == _SHEET]
     for kind, body in _records(stream, starts[place]):
         if kind == _MERGED:

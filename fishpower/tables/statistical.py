@@ -3,38 +3,45 @@
 from __future__ import annotations
 
 import io
-import warnings
-from collections import Counter
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from fishpower._arrays import Array
+from fishpower._arrays import Flags
 from fishpower._errors import InputError
-from fishpower.tables.columns import as_column
-from fishpower.tables.frames import Typed
-from fishpower.tables.labels import Labels, code_spelling, integers_from_text, relabelled, spellings, tidy
+from fishpower.tables.display_formats import as_displayed
+from fishpower.tables.epochs import UnreadableError
+from fishpower.tables.frames import WithUnrecorded
 from fishpower.tables.options import Options
 from fishpower.tables.origin import Origin, lacks_library
+from fishpower.tables.value_labels import Labelled
 
 BATCH_ROWS = 1 << 19
 PROGRAMS = {"sas7bdat": "SAS", "xport": "SAS", "sav": "SPSS", "por": "SPSS", "dta": "Stata"}
 
+# Of the other kinds, the library gives a declared missing value as it gives a blank.
+_KINDS_WITH_USER_MISSING = ("sas7bdat", "sav", "dta")
+_MOST_HEADER_BYTES = 1 << 24
+_XPORT_ROWS_FOLLOW = re.compile(rb"HEADER RECORD\*{7}OBS.{57}", re.DOTALL)
 
-class Statistical(Typed):
-    """A column with value labels gives those labels where labels are wanted, and its codes as numbers."""
+
+class Statistical(Labelled):
+    """A file that pyreadstat reads. It is asked for the numbers as they are stored."""
 
     def __init__(self, origin: Origin, options: Options, kind: str) -> None:
         super().__init__(options)
-        self._origin, self.name, self._kind = origin, origin.name, kind
+        self.name = origin.name
+        self._origin = origin
+        self._kind = kind
         packing = origin.packing()
-        self._content = origin.content(packing) if packing or origin.member else None
-        about = self._read(metadataonly=True)[1]
-        self._columns = [name for name in about.column_names if name]
-        self._value_labels = dict(about.variable_value_labels)
-        self._singles = {name for name, kind in about.readstat_variable_types.items() if kind == "float"}
+        self._content = origin.content(packing, streams_unpacked=True) if packing or origin.member else None
+        self._metadata = self._read(metadataonly=True)[1]
+        for column, label_of_code in self._metadata.variable_value_labels.items():
+            self._add_value_labels(column, label_of_code)
         self._notes.say("program", f"{PROGRAMS[kind]} file")
 
     @property
@@ -43,10 +50,7 @@ class Statistical(Typed):
 
     @property
     def columns(self) -> list[str]:
-        return self._columns
-
-    def settle(self, levels: Array) -> Array:
-        return integers_from_text(levels)
+        return [name for name in self._metadata.column_names if name]
 
     def _read(self, **choices: Any) -> tuple[dict[str, Any], Any]:
         program = PROGRAMS[self._kind]
@@ -56,56 +60,85 @@ class Statistical(Typed):
             raise lacks_library("pyreadstat", self.name, f"a file of {program}") from None
         if self.options.encoding and self._kind != "por":
             choices["encoding"] = self.options.encoding.replace("iso8859", "iso-8859")
+        if self._kind in _KINDS_WITH_USER_MISSING:
+            choices["user_missing"] = True
+        read = getattr(pyreadstat, f"read_{self._kind}")
         file = str(self._origin.path) if self._content is None else io.BytesIO(self._content)
         try:
-            with warnings.catch_warnings(action="ignore"):
-                columns, about = getattr(pyreadstat, f"read_{self._kind}")(
-                    file, output_format="dict", **choices
-                )
+            columns, metadata = read(file, output_format="dict", disable_datetime_conversion=True, **choices)
         except Exception as error:  # the library meets damage with whatever error comes first
             reason = str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__
             raise InputError(
                 f"{self.name} cannot be read as a file of {program}: {reason}. Save it again or as CSV, or "
                 "name its encoding (encoding=, --encoding)."
             ) from error
-        return columns, about
+        return columns, metadata
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
-        own, start = {name: self.resolve(name) for name in names}, 0
+        stored_name = {name: self.resolve(name) for name in names}
+        wanted = list(dict.fromkeys(stored_name.values()))
+        for name in wanted:
+            if f"{name}_duplicated1" in self.columns or re.search(r"_duplicated1$", name):  # by the library
+                raise InputError(f"Two columns of {self.name} are named {name!r}. Rename or drop one.")
+        start = 0
         while True:
-            columns = self._read(usecols=list(set(own.values())), row_offset=start, row_limit=BATCH_ROWS)[0]
-            found = {name: _typed(columns.get(own[name], []), name) for name in names}
-            found |= {name: _as_single(found[name]) for name in names if own[name] in self._singles}
-            yield found, start, f" of {self.name}"
-            if len(found[names[0]]) < BATCH_ROWS:
+            cells, metadata = self._read(usecols=wanted, row_offset=start, row_limit=BATCH_ROWS)
+            columns = {name: self._column(name, cells.get(name, []), metadata, start) for name in wanted}
+            yield {name: columns[stored_name[name]] for name in names}, start, f" of {self.name}"
+            if len(columns[wanted[0]].values) < BATCH_ROWS:
                 return
             start += BATCH_ROWS
 
-    def _labels(self, column: Any, name: str, threads: int) -> Labels:
-        labels = super()._labels(column, name, threads)
-        if not (words := self._value_labels.get(self.resolve(name))):
-            return labels
-        self._notes.say(f"value labels {name}", f"value labels used for {name!r}")
-        codes, texts = [code_spelling(str(code)) for code in words], tidy(list(map(str, words.values())))
-        uses = Counter(texts)  # two vessels may have one name
-        by_code = {
-            code: text if uses[text] == 1 else f"{text} ({code})"
-            for code, text in zip(codes, texts, strict=True)
-            if text
-        }
-        worded = np.array([by_code.get(code, code) for code in spellings(labels.levels)], object)
-        return super()._coded_as_missing(relabelled(labels, worded), name)
+    def _column(self, name: str, cells: list[Any], metadata: Any, start: int) -> WithUnrecorded:
+        """In cells, None is a blank, and a letter among numbers is a missing value such as Stata's .a."""
+        stored_as = self._metadata.readstat_variable_types[name]
+        values = pl.Series(cells, dtype=pl.String if stored_as == "string" else pl.Float64, strict=False)
+        unrecorded = np.zeros(len(cells), bool)
+        if name in metadata.missing_user_values:
+            unrecorded |= values.is_null().to_numpy() & np.not_equal(np.array(cells, object), np.array(None))
+        for bounds in self._metadata.missing_ranges.get(name, []):
+            unrecorded |= ((values >= bounds["lo"]) & (values <= bounds["hi"])).fill_null(False).to_numpy()
+        if self._kind not in _KINDS_WITH_USER_MISSING and self.gaps(name).blank_as_zero:
+            unrecorded |= self._unrecorded_among_blanks(name, values.is_null().to_numpy(), start)
+        values = values.set(pl.Series(unrecorded), None)
+        if stored_as == "string":
+            return WithUnrecorded(values, unrecorded)
+        program = PROGRAMS[self._kind]
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                display_format = self._metadata.original_variable_types[name] or ""
+                displayed = as_displayed(values.to_numpy(), display_format, program)
+        except UnreadableError as reason:
+            raise InputError(
+                f"Column {name!r} of {self.name} {reason}. Convert it in {program} first."
+            ) from None
+        if displayed is None:
+            displayed = values.cast({"double": pl.Float64, "float": pl.Float32}.get(stored_as, pl.Int64))
+        return WithUnrecorded(displayed, unrecorded)
 
-
-def _as_single(column: Any) -> Any:
-    """The library widens Stata's floats, and formulas must know that 54.29999924 stands for 54.3."""
-    import polars as pl
-
-    return column.cast(pl.Float32) if column.dtype == pl.Float64 else column
-
-
-def _typed(values: Any, name: str) -> Any:
-    """The library gives lists, in which None stands for a missing number."""
-    import polars as pl
-
-    return as_column(pl.Series(values, strict=False) if isinstance(values, list) else values, name)
+    def _unrecorded_among_blanks(self, name: str, is_blank: Flags, start: int) -> Flags:
+        """Look in a transport or portable file for the missing values that must not become zeros."""
+        if not is_blank.any():
+            return is_blank
+        with self._origin.open() if self._content is None else io.BytesIO(self._content) as file:
+            header = file.read(_MOST_HEADER_BYTES)
+            if self._kind == "por":
+                # A variable's record is its name, six numbers for its formats, and any missing values.
+                declaration = b"/%s(?:[0-9A-T]+/){6}[89AB]" % re.escape(name.encode())
+                if not re.search(declaration, header.translate(None, b"\r\n")):
+                    return np.zeros_like(is_blank)
+            elif rows_follow := _XPORT_ROWS_FOLLOW.search(header):
+                # Rows have one width, and a missing number begins with "." for a blank, or else a letter.
+                widths = self._metadata.variable_storage_width
+                offset = sum(list(widths.values())[: list(widths).index(name)])
+                row_bytes = sum(widths.values())
+                file.seek(rows_follow.end() + start * row_bytes)
+                signs = b""
+                while len(signs) < len(is_blank) and (rows := file.read(1024 * row_bytes)):
+                    signs += rows[offset::row_bytes]
+                if len(signs) >= len(is_blank):
+                    return is_blank & (np.frombuffer(signs, np.uint8, len(is_blank)) != ord("."))
+        raise InputError(
+            f"Column {name!r} of {self.name} may hold declared missing values, which cannot be told from "
+            "blanks in this format, so blank_as_zero (--blank-as-zero) cannot be used. Save it as CSV."
+        )

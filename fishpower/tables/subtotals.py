@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import fnmatch
 import re
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +16,17 @@ from fishpower.tables.notes import Notes, counted
 from fishpower.tables.options import Options
 
 # A column's place, and whether the cells are plain ("Total", "Marie Total") or may be names ("Total
-# Eclipse").
+# Eclipse", "Baie de Somme").
 Kind = tuple[int, bool]
 
-HINT = "tota|sum|som|i ?alt|gesamt|samtals|ergebnis"
+HINT = r"tota|sum|som|i ?alt|gesamt|samtals|ergebnis|\b(?:alle?|tous|toutes|tod[oa]s|ensemble)\b"
+_ALL = re.compile(r"\W*(?:alle?|tous|toutes|tod[oa]s|ensemble)(?P<what>\s.+?)?\W*", re.IGNORECASE)
 _AFTER = re.compile(rf"(.+?)[\s:-]+(?:{foot.TOTAL}|ergebnis)\W*", re.IGNORECASE)
 _BEFORE = re.compile(rf"\W*{foot.TOTAL}[\s:-]+(?:(?:for|of|de|du|pour) )?(?P<of>.+)", re.IGNORECASE)
 _MOST_OF_THEM = 0.8
 _TOLERANCE = 5e-3  # totals are often of figures that were later rounded
+# Different sums that it takes to drop rows which may be hauls by their name, or by another of their numbers.
+_SUMS_BEYOND_DOUBT = 4
 
 
 def total_words(cells: Sequence[str], labels: Collection[str] = ()) -> dict[str, bool]:
@@ -36,6 +41,8 @@ def total_words(cells: Sequence[str], labels: Collection[str] = ()) -> dict[str,
             found[cell] = after[1] in known or not labels
         elif before := _BEFORE.fullmatch(cell):
             found[cell] = before["of"] in known
+        elif every := _ALL.fullmatch(cell):
+            found[cell] = not every["what"]
     return found
 
 
@@ -44,9 +51,8 @@ class Subtotals:
 
     def __init__(self, options: Options, notes: Notes) -> None:
         self._notes, self._are_totals = notes, dict[Kind, bool]()
-        # Whoever names a total in a condition knows of those rows, and may want them.
-        quoted = [text for condition in options.where for text in condition.split("'")[1::2]]
-        self.are_sought = options.totals_row != "keep" and not total_words(quoted)
+        self._conditions = [condition.casefold() for condition in options.where]
+        self.are_sought = options.totals_row != "keep"
         self._hinted: list[int] | None = None
 
     def places(self, hinted: Callable[[], list[int]]) -> list[int]:
@@ -54,6 +60,23 @@ class Subtotals:
         if self._hinted is None:
             self._hinted = hinted() if self.are_sought else []
         return [*self._hinted, *(place for (place, _), is_so in self._are_totals.items() if is_so)]
+
+    def unnamed(self, column: str, words: dict[str, bool]) -> dict[str, bool]:
+        """Return a column's words for a total, less those that a condition on that column names.
+
+        Whoever names a total in a condition knows of those rows, and may want them.
+        """
+        conditions = [condition for condition in self._conditions if column.casefold() in condition]
+        patterns = [text.replace("%", "*") for each in conditions for text in each.split("'")[1::2]]
+        patterns = [pattern for pattern in patterns if re.search(HINT, pattern)]
+        return {
+            cell: is_plain
+            for cell, is_plain in words.items()
+            if not any(
+                cell.casefold() == pattern or fnmatch.fnmatchcase(cell.casefold(), pattern)
+                for pattern in patterns
+            )
+        }
 
     def among(
         self,
@@ -82,45 +105,77 @@ class Subtotals:
             is_foot = is_last and not rows[:-1].any() and not found.any()  # which has rules of its own
             if kind not in self._are_totals and not is_foot:
                 # A vessel called Total Eclipse is among the hauls that a plain subtotal adds up.
-                verdict = _verdict(rows, np.any([rows, *plain], axis=0), lacks_label, *numbers)
+                verdict = _verdict(kind[1], rows, np.any([rows, *plain], axis=0), lacks_label, *numbers)
                 if numbers[0] or verdict == "drop":
                     self._are_totals[kind] = verdict == "drop"
-                if verdict == "doubt" and kind[1]:
+                if verdict == "doubt":
                     self._notes.doubt(
                         f"subtotals {kind}",
                         f"{counted(int(rows.sum()), 'row')} may hold totals and not a haul, the first at "
-                        f"{where(int(rows.argmax()))}. They are kept, since they do not add up the rows "
-                        "above. If they are totals, leave them out with where= (--where).",
+                        f"{where(int(rows.argmax()))}. They are kept, since it is not certain that "
+                        "they add up the rows above. If they are totals, leave them out with where= "
+                        "(--where).",
                     )
             if self._are_totals.get(kind):
                 found |= rows
         return found
 
 
+class _Evidence(NamedTuple):
+    """What one column of numbers says of some rows that may be subtotals."""
+
+    sums: Floats  # their values that add up several hauls, if most of the rows add up
+    is_like_hauls: bool  # they hold numbers that are no sum, no mean and no repeat of the row above
+    stands_out: bool  # they are far larger than the hauls
+
+
 def _verdict(
-    rows: Flags, every: Flags, lacks_label: Flags, numbers: list[Floats], before: list[float]
+    is_plain: bool, rows: Flags, every: Flags, lacks_label: Flags, numbers: list[Floats], before: list[float]
 ) -> str:
     """Return 'drop', 'keep' or 'doubt' for some rows with a word for a total, among every such row.
 
-    They are dropped if most of them lack a label, or are the sum of the hauls since an earlier such row or
-    since the top. before gives each column's sum over the earlier batches.
+    Each number that adds up the hauls above is a sign, and so is each row that lacks a label. One sign may be
+    a coincidence, so it takes two. before gives each column's sum over the earlier batches.
     """
     if every.all():
         return "keep"
-    if lacks_label[rows].mean() >= _MOST_OF_THEM > lacks_label[~every].mean():
+    columns = [_evidence(rows, every, *pair) for pair in zip(numbers, before, strict=True)]
+    n_sums = sum(len(column.sums) for column in columns)
+    n_distinct_sums = sum(len(np.unique(column.sums)) for column in columns)
+    is_like_hauls = any(column.is_like_hauls for column in columns)
+    are_unlabelled = lacks_label[rows].mean() >= _MOST_OF_THEM > lacks_label[~every].mean()
+    n_unlabelled = int(lacks_label[rows].sum()) if are_unlabelled else 0
+    if n_distinct_sums >= _SUMS_BEYOND_DOUBT or (is_plain and n_unlabelled >= 2):
         return "drop"
-    stands_out = False
-    for column, earlier in zip(numbers, before, strict=True):
-        values = np.where(np.isfinite(column), column, 0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            running = earlier + np.cumsum(values * ~every)
-            starts, own = np.sort(np.append(running[every], 0)), values[rows]
-            slack = _TOLERANCE * own
-            nearest = starts.take(np.searchsorted(starts, running[rows] - own - slack), mode="clip")
-            adds_up = np.abs(running[rows] - nearest - own) <= slack
-            # The sum of one row, or of zeros, says nothing.
-            telling = adds_up & (own > 0) & (own > values[np.flatnonzero(rows) - 1] + slack)
-            if adds_up.mean() >= _MOST_OF_THEM and telling.any():
-                return "drop"
-            stands_out |= bool(np.median(own) > 2 * np.median(values[~every]) > 0)
-    return "doubt" if stands_out else "keep"
+    if not is_like_hauls and n_sums + n_unlabelled >= 2 and (is_plain or (n_sums and n_unlabelled)):
+        return "drop"
+    if is_plain:
+        return "doubt" if n_sums or any(column.stands_out for column in columns) else "keep"
+    return "doubt" if n_sums > 1 or (n_sums and not is_like_hauls) else "keep"
+
+
+def _evidence(rows: Flags, every: Flags, column: Floats, earlier: float) -> _Evidence:
+    """A row adds up if it is the sum of the hauls since an earlier row with a word, or since the top."""
+    is_known = np.isfinite(column)
+    values = np.where(is_known, column, 0)
+    claimed = values[rows]
+    slack = _TOLERANCE * np.abs(claimed)
+    places = np.flatnonzero(rows)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        running = earlier + np.cumsum(values * ~every)
+        starts = np.sort(np.append(running[every], 0))
+        nearest = starts.take(np.searchsorted(starts, running[rows] - claimed - slack), mode="clip")
+        adds_up = np.abs(running[rows] - nearest - claimed) <= slack
+        # The sum of one row, or of zeros, says nothing.
+        is_telling = adds_up & (claimed > 0) & (claimed > values[places - 1] + slack)
+
+        n_hauls = np.cumsum(is_known & ~every)
+        means = np.diff(running[every], prepend=earlier) / np.diff(n_hauls[every], prepend=0)
+        is_mean = np.abs(means[rows[every]] - claimed) <= slack
+        is_explained = adds_up | is_mean | ~is_known[rows] | (claimed == values[places - 1])
+        stands_out = np.median(claimed) > 2 * np.median(values[~every]) > 0
+    return _Evidence(
+        sums=claimed[is_telling] if adds_up.mean() >= _MOST_OF_THEM else np.empty(0),
+        is_like_hauls=bool(is_explained.mean() < _MOST_OF_THEM),
+        stands_out=bool(stands_out),
+    )

@@ -1,4 +1,4 @@
-"""One sheet of an xlsx, xls or ods workbook."""
+"""The sheets of an xlsx, xls or ods workbook."""
 
 from __future__ import annotations
 
@@ -18,14 +18,17 @@ import numpy as np
 import polars as pl
 
 from fishpower._arrays import Ints
-from fishpower._errors import InputError
+from fishpower._errors import InputError, listing
 from fishpower.tables import foot, layout, subtotals
 from fishpower.tables.grid import Cells, Grid, Head
 from fishpower.tables.labels import tidy
 from fishpower.tables.notes import counted, quoted
 from fishpower.tables.numerals import Written
-from fishpower.tables.origin import named, none_named, several
-from fishpower.tables.sheet_marks import Marks, find_marks
+from fishpower.tables.options import Options
+from fishpower.tables.origin import Origin, named, none_named, several, several_named
+from fishpower.tables.reader import Reader
+from fishpower.tables.several import joined_sheets
+from fishpower.tables.sheet_marks import UNCOMPUTED, Marks, find_marks
 from fishpower.tables.unpacked import check_size, check_xls
 
 _DAMAGE = (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError)
@@ -35,43 +38,106 @@ _TIME = r"^(1899|190[0-4])-[0-9]{2}-[0-9]{2}( [0-9:.]+)?$"
 _MIDNIGHT = r"^([0-9]{4}-[0-9]{2}-[0-9]{2}) 00:00:00$"
 
 
-class Workbook(Grid):
+def open_workbook(origin: Origin, options: Options) -> Reader:
+    """Return the only sheet that holds a table, or those that `sheet` names."""
+    with _explained(origin.name):
+        content = origin.content()  # by its path, the library would go by the suffix
+        if content.startswith(b"PK"):
+            check_size(content, origin.name)
+        else:
+            check_xls(content, origin.name)
+        book = fastexcel.read_excel(content)
+        names = book.sheet_names
+        if chosen := several_named(options.sheet, names, "sheet", origin.name):
+            return _open_sheets(origin, options, content, book, chosen)
+        loaded = _choose(book, options, origin.name)
+        sheet = Sheet(origin, options, content, loaded, names.index(loaded.name))
+    sheet.note("sheet", f"sheet {loaded.name!r} of {len(names)}")
+    return sheet
+
+
+def _open_sheets(origin: Origin, options: Options, content: bytes, book: Any, names: list[str]) -> Reader:
+    """A pattern passes over sheets that are hidden or hold no table. One that is named in full is read."""
+    parts = options.sheet if isinstance(options.sheet, tuple) else str(options.sheet).split(",")
+    in_full = {named(part, book.sheet_names) for part in parts}
+    loaded = [_load(book, name, "string") for name in names]
+    tables = {sheet.name for sheet in _with_a_table(loaded)}
+    sheets = {
+        sheet.name: Sheet(origin, options, content, sheet, book.sheet_names.index(sheet.name))
+        for sheet in loaded
+        if sheet.name in tables or sheet.name in in_full
+    }
+    if not sheets:
+        raise InputError(
+            f"There are no rows in the sheets {listing(names)} of {origin.name}: they are empty."
+        )
+    for name, sheet in sheets.items():
+        sheet.name = f"sheet {name!r} of {origin.name}"
+    source = joined_sheets(sheets, "sheet", origin.name, options)
+    if others := [name for name in names if name not in sheets]:
+        source.note("other sheets", f"sheets that are hidden or hold no table, not read: {listing(others)}")
+    return source
+
+
+def _with_a_table(sheets: list[Any]) -> list[Any]:
+    sheets = [sheet for sheet in sheets if sheet.height and sheet.width]
+    sheets = [sheet for sheet in sheets if sheet.visible == "visible"] or sheets
+    # A sheet of notes, one cell wide, is no rival to a table.
+    return [sheet for sheet in sheets if sheet.width > 1 and sheet.height > 1] or sheets
+
+
+def _choose(book: Any, options: Options, file: str) -> Any:
+    names = book.sheet_names
+    if isinstance(options.sheet, str | int):
+        if (name := named(options.sheet, names)) is None:
+            raise none_named(options.sheet, names, "sheet", file)
+        return _load(book, name, "string")
+    sheets = _with_a_table([_load(book, name, "string") for name in names])
+    if not sheets:
+        raise InputError(f"There are no rows in {file}: it is empty.")
+    if len(sheets) > 1:
+        raise several([sheet.name for sheet in sheets], "sheets with a table", file)
+    return sheets[0]
+
+
+@contextmanager
+def _explained(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException as error:
+        # zipfile has many words for damage, and a panic in the library has no class to import.
+        is_panic = type(error).__name__ == "PanicException"
+        if not (is_panic or isinstance(error, (*_DAMAGE, *_DAMAGE_IN_MARKS, RuntimeError, ValueError))):
+            raise
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"{file} cannot be read as a workbook: {reason}. Save it again, with no password, or as CSV."
+        ) from error
+
+
+class Sheet(Grid):
     """The sheet is held in memory, as text. Columns of numbers are fetched again, in full precision."""
 
     _line_word = "row"
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, KeyboardInterrupt, MemoryError):
-            raise
-        except BaseException as error:
-            # zipfile has many words for damage, and a panic in the library has no class to import.
-            is_panic = type(error).__name__ == "PanicException"
-            if not (is_panic or isinstance(error, (*_DAMAGE, *_DAMAGE_IN_MARKS, RuntimeError, ValueError))):
-                raise
-            reason = str(error).partition("\n")[0][:200]
-            raise InputError(
-                f"{self.name} cannot be read as a workbook: {reason}. Save it again, with no password, or "
-                "as CSV."
-            ) from error
+    def __init__(self, origin: Origin, options: Options, content: bytes, loaded: Any, place: int) -> None:
+        """loaded is the library's sheet, as text, and place counts the workbook's sheets from 0."""
+        if not (loaded.height and loaded.width):
+            raise InputError(f"The sheet {loaded.name!r} of {origin.name} is empty. Choose another.")
+        self._bytes = content
+        self._sheet = loaded.name
+        marks = find_marks(content, loaded.name, place)
+        left = loaded.selected_columns[0].absolute_index
+        self._table, self._tops = _with_marks(pl.DataFrame(loaded), marks, left)
+        self._uncomputed = np.array([(column - left, row) for column, row in marks.uncomputed]).reshape(-1, 2)
+        super().__init__(origin, options)
 
     def _open(self) -> tuple[Head, bool]:
-        with self._explained():
-            self._bytes = self._origin.content()  # by its path, the library would go by the suffix
-            if self._bytes.startswith(b"PK"):
-                check_size(self._bytes, self.name)
-            else:
-                check_xls(self._bytes, self.name)
-            book = fastexcel.read_excel(self._bytes)
-            sheet = self._choose(book)
-            self._sheet, table = sheet.name, pl.DataFrame(sheet)
-            marks = find_marks(self._bytes, self._sheet, book.sheet_names.index(self._sheet))
-        self._notes.say("sheet", f"sheet {self._sheet!r} of {len(book.sheet_names)}")
+        table = self._table
         if table.width > layout.MOST_COLUMNS:
             raise layout.too_wide(table.width, self.name)
-        table, self._tops = _with_marks(table, marks, sheet.selected_columns[0].absolute_index)
         filled = table.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
         lines = filled.fill_null(False).arg_true().to_numpy().astype(np.intp)
         self._table = self._filled_down(table.select(pl.all().fill_null("").str.replace(_MIDNIGHT, "$1")))
@@ -89,26 +155,6 @@ class Workbook(Grid):
             self._note_units(units.line + 1, [cell for cell in units.cells if cell not in header.cells])
         self._lines = self._without_notes(lines[place + 1 :], header, rows[place].line)
         return Head(header.cells, header.line + 1, [row.cells for row in body]), False
-
-    def _choose(self, book: Any) -> Any:
-        names, wanted = book.sheet_names, self.options.sheet
-        if wanted is None:
-            sheets = [_load(book, name, "string") for name in names]
-            sheets = [sheet for sheet in sheets if sheet.height and sheet.width]
-            sheets = [sheet for sheet in sheets if sheet.visible == "visible"] or sheets
-            # A sheet of notes, one cell wide, is no rival to a table.
-            sheets = [sheet for sheet in sheets if sheet.width > 1 and sheet.height > 1] or sheets
-            if not sheets:
-                raise self.empty()
-            if len(sheets) > 1:
-                raise several([sheet.name for sheet in sheets], "sheets with a table", self.name)
-            return sheets[0]
-        if (name := named(wanted, names)) is None:
-            raise none_named(wanted, names, "sheet", self.name)
-        sheet = _load(book, name, "string")
-        if not (sheet.height and sheet.width):
-            raise InputError(f"The sheet {sheet.name!r} of {self.name} is empty. Choose another.")
-        return sheet
 
     def _filled_down(self, table: pl.DataFrame) -> pl.DataFrame:
         return table.with_columns(table.to_series(place).gather(tops) for place, tops in self._tops.items())
@@ -130,6 +176,18 @@ class Workbook(Grid):
                     f"Column {name!r} has merged cells, whose number is repeated in each of their rows. If "
                     "it is a total of those rows, it now counts several times: share it out among them.",
                 )
+
+    def _doubt_uncomputed(self, place: int) -> None:
+        ends_in_totals = any(map(foot.says_total, self._row(int(self._lines[-1]))))
+        hauls = self._lines[:-1] if ends_in_totals else self._lines
+        lines = np.intersect1d(self._uncomputed[self._uncomputed[:, 0] == place, 1], hauls)
+        if len(lines):
+            self._notes.doubt(
+                f"uncomputed {place}",
+                f"Column {self._head.names[place]!r} has {counted(len(lines), 'formula')} with no stored "
+                f"result, taken as missing, the first at row {lines[0] + 1} of sheet {self._sheet!r} in "
+                f"{self._origin.name}. Recalculate the workbook in a spreadsheet program, and save it.",
+            )
 
     def _row(self, line: int) -> list[str]:
         return tidy(list(self._table.row(line)))
@@ -153,6 +211,7 @@ class Workbook(Grid):
             return
         for place in (*labels, *numbers):
             self._note_merged(place, place in numbers)
+            self._doubt_uncomputed(place)
         columns = []
         for place in labels:
             texts = self._table.to_series(place).gather(self._lines)
@@ -162,13 +221,13 @@ class Workbook(Grid):
             columns.append(
                 (vocabulary.labels([(codes.astype(np.int32), np.arange(len(distinct)))]), vocabulary)
             )
-        where = partial(_where, self._lines, f"sheet {self._sheet!r} in {self.name}")
+        where = partial(_where, self._lines, f"sheet {self._sheet!r} in {self._origin.name}")
         yield Cells(len(self._lines), columns, self._numbers(numbers), where, self._row(int(self._lines[-1])))
 
     def _numbers(self, places: list[int]) -> list[Written]:
         if not places:
             return []
-        with self._explained():
+        with _explained(self.name):
             book = fastexcel.read_excel(self._bytes)
             # Asked for floats, the library also parses text such as 1.234 in its own way. Asked for truth
             # values, it gives one for true numbers alone.
@@ -178,10 +237,10 @@ class Workbook(Grid):
             lines = self._tops[place][self._lines] if place in self._tops else self._lines
             texts, values, truth = (t.to_series(place).gather(lines) for t in (self._table, floats, truths))
             if (is_time := texts.str.contains(_TIME)).any():
-                with self._explained():
+                with _explained(self.name):
                     times = pl.DataFrame(_load(book, self._sheet, "duration")).to_series(place).gather(lines)
                 texts = _as_clock(times).zip_with(is_time & times.is_not_null(), texts)
-            is_number = truth.is_not_null().to_numpy()
+            is_number = (truth.is_not_null() & (texts != UNCOMPUTED)).to_numpy()
             rows = np.flatnonzero(~is_number)
             numbers = np.where(is_number, values.to_numpy(), np.nan)
             columns.append(Written(numbers, rows, np.arange(len(rows)), texts.gather(rows)))
@@ -194,7 +253,7 @@ def _with_marks(table: pl.DataFrame, marks: Marks, left: int) -> tuple[pl.DataFr
     Only a merged cell's first column is filled: across the row, it is a title or a remark.
     """
     texts: dict[int, dict[int, str]] = {}
-    for column, row, text in marks.texts:
+    for column, row, text in [*marks.texts, *((*cell, UNCOMPUTED) for cell in marks.uncomputed)]:
         if 0 <= column - left < table.width and 0 <= row < table.height:
             texts.setdefault(column - left, {})[row] = text
     table = table.with_columns(
@@ -212,10 +271,12 @@ def _with_marks(table: pl.DataFrame, marks: Marks, left: int) -> tuple[pl.DataFr
 
 def _as_clock(times: pl.Series) -> pl.Series:
     """Return durations as 30:15:00.000, the way in which text is read."""
-    total = pl.lit(times).dt.total_milliseconds()
+    signed = pl.lit(times).dt.total_milliseconds()
+    sign = pl.when(signed < 0).then(pl.lit("-")).otherwise(pl.lit(""))
+    total = signed.abs()
     parts = [(3_600_000, 10**9, 1), (60_000, 60, 2), (1000, 60, 2), (1, 1000, 3)]
     digits = [(total // unit % base).cast(pl.String).str.zfill(width) for unit, base, width in parts]
-    return pl.select(pl.format("{}:{}:{}.{}", *digits)).to_series()
+    return pl.select(pl.format("{}{}:{}:{}.{}", sign, *digits)).to_series()
 
 
 def _load(book: Any, sheet: str, kind: str) -> Any:

@@ -94,11 +94,13 @@ def test_damaged_text(tmp_path, monkeypatch, kind, fuzz_rounds):
         attempt(tmp_path / "log", mutated(TEXTS[kind], rng))
 
 
-@pytest.mark.parametrize("kind", [*WRITERS, "parquet"])
+@pytest.mark.parametrize("kind", [*WRITERS, "parquet", "feather"])
 def test_damaged_binary_files(tmp_path, kind, fuzz_rounds):
     path, rng = tmp_path / f"log.{kind}", random.Random(kind)
     if kind == "parquet":
         pl.DataFrame(ROWS[1:], ROWS[0], orient="row").write_parquet(path, compression="uncompressed")
+    elif kind == "feather":
+        pl.DataFrame(ROWS[1:], ROWS[0], orient="row").write_ipc(path)
     else:
         WRITERS[kind](path, {"A": [*ROWS, [Merged("A", 2), "1/04/2020", "#REF!"], [None, "1/04/2020", 1]]})
     whole = path.read_bytes()

@@ -76,6 +76,8 @@ def types():
         yield plain.dictionary_encode(null_encoding="encode"), expected
         yield pc.run_end_encode(plain), expected
     yield array(MORNINGS, pa.timestamp("us")).dictionary_encode(), YEARS
+    intervals = array([(0, 0, 3 * 3600 * 10**9), (0, 1, -4 * 3600 * 10**9)], pa.month_day_nano_interval())
+    yield intervals, {"numbers": WHOLE["numbers"]}
     yield array([(1, 2, 3)] * 2, pa.month_day_nano_interval()), {}
     for nest in (pa.list_, pa.large_list, pa.list_view, pa.large_list_view, lambda kind: pa.list_(kind, 1)):
         yield array([[1], [2]], nest(pa.int64())), {}
@@ -92,6 +94,9 @@ def holders(column, folder):
     yield table
     yield lambda: table.to_batches(1)
     yield pd.DataFrame({"x": pd.arrays.ArrowExtensionArray(column), "c": [1, 2, 3]})
+    with pa.ipc.new_file(folder / "log.feather", table.schema) as file:
+        file.write_table(table, max_chunksize=2)
+    yield folder / "log.feather"
     try:
         pq.write_table(table, folder / "log.parquet")
     except (pa.ArrowException, OSError):
@@ -112,6 +117,32 @@ def test_each_arrow_type(tmp_path, capfd, column, expected):
             else:
                 np.testing.assert_equal(found, expected.get(role, found))
     assert capfd.readouterr().err == ""
+
+
+def test_intervals_of_duckdb(tmp_path, capfd):
+    import duckdb
+
+    query = "select 1 as c, soak::interval as soak, to_months(1) as age from unnest(?) as t(soak)"
+    with duckdb.connect() as base:
+        soaks = base.sql(query, params=[["90 minutes", "1 day 12 hours", None]])
+        soaks.write_parquet(str(tmp_path / "log.parquet"))
+        for data in (soaks, tmp_path / "log.parquet"):
+            np.testing.assert_equal(read(data, [], ["c", "soak"]), {"c": [1] * 3, "soak": [1.5, 36, np.nan]})
+            with pytest.raises(fp.InputError, match="'age' holds intervals of months"):
+                read(data, [], ["age"])
+    assert capfd.readouterr().err == ""
+
+
+def test_bytes_are_numbers_only_if_they_spell_them():
+    for holder in (dict, pl.DataFrame, pd.DataFrame):
+        assert read(holder({"x": [b"12"]}), [], ["x"]) == {"x": [12]}
+        with pytest.raises(fp.InputError, match="'x' holds bytes"):
+            read(holder({"x": [b"\x00\x12"]}), [], ["x"])
+
+
+def test_categories_with_no_order_sort_as_text():
+    table = pa.table({"x": pa.array(["b", " c", "a"]).dictionary_encode()})
+    assert fp.open_table(table).read(["x"], []).labels["x"].levels.tolist() == ["a", "b", "c"]
 
 
 def test_types_of_polars_and_python():
@@ -148,6 +179,7 @@ def test_ordered_categories_keep_their_order(tmp_path):
     frame = plain.to_pandas().astype({"month": pd.CategoricalDtype(order, ordered=True)})
     frame.to_parquet(tmp_path / "pandas.parquet", row_group_size=70)
     typed.write_parquet(tmp_path / "polars.parquet")
+    frame.to_feather(tmp_path / "pandas.feather", chunksize=70)
     for data in (typed, frame, pa.table(frame), [typed[1:3], typed[3:], typed[:1]], *tmp_path.iterdir()):
         fit = pickle.loads(pickle.dumps(fp.fit(data, year="year", factors=["month"])))
         found = fit.effects("month", se="robust")

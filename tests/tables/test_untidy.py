@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+import zipfile
 
 import numpy as np
 import polars as pl
@@ -184,6 +185,94 @@ def test_totals_that_are_wanted_or_do_not_add_up_are_kept(tmp_path):
         table.write_csv(path)
         with warnings.catch_warnings(action="ignore"):
             assert len(read(path, ["vessel"], ["catch", "effort"])["catch"]) == 60
+
+
+@pytest.mark.parametrize("word", ["Total", "All", "(all)", "Ensemble"])
+@pytest.mark.parametrize("where", [None, "area != 'Baie de Somme'", "area != 'Somme'", "area != 'Total'"])
+def test_subtotals_are_found_whatever_a_condition_quotes(tmp_path, word, where):
+    rows = [["vessel", "area", "catch"]]
+    for area in ("North", "South", "West"):
+        rows += [["Anna", area, 30], ["Bert", area, 45], [word, area, 75]]
+    assert read(save(tmp_path / "log.csv", rows), ["vessel"], ["catch"], where=where)["catch"] == [30, 45] * 3
+
+
+@pytest.mark.parametrize("port", ["Baie de Somme", "Somme", "All Saints", "Total Eclipse"])
+@pytest.mark.parametrize("numbers", [["days"], ["catch", "days"]])
+def test_one_coincidence_drops_no_trip(tmp_path, port, numbers):
+    rows = [["port", "catch", "days"], ["Dieppe", 50, 1], ["Dieppe", 60, 1], [port, 45, 2]]
+    path = save(tmp_path / "log.csv", [*rows, ["Dieppe", 55, 1], ["Dieppe", 70, 3]])
+    with warnings.catch_warnings(action="ignore"):
+        assert read(path, ["port"], numbers)["days"] == [1, 1, 2, 1, 3]
+
+
+def test_a_last_trip_whose_days_add_up_is_kept(tmp_path):
+    rows = [["vessel", "catch", "days"], ["Anna", 50, 1], ["Bert", 60, 1], ["Total Eclipse", 45, 2]]
+    with pytest.warns(fp.FishpowerWarning, match="kept"):
+        assert read(save(tmp_path / "log.csv", rows), ["vessel"], ["catch", "days"])["days"] == [1, 1, 2]
+
+
+def test_real_trips_with_a_word_for_a_total_are_never_dropped(tmp_path):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        n = int(rng.integers(5, 30))
+        ports = rng.choice(["Dieppe", "Somme", "Baie de Somme", "All"], n, p=[0.7, 0.1, 0.1, 0.1])
+        trips = zip(ports, rng.integers(20, 99, n), rng.integers(1, 4, n), strict=True)
+        path = save(tmp_path / "log.csv", [["port", "catch", "days"], *trips, ["Dieppe", 50, 1]])
+        with warnings.catch_warnings(action="ignore"):
+            assert len(read(path, ["port"], ["catch", "days"])["days"]) == n + 1
+
+
+def test_subtotals_may_hold_means_and_keys_too(tmp_path):
+    rows = [["vessel", "year", "depth", "catch"]]
+    for year in (2020, 2021):
+        rows += [["A", year, 100, 30], ["B", year, 140, 45], ["Total", year, 120, 75]]
+    path = save(tmp_path / "log.csv", [*rows, ["A", 2022, 90, 20]])
+    assert read(path, ["vessel"], ["year", "depth", "catch"])["catch"] == [30, 45, 30, 45, 20]
+
+
+@pytest.mark.parametrize("kind", ["csv", "xlsx", "xls"])
+def test_a_negative_duration_keeps_its_sign(tmp_path, kind):
+    soak = "-6:30" if kind == "csv" else -datetime.timedelta(hours=6.5)
+    assert read(save(tmp_path / f"log.{kind}", [["v", "soak"], ["A", soak]]), [], ["soak"]) == {
+        "soak": [-6.5]
+    }
+
+
+@pytest.mark.parametrize("stored", ["", 0, "ods"])
+def test_a_formula_with_no_stored_result_is_missing_and_never_zero(tmp_path, stored):
+    import xlsxwriter
+
+    path = tmp_path / "log"
+    rows = [["v", "c"], ["A", 10], ["B", None], ["C", None]]
+    if stored == "ods":
+        WRITERS["ods"](path, {"A": rows})
+        with zipfile.ZipFile(path) as archive:
+            parts = {name: archive.read(name) for name in archive.namelist()}
+        formula = b'<table:table-cell table:formula="of:=5+7"/>'
+        parts["content.xml"] = parts["content.xml"].replace(b"<table:table-cell/>", formula, 1)
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, content in parts.items():
+                archive.writestr(name, content)
+    else:
+        with xlsxwriter.Workbook(path) as book:
+            sheet = book.add_worksheet()
+            for line, row in enumerate(rows):
+                sheet.write_row(line, 0, row)
+            sheet.write_formula(2, 1, "=5+7", None, stored)
+    with pytest.warns(fp.FishpowerWarning, match="'c' has 1 formula with no stored result.* row 3 "):
+        np.testing.assert_equal(read(path, [], ["c"], blank_as_zero="c")["c"], [10, np.nan, 0])
+
+
+def test_the_stored_results_of_formulas_are_read(tmp_path):
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(path := tmp_path / "log.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, "vAB")
+        sheet.write(0, 1, "c")
+        sheet.write_formula(1, 1, "=5+7", None, 12)
+        sheet.write_formula(2, 1, "=5-5", None, 0)
+    assert read(path, [], ["c"]) == {"c": [12, 0]}
 
 
 @pytest.mark.parametrize("kind", ["csv", "xlsx"])
