@@ -117,6 +117,9 @@ def write_statistical(kind, table, folder):
         details["missing_user_values"] = {"catch": ["a"]}
     elif is_declared:
         details |= {"missing_ranges": {"catch": [NOT_RECORDED]}, "compress": kind == "zsav"}
+    if kind == "por":  # whose names are in capitals
+        numbers = numbers.rename(columns=str.upper)
+        details = {"variable_format": {"LANDED": "EDATE10", "SOAK": "TIME8"}}
     getattr(pyreadstat, f"write_{kind.removeprefix('z')}")(numbers, folder / "log", **details)
     return folder / "log", is_declared
 
