@@ -221,6 +221,13 @@ class Joined(Source):
                 f"Rows of {self.name} have no {listing(self._tow)}, so their catch is unknown and they are "
                 f"dropped as missing it: {index.n_unnamed:,} of {index.n_rows:,}. Name the tow on every row."
             )
+        # A long table repeats its hauls by design. In a table of hauls alone, they may be different ones.
+        if index.n_repeats and not self._keep_repeats and not all(map(self._hauls.has, self._catch)):
+            warnings.append(
+                f"Rows of {self.name} repeat an earlier row's {listing(self._tow)}: {index.n_repeats:,} of "
+                f"{index.n_rows:,}. They are taken as one haul, with one row's effort. If they are different "
+                "hauls, add to tow (--tow) the columns that tell them apart."
+            )
         for column, found in species.items():
             if len(found) > 1:
                 remedy = "To keep one, open the catches with where= (--catches-where)."

@@ -185,6 +185,7 @@ def test_everything_is_counted():
     first_lost = CATCHES.with_row_index().filter(trip=1, species="COD")["index"][0]
     assert f"left out: {n_lost} of {len(cod)}, as at row {first_lost} " in said
     assert "have no trip, haul, so their catch is unknown" in said
+    assert "repeat an earlier row's trip, haul: 2 of 241" in said
 
 
 def test_an_unknown_catch_is_no_zero():
@@ -267,7 +268,7 @@ def test_warnings_name_the_remedy():
         fp.fit(LONG, tow=TOW, **MODEL)
     with pytest.warns(fp.FishpowerWarning, match=r"chosen by 'species'.*catches=.*--catches-where.*tow="):
         fp.fit(fp.open_table(LONG, where=COD), tow=TOW, family="poisson", **MODEL)
-    assert "chosen by" not in joined(LONG, LONG).summary()
+    assert not any(words in joined(LONG, LONG).summary() for words in ("chosen by", "repeat an earlier"))
 
 
 def test_the_other_methods():
