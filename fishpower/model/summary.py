@@ -69,7 +69,7 @@ def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
 def _fit_lines(facts: Facts) -> list[tuple[str, str]]:
     if "parts" in facts:
         lines = [(name.capitalize(), _part_line(part)) for name, part in facts["parts"].items()]
-        if "presence_share" in facts:
+        if facts.get("presence_share", 1) < 0.9995:
             lines.insert(
                 1, ("Presence", f"each year's is a mean over {facts['presence_share']:.1%} of the rows")
             )

@@ -14,6 +14,7 @@ from fishpower.report.findings import Told, about_index
 from fishpower.report.page import Page
 from fishpower.tables.build import make_table
 
+_WIDEST_CURVE = 1e5
 _CURVE_AXES = {"": "Effect on the catch rate", "presence": "Odds of a catch", "positive": "Size of a catch"}
 
 
@@ -49,9 +50,10 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
             own = make_table(
                 {name: np.asarray(curves[name])[terms == term] for name in curves.columns}, False
             )
-            page.figure(
-                curve_chart(own, term), f"The effect of {term}. Its geometric mean over the rows is 1."
-            )
+            note = f"The effect of {term}. Its geometric mean over the rows is 1."
+            if "part" in curves.columns:
+                note += " Where the odds are near 0, the size of a catch rests on few catches or none."
+            page.figure(curve_chart(own, term), note)
         page.table(curves)
     if (effort := tables.get("effort.csv")) is not None:
         page.section("Standardised effort", "Effort x power x creep, in the effort of the reference vessel.")
@@ -71,6 +73,11 @@ def curve_chart(table: Table, column: str) -> Chart:
         values = [np.asarray(table[name])[parts == part] for name in ("estimate", "lower", "upper")]
         panel.series(x[parts == part], *values, dotted=False)
         panel.add(Rule(1))
+        # Where nothing is caught, a curve falls without end, and would flatten the part that matters.
+        known = values[0][np.isfinite(values[0])]
+        if len(known) and known.min() < known.max() / _WIDEST_CURVE:
+            panel.y.low = known.max() / _WIDEST_CURVE
+            panel.y.high = 3 * known.max()
     return Chart([panels])
 
 

@@ -16,7 +16,7 @@ from fishpower.model.error_options import ErrorOptions
 from fishpower.model.outputs import FILE_OF, term_columns
 from fishpower.model.references import Reference
 from fishpower.report import findings
-from fishpower.report.chart import GREY, ORANGE, Axis, Chart, Panel, Rule, when, years
+from fishpower.report.chart import GREY, ORANGE, Axis, Chart, Line, Panel, Rule, when, years
 from fishpower.report.page import Page
 
 ROLES = ("year", "vessel", "stratum")
@@ -25,11 +25,16 @@ _COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nomin
 _MOST_ROWS, _MOST_YEARS = 60, 400
 
 
-def index_chart(table: Table) -> Chart:
+def index_chart(table: Table, incomplete: Sequence[int] = ()) -> Chart:
+    """incomplete holds the rows of the table whose years the data cover only in part."""
     at, panel = when(table, "level"), abundance_panel()
     panel.series(at, table["estimate"], table["lower"], table["upper"], name="Standardised")
     if "nominal" in column_names_of(table):
         panel.series(at, table["nominal"], name="Nominal", colour=GREY, dashed=True)
+    if incomplete:
+        rows = list(incomplete)
+        x, y = panel.x.place_in_time(at)[rows], np.asarray(table["estimate"])[rows]
+        panel.add(Line(x, y, ORANGE, width=0, dot=8, name="Incomplete"))
     return Chart([[panel]])
 
 
@@ -77,8 +82,9 @@ class Tabled(NamedTuple):
             return "the geometric mean of " * (len(self.reference) > 1) + listing(self.reference, 12)
         return "the geometric mean" if self.reference is None else str(self.reference)
 
-    def caption(self, counted: str) -> str:
-        text = f"Relative to {self.relative_to}; n counts {counted}."
+    @property
+    def caption(self) -> str:
+        text = f"Relative to {self.relative_to}."
         if self.errors:
             text += (
                 f" {100 * self.confidence:g}% intervals. Standard errors: {self.errors}, on the log scale."
@@ -120,6 +126,7 @@ def tell_index(
 ) -> None:
     """Open the page with the trend, how far standardising moved it, and which term did that."""
     told, covariance = findings.Told.of(index.table, index.confidence), None
+    told = told._replace(incomplete=[end.place for end in model.incomplete])
     if index.errors and errors.se:
         # The table's own warnings about these errors are on the page already.
         with suppress(InputError):
@@ -140,7 +147,11 @@ def tell_spread(page: Page, model: EffectModel, tables: Mapping[str, Tabled], *m
     ]
     for role, words in [("vessel", ("fishing power", "vessels")), ("stratum", ("density", "strata"))]:
         if role in tables and (role == "vessel" or "year" not in tables or "vessel" not in tables):
-            sentences.append(findings.about_spread(np.asarray(tables[role].table["estimate"], float), *words))
+            estimates, se = (np.asarray(tables[role].table[name], float) for name in ("estimate", "se"))
+            if model.design.with_role(role) in model.design.random or tables[role].reference is not None:
+                # Random effects are shrunk already, and errors against a reference include its own.
+                se = np.full(len(se), np.nan)
+            sentences.append(findings.about_spread(estimates, se, *words))
     page.finding(*sentences, *more)
 
 
@@ -152,18 +163,21 @@ def add_effects(
         table, is_index = tables[role].table, role == "year"
         page.section(_TITLES[role], findings.HOW_TO_READ * is_index)
         name = "Fishing power" if role == "vessel" else "Relative density"
+        incomplete = [end.place for end in model.incomplete]
         page.figure(
-            index_chart(table) if is_index else ranked_chart(table, name), tables[role].caption(model.counted)
+            index_chart(table, incomplete) if is_index else ranked_chart(table, name), tables[role].caption
         )
         names = column_names_of(table)
         columns = [name for name in _COLUMNS if name in names]
         if "estimable" in names and not (estimable := np.asarray(table["estimable"])).all():
-            page.text(
-                f"There is no estimate to draw for {(~estimable).sum():,} of the {len(estimable):,} levels."
-            )
+            text = f"There is no estimate to draw for {(~estimable).sum():,} of the {len(estimable):,} levels"
+            if "presence" in names and (np.asarray(table["presence"])[~estimable] == 0).all():
+                text += ", in which the species was never caught"
+            page.text(f"{text}.")
             columns += [name for name in ("estimable", "component", "separated") if name in names]
         most_rows, stem = _MOST_YEARS if is_index else _MOST_ROWS, FILE_OF[role].removesuffix(".csv")
-        page.table(table, columns=columns, most_rows=most_rows, name=stem, is_main=is_index)
+        caption = f"The column n counts the {model.counted} fitted."
+        page.table(table, caption, columns=columns, most_rows=most_rows, name=stem, is_main=is_index)
 
 
 def add_rows(page: Page, model: EffectModel) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,10 @@ from fishpower.tables.years import Timing, known_timing
 # Below this share of the variance, a line alone would mislead.
 _WELL_DESCRIBED = 0.5
 _BARELY_MOVED = 0.01
-_LEAST_SHARE_OF_A_CAUSE = 0.3
+# A second term is named if it has this share of the first one's influence.
+_RUNNER_UP = 0.5
+# The spread of some effects is told again without their errors, if under this share of it is left.
+_MOSTLY_REAL = 0.8
 _MANY_LEVELS = 10
 HOW_TO_READ = (
     "The trend is the straight line through the logarithms. Its interval tells how well these years were "
@@ -35,6 +38,7 @@ class Told(NamedTuple):
     upper: Floats
     confidence: float
     quantile: float  # of its intervals, in standard errors
+    incomplete: Sequence[int] = ()  # the places of the years that the data cover only in part
 
     @classmethod
     def of(cls, table: Table, confidence: float, label: str = "level") -> Told:
@@ -95,18 +99,16 @@ def about_index(
     last, labels, sentences = known[-1], index.labels, []
     if trend := index.trend(index.logs):
         first_used, last_used = np.flatnonzero(trend.contrast)[[0, -1]]
-        reach = np.nan if covariance is None else index.quantile * trend.se(covariance)
-        told = f"{_moved(trend.slope)} a year"
-        if np.isfinite(reach):
-            ends = _range(trend.slope - reach, trend.slope + reach)
-            interval = f"{100 * index.confidence:g}% interval{' within' * is_bound} {ends}"
-            unclear = f"shows no clear trend: {percent(trend.slope, '+')} a year"
-            told = f"{told if abs(trend.slope) > reach else unclear} ({interval})"
-        zeros = f", leaving out each {index.step} in which it is zero" * bool((index.estimate == 0).any())
+        zeros = f", leaving out each {index.step} in which it is zero" if (index.estimate == 0).any() else ""
+        told = _about_trend(index, trend, covariance, is_bound)
         sentences.append(f"From {labels[first_used]} to {labels[last_used]} {name} {told}{zeros}.")
         if trend.explained < _WELL_DESCRIBED:
             high, low = labels[np.nanargmax(index.estimate)], labels[np.nanargmin(index.estimate)]
             sentences.append(f"A line describes it poorly: it was highest in {high} and lowest in {low}.")
+        is_incomplete = np.isin(np.arange(len(labels)), index.incomplete)
+        if is_incomplete.any() and (whole := index.trend(np.where(is_incomplete, np.nan, index.logs))):
+            left_out = " and ".join(map(str, labels[is_incomplete]))
+            sentences.append(f"Without {left_out} it {_about_trend(index, whole, covariance, is_bound)}.")
     value = with_interval(index.estimate[last], index.lower[last], index.upper[last])
     others = index.estimate[known[:-1]]
     records = {
@@ -116,8 +118,25 @@ def about_index(
     record = "".join(
         f", the {word} of the series" for word, holds in records.items() if holds and len(others) > 1
     )
-    sentences.append(f"In {labels[last]} {'it' if trend else name} stood at {value}{unit}{record}.")
+    is_partial = last in index.incomplete
+    when_last = f"{labels[last]}, which is incomplete," if is_partial else labels[last]
+    sentences.append(f"In {when_last} {'it' if trend else name} stood at {value}{unit}{record}.")
+    if is_partial and len(known) > 1:
+        before = known[-2]
+        value = with_interval(index.estimate[before], index.lower[before], index.upper[before])
+        sentences.append(f"In {labels[before]} it stood at {value}.")
     return " ".join(sentences)
+
+
+def _about_trend(index: Told, trend: Trend, covariance: Floats | None, is_bound: bool) -> str:
+    reach = np.nan if covariance is None else index.quantile * trend.se(covariance)
+    told = f"{_moved(trend.slope)} a year"
+    if not np.isfinite(reach):
+        return told
+    if abs(trend.slope) <= reach:
+        told = f"shows no clear trend: {percent(trend.slope, '+')} a year"
+    ends = _range(trend.slope - reach, trend.slope + reach)
+    return f"{told} ({100 * index.confidence:g}% interval{' within' if is_bound else ''} {ends})"
 
 
 def about_standardising(index: Told, nominal: Floats, influences: Mapping[str, Floats]) -> str:
@@ -134,36 +153,58 @@ def about_standardising(index: Told, nominal: Floats, influences: Mapping[str, F
         f"Standardising moved a {index.step}'s value by {amount(np.abs(gap[known]).mean())} on average, and "
         f"most in {index.labels[most]} ({percent(gap[most], '+')})."
     )
-    # A term's share is the slope of its influence on what standardising took out.
-    shares = {
-        term: float(-np.nansum((own - np.nanmean(own[known])) * gap) / np.nansum(gap**2))
-        for term, own in influences.items()
-        if np.isfinite(own[known]).any()
+    return " ".join([*sentences, *_about_influences(index, influences)])
+
+
+def _about_influences(index: Told, influences: Mapping[str, Floats]) -> list[str]:
+    """Name the terms that lead the table of influence, with the same measure as its column `overall`."""
+    sizes = {
+        term: float(np.nanmean(np.abs(logs))) for term, logs in influences.items() if np.isfinite(logs).any()
     }
-    if shares and shares[term := max(shares, key=shares.__getitem__)] >= _LEAST_SHARE_OF_A_CAUSE:
-        own, drift = influences[term], index.trend(influences[term])
-        how = f"shifted nominal CPUE by {amount(float(np.nanmean(np.abs(own - np.nanmean(own)))))} on average"
-        if drift and drift.explained >= _WELL_DESCRIBED:
-            how = (
-                f"{'raised' if drift.slope > 0 else 'lowered'} nominal CPUE by {percent(drift.slope)} a year"
-            )
-        sentences.append(f"The term that did most was {term}, which {how}.")
-        if shares[term] > 1 + _LEAST_SHARE_OF_A_CAUSE and min(shares.values()) < 0:
-            sentences.append(f"It was partly offset by {min(shares, key=shares.__getitem__)}.")
-    elif shares:
-        sentences.append("No single term accounts for that.")
-    return " ".join(sentences)
+    if not sizes or max(sizes.values()) < _BARELY_MOVED / 2:
+        return []
+    first, *others = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    how = f"shifted nominal CPUE by {percent(sizes[first])} on average"
+    drift = index.trend(influences[first])
+    if drift and drift.explained >= _WELL_DESCRIBED:
+        direction = "raised" if drift.slope > 0 else "lowered"
+        how = (
+            f"{direction} nominal CPUE by {percent(drift.slope)} a year, and shifted it by "
+            f"{percent(sizes[first])} on average"
+        )
+    sentences = [f"The term that did most was {first}, which {how}."]
+    if others and sizes[second := others[0]] >= _RUNNER_UP * sizes[first]:
+        is_opposed = np.nansum(influences[first] * influences[second]) < 0
+        offset = ", and the two partly offset each other" if is_opposed else ""
+        sentences.append(f"Next came {second}, with {percent(sizes[second])}{offset}.")
+    return sentences
 
 
-def about_spread(estimates: Floats, what: str, of: str) -> str:
-    """Tell how far the powers of vessels, or the densities of strata, differ."""
-    if len(known := estimates[np.isfinite(estimates) & (estimates > 0)]) < 2:
+def about_spread(estimates: Floats, se: Floats, what: str, of: str) -> str:
+    """Tell how far the powers of vessels, or the densities of strata, differ. se is that of their logs."""
+    is_known = np.isfinite(estimates) & (estimates > 0)
+    if len(known := estimates[is_known]) < 2:
         return ""
     many = len(known) >= _MANY_LEVELS
     low, high = np.quantile(known, [0.1, 0.9] if many else [0, 1])
     among = f"the middle 80% of {len(known):,}" if many else f"the {len(known)}"
     span = f"from {number(low)} to {number(high)}, a factor of {number(high / low)}"
-    return f"Among {among} {of}, {what} runs {span}."
+    text = f"Among {among} {of}, {what} runs {span}."
+    if many and (se[is_known] > 0).all():
+        real = 2 * ndtri(0.9) * _true_deviation(np.log(known), se[is_known])
+        if real < np.log(1.05) < np.log(high / low):
+            text += f" Sampling error alone would give such a spread, so the {of} may not differ at all."
+        elif real < _MOSTLY_REAL * np.log(high / low):
+            text += f" Chance widens that: without sampling error the factor is about {np.exp(real):.1f}."
+    return text
+
+
+def _true_deviation(effects: Floats, se: Floats) -> float:
+    """Return the standard deviation that the errors leave, by the moments of DerSimonian and Laird (1986)."""
+    weights = se**-2.0
+    scatter = weights @ (effects - np.average(effects, weights=weights)) ** 2
+    variance = (scatter - (len(effects) - 1)) / (weights.sum() - (weights**2).sum() / weights.sum())
+    return float(np.sqrt(max(variance, 0)))
 
 
 def _logs(values: Floats) -> Floats:

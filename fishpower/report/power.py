@@ -26,6 +26,8 @@ from fishpower.report.effects import left_out
 from fishpower.report.page import Page
 
 _MOST_CDI_PLOTS = 4
+# A term other than the first gets its plot only if its overall influence is this large.
+_LEAST_INFLUENCE = 0.02
 _LAGS = 20
 _CHANCE = "The band is 95% of chance alone; fitting itself pulls correlations a little below 0."
 # A correlation is doubted when it is this large, and this many standard errors from zero.
@@ -62,7 +64,10 @@ def fill_page(
             "Presence", "The index is the standardised presence times the effect among positive rows."
         )
         with left_out(page, "Presence"):
-            page.figure(influence.presence_chart(checks), "The share of rows with a catch.")
+            page.figure(
+                influence.presence_chart(checks),
+                "Standardised is the share that each year would have had if all were fished alike.",
+            )
     if fit.design.random:
         variances.add_variances(
             page, fit, files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
@@ -112,7 +117,9 @@ def _influences(checks: DiagnosticModel) -> dict[str, Floats]:
     with suppress(InputError, OSError, MemoryError):
         found = {fit.design.term_names[term]: own.delta for term, own in checks.influences.items()}
     if fit.design.creep:
-        found["the effort creep that was set"] = fit.log_creep(checks.year) + np.zeros(len(checks.years))
+        creep = fit.log_creep(checks.year) + np.zeros(len(checks.years))
+        rows = fit.sample.margins[checks.year].counts
+        found["the effort creep that was set"] = creep - np.average(creep, weights=rows)
     return found
 
 
@@ -135,13 +142,22 @@ def _add_influence(page: Page, checks: DiagnosticModel) -> None:
     with left_out(page, "Influence"):
         table = checks.overall_columns()
         page.figure(influence.influence_chart(checks), "The influence of each term, by year.")
-        page.table(table, "overall is the mean size of the influence, and trend its change in a year.")
-        largest = np.argsort(-table["overall"])[: min(_MOST_CDI_PLOTS, np.isfinite(table["overall"]).sum())]
-        for name in table["term"][largest]:
+        order = np.argsort(-table["overall"], kind="stable")
+        table = {name: column[order] for name, column in table.items()}
+        page.table(
+            table, "overall is the mean size of the influence (0.10 is 10%), and trend its change in a year."
+        )
+        n_shown = np.clip(np.count_nonzero(table["overall"] >= _LEAST_INFLUENCE), 1, _MOST_CDI_PLOTS)
+        page.section(
+            "What shifted",
+            "A term has influence where its levels differ and the fishing moved between them. These plots "
+            "show both, for the terms with most influence.",
+        )
+        for name in table["term"][:n_shown]:
+            note = f"The coefficients of {name}, the share of each year's rows at each, and the influence."
+            if checks.fit.is_delta and not checks.fit.is_factor(checks.fit.design.find(name)):
+                note += " The coefficients are for the size of a catch; the influence includes presence."
             with left_out(page, f"The plot of {name}"):
-                note = (
-                    f"The coefficients of {name}, the share of each year's rows at each, and the influence."
-                )
                 page.figure(influence.cdi_chart(checks, name), note)
 
 

@@ -149,7 +149,7 @@ It is too long to download from here.
 {% endfor %}
 {% for table in section.tables %}
 {% if table.shown.is_long %}
-<details{% if table.is_main %} class="main"{% endif %}>
+<details{% if table.is_main %} class="main"{% if table.shown.n_rows <= 30 %} open{% endif %}{% endif %}>
 <summary>Table of {{ "{:,}".format(table.shown.n_rows) }} rows.
 {{ table.caption }} &nbsp; {{ download(table) }}</summary>
 {{ body(table) }}

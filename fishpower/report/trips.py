@@ -48,7 +48,9 @@ def _influences(fit: TripFit, tables: Mapping[str, effects.Tabled]) -> dict[str,
     powers, densities = (np.asarray(tables[role].table["estimate"], float) for role in ("vessel", "stratum"))
     by_trip = {"vessel": powers[trips.vessel], "stratum": trips.times @ densities / trips.times.sum(axis=1)}
     return {
-        ":".join(role_columns(fit, role)): np.bincount(trips.year, np.log(own)) / np.bincount(trips.year)
+        ":".join(role_columns(fit, role)): (
+            np.bincount(trips.year, np.log(own)) / np.bincount(trips.year) - np.log(own).mean()
+        )
         for role, own in by_trip.items()
         if (own > 0).all()
     }

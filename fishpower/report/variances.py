@@ -22,12 +22,14 @@ def add_variances(page: Page, fit: LogbookModel, confidence: float) -> None:
         for name, *values, term in zip(names, sd, lower, upper, table["term"], strict=True)
         if term != "residual"
     ]
-    page.finding(f"The standard deviation of the random effects is {'; '.join(told)}." * bool(told))
     page.section(
         "Variances",
-        "How much the levels of each random term differ, on the scale of the predictor. Their effects are "
-        "drawn towards 1, the more so the fewer their rows. The residual's is the family's dispersion.",
+        "How much the levels of each random term differ, on the log scale (log odds for presence). Their "
+        "effects are drawn towards the average, the more so the fewer their rows. The residual is the "
+        "scatter between rows that no term explains.",
     )
+    if told:
+        page.text(f"The standard deviation of the random effects is {'; '.join(told)}.")
     method = fit.facts()["random"]["method"]
     page.figure(variances_chart(table), f"By {method}, with {100 * confidence:g}% intervals.")
     page.table(table, "se, lower and upper are those of the variance.", is_main=True)

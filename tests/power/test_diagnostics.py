@@ -235,3 +235,18 @@ def test_the_summary_gives_the_figures_of_the_tables(hauls):
 
 def test_a_grouped_fit_is_a_fit(hauls):
     assert type(fp.fit(hauls.sort("vessel"), year="year", grouped=True)) is fp.Fit
+
+
+def test_a_delta_fit_gives_depth_the_influence_that_it_had():
+    """The stock is steady. A share of the tows goes to depths where the species is never caught."""
+    rng = np.random.default_rng(0)
+    year = np.arange(12_000) % 3
+    is_deep = rng.random(len(year)) < np.array([0.05, 0.3, 0.6])[year]
+    depth = np.where(is_deep, rng.uniform(8, 12, len(year)), rng.normal(0.3 * year, 1))
+    caught = rng.random(len(year)) < 1 / (1 + np.exp(2 * depth - 2))
+    catch = caught * np.exp(rng.normal(-0.5 * depth, 0.3))
+    rows = {"year": year, "depth": depth, "catch": catch}
+    model = {"vessel": None, "stratum": None, "effort": None, "year": "year", "family": "delta-lognormal"}
+    delta = fp.diagnose(fp.fit(rows, covariates="depth", **model)).influence()["delta"].to_numpy()
+    unstandardised = fp.fit(rows, **model).index()["log_effect"].to_numpy()
+    assert_allclose(delta - delta.mean(), unstandardised, atol=0.04)

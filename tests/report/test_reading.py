@@ -61,6 +61,43 @@ def test_the_term_that_moved_the_index_is_named(gains, term, tmp_path):
     assert re.search(rf"did most was {term}, which raised nominal CPUE by 8\.\d% a year", page)
 
 
+def test_the_opening_agrees_with_the_table_of_influence(tmp_path):
+    """Depth does most, though what is left once the strata have offset it goes the way of the vessels."""
+    rng = np.random.default_rng(1)
+    rows = fleet(0, 0.03, noise=0.05)
+    swing = np.where(rows["year"] % 2, 1, -1)
+    depth = swing + rng.normal(size=rows.height)
+    stratum = (rng.random(rows.height) < 0.5 - 0.4 * swing).astype(int)
+    rows = rows.with_columns(
+        depth=depth, stratum=stratum, catch=rows["catch"] * np.exp(0.3 * depth + 0.7 * stratum)
+    )
+    page = page_of(fp.fit(rows, year="year", covariates="depth"), tmp_path)
+    (first, _, most, _), (second, _, next_most, _), _ = downloads(page)["influence.csv"].rows()
+    assert (first, second) == ("depth", "stratum")
+    assert f"did most was depth, which shifted nominal CPUE by {most:.0%} on average" in page
+    assert f"Next came stratum, with {next_most:.0%}, and the two partly offset each other" in page
+
+
+def test_the_opening_gives_the_trend_without_an_incomplete_year(tmp_path):
+    rows = fleet(noise=0.05).with_row_index().filter((pl.col("year") < 2009) | (pl.col("index") % 5 == 0))
+    rows = rows.with_columns(pl.col("catch") * (1 + (pl.col("year") == 2009)))
+    page = page_of(fp.fit(rows, year="year"), tmp_path)
+    assert re.search(r"Without 2009 it fell by (4\.[7-9]|5\.0)% a year", page)
+    assert "In 2009, which is incomplete, it stood at" in page and "In 2008 it stood at" in page
+
+
+@pytest.mark.parametrize(
+    ("deviation", "told"), [(0, "may not differ at all"), (0.25, r"the factor is about (1\.[6-9]|2\.[0-2])")]
+)
+def test_a_spread_of_powers_is_told_less_its_errors(deviation, told, tmp_path):
+    rng = np.random.default_rng(3)
+    vessel = np.arange(2000) % 200
+    catch = np.exp(rng.normal(0, deviation, 200)[vessel] + rng.normal(0, 1, 2000))
+    assert re.search(
+        told, page_of(fp.fit({"vessel": vessel, "catch": catch}, effort=None, stratum=None), tmp_path)
+    )
+
+
 def test_a_flat_index_has_no_trend_and_creep_is_named(tmp_path):
     page = page_of(fp.fit(fleet(0, noise=0.01), year="year"), tmp_path)
     assert "shows no clear trend" in page and "Standardising moved no year" in page

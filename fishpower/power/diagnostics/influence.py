@@ -14,6 +14,7 @@ from fishpower.linear.sums import Sums, sum_margins
 from fishpower.logbook.fitted_rows import FittedRows
 from fishpower.logbook.spread import Spread
 from fishpower.model.logbook import LogbookModel
+from fishpower.power.diagnostics.delta_influence import slopes_influence
 
 # With more of its rows than this outside the main component, a term's influence describes another fleet.
 _MOST_CUT_OFF = 0.05
@@ -75,6 +76,8 @@ def influence_of(fit: LogbookModel, term: int, by_year: ByYear) -> Influence:
         rows = by_year.rows * np.isfinite(shares).all()
     if not rows.any() or cut_off > _MOST_CUT_OFF * fit.n_obs:
         return Influence(np.full(len(rows), np.nan), 0)
+    if fit.is_delta and not fit.is_factor(term):
+        return Influence(slopes_influence(fit, term), int(rows.sum()))
     with np.errstate(invalid="ignore"):
         return Influence(totals / rows - totals.sum() / rows.sum(), int(rows.sum()))
 
