@@ -188,9 +188,10 @@ def test_totals_that_are_wanted_or_do_not_add_up_are_kept(tmp_path):
 
 
 @pytest.mark.parametrize("word", ["Total", "All", "(all)", "Ensemble"])
-@pytest.mark.parametrize("where", [None, "area != 'Baie de Somme'", "area != 'Somme'", "area != 'Total'"])
-def test_subtotals_are_found_whatever_a_condition_quotes(tmp_path, word, where):
-    rows = [["vessel", "area", "catch"]]
+@pytest.mark.parametrize("left_out", ["East", "Baie de Somme", "Somme", "Total"])
+def test_subtotals_are_found_whatever_a_condition_quotes(tmp_path, word, left_out):
+    where = f"area != '{left_out}'"
+    rows = [["vessel", "area", "catch"], ["Cleo", left_out, 0]]
     for area in ("North", "South", "West"):
         rows += [["Anna", area, 30], ["Bert", area, 45], [word, area, 75]]
     assert read(save(tmp_path / "log.csv", rows), ["vessel"], ["catch"], where=where)["catch"] == [30, 45] * 3
