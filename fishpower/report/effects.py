@@ -147,11 +147,13 @@ def tell_spread(page: Page, model: EffectModel, tables: Mapping[str, Tabled], *m
     ]
     for role, words in [("vessel", ("fishing power", "vessels")), ("stratum", ("density", "strata"))]:
         if role in tables and (role == "vessel" or "year" not in tables or "vessel" not in tables):
-            estimates, se = (np.asarray(tables[role].table[name], float) for name in ("estimate", "se"))
-            if model.design.with_role(role) in model.design.random or tables[role].reference is not None:
-                # Random effects are shrunk already, and errors against a reference include its own.
-                se = np.full(len(se), np.nan)
-            sentences.append(findings.about_spread(estimates, se, *words))
+            table = tables[role].table
+            # Random effects are shrunk already, and errors against a reference include that level's.
+            is_plain = (
+                model.design.with_role(role) not in model.design.random and tables[role].reference is None
+            )
+            se = np.asarray(table["se"], float) if is_plain else None
+            sentences.append(findings.about_spread(np.asarray(table["estimate"], float), *words, se=se))
     page.finding(*sentences, *more)
 
 

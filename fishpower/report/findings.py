@@ -180,7 +180,7 @@ def _about_influences(index: Told, influences: Mapping[str, Floats]) -> list[str
     return sentences
 
 
-def about_spread(estimates: Floats, se: Floats, what: str, of: str) -> str:
+def about_spread(estimates: Floats, what: str, of: str, *, se: Floats | None = None) -> str:
     """Tell how far the powers of vessels, or the densities of strata, differ. se is that of their logs."""
     is_known = np.isfinite(estimates) & (estimates > 0)
     if len(known := estimates[is_known]) < 2:
@@ -190,7 +190,7 @@ def about_spread(estimates: Floats, se: Floats, what: str, of: str) -> str:
     among = f"the middle 80% of {len(known):,}" if many else f"the {len(known)}"
     span = f"from {number(low)} to {number(high)}, a factor of {number(high / low)}"
     text = f"Among {among} {of}, {what} runs {span}."
-    if many and (se[is_known] > 0).all():
+    if many and se is not None and (se[is_known] > 0).all():
         real = 2 * ndtri(0.9) * _true_deviation(np.log(known), se[is_known])
         if real < np.log(1.05) < np.log(high / low):
             text += f" Sampling error alone would give such a spread, so the {of} may not differ at all."
