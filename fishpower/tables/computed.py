@@ -279,7 +279,8 @@ class _Builder:
         if not isinstance(later, Clock) or not isinstance(earlier, Clock) or self._minds_midnight:
             return
         backwards = (later.hours < earlier.hours) & (earlier.hours <= 24)
-        if backwards.any() and not any(isinstance(rows.values[read], Times) for read in self.inputs):
+        has_dates = any(read.kind == TIME and isinstance(rows.values[read], Times) for read in self.inputs)
+        if backwards.any() and not has_dates:
             rows.notes.doubt(
                 f"midnight {self._text}",
                 f"{quoted(self._source(node))} is negative at {rows.where(int(backwards.argmax()))}. If "
@@ -370,41 +371,51 @@ class _Builder:
         signs = {"%": ".*", "_": "."}
         body = "".join(signs.get(char, f"\\x{{{ord(char):x}}}") for char in tidy([pattern.value])[0])
         regex = f"(?si)^{body}$" if node.kind == "ilike" else f"(?s)^{body}$"
+        return self._text_test(
+            subject, [pattern.value], lambda texts: texts.str.contains(regex), is_pattern=True
+        )
+
+    def _text_test(
+        self, subject: Node, sought: list[str], test: Callable[[pl.Series], pl.Series], *, is_pattern: bool
+    ) -> Step:
+        """Return a test of text, which runs once for each distinct label. The sought ones should occur."""
         step = self.build(subject, TEXT)
+        source = self._source(subject)
 
-        def like(rows: Rows) -> Truths:
-            texts = step(rows)
-            holds = texts.str.contains(regex)
-            search = rows.watch.search(self._source(subject), [pattern.value])
-            if holds.any():
-                search.found.add(pattern.value)
-            elif search.is_open():
-                search.hold(texts.drop_nulls().unique())
-            return operations.truths_of_series(holds)
+        def text_test(rows: Rows) -> Truths:
+            labels = rows.values[Input(source, TEXT)] if subject.kind == "column" else None
+            texts = _levels_as_text(labels) if isinstance(labels, Labels) else step(rows)
+            holds = test(texts)
+            if (search := rows.watch.search(source, sought)).is_open():
+                used = used_levels(labels) if isinstance(labels, Labels) else texts.is_not_null()
+                matched = texts.filter(holds & pl.Series(used))
+                search.found.update(sought if is_pattern and len(matched) else matched.unique())
+                if search.is_open():
+                    search.hold(texts.filter(used))
+            found = operations.truths_of_series(holds)
+            return _spread(found, labels, UNKNOWN) if isinstance(labels, Labels) else found
 
-        return like
+        return text_test
 
     def _among(self, subject: Node, listed: Sequence[Node], kind: str) -> Step:
-        """Return the test that a value is one of some constants, each of which should occur in some row."""
-        step = self.build(subject, kind)
+        """Return the test that a value is one of some constants."""
         wanted = [self._listed(node, kind) for node in listed]
         if kind == TEXT:
-            sought = [text for text in wanted if text]
-        elif kind == NUMBER and subject.kind == "column":
-            # A vessel or a species may be a number. Zero, -9 and fractions are amounts, or codes for a gap.
-            sought = [number for number in wanted if number > 0 and number % 1 == 0]
-        else:
-            sought = []
+            sought = list(filter(None, wanted))
+            return self._text_test(subject, sought, lambda texts: texts.is_in(wanted), is_pattern=False)
+        step = self.build(subject, kind)
+        # A vessel or a species may be a number. Zero, -9 and fractions are amounts, or codes for a gap.
+        codes = [number for number in wanted if number > 0 and number % 1 == 0]
+        is_searched = bool(codes) and kind == NUMBER and subject.kind == "column"
 
         def among(rows: Rows) -> Truths:
-            values = step(rows)
-            if sought and (search := rows.watch.search(self._source(subject), sought)).is_open():
-                distinct = pl.Series(values, nan_to_null=True).drop_nulls().unique()
-                search.found.update(distinct.filter(distinct.is_in(sought)))
-                search.hold(distinct)
-            if kind == TEXT:
-                return operations.truths_of_series(values.is_in(wanted))
-            return operations.truths(np.isin(values, wanted), np.isnan(values))
+            numbers = step(rows)
+            holds = np.isin(numbers, wanted)
+            if is_searched and (search := rows.watch.search(subject.value, codes)).is_open():
+                search.found.update(np.unique(numbers[holds]).tolist())
+                if search.is_open():
+                    search.hold(pl.Series(numbers).drop_nans())
+            return operations.truths(holds, np.isnan(numbers))
 
         return among
 
@@ -495,7 +506,8 @@ def _minds_midnight(tree: Node) -> bool:
 
 def _n_timed(times: Times) -> int:
     """Count the times that are not at midnight."""
-    return int(np.count_nonzero(times.local % operations.DAY > 0))
+    days = times.local / operations.DAY
+    return int(np.count_nonzero(np.floor(days) < days))
 
 
 def _part_of_days(part: str, days: Floats) -> Floats:
@@ -521,15 +533,23 @@ def _cases(tree: Node) -> list[tuple[str, str | None]]:
 def _by_row(values: Labels | Quantity, wanted: Input) -> Any:
     if not isinstance(values, Labels):
         return operations.plain(values) if wanted.kind == NUMBER else values
-    codes = values.codes.levels()
     if wanted.kind == TEXT:
-        texts = pl.Series(list(map(plain_spelling, spellings(values.levels))), dtype=pl.String).gather(codes)
+        texts = _levels_as_text(values).gather(values.codes.levels())
         return texts if values.missing is None else texts.set(pl.Series(values.missing), None)
     if wanted.kind == TRUTH:
-        found = _levels_as_truths(values, wanted.column)[codes]
-        return found if values.missing is None else np.where(values.missing, UNKNOWN, found)
-    numbers = values.levels.astype(np.int64).astype(float)[codes]
-    return numbers if values.missing is None else np.where(values.missing, np.nan, numbers)
+        return _spread(_levels_as_truths(values, wanted.column), values, UNKNOWN)
+    return _spread(values.levels.astype(np.int64).astype(float), values, np.nan)
+
+
+def _spread(by_level: Array, labels: Labels, missing: float | np.int8) -> Array:
+    found = by_level.take(labels.codes.levels())
+    if labels.missing is not None:
+        found[labels.missing] = missing
+    return found
+
+
+def _levels_as_text(labels: Labels) -> pl.Series:
+    return pl.Series(list(map(plain_spelling, spellings(labels.levels))), dtype=pl.String)
 
 
 def _levels_as_truths(values: Labels, column: str) -> Array:

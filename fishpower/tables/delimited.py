@@ -211,8 +211,7 @@ class Delimited(Grid):
             )
             codes = np.concatenate([dictionary.absorb(texts)[odd[:, 1]] for _, odd, texts in columns])
             values = np.concatenate([values for values, _, _ in columns])
-            cells = [_unquoted(_leniently(cell)) for cell in dictionary.since(0)]
-            numbers.append(Written(values, rows, codes, cells))
+            numbers.append(Written(values, rows, codes, _odd_texts(dictionary.since(0))))
         return Cells(starts[-1], labels, numbers, where, last)
 
     def _texts(self, dictionary: fields.Dictionary, first: int, locate: partial[str]) -> list[str]:
@@ -232,6 +231,13 @@ class Delimited(Grid):
 
 def _find_label(parts: list[tuple[Ints, Ints]], where: _Lines, code: int) -> str:
     return where(int(np.concatenate([entries[codes] == code for codes, entries in parts]).argmax()))
+
+
+def _odd_texts(cells: list[bytes]) -> list[str]:
+    """Return the text in a column of numbers. If it is times, nearly every row has a cell here."""
+    joined = b"".join(cells)
+    texts = list(map(bytes.decode if joined.isascii() else _leniently, cells))
+    return list(map(_unquoted, texts)) if b'"' in joined else texts
 
 
 def _leniently(cell: bytes) -> str:

@@ -23,7 +23,7 @@ Truths: TypeAlias = NDArray[np.int8]
 
 HOUR = 3_600_000_000.0  # in microseconds, of which a float holds 285 years exactly
 DAY = 24 * HOUR
-_SINGLE_PRECISION_DIGITS = (6, 7, 8, 9)
+_ROWS_IN_CACHE = 1 << 13
 
 
 class Times(NamedTuple):
@@ -112,14 +112,17 @@ def rounded(numbers: Floats, decimals: int) -> Floats:
 def as_written(numbers: Floats) -> Floats:
     """Return numbers of single precision as the decimals that they stand for: 54.29999924 as 54.3."""
     decimals = numbers.copy()
-    rows = np.flatnonzero(np.floor(numbers) < numbers)
-    for digits in _SINGLE_PRECISION_DIGITS:
-        exact = numbers[rows]
-        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(exact))))
-        short = np.round(exact * scale) / scale
-        fits = short.astype(np.float32) == exact
-        decimals[rows[fits]] = short[fits]
-        rows = rows[~fits]
+    with np.errstate(all="ignore"):  # zero, NaN and infinity fit no decimal, and stay as they are
+        for start in range(0, len(numbers), _ROWS_IN_CACHE):
+            block = decimals[start : start + _ROWS_IN_CACHE]
+            single = block.astype(np.float32)
+            has_fraction = np.floor(block) < block
+            six_digits = 10.0 ** np.maximum(5 - np.floor(np.log10(np.abs(block))), 0)
+            # Six to nine digits. Once a shorter decimal has fitted, more digits leave it as it is.
+            for more in (1, 10, 100, 1000):
+                scale = six_digits * more
+                short = np.rint(block * scale) / scale
+                block[:] = np.where(has_fraction & (short.astype(np.float32) == single), short, block)
     return decimals
 
 
@@ -235,7 +238,7 @@ def subtract(left: Quantity, right: Quantity) -> Quantity:
 
 def hour_of(values: Quantity) -> Clock:
     if isinstance(values, Times):
-        return Clock(values.local % DAY // HOUR)
+        return Clock(np.floor((values.local - np.floor(values.local / DAY) * DAY) / HOUR))
     if isinstance(values, Clock):
         return Clock(np.floor(values.hours) % 24)
     if (known := ~np.isnan(values)).any():

@@ -54,10 +54,10 @@ class Search:
     def is_open(self) -> bool:
         return bool(self.unfound())
 
-    def hold(self, distinct: Any) -> None:
-        """Take in a polars series of distinct labels."""
+    def hold(self, labels: Any) -> None:
+        """Take in a polars series of labels, none of them missing."""
         if len(self.held) < _MOST_LABELS_SUGGESTED:
-            self.held.update(distinct.sort().head(_MOST_LABELS_SUGGESTED))
+            self.held.update(labels.unique().sort().head(_MOST_LABELS_SUGGESTED))
 
 
 @dataclass

@@ -385,6 +385,8 @@ def test_single_precision_is_tested_as_it_was_written(tmp_path):
     for data in (single, single.to_pandas(), single.to_arrow(), *tmp_path.iterdir()):
         assert read(data, ["id"], where="lat between 54.3 and 54.4 and id < 3")["id"] == [1, 2]
         assert read(data, formulas) == read(double, formulas)
+    sizes = (10 ** np.random.default_rng(1).uniform(-9, 5, 9000)).astype(np.float32)
+    assert read({"x": sizes}, ["x + 0"])["x + 0"] == [float(str(size)) for size in sizes]
     # A number of double precision is left as it is, even one that single precision can hold.
     assert read({"x": [float(np.float32(54.3))]}, ["x < 54.3"]) == {"x < 54.3": [1]}
 

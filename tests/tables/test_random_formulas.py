@@ -197,11 +197,12 @@ def test_every_function_is_tried():
 
 
 @pytest.mark.parametrize("kind", ["number", "rounded number", "text", "truth"])
-def test_a_formula_gives_what_each_row_gives_alone(logbook, kind):
+@pytest.mark.parametrize("rounds", [4, pytest.param(60, marks=pytest.mark.slow)])
+def test_a_formula_gives_what_each_row_gives_alone(logbook, kind, rounds):
     rows, sources = logbook
     rng = random.Random(kind)
     n_tried = 0
-    for form in FORMS[kind] * 8:
+    for form in FORMS[kind] * rounds:
         text, value = term(rng, kind, rng.randrange(1, 5), form)
         expected = [value(row) for row in rows]
         source = rng.choice(sources)
@@ -221,4 +222,4 @@ def test_a_formula_gives_what_each_row_gives_alone(logbook, kind):
             assert "must name a column" in str(error), text
         else:
             n_tried += 1
-    assert n_tried > 6 * len(FORMS[kind])
+    assert n_tried > 0.75 * rounds * len(FORMS[kind])

@@ -157,6 +157,8 @@ def test_durations_times_and_choices_mix():
     np.testing.assert_allclose(list(found.values()), [[5, 19 / 3, np.nan, 17.1], [5.5, 91 / 3, 4, 24.1]])
     assert read(table, ["id"], where="hauled - shot >= 24.1")["id"] == [2, 4]
     assert read(table, ["id"], where="hauled > shot + pause and pause >= 7")["id"] == [2, 4]
+    with pytest.warns(fp.FishpowerWarning, match="midnight"):
+        read(table, [], ["hour(hauled) - hour(shot)"])
     assert read(table, ["id"], where="hour(shot) between 6 and 18")["id"] == [2]
 
 
