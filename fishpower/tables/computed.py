@@ -11,34 +11,42 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from fishpower._arrays import Array, Flags, Floats
+from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower.tables import operations
 from fishpower.tables.columns import to_labels
 from fishpower.tables.dates import date_part
+from fishpower.tables.differences import Difference, mentions_24, n_timed
 from fishpower.tables.formulas import DATE_PARTS, Node, mistake
+from fishpower.tables.inputs import (
+    DATE,
+    NUMBER,
+    TEXT,
+    TIME,
+    TIME_OF_DAY,
+    TRUTH,
+    Input,
+    Rows,
+    by_row,
+    levels_as_text,
+    spread,
+)
 from fishpower.tables.labels import (
     Labels,
     encode_labels,
     plain_spelling,
     relabelled,
-    spellings,
     tidy,
     used_levels,
 )
-from fishpower.tables.notes import Notes, quoted
-from fishpower.tables.operations import FALSE, TRUE, UNKNOWN, Clock, Quantity, Times, Truths
-from fishpower.tables.watch import Watch
-
-NUMBER, TEXT, DATE, TRUTH = "a number", "text", "a date", "a condition"
-TIME = "a number or a time"
-TIME_OF_DAY = "a time of day"  # a time whose day does not matter
+from fishpower.tables.notes import quoted
+from fishpower.tables.operations import FALSE, TRUE, UNKNOWN, Quantity, Times, Truths
 
 _CONDITIONS = {*operations.COMPARISONS, "and", "or", "not", "is", "in", "between", "like", "ilike", "truth"}
 _TEXTS = {"text", "||", "concat", "upper", "lower", "left", "right", "substr"}
@@ -46,45 +54,6 @@ _CHOICES = {"if", "case", "coalesce"}
 # Where the last bit of a number can change the result.
 _JUMPS = {*_CONDITIONS, *_TEXTS, "floor", "ceil", "round", "%"}
 _ISO_DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-_TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1"], TRUE)
-_TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0"], FALSE)
-
-
-class Input(NamedTuple):
-    """A stored column, and its kind: NUMBER, TEXT, TRUTH, TIME, TIME_OF_DAY, DATE or a part of a date."""
-
-    column: str
-    kind: str
-
-    @property
-    def read_as(self) -> str:
-        if self.kind in (TIME, TIME_OF_DAY):
-            return "times"
-        if self.kind in (TEXT, TRUTH):
-            return "labels"
-        return "numbers" if self.kind == NUMBER else "dates"
-
-
-class Rows(NamedTuple):
-    """One batch, as formulas see it.
-
-    Attributes
-    ----------
-    n_rows : int
-    values : mapping of Input to Labels, ndarray, Clock or Times
-    where : callable
-        Names a row for a message.
-    notes, watch : Notes, Watch
-        Take what is found in this batch, and what only the whole table can show.
-    """
-
-    n_rows: int
-    values: Mapping[Input, Labels | Quantity]
-    where: Callable[[int], str]
-    notes: Notes
-    watch: Watch
-
-
 Step: TypeAlias = Callable[[Rows], Any]
 
 
@@ -145,7 +114,7 @@ class _Builder:
     def __init__(self, text: str, tree: Node, numeric: Callable[[str], bool]) -> None:
         self._text = text
         self._numeric = numeric
-        self._minds_midnight = _minds_midnight(tree)
+        self._mentions_24 = mentions_24(tree)
         self.inputs: dict[Input, None] = {}
 
     def kind(self, node: Node) -> str | None:
@@ -204,7 +173,7 @@ class _Builder:
     def _input(self, column: str, kind: str) -> Step:
         wanted = Input(column, kind)
         self.inputs[wanted] = None
-        return lambda rows: _by_row(rows.values[wanted], wanted)
+        return lambda rows: by_row(rows.values[wanted], wanted)
 
     def _day(self, node: Node) -> float:
         try:
@@ -254,6 +223,13 @@ class _Builder:
         inner = TIME if node.kind == "-" else kind
         first = self.build(node.parts[0], inner)
         second = self.build(node.parts[1], inner)
+        difference = Difference(
+            self._source(node),
+            sides=tuple(map(self._source, node.parts)),
+            is_of_columns=all(part.kind == "column" for part in node.parts),
+            mentions_24=self._mentions_24,
+            inputs=self.inputs.keys(),
+        )
 
         def total(rows: Rows) -> Quantity:
             left = first(rows)
@@ -262,31 +238,10 @@ class _Builder:
                 found = operations.add(left, right)
             else:
                 found = operations.subtract(left, right)
-                self._check_difference(node, left, right, rows)
+                difference.check(left, right, rows)
             return found if kind == TIME else operations.plain(found)
 
         return self._explained(node, total)
-
-    def _check_difference(self, node: Node, later: Quantity, earlier: Quantity, rows: Rows) -> None:
-        if isinstance(later, Times) and isinstance(earlier, Times):
-            rows.watch.look_at_times(tuple(map(self._source, node.parts)), _n_timed(later), _n_timed(earlier))
-            source = quoted(self._source(node))
-            rows.notes.say(f"difference {source}", f"{source} taken in hours")
-            if (np.isnan(later.offset) & ~np.isnan(later.local)).any():
-                rows.notes.say(
-                    f"no zone {source}", f"the times in {source} have no zone, so no clock change counts"
-                )
-        if not isinstance(later, Clock) or not isinstance(earlier, Clock) or self._minds_midnight:
-            return
-        backwards = (later.hours < earlier.hours) & (earlier.hours <= 24)
-        has_dates = any(read.kind == TIME and isinstance(rows.values[read], Times) for read in self.inputs)
-        if backwards.any() and not has_dates:
-            rows.notes.doubt(
-                f"midnight {self._text}",
-                f"{quoted(self._source(node))} is negative at {rows.where(int(backwards.argmax()))}. If "
-                f"these are times of day on either side of midnight, write ({self._source(node)}) % 24. For "
-                "spans of a day or more, add each one's date: (haul_date + hauled) - (shot_date + shot).",
-            )
 
     def _hour(self, node: Node, kind: str) -> Step:
         (part,) = node.parts
@@ -295,7 +250,7 @@ class _Builder:
         def hour(rows: Rows) -> Quantity:
             times = subject(rows)
             if isinstance(times, Times):
-                rows.watch.look_at_times((self._source(part),), _n_timed(times))
+                rows.watch.look_at_times((self._source(part),), n_timed(times))
             found = operations.hour_of(times)
             return found if kind == TIME else found.hours
 
@@ -384,7 +339,7 @@ class _Builder:
 
         def text_test(rows: Rows) -> Truths:
             labels = rows.values[Input(source, TEXT)] if subject.kind == "column" else None
-            texts = _levels_as_text(labels) if isinstance(labels, Labels) else step(rows)
+            texts = levels_as_text(labels) if isinstance(labels, Labels) else step(rows)
             holds = test(texts)
             if (search := rows.watch.search(source, sought)).is_open():
                 used = used_levels(labels) if isinstance(labels, Labels) else texts.is_not_null()
@@ -393,7 +348,7 @@ class _Builder:
                 if search.is_open():
                     search.hold(texts.filter(used))
             found = operations.truths_of_series(holds)
-            return _spread(found, labels, UNKNOWN) if isinstance(labels, Labels) else found
+            return spread(found, labels, UNKNOWN) if isinstance(labels, Labels) else found
 
         return text_test
 
@@ -498,18 +453,6 @@ def _as_label(node: Node) -> Node:
     return node._replace(value=plain_spelling(tidy([node.value])[0])) if node.kind == "text" else node
 
 
-def _minds_midnight(tree: Node) -> bool:
-    """Tell whether a formula sees to midnight itself, as with % 24 or + 24."""
-    terms = (part for node in tree.nodes() if node.kind != "/" for part in node.parts)
-    return any(term.kind == "number" and float(term.value) == 24 for term in terms)
-
-
-def _n_timed(times: Times) -> int:
-    """Count the times that are not at midnight."""
-    days = times.local / operations.DAY
-    return int(np.count_nonzero(np.floor(days) < days))
-
-
 def _part_of_days(part: str, days: Floats) -> Floats:
     found = date_part(part, np.nan_to_num(days).astype(np.int64).astype("datetime64[D]"))
     return np.where(np.isnan(days), np.nan, found)
@@ -528,36 +471,3 @@ def _cases(tree: Node) -> list[tuple[str, str | None]]:
             case = None
         waiting.extend((part, case) for part in reversed(node.parts))
     return uses
-
-
-def _by_row(values: Labels | Quantity, wanted: Input) -> Any:
-    if not isinstance(values, Labels):
-        return operations.plain(values) if wanted.kind == NUMBER else values
-    if wanted.kind == TEXT:
-        texts = _levels_as_text(values).gather(values.codes.levels())
-        return texts if values.missing is None else texts.set(pl.Series(values.missing), None)
-    if wanted.kind == TRUTH:
-        return _spread(_levels_as_truths(values, wanted.column), values, UNKNOWN)
-    return _spread(values.levels.astype(np.int64).astype(float), values, np.nan)
-
-
-def _spread(by_level: Array, labels: Labels, missing: float | np.int8) -> Array:
-    found = by_level.take(labels.codes.levels())
-    if labels.missing is not None:
-        found[labels.missing] = missing
-    return found
-
-
-def _levels_as_text(labels: Labels) -> pl.Series:
-    return pl.Series(list(map(plain_spelling, spellings(labels.levels))), dtype=pl.String)
-
-
-def _levels_as_truths(values: Labels, column: str) -> Array:
-    texts = list(map(plain_spelling, spellings(values.levels)))
-    found = np.array([_TRUTHS.get(text.lower(), UNKNOWN) for text in texts], np.int8)
-    if len(odd := np.flatnonzero(used_levels(values) & (found == UNKNOWN))):
-        raise InputError(
-            f"Column {column!r} holds {quoted(texts[odd[0]])}, and is used as a condition, "
-            "which is true or false. Compare it with something, as in gear = 'OTB' or depth < 400."
-        )
-    return found

@@ -25,7 +25,7 @@ _MONTHS = ["jan ene", "feb fev", "mar", "apr avr abr", "may mai", "jun juin", "j
 _MONTHS += ["sep set", "oct okt out", "nov", "dec dic des dez"]
 _DAY_ZERO = {"excel": datetime.date(1899, 12, 30), "excel-1904": datetime.date(1904, 1, 1)}
 # 1970 to 2099. Smaller day numbers are more likely R's or SAS's, or no dates at all.
-_LIKELY_DAY_NUMBERS = range(25569, 73051)
+LIKELY_DAY_NUMBERS = range(25569, 73051)
 # Databases put these for an empty date. They are read, so that a warning can name them.
 _ENDS_OF_TIME = {("0001", "01", "01"), ("1753", "01", "01"), ("9999", "12", "31")}
 _NO_DATE = np.iinfo(np.int64).min
@@ -163,7 +163,7 @@ def _read(text: str, given: str | None) -> tuple[str, tuple[int, ...]]:
 
     words = [word for word in _WORD.findall(text.lower()) if word not in _FILLERS] if len(text) < 40 else []
     if len(words) == 1 and text.isascii() and text.isdigit():
-        if len(text) <= 5 and (given in _DAY_ZERO or int(text) in _LIKELY_DAY_NUMBERS):
+        if len(text) <= 5 and (given in _DAY_ZERO or int(text) in LIKELY_DAY_NUMBERS):
             day = _DAY_ZERO.get(given or "", _DAY_ZERO["excel"]) + datetime.timedelta(int(text))
             return whatever_the_order("a spreadsheet's day numbers", *day.isoformat().split("-"))
         if len(text) in (7, 8):  # a spreadsheet drops the zero of 03042020

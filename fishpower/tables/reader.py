@@ -24,7 +24,8 @@ from fishpower.tables.times import TimeFinder, days_key, offsets_key
 from fishpower.tables.watch import Watch
 
 if TYPE_CHECKING:
-    from fishpower.tables.computed import Formula, Input, Rows
+    from fishpower.tables.computed import Formula
+    from fishpower.tables.inputs import Input, Rows
     from fishpower.tables.operations import Quantity
 
 
@@ -135,9 +136,9 @@ class Reader(Source):
         return [] if self.options.where or asked.times else None
 
     def _compiled(self, text: str, wanted: str) -> Formula:
-        from fishpower.tables import computed
+        from fishpower.tables import computed, inputs
 
-        kind = {"labels": computed.TEXT, "numbers": computed.NUMBER, "where": computed.TRUTH}[wanted]
+        kind = {"labels": inputs.TEXT, "numbers": inputs.NUMBER, "where": inputs.TRUTH}[wanted]
         return computed.Formula(text, self.formula(text), kind, lambda name: self.gaps(name).blank_as_zero)
 
     def _conditions(self) -> list[Formula]:
@@ -251,7 +252,7 @@ class Reader(Source):
         watches_dates: bool,
     ) -> Rows:
         """Return a batch's columns in the forms that these formulas read."""
-        from fishpower.tables import computed, operations
+        from fishpower.tables import inputs, operations
 
         def ahead(key: str) -> Iterator[tuple[Labels, Callable[[int], str]]]:
             stored = self.stored(asked, threads) if self.rereadable else ()
@@ -273,7 +274,7 @@ class Reader(Source):
             elif read.read_as == "dates":
                 values[read] = dates(column, date_key(column), read.kind)
             elif days_key(column) in batch.labels:
-                found = dates(column, days_key(column), computed.DATE if read.kind == computed.TIME else None)
+                found = dates(column, days_key(column), inputs.DATE if read.kind == inputs.TIME else None)
                 offsets = batch.numbers[offsets_key(column)]
                 values[read] = operations.times(found, batch.numbers[column], offsets)
             elif column in batch.in_hours:
@@ -285,7 +286,7 @@ class Reader(Source):
         if watches_dates:
             for column, found in days.items():
                 watch.look_at_dates(column, found)
-        return computed.Rows(batch.n_rows, values, batch.where, self._notes, watch)
+        return inputs.Rows(batch.n_rows, values, batch.where, self._notes, watch)
 
 
 def kept_rows(batch: Batch, kept: Flags) -> Batch:

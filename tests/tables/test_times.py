@@ -179,7 +179,9 @@ def test_a_cell_that_is_no_time_is_named_unless_it_is_left_out(tmp_path, cell):
 def test_numbers_are_never_taken_for_times(tmp_path):
     numbers = csv(tmp_path, "shot,hauled", "43891.5,43892", name="b.csv")
     times = csv(tmp_path, "shot,hauled", "2020-03-01 22:30,2020-03-02 04:00")
-    assert read(numbers, [], ["hauled - shot"]) == {"hauled - shot": [0.5]}
+    with pytest.warns(fp.FishpowerWarning, match=r"in days.*\(hauled - shot\) \* 24"):
+        assert read(numbers, [], ["hauled - shot"]) == {"hauled - shot": [0.5]}
+    assert read(numbers, [], ["(hauled - shot) * 24"]) == {"(hauled - shot) * 24": [12]}
     with pytest.raises(fp.InputError, match="'hour' needs a time"):
         read(numbers, ["hour(shot)"])
     with pytest.raises(fp.InputError, match="dates in some rows and numbers in others.* line 2 of b.csv"):
@@ -188,6 +190,16 @@ def test_numbers_are_never_taken_for_times(tmp_path):
         read(times, [], ["shot", "hauled - shot"])
     with pytest.raises(fp.InputError, match="the text '2 kg' at line 3"):
         read(csv(tmp_path, "a,b", "1,1", "2 kg,1", "3,1"), [], ["a - b"])
+
+
+def test_times_of_day_with_no_colon_are_doubted_and_other_numbers_are_not():
+    rng = np.random.default_rng(0)
+    minutes = rng.integers(0, 1200, 30) + np.array([[150], [0]])
+    hauled, shot = minutes // 60 * 100 + minutes % 60
+    with pytest.warns(fp.FishpowerWarning, match="such as 2230, it is not in hours"):
+        read({"shot": shot, "hauled": hauled}, [], ["hauled - shot"])
+    for first, second in (minutes, minutes // 50 * 50, minutes % 60, 30_000 + minutes / 2):
+        assert read({"a": first, "b": second}, [], ["a - b"])["a - b"] == list(first - second)
 
 
 def test_a_placeholder_among_times_is_named_or_declared_missing():
