@@ -19,12 +19,16 @@ _LATIN_1 = 1 << 2  # among a string's flags
 _WORKSPACE_MARK = re.compile(rb"RD[XAB][23]\r?\n")
 
 # R's numbers for the types of object, from "Serialization Formats" in R Internals.
-_CHAR, _RAW, _ENVIRONMENT, _REFERENCE = 9, 24, 4, 255
+_CHAR = 9
+_RAW = 24
+_ENVIRONMENT = 4
+_REFERENCE = 255
+_PAIRS = (2, 3, 5, 6, 17)
 _BYTES_AN_ELEMENT = {7: 1, 8: 1, _CHAR: 1, 10: 4, 13: 4, 14: 8, 15: 16, _RAW: 1}
 _VECTORS_OF_OBJECTS = (16, 19, 20)
 _NAMESPACES = (248, 249)
-_N_PARTS = {1: 1, 2: 2, 3: 2, 5: 2, 6: 2, 17: 2, 22: 2, 25: 0, 238: 3}
-_N_PARTS |= dict.fromkeys((241, 242, 247, 251, 252, 253, 254, _REFERENCE), 0)
+_N_PARTS = {1: 1, 22: 2, 25: 0, 238: 3} | dict.fromkeys(_PAIRS, 2)
+_N_PARTS |= dict.fromkeys((0, 241, 242, 247, 251, 252, 253, 254, _REFERENCE), 0)
 
 
 class Progression(NamedTuple):
@@ -85,23 +89,20 @@ def parse(origin: Origin) -> Parsed:
     # After its mark, a workspace is an .rds file of named objects. Told so, rdata has no suffix to warn of.
     mark = _WORKSPACE_MARK.match(content)
     content = content[mark.end() :] if mark else content
-    try:
-        data = parse_data(content, altrep_constructor_dict=expansions, extension=".rds")
-    except NotImplementedError:
-        if not content.startswith(b"X\n"):
-            raise
-        n_bytes = len(content)
-        data = parse_data(_raw_as_strings(content), altrep_constructor_dict=expansions, extension=".rds")
+    if content.startswith(b"X\n"):  # R's usual form
+        content = _fit_to_parse(content)
+    data = parse_data(content, altrep_constructor_dict=expansions, extension=".rds")
     objects: dict[Any, Any] = _pairs(data.object) if mark else {None: data.object}
     return Parsed(objects, data.extra.encoding)
 
 
-def _raw_as_strings(content: bytes) -> bytes:
+def _fit_to_parse(content: bytes) -> bytes:
     """Return a file with its raw vectors, which rdata cannot parse, marked as strings of the same layout.
 
-    Each object is followed by its parts, so it is enough to count how many objects are still to come.
+    Raise ValueError for a tag where R puts none, which is damage that rdata would only warn of. Each object
+    is followed by its parts, so it is enough to count how many objects are still to come.
     """
-    marked = bytearray(content)
+    raw_vectors = []
     position = 2
 
     def integer() -> int:
@@ -120,9 +121,13 @@ def _raw_as_strings(content: bytes) -> bytes:
         kind = flags & 255
         n_to_come -= 1
         if kind == _RAW:
-            marked[position - 1] = _CHAR
-        if kind != _REFERENCE:
-            n_to_come += (flags >> 9 & 1) + (flags >> 10 & 1)  # its attributes and its tag
+            raw_vectors.append(position - 1)
+        if kind != _REFERENCE:  # whose other bits are an index
+            has_attributes = flags >> 9 & 1
+            has_tag = flags >> 10 & 1
+            if has_tag and kind not in _PAIRS:
+                raise ValueError(f"it is damaged at byte {position:,}")
+            n_to_come += has_attributes + has_tag
         if kind in _BYTES_AN_ELEMENT:
             length = max(integer(), 0)
             position += length * _BYTES_AN_ELEMENT[kind]
@@ -138,7 +143,11 @@ def _raw_as_strings(content: bytes) -> bytes:
             n_to_come += _N_PARTS[kind]
         else:  # compiled code has a layout of its own
             break
-    return bytes(marked)
+    if not raw_vectors:
+        return content
+    marked = np.frombuffer(content, np.uint8).copy()
+    marked[raw_vectors] = _CHAR
+    return marked.tobytes()
 
 
 def kind_of(vector: Any) -> str:

@@ -135,7 +135,8 @@ def _verdict(
     """Return 'drop', 'keep' or 'doubt' for some rows with a word for a total, among every such row.
 
     Each number that adds up the hauls above is a sign, and so is each row that lacks a label. One sign may be
-    a coincidence, so it takes two. before gives each column's sum over the earlier batches.
+    a coincidence, so it takes two; for a word that may be a name, they must come from different columns.
+    before gives each column's sum over the earlier batches.
     """
     if every.all():
         return "keep"
@@ -147,7 +148,9 @@ def _verdict(
     n_unlabelled = int(lacks_label[rows].sum()) if are_unlabelled else 0
     if n_distinct_sums >= _SUMS_BEYOND_DOUBT or (is_plain and n_unlabelled >= 2):
         return "drop"
-    if not is_like_hauls and n_sums + n_unlabelled >= 2 and (is_plain or (n_sums and n_unlabelled)):
+    n_kinds_of_sign = sum(len(column.sums) > 0 for column in columns) + (n_unlabelled > 0)
+    n_signs = n_sums + n_unlabelled if is_plain else n_kinds_of_sign
+    if n_signs >= 2 and not is_like_hauls:
         return "drop"
     if is_plain:
         return "doubt" if n_sums or any(column.stands_out for column in columns) else "keep"

@@ -82,6 +82,14 @@ def test_a_raw_vector_beside_the_data_frame_does_no_harm():
     assert read(DATA / "r_workspace.RData", ["id"]) == {"id": [1, 2, 3]}
 
 
+def test_damage_that_rdata_only_warns_of_is_refused(tmp_path):
+    content = bytearray(gzip.decompress(CLASSES.read_bytes()))
+    content[content.index(b"\0\0\0\x0e\0\0\0\3") + 2] |= 4  # the flag of a tag, on a vector of numbers
+    (tmp_path / "log.rds").write_bytes(content)
+    with pytest.raises(fp.InputError, match="damaged at byte"):
+        fp.open_table(tmp_path / "log.rds")
+
+
 def test_a_sequence_counts_towards_the_limit_in_full():
     with pytest.raises(fp.InputError, match="4,000,000,.* limit .* CSV or Parquet"):
         fp.open_table(DATA / "r_oversized.RData")

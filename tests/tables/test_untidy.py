@@ -223,6 +223,14 @@ def test_real_trips_with_a_word_for_a_total_are_never_dropped(tmp_path):
             assert len(read(path, ["port"], ["catch", "days"])["days"]) == n + 1
 
 
+def test_one_subtotal_with_an_odd_name_is_dropped_on_two_sums(tmp_path):
+    rows = [["vessel", "catch", "days"], ["A", 30, 1], ["B", 45, 2], ["Total flotte", 75, 3], ["A", 20, 1]]
+    path = save(tmp_path / "log.csv", rows)
+    assert read(path, ["vessel"], ["catch", "days"])["catch"] == [30, 45, 20]
+    with pytest.warns(fp.FishpowerWarning, match="1 row may hold totals"):
+        assert read(path, ["vessel"], ["catch"])["catch"] == [30, 45, 75, 20]
+
+
 def test_subtotals_may_hold_means_and_keys_too(tmp_path):
     rows = [["vessel", "year", "depth", "catch"]]
     for year in (2020, 2021):
