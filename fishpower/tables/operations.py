@@ -47,9 +47,12 @@ class Clock(NamedTuple):
     Attributes
     ----------
     hours : ndarray of shape (n_rows,)
+    is_exact : bool
+        Whether they are whole microseconds, so that a sum of two can be freed of its rounding error.
     """
 
     hours: Floats
+    is_exact: bool = False
 
 
 Quantity: TypeAlias = Floats | Clock | Times
@@ -215,7 +218,13 @@ def times(days: Labels, of_day: Floats, offsets: Floats) -> Times:
 
 def clock(hours: Floats) -> Clock:
     """Return hours to the nearest microsecond, so that 06:20 less 05:20 is exactly 1."""
-    return Clock(np.round(hours * HOUR) / HOUR)
+    return Clock(np.round(hours * HOUR) / HOUR, is_exact=True)
+
+
+def _like_its_terms(total: Floats, *terms: Quantity) -> Quantity:
+    if all(isinstance(term, Clock) and term.is_exact for term in terms):
+        return clock(total)
+    return Clock(total) if any(isinstance(term, Clock) for term in terms) else total
 
 
 def add(left: Quantity, right: Quantity) -> Quantity:
@@ -223,8 +232,7 @@ def add(left: Quantity, right: Quantity) -> Quantity:
         return add(right, left)
     if isinstance(left, Times):
         return Times(left.local + np.round(plain(right) * HOUR), left.offset)
-    total = plain(left) + plain(right)
-    return clock(total) if isinstance(left, Clock) or isinstance(right, Clock) else total
+    return _like_its_terms(plain(left) + plain(right), left, right)
 
 
 def subtract(left: Quantity, right: Quantity) -> Quantity:
@@ -232,8 +240,7 @@ def subtract(left: Quantity, right: Quantity) -> Quantity:
         return _hours_between(_as_times(left), right)
     if isinstance(left, Times):
         return add(left, -plain(right))
-    difference = plain(left) - plain(right)
-    return clock(difference) if isinstance(left, Clock) or isinstance(right, Clock) else difference
+    return _like_its_terms(plain(left) - plain(right), left, right)
 
 
 def hour_of(values: Quantity) -> Clock:

@@ -159,6 +159,7 @@ def test_durations_times_and_choices_mix():
     assert read(table, ["id"], where="hauled > shot + pause and pause >= 7")["id"] == [2, 4]
     with pytest.warns(fp.FishpowerWarning, match="midnight"):
         read(table, [], ["hour(hauled) - hour(shot)"])
+    assert read(table[:1], [], ["hour(shot) - 1 / 7"]) == {"hour(shot) - 1 / 7": [22 - 1 / 7]}
     assert read(table, ["id"], where="hour(shot) between 6 and 18")["id"] == [2]
 
 
