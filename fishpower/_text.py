@@ -1,13 +1,25 @@
-"""The form that every summary() takes."""
+"""The form that every summary() takes, and numbers as its sentences give them."""
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Collection, Sequence
 
 from fishpower._errors import printable
 
 _WIDTH = 100
+
+
+def number(value: float) -> str:
+    """Return about three significant digits, with no exponent in the range that fisheries use."""
+    if not math.isfinite(value):
+        return "unknown" if math.isnan(value) else "infinity"
+    if value and not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.2e}"
+    rounded = float(f"{value:.3g}")
+    digits = 2 - math.floor(math.log10(abs(rounded) or 1))
+    return f"{rounded:,.{max(digits, 0)}f}"
 
 
 class Summary(str):

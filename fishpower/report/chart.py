@@ -27,6 +27,7 @@ from fishpower.tables.years import known_timing
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 BLUE, ORANGE, GREEN = COLOURS[:3]
 GREY, GRID = "#6b7785", "#e4e9ee"
+INK = "#1c2733"
 
 MOST_POINTS = 5000
 DENSITY_GRID = 100, 160
@@ -94,7 +95,20 @@ class Cells(NamedTuple):
     title: str = ""
 
 
-Mark: TypeAlias = Line | Band | Spikes | Rule | Bubbles | Bars | Cells
+class Labels(NamedTuple):
+    """Short texts, each centred on its point."""
+
+    x: ArrayLike
+    y: ArrayLike
+    texts: Sequence[str]
+
+
+Mark: TypeAlias = Line | Band | Spikes | Rule | Bubbles | Bars | Cells | Labels
+
+
+def swatch(name: str, colour: str, alpha: float = 1) -> Line:
+    """Return a mark that only puts a filled area's colour in the legend."""
+    return Line((), (), colour, width=8, alpha=alpha, name=name)
 
 
 @dataclass
@@ -108,6 +122,8 @@ class Axis:
     at_least: tuple[float, float] | None = None  # a range that is shown whatever the data
     whole: bool = False  # ticks at whole numbers only
     is_time: bool = False  # in years; steps within a year get ticks at months
+    is_bare: bool = False  # no ticks, where only a shape matters
+    most_ticks: int | None = None  # for a small panel
     places: ArrayLike = ()
     names: Sequence[str] = ()
 
@@ -140,8 +156,8 @@ class Axis:
         return sum(map(len, self.names)) > 50
 
 
-def years() -> Axis:
-    return Axis("Year", is_time=True)
+def years(title: str = "Year") -> Axis:
+    return Axis(title, is_time=True)
 
 
 @dataclass
@@ -149,8 +165,9 @@ class Panel:
     x: Axis = field(default_factory=Axis)
     y: Axis = field(default_factory=Axis)
     marks: list[Mark] = field(default_factory=list)
-    legend: Literal["inside", "beside"] = "inside"  # where matplotlib puts it; a report has it above
+    legend: Literal["inside", "beside", "above"] = "inside"  # matplotlib's place; a report has it above
     aspect: float | None = None  # the length of a unit of y over that of x, as on a map
+    title: str = ""
 
     def add(self, *marks: Mark) -> None:
         self.marks += marks
@@ -181,6 +198,24 @@ class Panel:
         dot = 4.5 if dotted and len(at) <= _MOST_MARKERS else 0
         values = np.asarray(estimate, float)[order]
         self.add(Line(at, values, colour, width, dot, dashed=dashed, name=name and shortened(name, 60)))
+
+    def columns(
+        self,
+        x: ArrayLike,
+        heights: ArrayLike,
+        colour: str = BLUE,
+        *,
+        width: float = 0.8,
+        alpha: float = 1,
+        name: str | None = None,
+    ) -> None:
+        """Add a bar from 0 at each x, whose width is in the unit of x."""
+        # One band, in which a gap follows each bar's two edges.
+        edges = (self.x.place(x)[:, None] + [-width / 2, width / 2, np.nan]).ravel()
+        tops = np.repeat(np.asarray(heights, float), 3)
+        self.add(Band(edges, np.zeros(len(tops)), tops, colour, alpha))
+        if name:
+            self.add(swatch(name, colour, alpha))
 
     def ranked(self, levels: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
         """Add estimates from least to greatest with their intervals: by name if few, else by rank."""
@@ -266,6 +301,7 @@ class Chart:
     width: float = 8.5
     widths: Sequence[float] | None = None  # of the columns, in proportion
     heights: Sequence[float] | None = None
+    heading: Sequence[str] = ()  # lines above the panels, the first in bold; they add to the height
 
     def placed(self) -> list[tuple[int, int, Panel]]:
         return [(r, c, own) for r, row in enumerate(self.panels) for c, own in enumerate(row) if own]

@@ -10,6 +10,7 @@ import numpy as np
 from fishpower._arrays import Array, Floats, Table
 from fishpower._result import column_names_of
 from fishpower._scipy import ndtri
+from fishpower._text import number as number
 from fishpower.model.trend import Trend
 from fishpower.report.chart import when
 from fishpower.tables.years import Timing, known_timing
@@ -74,16 +75,6 @@ def percent(log_ratio: float, sign: str = "") -> str:
 def amount(log_ratio: float) -> str:
     """Return the size of a change that may go either way. A large one is no percentage of both ends."""
     return percent(log_ratio) if log_ratio < np.log(1.5) else f"a factor of {number(np.exp(log_ratio))}"
-
-
-def number(value: float) -> str:
-    """Return about three significant digits, with no exponent in the range that fisheries use."""
-    if not np.isfinite(value):
-        return "unknown" if np.isnan(value) else "infinity"
-    if value and not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.2e}"
-    digits = 2 - int(np.floor(np.log10(abs(value) or 1)))
-    return f"{round(value, digits):,.{max(digits, 0)}f}"
 
 
 def with_interval(estimate: float, lower: float, upper: float) -> str:

@@ -110,16 +110,18 @@ class Page:
         most_rows: int = 60,
         name: str = "",
         is_main: bool = False,
+        cells: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         """Add a pandas or polars table, or a mapping of columns, with all of it to download as name.csv.
 
-        A long one is folded away, and cut. The main one is printed even so.
+        A long one is folded away, and cut. The main one is printed even so. cells has the text to show for
+        any columns whose numbers are not to be rounded in the usual way.
         """
         section = self._sections[-1]
         stem = re.sub(r"\W+", "_", name or section.title).strip("_").lower()[:60] or "table"
         stems = [stem, *(f"{stem}_{k + 2}" for k in range(len(self._files)))]
         self._files.add(stem := next(own for own in stems if own not in self._files))
-        shown = Shown.of(table, columns, most_rows)
+        shown = Shown.of(table, columns, most_rows, cells or {})
         section.tables.append(
             {"caption": printable(caption), "shown": shown, "file": f"{stem}.csv", "is_main": is_main}
         )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
-from fishpower.report.chart import Axis, Bars, Bubbles, Cells, Line, Mark, Rule
+from fishpower.report.chart import Axis, Bars, Bubbles, Cells, Labels, Line, Mark, Rule
 
 _MARGIN = 0.05
 # Beyond these, differences of coordinates overflow. No such value means anything in a picture.
@@ -57,7 +57,8 @@ class Scale(NamedTuple):
     def ticks(self, most: int) -> Ticks:
         """Return round values, about `most` of them at most, or the places that the axis names."""
         axis, low, high, most = self.axis, self.low, self.high, max(most, 2)
-        if axis.names:
+        most = min(most, axis.most_ticks or most)
+        if axis.names or axis.is_bare:
             return Ticks(np.asarray(axis.places, float), list(axis.names))
         # Even steps would leave the low end of a wider logarithmic axis bare.
         if axis.log and high >= 2.5 * low and len(places := _decades(low, high, most)) > 1 + (high < 4 * low):
@@ -87,7 +88,7 @@ def _extent(mark: Mark, upright: bool) -> list[ArrayLike]:
         return [mark.y_edges if upright else mark.x_edges]
     if not upright:
         return [mark.x]
-    return [mark.y] if isinstance(mark, Line | Bubbles) else [mark.low, mark.high]
+    return [mark.y] if isinstance(mark, Line | Bubbles | Labels) else [mark.low, mark.high]
 
 
 def _round_step(least: float) -> float:

@@ -41,6 +41,8 @@ _drawing = threading.RLock()
 # While a report is drawn, the code points that its fonts have.
 _glyphs: ContextVar[frozenset[int] | None] = ContextVar("fishpower_report_glyphs", default=None)
 
+_HEADING_ROW = 0.22  # inches
+
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
@@ -112,7 +114,7 @@ def figure_of(picture: Chart) -> Figure:
         len(picture.panels),
         len(picture.panels[0]),
         width=picture.width,
-        height=picture.height + 0.07 * max(upright, default=0),
+        height=picture.height + 0.07 * max(upright, default=0) + _HEADING_ROW * len(picture.heading),
         squeeze=False,
         width_ratios=picture.widths,
         height_ratios=picture.heights,
@@ -133,9 +135,17 @@ def figure_of(picture: Chart) -> Figure:
         if panel.aspect:
             axes.set_aspect(panel.aspect)
             figure.set_layout_engine("compressed")
-        if axes.get_legend_handles_labels()[0]:
+        axes.set_title(_inert(panel.title), fontsize="medium", loc="left")
+        handles, names = axes.get_legend_handles_labels()
+        if handles and panel.legend == "above":
+            columns = min(len(names), 2 if max(map(len, names)) > 30 else 6)
+            place: Any = "outside lower center" if picture.heading else "outside upper center"
+            figure.legend(handles, names, loc=place, ncols=columns, frameon=False)
+        elif handles:
             beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
             axes.legend(frameon=False, **(beside if panel.legend == "beside" else {}))
+    if picture.heading:
+        figure.suptitle(_inert("\n".join(picture.heading)), x=0.01, ha="left", size="medium", linespacing=1.5)
     return figure
 
 
@@ -165,6 +175,9 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
             axes.scatter(x, y, diameters**2, color=BLUE, alpha=0.6, linewidths=0)
         case chart.Bars(edges, heights):
             axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.55)
+        case chart.Labels(x, y, texts):
+            for across, up, text in zip(np.ravel(x), np.ravel(y), texts, strict=True):
+                axes.text(across, up, _inert(text), ha="center", va="center")
         case chart.Cells(x_edges, y_edges, values, colours, least, most, log, title):
             shades = LinearSegmentedColormap.from_list("cells", colours)
             norm = (LogNorm if log else Normalize)(least, most)
@@ -178,11 +191,14 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
 
 def _set_ticks(axes: Axes, which: str, axis: Axis) -> None:
     own = axes.xaxis if which == "x" else axes.yaxis
-    if axis.names:
+    if axis.names or axis.is_bare:
         rotation = 90 if which == "x" and axis.has_upright_names else 0
         own.set_ticks(axis.places, list(map(_inert, axis.names)), rotation=rotation, fontsize="small")
     elif axis.log:
         log_axis(axes, which)
+        if axis.most_ticks:
+            ticks = Scale(axis, *own.get_view_interval()).ticks(axis.most_ticks)
+            own.set_ticks(ticks.places, ticks.names, fontsize="small")
     elif axis.whole:
         own.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
         own.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0f}"))

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower.report.chart import GRID, Axis, Cells, Chart, Line, Panel, between
+from fishpower.report.chart import GRID, INK, Axis, Cells, Chart, Line, Panel, between
 from fishpower.report.scales import Scale, Ticks
 from fishpower.report.svg_marks import Frame, drawn, stroke
 
-_INK = "#1c2733"
 _TITLE, _TICK = 14, 12.5  # sizes of type
 _ROW = 20  # the height of a line of titles or of the legend
 _EDGE, _TICK_LENGTH = 10, 4
@@ -50,13 +49,24 @@ def svg_of(chart: Chart) -> tuple[str, int, int]:
     )
     rows = _spans(height, up, [(margin("top", 0, r), margin("bottom", 0, r)) for r in range(len(up))])
     body = "".join(part for (r, c), own in layouts.items() for part in own.drawn(*columns[c], *rows[r]))
+    if chart.heading:
+        above = _ROW * len(chart.heading) + _EDGE / 2
+        body = f'{"".join(_heading(chart.heading))}<g transform="translate(0 {above})">{body}</g>'
+        height += above
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:.0f} {height:.0f}" width="{width:.0f}" '
-        f'height="{height:.0f}" font-family="Helvetica, Arial, sans-serif" font-size="{_TICK}" fill="{_INK}">'
+        f'height="{height:.0f}" font-family="Helvetica, Arial, sans-serif" font-size="{_TICK}" fill="{INK}">'
         f'<rect width="100%" height="100%" fill="#fff"/>{body}</svg>',
         round(width),
         round(height),
     )
+
+
+def _heading(lines: Sequence[str]) -> Iterator[str]:
+    first, *others = lines
+    yield f'<g font-weight="bold">{_text(first, _EDGE, _ROW, "start", size=_TITLE + 1)}</g>'
+    for row, line in enumerate(others, 2):
+        yield _text(line, _EDGE, _ROW * row, "start", size=_TITLE)
 
 
 def _shared(length: float, proportions: Sequence[float]) -> list[float]:
@@ -95,7 +105,7 @@ class _Layout:
         self.margins = _Margins(
             left,
             _KEY_ROOM if self._key else 1.6 * _EDGE,
-            _EDGE + _ROW * len(self._legend),
+            _EDGE + _ROW * (len(self._legend) + bool(panel.title)),
             _EDGE / 2 + self._has_x * (self._below + (_ROW + 2) * bool(panel.x.title)),
         )
 
@@ -116,7 +126,7 @@ class _Layout:
         ticks = [f"M{x:.1f} {bottom:.1f}v{_TICK_LENGTH}" for x in xs]
         ticks += [f"M{left:.1f} {y:.1f}h-{_TICK_LENGTH}" for y in ys]
         spines = f"M{left:.1f} {top:.1f}V{bottom:.1f}h{width:.1f}"
-        yield f'</g><path d="{spines}{"".join(ticks)}" stroke="{_INK}" fill="none"/>'
+        yield f'</g><path d="{spines}{"".join(ticks)}" stroke="{INK}" fill="none"/>'
         if self._has_x:
             for x, name in zip(xs, x_ticks.names, strict=True):
                 if self._panel.x.has_upright_names:
@@ -129,7 +139,8 @@ class _Layout:
                 yield _text(name, left - _TICK_LENGTH - 3, y + 4, "end")
             middle = top + height / 2
             yield _text(self._panel.y.title, left - self._beside - 7, middle, size=_TITLE, upright=True)
-        for k, entries in enumerate(reversed(self._legend)):
+        yield _text(self._panel.title, left, top - 7, "start", size=_TITLE)
+        for k, entries in enumerate(reversed(self._legend), bool(self._panel.title)):
             yield from (_entry(line, left + offset, top - 12 - _ROW * k) for offset, line in entries)
         if self._key:
             yield from _key(self._key, left + width + 14, top, max(height, 100))

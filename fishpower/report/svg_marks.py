@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from html import escape
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from fishpower.report.chart import (
     Bars,
     Bubbles,
     Cells,
+    Labels,
     Line,
     Mark,
     Rule,
@@ -78,6 +80,12 @@ def drawn(mark: Mark, frame: Frame) -> str:
             return f'<path d="M{_points(x, y)}Z" fill="{BLUE}" opacity="0.55"/>'
         case Cells():
             return _cells(mark, frame)
+        case Labels():
+            places = zip(frame.across(mark.x), frame.up(mark.y), mark.texts, strict=True)
+            texts = "".join(
+                f'<text x="{x:.1f}" y="{y + 4.5:.1f}">{escape(text)}</text>' for x, y, text in places
+            )
+            return f'<g text-anchor="middle" font-size="13">{texts}</g>'
 
 
 def stroke(line: Line) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fishpower._arrays import Table
@@ -25,8 +25,13 @@ class Shown(NamedTuple):
     csv: str | None  # in base 64
 
     @classmethod
-    def of(cls, table: Table, columns: Sequence[str] | None, most_rows: int) -> Shown:
-        head = excerpt({name: table[name] for name in columns or column_names_of(table)}, most_rows)
+    def of(
+        cls, table: Table, columns: Sequence[str] | None, most_rows: int, cells: Mapping[str, Sequence[str]]
+    ) -> Shown:
+        names = columns or column_names_of(table)
+        head = excerpt({name: cells.get(name, table[name]) for name in names}, most_rows)
+        is_number = [found or name in cells for name, found in zip(names, head.is_number, strict=True)]
+        head = head._replace(is_number=is_number)
         csv = None
         if head.n_rows <= _MOST_EMBEDDED_ROWS:
             put_csv(table, file := io.BytesIO())
