@@ -112,6 +112,10 @@ FP_DISPATCH static void sr_linearise(const sr_model *model, const sr_stocks *k, 
             g.corner[r * rows + r][l] += w;
         }
     }
+    for (ptrdiff_t r = 1; r < rows; r++) {
+        const double mean = m.q_mean[r - 1], precision = m.q_precision[r - 1];
+        SR_EACH(l) g.corner[r * rows][l] += precision * mean, g.corner[r * rows + r][l] += precision;
+    }
 }
 
 /* Factorise in place, leaving L below the diagonal. */

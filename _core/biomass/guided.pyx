@@ -56,6 +56,7 @@ cdef class GuidedChain:
     log_index and known are (indices, years), and log_index is NaN where there is none. dynamics is
     (s, rho, omega, B0 / R0). priors has a pair, and fixed a known value or 0, for each part of theta.
     variances has (start, shape, scale) for each index, with a shape of 0 for one that is known.
+    q_priors has the mean and precision of each log q, with a precision of 0 for a flat prior.
     """
 
     cdef State s
@@ -63,7 +64,7 @@ cdef class GuidedChain:
     cdef list blocks
 
     def __cinit__(self, generator, catches, log_index, known, timing, dynamics, Py_ssize_t lag, priors, fixed,
-                  variances, theta, log_biomass):
+                  variances, q_priors, theta, log_biomass):
         cdef State* s = &self.s
         cdef Py_ssize_t years = len(catches), indices = len(log_index), i, lane
         seen = np.isfinite(log_index)
@@ -91,6 +92,7 @@ cdef class GuidedChain:
         self.list_points(log_index, known, timing, np.argwhere(seen.T).tolist())
         for i in range(indices):
             s.series[i].variance, s.series[i].shape, s.series[i].scale = variances[i]
+            s.m.q_mean[i], s.m.q_precision[i] = q_priors[i]
             s.series[i].step = 1
             weigh(&s.series[i])
         s.step = 0.5
@@ -130,6 +132,7 @@ cdef class GuidedChain:
         s.mean, s.across = self.rows(), self.rows()
         s.m.catches, s.z, s.xi = self.numbers(), self.numbers(), self.numbers()
         s.noise, s.zeros, s.squares = self.numbers(), self.numbers(), self.numbers()
+        s.m.q_mean, s.m.q_precision = self.numbers(), self.numbers()
         s.m.points = <sr_point*>self.block(s.m.n_points * sizeof(sr_point))
         s.m.weights = <sr_row*>self.block(s.m.n_points * sizeof(sr_row))
         s.first_point = <Py_ssize_t*>self.block((s.m.years + 1) * sizeof(Py_ssize_t))

@@ -49,7 +49,7 @@ cdef void weigh(Series* one) noexcept nogil:
 cdef void update_index(State* s, Py_ssize_t j) noexcept nogil:
     """Draw an index's log q, then its variance."""
     cdef Series* one = &s.series[j]
-    cdef double weight = 0, total = 0, squares = 0, log_q
+    cdef double weight = s.m.q_precision[j], total = weight * s.m.q_mean[j], squares = 0, log_q
     cdef Py_ssize_t i
     for i in range(one.n):
         s.squares[i] = unscaled(s, one.points[i])

@@ -18,6 +18,8 @@ cdef extern from "guide.h" nogil:
         double prior[SR_ALL][2]
         double fixed[SR_THETAS]
         double* catches
+        double* q_mean
+        double* q_precision
         sr_point* points
         sr_row* weights
 

@@ -43,6 +43,7 @@ typedef struct {
     double prior[SR_ALL][2];     /* mean and SD; a and b; shape and scale; a and b; shapes and scales */
     double fixed[SR_THETAS];     /* h, vW and d where they are known, and otherwise 0 */
     double *catches;
+    double *q_mean, *q_precision; /* of each index's normal prior on log q; a precision of 0 makes it flat */
     sr_point *points;            /* in order of year */
     sr_row *weights;             /* each point's precision in each lane */
 } sr_model;
@@ -173,6 +174,10 @@ FP_DISPATCH static void sr_score(const sr_model *model, const sr_stocks *k, sr_p
             double r = at.y - log_q[l] - p.z[at.year][l];
             SV[l] += m.weights[i][l] * r * r;
         }
+    }
+    for (ptrdiff_t j = 0; j < m.indices; j++) {
+        const double mean = m.q_mean[j], precision = m.q_precision[j], *log_q = p.z[m.years + j];
+        if (precision > 0.0) SR_EACH(l) SV[l] += precision * (log_q[l] - mean) * (log_q[l] - mean);
     }
     SR_EACH(l) {
         paths->SW[l] = SW[l];

@@ -106,6 +106,22 @@ def names_series(column: str) -> bool:
     return column.strip().lower() in _SERIES_COLUMNS
 
 
+def only_series(source: Source) -> str | None:
+    """Return the name that a column such as series or fleet gives to every row, if there is one."""
+    if not source.rereadable:
+        return None
+    for column in filter(source.has, _SERIES_COLUMNS):
+        try:
+            labels = source.read([column], []).labels[column]
+        except InputError:  # what cannot be a label names no series
+            continue
+        codes = labels.codes.levels()
+        present = np.unique(codes if labels.missing is None else codes[~labels.missing])
+        if len(present) == 1:
+            return str(labels.levels[present[0]])
+    return None
+
+
 def error_column(source: Source, index: str) -> str | None:
     return next((name for prefix in _ERROR_PREFIXES if source.has(name := prefix + index)), None)
 

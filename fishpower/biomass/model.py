@@ -14,8 +14,15 @@ from fishpower._random import Seed, generator
 from fishpower._result import Facts, Files
 from fishpower.biomass import forecast, shear
 from fishpower.biomass.chains import Settings
-from fishpower.biomass.doubts import bound_doubts, start_doubts
+from fishpower.biomass.doubts import (
+    bound_doubts,
+    early_end_doubt,
+    known_variance_doubts,
+    process_doubts,
+    start_doubts,
+)
 from fishpower.biomass.predictive import PredictiveCheck, compare
+from fishpower.biomass.reading import Observations
 from fishpower.biomass.sampled import SampledModel, describe
 from fishpower.biomass.state_space import StateSpace
 
@@ -36,6 +43,12 @@ class PosteriorModel(SampledModel):
         estimated = {name: draws[name] for name in space.priors}
         super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
         self.doubts += [*bound_doubts(space, draws), *start_doubts(space, draws)]
+        self.doubts += process_doubts(space.process_variance, self.pooled("process_variance"))
+        self.doubts += known_variance_doubts(
+            {"process_variance": space.process_variance, "observation_variance": space.observation_variance}
+        )
+        if doubt := early_end_doubt([space.data]):
+            self.doubts.append(doubt)
 
     def own_facts(self, confidence: float) -> Facts:
         return {
@@ -45,7 +58,7 @@ class PosteriorModel(SampledModel):
         }
 
     def own_tables(self, confidence: float) -> Files:
-        check = self.predictive_check(confidence, self.seed)
+        check = self.usual_check(confidence)
         return {
             "depletion-K.csv": self.depletion("K", confidence),
             "depletion-B0.csv": self.depletion("B0", confidence),
@@ -68,14 +81,27 @@ class PosteriorModel(SampledModel):
         found = describe(self.pooled("R")[:, None] * per_recruit, confidence)
         return self.table_of({"quantity": list(names), "harvest_rate": list(rates), **found})
 
+    def _future(self, catches: Floats, variance: Floats, normals: Floats) -> tuple[Floats, Floats]:
+        history = self.pooled("B")
+        return forecast.project(
+            self.space.dynamics, history, self.data.catch, self.pooled("R"), variance, catches, normals
+        )
+
+    @property
+    def observations(self) -> dict[str, Observations]:
+        return {"index": self.space.data}
+
+    def forecast_indices(self, catch: float) -> dict[str, float]:
+        no_errors = np.zeros((1, self.draws["K"].size))
+        biomass, _ = self._future(np.array([catch]), no_errors[0], no_errors)
+        return {"index": float(np.median(self.pooled("q") * biomass[:, 0]))}
+
     def project(self, catch: ArrayLike, years: int, confidence: float, rng: Seed) -> Table:
         check_confidence(confidence)
-        space, history, R = self.space, self.pooled("B"), self.pooled("R")
-        wanted = forecast.planned(catch, years, len(R))
-        variance = self.pooled("process_variance")
-        biomass, taken = forecast.project(
-            space.dynamics, history, space.data.catch, R, variance, wanted, generator(rng)
-        )
+        history = self.pooled("B")
+        wanted = forecast.planned(catch, years, len(history))
+        normals = generator(rng).standard_normal((len(wanted), len(history)))
+        biomass, taken = self._future(wanted, self.pooled("process_variance"), normals)
         columns = {"year": self.years[-1] + 1 + np.arange(len(wanted)), "catch": wanted}
         columns |= describe(biomass, confidence)
         for name in ("K", "B0"):

@@ -1,4 +1,4 @@
-"""The priors: ranges for K, R and q, a lognormal law for B0, and laws for shares and variances."""
+"""The priors: ranges for K, R and q, a lognormal law for B0 and q, and laws for shares and variances."""
 
 from __future__ import annotations
 
@@ -12,6 +12,11 @@ from scipy.special import betaincinv, betaln, gammaincinv, ndtri, xlog1py, xlogy
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower.biomass.checks import LARGEST, SMALLEST, number
+
+
+def _four_digits(value: float) -> str:
+    """Return a prior's constant for reading. A default one is computed, and has digits without end."""
+    return f"{float(f'{value:.4g}'):g}"
 
 
 @dataclass(frozen=True)
@@ -77,12 +82,14 @@ class InverseGamma:
         return np.exp(self.shape * np.log(ratio) - ratio - math.lgamma(self.shape)) / values
 
     def __str__(self) -> str:
-        return f"inverse-gamma with shape {self.shape:g} and scale {self.scale:g}"
+        return f"inverse-gamma with shape {self.shape:g} and scale {_four_digits(self.scale)}"
 
 
 @dataclass(frozen=True)
 class LogNormal:
-    """A prior for B0 whose logarithm is normal. With log_sd=1, 95% of it is within 7 times the median.
+    """A prior for B0, or for an index's q, whose logarithm is normal.
+
+    95% of it is within 1.5 times the median with log_sd=0.2, and within 7 times with log_sd=1.
 
     >>> print(LogNormal(5000, 0.5))
     lognormal with median 5000 and log SD 0.5
@@ -92,9 +99,8 @@ class LogNormal:
     log_sd: float
 
     def __post_init__(self) -> None:
-        number(
-            "median", self.median, SMALLEST, LARGEST, "Give a positive biomass, in the unit of the catches."
-        )
+        advice = "Give a positive biomass in the unit of the catches, or a positive q."
+        number("median", self.median, SMALLEST, LARGEST, advice)
         advice = "Give the standard deviation of the logarithm, from 0.0001 to 10, such as 0.5."
         number("log_sd", self.log_sd, 1e-4, 10, advice)
 
@@ -104,7 +110,7 @@ class LogNormal:
         return np.exp(-(gaps**2) / 2) / (values * self.log_sd * math.sqrt(2 * math.pi))
 
     def __str__(self) -> str:
-        return f"lognormal with median {self.median:g} and log SD {self.log_sd:g}"
+        return f"lognormal with median {_four_digits(self.median)} and log SD {self.log_sd:g}"
 
 
 @dataclass(frozen=True)
@@ -138,6 +144,11 @@ class Share:
 
     beta: Beta
     low: float
+
+    @property
+    def sd(self) -> float:
+        total = self.beta.a + self.beta.b
+        return (1 - self.low) * math.sqrt(self.beta.a * self.beta.b / (total + 1)) / total
 
     def density(self, values: Floats) -> Floats:
         return self.beta.density((values - self.low) / (1 - self.low)) / (1 - self.low)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,12 @@ from fishpower.tables.source import Batch, Source
 
 FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
 NO_VALUE = "no usable index value"
-_LARGEST_LOG_SE = 5
+# No index has a CV, or a standard error of its logarithm, above the first. Few have most above the second.
+_LARGEST_ERROR, _LARGE_ERROR = 5, 1
+_HOW_TO_GIVE_ERRORS = (
+    "An error is a CV or a standard error of the log index, such as 0.2 for 20%. Divide per cent by 100. "
+    "Only a column 'se' is in the index's unit."
+)
 _KNOWN_COLUMNS = ("year", "level", "estimate", "log_effect", "log_se", "cv", "se")
 _ROLES = ("year", "catch", "index")
 
@@ -53,6 +58,10 @@ class Observations:
     def has_errors(self) -> bool:
         return bool((self.se[self.observed] >= 1e-6).all())
 
+    @property
+    def last_observed_year(self) -> int:
+        return int(self.years[self.observed][-1])
+
     def fewest_years(self) -> int:
         """Return the length of the shortest start of the series that can be fitted."""
         return max(FEWEST_YEARS, int(np.flatnonzero(self.observed)[FEWEST_INDEX_YEARS - 1]) + 1)
@@ -70,6 +79,15 @@ class Column:
     source: Source
     is_pandas: bool
     se: Floats | None = None
+    doubts: tuple[str, ...] = ()
+
+
+class _Errors(NamedTuple):
+    """An index's errors as they were given, one for each of its rows."""
+
+    name: str  # for messages
+    values: Floats
+    is_cv: bool  # and otherwise the standard error of the logarithm
 
 
 def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns: Any) -> Observations:
@@ -112,7 +130,7 @@ def match_years(catches: Column, given: Column, years: Any) -> Observations:
             f"The index has a value in {kept.sum()} of the years of catch, {span[0]} to {span[-1]}, and "
             f"{FEWEST_INDEX_YEARS} are needed. Its years are: {listing(index_years[present]) or 'none'}."
         )
-    doubts = []
+    doubts = list(given.doubts)
     if len(outside):
         doubts.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
     values, se = np.full(n, np.nan), np.zeros(n)
@@ -178,7 +196,8 @@ def read_catches(data: Any, index: Any, columns: Mapping[str, str]) -> Column:
     return Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"))
 
 
-def read_index(data: Any, columns: Mapping[str, str], index_se: Any) -> Column:
+def read_index(data: Any, columns: Mapping[str, str], index_se: Any, *, is_cv: bool = False) -> Column:
+    """Return an index with the standard errors of its logarithm. is_cv: index_se gives CVs instead."""
     tabular = is_table(data) or isinstance(data, Result)
     source, columns = (open_index(data), columns) if tabular else (_as_source(data, "index"), {})
     known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source.has(one)}
@@ -187,49 +206,74 @@ def read_index(data: Any, columns: Mapping[str, str], index_se: Any) -> Column:
     year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
     refuse_steps(source, year)
     batch, years = _read(source, year, [name], needs_year=tabular)
-    values, se = batch.numbers[name], None
+    values = batch.numbers[name]
+    error_columns = ("log_se", "cv", "se")
     if is_ours and years is not None and year in ("year", "level"):
         series = index_series(source)
         rows = np.flatnonzero(np.isin(years, series.years))
-        rows = rows[np.argsort(years[rows])]
-        values, se = np.full((2, batch.n_rows), np.nan)
-        values[rows], se[rows] = series.estimates, series.log_se
-    error = next((one for one in ("log_se", "cv", "se") if one in known), None)
-    if error and is_auto(index_se) and (se is None or error == "log_se"):
-        se = _errors(source, error)
-        if error == "cv" or (error == "se" and "log_effect" not in known):
-            se = np.sqrt(np.log1p((se if error == "cv" else se / np.where(values > 0, values, np.nan)) ** 2))
+        values = np.full(batch.n_rows, np.nan)
+        values[rows[np.argsort(years[rows])]] = series.estimates
+        error_columns = ("log_se", "se", "cv")
     remedy = "An index is positive and finite; leave it empty (NaN) in a year that has none."
     batch.refuse((values < SMALLEST) | (values > LARGEST), name, remedy)
-    se = se if is_auto(index_se) else _own_errors(index_se, source, len(values))
-    return Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"), se)
+    index = Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"))
+    if index_se is None:
+        return index
+    if not is_auto(index_se):
+        return _with_errors(index, _chosen_errors(index_se, source, len(values), is_cv=is_cv))
+    if (column := next((one for one in error_columns if one in known), None)) is None:
+        return index
+    given = _error_column(source, column)
+    if column == "se" and "log_effect" not in known:
+        return _with_errors(index, _Errors("Column 'se' over the index", given / values, is_cv=True))
+    return _with_errors(index, _Errors(f"Column {column!r}", given, is_cv=column == "cv"))
 
 
 def is_auto(index_se: Any) -> bool:
     return isinstance(index_se, str) and index_se == "auto"
 
 
-def _errors(source: Source, column: str) -> Floats:
+def _error_column(source: Source, column: str) -> Floats:
     batch = source.read([], [column])
     errors = batch.numbers[column]
-    batch.refuse((errors < 0) | (errors > LARGEST), column, "A standard error is finite and not negative.")
+    batch.refuse(errors < 0, column, "A standard error is finite and not negative.")
     return errors
 
 
-def _own_errors(index_se: Any, source: Source, n: int) -> Floats | None:
-    if index_se is None:
-        return None
-    if not isinstance(index_se, str):
-        source = open_table({"index_se": [index_se] * n if isinstance(index_se, numbers.Real) else index_se})
-    errors = _errors(source, index_se if isinstance(index_se, str) else "index_se")
-    if (errors > _LARGEST_LOG_SE).any():
-        raise InputError(
-            f"index_se reaches {np.nanmax(errors):g}, too large for a standard error of the log index, "
-            "which is about the CV. Divide standard errors in the index's own unit by the index."
-        )
+def _chosen_errors(index_se: Any, source: Source, n: int, *, is_cv: bool) -> _Errors:
+    """Return the errors of index_se: a column's name, one number, or one for each of n rows."""
+    if isinstance(index_se, str):
+        return _Errors(f"Column {index_se!r}", _error_column(source, index_se), is_cv)
+    table = open_table({"index_se": [index_se] * n if isinstance(index_se, numbers.Real) else index_se})
+    errors = _error_column(table, "index_se")
     if len(errors) != n:
         raise InputError(f"index_se has {len(errors)} values and the index has {n}. Give one for each.")
-    return errors
+    return _Errors("index_se", errors, is_cv)
+
+
+def _with_errors(index: Column, errors: _Errors) -> Column:
+    """Return the index with its errors on the log scale. Errors from every source are checked here.
+
+    Errors in per cent would silence the index, and leave the status to the priors.
+    """
+    values = np.where(np.isnan(index.values), np.nan, errors.values)
+    if np.isnan(values).all():
+        return index
+    row = int(np.nanargmax(values))
+    if values[row] > _LARGEST_ERROR:
+        where = f"at row {row}, counting from 0" if index.years is None else f"in {index.years[row]}"
+        raise InputError(
+            f"{errors.name} reaches {values[row]:.3g} {where}, too large for an index. {_HOW_TO_GIVE_ERRORS} "
+            "If that value is truly so uncertain, leave it out."
+        )
+    doubts = []
+    if (median := np.nanmedian(values)) > _LARGE_ERROR:
+        doubts.append(
+            f"{errors.name} has a median of {median:.3g}, so the index is all but ignored. "
+            f"{_HOW_TO_GIVE_ERRORS}"
+        )
+    log_se = np.sqrt(np.log1p(values**2)) if errors.is_cv else values
+    return replace(index, se=log_se, doubts=tuple(doubts))
 
 
 def _catch_years(catches: Column, index: Column, years: Any, notes: list[str]) -> Ints:

@@ -15,7 +15,8 @@ from fishpower._text import Summary
 from fishpower.biomass.checks import number
 from fishpower.biomass.model import PosteriorModel
 from fishpower.biomass.predictive import PredictiveCheck
-from fishpower.biomass.sampled import Retrospective, SampledModel
+from fishpower.biomass.retrospective import Retrospective, run_retrospective
+from fishpower.biomass.sampled import SampledModel
 from fishpower.biomass.summary import summarise
 
 _Model = TypeVar("_Model", bound=SampledModel, covariant=True)
@@ -58,10 +59,33 @@ class Sampled(Result[_Model]):
     ) -> Retrospective:
         """Fit again without the last 1, 2, ... peels years, to see whether new data keep revising the past.
 
-        `.table` has the biomass of each fit, the full one first, by last_year. `.mohn_rho` is the mean of
-        (shorter fit's median in its last year) / (full fit's median in that year) - 1.
+        Parameters
+        ----------
+        peels : int, default 5
+            The most years to leave out. Each shorter fit keeps the full fit's priors.
+        confidence : float, default 0.95
+            The level of the intervals of biomass.
+        rng, threads : optional
+            The seed and the threads of the shorter fits.
+
+        Returns
+        -------
+        Retrospective
+            `.table` has the biomass of each fit, the full one first, by last_year. `.mohn_rho` is the mean of
+            (shorter fit's median in its last year) / (full fit's median in that year) - 1, and `.mohn_rhos`
+            has it by name for "biomass" and an assessment's "B_over_BMSY" and "u_over_uMSY". `.hindcast` has
+            each index value that was left out, beside its forecast from a year before. `.mase` divides each
+            index's mean absolute log error by that of repeating its previous value: below 1 is skill.
+
+        Warns
+        -----
+        FishpowerWarning
+            If most peels remove no index value, or if a fit has not converged.
         """
-        return self._model.retrospective(peels, confidence, rng, threads)
+        result = run_retrospective(self._model, peels, confidence, rng, threads)
+        for doubt in result.warnings:
+            warn(doubt)
+        return result
 
     @abstractmethod
     def summary(self, *, confidence: float = 0.95) -> Summary: ...
@@ -107,7 +131,7 @@ class Posterior(Sampled[PosteriorModel]):
     def project(
         self, catch: ArrayLike, *, years: int = 10, confidence: float = 0.95, rng: Seed = None
     ) -> Table:
-        """Return the biomass at the start of each year after the data, with new process errors in each draw.
+        """Return the biomass at the start of each year after the data, with new recruitment in each draw.
 
         catch has one value a year, or is one number for all `years`. A year's catch shows in the next year's
         biomass. A catch is cut to 95% of the biomass, and p_shortfall is the chance that this has happened by

@@ -8,7 +8,8 @@ from fishpower._arrays import Table
 from fishpower._result import Facts, Files, Model, Result, model_of
 from fishpower._text import Summary
 from fishpower.biomass.result import Sampled
-from fishpower.biomass.sampled import Retrospective, SampledModel
+from fishpower.biomass.retrospective import Retrospective
+from fishpower.biomass.sampled import SampledModel
 
 
 @dataclass
@@ -23,8 +24,11 @@ class RunModel(Model):
         self.report = model_of(self.result).report
 
     def facts(self) -> Facts:
-        revision = {"mohn_rho": self.retrospective.mohn_rho} if self.retrospective else {}
-        return model_of(self.result).facts(self.confidence) | revision
+        facts = model_of(self.result).facts(self.confidence)
+        if self.retrospective is not None:
+            facts |= self.retrospective.facts()
+            facts["warnings"] = [*facts["warnings"], *self.retrospective.warnings]
+        return facts
 
     def main_table(self) -> Table:
         return self.result.biomass(confidence=self.confidence)
@@ -32,14 +36,17 @@ class RunModel(Model):
     def files(self, *, with_draws: bool = False) -> Files:
         """Return all that a run writes."""
         model, confidence = model_of(self.result), self.confidence
+        # First, since an assessment's further fits can run while the library for R-hat is still loading.
+        tables = model.own_tables(confidence)
         files = {
             "biomass.csv": model.biomass(confidence),
             "parameters.csv": model.parameters(confidence),
             "harvest-rate.csv": model.harvest_rate(confidence),
-            **model.own_tables(confidence),
+            **tables,
             "projection.csv": self.projection,
             "decision-table.csv": self.decisions,
             "retrospective.csv": self.retrospective.table if self.retrospective else None,
+            "hindcast.csv": self.retrospective.hindcast if self.retrospective else None,
             "draws.csv": model.draws_table() if with_draws else None,
             "summary.json": self.facts(),
         }

@@ -1,23 +1,25 @@
-"""What the two models share once their chains have run: tables of draws, mixing and the retrospective."""
+"""What the two models share once their chains have run: tables of draws and their mixing."""
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints, Table
-from fishpower._errors import InputError, check_confidence, listing, warn
+from fishpower._errors import check_confidence
 from fishpower._lazy import lazy
-from fishpower._random import Seed, generator
+from fishpower._random import Seed
 from fishpower._result import Facts, Files, Model
 from fishpower.biomass.chains import Settings
-from fishpower.biomass.checks import whole
 from fishpower.biomass.mixing import convergence_doubt, ess, mcse, r_hat
+from fishpower.biomass.predictive import PredictiveCheck
 from fishpower.biomass.priors import Prior
+from fishpower.biomass.reading import Observations
 from fishpower.tables.build import make_table
 
 
@@ -38,18 +40,40 @@ class Catches(Protocol):
     def doubts(self) -> tuple[str, ...]: ...
 
 
-class Retrospective(NamedTuple):
-    table: Table  # the biomass by last_year (of the data used) and year
-    mohn_rho: float  # the mean relative gap between each shorter fit's last biomass and the full fit's
+def stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    """Return tables with the same columns, one below another."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def describe(draws: Floats, confidence: float) -> dict[str, Floats]:
     """Return the median, standard deviation and equal-tailed interval of each column of (draws, columns)."""
     check_confidence(confidence)
+    ordered = _sorted_columns(draws)
+    return {
+        "estimate": _quantile(ordered, 0.5),
+        "se": ordered.std(axis=1, ddof=1),
+        "lower": _quantile(ordered, (1 - confidence) / 2),
+        "upper": _quantile(ordered, (1 + confidence) / 2),
+    }
+
+
+def column_medians(draws: Floats) -> Floats:
+    """Return the median of each column of (draws, columns). numpy's sort is faster than its median."""
+    return _quantile(_sorted_columns(draws), 0.5)
+
+
+def _sorted_columns(draws: Floats) -> Floats:
     ordered = np.array(draws.T, order="C")
     ordered.sort()
-    lower, median, upper = np.quantile(ordered, [(1 - confidence) / 2, 0.5, (1 + confidence) / 2], axis=1)
-    return {"estimate": median, "se": ordered.std(axis=1, ddof=1), "lower": lower, "upper": upper}
+    return ordered
+
+
+def _quantile(ordered: Floats, share: float) -> Floats:
+    """Return np.quantile of each sorted row, without searching it again."""
+    place = share * (ordered.shape[1] - 1)
+    below = ordered[:, math.floor(place)]
+    above = ordered[:, math.ceil(place)]
+    return below + (place % 1) * (above - below)
 
 
 class SampledModel(Model):
@@ -72,6 +96,7 @@ class SampledModel(Model):
         self.years, self.dropped = data.years.copy(), dict(data.dropped)
         unmixed = convergence_doubt(estimated, draws["B"], self.years, settings.sampler)
         self.converged = unmixed is None
+        self._checks: dict[float, PredictiveCheck] = {}
         self.doubts = [*data.doubts, *filter(None, [unmixed])]
 
     @abstractmethod
@@ -91,6 +116,24 @@ class SampledModel(Model):
 
     @abstractmethod
     def shortened(self, years: int, rng: np.random.Generator, threads: int | None) -> SampledModel: ...
+
+    @property
+    @abstractmethod
+    def observations(self) -> Mapping[str, Observations]:
+        """Each index, by name."""
+
+    @abstractmethod
+    def forecast_indices(self, catch: float) -> dict[str, float]:
+        """Return each index's median forecast for the year after the data, which has this catch."""
+
+    @abstractmethod
+    def predictive_check(self, confidence: float, rng: Seed) -> PredictiveCheck: ...
+
+    def usual_check(self, confidence: float) -> PredictiveCheck:
+        """Return the predictive check of the model's own seed, which the files and the report share."""
+        if confidence not in self._checks:
+            self._checks[confidence] = self.predictive_check(confidence, self.seed)
+        return self._checks[confidence]
 
     def revisable(self, confidence: float) -> dict[str, Floats]:
         """Return the columns by year that a retrospective compares."""
@@ -121,8 +164,8 @@ class SampledModel(Model):
 
     def parameters(self, confidence: float) -> Table:
         series = self.series
-        stacked = np.column_stack([values.ravel() for values in series.values()])
-        columns = {"parameter": list(series), **describe(stacked, confidence), "mean": stacked.mean(axis=0)}
+        draws = np.column_stack([values.ravel() for values in series.values()])
+        columns = {"parameter": list(series), **describe(draws, confidence), "mean": draws.mean(axis=0)}
         return self.table_of(columns | self._mixing)
 
     def draws_table(self) -> Table:
@@ -136,26 +179,6 @@ class SampledModel(Model):
 
     def harvest_rate(self, confidence: float) -> Table:
         return self.by_year(self.data.catch / self.pooled("B"), confidence)
-
-    def retrospective(self, peels: int, confidence: float, rng: Seed, threads: int | None) -> Retrospective:
-        peels, rng = whole("peels", peels, 1), generator(rng)
-        if peels > (most := len(self.years) - self.fewest_years()):
-            raise InputError(f"peels={peels} leaves too few years to fit. This series allows at most {most}.")
-        parts: list[dict[str, Array]] = []
-        unmixed = []
-        for n in range(len(self.years), len(self.years) - peels - 1, -1):
-            fit = self.shortened(n, rng, threads) if parts else self
-            found = fit.revisable(confidence)
-            parts.append({"last_year": np.full(n, fit.years[-1]), "year": fit.years, **found})
-            unmixed += [] if fit.converged else [fit.years[-1]]
-        if unmixed:
-            warn(
-                f"The retrospective's fits up to {listing(unmixed)} have not converged. Raise draws or thin."
-            )
-        full = parts[0]["estimate"]
-        gaps = [part["estimate"][-1] / full[len(part["year"]) - 1] - 1 for part in parts[1:]]
-        table = self.table_of({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
-        return Retrospective(table, float(np.mean(gaps)))
 
     @lazy
     def series(self) -> dict[str, Floats]:

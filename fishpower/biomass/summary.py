@@ -7,15 +7,16 @@ from dataclasses import asdict
 
 import numpy as np
 
-from fishpower._text import Summary
+from fishpower._text import Summary, number
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.model import PosteriorModel
 from fishpower.biomass.reading import Observations
 from fishpower.biomass.sampled import SampledModel
+from fishpower.biomass.wording import chance, readable_cells
 
-_SHOWN = ("parameter", "estimate", "lower", "upper", "r_hat", "ess_bulk", "ess_tail")
+_SHOWN = ("estimate", "lower", "upper", "r_hat", "ess_bulk", "ess_tail")
 _NAME = 21
-_ROW = "{:>10.5g}  {:>10.5g} - {:<10.5g} {:6.3f} {:9,.0f} {:9,.0f}"
+_ROW = "{:>10}  {:>10} - {:<10} {:>6} {:>9} {:>9}"
 Lines = list[tuple[str, object]]
 
 
@@ -31,7 +32,7 @@ def summarise(model: PosteriorModel, confidence: float) -> Summary:
 def _about_index(data: Observations) -> str:
     text, errors = f"{data.observed.sum()} years", data.se[data.observed]
     if errors.any():
-        text += f"; log standard errors of {errors.min():.3g} to {errors.max():.3g} add to its variance"
+        text += f"; log standard errors of {errors.min():.2g} to {errors.max():.2g} add to its variance"
     return text
 
 
@@ -53,10 +54,11 @@ def about_draws(model: SampledModel, confidence: float) -> Lines:
     interval = f"{100 * confidence:g}% interval"
     lines: Lines = [
         ("Sampler", f"{run.sampler}; {draws}"),
-        ("Accepted", ", ".join(f"{move} {rate:.0%}" for move, rate in model.acceptance.items())),
+        ("Accepted", ", ".join(f"{move} {chance(rate)}" for move, rate in model.acceptance.items())),
         ("Posterior", f"{'parameter':<{_NAME}}{'median':>10}  {interval:^23}  R-hat  bulk ESS  tail ESS"),
     ]
-    for name, *figures in zip(*(parameters[name] for name in _SHOWN), strict=True):
+    cells = readable_cells(parameters)
+    for name, *figures in zip(parameters["parameter"], *(cells[name] for name in _SHOWN), strict=True):
         name = name.replace("observation_variance[", "variance[")
         # A long name takes a line of its own, so that the figures stay in their columns.
         *above, beside = [name] if len(name) <= _NAME else [name, "..."]
@@ -71,4 +73,6 @@ def _about_msy(dynamics: Dynamics, R: float) -> str:
             "constant recruitment the yield is greatest when every fish is caught"
         )
     best = R * rate * dynamics.per_recruit(rate)
-    return f"{best:.4g} at a harvest rate of {rate:.2f}; recruitment is constant, so this is no safe limit"
+    return (
+        f"{number(best)} at a harvest rate of {rate:.2f}; recruitment is constant, so this is no safe limit"
+    )

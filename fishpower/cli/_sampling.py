@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
@@ -86,7 +87,7 @@ def add_results(flags: _options.Flags, first_tables: str) -> None:
         "--retrospective",
         type=_options.whole_number(1),
         metavar="N",
-        help="fit again without the last 1 to N years",
+        help="fit again without the last 1 to N years, for Mohn's rho and a hindcast of each index",
     )
     flags.add_argument("--save-draws", action="store_true", help="write draws.csv too, a row a draw")
     _options.add_confidence(flags)
@@ -134,7 +135,22 @@ def finish(
     written = deliver(args, files, Run(run), inputs=inputs)
     show_text(Run(run).summary())
     for title, table in tables.items():
-        show_table(table, title=title)
+        _show_rounded(table, title)
     if run.retrospective is not None:
-        show_text(f"\nMohn's rho over {args.retrospective} years: {run.retrospective.mohn_rho:+.3f}")
+        rhos = run.retrospective.mohn_rhos
+        texts = [f"{name} {rho:+z.2f}" for name, rho in rhos.items() if math.isfinite(rho)]
+        show_text(f"\nMohn's rho over {args.retrospective} years: {', '.join(texts)}")
+        _show_rounded(run.retrospective.mase, "Forecasts of n values a year ahead: a MASE below 1 is skill")
     show_delivered(args, written)
+
+
+def _show_rounded(table: Table, title: str) -> None:
+    """Show a table with chances in per cent, and other figures to three digits."""
+    import polars as pl
+
+    from fishpower.biomass.wording import readable_cells
+
+    for name, cells in readable_cells(table).items():
+        width = max(map(len, [name, *cells]))
+        table = table.with_columns(pl.Series(name, [cell.rjust(width) for cell in cells]))
+    show_table(table, title=title)

@@ -9,11 +9,13 @@ import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files
 from fishpower.cli import _options, _sampling
+from fishpower.cli._process import load_meanwhile
 from fishpower.cli._reading import add_reading, opened
 
 if TYPE_CHECKING:
     from fishpower._arrays import Table
     from fishpower._random import Seed
+    from fishpower.biomass import LogNormal
 
 EXAMPLE = """\
 fishpower assess demo-output/fishery-catch.csv demo-output/fishery-indices.csv \\
@@ -70,7 +72,7 @@ def _add_model(flags: _options.Flags) -> None:
     )
     for name, known, prior in (
         ("steepness", "a known steepness, above 0.2 and up to 1", "over 0.2 to 1 (default: 4 2)"),
-        ("start-depletion", "the first year's biomass over B0 (default: 1)", "over 0 to 1"),
+        ("start-depletion", "the first year's biomass over B0, if known (default: assume 1)", "over 0 to 1"),
     ):
         either = flags.add_mutually_exclusive_group()
         either.add_argument(f"--{name}", type=float, metavar="X", help=known)
@@ -83,6 +85,15 @@ def _add_model(flags: _options.Flags) -> None:
         nargs=2,
         metavar=("MEDIAN", "LOG_SD"),
         help="the lognormal prior of the unfished biomass (default: from the largest catch, log SD 1)",
+    )
+    flags.add_argument(
+        "--q",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("INDEX", "MEDIAN", "LOG_SD"),
+        help="the lognormal prior of an index over the biomass, as in --q survey 1 0.2 for a swept-area or "
+        "acoustic survey; repeat for more (default: flat in the logarithm)",
     )
     flags.add_argument(
         "--timing",
@@ -101,6 +112,21 @@ def _timing(text: str) -> tuple[str, float]:
         return name, float(share)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} must be a share, as in 0.5 or cpue=0.5") from None
+
+
+def _catchabilities(given: list[list[str]]) -> dict[str, LogNormal]:
+    priors = {}
+    for name, *numbers in given:
+        if name in priors:
+            raise InputError(f"--q names {name!r} twice. Give each index one prior.")
+        try:
+            median, log_sd = map(float, numbers)
+        except ValueError:
+            raise InputError(
+                f"--q {name} {' '.join(numbers)} must be an index and two numbers, as in --q survey 1 0.2."
+            ) from None
+        priors[name] = fp.biomass.LogNormal(median, log_sd)
+    return priors
 
 
 def run(args: argparse.Namespace) -> None:
@@ -132,24 +158,36 @@ def run(args: argparse.Namespace) -> None:
         indices if len(indices) > 1 else next(iter(indices), None),
         recruit_age=args.recruit_age,
         B0=fp.biomass.LogNormal(*args.B0) if args.B0 else None,
+        q=_catchabilities(args.q),
         timing=timing.get("", timing),
         columns=columns,
         rng=rng,
         **options,
     )
+    # It takes seconds to load, and is needed only after the fits under other assumptions.
+    load_meanwhile("arviz_stats.base")
     asked = _sampling.follow_up(args, assessment, rng)
     asked.decisions = assessment.decision_table(
         args.decision_catches, years=args.project_years or 10, rng=rng
     )
     status = assessment.biomass(confidence=args.confidence).hstack(assessment.status().select(_RATIOS))
-    tables = {"Biomass and status in the last years": status.tail(_YEARS_SHOWN)}
+    caveat = "" if assessment.status_is_settled else " (no finding: the status is not settled)"
+    tables = {f"Biomass and status in the last years{caveat}": status.tail(_YEARS_SHOWN)}
     if asked.projection is not None:
-        tables["Projection"] = asked.projection.select(MAIN_PROJECTED)
-    tables["Chance of the green quadrant, by constant catch"] = _by_catch_and_year(asked.decisions)
+        tables[f"Projection{caveat}"] = asked.projection.select(MAIN_PROJECTED)
+    if assessment.status_is_settled or args.decision_catches:
+        title = f"Chance of the green quadrant, by constant catch{caveat}"
+        tables[title] = _by_catch_and_year(asked.decisions)
     _sampling.finish(args, asked, [args.catch_file, args.index_files], tables)
 
 
 def _by_catch_and_year(decisions: Table) -> Table:
+    import polars as pl
+
+    from fishpower.biomass.wording import chance
+
     years = decisions["year"].unique().sort()
     shown = years.reverse().gather_every(-(-len(years) // _YEARS_SHOWN)).to_list()
-    return decisions.filter(decisions["year"].is_in(shown)).pivot("year", index="catch", values="green")
+    rows = decisions.filter(decisions["year"].is_in(shown))
+    texts = pl.Series([chance(share).rjust(4) for share in rows["green"]])
+    return rows.with_columns(green=texts).pivot("year", index="catch", values="green")

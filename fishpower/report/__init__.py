@@ -4,8 +4,8 @@
     fp.report.plot_trip_index(result).savefig("index.png")
 
 Each method has a module here with `fill_page(page, result)`. Its `plot_<thing>(result, ...) -> Figure`
-functions are beside it, or in `plots.py` for the fits of logbooks and trips. All load on first use, so
-importing this package loads no plotting library.
+functions are beside it, or in `plots.py` for logbooks and trips and `stock_plots.py` for stocks. All load on
+first use, so importing this package loads no plotting library.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from fishpower._errors import InputError, gravest_first, handling_warnings, warn
 from fishpower._result import Model, Result, model_of
 
 # The modules that offer plot_* functions, and so load matplotlib. The other reports are made of charts.
-PLOTTING = ("plots", "hermite", "survey", "assessment", "biomass", "landings")
+PLOTTING = ("plots", "hermite", "survey", "stock_plots", "landings")
 HOW_TO_INSTALL = (
     "Plots and the HTML report need matplotlib and jinja2. "
     'To get them, run this in your clone of fishpower: pip install ".[plot]"'

@@ -173,7 +173,6 @@ def test_sample_points_to_assess():
             sample(CATCH, several, **options)
 
 
-@pytest.mark.usefixtures("unarranged_figures")
 def test_the_command_writes_what_the_function_gives(command, tmp_path):
     pytest.importorskip("matplotlib")
     CATCH.write_csv(tmp_path / "catch.csv")

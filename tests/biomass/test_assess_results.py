@@ -17,6 +17,7 @@ from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, simulate_fi
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.stock_recruit.residuals import runs_test
 from fishpower.biomass.stock_recruit.stock import Stock
+from fishpower.biomass.wording import chance
 from tests.biomass.test_assess_sampler import LIFE
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
@@ -213,9 +214,10 @@ def test_the_plots_draw_the_tables(stock):
     np.testing.assert_allclose(
         figure.axes[0].lines[1].get_xydata(), stock.status()["B_over_BMSY", "u_over_uMSY"]
     )
-    assert figure.legends[0].get_texts()[0].get_text().startswith(f"{stock.kobe()['green'][-1]:.0%}")
+    assert figure.legends[0].get_texts()[0].get_text().startswith(chance(stock.kobe()["green"][-1]))
     table = stock.decision_table([0, 150], years=40, rng=1)
     cells = fp.report.plot_assessment_decisions(table, "p_collapse").axes[0].texts
-    assert cells[-1].get_text() == f"{100 * table['p_collapse'][-1]:.0f}"
+    assert cells[-1].get_text() == chance(table["p_collapse"][-1], sign="")
+    assert cells[0].get_text() == "<1"
     with pytest.raises(fp.InputError, match="plot_assessment_fit"):
         fp.report.plot_biomass_fit(stock)

@@ -185,6 +185,38 @@ def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, tim
     assert gaps.max() < LIMIT, gaps.max()
 
 
+@pytest.mark.parametrize("kind", [GuidedChain, Misguided, Unguided])
+def test_a_prior_on_q_matches_importance_sampling(kind, monkeypatch):
+    """The second index has the prior, and is in a unit far from the biomass's."""
+    monkeypatch.setattr(sampler, "GuidedChain", kind)
+    survey = 1e4 * np.array([0.9, 0.8, np.nan, 0.7, 0.5, np.nan, 0.4])
+    prior = LogNormal(35, 0.15)
+    options = BRISK | {"index": {"cpue": BRISK["index"], "survey": survey}, "q": {"survey": prior}}
+    draws = assess(**options, recruit_age=2, timing=0.5, chains=1, draws=20_000, rng=1).draws
+    found = np.log([draws["B0"][0], *draws["B"][0].T, draws["q"][0, :, 1]])
+
+    rng, n = np.random.default_rng(1), 300_000
+    B0 = np.full(n, draws["B0"][0, 0]) if kind is Unguided else 150 * rng.lognormal(0, 0.5, n)
+    logs, without_survey = by_importance(B0, 2, 0.5, rng)
+    log_q = rng.normal(np.log(prior.median), prior.log_sd, n)
+    gaps = np.log(survey / (np.exp(logs[1:].T) - 0.5 * np.array(BRISK["catch"]))) - log_q[:, None]
+    weights = without_survey * np.exp(-np.nansum(gaps**2, axis=1) / (2 * BRISK["observation_variance"]))
+    exact = np.vstack([logs, log_q])
+
+    def moments(values, weights):
+        """Return the means and mean squares of the shifts that the survey makes, and their errors."""
+        centred = values - np.average(exact, axis=1, weights=without_survey)[:, None]
+        terms = np.vstack([centred, centred**2]) * weights
+        batches = terms.reshape(len(terms), 40, -1).sum(axis=2) / weights.reshape(40, -1).sum(axis=1)
+        return batches.mean(axis=1), batches.std(axis=1, ddof=1) / np.sqrt(40) + 1e-9
+
+    sampled, sampled_error = moments(found, np.ones(found.shape[1]))
+    wanted, error = moments(exact, weights)
+    assert (np.abs(sampled - wanted) / np.hypot(sampled_error, error)).max() < LIMIT
+    # The survey moves the last biomass by far more than the comparison could miss.
+    assert abs(wanted[7]) > 3 * LIMIT * np.hypot(sampled_error, error)[7]
+
+
 def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(monkeypatch):
     options = TOY | {"start_depletion": Beta(6, 3), "timing": [0, 0.5], "draws": 50, "warmup": 400, "thin": 3}
     first = assess(**options, rng=5, threads=1).draws

@@ -156,7 +156,6 @@ def test_improper_priors_are_refused(prior, ends):
         prior(*ends)
 
 
-@pytest.mark.usefixtures("unarranged_figures")
 def test_the_examples_of_the_command_run(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo-output").mkdir()
@@ -171,7 +170,7 @@ def test_the_examples_of_the_command_run(command, tmp_path, monkeypatch):
     assert_close(pl.read_csv("assessment/biomass.csv").to_numpy(), expected.to_numpy())
     assert pl.read_csv("assessment/projection.csv")["catch"].to_list() == [80] * 10
     assert "mohn_rho" in json.loads((tmp_path / "assessment/summary.json").read_text())
-    assert (tmp_path / "assessment/report.html").read_text().count("<img") == 6
+    assert (tmp_path / "assessment/report.html").read_text().count("<img") == 7
 
 
 def test_the_command_reads_the_index_that_fit_writes(command, fleet, tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ class GuidedChain:
         priors: Sequence[tuple[float, float]],
         fixed: Sequence[float],
         variances: Sequence[tuple[float, float, float]],
+        q_priors: Sequence[tuple[float, float]],
         theta: Floats,
         log_biomass: Floats,
     ) -> None: ...

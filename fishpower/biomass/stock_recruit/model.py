@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fishpower._arrays import Array, Floats, Table
-from fishpower._errors import InputError, check_confidence, listing
+from fishpower._errors import check_confidence
 from fishpower._lazy import lazy
 from fishpower._random import Seed, generator
 from fishpower._result import Facts, Files
@@ -20,31 +19,35 @@ from fishpower.biomass.checks import LARGEST, yearly
 from fishpower.biomass.forecast import planned
 from fishpower.biomass.predictive import PredictiveCheck, compare
 from fishpower.biomass.priors import quantiles
-from fishpower.biomass.sampled import SampledModel, describe
+from fishpower.biomass.reading import Observations
+from fishpower.biomass.sampled import SampledModel, describe, stacked
 from fishpower.biomass.stock_recruit import sampler
 from fishpower.biomass.stock_recruit.doubts import stock_doubts
 from fishpower.biomass.stock_recruit.residuals import IndexFit, Runs, runs_test
+from fishpower.biomass.stock_recruit.sensitivity import START, STEEPNESS, Assumption, Refit
+from fishpower.biomass.stock_recruit.settled import NOT_SETTLED, find_obstacles
 from fishpower.biomass.stock_recruit.space import Space, variance_of
 from fishpower.biomass.stock_recruit.status import COLLAPSE, Status, project
-from fishpower.biomass.stock_recruit.stock import Stock, checked_steepness
+from fishpower.biomass.stock_recruit.stock import Stock
 
-# Every summary and report gives the status at these values of steepness.
-STEEPNESSES = (0.4, 0.6, 0.8, 0.95)
+# The draws of each chain with which a fit under other assumptions is tried first.
+_REFIT_DRAWS = 1500
 # The usual catches of a decision table, as shares of the last three years' mean.
 _CATCH_SHARES = (0, 0.5, 0.75, 1, 1.25, 1.5)
 
 
-class _Refit(NamedTuple):
-    """What is kept of a fit at one steepness."""
-
-    last: Status
-    B0: float
-    MSY: float
-    converged: bool
-
-
 class AssessmentModel(SampledModel):
-    """The draws of the posterior, which it makes by running the chains."""
+    """The draws of the posterior, which it makes by running the chains.
+
+    Attributes
+    ----------
+    space : Space
+        The data and the priors.
+    indices : list of str
+        The names along the last axis of the draws of q.
+    obstacles : list of Obstacle
+        Why the status is not settled. Empty if it is.
+    """
 
     report = "assessment"
 
@@ -59,8 +62,14 @@ class AssessmentModel(SampledModel):
             if name in space.priors:
                 estimated[name] = draws["observation_variance"][..., j]
         super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
-        self.doubts += stock_doubts(space, draws)
-        self._refits: dict[float, _Refit] = {}
+        self.obstacles = find_obstacles(space, draws["B0"], converged=self.converged)
+        unsettled = [f"{NOT_SETTLED} {one.warning}" for one in self.obstacles if one.warning]
+        self.doubts = [*unsettled, *self.doubts, *stock_doubts(space, draws)]
+        self._refits: dict[tuple[Assumption, float], Refit] = {}
+
+    @property
+    def status_is_settled(self) -> bool:
+        return not self.obstacles
 
     @lazy
     def stock(self) -> Stock:
@@ -69,6 +78,10 @@ class AssessmentModel(SampledModel):
 
     def ratios(self, years: slice = slice(None)) -> Status:
         return Status.of(self.stock, self.pooled("B")[:, years], self.data.catch[years])
+
+    @lazy
+    def median_ratios(self) -> dict[str, Floats]:
+        return self.ratios().medians()
 
     def last_ratios(self) -> Status:
         return self.ratios(slice(-1, None))
@@ -84,8 +97,9 @@ class AssessmentModel(SampledModel):
 
     def own_facts(self, confidence: float) -> Facts:
         space, last = self.space, self.last_ratios()
-        by_steepness = self.sensitivity_columns(STEEPNESSES, confidence, None, self.threads)
         return {
+            "status_is_settled": self.status_is_settled,
+            "unsettled_because": {one.name: f"{one.reason} {one.remedy}" for one in self.obstacles},
             "indices": {
                 name: {"years": int(one.observed.sum()), "timing": space.timing[name]}
                 for name, one in space.data.indices.items()
@@ -96,21 +110,18 @@ class AssessmentModel(SampledModel):
             "status": {
                 name: float(one[0]) for name, one in (last.intervals(confidence) | last.chances()).items()
             },
-            "status_by_steepness": [
-                {name: values[row].item() for name, values in by_steepness.items()}
-                for row in range(len(STEEPNESSES))
-            ],
+            "status_by_steepness": _rows(self.usual_sensitivity(STEEPNESS, confidence)),
+            "status_by_start_depletion": _rows(self.usual_sensitivity(START, confidence)),
         }
 
     def own_tables(self, confidence: float) -> Files:
-        check = self.predictive_check(confidence, self.seed)
+        check = self.usual_check(confidence)
         return {
             "status.csv": self.status(confidence),
             "kobe.csv": self.kobe(),
             "reference-points.csv": self.reference_points(confidence),
-            "steepness.csv": self.table_of(
-                self.sensitivity_columns(STEEPNESSES, confidence, None, self.threads)
-            ),
+            "steepness.csv": self.table_of(self.usual_sensitivity(STEEPNESS, confidence)),
+            "start-depletion.csv": self.table_of(self.usual_sensitivity(START, confidence)),
             "priors.csv": self.prior_table(confidence),
             "index-fit.csv": check.table,
             "checks.csv": check.statistics,
@@ -148,44 +159,51 @@ class AssessmentModel(SampledModel):
         )
 
     def sensitivity_columns(
-        self, steepness: ArrayLike, confidence: float, rng: Seed, threads: int | None
+        self, assumption: Assumption, values: ArrayLike, confidence: float, rng: Seed, threads: int | None
     ) -> dict[str, Array]:
-        """Fit again at each steepness. Without rng the fits follow this one's seed, and are kept."""
+        """Fit again at each value. Without rng the fits follow this one's seed, and are kept."""
         check_confidence(confidence)
-        values = [checked_steepness(one) for one in np.atleast_1d(np.asarray(steepness, object)).ravel()]
-        if not values:
-            raise InputError("steepness is empty. Give values such as [0.5, 0.7, 0.9].")
-        kept, own = (self._refits, None) if rng is None else ({}, generator(rng))
-        for h in values:
-            if h not in kept:
-                (space := replace(self.space, h=h)).refuse_the_impossible()
-                fit = AssessmentModel(space, self.settings, own or generator(self.seed), threads)
-                sizes = (float(np.median(one)) for one in (fit.stock.B0, fit.stock.MSY))
-                kept[h] = _Refit(fit.last_ratios(), next(sizes), next(sizes), fit.converged)
-        fits = [kept[h] for h in values]
-        return {
-            "steepness": np.array(values),
-            "B0": np.array([fit.B0 for fit in fits]),
-            "MSY": np.array([fit.MSY for fit in fits]),
-            **_stacked([fit.last.intervals(confidence) | fit.last.chances() for fit in fits]),
-            "converged": np.array([fit.converged for fit in fits]),
-        }
+        checked = assumption.checked(values)
+        kept = self._refits if rng is None else {}
+        stream = None if rng is None else generator(rng)
+        for value in checked:
+            if (assumption, value) in kept:
+                continue
+            if rng is None and getattr(self.space, assumption.parameter) == value:
+                fit = self
+            else:
+                fit = self._refit(assumption.fixed_at(value, self.space), stream or self.seed, threads)
+            kept[assumption, value] = Refit.of(fit.stock, fit.last_ratios(), converged=fit.converged)
+        rows = [kept[assumption, value].columns(confidence) for value in checked]
+        return {assumption.column: np.array(checked), **stacked(rows)}
+
+    def _refit(self, space: Space, rng: Seed, threads: int | None) -> AssessmentModel:
+        """Fit under other assumptions. One row of a table needs few draws, if those have converged."""
+        if self.settings.draws > _REFIT_DRAWS:
+            fit = AssessmentModel(space, replace(self.settings, draws=_REFIT_DRAWS), generator(rng), threads)
+            if fit.converged:
+                return fit
+        return AssessmentModel(space, self.settings, generator(rng), threads)
+
+    def usual_sensitivity(self, assumption: Assumption, confidence: float) -> dict[str, Array]:
+        """Return the status at the values of an assumption that every summary and report gives."""
+        values = assumption.usual_for(self.space)
+        return self.sensitivity_columns(assumption, values, confidence, None, self.threads)
 
     def unlikely_steepnesses(self, confidence: float) -> list[float]:
-        """Return those of STEEPNESSES that lie outside the interval of an estimated steepness."""
+        """Return those of the usual steepnesses that lie outside the interval of an estimated one."""
         if "h" not in self.estimated:
             return []
         lower, upper = np.quantile(self.pooled("h"), [(1 - confidence) / 2, (1 + confidence) / 2])
-        return [h for h in STEEPNESSES if not lower <= h <= upper]
+        return [h for h in STEEPNESS.usual if not lower <= h <= upper]
 
     def _futures(self, plans: Sequence[Floats], rng: Seed) -> Iterator[tuple[Floats, dict[str, Array]]]:
         """Yield the biomass and the risks under each plan. All meet the same luck, so they compare fairly."""
-        history, years = self.pooled("B"), len(plans[0])
-        errors = generator(rng).standard_normal((years, len(history))) * np.sqrt(
-            self.pooled("process_variance")
-        )
+        history = self.pooled("B")
+        variance = self.pooled("process_variance")
+        normals = generator(rng).standard_normal((len(plans[0]), len(history)))
         for wanted in plans:
-            biomass, taken = project(self.stock, history, self.data.catch, wanted, errors)
+            biomass, taken = project(self.stock, history, self.data.catch, wanted, variance, normals)
             status = Status.of(self.stock, biomass, taken)
             risks = status.medians() | status.chances()
             risks["p_decline"] = (biomass < history[:, -1:]).mean(axis=0)
@@ -209,7 +227,7 @@ class AssessmentModel(SampledModel):
         coming = self.years[-1] + 1 + np.arange(len(plans[0]))
         futures = zip(plans, self._futures(plans, rng), strict=True)
         return self.table_of(
-            _stacked([{"catch": plan, "year": coming, **risks} for plan, (_, risks) in futures])
+            stacked([{"catch": plan, "year": coming, **risks} for plan, (_, risks) in futures])
         )
 
     def index_fits(self) -> Iterator[tuple[str, IndexFit]]:
@@ -245,7 +263,7 @@ class AssessmentModel(SampledModel):
                     "p": ndtr(-residuals).mean(axis=0),
                 }
             )
-        return PredictiveCheck(self.table_of(_stacked(parts)), self.table_of(compare(errors, process, rng)))
+        return PredictiveCheck(self.table_of(stacked(parts)), self.table_of(compare(errors, process, rng)))
 
     @lazy
     def runs(self) -> dict[str, Runs]:
@@ -255,6 +273,22 @@ class AssessmentModel(SampledModel):
         columns = {field: [getattr(one, field) for one in self.runs.values()] for field in Runs._fields}
         return self.table_of({"index": self.indices, **columns})
 
+    @property
+    def observations(self) -> dict[str, Observations]:
+        return self.space.data.indices
+
+    def forecast_indices(self, catch: float) -> dict[str, float]:
+        history = self.pooled("B")
+        no_errors = np.zeros((1, len(history)))
+        biomass, taken = project(
+            self.stock, history, self.data.catch, np.array([catch]), no_errors[0], no_errors
+        )
+        forecasts = {}
+        for name, q in zip(self.indices, self.pooled("q").T, strict=True):
+            present = biomass[:, 0] - self.space.timing[name] * taken[:, 0]
+            forecasts[name] = float(np.median(q * present))
+        return forecasts
+
     def fewest_years(self) -> int:
         return min(one.fewest_years() for one in self.space.data.indices.values())
 
@@ -262,15 +296,9 @@ class AssessmentModel(SampledModel):
         return AssessmentModel(self.space.first(years), self.settings, rng, threads)
 
     def revisable(self, confidence: float) -> dict[str, Floats]:
-        return super().revisable(confidence) | self.ratios().medians()
+        return super().revisable(confidence) | self.median_ratios
 
 
-def unmixed_refits(columns: Mapping[str, Array]) -> str | None:
-    if columns["converged"].all():
-        return None
-    values = listing(f"{h:g}" for h in columns["steepness"][~columns["converged"]])
-    return f"The fits at steepness {values} have not converged. Raise warmup, and draws or thin."
-
-
-def _stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def _rows(columns: Mapping[str, Array]) -> list[Facts]:
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -43,6 +43,7 @@ class Fishery:
     dropped: dict[str, int]
     notes: tuple[str, ...]
     doubts: tuple[str, ...]
+    aliases: dict[str, str]  # {another name that options may use: the index's name}
 
     def first(self, n: int) -> Fishery:
         """Return the first n years, without the indices that have too few values in them."""
@@ -55,24 +56,30 @@ class _Part(NamedTuple):
     data: Any
     column: str | None  # that holds the index, where it was named or is one of several
     shares_rows: bool = False  # with other indices, so that an empty cell is a gap and drops no row
+    alias: str | None = None  # the name of its column, by which a table's only series is known too
 
 
 def by_index(
-    option: str, given: Mapping[str, _Value] | _Value, names: list[str], usual: _Value
+    option: str,
+    given: Mapping[str, _Value] | _Value,
+    names: list[str],
+    usual: _Value,
+    aliases: Mapping[str, str] | None = None,
 ) -> dict[str, _Value]:
     """Return an option for each index, from one value for all or from {name: value} for some."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(names, given)
-    own = {str(name): value for name, value in given.items()}
-    for name in own.keys() - names:
+    aliases = aliases or {}
+    chosen = {aliases.get(str(name), str(name)): value for name, value in given.items()}
+    for name in chosen.keys() - names:
         raise InputError(
             f"{option} names {name!r}, which is not an index.{suggestion(name, names)} "
             f"The indices are {listing(names, 20)}."
         )
-    return {name: own.get(name, usual) for name in names}
+    return {name: chosen.get(name, usual) for name in names}
 
 
-def timings(given: Any, names: list[str]) -> dict[str, float]:
+def timings(given: Any, names: list[str], aliases: Mapping[str, str] | None = None) -> dict[str, float]:
     if isinstance(given, list | tuple | np.ndarray):
         if len(given) != len(names):
             raise InputError(
@@ -80,7 +87,7 @@ def timings(given: Any, names: list[str]) -> dict[str, float]:
             )
         given = dict(zip(names, given, strict=True))
     advice = "Give the share of a year's catch that is taken before the index, from 0 to 1."
-    shares = by_index("timing", given, names, 0.0)
+    shares = by_index("timing", given, names, 0.0, aliases)
     return {name: number("timing", share, 0, 1, advice) for name, share in shares.items()}
 
 
@@ -91,7 +98,9 @@ def read_fishery(catch: Any, index: Any, years: Any, index_se: Any, columns: Any
         )
     catches, notes, doubts = read_catches(catch, index, columns), list[str](), list[str]()
     parts = _parts(catches.source if index is None else index, columns, notes, doubts)
-    errors, indices = by_index("index_se", index_se, list(parts), "auto"), {}
+    aliases = {part.alias: name for name, part in parts.items() if part.alias and len(parts) == 1}
+    errors = by_index("index_se", index_se, list(parts), "auto", aliases)
+    indices = {}
     for name, part in parts.items():
         lead = f"Index {name!r}: " if len(parts) > 1 else ""
         try:
@@ -117,6 +126,7 @@ def read_fishery(catch: Any, index: Any, years: Any, index_se: Any, columns: Any
         dict(dropped),
         tuple(dict.fromkeys(notes)),
         tuple(doubts),
+        aliases,
     )
 
 
@@ -130,7 +140,7 @@ def _parts(data: Any, columns: Mapping[str, Any], notes: list[str], doubts: list
         for own, part in inner.items():
             if (full := name if len(inner) == 1 else f"{name}: {own}") in parts:
                 raise InputError(f"Two indices are named {full!r}. Rename one.")
-            parts[full] = part
+            parts[full] = part._replace(alias=None)
     return parts
 
 
@@ -163,7 +173,8 @@ def _parts_of_table(
     if series is None:
         advice = "If they are several indices, say so in columns= (--series or --index)."
         doubts += [f"{sign} {advice}" for sign in forms.signs_of_several(source, own)]
-        return {column or "index": _Part(source, column)}
+        name = column or "index"
+        return {forms.only_series(source) or name: _Part(source, column, alias=name)}
     notes.append(f"Each level of column {series!r} is an index, with its own q.")
     return {name: _Part(rows, column) for name, rows in forms.split_rows(source, series).items()}
 
@@ -194,9 +205,6 @@ def _read(part: _Part, columns: Mapping[str, Any], index_se: Any, notes: list[st
     error = forms.error_column(part.data, part.column or "index") if isinstance(part.data, Source) else None
     if error is None or not is_auto(index_se):
         return read_index(part.data, own, index_se)
-    given = read_index(part.data, own, error)
     if error.startswith("se_"):
         notes.append("A column se_<index> is taken as the standard error of the index's logarithm.")
-    elif error.startswith("cv_") and given.se is not None:
-        given.se = np.sqrt(np.log1p(given.se**2))
-    return given
+    return read_index(part.data, own, error, is_cv=error.startswith("cv_"))

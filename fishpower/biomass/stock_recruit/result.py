@@ -10,7 +10,8 @@ from fishpower._random import Seed
 from fishpower._text import Summary
 from fishpower.biomass.predictive import PredictiveCheck
 from fishpower.biomass.result import Sampled
-from fishpower.biomass.stock_recruit.model import STEEPNESSES, AssessmentModel, unmixed_refits
+from fishpower.biomass.stock_recruit.model import AssessmentModel
+from fishpower.biomass.stock_recruit.sensitivity import START, STEEPNESS, Assumption
 from fishpower.biomass.stock_recruit.summary import summarise
 
 
@@ -29,6 +30,17 @@ class Assessment(Sampled[AssessmentModel]):
     def __init__(self, model: AssessmentModel) -> None:
         super().__init__(model)
         self.indices = list(model.indices)
+
+    @property
+    def status_is_settled(self) -> bool:
+        """Whether the data can tell the stock's status. If not, quote no chance of green as a finding.
+
+        It is false if the records start on a fishery already under way and no starting depletion was given,
+        if the data leave the stock's size to the prior, if the indices end three or more years before the
+        catches, or if the chains have not mixed. `summary` then opens with the reasons, and what would settle
+        it. The tables stay available, and show what follows from the assumptions.
+        """
+        return self._model.status_is_settled
 
     def depletion(self, *, confidence: float = 0.95) -> Table:
         """Return the biomass over B0, by year."""
@@ -56,7 +68,7 @@ class Assessment(Sampled[AssessmentModel]):
 
     def sensitivity(
         self,
-        steepness: ArrayLike = STEEPNESSES,
+        steepness: ArrayLike = STEEPNESS.usual,
         *,
         confidence: float = 0.95,
         rng: Seed = None,
@@ -67,15 +79,48 @@ class Assessment(Sampled[AssessmentModel]):
         The columns are the medians of B0 and MSY, those of `status` and `kobe`, and converged. Without rng,
         the fits follow the assessment's own seed, so they are those of its summary and report.
         """
-        columns = self._model.sensitivity_columns(steepness, confidence, rng, threads or self._model.threads)
-        if doubt := unmixed_refits(columns):
+        return self._refitted(STEEPNESS, steepness, confidence, rng, threads)
+
+    def start_sensitivity(
+        self,
+        start_depletion: ArrayLike | None = None,
+        *,
+        confidence: float = 0.95,
+        rng: Seed = None,
+        threads: int | None = None,
+    ) -> Table:
+        """Fit again with the starting depletion fixed at each value, and return the last year's status.
+
+        Parameters
+        ----------
+        start_depletion : float or array, optional
+            The first year's biomass over B0. By default 0.25, 0.5, 0.75 and 1.
+        confidence : float, default 0.95
+            The level of the intervals.
+        rng, threads : optional
+            Without rng the fits follow the assessment's seed, so they are those of its summary and report.
+
+        Returns
+        -------
+        DataFrame
+            A row a fit: start_depletion, and then the columns of `sensitivity`.
+        """
+        values = START.usual_for(self._model.space) if start_depletion is None else start_depletion
+        return self._refitted(START, values, confidence, rng, threads)
+
+    def _refitted(
+        self, assumption: Assumption, values: ArrayLike, confidence: float, rng: Seed, threads: int | None
+    ) -> Table:
+        model = self._model
+        columns = model.sensitivity_columns(assumption, values, confidence, rng, threads or model.threads)
+        if doubt := assumption.unmixed(columns):
             warn(doubt)
-        return self._model.table_of(columns)
+        return model.table_of(columns)
 
     def project(
         self, catch: ArrayLike, *, years: int = 10, confidence: float = 0.95, rng: Seed = None
     ) -> Table:
-        """Return the biomass at the start of each year after the data, with new process errors in each draw.
+        """Return the biomass at the start of each year after the data, with new recruitment in each draw.
 
         catch has one value a year, or is one number for all `years`. A year's catch shows in the next year's
         biomass. A catch is cut to 95% of the biomass, and p_shortfall is the chance that this has happened by
@@ -117,8 +162,9 @@ class Assessment(Sampled[AssessmentModel]):
         return self._model.prior_table(confidence)
 
     def summary(self, *, confidence: float = 0.95) -> Summary:
-        """Return the data, priors, parameters, status and warnings.
+        """Return whether the status is settled, then the data, priors, parameters, status and warnings.
 
-        The status is also given at four values of steepness, so the first call makes four more fits.
+        The status is also given at four values each of steepness and of starting depletion, so the first call
+        makes up to eight more fits.
         """
         return summarise(self._model, confidence)

@@ -17,7 +17,7 @@ from fishpower._core.biomass.guided import MOST_JOINED, GuidedChain
 from fishpower._errors import InputError
 from fishpower.biomass.chains import Runner, Settings
 from fishpower.biomass.checks import SMALLEST
-from fishpower.biomass.priors import InverseGamma, Share, quantiles, starting_variance, typical
+from fishpower.biomass.priors import InverseGamma, LogNormal, Share, quantiles, starting_variance, typical
 from fishpower.biomass.stock_recruit.space import Space
 from fishpower.biomass.stock_recruit.stock import LEAST_STEEPNESS, Stock
 
@@ -45,8 +45,12 @@ def draw(
     runner = Runner(settings, _SCALARS + 2 * len(indices), len(space.data.years), threads, cost)
     log_index = np.log([one.index for one in indices])
     levels = np.nanmean(log_index, axis=1, keepdims=True)
+    q_priors = [
+        _log_q_prior(space.q.get(name), level - math.log(unit))
+        for name, level in zip(space.data.indices, levels[:, 0], strict=True)
+    ]
     learners = [
-        _Learner(space, log_index - levels, (k + rng.random()) / settings.chains, rng)
+        _Learner(space, log_index - levels, q_priors, (k + rng.random()) / settings.chains, rng)
         for k in range(settings.chains)
     ]
     by_chain = {learner.chain: learner for learner in learners}
@@ -57,6 +61,13 @@ def draw(
     return draws | {"q": q * (np.exp(levels[:, 0]) / unit), "observation_variance": variances}, acceptance
 
 
+def _log_q_prior(prior: LogNormal | None, log_unit: float) -> tuple[float, float]:
+    """Return the mean and precision of log q, where the kernel's q of 1 is the user's exp(log_unit)."""
+    if prior is None:
+        return 0.0, 0.0
+    return math.log(prior.median) - log_unit, prior.log_sd**-2
+
+
 def _theta(B0: Floats, h: Floats, process_variance: Floats, depletion: Floats) -> Floats:
     shares = np.clip([(h - LEAST_STEEPNESS) / (1 - LEAST_STEEPNESS), depletion], 1e-15, 1 - 1e-15)
     return np.array([np.log(B0), logit(shares[0]), np.log(process_variance), logit(shares[1])])
@@ -65,7 +76,14 @@ def _theta(B0: Floats, h: Floats, process_variance: Floats, depletion: Floats) -
 class _Learner:
     """One chain, with what it knows of the posterior. Each learns alone, so the chains stay independent."""
 
-    def __init__(self, space: Space, log_index: Floats, place: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        space: Space,
+        log_index: Floats,
+        q_priors: list[tuple[float, float]],
+        place: float,
+        rng: np.random.Generator,
+    ) -> None:
         """Start at an admissible point; place, from 0 to 1, goes from a small stock to a large."""
         catches, parts = space.data.catch / space.B0.median, list(space.theta.values())
         stock, path = _without_errors(_scattered(space, place, rng), catches)
@@ -84,6 +102,7 @@ class _Learner:
             [(0.0, space.B0.log_sd), *map(_pair, parts[1:])],
             [part if isinstance(part, float) else 0.0 for part in parts],
             [starting_variance(space.observation_variance[name], rng) for name in names],
+            q_priors,
             theta,
             np.log(path),
         )

@@ -5,19 +5,40 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fishpower._errors import InputError
 from fishpower.biomass.checks import SMALLEST
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.priors import Beta, InverseGamma, LogNormal, Share, Variance
-from fishpower.biomass.stock_recruit.reading import Fishery
+from fishpower.biomass.stock_recruit.reading import Fishery, by_index
 from fishpower.biomass.stock_recruit.stock import LEAST_STEEPNESS, Stock, checked_depletion, checked_steepness
 
 # A catch this many of the prior's standard deviations above its median B0 is where we call it impossible.
 _UTMOST_SIZE = 4.0
+_FLAT = "flat in the logarithm"
 
 
 @dataclass(frozen=True)
 class Space:
+    """Everything that defines an assessment's posterior.
+
+    Attributes
+    ----------
+    data : Fishery
+    dynamics : Dynamics
+    recruit_age : int
+    B0 : LogNormal
+    h, process_variance, start_depletion : float or prior
+        A float is a known value.
+    timing, observation_variance : dict
+        By index.
+    q : dict of str to LogNormal
+        For the indices whose q has a prior. The others are flat in log q.
+    start_is_given : bool
+        False where the stock is only assumed to start unfished.
+    """
+
     data: Fishery
     dynamics: Dynamics
     recruit_age: int
@@ -27,6 +48,8 @@ class Space:
     start_depletion: float | Share
     timing: dict[str, float]
     observation_variance: dict[str, Variance]
+    q: dict[str, LogNormal]
+    start_is_given: bool
 
     @property
     def theta(self) -> dict[str, float | LogNormal | Share | InverseGamma]:
@@ -39,8 +62,9 @@ class Space:
 
     @property
     def priors(self) -> dict[str, LogNormal | Share | InverseGamma]:
-        """The prior of each parameter that is estimated, but for the q, which are flat in the logarithm."""
-        return {name: prior for name, prior in self._choices.items() if not isinstance(prior, int | float)}
+        """The prior of each parameter that is estimated, but for any q that is flat in the logarithm."""
+        proper = {name: prior for name, prior in self._choices.items() if not isinstance(prior, int | float)}
+        return proper | {f"q[{name}]": prior for name, prior in self.q.items()}
 
     def prior_texts(self) -> dict[str, str]:
         alike = set(self.observation_variance.values())
@@ -48,10 +72,21 @@ class Space:
         texts = {
             name: f"known, {one:g}" if isinstance(one, float) else str(one) for name, one in choices.items()
         }
-        return texts | {"q": "flat in the logarithm"}
+        if not self.start_is_given:
+            texts["start_depletion"] = "assumed, 1"
+        if not self.q:
+            return texts | {"q": _FLAT}
+        return texts | {f"q[{name}]": str(self.q.get(name, _FLAT)) for name in self.data.indices}
 
     def first(self, years: int) -> Space:
-        return replace(self, data=self.data.first(years))
+        data = self.data.first(years)
+        return replace(self, data=data, q={name: self.q[name] for name in data.indices if name in self.q})
+
+    def can_start_at(self, depletion: float) -> bool:
+        """Tell whether the stock can be in equilibrium at this share of B0."""
+        if not isinstance(self.h, float):
+            return True
+        return Stock(self.dynamics, self.recruit_age, 1.0, self.h, depletion).can_start
 
     def refuse_the_impossible(self) -> None:
         largest = self.data.catch.max()
@@ -61,6 +96,15 @@ class Space:
                 f"{self.data.years[self.data.catch.argmax()]}, and the prior all but rules out a B0 above "
                 f"{utmost:.4g}. Check that it is in the unit of the catches, or leave B0 out."
             )
+        for name, prior in self.q.items():
+            index = self.data.indices[name]
+            most_biomass = index.index[index.observed] / prior.median * math.exp(_UTMOST_SIZE * prior.log_sd)
+            if np.mean(most_biomass < index.catch[index.observed]) > 0.5:
+                raise InputError(
+                    f"The catches are impossible under the prior of q for {name!r}: in most years the index "
+                    "over q is less than the catch. q is the index over the biomass, in the unit of the "
+                    "catches. Check both units."
+                )
         if isinstance(self.h, float) and isinstance(self.start_depletion, float):
             Stock(
                 self.dynamics, self.recruit_age, 1.0, self.h, self.start_depletion
@@ -85,6 +129,21 @@ def size_prior(given: object, data: Fishery, dynamics: Dynamics) -> LogNormal:
             "B0=fp.biomass.LogNormal(median, log_sd)."
         )
     return LogNormal(float(data.catch.max() / 2 / Stock(dynamics, 1, 1.0, 0.75).MSY), 1.0)
+
+
+def catchability_priors(given: object, data: Fishery) -> dict[str, LogNormal]:
+    """Return the priors of q by index, from {name: prior} for some indices or one prior for a lone index."""
+    names = list(data.indices)
+    example = f"q={{{names[-1]!r}: fp.biomass.LogNormal(1, 0.2)}}"
+    if isinstance(given, LogNormal) and len(names) > 1:
+        raise InputError(f"There are {len(names)} indices. Name the one whose q is known, as in {example}.")
+    priors = {}
+    for name, prior in by_index("q", given, names, None, data.aliases).items():
+        if isinstance(prior, LogNormal):
+            priors[name] = prior
+        elif prior is not None:
+            raise InputError(f"The q of {name!r} is {prior!r}, which is no lognormal prior. Give {example}.")
+    return priors
 
 
 def process_prior(dynamics: Dynamics) -> InverseGamma:

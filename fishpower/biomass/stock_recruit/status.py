@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower.biomass.forecast import HIGHEST_HARVEST
-from fishpower.biomass.sampled import describe
-from fishpower.biomass.stock_recruit.stock import Stock
+from fishpower.biomass.forecast import HIGHEST_HARVEST, coming_biomass
+from fishpower.biomass.sampled import column_medians, describe
+from fishpower.biomass.stock_recruit.stock import TRACE, Stock
 
 # The quadrants of the Kobe plot: whether the stock is overfished, and whether overfishing goes on.
 QUADRANTS = {"green": (False, False), "yellow": (True, False), "orange": (False, True), "red": (True, True)}
+# The ratios of a status, as they are written for a reader.
+RATIOS = {"depletion": "B/B0", "B_over_BMSY": "B/B_MSY", "u_over_uMSY": "u/u_MSY"}
 # A stock below this share of B0 counts as collapsed.
 COLLAPSE = 0.1
 # The columns of a projection that a terminal or a page has room for.
@@ -34,7 +36,7 @@ class Status:
         return cls(biomass / B0, biomass / B_MSY, catches / biomass / u_MSY)
 
     def medians(self) -> dict[str, Floats]:
-        return {name: np.median(values, axis=0) for name, values in vars(self).items()}
+        return {name: column_medians(values) for name, values in vars(self).items()}
 
     def intervals(self, confidence: float) -> dict[str, Floats]:
         columns: dict[str, Floats] = {}
@@ -54,18 +56,22 @@ class Status:
 
 
 def project(
-    stock: Stock, history: Floats, past_catches: Floats, catches: Floats, errors: Floats
+    stock: Stock, history: Floats, past_catches: Floats, catches: Floats, variance: Floats, normals: Floats
 ) -> tuple[Floats, Floats]:
     """Return the biomass at the start of each coming year and the catch taken, both (draws, years).
 
-    errors, (years, draws), are the process errors to come.
+    normals, (years, draws), are the process errors to come, in standard deviations.
     """
     needed = stock.recruit_age + 1
     escaped = [*stock.before()[0], *(history[:, -needed:] - past_catches[-needed:]).T][-needed:]
     spared = 1 - past_catches[-1] / history[:, -1]
-    biomass, taken = np.empty((2, *errors.shape))
+    biomass, taken = np.empty((2, *normals.shape))
     for t, wanted in enumerate(catches):
-        biomass[t] = stock.following(escaped, spared, errors[t])
+        expected = stock.expected(escaped, spared)
+        recruits = stock.recruits(escaped[-stock.recruit_age])
+        survivors = stock.dynamics.survival * escaped[-1]
+        coming = coming_biomass(expected, recruits, survivors, variance, normals[t])
+        biomass[t] = np.maximum(coming, TRACE * stock.B0)
         taken[t] = np.minimum(wanted, HIGHEST_HARVEST * biomass[t])
         escaped, spared = [*escaped[1:], biomass[t] - taken[t]], 1 - taken[t] / biomass[t]
     return biomass.T, taken.T

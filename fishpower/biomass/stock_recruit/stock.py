@@ -25,6 +25,8 @@ PerDraw: TypeAlias = Any
 
 LEAST_STEEPNESS = 0.2
 _OLDEST_RECRUITS = 50
+# This share of B0 outlives any crash, which keeps ratios defined.
+TRACE = 1e-12
 
 
 def checked_age(recruit_age: int) -> int:
@@ -62,9 +64,14 @@ class Stock:
     def _curve(self) -> tuple[PerDraw, float]:
         return (1 - self.h) / (4 * self.h), self.dynamics.per_recruit(0.0)
 
+    @property
+    def can_start(self) -> bool:
+        """Whether some harvest rate holds the stock at its starting depletion."""
+        return self.h < 1 or self.start_depletion >= min(1, (1 + 1e-6) / self._curve[1])
+
     def refuse_impossible_start(self) -> None:
         least = 1 / self._curve[1]
-        if self.h == 1 and self.start_depletion < min(1, least * (1 + 1e-6)):
+        if not self.can_start:
             raise InputError(
                 f"No harvest rate holds the stock at start_depletion={self.start_depletion:g}: with "
                 f"steepness=1, each year's recruits alone are {least:.2f} of B0. Raise the first or lower "
@@ -119,12 +126,9 @@ class Stock:
         return growth * escaped[-1] - spared * carried + self.recruits(escaped[-self.recruit_age])
 
     def following(self, escaped: Sequence[PerDraw], spared: PerDraw, error: PerDraw) -> PerDraw:
-        """Return next year's biomass.
-
-        After a crash only recruits remain, and a trace keeps ratios defined.
-        """
+        """Return a simulated stock's next biomass. After a crash only recruits remain."""
         expected = np.maximum(self.expected(escaped, spared), self.recruits(escaped[-self.recruit_age]))
-        return np.maximum(expected * np.exp(error), 1e-12 * self.B0)
+        return np.maximum(expected * np.exp(error), TRACE * self.B0)
 
     def process_errors(self, biomass: Floats, catches: Floats) -> Floats:
         """Return log B - log F for paths of shape (draws, years)."""
