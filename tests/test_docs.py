@@ -97,6 +97,7 @@ def test_the_tutorial_finds_what_it_says(scratch, capsys):
     assert names["compared"].table["delta_aic"][0] == 0
     assert Path("hake/stock_synthesis.txt").read_text() == Path("stock_synthesis.txt").read_text()
 
+    assert names["stock"].status_is_settled
     status, truth = names["stock"].status(), names["fishery"].truth
     rises = [series[-1] / series[0] for series in (index["nominal"], index["estimate"], biomass)]
     ratios = [(status[name][-1], truth[name][-1]) for name in ("B_over_BMSY", "u_over_uMSY")]
