@@ -145,9 +145,3 @@ def check_choice(option: str, value: object, choices: Sequence[object]) -> None:
     """Raise InputError unless value is one of choices."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise InputError(f"{option}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
-
-
-def check_confidence(confidence: float) -> None:
-    """Raise InputError unless confidence is a share strictly between 0 and 1."""
-    if not (isinstance(confidence, int | float) and 0 < confidence < 1):
-        raise InputError(f"confidence={confidence!r} must lie between 0 and 1, such as 0.95.")

@@ -97,6 +97,18 @@ RELATION = Built(fp.landings.LengthRelation, alpha=2.1, beta=0.97, s=0.03, n=670
 CONFIDENCE = {"confidence": 0.9}
 DRAWS = {"replicates": 5, "rng": 1, "threads": 1}
 BOOTSTRAP = {"se": "bootstrap", **DRAWS, **CONFIDENCE}
+LIFE = {"M": 0.3, "rho": 0.8, "omega": 0.5}
+CHAINS = {"chains": 2, "draws": 10, "warmup": 10, "thin": 1, "rng": 1, "threads": 1}
+STOCK = Given(lambda: fp.biomass.simulate_stock(years=10, rng=1))
+RANGES = {"K": (100, 5000.5), "R": (10, 1000), "q": (0.001, 0.1)}
+POSTERIOR = Given(lambda: fp.biomass.sample(STOCK.get(), **LIFE, **RANGES, **CHAINS))
+FISHERY = Given(lambda: fp.biomass.simulate_fishery(years=12, rng=1))
+FISHERY_TABLES = Given(lambda: FISHERY.get().catch), Given(lambda: FISHERY.get().index)
+ASSESSMENT = Given(
+    lambda: fp.biomass.assess(*(t.get() for t in FISHERY_TABLES), **LIFE, recruit_age=3, **CHAINS)
+)
+VARIANCE = Built(fp.biomass.InverseGamma, shape=2, scale=0.01)
+REFITS = {"rng": 1, "threads": 1, **CONFIDENCE}
 
 
 def call(name, *args, **options):
@@ -243,6 +255,82 @@ CALLS = [
         rng=1,
         **CONFIDENCE,
     ),
+    call(
+        "biomass.simulate_stock",
+        years=8,
+        first_year=1995,
+        K=1000.5,
+        R=300.1,
+        q=0.01,
+        process_variance=0.01,
+        observation_variance=0.01,
+        catch=10.1,
+        rng=1,
+        **LIFE,
+    ),
+    call(
+        "biomass.simulate_fishery",
+        years=8,
+        first_year=1995,
+        recruit_age=3,
+        B0=1000.5,
+        steepness=0.7,
+        start_depletion=0.9,
+        q={"cpue": 0.1},
+        index_years={"cpue": [1996, 1997]},
+        timing={"cpue": 0.3},
+        index_se=0.1,
+        process_variance=0.01,
+        observation_variance=0.01,
+        harvest_rate=0.1,
+        rng=1,
+        **LIFE,
+    ),
+    call(
+        "biomass.sample",
+        STOCK,
+        **LIFE,
+        **RANGES | {"K": Built(fp.biomass.LogUniform, low=100, high=5000.1)},
+        process_variance=0.01,
+        observation_variance=VARIANCE,
+        index_se=0.1,
+        **CHAINS,
+    ),
+    call(
+        "biomass.assess",
+        *FISHERY_TABLES,
+        **LIFE,
+        recruit_age=3,
+        steepness=Built(fp.biomass.Beta, a=4, b=2.1),
+        B0=Built(fp.biomass.LogNormal, median=1000, log_sd=0.7),
+        q={"survey": Built(fp.biomass.LogNormal, median=0.5, log_sd=0.3)},
+        start_depletion=0.9,
+        timing=[0.1, 0.3],
+        process_variance=0.01,
+        observation_variance={"cpue": 0.01},
+        **CHAINS,
+    ),
+    *(
+        call(f"biomass.{kind}.{method}", result, **options)
+        for kind, result in (("Posterior", POSTERIOR), ("Assessment", ASSESSMENT))
+        for method, options in {
+            "biomass": CONFIDENCE,
+            "depletion": CONFIDENCE,
+            "harvest_rate": CONFIDENCE,
+            "parameters": CONFIDENCE,
+            "summary": CONFIDENCE,
+            "predictive_check": {"rng": 1, **CONFIDENCE},
+            "project": {"catch": 10.1, "years": 2, "rng": 1, **CONFIDENCE},
+            "retrospective": {"peels": 1, **REFITS},
+        }.items()
+    ),
+    call("biomass.Posterior.reference_points", POSTERIOR, depletion=0.7, **CONFIDENCE),
+    call("biomass.Assessment.reference_points", ASSESSMENT, **CONFIDENCE),
+    call("biomass.Assessment.status", ASSESSMENT, **CONFIDENCE),
+    call("biomass.Assessment.priors", ASSESSMENT, **CONFIDENCE),
+    call("biomass.Assessment.decision_table", ASSESSMENT, [0, 10.1], years=2, rng=1),
+    call("biomass.Assessment.sensitivity", ASSESSMENT, [0.7], **REFITS),
+    call("biomass.Assessment.start_sensitivity", ASSESSMENT, [0.7], **REFITS),
 ]
 # Tested below, on files.
 ON_FILES = {"open_table": {"header_line", "sheet"}, "landings.load_numbers": {"confidence"}}
@@ -310,7 +398,7 @@ def test_every_numeric_option_is_in_the_table():
         f"{name}({option.name})"
         for name, function in functions.items()
         # Plots pass their options on to the methods.
-        if not name.startswith(("fp.report", "fp.biomass"))
+        if not name.startswith("fp.report")
         for option in inspect.signature(function).parameters.values()
         if re.search(r"\b(int|float|bool|Seed)\b", str(option.annotation))
         and option.name not in covered.get(name.removeprefix("fp."), ())

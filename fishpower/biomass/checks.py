@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
+from fishpower._validation import as_integer, as_number, plain
 from fishpower.tables.read import open_table
 
 # The sampler squares biomasses and multiplies them by q, so their logarithms must stay well inside +-700.
@@ -17,24 +17,27 @@ SMALLEST, LARGEST = 1e-50, 1e50
 
 def number(name: str, value: object, low: float, high: float, advice: str) -> float:
     """Return value as a float, if it is a number from low to high."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-        raise InputError(f"{name}={value!r} is out of range. {advice}")
-    return float(value)
+    checked = as_number(value)
+    if not low <= checked <= high:
+        raise InputError(f"{name}={plain(value)!r} is out of range. {advice}")
+    return checked
 
 
-def whole(name: str, value: float, least: int) -> int:
+def whole(name: str, value: object, least: int) -> int:
     """Return value as an int, if it is a whole number from least up."""
     advice = f"Give a whole number of {least} or more."
-    if number(name, value, least, 1e9, advice) != math.floor(value):
-        raise InputError(f"{name}={value!r} is not whole. {advice}")
-    return int(value)
+    integer = as_integer(number(name, value, least, 1e9, advice))
+    if integer is None:
+        raise InputError(f"{name}={plain(value)!r} is not whole. {advice}")
+    return integer
 
 
 def yearly(name: str, values: ArrayLike, years: int, most: float) -> Floats:
     """Return one value a year, from 0 to most. A single number holds for all the years."""
-    batch = open_table({name: [values] * years if isinstance(values, numbers.Real) else values}).read(
-        [], [name]
-    )
+    given = plain(values)
+    if isinstance(given, list | tuple):
+        given = [plain(value) for value in given]
+    batch = open_table({name: [given] * years if isinstance(given, numbers.Real) else given}).read([], [name])
     found = batch.numbers[name]
     limit = "and finite" if most == LARGEST else f"and at most {most:g}"
     batch.refuse(~((found >= 0) & (found <= most)), name, f"It must be 0 or more, {limit}.")

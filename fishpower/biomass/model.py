@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fishpower._arrays import Floats, Table
-from fishpower._errors import check_confidence
 from fishpower._random import Seed, generator
 from fishpower._result import Facts, Files
+from fishpower._validation import check_confidence
 from fishpower.biomass import forecast, shear
 from fishpower.biomass.chains import Settings
 from fishpower.biomass.doubts import (
@@ -97,7 +97,7 @@ class PosteriorModel(SampledModel):
         return {"index": float(np.median(self.pooled("q") * biomass[:, 0]))}
 
     def project(self, catch: ArrayLike, years: int, confidence: float, rng: Seed) -> Table:
-        check_confidence(confidence)
+        confidence = check_confidence(confidence)
         history = self.pooled("B")
         wanted = forecast.planned(catch, years, len(history))
         normals = generator(rng).standard_normal((len(wanted), len(history)))

@@ -11,6 +11,7 @@ from scipy.special import betaincinv, betaln, gammaincinv, ndtri, xlog1py, xlogy
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
+from fishpower._validation import make_fields_plain
 from fishpower.biomass.checks import LARGEST, SMALLEST, number
 
 
@@ -45,6 +46,7 @@ class LogUniform:
     high: float
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         advice = "A log-uniform prior needs finite ends with 0 < low < high."
         if number("low", self.low, SMALLEST, LARGEST, advice) >= number(
             "high", self.high, 0, LARGEST, advice
@@ -73,6 +75,7 @@ class InverseGamma:
     scale: float
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         for name in ("shape", "scale"):
             number(name, getattr(self, name), 1e-12, 1e12, "An inverse-gamma prior needs a positive number.")
 
@@ -99,6 +102,7 @@ class LogNormal:
     log_sd: float
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         advice = "Give a positive biomass in the unit of the catches, or a positive q."
         number("median", self.median, SMALLEST, LARGEST, advice)
         advice = "Give the standard deviation of the logarithm, from 0.0001 to 10, such as 0.5."
@@ -127,6 +131,7 @@ class Beta:
     b: float
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         for name in ("a", "b"):
             number(name, getattr(self, name), 0.1, 1e6, "A beta prior needs numbers from 0.1 to a million.")
 

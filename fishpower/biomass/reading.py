@@ -12,6 +12,7 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._result import Result
+from fishpower._validation import plain
 from fishpower.biomass.checks import LARGEST, SMALLEST
 from fishpower.biomass.forms import (
     RepeatedYears,
@@ -244,6 +245,7 @@ def _chosen_errors(index_se: Any, source: Source, n: int, *, is_cv: bool) -> _Er
     """Return the errors of index_se: a column's name, one number, or one for each of n rows."""
     if isinstance(index_se, str):
         return _Errors(f"Column {index_se!r}", _error_column(source, index_se), is_cv)
+    index_se = plain(index_se)
     table = open_table({"index_se": [index_se] * n if isinstance(index_se, numbers.Real) else index_se})
     errors = _error_column(table, "index_se")
     if len(errors) != n:

@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints, Table
-from fishpower._errors import check_confidence
 from fishpower._lazy import lazy
 from fishpower._random import Seed
 from fishpower._result import Facts, Files, Model
+from fishpower._validation import check_confidence
 from fishpower.biomass.chains import Settings
 from fishpower.biomass.mixing import convergence_doubt, ess, mcse, r_hat
 from fishpower.biomass.predictive import PredictiveCheck
@@ -47,7 +47,7 @@ def stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
 
 def describe(draws: Floats, confidence: float) -> dict[str, Floats]:
     """Return the median, standard deviation and equal-tailed interval of each column of (draws, columns)."""
-    check_confidence(confidence)
+    confidence = check_confidence(confidence)
     ordered = _sorted_columns(draws)
     return {
         "estimate": _quantile(ordered, 0.5),

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fishpower._arrays import Array, Floats, Table
-from fishpower._errors import check_confidence
 from fishpower._lazy import lazy
 from fishpower._random import Seed, generator
 from fishpower._result import Facts, Files
+from fishpower._validation import check_confidence
 from fishpower.biomass.chains import Settings
 from fishpower.biomass.checks import LARGEST, yearly
 from fishpower.biomass.forecast import planned
@@ -150,6 +150,7 @@ class AssessmentModel(SampledModel):
 
     def prior_table(self, confidence: float) -> Table:
         priors = self.space.priors
+        confidence = check_confidence(confidence)
         found = describe(np.column_stack([self.estimated[name].ravel() for name in priors]), confidence)
         shares = np.array([0.5, (1 - confidence) / 2, (1 + confidence) / 2])
         median, lower, upper = np.array([quantiles(prior, shares) for prior in priors.values()]).T
@@ -162,7 +163,7 @@ class AssessmentModel(SampledModel):
         self, assumption: Assumption, values: ArrayLike, confidence: float, rng: Seed, threads: int | None
     ) -> dict[str, Array]:
         """Fit again at each value. Without rng the fits follow this one's seed, and are kept."""
-        check_confidence(confidence)
+        confidence = check_confidence(confidence)
         checked = assumption.checked(values)
         kept = self._refits if rng is None else {}
         stream = None if rng is None else generator(rng)
@@ -212,7 +213,7 @@ class AssessmentModel(SampledModel):
             yield biomass, risks
 
     def project(self, catch: ArrayLike, years: int, confidence: float, rng: Seed) -> Table:
-        check_confidence(confidence)
+        confidence = check_confidence(confidence)
         wanted = planned(catch, years, 2 * self.draws["B0"].size)
         biomass, risks = next(self._futures([wanted], rng))
         columns = {"year": self.years[-1] + 1 + np.arange(len(wanted)), "catch": wanted}
