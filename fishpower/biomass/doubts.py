@@ -31,7 +31,7 @@ def early_end_doubt(indices: Collection[Observations]) -> str | None:
     if last_year - last_seen <= _MOST_UNSEEN_YEARS:
         return None
     return (
-        f"No index has a value after {last_seen}, so the biomass of {last_year} is a projection over "
+        f"No index informs the fit after {last_seen}, so the biomass of {last_year} is a projection over "
         f"{last_year - last_seen} years from the catches alone. Add a recent index, or end the catches in "
         f"{last_seen} and report that year."
     )

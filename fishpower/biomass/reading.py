@@ -50,6 +50,7 @@ class Observations:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    is_ignored: bool = False  # its errors are so large that it hardly counts
 
     @property
     def observed(self) -> Flags:
@@ -80,7 +81,7 @@ class Column:
     source: Source
     is_pandas: bool
     se: Floats | None = None
-    doubts: tuple[str, ...] = ()
+    doubt_of_errors: str | None = None  # if they are so large that the index hardly counts
 
 
 class _Errors(NamedTuple):
@@ -131,7 +132,7 @@ def match_years(catches: Column, given: Column, years: Any) -> Observations:
             f"The index has a value in {kept.sum()} of the years of catch, {span[0]} to {span[-1]}, and "
             f"{FEWEST_INDEX_YEARS} are needed. Its years are: {listing(index_years[present]) or 'none'}."
         )
-    doubts = list(given.doubts)
+    doubts = [given.doubt_of_errors] if given.doubt_of_errors else []
     if len(outside):
         doubts.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
     values, se = np.full(n, np.nan), np.zeros(n)
@@ -151,7 +152,15 @@ def match_years(catches: Column, given: Column, years: Any) -> Observations:
     dropped = {reason: count for reason, count in counts.items() if count}
     is_pandas = catches.is_pandas or given.is_pandas
     return Observations(
-        span, catches.values[order], values, se, is_pandas, dropped, tuple(notes), tuple(doubts)
+        years=span,
+        catch=catches.values[order],
+        index=values,
+        se=se,
+        is_pandas=is_pandas,
+        dropped=dropped,
+        notes=tuple(notes),
+        doubts=tuple(doubts),
+        is_ignored=given.doubt_of_errors is not None,
     )
 
 
@@ -268,14 +277,12 @@ def _with_errors(index: Column, errors: _Errors) -> Column:
             f"{errors.name} reaches {values[row]:.3g} {where}, too large for an index. {_HOW_TO_GIVE_ERRORS} "
             "If that value is truly so uncertain, leave it out."
         )
-    doubts = []
+    doubt = None
     if (median := np.nanmedian(values)) > _LARGE_ERROR:
-        doubts.append(
-            f"{errors.name} has a median of {median:.3g}, so the index is all but ignored. "
-            f"{_HOW_TO_GIVE_ERRORS}"
-        )
+        doubt = f"{errors.name} has a median of {median:.3g}, so the index is all but ignored."
+        doubt += f" {_HOW_TO_GIVE_ERRORS}"
     log_se = np.sqrt(np.log1p(values**2)) if errors.is_cv else values
-    return replace(index, se=log_se, doubts=tuple(doubts))
+    return replace(index, se=log_se, doubt_of_errors=doubt)
 
 
 def _catch_years(catches: Column, index: Column, years: Any, notes: list[str]) -> Ints:

@@ -160,7 +160,7 @@ def test_mohns_rho_and_the_hindcast_follow_from_separate_shorter_fits():
 
 @both
 def test_a_retrospective_that_removes_no_index_value_says_so(fit):
-    with pytest.warns(fp.FishpowerWarning, match="No index has a value after 2007"):
+    with pytest.warns(fp.FishpowerWarning, match="No index informs the fit after 2007"):
         result = fit(STOCK, STOCK.head(18), **BRIEF)
     with pytest.warns(fp.FishpowerWarning, match="removes no index value"):
         assert result.retrospective(2).hindcast.is_empty()

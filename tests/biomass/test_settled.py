@@ -130,6 +130,13 @@ def test_indices_that_end_years_before_the_catches_leave_it_unsettled(last, is_e
     assert ("index" in obstacles(assess(FROM_THE_START, indices, **BRIEF))) == is_early
 
 
+def test_an_index_with_errors_of_a_few_per_cent_given_as_shares_settles_nothing():
+    silenced = FROM_THE_START.with_columns(cv=3.0)
+    assert "index" in obstacles(assess(silenced, **BRIEF))
+    for other, is_missing in ((FROM_THE_START, False), (FROM_THE_START.head(20), True)):
+        assert ("index" in obstacles(assess(silenced, {"a": silenced, "b": other}, **BRIEF))) == is_missing
+
+
 def test_chains_that_have_not_mixed_leave_it_unsettled():
     assert obstacles(assess(FROM_THE_START, **BRIEF)) == ["chains"]
 

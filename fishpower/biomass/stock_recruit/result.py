@@ -37,8 +37,8 @@ class Assessment(Sampled[AssessmentModel]):
 
         It is false if the records start on a fishery already under way and no starting depletion was given,
         if the data leave the stock's size to the prior, if the indices end three or more years before the
-        catches, or if the chains have not mixed. `summary` then opens with the reasons, and what would settle
-        it. The tables stay available, and show what follows from the assumptions.
+        catches or have errors too large to count, or if the chains have not mixed. `summary` then opens with
+        the reasons, and what would settle it. The tables stay available, and show where the assumptions lead.
         """
         return self._model.status_is_settled
 

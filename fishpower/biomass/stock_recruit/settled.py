@@ -52,7 +52,7 @@ class Obstacle(NamedTuple):
 
 def find_obstacles(space: Space, B0: Floats, *, converged: bool) -> list[Obstacle]:
     """Return every reason why the status is not settled, given the draws of B0."""
-    found = [_unknown_start(space), _unknown_size(space, B0), _early_end(space)]
+    found = [_unknown_start(space), _unknown_size(space, B0), _no_recent_index(space)]
     if not converged:
         found.append(Obstacle("chains", "The chains have not mixed.", "Run them for longer.", None))
     return [obstacle for obstacle in found if obstacle is not None]
@@ -107,8 +107,11 @@ def _unknown_size(space: Space, B0: Floats) -> Obstacle | None:
     )
 
 
-def _early_end(space: Space) -> Obstacle | None:
-    indices = space.data.indices.values()
+def _no_recent_index(space: Space) -> Obstacle | None:
+    indices = [index for index in space.data.indices.values() if not index.is_ignored]
+    if not indices:
+        reason = "Every index has errors so large that it is ignored."
+        return Obstacle("index", reason, "If they are in per cent, divide them by 100.", None)
     if (doubt := early_end_doubt(indices)) is None:
         return None
     last_seen = max(index.last_observed_year for index in indices)
