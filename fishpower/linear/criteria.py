@@ -16,7 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -27,15 +27,20 @@ from fishpower.linear.design import normal_times
 from fishpower.linear.evaluation import prior
 from fishpower.linear.families import Family
 from fishpower.linear.likelihood import Likelihood, greatest, likelihood_of
-from fishpower.linear.newton import Newton
+from fishpower.linear.newton import Newton, with_secants
 from fishpower.linear.ridged import Factorised, Leverages, Mixture, RidgedModel
 from fishpower.linear.solved import product
 from fishpower.linear.sums import Rows, Sums, sum_margins
 
 # Derivatives in the shape are differences over this step, on rows whose predictors are held.
 _SHAPE_STEP = 1e-4
-# The fixed effects have settled once the determinant would move them by less than this, in standard errors.
-_MOST_PULLS, _LAST_PULL = 100, 1e-7
+_MAX_FIXED_STEPS = 200
+_MAX_HALVINGS = 20
+# Squares of a step of the fixed effects, in standard errors: one that ends the iteration, and one so short
+# that the criterion's rounding may hide its gain.
+_LAST_FIXED_STEP = 1e-14
+_HIDDEN_FIXED_STEP = 1e-6
+_MAX_FIXED_MOVE = 5.0
 
 
 class Outcome(NamedTuple):
@@ -59,13 +64,6 @@ def with_shape(family: Family, shape: float) -> Family:
     return (
         family._replace(theta=float(np.exp(shape))) if family.theta else family._replace(power=float(shape))
     )
-
-
-def _counted(model: RidgedModel, reml: bool) -> Factorised:
-    """Return the matrix whose determinant counts: all of it under REML, and the random block under ML."""
-    if reml:
-        return model.factorised
-    return Factorised(model.mixture.random_alone, model.sums, model.ridge, model.mixture.threads)
 
 
 def _of_ridge(
@@ -101,10 +99,52 @@ class NormalCriterion:
             raise InputError(
                 "The model fits every row exactly, so no variance can be estimated. Make its terms fixed."
             )
-        counted = _counted(model, self._reml)
+        counted = model.factorised
+        if not self._reml:
+            counted = Factorised(mixture.random_alone, sums, model.ridge, mixture.threads)
         own, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / free, free)
         rest = free * (1 + np.log(2 * np.pi * own.dispersion)) - self._log_weights
         return own._replace(criterion=own.criterion + rest)
+
+
+class _Mode(NamedTuple):
+    """What the determinant contributes where the random effects are at their mode.
+
+    Attributes
+    ----------
+    counted : Factorised
+        The matrix whose determinant counts.
+    leverages : Leverages
+        The entries of its inverse that the rows need.
+    slopes : ndarray, shape (parameters,)
+        X'(h dW/d eta), the gradient of its log determinant.
+    moved : ndarray, shape (parameters,)
+        t, which is its inverse times those slopes.
+    """
+
+    counted: Factorised
+    leverages: Leverages
+    slopes: Floats
+    moved: Floats
+
+
+class _FixedEffects(NamedTuple):
+    """One value of the fixed effects under ML, with the random effects at their mode.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (parameters,)
+    criterion : float
+        Up to a constant.
+    downhill : ndarray, shape (parameters,)
+        Minus the criterion's gradient, times half the dispersion. It is zero at the random levels.
+    mode : _Mode
+    """
+
+    coefficients: Floats
+    criterion: float
+    downhill: Floats
+    mode: _Mode
 
 
 class LaplaceCriterion:
@@ -113,59 +153,109 @@ class LaplaceCriterion:
     def __init__(self, newton: Newton, mixture: Mixture | None, reml: bool, dispersion: float) -> None:
         self.newton, self._mixture, self._reml, self._dispersion = newton, mixture, reml, dispersion
         self._shape, self._drift = shape_of(newton.family), 0.0
+        self._restart: Floats | None = None
 
     def __call__(self, ratios: Floats, shape: float | None) -> Outcome:
-        newton, mixture = self.newton, self._mixture
-        family = newton.family if shape is None else with_shape(newton.family, shape)
-        if mixture is None:
-            newton.change(family)
-            newton.converge()
-            best = self._best(family, 0.0, 0)
-            none = np.empty(0)
-            own = Outcome(-2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.bend, none)
-            return own if shape is None else self._with_shape(own, np.zeros(2))
+        family = self.newton.family if shape is None else with_shape(self.newton.family, shape)
+        last_found = self.newton.coefficients if self._restart is None else self._restart
+        try:
+            if self._mixture is None:
+                outcome = self._without_random_terms(family, shape)
+            else:
+                outcome = self._with_random_terms(self._mixture, ratios, family, shape)
+        except InputError:
+            self._restart = last_found  # newton may have been left anywhere
+            raise
+        self._restart = None
+        return outcome
+
+    def _without_random_terms(self, family: Family, shape: float | None) -> Outcome:
+        self.newton.change(family, start=self._restart)
+        self.newton.converge()
+        best = self._best(family, 0.0, 0)
+        none = np.empty(0)
+        outcome = Outcome(-2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.bend, none)
+        return outcome if shape is None else self._with_shape(outcome, np.zeros(2))
+
+    def _with_random_terms(
+        self, mixture: Mixture, ratios: Floats, family: Family, shape: float | None
+    ) -> Outcome:
+        newton = self.newton
         ridge = mixture.ridge(ratios)
-        newton.change(family, partial(RidgedModel, mixture=mixture, ridge=ridge), ridge)
-        model, counted, leverages, moved = self._mode(mixture, ridge)
-        x, free = newton.coefficients, model.rank if self._reml else 0
-        best = self._best(family, float((ridge * x * x).sum()), free)
-        own, pulls = _of_ridge(model, counted, x, ratios, best.dispersion, 2 * best.bend)
-        own = own._replace(
-            criterion=own.criterion - 2 * best.value - free * np.log(2 * np.pi),
-            gradient=own.gradient + np.einsum("i,ik->k", moved, pulls),
+        whole_solver = partial(RidgedModel, mixture=mixture, ridge=ridge)
+        if self._reml:
+            newton.change(family, whole_solver, ridge, self._restart)
+            mode = self._mode()
+        else:
+            newton.change(family, partial(whole_solver, random_only=True), ridge, self._restart)
+            mode = self._best_fixed_effects(mixture, ridge).mode
+            newton.change(family, whole_solver, ridge)
+        model = cast(RidgedModel, newton.model)
+        x = newton.coefficients
+        n_integrated = model.rank if self._reml else 0
+        best = self._best(family, float((ridge * x * x).sum()), n_integrated)
+        outcome, pulls = _of_ridge(model, mode.counted, x, ratios, best.dispersion, 2 * best.bend)
+        outcome = outcome._replace(
+            criterion=outcome.criterion - 2 * best.value - n_integrated * np.log(2 * np.pi),
+            gradient=outcome.gradient + np.einsum("i,ik->k", mode.moved, pulls),
         )
         if shape is None:
-            return own
+            return outcome
         around = [with_shape(family, shape + side * _SHAPE_STEP) for side in (-1, 1)]
-        changes = newton.total(partial(_determinant_changes, around, leverages, moved, newton.rows.threads))
-        return self._with_shape(own, changes)
+        changes = partial(_determinant_changes, around, mode.leverages, mode.moved, newton.rows.threads)
+        return self._with_shape(outcome, newton.total(changes))
 
-    def _mode(self, mixture: Mixture, ridge: Floats) -> tuple[RidgedModel, Factorised, Leverages, Floats]:
-        """Return the model at the mode, the matrix whose determinant counts, its leverages, and t.
-
-        Under ML the fixed effects minimise the whole criterion, so the determinant pulls on them.
-        """
+    def _mode(self) -> _Mode:
+        """Move newton to the mode of the effects that its solver covers."""
         newton = self.newton
-        for _ in range(_MOST_PULLS):
-            newton.converge()
-            model = newton.curvature
-            assert isinstance(model, RidgedModel)
-            counted = _counted(model, self._reml)
-            leverages = counted.leverages()
-            slopes = newton.total(
-                partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)
-            )[:, None]
-            moved = counted.solve(slopes)
-            if self._reml:
-                return model, counted, leverages, moved[:, 0]
-            if newton.family.has_dispersion:
-                self._best(newton.family, float((ridge * newton.coefficients**2).sum()), 0)
-            pull = (normal_times(model.sums, moved, model.threads) - slopes)[:, 0] * self._dispersion / 2
-            pull[mixture.is_random] = 0
-            change = pull - newton.pull
-            if (change * model.inverse_times(change[:, None])[:, 0]).sum() < _LAST_PULL**2 * self._dispersion:
-                return model, counted, leverages, moved[:, 0]
-            newton.pull = pull
+        newton.converge()
+        counted = cast(RidgedModel, newton.curvature).factorised
+        leverages = counted.leverages()
+        slopes = newton.total(partial(_determinant_slopes, newton.family, leverages, newton.rows.threads))
+        return _Mode(counted, leverages, slopes, counted.solve(slopes[:, None])[:, 0])
+
+    def _at_fixed_effects(self, mixture: Mixture, ridge: Floats) -> _FixedEffects:
+        newton = self.newton
+        mode = self._mode()
+        x = newton.coefficients
+        best = self._best(newton.family, float((ridge * x * x).sum()), 0)
+        # As the fixed effects move, the random ones follow, and carry their share of the gradient along.
+        direct = newton.gradient - mode.slopes * best.dispersion / 2
+        following = mode.counted.solve(direct[:, None])
+        downhill = direct - normal_times(newton.model.sums, following, newton.model.threads)[:, 0]
+        downhill[mixture.is_random] = 0
+        return _FixedEffects(x, mode.counted.log_determinant - 2 * best.value, downhill, mode)
+
+    def _best_fixed_effects(self, mixture: Mixture, ridge: Floats) -> _FixedEffects:
+        """Under ML the fixed effects minimise the whole criterion, determinant and all.
+
+        C leaves out the determinant's curvature, which is large where levels have few catches. BFGS learns
+        it from the steps taken.
+        """
+        here = self._at_fixed_effects(mixture, ridge)
+        secants: list[tuple[Floats, Floats]] = []
+        previous_length = np.inf
+        for _ in range(_MAX_FIXED_STEPS):
+            whole = RidgedModel(self.newton.model.sums, mixture, ridge)
+            step = with_secants(whole.step_for, secants, here.downhill)
+            length = (step * here.downhill).sum() / self._dispersion
+            is_hidden = length < _HIDDEN_FIXED_STEP
+            if length < _LAST_FIXED_STEP or (is_hidden and length > previous_length):
+                return here
+            previous_length = length
+            step *= min(1.0, _MAX_FIXED_MOVE / np.abs(step[~mixture.is_random]).max())
+            for _ in range(_MAX_HALVINGS):
+                self.newton.move_to(here.coefficients + step)
+                trial = self._at_fixed_effects(mixture, ridge)
+                if is_hidden or trial.criterion < here.criterion:
+                    break
+                step /= 2
+            else:
+                break
+            fall = here.downhill - trial.downhill
+            if (fall * step).sum() > 0:
+                secants.append((trial.coefficients - here.coefficients, fall))
+            here = trial
         raise not_converged("The fixed effects")
 
     def _best(self, family: Family, penalty: float, free: int) -> Likelihood:

@@ -92,8 +92,11 @@ class Family(NamedTuple):
         k, caught = self.power, y > 0
         if self._is_mixture:
             mean = _held_exp(eta)
-            own = y * (np.log(np.where(caught, y, 1)) - eta)
-            return 2 * np.maximum(own - (y + self.theta) * np.log1p((y - mean) / (mean + self.theta)), 0)
+            # Written so that neither term grows with the count, and nothing cancels.
+            theta = self.theta
+            of_count = y * _log_ratio(y * (mean + theta), mean * (y + theta), theta * (y - mean))
+            of_theta = theta * _log_ratio(y + theta, mean + theta, y - mean)
+            return 2 * np.maximum(of_count - of_theta, 0)
         gap = np.where(caught, eta - np.log(np.where(caught, y, 1)), 0)
         half = y ** (2 - k) * (_growth(2 - k, gap) - _growth(1 - k, gap))
         if k < 2:
@@ -130,13 +133,19 @@ class Family(NamedTuple):
         )
 
     def _log_chances(self, y: Floats, eta: Floats) -> Floats:
-        from fishpower._scipy import gammaln
+        """Return the log probabilities of counts, as their value at a mean of y less half the deviance.
 
-        theta, mean = self.theta, _held_exp(eta)
-        if not self._is_mixture:
-            return y * eta - mean - gammaln(y + 1)
-        ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
-        return ways + y * (eta - np.log(theta)) - (y + theta) * np.log1p(mean / theta)
+        The usual sum of gamma functions loses most of its digits on counts of millions (Loader, 2000).
+        """
+        counts, which = np.unique(y, return_inverse=True)
+        caught = counts[counts > 0]
+        at_count = -_stirling_error(caught) - np.log(2 * np.pi * caught) / 2
+        if self._is_mixture:
+            theta = self.theta
+            at_count += _stirling_error(caught + theta) - _stirling_error(np.array(theta))
+            at_count -= np.log1p(caught / theta) / 2
+        at_count = np.append(np.zeros(len(counts) - len(caught)), at_count)
+        return at_count[which] - self.deviances(y, eta) / 2
 
 
 NORMAL = Family("identity")
@@ -155,6 +164,22 @@ def _gamma_at_its_mean(shape: Floats) -> Floats:
     # Those differences cancel where a is large, and Stirling's series takes over.
     stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), -0.5 - 1 / (12 * shape), -1 / (12 * shape)
     return np.where(shape > 1e4, stirling, own).sum(axis=1)
+
+
+def _stirling_error(x: Floats) -> Floats:
+    """Return ln(x!) less Stirling's formula."""
+    from fishpower._scipy import gammaln
+
+    direct = gammaln(x + 1) - (x + 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    inverse_square = 1 / x**2
+    series = np.polyval([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], inverse_square) / x
+    return np.where(x > 15, series, direct)
+
+
+def _log_ratio(above: Floats, below: Floats, difference: Floats) -> Floats:
+    """Return ln(above / below) to full precision, given their difference. It is 0 where above is."""
+    least = np.minimum(above, below)
+    return np.sign(difference) * np.log1p(np.abs(difference) / np.where(above > 0, least, np.inf))
 
 
 def _held_exp(x: Floats) -> Floats:

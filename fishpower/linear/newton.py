@@ -52,10 +52,27 @@ _FIRST_STEADY, _STEADY = 4, 0.01
 _MOST_HALVINGS = 60
 
 
+def with_secants(
+    solve: Callable[[Floats], Floats], secants: list[tuple[Floats, Floats]], gradient: Floats
+) -> Floats:
+    """Return the step for a gradient, by BFGS's two loops around an approximate inverse Hessian.
+
+    A secant is an earlier step, and the fall in the gradient that it made.
+    """
+    shares = []
+    for step, fall in reversed(secants):
+        shares.append((step * gradient).sum() / (step * fall).sum())
+        gradient = gradient - shares[-1] * fall
+    direction = solve(gradient)
+    for step, fall in secants:
+        direction += (shares.pop() - (fall * direction).sum() / (step * fall).sum()) * step
+    return direction
+
+
 class Newton:
     """The iteration, for batches that each have a row, and in which no level is separated by itself.
 
-    It minimises deviance + x' diag(ridge) x - 2 pull' x. A level with no ridge must have a row.
+    It minimises deviance + x' diag(ridge) x. A level with no ridge must have a row.
     """
 
     def __init__(
@@ -72,7 +89,7 @@ class Newton:
         self.point = first_guess(rows, family) if start is None else start
         self.steps, self._reach, self._last_move = 0, _FIRST_REACH, np.inf
         self._own_solver, self._drift = solver, 0.0
-        self._ridge, self.pull = ridge, np.zeros(len(self.coefficients))
+        self._ridge = ridge
         self._now, sums = self._summed(expected=False)
         self._take(self._solve(sums), is_fresh=True)
 
@@ -93,14 +110,24 @@ class Newton:
         family: Family,
         solver: Callable[[Sums], Solved] | None = None,
         ridge: Floats | float = 0.0,
+        start: Floats | None = None,
     ) -> None:
-        """Turn to a neighbouring problem, from the point reached."""
+        """Turn to a neighbouring problem, from the point reached or from these coefficients."""
         before, self.family, self._ridge = self.family, family, ridge
         self._own_solver = solver or self._own_solver
-        if family != before:
+        if start is not None:
+            self.move_to(start)
+        elif family != before:
             self._factorise()
         elif solver is not None:
             self._take(solver(self.model.sums), is_fresh=False)
+
+    def move_to(self, coefficients: Floats) -> None:
+        """Go on from another point."""
+        self.point = self.point._replace(coefficients=coefficients)
+        self._reach = _FIRST_REACH
+        self._last_move = np.inf
+        self._factorise()
 
     def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS, whole: bool = True) -> Evaluation:
         point, threads = self.point._replace(coefficients=coefficients), self.rows.threads
@@ -142,21 +169,12 @@ class Newton:
         self._at_maximum: dict[bool, Solved] = {}
 
     @property
-    def _gradient(self) -> Floats:
-        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients + self.pull
+    def gradient(self) -> Floats:
+        """Minus half the slope of what is minimised."""
+        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients
 
     def _penalty(self, x: Floats) -> float:
-        return float(((self._ridge * x - 2 * self.pull) * x).sum())
-
-    def _direction(self) -> Floats:
-        right, shares = self._gradient, []
-        for step, fall in reversed(self._pairs):
-            shares.append((step * right).sum() / (step * fall).sum())
-            right = right - shares[-1] * fall
-        direction = self.model.step_for(right)
-        for step, fall in self._pairs:
-            direction += (shares.pop() - (fall * direction).sum() / (step * fall).sum()) * step
-        return direction
+        return float((self._ridge * x * x).sum())
 
     def _bound(self, step: Floats) -> float:
         """Return a limit to the move of any predictor, which spares a short step the look at each row."""
@@ -167,7 +185,9 @@ class Newton:
 
     def _step(self) -> float:
         """Move along the Newton direction, and return the length of its full step."""
-        step, gradient, full = self._direction(), self._gradient, None
+        gradient = self.gradient
+        step = with_secants(self.model.step_for, self._pairs, gradient)
+        full = None
         for _ in range(_MOST_HALVINGS):
             bound = self._bound(step)
             # The loss is needed to judge a long step, and after the last.
@@ -187,7 +207,7 @@ class Newton:
             self._reach *= 2
         self.point = self.point._replace(coefficients=self.coefficients + step)
         self._now, self._last, self._last_move = trial, step, move
-        if ((fall := gradient - self._gradient) * step).sum() > 0:
+        if ((fall := gradient - self.gradient) * step).sum() > 0:
             self._pairs.append((step, fall))
         self._is_fresh, self._drift, self._at_maximum = False, self._drift + move, {}
         self.steps += 1

@@ -215,12 +215,16 @@ class Mixture:
 
 
 class RidgedModel(Solved):
-    """The fixed effects and the best linear unbiased predictions. rss includes the ridge's penalty."""
+    """The fixed effects and the best linear unbiased predictions. rss includes the ridge's penalty.
 
-    def __init__(self, sums: Sums, mixture: Mixture, ridge: Floats) -> None:
+    With random_only, G is the inverse of the random block alone, so its steps leave the fixed effects be.
+    """
+
+    def __init__(self, sums: Sums, mixture: Mixture, ridge: Floats, *, random_only: bool = False) -> None:
         super().__init__(sums, mixture.threads)
         self.mixture, self.ridge = mixture, ridge
-        self.factorised = Factorised(mixture.whole, sums, ridge, mixture.threads)
+        pattern = mixture.random_alone if random_only else mixture.whole
+        self.factorised = Factorised(pattern, sums, ridge, mixture.threads)
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
         self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
         self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())

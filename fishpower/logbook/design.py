@@ -88,6 +88,7 @@ class Design:
         factors: str | Iterable[Columns] = (),
         covariates: Columns = (),
         weights: str | None = None,
+        has_random: bool = False,
     ) -> Design:
         for option, column in [("catch", catch), ("effort", effort), ("weights", weights)]:
             if not isinstance(column, str) and (column is not None or option == "catch"):
@@ -101,7 +102,7 @@ class Design:
             Term("factor", column_names("factors", named))
             for named in ([factors] if isinstance(factors, str) else factors or ())
         ]
-        if not terms:
+        if not terms and not has_random:
             raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
         design = cls(
             catch, effort, tuple(terms), column_names("covariates", covariates or (), least=0), weights
@@ -129,7 +130,10 @@ class Design:
             if found[0] in random:
                 raise InputError(f"{terms[found[0]].name!r} is named as random twice. Name it once.")
             random += found
-        terms += [CONSTANT] * (len(random) == len(terms))
+        if not terms:
+            raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
+        if len(random) == len(terms):
+            terms.append(CONSTANT)
         return replace(self, terms=tuple(terms), random=tuple(random), reml=bool(reml))
 
     def with_curves(self, curves: Sequence[Curve]) -> Design:

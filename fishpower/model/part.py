@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -234,10 +234,8 @@ class Part:
         """A model of the separated rows too, whose rank counts the infinite effects."""
         if not self.n_separated:
             return self.model
-        batches = self.sample.batches("The rank")
         fixed = [f for f in range(len(self.places)) if f not in self.sample.design.random]
-        sums = batches.total(partial(_sums, batches.threads, partial(_pattern, fixed)))
-        return LinearModel(sums.compacted()[0], thread_count(self.sample.threads))
+        return LinearModel(design_sums(self.sample, fixed).compacted()[0], thread_count(self.sample.threads))
 
     def parameters(self, term: int) -> Ints:
         """Return the parameter of each level of a factor, or of a slope; -1 where there is none."""
@@ -327,7 +325,13 @@ def positive_sums(sample: Sample) -> Sums:
     return batches.total(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
 
 
-def _pattern(factors: list[int], fitted: FittedRows) -> Rows:
+def design_sums(sample: Sample, factors: Sequence[int]) -> Sums:
+    """Return the unweighted sums of some factors and the covariates, over all the rows and with a y of 0."""
+    batches = sample.batches("The rank")
+    return batches.total(partial(_sums, batches.threads, partial(_pattern, factors)))
+
+
+def _pattern(factors: Sequence[int], fitted: FittedRows) -> Rows:
     return fitted.rows.pattern(None)._replace(factors=[fitted.rows.factors[f] for f in factors])
 
 

@@ -48,7 +48,7 @@ def _of_part(part: Part, confidence: float) -> dict[str, Array]:
         se[:-1] = found.variances * np.sqrt(
             covariance.diagonal()[:count] + 2 * covariance[:count, -1] + covariance[-1, -1]
         )
-        se[:-1][found.is_zero] = np.nan
+        se[:-1][found.is_zero | found.is_capped] = np.nan
         # For one balanced factor, effective = df variance / square and se = square (2 / df)^(1/2).
         spread, effective = found.ratios * part.dispersion, found.outcome.effective
         own = np.fmin((se[:-1] * effective / spread) ** 2 / 2, np.subtract(levels, 1))

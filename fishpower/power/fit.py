@@ -105,6 +105,7 @@ def fit(
         factors=factors,
         covariates=covariates,
         weights=weights,
+        has_random=random is not None,
     )
     design = design.with_random(() if random is None else random, reml)
     chosen = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(design.random))
