@@ -89,6 +89,14 @@ def _add_family(flags: _options.Flags) -> None:
         "--tweedie-power", type=float, metavar="POWER", help="between 1 and 2 (default: estimated)"
     )
     flags.add_argument("--theta", type=float, help="of the negative binomial (default: estimated)")
+    flags.add_argument(
+        "--omit-from-presence",
+        action="append",
+        default=[],
+        type=_options.column_names,
+        metavar="TERM",
+        help="a term of a delta model that is in the positive part alone; may be repeated",
+    )
 
 
 def _add_random(flags: _options.Flags) -> None:
@@ -137,7 +145,7 @@ def _add_tables(flags: _options.Flags) -> None:
         help="laurent makes each estimate unbiased on the scale of the catch (default: none)",
     )
     flags.add_argument(
-        "--anova", action="store_true", help="add the type II analysis of variance or deviance"
+        "--anova", action="store_true", help="add the type II analysis of variance or deviance, or Wald tests"
     )
 
 
@@ -211,6 +219,7 @@ def _outcome(
         random=args.random,
         reml=not args.ml,
         mundlak=args.mundlak,
+        omit_from_presence=args.omit_from_presence,
         spill=args.spill,
     )
     asked = _diagnostics.asked_for(args)
@@ -244,12 +253,12 @@ def _show(outcome: _Outcome) -> None:
         show_table(files["variances.csv"], title="Variances")
     if args.anova:
         quantity = "variance" if args.family == "lognormal" else "deviance"
-        show_table(files["anova.csv"], title=f"Analysis of {quantity} (type II)")
+        title = "Wald tests of the fixed terms" if args.random else f"Analysis of {quantity}"
+        show_table(files["anova.csv"], title=f"{title} (type II)")
 
 
 def _request(args: argparse.Namespace) -> FitRequest:
     """The errors are checked before a long fit rather than after it."""
-    from fishpower.model.anova import NO_ANOVA_BESIDE_RANDOM
     from fishpower.model.error_options import ErrorOptions, refuse_beside_random
     from fishpower.power.outputs import FitRequest
 
@@ -261,8 +270,6 @@ def _request(args: argparse.Namespace) -> FitRequest:
     elif args.replicates:
         raise InputError("--replicates needs --se bootstrap.")
     refuse_beside_random(errors.checked(), args.random)
-    if args.anova and args.random:
-        raise InputError(NO_ANOVA_BESIDE_RANDOM)
     return FitRequest(
         references(args),
         errors,

@@ -40,6 +40,8 @@ _MAX_HALVINGS = 20
 # that the criterion's rounding may hide its gain.
 _LAST_FIXED_STEP = 1e-14
 _HIDDEN_FIXED_STEP = 1e-6
+# After this many such steps with none the shortest yet, what is left is rounding.
+_STALLED_STEPS = 5
 _MAX_FIXED_MOVE = 5.0
 
 
@@ -234,15 +236,16 @@ class LaplaceCriterion:
         """
         here = self._at_fixed_effects(mixture, ridge)
         secants: list[tuple[Floats, Floats]] = []
-        previous_length = np.inf
+        lengths: list[float] = []
         for _ in range(_MAX_FIXED_STEPS):
             whole = RidgedModel(self.newton.model.sums, mixture, ridge)
             step = with_secants(whole.step_for, secants, here.downhill)
             length = (step * here.downhill).sum() / self._dispersion
             is_hidden = length < _HIDDEN_FIXED_STEP
-            if length < _LAST_FIXED_STEP or (is_hidden and length > previous_length):
+            lengths.append(length)
+            is_stalled = is_hidden and np.argmin(lengths) < len(lengths) - _STALLED_STEPS
+            if length < _LAST_FIXED_STEP or is_stalled:
                 return here
-            previous_length = length
             step *= min(1.0, _MAX_FIXED_MOVE / np.abs(step[~mixture.is_random]).max())
             for _ in range(_MAX_HALVINGS):
                 self.newton.move_to(here.coefficients + step)

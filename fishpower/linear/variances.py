@@ -163,7 +163,9 @@ class _Visit(NamedTuple):
 class Search:
     """The minimisation of one criterion, whose rounding error is at most `slack`."""
 
-    def __init__(self, criterion: Criterion, factors: RandomFactors, shape: Shape | None, slack: float) -> None:
+    def __init__(
+        self, criterion: Criterion, factors: RandomFactors, shape: Shape | None, slack: float
+    ) -> None:
         self._criterion = criterion
         self._factors = factors
         self._shape = shape

@@ -12,6 +12,7 @@ from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
 from fishpower.linear.codes import Codes
+from fishpower.linear.sums import Rows
 from fishpower.logbook.curves import Curve
 from fishpower.logbook.levels import Levels
 from fishpower.tables.formulas import enclosed
@@ -53,6 +54,37 @@ class Core(NamedTuple):
     facts: Facts
 
 
+class Omissions(NamedTuple):
+    """What one part of a model does not use.
+
+    An omitted factor has all its rows in its first level, and an omitted covariate is zero. So both parts of
+    a delta model keep one layout of terms.
+
+    Attributes
+    ----------
+    factors, slopes : tuple of int
+        Positions among the design's terms, and among its covariates.
+    weights : bool
+        Whether the rows' weights are ignored.
+    """
+
+    factors: tuple[int, ...] = ()
+    slopes: tuple[int, ...] = ()
+    weights: bool = False
+
+    def applied_to(self, rows: Rows) -> Rows:
+        if self == Omissions():
+            return rows
+        factors = list(rows.factors)
+        for factor in self.factors:
+            factors[factor] = Codes(np.zeros(len(rows.y), np.int32), factors[factor].size)
+        covariates = list(rows.covariates)
+        for slope in self.slopes:
+            covariates[slope] = np.zeros(len(rows.y))
+        weights = None if self.weights else rows.weights
+        return rows._replace(factors=factors, covariates=covariates, weights=weights)
+
+
 @dataclass(frozen=True)
 class Design:
     """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
@@ -75,6 +107,9 @@ class Design:
     reml: bool = True
     mean_year: ByVessel | None = field(default=None, compare=False)  # Mundlak's covariate, named MEAN_YEAR
     counts: bool = False  # whether the catch must be a whole number
+    positive_only: tuple[str, ...] = ()  # the names of the terms that a delta model's presence leaves out
+    omitted: tuple[str, ...] = ()  # the same, in the design of the presence part itself
+    ignored_weights: str | None = None  # a column of weights that this part does not use
 
     @classmethod
     def of(
@@ -136,6 +171,40 @@ class Design:
             terms.append(CONSTANT)
         return replace(self, terms=tuple(terms), random=tuple(random), reml=bool(reml))
 
+    def with_positive_only(self, named: str | Iterable[Columns]) -> Design:
+        """Return the design in which these terms are left out of presence."""
+        if not isinstance(named, Iterable):
+            raise InputError("omit_from_presence must be a term of the model, or a list of terms.")
+        positions = []
+        for entry in [named] if isinstance(named, str) else named:
+            columns = set(column_names("omit_from_presence", entry))
+            alike = [k for k, term in enumerate(self.terms) if set(term.columns) == columns]
+            positions.append(alike[0] if alike else self.find(entry))
+        names = [self.term_names[position] for position in positions]
+        if self.with_role("vessel") in positions:
+            names.append(MEAN_YEAR)
+        return replace(self, positive_only=tuple(dict.fromkeys(names)))
+
+    def for_presence(self) -> Design:
+        """Return the design of a delta model's presence part. An omitted term keeps its position."""
+        random = tuple(f for f in self.random if self.terms[f].name not in self.positive_only)
+        return replace(self, random=random, omitted=self.positive_only)
+
+    def is_omitted(self, term: int) -> bool:
+        """Tell whether a factor, or a slope counted on from the factors, is left out of this part."""
+        if term < len(self.terms):
+            return self.terms[term].name in self.omitted
+        name = self.covariates[term - len(self.terms)]
+        return name in self.omitted or any(
+            name in curve.names for curve in self.curves if curve.name in self.omitted
+        )
+
+    @property
+    def omissions(self) -> Omissions:
+        factors = tuple(f for f in range(len(self.terms)) if self.is_omitted(f))
+        slopes = tuple(k for k in range(len(self.covariates)) if self.is_omitted(len(self.terms) + k))
+        return Omissions(factors, slopes, weights=self.ignored_weights is not None)
+
     def with_curves(self, curves: Sequence[Curve]) -> Design:
         slopes = (*self.straight, *(name for curve in curves for name in curve.names))
         return replace(self, covariates=slopes, curves=tuple(curves))
@@ -183,9 +252,8 @@ class Design:
 
     @property
     def right_side(self) -> str:
-        return " + ".join(
-            f"(1 | {name})" if k in self.random else name for k, name in enumerate(self.term_names)
-        )
+        used = [(k, name) for k, name in enumerate(self.term_names) if name not in self.omitted]
+        return " + ".join(f"(1 | {name})" if k in self.random else name for k, name in used) or CONSTANT.name
 
     @property
     def formula(self) -> str:

@@ -17,7 +17,7 @@ from fishpower.linear.codes import Codes
 from fishpower.linear.design import renamed_rows
 from fishpower.linear.sums import Margin, Sums, sum_margins
 from fishpower.logbook.creep import log_creep
-from fishpower.logbook.design import CONSTANT, Design
+from fishpower.logbook.design import CONSTANT, Design, Omissions
 from fishpower.logbook.dropped import Dropped
 from fishpower.logbook.fitted_rows import FittedRows, joined, read_coded
 from fishpower.logbook.hauls import changed, require_second_pass
@@ -124,6 +124,19 @@ class Sample:
             self.source, self.design, self.levels, 1, partial(_read_held, Batches.held([fitted], 1))
         )
 
+    def unweighted(self) -> Sample:
+        """Return the same rows without their weights."""
+        if self.design.weights is None:
+            return self
+        return self._with_omissions(replace(self.design, weights=None, ignored_weights=self.design.weights))
+
+    def for_presence(self) -> Sample:
+        """Return the rows as a delta model's presence part sees them."""
+        return self._with_omissions(self.design.for_presence()) if self.design.positive_only else self
+
+    def _with_omissions(self, design: Design) -> Sample:
+        return self.changed_by(partial(_with_omissions, design.omissions), design, self.levels)
+
     def positives(self, places: list[Ints]) -> Sample:
         """Return the sample of the rows that caught something, which have the levels at these places."""
         levels = [own.take(kept) for own, kept in zip(self.levels, places, strict=True)]
@@ -166,6 +179,10 @@ def _read_held(
     batches: Batches[FittedRows], purpose: str, labels: Names, numbers: Names
 ) -> Batches[FittedRows]:
     return batches
+
+
+def _with_omissions(omissions: Omissions, fitted: FittedRows) -> FittedRows:
+    return replace(fitted, rows=omissions.applied_to(fitted.rows))
 
 
 def _positives(places: list[Ints], fitted: FittedRows) -> FittedRows:

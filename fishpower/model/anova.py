@@ -1,4 +1,4 @@
-"""Type II analysis of variance, from the sums alone, and of deviance, by refitting."""
+"""Type II tests: of variance from the sums alone, of deviance by refitting, and Wald's for mixed models."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from functools import cache
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
-from fishpower._errors import InputError
-from fishpower.linear.evaluation import prior
 from fishpower.linear.families import NORMAL
 from fishpower.logbook.design import Design
 from fishpower.model.part import PART_NAMES, Part
+from fishpower.model.wald import terms_beside, wald_columns
 
 
 def _type_two(
@@ -31,32 +30,26 @@ def _type_two(
 
     df, explained = np.zeros(len(names) + 1, np.int64), np.zeros(len(names) + 1)
     for position in range(len(names)):
-        within = everything
-        if position < len(design.terms):
-            own = set(design.terms[position].columns)
-            within -= {k for k, term in enumerate(design.terms) if own < set(term.columns)}
+        within = terms_beside(design, position)
         (rank, error), (lower_rank, greater_error) = fitted(within), fitted(within - {position})
         df[position] = rank - lower_rank
         explained[position] = max(greater_error - error, 0.0) if rank > lower_rank else 0.0
     return np.array([*names, "residual"], object), df, explained
 
 
-NO_ANOVA_BESIDE_RANDOM = (
-    "There is no analysis of variance beside random terms. Fit the model with and without a term, "
-    "each with reml=False (--ml), and compare their AIC."
-)
-
-
 def anova_columns(parts: list[Part]) -> dict[str, Array]:
-    if parts[0].sample.design.random:
-        raise InputError(NO_ANOVA_BESIDE_RANDOM)
-    if parts[0].family == NORMAL:
-        return _variance_columns(parts[0])
+    if parts[-1].sample.design.random:
+        tables = [wald_columns(part) for part in parts]
+    elif parts[0].family == NORMAL:
+        tables = [_variance_columns(parts[0])]
+    else:
+        tables = [_deviance_columns(parts[0]), *(_deviance_columns(part.alone()) for part in parts[1:])]
     if len(parts) == 1:
-        return _deviance_columns(parts[0])
-    tables = [_deviance_columns(parts[0]), _deviance_columns(parts[1].alone())]
+        return tables[0]
     stacked = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return {"part": np.repeat(np.array(PART_NAMES, object), len(tables[0]["term"]))} | stacked
+    return {
+        "part": np.repeat(np.array(PART_NAMES, object), [len(table["term"]) for table in tables])
+    } | stacked
 
 
 def _by_term(part: Part) -> tuple[Array, Ints, Floats]:
@@ -66,7 +59,8 @@ def _by_term(part: Part) -> tuple[Array, Ints, Floats]:
 
     names, df, deviance = _type_two(part.sample.design, (part.whole_design.rank, part.deviance), refit)
     df[-1], deviance[-1] = part.df_residual, part.deviance
-    return names, df, deviance
+    used = ~np.isin(names, part.sample.design.omitted)
+    return names[used], df[used], deviance[used]
 
 
 def _variance_columns(part: Part) -> dict[str, Array]:
@@ -90,15 +84,9 @@ def _deviance_columns(part: Part) -> dict[str, Array]:
     """F is deviance / df / dispersion. Presence and counts are tested by chi-square."""
     from fishpower._scipy import chdtrc, fdtrc
 
-    (names, df, deviance), dispersion, is_known = (
-        _by_term(part),
-        part.dispersion,
-        not part.family.has_dispersion,
-    )
-    if is_known and part.sample.design.weights is not None:
-        # Unequal weights inflate a chi-square by about their mean square.
-        squares = part.sample.batches("anova()").total(lambda fitted: float((prior(fitted.rows) ** 2).sum()))
-        dispersion = squares / part.n_obs / part.sample.mean_weight**2
+    names, df, deviance = _by_term(part)
+    dispersion = part.dispersion * part.weights_inflation
+    is_known = not part.family.has_dispersion
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.append(np.where(df > 0, deviance / df / dispersion, np.nan)[:-1], np.nan)
     p = chdtrc(df, df * ratio) if is_known else fdtrc(df, part.df_residual, ratio)

@@ -47,7 +47,7 @@ def separation(parts: list[Part], slopes: list[str], averaged_share: float) -> l
     named = [
         f"{term.name} {listing(levels.take(lost).shown(), 4)}"
         for factor, (term, levels) in enumerate(zip(sample.design.terms, sample.levels, strict=True))
-        if len(lost := np.flatnonzero(first.parameters(factor) < 0))
+        if len(lost := np.flatnonzero(first.groups(factor) == 0))
     ]
     if slopes:
         named.append(f"the slope of {listing(slopes)}")

@@ -26,7 +26,7 @@ class Clusters:
     """The vessels, or the labels of some columns crossed. Only clusters with a row in use count."""
 
     def __init__(self, parts: list[Part], columns: Sequence[str] | None) -> None:
-        sample = parts[0].sample
+        sample = parts[-1].sample
         terms = [term.columns for term in sample.design.terms]
         vessel = sample.design.with_role("vessel")
         if columns is None and vessel is None:
@@ -39,7 +39,10 @@ class Clusters:
         if self._factor is not None:
             self.batches, self.codes = sample.batches("Clustering"), partial(_factor, self._factor)
             self.size = sample.levels[self._factor].size
-            found = [self._from_sums(part, self._factor) for part in parts]
+            found = [
+                self._from_rows(part) if part.omits(self._factor) else self._from_sums(part, self._factor)
+                for part in parts
+            ]
         else:
             labels = [column for column in dict.fromkeys(columns) if (column,) not in terms]
             self.batches = sample.batches("Clustering", labels)
@@ -91,7 +94,7 @@ class Clusters:
 
     def total(self, part: Part, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
         """Make a pass with a function of the rows that a part uses, and of their clusters."""
-        if (factor := self._factor) is None:
+        if (factor := self._factor) is None or part.omits(factor):
             return self._over_rows(part, function)
         places, size = part.places[factor], self.size
         return part.total(
@@ -109,7 +112,8 @@ class Clusters:
     def lone(self, part: Part, factor: int) -> Flags:
         """Tell the levels whose rows in a part all lie in one cluster, where their residuals sum to zero."""
         lone = np.zeros(part.sample.levels[factor].size, bool)
-        lone[part.places[factor]] = self._found[part][1][factor]
+        if not part.omits(factor):
+            lone[part.places[factor]] = self._found[part][1][factor]
         return lone
 
     def covers(self, part: Part, factor: int) -> bool:

@@ -4,6 +4,10 @@ A level's p is the mean predicted presence over the rows, each moved to that lev
 p(a) = mean expit(r + a) of the level's log odds a, so with many levels it is found at a few Chebyshev points
 and interpolated, to rounding. The same goes for its gradient.
 
+A row that is moved keeps the random effects that hold across levels, as a vessel's does across years. For a
+term that is nested in the level, as a trip is in the year, it takes the mean over that level's own predicted
+effects (see `averaging`).
+
 Rows that are fitted as certain to catch, such as those of a vessel that never had a zero, are left out of the
 mean. Their infinite effect is no evidence about years that they did not fish, and would put a floor under p.
 """
@@ -15,10 +19,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from fishpower._arrays import Flags, Floats, Ints
-from fishpower._machine import serial_blas, thread_count
+from fishpower._machine import thread_count
 from fishpower.linear.cells import AS_GIVEN
 from fishpower.linear.codes import Codes
 from fishpower.linear.design import renamed_rows
@@ -26,6 +29,7 @@ from fishpower.linear.estimable import number_by_rows
 from fishpower.linear.solved import design_matrix
 from fishpower.linear.sums import Rows
 from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.model.averaging import Interpolation, Offsets, nested_terms, predicted_effects
 from fishpower.model.gradients import Gradient
 from fishpower.model.part import Part
 from fishpower.model.predictor import Predictor
@@ -43,6 +47,9 @@ class DeltaEffects(NamedTuple):
     presence: Floats
     n_averaged: int  # the rows that the mean rests on
     by_cluster: Callable[[FittedRows, Codes], tuple[Floats, Floats]] | None
+    extra_variances: (
+        Floats  # of log_effect, from the mean over nested random terms; independent between levels
+    )
 
 
 def presence_groups(presence: Part, factor: int) -> Ints:
@@ -56,35 +63,51 @@ def delta_groups(presence: Part, positive: Part, factor: int) -> Ints:
     groups, known = np.zeros(len(first), np.int64), (first > 0) & (second > 0)
     if known.any():
         both = first[known] * (second.max() + 1) + second[known]
-        groups[known] = number_by_rows(both, presence.sample.margins[factor].counts[known])
+        groups[known] = number_by_rows(both, positive.sample.margins[factor].counts[known])
     return groups
 
 
 def zeros_are_rare(presence: Part, positive: Part, factor: int) -> bool:
     if not presence.n_separated:
         return False
-    rows, caught = presence.sample.margins[factor].counts, np.zeros(len(presence.limits[factor]))
+    rows, caught = positive.sample.margins[factor].counts, np.zeros(len(presence.limits[factor]))
     caught[positive.places[factor]] = positive.model.sums.margins[factor].counts
     return bool((caught >= (1 - RARE_ZEROS) * rows).all())
 
 
 def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> DeltaEffects:
     """Return the effects of the levels in one of the presence_groups; the others are NaN."""
-    limits, members = presence.limits[factor], presence.groups(factor) == group
-    (odds, gradient), (amounts, of_amounts) = presence.level_effects(factor), positive.level_effects(factor)
-    move = Move.among(presence, {factor: members}, zeros_are_rare(presence, positive, factor))
-    extremes = np.unique(limits[limits != 0])
-    mean = MeanPresence(presence, move, odds[members] - presence.effects(factor)[members.argmax()], extremes)
-    chances, own, left = (
-        np.full(len(limits), np.nan),
-        np.zeros(len(limits)),
-        np.zeros((len(limits), mean.left.shape[1])),
-    )
-    chances[members], own[members], left[members] = mean.chances, mean.own, mean.left
+    amounts, of_amounts = positive.level_effects(factor)
+    if presence.omits(factor):
+        return _with_constant_presence(presence, positive, amounts, of_amounts)
+    limits = presence.limits[factor]
+    members = presence.groups(factor) == group
+    log_odds, of_log_odds = presence.level_effects(factor)
+    design = presence.sample.design
+    # The nested effects of a random level hold some of the luck that its effect was shrunk to leave out.
+    is_shrunk = factor in design.random and factor != design.with_role("year")
+    nested = [] if is_shrunk else nested_terms(presence, factor)
+    predicted = predicted_effects(presence, nested, factor)
+    move = Move.among(presence, {factor: members}, zeros_are_rare(presence, positive, factor), nested)
+    shifts = log_odds + predicted.corrections - presence.effects(factor)[members.argmax()]
+    offsets = predicted.offsets._replace(weights=predicted.offsets.weights[members])
+    mean = MeanPresence(presence, move, shifts[members], offsets, np.unique(limits[limits != 0]))
+
+    chances = np.full(len(limits), np.nan)
+    chances[members] = mean.chances
+    slopes = np.zeros(len(limits))
+    slopes[members] = mean.own
+    left = np.zeros((len(limits), mean.left.shape[1]))
+    left[members] = mean.left
     gradients = [of_amounts]
     if presence.has_model:
-        both = np.hstack([left, own[:, None] * gradient.left]), np.hstack([mean.slopes, gradient.right])
-        gradients.insert(0, Gradient(np.where(members, gradient.parameters, -1), own, *both))
+        of_presence = Gradient(
+            np.where(members, of_log_odds.parameters, -1),
+            slopes,
+            np.hstack([left, slopes[:, None] * of_log_odds.left]),
+            np.hstack([mean.slopes, of_log_odds.right]),
+        )
+        gradients.insert(0, of_presence)
     else:
         chances[:] = mean.without_model
     if group == 1:
@@ -93,7 +116,22 @@ def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> De
     with np.errstate(divide="ignore"):
         log_effect = np.log(chances) + amounts
     by_cluster = _ByCluster(mean, left, limits > 0) if move.anchors else None
-    return DeltaEffects(log_effect, gradients, chances, mean.n_rows, by_cluster)
+    return DeltaEffects(
+        log_effect, gradients, chances, mean.n_rows, by_cluster, slopes**2 * predicted.variances
+    )
+
+
+def _with_constant_presence(
+    presence: Part, positive: Part, amounts: Floats, of_amounts: Gradient
+) -> DeltaEffects:
+    """Return the effects of a factor that is in the positive part alone."""
+    weights = [part.sample.margins[0].weights.sum() for part in (positive.alone(), positive)]
+    share = positive.n_obs / presence.n_obs if presence.sample.design.weights is None else np.divide(*weights)
+    gradients = [of_amounts]
+    if presence.has_model:
+        gradients.insert(0, Gradient.plain(presence.size, np.full(len(amounts), -1)))
+    chances = np.full(len(amounts), share)
+    return DeltaEffects(np.log(share) + amounts, gradients, chances, presence.n_obs, None, 0 * chances)
 
 
 class Move(NamedTuple):
@@ -107,21 +145,15 @@ class Move(NamedTuple):
     zeroed: Ints  # parameters that are taken as 0
 
     @classmethod
-    def among(cls, part: Part, members: dict[int, Flags], all_count: bool) -> Move:
-        """Other random terms of a moved column are taken at their mean, as is Mundlak's covariate."""
-        design, zeroed = part.sample.design, [np.empty(0, np.intp)]
-        if not all(own.any() for own in members.values()) or not part.has_model:
+    def among(cls, part: Part, members: dict[int, Flags], all_count: bool, nested: list[int]) -> Move:
+        """The nested random terms are taken out of the rows, as is Mundlak's covariate."""
+        zeroed = [np.empty(0, np.intp)]
+        if not all(flags.any() for flags in members.values()) or not part.has_model:
             return cls(members, {}, all_count, zeroed[0])
-        columns = {column for factor in members for column in design.terms[factor].columns}
-        zeroed += [
-            part.parameters(f)
-            for f in design.random
-            if f not in members and columns & {*design.terms[f].columns}
-        ]
+        zeroed += [part.parameters(term) for term in nested]
         zeroed += [np.array([slope]) for f in members if (slope := part.mean_year_slope(f)) is not None]
-        return cls(
-            members, {f: int(own.argmax()) for f, own in members.items()}, all_count, np.concatenate(zeroed)
-        )
+        anchors = {f: int(flags.argmax()) for f, flags in members.items()}
+        return cls(members, anchors, all_count, np.concatenate(zeroed))
 
     def of(self, predictor: Predictor, fitted: FittedRows) -> tuple[Rows, Floats, Floats]:
         """Return the moved rows, their log odds (NaN if left out), and their other levels' pull."""
@@ -147,6 +179,7 @@ class Move(NamedTuple):
         self, predictor: Predictor, moved: Rows, eta: Floats, points: Floats, groups: Codes | None = None
     ) -> tuple[Floats, Floats, Floats]:
         assert predictor.point is not None
+        moved = predictor.omissions.applied_to(moved)
         design = design_matrix(renamed_rows(moved, predictor.places)[0], predictor.point.shift, self.anchors)
         codes, size = (
             (AS_GIVEN, 1)
@@ -159,14 +192,17 @@ class Move(NamedTuple):
 class MeanPresence:
     """p at some shifts. The gradient of ln p is `own` times that of the shift, plus left slopes'."""
 
-    def __init__(self, part: Part, move: Move, shifts: Floats, extremes: Floats) -> None:
-        """extremes are the limits of the levels whose log odds are infinite."""
+    def __init__(self, part: Part, move: Move, shifts: Floats, offsets: Offsets, extremes: Floats) -> None:
+        """offsets has a distribution for each shift, over which p is averaged too.
+
+        extremes are the limits of the levels whose log odds are infinite.
+        """
         predictor = part.sent_with(batches := part.sample.batches("Presence"))
         if predictor.point is not None and len(move.zeroed):
             coefficients = predictor.point.coefficients.copy()
             coefficients[move.zeroed] = 0
             predictor = replace(predictor, point=predictor.point._replace(coefficients=coefficients))
-        points, weights = _interpolation(shifts)
+        points, weights = _quadrature(shifts, offsets)
         self.move, self.predictor, self.points = move, predictor, points
 
         def add_up(fitted: FittedRows) -> tuple[Floats, tuple[Floats, Floats, Floats] | None]:
@@ -211,16 +247,14 @@ class _ByCluster:
         return np.column_stack([self.left, self.always / sums[:, -1].sum()]), sums
 
 
-def _interpolation(shifts: Floats) -> tuple[Floats, Floats]:
+def _quadrature(shifts: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
     """Return the points at which to sum the chances, and each shift's weights on them."""
     if not len(shifts):
         return shifts, np.eye(0)
-    middle, reach = (shifts.max() + shifts.min()) / 2, max(np.ptp(shifts) / 2, 1e-3)
-    # The poles of expit lie pi off the axis, and that sets the rate at which the error falls.
-    count = int((25 + reach) / np.arcsinh(np.pi / reach)) + 2
-    if count >= len(shifts):
-        return shifts, np.eye(len(shifts))
-    nodes = chebyshev.chebpts1(count)
-    at_nodes, at_shifts = (chebyshev.chebvander(x, count - 1) for x in (nodes, (shifts - middle) / reach))
-    with serial_blas:
-        return middle + reach * nodes, np.linalg.solve(at_nodes.T, at_shifts.T).T
+    interpolation = Interpolation(shifts.min() + offsets.points.min(), shifts.max() + offsets.points.max())
+    if len(offsets.points) == 1 and len(shifts) <= len(interpolation.points):
+        return shifts + offsets.points, np.eye(len(shifts))
+    weights = np.zeros((len(shifts), len(interpolation.points)))
+    for offset, shares in zip(offsets.points, offsets.weights.T, strict=True):
+        weights += shares[:, None] * interpolation.weights(shifts + offset)
+    return interpolation.points, weights

@@ -44,6 +44,7 @@ class Effects(NamedTuple):
     presence: Floats | None = None  # of a delta model
     # The slopes in the number of times that each cluster counts, where the effects are means over the rows.
     by_cluster: Callable[[FittedRows, Codes], tuple[Floats, Floats]] | None = None
+    extra_variances: Floats | None = None  # what the gradients leave out; independent between the rows
 
     @property
     def relative(self) -> Floats:
@@ -184,7 +185,7 @@ class EffectModel(Model):
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
         year = self.design.require("year", "index")
         columns = self.effect_columns(year, options)
-        nominal = self.effects(year, options.reference).chosen.relative(self.log_nominal(year))
+        nominal = self.effects(year, options.reference).chosen.relative_to_finite(self.log_nominal(year))
         return (
             columns | {"nominal": np.exp(nominal)} | time_column(self.design.terms[year], self.levels[year])
         )

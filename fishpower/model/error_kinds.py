@@ -19,7 +19,6 @@ from fishpower.linear.model import LinearModel
 from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.sandwich import ByCluster, ByRow, Classical, ClusterScores, Covariance, score_variances
 from fishpower.linear.sums import Rows, Sums
-from fishpower.linear.variances import Estimates
 from fishpower.model.clusters import Clusters
 from fishpower.model.effects import Effects
 from fishpower.model.gradients import Gradient, combined
@@ -136,7 +135,7 @@ class Independent(_Analytic):
 
     @classmethod
     def _classical(cls, part: Part) -> Covariance:
-        if part.family.has_dispersion or part.sample.design.weights is None or part.sample.design.random:
+        if part.family.has_dispersion or part.sample.design.weights is None:
             return Classical(part.information, part.dispersion)
         # A presence or a count has its own variance, whatever its weight.
         return cls._by_row(
@@ -154,9 +153,30 @@ class Mixed(Independent):
         super().__init__(parts, robust=False)
         self._parts = parts
 
+    def variances(self, effects: Effects) -> Floats:
+        variances = super().variances(effects)
+        if (extra := effects.extra_variances) is None:
+            return variances
+        lambdas = effects.chosen.lambdas
+        return variances + extra * (1 - 2 * lambdas) + (extra * lambdas**2).sum()
+
+    def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
+        variances = super().combined_variances(effects, matrix, exact)
+        if (extra := effects.extra_variances) is None:
+            return variances
+        return variances + (matrix**2 * extra).sum(axis=1)
+
+    def covariance(self, effects: Effects) -> Floats:
+        covariance = super().covariance(effects)
+        if (extra := effects.extra_variances) is None:
+            return covariance
+        lambdas = effects.chosen.lambdas
+        shared = extra * lambdas
+        return covariance + np.diag(extra) - np.add.outer(shared, shared) + (shared * lambdas).sum()
+
     def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
         """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without."""
-        design, size = self._parts[0].sample.design, len(effects.log_effect if matrix is None else matrix)
+        design, size = self._parts[-1].sample.design, len(effects.log_effect if matrix is None else matrix)
         if matrix is not None:
             gradients = combined(effects.gradients, matrix)
         elif effects.term != design.with_role("year") and (
@@ -167,17 +187,18 @@ class Mixed(Independent):
             gradients = [own.relative(effects.chosen.lambdas) for own in effects.gradients]
         variances, doubts = np.zeros(size), np.zeros(size)
         for part, gradient in zip(self._parts, gradients, strict=True):
-            model, found = cast(RidgedModel, part.information), cast(Estimates, part.estimates)
+            model, found = part.information, part.estimates
             for some in chunks(slice(0, size), model.size):
                 columns = gradient.transposed_times(unit_columns(size, some))
-                solved, slopes = (
-                    model.inverse_times(columns),
-                    np.zeros((len(found.covariance), columns.shape[1])),
-                )
-                slopes[-1] = part.dispersion * (columns * solved).sum(axis=0)
-                for k, block in enumerate(model.mixture.blocks):
+                solved = model.inverse_times(columns)
+                of_part = part.dispersion * (columns * solved).sum(axis=0)
+                variances[some] += of_part
+                if found is None:  # a presence part that omits all the random terms
+                    continue
+                slopes = np.zeros((len(found.covariance), columns.shape[1]))
+                slopes[-1] = of_part
+                for k, block in enumerate(cast(RidgedModel, model).mixture.blocks):
                     slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
-                variances[some] += slopes[-1]
                 doubts[some] += (found.covariance @ slopes * slopes).sum(axis=0)
         return np.maximum(np.divide(2 * variances**2, doubts, out=np.full(size, np.inf), where=doubts > 0), 1)
 

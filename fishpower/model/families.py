@@ -76,7 +76,10 @@ class NamedFamily(NamedTuple):
             return f"logit P({design.catch} > 0) ~ {terms}"
         if len(self.parts) > 1:
             positive = NamedFamily(self.name.removeprefix("delta-"), self.parts[1:])
-            return f"logit P({design.catch} > 0) and, where positive, {positive.formula(design)}"
+            presence = f"logit P({design.catch} > 0)"
+            if design.positive_only:
+                presence += f" ~ {design.for_presence().right_side}"
+            return f"{presence} and, where positive, {positive.formula(design)}"
         offset = "" if design.effort is None else f"offset(ln {enclosed(design.effort)}) + "
         return f"ln E({design.catch}) ~ {offset}{terms}"
 
@@ -88,8 +91,23 @@ class NamedFamily(NamedTuple):
                 "there is nothing to fit. Check the column named."
             )
         if like is not None:
-            return [Part.fit(sample, part.family, part) for part in like]
-        return [fit_part(sample, family, estimate_shape=self.estimates_shape) for family in self.parts]
+            return [Part.fit(_seen_by(part.family, sample), part.family, part) for part in like]
+        return [
+            fit_part(_seen_by(family, sample), family, estimate_shape=self.estimates_shape)
+            for family in self.parts
+        ]
+
+
+def _seen_by(family: Family, sample: Sample) -> Sample:
+    """Return the rows as one part takes them.
+
+    A weight is a precision, and a presence or a count has none to set. Without random terms its weight can
+    still say how much a row counts. Beside them it would be taken for a number of replicates that all agree,
+    which invents a variance between levels.
+    """
+    if sample.design.random and not family.has_dispersion:
+        sample = sample.unweighted()
+    return sample.for_presence() if family == BINOMIAL else sample
 
 
 def _has_catch(fitted: FittedRows) -> bool:

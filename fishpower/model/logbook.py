@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -32,6 +33,7 @@ from fishpower.model.families import NamedFamily
 from fishpower.model.far_rows import far_rows
 from fishpower.model.gradients import Gradient
 from fishpower.model.incomplete import Incomplete, incomplete_ends
+from fishpower.model.mixed import fit_part
 from fishpower.model.part import PART_NAMES, Part
 from fishpower.model.references import Convention, Reference, convention
 from fishpower.model.resampling import Refit
@@ -44,7 +46,7 @@ class LogbookModel(EffectModel):
 
     def __init__(self, family: NamedFamily, parts: list[Part], dropped: Dropped) -> None:
         self.family, self.parts, self.dropped = family, parts, dropped
-        self.sample = sample = parts[0].sample
+        self.sample = sample = parts[-1].sample
         self.design, self.levels, self.as_pandas = sample.design, sample.levels, sample.source.is_pandas
         self.n_obs, self.n_separated = parts[0].n_obs, parts[0].n_separated
         self.rank, self.df_residual = parts[-1].rank, parts[-1].df_residual
@@ -103,12 +105,30 @@ class LogbookModel(EffectModel):
             zeros = {ZERO_CATCH: self.n_obs - part.n_obs} if part.n_obs < self.n_obs else {}
             family = NamedFamily.of(self.family.name.removeprefix("delta-"))
             return LogbookModel(family, [part.alone()], self.dropped + Dropped(zeros))
+        if (design := part.sample.design).omitted:
+            kept = [term for term, name in enumerate(design.term_names) if name not in design.omitted]
+            part = fit_part(part.sample.with_terms(*design.split(kept)), BINOMIAL)
         if not part.has_model:
             raise InputError(
                 "Presence is fitted as exactly 0 or 1 in every row, so it has no finite effect. The delta "
                 "tables still give it, in the column presence."
             )
         return LogbookModel(NamedFamily("binomial", (BINOMIAL,)), [part], self.dropped)
+
+    @lazy
+    def for_means(self) -> LogbookModel:
+        """The fit from which mean catch rates are taken.
+
+        A mean presence needs the joint mode of the effects, which is REML's. So under ML, whose variance of
+        presence can also be many times too large, that part is fitted again.
+        """
+        first = self.parts[0]
+        if first.family != BINOMIAL or not first.variances or self.design.reml:
+            return self
+        sample = replace(first.sample, design=replace(first.sample.design, reml=True))
+        model = LogbookModel(self.family, [fit_part(sample, BINOMIAL), *self.parts[1:]], self.dropped)
+        model.for_means = model
+        return model
 
     @property
     def of_rows(self) -> LogbookModel:
@@ -226,7 +246,8 @@ class LogbookModel(EffectModel):
     def delta(self, factor: int, group: int = 1) -> delta.DeltaEffects:
         """Return the effects of the levels in one group of the presence part."""
         if (factor, group) not in self._deltas:
-            self._deltas[factor, group] = delta.delta_effects(self.parts[0], self.parts[1], factor, group)
+            presence, positive = self.for_means.parts
+            self._deltas[factor, group] = delta.delta_effects(presence, positive, factor, group)
         return self._deltas[factor, group]
 
     def _delta_effects(self, term: int, reference: Reference) -> Effects:
@@ -238,7 +259,14 @@ class LogbookModel(EffectModel):
             groups = np.where(finite | ~chosen.estimable, self.groups(term), 0)
             chosen = convention(reference, self.design.terms[term].name, self.levels[term], groups)
         return Effects(
-            term, self.labels(term), own.log_effect, chosen, own.gradients, own.presence, own.by_cluster
+            term,
+            self.labels(term),
+            own.log_effect,
+            chosen,
+            own.gradients,
+            own.presence,
+            own.by_cluster,
+            own.extra_variances,
         )
 
     def every_effect(self, factor: int) -> Floats:
@@ -262,10 +290,13 @@ class LogbookModel(EffectModel):
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
         if options.se != "classical":
             self.check_rows()
-        return self.errors.of(effects, options)
+        return self._errors_of(effects).of(effects, options)
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
-        return self.errors.covariance(effects, options)
+        return self._errors_of(effects).covariance(effects, options)
+
+    def _errors_of(self, effects: Effects) -> StandardErrors:
+        return self.errors if effects.presence is None else self.for_means.errors
 
     def unbiasing(self, variances: Floats, errors: ErrorOptions) -> Floats:
         if self.parts[0].family != NORMAL or self.design.random or errors.se != "classical":
@@ -280,7 +311,7 @@ class LogbookModel(EffectModel):
         """Tell the levels, or a covariate's slopes, that separation has left with no finite effect."""
         part = self.parts[0]
         if self.is_factor(term):
-            return part.parameters(term) < 0
+            return part.groups(term) == 0
         lost = not part.groups(term)[0] and part.whole_design.estimable_slopes()[term - len(self.levels)]
         return np.array([lost, False][: len(self.parts)], bool)
 
@@ -412,6 +443,8 @@ class LogbookModel(EffectModel):
             facts["core_fleet"] = design.core.facts
         if design.random:
             facts["random"] = random_terms.facts(self.parts)
+        if design.positive_only and self.is_delta:
+            facts["omit_from_presence"] = [name for name in design.term_names if name in design.positive_only]
         if design.curves:
             facts["knots"] = {curve.name: list(curve.knots) for curve in design.curves}
         if design.creep and family != "binomial":
@@ -433,7 +466,7 @@ class LogbookModel(EffectModel):
 
 def _refitted(family: NamedFamily, parts: list[Part], fitted: FittedRows) -> Refit | None:
     try:
-        model = LogbookModel(family, family.fit(parts[0].sample.of_rows(fitted), parts), Dropped())
+        model = LogbookModel(family, family.fit(parts[-1].sample.of_rows(fitted), parts), Dropped())
     except InputError:
         return None
     factors = range(len(model.levels))

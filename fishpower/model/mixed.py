@@ -27,7 +27,7 @@ from fishpower.model.part import Part, design_sums, positive_sums, responses
 POWERS = 1.01, 1.99
 # A theta this many times the mean count adds a thousandth to Poisson's variance, and stands for infinity.
 _RUNAWAY = 1000.0
-# A few large counts that are fitted closely can make a false maximum at a high theta, so lower ones are tried.
+# A few large counts that are fitted closely can make a false maximum at a high theta, so others are tried.
 _THETA_PROBES = tuple(np.log([0.1, 1, 10, 100, 1e3, 1e4]))
 _SUSPECT_THETA = 10.0
 _FIRST_RATIO = 0.2

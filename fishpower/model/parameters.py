@@ -6,6 +6,8 @@ import numpy as np
 
 from fishpower._arrays import Array
 from fishpower.linear.solved import block_slices
+from fishpower.logbook.design import CONSTANT
+from fishpower.logbook.levels import ONE_LEVEL
 from fishpower.model.gradients import Gradient
 from fishpower.model.part import PART_NAMES, Part
 
@@ -24,14 +26,18 @@ def whole_gradients(solved: list[Part]) -> list[Gradient]:
 
 
 def parameter_columns(parts: list[Part]) -> dict[str, Array]:
-    sample, solved = parts[0].sample, [part for part in parts if part.has_model]
+    sample, solved = parts[-1].sample, [part for part in parts if part.has_model]
     design = sample.design
     terms: list[str] = []
     levels: list[str] = []
     for part in solved:
-        for term, own, places in zip(design.terms, sample.levels, part.places, strict=True):
-            terms += [term.name] * len(places)
-            levels += map(str, own.take(places).shown())
+        for factor, places in enumerate(part.places):
+            if part.omits(factor):  # its one parameter shares in the mean
+                terms.append(CONSTANT.name)
+                levels += map(str, ONE_LEVEL.shown())
+            else:
+                terms += [design.terms[factor].name] * len(places)
+                levels += map(str, sample.levels[factor].take(places).shown())
         terms, levels = [*terms, *design.covariates], [*levels, *design.covariates]
     pairs = zip(whole_gradients(solved), solved, strict=True)
     coefficients = sum(gradient.times(part.coefficients[:, None])[:, 0] for gradient, part in pairs)

@@ -130,7 +130,13 @@ class Part:
 
     @property
     def limits(self) -> list[Floats]:
-        return [] if self.selection is None else self.selection.limits
+        """For each factor, the sign of each level's infinite effect, or 0 where it is finite."""
+        if self.selection is None:
+            return []
+        limits = list(self.selection.limits)
+        for factor in self.sample.design.omissions.factors:
+            limits[factor] = np.full(len(limits[factor]), limits[factor][0])
+        return limits
 
     @property
     def dispersion(self) -> float:
@@ -176,8 +182,17 @@ class Part:
         facts: Facts = {name: family.theta or family.power}
         if self.estimates_shape:
             se = found.shape_se if found and found.shape is not None else np.nan
-            facts[f"{name}_se"] = se * (family.theta or 1)
+            facts[f"{name}_se"] = se * (family.theta or 1) * np.sqrt(self.weights_inflation)
         return facts
+
+    @lazy
+    def weights_inflation(self) -> float:
+        """About how much unequal weights inflate the chi-squares of a presence or a count."""
+        sample = self.sample
+        if self.family.has_dispersion or sample.design.weights is None:
+            return 1.0
+        squares = sample.batches("Weighting").total(lambda fitted: float((prior(fitted.rows) ** 2).sum()))
+        return squares / self.n_obs / sample.mean_weight**2
 
     @lazy
     def deviance(self) -> float:
@@ -195,21 +210,43 @@ class Part:
 
     @property
     def predictor(self) -> Predictor:
-        mean_weight = self.sample.mean_weight
-        if not self.has_model:
-            return Predictor(self.family, self.places, None, self.selection, mean_weight)
-        model, point = self.model, Point(self.coefficients, self.model.sums.shift[:-1])
-        probes = list(model.null_probes.T) if model.is_deficient else []
-        return Predictor(
+        without_model = Predictor(
             self.family,
             self.places,
-            point,
+            None,
             self.selection,
-            mean_weight,
-            probes,
-            self.dispersion,
-            self.sample.threads,
+            self.sample.mean_weight,
+            omissions=self.sample.design.omissions,
         )
+        if not self.has_model:
+            return without_model
+        model = self.model
+        return replace(
+            without_model,
+            point=Point(self.coefficients, model.sums.shift[:-1]),
+            probes=list(model.null_probes.T) if model.is_deficient else [],
+            dispersion=self.dispersion,
+            threads=self.sample.threads,
+            left_variances=self.left_variances if self.family == NORMAL else {},
+        )
+
+    @property
+    def variances(self) -> dict[int, float]:
+        """The variance of each random factor, on the scale of the predictor."""
+        if self.estimates is None:
+            return {}
+        return dict(zip(self.sample.design.random, self.estimates.variances.tolist(), strict=True))
+
+    @lazy
+    def left_variances(self) -> dict[int, Floats]:
+        """By random factor, the variance of each level's effect given its rows and the other effects."""
+        if not self.variances:
+            return {}
+        margins = self.information.sums.margins
+        return {
+            factor: variance / (1 + variance * margins[factor].weights / self.dispersion)
+            for factor, variance in self.variances.items()
+        }
 
     def sent_with(self, batches: Batches[FittedRows]) -> Predictor:
         """Return the predictor for a pass over these batches."""
@@ -239,15 +276,20 @@ class Part:
 
     def parameters(self, term: int) -> Ints:
         """Return the parameter of each level of a factor, or of a slope; -1 where there is none."""
+        has_parameters = self.has_model and not self.omits(term)
         if term >= len(self.places):
-            return np.array([self.model.slopes.start + term - len(self.places) if self.has_model else -1])
+            return np.array([self.model.slopes.start + term - len(self.places) if has_parameters else -1])
         parameters = np.full(self.sample.levels[term].size, -1)
-        if self.has_model:
+        if has_parameters:
             parameters[self.places[term]] = self.model.blocks[term].start + np.arange(len(self.places[term]))
         return parameters
 
+    def omits(self, term: int) -> bool:
+        """Tell whether a term is in the positive part alone. Its effects here are then known to be zero."""
+        return self.sample.design.is_omitted(term)
+
     def effects(self, term: int) -> Floats:
-        return np.append(self.coefficients, np.nan)[self.parameters(term)]
+        return np.append(self.coefficients, 0.0 if self.omits(term) else np.nan)[self.parameters(term)]
 
     def level_effects(self, factor: int) -> tuple[Floats, Gradient]:
         """Return a factor's effects and their gradient. A vessel's includes the share of its mean year."""
@@ -269,10 +311,12 @@ class Part:
         ):
             return None
         term = len(design.terms) + design.covariates.index(MEAN_YEAR)
-        return int(self.parameters(term)[0]) if self.groups(term)[0] else None
+        return int(self.parameters(term)[0]) if self.groups(term)[0] and not self.omits(term) else None
 
     def groups(self, term: int) -> Ints:
         """Return each level's group of comparable levels, or 0 where it has no finite effect."""
+        if self.omits(term):
+            return np.ones(len(self.parameters(term)), np.int64)
         if term >= len(self.places):
             known = self.has_model and self.model.estimable_slopes()[term - len(self.places)]
             return np.array([known], np.int64)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -10,30 +12,85 @@ from fishpower._arrays import Flags, Floats
 from fishpower._errors import listing, warn
 from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
-from fishpower.linear.families import NORMAL
+from fishpower.linear.families import BINOMIAL, NORMAL
 from fishpower.linear.sums import Rows
 from fishpower.logbook.hauls import encode_term
+from fishpower.model.averaging import log_mean_effect, nested_terms, predicted_effects
+from fishpower.model.logbook import LogbookModel
 from fishpower.model.part import Part
-from fishpower.model.predictor import Predictor
 from fishpower.tables.read import Data, open_table
 
 SCALES = ("cpue", "log", "mean")
 
 
-def _predicted(parts: list[Predictor], rows: Rows, new: dict[int, Flags], scale: str) -> Floats:
-    first, eta = parts[0], parts[0].link(rows, new)
-    if len(parts) == 1:
-        if first.family == NORMAL and scale != "log":
-            return first.positive_mean(eta) if scale == "mean" else np.exp(eta)
-        return eta if scale == "log" else first.family.mean(eta)
-    chance = first.family.mean(eta)
-    mean = np.where(chance == 0, 0, chance * parts[1].positive_mean(parts[1].link(rows, new)))
-    with np.errstate(divide="ignore"):
-        return np.log(mean) if scale == "log" else mean
+def _predicted(model: LogbookModel, rows: Rows, new: dict[int, Flags], scale: str) -> Floats:
+    first, last = model.parts[0], model.parts[-1]
+    if first.family == NORMAL and scale != "mean":
+        log_median = first.predictor.link(rows, new)
+        return log_median if scale == "log" else np.exp(log_median)
+    if last.family == BINOMIAL:
+        log_odds = last.predictor.link(rows)
+        if new:
+            is_new = np.any(list(new.values()), axis=0)
+            log_odds[is_new] = _log_odds(model.for_means.parts[0], rows, new)[is_new]
+        return log_odds if scale == "log" else BINOMIAL.mean(log_odds)
+    log_mean = _log_mean(last, rows, new)
+    if first.family == BINOMIAL:
+        with np.errstate(invalid="ignore"):
+            log_chance = -np.logaddexp(0, -_log_odds(model.for_means.parts[0], rows, new))
+        log_mean = log_chance + np.where(log_chance == -np.inf, 0, log_mean)
+    with np.errstate(over="ignore"):
+        return log_mean if scale == "log" else np.exp(log_mean)
 
 
-def predict(data: Data, parts: list[Part], scale: str) -> Floats:
-    sample = parts[0].sample
+def _by_new_terms(part: Part, new: dict[int, Flags]) -> Iterator[tuple[list[int], Flags]]:
+    """Yield each set of a part's random terms in which some rows have new levels, and those rows."""
+    terms = [term for term in new if term in part.variances]
+    if terms:
+        patterns, pattern_of_row = np.unique(
+            np.column_stack([new[t] for t in terms]), axis=0, return_inverse=True
+        )
+        for number, pattern in enumerate(patterns):
+            if pattern.any():
+                yield list(compress(terms, pattern)), pattern_of_row.ravel() == number
+
+
+def _log_mean(part: Part, rows: Rows, new: dict[int, Flags]) -> Floats:
+    """Return ln of the mean under the identity or the log link. A new level stands for any level."""
+    predictor = part.predictor
+    log_mean = predictor.link(rows, new)
+    if part.family == NORMAL:
+        log_mean += (part.dispersion / predictor.mean_weight + predictor.left_variance(rows, new)) / 2
+    for terms, some in _by_new_terms(part, new):
+        log_mean[some] += log_mean_effect(part, terms)
+    return log_mean
+
+
+def _log_odds(part: Part, rows: Rows, new: dict[int, Flags]) -> Floats:
+    """Return the log odds of a catch.
+
+    For new levels it is that of the mean chance over the predicted effects: those of the row's year for terms
+    that are nested in the year, as in the index, and all of them for the others.
+    """
+    log_odds = part.predictor.link(rows, {term: new[term] for term in new if term in part.variances})
+    year = part.sample.design.with_role("year")
+    for terms, some in _by_new_terms(part, new):
+        some &= np.isfinite(log_odds)
+        nested = [] if year is None else nested_terms(part, year, among=terms)
+        by_year = predicted_effects(part, nested, year if nested else None)
+        overall = predicted_effects(part, [term for term in terms if term not in nested], None)
+        offsets = by_year.offsets.plus(overall.offsets)
+        years = rows.factors[year].levels()[some] if year is not None and nested else 0
+        centres = log_odds[some] + by_year.corrections[years] + overall.corrections[0]
+        pairs = list(zip(offsets.points, offsets.weights.T, strict=True))
+        caught = sum(weights[years] * BINOMIAL.mean(centres + offset) for offset, weights in pairs)
+        missed = sum(weights[years] * BINOMIAL.mean(-centres - offset) for offset, weights in pairs)
+        log_odds[some] = np.log(caught / missed)
+    return log_odds
+
+
+def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
+    sample = model.sample
     design, levels, threads = sample.design, sample.levels, thread_count(sample.threads)
     batch = open_table(data).read(design.label_columns, design.covariate_columns, threads)
     known = np.ones(batch.n_rows, bool)
@@ -61,14 +118,14 @@ def predict(data: Data, parts: list[Part], scale: str) -> Floats:
             new[factor] = places < 0
             warn(
                 f"{np.count_nonzero(known & new[factor]):,} rows have a level of {term.name} that was not "
-                f"fitted ({listing(unseen, 3)}). They are predicted at the random term's mean."
+                f"fitted ({listing(unseen, 3)}). They are predicted from the random term's mean and spread."
             )
         factors.append(Codes(np.maximum(places, 0).astype(np.int32), fitted.size))
 
     rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers, encoded[0]))
     for curve in design.curves:
         curve.warn_beyond(batch.numbers[curve.column][known])
-    predicted = _predicted([part.predictor for part in parts], rows, new, scale)
+    predicted = _predicted(model, rows, new, scale)
     lose(np.isnan(predicted), "levels that cannot be compared")
     if not known.all():
         counted = "; ".join(f"{rows:,} for {reason}" for reason, rows in reasons.items() if rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from fishpower.linear.families import BINOMIAL, NORMAL, Family
 from fishpower.linear.separation import Selection
 from fishpower.linear.solved import product
 from fishpower.linear.sums import Rows
+from fishpower.logbook.design import Omissions
 from fishpower.logbook.fitted_rows import FittedRows
 
 
@@ -66,8 +67,12 @@ class Predictor:
     probes: list[Floats] = field(default_factory=list)  # null vectors, where some rows may meet them
     dispersion: float = 1.0
     threads: int = 1
+    omissions: Omissions = field(default_factory=Omissions)
+    # For each random factor of a lognormal part, the variance that is left in each level's effect.
+    left_variances: Mapping[int, Floats] = field(default_factory=dict)
 
     def response(self, fitted: FittedRows) -> Rows:
+        fitted = replace(fitted, rows=self.omissions.applied_to(fitted.rows))
         return response(self.family, self.mean_weight, fitted)
 
     def used(self, fitted: FittedRows, rows: Rows | None = None) -> Flags | None:
@@ -107,6 +112,7 @@ class Predictor:
         """Return a number with the sign of the predictor where separated levels make it infinite, else 0."""
         if self.selection is None or not any(own.any() for own in self.selection.limits):
             return np.zeros(len(rows.y))
+        rows = self.omissions.applied_to(rows)
         return product(
             Rows(rows.factors, rows.y), np.empty(0), np.concatenate(self.selection.limits), self.threads
         )
@@ -116,6 +122,7 @@ class Predictor:
 
         new tells, by random factor, the rows whose effect is 0 whatever their code.
         """
+        rows = self.omissions.applied_to(rows)
         eta = np.full(len(rows.y), np.nan)
         if self.point is not None:
             own, known = renamed_rows(rows, self.places)
@@ -135,6 +142,14 @@ class Predictor:
         if self.selection is not None and (used := self.used(fitted)) is not None:
             eta[~used] = np.inf * bounds(self.response(fitted).y[~used], self.family)
         return eta
+
+    def left_variance(self, rows: Rows, new: Mapping[int, Flags] | None = None) -> Floats:
+        """Return the variance that is left in each row's random effects, but for those that are new."""
+        total = np.zeros(len(rows.y))
+        for factor, variances in self.left_variances.items():
+            is_new = (new or {}).get(factor, False)
+            total += np.where(is_new, 0, variances.take(rows.factors[factor].levels()))
+        return total
 
     def positive_mean(self, eta: Floats, weights: Floats | None = None) -> Floats:
         """Return the mean of a positive CPUE, for rows of these weights or else of the mean one.

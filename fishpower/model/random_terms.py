@@ -14,6 +14,7 @@ from fishpower._validation import check_confidence
 from fishpower.linear.ridged import RidgedModel
 from fishpower.linear.variances import Estimates
 from fishpower.logbook.mundlak import mean_years, times_of
+from fishpower.model import sparse_levels
 from fishpower.model.part import PART_NAMES, Part
 
 _FEW_LEVELS = 5
@@ -51,19 +52,20 @@ def _of_part(part: Part, confidence: float) -> dict[str, Array]:
         se[:-1][found.is_zero | found.is_capped] = np.nan
         # For one balanced factor, effective = df variance / square and se = square (2 / df)^(1/2).
         spread, effective = found.ratios * part.dispersion, found.outcome.effective
-        own = np.fmin((se[:-1] * effective / spread) ** 2 / 2, np.subtract(levels, 1))
-        square = np.where(
-            found.is_zero, spread * own / effective, np.fmax(se[:-1] * np.sqrt(own / 2), spread)
-        )
-        noise[:-1], df[:-1] = (
-            square - variance[:-1],
-            np.where(found.is_zero, own, 2 * (square / se[:-1]) ** 2),
-        )
+        freedom = np.fmin((se[:-1] * effective / spread) ** 2 / 2, np.subtract(levels, 1))
+        with np.errstate(divide="ignore", invalid="ignore"):  # a variance that is held has no effective level
+            at_zero = spread * freedom / effective
+        square = np.where(found.is_zero, at_zero, np.fmax(se[:-1] * np.sqrt(freedom / 2), spread))
+        noise[:-1] = square - variance[:-1]
+        df[:-1] = np.where(found.is_zero, freedom, 2 * (square / se[:-1]) ** 2)
     with np.errstate(all="ignore"):
         lower, upper = (
             np.maximum((variance + noise) * df / chdtri(df, 0.5 + side * confidence / 2) - noise, 0)
             for side in (-1, 1)
         )
+    if found is not None and random:
+        lower[:-1][found.is_held | found.is_capped] = np.nan
+        upper[:-1][found.is_held | found.is_capped] = np.nan
     columns = {
         "term": np.array([*names, "residual"], object),
         "n_levels": np.array([*levels, part.n_obs - part.n_separated]),
@@ -89,11 +91,11 @@ def _mixed(parts: list[Part]) -> list[tuple[str, Part, Estimates]]:
 
 
 def facts(parts: list[Part]) -> Facts:
-    design = parts[0].sample.design
+    design = parts[-1].sample.design
     variances = {
-        f"{design.terms[f].name}{place}": float(variance)
-        for place, _, found in _mixed(parts)
-        for f, variance in zip(design.random, found.variances, strict=True)
+        f"{design.terms[f].name}{place}": variance
+        for place, part, _ in _mixed(parts)
+        for f, variance in part.variances.items()
     }
     method = ("REML" if design.reml else "ML") + " with Laplace's approximation" * any(
         part.newton for part in parts
@@ -107,24 +109,43 @@ def facts(parts: list[Part]) -> Facts:
 
 
 def doubts(parts: list[Part]) -> list[str]:
-    design = parts[0].sample.design
+    design = parts[-1].sample.design
     if not design.random:
         return []
-    named = [
-        (f"{design.terms[f].name!r}{place}", part, f, zero)
-        for place, part, found in _mixed(parts)
-        for f, zero in zip(design.random, found.is_zero, strict=True)
-    ]
+    held, zeros, few = [], [], []
     texts: list[str] = []
-    if zeros := [name for name, _, _, is_zero in named if is_zero]:
+    for place, part, found in _mixed(parts):
+        for factor, is_held, is_zero in zip(part.variances, found.is_held, found.is_zero, strict=True):
+            name = f"{design.terms[factor].name!r}{place}"
+            if is_held:
+                held.append(name)
+            elif is_zero:
+                zeros.append(name)
+            elif _n_levels(part, factor) < _FEW_LEVELS:
+                few.append(name)
+        texts += sparse_levels.poor_variances(part, place)
+        texts += sparse_levels.biased_years(part, place)
+    if held:
+        text = (
+            f"The few rows that are fitted cannot tell the variance of {listing(held)} from the other terms, "
+            "as when each level has one catch. It is set to zero."
+        )
+        texts.append(Ranked(text, Impact.OTHER_RESULTS))
+    if zeros:
         text = (
             f"The variance of {listing(zeros)} is estimated at zero, so its effects are all 1 and the fit is "
             "that without it. The table of variances says how large it may be."
         )
         texts.append(Ranked(text, Impact.NONE))
-    if few := [name for name, part, f, is_zero in named if not is_zero and _n_levels(part, f) < _FEW_LEVELS]:
+    if few:
         text = f"With under {_FEW_LEVELS} levels, the variance of {listing(few)} is barely known."
         texts.append(Ranked(f"{text} Make it fixed.", Impact.INTERVALS))
+    if design.ignored_weights is not None:
+        texts.append(
+            f"The weights {design.ignored_weights!r} are not used. A weight is a precision, and a count has "
+            "none to set: beside random terms it would invent a variance between levels. Put the size of a "
+            "haul in the effort, or use family='tweedie'."
+        )
     if design.with_role("vessel") in design.random:
         texts += _linked_by_assumption(parts[-1])
         if design.with_role("year") is not None and design.mean_year is None:
@@ -171,6 +192,8 @@ def _mean_year_test(part: Part) -> tuple[float, float, float] | None:
 
     The covariate is constant within vessels, so its normal equation comes from the ridge alone.
     """
+    if part.omits(0) or part.omits(1):
+        return None
     model, design = cast(RidgedModel, part.information), part.sample.design
     years, ridge = model.blocks[1], model.ridge[0]
     times = times_of(design.terms[1], part.sample.levels[1])[part.places[1]]

@@ -25,6 +25,17 @@ class Convention(NamedTuple):
         # Not a BLAS product: that would wake its threads, which then spin against those of the next fit.
         return values - (self.lambdas[used] * values[used]).sum()
 
+    def relative_to_finite(self, values: Floats) -> Floats:
+        """As `relative`, but the levels whose values are finite stand for the whole reference."""
+        lambdas = np.where(np.isfinite(values), self.lambdas, 0)
+        if not self.lambdas.any():
+            return values
+        if not lambdas.sum() > 0:
+            return np.full(len(values), np.nan)
+        if (lambdas == self.lambdas).all():
+            return self.relative(values)
+        return self._replace(lambdas=lambdas / lambdas.sum()).relative(values)
+
 
 def convention(reference: Reference, name: str, levels: Levels, groups: Ints) -> Convention:
     """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1.

@@ -48,7 +48,7 @@ class Resampled(Errors):
         self._is_jackknife, self.df = options.se == "jackknife", clusters.count - 1
         self.count = clusters.count if self._is_jackknife else int(options.replicates)
         self._threads = thread_count(options.threads or parts[0].sample.threads)
-        fitted = parts[0].sample.whole(f"The {options.se}", batches=clusters.batches)
+        fitted = parts[-1].sample.whole(f"The {options.se}", batches=clusters.batches)
         # Rows of a cluster that no part uses go with one more, which always counts once.
         renamed = np.where(clusters.in_use, np.cumsum(clusters.in_use) - 1, clusters.count)
         codes = Codes(clusters.codes(fitted).looked_up(renamed), clusters.count + 1)

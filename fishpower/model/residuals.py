@@ -44,7 +44,8 @@ def _of_part(part: Predictor, fitted: FittedRows, kind: str) -> Floats:
 def _of_delta(presence: Predictor, positive: Predictor, fitted: FittedRows, kind: str) -> Floats:
     chance, weights = presence.family.mean(presence.fitted_link(fitted)), prior(fitted.rows)
     # Only Pearson's residual takes a row's weight at its word. The others are about what `predict` gives.
-    amount = positive.positive_mean(positive.fitted_link(fitted), weights if kind == "pearson" else None)
+    eta = positive.fitted_link(fitted) + positive.left_variance(fitted.rows) / 2
+    amount = positive.positive_mean(eta, weights if kind == "pearson" else None)
     amount = np.where(chance == 0, 0, amount)
     errors = np.exp(fitted.rows.y) - chance * amount
     if kind == "deviance":

@@ -26,7 +26,7 @@ class StandardErrors:
 
     def __init__(self, parts: list[Part], refit: Refitter) -> None:
         self._refit = refit
-        self._sample, self._solved = parts[0].sample, [part for part in parts if part.has_model]
+        self._sample, self._solved = parts[-1].sample, [part for part in parts if part.has_model]
         self._n_factors = len(self._sample.levels)
         # Only the latest of each is kept, since they can be as large as the rows.
         self._clusters: dict[Columns | None, Clusters] = {}

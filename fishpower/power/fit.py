@@ -47,6 +47,7 @@ def fit(
     random: str | Iterable[Columns] = (),
     reml: bool = True,
     mundlak: bool = False,
+    omit_from_presence: str | Iterable[Columns] = (),
     grouped: bool = False,
     threads: int | None = None,
     spill: str | os.PathLike[str] | None = None,
@@ -69,6 +70,10 @@ def fit(
     proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and "delta-gamma" fit the
     same terms twice: to the log odds of any catch, and to the positive rows. "negative-binomial" is for
     counts, with variance mu + mu^2 / theta. A theta or a tweedie_power that is not given is estimated.
+
+    omit_from_presence names terms of a delta model, fixed or random, that are in its positive part alone.
+    A presence or a count has no precision to set: beside random terms it ignores the weights, and otherwise
+    they only say how much each row counts.
 
     random names terms as `factors` does. Their effects are drawn from a normal law whose variance is
     estimated, by REML or with reml=False by ML; a term that the model lacks is added. Beside them "poisson"
@@ -112,6 +117,11 @@ def fit(
     design = replace(design, counts=chosen.is_for_counts)
     _check_random(design, grouped, mundlak, creep)
     design = with_choices(design, splines, polynomials, creep)
+    design = design.with_positive_only(() if omit_from_presence is None else omit_from_presence)
+    if design.positive_only and len(chosen.parts) == 1:
+        raise InputError(
+            f"omit_from_presence is for the two parts of a delta family, not for {family}. Leave it out."
+        )
     rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(design)
     if grouped and (design.curves or design.creep or rule != CoreRule()):
         raise InputError(

@@ -309,6 +309,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """Return the type II table: term, df, sum_sq, mean_sq, F and p, with the residual last.
 
         Other families than the lognormal give term, df, deviance, F and p; a delta fit, for each `part`.
+        Beside random terms, each fixed term has a Wald test at the estimated variances: term, df, chi_sq,
+        F = chi_sq / df, df_denominator (Satterthwaite's) and p.
         """
         return self._model.table(anova_columns(self._model.of_rows.parts))
 
@@ -325,6 +327,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         model = self._model.of_rows
         batches = model.sample.batches("residuals()")
         model.check_rows()
+        if model.is_delta and kind in ("response", "working"):  # about what `predict` gives
+            model = model.for_means
         parts = [part.sent_with(batches) for part in model.parts]
 
         def of_batch(fitted: FittedRows) -> list[Floats]:
@@ -340,10 +344,11 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         The lognormal family gives the median, and the mean with scale="mean". A lognormal mean, that of a
         delta fit too, is for a row of the mean weight. A presence part gives the chance of a catch, or its
         log odds. A row with a missing value, a level that was not fitted, or levels that cannot be compared
-        gets NaN, and a warning counts them.
+        gets NaN, and a warning counts them. For a new level of a random term, a mean is that over all its
+        levels, and a median that of the middle one.
         """
         check_choice("scale", scale, SCALES)
-        return predict(data, self._model.of_rows.parts, scale)
+        return predict(data, self._model.of_rows, scale)
 
     def __repr__(self) -> str:
         return f"Fit({self._model.formula!r}, n_obs={self.n_obs}, rank={self.rank})"

@@ -249,7 +249,6 @@ def test_traits_are_estimable_and_new_levels_get_the_mean(fleet):
         (lambda fit: fit(random="vessel").index(se="cluster"), "cannot be combined with random"),
         (lambda fit: fit(random="vessel").powers(se="robust"), "cannot be combined with random"),
         (lambda fit: fit(random="vessel").covariance(se="robust"), "cannot be combined with random"),
-        (lambda fit: fit(random="vessel").anova(), "reml=False"),
         (lambda fit: fit(random="vessel", grouped=True), "no random term"),
         (lambda fit: fit(random="year", creep=0.1), "fixed year effects"),
         (lambda fit: fit(random="vesel"), "vessel"),

@@ -7,8 +7,6 @@ variance in an empty one. Without it the index would fall as the fleet withdraws
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
@@ -16,12 +14,11 @@ from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
 from fishpower.linear.estimable import PROBE_TOLERANCE
 from fishpower.linear.families import BINOMIAL
-from fishpower.linear.ridged import RidgedModel
-from fishpower.linear.variances import Estimates
 from fishpower.logbook.design import Term
 from fishpower.logbook.fitted_rows import Crossing
 from fishpower.logbook.levels import Levels, unite
 from fishpower.model import delta
+from fishpower.model.averaging import Offsets, nested_terms, predicted_effects
 from fishpower.model.effects import Effects
 from fishpower.model.error_options import ErrorOptions
 from fishpower.model.gradients import Gradient
@@ -57,6 +54,7 @@ class Grid:
         self._years = np.repeat(np.arange(self.years.size), strata.size)
         self._solved = [part for part in fit.parts if part.has_model]
         self._mean: delta.MeanPresence | None = None
+        self._year_variances = np.zeros(self.years.size)  # of the log odds, from nested random terms
         last, pull = fit.parts[-1], self._summed(fit.parts[0].limits)
         logs = self._predictor(last, fished.ravel()) + self._left_variance(last) / 2
         densities = np.exp(logs - np.nanmax(logs, initial=0))
@@ -69,19 +67,18 @@ class Grid:
     def of(cls, fit: LogbookModel, year: Term, columns: tuple[str, ...], nested: list[int]) -> Grid | None:
         """Return None unless a random term crosses the year with the strata, or with groups of them."""
         design, batches, of_year = fit.design, fit.sample.batches(_PURPOSE), set(year.columns)
-        crossing = {f for f in design.random if of_year < set(design.terms[f].columns)}
-        if not crossing:
-            return None
-        labels = labels_of(fit, Crossing.found_in(batches, nested))
         term = design.require("year", "area-weighted index")
+        labels = labels_of(fit, Crossing.found_in(batches, nested))
         years = fit.levels[term]
         strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
         fished = np.zeros((years.size, strata.size), bool)
         fished[years.find(Levels(tuple(labels[name] for name in year.columns))), stratum_of] = True
         by_stratum = dict(zip(columns, strata.parts, strict=True))
+        unnamed: dict[int, Ints] = {}
         for f, own in enumerate(design.terms):
             if f not in nested and own.role != "vessel" and fit.levels[f].size <= fished.size:
-                labels = labels_of(fit, Crossing.found_in(batches, [*nested, f]))
+                crossing = Crossing.found_in(batches, [*nested, f])
+                labels = labels_of(fit, crossing)
                 places = strata.find(Levels(tuple(labels[name] for name in columns)))
                 first = np.unique(places, return_index=True)[1]
                 by_stratum |= {
@@ -89,6 +86,11 @@ class Grid:
                     for name in own.columns
                     if (labels[name][first][places] == labels[name]).all()
                 }
+                if f in design.random and len(places) == np.count_nonzero(fished):
+                    # Each cell has one level, whatever the columns are called. An empty cell has a new one.
+                    in_year = years.find(Levels(tuple(labels[name] for name in year.columns)))
+                    unnamed[f] = fit.levels[f].size + np.arange(fished.size)
+                    unnamed[f][in_year * strata.size + places] = crossing.cells.parts[-1]
         at_year, at_stratum = np.divmod(np.arange(fished.size), strata.size)
         in_grid = {name: part[at_stratum] for name, part in by_stratum.items()}
         in_grid |= {name: part[at_year] for name, part in zip(year.columns, years.parts, strict=True)}
@@ -97,7 +99,10 @@ class Grid:
             for f, own in enumerate(design.terms)
             if own.columns and set(own.columns) <= set(in_grid)
         }
-        return cls(fit, strata, fished, codes, term) if crossing & set(codes) else None
+        with_year = [f for f in design.random if f in codes and of_year < set(design.terms[f].columns)]
+        if not with_year and not unnamed.keys() - codes.keys():
+            return None
+        return cls(fit, strata, fished, unnamed | codes, term)
 
     def _at(self, factor: int, by_level: Array, unseen: float) -> Array:
         return np.append(by_level, unseen)[np.minimum(self._codes[factor], len(by_level))]
@@ -120,37 +125,53 @@ class Grid:
                 eta[np.abs(met - usual) > PROBE_TOLERANCE] = np.nan
         return eta
 
-    def _variances(self, part: Part) -> dict[int, float]:
-        variances = zip(self.fit.design.random, cast(Estimates, part.estimates).variances, strict=True)
-        return {f: variance for f, variance in variances if f in self._codes}
-
     def _left_variance(self, part: Part) -> Floats:
-        margins, total = cast(RidgedModel, part.information).sums.margins, np.zeros(len(self._years))
-        for f, variance in self._variances(part).items():
-            total += variance / (1 + variance * self._at(f, margins[f].weights, 0) / part.dispersion)
+        total = np.zeros(len(self._years))
+        for f in part.variances.keys() & self._codes.keys():
+            total += self._at(f, part.left_variances[f], part.variances[f])
         return total
 
     def _chances(self, presence: Part, fished: Flags, pull: Floats) -> Floats:
         """A cell's chance of a catch is the mean over all the rows, each moved to the cell."""
         if not presence.has_model:
             return np.where(pull > 0, 1.0, np.nan)
-        self._inside = inside = np.isfinite(odds := self._predictor(presence, fished))
-        members = {
-            f: np.isin(np.arange(self.fit.levels[f].size), own[inside]) for f, own in self._codes.items()
-        }
-        move = delta.Move.among(
-            presence, members, delta.zeros_are_rare(presence, self.fit.parts[1], self._term)
-        )
+        codes = {f: of_cells for f, of_cells in self._codes.items() if not presence.omits(f)}
+        if not codes:
+            return np.ones(len(pull))
+        log_odds = self._predictor(presence, fished)
+        self._inside = inside = np.isfinite(log_odds)
+        members = {f: np.isin(np.arange(self.fit.levels[f].size), codes[f][inside]) for f in codes}
+        others = [f for f in presence.variances if f not in codes]
+        nested = nested_terms(presence, self._term, among=others)
+        by_year = predicted_effects(presence, nested, self._term)
+        self._year_variances = by_year.variances
+        all_count = delta.zeros_are_rare(presence, self.fit.parts[1], self._term)
         anchor = (inside & fished).argmax()
-        move = move._replace(anchors={f: int(own[anchor]) for f, own in self._codes.items()})
+        move = delta.Move.among(presence, members, all_count, nested)
+        move = move._replace(anchors={f: int(of_cells[anchor]) for f, of_cells in codes.items()})
+        shifts = log_odds - log_odds[anchor] + by_year.corrections[self._years]
+        offsets = self._offsets(presence, by_year.offsets)
+        offsets = offsets._replace(weights=offsets.weights[inside])
         self._mean = mean = delta.MeanPresence(
-            presence, move, odds[inside] - odds[anchor], np.unique(pull[pull > 0])
+            presence, move, shifts[inside], offsets, np.unique(pull[pull > 0])
         )
-        chances = np.full(len(odds), np.nan)
+        chances = np.full(len(log_odds), np.nan)
         chances[inside] = mean.chances
         for limit, chance in mean.at_limits.items():
             chances[pull == limit] = chance
         return chances
+
+    def _offsets(self, presence: Part, by_year: Offsets) -> Offsets:
+        """Return each cell's offsets: its year's, and for a level never fished, a spread like the others'."""
+        variances = np.zeros(len(self._years))
+        for f in presence.variances.keys() & self._codes.keys():
+            is_new = self._codes[f] >= self.fit.levels[f].size
+            variances[is_new] += np.mean(presence.effects(f) ** 2)
+        if not variances.any():
+            return by_year._replace(weights=by_year.weights[self._years])
+        distinct, which = np.unique(variances, return_inverse=True)
+        spread = by_year.plus(Offsets.normal(distinct))
+        return spread._replace(weights=spread.weights[which * self.years.size + self._years])
 
     def counted(self, amounts: Floats, empty: str) -> Floats:
         """Return area x density in the cells that count. amounts are NaN where there is no density."""
@@ -169,6 +190,7 @@ class Grid:
     ) -> tuple[Floats, float | Floats]:
         """Return the errors of predicting the log index. The cells have these shares of their year."""
         count, gradients, unseen = self.years.size, [], np.zeros(self.years.size)
+        extra = np.zeros(count)
         for part in self._solved:
             require_memory(40 * count * part.size, _PURPOSE, "Leave out the largest random term.")
             slopes, weights = np.zeros((count, part.size)), shares.ravel()
@@ -177,6 +199,7 @@ class Grid:
                 np.add.at(by_point, self._years[self._inside], weights[self._inside, None] * mean.left)
                 slopes, weights = by_point @ mean.slopes.T, np.where(self._inside, weights, 0)
                 weights[self._inside] *= mean.own
+                extra = np.bincount(self._years, weights, count) ** 2 * self._year_variances
             for f, codes in self._codes.items():
                 parameters = self._at(f, part.parameters(f), -1)
                 np.add.at(slopes, (self._years, parameters), weights * (parameters >= 0))
@@ -185,9 +208,11 @@ class Grid:
                     by_level = np.zeros((count, codes.max() + 1))
                     np.add.at(by_level, (self._years[new], codes[new]), weights[new])
                     relative = by_level - chosen.lambdas @ by_level
-                    unseen += self._variances(part).get(f, 0) * (relative**2).sum(axis=1)
+                    unseen += part.variances.get(f, 0) * (relative**2).sum(axis=1)
             gradients.append(Gradient(np.full(count, -1), np.zeros(count), np.eye(count), slopes.T))
-        effects = Effects(self._term, self.years.shown(), np.zeros(count), chosen, gradients)
+        effects = Effects(
+            self._term, self.years.shown(), np.zeros(count), chosen, gradients, extra_variances=extra
+        )
         se, df = self.fit.errors.of(effects, options)
         return np.sqrt(se**2 + unseen), df
 

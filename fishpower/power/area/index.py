@@ -87,9 +87,10 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | Grid:
             raise InputError(
                 f"{name!r} is no factor of the model, so it has no density. Fit it as the stratum."
             )
-    if design.random and (grid := Grid.of(fit, year, columns, nested)):
+    if design.random and (grid := Grid.of(fit.for_means, year, columns, nested)):
         return grid
-    if whole := [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]:
+    whole = [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]
+    if whole and design.terms[whole[0]].name not in design.positive_only:
         kept = [k for k in range(len(design.term_names)) if k == whole[0] or k not in nested]
         cells, term = fit.refit(kept), kept.index(whole[0])
     else:
@@ -98,16 +99,20 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | Grid:
     years, (year_of,) = unite([Levels(tuple(labels[name] for name in year.columns))])
     years, in_time = in_time_order(year, years)
     strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
-    return Crossed(cells, term, year, years, strata, in_time[year_of], stratum_of)
+    return Crossed(cells.for_means, term, year, years, strata, in_time[year_of], stratum_of)
 
 
 def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
     sample, design = fit.sample, fit.design
     crossing = Crossing.found_in(sample.batches("An area-weighted index"), nested)
     labels, random = labels_of(fit, crossing), tuple(k for k, f in enumerate(others) if f in design.random)
+    positive_only = tuple(name for name in design.positive_only if name != cell.name)
+    if all(design.terms[k].name in design.positive_only for k in nested if design.terms[k].columns):
+        positive_only += (cell.name,)
+    terms = (*(design.terms[k] for k in others), cell)
     sample = sample.changed_by(
         partial(_in_cells, crossing, others),
-        replace(design, terms=(*(design.terms[k] for k in others), cell), random=random),
+        replace(design, terms=terms, random=random, positive_only=positive_only),
         [*(sample.levels[k] for k in others), Levels(tuple(labels[name] for name in cell.columns))],
     )
     return LogbookModel(fit.family, fit.family.fit(sample), fit.dropped)

@@ -10,7 +10,7 @@ from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError, listing
 from fishpower._result import Facts, Files, Model
 from fishpower._scipy import ndtri
-from fishpower.model.evidence import why_apart
+from fishpower.model.evidence import restricted_like, why_apart
 from fishpower.model.trend import Trend
 from fishpower.power.comparison.reading import Entry
 from fishpower.tables.build import make_table
@@ -76,6 +76,7 @@ class ComparisonModel(Model):
             for name, own in self.entries.items()
             if own.evidence and np.isfinite(own.evidence["aic"])
         }
+        known = {name: _in_company(name, known) for name in known}
         heads: dict[str, str] = {}
         for name, own in known.items():
             heads[name] = next((head for head in heads.values() if not why_apart(own, known[head])), name)
@@ -146,3 +147,12 @@ class ComparisonModel(Model):
             "fits.csv": self.main_table(),
             "summary.json": self.facts(),
         }
+
+
+def _in_company(name: str, known: dict[str, Facts]) -> Facts:
+    """Return a fit's AIC: the restricted one if it has no random term and only REML fits can go beside it."""
+    others = [facts for other, facts in known.items() if other != name]
+    if any(why_apart(known[name], facts) is None for facts in others):
+        return known[name]
+    restricted = (restricted_like(known[name], facts) for facts in others)
+    return next(filter(None, restricted), known[name])

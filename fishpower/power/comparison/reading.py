@@ -78,8 +78,13 @@ def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> En
         aic, total = (
             np.nan if known[key] is None else float(known[key]) for key in ("aic", "sum_of_ln_cpue")
         )
+        fixed = known.get("fixed_terms_alone")
         known = {key: known[key] for key in ("describes", "rows", "restricted_to")}
         known |= {"aic": aic, "sum_of_ln_cpue": total}
+        if fixed is not None:
+            known["fixed_terms_alone"] = {
+                key: float(fixed[key] or "nan") for key in ("aic", "restricted_aic")
+            }
     errors = facts.get("tables", {}).get("errors", {}).get(file)
     return Entry(
         series,
