@@ -260,8 +260,9 @@ def _sum_by_level(
     residual = predictor.family.score(rows.y, eta)
     curvature = predictor.family.information(eta)
     slope = weight * curvature
-    by_row = (None, weight, residual, weight * residual, slope, weight * slope)
-    n, *totals = (np.bincount(levels, values, n_levels) for values in by_row)
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(levels, values, n_levels)
 
     position = (random.by_row(random.effects, rows) - grid[0]) / _GRID_STEP
     below = position.astype(np.intp)
@@ -274,7 +275,16 @@ def _sum_by_level(
         by_term.append(
             (table(curvature, codes.levels(), codes.size), table(slope, codes.levels(), codes.size))
         )
-    return _LevelSums(n, *totals, histogram, tuple(by_term))  # type: ignore[call-arg]
+    return _LevelSums(
+        n=total(np.ones(len(levels))),
+        weight=total(weight),
+        residual=total(residual),
+        weighted_residual=total(weight * residual),
+        slope=total(slope),
+        noise=total(weight * slope),
+        histogram=histogram,
+        by_term=tuple(by_term),
+    )
 
 
 def log_mean_effect(part: Part, terms: list[int]) -> float:

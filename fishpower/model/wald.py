@@ -94,7 +94,7 @@ def _satterthwaite(part: Part, slopes_in_ratios: Floats) -> float:
     slopes = np.zeros(len(covariance))
     slopes[: len(slopes_in_ratios)] = slopes_in_ratios
     slopes[-1] = 1  # every variance is in proportion to the dispersion
-    spread = slopes @ covariance @ slopes
+    spread = float(slopes @ covariance @ slopes)
     return max(2 / spread, 1.0) if spread > 0 else np.inf
 
 

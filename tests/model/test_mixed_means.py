@@ -83,7 +83,8 @@ def test_uneven_trips_give_the_true_fall_and_honest_errors(reml, n_fleets):
         errors.append(last["log_effect"] - np.log(chances[-1] / chances[0]))
         se.append(last["se"])
     assert abs(np.mean(errors)) < 2.5 * np.std(errors) / np.sqrt(n_fleets)
-    assert np.mean(se) == pytest.approx(np.std(errors), rel=0.35)
+    assert np.mean(np.abs(errors) < 2 * np.array(se)) >= 0.9
+    assert np.mean(se) == pytest.approx(np.std(errors), rel=2 / np.sqrt(n_fleets))
 
 
 def test_a_fleet_that_follows_the_fish_does_not_carry_presence_with_it():

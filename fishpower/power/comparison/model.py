@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Table
-from fishpower._errors import InputError, listing
+from fishpower._errors import InputError, gravest_first, listing, reworded
 from fishpower._result import Facts, Files, Model
 from fishpower._scipy import ndtri
 from fishpower.model.evidence import restricted_like, why_apart
@@ -122,7 +122,8 @@ class ComparisonModel(Model):
         for name, entry in self.entries.items():
             for doubt in entry.doubts:
                 holders.setdefault(doubt, []).append(name)
-        return [*self.own_doubts, *(f"{listing(names, 12)}: {doubt}" for doubt, names in holders.items())]
+        named = (reworded(doubt, f"{listing(names, 12)}: {doubt}") for doubt, names in holders.items())
+        return gravest_first([*self.own_doubts, *named])
 
     @property
     def own_doubts(self) -> list[str]:

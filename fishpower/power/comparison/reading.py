@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._errors import InputError, printable
+from fishpower._errors import Impact, InputError, Ranked, printable
 from fishpower._result import Facts, Result, model_of
 from fishpower.model.effects import EffectResult
 from fishpower.model.evidence import evidence
@@ -93,5 +93,12 @@ def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> En
         int(sum(dropped.values())) if isinstance(dropped, Mapping) else None,
         errors and str(errors),
         known,
-        tuple(map(str, facts.get("warnings", ()))),
+        tuple(_ranked(text, facts.get("remarks", ())) for text in facts.get("warnings", ())),
     )
+
+
+def _ranked(text: object, remarks: Container[object]) -> str:
+    """A warning that was read from a file has lost its rank, but the file says which are remarks."""
+    if isinstance(text, Ranked):
+        return text
+    return Ranked(str(text), Impact.NONE if text in remarks else Impact.INDEX)
