@@ -57,8 +57,7 @@ def _unsettled_heading(model: AssessmentModel) -> list[str]:
 
 def status_chart(model: AssessmentModel, confidence: float) -> Chart:
     """Chart the three ratios by year and, where the status is settled, the chance of each quadrant."""
-    status = model.ratios()
-    table = status.intervals(confidence)
+    table = model.status_columns(confidence)
     panels = []
     for ratio in ("B_over_BMSY", "u_over_uMSY", "depletion"):
         panel = Panel(years(), Axis(RATIOS[ratio], low=0), [Rule(1)])
@@ -67,7 +66,7 @@ def status_chart(model: AssessmentModel, confidence: float) -> Chart:
         )
         panels.append(panel)
     if model.status_is_settled:
-        panels.append(_quadrants_by_year(model, status.chances()))
+        panels.append(_quadrants_by_year(model, model.ratios().chances()))
     chart = grid_of(panels, 2, 2.7)
     chart.heading = _unsettled_heading(model)
     return chart

@@ -27,7 +27,7 @@ from fishpower.biomass.stock_recruit.residuals import IndexFit, Runs, runs_test
 from fishpower.biomass.stock_recruit.sensitivity import START, STEEPNESS, Assumption, Refit
 from fishpower.biomass.stock_recruit.settled import NOT_SETTLED, find_obstacles
 from fishpower.biomass.stock_recruit.space import Space, variance_of
-from fishpower.biomass.stock_recruit.status import COLLAPSE, Status, project
+from fishpower.biomass.stock_recruit.status import COLLAPSE, RATIOS, Status, project
 from fishpower.biomass.stock_recruit.stock import Stock
 
 # The draws of each chain with which a fit under other assumptions is tried first.
@@ -65,6 +65,7 @@ class AssessmentModel(SampledModel):
         self.obstacles = find_obstacles(space, draws["B0"], converged=self.converged)
         unsettled = [f"{NOT_SETTLED} {one.warning}" for one in self.obstacles if one.warning]
         self.doubts = [*unsettled, *self.doubts, *stock_doubts(space, draws)]
+        self._statuses: dict[float, dict[str, Floats]] = {}
         self._refits: dict[tuple[Assumption, float], Refit] = {}
 
     @property
@@ -79,9 +80,16 @@ class AssessmentModel(SampledModel):
     def ratios(self, years: slice = slice(None)) -> Status:
         return Status.of(self.stock, self.pooled("B")[:, years], self.data.catch[years])
 
-    @lazy
+    def status_columns(self, confidence: float) -> dict[str, Floats]:
+        """Return each ratio by year with its interval. Files, terminal and report all ask, so it is kept."""
+        if confidence not in self._statuses:
+            self._statuses[confidence] = self.ratios().intervals(confidence)
+        return {name: values.copy() for name, values in self._statuses[confidence].items()}
+
+    @property
     def median_ratios(self) -> dict[str, Floats]:
-        return self.ratios().medians()
+        columns = self.status_columns(0.95)
+        return {ratio: columns[ratio] for ratio in RATIOS}
 
     def last_ratios(self) -> Status:
         return self.ratios(slice(-1, None))
@@ -135,7 +143,7 @@ class AssessmentModel(SampledModel):
         return self.by_year(self.pooled("B") / self.pooled("B0")[:, None], confidence)
 
     def status(self, confidence: float) -> Table:
-        return self.table_of({"year": self.years, **self.ratios().intervals(confidence)})
+        return self.table_of({"year": self.years, **self.status_columns(confidence)})
 
     def kobe(self) -> Table:
         return self.table_of({"year": self.years, **self.ratios().chances()})
