@@ -13,16 +13,16 @@ _HOMES = {
     "solve": "linear.solve",
     "Solution": "linear.solve",
     "fit": "power.fit",
-    "fit_species": "power.species",
+    "fit_species": "power.fit",
     "Fit": "power.result",
     "simulate_fleet": "logbook.simulate",
-    "open_table": "tables.read",
+    "open_table": "tables.open",
     "fit_trips": "trips.fit",
     "simulate_trips": "trips.simulate",
     "diagnose": "power.diagnostics",
     "Diagnostics": "power.diagnostics",
-    "compare": "power.comparison.result",
-    "Comparison": "power.comparison.result",
+    "compare": "power.comparison",
+    "Comparison": "power.comparison",
     "PooledFit": "pooling.result",
     "TripFit": "trips.result",
     "reduce": "pooling.fit",
@@ -47,14 +47,14 @@ if TYPE_CHECKING:
     from fishpower.pooling.fit import reduce as reduce
     from fishpower.pooling.reduction import Reduction as Reduction
     from fishpower.pooling.result import PooledFit as PooledFit
-    from fishpower.power.comparison.result import Comparison as Comparison
-    from fishpower.power.comparison.result import compare as compare
+    from fishpower.power.comparison import Comparison as Comparison
+    from fishpower.power.comparison import compare as compare
     from fishpower.power.diagnostics import Diagnostics as Diagnostics
     from fishpower.power.diagnostics import diagnose as diagnose
     from fishpower.power.fit import fit as fit
+    from fishpower.power.fit import fit_species as fit_species
     from fishpower.power.result import Fit as Fit
-    from fishpower.power.species import fit_species as fit_species
-    from fishpower.tables.read import open_table as open_table
+    from fishpower.tables.open import open_table as open_table
     from fishpower.trips.fit import fit_trips as fit_trips
     from fishpower.trips.result import TripFit as TripFit
     from fishpower.trips.simulate import simulate_trips as simulate_trips

@@ -17,9 +17,8 @@ import numpy as np
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._errors import InputError, listing, printable, warn
 from fishpower._validation import as_integer, as_number, check_number
-from fishpower.tables.build import make_table
-from fishpower.tables.series import Index, TimedSeries, open_index, timed_series
-from fishpower.tables.write import Destination, jabba_files, write_csv, write_folder, write_text
+from fishpower.tables.index_series import Index, TimedSeries, open_index, timed_series
+from fishpower.tables.output import Destination, jabba_files, make_table, write_csv, write_folder, write_text
 
 __all__ = ["jabba", "spict", "stock_synthesis"]
 

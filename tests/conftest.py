@@ -52,7 +52,7 @@ def command(capsys):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes most of a command's time, and these tests read only its tables."""
-    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
+    monkeypatch.setattr("fishpower.report.html.document.has_extra", lambda: False)
 
 
 @pytest.fixture

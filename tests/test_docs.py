@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import fishpower as fp
-from fishpower.biomass.chains import Settings
+from fishpower.biomass.mcmc import Settings
 from fishpower.cli import COMMANDS, main
 
 ROOT = Path(__file__).parent.parent
@@ -36,7 +36,7 @@ def scratch(demo_output, tmp_path, monkeypatch):
     shutil.copytree(demo_output, tmp_path / "demo-output")
     monkeypatch.chdir(tmp_path)
     # Each command's own tests draw its report, which takes far longer than the rest.
-    monkeypatch.setattr("fishpower.report.document.html_of", lambda *args, **options: "")
+    monkeypatch.setattr("fishpower.report.html.document.html_of", lambda *args, **options: "")
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fishpower as fp
-from fishpower.tables.series import index_series
+from fishpower.tables.index_series import index_series
 
 SURVEY = {"year": [2003, 2000, 2001], "estimate": [40.0, 100.0, 80.0], "se": [20.0, 10.0, 24.0]}
 LOG_SE = np.sqrt(np.log([1.01, 1.09, 1.25]))

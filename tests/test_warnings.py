@@ -13,7 +13,7 @@ import pytest
 import fishpower as fp
 from fishpower._errors import Impact, Ranked, gravest_first, handling_warnings, rank_of, warn
 from fishpower.cli import main
-from fishpower.report.page import Page
+from fishpower.report.html.page import Page
 
 SPECIES = [f"fish{k}" for k in range(8)]
 
@@ -107,7 +107,7 @@ def test_the_order_is_by_impact_and_then_by_shift():
 
 
 def test_a_species_name_leaves_the_rank_as_it_is():
-    from fishpower.power.species import about
+    from fishpower.power.fit import about
 
     heard = []
     with handling_warnings(heard.append), about("cod"):

@@ -3,13 +3,13 @@
 `assess` has a stock-recruit curve and several indices. `sample` is the model with constant recruitment.
 """
 
-from fishpower.biomass.fit import sample
+from fishpower.biomass.beverton_holt.assess import assess
+from fishpower.biomass.beverton_holt.result import Assessment
+from fishpower.biomass.beverton_holt.simulate import SimulatedFishery, simulate_fishery
+from fishpower.biomass.constant_recruitment.sample import sample
 from fishpower.biomass.priors import Beta, InverseGamma, LogNormal, LogUniform
 from fishpower.biomass.result import Posterior
 from fishpower.biomass.simulate import simulate_stock
-from fishpower.biomass.stock_recruit.fit import assess
-from fishpower.biomass.stock_recruit.result import Assessment
-from fishpower.biomass.stock_recruit.simulate import SimulatedFishery, simulate_fishery
 
 __all__ = [
     "Assessment",

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower._validation import as_integer, as_number, plain
-from fishpower.tables.read import open_table
+from fishpower.tables.open import open_table
 
 # The sampler squares biomasses and multiplies them by q, so their logarithms must stay well inside +-700.
 SMALLEST, LARGEST = 1e-50, 1e50

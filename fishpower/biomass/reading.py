@@ -14,7 +14,7 @@ from fishpower._errors import InputError, listing
 from fishpower._result import Result
 from fishpower._validation import plain
 from fishpower.biomass.checks import LARGEST, SMALLEST
-from fishpower.biomass.forms import (
+from fishpower.biomass.input_forms import (
     RepeatedYears,
     is_by_year,
     is_table,
@@ -23,10 +23,10 @@ from fishpower.biomass.forms import (
     signs_of_several,
     year_of,
 )
-from fishpower.tables.columns import is_from
-from fishpower.tables.read import open_table
-from fishpower.tables.series import index_series, open_index
+from fishpower.tables.index_series import index_series, open_index
+from fishpower.tables.open import open_table
 from fishpower.tables.source import Batch, Source
+from fishpower.tables.values.columns import is_from
 
 FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
 NO_VALUE = "no usable index value"

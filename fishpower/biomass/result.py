@@ -13,11 +13,9 @@ from fishpower._random import Seed
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.biomass.checks import number
-from fishpower.biomass.model import PosteriorModel
-from fishpower.biomass.predictive import PredictiveCheck
+from fishpower.biomass.constant_recruitment.posterior import PosteriorModel, summarise
+from fishpower.biomass.posterior import PredictiveCheck, SampledModel
 from fishpower.biomass.retrospective import Retrospective, run_retrospective
-from fishpower.biomass.sampled import SampledModel
-from fishpower.biomass.summary import summarise
 
 _Model = TypeVar("_Model", bound=SampledModel, covariant=True)
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from fishpower._arrays import Table
 from fishpower._result import Facts, Files, Model, Result, model_of
 from fishpower._text import Summary
+from fishpower.biomass.posterior import SampledModel
 from fishpower.biomass.result import Sampled
 from fishpower.biomass.retrospective import Retrospective
-from fishpower.biomass.sampled import SampledModel
 
 
 @dataclass

@@ -11,9 +11,8 @@ from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower.biomass.checks import LARGEST, SMALLEST, number, whole, yearly
-from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.forecast import HIGHEST_HARVEST, next_biomass
-from fishpower.tables.build import make_table
+from fishpower.biomass.dynamics import HIGHEST_HARVEST, Dynamics, next_biomass
+from fishpower.tables.output import make_table
 
 
 def simulate_stock(

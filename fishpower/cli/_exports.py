@@ -69,8 +69,7 @@ def export_files(args: argparse.Namespace, index: Table | None) -> Files:
     if index is None or not args.export:
         return {}
     from fishpower import export
-    from fishpower.tables.build import as_polars
-    from fishpower.tables.write import jabba_files
+    from fishpower.tables.output import as_polars, jabba_files
 
     index = as_polars(index)
 

@@ -20,10 +20,10 @@ from typing import TYPE_CHECKING
 from fishpower._errors import InputError
 from fishpower._result import Model, Result
 from fishpower.cli._terminal import as_typed, show_written, tell
-from fishpower.report import document
+from fishpower.report.html import document
 
 if TYPE_CHECKING:
-    from fishpower.tables.staging import Destination
+    from fishpower.tables.output import Destination
 
 REPORT = "report.html"
 
@@ -89,7 +89,7 @@ class Delivery:
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         if failure is not None or not self._folders:
             return
-        from fishpower.tables.write import write_folders
+        from fishpower.tables.output import write_folders
 
         write_folders(self._folders)
         notes = [

@@ -67,7 +67,7 @@ def opened(
 
     sheet takes the place of --sheet, and where adds conditions, for this table alone.
     """
-    from fishpower.tables.read import open_table
+    from fishpower.tables.open import open_table
 
     options = {
         name.removeprefix(_PREFIX): value
@@ -98,8 +98,8 @@ def _by_column(
     blank_as_zero: list[str],
 ) -> dict[str, Any]:
     """Return the options that name columns. Among several tables, each takes those that name its own."""
-    from fishpower.tables.read import open_table
-    from fishpower.tables.sharing import own_columns, own_conditions
+    from fishpower.tables.open import open_table
+    from fishpower.tables.shared_options import own_columns, own_conditions
 
     arguments: Sequence[str] = getattr(args, "table_arguments", [])
     if not (arguments or "=" in "".join(codes) or "," in "".join(blank_as_zero)):

@@ -132,7 +132,7 @@ def _catchabilities(given: list[list[str]]) -> dict[str, LogNormal]:
 def run(args: argparse.Namespace) -> None:
     import numpy as np
 
-    from fishpower.biomass.stock_recruit.status import MAIN_PROJECTED
+    from fishpower.biomass.beverton_holt.status import MAIN_PROJECTED
 
     options, rng = _sampling.shared_options(args, has_table=True), np.random.default_rng(args.seed)
     for name in ("steepness", "start_depletion"):

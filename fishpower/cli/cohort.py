@@ -65,8 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.landings.catches import read_catches
-    from fishpower.landings.model import FILE_NAME
+    from fishpower.landings.cohort.reading import read_catches
+    from fishpower.landings.numbers_at_length import FILE_NAME
 
     path = Path(args.numbers).expanduser()
     given: dict[str, Any]

@@ -47,8 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from fishpower.model.outputs import Request
-    from fishpower.pooling.outputs import pooled_files
-    from fishpower.tables.read import open_hauls
+    from fishpower.pooling.result import pooled_files
+    from fishpower.tables.open import open_hauls
 
     if not args.logbook:
         refuse_where(args, "a reduction has none: give it to `fishpower reduce`")

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.power.comparison.reading import files_of
+    from fishpower.power.comparison import files_of
 
     paths = [Path(run) for run in args.runs]
     short = [path.name or str(path) for path in paths]

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _diagnostics, _options, _species
+from fishpower.cli import _fit_flags, _options
 from fishpower.cli._catches import add_catches, opened_logbook
-from fishpower.cli._choices import add_choices, choice_options, show_choices
 from fishpower.cli._exports import add_exports, check_exports, export_files
+from fishpower.cli._fit_flags import add_choices, choice_options, show_choices
 from fishpower.cli._logbook import add_model, model_options, references, show_effects
 from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
 from fishpower.cli._process import load_meanwhile
@@ -78,7 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="where to keep rows that are too many for memory (default: the temporary folder)",
     )
-    _diagnostics.add_diagnostics(parser)
+    _fit_flags.add_diagnostics(parser)
     add_exports(parser)
     add_reading(parser)
 
@@ -157,8 +157,8 @@ class _Outcome(NamedTuple):
 
 
 def run(args: argparse.Namespace) -> None:
+    from fishpower.power.fit import open_species
     from fishpower.power.outputs import species_files
-    from fishpower.power.species import open_species
 
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
@@ -168,20 +168,20 @@ def run(args: argparse.Namespace) -> None:
     hauls, catches = opened_logbook(args)
     if args.out and not args.no_report:
         load_meanwhile("jinja2")
-    _diagnostics.check_diagnostics(args)
+    _fit_flags.check_diagnostics(args)
     choices, request = choice_options(args, hauls), _request(args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
     source, species = open_species(
-        hauls, catches, args.tow, _species.catch_columns(args.catch, catches or hauls)
+        hauls, catches, args.tow, _fit_flags.catch_columns(args.catch, catches or hauls)
     )
     inputs = [args.logbook, source.paths, args.areas, args.traits]
     several = len(species) > 1
 
     # Every species is fitted before any is written, so that a refusal leaves no part of a run behind.
     outcomes = []
-    for own in _species.arguments_of_each(args, species):
-        with _species.named(own, several):
+    for own in _fit_flags.arguments_of_each(args, species):
+        with _fit_flags.named(own, several):
             outcomes.append(_outcome(own, source, choices, request))
     together = species_files({own.args.catch: own.files for own in outcomes}) if several else {}
     if args.out:
@@ -190,7 +190,7 @@ def run(args: argparse.Namespace) -> None:
     written = []
     with Delivery() as delivery:
         for own, fit, files, page_options in outcomes:
-            with _species.named(own, several):
+            with _fit_flags.named(own, several):
                 options = {"tables": files, "errors": request.errors, **page_options}
                 reported = None if args.no_report else fit
                 written.append(delivery.add(own, files, reported, inputs, options=options))
@@ -222,7 +222,7 @@ def _outcome(
         omit_from_presence=args.omit_from_presence,
         spill=args.spill,
     )
-    asked = _diagnostics.asked_for(args)
+    asked = _fit_flags.asked_for(args)
     is_diagnosed = bool(args.diagnostics or asked or (args.out and not args.no_report))
     needs_rows = is_diagnosed or request.errors.se not in (None, "classical")
     model_of(fit).of_rows.check_rows(keep=needs_rows)
@@ -259,7 +259,7 @@ def _show(outcome: _Outcome) -> None:
 
 def _request(args: argparse.Namespace) -> FitRequest:
     """The errors are checked before a long fit rather than after it."""
-    from fishpower.model.error_options import ErrorOptions, refuse_beside_random
+    from fishpower.model.covariance.options import ErrorOptions, refuse_beside_random
     from fishpower.power.outputs import FitRequest
 
     errors = ErrorOptions(None if args.se.lower() == "none" else args.se, args.cluster)

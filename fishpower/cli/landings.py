@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fishpower._arrays import Table
     from fishpower._random import Seed
     from fishpower.landings.lengths import Growth, Relations
-    from fishpower.landings.model import RaisedModel
+    from fishpower.landings.numbers_at_length import RaisedModel
     from fishpower.landings.simulate import Samples
 
 EXAMPLE = """\
@@ -291,7 +291,7 @@ def _growth(args: argparse.Namespace) -> Growth | None:
 
 
 def _conversions(args: argparse.Namespace) -> dict[str, Relations] | None:
-    from fishpower.landings.reading import conversions_of
+    from fishpower.landings.raising.reading import conversions_of
 
     relations = {}
     for name in _RELATIONS:

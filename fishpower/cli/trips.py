@@ -80,9 +80,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.model.error_options import ErrorOptions
+    from fishpower.model.covariance.options import ErrorOptions
     from fishpower.model.outputs import Request
-    from fishpower.trips.outputs import trip_files
+    from fishpower.trips.result import trip_files
 
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")

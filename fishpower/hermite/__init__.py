@@ -2,8 +2,8 @@
 
 from fishpower.hermite.fit import anamorphosis, power_functions
 from fishpower.hermite.result import Anamorphosis, PowerFunctions
-from fishpower.hermite.series import evaluate_series
 from fishpower.hermite.simulate import simulate_tows
+from fishpower.hermite.transform import evaluate_series
 
 __all__ = [
     "Anamorphosis",

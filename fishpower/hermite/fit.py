@@ -19,8 +19,8 @@ from fishpower.hermite.fleet import Options, fit_fleet
 from fishpower.hermite.model import FunctionsModel
 from fishpower.hermite.reading import find_code, read_hauls, read_values
 from fishpower.hermite.result import Anamorphosis, PowerFunctions
-from fishpower.tables.columns import is_from
-from fishpower.tables.read import Data, open_hauls
+from fishpower.tables.open import Data, open_hauls
+from fishpower.tables.values.columns import is_from
 
 
 @records_call("fp.hermite.power_functions")

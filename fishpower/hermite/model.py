@@ -13,14 +13,14 @@ from fishpower._errors import InputError, listing
 from fishpower._lazy import lazy
 from fishpower._progress import progress
 from fishpower._result import Facts, Files, Model
-from fishpower.hermite import binormality
+from fishpower.hermite import fleet
 from fishpower.hermite.bootstrap import Statistic, summarise
 from fishpower.hermite.checks import points
-from fishpower.hermite.doubts import REMEDY, fleet_doubts, left_out, vessel_doubts
 from fishpower.hermite.fleet import Fleet, Margin, Options, Vessel, fit_fleet
+from fishpower.hermite.messages import REMEDY, fleet_doubts, left_out, vessel_doubts
 from fishpower.hermite.reading import Hauls, Names, find_code, grouping_order
 from fishpower.hermite.transform import AnamorphosisModel
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 _MOST_GRID_POINTS = 50
 CURVES = ("power", "effort", "catch")
@@ -172,7 +172,7 @@ class FunctionsModel(Model):
     def mean_scores(self, vessel: object, given: str, by: str) -> Columns:
 
         def columns(one: Vessel) -> Columns:
-            means = binormality.mean_scores(one, given, by, self.options)
+            means = fleet.mean_scores(one, given, by, self.options)
             size = len(means["n"])
             return {"given": np.full(size, given, object), "by": np.full(size, by, object)} | means
 

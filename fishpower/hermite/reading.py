@@ -13,9 +13,9 @@ from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
 from fishpower.hermite.checks import points
 from fishpower.linear.codes import cross
-from fishpower.tables.columns import as_column, to_numbers
-from fishpower.tables.labels import find_levels
 from fishpower.tables.source import Source
+from fishpower.tables.values.columns import as_column, to_numbers
+from fishpower.tables.values.labels import find_levels
 
 
 class Hauls(NamedTuple):

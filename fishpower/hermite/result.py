@@ -12,9 +12,8 @@ from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower.hermite.checks import points
 from fishpower.hermite.model import CURVES, FunctionsModel
-from fishpower.hermite.series import evaluate_series
 from fishpower.hermite.summary import summarise_anamorphosis, summarise_functions
-from fishpower.hermite.transform import AnamorphosisModel
+from fishpower.hermite.transform import AnamorphosisModel, evaluate_series
 
 
 class Anamorphosis(Result[AnamorphosisModel]):

@@ -10,7 +10,7 @@ from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower._validation import check_integer
 from fishpower.hermite.checks import points
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 _HAULS_A_TRIP = 10
 

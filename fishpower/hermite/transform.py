@@ -1,4 +1,7 @@
-"""The anamorphosis of one variable: its Hermite coefficients, its classes and its inverse polynomial."""
+"""The anamorphosis of one variable: its Hermite coefficients, its classes and its inverse polynomial.
+
+The value of a Hermite series whose coefficients are known.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._core.hermite import series as kernels
-from fishpower._errors import listing, warn
+from fishpower._errors import InputError, listing, warn
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._result import Facts, Model
 from fishpower._validation import check_number
-from fishpower.tables.build import make_table
+from fishpower.hermite.checks import points
+from fishpower.tables.output import make_table
 
 _INVERSE_DEGREE = 6
 
@@ -114,3 +119,31 @@ class AnamorphosisModel(Model):
     def facts(self) -> Facts:
         facts = {"n_obs": self.n_obs, "degree": self.degree, "variance": self.variance}
         return facts | {"coefficients": self.coefficients, "dropped": self.dropped, "warnings": self.doubts}
+
+
+def evaluate_series(
+    coefficients: ArrayLike, y: ArrayLike, *, rho: float = 1.0, threads: int | None = None
+) -> Floats:
+    """Return sum c_n rho^n h_n(y) in the shape of y, where h_n = He_n / sqrt(n!).
+
+    At rho = 1 this is the variable Z = sum c_n h_n(Y) itself. Otherwise it is E[Z | Y' = y] for a standard
+    normal Y' that has the correlation rho with Y (Bez and Mahé, equation 10). The paper's coefficients
+    convert as c_n = (-1)^n Phi_n / sqrt(n!), and gstlearn's as c_n = (-1)^n psi_n.
+
+    >>> evaluate_series([3.0, 1.0], [-1.0, 2.0], rho=0.5)
+    array([2.5, 4. ])
+    """
+    rho = check_number("rho", rho, at_least=-1, at_most=1, advice="It is a correlation.")
+    c = points(coefficients, "coefficients", signed=True)
+    if c.ndim != 1 or not 1 <= len(c) <= kernels.MOST_DEGREE + 1 or np.isnan(c).any():
+        raise InputError(
+            f"The coefficients must be a list of 1 to {kernels.MOST_DEGREE + 1} numbers, from degree 0 up, "
+            "with none missing."
+        )
+    at = points(y, "normal values", signed=True)
+    values = kernels.series(_flat(c), _flat(at), rho, thread_count(threads))
+    return values.reshape(at.shape)[()]
+
+
+def _flat(values: Floats) -> Floats:
+    return np.require(values.reshape(-1), requirements=["C", "A"])

@@ -15,7 +15,7 @@ from fishpower._arrays import Floats
 from fishpower._errors import InputError, warn
 from fishpower._validation import as_number, check_array, check_number, make_fields_plain
 from fishpower.landings.checks import NUDGE, amounts, lower_bounds, refuse
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.open import Data, open_table
 
 _CELLS_AT_ONCE = 1 << 20
 

@@ -15,16 +15,15 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Array, Floats, Table
 from fishpower._result import Facts, Model, Result
 from fishpower._text import Summary
-from fishpower.landings.cohort_model import CohortModel, Estimates
+from fishpower.landings.cohort.result import CohortModel, Estimates
 from fishpower.landings.lengths import Growth
-from fishpower.landings.model import NumbersModel, RaisedModel
-from fishpower.landings.strata import Parts, Strata
-from fishpower.landings.summary import summarise_cohort, summarise_numbers
-from fishpower.landings.years import Years
-from fishpower.tables.build import make_table
+from fishpower.landings.messages import summarise_cohort, summarise_numbers
+from fishpower.landings.numbers_at_length import NumbersModel, RaisedModel
+from fishpower.landings.strata import Parts, Strata, Years
+from fishpower.tables.output import make_table
 
 if TYPE_CHECKING:
-    from fishpower.tables.write import Destination
+    from fishpower.tables.output import Destination
 
 
 def _open(result: Result[Model], kind: type[Model]) -> None:
@@ -71,7 +70,7 @@ class NumbersAtLength(Result[NumbersModel]):
 
     def save(self, path: Destination) -> None:
         """Write the JSON file that fp.landings.load_numbers and `fishpower cohort` read."""
-        from fishpower.tables.write import write_json
+        from fishpower.tables.output import write_json
 
         write_json(self._model.stored(), path)
 

@@ -12,7 +12,7 @@ from fishpower._errors import InputError
 from fishpower._machine import require_memory
 from fishpower._random import Seed, generator
 from fishpower._validation import check_integer, check_number
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 _BOUNDS = np.arange(20.0, 85, 5)
 _LINF, _K, _M = 140.0, 0.1, 0.15

@@ -14,12 +14,11 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, thread_count
 from fishpower._validation import as_integer
-from fishpower.linear.banded import LEAST_PIVOT
-from fishpower.linear.cells import NO_WEIGHTS
 from fishpower.linear.codes import Codes, encode_integers
-from fishpower.linear.contrasts import contrast_variances
-from fishpower.linear.model import LinearModel
-from fishpower.linear.sums import Rows, Sums
+from fishpower.linear.crossproducts import NO_WEIGHTS, Rows, Sums
+from fishpower.linear.inference.contrasts import contrast_variances
+from fishpower.linear.ols.laplacian import LEAST_PIVOT
+from fishpower.linear.ols.least_squares import LinearModel
 
 # Half a megabyte: rows, a table and an H that each have no more values than this stay in a core's cache.
 CACHED_VALUES = 1 << 16

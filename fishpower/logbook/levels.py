@@ -9,7 +9,7 @@ import numpy as np
 
 from fishpower._arrays import Array, Ints
 from fishpower.linear.codes import Codes, cross
-from fishpower.tables.labels import find_levels, join_levels, sorted_distinct
+from fishpower.tables.values.labels import find_levels, join_levels, sorted_distinct
 
 
 class Levels(NamedTuple):

@@ -10,12 +10,12 @@ import numpy as np
 
 from fishpower._passes import Batches, OnWorkers
 from fishpower.linear.codes import Codes
-from fishpower.linear.sums import Rows
-from fishpower.logbook.design import Design
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.logbook.hauls import Hauls, changed, read_hauls
+from fishpower.linear.crossproducts import Rows
+from fishpower.logbook.clean import Hauls, changed, read_hauls
+from fishpower.logbook.coded_batches import FittedRows
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.sample import Sample
+from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.spec import Design
 
 # A logbook of at most this many rows is held until its fit has been checked.
 MOST_HELD_ROWS = 20_000

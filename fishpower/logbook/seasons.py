@@ -13,13 +13,13 @@ from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, handling_warnings
 from fishpower._machine import thread_count
 from fishpower._passes import OnWorkers
-from fishpower.logbook.design import Term
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.logbook.hauls import encode_term, missing_in
+from fishpower.logbook.clean import encode_term, missing_in
+from fishpower.logbook.coded_batches import FittedRows
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.sample import Sample
+from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.spec import Term
 from fishpower.tables.source import Batch
-from fishpower.tables.years import known_timing
+from fishpower.tables.values.time_labels import known_timing
 
 _QUICKLY_READ = 100_000  # rows
 # Only a name tells: areas too may be numbered from 1 to 12.

@@ -23,11 +23,11 @@ from numpy.polynomial import chebyshev, hermite_e
 
 from fishpower._arrays import Floats, Ints
 from fishpower._machine import serial_blas
-from fishpower.linear.evaluation import prior
-from fishpower.linear.sums import Rows
-from fishpower.linear.variances import Estimates
+from fishpower.linear.crossproducts import Rows
+from fishpower.linear.glm.irls import prior
+from fishpower.linear.mixed.optimiser import Estimates
 from fishpower.logbook.levels import Levels, unite
-from fishpower.model.part import Part
+from fishpower.model.component import Part
 from fishpower.model.predictor import Predictor
 
 if TYPE_CHECKING:

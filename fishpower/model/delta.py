@@ -22,16 +22,14 @@ import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._machine import thread_count
-from fishpower.linear.cells import AS_GIVEN
+from fishpower.linear.base import design_matrix, number_by_rows
 from fishpower.linear.codes import Codes
-from fishpower.linear.design import renamed_rows
-from fishpower.linear.estimable import number_by_rows
-from fishpower.linear.solved import design_matrix
-from fishpower.linear.sums import Rows
-from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.linear.crossproducts import AS_GIVEN, Rows
+from fishpower.linear.design_matrix import renamed_rows
+from fishpower.logbook.coded_batches import FittedRows
 from fishpower.model.averaging import Interpolation, Offsets, nested_terms, predicted_effects
-from fishpower.model.gradients import Gradient
-from fishpower.model.part import Part
+from fishpower.model.component import Part
+from fishpower.model.contrasts import Gradient
 from fishpower.model.predictor import Predictor
 
 # Where no level has a greater share of zeros, a floor can hide no more than this. The few rows that are not

@@ -19,18 +19,17 @@ from fishpower._special import unbiased_exp
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.linear.codes import Codes
-from fishpower.logbook.design import Design
-from fishpower.logbook.dropped import Dropped
-from fishpower.logbook.fitted_rows import FittedRows
+from fishpower.logbook.clean import Dropped
+from fishpower.logbook.coded_batches import FittedRows
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.steps import time_column
-from fishpower.model import doubts
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.gradients import Gradient
-from fishpower.model.incomplete import Incomplete, incomplete_ends
-from fishpower.model.references import Convention, Reference, convention
+from fishpower.logbook.spec import Design
+from fishpower.logbook.time_steps import time_column
+from fishpower.model.checks import messages
+from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
+from fishpower.model.contrasts import Convention, Gradient, Reference, convention
+from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.summary import summarise
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 
 class Effects(NamedTuple):
@@ -193,14 +192,14 @@ class EffectModel(Model):
     def split_doubts(self, factors: Sequence[int]) -> list[str]:
         """Name the groups of each of these factors whose levels cannot all be compared."""
         split = [
-            doubts.groups_of(
+            messages.groups_of(
                 self.design.terms[f].name, self.levels[f], groups, self.sizes(f)[0], self.counted
             )
             for f in factors
             if (groups := self.groups(f)).max() > 1
         ]
         year = self.design.with_role("year")
-        return doubts.disconnected(split, splits_years=year is None or self.groups(year).max() > 1)
+        return messages.disconnected(split, splits_years=year is None or self.groups(year).max() > 1)
 
     def figures(self) -> Facts:
         """Return the facts that every kind of fit gives."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from fishpower._errors import InputError, check_choice
 from fishpower._validation import as_number
-from fishpower.linear.families import BINOMIAL, GAMMA, NORMAL, POISSON, POISSON_COUNTS, Family
-from fishpower.logbook.design import Design
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.logbook.sample import Sample
-from fishpower.model.mixed import fit_part
-from fishpower.model.part import Part
-from fishpower.tables.formulas import enclosed
+from fishpower.linear.glm.families import BINOMIAL, GAMMA, NORMAL, POISSON, POISSON_COUNTS, Family
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.spec import Design
+from fishpower.model.component import Part
+from fishpower.model.fitting import fit_part
+from fishpower.tables.expressions.parser import enclosed
 
 _PARTS = {
     "lognormal": (NORMAL,),

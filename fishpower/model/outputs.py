@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 from fishpower._arrays import Array, Table
 from fishpower._result import Facts
+from fishpower.model.contrasts import reference_from
+from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectModel, TableOptions
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.references import reference_from
-from fishpower.tables.build import as_polars
+from fishpower.tables.output import as_polars
 
 FILE_OF = {"vessel": "powers.csv", "stratum": "strata.csv", "year": "index.csv"}
 

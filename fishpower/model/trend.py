@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower.tables.years import Timing
+from fishpower.tables.values.time_labels import Timing
 
 
 class Trend(NamedTuple):

@@ -10,18 +10,18 @@ from itertools import combinations
 from fishpower._errors import InputError, warn
 from fishpower._machine import thread_count
 from fishpower._result import model_of, records_call
-from fishpower.linear.pooled import same_rows
-from fishpower.logbook.design import Columns, Design
-from fishpower.logbook.doubts import row_doubts
-from fishpower.logbook.hauls import read_hauls
+from fishpower.linear.ols.pooled import same_rows
+from fishpower.logbook.clean import read_hauls
+from fishpower.logbook.data_warnings import row_doubts
 from fishpower.logbook.levels import align
-from fishpower.logbook.tally import tally_of
-from fishpower.pooling.doubts import spelled_apart
+from fishpower.logbook.spec import Columns, Design
+from fishpower.logbook.sums import tally_of
 from fishpower.pooling.grouped import reduce_grouped
+from fishpower.pooling.messages import spelled_apart
 from fishpower.pooling.model import PooledModel
 from fishpower.pooling.reduction import ReducedFleet, Reduction
 from fishpower.pooling.result import PooledFit
-from fishpower.tables.read import Data, open_hauls
+from fishpower.tables.open import Data, open_hauls
 
 
 def reduce(

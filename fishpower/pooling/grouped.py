@@ -10,11 +10,10 @@ import numpy as np
 
 from fishpower._errors import InputError, printable
 from fishpower._passes import Batches
-from fishpower.logbook.design import Design
-from fishpower.logbook.dropped import Dropped
-from fishpower.logbook.hauls import Hauls, nothing_to_fit, read_hauls
+from fishpower.logbook.clean import Dropped, Hauls, nothing_to_fit, read_hauls
 from fishpower.logbook.levels import Levels, settle, unite
-from fishpower.logbook.tally import Tally
+from fishpower.logbook.spec import Design
+from fishpower.logbook.sums import Tally
 from fishpower.pooling.reduction import ReducedFleet
 from fishpower.tables.source import Source
 

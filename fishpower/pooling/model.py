@@ -13,20 +13,20 @@ from fishpower._errors import InputError, warn
 from fishpower._lazy import lazy
 from fishpower._passes import Batches
 from fishpower._result import Facts
-from fishpower.linear.contrasts import contrast_variances, recentred
-from fishpower.linear.pooled import PooledLinearModel, same_rows, without_boats
-from fishpower.linear.sums import Sums
-from fishpower.logbook.design import Design
-from fishpower.logbook.doubts import row_doubts
-from fishpower.logbook.hauls import changed, read_hauls
-from fishpower.logbook.steps import sums_in_time_order
-from fishpower.logbook.tally import Tally, tally_of
-from fishpower.model import doubts
+from fishpower.linear.crossproducts import Sums
+from fishpower.linear.inference.contrasts import contrast_variances, recentred
+from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_boats
+from fishpower.logbook.clean import changed, read_hauls
+from fishpower.logbook.data_warnings import row_doubts
+from fishpower.logbook.spec import Design
+from fishpower.logbook.sums import Tally, tally_of
+from fishpower.logbook.time_steps import sums_in_time_order
+from fishpower.model.checks import messages
+from fishpower.model.contrasts import Reference
+from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectModel, Effects, TableOptions
-from fishpower.model.error_options import ErrorOptions
 from fishpower.model.families import NamedFamily
-from fishpower.model.logbook import LogbookModel
-from fishpower.model.references import Reference
+from fishpower.model.logbook_fit import LogbookModel
 from fishpower.pooling.grouped import reduce_grouped, whole_vessels
 from fishpower.pooling.recovery import Recovery
 from fishpower.pooling.reduction import ReducedFleet
@@ -36,7 +36,7 @@ from fishpower.tables.source import Source
 class PooledModel(EffectModel):
     """Factor 0, the vessels, has effects only in what `with_vessels` returns."""
 
-    report = "pooled"
+    report = "logbook.pooled"
     family = NamedFamily.of("lognormal")
     n_separated = 0
 
@@ -146,9 +146,9 @@ class PooledModel(EffectModel):
             *(end.warning for end in self.incomplete),
             *self._spelling_doubts,
             *self.split_doubts(range(1, len(self.levels))),
-            *doubts.aliased_covariates([name for name, estimable in known if not estimable]),
-            *[doubts.NEARLY_DEPENDENT] * self.linear.system.nearly_dependent,
-            *[doubts.NO_RESIDUAL_DF] * (not self.df_residual),
+            *messages.aliased_covariates([name for name, estimable in known if not estimable]),
+            *[messages.NEARLY_DEPENDENT] * self.linear.system.nearly_dependent,
+            *[messages.NO_RESIDUAL_DF] * (not self.df_residual),
         ]
 
     def origin(self) -> Facts:

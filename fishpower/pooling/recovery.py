@@ -12,13 +12,13 @@ from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError
 from fishpower._machine import serial_blas
 from fishpower._passes import Batches
-from fishpower.linear.contrasts import recentred_diagonal
-from fishpower.linear.estimable import comparable_groups
-from fishpower.linear.model import LinearModel
-from fishpower.linear.pooled import PooledLinearModel, same_rows, without_boats
-from fishpower.linear.sums import Sums
+from fishpower.linear.base import comparable_groups
+from fishpower.linear.crossproducts import Sums
+from fishpower.linear.inference.contrasts import recentred_diagonal
+from fishpower.linear.ols.least_squares import LinearModel
+from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_boats
 from fishpower.logbook.levels import Levels, unite
-from fishpower.logbook.tally import Tally
+from fishpower.logbook.sums import Tally
 from fishpower.tables.source import Source
 
 _Sum = TypeVar("_Sum")

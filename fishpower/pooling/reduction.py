@@ -10,11 +10,11 @@ import numpy as np
 
 from fishpower._result import Facts, Model, Result
 from fishpower._text import Summary
-from fishpower.linear.pooled import Eliminated
-from fishpower.linear.sums import Sums
-from fishpower.logbook.design import Design
-from fishpower.logbook.dropped import Dropped
+from fishpower.linear.crossproducts import Sums
+from fishpower.linear.ols.pooled import Eliminated
+from fishpower.logbook.clean import Dropped
 from fishpower.logbook.levels import Levels, align
+from fishpower.logbook.spec import Design
 from fishpower.model.summary import dropped_lines
 from fishpower.pooling.stored import read_reduction, write_reduction
 

@@ -16,13 +16,13 @@ from scipy import sparse
 
 from fishpower._arrays import Array
 from fishpower._errors import InputError
-from fishpower.linear.pooled import Eliminated
-from fishpower.linear.sums import Margin, Sums
-from fishpower.logbook.design import Design, Term
-from fishpower.logbook.dropped import Dropped
+from fishpower.linear.crossproducts import Margin, Sums
+from fishpower.linear.ols.pooled import Eliminated
+from fishpower.logbook.clean import Dropped
 from fishpower.logbook.levels import Levels, settle, unite
-from fishpower.tables.labels import unranked
-from fishpower.tables.write import atomic_path
+from fishpower.logbook.spec import Design, Term
+from fishpower.tables.output import atomic_path
+from fishpower.tables.values.labels import unranked
 
 VERSION = 1
 _MAGIC = b"fishpower reduction "

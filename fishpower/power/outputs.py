@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from fishpower._arrays import Table
 from fishpower._errors import Impact, InputError, warn
 from fishpower._result import Facts, Files, model_of
+from fishpower.model.aic import evidence, needs_rows
+from fishpower.model.covariance.options import CLUSTERED, ErrorOptions, refuse_beside_random
 from fishpower.model.effects import TableOptions
-from fishpower.model.error_options import CLUSTERED, ErrorOptions, refuse_beside_random
-from fishpower.model.evidence import evidence, needs_rows
-from fishpower.model.logbook import LogbookModel
+from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.outputs import FILE_OF, Request, stacked, term_columns
 from fishpower.power.area.index import rule_in_words
-from fishpower.power.curve import curves_table
+from fishpower.power.derived import curves_table
 from fishpower.power.result import Fit
-from fishpower.tables.build import as_polars
+from fishpower.tables.output import as_polars
 
 _STACKED = ("index.csv", "area_index.csv", "powers.csv")
 

@@ -11,24 +11,23 @@ from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError, check_choice
 from fishpower._lazy import lazy
 from fishpower._random import Seed
-from fishpower.logbook.design import Columns
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.logbook.hauls import require_second_pass
-from fishpower.model.anova import anova_columns
+from fishpower.logbook.clean import require_second_pass
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.spec import Columns
+from fishpower.model.contrasts import Reference
+from fishpower.model.covariance.options import ErrorOptions
+from fishpower.model.derived.anova import anova_columns
+from fishpower.model.derived.parameters import parameter_columns
+from fishpower.model.derived.predictions import SCALES, predict
+from fishpower.model.derived.variances import variance_columns
 from fishpower.model.effects import EffectResult, TableOptions
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.logbook import LogbookModel
-from fishpower.model.parameters import parameter_columns
-from fishpower.model.predictions import SCALES, predict
-from fishpower.model.random_terms import variance_columns
-from fishpower.model.references import Reference
-from fishpower.model.residuals import residuals_of
+from fishpower.model.logbook_fit import LogbookModel
+from fishpower.model.predictor import residuals_of
 from fishpower.power.area import index as area
 from fishpower.power.area.grid import Grid
 from fishpower.power.area.sizes import Areas, read_areas
-from fishpower.power.curve import curve_columns
-from fishpower.power.effort import effort_columns
-from fishpower.tables.read import Data, open_table
+from fishpower.power.derived import curve_columns, effort_columns
+from fishpower.tables.open import Data, open_table
 
 if TYPE_CHECKING:
     from fishpower.pooling.model import GroupedModel

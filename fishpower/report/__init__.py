@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fishpower._result import Model, Result
-from fishpower.report import document
+from fishpower.report.html import document
 
 __all__ = ["write"]
 
@@ -37,11 +37,11 @@ def write(
     they are classical by default. coordinates names the columns of longitude and latitude, or of plane
     coordinates with degrees=False, and adds the maps and the correlation in space.
     """
-    from fishpower.tables.write import write_text
+    from fishpower.tables.output import write_text
 
     options = {}
     if se or cluster or coordinates is not None:
-        from fishpower.report.power import page_options
+        from fishpower.report.logbook.page import page_options
 
         options = page_options(result, se, cluster, coordinates, degrees)
     write_text(document.html_of(result, call, **options), path)

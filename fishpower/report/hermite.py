@@ -15,11 +15,11 @@ from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.hermite import Anamorphosis, PowerFunctions
 from fishpower.hermite.model import SHOWN_POWERS
-from fishpower.report.findings import about_spread
-from fishpower.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, label, new_figure, ranked, scatter
+from fishpower.report.draw.mpl import BLUE, COLOURS, GREEN, GREY, ORANGE, label, new_figure, ranked, scatter
+from fishpower.report.html.findings import about_spread
 
 if TYPE_CHECKING:
-    from fishpower.report.page import Page
+    from fishpower.report.html.page import Page
 
 __all__ = [
     "plot_anamorphosis",

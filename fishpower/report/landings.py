@@ -10,15 +10,15 @@ from fishpower._arrays import Table
 from fishpower._errors import InputError
 from fishpower._result import model_of
 from fishpower.landings import CohortAnalysis, NumbersAtLength, RaisedSamples
-from fishpower.landings.model import RaisedModel
-from fishpower.report.findings import number, with_interval
-from fishpower.report.style import BLUE, COLOURS, GREY, label, new_figure, series
+from fishpower.landings.numbers_at_length import RaisedModel
+from fishpower.report.draw.mpl import BLUE, COLOURS, GREY, label, new_figure, series
+from fishpower.report.html.findings import number, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fishpower.report.page import Page
+    from fishpower.report.html.page import Page
 
 __all__ = [
     "plot_cohort",

@@ -11,17 +11,18 @@ from scipy.special import ndtri
 
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.report import findings, style
-from fishpower.survey.checks import METHODS, TITLES
+from fishpower.report.draw import mpl
+from fishpower.report.html import findings
 from fishpower.survey.comparison import Outside, align
 from fishpower.survey.diagnostics import varied_cells
 from fishpower.survey.fit import Compared, compare, tables_of
+from fishpower.survey.options import METHODS, TITLES
 from fishpower.survey.result import SurveyIndex, SurveyIndices
 from fishpower.survey.trend import describe_trend
-from fishpower.tables.read import Data
+from fishpower.tables.open import Data
 
 if TYPE_CHECKING:
-    from fishpower.report.page import Page
+    from fishpower.report.html.page import Page
 
 __all__ = [
     "plot_survey_classes",
@@ -55,11 +56,11 @@ def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
     """Draw the index with its interval, one panel for each catch column."""
     each = list(result.values()) if isinstance(result, SurveyIndices) else [_one(result)]
     across = min(len(each), _PANELS_ACROSS)
-    figure, grid = style.new_figure(-(-len(each) // across), across, squeeze=False)
+    figure, grid = mpl.new_figure(-(-len(each) // across), across, squeeze=False)
     for axes, index in zip(grid.flat, each, strict=False):
-        style.series(axes, *(index.table[name] for name in ("year", "estimate", "lower", "upper")))
+        mpl.series(axes, *(index.table[name] for name in ("year", "estimate", "lower", "upper")))
         axes.set(xlabel="Year", ylim=(0, None))
-        axes.set_title(style.label(index.units, 90 // across), loc="left", fontsize="medium")
+        axes.set_title(mpl.label(index.units, 90 // across), loc="left", fontsize="medium")
     for axes in grid.flat[len(each) :]:
         axes.remove()
     return figure
@@ -75,23 +76,23 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
     for row, one in enumerate(each):
         own = [one.columns[name] for name in ("estimate", "lower", "upper")]
         grids[:, row, np.searchsorted(years, one.tows.years)] = own
-    by, unit = style.label(each[0].settings.by or "Catch"), style.label(each[0].settings.units("Index"), 60)
+    by, unit = mpl.label(each[0].settings.by or "Catch"), mpl.label(each[0].settings.units("Index"), 60)
     if len(years) <= _MOST_YEARS_AS_LINES:
-        figure, axes = style.new_figure()
+        figure, axes = mpl.new_figure()
         for k, year in enumerate(years):
-            style.series(axes, classes, *grids[:, :, k], name=str(year), colour=style.COLOURS[k])
+            mpl.series(axes, classes, *grids[:, :, k], name=str(year), colour=mpl.COLOURS[k])
         axes.set(xlabel=by, ylabel=unit, ylim=(0, None))
         axes.legend(frameon=False)
         return figure
-    figure, axes = style.new_figure(height=5)
+    figure, axes = mpl.new_figure(height=5)
     numeric = classes.dtype.kind in "iuf"
     up = classes if numeric else np.arange(len(classes))
     if not numeric:
-        axes.set_yticks(up, [style.label(name, 18) for name in classes])
+        axes.set_yticks(up, [mpl.label(name, 18) for name in classes])
     values = np.nan_to_num(grids[0])
     widest = min(30, 800 / len(years), 500 / len(classes))  # in points: about two places
     areas = widest**2 * values / (values.max() or 1)
-    axes.scatter(*np.meshgrid(style.positions(axes, years), up), s=areas, alpha=0.6, linewidths=0)
+    axes.scatter(*np.meshgrid(mpl.positions(axes, years), up), s=areas, alpha=0.6, linewidths=0)
     axes.set(xlabel="Year", ylabel=by)
     axes.set_title(f"{unit}, as area: the largest is {values.max():,.4g}", loc="left", fontsize="medium")
     return figure
@@ -100,14 +101,14 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
 def plot_survey_trend(result: SurveyIndex) -> Figure:
     """Draw the index beside the stratified mean: as they are, and each divided by its own mean."""
     compared = model_of(_one(result)).compared()
-    figure, (left, right) = style.new_figure(columns=2, height=3.8)
+    figure, (left, right) = mpl.new_figure(columns=2, height=3.8)
     for method, table in compared.items():
         year, estimate = table["year"], np.asarray(table["estimate"], float)
-        colour = style.BLUE if method == result.method else style.ORANGE
-        style.series(left, year, estimate, name=TITLES[method], colour=colour, marker="")
+        colour = mpl.BLUE if method == result.method else mpl.ORANGE
+        mpl.series(left, year, estimate, name=TITLES[method], colour=colour, marker="")
         mean = np.nanmean(estimate) if (estimate > 0).any() else np.nan
-        style.series(right, year, estimate / mean, colour=colour, marker="")
-    left.set(xlabel="Year", ylabel=style.label(result.units), ylim=(0, None))
+        mpl.series(right, year, estimate / mean, colour=colour, marker="")
+    left.set(xlabel="Year", ylabel=mpl.label(result.units), ylim=(0, None))
     right.set(xlabel="Year", ylabel="Relative to its mean", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
@@ -116,13 +117,13 @@ def plot_survey_trend(result: SurveyIndex) -> Figure:
 def plot_survey_methods(result: SurveyIndex) -> Figure:
     """Draw the index and its CV by every method, the others with their defaults."""
     index = _one(result)
-    figure, (upper, lower) = style.new_figure(2, sharex=True)
-    for method, colour in zip(METHODS, style.COLOURS, strict=False):
+    figure, (upper, lower) = mpl.new_figure(2, sharex=True)
+    for method, colour in zip(METHODS, mpl.COLOURS, strict=False):
         # The model refuses a disconnected survey, which the design methods take.
         with suppress(InputError):
             table = model_of(index).by(method).table
-            style.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
-            style.series(lower, table["year"], table["cv"], colour=colour)
+            mpl.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
+            mpl.series(lower, table["year"], table["cv"], colour=colour)
     upper.set(ylabel="Index", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
     lower.set(xlabel="Year", ylabel="CV", ylim=(0, None))
@@ -134,12 +135,12 @@ def plot_survey_taylor(result: SurveyIndex) -> Figure:
     cells, law = model_of(_one(result)).tows.moments, result.taylor()
     varied = varied_cells(cells)
     means = np.log(cells.mean[varied])
-    figure, axes = style.new_figure()
-    style.scatter(axes, means, np.log(cells.variance[varied]))
+    figure, axes = mpl.new_figure()
+    mpl.scatter(axes, means, np.log(cells.variance[varied]))
     if np.isfinite(law.b):
         ends = np.array([means.min(), means.max()])
         name = f"b = {law.b:.2f} ± {law.b_se:.2f}, R² = {law.r_squared:.2f}"
-        axes.plot(ends, law.log_a + law.b * ends, color=style.ORANGE, label=name)
+        axes.plot(ends, law.log_a + law.b * ends, color=mpl.ORANGE, label=name)
         axes.legend(frameon=False, loc="upper left")
     axes.set(xlabel="ln(mean of a cell)", ylabel="ln(variance of a cell)")
     return figure
@@ -148,9 +149,9 @@ def plot_survey_taylor(result: SurveyIndex) -> Figure:
 def plot_survey_residuals(result: SurveyIndex) -> Figure:
     """Draw the log model's standardised residuals against its fitted values."""
     table = _one(result).residuals()
-    figure, axes = style.new_figure()
-    style.scatter(axes, table["fitted"], table["standardised"])
-    axes.axhline(0, color=style.ORANGE, linewidth=1)
+    figure, axes = mpl.new_figure()
+    mpl.scatter(axes, table["fitted"], table["standardised"])
+    axes.axhline(0, color=mpl.ORANGE, linewidth=1)
     axes.set(xlabel="Fitted logarithm", ylabel="Standardised residual")
     return figure
 
@@ -158,9 +159,9 @@ def plot_survey_residuals(result: SurveyIndex) -> Figure:
 def plot_survey_probit(result: SurveyIndex) -> Figure:
     """Draw the cumulative distribution of the standardised residuals on a probit scale."""
     table = _one(result).residuals()
-    figure, axes = style.new_figure()
+    figure, axes = mpl.new_figure()
     axes.plot(table["standardised"], table["probit"], "o", markersize=2.5, markeredgewidth=0)
-    axes.axline((0, 0), slope=1, color=style.ORANGE, linewidth=1)
+    axes.axline((0, 0), slope=1, color=mpl.ORANGE, linewidth=1)
     axes.set_yticks(ndtri(_PERCENTS / 100), [f"{percent:g}" for percent in _PERCENTS])
     axes.set(xlabel="Standardised residual", ylabel="Cumulative % (probit scale)")
     return figure
@@ -171,11 +172,11 @@ def plot_survey_comparison(
 ) -> Figure:
     """Draw indices and an outside series, each divided by its mean. The arguments are survey.compare's."""
     aligned = align(tables_of(indices), outside, year, value)
-    figure, axes = style.new_figure()
+    figure, axes = mpl.new_figure()
     for k, (name, own) in enumerate(aligned.indices.items()):
-        style.series(axes, aligned.years, own / own.mean(), name=name, colour=style.COLOURS[k % 6])
+        mpl.series(axes, aligned.years, own / own.mean(), name=name, colour=mpl.COLOURS[k % 6])
     relative = aligned.outside / aligned.outside.mean()
-    style.series(axes, aligned.years, relative, name=value, colour="black", linestyle="--")
+    mpl.series(axes, aligned.years, relative, name=value, colour="black", linestyle="--")
     axes.set(xlabel="Year", ylabel="Relative to the mean", ylim=(0, None))
     axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return figure

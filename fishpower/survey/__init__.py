@@ -1,6 +1,6 @@
 """Abundance indices from stratified trawl surveys (Bertrand and Chevalier)."""
 
-from fishpower.survey.delta import DeltaLognormal, delta_lognormal
+from fishpower.survey.design_based import DeltaLognormal, delta_lognormal
 from fishpower.survey.fit import compare, indices
 from fishpower.survey.result import SurveyIndex, SurveyIndices
 from fishpower.survey.simulate import SimulatedSurvey, simulate_survey

@@ -10,12 +10,12 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import require_memory
-from fishpower.survey.checks import LARGEST, Listing
-from fishpower.tables.labels import Labels, whole_numbers
-from fishpower.tables.matching import BAD_CATCH, Matching
+from fishpower.survey.options import LARGEST, Listing
+from fishpower.tables.join.matching import BAD_CATCH, Matching
+from fishpower.tables.join.tow_keys import NO_TOW, FirstRows, TowIndex, key_columns, name_of_tow
 from fishpower.tables.reader import kept_rows
 from fishpower.tables.source import Batch, Source
-from fishpower.tables.tows import NO_TOW, FirstRows, TowIndex, key_columns, name_of_tow
+from fishpower.tables.values.labels import Labels, whole_numbers
 
 _BYTES_A_TOW_AND_CLASS = 80
 # So that 0.3 falls in the class from 0.3 when the width is 0.1.

@@ -9,10 +9,10 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._errors import InputError, listing, warn
-from fishpower.survey.areas import open_keyed
-from fishpower.tables.labels import find_levels
-from fishpower.tables.read import Data, open_table
+from fishpower.survey.reading import open_keyed
+from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Source
+from fishpower.tables.values.labels import find_levels
 
 _FEWEST_YEARS = 3
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import fdtrc, ndtri
 
 from fishpower._arrays import Array, Flags, Floats
-from fishpower.survey.logs import FULL_LEVERAGE, LogFit
+from fishpower.survey.log_model import FULL_LEVERAGE, LogFit
 from fishpower.survey.tows import Moments, Tows
 
 SIGNIFICANCE = 0.05

@@ -9,7 +9,10 @@ from fishpower._arrays import Table
 from fishpower._errors import InputError, warn
 from fishpower._result import records_call
 from fishpower._validation import check_confidence
-from fishpower.survey.checks import (
+from fishpower.survey.comparison import align
+from fishpower.survey.design_based import OWN_RULE
+from fishpower.survey.model import IndexModel
+from fishpower.survey.options import (
     Settings,
     Standard,
     catch_columns,
@@ -17,13 +20,10 @@ from fishpower.survey.checks import (
     check_method,
     interval_of,
 )
-from fishpower.survey.comparison import align
-from fishpower.survey.design import OWN_RULE
-from fishpower.survey.model import IndexModel
 from fishpower.survey.reading import Columns, read_survey
 from fishpower.survey.result import SurveyIndex, SurveyIndices
-from fishpower.tables.build import make_table
-from fishpower.tables.read import Data
+from fishpower.tables.open import Data
+from fishpower.tables.output import make_table
 
 # One result, a list of them, or a mapping of names to results or to their tables.
 Compared: TypeAlias = SurveyIndex | Sequence[SurveyIndex] | Mapping[str, SurveyIndex | Data]

@@ -7,7 +7,7 @@ from scipy.special import ndtri, stdtrit
 
 from fishpower._arrays import Array
 from fishpower._errors import listing
-from fishpower.survey.checks import Settings
+from fishpower.survey.options import Settings
 from fishpower.survey.tows import Estimates, Tows
 
 

@@ -15,17 +15,16 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._result import Facts, Files, Model
 from fishpower.survey import diagnostics
-from fishpower.survey.additive import AdditiveIndex
-from fishpower.survey.checks import Settings
 from fishpower.survey.comparison import Outside, align
-from fishpower.survey.design import OWN_RULE, design_estimates
-from fishpower.survey.doubts import gathered
-from fishpower.survey.gamma import GammaIndex
+from fishpower.survey.design_based import OWN_RULE, design_estimates
 from fishpower.survey.intervals import yearly_columns
-from fishpower.survey.logs import LogFit
+from fishpower.survey.log_model import LogFit
+from fishpower.survey.messages import gathered
+from fishpower.survey.model_based import AdditiveIndex, GammaIndex
+from fishpower.survey.options import Settings
 from fishpower.survey.tows import Estimates, Tows
 from fishpower.survey.trend import compare_trends, trend_doubts
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 Columns: TypeAlias = dict[str, Array]
 

@@ -1,25 +1,136 @@
-"""From the tables of tows and areas to checked, standardised Tows."""
+"""From the tables of tows and areas to checked, standardised Tows.
+
+The strata's areas, from a table, a mapping or a column of the tows.
+
+Columns of published tables, ICES DATRAS above all, that give a wrong index if a call ignores them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from fishpower._arrays import Flags, Floats, Ints
+from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
-from fishpower.survey.areas import Areas, read_areas, read_areas_in_tows
 from fishpower.survey.catches import add_up, amounts, gather_tows, match_tows, missing, unnamed
-from fishpower.survey.checks import LARGEST, Listing, Standard
-from fishpower.survey.published import OF_CATCHES, OF_TOWS, published_doubts
+from fishpower.survey.options import LARGEST, Listing, Standard
 from fishpower.survey.tows import Tows
-from fishpower.tables.labels import Labels
-from fishpower.tables.matching import about, columns_among
-from fishpower.tables.read import Data, open_table
+from fishpower.tables.join.matching import SPECIES, about, columns_among, several_species
+from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Batch, Source
+from fishpower.tables.values.columns import is_from
+from fishpower.tables.values.labels import Labels, find_levels, used_levels
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Areas(NamedTuple):
+    of_strata: Floats  # by the tows' levels
+    never_towed: list[object]
+    notes: list[str]
+
+
+def open_keyed(data: Data, key: str, value: str) -> Source:
+    """Open a table, or a mapping or pandas Series of single numbers as the columns key and value."""
+    if is_from(data, "pandas", "Series"):
+        series = cast("pd.Series", data)
+        data = {key: list(series.index), value: series.to_numpy()}
+    elif isinstance(data, Mapping) and all(own is None or np.isscalar(own) for own in data.values()):
+        data = {key: list(data), value: list(data.values())}
+    return open_table(data)
+
+
+def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> Areas:
+    with about("areas"):
+        source = open_keyed(areas, stratum, area)
+        batch = source.read([stratum], [area])
+        values = amounts(batch, area, "An area must be above 0.")
+    listed, named = batch.labels[stratum], np.flatnonzero(~missing(batch.labels[stratum]))
+    codes = listed.codes.levels()[named]
+    if (repeated := np.bincount(codes, minlength=1) > 1).any():
+        first, second = named[codes == repeated.argmax()][:2]
+        raise InputError(
+            f"The areas have duplicate rows for stratum {listing(listed.levels[repeated])}, as at "
+            f"{batch.where(first)} and {batch.where(second)}. Keep one row a stratum."
+        )
+    by_level = np.full(len(listed.levels) + 1, np.nan)
+    by_level[codes] = values[named]
+    places = find_levels(listed.levels, strata.levels)
+    _require_areas(strata.levels, by_level[places], f" The areas list {listing(listed.levels)}.")
+    notes = [f"areas: {note}" for note in source.notes]
+    if nameless := batch.n_rows - len(named):
+        notes.append(f"areas: {nameless:,} rows with no stratum were dropped")
+    return Areas(by_level[places], list(np.delete(listed.levels, places)), notes)
+
+
+def read_areas_in_tows(batch: Batch, stratum: str, area: str) -> Areas:
+    strata, values = batch.labels[stratum], amounts(batch, area, "An area must be above 0.")
+    given, codes = ~missing(strata) & ~np.isnan(values), strata.codes.levels()
+    of_strata = np.full(len(strata.levels), np.nan)
+    of_strata[codes[given]] = values[given]
+    batch.refuse(
+        given & (values != of_strata[codes]),
+        area,
+        "Another tow of that stratum has another area. Give each stratum one area.",
+    )
+    _require_areas(strata.levels, of_strata, "")
+    return Areas(of_strata, [], [])
+
+
+def _require_areas(strata: Array, areas: Floats, hint: str) -> None:
+    if (lacking := ~(areas > 0)).any():
+        raise InputError(
+            f"There is no area for stratum {listing(strata[lacking])}. Give each an area above 0, or remove "
+            f"its tows.{hint}"
+        )
+
+
+OF_TOWS = ("HaulVal", "DataType")
+OF_CATCHES = ("SubFactor", "LngtCode", *SPECIES)
+_IN_MILLIMETRES = {".", "0", "0.0"}
+
+
+def published_doubts(
+    tows: Batch, rows: Batch, catches: Sequence[str], effort: str | None, listed: Listing
+) -> list[str]:
+    """tows and rows hold as labels whichever of OF_TOWS and OF_CATCHES their tables have."""
+    catch, by = " ".join([*catches, listed.subsampling or ""]).casefold(), (listed.by or "").casefold()
+    doubts = []
+    if "I" in _values(tows, "HaulVal"):
+        doubts.append("Some tows have HaulVal I, for invalid, and are used. Keep those where HaulVal = 'V'.")
+    types = _values(tows, "DataType")
+    as_logged = len(types) > 1 if effort is None else effort.strip().casefold() in ("hauldur", "distance")
+    if "C" in types and "hlnoatlngt" in catch and as_logged:
+        doubts.append(
+            "Where DataType is C the numbers are per hour already, and elsewhere per tow, so this index is "
+            "wrong. Give as the distance: case when DataType = 'C' then 60 else HaulDur end."
+        )
+    if "hlnoatlngt" in catch and "subfactor" not in catch and _values(rows, "SubFactor") - {"1", "1.0"}:
+        doubts.append("Some catches were subsampled, and are not raised. Give SubFactor as the subsampling.")
+    codes = _values(rows, "LngtCode")
+    if "lngtclass" in by and "lngtcode" not in by and codes & _IN_MILLIMETRES and codes & {"1", "2", "5"}:
+        doubts.append(
+            "LngtClass is in mm where LngtCode is . or 0, and elsewhere in cm, so the classes mix the two. "
+            "Bring the lengths to one unit."
+        )
+    several = {name: own for name in SPECIES if len(own := _values(rows, name)) > 1}
+    if several and not any(name.casefold() in by for name in several):
+        name, species = next(iter(several.items()))
+        remedy = "Keep the rows of one, or ask for the index by that column."
+        doubts.append(several_species(name, species, remedy))
+    return doubts
+
+
+def _values(batch: Batch, name: str) -> set[str]:
+    if (labels := batch.labels.get(name)) is None:
+        return set()
+    return set(map(str, labels.levels[np.flatnonzero(used_levels(labels))]))
+
 
 _BYTES_A_CELL = 200
 _TOO_HIGH = "No tow is empty. If only the tows that caught something are listed, the index is too high: "

@@ -11,7 +11,7 @@ from scipy.special import expit
 from fishpower._arrays import Table
 from fishpower._random import Seed, generator
 from fishpower._validation import check_integer, check_number
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 _FIRST_YEAR = 2001
 

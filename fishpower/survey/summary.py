@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from fishpower._errors import listing
 from fishpower._result import Facts
 from fishpower._text import Summary
-from fishpower.survey.checks import TITLES
 from fishpower.survey.diagnostics import describe_interaction
+from fishpower.survey.options import TITLES
 from fishpower.survey.trend import Trend, describe_trend
 
 

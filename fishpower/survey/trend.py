@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array
-from fishpower.survey.design import design_estimates
+from fishpower.survey.design_based import design_estimates
 from fishpower.survey.tows import Estimates, Tows
 
 _LONGEST_PERIOD = 10

@@ -14,19 +14,19 @@ import numpy as np
 
 from fishpower._arrays import Flags
 from fishpower._errors import InputError, listing
-from fishpower.tables.dates import Calendar
-from fishpower.tables.labels import Labels
+from fishpower.tables.audit import Watch
+from fishpower.tables.expressions.times import TimeFinder, days_key, offsets_key
 from fishpower.tables.notes import Notes, counted
-from fishpower.tables.numerals import Stray
 from fishpower.tables.options import Gaps, Options
 from fishpower.tables.source import Batch, Source
-from fishpower.tables.times import TimeFinder, days_key, offsets_key
-from fishpower.tables.watch import Watch
+from fishpower.tables.values.dates import Calendar
+from fishpower.tables.values.labels import Labels
+from fishpower.tables.values.number_text import Stray
 
 if TYPE_CHECKING:
-    from fishpower.tables.computed import Formula
-    from fishpower.tables.inputs import Input, Rows
-    from fishpower.tables.operations import Quantity
+    from fishpower.tables.expressions.evaluation import Formula
+    from fishpower.tables.expressions.inputs import Input, Rows
+    from fishpower.tables.expressions.operations import Quantity
 
 
 class Asked(NamedTuple):
@@ -136,10 +136,10 @@ class Reader(Source):
         return [] if self.options.where or asked.times else None
 
     def _compiled(self, text: str, wanted: str) -> Formula:
-        from fishpower.tables import computed, inputs
+        from fishpower.tables.expressions import evaluation, inputs
 
         kind = {"labels": inputs.TEXT, "numbers": inputs.NUMBER, "where": inputs.TRUTH}[wanted]
-        return computed.Formula(text, self.formula(text), kind, lambda name: self.gaps(name).blank_as_zero)
+        return evaluation.Formula(text, self.formula(text), kind, lambda name: self.gaps(name).blank_as_zero)
 
     def _conditions(self) -> list[Formula]:
         return [self._compiled(text, "where") for text in self.options.where]
@@ -252,7 +252,7 @@ class Reader(Source):
         watches_dates: bool,
     ) -> Rows:
         """Return a batch's columns in the forms that these formulas read."""
-        from fishpower.tables import inputs, operations
+        from fishpower.tables.expressions import inputs, operations
 
         def ahead(key: str) -> Iterator[tuple[Labels, Callable[[int], str]]]:
             stored = self.stored(asked, threads) if self.rereadable else ()

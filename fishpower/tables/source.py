@@ -16,9 +16,16 @@ from fishpower._passes import Batches
 from fishpower._progress import progress
 from fishpower._result import Facts
 from fishpower.linear.codes import Codes
-from fishpower.tables.formulas import Node, may_be_formula, parse
-from fishpower.tables.labels import Labels, join_levels, sorted_distinct, tidy, used_levels, whole_numbers
-from fishpower.tables.numerals import Stray
+from fishpower.tables.expressions.parser import Node, may_be_formula, parse
+from fishpower.tables.values.labels import (
+    Labels,
+    join_levels,
+    sorted_distinct,
+    tidy,
+    used_levels,
+    whole_numbers,
+)
+from fishpower.tables.values.number_text import Stray
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,14 @@ from fishpower._errors import InputError
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
 from fishpower._validation import check_integer
-from fishpower.logbook.design import Columns, Design, Term
-from fishpower.tables.read import Data, open_hauls, open_table
+from fishpower.logbook.spec import Columns, Design, Term
+from fishpower.tables.open import Data, open_hauls, open_table
 from fishpower.tables.source import Source
 from fishpower.trips.model import TripModel
 from fishpower.trips.reading import gather_trips
 from fishpower.trips.result import TripFit
-from fishpower.trips.scales import scale_named
 from fishpower.trips.solver import solve_trips
-from fishpower.trips.system import Problem
+from fishpower.trips.system import Problem, scale_named
 
 
 @records_call("fp.fit_trips")

@@ -12,13 +12,13 @@ from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas
 from fishpower._result import Facts
 from fishpower._text import Summary
-from fishpower.linear.contrasts import recentred, recentred_diagonal
-from fishpower.logbook.design import Design
-from fishpower.logbook.doubts import MANY_ZEROS, row_doubts
-from fishpower.model import doubts
+from fishpower.linear.inference.contrasts import recentred, recentred_diagonal
+from fishpower.logbook.data_warnings import MANY_ZEROS, row_doubts
+from fishpower.logbook.spec import Design
+from fishpower.model.checks import messages
+from fishpower.model.contrasts import Convention, Reference
+from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectModel, Effects, TableOptions
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.references import Convention, Reference
 from fishpower.model.summary import dropped_lines, origin_lines, outcome_lines
 from fishpower.tables.source import Source
 from fishpower.trips.solver import Solution
@@ -212,7 +212,7 @@ class TripModel(EffectModel):
                 f"The density is estimated at its bound of zero in stratum {listing(self.at_bound)}: time "
                 "there adds nothing to the catch. If that is not credible, merge it with a neighbour."
             )
-        return [*found, *([] if self.df_residual else [doubts.NO_RESIDUAL_DF])]
+        return [*found, *([] if self.df_residual else [messages.NO_RESIDUAL_DF])]
 
     def _empty_trips(self) -> list[str]:
         """Empty trips tend to be short, so they can be many where their rows are too few for a warning."""

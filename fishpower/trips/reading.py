@@ -13,11 +13,10 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.trips import grouping as trip_rows
 from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
-from fishpower.logbook.design import Design, Term
-from fishpower.logbook.dropped import Dropped, Years
-from fishpower.logbook.hauls import encode_term, missing_in
+from fishpower.logbook.clean import Dropped, Years, encode_term, missing_in
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.steps import in_time_order
+from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.time_steps import in_time_order
 from fishpower.tables.source import Batch
 
 _REMEDIES = {

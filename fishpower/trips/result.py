@@ -1,12 +1,17 @@
-"""What `fit_trips` returns."""
+"""What `fit_trips` returns.
+
+The files of a run on trips.
+"""
 
 from __future__ import annotations
 
 from fishpower._arrays import Floats, Table
-from fishpower.logbook.design import Columns
+from fishpower._result import Files
+from fishpower.logbook.spec import Columns
+from fishpower.model.contrasts import Reference
+from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectResult, TableOptions
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.references import Reference
+from fishpower.model.outputs import FILE_OF, Request, term_table, told
 from fishpower.trips.model import TripModel
 
 
@@ -73,3 +78,20 @@ class TripFit(EffectResult[TripModel]):
 
     def __repr__(self) -> str:
         return f"TripFit(scale={self.scale!r}, n_obs={self.n_obs}, rank={self.rank})"
+
+
+def trip_files(model: TripModel, request: Request) -> Files:
+    """Errors that are clustered by vessel say nothing about the powers, which get robust ones."""
+    files, chosen = {}, {}
+    for role, name in FILE_OF.items():
+        if (term := model.design.with_role(role)) is not None:
+            errors = (
+                ErrorOptions("robust")
+                if (role, request.errors.se) == ("vessel", "cluster")
+                else request.errors
+            )
+            options = request.options(model, term, errors)
+            files[name], chosen[role] = term_table(model, term, options), told(options) | {"se": errors.se}
+    if request.written:
+        files["residuals.csv"] = model.trip_table()
+    return files | {"summary.json": model.facts() | {"tables": chosen}}

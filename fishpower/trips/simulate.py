@@ -10,7 +10,7 @@ from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower._validation import check_integer, check_number
-from fishpower.tables.build import make_table
+from fishpower.tables.output import make_table
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
-from fishpower.linear.estimable import PROBE_TOLERANCE, comparable_groups, number_by_rows
-from fishpower.linear.reduced import N_PROBES
+from fishpower.linear.base import PROBE_TOLERANCE, comparable_groups, number_by_rows
+from fishpower.linear.ols.schur import N_PROBES
 from fishpower.trips.system import Point
 
 # Effects that head for zero or infinity stop while still tied to the rest by about 1e-5.

@@ -8,20 +8,47 @@ solves only
 
 W is the trips' weights over fitted^k. On the Poisson and gamma scales, the sum of squares is the deviance.
 A pass costs the sum of the squares of the trips' numbers of strata, and H has a row a stratum or year.
+
+The scales on which trips are fitted.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.trips import steps as kernels
+from fishpower._errors import check_choice
 from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, thread_count
-from fishpower.linear.reduced import independent_columns
+from fishpower.linear.ols.schur import independent_columns
 from fishpower.trips.reading import Trips
-from fishpower.trips.scales import Scale
+
+
+class Scale(NamedTuple):
+    name: str
+    variance_power: int  # k, where what is fitted has the variance sigma^2 fitted^k / weight
+    keeps_zeros: bool
+
+
+_NATURAL = Scale("natural", 0, keeps_zeros=True)
+_BY_NAME = {
+    "poisson": Scale("poisson", 1, keeps_zeros=True),
+    "gamma": Scale("gamma", 2, keeps_zeros=False),
+    "log": Scale("log", 0, keeps_zeros=False),
+    "natural": _NATURAL,
+    "linear": _NATURAL,
+    "raw": _NATURAL,
+}
+
+
+def scale_named(name: str) -> Scale:
+    check_choice("scale", name, tuple(_BY_NAME))
+    return _BY_NAME[name]
+
 
 # Above this share of non-zeros in B, BLAS on the dense matrix beats the sparse product.
 _DENSE_SHARE = 0.04

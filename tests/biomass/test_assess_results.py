@@ -14,9 +14,9 @@ from scipy import stats
 import fishpower as fp
 from fishpower._result import model_of
 from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, simulate_fishery
+from fishpower.biomass.beverton_holt.model import Stock
+from fishpower.biomass.beverton_holt.status import runs_test
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.stock_recruit.residuals import runs_test
-from fishpower.biomass.stock_recruit.stock import Stock
 from fishpower.biomass.wording import chance
 from tests.biomass.test_assess_sampler import LIFE
 

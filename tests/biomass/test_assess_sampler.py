@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from fishpower._core.biomass.guided import GuidedChain
 from fishpower._result import model_of
-from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, chains, simulate_fishery
+from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, mcmc, simulate_fishery
+from fishpower.biomass.beverton_holt import sampler
+from fishpower.biomass.beverton_holt.model import Stock
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.stock_recruit import sampler
-from fishpower.biomass.stock_recruit.stock import Stock
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 
@@ -220,7 +220,7 @@ def test_a_prior_on_q_matches_importance_sampling(kind, monkeypatch):
 def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(monkeypatch):
     options = TOY | {"start_depletion": Beta(6, 3), "timing": [0, 0.5], "draws": 50, "warmup": 400, "thin": 3}
     first = assess(**options, rng=5, threads=1).draws
-    monkeypatch.setattr(chains, "_PIECE", 500)
+    monkeypatch.setattr(mcmc, "_PIECE", 500)
     for threads in (1, 3):
         again = assess(**options, rng=5, threads=threads).draws
         assert all(np.array_equal(first[name], again[name]) for name in first)

@@ -9,7 +9,7 @@ import pytest
 import fishpower as fp
 from fishpower._result import model_of
 from fishpower.biomass import LogNormal, LogUniform, assess, sample
-from fishpower.biomass.forecast import coming_biomass
+from fishpower.biomass.dynamics import coming_biomass
 from fishpower.biomass.wording import chance, readable_cells
 from tests.biomass.real import LIFE, aged_fishery
 from tests.biomass.test_assess_results import by_hand

@@ -174,7 +174,7 @@ def test_the_examples_of_the_command_run(command, tmp_path, monkeypatch):
 
 
 def test_the_command_reads_the_index_that_fit_writes(command, fleet, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
+    monkeypatch.setattr("fishpower.report.html.document.has_extra", lambda: False)
     fleet.logbook.write_csv(tmp_path / "logbook.csv")
     assert command("fit", tmp_path / "logbook.csv", "--year", "year", "--out", tmp_path)[0] == 0
     index = pl.read_csv(tmp_path / "index.csv")

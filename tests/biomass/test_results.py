@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import fishpower as fp
 from fishpower._result import model_of
-from fishpower.biomass import mixing, sample, simulate_stock
+from fishpower.biomass import mcmc, sample, simulate_stock
 from fishpower.biomass.dynamics import Dynamics
 from tests.biomass.test_sampler import STOCK, TOY, expected_biomass
 from tests.checks import assert_close
@@ -171,7 +171,7 @@ def test_the_quick_screen_passes_nothing_that_arviz_fails():
             logs = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal((4, 2000)))
             logs[0] = stretch * logs[0] + shift
             passes = array_stats.rhat(logs) <= 1.01 and array_stats.ess(logs) >= 400
-            verdicts.append((mixing._plainly_mixed(np.exp(logs)), bool(passes)))
+            verdicts.append((mcmc._plainly_mixed(np.exp(logs)), bool(passes)))
     assert set(verdicts) == {(True, True), (False, True), (False, False)}
 
 

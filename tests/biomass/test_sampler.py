@@ -13,7 +13,7 @@ from scipy import stats
 import fishpower as fp
 from fishpower._core.biomass.chain import variates
 from fishpower._result import model_of
-from fishpower.biomass import InverseGamma, LogUniform, chains, sample
+from fishpower.biomass import InverseGamma, LogUniform, mcmc, sample
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 
@@ -173,7 +173,7 @@ def test_variates_follow_their_laws():
 def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(monkeypatch):
     case = TOY | UNKNOWN | {"draws": 200, "warmup": 300, "thin": 3}
     first = sample(**case, rng=7, threads=1).draws
-    monkeypatch.setattr(chains, "_PIECE", 35)
+    monkeypatch.setattr(mcmc, "_PIECE", 35)
     for threads in (2, 5):
         np.testing.assert_equal(sample(**case, rng=np.random.default_rng(7), threads=threads).draws, first)
     assert len({*first["K"][:, -1], *sample(**case, rng=8).draws["K"][:, -1]}) == 8

@@ -23,8 +23,8 @@ import fishpower as fp
 from fishpower import _machine, _spill
 from fishpower.cli import COMMANDS, main
 from fishpower.cli._terminal import as_typed
-from fishpower.tables import staging
-from fishpower.tables.write import write_folder
+from fishpower.tables import output
+from fishpower.tables.output import write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 
@@ -35,8 +35,8 @@ OLD, NEW = {"a.txt": "old", "c.txt": "old"}, dict.fromkeys(["a.txt", "b.txt", "c
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(staging, "_PAUSES", (0, 0, 0))
-    monkeypatch.setattr("fishpower.report.document.html_of", lambda *args, **options: "")
+    monkeypatch.setattr(output, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr("fishpower.report.html.document.html_of", lambda *args, **options: "")
 
 
 @pytest.fixture
@@ -83,7 +83,7 @@ def test_whichever_file_is_locked_no_file_of_any_species_changes(log, tmp_path, 
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("windows")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fishpower.report.document.html_of", lambda *args, **options: "")
+        patch.setattr("fishpower.report.html.document.html_of", lambda *args, **options: "")
         assert main(["demo", "--out", str(folder / "demo-output")]) == 0
     return folder
 

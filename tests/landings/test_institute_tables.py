@@ -202,7 +202,7 @@ def cost_tables(reference, species):
 
 
 def test_scottish_cod_in_one_command(reference, command, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
+    monkeypatch.setattr("fishpower.report.html.document.has_extra", lambda: False)
     lengths, trips, landings = cost_tables(reference, "cod")
     options = (
         "--boat trip --no-day --no-box --ordering 2 --boat-weight landed_kg --measured-weight sample_kg "

@@ -94,7 +94,7 @@ def test_damaged_years_are_refused(change, tmp_path):
 
 @pytest.mark.parametrize("name", ["numbers.json", "catches.csv"])
 def test_the_command_takes_a_year(name, command, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.report.document.has_extra", lambda: False)
+    monkeypatch.setattr("fishpower.report.html.document.has_extra", lambda: False)
     raised, one = two_years(), analysed(market()).N
     raised.save(tmp_path / "numbers.json")
     raised.by("year").select("year", "length", catch="estimate").write_csv(tmp_path / "catches.csv")

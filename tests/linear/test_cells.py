@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from fishpower.linear.cells import Cells
 from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Cells
 
 pytestmark = pytest.mark.kernels
 

@@ -9,30 +9,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fishpower as fp
 from fishpower import _machine
 from fishpower._core.linear import rows as row_kernels
-from fishpower.linear import (
-    banded,
-    cells,
-    gradients,
-    iterated,
-    laplacian,
-    preconditioner,
-    routes,
-    solve,
-    sums,
-)
+from fishpower.linear import crossproducts, solve
+from fishpower.linear.ols import laplacian, least_squares, multiway_cg, preconditioner
 
 pytestmark = pytest.mark.kernels
 
 NEVER, ALWAYS = (1e30, 1e30), (1e-9, 1e-9)
 ROUTES = {
     "as chosen": [],
-    "no whole table": [(cells, "TABLE_BUDGET", 0)],
-    "sparse updates": [(banded, "THIN_COST", 0.0)],
-    "blocks through BLAS": [(banded, "THIN_COST", 1e30)],
+    "no whole table": [(crossproducts, "TABLE_BUDGET", 0)],
+    "sparse updates": [(laplacian, "THIN_COST", 0.0)],
+    "blocks through BLAS": [(laplacian, "THIN_COST", 1e30)],
     "reordered": [(laplacian, "REORDERING_COST", ALWAYS), (laplacian, "STEP_COST", NEVER)],
     "conjugate gradients": [(laplacian, "STEP_COST", ALWAYS)],
     "gradients that give up": [(laplacian, "STEP_COST", ALWAYS), (laplacian, "_MOST_STEPS", 2)],
-    "in slices": [(sums, "BATCH_ROWS", 2500)],
+    "in slices": [(crossproducts, "BATCH_ROWS", 2500)],
 }
 
 
@@ -101,7 +92,9 @@ def test_threads_change_no_bit(route, weighted, monkeypatch):
 def test_a_cell_counts_past_one_byte(rows):
     boat = np.repeat(np.int32([0, 0, 1]), [rows, 3, 2 * rows])
     stratum = np.repeat(np.int32([0, 1, 1]), [rows, 3, 2 * rows])
-    table = cells.Cells.of_rows(cells.Codes(boat, 2), cells.Codes(stratum, 2), cells.NO_WEIGHTS, 2)
+    table = crossproducts.Cells.of_rows(
+        crossproducts.Codes(boat, 2), crossproducts.Codes(stratum, 2), crossproducts.NO_WEIGHTS, 2
+    )
     assert table.dense().tolist() == [[rows, 3], [0, 2 * rows]]
 
 
@@ -126,7 +119,7 @@ def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, monk
 
 def test_an_iteration_that_fails_with_no_room_to_factorise_is_an_error(monkeypatch):
     monkeypatch.setattr(laplacian, "fits_in_memory", lambda size: False)
-    monkeypatch.setattr(gradients, "_TOLERANCE", 1e-40)
+    monkeypatch.setattr(laplacian, "_TOLERANCE", 1e-40)
     codes, y, _, _ = coast(3)
     with pytest.raises(fp.InputError, match="did not converge"):
         fp.solve(codes[:2], y)
@@ -158,12 +151,16 @@ def test_the_vector_logarithm_is_as_good_as_numpys():
         assert (found[1] and found[0][top.argmin()] == -np.inf) if is_zero_catch else found is None
 
 
-ITERATED = [(routes, "NARROW_BORDER", 0), (routes, "CHEAP_BORDER", 0), (routes, "FEW_COLUMNS", 10**9)]
+ITERATED = [
+    (least_squares, "NARROW_BORDER", 0),
+    (least_squares, "CHEAP_BORDER", 0),
+    (least_squares, "FEW_COLUMNS", 10**9),
+]
 ITERATIONS = {
     "dense border": [],
     "iterated": ITERATED,
-    "with neighbourhoods": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (iterated, "SLOW_STEP", 0)],
-    "rank bounded": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (iterated, "MOST_GROUPS", 0)],
+    "with neighbourhoods": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "SLOW_STEP", 0)],
+    "rank bounded": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "MOST_GROUPS", 0)],
 }
 FLEETS = ["movers", "nested", "random", "year in cell", "owners", "cohorts", "lone rows"]
 
@@ -249,12 +246,12 @@ def test_threads_change_no_bit_of_an_iterated_fit():
 def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(monkeypatch):
     (codes, y, weights, _), *_ = crewed_densely("movers")
     expected = fp.solve(codes, y, weights)
-    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (iterated, "_MOST_STEPS", 3)]:
+    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "_MOST_STEPS", 3)]:
         monkeypatch.setattr(*setting)
     fallen = fp.solve(codes, y, weights)
     assert not fallen._model.is_iterated
     assert fallen.rss == pytest.approx(expected.rss, rel=1e-13)
-    monkeypatch.setattr(routes, "fits_in_memory", lambda size: False)
+    monkeypatch.setattr(least_squares, "fits_in_memory", lambda size: False)
     with pytest.raises(fp.InputError, match="did not converge"):
         fp.solve(codes, y, weights)
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fishpower.linear import sums
-from fishpower.linear.cells import Cells
+from fishpower.linear import crossproducts
 from fishpower.linear.codes import Codes
-from fishpower.linear.sums import Rows, Sums
+from fishpower.linear.crossproducts import Cells, Rows, Sums
 
 pytestmark = pytest.mark.kernels
 
@@ -51,9 +50,9 @@ def assert_sums_of(found, rows):
     ("seed", "order"), [(0, "date"), (1, "two files"), (2, "none"), (3, "none"), (7, "date")]
 )
 def test_sums_are_numpys_on_any_number_of_threads(shape, seed, order, monkeypatch):
-    monkeypatch.setattr(sums, "ROWS_A_LEVEL", 1)
+    monkeypatch.setattr(crossproducts, "ROWS_A_LEVEL", 1)
     rows = some_rows(seed, *shape, order)
-    assert (sums._steady_factor(rows)[0] == 2) == (order != "none")
+    assert (crossproducts._steady_factor(rows)[0] == 2) == (order != "none")
     one, three = Sums.of(rows, 1), Sums.of(rows, 3)
     assert_sums_of(one, rows)
     for mine, theirs in zip(

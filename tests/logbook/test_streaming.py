@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 import fishpower as fp
 from fishpower import _spill
-from fishpower.logbook import fitted_rows
+from fishpower.logbook import coded_batches
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
@@ -35,7 +35,7 @@ def spilled(monkeypatch):
         return files[-1][1]
 
     monkeypatch.setattr(_spill, "MOST_BYTES_HELD", 1000)
-    monkeypatch.setattr(fitted_rows, "LEAST_BATCH_ROWS", 1)
+    monkeypatch.setattr(coded_batches, "LEAST_BATCH_ROWS", 1)
     monkeypatch.setattr(tempfile, "TemporaryFile", watched)
     return files
 
@@ -103,7 +103,7 @@ def test_a_shuffle_is_not_redone_for_each_partition(logbook, family):
 def test_a_delta_fit_survives_a_lost_worker_and_outlives_its_cluster(logbook, tmp_path, monkeypatch):
     distributed, dd = pytest.importorskip("distributed"), pytest.importorskip("dask.dataframe")
     from fishpower._passes import OnWorkers
-    from fishpower.linear.newton import Newton
+    from fishpower.linear.glm.irls import Newton
 
     whole = fp.fit(logbook, **MODEL, family="delta-lognormal")
     expected, step, lost = whole.index(se="cluster"), Newton._step, []

@@ -9,7 +9,7 @@ from scipy import stats
 
 import fishpower as fp
 from fishpower._result import model_of
-from fishpower.linear import newton
+from fishpower.linear.glm import irls
 from tests.checks import assert_close
 from tests.dense_glm import DenseGlm, dummies, separated_rows
 
@@ -285,7 +285,7 @@ def test_a_delta_fit_with_no_zero_is_its_positive_part(logbook):
 
 
 def test_failure_to_converge_is_an_error(hauls, monkeypatch):
-    monkeypatch.setattr(newton, "MOST_STEPS", 2)
+    monkeypatch.setattr(irls, "MOST_STEPS", 2)
     with pytest.raises(fp.InputError, match="did not converge"):
         fitted(hauls, "tweedie")
 

@@ -8,7 +8,7 @@ import pytest
 
 import fishpower as fp
 from fishpower._result import model_of
-from fishpower.linear.resample import Downdates
+from fishpower.linear.inference.resampling import Downdates
 from tests.checks import assert_close
 from tests.dense_glm import DenseGlm
 from tests.model.test_families import ALL, POSITIVE, TERMS, fitted

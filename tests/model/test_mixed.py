@@ -10,7 +10,7 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import fishpower as fp
-from fishpower.linear import variances
+from fishpower.linear.mixed import optimiser
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
@@ -143,7 +143,7 @@ def fleet():
 @pytest.mark.parametrize("family", ["lognormal", "delta-gamma", "tweedie"])
 @pytest.mark.slow
 def test_batches_and_dask_give_the_fit_of_the_whole(fleet, family, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.logbook.fitted_rows.LEAST_BATCH_ROWS", 1)
+    monkeypatch.setattr("fishpower.logbook.coded_batches.LEAST_BATCH_ROWS", 1)
     table = fleet.logbook.with_columns(weight=pl.col("effort").sqrt())
     options = {
         "year": "year",
@@ -224,7 +224,7 @@ def test_a_variance_of_zero_is_said_and_changes_nothing(fleet, family):
 
 
 def test_no_convergence_is_an_error(fleet, monkeypatch):
-    monkeypatch.setattr(variances, "MOST_STEPS", 1)
+    monkeypatch.setattr(optimiser, "MOST_STEPS", 1)
     with pytest.raises(fp.InputError, match="did not converge, so there is no result"):
         fp.fit(fleet.logbook, year="year", random="vessel")
 

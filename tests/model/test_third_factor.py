@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import fishpower as fp
 from fishpower._result import model_of
 from fishpower.cli import main
-from fishpower.linear import iterated, preconditioner, routes
+from fishpower.linear.ols import least_squares, multiway_cg, preconditioner
 from tests.linear.test_routes import crewed
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
@@ -29,7 +29,7 @@ def logbook(kind="movers", zeros=0.0):
 
 def iterate(monkeypatch, **settings):
     for name, value in ({"NARROW_BORDER": 10, "CHEAP_BORDER": 0, "FEW_COLUMNS": 10} | settings).items():
-        monkeypatch.setattr(routes, name, value)
+        monkeypatch.setattr(least_squares, name, value)
     monkeypatch.setattr(preconditioner, "NEIGHBOURHOODS", 20)
 
 
@@ -59,8 +59,8 @@ def test_families_and_errors_are_the_same_on_either_route(family, border, monkey
 
     direct, expected = tables()
     iterate(monkeypatch)
-    monkeypatch.setattr(routes, "fits_in_memory", lambda size: border != "does not fit")
-    monkeypatch.setattr(routes, "_CELL_PRICE", 1e4)
+    monkeypatch.setattr(least_squares, "fits_in_memory", lambda size: border != "does not fit")
+    monkeypatch.setattr(least_squares, "_CELL_PRICE", 1e4)
     fit, found = tables()
     assert all(part.information.is_iterated for part in model_of(fit).parts)
     assert ("_with_border" in vars(model_of(fit).parts[0].information)) == (border != "does not fit")
@@ -138,7 +138,7 @@ def test_errors_that_would_take_too_long_are_refused_and_the_command_goes_withou
 
 def test_a_rank_that_is_only_bounded_says_so(monkeypatch, tmp_path):
     iterate(monkeypatch)
-    monkeypatch.setattr(iterated, "MOST_GROUPS", 0)
+    monkeypatch.setattr(multiway_cg, "MOST_GROUPS", 0)
     with pytest.warns(fp.FishpowerWarning) as caught:
         fit = fp.fit(logbook("cohorts"), **TERMS)
     assert any("upper bound" in str(own.message) for own in caught)

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 import fishpower as fp
 from fishpower._result import model_of
-from fishpower.linear import pooled as pooled_module
+from fishpower.linear.ols import pooled as pooled_module
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 

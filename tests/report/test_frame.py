@@ -15,9 +15,9 @@ import fishpower as fp
 from fishpower._result import format_cell
 from fishpower.cli._output import deliver
 from fishpower.power.trips import simulate_trips
-from fishpower.report import style
-from fishpower.report.chart import Chart, Panel
-from fishpower.report.page import Page
+from fishpower.report.draw import mpl
+from fishpower.report.draw.chart import Chart, Panel
+from fishpower.report.html.page import Page
 
 AWKWARD = ["<script>alert(1)</script>", r"$\nonsense{$", "_a & b", "漁船\x1b[2J"]
 
@@ -90,7 +90,7 @@ def test_many_points_are_drawn_as_few_and_keep_their_extremes():
     panels[0].qq(np.append(values, np.nan))
     panels[1].histogram(values)
     panels[2].scatter(values, values[::-1])
-    qq, histogram, scatter = style.figure_of(Chart([panels])).axes
+    qq, histogram, scatter = mpl.figure_of(Chart([panels])).axes
     x, y = qq.lines[0].get_data()
     assert len(y) < 2000
     assert (y[0], y[-1]) == (values.min(), values.max())

@@ -14,8 +14,8 @@ from scipy import stats
 import fishpower as fp
 from fishpower._result import format_column
 from fishpower.model.trend import Trend
-from fishpower.report.page import Page
-from fishpower.tables.years import read_timing
+from fishpower.report.html.page import Page
+from fishpower.tables.values.time_labels import read_timing
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 

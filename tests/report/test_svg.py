@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fishpower.report.chart import Axis, Cells, Chart, Line, Panel, years
-from fishpower.report.scales import Scale
-from fishpower.report.svg import svg_of
+from fishpower.report.draw.chart import Axis, Cells, Chart, Line, Panel, years
+from fishpower.report.draw.scales import Scale
+from fishpower.report.draw.svg import svg_of
 
 
 def parsed(*panels):

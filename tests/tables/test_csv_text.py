@@ -8,7 +8,7 @@ import polars as pl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fishpower.tables.csv_text import put_csv
+from fishpower.tables.output import put_csv
 
 TEXT = st.text('ab é漁,"\r\n\t=+-@1.', max_size=5)
 ROW = st.tuples(TEXT, st.floats(), st.integers(-(2**63), 2**63 - 1), st.booleans())

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import fishpower as fp
 from fishpower.cli import _reading
-from fishpower.tables import delimited, layout, parquet, unpacked
+from fishpower.tables.formats import csv_dialect, delimited, excel, parquet
 from tests.tables.rows import lists
 from tests.tables.sheets import WRITERS, write_xlsx
 from tests.tables.small_blocks import shrink_blocks
@@ -20,7 +20,7 @@ from tests.tables.small_blocks import shrink_blocks
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("error")]
 
 # Longer than the head from which the layout is taken.
-MANY = 2 * layout.HEAD_ROWS
+MANY = 2 * csv_dialect.HEAD_ROWS
 
 
 @pytest.fixture
@@ -229,11 +229,11 @@ def test_limits(tmp_path, monkeypatch):
         return str(caught.value)
 
     path = tmp_path / "log"
-    long = b"x" * (layout.LONGEST_LINE + 1)
+    long = b"x" * (csv_dialect.LONGEST_LINE + 1)
     assert "Line 1 " in refusal(gzip.compress(20 * long, 1))
     for times in (1, 9):
         assert "Line 30002 " in refusal(b"v,c\n" + b"A,1\n" * 30_000 + times * long + b",1\nA,1\n")
-    assert "10,002 columns" in refusal(b"v,c" + b",x" * layout.MOST_COLUMNS + b"\n")
+    assert "10,002 columns" in refusal(b"v,c" + b",x" * csv_dialect.MOST_COLUMNS + b"\n")
     write_xlsx(path, {"A": [["v", "c"], *[[]] * 9000, [None] * 16_000 + [1]]})
     assert "16,001 columns" in refusal(None)
     with zipfile.ZipFile(path, "w") as archive:
@@ -243,7 +243,7 @@ def test_limits(tmp_path, monkeypatch):
             '<table:table-cell table:number-columns-repeated="999" office:value="1"/>',
         )
     assert "999,999 rows" in refusal(None)
-    monkeypatch.setattr(unpacked, "MOST_BYTES", 99)
+    monkeypatch.setattr(excel, "MOST_BYTES", 99)
     assert "unpacks" in refusal(None)
 
 

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower.tables import feather, statistical
+from fishpower.tables.formats import feather, sas_spss_stata
 from tests.checks import assert_close
 from tests.tables.sheets import WRITERS
 from tests.tables.small_blocks import shrink_blocks
@@ -185,7 +185,7 @@ def test_every_format_gives_the_same_fit(tmp_path, monkeypatch, name, seed):
 
     path, is_declared = FORMATS[name](table, tmp_path)
     shrink_blocks(monkeypatch)
-    monkeypatch.setattr(statistical, "BATCH_ROWS", 50)
+    monkeypatch.setattr(sas_spss_stata, "BATCH_ROWS", 50)
     monkeypatch.setattr(feather, "BATCH_ROWS", 50)
     if "without pyarrow" in name:
         monkeypatch.setattr(feather, "find_spec", lambda _: None)

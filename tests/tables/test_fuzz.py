@@ -164,7 +164,7 @@ SIGNS = [*"+-*/%^=<>", "!=", "||", "and", "or", "like", "not like"]
 
 
 def formula(rng, depth):
-    from fishpower.tables.formulas import FUNCTIONS
+    from fishpower.tables.expressions.parser import FUNCTIONS
 
     if depth == 0 or rng.random() < 0.2:
         return rng.choice(WORDS)

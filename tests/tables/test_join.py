@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import fishpower as fp
 from fishpower._result import model_of
-from fishpower.tables.read import open_hauls
+from fishpower.tables.open import open_hauls
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fishpower as fp
-from fishpower.tables import origin
+from fishpower.tables.paths import origin
 from tests.tables.rows import read
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower.tables.formulas import FUNCTIONS
+from fishpower.tables.expressions.parser import FUNCTIONS
 from tests.tables.rows import read
 
 # Random labels often never occur, and the like.

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower.tables import origin
+from fishpower.tables.paths import origin
 from tests.checks import assert_same_fit
 from tests.tables.rows import hauls, read
 from tests.tables.sheets import WRITERS

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import fishpower as fp
-from fishpower.tables import statistical
+from fishpower.tables.formats import sas_spss_stata
 from tests.tables.rows import read
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -89,7 +89,7 @@ def test_dates_that_cannot_be_known_are_refused_if_used(save, display_format, st
 
 
 def test_declared_missing_values_never_become_zeros(save, monkeypatch):
-    monkeypatch.setattr(statistical, "BATCH_ROWS", 2)
+    monkeypatch.setattr(sas_spss_stata, "BATCH_ROWS", 2)
     transport = save("xport", [10, np.nan, 1.0], name="log.xpt")
     one = b"\x41\x10" + bytes(6)  # in IBM's floating point
     before, _, after = transport.read_bytes().rpartition(one)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from fishpower.tables.columns import to_labels
+from fishpower.tables.values.columns import to_labels
 
 pytestmark = pytest.mark.kernels
 

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from fishpower import InputError
-from fishpower.tables.write import atomic_path, write_csv, write_folder, write_json, write_text
+from fishpower.tables.output import atomic_path, write_csv, write_folder, write_json, write_text
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fishpower as fp
-from fishpower.tables.years import read_timing
+from fishpower.tables.values.time_labels import read_timing
 from tests.checks import assert_close
 
 JANUARY, DECEMBER = 2018 + 1 / 24, 2018 + 23 / 24

@@ -12,19 +12,18 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
-from fishpower.linear.estimable import PROBE_TOLERANCE
-from fishpower.linear.families import BINOMIAL
-from fishpower.logbook.design import Term
-from fishpower.logbook.fitted_rows import Crossing
+from fishpower.linear.base import PROBE_TOLERANCE
+from fishpower.linear.glm.families import BINOMIAL
+from fishpower.logbook.coded_batches import Crossing
 from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.spec import Term
 from fishpower.model import delta
 from fishpower.model.averaging import Offsets, nested_terms, predicted_effects
+from fishpower.model.component import Part
+from fishpower.model.contrasts import Convention, Gradient
+from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import Effects
-from fishpower.model.error_options import ErrorOptions
-from fishpower.model.gradients import Gradient
-from fishpower.model.logbook import LogbookModel
-from fishpower.model.part import Part
-from fishpower.model.references import Convention
+from fishpower.model.logbook_fit import LogbookModel
 
 _PURPOSE = "An area-weighted index"
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, listing, warn
-from fishpower.logbook.design import Term
-from fishpower.logbook.hauls import encode_term
+from fishpower.logbook.clean import encode_term
 from fishpower.logbook.levels import Levels
-from fishpower.tables.labels import find_levels
-from fishpower.tables.read import open_table
+from fishpower.logbook.spec import Term
+from fishpower.tables.open import open_table
+from fishpower.tables.values.labels import find_levels
 
 # A mapping or a series of stratum to area, or a table. A series is known only by what it offers.
 Areas: TypeAlias = Any

@@ -4,12 +4,18 @@ Two cells with n rows, sum S and sum of squares Q hold n n' pairs whose products
 cell the ordered pairs number n^2 - n, and their products add up to S^2 - Q. The correlation of a class of
 pairs is sum(r r') / sum((r^2 + r'^2) / 2), which lies between -1 and 1. Among independent rows the products
 are uncorrelated, so its standard error is 1 / sqrt(pairs).
+
+Sums by key, where few of the possible keys occur.
+
+A column of times as numbers.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,8 +23,95 @@ from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import Impact, InputError, warn
 from fishpower._machine import serial_blas
 from fishpower._passes import Batches, Greatest
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.power.diagnostics.keyed import KeyedSums, occupied
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.model_frame import Names
+from fishpower.tables.values.labels import Labels
+from fishpower.tables.values.time_labels import known_timing, month_of
+
+
+def occupied(keys: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct keys, which are not negative, and each key's place among them."""
+    if keys.max() > max(2 * len(keys), 1 << 16):
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys) > 0
+    return present.nonzero()[0], (np.cumsum(present) - 1).take(keys)
+
+
+@dataclass(frozen=True)
+class KeyedSums:
+    keys: Array  # distinct and ascending
+    sums: Floats  # (quantities, keys)
+
+    @classmethod
+    def of(cls, keys: Ints, *values: Floats) -> KeyedSums | None:
+        """Count the rows of each key, which is not negative, and add up their values."""
+        if not len(keys):
+            return None
+        distinct, places = occupied(keys)
+        return cls(distinct, np.array([np.bincount(places, own) for own in (None, *values)], float))
+
+    def __add__(self, other: KeyedSums) -> KeyedSums:
+        keys, places = np.unique(np.concatenate([self.keys, other.keys]), return_inverse=True)
+        return KeyedSums(
+            keys,
+            np.array([np.bincount(places, own, len(keys)) for own in np.hstack([self.sums, other.sums])]),
+        )
+
+
+_PACKED_DATES = (1800_01_01, 2199_12_31)
+
+
+def by_row(labels: Labels, values: Array) -> Floats:
+    """Spread one number a level over the rows, with NaN where the label is missing."""
+    spread = values.astype(float).take(labels.codes.levels())
+    return spread if labels.missing is None else np.where(labels.missing, np.nan, spread)
+
+
+class Times(NamedTuple):
+    residuals: Batches[FittedRows]  # with the columns that `of` reads
+    of: Callable[[FittedRows], Floats]
+    unit: str
+
+
+def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[FittedRows]]) -> Times:
+    """The last column holds the times. read(labels, numbers) gives the residuals with further columns."""
+    *others, column = columns
+    residuals = read(columns, ())
+    levels = residuals.total(lambda fitted: [fitted.labels[column].levels])[0]
+
+    def by_level(values: Array, unit: str) -> Times:
+        return Times(residuals, lambda fitted: by_row(fitted.labels[column], values), unit)
+
+    if levels.dtype.kind == "M":
+        return by_level(levels.astype("datetime64[D]").astype(np.int64), "day")
+    if (
+        levels.dtype.kind in "iuf"
+        and not _PACKED_DATES[0] <= levels.min() <= levels.max() <= _PACKED_DATES[1]
+    ):
+        return by_level(levels, column)
+    if np.isfinite(days := _iso_days(levels)).all():
+        return by_level(days, "day")
+    if (timing := known_timing([levels])) is not None:
+        return by_level(timing.steps, timing.unit)
+    if all(months := [month_of(str(level)) for level in levels]):
+        return by_level(np.array(months), "month")
+    with suppress(InputError):
+        return Times(read(others, [column]), lambda fitted: fitted.numbers[column], column)
+    # The reader knows every other way to write a date, down to the month.
+    year, month = f"year({column})", f"month({column})"
+    return Times(
+        read(others, [year, month]), lambda fitted: 12 * fitted.numbers[year] + fitted.numbers[month], "month"
+    )
+
+
+def _iso_days(levels: Array) -> Floats:
+    import polars as pl
+
+    texts = pl.Series(list(map(str, levels.tolist())), dtype=pl.String)
+    digits = texts.str.extract(r"^([0-9]{4}[-/][0-9]{2}[-/][0-9]{2}|[0-9]{8})(?:$|[T ])")
+    days = digits.str.replace_all("[-/]", "").str.to_date("%Y%m%d", strict=False)
+    return days.to_physical().cast(pl.Float64).to_numpy()
+
 
 _Sum = TypeVar("_Sum")
 

@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower.linear.families import BINOMIAL
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.model.logbook import LogbookModel
-from fishpower.model.part import Part
+from fishpower.linear.glm.families import BINOMIAL
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.model.component import Part
+from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import Predictor
 
 # Log odds are counted in classes. Beyond the last, a catch is as good as certain or impossible.

@@ -9,11 +9,10 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._machine import require_memory
-from fishpower.linear.cells import NO_WEIGHTS, Cells
-from fishpower.linear.sums import Sums, sum_margins
-from fishpower.logbook.fitted_rows import FittedRows
-from fishpower.logbook.spread import Spread
-from fishpower.model.logbook import LogbookModel
+from fishpower.linear.crossproducts import NO_WEIGHTS, Cells, Sums, sum_margins
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.curves import Spread
+from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.diagnostics.delta_influence import slopes_influence
 
 # With more of its rows than this outside the main component, a term's influence describes another fleet.

@@ -1,7 +1,11 @@
-"""The diagnostics of one fit, each computed when it is first asked for. `Diagnostics` is its public face."""
+"""The diagnostics of one fit, each computed when it is first asked for. `Diagnostics` is its public face.
+
+The diagnostics of a fit in a few lines.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -18,24 +22,27 @@ from fishpower._errors import (
 from fishpower._lazy import lazy
 from fishpower._passes import Batches
 from fishpower._result import Facts, Model, model_of, warning_facts
+from fishpower._text import Summary
 from fishpower._validation import check_confidence
-from fishpower.logbook.design import Columns, column_names
-from fishpower.logbook.fitted_rows import Crossing, FittedRows
-from fishpower.model import checks
-from fishpower.model.logbook import LogbookModel
-from fishpower.power.diagnostics import correlation, spread
-from fishpower.power.diagnostics.grid import Maps, Positions, maps_of
+from fishpower.logbook.coded_batches import Crossing, FittedRows
+from fishpower.logbook.spec import Columns, column_names
+from fishpower.model.checks import components
+from fishpower.model.logbook_fit import LogbookModel
+from fishpower.model.summary import warning_lines
+from fishpower.power.diagnostics import correlation
+from fishpower.power.diagnostics import residuals as spread
+from fishpower.power.diagnostics.correlation import Times, by_row, read_times
 from fishpower.power.diagnostics.influence import ByYear, Influence, Layout, influence_of, layout_of
+from fishpower.power.diagnostics.maps import Maps, Positions, maps_of
 from fishpower.power.diagnostics.steps import Step, take_steps, term_columns
-from fishpower.power.diagnostics.times import Times, by_row, read_times
 from fishpower.power.diagnostics.traits import Regression, TraitOptions, read_traits, regress
 from fishpower.power.result import Fit
-from fishpower.tables.read import Data, open_table
-from fishpower.tables.years import Timing, known_timing
+from fishpower.tables.open import Data, open_table
+from fishpower.tables.values.time_labels import Timing, known_timing
 
 
 class DiagnosticModel(Model):
-    report = "power"
+    report = "logbook.page"
 
     def __init__(self, result: Fit) -> None:
         self.result = result
@@ -152,7 +159,7 @@ class DiagnosticModel(Model):
         fit.check_rows()
         if fit.family.name != "lognormal" or fit.far_rows:
             return fit.doubts
-        return gravest_first([*fit.doubts, *checks.heavy_rows(fit.parts[0])])
+        return gravest_first([*fit.doubts, *components.heavy_rows(fit.parts[0])])
 
     def histogram_columns(self, bins: int) -> dict[str, Array]:
         return spread.histogram_columns(self.residuals, self.moments, bins)
@@ -257,3 +264,43 @@ class DiagnosticModel(Model):
 
     def main_table(self) -> Table:
         return self.fit.table(self.term_columns())
+
+
+def summarise(checks: DiagnosticModel) -> Summary:
+    lines = [("Model", checks.fit.formula), ("Rows", f"{checks.fit.n_obs:,} fitted")]
+    topics: dict[str, Callable[[DiagnosticModel], Iterator[str]]] = {"Terms": _terms, "Residuals": _residuals}
+    if checks.fit.design.with_role("year") is not None:
+        topics["Influence"] = _influence
+    for heading, topic in topics.items():
+        try:
+            lines += [(heading, text) for text in topic(checks)]
+        except InputError as error:
+            lines.append((heading, f"left out. {error}"))
+    lines += warning_lines(checks.doubts)
+    return Summary.of(f"Diagnostics of a {checks.fit.family.name} fit", lines)
+
+
+def _terms(checks: DiagnosticModel) -> Iterator[str]:
+    columns = checks.term_columns()
+    shares = ", ".join(
+        f"{term} {share:.1%}"
+        for term, share in zip(columns["term"][1:], columns["explained"][1:], strict=True)
+    )
+    yield f"explain {columns['cumulative'][-1]:.1%} of the deviance, added in turn: {shares}"
+
+
+def _residuals(checks: DiagnosticModel) -> Iterator[str]:
+    columns = checks.qq_columns()
+    yield f"{columns['rank'][-1]:,}, from {columns['residual'][0]:.3g} to {columns['residual'][-1]:.3g}"
+    for factor, term in enumerate(checks.fit.design.terms):
+        by_level = checks.variance_columns(factor, 0.95)
+        uneven = np.count_nonzero((by_level["lower"] > 1) | (by_level["upper"] < 1))
+        tested = np.count_nonzero(np.isfinite(by_level["ratio"]))
+        yield f"uneven variance in {uneven:,} of {tested:,} levels of {term.name}, where chance gives 5%"
+
+
+def _influence(checks: DiagnosticModel) -> Iterator[str]:
+    for term, own in checks.influences.items():
+        if own.n:
+            trend = f"{own.trend(checks.times):+.1%} a {'step' if checks.timing is None else 'year'}"
+            yield f"{checks.fit.design.term_names[term]}: {own.overall:.1%} overall, {trend}"

@@ -11,14 +11,13 @@ from fishpower._errors import InputError
 from fishpower._result import Result
 from fishpower._text import Summary
 from fishpower._validation import check_confidence, check_integer, check_number
-from fishpower.logbook.design import Columns
-from fishpower.model.error_options import ErrorOptions
-from fishpower.power.diagnostics.model import DiagnosticModel
+from fishpower.logbook.spec import Columns
+from fishpower.model.covariance.options import ErrorOptions
+from fishpower.power.diagnostics.model import DiagnosticModel, summarise
 from fishpower.power.diagnostics.steps import step_columns
-from fishpower.power.diagnostics.summary import summarise
 from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.result import Fit
-from fishpower.tables.read import Data
+from fishpower.tables.open import Data
 
 
 def diagnose(fit: Fit | Diagnostics) -> Diagnostics:

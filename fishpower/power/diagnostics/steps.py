@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Floats
-from fishpower.logbook.design import CONSTANT
-from fishpower.model.logbook import LogbookModel
-from fishpower.model.part import PART_NAMES
+from fishpower.logbook.spec import CONSTANT
+from fishpower.model.component import PART_NAMES
+from fishpower.model.logbook_fit import LogbookModel
 
 
 class Step(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import Impact, InputError, listing, warn
 from fishpower._scipy import stdtr, stdtrit
-from fishpower.logbook.design import Columns
 from fishpower.logbook.levels import Levels
+from fishpower.logbook.spec import Columns
 from fishpower.tables.source import Source
 
 _NUMBER = re.compile(r"-?[0-9][0-9 .,]*")

@@ -1,0 +1,162 @@
+"""The entry point: check the input, run the chains, and warn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from numpy.typing import ArrayLike
+
+from fishpower._errors import warn
+from fishpower._random import Seed, generator
+from fishpower._result import records_call
+from fishpower.biomass.beverton_holt.model import (
+    Space,
+    catchability_priors,
+    checked_age,
+    depletion_prior,
+    process_prior,
+    size_prior,
+    steepness_prior,
+)
+from fishpower.biomass.beverton_holt.posterior import AssessmentModel
+from fishpower.biomass.beverton_holt.reading import by_index, read_fishery, timings
+from fishpower.biomass.beverton_holt.result import Assessment
+from fishpower.biomass.dynamics import Dynamics
+from fishpower.biomass.mcmc import Settings
+from fishpower.biomass.priors import WEAK_PRIOR, Beta, InverseGamma, LogNormal, Variance, variance_prior
+from fishpower.tables.index_series import Index
+from fishpower.tables.open import Data
+
+
+class _Assumed(float):
+    """A default that can be told from the same number given by the user."""
+
+
+_USUAL_STEEPNESS = Beta(4, 2)
+_ASSUMED_UNFISHED = _Assumed(1.0)
+
+
+@records_call("fp.biomass.assess")
+def assess(
+    catch: Data | ArrayLike,
+    index: Index | ArrayLike | Mapping[str, Index | ArrayLike] | None = None,
+    *,
+    M: float,
+    rho: float,
+    omega: float,
+    recruit_age: int,
+    steepness: float | Beta = _USUAL_STEEPNESS,
+    B0: LogNormal | None = None,
+    q: LogNormal | Mapping[str, LogNormal] | None = None,
+    start_depletion: float | Beta = _ASSUMED_UNFISHED,
+    timing: float | Sequence[float] | Mapping[str, float] = 0.0,
+    process_variance: float | InverseGamma | None = None,
+    observation_variance: float | InverseGamma | Mapping[str, float | InverseGamma] = WEAK_PRIOR,
+    index_se: str | ArrayLike | Mapping[str, str | ArrayLike | None] | None = "auto",
+    years: ArrayLike | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    chains: int = 4,
+    draws: int = 5000,
+    warmup: int = 1000,
+    thin: int = 1,
+    rng: Seed = None,
+    threads: int | None = None,
+) -> Assessment:
+    """Assess a stock from catches C and indices I, by a delay-difference model with a stock-recruit curve.
+
+    With s = exp(-M), E = B - C, phi = E / B, k = recruit_age and c = (1 - steepness) / (4 steepness):
+
+        R[t] = R0 E[t-k] / (c B0 + (1 - c) E[t-k]),   where R0 holds an unfished stock at B0
+        F[t] = (1 + rho) s E[t-1] - rho s phi[t-1] (s E[t-2] + omega R[t-1]) + R[t]
+        log B[t] ~ Normal(log F[t], process_variance)
+        log I[j, t] ~ Normal(log q[j] + log(B[t] - timing[j] C[t]),
+                             observation_variance[j] + index_se[j, t]^2)
+
+    Before the first year the stock is in equilibrium at start_depletion * B0. Paths on which some
+    B[t] <= C[t] or F[t] <= 0 have no probability.
+
+    Most catch histories cannot tell a stock's status. Read `status_is_settled` before any of its figures.
+
+    Parameters
+    ----------
+    catch : table, file, mapping or array
+        The columns year and catch, {year: catch}, or one value a year (see years). It may begin long before
+        any index.
+    index : index, mapping, list or table, optional
+        One index as for `sample`, such as a logbook fit or a survey result; {name: index} or a list of them;
+        a long table with a column series or fleet; or a wide one (see columns). None looks in `catch`.
+    M, rho, omega : float
+        Natural mortality; exp(-k) of the growth curve in weight; and a fish's weight a year before it
+        recruits, over its weight as a recruit.
+    recruit_age : int
+        The age at which fish join the fishery and spawn.
+    steepness : float or Beta, default Beta(4, 2)
+        The share of R0 that a stock at 20% of B0 produces. A Beta prior is stretched over 0.2 to 1.
+    B0 : LogNormal, optional
+        The prior of the unfished biomass. The default has a log SD of 1, and a median that makes the MSY, at
+        a steepness of 0.75, half the largest catch.
+    q : mapping of str to LogNormal, optional
+        Priors of catchability, the index over the biomass in the unit of the catches, for the indices that
+        give the scale: {"survey": LogNormal(1, 0.2)} for an acoustic or swept-area estimate. A lone index
+        needs no name. The other q are flat in the logarithm.
+    start_depletion : float or Beta, optional
+        The first year's expected biomass over B0. Left out, it is assumed to be 1, and a fishery that was
+        already under way leaves the status unsettled. So does a prior with an SD above 0.1.
+    timing : float, sequence or mapping, default 0
+        The share of a year's catch that is taken before the index: 0 at the start, 0.5 for a CPUE.
+    process_variance, observation_variance : float or InverseGamma, optional
+        A known number, or a prior. The first's default lets an unfished stock wander by about 25%.
+    index_se : str, float, array, mapping or None, default "auto"
+        Standard errors of the log index, as for `sample`. In a wide table, "auto" takes se_<index>. It,
+        timing and observation_variance may be {name: value} for some of the indices.
+    years : array, optional
+        The years of catches that come without any.
+    columns : mapping, optional
+        Other names for "year", "catch", "series" and "index". A list for "index" reads a wide table.
+    chains, draws, warmup, thin : int
+        Each chain makes warmup sweeps, then keeps every thin-th until it has draws.
+    rng, threads : optional
+        One seed gives the same draws on any number of threads.
+
+    Returns
+    -------
+    Assessment
+
+    Examples
+    --------
+    >>> from fishpower.biomass import simulate_fishery
+    >>> fishery = simulate_fishery(rng=1)
+    >>> stock = assess(fishery.catch, fishery.index, M=0.3, rho=0.8, omega=0.5, recruit_age=3, rng=1)
+    >>> stock.indices, stock.draws["B"].shape, stock.status_is_settled
+    (['cpue', 'survey'], (4, 5000, 50), True)
+    """
+    settings = Settings.checked("guided", chains, draws, warmup, thin)
+    dynamics, recruit_age = Dynamics.checked(M, rho, omega), checked_age(recruit_age)
+    data = read_fishery(catch, index, years, index_se, columns)
+    names = list(data.indices)
+    variances: dict[str, Variance] = by_index(
+        "observation_variance", observation_variance, names, WEAK_PRIOR, data.aliases
+    )
+    space = Space(
+        data,
+        dynamics,
+        recruit_age,
+        size_prior(B0, data, dynamics),
+        steepness_prior(steepness),
+        variance_prior(
+            "process_variance", process_prior(dynamics) if process_variance is None else process_variance
+        ),
+        depletion_prior(start_depletion),
+        timings(timing, names, data.aliases),
+        {
+            name: variance_prior("observation_variance", variances[name], may_be_zero=one.has_errors)
+            for name, one in data.indices.items()
+        },
+        q=catchability_priors(q, data),
+        start_is_given=not isinstance(start_depletion, _Assumed),
+    )
+    space.refuse_the_impossible()
+    model = AssessmentModel(space, settings, generator(rng), threads)
+    for doubt in model.doubts:
+        warn(doubt)
+    return Assessment(model)

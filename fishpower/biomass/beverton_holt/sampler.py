@@ -1,0 +1,208 @@
+"""Where the guided chains start, and what they learn in warm-up.
+
+The kernel works in units of the prior's median B0 and of each index's geometric mean, so a run in kilograms
+is the run in tonnes. theta is (log B0, logit((h - 0.2) / 0.8), log vW, logit d).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logit
+
+from fishpower._arrays import Flags, Floats
+from fishpower._core.biomass.guided import MOST_JOINED, GuidedChain
+from fishpower._errors import InputError
+from fishpower.biomass.beverton_holt.model import LEAST_STEEPNESS, Space, Stock
+from fishpower.biomass.checks import SMALLEST
+from fishpower.biomass.mcmc import Runner, Settings
+from fishpower.biomass.priors import InverseGamma, LogNormal, Share, quantiles, starting_variance, typical
+
+# B0, h, vW, d and the starting harvest rate come before each index's q and variance.
+_SCALARS = 5
+_HIGHEST_STARTING_HARVEST = 0.5
+# Warm-up learns at each of these shares of its length, from the draws since the share beside it.
+_LESSONS = ((1 / 16, 1 / 32), (1 / 8, 1 / 16), (1 / 4, 1 / 8), (1 / 2, 1 / 4), (1, 1 / 4))
+# Until this share of warm-up the guide's origin is poor, and it takes more Gauss-Newton steps.
+_TRAVELLING = 1 / 8
+# An index's variance and the path hold each other back. At this share of warm-up, the variances that are
+# correlated by more than this from one sweep to the next join theta.
+_JOINING, _SLOW = 1 / 2, 0.3
+_FEWEST_LEARNED, _MOST_KEPT = 20, 1000
+# The leap's t law has this scale, in the posterior's standard deviations.
+_LEAP_WIDTH = 0.9
+
+
+def draw(
+    space: Space, settings: Settings, rng: np.random.Generator, threads: int | None
+) -> tuple[dict[str, Floats], dict[str, float]]:
+    """Return the draws of every unknown, known ones included, and the mean acceptance rate of each move."""
+    indices, unit = space.data.indices.values(), space.B0.median
+    cost = 10 + (space.recruit_age + len(indices)) ** 2 // 10
+    runner = Runner(settings, _SCALARS + 2 * len(indices), len(space.data.years), threads, cost)
+    log_index = np.log([one.index for one in indices])
+    levels = np.nanmean(log_index, axis=1, keepdims=True)
+    q_priors = [
+        _log_q_prior(space.q.get(name), level - math.log(unit))
+        for name, level in zip(space.data.indices, levels[:, 0], strict=True)
+    ]
+    learners = [
+        _Learner(space, log_index - levels, q_priors, (k + rng.random()) / settings.chains, rng)
+        for k in range(settings.chains)
+    ]
+    by_chain = {learner.chain: learner for learner in learners}
+    scalars, biomass, acceptance = runner.run(list(by_chain), lambda chain: by_chain[chain].warm_up(runner))
+    biomass *= unit
+    draws = dict(zip(space.theta, scalars, strict=False)) | {"B0": scalars[0] * unit, "B": biomass}
+    q, variances = (np.moveaxis(part, 0, -1) for part in np.split(scalars[_SCALARS:], 2))
+    return draws | {"q": q * (np.exp(levels[:, 0]) / unit), "observation_variance": variances}, acceptance
+
+
+def _log_q_prior(prior: LogNormal | None, log_unit: float) -> tuple[float, float]:
+    """Return the mean and precision of log q, where the kernel's q of 1 is the user's exp(log_unit)."""
+    if prior is None:
+        return 0.0, 0.0
+    return math.log(prior.median) - log_unit, prior.log_sd**-2
+
+
+def _theta(B0: Floats, h: Floats, process_variance: Floats, depletion: Floats) -> Floats:
+    shares = np.clip([(h - LEAST_STEEPNESS) / (1 - LEAST_STEEPNESS), depletion], 1e-15, 1 - 1e-15)
+    return np.array([np.log(B0), logit(shares[0]), np.log(process_variance), logit(shares[1])])
+
+
+class _Learner:
+    """One chain, with what it knows of the posterior. Each learns alone, so the chains stay independent."""
+
+    def __init__(
+        self,
+        space: Space,
+        log_index: Floats,
+        q_priors: list[tuple[float, float]],
+        place: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """Start at an admissible point; place, from 0 to 1, goes from a small stock to a large."""
+        catches, parts = space.data.catch / space.B0.median, list(space.theta.values())
+        stock, path = _without_errors(_scattered(space, place, rng), catches)
+        variance = typical(space.process_variance) * math.exp(0.5 * rng.normal())
+        theta = _theta(*np.array([stock.B0, stock.h, variance, stock.start_depletion]))
+        self.free: Flags = np.array([not isinstance(part, float) for part in parts])
+        names, dynamics = list(space.data.indices), space.dynamics
+        self.chain = GuidedChain(
+            np.random.PCG64(rng.integers(2**63, size=4)),
+            catches,
+            log_index,
+            np.array([one.se**2 for one in space.data.indices.values()]),
+            [space.timing[name] for name in names],
+            (dynamics.survival, dynamics.rho, dynamics.omega, dynamics.per_recruit(0.0)),
+            space.recruit_age,
+            [(0.0, space.B0.log_sd), *map(_pair, parts[1:])],
+            [part if isinstance(part, float) else 0.0 for part in parts],
+            [starting_variance(space.observation_variance[name], rng) for name in names],
+            q_priors,
+            theta,
+            np.log(path),
+        )
+        spreads = np.array([min(space.B0.log_sd, 0.5), *map(_spread, parts[1:])])
+        self.covariance = np.diag(np.r_[spreads[self.free], np.ones(len(names))] ** 2)
+        self.n_indices, self.joined = len(names), list[int]()
+        shape = np.zeros((len(path), len(theta) + 1))
+        shape[:, 0] = np.log(path / stock.B0)
+        self.chain.learn(shape, theta[0], theta[self.free], np.diag(spreads[self.free]))
+
+    def warm_up(self, runner: Runner) -> None:
+        """Leave the chain with its guide, its leap and its steps frozen."""
+        sweeps, done = runner.settings.warmup, 0
+        thin, stages = max(1, sweeps // _MOST_KEPT), []
+        for until, since in _LESSONS:
+            self.chain.choose(3 if until <= _TRAVELLING else 1, True)
+            stages.append(runner.stage(self.chain, int(until * sweeps) - done, thin))
+            done, first = int(until * sweeps), int(since * sweeps) // thin
+            scalars = np.concatenate([stage[0] for stage in stages], axis=1)[:, first:]
+            if scalars.shape[1] < _FEWEST_LEARNED:
+                continue
+            # A known variance may be 0.
+            variances = np.log(np.maximum(scalars[-self.n_indices :], SMALLEST))
+            if until == _JOINING:
+                self._join_the_slowest(variances, _SLOW**thin)
+            self._learn(
+                _theta(*scalars[:4]), variances, np.concatenate([stage[1] for stage in stages])[first:]
+            )
+        self.chain.choose(1, False)
+
+    def _join_the_slowest(self, variances: Floats, least: float) -> None:
+        gaps, moving = variances - variances.mean(axis=1, keepdims=True), np.ptp(variances, axis=1) > 0
+        persistence = moving * (gaps[:, 1:] * gaps[:, :-1]).sum(axis=1) / ((gaps**2).sum(axis=1) + SMALLEST)
+        self.joined = [int(j) for j in np.argsort(-persistence)[:MOST_JOINED] if persistence[j] > least]
+        for index in self.joined:
+            self.chain.join(index)
+
+    def _learn(self, theta: Floats, variances: Floats, biomass: Floats) -> None:
+        """Regress log(B / B0) on theta, in which the catches' pressure, 1 / B0, stands for log B0."""
+        n, centre = theta.shape[1], theta.mean(axis=1)
+        pressure = np.exp(np.minimum(centre[0] - theta[0], 1))
+        terms, heights = np.vstack([pressure, theta[1:]])[self.free], np.log(biomass) - theta[0, :, None]
+        middle = terms.mean(axis=1)
+        centred = terms - middle[:, None]
+        # Not matrix products, whose last bits may follow the number of BLAS threads.
+        squares = np.einsum("an,bn->ab", centred, centred)
+        squares += np.diag(squares.diagonal() / n + 1e-12)
+        slopes = np.einsum("ab,bt->at", np.linalg.inv(squares), np.einsum("bn,nt->bt", centred, heights))
+        shape = np.zeros((biomass.shape[1], len(theta) + 1))
+        shape[:, 0] = heights.mean(axis=0) - np.einsum("a,at->t", middle, slopes)
+        shape[:, 1 + np.flatnonzero(self.free)] = slopes.T
+        # The earlier law counts as one draw, so a chain that has not moved still has a proper one.
+        everything, n_free = np.vstack([theta[self.free], variances]), int(self.free.sum())
+        means = everything.mean(axis=1)
+        gaps = everything - means[:, None]
+        self.covariance = (np.einsum("an,bn->ab", gaps, gaps) + self.covariance) / n
+        self.covariance += np.diag(1e-9 * self.covariance.diagonal())
+        leaping = [*range(n_free), *(n_free + index for index in self.joined)]
+        root = np.linalg.cholesky(self.covariance[np.ix_(leaping, leaping)])
+        self.chain.learn(shape, centre[0], means[leaping], _LEAP_WIDTH * root)
+
+
+def _pair(prior: object) -> tuple[float, float]:
+    if isinstance(prior, Share):
+        return prior.beta.a, prior.beta.b
+    return (prior.shape, prior.scale) if isinstance(prior, InverseGamma) else (0.0, 0.0)
+
+
+def _spread(prior: object) -> float:
+    """Return about the prior's standard deviation on theta's scale, and at most 1."""
+    a, b = _pair(prior)
+    return math.sqrt(min(1.0, 1 / a + (1 / b if isinstance(prior, Share) else 0))) if a else 0.0
+
+
+def _scattered(space: Space, place: float, rng: np.random.Generator) -> Stock:
+    h, depletion = (
+        float(np.clip(quantiles(part, rng.uniform(0.1, 0.9, 1))[0], part.low + 1e-3, 1 - 1e-6))
+        if isinstance(part, Share)
+        else part
+        for part in (space.h, space.start_depletion)
+    )
+    if h == 1 and isinstance(space.start_depletion, Share):
+        least = 1 / space.dynamics.per_recruit(0.0)
+        depletion = max(depletion, least + 0.1 * (1 - least))
+    size = math.exp(min(space.B0.log_sd, 1.0) * (3 * place - 1.5))
+    return Stock(space.dynamics, space.recruit_age, size, h, depletion)
+
+
+def _without_errors(stock: Stock, catches: Floats) -> tuple[Stock, Floats]:
+    """Return the stock, made large enough to supply the catches with ease, and its path."""
+    for _ in range(200):
+        (escaped, spared), path = stock.before(), []
+        for catch in catches.tolist():
+            path.append(now := stock.expected(escaped, spared))
+            if not now * _HIGHEST_STARTING_HARVEST > catch:
+                break
+            escaped.append(now - catch)
+            spared = 1 - catch / now
+        else:
+            return stock, np.array(path)
+        stock = replace(stock, B0=1.4 * stock.B0)
+    raise InputError(
+        "No stock with these constants can supply the catches. Check M, rho, omega and the priors."
+    )

@@ -1,0 +1,1 @@
+"""The delay-difference model with constant recruitment and one index: fp.biomass.sample."""

@@ -1,0 +1,99 @@
+"""The entry point: check the input, run the chains, and warn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from numpy.typing import ArrayLike
+
+from fishpower._errors import check_choice, warn
+from fishpower._random import Seed, generator
+from fishpower._result import records_call
+from fishpower.biomass.constant_recruitment.model import StateSpace
+from fishpower.biomass.constant_recruitment.posterior import PosteriorModel
+from fishpower.biomass.dynamics import Dynamics
+from fishpower.biomass.mcmc import Settings
+from fishpower.biomass.priors import WEAK_PRIOR, InverseGamma, LogUniform, range_prior, variance_prior
+from fishpower.biomass.reading import read_observations
+from fishpower.biomass.result import Posterior
+from fishpower.tables.index_series import Index
+from fishpower.tables.open import Data
+
+
+@records_call("fp.biomass.sample")
+def sample(
+    catch: Data | ArrayLike,
+    index: Index | ArrayLike | None = None,
+    *,
+    M: float,
+    rho: float,
+    omega: float,
+    K: tuple[float, float] | LogUniform,
+    R: tuple[float, float],
+    q: tuple[float, float] | LogUniform,
+    process_variance: float | InverseGamma = WEAK_PRIOR,
+    observation_variance: float | InverseGamma = WEAK_PRIOR,
+    index_se: str | ArrayLike | None = "auto",
+    years: ArrayLike | None = None,
+    columns: Mapping[str, str] | None = None,
+    chains: int = 4,
+    draws: int = 5000,
+    warmup: int = 2000,
+    thin: int = 2,
+    sampler: str = "shear",
+    rng: Seed = None,
+    threads: int | None = None,
+) -> Posterior:
+    """Sample the posterior of a delay-difference state-space model of biomass B, catch C and index I.
+
+    With s = exp(-M), E = B - C and phi = E / B:
+
+        F[t] = (1 + rho) s E[t-1] - rho s^2 phi[t-1] E[t-2] + R (1 - rho s omega phi[t-1])
+        log B[t] ~ Normal(log F[t], process_variance),   F[1] = K,   E[0] = B[1]
+        log I[t] ~ Normal(log q + log B[t], observation_variance + index_se[t]^2)
+
+    Paths on which some B[t] <= C[t] or F[t] <= 0 have no probability. The model and the sampler "single"
+    are from a paper given at the XXXVIèmes Journées de Statistique (Montpellier, 2004). Recruitment is
+    constant and there is one index: for a stock's status, use `assess`.
+
+    catch: a table or file with the columns year and catch, {year: catch}, or one value a year (see years).
+    index: a logbook fit, a survey result, or the table or file of either; a table with the columns year and
+        index; or one value for each catch, NaN where there is none. None looks in the table of catches.
+    M, rho, omega: natural mortality; exp(-k) of the growth curve in weight; and a fish's weight a year before
+        it recruits, over its weight as a recruit.
+    K, R, q: the priors of the first year's expected biomass and of yearly recruitment, both in the unit of
+        the catches, and of catchability. (low, high) is uniform; K and q may be LogUniform(low, high).
+    process_variance, observation_variance: a known number, or an InverseGamma prior.
+    index_se: standard errors of the log index, as a number, one for each index value, or a column's name.
+        "auto" takes those that come with the index, and None ignores them.
+    years: the years of catches that come without any. The default is 1, 2, ...
+    columns: other names for the columns, such as {"catch": "landings", "index": "cpue"}.
+    chains, draws, warmup, thin: each chain makes warmup sweeps, then keeps every thin-th until it has draws.
+    sampler: "single" updates one unknown at a time; "shear" also moves whole paths, and mixes far better.
+    rng, threads: one seed gives the same draws on any number of threads.
+
+    >>> from fishpower.biomass import simulate_stock
+    >>> stock = simulate_stock(rng=1)
+    >>> priors = {"K": (300, 5000), "R": (0, 1000), "q": LogUniform(0.001, 0.1)}
+    >>> posterior = sample(stock["catch"], stock["index"], M=0.3, rho=0.8, omega=0.5, **priors, rng=1)
+    >>> posterior.draws["B"].shape, posterior.converged
+    ((4, 5000, 30), True)
+    """
+    check_choice("sampler", sampler, ("shear", "single"))
+    settings = Settings.checked(sampler, chains, draws, warmup, thin)
+    dynamics = Dynamics.checked(M, rho, omega)
+    data = read_observations(catch, index, years, index_se, columns)
+    space = StateSpace(
+        data,
+        dynamics,
+        range_prior("K", K),
+        range_prior("R", R),
+        range_prior("q", q),
+        variance_prior("process_variance", process_variance),
+        variance_prior("observation_variance", observation_variance, may_be_zero=data.has_errors),
+    )
+    space.refuse_impossible_catches()
+    model = PosteriorModel(space, settings, generator(rng), threads)
+    for doubt in model.doubts:
+        warn(doubt)
+    return Posterior(model)

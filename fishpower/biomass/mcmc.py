@@ -1,0 +1,186 @@
+"""Several chains on threads, with progress and an answer to Ctrl-C.
+
+Whether the chains have mixed.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower._errors import listing
+from fishpower._machine import require_memory, thread_count
+from fishpower._progress import progress
+from fishpower.biomass.checks import whole
+
+# Years times sweeps in one call of the kernel: few enough that Ctrl-C is answered at once.
+_PIECE = 500_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    sampler: str
+    chains: int
+    draws: int
+    warmup: int
+    thin: int
+
+    @classmethod
+    def checked(cls, sampler: str, chains: int, draws: int, warmup: int, thin: int) -> Settings:
+        sizes = whole("chains", chains, 1), whole("draws", draws, 8), whole("warmup", warmup, 0)
+        return cls(sampler, *sizes, whole("thin", thin, 1))
+
+
+class Kernel(Protocol):
+    def advance(self, start: int, stop: int, thin: int, scalars: Floats, biomass: Floats) -> None: ...
+    def acceptance(self) -> dict[str, float]: ...
+
+
+_Chain = TypeVar("_Chain", bound=Kernel)
+
+
+class _Stopped(Exception):
+    """Ends a chain's thread after an interrupt, or after another chain's failure."""
+
+
+class Runner:
+    """One run of chains that each record so many scalars and years. cost is a year's work, 1 for `sample`."""
+
+    def __init__(
+        self, settings: Settings, scalars: int, years: int, threads: int | None, cost: int = 1
+    ) -> None:
+        self.settings, self._scalars, self._years = settings, scalars, years
+        self._workers = min(settings.chains, thread_count(threads))
+        self._piece = max(1, _PIECE // (years * cost))
+        self._stop, self._counting = threading.Event(), threading.Lock()
+        # Tables of the result sort a copy or two of the biomass.
+        size = 8 * settings.chains * settings.draws * (3 * years + scalars)
+        require_memory(size, "Keeping the draws", "Ask for fewer draws, with a larger thin.")
+
+    def run(
+        self, chains: Sequence[_Chain], warm_up: Callable[[_Chain], None]
+    ) -> tuple[Floats, Floats, dict[str, float]]:
+        """Return (scalars, chains, draws), the biomass (chains, draws, years), and each move's acceptance."""
+        draws, thin = self.settings.draws, self.settings.thin
+        scalars = np.empty((self._scalars, len(chains), draws))
+        biomass = np.empty((len(chains), draws, self._years))
+
+        def run_one(k: int) -> None:
+            warm_up(chains[k])
+            self._sweep(chains[k], draws * thin, thin, scalars[:, k], biomass[k])
+
+        with progress("Sampling", len(chains) * (self.settings.warmup + draws * thin)) as self._advance:
+            if self._workers == 1:
+                for k in range(len(chains)):
+                    run_one(k)
+            else:
+                with ThreadPoolExecutor(self._workers) as pool:
+                    try:
+                        for future in [pool.submit(run_one, k) for k in range(len(chains))]:
+                            # On Windows, a wait with no limit does not answer Ctrl-C.
+                            while not wait([future], timeout=0.2).done:
+                                pass
+                            future.result()
+                    finally:
+                        self._stop.set()
+
+        rates = [chain.acceptance() for chain in chains]
+        moves = dict.fromkeys(move for rate in rates for move in rate)
+        acceptance = {move: float(np.mean([rate[move] for rate in rates if move in rate])) for move in moves}
+        return scalars, biomass, acceptance
+
+    def stage(self, chain: Kernel, sweeps: int, thin: int) -> tuple[Floats, Floats]:
+        """Make some sweeps of warm-up, and return the scalars and the biomass of every thin-th."""
+        scalars, biomass = np.empty((self._scalars, sweeps // thin)), np.empty((sweeps // thin, self._years))
+        self._sweep(chain, sweeps, thin, scalars, biomass)
+        return scalars, biomass
+
+    def _sweep(self, chain: Kernel, sweeps: int, thin: int, scalars: Floats, biomass: Floats) -> None:
+        for start in range(0, sweeps, self._piece):
+            end = min(sweeps, start + self._piece)
+            chain.advance(start, end, thin, scalars, biomass)
+            if self._stop.is_set():
+                raise _Stopped
+            with self._counting:
+                self._advance(end - start)
+
+
+HIGHEST_R_HAT, LEAST_ESS = 1.01, 400
+_BATCHES = 32
+
+
+def r_hat(draws: Floats) -> float:
+    """Return the rank-normalised split R-hat. A lone chain's halves are compared."""
+    from arviz_stats.base import array_stats
+
+    if len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(array_stats.rhat(draws))
+
+
+def ess(draws: Floats, method: str = "bulk") -> float:
+    """Return the effective sample size, in the bulk or in the tails."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(array_stats.ess(draws, method=method, prob=0.05 if method == "tail" else None))
+
+
+def mcse(draws: Floats) -> float:
+    """Return the Monte Carlo standard error of the mean."""
+    from arviz_stats.base import array_stats
+
+    # arviz takes values that differ by under 1e-15 for a constant, and q may be that small.
+    unit = draws.mean()
+    return float(array_stats.mcse(draws / unit) * unit)
+
+
+def _batch_means(draws: Floats) -> Floats:
+    length = draws.shape[1] // _BATCHES
+    return draws[:, : length * _BATCHES].reshape(len(draws), _BATCHES, length, *draws.shape[2:]).mean(axis=2)
+
+
+def _plainly_mixed(draws: Floats) -> bool:
+    """Tell whether batch means put R-hat and the effective size far on the safe side of their limits.
+
+    Ranking the draws costs about as much as making them, so it is kept for the close calls and the summary.
+    """
+    if draws.size < 4 * LEAST_ESS or draws.shape[1] < 10 * _BATCHES:
+        return False
+    logs = np.log(draws)
+    for values in (logs, np.abs(logs - logs.mean())):
+        means, variance = _batch_means(values), values.var()
+        halves = means.reshape(2 * len(draws), -1).mean(axis=1)
+        is_large = variance * means.size > 2.5 * LEAST_ESS * means.var(ddof=1)
+        if not (is_large and halves.var(ddof=1) < (HIGHEST_R_HAT - 1) * variance):
+            return False
+    return True
+
+
+def convergence_doubt(
+    parameters: Mapping[str, Floats], biomass: Floats, years: Ints, sampler: str
+) -> str | None:
+    """Check the parameters, the last biomass, and the biomass of the year that mixes worst."""
+    watched = [-1]
+    if (draws := biomass.shape[1]) >= _BATCHES:
+        spread = biomass[:, :: max(1, draws // 200)].var(axis=(0, 1))
+        watched.append(int(np.argmax(_batch_means(biomass).var(axis=(0, 1)) / np.maximum(spread, 1e-300))))
+    series = {**parameters, **{f"B[{years[t]}]": biomass[..., t] for t in watched}}
+    figures = {name: (r_hat(one), ess(one)) for name, one in series.items() if not _plainly_mixed(one)}
+    failed = {name: (r, n) for name, (r, n) in figures.items() if not (r <= HIGHEST_R_HAT and n >= LEAST_ESS)}
+    if not failed:
+        return None
+    r_hats, sizes = np.array(list(failed.values())).T
+    remedy = "Use the sampler 'shear', or raise" if sampler == "single" else "Raise"
+    return (
+        f"The chains have not converged for {listing(failed, 7)}: R-hat is up to {r_hats.max():.3f} "
+        f"(it should be at most {HIGHEST_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} "
+        f"(at least {LEAST_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
+    )

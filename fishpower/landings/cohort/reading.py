@@ -1,0 +1,132 @@
+"""A table of catches at length, as the arguments of a cohort analysis.
+
+The year's catch that a cohort analysis takes from catches that may cover several.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Floats, Ints
+from fishpower._errors import InputError, listing, printable, warn
+from fishpower._validation import check_number
+from fishpower.landings.checks import lower_bounds
+from fishpower.landings.numbers_at_length import NumbersModel
+from fishpower.landings.raising.reading import optional
+from fishpower.landings.strata import Catch, Parts, find_year, mean_doubt
+from fishpower.tables.source import Batch, Source
+
+
+class Catches(NamedTuple):
+    lower_lengths: Floats
+    catches: Floats | dict[str, Floats]
+    covariance: Floats
+    n_years: float | None
+
+
+def read_catches(
+    source: Source,
+    length: str,
+    catch: str,
+    catch_se: str | None,
+    gear_column: str,
+    year: str | None = None,
+    n_years: float | None = None,
+) -> Catches:
+    """Return the catches of one year, or the sum of all. A class that a gear has no row for counts as 0."""
+    if not source.has(catch) and source.has("estimate"):
+        raise InputError(
+            f"There is no column {catch!r} in {source.name}. If `fishpower landings` wrote it, give the "
+            "numbers.json beside it, which has the covariance; otherwise add --catch estimate."
+        )
+    gear = optional([source], "gear", gear_column)
+    dated = "year" if year is not None or source.has("year") else None
+    columns = [length, catch, *([catch_se] if catch_se else [])]
+    rows = source.read([name for name in (gear, dated) if name], columns)
+    for column in columns:
+        values = rows.numbers[column]
+        rows.refuse(~(np.isfinite(values) & (values >= 0)), column, "Give a number of 0 or more.")
+    if not catch_se and source.has("se"):
+        warn("The column 'se' is not used. Add --catch-se se if it holds the errors of the catches.")
+    lengths, (gears, names) = rows.numbers[length], _labels(rows, gear, "gear")
+    # Where no gear has a length twice, the table is one set of catches, whatever its years say.
+    repeats = len(np.unique(np.column_stack([gears, lengths]), axis=0)) < rows.n_rows
+    years, known = _labels(rows, dated if repeats or year is not None else None, "year")
+    kept = np.arange(rows.n_rows) if year is None else np.flatnonzero(years == find_year(known, year))
+    for place, own_year in np.unique(np.column_stack([gears, years])[kept], axis=0):
+        lower_bounds(
+            f"column {length!r}" + (f" for {printable(names[place])}" if gear else ""),
+            lengths[(gears == place) & (years == own_year)],
+        )
+    if year is None and n_years is None and len(known) > 1:
+        n_years = len(known)
+        warn(mean_doubt(known.tolist()))
+    bounds, classes = np.unique(lengths[kept], return_inverse=True)
+    used, gears = np.unique(gears[kept], return_inverse=True)
+    catches, variances = np.zeros((2, len(used), len(bounds)))
+    np.add.at(catches, (gears, classes), rows.numbers[catch][kept])
+    if catch_se:
+        np.add.at(variances, (gears, classes), rows.numbers[catch_se][kept] ** 2)
+    by_gear = dict(zip(names[used].tolist(), catches, strict=True))
+    return Catches(bounds, by_gear if gear else catches[0], np.diag(variances.ravel()), n_years)
+
+
+def _labels(rows: Batch, column: str | None, role: str) -> tuple[Ints, Array]:
+    if column is None:
+        return np.zeros(rows.n_rows, int), np.array([""])
+    codes, levels, missing = rows.labels[column]
+    if missing is not None:
+        raise InputError(
+            f"Column {column!r} is empty at {rows.where(int(missing.argmax()))}. Name the {role}."
+        )
+    return codes.levels(), levels
+
+
+class Period(NamedTuple):
+    """What the catches cover. They are to be divided by n_years."""
+
+    names: list[str]
+    n_years: float
+    line: str | None
+    doubts: list[str]
+
+
+def chosen_catch(raised: NumbersModel, year: object, n_years: float | None) -> tuple[Catch, Period]:
+    years, whole = raised.years, raised.catch
+    if year is not None:
+        if years is None or not years.names:
+            raise InputError(
+                f"year={year!r} cannot be chosen: these numbers do not record their years. Raise the samples "
+                "again with the year among the strata."
+            )
+        name = years.names[find_year(years.names, year)]
+        if len(years.names) > 1 and name not in years.each:
+            raise InputError(
+                f"Year {name} was pooled with others. Raise the samples with the year among the strata, and "
+                "unmerged."
+            )
+        return years.each.get(name, whole), period_of([name], n_years)
+    if years is None and n_years is None:
+        return whole, Period([], 1.0, "not in this file, so taken as one; if it holds more, give n_years", [])
+    names = years.names if years else []
+    if years is None or n_years is not None or years.n_years == 1:
+        return whole, period_of(names, n_years)
+    return whole, period_of(names, years.n_years)._replace(doubts=[mean_doubt(names)])
+
+
+def period_of(names: list[str], n_years: float | None) -> Period:
+    span = 1.0 if n_years is None else check_number("n_years", n_years, above=0)
+    if span != 1:
+        line = f"the yearly mean of {span:g} years" + (f": {listing(names)}" if names else "")
+    else:
+        line = listing(names) + ", taken as one year's catch" * (len(names) > 1)
+    return Period(names, span, line or None, [])
+
+
+def yearly(parts: Parts, n_years: float) -> Parts:
+    """Divide the catches by the years. Their covariance may go on to the parameters, which stay."""
+    scale = np.where(np.arange(len(parts.covariance)) < parts.numbers.size, 1 / n_years, 1)
+    with_growth = None if parts.with_growth is None else parts.with_growth / n_years
+    return Parts(parts.names, parts.numbers / n_years, parts.covariance * np.outer(scale, scale), with_growth)

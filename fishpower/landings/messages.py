@@ -1,0 +1,194 @@
+"""The summaries of numbers at length and of a cohort analysis, and what raising says about its sample.
+
+What there is to doubt in raised numbers, in words.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats
+from fishpower._errors import listing
+from fishpower._result import Facts
+from fishpower._text import Summary
+from fishpower.landings.cohort.result import CohortModel
+from fishpower.landings.lengths import Relations, chain_of
+from fishpower.landings.numbers_at_length import NumbersModel, RaisedModel
+from fishpower.landings.raising.design import SLACK, Design, Level, Loans, name_of
+from fishpower.landings.raising.estimator import Estimate, Variance
+
+EMPTY_BOX = "box with no measured fish"
+_FEW_DAYS = 4
+_FEW_FISH = 10
+
+
+def summarise_numbers(model: NumbersModel) -> Summary:
+    total, variance = model.numbers.sum(), model.covariance.sum()
+    error = "no variance" if np.isnan(variance) else f"CV {np.sqrt(max(variance, 0)) / total:.1%}"
+    bounds = model.lower_lengths
+    lines: list[tuple[str, object]] = [
+        ("Classes", f"{len(bounds)}, from {bounds[0]:g} to {bounds[-1]:g} and over"),
+        ("Landed", f"{total:,.0f} fish ({error}), weighing {model.landed_weight:,.7g}"),
+    ]
+    if model.unsampled_weight:
+        lines.append(("Unsampled", f"a further weight of {model.unsampled_weight:,.7g}, not in the numbers"))
+    if model.years and model.years.names:
+        lines.append(
+            ("Years", listing(model.years.names) + ", added together" * (len(model.years.names) > 1))
+        )
+    if model.growth:
+        lines.append(("Lengths", f"at mid-year, with Linf {model.growth.Linf:g} and K {model.growth.K:g}"))
+    lines += model.about if isinstance(model, RaisedModel) else []
+    by_trip = isinstance(model, RaisedModel) and model.method["unit"] == "trip"
+    for reason, rows in model.dropped.items():
+        is_sample = by_trip and reason == EMPTY_BOX
+        lines.append(("Dropped", f"{rows:,} rows: {'sample with no measured fish' if is_sample else reason}"))
+    return Summary.of("Numbers at length", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
+
+
+def summarise_cohort(model: CohortModel) -> Summary:
+    bounds, peak = model.lower_lengths, int(model.estimates["F"].estimate.argmax())
+    lines = [
+        ("Classes", f"{len(bounds)}, from {bounds[0]:g} to a plus group at {bounds[-1]:g}"),
+        *model.about,
+        ("Recruits", f"{_spelled(model, 'N', 0)} a year reach length {bounds[0]:g}"),
+        ("Highest F", f"{_spelled(model, 'F', peak)} a year, at length {bounds[peak]:g}"),
+    ]
+    if "biomass" in model.estimates:
+        lines.append(("Biomass", _spelled(model, "total_biomass", 0)))
+    if model.gears:
+        lines.append(("Gears", listing(model.gears)))
+    lines += [("Dropped", f"{rows:,} {reason}") for reason, rows in model.dropped.items()]
+    return Summary.of("Length cohort analysis", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
+
+
+def _spelled(model: CohortModel, quantity: str, place: int) -> str:
+    estimate, se, lower, upper = (values[place] for values in model.estimates[quantity])
+    form = ",.0f" if estimate >= 1000 else ".3g"
+    interval = f" ({100 * model.confidence:g}%: {lower:{form}} to {upper:{form}})" if se > 0 else ""
+    return f"{estimate:{form}}{interval}"
+
+
+def domain_table(design: Design, estimate: Estimate, counts: Floats, variance: Variance) -> dict[str, Array]:
+    domain = design.domain
+    return design.labels(domain) | {
+        **({} if design.keys.day else {"n_trips": estimate.days_of_domain}),
+        "n_days": estimate.days_of_domain,
+        "n_boxes": domain.children(design.box),
+        "n_fish": domain.total(counts.sum(axis=1)).round(6),
+        "measured_weight": domain.total(design.measured_weight),
+        "landed_weight": design.domain_weight,
+        "estimate": estimate.by_domain.sum(axis=1),
+        "has_variance": ~variance.unknown,
+    }
+
+
+def about(design: Design, estimate: Estimate, method: Facts, counts: Floats) -> list[tuple[str, object]]:
+    keys, n_fish = design.keys, counts.sum(axis=1)
+    stages = (
+        ("boxes", keys.box, design.box),
+        ("boats" if keys.day else "trips", keys.boat, design.boat),
+        ("days", keys.day, design.day),
+    )
+    units = ", ".join(f"{level.size:,} {name}" for name, named, level in stages if named)
+    in_part = int((design.measured_weight < design.box_weight).sum())
+    unit, boat = keys.unit, "boat" if keys.day else "trip"
+    place = f"above the {unit}" if method["ordering"] == 1 else f"within the {boat}"
+    form = method["se"].replace("day", unit)
+    ordering = f"ordering {method['ordering']} (category {place})" if keys.category else "no categories"
+    fractions = f", with fractions from {method['fractions']}" if "fractions" in method else ""
+    remarks = list(design.remarks)
+    if (share := _share_from_few_fish(design, estimate, n_fish, method["estimator"])) > 0.1:
+        remarks.append(
+            f"{share:.0%} of the numbers are raised by weight from samples of under {_FEW_FISH} fish, which "
+            "overstates the small fish of a category."
+        )
+    if method["se"] != "three-stage" and (estimate.f1 >= 0.5).any():
+        remarks.append("Half or more of a stratum was sampled: the three-stage variance allows for that.")
+    if method["se"] == "between-day" and ((estimate.n_days > 1) & (estimate.n_days <= _FEW_DAYS)).any():
+        remarks.append(f"A stratum has {_FEW_DAYS} sampled {unit}s or fewer: the jackknife is safer there.")
+    return [
+        ("Sample", f"{n_fish.sum():,.0f} fish from {units}; {in_part:,} measured in part"),
+        ("Strata", f"{design.stratum.size}" + (f", by {' and '.join(keys.strata)}" if keys.strata else "")),
+        ("Method", f"{method['estimator']}, {ordering}; {form} variance{fractions}"),
+        *(("Note", remark) for remark in remarks),
+    ]
+
+
+def about_loans(design: Design, loans: Loans) -> list[tuple[str, object]]:
+    if not (weight := loans.weights.sum()):
+        return []
+    text = (
+        f"{weight:,.7g} of that weight ({weight / (weight + design.domain_weight.sum()):.1%}) has no "
+        "sample, and is raised from the strata named. The errors take its fish to be like theirs"
+    )
+    return [("Borrowed", text)]
+
+
+def _share_from_few_fish(design: Design, estimate: Estimate, n_fish: Floats, estimator: str) -> float:
+    few = (n_fish < _FEW_FISH - 0.5) & (design.measured_weight < (1 - SLACK) * design.box_weight)
+    if estimator == "stagewise":
+        lot = design.lot
+        in_part = lot.total(design.box_weight) < (1 - SLACK) * design.lot_weight
+        few |= (in_part & (lot.total(n_fish) < _FEW_FISH - 0.5))[lot.of_box]
+    raised = estimate.per_fish * n_fish
+    return float(raised[few].sum() / raised.sum())
+
+
+def relations_used(conversions: Mapping[Any, Relations]) -> list[tuple[str, object]]:
+    lines: list[tuple[str, object]] = []
+    for measure, relations in conversions.items():
+        chain = chain_of(f"conversions[{measure!r}]", relations)
+        steps = (f"{link.alpha:.4g} L^{link.beta:.4g} (s {link.s:.3g})" for link in chain)
+        lines.append(("Convert", f"{measure}: {', then '.join(steps)}"))
+    return lines
+
+
+def _names(design: Design, level: Level, chosen: Flags) -> str:
+    return listing(f"({design.name(level, int(unit))})" for unit in np.flatnonzero(chosen))
+
+
+def doubts_of(design: Design, loans: Loans, variance: Variance, dropped: dict[str, int]) -> list[str]:
+    doubts, unit, left = list(design.doubts), design.keys.unit, loans.left
+    raised = design.domain_weight * loans.reach
+    if left.n_rows:
+        weights = left.numbers["value"]
+        names = (name_of(left, row, design.domain_keys) for row in np.argsort(-weights, kind="stable"))
+        doubts.append(
+            f"Landings with no sample are NOT in the numbers: a weight of {weights.sum():,.7g}, or "
+            f"{weights.sum() / (weights.sum() + raised.sum()):.1%} of all, in "
+            f"{listing(f'({name})' for name in names)}. Raise them from sampled strata that you name "
+            "(borrow), or merge them with such strata."
+        )
+
+    def lone(chosen: Flags) -> str:
+        share = raised[chosen].sum() / raised.sum()
+        names = _names(design, design.domain, chosen)
+        return f"Only one {unit} was sampled in {names}, with {share:.1%} of the weight"
+
+    if variance.unknown.any():
+        rule = ", or use lone='adjust' (--lone adjust)," * (design.domain.size > 1)
+        doubts.append(
+            f"{lone(variance.unknown)}, so the total is given with no variance. "
+            f"Merge strata or categories{rule} to get one."
+        )
+    if variance.adjusted.any():
+        doubts.append(
+            f"{lone(variance.adjusted)}. By lone='adjust', the variance there is the square of the {unit}'s "
+            "departure from the other strata's numbers per unit of weight, which tends to be too large."
+        )
+    if variance.undivided.any():
+        doubts.append(
+            f"In {_names(design, design.stratum, variance.undivided)} a stage has one sampled unit of "
+            f"several, so the between-{unit} variance, which includes every stage, stands in for the "
+            "three-stage one."
+        )
+    if dropped:
+        doubts.append(
+            f"{sum(dropped.values()):,} rows of fish were dropped ({listing(dropped)}). If they were part of "
+            "the measured weight, the numbers are too low."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""From market samples to numbers landed at length."""

@@ -1,0 +1,104 @@
+"""A length-weight relation: it weighs the samples that nobody did, and checks the weights of the rest.
+
+The sum of products is the weight of the raised numbers by the relation. It should be near the landed weight.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError
+from fishpower.landings.checks import amounts
+from fishpower.landings.raising.design import Design
+
+# Condition, gutting and rounded lengths explain a sum of products within this factor of 1.
+_FAR = 1.25
+# One sample is out of line at this factor from the median.
+_ODD = 3.0
+_OPENING = "The sum of products is"
+
+
+class LengthWeight(NamedTuple):
+    """weight = a length^b."""
+
+    a: float
+    b: float
+
+    def of(self, lengths: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            weights = self.a * lengths**self.b
+        if not np.isfinite(weights).all():
+            raise InputError(f"length_weight={tuple(self)} overflows. Give (a, b) in weight = a length^b.")
+        return weights
+
+
+class Products(NamedTuple):
+    """The check: its ratio to the landed weight, in all and by domain."""
+
+    ratio: float
+    by_domain: Floats
+    line: str
+    doubts: list[str]
+
+
+def length_weight_of(relation: object) -> LengthWeight | None:
+    if relation is None:
+        return None
+    pair = amounts("length_weight", relation, zero_allowed=False)
+    if pair.shape != (2,):
+        raise InputError("length_weight must be the two numbers (a, b) in weight = a length^b.")
+    return LengthWeight(float(pair[0]), float(pair[1]))
+
+
+def middles(bounds: Floats) -> Floats:
+    """Return the middle of each class. The last is taken to be as wide as the one before."""
+    widths = np.diff(bounds) if len(bounds) > 1 else np.ones(1)
+    return bounds + np.append(widths, widths[-1])[: len(bounds)] / 2
+
+
+def check_products(design: Design, per_fish: Floats, predicted: Floats, reach: Floats) -> Products:
+    """predicted is each box's measured weight by the relation; reach is above 1 in a domain that lends."""
+    raising = per_fish * reach[design.domain.of_box]
+    products, landed = raising * predicted, raising * design.measured_weight
+    ratio, weighed = float(products.sum() / landed.sum()), ~design.unweighed
+    line, doubts = f"sum of products {ratio:.4g} times the landed weight", []
+    tested = ratio
+    if not weighed.any():
+        line += "; no sample was weighed, so this cannot test the relation or its unit"
+    elif not weighed.all():
+        tested = float(products[weighed].sum() / landed[weighed].sum())
+        line += f", and {tested:.4g} in the samples that were weighed"
+    if not 1 / _FAR <= tested <= _FAR:
+        doubts.append(_far_from_one(tested))
+    if weighed.any():
+        own = predicted / design.measured_weight
+        off = np.abs(np.log(own / np.median(own[weighed]))) * weighed
+        if (odd := off > np.log(_ODD)).any():
+            box = int(off.argmax())
+            doubts.append(
+                f"Samples whose weight is out of line with their lengths, by a factor above {_ODD:g}: "
+                f"{odd.sum():,}. The worst is {design.boxes.describe(box, design.keys.of_box)}, given as "
+                f"{design.measured_weight[box]:.4g} where its fish come to {predicted[box]:.4g}. Check them."
+            )
+    return Products(ratio, design.domain.total(products) / design.domain.total(landed), line, doubts)
+
+
+def check_classes(
+    relation: LengthWeight, bounds: Floats, numbers: Floats, landed: float, longest: float, said: list[str]
+) -> tuple[float, list[str]]:
+    """Return the check from numbers by class, and a doubt if no place within the classes would meet it."""
+    tops = np.append(bounds[1:], max(longest, bounds[-1]))
+    low, ratio, high = (float(numbers @ relation.of(own) / landed) for own in (bounds, middles(bounds), tops))
+    is_far = low > _FAR or high < 1 / _FAR
+    return ratio, [_far_from_one(ratio)] * (is_far and not any(text.startswith(_OPENING) for text in said))
+
+
+def _far_from_one(ratio: float) -> str:
+    return (
+        f"{_OPENING} {ratio:,.4g} times the landed weight, and should be near 1. Either the numbers are "
+        "wrong by that factor, or the length-weight relation is. Check that the samples, the landings and "
+        "the relation share one unit of weight and of length, and that all are whole or all gutted."
+    )

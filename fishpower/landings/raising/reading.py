@@ -1,0 +1,315 @@
+"""Which of the sampler's tables holds each column; and the table of calibration.
+
+Landings that come finer than the strata: what tells their rows apart, and what to doubt in their sum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.landings.lengths import LengthRelation, Relations, fit_length_relation
+from fishpower.landings.raising.units import Units, group, read_units
+from fishpower.linear.codes import Codes, encode_fixed_width
+from fishpower.tables.reader import Reader
+from fishpower.tables.source import Labels, Source
+
+LEVELS = ("fish", "boxes", "boats", "days", "landings")
+RELATIONS = ("dorsal_to_total", "ventral_to_dorsal", "ventral_to_total")
+USUAL_STRATA = ("year", "quarter", "port", "gear")
+# The table in which each number is looked for first. Failing that, the units below it may repeat it.
+_LEVEL_OF = {
+    "month": "boxes",
+    "box_weight": "boxes",
+    "measured_weight": "boxes",
+    "boat_weight": "boats",
+    "boxes_total": "boats",
+    "day_weight": "days",
+    "boats_total": "days",
+    "landed_weight": "landings",
+    "days_total": "landings",
+}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The columns that name each kind of unit."""
+
+    strata: list[str]
+    day: list[str]  # each of these is one column, or none where the data lack the stage
+    boat: list[str]
+    category: list[str]
+    box: list[str]
+
+    def __post_init__(self) -> None:
+        if not (self.day or self.boat):
+            raise InputError("day and boat are both None. Name the days, or the trips, that were sampled.")
+        if len(set(self.of_box)) < len(self.of_box):
+            raise InputError(f"A column is named twice among {listing(self.of_box, 20)}. Give each one role.")
+
+    @property
+    def unit(self) -> str:
+        """What the output calls the primary unit."""
+        return "day" if self.day else "trip"
+
+    @property
+    def of_day(self) -> list[str]:
+        """The primary unit: the day, or the trip where there are no days."""
+        return self.strata + (self.day or self.boat)
+
+    @property
+    def of_boat(self) -> list[str]:
+        return self.strata + self.day + self.boat
+
+    @property
+    def of_box(self) -> list[str]:
+        return self.of_boat + self.category + self.box
+
+
+def optional(sources: Sequence[Source], role: str, column: str | None) -> str | None:
+    """Return the column, or None if it has its default name and no table has it."""
+    absent = column == role and not any(source.has(role) for source in sources)
+    return None if absent else column
+
+
+def of_samples(sources: Mapping[str, Source]) -> list[Source]:
+    return [source for name, source in sources.items() if name != "landings"]
+
+
+def filtered_table(sources: Mapping[str, Source]) -> str | None:
+    """Return the table of the fish's samples, if `where` chose its rows and could not choose theirs."""
+
+    def conditions(name: str) -> set[str]:
+        source = sources.get(name)
+        return set(source.options.where) if isinstance(source, Reader) else set()
+
+    table = "boxes" if "boxes" in sources else "boats"
+    return table if conditions(table) - conditions("fish") else None
+
+
+def boats_are_boxes(sources: Mapping[str, Source], keys: Keys, weights: Sequence[str | None]) -> bool:
+    """Tell whether the boats table must also describe the samples, as a table of trips does."""
+    if keys.box or "boxes" in sources or "boats" not in sources:
+        return False
+    fish = sources["fish"]
+    return not (all(map(fish.has, keys.of_box)) and any(fish.has(name) for name in weights if name))
+
+
+def strata_of(
+    sources: Mapping[str, Source], strata: str | Sequence[str] | None, year: str | None
+) -> list[str]:
+    """By default, the usual columns that the samples have: the landings may be finer."""
+    if strata is None:
+        usual = dict.fromkeys([year or "year", *USUAL_STRATA[1:]])
+        return [name for name in usual if any(one.has(name) for one in of_samples(sources))]
+    return [strata] if isinstance(strata, str) else list(strata)
+
+
+def find_homes(
+    sources: Mapping[str, Source], columns: Mapping[str, str | None]
+) -> dict[str, tuple[str, str]]:
+    """Return {role: (table, column)} for the roles that have a column."""
+    homes = {}
+    for role, column in columns.items():
+        if column is None:
+            continue
+        level = _LEVEL_OF[role]
+        tables = [table for table in LEVELS[LEVELS.index(level) :: -1] if table in sources]
+        # A table of weights that was given is never passed over in silence.
+        if level in sources and role.endswith("_weight") and column != columns["measured_weight"]:
+            tables = [level]
+        elif role == "month":
+            tables.reverse()
+        home = next((table for table in tables if sources[table].has(column)), None)
+        if home is None:
+            known = list(dict.fromkeys(name for table in tables for name in sources[table].columns))
+            free = [name for name in known if name not in columns.values()]
+            own_table = "" if level in sources else f", or give the {level} table"
+            if level == "boxes" and role != "month":
+                own_table += ", or a length-weight relation if the samples were not weighed (length_weight)"
+            raise InputError(
+                f"There is no column {column!r} in the {' or '.join(_names(tables, sources))} table."
+                f"{suggestion(column, free)} Name the column for {role}{own_table}. "
+                f"The columns are {listing(known, 30)}."
+            )
+        homes[role] = (home, column)
+    return homes
+
+
+def _names(tables: Sequence[str], sources: Mapping[str, Source]) -> list[str]:
+    """Name the tables as they were given."""
+    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
+    return list(dict.fromkeys("boats" if lent and table == "boxes" else table for table in tables))
+
+
+def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: bool) -> list[str]:
+    """Return the columns that name the rows of a table. pooled means that categories are within the boat."""
+    source = sources[table]
+    if table == "fish" and "boxes" in sources:
+        shared = [key for key in keys.of_box if source.has(key)]
+        if not shared:
+            raise InputError(
+                f"The fish table has none of {listing(keys.of_box, 20)}, which tie it to its box."
+            )
+        return shared
+    if table == "fish" and "boats" in sources and all(map(source.has, keys.boat + keys.box)):
+        return [key for key in keys.of_box if source.has(key)]  # the rest come from the boat
+    category = [key for key in keys.category if not pooled or source.has(key)]
+    by_table = {"boats": keys.of_boat + keys.category, "days": keys.of_day + category}
+    wanted = (by_table | {"landings": keys.strata + category}).get(table, keys.of_box)
+    for key in wanted:
+        if not source.has(key):
+            raise InputError(
+                f"There is no column {key!r} in the {_names([table], sources)[0]} table."
+                f"{suggestion(key, source.columns)} {_remedy(key, table, keys)} Its columns are "
+                f"{listing(source.columns, 30)}."
+            )
+    return wanted
+
+
+def _remedy(key: str, table: str, keys: Keys) -> str:
+    if key in keys.strata:
+        return "Add it, or name other strata."
+    if key in keys.category and table in ("days", "landings"):
+        return "Add it, or use ordering 2 (--ordering 2), which needs categories only within the boat."
+    role = next(role for role in ("day", "boat", "category", "box") if key in getattr(keys, role))
+    return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
+
+
+def read_above(
+    sources: Mapping[str, Source], labels: Mapping[str, list[str]], wanted: Mapping[str, list[str]]
+) -> dict[str, Units]:
+    """Read the tables above the fish.
+
+    One that serves as boats and as boxes is read once: it may be a stream.
+    """
+    tables: dict[str, Units] = {}
+    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
+    for name, source in sources.items():
+        roles = ["boxes", "boats"] if lent and name == "boats" else [name]
+        if name != "fish" and not (lent and name == "boxes"):
+            keys, numbers = (
+                list({column: 0 for role in roles for column in own[role]}) for own in (labels, wanted)
+            )
+            tables |= dict.fromkeys(roles, read_units(source, f"the {name} table", keys, numbers))
+    return tables
+
+
+def check_merge(merge: object, keys: Keys) -> dict[str, list[list[object]]]:
+    """Return {column: groups of labels}. One flat list of labels is one group."""
+    if not isinstance(merge, Mapping) or not all(isinstance(own, list | tuple) for own in merge.values()):
+        raise InputError("merge must map a column to lists of its labels, such as {'quarter': [[1, 2]]}.")
+    known = keys.strata + keys.category
+    for column in merge:
+        if column not in known:
+            raise InputError(f"merge names {column!r}. Only these can be merged: {listing(known) or 'none'}.")
+    return {
+        column: [list(one) for one in own]
+        if all(isinstance(one, list | tuple) for one in own)
+        else [list(own)]
+        for column, own in merge.items()
+    }
+
+
+def conversions_of(given: Mapping[str, LengthRelation], calibration: Source | None) -> dict[str, Relations]:
+    """Return the relations by measure: those given, by the names of RELATIONS, and those that can be fitted.
+
+    A ventral length goes through the dorsal one where it can.
+    """
+    relations = dict(given)
+    if calibration is not None:
+        calibration.resolve("total")
+        dorsal, ventral = calibration.has("dorsal"), calibration.has("ventral")
+        wanted = ["dorsal_to_total"] if dorsal or not ventral else []
+        if ventral and "ventral_to_total" not in relations:
+            wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")
+        for name in wanted:
+            x, _, y = name.split("_")
+            relations[name] = relations.get(name) or fit_length_relation(calibration, x=x, y=y)
+    to_total, to_dorsal, direct = (relations.get(name) for name in RELATIONS)
+    if to_dorsal and (direct or not to_total):
+        raise InputError(
+            "Convert ventral lengths by --ventral-to-dorsal with --dorsal-to-total, or by --ventral-to-total."
+        )
+    ventral_chain: Relations | None = [to_dorsal, to_total] if to_dorsal and to_total else direct
+    return {measure: chain for measure, chain in (("dorsal", to_total), ("ventral", ventral_chain)) if chain}
+
+
+_SPECIES = {"species", "taxon", "spp", "stock", "espece", "espèce"}
+_TOTALS = {"total", "totals", "all", "sum", "subtotal"}
+
+
+class Finer(NamedTuple):
+    """With no columns, the rows are not finer, and two for one stratum are a mistake."""
+
+    columns: dict[str, Labels]  # those that differ among the rows of a stratum, by the table's own names
+    remarks: list[str]
+    doubts: list[str]
+
+
+def finer_landings(source: Source, table: Units, weight: str, strata_named: bool) -> Finer:
+    """Find the columns that the landings are summed over."""
+    keys = list(table.codes)
+    ids, examples = table.group(keys)
+    if len(examples) == table.n_rows:
+        return Finer({}, [], [])
+    used = {source.resolve(name) for name in (*keys, *table.numbers) if source.matches(name)}
+    others = _labels(source, [name for name in source.columns if name not in used], table.n_rows)
+    codes = {name: _codes(labels) for name, labels in others.items()}
+    apart = {
+        name: others[name] for name, own in codes.items() if (own.values != own.values[examples][ids]).any()
+    }
+    if not apart:
+        return Finer({}, [], [])
+    remark = (
+        f"The {table.n_rows:,} rows of landings were summed over {listing(apart)}, "
+        f"to {len(examples):,} by {' and '.join(keys) or 'nothing'}."
+    )
+    doubts = [doubt for name, labels in apart.items() for doubt in _doubts(name, labels, strata_named)]
+    weights = table.numbers[weight]
+    whole = [Codes(ids.astype(np.int32), len(examples)), encode_fixed_width(np.nan_to_num(weights))[0]]
+    same = group([*whole, *(codes[name] for name in apart)], table.n_rows)[0]
+    if (twice := (np.bincount(same)[same] > 1) & (weights > 0)).any():
+        doubts.append(
+            f"{twice.sum():,} rows of landings are the same as another in every column, such as one for "
+            f"{table.describe(int(twice.argmax()), keys)}. All were added: remove any that were entered "
+            "twice."
+        )
+    return Finer(apart, [remark], doubts)
+
+
+def _labels(source: Source, columns: Sequence[str], n_rows: int) -> dict[str, Labels]:
+    """Read what can be read as labels. No number comes from these columns, so none may stop the run."""
+    try:
+        rows = source.read(columns, []) if columns else None
+    except InputError:
+        if len(columns) == 1:
+            return {}
+        return {name: own for one in columns for name, own in _labels(source, [one], n_rows).items()}
+    return dict(rows.labels) if rows and rows.n_rows == n_rows else {}
+
+
+def _codes(labels: Labels) -> Codes:
+    codes, size = labels.codes.levels(), len(labels.levels)
+    known = codes if labels.missing is None else np.where(labels.missing, size, codes)
+    return Codes(known.astype(np.int32), size + 1)
+
+
+def _doubts(column: str, labels: Labels, strata_named: bool) -> list[str]:
+    name, levels = column.casefold().strip(), labels.levels.tolist()
+    summed = f"The landings were summed over column {column!r}"
+    if name in _SPECIES:
+        return [f"{summed} ({listing(levels)}). If the samples are of one of these, keep only its rows."]
+    if totals := _among(levels, _TOTALS):
+        return [f"{summed}, which holds {totals[0]!r}. If those rows are sums of the others, remove them."]
+    if name in USUAL_STRATA and not strata_named:
+        return [f"{summed}, which the samples lack. Add it to them, or name the strata to confirm this."]
+    return []
+
+
+def _among(levels: Sequence[object], words: Collection[str]) -> list[str]:
+    return [level for level in levels if isinstance(level, str) and level.casefold() in words]

@@ -1,0 +1,145 @@
+"""What the rest of the package asks of solved normal equations, with a ridge or without.
+
+Which levels of a factor can be compared with each other.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+from typing import Self
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core.linear import glm
+from fishpower._machine import thread_count
+from fishpower.linear.codes import for_kernel
+from fishpower.linear.crossproducts import Rows, Sums
+
+# Null probes have entries of order 1. Rounding moves them by far less than this, a dependency by far more.
+PROBE_TOLERANCE = 1e-6
+
+
+def comparable_groups(probes: Floats, counts: Ints) -> Ints:
+    """Group the levels on which the null probes agree: the difference of two is estimable just then."""
+    if np.abs(probes - probes[0]).max() <= PROBE_TOLERANCE:
+        return np.ones(len(counts), np.int64)
+    group = np.zeros(len(counts), np.int64)
+    for probe in probes.T:
+        order = np.lexsort((probe, group))
+        parted = (np.diff(probe[order]) > PROBE_TOLERANCE) | (np.diff(group[order]) != 0)
+        group[order] = np.concatenate([[0], np.cumsum(parted)])
+    return number_by_rows(group, counts)
+
+
+def number_by_rows(group: Ints, counts: Ints) -> Ints:
+    """Renumber groups from 1 by falling number of rows; among equals, by their first level."""
+    _, first, group = np.unique(group, return_index=True, return_inverse=True)
+    number = np.empty(len(first), np.int64)
+    number[np.lexsort((first, -np.bincount(group, counts)))] = np.arange(1, len(first) + 1)
+    return number[group]
+
+
+def block_slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*bounds) for bounds in pairwise(accumulate(sizes, initial=0))]
+
+
+def design_matrix(rows: Rows, shift: Floats, skipped: Iterable[int] = ()) -> glm.Design:
+    """Return X, whose columns are each factor's levels and then the covariates less shift.
+
+    The columns of the skipped factors are all zero.
+    """
+    *blocks, slopes = block_slices([*(factor.size for factor in rows.factors), len(rows.covariates)])
+    read = sorted({*range(len(blocks))} - {*skipped})
+    return glm.Design(
+        [for_kernel(rows.factors[f].values, np.int32) for f in read],
+        np.array([blocks[f].start - rows.factors[f].first for f in read], np.int64),
+        [for_kernel(covariate, np.float64) for covariate in rows.covariates],
+        for_kernel(shift, np.float64),
+        slopes.stop,
+        len(rows.y),
+    )
+
+
+def product(rows: Rows, shift: Floats, x: Floats, threads: int) -> Floats:
+    """Return X x."""
+    return design_matrix(rows, shift).times(for_kernel(x, np.float64), thread_count(threads))
+
+
+class Solved(ABC):
+    """Parameters are the levels of each factor in turn (`blocks`) and then the slopes (`slopes`).
+
+    They apply to the covariates less sums.shift. `coefficients` holds one of the many solutions, and G is a
+    generalised inverse of the normal matrix.
+    """
+
+    coefficients: Floats
+    n: int
+    rank: int
+    df_residual: int
+    rss: float
+    rank_is_exact = True  # or else an upper bound
+
+    def __init__(self, sums: Sums, threads: int) -> None:
+        self.sums, self._threads = sums, threads
+        *self.blocks, self.slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        self.size = self.slopes.stop
+
+    @property
+    def threads(self) -> int:
+        return thread_count(self._threads)
+
+    @abstractmethod
+    def inverse_times(self, right: Floats) -> Floats:
+        """Return G right, for right of shape (size, k)."""
+
+    @abstractmethod
+    def inverse_diagonal(self, block: slice) -> Floats:
+        """Return the diagonal of G over one of `blocks`, or over some slopes."""
+
+    @property
+    @abstractmethod
+    def null_probes(self) -> Floats:
+        """Generic null vectors: c' coefficients is estimable when c' null_probes is zero."""
+
+    @abstractmethod
+    def estimable_slopes(self) -> Flags: ...
+
+    @property
+    @abstractmethod
+    def nearly_dependent(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_deficient(self) -> bool:
+        """Whether some combination of fitted levels has no determined predictor."""
+
+    def step_for(self, gradient: Floats) -> Floats:
+        """Return G gradient, as closely as a step of Newton's method needs it."""
+        return self.inverse_times(gradient[:, None])[:, 0]
+
+    def inverse_within(self, block: slice, right: Floats) -> Floats:
+        """Return G[block, block] right."""
+        whole = np.zeros((self.size, right.shape[1]))
+        whole[block] = right
+        return self.inverse_times(whole)[block]
+
+    def affords(self, count: int) -> bool:
+        """Whether so many columns of G, or entries of its diagonal, can be had in reasonable time."""
+        return True
+
+    def suited_to(self, count: int) -> Self:
+        """Return the same model on the best route to so many columns of G. Its G may be another."""
+        return self
+
+    def groups(self, factor: int) -> Ints:
+        """Return each level's group of comparable levels, numbered from 1 by falling number of rows."""
+        return comparable_groups(self.null_probes[self.blocks[factor]], self.sums.margins[factor].counts)
+
+    def predictor(self, rows: Rows, coefficients: Floats | None = None) -> Floats:
+        """Return X coefficients, for rows coded as the model's levels. Their y is not read."""
+        return product(
+            rows, self.sums.shift, self.coefficients if coefficients is None else coefficients, self.threads
+        )

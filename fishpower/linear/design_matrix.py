@@ -1,0 +1,87 @@
+"""Operations on the design matrix X of some rows, none of which forms it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower.linear.base import block_slices
+from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Rows, Sums
+
+# Columns that are worked on together: enough to fill vectors, few enough to stay in cache.
+_MOST_COLUMNS = 64
+_MOST_ENTRIES = 1 << 23
+
+
+def chunks(columns: slice, height: int) -> Iterator[slice]:
+    """Cut a range of columns into pieces that are small at this height."""
+    width = max(1, min(_MOST_COLUMNS, _MOST_ENTRIES // height))
+    for start in range(columns.start, columns.stop, width):
+        yield slice(start, min(start + width, columns.stop))
+
+
+def unit_columns(size: int, columns: slice) -> Floats:
+    return np.eye(size, columns.stop - columns.start, -columns.start)
+
+
+def compacted(factor: Codes) -> tuple[Codes, Ints]:
+    """Return the codes from 0 with no empty level, and the levels that are left."""
+    levels = factor.levels()
+    present = np.zeros(factor.size, bool)
+    present[levels] = True
+    if not present.all():
+        levels = (np.cumsum(present, dtype=np.int32) - 1).take(levels)
+    return Codes(levels, int(present.sum())), present.nonzero()[0]
+
+
+def compacted_rows(rows: Rows) -> tuple[Rows, list[Ints]]:
+    factors, places = zip(*map(compacted, rows.factors), strict=True)
+    return rows._replace(factors=list(factors)), list(places)
+
+
+def renamed_rows(rows: Rows, places: Sequence[Ints]) -> tuple[Rows, Flags]:
+    """Return the rows coded by their levels' order among places, and which rows have only such levels."""
+    factors, known = list(rows.factors), np.ones(len(rows.y), bool)
+    for f, (factor, own) in enumerate(zip(rows.factors, places, strict=True)):
+        if len(own) < factor.size:
+            renamed = np.full(factor.size, -1, np.int32)
+            renamed[own] = np.arange(len(own))
+            codes = factor.looked_up(renamed)
+            known &= codes >= 0
+            factors[f] = Codes(np.maximum(codes, 0), len(own))
+    return rows._replace(factors=factors), known
+
+
+def stacked(rows: Rows, shift: Floats) -> tuple[Ints, Floats]:
+    """Return each row's parameter in each factor, (factors, n), and its centred covariates, (k, n)."""
+    places = np.empty((len(rows.factors), len(rows.y)), np.int32)
+    blocks = block_slices([factor.size for factor in rows.factors])
+    for target, factor, block in zip(places, rows.factors, blocks, strict=True):
+        np.add(factor.values, np.int32(block.start - factor.first), out=target)
+    numbers = np.empty((len(rows.covariates), len(rows.y)))
+    for k, covariate in enumerate(rows.covariates):
+        np.subtract(covariate, shift[k], out=numbers[k])
+    return places, numbers
+
+
+def sums_about(rows: Rows, shift: Floats, threads: int) -> Sums:
+    """Return the sums with the covariates centred on shift, so that they share another model's parameters."""
+    sums = Sums.of(rows, threads)
+    return sums.shifted(np.append(shift[: len(rows.covariates)], sums.shift[-1]))
+
+
+def normal_times(sums: Sums, x: Floats, threads: int) -> Floats:
+    """Return E x = X' W X x, for x of shape (size, k)."""
+    *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+    product = np.empty(x.shape)
+    product[slopes] = sums.gram[:-1, :-1] @ x[slopes]
+    for block, margin in zip(blocks, sums.margins, strict=True):
+        product[block] = margin.weights[:, None] * x[block] + margin.totals[:, :-1] @ x[slopes]
+        product[slopes] += margin.totals[:, :-1].T @ x[block]
+    for (f, g), cells in sums.pairs.items():
+        product[blocks[f]] += cells.times(x[blocks[g]], threads)
+        product[blocks[g]] += cells.transposed_times(x[blocks[f]], threads)
+    return product

@@ -1,0 +1,413 @@
+"""Maximum likelihood by Newton's method. A step is one pass over the rows, and a solve by elimination.
+
+The steps use the observed curvature, so they converge quadratically for gamma and Tweedie rows too. No row's
+weight changes by much more than its predictor does. So while the predictors stay near, the last factorisation
+serves again, with BFGS's corrections, and a pass has only the gradient to add up.
+
+A short step also proves that the maximum is finite. After a step d, u = score - W X d has X' u = 0; while no
+row's predictor moves by 1, u keeps the sign of the score in every row, and then no direction can raise the
+likelihood for ever (Stiemke's lemma). So a search for separation is needed only when the steps stay long.
+
+The passes that Newton's method makes over the rows: at a point, and for its first guess.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower._core.linear import rows as row_kernels
+from fishpower._errors import InputError
+from fishpower._machine import thread_count
+from fishpower._passes import Batches, Greatest
+from fishpower.linear.base import Solved, block_slices, design_matrix, product
+from fishpower.linear.codes import for_kernel
+from fishpower.linear.crossproducts import NO_WEIGHTS, Rows, Sums
+from fishpower.linear.design_matrix import sums_about
+from fishpower.linear.glm.families import POISSON, Family
+from fishpower.linear.ols.least_squares import LinearModel
+from fishpower.linear.ols.multiway_cg import NotConvergedError
+
+_LEAST_SHARE = 1e-12
+
+
+class Point(NamedTuple):
+    """Parameters, and the shift of the covariates that they go with."""
+
+    coefficients: Floats
+    shift: Floats
+
+    def predictor(self, rows: Rows, threads: int) -> Floats:
+        eta = product(rows, self.shift, self.coefficients, threads)
+        return eta if rows.offset is None else np.add(eta, rows.offset, out=eta)
+
+
+class Direction(NamedTuple):
+    """A move of the parameters. A row runs away if that takes it more than `least` towards its bound."""
+
+    move: Point
+    least: float
+
+    def takes(self, rows: Rows, family: Family) -> Flags:
+        return product(rows, self.move.shift, self.move.coefficients, 1) * bounds(rows.y, family) > self.least
+
+
+class Evaluation(NamedTuple):
+    by_parameter: Floats  # (size, 2): the gradient, and each level's curvature
+    loss: float  # the deviance up to a constant
+    pearson: float
+    move: Greatest  # of a predictor, under the step that led here
+    worst: Greatest  # the greatest row of Pearson's chi-square
+
+    @property
+    def is_whole(self) -> bool:
+        """Or else it has only the gradient and the move, which cost a third less."""
+        return self.by_parameter.shape[1] > 1
+
+
+def evaluate(
+    family: Family,
+    point: Point,
+    threads: int,
+    rows: Rows,
+    *,
+    step: Floats = NO_WEIGHTS,
+    weights: Floats = NO_WEIGHTS,
+    scores: Floats = NO_WEIGHTS,
+    expected: bool = False,
+    whole: bool = True,
+) -> Evaluation:
+    """Evaluate one batch. weights and scores, if given, are filled with each row's curvature and slope."""
+    given = (point.coefficients, step, rows.y, rows.weights, rows.offset)
+    x, step, y, prior, offset = (NO_WEIGHTS if own is None else for_kernel(own, np.float64) for own in given)
+    sums, loss, pearson, move, worst = design_matrix(rows, point.shift).work(
+        x,
+        step,
+        y,
+        prior,
+        offset,
+        family.link == "logit",
+        family.power,
+        family.theta,
+        expected,
+        weights,
+        scores,
+        not whole,
+        thread_count(threads),
+    )
+    return Evaluation(sums, loss, pearson, Greatest(move), Greatest(worst))
+
+
+def with_curvature(
+    family: Family, point: Point, threads: int, expected: bool, rows: Rows
+) -> tuple[Evaluation, Sums]:
+    weights = row_kernels.empty(len(rows.y), float)
+    own = evaluate(family, point, threads, rows, weights=weights, expected=expected)
+    return own, sums_about(rows.pattern(weights), point.shift, thread_count(threads))
+
+
+def prior(rows: Rows) -> Floats:
+    return np.ones(len(rows.y)) if rows.weights is None else rows.weights
+
+
+def bounds(y: Floats, family: Family) -> Floats:
+    """Return the direction in which each row's predictor can run for ever and fit better: -1, 1 or 0."""
+    return 2 * y - 1 if family.link == "logit" else (y != 0) - 1.0
+
+
+def _overview(rows: Rows) -> tuple[list[tuple[list[int], Floats]], float, float]:
+    """Return the layout, and sums of y and of what it would be with no effect, over a sample of the rows."""
+    some = rows.keep(slice(None, None, len(rows.y) // 4096 + 1))
+    shift = np.array([np.sort(covariate)[len(covariate) // 2] for covariate in some.covariates])
+    weights = prior(some)
+    exposure = weights if some.offset is None else weights * np.exp(some.offset)
+    return [([factor.size for factor in rows.factors], shift)], (weights * some.y).sum(), exposure.sum()
+
+
+def first_guess(rows: Batches[Rows], family: Family) -> Point:
+    """Make one round of proportional fitting: each factor in turn is moved to match its levels' totals.
+
+    The factor with most levels goes last. Its levels have the fewest rows, so the others upset them most.
+    """
+    ((sizes, shift), *_), observed, exposure = rows.total(_overview)
+    *blocks, slopes = block_slices([*sizes, len(shift)])
+    point, mean = Point(np.zeros(slopes.stop), shift), observed / exposure or 1e-4
+    is_share = family.link == "logit"
+    mean = min(mean, 1 - 1e-4) if is_share else mean
+    point.coefficients[blocks[0]] = np.log(mean / (1 - mean) if is_share else mean)
+
+    def by_level(whole: bool) -> Floats:
+        function = partial(evaluate, family if is_share else POISSON, point, rows.threads, whole=whole)
+        return rows.total(function).by_parameter[: slopes.start].T
+
+    excess, curvature = by_level(whole=True)
+    fitted = curvature / (1 - mean) if is_share else curvature
+    caught, most = np.maximum(excess + fitted, _LEAST_SHARE * fitted), fitted / mean
+
+    def link(totals: Floats) -> Floats:
+        return np.log(totals / np.maximum(most - totals, _LEAST_SHARE * most) if is_share else totals)
+
+    for turn, f in enumerate(np.argsort(sizes, kind="stable")):
+        if turn:
+            fitted = np.maximum(caught - by_level(whole=False)[0], _LEAST_SHARE * caught)
+        point.coefficients[blocks[f]] += (link(caught) - link(fitted))[blocks[f]]
+    return point
+
+
+_Sum = TypeVar("_Sum")
+
+MOST_STEPS = 200
+# What is left after a step is about its square or, with an old factorisation, under a tenth of it.
+_LAST_STEP, _LAST_STALE_STEP = 2e-5, 5e-9
+# A step this short always lowers the deviance, and shows that no row is separated.
+_SHORT_STEP = 0.3
+_BOUNDED = 0.01
+# How far the predictors may move before the matrix is factorised again.
+MOST_DRIFT = 0.25
+_FIRST_REACH = 4.0
+_STEPS_BEFORE_SUSPICION = 10
+_FIRST_STEADY, _STEADY = 4, 0.01
+_MOST_HALVINGS = 60
+
+
+def with_secants(
+    solve: Callable[[Floats], Floats], secants: list[tuple[Floats, Floats]], gradient: Floats
+) -> Floats:
+    """Return the step for a gradient, by BFGS's two loops around an approximate inverse Hessian.
+
+    A secant is an earlier step, and the fall in the gradient that it made.
+    """
+    shares = []
+    for step, fall in reversed(secants):
+        shares.append((step * gradient).sum() / (step * fall).sum())
+        gradient = gradient - shares[-1] * fall
+    direction = solve(gradient)
+    for step, fall in secants:
+        direction += (shares.pop() - (fall * direction).sum() / (step * fall).sum()) * step
+    return direction
+
+
+class Newton:
+    """The iteration, for batches that each have a row, and in which no level is separated by itself.
+
+    It minimises deviance + x' diag(ridge) x. A level with no ridge must have a row.
+    """
+
+    def __init__(
+        self,
+        rows: Batches[Rows],
+        family: Family,
+        threads: int,
+        start: Point | None = None,
+        *,
+        solver: Callable[[Sums], Solved] | None = None,
+        ridge: Floats | float = 0.0,
+    ) -> None:
+        self.rows, self.family, self.threads = rows, family, threads
+        self.point = first_guess(rows, family) if start is None else start
+        self.steps, self._reach, self._last_move = 0, _FIRST_REACH, np.inf
+        self._own_solver, self._drift = solver, 0.0
+        self._ridge = ridge
+        self._now, sums = self._summed(expected=False)
+        self._take(self._solve(sums), is_fresh=True)
+
+    @property
+    def coefficients(self) -> Floats:
+        return self.point.coefficients
+
+    @property
+    def pearson(self) -> float:
+        return self._whole.pearson
+
+    @property
+    def worst_pearson(self) -> float:
+        return float(self._whole.worst.value)
+
+    def change(
+        self,
+        family: Family,
+        solver: Callable[[Sums], Solved] | None = None,
+        ridge: Floats | float = 0.0,
+        start: Floats | None = None,
+    ) -> None:
+        """Turn to a neighbouring problem, from the point reached or from these coefficients."""
+        before, self.family, self._ridge = self.family, family, ridge
+        self._own_solver = solver or self._own_solver
+        if start is not None:
+            self.move_to(start)
+        elif family != before:
+            self._factorise()
+        elif solver is not None:
+            self._take(solver(self.model.sums), is_fresh=False)
+
+    def move_to(self, coefficients: Floats) -> None:
+        """Go on from another point."""
+        self.point = self.point._replace(coefficients=coefficients)
+        self._reach = _FIRST_REACH
+        self._last_move = np.inf
+        self._factorise()
+
+    def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS, whole: bool = True) -> Evaluation:
+        point, threads = self.point._replace(coefficients=coefficients), self.rows.threads
+        return self.rows.total(partial(evaluate, self.family, point, threads, step=step, whole=whole))
+
+    @property
+    def _whole(self) -> Evaluation:
+        if not self._now.is_whole:
+            self._now = self._evaluate(self.coefficients)
+        return self._now
+
+    def _lowers(self, step: Floats, trial: Evaluation) -> bool:
+        x = self.coefficients
+        loss = trial.loss if trial.is_whole else self._evaluate(x + step).loss
+        return loss + self._penalty(x + step) < self._whole.loss + self._penalty(x)
+
+    @property
+    def _enough(self) -> float:
+        """The length of a step that ends the iteration."""
+        return _LAST_STEP if self._is_fresh else _LAST_STALE_STEP
+
+    def _summed(self, expected: bool) -> tuple[Evaluation, Sums]:
+        return self.rows.total(partial(with_curvature, self.family, self.point, self.rows.threads, expected))
+
+    def _factorise(self) -> None:
+        self._now, sums = self._summed(expected=False)
+        if self._own_solver is None and isinstance(self.model, LinearModel):
+            self._take(LinearModel(sums, self.threads, like=self.model), is_fresh=True)
+        else:
+            self._take(self._solve(sums), is_fresh=True)
+
+    def _solve(self, sums: Sums) -> Solved:
+        return LinearModel(sums, self.threads) if self._own_solver is None else self._own_solver(sums)
+
+    def _take(self, model: Solved, *, is_fresh: bool) -> None:
+        self.model, self._is_fresh = model, is_fresh
+        self._drift = 0.0 if is_fresh else self._drift
+        self._pairs: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
+        self._at_maximum: dict[bool, Solved] = {}
+
+    @property
+    def gradient(self) -> Floats:
+        """Minus half the slope of what is minimised."""
+        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients
+
+    def _penalty(self, x: Floats) -> float:
+        return float((self._ridge * x * x).sum())
+
+    def _bound(self, step: Floats) -> float:
+        """Return a limit to the move of any predictor, which spares a short step the look at each row."""
+        if len(self.point.shift):
+            return np.inf
+        ends = [(step[block].min(), step[block].max()) for block in self.model.blocks]
+        return float(np.abs(np.sum(ends, axis=0)).max())
+
+    def _step(self) -> float:
+        """Move along the Newton direction, and return the length of its full step."""
+        gradient = self.gradient
+        step = with_secants(self.model.step_for, self._pairs, gradient)
+        full = None
+        for _ in range(_MOST_HALVINGS):
+            bound = self._bound(step)
+            # The loss is needed to judge a long step, and after the last.
+            whole = bound < self._enough or min(bound, self._last_move) >= _SHORT_STEP
+            trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step, whole)
+            move = bound if bound < _BOUNDED else float(trial.move.value)
+            full = move if full is None else full
+            if move > 1.01 * self._reach:
+                step = step * (self._reach / move)
+            elif move < _SHORT_STEP or self._lowers(step, trial):
+                break
+            else:
+                step = step / 2
+        else:
+            raise self._failure()
+        if move > 0.99 * self._reach:
+            self._reach *= 2
+        self.point = self.point._replace(coefficients=self.coefficients + step)
+        self._now, self._last, self._last_move = trial, step, move
+        if ((fall := gradient - self.gradient) * step).sum() > 0:
+            self._pairs.append((step, fall))
+        self._is_fresh, self._drift, self._at_maximum = False, self._drift + move, {}
+        self.steps += 1
+        return full
+
+    def converge(self, *, suspicious: bool = False) -> Direction | None:
+        """Iterate to the maximum.
+
+        If suspicious, give up early and return where some rows seem to run away.
+        """
+        previous = np.inf
+        for taken in range(1, MOST_STEPS + 1):
+            fresh, enough = self._is_fresh, self._enough
+            try:
+                length = self._step()
+            except NotConvergedError:  # the weights of rows that run away have become too small for it
+                if suspicious and taken > 1 and (running := self._running_away()):
+                    return running
+                raise
+            if length < enough:
+                return None
+            suspicious &= not (fresh and length < _SHORT_STEP)
+            is_slow = not fresh and length > previous / 2
+            # Rows that run away come to move by the same amount in every step.
+            is_steady, previous = taken >= _FIRST_STEADY and abs(length - previous) < _STEADY * length, length
+            stuck = (is_slow or self._drift > MOST_DRIFT) and not self._renew()
+            overdue = stuck or ((is_steady or taken >= _STEPS_BEFORE_SUSPICION) and length >= _SHORT_STEP)
+            if suspicious and overdue and (running := self._running_away()):
+                return running
+            if stuck:
+                break
+        raise self._failure()
+
+    def _renew(self) -> bool:
+        """Factorise anew, unless some weights have become too small for the arithmetic."""
+        rank = self.model.rank
+        try:
+            self._factorise()
+        except InputError:
+            return False
+        return self.model.rank == rank
+
+    def _running_away(self) -> Direction | None:
+        running = Direction(self.point._replace(coefficients=self._last), 0.05 * min(1.0, self._last_move))
+        family = self.family
+        return running if self.rows.total(lambda rows: int(running.takes(rows, family).sum())) else None
+
+    def _failure(self) -> InputError:
+        return InputError(
+            f"The fit did not converge in {self.steps} steps, so there is no result. Look for extreme "
+            "catches, efforts or weights, and for a covariate that almost tells the zeros from the catches; "
+            "or merge levels that have very few catches."
+        )
+
+    def _solved_here(self, expected: bool) -> Solved:
+        expected &= not self.family.is_canonical
+        if expected not in self._at_maximum:
+            self._at_maximum[expected] = self._solve(self._summed(expected)[1])
+        return self._at_maximum[expected]
+
+    @property
+    def information(self) -> Solved:
+        """The model whose normal matrix is the expected curvature at the maximum."""
+        return self._solved_here(expected=True)
+
+    @property
+    def curvature(self) -> Solved:
+        """The same, for the observed curvature. Later steps start from it."""
+        self.model, self._drift = self._solved_here(expected=False), 0.0
+        return self.model
+
+    def total(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:
+        """Make a pass with a function of some rows and their predictor."""
+        point, threads = self.point, self.rows.threads
+        return self.rows.total(lambda rows: function(rows, point.predictor(rows, threads)))
+
+    def deviance(self) -> float:
+        family = self.family
+        if family.link == "logit":
+            return self._whole.loss
+        return self.total(lambda rows, eta: float((prior(rows) * family.deviances(rows.y, eta)).sum()))

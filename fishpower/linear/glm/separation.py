@@ -1,0 +1,263 @@
+"""Rows whose fitted value goes to 0 or 1, and the fit of all the others.
+
+Let s be -1 for a zero, 1 for a presence, and 0 for a positive amount. A row is separated if some direction d
+has s X d > 0 there, s X d >= 0 in every row, and X d = 0 wherever s = 0. All such rows are found:
+
+1. A level whose rows all have the same s, other than 0, is separated. Removing it may expose others.
+2. Newton's method either proves that what is left has no separation, or shows which rows to suspect.
+3. Suspects are set aside until the rest is proved free. Every d then lies in the null space of the rest,
+   which is small, and a linear programme on that space decides for each suspect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError
+from fishpower._machine import require_memory, thread_count
+from fishpower._passes import Batches
+from fishpower.linear.base import block_slices
+from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Rows, Sums, sum_margins
+from fishpower.linear.design_matrix import normal_times, renamed_rows, stacked
+from fishpower.linear.glm.families import Family
+from fishpower.linear.glm.irls import Direction, Newton, Point, bounds
+from fishpower.linear.ols.least_squares import LinearModel
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# On directions of length about 1: below the first is rounding, and above the second is a separated row.
+_ROUNDING, _SEPARATED = 1e-9, 1e-6
+
+
+class Selection(NamedTuple):
+    """Some of the rows, as a rule that any batch can apply: all but those of some levels and directions."""
+
+    family: Family
+    # For each level separated by itself, the sign of its infinite effect. The size says which of two wins.
+    limits: list[Floats]
+    directions: tuple[Direction, ...] = ()
+
+    def keeps(self, rows: Rows) -> Flags | None:
+        """Tell the rows that are selected, or None for all."""
+        left_out = [
+            (own != 0).take(factor.levels())
+            for factor, own in zip(rows.factors, self.limits, strict=True)
+            if own.any()
+        ]
+        left_out += [direction.takes(rows, self.family) for direction in self.directions]
+        return ~np.logical_or.reduce(left_out) if left_out else None
+
+    def of(self, rows: Rows) -> Rows:
+        return rows if (kept := self.keeps(rows)) is None else rows.keep(kept)
+
+
+class Free(NamedTuple):
+    """Rows of which no level is separated by itself."""
+
+    selection: Selection
+    places: list[Ints]  # the levels that those rows have
+    n: int
+
+
+class Maximum(NamedTuple):
+    newton: Newton | None  # over the rows that are not separated; None if there is none
+    places: list[Ints]
+    selection: Selection
+    n: int  # of those rows
+
+    @property
+    def limits(self) -> list[Floats]:
+        return self.selection.limits
+
+
+def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | None = None) -> Maximum:
+    """Fit one or more rows. start, if given, is over all the levels of their factors."""
+    rows = rows.through(_not_empty).kept()
+    sizes = rows.total(lambda own: [[factor.size for factor in own.factors]])[0]
+    free = candidates = _peel(rows, Selection(family, [np.zeros(size) for size in sizes]))
+    while True:
+        newton = _begin(rows, free, sizes, threads, start)
+        suspects = None if newton is None else newton.converge(suspicious=True)
+        if suspects is None:
+            break
+        move = np.zeros(sum(sizes) + len(suspects.move.shift))
+        move[parameters_at(free.places, sizes, len(move))] = suspects.move.coefficients
+        running = suspects._replace(move=suspects.move._replace(coefficients=move))
+        free = _peel(rows, free.selection._replace(directions=(*free.selection.directions, running)))
+    if free.n < candidates.n:
+        directions = _separating(rows, candidates, free, sizes, threads)
+        suspected, free = free, _counted(rows, candidates.selection._replace(directions=directions))[0]
+        if free.n != suspected.n:
+            newton = _begin(rows, free, sizes, threads, start)
+            assert newton is not None
+            newton.converge()
+    return Maximum(newton, free.places, free.selection, free.n)
+
+
+def parameters_at(places: list[Ints], sizes: list[int], size: int) -> Ints:
+    """Return, among `size` parameters, those of some levels of each factor and then all the slopes."""
+    blocks = block_slices(sizes)
+    levels = (block.start + own for block, own in zip(blocks, places, strict=True))
+    return np.concatenate([*levels, np.arange(blocks[-1].stop, size)])
+
+
+def selected_rows(rows: Batches[Rows], selection: Selection, places: list[Ints]) -> Batches[Rows]:
+    """Return the selected rows, coded by the order of their levels among places."""
+    return rows.map(partial(_selected, selection, places)).through(_not_empty).kept()
+
+
+def _selected(selection: Selection, places: list[Ints], rows: Rows) -> Rows:
+    return renamed_rows(selection.of(rows), places)[0]
+
+
+def _not_empty(batches: Iterable[Rows]) -> Iterator[Rows]:
+    return (rows for rows in batches if len(rows.y))
+
+
+def _begin(
+    rows: Batches[Rows], free: Free, sizes: list[int], threads: int, start: Point | None
+) -> Newton | None:
+    if not free.n:
+        return None
+    if start is not None:
+        start = start._replace(
+            coefficients=start.coefficients[parameters_at(free.places, sizes, len(start.coefficients))]
+        )
+    is_whole = not free.selection.directions and list(map(len, free.places)) == sizes
+    return Newton(
+        rows if is_whole else selected_rows(rows, free.selection, free.places),
+        free.selection.family,
+        threads,
+        start,
+    )
+
+
+def _counted(rows: Batches[Rows], selection: Selection) -> tuple[Free, list[Floats]]:
+    """Count the selected rows. Also return each level's bound, where all those rows of it have the same."""
+    threads = rows.threads
+
+    def count(own: Rows) -> tuple[tuple[Floats, Floats], ...]:
+        kept = selection.keeps(own)
+        signs = Rows(
+            own.factors, bounds(own.y, selection.family), None if kept is None else kept.astype(float)
+        )
+        margins, shift, _ = sum_margins(signs, thread_count(threads))
+        return tuple((margin.weights, margin.totals[:, 0] + shift[0] * margin.weights) for margin in margins)
+
+    found = rows.total(count)
+    free = Free(selection, [counts.nonzero()[0] for counts, _ in found], int(found[0][0].sum()))
+    return free, [np.sign(totals) * (np.abs(totals) == counts) for counts, totals in found]
+
+
+def _peel(rows: Batches[Rows], selection: Selection) -> Free:
+    """Return those of the selected rows that no level separates by itself."""
+    strength = 1.0
+    while True:
+        free, alike = _counted(rows, selection)
+        if not any(own.any() for own in alike):
+            return free
+        limits = [limit + strength * own for limit, own in zip(selection.limits, alike, strict=True)]
+        selection, strength = selection._replace(limits=limits), max(strength / 16, 1e-300)
+
+
+def _null_space(
+    rows: Batches[Rows], free: Free, sizes: list[int], doubted: Rows, threads: int
+) -> tuple[csr_array, Flags, Floats]:
+    """Return vectors that span the free rows' null space, the parameters that they lack, and their shift."""
+    from scipy.sparse import csr_array, eye_array
+
+    slopes, most = block_slices([*sizes, len(doubted.covariates)])[-1], len(doubted.y)
+    absent = np.arange(slopes.stop) < slopes.start
+    spreads = np.array([np.std(covariate) for covariate in doubted.covariates])
+    if not free.n:
+        vectors = np.eye(slopes.stop, len(spreads), -slopes.start) / np.where(spreads > 0, spreads, 1)
+        return csr_array(vectors), absent, np.array([covariate.mean() for covariate in doubted.covariates])
+    each = rows.threads
+    sums = selected_rows(rows, free.selection, free.places).total(
+        lambda own: Sums.of(own.pattern(None), thread_count(each))
+    )
+    # About a typical free row, the free rows and the doubted ones together spread this far.
+    squares = [np.mean((x - shift) ** 2) for x, shift in zip(doubted.covariates, sums.shift, strict=False)]
+    spreads = np.sqrt((sums.gram.diagonal()[:-1] + most * np.array(squares)) / (free.n + most))
+    model = LinearModel(sums, threads)
+    if (basis := model.null_basis()) is None:
+        basis = csr_array(_generic_null_vectors(model, spreads, most))
+    parameters = parameters_at(free.places, sizes, slopes.stop)
+    absent[parameters] = False
+    return eye_array(slopes.stop, format="csr")[:, parameters] @ basis, absent, sums.shift[:-1]
+
+
+def _generic_null_vectors(model: LinearModel, spreads: Floats, n_doubted: int) -> Floats:
+    """A random vector less its projection is a random null vector, and enough of those span the space."""
+    width = min(model.size - model.rank, n_doubted)
+    require_memory(
+        48 * width * (model.size + n_doubted),
+        "The search for separation",
+        "Merge levels that have few catches.",
+    )
+    generic = np.random.default_rng(1987).standard_normal((model.size, width + 2))
+    generic[model.slopes] /= np.where(spreads > 0, spreads, 1)[:, None]
+    for _ in range(2):
+        generic -= model.inverse_times(normal_times(model.sums, generic, model.threads))
+    return generic
+
+
+def _doubted(candidates: Selection, free: Selection, rows: Rows) -> list[Floats]:
+    """Return the distinct candidates that are not free, one a row: y, the levels and the covariates."""
+    rows = candidates.of(rows)
+    rows = rows.keep(~np.asarray(free.keeps(rows)))
+    y = rows.y if free.family.link == "logit" else np.sign(rows.y)
+    return [
+        np.unique(np.column_stack([y, *(own.levels() for own in rows.factors), *rows.covariates]), axis=0)
+    ]
+
+
+def _separating(
+    rows: Batches[Rows], candidates: Free, free: Free, sizes: list[int], threads: int
+) -> tuple[Direction, ...]:
+    """Return directions that between them take every separated candidate, given that no free row is one."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    y, *columns = np.unique(
+        np.vstack(rows.total(partial(_doubted, candidates.selection, free.selection))), axis=0
+    ).T
+    factors = [Codes(own.astype(np.int32), size) for own, size in zip(columns, sizes, strict=False)]
+    doubted = Rows(factors, y, None, columns[len(sizes) :])
+    vectors, absent, shift = _null_space(rows, free, sizes, doubted, thread_count(threads))
+    signs, (places, numbers) = bounds(y, free.selection.family)[:, None], stacked(doubted, shift)
+    moves = sparse.csr_array(numbers.T) @ vectors[len(absent) - len(numbers) :]
+    moves = sum((vectors[place] for place in places), moves)
+    moves.data[np.abs(moves.data) < _ROUNDING] = 0
+    moves.eliminate_zeros()
+    moving = np.unique(moves.indices)
+    vectors, moves = vectors[:, moving], moves[:, moving]
+    factor, row = absent[places].nonzero()
+    alone = sparse.csr_array((signs[row, 0], (row, places[factor, row])), shape=(len(y), len(absent)))
+    gains = sparse.hstack([moves.multiply(signs), alone], format="csr")
+
+    # Rows that one direction separates constrain no later one, since a multiple of the first outweighs it.
+    found, directions = np.zeros(len(y), bool), []
+    while len(left := (~found).nonzero()[0]):
+        gain = gains[left]
+        options = {"primal_feasibility_tolerance": _ROUNDING}
+        best = linprog(-gain.sum(axis=0), -gain, np.zeros(len(left)), bounds=(-1, 1), options=options)
+        if not best.success:
+            raise InputError(
+                "Some fitted values run towards 0 or 1, and the search for them failed. Merge levels that "
+                "have few catches, or leave out a covariate."
+            )
+        gained = gain @ best.x > _SEPARATED
+        if not gained.any():
+            break
+        found[left[gained]] = True
+        mixture, own = np.split(best.x, [vectors.shape[1]])
+        directions.append(Direction(Point(vectors @ mixture + own * absent, shift), _SEPARATED))
+    return tuple(directions)

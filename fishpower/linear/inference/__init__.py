@@ -1,0 +1,1 @@
+"""Covariances of the coefficients: classical, sandwich and resampled."""

@@ -1,0 +1,1 @@
+"""Random factors: Henderson's equations, their likelihood and its optimiser."""

@@ -1,0 +1,255 @@
+"""Henderson's equations: C = E + a ridge on the levels of each random factor.
+
+A ridge ends the Laplacian's structure, and random factors may be nested in others. So the factors are simply
+eliminated in turn, from the most levels to the fewest, by a sparse Cholesky factorisation. A million trips go
+first and leave their vessels' block diagonal. Each factor's levels are ordered along the grounds, which keeps
+what fills in within a band.
+
+Every null vector of C is zero on the random levels. The fixed terms alone therefore give the rank, what is
+estimable and the columns to leave out, and no pivot of C is ever held to a threshold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core.linear import graph, sparse
+from fishpower._errors import InputError
+from fishpower._lazy import lazy
+from fishpower._machine import require_memory, serial_blas, thread_count
+from fishpower.linear.base import Solved, block_slices
+from fishpower.linear.codes import for_kernel
+from fishpower.linear.crossproducts import Cells, Rows, Sums
+from fishpower.linear.ols.laplacian import along_grounds
+from fishpower.linear.ols.least_squares import LinearModel
+
+# A factor with fewer levels fills in whatever their order.
+_LEAST_ORDERED = 128
+
+
+def _pieces(sums: Sums) -> list[Floats]:
+    """Return the distinct entries of E: each factor's diagonal and covariates, the cells, and the rest."""
+    lower = np.tril_indices(len(sums.shift) - 1)
+    by_level = (own for margin in sums.margins for own in (margin.weights, margin.totals[:, :-1].ravel()))
+    return [*by_level, *(cells.weights for cells in sums.pairs.values()), sums.gram[lower]]
+
+
+class Pattern:
+    """Where the entries of C lie in its factor, over some of the parameters. Only their values change."""
+
+    def __init__(self, sums: Sums, order: Ints) -> None:
+        """order lists those parameters as they are eliminated."""
+        *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        self._sums, self.order = sums, order
+        position = np.full(slopes.stop, -1, np.int32)
+        position[self.order] = np.arange(len(self.order))
+        numbers, ends = position[slopes], []
+        for own in (position[block] for block in blocks):
+            ends += [(own, own), (np.repeat(own, len(numbers)), np.tile(numbers, len(own)))]
+        for (f, g), cells in sums.pairs.items():
+            ends.append(
+                (
+                    np.repeat(position[blocks[f]], np.diff(cells.starts)),
+                    position[blocks[g]].take(cells.columns),
+                )
+            )
+        row, column = np.tril_indices(len(numbers))
+        ends.append((numbers[row], numbers[column]))
+        one, other = (np.concatenate(side) for side in zip(*ends, strict=True))
+        low, high = np.minimum(one, other), np.maximum(one, other)
+        present = low >= 0
+        self.structure = sparse.Structure(len(self.order), low[present], high[present])
+        require_memory(
+            32 * self.structure.size,
+            f"Factorising a model of {len(self.order):,} fixed and random effects",
+            "Give its largest terms fewer levels, or leave one out.",
+        )
+        # The entries of parameters that are left out all go to one spare place.
+        self.places = np.full(len(low), self.structure.size)
+        self.places[present] = self.structure.places
+
+    def __reduce__(self) -> tuple[type[Pattern], tuple[Sums, Ints]]:
+        return Pattern, (self._sums, self.order)
+
+
+def _elimination_order(sums: Sums, threads: int) -> list[tuple[int, Ints]]:
+    """Return the factors from the largest down, each with its levels in order."""
+    factors = sorted(range(len(sums.sizes)), key=lambda f: -sums.sizes[f])
+    positions: dict[int, Ints] = {}
+    for rank, f in reversed(list(enumerate(factors))):
+        size = sums.sizes[f]
+        positions[f] = np.arange(size)
+        if size < _LEAST_ORDERED or len(factors) == 1:
+            continue
+        # What an earlier factor's levels each reach of this one is what fills in.
+        links = max(
+            (sums.cells(g, f) for g in factors[:rank]),
+            key=lambda cells: len(cells.columns) / cells.boats,
+            default=None,
+        )
+        if links is not None and len(links.columns) > links.boats and np.diff(links.starts).all():
+            scale = 1 / links.times(np.ones((size, 1)), threads)[:, 0]
+            along = along_grounds(links, scale, np.maximum(sums.margins[f].weights, 1e-300), threads)
+            # Levels that nothing links, such as those of different years, share no fill and are kept apart.
+            apart = graph.components(links.starts, links.columns, links.width)[0]
+            positions[f][np.lexsort((along, apart))] = np.arange(size)
+        elif rank + 1 < len(factors):
+            after = positions[factors[rank + 1]]
+            totals = sums.cells(f, factors[rank + 1]).times(
+                np.column_stack([after, np.ones(len(after))]), threads
+            )
+            positions[f][np.argsort(totals[:, 0] / np.maximum(totals[:, 1], 1e-300), kind="stable")] = (
+                np.arange(size)
+            )
+    return [(f, np.argsort(positions[f])) for f in factors]
+
+
+class Leverages(NamedTuple):
+    """The entries of an inverse that lie where E has one, which are all that a row's x' G x needs."""
+
+    by_level: list[tuple[Floats, Floats]]
+    pairs: dict[tuple[int, int], Cells]
+    gram: Floats
+    shift: Floats
+
+    def of(self, rows: Rows, threads: int) -> Floats:
+        codes = [for_kernel(factor.levels(), np.int32) for factor in rows.factors]
+        numbers = np.reshape(
+            [x - shift for x, shift in zip(rows.covariates, self.shift, strict=False)], (-1, len(rows.y))
+        )
+        total = (self.gram @ numbers * numbers).sum(axis=0)
+        for (diagonal, crossed), own in zip(self.by_level, codes, strict=True):
+            total += diagonal.take(own) + (2 * (crossed[own].T * numbers).sum(axis=0) if len(numbers) else 0)
+        for (f, g), cells in self.pairs.items():
+            total += 2 * sparse.cell_values(*cells[:3], codes[f], codes[g], thread_count(threads))
+        return total
+
+
+class Factorised:
+    """C over a pattern's parameters. Its inverse is taken as zero on the others."""
+
+    def __init__(self, pattern: Pattern, sums: Sums, ridge: Floats, threads: int) -> None:
+        self._threads = threads
+        self._pattern, self._sums, structure = pattern, sums, pattern.structure
+        values = np.zeros(structure.size + 1)
+        values[pattern.places] = np.concatenate(_pieces(sums))
+        self._values = values[:-1]
+        self._values[structure.diagonal] += ridge[pattern.order]
+        with serial_blas:
+            is_positive = structure.factorise(self._values, thread_count(threads))
+        if not is_positive:
+            raise InputError(
+                "The variances or the weights are too extreme for the arithmetic, so there is no result. "
+                "Check for a random term that explains the catches exactly, and make it fixed."
+            )
+        self.log_determinant = 2 * float(np.log(self._values[structure.diagonal]).sum())
+
+    def solve(self, right: Floats) -> Floats:
+        own, x = np.ascontiguousarray(right[self._pattern.order], float), np.zeros(right.shape)
+        self._pattern.structure.solve(self._values, own)
+        x[self._pattern.order] = own
+        return x
+
+    def _inverse(self) -> Floats:
+        inverse = np.append(self._values, 0.0)
+        with serial_blas:
+            self._pattern.structure.invert(inverse[:-1], thread_count(self._threads))
+        return inverse
+
+    def _diagonal_of(self, inverse: Floats) -> Floats:
+        diagonal = np.zeros(sum(self._sums.sizes) + len(self._sums.shift) - 1)
+        diagonal[self._pattern.order] = inverse[self._pattern.structure.diagonal]
+        return diagonal
+
+    @lazy
+    def diagonal(self) -> Floats:
+        return self._diagonal_of(self._inverse())
+
+    def leverages(self) -> Leverages:
+        inverse, sums, count = self._inverse(), self._sums, len(self._sums.shift) - 1
+        self.diagonal = self._diagonal_of(inverse)
+        pieces = iter(np.split(inverse[self._pattern.places], np.cumsum([len(own) for own in _pieces(sums)])))
+        by_level = [(next(pieces), next(pieces).reshape(size, count)) for size in sums.sizes]
+        pairs = {pair: cells._replace(weights=next(pieces)) for pair, cells in sums.pairs.items()}
+        gram = np.zeros((count, count))
+        gram[np.tril_indices(count)] = next(pieces)
+        return Leverages(by_level, pairs, gram + np.tril(gram, -1).T, sums.shift)
+
+
+class Mixture:
+    """What stays the same at any variances: the random factors, and the fixed terms' rank.
+
+    There is a fixed factor, and all its levels have rows. A random level need not.
+    """
+
+    def __init__(self, sums: Sums, random: Sequence[int], threads: int) -> None:
+        self.random, self.threads, self._sums = list(random), threads, sums
+        fixed = [f for f in range(len(sums.sizes)) if f not in random]
+        self.fixed = LinearModel(sums.select(fixed, range(len(sums.shift) - 1)), threads)
+        *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        self.blocks, self.first_fixed = [blocks[f] for f in random], blocks[fixed[0]]
+        self.is_random = np.zeros(slopes.stop, bool)
+        for block in self.blocks:
+            self.is_random[block] = True
+        kept = self.is_random.copy()
+        kept[~self.is_random] = self.fixed.independent_parameters()
+        by_factor = (blocks[f].start + own for f, own in _elimination_order(sums, threads))
+        self._order = order = np.concatenate([*by_factor, np.arange(slopes.start, slopes.stop)])
+        self.whole = Pattern(sums, order[kept[order]])
+
+    @lazy
+    def random_alone(self) -> Pattern:
+        return Pattern(self._sums, self._order[self.is_random[self._order]])
+
+    def ridge(self, ratios: Floats) -> Floats:
+        """Return what goes on the diagonal, for variances that are these multiples of the dispersion."""
+        ridge = np.zeros(len(self.is_random))
+        for block, ratio in zip(self.blocks, ratios, strict=True):
+            ridge[block] = 1 / ratio
+        return ridge
+
+
+class RidgedModel(Solved):
+    """The fixed effects and the best linear unbiased predictions. rss includes the ridge's penalty.
+
+    With random_only, G is the inverse of the random block alone, so its steps leave the fixed effects be.
+    """
+
+    def __init__(self, sums: Sums, mixture: Mixture, ridge: Floats, *, random_only: bool = False) -> None:
+        super().__init__(sums, mixture.threads)
+        self.mixture, self.ridge = mixture, ridge
+        pattern = mixture.random_alone if random_only else mixture.whole
+        self.factorised = Factorised(pattern, sums, ridge, mixture.threads)
+        right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
+        self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
+        self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())
+        self.coefficients[mixture.first_fixed] += sums.shift[-1]
+        self.n, self.rank = sums.n, mixture.fixed.rank
+        self.df_residual = self.n - self.rank
+
+    def inverse_times(self, right: Floats) -> Floats:
+        return self.factorised.solve(right)
+
+    def inverse_diagonal(self, block: slice) -> Floats:
+        return self.factorised.diagonal[block]
+
+    @property
+    def null_probes(self) -> Floats:
+        probes = np.zeros((self.size, self.mixture.fixed.null_probes.shape[1]))
+        probes[~self.mixture.is_random] = self.mixture.fixed.null_probes
+        return probes
+
+    def estimable_slopes(self) -> Flags:
+        return self.mixture.fixed.estimable_slopes()
+
+    @property
+    def nearly_dependent(self) -> bool:
+        return self.mixture.fixed.nearly_dependent
+
+    @property
+    def is_deficient(self) -> bool:
+        return self.mixture.fixed.is_deficient

@@ -1,0 +1,1 @@
+"""Least squares on factors, by eliminating the largest."""

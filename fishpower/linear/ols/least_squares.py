@@ -1,0 +1,419 @@
+"""Weighted least squares from Sums, by eliminating the factor with most levels (PUIS2).
+
+For boat i, w_i is its weight, v_i its weighted sum of y and b_i its weighted sums of all the other columns:
+
+    H = E22 - sum b_i b_i' / w_i      z = Y2 - sum b_i v_i / w_i      H x = z      p_i = (v_i - b_i' x) / w_i
+
+and the generalised inverse G of E has the blocks
+
+    G22 = H^-      G12[i] = -b_i' H^- / w_i      G11[i, k] = [i = k] / w_i + b_i' H^- b_k / (w_i w_k).
+
+Products with G and its diagonal take time in proportion to the cells; G11 is never formed for them.
+
+With a large third factor H is not formed either (`iterated`), and each entry of the diagonal costs a solve.
+
+The choice between a dense border and iteration, from the shape of the data. Prices are BLAS operations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError
+from fishpower._lazy import lazy
+from fishpower._machine import fits_in_memory, require_memory, serial_blas
+from fishpower._progress import progress
+from fishpower.linear.base import PROBE_TOLERANCE, Solved, block_slices
+from fishpower.linear.crossproducts import Cells, Sums
+from fishpower.linear.ols.laplacian import Laplacian
+from fishpower.linear.ols.multiway_cg import Iterated, NotConvergedError
+from fishpower.linear.ols.preconditioner import Unformed
+from fishpower.linear.ols.schur import ReducedSystem
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+# A narrower border, or a cheaper one, is solved about as fast, and gives every standard error at once.
+NARROW_BORDER = 256
+CHEAP_BORDER = 3e10
+# As many solves as an index may need are never refused. More may take a minute or two.
+FEW_COLUMNS = 600
+MOST_OPERATIONS = 4e12
+_CELL_PRICE = 40.0  # for one vector in one step
+
+
+def by_size(sums: Sums) -> list[int]:
+    sizes = sums.sizes
+    return sorted(range(len(sizes)), key=lambda f: -sizes[f])
+
+
+def _border_shape(sums: Sums) -> tuple[int, int]:
+    sizes = sorted(sums.sizes, reverse=True)
+    return sum(sizes[1:]) + len(sums.shift), sum(sizes[2:]) + len(sums.shift)
+
+
+def border_bytes(height: int, width: int) -> int:
+    return 48 * height * width
+
+
+def border_fits(sums: Sums) -> bool:
+    return fits_in_memory(border_bytes(*_border_shape(sums)))
+
+
+def border_price(sums: Sums) -> float:
+    """The main block's factor is taken to be half full."""
+    height, width = _border_shape(sums)
+    return float(height) * width * (height + 3 * width)
+
+
+def iteration_price(cells: int, steps: int, count: int) -> float:
+    return _CELL_PRICE * cells * (steps + 2) * count
+
+
+def iterates(sums: Sums) -> bool:
+    if len(sums.margins) < 3:
+        return False
+    is_wide = sum(sorted(sums.sizes)[:-2]) > NARROW_BORDER
+    return (is_wide and border_price(sums) > CHEAP_BORDER) or not border_fits(sums)
+
+
+def order_for_iteration(sums: Sums) -> list[int]:
+    """Put first the factor to eliminate: the larger of the two large ones that are most nearly nested.
+
+    Their near repetition would slow the steps most, and the preconditioner undoes it only for the boats.
+    """
+    order, sizes = by_size(sums), sums.sizes
+    large = order[:2] + [f for f in order[2:] if sizes[f] > NARROW_BORDER]
+    boats, _ = min(combinations(large, 2), key=lambda pair: sums.n_shared(*pair) / sizes[pair[0]])
+    return [boats, *(f for f in order if f != boats)]
+
+
+def too_many_errors(count: int) -> str:
+    return (
+        f"Standard errors for {count:,} levels would take too long: with three large factors each needs a "
+        "solve of its own. Ask for these estimates alone with se=None (--se none); the index and the smaller "
+        "terms keep their errors. To have them all, merge the levels of one large factor or leave it out."
+    )
+
+
+# Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
+_CANCELLATION = 1e-5
+_COLUMNS_AT_ONCE, _SOLVES_AT_ONCE = 128, 64
+
+
+def require_border_memory(height: int, width: int) -> None:
+    require_memory(
+        border_bytes(height, width),
+        f"A model with {width - 1:,} parameters beside its two largest factors",
+        "Fit the rows together, with no grouping or reduction, or give the further factors fewer levels.",
+    )
+
+
+def reduced_edge(sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> Floats:
+    """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
+    sizes, own = sums.sizes, sums.margins[boats]
+    *blocks, numbers = block_slices([*(sizes[f] for f in factors), len(sums.shift)])
+    skipped = sizes[factors[0]] if factors else 0
+    height, width = numbers.stop, numbers.stop - skipped
+    require_border_memory(height, width)
+    edge = np.zeros((height, width))
+    scale = 1 / own.weights
+    means = own.totals * scale[:, None]
+    for k, (f, rows) in enumerate(zip(factors, blocks, strict=True)):
+        edge[rows, numbers.start - skipped :] = sums.margins[f].totals - cells[k].transposed_times(
+            means, threads
+        )
+        for j in range(max(k, 1), len(factors)):
+            g = factors[j]
+            if j == k:
+                joint = np.diag(sums.margins[f].weights)
+            else:
+                joint = sums.pairs[f, g].dense() if (f, g) in sums.pairs else sums.pairs[g, f].dense().T
+            columns = slice(blocks[j].start - skipped, blocks[j].stop - skipped)
+            edge[rows, columns] = joint - cells[k].cross(cells[j], scale, threads)
+    edge[numbers, numbers.start - skipped :] = sums.gram - own.totals.T @ means
+    if width > 1:
+        edge[skipped:] = np.triu(edge[skipped:]) + np.triu(edge[skipped:], 1).T
+    return edge
+
+
+def border_scales(
+    weights: list[Floats], shift: Floats, squares: Floats, total: float
+) -> tuple[Floats, Floats]:
+    """Return the norms and units of a border of levels with these weights and of these covariates."""
+    if not weights and not len(shift):
+        return shift, shift
+    # The second term makes a covariate that varies only by rounding count as constant.
+    squares = squares + total * (1e-8 * shift) ** 2
+    units = np.sqrt(np.where(squares > 0, squares, total) / total)
+    return np.concatenate([*weights, squares]), np.concatenate([np.ones(sum(map(len, weights))), units])
+
+
+class LinearModel(Solved):
+    """The solution for sums in which every level has rows."""
+
+    def __init__(
+        self, sums: Sums, threads: int, *, may_iterate: bool = True, like: LinearModel | None = None
+    ) -> None:
+        """like is a model of the same rows under other weights.
+
+        What it lends serves steps, and not errors.
+        """
+        if not np.isfinite(sums.gram).all():
+            raise InputError("The values are too large to square. Rescale the covariates or the weights.")
+        with serial_blas:
+            if may_iterate and iterates(sums):
+                try:
+                    self._solve_by_iteration(sums, threads, like)
+                    return
+                except NotConvergedError:
+                    if not border_fits(sums):
+                        raise
+            self._solve_with_border(sums, threads)
+
+    def _solve_with_border(self, sums: Sums, threads: int) -> None:
+        boats, *others = by_size(sums)
+        self._lay_out(sums, boats, others, threads)
+        own, weights = sums.margins[boats].weights, [sums.margins[f].weights for f in others]
+        system = ReducedSystem(
+            Laplacian(self._main_cells, weights[0] if others else np.empty(0), own, threads),
+            reduced_edge(sums, boats, others, self.cells, threads),
+            *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.sum()),
+        )
+        self._take_solution(system, sums.n, len(own))
+
+    def _solve_by_iteration(self, sums: Sums, threads: int, like: LinearModel | None) -> None:
+        boats, *others = order_for_iteration(sums)
+        self._lay_out(sums, boats, others, threads)
+        own, squares = sums.margins[boats].weights, sums.gram.diagonal()
+        edge = self.eliminated_from(np.vstack([*(margin.totals for margin in sums.margins), sums.gram[:-1]]))
+        totals = sums.margins[boats].totals
+        edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
+        known = like.system.main if like and (like.boats, like.others) == (boats, others) else None
+        solver = known.reweighted if isinstance(known, Iterated) else Iterated
+        main = solver(Unformed(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
+        scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
+        self._take_solution(
+            ReducedSystem(main, edge, *scales, (main.response, main.explained)), sums.n, len(own)
+        )
+        self.rank_is_exact = main.rank_is_exact
+
+    @property
+    def is_iterated(self) -> bool:
+        return isinstance(self.system.main, Iterated)
+
+    def _price(self, count: int) -> float:
+        main = self.system.main
+        if not isinstance(main, Iterated) or count <= FEW_COLUMNS:
+            return 0.0
+        return iteration_price(main.matrix.n_cells + main.width, main.steps, count)
+
+    def affords(self, count: int) -> bool:
+        return self._price(count) <= MOST_OPERATIONS or border_fits(self.sums)
+
+    def suited_to(self, count: int) -> Self:
+        if not self.affords(count):
+            raise InputError(too_many_errors(count))
+        price = self._price(count)
+        if price and border_fits(self.sums) and border_price(self.sums) < price:
+            return self._with_border
+        return self
+
+    @lazy
+    def _with_border(self) -> Self:
+        return type(self)(self.sums, self.threads, may_iterate=False)
+
+    def _lay_out(self, sums: Sums, boats: int, others: list[int], threads: int) -> None:
+        sizes, n_slopes = sums.sizes, len(sums.shift) - 1
+        Solved.__init__(self, sums, threads)
+        self.boats, self.others = boats, others
+        self._diagonals: dict[int, Floats] = {}
+        self._small_blocks: dict[int, Floats] = {}
+        *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
+        self._scale = 1 / sums.margins[boats].weights[:, None]
+        self.cells = [sums.cells(boats, f) for f in others]
+        self._main_cells = self.cells[0] if others else Cells.none(sizes[boats])
+
+    def _take_solution(self, system: ReducedSystem, n: int, n_boats: int) -> None:
+        self.system, self.n, self.rank = system, n, n_boats + system.rank
+        self.df_residual = n - self.rank
+        self.rss = system.rss if self.df_residual else 0.0
+        own = self.sums.margins[self.boats].totals[:, -1:]
+        self.coefficients = self.back_substitute(system.coefficients[:, None], own)[:, 0]
+        self.coefficients[self.blocks[self.boats]] += self.sums.shift[-1]
+        if not np.isfinite(self.coefficients).all():
+            raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
+
+    @property
+    def rss_cancels(self) -> bool:
+        """Whether the fit is so close that the RSS should be taken from the residuals instead."""
+        return self.df_residual > 0 and self.rss < _CANCELLATION * self.sums.gram[-1, -1]
+
+    def back_substitute(self, reduced: Floats, own: Floats | float = 0.0) -> Floats:
+        """Return all the parameters from those of H, with (own - b' x) / w for the boats."""
+        x = np.empty((self.size, reduced.shape[1]))
+        x[self.slopes] = slopes = reduced[self._reduced_slopes]
+        left = own - self.sums.margins[self.boats].totals[:, :-1] @ slopes if len(slopes) else own
+        for factor, cells, block in zip(self.others, self.cells, self._reduced_blocks, strict=True):
+            x[self.blocks[factor]] = reduced[block]
+            left = left - cells.times(reduced[block], self.threads)
+        x[self.blocks[self.boats]] = left * self._scale
+        return x
+
+    def eliminated_from(self, right: Floats) -> Floats:
+        """Return the right side for H that goes with a right side for E, of shape (size, k)."""
+        means = right[self.blocks[self.boats]] * self._scale
+        if not means.any():
+            return np.concatenate(
+                [*(right[self.blocks[factor]] for factor in self.others), right[self.slopes]]
+            )
+        parts = [
+            right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
+            for factor, cells in zip(self.others, self.cells, strict=True)
+        ]
+        parts.append(right[self.slopes] - self.sums.margins[self.boats].totals[:, :-1].T @ means)
+        return np.concatenate(parts)
+
+    def inverse_times(self, right: Floats, solve_main: Callable[[Floats], Floats] | None = None) -> Floats:
+        with serial_blas:
+            reduced = self.system.solve(self.eliminated_from(right), solve_main)
+            return self.back_substitute(reduced, right[self.blocks[self.boats]])
+
+    def step_for(self, gradient: Floats) -> Floats:
+        main = self.system.main
+        solve_main = main.solve_roughly if isinstance(main, Iterated) else None
+        return self.inverse_times(gradient[:, None], solve_main)[:, 0]
+
+    def inverse_block(self, block: slice) -> Floats:
+        """Return G[block, block] in full."""
+        size = block.stop - block.start
+        require_memory(
+            24 * size**2,
+            f"The covariance matrix of {size:,} parameters",
+            "Ask for that of one smaller term, or take the standard errors from the tables.",
+        )
+        inverse, model = np.empty((size, size)), self.suited_to(size)
+        for start in range(0, size, _COLUMNS_AT_ONCE):
+            width = min(_COLUMNS_AT_ONCE, size - start)
+            unit = np.eye(self.size, width, -(block.start + start))
+            inverse[start : start + width] = model.inverse_times(unit)[block].T
+        return (inverse + inverse.T) / 2
+
+    @lazy
+    def _border_diagonal(self) -> Floats:
+        diagonal = np.zeros(self.size)
+        with serial_blas:
+            root = self.system.border_root
+            for start in range(0, root.shape[1], _COLUMNS_AT_ONCE):
+                lifted = self.back_substitute(root[:, start : start + _COLUMNS_AT_ONCE])
+                diagonal += np.einsum("ij,ij->i", lifted, lifted)
+        return diagonal
+
+    @lazy
+    def _boat_quadratic(self) -> Floats:
+        laplacian = self.system.main
+        assert isinstance(laplacian, Laplacian)
+        return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.boats].weights)
+
+    def _iterated_block(self, main: Iterated, start: int, stop: int) -> Floats:
+        """Return G[start:stop, start:stop] for some levels of one factor, at a solve for each."""
+        unit = np.eye(self.size, stop - start, -start)
+        right = self.eliminated_from(unit)
+        border = self.system.border_root.T @ right
+        inverse = main.quadratic(right[: main.width]) + border.T @ border
+        boats = self.blocks[self.boats]
+        if boats.start <= start < boats.stop:
+            inverse += np.diag(self._scale[start - boats.start : stop - boats.start, 0])
+        return inverse
+
+    def _iterated_diagonal(self, main: Iterated, block: slice) -> Floats:
+        if block.start not in self._diagonals:
+            parts = []
+            with progress("Standard errors", block.stop - block.start) as advance:
+                for start in range(block.start, block.stop, _SOLVES_AT_ONCE):
+                    parts.append(self._iterated_block(main, start, min(block.stop, start + _SOLVES_AT_ONCE)))
+                    advance(len(parts[-1]))
+            self._diagonals[block.start] = np.concatenate([part.diagonal() for part in parts])
+            if len(parts) == 1:
+                self._small_blocks[block.start] = parts[0]
+        return self._diagonals[block.start]
+
+    def inverse_within(self, block: slice, right: Floats) -> Floats:
+        if block in self.blocks and block.start in self._small_blocks:
+            return self._small_blocks[block.start] @ right
+        return super().inverse_within(block, right)
+
+    def inverse_diagonal(self, block: slice) -> Floats:
+        diagonal, main = self._border_diagonal[block], self.system.main
+        with serial_blas:
+            if isinstance(main, Iterated):
+                return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
+            assert isinstance(main, Laplacian)
+            if block == self.blocks[self.boats]:
+                return diagonal + self._scale[:, 0] + self._boat_quadratic
+            if self.others and block == self.blocks[self.others[0]]:
+                return diagonal + main.inverse_diagonal()
+        return diagonal
+
+    @property
+    def null_probes(self) -> Floats:
+        return self._null_probes
+
+    @lazy
+    def _null_probes(self) -> Floats:
+        with serial_blas:
+            reduced = self.system.null_probes
+            if len(self.others) != 1 or self.slopes.start < self.size:
+                return self.back_substitute(reduced)
+        # With two factors alone, a null vector is the same in all the cells of a boat.
+        probes, cells = np.empty((self.size, reduced.shape[1])), self._main_cells
+        probes[self.blocks[self.others[0]]] = reduced
+        probes[self.blocks[self.boats]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
+        return probes
+
+    def null_basis(self) -> csr_array | None:
+        """Return sparse columns that span the null space, where they are known and each would cost a
+        solve.
+        """
+        from scipy.sparse import csr_array, vstack
+
+        main = self.system.main
+        if not (isinstance(main, Iterated) and main.rank_is_exact and self.estimable_slopes().all()):
+            return None
+        basis = main.null_basis()
+        by_factor = {f: basis[block] for f, block in zip(self.others, self._reduced_blocks, strict=True)}
+        totals = (cells.sparse() @ by_factor[f] for f, cells in zip(self.others, self.cells, strict=True))
+        by_factor[self.boats] = sum(totals, next(totals)).multiply(-self._scale)
+        slopes = csr_array((self.size - self.slopes.start, basis.shape[1]))
+        return vstack([*(by_factor[f] for f in range(len(self.blocks))), slopes], format="csr")
+
+    def groups(self, factor: int) -> Ints:
+        if len(self.system.coefficients) - self.system.rank == len(self.others):
+            return np.ones(self.sums.sizes[factor], np.int64)  # each factor's constant is all that is free
+        return super().groups(factor)
+
+    def independent_parameters(self) -> Flags:
+        """Tell a largest set of parameters whose columns are independent."""
+        kept, reduced = np.ones(self.size, bool), self.system.independent()
+        kept[self.slopes] = reduced[self._reduced_slopes]
+        for factor, block in zip(self.others, self._reduced_blocks, strict=True):
+            kept[self.blocks[factor]] = reduced[block]
+        return kept
+
+    def estimable_slopes(self) -> Flags:
+        units = self.system.units[len(self.system.units) - (self.slopes.stop - self.slopes.start) :]
+        return np.abs(self.null_probes[self.slopes]).max(axis=1) * units <= PROBE_TOLERANCE
+
+    @property
+    def nearly_dependent(self) -> bool:
+        return self.system.nearly_dependent
+
+    @property
+    def is_deficient(self) -> bool:
+        return self.size - self.rank >= len(self.blocks)

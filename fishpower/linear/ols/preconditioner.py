@@ -1,0 +1,190 @@
+"""A cheap likeness of the inverse of an unformed H. It sets the number of steps, and never the answer.
+
+Two things slow conjugate gradients on a real fleet, and each has its part here:
+
+- Few skippers change vessel, so the graph of the two is nearly a tree. A factor with so few cells gets an
+  approximate Cholesky factor of its own block of H; any other gets the diagonal.
+- Vessels keep to their grounds, so a slope along the coast is barely determined. The levels of every factor
+  are joined into a few hundred neighbourhoods, and H is solved exactly on those.
+
+The block of H for all the factors but the boats, as an operator. A product reads every cell once.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower._core.linear import graph, thinned, unformed
+from fishpower._machine import thread_count
+from fishpower._scipy import lapack
+from fishpower.linear.base import block_slices
+from fishpower.linear.crossproducts import Cells, Sums
+from fishpower.linear.ols.schur import independent_columns
+
+
+class Unformed:
+    """Vectors are rows here: x has the shape (k, width). Factors go by their position in `factors`.
+
+    Each factor's own block is a Laplacian, so a constant over one of its connected components is a null
+    vector of H. `held` gives each level the heaviest of its component.
+    """
+
+    def __init__(self, sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> None:
+        self.sums, self.boats, self.factors, self.cells, self._threads = sums, boats, factors, cells, threads
+        self.blocks = block_slices(own.width for own in cells)
+        self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[boats].weights
+        self.weights = np.concatenate([sums.margins[f].weights for f in factors])
+        self.held = np.concatenate(
+            [
+                block.start + graph.anchor(*graph.components(*own[:2], own.width), self.weights[block])[0]
+                for block, own in zip(self.blocks, cells, strict=True)
+            ]
+        )
+        # A level that shares no boat with another of its factor has only zeros in H.
+        self.is_linked = np.bincount(self.held, minlength=self.width)[self.held] > 1
+        self.active = [k for k, block in enumerate(self.blocks) if self.is_linked[block].any()]
+        self._diagonal = np.zeros(self.width)
+        for k in self.active:
+            self._diagonal[self.blocks[k]] = self.weights[self.blocks[k]]
+        self._joint = {
+            (k, j): sums.pairs[factors[k], factors[j]]
+            for pair in combinations(self.active, 2)
+            for k, j in (pair, pair[::-1])
+            if (factors[k], factors[j]) in sums.pairs
+        }
+        self.n_cells = sum(
+            len(own.columns) for own in (*(cells[k] for k in self.active), *self._joint.values())
+        )
+
+    @property
+    def threads(self) -> int:
+        return thread_count(self._threads)
+
+    def times(self, x: Floats) -> Floats:
+        if x.ndim != 2 or not 0 < len(x) <= unformed.MOST_VECTORS or x.shape[1] != self.width:
+            raise ValueError(f"expected a few rows of {self.width} values, got the shape {x.shape}")
+        if not self.active:
+            return np.zeros(x.shape)
+        starts = [block.start for block in self.blocks]
+        return unformed.times(
+            [(*self.cells[k][:3], 0, starts[k]) for k in self.active],
+            [(*own[:3], starts[k], starts[j]) for (k, j), own in self._joint.items()],
+            self.scale,
+            self._diagonal,
+            np.ascontiguousarray(x, float),
+            self.threads,
+        )
+
+    def diagonal(self) -> Floats:
+        taken = np.concatenate([unformed.squares(*own, self.scale) for own in self.cells])
+        return np.maximum(self.weights - taken, 1e-12 * self.weights) * self.is_linked
+
+    def merged(self, groups: list[Ints]) -> tuple[Floats, Ints]:
+        """Return Z' H Z, where Z joins the levels of each factor into these groups, and each level's row."""
+        numbered = [np.unique(own, return_inverse=True)[1] for own in groups]
+        sizes = [int(own.max()) + 1 for own in numbered]
+        blocks = block_slices(sizes)
+        row = np.concatenate([block.start + own for block, own in zip(blocks, numbered, strict=True)])
+        matrix = np.zeros((sum(sizes), sum(sizes)))
+        for (k, j), own in self._joint.items():
+            some = own.with_columns(numbered[j], sizes[j], self.threads)
+            cell = (numbered[k] * sizes[j]).repeat(np.diff(some.starts)) + some.columns
+            joint = np.bincount(cell, some.weights, sizes[k] * sizes[j]).reshape(sizes[k], sizes[j])
+            matrix[blocks[k], blocks[j]], matrix[blocks[j], blocks[k]] = joint, joint.T
+        np.fill_diagonal(matrix, np.bincount(row, self._diagonal))
+        cells = {k: self.cells[k].with_columns(numbered[k], sizes[k], self.threads) for k in self.active}
+        for k, j in combinations_with_replacement(self.active, 2):
+            matrix[blocks[k], blocks[j]] -= cells[k].cross(cells[j], self.scale, self.threads)
+            if j != k:
+                matrix[blocks[j], blocks[k]] = matrix[blocks[k], blocks[j]].T
+        return matrix, row
+
+
+def summed_by(group: Ints, x: Floats, count: int) -> Floats:
+    """Return x Z, where Z puts each level in its group."""
+    return np.array([np.bincount(group, own, count) for own in x]).reshape(len(x), count)
+
+
+# A factor with no more levels than this keeps them all in the coarse problem.
+NEIGHBOURHOODS = 384
+_THIN_CELLS_A_LEVEL = 4
+_FREE_VOTES, _MOST_VOTES = 2, 30
+
+
+class Preconditioner:
+    def __init__(self, matrix: Unformed, neighbourhoods: list[Ints] | None = None) -> None:
+        """Given the neighbourhoods of another with the same cells, it has a coarse problem from the start."""
+        self._matrix, self._diagonal, self.neighbourhoods = matrix, matrix.diagonal(), neighbourhoods
+        self._thinned = {
+            k: thinned.factorise(*cells)
+            for k in matrix.active
+            if (cells := matrix.cells[k]).width > NEIGHBOURHOODS
+            and len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.boats + cells.width), 1 << 29)
+        }
+        for k in self._thinned:
+            self._diagonal[matrix.blocks[k]] = 0
+        self._inverse = _reciprocal(self._diagonal)
+        if neighbourhoods:
+            self.add_coarse()
+
+    def add_coarse(self) -> None:
+        self.neighbourhoods = self.neighbourhoods or _neighbourhoods(self._matrix)
+        coarse, self._row = self._matrix.merged(self.neighbourhoods)
+        scale = 1 / np.sqrt(np.bincount(self._row, self._matrix.weights))
+        self._basis, self._triangle = independent_columns(coarse * np.outer(scale, scale))
+        self._scale = scale[self._basis]
+        # The diagonal already answers for part of each neighbourhood's mean, which must not count twice.
+        self._repeated = _reciprocal(np.bincount(self._row, self._diagonal))
+
+    def times(self, residual: Floats) -> Floats:
+        matrix, x = self._matrix, residual * self._inverse
+        for k, factor in self._thinned.items():
+            block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].boats
+            x[:, block] = thinned.solve(*factor, residual[:, block], nodes, matrix.threads)
+        if self.neighbourhoods and len(self._basis):
+            right = summed_by(self._row, residual, len(self._repeated))
+            coarse = -self._repeated * right
+            solved = lapack.dpotrs(self._triangle, (self._scale * right[:, self._basis]).T, lower=1)[0]
+            coarse[:, self._basis] += self._scale * solved.T
+            x += coarse.take(self._row, axis=1)
+        return x
+
+
+def _reciprocal(values: Floats) -> Floats:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
+
+
+def _neighbourhoods(matrix: Unformed) -> list[Ints]:
+    """Label the levels of each factor. Labels spread from seeds over the two factors that meet most."""
+    sums, factors = matrix.sums, matrix.factors
+    large = [f for f in factors if sums.sizes[f] > NEIGHBOURHOODS]
+    labels: dict[int, Ints] = {}
+    if large:
+        # A skipper may change coast with his vessel, so the boats are the last choice.
+        pairs = list(combinations(large, 2)) or [(matrix.boats, large[0])]
+        f, g = max(pairs, key=lambda pair: sums.n_shared(*pair))
+        labels[f], labels[g] = _spread(sums.cells(f, g), sums.cells(g, f), sums.margins[g].weights)
+        labels |= {h: _vote(sums.cells(h, g), labels[g]) for h in large if h not in labels}
+    return [labels.get(f, np.arange(sums.sizes[f])) for f in factors]
+
+
+def _spread(cells: Cells, transposed: Cells, weights: Floats) -> tuple[Ints, Ints]:
+    """Return the labels of the rows and columns of cells. NEIGHBOURHOODS stands for none."""
+    columns = np.full(cells.width, NEIGHBOURHOODS, np.int32)
+    waits = np.random.default_rng(1987).exponential(size=cells.width) / np.sqrt(weights)
+    columns[np.argpartition(waits, NEIGHBOURHOODS)[:NEIGHBOURHOODS]] = np.arange(NEIGHBOURHOODS)
+    for votes in range(1, _MOST_VOTES + 1):
+        rows, left = _vote(cells, columns), columns == NEIGHBOURHOODS
+        voted = _vote(transposed, rows)
+        # The first votes round the neighbourhoods off; more would let a few swallow the rest.
+        columns = voted if votes <= _FREE_VOTES else np.where(left, voted, columns)
+        if votes >= _FREE_VOTES and np.count_nonzero(columns == NEIGHBOURHOODS) in (0, left.sum()):
+            break
+    return _vote(cells, columns), columns
+
+
+def _vote(cells: Cells, labels: Ints) -> Ints:
+    return unformed.vote(*cells[:3], labels, NEIGHBOURHOODS)

@@ -1,0 +1,141 @@
+"""What a reader must be told about the rows that were dropped and the steps of time, in words."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from fishpower._errors import Impact, InputError, Ranked, listing, printable
+from fishpower.logbook.clean import OUTSIDE_CORE, ZERO_CATCH, Dropped
+from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.time_steps import in_time_order
+from fishpower.tables.values.labels import whole_numbers
+from fishpower.tables.values.time_labels import read_timing
+
+# Dropping more than these shares of the rows is worth a warning.
+MANY_ZEROS, MANY_UNUSABLE = 0.05, 0.1
+_SPECIES = re.compile(r"spec|esp[eèé]c|taxon|aphia|sci.*name|fao|(?<![a-z])(spp?|art|stock)(?![a-z])", re.I)
+_YEARS_NAMED = 12
+# To rank a warning: losing a share s of the rows is taken to move a year by s times this. Zeros are the very
+# rows that tell of a decline, where others may be lost at random.
+_ALL_ZEROS_LOST = 1.0
+_ALL_UNUSABLE = 0.5
+# A lost year is plain to see and moves no other, so it follows the warnings about the rows that it lost.
+_LOST_YEAR = 0.05
+_KEEP_ZEROS = "To keep zero catches, use a delta, Poisson or Tweedie family."
+
+
+def row_doubts(
+    design: Design, levels: Sequence[Levels], dropped: Dropped, n_rows: int, keep_zeros: str = _KEEP_ZEROS
+) -> list[str]:
+    """Return all these doubts. levels and n_rows are those fitted; keep_zeros says how zeros are kept."""
+    causes = _Causes(design, keep_zeros)
+    found = [*_zero_catches(dropped, n_rows, causes), *_many_unusable(dropped, n_rows, causes)]
+    if (year := design.with_role("year")) is None:
+        return found
+    term = design.terms[year]
+    if lost := dropped.lost_years(levels[year]):
+        found.append(Ranked(_lost_years(term, lost, causes), Impact.INDEX, _LOST_YEAR))
+    if len(term.columns) > 1:
+        try:
+            read_timing(
+                levels[year].parts, term.columns, "The index is in the order of its labels. Time order"
+            )
+        except InputError as error:
+            found.append(Ranked(str(error), Impact.OTHER_RESULTS))
+    return found
+
+
+def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> list[str]:
+    """For the families that keep zeros: a table with one row a species has no row for what was not caught."""
+    species = list(filter(_SPECIES.search, chosen_by))
+    if not species and (not chosen_by or has_zeros()):
+        return []
+    text = (
+        f"The rows were chosen by {listing(map(repr, species or chosen_by))}. If the table has one row for "
+        "each species caught, that leaves out the hauls that caught none, which this family needs as zeros, "
+        "and the index is biased. Give all the rows as the logbook, the chosen ones as catches= "
+        "(--catches-where, in place of --where), and the columns that name a haul as tow= (--tow)."
+    )
+    return [Ranked(text, Impact.INDEX, _ALL_ZEROS_LOST)]
+
+
+class _Causes:
+    """Gives the remedy for a reason, once: a second warning about the same rows does not repeat it."""
+
+    def __init__(self, design: Design, keep_zeros: str) -> None:
+        self._design, self._keep_zeros, self._said = design, keep_zeros, set[str]()
+
+    def remedies(self, reasons: Iterable[str]) -> str:
+        new = [text for text in dict.fromkeys(map(self._remedy, reasons)) if text not in self._said]
+        self._said.update(new)
+        return "".join(f" {text}" for text in new)
+
+    def _remedy(self, reason: str) -> str:
+        design, column = self._design, reason.removeprefix("missing ")
+        if reason == ZERO_CATCH:
+            return self._keep_zeros
+        if reason == OUTSIDE_CORE:
+            return "To keep more vessels, ask less of the core fleet."
+        if column == reason:
+            return f"Check the rows with {reason}: a zero may stand for a value that is not known."
+        if column == design.catch:
+            return f"If a blank {column!r} means that none was caught, use blank_as_zero (--blank-as-zero)."
+        if column == design.effort or column not in (*design.label_columns, *design.number_columns):
+            return f"Fill in {column!r} where it is known."
+        return f"Fill in {column!r}, or leave it out of the model."
+
+
+def _zero_catches(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> list[str]:
+    zeros = dropped.get(ZERO_CATCH, 0)
+    if zeros <= MANY_ZEROS * (zeros + n_rows):
+        return []
+    share = zeros / (zeros + n_rows)
+    text = (
+        f"{zeros:,} rows ({share:.0%}) have a zero catch and were dropped. The index "
+        "describes positive catches only, and is biased if the share of zeros changes."
+        + causes.remedies([ZERO_CATCH])
+    )
+    return [Ranked(text, Impact.INDEX, _ALL_ZEROS_LOST * share)]
+
+
+def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> list[str]:
+    """Zero catches have their own warning, and a core fleet was asked for."""
+    unusable = {why: rows for why, rows in dropped.items() if why not in (ZERO_CATCH, OUTSIDE_CORE)}
+    count, total = sum(unusable.values()), n_rows + sum(dropped.values())
+    if count <= MANY_UNUSABLE * total:
+        return []
+    reasons = sorted(unusable, key=lambda reason: -unusable[reason])
+    counted = listing((f"{unusable[reason]:,} for {reason}" for reason in reasons), 4)
+    text = (
+        f"{count:,} of the {total:,} rows ({count / total:.0%}) cannot be used and were dropped: {counted}. "
+        "The results are biased if those rows differ from the rest."
+        + causes.remedies(reason for reason in reasons if unusable[reason] >= unusable[reasons[0]] / 4)
+    )
+    return [Ranked(text, Impact.INDEX, _ALL_UNUSABLE * count / total)]
+
+
+def _lost_years(term: Term, lost: Mapping[str, Levels], causes: _Causes) -> str:
+    """A year that lost all its rows may be the most telling of the series."""
+    reasons: dict[object, list[str]] = {}
+    for width in sorted({len(own.parts) for own in lost.values()}):
+        some = {reason: own for reason, own in lost.items() if len(own.parts) == width}
+        years = in_time_order(Term("year", term.columns[:width]), unite(list(some.values()))[0])[0]
+        has = {reason: own.find(years) >= 0 for reason, own in some.items()}
+        for k, label in enumerate(Levels(tuple(map(whole_numbers, years.parts))).shown()):
+            reasons[label] = [reason for reason in some if has[reason][k]]
+    alike: dict[str, list[object]] = {}
+    for label, own in reasons.items():
+        alike.setdefault(" or ".join(own), []).append(label)
+    sentences = []
+    if outside := alike.pop(OUTSIDE_CORE, None):
+        named = listing(outside, _YEARS_NAMED)
+        sentences.append(f"No vessel of the core fleet fished in {named}, so the index has no value there.")
+    if alike:
+        named = "; or for ".join(
+            f"{listing(own, _YEARS_NAMED)}, where every row was dropped for {printable(why)}"
+            for why, own in alike.items()
+        )
+        sentences.append(f"The index has no row for {named}.")
+    return " ".join(sentences) + causes.remedies(lost)

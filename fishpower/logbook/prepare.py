@@ -1,0 +1,160 @@
+"""What must be settled from the rows before they are fitted: the core fleet, and the knots of curves.
+
+The core fleet: the vessels that fished enough to be fitted.
+
+Mundlak's covariate: each vessel's mean year, which takes up a drift in power as the fleet turns over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._errors import InputError
+from fishpower._validation import check_integer
+from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.logbook.clean import Dropped, Hauls, nothing_to_fit, read_hauls, require_second_pass
+from fishpower.logbook.curves import Spread, curves_of, with_knots
+from fishpower.logbook.levels import Levels
+from fishpower.logbook.spec import MEAN_YEAR, ByVessel, Core, Design, Term
+from fishpower.logbook.sums import tally_of
+from fishpower.logbook.time_steps import checked_creep, whole_years
+from fishpower.tables.source import Source
+from fishpower.tables.values.time_labels import known_timing
+
+
+class CoreRule(NamedTuple):
+    min_years: int = 1
+    min_rows: int = 1
+    min_rows_per_year: int = 1
+
+    def checked(self, design: Design) -> CoreRule:
+        rule = CoreRule(*(check_integer(name, least) for name, least in self._asdict().items()))
+        if rule != CoreRule() and design.with_role("vessel") is None:
+            raise InputError(
+                "A core fleet needs a vessel. Name its column, or leave out min_years, min_rows and "
+                "min_rows_per_year."
+            )
+        if max(rule.min_years, rule.min_rows_per_year) > 1 and design.with_role("year") is None:
+            raise InputError("A core fleet by years needs a year. Name its column with year= or --year.")
+        return rule
+
+    def describe(self) -> str:
+        each = f" of {self.min_rows_per_year:,} or more rows" if self.min_rows_per_year > 1 else ""
+        years = [f"{self.min_years:,} year{'s' * (self.min_years > 1)}{each}"]
+        rows = [f"{self.min_rows:,} rows"]
+        return "at least " + " and ".join(
+            years * bool(each or self.min_years > 1) + rows * (self.min_rows > 1)
+        )
+
+
+def _catch_by(factors: int, catch: str, hauls: Hauls) -> Hauls:
+    return replace(
+        hauls, rows=Rows(hauls.rows.factors[:factors], hauls.numbers(catch)), levels=hauls.levels[:factors]
+    )
+
+
+def core_fleet(design: Design, rule: CoreRule, source: Source, threads: int, zeros: bool) -> Core:
+    both = 1 if design.with_role("year") is None else 2
+    hauls = read_hauls(source, design, threads, zeros=zeros)
+    sums, levels = tally_of(hauls.map(partial(_catch_by, both, design.catch))).settled(source)
+    rows, _, totals = sums.margins[0]
+    catch = np.maximum(totals[:, -1] + rows * sums.shift[-1], 0)
+    years = np.ones(len(rows), np.int64)
+    if both == 2:
+        year_of = whole_years(design.terms[1], levels[1])
+        cells = sums.renamed(1, year_of, int(year_of.max()) + 1).cells(0, 1)
+        years = np.add.reduceat(1 * (cells.weights >= rule.min_rows_per_year), cells.starts[:-1])
+    kept = (rows >= rule.min_rows) & (years >= rule.min_years)
+    if not kept.any():
+        most = f"{rows.max():,} rows" + (f" and {years.max():,} such years" if both == 2 else "")
+        raise InputError(f"No vessel has {rule.describe()}: the most are {most}. Ask less of the core fleet.")
+    facts = {
+        **rule._asdict(),
+        "rule": rule.describe(),
+        "vessels_kept": int(kept.sum()),
+        "vessels": len(kept),
+        "rows_kept": int(rows[kept].sum()),
+        "rows": int(rows.sum()),
+        "catch_share": float(catch[kept].sum() / catch.sum()) if catch.any() else float("nan"),
+    }
+    return Core(levels[0], kept, facts)
+
+
+def check_mundlak(design: Design) -> None:
+    if design.with_role("vessel") not in design.random or design.with_role("year") is None:
+        raise InputError(
+            "mundlak=True (--mundlak) mends a random vessel's pull on the index, so it needs a year in the "
+            "model and the vessel among the random terms."
+        )
+
+
+def times_of(term: Term, years: Levels) -> Floats:
+    """Return each level's time from the first. Labels that tell none are counted in order."""
+    timing = known_timing(years.parts, term.columns)
+    return np.arange(years.size, dtype=float) if timing is None else timing.times - timing.times.min()
+
+
+def mean_years(sums: Sums, times: Floats) -> Floats:
+    """Return each vessel's weighted mean time less the average vessel's, or 0 where it has no row.
+
+    The vessels are factor 0 of the sums, and the years factor 1.
+    """
+    weights = sums.margins[0].weights
+    means = sums.cells(0, 1).times(times[:, None], 1)[:, 0] / np.where(weights > 0, weights, 1)
+    return np.where(weights > 0, means - means[weights > 0].mean(), 0)
+
+
+def with_mean_year(design: Design, source: Source, threads: int, *, zeros: bool) -> Design:
+    require_second_pass(source, "Mundlak's covariate")
+    sums, levels = tally_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).settled(source)
+    covariate = ByVessel(levels[0], mean_years(sums, times_of(design.terms[1], levels[1])))
+    slopes = (*design.straight, MEAN_YEAR, *design.covariates[len(design.straight) :])
+    return replace(design, covariates=slopes, mean_year=covariate)
+
+
+def _by_year(hauls: Hauls) -> Hauls:
+    rows = Rows(hauls.rows.factors[:2], np.zeros(len(hauls.rows.y)), hauls.rows.weights)
+    return replace(hauls, rows=rows, levels=hauls.levels[:2])
+
+
+def with_choices(design: Design, splines: object, polynomials: object, creep: object) -> Design:
+    """Return the design with its creep and its curves, whose knots may not be placed yet."""
+    curves = [*curves_of("spline", splines or ()), *curves_of("polynomial", polynomials or ())]
+    year = design.with_role("year")
+    design = replace(design, creep=checked_creep(creep, None if year is None else design.terms[year].name))
+    design = design.with_curves(curves)
+    for curve in curves:
+        if design.covariate_columns.count(curve.column) > 1:
+            raise InputError(
+                f"{curve.column!r} is in the model twice. A curve holds the straight line, so name it once."
+            )
+    return design
+
+
+def settled(design: Design, rule: CoreRule, source: Source, threads: int, *, zeros: bool) -> Design:
+    """Return the design with its core fleet and knots. Each costs a pass over the rows, a batch at a time."""
+    if rule == CoreRule() and all(curve.knots for curve in design.curves):
+        return design
+    # The same rows are usable, and no basis is needed to tell which.
+    plain = replace(design, covariates=tuple(design.covariate_columns), curves=())
+    if rule != CoreRule():
+        require_second_pass(source, "A core fleet")
+        plain = replace(plain, core=core_fleet(plain, rule, source, threads, zeros))
+    spreads: dict[str, Spread] = {}
+    if unplaced := [curve.column for curve in design.curves if not curve.knots]:
+        require_second_pass(source, "A polynomial, or a spline whose knots are not given,")
+        found = read_hauls(source, plain, threads, zeros=zeros).total(partial(_spreads, unplaced))
+        spreads, dropped = found or ({}, Dropped())
+        if not (spreads and len(spreads[unplaced[0]].values)):
+            raise nothing_to_fit(source, dropped)
+    curves = [curve if curve.knots else with_knots(curve, spreads[curve.column]) for curve in design.curves]
+    return replace(design, core=plain.core).with_curves(curves)
+
+
+def _spreads(columns: list[str], hauls: Hauls) -> tuple[dict[str, Spread], Dropped]:
+    return {column: Spread.of(hauls.numbers(column)) for column in columns}, hauls.dropped

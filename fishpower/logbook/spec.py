@@ -1,0 +1,308 @@
+"""Which columns play which part in the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower._errors import InputError, listing, suggestion
+from fishpower._result import Facts
+from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Rows
+from fishpower.logbook.curves import Curve
+from fishpower.logbook.levels import Levels
+from fishpower.tables.expressions.parser import enclosed
+
+Columns: TypeAlias = str | Sequence[str]
+
+
+class Term(NamedTuple):
+    """A factor: one column, or several crossed."""
+
+    role: str  # "vessel", "year", "stratum" or "factor"
+    columns: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns) or "(constant)"
+
+
+# Stands in where a model has no fixed factor to hold its mean.
+CONSTANT = Term("constant", ())
+MEAN_YEAR = "mean year of the vessel"
+
+
+class ByVessel(NamedTuple):
+    """A covariate that has one value a vessel. It is 0 for the average vessel, and for one not met."""
+
+    vessels: Levels
+    values: Floats
+
+    def of(self, vessels: Levels) -> Floats:
+        return np.append(self.values, 0.0)[self.vessels.find(vessels)]
+
+
+class Core(NamedTuple):
+    """The vessels of a logbook, and those of them that are fitted."""
+
+    vessels: Levels
+    kept: Flags
+    facts: Facts
+
+
+class Omissions(NamedTuple):
+    """What one part of a model does not use.
+
+    An omitted factor has all its rows in its first level, and an omitted covariate is zero. So both parts of
+    a delta model keep one layout of terms.
+
+    Attributes
+    ----------
+    factors, slopes : tuple of int
+        Positions among the design's terms, and among its covariates.
+    weights : bool
+        Whether the rows' weights are ignored.
+    """
+
+    factors: tuple[int, ...] = ()
+    slopes: tuple[int, ...] = ()
+    weights: bool = False
+
+    def applied_to(self, rows: Rows) -> Rows:
+        if self == Omissions():
+            return rows
+        factors = list(rows.factors)
+        for factor in self.factors:
+            factors[factor] = Codes(np.zeros(len(rows.y), np.int32), factors[factor].size)
+        covariates = list(rows.covariates)
+        for slope in self.slopes:
+            covariates[slope] = np.zeros(len(rows.y))
+        weights = None if self.weights else rows.weights
+        return rows._replace(factors=factors, covariates=covariates, weights=weights)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
+
+    Any of the three may be absent, so find a factor by `with_role`, whose answer may be 0.
+
+    covariates has a name for every slope: the straight covariates, and then the columns of each curve. The
+    position of a term is its place in term_names, where a curve counts once.
+    """
+
+    catch: str
+    effort: str | None
+    terms: tuple[Term, ...]
+    covariates: tuple[str, ...] = ()
+    weights: str | None = None
+    curves: tuple[Curve, ...] = ()
+    creep: float = 0.0
+    core: Core | None = field(default=None, compare=False)
+    random: tuple[int, ...] = ()  # the factors whose effects are drawn from a normal law
+    reml: bool = True
+    mean_year: ByVessel | None = field(default=None, compare=False)  # Mundlak's covariate, named MEAN_YEAR
+    counts: bool = False  # whether the catch must be a whole number
+    positive_only: tuple[str, ...] = ()  # the names of the terms that a delta model's presence leaves out
+    omitted: tuple[str, ...] = ()  # the same, in the design of the presence part itself
+    ignored_weights: str | None = None  # a column of weights that this part does not use
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        catch: str,
+        effort: str | None,
+        vessel: Columns | None,
+        stratum: Columns | None,
+        year: Columns | None = None,
+        factors: str | Iterable[Columns] = (),
+        covariates: Columns = (),
+        weights: str | None = None,
+        has_random: bool = False,
+    ) -> Design:
+        for option, column in [("catch", catch), ("effort", effort), ("weights", weights)]:
+            if not isinstance(column, str) and (column is not None or option == "catch"):
+                raise InputError(f"{option} must be the name of one column, not a {type(column).__name__}.")
+        terms = [
+            Term(role, column_names(role, named))
+            for role, named in [("vessel", vessel), ("year", year), ("stratum", stratum)]
+            if named is not None
+        ]
+        terms += [
+            Term("factor", column_names("factors", named))
+            for named in ([factors] if isinstance(factors, str) else factors or ())
+        ]
+        if not terms and not has_random:
+            raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
+        design = cls(
+            catch, effort, tuple(terms), column_names("covariates", covariates or (), least=0), weights
+        )
+        for names in ([frozenset(term.columns) for term in terms], design.covariates):
+            for name in names:
+                if list(names).count(name) > 1:
+                    shown = name if isinstance(name, str) else ":".join(sorted(name))
+                    raise InputError(
+                        f"{shown!r} is in the model twice. Name it once, with None for an unused part."
+                    )
+        return design
+
+    def with_random(self, named: str | Iterable[Columns], reml: bool) -> Design:
+        """Return the design in which these terms are random. One that it lacks is added."""
+        if not isinstance(named, Iterable) or not isinstance(reml, bool | np.bool_):
+            raise InputError("random must be a column or a list of columns to cross, and reml True or False.")
+        terms, random = list(self.terms), []
+        for entry in [named] if isinstance(named, str) else named:
+            columns = column_names("random", entry)
+            found = [k for k, term in enumerate(terms) if set(term.columns) == set(columns)]
+            if not found:
+                found = [len(terms)]
+                terms.append(Term("factor", columns))
+            if found[0] in random:
+                raise InputError(f"{terms[found[0]].name!r} is named as random twice. Name it once.")
+            random += found
+        if not terms:
+            raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
+        if len(random) == len(terms):
+            terms.append(CONSTANT)
+        return replace(self, terms=tuple(terms), random=tuple(random), reml=bool(reml))
+
+    def with_positive_only(self, named: str | Iterable[Columns]) -> Design:
+        """Return the design in which these terms are left out of presence."""
+        if not isinstance(named, Iterable):
+            raise InputError("omit_from_presence must be a term of the model, or a list of terms.")
+        positions = []
+        for entry in [named] if isinstance(named, str) else named:
+            columns = set(column_names("omit_from_presence", entry))
+            alike = [k for k, term in enumerate(self.terms) if set(term.columns) == columns]
+            positions.append(alike[0] if alike else self.find(entry))
+        names = [self.term_names[position] for position in positions]
+        if self.with_role("vessel") in positions:
+            names.append(MEAN_YEAR)
+        return replace(self, positive_only=tuple(dict.fromkeys(names)))
+
+    def for_presence(self) -> Design:
+        """Return the design of a delta model's presence part. An omitted term keeps its position."""
+        random = tuple(f for f in self.random if self.terms[f].name not in self.positive_only)
+        return replace(self, random=random, omitted=self.positive_only)
+
+    def is_omitted(self, term: int) -> bool:
+        """Tell whether a factor, or a slope counted on from the factors, is left out of this part."""
+        if term < len(self.terms):
+            return self.terms[term].name in self.omitted
+        name = self.covariates[term - len(self.terms)]
+        return name in self.omitted or any(
+            name in curve.names for curve in self.curves if curve.name in self.omitted
+        )
+
+    @property
+    def omissions(self) -> Omissions:
+        factors = tuple(f for f in range(len(self.terms)) if self.is_omitted(f))
+        slopes = tuple(k for k in range(len(self.covariates)) if self.is_omitted(len(self.terms) + k))
+        return Omissions(factors, slopes, weights=self.ignored_weights is not None)
+
+    def with_curves(self, curves: Sequence[Curve]) -> Design:
+        slopes = (*self.straight, *(name for curve in curves for name in curve.names))
+        return replace(self, covariates=slopes, curves=tuple(curves))
+
+    @property
+    def straight(self) -> tuple[str, ...]:
+        """The covariates that have one slope."""
+        return self.covariates[: len(self.covariates) - sum(curve.df for curve in self.curves)]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """Those that are read from the data."""
+        read = (name for name in self.straight if self.mean_year is None or name != MEAN_YEAR)
+        return [*read, *(curve.column for curve in self.curves)]
+
+    def covariate_values(self, numbers: Mapping[str, Floats], vessels: tuple[Codes, Levels]) -> list[Floats]:
+        """Return an array for each of `covariates`, from the data's own columns and its first factor."""
+        if self.mean_year is not None:
+            numbers = {**numbers, MEAN_YEAR: self.mean_year.of(vessels[1]).take(vessels[0].levels())}
+        bases = (values for curve in self.curves for values in curve.basis(numbers[curve.column]))
+        return [*(numbers[name] for name in self.straight), *bases]
+
+    @property
+    def term_names(self) -> list[str]:
+        return [*(term.name for term in self.terms), *self.straight, *(curve.name for curve in self.curves)]
+
+    def curve_at(self, term: int) -> Curve | None:
+        place = term - len(self.terms) - len(self.straight)
+        return self.curves[place] if place >= 0 else None
+
+    def slopes_of(self, term: int) -> list[int]:
+        """Return the places among `covariates` of a term's slopes. A factor has none."""
+        if curve := self.curve_at(term):
+            return [self.covariates.index(name) for name in curve.names]
+        return [term - len(self.terms)] if term >= len(self.terms) else []
+
+    @property
+    def label_columns(self) -> list[str]:
+        return list(dict.fromkeys(column for term in self.terms for column in term.columns))
+
+    @property
+    def number_columns(self) -> list[str]:
+        named = (self.catch, self.effort, self.weights, *self.covariate_columns)
+        return list(dict.fromkeys(column for column in named if column is not None))
+
+    @property
+    def right_side(self) -> str:
+        used = [(k, name) for k, name in enumerate(self.term_names) if name not in self.omitted]
+        return " + ".join(f"(1 | {name})" if k in self.random else name for k, name in used) or CONSTANT.name
+
+    @property
+    def formula(self) -> str:
+        response = self.catch if self.effort is None else f"{enclosed(self.catch)} / {enclosed(self.effort)}"
+        return f"ln({response}) ~ " + self.right_side
+
+    @property
+    def further_terms(self) -> list[int]:
+        """The factors with no role of their own, and the straight covariates."""
+        factors = [k for k, term in enumerate(self.terms) if term.role == "factor"]
+        return [*factors, *range(len(self.terms), len(self.terms) + len(self.straight))]
+
+    def split(self, terms: Iterable[int]) -> tuple[list[int], list[int]]:
+        """Return the factors and the slopes among some terms."""
+        ordered = sorted(set(terms))
+        return [t for t in ordered if t < len(self.terms)], [k for t in ordered for k in self.slopes_of(t)]
+
+    def require(self, role: str, table: str) -> int:
+        """Return the term with this role, without which there is no such table."""
+        if (term := self.with_role(role)) is None:
+            raise InputError(
+                f"The model has no {role}, so there is no {table}. Fit it again with {role}= a column."
+            )
+        return term
+
+    def with_role(self, role: str) -> int | None:
+        return next((k for k, term in enumerate(self.terms) if term.role == role), None)
+
+    def find(self, column: Columns) -> int:
+        """Return the position of a term named by its columns or its role. Covariates follow the factors."""
+        name = ":".join(column_names("column", column))
+        names = [
+            *(term.name for term in self.terms),
+            *self.straight,
+            *(curve.column for curve in self.curves),
+        ]
+        for known in (names, self.term_names):
+            if name in known:
+                return known.index(name)
+        if name != "factor" and (position := self.with_role(name)) is not None:
+            return position
+        raise InputError(
+            f"{name!r} is not a term of the model.{suggestion(name, names)} "
+            f"Its terms are {listing(names, 30)}."
+        )
+
+
+def column_names(option: str, named: object, least: int = 1) -> tuple[str, ...]:
+    names = tuple(named) if isinstance(named, list | tuple) else (named,)
+    if len(names) < least or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option} must be the name of a column, or a list of names.")
+    return names

@@ -1,0 +1,383 @@
+"""One linear predictor fitted to a sample. A delta fit has two: its presence and positive parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from fishpower._arrays import Floats, Ints
+from fishpower._lazy import lazy
+from fishpower._machine import thread_count
+from fishpower._passes import Batches
+from fishpower._result import Facts
+from fishpower.linear.base import Solved
+from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.glm.families import NORMAL, Family
+from fishpower.linear.glm.irls import Newton, Point, prior
+from fishpower.linear.glm.separation import Selection, maximise, parameters_at
+from fishpower.linear.mixed.henderson import RidgedModel
+from fishpower.linear.mixed.likelihood import greatest, likelihood_of
+from fishpower.linear.mixed.optimiser import Estimates
+from fishpower.linear.ols.least_squares import LinearModel
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.spec import MEAN_YEAR
+from fishpower.model.contrasts import Gradient
+from fishpower.model.predictor import Predictor, exposure, positive_rows, response
+
+_Sum = TypeVar("_Sum")
+
+PART_NAMES = ("presence", "positive")
+
+
+class Part:
+    """Parameters belong to the levels at `places` among the sample's.
+
+    If all rows are separated, there is none.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        family: Family,
+        solved: Solved | Newton | None,
+        places: list[Ints] | None = None,
+        selection: Selection | None = None,
+        estimates: Estimates | None = None,
+        *,
+        estimates_shape: bool = False,
+    ) -> None:
+        self.estimates, self.estimates_shape = estimates, estimates_shape
+        self.sample, self.family, self._solved, self.selection = sample, family, solved, selection
+        self.places = places or [np.arange(levels.size) for levels in sample.levels]
+        self.has_model = solved is not None
+        self.newton = solved if isinstance(solved, Newton) else None
+        self.rank, self.df_residual = (self.model.rank, self.model.df_residual) if solved else (0, 0)
+        self.n_obs = self.rank + self.df_residual if selection is None else sample.n_obs
+        self.n_separated = self.n_obs - self.rank - self.df_residual
+        self.pearson = self.newton.pearson if self.newton else self.model.rss if solved else 0.0
+        if isinstance(solved, RidgedModel):
+            self.pearson -= float((solved.ridge * solved.coefficients**2).sum())
+
+    @classmethod
+    def fit(cls, sample: Sample, family: Family, like: Part | None = None) -> Part:
+        """like is a fit of the same model to rows much like these, from which the steps start."""
+        threads = thread_count(sample.threads)
+        if family == NORMAL:
+            sums, places = positive_sums(sample).compacted()
+            part = cls(sample, family, LinearModel(sums, threads), places)
+            if sample.source.rereadable or sample.known_sums is None:
+                part.mend_rss()
+            return part
+        newton, places, selection, _ = maximise(
+            responses(sample, family), family, threads, like.start if like else None
+        )
+        return cls(sample, family, newton, places, None if family.is_positive else selection)
+
+    def mend_rss(self) -> None:
+        """Take the RSS of a very close fit from its residuals, since that from sums has lost its digits."""
+        if isinstance(self.model, LinearModel) and self.model.rss_cancels:
+            self.pearson = self.total(
+                "The RSS", lambda own, rows: float(prior(rows) @ (rows.y - own.eta(rows)) ** 2)
+            )
+
+    def alone(self) -> Part:
+        """Return a positive part as the whole fit of the positive rows."""
+        part = copy(self)
+        part.sample = replace(
+            self.sample.positives(self.places), known_sums=None if self.newton else self.model.sums
+        )
+        part.places = [np.arange(len(own)) for own in self.places]
+        return part
+
+    @property
+    def is_positive(self) -> bool:
+        return self.family.is_positive
+
+    @property
+    def model(self) -> Solved:
+        """For the layout of the parameters and for what is estimable. Errors need `information`."""
+        assert self._solved is not None
+        return self._solved.model if isinstance(self._solved, Newton) else self._solved
+
+    @property
+    def information(self) -> Solved:
+        if self.newton is None:
+            return self.model
+        # Errors that rest on the likelihood take its own curvature. For counts the expected one is usual.
+        is_observed = self.estimates is not None and (
+            bool(self.sample.design.random) or self.family.has_dispersion
+        )
+        return self.newton.curvature if is_observed else self.newton.information
+
+    @property
+    def coefficients(self) -> Floats:
+        return self._solved.coefficients if self._solved else np.empty(0)
+
+    @property
+    def size(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def steps(self) -> int:
+        return self.newton.steps if self.newton else 0
+
+    @property
+    def limits(self) -> list[Floats]:
+        """For each factor, the sign of each level's infinite effect, or 0 where it is finite."""
+        if self.selection is None:
+            return []
+        limits = list(self.selection.limits)
+        for factor in self.sample.design.omissions.factors:
+            limits[factor] = np.full(len(limits[factor]), limits[factor][0])
+        return limits
+
+    @property
+    def dispersion(self) -> float:
+        if not self.family.has_dispersion:
+            return 1.0
+        if self.estimates is not None:
+            return self.estimates.outcome.dispersion
+        return self.pearson / self.df_residual if self.df_residual else float("nan")
+
+    @property
+    def df_effective(self) -> float:
+        """The residual degrees of freedom, less the effective parameters of the random terms."""
+        return self.df_residual - (float(self.estimates.outcome.effective.sum()) if self.estimates else 0)
+
+    @property
+    def n_further(self) -> int:
+        """The parameters other than effects: the dispersion, the shape and the variances."""
+        return (
+            self.family.has_dispersion
+            + self.estimates_shape
+            + self.has_model * len(self.sample.design.random)
+        )
+
+    @property
+    def facts(self) -> Facts:
+        return {
+            "n_obs": self.n_obs,
+            "n_separated": self.n_separated,
+            "rank": self.rank,
+            "df_residual": self.df_residual,
+            "deviance": self.deviance,
+            "sigma2": self.dispersion,
+            "steps": self.steps,
+        }
+
+    @property
+    def shape(self) -> Facts:
+        """The family's theta or power, if it has one, and the standard error of one that was estimated."""
+        family, found = self.family, self.estimates
+        if not (self.estimates_shape or 0 < family.theta < np.inf or 1 < family.power < 2):
+            return {}
+        name = "theta" if family.theta else "tweedie_power"
+        facts: Facts = {name: family.theta or family.power}
+        if self.estimates_shape:
+            se = found.shape_se if found and found.shape is not None else np.nan
+            facts[f"{name}_se"] = se * (family.theta or 1) * np.sqrt(self.weights_inflation)
+        return facts
+
+    @lazy
+    def weights_inflation(self) -> float:
+        """About how much unequal weights inflate the chi-squares of a presence or a count."""
+        sample = self.sample
+        if self.family.has_dispersion or sample.design.weights is None:
+            return 1.0
+        squares = sample.batches("Weighting").total(lambda fitted: float((prior(fitted.rows) ** 2).sum()))
+        return squares / self.n_obs / sample.mean_weight**2
+
+    @lazy
+    def deviance(self) -> float:
+        return self.newton.deviance() if self.newton else self.pearson
+
+    @property
+    def start(self) -> Point | None:
+        """The parameters over all the sample's levels, with 0 where there is none."""
+        if not self.has_model:
+            return None
+        sizes = [levels.size for levels in self.sample.levels]
+        whole = np.zeros(sum(sizes) + len(self.sample.design.covariates))
+        whole[parameters_at(self.places, sizes, len(whole))] = self.coefficients
+        return Point(whole, self.model.sums.shift[:-1])
+
+    @property
+    def predictor(self) -> Predictor:
+        without_model = Predictor(
+            self.family,
+            self.places,
+            None,
+            self.selection,
+            self.sample.mean_weight,
+            omissions=self.sample.design.omissions,
+        )
+        if not self.has_model:
+            return without_model
+        model = self.model
+        return replace(
+            without_model,
+            point=Point(self.coefficients, model.sums.shift[:-1]),
+            probes=list(model.null_probes.T) if model.is_deficient else [],
+            dispersion=self.dispersion,
+            threads=self.sample.threads,
+            left_variances=self.left_variances if self.family == NORMAL else {},
+        )
+
+    @property
+    def variances(self) -> dict[int, float]:
+        """The variance of each random factor, on the scale of the predictor."""
+        if self.estimates is None:
+            return {}
+        return dict(zip(self.sample.design.random, self.estimates.variances.tolist(), strict=True))
+
+    @lazy
+    def left_variances(self) -> dict[int, Floats]:
+        """By random factor, the variance of each level's effect given its rows and the other effects."""
+        if not self.variances:
+            return {}
+        margins = self.information.sums.margins
+        return {
+            factor: variance / (1 + variance * margins[factor].weights / self.dispersion)
+            for factor, variance in self.variances.items()
+        }
+
+    def sent_with(self, batches: Batches[FittedRows]) -> Predictor:
+        """Return the predictor for a pass over these batches."""
+        return replace(self.predictor, threads=batches.threads)
+
+    def total(self, purpose: str, function: Callable[[Predictor, Rows], _Sum]) -> _Sum:
+        """Make a pass with a function of the rows used, coded as the model has them."""
+        if self.newton:
+            return self.newton.rows.total(
+                partial(function, replace(self.predictor, threads=self.newton.rows.threads))
+            )
+        predictor = self.sent_with(batches := self.sample.batches(purpose))
+
+        def of_batch(fitted: FittedRows) -> _Sum | None:
+            rows, _ = predictor.own_rows(fitted)
+            return function(predictor, rows) if len(rows.y) else None
+
+        return batches.total(of_batch)
+
+    @lazy
+    def whole_design(self) -> Solved:
+        """A model of the separated rows too, whose rank counts the infinite effects."""
+        if not self.n_separated:
+            return self.model
+        fixed = [f for f in range(len(self.places)) if f not in self.sample.design.random]
+        return LinearModel(design_sums(self.sample, fixed).compacted()[0], thread_count(self.sample.threads))
+
+    def parameters(self, term: int) -> Ints:
+        """Return the parameter of each level of a factor, or of a slope; -1 where there is none."""
+        has_parameters = self.has_model and not self.omits(term)
+        if term >= len(self.places):
+            return np.array([self.model.slopes.start + term - len(self.places) if has_parameters else -1])
+        parameters = np.full(self.sample.levels[term].size, -1)
+        if has_parameters:
+            parameters[self.places[term]] = self.model.blocks[term].start + np.arange(len(self.places[term]))
+        return parameters
+
+    def omits(self, term: int) -> bool:
+        """Tell whether a term is in the positive part alone. Its effects here are then known to be zero."""
+        return self.sample.design.is_omitted(term)
+
+    def effects(self, term: int) -> Floats:
+        return np.append(self.coefficients, 0.0 if self.omits(term) else np.nan)[self.parameters(term)]
+
+    def level_effects(self, factor: int) -> tuple[Floats, Gradient]:
+        """Return a factor's effects and their gradient. A vessel's includes the share of its mean year."""
+        values, gradient = self.effects(factor), Gradient.plain(self.size, self.parameters(factor))
+        if (slope := self.mean_year_slope(factor)) is None:
+            return values, gradient
+        assert self.sample.design.mean_year is not None
+        means = self.sample.design.mean_year.of(self.sample.levels[factor])
+        right = 1.0 * (np.arange(self.size) == slope)[:, None]
+        return values + means * self.coefficients[slope], gradient._replace(left=means[:, None], right=right)
+
+    def mean_year_slope(self, factor: int) -> int | None:
+        """Return the parameter of Mundlak's covariate, if this factor has one that can be estimated."""
+        design = self.sample.design
+        if (
+            design.mean_year is None
+            or design.terms[factor].role != "vessel"
+            or MEAN_YEAR not in design.covariates
+        ):
+            return None
+        term = len(design.terms) + design.covariates.index(MEAN_YEAR)
+        return int(self.parameters(term)[0]) if self.groups(term)[0] and not self.omits(term) else None
+
+    def groups(self, term: int) -> Ints:
+        """Return each level's group of comparable levels, or 0 where it has no finite effect."""
+        if self.omits(term):
+            return np.ones(len(self.parameters(term)), np.int64)
+        if term >= len(self.places):
+            known = self.has_model and self.model.estimable_slopes()[term - len(self.places)]
+            return np.array([known], np.int64)
+        groups = np.zeros(self.sample.levels[term].size, np.int64)
+        if self.has_model:
+            groups[self.places[term]] = self.model.groups(term)
+        return groups
+
+    @lazy
+    def log_likelihood(self) -> float:
+        """That of CPUE, of ln CPUE for the normal, or of a count; at its best dispersion."""
+        family, n = self.family, self.n_obs - self.n_separated
+        if not self.has_model:
+            return 0.0
+        if not family.has_density:
+            return float("nan")
+        if self.estimates is not None:
+            return self._log_exposure - float(self.estimates.outcome.criterion) / 2
+        if self.newton is None:
+            spread = np.log(2 * np.pi * self.pearson / n) if self.pearson else np.nan
+            return float(self.sample.log_weights - n * (spread + 1)) / 2
+        likelihood = likelihood_of(self.newton, family)
+        if not family.has_dispersion:
+            return float(likelihood(1.0)[0])
+        return greatest(likelihood, self.deviance / n).value + self._log_exposure
+
+    @property
+    def _log_exposure(self) -> float:
+        """What turns the density of the catches into that of their rates."""
+        if self.is_positive or not self.family.has_dispersion or self.sample.design.effort is None:
+            return 0.0
+        family = self.family
+        return self.sample.batches("The log-likelihood").total(
+            lambda fitted: float(np.log(np.asarray(exposure(family, fitted))[fitted.rows.y > -np.inf]).sum())
+        )
+
+
+def responses(sample: Sample, family: Family) -> Batches[Rows]:
+    batches = sample.batches("A refit")
+    if family.is_positive:
+        return batches.map(partial(positive_rows, family))
+    return batches.map(partial(response, family, 1.0 if family.has_dispersion else sample.mean_weight))
+
+
+def positive_sums(sample: Sample) -> Sums:
+    """Return the sums of ln CPUE over the rows that caught something."""
+    if sample.known_sums is not None:
+        return sample.known_sums
+    batches = sample.batches("A refit")
+    return batches.total(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
+
+
+def design_sums(sample: Sample, factors: Sequence[int]) -> Sums:
+    """Return the unweighted sums of some factors and the covariates, over all the rows and with a y of 0."""
+    batches = sample.batches("The rank")
+    return batches.total(partial(_sums, batches.threads, partial(_pattern, factors)))
+
+
+def _pattern(factors: Sequence[int], fitted: FittedRows) -> Rows:
+    return fitted.rows.pattern(None)._replace(factors=[fitted.rows.factors[f] for f in factors])
+
+
+def _sums(threads: int, rows_of: Callable[[FittedRows], Rows], fitted: FittedRows) -> Sums | None:
+    rows = rows_of(fitted)
+    return Sums.of(rows, thread_count(threads)) if len(rows.y) else None

@@ -1,0 +1,127 @@
+"""What an effect is relative to: one level, or a weighted geometric mean of several.
+
+The slopes of one term's log effects in the parameters of every part.
+
+Relative to a reference, the slopes in one part are C = D + L U': D has at most one entry a row, at the
+level's own parameter, and L and U have few columns. That form lets every kind of error be found without C
+itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError, listing, suggestion
+from fishpower.logbook.levels import Levels
+from fishpower.tables.values.labels import find_levels
+
+# A level of any type, a mapping of level to lambda, or None for the geometric mean.
+Reference: TypeAlias = object
+
+
+class Convention(NamedTuple):
+    lambdas: Floats  # sum to 1
+    estimable: Flags  # the levels that can be compared with the reference
+
+    def relative(self, values: Floats) -> Floats:
+        used = self.lambdas != 0
+        # Not a BLAS product: that would wake its threads, which then spin against those of the next fit.
+        return values - (self.lambdas[used] * values[used]).sum()
+
+    def relative_to_finite(self, values: Floats) -> Floats:
+        """As `relative`, but the levels whose values are finite stand for the whole reference."""
+        lambdas = np.where(np.isfinite(values), self.lambdas, 0)
+        if not self.lambdas.any():
+            return values
+        if not lambdas.sum() > 0:
+            return np.full(len(values), np.nan)
+        if (lambdas == self.lambdas).all():
+            return self.relative(values)
+        return self._replace(lambdas=lambdas / lambdas.sum()).relative(values)
+
+
+def convention(reference: Reference, name: str, levels: Levels, groups: Ints) -> Convention:
+    """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1.
+
+    Group 0 holds the levels that have no finite effect.
+    """
+    if reference is None:
+        return Convention((groups == 1) / max(np.count_nonzero(groups == 1), 1), groups == 1)
+    shares = dict(reference) if isinstance(reference, Mapping) else None
+    wanted = [reference] if shares is None else list(shares)
+    shown = levels.shown()
+    places = find_levels(shown, [":".join(map(str, w)) if isinstance(w, tuple | list) else w for w in wanted])
+    if (places < 0).any():
+        unknown = wanted[int(places.argmin())]
+        raise InputError(
+            f"The reference {unknown!r} is not a level of {name!r} among the fitted rows."
+            f"{suggestion(unknown, shown)} The levels are {listing(shown, 10)}."
+        )
+    try:
+        given = np.ones(1) if shares is None else np.array(list(shares.values()), float)
+    except (TypeError, ValueError):
+        given = np.full(len(places), np.nan)
+    if not (np.isfinite(given).all() and given.sum() > 1e-9 * np.abs(given).sum()):
+        raise InputError("The reference's lambdas must be finite numbers with a positive sum.")
+    lambdas = np.bincount(places, given / given.sum(), levels.size)
+    touched = np.unique(groups[lambdas != 0])
+    if touched[0] == 0:
+        raise InputError(
+            f"The reference {listing(shown[(lambdas != 0) & (groups == 0)])} of {name!r} has no finite "
+            "effect, because its catches are all zero or are separated. Choose another level."
+        )
+    if len(touched) > 1:
+        raise InputError(
+            f"The reference mixes levels of {name!r} that cannot be compared: components "
+            f"{listing(touched)}. Take them all from one component."
+        )
+    return Convention(lambdas, groups == touched[0])
+
+
+def reference_from(labels: list[str] | None, levels: Iterable[object]) -> Reference:
+    """Turn typed labels into a reference among levels, which may be numbers. The fit refuses unknown ones."""
+    if not labels:
+        return None
+    by_label = {str(level): level for level in levels}
+    chosen = list(dict.fromkeys(by_label.get(label, label) for label in labels))
+    return chosen[0] if len(chosen) == 1 else dict.fromkeys(chosen, 1 / len(chosen))
+
+
+class Gradient(NamedTuple):
+    parameters: Ints  # of each level; -1 where it has none
+    own: Floats  # D, with 0 where there is no parameter
+    left: Floats  # L: (levels, k)
+    right: Floats  # U: (parameters, k)
+
+    @classmethod
+    def plain(cls, size: int, parameters: Ints) -> Gradient:
+        """Return the gradient of effects that are themselves among a part's `size` parameters."""
+        none = np.empty((len(parameters), 0)), np.empty((size, 0))
+        return cls(parameters, 1.0 * (parameters >= 0), *none)
+
+    def relative(self, lambdas: Floats) -> Gradient:
+        """Return the gradient of the effects less the reference's."""
+        mean = self.transposed_times(lambdas[:, None])
+        left = np.column_stack([self.left, -np.ones(len(lambdas))])
+        return self._replace(left=left, right=np.hstack([self.right, mean]))
+
+    def times(self, x: Floats) -> Floats:
+        return self.own[:, None] * x[self.parameters] + self.left @ (self.right.T @ x)
+
+    def transposed_times(self, x: Floats) -> Floats:
+        product, has = self.right @ (self.left.T @ x), self.parameters >= 0
+        product[self.parameters[has]] += self.own[has, None] * x[has]
+        return product
+
+
+def combined(gradients: Sequence[Gradient], matrix: Floats) -> list[Gradient]:
+    """Return the gradients of matrix @ effects."""
+    size = len(matrix)
+    return [
+        Gradient(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
+        for own in gradients
+    ]

@@ -1,0 +1,1 @@
+"""The standard errors of a fit's effects, of every kind."""

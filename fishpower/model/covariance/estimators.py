@@ -1,0 +1,253 @@
+"""The kinds of standard error that have a formula: classical, robust and clustered."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
+from typing import Self, TypeAlias, cast
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower._machine import require_memory, thread_count
+from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.design_matrix import chunks, unit_columns
+from fishpower.linear.glm.irls import prior
+from fishpower.linear.inference.sandwich import (
+    ByCluster,
+    ByRow,
+    Classical,
+    ClusterScores,
+    Covariance,
+    score_variances,
+)
+from fishpower.linear.mixed.henderson import RidgedModel
+from fishpower.linear.ols.least_squares import LinearModel
+from fishpower.model.component import Part
+from fishpower.model.contrasts import Gradient, combined
+from fishpower.model.covariance.clusters import Clusters
+from fishpower.model.effects import Effects
+from fishpower.model.predictor import Predictor
+
+# From the effects' departures in replicates, and which of them are known, to the same of some other values.
+Exact: TypeAlias = Callable[[Floats, Flags], tuple[Floats, Flags]]
+
+_MOST_SATTERTHWAITE = 1000
+
+
+class Errors(ABC):
+    df: float  # of the t intervals
+
+    @abstractmethod
+    def variances(self, effects: Effects) -> Floats:
+        """Return those of the effects less their reference."""
+
+    @abstractmethod
+    def covariance(self, effects: Effects) -> Floats: ...
+
+    @abstractmethod
+    def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
+        """Return the variances of matrix @ effects. For a factor, each row must sum to zero.
+
+        Where that product is the tangent of a function, exact is the function, for replicates to use.
+        """
+
+    def suited_to(self, count: int) -> Self:
+        """Return these errors on the best route to those of so many effects, or refuse if there is none."""
+        return self
+
+    def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
+        """Return the degrees of freedom of the effects less their reference, or of matrix @ effects."""
+        return self.df
+
+    def lost(self, effects: Effects) -> Floats:
+        """Return, for each level, the share of replicates that cannot compare it with the reference."""
+        return np.zeros(len(effects.log_effect))
+
+
+def require_room(size: int) -> None:
+    remedy = "Ask for that of one smaller term, or take the standard errors from the tables."
+    require_memory(32 * size**2, f"The covariance matrix of {size:,} parameters", remedy)
+
+
+class _Analytic(Errors):
+    _operators: Sequence[Covariance]
+
+    def suited_to(self, count: int) -> Self:
+        suited = copy(self)
+        suited._operators = [operator.suited_to(count) for operator in self._operators]  # noqa: SLF001
+        return suited
+
+    def variances(self, effects: Effects) -> Floats:
+        return self._variances(effects.gradients, effects.chosen.lambdas)
+
+    def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
+        return self._variances(combined(effects.gradients, matrix), np.zeros(len(matrix)))
+
+    def _variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+        total = np.zeros(len(lambdas))
+        for operator, gradient in zip(self._operators, gradients, strict=True):
+            parameters, own, left, right = gradient.relative(lambdas)
+            model, diagonal = operator.model, np.zeros(operator.model.size)
+            times = operator.times
+            for block in (*model.blocks, model.slopes):
+                if block.start <= parameters.max() < block.stop:
+                    diagonal[block] = operator.diagonal(block)
+                    if not (right[: block.start].any() or right[block.stop :].any()):
+                        times = partial(operator.times_within, block)
+            pieces = chunks(slice(0, right.shape[1]), operator.height)
+            product = np.hstack([times(right[:, some]) for some in pieces])
+            shared = 2 * own[:, None] * product[parameters] + left @ (right.T @ product)
+            total += own**2 * diagonal[parameters] + (shared * left).sum(axis=1)
+        return np.maximum(total, 0)
+
+    def _times(self, columns: list[Floats]) -> list[Floats]:
+        return [operator.times(own) for operator, own in zip(self._operators, columns, strict=True)]
+
+    def covariance(self, effects: Effects) -> Floats:
+        gradients, lambdas = effects.gradients, effects.chosen.lambdas
+        size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]
+        require_room(size)
+        matrix = np.empty((size, size))
+        for some in chunks(slice(0, size), max(operator.height for operator in self._operators)):
+            products = self._times([own.transposed_times(unit_columns(size, some)) for own in relative])
+            matrix[:, some] = sum(own.times(x) for own, x in zip(relative, products, strict=True))
+        return (matrix + matrix.T) / 2
+
+
+def _share_of_freedom(part: Part, less: int) -> float:
+    return (part.model.n - less) / part.df_residual if part.df_residual else float("nan")
+
+
+class Independent(_Analytic):
+    def __init__(self, parts: list[Part], *, robust: bool) -> None:
+        self.df = parts[-1].df_residual if parts[-1].family.has_dispersion else np.inf
+        self._operators = [self._robust(part) if robust else self._classical(part) for part in parts]
+
+    @staticmethod
+    def _by_row(part: Part, variances: Callable[[Predictor, Rows], Floats], scale: float) -> Covariance:
+        shift = part.model.sums.shift
+
+        def sums(own: Predictor, rows: Rows) -> Sums:
+            return score_variances(rows, variances(own, rows), shift, thread_count(own.threads))
+
+        return ByRow(cast(LinearModel, part.information), part.total("se='robust'", sums), scale)
+
+    @classmethod
+    def _robust(cls, part: Part) -> Covariance:
+        return cls._by_row(part, lambda own, rows: own.scores(rows) ** 2, _share_of_freedom(part, 0))
+
+    @classmethod
+    def _classical(cls, part: Part) -> Covariance:
+        if part.family.has_dispersion or part.sample.design.weights is None:
+            return Classical(part.information, part.dispersion)
+        # A presence or a count has its own variance, whatever its weight.
+        return cls._by_row(
+            part, lambda own, rows: prior(rows) ** 2 * own.family.information(own.eta(rows)), 1.0
+        )
+
+
+class Mixed(Independent):
+    """Errors beside random terms take the variances as known.
+
+    Satterthwaite's degrees of freedom allow for that.
+    """
+
+    def __init__(self, parts: list[Part]) -> None:
+        super().__init__(parts, robust=False)
+        self._parts = parts
+
+    def variances(self, effects: Effects) -> Floats:
+        variances = super().variances(effects)
+        if (extra := effects.extra_variances) is None:
+            return variances
+        lambdas = effects.chosen.lambdas
+        return variances + extra * (1 - 2 * lambdas) + (extra * lambdas**2).sum()
+
+    def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
+        variances = super().combined_variances(effects, matrix, exact)
+        if (extra := effects.extra_variances) is None:
+            return variances
+        return variances + (matrix**2 * extra).sum(axis=1)
+
+    def covariance(self, effects: Effects) -> Floats:
+        covariance = super().covariance(effects)
+        if (extra := effects.extra_variances) is None:
+            return covariance
+        lambdas = effects.chosen.lambdas
+        shared = extra * lambdas
+        return covariance + np.diag(extra) - np.add.outer(shared, shared) + (shared * lambdas).sum()
+
+    def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
+        """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without."""
+        design, size = self._parts[-1].sample.design, len(effects.log_effect if matrix is None else matrix)
+        if matrix is not None:
+            gradients = combined(effects.gradients, matrix)
+        elif effects.term != design.with_role("year") and (
+            effects.term in design.random or size > _MOST_SATTERTHWAITE
+        ):
+            return np.full(size, float(self.df))
+        else:
+            gradients = [own.relative(effects.chosen.lambdas) for own in effects.gradients]
+        variances, doubts = np.zeros(size), np.zeros(size)
+        for part, gradient in zip(self._parts, gradients, strict=True):
+            model, found = part.information, part.estimates
+            for some in chunks(slice(0, size), model.size):
+                columns = gradient.transposed_times(unit_columns(size, some))
+                solved = model.inverse_times(columns)
+                of_part = part.dispersion * (columns * solved).sum(axis=0)
+                variances[some] += of_part
+                if found is None:  # a presence part that omits all the random terms
+                    continue
+                slopes = np.zeros((len(found.covariance), columns.shape[1]))
+                slopes[-1] = of_part
+                for k, block in enumerate(cast(RidgedModel, model).mixture.blocks):
+                    slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
+                doubts[some] += (found.covariance @ slopes * slopes).sum(axis=0)
+        return np.maximum(np.divide(2 * variances**2, doubts, out=np.full(size, np.inf), where=doubts > 0), 1)
+
+
+class Clustered(_Analytic):
+    """The two parts of a delta fit share their clusters, so their errors are not independent."""
+
+    def __init__(self, parts: list[Part], clusters: Clusters) -> None:
+        self.df = clusters.count - 1
+        roots = []
+        for part in parts:
+            count = clusters.count_in(part)
+            scale = count / max(count - 1, 1) * _share_of_freedom(part, 1)
+            scores = clusters.total(part, _cluster_scores)
+            roots.append(ByCluster(cast(LinearModel, part.information), scores, scale))
+        self._operators = roots
+
+    @property
+    def _roots(self) -> list[ByCluster]:
+        return cast(list[ByCluster], self._operators)
+
+    def _by_cluster(self, columns: list[Floats]) -> Floats:
+        first, *others = (root.root_times(own) for root, own in zip(self._roots, columns, strict=True))
+        return sum(others, first)
+
+    def _times(self, columns: list[Floats]) -> list[Floats]:
+        by_cluster = self._by_cluster(columns)
+        return [root.transposed_root_times(by_cluster) for root in self._roots]
+
+    def _variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+        if len(gradients) == 1:
+            return super()._variances(gradients, lambdas)
+        size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]
+        variances = np.empty(size)
+        for some in chunks(slice(0, size), max(root.height for root in self._roots)):
+            columns = [own.transposed_times(unit_columns(size, some)) for own in relative]
+            variances[some] = (self._by_cluster(columns) ** 2).sum(axis=0)
+        return variances
+
+
+def _cluster_scores(predictor: Predictor, rows: Rows, clusters: Codes) -> ClusterScores:
+    assert predictor.point is not None
+    return ClusterScores.of(
+        rows, predictor.scores(rows), clusters, predictor.point.shift, thread_count(predictor.threads)
+    )

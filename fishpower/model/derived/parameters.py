@@ -1,0 +1,51 @@
+"""All the parameters of a fit at once, in the units of the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fishpower._arrays import Array
+from fishpower.linear.base import block_slices
+from fishpower.logbook.levels import ONE_LEVEL
+from fishpower.logbook.spec import CONSTANT
+from fishpower.model.component import PART_NAMES, Part
+from fishpower.model.contrasts import Gradient
+
+
+def whole_gradients(solved: list[Part]) -> list[Gradient]:
+    """Return the gradients of all the parameters, with the covariates' shift in the first fixed factor."""
+    blocks, gradients = block_slices([part.model.size for part in solved]), []
+    for part, block in zip(solved, blocks, strict=True):
+        model, parameters = part.model, np.full(blocks[-1].stop, -1)
+        parameters[block] = np.arange(model.size)
+        left, right = np.zeros((len(parameters), 1)), np.zeros((model.size, 1))
+        first = next(own for f, own in enumerate(model.blocks) if f not in part.sample.design.random)
+        left[block][first], right[model.slopes, 0] = 1, -model.sums.shift[:-1]
+        gradients.append(Gradient(parameters, 1.0 * (parameters >= 0), left, right))
+    return gradients
+
+
+def parameter_columns(parts: list[Part]) -> dict[str, Array]:
+    sample, solved = parts[-1].sample, [part for part in parts if part.has_model]
+    design = sample.design
+    terms: list[str] = []
+    levels: list[str] = []
+    for part in solved:
+        for factor, places in enumerate(part.places):
+            if part.omits(factor):  # its one parameter shares in the mean
+                terms.append(CONSTANT.name)
+                levels += map(str, ONE_LEVEL.shown())
+            else:
+                terms += [design.terms[factor].name] * len(places)
+                levels += map(str, sample.levels[factor].take(places).shown())
+        terms, levels = [*terms, *design.covariates], [*levels, *design.covariates]
+    pairs = zip(whole_gradients(solved), solved, strict=True)
+    coefficients = sum(gradient.times(part.coefficients[:, None])[:, 0] for gradient, part in pairs)
+    columns = {
+        "term": np.array(terms, object),
+        "level": np.array(levels, object),
+        "coefficient": np.asarray(coefficients),
+    }
+    if len(parts) == 1:
+        return columns
+    return {"part": np.repeat(np.array(PART_NAMES, object), [len(p.coefficients) for p in parts])} | columns

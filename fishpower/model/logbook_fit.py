@@ -1,0 +1,486 @@
+"""The fit of a logbook's rows, whatever its family. `Fit` is its public face."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints, Table
+from fishpower._core.linear import glm, graph
+from fishpower._errors import InputError, gravest_first, warn
+from fishpower._lazy import lazy
+from fishpower._result import Facts, warning_facts
+from fishpower.linear.base import Solved
+from fishpower.linear.glm.families import BINOMIAL, NORMAL
+from fishpower.logbook.clean import ZERO_CATCH, Dropped, read_hauls
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.data_warnings import hauls_left_out, row_doubts
+from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.passing_rows import SmallLogbook, read_again
+from fishpower.logbook.spec import Design
+from fishpower.logbook.sums import tally_of, tally_with_log_weights
+from fishpower.logbook.time_steps import log_creep, sums_in_time_order
+from fishpower.model import delta
+from fishpower.model.checks import components, messages
+from fishpower.model.checks.far_rows import far_rows
+from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
+from fishpower.model.component import PART_NAMES, Part
+from fishpower.model.contrasts import Convention, Gradient, Reference, convention
+from fishpower.model.covariance.options import ErrorOptions
+from fishpower.model.covariance.resampling import Refit
+from fishpower.model.covariance.standard_errors import StandardErrors
+from fishpower.model.derived import variances as random_terms
+from fishpower.model.effects import EffectModel, Effects, TableOptions
+from fishpower.model.families import NamedFamily
+from fishpower.model.fitting import fit_part
+from fishpower.tables.source import Source
+
+
+class LogbookModel(EffectModel):
+    report = "logbook.page"
+
+    def __init__(self, family: NamedFamily, parts: list[Part], dropped: Dropped) -> None:
+        self.family, self.parts, self.dropped = family, parts, dropped
+        self.sample = sample = parts[-1].sample
+        self.design, self.levels, self.as_pandas = sample.design, sample.levels, sample.source.is_pandas
+        self.n_obs, self.n_separated = parts[0].n_obs, parts[0].n_separated
+        self.rank, self.df_residual = parts[-1].rank, parts[-1].df_residual
+        self.rss, self.sigma2 = parts[-1].pearson, parts[-1].dispersion
+        self.rank_is_exact = all(part.model.rank_is_exact for part in parts if part.has_model)
+        self.n_vessels = (
+            0 if (vessel := self.design.with_role("vessel")) is None else self.levels[vessel].size
+        )
+        self.errors = StandardErrors(parts, partial(_refitted, family, parts))
+        self._groups: dict[int, Ints] = {}
+        self._deltas: dict[tuple[int, int], delta.DeltaEffects] = {}
+        self.far_rows: list[str] | None = None  # the lognormal's warning of them, once its rows were checked
+
+    @classmethod
+    def fit(
+        cls, source: Source, design: Design, family: NamedFamily, threads: int, spill: str | None = None
+    ) -> Self:
+        """Fit a logbook. The lognormal needs only sums, so its rows are let go as they are read."""
+        if family.name != "lognormal":
+            sample, dropped = Sample.read(source, design, threads, spill, zeros=family.keeps_zeros)
+            return cls(family, family.fit(sample), dropped)
+        small = SmallLogbook()
+        hauls, log_weights = small.watch(read_hauls(source, design, threads), design), None
+        if design.random and design.weights is not None:
+            tally, log_weights = tally_with_log_weights(hauls)
+        else:
+            tally = tally_of(hauls)
+        sums, levels = tally.settled(source)
+        levels, sums = sums_in_time_order(design, levels, sums)
+        sample = Sample.summed(source, design, levels, sums, threads, spill, log_weights)
+        model = cls(family, family.fit(sample), tally.dropped)
+        if (rows := small.rows(sample)) is not None:
+            model.far_rows = far_rows(model.parts[0], rows)
+        return model
+
+    def refit(self, terms: Iterable[int], *, same_shape: bool = False) -> LogbookModel:
+        """Return the fit of the same rows with only these terms, in the design's order, or a constant.
+
+        With same_shape it keeps an estimated theta or power, so that the deviances can be compared.
+        """
+        family = (
+            NamedFamily(self.family.name, tuple(part.family for part in self.parts))
+            if same_shape
+            else self.family
+        )
+        return LogbookModel(
+            family, family.fit(self.sample.with_terms(*self.design.split(terms))), self.dropped
+        )
+
+    def part(self, name: str) -> LogbookModel:
+        """Return the presence or the positive part of a delta fit, as a fit of its own."""
+        if not self.is_delta:
+            raise AttributeError(f"Only a delta fit has a {name} part, and this one is {self.family.name}.")
+        part = self.parts[PART_NAMES.index(name)]
+        if name == "positive":
+            zeros = {ZERO_CATCH: self.n_obs - part.n_obs} if part.n_obs < self.n_obs else {}
+            family = NamedFamily.of(self.family.name.removeprefix("delta-"))
+            return LogbookModel(family, [part.alone()], self.dropped + Dropped(zeros))
+        if (design := part.sample.design).omitted:
+            kept = [term for term, name in enumerate(design.term_names) if name not in design.omitted]
+            part = fit_part(part.sample.with_terms(*design.split(kept)), BINOMIAL)
+        if not part.has_model:
+            raise InputError(
+                "Presence is fitted as exactly 0 or 1 in every row, so it has no finite effect. The delta "
+                "tables still give it, in the column presence."
+            )
+        return LogbookModel(NamedFamily("binomial", (BINOMIAL,)), [part], self.dropped)
+
+    @lazy
+    def for_means(self) -> LogbookModel:
+        """The fit from which mean catch rates are taken.
+
+        A mean presence needs the joint mode of the effects, which is REML's. So under ML, whose variance of
+        presence can also be many times too large, that part is fitted again.
+        """
+        first = self.parts[0]
+        if first.family != BINOMIAL or not first.variances or self.design.reml:
+            return self
+        sample = replace(first.sample, design=replace(first.sample.design, reml=True))
+        model = LogbookModel(self.family, [fit_part(sample, BINOMIAL), *self.parts[1:]], self.dropped)
+        model.for_means = model
+        return model
+
+    @property
+    def of_rows(self) -> LogbookModel:
+        """The model that can look at rows and cells. A grouped fit has to make one."""
+        return self
+
+    def able(self, term: int, errors: ErrorOptions) -> EffectModel:
+        """Return the least model that can give a term's table with these errors."""
+        return self
+
+    @property
+    def is_delta(self) -> bool:
+        return len(self.parts) > 1
+
+    @property
+    def linear(self) -> Solved:
+        return self.parts[-1].model
+
+    @property
+    def formula(self) -> str:
+        return self.family.formula(self.design)
+
+    @lazy
+    def n_components(self) -> int:
+        roles = [
+            k for role in ("vessel", "stratum", "year") if (k := self.design.with_role(role)) is not None
+        ]
+        if len(roles) < 2:
+            return 1
+        (one, other), pairs = roles[:2], self.linear.sums.compacted()[0].pairs
+        cells = pairs[one, other] if (one, other) in pairs else pairs[other, one]
+        return graph.components(cells.starts, cells.columns, cells.width)[1]
+
+    @property
+    def deviance(self) -> float:
+        return sum(part.deviance for part in self.parts)
+
+    @lazy
+    def log_likelihood(self) -> float:
+        total = sum(part.log_likelihood for part in self.parts)
+        if self.family.name == "delta-lognormal":
+            batches = self.sample.batches("The log-likelihood")
+            total -= batches.total(lambda fitted: float(fitted.rows.y.sum(where=fitted.rows.y > -np.inf)))
+        return total
+
+    @property
+    def n_parameters(self) -> int:
+        """The rank over all the parts, with the infinite effects of separation and without the dispersion."""
+        return sum(part.whole_design.rank for part in self.parts)
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.n_parameters + sum(part.n_further for part in self.parts) - self.log_likelihood)
+
+    def groups(self, term: int) -> Ints:
+        if term not in self._groups:
+            if self.is_delta and self.is_factor(term):
+                self._groups[term] = delta.delta_groups(self.parts[0], self.parts[1], term)
+            else:
+                self._groups[term] = np.concatenate([part.groups(term) for part in self.parts])
+        return self._groups[term]
+
+    def sizes(self, term: int) -> tuple[Ints, Floats]:
+        if self.is_factor(term):
+            return self.sample.margins[term][:2]
+        samples = [self.sample, *(part.alone().sample for part in self.parts[1:])]
+        weights = [sample.margins[0].weights.sum() for sample in samples]
+        return np.array([part.n_obs for part in self.parts]), np.array(weights)
+
+    def log_creep(self, term: int) -> Floats | float:
+        """Return the part of each level's effect that is put down to effort creep."""
+        if (
+            not self.design.creep
+            or term != self.design.with_role("year")
+            or self.parts[-1].family == BINOMIAL
+        ):
+            return 0.0
+        return log_creep(self.design.creep, self.design.terms[term], self.levels[term])
+
+    def effects(self, term: int, reference: Reference = None) -> Effects:
+        # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
+        if not self.is_factor(term):
+            return self.slope_effects([term])._replace(chosen=self.convention(term, reference))
+        own = self._delta_effects(term, reference) if self.is_delta else self._plain_effects(term, reference)
+        return own._replace(log_effect=own.log_effect - self.log_creep(term))
+
+    def _plain_effects(self, factor: int, reference: Reference) -> Effects:
+        part = self.parts[0]
+        values, gradient = part.level_effects(factor)
+        chosen = self.convention(factor, reference)
+        if reference is None and factor in self.design.random and self.design.terms[factor].role != "year":
+            # Random effects have a mean of their own, and their errors about it are those of prediction.
+            chosen = chosen._replace(lambdas=np.zeros(len(values)))
+        return Effects(factor, self.labels(factor), values, chosen, [gradient])
+
+    def slope_effects(self, terms: Sequence[int]) -> Effects:
+        """Return some slopes that follow each other, in each part in turn."""
+        pairs = [(part, term) for part in self.parts for term in terms]
+        names = [self.labels(term)[0] for term in terms]
+        labels = [f"{name} ({part})" for part in PART_NAMES for name in names] if self.is_delta else names
+        gradients = [
+            Gradient.plain(
+                owner.size,
+                np.array([part.parameters(term)[0] if part is owner else -1 for part, term in pairs]),
+            )
+            for owner in self.parts
+            if owner.has_model
+        ]
+        values = np.concatenate([part.effects(term) for part, term in pairs])
+        chosen = Convention(
+            np.zeros(len(pairs)), np.concatenate([part.groups(term) for part, term in pairs]) > 0
+        )
+        return Effects(terms[0], np.array(labels, object), values, chosen, gradients)
+
+    def delta(self, factor: int, group: int = 1) -> delta.DeltaEffects:
+        """Return the effects of the levels in one group of the presence part."""
+        if (factor, group) not in self._deltas:
+            presence, positive = self.for_means.parts
+            self._deltas[factor, group] = delta.delta_effects(presence, positive, factor, group)
+        return self._deltas[factor, group]
+
+    def _delta_effects(self, term: int, reference: Reference) -> Effects:
+        chosen = self.convention(term, reference)
+        own = self.delta(
+            term, max(1, int(delta.presence_groups(self.parts[0], term)[chosen.estimable].max(initial=0)))
+        )
+        if not (finite := np.isfinite(own.log_effect))[chosen.estimable].all():
+            groups = np.where(finite | ~chosen.estimable, self.groups(term), 0)
+            chosen = convention(reference, self.design.terms[term].name, self.levels[term], groups)
+        return Effects(
+            term,
+            self.labels(term),
+            own.log_effect,
+            chosen,
+            own.gradients,
+            own.presence,
+            own.by_cluster,
+            own.extra_variances,
+        )
+
+    def every_effect(self, factor: int) -> Floats:
+        """Return a factor's log effects in all its groups, with minus infinity where nothing was caught."""
+        if not self.is_delta:
+            values = self.parts[0].effects(factor)
+        else:
+            groups = delta.presence_groups(self.parts[0], factor)
+            values = self.delta(factor).log_effect.copy()
+            for group in (np.flatnonzero(np.bincount(groups)[2:] > 1) + 2).tolist():
+                values[groups == group] = self.delta(factor, group).log_effect[groups == group]
+        if self.family.keeps_zeros:
+            values[self.parts[0].limits[factor] == -1] = -np.inf
+        return values - self.log_creep(factor)
+
+    def affords_errors(self, term: int, errors: ErrorOptions) -> bool:
+        if errors.se in (None, "jackknife", "bootstrap") or not self.is_factor(term):
+            return True
+        return all(part.information.affords(self.levels[term].size) for part in self.parts if part.has_model)
+
+    def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
+        if options.se != "classical":
+            self.check_rows()
+        return self._errors_of(effects).of(effects, options)
+
+    def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
+        return self._errors_of(effects).covariance(effects, options)
+
+    def _errors_of(self, effects: Effects) -> StandardErrors:
+        return self.errors if effects.presence is None else self.for_means.errors
+
+    def unbiasing(self, variances: Floats, errors: ErrorOptions) -> Floats:
+        if self.parts[0].family != NORMAL or self.design.random or errors.se != "classical":
+            return np.exp(-variances / 2)
+        return super().unbiasing(variances, errors)
+
+    def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
+        columns = super().effect_columns(term, options)
+        return columns if self.parts[0].is_positive else columns | {"separated": self.separated(term)}
+
+    def separated(self, term: int) -> Flags:
+        """Tell the levels, or a covariate's slopes, that separation has left with no finite effect."""
+        part = self.parts[0]
+        if self.is_factor(term):
+            return part.groups(term) == 0
+        lost = not part.groups(term)[0] and part.whole_design.estimable_slopes()[term - len(self.levels)]
+        return np.array([lost, False][: len(self.parts)], bool)
+
+    def log_nominal(self, year: int) -> Floats:
+        if self.family.name == "lognormal":
+            margin = self.linear.sums.margins[year]
+            return margin.totals[:, -1] / margin.weights
+        is_odds = self.family.name == "binomial"
+
+        def sums(fitted: FittedRows) -> Floats:
+            rows, size = fitted.rows, fitted.rows.factors[year].size
+            rates = rows.y > -np.inf if is_odds else glm.rates(np.ascontiguousarray(rows.y), 1)
+            return np.bincount(
+                rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
+            )
+
+        above, below = (
+            self.sample.batches("The nominal series").total(sums),
+            self.sample.margins[year].weights,
+        )
+        with np.errstate(divide="ignore"):
+            return np.log(
+                above / (np.where(self.parts[0].limits[year] == 1, 0, below - above) if is_odds else below)
+            )
+
+    def shares(self, term: int) -> Floats:
+        """Return what a term adds to the predictor: by level, or its slopes. NaN where it is not estimable.
+
+        For a delta fit, a factor's share is its combined log effect, and a covariate's or a curve's that in
+        the positive part. Effort creep is no part of the predictor.
+        """
+        if self.is_factor(term):
+            effects = self.effects(term)
+            shares = effects.chosen.relative(effects.log_effect + self.log_creep(term))
+            return np.where(effects.chosen.estimable, shares, np.nan)
+        part, slopes = self.parts[-1], [len(self.levels) + k for k in self.design.slopes_of(term)]
+        return np.array([part.effects(k)[0] if part.groups(k)[0] else np.nan for k in slopes])
+
+    @lazy
+    def crossed_with_year(self) -> list[int]:
+        """The factors that give each year levels of its own, so that no year has a single effect."""
+        if (year := self.design.with_role("year")) is None or self.levels[year].size == 1:
+            return []
+        if (groups := self.groups(year)).max() < 2 or np.bincount(groups)[1:].max() > 1:
+            return []
+        others = [
+            f
+            for f, term in enumerate(self.design.terms)
+            if term.role not in ("vessel", "year") and f not in self.design.random
+        ]
+        return [f for f in others if np.diff(self.linear.sums.cells(f, year).starts).max() == 1]
+
+    def index_columns(self, options: TableOptions) -> dict[str, Array]:
+        if self.crossed_with_year:
+            raise InputError(messages.crossed_year(self.design.terms[self.crossed_with_year[0]].name))
+        return super().index_columns(options)
+
+    @property
+    def has_index(self) -> bool:
+        return super().has_index and not self.crossed_with_year
+
+    @lazy
+    def averaged_share(self) -> float:
+        """The share of the rows on which a delta index's mean presence rests."""
+        year = self.design.with_role("year")
+        if not (self.is_delta and self.n_separated) or year is None:
+            return 1.0
+        return float(self.delta(year).n_averaged / self.n_obs)
+
+    def find_doubts(self) -> list[str]:
+        solved = [part for part in self.parts if part.has_model]
+        slopes = dict(enumerate(self.design.covariates, len(self.levels)))
+        infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
+        aliased = [name for term, name in slopes.items() if not all(part.groups(term)[0] for part in solved)]
+        crossed = [self.design.terms[f].name for f in self.crossed_with_year]
+        compared = [f for f, term in enumerate(self.design.terms) if not crossed or term.role == "vessel"]
+        return [
+            *self.sample.source.warnings,
+            *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
+            *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
+            *(end.warning for end in self.incomplete),
+            *components.separation(self.parts, infinite, self.averaged_share),
+            *map(messages.crossed_year, crossed[:1]),
+            *self.split_doubts(compared),
+            *messages.aliased_covariates([name for name in aliased if name not in infinite]),
+            *random_terms.doubts(self.parts),
+            *components.few_catches(self.parts),
+            *components.shape(self.parts[0]),
+            *components.understated(self.parts[-1]),
+            *(
+                (self.far_rows or [])
+                if self.family.name == "lognormal"
+                else components.odd_rows(self.parts[-1])
+            ),
+            *[messages.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
+            *[messages.BOUNDED_RANK] * (not self.rank_is_exact),
+            *[messages.NO_RESIDUAL_DF] * (not self.df_residual),
+        ]
+
+    def check_rows(self, *, keep: bool = True) -> None:
+        """Warn of far rows in a large lognormal fit, which saw only sums. keep holds the rows it reads."""
+        if self.family.name != "lognormal" or self.far_rows is not None or not self.sample.source.rereadable:
+            return
+        if not self.has_index:
+            return
+        known = self.doubts
+        rows = self.sample.batches("Checking the rows") if keep else read_again(self.sample)
+        self.far_rows = far_rows(self.parts[0], rows)
+        self.doubts = gravest_first([*known, *self.far_rows])
+        for doubt in self.far_rows:
+            warn(doubt)
+
+    def find_incomplete(self, year: int) -> list[Incomplete]:
+        counts = self.sample.margins[year].counts
+        return incomplete_ends(self.design.terms[year], self.levels[year], counts, sample=self.sample)
+
+    def _has_zeros(self) -> bool:
+        return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
+
+    def facts(self) -> Facts:
+        source, design, part, family = self.sample.source, self.design, self.parts[-1], self.family.name
+        facts: Facts = {
+            "family": family,
+            **self.parts[-1].shape,
+            "formula": self.formula,
+            "weights": design.weights,
+            "source": source.name,
+            "reading": source.notes,
+            **source.facts,
+            **self.figures(),
+        }
+        if design.core is not None:
+            facts["core_fleet"] = design.core.facts
+        if design.random:
+            facts["random"] = random_terms.facts(self.parts)
+        if design.positive_only and self.is_delta:
+            facts["omit_from_presence"] = [name for name in design.term_names if name in design.positive_only]
+        if design.curves:
+            facts["knots"] = {curve.name: list(curve.knots) for curve in design.curves}
+        if design.creep and family != "binomial":
+            facts["creep"] = design.creep
+        if self.is_delta:
+            facts["parts"] = dict(zip(PART_NAMES, (own.facts for own in self.parts), strict=True))
+            if design.with_role("year") is not None:
+                facts["presence_share"] = self.averaged_share
+        elif part.family != NORMAL:
+            facts |= part.facts
+        return facts | warning_facts(self.doubts)
+
+    def main_table(self) -> Table:
+        if self.has_index:
+            return self.index_table(TableOptions())
+        se = "classical" if self.affords_errors(0, ErrorOptions()) else None
+        return self.effect_table(0, TableOptions(errors=ErrorOptions(se)))
+
+
+def _refitted(family: NamedFamily, parts: list[Part], fitted: FittedRows) -> Refit | None:
+    try:
+        model = LogbookModel(family, family.fit(parts[-1].sample.of_rows(fitted), parts), Dropped())
+    except InputError:
+        return None
+    factors = range(len(model.levels))
+    slopes = [len(factors) + k for k in range(len(model.design.covariates))]
+    return Refit(
+        [
+            *map(model.every_effect, factors),
+            np.array([[part.effects(k)[0] for k in slopes] for part in model.parts]),
+        ],
+        [
+            *map(model.groups, factors),
+            np.array([[part.groups(k)[0] for k in slopes] for part in model.parts]),
+        ],
+    )

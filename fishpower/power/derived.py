@@ -1,0 +1,149 @@
+"""The table of a fitted spline or polynomial.
+
+Standardised effort: what each vessel's effort is worth in that of the reference vessel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fishpower._arrays import Array, Floats, Table
+from fishpower._errors import Impact, InputError, listing, suggestion, warn
+from fishpower.linear.codes import cross
+from fishpower.linear.crossproducts import Rows
+from fishpower.logbook.clean import Hauls, read_hauls
+from fishpower.logbook.levels import Levels, unite
+from fishpower.logbook.spec import Design
+from fishpower.logbook.sums import tally_of
+from fishpower.logbook.time_steps import in_time_order, log_creep, time_column
+from fishpower.model.component import PART_NAMES
+from fishpower.model.effects import TableOptions, interval_columns
+from fishpower.model.logbook_fit import LogbookModel
+from fishpower.tables.source import Source
+
+_POINTS = 101
+
+
+def curves_table(fit: LogbookModel, options: TableOptions) -> Table:
+    """Return all the curves of a fit that has some, each under its column's name in `term`."""
+    each = {curve.column: curve_columns(fit, curve.column, None, options) for curve in fit.design.curves}
+    terms = np.repeat(np.array(list(each), object), [len(own["value"]) for own in each.values()])
+    names = next(iter(each.values()))
+    return fit.table(
+        {"term": terms} | {name: np.concatenate([own[name] for own in each.values()]) for name in names}
+    )
+
+
+def curve_columns(
+    fit: LogbookModel, column: str, at: ArrayLike | None, asked: TableOptions
+) -> dict[str, Array]:
+    (reference, options, confidence, _), design = asked.checked(), fit.design
+    curved = [curve.column for curve in design.curves]
+    curve = next((own for own in design.curves if column in (own.column, own.name)), None)
+    if curve is None:
+        known = f"Its curves are of {listing(curved)}." if curved else "Fit it with splines= or polynomials=."
+        raise InputError(f"The model has no curve of {column!r}.{suggestion(column, curved)} {known}")
+    term = design.term_names.index(curve.name)
+    x = np.linspace(curve.knots[0], curve.knots[-1], _POINTS) if at is None else _values("at", at)
+    curve.warn_beyond(x)
+    if reference is None:
+        centre = _mean_basis(fit, design.slopes_of(term))
+    elif len(origin := _values("reference", reference)) == 1:
+        curve.warn_beyond(origin)
+        centre = curve.basis(origin)[:, 0]
+    else:
+        raise InputError(f"The reference of a curve is one value of {curve.column!r}, where it is set to 1.")
+    contrasts = curve.basis(x).T - centre
+
+    # A row for each slope of each part, and the curve of each part as combinations of those.
+    parts, effects = fit.parts, fit.slope_effects([len(design.terms) + k for k in design.slopes_of(term)])
+    whole = effects.chosen.estimable.reshape(len(parts), -1).all(axis=1)
+    matrix, estimable = np.kron(np.diag(1.0 * whole), contrasts), np.repeat(whole, len(x))
+    df: float | Floats
+    se, df = None, np.inf
+    if options.se:
+        errors = fit.errors.of_term(effects.term, options)
+        se, df = np.sqrt(errors.combined_variances(effects, matrix)), errors.degrees(effects, matrix)
+    named = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
+    values = interval_columns(matrix @ np.nan_to_num(effects.log_effect), se, estimable, df, confidence)
+    return named | {"value": np.tile(x, len(parts))} | values
+
+
+def _values(option: str, given: object) -> Floats:
+    try:
+        values = np.atleast_1d(np.array(given, float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not (len(values) and np.isfinite(values).all()):
+        raise InputError(f"{option} must hold finite values of the covariate.")
+    return values
+
+
+def _mean_basis(fit: LogbookModel, slopes: list[int]) -> Floats:
+    sums = fit.sample.totals
+    return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[slopes]
+
+
+def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
+    """powers are the columns of the vessels' table."""
+    design = fit.design
+    if design.effort is None or fit.family.name == "binomial":
+        raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
+    terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
+    levels, rows, effort = _totals(source, Design(design.effort, None, terms), fit.sample.threads)
+    if len(terms) > 1:
+        order = np.lexsort([in_time_order(terms[1], levels[1])[1], unite([levels[0]])[1][0]])
+        levels, rows, effort = [own.take(order) for own in levels], rows[order], effort[order]
+    places = fit.levels[0].find(levels[0])
+    power, se, lower, upper = (
+        np.append(powers[name], np.nan)[places] for name in ("estimate", "se", "lower", "upper")
+    )
+    columns = {term.role: own.shown() for term, own in zip(terms, levels, strict=True)}
+    creep = np.ones(len(rows))
+    if design.creep:
+        creep = np.exp(log_creep(design.creep, terms[1], levels[1], fit.levels[1]))
+    if (unrated := np.isnan(power)).any():
+        vessels = list(dict.fromkeys(columns["vessel"][unrated]))
+        warn(
+            f"Standardised effort is NaN for {effort[unrated].sum() / effort.sum():.1%} of the effort: "
+            f"that of the vessels with no fitted power ({listing(vessels, 4)}).",
+            Impact.OTHER_RESULTS,
+        )
+    return columns | {
+        "n": rows,
+        "effort": effort,
+        "power": power,
+        "creep": creep,
+        "se": se,
+        "estimate": effort * creep * power,
+        "lower": effort * creep * lower,
+        "upper": effort * creep * upper,
+        **(time_column(terms[1], levels[1]) if len(terms) > 1 else {}),
+    }
+
+
+def _by_cell(effort: str, threads: int, hauls: Hauls) -> Hauls:
+    if not len(hauls.rows.y):
+        return hauls
+    codes, parents = cross(list(hauls.rows.factors), threads)
+    parts = (part[at] for own, at in zip(hauls.levels, parents, strict=True) for part in own.parts)
+    return replace(hauls, rows=Rows([codes], hauls.numbers(effort)), levels=[Levels(tuple(parts))])
+
+
+def _totals(source: Source, design: Design, threads: int) -> tuple[list[Levels], Array, Floats]:
+    """Return the labels, rows and total of design.catch for each vessel and year."""
+    hauls = read_hauls(source, design, threads, zeros=True)
+    total = tally_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))
+    sums, (cells,) = total.settled(source)
+    if total.dropped:
+        reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())
+        warn(f"Rows are left out of the standardised effort: {reasons}.", Impact.OTHER_RESULTS)
+    counts, _, totals = sums.margins[0]
+    split = len(design.terms[0].columns)
+    levels = [Levels(parts) for parts in (cells.parts[:split], cells.parts[split:]) if parts]
+    return levels, counts, np.maximum(totals[:, -1] + counts * sums.shift[-1], 0)

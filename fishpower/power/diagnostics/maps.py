@@ -1,0 +1,202 @@
+"""Effort, density and residuals in the cells of a map, as sums over the rows."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import Impact, InputError, warn
+from fishpower._passes import Batches, Greatest
+from fishpower.logbook.coded_batches import FittedRows
+
+_FINE_CLASSES = 1 << 14
+_FEWEST_CELLS, _MOST_CELLS = 12, 72  # along the longer side
+# A few slips of the pen must not shrink the fishery to a corner of its map.
+_STRAY_SHARE, _STRAY_STRETCH = 0.002, 2
+
+
+class Positions(NamedTuple):
+    """Where the columns x and y put the rows."""
+
+    x: str
+    y: str
+    degrees: bool
+    from_greenwich: bool = False  # longitudes run from 0 to 360, for a fishery across the date line
+
+    def of(self, fitted: FittedRows) -> tuple[Flags, Floats]:
+        """Tell the rows whose position is known, and return those positions as two rows."""
+        both = np.array([fitted.numbers[self.x], fitted.numbers[self.y]])
+        both = both[:, known := np.isfinite(both).all(axis=0)]
+        if self.from_greenwich:
+            both[0] %= 360
+        return known, both
+
+    def check(self, fitted: FittedRows) -> None:
+        for name, limit in [(self.x, 360), (self.y, 90)]:
+            if self.degrees and (bad := np.abs(fitted.numbers[name]) > limit).any():
+                row = int(bad.argmax())
+                raise InputError(
+                    f"Column {name!r} is {fitted.numbers[name][row]:g} at {fitted.name_row(row)}. Give "
+                    "the longitude and then the latitude in degrees, or else degrees=False (--projected)."
+                )
+
+
+class Grid(NamedTuple):
+    positions: Positions
+    x_edges: Floats
+    y_edges: Floats
+
+    @classmethod
+    def over(cls, rows: Batches[FittedRows], positions: Positions) -> Grid:
+        """Choose round cells that suit the number of rows, and the squares that positions are rounded to."""
+        n, spans = rows.total(lambda fitted: _spans(positions, fitted)) or (0, None)
+        if spans is None:
+            raise InputError(
+                f"No fitted row has both {positions.x!r} and {positions.y!r}. Check the columns."
+            )
+        east, north, around = spans.value * [-1, 1]
+        if positions.degrees and np.ptp(around) < np.ptp(east) - 1:
+            positions, east = positions._replace(from_greenwich=True), around
+        lows, widths = np.array([east[0], north[0]]), np.array([np.ptp(east) or 1, np.ptp(north) or 1])
+
+        def classes(fitted: FittedRows) -> Floats:
+            both = positions.of(fitted)[1]
+            fine = ((both - lows[:, None]) * ((_FINE_CLASSES - 1) / widths[:, None])).astype(np.intp)
+            return np.array(
+                [
+                    [np.bincount(k, w, _FINE_CLASSES) for w in (None, x)]
+                    for k, x in zip(fine, both, strict=True)
+                ]
+            )
+
+        places = [_places(*own) for own in rows.total(classes)]
+        side = max(map(np.ptp, places)) / np.clip(np.sqrt(n) / 2, _FEWEST_CELLS, _MOST_CELLS) or 1.0
+        return cls(positions, *(_edges(own, side) for own in places))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.y_edges) - 1, len(self.x_edges) - 1
+
+    def sums(self, fitted: FittedRows, *values: Floats) -> Floats:
+        """Return, for each of the values, its count and its sum in each cell, where it is finite."""
+        known, (x, y) = self.positions.of(fitted)
+        (height, width), column, row = self.shape, _class_of(x, self.x_edges), _class_of(y, self.y_edges)
+        inside = (column >= 0) & (column < width) & (row >= 0) & (row < height)
+        sums = []
+        for own in (own[known] for own in values):
+            used = inside & np.isfinite(own)
+            cells = (row * width + column)[used]
+            sums.append([np.bincount(cells, weights, height * width) for weights in (None, own[used])])
+        return np.array(sums, float).reshape(len(values), 2, height, width)
+
+
+class Maps(NamedTuple):
+    """Each array is (up, across), with NaN in a cell that has no value."""
+
+    grid: Grid
+    n: Ints
+    effort: Floats | None
+    density: Floats  # the geometric mean, over the rows, of their stratum's effect
+    n_residuals: Ints
+    residual: Floats
+    n_late: Ints | None  # the same, for the last third of the years
+    late_residual: Floats | None
+    first_late: int | None  # the level of the year at which that starts
+
+    @property
+    def is_fitted_exactly(self) -> bool:
+        return not (np.abs(self.residual) > 1e-6).any()
+
+    def columns(self) -> dict[str, Array]:
+        row, column = used = self.n.nonzero()
+        x, y = ((edges[1:] + edges[:-1]) / 2 for edges in self.grid[1:])
+        values = {
+            name: own[used]
+            for name, own in zip(self._fields[1:-1], self[1:-1], strict=True)
+            if own is not None
+        }
+        return {"x": x[column].round(9), "y": y[row].round(9), **values}
+
+
+def maps_of(
+    rows: Batches[FittedRows],
+    residuals: Batches[FittedRows],
+    positions: Positions,
+    effort: str | None,
+    strata: tuple[int, Floats] | None,
+    years: tuple[int, int] | None,
+) -> Maps:
+    """strata and years each give a place among the factors; then the log effects, or the number of levels."""
+    grid = Grid.over(rows, positions)
+
+    def of_batch(fitted: FittedRows) -> tuple[int, Floats]:
+        unknown = np.full(len(fitted), np.nan)
+        effects = strata[1].take(fitted.rows.factors[strata[0]].levels()) if strata else unknown
+        return len(fitted), grid.sums(
+            fitted, fitted.numbers[effort] if effort else np.ones(len(fitted)), effects
+        )
+
+    n_rows, ((n, efforts), (n_effects, effects)) = rows.total(of_batch)
+    if lost := n_rows - int(n.sum()):
+        warn(
+            f"The maps leave out {lost:,} rows that have no position, or one far from all the others.",
+            Impact.NONE,
+        )
+    first_late = years[1] - max(1, years[1] // 3) if years and years[1] > 1 else None
+
+    def of_residuals(fitted: FittedRows) -> Floats:
+        is_late = years is not None and fitted.rows.factors[years[0]].levels() >= (first_late or 0)
+        return grid.sums(fitted, fitted.rows.y, np.where(is_late, fitted.rows.y, np.nan))
+
+    (n_residuals, total), (n_late, late) = residuals.total(of_residuals)
+    with np.errstate(invalid="ignore"):
+        return Maps(
+            grid,
+            n.astype(np.int64),
+            np.where(n > 0, efforts, np.nan) if effort else None,
+            np.exp(effects / n_effects),
+            n_residuals.astype(np.int64),
+            total / n_residuals,
+            n_late.astype(np.int64) if first_late else None,
+            late / n_late if first_late else None,
+            first_late,
+        )
+
+
+def _spans(positions: Positions, fitted: FittedRows) -> tuple[int, Greatest] | None:
+    positions.check(fitted)
+    x, y = positions.of(fitted)[1]
+    if not len(x):
+        return None
+    return len(x), Greatest(np.array([[-own.min(), own.max()] for own in (x, y, x % 360)]))
+
+
+def _places(counts: Floats, totals: Floats) -> Floats:
+    """Return the places along one axis that have rows, less the strays."""
+    places, counts = totals[counts > 0] / counts[counts > 0], counts[counts > 0]
+    shares = np.cumsum(counts) / counts.sum()
+    first, last = places[shares.searchsorted([_STRAY_SHARE, 1 - _STRAY_SHARE])]
+    reach = (last - first) * _STRAY_STRETCH / 2 or np.inf
+    return places[(places >= first - reach) & (places <= last + reach)]
+
+
+def _edges(places: Floats, side: float) -> Floats:
+    """Positions on a lattice get cells that are centred on it, so that none falls between its points."""
+    gaps = np.diff(places)
+    step = gaps.min() if len(gaps) else side
+    if step > side / 8 and np.allclose(gaps / step, np.round(gaps / step), atol=0.02):
+        side, start = step * max(1, round(side / step)), places[0] - step / 2
+    else:
+        decade = 10 ** np.floor(np.log10(side))
+        side = decade * min(k for k in (1, 2, 2.5, 5, 10) if k * decade >= 0.8 * side)
+        start = side * np.floor(places[0] / side)
+    # A place is the mean of a narrow class, whose rows may lie a little beyond it.
+    slack = np.ptp(places) * 8 / _FINE_CLASSES
+    start -= side * (places[0] - slack < start)
+    return start + side * np.arange((places[-1] + slack - start) // side + 2)
+
+
+def _class_of(values: Floats, edges: Floats) -> Ints:
+    return np.clip(np.floor((values - edges[0]) / (edges[1] - edges[0])), -1, len(edges)).astype(np.intp)

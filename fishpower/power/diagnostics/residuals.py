@@ -1,0 +1,159 @@
+"""The residuals that the diagnostics use, their distribution and their variance by level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._errors import InputError
+from fishpower._passes import Batches, Greatest
+from fishpower._scipy import chdtri, ndtr, ndtri
+from fishpower.linear.crossproducts import Rows, Sums, sum_margins
+from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.model_frame import Names
+from fishpower.model.logbook_fit import LogbookModel
+from fishpower.model.predictor import Predictor, residuals_of
+from fishpower.power.diagnostics.correlation import KeyedSums
+
+_MOST_QUANTILES = 2000
+_SORTED_AT_ONCE = 1 << 21
+_FINE_CLASSES = 1 << 20
+
+
+def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()) -> Batches[FittedRows]:
+    """Return the rows with their deviance residuals as y, and their predictors as the offset.
+
+    A delta fit gives those of its positive part. A row that is separated or alone in its level has a residual
+    of 0 whatever was caught, and is left out.
+    """
+    return residuals_among(fit, partial(fit.sample.batches, "This diagnostic", labels, numbers))
+
+
+def residuals_among(fit: LogbookModel, read: Callable[[], Batches[FittedRows]]) -> Batches[FittedRows]:
+    part = fit.parts[-1]
+    if not part.df_residual or not part.deviance > 0:
+        raise InputError("The model fits every row exactly, so there are no residuals to examine.")
+    alone = [np.zeros(levels.size, bool) for levels in fit.levels]
+    for factor, (places, margin) in enumerate(zip(part.places, part.model.sums.margins, strict=True)):
+        alone[factor][places[margin.counts == 1]] = factor not in fit.design.random
+    batches = read()
+    return batches.map(partial(_telling, part.sent_with(batches), alone)).through(partial(filter, len)).kept()
+
+
+def _telling(predictor: Predictor, alone: list[Flags], fitted: FittedRows) -> FittedRows:
+    used = predictor.used(fitted)
+    for factor, flags in zip(fitted.rows.factors, alone, strict=True):
+        if flags.any():
+            used = ~flags.take(factor.levels()) & (True if used is None else used)
+    fitted = fitted if used is None else fitted.keep(used)
+    rows = Rows(
+        fitted.rows.factors, residuals_of([predictor], fitted, "deviance"), offset=predictor.link(fitted.rows)
+    )
+    return replace(fitted, rows=rows, effort=None)
+
+
+class Moments(NamedTuple):
+    n: int
+    mean: float
+    deviation: float
+    ranges: Floats  # the least and greatest residual, and then predictor
+    by_level: list[tuple[Ints, Floats]]  # for each factor, the rows and the sum of squares
+
+    @classmethod
+    def of(cls, residuals: Batches[FittedRows]) -> Moments:
+        total, ends, sums = residuals.total(_moments)
+        by_level = [(own.counts, own.totals[:, 0] + own.counts * sums.shift[0]) for own in sums.margins]
+        mean, square = total / sums.n, by_level[0][1].sum() / sums.n
+        return cls(sums.n, mean, np.sqrt(max(square - mean**2, 0)), ends.value * [-1, 1], by_level)
+
+
+def _moments(fitted: FittedRows) -> tuple[float, Greatest, Sums]:
+    y, eta = fitted.rows.y, np.asarray(fitted.rows.offset)
+    margins, shift, gram = sum_margins(Rows(fitted.rows.factors, y * y), 1)
+    ends = Greatest(np.array([[-y.min(), y.max()], [-eta.min(), eta.max()]]))
+    return y.sum(), ends, Sums(margins, {}, shift, gram)
+
+
+def _classes(values: Floats, span: Floats, count: int) -> Ints:
+    return np.minimum(((values - span[0]) * (count / (span[1] - span[0] or 1))).astype(np.intp), count - 1)
+
+
+def histogram_columns(residuals: Batches[FittedRows], moments: Moments, bins: int) -> dict[str, Array]:
+    span = tuple(moments.ranges[0])
+    counts, edges = (
+        residuals.total(lambda own: np.histogram(own.rows.y, bins, span)[0]),
+        np.histogram_bin_edges([], bins, span),
+    )
+    return {
+        "lower": edges[:-1],
+        "upper": edges[1:],
+        "n": counts,
+        "density": counts / (moments.n * np.diff(edges)),
+        "expected": moments.n * np.diff(ndtr((edges - moments.mean) / moments.deviation)),
+    }
+
+
+def counts_on_grid(residuals: Batches[FittedRows], moments: Moments, shape: tuple[int, int]) -> Ints:
+    """Count the rows in classes of the residual by classes of the predictor, each over its whole range."""
+
+    def count(fitted: FittedRows) -> Ints:
+        both = fitted.rows.y, np.asarray(fitted.rows.offset)
+        up, across = map(_classes, both, moments.ranges, shape)
+        return np.bincount(up * shape[1] + across, minlength=shape[0] * shape[1]).reshape(shape)
+
+    return residuals.total(count)
+
+
+def qq_columns(residuals: Batches[FittedRows], moments: Moments) -> dict[str, Array]:
+    n = moments.n
+    ranks = np.arange(min(n, _MOST_QUANTILES))
+    if n > _MOST_QUANTILES:
+        lower_half = np.unique(np.geomspace(1, n // 2, _MOST_QUANTILES // 2).astype(np.int64)) - 1
+        ranks = np.concatenate([lower_half, n - 1 - lower_half[::-1]])
+    return {
+        "rank": ranks + 1,
+        "normal": ndtri((ranks + 0.5) / n),
+        "residual": _of_ranks(residuals, moments, ranks),
+    }
+
+
+def _of_ranks(residuals: Batches[FittedRows], moments: Moments, ranks: Ints) -> Floats:
+    """Of many rows, one pass finds the narrow class of each rank, and a second sorts those classes alone."""
+    if moments.n <= _SORTED_AT_ONCE:
+        return np.sort(np.concatenate(residuals.total(lambda own: [own.rows.y])))[ranks]
+    classes = partial(_classes, span=moments.ranges[0], count=_FINE_CLASSES)
+    counts = residuals.total(lambda own: np.bincount(classes(own.rows.y), minlength=_FINE_CLASSES))
+    places, wanted = np.cumsum(counts).searchsorted(ranks, "right"), np.zeros(_FINE_CLASSES, bool)
+    wanted[places] = True
+
+    def distinct(fitted: FittedRows) -> KeyedSums:
+        values, repeats = np.unique(fitted.rows.y[wanted[classes(fitted.rows.y)]], return_counts=True)
+        return KeyedSums(values, repeats[None])
+
+    found, passed_over = residuals.total(distinct), np.cumsum(counts * ~wanted)[places]
+    return found.keys[np.cumsum(found.sums[0]).searchsorted(ranks - passed_over, "right")]
+
+
+def variance_columns(
+    n: Ints, squares: Floats, levels: Array, df_residual: float, confidence: float
+) -> dict[str, Array]:
+    """Share the residual degrees of freedom among the levels in proportion to n - 1."""
+    free = np.where(n > 1, n - 1, np.nan)
+    df = free * df_residual / np.nansum(free)
+    ratio = squares / df / (squares.sum() / df_residual)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        lower, upper = (ratio * df / chdtri(df, 0.5 + side * confidence / 2) for side in (-1, 1))
+    return {
+        "level": levels,
+        "n": n,
+        "df": df,
+        "variance": squares / df,
+        "ratio": ratio,
+        "lower": lower,
+        "upper": upper,
+    }

@@ -1,0 +1,349 @@
+"""A picture as numbers and words, with no library behind it.
+
+    panel = Panel(y=Axis("Index", low=0))
+    panel.series(table["year"], table["estimate"], table["lower"], table["upper"], name="Standardised")
+    page.figure(Chart([[panel]]))
+
+`svg.py` writes a chart into a report in about a hundredth of matplotlib's time, and `style.figure_of` makes
+it a matplotlib figure. Text is plain, sizes of marks are in points, and NaN leaves a gap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fishpower._arrays import Array, Floats, Table
+from fishpower._errors import printable
+from fishpower._result import column_names_of
+from fishpower._scipy import ndtri
+from fishpower.tables.values.time_labels import known_timing
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+BLUE, ORANGE, GREEN = COLOURS[:3]
+GREY, GRID = "#6b7785", "#e4e9ee"
+INK = "#1c2733"
+
+MOST_POINTS = 5000
+DENSITY_GRID = 100, 160
+_MOST_MARKERS = 80
+_MOST_NAMES = 40
+
+
+class Line(NamedTuple):
+    x: ArrayLike
+    y: ArrayLike
+    colour: str = BLUE
+    width: float = 1.5  # 0 leaves the dots alone
+    dot: float = 0
+    alpha: float = 1
+    dashed: bool = False
+    name: str | None = None  # in the legend
+
+
+class Band(NamedTuple):
+    x: ArrayLike
+    low: ArrayLike
+    high: ArrayLike
+    colour: str = BLUE
+    alpha: float = 0.18
+
+
+class Spikes(NamedTuple):
+    x: ArrayLike
+    low: ArrayLike
+    high: ArrayLike
+    colour: str = BLUE
+    alpha: float = 1
+    width: float = 1.5
+
+
+class Rule(NamedTuple):
+    """A line across the whole panel."""
+
+    at: float
+    colour: str = GREY
+    upright: bool = False
+
+
+class Bubbles(NamedTuple):
+    x: ArrayLike
+    y: ArrayLike
+    diameters: Floats
+
+
+class Bars(NamedTuple):
+    edges: Floats
+    heights: Floats
+
+
+class Cells(NamedTuple):
+    """A grid of colours, which run evenly from low to high. With a title, they get a key."""
+
+    x_edges: Floats
+    y_edges: Floats
+    values: Floats  # (up, across)
+    colours: Sequence[str]
+    low: float
+    high: float
+    log: bool = False
+    title: str = ""
+
+
+class Labels(NamedTuple):
+    """Short texts, each centred on its point."""
+
+    x: ArrayLike
+    y: ArrayLike
+    texts: Sequence[str]
+
+
+Mark: TypeAlias = Line | Band | Spikes | Rule | Bubbles | Bars | Cells | Labels
+
+
+def swatch(name: str, colour: str, alpha: float = 1) -> Line:
+    """Return a mark that only puts a filled area's colour in the legend."""
+    return Line((), (), colour, width=8, alpha=alpha, name=name)
+
+
+@dataclass
+class Axis:
+    """Panels that are given the same Axis share its range."""
+
+    title: str = ""
+    log: bool = False
+    low: float | None = None
+    high: float | None = None
+    at_least: tuple[float, float] | None = None  # a range that is shown whatever the data
+    whole: bool = False  # ticks at whole numbers only
+    is_time: bool = False  # in years; steps within a year get ticks at months
+    is_bare: bool = False  # no ticks, where only a shape matters
+    most_ticks: int | None = None  # for a small panel
+    places: ArrayLike = ()
+    names: Sequence[str] = ()
+
+    def place(self, levels: ArrayLike) -> Floats:
+        """Return where levels lie, and set the ticks: numbers by value, and other labels in order."""
+        values = np.asarray(levels)
+        if values.dtype.kind in "iuf":
+            self.whole = bool((values == np.round(values)).all())
+            return values.astype(float)
+        self.name(values, np.arange(len(values)))
+        return np.arange(len(values), dtype=float)
+
+    def place_in_time(self, levels: ArrayLike) -> Floats:
+        """Labels such as 2018Q1 lie at their time, so that a gap shows as one."""
+        values = np.asarray(levels)
+        if values.dtype.kind in "iuf" or not len(values) or (timing := known_timing([values])) is None:
+            return self.place(values)
+        if timing.is_split:
+            self.name(values, timing.times)
+            return timing.times
+        return self.place(timing.times)
+
+    def name(self, names: Array, places: Array, most: int = _MOST_NAMES) -> None:
+        """Name the places, or an even selection of them."""
+        step = max(1, -(-len(names) // most))
+        self.places, self.names = places[::step], [shortened(name, 18) for name in names[::step]]
+
+    @property
+    def has_upright_names(self) -> bool:
+        return sum(map(len, self.names)) > 50
+
+
+def years(title: str = "Year") -> Axis:
+    return Axis(title, is_time=True)
+
+
+@dataclass
+class Panel:
+    x: Axis = field(default_factory=Axis)
+    y: Axis = field(default_factory=Axis)
+    marks: list[Mark] = field(default_factory=list)
+    legend: Literal["inside", "beside", "above"] = "inside"  # matplotlib's place; a report has it above
+    aspect: float | None = None  # the length of a unit of y over that of x, as on a map
+    title: str = ""
+
+    def add(self, *marks: Mark) -> None:
+        self.marks += marks
+
+    def series(
+        self,
+        x: ArrayLike,
+        estimate: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        name: str | None = None,
+        colour: str = BLUE,
+        width: float = 1.5,
+        dashed: bool = False,
+        dotted: bool = True,
+    ) -> None:
+        """Add a series with its band."""
+        at = self.x.place_in_time(x)
+        order = at.argsort(kind="stable")
+        at = at[order]
+        if lower is not None and upper is not None:
+            low, high = np.asarray(lower, float)[order], np.asarray(upper, float)[order]
+            # A band has no width at a point with no neighbour.
+            known = np.pad(np.isfinite(low + high), 1)
+            alone = known[1:-1] & ~known[:-2] & ~known[2:]
+            self.add(Band(at, low, high, colour), Spikes(at[alone], low[alone], high[alone], colour, 0.35, 4))
+        dot = 4.5 if dotted and len(at) <= _MOST_MARKERS else 0
+        values = np.asarray(estimate, float)[order]
+        self.add(Line(at, values, colour, width, dot, dashed=dashed, name=name and shortened(name, 60)))
+
+    def columns(
+        self,
+        x: ArrayLike,
+        heights: ArrayLike,
+        colour: str = BLUE,
+        *,
+        width: float = 0.8,
+        alpha: float = 1,
+        name: str | None = None,
+    ) -> None:
+        """Add a bar from 0 at each x, whose width is in the unit of x."""
+        # One band, in which a gap follows each bar's two edges.
+        edges = (self.x.place(x)[:, None] + [-width / 2, width / 2, np.nan]).ravel()
+        tops = np.repeat(np.asarray(heights, float), 3)
+        self.add(Band(edges, np.zeros(len(tops)), tops, colour, alpha))
+        if name:
+            self.add(swatch(name, colour, alpha))
+
+    def ranked(self, levels: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Add estimates from least to greatest with their intervals: by name if few, else by rank."""
+        values = np.asarray(estimate, float)
+        order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        at, few = np.arange(1, len(order) + 1), len(order) <= _MOST_NAMES
+        # Thousands of intervals would merge into a block, so an even selection stands for them.
+        step = max(1, len(order) // 300)
+        low, high = (np.asarray(bound, float)[order[::step]] for bound in (lower, upper))
+        self.add(Spikes(at[::step], low, high, BLUE, *((0.5, 1.5) if few else (0.3, 0.8))))
+        self.add(Line(at, values[order], width=0, dot=5 if few else 2.5))
+        if few:
+            self.x.name(np.asarray(levels)[order], at)
+        else:
+            self.x.title = "Rank" if step == 1 else f"Rank (one interval in {step:,} is drawn)"
+
+    def dots(self, x: ArrayLike, y: ArrayLike) -> None:
+        """Add points, smaller and fainter as there are more. Unlike scatter, it suits log axes."""
+        size, alpha = (5, 0.8) if np.size(x) <= 200 else (3, 0.5) if np.size(x) <= MOST_POINTS else (1.8, 0.3)
+        self.add(Line(x, y, width=0, dot=size, alpha=alpha))
+
+    def scatter(self, x: ArrayLike, y: ArrayLike, colour: str = BLUE) -> None:
+        """Add points, or their density where they are too many to tell apart."""
+        across, up = np.asarray(x, float), np.asarray(y, float)
+        finite = np.isfinite(across) & np.isfinite(up)
+        if not finite.all():
+            across, up = across[finite], up[finite]
+        if len(across) <= MOST_POINTS:
+            self.add(Line(across, up, colour, width=0, dot=3, alpha=0.5))
+            return
+        height, width = DENSITY_GRID
+        (columns, x_edges), (rows, y_edges) = _binned(across, width), _binned(up, height)
+        counts = np.bincount(rows * width + columns, minlength=height * width)
+        self.density(x_edges, y_edges, counts.reshape(DENSITY_GRID), colour)
+
+    def density(self, x_edges: Floats, y_edges: Floats, counts: Array, colour: str = BLUE) -> None:
+        shades = [*between(["#c5d3de", colour], np.linspace(0, 1, 3)), "#10202c"]
+        values = np.where(counts > 0, counts, np.nan)
+        self.add(Cells(x_edges, y_edges, values, shades, 1, max(2, counts.max()), log=True))
+
+    def histogram(self, residuals: ArrayLike) -> None:
+        """Add the density of residuals, under the normal curve with their mean and variance."""
+        if len(values := _finite(residuals)):
+            heights, edges = np.histogram(values, histogram_classes(len(values)), density=True)
+            self.histogram_of(heights, edges, values.mean(), values.std())
+
+    def histogram_of(self, heights: Floats, edges: Floats, mean: float, spread: float) -> None:
+        self.x.title, self.y.title, self.y.low = "Residual", "Density", 0
+        self.add(Bars(edges, heights))
+        if spread > 0:
+            grid = np.linspace(edges[0], edges[-1], 300)
+            curve = np.exp(-0.5 * ((grid - mean) / spread) ** 2) / (spread * np.sqrt(2 * np.pi))
+            self.add(Line(grid, curve, ORANGE))
+
+    def qq(self, residuals: ArrayLike) -> None:
+        """Add sorted residuals against normal quantiles, with the line through their quartiles.
+
+        Of many residuals, an even selection along the axis is drawn, which keeps every one in the far tails.
+        """
+        values = np.sort(_finite(residuals))
+        if not (n := len(values)):
+            return
+        ranks = np.arange(min(n, MOST_POINTS))
+        if n > MOST_POINTS:
+            lower_half = np.unique(np.geomspace(1, n // 2, 800).astype(np.int64)) - 1
+            ranks = np.concatenate([lower_half, n - 1 - lower_half[::-1]])
+        self.qq_of(ndtri((ranks + 0.5) / n), values[ranks])
+
+    def qq_of(self, normal: Floats, residuals: Floats) -> None:
+        self.x.title, self.y.title = "Normal quantile", "Residual"
+        quartile, ends = ndtri(0.75), normal[[0, -1]]
+        first, third = np.interp([-quartile, quartile], normal, residuals)
+        through = (first + third) / 2 + ends * (third - first) / (2 * quartile)
+        self.add(Line(normal, residuals, width=0, dot=2.5), Line(ends, through, ORANGE, 1))
+
+
+@dataclass
+class Chart:
+    """Rows of panels, where None leaves a place empty. The size is in inches, before upright names."""
+
+    panels: Sequence[Sequence[Panel | None]]
+    height: float = 3.6
+    width: float = 8.5
+    widths: Sequence[float] | None = None  # of the columns, in proportion
+    heights: Sequence[float] | None = None
+    heading: Sequence[str] = ()  # lines above the panels, the first in bold; they add to the height
+
+    def placed(self) -> list[tuple[int, int, Panel]]:
+        return [(r, c, own) for r, row in enumerate(self.panels) for c, own in enumerate(row) if own]
+
+    def labelled(self, row: int, column: int, panel: Panel) -> tuple[bool, bool]:
+        """Tell whether x and y get their words: not if a panel below, or to the left, shares the axis."""
+        return (
+            not any(own.x is panel.x and c == column and r > row for r, c, own in self.placed()),
+            not any(own.y is panel.y and r == row and c < column for r, c, own in self.placed()),
+        )
+
+
+def shortened(text: object, most: int = 40) -> str:
+    """Return users' text cut to a length, with any control character spelled out."""
+    shown = printable(text)
+    return shown if len(shown) <= most else f"{shown[: most // 2]}…{shown[1 - most // 2 :]}"
+
+
+def when(table: Table, column: str) -> Array:
+    """Return where a table's steps of time lie: its column `time`, or else its labels."""
+    return np.asarray(table["time" if "time" in column_names_of(table) else column])
+
+
+def between(colours: Sequence[str], shares: Floats) -> list[str]:
+    """Return the colours that lie these shares of the way along evenly spaced ones."""
+    channels = np.array([list(bytes.fromhex(colour[1:])) for colour in colours]).T
+    mixed = np.array([np.interp(shares, np.linspace(0, 1, len(colours)), own) for own in channels])
+    return [f"#{bytes(own).hex()}" for own in mixed.T.round().astype(int).tolist()]
+
+
+def histogram_classes(n: int) -> int:
+    return int(np.clip(np.sqrt(n), 5, 80))
+
+
+def _binned(values: Floats, bins: int) -> tuple[Array, Floats]:
+    low = values.min()
+    span = (values.max() - low) or 1.0
+    places = ((values - low) * (bins / span)).astype(np.int32)
+    return np.minimum(places, bins - 1, out=places), np.linspace(low, low + span, bins + 1)
+
+
+def _finite(values: ArrayLike) -> Floats:
+    flat = np.asarray(values, float).ravel()
+    finite = np.isfinite(flat)
+    return flat if finite.all() else flat[finite]

@@ -1,0 +1,245 @@
+"""The report of a logbook fit, or of its diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Floats, Table
+from fishpower._errors import Impact, InputError, Ranked
+from fishpower._result import model_of
+from fishpower.logbook.spec import Columns
+from fishpower.model.covariance.options import ErrorOptions
+from fishpower.model.effects import TableOptions
+from fishpower.power.derived import curves_table
+from fishpower.power.diagnostics import Diagnostics, diagnose
+from fishpower.power.diagnostics.model import DiagnosticModel
+from fishpower.power.diagnostics.outputs import Asked
+from fishpower.power.diagnostics.traits import TraitOptions
+from fishpower.power.outputs import FitRequest, fit_files
+from fishpower.power.result import Fit
+from fishpower.report.html.page import Page
+from fishpower.report.logbook import diagnostics as influence
+from fishpower.report.logbook import diagnostics as maps
+from fishpower.report.logbook import diagnostics as residuals
+from fishpower.report.logbook import effects
+from fishpower.report.logbook.effects import left_out
+
+_MOST_CDI_PLOTS = 4
+# A term other than the first gets its plot only if its overall influence is this large.
+_LEAST_INFLUENCE = 0.02
+_LAGS = 20
+_CHANCE = "The band is 95% of chance alone; fitting itself pulls correlations a little below 0."
+# A correlation is doubted when it is this large, and this many standard errors from zero.
+_LEAST_CORRELATION, _LEAST_SCORE = 0.05, 4
+
+
+def fill_page(
+    page: Page,
+    result: Fit | Diagnostics,
+    tables: Mapping[str, Any] | None = None,
+    *,
+    diagnostics: Diagnostics | None = None,
+    asked: Asked | None = None,
+    errors: ErrorOptions | None = None,
+    **ignored: object,
+) -> None:
+    """Add the effects and the diagnostics.
+
+    tables are the files that a command writes, by name, and errors those of its index. asked holds the
+    arguments of time_correlation, space_correlation, grid and traits.
+    """
+    files, asked, checks = dict(tables or {}), asked or {}, model_of(diagnostics or diagnose(result))
+    fit, errors = checks.fit, errors or ErrorOptions()
+    tabled = effects.logbook_tables(page, fit, files, effects.ROLES)
+    if "year" in tabled:
+        effects.tell_index(page, fit, tabled["year"], errors, _influences(checks))
+    effects.add_effects(page, fit, tabled, ["year"])
+    effects.add_area_index(page, files)
+    if shape := effects.about_shape(fit):
+        page.title = page.title.partition(" (")[0]
+    effects.tell_spread(page, fit, tabled, shape)
+    if fit.is_delta and "year" in tabled:
+        page.section(
+            "Presence", "The index is the standardised presence times the effect among positive rows."
+        )
+        with left_out(page, "Presence"):
+            page.figure(
+                influence.presence_chart(checks),
+                "Standardised is the share that each year would have had if all were fished alike.",
+            )
+    if fit.design.random:
+        effects.add_variances(
+            page, fit, files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
+        )
+    _add_influence(page, checks)
+    _add_terms(page, checks, has_index="year" in tabled)
+    effects.add_effects(page, fit, tabled, ["vessel"])
+    if "vessel" in tabled and (np.asarray(tabled["vessel"].table["se"], float) > 0).any():
+        note = "The precision of the powers. A vessel above the others with as many rows is weakly linked."
+        page.figure(residuals.precision_chart(tabled["vessel"].table), note)
+    effects.add_effects(page, fit, tabled, ["stratum"])
+    if "grid" in asked:
+        _add_maps(page, checks, asked["grid"])
+    if fit.design.curves and "curves.csv" not in files:
+        files["curves.csv"] = curves_table(fit, TableOptions())
+    effects.add_sections(page, files)
+    _add_residuals(page, checks, files, asked, errors)
+    if "traits" in asked:
+        _add_traits(page, checks, dict(asked["traits"]))
+    effects.add_rows(page, fit)
+
+
+def page_options(
+    result: object, se: str | None, cluster: Columns | None, coordinates: Sequence[str] | None, degrees: bool
+) -> dict[str, Any]:
+    """Return the keywords of fill_page that give a report these errors and these maps."""
+    if not isinstance(result, Fit | Diagnostics):
+        raise InputError(
+            f"se, cluster and coordinates are for a result of fp.fit, not a {type(result).__name__}."
+        )
+    checks, options = diagnose(result), dict[str, Any]()
+    if coordinates is not None:
+        if isinstance(coordinates, str) or len(coordinates) != 2:
+            raise InputError("coordinates must name two columns, such as ('longitude', 'latitude').")
+        place = {"x": coordinates[0], "y": coordinates[1], "degrees": degrees}
+        options["asked"] = {"grid": place, "space_correlation": place}
+    if se or cluster:
+        # One seed, so that the tables and the trend share a bootstrap's replicates.
+        errors = ErrorOptions(se or "classical", cluster, rng=0 if se == "bootstrap" else None)
+        options |= {"errors": errors, "tables": fit_files(model_of(checks).result, FitRequest(errors=errors))}
+    return options | {"diagnostics": checks}
+
+
+def _influences(checks: DiagnosticModel) -> dict[str, Floats]:
+    fit, found = checks.fit, {}
+    # The section on influence says why, if they cannot be had.
+    with suppress(InputError, OSError, MemoryError):
+        found = {fit.design.term_names[term]: own.delta for term, own in checks.influences.items()}
+    if fit.design.creep:
+        creep = fit.log_creep(checks.year) + np.zeros(len(checks.years))
+        rows = fit.sample.margins[checks.year].counts
+        found["the effort creep that was set"] = creep - np.average(creep, weights=rows)
+    return found
+
+
+def _add_terms(page: Page, checks: DiagnosticModel, *, has_index: bool) -> None:
+    page.section("Terms", "The model is built up a term at a time, so a term's share depends on the order.")
+    with left_out(page, "Terms"):
+        page.table(
+            checks.term_columns(), "explained and cumulative are shares of the constant model's deviance."
+        )
+        if has_index:
+            page.figure(
+                influence.steps_chart(checks), "The index as each term is added, with a geometric mean of 1."
+            )
+
+
+def _add_influence(page: Page, checks: DiagnosticModel) -> None:
+    page.section(
+        "Influence", "Above 1, a term raised that year's nominal CPUE, and the index takes that out."
+    )
+    with left_out(page, "Influence"):
+        table = checks.overall_columns()
+        page.figure(influence.influence_chart(checks), "The influence of each term, by year.")
+        order = np.argsort(-table["overall"], kind="stable")
+        table = {name: column[order] for name, column in table.items()}
+        page.table(
+            table, "overall is the mean size of the influence (0.10 is 10%), and trend its change in a year."
+        )
+        n_shown = np.clip(np.count_nonzero(table["overall"] >= _LEAST_INFLUENCE), 1, _MOST_CDI_PLOTS)
+        page.section(
+            "What shifted",
+            "A term has influence where its levels differ and the fishing moved between them. These plots "
+            "show both, for the terms with most influence.",
+        )
+        for name in table["term"][:n_shown]:
+            note = f"The coefficients of {name}, the share of each year's rows at each, and the influence."
+            if checks.fit.is_delta and not checks.fit.is_factor(checks.fit.design.find(name)):
+                note += " The coefficients are for the size of a catch; the influence includes presence."
+            with left_out(page, f"The plot of {name}"):
+                page.figure(influence.cdi_chart(checks, name), note)
+
+
+def _add_maps(page: Page, checks: DiagnosticModel, options: Mapping[str, Any]) -> None:
+    page.section("Maps", "The fitted rows of all the years, gathered into cells. A blank cell has none.")
+    with left_out(page, "Maps"):
+        found = checks.maps(**options)
+        part = " of the positive part" * checks.fit.is_delta
+        mean = f"The mean residual{part}, where a cell has {maps.FEWEST_RESIDUALS} or more."
+        notes = {
+            "effort": f"The sum of {checks.fit.design.effort or 'the rows'} in each cell.",
+            "density": "The effect of the strata in which each cell's rows lie, as a geometric mean.",
+            "residual": f"{mean} Patches of one colour are differences that the model misses.",
+        }
+        if found.first_late is not None:
+            since = checks.years[found.first_late]
+            notes["late_residual"] = (
+                f"From {since} on. {mean} Patches are places whose trend parts from the index."
+            )
+        for kind, note in notes.items():
+            if kind == "residual" and found.is_fitted_exactly:
+                page.text(
+                    "Each cell has its own effect in the model, so its mean residual over all years is 0."
+                )
+                continue
+            with left_out(page, f"The map of {kind.replace('_', ' ')}"):
+                page.figure(maps.map_chart(found, kind), note)
+        page.table(found.columns(), "x and y are the centre of a cell.", name="grid")
+
+
+def _add_residuals(
+    page: Page, checks: DiagnosticModel, files: Mapping[str, Any], asked: Asked, errors: ErrorOptions
+) -> None:
+    fit = checks.fit
+    page.section("Residuals", "Classical standard errors need residuals of even spread and no correlation.")
+    with left_out(page, "Residuals"):
+        part = " of the positive part" if fit.is_delta else ""
+        note = f"{checks.moments.n:,} deviance residuals{part}; rows fitted exactly are left out."
+        if not fit.parts[-1].is_positive:
+            note += " Where many catches are zero, they are not normal even under the right model."
+        page.figure(residuals.residuals_chart(checks), note)
+        for doubt in checks.doubts:
+            page.warning(doubt)
+        for term in fit.design.terms:
+            if term.role in ("vessel", "stratum"):
+                note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
+                with left_out(page, f"The variance by {term.name}"):
+                    page.figure(residuals.variance_chart(checks, term.name), note)
+        with left_out(page, "Correlation in time"):
+            if (table := files.get("diagnostic_time_correlation.csv")) is None:
+                table = checks.time_columns(asked.get("time_correlation", {}).get("time"), "vessel", _LAGS, 1)
+            within = next(term for term in fit.design.terms if term.role != "year")
+            note = f"Between rows of one {within.name}; lag 0 is the same step of time. {_CHANCE}"
+            page.figure(residuals.time_chart(table), note)
+            if errors.se in ("classical", "robust") and within.role == "vessel" and not fit.design.random:
+                _doubt_correlation(page, table, within.name)
+        if space := asked.get("space_correlation"):
+            with left_out(page, "Correlation in space"):
+                if (table := files.get("diagnostic_space_correlation.csv")) is None:
+                    table = Diagnostics(checks).space_correlation(**space)
+                note = f"Between rows of one year, by their distance. {_CHANCE}"
+                page.figure(residuals.space_chart(table, space["degrees"]), note)
+
+
+def _doubt_correlation(page: Page, table: Table, within: str) -> None:
+    correlation, se = (np.asarray(table[name], float)[0] for name in ("correlation", "se"))
+    if correlation > max(_LEAST_CORRELATION, _LEAST_SCORE * se):
+        page.warning(
+            Ranked(
+                f"The residuals of one {within} in one {next(iter(table['unit']))} are correlated "
+                f"({correlation:.2f}), so these intervals are too narrow. Use se='cluster' (--se cluster).",
+                Impact.INTERVALS,
+            )
+        )
+
+
+def _add_traits(page: Page, checks: DiagnosticModel, options: dict[str, Any]) -> None:
+    page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
+    with left_out(page, "Traits"):
+        regression = checks.regression(options.pop("table"), TraitOptions(**options))
+        page.figure(residuals.traits_chart(regression), "Each trait, with the others at their means.")
+        page.table(regression.columns)

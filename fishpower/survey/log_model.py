@@ -1,0 +1,190 @@
+"""ln(catch) = stratum + year, by least squares on the logbook's solver.
+
+Unbiased means on the scale of the catch, and the covariances of their weighted sums by year.
+
+With U(a) the unbiased estimate of exp(a sigma^2) and h_ij = x_i' G x_j, cell i is estimated by
+t_i = exp(eta_i) U((1 - h_ii) / 2), and the product of two cells' true means by
+
+    exp(eta_i + eta_j) U(1 - (h_ii + h_jj) / 2 - h_ij).
+
+A covariance is t_i t_j less that product. Summing it over all pairs of cells needs no cells x cells matrix.
+For cells (s, y) and (r, z), h_ij = G_sr + G_sz + G_ry + G_yz, so if U were an exponential it would split into
+factors, and the sum for two years would be u' exp(-rate G_strata) v. U is a short sum of exponentials:
+U(a) = L[exp(a s2 T)] for the functional with L[T^j] = b^j / (b)_j and b = df / 2, whose Gauss rule has
+complex nodes near 1 and converges as (a s2)^2 / b to the power of their number. A rule is used only if it
+matches U to rounding over all the arguments that can occur; at a few degrees of freedom none may, and the
+pairs are then summed one by one, in blocks.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._lazy import lazy
+from fishpower._machine import require_memory, serial_blas, thread_count
+from fishpower._special import unbiased_exp
+from fishpower.linear.base import Solved
+from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.ols.least_squares import LinearModel
+from fishpower.survey.tows import Moments, Tows
+
+# A survey has thousands of tows: waking a second thread would cost more than the fit.
+THREADS = 1
+FULL_LEVERAGE = 1 - 1e-9
+
+
+def two_way(stratum: Ints, year: Ints, y: Floats, shape: tuple[int, int]) -> tuple[LinearModel, Ints]:
+    """Return the model of y, and the place of each of its parameters among all the strata, then years."""
+    factors = [
+        Codes(np.ascontiguousarray(codes, np.int32), size)
+        for codes, size in zip((stratum, year), shape, strict=True)
+    ]
+    sums, (strata, years) = Sums.of(Rows(factors, y), thread_count(THREADS)).compacted()
+    return LinearModel(sums, THREADS), np.concatenate([strata, shape[0] + years])
+
+
+def linked_groups(model: Solved) -> Ints:
+    """Return for each parameter the group, from 0, of strata and years that rows link together."""
+    of_strata, cells = model.groups(0) - 1, model.sums.cells(0, 1)
+    of_years = np.empty(cells.width, of_strata.dtype)
+    of_years[cells.columns] = of_strata[cells.boat_of_cell()]
+    return np.concatenate([of_strata, of_years])
+
+
+class LogFit:
+    """The fit to the positive tows, or with a constant to ln(catch + constant) of all. It needs one such tow.
+
+    Parameters are the strata, then the years, with 0 for a level that has no fitted tow. The stratum effects
+    of each linked group of strata and years average 0 over its tows. With one group that changes no fitted
+    value; with several it is the assumption that gives a value to the cells between them.
+    """
+
+    def __init__(self, tows: Tows, constant: float | None) -> None:
+        self.shape = tows.shape
+        self.used: Flags = tows.catch + (constant or 0) > 0
+        self.cell = tows.cell[self.used]
+        self.logs = np.log(tows.catch[self.used] + (constant or 0))
+        self.moments = cells = Moments.of(self.cell, self.logs, self.shape)
+        model, places = two_way(tows.stratum[self.used], tows.year[self.used], self.logs, self.shape)
+        self._model, self._places = model, places
+        self.groups = np.full(sum(self.shape), -1)
+        self.groups[places] = linked_groups(model)
+        self.eta = self.predictor(model.coefficients)
+
+        self.df, self.df_within = model.df_residual, int(np.maximum(cells.n - 1, 0).sum())
+        self.rss_within = float(cells.squares.sum())
+        lack_of_fit = float((cells.n * (cells.mean - self.eta) ** 2).sum())
+        self.rss = self.rss_within + (lack_of_fit if self.df > self.df_within else 0.0)
+
+    def predictor(self, coefficients: Floats) -> Floats:
+        """Return stratum + year in every cell, from the effects of the levels that have a fitted tow."""
+        effects = np.zeros(sum(self.shape))
+        effects[self._places] = coefficients
+        effects = self._centred(effects)
+        return effects[: self.shape[0], None] + effects[self.shape[0] :]
+
+    def _centred(self, parameters: Floats) -> Floats:
+        """Move each group's mean stratum effect into its years, along the last axis."""
+        counts, is_stratum = self.moments.n.sum(axis=1), np.arange(len(self.groups)) < self.shape[0]
+        member = self.groups[:, None] == np.arange(self.groups.max() + 1)
+        shares = member[is_stratum] * counts[:, None]
+        means = parameters[..., : self.shape[0]] @ (shares / shares.sum(axis=0))
+        return parameters + means @ (member.T * np.where(is_stratum, -1.0, 1.0))
+
+    @lazy
+    def inverse(self) -> Floats:
+        """G, the covariance of the parameters when sigma is 1."""
+        block = self._model.inverse_block(slice(0, self._model.size))
+        inverse = np.zeros((len(self.groups), len(self.groups)))
+        inverse[np.ix_(self._places, self._places)] = block
+        return self._centred(self._centred(inverse).T)
+
+    @lazy
+    def leverage(self) -> Floats:
+        """h_ii of every cell."""
+        strata, diagonal = self.shape[0], self.inverse.diagonal()
+        return diagonal[:strata, None] + diagonal[strata:] + 2 * self.inverse[:strata, strata:]
+
+
+_NODES = (2, 4, 6, 8, 10, 12)
+_RULE_TOLERANCE = 1e-13
+# Factors of exp(-rate h) must stay far from overflow.
+_LARGEST_EXPONENT = 40
+_NUMBERS_AT_ONCE = 1 << 15
+# A variance below this share of the squared mean is the rounding of a difference.
+_ROUNDING = 1e-12
+
+
+class BackTransform:
+    """The sums by year of weights x t, where the variance estimate s2 has df degrees of freedom."""
+
+    def __init__(self, fit: LogFit, weights: Floats, s2: float, df: int) -> None:
+        self._s2, self._df = s2, df
+        strata = fit.shape[0]
+        require_memory(64 * sum(fit.shape) ** 2, f"The model of {strata:,} strata", "Use a design method.")
+        self._leverage = fit.leverage
+        self._strata, self._cross = fit.inverse[:strata, :strata], fit.inverse[:strata, strata:]
+        self._years = fit.inverse[strata:, strata:]
+        self.cells = np.exp(fit.eta) * unbiased_exp((1 - fit.leverage) / 2, s2, df)
+        self._medians = weights * np.exp(fit.eta)
+        self._sums = (weights * self.cells).sum(axis=0)
+
+    def covariances(self, first: Ints, second: Ints) -> Floats:
+        """Return the covariance of the sums of years first[k] and second[k], for every k."""
+        with serial_blas:
+            products = (
+                self._pair_by_pair(first, second)
+                if self._rule is None
+                else sum(2 * w * self._factorised(rate, first, second) for rate, w in self._rule).real
+            )
+        plain = self._sums[first] * self._sums[second]
+        return np.where(np.abs(plain - products) <= _ROUNDING * np.abs(plain), 0, plain - products)
+
+    @lazy
+    def _rule(self) -> list[tuple[complex, complex]] | None:
+        """Rates and weights with U(a) = 2 Re sum(weight exp(rate a)), or None."""
+        largest = self._leverage.max()
+        if self._df <= 4 or self._s2 * (1 + largest) > _LARGEST_EXPONENT:
+            return None
+        arguments = np.linspace(1 - 2 * largest, 1, 17)
+        exact = unbiased_exp(arguments, self._s2, self._df)
+        for size in _NODES:
+            nodes, weights = _gauss_rule(self._df / 2, size)
+            found = 2 * (np.exp(np.outer(arguments, self._s2 * nodes)) @ weights).real
+            if (np.abs(found - exact) <= _RULE_TOLERANCE * exact).all():
+                return list(zip(self._s2 * nodes, weights, strict=True))
+        return None
+
+    def _factorised(self, rate: complex, first: Ints, second: Ints) -> Array:
+        own = (self._medians * np.exp(rate * (1 - self._leverage) / 2)).T.copy()
+        cross, strata = np.exp(-rate * self._cross).T.copy(), np.exp(-rate * self._strata)
+        sums = np.empty(len(first), complex)
+        step = max(64, _NUMBERS_AT_ONCE // len(strata))
+        for start in range(0, len(first), step):
+            y, z = first[start : start + step], second[start : start + step]
+            sums[start : start + step] = np.einsum("ks,ks->k", own[y] * cross[z] @ strata, own[z] * cross[y])
+        return sums * np.exp(-rate * self._years[first, second])
+
+    def _pair_by_pair(self, first: Ints, second: Ints) -> Floats:
+        own, cross, medians = (1 - self._leverage.T) / 2, self._cross.T, self._medians.T
+        sums = np.empty(len(first))
+        step = max(1, _NUMBERS_AT_ONCE // self._strata.size)
+        for start in range(0, len(first), step):
+            y, z = first[start : start + step], second[start : start + step]
+            left, right = own[y] - cross[z] - self._years[y, z][:, None], own[z] - cross[y]
+            factors = unbiased_exp(left[:, :, None] + right[:, None, :] - self._strata, self._s2, self._df)
+            sums[start : start + step] = np.einsum("ks,ksr,kr->k", medians[y], factors, medians[z])
+        return sums
+
+
+def _gauss_rule(b: float, size: int) -> tuple[Array, Array]:
+    """Return one of each conjugate pair of nodes and weights, from the Bessel polynomials' recurrence."""
+    n = np.arange(size)
+    diagonal = b * (b - 2) / ((2 * n + b) * (2 * n + b - 2))
+    n = n[1:]
+    beside = b / (2 * n + b - 2) * np.sqrt(n * (n + b - 2) / ((2 * n + b - 1) * (2 * n + b - 3)))
+    nodes, vectors = np.linalg.eig(np.diag(diagonal) + np.diag(beside, 1) - np.diag(beside, -1))
+    weights = vectors[0] * np.linalg.inv(vectors)[:, 0]
+    return nodes[nodes.imag > 0], weights[nodes.imag > 0]

@@ -1,0 +1,221 @@
+"""The model index: every cell, sampled or not, from stratum + year, weighted by area.
+
+With zeros, a cell is p t: the probability of a positive tow times the mean of positive tows. Given which tows
+are positive, t is unbiased, so the covariance of the years is that of the sums of (weight p) t at fixed p,
+plus that of the sums of (weight t) p at fixed t. The second is by the delta method.
+
+The delta-gamma index: presence times the mean of positive tows, ln(mean) = stratum + year, by area.
+
+A gamma fit estimates means directly, so nothing is turned back and tows may be patchier in some years than
+in others. With m positive tows in a cell and G = (X'X)^-1 over them, a tow whose relative residual is r
+moves the index of year y by a r, where a = x' G (the gradient of that index). The covariance has three parts:
+
+- the positive tows': the sum of a a' r^2 / (1 - h)^2, which assumes no law for the catches;
+- that of presence, by the delta method;
+- the misfit. If each cell's true mean departs from the model's by a share of variance tau^2, the index
+  moves by m a times that share and the truth by the cell's own part of it. Filled cells count in full.
+
+The probability of a positive tow in every cell: logit(p) = stratum + year, by maximum likelihood.
+
+Where all or none of a stratum's or a year's tows are positive, the maximum is at p = 1 or 0. Those cells take
+that value and, as in Pennington's estimator, add no variance of presence; the others are fitted without them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import expit
+
+from fishpower._arrays import Floats
+from fishpower._passes import Batches
+from fishpower.linear.codes import Codes
+from fishpower.linear.crossproducts import Rows
+from fishpower.linear.glm.families import BINOMIAL, GAMMA
+from fishpower.linear.glm.separation import maximise
+from fishpower.survey.log_model import FULL_LEVERAGE, THREADS, BackTransform, LogFit, linked_groups
+from fishpower.survey.messages import gamma_doubts, gap_doubts, level_doubts, model_doubts, require_connected
+from fishpower.survey.tows import Estimates, Moments, Tows
+
+
+class Presence:
+    def __init__(self, tows: Tows) -> None:
+        n, positives, strata = tows.moments.n, tows.positives, len(tows.strata)
+        counts = np.stack([n - positives, positives])
+        outcome, *cell = counts.nonzero()
+        factors = [Codes(own.astype(np.int32), size) for own, size in zip(cell, tows.shape, strict=True)]
+        maximum = maximise(
+            Batches.held([Rows(factors, 1.0 * outcome, 1.0 * counts[counts > 0])], THREADS), BINOMIAL, THREADS
+        )
+
+        self._newton = maximum.newton
+        self._places = np.concatenate([maximum.places[0], strata + maximum.places[1]])
+        effects, groups = np.zeros(sum(tows.shape)), -1 - np.arange(sum(tows.shape))
+        if self._newton is not None:
+            effects[self._places] = self._newton.coefficients
+            groups[self._places] = linked_groups(self._newton.information)
+        fitted = groups[:strata, None] == groups[strata:]
+        self.shares = np.where(
+            fitted, expit(effects[:strata, None] + effects[strata:]), 1.0 * (positives > 0)
+        )
+        self._slopes = self.shares * (1 - self.shares)
+
+        # A missed cell with no finite fit takes the limit of its stratum or year, or else its usual share.
+        # No tow bears that out, so its variance is how far off it would be if the stratum were as usual.
+        unsure = ~fitted & (n == 0) & positives.any(axis=1, keepdims=True) & positives.any(axis=0)
+        usual = (positives.sum(axis=1) / n.sum(axis=1))[:, None]
+        limit = maximum.limits[0][:, None] + maximum.limits[1]
+        self.shares = np.where(unsure, np.where(limit == 0, usual, limit > 0), self.shares)
+        self._guessed = unsure * np.where(limit == 0, usual * (1 - usual), (self.shares - usual) ** 2)
+        self.doubts = []
+        if self._guessed.any():
+            self.doubts.append(
+                f"Presence has no finite fit in some missed cells ({tows.name_cells(self._guessed > 0)}). "
+                "They take its limit, or their stratum's share of positive tows, with a wider error."
+            )
+
+    def covariance(self, values: Floats) -> Floats:
+        """Return the covariance between years of the sums over strata of values x shares."""
+        covariance = np.diag((self._guessed * values**2).sum(axis=0))
+        if self._newton is not None:
+            by_cell = values * self._slopes
+            gradient = np.vstack([by_cell, np.diag(by_cell.sum(axis=0))])[self._places]
+            covariance += gradient.T @ self._newton.information.inverse_times(gradient)
+        return (covariance + covariance.T) / 2
+
+
+RESIDUAL_VARIANCES = ("additive", "within")
+_NOT_LOGNORMAL = (
+    "The catches may not be lognormal with one variance, which can bend the trend as well as the level and "
+    "which the method 'delta-gamma' does not assume"
+)
+
+
+class AdditiveIndex:
+    """The estimates, and on request the covariance between years, which costs years / 2 times as much."""
+
+    def __init__(self, tows: Tows, fit: LogFit, constant: float | None, residual_variance: str) -> None:
+        require_connected(tows, fit)
+        weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
+        rss, self.df = (
+            (fit.rss, fit.df) if residual_variance == "additive" else (fit.rss_within, fit.df_within)
+        )
+        self.sigma2 = rss / self.df if self.df else np.nan
+        presence = None if fit.used.all() else Presence(tows)
+        shares = np.ones(tows.shape) if presence is None else presence.shares
+        self._back = BackTransform(fit, weights * shares, self.sigma2 if self.df else 0.0, max(self.df, 1))
+        years = np.arange(len(tows.years))
+        self._of_presence = (
+            np.zeros((len(years), len(years)))
+            if presence is None
+            else presence.covariance(weights * self._back.cells)
+        )
+        variances = self._back.covariances(years, years) + self._of_presence.diagonal()
+        cells = shares * self._back.cells - (constant or 0)
+        self.level = tows.expected_over_observed(cells)
+        self.estimates = Estimates(
+            cells,
+            weights,
+            variances if self.df else np.full(len(years), np.nan),
+            np.full(len(years), self.df or np.inf),
+            [
+                *model_doubts(tows, fit, self.df),
+                *level_doubts(tows, cells, self.level, _NOT_LOGNORMAL),
+                *(presence.doubts if presence else []),
+            ],
+        )
+
+    def covariance(self) -> Floats:
+        first, second = np.triu_indices(len(self._of_presence))
+        matrix = np.empty_like(self._of_presence)
+        matrix[first, second] = matrix[second, first] = self._back.covariances(first, second)
+        return matrix + self._of_presence
+
+
+class GammaIndex:
+    """The estimates and their covariance. logs, the fit to the same tows' logarithms, lends its design."""
+
+    def __init__(self, tows: Tows, logs: LogFit) -> None:
+        require_connected(tows, logs)
+        weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
+        positive = Moments.of(logs.cell, tows.catch[logs.used], tows.shape)
+        means = _fitted_means(positive, logs)
+        presence = None if logs.used.all() else Presence(tows)
+        cells = means if presence is None else presence.shares * means
+        parts = weights * cells
+        self.level = tows.expected_over_observed(cells)
+        self.misfit = _misfit(tows.moments, weights, cells)
+
+        squares = positive.squares / means**2 + positive.n * (positive.mean / means - 1) ** 2
+        self.dispersion = float(squares.sum() / logs.df) if logs.df else np.nan
+        # A tow that is alone in its year or stratum is fitted exactly, so it takes the others' variance.
+        free = logs.leverage < FULL_LEVERAGE
+        spread = np.where(
+            free, squares / np.where(free, 1 - logs.leverage, 1) ** 2, positive.n * self.dispersion
+        )
+        influence = _Influence(logs.inverse, parts)
+        covariance = influence.products(spread) + self.misfit * influence.gaps(positive.n)
+        if presence is not None:
+            covariance += presence.covariance(weights * means)
+        self._covariance = (covariance + covariance.T) / 2
+
+        caught = parts.any(axis=0)
+        self._covariance[~caught], self._covariance[:, ~caught] = 0, 0
+        doubts = [
+            *gamma_doubts(tows, logs),
+            *gap_doubts(tows, logs),
+            *level_doubts(tows, cells, self.level, "The strata may not rise and fall together"),
+            *(presence.doubts if presence else []),
+        ]
+        df = np.maximum(tows.moments.n.sum(axis=0) - 1.0, 1).clip(max=logs.df or np.inf)
+        self.estimates = Estimates(cells, weights, self._covariance.diagonal(), df, doubts)
+
+    def covariance(self) -> Floats:
+        return self._covariance
+
+
+def _fitted_means(positive: Moments, logs: LogFit) -> Floats:
+    """Fit the cells' means, weighted by their tows: that is the fit to the tows themselves."""
+    caught = positive.n > 0
+    coded = [np.unique(own, return_inverse=True) for own in caught.nonzero()]
+    factors = [Codes(codes.astype(np.int32), len(levels)) for levels, codes in coded]
+    newton = maximise(
+        Batches.held([Rows(factors, positive.mean[caught], 1.0 * positive.n[caught])], THREADS),
+        GAMMA,
+        THREADS,
+    ).newton
+    assert newton is not None  # only zeros are ever separated
+    return np.exp(logs.predictor(newton.coefficients))
+
+
+def _misfit(observed: Moments, weights: Floats, cells: Floats) -> float:
+    """Return tau^2 by moments: how far the cells' means lie from the fit, beyond what their tows explain.
+
+    A cell counts by its share of its year's index, as it does in the error.
+    """
+    totals = (weights * np.maximum(cells, observed.mean)).sum(axis=0)
+    scale = np.where(observed.n > 1, weights / np.where(totals > 0, totals, np.inf), 0) ** 2
+    excess = (observed.mean - cells) ** 2 - observed.variance / np.maximum(observed.n, 1)
+    size = (scale * cells**2).sum()
+    return max(float((scale * excess).sum() / size), 0.0) if size else 0.0
+
+
+class _Influence:
+    """a of every cell on every year. It is a stratum's term plus a year's, so no such array is ever built."""
+
+    def __init__(self, inverse: Floats, parts: Floats) -> None:
+        self._parts = parts
+        both = inverse @ np.vstack([parts, np.diag(parts.sum(axis=0))])
+        self._of_strata, self._of_years = np.split(both, [len(parts)])
+
+    def products(self, weights: Floats) -> Floats:
+        """Return the sum over cells of weight a a'."""
+        strata, years = self._of_strata, self._of_years
+        cross = strata.T @ weights @ years
+        own = (strata.T * weights.sum(axis=1)) @ strata + (years.T * weights.sum(axis=0)) @ years
+        return own + cross + cross.T
+
+    def gaps(self, counts: Floats) -> Floats:
+        """Return the sum over cells of d d', where d is count x a, less the cell's part in its own year."""
+        both = counts * self._parts
+        cross = both.T @ self._of_strata + both.sum(axis=0)[:, None] * self._of_years
+        return self.products(counts**2) - cross - cross.T + np.diag((self._parts**2).sum(axis=0))

@@ -1,0 +1,1 @@
+"""Formulas: derived columns, and the conditions that choose rows."""

@@ -1,0 +1,218 @@
+"""Tables in memory, and streams of them."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Flags
+from fishpower._errors import InputError
+from fishpower._lazy import lazy
+from fishpower.linear import crossproducts
+from fishpower.tables.expressions.times import days_key, offsets_key, typed_times, with_times_spelled
+from fishpower.tables.options import Options
+from fishpower.tables.reader import Asked, Reader, date_key
+from fishpower.tables.source import Batch
+from fishpower.tables.values.columns import (
+    as_column,
+    is_duration,
+    is_from,
+    slice_column,
+    to_cells,
+    to_days,
+    to_labels,
+)
+from fishpower.tables.values.labels import Labels, match_codes, relabelled, tidy
+from fishpower.tables.values.number_text import NumberStyle, Written
+
+
+def is_frame(data: object) -> bool:
+    return (
+        isinstance(data, Mapping)
+        or is_from(data, "pandas", "DataFrame")
+        or is_from(data, "polars", "DataFrame")
+        or is_from(data, "pyarrow", "Table", "RecordBatch")
+    )
+
+
+def _row(start: int, place: str, row: int) -> str:
+    return f"row {start + row}{place} (counting from 0)"
+
+
+class WithUnrecorded(NamedTuple):
+    """A column with rows that are declared missing, as by SPSS's 999 or Stata's .a, and are no blanks."""
+
+    values: Any  # null in those rows
+    rows: Flags
+
+
+class Typed(Reader):
+    """Columns that have types, and their own way to mark a missing value: the text "NA" is a label."""
+
+    def __init__(self, options: Options | None = None) -> None:
+        super().__init__(options)
+        self._style = NumberStyle(self.options, self._notes, usually_point=True)
+
+    @abstractmethod
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        """Yield these columns of each table, the number of its first row, and words that place it."""
+
+    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+        for columns, first, place in self._tables(list(dict.fromkeys(chain(*asked)))):
+            columns, unrecorded = self._without_declarations(columns)
+            n = _length(columns)
+            for start in range(0, n, crossproducts.BATCH_ROWS):
+                stop = min(n, start + crossproducts.BATCH_ROWS)
+                part = {name: slice_column(column, start, stop) for name, column in columns.items()}
+                where = partial(_row, first + start, place)
+                labels = {name: self._labels(part[name], name, threads) for name in asked.labels}
+                labels |= {
+                    date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates
+                }
+                times = {name: found for name in asked.times if (found := typed_times(part[name]))}
+                part |= {name: with_times_spelled(part[name]) for name in asked.times}
+                cells = {name: to_cells(part[name], name) for name in asked.numbers if name not in times}
+                for name in filter(lambda name: is_duration(part[name]), asked.numbers):
+                    self._notes.hours(name)
+                texts = [column.texts for column in cells.values() if isinstance(column, Written)]
+                strays = self._strays(asked)
+                numbers = {
+                    name: self._style.read(column, name, where, texts, self.gaps(name), strays)
+                    for name, column in cells.items()
+                }
+                for name in unrecorded.keys() & numbers.keys():  # which blank_as_zero has made zeros of
+                    numbers[name] = np.where(unrecorded[name][start:stop], np.nan, numbers[name])
+                for name, (days, of_day, offsets) in times.items():
+                    labels[days_key(name)] = self._labels(days, name, threads)
+                    numbers |= {name: of_day, offsets_key(name): offsets}
+                in_hours = list(filter(self._notes.is_in_hours, cells))
+                singles = [name for name in cells if str(part[name].dtype).lower() == "float32"]
+                yield Batch(stop - start, labels, numbers, where, strays or (), in_hours, singles)
+
+    def _without_declarations(self, columns: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Flags]]:
+        """Return the plain columns, and the unrecorded rows of those that have any."""
+        plain = dict(columns)
+        unrecorded = {}
+        for name, column in columns.items():
+            if isinstance(column, WithUnrecorded):
+                plain[name] = column.values
+                if column.rows.any():
+                    unrecorded[name] = column.rows
+                    self._notes.say(f"declared {name}", f"the file declares some values of {name!r} missing")
+        return plain, unrecorded
+
+    def _labels(self, column: Any, name: str, threads: int) -> Labels:
+        labels = to_labels(column, name, threads)
+        if labels.levels.dtype == object and (texts := tidy(given := labels.levels.tolist())) != given:
+            self._notes.say(f"tidied {name}", f"spaces trimmed or accents composed in {name!r}")
+            labels = relabelled(labels, np.array(texts, object))
+        return self._coded_as_missing(labels, name)
+
+    def _coded_as_missing(self, labels: Labels, name: str) -> Labels:
+        if cells := sorted(self.gaps(name).codes or ()):
+            for cell, is_code in zip(cells, match_codes(labels.levels, cells), strict=True):
+                if is_code.any() and (rows := is_code[labels.codes.levels()]).any():
+                    self._notes.missing(name, [cell])
+                    labels = labels._replace(
+                        missing=rows if labels.missing is None else rows | labels.missing
+                    )
+        return labels
+
+
+def _length(columns: dict[str, Any]) -> int:
+    lengths = {len(column) for column in columns.values()}
+    if len(lengths) > 1:
+        sizes = ", ".join(f"{name!r} has {len(column):,}" for name, column in columns.items())
+        raise InputError(f"The columns differ in length: {sizes}. Give each one value a row.")
+    return lengths.pop()
+
+
+class Frame(Typed):
+    """A pandas, polars or Arrow table, or a mapping of columns. start and place locate it in a whole."""
+
+    def __init__(self, frame: Any, start: int = 0, place: str = "", options: Options | None = None) -> None:
+        super().__init__(options)
+        self._frame, self._start, self._place = frame, start, place
+        self.is_pandas = is_from(frame, "pandas", "DataFrame")
+
+    @property
+    def columns(self) -> list[str]:
+        if isinstance(self._frame, Mapping):
+            return list(self._frame)
+        is_arrow = is_from(self._frame, "pyarrow", "Table", "RecordBatch")
+        return list(self._frame.column_names if is_arrow else self._frame.columns)
+
+    def place_of(self, row: int) -> str:
+        return _row(self._start, self._place, row)
+
+    def column(self, name: str) -> Any:
+        own = self.resolve(name)
+        if self.columns.count(own) > 1:
+            raise InputError(f"Two columns of {self.name} are named {own!r}. Rename or drop one.")
+        if is_from(self._frame, "pyarrow", "Table", "RecordBatch"):
+            from fishpower.tables.formats.arrow import from_pyarrow
+
+            return from_pyarrow(self._frame[own], name, self._frame.schema.field(own).metadata)
+        return as_column(self._frame[own], name)
+
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        yield {name: self.column(name) for name in names}, self._start, self._place
+
+
+class Stream(Typed):
+    """Tables that follow one another: an iterable, or a function that returns one each time it is called."""
+
+    name = "the batches"
+
+    def __init__(
+        self, frames: Iterable[Any] | Callable[[], Iterable[Any]], options: Options | None = None
+    ) -> None:
+        super().__init__(options)
+        self._frames = frames
+        self.rereadable = callable(frames) or isinstance(frames, Sequence)
+        self._begun: Iterator[Any] | None = None
+
+    def _open(self) -> Iterator[Any]:
+        begun, self._begun = self._begun, None
+        return begun or iter(self._frames() if callable(self._frames) else self._frames)
+
+    @lazy
+    def _first(self) -> tuple[list[str], bool]:
+        frames = self._open()
+        first = next(frames, None)
+        if first is None:
+            raise self.empty()
+        self._begun = chain([first], frames)
+        frame = _checked(first)
+        return frame.columns, frame.is_pandas
+
+    @property
+    def columns(self) -> list[str]:
+        return self._first[0]
+
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        self.is_pandas = self._first[1]
+        start = 0
+        for table in self._open():
+            frame = _checked(table)
+            columns = {name: frame.column(name) for name in names}
+            yield columns, start, ""
+            start += _length(columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A spent generator cannot be pickled, and a fit that holds one should still cross between processes.
+        return {**vars(self), "_begun": None, "_frames": self._frames if self.rereadable else ()}
+
+
+def _checked(frame: Any) -> Frame:
+    if not is_frame(frame):
+        raise InputError(
+            f"A batch of the data is a {type(frame).__name__}. Each must be a pandas, polars or Arrow "
+            "table, or a mapping of columns."
+        )
+    return Frame(frame)

@@ -1,0 +1,107 @@
+"""Feather files, which are Arrow's IPC files, a slice of rows at a time."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from fishpower._errors import InputError
+from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.options import Options
+from fishpower.tables.paths.origin import Origin, lacks_library
+from fishpower.tables.polars_features import reads_extension_types
+
+BATCH_ROWS = 1 << 20
+_SCHEMA_BYTES = 1 << 22  # at the start of the file
+
+
+class Feather(Typed):
+    """pyarrow reads it where it is installed, since polars forgets the order of categories and some types."""
+
+    def __init__(self, origin: Origin, options: Options) -> None:
+        super().__init__(options)
+        self.name = origin.name
+        self._path = origin.path
+        packing = origin.packing()
+        self._content = origin.content(packing, streams_unpacked=True) if packing or origin.member else None
+        self._has_pyarrow = find_spec("pyarrow") is not None
+        with self._explained():
+            if self._has_pyarrow:
+                with self._by_pyarrow() as file:
+                    self._columns = list(file.schema.names)
+            elif b"pandas.period" in origin.start(packing, _SCHEMA_BYTES) and not reads_extension_types():
+                raise lacks_library("pyarrow", self.name, "a Feather file with pandas' periods")
+            else:
+                self._columns = self._scan().collect_schema().names()
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self._path]
+
+    @property
+    def columns(self) -> list[str]:
+        return self._columns
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (Exception, pl.exceptions.PanicException) as error:  # each library has errors of its own
+            reason = str(error).partition("\n")[0][:200].rstrip(".")
+            other_way = "" if self._has_pyarrow else ' If it is sound, install "fishpower[formats]".'
+            raise InputError(
+                f"{self.name} cannot be read as Feather: {reason}. Save it again.{other_way}"
+            ) from error
+
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        stored_name = {name: self.resolve(name) for name in names}
+        places = [place for place, name in enumerate(self._columns) if name in stored_name.values()]
+        start = 0
+        with self._explained():
+            for table in self._gathered_batches(places) if self._has_pyarrow else self._slices(places):
+                frame = Frame(table)
+                frame.name = self.name
+                yield {name: frame.column(stored_name[name]) for name in names}, start, f" of {self.name}"
+                start += len(table)
+
+    def _scan(self) -> pl.LazyFrame:
+        file = self._path if self._content is None else io.BytesIO(self._content)
+        return pl.scan_ipc(file, glob=False, hive_partitioning=False)
+
+    def _slices(self, places: list[int]) -> Iterator[pl.DataFrame]:
+        start = 0
+        while len(frame := self._scan().select(pl.nth(places)).slice(start, BATCH_ROWS).collect()):
+            yield frame
+            start += BATCH_ROWS
+
+    @contextmanager
+    def _by_pyarrow(self, places: list[int] | None = None) -> Iterator[Any]:
+        import pyarrow as pa
+
+        with pa.OSFile(str(self._path)) if self._content is None else pa.BufferReader(self._content) as file:
+            yield pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=places))
+
+    def _gathered_batches(self, places: list[int]) -> Iterator[Any]:
+        """A file's own batches are usually far smaller than a pass wants."""
+        import pyarrow as pa
+
+        with self._by_pyarrow(places) as file:
+            batches = []
+            n_rows = 0
+            for number in range(file.num_record_batches):
+                batch = file.get_batch(number)
+                batch.validate(full=True)  # pyarrow takes a damaged file's offsets and text on trust
+                batches.append(batch)
+                n_rows += len(batch)
+                if n_rows >= BATCH_ROWS or number == file.num_record_batches - 1:
+                    yield pa.Table.from_batches(batches)
+                    batches = []
+                    n_rows = 0

@@ -1,0 +1,134 @@
+"""Tables that are computed as they are read: a polars LazyFrame, and any Arrow C stream."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from itertools import chain
+from typing import Any
+
+import polars as pl
+
+from fishpower._errors import InputError
+from fishpower._lazy import lazy
+from fishpower.linear import crossproducts
+from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.options import Options
+from fishpower.tables.polars_features import collects_batches, unsupported
+from fishpower.tables.values.columns import as_column
+
+_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
+
+
+def _failed(name: str, error: BaseException) -> InputError:
+    reason = str(error).partition("\n")[0].rstrip(".")
+    return InputError(f"The rows of {name} cannot be had: {reason}. Check the query behind it.")
+
+
+class LazyTable(Typed):
+    """The query is run for every pass, on the columns that the pass needs."""
+
+    name = "the lazy table"
+
+    def __init__(self, query: pl.LazyFrame, options: Options) -> None:
+        super().__init__(options)
+        if not collects_batches():
+            raise unsupported("A LazyFrame is read in batches", "Collect it, or write it as Parquet")
+        self._query = query
+        try:
+            self._columns = query.collect_schema().names()
+        except _FAILURES as error:
+            raise _failed(self.name, error) from error
+
+    @property
+    def columns(self) -> list[str]:
+        return self._columns
+
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        own = {name: self.resolve(name) for name in names}
+        places = [self._columns.index(name) for name in dict.fromkeys(own.values())]
+        start, frames = 0, None
+        try:
+            frames = self._query.select(pl.nth(places)).collect_batches(chunk_size=crossproducts.BATCH_ROWS)
+            for frame in frames:
+                yield {name: as_column(frame[own[name]], name) for name in names}, start, ""
+                start += frame.height
+        except _FAILURES as error:
+            raise _failed(self.name, error) from error
+        finally:
+            # A traceback would keep the query, whose threads wait for their batch to be taken.
+            del frames
+
+
+class ArrowStream(Typed):
+    """Whatever has __arrow_c_stream__, such as a DuckDB query. Without pyarrow, it is held in memory."""
+
+    name = "the Arrow stream"
+
+    def __init__(self, producer: Any, options: Options) -> None:
+        super().__init__(options)
+        self._producer, self._begun, self._has_rows = producer, None, False
+        self.rereadable = not (isinstance(producer, Iterator) or hasattr(producer, "read_next_batch"))
+
+    def _open(self) -> Any:
+        import pyarrow as pa
+
+        begun, self._begun = self._begun, None
+        try:
+            return begun or pa.RecordBatchReader.from_stream(self._producer)
+        except Exception as error:  # the producer's library has errors of its own
+            raise _failed(self.name, error) from error
+
+    @lazy
+    def _columns(self) -> list[str]:
+        # A database closes a stream when another query starts, so none is left open if the names can be had.
+        if isinstance(names := getattr(self._producer, "columns", None), list) and all(
+            isinstance(name, str) for name in names
+        ):
+            return list(names)
+        self._begun = reader = self._open()
+        return list(reader.schema.names)
+
+    @property
+    def columns(self) -> list[str]:
+        return self._columns
+
+    def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
+        import pyarrow as pa
+
+        own = {name: self.resolve(name) for name in names}
+        places = [k for k, name in enumerate(self.columns) if name in own.values()]
+        start, held, n_held = 0, [], 0
+        try:
+            with self._open() as reader:
+                for batch in chain(reader, [None]):
+                    if batch is not None:
+                        held.append(batch.select(places))
+                        n_held += len(batch)
+                    if n_held and (batch is None or n_held >= crossproducts.BATCH_ROWS):
+                        frame, self._has_rows = Frame(pa.Table.from_batches(held)), True
+                        yield {name: frame.column(own[name]) for name in names}, start, ""
+                        start, held, n_held = start + n_held, [], 0
+        except (pa.ArrowException, OSError) as error:
+            raise _failed(self.name, error) from error
+        if self._has_rows and not start:
+            raise InputError(f"The rows of {self.name} can be read only once. Collect them in a table first.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A connection cannot be pickled, and a fit that holds one should still cross between processes.
+        return {
+            **vars(self),
+            "_columns": self.columns,
+            "_begun": None,
+            "_producer": None,
+            "rereadable": False,
+        }
+
+
+def open_stream(producer: Any, options: Options) -> Typed:
+    if find_spec("pyarrow"):
+        return ArrowStream(producer, options)
+    try:
+        return Frame(pl.DataFrame(producer), options=options)
+    except (*_FAILURES, ValueError, TypeError) as error:
+        raise _failed(ArrowStream.name, error) from error

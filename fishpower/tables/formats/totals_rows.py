@@ -1,0 +1,274 @@
+"""The foot of a table: notes below it, and a last row that holds totals in place of a haul.
+
+Rows within a table that add up the rows above them, as a spreadsheet's subtotals do.
+"""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats
+from fishpower.tables.notes import Notes, counted
+from fishpower.tables.options import Options
+from fishpower.tables.values.labels import Labels
+
+MOST_FOOTNOTES = 30
+
+TOTAL = r"(grand |sub-?|sous-)?(total(s|e|es|t|en)?|totaux|sum|summ?a|somme|soma|i ?alt|gesamt|samtals)"
+_TOTAL_ALONE = re.compile(rf"\W*{TOTAL}( g\S+ral| geral| [0-9]{{4}}| ?\(.*\))?\W*", re.IGNORECASE)
+_TOTAL_FIRST = re.compile(rf"\W*({TOTAL}|all|ensemble|tous|todos|alle)\b", re.IGNORECASE)
+_NOTE_FIRST = re.compile(r"# |\W*(sources?|notes?|notas?|fuente|kilde|merknad|nb) ?:", re.IGNORECASE)
+_LIKE_PROSE = re.compile(r"^[#*(]|: |\S+ \S+ \S|^[0-9]+ [a-z]")
+# Fewer rows than this can add up to the next one by chance.
+_ROWS_BEYOND_CHANCE = 10
+
+
+def is_footnote(cells: list[str], is_ragged: bool, after_blank: bool) -> bool:
+    """Tell a remark below the table from a row that was cut short."""
+    if any(cells[1:]):
+        return is_ragged and bool(_NOTE_FIRST.match(cells[0]))
+    has_words = any(map(str.isalpha, cells[0]))
+    return has_words and (after_blank or bool(_NOTE_FIRST.match(cells[0]) or _LIKE_PROSE.search(cells[0])))
+
+
+def says_total(cell: str) -> bool:
+    return bool(_TOTAL_ALONE.fullmatch(cell))
+
+
+class Above:
+    """What the rows above the last one add up to, in one column of numbers."""
+
+    def __init__(self) -> None:
+        self.total = 0.0
+        self._latest = np.empty(0)
+
+    def add(self, values: Floats) -> None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            total = values.sum()
+            self.total += float(np.nansum(values) if np.isnan(total) else total)
+        self._latest = values if len(values) else self._latest
+
+    def is_exceeded_by(self, value: float) -> bool:
+        return not np.isnan(value) and not (self._latest >= value).any()
+
+    def adds_up_to(self, value: float, tolerance: float) -> bool:
+        return 0 < self.total < np.inf and abs(value - self.total) <= tolerance * self.total
+
+    def is_unrelated_to(self, value: float, tolerance: float) -> bool:
+        """Tell whether a number is like a haul's: not their sum, their mean or the last one again."""
+        known = self._latest[np.isfinite(self._latest)]
+        if not (np.isfinite(value) and len(known)) or self.adds_up_to(value, tolerance):
+            return False
+        return bool(value != known[-1] and abs(value - self.total / len(known)) > tolerance * abs(value))
+
+
+class LastRow(NamedTuple):
+    novel_cells: list[str]  # those not met above in their column
+    numbers: list[tuple[float, Above]]
+    rows_above: int
+    lacks_label: bool
+    new_labels: int
+    known_labels: int
+
+    def verdict(self) -> str:
+        """Return 'drop', 'keep', 'doubt' (keep, and warn) or 'ask'.
+
+        A row is dropped on two signs out of three: the word, the sums, and a blank where a label belongs.
+        A vessel may be called Total, and a catch may equal the sum of the others. So in a short table the
+        sums count only if none of the row's other numbers is like a haul's.
+        """
+        words = sum(map(says_total, self.novel_cells))
+        hinted = words > 0 or any(map(_TOTAL_FIRST.match, self.novel_cells))
+        tolerance = 5e-3 if words else 1e-6  # totals are often of figures that were later rounded
+        sums = self.rows_above > 1 and any(
+            above.adds_up_to(value, tolerance) and above.is_exceeded_by(value)
+            for value, above in self.numbers
+        )
+        is_by_chance = self.rows_above < _ROWS_BEYOND_CHANCE and any(
+            above.is_unrelated_to(value, tolerance) for value, above in self.numbers
+        )
+        if sums and is_by_chance and not words:
+            return "doubt" if hinted else "keep"
+        if (sums and not is_by_chance and (hinted or self.lacks_label)) or (words and self.lacks_label):
+            return "drop"
+        if words:
+            stands_out = any(above.is_exceeded_by(value) for value, above in self.numbers)
+            is_like_a_haul = words == 1 and self.known_labels > 0 and not stands_out
+            return "doubt" if is_like_a_haul else "ask"
+        if sums and self.rows_above >= _ROWS_BEYOND_CHANCE:
+            return "ask" if self.new_labels else "doubt"
+        return "keep"
+
+
+# A column's place, and whether the cells are plain ("Total", "Marie Total") or may be names ("Total
+# Eclipse", "Baie de Somme").
+Kind = tuple[int, bool]
+
+HINT = r"tota|sum|som|i ?alt|gesamt|samtals|ergebnis|\b(?:alle?|tous|toutes|tod[oa]s|ensemble)\b"
+_ALL = re.compile(r"\W*(?:alle?|tous|toutes|tod[oa]s|ensemble)(?P<what>\s.+?)?\W*", re.IGNORECASE)
+_AFTER = re.compile(rf"(.+?)[\s:-]+(?:{TOTAL}|ergebnis)\W*", re.IGNORECASE)
+_BEFORE = re.compile(rf"\W*{TOTAL}[\s:-]+(?:(?:for|of|de|du|pour) )?(?P<of>.+)", re.IGNORECASE)
+_MOST_OF_THEM = 0.8
+_TOLERANCE = 5e-3  # totals are often of figures that were later rounded
+# Different sums that it takes to drop rows which may be hauls by their name, or by another of their numbers.
+_SUMS_BEYOND_DOUBT = 4
+
+
+def total_words(cells: Sequence[str], labels: Collection[str] = ()) -> dict[str, bool]:
+    """Return the cells that speak of a total, and whether each does so plainly. labels are the column's."""
+    if not re.search(HINT, "\n".join(cells).lower()):
+        return {}
+    found, known = {}, set(labels)
+    for cell in (cell for cell in cells if len(cell) < 200):
+        if says_total(cell):
+            found[cell] = True
+        elif after := _AFTER.fullmatch(cell):
+            found[cell] = after[1] in known or not labels
+        elif before := _BEFORE.fullmatch(cell):
+            found[cell] = before["of"] in known
+        elif every := _ALL.fullmatch(cell):
+            found[cell] = not every["what"]
+    return found
+
+
+class Subtotals:
+    """Each kind of row is judged once, so that every pass drops the same rows whatever columns it reads."""
+
+    def __init__(self, options: Options, notes: Notes) -> None:
+        self._notes, self._are_totals = notes, dict[Kind, bool]()
+        self._conditions = [condition.casefold() for condition in options.where]
+        self.are_sought = options.totals_row != "keep"
+        self._hinted: list[int] | None = None
+
+    def places(self, hinted: Callable[[], list[int]]) -> list[int]:
+        """Return the columns to read for their words alone. hinted gives those that seem to have some."""
+        if self._hinted is None:
+            self._hinted = hinted() if self.are_sought else []
+        return [*self._hinted, *(place for (place, _), is_so in self._are_totals.items() if is_so)]
+
+    def unnamed(self, column: str, words: dict[str, bool]) -> dict[str, bool]:
+        """Return a column's words for a total, less those that a condition on that column names.
+
+        Whoever names a total in a condition knows of those rows, and may want them.
+        """
+        conditions = [condition for condition in self._conditions if column.casefold() in condition]
+        patterns = [text.replace("%", "*") for each in conditions for text in each.split("'")[1::2]]
+        patterns = [pattern for pattern in patterns if re.search(HINT, pattern)]
+        return {
+            cell: is_plain
+            for cell, is_plain in words.items()
+            if not any(
+                cell.casefold() == pattern or fnmatch.fnmatchcase(cell.casefold(), pattern)
+                for pattern in patterns
+            )
+        }
+
+    def among(
+        self,
+        columns: list[tuple[int, tuple[Labels, dict[str, bool]]]],
+        n_used: int,
+        numbers: tuple[list[Floats], list[float]],
+        where: Callable[[int], str],
+        is_last: bool,
+    ) -> Flags:
+        """Return the subtotals of a batch.
+
+        columns are labels by place, with their words for a total; the model uses the first n_used. numbers
+        are the columns of numbers, and the sum of each over the earlier batches.
+        """
+        kinds: dict[Kind, Flags] = {}
+        found, lacks_label = np.zeros((2, len(columns[0][1][0].codes.values)), bool)
+        for k, (place, (labels, words)) in enumerate(columns):
+            if k < n_used and labels.missing is not None:
+                lacks_label |= labels.missing
+            for is_plain in set(words.values()):
+                rows = np.array([words.get(own) is is_plain for own in labels.levels])[labels.codes.levels()]
+                if (rows := rows if labels.missing is None else rows & ~labels.missing).any():
+                    kinds[place, is_plain] = rows
+        plain = [rows for (_, is_plain), rows in kinds.items() if is_plain]
+        for kind, rows in sorted(kinds.items(), key=lambda item: not item[0][1]):
+            is_foot = is_last and not rows[:-1].any() and not found.any()  # which has rules of its own
+            if kind not in self._are_totals and not is_foot:
+                # A vessel called Total Eclipse is among the hauls that a plain subtotal adds up.
+                verdict = _verdict(kind[1], rows, np.any([rows, *plain], axis=0), lacks_label, *numbers)
+                if numbers[0] or verdict == "drop":
+                    self._are_totals[kind] = verdict == "drop"
+                if verdict == "doubt":
+                    self._notes.doubt(
+                        f"subtotals {kind}",
+                        f"{counted(int(rows.sum()), 'row')} may hold totals and not a haul, the first at "
+                        f"{where(int(rows.argmax()))}. They are kept, since it is not certain that "
+                        "they add up the rows above. If they are totals, leave them out with where= "
+                        "(--where).",
+                    )
+            if self._are_totals.get(kind):
+                found |= rows
+        return found
+
+
+class _Evidence(NamedTuple):
+    """What one column of numbers says of some rows that may be subtotals."""
+
+    sums: Floats  # their values that add up several hauls, if most of the rows add up
+    is_like_hauls: bool  # they hold numbers that are no sum, no mean and no repeat of the row above
+    stands_out: bool  # they are far larger than the hauls
+
+
+def _verdict(
+    is_plain: bool, rows: Flags, every: Flags, lacks_label: Flags, numbers: list[Floats], before: list[float]
+) -> str:
+    """Return 'drop', 'keep' or 'doubt' for some rows with a word for a total, among every such row.
+
+    Each number that adds up the hauls above is a sign, and so is each row that lacks a label. One sign may be
+    a coincidence, so it takes two; for a word that may be a name, they must come from different columns.
+    before gives each column's sum over the earlier batches.
+    """
+    if every.all():
+        return "keep"
+    columns = [_evidence(rows, every, *pair) for pair in zip(numbers, before, strict=True)]
+    n_sums = sum(len(column.sums) for column in columns)
+    n_distinct_sums = sum(len(np.unique(column.sums)) for column in columns)
+    is_like_hauls = any(column.is_like_hauls for column in columns)
+    are_unlabelled = lacks_label[rows].mean() >= _MOST_OF_THEM > lacks_label[~every].mean()
+    n_unlabelled = int(lacks_label[rows].sum()) if are_unlabelled else 0
+    if n_distinct_sums >= _SUMS_BEYOND_DOUBT or (is_plain and n_unlabelled >= 2):
+        return "drop"
+    n_kinds_of_sign = sum(len(column.sums) > 0 for column in columns) + (n_unlabelled > 0)
+    n_signs = n_sums + n_unlabelled if is_plain else n_kinds_of_sign
+    if n_signs >= 2 and not is_like_hauls:
+        return "drop"
+    if is_plain:
+        return "doubt" if n_sums or any(column.stands_out for column in columns) else "keep"
+    return "doubt" if n_sums > 1 or (n_sums and not is_like_hauls) else "keep"
+
+
+def _evidence(rows: Flags, every: Flags, column: Floats, earlier: float) -> _Evidence:
+    """A row adds up if it is the sum of the hauls since an earlier row with a word, or since the top."""
+    is_known = np.isfinite(column)
+    values = np.where(is_known, column, 0)
+    claimed = values[rows]
+    slack = _TOLERANCE * np.abs(claimed)
+    places = np.flatnonzero(rows)
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        running = earlier + np.cumsum(values * ~every)
+        starts = np.sort(np.append(running[every], 0))
+        nearest = starts.take(np.searchsorted(starts, running[rows] - claimed - slack), mode="clip")
+        adds_up = np.abs(running[rows] - nearest - claimed) <= slack
+        # The sum of one row, or of zeros, says nothing.
+        is_telling = adds_up & (claimed > 0) & (claimed > values[places - 1] + slack)
+
+        n_hauls = np.cumsum(is_known & ~every)
+        means = np.diff(running[every], prepend=earlier) / np.diff(n_hauls[every], prepend=0)
+        is_mean = np.abs(means[rows[every]] - claimed) <= slack
+        is_explained = adds_up | is_mean | ~is_known[rows] | (claimed == values[places - 1])
+        stands_out = np.median(claimed) > 2 * np.median(values[~every]) > 0
+    return _Evidence(
+        sums=claimed[is_telling] if adds_up.mean() >= _MOST_OF_THEM else np.empty(0),
+        is_like_hauls=bool(is_explained.mean() < _MOST_OF_THEM),
+        stands_out=bool(stands_out),
+    )

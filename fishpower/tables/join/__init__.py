@@ -1,0 +1,1 @@
+"""The join of hauls to their catches."""

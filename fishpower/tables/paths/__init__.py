@@ -1,0 +1,1 @@
+"""From paths, patterns, folders and archives to the files that hold a table."""

@@ -1,0 +1,206 @@
+"""One column of a pandas, polars or Arrow table, or an array, as labels or as numbers."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fishpower._arrays import Floats
+from fishpower._core.tables import views
+from fishpower._errors import InputError
+from fishpower.linear.codes import encode_integers, integer_range
+from fishpower.tables.notes import Notes
+from fishpower.tables.options import Options
+from fishpower.tables.values.labels import Labels, encode_labels, from_dictionary, ranked, relabelled
+from fishpower.tables.values.number_text import NumberStyle, Written
+
+
+def is_from(value: object, library: str, *classes: str) -> bool:
+    """Tell whether value is of one of a library's classes, without importing the library."""
+    module = sys.modules.get(library)
+    # Another thread may be half way through importing it, and then nothing is of its classes yet.
+    return module is not None and isinstance(value, tuple(getattr(module, name, ()) for name in classes))
+
+
+def as_column(values: Any, name: str) -> Any:
+    """Return a pandas or polars series, or a one-dimensional array."""
+    if is_from(values, "pandas", "Categorical", "Index") or is_from(
+        values, "pandas.api.extensions", "ExtensionArray"
+    ):
+        values = sys.modules["pandas"].Series(values)
+    if is_from(values, "pandas", "Series"):
+        if not is_from(values.dtype, "pandas", "ArrowDtype"):
+            return values
+        values = values.array.__arrow_array__()
+    if is_from(values, "polars", "Series") and not hasattr(values.dtype, "ext_name"):
+        return values
+    if is_from(values, "polars", "Series") or is_from(values, "pyarrow", "Array", "ChunkedArray"):
+        from fishpower.tables.formats.arrow import from_pyarrow, without_extension
+
+        return (without_extension if is_from(values, "polars", "Series") else from_pyarrow)(values, name)
+    # Left to itself, numpy would spell a NaN among text as the label "nan".
+    array = (
+        np.fromiter(values, object, len(values))
+        if isinstance(values, list | tuple)
+        else np.asanyarray(values)
+    )
+    if array.ndim != 1:
+        raise InputError(f"Column {name!r} has the shape {array.shape}. Give one value a row.")
+    return array
+
+
+def slice_column(column: Any, start: int, stop: int) -> Any:
+    if start == 0 and stop >= len(column):
+        return column
+    return column.iloc[start:stop] if is_from(column, "pandas", "Series") else column[start:stop]
+
+
+def to_labels(column: Any, name: str, threads: int = 1) -> Labels:
+    if is_from(column, "polars", "Series"):
+        return _polars_labels(column, name, threads)
+    if not is_from(column, "pandas", "Series"):
+        return encode_labels(column, name, threads)
+    if isinstance(column.dtype, np.dtype):
+        return encode_labels(column.to_numpy(), name, threads)
+    if column.dtype.name == "category":
+        positions, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        positions, distinct = column.factorize()
+    levels = distinct.to_numpy()
+    if _is_period(distinct) and distinct.freqstr[0] in "YA":
+        levels = distinct.year.to_numpy()
+    is_ordered = column.dtype.name == "category" and column.cat.ordered
+    return from_dictionary(positions, ranked(levels) if is_ordered else levels, threads)
+
+
+def _is_period(column: Any) -> bool:
+    return is_from(column.dtype, "pandas", "PeriodDtype")
+
+
+def _polars_labels(series: Any, name: str, threads: int) -> Labels:
+    import polars as pl
+
+    if series.dtype.is_nested():
+        raise InputError(f"Column {name!r} holds lists or the like. A label is text, a number or a date.")
+    is_wide = str(series.dtype) in ("Int128", "UInt128")
+    if series.dtype.is_decimal() or series.dtype == pl.Binary or is_wide:
+        from decimal import Decimal
+
+        is_binary = series.dtype == pl.Binary
+        texts = _polars_labels(
+            series.bin.encode("hex") if is_binary else series.cast(pl.String), name, threads
+        )
+        if texts.levels.dtype != object:  # all are missing
+            return texts
+        return relabelled(
+            texts, np.array(list(map(bytes.fromhex if is_binary else Decimal, texts.levels)), object)
+        )
+    if series.dtype == pl.Null:
+        series = series.cast(pl.String)
+    if series.dtype == pl.Enum:
+        physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        return from_dictionary(physical, ranked(series.dtype.categories.to_numpy()))
+    if series.dtype == pl.String:
+        if (found := views.distinct_texts(series, threads)) is not None:
+            return from_dictionary(found[0], np.array(found[1], object), threads)
+        # Not as a Categorical, whose shared categories would keep every label of every logbook ever read.
+        texts = series.drop_nulls().unique()
+        physical = series.cast(pl.Enum(texts)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        return from_dictionary(physical, texts.to_numpy(), threads)
+    if series.dtype == pl.Categorical:
+        physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        distinct = series.drop_nulls().unique()
+        places = distinct.to_physical().to_numpy()
+        dictionary = np.full(int(places.max(initial=0)) + 1, None, object)
+        dictionary[places] = distinct.cast(pl.String).to_numpy()
+        return from_dictionary(physical, dictionary, threads)
+    if series.null_count() and series.dtype.is_integer():
+        filled = series.fill_null(series.min() or 0).to_numpy()
+        return encode_labels(np.ma.array(filled, mask=series.is_null().to_numpy()), name, threads)
+    if series.dtype == pl.Int64 and series.n_chunks() > 1:
+        chunks = [chunk.to_numpy() for chunk in series.get_chunks() if len(chunk)]
+        if all(low >= -(2**31) and high < 2**31 for low, high in (integer_range(own, 1) for own in chunks)):
+            # Joined and narrowed in one copy.
+            codes, levels = encode_integers(np.concatenate(chunks, dtype=np.int32, casting="unsafe"), threads)
+            return Labels(codes, levels.astype(np.int64))
+    return encode_labels(series.to_numpy(), name, threads)
+
+
+def to_days(column: Any) -> Any:
+    """Return times as the days that a clock on the spot showed. Anything else comes back as it is."""
+    if is_from(column, "polars", "Series"):
+        return column.dt.date() if column.dtype == sys.modules["polars"].Datetime else column
+    if _is_period(column):
+        column = column.dt.start_time
+    elif column.dtype.name == "category" and (
+        column.cat.categories.dtype.kind == "M" or _is_period(column.cat.categories)
+    ):
+        return to_days(column.astype(column.cat.categories.dtype))
+    if column.dtype.kind != "M":
+        return column
+    if is_from(column, "pandas", "Series"):
+        if not isinstance(column.dtype, np.dtype):
+            column = column.dt.tz_localize(None)
+        column = column.astype("datetime64[s]").to_numpy()
+    return column.astype("datetime64[D]")
+
+
+def is_duration(column: Any) -> bool:
+    if is_from(column, "polars", "Series"):
+        return column.dtype in (sys.modules["polars"].Duration, sys.modules["polars"].Time)
+    return bool(column.dtype.kind == "m")
+
+
+def to_numbers(column: Any, name: str, where: Callable[[int], str]) -> Floats:
+    """Return a column that belongs to no table as floats, with NaN for missing values."""
+    return NumberStyle(Options(), Notes(), usually_point=True).read(to_cells(column, name), name, where)
+
+
+def to_cells(column: Any, name: str) -> Floats | Written:
+    """Return floats with NaN for missing values or, for a column of text, the cells that are to be read."""
+    if is_from(column, "polars", "Series"):
+        import polars as pl
+
+        if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+            rows = np.arange(len(column))
+            return Written(np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null(""))
+        if is_duration(column):
+            column = column.cast(pl.Duration("ns")) if column.dtype == pl.Time else column
+            an_hour = 3600 * {"ms": 10**3, "us": 10**6, "ns": 10**9}[column.dtype.time_unit]
+            column = column.to_physical() / an_hour
+        if column.dtype.is_nested():
+            raise InputError(f"Column {name!r} holds lists or the like, and numbers are needed.")
+        if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
+            column = column.cast(pl.Float64)
+        is_split = column.dtype == pl.Float64 and column.n_chunks() > 1
+        column = (
+            np.concatenate([own.to_numpy() for own in column.get_chunks()]) if is_split else column.to_numpy()
+        )
+    elif is_from(column, "pandas", "Series"):
+        column = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiub" else column.to_numpy()
+    if column.dtype.kind == "m" and np.datetime_data(column.dtype)[0] not in ("Y", "M"):
+        column = column / np.timedelta64(1, "h")
+    if column.dtype.kind in "fiub":
+        return np.require(np.ma.filled(column.astype(float, copy=False), np.nan), float, ["C", "A"])
+    if column.dtype.kind not in "OUST" or column.ndim != 1:
+        raise InputError(
+            f"Column {name!r} holds {column.dtype} values, and numbers are needed. Convert it first."
+        )
+    if column.dtype == object and bytes in set(map(type, column)):
+        _refuse_unless_text(column, name)
+    codes, levels, missing = encode_labels(column, name)
+    if levels.dtype.kind in "fiub":
+        values = levels.astype(float)[codes.levels()]
+        return values if missing is None else np.where(missing, np.nan, values)
+    rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
+    return Written(np.full(len(column), np.nan), rows, codes.levels()[rows], list(map(str, levels)))
+
+
+def _refuse_unless_text(cells: Any, name: str) -> None:
+    """As labels, other bytes are spelled in hexadecimal digits, which might pass for a number."""
+    for cell in {cell for cell in cells if isinstance(cell, bytes)}:
+        if not (cell.isascii() and cell.decode().isprintable()):
+            raise InputError(f"Column {name!r} holds bytes, and numbers are needed. Convert it first.")
