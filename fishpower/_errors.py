@@ -52,7 +52,7 @@ class Impact(IntEnum):
     MISSING_YEARS = 4  # some years cannot be estimated or compared
 
 
-class Ranked(str):
+class RankedWarning(str):
     """The text of a warning, with its place among others.
 
     Attributes
@@ -74,13 +74,13 @@ class Ranked(str):
 
 def rank_of(message: str) -> tuple[Impact, float]:
     """Return a warning's impact and shift."""
-    ranked = message if isinstance(message, Ranked) else Ranked(message)
+    ranked = message if isinstance(message, RankedWarning) else RankedWarning(message)
     return ranked.impact, ranked.shift
 
 
-def reworded(message: str, text: str) -> Ranked:
+def reworded(message: str, text: str) -> RankedWarning:
     """Return text with the rank of message."""
-    return Ranked(text, *rank_of(message))
+    return RankedWarning(text, *rank_of(message))
 
 
 def gravest_first(messages: Iterable[str]) -> list[str]:
@@ -109,7 +109,7 @@ def handling_warnings(handler: _Handler) -> Iterator[None]:
 def warn(message: str, impact: Impact | None = None) -> None:
     """Issue a FishpowerWarning that points at the caller's own line, unless a handler stops it."""
     if impact is not None:
-        message = Ranked(message, impact)
+        message = RankedWarning(message, impact)
     for handler in _handlers.get():
         passed_on = handler(message)
         if passed_on is None:

@@ -4,7 +4,7 @@ Every statistic of a fit is such a sum, so the same code serves rows in memory, 
 cluster. The function may be sent to a worker: give one that can be pickled and that changes nothing.
 
     rows = source.in_batches(["year"], ["catch"], threads)
-    n, catch = rows.total(lambda batch: (batch.n_rows, batch.numbers["catch"].sum()))
+    n, catch = rows.map_reduce(lambda batch: (batch.n_rows, batch.numbers["catch"].sum()))
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from fishpower._spill import IN_MEMORY, Room, keep
+from fishpower._spill import IN_MEMORY, SpillPolicy, keep
 
 _Batch = TypeVar("_Batch")
 _Sum = TypeVar("_Sum")
@@ -58,7 +58,7 @@ class Batches(Generic[_Batch]):
     parts: Sequence[Any]
     open: Callable[[Any], Iterable[_Batch]]
     threads: int = 1  # for the work on one batch
-    room: Room = IN_MEMORY  # for batches that are kept
+    room: SpillPolicy = IN_MEMORY  # for batches that are kept
 
     @staticmethod
     def held(batches: Sequence[_Sum], threads: int) -> Batches[_Sum]:
@@ -76,7 +76,7 @@ class Batches(Generic[_Batch]):
     def map(self, function: Callable[[_Batch], _Sum]) -> Batches[_Sum]:
         return self.through(partial(map, function))
 
-    def total(
+    def map_reduce(
         self, function: Callable[[_Batch], _Sum | None], add: Callable[[Iterable[Any]], _Sum] = added
     ) -> _Sum:
         """Make a pass. add takes results in order, and may also be given sums that it has made.
@@ -125,7 +125,7 @@ class OnWorkers(Batches[_Batch]):
         # A fit may outlive its cluster.
         return Batches.held, (list(self), self.threads)
 
-    def total(
+    def map_reduce(
         self, function: Callable[[_Batch], _Sum | None], add: Callable[[Iterable[Any]], _Sum] = added
     ) -> _Sum:
         from dask import delayed

@@ -24,12 +24,12 @@ MOST_BYTES_HELD = 64 << 20
 _ALIGNMENT = 64
 
 
-class Room(NamedTuple):
+class SpillPolicy(NamedTuple):
     spills: bool = True
     folder: str | None = None  # None is the system's folder for temporary files
 
 
-IN_MEMORY = Room(spills=False)
+IN_MEMORY = SpillPolicy(spills=False)
 
 
 def checked_folder(folder: str | os.PathLike[str] | None) -> str | None:
@@ -42,7 +42,7 @@ def checked_folder(folder: str | os.PathLike[str] | None) -> str | None:
     return path
 
 
-def keep(batches: Iterable[_Batch], room: Room) -> Iterable[_Batch]:
+def keep(batches: Iterable[_Batch], room: SpillPolicy) -> Iterable[_Batch]:
     """Return the batches in a form that can be gone over again and again."""
     if not room.spills:
         return list(batches)

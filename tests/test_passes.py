@@ -25,7 +25,7 @@ def test_a_pass_adds_up_the_same(logbook, tmp_path, place):
     }[place]
     batches = fp.open_table(data).in_batches(["year"], ["catch"], 1)
     for own in (batches, batches.kept()):
-        n, sums, sizes = own.total(by_year)
+        n, sums, sizes = own.map_reduce(by_year)
         assert n == sum(sizes) == logbook.height and sizes == [batch.n_rows for batch in own]
         np.testing.assert_allclose(sums["catch"], np.bincount(logbook["year"] - 2001, logbook["catch"]))
 

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower._errors import Impact, Ranked, gravest_first, handling_warnings, rank_of, warn
+from fishpower._errors import Impact, RankedWarning, gravest_first, handling_warnings, rank_of, warn
 from fishpower.cli import main
 from fishpower.report.html.page import Page
 
@@ -94,13 +94,13 @@ def test_a_script_that_the_font_lacks_brings_no_warning(tmp_path):
 
 def test_the_order_is_by_impact_and_then_by_shift():
     expected = [
-        Ranked("a lost year", Impact.MISSING_YEARS),
-        Ranked("halved", Impact.INDEX, np.log(0.5)),
+        RankedWarning("a lost year", Impact.MISSING_YEARS),
+        RankedWarning("halved", Impact.INDEX, np.log(0.5)),
         "not measured",
         "not measured either",
-        Ranked("2% higher", Impact.INDEX, 0.02),
-        Ranked("narrow", Impact.INTERVALS, 5),
-        Ranked("a remark", Impact.NONE),
+        RankedWarning("2% higher", Impact.INDEX, 0.02),
+        RankedWarning("narrow", Impact.INTERVALS, 5),
+        RankedWarning("a remark", Impact.NONE),
     ]
     shuffled = [expected[k] for k in (6, 2, 4, 0, 5, 3, 1)]
     assert gravest_first(pickle.loads(pickle.dumps(shuffled))) == expected
@@ -111,5 +111,5 @@ def test_a_species_name_leaves_the_rank_as_it_is():
 
     heard = []
     with handling_warnings(heard.append), about("cod"):
-        warn(Ranked("Narrow.", Impact.INTERVALS, 0.3))
+        warn(RankedWarning("Narrow.", Impact.INTERVALS, 0.3))
     assert heard == ["cod: Narrow."] and rank_of(heard[0]) == (Impact.INTERVALS, 0.3)

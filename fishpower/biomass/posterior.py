@@ -78,7 +78,7 @@ class Catches(Protocol):
     @property
     def notes(self) -> tuple[str, ...]: ...
     @property
-    def doubts(self) -> tuple[str, ...]: ...
+    def warnings(self) -> tuple[str, ...]: ...
 
 
 def stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
@@ -138,7 +138,7 @@ class SampledModel(Model):
         unmixed = convergence_doubt(estimated, draws["B"], self.years, settings.sampler)
         self.converged = unmixed is None
         self._checks: dict[float, PredictiveCheck] = {}
-        self.doubts = [*data.doubts, *filter(None, [unmixed])]
+        self.warnings = [*data.warnings, *filter(None, [unmixed])]
 
     @abstractmethod
     def derived(self) -> dict[str, Floats]:
@@ -197,7 +197,7 @@ class SampledModel(Model):
             },
             "dropped": self.dropped,
             "notes": list(self.data.notes),
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     def main_table(self) -> Table:

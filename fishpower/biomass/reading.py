@@ -49,7 +49,7 @@ class Observations:
     is_pandas: bool = False
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     is_ignored: bool = False  # its errors are so large that it hardly counts
 
     @property
@@ -103,14 +103,14 @@ def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns
             f"There are {len(several)} indices, and this model takes one. For several, {advice}."
         )
     data = open_index(data) if is_table(data) else data
-    doubts = []
+    warnings = []
     if isinstance(data, Source) and (signs := signs_of_several(data, columns)):
-        doubts = [f"{sign} If they are several indices, {advice}." for sign in signs]
+        warnings = [f"{sign} If they are several indices, {advice}." for sign in signs]
     try:
         found = match_years(catches, read_index(data, columns, index_se), years)
     except RepeatedYears as error:
         raise InputError(f"{error} If there are several indices, {advice}.") from None
-    return replace(found, doubts=(*found.doubts, *doubts))
+    return replace(found, warnings=(*found.warnings, *warnings))
 
 
 def match_years(catches: Column, given: Column, years: Any) -> Observations:
@@ -132,16 +132,16 @@ def match_years(catches: Column, given: Column, years: Any) -> Observations:
             f"The index has a value in {kept.sum()} of the years of catch, {span[0]} to {span[-1]}, and "
             f"{FEWEST_INDEX_YEARS} are needed. Its years are: {listing(index_years[present]) or 'none'}."
         )
-    doubts = [given.doubt_of_errors] if given.doubt_of_errors else []
+    warnings = [given.doubt_of_errors] if given.doubt_of_errors else []
     if len(outside):
-        doubts.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
+        warnings.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
     values, se = np.full(n, np.nan), np.zeros(n)
     values[index_years[kept] - span[0]] = given.values[kept]
     if given.se is not None and not (lacking := np.isnan(given.se[kept])).all():
         largest = np.nanmax(given.se[kept])
         se[index_years[kept] - span[0]] = np.where(lacking, largest, given.se[kept])
         if lacking.any():
-            doubts.append(
+            warnings.append(
                 f"The index has no standard error in {listing(index_years[kept][lacking])}. The largest of "
                 f"the other years, {largest:.3g}, stands in; index_se sets your own."
             )
@@ -159,7 +159,7 @@ def match_years(catches: Column, given: Column, years: Any) -> Observations:
         is_pandas=is_pandas,
         dropped=dropped,
         notes=tuple(notes),
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
         is_ignored=given.doubt_of_errors is not None,
     )
 

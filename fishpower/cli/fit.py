@@ -225,7 +225,7 @@ def _outcome(
     asked = _fit_flags.asked_for(args)
     is_diagnosed = bool(args.diagnostics or asked or (args.out and not args.no_report))
     needs_rows = is_diagnosed or request.errors.se not in (None, "classical")
-    model_of(fit).of_rows.check_rows(keep=needs_rows)
+    model_of(fit).with_rows.check_rows(keep=needs_rows)
     files = fit_files(fit, request)
     if args.export and args.export_index != "area" and "index.csv" not in files:
         fit.index()  # says why there is none

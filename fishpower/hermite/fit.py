@@ -88,7 +88,7 @@ def power_functions(
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))
     model = FunctionsModel(hauls, fleet, code, names, options, dropped)
-    for doubt in model.doubts:
+    for doubt in model.warnings:
         warn(doubt)
     return PowerFunctions(model)
 

@@ -118,7 +118,7 @@ class Fleet:
 
     vessels: dict[int, Vessel]
     left_out: dict[int, tuple[str, int]]  # the reason and the number of hauls
-    doubts: dict[str, list[int]]
+    warnings: dict[str, list[int]]
 
 
 def fit_fleet(hauls: Hauls, options: Options, expected: Ints | None = None) -> Fleet:
@@ -169,8 +169,8 @@ def fit_fleet(hauls: Hauls, options: Options, expected: Ints | None = None) -> F
             np.abs(rho) ** (options.degree + 1) > _MOST_UNDAMPED
         ),
     }
-    doubts = {doubt: codes[flagged].tolist() for doubt, flagged in flags.items() if flagged.any()}
-    return Fleet({code: vessel(code, k) for k, code in enumerate(codes.tolist())}, left_out, doubts)
+    warnings = {doubt: codes[flagged].tolist() for doubt, flagged in flags.items() if flagged.any()}
+    return Fleet({code: vessel(code, k) for k, code in enumerate(codes.tolist())}, left_out, warnings)
 
 
 def _classify(values: Floats, rows: Ints) -> Classes:

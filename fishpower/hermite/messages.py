@@ -27,7 +27,7 @@ def left_out(reasons: dict[Hashable, str]) -> str:
 def vessel_doubts(fleet: Fleet, reference: Vessel, options: Options) -> dict[str, list[int]]:
     """Return the codes of the vessels that each doubt concerns."""
     vessels = fleet.vessels.values()
-    found = dict(fleet.doubts)
+    found = dict(fleet.warnings)
     found["most catches lie outside the reference's range, and do not count in the coefficient"] = [
         one.code
         for one in vessels

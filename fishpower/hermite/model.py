@@ -78,7 +78,7 @@ class FunctionsModel(Model):
             unused[f"vessel with {reason}"] += count
         self.dropped = dict(+unused)
         self.vessel_doubts = vessel_doubts(fleet, self.reference, options)
-        self.doubts = [*names.warnings, *fleet_doubts(self.left_out, self.vessel_doubts, names)]
+        self.warnings = [*names.warnings, *fleet_doubts(self.left_out, self.vessel_doubts, names)]
 
     def facts(self) -> Facts:
         options, rho = self.options, list(self.rho.values())
@@ -95,7 +95,7 @@ class FunctionsModel(Model):
             **self.names.facts,
             "left_out": self.left_out,
             "dropped": self.dropped,
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     def main_table(self) -> Table:
@@ -279,8 +279,8 @@ class FunctionsModel(Model):
             )
             for name in names:
                 numbers[name][fitted] = powers[name]
-            doubts = local.vessel_doubts
-            note[fitted] = ["; ".join(d for d in doubts if code in doubts[d]) for code in fleet.vessels]
+            warnings = local.vessel_doubts
+            note[fitted] = ["; ".join(d for d in warnings if code in warnings[d]) for code in fleet.vessels]
         place = {"stratum": np.full(len(codes), stratum), "vessel": self.names.vessels[codes], "n": n}
         beside = {name: numbers.pop(name) for name in _BESIDE}
         return place | numbers | {"note": note} | beside

@@ -166,7 +166,7 @@ class PowerFunctions(Result[FunctionsModel]):
     def within(self, stratum: object) -> PowerFunctions:
         """Return the power functions of one stratum's hauls, against the same reference."""
         local = self._model.within(stratum)
-        for doubt in local.doubts:
+        for doubt in local.warnings:
             warn(doubt)
         return PowerFunctions(local)
 

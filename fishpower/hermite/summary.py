@@ -24,7 +24,7 @@ def summarise_anamorphosis(model: AnamorphosisModel) -> Summary:
         ("Mean", f"{model.coefficients[0]:g}, with standard deviation {model.variance**0.5:g}"),
         ("Variance held", ", ".join(f"{held[n]:.2%} by degree {n}" for n in degrees)),
         ("Inverse", "monotone interpolation" if model.polynomial is None else "least-squares polynomial"),
-        *(("Warning", doubt) for doubt in model.doubts),
+        *(("Warning", doubt) for doubt in model.warnings),
     ]
     return Summary.of("Hermite anamorphosis", lines)
 

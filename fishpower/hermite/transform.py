@@ -48,7 +48,7 @@ class AnamorphosisModel(Model):
         as_pandas: bool = False,
     ) -> None:
         self.ascending, self.signed, self.threads, self.as_pandas = ascending, signed, threads, as_pandas
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.n_obs = len(ascending)
         self.dropped = {"missing value": missing} if missing else {}
         self.coefficients = kernels.coefficients(ascending, degree, thread_count(threads))
@@ -108,8 +108,8 @@ class AnamorphosisModel(Model):
         return polynomial
 
     def _doubt(self, message: str) -> None:
-        if message not in self.doubts:
-            self.doubts.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
         warn(message)
 
     def main_table(self) -> Table:
@@ -118,7 +118,7 @@ class AnamorphosisModel(Model):
 
     def facts(self) -> Facts:
         facts = {"n_obs": self.n_obs, "degree": self.degree, "variance": self.variance}
-        return facts | {"coefficients": self.coefficients, "dropped": self.dropped, "warnings": self.doubts}
+        return facts | {"coefficients": self.coefficients, "dropped": self.dropped, "warnings": self.warnings}
 
 
 def evaluate_series(

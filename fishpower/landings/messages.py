@@ -17,7 +17,7 @@ from fishpower._text import Summary
 from fishpower.landings.cohort.result import CohortModel
 from fishpower.landings.lengths import Relations, chain_of
 from fishpower.landings.numbers_at_length import NumbersModel, RaisedModel
-from fishpower.landings.raising.design import SLACK, Design, Level, Loans, name_of
+from fishpower.landings.raising.design import SLACK, BorrowedStrata, Level, SamplingDesign, name_of
 from fishpower.landings.raising.estimator import Estimate, Variance
 
 EMPTY_BOX = "box with no measured fish"
@@ -46,7 +46,7 @@ def summarise_numbers(model: NumbersModel) -> Summary:
     for reason, rows in model.dropped.items():
         is_sample = by_trip and reason == EMPTY_BOX
         lines.append(("Dropped", f"{rows:,} rows: {'sample with no measured fish' if is_sample else reason}"))
-    return Summary.of("Numbers at length", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
+    return Summary.of("Numbers at length", [*lines, *(("Warning", doubt) for doubt in model.warnings)])
 
 
 def summarise_cohort(model: CohortModel) -> Summary:
@@ -62,7 +62,7 @@ def summarise_cohort(model: CohortModel) -> Summary:
     if model.gears:
         lines.append(("Gears", listing(model.gears)))
     lines += [("Dropped", f"{rows:,} {reason}") for reason, rows in model.dropped.items()]
-    return Summary.of("Length cohort analysis", [*lines, *(("Warning", doubt) for doubt in model.doubts)])
+    return Summary.of("Length cohort analysis", [*lines, *(("Warning", doubt) for doubt in model.warnings)])
 
 
 def _spelled(model: CohortModel, quantity: str, place: int) -> str:
@@ -72,7 +72,9 @@ def _spelled(model: CohortModel, quantity: str, place: int) -> str:
     return f"{estimate:{form}}{interval}"
 
 
-def domain_table(design: Design, estimate: Estimate, counts: Floats, variance: Variance) -> dict[str, Array]:
+def domain_table(
+    design: SamplingDesign, estimate: Estimate, counts: Floats, variance: Variance
+) -> dict[str, Array]:
     domain = design.domain
     return design.labels(domain) | {
         **({} if design.keys.day else {"n_trips": estimate.days_of_domain}),
@@ -86,7 +88,9 @@ def domain_table(design: Design, estimate: Estimate, counts: Floats, variance: V
     }
 
 
-def about(design: Design, estimate: Estimate, method: Facts, counts: Floats) -> list[tuple[str, object]]:
+def about(
+    design: SamplingDesign, estimate: Estimate, method: Facts, counts: Floats
+) -> list[tuple[str, object]]:
     keys, n_fish = design.keys, counts.sum(axis=1)
     stages = (
         ("boxes", keys.box, design.box),
@@ -118,7 +122,7 @@ def about(design: Design, estimate: Estimate, method: Facts, counts: Floats) -> 
     ]
 
 
-def about_loans(design: Design, loans: Loans) -> list[tuple[str, object]]:
+def about_loans(design: SamplingDesign, loans: BorrowedStrata) -> list[tuple[str, object]]:
     if not (weight := loans.weights.sum()):
         return []
     text = (
@@ -128,7 +132,7 @@ def about_loans(design: Design, loans: Loans) -> list[tuple[str, object]]:
     return [("Borrowed", text)]
 
 
-def _share_from_few_fish(design: Design, estimate: Estimate, n_fish: Floats, estimator: str) -> float:
+def _share_from_few_fish(design: SamplingDesign, estimate: Estimate, n_fish: Floats, estimator: str) -> float:
     few = (n_fish < _FEW_FISH - 0.5) & (design.measured_weight < (1 - SLACK) * design.box_weight)
     if estimator == "stagewise":
         lot = design.lot
@@ -147,17 +151,19 @@ def relations_used(conversions: Mapping[Any, Relations]) -> list[tuple[str, obje
     return lines
 
 
-def _names(design: Design, level: Level, chosen: Flags) -> str:
+def _names(design: SamplingDesign, level: Level, chosen: Flags) -> str:
     return listing(f"({design.name(level, int(unit))})" for unit in np.flatnonzero(chosen))
 
 
-def doubts_of(design: Design, loans: Loans, variance: Variance, dropped: dict[str, int]) -> list[str]:
-    doubts, unit, left = list(design.doubts), design.keys.unit, loans.left
+def doubts_of(
+    design: SamplingDesign, loans: BorrowedStrata, variance: Variance, dropped: dict[str, int]
+) -> list[str]:
+    warnings, unit, left = list(design.warnings), design.keys.unit, loans.left
     raised = design.domain_weight * loans.reach
     if left.n_rows:
         weights = left.numbers["value"]
         names = (name_of(left, row, design.domain_keys) for row in np.argsort(-weights, kind="stable"))
-        doubts.append(
+        warnings.append(
             f"Landings with no sample are NOT in the numbers: a weight of {weights.sum():,.7g}, or "
             f"{weights.sum() / (weights.sum() + raised.sum()):.1%} of all, in "
             f"{listing(f'({name})' for name in names)}. Raise them from sampled strata that you name "
@@ -171,24 +177,24 @@ def doubts_of(design: Design, loans: Loans, variance: Variance, dropped: dict[st
 
     if variance.unknown.any():
         rule = ", or use lone='adjust' (--lone adjust)," * (design.domain.size > 1)
-        doubts.append(
+        warnings.append(
             f"{lone(variance.unknown)}, so the total is given with no variance. "
             f"Merge strata or categories{rule} to get one."
         )
     if variance.adjusted.any():
-        doubts.append(
+        warnings.append(
             f"{lone(variance.adjusted)}. By lone='adjust', the variance there is the square of the {unit}'s "
             "departure from the other strata's numbers per unit of weight, which tends to be too large."
         )
     if variance.undivided.any():
-        doubts.append(
+        warnings.append(
             f"In {_names(design, design.stratum, variance.undivided)} a stage has one sampled unit of "
             f"several, so the between-{unit} variance, which includes every stage, stands in for the "
             "three-stage one."
         )
     if dropped:
-        doubts.append(
+        warnings.append(
             f"{sum(dropped.values()):,} rows of fish were dropped ({listing(dropped)}). If they were part of "
             "the measured weight, the numbers are too low."
         )
-    return doubts
+    return warnings

@@ -37,7 +37,7 @@ class NumbersModel(Model):
     dropped: dict[str, int]
     with_growth: Floats | None
     gears: Parts | None
-    doubts: list[str]
+    warnings: list[str]
     as_pandas: bool
     years: Years | None  # None for a file that does not record them
 
@@ -59,7 +59,7 @@ class NumbersModel(Model):
             "unsampled_weight": self.unsampled_weight,
             "confidence": self.confidence,
             "dropped": self.dropped,
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     def main_table(self) -> Table:
@@ -75,7 +75,7 @@ class NumbersModel(Model):
             "lower_lengths": self.lower_lengths,
             **_stored(self.catch),
             "unsampled_weight": self.unsampled_weight,
-            "warnings": self.doubts,
+            "warnings": self.warnings,
             "growth": growth and {name: getattr(growth, name) for name in GROWTH_KEYS},
         }
         if years:

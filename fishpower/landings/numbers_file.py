@@ -69,7 +69,7 @@ def _version_1(content: Facts, confidence: float) -> NumbersAtLength:
         dropped={},
         _with_growth=catch.with_growth,
         _gears=catch.gears,
-        _doubts=[str(doubt) for doubt in content["warnings"]],
+        _warnings=[str(doubt) for doubt in content["warnings"]],
         _as_pandas=False,
         _years=None if content.get("years") is None else _years(content["years"], catch, growth),
     )

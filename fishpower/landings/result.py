@@ -52,7 +52,7 @@ class NumbersAtLength(Result[NumbersModel]):
     dropped: dict[str, int]
     _with_growth: Floats | None
     _gears: Parts | None
-    _doubts: list[str]
+    _warnings: list[str]
     _as_pandas: bool
     _years: Years | None = field(default=None, kw_only=True)
 
@@ -154,7 +154,7 @@ class CohortAnalysis(Result[CohortModel]):
     _estimates: dict[str, Estimates]
     _about: list[tuple[str, object]]
     _method: Facts
-    _doubts: list[str]
+    _warnings: list[str]
     _as_pandas: bool
 
     def __post_init__(self) -> None:

@@ -14,8 +14,8 @@ from scipy import sparse
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower.landings.lengths import Growth, errors_of
-from fishpower.landings.raising.design import Design, labels_of
-from fishpower.landings.raising.reading import Finer
+from fishpower.landings.raising.design import SamplingDesign, labels_of
+from fishpower.landings.raising.reading import LandingsAggregation
 from fishpower.landings.raising.units import Units
 from fishpower.tables.values.labels import find_levels
 
@@ -125,10 +125,10 @@ class Years(NamedTuple):
 
 
 def years_of(
-    design: Design,
+    design: SamplingDesign,
     reported: Units,
     strata: Strata,
-    finer: Finer,
+    finer: LandingsAggregation,
     year: str | None,
     gear: str | None,
     growth: Growth | None,

@@ -16,7 +16,7 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.linear import glm
 from fishpower._machine import thread_count
 from fishpower.linear.codes import for_kernel
-from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.crossproducts import CrossProducts, Rows
 
 # Null probes have entries of order 1. Rounding moves them by far less than this, a dependency by far more.
 PROBE_TOLERANCE = 1e-6
@@ -68,7 +68,7 @@ def product(rows: Rows, shift: Floats, x: Floats, threads: int) -> Floats:
     return design_matrix(rows, shift).times(for_kernel(x, np.float64), thread_count(threads))
 
 
-class Solved(ABC):
+class NormalEquations(ABC):
     """Parameters are the levels of each factor in turn (`blocks`) and then the slopes (`slopes`).
 
     They apply to the covariates less sums.shift. `coefficients` holds one of the many solutions, and G is a
@@ -82,7 +82,7 @@ class Solved(ABC):
     rss: float
     rank_is_exact = True  # or else an upper bound
 
-    def __init__(self, sums: Sums, threads: int) -> None:
+    def __init__(self, sums: CrossProducts, threads: int) -> None:
         self.sums, self._threads = sums, threads
         *self.blocks, self.slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
         self.size = self.slopes.stop
@@ -126,11 +126,11 @@ class Solved(ABC):
         whole[block] = right
         return self.inverse_times(whole)[block]
 
-    def affords(self, count: int) -> bool:
+    def is_affordable(self, count: int) -> bool:
         """Whether so many columns of G, or entries of its diagonal, can be had in reasonable time."""
         return True
 
-    def suited_to(self, count: int) -> Self:
+    def best_route_for(self, count: int) -> Self:
         """Return the same model on the best route to so many columns of G. Its G may be another."""
         return self
 

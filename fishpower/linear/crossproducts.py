@@ -202,14 +202,14 @@ class Margin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sums:
+class CrossProducts:
     margins: list[Margin]
     pairs: dict[tuple[int, int], Cells]  # one of (f, g) and (g, f), with the first as the boats
     shift: Floats  # a typical value of each number, taken off first so that sums of squares do not cancel
     gram: Floats
 
     @classmethod
-    def of(cls, rows: Rows, threads: int) -> Sums:
+    def of(cls, rows: Rows, threads: int) -> CrossProducts:
         """Sum rows of any number."""
         if len(rows.y) <= BATCH_ROWS:
             return cls._of_batch(rows, threads)
@@ -218,7 +218,7 @@ class Sums:
         return sum(parts, next(parts))
 
     @classmethod
-    def _of_batch(cls, rows: Rows, threads: int) -> Sums:
+    def _of_batch(cls, rows: Rows, threads: int) -> CrossProducts:
         steady, breaks = _steady_factor(rows)
         margins, shift, gram, firsts, by_part = _level_sums(rows, breaks, threads)
         weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
@@ -252,16 +252,16 @@ class Sums:
         """Return the number of cells that two factors occupy together."""
         return len(self.pairs[(one, other) if (one, other) in self.pairs else (other, one)].columns)
 
-    def shifted(self, shift: Floats) -> Sums:
+    def shifted(self, shift: Floats) -> CrossProducts:
         """Return the same sums about another shift."""
         step = self.shift - shift
         first = self.margins[0]
         moment = np.outer(first.totals.sum(axis=0), step)
         gram = self.gram + moment + moment.T + first.weights.sum() * np.outer(step, step)
         margins = [m._replace(totals=m.totals + np.outer(m.weights, step)) for m in self.margins]
-        return Sums(margins, self.pairs, shift, gram)
+        return CrossProducts(margins, self.pairs, shift, gram)
 
-    def __add__(self, other: Sums) -> Sums:
+    def __add__(self, other: CrossProducts) -> CrossProducts:
         if self.sizes != other.sizes:
             raise ValueError("sums add only over the same levels")
         other = other.shifted(self.shift)
@@ -270,9 +270,9 @@ class Sums:
             for a, b in zip(self.margins, other.margins, strict=True)
         ]
         pairs = {pair: cells.plus(other.cells(*pair)) for pair, cells in self.pairs.items()}
-        return Sums(margins, pairs, self.shift, self.gram + other.gram)
+        return CrossProducts(margins, pairs, self.shift, self.gram + other.gram)
 
-    def renamed(self, factor: int, renamed: Ints, size: int) -> Sums:
+    def renamed(self, factor: int, renamed: Ints, size: int) -> CrossProducts:
         """Return the sums with level l of a factor moved to renamed[l]. Levels that meet are added."""
         if size == self.sizes[factor] and np.array_equal(renamed, np.arange(size)):
             return self
@@ -284,7 +284,7 @@ class Sums:
         margins[factor] = margins[factor].renamed(renamed, size)
         return replace(self, margins=margins, pairs=pairs)
 
-    def compacted(self, whole: Sequence[int] = ()) -> tuple[Sums, list[Ints]]:
+    def compacted(self, whole: Sequence[int] = ()) -> tuple[CrossProducts, list[Ints]]:
         """Return the sums without the levels that have no row, and the levels that are left.
 
         The factors in `whole` keep all theirs.
@@ -304,9 +304,9 @@ class Sums:
                     )
                 elif g == factor:
                     pairs[f, g] = cells._replace(columns=place.take(cells.columns), width=len(kept))
-        return Sums(margins, pairs, self.shift, self.gram), used
+        return CrossProducts(margins, pairs, self.shift, self.gram), used
 
-    def less_by_level(self, factor: int, values: Floats) -> Sums:
+    def less_by_level(self, factor: int, values: Floats) -> CrossProducts:
         """Return the sums after values[l] is taken off y in the rows of each level l of a factor."""
         own, margins, gram = self.margins[factor], [], self.gram.copy()
         for f, margin in enumerate(self.margins):
@@ -321,13 +321,13 @@ class Sums:
         gram[-1, -1] += own.weights @ values**2
         return replace(self, margins=margins, gram=gram)
 
-    def select(self, factors: Sequence[int], covariates: Sequence[int]) -> Sums:
+    def select(self, factors: Sequence[int], covariates: Sequence[int]) -> CrossProducts:
         """Return the sums of a smaller model. With no factor, it has a constant."""
         numbers = [*covariates, len(self.shift) - 1]
         margins = [self.margins[f] for f in factors]
         margins = margins or [self.margins[0].renamed(np.zeros(self.sizes[0], np.intp), 1)]
         place = {factor: position for position, factor in enumerate(factors)}
-        return Sums(
+        return CrossProducts(
             [margin._replace(totals=margin.totals[:, numbers]) for margin in margins],
             {(place[f], place[g]): cells for (f, g), cells in self.pairs.items() if {f, g} <= place.keys()},
             self.shift[numbers],

@@ -9,7 +9,7 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower.linear.base import block_slices
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.crossproducts import CrossProducts, Rows
 
 # Columns that are worked on together: enough to fill vectors, few enough to stay in cache.
 _MOST_COLUMNS = 64
@@ -67,13 +67,13 @@ def stacked(rows: Rows, shift: Floats) -> tuple[Ints, Floats]:
     return places, numbers
 
 
-def sums_about(rows: Rows, shift: Floats, threads: int) -> Sums:
+def sums_about(rows: Rows, shift: Floats, threads: int) -> CrossProducts:
     """Return the sums with the covariates centred on shift, so that they share another model's parameters."""
-    sums = Sums.of(rows, threads)
+    sums = CrossProducts.of(rows, threads)
     return sums.shifted(np.append(shift[: len(rows.covariates)], sums.shift[-1]))
 
 
-def normal_times(sums: Sums, x: Floats, threads: int) -> Floats:
+def normal_times(sums: CrossProducts, x: Floats, threads: int) -> Floats:
     """Return E x = X' W X x, for x of shape (size, k)."""
     *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
     product = np.empty(x.shape)

@@ -15,7 +15,7 @@ from fishpower._lazy import lazy
 from fishpower._machine import require_memory, thread_count
 from fishpower._validation import as_integer
 from fishpower.linear.codes import Codes, encode_integers
-from fishpower.linear.crossproducts import NO_WEIGHTS, Rows, Sums
+from fishpower.linear.crossproducts import NO_WEIGHTS, CrossProducts, Rows
 from fishpower.linear.inference.contrasts import contrast_variances
 from fishpower.linear.ols.laplacian import LEAST_PIVOT
 from fishpower.linear.ols.least_squares import LinearModel
@@ -152,7 +152,9 @@ def solve(
 
 def _model_of(factors: list[Ints], y: Floats, weights: Floats | None) -> LinearModel:
     rows = Rows([encode_integers(own, 1)[0] for own in factors], y)
-    return LinearModel(Sums.of(rows if weights is None else _weighted(rows, weights), 1).compacted()[0], 1)
+    return LinearModel(
+        CrossProducts.of(rows if weights is None else _weighted(rows, weights), 1).compacted()[0], 1
+    )
 
 
 def _solve_in_general(
@@ -164,7 +166,7 @@ def _solve_in_general(
     if weights is not None:
         rows = _weighted(rows, weights)
 
-    sums = Sums.of(rows, threads)
+    sums = CrossProducts.of(rows, threads)
     if not np.isfinite(sums.gram).all():
         fitted = True if weights is None else weights > 0
         for name, values in [("y", given.y), *((f"covariate {k}", x) for k, x in enumerate(columns))]:

@@ -21,7 +21,7 @@ from fishpower._passes import Batches
 from fishpower.linear.codes import Codes, cross, for_kernel, integer_range
 from fishpower.linear.crossproducts import Rows
 from fishpower.logbook.levels import ONE_LEVEL, Levels, unite
-from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.tables.source import Batch, Source
 
 ZERO_CATCH = "zero catch"
@@ -81,7 +81,7 @@ class Dropped(Mapping[str, int]):
 
 
 @dataclass(frozen=True)
-class Hauls:
+class CleanBatch:
     rows: Rows  # y is ln(catch / effort): minus infinity for a zero catch that was kept. May be empty.
     levels: list[Levels]
     kept: Flags | None  # over the rows of the batch; None where all are kept
@@ -95,13 +95,13 @@ class Hauls:
 
 def read_hauls(
     source: Source,
-    design: Design,
+    design: ModelSpec,
     threads: int,
     *,
     zeros: bool = False,
     labels: Sequence[str] = (),
     numbers: Sequence[str] = (),
-) -> Batches[Hauls]:
+) -> Batches[CleanBatch]:
     """Return the usable rows for a pass. Each batch also holds the further labels and numbers named."""
     batches = source.in_batches(
         list(dict.fromkeys([*design.label_columns, *labels])),
@@ -149,7 +149,7 @@ def missing_in(batch: Batch, term: Term) -> Flags | None:
     return reduce(np.logical_or, masks) if masks else None
 
 
-def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Hauls:
+def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> CleanBatch:
     """Return the usable rows. A dropped row is counted once, under the first reason that applies."""
     numbers = batch.numbers
     catch = numbers[design.catch]
@@ -197,7 +197,7 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
             design.catch,
             "This family is for whole counts. For weights or raised numbers use family='tweedie'.",
         )
-    return Hauls(
+    return CleanBatch(
         rows if kept is None else rows.keep(kept.nonzero()[0]),
         [levels for _, levels in encoded],
         kept,
@@ -206,7 +206,7 @@ def _clean(batch: Batch, design: Design, threads: int, keep_zeros: bool) -> Haul
     )
 
 
-def _years(batch: Batch, design: Design, encoded: list[tuple[Codes, Levels]], reason: str) -> Years | None:
+def _years(batch: Batch, design: ModelSpec, encoded: list[tuple[Codes, Levels]], reason: str) -> Years | None:
     """Return the years by which to know the rows that are dropped for a reason."""
     if (year := design.with_role("year")) is None:
         return None

@@ -12,12 +12,12 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._machine import thread_count
 from fishpower._passes import Batches
-from fishpower._spill import IN_MEMORY, Room
+from fishpower._spill import IN_MEMORY, SpillPolicy
 from fishpower.linear.codes import Codes, cross
 from fishpower.linear.crossproducts import Rows
-from fishpower.logbook.clean import Dropped, Hauls, changed, nothing_to_fit, read_hauls
+from fishpower.logbook.clean import CleanBatch, Dropped, changed, nothing_to_fit, read_hauls
 from fishpower.logbook.levels import Levels, unite
-from fishpower.logbook.spec import Design
+from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.time_steps import in_time_order
 from fishpower.tables.formats.dataframes import Frame
 from fishpower.tables.source import Source, concatenated, joined_where
@@ -28,7 +28,7 @@ LEAST_BATCH_ROWS = 1 << 19
 
 
 @dataclass(frozen=True)
-class FittedRows:
+class CodedBatch:
     """Every array has one value a fitted row, except kept. Never write to them."""
 
     rows: Rows  # coded from 0 as the fit's levels; y is ln CPUE, and minus infinity for a zero catch
@@ -41,9 +41,9 @@ class FittedRows:
     def __len__(self) -> int:
         return len(self.rows.y)
 
-    def keep(self, some: Flags) -> FittedRows:
+    def keep(self, some: Flags) -> CodedBatch:
         places = some.nonzero()[0]
-        return FittedRows(
+        return CodedBatch(
             self.rows.keep(places),
             None if self.effort is None else self.effort[places],
             self.aligned(some, False),
@@ -69,13 +69,13 @@ def _kept_labels(labels: Labels, kept: Flags | Ints | slice) -> Labels:
     return Labels(labels.codes.keep(kept), labels.levels, missing if np.any(missing) else None)
 
 
-def joined(batches: Sequence[FittedRows]) -> FittedRows:
+def joined(batches: Sequence[CodedBatch]) -> CodedBatch:
     """Return batches that are coded alike as one."""
     first = batches[0]
     if len(batches) == 1:
         return first
 
-    def join(column: Callable[[FittedRows], Array | None]) -> Array:
+    def join(column: Callable[[CodedBatch], Array | None]) -> Array:
         return concatenated([np.asarray(column(own)) for own in batches])
 
     def flags(masks: list[Flags | None], usual: bool) -> Flags | None:
@@ -98,7 +98,7 @@ def joined(batches: Sequence[FittedRows]) -> FittedRows:
         [concatenated(list(x)) for x in zip(*(own.rows.covariates for own in batches), strict=True)],
         None if first.rows.offset is None else join(lambda own: own.rows.offset),
     )
-    return FittedRows(
+    return CodedBatch(
         rows,
         None if first.effort is None else join(lambda own: own.effort),
         flags([own.kept for own in batches], True),
@@ -113,7 +113,7 @@ def joined(batches: Sequence[FittedRows]) -> FittedRows:
 class Coded(NamedTuple):
     """A logbook that has been read, and is kept for many passes."""
 
-    batches: Batches[FittedRows]
+    batches: Batches[CodedBatch]
     levels: list[Levels]
     dropped: Dropped
 
@@ -121,7 +121,7 @@ class Coded(NamedTuple):
 class _AsRead(NamedTuple):
     """A batch whose codes are its own, since the levels of the whole are not known yet."""
 
-    fitted: FittedRows
+    fitted: CodedBatch
     levels: list[Levels]  # of the factors, and then of the further labels
     used: list[Flags]
     dropped: Dropped
@@ -129,7 +129,7 @@ class _AsRead(NamedTuple):
 
 def read_coded(
     source: Source,
-    design: Design,
+    design: ModelSpec,
     threads: int,
     *,
     zeros: bool,
@@ -140,15 +140,15 @@ def read_coded(
 ) -> Coded:
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
-    hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else Room(folder=spill))
+    hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
     read = hauls.map(partial(_as_read, design, zeros, labels, numbers, hauls.threads)).kept()
-    found, dropped = read.total(_found) or ({}, Dropped())
+    found, dropped = read.map_reduce(_found) or ({}, Dropped())
     if 0 not in found:
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
     levels, places = [], []
     for k in range(len(design.terms) + len(labels)):
         as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
-        final, (place,) = unite([Levels(tuple(map(source.settle, as_read.parts)))])
+        final, (place,) = unite([Levels(tuple(map(source.final_labels, as_read.parts)))])
         if k < len(design.terms):
             final, in_time = in_time_order(design.terms[k], final)
             place = in_time[place]
@@ -161,7 +161,12 @@ def read_coded(
 
 
 def _as_read(
-    design: Design, zeros: bool, labels: Sequence[str], numbers: Sequence[str], threads: int, hauls: Hauls
+    design: ModelSpec,
+    zeros: bool,
+    labels: Sequence[str],
+    numbers: Sequence[str],
+    threads: int,
+    hauls: CleanBatch,
 ) -> _AsRead:
     # Copies, since the batch may hold the user's own arrays.
     def own(values: Floats) -> Floats:
@@ -169,7 +174,7 @@ def _as_read(
 
     rows, kept = hauls.rows, slice(None) if hauls.kept is None else hauls.kept
     further = {name: _kept_labels(hauls.batch.labels[name], kept) for name in labels}
-    fitted = FittedRows(
+    fitted = CodedBatch(
         rows._replace(
             weights=None if rows.weights is None else own(rows.weights),
             covariates=list(map(own, rows.covariates)),
@@ -196,7 +201,7 @@ def _found(batch: _AsRead) -> tuple[dict[int, list[Levels]], Dropped]:
 
 def _recoded(
     places: list[tuple[Levels, Array]], levels: list[Levels], threads: int, batch: _AsRead
-) -> FittedRows:
+) -> CodedBatch:
     fitted, recoded = batch.fitted, []
     for k, codes in enumerate([*fitted.rows.factors, *(own.codes for own in fitted.labels.values())]):
         (as_read, place), used = places[k], batch.used[k].nonzero()[0]
@@ -212,8 +217,8 @@ def _recoded(
     return replace(fitted, rows=fitted.rows._replace(factors=recoded[:count]), labels=labels)
 
 
-def _gathered(batches: Iterable[FittedRows]) -> Iterator[FittedRows]:
-    waiting: list[FittedRows] = []
+def _gathered(batches: Iterable[CodedBatch]) -> Iterator[CodedBatch]:
+    waiting: list[CodedBatch] = []
     size = 0
     for batch in batches:
         waiting.append(batch)
@@ -233,24 +238,24 @@ class Crossing(NamedTuple):
 
     @classmethod
     def found_in(
-        cls, batches: Batches[FittedRows], factors: Sequence[int], labels: Sequence[str] = ()
+        cls, batches: Batches[CodedBatch], factors: Sequence[int], labels: Sequence[str] = ()
     ) -> Crossing:
-        def occupied(fitted: FittedRows) -> _Distinct | None:
+        def occupied(fitted: CodedBatch) -> _Distinct | None:
             if not len(fitted):
                 return None
             codes, cells = _crossed(factors, labels, fitted)
             return _Distinct(cells.take(codes.occurring().nonzero()[0]))
 
-        return cls(factors, labels, batches.total(occupied).levels)
+        return cls(factors, labels, batches.map_reduce(occupied).levels)
 
-    def codes(self, fitted: FittedRows) -> Codes:
+    def codes(self, fitted: CodedBatch) -> Codes:
         if not len(fitted):
             return Codes(np.empty(0, np.int32), self.cells.size)
         codes, cells = _crossed(self.factors, self.labels, fitted)
         return Codes(codes.looked_up(self.cells.find(cells)), self.cells.size)
 
 
-def _crossed(factors: Sequence[int], labels: Sequence[str], fitted: FittedRows) -> tuple[Codes, Levels]:
+def _crossed(factors: Sequence[int], labels: Sequence[str], fitted: CodedBatch) -> tuple[Codes, Levels]:
     codes, parents = cross(
         [*(fitted.rows.factors[k] for k in factors), *(fitted.labels[name].codes for name in labels)], 1
     )

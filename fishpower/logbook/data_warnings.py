@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from fishpower._errors import Impact, InputError, Ranked, listing, printable
+from fishpower._errors import Impact, InputError, RankedWarning, listing, printable
 from fishpower.logbook.clean import OUTSIDE_CORE, ZERO_CATCH, Dropped
 from fishpower.logbook.levels import Levels, unite
-from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.logbook.time_steps import in_time_order
 from fishpower.tables.values.labels import whole_numbers
 from fishpower.tables.values.time_labels import read_timing
@@ -26,8 +26,8 @@ _LOST_YEAR = 0.05
 _KEEP_ZEROS = "To keep zero catches, use a delta, Poisson or Tweedie family."
 
 
-def row_doubts(
-    design: Design, levels: Sequence[Levels], dropped: Dropped, n_rows: int, keep_zeros: str = _KEEP_ZEROS
+def row_warnings(
+    design: ModelSpec, levels: Sequence[Levels], dropped: Dropped, n_rows: int, keep_zeros: str = _KEEP_ZEROS
 ) -> list[str]:
     """Return all these doubts. levels and n_rows are those fitted; keep_zeros says how zeros are kept."""
     causes = _Causes(design, keep_zeros)
@@ -36,14 +36,14 @@ def row_doubts(
         return found
     term = design.terms[year]
     if lost := dropped.lost_years(levels[year]):
-        found.append(Ranked(_lost_years(term, lost, causes), Impact.INDEX, _LOST_YEAR))
+        found.append(RankedWarning(_lost_years(term, lost, causes), Impact.INDEX, _LOST_YEAR))
     if len(term.columns) > 1:
         try:
             read_timing(
                 levels[year].parts, term.columns, "The index is in the order of its labels. Time order"
             )
         except InputError as error:
-            found.append(Ranked(str(error), Impact.OTHER_RESULTS))
+            found.append(RankedWarning(str(error), Impact.OTHER_RESULTS))
     return found
 
 
@@ -58,13 +58,13 @@ def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> l
         "and the index is biased. Give all the rows as the logbook, the chosen ones as catches= "
         "(--catches-where, in place of --where), and the columns that name a haul as tow= (--tow)."
     )
-    return [Ranked(text, Impact.INDEX, _ALL_ZEROS_LOST)]
+    return [RankedWarning(text, Impact.INDEX, _ALL_ZEROS_LOST)]
 
 
 class _Causes:
     """Gives the remedy for a reason, once: a second warning about the same rows does not repeat it."""
 
-    def __init__(self, design: Design, keep_zeros: str) -> None:
+    def __init__(self, design: ModelSpec, keep_zeros: str) -> None:
         self._design, self._keep_zeros, self._said = design, keep_zeros, set[str]()
 
     def remedies(self, reasons: Iterable[str]) -> str:
@@ -97,7 +97,7 @@ def _zero_catches(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> l
         "describes positive catches only, and is biased if the share of zeros changes."
         + causes.remedies([ZERO_CATCH])
     )
-    return [Ranked(text, Impact.INDEX, _ALL_ZEROS_LOST * share)]
+    return [RankedWarning(text, Impact.INDEX, _ALL_ZEROS_LOST * share)]
 
 
 def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> list[str]:
@@ -113,7 +113,7 @@ def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> 
         "The results are biased if those rows differ from the rest."
         + causes.remedies(reason for reason in reasons if unusable[reason] >= unusable[reasons[0]] / 4)
     )
-    return [Ranked(text, Impact.INDEX, _ALL_UNUSABLE * count / total)]
+    return [RankedWarning(text, Impact.INDEX, _ALL_UNUSABLE * count / total)]
 
 
 def _lost_years(term: Term, lost: Mapping[str, Levels], causes: _Causes) -> str:

@@ -11,11 +11,11 @@ import numpy as np
 from fishpower._passes import Batches, OnWorkers
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import Rows
-from fishpower.logbook.clean import Hauls, changed, read_hauls
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.clean import CleanBatch, changed, read_hauls
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.model_frame import Sample
-from fishpower.logbook.spec import Design
+from fishpower.logbook.model_frame import ModelFrame
+from fishpower.logbook.spec import ModelSpec
 
 # A logbook of at most this many rows is held until its fit has been checked.
 MOST_HELD_ROWS = 20_000
@@ -24,7 +24,7 @@ MOST_HELD_ROWS = 20_000
 class _Uncoded(NamedTuple):
     """A batch's usable rows, with codes that refer to the batch's levels and not yet to the fit's."""
 
-    fitted: FittedRows
+    fitted: CodedBatch
     levels: list[Levels]
 
 
@@ -35,13 +35,13 @@ class SmallLogbook:
         self._batches: list[_Uncoded] = []
         self._n_rows = 0
 
-    def watch(self, hauls: Batches[Hauls], design: Design) -> Batches[Hauls]:
+    def watch(self, hauls: Batches[CleanBatch], design: ModelSpec) -> Batches[CleanBatch]:
         """Return the same batches. None is held on a cluster's workers, or with no year to check."""
         if isinstance(hauls, OnWorkers) or design.with_role("year") is None:
             return hauls
         return hauls.map(self._hold)
 
-    def _hold(self, hauls: Hauls) -> Hauls:
+    def _hold(self, hauls: CleanBatch) -> CleanBatch:
         self._n_rows += hauls.batch.n_rows
         if self._n_rows > MOST_HELD_ROWS:
             self._batches.clear()
@@ -57,23 +57,23 @@ class SmallLogbook:
         self._batches.append(_uncoded(replace(hauls, rows=copied)))
         return hauls
 
-    def rows(self, sample: Sample) -> Batches[FittedRows] | None:
+    def rows(self, sample: ModelFrame) -> Batches[CodedBatch] | None:
         """Return the rows as the sample codes them, or None if they were too many to hold."""
         if not self._batches:
             return None
         return Batches.held([_coded(sample, batch) for batch in self._batches], 1)
 
 
-def read_again(sample: Sample) -> Batches[FittedRows]:
+def read_again(sample: ModelFrame) -> Batches[CodedBatch]:
     """Return the positive rows of a sample's source, which each pass reads anew."""
     return read_hauls(sample.source, sample.design, sample.threads).map(_uncoded).map(partial(_coded, sample))
 
 
-def _uncoded(hauls: Hauls) -> _Uncoded:
-    return _Uncoded(FittedRows(hauls.rows, None, hauls.kept, where=hauls.batch.where), hauls.levels)
+def _uncoded(hauls: CleanBatch) -> _Uncoded:
+    return _Uncoded(CodedBatch(hauls.rows, None, hauls.kept, where=hauls.batch.where), hauls.levels)
 
 
-def _coded(sample: Sample, batch: _Uncoded) -> FittedRows:
+def _coded(sample: ModelFrame, batch: _Uncoded) -> CodedBatch:
     rows = batch.fitted.rows
     if not len(rows.y):
         return batch.fitted
@@ -83,7 +83,7 @@ def _coded(sample: Sample, batch: _Uncoded) -> FittedRows:
             factors.append(codes)
             continue
         used = np.flatnonzero(codes.occurring())
-        settled = Levels(tuple(sample.source.settle(part[used]) for part in as_read.parts))
+        settled = Levels(tuple(sample.source.final_labels(part[used]) for part in as_read.parts))
         is_text = [part.dtype == object for part in final.parts]
         # One batch's labels may all look like numbers, where the whole logbook's are text.
         parts = zip(is_text, as_read.take(used).parts, settled.parts, strict=True)

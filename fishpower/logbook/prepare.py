@@ -16,11 +16,11 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower._validation import check_integer
-from fishpower.linear.crossproducts import Rows, Sums
-from fishpower.logbook.clean import Dropped, Hauls, nothing_to_fit, read_hauls, require_second_pass
+from fishpower.linear.crossproducts import CrossProducts, Rows
+from fishpower.logbook.clean import CleanBatch, Dropped, nothing_to_fit, read_hauls, require_second_pass
 from fishpower.logbook.curves import Spread, curves_of, with_knots
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.spec import MEAN_YEAR, ByVessel, Core, Design, Term
+from fishpower.logbook.spec import MEAN_YEAR, ByVessel, Core, ModelSpec, Term
 from fishpower.logbook.sums import tally_of
 from fishpower.logbook.time_steps import checked_creep, whole_years
 from fishpower.tables.source import Source
@@ -32,7 +32,7 @@ class CoreRule(NamedTuple):
     min_rows: int = 1
     min_rows_per_year: int = 1
 
-    def checked(self, design: Design) -> CoreRule:
+    def checked(self, design: ModelSpec) -> CoreRule:
         rule = CoreRule(*(check_integer(name, least) for name, least in self._asdict().items()))
         if rule != CoreRule() and design.with_role("vessel") is None:
             raise InputError(
@@ -52,13 +52,13 @@ class CoreRule(NamedTuple):
         )
 
 
-def _catch_by(factors: int, catch: str, hauls: Hauls) -> Hauls:
+def _catch_by(factors: int, catch: str, hauls: CleanBatch) -> CleanBatch:
     return replace(
         hauls, rows=Rows(hauls.rows.factors[:factors], hauls.numbers(catch)), levels=hauls.levels[:factors]
     )
 
 
-def core_fleet(design: Design, rule: CoreRule, source: Source, threads: int, zeros: bool) -> Core:
+def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, zeros: bool) -> Core:
     both = 1 if design.with_role("year") is None else 2
     hauls = read_hauls(source, design, threads, zeros=zeros)
     sums, levels = tally_of(hauls.map(partial(_catch_by, both, design.catch))).settled(source)
@@ -85,7 +85,7 @@ def core_fleet(design: Design, rule: CoreRule, source: Source, threads: int, zer
     return Core(levels[0], kept, facts)
 
 
-def check_mundlak(design: Design) -> None:
+def check_mundlak(design: ModelSpec) -> None:
     if design.with_role("vessel") not in design.random or design.with_role("year") is None:
         raise InputError(
             "mundlak=True (--mundlak) mends a random vessel's pull on the index, so it needs a year in the "
@@ -99,7 +99,7 @@ def times_of(term: Term, years: Levels) -> Floats:
     return np.arange(years.size, dtype=float) if timing is None else timing.times - timing.times.min()
 
 
-def mean_years(sums: Sums, times: Floats) -> Floats:
+def mean_years(sums: CrossProducts, times: Floats) -> Floats:
     """Return each vessel's weighted mean time less the average vessel's, or 0 where it has no row.
 
     The vessels are factor 0 of the sums, and the years factor 1.
@@ -109,7 +109,7 @@ def mean_years(sums: Sums, times: Floats) -> Floats:
     return np.where(weights > 0, means - means[weights > 0].mean(), 0)
 
 
-def with_mean_year(design: Design, source: Source, threads: int, *, zeros: bool) -> Design:
+def with_mean_year(design: ModelSpec, source: Source, threads: int, *, zeros: bool) -> ModelSpec:
     require_second_pass(source, "Mundlak's covariate")
     sums, levels = tally_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).settled(source)
     covariate = ByVessel(levels[0], mean_years(sums, times_of(design.terms[1], levels[1])))
@@ -117,12 +117,12 @@ def with_mean_year(design: Design, source: Source, threads: int, *, zeros: bool)
     return replace(design, covariates=slopes, mean_year=covariate)
 
 
-def _by_year(hauls: Hauls) -> Hauls:
+def _by_year(hauls: CleanBatch) -> CleanBatch:
     rows = Rows(hauls.rows.factors[:2], np.zeros(len(hauls.rows.y)), hauls.rows.weights)
     return replace(hauls, rows=rows, levels=hauls.levels[:2])
 
 
-def with_choices(design: Design, splines: object, polynomials: object, creep: object) -> Design:
+def with_choices(design: ModelSpec, splines: object, polynomials: object, creep: object) -> ModelSpec:
     """Return the design with its creep and its curves, whose knots may not be placed yet."""
     curves = [*curves_of("spline", splines or ()), *curves_of("polynomial", polynomials or ())]
     year = design.with_role("year")
@@ -136,7 +136,9 @@ def with_choices(design: Design, splines: object, polynomials: object, creep: ob
     return design
 
 
-def settled(design: Design, rule: CoreRule, source: Source, threads: int, *, zeros: bool) -> Design:
+def with_knots_and_core_fleet(
+    design: ModelSpec, rule: CoreRule, source: Source, threads: int, *, zeros: bool
+) -> ModelSpec:
     """Return the design with its core fleet and knots. Each costs a pass over the rows, a batch at a time."""
     if rule == CoreRule() and all(curve.knots for curve in design.curves):
         return design
@@ -148,7 +150,7 @@ def settled(design: Design, rule: CoreRule, source: Source, threads: int, *, zer
     spreads: dict[str, Spread] = {}
     if unplaced := [curve.column for curve in design.curves if not curve.knots]:
         require_second_pass(source, "A polynomial, or a spline whose knots are not given,")
-        found = read_hauls(source, plain, threads, zeros=zeros).total(partial(_spreads, unplaced))
+        found = read_hauls(source, plain, threads, zeros=zeros).map_reduce(partial(_spreads, unplaced))
         spreads, dropped = found or ({}, Dropped())
         if not (spreads and len(spreads[unplaced[0]].values)):
             raise nothing_to_fit(source, dropped)
@@ -156,5 +158,5 @@ def settled(design: Design, rule: CoreRule, source: Source, threads: int, *, zer
     return replace(design, core=plain.core).with_curves(curves)
 
 
-def _spreads(columns: list[str], hauls: Hauls) -> tuple[dict[str, Spread], Dropped]:
+def _spreads(columns: list[str], hauls: CleanBatch) -> tuple[dict[str, Spread], Dropped]:
     return {column: Spread.of(hauls.numbers(column)) for column in columns}, hauls.dropped

@@ -14,9 +14,9 @@ from fishpower._errors import InputError, handling_warnings
 from fishpower._machine import thread_count
 from fishpower._passes import OnWorkers
 from fishpower.logbook.clean import encode_term, missing_in
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import Term
 from fishpower.tables.source import Batch
 from fishpower.tables.values.time_labels import known_timing
@@ -27,7 +27,7 @@ _SEASON = re.compile(r"(?:\w+[_ ])?(month|mois|mes|quarter|qtr|trimestre)\s*(?:\
 _YEAR_OF_DATE = re.compile(r"\s*year\s*(\([^()]*\))\s*", re.IGNORECASE)
 
 
-def of_terms(sample: Sample) -> Floats | None:
+def of_terms(sample: ModelFrame) -> Floats | None:
     """Return the rows by year and season, if a factor of the model has a column of months or quarters."""
     year = sample.design.require("year", "seasons")
     found = []
@@ -41,17 +41,17 @@ def of_terms(sample: Sample) -> Floats | None:
     if sample.known_sums is not None and sample.known_sums.pairs:
         return sample.known_sums.cells(year, factor).times(np.eye(per_year)[season_of_level], 1)
     shape = sample.levels[year].size, per_year
-    return sample.batches("Counting").total(partial(_count_fitted, year, factor, season_of_level, shape))
+    return sample.batches("Counting").map_reduce(partial(_count_fitted, year, factor, season_of_level, shape))
 
 
 def _count_fitted(
-    year: int, factor: int, season_of_level: Ints, shape: tuple[int, int], fitted: FittedRows
+    year: int, factor: int, season_of_level: Ints, shape: tuple[int, int], fitted: CodedBatch
 ) -> Floats:
     factors = fitted.rows.factors
     return _counted(factors[year].levels(), season_of_level[factors[factor].levels()], shape)
 
 
-def of_data(sample: Sample, *, at_any_cost: bool) -> Floats | None:
+def of_data(sample: ModelFrame, *, at_any_cost: bool) -> Floats | None:
     """Read the rows by year and season from the data, if they can be read again.
 
     The seasons are those of the dates that give the year, or of a covariate. They may also come from a
@@ -70,13 +70,13 @@ def of_data(sample: Sample, *, at_any_cost: bool) -> Floats | None:
             batches = sample.source.in_batches([*term.columns, column], [], thread_count(sample.threads))
             if isinstance(batches, OnWorkers) and not at_any_cost:
                 return None
-            by_size = batches.total(count)
+            by_size = batches.map_reduce(count)
             if by_size is not None and len(by_size) == 1 and None not in by_size:
                 return next(iter(by_size.values()))
     return None
 
 
-def _season_columns(sample: Sample, year: Term, unused_columns: bool) -> Iterator[str]:
+def _season_columns(sample: ModelFrame, year: Term, unused_columns: bool) -> Iterator[str]:
     """Yield the columns and formulas that may give the season, the finest first."""
     if dated := _YEAR_OF_DATE.fullmatch(year.columns[0]):
         yield f"month{dated[1]}"

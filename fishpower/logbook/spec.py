@@ -86,7 +86,7 @@ class Omissions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class ModelSpec:
     """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
 
     Any of the three may be absent, so find a factor by `with_role`, whose answer may be 0.
@@ -124,7 +124,7 @@ class Design:
         covariates: Columns = (),
         weights: str | None = None,
         has_random: bool = False,
-    ) -> Design:
+    ) -> ModelSpec:
         for option, column in [("catch", catch), ("effort", effort), ("weights", weights)]:
             if not isinstance(column, str) and (column is not None or option == "catch"):
                 raise InputError(f"{option} must be the name of one column, not a {type(column).__name__}.")
@@ -151,7 +151,7 @@ class Design:
                     )
         return design
 
-    def with_random(self, named: str | Iterable[Columns], reml: bool) -> Design:
+    def with_random(self, named: str | Iterable[Columns], reml: bool) -> ModelSpec:
         """Return the design in which these terms are random. One that it lacks is added."""
         if not isinstance(named, Iterable) or not isinstance(reml, bool | np.bool_):
             raise InputError("random must be a column or a list of columns to cross, and reml True or False.")
@@ -171,7 +171,7 @@ class Design:
             terms.append(CONSTANT)
         return replace(self, terms=tuple(terms), random=tuple(random), reml=bool(reml))
 
-    def with_positive_only(self, named: str | Iterable[Columns]) -> Design:
+    def with_positive_only(self, named: str | Iterable[Columns]) -> ModelSpec:
         """Return the design in which these terms are left out of presence."""
         if not isinstance(named, Iterable):
             raise InputError("omit_from_presence must be a term of the model, or a list of terms.")
@@ -185,7 +185,7 @@ class Design:
             names.append(MEAN_YEAR)
         return replace(self, positive_only=tuple(dict.fromkeys(names)))
 
-    def for_presence(self) -> Design:
+    def for_presence(self) -> ModelSpec:
         """Return the design of a delta model's presence part. An omitted term keeps its position."""
         random = tuple(f for f in self.random if self.terms[f].name not in self.positive_only)
         return replace(self, random=random, omitted=self.positive_only)
@@ -205,7 +205,7 @@ class Design:
         slopes = tuple(k for k in range(len(self.covariates)) if self.is_omitted(len(self.terms) + k))
         return Omissions(factors, slopes, weights=self.ignored_weights is not None)
 
-    def with_curves(self, curves: Sequence[Curve]) -> Design:
+    def with_curves(self, curves: Sequence[Curve]) -> ModelSpec:
         slopes = (*self.straight, *(name for curve in curves for name in curve.names))
         return replace(self, covariates=slopes, curves=tuple(curves))
 

@@ -9,23 +9,23 @@ from functools import partial
 import numpy as np
 
 from fishpower._passes import Batches
-from fishpower.linear.crossproducts import Sums
-from fishpower.logbook.clean import Dropped, Hauls, nothing_to_fit
+from fishpower.linear.crossproducts import CrossProducts
+from fishpower.logbook.clean import CleanBatch, Dropped, nothing_to_fit
 from fishpower.logbook.levels import Levels, align, settle
 from fishpower.tables.source import Source
 
 
 @dataclass(frozen=True)
-class Tally:
-    sums: Sums | None  # None until a row is kept; after that every level has rows
+class LabelledCrossProducts:
+    sums: CrossProducts | None  # None until a row is kept; after that every level has rows
     levels: list[Levels]
     dropped: Dropped
 
     @classmethod
-    def of(cls, hauls: Hauls, threads: int) -> Tally:
+    def of(cls, hauls: CleanBatch, threads: int) -> LabelledCrossProducts:
         if len(hauls.rows.y) == 0:
             return cls(None, [], hauls.dropped)
-        sums, used = Sums.of(hauls.rows, threads).compacted()
+        sums, used = CrossProducts.of(hauls.rows, threads).compacted()
         return cls(
             sums,
             [levels.take(kept) for levels, kept in zip(hauls.levels, used, strict=True)],
@@ -36,51 +36,51 @@ class Tally:
     def n_cells(self) -> int:
         return 0 if self.sums is None else self.sums.n_cells
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: LabelledCrossProducts) -> LabelledCrossProducts:
         dropped = self.dropped + other.dropped
         if self.sums is None or other.sums is None:
             return replace(other if self.sums is None else self, dropped=dropped)
         levels, mine, theirs = align(self.levels, self.sums, other.levels, other.sums)
-        return Tally(mine + theirs, levels, dropped)
+        return LabelledCrossProducts(mine + theirs, levels, dropped)
 
-    def settled(self, source: Source) -> tuple[Sums, list[Levels]]:
+    def settled(self, source: Source) -> tuple[CrossProducts, list[Levels]]:
         """Return the sums and levels of a whole source, with the labels in their final type and order."""
         if self.sums is None:
             raise nothing_to_fit(source, self.dropped)
-        levels, sums = settle(self.levels, self.sums, source.settle)
+        levels, sums = settle(self.levels, self.sums, source.final_labels)
         return sums, levels
 
 
-def _add_tallies(tallies: Iterable[Tally]) -> Tally:
+def _add_tallies(tallies: Iterable[LabelledCrossProducts]) -> LabelledCrossProducts:
     """Merge tallies of like size first, so that the work stays near linear while the cells keep growing."""
-    stack: list[Tally] = []
+    stack: list[LabelledCrossProducts] = []
     for tally in tallies:
         while stack and 4 * tally.n_cells >= stack[-1].n_cells:
             tally = stack.pop() + tally
         stack.append(tally)
-    total = Tally(None, [], Dropped())
+    total = LabelledCrossProducts(None, [], Dropped())
     while stack:
         total = stack.pop() + total
     return total
 
 
-def tally_of(hauls: Batches[Hauls]) -> Tally:
-    return hauls.total(partial(Tally.of, threads=hauls.threads), _add_tallies)
+def tally_of(hauls: Batches[CleanBatch]) -> LabelledCrossProducts:
+    return hauls.map_reduce(partial(LabelledCrossProducts.of, threads=hauls.threads), _add_tallies)
 
 
-def tally_with_log_weights(hauls: Batches[Hauls]) -> tuple[Tally, float]:
+def tally_with_log_weights(hauls: Batches[CleanBatch]) -> tuple[LabelledCrossProducts, float]:
     """Also add up ln weight, which a likelihood from the sums alone needs."""
-    return hauls.total(partial(_with_log_weights, hauls.threads), _add_both)
+    return hauls.map_reduce(partial(_with_log_weights, hauls.threads), _add_both)
 
 
-def _with_log_weights(threads: int, hauls: Hauls) -> tuple[Tally, float]:
-    return Tally.of(hauls, threads), float(np.log(np.asarray(hauls.rows.weights)).sum())
+def _with_log_weights(threads: int, hauls: CleanBatch) -> tuple[LabelledCrossProducts, float]:
+    return LabelledCrossProducts.of(hauls, threads), float(np.log(np.asarray(hauls.rows.weights)).sum())
 
 
-def _add_both(pairs: Iterable[tuple[Tally, float]]) -> tuple[Tally, float]:
+def _add_both(pairs: Iterable[tuple[LabelledCrossProducts, float]]) -> tuple[LabelledCrossProducts, float]:
     logs: list[float] = []
 
-    def tallies() -> Iterator[Tally]:
+    def tallies() -> Iterator[LabelledCrossProducts]:
         for tally, own in pairs:
             logs.append(own)
             yield tally

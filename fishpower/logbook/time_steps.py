@@ -13,7 +13,7 @@ from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError
 from fishpower._validation import as_number
 from fishpower.logbook.levels import ByLevel, Levels, unite
-from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.tables.values.time_labels import known_timing, read_timing
 
 _Sums = TypeVar("_Sums", bound=ByLevel)
@@ -31,7 +31,7 @@ def in_time_order(term: Term, levels: Levels) -> tuple[Levels, Ints]:
     return levels.take(order), order.argsort()
 
 
-def sums_in_time_order(design: Design, levels: list[Levels], sums: _Sums) -> tuple[list[Levels], _Sums]:
+def sums_in_time_order(design: ModelSpec, levels: list[Levels], sums: _Sums) -> tuple[list[Levels], _Sums]:
     if (year := design.with_role("year")) is None:
         return levels, sums
     ordered, places = in_time_order(design.terms[year], levels[year])

@@ -14,8 +14,8 @@ import numpy as np
 
 from fishpower._result import Facts
 from fishpower.linear.glm.families import Family
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.model.component import Part
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.model.component import ComponentFit
 from fishpower.model.fitting import fit_mixed, fit_part
 from fishpower.model.logbook_fit import LogbookModel
 
@@ -26,11 +26,11 @@ def needs_rows(model: LogbookModel) -> bool:
     return model.family.name != "lognormal" or model.design.weights is not None
 
 
-def evidence(model: LogbookModel) -> Facts:
+def aic_record(model: LogbookModel) -> Facts:
     """The lognormal's AIC is moved from ln CPUE to CPUE, where those of the other families are."""
     design, sums = model.design, model.sample.known_sums
     if needs_rows(model) or sums is None:
-        n_positive, log_total = model.sample.batches("AIC").total(_positives)
+        n_positive, log_total = model.sample.batches("AIC").map_reduce(_positives)
     else:
         n_positive, log_total = sums.n, sums.margins[0].totals[:, -1].sum() + sums.n * sums.shift[-1]
     to_cpue = 2 * log_total if model.family.name == "lognormal" else 0.0
@@ -55,7 +55,7 @@ def evidence(model: LogbookModel) -> Facts:
 
 
 def _aic_without_random_terms(model: LogbookModel, *, restricted: bool) -> float:
-    def refit(part: Part, family: Family) -> Part:
+    def refit(part: ComponentFit, family: Family) -> ComponentFit:
         design = part.sample.design
         fixed = [term for term in range(len(design.term_names)) if term not in design.random]
         sample = part.sample.with_terms(*design.split(fixed))
@@ -67,7 +67,7 @@ def _aic_without_random_terms(model: LogbookModel, *, restricted: bool) -> float
     return LogbookModel(model.family, parts, model.dropped).aic
 
 
-def _positives(fitted: FittedRows) -> tuple[int, float]:
+def _positives(fitted: CodedBatch) -> tuple[int, float]:
     positive = fitted.rows.y > -np.inf
     return int(positive.sum()), float(fitted.rows.y.sum(where=positive))
 

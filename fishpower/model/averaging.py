@@ -24,10 +24,10 @@ from numpy.polynomial import chebyshev, hermite_e
 from fishpower._arrays import Floats, Ints
 from fishpower._machine import serial_blas
 from fishpower.linear.crossproducts import Rows
-from fishpower.linear.glm.irls import prior
-from fishpower.linear.mixed.optimiser import Estimates
+from fishpower.linear.glm.irls import prior_weights
+from fishpower.linear.mixed.optimiser import VarianceComponents
 from fishpower.logbook.levels import Levels, unite
-from fishpower.model.component import Part
+from fishpower.model.component import ComponentFit
 from fishpower.model.predictor import Predictor
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ class PredictedEffects(NamedTuple):
         return cls(Offsets.zero(n_levels), np.zeros(n_levels), np.zeros(n_levels))
 
 
-def nested_terms(part: Part, factor: int, *, among: Sequence[int] | None = None) -> list[int]:
+def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None = None) -> list[int]:
     """Return the random terms that are nested in a factor, or in one of the columns that it crosses.
 
     It is told from the rows, so that a trip is nested in the year whether or not its name says so.
@@ -138,7 +138,7 @@ def nested_terms(part: Part, factor: int, *, among: Sequence[int] | None = None)
     ]
 
 
-def _is_nested(part: Part, term: int, factor: int, groups: Ints) -> bool:
+def _is_nested(part: ComponentFit, term: int, factor: int, groups: Ints) -> bool:
     sums = part.model.sums
     cells = sums.cells(term, factor)
     levels = cells.boat_of_cell()
@@ -168,10 +168,12 @@ class _RandomTerms(NamedTuple):
     inflations: list[Floats]
 
     @classmethod
-    def of(cls, part: Part, factors: list[int]) -> _RandomTerms:
+    def of(cls, part: ComponentFit, factors: list[int]) -> _RandomTerms:
         sums = part.model.sums
         mean_curvature = sums.margins[0].weights.sum() / sums.n
-        ratio_of = dict(zip(part.sample.design.random, cast(Estimates, part.estimates).ratios, strict=True))
+        ratio_of = dict(
+            zip(part.sample.design.random, cast(VarianceComponents, part.estimates).ratios, strict=True)
+        )
         ratios = [ratio_of[f] for f in factors]
         inflations = [ratio_of[f] * mean_curvature * sums.margins[f].counts for f in factors]
         return cls(factors, [part.effects(f) for f in factors], ratios, inflations)
@@ -184,7 +186,7 @@ class _RandomTerms(NamedTuple):
         return 1 / (1 + self.by_row(self.inflations, rows))
 
 
-def predicted_effects(part: Part, terms: list[int], by: int | None) -> PredictedEffects:
+def predicted_effects(part: ComponentFit, terms: list[int], by: int | None) -> PredictedEffects:
     """Return the effects of some random terms on presence, by the levels of a factor or over all the rows."""
     n_levels = 1 if by is None else part.sample.levels[by].size
     if not terms:
@@ -194,7 +196,7 @@ def predicted_effects(part: Part, terms: list[int], by: int | None) -> Predicted
     most = sum(max(effects.max(), 0) for effects in random.effects)
     grid = _GRID_STEP * np.arange(np.floor(least / _GRID_STEP) - 1, np.ceil(most / _GRID_STEP) + 2)
     places = np.zeros(1, np.intp) if by is None else part.places[by]
-    sums = part.total("Presence", partial(_sum_by_level, random, grid, by, places, n_levels))
+    sums = part.map_reduce("Presence", partial(_sum_by_level, random, grid, by, places, n_levels))
 
     occupied = sums.histogram.indices
     interpolation = Interpolation(min(grid[occupied.min()], 0), max(grid[occupied.max()], 0))
@@ -287,7 +289,7 @@ def _sum_by_level(
     )
 
 
-def log_mean_effect(part: Part, terms: list[int]) -> float:
+def log_mean_effect(part: ComponentFit, terms: list[int]) -> float:
     """Return ln of the mean of exp(the effects of some random terms), for the identity or the log link.
 
     For least squares that is half their variance. Laplace's fixed effects hold a part of it already, by an
@@ -295,7 +297,7 @@ def log_mean_effect(part: Part, terms: list[int]) -> float:
     """
     if part.newton is None:
         return sum(part.variances[term] for term in terms) / 2
-    caught, fitted = part.total("Prediction", partial(_caught_and_fitted, _RandomTerms.of(part, terms)))
+    caught, fitted = part.map_reduce("Prediction", partial(_caught_and_fitted, _RandomTerms.of(part, terms)))
     return float(np.log(caught / fitted))
 
 
@@ -303,5 +305,5 @@ def _caught_and_fitted(random: _RandomTerms, predictor: Predictor, rows: Rows) -
     eta = predictor.eta(rows) - random.by_row(random.effects, rows)
     fitted = predictor.family.mean(eta)
     # A row counts by its information, so that the levels with the largest catches do not decide alone.
-    weight = prior(rows) * random.row_weights(rows) * predictor.family.information(eta) / fitted
+    weight = prior_weights(rows) * random.row_weights(rows) * predictor.family.information(eta) / fitted
     return (weight * rows.y).sum(), (weight * fitted).sum()

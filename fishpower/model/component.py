@@ -15,19 +15,19 @@ from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._passes import Batches
 from fishpower._result import Facts
-from fishpower.linear.base import Solved
-from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.base import NormalEquations
+from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.glm.families import NORMAL, Family
-from fishpower.linear.glm.irls import Newton, Point, prior
+from fishpower.linear.glm.irls import Newton, Point, prior_weights
 from fishpower.linear.glm.separation import Selection, maximise, parameters_at
-from fishpower.linear.mixed.henderson import RidgedModel
+from fishpower.linear.mixed.henderson import MixedModelEquations
 from fishpower.linear.mixed.likelihood import greatest, likelihood_of
-from fishpower.linear.mixed.optimiser import Estimates
+from fishpower.linear.mixed.optimiser import VarianceComponents
 from fishpower.linear.ols.least_squares import LinearModel
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import MEAN_YEAR
-from fishpower.model.contrasts import Gradient
+from fishpower.model.contrasts import EffectJacobian
 from fishpower.model.predictor import Predictor, exposure, positive_rows, response
 
 _Sum = TypeVar("_Sum")
@@ -35,7 +35,7 @@ _Sum = TypeVar("_Sum")
 PART_NAMES = ("presence", "positive")
 
 
-class Part:
+class ComponentFit:
     """Parameters belong to the levels at `places` among the sample's.
 
     If all rows are separated, there is none.
@@ -43,12 +43,12 @@ class Part:
 
     def __init__(
         self,
-        sample: Sample,
+        sample: ModelFrame,
         family: Family,
-        solved: Solved | Newton | None,
+        solved: NormalEquations | Newton | None,
         places: list[Ints] | None = None,
         selection: Selection | None = None,
-        estimates: Estimates | None = None,
+        estimates: VarianceComponents | None = None,
         *,
         estimates_shape: bool = False,
     ) -> None:
@@ -61,11 +61,11 @@ class Part:
         self.n_obs = self.rank + self.df_residual if selection is None else sample.n_obs
         self.n_separated = self.n_obs - self.rank - self.df_residual
         self.pearson = self.newton.pearson if self.newton else self.model.rss if solved else 0.0
-        if isinstance(solved, RidgedModel):
+        if isinstance(solved, MixedModelEquations):
             self.pearson -= float((solved.ridge * solved.coefficients**2).sum())
 
     @classmethod
-    def fit(cls, sample: Sample, family: Family, like: Part | None = None) -> Part:
+    def fit(cls, sample: ModelFrame, family: Family, like: ComponentFit | None = None) -> ComponentFit:
         """like is a fit of the same model to rows much like these, from which the steps start."""
         threads = thread_count(sample.threads)
         if family == NORMAL:
@@ -82,11 +82,11 @@ class Part:
     def mend_rss(self) -> None:
         """Take the RSS of a very close fit from its residuals, since that from sums has lost its digits."""
         if isinstance(self.model, LinearModel) and self.model.rss_cancels:
-            self.pearson = self.total(
-                "The RSS", lambda own, rows: float(prior(rows) @ (rows.y - own.eta(rows)) ** 2)
+            self.pearson = self.map_reduce(
+                "The RSS", lambda own, rows: float(prior_weights(rows) @ (rows.y - own.eta(rows)) ** 2)
             )
 
-    def alone(self) -> Part:
+    def alone(self) -> ComponentFit:
         """Return a positive part as the whole fit of the positive rows."""
         part = copy(self)
         part.sample = replace(
@@ -100,13 +100,13 @@ class Part:
         return self.family.is_positive
 
     @property
-    def model(self) -> Solved:
+    def model(self) -> NormalEquations:
         """For the layout of the parameters and for what is estimable. Errors need `information`."""
         assert self._solved is not None
         return self._solved.model if isinstance(self._solved, Newton) else self._solved
 
     @property
-    def information(self) -> Solved:
+    def information(self) -> NormalEquations:
         if self.newton is None:
             return self.model
         # Errors that rest on the likelihood take its own curvature. For counts the expected one is usual.
@@ -190,7 +190,9 @@ class Part:
         sample = self.sample
         if self.family.has_dispersion or sample.design.weights is None:
             return 1.0
-        squares = sample.batches("Weighting").total(lambda fitted: float((prior(fitted.rows) ** 2).sum()))
+        squares = sample.batches("Weighting").map_reduce(
+            lambda fitted: float((prior_weights(fitted.rows) ** 2).sum())
+        )
         return squares / self.n_obs / sample.mean_weight**2
 
     @lazy
@@ -247,26 +249,26 @@ class Part:
             for factor, variance in self.variances.items()
         }
 
-    def sent_with(self, batches: Batches[FittedRows]) -> Predictor:
+    def sent_with(self, batches: Batches[CodedBatch]) -> Predictor:
         """Return the predictor for a pass over these batches."""
         return replace(self.predictor, threads=batches.threads)
 
-    def total(self, purpose: str, function: Callable[[Predictor, Rows], _Sum]) -> _Sum:
+    def map_reduce(self, purpose: str, function: Callable[[Predictor, Rows], _Sum]) -> _Sum:
         """Make a pass with a function of the rows used, coded as the model has them."""
         if self.newton:
-            return self.newton.rows.total(
+            return self.newton.rows.map_reduce(
                 partial(function, replace(self.predictor, threads=self.newton.rows.threads))
             )
         predictor = self.sent_with(batches := self.sample.batches(purpose))
 
-        def of_batch(fitted: FittedRows) -> _Sum | None:
+        def of_batch(fitted: CodedBatch) -> _Sum | None:
             rows, _ = predictor.own_rows(fitted)
             return function(predictor, rows) if len(rows.y) else None
 
-        return batches.total(of_batch)
+        return batches.map_reduce(of_batch)
 
     @lazy
-    def whole_design(self) -> Solved:
+    def whole_design(self) -> NormalEquations:
         """A model of the separated rows too, whose rank counts the infinite effects."""
         if not self.n_separated:
             return self.model
@@ -290,9 +292,9 @@ class Part:
     def effects(self, term: int) -> Floats:
         return np.append(self.coefficients, 0.0 if self.omits(term) else np.nan)[self.parameters(term)]
 
-    def level_effects(self, factor: int) -> tuple[Floats, Gradient]:
+    def level_effects(self, factor: int) -> tuple[Floats, EffectJacobian]:
         """Return a factor's effects and their gradient. A vessel's includes the share of its mean year."""
-        values, gradient = self.effects(factor), Gradient.plain(self.size, self.parameters(factor))
+        values, gradient = self.effects(factor), EffectJacobian.plain(self.size, self.parameters(factor))
         if (slope := self.mean_year_slope(factor)) is None:
             return values, gradient
         assert self.sample.design.mean_year is not None
@@ -348,36 +350,36 @@ class Part:
         if self.is_positive or not self.family.has_dispersion or self.sample.design.effort is None:
             return 0.0
         family = self.family
-        return self.sample.batches("The log-likelihood").total(
+        return self.sample.batches("The log-likelihood").map_reduce(
             lambda fitted: float(np.log(np.asarray(exposure(family, fitted))[fitted.rows.y > -np.inf]).sum())
         )
 
 
-def responses(sample: Sample, family: Family) -> Batches[Rows]:
+def responses(sample: ModelFrame, family: Family) -> Batches[Rows]:
     batches = sample.batches("A refit")
     if family.is_positive:
         return batches.map(partial(positive_rows, family))
     return batches.map(partial(response, family, 1.0 if family.has_dispersion else sample.mean_weight))
 
 
-def positive_sums(sample: Sample) -> Sums:
+def positive_sums(sample: ModelFrame) -> CrossProducts:
     """Return the sums of ln CPUE over the rows that caught something."""
     if sample.known_sums is not None:
         return sample.known_sums
     batches = sample.batches("A refit")
-    return batches.total(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
+    return batches.map_reduce(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
 
 
-def design_sums(sample: Sample, factors: Sequence[int]) -> Sums:
+def design_sums(sample: ModelFrame, factors: Sequence[int]) -> CrossProducts:
     """Return the unweighted sums of some factors and the covariates, over all the rows and with a y of 0."""
     batches = sample.batches("The rank")
-    return batches.total(partial(_sums, batches.threads, partial(_pattern, factors)))
+    return batches.map_reduce(partial(_sums, batches.threads, partial(_pattern, factors)))
 
 
-def _pattern(factors: Sequence[int], fitted: FittedRows) -> Rows:
+def _pattern(factors: Sequence[int], fitted: CodedBatch) -> Rows:
     return fitted.rows.pattern(None)._replace(factors=[fitted.rows.factors[f] for f in factors])
 
 
-def _sums(threads: int, rows_of: Callable[[FittedRows], Rows], fitted: FittedRows) -> Sums | None:
+def _sums(threads: int, rows_of: Callable[[CodedBatch], Rows], fitted: CodedBatch) -> CrossProducts | None:
     rows = rows_of(fitted)
-    return Sums.of(rows, thread_count(threads)) if len(rows.y) else None
+    return CrossProducts.of(rows, thread_count(threads)) if len(rows.y) else None

@@ -23,7 +23,7 @@ from fishpower.tables.values.labels import find_levels
 Reference: TypeAlias = object
 
 
-class Convention(NamedTuple):
+class ReferenceContrast(NamedTuple):
     lambdas: Floats  # sum to 1
     estimable: Flags  # the levels that can be compared with the reference
 
@@ -44,13 +44,13 @@ class Convention(NamedTuple):
         return self._replace(lambdas=lambdas / lambdas.sum()).relative(values)
 
 
-def convention(reference: Reference, name: str, levels: Levels, groups: Ints) -> Convention:
+def convention(reference: Reference, name: str, levels: Levels, groups: Ints) -> ReferenceContrast:
     """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1.
 
     Group 0 holds the levels that have no finite effect.
     """
     if reference is None:
-        return Convention((groups == 1) / max(np.count_nonzero(groups == 1), 1), groups == 1)
+        return ReferenceContrast((groups == 1) / max(np.count_nonzero(groups == 1), 1), groups == 1)
     shares = dict(reference) if isinstance(reference, Mapping) else None
     wanted = [reference] if shares is None else list(shares)
     shown = levels.shown()
@@ -79,7 +79,7 @@ def convention(reference: Reference, name: str, levels: Levels, groups: Ints) ->
             f"The reference mixes levels of {name!r} that cannot be compared: components "
             f"{listing(touched)}. Take them all from one component."
         )
-    return Convention(lambdas, groups == touched[0])
+    return ReferenceContrast(lambdas, groups == touched[0])
 
 
 def reference_from(labels: list[str] | None, levels: Iterable[object]) -> Reference:
@@ -91,19 +91,19 @@ def reference_from(labels: list[str] | None, levels: Iterable[object]) -> Refere
     return chosen[0] if len(chosen) == 1 else dict.fromkeys(chosen, 1 / len(chosen))
 
 
-class Gradient(NamedTuple):
+class EffectJacobian(NamedTuple):
     parameters: Ints  # of each level; -1 where it has none
     own: Floats  # D, with 0 where there is no parameter
     left: Floats  # L: (levels, k)
     right: Floats  # U: (parameters, k)
 
     @classmethod
-    def plain(cls, size: int, parameters: Ints) -> Gradient:
+    def plain(cls, size: int, parameters: Ints) -> EffectJacobian:
         """Return the gradient of effects that are themselves among a part's `size` parameters."""
         none = np.empty((len(parameters), 0)), np.empty((size, 0))
         return cls(parameters, 1.0 * (parameters >= 0), *none)
 
-    def relative(self, lambdas: Floats) -> Gradient:
+    def relative(self, lambdas: Floats) -> EffectJacobian:
         """Return the gradient of the effects less the reference's."""
         mean = self.transposed_times(lambdas[:, None])
         left = np.column_stack([self.left, -np.ones(len(lambdas))])
@@ -118,10 +118,10 @@ class Gradient(NamedTuple):
         return product
 
 
-def combined(gradients: Sequence[Gradient], matrix: Floats) -> list[Gradient]:
+def combined(gradients: Sequence[EffectJacobian], matrix: Floats) -> list[EffectJacobian]:
     """Return the gradients of matrix @ effects."""
     size = len(matrix)
     return [
-        Gradient(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
+        EffectJacobian(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
         for own in gradients
     ]

@@ -26,10 +26,10 @@ from fishpower.linear.base import design_matrix, number_by_rows
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import AS_GIVEN, Rows
 from fishpower.linear.design_matrix import renamed_rows
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.model.averaging import Interpolation, Offsets, nested_terms, predicted_effects
-from fishpower.model.component import Part
-from fishpower.model.contrasts import Gradient
+from fishpower.model.component import ComponentFit
+from fishpower.model.contrasts import EffectJacobian
 from fishpower.model.predictor import Predictor
 
 # Where no level has a greater share of zeros, a floor can hide no more than this. The few rows that are not
@@ -41,22 +41,22 @@ _CERTAIN = 100.0
 
 class DeltaEffects(NamedTuple):
     log_effect: Floats
-    gradients: list[Gradient]
+    gradients: list[EffectJacobian]
     presence: Floats
     n_averaged: int  # the rows that the mean rests on
-    by_cluster: Callable[[FittedRows, Codes], tuple[Floats, Floats]] | None
+    by_cluster: Callable[[CodedBatch, Codes], tuple[Floats, Floats]] | None
     extra_variances: (
         Floats  # of log_effect, from the mean over nested random terms; independent between levels
     )
 
 
-def presence_groups(presence: Part, factor: int) -> Ints:
+def presence_groups(presence: ComponentFit, factor: int) -> Ints:
     """Return the groups within which p is known. A level at a limit has a p to set beside the first group."""
     groups = presence.groups(factor)
     return np.where((presence.limits[factor] != 0) | (not presence.has_model), 1, groups)
 
 
-def delta_groups(presence: Part, positive: Part, factor: int) -> Ints:
+def delta_groups(presence: ComponentFit, positive: ComponentFit, factor: int) -> Ints:
     first, second = presence_groups(presence, factor), positive.groups(factor)
     groups, known = np.zeros(len(first), np.int64), (first > 0) & (second > 0)
     if known.any():
@@ -65,7 +65,7 @@ def delta_groups(presence: Part, positive: Part, factor: int) -> Ints:
     return groups
 
 
-def zeros_are_rare(presence: Part, positive: Part, factor: int) -> bool:
+def zeros_are_rare(presence: ComponentFit, positive: ComponentFit, factor: int) -> bool:
     if not presence.n_separated:
         return False
     rows, caught = positive.sample.margins[factor].counts, np.zeros(len(presence.limits[factor]))
@@ -73,7 +73,7 @@ def zeros_are_rare(presence: Part, positive: Part, factor: int) -> bool:
     return bool((caught >= (1 - RARE_ZEROS) * rows).all())
 
 
-def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> DeltaEffects:
+def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, group: int) -> DeltaEffects:
     """Return the effects of the levels in one of the presence_groups; the others are NaN."""
     amounts, of_amounts = positive.level_effects(factor)
     if presence.omits(factor):
@@ -86,7 +86,9 @@ def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> De
     is_shrunk = factor in design.random and factor != design.with_role("year")
     nested = [] if is_shrunk else nested_terms(presence, factor)
     predicted = predicted_effects(presence, nested, factor)
-    move = Move.among(presence, {factor: members}, zeros_are_rare(presence, positive, factor), nested)
+    move = CounterfactualRows.among(
+        presence, {factor: members}, zeros_are_rare(presence, positive, factor), nested
+    )
     shifts = log_odds + predicted.corrections - presence.effects(factor)[members.argmax()]
     offsets = predicted.offsets._replace(weights=predicted.offsets.weights[members])
     mean = MeanPresence(presence, move, shifts[members], offsets, np.unique(limits[limits != 0]))
@@ -99,7 +101,7 @@ def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> De
     left[members] = mean.left
     gradients = [of_amounts]
     if presence.has_model:
-        of_presence = Gradient(
+        of_presence = EffectJacobian(
             np.where(members, of_log_odds.parameters, -1),
             slopes,
             np.hstack([left, slopes[:, None] * of_log_odds.left]),
@@ -120,19 +122,19 @@ def delta_effects(presence: Part, positive: Part, factor: int, group: int) -> De
 
 
 def _with_constant_presence(
-    presence: Part, positive: Part, amounts: Floats, of_amounts: Gradient
+    presence: ComponentFit, positive: ComponentFit, amounts: Floats, of_amounts: EffectJacobian
 ) -> DeltaEffects:
     """Return the effects of a factor that is in the positive part alone."""
     weights = [part.sample.margins[0].weights.sum() for part in (positive.alone(), positive)]
     share = positive.n_obs / presence.n_obs if presence.sample.design.weights is None else np.divide(*weights)
     gradients = [of_amounts]
     if presence.has_model:
-        gradients.insert(0, Gradient.plain(presence.size, np.full(len(amounts), -1)))
+        gradients.insert(0, EffectJacobian.plain(presence.size, np.full(len(amounts), -1)))
     chances = np.full(len(amounts), share)
     return DeltaEffects(np.log(share) + amounts, gradients, chances, presence.n_obs, None, 0 * chances)
 
 
-class Move(NamedTuple):
+class CounterfactualRows(NamedTuple):
     """Every row is put at the anchor levels, from which each level's log odds are a shift."""
 
     members: dict[
@@ -143,7 +145,9 @@ class Move(NamedTuple):
     zeroed: Ints  # parameters that are taken as 0
 
     @classmethod
-    def among(cls, part: Part, members: dict[int, Flags], all_count: bool, nested: list[int]) -> Move:
+    def among(
+        cls, part: ComponentFit, members: dict[int, Flags], all_count: bool, nested: list[int]
+    ) -> CounterfactualRows:
         """The nested random terms are taken out of the rows, as is Mundlak's covariate."""
         zeroed = [np.empty(0, np.intp)]
         if not all(flags.any() for flags in members.values()) or not part.has_model:
@@ -153,7 +157,7 @@ class Move(NamedTuple):
         anchors = {f: int(flags.argmax()) for f, flags in members.items()}
         return cls(members, anchors, all_count, np.concatenate(zeroed))
 
-    def of(self, predictor: Predictor, fitted: FittedRows) -> tuple[Rows, Floats, Floats]:
+    def of(self, predictor: Predictor, fitted: CodedBatch) -> tuple[Rows, Floats, Floats]:
         """Return the moved rows, their log odds (NaN if left out), and their other levels' pull."""
         rows, factors = fitted.rows, list(fitted.rows.factors)
         assert predictor.selection is not None
@@ -190,7 +194,9 @@ class Move(NamedTuple):
 class MeanPresence:
     """p at some shifts. The gradient of ln p is `own` times that of the shift, plus left slopes'."""
 
-    def __init__(self, part: Part, move: Move, shifts: Floats, offsets: Offsets, extremes: Floats) -> None:
+    def __init__(
+        self, part: ComponentFit, move: CounterfactualRows, shifts: Floats, offsets: Offsets, extremes: Floats
+    ) -> None:
         """offsets has a distribution for each shift, over which p is averaged too.
 
         extremes are the limits of the levels whose log odds are infinite.
@@ -203,7 +209,7 @@ class MeanPresence:
         points, weights = _quadrature(shifts, offsets)
         self.move, self.predictor, self.points = move, predictor, points
 
-        def add_up(fitted: FittedRows) -> tuple[Floats, tuple[Floats, Floats, Floats] | None]:
+        def add_up(fitted: CodedBatch) -> tuple[Floats, tuple[Floats, Floats, Floats] | None]:
             moved, eta, pull = move.of(predictor, fitted)
             pull = pull[~np.isnan(eta)] if len(extremes) or not move.anchors else pull[:0]
             # Where a row's other levels pull as hard the other way, nothing is caught.
@@ -216,7 +222,7 @@ class MeanPresence:
             ]
             return np.array(counts), move.chances(predictor, moved, eta, points) if move.anchors else None
 
-        (self.n_rows, drawn_up, drawn, *caught), sums = batches.total(add_up)
+        (self.n_rows, drawn_up, drawn, *caught), sums = batches.map_reduce(add_up)
         self.at_limits = {limit: count / self.n_rows for limit, count in zip(extremes, caught, strict=True)}
         self.without_model = drawn_up / drawn if drawn else np.nan
         self.slopes: Floats
@@ -238,7 +244,7 @@ class _ByCluster:
     left: Floats
     always: Flags  # the levels at which every row that can catch does
 
-    def __call__(self, fitted: FittedRows, clusters: Codes) -> tuple[Floats, Floats]:
+    def __call__(self, fitted: CodedBatch, clusters: Codes) -> tuple[Floats, Floats]:
         move, predictor = self.mean.move, self.mean.predictor
         moved, eta, _ = move.of(predictor, fitted)
         sums = move.chances(predictor, moved, eta, np.append(self.mean.points, _CERTAIN), clusters)[0]

@@ -20,13 +20,13 @@ from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.linear.codes import Codes
 from fishpower.logbook.clean import Dropped
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.spec import Design
+from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.time_steps import time_column
 from fishpower.model.checks import messages
 from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
-from fishpower.model.contrasts import Convention, Gradient, Reference, convention
+from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, convention
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.summary import summarise
 from fishpower.tables.output import make_table
@@ -38,11 +38,11 @@ class Effects(NamedTuple):
     term: int
     labels: Array
     log_effect: Floats  # before any reference
-    chosen: Convention
-    gradients: Sequence[Gradient] = ()  # where the errors need them: one for each part that has a model
+    chosen: ReferenceContrast
+    gradients: Sequence[EffectJacobian] = ()  # where the errors need them: one for each part that has a model
     presence: Floats | None = None  # of a delta model
     # The slopes in the number of times that each cluster counts, where the effects are means over the rows.
-    by_cluster: Callable[[FittedRows, Codes], tuple[Floats, Floats]] | None = None
+    by_cluster: Callable[[CodedBatch, Codes], tuple[Floats, Floats]] | None = None
     extra_variances: Floats | None = None  # what the gradients leave out; independent between the rows
 
     @property
@@ -68,7 +68,7 @@ class TableOptions(NamedTuple):
 class EffectModel(Model):
     counted = "rows"  # what n_obs counts
 
-    design: Design
+    design: ModelSpec
     levels: list[Levels]  # of each factor
     as_pandas: bool
     dropped: Dropped
@@ -106,11 +106,11 @@ class EffectModel(Model):
         """Return the logarithm of each year's unstandardised catch rate."""
 
     @abstractmethod
-    def find_doubts(self) -> list[str]: ...
+    def find_warnings(self) -> list[str]: ...
 
     @lazy
-    def doubts(self) -> list[str]:
-        return gravest_first(self.find_doubts())
+    def warnings(self) -> list[str]:
+        return gravest_first(self.find_warnings())
 
     @lazy
     def incomplete(self) -> list[Incomplete]:
@@ -122,7 +122,7 @@ class EffectModel(Model):
         return incomplete_ends(self.design.terms[year], self.levels[year], self.sizes(year)[0], self.counted)
 
     def warn(self) -> None:
-        for doubt in self.doubts:
+        for doubt in self.warnings:
             warn(doubt)
 
     def affords_errors(self, term: int, errors: ErrorOptions) -> bool:
@@ -137,13 +137,13 @@ class EffectModel(Model):
             return self.levels[term].shown()
         return np.array([self.design.covariates[term - len(self.design.terms)]], object)
 
-    def convention(self, term: int, reference: Reference) -> Convention:
+    def convention(self, term: int, reference: Reference) -> ReferenceContrast:
         groups = self.groups(term)
         if self.is_factor(term):
             return convention(reference, self.design.terms[term].name, self.levels[term], groups)
         if reference is not None:
             raise InputError("A covariate has a slope and no levels, so it takes no reference.")
-        return Convention(np.zeros(len(groups)), groups > 0)
+        return ReferenceContrast(np.zeros(len(groups)), groups > 0)
 
     def table(self, columns: Mapping[str, Array | Sequence[object]]) -> Table:
         return make_table(columns, self.as_pandas)
@@ -189,7 +189,7 @@ class EffectModel(Model):
             columns | {"nominal": np.exp(nominal)} | time_column(self.design.terms[year], self.levels[year])
         )
 
-    def split_doubts(self, factors: Sequence[int]) -> list[str]:
+    def split_warnings(self, factors: Sequence[int]) -> list[str]:
         """Name the groups of each of these factors whose levels cannot all be compared."""
         split = [
             messages.groups_of(

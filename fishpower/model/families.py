@@ -9,10 +9,10 @@ import numpy as np
 from fishpower._errors import InputError, check_choice
 from fishpower._validation import as_number
 from fishpower.linear.glm.families import BINOMIAL, GAMMA, NORMAL, POISSON, POISSON_COUNTS, Family
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.logbook.model_frame import Sample
-from fishpower.logbook.spec import Design
-from fishpower.model.component import Part
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.logbook.model_frame import ModelFrame
+from fishpower.logbook.spec import ModelSpec
+from fishpower.model.component import ComponentFit
 from fishpower.model.fitting import fit_part
 from fishpower.tables.expressions.parser import enclosed
 
@@ -68,7 +68,7 @@ class NamedFamily(NamedTuple):
     def keeps_zeros(self) -> bool:
         return self.parts[0] not in (NORMAL, GAMMA)
 
-    def formula(self, design: Design) -> str:
+    def formula(self, design: ModelSpec) -> str:
         terms = design.right_side
         if self.name == "lognormal":
             return design.formula
@@ -83,22 +83,22 @@ class NamedFamily(NamedTuple):
         offset = "" if design.effort is None else f"offset(ln {enclosed(design.effort)}) + "
         return f"ln E({design.catch}) ~ {offset}{terms}"
 
-    def fit(self, sample: Sample, like: list[Part] | None = None) -> list[Part]:
+    def fit(self, sample: ModelFrame, like: list[ComponentFit] | None = None) -> list[ComponentFit]:
         """like is a fit of the same model to rows much like these."""
-        if self.keeps_zeros and not sample.batches("A refit").total(_has_catch):
+        if self.keeps_zeros and not sample.batches("A refit").map_reduce(_has_catch):
             raise InputError(
                 f"Column {sample.design.catch!r} is zero in every usable row of {sample.source.name}, so "
                 "there is nothing to fit. Check the column named."
             )
         if like is not None:
-            return [Part.fit(_seen_by(part.family, sample), part.family, part) for part in like]
+            return [ComponentFit.fit(_seen_by(part.family, sample), part.family, part) for part in like]
         return [
             fit_part(_seen_by(family, sample), family, estimate_shape=self.estimates_shape)
             for family in self.parts
         ]
 
 
-def _seen_by(family: Family, sample: Sample) -> Sample:
+def _seen_by(family: Family, sample: ModelFrame) -> ModelFrame:
     """Return the rows as one part takes them.
 
     A weight is a precision, and a presence or a count has none to set. Without random terms its weight can
@@ -110,5 +110,5 @@ def _seen_by(family: Family, sample: Sample) -> Sample:
     return sample.for_presence() if family == BINOMIAL else sample
 
 
-def _has_catch(fitted: FittedRows) -> bool:
+def _has_catch(fitted: CodedBatch) -> bool:
     return bool(fitted.rows.y.max(initial=-np.inf) > -np.inf)

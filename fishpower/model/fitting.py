@@ -11,17 +11,23 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower.linear.base import block_slices
-from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.glm.families import NORMAL, POISSON_COUNTS, Family
-from fishpower.linear.glm.irls import Direction, Newton, Point, prior
+from fishpower.linear.glm.irls import Direction, Newton, Point, prior_weights
 from fishpower.linear.glm.separation import Selection, parameters_at, selected_rows
-from fishpower.linear.mixed.henderson import Mixture, RidgedModel
+from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
 from fishpower.linear.mixed.likelihood import LaplaceCriterion, NormalCriterion, shape_of
-from fishpower.linear.mixed.optimiser import NO_RANDOM_FACTORS, Estimates, RandomFactors, Search, Shape
+from fishpower.linear.mixed.optimiser import (
+    NO_RANDOM_FACTORS,
+    RandomFactors,
+    ShapeRange,
+    VarianceComponents,
+    VarianceOptimiser,
+)
 from fishpower.linear.ols.least_squares import LinearModel
-from fishpower.logbook.model_frame import Sample
-from fishpower.logbook.spec import Design
-from fishpower.model.component import Part, design_sums, positive_sums, responses
+from fishpower.logbook.model_frame import ModelFrame
+from fishpower.logbook.spec import ModelSpec
+from fishpower.model.component import ComponentFit, design_sums, positive_sums, responses
 
 POWERS = 1.01, 1.99
 # A theta this many times the mean count adds a thousandth to Poisson's variance, and stands for infinity.
@@ -38,14 +44,14 @@ _MAX_PROBED_VARIANCE = 4.0
 MAX_VARIANCE = 400.0
 
 
-def fit_part(sample: Sample, family: Family, *, estimate_shape: bool = False) -> Part:
+def fit_part(sample: ModelFrame, family: Family, *, estimate_shape: bool = False) -> ComponentFit:
     """With estimate_shape, the family's theta or power is only where the search starts."""
     if sample.design.random:
         return fit_mixed(sample, family, estimate_shape=estimate_shape)
-    return _with_shape(sample, family) if estimate_shape else Part.fit(sample, family)
+    return _with_shape(sample, family) if estimate_shape else ComponentFit.fit(sample, family)
 
 
-def fit_mixed(sample: Sample, family: Family, *, estimate_shape: bool) -> Part:
+def fit_mixed(sample: ModelFrame, family: Family, *, estimate_shape: bool) -> ComponentFit:
     """Fit by the design's criterion, REML or ML. It may have no random term."""
     if family == NORMAL:
         return _normal(sample)
@@ -56,8 +62,8 @@ def fit_mixed(sample: Sample, family: Family, *, estimate_shape: bool) -> Part:
     return _by_laplace(sample, plain, fixed)
 
 
-def _with_shape(sample: Sample, family: Family) -> Part:
-    part = Part.fit(sample, POISSON_COUNTS if family.theta else family)
+def _with_shape(sample: ModelFrame, family: Family) -> ComponentFit:
+    part = ComponentFit.fit(sample, POISSON_COUNTS if family.theta else family)
     if (newton := part.newton) is None or not part.df_residual:
         raise InputError(
             "The model fits every row exactly, so the family's shape cannot be estimated. Give it."
@@ -65,61 +71,65 @@ def _with_shape(sample: Sample, family: Family) -> Part:
     if family.theta:
         newton.change(family._replace(theta=_first_theta(newton)))
     criterion = LaplaceCriterion(newton, None, False, part.deviance / part.df_residual)
-    search = Search(criterion, NO_RANDOM_FACTORS, _shape(newton, 0.0), _slack(part))
-    found: Estimates | None = search.run(np.empty(0), exact=False)
+    search = VarianceOptimiser(criterion, NO_RANDOM_FACTORS, _shape(newton, 0.0), _slack(part))
+    found: VarianceComponents | None = search.run(np.empty(0), exact=False)
     if _is_poisson(newton, found):
         newton.change(POISSON_COUNTS)
         newton.converge()
         found = None
-    return Part(sample, newton.family, newton, part.places, part.selection, found, estimates_shape=True)
+    return ComponentFit(
+        sample, newton.family, newton, part.places, part.selection, found, estimates_shape=True
+    )
 
 
-def _is_poisson(newton: Newton, found: Estimates | None) -> bool:
+def _is_poisson(newton: Newton, found: VarianceComponents | None) -> bool:
     """Tell whether theta has run to its upper bound."""
     return found is not None and found.shape_at_bound and newton.family.theta > 1
 
 
 def _first_theta(newton: Newton) -> float:
     """Return the estimate by moments from a Poisson fit."""
-    excess, squares = newton.total(_overdispersion)
+    excess, squares = newton.map_reduce(_overdispersion)
     return float(np.clip(squares / excess if excess > 0 else np.inf, 0.05, _most_theta(newton)))
 
 
 def _overdispersion(rows: Rows, eta: Floats) -> Floats:
     mean = POISSON_COUNTS.mean(eta)
-    return np.array([(prior(rows) * ((rows.y - mean) ** 2 - rows.y)).sum(), (prior(rows) * mean**2).sum()])
+    return np.array(
+        [(prior_weights(rows) * ((rows.y - mean) ** 2 - rows.y)).sum(), (prior_weights(rows) * mean**2).sum()]
+    )
 
 
 def _most_theta(newton: Newton) -> float:
-    counts, squares = newton.rows.total(lambda rows: np.array([rows.y.sum(), (rows.y**2).sum()]))
+    counts, squares = newton.rows.map_reduce(lambda rows: np.array([rows.y.sum(), (rows.y**2).sum()]))
     return _RUNAWAY * squares / counts
 
 
-def _shape(newton: Newton, drift: float) -> Shape:
+def _shape(newton: Newton, drift: float) -> ShapeRange:
     start = shape_of(newton.family)
     if not newton.family.theta:
-        return Shape(start, *POWERS, reach=0.15, drift=drift)
+        return ShapeRange(start, *POWERS, reach=0.15, drift=drift)
     bounds = np.log(1e-6), np.log(_most_theta(newton))
-    return Shape(start, *bounds, reach=1.5, probes=_THETA_PROBES, suspect_above=np.log(_SUSPECT_THETA))
+    return ShapeRange(start, *bounds, reach=1.5, probes=_THETA_PROBES, suspect_above=np.log(_SUSPECT_THETA))
 
 
-def _slack(part: Part) -> float:
+def _slack(part: ComponentFit) -> float:
     return 1e-7 + 1e-9 * part.n_obs
 
 
-def _normal(sample: Sample) -> Part:
+def _normal(sample: ModelFrame) -> ComponentFit:
     design = sample.design
     sums, places = positive_sums(sample).compacted(whole=design.random)
-    mixture = Mixture(sums, design.random, thread_count(sample.threads))
+    mixture = RandomEffectsStructure(sums, design.random, thread_count(sample.threads))
     criterion = NormalCriterion(sums, mixture, design.reml, sample.log_weights)
     unit_ratio = sums.n / sums.margins[0].weights.sum()
     factors = _random_factors(sample, sums, mixture, _MAX_PROBED_RATIO * unit_ratio, has_residual=True)
-    search = Search(criterion, factors, None, 1e-9 + 1e-11 * sums.n)
+    search = VarianceOptimiser(criterion, factors, None, 1e-9 + 1e-11 * sums.n)
     found = search.run(np.full(len(design.random), _FIRST_RATIO * unit_ratio), exact=False)
-    return Part(sample, NORMAL, criterion.model, places, None, found)
+    return ComponentFit(sample, NORMAL, criterion.model, places, None, found)
 
 
-def _by_laplace(sample: Sample, plain: Part, fixed: list[int]) -> Part:
+def _by_laplace(sample: ModelFrame, plain: ComponentFit, fixed: list[int]) -> ComponentFit:
     """Only fixed effects can be infinite, so the fit without the random terms tells the separated rows."""
     design = sample.design
     family = plain.family
@@ -128,7 +138,7 @@ def _by_laplace(sample: Sample, plain: Part, fixed: list[int]) -> Part:
     selection = _widened(plain.selection, family, fixed, sizes)
     kept = None if family.is_positive else selection
     if plain.newton is None:
-        return Part(sample, family, None, places, kept)
+        return ComponentFit(sample, family, None, places, kept)
     rows = selected_rows(responses(sample, family), selection, places)
     threads = thread_count(sample.threads)
     counts = list(map(len, places))
@@ -138,14 +148,14 @@ def _by_laplace(sample: Sample, plain: Part, fixed: list[int]) -> Part:
     dispersion = 1.0
     if family.has_dispersion:
         dispersion = plain.estimates.outcome.dispersion if plain.estimates else plain.deviance / plain.n_obs
-    mixtures: list[Mixture] = []
+    mixtures: list[RandomEffectsStructure] = []
     ridge = np.zeros(len(start.coefficients))
     for factor in design.random:
         ridge[block_slices(counts)[factor]] = dispersion / _FIRST_RATIO
 
-    def first_solver(sums: Sums) -> RidgedModel:
-        mixtures[:] = mixtures or [Mixture(sums, design.random, threads)]
-        return RidgedModel(sums, mixtures[0], ridge)
+    def first_solver(sums: CrossProducts) -> MixedModelEquations:
+        mixtures[:] = mixtures or [RandomEffectsStructure(sums, design.random, threads)]
+        return MixedModelEquations(sums, mixtures[0], ridge)
 
     newton = Newton(rows, family, threads, start, solver=first_solver, ridge=ridge)
     criterion = LaplaceCriterion(newton, mixtures[0], design.reml, dispersion)
@@ -156,12 +166,14 @@ def _by_laplace(sample: Sample, plain: Part, fixed: list[int]) -> Part:
     drift = float(plain.estimates.outcome.drift[-1]) if plain.estimates else 0.0
     shape = _shape(newton, drift) if plain.estimates_shape else None
     first_ratios = np.full(len(design.random), _FIRST_RATIO / dispersion)
-    found = Search(criterion, factors, shape, _slack(plain)).run(first_ratios, exact=True)
+    found = VarianceOptimiser(criterion, factors, shape, _slack(plain)).run(first_ratios, exact=True)
     if _is_poisson(newton, found):
         ridge = mixtures[0].ridge(found.ratios)
-        newton.change(POISSON_COUNTS, partial(RidgedModel, mixture=mixtures[0], ridge=ridge), ridge)
-        found = Search(criterion, factors, None, _slack(plain)).run(found.ratios, exact=True)
-    return Part(sample, newton.family, newton, places, kept, found, estimates_shape=plain.estimates_shape)
+        newton.change(POISSON_COUNTS, partial(MixedModelEquations, mixture=mixtures[0], ridge=ridge), ridge)
+        found = VarianceOptimiser(criterion, factors, None, _slack(plain)).run(found.ratios, exact=True)
+    return ComponentFit(
+        sample, newton.family, newton, places, kept, found, estimates_shape=plain.estimates_shape
+    )
 
 
 def _spread(values: Floats, fixed: list[int], sizes: list[int]) -> Floats:
@@ -185,7 +197,12 @@ def _widened(selection: Selection | None, family: Family, fixed: list[int], size
 
 
 def _random_factors(
-    sample: Sample, sums: Sums, mixture: Mixture, max_probe: float, *, has_residual: bool
+    sample: ModelFrame,
+    sums: CrossProducts,
+    mixture: RandomEffectsStructure,
+    max_probe: float,
+    *,
+    has_residual: bool,
 ) -> RandomFactors:
     """Describe the random terms for the search, from the sums of the rows that a part uses.
 
@@ -209,7 +226,9 @@ def _random_factors(
     return RandomFactors(n_levels, mean_weights, np.full(len(n_levels), max_probe), is_held)
 
 
-def _unidentified(design: Design, sums: Sums, fixed: LinearModel, has_residual: bool) -> dict[int, str]:
+def _unidentified(
+    design: ModelSpec, sums: CrossProducts, fixed: LinearModel, has_residual: bool
+) -> dict[int, str]:
     """Return, by factor, why these rows cannot tell a random term's variance."""
     names = {f: design.terms[f].name for f in design.random}
     n_levels = {f: np.count_nonzero(sums.margins[f].counts) for f in design.random}
@@ -235,7 +254,7 @@ def _unidentified(design: Design, sums: Sums, fixed: LinearModel, has_residual: 
     return faults
 
 
-def _lies_within_fixed_terms(design: Design, sums: Sums, factor: int, fixed: LinearModel) -> bool:
+def _lies_within_fixed_terms(design: ModelSpec, sums: CrossProducts, factor: int, fixed: LinearModel) -> bool:
     """Tell whether the fixed terms fit exactly a generic value for each level of a factor."""
     values = np.random.default_rng(1987).standard_normal((sums.sizes[factor], 1))
     others = [f for f in range(len(design.terms)) if f not in design.random]

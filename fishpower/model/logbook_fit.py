@@ -14,22 +14,22 @@ from fishpower._core.linear import glm, graph
 from fishpower._errors import InputError, gravest_first, warn
 from fishpower._lazy import lazy
 from fishpower._result import Facts, warning_facts
-from fishpower.linear.base import Solved
+from fishpower.linear.base import NormalEquations
 from fishpower.linear.glm.families import BINOMIAL, NORMAL
 from fishpower.logbook.clean import ZERO_CATCH, Dropped, read_hauls
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.logbook.data_warnings import hauls_left_out, row_doubts
-from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.logbook.data_warnings import hauls_left_out, row_warnings
+from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.passing_rows import SmallLogbook, read_again
-from fishpower.logbook.spec import Design
+from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.sums import tally_of, tally_with_log_weights
 from fishpower.logbook.time_steps import log_creep, sums_in_time_order
 from fishpower.model import delta
 from fishpower.model.checks import components, messages
 from fishpower.model.checks.far_rows import far_rows
 from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
-from fishpower.model.component import PART_NAMES, Part
-from fishpower.model.contrasts import Convention, Gradient, Reference, convention
+from fishpower.model.component import PART_NAMES, ComponentFit
+from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, convention
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.covariance.resampling import Refit
 from fishpower.model.covariance.standard_errors import StandardErrors
@@ -43,7 +43,7 @@ from fishpower.tables.source import Source
 class LogbookModel(EffectModel):
     report = "logbook.page"
 
-    def __init__(self, family: NamedFamily, parts: list[Part], dropped: Dropped) -> None:
+    def __init__(self, family: NamedFamily, parts: list[ComponentFit], dropped: Dropped) -> None:
         self.family, self.parts, self.dropped = family, parts, dropped
         self.sample = sample = parts[-1].sample
         self.design, self.levels, self.as_pandas = sample.design, sample.levels, sample.source.is_pandas
@@ -61,11 +61,11 @@ class LogbookModel(EffectModel):
 
     @classmethod
     def fit(
-        cls, source: Source, design: Design, family: NamedFamily, threads: int, spill: str | None = None
+        cls, source: Source, design: ModelSpec, family: NamedFamily, threads: int, spill: str | None = None
     ) -> Self:
         """Fit a logbook. The lognormal needs only sums, so its rows are let go as they are read."""
         if family.name != "lognormal":
-            sample, dropped = Sample.read(source, design, threads, spill, zeros=family.keeps_zeros)
+            sample, dropped = ModelFrame.read(source, design, threads, spill, zeros=family.keeps_zeros)
             return cls(family, family.fit(sample), dropped)
         small = SmallLogbook()
         hauls, log_weights = small.watch(read_hauls(source, design, threads), design), None
@@ -75,7 +75,7 @@ class LogbookModel(EffectModel):
             tally = tally_of(hauls)
         sums, levels = tally.settled(source)
         levels, sums = sums_in_time_order(design, levels, sums)
-        sample = Sample.summed(source, design, levels, sums, threads, spill, log_weights)
+        sample = ModelFrame.summed(source, design, levels, sums, threads, spill, log_weights)
         model = cls(family, family.fit(sample), tally.dropped)
         if (rows := small.rows(sample)) is not None:
             model.far_rows = far_rows(model.parts[0], rows)
@@ -130,11 +130,11 @@ class LogbookModel(EffectModel):
         return model
 
     @property
-    def of_rows(self) -> LogbookModel:
+    def with_rows(self) -> LogbookModel:
         """The model that can look at rows and cells. A grouped fit has to make one."""
         return self
 
-    def able(self, term: int, errors: ErrorOptions) -> EffectModel:
+    def model_for(self, term: int, errors: ErrorOptions) -> EffectModel:
         """Return the least model that can give a term's table with these errors."""
         return self
 
@@ -143,7 +143,7 @@ class LogbookModel(EffectModel):
         return len(self.parts) > 1
 
     @property
-    def linear(self) -> Solved:
+    def linear(self) -> NormalEquations:
         return self.parts[-1].model
 
     @property
@@ -170,7 +170,9 @@ class LogbookModel(EffectModel):
         total = sum(part.log_likelihood for part in self.parts)
         if self.family.name == "delta-lognormal":
             batches = self.sample.batches("The log-likelihood")
-            total -= batches.total(lambda fitted: float(fitted.rows.y.sum(where=fitted.rows.y > -np.inf)))
+            total -= batches.map_reduce(
+                lambda fitted: float(fitted.rows.y.sum(where=fitted.rows.y > -np.inf))
+            )
         return total
 
     @property
@@ -229,7 +231,7 @@ class LogbookModel(EffectModel):
         names = [self.labels(term)[0] for term in terms]
         labels = [f"{name} ({part})" for part in PART_NAMES for name in names] if self.is_delta else names
         gradients = [
-            Gradient.plain(
+            EffectJacobian.plain(
                 owner.size,
                 np.array([part.parameters(term)[0] if part is owner else -1 for part, term in pairs]),
             )
@@ -237,7 +239,7 @@ class LogbookModel(EffectModel):
             if owner.has_model
         ]
         values = np.concatenate([part.effects(term) for part, term in pairs])
-        chosen = Convention(
+        chosen = ReferenceContrast(
             np.zeros(len(pairs)), np.concatenate([part.groups(term) for part, term in pairs]) > 0
         )
         return Effects(terms[0], np.array(labels, object), values, chosen, gradients)
@@ -284,7 +286,9 @@ class LogbookModel(EffectModel):
     def affords_errors(self, term: int, errors: ErrorOptions) -> bool:
         if errors.se in (None, "jackknife", "bootstrap") or not self.is_factor(term):
             return True
-        return all(part.information.affords(self.levels[term].size) for part in self.parts if part.has_model)
+        return all(
+            part.information.is_affordable(self.levels[term].size) for part in self.parts if part.has_model
+        )
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
         if options.se != "classical":
@@ -320,7 +324,7 @@ class LogbookModel(EffectModel):
             return margin.totals[:, -1] / margin.weights
         is_odds = self.family.name == "binomial"
 
-        def sums(fitted: FittedRows) -> Floats:
+        def sums(fitted: CodedBatch) -> Floats:
             rows, size = fitted.rows, fitted.rows.factors[year].size
             rates = rows.y > -np.inf if is_odds else glm.rates(np.ascontiguousarray(rows.y), 1)
             return np.bincount(
@@ -328,7 +332,7 @@ class LogbookModel(EffectModel):
             )
 
         above, below = (
-            self.sample.batches("The nominal series").total(sums),
+            self.sample.batches("The nominal series").map_reduce(sums),
             self.sample.margins[year].weights,
         )
         with np.errstate(divide="ignore"):
@@ -380,7 +384,7 @@ class LogbookModel(EffectModel):
             return 1.0
         return float(self.delta(year).n_averaged / self.n_obs)
 
-    def find_doubts(self) -> list[str]:
+    def find_warnings(self) -> list[str]:
         solved = [part for part in self.parts if part.has_model]
         slopes = dict(enumerate(self.design.covariates, len(self.levels)))
         infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
@@ -389,14 +393,14 @@ class LogbookModel(EffectModel):
         compared = [f for f, term in enumerate(self.design.terms) if not crossed or term.role == "vessel"]
         return [
             *self.sample.source.warnings,
-            *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
+            *row_warnings(self.design, self.levels, self.dropped, self.n_obs),
             *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
             *(end.warning for end in self.incomplete),
             *components.separation(self.parts, infinite, self.averaged_share),
             *map(messages.crossed_year, crossed[:1]),
-            *self.split_doubts(compared),
+            *self.split_warnings(compared),
             *messages.aliased_covariates([name for name in aliased if name not in infinite]),
-            *random_terms.doubts(self.parts),
+            *random_terms.warnings(self.parts),
             *components.few_catches(self.parts),
             *components.shape(self.parts[0]),
             *components.understated(self.parts[-1]),
@@ -416,10 +420,10 @@ class LogbookModel(EffectModel):
             return
         if not self.has_index:
             return
-        known = self.doubts
+        known = self.warnings
         rows = self.sample.batches("Checking the rows") if keep else read_again(self.sample)
         self.far_rows = far_rows(self.parts[0], rows)
-        self.doubts = gravest_first([*known, *self.far_rows])
+        self.warnings = gravest_first([*known, *self.far_rows])
         for doubt in self.far_rows:
             warn(doubt)
 
@@ -428,7 +432,7 @@ class LogbookModel(EffectModel):
         return incomplete_ends(self.design.terms[year], self.levels[year], counts, sample=self.sample)
 
     def _has_zeros(self) -> bool:
-        return self.sample.batches("Counting").total(lambda own: int((own.rows.y == -np.inf).sum())) > 0
+        return self.sample.batches("Counting").map_reduce(lambda own: int((own.rows.y == -np.inf).sum())) > 0
 
     def facts(self) -> Facts:
         source, design, part, family = self.sample.source, self.design, self.parts[-1], self.family.name
@@ -458,7 +462,7 @@ class LogbookModel(EffectModel):
                 facts["presence_share"] = self.averaged_share
         elif part.family != NORMAL:
             facts |= part.facts
-        return facts | warning_facts(self.doubts)
+        return facts | warning_facts(self.warnings)
 
     def main_table(self) -> Table:
         if self.has_index:
@@ -467,9 +471,9 @@ class LogbookModel(EffectModel):
         return self.effect_table(0, TableOptions(errors=ErrorOptions(se)))
 
 
-def _refitted(family: NamedFamily, parts: list[Part], fitted: FittedRows) -> Refit | None:
+def _refitted(family: NamedFamily, parts: list[ComponentFit], fitted: CodedBatch) -> Refit | None:
     try:
-        model = LogbookModel(family, family.fit(parts[-1].sample.of_rows(fitted), parts), Dropped())
+        model = LogbookModel(family, family.fit(parts[-1].sample.with_rows(fitted), parts), Dropped())
     except InputError:
         return None
     factors = range(len(model.levels))

@@ -18,13 +18,13 @@ from fishpower.linear.codes import for_kernel
 from fishpower.linear.crossproducts import Rows
 from fishpower.linear.design_matrix import renamed_rows
 from fishpower.linear.glm.families import BINOMIAL, NORMAL, Family
-from fishpower.linear.glm.irls import Point, bounds, evaluate, prior
+from fishpower.linear.glm.irls import Point, bounds, evaluate, prior_weights
 from fishpower.linear.glm.separation import Selection
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.spec import Omissions
 
 
-def response(family: Family, mean_weight: float, fitted: FittedRows) -> Rows:
+def response(family: Family, mean_weight: float, fitted: CodedBatch) -> Rows:
     """Return the rows with the family's own response, prior weights and offset.
 
     A family with no dispersion has nothing to absorb the unit of the weights, so they get a mean of 1.
@@ -43,15 +43,15 @@ def response(family: Family, mean_weight: float, fitted: FittedRows) -> Rows:
     return rows._replace(y=np.rint(y) if family.theta else y, offset=offset)
 
 
-def exposure(family: Family, fitted: FittedRows) -> Floats | None:
+def exposure(family: Family, fitted: CodedBatch) -> Floats | None:
     """Return the effort, where the response is the catch. The gamma's fit is the same on CPUE."""
     return fitted.effort if family.link == "log" and not family.is_positive else None
 
 
-def positive_rows(family: Family, fitted: FittedRows) -> Rows:
+def positive_rows(family: Family, fitted: CodedBatch) -> Rows:
     caught = fitted.rows.y > -np.inf
     return response(
-        family, 1.0, FittedRows(fitted.rows if caught.all() else fitted.rows.keep(caught), None, None)
+        family, 1.0, CodedBatch(fitted.rows if caught.all() else fitted.rows.keep(caught), None, None)
     )
 
 
@@ -74,11 +74,11 @@ class Predictor:
     # For each random factor of a lognormal part, the variance that is left in each level's effect.
     left_variances: Mapping[int, Floats] = field(default_factory=dict)
 
-    def response(self, fitted: FittedRows) -> Rows:
+    def response(self, fitted: CodedBatch) -> Rows:
         fitted = replace(fitted, rows=self.omissions.applied_to(fitted.rows))
         return response(self.family, self.mean_weight, fitted)
 
-    def used(self, fitted: FittedRows, rows: Rows | None = None) -> Flags | None:
+    def used(self, fitted: CodedBatch, rows: Rows | None = None) -> Flags | None:
         """Tell the rows that are used, or None for all. rows are their `response`, if that is at hand."""
         if self.selection is None:
             used = fitted.rows.y > -np.inf
@@ -92,7 +92,7 @@ class Predictor:
             used = kept
         return None if used.all() else used
 
-    def own_rows(self, fitted: FittedRows) -> tuple[Rows, Flags | None]:
+    def own_rows(self, fitted: CodedBatch) -> tuple[Rows, Flags | None]:
         """Return the rows used, as the model has them, and which they are."""
         rows = self.response(fitted)
         used = self.used(fitted, rows)
@@ -105,7 +105,7 @@ class Predictor:
 
     def scores(self, own: Rows) -> Floats:
         if self.family == NORMAL:
-            return prior(own) * (own.y - self.eta(own))
+            return prior_weights(own) * (own.y - self.eta(own))
         assert self.point is not None
         scores = np.empty(len(own.y))
         evaluate(self.family, self.point, self.threads, own, scores=scores, whole=False)
@@ -139,7 +139,7 @@ class Predictor:
         pull = self.pull(rows)
         return np.where(pull == 0, eta, np.copysign(np.inf, pull)) if pull.any() else eta
 
-    def fitted_link(self, fitted: FittedRows) -> Floats:
+    def fitted_link(self, fitted: CodedBatch) -> Floats:
         """Return each row's predictor less its effort, which is infinite if the row is separated."""
         eta = self.link(fitted.rows)
         if self.selection is not None and (used := self.used(fitted)) is not None:
@@ -167,14 +167,14 @@ class Predictor:
 KINDS = ("deviance", "pearson", "response", "working")
 
 
-def residuals_of(parts: list[Predictor], fitted: FittedRows, kind: str | None) -> Floats:
+def residuals_of(parts: list[Predictor], fitted: CodedBatch, kind: str | None) -> Floats:
     check_choice("kind", kind, (None, *KINDS))
     if len(parts) > 1:
         return _of_delta(parts[0], parts[1], fitted, kind or "deviance")
     return _of_part(parts[0], fitted, kind or ("working" if parts[0].family == NORMAL else "deviance"))
 
 
-def _of_part(part: Predictor, fitted: FittedRows, kind: str) -> Floats:
+def _of_part(part: Predictor, fitted: CodedBatch, kind: str) -> Floats:
     """Rows that the part does not use get 0: a separated row is fitted exactly."""
     residuals, family = np.zeros(len(fitted)), part.family
     if part.point is None:
@@ -186,16 +186,18 @@ def _of_part(part: Predictor, fitted: FittedRows, kind: str) -> Floats:
     elif kind == "working":
         values = family.score(rows.y, eta) / family.information(eta)
     elif kind == "pearson" or family == NORMAL:
-        values = family.score(rows.y, eta) * np.sqrt(prior(rows) / family.information(eta))
+        values = family.score(rows.y, eta) * np.sqrt(prior_weights(rows) / family.information(eta))
     else:
-        values = np.copysign(np.sqrt(prior(rows) * family.deviances(rows.y, eta)), family.score(rows.y, eta))
+        values = np.copysign(
+            np.sqrt(prior_weights(rows) * family.deviances(rows.y, eta)), family.score(rows.y, eta)
+        )
     residuals[slice(None) if used is None else used] = values
     effort = exposure(family, fitted) if kind == "response" else None
     return residuals if effort is None else residuals / effort
 
 
-def _of_delta(presence: Predictor, positive: Predictor, fitted: FittedRows, kind: str) -> Floats:
-    chance, weights = presence.family.mean(presence.fitted_link(fitted)), prior(fitted.rows)
+def _of_delta(presence: Predictor, positive: Predictor, fitted: CodedBatch, kind: str) -> Floats:
+    chance, weights = presence.family.mean(presence.fitted_link(fitted)), prior_weights(fitted.rows)
     # Only Pearson's residual takes a row's weight at its word. The others are about what `predict` gives.
     eta = positive.fitted_link(fitted) + positive.left_variance(fitted.rows) / 2
     amount = positive.positive_mean(eta, weights if kind == "pearson" else None)

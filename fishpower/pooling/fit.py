@@ -12,9 +12,9 @@ from fishpower._machine import thread_count
 from fishpower._result import model_of, records_call
 from fishpower.linear.ols.pooled import same_rows
 from fishpower.logbook.clean import read_hauls
-from fishpower.logbook.data_warnings import row_doubts
+from fishpower.logbook.data_warnings import row_warnings
 from fishpower.logbook.levels import align
-from fishpower.logbook.spec import Columns, Design
+from fishpower.logbook.spec import Columns, ModelSpec
 from fishpower.logbook.sums import tally_of
 from fishpower.pooling.grouped import reduce_grouped
 from fishpower.pooling.messages import spelled_apart
@@ -61,7 +61,7 @@ def reduce(
             "vessel to hide: share it as it is, and fit the tables together with no vessel."
         )
     threads = thread_count(threads)
-    design = Design.of(
+    design = ModelSpec.of(
         catch=catch,
         effort=effort,
         vessel=vessel,
@@ -85,7 +85,7 @@ def reduce(
         sums, levels = tally.settled(source)
         fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
-    for doubt in (*source.warnings, *row_doubts(design, fleet.levels, fleet.dropped, reduction.n_obs)):
+    for doubt in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):
         warn(doubt)
     return reduction
 
@@ -153,12 +153,12 @@ def _loaded(given: object) -> Reduction:
     )
 
 
-def _model(design: Design) -> tuple[object, ...]:
+def _model(design: ModelSpec) -> tuple[object, ...]:
     """All of a design but the name of its vessel column, which each fleet may choose."""
     return design.catch, design.effort, design.terms[1:], design.covariates, design.weights
 
 
-def _described(design: Design) -> str:
+def _described(design: ModelSpec) -> str:
     roles = ", ".join(f"{term.name} as {term.role}" for term in design.terms[1:] if term.name != term.role)
     weighted = "" if design.weights is None else f" weighted by {design.weights}"
     return f"{design.formula}{weighted}{f' ({roles})' if roles else ''}"

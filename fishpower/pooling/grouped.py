@@ -10,24 +10,24 @@ import numpy as np
 
 from fishpower._errors import InputError, printable
 from fishpower._passes import Batches
-from fishpower.logbook.clean import Dropped, Hauls, nothing_to_fit, read_hauls
+from fishpower.logbook.clean import CleanBatch, Dropped, nothing_to_fit, read_hauls
 from fishpower.logbook.levels import Levels, settle, unite
-from fishpower.logbook.spec import Design
-from fishpower.logbook.sums import Tally
+from fishpower.logbook.spec import ModelSpec
+from fishpower.logbook.sums import LabelledCrossProducts
 from fishpower.pooling.reduction import ReducedFleet
 from fishpower.tables.source import Source
 
 
-def whole_vessels(source: Source, design: Design, threads: int) -> Batches[Tally]:
+def whole_vessels(source: Source, design: ModelSpec, threads: int) -> Batches[LabelledCrossProducts]:
     """Return tallies of vessels whose rows have all been read. They are made here, in order."""
     return Batches([source], partial(_whole_vessels, design, threads), threads)
 
 
-def _whole_vessels(design: Design, threads: int, source: Source) -> Iterator[Tally]:
+def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[LabelledCrossProducts]:
     """A batch's last vessel is held over."""
     seen: set[object] = set()
     met: list[Levels] = []
-    current, held = None, Tally(None, [], Dropped())
+    current, held = None, LabelledCrossProducts(None, [], Dropped())
     for hauls in read_hauls(source, design, threads):
         codes = hauls.rows.factors[0].levels()
         firsts = np.flatnonzero(np.diff(codes, prepend=-1))
@@ -46,10 +46,12 @@ def _whole_vessels(design: Design, threads: int, source: Source) -> Iterator[Tal
         if len(firsts):
             met.append(runs)
         if boundary is None:
-            held += Tally.of(hauls, threads)
+            held += LabelledCrossProducts.of(hauls, threads)
         else:
-            yield held + Tally.of(replace(hauls, rows=hauls.rows.keep(slice(boundary))), threads)
-            held = Tally.of(
+            yield held + LabelledCrossProducts.of(
+                replace(hauls, rows=hauls.rows.keep(slice(boundary))), threads
+            )
+            held = LabelledCrossProducts.of(
                 replace(hauls, rows=hauls.rows.keep(slice(boundary, None)), dropped=Dropped()), threads
             )
     if met:
@@ -59,12 +61,12 @@ def _whole_vessels(design: Design, threads: int, source: Source) -> Iterator[Tal
 
 def _check_spellings(vessels: Levels, source: Source) -> None:
     """Labels such as 7 and 7.0 prove to be one vessel only when the whole file has been read."""
-    settled, (places,) = unite([Levels(tuple(source.settle(part) for part in vessels.parts))])
+    settled, (places,) = unite([Levels(tuple(source.final_labels(part) for part in vessels.parts))])
     if settled.size < vessels.size:
         raise _came_back(settled.shown()[np.bincount(places).argmax()], " under another spelling")
 
 
-def _where(hauls: Hauls, row: int) -> str:
+def _where(hauls: CleanBatch, row: int) -> str:
     return hauls.batch.where(int(row if hauls.kept is None else np.flatnonzero(hauls.kept)[row]))
 
 
@@ -75,18 +77,18 @@ def _came_back(vessel: object, where: str) -> InputError:
     )
 
 
-def reduce_grouped(source: Source, design: Design, threads: int) -> ReducedFleet:
-    def reduced(tally: Tally) -> tuple[ReducedFleet | None, Dropped]:
+def reduce_grouped(source: Source, design: ModelSpec, threads: int) -> ReducedFleet:
+    def reduced(tally: LabelledCrossProducts) -> tuple[ReducedFleet | None, Dropped]:
         if tally.sums is None:
             return None, tally.dropped
         return ReducedFleet.of(design, tally.levels, tally.sums, Dropped(), threads), tally.dropped
 
-    total, dropped = whole_vessels(source, design, threads).total(reduced)
+    total, dropped = whole_vessels(source, design, threads).map_reduce(reduced)
     if total is None:
         raise nothing_to_fit(source, dropped)
     return ReducedFleet(
         design,
-        *settle(total.levels, total.eliminated, source.settle),
+        *settle(total.levels, total.eliminated, source.final_labels),
         dropped,
         source.is_pandas,
         source.notes,

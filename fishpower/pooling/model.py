@@ -13,13 +13,13 @@ from fishpower._errors import InputError, warn
 from fishpower._lazy import lazy
 from fishpower._passes import Batches
 from fishpower._result import Facts
-from fishpower.linear.crossproducts import Sums
+from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.inference.contrasts import contrast_variances, recentred
 from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_boats
 from fishpower.logbook.clean import changed, read_hauls
-from fishpower.logbook.data_warnings import row_doubts
-from fishpower.logbook.spec import Design
-from fishpower.logbook.sums import Tally, tally_of
+from fishpower.logbook.data_warnings import row_warnings
+from fishpower.logbook.spec import ModelSpec
+from fishpower.logbook.sums import LabelledCrossProducts, tally_of
 from fishpower.logbook.time_steps import sums_in_time_order
 from fishpower.model.checks import messages
 from fishpower.model.contrasts import Reference
@@ -43,7 +43,7 @@ class PooledModel(EffectModel):
     def __init__(
         self,
         total: ReducedFleet,
-        fleets: list[tuple[Design, Sums]],
+        fleets: list[tuple[ModelSpec, CrossProducts]],
         threads: int,
         spelling_doubts: Sequence[str] = (),
     ) -> None:
@@ -65,9 +65,11 @@ class PooledModel(EffectModel):
         designs = [design for design, _ in self.fleets]
         design = next((own for own in designs if all(map(source.has, own.terms[0].columns))), designs[0])
         tally = tally_of(read_hauls(source, design, self.linear.threads))
-        return self.with_vessels(source, Batches.held([Tally(*tally.settled(source), tally.dropped)], 1))
+        return self.with_vessels(
+            source, Batches.held([LabelledCrossProducts(*tally.settled(source), tally.dropped)], 1)
+        )
 
-    def with_vessels(self, source: Source, vessels: Batches[Tally]) -> PooledModel:
+    def with_vessels(self, source: Source, vessels: Batches[LabelledCrossProducts]) -> PooledModel:
         recovery = Recovery(
             self.linear, self.total.levels, [sums for _, sums in self.fleets], source, vessels
         )
@@ -77,7 +79,7 @@ class PooledModel(EffectModel):
             [recovery.levels, *self.levels[1:]],
             source.is_pandas,
         )
-        for doubt in model.split_doubts([0]):
+        for doubt in model.split_warnings([0]):
             warn(doubt)
         return model
 
@@ -139,13 +141,13 @@ class PooledModel(EffectModel):
         margin = self.linear.sums.margins[year]
         return margin.totals[:, -1] / margin.weights
 
-    def find_doubts(self) -> list[str]:
+    def find_warnings(self) -> list[str]:
         known = zip(self.design.covariates, self.linear.estimable_slopes(), strict=True)
         return [
-            *row_doubts(self.design, self.levels, self.dropped, self.n_obs),
+            *row_warnings(self.design, self.levels, self.dropped, self.n_obs),
             *(end.warning for end in self.incomplete),
             *self._spelling_doubts,
-            *self.split_doubts(range(1, len(self.levels))),
+            *self.split_warnings(range(1, len(self.levels))),
             *messages.aliased_covariates([name for name, estimable in known if not estimable]),
             *[messages.NEARLY_DEPENDENT] * self.linear.system.nearly_dependent,
             *[messages.NO_RESIDUAL_DF] * (not self.df_residual),
@@ -159,7 +161,7 @@ class PooledModel(EffectModel):
         figures = self.figures()
         figures["levels"][self.design.terms[0].name] = self.n_vessels
         described = {"family": self.family.name, "formula": self.formula, "weights": self.design.weights}
-        return described | self.origin() | figures | {"warnings": self.doubts}
+        return described | self.origin() | figures | {"warnings": self.warnings}
 
     def main_table(self) -> Table | None:
         return None if self.design.with_role("year") is None else self.index_table(TableOptions())
@@ -171,7 +173,7 @@ class GroupedModel(PooledModel):
     Whatever else a fit offers needs the cells or the rows, and comes from an ordinary fit made on first use.
     """
 
-    def __init__(self, source: Source, design: Design, threads: int) -> None:
+    def __init__(self, source: Source, design: ModelSpec, threads: int) -> None:
         total = reduce_grouped(source, design, threads)
         super().__init__(total, [(design, total.eliminated.sums)], threads)
         self.source = source
@@ -189,22 +191,22 @@ class GroupedModel(PooledModel):
         return self.with_vessels(self.source, whole_vessels(self.source, self.design, self.linear.threads))
 
     @lazy
-    def of_rows(self) -> LogbookModel:
+    def with_rows(self) -> LogbookModel:
         self._require_second_pass()
         model = LogbookModel.fit(self.source, self.design, self.family, self.linear.threads)
         if not same_rows(self.total.eliminated.sums, without_boats(model.linear.sums)):
             raise changed(self.source)
         return model
 
-    def able(self, term: int, errors: ErrorOptions) -> EffectModel:
+    def model_for(self, term: int, errors: ErrorOptions) -> EffectModel:
         """Return the least model that can give a term's table with these errors."""
         if errors.se not in (None, "classical"):
-            return self.of_rows
+            return self.with_rows
         return self if term else self.of_vessels
 
     def origin(self) -> Facts:
         source = self.source
         return {"source": f"{source.name}, grouped by vessel", "reading": source.notes, **source.facts}
 
-    def find_doubts(self) -> list[str]:
-        return [*self.source.warnings, *super().find_doubts()]
+    def find_warnings(self) -> list[str]:
+        return [*self.source.warnings, *super().find_warnings()]

@@ -13,12 +13,12 @@ from fishpower._errors import InputError
 from fishpower._machine import serial_blas
 from fishpower._passes import Batches
 from fishpower.linear.base import comparable_groups
-from fishpower.linear.crossproducts import Sums
+from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.inference.contrasts import recentred_diagonal
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_boats
 from fishpower.logbook.levels import Levels, unite
-from fishpower.logbook.sums import Tally
+from fishpower.logbook.sums import LabelledCrossProducts
 from fishpower.tables.source import Source
 
 _Sum = TypeVar("_Sum")
@@ -35,15 +35,15 @@ class Recovery:
         self,
         pool: PooledLinearModel,
         levels: list[Levels],
-        members: list[Sums],
+        members: list[CrossProducts],
         source: Source,
-        vessels: Batches[Tally],
+        vessels: Batches[LabelledCrossProducts],
     ) -> None:
         self._pool, self._pool_levels, self._members = pool, levels, members
         self._source, self._vessels = source, vessels
         labels, *figures = zip(*self._pass(_figures), strict=True)
         self._as_read, places = unite(labels)
-        self.levels, (self._settled,) = unite([Levels(tuple(map(source.settle, self._as_read.parts)))])
+        self.levels, (self._settled,) = unite([Levels(tuple(map(source.final_labels, self._as_read.parts)))])
         order = np.argsort(self._settled[np.concatenate(places)])
         self.counts, self.weights, self.effects, probes = (np.concatenate(own)[order] for own in figures)
         self.groups = comparable_groups(probes, self.counts)
@@ -51,7 +51,7 @@ class Recovery:
     def _pass(self, function: Callable[[Levels, LinearModel], _Sum]) -> _Sum:
         """Add up a function of some vessels and of the pooled model with those vessels back in it."""
 
-        def of_tally(tally: Tally) -> tuple[Sums, _Sum] | None:
+        def of_tally(tally: LabelledCrossProducts) -> tuple[CrossProducts, _Sum] | None:
             if (sums := tally.sums) is None:
                 return None
             for factor, pooled in enumerate(self._pool_levels[1:], 1):
@@ -60,7 +60,7 @@ class Recovery:
                 sums = sums.renamed(factor, places, pooled.size)
             return without_boats(sums), function(tally.levels[0], self._pool.with_boats(sums))
 
-        found = self._vessels.total(of_tally)
+        found = self._vessels.map_reduce(of_tally)
         if found is None or not any(same_rows(member, found[0]) for member in self._members):
             raise self._not_a_member()
         return found[1]

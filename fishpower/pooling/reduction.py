@@ -10,11 +10,11 @@ import numpy as np
 
 from fishpower._result import Facts, Model, Result
 from fishpower._text import Summary
-from fishpower.linear.crossproducts import Sums
+from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.ols.pooled import Eliminated
 from fishpower.logbook.clean import Dropped
 from fishpower.logbook.levels import Levels, align
-from fishpower.logbook.spec import Design
+from fishpower.logbook.spec import ModelSpec
 from fishpower.model.summary import dropped_lines
 from fishpower.pooling.stored import read_reduction, write_reduction
 
@@ -24,7 +24,7 @@ FLEET = Levels((np.zeros(1, np.int64),))
 
 @dataclass(frozen=True)
 class ReducedFleet(Model):
-    design: Design
+    design: ModelSpec
     levels: list[Levels]
     eliminated: Eliminated
     dropped: Dropped
@@ -34,7 +34,7 @@ class ReducedFleet(Model):
 
     @classmethod
     def of(
-        cls, design: Design, levels: list[Levels], sums: Sums, dropped: Dropped, threads: int
+        cls, design: ModelSpec, levels: list[Levels], sums: CrossProducts, dropped: Dropped, threads: int
     ) -> ReducedFleet:
         return cls(design, [FLEET, *levels[1:]], Eliminated.of(sums, threads), dropped)
 

@@ -16,11 +16,11 @@ from scipy import sparse
 
 from fishpower._arrays import Array
 from fishpower._errors import InputError
-from fishpower.linear.crossproducts import Margin, Sums
+from fishpower.linear.crossproducts import CrossProducts, Margin
 from fishpower.linear.ols.pooled import Eliminated
 from fishpower.logbook.clean import Dropped
 from fishpower.logbook.levels import Levels, settle, unite
-from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.tables.output import atomic_path
 from fishpower.tables.values.labels import unranked
 
@@ -29,14 +29,14 @@ _MAGIC = b"fishpower reduction "
 _DIGEST_SIZE = 32
 
 
-def _stores_totals(design: Design, factor: int) -> bool:
+def _stores_totals(design: ModelSpec, factor: int) -> bool:
     """Mean CPUE by level would reveal more than H does, and only the years' is needed, for `nominal`."""
     return design.terms[factor].role in ("vessel", "year")
 
 
 def write_reduction(
     path: str | os.PathLike[str],
-    design: Design,
+    design: ModelSpec,
     levels: list[Levels],
     eliminated: Eliminated,
     dropped: Dropped,
@@ -85,7 +85,7 @@ def _labels_as_json(labels: Array) -> dict[str, Any]:
     return {"type": "text" if labels.dtype == object else labels.dtype.name, "values": labels.tolist()}
 
 
-def read_reduction(path: str | os.PathLike[str]) -> tuple[Design, list[Levels], Eliminated, Dropped]:
+def read_reduction(path: str | os.PathLike[str]) -> tuple[ModelSpec, list[Levels], Eliminated, Dropped]:
     """Return the model, the levels of every factor but the vessels, the sums and the dropped rows."""
     name = repr(os.fspath(path))
     try:
@@ -135,10 +135,10 @@ def _count(value: object, least: int) -> int:
     return value
 
 
-def _design(header: dict[str, Any]) -> Design:
+def _design(header: dict[str, Any]) -> ModelSpec:
     terms = tuple(Term(term["role"], tuple(term["columns"])) for term in header["terms"])
     by_role = {term.role: term.columns for term in terms}
-    design = Design.of(
+    design = ModelSpec.of(
         catch=header["catch"],
         effort=header["effort"],
         vessel=by_role["vessel"],
@@ -177,7 +177,7 @@ def _levels(term: Term, stored: list[Any]) -> Levels:
     return levels
 
 
-def _parse(header: dict[str, Any], stored: bytes) -> tuple[Design, list[Levels], Eliminated, Dropped]:
+def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Levels], Eliminated, Dropped]:
     design = _design(header)
     levels = [_levels(term, own) for term, own in zip(design.terms[1:], header["levels"], strict=True)]
     lost = header.get("lost_years", {})
@@ -232,4 +232,4 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[Design, list[Levels],
     vessels = _count(header["vessels"], 1)
     _require(vessels <= margins[0].counts[0], "it has more vessels than rows")
     upper = sparse.csr_array((values, columns, starts), (side, side))
-    return design, levels, Eliminated(Sums(margins, {}, shift, gram), upper, vessels), dropped
+    return design, levels, Eliminated(CrossProducts(margins, {}, shift, gram), upper, vessels), dropped

@@ -18,12 +18,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Table
-from fishpower._errors import Impact, InputError, Ranked, gravest_first, listing, printable, reworded, warn
+from fishpower._errors import (
+    Impact,
+    InputError,
+    RankedWarning,
+    gravest_first,
+    listing,
+    printable,
+    reworded,
+    warn,
+)
 from fishpower._result import Facts, Files, Model, Result, model_of, records_call
 from fishpower._scipy import ndtri
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
-from fishpower.model.aic import evidence, restricted_like, why_apart
+from fishpower.model.aic import aic_record, restricted_like, why_apart
 from fishpower.model.effects import EffectResult
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.trend import Trend
@@ -41,7 +50,7 @@ class Entry(NamedTuple):
     n_dropped: int | None = None
     errors: str | None = None
     evidence: Facts | None = None
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def entry_of(given: Index, se: str | None) -> Entry:
@@ -51,7 +60,7 @@ def entry_of(given: Index, se: str | None) -> Entry:
         if isinstance(model, LogbookModel):
             # Rows that could be read only once leave a fit with no AIC.
             with suppress(InputError):
-                facts = facts | {"likelihood": evidence(model)}
+                facts = facts | {"likelihood": aic_record(model)}
         if isinstance(given, EffectResult):
             chosen = se or "classical"
             options = {"se": chosen} if se or isinstance(given, Fit) else {}
@@ -113,9 +122,9 @@ def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> En
 
 def _ranked(text: object, remarks: Container[object]) -> str:
     """A warning that was read from a file has lost its rank, but the file says which are remarks."""
-    if isinstance(text, Ranked):
+    if isinstance(text, RankedWarning):
         return text
-    return Ranked(str(text), Impact.NONE if text in remarks else Impact.INDEX)
+    return RankedWarning(str(text), Impact.NONE if text in remarks else Impact.INDEX)
 
 
 class ComparisonModel(Model):
@@ -218,17 +227,17 @@ class ComparisonModel(Model):
         }
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Each fit's own, once however many fits have it."""
         holders: dict[str, list[str]] = {}
         for name, entry in self.entries.items():
-            for doubt in entry.doubts:
+            for doubt in entry.warnings:
                 holders.setdefault(doubt, []).append(name)
         named = (reworded(doubt, f"{listing(names, 12)}: {doubt}") for doubt, names in holders.items())
-        return gravest_first([*self.own_doubts, *named])
+        return gravest_first([*self.comparison_warnings, *named])
 
     @property
-    def own_doubts(self) -> list[str]:
+    def comparison_warnings(self) -> list[str]:
         if len(self.common_labels) > 2:
             return []
         return [f"The indices share only {listing(self.common_labels)}, so their common scale is uncertain."]
@@ -238,7 +247,7 @@ class ComparisonModel(Model):
             "common": self.common_labels,
             "confidence": self.confidence,
             "fits": self.fit_columns(),
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     def main_table(self) -> Table:
@@ -291,7 +300,7 @@ def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: 
         else is_from(first, "pandas", "DataFrame")
     )
     model = ComparisonModel(entries, confidence, as_pandas)
-    for doubt in model.own_doubts:
+    for doubt in model.comparison_warnings:
         warn(doubt)
     return Comparison(model)
 
@@ -322,7 +331,7 @@ class Comparison(Result[ComparisonModel]):
         model, common = self._model, self._model.common_labels
         lines = [(name, entry.model or "a table") for name, entry in model.entries.items()]
         lines.append(("In common", f"{len(common):,} steps, from {common[0]} to {common[-1]}"))
-        lines += [("Warning", doubt) for doubt in model.doubts]
+        lines += [("Warning", doubt) for doubt in model.warnings]
         return Summary.of(f"Comparison of {len(model.entries)} indices", lines)
 
     def __repr__(self) -> str:

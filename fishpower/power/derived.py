@@ -16,9 +16,9 @@ from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import Impact, InputError, listing, suggestion, warn
 from fishpower.linear.codes import cross
 from fishpower.linear.crossproducts import Rows
-from fishpower.logbook.clean import Hauls, read_hauls
+from fishpower.logbook.clean import CleanBatch, read_hauls
 from fishpower.logbook.levels import Levels, unite
-from fishpower.logbook.spec import Design
+from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.sums import tally_of
 from fishpower.logbook.time_steps import in_time_order, log_creep, time_column
 from fishpower.model.component import PART_NAMES
@@ -95,7 +95,7 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
     if design.effort is None or fit.family.name == "binomial":
         raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
     terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
-    levels, rows, effort = _totals(source, Design(design.effort, None, terms), fit.sample.threads)
+    levels, rows, effort = _totals(source, ModelSpec(design.effort, None, terms), fit.sample.threads)
     if len(terms) > 1:
         order = np.lexsort([in_time_order(terms[1], levels[1])[1], unite([levels[0]])[1][0]])
         levels, rows, effort = [own.take(order) for own in levels], rows[order], effort[order]
@@ -127,7 +127,7 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
     }
 
 
-def _by_cell(effort: str, threads: int, hauls: Hauls) -> Hauls:
+def _by_cell(effort: str, threads: int, hauls: CleanBatch) -> CleanBatch:
     if not len(hauls.rows.y):
         return hauls
     codes, parents = cross(list(hauls.rows.factors), threads)
@@ -135,7 +135,7 @@ def _by_cell(effort: str, threads: int, hauls: Hauls) -> Hauls:
     return replace(hauls, rows=Rows([codes], hauls.numbers(effort)), levels=[Levels(tuple(parts))])
 
 
-def _totals(source: Source, design: Design, threads: int) -> tuple[list[Levels], Array, Floats]:
+def _totals(source: Source, design: ModelSpec, threads: int) -> tuple[list[Levels], Array, Floats]:
     """Return the labels, rows and total of design.catch for each vessel and year."""
     hauls = read_hauls(source, design, threads, zeros=True)
     total = tally_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))

@@ -16,8 +16,14 @@ from fishpower._machine import thread_count
 from fishpower._result import records_call
 from fishpower._spill import checked_folder
 from fishpower.logbook.clean import changed, require_second_pass
-from fishpower.logbook.prepare import CoreRule, check_mundlak, settled, with_choices, with_mean_year
-from fishpower.logbook.spec import Columns, Design
+from fishpower.logbook.prepare import (
+    CoreRule,
+    check_mundlak,
+    with_choices,
+    with_knots_and_core_fleet,
+    with_mean_year,
+)
+from fishpower.logbook.spec import Columns, ModelSpec
 from fishpower.model.families import NamedFamily
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.result import Fit
@@ -105,7 +111,7 @@ def fit(
     if isinstance(catch, list | tuple):
         raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
     threads, folder = thread_count(threads), checked_folder(spill)
-    design = Design.of(
+    design = ModelSpec.of(
         catch=catch,
         effort=effort,
         vessel=vessel,
@@ -144,7 +150,7 @@ def fit(
             source.resolve("vessel")
         except InputError as error:
             raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
-    design = settled(design, rule, source, threads, zeros=chosen.keeps_zeros)
+    design = with_knots_and_core_fleet(design, rule, source, threads, zeros=chosen.keeps_zeros)
     if mundlak:
         design = with_mean_year(design, source, threads, zeros=chosen.keeps_zeros)
     if grouped:
@@ -157,12 +163,12 @@ def fit(
     if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
         raise changed(source)
     if design.creep:
-        model.of_rows.log_creep(design.require("year", "creep"))  # refuses labels that tell no time
+        model.with_rows.log_creep(design.require("year", "creep"))  # refuses labels that tell no time
     model.warn()
     return Fit(model)
 
 
-def _check_random(design: Design, grouped: bool, mundlak: bool, creep: float) -> None:
+def _check_random(design: ModelSpec, grouped: bool, mundlak: bool, creep: float) -> None:
     if mundlak:
         check_mundlak(design)
     if not design.random and not design.reml:

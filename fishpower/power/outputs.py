@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from fishpower._arrays import Table
 from fishpower._errors import Impact, InputError, warn
 from fishpower._result import Facts, Files, model_of
-from fishpower.model.aic import evidence, needs_rows
+from fishpower.model.aic import aic_record, needs_rows
 from fishpower.model.covariance.options import CLUSTERED, ErrorOptions, refuse_beside_random
 from fishpower.model.effects import TableOptions
 from fishpower.model.logbook_fit import LogbookModel
@@ -63,7 +63,7 @@ class _Run:
         if errors.se not in CLUSTERED:
             self.kinds[name] = errors.in_words()
             return errors
-        clustered = self.model.of_rows.errors
+        clustered = self.model.with_rows.errors
         is_wanted = name == self._main and (
             name == "index.csv" or self.model.design.with_role("year") is None
         )
@@ -78,7 +78,7 @@ class _Run:
 
     def effects(self, name: str, term: int) -> Table:
         errors = self.errors(name, term)
-        model = self.model.able(term, errors)
+        model = self.model.model_for(term, errors)
         options = self.request.options(model, term, errors)
         self.references[name] = options.reference
         return term_columns(model, term, options)
@@ -113,7 +113,7 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
         }
     if request.written and design.curves:
         files["curves.csv"] = curves_table(
-            run.model.of_rows, TableOptions(None, run.errors("curves.csv"), confidence)
+            run.model.with_rows, TableOptions(None, run.errors("curves.csv"), confidence)
         )
     if request.standardised_effort:
         errors = run.errors("effort.csv", design.require("vessel", "standardised effort"))
@@ -131,7 +131,7 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
     ):
         # For `fishpower compare`. Rows that could be read only once give none.
         with suppress(InputError):
-            facts["likelihood"] = evidence(model)
+            facts["likelihood"] = aic_record(model)
     recorded = ("se", "cluster", *(("replicates", "rng") if request.errors.se == "bootstrap" else ()))
     facts["tables"] = {name: getattr(request.errors, name) for name in recorded} | {
         "confidence": confidence,

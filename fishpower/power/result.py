@@ -12,7 +12,7 @@ from fishpower._errors import InputError, check_choice
 from fishpower._lazy import lazy
 from fishpower._random import Seed
 from fishpower.logbook.clean import require_second_pass
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.spec import Columns
 from fishpower.model.contrasts import Reference
 from fishpower.model.covariance.options import ErrorOptions
@@ -24,7 +24,7 @@ from fishpower.model.effects import EffectResult, TableOptions
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import residuals_of
 from fishpower.power.area import index as area
-from fishpower.power.area.grid import Grid
+from fishpower.power.area.grid import AreaCells
 from fishpower.power.area.sizes import Areas, read_areas
 from fishpower.power.derived import curve_columns, effort_columns
 from fishpower.tables.open import Data, open_table
@@ -55,12 +55,12 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         shape = model.parts[-1].shape if isinstance(model, LogbookModel) else {}
         self.theta, self.theta_se = shape.get("theta"), shape.get("theta_se")
         self.tweedie_power, self.tweedie_power_se = shape.get("tweedie_power"), shape.get("tweedie_power_se")
-        self._crossed: dict[tuple[str, ...], area.Crossed | Grid] = {}
+        self._crossed: dict[tuple[str, ...], area.Crossed | AreaCells] = {}
 
     @property
     def deviance(self) -> float:
         """The residual deviance: the RSS for the lognormal, and the sum over the parts of a delta fit."""
-        return self._model.of_rows.deviance
+        return self._model.with_rows.deviance
 
     @property
     def log_likelihood(self) -> float:
@@ -68,22 +68,22 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
         It is NaN for the quasi-Poisson, and the restricted one under REML.
         """
-        return self._model.of_rows.log_likelihood
+        return self._model.with_rows.log_likelihood
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. The dispersion, each variance and an estimated shape count as parameters."""
-        return self._model.of_rows.aic
+        return self._model.with_rows.aic
 
     @lazy
     def presence(self) -> Fit:
         """The binomial part of a delta fit. Its estimates are odds ratios."""
-        return Fit(self._model.of_rows.part("presence"))
+        return Fit(self._model.with_rows.part("presence"))
 
     @lazy
     def positive(self) -> Fit:
         """The lognormal or gamma part of a delta fit, on the rows that caught something."""
-        return Fit(self._model.of_rows.part("positive"))
+        return Fit(self._model.with_rows.part("positive"))
 
     def powers(
         self,
@@ -103,7 +103,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             self._model.design.require("vessel", "powers"),
         )
         options = TableOptions(reference, errors, confidence, bias_correction)
-        return self._model.able(vessel, errors).effect_table(vessel, options)
+        return self._model.model_for(vessel, errors).effect_table(vessel, options)
 
     def index(
         self,
@@ -128,7 +128,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             self._model.design.require("year", "index"),
         )
         options = TableOptions(reference, errors, confidence, bias_correction)
-        return self._model.able(year, errors).index_table(options)
+        return self._model.model_for(year, errors).index_table(options)
 
     def effects(
         self,
@@ -163,7 +163,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """
         errors, term = ErrorOptions(se, cluster, replicates, rng, threads), self._with_levels(column)
         options = TableOptions(reference, errors, confidence, bias_correction)
-        return self._model.able(term, errors).effect_table(term, options)
+        return self._model.model_for(term, errors).effect_table(term, options)
 
     def _with_levels(self, column: Columns) -> int:
         if curve := self._model.design.curve_at(term := self._model.design.find(column)):
@@ -194,7 +194,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         errors are those of `effects`.
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
-        return self._model.table(curve_columns(self._model.of_rows, column, at, options))
+        return self._model.table(curve_columns(self._model.with_rows, column, at, options))
 
     def area_index(
         self,
@@ -227,7 +227,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         reference and the errors are those of `index`, carried through the sum and the rule to first order.
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
-        if (columns := area.area_columns(model := self._model.of_rows, stratum)) not in self._crossed:
+        if (columns := area.area_columns(model := self._model.with_rows, stratum)) not in self._crossed:
             self._crossed[columns] = area.crossed(model, columns)
         sizes = read_areas(areas, size, columns, self._crossed[columns].strata)
         return model.table(area.index_columns(self._crossed[columns], sizes, empty, options))
@@ -253,7 +253,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         log power), estimate, lower and upper. reference and the errors are those of `powers`.
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
-        model = self._model.of_rows
+        model = self._model.with_rows
         vessel, source = model.design.require("vessel", "standardised effort"), model.sample.source
         if data is None:
             require_second_pass(source, "Standardised effort")
@@ -267,7 +267,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         `part`. A variance at its bound is 0 with no se. The residual's is the dispersion, which presence and
         counts do not have.
         """
-        return self._model.table(variance_columns(self._model.of_rows.parts, confidence))
+        return self._model.table(variance_columns(self._model.with_rows.parts, confidence))
 
     def parameters(self) -> Table:
         """Return term, level and coefficient for every finite parameter, in the order of `covariance()`.
@@ -275,7 +275,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         A row's coefficients add up to its predictor. They are one solution of many: use them only in
         combinations that are estimable, such as differences within a component. A delta fit adds `part`.
         """
-        return self._model.table(parameter_columns(self._model.of_rows.parts))
+        return self._model.table(parameter_columns(self._model.with_rows.parts))
 
     def covariance(
         self,
@@ -298,11 +298,11 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         options = ErrorOptions(se, cluster, replicates, rng, threads).checked()
         if column is not None:
             term = self._with_levels(column)
-            model = self._model.able(term, options) if term else self._model.of_rows
+            model = self._model.model_for(term, options) if term else self._model.with_rows
             return model.covariance(model.effects(term, reference), options)
         if reference is not None:
             raise InputError("A reference belongs to one term. Name its column too.")
-        return self._model.of_rows.errors.whole_covariance(options)
+        return self._model.with_rows.errors.whole_covariance(options)
 
     def anova(self) -> Table:
         """Return the type II table: term, df, sum_sq, mean_sq, F and p, with the residual last.
@@ -311,7 +311,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         Beside random terms, each fixed term has a Wald test at the estimated variances: term, df, chi_sq,
         F = chi_sq / df, df_denominator (Satterthwaite's) and p.
         """
-        return self._model.table(anova_columns(self._model.of_rows.parts))
+        return self._model.table(anova_columns(self._model.with_rows.parts))
 
     def residuals(self, *, kind: str | None = None, aligned: bool = False) -> Floats:
         """Return one residual for each fitted row, in their order. A lognormal fit rereads the data for them.
@@ -323,18 +323,18 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         With aligned, there is one value for each row of the data, and NaN where the row was dropped or
         repeats a tow.
         """
-        model = self._model.of_rows
+        model = self._model.with_rows
         batches = model.sample.batches("residuals()")
         model.check_rows()
         if model.is_delta and kind in ("response", "working"):  # about what `predict` gives
             model = model.for_means
         parts = [part.sent_with(batches) for part in model.parts]
 
-        def of_batch(fitted: FittedRows) -> list[Floats]:
+        def of_batch(fitted: CodedBatch) -> list[Floats]:
             residuals = residuals_of(parts, fitted, kind)
             return [fitted.aligned(residuals) if aligned else residuals]
 
-        residuals = np.concatenate(batches.total(of_batch))
+        residuals = np.concatenate(batches.map_reduce(of_batch))
         return model.sample.source.aligned(residuals) if aligned else residuals
 
     def predict(self, data: Data, *, scale: str = "cpue") -> Floats:
@@ -347,7 +347,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         levels, and a median that of the middle one.
         """
         check_choice("scale", scale, SCALES)
-        return predict(data, self._model.of_rows, scale)
+        return predict(data, self._model.with_rows, scale)
 
     def __repr__(self) -> str:
         return f"Fit({self._model.formula!r}, n_obs={self.n_obs}, rank={self.rank})"

@@ -26,7 +26,7 @@ _NO_TOW, _NO_CLASS = "catch row with no tow", "catch row with no class"
 class Caught(NamedTuple):
     totals: dict[Hashable, Floats]  # of each tow, by catch column or by class; NaN where unknown
     dropped: dict[str, int]  # rows of catches
-    doubts: list[str]
+    warnings: list[str]
 
 
 def missing(labels: Labels) -> Flags:
@@ -69,7 +69,7 @@ def match_tows(
     matching.check()
     row_of_tow = np.full(index.n_tows + 1, -1)
     row_of_tow[of_tows[named]] = named
-    return row_of_tow[of_rows], matching.doubts
+    return row_of_tow[of_rows], matching.warnings
 
 
 def gather_tows(
@@ -96,7 +96,7 @@ def gather_tows(
 
 def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], listed: Listing) -> Caught:
     """Return each tow's catch. One row whose amount is unknown makes its tow's, in its class, unknown."""
-    raised, doubts = _raised(rows, catches, listed.subsampling)
+    raised, warnings = _raised(rows, catches, listed.subsampling)
     matched, dropped = of_row >= 0, {}
     if not matched.all():
         dropped[_NO_TOW] = int((~matched).sum())
@@ -104,7 +104,7 @@ def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], liste
         totals: dict[Hashable, Floats] = {
             name: np.bincount(of_row[matched], own[matched], n_tows) for name, own in raised.items()
         }
-        return Caught(totals, dropped, doubts)
+        return Caught(totals, dropped, warnings)
 
     (catch,) = raised.values()
     of_class, classes = _classes(rows, matched, listed.by, listed.classes)
@@ -122,13 +122,13 @@ def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], liste
     grid[:, of_row[matched & unmeasured & np.isnan(catch)]] = np.nan
     if (lost := lacking & (catch > 0)).any():
         dropped[_NO_CLASS] = int(lost.sum())
-        doubts.append(
+        warnings.append(
             f"Rows of the catches have no class of {listed.by!r}, and are left out: {dropped[_NO_CLASS]:,}, "
             f"as at {rows.where(int(lost.argmax()))}. They hold "
             f"{100 * catch[lost].sum() / np.nansum(catch[matched]):.3g}% of the catch, by which the classes "
             "together fall short."
         )
-    return Caught(dict(zip(classes.tolist(), grid, strict=True)), dropped, doubts)
+    return Caught(dict(zip(classes.tolist(), grid, strict=True)), dropped, warnings)
 
 
 def _raised(
@@ -143,14 +143,14 @@ def _raised(
         subsampling,
         "A subsampling factor is the whole catch over the part measured: 1 where all of it was.",
     )
-    doubts = []
+    warnings = []
     if (below := caught & (factor < 1)).any():
-        doubts.append(
+        warnings.append(
             f"The subsampling factor {subsampling!r} is below 1 in {below.sum():,} rows, as at "
             f"{rows.where(int(below.argmax()))}. It multiplies the catch: if it is the share measured, give "
             "its inverse."
         )
-    return {name: own * np.where(own > 0, factor, 1) for name, own in raised.items()}, doubts
+    return {name: own * np.where(own > 0, factor, 1) for name, own in raised.items()}, warnings
 
 
 def _classes(

@@ -90,32 +90,32 @@ OWN_RULE = {"stratified": "zero", "delta": "square"}
 
 
 def design_estimates(tows: Tows, method: str, one_tow: str) -> Estimates:
-    n, doubts = tows.moments.n, []
+    n, warnings = tows.moments.n, []
     if method == "stratified":
         means, variances = tows.moments.mean, tows.moments.variance / np.maximum(n, 1)
     else:
         positive = tows.catch > 0
         logs = Moments.of(tows.cell[positive], np.log(tows.catch[positive]), tows.shape)
         means, variances = delta_cells(n, logs)
-        doubts += _inflated_doubts(tows, means)
+        warnings += _inflated_doubts(tows, means)
     weights = tows.areas[:, None] * (n > 0)
     weights /= weights.sum(axis=0)
     shares = np.where(n > 1, weights**2 * variances, 0)
     by_year = shares.sum(axis=0)
     if (n == 0).any():
-        doubts.append(
+        warnings.append(
             f"Strata were missed ({tows.name_cells(n == 0)}). The weights of those years are renormalised "
             "over the strata sampled, so they describe a smaller area. The method 'delta-gamma' fills such "
             "cells."
         )
     if (n == 1).any():
         by_year += np.where(n == 1, _one_tow_shares(one_tow, tows.moments, weights, by_year), 0).sum(axis=0)
-        doubts.append(
+        warnings.append(
             f"Strata have one tow ({tows.name_cells(n == 1)}). By the one-tow rule {one_tow!r}, each "
             f"{ONE_TOW_RULES[one_tow]}."
         )
     df = np.maximum(n - 1, 0).sum(axis=0)
-    return Estimates(np.where(n > 0, means, np.nan), weights, by_year, np.where(df > 0, df, np.inf), doubts)
+    return Estimates(np.where(n > 0, means, np.nan), weights, by_year, np.where(df > 0, df, np.inf), warnings)
 
 
 def _inflated_doubts(tows: Tows, means: Floats) -> list[str]:

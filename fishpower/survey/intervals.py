@@ -17,7 +17,7 @@ def yearly_columns(
     """Return the columns and the doubts. scale gives totals."""
     constant, confidence = settings.constant or 0, settings.confidence
     n, positives, tail = tows.moments.n.sum(axis=0), tows.positives.sum(axis=0), (1 - confidence) / 2
-    mean, doubts = estimates.means, []
+    mean, warnings = estimates.means, []
     empty = (positives == 0) & (mean == 0)
     # Unbiased estimates are not bound to be positive.
     lost = ~empty & ~((mean + constant > 0) & np.isfinite(mean))
@@ -36,23 +36,23 @@ def yearly_columns(
     if empty.any():
         typical = tows.catch.sum() / positives.sum() if positives.any() else np.nan
         lower[empty], upper[empty] = 0, (1 - tail ** (1 / n[empty])) * typical
-        doubts.append(
+        warnings.append(
             f"No tow is positive in {listing(tows.years[empty])}: the index is 0 and has no CV. Its upper "
             "limit is that of the share of positive tows, times the mean positive catch of the other years."
         )
     if (below := mean < 0).any():
         mean = np.maximum(mean, 0)
-        doubts.append(
+        warnings.append(
             f"With the constant taken off, the index is below 0 in {listing(tows.years[below])}, and is set "
             "to 0. Leave the constant out to use the presence part."
         )
     if lost.any():
-        doubts.append(
+        warnings.append(
             f"The tows are too few or too scattered to give an index in {listing(tows.years[lost])}. Use the "
             "stratified method."
         )
     if (unknown := ~known & ~lost).any():
-        doubts.append(f"The tows give no variance in {listing(tows.years[unknown])}, so the error is NaN.")
+        warnings.append(f"The tows give no variance in {listing(tows.years[unknown])}, so the error is NaN.")
     columns = {
         "year": tows.years,
         "estimate": scale * mean,
@@ -66,4 +66,4 @@ def yearly_columns(
         "n_one_tow": (tows.moments.n == 1).sum(axis=0),
         "area_sampled": tows.areas @ (tows.moments.n > 0),
     }
-    return columns, doubts
+    return columns, warnings

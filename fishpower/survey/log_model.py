@@ -24,9 +24,9 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count
 from fishpower._special import unbiased_exp
-from fishpower.linear.base import Solved
+from fishpower.linear.base import NormalEquations
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.survey.tows import Moments, Tows
 
@@ -41,11 +41,11 @@ def two_way(stratum: Ints, year: Ints, y: Floats, shape: tuple[int, int]) -> tup
         Codes(np.ascontiguousarray(codes, np.int32), size)
         for codes, size in zip((stratum, year), shape, strict=True)
     ]
-    sums, (strata, years) = Sums.of(Rows(factors, y), thread_count(THREADS)).compacted()
+    sums, (strata, years) = CrossProducts.of(Rows(factors, y), thread_count(THREADS)).compacted()
     return LinearModel(sums, THREADS), np.concatenate([strata, shape[0] + years])
 
 
-def linked_groups(model: Solved) -> Ints:
+def linked_groups(model: NormalEquations) -> Ints:
     """Return for each parameter the group, from 0, of strata and years that rows link together."""
     of_strata, cells = model.groups(0) - 1, model.sums.cells(0, 1)
     of_years = np.empty(cells.width, of_strata.dtype)

@@ -41,15 +41,15 @@ def require_connected(tows: Tows, fit: LogFit) -> None:
 
 def gap_doubts(tows: Tows, fit: LogFit) -> list[str]:
     """Name the cells that a model has to fill."""
-    doubts = []
+    warnings = []
     if (missed := tows.moments.n == 0).any():
-        doubts.append(f"Strata were missed ({tows.name_cells(missed)}). The model fills those cells.")
+        warnings.append(f"Strata were missed ({tows.name_cells(missed)}). The model fills those cells.")
     if fit.groups.max() > 0:
-        doubts.append(
+        warnings.append(
             f"The positive tows fall into unlinked groups ({name_groups(tows, fit.groups)}). The index "
             "assumes that, in any one year, positive catches are on average as large in each group's strata."
         )
-    return doubts
+    return warnings
 
 
 def gamma_doubts(tows: Tows, fit: LogFit) -> list[str]:
@@ -65,20 +65,20 @@ def gamma_doubts(tows: Tows, fit: LogFit) -> list[str]:
 
 
 def model_doubts(tows: Tows, fit: LogFit, df: int) -> list[str]:
-    doubts = []
+    warnings = []
     if (test := interaction_test(fit))["p"] < SIGNIFICANCE:
-        doubts.append(
+        warnings.append(
             f"The stratum x year interaction is significant: {describe_interaction(test)}. The model leaves "
             "it out, so it smooths real shifts of the stock and its errors omit that bias. Compare with the "
             "stratified mean."
         )
-    doubts += gap_doubts(tows, fit)
+    warnings += gap_doubts(tows, fit)
     if not df:
-        doubts.append(
+        warnings.append(
             "Too few tows are fitted to leave a residual variance, so the index is not corrected for bias "
             "and has no errors. Use the stratified method."
         )
-    return doubts
+    return warnings
 
 
 def level_doubts(tows: Tows, cells: Floats, level: float, cause: str) -> list[str]:
@@ -95,10 +95,10 @@ def level_doubts(tows: Tows, cells: Floats, level: float, cause: str) -> list[st
     ]
 
 
-def gathered(doubts: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
+def gathered(warnings: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
     """Return each doubt of several indices once. Of a hundred length classes, one speaks for its kind."""
     about: dict[str, list[Hashable]] = {}
-    for name, own in doubts.items():
+    for name, own in warnings.items():
         for doubt in own:
             about.setdefault(doubt, []).append(name)
     kinds: dict[str, list[str]] = {}
@@ -109,7 +109,7 @@ def gathered(doubts: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
     worded = []
     for first, *alike in kinds.values():
         names = about[first]
-        text = first if len(names) == len(doubts) else f"{f'{by} ' if by else ''}{listing(names)}: {first}"
+        text = first if len(names) == len(warnings) else f"{f'{by} ' if by else ''}{listing(names)}: {first}"
         if others := dict.fromkeys(name for doubt in alike for name in about[doubt]):
             text += f" The like holds for {by} {listing(others, 12)}: see the warnings of each class."
         worded.append(text)

@@ -35,7 +35,7 @@ class SurveyModel(Model):
     report = "survey"
     settings: Settings
     table: Table
-    doubts: list[str]
+    warnings: list[str]
 
     @property
     @abstractmethod
@@ -132,9 +132,14 @@ class IndexModel(SurveyModel):
             weights = np.outer(tows.areas / tows.areas.sum(), np.ones(len(tows.years)))
             none = np.zeros(len(tows.years))
             self.estimates = Estimates(np.zeros(tows.shape), weights, none, none + np.inf, [])
-        self.columns, doubts = yearly_columns(tows, self.estimates, settings, self.scale)
+        self.columns, warnings = yearly_columns(tows, self.estimates, settings, self.scale)
         self.trend = None if self.method == "stratified" else compare_trends(tows, self.estimates)
-        self.doubts = [*tows.doubts, *trend_doubts(self.trend, self.method), *self.estimates.doubts, *doubts]
+        self.warnings = [
+            *tows.warnings,
+            *trend_doubts(self.trend, self.method),
+            *self.estimates.warnings,
+            *warnings,
+        ]
         self.table = self.table_of(self.columns)
 
     @property
@@ -229,7 +234,7 @@ class IndexModel(SurveyModel):
             "model": self._model_facts(),
             "trend": self.trend and self.trend._asdict(),
             "taylor": diagnostics.taylor_law(tows.moments)._asdict(),
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     def _model_facts(self) -> Facts | None:
@@ -264,7 +269,7 @@ class IndicesModel(SurveyModel):
         else:
             named = {f"{name}: {why}": n for name, own in drops.items() for why, n in own.items()}
             self.dropped = named | self.settings.dropped_rows
-        self.doubts = gathered({name: one.doubts for name, one in by_catch.items()}, self.settings.by)
+        self.warnings = gathered({name: one.warnings for name, one in by_catch.items()}, self.settings.by)
 
     @property
     def each(self) -> Sequence[IndexModel]:
@@ -276,5 +281,5 @@ class IndicesModel(SurveyModel):
             "method": self.settings.method,
             "by": self.settings.by,
             "columns": columns,
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }

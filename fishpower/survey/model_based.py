@@ -66,9 +66,9 @@ class Presence:
         limit = maximum.limits[0][:, None] + maximum.limits[1]
         self.shares = np.where(unsure, np.where(limit == 0, usual, limit > 0), self.shares)
         self._guessed = unsure * np.where(limit == 0, usual * (1 - usual), (self.shares - usual) ** 2)
-        self.doubts = []
+        self.warnings = []
         if self._guessed.any():
-            self.doubts.append(
+            self.warnings.append(
                 f"Presence has no finite fit in some missed cells ({tows.name_cells(self._guessed > 0)}). "
                 "They take its limit, or their stratum's share of positive tows, with a wider error."
             )
@@ -120,7 +120,7 @@ class AdditiveIndex:
             [
                 *model_doubts(tows, fit, self.df),
                 *level_doubts(tows, cells, self.level, _NOT_LOGNORMAL),
-                *(presence.doubts if presence else []),
+                *(presence.warnings if presence else []),
             ],
         )
 
@@ -160,14 +160,14 @@ class GammaIndex:
 
         caught = parts.any(axis=0)
         self._covariance[~caught], self._covariance[:, ~caught] = 0, 0
-        doubts = [
+        warnings = [
             *gamma_doubts(tows, logs),
             *gap_doubts(tows, logs),
             *level_doubts(tows, cells, self.level, "The strata may not rise and fall together"),
-            *(presence.doubts if presence else []),
+            *(presence.warnings if presence else []),
         ]
         df = np.maximum(tows.moments.n.sum(axis=0) - 1.0, 1).clip(max=logs.df or np.inf)
-        self.estimates = Estimates(cells, weights, self._covariance.diagonal(), df, doubts)
+        self.estimates = Estimates(cells, weights, self._covariance.diagonal(), df, warnings)
 
     def covariance(self) -> Floats:
         return self._covariance

@@ -100,21 +100,25 @@ def published_doubts(
 ) -> list[str]:
     """tows and rows hold as labels whichever of OF_TOWS and OF_CATCHES their tables have."""
     catch, by = " ".join([*catches, listed.subsampling or ""]).casefold(), (listed.by or "").casefold()
-    doubts = []
+    warnings = []
     if "I" in _values(tows, "HaulVal"):
-        doubts.append("Some tows have HaulVal I, for invalid, and are used. Keep those where HaulVal = 'V'.")
+        warnings.append(
+            "Some tows have HaulVal I, for invalid, and are used. Keep those where HaulVal = 'V'."
+        )
     types = _values(tows, "DataType")
     as_logged = len(types) > 1 if effort is None else effort.strip().casefold() in ("hauldur", "distance")
     if "C" in types and "hlnoatlngt" in catch and as_logged:
-        doubts.append(
+        warnings.append(
             "Where DataType is C the numbers are per hour already, and elsewhere per tow, so this index is "
             "wrong. Give as the distance: case when DataType = 'C' then 60 else HaulDur end."
         )
     if "hlnoatlngt" in catch and "subfactor" not in catch and _values(rows, "SubFactor") - {"1", "1.0"}:
-        doubts.append("Some catches were subsampled, and are not raised. Give SubFactor as the subsampling.")
+        warnings.append(
+            "Some catches were subsampled, and are not raised. Give SubFactor as the subsampling."
+        )
     codes = _values(rows, "LngtCode")
     if "lngtclass" in by and "lngtcode" not in by and codes & _IN_MILLIMETRES and codes & {"1", "2", "5"}:
-        doubts.append(
+        warnings.append(
             "LngtClass is in mm where LngtCode is . or 0, and elsewhere in cm, so the classes mix the two. "
             "Bring the lengths to one unit."
         )
@@ -122,8 +126,8 @@ def published_doubts(
     if several and not any(name.casefold() in by for name in several):
         name, species = next(iter(several.items()))
         remedy = "Keep the rows of one, or ask for the index by that column."
-        doubts.append(several_species(name, species, remedy))
-    return doubts
+        warnings.append(several_species(name, species, remedy))
+    return warnings
 
 
 def _values(batch: Batch, name: str) -> set[str]:
@@ -194,10 +198,10 @@ def read_survey(
         else read_areas(areas, strata, stratum, area)
     )
 
-    doubts = [*join_doubts, *caught.doubts]
+    warnings = [*join_doubts, *caught.warnings]
     notes = [*source.notes, *found.notes]
     if listed.tow:
-        doubts = published_doubts(batch, rows, columns.catches, standard.column, listed) + doubts
+        warnings = published_doubts(batch, rows, columns.catches, standard.column, listed) + warnings
     if of_catches is None:
         # Classes have zeros of their own, even where only the tows that caught something are listed.
         total = sum(caught.totals.values()) if listed.by else None
@@ -210,7 +214,7 @@ def read_survey(
             f"catches: {rows.n_rows:,} rows of {of_catches.name}; {(~has_rows).sum():,} tows have none, and "
             "are empty"
         )
-        doubts += _unlisted_doubts(years, has_rows)
+        warnings += _unlisted_doubts(years, has_rows)
 
     tows = {}
     for key, catch in caught.totals.items():
@@ -222,9 +226,9 @@ def read_survey(
             raise InputError(
                 f"Standardised, {name!r} is too large at {batch.where(int(huge.argmax()))}. Check the tow."
             )
-        own = doubts
+        own = warnings
         if not np.any(kept & ((catch if total is None else total) == 0)):
-            own = [*doubts, _NONE_EMPTY[0 if not listed.tow else 1 if of_catches is None else 2]]
+            own = [*warnings, _NONE_EMPTY[0 if not listed.tow else 1 if of_catches is None else 2]]
         tows[key] = _on_grid(strata, years, standardised, kept, starts, found, dropped, own)
     return Reading(tows, caught.dropped, source.name, notes, source.is_pandas)
 
@@ -234,7 +238,7 @@ class _Rows(NamedTuple):
     starts: Ints  # each tow's first row in the table of tows
     catches: Batch
     tow_of_catch: Ints  # -1 where a row of catches has none
-    doubts: list[str]
+    warnings: list[str]
 
 
 def _read_rows(
@@ -307,12 +311,12 @@ def _on_grid(
     earlier: list[str],
 ) -> Tows:
     (stratum, towed), (year, surveyed) = _compacted(strata, kept), _compacted(years, kept)
-    doubts = list(earlier)
+    warnings = list(earlier)
     if dropped:
-        doubts.append(f"Tows were dropped: {_reasons(dropped)}. An empty catch means unknown, never 0.")
+        warnings.append(f"Tows were dropped: {_reasons(dropped)}. An empty catch means unknown, never 0.")
     if not surveyed.all():
-        doubts.append(f"These years have no usable tow, and no index: {listing(years.levels[~surveyed])}.")
+        warnings.append(f"These years have no usable tow, and no index: {listing(years.levels[~surveyed])}.")
     if never := [*strata.levels[~towed], *areas.never_towed]:
-        doubts.append(f"These strata have no usable tow in any year, and are left out: {listing(never)}.")
+        warnings.append(f"These strata have no usable tow in any year, and are left out: {listing(never)}.")
     levels = strata.levels[towed], years.levels[surveyed]
-    return Tows(stratum, year, catch[kept], starts[kept], *levels, areas.of_strata[towed], dropped, doubts)
+    return Tows(stratum, year, catch[kept], starts[kept], *levels, areas.of_strata[towed], dropped, warnings)

@@ -25,7 +25,7 @@ class SurveyIndex(Result[IndexModel]):
         super().__init__(model)
         self.catch, self.method, self.units, self.zeros = model.catch, model.method, model.units, model.zeros
         self.table, self.n_obs = model.table, model.n_obs
-        self.dropped, self.warnings = model.dropped, model.doubts
+        self.dropped, self.warnings = model.dropped, model.warnings
 
     @lazy
     def covariance(self) -> Floats:
@@ -77,7 +77,7 @@ class SurveyIndices(Result[IndicesModel], Mapping[Hashable, SurveyIndex]):
     def __init__(self, each: Mapping[Hashable, SurveyIndex]) -> None:
         super().__init__(model := IndicesModel({name: model_of(one) for name, one in each.items()}))
         self._each, self.method, self.table = dict(each), model.settings.method, model.table
-        self.dropped, self.warnings = model.dropped, model.doubts
+        self.dropped, self.warnings = model.dropped, model.warnings
 
     def __getitem__(self, catch: Hashable) -> SurveyIndex:
         return self._each[catch]

@@ -12,10 +12,10 @@ from fishpower.survey.options import TITLES
 from fishpower.survey.trend import Trend, describe_trend
 
 
-def summarise(title: str, columns: Sequence[Facts], doubts: Sequence[str]) -> Summary:
+def summarise(title: str, columns: Sequence[Facts], warnings: Sequence[str]) -> Summary:
     """Return the summary from the facts of each catch column."""
     lines = _shared_lines(columns[0]) + [line for facts in columns for line in _own_lines(facts)]
-    lines += [("Warning", doubt) for doubt in doubts]
+    lines += [("Warning", doubt) for doubt in warnings]
     return Summary.of(f"{title}, {TITLES[columns[0]['method']]}", lines)
 
 

@@ -51,7 +51,7 @@ class Tows:
     years: Array
     areas: Floats
     dropped: dict[str, int]
-    doubts: list[str]
+    warnings: list[str]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,7 +89,7 @@ class Estimates(NamedTuple):
     weights: Floats  # of the cells; a year's add up to 1
     variances: Floats  # of the years
     df: Floats  # of the years' intervals
-    doubts: list[str]
+    warnings: list[str]
 
     @property
     def means(self) -> Floats:

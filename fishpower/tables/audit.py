@@ -61,7 +61,7 @@ class Search:
 
 
 @dataclass
-class Watch:
+class LabelAndDateAudit:
     """What one pass has met. Those of the parts of a table add up.
 
     Attributes
@@ -81,12 +81,12 @@ class Watch:
     searches: dict[str, Search] = field(default_factory=dict)
     n_timed: dict[tuple[str, ...], tuple[int, ...]] = field(default_factory=dict)
 
-    def __add__(self, other: Watch) -> Watch:
+    def __add__(self, other: LabelAndDateAudit) -> LabelAndDateAudit:
         labels = dict(self.labels)
         for column, theirs in other.labels.items():
             mine = labels.get(column, set())
             labels[column] = mine | theirs if len(mine) <= _MOST_LABELS_WATCHED else mine
-        return Watch(
+        return LabelAndDateAudit(
             labels,
             added([self.days, other.days]),
             added([self.searches, other.searches]),

@@ -14,7 +14,7 @@ class Notes:
     def __init__(self) -> None:
         self.lines: dict[str, str] = {}
         self.taken: dict[str, set[str]] = {}  # as missing, by column
-        self.doubts: set[str] = set()
+        self.warnings: set[str] = set()
         self.is_quiet = False  # on a worker, where nobody would see a warning
 
     def __add__(self, other: Notes) -> Notes:
@@ -28,7 +28,7 @@ class Notes:
         """Take in what was noted of another part of the table."""
         if other is not self:
             for subject, line in other.lines.items():
-                (self.doubt if subject in other.doubts else self.say)(subject, line)
+                (self.doubt if subject in other.warnings else self.say)(subject, line)
             for column, cells in other.taken.items():
                 self.missing(column, cells)
 
@@ -39,7 +39,7 @@ class Notes:
         """Note something, and warn of it the first time."""
         if subject not in self.lines:
             self.say(subject, line)
-            self.doubts.add(subject)
+            self.warnings.add(subject)
             if not self.is_quiet:
                 warn(line)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from fishpower._arrays import Flags
 from fishpower._errors import InputError, listing
-from fishpower.tables.audit import Watch
+from fishpower.tables.audit import LabelAndDateAudit
 from fishpower.tables.expressions.times import TimeFinder, days_key, offsets_key
 from fishpower.tables.notes import Notes, counted
 from fishpower.tables.options import Gaps, Options
@@ -66,7 +66,7 @@ class Findings(NamedTuple):
     """What a pass has found in some rows, beside their values. Those of several parts add up."""
 
     notes: Notes
-    watch: Watch
+    watch: LabelAndDateAudit
     n_rows: int
     n_kept: int
     n_undecided: int  # left out because a value that the condition needs is missing
@@ -169,7 +169,7 @@ class Reader(Source):
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
         plan = self.plan(labels, numbers)
         asked = plan.asked
-        watch = Watch()
+        watch = LabelAndDateAudit()
         n_rows = n_kept = n_undecided = 0
         formulas = [*plan.labels.values(), *plan.numbers.values()]
         watched = {*labels, *(read.column for formula in plan.labels.values() for read in formula.inputs)}
@@ -247,7 +247,7 @@ class Reader(Source):
         batch: Batch,
         asked: Asked,
         threads: int,
-        watch: Watch,
+        watch: LabelAndDateAudit,
         *,
         watches_dates: bool,
     ) -> Rows:

@@ -96,7 +96,7 @@ class Source(ABC):
         """The columns in which `where` looks for given values, as it does for a species or a gear."""
         return []
 
-    def settle(self, levels: Array) -> Array:
+    def final_labels(self, levels: Array) -> Array:
         """Return a column's levels in their final type, which only all the batches together can tell.
 
         The result has the same length, but it may be out of order and levels may have become equal.
@@ -187,7 +187,7 @@ class Source(ABC):
         used = [used_levels(part) for part in parts]
         found = [part.levels[kept] for part, kept in zip(parts, used, strict=True) if kept.any()]
         distinct, first_place = sorted_distinct(join_levels(found or [parts[0].levels[:1]]))
-        levels, settled_place = sorted_distinct(self.settle(distinct))
+        levels, settled_place = sorted_distinct(self.final_labels(distinct))
         place = settled_place[first_place]
         start, renamed = 0, []
         for part, kept in zip(parts, used, strict=True):

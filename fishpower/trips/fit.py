@@ -6,7 +6,7 @@ from fishpower._errors import InputError
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
 from fishpower._validation import check_integer
-from fishpower.logbook.spec import Columns, Design, Term
+from fishpower.logbook.spec import Columns, ModelSpec, Term
 from fishpower.tables.open import Data, open_hauls, open_table
 from fishpower.tables.source import Source
 from fishpower.trips.model import TripModel
@@ -72,7 +72,9 @@ def fit_trips(
             "A fit of trips needs a vessel. If there is none, name a fleet or a gear in its place."
         )
     threads = thread_count(threads)
-    design = Design.of(catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights)
+    design = ModelSpec.of(
+        catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights
+    )
     if catches is not None and tow is None:
         source = _joined_by_trip(open_table(data), open_table(catches), names, catch, sum_catch)
     else:

@@ -13,10 +13,10 @@ from fishpower._machine import require_memory, serial_blas
 from fishpower._result import Facts
 from fishpower._text import Summary
 from fishpower.linear.inference.contrasts import recentred, recentred_diagonal
-from fishpower.logbook.data_warnings import MANY_ZEROS, row_doubts
-from fishpower.logbook.spec import Design
+from fishpower.logbook.data_warnings import MANY_ZEROS, row_warnings
+from fishpower.logbook.spec import ModelSpec
 from fishpower.model.checks import messages
-from fishpower.model.contrasts import Convention, Reference
+from fishpower.model.contrasts import Reference, ReferenceContrast
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.summary import dropped_lines, origin_lines, outcome_lines
@@ -35,7 +35,7 @@ _UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
 class TripModel(EffectModel):
     report, counted = "trips", "trips"
 
-    def __init__(self, solution: Solution, design: Design, source: Source, sum_catch: bool) -> None:
+    def __init__(self, solution: Solution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
         self.point = point = solution.point
         self.problem, self.trips, self.design = point.problem, point.problem.trips, design
         self._origin = {"source": source.name, "reading": source.notes, **source.facts}
@@ -78,7 +78,7 @@ class TripModel(EffectModel):
         counts = self._counts[role := self._roles[term]]
         return counts, self._by_level(role, self.trips.weights) if self.design.weights else 1.0 * counts
 
-    def convention(self, term: int, reference: Reference) -> Convention:
+    def convention(self, term: int, reference: Reference) -> ReferenceContrast:
         chosen = super().convention(term, reference)
         lambdas = np.where(self._values(self._roles[term]) > 0, chosen.lambdas, 0)
         if reference is not None and (lambdas != chosen.lambdas).any():
@@ -87,8 +87,8 @@ class TripModel(EffectModel):
                 f"{listing(self.at_bound)}."
             )
         if not lambdas.any():
-            return Convention(lambdas, np.zeros(len(lambdas), bool))
-        return Convention(lambdas / lambdas.sum(), chosen.estimable)
+            return ReferenceContrast(lambdas, np.zeros(len(lambdas), bool))
+        return ReferenceContrast(lambdas / lambdas.sum(), chosen.estimable)
 
     def effects(self, term: int, reference: Reference = None) -> Effects:
         with np.errstate(divide="ignore"):
@@ -191,14 +191,14 @@ class TripModel(EffectModel):
         columns |= {name: values[order] for name, values in numbers.items()}
         return self.table(columns | {"residual": self.residuals()})
 
-    def find_doubts(self) -> list[str]:
+    def find_warnings(self) -> list[str]:
         found = [
             *self._reading_warnings,
-            *self.trips.doubts,
-            *row_doubts(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
+            *self.trips.warnings,
+            *row_warnings(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
             *(end.warning for end in self.incomplete),
             *self._empty_trips(),
-            *self.split_doubts(range(len(self.levels))),
+            *self.split_warnings(range(len(self.levels))),
         ]
         if self.problem.log_scale:
             found += time_doubts(self.point, self._information)
@@ -242,7 +242,7 @@ class TripModel(EffectModel):
             "at_bound": self.at_bound,
             "iterations": self.iterations,
             **self.figures(),
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     @property

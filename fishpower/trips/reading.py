@@ -15,7 +15,7 @@ from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
 from fishpower.logbook.clean import Dropped, Years, encode_term, missing_in
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.spec import Design, Term
+from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.logbook.time_steps import in_time_order
 from fishpower.tables.source import Batch
 
@@ -45,7 +45,7 @@ class Trips:
     dropped: Dropped  # rows of the table
     n_rows: int  # that were kept
     n_empty: int  # trips that were dropped for their zero catch
-    doubts: list[str]
+    warnings: list[str]
 
 
 class _Rows(NamedTuple):
@@ -84,7 +84,7 @@ class _Rows(NamedTuple):
 
 
 def gather_trips(
-    batch: Batch, design: Design, trip: Term, *, keep_zeros: bool, sum_catch: bool, threads: int
+    batch: Batch, design: ModelSpec, trip: Term, *, keep_zeros: bool, sum_catch: bool, threads: int
 ) -> Trips:
     """Return the usable trips. design.effort names the time, and its stratum may not be None.
 
@@ -96,7 +96,7 @@ def gather_trips(
         values = batch.numbers[column]
         batch.refuse(np.isinf(values), column, "Correct the infinite value, or leave it empty.")
         batch.refuse(values < 0, column, "It cannot be negative: correct it, or leave it empty.")
-    rows, doubts = _rows_with_a_trip(batch, trip, threads)
+    rows, warnings = _rows_with_a_trip(batch, trip, threads)
     time = batch.numbers[str(design.effort)]
     faults: list[tuple[str, Flags]] = []
 
@@ -166,7 +166,7 @@ def gather_trips(
             barren = _barren(codes[role][usable], catch[usable], levels[role].size)
             if barren.any():
                 drop(f"a {role} with no catch", barren[codes[role]])
-                doubts.append(
+                warnings.append(
                     f"Nothing was caught for the {role} {listing(levels[role].shown()[barren])}. Its effect "
                     "is zero, which has no logarithm, so it is left out of the tables."
                 )
@@ -196,7 +196,7 @@ def gather_trips(
         dropped=Dropped(+dropped, years_of),
         n_rows=len(stratum),
         n_empty=n_empty,
-        doubts=doubts,
+        warnings=warnings,
     )
 
 

@@ -25,7 +25,7 @@ def time_doubts(point: Point, information: Information) -> list[str]:
     """Return the doubts about a fit on the log scale."""
     if information.df_residual < _LEAST_DF or point.rss < 1e-12 * point.own.sum():
         return []
-    trips, doubts = point.problem.trips, []
+    trips, warnings = point.problem.trips, []
     logs = np.log(trips.times @ np.ones(point.problem.n_strata))
     slope, se = time_slope(point, information, logs)
     if abs(slope) > max(_LEAST_SLOPE, _LEAST_T * se):
@@ -36,7 +36,7 @@ def time_doubts(point: Point, information: Information) -> list[str]:
             else "Trips may end when the hold is full, or the time may include steaming or be inexact. Every "
             "scale takes catch to be in proportion to time, so vessels and years with long trips look poorer."
         )
-        doubts.append(
+        warnings.append(
             f"The residuals trend with a trip's time (slope {slope:.2f} on its logarithm, se {se:.2g}): "
             f"twice the time changes the catch rate by {2**slope - 1:+.0%}. {cause}"
         )
@@ -46,11 +46,11 @@ def time_doubts(point: Point, information: Information) -> list[str]:
                 f"{time:.3g} for {role} {printable(trips.levels[role].shown()[level])}"
                 for level, time in pair
             )
-            doubts.append(
+            warnings.append(
                 f"The {role}s differ much in the time of a trip: typically {short} and {long}. When hauls "
                 f"are skewed, the log scale credits long trips with {effect}. {_REMEDY}"
             )
-    return doubts
+    return warnings
 
 
 def time_slope(point: Point, information: Information, logs: Floats) -> tuple[float, float]:

@@ -99,9 +99,9 @@ def test_errors_in_per_cent_are_refused_or_doubted_from_every_source(fit, source
 
     with pytest.raises(fp.InputError, match=r"reaches 20 in \d{4}.*Divide per cent by 100"):
         run(20.0)
-    assert "all but ignored" in str(run(3.0).doubts)
+    assert "all but ignored" in str(run(3.0).warnings)
     sound = run(0.2)
-    assert "all but ignored" not in str(sound.doubts)
+    assert "all but ignored" not in str(sound.warnings)
     np.testing.assert_allclose(sound.observations["index"].se, 0.2, rtol=0.011)
 
 

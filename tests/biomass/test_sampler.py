@@ -143,7 +143,7 @@ def test_yellowfin_matches_jags(reference, name):
         prior = priors[f"var_{kind}"]
         options[f"{kind}_variance"] = prior.get("value") or InverseGamma(prior["shape"], prior["scale"])
     posterior = sample(data, **case["constants"], **options, draws=25_000, rng=5)
-    assert posterior.converged and not model_of(posterior).doubts
+    assert posterior.converged and not model_of(posterior).warnings
     draws, B = posterior.draws, posterior.draws["B"]
     ours = draws | {f"var_{kind}": draws.get(f"{kind}_variance") for kind in ("process", "observation")}
     ours |= {label: B[..., year - data["year"][0]] for label, year in case["years"].items()}

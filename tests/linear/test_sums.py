@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fishpower.linear import crossproducts
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Cells, Rows, Sums
+from fishpower.linear.crossproducts import Cells, CrossProducts, Rows
 
 pytestmark = pytest.mark.kernels
 
@@ -53,7 +53,7 @@ def test_sums_are_numpys_on_any_number_of_threads(shape, seed, order, monkeypatc
     monkeypatch.setattr(crossproducts, "ROWS_A_LEVEL", 1)
     rows = some_rows(seed, *shape, order)
     assert (crossproducts._steady_factor(rows)[0] == 2) == (order != "none")
-    one, three = Sums.of(rows, 1), Sums.of(rows, 3)
+    one, three = CrossProducts.of(rows, 1), CrossProducts.of(rows, 3)
     assert_sums_of(one, rows)
     for mine, theirs in zip(
         [*one.margins, *one.pairs.values()], [*three.margins, *three.pairs.values()], strict=True
@@ -64,7 +64,7 @@ def test_sums_are_numpys_on_any_number_of_threads(shape, seed, order, monkeypatc
 @pytest.mark.parametrize("seed", range(4))
 def test_a_pattern_has_a_response_of_zero(seed):
     rows = some_rows(seed, *SHAPES[0])
-    assert_sums_of(Sums.of(rows.pattern(rows.weights), 2), rows._replace(y=0 * rows.y))
+    assert_sums_of(CrossProducts.of(rows.pattern(rows.weights), 2), rows._replace(y=0 * rows.y))
 
 
 @pytest.mark.parametrize("boats", [3, 5_000])

@@ -157,6 +157,6 @@ def assess(
     )
     space.refuse_the_impossible()
     model = AssessmentModel(space, settings, generator(rng), threads)
-    for doubt in model.doubts:
+    for doubt in model.warnings:
         warn(doubt)
     return Assessment(model)

@@ -69,7 +69,7 @@ class AssessmentModel(SampledModel):
         super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
         self.obstacles = find_obstacles(space, draws["B0"], converged=self.converged)
         unsettled = [f"{NOT_SETTLED} {one.warning}" for one in self.obstacles if one.warning]
-        self.doubts = [*unsettled, *self.doubts, *stock_doubts(space, draws)]
+        self.warnings = [*unsettled, *self.warnings, *stock_doubts(space, draws)]
         self._statuses: dict[float, dict[str, Floats]] = {}
         self._refits: dict[tuple[Assumption, float], Refit] = {}
 

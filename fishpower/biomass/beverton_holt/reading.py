@@ -42,7 +42,7 @@ class Fishery:
     is_pandas: bool
     dropped: dict[str, int]
     notes: tuple[str, ...]
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
     aliases: dict[str, str]  # {another name that options may use: the index's name}
 
     def first(self, n: int) -> Fishery:
@@ -96,8 +96,8 @@ def read_fishery(catch: Any, index: Any, years: Any, index_se: Any, columns: Any
         raise InputError(
             f"columns={columns!r} must map some of {listing(map(repr, _ROLES))} to column names."
         )
-    catches, notes, doubts = read_catches(catch, index, columns), list[str](), list[str]()
-    parts = _parts(catches.source if index is None else index, columns, notes, doubts)
+    catches, notes, warnings = read_catches(catch, index, columns), list[str](), list[str]()
+    parts = _parts(catches.source if index is None else index, columns, notes, warnings)
     aliases = {part.alias: name for name, part in parts.items() if part.alias and len(parts) == 1}
     errors = by_index("index_se", index_se, list(parts), "auto", aliases)
     indices = {}
@@ -111,7 +111,7 @@ def read_fishery(catch: Any, index: Any, years: Any, index_se: Any, columns: Any
             raise InputError(f"{lead}{error}{advice}") from None
         if part.shares_rows:
             indices[name].dropped.pop(NO_VALUE, None)
-        doubts += [lead + doubt for doubt in indices[name].doubts]
+        warnings += [lead + doubt for doubt in indices[name].warnings]
         notes += indices[name].notes
     first, *others = indices.values()
     if any(not np.array_equal(one.years, first.years) for one in others):
@@ -125,18 +125,18 @@ def read_fishery(catch: Any, index: Any, years: Any, index_se: Any, columns: Any
         is_pandas,
         dict(dropped),
         tuple(dict.fromkeys(notes)),
-        tuple(doubts),
+        tuple(warnings),
         aliases,
     )
 
 
-def _parts(data: Any, columns: Mapping[str, Any], notes: list[str], doubts: list[str]) -> dict[str, _Part]:
+def _parts(data: Any, columns: Mapping[str, Any], notes: list[str], warnings: list[str]) -> dict[str, _Part]:
     if (named := input_forms.named_parts(data, columns)) is None:
-        return _parts_of_table(data, columns, notes, doubts)
+        return _parts_of_table(data, columns, notes, warnings)
     parts: dict[str, _Part] = {}
     for name, one in named.items():
         table = open_index(one) if input_forms.is_table(one) or isinstance(one, Result) else one
-        inner = _parts_of_table(table, _own_columns(table, columns), notes, doubts)
+        inner = _parts_of_table(table, _own_columns(table, columns), notes, warnings)
         for own, part in inner.items():
             if (full := name if len(inner) == 1 else f"{name}: {own}") in parts:
                 raise InputError(f"Two indices are named {full!r}. Rename one.")
@@ -156,7 +156,7 @@ def _own_columns(data: Any, columns: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _parts_of_table(
-    data: Any, columns: Mapping[str, Any], notes: list[str], doubts: list[str]
+    data: Any, columns: Mapping[str, Any], notes: list[str], warnings: list[str]
 ) -> dict[str, _Part]:
     if not (input_forms.is_table(data) or isinstance(data, Result)):
         return {"index": _Part(data, None)}
@@ -173,7 +173,7 @@ def _parts_of_table(
         )
     if series is None:
         advice = "If they are several indices, say so in columns= (--series or --index)."
-        doubts += [f"{sign} {advice}" for sign in input_forms.signs_of_several(source, own)]
+        warnings += [f"{sign} {advice}" for sign in input_forms.signs_of_several(source, own)]
         name = column or "index"
         return {input_forms.only_series(source) or name: _Part(source, column, alias=name)}
     notes.append(f"Each level of column {series!r} is an index, with its own q.")

@@ -32,7 +32,7 @@ def summarise(model: AssessmentModel, confidence: float) -> Summary:
     lines.append(("Runs test", _about_runs(model)))
     lines += [(f"In {model.years[-1]}", text) for text in _about_status(model, confidence)]
     unmixed = STEEPNESS.unmixed(model.usual_sensitivity(STEEPNESS, confidence))
-    lines += [("Warning", doubt) for doubt in (*model.doubts, unmixed) if doubt]
+    lines += [("Warning", doubt) for doubt in (*model.warnings, unmixed) if doubt]
     return Summary.of("Stock assessment: delay-difference model with a stock-recruit curve", lines)
 
 

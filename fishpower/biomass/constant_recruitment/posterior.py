@@ -49,13 +49,13 @@ class PosteriorModel(SampledModel):
         draws, acceptance = sampler.draw(space, settings, rng, threads)
         estimated = {name: draws[name] for name in space.priors}
         super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
-        self.doubts += [*bound_doubts(space, draws), *start_doubts(space, draws)]
-        self.doubts += process_doubts(space.process_variance, self.pooled("process_variance"))
-        self.doubts += known_variance_doubts(
+        self.warnings += [*bound_doubts(space, draws), *start_doubts(space, draws)]
+        self.warnings += process_doubts(space.process_variance, self.pooled("process_variance"))
+        self.warnings += known_variance_doubts(
             {"process_variance": space.process_variance, "observation_variance": space.observation_variance}
         )
         if doubt := early_end_doubt([space.data]):
-            self.doubts.append(doubt)
+            self.warnings.append(doubt)
 
     def own_facts(self, confidence: float) -> Facts:
         return {
@@ -172,7 +172,7 @@ def summarise(model: PosteriorModel, confidence: float) -> Summary:
     lines = about_data(model, [_about_index(space.data)], asdict(space.dynamics), space.prior_texts())
     lines += about_draws(model, confidence)
     lines.append(("MSY", _about_msy(space.dynamics, float(np.median(model.draws["R"])))))
-    lines += [("Warning", doubt) for doubt in model.doubts]
+    lines += [("Warning", doubt) for doubt in model.warnings]
     return Summary.of("Delay-difference biomass model", lines)
 
 

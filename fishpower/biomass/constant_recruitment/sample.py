@@ -94,6 +94,6 @@ def sample(
     )
     space.refuse_impossible_catches()
     model = PosteriorModel(space, settings, generator(rng), threads)
-    for doubt in model.doubts:
+    for doubt in model.warnings:
         warn(doubt)
     return Posterior(model)

@@ -96,22 +96,24 @@ def cohort_analysis(
             raise InputError("year chooses among raised numbers. Give that year's catches, and leave it out.")
         period = period_of([], n_years)
         bounds = lower_bounds("lower_lengths", lower_lengths)
-        parts, df, doubts = _given(catches, covariance, len(bounds)), np.inf, []
+        parts, df, warnings = _given(catches, covariance, len(bounds)), np.inf, []
     elif catches is not None or covariance is not None:
         raise InputError("Raised numbers bring their own catches and covariance. Leave these two out.")
     else:
-        bounds, doubts = raised.lower_lengths, list(raised.doubts)
+        bounds, warnings = raised.lower_lengths, list(raised.warnings)
         catch, period = chosen_catch(raised, year, n_years)
         parts = catch.gears or Parts([], catch.numbers[None], catch.covariance, catch.with_growth)
         df = float(catch.df @ catch.numbers / max(catch.numbers.sum(), 1e-300))
         if relation:
-            products, far = check_classes(relation, bounds, catch.numbers, catch.landed_weight, Linf, doubts)
+            products, far = check_classes(
+                relation, bounds, catch.numbers, catch.landed_weight, Linf, warnings
+            )
             about.append(("Check", f"sum of products {products:.4g} times the landed weight, at mid-class"))
-            doubts += far
-    parts, doubts = yearly(parts, period.n_years), [*period.doubts, *doubts]
+            warnings += far
+    parts, warnings = yearly(parts, period.n_years), [*period.warnings, *warnings]
     about += [("Years", period.line)] if period.line else []
     errors = (Linf_se, K_se, growth_correlation, M_se, terminal_se)
-    joint = _joint_covariance(parts, raised.growth if raised else None, parameters, *errors, doubts)
+    joint = _joint_covariance(parts, raised.growth if raised else None, parameters, *errors, warnings)
 
     inputs, by_gear = np.append(parts.numbers, list(parameters.values())), parts.numbers
     if plus_group is not None:
@@ -132,7 +134,7 @@ def cohort_analysis(
     jacobian, dropped = np.vstack([jacobians["N"], jacobians["F"]]), {}
     about += _about(parameters, joint, se)
     if np.isnan(joint).any():
-        doubts.append("The catches have no variance, so N and F are given with none.")
+        warnings.append("The catches have no variance, so N and F are given with none.")
     if np.isnan(joint).any() or not joint.any():
         joint = np.full_like(joint, np.nan)
     with serial_blas:
@@ -150,12 +152,12 @@ def cohort_analysis(
             if lost := draws - len(drawn["N"]):
                 dropped["draws with impossible parameters"] = lost
             if lost > draws / 100:
-                doubts.append(
+                warnings.append(
                     f"{lost / draws:.0%} of the draws were impossible: the errors reflect the rest."
                 )
     if joint[-4, -4] > 0 and Linf - 2 * np.sqrt(joint[-4, -4]) <= bounds[-1]:
-        doubts.append("Linf is within two standard errors of the plus group. Start the plus group lower.")
-    for doubt in doubts:
+        warnings.append("Linf is within two standard errors of the plus group. Start the plus group lower.")
+    for doubt in warnings:
         warn(doubt)
     return CohortAnalysis(
         lower_lengths=bounds.copy(),
@@ -175,7 +177,7 @@ def cohort_analysis(
             "years": period.names,
             "n_years": period.n_years,
         },
-        _doubts=doubts,
+        _warnings=warnings,
         _as_pandas=raised.as_pandas if raised else is_from(catches, "pandas", "Series", "DataFrame"),
     )
 
@@ -217,7 +219,7 @@ def _joint_covariance(
     correlation: float | None,
     M_se: float,
     terminal_se: float,
-    doubts: list[str],
+    warnings: list[str],
 ) -> Floats:
     """Return the covariance of the catches, Linf, K, M and the terminal F/Z."""
     if len(parts.covariance) > parts.numbers.size:
@@ -241,7 +243,7 @@ def _joint_covariance(
     if growth == shifted_by and parts.with_growth is not None:
         joint[:-4, -4:-2], joint[-4:-2, :-4] = parts.with_growth, parts.with_growth.T
     elif shifted_by:
-        doubts.append(
+        warnings.append(
             f"The lengths were shifted to mid-year with other growth (Linf {shifted_by.Linf:g}, K "
             f"{shifted_by.K:g}) or other errors of it, so the catches count as independent of this growth."
         )

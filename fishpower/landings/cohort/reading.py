@@ -90,7 +90,7 @@ class Period(NamedTuple):
     names: list[str]
     n_years: float
     line: str | None
-    doubts: list[str]
+    warnings: list[str]
 
 
 def chosen_catch(raised: NumbersModel, year: object, n_years: float | None) -> tuple[Catch, Period]:
@@ -113,7 +113,7 @@ def chosen_catch(raised: NumbersModel, year: object, n_years: float | None) -> t
     names = years.names if years else []
     if years is None or n_years is not None or years.n_years == 1:
         return whole, period_of(names, n_years)
-    return whole, period_of(names, years.n_years)._replace(doubts=[mean_doubt(names)])
+    return whole, period_of(names, years.n_years)._replace(warnings=[mean_doubt(names)])
 
 
 def period_of(names: list[str], n_years: float | None) -> Period:

@@ -119,7 +119,7 @@ class CohortModel(Model):
     estimates: dict[str, Estimates]
     about: list[tuple[str, object]]
     method: Facts
-    doubts: list[str]
+    warnings: list[str]
     as_pandas: bool
 
     def facts(self) -> Facts:
@@ -135,7 +135,7 @@ class CohortModel(Model):
             },
             "confidence": self.confidence,
             "dropped": self.dropped,
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }
 
     def main_table(self) -> Table:

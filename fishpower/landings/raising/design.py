@@ -51,7 +51,7 @@ class Level(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class SamplingDesign:
     boxes: Units
     keys: Keys
     box: Level
@@ -75,7 +75,7 @@ class Design:
     landings: Units  # the rows that gave the landed weights, under the name 'value'
     unsampled: Units  # one row a domain with no sample, likewise
     remarks: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
     def labels(self, level: Level) -> dict[str, Array]:
         return labels_of(self.boxes.take(level.example), self._keys_of(level))
@@ -128,7 +128,7 @@ Borrow = Mapping[str, Mapping[object, object]]
 _Rules = dict[str, dict[int | None, list[int]]]
 
 
-class Loans(NamedTuple):
+class BorrowedStrata(NamedTuple):
     borrowers: Units  # one row a domain, with its weight under the name 'value'
     shares: sparse.csr_array  # borrowers x sampled domains
     lenders: list[str]
@@ -143,7 +143,7 @@ class Loans(NamedTuple):
         """The multiple of each sampled domain that is in the total."""
         return 1 + self.shares.sum(axis=0)
 
-    def table(self, design: Design, by_domain: Floats) -> dict[str, Array]:
+    def table(self, design: SamplingDesign, by_domain: Floats) -> dict[str, Array]:
         return labels_of(self.borrowers, design.domain_keys) | {
             "landed_weight": self.weights,
             "raised_from": np.array(self.lenders, object),
@@ -151,7 +151,7 @@ class Loans(NamedTuple):
         }
 
 
-def lend(design: Design, borrow: Borrow) -> Loans:
+def lend(design: SamplingDesign, borrow: Borrow) -> BorrowedStrata:
     """Find each unsampled domain's lenders: by one column's rule, in their order, and then by several."""
     rules, left = _rules(design, borrow), design.unsampled
     domains, keys = design.boxes.take(design.domain.example), design.domain_keys
@@ -169,7 +169,7 @@ def lend(design: Design, borrow: Borrow) -> Loans:
     starts = np.cumsum([0, *map(len, found.values())])
     parts = borrowers.numbers["value"] / [design.domain_weight[own].sum() for own in found.values()]
     entries = (np.repeat(parts, np.diff(starts)), np.concatenate([np.zeros(0, int), *found.values()]), starts)
-    return Loans(
+    return BorrowedStrata(
         borrowers,
         sparse.csr_array(entries, shape=(len(found), domains.n_rows)),
         ["; ".join(name_of(domains, domain, keys) for domain in own) for own in found.values()],
@@ -186,7 +186,7 @@ def _first_found(same: dict[str, Flags], named: dict[str, Flags]) -> Flags | Non
     return None
 
 
-def _rules(design: Design, borrow: Borrow) -> _Rules:
+def _rules(design: SamplingDesign, borrow: Borrow) -> _Rules:
     if not (isinstance(borrow, Mapping) and all(isinstance(own, Mapping) for own in borrow.values())):
         raise InputError(
             "borrow must map a column to {label with no sample: label or labels that lend to it}, such as "
@@ -205,7 +205,7 @@ def _rules(design: Design, borrow: Borrow) -> _Rules:
     return rules
 
 
-def _codes(design: Design, column: str, labels: object) -> list[int]:
+def _codes(design: SamplingDesign, column: str, labels: object) -> list[int]:
     """Return the codes, after merging, of one label or several."""
     wanted = list(labels) if isinstance(labels, list | tuple | set | range) else [labels]
     levels, key = design.boxes.levels[column], merged_key(design.boxes, column)
@@ -219,7 +219,7 @@ def _codes(design: Design, column: str, labels: object) -> list[int]:
     return merged[places].tolist()
 
 
-def layers_of(design: Design, loans: Loans) -> Ints:
+def layers_of(design: SamplingDesign, loans: BorrowedStrata) -> Ints:
     """Return the layer of each domain. Categories need their own once they are lent in different shares."""
     categories = design.domain_keys[len(design.keys.strata) :]
     if not (loans.borrowers.n_rows and categories):
@@ -227,7 +227,9 @@ def layers_of(design: Design, loans: Loans) -> Ints:
     return design.boxes.take(design.domain.example).group(categories)[0]
 
 
-def reported_strata(design: Design, loans: Loans, layers: Ints) -> tuple[Units, sparse.csr_array, Floats]:
+def reported_strata(
+    design: SamplingDesign, loans: BorrowedStrata, layers: Ints
+) -> tuple[Units, sparse.csr_array, Floats]:
     """Return the strata that have numbers, as multiples of the sampled strata's layers; and weights."""
     keys, n_layers = design.domain_keys[: len(design.keys.strata)], int(layers.max()) + 1
     sampled = design.boxes.take(design.domain.example)

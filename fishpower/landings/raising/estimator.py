@@ -15,7 +15,7 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory
-from fishpower.landings.raising.design import SLACK, Design, Level
+from fishpower.landings.raising.design import SLACK, Level, SamplingDesign
 from fishpower.landings.raising.length_weight import middles
 from fishpower.landings.raising.units import add_rows
 
@@ -47,7 +47,7 @@ class Estimate:
 
     def __init__(
         self,
-        design: Design,
+        design: SamplingDesign,
         bounds: Floats,
         counts: Floats,
         layers: Ints,
@@ -245,7 +245,7 @@ def _share(part: Floats, whole: Floats, parent: Ints) -> Floats:
     return np.bincount(parent, part) / np.bincount(parent, whole)
 
 
-def require_counts(design: Design, purpose: str, *roles: str) -> None:
+def require_counts(design: SamplingDesign, purpose: str, *roles: str) -> None:
     missing = [role for role in roles if getattr(design, role) is None]
     if missing:
         raise InputError(

@@ -250,5 +250,5 @@ def _join(source: Source, parts: list[tuple[Array, Ints]]) -> tuple[Array, Ints]
         found.append(levels[used])
         codes.append((np.cumsum(used) + (start - 1))[own])
         start += len(found[-1])
-    levels, place = sorted_distinct(source.settle(join_levels(found)))
+    levels, place = sorted_distinct(source.final_labels(join_levels(found)))
     return levels, place[np.concatenate(codes)]

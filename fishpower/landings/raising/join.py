@@ -9,7 +9,7 @@ import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
-from fishpower.landings.raising.design import SLACK, Design, Level, merged_key, name_of
+from fishpower.landings.raising.design import SLACK, Level, SamplingDesign, merged_key, name_of
 from fishpower.landings.raising.reading import Keys
 from fishpower.landings.raising.units import Units, one_value
 
@@ -89,9 +89,9 @@ class Linker:
         self._boxes, self._box_of_fish, self._pooled = boxes, box_of_fish, pooled
         self._finer = finer  # the landings have several rows a stratum, to be summed
         self.remarks: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
-    def design(self, predicted: Floats | None) -> Design:
+    def design(self, predicted: Floats | None) -> SamplingDesign:
         """predicted is the weight of each box's fish by a length-weight relation, if there is one."""
         keys, boxes, pooled = self._keys, self._boxes, self._pooled
         strata = [self._merged(key) for key in keys.strata]
@@ -119,7 +119,7 @@ class Linker:
         self._unsampled_cells(cells.take(cells_left), strata + groups)
         if pooled and keys.category and keys.category[0] in domains.codes:
             self._unsampled_categories(domains, strata)
-        return Design(
+        return SamplingDesign(
             boxes,
             keys,
             *(box, lot, boat, cell, day, domain, stratum),
@@ -132,7 +132,7 @@ class Linker:
             domains,
             _summed(domains, domains_left, strata + groups),
             self.remarks,
-            list(dict.fromkeys(self.doubts)),
+            list(dict.fromkeys(self.warnings)),
         )
 
     def _merged(self, key: str) -> str:
@@ -230,7 +230,7 @@ class Linker:
         values = rows.numbers["value"]
         if len(examples) < rows.n_rows and (values == values[examples][ids]).all():
             is_total = self._pooled and own_table != "boats"
-            self.doubts.append(
+            self.warnings.append(
                 f"Column {column!r} is the same for every category of a unit, and is taken as "
                 f"{'their total' if is_total else 'the weight of each'}. Give a {own_table} table to be sure."
             )
@@ -280,7 +280,7 @@ class Linker:
             boats, box = "boats" if self._keys.day else "trips", "box" if self._keys.box else "fish"
             text = f"Categories of sampled {boats} with no measured {box}: {left.sum():,} (such as {first})."
             if self._pooled:
-                self.doubts.append(
+                self.warnings.append(
                     f"{text} Under ordering 2 their weight gets the lengths of all categories."
                 )
             else:
@@ -306,7 +306,7 @@ class Linker:
         if left.any():
             unmeasured = _summed(domains, np.flatnonzero(left), keys)
             names = "; ".join(name_of(unmeasured, row, keys) for row in range(min(unmeasured.n_rows, 6)))
-            self.doubts.append(
+            self.warnings.append(
                 f"Landed but never measured, so raised with the lengths of the other categories: {names}."
             )
 

@@ -12,7 +12,7 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower.landings.checks import amounts
-from fishpower.landings.raising.design import Design
+from fishpower.landings.raising.design import SamplingDesign
 
 # Condition, gutting and rounded lengths explain a sum of products within this factor of 1.
 _FAR = 1.25
@@ -41,7 +41,7 @@ class Products(NamedTuple):
     ratio: float
     by_domain: Floats
     line: str
-    doubts: list[str]
+    warnings: list[str]
 
 
 def length_weight_of(relation: object) -> LengthWeight | None:
@@ -59,12 +59,12 @@ def middles(bounds: Floats) -> Floats:
     return bounds + np.append(widths, widths[-1])[: len(bounds)] / 2
 
 
-def check_products(design: Design, per_fish: Floats, predicted: Floats, reach: Floats) -> Products:
+def check_products(design: SamplingDesign, per_fish: Floats, predicted: Floats, reach: Floats) -> Products:
     """predicted is each box's measured weight by the relation; reach is above 1 in a domain that lends."""
     raising = per_fish * reach[design.domain.of_box]
     products, landed = raising * predicted, raising * design.measured_weight
     ratio, weighed = float(products.sum() / landed.sum()), ~design.unweighed
-    line, doubts = f"sum of products {ratio:.4g} times the landed weight", []
+    line, warnings = f"sum of products {ratio:.4g} times the landed weight", []
     tested = ratio
     if not weighed.any():
         line += "; no sample was weighed, so this cannot test the relation or its unit"
@@ -72,18 +72,18 @@ def check_products(design: Design, per_fish: Floats, predicted: Floats, reach: F
         tested = float(products[weighed].sum() / landed[weighed].sum())
         line += f", and {tested:.4g} in the samples that were weighed"
     if not 1 / _FAR <= tested <= _FAR:
-        doubts.append(_far_from_one(tested))
+        warnings.append(_far_from_one(tested))
     if weighed.any():
         own = predicted / design.measured_weight
         off = np.abs(np.log(own / np.median(own[weighed]))) * weighed
         if (odd := off > np.log(_ODD)).any():
             box = int(off.argmax())
-            doubts.append(
+            warnings.append(
                 f"Samples whose weight is out of line with their lengths, by a factor above {_ODD:g}: "
                 f"{odd.sum():,}. The worst is {design.boxes.describe(box, design.keys.of_box)}, given as "
                 f"{design.measured_weight[box]:.4g} where its fish come to {predicted[box]:.4g}. Check them."
             )
-    return Products(ratio, design.domain.total(products) / design.domain.total(landed), line, doubts)
+    return Products(ratio, design.domain.total(products) / design.domain.total(landed), line, warnings)
 
 
 def check_classes(

@@ -21,7 +21,7 @@ from fishpower.landings.messages import EMPTY_BOX, about, about_loans, domain_ta
 from fishpower.landings.raising import reading
 from fishpower.landings.raising.design import (
     Borrow,
-    Design,
+    SamplingDesign,
     add_merged,
     labels_of,
     layers_of,
@@ -33,7 +33,7 @@ from fishpower.landings.raising.fish import AtLength, FishColumns, read_fish, re
 from fishpower.landings.raising.join import Linker, in_table, measured_boxes
 from fishpower.landings.raising.length_classes import Spreader, check_first_class, spreader_of
 from fishpower.landings.raising.length_weight import check_products, length_weight_of
-from fishpower.landings.raising.reading import Finer, finer_landings
+from fishpower.landings.raising.reading import LandingsAggregation, finer_landings
 from fishpower.landings.raising.units import add_rows, share_levels
 from fishpower.landings.result import RaisedSamples
 from fishpower.landings.strata import Catch, Samples, Strata, years_of
@@ -193,7 +193,7 @@ def raise_samples(
     )
     measured = read_fish(sources["fish"], fish_columns, thread_count(threads))
     tables = {"fish": measured.units} | reading.read_above(sources, labels, wanted)
-    finer = Finer({}, [], [])
+    finer = LandingsAggregation({}, [], [])
     if "landings" in tables:
         finer = finer_landings(sources["landings"], tables["landings"], landed_weight, strata is not None)
     tables = add_merged(share_levels(tables), reading.check_merge(merge or {}, keys))
@@ -209,7 +209,7 @@ def raise_samples(
     sampled, box_of, n_empty = measured_boxes(tables, keys, measured.n_fish)
     linker = Linker(tables, homes, keys, sampled, box_of, pooled=ordering == 2, finer=bool(finer.columns))
     linker.remarks += remarks
-    linker.doubts += finer.doubts
+    linker.warnings += finer.warnings
 
     spreader = predicted = None
     if isinstance(measured.counts, AtLength):
@@ -257,16 +257,16 @@ def raise_samples(
     method |= {"unit": keys.unit, "lone": lone, "length_weight": relation}
     if se == "three-stage":
         method["fractions"] = "counts" if by_counts else "weights"
-    doubts, domains = (
+    warnings, domains = (
         doubts_of(design, loans, variance, measured.dropped),
         domain_table(design, estimate, counts, variance),
     )
     lines, products = about_loans(design, loans), None
     if predicted is not None:
         products = check_products(design, estimate.per_fish, predicted, loans.reach)
-        doubts, domains["sum_of_products"] = [*products.doubts, *doubts], products.by_domain
+        warnings, domains["sum_of_products"] = [*products.warnings, *warnings], products.by_domain
         lines.append(("Check", products.line))
-    for doubt in doubts:
+    for doubt in warnings:
         warn(doubt)
     notes = [("Reading", f"{name}: {note}") for name, source in given.items() for note in source.notes]
     left = loans.left.numbers["value"]
@@ -282,7 +282,7 @@ def raise_samples(
         dropped=measured.dropped | ({EMPTY_BOX: n_empty} if n_empty else {}),
         _with_growth=whole.with_growth,
         _gears=whole.gears,
-        _doubts=doubts,
+        _warnings=warnings,
         _as_pandas=sources["fish"].is_pandas,
         _years=years,
         n_fish=float(measured.n_fish.sum()),
@@ -298,7 +298,7 @@ def raise_samples(
 
 
 def _samples(
-    design: Design,
+    design: SamplingDesign,
     estimate: Estimate,
     variance: Variance,
     layers: Ints,

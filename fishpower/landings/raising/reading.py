@@ -243,20 +243,20 @@ _SPECIES = {"species", "taxon", "spp", "stock", "espece", "espèce"}
 _TOTALS = {"total", "totals", "all", "sum", "subtotal"}
 
 
-class Finer(NamedTuple):
+class LandingsAggregation(NamedTuple):
     """With no columns, the rows are not finer, and two for one stratum are a mistake."""
 
     columns: dict[str, Labels]  # those that differ among the rows of a stratum, by the table's own names
     remarks: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
-def finer_landings(source: Source, table: Units, weight: str, strata_named: bool) -> Finer:
+def finer_landings(source: Source, table: Units, weight: str, strata_named: bool) -> LandingsAggregation:
     """Find the columns that the landings are summed over."""
     keys = list(table.codes)
     ids, examples = table.group(keys)
     if len(examples) == table.n_rows:
-        return Finer({}, [], [])
+        return LandingsAggregation({}, [], [])
     used = {source.resolve(name) for name in (*keys, *table.numbers) if source.matches(name)}
     others = _labels(source, [name for name in source.columns if name not in used], table.n_rows)
     codes = {name: _codes(labels) for name, labels in others.items()}
@@ -264,22 +264,22 @@ def finer_landings(source: Source, table: Units, weight: str, strata_named: bool
         name: others[name] for name, own in codes.items() if (own.values != own.values[examples][ids]).any()
     }
     if not apart:
-        return Finer({}, [], [])
+        return LandingsAggregation({}, [], [])
     remark = (
         f"The {table.n_rows:,} rows of landings were summed over {listing(apart)}, "
         f"to {len(examples):,} by {' and '.join(keys) or 'nothing'}."
     )
-    doubts = [doubt for name, labels in apart.items() for doubt in _doubts(name, labels, strata_named)]
+    warnings = [doubt for name, labels in apart.items() for doubt in _warnings(name, labels, strata_named)]
     weights = table.numbers[weight]
     whole = [Codes(ids.astype(np.int32), len(examples)), encode_fixed_width(np.nan_to_num(weights))[0]]
     same = group([*whole, *(codes[name] for name in apart)], table.n_rows)[0]
     if (twice := (np.bincount(same)[same] > 1) & (weights > 0)).any():
-        doubts.append(
+        warnings.append(
             f"{twice.sum():,} rows of landings are the same as another in every column, such as one for "
             f"{table.describe(int(twice.argmax()), keys)}. All were added: remove any that were entered "
             "twice."
         )
-    return Finer(apart, [remark], doubts)
+    return LandingsAggregation(apart, [remark], warnings)
 
 
 def _labels(source: Source, columns: Sequence[str], n_rows: int) -> dict[str, Labels]:
@@ -299,7 +299,7 @@ def _codes(labels: Labels) -> Codes:
     return Codes(known.astype(np.int32), size + 1)
 
 
-def _doubts(column: str, labels: Labels, strata_named: bool) -> list[str]:
+def _warnings(column: str, labels: Labels, strata_named: bool) -> list[str]:
     name, levels = column.casefold().strip(), labels.levels.tolist()
     summed = f"The landings were summed over column {column!r}"
     if name in _SPECIES:

@@ -24,9 +24,9 @@ from fishpower._core.linear import rows as row_kernels
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower._passes import Batches, Greatest
-from fishpower.linear.base import Solved, block_slices, design_matrix, product
+from fishpower.linear.base import NormalEquations, block_slices, design_matrix, product
 from fishpower.linear.codes import for_kernel
-from fishpower.linear.crossproducts import NO_WEIGHTS, Rows, Sums
+from fishpower.linear.crossproducts import NO_WEIGHTS, CrossProducts, Rows
 from fishpower.linear.design_matrix import sums_about
 from fishpower.linear.glm.families import POISSON, Family
 from fishpower.linear.ols.least_squares import LinearModel
@@ -83,12 +83,14 @@ def evaluate(
 ) -> Evaluation:
     """Evaluate one batch. weights and scores, if given, are filled with each row's curvature and slope."""
     given = (point.coefficients, step, rows.y, rows.weights, rows.offset)
-    x, step, y, prior, offset = (NO_WEIGHTS if own is None else for_kernel(own, np.float64) for own in given)
+    x, step, y, weights_of_rows, offset = (
+        NO_WEIGHTS if own is None else for_kernel(own, np.float64) for own in given
+    )
     sums, loss, pearson, move, worst = design_matrix(rows, point.shift).work(
         x,
         step,
         y,
-        prior,
+        weights_of_rows,
         offset,
         family.link == "logit",
         family.power,
@@ -104,13 +106,13 @@ def evaluate(
 
 def with_curvature(
     family: Family, point: Point, threads: int, expected: bool, rows: Rows
-) -> tuple[Evaluation, Sums]:
+) -> tuple[Evaluation, CrossProducts]:
     weights = row_kernels.empty(len(rows.y), float)
     own = evaluate(family, point, threads, rows, weights=weights, expected=expected)
     return own, sums_about(rows.pattern(weights), point.shift, thread_count(threads))
 
 
-def prior(rows: Rows) -> Floats:
+def prior_weights(rows: Rows) -> Floats:
     return np.ones(len(rows.y)) if rows.weights is None else rows.weights
 
 
@@ -123,7 +125,7 @@ def _overview(rows: Rows) -> tuple[list[tuple[list[int], Floats]], float, float]
     """Return the layout, and sums of y and of what it would be with no effect, over a sample of the rows."""
     some = rows.keep(slice(None, None, len(rows.y) // 4096 + 1))
     shift = np.array([np.sort(covariate)[len(covariate) // 2] for covariate in some.covariates])
-    weights = prior(some)
+    weights = prior_weights(some)
     exposure = weights if some.offset is None else weights * np.exp(some.offset)
     return [([factor.size for factor in rows.factors], shift)], (weights * some.y).sum(), exposure.sum()
 
@@ -133,7 +135,7 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
 
     The factor with most levels goes last. Its levels have the fewest rows, so the others upset them most.
     """
-    ((sizes, shift), *_), observed, exposure = rows.total(_overview)
+    ((sizes, shift), *_), observed, exposure = rows.map_reduce(_overview)
     *blocks, slopes = block_slices([*sizes, len(shift)])
     point, mean = Point(np.zeros(slopes.stop), shift), observed / exposure or 1e-4
     is_share = family.link == "logit"
@@ -142,7 +144,7 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
 
     def by_level(whole: bool) -> Floats:
         function = partial(evaluate, family if is_share else POISSON, point, rows.threads, whole=whole)
-        return rows.total(function).by_parameter[: slopes.start].T
+        return rows.map_reduce(function).by_parameter[: slopes.start].T
 
     excess, curvature = by_level(whole=True)
     fitted = curvature / (1 - mean) if is_share else curvature
@@ -204,7 +206,7 @@ class Newton:
         threads: int,
         start: Point | None = None,
         *,
-        solver: Callable[[Sums], Solved] | None = None,
+        solver: Callable[[CrossProducts], NormalEquations] | None = None,
         ridge: Floats | float = 0.0,
     ) -> None:
         self.rows, self.family, self.threads = rows, family, threads
@@ -230,7 +232,7 @@ class Newton:
     def change(
         self,
         family: Family,
-        solver: Callable[[Sums], Solved] | None = None,
+        solver: Callable[[CrossProducts], NormalEquations] | None = None,
         ridge: Floats | float = 0.0,
         start: Floats | None = None,
     ) -> None:
@@ -253,7 +255,7 @@ class Newton:
 
     def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS, whole: bool = True) -> Evaluation:
         point, threads = self.point._replace(coefficients=coefficients), self.rows.threads
-        return self.rows.total(partial(evaluate, self.family, point, threads, step=step, whole=whole))
+        return self.rows.map_reduce(partial(evaluate, self.family, point, threads, step=step, whole=whole))
 
     @property
     def _whole(self) -> Evaluation:
@@ -271,8 +273,10 @@ class Newton:
         """The length of a step that ends the iteration."""
         return _LAST_STEP if self._is_fresh else _LAST_STALE_STEP
 
-    def _summed(self, expected: bool) -> tuple[Evaluation, Sums]:
-        return self.rows.total(partial(with_curvature, self.family, self.point, self.rows.threads, expected))
+    def _summed(self, expected: bool) -> tuple[Evaluation, CrossProducts]:
+        return self.rows.map_reduce(
+            partial(with_curvature, self.family, self.point, self.rows.threads, expected)
+        )
 
     def _factorise(self) -> None:
         self._now, sums = self._summed(expected=False)
@@ -281,14 +285,14 @@ class Newton:
         else:
             self._take(self._solve(sums), is_fresh=True)
 
-    def _solve(self, sums: Sums) -> Solved:
+    def _solve(self, sums: CrossProducts) -> NormalEquations:
         return LinearModel(sums, self.threads) if self._own_solver is None else self._own_solver(sums)
 
-    def _take(self, model: Solved, *, is_fresh: bool) -> None:
+    def _take(self, model: NormalEquations, *, is_fresh: bool) -> None:
         self.model, self._is_fresh = model, is_fresh
         self._drift = 0.0 if is_fresh else self._drift
         self._pairs: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
-        self._at_maximum: dict[bool, Solved] = {}
+        self._at_maximum: dict[bool, NormalEquations] = {}
 
     @property
     def gradient(self) -> Floats:
@@ -375,7 +379,7 @@ class Newton:
     def _running_away(self) -> Direction | None:
         running = Direction(self.point._replace(coefficients=self._last), 0.05 * min(1.0, self._last_move))
         family = self.family
-        return running if self.rows.total(lambda rows: int(running.takes(rows, family).sum())) else None
+        return running if self.rows.map_reduce(lambda rows: int(running.takes(rows, family).sum())) else None
 
     def _failure(self) -> InputError:
         return InputError(
@@ -384,30 +388,32 @@ class Newton:
             "or merge levels that have very few catches."
         )
 
-    def _solved_here(self, expected: bool) -> Solved:
+    def _solved_here(self, expected: bool) -> NormalEquations:
         expected &= not self.family.is_canonical
         if expected not in self._at_maximum:
             self._at_maximum[expected] = self._solve(self._summed(expected)[1])
         return self._at_maximum[expected]
 
     @property
-    def information(self) -> Solved:
+    def information(self) -> NormalEquations:
         """The model whose normal matrix is the expected curvature at the maximum."""
         return self._solved_here(expected=True)
 
     @property
-    def curvature(self) -> Solved:
+    def curvature(self) -> NormalEquations:
         """The same, for the observed curvature. Later steps start from it."""
         self.model, self._drift = self._solved_here(expected=False), 0.0
         return self.model
 
-    def total(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:
+    def map_reduce(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:
         """Make a pass with a function of some rows and their predictor."""
         point, threads = self.point, self.rows.threads
-        return self.rows.total(lambda rows: function(rows, point.predictor(rows, threads)))
+        return self.rows.map_reduce(lambda rows: function(rows, point.predictor(rows, threads)))
 
     def deviance(self) -> float:
         family = self.family
         if family.link == "logit":
             return self._whole.loss
-        return self.total(lambda rows, eta: float((prior(rows) * family.deviances(rows.y, eta)).sum()))
+        return self.map_reduce(
+            lambda rows, eta: float((prior_weights(rows) * family.deviances(rows.y, eta)).sum())
+        )

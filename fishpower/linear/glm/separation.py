@@ -23,7 +23,7 @@ from fishpower._machine import require_memory, thread_count
 from fishpower._passes import Batches
 from fishpower.linear.base import block_slices
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Rows, Sums, sum_margins
+from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
 from fishpower.linear.design_matrix import normal_times, renamed_rows, stacked
 from fishpower.linear.glm.families import Family
 from fishpower.linear.glm.irls import Direction, Newton, Point, bounds
@@ -80,7 +80,7 @@ class Maximum(NamedTuple):
 def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | None = None) -> Maximum:
     """Fit one or more rows. start, if given, is over all the levels of their factors."""
     rows = rows.through(_not_empty).kept()
-    sizes = rows.total(lambda own: [[factor.size for factor in own.factors]])[0]
+    sizes = rows.map_reduce(lambda own: [[factor.size for factor in own.factors]])[0]
     free = candidates = _peel(rows, Selection(family, [np.zeros(size) for size in sizes]))
     while True:
         newton = _begin(rows, free, sizes, threads, start)
@@ -151,7 +151,7 @@ def _counted(rows: Batches[Rows], selection: Selection) -> tuple[Free, list[Floa
         margins, shift, _ = sum_margins(signs, thread_count(threads))
         return tuple((margin.weights, margin.totals[:, 0] + shift[0] * margin.weights) for margin in margins)
 
-    found = rows.total(count)
+    found = rows.map_reduce(count)
     free = Free(selection, [counts.nonzero()[0] for counts, _ in found], int(found[0][0].sum()))
     return free, [np.sign(totals) * (np.abs(totals) == counts) for counts, totals in found]
 
@@ -180,8 +180,8 @@ def _null_space(
         vectors = np.eye(slopes.stop, len(spreads), -slopes.start) / np.where(spreads > 0, spreads, 1)
         return csr_array(vectors), absent, np.array([covariate.mean() for covariate in doubted.covariates])
     each = rows.threads
-    sums = selected_rows(rows, free.selection, free.places).total(
-        lambda own: Sums.of(own.pattern(None), thread_count(each))
+    sums = selected_rows(rows, free.selection, free.places).map_reduce(
+        lambda own: CrossProducts.of(own.pattern(None), thread_count(each))
     )
     # About a typical free row, the free rows and the doubted ones together spread this far.
     squares = [np.mean((x - shift) ** 2) for x, shift in zip(doubted.covariates, sums.shift, strict=False)]
@@ -227,7 +227,7 @@ def _separating(
     from scipy.optimize import linprog
 
     y, *columns = np.unique(
-        np.vstack(rows.total(partial(_doubted, candidates.selection, free.selection))), axis=0
+        np.vstack(rows.map_reduce(partial(_doubted, candidates.selection, free.selection))), axis=0
     ).T
     factors = [Codes(own.astype(np.int32), size) for own, size in zip(columns, sizes, strict=False)]
     doubted = Rows(factors, y, None, columns[len(sizes) :])

@@ -14,7 +14,7 @@ from fishpower.linear.ols.least_squares import LinearModel
 
 def contrast_variances(model: LinearModel, block: slice, lambdas: Floats) -> Floats:
     """Return the diagonal of R G R' for one factor: the variances when sigma is 1. Zero lambdas give G's."""
-    model = model.suited_to(len(lambdas))
+    model = model.best_route_for(len(lambdas))
     diagonal = model.inverse_diagonal(block)
     return recentred_diagonal(diagonal, model.inverse_within(block, lambdas[:, None])[:, 0], lambdas)
 

@@ -20,7 +20,7 @@ from fishpower._machine import fits_in_memory, require_memory, serial_blas, thre
 from fishpower._progress import progress
 from fishpower._scipy import lapack
 from fishpower.linear.codes import Codes, cross
-from fishpower.linear.crossproducts import Cells, Margin, Rows, Sums
+from fishpower.linear.crossproducts import Cells, CrossProducts, Margin, Rows
 from fishpower.linear.design_matrix import chunks, normal_times, stacked, unit_columns
 from fishpower.linear.ols.least_squares import LinearModel
 
@@ -59,7 +59,7 @@ class ClusterSums:
             shares = Cells.of_rows(cell, clusters, weights, threads)
             self._pairs[f, g] = (starts, second.astype(np.int32), *shares[:3])
 
-    def _sums(self, times: Floats) -> tuple[Sums, list[Ints]]:
+    def _sums(self, times: Floats) -> tuple[CrossProducts, list[Ints]]:
         margins, used, renamed = [], [], []
         for shares in self._margins:
             table = np.hstack([cells.times(times[:, None], 1) for cells in shares])
@@ -71,7 +71,7 @@ class ClusterSums:
             (f, g): Cells(*reweigh.cells(*shares, times, used[f], renamed[g]), len(used[g]))
             for (f, g), shares in self._pairs.items()
         }
-        return Sums(margins, pairs, self._shift, self._gram @ times), used
+        return CrossProducts(margins, pairs, self._shift, self._gram @ times), used
 
     def refit(self, times: Floats) -> Departure:
         """Solve on one thread, with cluster c counted times[c] times."""
@@ -110,7 +110,7 @@ class Downdates:
             for side in (slice(0, boats.start), slice(boats.stop, model.size))
             for own in chunks(side, model.size)
         ]
-        suited = model.suited_to(len(self._others))
+        suited = model.best_route_for(len(self._others))
         self._inverse = np.vstack(
             [suited.inverse_times(unit_columns(model.size, own))[self._others].T for own in pieces]
         )
@@ -120,7 +120,7 @@ class Downdates:
     @staticmethod
     def suit(model: LinearModel) -> bool:
         others = model.size - model.sums.sizes[model.boats]
-        return len(model.others) > 0 and fits_in_memory(64 * others**2) and model.affords(others)
+        return len(model.others) > 0 and fits_in_memory(64 * others**2) and model.is_affordable(others)
 
     def without(self, boat: int) -> Departure | None:
         """Return the departure of all but the boats' parameters, or None where a refit is needed."""

@@ -20,9 +20,9 @@ from fishpower._arrays import Floats
 from fishpower._lazy import lazy
 from fishpower._machine import serial_blas
 from fishpower._progress import progress
-from fishpower.linear.base import Solved
+from fishpower.linear.base import NormalEquations
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Cells, Rows, Sums
+from fishpower.linear.crossproducts import Cells, CrossProducts, Rows
 from fishpower.linear.design_matrix import chunks, normal_times, sums_about, unit_columns
 from fishpower.linear.ols.least_squares import LinearModel
 
@@ -30,14 +30,14 @@ from fishpower.linear.ols.least_squares import LinearModel
 class Covariance(ABC):
     """A generalised covariance: c' V c is right for every estimable c."""
 
-    def __init__(self, model: Solved, scale: float) -> None:
+    def __init__(self, model: NormalEquations, scale: float) -> None:
         self.model, self.scale = model, scale
         self.height = model.size  # of the tallest matrix that a product makes
         self._twin: Self | None = None
 
-    def suited_to(self, count: int) -> Self:
+    def best_route_for(self, count: int) -> Self:
         """Return the same covariance on the model's best route to so many of its columns."""
-        if (model := self.model.suited_to(count)) is self.model:
+        if (model := self.model.best_route_for(count)) is self.model:
             return self
         if self._twin is None:
             self._twin = copy(self)
@@ -124,7 +124,7 @@ def _dots_by_boat(table: Cells | Floats, columns: slice, values: Floats) -> Floa
     )
 
 
-def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) -> Sums:
+def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) -> CrossProducts:
     """Return one batch's share of C, for independent rows whose scores have these variances."""
     # Sums want positive weights, and a level's only row has a score of zero.
     weights = np.maximum(variances, 1e-40 * variances.max() + 1e-300)
@@ -134,7 +134,7 @@ def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) 
 class ByRow(Sandwich):
     """Independent rows."""
 
-    def __init__(self, model: LinearModel, variances: Sums, scale: float) -> None:
+    def __init__(self, model: LinearModel, variances: CrossProducts, scale: float) -> None:
         super().__init__(model, scale)
         self._sums = variances
 

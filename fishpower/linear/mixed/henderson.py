@@ -21,9 +21,9 @@ from fishpower._core.linear import graph, sparse
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count
-from fishpower.linear.base import Solved, block_slices
+from fishpower.linear.base import NormalEquations, block_slices
 from fishpower.linear.codes import for_kernel
-from fishpower.linear.crossproducts import Cells, Rows, Sums
+from fishpower.linear.crossproducts import Cells, CrossProducts, Rows
 from fishpower.linear.ols.laplacian import along_grounds
 from fishpower.linear.ols.least_squares import LinearModel
 
@@ -31,7 +31,7 @@ from fishpower.linear.ols.least_squares import LinearModel
 _LEAST_ORDERED = 128
 
 
-def _pieces(sums: Sums) -> list[Floats]:
+def _pieces(sums: CrossProducts) -> list[Floats]:
     """Return the distinct entries of E: each factor's diagonal and covariates, the cells, and the rest."""
     lower = np.tril_indices(len(sums.shift) - 1)
     by_level = (own for margin in sums.margins for own in (margin.weights, margin.totals[:, :-1].ravel()))
@@ -41,7 +41,7 @@ def _pieces(sums: Sums) -> list[Floats]:
 class Pattern:
     """Where the entries of C lie in its factor, over some of the parameters. Only their values change."""
 
-    def __init__(self, sums: Sums, order: Ints) -> None:
+    def __init__(self, sums: CrossProducts, order: Ints) -> None:
         """order lists those parameters as they are eliminated."""
         *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
         self._sums, self.order = sums, order
@@ -72,11 +72,11 @@ class Pattern:
         self.places = np.full(len(low), self.structure.size)
         self.places[present] = self.structure.places
 
-    def __reduce__(self) -> tuple[type[Pattern], tuple[Sums, Ints]]:
+    def __reduce__(self) -> tuple[type[Pattern], tuple[CrossProducts, Ints]]:
         return Pattern, (self._sums, self.order)
 
 
-def _elimination_order(sums: Sums, threads: int) -> list[tuple[int, Ints]]:
+def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Ints]]:
     """Return the factors from the largest down, each with its levels in order."""
     factors = sorted(range(len(sums.sizes)), key=lambda f: -sums.sizes[f])
     positions: dict[int, Ints] = {}
@@ -132,7 +132,7 @@ class Leverages(NamedTuple):
 class Factorised:
     """C over a pattern's parameters. Its inverse is taken as zero on the others."""
 
-    def __init__(self, pattern: Pattern, sums: Sums, ridge: Floats, threads: int) -> None:
+    def __init__(self, pattern: Pattern, sums: CrossProducts, ridge: Floats, threads: int) -> None:
         self._threads = threads
         self._pattern, self._sums, structure = pattern, sums, pattern.structure
         values = np.zeros(structure.size + 1)
@@ -180,13 +180,13 @@ class Factorised:
         return Leverages(by_level, pairs, gram + np.tril(gram, -1).T, sums.shift)
 
 
-class Mixture:
+class RandomEffectsStructure:
     """What stays the same at any variances: the random factors, and the fixed terms' rank.
 
     There is a fixed factor, and all its levels have rows. A random level need not.
     """
 
-    def __init__(self, sums: Sums, random: Sequence[int], threads: int) -> None:
+    def __init__(self, sums: CrossProducts, random: Sequence[int], threads: int) -> None:
         self.random, self.threads, self._sums = list(random), threads, sums
         fixed = [f for f in range(len(sums.sizes)) if f not in random]
         self.fixed = LinearModel(sums.select(fixed, range(len(sums.shift) - 1)), threads)
@@ -213,13 +213,20 @@ class Mixture:
         return ridge
 
 
-class RidgedModel(Solved):
+class MixedModelEquations(NormalEquations):
     """The fixed effects and the best linear unbiased predictions. rss includes the ridge's penalty.
 
     With random_only, G is the inverse of the random block alone, so its steps leave the fixed effects be.
     """
 
-    def __init__(self, sums: Sums, mixture: Mixture, ridge: Floats, *, random_only: bool = False) -> None:
+    def __init__(
+        self,
+        sums: CrossProducts,
+        mixture: RandomEffectsStructure,
+        ridge: Floats,
+        *,
+        random_only: bool = False,
+    ) -> None:
         super().__init__(sums, mixture.threads)
         self.mixture, self.ridge = mixture, ridge
         pattern = mixture.random_alone if random_only else mixture.whole

@@ -26,11 +26,16 @@ from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
 from fishpower.linear.base import product
-from fishpower.linear.crossproducts import Rows, Sums, sum_margins
+from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
 from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import Family
-from fishpower.linear.glm.irls import Newton, prior, with_secants
-from fishpower.linear.mixed.henderson import Factorised, Leverages, Mixture, RidgedModel
+from fishpower.linear.glm.irls import Newton, prior_weights, with_secants
+from fishpower.linear.mixed.henderson import (
+    Factorised,
+    Leverages,
+    MixedModelEquations,
+    RandomEffectsStructure,
+)
 
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 1.5, 1e-7
 
@@ -44,8 +49,8 @@ class Likelihood(NamedTuple):
 def likelihood_of(newton: Newton, family: Family) -> Callable[[float], Floats]:
     """Return the pass that gives a family's log-likelihood at newton's point, by dispersion."""
     threads = newton.rows.threads
-    return lambda dispersion: newton.total(
-        lambda rows, eta: family.log_likelihood(rows.y, eta, prior(rows), dispersion, threads)
+    return lambda dispersion: newton.map_reduce(
+        lambda rows, eta: family.log_likelihood(rows.y, eta, prior_weights(rows), dispersion, threads)
     )
 
 
@@ -82,7 +87,7 @@ _STALLED_STEPS = 5
 _MAX_FIXED_MOVE = 5.0
 
 
-class Outcome(NamedTuple):
+class ObjectiveValue(NamedTuple):
     """The parameters are ln g for each random factor and then, if it is estimated, the shape."""
 
     criterion: float
@@ -106,8 +111,8 @@ def with_shape(family: Family, shape: float) -> Family:
 
 
 def _of_ridge(
-    model: RidgedModel, counted: Factorised, x: Floats, ratios: Floats, dispersion: float, bend: float
-) -> tuple[Outcome, Floats]:
+    model: MixedModelEquations, counted: Factorised, x: Floats, ratios: Floats, dispersion: float, bend: float
+) -> tuple[ObjectiveValue, Floats]:
     """Return the ridge's share of the outcome, and each factor's u / g."""
     blocks = model.mixture.blocks
     pulls = np.zeros((model.size, len(blocks)))
@@ -119,7 +124,7 @@ def _of_ridge(
     held = np.einsum("ij,ik->jk", pulls, model.inverse_times(pulls)) / dispersion
     information = np.diag(penalties) - held - np.outer(penalties, penalties) / bend
     criterion = counted.log_determinant + sizes @ np.log(ratios)
-    return Outcome(
+    return ObjectiveValue(
         criterion, effective - penalties, information, effective, dispersion, bend, -penalties / bend
     ), pulls
 
@@ -127,12 +132,14 @@ def _of_ridge(
 class NormalCriterion:
     """From the sums alone. log_weights is the sum of the logarithms of the rows' weights."""
 
-    def __init__(self, sums: Sums, mixture: Mixture, reml: bool, log_weights: float) -> None:
+    def __init__(
+        self, sums: CrossProducts, mixture: RandomEffectsStructure, reml: bool, log_weights: float
+    ) -> None:
         self._sums, self._mixture, self._reml, self._log_weights = sums, mixture, reml, log_weights
 
-    def __call__(self, ratios: Floats, shape: float | None) -> Outcome:
+    def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
         sums, mixture = self._sums, self._mixture
-        self.model = model = RidgedModel(sums, mixture, mixture.ridge(ratios))
+        self.model = model = MixedModelEquations(sums, mixture, mixture.ridge(ratios))
         free = model.df_residual if self._reml else model.n
         if not model.rss > 1e-11 * sums.gram[-1, -1] or not model.df_residual:
             raise InputError(
@@ -189,12 +196,14 @@ class _FixedEffects(NamedTuple):
 class LaplaceCriterion:
     """For the other families: each call moves newton to the mode. With no mixture, it is the likelihood."""
 
-    def __init__(self, newton: Newton, mixture: Mixture | None, reml: bool, dispersion: float) -> None:
+    def __init__(
+        self, newton: Newton, mixture: RandomEffectsStructure | None, reml: bool, dispersion: float
+    ) -> None:
         self.newton, self._mixture, self._reml, self._dispersion = newton, mixture, reml, dispersion
         self._shape, self._drift = shape_of(newton.family), 0.0
         self._restart: Floats | None = None
 
-    def __call__(self, ratios: Floats, shape: float | None) -> Outcome:
+    def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
         family = self.newton.family if shape is None else with_shape(self.newton.family, shape)
         last_found = self.newton.coefficients if self._restart is None else self._restart
         try:
@@ -208,20 +217,22 @@ class LaplaceCriterion:
         self._restart = None
         return outcome
 
-    def _without_random_terms(self, family: Family, shape: float | None) -> Outcome:
+    def _without_random_terms(self, family: Family, shape: float | None) -> ObjectiveValue:
         self.newton.change(family, start=self._restart)
         self.newton.converge()
         best = self._best(family, 0.0, 0)
         none = np.empty(0)
-        outcome = Outcome(-2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.bend, none)
+        outcome = ObjectiveValue(
+            -2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.bend, none
+        )
         return outcome if shape is None else self._with_shape(outcome, np.zeros(2))
 
     def _with_random_terms(
-        self, mixture: Mixture, ratios: Floats, family: Family, shape: float | None
-    ) -> Outcome:
+        self, mixture: RandomEffectsStructure, ratios: Floats, family: Family, shape: float | None
+    ) -> ObjectiveValue:
         newton = self.newton
         ridge = mixture.ridge(ratios)
-        whole_solver = partial(RidgedModel, mixture=mixture, ridge=ridge)
+        whole_solver = partial(MixedModelEquations, mixture=mixture, ridge=ridge)
         if self._reml:
             newton.change(family, whole_solver, ridge, self._restart)
             mode = self._mode()
@@ -229,7 +240,7 @@ class LaplaceCriterion:
             newton.change(family, partial(whole_solver, random_only=True), ridge, self._restart)
             mode = self._best_fixed_effects(mixture, ridge).mode
             newton.change(family, whole_solver, ridge)
-        model = cast(RidgedModel, newton.model)
+        model = cast(MixedModelEquations, newton.model)
         x = newton.coefficients
         n_integrated = model.rank if self._reml else 0
         best = self._best(family, float((ridge * x * x).sum()), n_integrated)
@@ -242,18 +253,20 @@ class LaplaceCriterion:
             return outcome
         around = [with_shape(family, shape + side * _SHAPE_STEP) for side in (-1, 1)]
         changes = partial(_determinant_changes, around, mode.leverages, mode.moved, newton.rows.threads)
-        return self._with_shape(outcome, newton.total(changes))
+        return self._with_shape(outcome, newton.map_reduce(changes))
 
     def _mode(self) -> _Mode:
         """Move newton to the mode of the effects that its solver covers."""
         newton = self.newton
         newton.converge()
-        counted = cast(RidgedModel, newton.curvature).factorised
+        counted = cast(MixedModelEquations, newton.curvature).factorised
         leverages = counted.leverages()
-        slopes = newton.total(partial(_determinant_slopes, newton.family, leverages, newton.rows.threads))
+        slopes = newton.map_reduce(
+            partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)
+        )
         return _Mode(counted, leverages, slopes, counted.solve(slopes[:, None])[:, 0])
 
-    def _at_fixed_effects(self, mixture: Mixture, ridge: Floats) -> _FixedEffects:
+    def _at_fixed_effects(self, mixture: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
         newton = self.newton
         mode = self._mode()
         x = newton.coefficients
@@ -265,7 +278,7 @@ class LaplaceCriterion:
         downhill[mixture.is_random] = 0
         return _FixedEffects(x, mode.counted.log_determinant - 2 * best.value, downhill, mode)
 
-    def _best_fixed_effects(self, mixture: Mixture, ridge: Floats) -> _FixedEffects:
+    def _best_fixed_effects(self, mixture: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
         """Under ML the fixed effects minimise the whole criterion, determinant and all.
 
         C leaves out the determinant's curvature, which is large where levels have few catches. BFGS learns
@@ -275,7 +288,7 @@ class LaplaceCriterion:
         secants: list[tuple[Floats, Floats]] = []
         lengths: list[float] = []
         for _ in range(_MAX_FIXED_STEPS):
-            whole = RidgedModel(self.newton.model.sums, mixture, ridge)
+            whole = MixedModelEquations(self.newton.model.sums, mixture, ridge)
             step = with_secants(whole.step_for, secants, here.downhill)
             length = (step * here.downhill).sum() / self._dispersion
             is_hidden = length < _HIDDEN_FIXED_STEP
@@ -308,7 +321,7 @@ class LaplaceCriterion:
         self._dispersion, self._shape = best.dispersion, shape_of(family)
         return best
 
-    def _with_shape(self, own: Outcome, changes: Floats) -> Outcome:
+    def _with_shape(self, own: ObjectiveValue, changes: Floats) -> ObjectiveValue:
         """Add the shape to the parameters. changes are the determinant's, at the shapes on either side."""
         family, step, phi = self.newton.family, _SHAPE_STEP, own.dispersion
         shapes = (with_shape(family, shape_of(family) + side * step) for side in (-1, 0, 1))
@@ -330,7 +343,7 @@ def _determinant_slopes(
     family: Family, leverages: Leverages, threads: int, rows: Rows, eta: Floats
 ) -> Floats:
     """Return X'(h dW/d eta)."""
-    values = leverages.of(rows, threads) * family.curvature(rows.y, eta)[1] * prior(rows)
+    values = leverages.of(rows, threads) * family.curvature(rows.y, eta)[1] * prior_weights(rows)
     margins, shift, _ = sum_margins(Rows(rows.factors, values), thread_count(threads))
     slopes = [
         (values * (x - centre)).sum() for x, centre in zip(rows.covariates, leverages.shift, strict=False)
@@ -346,7 +359,7 @@ def _determinant_changes(
     terms = (
         own * family.curvature(rows.y, eta)[0] + shifted * family.score(rows.y, eta) for family in families
     )
-    return np.array([(prior(rows) * values).sum() for values in terms])
+    return np.array([(prior_weights(rows) * values).sum() for values in terms])
 
 
 def not_converged(what: str) -> InputError:

@@ -25,9 +25,9 @@ import numpy as np
 from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower._progress import progress
-from fishpower.linear.mixed.likelihood import Outcome, not_converged
+from fishpower.linear.mixed.likelihood import ObjectiveValue, not_converged
 
-Criterion: TypeAlias = Callable[[Floats, float | None], Outcome]
+Criterion: TypeAlias = Callable[[Floats, float | None], ObjectiveValue]
 
 MOST_STEPS = 100
 _MAX_AVERAGE_STEPS = 12
@@ -55,7 +55,7 @@ _WELL_KNOWN_COUNT = 20
 _WELL_KNOWN_SHARE = 0.7
 
 
-class Shape(NamedTuple):
+class ShapeRange(NamedTuple):
     """How a family's shape is searched for: ln theta, or Tweedie's power.
 
     Attributes
@@ -107,7 +107,7 @@ NO_RANDOM_FACTORS = RandomFactors(np.empty(0), np.empty(0), np.empty(0), np.empt
 
 
 @dataclass(frozen=True)
-class Estimates:
+class VarianceComponents:
     """The answer of a search over k random factors.
 
     Attributes
@@ -120,7 +120,7 @@ class Estimates:
         The variances that were still growing at their cap.
     shape : float or None
         ln theta or Tweedie's power, if it was estimated.
-    outcome : Outcome
+    outcome : ObjectiveValue
         The criterion at the answer.
     covariance : ndarray
         Of each ln(ratio), then the shape if there is one, and then ln(dispersion).
@@ -132,7 +132,7 @@ class Estimates:
     is_capped: Flags
     shape: float | None
     shape_at_bound: bool
-    outcome: Outcome
+    outcome: ObjectiveValue
     covariance: Floats
     evaluations: int
 
@@ -149,7 +149,7 @@ class _Visit(NamedTuple):
     """A point of the search, and the criterion there."""
 
     point: Floats
-    outcome: Outcome
+    outcome: ObjectiveValue
 
     @property
     def value(self) -> float:
@@ -160,11 +160,11 @@ class _Visit(NamedTuple):
         return self.outcome.gradient
 
 
-class Search:
+class VarianceOptimiser:
     """The minimisation of one criterion, whose rounding error is at most `slack`."""
 
     def __init__(
-        self, criterion: Criterion, factors: RandomFactors, shape: Shape | None, slack: float
+        self, criterion: Criterion, factors: RandomFactors, shape: ShapeRange | None, slack: float
     ) -> None:
         self._criterion = criterion
         self._factors = factors
@@ -180,7 +180,7 @@ class Search:
         self._evaluations = 0
         self._latest: _Visit | None = None  # where the criterion now stands
 
-    def run(self, ratios: Floats, *, exact: bool) -> Estimates:
+    def run(self, ratios: Floats, *, exact: bool) -> VarianceComponents:
         """Search from these ratios, and leave the criterion at the answer.
 
         If exact, the covariance comes from differences of the gradient and not from the average information.
@@ -379,7 +379,7 @@ class Search:
                 information[np.ix_(free, free)] = hessian
         return information
 
-    def _estimates(self, best: _Visit, exact: bool) -> Estimates:
+    def _estimates(self, best: _Visit, exact: bool) -> VarianceComponents:
         point, outcome = best
         is_held = self._factors.is_held
         is_capped = (point >= self._high)[: self._count] & ~is_held
@@ -399,7 +399,7 @@ class Search:
         jacobian = np.vstack([jacobian, outcome.drift @ jacobian])
         covariance = jacobian @ of_point @ jacobian.T
         covariance[-1, -1] += 2 / outcome.bend
-        return Estimates(
+        return VarianceComponents(
             ratios=self._ratios(point),
             is_zero=(point <= self._low)[: self._count],
             is_held=is_held,

@@ -109,7 +109,7 @@ _TOLERANCE = 1e-11
 _MOST_COARSE = 512
 
 
-class Gradients:
+class LaplacianCG:
     """The matrix of Banded, for columns whose order along the fleet's grounds is position."""
 
     def __init__(
@@ -224,8 +224,10 @@ class Laplacian:
         return Banded(cells, self._scale, self._in_order(self._anchors), self._envelope, self.threads)
 
     @lazy
-    def _gradients(self) -> Gradients:
-        return Gradients(self.cells, self._scale, self._weights, self._anchors, self._position, self.threads)
+    def _gradients(self) -> LaplacianCG:
+        return LaplacianCG(
+            self.cells, self._scale, self._weights, self._anchors, self._position, self.threads
+        )
 
     def _cells_in_order(self, cells: Cells) -> Cells:
         return cells.with_columns(self._position, cells.width, self.threads) if self._reorders else cells

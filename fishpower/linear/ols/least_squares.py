@@ -28,11 +28,11 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import fits_in_memory, require_memory, serial_blas
 from fishpower._progress import progress
-from fishpower.linear.base import PROBE_TOLERANCE, Solved, block_slices
-from fishpower.linear.crossproducts import Cells, Sums
+from fishpower.linear.base import PROBE_TOLERANCE, NormalEquations, block_slices
+from fishpower.linear.crossproducts import Cells, CrossProducts
 from fishpower.linear.ols.laplacian import Laplacian
-from fishpower.linear.ols.multiway_cg import Iterated, NotConvergedError
-from fishpower.linear.ols.preconditioner import Unformed
+from fishpower.linear.ols.multiway_cg import MultiwayCG, NotConvergedError
+from fishpower.linear.ols.preconditioner import SchurOperator
 from fishpower.linear.ols.schur import ReducedSystem
 
 if TYPE_CHECKING:
@@ -48,12 +48,12 @@ MOST_OPERATIONS = 4e12
 _CELL_PRICE = 40.0  # for one vector in one step
 
 
-def by_size(sums: Sums) -> list[int]:
+def by_size(sums: CrossProducts) -> list[int]:
     sizes = sums.sizes
     return sorted(range(len(sizes)), key=lambda f: -sizes[f])
 
 
-def _border_shape(sums: Sums) -> tuple[int, int]:
+def _border_shape(sums: CrossProducts) -> tuple[int, int]:
     sizes = sorted(sums.sizes, reverse=True)
     return sum(sizes[1:]) + len(sums.shift), sum(sizes[2:]) + len(sums.shift)
 
@@ -62,11 +62,11 @@ def border_bytes(height: int, width: int) -> int:
     return 48 * height * width
 
 
-def border_fits(sums: Sums) -> bool:
+def border_fits(sums: CrossProducts) -> bool:
     return fits_in_memory(border_bytes(*_border_shape(sums)))
 
 
-def border_price(sums: Sums) -> float:
+def border_price(sums: CrossProducts) -> float:
     """The main block's factor is taken to be half full."""
     height, width = _border_shape(sums)
     return float(height) * width * (height + 3 * width)
@@ -76,14 +76,14 @@ def iteration_price(cells: int, steps: int, count: int) -> float:
     return _CELL_PRICE * cells * (steps + 2) * count
 
 
-def iterates(sums: Sums) -> bool:
+def iterates(sums: CrossProducts) -> bool:
     if len(sums.margins) < 3:
         return False
     is_wide = sum(sorted(sums.sizes)[:-2]) > NARROW_BORDER
     return (is_wide and border_price(sums) > CHEAP_BORDER) or not border_fits(sums)
 
 
-def order_for_iteration(sums: Sums) -> list[int]:
+def order_for_iteration(sums: CrossProducts) -> list[int]:
     """Put first the factor to eliminate: the larger of the two large ones that are most nearly nested.
 
     Their near repetition would slow the steps most, and the preconditioner undoes it only for the boats.
@@ -115,7 +115,9 @@ def require_border_memory(height: int, width: int) -> None:
     )
 
 
-def reduced_edge(sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> Floats:
+def reduced_edge(
+    sums: CrossProducts, boats: int, factors: list[int], cells: list[Cells], threads: int
+) -> Floats:
     """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
     sizes, own = sums.sizes, sums.margins[boats]
     *blocks, numbers = block_slices([*(sizes[f] for f in factors), len(sums.shift)])
@@ -155,11 +157,11 @@ def border_scales(
     return np.concatenate([*weights, squares]), np.concatenate([np.ones(sum(map(len, weights))), units])
 
 
-class LinearModel(Solved):
+class LinearModel(NormalEquations):
     """The solution for sums in which every level has rows."""
 
     def __init__(
-        self, sums: Sums, threads: int, *, may_iterate: bool = True, like: LinearModel | None = None
+        self, sums: CrossProducts, threads: int, *, may_iterate: bool = True, like: LinearModel | None = None
     ) -> None:
         """like is a model of the same rows under other weights.
 
@@ -177,7 +179,7 @@ class LinearModel(Solved):
                         raise
             self._solve_with_border(sums, threads)
 
-    def _solve_with_border(self, sums: Sums, threads: int) -> None:
+    def _solve_with_border(self, sums: CrossProducts, threads: int) -> None:
         boats, *others = by_size(sums)
         self._lay_out(sums, boats, others, threads)
         own, weights = sums.margins[boats].weights, [sums.margins[f].weights for f in others]
@@ -188,7 +190,7 @@ class LinearModel(Solved):
         )
         self._take_solution(system, sums.n, len(own))
 
-    def _solve_by_iteration(self, sums: Sums, threads: int, like: LinearModel | None) -> None:
+    def _solve_by_iteration(self, sums: CrossProducts, threads: int, like: LinearModel | None) -> None:
         boats, *others = order_for_iteration(sums)
         self._lay_out(sums, boats, others, threads)
         own, squares = sums.margins[boats].weights, sums.gram.diagonal()
@@ -196,8 +198,8 @@ class LinearModel(Solved):
         totals = sums.margins[boats].totals
         edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
         known = like.system.main if like and (like.boats, like.others) == (boats, others) else None
-        solver = known.reweighted if isinstance(known, Iterated) else Iterated
-        main = solver(Unformed(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
+        solver = known.reweighted if isinstance(known, MultiwayCG) else MultiwayCG
+        main = solver(SchurOperator(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
         scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
         self._take_solution(
             ReducedSystem(main, edge, *scales, (main.response, main.explained)), sums.n, len(own)
@@ -206,19 +208,19 @@ class LinearModel(Solved):
 
     @property
     def is_iterated(self) -> bool:
-        return isinstance(self.system.main, Iterated)
+        return isinstance(self.system.main, MultiwayCG)
 
     def _price(self, count: int) -> float:
         main = self.system.main
-        if not isinstance(main, Iterated) or count <= FEW_COLUMNS:
+        if not isinstance(main, MultiwayCG) or count <= FEW_COLUMNS:
             return 0.0
         return iteration_price(main.matrix.n_cells + main.width, main.steps, count)
 
-    def affords(self, count: int) -> bool:
+    def is_affordable(self, count: int) -> bool:
         return self._price(count) <= MOST_OPERATIONS or border_fits(self.sums)
 
-    def suited_to(self, count: int) -> Self:
-        if not self.affords(count):
+    def best_route_for(self, count: int) -> Self:
+        if not self.is_affordable(count):
             raise InputError(too_many_errors(count))
         price = self._price(count)
         if price and border_fits(self.sums) and border_price(self.sums) < price:
@@ -229,9 +231,9 @@ class LinearModel(Solved):
     def _with_border(self) -> Self:
         return type(self)(self.sums, self.threads, may_iterate=False)
 
-    def _lay_out(self, sums: Sums, boats: int, others: list[int], threads: int) -> None:
+    def _lay_out(self, sums: CrossProducts, boats: int, others: list[int], threads: int) -> None:
         sizes, n_slopes = sums.sizes, len(sums.shift) - 1
-        Solved.__init__(self, sums, threads)
+        NormalEquations.__init__(self, sums, threads)
         self.boats, self.others = boats, others
         self._diagonals: dict[int, Floats] = {}
         self._small_blocks: dict[int, Floats] = {}
@@ -287,7 +289,7 @@ class LinearModel(Solved):
 
     def step_for(self, gradient: Floats) -> Floats:
         main = self.system.main
-        solve_main = main.solve_roughly if isinstance(main, Iterated) else None
+        solve_main = main.solve_roughly if isinstance(main, MultiwayCG) else None
         return self.inverse_times(gradient[:, None], solve_main)[:, 0]
 
     def inverse_block(self, block: slice) -> Floats:
@@ -298,7 +300,7 @@ class LinearModel(Solved):
             f"The covariance matrix of {size:,} parameters",
             "Ask for that of one smaller term, or take the standard errors from the tables.",
         )
-        inverse, model = np.empty((size, size)), self.suited_to(size)
+        inverse, model = np.empty((size, size)), self.best_route_for(size)
         for start in range(0, size, _COLUMNS_AT_ONCE):
             width = min(_COLUMNS_AT_ONCE, size - start)
             unit = np.eye(self.size, width, -(block.start + start))
@@ -321,7 +323,7 @@ class LinearModel(Solved):
         assert isinstance(laplacian, Laplacian)
         return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.boats].weights)
 
-    def _iterated_block(self, main: Iterated, start: int, stop: int) -> Floats:
+    def _iterated_block(self, main: MultiwayCG, start: int, stop: int) -> Floats:
         """Return G[start:stop, start:stop] for some levels of one factor, at a solve for each."""
         unit = np.eye(self.size, stop - start, -start)
         right = self.eliminated_from(unit)
@@ -332,7 +334,7 @@ class LinearModel(Solved):
             inverse += np.diag(self._scale[start - boats.start : stop - boats.start, 0])
         return inverse
 
-    def _iterated_diagonal(self, main: Iterated, block: slice) -> Floats:
+    def _iterated_diagonal(self, main: MultiwayCG, block: slice) -> Floats:
         if block.start not in self._diagonals:
             parts = []
             with progress("Standard errors", block.stop - block.start) as advance:
@@ -352,7 +354,7 @@ class LinearModel(Solved):
     def inverse_diagonal(self, block: slice) -> Floats:
         diagonal, main = self._border_diagonal[block], self.system.main
         with serial_blas:
-            if isinstance(main, Iterated):
+            if isinstance(main, MultiwayCG):
                 return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
             assert isinstance(main, Laplacian)
             if block == self.blocks[self.boats]:
@@ -384,7 +386,7 @@ class LinearModel(Solved):
         from scipy.sparse import csr_array, vstack
 
         main = self.system.main
-        if not (isinstance(main, Iterated) and main.rank_is_exact and self.estimable_slopes().all()):
+        if not (isinstance(main, MultiwayCG) and main.rank_is_exact and self.estimable_slopes().all()):
             return None
         basis = main.null_basis()
         by_factor = {f: basis[block] for f, block in zip(self.others, self._reduced_blocks, strict=True)}

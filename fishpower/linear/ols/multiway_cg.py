@@ -24,8 +24,8 @@ from fishpower._core.linear import graph, unformed
 from fishpower._errors import InputError
 from fishpower._scipy import lapack
 from fishpower.linear.base import PROBE_TOLERANCE, comparable_groups
-from fishpower.linear.crossproducts import Sums
-from fishpower.linear.ols.preconditioner import Preconditioner, Unformed, summed_by
+from fishpower.linear.crossproducts import CrossProducts
+from fishpower.linear.ols.preconditioner import Preconditioner, SchurOperator, summed_by
 from fishpower.linear.ols.schur import N_PROBES, independent_columns
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class NotConvergedError(InputError):
         )
 
 
-class Iterated:
+class MultiwayCG:
     """A generalised inverse of an unformed H.
 
     The columns of `first` are solved for in the same steps as the null vectors, which is nearly free:
@@ -62,7 +62,7 @@ class Iterated:
     before the boats were eliminated, beside which the residuals are to be small.
     """
 
-    def __init__(self, matrix: Unformed, first: Floats, squares: Floats) -> None:
+    def __init__(self, matrix: SchurOperator, first: Floats, squares: Floats) -> None:
         self.matrix, self.width, self._preconditioner = matrix, matrix.width, Preconditioner(matrix)
         random = np.random.default_rng(1979).standard_normal((N_PROBES, self.width)) * matrix.is_linked
         right = np.vstack([matrix.times(random), self._balanced(first.T)])
@@ -75,16 +75,16 @@ class Iterated:
             self._begin(right, sizes, random, x, residual, fast=False)
         self._take_first(right[N_PROBES:], x[N_PROBES:], residual[N_PROBES:])
 
-    def reweighted(self, matrix: Unformed, first: Floats, squares: Floats) -> Iterated:
+    def reweighted(self, matrix: SchurOperator, first: Floats, squares: Floats) -> MultiwayCG:
         """Return the inverse of the same cells under other weights, which have the same null space.
 
         It serves Newton's steps. How hard the new H is has not been learned, as its variances would need.
         """
         other, matrix.held = copy(self), self.matrix.held
-        Iterated._solve_first(other, matrix, first, squares)
+        MultiwayCG._solve_first(other, matrix, first, squares)
         return other
 
-    def _solve_first(self, matrix: Unformed, first: Floats, squares: Floats) -> None:
+    def _solve_first(self, matrix: SchurOperator, first: Floats, squares: Floats) -> None:
         self.matrix, self._preconditioner = (
             matrix,
             Preconditioner(matrix, self._preconditioner.neighbourhoods),
@@ -292,7 +292,7 @@ def _dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->i", left, right)
 
 
-def _least_nullity(sums: Sums) -> int:
+def _least_nullity(sums: CrossProducts) -> int:
     """Each component of two factors gives a null vector, and those of a tree of pairs are independent."""
     counts = {pair: graph.components(*cells[:2], cells.width)[1] for pair, cells in sums.pairs.items()}
     tree, total = list(range(len(sums.sizes))), 0

@@ -15,7 +15,7 @@ from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import require_memory, serial_blas
 from fishpower.linear.base import block_slices
-from fishpower.linear.crossproducts import Cells, Margin, Sums
+from fishpower.linear.crossproducts import Cells, CrossProducts, Margin
 from fishpower.linear.ols.laplacian import Laplacian
 from fishpower.linear.ols.least_squares import LinearModel, border_scales, require_border_memory
 from fishpower.linear.ols.schur import ReducedSystem
@@ -23,19 +23,19 @@ from fishpower.linear.ols.schur import ReducedSystem
 _MOST_DENSE_ENTRIES = 1 << 22
 
 
-def without_boats(sums: Sums) -> Sums:
+def without_boats(sums: CrossProducts) -> CrossProducts:
     """Return the margins of sums, with all the boats (factor 0) as one and no cell."""
     fleet = sums.margins[0].renamed(np.zeros(sums.sizes[0], np.intp), 1)
-    return Sums([fleet, *sums.margins[1:]], {}, sums.shift, sums.gram)
+    return CrossProducts([fleet, *sums.margins[1:]], {}, sums.shift, sums.gram)
 
 
-def same_rows(one: Sums, other: Sums) -> bool:
+def same_rows(one: CrossProducts, other: CrossProducts) -> bool:
     """Tell whether two results of without_boats, over the same levels, come from the same rows."""
     if not all(np.array_equal(a.counts, b.counts) for a, b in zip(one.margins, other.margins, strict=True)):
         return False
     other = other.shifted(one.shift)
 
-    def moments(sums: Sums) -> Floats:
+    def moments(sums: CrossProducts) -> Floats:
         fleet = sums.margins[0]
         return np.block([[fleet.weights[:, None], fleet.totals], [fleet.totals.T, sums.gram]])
 
@@ -51,12 +51,12 @@ class Eliminated:
     but the boats, the covariates and y. Each boat's own mean is out of it, so no shift changes it.
     """
 
-    sums: Sums  # from without_boats
+    sums: CrossProducts  # from without_boats
     upper: sparse.csr_array
     n_boats: int
 
     @classmethod
-    def of(cls, sums: Sums, threads: int) -> Eliminated:
+    def of(cls, sums: CrossProducts, threads: int) -> Eliminated:
         """Eliminate factor 0."""
         own, count = sums.margins[0], len(sums.margins)
         scale = 1 / own.weights
@@ -142,7 +142,7 @@ class PooledLinearModel(LinearModel):
         nobody = Margin(*(part[:0] for part in pooled.margins[0]))
         pairs = {(0, f): Cells.none(0)._replace(width=sizes[f]) for f in others}
         self._lay_out(
-            Sums([nobody, *pooled.margins[1:]], pairs, pooled.shift, pooled.gram), 0, others, threads
+            CrossProducts([nobody, *pooled.margins[1:]], pairs, pooled.shift, pooled.gram), 0, others, threads
         )
 
         *blocks, numbers = (np.arange(block.start, block.stop) for block in eliminated.blocks)
@@ -160,13 +160,13 @@ class PooledLinearModel(LinearModel):
             )
             self._take_solution(system, pooled.n, eliminated.n_boats)
 
-    def with_boats(self, sums: Sums) -> LinearModel:
+    def with_boats(self, sums: CrossProducts) -> LinearModel:
         """Return the model with some of its whole boats back in it, from their sums over the same levels."""
         return _SomeBoats(self, sums)
 
 
 class _SomeBoats(LinearModel):
-    def __init__(self, pool: PooledLinearModel, sums: Sums) -> None:
+    def __init__(self, pool: PooledLinearModel, sums: CrossProducts) -> None:
         self._lay_out(sums.shifted(pool.sums.shift), 0, pool.others, pool.threads)
         with serial_blas:
             self._take_solution(pool.system, pool.n, pool.rank - pool.system.rank)

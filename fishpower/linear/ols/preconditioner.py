@@ -21,18 +21,20 @@ from fishpower._core.linear import graph, thinned, unformed
 from fishpower._machine import thread_count
 from fishpower._scipy import lapack
 from fishpower.linear.base import block_slices
-from fishpower.linear.crossproducts import Cells, Sums
+from fishpower.linear.crossproducts import Cells, CrossProducts
 from fishpower.linear.ols.schur import independent_columns
 
 
-class Unformed:
+class SchurOperator:
     """Vectors are rows here: x has the shape (k, width). Factors go by their position in `factors`.
 
     Each factor's own block is a Laplacian, so a constant over one of its connected components is a null
     vector of H. `held` gives each level the heaviest of its component.
     """
 
-    def __init__(self, sums: Sums, boats: int, factors: list[int], cells: list[Cells], threads: int) -> None:
+    def __init__(
+        self, sums: CrossProducts, boats: int, factors: list[int], cells: list[Cells], threads: int
+    ) -> None:
         self.sums, self.boats, self.factors, self.cells, self._threads = sums, boats, factors, cells, threads
         self.blocks = block_slices(own.width for own in cells)
         self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[boats].weights
@@ -115,7 +117,7 @@ _FREE_VOTES, _MOST_VOTES = 2, 30
 
 
 class Preconditioner:
-    def __init__(self, matrix: Unformed, neighbourhoods: list[Ints] | None = None) -> None:
+    def __init__(self, matrix: SchurOperator, neighbourhoods: list[Ints] | None = None) -> None:
         """Given the neighbourhoods of another with the same cells, it has a coarse problem from the start."""
         self._matrix, self._diagonal, self.neighbourhoods = matrix, matrix.diagonal(), neighbourhoods
         self._thinned = {
@@ -157,7 +159,7 @@ def _reciprocal(values: Floats) -> Floats:
     return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
 
 
-def _neighbourhoods(matrix: Unformed) -> list[Ints]:
+def _neighbourhoods(matrix: SchurOperator) -> list[Ints]:
     """Label the levels of each factor. Labels spread from seeds over the two factors that meet most."""
     sums, factors = matrix.sums, matrix.factors
     large = [f for f in factors if sums.sizes[f] > NEIGHBOURHOODS]

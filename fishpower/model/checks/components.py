@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fishpower._errors import Impact, Ranked, listing
+from fishpower._errors import Impact, RankedWarning, listing
 from fishpower.linear.glm.families import BINOMIAL, NORMAL, POISSON_COUNTS
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.model.checks.far_rows import far_rows
-from fishpower.model.component import Part
+from fishpower.model.component import ComponentFit
 from fishpower.model.delta import RARE_ZEROS, zeros_are_rare
 from fishpower.model.predictor import residuals_of
 
@@ -28,7 +28,7 @@ _MANY_EFFECTS, _LEAST_CATCHES = 40, 8
 _UNDERSTATED = 1.5
 
 
-def separation(parts: list[Part], slopes: list[str], averaged_share: float) -> list[str]:
+def separation(parts: list[ComponentFit], slopes: list[str], averaged_share: float) -> list[str]:
     """slopes are those that separation leaves with no finite value."""
     first, sample, is_delta = parts[0], parts[0].sample, len(parts) > 1
     if not first.n_separated:
@@ -36,14 +36,14 @@ def separation(parts: list[Part], slopes: list[str], averaged_share: float) -> l
     year, zeros = sample.design.with_role("year"), first.n_obs - parts[-1].n_obs
     if is_delta and not zeros:
         text = "No catch is zero, so presence is 1 everywhere and the delta model is its positive part."
-        return [Ranked(text, Impact.NONE)]
+        return [RankedWarning(text, Impact.NONE)]
     if is_delta and zeros_are_rare(first, parts[1], year or 0) and zeros < RARE_ZEROS / 5 * first.n_obs:
         text = (
             f"Only {zeros:,} of the {first.n_obs:,} catches {'is' if zeros == 1 else 'are'} zero, too few to "
             "model presence, so the result is nearly that of the positive part. The lognormal or gamma "
             "family is simpler and loses little."
         )
-        return [Ranked(text, Impact.NONE)]
+        return [RankedWarning(text, Impact.NONE)]
     named = [
         f"{term.name} {listing(levels.take(lost).shown(), 4)}"
         for factor, (term, levels) in enumerate(zip(sample.design.terms, sample.levels, strict=True))
@@ -73,10 +73,10 @@ def separation(parts: list[Part], slopes: list[str], averaged_share: float) -> l
             f"{averaged_share:.0%} of the rows, which may not stand for the fleet. Compare it with the "
             "Tweedie family's, or make the vessel random."
         )
-    return [Ranked(text, _impact_of_separation(first, averaged_share))]
+    return [RankedWarning(text, _impact_of_separation(first, averaged_share))]
 
 
-def _impact_of_separation(part: Part, averaged_share: float) -> Impact:
+def _impact_of_separation(part: ComponentFit, averaged_share: float) -> Impact:
     year = part.sample.design.with_role("year")
     if year is None:
         return Impact.OTHER_RESULTS
@@ -89,7 +89,7 @@ def _impact_of_separation(part: Part, averaged_share: float) -> Impact:
     return Impact.NONE if part.n_separated < _FEW_SEPARATED * part.n_obs else Impact.OTHER_RESULTS
 
 
-def odd_rows(part: Part) -> list[str]:
+def odd_rows(part: ComponentFit) -> list[str]:
     """Name the rows that move a year or carry the dispersion, in a fit that holds its rows."""
     batches = part.sample.batches("Checking the rows")
     if part.family == NORMAL:
@@ -99,7 +99,7 @@ def odd_rows(part: Part) -> list[str]:
     return heavy + far_rows(part, batches, low_only=bool(heavy) or not part.is_positive)
 
 
-def heavy_rows(part: Part) -> list[str]:
+def heavy_rows(part: ComponentFit) -> list[str]:
     """Name the few rows that hold much of Pearson's chi-square, on which classical errors rest."""
     least = _EACH_HEAVY * part.pearson
     if not (part.family.has_dispersion and part.df_residual and least > 0):
@@ -110,11 +110,11 @@ def heavy_rows(part: Part) -> list[str]:
         return []
     predictor = part.sent_with(batches := part.sample.batches("Checking the dispersion"))
 
-    def heavy(fitted: FittedRows) -> list[tuple[float, str]]:
+    def heavy(fitted: CodedBatch) -> list[tuple[float, str]]:
         squares = residuals_of([predictor], fitted, "pearson") ** 2
         return [(squares[row], fitted.name_row(row)) for row in np.flatnonzero(squares >= least).tolist()]
 
-    found = sorted(batches.total(heavy), reverse=True)
+    found = sorted(batches.map_reduce(heavy), reverse=True)
     rest = (part.pearson - sum(square for square, _ in found)) / max(part.df_residual - len(found), 1)
     found = [row for row in found if row[0] > _TIMES_THE_REST * rest]
     if (share := sum(square for square, _ in found) / part.pearson) < _ALL_HEAVY or 10 * len(
@@ -128,15 +128,15 @@ def heavy_rows(part: Part) -> list[str]:
         "or clustered errors."
     )
     # A mean of catches follows its largest, where a mean of logarithms hardly does.
-    return [Ranked(text, Impact.INTERVALS if part.family == NORMAL else Impact.INDEX, share)]
+    return [RankedWarning(text, Impact.INTERVALS if part.family == NORMAL else Impact.INDEX, share)]
 
 
-def few_catches(parts: list[Part]) -> list[str]:
+def few_catches(parts: list[ComponentFit]) -> list[str]:
     """Only least squares is unbiased when many effects each rest on a few rows."""
     part = parts[0]
     if part.newton is None or part.rank < _MANY_EFFECTS:
         return []
-    telling = part.newton.rows.total(lambda rows: np.array([np.count_nonzero(rows.y > 0), len(rows.y)]))
+    telling = part.newton.rows.map_reduce(lambda rows: np.array([np.count_nonzero(rows.y > 0), len(rows.y)]))
     count = min(telling[0], telling[1] - telling[0]) if part.family == BINOMIAL else telling[0]
     if count >= _LEAST_CATCHES * part.rank:
         return []
@@ -148,18 +148,18 @@ def few_catches(parts: list[Part]) -> list[str]:
     ]
 
 
-def shape(part: Part) -> list[str]:
+def shape(part: ComponentFit) -> list[str]:
     if part.estimates_shape and part.family == POISSON_COUNTS:
         text = "theta runs to infinity: the counts vary no more than Poisson's, so this is the Poisson fit."
-        return [Ranked(text, Impact.NONE)]
+        return [RankedWarning(text, Impact.NONE)]
     if not part.family.theta and part.estimates_shape and part.estimates and part.estimates.shape_at_bound:
         other = "the Poisson or negative binomial" if part.family.power < 1.5 else "a gamma or delta family"
         text = f"The Tweedie power is at the end of its range, {part.family.power:.2f}. Use {other}."
-        return [Ranked(text, Impact.INTERVALS)]
+        return [RankedWarning(text, Impact.INTERVALS)]
     return []
 
 
-def understated(part: Part) -> list[str]:
+def understated(part: ComponentFit) -> list[str]:
     """Errors that rest on a likelihood are too small where the catches vary more than its law allows."""
     if (
         not (part.family.theta or part.estimates)
@@ -178,4 +178,4 @@ def understated(part: Part) -> list[str]:
         f"The catches vary {ratio:.1f} times as much as the fitted law allows, so classical errors are too "
         f"small, and a few large catches may steer the index. {remedy}."
     )
-    return [Ranked(text, Impact.INTERVALS)]
+    return [RankedWarning(text, Impact.INTERVALS)]

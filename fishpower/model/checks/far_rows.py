@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
-from fishpower._errors import Impact, Ranked, listing, printable
+from fishpower._errors import Impact, RankedWarning, listing, printable
 from fishpower._passes import Batches
 from fishpower.linear.glm.families import NORMAL
-from fishpower.linear.glm.irls import prior
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.model.component import Part
+from fishpower.linear.glm.irls import prior_weights
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.model.component import ComponentFit
 from fishpower.model.predictor import Predictor
 
 _CLASS_WIDTH = 0.1
@@ -59,12 +59,12 @@ class _Residuals(NamedTuple):
     used: Flags | None  # over the batch's rows
 
 
-def far_rows(part: Part, batches: Batches[FittedRows], *, low_only: bool = False) -> list[str]:
+def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool = False) -> list[str]:
     """Return a warning that names the rows that move some year by 5% or more, if there are any.
 
     Parameters
     ----------
-    part : Part
+    part : ComponentFit
         The fit of the catch rates, or of the positive ones.
     batches : Batches
         The rows that were fitted.
@@ -75,7 +75,7 @@ def far_rows(part: Part, batches: Batches[FittedRows], *, low_only: bool = False
     if year is None or not part.df_residual:
         return []
     predictor = part.sent_with(batches)
-    table = batches.total(partial(_tabulate, predictor, year))
+    table = batches.map_reduce(partial(_tabulate, predictor, year))
     if table is None:
         return []
     counts, weights, totals = table
@@ -103,9 +103,9 @@ def far_rows(part: Part, batches: Batches[FittedRows], *, low_only: bool = False
         f"{abs(np.expm1(shifts[place])):,.0%}"
         for place in moved
     ]
-    names = batches.total(partial(_name, predictor, year, is_far))
+    names = batches.map_reduce(partial(_name, predictor, year, is_far))
     text = _worded(far_counts, distances, effects, names)
-    return [Ranked(text, Impact.INDEX, shifts[moved[0]])]
+    return [RankedWarning(text, Impact.INDEX, shifts[moved[0]])]
 
 
 def _worded(far_counts: Floats, distances: Floats, effects: list[str], names: list[str]) -> str:
@@ -137,16 +137,16 @@ def _joined_names(names: list[str]) -> str:
     return printable(f"{words[0]}s {numbers}{words[1]}")
 
 
-def _residuals(predictor: Predictor, year: int, fitted: FittedRows) -> _Residuals | None:
+def _residuals(predictor: Predictor, year: int, fitted: CodedBatch) -> _Residuals | None:
     rows, used = predictor.own_rows(fitted)
     if not len(rows.y):
         return None
     eta = predictor.eta(rows)
     if predictor.family == NORMAL:
-        weights = prior(rows)
+        weights = prior_weights(rows)
         responses = logs = rows.y - eta
     else:
-        weights = prior(rows) * predictor.family.information(eta)
+        weights = prior_weights(rows) * predictor.family.information(eta)
         with np.errstate(divide="ignore", over="ignore"):
             logs = np.log(rows.y) - eta
             responses = np.exp(logs)
@@ -156,7 +156,7 @@ def _residuals(predictor: Predictor, year: int, fitted: FittedRows) -> _Residual
     return _Residuals(rows.factors[year].levels(), classes, weights, responses, used)
 
 
-def _tabulate(predictor: Predictor, year: int, fitted: FittedRows) -> Floats | None:
+def _tabulate(predictor: Predictor, year: int, fitted: CodedBatch) -> Floats | None:
     """Return the rows, their weight and their weighted response, each by year and class."""
     residuals = _residuals(predictor, year, fitted) if len(fitted) else None
     if residuals is None:
@@ -170,7 +170,7 @@ def _tabulate(predictor: Predictor, year: int, fitted: FittedRows) -> Floats | N
     return np.array(sums, float).reshape(3, *shape)
 
 
-def _name(predictor: Predictor, year: int, is_far: Flags, fitted: FittedRows) -> list[str]:
+def _name(predictor: Predictor, year: int, is_far: Flags, fitted: CodedBatch) -> list[str]:
     residuals = _residuals(predictor, year, fitted) if len(fitted) else None
     if residuals is None:
         return []

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats, Ints
-from fishpower._errors import Impact, Ranked, printable
+from fishpower._errors import Impact, RankedWarning, printable
 from fishpower.logbook import seasons
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.model_frame import Sample
+from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import Term
 from fishpower.tables.values.time_labels import Timing, known_timing
 
@@ -43,11 +43,11 @@ class Incomplete(NamedTuple):
     """A level of the year, by its place, and the warning about it."""
 
     place: int
-    warning: Ranked
+    warning: RankedWarning
 
 
 def incomplete_ends(
-    term: Term, levels: Levels, counts: Ints, counted: str = "rows", sample: Sample | None = None
+    term: Term, levels: Levels, counts: Ints, counted: str = "rows", sample: ModelFrame | None = None
 ) -> list[Incomplete]:
     """Return those of the last and the first level of the year that the logbook covers only in part.
 
@@ -101,7 +101,7 @@ def incomplete_ends(
         else:
             continue
         text += _consequence(end, timing.unit)
-        found.append(Incomplete(place, Ranked(text, Impact.INDEX, _SEASONAL_SWING * missing)))
+        found.append(Incomplete(place, RankedWarning(text, Impact.INDEX, _SEASONAL_SWING * missing)))
     return found
 
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fishpower._errors import Impact, Ranked
+from fishpower._errors import Impact, RankedWarning
 from fishpower.linear.glm.families import BINOMIAL
-from fishpower.model.component import Part
+from fishpower.model.component import ComponentFit
 
 # ML overstates a variance when more than this is left in a level, and that is over this share of the whole.
 _MUCH_LEFT = 1.15
@@ -21,7 +21,7 @@ _FEW_ROWS = 4
 _NOTABLE_BIAS = 0.05
 
 
-def poor_variances(part: Part, place: str) -> list[str]:
+def poor_variances(part: ComponentFit, place: str) -> list[str]:
     """Name the variances that are likely to be far off. place is words that name the part."""
     if part.newton is None or part.estimates is None:
         return []
@@ -41,24 +41,24 @@ def poor_variances(part: Part, place: str) -> list[str]:
             )
             if stands:
                 text += " Leave the term out of presence, with omit_from_presence (--omit-from-presence)."
-            texts.append(Ranked(text, Impact.INTERVALS if stands else Impact.INDEX))
+            texts.append(RankedWarning(text, Impact.INTERVALS if stands else Impact.INDEX))
         elif not design.reml and left > max(_MUCH_LEFT, _MOST_LEFT * variance):
             text = (
                 f"The levels of {name} have too few catches for ML by Laplace's approximation. Its variance, "
                 f"{variance:.3g}, may be many times too large, and the AIC is unreliable. Use REML, the "
                 "default, or a term whose levels have more rows."
             )
-            texts.append(Ranked(text, Impact.OTHER_RESULTS if stands else Impact.INDEX))
+            texts.append(RankedWarning(text, Impact.OTHER_RESULTS if stands else Impact.INDEX))
         elif stands and variance > 0 and counts[counts > 0].mean() < _FEW_ROWS:
             text = (
                 f"The levels of {name} have under {_FEW_ROWS} rows each, so Laplace's approximation may "
                 "give only half its true variance. The index allows for that."
             )
-            texts.append(Ranked(text, Impact.OTHER_RESULTS))
+            texts.append(RankedWarning(text, Impact.OTHER_RESULTS))
     return texts
 
 
-def biased_years(part: Part, place: str) -> list[str]:
+def biased_years(part: ComponentFit, place: str) -> list[str]:
     """Warn when the year effects of a log link are biased by different amounts.
 
     At the joint mode, a year's effect is off by about half the variance that is left in its rows' random
@@ -88,4 +88,4 @@ def biased_years(part: Part, place: str) -> list[str]:
         f"{np.expm1(bias):.0%}. Compare the index with that of {remedy}, or of fixed terms with "
         "clustered errors."
     )
-    return [Ranked(text, Impact.INDEX, shift=bias)]
+    return [RankedWarning(text, Impact.INDEX, shift=bias)]

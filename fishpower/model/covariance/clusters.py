@@ -13,8 +13,8 @@ from fishpower._errors import InputError
 from fishpower._passes import Greatest
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import Rows
-from fishpower.logbook.coded_batches import Crossing, FittedRows
-from fishpower.model.component import Part
+from fishpower.logbook.coded_batches import CodedBatch, Crossing
+from fishpower.model.component import ComponentFit
 from fishpower.model.predictor import Predictor
 
 _Sum = TypeVar("_Sum")
@@ -25,7 +25,7 @@ FEW_CLUSTERS = 20
 class Clusters:
     """The vessels, or the labels of some columns crossed. Only clusters with a row in use count."""
 
-    def __init__(self, parts: list[Part], columns: Sequence[str] | None) -> None:
+    def __init__(self, parts: list[ComponentFit], columns: Sequence[str] | None) -> None:
         sample = parts[-1].sample
         terms = [term.columns for term in sample.design.terms]
         vessel = sample.design.with_role("vessel")
@@ -35,7 +35,7 @@ class Clusters:
             )
         columns = terms[vessel or 0] if columns is None else tuple(columns)
         self.name, self._factor = ":".join(columns), terms.index(columns) if columns in terms else None
-        self.codes: Callable[[FittedRows], Codes]
+        self.codes: Callable[[CodedBatch], Codes]
         if self._factor is not None:
             self.batches, self.codes = sample.batches("Clustering"), partial(_factor, self._factor)
             self.size = sample.levels[self._factor].size
@@ -46,7 +46,7 @@ class Clusters:
         else:
             labels = [column for column in dict.fromkeys(columns) if (column,) not in terms]
             self.batches = sample.batches("Clustering", labels)
-            self.batches.total(_refuse_missing)
+            self.batches.map_reduce(_refuse_missing)
             factors = [terms.index((column,)) for column in columns if (column,) in terms]
             crossing = Crossing.found_in(self.batches, factors, labels)
             self.codes, self.size = crossing.codes, crossing.cells.size
@@ -59,7 +59,7 @@ class Clusters:
                 f"All the rows are in one cluster of {self.name!r}. Name another column, or use se='robust'."
             )
 
-    def _from_sums(self, part: Part, factor: int) -> tuple[Flags, list[Flags]]:
+    def _from_sums(self, part: ComponentFit, factor: int) -> tuple[Flags, list[Flags]]:
         """Return the clusters that a part uses, and which of its levels lie in only one."""
         used, sums = np.zeros(self.size, bool), part.model.sums
         used[part.places[factor]] = True
@@ -71,7 +71,7 @@ class Clusters:
 
         return used, [spans(f) == 1 for f in range(len(sums.sizes))]
 
-    def _from_rows(self, part: Part) -> tuple[Flags, list[Flags]]:
+    def _from_rows(self, part: ComponentFit) -> tuple[Flags, list[Flags]]:
         def extremes(_: Predictor, rows: Rows, clusters: Codes) -> tuple[Flags, tuple[Greatest, ...]]:
             ends = [np.full((2, factor.size), -clusters.size, np.int32) for factor in rows.factors]
             for factor, (highest, lowest) in zip(rows.factors, ends, strict=True):
@@ -82,22 +82,22 @@ class Clusters:
         used, ends = self._over_rows(part, extremes)
         return used, [own.value.sum(axis=0) == 0 for own in ends]
 
-    def _over_rows(self, part: Part, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
+    def _over_rows(self, part: ComponentFit, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
         predictor, codes = part.sent_with(self.batches), self.codes
 
-        def of_batch(fitted: FittedRows) -> _Sum | None:
+        def of_batch(fitted: CodedBatch) -> _Sum | None:
             rows, used = predictor.own_rows(fitted)
             clusters = codes(fitted) if used is None else codes(fitted).keep(used)
             return function(predictor, rows, clusters) if len(rows.y) else None
 
-        return self.batches.total(of_batch)
+        return self.batches.map_reduce(of_batch)
 
-    def total(self, part: Part, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
+    def map_reduce(self, part: ComponentFit, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
         """Make a pass with a function of the rows that a part uses, and of their clusters."""
         if (factor := self._factor) is None or part.omits(factor):
             return self._over_rows(part, function)
         places, size = part.places[factor], self.size
-        return part.total(
+        return part.map_reduce(
             "Clustering",
             lambda own, rows: function(own, rows, Codes(rows.factors[factor].looked_up(places), size)),
         )
@@ -106,26 +106,26 @@ class Clusters:
     def description(self) -> str:
         return f"{self.name} ({self.count:,} clusters)"
 
-    def count_in(self, part: Part) -> int:
+    def count_in(self, part: ComponentFit) -> int:
         return int(self._found[part][0].sum())
 
-    def lone(self, part: Part, factor: int) -> Flags:
+    def lone(self, part: ComponentFit, factor: int) -> Flags:
         """Tell the levels whose rows in a part all lie in one cluster, where their residuals sum to zero."""
         lone = np.zeros(part.sample.levels[factor].size, bool)
         if not part.omits(factor):
             lone[part.places[factor]] = self._found[part][1][factor]
         return lone
 
-    def covers(self, part: Part, factor: int) -> bool:
+    def covers(self, part: ComponentFit, factor: int) -> bool:
         """Whether no level of a factor spans two clusters, so that they say nothing about its effects."""
         return bool(self._found[part][1][factor].all())
 
 
-def _factor(factor: int, fitted: FittedRows) -> Codes:
+def _factor(factor: int, fitted: CodedBatch) -> Codes:
     return fitted.rows.factors[factor]
 
 
-def _refuse_missing(fitted: FittedRows) -> None:
+def _refuse_missing(fitted: CodedBatch) -> None:
     for column, labels in fitted.labels.items():
         if labels.missing is not None:
             raise InputError(

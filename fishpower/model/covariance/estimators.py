@@ -13,9 +13,9 @@ import numpy as np
 from fishpower._arrays import Flags, Floats
 from fishpower._machine import require_memory, thread_count
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Rows, Sums
+from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.design_matrix import chunks, unit_columns
-from fishpower.linear.glm.irls import prior
+from fishpower.linear.glm.irls import prior_weights
 from fishpower.linear.inference.sandwich import (
     ByCluster,
     ByRow,
@@ -24,10 +24,10 @@ from fishpower.linear.inference.sandwich import (
     Covariance,
     score_variances,
 )
-from fishpower.linear.mixed.henderson import RidgedModel
+from fishpower.linear.mixed.henderson import MixedModelEquations
 from fishpower.linear.ols.least_squares import LinearModel
-from fishpower.model.component import Part
-from fishpower.model.contrasts import Gradient, combined
+from fishpower.model.component import ComponentFit
+from fishpower.model.contrasts import EffectJacobian, combined
 from fishpower.model.covariance.clusters import Clusters
 from fishpower.model.effects import Effects
 from fishpower.model.predictor import Predictor
@@ -38,7 +38,7 @@ Exact: TypeAlias = Callable[[Floats, Flags], tuple[Floats, Flags]]
 _MOST_SATTERTHWAITE = 1000
 
 
-class Errors(ABC):
+class CovarianceEstimator(ABC):
     df: float  # of the t intervals
 
     @abstractmethod
@@ -55,7 +55,7 @@ class Errors(ABC):
         Where that product is the tangent of a function, exact is the function, for replicates to use.
         """
 
-    def suited_to(self, count: int) -> Self:
+    def best_route_for(self, count: int) -> Self:
         """Return these errors on the best route to those of so many effects, or refuse if there is none."""
         return self
 
@@ -73,12 +73,12 @@ def require_room(size: int) -> None:
     require_memory(32 * size**2, f"The covariance matrix of {size:,} parameters", remedy)
 
 
-class _Analytic(Errors):
+class _Analytic(CovarianceEstimator):
     _operators: Sequence[Covariance]
 
-    def suited_to(self, count: int) -> Self:
+    def best_route_for(self, count: int) -> Self:
         suited = copy(self)
-        suited._operators = [operator.suited_to(count) for operator in self._operators]  # noqa: SLF001
+        suited._operators = [operator.best_route_for(count) for operator in self._operators]  # noqa: SLF001
         return suited
 
     def variances(self, effects: Effects) -> Floats:
@@ -87,7 +87,7 @@ class _Analytic(Errors):
     def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
         return self._variances(combined(effects.gradients, matrix), np.zeros(len(matrix)))
 
-    def _variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+    def _variances(self, gradients: Sequence[EffectJacobian], lambdas: Floats) -> Floats:
         total = np.zeros(len(lambdas))
         for operator, gradient in zip(self._operators, gradients, strict=True):
             parameters, own, left, right = gradient.relative(lambdas)
@@ -118,35 +118,37 @@ class _Analytic(Errors):
         return (matrix + matrix.T) / 2
 
 
-def _share_of_freedom(part: Part, less: int) -> float:
+def _share_of_freedom(part: ComponentFit, less: int) -> float:
     return (part.model.n - less) / part.df_residual if part.df_residual else float("nan")
 
 
 class Independent(_Analytic):
-    def __init__(self, parts: list[Part], *, robust: bool) -> None:
+    def __init__(self, parts: list[ComponentFit], *, robust: bool) -> None:
         self.df = parts[-1].df_residual if parts[-1].family.has_dispersion else np.inf
         self._operators = [self._robust(part) if robust else self._classical(part) for part in parts]
 
     @staticmethod
-    def _by_row(part: Part, variances: Callable[[Predictor, Rows], Floats], scale: float) -> Covariance:
+    def _by_row(
+        part: ComponentFit, variances: Callable[[Predictor, Rows], Floats], scale: float
+    ) -> Covariance:
         shift = part.model.sums.shift
 
-        def sums(own: Predictor, rows: Rows) -> Sums:
+        def sums(own: Predictor, rows: Rows) -> CrossProducts:
             return score_variances(rows, variances(own, rows), shift, thread_count(own.threads))
 
-        return ByRow(cast(LinearModel, part.information), part.total("se='robust'", sums), scale)
+        return ByRow(cast(LinearModel, part.information), part.map_reduce("se='robust'", sums), scale)
 
     @classmethod
-    def _robust(cls, part: Part) -> Covariance:
+    def _robust(cls, part: ComponentFit) -> Covariance:
         return cls._by_row(part, lambda own, rows: own.scores(rows) ** 2, _share_of_freedom(part, 0))
 
     @classmethod
-    def _classical(cls, part: Part) -> Covariance:
+    def _classical(cls, part: ComponentFit) -> Covariance:
         if part.family.has_dispersion or part.sample.design.weights is None:
             return Classical(part.information, part.dispersion)
         # A presence or a count has its own variance, whatever its weight.
         return cls._by_row(
-            part, lambda own, rows: prior(rows) ** 2 * own.family.information(own.eta(rows)), 1.0
+            part, lambda own, rows: prior_weights(rows) ** 2 * own.family.information(own.eta(rows)), 1.0
         )
 
 
@@ -156,7 +158,7 @@ class Mixed(Independent):
     Satterthwaite's degrees of freedom allow for that.
     """
 
-    def __init__(self, parts: list[Part]) -> None:
+    def __init__(self, parts: list[ComponentFit]) -> None:
         super().__init__(parts, robust=False)
         self._parts = parts
 
@@ -192,7 +194,7 @@ class Mixed(Independent):
             return np.full(size, float(self.df))
         else:
             gradients = [own.relative(effects.chosen.lambdas) for own in effects.gradients]
-        variances, doubts = np.zeros(size), np.zeros(size)
+        variances, warnings = np.zeros(size), np.zeros(size)
         for part, gradient in zip(self._parts, gradients, strict=True):
             model, found = part.information, part.estimates
             for some in chunks(slice(0, size), model.size):
@@ -204,22 +206,24 @@ class Mixed(Independent):
                     continue
                 slopes = np.zeros((len(found.covariance), columns.shape[1]))
                 slopes[-1] = of_part
-                for k, block in enumerate(cast(RidgedModel, model).mixture.blocks):
+                for k, block in enumerate(cast(MixedModelEquations, model).mixture.blocks):
                     slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
-                doubts[some] += (found.covariance @ slopes * slopes).sum(axis=0)
-        return np.maximum(np.divide(2 * variances**2, doubts, out=np.full(size, np.inf), where=doubts > 0), 1)
+                warnings[some] += (found.covariance @ slopes * slopes).sum(axis=0)
+        return np.maximum(
+            np.divide(2 * variances**2, warnings, out=np.full(size, np.inf), where=warnings > 0), 1
+        )
 
 
 class Clustered(_Analytic):
     """The two parts of a delta fit share their clusters, so their errors are not independent."""
 
-    def __init__(self, parts: list[Part], clusters: Clusters) -> None:
+    def __init__(self, parts: list[ComponentFit], clusters: Clusters) -> None:
         self.df = clusters.count - 1
         roots = []
         for part in parts:
             count = clusters.count_in(part)
             scale = count / max(count - 1, 1) * _share_of_freedom(part, 1)
-            scores = clusters.total(part, _cluster_scores)
+            scores = clusters.map_reduce(part, _cluster_scores)
             roots.append(ByCluster(cast(LinearModel, part.information), scores, scale))
         self._operators = roots
 
@@ -235,7 +239,7 @@ class Clustered(_Analytic):
         by_cluster = self._by_cluster(columns)
         return [root.transposed_root_times(by_cluster) for root in self._roots]
 
-    def _variances(self, gradients: Sequence[Gradient], lambdas: Floats) -> Floats:
+    def _variances(self, gradients: Sequence[EffectJacobian], lambdas: Floats) -> Floats:
         if len(gradients) == 1:
             return super()._variances(gradients, lambdas)
         size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]

@@ -16,13 +16,13 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._machine import serial_blas, thread_count
 from fishpower._random import generator
 from fishpower.linear.codes import Codes
-from fishpower.linear.glm.irls import prior
+from fishpower.linear.glm.irls import prior_weights
 from fishpower.linear.inference import resampling
 from fishpower.linear.ols.least_squares import LinearModel
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.model.component import Part
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.model.component import ComponentFit
 from fishpower.model.covariance.clusters import Clusters
-from fishpower.model.covariance.estimators import Errors, Exact, require_room
+from fishpower.model.covariance.estimators import CovarianceEstimator, Exact, require_room
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import Effects
 
@@ -40,11 +40,13 @@ class Refit(NamedTuple):
 
 
 # Fits the model to other rows. None means that they could not be fitted.
-Refitter: TypeAlias = Callable[[FittedRows], Refit | None]
+Refitter: TypeAlias = Callable[[CodedBatch], Refit | None]
 
 
-class Resampled(Errors):
-    def __init__(self, parts: list[Part], clusters: Clusters, options: ErrorOptions, refit: Refitter) -> None:
+class Resampled(CovarianceEstimator):
+    def __init__(
+        self, parts: list[ComponentFit], clusters: Clusters, options: ErrorOptions, refit: Refitter
+    ) -> None:
         self._is_jackknife, self.df = options.se == "jackknife", clusters.count - 1
         self.count = clusters.count if self._is_jackknife else int(options.replicates)
         self._threads = thread_count(options.threads or parts[0].sample.threads)
@@ -67,12 +69,14 @@ class Resampled(Errors):
         self._rows = None if is_exact else (fitted, codes)
         self._refit, self._refits = refit, dict[int, Refit | None]()
 
-    def _first_steps(self, part: Part, fitted: FittedRows, codes: Codes) -> resampling.Replicates:
+    def _first_steps(self, part: ComponentFit, fitted: CodedBatch, codes: Codes) -> resampling.Replicates:
         predictor = part.predictor
         rows, used = predictor.own_rows(fitted)
         eta = predictor.eta(rows)
         curvature = np.maximum(part.family.curvature(rows.y, eta)[0], 1e-5 * part.family.information(eta))
-        working = rows._replace(y=part.family.score(rows.y, eta) / curvature, weights=prior(rows) * curvature)
+        working = rows._replace(
+            y=part.family.score(rows.y, eta) / curvature, weights=prior_weights(rows) * curvature
+        )
         model = cast(LinearModel, part.newton.curvature if part.newton else part.model)
         own = Codes(codes.values if used is None else codes.values[used], codes.size - 1)
         return resampling.Replicates(model, working, own, self.count)
@@ -105,7 +109,7 @@ class Resampled(Errors):
         )
         places = np.repeat(np.arange(len(fitted)), times.take(codes.values))
         effort = None if fitted.effort is None else fitted.effort[places]
-        self._refits[replicate] = self._refit(FittedRows(fitted.rows.keep(places), effort, None))
+        self._refits[replicate] = self._refit(CodedBatch(fitted.rows.keep(places), effort, None))
 
     def _refitted(self, effects: Effects, some: Ints) -> tuple[Floats, Flags]:
         if new := [replicate for replicate in some.tolist() if replicate not in self._refits]:

@@ -8,10 +8,10 @@ from fishpower._arrays import Flags, Floats
 from fishpower._errors import Impact, InputError, listing, warn
 from fishpower._machine import serial_blas
 from fishpower.logbook.spec import Columns
-from fishpower.model.component import Part
-from fishpower.model.contrasts import Convention
+from fishpower.model.component import ComponentFit
+from fishpower.model.contrasts import ReferenceContrast
 from fishpower.model.covariance.clusters import FEW_CLUSTERS, Clusters
-from fishpower.model.covariance.estimators import Clustered, Errors, Independent, Mixed
+from fishpower.model.covariance.estimators import Clustered, CovarianceEstimator, Independent, Mixed
 from fishpower.model.covariance.options import CLUSTERED, ErrorOptions, refuse_beside_random
 from fishpower.model.covariance.resampling import Refitter, Resampled
 from fishpower.model.derived.parameters import whole_gradients
@@ -24,13 +24,13 @@ _OFTEN_LOST = 0.05
 class StandardErrors:
     """All options must have been checked."""
 
-    def __init__(self, parts: list[Part], refit: Refitter) -> None:
+    def __init__(self, parts: list[ComponentFit], refit: Refitter) -> None:
         self._refit = refit
         self._sample, self._solved = parts[-1].sample, [part for part in parts if part.has_model]
         self._n_factors = len(self._sample.levels)
         # Only the latest of each is kept, since they can be as large as the rows.
         self._clusters: dict[Columns | None, Clusters] = {}
-        self._errors: dict[ErrorOptions, Errors] = {}
+        self._errors: dict[ErrorOptions, CovarianceEstimator] = {}
 
     def describe(self, options: ErrorOptions) -> str | None:
         clusters = self.clusters(options)
@@ -44,10 +44,10 @@ class StandardErrors:
             self._clusters = {options.cluster: Clusters(self._solved, options.cluster)}
         return self._clusters[options.cluster]
 
-    def _of_kind(self, options: ErrorOptions) -> Errors:
+    def _of_kind(self, options: ErrorOptions) -> CovarianceEstimator:
         if options.repeatable and options in self._errors:
             return self._errors[options]
-        errors: Errors
+        errors: CovarianceEstimator
         if (clusters := self.clusters(options)) is None:
             is_mixed = bool(self._sample.design.random)
             errors = (
@@ -67,7 +67,7 @@ class StandardErrors:
         clusters = self.clusters(options)
         return clusters is not None and term < self._n_factors and clusters.covers(self._solved[-1], term)
 
-    def of_term(self, term: int, options: ErrorOptions) -> Errors:
+    def of_term(self, term: int, options: ErrorOptions) -> CovarianceEstimator:
         """Return the errors, unless their clusters say nothing about the term."""
         clusters = self.clusters(options)
         if clusters and self.refuses(term, options):
@@ -94,10 +94,10 @@ class StandardErrors:
         lone[last.places[factor]] = last.model.sums.margins[factor].counts == 1
         return lone
 
-    def _vetted(self, effects: Effects, options: ErrorOptions) -> tuple[Errors, Flags]:
+    def _vetted(self, effects: Effects, options: ErrorOptions) -> tuple[CovarianceEstimator, Flags]:
         """Return the errors and the levels that get one, after saying what is wrong with them."""
         term, labels, (lambdas, estimable) = effects.term, effects.labels, effects.chosen
-        errors = self.of_term(term, options).suited_to(len(labels))
+        errors = self.of_term(term, options).best_route_for(len(labels))
         if options.se == "classical" or term >= self._n_factors:
             return errors, estimable
         clusters, name = self.clusters(options), self._sample.design.terms[term].name
@@ -140,6 +140,6 @@ class StandardErrors:
         zeros = np.zeros(len(gradients[0].own))
         return (
             self._of_kind(options)
-            .suited_to(len(zeros))
-            .covariance(Effects(0, zeros, zeros, Convention(zeros, zeros == 0), gradients))
+            .best_route_for(len(zeros))
+            .covariance(Effects(0, zeros, zeros, ReferenceContrast(zeros, zeros == 0), gradients))
         )

@@ -23,9 +23,9 @@ import numpy as np
 from fishpower._arrays import Array, Floats, Ints
 from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import NORMAL
-from fishpower.linear.mixed.henderson import Mixture, RidgedModel
-from fishpower.logbook.spec import CONSTANT, Design
-from fishpower.model.component import PART_NAMES, Part
+from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
+from fishpower.logbook.spec import CONSTANT, ModelSpec
+from fishpower.model.component import PART_NAMES, ComponentFit
 
 
 class _Submodel(NamedTuple):
@@ -46,7 +46,7 @@ class _Submodel(NamedTuple):
     effective: Floats
 
 
-def terms_beside(design: Design, term: int) -> frozenset[int]:
+def terms_beside(design: ModelSpec, term: int) -> frozenset[int]:
     """Return the terms of the model in which one is tested: all but the fixed crossings that contain it."""
     everything = frozenset(range(len(design.term_names)))
     if term >= len(design.terms):
@@ -56,7 +56,7 @@ def terms_beside(design: Design, term: int) -> frozenset[int]:
     return everything - (containing - set(design.random))
 
 
-def wald_columns(part: Part) -> dict[str, Array]:
+def wald_columns(part: ComponentFit) -> dict[str, Array]:
     """Return term, df, chi_sq, F, df_denominator and p for each fixed term of one part."""
     from fishpower._scipy import chdtrc, fdtrc
 
@@ -91,7 +91,7 @@ def wald_columns(part: Part) -> dict[str, Array]:
     }
 
 
-def _satterthwaite(part: Part, slopes_in_ratios: Floats) -> float:
+def _satterthwaite(part: ComponentFit, slopes_in_ratios: Floats) -> float:
     if part.estimates is None:
         return np.inf
     covariance = part.estimates.covariance
@@ -102,7 +102,7 @@ def _satterthwaite(part: Part, slopes_in_ratios: Floats) -> float:
     return max(2 / spread, 1.0) if spread > 0 else np.inf
 
 
-def _submodel(part: Part, terms: frozenset[int]) -> _Submodel:
+def _submodel(part: ComponentFit, terms: frozenset[int]) -> _Submodel:
     design = part.sample.design
     model = part.information
     factors, slopes = design.split(terms)
@@ -113,9 +113,11 @@ def _submodel(part: Part, terms: frozenset[int]) -> _Submodel:
     if first_fixed not in factors:
         sums = sums.renamed(first_fixed, np.zeros(sums.sizes[first_fixed], np.intp), 1)
     kept = sorted({*factors, first_fixed})
-    mixture = Mixture(sums.select(kept, slopes), [kept.index(f) for f in design.random], model.threads)
+    mixture = RandomEffectsStructure(
+        sums.select(kept, slopes), [kept.index(f) for f in design.random], model.threads
+    )
     ratios = np.empty(0) if part.estimates is None else part.estimates.ratios
-    smaller = RidgedModel(sums.select(kept, slopes), mixture, mixture.ridge(ratios))
+    smaller = MixedModelEquations(sums.select(kept, slopes), mixture, mixture.ridge(ratios))
 
     # The mean is in every model. Taking it out of x keeps the two quadratic forms from cancelling.
     x = part.coefficients.copy()
@@ -136,7 +138,7 @@ def _submodel(part: Part, terms: frozenset[int]) -> _Submodel:
 
 
 def _type_two(
-    design: Design, full: tuple[int, float], refit: Callable[[list[int], list[int]], tuple[int, float]]
+    design: ModelSpec, full: tuple[int, float], refit: Callable[[list[int], list[int]], tuple[int, float]]
 ) -> tuple[Array, Ints, Floats]:
     """Take each term after all the others, except the crossed terms that contain it.
 
@@ -158,7 +160,7 @@ def _type_two(
     return np.array([*names, "residual"], object), df, explained
 
 
-def anova_columns(parts: list[Part]) -> dict[str, Array]:
+def anova_columns(parts: list[ComponentFit]) -> dict[str, Array]:
     if parts[-1].sample.design.random:
         tables = [wald_columns(part) for part in parts]
     elif parts[0].family == NORMAL:
@@ -173,9 +175,9 @@ def anova_columns(parts: list[Part]) -> dict[str, Array]:
     } | stacked
 
 
-def _by_term(part: Part) -> tuple[Array, Ints, Floats]:
+def _by_term(part: ComponentFit) -> tuple[Array, Ints, Floats]:
     def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
-        smaller = Part.fit(part.sample.with_terms(factors, covariates), part.family)
+        smaller = ComponentFit.fit(part.sample.with_terms(factors, covariates), part.family)
         return smaller.whole_design.rank, smaller.deviance
 
     names, df, deviance = _type_two(part.sample.design, (part.whole_design.rank, part.deviance), refit)
@@ -184,7 +186,7 @@ def _by_term(part: Part) -> tuple[Array, Ints, Floats]:
     return names[used], df[used], deviance[used]
 
 
-def _variance_columns(part: Part) -> dict[str, Array]:
+def _variance_columns(part: ComponentFit) -> dict[str, Array]:
     from fishpower._scipy import fdtrc
 
     names, df, sum_sq = _by_term(part)
@@ -201,7 +203,7 @@ def _variance_columns(part: Part) -> dict[str, Array]:
     }
 
 
-def _deviance_columns(part: Part) -> dict[str, Array]:
+def _deviance_columns(part: ComponentFit) -> dict[str, Array]:
     """F is deviance / df / dispersion. Presence and counts are tested by chi-square."""
     from fishpower._scipy import chdtrc, fdtrc
 

@@ -8,11 +8,11 @@ from fishpower._arrays import Array
 from fishpower.linear.base import block_slices
 from fishpower.logbook.levels import ONE_LEVEL
 from fishpower.logbook.spec import CONSTANT
-from fishpower.model.component import PART_NAMES, Part
-from fishpower.model.contrasts import Gradient
+from fishpower.model.component import PART_NAMES, ComponentFit
+from fishpower.model.contrasts import EffectJacobian
 
 
-def whole_gradients(solved: list[Part]) -> list[Gradient]:
+def whole_gradients(solved: list[ComponentFit]) -> list[EffectJacobian]:
     """Return the gradients of all the parameters, with the covariates' shift in the first fixed factor."""
     blocks, gradients = block_slices([part.model.size for part in solved]), []
     for part, block in zip(solved, blocks, strict=True):
@@ -21,11 +21,11 @@ def whole_gradients(solved: list[Part]) -> list[Gradient]:
         left, right = np.zeros((len(parameters), 1)), np.zeros((model.size, 1))
         first = next(own for f, own in enumerate(model.blocks) if f not in part.sample.design.random)
         left[block][first], right[model.slopes, 0] = 1, -model.sums.shift[:-1]
-        gradients.append(Gradient(parameters, 1.0 * (parameters >= 0), left, right))
+        gradients.append(EffectJacobian(parameters, 1.0 * (parameters >= 0), left, right))
     return gradients
 
 
-def parameter_columns(parts: list[Part]) -> dict[str, Array]:
+def parameter_columns(parts: list[ComponentFit]) -> dict[str, Array]:
     sample, solved = parts[-1].sample, [part for part in parts if part.has_model]
     design = sample.design
     terms: list[str] = []

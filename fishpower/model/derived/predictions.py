@@ -16,7 +16,7 @@ from fishpower.linear.crossproducts import Rows
 from fishpower.linear.glm.families import BINOMIAL, NORMAL
 from fishpower.logbook.clean import encode_term
 from fishpower.model.averaging import log_mean_effect, nested_terms, predicted_effects
-from fishpower.model.component import Part
+from fishpower.model.component import ComponentFit
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.tables.open import Data, open_table
 
@@ -43,7 +43,7 @@ def _predicted(model: LogbookModel, rows: Rows, new: dict[int, Flags], scale: st
         return log_mean if scale == "log" else np.exp(log_mean)
 
 
-def _by_new_terms(part: Part, new: dict[int, Flags]) -> Iterator[tuple[list[int], Flags]]:
+def _by_new_terms(part: ComponentFit, new: dict[int, Flags]) -> Iterator[tuple[list[int], Flags]]:
     """Yield each set of a part's random terms in which some rows have new levels, and those rows."""
     terms = [term for term in new if term in part.variances]
     if terms:
@@ -55,7 +55,7 @@ def _by_new_terms(part: Part, new: dict[int, Flags]) -> Iterator[tuple[list[int]
                 yield list(compress(terms, pattern)), pattern_of_row.ravel() == number
 
 
-def _log_mean(part: Part, rows: Rows, new: dict[int, Flags]) -> Floats:
+def _log_mean(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
     """Return ln of the mean under the identity or the log link. A new level stands for any level."""
     predictor = part.predictor
     log_mean = predictor.link(rows, new)
@@ -66,7 +66,7 @@ def _log_mean(part: Part, rows: Rows, new: dict[int, Flags]) -> Floats:
     return log_mean
 
 
-def _log_odds(part: Part, rows: Rows, new: dict[int, Flags]) -> Floats:
+def _log_odds(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
     """Return the log odds of a catch.
 
     For new levels it is that of the mean chance over the predicted effects: those of the row's year for terms

@@ -8,20 +8,20 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats
 from fishpower._core.linear import graph
-from fishpower._errors import Impact, Ranked, listing
+from fishpower._errors import Impact, RankedWarning, listing
 from fishpower._result import Facts
 from fishpower._validation import check_confidence
-from fishpower.linear.mixed.henderson import RidgedModel
-from fishpower.linear.mixed.optimiser import Estimates
+from fishpower.linear.mixed.henderson import MixedModelEquations
+from fishpower.linear.mixed.optimiser import VarianceComponents
 from fishpower.logbook.prepare import mean_years, times_of
 from fishpower.model.checks import sparse_levels
-from fishpower.model.component import PART_NAMES, Part
+from fishpower.model.component import PART_NAMES, ComponentFit
 
 _FEW_LEVELS = 5
 _REJECTED = 0.05
 
 
-def variance_columns(parts: list[Part], confidence: float) -> dict[str, Array]:
+def variance_columns(parts: list[ComponentFit], confidence: float) -> dict[str, Array]:
     confidence = check_confidence(confidence)
     tables = [_of_part(part, confidence) for part in parts]
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
@@ -29,7 +29,7 @@ def variance_columns(parts: list[Part], confidence: float) -> dict[str, Array]:
     return {"part": owners} | columns if len(parts) > 1 else columns
 
 
-def _of_part(part: Part, confidence: float) -> dict[str, Array]:
+def _of_part(part: ComponentFit, confidence: float) -> dict[str, Array]:
     """A term's variance plus the noise in a level's mean is a mean square, as for one balanced factor.
 
     The interval is that of a chi-square with the same standard error, so it can reach zero.
@@ -78,11 +78,11 @@ def _of_part(part: Part, confidence: float) -> dict[str, Array]:
     return {name: own if part.family.has_dispersion else own[:-1] for name, own in columns.items()}
 
 
-def _n_levels(part: Part, factor: int) -> int:
+def _n_levels(part: ComponentFit, factor: int) -> int:
     return int(np.count_nonzero(part.model.sums.margins[factor].counts))
 
 
-def _mixed(parts: list[Part]) -> list[tuple[str, Part, Estimates]]:
+def _mixed(parts: list[ComponentFit]) -> list[tuple[str, ComponentFit, VarianceComponents]]:
     """Return the parts that have variances, each with words that place it."""
     places = [f" in the {name} part" for name in PART_NAMES] if len(parts) > 1 else [""]
     return [
@@ -90,7 +90,7 @@ def _mixed(parts: list[Part]) -> list[tuple[str, Part, Estimates]]:
     ]
 
 
-def facts(parts: list[Part]) -> Facts:
+def facts(parts: list[ComponentFit]) -> Facts:
     design = parts[-1].sample.design
     variances = {
         f"{design.terms[f].name}{place}": variance
@@ -108,7 +108,7 @@ def facts(parts: list[Part]) -> Facts:
     }
 
 
-def doubts(parts: list[Part]) -> list[str]:
+def warnings(parts: list[ComponentFit]) -> list[str]:
     design = parts[-1].sample.design
     if not design.random:
         return []
@@ -130,16 +130,16 @@ def doubts(parts: list[Part]) -> list[str]:
             f"The few rows that are fitted cannot tell the variance of {listing(held)} from the other terms, "
             "as when each level has one catch. It is set to zero."
         )
-        texts.append(Ranked(text, Impact.OTHER_RESULTS))
+        texts.append(RankedWarning(text, Impact.OTHER_RESULTS))
     if zeros:
         text = (
             f"The variance of {listing(zeros)} is estimated at zero, so its effects are all 1 and the fit is "
             "that without it. The table of variances says how large it may be."
         )
-        texts.append(Ranked(text, Impact.NONE))
+        texts.append(RankedWarning(text, Impact.NONE))
     if few:
         text = f"With under {_FEW_LEVELS} levels, the variance of {listing(few)} is barely known."
-        texts.append(Ranked(f"{text} Make it fixed.", Impact.INTERVALS))
+        texts.append(RankedWarning(f"{text} Make it fixed.", Impact.INTERVALS))
     if design.ignored_weights is not None:
         texts.append(
             f"The weights {design.ignored_weights!r} are not used. A weight is a precision, and a count has "
@@ -153,7 +153,7 @@ def doubts(parts: list[Part]) -> list[str]:
     return texts
 
 
-def _linked_by_assumption(part: Part) -> list[str]:
+def _linked_by_assumption(part: ComponentFit) -> list[str]:
     design, (sums, _) = part.sample.design, part.model.sums.compacted()
     split = []
     for role in ("year", "stratum"):
@@ -169,7 +169,7 @@ def _linked_by_assumption(part: Part) -> list[str]:
     ]
 
 
-def _drift(parts: list[Part]) -> list[str]:
+def _drift(parts: list[ComponentFit]) -> list[str]:
     """Test whether power goes with a vessel's mean year: the score test of Mundlak's covariate."""
     from fishpower._scipy import ndtr
 
@@ -187,14 +187,14 @@ def _drift(parts: list[Part]) -> list[str]:
     ]
 
 
-def _mean_year_test(part: Part) -> tuple[float, float, float] | None:
+def _mean_year_test(part: ComponentFit) -> tuple[float, float, float] | None:
     """Return the score, the covariate's slope, and what leaving it out adds to the last year over the first.
 
     The covariate is constant within vessels, so its normal equation comes from the ridge alone.
     """
     if part.omits(0) or part.omits(1):
         return None
-    model, design = cast(RidgedModel, part.information), part.sample.design
+    model, design = cast(MixedModelEquations, part.information), part.sample.design
     years, ridge = model.blocks[1], model.ridge[0]
     times = times_of(design.terms[1], part.sample.levels[1])[part.places[1]]
     pull: Floats = np.zeros(model.size)

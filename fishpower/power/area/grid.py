@@ -19,8 +19,8 @@ from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.spec import Term
 from fishpower.model import delta
 from fishpower.model.averaging import Offsets, nested_terms, predicted_effects
-from fishpower.model.component import Part
-from fishpower.model.contrasts import Convention, Gradient
+from fishpower.model.component import ComponentFit
+from fishpower.model.contrasts import EffectJacobian, ReferenceContrast
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import Effects
 from fishpower.model.logbook_fit import LogbookModel
@@ -37,7 +37,7 @@ def labels_of(fit: LogbookModel, crossing: Crossing) -> dict[str, Array]:
     }
 
 
-class Grid:
+class AreaCells:
     """Arrays of cells are (years, strata), or that flattened.
 
     `codes` has each cell's level in every factor that the cell decides. A level that was never fished has a
@@ -63,7 +63,9 @@ class Grid:
         self.known = fished & np.isfinite(self.densities)
 
     @classmethod
-    def of(cls, fit: LogbookModel, year: Term, columns: tuple[str, ...], nested: list[int]) -> Grid | None:
+    def of(
+        cls, fit: LogbookModel, year: Term, columns: tuple[str, ...], nested: list[int]
+    ) -> AreaCells | None:
         """Return None unless a random term crosses the year with the strata, or with groups of them."""
         design, batches, of_year = fit.design, fit.sample.batches(_PURPOSE), set(year.columns)
         term = design.require("year", "area-weighted index")
@@ -110,7 +112,7 @@ class Grid:
         own = (self._at(f, by_factor[f], 0) for f in self._codes if by_factor)
         return sum(own, np.zeros(len(self._years)))
 
-    def _predictor(self, part: Part, fished: Flags) -> Floats:
+    def _predictor(self, part: ComponentFit, fished: Flags) -> Floats:
         """Return the cells' share of the predictor, or NaN where it cannot be compared with the others'."""
         random = self.fit.design.random
         eta = np.sum(
@@ -124,13 +126,13 @@ class Grid:
                 eta[np.abs(met - usual) > PROBE_TOLERANCE] = np.nan
         return eta
 
-    def _left_variance(self, part: Part) -> Floats:
+    def _left_variance(self, part: ComponentFit) -> Floats:
         total = np.zeros(len(self._years))
         for f in part.variances.keys() & self._codes.keys():
             total += self._at(f, part.left_variances[f], part.variances[f])
         return total
 
-    def _chances(self, presence: Part, fished: Flags, pull: Floats) -> Floats:
+    def _chances(self, presence: ComponentFit, fished: Flags, pull: Floats) -> Floats:
         """A cell's chance of a catch is the mean over all the rows, each moved to the cell."""
         if not presence.has_model:
             return np.where(pull > 0, 1.0, np.nan)
@@ -146,7 +148,7 @@ class Grid:
         self._year_variances = by_year.variances
         all_count = delta.zeros_are_rare(presence, self.fit.parts[1], self._term)
         anchor = (inside & fished).argmax()
-        move = delta.Move.among(presence, members, all_count, nested)
+        move = delta.CounterfactualRows.among(presence, members, all_count, nested)
         move = move._replace(anchors={f: int(of_cells[anchor]) for f, of_cells in codes.items()})
         shifts = log_odds - log_odds[anchor] + by_year.corrections[self._years]
         offsets = self._offsets(presence, by_year.offsets)
@@ -160,7 +162,7 @@ class Grid:
             chances[pull == limit] = chance
         return chances
 
-    def _offsets(self, presence: Part, by_year: Offsets) -> Offsets:
+    def _offsets(self, presence: ComponentFit, by_year: Offsets) -> Offsets:
         """Return each cell's offsets: its year's, and for a level never fished, a spread like the others'."""
         variances = np.zeros(len(self._years))
         for f in presence.variances.keys() & self._codes.keys():
@@ -185,7 +187,7 @@ class Grid:
         return amounts if empty == "impute" else np.where(self.known, amounts, 0)
 
     def errors(
-        self, shares: Floats, chosen: Convention, options: ErrorOptions
+        self, shares: Floats, chosen: ReferenceContrast, options: ErrorOptions
     ) -> tuple[Floats, float | Floats]:
         """Return the errors of predicting the log index. The cells have these shares of their year."""
         count, gradients, unseen = self.years.size, [], np.zeros(self.years.size)
@@ -208,7 +210,7 @@ class Grid:
                     np.add.at(by_level, (self._years[new], codes[new]), weights[new])
                     relative = by_level - chosen.lambdas @ by_level
                     unseen += part.variances.get(f, 0) * (relative**2).sum(axis=1)
-            gradients.append(Gradient(np.full(count, -1), np.zeros(count), np.eye(count), slopes.T))
+            gradients.append(EffectJacobian(np.full(count, -1), np.zeros(count), np.eye(count), slopes.T))
         effects = Effects(
             self._term, self.years.shown(), np.zeros(count), chosen, gradients, extra_variances=extra
         )

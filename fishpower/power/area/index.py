@@ -17,9 +17,9 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, check_choice, listing, warn
 from fishpower._machine import require_memory, serial_blas
-from fishpower.logbook.coded_batches import Crossing, FittedRows
+from fishpower.logbook.coded_batches import CodedBatch, Crossing
 from fishpower.logbook.levels import Levels, unite
-from fishpower.logbook.spec import Columns, Design, Term
+from fishpower.logbook.spec import Columns, ModelSpec, Term
 from fishpower.logbook.time_steps import in_time_order, log_creep, time_column
 from fishpower.model.contrasts import convention
 from fishpower.model.covariance.estimators import Exact
@@ -27,7 +27,7 @@ from fishpower.model.covariance.options import ErrorOptions, refuse_beside_rando
 from fishpower.model.covariance.resampling import less_reference
 from fishpower.model.effects import TableOptions, interval_columns
 from fishpower.model.logbook_fit import LogbookModel
-from fishpower.power.area.grid import Grid, labels_of
+from fishpower.power.area.grid import AreaCells, labels_of
 
 EMPTY_RULES = {
     "impute": "an empty cell is filled as year effect x stratum effect, fitted to the other cells",
@@ -112,7 +112,7 @@ class Crossed(NamedTuple):
         return np.bincount(self.year_of, self.fit.sample.margins[self.term].counts).astype(np.int64)
 
 
-def rule_in_words(empty: str, design: Design) -> str:
+def rule_in_words(empty: str, design: ModelSpec) -> str:
     addition = ", or from a random year x stratum term if there is one"
     return EMPTY_RULES[empty] + addition * (empty == "impute" and bool(design.random))
 
@@ -132,7 +132,7 @@ def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
     return columns
 
 
-def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | Grid:
+def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | AreaCells:
     """Return the model with year x stratum in place of all the terms that this contains.
 
     A fit in which the years already differ at random from place to place is taken as it is.
@@ -153,7 +153,7 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | Grid:
             raise InputError(
                 f"{name!r} is no factor of the model, so it has no density. Fit it as the stratum."
             )
-    if design.random and (grid := Grid.of(fit.for_means, year, columns, nested)):
+    if design.random and (grid := AreaCells.of(fit.for_means, year, columns, nested)):
         return grid
     whole = [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]
     if whole and design.terms[whole[0]].name not in design.positive_only:
@@ -184,7 +184,7 @@ def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[i
     return LogbookModel(fit.family, fit.family.fit(sample), fit.dropped)
 
 
-def _in_cells(crossing: Crossing, others: list[int], fitted: FittedRows) -> FittedRows:
+def _in_cells(crossing: Crossing, others: list[int], fitted: CodedBatch) -> CodedBatch:
     factors = [*(fitted.rows.factors[k] for k in others), crossing.codes(fitted)]
     return replace(fitted, rows=fitted.rows._replace(factors=factors))
 
@@ -208,13 +208,13 @@ def _densities(cells: Crossed) -> tuple[Floats, Flags]:
 
 
 def index_columns(
-    cells: Crossed | Grid, areas: tuple[Floats, float], empty: str, asked: TableOptions
+    cells: Crossed | AreaCells, areas: tuple[Floats, float], empty: str, asked: TableOptions
 ) -> dict[str, Array]:
     check_choice("empty", empty, tuple(EMPTY_RULES))
     reference, options, confidence, _ = asked.checked()
     refuse_beside_random(options, cells.fit.design.random)
     (sizes, whole_area), years = areas, cells.years.shown()
-    if isinstance(cells, Grid):
+    if isinstance(cells, AreaCells):
         amounts, known = cells.densities, cells.known
     else:
         where, shape = (cells.year_of, cells.stratum_of), (cells.years.size, cells.strata.size)
@@ -224,7 +224,7 @@ def index_columns(
     gaps = ~known & (sizes > 0)
     sizes = _counted_areas(cells, sizes, gaps, empty)
     amounts = np.where(sizes > 0, amounts * sizes, 0)
-    if isinstance(cells, Grid):
+    if isinstance(cells, AreaCells):
         amounts = cells.counted(amounts, empty)
         totals, filled = amounts.sum(axis=1), (amounts * ~known).sum(axis=1)
     else:
@@ -244,7 +244,7 @@ def index_columns(
     log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, cells.year, cells.years))
     df: float | Floats
     se, df = None, np.inf
-    if options.se and isinstance(cells, Grid):
+    if options.se and isinstance(cells, AreaCells):
         se, df = cells.errors(amounts / safe[:, None], chosen, options)
     elif options.se and isinstance(cells, Crossed):
         slopes = (
@@ -288,7 +288,7 @@ def _of_replicates(
     return less_reference(lambdas, np.where(usable, logs - fitted[:, None], 0), usable)
 
 
-def _counted_areas(cells: Crossed | Grid, sizes: Floats, gaps: Flags, empty: str) -> Floats:
+def _counted_areas(cells: Crossed | AreaCells, sizes: Floats, gaps: Flags, empty: str) -> Floats:
     if empty == "refuse" and gaps.any():
         years, strata = cells.years.shown(), cells.strata.shown()
         named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(gaps)]

@@ -23,7 +23,7 @@ from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import Impact, InputError, warn
 from fishpower._machine import serial_blas
 from fishpower._passes import Batches, Greatest
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.model_frame import Names
 from fishpower.tables.values.labels import Labels
 from fishpower.tables.values.time_labels import known_timing, month_of
@@ -68,16 +68,16 @@ def by_row(labels: Labels, values: Array) -> Floats:
 
 
 class Times(NamedTuple):
-    residuals: Batches[FittedRows]  # with the columns that `of` reads
-    of: Callable[[FittedRows], Floats]
+    residuals: Batches[CodedBatch]  # with the columns that `of` reads
+    of: Callable[[CodedBatch], Floats]
     unit: str
 
 
-def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[FittedRows]]) -> Times:
+def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[CodedBatch]]) -> Times:
     """The last column holds the times. read(labels, numbers) gives the residuals with further columns."""
     *others, column = columns
     residuals = read(columns, ())
-    levels = residuals.total(lambda fitted: [fitted.labels[column].levels])[0]
+    levels = residuals.map_reduce(lambda fitted: [fitted.labels[column].levels])[0]
 
     def by_level(values: Array, unit: str) -> Times:
         return Times(residuals, lambda fitted: by_row(fitted.labels[column], values), unit)
@@ -122,27 +122,27 @@ _STRETCH = 1 << 14  # small enough to stay in the processor's cache
 
 
 # From a batch of residuals to each row's group, and to its place: a time, or two coordinates. NaN if unknown.
-Locate: TypeAlias = Callable[[FittedRows], tuple[Ints, Sequence[Floats]]]
+Locate: TypeAlias = Callable[[CodedBatch], tuple[Ints, Sequence[Floats]]]
 
 
 class Located:
     """The residuals of the rows whose place is known."""
 
-    def __init__(self, residuals: Batches[FittedRows], locate: Locate, what: str) -> None:
+    def __init__(self, residuals: Batches[CodedBatch], locate: Locate, what: str) -> None:
         self._residuals, self._locate = residuals, locate
-        n, extremes = self.total(_extremes) or (0, None)
+        n, extremes = self.map_reduce(_extremes) or (0, None)
         if extremes is None:
             raise InputError(f"No row with a residual has a {what}. Check the columns named.")
-        if lost := residuals.total(len) - n:
+        if lost := residuals.map_reduce(len) - n:
             warn(f"The correlation of residuals leaves out {lost:,} rows that have no {what}.", Impact.NONE)
         self.lows, self.highs = -extremes.value[1:, 0], extremes.value[1:, 1]
         self.n_groups = int(extremes.value[0, 1]) + 1
 
-    def total(self, function: Callable[..., _Sum]) -> _Sum:
+    def map_reduce(self, function: Callable[..., _Sum]) -> _Sum:
         """Make a pass with a function of the residuals, their groups and each coordinate."""
         locate = self._locate
 
-        def of_batch(fitted: FittedRows) -> _Sum | None:
+        def of_batch(fitted: CodedBatch) -> _Sum | None:
             groups, places = locate(fitted)
             known, columns = (
                 np.logical_and.reduce([np.isfinite(own) for own in places]),
@@ -154,7 +154,7 @@ class Located:
                 else None
             )
 
-        return self._residuals.total(of_batch)
+        return self._residuals.map_reduce(of_batch)
 
 
 def _extremes(values: Floats, *columns: Array) -> tuple[int, Greatest]:
@@ -182,7 +182,7 @@ def in_time(rows: Located, lags: int) -> dict[str, Array]:
         steps = np.floor(times - first + 1e-9).astype(np.int64)
         return KeyedSums.of(groups.astype(np.int64) * int(width) + steps, values, values * values)
 
-    cells = rows.total(by_cell)
+    cells = rows.map_reduce(by_cell)
     assert cells is not None
     keys, (n, total, square) = cells.keys, cells.sums
     with serial_blas:
@@ -232,7 +232,7 @@ def in_space(rows: Located, degrees: bool, classes: int, reach: float | None) ->
             [np.bincount(cells, own, shape[0] * shape[1]) for own in (None, values, values * values)]
         )
 
-    n, total, square = rows.total(by_cell).reshape(3, *shape)
+    n, total, square = rows.map_reduce(by_cell).reshape(3, *shape)
     places = np.where(distances <= reach, np.minimum(distances * (classes / reach), classes - 1), classes)
     places = places.astype(np.intp)
 
@@ -258,7 +258,7 @@ def _gridded(rows: Located) -> tuple[Callable[[Floats, Floats], Ints], Floats, f
     def finest(x: Floats, y: Floats) -> Ints:
         return ((x - west) / side).astype(np.int64) * _FINEST_GRID + ((y - south) / side).astype(np.int64)
 
-    found = rows.total(lambda values, groups, x, y: KeyedSums.of(finest(x, y), x, y))
+    found = rows.map_reduce(lambda values, groups, x, y: KeyedSums.of(finest(x, y), x, y))
     assert found is not None
     across, up = np.divmod(found.keys, _FINEST_GRID)
     merged, places = 1, np.arange(len(across))

@@ -16,8 +16,8 @@ import numpy as np
 
 from fishpower._arrays import Floats, Ints
 from fishpower.linear.glm.families import BINOMIAL
-from fishpower.logbook.coded_batches import FittedRows
-from fishpower.model.component import Part
+from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.model.component import ComponentFit
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import Predictor
 
@@ -36,7 +36,7 @@ def slopes_influence(fit: LogbookModel, term: int) -> Floats:
     batches = fit.sample.batches("This diagnostic")
     predictor = fit.parts[0].sent_with(batches)
     count = partial(_count, predictor, year, slopes, means, presence, positive)
-    by_share, by_rest, n_caught, log_sizes = batches.total(count)
+    by_share, by_rest, n_caught, log_sizes = batches.map_reduce(count)
 
     chances = BINOMIAL.mean(np.add.outer(_LOG_ODDS, _LOG_ODDS).ravel()).reshape(len(_LOG_ODDS), -1)
     expected = by_share @ (chances @ by_rest)
@@ -46,7 +46,7 @@ def slopes_influence(fit: LogbookModel, term: int) -> Floats:
     return on_presence + np.where(n_caught > 0, on_size, 0)
 
 
-def _coefficients(fit: LogbookModel, part: Part, slopes: list[int]) -> Floats:
+def _coefficients(fit: LogbookModel, part: ComponentFit, slopes: list[int]) -> Floats:
     """Return a part's slopes, with 0 for those that it lacks."""
     terms = [len(fit.levels) + slope for slope in slopes]
     return np.array([part.effects(term)[0] if part.groups(term)[0] else 0.0 for term in terms])
@@ -59,7 +59,7 @@ def _count(
     means: Floats,
     presence: Floats,
     positive: Floats,
-    fitted: FittedRows,
+    fitted: CodedBatch,
 ) -> tuple[Floats, Floats, Floats, Floats] | None:
     """Count the rows by the log odds of this term and of the rest, and sum its effects on the catches."""
     if not len(fitted):

@@ -9,8 +9,8 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._machine import require_memory
-from fishpower.linear.crossproducts import NO_WEIGHTS, Cells, Sums, sum_margins
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.linear.crossproducts import NO_WEIGHTS, Cells, CrossProducts, sum_margins
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.curves import Spread
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.diagnostics.delta_influence import slopes_influence
@@ -48,20 +48,20 @@ class ByYear(NamedTuple):
     def of(cls, fit: LogbookModel, year: int) -> ByYear:
         sums = fit.sample.known_sums
         if sums is None or not sums.pairs or fit.design.weights is not None:
-            sums = fit.sample.batches("This diagnostic").total(partial(_unweighted, year))
+            sums = fit.sample.batches("This diagnostic").map_reduce(partial(_unweighted, year))
         counts, _, totals = sums.margins[year]
         cells = {f: sums.cells(year, f) for f in range(len(fit.levels)) if f != year}
         return cls(counts, cells, (totals + np.outer(counts, sums.shift))[:, :-1])
 
 
-def _unweighted(year: int, fitted: FittedRows) -> Sums | None:
+def _unweighted(year: int, fitted: CodedBatch) -> CrossProducts | None:
     if not len(fitted):
         return None
     rows = fitted.rows.pattern(None)
     margins, shift, gram = sum_margins(rows, 1)
     others = [f for f in range(len(margins)) if f != year]
     pairs = {(year, f): Cells.of_rows(rows.factors[year], rows.factors[f], NO_WEIGHTS, 1) for f in others}
-    return Sums(margins, pairs, shift, gram)
+    return CrossProducts(margins, pairs, shift, gram)
 
 
 def influence_of(fit: LogbookModel, term: int, by_year: ByYear) -> Influence:
@@ -100,19 +100,21 @@ def layout_of(fit: LogbookModel, term: int, year: int, by_year: ByYear) -> Layou
     curve, slopes = fit.design.curve_at(term), fit.design.slopes_of(term)
     batches = fit.sample.batches("This diagnostic", (), [curve.column] if curve else ())
 
-    def values_of(fitted: FittedRows) -> Floats:
+    def values_of(fitted: CodedBatch) -> Floats:
         return fitted.numbers[curve.column] if curve else fitted.rows.covariates[slopes[0]]
 
-    cuts = np.unique(batches.total(lambda fitted: Spread.of(values_of(fitted))).cuts(_COVARIATE_CLASSES)[0])
+    cuts = np.unique(
+        batches.map_reduce(lambda fitted: Spread.of(values_of(fitted))).cuts(_COVARIATE_CLASSES)[0]
+    )
 
-    def by_class(fitted: FittedRows) -> tuple[Ints, Floats]:
+    def by_class(fitted: CodedBatch) -> tuple[Ints, Floats]:
         values, size = values_of(fitted), len(cuts) + 1
         codes, years = cuts.searchsorted(values), fitted.rows.factors[year].levels()
         columns = [values, *(fitted.rows.covariates[k] for k in slopes)]
         counts = np.bincount(years * size + codes, minlength=n_years * size).reshape(n_years, size)
         return counts, np.array([np.bincount(codes, own, size) for own in columns])
 
-    counts, sums = batches.total(by_class)
+    counts, sums = batches.map_reduce(by_class)
     used = counts.any(axis=0)
     rows, totals = counts.sum(axis=0)[used], shares @ sums[1:, used]
     return Layout(sums[0, used] / rows, totals / rows - totals.sum() / rows.sum(), counts[:, used])

@@ -9,7 +9,7 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import Impact, InputError, warn
 from fishpower._passes import Batches, Greatest
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.logbook.coded_batches import CodedBatch
 
 _FINE_CLASSES = 1 << 14
 _FEWEST_CELLS, _MOST_CELLS = 12, 72  # along the longer side
@@ -25,7 +25,7 @@ class Positions(NamedTuple):
     degrees: bool
     from_greenwich: bool = False  # longitudes run from 0 to 360, for a fishery across the date line
 
-    def of(self, fitted: FittedRows) -> tuple[Flags, Floats]:
+    def of(self, fitted: CodedBatch) -> tuple[Flags, Floats]:
         """Tell the rows whose position is known, and return those positions as two rows."""
         both = np.array([fitted.numbers[self.x], fitted.numbers[self.y]])
         both = both[:, known := np.isfinite(both).all(axis=0)]
@@ -33,7 +33,7 @@ class Positions(NamedTuple):
             both[0] %= 360
         return known, both
 
-    def check(self, fitted: FittedRows) -> None:
+    def check(self, fitted: CodedBatch) -> None:
         for name, limit in [(self.x, 360), (self.y, 90)]:
             if self.degrees and (bad := np.abs(fitted.numbers[name]) > limit).any():
                 row = int(bad.argmax())
@@ -43,15 +43,15 @@ class Positions(NamedTuple):
                 )
 
 
-class Grid(NamedTuple):
+class MapGrid(NamedTuple):
     positions: Positions
     x_edges: Floats
     y_edges: Floats
 
     @classmethod
-    def over(cls, rows: Batches[FittedRows], positions: Positions) -> Grid:
+    def over(cls, rows: Batches[CodedBatch], positions: Positions) -> MapGrid:
         """Choose round cells that suit the number of rows, and the squares that positions are rounded to."""
-        n, spans = rows.total(lambda fitted: _spans(positions, fitted)) or (0, None)
+        n, spans = rows.map_reduce(lambda fitted: _spans(positions, fitted)) or (0, None)
         if spans is None:
             raise InputError(
                 f"No fitted row has both {positions.x!r} and {positions.y!r}. Check the columns."
@@ -61,7 +61,7 @@ class Grid(NamedTuple):
             positions, east = positions._replace(from_greenwich=True), around
         lows, widths = np.array([east[0], north[0]]), np.array([np.ptp(east) or 1, np.ptp(north) or 1])
 
-        def classes(fitted: FittedRows) -> Floats:
+        def classes(fitted: CodedBatch) -> Floats:
             both = positions.of(fitted)[1]
             fine = ((both - lows[:, None]) * ((_FINE_CLASSES - 1) / widths[:, None])).astype(np.intp)
             return np.array(
@@ -71,7 +71,7 @@ class Grid(NamedTuple):
                 ]
             )
 
-        places = [_places(*own) for own in rows.total(classes)]
+        places = [_places(*own) for own in rows.map_reduce(classes)]
         side = max(map(np.ptp, places)) / np.clip(np.sqrt(n) / 2, _FEWEST_CELLS, _MOST_CELLS) or 1.0
         return cls(positions, *(_edges(own, side) for own in places))
 
@@ -79,7 +79,7 @@ class Grid(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return len(self.y_edges) - 1, len(self.x_edges) - 1
 
-    def sums(self, fitted: FittedRows, *values: Floats) -> Floats:
+    def sums(self, fitted: CodedBatch, *values: Floats) -> Floats:
         """Return, for each of the values, its count and its sum in each cell, where it is finite."""
         known, (x, y) = self.positions.of(fitted)
         (height, width), column, row = self.shape, _class_of(x, self.x_edges), _class_of(y, self.y_edges)
@@ -95,7 +95,7 @@ class Grid(NamedTuple):
 class Maps(NamedTuple):
     """Each array is (up, across), with NaN in a cell that has no value."""
 
-    grid: Grid
+    grid: MapGrid
     n: Ints
     effort: Floats | None
     density: Floats  # the geometric mean, over the rows, of their stratum's effect
@@ -121,24 +121,24 @@ class Maps(NamedTuple):
 
 
 def maps_of(
-    rows: Batches[FittedRows],
-    residuals: Batches[FittedRows],
+    rows: Batches[CodedBatch],
+    residuals: Batches[CodedBatch],
     positions: Positions,
     effort: str | None,
     strata: tuple[int, Floats] | None,
     years: tuple[int, int] | None,
 ) -> Maps:
     """strata and years each give a place among the factors; then the log effects, or the number of levels."""
-    grid = Grid.over(rows, positions)
+    grid = MapGrid.over(rows, positions)
 
-    def of_batch(fitted: FittedRows) -> tuple[int, Floats]:
+    def of_batch(fitted: CodedBatch) -> tuple[int, Floats]:
         unknown = np.full(len(fitted), np.nan)
         effects = strata[1].take(fitted.rows.factors[strata[0]].levels()) if strata else unknown
         return len(fitted), grid.sums(
             fitted, fitted.numbers[effort] if effort else np.ones(len(fitted)), effects
         )
 
-    n_rows, ((n, efforts), (n_effects, effects)) = rows.total(of_batch)
+    n_rows, ((n, efforts), (n_effects, effects)) = rows.map_reduce(of_batch)
     if lost := n_rows - int(n.sum()):
         warn(
             f"The maps leave out {lost:,} rows that have no position, or one far from all the others.",
@@ -146,11 +146,11 @@ def maps_of(
         )
     first_late = years[1] - max(1, years[1] // 3) if years and years[1] > 1 else None
 
-    def of_residuals(fitted: FittedRows) -> Floats:
+    def of_residuals(fitted: CodedBatch) -> Floats:
         is_late = years is not None and fitted.rows.factors[years[0]].levels() >= (first_late or 0)
         return grid.sums(fitted, fitted.rows.y, np.where(is_late, fitted.rows.y, np.nan))
 
-    (n_residuals, total), (n_late, late) = residuals.total(of_residuals)
+    (n_residuals, total), (n_late, late) = residuals.map_reduce(of_residuals)
     with np.errstate(invalid="ignore"):
         return Maps(
             grid,
@@ -165,7 +165,7 @@ def maps_of(
         )
 
 
-def _spans(positions: Positions, fitted: FittedRows) -> tuple[int, Greatest] | None:
+def _spans(positions: Positions, fitted: CodedBatch) -> tuple[int, Greatest] | None:
     positions.check(fitted)
     x, y = positions.of(fitted)[1]
     if not len(x):

@@ -24,7 +24,7 @@ from fishpower._passes import Batches
 from fishpower._result import Facts, Model, model_of, warning_facts
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
-from fishpower.logbook.coded_batches import Crossing, FittedRows
+from fishpower.logbook.coded_batches import CodedBatch, Crossing
 from fishpower.logbook.spec import Columns, column_names
 from fishpower.model.checks import components
 from fishpower.model.logbook_fit import LogbookModel
@@ -46,11 +46,11 @@ class DiagnosticModel(Model):
 
     def __init__(self, result: Fit) -> None:
         self.result = result
-        self._located: dict[tuple[str, str], tuple[Batches[FittedRows], Batches[FittedRows]]] = {}
+        self._located: dict[tuple[str, str], tuple[Batches[CodedBatch], Batches[CodedBatch]]] = {}
 
     @property
     def fit(self) -> LogbookModel:
-        return model_of(self.result).of_rows
+        return model_of(self.result).with_rows
 
     @property
     def year(self) -> int:
@@ -145,7 +145,7 @@ class DiagnosticModel(Model):
         return {"year": self.years, "n": n, "observed": observed, "standardised": standardised}
 
     @lazy
-    def residuals(self) -> Batches[FittedRows]:
+    def residuals(self) -> Batches[CodedBatch]:
         return spread.telling_residuals(self.fit)
 
     @lazy
@@ -153,13 +153,13 @@ class DiagnosticModel(Model):
         return spread.Moments.of(self.residuals)
 
     @lazy
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Those of the fit, and those that a lognormal fit does not read its rows again for."""
         fit = self.fit
         fit.check_rows()
         if fit.family.name != "lognormal" or fit.far_rows:
-            return fit.doubts
-        return gravest_first([*fit.doubts, *components.heavy_rows(fit.parts[0])])
+            return fit.warnings
+        return gravest_first([*fit.warnings, *components.heavy_rows(fit.parts[0])])
 
     def histogram_columns(self, bins: int) -> dict[str, Array]:
         return spread.histogram_columns(self.residuals, self.moments, bins)
@@ -187,7 +187,7 @@ class DiagnosticModel(Model):
         )
         shared = Crossing.found_in(residuals, [factor], names[:-1]) if names[:-1] else None
 
-        def locate(fitted: FittedRows) -> tuple[Ints, list[Floats]]:
+        def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
             times = times_of(fitted) / step
             for labels in (fitted.labels[name] for name in names[:-1]):
                 times = times + by_row(labels, np.zeros(labels.codes.size))
@@ -202,7 +202,7 @@ class DiagnosticModel(Model):
         year = self.year
         return Times(self.residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit)
 
-    def located(self, x: str, y: str) -> tuple[Batches[FittedRows], Batches[FittedRows]]:
+    def located(self, x: str, y: str) -> tuple[Batches[CodedBatch], Batches[CodedBatch]]:
         """Return the rows with their positions and effort, and then those that have residuals."""
         fit, (x, y) = self.fit, column_names("x and y", [x, y])
         if (x, y) not in self._located:
@@ -225,7 +225,7 @@ class DiagnosticModel(Model):
         residuals = self.located(x, y)[1]
         year = self.fit.design.with_role("year")
 
-        def locate(fitted: FittedRows) -> tuple[Ints, list[Floats]]:
+        def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
             Positions(x, y, degrees).check(fitted)
             periods = np.zeros(len(fitted), int) if year is None else fitted.rows.factors[year].levels()
             return periods, [fitted.numbers[x], fitted.numbers[y]]
@@ -260,7 +260,7 @@ class DiagnosticModel(Model):
         return regress(traits, complete, vessels.shown(), np.asarray(powers["log_effect"]), sizes, confidence)
 
     def facts(self) -> Facts:
-        return model_of(self.result).facts() | warning_facts(self.doubts)
+        return model_of(self.result).facts() | warning_facts(self.warnings)
 
     def main_table(self) -> Table:
         return self.fit.table(self.term_columns())
@@ -276,7 +276,7 @@ def summarise(checks: DiagnosticModel) -> Summary:
             lines += [(heading, text) for text in topic(checks)]
         except InputError as error:
             lines.append((heading, f"left out. {error}"))
-    lines += warning_lines(checks.doubts)
+    lines += warning_lines(checks.warnings)
     return Summary.of(f"Diagnostics of a {checks.fit.family.name} fit", lines)
 
 

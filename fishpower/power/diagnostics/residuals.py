@@ -13,8 +13,8 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._passes import Batches, Greatest
 from fishpower._scipy import chdtri, ndtr, ndtri
-from fishpower.linear.crossproducts import Rows, Sums, sum_margins
-from fishpower.logbook.coded_batches import FittedRows
+from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
+from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.model_frame import Names
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import Predictor, residuals_of
@@ -25,7 +25,7 @@ _SORTED_AT_ONCE = 1 << 21
 _FINE_CLASSES = 1 << 20
 
 
-def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()) -> Batches[FittedRows]:
+def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
     """Return the rows with their deviance residuals as y, and their predictors as the offset.
 
     A delta fit gives those of its positive part. A row that is separated or alone in its level has a residual
@@ -34,7 +34,7 @@ def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()
     return residuals_among(fit, partial(fit.sample.batches, "This diagnostic", labels, numbers))
 
 
-def residuals_among(fit: LogbookModel, read: Callable[[], Batches[FittedRows]]) -> Batches[FittedRows]:
+def residuals_among(fit: LogbookModel, read: Callable[[], Batches[CodedBatch]]) -> Batches[CodedBatch]:
     part = fit.parts[-1]
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
@@ -45,7 +45,7 @@ def residuals_among(fit: LogbookModel, read: Callable[[], Batches[FittedRows]]) 
     return batches.map(partial(_telling, part.sent_with(batches), alone)).through(partial(filter, len)).kept()
 
 
-def _telling(predictor: Predictor, alone: list[Flags], fitted: FittedRows) -> FittedRows:
+def _telling(predictor: Predictor, alone: list[Flags], fitted: CodedBatch) -> CodedBatch:
     used = predictor.used(fitted)
     for factor, flags in zip(fitted.rows.factors, alone, strict=True):
         if flags.any():
@@ -65,28 +65,28 @@ class Moments(NamedTuple):
     by_level: list[tuple[Ints, Floats]]  # for each factor, the rows and the sum of squares
 
     @classmethod
-    def of(cls, residuals: Batches[FittedRows]) -> Moments:
-        total, ends, sums = residuals.total(_moments)
+    def of(cls, residuals: Batches[CodedBatch]) -> Moments:
+        total, ends, sums = residuals.map_reduce(_moments)
         by_level = [(own.counts, own.totals[:, 0] + own.counts * sums.shift[0]) for own in sums.margins]
         mean, square = total / sums.n, by_level[0][1].sum() / sums.n
         return cls(sums.n, mean, np.sqrt(max(square - mean**2, 0)), ends.value * [-1, 1], by_level)
 
 
-def _moments(fitted: FittedRows) -> tuple[float, Greatest, Sums]:
+def _moments(fitted: CodedBatch) -> tuple[float, Greatest, CrossProducts]:
     y, eta = fitted.rows.y, np.asarray(fitted.rows.offset)
     margins, shift, gram = sum_margins(Rows(fitted.rows.factors, y * y), 1)
     ends = Greatest(np.array([[-y.min(), y.max()], [-eta.min(), eta.max()]]))
-    return y.sum(), ends, Sums(margins, {}, shift, gram)
+    return y.sum(), ends, CrossProducts(margins, {}, shift, gram)
 
 
 def _classes(values: Floats, span: Floats, count: int) -> Ints:
     return np.minimum(((values - span[0]) * (count / (span[1] - span[0] or 1))).astype(np.intp), count - 1)
 
 
-def histogram_columns(residuals: Batches[FittedRows], moments: Moments, bins: int) -> dict[str, Array]:
+def histogram_columns(residuals: Batches[CodedBatch], moments: Moments, bins: int) -> dict[str, Array]:
     span = tuple(moments.ranges[0])
     counts, edges = (
-        residuals.total(lambda own: np.histogram(own.rows.y, bins, span)[0]),
+        residuals.map_reduce(lambda own: np.histogram(own.rows.y, bins, span)[0]),
         np.histogram_bin_edges([], bins, span),
     )
     return {
@@ -98,18 +98,18 @@ def histogram_columns(residuals: Batches[FittedRows], moments: Moments, bins: in
     }
 
 
-def counts_on_grid(residuals: Batches[FittedRows], moments: Moments, shape: tuple[int, int]) -> Ints:
+def counts_on_grid(residuals: Batches[CodedBatch], moments: Moments, shape: tuple[int, int]) -> Ints:
     """Count the rows in classes of the residual by classes of the predictor, each over its whole range."""
 
-    def count(fitted: FittedRows) -> Ints:
+    def count(fitted: CodedBatch) -> Ints:
         both = fitted.rows.y, np.asarray(fitted.rows.offset)
         up, across = map(_classes, both, moments.ranges, shape)
         return np.bincount(up * shape[1] + across, minlength=shape[0] * shape[1]).reshape(shape)
 
-    return residuals.total(count)
+    return residuals.map_reduce(count)
 
 
-def qq_columns(residuals: Batches[FittedRows], moments: Moments) -> dict[str, Array]:
+def qq_columns(residuals: Batches[CodedBatch], moments: Moments) -> dict[str, Array]:
     n = moments.n
     ranks = np.arange(min(n, _MOST_QUANTILES))
     if n > _MOST_QUANTILES:
@@ -122,20 +122,20 @@ def qq_columns(residuals: Batches[FittedRows], moments: Moments) -> dict[str, Ar
     }
 
 
-def _of_ranks(residuals: Batches[FittedRows], moments: Moments, ranks: Ints) -> Floats:
+def _of_ranks(residuals: Batches[CodedBatch], moments: Moments, ranks: Ints) -> Floats:
     """Of many rows, one pass finds the narrow class of each rank, and a second sorts those classes alone."""
     if moments.n <= _SORTED_AT_ONCE:
-        return np.sort(np.concatenate(residuals.total(lambda own: [own.rows.y])))[ranks]
+        return np.sort(np.concatenate(residuals.map_reduce(lambda own: [own.rows.y])))[ranks]
     classes = partial(_classes, span=moments.ranges[0], count=_FINE_CLASSES)
-    counts = residuals.total(lambda own: np.bincount(classes(own.rows.y), minlength=_FINE_CLASSES))
+    counts = residuals.map_reduce(lambda own: np.bincount(classes(own.rows.y), minlength=_FINE_CLASSES))
     places, wanted = np.cumsum(counts).searchsorted(ranks, "right"), np.zeros(_FINE_CLASSES, bool)
     wanted[places] = True
 
-    def distinct(fitted: FittedRows) -> KeyedSums:
+    def distinct(fitted: CodedBatch) -> KeyedSums:
         values, repeats = np.unique(fitted.rows.y[wanted[classes(fitted.rows.y)]], return_counts=True)
         return KeyedSums(values, repeats[None])
 
-    found, passed_over = residuals.total(distinct), np.cumsum(counts * ~wanted)[places]
+    found, passed_over = residuals.map_reduce(distinct), np.cumsum(counts * ~wanted)[places]
     return found.keys[np.cumsum(found.sums[0]).searchsorted(ranks - passed_over, "right")]
 
 

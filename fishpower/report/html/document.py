@@ -20,7 +20,7 @@ HOW_TO_INSTALL = (
 
 
 def html_of(
-    result: Result[Model], call: str | None = None, doubts: Iterable[str] = (), **options: object
+    result: Result[Model], call: str | None = None, warnings: Iterable[str] = (), **options: object
 ) -> str:
     if not isinstance(result, Result):
         raise InputError(
@@ -29,7 +29,7 @@ def html_of(
     require_extra()
     from fishpower.report.html.page import Page
 
-    page = Page.about(result, call or model_of(result).call, doubts)
+    page = Page.about(result, call or model_of(result).call, warnings)
     home = model_of(result).report
     raised: list[str] = []
     with handling_warnings(raised.append), _settings(home):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fishpower._arrays import Floats, Table
-from fishpower._errors import Impact, InputError, Ranked
+from fishpower._errors import Impact, InputError, RankedWarning
 from fishpower._result import model_of
 from fishpower.logbook.spec import Columns
 from fishpower.model.covariance.options import ErrorOptions
@@ -202,7 +202,7 @@ def _add_residuals(
         if not fit.parts[-1].is_positive:
             note += " Where many catches are zero, they are not normal even under the right model."
         page.figure(residuals.residuals_chart(checks), note)
-        for doubt in checks.doubts:
+        for doubt in checks.warnings:
             page.warning(doubt)
         for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
@@ -229,7 +229,7 @@ def _doubt_correlation(page: Page, table: Table, within: str) -> None:
     correlation, se = (np.asarray(table[name], float)[0] for name in ("correlation", "se"))
     if correlation > max(_LEAST_CORRELATION, _LEAST_SCORE * se):
         page.warning(
-            Ranked(
+            RankedWarning(
                 f"The residuals of one {within} in one {next(iter(table['unit']))} are correlated "
                 f"({correlation:.2f}), so these intervals are too narrow. Use se='cluster' (--se cluster).",
                 Impact.INTERVALS,

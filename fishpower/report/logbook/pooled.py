@@ -26,12 +26,12 @@ def fill_page(
     model, errors = model_of(result), errors or ErrorOptions()
     tabled = effects.logbook_tables(page, model, tables or {}, ("year", "stratum"))
     if "year" in tabled:
-        able = (
-            model.able(model.design.require("year", "index"), errors)
+        model_for = (
+            model.model_for(model.design.require("year", "index"), errors)
             if isinstance(model, GroupedModel)
             else model
         )
-        effects.tell_index(page, able, tabled["year"], errors, {})
+        effects.tell_index(page, model_for, tabled["year"], errors, {})
     effects.tell_spread(page, model, tabled)
     effects.add_effects(page, model, tabled)
     page.section("Diagnostics", "Left out: influence and residuals need the rows, and this fit holds none.")

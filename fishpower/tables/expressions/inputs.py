@@ -10,7 +10,7 @@ import polars as pl
 
 from fishpower._arrays import Array
 from fishpower._errors import InputError
-from fishpower.tables.audit import Watch
+from fishpower.tables.audit import LabelAndDateAudit
 from fishpower.tables.expressions import operations
 from fishpower.tables.expressions.operations import FALSE, TRUE, UNKNOWN, Quantity
 from fishpower.tables.notes import Notes, quoted
@@ -56,7 +56,7 @@ class Rows(NamedTuple):
     values: Mapping[Input, Labels | Quantity]
     where: Callable[[int], str]
     notes: Notes
-    watch: Watch
+    watch: LabelAndDateAudit
 
 
 def by_row(values: Labels | Quantity, wanted: Input) -> Any:

@@ -73,7 +73,7 @@ class Partitions(Reader):
         if not numbers and not dates:
             return
         signs = OnWorkers(self._parts([*numbers, *dates]), methodcaller("signs", numbers, dates), 1)
-        cells, orders = signs.total(tuple)
+        cells, orders = signs.map_reduce(tuple)
         for name in dates:
             for own in orders[name]:
                 self.calendar(name).agree_with(own)

@@ -23,7 +23,7 @@ from fishpower._core.tables.fields import Dictionary, Stop
 from fishpower._errors import InputError
 from fishpower.tables.formats import csv_dialect, totals_rows
 from fishpower.tables.formats.csv_dialect import LONGEST_LINE, Decoder
-from fishpower.tables.formats.text_table import Cells, Grid, Head, Vocabulary
+from fishpower.tables.formats.text_table import Cells, Head, TextTable, Vocabulary
 from fishpower.tables.notes import counted, quoted
 from fishpower.tables.options import MARK_NAMES, override, settle_with
 from fishpower.tables.values.labels import tidy
@@ -148,7 +148,7 @@ class _Lines:
         return f"line {first + (row if lines is None else int(lines[row]))} of {self._name}"
 
 
-class Delimited(Grid):
+class Delimited(TextTable):
     def _open(self) -> tuple[Head, bool]:
         self._decoder = Decoder(self._origin, self.options.encoding, self._notes)
         self._layout = found = csv_dialect.find_layout(self._first_lines(), self.name, self.options)

@@ -29,7 +29,7 @@ from fishpower._arrays import Ints
 from fishpower._errors import InputError, listing
 from fishpower.tables.formats import csv_dialect, totals_rows
 from fishpower.tables.formats.excel_merged_cells import UNCOMPUTED, Marks, find_marks
-from fishpower.tables.formats.text_table import Cells, Grid, Head
+from fishpower.tables.formats.text_table import Cells, Head, TextTable
 from fishpower.tables.notes import counted, quoted
 from fishpower.tables.options import Options
 from fishpower.tables.paths.origin import Origin, named, none_named, several, several_named
@@ -248,7 +248,7 @@ def _explained(file: str) -> Iterator[None]:
         ) from error
 
 
-class Sheet(Grid):
+class Sheet(TextTable):
     """The sheet is held in memory, as text. Columns of numbers are fetched again, in full precision."""
 
     _line_word = "row"

@@ -92,7 +92,7 @@ class Cells(NamedTuple):
         )
 
 
-class Grid(Reader):
+class TextTable(Reader):
     is_all_text = True
     _line_word = "line"
 
@@ -129,7 +129,7 @@ class Grid(Reader):
     def columns(self) -> list[str]:
         return [name for name in self._head.names if name]
 
-    def settle(self, levels: Array) -> Array:
+    def final_labels(self, levels: Array) -> Array:
         marks = "".join(self._style.thousands)
         return integers_from_text(levels, marks.replace(" ", " \xa0\u202f"))
 

@@ -93,8 +93,8 @@ class Joined(Source):
         """A choice among the catches loses no haul."""
         return self._hauls.chosen_by
 
-    def settle(self, levels: Array) -> Array:
-        return self._hauls.settle(levels)
+    def final_labels(self, levels: Array) -> Array:
+        return self._hauls.final_labels(levels)
 
     def resolve(self, column: str) -> str:
         return (self._catches if column in self._catch else self._hauls).resolve(column)
@@ -205,7 +205,7 @@ class Joined(Source):
             "catch_rows": matching.n_rows,
             "catch_rows_with_no_haul": matching.n_unmatched,
         }
-        return _Totals(index, totals, counts, [*matching.doubts, *self._warnings(index, species)])
+        return _Totals(index, totals, counts, [*matching.warnings, *self._warnings(index, species)])
 
     def _unchosen_species(self) -> list[str]:
         """Return the columns of species in the catches that no condition, formula or tow takes notice of."""

@@ -121,7 +121,7 @@ class Matching:
         )
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if not self.n_unmatched:
             return []
         return [

@@ -61,7 +61,7 @@ def _comparable(levels: Array, source: Source) -> pl.Series:
     grouped = texts.str.contains(_GROUPED_INTEGER).arg_true()
     if len(grouped):
         # Only the source knows whether 1.000 is a thousand.
-        texts = texts.scatter(grouped, spellings(source.settle(texts[grouped].to_numpy())))
+        texts = texts.scatter(grouped, spellings(source.final_labels(texts[grouped].to_numpy())))
     texts = texts.str.replace(_PLAIN_INTEGER, "${1}")
     integers = _as_type(texts, pl.Int64())
     return texts if integers.null_count() else integers

@@ -80,9 +80,9 @@ class Files(Reader):
     def _hint(self) -> str:
         return self.remedy
 
-    def settle(self, levels: Array) -> Array:
+    def final_labels(self, levels: Array) -> Array:
         for file in self._files:
-            if (settled := file.settle(levels)) is not levels:
+            if (settled := file.final_labels(levels)) is not levels:
                 return settled
         return levels
 

@@ -37,7 +37,7 @@ class Labelled(Typed):
         self.value_labels: dict[str, dict[str, str]] = {}
         self.logbook: list[Labelled] = [self]
 
-    def settle(self, levels: Array) -> Array:
+    def final_labels(self, levels: Array) -> Array:
         """Years are often labels of codes, or the levels of a factor, and those are text."""
         return integers_from_text(levels)
 
