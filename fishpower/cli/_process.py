@@ -18,7 +18,7 @@ _is_own = False
 
 
 def take_over() -> None:
-    """Load the numerical libraries the short way, and spare the process needless collections."""
+    """Spare the process needless collections, and idle threads that spin."""
     global _is_own
     if _is_own or threading.active_count() > 1:
         return
@@ -27,9 +27,6 @@ def take_over() -> None:
     atexit.register(gc.freeze)
     # OpenBLAS's idle threads otherwise spin for a tenth of a second, on the cores that read the file.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
-    from fishpower._scipy import load_compiled
-
-    load_compiled()
 
 
 def load_meanwhile(*modules: str) -> None:

@@ -261,7 +261,7 @@ def interval_columns(
         if se is None:
             se = lower = upper = np.full(len(log_effect), np.nan)
         else:
-            from fishpower._scipy import stdtrit
+            from scipy.special import stdtrit
 
             se = np.where(estimable, se, np.nan)
             reach = stdtrit(df, 0.5 + confidence / 2) * se

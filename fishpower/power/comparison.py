@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import (
@@ -29,7 +30,6 @@ from fishpower._errors import (
     warn,
 )
 from fishpower._result import Facts, Files, Model, Result, model_of, records_call
-from fishpower._scipy import ndtri
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.model.aic import aic_record, restricted_like, why_apart

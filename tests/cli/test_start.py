@@ -1,4 +1,4 @@
-"""The command loads only what a run needs, and its short way into scipy leaves scipy whole."""
+"""The command loads only what a run needs, and leaves a host's settings alone."""
 
 import subprocess
 import sys
@@ -7,15 +7,6 @@ import textwrap
 import pytest
 
 import fishpower as fp
-
-SCIPY_WORKS = """
-import scipy.linalg.cython_blas, scipy.linalg, scipy.special
-assert scipy.linalg.cython_blas is sys.modules["scipy.linalg.cython_blas"]
-assert scipy.linalg.solve([[2.0]], [1.0]) == [0.5] and scipy.special.logsumexp([0.0]) == 0
-from fishpower._scipy import lapack, polygamma, stdtrit
-assert lapack.dpstrf is scipy.linalg.lapack.dpstrf and polygamma is scipy.special.polygamma
-assert stdtrit(7, 0.975) == scipy.special.stdtrit(7, 0.975)
-"""
 
 
 def run(*parts, arguments=()):
@@ -30,24 +21,14 @@ def fit_words(tmp_path):
     return ["fit", tmp_path / "logbook.csv", "--year", "year", "--out", tmp_path / "out", "--no-report"]
 
 
-def test_a_plain_fit_loads_no_package_that_it_does_not_need_and_scipy_works_afterwards(fit_words):
+def test_a_plain_fit_loads_no_package_that_it_does_not_need(fit_words):
     command = """
         from fishpower.cli import main
         assert main() == 0
-        heavy = {"scipy.linalg", "scipy.special", "scipy.sparse", "polars", "rich", "pandas", "matplotlib"}
+        heavy = {"scipy.sparse", "polars", "rich", "pandas", "matplotlib"}
         assert not heavy & set(sys.modules), heavy & set(sys.modules)
     """
-    run(command, SCIPY_WORKS, arguments=fit_words)
-
-
-def test_a_shortcut_that_fails_gives_way_to_the_ordinary_import():
-    broken = """
-        from fishpower import _scipy
-        _scipy._COMPILED = {"scipy.linalg": ("cython_blas", "_renamed"), "scipy.special": ("_renamed",)}
-        _scipy.load_compiled()
-        assert _scipy.ndtri(0.5) == 0 and _scipy.lapack.dpotrf([[4.0]])[0] == 2
-    """
-    run(broken, SCIPY_WORKS)
+    run(command, arguments=fit_words)
 
 
 def test_a_program_that_embeds_the_command_keeps_its_settings(fit_words):

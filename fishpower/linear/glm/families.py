@@ -157,7 +157,7 @@ GAMMA = Family("log", 2.0)
 
 def _gamma_at_its_mean(shape: Floats) -> Floats:
     """Return the sum of a ln a - a - ln Gamma(a), and its first two derivatives in -ln a."""
-    from fishpower._scipy import digamma, gammaln, polygamma
+    from scipy.special import digamma, gammaln, polygamma
 
     gap = shape * (np.log(shape) - digamma(shape))
     own = shape * (np.log(shape) - 1) - gammaln(shape), -gap, gap + shape * (1 - shape * polygamma(1, shape))
@@ -168,7 +168,7 @@ def _gamma_at_its_mean(shape: Floats) -> Floats:
 
 def _stirling_error(x: Floats) -> Floats:
     """Return ln(x!) less Stirling's formula."""
-    from fishpower._scipy import gammaln
+    from scipy.special import gammaln
 
     direct = gammaln(x + 1) - (x + 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
     inverse_square = 1 / x**2

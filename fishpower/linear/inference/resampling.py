@@ -13,12 +13,12 @@ from itertools import combinations_with_replacement, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.linear import reweigh
 from fishpower._machine import fits_in_memory, require_memory, serial_blas, thread_count
 from fishpower._progress import progress
-from fishpower._scipy import lapack
 from fishpower.linear.codes import Codes, cross
 from fishpower.linear.crossproducts import Cells, CrossProducts, Margin, Rows
 from fishpower.linear.design_matrix import chunks, normal_times, stacked, unit_columns

@@ -18,11 +18,11 @@ from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.linear import graph, unformed
 from fishpower._errors import InputError
-from fishpower._scipy import lapack
 from fishpower.linear.base import PROBE_TOLERANCE, comparable_groups
 from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.ols.preconditioner import Preconditioner, SchurOperator, summed_by

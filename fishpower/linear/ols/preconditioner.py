@@ -15,11 +15,11 @@ from __future__ import annotations
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fishpower._arrays import Floats, Ints
 from fishpower._core.linear import graph, thinned, unformed
 from fishpower._machine import thread_count
-from fishpower._scipy import lapack
 from fishpower.linear.base import block_slices
 from fishpower.linear.crossproducts import Cells, CrossProducts
 from fishpower.linear.ols.schur import independent_columns

@@ -14,10 +14,10 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._lazy import lazy
-from fishpower._scipy import lapack
 
 # A column is dependent when the others leave less than this share of its sum of squares. Rounding leaves
 # about 1e-15 times the number of columns.

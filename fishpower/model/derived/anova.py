@@ -58,7 +58,7 @@ def terms_beside(design: ModelSpec, term: int) -> frozenset[int]:
 
 def wald_columns(part: ComponentFit) -> dict[str, Array]:
     """Return term, df, chi_sq, F, df_denominator and p for each fixed term of one part."""
-    from fishpower._scipy import chdtrc, fdtrc
+    from scipy.special import chdtrc, fdtrc
 
     design = part.sample.design
     names = design.term_names
@@ -187,7 +187,7 @@ def _by_term(part: ComponentFit) -> tuple[Array, Ints, Floats]:
 
 
 def _variance_columns(part: ComponentFit) -> dict[str, Array]:
-    from fishpower._scipy import fdtrc
+    from scipy.special import fdtrc
 
     names, df, sum_sq = _by_term(part)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -205,7 +205,7 @@ def _variance_columns(part: ComponentFit) -> dict[str, Array]:
 
 def _deviance_columns(part: ComponentFit) -> dict[str, Array]:
     """F is deviance / df / dispersion. Presence and counts are tested by chi-square."""
-    from fishpower._scipy import chdtrc, fdtrc
+    from scipy.special import chdtrc, fdtrc
 
     names, df, deviance = _by_term(part)
     dispersion = part.dispersion * part.weights_inflation

@@ -34,7 +34,7 @@ def _of_part(part: ComponentFit, confidence: float) -> dict[str, Array]:
 
     The interval is that of a chi-square with the same standard error, so it can reach zero.
     """
-    from fishpower._scipy import chdtri
+    from scipy.special import chdtri
 
     design, found = part.sample.design, part.estimates
     random = design.random if found is not None else ()
@@ -171,7 +171,7 @@ def _linked_by_assumption(part: ComponentFit) -> list[str]:
 
 def _drift(parts: list[ComponentFit]) -> list[str]:
     """Test whether power goes with a vessel's mean year: the score test of Mundlak's covariate."""
-    from fishpower._scipy import ndtr
+    from scipy.special import ndtr
 
     tests = [(*test, place) for place, part, _ in _mixed(parts) if (test := _mean_year_test(part))]
     if not tests:

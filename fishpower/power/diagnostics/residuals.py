@@ -8,11 +8,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri, ndtr, ndtri
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._passes import Batches, Greatest
-from fishpower._scipy import chdtri, ndtr, ndtri
 from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.model_frame import Names

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtr, stdtrit
 
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import Impact, InputError, listing, warn
-from fishpower._scipy import stdtr, stdtrit
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.spec import Columns
 from fishpower.tables.source import Source

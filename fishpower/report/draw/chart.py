@@ -16,11 +16,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import printable
 from fishpower._result import column_names_of
-from fishpower._scipy import ndtri
 from fishpower.tables.values.time_labels import known_timing
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.

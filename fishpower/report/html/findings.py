@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._result import column_names_of
-from fishpower._scipy import ndtri
 from fishpower._text import number as number
 from fishpower.model.trend import Trend
 from fishpower.report.draw.chart import when

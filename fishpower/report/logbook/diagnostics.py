@@ -10,10 +10,10 @@ from __future__ import annotations
 from itertools import cycle
 
 import numpy as np
+from scipy.special import chdtri
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError, check_choice
-from fishpower._scipy import chdtri
 from fishpower.logbook.coded_batches import joined
 from fishpower.logbook.spec import Columns
 from fishpower.model.effects import TableOptions
