@@ -33,7 +33,7 @@ _UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
 
 
 class TripModel(EffectModel):
-    report, counted = "trips", "trips"
+    report, counted = "trips", "logbook.trips"
 
     def __init__(self, solution: Solution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
         self.point = point = solution.point
