@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContra
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.summary import summarise
 from fishpower.tables.output import make_table
+
+BiasCorrection: TypeAlias = Literal["laurent"]
 
 
 class Effects(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from fishpower.logbook.spec import ModelSpec
 from fishpower.model.component import ComponentFit
 from fishpower.model.fitting import fit_part
 from fishpower.tables.expressions.parser import enclosed
+
+FamilyName: TypeAlias = Literal[
+    "lognormal", "delta-lognormal", "delta-gamma", "poisson", "gamma", "tweedie", "negative-binomial"
+]
 
 _PARTS = {
     "lognormal": (NORMAL,),
@@ -59,6 +63,20 @@ class NamedFamily(NamedTuple):
                 "family 'poisson', and for 2 'gamma'."
             )
         return cls(name, (Family("log", float(tweedie_power or 1.5)),), tweedie_power is None)
+
+    @property
+    def is_delta(self) -> bool:
+        return len(self.parts) > 1
+
+    @property
+    def is_lognormal(self) -> bool:
+        """Whether it is the plain lognormal, which is fitted from sums alone."""
+        return self.parts == (NORMAL,)
+
+    @property
+    def is_presence(self) -> bool:
+        """Whether it is the presence part of a delta model, taken on its own."""
+        return self.parts == (BINOMIAL,)
 
     @property
     def is_for_counts(self) -> bool:

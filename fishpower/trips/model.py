@@ -33,7 +33,8 @@ _UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
 
 
 class TripModel(EffectModel):
-    report, counted = "trips", "logbook.trips"
+    report = "logbook.trips"
+    counted = "trips"
 
     def __init__(self, solution: Solution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
         self.point = point = solution.point

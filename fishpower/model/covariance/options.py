@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from fishpower._errors import InputError, check_choice
 from fishpower._machine import thread_count
@@ -10,6 +10,7 @@ from fishpower._random import Seed, generator, plain_seed
 from fishpower._validation import check_integer
 from fishpower.logbook.spec import Columns
 
+SeKind: TypeAlias = Literal["classical", "robust", "cluster", "jackknife", "bootstrap"]
 CLUSTERED = ("cluster", "jackknife", "bootstrap")
 
 
