@@ -12,6 +12,7 @@ from fishpower._errors import InputError, listing, warn
 from fishpower.survey.reading import open_keyed
 from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Source
+from fishpower.tables.values.keyed import look_up
 from fishpower.tables.values.labels import find_levels
 
 _FEWEST_YEARS = 3
@@ -83,9 +84,8 @@ def _series(source: Source, year: str, value: str, what: str) -> tuple[Array, Fl
     except InputError as error:
         raise InputError(f"In {what}: {error}") from error
     given = ~np.isnan(numbers)
-    codes = labels.codes.levels()[given]
-    if (repeated := np.bincount(codes, minlength=len(labels.levels)) > 1).any():
-        raise InputError(f"In {what}, {listing(labels.levels[repeated])} has several rows. Keep one a year.")
-    values = np.full(len(labels.levels), np.nan)
-    values[codes] = numbers[given]
-    return labels.levels, values
+    found = look_up(labels.codes.levels()[given], numbers[given], len(labels.levels), allow_zero=True)
+    if found.repeated.any():
+        repeated = listing(labels.levels[found.repeated])
+        raise InputError(f"In {what}, {repeated} has several rows. Keep one a year.")
+    return labels.levels, found.values

@@ -22,7 +22,7 @@ from fishpower.survey.tows import Tows
 from fishpower.tables.join.matching import SPECIES, about, columns_among, several_species
 from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Batch, Source
-from fishpower.tables.values.columns import is_from
+from fishpower.tables.values.keyed import is_keyed, look_up
 from fishpower.tables.values.labels import Labels, find_levels, used_levels
 
 if TYPE_CHECKING:
@@ -37,11 +37,10 @@ class Areas(NamedTuple):
 
 def open_keyed(data: Data, key: str, value: str) -> Source:
     """Open a table, or a mapping or pandas Series of single numbers as the columns key and value."""
-    if is_from(data, "pandas", "Series"):
-        series = cast("pd.Series", data)
-        data = {key: list(series.index), value: series.to_numpy()}
-    elif isinstance(data, Mapping) and all(own is None or np.isscalar(own) for own in data.values()):
-        data = {key: list(data), value: list(data.values())}
+    if is_keyed(data):
+        pairs = cast("Mapping[object, object]", data)
+        numbers = list(pairs.values()) if isinstance(data, Mapping) else cast("pd.Series", data).to_numpy()
+        data = {key: list(pairs.keys()), value: numbers}
     return open_table(data)
 
 
@@ -50,42 +49,42 @@ def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> Areas:
         source = open_keyed(areas, stratum, area)
         batch = source.read([stratum], [area])
         values = amounts(batch, area, "An area must be above 0.")
-    listed, named = batch.labels[stratum], np.flatnonzero(~missing(batch.labels[stratum]))
-    codes = listed.codes.levels()[named]
-    if (repeated := np.bincount(codes, minlength=1) > 1).any():
-        first, second = named[codes == repeated.argmax()][:2]
+    listed = batch.labels[stratum]
+    codes = np.where(missing(listed), -1, listed.codes.levels().astype(np.intp))
+    wanted = find_levels(listed.levels, strata.levels)
+    found = look_up(codes, values, len(listed.levels), allow_zero=False, wanted=wanted)
+    if found.repeated.any():
+        first, second = np.flatnonzero(codes == found.repeated.argmax())[:2]
         raise InputError(
-            f"The areas have duplicate rows for stratum {listing(listed.levels[repeated])}, as at "
+            f"The areas have duplicate rows for stratum {listing(listed.levels[found.repeated])}, as at "
             f"{batch.where(first)} and {batch.where(second)}. Keep one row a stratum."
         )
-    by_level = np.full(len(listed.levels) + 1, np.nan)
-    by_level[codes] = values[named]
-    places = find_levels(listed.levels, strata.levels)
-    _require_areas(strata.levels, by_level[places], f" The areas list {listing(listed.levels)}.")
+    _require_areas(strata.levels[found.lacking], f" The areas list {listing(listed.levels)}.")
     notes = [f"areas: {note}" for note in source.notes]
-    if nameless := batch.n_rows - len(named):
+    if nameless := np.count_nonzero(codes < 0):
         notes.append(f"areas: {nameless:,} rows with no stratum were dropped")
-    return Areas(by_level[places], list(np.delete(listed.levels, places)), notes)
+    return Areas(found.values, list(np.delete(listed.levels, wanted)), notes)
 
 
 def read_areas_in_tows(batch: Batch, stratum: str, area: str) -> Areas:
-    strata, values = batch.labels[stratum], amounts(batch, area, "An area must be above 0.")
-    given, codes = ~missing(strata) & ~np.isnan(values), strata.codes.levels()
-    of_strata = np.full(len(strata.levels), np.nan)
-    of_strata[codes[given]] = values[given]
+    strata = batch.labels[stratum]
+    values = amounts(batch, area, "An area must be above 0.")
+    given = ~missing(strata) & ~np.isnan(values)
+    codes = strata.codes.levels()
+    found = look_up(codes[given], values[given], len(strata.levels), allow_zero=False)
     batch.refuse(
-        given & (values != of_strata[codes]),
+        given & (values != found.values[codes]),
         area,
         "Another tow of that stratum has another area. Give each stratum one area.",
     )
-    _require_areas(strata.levels, of_strata, "")
-    return Areas(of_strata, [], [])
+    _require_areas(strata.levels[found.lacking], "")
+    return Areas(found.values, [], [])
 
 
-def _require_areas(strata: Array, areas: Floats, hint: str) -> None:
-    if (lacking := ~(areas > 0)).any():
+def _require_areas(lacking: Array, hint: str) -> None:
+    if len(lacking):
         raise InputError(
-            f"There is no area for stratum {listing(strata[lacking])}. Give each an area above 0, or remove "
+            f"There is no area for stratum {listing(lacking)}. Give each an area above 0, or remove "
             f"its tows.{hint}"
         )
 

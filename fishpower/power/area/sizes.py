@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from fishpower.logbook.clean import encode_term
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.spec import Term
 from fishpower.tables.open import open_table
+from fishpower.tables.values.keyed import is_keyed, look_up
 from fishpower.tables.values.labels import find_levels
 
 # A mapping or a series of stratum to area, or a table. A series is known only by what it offers.
@@ -24,8 +24,7 @@ def read_areas(
 ) -> tuple[Floats, float]:
     """Return the area of each fitted stratum, and that of all the strata given."""
     name = ":".join(columns)
-    is_series = getattr(areas, "ndim", 0) == 1 and hasattr(areas, "items")
-    if is_series or (isinstance(areas, Mapping) and all(np.ndim(value) == 0 for value in areas.values())):
+    if is_keyed(areas):
         pairs = list(areas.items())
         given = [":".join(map(str, key)) if isinstance(key, tuple) else key for key, _ in pairs]
         places = find_levels(strata.shown(), given)
@@ -54,8 +53,8 @@ def read_areas(
         first = int(bad.argmax())
         raise InputError(f"The area of {name} {listing([given[first]])} is {sizes[first]:g}. Give 0 or more.")
     fished = places >= 0
-    counts = np.bincount(places[fished], minlength=strata.size)
-    for wrong, fault in ((counts > 1, "more than one area"), (counts == 0, "no area")):
+    found = look_up(places, sizes, strata.size, allow_zero=True)
+    for wrong, fault in ((found.repeated, "more than one area"), (found.lacking, "no area")):
         if wrong.any():
             raise InputError(
                 f"There is {fault} for {name} {listing(strata.shown()[wrong])}. Give each stratum one, and 0 "
@@ -68,4 +67,4 @@ def read_areas(
             f"No fitted row is in {name} {listing(np.array(given, object)[never])}, so the index leaves out "
             f"that {sizes[never].sum() / sizes.sum():.1%} of the area."
         )
-    return np.bincount(places[fished], sizes[fished], strata.size), float(sizes.sum())
+    return found.values, float(sizes.sum())
