@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fishpower._arrays import Array, Floats, Ints, Table
+from fishpower._arrays import Floats, Ints, Table
 from fishpower._lazy import lazy
 from fishpower._random import Seed
 from fishpower._result import Facts, Files, Model
@@ -79,11 +79,6 @@ class Catches(Protocol):
     def notes(self) -> tuple[str, ...]: ...
     @property
     def warnings(self) -> tuple[str, ...]: ...
-
-
-def stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
-    """Return tables with the same columns, one below another."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def describe(draws: Floats, confidence: float) -> dict[str, Floats]:

@@ -12,8 +12,9 @@ from fishpower._errors import InputError, listing
 from fishpower._random import Seed, generator
 from fishpower._result import Facts
 from fishpower.biomass.checks import whole
-from fishpower.biomass.posterior import SampledModel, stacked
+from fishpower.biomass.posterior import SampledModel
 from fishpower.biomass.reading import Observations
+from fishpower.tables.output import stacked
 
 # The columns of the fits that get a Mohn's rho, where a model has them, and the name of each rho.
 _COMPARED = {"estimate": "biomass", "B_over_BMSY": "B_over_BMSY", "u_over_uMSY": "u_over_uMSY"}

@@ -20,7 +20,7 @@ from fishpower.hermite.fleet import Fleet, Margin, Options, Vessel, fit_fleet
 from fishpower.hermite.messages import REMEDY, fleet_doubts, left_out, vessel_doubts
 from fishpower.hermite.reading import Hauls, Names, find_code, grouping_order
 from fishpower.hermite.transform import AnamorphosisModel
-from fishpower.tables.output import make_table
+from fishpower.tables.output import make_table, stacked
 
 _MOST_GRID_POINTS = 50
 CURVES = ("power", "effort", "catch")
@@ -113,7 +113,7 @@ class FunctionsModel(Model):
             "expected_effort.csv": self.curves("effort", at),
             "expected_catch.csv": self.curves("catch"),
             "coefficients.csv": self.table_of(self.coefficients(None)),
-            "mean_scores.csv": self.table_of(_stacked(means)),
+            "mean_scores.csv": self.table_of(stacked(means)),
             "summary.json": self.facts(),
         }
 
@@ -156,7 +156,7 @@ class FunctionsModel(Model):
                 "variance_share": fitted.variance_share,
             }
 
-        return self._by_vessel(vessel, lambda one: _stacked([columns(one, "catch"), columns(one, "effort")]))
+        return self._by_vessel(vessel, lambda one: stacked([columns(one, "catch"), columns(one, "effort")]))
 
     def scores(self, vessel: object) -> Columns:
         return self._by_vessel(
@@ -207,7 +207,7 @@ class FunctionsModel(Model):
         vessels = self.chosen(vessel)
         parts = [columns(one) for one in vessels]
         codes = np.repeat([one.code for one in vessels], [len(next(iter(part.values()))) for part in parts])
-        return {"vessel": self.names.vessels[codes]} | _stacked(parts)
+        return {"vessel": self.names.vessels[codes]} | stacked(parts)
 
     def default_grids(self, of: str, vessels: list[Vessel]) -> dict[int, Floats]:
         if of == "power":
@@ -261,7 +261,7 @@ class FunctionsModel(Model):
             for rows in groups:
                 parts.append(self._stratum_powers(rows, int(codes[rows[0]])))
                 advance(1)
-        columns = _stacked(parts)
+        columns = stacked(parts)
         return columns | {"stratum": strata[columns["stratum"]]}
 
     def _stratum_powers(self, rows: Ints, stratum: int) -> Columns:
@@ -284,10 +284,6 @@ class FunctionsModel(Model):
         place = {"stratum": np.full(len(codes), stratum), "vessel": self.names.vessels[codes], "n": n}
         beside = {name: numbers.pop(name) for name in _BESIDE}
         return place | numbers | {"note": note} | beside
-
-
-def _stacked(parts: list[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _grid(margin: Margin) -> Floats:

@@ -24,7 +24,7 @@ from fishpower.survey.model_based import AdditiveIndex, GammaIndex
 from fishpower.survey.options import Settings
 from fishpower.survey.tows import Estimates, Tows
 from fishpower.survey.trend import compare_trends, trend_doubts
-from fishpower.tables.output import make_table
+from fishpower.tables.output import make_table, stacked
 
 Columns: TypeAlias = dict[str, Array]
 
@@ -103,9 +103,9 @@ class SurveyModel(Model):
             np.array(keys, object if isinstance(keys[0], str) else None),
             [len(next(iter(own.values()))) for own in parts],
         )
-        stacked = {key: np.concatenate([own[key] for own in parts]) for key in parts[0]}
+        columns = stacked(parts)
         by = self.settings.by
-        return self.table_of({"catch" if by is None else "class" if by in stacked else by: names} | stacked)
+        return self.table_of({"catch" if by is None else "class" if by in columns else by: names} | columns)
 
 
 class IndexModel(SurveyModel):

@@ -19,14 +19,14 @@ import re
 import secrets
 import stat
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Table
+from fishpower._arrays import Array, Table
 from fishpower._errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -49,6 +49,11 @@ def make_table(columns: Mapping[str, object], as_pandas: bool) -> Table:
         return values.tolist() if values.dtype == object else values.copy()
 
     return pl.DataFrame({name: own(values) for name, values in columns.items()})
+
+
+def stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    """Return tables with the same columns, one below another."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def as_polars(table: Table) -> Table:

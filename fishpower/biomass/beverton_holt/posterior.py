@@ -31,9 +31,10 @@ from fishpower.biomass.beverton_holt.status import (
 from fishpower.biomass.checks import LARGEST, yearly
 from fishpower.biomass.dynamics import planned
 from fishpower.biomass.mcmc import Settings
-from fishpower.biomass.posterior import PredictiveCheck, SampledModel, compare, describe, stacked
+from fishpower.biomass.posterior import PredictiveCheck, SampledModel, compare, describe
 from fishpower.biomass.priors import quantiles
 from fishpower.biomass.reading import Observations
+from fishpower.tables.output import stacked
 
 # The draws of each chain with which a fit under other assumptions is tried first.
 _REFIT_DRAWS = 1500
