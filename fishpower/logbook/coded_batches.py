@@ -24,7 +24,7 @@ from fishpower.tables.source import Source, concatenated, joined_where
 from fishpower.tables.values.labels import Labels, used_levels
 
 # Smaller batches are joined: each costs a sum of tables in every pass.
-LEAST_BATCH_ROWS = 1 << 19
+MIN_BATCH_ROWS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -222,7 +222,7 @@ def _gathered(batches: Iterable[CodedBatch]) -> Iterator[CodedBatch]:
     size = 0
     for batch in batches:
         waiting.append(batch)
-        if (size := size + len(batch)) >= LEAST_BATCH_ROWS:
+        if (size := size + len(batch)) >= MIN_BATCH_ROWS:
             yield joined(waiting)
             waiting, size = [], 0
     if waiting:

@@ -16,7 +16,7 @@ from fishpower._arrays import Floats
 from fishpower._errors import InputError, warn
 from fishpower._validation import as_integer
 
-_MOST_DISTINCT = 1 << 20
+_MAX_DISTINCT = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Spread:
         while len(values):
             values = (values.view(np.int64) >> lost_bits << lost_bits).view(np.float64)
             starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-            if len(starts) <= _MOST_DISTINCT:
+            if len(starts) <= _MAX_DISTINCT:
                 return Spread(
                     values[starts], np.add.reduceat(self.counts, starts), self.low, self.high, lost_bits
                 )

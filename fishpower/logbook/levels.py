@@ -99,7 +99,7 @@ def align(
     return levels, mine, theirs
 
 
-def settle(
+def relabel(
     levels: list[Levels], sums: _Sums, final_type: Callable[[Array], Array]
 ) -> tuple[list[Levels], _Sums]:
     """Return the levels in their final type and order, known at a source's end, and the sums over them."""

@@ -18,7 +18,7 @@ from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import ModelSpec
 
 # A logbook of at most this many rows is held until its fit has been checked.
-MOST_HELD_ROWS = 20_000
+MAX_HELD_ROWS = 20_000
 
 
 class _Uncoded(NamedTuple):
@@ -43,7 +43,7 @@ class SmallLogbook:
 
     def _hold(self, hauls: CleanBatch) -> CleanBatch:
         self._n_rows += hauls.batch.n_rows
-        if self._n_rows > MOST_HELD_ROWS:
+        if self._n_rows > MAX_HELD_ROWS:
             self._batches.clear()
             return hauls
         # Copies, since whoever supplies the batches may fill the same arrays again.

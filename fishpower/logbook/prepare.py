@@ -61,7 +61,7 @@ def _catch_by(factors: int, catch: str, hauls: CleanBatch) -> CleanBatch:
 def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, zeros: bool) -> Core:
     both = 1 if design.with_role("year") is None else 2
     hauls = read_hauls(source, design, threads, zeros=zeros)
-    sums, levels = tally_of(hauls.map(partial(_catch_by, both, design.catch))).settled(source)
+    sums, levels = tally_of(hauls.map(partial(_catch_by, both, design.catch))).finish(source)
     rows, _, totals = sums.margins[0]
     catch = np.maximum(totals[:, -1] + rows * sums.shift[-1], 0)
     years = np.ones(len(rows), np.int64)
@@ -111,7 +111,7 @@ def mean_years(sums: CrossProducts, times: Floats) -> Floats:
 
 def with_mean_year(design: ModelSpec, source: Source, threads: int, *, zeros: bool) -> ModelSpec:
     require_second_pass(source, "Mundlak's covariate")
-    sums, levels = tally_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).settled(source)
+    sums, levels = tally_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).finish(source)
     covariate = ByVessel(levels[0], mean_years(sums, times_of(design.terms[1], levels[1])))
     slopes = (*design.straight, MEAN_YEAR, *design.covariates[len(design.straight) :])
     return replace(design, covariates=slopes, mean_year=covariate)

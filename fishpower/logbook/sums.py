@@ -11,7 +11,7 @@ import numpy as np
 from fishpower._passes import Batches
 from fishpower.linear.crossproducts import CrossProducts
 from fishpower.logbook.clean import CleanBatch, Dropped, nothing_to_fit
-from fishpower.logbook.levels import Levels, align, settle
+from fishpower.logbook.levels import Levels, align, relabel
 from fishpower.tables.source import Source
 
 
@@ -43,11 +43,11 @@ class LabelledCrossProducts:
         levels, mine, theirs = align(self.levels, self.sums, other.levels, other.sums)
         return LabelledCrossProducts(mine + theirs, levels, dropped)
 
-    def settled(self, source: Source) -> tuple[CrossProducts, list[Levels]]:
+    def finish(self, source: Source) -> tuple[CrossProducts, list[Levels]]:
         """Return the sums and levels of a whole source, with the labels in their final type and order."""
         if self.sums is None:
             raise nothing_to_fit(source, self.dropped)
-        levels, sums = settle(self.levels, self.sums, source.final_labels)
+        levels, sums = relabel(self.levels, self.sums, source.final_labels)
         return sums, levels
 
 

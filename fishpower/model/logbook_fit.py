@@ -73,7 +73,7 @@ class LogbookModel(EffectModel):
             tally, log_weights = tally_with_log_weights(hauls)
         else:
             tally = tally_of(hauls)
-        sums, levels = tally.settled(source)
+        sums, levels = tally.finish(source)
         levels, sums = sums_in_time_order(design, levels, sums)
         sample = ModelFrame.summed(source, design, levels, sums, threads, spill, log_weights)
         model = cls(family, family.fit(sample), tally.dropped)

@@ -82,7 +82,7 @@ def reduce(
         fleet = reduce_grouped(source, design, threads)
     else:
         tally = tally_of(read_hauls(source, design, threads))
-        sums, levels = tally.settled(source)
+        sums, levels = tally.finish(source)
         fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
     for doubt in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):

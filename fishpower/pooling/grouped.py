@@ -11,7 +11,7 @@ import numpy as np
 from fishpower._errors import InputError, printable
 from fishpower._passes import Batches
 from fishpower.logbook.clean import CleanBatch, Dropped, nothing_to_fit, read_hauls
-from fishpower.logbook.levels import Levels, settle, unite
+from fishpower.logbook.levels import Levels, relabel, unite
 from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.sums import LabelledCrossProducts
 from fishpower.pooling.reduction import ReducedFleet
@@ -88,7 +88,7 @@ def reduce_grouped(source: Source, design: ModelSpec, threads: int) -> ReducedFl
         raise nothing_to_fit(source, dropped)
     return ReducedFleet(
         design,
-        *settle(total.levels, total.eliminated, source.final_labels),
+        *relabel(total.levels, total.eliminated, source.final_labels),
         dropped,
         source.is_pandas,
         source.notes,

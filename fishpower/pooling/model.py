@@ -66,7 +66,7 @@ class PooledModel(EffectModel):
         design = next((own for own in designs if all(map(source.has, own.terms[0].columns))), designs[0])
         tally = tally_of(read_hauls(source, design, self.linear.threads))
         return self.with_vessels(
-            source, Batches.held([LabelledCrossProducts(*tally.settled(source), tally.dropped)], 1)
+            source, Batches.held([LabelledCrossProducts(*tally.finish(source), tally.dropped)], 1)
         )
 
     def with_vessels(self, source: Source, vessels: Batches[LabelledCrossProducts]) -> PooledModel:

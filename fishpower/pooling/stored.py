@@ -19,7 +19,7 @@ from fishpower._errors import InputError
 from fishpower.linear.crossproducts import CrossProducts, Margin
 from fishpower.linear.ols.pooled import Eliminated
 from fishpower.logbook.clean import Dropped
-from fishpower.logbook.levels import Levels, settle, unite
+from fishpower.logbook.levels import Levels, relabel, unite
 from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.tables.output import atomic_path
 from fishpower.tables.values.labels import unranked
@@ -41,7 +41,7 @@ def write_reduction(
     eliminated: Eliminated,
     dropped: Dropped,
 ) -> None:
-    levels, eliminated = settle(levels, eliminated, unranked)  # the format has no ordered categories
+    levels, eliminated = relabel(levels, eliminated, unranked)  # the format has no ordered categories
     sums, upper = eliminated.sums, eliminated.upper
     upper.sum_duplicates()
     header: dict[str, object] = {

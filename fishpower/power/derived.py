@@ -139,7 +139,7 @@ def _totals(source: Source, design: ModelSpec, threads: int) -> tuple[list[Level
     """Return the labels, rows and total of design.catch for each vessel and year."""
     hauls = read_hauls(source, design, threads, zeros=True)
     total = tally_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))
-    sums, (cells,) = total.settled(source)
+    sums, (cells,) = total.finish(source)
     if total.dropped:
         reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())
         warn(f"Rows are left out of the standardised effort: {reasons}.", Impact.OTHER_RESULTS)

@@ -35,7 +35,7 @@ def spilled(monkeypatch):
         return files[-1][1]
 
     monkeypatch.setattr(_spill, "MOST_BYTES_HELD", 1000)
-    monkeypatch.setattr(coded_batches, "LEAST_BATCH_ROWS", 1)
+    monkeypatch.setattr(coded_batches, "MIN_BATCH_ROWS", 1)
     monkeypatch.setattr(tempfile, "TemporaryFile", watched)
     return files
 

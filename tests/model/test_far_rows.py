@@ -111,7 +111,7 @@ def test_a_few_good_grounds_for_a_rare_species_are_no_slip():
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr("fishpower.logbook.passing_rows.MOST_HELD_ROWS", 100)
+    monkeypatch.setattr("fishpower.logbook.passing_rows.MAX_HELD_ROWS", 100)
     return times(hauls(), "effort", 60, MINUTES)
 
 

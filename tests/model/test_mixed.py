@@ -143,7 +143,7 @@ def fleet():
 @pytest.mark.parametrize("family", ["lognormal", "delta-gamma", "tweedie"])
 @pytest.mark.slow
 def test_batches_and_dask_give_the_fit_of_the_whole(fleet, family, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.logbook.coded_batches.LEAST_BATCH_ROWS", 1)
+    monkeypatch.setattr("fishpower.logbook.coded_batches.MIN_BATCH_ROWS", 1)
     table = fleet.logbook.with_columns(weight=pl.col("effort").sqrt())
     options = {
         "year": "year",

@@ -158,7 +158,7 @@ def test_an_iterator_takes_given_knots(hauls):
 
 
 def test_knots_of_very_many_values_do_not_depend_on_the_batches(hauls, monkeypatch):
-    monkeypatch.setattr("fishpower.logbook.curves._MOST_DISTINCT", 400)
+    monkeypatch.setattr("fishpower.logbook.curves._MAX_DISTINCT", 400)
     table = hauls.assign(x=np.random.default_rng(0).normal(size=len(hauls)))
     one, other = (
         model_of(fp.fit(data, splines="x", **MODEL)).design.curves[0].knots
