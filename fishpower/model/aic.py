@@ -28,11 +28,13 @@ def needs_rows(model: LogbookModel) -> bool:
 
 def aic_record(model: LogbookModel) -> Facts:
     """The lognormal's AIC is moved from ln CPUE to CPUE, where those of the other families are."""
-    design, sums = model.design, model.sample.known_sums
+    design = model.design
+    sums = model.sample.known_sums
     if needs_rows(model) or sums is None:
         n_positive, log_total = model.sample.batches("AIC").map_reduce(_positives)
     else:
-        n_positive, log_total = sums.n, sums.margins[0].totals[:, -1].sum() + sums.n * sums.shift[-1]
+        n_positive = sums.n
+        log_total = sums.margins[0].totals[:, -1].sum() + sums.n * sums.shift[-1]
     to_cpue = 2 * log_total if model.family.name == "lognormal" else 0.0
     weights = design.weights
     if weights is not None and model.parts[0].sample.design.weights is None:
@@ -87,7 +89,8 @@ def why_apart(one: Facts, other: Facts) -> str | None:
         return None
     if any(fit["restricted_to"] and not fit.get("fixed_terms_alone") for fit in (one, other)):
         return "an earlier release did not record what REML needs; run it again"
-    fixed, other_fixed = one.get("fixed_terms_alone"), other.get("fixed_terms_alone")
+    fixed = one.get("fixed_terms_alone")
+    other_fixed = other.get("fixed_terms_alone")
     if fixed and other_fixed and all(_same_aic(fixed[key], other_fixed[key]) for key in fixed):
         return None
     return "REML needs the same family and fixed terms; use ML"

@@ -52,8 +52,12 @@ class ComponentFit:
         *,
         estimates_shape: bool = False,
     ) -> None:
-        self.estimates, self.estimates_shape = estimates, estimates_shape
-        self.sample, self.family, self._solved, self.selection = sample, family, solved, selection
+        self.estimates = estimates
+        self.estimates_shape = estimates_shape
+        self.sample = sample
+        self.family = family
+        self._solved = solved
+        self.selection = selection
         self.places = places or [np.arange(levels.size) for levels in sample.levels]
         self.has_model = solved is not None
         self.newton = solved if isinstance(solved, Newton) else None
@@ -83,7 +87,8 @@ class ComponentFit:
         """Take the RSS of a very close fit from its residuals, since that from sums has lost its digits."""
         if isinstance(self.model, LinearModel) and self.model.rss_cancels:
             self.pearson = self.map_reduce(
-                "The RSS", lambda own, rows: float(prior_weights(rows) @ (rows.y - own.eta(rows)) ** 2)
+                "The RSS",
+                lambda predictor, rows: float(prior_weights(rows) @ (rows.y - predictor.eta(rows)) ** 2),
             )
 
     def alone(self) -> ComponentFit:
@@ -92,7 +97,7 @@ class ComponentFit:
         part.sample = replace(
             self.sample.positives(self.places), known_sums=None if self.newton else self.model.sums
         )
-        part.places = [np.arange(len(own)) for own in self.places]
+        part.places = [np.arange(len(levels)) for levels in self.places]
         return part
 
     @property
@@ -174,7 +179,8 @@ class ComponentFit:
     @property
     def shape(self) -> Facts:
         """The family's theta or power, if it has one, and the standard error of one that was estimated."""
-        family, found = self.family, self.estimates
+        family = self.family
+        found = self.estimates
         if not (self.estimates_shape or 0 < family.theta < np.inf or 1 < family.power < 2):
             return {}
         name = "theta" if family.theta else "tweedie_power"
@@ -262,7 +268,7 @@ class ComponentFit:
         predictor = self.sent_with(batches := self.sample.batches(purpose))
 
         def of_batch(fitted: CodedBatch) -> _Sum | None:
-            rows, _ = predictor.own_rows(fitted)
+            rows, _ = predictor.model_rows(fitted)
             return function(predictor, rows) if len(rows.y) else None
 
         return batches.map_reduce(of_batch)
@@ -294,7 +300,8 @@ class ComponentFit:
 
     def level_effects(self, factor: int) -> tuple[Floats, EffectJacobian]:
         """Return a factor's effects and their gradient. A vessel's includes the share of its mean year."""
-        values, gradient = self.effects(factor), EffectJacobian.plain(self.size, self.parameters(factor))
+        values = self.effects(factor)
+        gradient = EffectJacobian.plain(self.size, self.parameters(factor))
         if (slope := self.mean_year_slope(factor)) is None:
             return values, gradient
         assert self.sample.design.mean_year is not None
@@ -329,7 +336,8 @@ class ComponentFit:
     @lazy
     def log_likelihood(self) -> float:
         """That of CPUE, of ln CPUE for the normal, or of a count; at its best dispersion."""
-        family, n = self.family, self.n_obs - self.n_separated
+        family = self.family
+        n = self.n_obs - self.n_separated
         if not self.has_model:
             return 0.0
         if not family.has_density:

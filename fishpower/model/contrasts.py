@@ -93,7 +93,7 @@ def reference_from(labels: list[str] | None, levels: Iterable[object]) -> Refere
 
 class EffectJacobian(NamedTuple):
     parameters: Ints  # of each level; -1 where it has none
-    own: Floats  # D, with 0 where there is no parameter
+    direct: Floats  # D, with 0 where there is no parameter
     left: Floats  # L: (levels, k)
     right: Floats  # U: (parameters, k)
 
@@ -110,11 +110,12 @@ class EffectJacobian(NamedTuple):
         return self._replace(left=left, right=np.hstack([self.right, mean]))
 
     def times(self, x: Floats) -> Floats:
-        return self.own[:, None] * x[self.parameters] + self.left @ (self.right.T @ x)
+        return self.direct[:, None] * x[self.parameters] + self.left @ (self.right.T @ x)
 
     def transposed_times(self, x: Floats) -> Floats:
-        product, has = self.right @ (self.left.T @ x), self.parameters >= 0
-        product[self.parameters[has]] += self.own[has, None] * x[has]
+        product = self.right @ (self.left.T @ x)
+        has = self.parameters >= 0
+        product[self.parameters[has]] += self.direct[has, None] * x[has]
         return product
 
 
@@ -122,6 +123,6 @@ def combined(gradients: Sequence[EffectJacobian], matrix: Floats) -> list[Effect
     """Return the gradients of matrix @ effects."""
     size = len(matrix)
     return [
-        EffectJacobian(np.full(size, -1), np.zeros(size), np.eye(size), own.transposed_times(matrix.T))
-        for own in gradients
+        EffectJacobian(np.full(size, -1), np.zeros(size), np.eye(size), gradient.transposed_times(matrix.T))
+        for gradient in gradients
     ]

@@ -57,8 +57,10 @@ def presence_groups(presence: ComponentFit, factor: int) -> Ints:
 
 
 def delta_groups(presence: ComponentFit, positive: ComponentFit, factor: int) -> Ints:
-    first, second = presence_groups(presence, factor), positive.groups(factor)
-    groups, known = np.zeros(len(first), np.int64), (first > 0) & (second > 0)
+    first = presence_groups(presence, factor)
+    second = positive.groups(factor)
+    groups = np.zeros(len(first), np.int64)
+    known = (first > 0) & (second > 0)
     if known.any():
         both = first[known] * (second.max() + 1) + second[known]
         groups[known] = number_by_rows(both, positive.sample.margins[factor].counts[known])
@@ -68,7 +70,8 @@ def delta_groups(presence: ComponentFit, positive: ComponentFit, factor: int) ->
 def zeros_are_rare(presence: ComponentFit, positive: ComponentFit, factor: int) -> bool:
     if not presence.n_separated:
         return False
-    rows, caught = positive.sample.margins[factor].counts, np.zeros(len(presence.limits[factor]))
+    rows = positive.sample.margins[factor].counts
+    caught = np.zeros(len(presence.limits[factor]))
     caught[positive.places[factor]] = positive.model.sums.margins[factor].counts
     return bool((caught >= (1 - RARE_ZEROS) * rows).all())
 
@@ -96,7 +99,7 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
     chances = np.full(len(limits), np.nan)
     chances[members] = mean.chances
     slopes = np.zeros(len(limits))
-    slopes[members] = mean.own
+    slopes[members] = mean.shift_slopes
     left = np.zeros((len(limits), mean.left.shape[1]))
     left[members] = mean.left
     gradients = [of_amounts]
@@ -159,7 +162,8 @@ class CounterfactualRows(NamedTuple):
 
     def of(self, predictor: Predictor, fitted: CodedBatch) -> tuple[Rows, Floats, Floats]:
         """Return the moved rows, their log odds (NaN if left out), and their other levels' pull."""
-        rows, factors = fitted.rows, list(fitted.rows.factors)
+        rows = fitted.rows
+        factors = list(fitted.rows.factors)
         assert predictor.selection is not None
         if not self.anchors:
             pulls = sum(predictor.selection.limits[f].take(factors[f].levels()) for f in self.members)
@@ -171,8 +175,8 @@ class CounterfactualRows(NamedTuple):
         if (used := predictor.used(fitted)) is not None:
             # Among comparable levels a move changes the predictor by a finite amount: separated rows stay so.
             stays = ~used
-            for factor, own in self.members.items():
-                stays &= own.take(rows.factors[factor].levels())
+            for factor, is_member in self.members.items():
+                stays &= is_member.take(rows.factors[factor].levels())
             eta[stays] = np.where(rows.y[stays] > -np.inf, np.inf, -np.inf)
             eta[eta == np.inf] = _CERTAIN if self.all_count else np.nan
         return moved, eta, predictor.pull(moved)
@@ -192,7 +196,7 @@ class CounterfactualRows(NamedTuple):
 
 
 class MeanPresence:
-    """p at some shifts. The gradient of ln p is `own` times that of the shift, plus left slopes'."""
+    """p at some shifts. The gradient of ln p is `shift_slopes` times that of the shift, plus left slopes'."""
 
     def __init__(
         self, part: ComponentFit, move: CounterfactualRows, shifts: Floats, offsets: Offsets, extremes: Floats
@@ -207,7 +211,9 @@ class MeanPresence:
             coefficients[move.zeroed] = 0
             predictor = replace(predictor, point=predictor.point._replace(coefficients=coefficients))
         points, weights = _quadrature(shifts, offsets)
-        self.move, self.predictor, self.points = move, predictor, points
+        self.move = move
+        self.predictor = predictor
+        self.points = points
 
         def add_up(fitted: CodedBatch) -> tuple[Floats, tuple[Floats, Floats, Floats] | None]:
             moved, eta, pull = move.of(predictor, fitted)
@@ -229,8 +235,9 @@ class MeanPresence:
         (totals,), self.slopes, in_shift = sums or (np.empty((1, 0)), np.empty((part.size, 0)), np.empty(0))
         self.slopes[move.zeroed] = 0
         totals = weights @ totals
-        self.chances, self.left = totals / self.n_rows, weights / totals[:, None]
-        self.own = self.left @ in_shift
+        self.chances = totals / self.n_rows
+        self.left = weights / totals[:, None]
+        self.shift_slopes = self.left @ in_shift
 
 
 @dataclass(frozen=True)
@@ -245,7 +252,8 @@ class _ByCluster:
     always: Flags  # the levels at which every row that can catch does
 
     def __call__(self, fitted: CodedBatch, clusters: Codes) -> tuple[Floats, Floats]:
-        move, predictor = self.mean.move, self.mean.predictor
+        move = self.mean.move
+        predictor = self.mean.predictor
         moved, eta, _ = move.of(predictor, fitted)
         sums = move.chances(predictor, moved, eta, np.append(self.mean.points, _CERTAIN), clusters)[0]
         return np.column_stack([self.left, self.always / sums[:, -1].sum()]), sums

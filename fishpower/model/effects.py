@@ -124,8 +124,8 @@ class EffectModel(Model):
         return incomplete_ends(self.design.terms[year], self.levels[year], self.sizes(year)[0], self.counted)
 
     def warn(self) -> None:
-        for doubt in self.warnings:
-            warn(doubt)
+        for message in self.warnings:
+            warn(message)
 
     def affords_errors(self, term: int, errors: ErrorOptions) -> bool:
         """Whether a term's errors can be had in reasonable time."""
@@ -208,7 +208,9 @@ class EffectModel(Model):
         return {
             "n_obs": self.n_obs,
             "dropped": dict(self.dropped),
-            "levels": {term.name: own.size for term, own in zip(self.design.terms, self.levels, strict=True)},
+            "levels": {
+                term.name: levels.size for term, levels in zip(self.design.terms, self.levels, strict=True)
+            },
             "n_components": self.n_components,
             "rank": self.rank,
             "rank_is_exact": self.rank_is_exact,
@@ -229,8 +231,12 @@ class EffectResult(Result[_Model]):
 
     def __init__(self, model: _Model) -> None:
         super().__init__(model)
-        self.n_obs, self.dropped, self.rank = model.n_obs, dict(model.dropped), model.rank
-        self.df_residual, self.rss, self.sigma2 = model.df_residual, model.rss, model.sigma2
+        self.n_obs = model.n_obs
+        self.dropped = dict(model.dropped)
+        self.rank = model.rank
+        self.df_residual = model.df_residual
+        self.rss = model.rss
+        self.sigma2 = model.sigma2
         self.rank_is_exact = model.rank_is_exact
 
     @property
@@ -245,7 +251,8 @@ class EffectResult(Result[_Model]):
 
 def _laurent_factors(variances: Floats, df: int) -> Floats:
     """Return what makes exp(effect) unbiased, when its variance is a known multiple of a chi-square on df."""
-    half, order = np.nan_to_num(variances) / 2, max(df, 1) / 2
+    half = np.nan_to_num(variances) / 2
+    order = max(df, 1) / 2
     factors = unbiased_exp(-half, 1.0, 2 * order)
     # The factor is a Bessel function, whose first zero lies near this bound. Past it, it swings about zero.
     lost = ~(factors > 0) | (2 * np.sqrt(order * half) > np.sqrt(order) * (np.sqrt(order + 1) + 1))
@@ -267,7 +274,8 @@ def interval_columns(
 
             se = np.where(estimable, se, np.nan)
             reach = stdtrit(df, 0.5 + confidence / 2) * se
-            lower, upper = np.exp(log_effect - reach), np.exp(log_effect + reach)
+            lower = np.exp(log_effect - reach)
+            upper = np.exp(log_effect + reach)
         estimate = np.exp(log_effect)
     return {
         "log_effect": log_effect,

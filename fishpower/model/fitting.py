@@ -90,7 +90,7 @@ def _is_poisson(newton: Newton, found: VarianceComponents | None) -> bool:
 def _first_theta(newton: Newton) -> float:
     """Return the estimate by moments from a Poisson fit."""
     excess, squares = newton.map_reduce(_overdispersion)
-    return float(np.clip(squares / excess if excess > 0 else np.inf, 0.05, _most_theta(newton)))
+    return float(np.clip(squares / excess if excess > 0 else np.inf, 0.05, _max_theta(newton)))
 
 
 def _overdispersion(rows: Rows, eta: Floats) -> Floats:
@@ -100,7 +100,7 @@ def _overdispersion(rows: Rows, eta: Floats) -> Floats:
     )
 
 
-def _most_theta(newton: Newton) -> float:
+def _max_theta(newton: Newton) -> float:
     counts, squares = newton.rows.map_reduce(lambda rows: np.array([rows.y.sum(), (rows.y**2).sum()]))
     return _RUNAWAY * squares / counts
 
@@ -109,7 +109,7 @@ def _shape(newton: Newton, drift: float) -> ShapeRange:
     start = shape_of(newton.family)
     if not newton.family.theta:
         return ShapeRange(start, *POWERS, reach=0.15, drift=drift)
-    bounds = np.log(1e-6), np.log(_most_theta(newton))
+    bounds = np.log(1e-6), np.log(_max_theta(newton))
     return ShapeRange(start, *bounds, reach=1.5, probes=_THETA_PROBES, suspect_above=np.log(_SUSPECT_THETA))
 
 
@@ -144,7 +144,7 @@ def _by_laplace(sample: ModelFrame, plain: ComponentFit, fixed: list[int]) -> Co
     counts = list(map(len, places))
     start = plain.newton.point._replace(coefficients=_spread(plain.coefficients, fixed, counts))
     if plain.estimates_shape and family == POISSON_COUNTS:
-        family = family._replace(theta=_most_theta(plain.newton))
+        family = family._replace(theta=_max_theta(plain.newton))
     dispersion = 1.0
     if family.has_dispersion:
         dispersion = plain.estimates.outcome.dispersion if plain.estimates else plain.deviance / plain.n_obs

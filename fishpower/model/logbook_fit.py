@@ -44,12 +44,19 @@ class LogbookModel(EffectModel):
     report = "logbook.page"
 
     def __init__(self, family: NamedFamily, parts: list[ComponentFit], dropped: Dropped) -> None:
-        self.family, self.parts, self.dropped = family, parts, dropped
+        self.family = family
+        self.parts = parts
+        self.dropped = dropped
         self.sample = sample = parts[-1].sample
-        self.design, self.levels, self.as_pandas = sample.design, sample.levels, sample.source.is_pandas
-        self.n_obs, self.n_separated = parts[0].n_obs, parts[0].n_separated
-        self.rank, self.df_residual = parts[-1].rank, parts[-1].df_residual
-        self.rss, self.sigma2 = parts[-1].pearson, parts[-1].dispersion
+        self.design = sample.design
+        self.levels = sample.levels
+        self.as_pandas = sample.source.is_pandas
+        self.n_obs = parts[0].n_obs
+        self.n_separated = parts[0].n_separated
+        self.rank = parts[-1].rank
+        self.df_residual = parts[-1].df_residual
+        self.rss = parts[-1].pearson
+        self.sigma2 = parts[-1].dispersion
         self.rank_is_exact = all(part.model.rank_is_exact for part in parts if part.has_model)
         self.n_vessels = (
             0 if (vessel := self.design.with_role("vessel")) is None else self.levels[vessel].size
@@ -68,7 +75,8 @@ class LogbookModel(EffectModel):
             sample, dropped = ModelFrame.read(source, design, threads, spill, zeros=family.keeps_zeros)
             return cls(family, family.fit(sample), dropped)
         small = SmallLogbook()
-        hauls, log_weights = small.watch(read_hauls(source, design, threads), design), None
+        hauls = small.watch(read_hauls(source, design, threads), design)
+        log_weights = None
         if design.random and design.weights is not None:
             tally, log_weights = tally_with_log_weights(hauls)
         else:
@@ -157,7 +165,8 @@ class LogbookModel(EffectModel):
         ]
         if len(roles) < 2:
             return 1
-        (one, other), pairs = roles[:2], self.linear.sums.compacted()[0].pairs
+        one, other = roles[:2]
+        pairs = self.linear.sums.compacted()[0].pairs
         cells = pairs[one, other] if (one, other) in pairs else pairs[other, one]
         return graph.components(cells.starts, cells.columns, cells.width)[1]
 
@@ -213,8 +222,10 @@ class LogbookModel(EffectModel):
         # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
         if not self.is_factor(term):
             return self.slope_effects([term])._replace(chosen=self.convention(term, reference))
-        own = self._delta_effects(term, reference) if self.is_delta else self._plain_effects(term, reference)
-        return own._replace(log_effect=own.log_effect - self.log_creep(term))
+        effects = (
+            self._delta_effects(term, reference) if self.is_delta else self._plain_effects(term, reference)
+        )
+        return effects._replace(log_effect=effects.log_effect - self.log_creep(term))
 
     def _plain_effects(self, factor: int, reference: Reference) -> Effects:
         part = self.parts[0]
@@ -253,21 +264,21 @@ class LogbookModel(EffectModel):
 
     def _delta_effects(self, term: int, reference: Reference) -> Effects:
         chosen = self.convention(term, reference)
-        own = self.delta(
+        found = self.delta(
             term, max(1, int(delta.presence_groups(self.parts[0], term)[chosen.estimable].max(initial=0)))
         )
-        if not (finite := np.isfinite(own.log_effect))[chosen.estimable].all():
+        if not (finite := np.isfinite(found.log_effect))[chosen.estimable].all():
             groups = np.where(finite | ~chosen.estimable, self.groups(term), 0)
             chosen = convention(reference, self.design.terms[term].name, self.levels[term], groups)
         return Effects(
             term,
             self.labels(term),
-            own.log_effect,
+            found.log_effect,
             chosen,
-            own.gradients,
-            own.presence,
-            own.by_cluster,
-            own.extra_variances,
+            found.gradients,
+            found.presence,
+            found.by_cluster,
+            found.extra_variances,
         )
 
     def every_effect(self, factor: int) -> Floats:
@@ -325,16 +336,15 @@ class LogbookModel(EffectModel):
         is_odds = self.family.name == "binomial"
 
         def sums(fitted: CodedBatch) -> Floats:
-            rows, size = fitted.rows, fitted.rows.factors[year].size
+            rows = fitted.rows
+            size = fitted.rows.factors[year].size
             rates = rows.y > -np.inf if is_odds else glm.rates(np.ascontiguousarray(rows.y), 1)
             return np.bincount(
                 rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
             )
 
-        above, below = (
-            self.sample.batches("The nominal series").map_reduce(sums),
-            self.sample.margins[year].weights,
-        )
+        above = self.sample.batches("The nominal series").map_reduce(sums)
+        below = self.sample.margins[year].weights
         with np.errstate(divide="ignore"):
             return np.log(
                 above / (np.where(self.parts[0].limits[year] == 1, 0, below - above) if is_odds else below)
@@ -350,7 +360,8 @@ class LogbookModel(EffectModel):
             effects = self.effects(term)
             shares = effects.chosen.relative(effects.log_effect + self.log_creep(term))
             return np.where(effects.chosen.estimable, shares, np.nan)
-        part, slopes = self.parts[-1], [len(self.levels) + k for k in self.design.slopes_of(term)]
+        part = self.parts[-1]
+        slopes = [len(self.levels) + k for k in self.design.slopes_of(term)]
         return np.array([part.effects(k)[0] if part.groups(k)[0] else np.nan for k in slopes])
 
     @lazy
@@ -424,18 +435,23 @@ class LogbookModel(EffectModel):
         rows = self.sample.batches("Checking the rows") if keep else read_again(self.sample)
         self.far_rows = far_rows(self.parts[0], rows)
         self.warnings = gravest_first([*known, *self.far_rows])
-        for doubt in self.far_rows:
-            warn(doubt)
+        for message in self.far_rows:
+            warn(message)
 
     def find_incomplete(self, year: int) -> list[Incomplete]:
         counts = self.sample.margins[year].counts
         return incomplete_ends(self.design.terms[year], self.levels[year], counts, sample=self.sample)
 
     def _has_zeros(self) -> bool:
-        return self.sample.batches("Counting").map_reduce(lambda own: int((own.rows.y == -np.inf).sum())) > 0
+        return (
+            self.sample.batches("Counting").map_reduce(lambda batch: int((batch.rows.y == -np.inf).sum())) > 0
+        )
 
     def facts(self) -> Facts:
-        source, design, part, family = self.sample.source, self.design, self.parts[-1], self.family.name
+        source = self.sample.source
+        design = self.design
+        part = self.parts[-1]
+        family = self.family.name
         facts: Facts = {
             "family": family,
             **self.parts[-1].shape,
@@ -457,7 +473,7 @@ class LogbookModel(EffectModel):
         if design.creep and family != "binomial":
             facts["creep"] = design.creep
         if self.is_delta:
-            facts["parts"] = dict(zip(PART_NAMES, (own.facts for own in self.parts), strict=True))
+            facts["parts"] = dict(zip(PART_NAMES, (component.facts for component in self.parts), strict=True))
             if design.with_role("year") is not None:
                 facts["presence_share"] = self.averaged_share
         elif part.family != NORMAL:

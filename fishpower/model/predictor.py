@@ -36,7 +36,8 @@ def response(family: Family, mean_weight: float, fitted: CodedBatch) -> Rows:
         return rows if rows.offset is None else rows._replace(y=rows.y - rows.offset, offset=None)
     if family == BINOMIAL:
         return rows._replace(y=(rows.y > -np.inf).astype(float), offset=None)
-    y, offset = glm.rates(for_kernel(rows.y, np.float64), 1), rows.offset
+    y = glm.rates(for_kernel(rows.y, np.float64), 1)
+    offset = rows.offset
     if (effort := exposure(family, fitted)) is not None:
         y *= effort
         offset = np.log(effort) if offset is None else np.log(effort) + offset
@@ -92,28 +93,28 @@ class Predictor:
             used = kept
         return None if used.all() else used
 
-    def own_rows(self, fitted: CodedBatch) -> tuple[Rows, Flags | None]:
+    def model_rows(self, fitted: CodedBatch) -> tuple[Rows, Flags | None]:
         """Return the rows used, as the model has them, and which they are."""
         rows = self.response(fitted)
         used = self.used(fitted, rows)
         return renamed_rows(rows if used is None else rows.keep(used), self.places)[0], used
 
-    def eta(self, own: Rows) -> Floats:
-        """Return the predictor of `own_rows`, with their offset."""
+    def eta(self, rows: Rows) -> Floats:
+        """Return the predictor of `model_rows`, with their offset."""
         assert self.point is not None
-        return self.point.predictor(own, self.threads)
+        return self.point.predictor(rows, self.threads)
 
-    def scores(self, own: Rows) -> Floats:
+    def scores(self, rows: Rows) -> Floats:
         if self.family == NORMAL:
-            return prior_weights(own) * (own.y - self.eta(own))
+            return prior_weights(rows) * (rows.y - self.eta(rows))
         assert self.point is not None
-        scores = np.empty(len(own.y))
-        evaluate(self.family, self.point, self.threads, own, scores=scores, whole=False)
+        scores = np.empty(len(rows.y))
+        evaluate(self.family, self.point, self.threads, rows, scores=scores, whole=False)
         return scores
 
     def pull(self, rows: Rows) -> Floats:
         """Return a number with the sign of the predictor where separated levels make it infinite, else 0."""
-        if self.selection is None or not any(own.any() for own in self.selection.limits):
+        if self.selection is None or not any(limits.any() for limits in self.selection.limits):
             return np.zeros(len(rows.y))
         rows = self.omissions.applied_to(rows)
         return product(
@@ -128,13 +129,13 @@ class Predictor:
         rows = self.omissions.applied_to(rows)
         eta = np.full(len(rows.y), np.nan)
         if self.point is not None:
-            own, known = renamed_rows(rows, self.places)
+            coded, known = renamed_rows(rows, self.places)
             for probe in self.probes:
-                known &= np.abs(product(own, self.point.shift, probe, self.threads)) <= PROBE_TOLERANCE
-            eta = self.eta(own)
+                known &= np.abs(product(coded, self.point.shift, probe, self.threads)) <= PROBE_TOLERANCE
+            eta = self.eta(coded)
             for factor, flags in (new or {}).items():
                 first = sum(map(len, self.places[:factor]))
-                eta -= flags * self.point.coefficients[first:].take(own.factors[factor].levels())
+                eta -= flags * self.point.coefficients[first:].take(coded.factors[factor].levels())
             eta[~known] = np.nan
         pull = self.pull(rows)
         return np.where(pull == 0, eta, np.copysign(np.inf, pull)) if pull.any() else eta
@@ -176,10 +177,11 @@ def residuals_of(parts: list[Predictor], fitted: CodedBatch, kind: str | None) -
 
 def _of_part(part: Predictor, fitted: CodedBatch, kind: str) -> Floats:
     """Rows that the part does not use get 0: a separated row is fitted exactly."""
-    residuals, family = np.zeros(len(fitted)), part.family
+    residuals = np.zeros(len(fitted))
+    family = part.family
     if part.point is None:
         return residuals
-    rows, used = part.own_rows(fitted)
+    rows, used = part.model_rows(fitted)
     eta = part.eta(rows)
     if kind == "response":
         values = rows.y - family.mean(eta)
@@ -197,7 +199,8 @@ def _of_part(part: Predictor, fitted: CodedBatch, kind: str) -> Floats:
 
 
 def _of_delta(presence: Predictor, positive: Predictor, fitted: CodedBatch, kind: str) -> Floats:
-    chance, weights = presence.family.mean(presence.fitted_link(fitted)), prior_weights(fitted.rows)
+    chance = presence.family.mean(presence.fitted_link(fitted))
+    weights = prior_weights(fitted.rows)
     # Only Pearson's residual takes a row's weight at its word. The others are about what `predict` gives.
     eta = positive.fitted_link(fitted) + positive.left_variance(fitted.rows) / 2
     amount = positive.positive_mean(eta, weights if kind == "pearson" else None)

@@ -26,12 +26,13 @@ class Trend(NamedTuple):
         seasons = timing.steps % timing.per_year if in_seasons else np.zeros(len(logs))
         season = np.unique(seasons[known], return_inverse=True)[1]
         times, values = (
-            own[known] - (np.bincount(season, own[known]) / np.bincount(season))[season]
-            for own in (timing.times, logs)
+            series[known] - (np.bincount(season, series[known]) / np.bincount(season))[season]
+            for series in (timing.times, logs)
         )
         if (spread := times @ times) < 1e-9:
             return None
-        contrast, slope = np.zeros(len(logs)), float(times @ values / spread)
+        contrast = np.zeros(len(logs))
+        slope = float(times @ values / spread)
         contrast[known] = times / spread
         return cls(slope, contrast, float(slope**2 * spread / (values @ values)) if values.any() else 1.0)
 

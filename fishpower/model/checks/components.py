@@ -18,22 +18,28 @@ FEW_AVERAGED = 0.7
 _FEW_SEPARATED = 0.05
 # Rows carry the dispersion if each holds this share of the chi-square, and together that share; and if each
 # is this many times the mean of the others, which a small sample does not reach by chance.
-_EACH_HEAVY, _ALL_HEAVY, _TIMES_THE_REST = 0.03, 0.2, 100
+_EACH_HEAVY = 0.03
+_ALL_HEAVY = 0.2
+_TIMES_THE_REST = 100
 # The square of a residual of ln CPUE, over its variance, that no mistyping reaches. It spares large fits a
 # pass.
 _LARGEST_NORMAL = 1e4
 
-_MANY_EFFECTS, _LEAST_CATCHES = 40, 8
+_MANY_EFFECTS = 40
+_MIN_CATCHES = 8
 # Pearson's dispersion over that of maximum likelihood.
 _UNDERSTATED = 1.5
 
 
 def separation(parts: list[ComponentFit], slopes: list[str], averaged_share: float) -> list[str]:
     """slopes are those that separation leaves with no finite value."""
-    first, sample, is_delta = parts[0], parts[0].sample, len(parts) > 1
+    first = parts[0]
+    sample = parts[0].sample
+    is_delta = len(parts) > 1
     if not first.n_separated:
         return []
-    year, zeros = sample.design.with_role("year"), first.n_obs - parts[-1].n_obs
+    year = sample.design.with_role("year")
+    zeros = first.n_obs - parts[-1].n_obs
     if is_delta and not zeros:
         text = "No catch is zero, so presence is 1 everywhere and the delta model is its positive part."
         return [RankedWarning(text, Impact.NONE)]
@@ -138,7 +144,7 @@ def few_catches(parts: list[ComponentFit]) -> list[str]:
         return []
     telling = part.newton.rows.map_reduce(lambda rows: np.array([np.count_nonzero(rows.y > 0), len(rows.y)]))
     count = min(telling[0], telling[1] - telling[0]) if part.family == BINOMIAL else telling[0]
-    if count >= _LEAST_CATCHES * part.rank:
+    if count >= _MIN_CATCHES * part.rank:
         return []
     what = "zeros" if count < telling[0] else "catches"
     return [

@@ -26,10 +26,10 @@ from fishpower.model.predictor import Predictor
 _CLASS_WIDTH = 0.1
 _N_CLASSES = 300  # centred on a residual of 0; the two outer ones are open
 _CENTRES = (np.arange(_N_CLASSES) + 0.5 - _N_CLASSES / 2) * _CLASS_WIDTH
-_LEAST_ROWS = 5  # for a year to have a median
+_MIN_ROWS = 5  # for a year to have a median
 # Rows matter if they move a year by this much, and by this many of its standard errors.
-_LEAST_SHIFT = 0.05
-_LEAST_ERRORS = 1.5
+_MIN_SHIFT = 0.05
+_MIN_ERRORS = 1.5
 # A lone row is far if it is off by this factor, and by this many times the usual 95% point of its side.
 _LONE_FACTOR = 30
 _LONE_TAILS = 5
@@ -41,7 +41,7 @@ _CROWD_DEVIATIONS = 3
 _CROWD_TIMES = 5
 _CROWD_CHANCE = 1e-6
 # Any ordinary tail has fewer rows beyond the crowd's fence than in the outer half of the way to it.
-_LEAST_HUMP = 8
+_MIN_HUMP = 8
 # Where zeros are kept and a usual catch is this many times its expectation, catches are rare events.
 _RARE_CATCH_FACTOR = 3
 _ROWS_NAMED = 20
@@ -86,12 +86,10 @@ def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool
         is_far &= distances < 0
     if not is_far.any():
         return []
-    least_shifts = np.maximum(
-        np.log1p(_LEAST_SHIFT), _LEAST_ERRORS * _errors(counts[:, :-1], is_far, distances)
-    )
+    min_shifts = np.maximum(np.log1p(_MIN_SHIFT), _MIN_ERRORS * _errors(counts[:, :-1], is_far, distances))
     is_far = np.pad(is_far, [(0, 0), (0, 1)])
     shifts = _shifts(weights, totals, is_far, is_normal=part.family == NORMAL)
-    is_far[np.abs(shifts) < least_shifts] = False
+    is_far[np.abs(shifts) < min_shifts] = False
     if not is_far.any():
         return []
 
@@ -138,7 +136,7 @@ def _joined_names(names: list[str]) -> str:
 
 
 def _residuals(predictor: Predictor, year: int, fitted: CodedBatch) -> _Residuals | None:
-    rows, used = predictor.own_rows(fitted)
+    rows, used = predictor.model_rows(fitted)
     if not len(rows.y):
         return None
     eta = predictor.eta(rows)
@@ -188,7 +186,7 @@ def _far_classes(counts: Floats) -> tuple[Flags, Floats]:
     quantiles = _CENTRES[(cumulative >= shares * n_rows[:, None]).argmax(axis=2)]
     distances = _CENTRES - quantiles[2][:, None]
     is_far = np.zeros(counts.shape, bool)
-    has_median = n_rows >= _LEAST_ROWS
+    has_median = n_rows >= _MIN_ROWS
     if not has_median.any():
         return is_far, distances
 
@@ -202,7 +200,7 @@ def _far_classes(counts: Floats) -> tuple[Flags, Floats]:
         n_beyond = counts.sum(axis=1, where=beyond)
         n_opposite = counts.sum(axis=1, where=-side * distances > crowd_fence)
         n_nearer = counts.sum(where=(side * distances > crowd_fence / 2) & ~beyond)
-        is_hump = n_beyond.sum() >= _LEAST_HUMP + 2 * n_nearer
+        is_hump = n_beyond.sum() >= _MIN_HUMP + 2 * n_nearer
         is_far |= beyond & (is_hump | _is_crowd(n_beyond, n_opposite, n_rows))[:, None]
     in_tails = np.abs(distances) / np.maximum(np.where(distances < 0, low_tail, high_tail), _CLASS_WIDTH)
     # A tail that thins out slowly is no slip: lone rows stand well apart from the furthest ordinary one.

@@ -29,7 +29,7 @@ _TIMES_COUNT_ERROR = 3
 # A month is empty if it has under this share of its usual rows, so that a stray date does not hide a gap.
 _NEARLY_EMPTY = 0.1
 # A gap matters if it usually holds this share of a year's rows, and would be empty by no more chance.
-_LEAST_GAP = 0.15
+_MIN_GAP = 0.15
 _CHANCE = 1e-4
 # To rank the warning: a year that lacks a share s of its season is taken to be off by s times this.
 _SEASONAL_SWING = 0.5
@@ -131,10 +131,10 @@ class _Expected(NamedTuple):
     usual_change: float = 0.0
 
     def is_missed_by(self, count: int) -> bool:
-        least_share = min(_FAR_FEWER, np.exp(-_TIMES_USUAL_CHANGE * self.usual_change))
+        min_share = min(_FAR_FEWER, np.exp(-_TIMES_USUAL_CHANGE * self.usual_change))
         # The expectation has the errors of several counts.
         chance = 2 * _TIMES_COUNT_ERROR * np.sqrt(self.rows)
-        return count < min(least_share * self.rows, self.rows - chance)
+        return count < min(min_share * self.rows, self.rows - chance)
 
 
 def _expected(timing: Timing, counts: Ints, inwards: Ints) -> _Expected:
@@ -187,11 +187,11 @@ def _gap(by_season: Floats, n_rows: int) -> _Gap | None:
     empty = _largest_empty_run(shares[0], usual)
     held = shares[1:, empty].sum(axis=1)
     share = float(np.median(held))
-    if share < _LEAST_GAP or (1 - share) ** n_rows > _CHANCE:
+    if share < _MIN_GAP or (1 - share) ** n_rows > _CHANCE:
         return None
     # Where the season moves from year to year, every year has a gap.
     others = [usual[_largest_empty_run(year, usual)].sum() for year in shares[1:]]
-    if share < 2 * np.median(others) or np.count_nonzero(held < _LEAST_GAP / 3) > len(held) // 4:
+    if share < 2 * np.median(others) or np.count_nonzero(held < _MIN_GAP / 3) > len(held) // 4:
         return None
     size = len(usual)
     return _Gap(share, _span((empty[-1] + 1) % size, (empty[0] - 1) % size, size))

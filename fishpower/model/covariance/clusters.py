@@ -34,10 +34,12 @@ class Clusters:
                 "The model has no vessel to cluster by. Name a column with cluster= (--cluster)."
             )
         columns = terms[vessel or 0] if columns is None else tuple(columns)
-        self.name, self._factor = ":".join(columns), terms.index(columns) if columns in terms else None
+        self.name = ":".join(columns)
+        self._factor = terms.index(columns) if columns in terms else None
         self.codes: Callable[[CodedBatch], Codes]
         if self._factor is not None:
-            self.batches, self.codes = sample.batches("Clustering"), partial(_factor, self._factor)
+            self.batches = sample.batches("Clustering")
+            self.codes = partial(_factor, self._factor)
             self.size = sample.levels[self._factor].size
             found = [
                 self._from_rows(part) if part.omits(self._factor) else self._from_sums(part, self._factor)
@@ -49,7 +51,8 @@ class Clusters:
             self.batches.map_reduce(_refuse_missing)
             factors = [terms.index((column,)) for column in columns if (column,) in terms]
             crossing = Crossing.found_in(self.batches, factors, labels)
-            self.codes, self.size = crossing.codes, crossing.cells.size
+            self.codes = crossing.codes
+            self.size = crossing.cells.size
             found = [self._from_rows(part) for part in parts]
         self._found = dict(zip(parts, found, strict=True))
         self.in_use: Flags = np.logical_or.reduce([used for used, _ in found])
@@ -61,7 +64,8 @@ class Clusters:
 
     def _from_sums(self, part: ComponentFit, factor: int) -> tuple[Flags, list[Flags]]:
         """Return the clusters that a part uses, and which of its levels lie in only one."""
-        used, sums = np.zeros(self.size, bool), part.model.sums
+        used = np.zeros(self.size, bool)
+        sums = part.model.sums
         used[part.places[factor]] = True
 
         def spans(f: int) -> Ints:
@@ -80,13 +84,14 @@ class Clusters:
             return clusters.occurring(), tuple(map(Greatest, ends))
 
         used, ends = self._over_rows(part, extremes)
-        return used, [own.value.sum(axis=0) == 0 for own in ends]
+        return used, [end.value.sum(axis=0) == 0 for end in ends]
 
     def _over_rows(self, part: ComponentFit, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
-        predictor, codes = part.sent_with(self.batches), self.codes
+        predictor = part.sent_with(self.batches)
+        codes = self.codes
 
         def of_batch(fitted: CodedBatch) -> _Sum | None:
-            rows, used = predictor.own_rows(fitted)
+            rows, used = predictor.model_rows(fitted)
             clusters = codes(fitted) if used is None else codes(fitted).keep(used)
             return function(predictor, rows, clusters) if len(rows.y) else None
 
@@ -96,10 +101,13 @@ class Clusters:
         """Make a pass with a function of the rows that a part uses, and of their clusters."""
         if (factor := self._factor) is None or part.omits(factor):
             return self._over_rows(part, function)
-        places, size = part.places[factor], self.size
+        places = part.places[factor]
+        size = self.size
         return part.map_reduce(
             "Clustering",
-            lambda own, rows: function(own, rows, Codes(rows.factors[factor].looked_up(places), size)),
+            lambda predictor, rows: function(
+                predictor, rows, Codes(rows.factors[factor].looked_up(places), size)
+            ),
         )
 
     @property

@@ -35,7 +35,7 @@ from fishpower.model.predictor import Predictor
 # From the effects' departures in replicates, and which of them are known, to the same of some other values.
 Exact: TypeAlias = Callable[[Floats, Flags], tuple[Floats, Flags]]
 
-_MOST_SATTERTHWAITE = 1000
+_MAX_SATTERTHWAITE = 1000
 
 
 class CovarianceEstimator(ABC):
@@ -68,7 +68,7 @@ class CovarianceEstimator(ABC):
         return np.zeros(len(effects.log_effect))
 
 
-def require_room(size: int) -> None:
+def require_memory_for(size: int) -> None:
     remedy = "Ask for that of one smaller term, or take the standard errors from the tables."
     require_memory(32 * size**2, f"The covariance matrix of {size:,} parameters", remedy)
 
@@ -90,8 +90,9 @@ class _Analytic(CovarianceEstimator):
     def _variances(self, gradients: Sequence[EffectJacobian], lambdas: Floats) -> Floats:
         total = np.zeros(len(lambdas))
         for operator, gradient in zip(self._operators, gradients, strict=True):
-            parameters, own, left, right = gradient.relative(lambdas)
-            model, diagonal = operator.model, np.zeros(operator.model.size)
+            parameters, direct, left, right = gradient.relative(lambdas)
+            model = operator.model
+            diagonal = np.zeros(operator.model.size)
             times = operator.times
             for block in (*model.blocks, model.slopes):
                 if block.start <= parameters.max() < block.stop:
@@ -100,21 +101,25 @@ class _Analytic(CovarianceEstimator):
                         times = partial(operator.times_within, block)
             pieces = chunks(slice(0, right.shape[1]), operator.height)
             product = np.hstack([times(right[:, some]) for some in pieces])
-            shared = 2 * own[:, None] * product[parameters] + left @ (right.T @ product)
-            total += own**2 * diagonal[parameters] + (shared * left).sum(axis=1)
+            shared = 2 * direct[:, None] * product[parameters] + left @ (right.T @ product)
+            total += direct**2 * diagonal[parameters] + (shared * left).sum(axis=1)
         return np.maximum(total, 0)
 
     def _times(self, columns: list[Floats]) -> list[Floats]:
-        return [operator.times(own) for operator, own in zip(self._operators, columns, strict=True)]
+        return [operator.times(right) for operator, right in zip(self._operators, columns, strict=True)]
 
     def covariance(self, effects: Effects) -> Floats:
-        gradients, lambdas = effects.gradients, effects.chosen.lambdas
-        size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]
-        require_room(size)
+        gradients = effects.gradients
+        lambdas = effects.chosen.lambdas
+        size = len(lambdas)
+        relative = [gradient.relative(lambdas) for gradient in gradients]
+        require_memory_for(size)
         matrix = np.empty((size, size))
         for some in chunks(slice(0, size), max(operator.height for operator in self._operators)):
-            products = self._times([own.transposed_times(unit_columns(size, some)) for own in relative])
-            matrix[:, some] = sum(own.times(x) for own, x in zip(relative, products, strict=True))
+            products = self._times(
+                [gradient.transposed_times(unit_columns(size, some)) for gradient in relative]
+            )
+            matrix[:, some] = sum(gradient.times(x) for gradient, x in zip(relative, products, strict=True))
         return (matrix + matrix.T) / 2
 
 
@@ -133,14 +138,16 @@ class Independent(_Analytic):
     ) -> Covariance:
         shift = part.model.sums.shift
 
-        def sums(own: Predictor, rows: Rows) -> CrossProducts:
-            return score_variances(rows, variances(own, rows), shift, thread_count(own.threads))
+        def sums(predictor: Predictor, rows: Rows) -> CrossProducts:
+            return score_variances(rows, variances(predictor, rows), shift, thread_count(predictor.threads))
 
         return ByRow(cast(LinearModel, part.information), part.map_reduce("se='robust'", sums), scale)
 
     @classmethod
     def _robust(cls, part: ComponentFit) -> Covariance:
-        return cls._by_row(part, lambda own, rows: own.scores(rows) ** 2, _share_of_freedom(part, 0))
+        return cls._by_row(
+            part, lambda predictor, rows: predictor.scores(rows) ** 2, _share_of_freedom(part, 0)
+        )
 
     @classmethod
     def _classical(cls, part: ComponentFit) -> Covariance:
@@ -148,7 +155,11 @@ class Independent(_Analytic):
             return Classical(part.information, part.dispersion)
         # A presence or a count has its own variance, whatever its weight.
         return cls._by_row(
-            part, lambda own, rows: prior_weights(rows) ** 2 * own.family.information(own.eta(rows)), 1.0
+            part,
+            lambda predictor, rows: (
+                prior_weights(rows) ** 2 * predictor.family.information(predictor.eta(rows))
+            ),
+            1.0,
         )
 
 
@@ -185,18 +196,21 @@ class Mixed(Independent):
 
     def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
         """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without."""
-        design, size = self._parts[-1].sample.design, len(effects.log_effect if matrix is None else matrix)
+        design = self._parts[-1].sample.design
+        size = len(effects.log_effect if matrix is None else matrix)
         if matrix is not None:
             gradients = combined(effects.gradients, matrix)
         elif effects.term != design.with_role("year") and (
-            effects.term in design.random or size > _MOST_SATTERTHWAITE
+            effects.term in design.random or size > _MAX_SATTERTHWAITE
         ):
             return np.full(size, float(self.df))
         else:
-            gradients = [own.relative(effects.chosen.lambdas) for own in effects.gradients]
-        variances, warnings = np.zeros(size), np.zeros(size)
+            gradients = [gradient.relative(effects.chosen.lambdas) for gradient in effects.gradients]
+        variances = np.zeros(size)
+        variance_of_variance = np.zeros(size)
         for part, gradient in zip(self._parts, gradients, strict=True):
-            model, found = part.information, part.estimates
+            model = part.information
+            found = part.estimates
             for some in chunks(slice(0, size), model.size):
                 columns = gradient.transposed_times(unit_columns(size, some))
                 solved = model.inverse_times(columns)
@@ -208,9 +222,15 @@ class Mixed(Independent):
                 slopes[-1] = of_part
                 for k, block in enumerate(cast(MixedModelEquations, model).mixture.blocks):
                     slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
-                warnings[some] += (found.covariance @ slopes * slopes).sum(axis=0)
+                variance_of_variance[some] += (found.covariance @ slopes * slopes).sum(axis=0)
         return np.maximum(
-            np.divide(2 * variances**2, warnings, out=np.full(size, np.inf), where=warnings > 0), 1
+            np.divide(
+                2 * variances**2,
+                variance_of_variance,
+                out=np.full(size, np.inf),
+                where=variance_of_variance > 0,
+            ),
+            1,
         )
 
 
@@ -232,7 +252,7 @@ class Clustered(_Analytic):
         return cast(list[ByCluster], self._operators)
 
     def _by_cluster(self, columns: list[Floats]) -> Floats:
-        first, *others = (root.root_times(own) for root, own in zip(self._roots, columns, strict=True))
+        first, *others = (root.root_times(right) for root, right in zip(self._roots, columns, strict=True))
         return sum(others, first)
 
     def _times(self, columns: list[Floats]) -> list[Floats]:
@@ -242,10 +262,11 @@ class Clustered(_Analytic):
     def _variances(self, gradients: Sequence[EffectJacobian], lambdas: Floats) -> Floats:
         if len(gradients) == 1:
             return super()._variances(gradients, lambdas)
-        size, relative = len(lambdas), [gradient.relative(lambdas) for gradient in gradients]
+        size = len(lambdas)
+        relative = [gradient.relative(lambdas) for gradient in gradients]
         variances = np.empty(size)
         for some in chunks(slice(0, size), max(root.height for root in self._roots)):
-            columns = [own.transposed_times(unit_columns(size, some)) for own in relative]
+            columns = [gradient.transposed_times(unit_columns(size, some)) for gradient in relative]
             variances[some] = (self._by_cluster(columns) ** 2).sum(axis=0)
         return variances
 

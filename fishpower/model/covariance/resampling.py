@@ -22,7 +22,7 @@ from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.model.component import ComponentFit
 from fishpower.model.covariance.clusters import Clusters
-from fishpower.model.covariance.estimators import CovarianceEstimator, Exact, require_room
+from fishpower.model.covariance.estimators import CovarianceEstimator, Exact, require_memory_for
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import Effects
 
@@ -47,7 +47,8 @@ class Resampled(CovarianceEstimator):
     def __init__(
         self, parts: list[ComponentFit], clusters: Clusters, options: ErrorOptions, refit: Refitter
     ) -> None:
-        self._is_jackknife, self.df = options.se == "jackknife", clusters.count - 1
+        self._is_jackknife = options.se == "jackknife"
+        self.df = clusters.count - 1
         self.count = clusters.count if self._is_jackknife else int(options.replicates)
         self._threads = thread_count(options.threads or parts[0].sample.threads)
         fitted = parts[-1].sample.whole(f"The {options.se}", batches=clusters.batches)
@@ -63,34 +64,36 @@ class Resampled(CovarianceEstimator):
             self._times = resampling.bootstrap(
                 self._replicates, clusters.count, self.count, rng, self._threads
             )
-        for own in self._replicates:
-            own.release()
+        for replicates in self._replicates:
+            replicates.release()
         is_exact = len(parts) == 1 and parts[0].newton is None
         self._rows = None if is_exact else (fitted, codes)
-        self._refit, self._refits = refit, dict[int, Refit | None]()
+        self._refit = refit
+        self._refits = dict[int, Refit | None]()
 
     def _first_steps(self, part: ComponentFit, fitted: CodedBatch, codes: Codes) -> resampling.Replicates:
         predictor = part.predictor
-        rows, used = predictor.own_rows(fitted)
+        rows, used = predictor.model_rows(fitted)
         eta = predictor.eta(rows)
         curvature = np.maximum(part.family.curvature(rows.y, eta)[0], 1e-5 * part.family.information(eta))
         working = rows._replace(
             y=part.family.score(rows.y, eta) / curvature, weights=prior_weights(rows) * curvature
         )
         model = cast(LinearModel, part.newton.curvature if part.newton else part.model)
-        own = Codes(codes.values if used is None else codes.values[used], codes.size - 1)
-        return resampling.Replicates(model, working, own, self.count)
+        clusters = Codes(codes.values if used is None else codes.values[used], codes.size - 1)
+        return resampling.Replicates(model, working, clusters, self.count)
 
     def _stepped(self, effects: Effects) -> tuple[Floats, Flags]:
         """Return (levels, replicates) departures, and where a level can be compared with the reference."""
         lambdas = effects.chosen.lambdas
-        values, known = np.zeros((len(lambdas), self.count)), np.ones((len(lambdas), self.count), bool)
-        for replicates, (parameters, own, left, right) in zip(
+        values = np.zeros((len(lambdas), self.count))
+        known = np.ones((len(lambdas), self.count), bool)
+        for replicates, (parameters, direct, left, right) in zip(
             self._replicates, effects.gradients, strict=True
         ):
             if (has := parameters >= 0).any():
                 departure = replicates.of(parameters[has])
-                values[has] += own[has, None] * departure.values
+                values[has] += direct[has, None] * departure.values
                 known[has] &= _with_reference(departure.groups, np.abs(lambdas[has]))
             if right.shape[1]:
                 values += left @ replicates.combined(right)
@@ -115,10 +118,11 @@ class Resampled(CovarianceEstimator):
         if new := [replicate for replicate in some.tolist() if replicate not in self._refits]:
             resampling.run("Refitting replicates", self._refit_one, new, len(new), self._threads)
         size = len(effects.log_effect)
-        values, groups = np.full((size, len(some)), np.nan), np.zeros((size, len(some)), np.int64)
+        values = np.full((size, len(some)), np.nan)
+        groups = np.zeros((size, len(some)), np.int64)
         for k, replicate in enumerate(some.tolist()):
             if (refit := self._refits[replicate]) is not None:
-                values[:, k], groups[:, k] = (_of_term(own, effects.term, size) for own in refit)
+                values[:, k], groups[:, k] = (_of_term(arrays, effects.term, size) for arrays in refit)
         with np.errstate(invalid="ignore"):
             values -= effects.log_effect[:, None]
         known = _with_reference(groups, np.abs(effects.chosen.lambdas)) & np.isfinite(values)
@@ -134,13 +138,14 @@ class Resampled(CovarianceEstimator):
             values, known = less_reference(lambdas, *self._stepped(effects))
         if self._rows is None:
             return values, known
-        order = np.argsort(-sum(own.reach() for own in self._replicates), kind="stable")
+        order = np.argsort(-sum(replicates.reach() for replicates in self._replicates), kind="stable")
         for start in range(0, self.count, _REFITS_AT_ONCE):
             some = order[start : start + _REFITS_AT_ONCE]
             true, is_known = less_reference(lambdas, *self._refitted(effects, some))
             misses = (np.where(is_known, true - values[:, some], 0) ** 2).mean(axis=1)
             agree = (is_known == known[:, some])[estimable].all()
-            values[:, some], known[:, some] = true, is_known
+            values[:, some] = true
+            known[:, some] = is_known
             spreads = (np.where(known, values, 0) ** 2).sum(axis=1)
             if (
                 agree
@@ -175,7 +180,7 @@ class Resampled(CovarianceEstimator):
         return (self._scaled(*self._departures(effects)) ** 2).sum(axis=1)
 
     def covariance(self, effects: Effects) -> Floats:
-        require_room(len(effects.log_effect))
+        require_memory_for(len(effects.log_effect))
         root = self._scaled(*self._departures(effects))
         return root @ root.T
 
@@ -201,7 +206,8 @@ def less_reference(lambdas: Floats, values: Floats, known: Flags) -> tuple[Float
 
 def _with_reference(groups: Floats, shares: Floats) -> Flags:
     """Tell, for each replicate, the levels in the group that holds most of the reference."""
-    count, width = groups.shape[1], int(groups.max()) + 2
+    count = groups.shape[1]
+    width = int(groups.max()) + 2
     keys = groups + width * np.arange(count)
     held = np.bincount(keys.ravel(), np.repeat(shares + 1e-12, count), width * count).reshape(count, width)
     return groups == 1 + held[:, 1:].argmax(axis=1)

@@ -26,7 +26,8 @@ class StandardErrors:
 
     def __init__(self, parts: list[ComponentFit], refit: Refitter) -> None:
         self._refit = refit
-        self._sample, self._solved = parts[-1].sample, [part for part in parts if part.has_model]
+        self._sample = parts[-1].sample
+        self._solved = [part for part in parts if part.has_model]
         self._n_factors = len(self._sample.levels)
         # Only the latest of each is kept, since they can be as large as the rows.
         self._clusters: dict[Columns | None, Clusters] = {}
@@ -58,7 +59,7 @@ class StandardErrors:
         else:
             errors = Resampled(self._solved, clusters, options, self._refit)
         if options.repeatable:
-            self._errors = {key: own for key, own in self._errors.items() if key.se != options.se}
+            self._errors = {key: kept for key, kept in self._errors.items() if key.se != options.se}
             self._errors[options] = errors
         return errors
 
@@ -90,23 +91,29 @@ class StandardErrors:
         """Tell the levels that rest on one cluster or, without clusters, on one row."""
         if clusters := self.clusters(options):
             return np.any([clusters.lone(part, factor) for part in self._solved], axis=0)
-        lone, last = np.zeros(self._sample.levels[factor].size, bool), self._solved[-1]
+        lone = np.zeros(self._sample.levels[factor].size, bool)
+        last = self._solved[-1]
         lone[last.places[factor]] = last.model.sums.margins[factor].counts == 1
         return lone
 
     def _vetted(self, effects: Effects, options: ErrorOptions) -> tuple[CovarianceEstimator, Flags]:
         """Return the errors and the levels that get one, after saying what is wrong with them."""
-        term, labels, (lambdas, estimable) = effects.term, effects.labels, effects.chosen
+        term = effects.term
+        labels = effects.labels
+        lambdas, estimable = effects.chosen
         errors = self.of_term(term, options).best_route_for(len(labels))
         if options.se == "classical" or term >= self._n_factors:
             return errors, estimable
-        clusters, name = self.clusters(options), self._sample.design.terms[term].name
-        lone, given = self.lone(term, options) & estimable, estimable
+        clusters = self.clusters(options)
+        name = self._sample.design.terms[term].name
+        lone = self.lone(term, options) & estimable
+        given = estimable
         if lone.any():
             rests = f"one cluster of {clusters.name!r}" if clusters else "one row"
             effect = "leave out their own noise, and are too small"
             if options.se in ("jackknife", "bootstrap"):
-                given, effect = estimable & ~lone & lambdas[~lone].any(), "cannot be resampled, and are NaN"
+                given = estimable & ~lone & lambdas[~lone].any()
+                effect = "cannot be resampled, and are NaN"
             warn(
                 f"{lone.sum():,} of the levels of {name!r} rest on {rests} ({listing(labels[lone], 4)}). "
                 f"Errors for them, or relative to one, {effect}. Classical errors do not have this fault.",
@@ -121,7 +128,8 @@ class StandardErrors:
         return errors, given
 
     def of(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
-        (errors, given), lambdas = self._vetted(effects, options), effects.chosen.lambdas
+        errors, given = self._vetted(effects, options)
+        lambdas = effects.chosen.lambdas
         with serial_blas:
             variances = errors.variances(effects)
         if np.count_nonzero(lambdas) == 1:
@@ -137,7 +145,7 @@ class StandardErrors:
         if options.se in ("jackknife", "bootstrap"):
             raise InputError(f"The {options.se} gives the covariance of one term at a time. Name its column.")
         gradients = whole_gradients(self._solved)
-        zeros = np.zeros(len(gradients[0].own))
+        zeros = np.zeros(len(gradients[0].direct))
         return (
             self._of_kind(options)
             .best_route_for(len(zeros))

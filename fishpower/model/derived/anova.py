@@ -151,10 +151,12 @@ def _type_two(
     def fitted(terms: frozenset[int]) -> tuple[int, float]:
         return full if terms == everything else refit(*design.split(terms))
 
-    df, explained = np.zeros(len(names) + 1, np.int64), np.zeros(len(names) + 1)
+    df = np.zeros(len(names) + 1, np.int64)
+    explained = np.zeros(len(names) + 1)
     for position in range(len(names)):
         within = terms_beside(design, position)
-        (rank, error), (lower_rank, greater_error) = fitted(within), fitted(within - {position})
+        rank, error = fitted(within)
+        lower_rank, greater_error = fitted(within - {position})
         df[position] = rank - lower_rank
         explained[position] = max(greater_error - error, 0.0) if rank > lower_rank else 0.0
     return np.array([*names, "residual"], object), df, explained
@@ -181,7 +183,8 @@ def _by_term(part: ComponentFit) -> tuple[Array, Ints, Floats]:
         return smaller.whole_design.rank, smaller.deviance
 
     names, df, deviance = _type_two(part.sample.design, (part.whole_design.rank, part.deviance), refit)
-    df[-1], deviance[-1] = part.df_residual, part.deviance
+    df[-1] = part.df_residual
+    deviance[-1] = part.deviance
     used = ~np.isin(names, part.sample.design.omitted)
     return names[used], df[used], deviance[used]
 

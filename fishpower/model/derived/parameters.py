@@ -14,19 +14,24 @@ from fishpower.model.contrasts import EffectJacobian
 
 def whole_gradients(solved: list[ComponentFit]) -> list[EffectJacobian]:
     """Return the gradients of all the parameters, with the covariates' shift in the first fixed factor."""
-    blocks, gradients = block_slices([part.model.size for part in solved]), []
+    blocks = block_slices([part.model.size for part in solved])
+    gradients = []
     for part, block in zip(solved, blocks, strict=True):
-        model, parameters = part.model, np.full(blocks[-1].stop, -1)
+        model = part.model
+        parameters = np.full(blocks[-1].stop, -1)
         parameters[block] = np.arange(model.size)
-        left, right = np.zeros((len(parameters), 1)), np.zeros((model.size, 1))
-        first = next(own for f, own in enumerate(model.blocks) if f not in part.sample.design.random)
-        left[block][first], right[model.slopes, 0] = 1, -model.sums.shift[:-1]
+        left = np.zeros((len(parameters), 1))
+        right = np.zeros((model.size, 1))
+        first = next(levels for f, levels in enumerate(model.blocks) if f not in part.sample.design.random)
+        left[block][first] = 1
+        right[model.slopes, 0] = -model.sums.shift[:-1]
         gradients.append(EffectJacobian(parameters, 1.0 * (parameters >= 0), left, right))
     return gradients
 
 
 def parameter_columns(parts: list[ComponentFit]) -> dict[str, Array]:
-    sample, solved = parts[-1].sample, [part for part in parts if part.has_model]
+    sample = parts[-1].sample
+    solved = [part for part in parts if part.has_model]
     design = sample.design
     terms: list[str] = []
     levels: list[str] = []
@@ -38,7 +43,8 @@ def parameter_columns(parts: list[ComponentFit]) -> dict[str, Array]:
             else:
                 terms += [design.terms[factor].name] * len(places)
                 levels += map(str, sample.levels[factor].take(places).shown())
-        terms, levels = [*terms, *design.covariates], [*levels, *design.covariates]
+        terms = [*terms, *design.covariates]
+        levels = [*levels, *design.covariates]
     pairs = zip(whole_gradients(solved), solved, strict=True)
     coefficients = sum(gradient.times(part.coefficients[:, None])[:, 0] for gradient, part in pairs)
     columns = {

@@ -24,7 +24,8 @@ SCALES = ("cpue", "log", "mean")
 
 
 def _predicted(model: LogbookModel, rows: Rows, new: dict[int, Flags], scale: str) -> Floats:
-    first, last = model.parts[0], model.parts[-1]
+    first = model.parts[0]
+    last = model.parts[-1]
     if first.family == NORMAL and scale != "mean":
         log_median = first.predictor.link(rows, new)
         return log_median if scale == "log" else np.exp(log_median)
@@ -91,7 +92,9 @@ def _log_odds(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
 
 def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
     sample = model.sample
-    design, levels, threads = sample.design, sample.levels, thread_count(sample.threads)
+    design = sample.design
+    levels = sample.levels
+    threads = thread_count(sample.threads)
     batch = open_table(data).read(design.label_columns, design.covariate_columns, threads)
     known = np.ones(batch.n_rows, bool)
     reasons: Counter[str] = Counter()
@@ -108,10 +111,12 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
             np.isinf(batch.numbers[column]), column, "Correct the infinite value, or leave it empty."
         )
         lose(np.isnan(batch.numbers[column]), f"a missing {column}")
-    factors, new, encoded = [], {}, [encode_term(batch, term, threads) for term in design.terms]
-    for factor, (term, fitted, (codes, own)) in enumerate(zip(design.terms, levels, encoded, strict=True)):
-        places = fitted.find(own).take(codes.levels())
-        unseen = own.take(np.unique(codes.levels()[known & (places < 0)])).shown()
+    factors = []
+    new = {}
+    encoded = [encode_term(batch, term, threads) for term in design.terms]
+    for factor, (term, fitted, (codes, found)) in enumerate(zip(design.terms, levels, encoded, strict=True)):
+        places = fitted.find(found).take(codes.levels())
+        unseen = found.take(np.unique(codes.levels()[known & (places < 0)])).shown()
         if factor not in design.random:
             lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
         elif len(unseen):

@@ -36,22 +36,26 @@ def _of_part(part: ComponentFit, confidence: float) -> dict[str, Array]:
     """
     from scipy.special import chdtri
 
-    design, found = part.sample.design, part.estimates
+    design = part.sample.design
+    found = part.estimates
     random = design.random if found is not None else ()
-    names, levels = [design.terms[f].name for f in random], [_n_levels(part, f) for f in random]
+    names = [design.terms[f].name for f in random]
+    levels = [_n_levels(part, f) for f in random]
     variance, se, noise, df = (np.zeros(len(random) + 1) for _ in range(4))
     variance[-1] = part.dispersion
     df[-1] = part.df_residual if found is None else 2 / (found.covariance[-1, -1] or np.nan)
     se[-1] = variance[-1] * np.sqrt(2 / df[-1]) if df[-1] else np.nan
     if found is not None and random:
-        count, covariance = len(random), found.covariance
+        count = len(random)
+        covariance = found.covariance
         variance[:-1] = found.variances
         se[:-1] = found.variances * np.sqrt(
             covariance.diagonal()[:count] + 2 * covariance[:count, -1] + covariance[-1, -1]
         )
         se[:-1][found.is_zero | found.is_capped] = np.nan
         # For one balanced factor, effective = df variance / square and se = square (2 / df)^(1/2).
-        spread, effective = found.ratios * part.dispersion, found.outcome.effective
+        spread = found.ratios * part.dispersion
+        effective = found.outcome.effective
         freedom = np.fmin((se[:-1] * effective / spread) ** 2 / 2, np.subtract(levels, 1))
         with np.errstate(divide="ignore", invalid="ignore"):  # a variance that is held has no effective level
             at_zero = spread * freedom / effective
@@ -75,7 +79,7 @@ def _of_part(part: ComponentFit, confidence: float) -> dict[str, Array]:
         "lower": lower,
         "upper": upper,
     }
-    return {name: own if part.family.has_dispersion else own[:-1] for name, own in columns.items()}
+    return {name: column if part.family.has_dispersion else column[:-1] for name, column in columns.items()}
 
 
 def _n_levels(part: ComponentFit, factor: int) -> int:
@@ -112,7 +116,9 @@ def warnings(parts: list[ComponentFit]) -> list[str]:
     design = parts[-1].sample.design
     if not design.random:
         return []
-    held, zeros, few = [], [], []
+    held = []
+    zeros = []
+    few = []
     texts: list[str] = []
     for place, part, found in _mixed(parts):
         for factor, is_held, is_zero in zip(part.variances, found.is_held, found.is_zero, strict=True):
@@ -154,7 +160,8 @@ def warnings(parts: list[ComponentFit]) -> list[str]:
 
 
 def _linked_by_assumption(part: ComponentFit) -> list[str]:
-    design, (sums, _) = part.sample.design, part.model.sums.compacted()
+    design = part.sample.design
+    sums, _ = part.model.sums.compacted()
     split = []
     for role in ("year", "stratum"):
         if (factor := design.with_role(role)) is not None:
@@ -194,8 +201,10 @@ def _mean_year_test(part: ComponentFit) -> tuple[float, float, float] | None:
     """
     if part.omits(0) or part.omits(1):
         return None
-    model, design = cast(MixedModelEquations, part.information), part.sample.design
-    years, ridge = model.blocks[1], model.ridge[0]
+    model = cast(MixedModelEquations, part.information)
+    design = part.sample.design
+    years = model.blocks[1]
+    ridge = model.ridge[0]
     times = times_of(design.terms[1], part.sample.levels[1])[part.places[1]]
     pull: Floats = np.zeros(model.size)
     pull[model.blocks[0]] = ridge * mean_years(model.sums, times)

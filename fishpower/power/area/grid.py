@@ -199,7 +199,7 @@ class AreaCells:
                 by_point = np.zeros((count, mean.left.shape[1]))
                 np.add.at(by_point, self._years[self._inside], weights[self._inside, None] * mean.left)
                 slopes, weights = by_point @ mean.slopes.T, np.where(self._inside, weights, 0)
-                weights[self._inside] *= mean.own
+                weights[self._inside] *= mean.shift_slopes
                 extra = np.bincount(self._years, weights, count) ** 2 * self._year_variances
             for f, codes in self._codes.items():
                 parameters = self._at(f, part.parameters(f), -1)
