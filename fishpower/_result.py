@@ -1,17 +1,24 @@
-"""A method's result has two sides: a model, open to the whole package, and a thin public face on it.
+"""The base of all that users get back, and how its tables are shown.
 
-    class IndexModel(Model):
-        report = "survey"
-        def facts(self): return {"n_tows": 120, "dropped": self.dropped, "warnings": self.doubts}
-        def main_table(self): return self.table
+A result holds its data itself. What reports, commands and `compare` need of it are private hooks, so that
+they add nothing to the public interface:
 
-    class Indices(Result[IndexModel]):
-        def summary(self): return Summary.of("Survey indices", [("Tows", 120)])
+    class Indices(Result):
+        _report = "survey"  # the report that draws it: see fishpower.report.html.document
 
-    @records_call("fp.survey.indices")  # so that the report can show the exact call
+        def summary(self): return Summary.of("Survey indices", [("Tows", self.n_tows)])
+        def _facts(self): return {"n_tows": self.n_tows, "dropped": self.dropped, "warnings": self.warnings}
+        def _main_table(self): return self.table
+        def _files(self): return {"index.csv": self.table, "summary.json": self._facts()}
+
+    @records_call("fp.survey.indices")  # sets _call, so that the report can show the exact call
     def indices(tows, areas, *, method="stratified") -> Indices: ...
 
-Users see the face alone, so the model may change freely. Reports and commands get it from `model_of`.
+`Result` has no __init__ and no fields, so a subclass may be a dataclass, frozen or not. The packages `report`
+and `cli` may use a result's private members.
+
+Where one public class stands for several kinds of model, as `Fit` does, it derives from `ModelResult`, which
+passes the hooks on to a `Model`. `model_of` returns that model.
 """
 
 from __future__ import annotations
@@ -44,12 +51,59 @@ _LABELS = ("level", "year", "time", "length", "class", "stratum", "vessel", "x",
 _Arguments = ParamSpec("_Arguments")
 
 
-class Model(ABC):
-    """What a method found. It has no __init__, so a dataclass, frozen or not, can derive from it."""
+class Result(ABC):
+    """Base of all that users get back.
+
+    Attributes
+    ----------
+    _call : str
+        The call that made it, as the user typed it, or "".
+    _report : str
+        The name of the report that draws it, or "" if its summary and main table are all there is to show.
+    _as_pandas : bool
+        Whether its tables are pandas', and not polars'.
+    """
 
     # Not annotated, so that they never become fields of a dataclass.
-    call = ""  # as the user typed it
-    report = ""  # the module of fishpower.report that draws it, if any
+    _call = ""
+    _report = ""
+    _as_pandas = False
+
+    @abstractmethod
+    def summary(self) -> Any:
+        """Return what was fitted, what was dropped and every warning, as text."""
+
+    @abstractmethod
+    def _facts(self) -> Facts:
+        """Return the content of summary.json. The list under "warnings" heads the report."""
+
+    @abstractmethod
+    def _main_table(self) -> Table | None:
+        """Return the table that a reader wants first."""
+
+    def _files(self) -> Files:
+        """Return what a command writes, by file name. A subclass may add optional arguments."""
+        return {"summary.json": self._facts()}
+
+    def _repr_html_(self) -> str:
+        summary = self.summary()
+        parts = [f"<pre>{html.escape(summary)}</pre>" if isinstance(summary, str) else _html_table(summary)]
+        if (table := self._main_table()) is not None:
+            parts.append(_html_table(table))
+        # The classes keep Jupyter from reading a label between dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Model(ABC):
+    """What stands behind a `ModelResult`. Its members are open to the whole package, and hidden from users.
+
+    Attributes
+    ----------
+    report : str
+        As `Result._report`.
+    """
+
+    report = ""
 
     @abstractmethod
     def facts(self) -> Facts:
@@ -60,38 +114,39 @@ class Model(ABC):
         """Return the table that a reader wants first."""
 
 
+_Model = TypeVar("_Model", bound=Model, covariant=True)
+_Made = TypeVar("_Made", bound=Result)
+
+
+class ModelResult(Result, Generic[_Model]):
+    """A result that keeps its data in a separate model.
+
+    Attributes
+    ----------
+    _model : Model
+    """
+
+    def __init__(self, model: _Model) -> None:
+        self._model = model
+        self._report = model.report
+        self._as_pandas = getattr(model, "as_pandas", False)
+
+    def _facts(self) -> Facts:
+        return self._model.facts()
+
+    def _main_table(self) -> Table | None:
+        return self._model.main_table()
+
+
+def model_of(result: ModelResult[_Model]) -> _Model:
+    """Return the model behind a result."""
+    return result._model  # noqa: SLF001
+
+
 def warning_facts(messages: Iterable[str]) -> Facts:
     """Return "warnings", which holds all with the gravest first, and "remarks": those that change nothing."""
     ordered = gravest_first(messages)
     return {"warnings": ordered, "remarks": list(filter(is_remark, ordered))}
-
-
-_Model = TypeVar("_Model", bound=Model, covariant=True)
-_Made = TypeVar("_Made", bound="Result[Model]")
-
-
-class Result(ABC, Generic[_Model]):
-    """Base of all that users get back."""
-
-    def __init__(self, model: _Model) -> None:
-        self._model = model
-
-    @abstractmethod
-    def summary(self) -> Any:
-        """Return what was fitted, what was dropped and every warning, as text."""
-
-    def _repr_html_(self) -> str:
-        summary = self.summary()
-        parts = [f"<pre>{html.escape(summary)}</pre>" if isinstance(summary, str) else _html_table(summary)]
-        if (table := model_of(self).main_table()) is not None:
-            parts.append(_html_table(table))
-        # The classes keep Jupyter from reading a label between dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def model_of(result: Result[_Model]) -> _Model:
-    """Return the model behind a result. This is the one way in from another object."""
-    return result._model  # noqa: SLF001
 
 
 def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[_Arguments, _Made]]:
@@ -112,7 +167,7 @@ def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[
                 *(f"{key}={_spelled(value)}" for key, value in options.items()),
             ]
             result = function(*values, **options)
-            object.__setattr__(model_of(result), "call", f"{name}({', '.join(spelled)})")
+            object.__setattr__(result, "_call", f"{name}({', '.join(spelled)})")
             return result
 
         return recording

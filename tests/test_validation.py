@@ -350,8 +350,7 @@ def outcome(name, args, options, form=lambda value: value):
 def described(result):
     """Return text that tells any two results apart, to ten digits."""
     if isinstance(result, Result):
-        model = model_of(result)
-        return described([str(result.summary()), model.facts(), model.main_table()])
+        return described([str(result.summary()), result._facts(), result._main_table()])
     if isinstance(result, pl.DataFrame):
         return described(result.to_dict(as_series=False))
     if hasattr(result, "batches"):
@@ -419,7 +418,7 @@ def test_options_of_files(form, tmp_path):
 
 def test_the_recorded_call_and_facts_hold_no_numpy():
     fit = fp.fit(LOGBOOK.get(), year=np.array("year"), creep=np.float32(0.02), threads=np.int8(1))
-    assert model_of(fit).call.endswith("year='year', creep=0.02, threads=1)")
+    assert fit._call.endswith("year='year', creep=0.02, threads=1)")
     assert json.dumps(model_of(fit).facts()["creep"]) == "0.02"
 
 

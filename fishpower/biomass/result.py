@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Table
 from fishpower._errors import check_choice, warn
 from fishpower._random import Seed
-from fishpower._result import Result
+from fishpower._result import ModelResult
 from fishpower._text import Summary
 from fishpower.biomass.checks import number
 from fishpower.biomass.constant_recruitment.posterior import PosteriorModel, summarise
@@ -20,7 +20,7 @@ from fishpower.biomass.retrospective import Retrospective, run_retrospective
 _Model = TypeVar("_Model", bound=SampledModel, covariant=True)
 
 
-class Sampled(Result[_Model]):
+class Sampled(ModelResult[_Model]):
     """What the results of `sample` and `assess` both offer."""
 
     def __init__(self, model: _Model) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from fishpower._arrays import Table
-from fishpower._result import Facts, Files, Model, Result, model_of
+from fishpower._result import Facts, Files, Model, ModelResult, model_of
 from fishpower._text import Summary
 from fishpower.biomass.posterior import SampledModel
 from fishpower.biomass.result import Sampled
@@ -21,7 +21,7 @@ class RunModel(Model):
     decisions: Table | None = None
 
     def __post_init__(self) -> None:
-        self.report = model_of(self.result).report
+        self.report = self.result._report  # noqa: SLF001
 
     def facts(self) -> Facts:
         facts = model_of(self.result).facts(self.confidence)
@@ -53,6 +53,6 @@ class RunModel(Model):
         return {name: content for name, content in files.items() if content is not None}
 
 
-class Run(Result[RunModel]):
+class Run(ModelResult[RunModel]):
     def summary(self) -> Summary:
         return self._model.result.summary(confidence=self._model.confidence)

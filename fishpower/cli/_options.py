@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fishpower.tables.source import Source
 
 # A parser or one of its groups: argparse has no public name for what they have in common.
-Flags = argparse._ActionsContainer  # noqa: SLF001
+Flags = argparse._ActionsContainer
 # An escaped comma, quoted text, or a bracket or comma. The apostrophe in a word opens no quotation.
 _MARKS = re.compile(r"""\\,|"[^"]*"|(?<!\w)'[^']*'|`[^`]*`|[(),\[\]]""")
 
@@ -87,7 +87,7 @@ def rejoined(names: Sequence[str], source: Source) -> list[str]:
 
 def column_flags(parser: argparse.ArgumentParser) -> list[str]:
     """Return where the flags that list columns keep their values."""
-    return [action.dest for action in parser._actions if action.type is column_names]  # noqa: SLF001
+    return [action.dest for action in parser._actions if action.type is column_names]
 
 
 def rejoin_columns(args: argparse.Namespace, source: Source) -> None:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fishpower._errors import InputError
-from fishpower._result import Model, Result
+from fishpower._result import Result
 from fishpower.cli._terminal import as_typed, show_written, tell
 from fishpower.report.html import document
 
@@ -31,7 +31,7 @@ REPORT = "report.html"
 def deliver(
     args: argparse.Namespace,
     files: Mapping[str, object],
-    result: Result[Model] | None,
+    result: Result | None,
     inputs: Iterable[object] = (),
     *,
     options: Mapping[str, object] | None = None,
@@ -61,7 +61,7 @@ class Delivery:
         self,
         args: argparse.Namespace,
         files: Mapping[str, object],
-        result: Result[Model] | None,
+        result: Result | None,
         inputs: Iterable[object] = (),
         *,
         options: Mapping[str, object] | None = None,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Floats, Ints, Table
 from fishpower._errors import check_choice, warn
 from fishpower._lazy import lazy
-from fishpower._result import Result
+from fishpower._result import ModelResult
 from fishpower._text import Summary
 from fishpower.hermite.checks import points
 from fishpower.hermite.model import CURVES, FunctionsModel
@@ -16,7 +16,7 @@ from fishpower.hermite.summary import summarise_anamorphosis, summarise_function
 from fishpower.hermite.transform import AnamorphosisModel, evaluate_series
 
 
-class Anamorphosis(Result[AnamorphosisModel]):
+class Anamorphosis(ModelResult[AnamorphosisModel]):
     """A variable as a function of a standard normal one, Z = sum c_n h_n(Y). `anamorphosis` makes it.
 
     `coefficients` holds c_0 to c_degree in the basis h_n = He_n / sqrt(n!). The distinct `values` occur
@@ -115,7 +115,7 @@ class Anamorphosis(Result[AnamorphosisModel]):
         return f"<Anamorphosis of {self.n_obs:,} values, degree {self.degree}>"
 
 
-class PowerFunctions(Result[FunctionsModel]):
+class PowerFunctions(ModelResult[FunctionsModel]):
     """Fishing powers as functions of the catch. `power_functions` makes it.
 
     `vessels` lists those fitted, `rho` maps each to its correlation, and `reference` has the power 1.

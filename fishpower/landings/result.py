@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array, Floats, Table
-from fishpower._result import Facts, Model, Result
+from fishpower._result import Facts, Model, ModelResult
 from fishpower._text import Summary
 from fishpower.landings.cohort.result import CohortModel, Estimates
 from fishpower.landings.lengths import Growth
@@ -26,14 +26,15 @@ if TYPE_CHECKING:
     from fishpower.tables.output import Destination
 
 
-def _open(result: Result[Model], kind: type[Model]) -> None:
+def _open(result: ModelResult[Model], kind: type[Model]) -> None:
     """Give a frozen result its model, which has the same fields under open names."""
     model = kind(**{name.removeprefix("_"): value for name, value in vars(result).items()})
     object.__setattr__(result, "_model", model)
+    object.__setattr__(result, "_report", model.report)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NumbersAtLength(Result[NumbersModel]):
+class NumbersAtLength(ModelResult[NumbersModel]):
     """Numbers landed in length classes.
 
     lower_lengths, numbers and df (the degrees of freedom of each variance) have one value a class, and
@@ -135,7 +136,7 @@ class RaisedSamples(NumbersAtLength):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CohortAnalysis(Result[CohortModel]):
+class CohortAnalysis(ModelResult[CohortModel]):
     """Numbers and mortalities by length class.
 
     N, F and Z have one value a class. N is the number that reach the class's lower length in a year.

@@ -14,7 +14,7 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints, Table
 from fishpower._errors import InputError, check_choice, gravest_first, warn
 from fishpower._lazy import lazy
-from fishpower._result import Facts, Model, Result
+from fishpower._result import Facts, Model, ModelResult
 from fishpower._special import unbiased_exp
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
@@ -226,7 +226,7 @@ class EffectModel(Model):
 _Model = TypeVar("_Model", bound=EffectModel, covariant=True)
 
 
-class EffectResult(Result[_Model]):
+class EffectResult(ModelResult[_Model]):
     """The figures that every fit shows its user."""
 
     def __init__(self, model: _Model) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fishpower._result import Facts, Model, Result
+from fishpower._result import Facts, Model, ModelResult
 from fishpower._text import Summary
 from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.ols.pooled import Eliminated
@@ -54,7 +54,7 @@ class ReducedFleet(Model):
         return None
 
 
-class Reduction(Result[ReducedFleet]):
+class Reduction(ModelResult[ReducedFleet]):
     """What `reduce` returns: H, z, and counts by level. It holds no vessel label and no row.
 
     n_obs rows of n_vessels vessels went in, and `dropped` counts the other rows by reason.

@@ -29,7 +29,7 @@ from fishpower._errors import (
     reworded,
     warn,
 )
-from fishpower._result import Facts, Files, Model, Result, model_of, records_call
+from fishpower._result import Facts, Files, Model, ModelResult, Result, model_of, records_call
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.model.aic import aic_record, restricted_like, why_apart
@@ -55,9 +55,8 @@ class Entry(NamedTuple):
 
 def entry_of(given: Index, se: str | None) -> Entry:
     if isinstance(given, Result):
-        model = model_of(given)
-        facts = model.facts()
-        if isinstance(model, LogbookModel):
+        facts = given._facts()  # noqa: SLF001
+        if isinstance(given, Fit) and isinstance(model := model_of(given), LogbookModel):
             # Rows that could be read only once leave a fit with no AIC.
             with suppress(InputError):
                 facts = facts | {"likelihood": aic_record(model)}
@@ -295,7 +294,7 @@ def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: 
             entries[str(name)] = entry_of(given, se)
     first = next(iter(indices.values()))
     as_pandas = (
-        getattr(model_of(first), "as_pandas", False)
+        first._as_pandas  # noqa: SLF001
         if isinstance(first, Result)
         else is_from(first, "pandas", "DataFrame")
     )
@@ -305,7 +304,7 @@ def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: 
     return Comparison(model)
 
 
-class Comparison(Result[ComparisonModel]):
+class Comparison(ModelResult[ComparisonModel]):
     """What `compare` returns."""
 
     @property

@@ -14,14 +14,14 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from fishpower._result import Model, Result
+from fishpower._result import Result
 from fishpower.report.html import document
 
 __all__ = ["write"]
 
 
 def write(
-    result: Result[Model],
+    result: Result,
     path: str | os.PathLike[str],
     *,
     call: str | None = None,

@@ -6,14 +6,14 @@ from collections.abc import Hashable, Iterator, Mapping
 
 from fishpower._arrays import Floats, Table
 from fishpower._lazy import lazy
-from fishpower._result import Result, model_of
+from fishpower._result import ModelResult, model_of
 from fishpower._text import Summary
 from fishpower.survey import diagnostics
 from fishpower.survey.model import IndexModel, IndicesModel
 from fishpower.survey.summary import summarise, summarise_classes
 
 
-class SurveyIndex(Result[IndexModel]):
+class SurveyIndex(ModelResult[IndexModel]):
     """The index of one catch column.
 
     table has one row a year: year, estimate, se, cv, lower, upper, n_tows, n_zero, n_missed (strata),
@@ -67,7 +67,7 @@ class SurveyIndex(Result[IndexModel]):
         return f"SurveyIndex({self.catch!r}, method={self.method!r}, years={len(self._model.tows.years)})"
 
 
-class SurveyIndices(Result[IndicesModel], Mapping[Hashable, SurveyIndex]):
+class SurveyIndices(ModelResult[IndicesModel], Mapping[Hashable, SurveyIndex]):
     """The indices of several catch columns or classes: result[column] or result[class] is a SurveyIndex.
 
     table stacks their tables under a first column, catch, or the one given as by. dropped names the column in

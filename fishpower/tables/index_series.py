@@ -8,13 +8,13 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing, warn
-from fishpower._result import Model, Result
+from fishpower._result import Result
 from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Batch, Source
 from fishpower.tables.values.time_labels import Timing, read_timing
 
 # A fit, a survey result, or the table or file of either.
-Index: TypeAlias = Result[Model] | Data
+Index: TypeAlias = Result | Data
 
 
 class Series(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fishpower._arrays import Table
 from fishpower._errors import InputError
-from fishpower._result import Result
+from fishpower._result import ModelResult
 from fishpower._text import Summary
 from fishpower._validation import check_confidence, check_integer, check_number
 from fishpower.logbook.spec import Columns
@@ -46,7 +46,7 @@ class Cdi(NamedTuple):
     influence: Table
 
 
-class Diagnostics(Result[DiagnosticModel]):
+class Diagnostics(ModelResult[DiagnosticModel]):
     """What `diagnose` returns. Tables are pandas or polars, as the fit's are.
 
     Residuals are deviance residuals: for the lognormal, observed less fitted ln CPUE times the root of the

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from types import ModuleType
 
 from fishpower._errors import InputError, gravest_first, handling_warnings, warn
-from fishpower._result import Model, Result, model_of
+from fishpower._result import Result
 
 # The modules that offer plot_* functions, and so load matplotlib. The other reports are made of charts.
 PLOTTING = ("logbook.plots", "hermite", "survey", "stocks.plots", "landings")
@@ -19,9 +19,7 @@ HOW_TO_INSTALL = (
 )
 
 
-def html_of(
-    result: Result[Model], call: str | None = None, warnings: Iterable[str] = (), **options: object
-) -> str:
+def html_of(result: Result, call: str | None = None, warnings: Iterable[str] = (), **options: object) -> str:
     if not isinstance(result, Result):
         raise InputError(
             f"A report is made from a result, such as that of fp.fit, and not from a {type(result).__name__}."
@@ -29,8 +27,8 @@ def html_of(
     require_extra()
     from fishpower.report.html.page import Page
 
-    page = Page.about(result, call or model_of(result).call, warnings)
-    home = model_of(result).report
+    page = Page.about(result, call or result._call, warnings)
+    home = result._report
     raised: list[str] = []
     with handling_warnings(raised.append), _settings(home):
         for module in modules_of([home] if home else []):

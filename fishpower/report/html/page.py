@@ -25,7 +25,7 @@ import jinja2
 
 from fishpower._arrays import Table
 from fishpower._errors import gravest_first, is_remark, printable, reworded
-from fishpower._result import Excerpt, Model, Result, column_names_of, excerpt, format_cell, model_of
+from fishpower._result import Excerpt, Result, column_names_of, excerpt, format_cell
 from fishpower._text import Summary
 from fishpower._version import __version__
 from fishpower.report.draw.chart import Chart
@@ -116,12 +116,12 @@ class Page:
         self._files: set[str] = set()
 
     @classmethod
-    def about(cls, result: Result[Model], call: str, warnings: Iterable[str] = ()) -> Page:
+    def about(cls, result: Result, call: str, warnings: Iterable[str] = ()) -> Page:
         """Start the page of a result, whose summary's first line is the title."""
         summary: Summary = result.summary()
         page = cls(summary.heading, call)
         page._summary = [(printable(heading), printable(text)) for heading, text in summary.lines]
-        for warning in [*model_of(result).facts().get("warnings", ()), *warnings]:
+        for warning in [*result._facts().get("warnings", ()), *warnings]:
             page.warning(warning)
         return page
 
