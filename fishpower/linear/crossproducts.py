@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # A whole boats x strata table is used only when all its copies fit in this many bytes.
 TABLE_BUDGET = 32 << 20
-MOST_CELLS = 2**31 - 2
+MAX_CELLS = 2**31 - 2
 
 NO_WEIGHTS = np.empty(0)
 AS_GIVEN = np.empty(0, np.int32)
@@ -68,40 +68,40 @@ class Cells(NamedTuple):
 
     @classmethod
     def of_sparse(cls, matrix: csr_array) -> Cells:
-        if matrix.nnz > MOST_CELLS:
-            raise InputError(f"Two factors occupy over {MOST_CELLS:,} cells together. Use coarser strata.")
+        if matrix.nnz > MAX_CELLS:
+            raise InputError(f"Two factors occupy over {MAX_CELLS:,} cells together. Use coarser strata.")
         matrix.sum_duplicates()
         starts, columns = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
         return cls(starts, columns, np.asarray(matrix.data, float), matrix.shape[1])
 
     @property
-    def boats(self) -> int:
+    def height(self) -> int:
         return len(self.starts) - 1
 
     def sparse(self) -> csr_array:
         from scipy.sparse import csr_array
 
-        return csr_array((self.weights, self.columns, self.starts), shape=(self.boats, self.width))
+        return csr_array((self.weights, self.columns, self.starts), shape=(self.height, self.width))
 
-    def boat_of_cell(self) -> Ints:
-        return np.repeat(np.arange(self.boats, dtype=np.int32), np.diff(self.starts))
+    def row_of_cell(self) -> Ints:
+        return np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.starts))
 
     def dense(self) -> Floats:
-        table = np.zeros((self.boats, self.width))
-        table[self.boat_of_cell(), self.columns] = self.weights
+        table = np.zeros((self.height, self.width))
+        table[self.row_of_cell(), self.columns] = self.weights
         return table
 
     def transposed(self) -> Cells:
         if not self.width or not len(self.weights):
-            return Cells.none(self.width)._replace(width=self.boats)
+            return Cells.none(self.width)._replace(width=self.height)
         # The sort is stable, so each column's boats stay in order.
-        by_column = gather.by_boat(self.columns, 0, self.width, self.boat_of_cell(), 0, self.weights, 1)
-        return Cells(*by_column, self.boats)
+        by_column = gather.by_boat(self.columns, 0, self.width, self.row_of_cell(), 0, self.weights, 1)
+        return Cells(*by_column, self.height)
 
     def plus(self, other: Cells) -> Cells:
-        if (self.boats, self.width) != (other.boats, other.width):
+        if (self.height, self.width) != (other.height, other.width):
             raise ValueError("the two tables must have the same shape")
-        if len(self.weights) + len(other.weights) > MOST_CELLS:
+        if len(self.weights) + len(other.weights) > MAX_CELLS:
             return Cells.of_sparse(self.sparse() + other.sparse())
         return Cells(*gather.merge(*self[:3], *other[:3]), self.width)
 
@@ -114,11 +114,11 @@ class Cells(NamedTuple):
             return Cells(self.starts, renamed.take(self.columns), self.weights, width)
         return Cells(*gather.add_up(self.starts, self.columns, self.weights, renamed, width, threads), width)
 
-    def with_boats(self, renamed: Ints, boats: int) -> Cells:
+    def with_rows(self, renamed: Ints, boats: int) -> Cells:
         """Return the cells with boat i moved to renamed[i]. Boats that meet are added."""
-        renamed = _checked(renamed, self.boats, boats)
+        renamed = _checked(renamed, self.height, boats)
         if not _ascending(renamed):
-            boat = Codes(renamed.take(self.boat_of_cell()), boats)
+            boat = Codes(renamed.take(self.row_of_cell()), boats)
             return Cells.of_rows(boat, Codes(self.columns, self.width), self.weights, 1)
         sizes = np.zeros(boats + 1, np.int32)
         sizes[renamed + 1] = np.diff(self.starts)
@@ -130,11 +130,11 @@ class Cells(NamedTuple):
 
     def transposed_times(self, x: Floats, threads: int) -> Floats:
         """Return B' x, for x of shape (boats, k)."""
-        return products.transposed_times(*self, _matrix(x, self.boats), threads)
+        return products.transposed_times(*self, _matrix(x, self.height), threads)
 
     def cross(self, other: Cells, scale: Floats, threads: int) -> Floats:
         """Return B' diag(scale) C, dense, for cells C over the same boats."""
-        if not self.boats == other.boats == len(scale):
+        if not self.height == other.height == len(scale):
             raise ValueError("the two tables and the scale must cover the same boats")
         return products.cross(*self, *other, scale, threads)
 
@@ -158,7 +158,7 @@ def _matrix(x: Floats, height: int) -> Floats:
 # Arrays longer than this are summed in slices, which bounds the scratch memory and the wait for Ctrl-C.
 BATCH_ROWS = 1 << 24
 # A run of rows has sums of its own for every level, which pays only if it has more rows than that.
-LEAST_RUN, ROWS_A_LEVEL = 4096, 2
+MIN_RUN, ROWS_A_LEVEL = 4096, 2
 _NO_BREAKS = np.empty(0, np.int64)
 
 
@@ -279,7 +279,7 @@ class CrossProducts:
         pairs = dict(self.pairs)
         for (f, g), cells in self.pairs.items():
             if factor in (f, g):
-                pairs[f, g] = (cells.with_boats if factor == f else cells.with_columns)(renamed, size)
+                pairs[f, g] = (cells.with_rows if factor == f else cells.with_columns)(renamed, size)
         margins = list(self.margins)
         margins[factor] = margins[factor].renamed(renamed, size)
         return replace(self, margins=margins, pairs=pairs)
@@ -341,7 +341,7 @@ def _steady_factor(rows: Rows) -> tuple[int | None, Ints]:
     Its cells with the others then come from their sums by level in each run, with no further pass.
     """
     sizes = [factor.size for factor in rows.factors]
-    most = len(rows.y) // max(LEAST_RUN, ROWS_A_LEVEL * sum(sizes))
+    most = len(rows.y) // max(MIN_RUN, ROWS_A_LEVEL * sum(sizes))
     for f in np.argsort(sizes, kind="stable")[:-1].tolist():
         if sizes[f] <= most and (starts := row_kernels.run_starts(rows.factors[f].values, most)) is not None:
             return f, starts
@@ -363,7 +363,7 @@ def _level_sums(
     weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
     codes = [factor.values for factor in rows.factors]
     columns = [*codes, *numbers, *([] if rows.weights is None else [weights])]
-    if not 0 < n <= MOST_CELLS or not codes or any(len(column) != n for column in columns):
+    if not 0 < n <= MAX_CELLS or not codes or any(len(column) != n for column in columns):
         raise ValueError("a batch needs a factor, and columns of one length from 1 to 2^31")
 
     bounds = [0, *accumulate([factor.size for factor in rows.factors])]

@@ -12,13 +12,13 @@ from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import CrossProducts, Rows
 
 # Columns that are worked on together: enough to fill vectors, few enough to stay in cache.
-_MOST_COLUMNS = 64
-_MOST_ENTRIES = 1 << 23
+_MAX_COLUMNS = 64
+_MAX_ENTRIES = 1 << 23
 
 
 def chunks(columns: slice, height: int) -> Iterator[slice]:
     """Cut a range of columns into pieces that are small at this height."""
-    width = max(1, min(_MOST_COLUMNS, _MOST_ENTRIES // height))
+    width = max(1, min(_MAX_COLUMNS, _MAX_ENTRIES // height))
     for start in range(columns.start, columns.stop, width):
         yield slice(start, min(start + width, columns.stop))
 

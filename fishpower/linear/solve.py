@@ -17,7 +17,7 @@ from fishpower._validation import as_integer
 from fishpower.linear.codes import Codes, encode_integers
 from fishpower.linear.crossproducts import NO_WEIGHTS, CrossProducts, Rows
 from fishpower.linear.inference.contrasts import contrast_variances
-from fishpower.linear.ols.laplacian import LEAST_PIVOT
+from fishpower.linear.ols.laplacian import MIN_PIVOT
 from fishpower.linear.ols.least_squares import LinearModel
 
 # Half a megabyte: rows, a table and an H that each have no more values than this stay in a core's cache.
@@ -144,7 +144,7 @@ def solve(
         weights = None if weights is None else weights.copy()
         first, second = (own.view(np.int64) for own in factors)
         prior = NO_WEIGHTS if weights is None else weights
-        found = cached.solve_two(first, second, y, prior, CACHED_VALUES, LEAST_PIVOT)
+        found = cached.solve_two(first, second, y, prior, CACHED_VALUES, MIN_PIVOT)
         if found:
             return Solution(found[0], np.empty(0), *found[1:], partial(_model_of, factors, y, weights))
     return _solve_in_general(factors, y, weights, columns, threads)

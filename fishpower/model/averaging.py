@@ -141,10 +141,10 @@ def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None
 def _is_nested(part: ComponentFit, term: int, factor: int, groups: Ints) -> bool:
     sums = part.model.sums
     cells = sums.cells(term, factor)
-    levels = cells.boat_of_cell()
+    levels = cells.row_of_cell()
     group_of_cell = groups[cells.columns]
     strays = group_of_cell != group_of_cell[cells.starts[levels]]
-    spans = np.bincount(levels, strays, cells.boats) > 0
+    spans = np.bincount(levels, strays, cells.height) > 0
     return bool(sums.margins[term].counts[~spans].sum() >= _NESTED_SHARE * sums.n)
 
 

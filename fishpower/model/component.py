@@ -118,7 +118,7 @@ class ComponentFit:
         is_observed = self.estimates is not None and (
             bool(self.sample.design.random) or self.family.has_dispersion
         )
-        return self.newton.curvature if is_observed else self.newton.information
+        return self.newton.refactorise() if is_observed else self.newton.information
 
     @property
     def coefficients(self) -> Floats:

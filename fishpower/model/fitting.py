@@ -163,13 +163,13 @@ def _by_laplace(sample: ModelFrame, plain: ComponentFit, fixed: list[int]) -> Co
     factors = _random_factors(sample, newton.model.sums, mixtures[0], max_probe, has_residual=False)
     if not family.has_dispersion:
         factors = factors._replace(cap=MAX_VARIANCE)
-    drift = float(plain.estimates.outcome.drift[-1]) if plain.estimates else 0.0
+    drift = float(plain.estimates.outcome.d_log_dispersion[-1]) if plain.estimates else 0.0
     shape = _shape(newton, drift) if plain.estimates_shape else None
     first_ratios = np.full(len(design.random), _FIRST_RATIO / dispersion)
     found = VarianceOptimiser(criterion, factors, shape, _slack(plain)).run(first_ratios, exact=True)
     if _is_poisson(newton, found):
         ridge = mixtures[0].ridge(found.ratios)
-        newton.change(POISSON_COUNTS, partial(MixedModelEquations, mixture=mixtures[0], ridge=ridge), ridge)
+        newton.change(POISSON_COUNTS, partial(MixedModelEquations, structure=mixtures[0], ridge=ridge), ridge)
         found = VarianceOptimiser(criterion, factors, None, _slack(plain)).run(found.ratios, exact=True)
     return ComponentFit(
         sample, newton.family, newton, places, kept, found, estimates_shape=plain.estimates_shape

@@ -15,7 +15,7 @@ from fishpower._passes import Batches
 from fishpower._result import Facts
 from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.inference.contrasts import contrast_variances, recentred
-from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_boats
+from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_vessels
 from fishpower.logbook.clean import changed, read_hauls
 from fishpower.logbook.data_warnings import row_warnings
 from fishpower.logbook.spec import ModelSpec
@@ -54,7 +54,7 @@ class PooledModel(EffectModel):
         self.design, self.levels, self.as_pandas = total.design, total.levels, total.as_pandas
         self.linear = linear = PooledLinearModel(total.eliminated, threads)
         self.n_obs, self.dropped = total.eliminated.sums.n, total.dropped
-        self.n_vessels = total.eliminated.n_boats
+        self.n_vessels = total.eliminated.n_vessels
         self.rank, self.df_residual, self.rss = linear.rank, linear.df_residual, linear.rss
         self.sigma2 = self.rss / self.df_residual if self.df_residual else float("nan")
         self.recovery: Recovery | None = None
@@ -194,7 +194,7 @@ class GroupedModel(PooledModel):
     def with_rows(self) -> LogbookModel:
         self._require_second_pass()
         model = LogbookModel.fit(self.source, self.design, self.family, self.linear.threads)
-        if not same_rows(self.total.eliminated.sums, without_boats(model.linear.sums)):
+        if not same_rows(self.total.eliminated.sums, without_vessels(model.linear.sums)):
             raise changed(self.source)
         return model
 

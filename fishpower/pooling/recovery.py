@@ -16,7 +16,7 @@ from fishpower.linear.base import comparable_groups
 from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.inference.contrasts import recentred_diagonal
 from fishpower.linear.ols.least_squares import LinearModel
-from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_boats
+from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_vessels
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.sums import LabelledCrossProducts
 from fishpower.tables.source import Source
@@ -58,7 +58,7 @@ class Recovery:
                 if (places := pooled.find(tally.levels[factor])).min() < 0:
                     raise self._not_a_member()
                 sums = sums.renamed(factor, places, pooled.size)
-            return without_boats(sums), function(tally.levels[0], self._pool.with_boats(sums))
+            return without_vessels(sums), function(tally.levels[0], self._pool.with_vessels(sums))
 
         found = self._vessels.map_reduce(of_tally)
         if found is None or not any(same_rows(member, found[0]) for member in self._members):

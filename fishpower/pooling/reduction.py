@@ -62,7 +62,7 @@ class Reduction(ModelResult[ReducedFleet]):
 
     def __init__(self, model: ReducedFleet) -> None:
         super().__init__(model)
-        self.n_obs, self.n_vessels = model.eliminated.sums.n, model.eliminated.n_boats
+        self.n_obs, self.n_vessels = model.eliminated.sums.n, model.eliminated.n_vessels
         self.dropped = dict(model.dropped)
 
     def save(self, path: str | os.PathLike[str]) -> None:

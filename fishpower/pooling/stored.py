@@ -51,7 +51,7 @@ def write_reduction(
         "covariates": design.covariates,
         "terms": [{"role": term.role, "columns": term.columns} for term in design.terms],
         "levels": [[_labels_as_json(part) for part in own.parts] for own in levels[1:]],
-        "vessels": eliminated.n_boats,
+        "vessels": eliminated.n_vessels,
         "dropped": dict(dropped),
         "entries": int(upper.nnz),
     }

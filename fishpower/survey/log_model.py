@@ -49,7 +49,7 @@ def linked_groups(model: NormalEquations) -> Ints:
     """Return for each parameter the group, from 0, of strata and years that rows link together."""
     of_strata, cells = model.groups(0) - 1, model.sums.cells(0, 1)
     of_years = np.empty(cells.width, of_strata.dtype)
-    of_years[cells.columns] = of_strata[cells.boat_of_cell()]
+    of_years[cells.columns] = of_strata[cells.row_of_cell()]
     return np.concatenate([of_strata, of_years])
 
 

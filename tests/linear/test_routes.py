@@ -22,7 +22,7 @@ ROUTES = {
     "blocks through BLAS": [(laplacian, "THIN_COST", 1e30)],
     "reordered": [(laplacian, "REORDERING_COST", ALWAYS), (laplacian, "STEP_COST", NEVER)],
     "conjugate gradients": [(laplacian, "STEP_COST", ALWAYS)],
-    "gradients that give up": [(laplacian, "STEP_COST", ALWAYS), (laplacian, "_MOST_STEPS", 2)],
+    "gradients that give up": [(laplacian, "STEP_COST", ALWAYS), (laplacian, "_MAX_STEPS", 2)],
     "in slices": [(crossproducts, "BATCH_ROWS", 2500)],
 }
 
@@ -160,7 +160,7 @@ ITERATIONS = {
     "dense border": [],
     "iterated": ITERATED,
     "with neighbourhoods": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "SLOW_STEP", 0)],
-    "rank bounded": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "MOST_GROUPS", 0)],
+    "rank bounded": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "MAX_GROUPS", 0)],
 }
 FLEETS = ["movers", "nested", "random", "year in cell", "owners", "cohorts", "lone rows"]
 
@@ -246,7 +246,7 @@ def test_threads_change_no_bit_of_an_iterated_fit():
 def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(monkeypatch):
     (codes, y, weights, _), *_ = crewed_densely("movers")
     expected = fp.solve(codes, y, weights)
-    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "_MOST_STEPS", 3)]:
+    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "_MAX_STEPS", 3)]:
         monkeypatch.setattr(*setting)
     fallen = fp.solve(codes, y, weights)
     assert not fallen._model.is_iterated

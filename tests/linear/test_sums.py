@@ -41,7 +41,7 @@ def assert_sums_of(found, rows):
     for (f, g), cells in found.pairs.items():
         places = rows.factors[f].levels().astype(int) * cells.width + rows.factors[g].levels()
         occupied, cell = np.unique(places, return_inverse=True)
-        assert_array_equal(cells.boat_of_cell().astype(int) * cells.width + cells.columns, occupied)
+        assert_array_equal(cells.row_of_cell().astype(int) * cells.width + cells.columns, occupied)
         assert_allclose(cells.weights, np.bincount(cell, weights), rtol=1e-12)
 
 

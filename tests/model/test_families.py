@@ -285,7 +285,7 @@ def test_a_delta_fit_with_no_zero_is_its_positive_part(logbook):
 
 
 def test_failure_to_converge_is_an_error(hauls, monkeypatch):
-    monkeypatch.setattr(irls, "MOST_STEPS", 2)
+    monkeypatch.setattr(irls, "MAX_STEPS", 2)
     with pytest.raises(fp.InputError, match="did not converge"):
         fitted(hauls, "tweedie")
 

@@ -51,7 +51,7 @@ def test_sandwiches_agree_with_dense_algebra(family, eliminated):
     fit, names = fitted(table, family, **OPTIONS), family.replace("delta", "binomial").split("-")
     rows = [table.filter(POSITIVE | (name not in ("lognormal", "gamma"))) for name in names]
     parts = [DenseGlm(own, name, TERMS, **OPTIONS) for own, name in zip(rows, names, strict=True)]
-    assert model_of(fit).linear.boats == TERMS.index(eliminated) and not fit.n_separated
+    assert model_of(fit).linear.absorbed == TERMS.index(eliminated) and not fit.n_separated
     for cluster in (None, "trip", "vessel"):
         errors = {"se": "cluster", "cluster": cluster} if cluster else {"se": "robust"}
         roots = [

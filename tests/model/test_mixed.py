@@ -224,7 +224,7 @@ def test_a_variance_of_zero_is_said_and_changes_nothing(fleet, family):
 
 
 def test_no_convergence_is_an_error(fleet, monkeypatch):
-    monkeypatch.setattr(optimiser, "MOST_STEPS", 1)
+    monkeypatch.setattr(optimiser, "MAX_STEPS", 1)
     with pytest.raises(fp.InputError, match="did not converge, so there is no result"):
         fp.fit(fleet.logbook, year="year", random="vessel")
 

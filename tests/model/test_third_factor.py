@@ -123,7 +123,7 @@ def run(data, tmp_path):
 def test_errors_that_would_take_too_long_are_refused_and_the_command_goes_without(
     monkeypatch, tmp_path, capsys
 ):
-    iterate(monkeypatch, MOST_OPERATIONS=0, fits_in_memory=lambda size: False)
+    iterate(monkeypatch, MAX_OPERATIONS=0, fits_in_memory=lambda size: False)
     fit = fp.fit(logbook(), **TERMS)
     for refused in (fit.powers, fit.covariance, lambda: fit.effects("skipper", se="robust")):
         with pytest.raises(fp.InputError, match="se=None"):
@@ -138,7 +138,7 @@ def test_errors_that_would_take_too_long_are_refused_and_the_command_goes_withou
 
 def test_a_rank_that_is_only_bounded_says_so(monkeypatch, tmp_path):
     iterate(monkeypatch)
-    monkeypatch.setattr(multiway_cg, "MOST_GROUPS", 0)
+    monkeypatch.setattr(multiway_cg, "MAX_GROUPS", 0)
     with pytest.warns(fp.FishpowerWarning) as caught:
         fit = fp.fit(logbook("cohorts"), **TERMS)
     assert any("upper bound" in str(own.message) for own in caught)

@@ -73,7 +73,7 @@ def test_pooled_files_equal_the_pooled_rows(logbook, model, tmp_path):
 
 
 def test_sparse_and_dense_reductions_agree(logbook, monkeypatch):
-    monkeypatch.setattr(pooled_module, "_MOST_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(pooled_module, "_MAX_DENSE_ENTRIES", 0)
     assert_same_fit(fp.combine([fp.reduce(logbook, year="year")]), fp.fit(logbook, year="year"), {"year": 1})
 
 

@@ -32,7 +32,7 @@ from fishpower.linear.glm.families import POISSON, Family
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.linear.ols.multiway_cg import NotConvergedError
 
-_LEAST_SHARE = 1e-12
+_MIN_SHARE = 1e-12
 
 
 class Point(NamedTuple):
@@ -148,32 +148,32 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
 
     excess, curvature = by_level(whole=True)
     fitted = curvature / (1 - mean) if is_share else curvature
-    caught, most = np.maximum(excess + fitted, _LEAST_SHARE * fitted), fitted / mean
+    caught, most = np.maximum(excess + fitted, _MIN_SHARE * fitted), fitted / mean
 
     def link(totals: Floats) -> Floats:
-        return np.log(totals / np.maximum(most - totals, _LEAST_SHARE * most) if is_share else totals)
+        return np.log(totals / np.maximum(most - totals, _MIN_SHARE * most) if is_share else totals)
 
     for turn, f in enumerate(np.argsort(sizes, kind="stable")):
         if turn:
-            fitted = np.maximum(caught - by_level(whole=False)[0], _LEAST_SHARE * caught)
+            fitted = np.maximum(caught - by_level(whole=False)[0], _MIN_SHARE * caught)
         point.coefficients[blocks[f]] += (link(caught) - link(fitted))[blocks[f]]
     return point
 
 
 _Sum = TypeVar("_Sum")
 
-MOST_STEPS = 200
+MAX_STEPS = 200
 # What is left after a step is about its square or, with an old factorisation, under a tenth of it.
 _LAST_STEP, _LAST_STALE_STEP = 2e-5, 5e-9
 # A step this short always lowers the deviance, and shows that no row is separated.
 _SHORT_STEP = 0.3
 _BOUNDED = 0.01
 # How far the predictors may move before the matrix is factorised again.
-MOST_DRIFT = 0.25
+MAX_DRIFT = 0.25
 _FIRST_REACH = 4.0
 _STEPS_BEFORE_SUSPICION = 10
 _FIRST_STEADY, _STEADY = 4, 0.01
-_MOST_HALVINGS = 60
+_MAX_HALVINGS = 60
 
 
 def with_secants(
@@ -314,7 +314,7 @@ class Newton:
         gradient = self.gradient
         step = with_secants(self.model.step_for, self._pairs, gradient)
         full = None
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MAX_HALVINGS):
             bound = self._bound(step)
             # The loss is needed to judge a long step, and after the last.
             whole = bound < self._enough or min(bound, self._last_move) >= _SHORT_STEP
@@ -345,7 +345,7 @@ class Newton:
         If suspicious, give up early and return where some rows seem to run away.
         """
         previous = np.inf
-        for taken in range(1, MOST_STEPS + 1):
+        for taken in range(1, MAX_STEPS + 1):
             fresh, enough = self._is_fresh, self._enough
             try:
                 length = self._step()
@@ -359,7 +359,7 @@ class Newton:
             is_slow = not fresh and length > previous / 2
             # Rows that run away come to move by the same amount in every step.
             is_steady, previous = taken >= _FIRST_STEADY and abs(length - previous) < _STEADY * length, length
-            stuck = (is_slow or self._drift > MOST_DRIFT) and not self._renew()
+            stuck = (is_slow or self._drift > MAX_DRIFT) and not self._renew()
             overdue = stuck or ((is_steady or taken >= _STEPS_BEFORE_SUSPICION) and length >= _SHORT_STEP)
             if suspicious and overdue and (running := self._running_away()):
                 return running
@@ -399,9 +399,8 @@ class Newton:
         """The model whose normal matrix is the expected curvature at the maximum."""
         return self._solved_here(expected=True)
 
-    @property
-    def curvature(self) -> NormalEquations:
-        """The same, for the observed curvature. Later steps start from it."""
+    def refactorise(self) -> NormalEquations:
+        """Factorise the observed curvature at the point reached, and return it. Later steps use it."""
         self.model, self._drift = self._solved_here(expected=False), 0.0
         return self.model
 

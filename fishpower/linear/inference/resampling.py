@@ -25,7 +25,7 @@ from fishpower.linear.design_matrix import chunks, normal_times, stacked, unit_c
 from fishpower.linear.ols.least_squares import LinearModel
 
 # Below this reciprocal condition, leaving a boat out may lose a level or a link, which only a refit can tell.
-_LEAST_CONDITION = 1e-6
+_MIN_CONDITION = 1e-6
 
 
 class Departure(NamedTuple):
@@ -97,12 +97,12 @@ class Downdates:
     def __init__(self, model: LinearModel, rows: Rows) -> None:
         assert rows.weights is not None
         self._size, self._weights, self._residuals = model.size, rows.weights, rows.y
-        boats = model.blocks[model.boats]
+        boats = model.blocks[model.absorbed]
         self._others = np.delete(np.arange(model.size), boats)
         places, self._numbers = stacked(rows, model.sums.shift)
-        places = np.delete(places, model.boats, axis=0)
+        places = np.delete(places, model.absorbed, axis=0)
         self._places = np.where(places < boats.start, places, places - (boats.stop - boats.start))
-        boat = rows.factors[model.boats].levels()
+        boat = rows.factors[model.absorbed].levels()
         self._order = np.argsort(boat, kind="stable")
         self._starts = np.append(0, np.cumsum(np.bincount(boat)))
         pieces = [
@@ -119,7 +119,7 @@ class Downdates:
 
     @staticmethod
     def suit(model: LinearModel) -> bool:
-        others = model.size - model.sums.sizes[model.boats]
+        others = model.size - model.sums.sizes[model.absorbed]
         return len(model.others) > 0 and fits_in_memory(64 * others**2) and model.is_affordable(others)
 
     def without(self, boat: int) -> Departure | None:
@@ -149,7 +149,7 @@ class Downdates:
         system *= np.outer(scale, 1 / scale)
         factors, pivots, singular = lapack.dgetrf(system)
         norm = max(1.0, np.abs(system).sum(axis=0).max())
-        if singular or not lapack.dgecon(factors, norm)[0] > _LEAST_CONDITION:
+        if singular or not lapack.dgecon(factors, norm)[0] > _MIN_CONDITION:
             return None
         values = np.zeros(self._size)
         values[self._others] = -(lapack.dgetrs(factors, pivots, scale * term[:, -1])[0] / scale) @ inverse
@@ -188,7 +188,7 @@ class Replicates:
         self._store(replicate, self._sums.refit(times))
 
     def prepare_to_leave_out(self) -> None:
-        if self._factor == self._model.boats and Downdates.suit(self._model):
+        if self._factor == self._model.absorbed and Downdates.suit(self._model):
             self._downdates = Downdates(self._model, self._rows)
 
     def leave_out(self, cluster: int) -> None:

@@ -84,7 +84,9 @@ class Sandwich(Covariance):
 
     def diagonal(self, block: slice) -> Floats:
         model = self.model
-        if (block == model.blocks[model.boats] and not model.is_iterated) or "_whole_diagonal" in vars(self):
+        if (block == model.blocks[model.absorbed] and not model.is_iterated) or "_whole_diagonal" in vars(
+            self
+        ):
             return self._whole_diagonal[block]
         pieces = chunks(block, self.height)
         return np.concatenate([self.times(unit_columns(model.size, own))[own].diagonal() for own in pieces])
@@ -92,7 +94,7 @@ class Sandwich(Covariance):
     @lazy
     def _whole_diagonal(self) -> Floats:
         model = self.model
-        boats, margin = model.blocks[model.boats], model.sums.margins[model.boats]
+        boats, margin = model.blocks[model.absorbed], model.sums.margins[model.absorbed]
         totals = margin.totals[:, :-1]
         blocks = [*(model.blocks[factor] for factor in model.others), model.slopes]
         tables: list[Cells | Floats] = [*(cells.transposed() for cells in model.cells), totals]
@@ -109,7 +111,7 @@ class Sandwich(Covariance):
                         table, slice(own.start - block.start, own.stop - block.start), shared
                     )
                     advance(own.stop - own.start)
-        diagonal[boats] = (self.scale * self._meat_diagonal(model.boats) - taken) / margin.weights**2
+        diagonal[boats] = (self.scale * self._meat_diagonal(model.absorbed) - taken) / margin.weights**2
         return diagonal
 
 

@@ -28,7 +28,7 @@ from fishpower.linear.ols.laplacian import along_grounds
 from fishpower.linear.ols.least_squares import LinearModel
 
 # A factor with fewer levels fills in whatever their order.
-_LEAST_ORDERED = 128
+_MIN_ORDERED = 128
 
 
 def _pieces(sums: CrossProducts) -> list[Floats]:
@@ -83,15 +83,15 @@ def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Int
     for rank, f in reversed(list(enumerate(factors))):
         size = sums.sizes[f]
         positions[f] = np.arange(size)
-        if size < _LEAST_ORDERED or len(factors) == 1:
+        if size < _MIN_ORDERED or len(factors) == 1:
             continue
         # What an earlier factor's levels each reach of this one is what fills in.
         links = max(
             (sums.cells(g, f) for g in factors[:rank]),
-            key=lambda cells: len(cells.columns) / cells.boats,
+            key=lambda cells: len(cells.columns) / cells.height,
             default=None,
         )
-        if links is not None and len(links.columns) > links.boats and np.diff(links.starts).all():
+        if links is not None and len(links.columns) > links.height and np.diff(links.starts).all():
             scale = 1 / links.times(np.ones((size, 1)), threads)[:, 0]
             along = along_grounds(links, scale, np.maximum(sums.margins[f].weights, 1e-300), threads)
             # Levels that nothing links, such as those of different years, share no fill and are kept apart.
@@ -222,20 +222,20 @@ class MixedModelEquations(NormalEquations):
     def __init__(
         self,
         sums: CrossProducts,
-        mixture: RandomEffectsStructure,
+        structure: RandomEffectsStructure,
         ridge: Floats,
         *,
         random_only: bool = False,
     ) -> None:
-        super().__init__(sums, mixture.threads)
-        self.mixture, self.ridge = mixture, ridge
-        pattern = mixture.random_alone if random_only else mixture.whole
-        self.factorised = Factorised(pattern, sums, ridge, mixture.threads)
+        super().__init__(sums, structure.threads)
+        self.structure, self.ridge = structure, ridge
+        pattern = structure.random_alone if random_only else structure.whole
+        self.factorised = Factorised(pattern, sums, ridge, structure.threads)
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
         self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
         self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())
-        self.coefficients[mixture.first_fixed] += sums.shift[-1]
-        self.n, self.rank = sums.n, mixture.fixed.rank
+        self.coefficients[structure.first_fixed] += sums.shift[-1]
+        self.n, self.rank = sums.n, structure.fixed.rank
         self.df_residual = self.n - self.rank
 
     def inverse_times(self, right: Floats) -> Floats:
@@ -246,17 +246,17 @@ class MixedModelEquations(NormalEquations):
 
     @property
     def null_probes(self) -> Floats:
-        probes = np.zeros((self.size, self.mixture.fixed.null_probes.shape[1]))
-        probes[~self.mixture.is_random] = self.mixture.fixed.null_probes
+        probes = np.zeros((self.size, self.structure.fixed.null_probes.shape[1]))
+        probes[~self.structure.is_random] = self.structure.fixed.null_probes
         return probes
 
     def estimable_slopes(self) -> Flags:
-        return self.mixture.fixed.estimable_slopes()
+        return self.structure.fixed.estimable_slopes()
 
     @property
     def nearly_dependent(self) -> bool:
-        return self.mixture.fixed.nearly_dependent
+        return self.structure.fixed.nearly_dependent
 
     @property
     def is_deficient(self) -> bool:
-        return self.mixture.fixed.is_deficient
+        return self.structure.fixed.is_deficient

@@ -37,7 +37,7 @@ from fishpower.linear.mixed.henderson import (
     RandomEffectsStructure,
 )
 
-_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 1.5, 1e-7
+_MAX_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 1.5, 1e-7
 
 
 class Likelihood(NamedTuple):
@@ -59,7 +59,7 @@ def greatest(
 ) -> Likelihood:
     """Maximise likelihood(phi) - penalty / (2 phi) + free ln(phi) / 2. NaN where there is no maximum."""
     dispersion = start
-    for _ in range(_MOST_STEPS if start > 0 else 0):
+    for _ in range(_MAX_STEPS if start > 0 else 0):
         half = penalty / dispersion / 2
         with np.errstate(all="ignore"):
             value, slope, bend = likelihood(dispersion) + np.array(
@@ -95,8 +95,8 @@ class ObjectiveValue(NamedTuple):
     information: Floats  # near the second derivatives, with the dispersion kept at its best
     effective: Floats  # e, by random factor
     dispersion: float
-    bend: float  # the second derivative in ln(dispersion); infinite where that is known
-    drift: Floats  # of the best ln(dispersion), in each parameter
+    d2_log_dispersion: float  # the second derivative in ln(dispersion); infinite where that is known
+    d_log_dispersion: Floats  # of the best ln(dispersion), in each parameter
 
 
 def shape_of(family: Family) -> float:
@@ -114,7 +114,7 @@ def _of_ridge(
     model: MixedModelEquations, counted: Factorised, x: Floats, ratios: Floats, dispersion: float, bend: float
 ) -> tuple[ObjectiveValue, Floats]:
     """Return the ridge's share of the outcome, and each factor's u / g."""
-    blocks = model.mixture.blocks
+    blocks = model.structure.blocks
     pulls = np.zeros((model.size, len(blocks)))
     for k, block in enumerate(blocks):
         pulls[block, k] = x[block] / ratios[k]
@@ -133,13 +133,13 @@ class NormalCriterion:
     """From the sums alone. log_weights is the sum of the logarithms of the rows' weights."""
 
     def __init__(
-        self, sums: CrossProducts, mixture: RandomEffectsStructure, reml: bool, log_weights: float
+        self, sums: CrossProducts, structure: RandomEffectsStructure, reml: bool, log_weights: float
     ) -> None:
-        self._sums, self._mixture, self._reml, self._log_weights = sums, mixture, reml, log_weights
+        self._sums, self._structure, self._reml, self._log_weights = sums, structure, reml, log_weights
 
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
-        sums, mixture = self._sums, self._mixture
-        self.model = model = MixedModelEquations(sums, mixture, mixture.ridge(ratios))
+        sums, structure = self._sums, self._structure
+        self.model = model = MixedModelEquations(sums, structure, structure.ridge(ratios))
         free = model.df_residual if self._reml else model.n
         if not model.rss > 1e-11 * sums.gram[-1, -1] or not model.df_residual:
             raise InputError(
@@ -147,7 +147,7 @@ class NormalCriterion:
             )
         counted = model.factorised
         if not self._reml:
-            counted = Factorised(mixture.random_alone, sums, model.ridge, mixture.threads)
+            counted = Factorised(structure.random_alone, sums, model.ridge, structure.threads)
         own, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / free, free)
         rest = free * (1 + np.log(2 * np.pi * own.dispersion)) - self._log_weights
         return own._replace(criterion=own.criterion + rest)
@@ -194,12 +194,12 @@ class _FixedEffects(NamedTuple):
 
 
 class LaplaceCriterion:
-    """For the other families: each call moves newton to the mode. With no mixture, it is the likelihood."""
+    """For the other families: each call moves newton to the mode. With no structure, it is the likelihood."""
 
     def __init__(
-        self, newton: Newton, mixture: RandomEffectsStructure | None, reml: bool, dispersion: float
+        self, newton: Newton, structure: RandomEffectsStructure | None, reml: bool, dispersion: float
     ) -> None:
-        self.newton, self._mixture, self._reml, self._dispersion = newton, mixture, reml, dispersion
+        self.newton, self._structure, self._reml, self._dispersion = newton, structure, reml, dispersion
         self._shape, self._drift = shape_of(newton.family), 0.0
         self._restart: Floats | None = None
 
@@ -207,10 +207,10 @@ class LaplaceCriterion:
         family = self.newton.family if shape is None else with_shape(self.newton.family, shape)
         last_found = self.newton.coefficients if self._restart is None else self._restart
         try:
-            if self._mixture is None:
+            if self._structure is None:
                 outcome = self._without_random_terms(family, shape)
             else:
-                outcome = self._with_random_terms(self._mixture, ratios, family, shape)
+                outcome = self._with_random_terms(self._structure, ratios, family, shape)
         except InputError:
             self._restart = last_found  # newton may have been left anywhere
             raise
@@ -228,17 +228,17 @@ class LaplaceCriterion:
         return outcome if shape is None else self._with_shape(outcome, np.zeros(2))
 
     def _with_random_terms(
-        self, mixture: RandomEffectsStructure, ratios: Floats, family: Family, shape: float | None
+        self, structure: RandomEffectsStructure, ratios: Floats, family: Family, shape: float | None
     ) -> ObjectiveValue:
         newton = self.newton
-        ridge = mixture.ridge(ratios)
-        whole_solver = partial(MixedModelEquations, mixture=mixture, ridge=ridge)
+        ridge = structure.ridge(ratios)
+        whole_solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
         if self._reml:
             newton.change(family, whole_solver, ridge, self._restart)
             mode = self._mode()
         else:
             newton.change(family, partial(whole_solver, random_only=True), ridge, self._restart)
-            mode = self._best_fixed_effects(mixture, ridge).mode
+            mode = self._best_fixed_effects(structure, ridge).mode
             newton.change(family, whole_solver, ridge)
         model = cast(MixedModelEquations, newton.model)
         x = newton.coefficients
@@ -259,14 +259,14 @@ class LaplaceCriterion:
         """Move newton to the mode of the effects that its solver covers."""
         newton = self.newton
         newton.converge()
-        counted = cast(MixedModelEquations, newton.curvature).factorised
+        counted = cast(MixedModelEquations, newton.refactorise()).factorised
         leverages = counted.leverages()
         slopes = newton.map_reduce(
             partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)
         )
         return _Mode(counted, leverages, slopes, counted.solve(slopes[:, None])[:, 0])
 
-    def _at_fixed_effects(self, mixture: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
+    def _at_fixed_effects(self, structure: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
         newton = self.newton
         mode = self._mode()
         x = newton.coefficients
@@ -275,20 +275,20 @@ class LaplaceCriterion:
         direct = newton.gradient - mode.slopes * best.dispersion / 2
         following = mode.counted.solve(direct[:, None])
         downhill = direct - normal_times(newton.model.sums, following, newton.model.threads)[:, 0]
-        downhill[mixture.is_random] = 0
+        downhill[structure.is_random] = 0
         return _FixedEffects(x, mode.counted.log_determinant - 2 * best.value, downhill, mode)
 
-    def _best_fixed_effects(self, mixture: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
+    def _best_fixed_effects(self, structure: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
         """Under ML the fixed effects minimise the whole criterion, determinant and all.
 
         C leaves out the determinant's curvature, which is large where levels have few catches. BFGS learns
         it from the steps taken.
         """
-        here = self._at_fixed_effects(mixture, ridge)
+        here = self._at_fixed_effects(structure, ridge)
         secants: list[tuple[Floats, Floats]] = []
         lengths: list[float] = []
         for _ in range(_MAX_FIXED_STEPS):
-            whole = MixedModelEquations(self.newton.model.sums, mixture, ridge)
+            whole = MixedModelEquations(self.newton.model.sums, structure, ridge)
             step = with_secants(whole.step_for, secants, here.downhill)
             length = (step * here.downhill).sum() / self._dispersion
             is_hidden = length < _HIDDEN_FIXED_STEP
@@ -296,10 +296,10 @@ class LaplaceCriterion:
             is_stalled = is_hidden and np.argmin(lengths) < len(lengths) - _STALLED_STEPS
             if length < _LAST_FIXED_STEP or is_stalled:
                 return here
-            step *= min(1.0, _MAX_FIXED_MOVE / np.abs(step[~mixture.is_random]).max())
+            step *= min(1.0, _MAX_FIXED_MOVE / np.abs(step[~structure.is_random]).max())
             for _ in range(_MAX_HALVINGS):
                 self.newton.move_to(here.coefficients + step)
-                trial = self._at_fixed_effects(mixture, ridge)
+                trial = self._at_fixed_effects(structure, ridge)
                 if is_hidden or trial.criterion < here.criterion:
                     break
                 step /= 2
@@ -328,14 +328,14 @@ class LaplaceCriterion:
         low, middle, high = (-2 * likelihood_of(self.newton, each)(phi) for each in shapes)
         slope = (high[0] - low[0] + changes[1] - changes[0]) / (2 * step)
         bend, crossed = (high[0] - 2 * middle[0] + low[0]) / step**2, (high[1] - low[1]) / (2 * step)
-        self._drift = -crossed / own.bend
+        self._drift = -crossed / own.d2_log_dispersion
         # Far from the best shape the curve may bend the other way, and any short step downhill serves.
         information = np.pad(own.information, (0, 1))
         information[-1, -1] = max(bend + crossed * self._drift, abs(slope))
         return own._replace(
             gradient=np.append(own.gradient, slope),
             information=information,
-            drift=np.append(own.drift, self._drift),
+            d_log_dispersion=np.append(own.d_log_dispersion, self._drift),
         )
 
 

@@ -29,7 +29,7 @@ from fishpower.linear.mixed.likelihood import ObjectiveValue, not_converged
 
 Criterion: TypeAlias = Callable[[Floats, float | None], ObjectiveValue]
 
-MOST_STEPS = 100
+MAX_STEPS = 100
 _MAX_AVERAGE_STEPS = 12
 _MAX_AVERAGE_HALVINGS = 4
 _MAX_HALVINGS = 20
@@ -229,7 +229,7 @@ class VarianceOptimiser:
     def _descend(self, start: _Visit) -> _Visit | None:
         """Return the minimum below a start, or None if it is not reached."""
         path = [start]
-        for _ in range(min(_MAX_AVERAGE_STEPS, MOST_STEPS)):
+        for _ in range(min(_MAX_AVERAGE_STEPS, MAX_STEPS)):
             step = self._average_information_step(path)
             if self._is_last(step, path[-1]):
                 return path[-1]
@@ -237,7 +237,7 @@ class VarianceOptimiser:
             if lower is None:
                 break
             path.append(lower)
-        return self._descend_by_differences(path[-1], MOST_STEPS - len(path))
+        return self._descend_by_differences(path[-1], MAX_STEPS - len(path))
 
     def _line_search(self, here: _Visit, targets: Iterator[Floats]) -> _Visit | None:
         for target in targets:
@@ -396,9 +396,9 @@ class VarianceOptimiser:
         jacobian = np.eye(len(point))
         if self._shape is not None:
             jacobian[:-1, -1] = -self._shape.drift
-        jacobian = np.vstack([jacobian, outcome.drift @ jacobian])
+        jacobian = np.vstack([jacobian, outcome.d_log_dispersion @ jacobian])
         covariance = jacobian @ of_point @ jacobian.T
-        covariance[-1, -1] += 2 / outcome.bend
+        covariance[-1, -1] += 2 / outcome.d2_log_dispersion
         return VarianceComponents(
             ratios=self._ratios(point),
             is_zero=(point <= self._low)[: self._count],

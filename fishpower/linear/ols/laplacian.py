@@ -36,7 +36,7 @@ from fishpower.linear.crossproducts import AS_GIVEN, Cells
 # One scattered update of H costs about as much as this many inside BLAS.
 THIN_COST = 16.0
 # A pivot this far below its diagonal entry has lost too many digits to give effects good to 1e-6.
-LEAST_PIVOT = 1e-11
+MIN_PIVOT = 1e-11
 
 
 class Envelope(NamedTuple):
@@ -71,7 +71,7 @@ class Banded:
         self._inverted: Floats | None = None
         offsets, ends, _ = envelope
         self._factor = eliminate.assemble(*cells[:3], scale, offsets, ends, anchors, THIN_COST, threads)
-        if not cholesky.factorise(self._factor, offsets, ends, LEAST_PIVOT, threads):
+        if not cholesky.factorise(self._factor, offsets, ends, MIN_PIVOT, threads):
             raise InputError(
                 "Parts of the fleet are linked only by rows whose weights are too small, beside the others, "
                 "for the arithmetic to compare them. Give those rows weight 0, or use less extreme weights."
@@ -106,7 +106,7 @@ class Banded:
 
 # The residual's norm under the preconditioner falls by this factor.
 _TOLERANCE = 1e-11
-_MOST_COARSE = 512
+_MAX_COARSE = 512
 
 
 class LaplacianCG:
@@ -116,7 +116,7 @@ class LaplacianCG:
         self, cells: Cells, scale: Floats, diagonal: Floats, anchors: Floats, position: Ints, threads: int
     ) -> None:
         self._cells, self._scale, self._diagonal = cells, scale, diagonal + anchors
-        self._merged = position // max(8, -(-cells.width // _MOST_COARSE))
+        self._merged = position // max(8, -(-cells.width // _MAX_COARSE))
         coarse = cells.with_columns(self._merged, int(self._merged.max()) + 1, threads)
         self._coarse = Banded(coarse, scale, np.bincount(self._merged, anchors), Envelope.of(coarse), threads)
         # The diagonal already answers for part of each merged column's mean, which must not count twice.
@@ -157,7 +157,7 @@ class LaplacianCG:
 REORDERING_COST = (1200.0, 2e7)
 STEP_COST = (60.0, 5e6)
 _USUAL_STEPS = 50
-_MOST_STEPS = 20_000
+_MAX_STEPS = 20_000
 _SMOOTHING_PASSES = 3
 
 
@@ -249,7 +249,7 @@ class Laplacian:
         can_factorise = fits_in_memory(2 * envelope.bytes)
         if "_banded" in vars(self) or (can_factorise and envelope.flops <= _USUAL_STEPS * step):
             return None
-        most_steps = int(min(_MOST_STEPS, 2 * envelope.flops / step)) if can_factorise else _MOST_STEPS
+        most_steps = int(min(_MAX_STEPS, 2 * envelope.flops / step)) if can_factorise else _MAX_STEPS
         x = np.empty_like(right)
         for column in range(right.shape[1]):
             solved = self._gradients.solve(right[:, column], most_steps, self.threads)
@@ -283,6 +283,6 @@ class Laplacian:
     def inverse_quadratic(self, cells: Cells, boat_weights: Floats) -> Floats:
         """Return b' L^- b / w^2 for each boat of cells. The boats must be among those that L was made of."""
         if len(cells.columns) == 0:
-            return np.zeros(cells.boats)
+            return np.zeros(cells.height)
         quadratic = self._banded.inverse_quadratic(self._cells_in_order(cells), self.threads)
         return quadratic / boat_weights**2 - self._excess[cells.columns[cells.starts[:-1]]]

@@ -44,7 +44,7 @@ NARROW_BORDER = 256
 CHEAP_BORDER = 3e10
 # As many solves as an index may need are never refused. More may take a minute or two.
 FEW_COLUMNS = 600
-MOST_OPERATIONS = 4e12
+MAX_OPERATIONS = 4e12
 _CELL_PRICE = 40.0  # for one vector in one step
 
 
@@ -197,7 +197,7 @@ class LinearModel(NormalEquations):
         edge = self.eliminated_from(np.vstack([*(margin.totals for margin in sums.margins), sums.gram[:-1]]))
         totals = sums.margins[boats].totals
         edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
-        known = like.system.main if like and (like.boats, like.others) == (boats, others) else None
+        known = like.system.main if like and (like.absorbed, like.others) == (boats, others) else None
         solver = known.reweighted if isinstance(known, MultiwayCG) else MultiwayCG
         main = solver(SchurOperator(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
         scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
@@ -217,7 +217,7 @@ class LinearModel(NormalEquations):
         return iteration_price(main.matrix.n_cells + main.width, main.steps, count)
 
     def is_affordable(self, count: int) -> bool:
-        return self._price(count) <= MOST_OPERATIONS or border_fits(self.sums)
+        return self._price(count) <= MAX_OPERATIONS or border_fits(self.sums)
 
     def best_route_for(self, count: int) -> Self:
         if not self.is_affordable(count):
@@ -234,7 +234,7 @@ class LinearModel(NormalEquations):
     def _lay_out(self, sums: CrossProducts, boats: int, others: list[int], threads: int) -> None:
         sizes, n_slopes = sums.sizes, len(sums.shift) - 1
         NormalEquations.__init__(self, sums, threads)
-        self.boats, self.others = boats, others
+        self.absorbed, self.others = boats, others
         self._diagonals: dict[int, Floats] = {}
         self._small_blocks: dict[int, Floats] = {}
         *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
@@ -246,9 +246,9 @@ class LinearModel(NormalEquations):
         self.system, self.n, self.rank = system, n, n_boats + system.rank
         self.df_residual = n - self.rank
         self.rss = system.rss if self.df_residual else 0.0
-        own = self.sums.margins[self.boats].totals[:, -1:]
+        own = self.sums.margins[self.absorbed].totals[:, -1:]
         self.coefficients = self.back_substitute(system.coefficients[:, None], own)[:, 0]
-        self.coefficients[self.blocks[self.boats]] += self.sums.shift[-1]
+        self.coefficients[self.blocks[self.absorbed]] += self.sums.shift[-1]
         if not np.isfinite(self.coefficients).all():
             raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
 
@@ -261,16 +261,16 @@ class LinearModel(NormalEquations):
         """Return all the parameters from those of H, with (own - b' x) / w for the boats."""
         x = np.empty((self.size, reduced.shape[1]))
         x[self.slopes] = slopes = reduced[self._reduced_slopes]
-        left = own - self.sums.margins[self.boats].totals[:, :-1] @ slopes if len(slopes) else own
+        left = own - self.sums.margins[self.absorbed].totals[:, :-1] @ slopes if len(slopes) else own
         for factor, cells, block in zip(self.others, self.cells, self._reduced_blocks, strict=True):
             x[self.blocks[factor]] = reduced[block]
             left = left - cells.times(reduced[block], self.threads)
-        x[self.blocks[self.boats]] = left * self._scale
+        x[self.blocks[self.absorbed]] = left * self._scale
         return x
 
     def eliminated_from(self, right: Floats) -> Floats:
         """Return the right side for H that goes with a right side for E, of shape (size, k)."""
-        means = right[self.blocks[self.boats]] * self._scale
+        means = right[self.blocks[self.absorbed]] * self._scale
         if not means.any():
             return np.concatenate(
                 [*(right[self.blocks[factor]] for factor in self.others), right[self.slopes]]
@@ -279,13 +279,13 @@ class LinearModel(NormalEquations):
             right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
             for factor, cells in zip(self.others, self.cells, strict=True)
         ]
-        parts.append(right[self.slopes] - self.sums.margins[self.boats].totals[:, :-1].T @ means)
+        parts.append(right[self.slopes] - self.sums.margins[self.absorbed].totals[:, :-1].T @ means)
         return np.concatenate(parts)
 
     def inverse_times(self, right: Floats, solve_main: Callable[[Floats], Floats] | None = None) -> Floats:
         with serial_blas:
             reduced = self.system.solve(self.eliminated_from(right), solve_main)
-            return self.back_substitute(reduced, right[self.blocks[self.boats]])
+            return self.back_substitute(reduced, right[self.blocks[self.absorbed]])
 
     def step_for(self, gradient: Floats) -> Floats:
         main = self.system.main
@@ -321,7 +321,7 @@ class LinearModel(NormalEquations):
     def _boat_quadratic(self) -> Floats:
         laplacian = self.system.main
         assert isinstance(laplacian, Laplacian)
-        return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.boats].weights)
+        return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.absorbed].weights)
 
     def _iterated_block(self, main: MultiwayCG, start: int, stop: int) -> Floats:
         """Return G[start:stop, start:stop] for some levels of one factor, at a solve for each."""
@@ -329,7 +329,7 @@ class LinearModel(NormalEquations):
         right = self.eliminated_from(unit)
         border = self.system.border_root.T @ right
         inverse = main.quadratic(right[: main.width]) + border.T @ border
-        boats = self.blocks[self.boats]
+        boats = self.blocks[self.absorbed]
         if boats.start <= start < boats.stop:
             inverse += np.diag(self._scale[start - boats.start : stop - boats.start, 0])
         return inverse
@@ -357,7 +357,7 @@ class LinearModel(NormalEquations):
             if isinstance(main, MultiwayCG):
                 return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
             assert isinstance(main, Laplacian)
-            if block == self.blocks[self.boats]:
+            if block == self.blocks[self.absorbed]:
                 return diagonal + self._scale[:, 0] + self._boat_quadratic
             if self.others and block == self.blocks[self.others[0]]:
                 return diagonal + main.inverse_diagonal()
@@ -376,7 +376,7 @@ class LinearModel(NormalEquations):
         # With two factors alone, a null vector is the same in all the cells of a boat.
         probes, cells = np.empty((self.size, reduced.shape[1])), self._main_cells
         probes[self.blocks[self.others[0]]] = reduced
-        probes[self.blocks[self.boats]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
+        probes[self.blocks[self.absorbed]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
         return probes
 
     def null_basis(self) -> csr_array | None:
@@ -391,7 +391,7 @@ class LinearModel(NormalEquations):
         basis = main.null_basis()
         by_factor = {f: basis[block] for f, block in zip(self.others, self._reduced_blocks, strict=True)}
         totals = (cells.sparse() @ by_factor[f] for f, cells in zip(self.others, self.cells, strict=True))
-        by_factor[self.boats] = sum(totals, next(totals)).multiply(-self._scale)
+        by_factor[self.absorbed] = sum(totals, next(totals)).multiply(-self._scale)
         slopes = csr_array((self.size - self.slopes.start, basis.shape[1]))
         return vstack([*(by_factor[f] for f in range(len(self.blocks))), slopes], format="csr")
 

@@ -39,10 +39,10 @@ _TOLERANCE, FAST_TOLERANCE = 1e-11, 1e-9
 _ROUGH_TOLERANCE = 1e-5
 # At most this share of a variance is missing. It is the square of the error in the solution.
 VARIANCE_ERROR = 5e-8
-_MOST_STEPS = 3000
+_MAX_STEPS = 3000
 # The coarse problem is set up once a step leaves more than this share of the residual's squared norm.
 SLOW_STEP = 0.2
-MOST_GROUPS = 3000
+MAX_GROUPS = 3000
 _ROUNDING = 1e-11
 
 
@@ -133,7 +133,7 @@ class MultiwayCG:
         if np.abs(probes).max() <= PROBE_TOLERANCE:
             return
         groups = [comparable_groups(probes.T[own], matrix.weights[own]) for own in matrix.blocks]
-        if sum(int(own.max()) for own in groups) > MOST_GROUPS:
+        if sum(int(own.max()) for own in groups) > MAX_GROUPS:
             found = int(np.linalg.matrix_rank(probes, PROBE_TOLERANCE * self.width**0.5))
             self.rank = min(self.rank - found, self.width - _least_nullity(matrix.sums))
             self.rank_is_exact, self._probes = False, probes
@@ -250,7 +250,7 @@ class MultiwayCG:
         direction, rough = self._preconditioner.times(residual), residual.copy()
         energy = _dots(residual, direction)
         steps: list[tuple[float, float]] = []
-        for step in range(_MOST_STEPS):
+        for step in range(_MAX_STEPS):
             if not (going := energy > goals).any():
                 return steps
             image = self.matrix.times(direction)

@@ -1,7 +1,7 @@
-"""H and z held as a matrix, so that they add over disjoint sets of boats.
+"""H and z held as a matrix, so that they add over disjoint sets of vessels.
 
-Once a boat is eliminated, nothing of it is needed for the other effects, their errors or the rank. That lets
-fleets pool their logbooks without sharing them, and lets rows grouped by boat be forgotten as they pass.
+Once a vessel is eliminated, the other effects, their errors and the rank need nothing of it. That lets
+fleets pool their logbooks without sharing them, and lets rows grouped by vessel be forgotten as they pass.
 """
 
 from __future__ import annotations
@@ -20,17 +20,17 @@ from fishpower.linear.ols.laplacian import Laplacian
 from fishpower.linear.ols.least_squares import LinearModel, border_scales, require_border_memory
 from fishpower.linear.ols.schur import ReducedSystem
 
-_MOST_DENSE_ENTRIES = 1 << 22
+_MAX_DENSE_ENTRIES = 1 << 22
 
 
-def without_boats(sums: CrossProducts) -> CrossProducts:
-    """Return the margins of sums, with all the boats (factor 0) as one and no cell."""
+def without_vessels(sums: CrossProducts) -> CrossProducts:
+    """Return the margins of sums, with all the vessels (factor 0) as one and no cell."""
     fleet = sums.margins[0].renamed(np.zeros(sums.sizes[0], np.intp), 1)
     return CrossProducts([fleet, *sums.margins[1:]], {}, sums.shift, sums.gram)
 
 
 def same_rows(one: CrossProducts, other: CrossProducts) -> bool:
-    """Tell whether two results of without_boats, over the same levels, come from the same rows."""
+    """Tell whether two results of without_vessels, over the same levels, come from the same rows."""
     if not all(np.array_equal(a.counts, b.counts) for a, b in zip(one.margins, other.margins, strict=True)):
         return False
     other = other.shifted(one.shift)
@@ -45,15 +45,15 @@ def same_rows(one: CrossProducts, other: CrossProducts) -> bool:
 
 @dataclass(frozen=True)
 class Eliminated:
-    """What is left of whole boats.
+    """What is left of whole vessels.
 
-    upper is the upper triangle of [[H, z], [z', within-boat sum of squares]], over the levels of each factor
-    but the boats, the covariates and y. Each boat's own mean is out of it, so no shift changes it.
+    upper is the upper triangle of [[H, z], [z', within-vessel sum of squares]], over the levels of each
+    factor but the vessels, the covariates and y. Each vessel's own mean is out of it, so no shift changes it.
     """
 
-    sums: CrossProducts  # from without_boats
+    sums: CrossProducts  # from without_vessels
     upper: sparse.csr_array
-    n_boats: int
+    n_vessels: int
 
     @classmethod
     def of(cls, sums: CrossProducts, threads: int) -> Eliminated:
@@ -66,16 +66,16 @@ class Eliminated:
         for f in range(1, count):
             for g in range(f, count):
                 joint = sparse.diags_array(sums.margins[f].weights) if f == g else sums.cells(f, g).sparse()
-                blocks[f - 1][g - 1] = joint - _through_boats(cells[f], cells[g], scale, threads)
+                blocks[f - 1][g - 1] = joint - _through_vessels(cells[f], cells[g], scale, threads)
             blocks[f - 1][-1] = sparse.csr_array(
                 sums.margins[f].totals - cells[f].transposed_times(means, threads)
             )
         blocks[-1][-1] = sparse.csr_array(sums.gram - own.totals.T @ means)
-        return cls(without_boats(sums), sparse.triu(sparse.block_array(blocks), format="csr"), len(scale))
+        return cls(without_vessels(sums), sparse.triu(sparse.block_array(blocks), format="csr"), len(scale))
 
     @property
     def blocks(self) -> list[slice]:
-        """The rows of each factor (none for the boats), and then those of the numbers."""
+        """The rows of each factor (none for the vessels), and then those of the numbers."""
         return block_slices([0, *self.sums.sizes[1:], len(self.sums.shift)])
 
     def symmetric(self) -> sparse.csr_array:
@@ -92,16 +92,16 @@ class Eliminated:
             [np.arange(block.start), block.start + renamed, np.arange(block.stop, before) + growth]
         )
         move = sparse.csr_array((np.ones(before), places, np.arange(before + 1)), (before, before + growth))
-        return Eliminated(sums, sparse.triu(move.T @ self.symmetric() @ move, format="csr"), self.n_boats)
+        return Eliminated(sums, sparse.triu(move.T @ self.symmetric() @ move, format="csr"), self.n_vessels)
 
     def __add__(self, other: Eliminated) -> Eliminated:
-        return Eliminated(self.sums + other.sums, self.upper + other.upper, self.n_boats + other.n_boats)
+        return Eliminated(self.sums + other.sums, self.upper + other.upper, self.n_vessels + other.n_vessels)
 
     def laplacian(self, factor: int | None, threads: int) -> Laplacian:
         """Return one factor's block of H.
 
-        A link of strength h between two levels is what a boat with weight 2h in each would leave, and a boat
-        in a single level leaves nothing. So the block is given to the solver as such boats.
+        A link of strength h between two levels is what a vessel with weight 2h in each would leave, and a
+        vessel in a single level leaves nothing. So the block is given to the solver as such vessels.
         """
         if factor is None:
             return Laplacian(Cells.none(0), np.empty(0), np.empty(0), threads)
@@ -117,12 +117,12 @@ class Eliminated:
         )
 
 
-def _through_boats(left: Cells, right: Cells, scale: Floats, threads: int) -> sparse.csr_array:
+def _through_vessels(left: Cells, right: Cells, scale: Floats, threads: int) -> sparse.csr_array:
     entries = left.width * right.width
-    if entries <= _MOST_DENSE_ENTRIES:
+    if entries <= _MAX_DENSE_ENTRIES:
         return sparse.csr_array(left.cross(right, scale, threads))
-    # Each level is linked to at most all the cells of its boats, and to at most every level.
-    reach = np.bincount(left.columns, np.diff(right.starts)[left.boat_of_cell()])
+    # Each level is linked to at most all the cells of its vessels, and to at most every level.
+    reach = np.bincount(left.columns, np.diff(right.starts)[left.row_of_cell()])
     require_memory(
         48 * np.minimum(reach, right.width).sum(),
         f"The reduced matrix of {left.width:,} by {right.width:,} levels",
@@ -132,7 +132,7 @@ def _through_boats(left: Cells, right: Cells, scale: Floats, threads: int) -> sp
 
 
 class PooledLinearModel(LinearModel):
-    """The solution of a pooled H. Factor 0 has no level here: `with_boats` gives the model for some boats."""
+    """The solution of a pooled H. Factor 0 has no level here: `with_vessels` puts some back."""
 
     def __init__(self, eliminated: Eliminated, threads: int) -> None:
         pooled, sizes = eliminated.sums, eliminated.sums.sizes
@@ -158,14 +158,14 @@ class PooledLinearModel(LinearModel):
                     weights, pooled.shift[:-1], pooled.gram.diagonal()[:-1], pooled.margins[0].weights[0]
                 ),
             )
-            self._take_solution(system, pooled.n, eliminated.n_boats)
+            self._take_solution(system, pooled.n, eliminated.n_vessels)
 
-    def with_boats(self, sums: CrossProducts) -> LinearModel:
-        """Return the model with some of its whole boats back in it, from their sums over the same levels."""
-        return _SomeBoats(self, sums)
+    def with_vessels(self, sums: CrossProducts) -> LinearModel:
+        """Return the model with some whole vessels back in it, from their sums over the same levels."""
+        return _SomeVessels(self, sums)
 
 
-class _SomeBoats(LinearModel):
+class _SomeVessels(LinearModel):
     def __init__(self, pool: PooledLinearModel, sums: CrossProducts) -> None:
         self._lay_out(sums.shifted(pool.sums.shift), 0, pool.others, pool.threads)
         with serial_blas:

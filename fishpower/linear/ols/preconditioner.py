@@ -35,7 +35,13 @@ class SchurOperator:
     def __init__(
         self, sums: CrossProducts, boats: int, factors: list[int], cells: list[Cells], threads: int
     ) -> None:
-        self.sums, self.boats, self.factors, self.cells, self._threads = sums, boats, factors, cells, threads
+        self.sums, self.absorbed, self.factors, self.cells, self._threads = (
+            sums,
+            boats,
+            factors,
+            cells,
+            threads,
+        )
         self.blocks = block_slices(own.width for own in cells)
         self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[boats].weights
         self.weights = np.concatenate([sums.margins[f].weights for f in factors])
@@ -113,7 +119,7 @@ def summed_by(group: Ints, x: Floats, count: int) -> Floats:
 # A factor with no more levels than this keeps them all in the coarse problem.
 NEIGHBOURHOODS = 384
 _THIN_CELLS_A_LEVEL = 4
-_FREE_VOTES, _MOST_VOTES = 2, 30
+_FREE_VOTES, _MAX_VOTES = 2, 30
 
 
 class Preconditioner:
@@ -124,7 +130,7 @@ class Preconditioner:
             k: thinned.factorise(*cells)
             for k in matrix.active
             if (cells := matrix.cells[k]).width > NEIGHBOURHOODS
-            and len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.boats + cells.width), 1 << 29)
+            and len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.height + cells.width), 1 << 29)
         }
         for k in self._thinned:
             self._diagonal[matrix.blocks[k]] = 0
@@ -144,7 +150,7 @@ class Preconditioner:
     def times(self, residual: Floats) -> Floats:
         matrix, x = self._matrix, residual * self._inverse
         for k, factor in self._thinned.items():
-            block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].boats
+            block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].height
             x[:, block] = thinned.solve(*factor, residual[:, block], nodes, matrix.threads)
         if self.neighbourhoods and len(self._basis):
             right = summed_by(self._row, residual, len(self._repeated))
@@ -166,7 +172,7 @@ def _neighbourhoods(matrix: SchurOperator) -> list[Ints]:
     labels: dict[int, Ints] = {}
     if large:
         # A skipper may change coast with his vessel, so the boats are the last choice.
-        pairs = list(combinations(large, 2)) or [(matrix.boats, large[0])]
+        pairs = list(combinations(large, 2)) or [(matrix.absorbed, large[0])]
         f, g = max(pairs, key=lambda pair: sums.n_shared(*pair))
         labels[f], labels[g] = _spread(sums.cells(f, g), sums.cells(g, f), sums.margins[g].weights)
         labels |= {h: _vote(sums.cells(h, g), labels[g]) for h in large if h not in labels}
@@ -178,7 +184,7 @@ def _spread(cells: Cells, transposed: Cells, weights: Floats) -> tuple[Ints, Int
     columns = np.full(cells.width, NEIGHBOURHOODS, np.int32)
     waits = np.random.default_rng(1987).exponential(size=cells.width) / np.sqrt(weights)
     columns[np.argpartition(waits, NEIGHBOURHOODS)[:NEIGHBOURHOODS]] = np.arange(NEIGHBOURHOODS)
-    for votes in range(1, _MOST_VOTES + 1):
+    for votes in range(1, _MAX_VOTES + 1):
         rows, left = _vote(cells, columns), columns == NEIGHBOURHOODS
         voted = _vote(transposed, rows)
         # The first votes round the neighbourhoods off; more would let a few swallow the rest.

@@ -73,7 +73,7 @@ def biased_years(part: ComponentFit, place: str) -> list[str]:
     left_by_term = {}
     for factor in part.variances.keys() - {year}:
         cells = sums.cells(factor, year)
-        left = part.left_variances[factor][cells.boat_of_cell()]
+        left = part.left_variances[factor][cells.row_of_cell()]
         n_levels = np.bincount(cells.columns, minlength=cells.width)
         left_by_term[factor] = (
             np.bincount(cells.columns, left, cells.width)[n_levels > 0] / n_levels[n_levels > 0]

@@ -220,7 +220,7 @@ class Mixed(Independent):
                     continue
                 slopes = np.zeros((len(found.covariance), columns.shape[1]))
                 slopes[-1] = of_part
-                for k, block in enumerate(cast(MixedModelEquations, model).mixture.blocks):
+                for k, block in enumerate(cast(MixedModelEquations, model).structure.blocks):
                     slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
                 variance_of_variance[some] += (found.covariance @ slopes * slopes).sum(axis=0)
         return np.maximum(

@@ -79,7 +79,7 @@ class Resampled(CovarianceEstimator):
         working = rows._replace(
             y=part.family.score(rows.y, eta) / curvature, weights=prior_weights(rows) * curvature
         )
-        model = cast(LinearModel, part.newton.curvature if part.newton else part.model)
+        model = cast(LinearModel, part.newton.refactorise() if part.newton else part.model)
         clusters = Codes(codes.values if used is None else codes.values[used], codes.size - 1)
         return resampling.Replicates(model, working, clusters, self.count)
 
