@@ -16,14 +16,12 @@ from fishpower._result import Facts
 from fishpower.linear.glm.families import Family
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.model.component import ComponentFit
-from fishpower.model.fitting import fit_mixed, fit_part
+from fishpower.model.fitting import fit_component
 from fishpower.model.logbook_fit import LogbookModel
-
-_DESCRIBES = {"binomial": "presence", "poisson": "counts", "negative-binomial": "counts"}
 
 
 def needs_rows(model: LogbookModel) -> bool:
-    return model.family.name != "lognormal" or model.design.weights is not None
+    return not model.family.is_lognormal or model.design.weights is not None
 
 
 def aic_record(model: LogbookModel) -> Facts:
@@ -35,13 +33,13 @@ def aic_record(model: LogbookModel) -> Facts:
     else:
         n_positive = sums.n
         log_total = sums.margins[0].totals[:, -1].sum() + sums.n * sums.shift[-1]
-    to_cpue = 2 * log_total if model.family.name == "lognormal" else 0.0
+    to_cpue = 2 * log_total if model.family.is_lognormal else 0.0
     weights = design.weights
     if weights is not None and model.parts[0].sample.design.weights is None:
         weights = f"{weights}, in the positive part alone"
     facts: Facts = {
         "aic": model.aic + to_cpue,
-        "describes": _DESCRIBES.get(model.family.name, "CPUE"),
+        "describes": model.family.likelihood_scale,
         "rows": [model.n_obs, n_positive, weights],
         "sum_of_ln_cpue": log_total,
         "restricted_to": None,
@@ -62,8 +60,8 @@ def _aic_without_random_terms(model: LogbookModel, *, restricted: bool) -> float
         fixed = [term for term in range(len(design.term_names)) if term not in design.random]
         sample = part.sample.with_terms(*design.split(fixed))
         # A presence part that omits all the random terms was not restricted in the whole fit either.
-        method = fit_mixed if restricted and design.random else fit_part
-        return method(sample, family, estimate_shape=model.family.estimates_shape)
+        as_mixed = restricted and bool(design.random)
+        return fit_component(sample, family, estimate_shape=model.family.estimates_shape, as_mixed=as_mixed)
 
     parts = [refit(part, family) for part, family in zip(model.parts, model.family.parts, strict=True)]
     return LogbookModel(model.family, parts, model.dropped).aic

@@ -1,4 +1,4 @@
-"""One linear predictor fitted to a sample. A delta fit has two: its presence and positive parts."""
+"""One linear predictor fitted to a logbook. A delta fit has two: its presence and positive parts."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from fishpower._arrays import Floats, Ints
+from fishpower._arrays import Array, Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._passes import Batches
@@ -19,8 +19,7 @@ from fishpower.linear.base import NormalEquations
 from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.glm.families import NORMAL, Family
 from fishpower.linear.glm.irls import Newton, Point, prior_weights
-from fishpower.linear.glm.separation import Selection, maximise, parameters_at
-from fishpower.linear.mixed.henderson import MixedModelEquations
+from fishpower.linear.glm.separation import Selection, parameters_at
 from fishpower.linear.mixed.likelihood import greatest, likelihood_of
 from fishpower.linear.mixed.optimiser import VarianceComponents
 from fishpower.linear.ols.least_squares import LinearModel
@@ -28,6 +27,7 @@ from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import MEAN_YEAR
 from fishpower.model.contrasts import EffectJacobian
+from fishpower.model.engines import Engine, NewtonEngine, NoEngine
 from fishpower.model.predictor import Predictor, exposure, positive_rows, response
 
 _Sum = TypeVar("_Sum")
@@ -36,60 +36,62 @@ PART_NAMES = ("presence", "positive")
 
 
 class ComponentFit:
-    """Parameters belong to the levels at `places` among the sample's.
+    """One fitted linear predictor: a whole model, or a delta model's presence or positive component.
 
-    If all rows are separated, there is none.
+    Attributes
+    ----------
+    sample : ModelFrame
+        All the usable rows, also those that this component leaves out.
+    family : Family
+        With its estimated theta or power.
+    engine : Engine
+        Holds the coefficients: each factor's levels in turn, and then the slopes.
+    places : list of ndarray of int
+        For each factor, the levels of `sample` that have a coefficient.
+    selection : Selection or None
+        Tells the rows that are not separated. A component of the positive rows has none.
+    estimates : VarianceComponents or None
+        Present if there are random terms, or a shape was searched for.
+    estimates_shape : bool
+        Whether theta or the power was left to be estimated.
+    n_obs, n_separated, rank, df_residual : int
+        Separated rows count in n_obs, and in neither rank nor df_residual.
+    pearson : float
+        Pearson's chi-square, which for least squares is the RSS.
     """
 
     def __init__(
         self,
         sample: ModelFrame,
         family: Family,
-        solved: NormalEquations | Newton | None,
-        places: list[Ints] | None = None,
+        engine: Engine,
+        places: list[Ints],
+        *,
         selection: Selection | None = None,
         estimates: VarianceComponents | None = None,
-        *,
         estimates_shape: bool = False,
     ) -> None:
-        self.estimates = estimates
-        self.estimates_shape = estimates_shape
         self.sample = sample
         self.family = family
-        self._solved = solved
+        self.engine = engine
+        self.places = places
         self.selection = selection
-        self.places = places or [np.arange(levels.size) for levels in sample.levels]
-        self.has_model = solved is not None
-        self.newton = solved if isinstance(solved, Newton) else None
-        self.rank, self.df_residual = (self.model.rank, self.model.df_residual) if solved else (0, 0)
+        self.estimates = estimates
+        self.estimates_shape = estimates_shape
+        self.rank = self.model.rank if self.has_model else 0
+        self.df_residual = self.model.df_residual if self.has_model else 0
         self.n_obs = self.rank + self.df_residual if selection is None else sample.n_obs
         self.n_separated = self.n_obs - self.rank - self.df_residual
-        self.pearson = self.newton.pearson if self.newton else self.model.rss if solved else 0.0
-        if isinstance(solved, MixedModelEquations):
-            self.pearson -= float((solved.ridge * solved.coefficients**2).sum())
+        self.pearson = engine.pearson
 
-    @classmethod
-    def fit(cls, sample: ModelFrame, family: Family, like: ComponentFit | None = None) -> ComponentFit:
-        """like is a fit of the same model to rows much like these, from which the steps start."""
-        threads = thread_count(sample.threads)
-        if family == NORMAL:
-            sums, places = positive_sums(sample).compacted()
-            part = cls(sample, family, LinearModel(sums, threads), places)
-            if sample.source.rereadable or sample.known_sums is None:
-                part.mend_rss()
-            return part
-        newton, places, selection, _ = maximise(
-            responses(sample, family), family, threads, like.start if like else None
-        )
-        return cls(sample, family, newton, places, None if family.is_positive else selection)
+    @property
+    def has_model(self) -> bool:
+        """Whether any row is left with a finite predictor."""
+        return not isinstance(self.engine, NoEngine)
 
-    def mend_rss(self) -> None:
-        """Take the RSS of a very close fit from its residuals, since that from sums has lost its digits."""
-        if isinstance(self.model, LinearModel) and self.model.rss_cancels:
-            self.pearson = self.map_reduce(
-                "The RSS",
-                lambda predictor, rows: float(prior_weights(rows) @ (rows.y - predictor.eta(rows)) ** 2),
-            )
+    @property
+    def newton(self) -> Newton | None:
+        return self.engine.newton if isinstance(self.engine, NewtonEngine) else None
 
     def alone(self) -> ComponentFit:
         """Return a positive part as the whole fit of the positive rows."""
@@ -107,30 +109,19 @@ class ComponentFit:
     @property
     def model(self) -> NormalEquations:
         """For the layout of the parameters and for what is estimable. Errors need `information`."""
-        assert self._solved is not None
-        return self._solved.model if isinstance(self._solved, Newton) else self._solved
+        return self.engine.equations
 
     @property
     def information(self) -> NormalEquations:
-        if self.newton is None:
-            return self.model
-        # Errors that rest on the likelihood take its own curvature. For counts the expected one is usual.
-        is_observed = self.estimates is not None and (
-            bool(self.sample.design.random) or self.family.has_dispersion
-        )
-        return self.newton.refactorise() if is_observed else self.newton.information
+        return self.engine.information
 
     @property
     def coefficients(self) -> Floats:
-        return self._solved.coefficients if self._solved else np.empty(0)
+        return self.engine.coefficients
 
     @property
     def size(self) -> int:
         return len(self.coefficients)
-
-    @property
-    def steps(self) -> int:
-        return self.newton.steps if self.newton else 0
 
     @property
     def limits(self) -> list[Floats]:
@@ -158,11 +149,7 @@ class ComponentFit:
     @property
     def n_further(self) -> int:
         """The parameters other than effects: the dispersion, the shape and the variances."""
-        return (
-            self.family.has_dispersion
-            + self.estimates_shape
-            + self.has_model * len(self.sample.design.random)
-        )
+        return self.family.has_dispersion + self.estimates_shape + len(self.variances)
 
     @property
     def facts(self) -> Facts:
@@ -173,7 +160,7 @@ class ComponentFit:
             "df_residual": self.df_residual,
             "deviance": self.deviance,
             "sigma2": self.dispersion,
-            "steps": self.steps,
+            "steps": self.engine.n_steps,
         }
 
     @property
@@ -203,7 +190,7 @@ class ComponentFit:
 
     @lazy
     def deviance(self) -> float:
-        return self.newton.deviance() if self.newton else self.pearson
+        return self.engine.deviance()
 
     @property
     def start(self) -> Point | None:
@@ -361,6 +348,14 @@ class ComponentFit:
         return self.sample.batches("The log-likelihood").map_reduce(
             lambda fitted: float(np.log(np.asarray(exposure(family, fitted))[fitted.rows.y > -np.inf]).sum())
         )
+
+
+def stacked_by_part(tables: list[dict[str, Array]]) -> dict[str, Array]:
+    """Return one component's columns, or those of a delta fit's two under a first column `part`."""
+    if len(tables) == 1:
+        return tables[0]
+    part = np.repeat(np.array(PART_NAMES, object), [len(table["term"]) for table in tables])
+    return {"part": part} | {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
 def responses(sample: ModelFrame, family: Family) -> Batches[Rows]:

@@ -1,6 +1,4 @@
-"""What an effect is relative to: one level, or a weighted geometric mean of several.
-
-The slopes of one term's log effects in the parameters of every part.
+"""What an effect is relative to, and the slopes of a term's log effects in the coefficients of each part.
 
 Relative to a reference, the slopes in one part are C = D + L U': D has at most one entry a row, at the
 level's own parameter, and L and U have few columns. That form lets every kind of error be found without C
@@ -24,8 +22,18 @@ Reference: TypeAlias = object
 
 
 class ReferenceContrast(NamedTuple):
-    lambdas: Floats  # sum to 1
-    estimable: Flags  # the levels that can be compared with the reference
+    """One level, or a weighted geometric mean of several, that a term's effects are relative to.
+
+    Attributes
+    ----------
+    lambdas : ndarray, shape (levels,)
+        The weights of the levels. They sum to 1, or are all 0 where there is no reference.
+    estimable : ndarray of bool, shape (levels,)
+        The levels that can be compared with the reference.
+    """
+
+    lambdas: Floats
+    estimable: Flags
 
     def relative(self, values: Floats) -> Floats:
         used = self.lambdas != 0
@@ -87,15 +95,27 @@ def reference_from(labels: list[str] | None, levels: Iterable[object]) -> Refere
     if not labels:
         return None
     by_label = {str(level): level for level in levels}
-    chosen = list(dict.fromkeys(by_label.get(label, label) for label in labels))
-    return chosen[0] if len(chosen) == 1 else dict.fromkeys(chosen, 1 / len(chosen))
+    named = list(dict.fromkeys(by_label.get(label, label) for label in labels))
+    return named[0] if len(named) == 1 else dict.fromkeys(named, 1 / len(named))
 
 
 class EffectJacobian(NamedTuple):
-    parameters: Ints  # of each level; -1 where it has none
-    direct: Floats  # D, with 0 where there is no parameter
-    left: Floats  # L: (levels, k)
-    right: Floats  # U: (parameters, k)
+    """The slopes D + L U' of a term's log effects in the coefficients of one part.
+
+    Attributes
+    ----------
+    parameters : ndarray of int, shape (levels,)
+        The position of each level's coefficient; -1 where it has none.
+    direct : ndarray, shape (levels,)
+        The entries of D, with 0 where there is no coefficient.
+    left, right : ndarray, shapes (levels, k) and (coefficients, k)
+        L and U.
+    """
+
+    parameters: Ints
+    direct: Floats
+    left: Floats
+    right: Floats
 
     @classmethod
     def plain(cls, size: int, parameters: Ints) -> EffectJacobian:

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,14 +41,27 @@ _CERTAIN = 100.0
 
 
 class DeltaEffects(NamedTuple):
+    """One factor's effects in a delta model, before any reference.
+
+    Attributes
+    ----------
+    log_effect, presence : ndarray, shape (levels,)
+    gradients : list of EffectJacobian
+        Of log_effect, in the coefficients of each part that has any.
+    n_averaged : int
+        The rows that the mean presence rests on.
+    by_cluster : callable or None
+        See `_ClusterSlopes`.
+    extra_variances : ndarray, shape (levels,)
+        Of log_effect, from the mean over nested random terms. They are independent between levels.
+    """
+
     log_effect: Floats
     gradients: list[EffectJacobian]
     presence: Floats
-    n_averaged: int  # the rows that the mean rests on
+    n_averaged: int
     by_cluster: Callable[[CodedBatch, Codes], tuple[Floats, Floats]] | None
-    extra_variances: (
-        Floats  # of log_effect, from the mean over nested random terms; independent between levels
-    )
+    extra_variances: Floats
 
 
 def presence_groups(presence: ComponentFit, factor: int) -> Ints:
@@ -118,7 +132,7 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
             chances[limits == limit] = chance
     with np.errstate(divide="ignore"):
         log_effect = np.log(chances) + amounts
-    by_cluster = _ByCluster(mean, left, limits > 0) if move.anchors else None
+    by_cluster = _ClusterSlopes(mean, left, limits > 0) if move.anchors else None
     return DeltaEffects(
         log_effect, gradients, chances, mean.n_rows, by_cluster, slopes**2 * predicted.variances
     )
@@ -138,14 +152,24 @@ def _with_constant_presence(
 
 
 class CounterfactualRows(NamedTuple):
-    """Every row is put at the anchor levels, from which each level's log odds are a shift."""
+    """The rule that moves every row to some anchor levels, from which each level's log odds are a shift.
 
-    members: dict[
-        int, Flags
-    ]  # for each factor that is moved, the levels that can be compared with its anchor
-    anchors: dict[int, int]  # by factor; empty where no level has a finite effect
+    Attributes
+    ----------
+    members : dict of int to ndarray of bool, shape (levels,)
+        For each factor that is moved, the levels that can be compared with its anchor.
+    anchors : dict of int to int
+        Each such factor's anchor level. It is empty where no level has a finite effect.
+    all_count : bool
+        Whether the rows that are certain to catch stay in the mean.
+    zeroed : ndarray of int
+        The coefficients that are taken as 0.
+    """
+
+    members: dict[int, Flags]
+    anchors: dict[int, int]
     all_count: bool
-    zeroed: Ints  # parameters that are taken as 0
+    zeroed: Ints
 
     @classmethod
     def among(
@@ -161,7 +185,7 @@ class CounterfactualRows(NamedTuple):
         return cls(members, anchors, all_count, np.concatenate(zeroed))
 
     def of(self, predictor: Predictor, fitted: CodedBatch) -> tuple[Rows, Floats, Floats]:
-        """Return the moved rows, their log odds (NaN if left out), and their other levels' pull."""
+        """Return the moved rows, their log odds (NaN if left out), and their `Predictor.pull`."""
         rows = fitted.rows
         factors = list(fitted.rows.factors)
         assert predictor.selection is not None
@@ -184,6 +208,11 @@ class CounterfactualRows(NamedTuple):
     def chances(
         self, predictor: Predictor, moved: Rows, eta: Floats, points: Floats, groups: Codes | None = None
     ) -> tuple[Floats, Floats, Floats]:
+        """Sum the chances of moved rows, with each of `points` added to their log odds.
+
+        Returns the sums, (groups, points); their total's gradient, (coefficients, points); and its slope in
+        the shift, (points,).
+        """
         assert predictor.point is not None
         moved = predictor.omissions.applied_to(moved)
         design = design_matrix(renamed_rows(moved, predictor.places)[0], predictor.point.shift, self.anchors)
@@ -195,61 +224,114 @@ class CounterfactualRows(NamedTuple):
         return design.shifted_chances(eta, points, codes, size, thread_count(predictor.threads))
 
 
+class _RowCounts(NamedTuple):
+    """Counts over the moved rows that are in the mean.
+
+    Attributes
+    ----------
+    n_rows : int
+    n_separated, n_certain : int
+        The rows that another of their levels makes infinite, and those of them that are certain to catch.
+    n_caught_at_limits : ndarray of int, shape (limits,)
+        The rows that catch when moved to a level with each infinite effect.
+    """
+
+    n_rows: int
+    n_separated: int
+    n_certain: int
+    n_caught_at_limits: Ints
+
+
 class MeanPresence:
-    """p at some shifts. The gradient of ln p is `shift_slopes` times that of the shift, plus left slopes'."""
+    """The mean chance of a catch, p, over the moved rows, at some shifts of their log odds.
+
+    Parameters
+    ----------
+    offsets : Offsets
+        A distribution for each shift, over which p is averaged too.
+    extremes : ndarray
+        The distinct `ComponentFit.limits` of the levels whose log odds are infinite.
+
+    Attributes
+    ----------
+    chances : ndarray, shape (shifts,)
+        p.
+    shift_slopes : ndarray, shape (shifts,)
+        The slope of ln p in the shift.
+    left, slopes : ndarray, shapes (shifts, points) and (coefficients, points)
+        left @ slopes.T is the gradient of ln p in the coefficients that are not moved.
+    points : ndarray, shape (points,)
+        The shifts at which the chances were summed.
+    n_rows : int
+    at_limits : dict of float to float
+        p at a level with each of the extremes.
+    without_model : float
+        p where every row is separated.
+    """
 
     def __init__(
         self, part: ComponentFit, move: CounterfactualRows, shifts: Floats, offsets: Offsets, extremes: Floats
     ) -> None:
-        """offsets has a distribution for each shift, over which p is averaged too.
-
-        extremes are the limits of the levels whose log odds are infinite.
-        """
-        predictor = part.sent_with(batches := part.sample.batches("Presence"))
+        batches = part.sample.batches("Presence")
+        predictor = part.sent_with(batches)
         if predictor.point is not None and len(move.zeroed):
             coefficients = predictor.point.coefficients.copy()
             coefficients[move.zeroed] = 0
             predictor = replace(predictor, point=predictor.point._replace(coefficients=coefficients))
-        points, weights = _quadrature(shifts, offsets)
         self.move = move
         self.predictor = predictor
-        self.points = points
+        self.points, weights = _quadrature(shifts, offsets)
 
-        def add_up(fitted: CodedBatch) -> tuple[Floats, tuple[Floats, Floats, Floats] | None]:
-            moved, eta, pull = move.of(predictor, fitted)
-            pull = pull[~np.isnan(eta)] if len(extremes) or not move.anchors else pull[:0]
-            # Where a row's other levels pull as hard the other way, nothing is caught.
-            caught = [np.count_nonzero(pull + limit > abs(limit) / 2) for limit in extremes]
-            counts = [
-                len(eta) - np.isnan(eta).sum(),
-                np.count_nonzero(pull > 0),
-                np.count_nonzero(pull),
-                *caught,
-            ]
-            return np.array(counts), move.chances(predictor, moved, eta, points) if move.anchors else None
-
-        (self.n_rows, drawn_up, drawn, *caught), sums = batches.map_reduce(add_up)
-        self.at_limits = {limit: count / self.n_rows for limit, count in zip(extremes, caught, strict=True)}
-        self.without_model = drawn_up / drawn if drawn else np.nan
-        self.slopes: Floats
-        (totals,), self.slopes, in_shift = sums or (np.empty((1, 0)), np.empty((part.size, 0)), np.empty(0))
+        counts, sums = batches.map_reduce(partial(_sum_moved_rows, move, predictor, self.points, extremes))
+        self.n_rows = counts.n_rows
+        self.at_limits = dict(zip(extremes, counts.n_caught_at_limits / counts.n_rows, strict=True))
+        self.without_model = counts.n_certain / counts.n_separated if counts.n_separated else np.nan
+        if sums is None:
+            sums = np.empty((1, 0)), np.empty((part.size, 0)), np.empty(0)
+        at_points, slopes, slopes_at_points = sums
+        self.slopes: Floats = slopes
         self.slopes[move.zeroed] = 0
-        totals = weights @ totals
-        self.chances = totals / self.n_rows
+        totals = weights @ at_points[0]
+        self.chances = totals / counts.n_rows
         self.left = weights / totals[:, None]
-        self.shift_slopes = self.left @ in_shift
+        self.shift_slopes = self.left @ slopes_at_points
+
+
+def _sum_moved_rows(
+    move: CounterfactualRows, predictor: Predictor, points: Floats, extremes: Floats, batch: CodedBatch
+) -> tuple[_RowCounts, tuple[Floats, Floats, Floats] | None]:
+    moved, eta, pull = move.of(predictor, batch)
+    is_counted = ~np.isnan(eta)
+    needs_pull = len(extremes) > 0 or not move.anchors
+    pull = pull[is_counted] if needs_pull else pull[:0]
+    counts = _RowCounts(
+        n_rows=int(np.count_nonzero(is_counted)),
+        n_separated=int(np.count_nonzero(pull)),
+        n_certain=int(np.count_nonzero(pull > 0)),
+        # Where a row's other levels pull as hard the other way, nothing is caught.
+        n_caught_at_limits=np.array([np.count_nonzero(pull + limit > abs(limit) / 2) for limit in extremes]),
+    )
+    return counts, move.chances(predictor, moved, eta, points) if move.anchors else None
 
 
 @dataclass(frozen=True)
-class _ByCluster:
+class _ClusterSlopes:
     """Gives the slopes of ln p in the number of times that each cluster's rows count, as two factors.
 
     They are right up to a term that all levels share.
+
+    Attributes
+    ----------
+    mean : MeanPresence
+    left : ndarray, shape (levels, points)
+        That of `mean`, with a row of zeros for each level that it does not cover.
+    always : ndarray of bool, shape (levels,)
+        The levels at which every row that can catch does.
     """
 
     mean: MeanPresence
     left: Floats
-    always: Flags  # the levels at which every row that can catch does
+    always: Flags
 
     def __call__(self, fitted: CodedBatch, clusters: Codes) -> tuple[Floats, Floats]:
         move = self.mean.move

@@ -1,4 +1,4 @@
-"""What the fits of a logbook, of trips and of pooled fleets share: references, tables of effects and doubts.
+"""What the fits of a logbook, of trips and of pooled fleets share: references, tables of effects, warnings.
 
 A term is a position in the design: the factors, and then the slopes, of which a curve has several.
 """
@@ -35,17 +35,33 @@ BiasCorrection: TypeAlias = Literal["laurent"]
 
 
 class Effects(NamedTuple):
-    """One term: a row for each level of a factor, or for the slopes from `term` on in each part in turn."""
+    """One term: a row for each level of a factor, or for the slopes from `term` on in each part in turn.
+
+    Attributes
+    ----------
+    term : int
+    labels, log_effect : ndarray, shape (rows,)
+        The effects are those before any reference.
+    chosen : ReferenceContrast
+    gradients : sequence of EffectJacobian
+        One for each part that has coefficients, where the errors need them.
+    presence : ndarray, shape (rows,), or None
+        Of a delta model.
+    by_cluster : callable or None
+        For effects that are means over the rows: their slopes in how many times each cluster counts.
+    extra_variances : ndarray, shape (rows,), or None
+        What the gradients leave out. It is independent between the rows.
+    """
 
     term: int
     labels: Array
-    log_effect: Floats  # before any reference
+    log_effect: Floats
     chosen: ReferenceContrast
-    gradients: Sequence[EffectJacobian] = ()  # where the errors need them: one for each part that has a model
-    presence: Floats | None = None  # of a delta model
-    # The slopes in the number of times that each cluster counts, where the effects are means over the rows.
+    gradients: Sequence[EffectJacobian] = ()
+    presence: Floats | None = None
+
     by_cluster: Callable[[CodedBatch, Codes], tuple[Floats, Floats]] | None = None
-    extra_variances: Floats | None = None  # what the gradients leave out; independent between the rows
+    extra_variances: Floats | None = None
 
     @property
     def relative(self) -> Floats:
@@ -53,6 +69,16 @@ class Effects(NamedTuple):
 
 
 class TableOptions(NamedTuple):
+    """The arguments of a table of effects, as `Fit.effects` documents them.
+
+    Attributes
+    ----------
+    reference : label, mapping or None
+    errors : ErrorOptions
+    confidence : float
+    bias_correction : str or None
+    """
+
     reference: Reference = None
     errors: ErrorOptions = ErrorOptions()
     confidence: float = 0.95
@@ -68,10 +94,28 @@ class TableOptions(NamedTuple):
 
 
 class EffectModel(Model):
-    counted = "rows"  # what n_obs counts
+    """A fit whose terms have effects. Subclasses give the effects and errors, and this makes their tables.
+
+    Attributes
+    ----------
+    counted : str
+        What n_obs counts.
+    design : ModelSpec
+    levels : list of Levels
+        Of each factor.
+    as_pandas : bool
+        Whether tables are given as pandas, or else polars.
+    dropped : Dropped
+    n_obs, rank, df_residual : int
+    rss, sigma2 : float
+    rank_is_exact : bool
+        If not, the rank is an upper bound.
+    """
+
+    counted = "rows"
 
     design: ModelSpec
-    levels: list[Levels]  # of each factor
+    levels: list[Levels]
     as_pandas: bool
     dropped: Dropped
     n_obs: int
@@ -79,7 +123,7 @@ class EffectModel(Model):
     df_residual: int
     rss: float
     sigma2: float
-    rank_is_exact = True  # or else an upper bound
+    rank_is_exact = True
 
     @property
     @abstractmethod
@@ -151,23 +195,18 @@ class EffectModel(Model):
         return make_table(columns, self.as_pandas)
 
     def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
-        reference, errors, confidence, bias_correction = options.checked()
-        effects = self.effects(term, reference)
-        df: float | Floats
-        se, df = self.standard_errors(effects, errors) if errors.se else (None, np.inf)
+        options = options.checked()
+        effects = self.effects(term, options.reference)
+        se: Floats | None = None
+        df: float | Floats = np.inf
+        if options.errors.se:
+            se, df = self.standard_errors(effects, options.errors)
         n, weight = self.sizes(term)
-        columns = {
-            "level": effects.labels,
-            "n": n,
-            "weight": weight,
-            **interval_columns(effects.relative, se, effects.chosen.estimable, df, confidence),
-            "component": self.groups(term) if self.is_factor(term) else np.ones(len(n), np.int64),
-        }
-        if isinstance(df, np.ndarray):
-            columns["df"] = np.where(effects.chosen.estimable, df, np.nan)
-        if bias_correction:
-            columns["estimate"] = columns["estimate"] * self.unbiasing(columns["se"] ** 2, errors)
-        return columns if effects.presence is None else columns | {"presence": effects.presence}
+        groups = self.groups(term) if self.is_factor(term) else np.ones(len(n), np.int64)
+        columns = _effect_columns(effects, se, df, options.confidence, n=n, weight=weight, groups=groups)
+        if options.bias_correction:
+            columns["estimate"] = columns["estimate"] * self.unbiasing(columns["se"] ** 2, options.errors)
+        return columns
 
     def unbiasing(self, variances: Floats, errors: ErrorOptions) -> Floats:
         """Return the factors of Laurent's correction."""
@@ -245,8 +284,36 @@ class EffectResult(ModelResult[_Model]):
         return self._model.n_components
 
     def summary(self) -> Summary:
-        """Return the model, the rows kept and dropped, the rank and every warning, as text."""
+        """Return the model, the rows kept and dropped, the rank and every warning, as text.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it reads.
+        """
         return self._model.summary()
+
+
+def _effect_columns(
+    effects: Effects,
+    se: Floats | None,
+    df: float | Floats,
+    confidence: float,
+    *,
+    n: Ints,
+    weight: Floats,
+    groups: Ints,
+) -> dict[str, Array]:
+    """Return the table of one term, from its effects and their errors."""
+    estimable = effects.chosen.estimable
+    columns = {"level": effects.labels, "n": n, "weight": weight}
+    columns |= interval_columns(effects.relative, se, estimable, df, confidence)
+    columns["component"] = groups
+    if isinstance(df, np.ndarray):
+        columns["df"] = np.where(estimable, df, np.nan)
+    if effects.presence is not None:
+        columns["presence"] = effects.presence
+    return columns
 
 
 def _laurent_factors(variances: Floats, df: int) -> Floats:

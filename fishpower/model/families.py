@@ -4,16 +4,10 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from fishpower._errors import InputError, check_choice
 from fishpower._validation import as_number
 from fishpower.linear.glm.families import BINOMIAL, GAMMA, NORMAL, POISSON, POISSON_COUNTS, Family
-from fishpower.logbook.coded_batches import CodedBatch
-from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import ModelSpec
-from fishpower.model.component import ComponentFit
-from fishpower.model.fitting import fit_part
 from fishpower.tables.expressions.parser import enclosed
 
 FamilyName: TypeAlias = Literal[
@@ -30,9 +24,20 @@ _PARTS = {
 
 
 class NamedFamily(NamedTuple):
+    """A family as users name it. It only describes: `fitting` fits it.
+
+    Attributes
+    ----------
+    name : str
+    parts : tuple of Family
+        The distribution of each component: one, or a delta model's presence and positive part.
+    estimates_shape : bool
+        If so, the part's theta or power is only where the search starts.
+    """
+
     name: str
     parts: tuple[Family, ...]
-    estimates_shape: bool = False  # if so, the part's theta or power is only where the search starts
+    estimates_shape: bool = False
 
     @classmethod
     def of(
@@ -43,7 +48,7 @@ class NamedFamily(NamedTuple):
         *,
         is_mixed: bool = False,
     ) -> NamedFamily:
-        """Beside random terms the Poisson is the law of counts: a quasi-likelihood has no integral."""
+        """Beside random terms the Poisson is the true one, for counts: a quasi-likelihood has no integral."""
         check_choice("family", name, (*_PARTS, "tweedie", "negative-binomial"))
         for given, what, owner in [
             (tweedie_power, "A Tweedie power", "tweedie"),
@@ -86,47 +91,31 @@ class NamedFamily(NamedTuple):
     def keeps_zeros(self) -> bool:
         return self.parts[0] not in (NORMAL, GAMMA)
 
+    @property
+    def positive(self) -> NamedFamily:
+        """A delta family's second part, as a family of its own."""
+        return NamedFamily("lognormal" if self.parts[-1] == NORMAL else "gamma", self.parts[-1:])
+
+    @property
+    def likelihood_scale(self) -> str:
+        """What its likelihood describes. Only likelihoods of one thing can be compared."""
+        if self.is_presence:
+            return "presence"
+        return "counts" if self.is_for_counts or self.parts == (POISSON,) else "CPUE"
+
     def formula(self, design: ModelSpec) -> str:
         terms = design.right_side
-        if self.name == "lognormal":
+        presence = f"logit P({design.catch} > 0)"
+        if self.is_lognormal:
             return design.formula
-        if self.name == "binomial":
-            return f"logit P({design.catch} > 0) ~ {terms}"
-        if len(self.parts) > 1:
-            positive = NamedFamily(self.name.removeprefix("delta-"), self.parts[1:])
-            presence = f"logit P({design.catch} > 0)"
+        if self.is_presence:
+            return f"{presence} ~ {terms}"
+        if self.is_delta:
             if design.positive_only:
                 presence += f" ~ {design.for_presence().right_side}"
-            return f"{presence} and, where positive, {positive.formula(design)}"
+            return f"{presence} and, where positive, {self.positive.formula(design)}"
         offset = "" if design.effort is None else f"offset(ln {enclosed(design.effort)}) + "
         return f"ln E({design.catch}) ~ {offset}{terms}"
 
-    def fit(self, sample: ModelFrame, like: list[ComponentFit] | None = None) -> list[ComponentFit]:
-        """like is a fit of the same model to rows much like these."""
-        if self.keeps_zeros and not sample.batches("A refit").map_reduce(_has_catch):
-            raise InputError(
-                f"Column {sample.design.catch!r} is zero in every usable row of {sample.source.name}, so "
-                "there is nothing to fit. Check the column named."
-            )
-        if like is not None:
-            return [ComponentFit.fit(_seen_by(part.family, sample), part.family, part) for part in like]
-        return [
-            fit_part(_seen_by(family, sample), family, estimate_shape=self.estimates_shape)
-            for family in self.parts
-        ]
 
-
-def _seen_by(family: Family, sample: ModelFrame) -> ModelFrame:
-    """Return the rows as one part takes them.
-
-    A weight is a precision, and a presence or a count has none to set. Without random terms its weight can
-    still say how much a row counts. Beside them it would be taken for a number of replicates that all agree,
-    which invents a variance between levels.
-    """
-    if sample.design.random and not family.has_dispersion:
-        sample = sample.unweighted()
-    return sample.for_presence() if family == BINOMIAL else sample
-
-
-def _has_catch(fitted: CodedBatch) -> bool:
-    return bool(fitted.rows.y.max(initial=-np.inf) > -np.inf)
+PRESENCE = NamedFamily("binomial", (BINOMIAL,))

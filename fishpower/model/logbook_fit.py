@@ -1,4 +1,4 @@
-"""The fit of a logbook's rows, whatever its family. `Fit` is its public face."""
+"""The fit of a logbook's rows, whatever its family. Users see it as `Fit`."""
 
 from __future__ import annotations
 
@@ -28,19 +28,35 @@ from fishpower.model import delta
 from fishpower.model.checks import components, messages
 from fishpower.model.checks.far_rows import far_rows
 from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
+from fishpower.model.checks.random_terms import random_term_warnings
 from fishpower.model.component import PART_NAMES, ComponentFit
 from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, convention
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.covariance.resampling import Refit
 from fishpower.model.covariance.standard_errors import StandardErrors
-from fishpower.model.derived import variances as random_terms
+from fishpower.model.derived.variances import variance_facts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
-from fishpower.model.families import NamedFamily
-from fishpower.model.fitting import fit_part
+from fishpower.model.families import PRESENCE, NamedFamily
+from fishpower.model.fitting import fit_component, fit_components
 from fishpower.tables.source import Source
 
 
 class LogbookModel(EffectModel):
+    """A logbook's fitted components, and the effects, errors and warnings that follow from them.
+
+    Attributes
+    ----------
+    family : NamedFamily
+    parts : list of ComponentFit
+        One, or a delta model's presence and positive parts. rank, rss and sigma2 are those of the last.
+    sample : ModelFrame
+        The usable rows, which may have to be read again.
+    errors : StandardErrors
+    n_separated, n_vessels : int
+    far_rows : list of str or None
+        The lognormal's warning of rows that move a year; None until its rows have been checked.
+    """
+
     report = "logbook.page"
 
     def __init__(self, family: NamedFamily, parts: list[ComponentFit], dropped: Dropped) -> None:
@@ -64,16 +80,16 @@ class LogbookModel(EffectModel):
         self.errors = StandardErrors(parts, partial(_refitted, family, parts))
         self._groups: dict[int, Ints] = {}
         self._deltas: dict[tuple[int, int], delta.DeltaEffects] = {}
-        self.far_rows: list[str] | None = None  # the lognormal's warning of them, once its rows were checked
+        self.far_rows: list[str] | None = None
 
     @classmethod
     def fit(
         cls, source: Source, design: ModelSpec, family: NamedFamily, threads: int, spill: str | None = None
     ) -> Self:
         """Fit a logbook. The lognormal needs only sums, so its rows are let go as they are read."""
-        if family.name != "lognormal":
+        if not family.is_lognormal:
             sample, dropped = ModelFrame.read(source, design, threads, spill, zeros=family.keeps_zeros)
-            return cls(family, family.fit(sample), dropped)
+            return cls(family, fit_components(sample, family), dropped)
         small = SmallLogbook()
         hauls = small.watch(read_hauls(source, design, threads), design)
         log_weights = None
@@ -84,7 +100,7 @@ class LogbookModel(EffectModel):
         sums, levels = tally.finish(source)
         levels, sums = sums_in_time_order(design, levels, sums)
         sample = ModelFrame.summed(source, design, levels, sums, threads, spill, log_weights)
-        model = cls(family, family.fit(sample), tally.dropped)
+        model = cls(family, fit_components(sample, family), tally.dropped)
         if (rows := small.rows(sample)) is not None:
             model.far_rows = far_rows(model.parts[0], rows)
         return model
@@ -100,7 +116,7 @@ class LogbookModel(EffectModel):
             else self.family
         )
         return LogbookModel(
-            family, family.fit(self.sample.with_terms(*self.design.split(terms))), self.dropped
+            family, fit_components(self.sample.with_terms(*self.design.split(terms)), family), self.dropped
         )
 
     def part(self, name: str) -> LogbookModel:
@@ -110,17 +126,17 @@ class LogbookModel(EffectModel):
         part = self.parts[PART_NAMES.index(name)]
         if name == "positive":
             zeros = {ZERO_CATCH: self.n_obs - part.n_obs} if part.n_obs < self.n_obs else {}
-            family = NamedFamily.of(self.family.name.removeprefix("delta-"))
+            family = self.family.positive
             return LogbookModel(family, [part.alone()], self.dropped + Dropped(zeros))
         if (design := part.sample.design).omitted:
             kept = [term for term, name in enumerate(design.term_names) if name not in design.omitted]
-            part = fit_part(part.sample.with_terms(*design.split(kept)), BINOMIAL)
+            part = fit_component(part.sample.with_terms(*design.split(kept)), BINOMIAL)
         if not part.has_model:
             raise InputError(
                 "Presence is fitted as exactly 0 or 1 in every row, so it has no finite effect. The delta "
                 "tables still give it, in the column presence."
             )
-        return LogbookModel(NamedFamily("binomial", (BINOMIAL,)), [part], self.dropped)
+        return LogbookModel(PRESENCE, [part], self.dropped)
 
     @lazy
     def for_means(self) -> LogbookModel:
@@ -133,7 +149,7 @@ class LogbookModel(EffectModel):
         if first.family != BINOMIAL or not first.variances or self.design.reml:
             return self
         sample = replace(first.sample, design=replace(first.sample.design, reml=True))
-        model = LogbookModel(self.family, [fit_part(sample, BINOMIAL), *self.parts[1:]], self.dropped)
+        model = LogbookModel(self.family, [fit_component(sample, BINOMIAL), *self.parts[1:]], self.dropped)
         model.for_means = model
         return model
 
@@ -148,7 +164,7 @@ class LogbookModel(EffectModel):
 
     @property
     def is_delta(self) -> bool:
-        return len(self.parts) > 1
+        return self.family.is_delta
 
     @property
     def linear(self) -> NormalEquations:
@@ -177,7 +193,7 @@ class LogbookModel(EffectModel):
     @lazy
     def log_likelihood(self) -> float:
         total = sum(part.log_likelihood for part in self.parts)
-        if self.family.name == "delta-lognormal":
+        if self.is_delta and self.family.positive.is_lognormal:
             batches = self.sample.batches("The log-likelihood")
             total -= batches.map_reduce(
                 lambda fitted: float(fitted.rows.y.sum(where=fitted.rows.y > -np.inf))
@@ -210,11 +226,7 @@ class LogbookModel(EffectModel):
 
     def log_creep(self, term: int) -> Floats | float:
         """Return the part of each level's effect that is put down to effort creep."""
-        if (
-            not self.design.creep
-            or term != self.design.with_role("year")
-            or self.parts[-1].family == BINOMIAL
-        ):
+        if not self.design.creep or term != self.design.with_role("year") or self.family.is_presence:
             return 0.0
         return log_creep(self.design.creep, self.design.terms[term], self.levels[term])
 
@@ -264,21 +276,22 @@ class LogbookModel(EffectModel):
 
     def _delta_effects(self, term: int, reference: Reference) -> Effects:
         chosen = self.convention(term, reference)
-        found = self.delta(
-            term, max(1, int(delta.presence_groups(self.parts[0], term)[chosen.estimable].max(initial=0)))
-        )
-        if not (finite := np.isfinite(found.log_effect))[chosen.estimable].all():
-            groups = np.where(finite | ~chosen.estimable, self.groups(term), 0)
+        presence_groups = delta.presence_groups(self.parts[0], term)
+        group_of_reference = int(presence_groups[chosen.estimable].max(initial=1))
+        found = self.delta(term, group_of_reference)
+        is_finite = np.isfinite(found.log_effect)
+        if not is_finite[chosen.estimable].all():
+            groups = np.where(is_finite | ~chosen.estimable, self.groups(term), 0)
             chosen = convention(reference, self.design.terms[term].name, self.levels[term], groups)
         return Effects(
             term,
             self.labels(term),
             found.log_effect,
             chosen,
-            found.gradients,
-            found.presence,
-            found.by_cluster,
-            found.extra_variances,
+            gradients=found.gradients,
+            presence=found.presence,
+            by_cluster=found.by_cluster,
+            extra_variances=found.extra_variances,
         )
 
     def every_effect(self, factor: int) -> Floats:
@@ -330,10 +343,10 @@ class LogbookModel(EffectModel):
         return np.array([lost, False][: len(self.parts)], bool)
 
     def log_nominal(self, year: int) -> Floats:
-        if self.family.name == "lognormal":
+        if self.family.is_lognormal:
             margin = self.linear.sums.margins[year]
             return margin.totals[:, -1] / margin.weights
-        is_odds = self.family.name == "binomial"
+        is_odds = self.family.is_presence
 
         def sums(fitted: CodedBatch) -> Floats:
             rows = fitted.rows
@@ -343,12 +356,12 @@ class LogbookModel(EffectModel):
                 rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
             )
 
-        above = self.sample.batches("The nominal series").map_reduce(sums)
-        below = self.sample.margins[year].weights
+        totals = self.sample.batches("The nominal series").map_reduce(sums)
+        denominators = self.sample.margins[year].weights
+        if is_odds:  # the weight of the zeros, which is exactly 0 in a year that always caught
+            denominators = np.where(self.parts[0].limits[year] == 1, 0, denominators - totals)
         with np.errstate(divide="ignore"):
-            return np.log(
-                above / (np.where(self.parts[0].limits[year] == 1, 0, below - above) if is_odds else below)
-            )
+            return np.log(totals / denominators)
 
     def shares(self, term: int) -> Floats:
         """Return what a term adds to the predictor: by level, or its slopes. NaN where it is not estimable.
@@ -396,38 +409,46 @@ class LogbookModel(EffectModel):
         return float(self.delta(year).n_averaged / self.n_obs)
 
     def find_warnings(self) -> list[str]:
-        solved = [part for part in self.parts if part.has_model]
+        source = self.sample.source
+        fitted_parts = [part for part in self.parts if part.has_model]
         slopes = dict(enumerate(self.design.covariates, len(self.levels)))
         infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
-        aliased = [name for term, name in slopes.items() if not all(part.groups(term)[0] for part in solved)]
-        crossed = [self.design.terms[f].name for f in self.crossed_with_year]
-        compared = [f for f, term in enumerate(self.design.terms) if not crossed or term.role == "vessel"]
-        return [
-            *self.sample.source.warnings,
-            *row_warnings(self.design, self.levels, self.dropped, self.n_obs),
-            *hauls_left_out(self.sample.source.chosen_by * self.family.keeps_zeros, self._has_zeros),
-            *(end.warning for end in self.incomplete),
-            *components.separation(self.parts, infinite, self.averaged_share),
-            *map(messages.crossed_year, crossed[:1]),
-            *self.split_warnings(compared),
-            *messages.aliased_covariates([name for name in aliased if name not in infinite]),
-            *random_terms.warnings(self.parts),
-            *components.few_catches(self.parts),
-            *components.shape(self.parts[0]),
-            *components.understated(self.parts[-1]),
-            *(
-                (self.far_rows or [])
-                if self.family.name == "lognormal"
-                else components.odd_rows(self.parts[-1])
-            ),
-            *[messages.NEARLY_DEPENDENT] * any(part.model.nearly_dependent for part in solved),
-            *[messages.BOUNDED_RANK] * (not self.rank_is_exact),
-            *[messages.NO_RESIDUAL_DF] * (not self.df_residual),
+        aliased = [
+            name
+            for term, name in slopes.items()
+            if name not in infinite and not all(part.groups(term)[0] for part in fitted_parts)
         ]
+        found = [*source.warnings, *row_warnings(self.design, self.levels, self.dropped, self.n_obs)]
+        if self.family.keeps_zeros:
+            found += hauls_left_out(source.chosen_by, self._has_zeros)
+        found += [end.warning for end in self.incomplete]
+        found += components.separation(self.parts, infinite, self.averaged_share)
+        found += self._comparability_warnings()
+        found += messages.aliased_covariates(aliased)
+        found += random_term_warnings(self.parts)
+        found += components.few_catches(self.parts)
+        found += components.shape(self.parts[0])
+        found += components.understated(self.parts[-1])
+        found += (self.far_rows or []) if self.family.is_lognormal else components.odd_rows(self.parts[-1])
+        if any(part.model.nearly_dependent for part in fitted_parts):
+            found.append(messages.NEARLY_DEPENDENT)
+        if not self.rank_is_exact:
+            found.append(messages.BOUNDED_RANK)
+        if not self.df_residual:
+            found.append(messages.NO_RESIDUAL_DF)
+        return found
+
+    def _comparability_warnings(self) -> list[str]:
+        """Where a term gives each year levels of its own, only the vessels are expected to be comparable."""
+        terms = self.design.terms
+        if not self.crossed_with_year:
+            return self.split_warnings(range(len(terms)))
+        vessels = [factor for factor, term in enumerate(terms) if term.role == "vessel"]
+        return [messages.crossed_year(terms[self.crossed_with_year[0]].name), *self.split_warnings(vessels)]
 
     def check_rows(self, *, keep: bool = True) -> None:
         """Warn of far rows in a large lognormal fit, which saw only sums. keep holds the rows it reads."""
-        if self.family.name != "lognormal" or self.far_rows is not None or not self.sample.source.rereadable:
+        if not self.family.is_lognormal or self.far_rows is not None or not self.sample.source.rereadable:
             return
         if not self.has_index:
             return
@@ -451,9 +472,8 @@ class LogbookModel(EffectModel):
         source = self.sample.source
         design = self.design
         part = self.parts[-1]
-        family = self.family.name
         facts: Facts = {
-            "family": family,
+            "family": self.family.name,
             **self.parts[-1].shape,
             "formula": self.formula,
             "weights": design.weights,
@@ -465,12 +485,12 @@ class LogbookModel(EffectModel):
         if design.core is not None:
             facts["core_fleet"] = design.core.facts
         if design.random:
-            facts["random"] = random_terms.facts(self.parts)
+            facts["random"] = variance_facts(self.parts)
         if design.positive_only and self.is_delta:
             facts["omit_from_presence"] = [name for name in design.term_names if name in design.positive_only]
         if design.curves:
             facts["knots"] = {curve.name: list(curve.knots) for curve in design.curves}
-        if design.creep and family != "binomial":
+        if design.creep and not self.family.is_presence:
             facts["creep"] = design.creep
         if self.is_delta:
             facts["parts"] = dict(zip(PART_NAMES, (component.facts for component in self.parts), strict=True))
@@ -489,7 +509,9 @@ class LogbookModel(EffectModel):
 
 def _refitted(family: NamedFamily, parts: list[ComponentFit], fitted: CodedBatch) -> Refit | None:
     try:
-        model = LogbookModel(family, family.fit(parts[-1].sample.with_rows(fitted), parts), Dropped())
+        model = LogbookModel(
+            family, fit_components(parts[-1].sample.with_rows(fitted), family, like=parts), Dropped()
+        )
     except InputError:
         return None
     factors = range(len(model.levels))

@@ -17,11 +17,24 @@ FILE_OF = {"vessel": "powers.csv", "stratum": "strata.csv", "year": "index.csv"}
 
 @dataclass(frozen=True)
 class Request:
-    references: Mapping[str, list[str] | None] = field(default_factory=dict)  # labels as typed, by role
+    """What a command asks of a fit's tables.
+
+    Attributes
+    ----------
+    references : mapping of str to list of str or None
+        The reference levels as they were typed, by role.
+    errors : ErrorOptions
+    confidence : float
+    bias_correction : str or None
+    written : bool
+        If not, only what a terminal shows is worked out in full.
+    """
+
+    references: Mapping[str, list[str] | None] = field(default_factory=dict)
     errors: ErrorOptions = field(default_factory=ErrorOptions)
     confidence: float = 0.95
     bias_correction: str | None = None
-    written: bool = True  # if not, only what a terminal shows is worked out in full
+    written: bool = True
 
     def options(self, model: EffectModel, term: int, errors: ErrorOptions) -> TableOptions:
         typed = self.references.get(model.design.terms[term].role) if model.is_factor(term) else None

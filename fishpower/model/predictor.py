@@ -1,7 +1,4 @@
-"""What one part of a fit makes of a batch of rows. It holds no row, so a pass can send it to a worker.
-
-Residuals of every family.
-"""
+"""What one component of a fit makes of a batch of rows: its predictor, its scores and its residuals."""
 
 from __future__ import annotations
 
@@ -58,21 +55,39 @@ def positive_rows(family: Family, fitted: CodedBatch) -> Rows:
 
 @dataclass(frozen=True)
 class Predictor:
-    """Parameters belong to the rows that are used, and to their levels: `places` among the sample's.
+    """A fitted component without its rows, so that a pass can send it to a worker.
 
-    The other rows are separated, or are the zeros that a positive part leaves to the presence part.
+    Its coefficients belong to the rows that are used. The other rows are separated, or are the zeros that a
+    positive part leaves to the presence part.
+
+    Attributes
+    ----------
+    family : Family
+    places : list of ndarray of int
+        For each factor, the levels that have a coefficient.
+    point : Point or None
+        The coefficients; None where all the rows are separated.
+    selection : Selection or None
+        Tells the rows that are not separated; None for a positive part.
+    mean_weight, dispersion : float
+    probes : list of ndarray, shape (coefficients,)
+        Null vectors of the design. A row that is not orthogonal to them has no prediction.
+    threads : int
+    omissions : Omissions
+    left_variances : mapping of int to ndarray, shape (levels,)
+        For each random factor of a lognormal part, the variance that is left in each level's effect.
     """
 
     family: Family
     places: list[Ints]
-    point: Point | None  # None where all the rows are separated
-    selection: Selection | None = None  # None for a positive part
+    point: Point | None
+    selection: Selection | None = None
     mean_weight: float = 1.0
-    probes: list[Floats] = field(default_factory=list)  # null vectors, where some rows may meet them
+    probes: list[Floats] = field(default_factory=list)
     dispersion: float = 1.0
     threads: int = 1
     omissions: Omissions = field(default_factory=Omissions)
-    # For each random factor of a lognormal part, the variance that is left in each level's effect.
+
     left_variances: Mapping[int, Floats] = field(default_factory=dict)
 
     def response(self, fitted: CodedBatch) -> Rows:
@@ -82,16 +97,13 @@ class Predictor:
     def used(self, fitted: CodedBatch, rows: Rows | None = None) -> Flags | None:
         """Tell the rows that are used, or None for all. rows are their `response`, if that is at hand."""
         if self.selection is None:
-            used = fitted.rows.y > -np.inf
-        elif (
-            kept := self.selection.keeps(
-                rows or (self.response(fitted) if self.selection.directions else fitted.rows)
-            )
-        ) is None:
-            return None
-        else:
-            used = kept
-        return None if used.all() else used
+            caught = fitted.rows.y > -np.inf
+            return None if caught.all() else caught
+        if rows is None:
+            # Only a direction of separation looks at the response.
+            rows = self.response(fitted) if self.selection.directions else fitted.rows
+        used = self.selection.keeps(rows)
+        return None if used is None or used.all() else used
 
     def model_rows(self, fitted: CodedBatch) -> tuple[Rows, Flags | None]:
         """Return the rows used, as the model has them, and which they are."""

@@ -11,9 +11,21 @@ from fishpower.tables.values.time_labels import Timing
 
 
 class Trend(NamedTuple):
-    slope: float  # of the logarithm, in a year
-    contrast: Floats  # the slope is this times the logarithms; 0 where there is none
-    explained: float  # the share of their variance that the line holds
+    """A straight line through the logarithms of an index.
+
+    Attributes
+    ----------
+    slope : float
+        Of the logarithm, in a year.
+    contrast : ndarray, shape (steps,)
+        The slope is this times the logarithms. It is 0 where there is none.
+    explained : float
+        The share of their variance that the line holds.
+    """
+
+    slope: float
+    contrast: Floats
+    explained: float
 
     @classmethod
     def of(cls, timing: Timing, logs: Floats) -> Trend | None:

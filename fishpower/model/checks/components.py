@@ -1,4 +1,4 @@
-"""Doubts that come from looking into the parts of a fit: separation, and rows that carry the dispersion."""
+"""Warnings that come from looking into the parts of a fit: separation, and rows that carry the dispersion."""
 
 from __future__ import annotations
 
@@ -123,9 +123,8 @@ def heavy_rows(part: ComponentFit) -> list[str]:
     found = sorted(batches.map_reduce(heavy), reverse=True)
     rest = (part.pearson - sum(square for square, _ in found)) / max(part.df_residual - len(found), 1)
     found = [row for row in found if row[0] > _TIMES_THE_REST * rest]
-    if (share := sum(square for square, _ in found) / part.pearson) < _ALL_HEAVY or 10 * len(
-        found
-    ) > part.df_residual:
+    share = sum(square for square, _ in found) / part.pearson
+    if share < _ALL_HEAVY or 10 * len(found) > part.df_residual:
         return []
     rows, them = ("One row holds", "it") if len(found) == 1 else (f"{len(found)} rows hold", "them")
     text = (
@@ -142,11 +141,11 @@ def few_catches(parts: list[ComponentFit]) -> list[str]:
     part = parts[0]
     if part.newton is None or part.rank < _MANY_EFFECTS:
         return []
-    telling = part.newton.rows.map_reduce(lambda rows: np.array([np.count_nonzero(rows.y > 0), len(rows.y)]))
-    count = min(telling[0], telling[1] - telling[0]) if part.family == BINOMIAL else telling[0]
+    n_caught, n_rows = part.newton.rows.map_reduce(lambda rows: (np.count_nonzero(rows.y > 0), len(rows.y)))
+    count = min(n_caught, n_rows - n_caught) if part.family == BINOMIAL else n_caught
     if count >= _MIN_CATCHES * part.rank:
         return []
-    what = "zeros" if count < telling[0] else "catches"
+    what = "zeros" if count < n_caught else "catches"
     return [
         f"There are too few {what} for so many effects: {count:,} for {part.rank:,}. The index may be "
         "biased, and clustered errors too small. Keep a core fleet (min_rows), merge strata, or use the "
@@ -166,7 +165,7 @@ def shape(part: ComponentFit) -> list[str]:
 
 
 def understated(part: ComponentFit) -> list[str]:
-    """Errors that rest on a likelihood are too small where the catches vary more than its law allows."""
+    """Errors that rest on a likelihood are too small where the catches vary more than its family allows."""
     if (
         not (part.family.theta or part.estimates)
         or part.family in (BINOMIAL, NORMAL)

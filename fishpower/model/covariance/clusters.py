@@ -23,7 +23,19 @@ FEW_CLUSTERS = 20
 
 
 class Clusters:
-    """The vessels, or the labels of some columns crossed. Only clusters with a row in use count."""
+    """The vessels, or the labels of some columns crossed. Only clusters with a row in use count.
+
+    Attributes
+    ----------
+    name : str
+    batches : Batches
+        The rows, with any further columns that the clusters need.
+    codes : callable
+        Gives the cluster of each row of a batch.
+    size, count : int
+        All the clusters, and those in use.
+    in_use : ndarray of bool, shape (size,)
+    """
 
     def __init__(self, parts: list[ComponentFit], columns: Sequence[str] | None) -> None:
         sample = parts[-1].sample

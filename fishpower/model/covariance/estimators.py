@@ -39,7 +39,15 @@ _MAX_SATTERTHWAITE = 1000
 
 
 class CovarianceEstimator(ABC):
-    df: float  # of the t intervals
+    """One kind of standard error, for the effects of any term of one fit.
+
+    Attributes
+    ----------
+    df : float
+        The degrees of freedom of its t intervals.
+    """
+
+    df: float
 
     @abstractmethod
     def variances(self, effects: Effects) -> Floats:
@@ -74,6 +82,8 @@ def require_memory_for(size: int) -> None:
 
 
 class _Analytic(CovarianceEstimator):
+    """Errors by the delta method, from an operator for the covariance of each part's coefficients."""
+
     _operators: Sequence[Covariance]
 
     def best_route_for(self, count: int) -> Self:
@@ -100,6 +110,7 @@ class _Analytic(CovarianceEstimator):
                     if not (right[: block.start].any() or right[block.stop :].any()):
                         times = partial(operator.times_within, block)
             pieces = chunks(slice(0, right.shape[1]), operator.height)
+            # The diagonal of C V C', where C = D + L U' and `product` is V U.
             product = np.hstack([times(right[:, some]) for some in pieces])
             shared = 2 * direct[:, None] * product[parameters] + left @ (right.T @ product)
             total += direct**2 * diagonal[parameters] + (shared * left).sum(axis=1)
@@ -128,6 +139,8 @@ def _share_of_freedom(part: ComponentFit, less: int) -> float:
 
 
 class Independent(_Analytic):
+    """Classical or robust (HC1) errors, which take the rows as independent, and so the two parts too."""
+
     def __init__(self, parts: list[ComponentFit], *, robust: bool) -> None:
         self.df = parts[-1].df_residual if parts[-1].family.has_dispersion else np.inf
         self._operators = [self._robust(part) if robust else self._classical(part) for part in parts]

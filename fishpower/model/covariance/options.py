@@ -15,6 +15,17 @@ CLUSTERED = ("cluster", "jackknife", "bootstrap")
 
 
 class ErrorOptions(NamedTuple):
+    """The arguments that choose standard errors, as `Fit.effects` documents them.
+
+    Attributes
+    ----------
+    se : str or None
+    cluster : str, sequence of str or None
+    replicates : int
+    rng : int, Generator or None
+    threads : int or None
+    """
+
     se: str | None = "classical"
     cluster: Columns | None = None
     replicates: int = 200

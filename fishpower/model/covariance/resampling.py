@@ -33,10 +33,18 @@ CLOSE_ENOUGH = 0.02
 
 
 class Refit(NamedTuple):
-    """The log effects of one replicate. A level whose rows caught nothing has minus infinity."""
+    """The log effects of one replicate. A level whose rows caught nothing has minus infinity.
 
-    effects: list[Floats]  # of each factor, and then of the slopes, (parts, slopes)
-    groups: list[Ints]  # alike; 0 where there is no finite effect
+    Attributes
+    ----------
+    effects : list of ndarray
+        Shape (levels,) for each factor, and then (parts, slopes).
+    groups : list of ndarray of int
+        Of the same shapes: the groups of comparable levels, with 0 where there is no finite effect.
+    """
+
+    effects: list[Floats]
+    groups: list[Ints]
 
 
 # Fits the model to other rows. None means that they could not be fitted.
@@ -44,6 +52,14 @@ Refitter: TypeAlias = Callable[[CodedBatch], Refit | None]
 
 
 class Resampled(CovarianceEstimator):
+    """The jackknife or the bootstrap. It holds every replicate's first step, and the refits made so far.
+
+    Attributes
+    ----------
+    count : int
+        The number of replicates.
+    """
+
     def __init__(
         self, parts: list[ComponentFit], clusters: Clusters, options: ErrorOptions, refit: Refitter
     ) -> None:

@@ -22,7 +22,7 @@ _OFTEN_LOST = 0.05
 
 
 class StandardErrors:
-    """All options must have been checked."""
+    """Keeps one fit's latest clusters and estimators, and vets each request. All options must be checked."""
 
     def __init__(self, parts: list[ComponentFit], refit: Refitter) -> None:
         self._refit = refit

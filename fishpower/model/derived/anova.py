@@ -1,7 +1,6 @@
 """Type II tests: of variance from the sums alone, of deviance by refitting, and Wald's for mixed models.
 
-Type II Wald tests of the fixed terms of a mixed model, at the variances that were estimated.
-
+Wald's tests are of the fixed terms, at the variances that were estimated.
 With C the matrix of Henderson's equations and x their solution, leaving out some terms costs
 min (z - x)' C (z - x) over the z of the smaller model. A term's Wald statistic is that cost with the term
 left out, less that with it in, over the dispersion. So it needs two solves and no refit, however many levels
@@ -25,7 +24,8 @@ from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import NORMAL
 from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
 from fishpower.logbook.spec import CONSTANT, ModelSpec
-from fishpower.model.component import PART_NAMES, ComponentFit
+from fishpower.model.component import ComponentFit, stacked_by_part
+from fishpower.model.fitting import fit_component
 
 
 class _Submodel(NamedTuple):
@@ -169,17 +169,12 @@ def anova_columns(parts: list[ComponentFit]) -> dict[str, Array]:
         tables = [_variance_columns(parts[0])]
     else:
         tables = [_deviance_columns(parts[0]), *(_deviance_columns(part.alone()) for part in parts[1:])]
-    if len(parts) == 1:
-        return tables[0]
-    stacked = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return {
-        "part": np.repeat(np.array(PART_NAMES, object), [len(table["term"]) for table in tables])
-    } | stacked
+    return stacked_by_part(tables)
 
 
 def _by_term(part: ComponentFit) -> tuple[Array, Ints, Floats]:
     def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
-        smaller = ComponentFit.fit(part.sample.with_terms(factors, covariates), part.family)
+        smaller = fit_component(part.sample.with_terms(factors, covariates), part.family)
         return smaller.whole_design.rank, smaller.deviance
 
     names, df, deviance = _type_two(part.sample.design, (part.whole_design.rank, part.deviance), refit)

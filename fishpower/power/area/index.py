@@ -26,6 +26,7 @@ from fishpower.model.covariance.estimators import Exact
 from fishpower.model.covariance.options import ErrorOptions, refuse_beside_random
 from fishpower.model.covariance.resampling import less_reference
 from fishpower.model.effects import TableOptions, interval_columns
+from fishpower.model.fitting import fit_components
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.area.grid import AreaCells, labels_of
 
@@ -181,7 +182,7 @@ def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[i
         replace(design, terms=terms, random=random, positive_only=positive_only),
         [*(sample.levels[k] for k in others), Levels(tuple(labels[name] for name in cell.columns))],
     )
-    return LogbookModel(fit.family, fit.family.fit(sample), fit.dropped)
+    return LogbookModel(fit.family, fit_components(sample, fit.family), fit.dropped)
 
 
 def _in_cells(crossing: Crossing, others: list[int], fitted: CodedBatch) -> CodedBatch:

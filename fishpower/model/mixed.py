@@ -1,0 +1,224 @@
+"""Components with random terms: linear mixed models, and generalised ones by Laplace's approximation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations
+from typing import cast
+
+import numpy as np
+
+from fishpower._arrays import Flags, Floats, Ints
+from fishpower._errors import InputError
+from fishpower._machine import thread_count
+from fishpower.linear.base import block_slices
+from fishpower.linear.crossproducts import CrossProducts
+from fishpower.linear.glm.families import NORMAL, POISSON_COUNTS, Family
+from fishpower.linear.glm.irls import Newton, Point
+from fishpower.linear.glm.separation import Selection, parameters_at, selected_rows
+from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
+from fishpower.linear.mixed.likelihood import LaplaceCriterion, NormalCriterion
+from fishpower.linear.mixed.optimiser import (
+    RandomFactors,
+    VarianceComponents,
+    VarianceOptimiser,
+)
+from fishpower.linear.ols.least_squares import LinearModel
+from fishpower.logbook.model_frame import ModelFrame
+from fishpower.logbook.spec import ModelSpec
+from fishpower.model.component import ComponentFit, design_sums, positive_sums, responses
+from fishpower.model.engines import LeastSquaresEngine, NewtonEngine, NoEngine
+from fishpower.model.shapes import has_run_to_poisson, max_theta, rounding_of_criterion, shape_range
+
+_FIRST_RATIO = 0.2
+# The greatest variance at which the search looks for another minimum: as a multiple of the residual's for
+# least squares, and on the scale of the predictor for the others, beyond which Laplace's method fails.
+_MAX_PROBED_RATIO = 300.0
+_MAX_PROBED_VARIANCE = 4.0
+# Where levels all but separate the zeros from the catches, the likelihood rises with their variance for ever.
+MAX_VARIANCE = 400.0
+
+
+def fit_lmm(sample: ModelFrame) -> ComponentFit:
+    """Fit ln CPUE by the design's criterion, REML or ML, from the cross-products alone."""
+    design = sample.design
+    sums, places = positive_sums(sample).compacted(whole=design.random)
+    structure = RandomEffectsStructure(sums, design.random, thread_count(sample.threads))
+    criterion = NormalCriterion(sums, structure, design.reml, sample.log_weights)
+    unit_ratio = sums.n / sums.margins[0].weights.sum()
+    factors = _random_factors(sample, sums, structure, _MAX_PROBED_RATIO * unit_ratio, has_residual=True)
+    optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
+    estimates = optimiser.run(np.full(len(design.random), _FIRST_RATIO * unit_ratio), exact=False)
+    equations = criterion.model
+    penalty = float((equations.ridge * equations.coefficients**2).sum())
+    engine = LeastSquaresEngine(equations, equations.rss - penalty)
+    return ComponentFit(sample, NORMAL, engine, places, estimates=estimates)
+
+
+def fit_glmm(sample: ModelFrame, start: ComponentFit) -> ComponentFit:
+    """Fit by the design's criterion, REML or ML.
+
+    start is the fit of the fixed terms alone. Only fixed effects can be infinite, so it also tells the
+    separated rows.
+    """
+    design = sample.design
+    family = start.family
+    fixed = [f for f in range(len(design.terms)) if f not in design.random]
+    sizes = [levels.size for levels in sample.levels]
+    places = [start.places[fixed.index(f)] if f in fixed else np.arange(size) for f, size in enumerate(sizes)]
+    not_separated = _with_random_factors(start.selection, family, fixed, sizes)
+    selection = None if family.is_positive else not_separated
+    if start.newton is None:
+        return ComponentFit(sample, family, NoEngine(), places, selection=selection)
+    if start.estimates_shape and family == POISSON_COUNTS:
+        family = family._replace(theta=max_theta(start.newton))
+    dispersion = 1.0
+    if family.has_dispersion:
+        dispersion = start.estimates.outcome.dispersion if start.estimates else start.deviance / start.n_obs
+
+    n_levels = list(map(len, places))
+    point = start.newton.point._replace(coefficients=_among_all(start.coefficients, fixed, n_levels))
+    ridge = np.zeros(len(point.coefficients))
+    for factor in design.random:
+        ridge[block_slices(n_levels)[factor]] = dispersion / _FIRST_RATIO
+    rows = selected_rows(responses(sample, family), not_separated, places)
+    threads = thread_count(sample.threads)
+    solver = partial(_first_equations, design.random, ridge, threads)
+    newton = Newton(rows, family, threads, point, solver=solver, ridge=ridge)
+    estimates = _estimate_variances(sample, newton, start, dispersion)
+    return ComponentFit(
+        sample,
+        newton.family,
+        NewtonEngine(newton, observed_information=newton.refactorise()),
+        places,
+        selection=selection,
+        estimates=estimates,
+        estimates_shape=start.estimates_shape,
+    )
+
+
+def _first_equations(
+    random: Sequence[int], ridge: Floats, threads: int, sums: CrossProducts
+) -> MixedModelEquations:
+    """Return the first equations of Newton's method. Their structure serves for all the later ones."""
+    return MixedModelEquations(sums, RandomEffectsStructure(sums, random, threads), ridge)
+
+
+def _estimate_variances(
+    sample: ModelFrame, newton: Newton, start: ComponentFit, dispersion: float
+) -> VarianceComponents:
+    """Search for the variances and any shape, and leave newton at the mode for them."""
+    design = sample.design
+    structure = cast(MixedModelEquations, newton.model).structure
+    criterion = LaplaceCriterion(newton, structure, design.reml, dispersion)
+    max_probe = _MAX_PROBED_VARIANCE / dispersion
+    factors = _random_factors(sample, newton.model.sums, structure, max_probe, has_residual=False)
+    if not newton.family.has_dispersion:
+        factors = factors._replace(cap=MAX_VARIANCE)
+    drift = float(start.estimates.outcome.d_log_dispersion[-1]) if start.estimates else 0.0
+    shape = shape_range(newton, drift) if start.estimates_shape else None
+    slack = rounding_of_criterion(start)
+    first_ratios = np.full(len(design.random), _FIRST_RATIO / dispersion)
+    estimates = VarianceOptimiser(criterion, factors, shape, slack).run(first_ratios, exact=True)
+    if not has_run_to_poisson(newton, estimates):
+        return estimates
+    ridge = structure.ridge(estimates.ratios)
+    newton.change(POISSON_COUNTS, partial(MixedModelEquations, structure=structure, ridge=ridge), ridge)
+    return VarianceOptimiser(criterion, factors, None, slack).run(estimates.ratios, exact=True)
+
+
+def _among_all(values: Floats, fixed: list[int], sizes: list[int]) -> Floats:
+    """Return the parameters of the fixed terms among those of all, with 0 for the random levels."""
+    places: list[Ints] = [np.arange(size if f in fixed else 0) for f, size in enumerate(sizes)]
+    whole = np.zeros(len(values) + sum(sizes) - sum(map(len, places)))
+    whole[parameters_at(places, sizes, len(whole))] = values
+    return whole
+
+
+def _moved_among_all(move: Point, fixed: list[int], sizes: list[int]) -> Point:
+    return move._replace(coefficients=_among_all(move.coefficients, fixed, sizes))
+
+
+def _with_random_factors(
+    selection: Selection | None, family: Family, fixed: list[int], sizes: list[int]
+) -> Selection:
+    """Return the same choice of rows, for a model that also has the random factors."""
+    limits = [
+        selection.limits[fixed.index(f)] if selection and f in fixed else np.zeros(size)
+        for f, size in enumerate(sizes)
+    ]
+    directions = [
+        direction._replace(move=_moved_among_all(direction.move, fixed, sizes))
+        for direction in (selection.directions if selection else ())
+    ]
+    return Selection(family, limits, tuple(directions))
+
+
+def _random_factors(
+    sample: ModelFrame,
+    sums: CrossProducts,
+    structure: RandomEffectsStructure,
+    max_probe: float,
+    *,
+    has_residual: bool,
+) -> RandomFactors:
+    """Describe the random terms for the search, from the sums of the rows that a part uses.
+
+    A variance that no logbook of this design could tell is refused. One that is lost only because the part
+    has few rows, as when each trip has one catch, is held at zero.
+    """
+    design = sample.design
+    faults = _unidentified(design, sums, structure.fixed, has_residual)
+    if faults and sums.n < sample.n_obs:
+        whole = design_sums(sample, range(len(design.terms))).compacted()[0]
+        fixed = [f for f in range(len(design.terms)) if f not in design.random]
+        fixed_model = LinearModel(whole.select(fixed, range(len(design.covariates))), structure.threads)
+        refusals = _unidentified(design, whole, fixed_model, has_residual)
+    else:
+        refusals = faults
+    if refusals:
+        raise InputError(next(iter(refusals.values())))
+    n_levels = np.array([np.count_nonzero(sums.margins[f].counts) for f in design.random])
+    is_held: Flags = np.array([f in faults for f in design.random], bool)
+    mean_weights = sums.margins[0].weights.sum() / n_levels
+    return RandomFactors(n_levels, mean_weights, np.full(len(n_levels), max_probe), is_held)
+
+
+def _unidentified(
+    design: ModelSpec, sums: CrossProducts, fixed: LinearModel, has_residual: bool
+) -> dict[int, str]:
+    """Return, by factor, why these rows cannot tell a random term's variance."""
+    names = {f: design.terms[f].name for f in design.random}
+    n_levels = {f: np.count_nonzero(sums.margins[f].counts) for f in design.random}
+    faults = {}
+    for f, name in names.items():
+        if n_levels[f] == 1:
+            faults[f] = f"The random term {name!r} has one level, so it has no variance. Leave it out."
+        elif n_levels[f] == sums.n and has_residual:
+            faults[f] = (
+                f"The random term {name!r} has a level for each row, so it cannot be told from the residual. "
+                "Leave it out."
+            )
+        elif n_levels[f] <= fixed.rank and _lies_within_fixed_terms(design, sums, f, fixed):
+            faults[f] = (
+                f"The fixed terms already tell every level of {name!r} from the others, so its variance "
+                "cannot be estimated. Leave it out, or make the term that is nested in it random too."
+            )
+    for one, other in combinations([f for f in design.random if f not in faults], 2):
+        if n_levels[one] == n_levels[other] == sums.n_shared(one, other):
+            faults[other] = (
+                f"The random terms {names[one]!r} and {names[other]!r} group the rows alike. Leave one out."
+            )
+    return faults
+
+
+def _lies_within_fixed_terms(design: ModelSpec, sums: CrossProducts, factor: int, fixed: LinearModel) -> bool:
+    """Tell whether the fixed terms fit exactly a generic value for each level of a factor."""
+    values = np.random.default_rng(1987).standard_normal((sums.sizes[factor], 1))
+    others = [f for f in range(len(design.terms)) if f not in design.random]
+    margin = sums.margins[factor]
+    by_level = [sums.cells(f, factor).times(values, fixed.threads) for f in others]
+    right = np.vstack([*by_level, np.einsum("ij,ik->jk", margin.totals[:, :-1], values)])
+    total = (margin.weights[:, None] * values**2).sum()
+    return bool(total - (right * fixed.inverse_times(right)).sum() < 1e-9 * total)
