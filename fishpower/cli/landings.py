@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fishpower._random import Seed
     from fishpower.landings.lengths import Growth, Relations
     from fishpower.landings.numbers_at_length import RaisedModel
-    from fishpower.landings.simulate import Samples
+    from fishpower.landings.simulate import MarketSamples
 
 EXAMPLE = """\
 fishpower landings demo-output/trip_lengths.csv --boats demo-output/trip_samples.csv \\
@@ -309,7 +309,7 @@ def demo_files(rng: Seed) -> Files:
     return {f"market_{name}.csv": table for name, table in samples._asdict().items()} | by_trip
 
 
-def _by_trip(samples: Samples) -> Files:
+def _by_trip(samples: MarketSamples) -> Files:
     """Return the samples as institutes hold them: by trip, with landings by area and an unsampled gear."""
     import polars as pl
 

@@ -22,11 +22,20 @@ _CELLS_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class LengthRelation:
-    """The regression ln y = ln(alpha) + beta ln x + error, where the error has standard deviation s.
+    """The regression ln y = ln(alpha) + beta ln x + error, which predicts one length from another.
 
-    n, mean_log_x and Sxx (the sum of squares of ln x about its mean) describe the fish it was fitted to.
-    Without them alpha and beta count as exact.
+    Attributes
+    ----------
+    alpha, beta : float
+        The coefficients.
+    s : float, default 0
+        The standard deviation of the error.
+    n, mean_log_x, Sxx : float, optional
+        Of the fish that it was fitted to: their number, the mean of ln x, and the sum of squares of ln
+        x about that mean. Without them alpha and beta count as exact.
 
+    Examples
+    --------
     >>> dorsal = LengthRelation(alpha=2.1, beta=0.97, s=0.03, n=670, mean_log_x=3.4, Sxx=60.3)
     """
 
@@ -56,8 +65,21 @@ Relations: TypeAlias = LengthRelation | Sequence[LengthRelation]
 
 @dataclass(frozen=True)
 class Growth:
-    """Von Bertalanffy growth, with K a year, the standard errors of Linf and K, and their correlation.
+    """Von Bertalanffy growth.
 
+    Attributes
+    ----------
+    Linf : float
+        The asymptotic length.
+    K : float
+        The growth rate, a year.
+    Linf_se, K_se : float, default 0
+        Their standard errors.
+    correlation : float, default 0
+        Between the errors of Linf and K.
+
+    Examples
+    --------
     >>> growth = Growth(Linf=140, K=0.1, Linf_se=5, K_se=0.01, correlation=-0.8)
     """
 
@@ -82,7 +104,7 @@ class Growth:
     @property
     def covariance(self) -> Floats:
         """The covariance of (Linf, K)."""
-        return errors_of(self).T @ errors_of(self)
+        return independent_errors(self).T @ independent_errors(self)
 
 
 def centre_of(relation: LengthRelation) -> float:
@@ -90,21 +112,37 @@ def centre_of(relation: LengthRelation) -> float:
     return 0.0 if relation.Sxx == math.inf else relation.mean_log_x
 
 
-def errors_of(growth: Growth) -> Floats:
+def independent_errors(growth: Growth) -> Floats:
     """Return two independent errors in (Linf, K), one a row, each of one standard deviation."""
     rest = math.sqrt(1 - growth.correlation**2)
     return np.array([[growth.Linf_se, growth.correlation * growth.K_se], [0.0, rest * growth.K_se]])
 
 
-class Converted(NamedTuple):
-    """Predicted lengths (medians) and their prediction variances."""
+class ConvertedLengths(NamedTuple):
+    """What convert_lengths returns. Both arrays are shaped as the lengths given.
+
+    Attributes
+    ----------
+    length : ndarray
+        The predicted lengths, which are medians.
+    variance : ndarray
+        Their prediction variances.
+    """
 
     length: Floats
     variance: Floats
 
 
-class Shifted(NamedTuple):
-    """Lengths at mid-year, their variances, and their covariances with the growth parameters."""
+class ShiftedLengths(NamedTuple):
+    """What shift_lengths returns. Each array is shaped as the arguments broadcast together.
+
+    Attributes
+    ----------
+    length, variance : ndarray
+        The lengths at mid-year, and their variances.
+    cov_with_K, cov_with_Linf : ndarray
+        Their covariances with the growth parameters.
+    """
 
     length: Floats
     variance: Floats
@@ -115,23 +153,42 @@ class Shifted(NamedTuple):
 def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRelation:
     """Fit y = alpha x^beta by least squares on the logarithms, with s^2 = RSS / (n - 2).
 
-    x and y name two columns of data or, without data, are the lengths themselves. Fish that lack either
-    length are left out, with a warning. Source: Fifas and Mtimet, equations 48 to 55.
+    Fish that lack either length are left out, with a warning. Source: Fifas and Mtimet, equations 48 to 55.
 
+    Parameters
+    ----------
+    data : path or table, optional
+        One row a fish.
+    x, y : str or array_like
+        The length that predicts and the length predicted: two columns of `data` or, without it, the
+        lengths themselves.
+
+    Returns
+    -------
+    LengthRelation
+        The coefficients, with what their errors need.
+
+    Examples
+    --------
     >>> round(fit_length_relation(x=[10, 20, 30, 40], y=[21, 39, 61, 80]).beta, 2)
     0.97
     """
     if data is None:
-        data, x, y = {"x": check_array("x", x), "y": check_array("y", y)}, "x", "y"
+        data = {"x": check_array("x", x), "y": check_array("y", y)}
+        x = "x"
+        y = "y"
     rows = open_table(data).read([], [x, y])
     for name in (x, y):
         values = rows.numbers[name]
         rows.refuse(
             (values <= 0) | np.isinf(values), name, "A length is above 0; leave an unknown one empty."
         )
-    log_x, log_y = np.log(rows.numbers[x]), np.log(rows.numbers[y])
+    log_x = np.log(rows.numbers[x])
+    log_y = np.log(rows.numbers[y])
     both = ~np.isnan(log_x + log_y)
-    log_x, log_y, n = log_x[both], log_y[both], int(both.sum())
+    log_x = log_x[both]
+    log_y = log_y[both]
+    n = int(both.sum())
     if n < 3 or np.ptp(log_x) == 0:
         raise InputError(
             f"{n} fish have both {x!r} and {y!r}. A relation needs at least 3, not all of one length."
@@ -140,7 +197,8 @@ def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRe
         warn(
             f"{rows.n_rows - n:,} of {rows.n_rows:,} fish lack {x!r} or {y!r}: the relation leaves them out."
         )
-    dx, dy = log_x - log_x.mean(), log_y - log_y.mean()
+    dx = log_x - log_x.mean()
+    dy = log_y - log_y.mean()
     beta = float(dx @ dy / (dx @ dx))
     if beta <= 0:
         raise InputError(f"{y!r} does not rise with {x!r} (slope {beta:.3g}). Check the two columns.")
@@ -149,16 +207,29 @@ def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRe
     return LengthRelation(alpha, beta, s, n, float(log_x.mean()), float(dx @ dx))
 
 
-def convert_lengths(lengths: ArrayLike, relations: Relations) -> Converted:
+def convert_lengths(lengths: ArrayLike, relations: Relations) -> ConvertedLengths:
     """Predict length through one relation, or through several in turn, such as ventral to dorsal to total.
 
     Each relation gives y = alpha x^beta and turns the variance v of ln x (0 at first) into
 
         v (beta^2 + s^2 / Sxx) + s^2 (1 + 1/n + (ln x - mean_log_x)^2 / Sxx).
 
-    Returns `.length` and `.variance` (y^2 v), shaped as lengths. Source: Fifas and Mtimet,
-    equations 48 to 54.
+    Source: Fifas and Mtimet, equations 48 to 54.
 
+    Parameters
+    ----------
+    lengths : array_like
+        The lengths measured.
+    relations : LengthRelation or list of LengthRelation
+        Applied in this order.
+
+    Returns
+    -------
+    ConvertedLengths
+        `.length`, and `.variance`, which is y^2 v. Both are shaped as `lengths`.
+
+    Examples
+    --------
     >>> convert_lengths([25], LengthRelation(2.1, 0.97, 0.03)).length.round(1)
     array([47.7])
     """
@@ -166,6 +237,7 @@ def convert_lengths(lengths: ArrayLike, relations: Relations) -> Converted:
 
 
 def chain_of(name: str, relations: Relations) -> tuple[LengthRelation, ...]:
+    """Return one relation, or several, as a tuple. `name` is the argument that gave them."""
     chain = tuple(relations) if isinstance(relations, list | tuple) else (relations,)
     known = tuple(relation for relation in chain if isinstance(relation, LengthRelation))
     if not chain or len(known) < len(chain):
@@ -173,7 +245,8 @@ def chain_of(name: str, relations: Relations) -> tuple[LengthRelation, ...]:
     return known
 
 
-def predict(lengths: Floats, variance: Floats | float, chain: Sequence[LengthRelation]) -> Converted:
+def predict(lengths: Floats, variance: Floats | float, chain: Sequence[LengthRelation]) -> ConvertedLengths:
+    """Apply the equation of convert_lengths to lengths that may already have a variance."""
     log_variance = variance / lengths**2
     for relation in chain:
         slope_variance = relation.s**2 / relation.Sxx
@@ -183,20 +256,36 @@ def predict(lengths: Floats, variance: Floats | float, chain: Sequence[LengthRel
             + slope_variance * (np.log(lengths) - centre_of(relation)) ** 2
         )
         lengths = relation.alpha * lengths**relation.beta
-    return Converted(lengths, log_variance * lengths**2)
+    return ConvertedLengths(lengths, log_variance * lengths**2)
 
 
 def shift_lengths(
     lengths: ArrayLike, month: ArrayLike, growth: Growth, *, variance: ArrayLike = 0.0
-) -> Shifted:
+) -> ShiftedLengths:
     """Give the length at mid-year of fish measured in a month (1 to 12), by von Bertalanffy growth.
 
         L' = Linf - (Linf - L) exp(-K dt),   dt = (6.5 - month) / 12
 
-    variance is that of L, as convert_lengths gives it. The arguments broadcast. Returns `.length`,
-    `.variance`, `.cov_with_K` and `.cov_with_Linf`, by the delta method. Source: Fifas and Mtimet,
-    equations 56, 57, 60 and 61.
+    The arguments broadcast. Source: Fifas and Mtimet, equations 56, 57, 60 and 61.
 
+    Parameters
+    ----------
+    lengths : array_like
+        The total lengths L.
+    month : array_like
+        The month in which each was measured.
+    growth : Growth
+        Linf and K, with their errors.
+    variance : array_like, default 0
+        That of L, as convert_lengths gives it.
+
+    Returns
+    -------
+    ShiftedLengths
+        `.length`, `.variance`, `.cov_with_K` and `.cov_with_Linf`, by the delta method.
+
+    Examples
+    --------
     >>> shift_lengths([50], 1, Growth(Linf=140, K=0.1)).length.round(1)
     array([54.])
     """
@@ -204,7 +293,7 @@ def shift_lengths(
     months = check_array("month", month)
     refuse("month", months, ~((months >= 1) & (months <= 12)), "Months run from 1 to 12.")
     measured = amounts("lengths", lengths, zero_allowed=False)
-    measured, months, spread = _together(
+    measured, months, spread = _broadcast(
         lengths=measured, month=months, variance=amounts("variance", variance)
     )
     return shift(measured, spread, months, growth)
@@ -215,15 +304,18 @@ def check_growth(growth: object) -> None:
         raise InputError("growth must be a Growth, such as fp.landings.Growth(Linf=140, K=0.1).")
 
 
-def shift(lengths: Floats, variance: Floats, months: Floats, growth: Growth) -> Shifted:
+def shift(lengths: Floats, variance: Floats, months: Floats, growth: Growth) -> ShiftedLengths:
+    """Apply the equation of shift_lengths to arguments that have been checked."""
     dt = (6.5 - months) / 12
     decay = np.exp(-growth.K * dt)
     gap = (growth.Linf - lengths) * decay
-    by_Linf, by_K = 1 - decay, dt * gap
+    by_Linf = 1 - decay
+    by_K = dt * gap
     (var_Linf, cov), (_, var_K) = growth.covariance
-    with_Linf, with_K = by_Linf * var_Linf + by_K * cov, by_Linf * cov + by_K * var_K
+    with_Linf = by_Linf * var_Linf + by_K * cov
+    with_K = by_Linf * cov + by_K * var_K
     from_growth = np.maximum(by_Linf * with_Linf + by_K * with_K, 0)
-    return Shifted(growth.Linf - gap, decay**2 * variance + from_growth, with_K, with_Linf)
+    return ShiftedLengths(growth.Linf - gap, decay**2 * variance + from_growth, with_K, with_Linf)
 
 
 def spread_lengths(
@@ -231,14 +323,32 @@ def spread_lengths(
 ) -> Floats:
     """Return the number of fish in each class, sharing each fish among the classes by its uncertainty.
 
-    A fish is lognormal, with median `lengths` and log standard deviation sqrt(variance) / lengths. classes
-    are lower bounds. The first and last class take the tails, so the result sums to the sum of counts.
+    A fish is lognormal, with median `lengths` and log standard deviation sqrt(variance) / lengths.
+    The first and last class take the tails, so the result sums to the sum of counts.
 
+    Parameters
+    ----------
+    lengths : array_like
+        The median length of each fish.
+    variance : array_like
+        Of each length, or one for all.
+    classes : array_like
+        The lower bounds of the classes, in increasing order.
+    counts : array_like, default 1
+        The number of fish at each length.
+
+    Returns
+    -------
+    ndarray, shape (n_classes,)
+        The expected number in each class.
+
+    Examples
+    --------
     >>> spread_lengths([50], [4], [40, 50, 60], counts=[10]).round(2)
     array([5., 5., 0.])
     """
     bounds = lower_bounds("classes", classes)
-    given = _together(
+    given = _broadcast(
         lengths=amounts("lengths", lengths, zero_allowed=False),
         variance=amounts("variance", variance),
         counts=amounts("counts", counts),
@@ -260,7 +370,7 @@ def shares(lengths: Floats, variance: Floats, bounds: Floats) -> Iterator[tuple[
         yield part, np.diff(below, prepend=0.0, append=1.0)
 
 
-def _together(**arrays: Floats) -> tuple[Floats, ...]:
+def _broadcast(**arrays: Floats) -> tuple[Floats, ...]:
     try:
         return tuple(np.broadcast_arrays(*arrays.values()))
     except ValueError as error:

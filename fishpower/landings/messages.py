@@ -1,7 +1,4 @@
-"""The summaries of numbers at length and of a cohort analysis, and what raising says about its sample.
-
-What there is to doubt in raised numbers, in words.
-"""
+"""What raising tells the user about its sample: the table of strata, lines of the summary, and warnings."""
 
 from __future__ import annotations
 
@@ -17,8 +14,8 @@ from fishpower._text import Summary
 from fishpower.landings.cohort.result import CohortModel
 from fishpower.landings.lengths import Relations, chain_of
 from fishpower.landings.numbers_at_length import NumbersModel, RaisedModel
-from fishpower.landings.raising.design import SLACK, BorrowedStrata, Level, SamplingDesign, name_of
-from fishpower.landings.raising.estimator import Estimate, Variance
+from fishpower.landings.raising.design import SLACK, BorrowedStrata, SamplingDesign, Stage, name_of
+from fishpower.landings.raising.estimator import RaisingEstimator, StratumVariances
 
 EMPTY_BOX = "box with no measured fish"
 _FEW_DAYS = 4
@@ -26,7 +23,8 @@ _FEW_FISH = 10
 
 
 def summarise_numbers(model: NumbersModel) -> Summary:
-    total, variance = model.numbers.sum(), model.covariance.sum()
+    total = model.numbers.sum()
+    variance = model.covariance.sum()
     error = "no variance" if np.isnan(variance) else f"CV {np.sqrt(max(variance, 0)) / total:.1%}"
     bounds = model.lower_lengths
     lines: list[tuple[str, object]] = [
@@ -46,11 +44,12 @@ def summarise_numbers(model: NumbersModel) -> Summary:
     for reason, rows in model.dropped.items():
         is_sample = by_trip and reason == EMPTY_BOX
         lines.append(("Dropped", f"{rows:,} rows: {'sample with no measured fish' if is_sample else reason}"))
-    return Summary.of("Numbers at length", [*lines, *(("Warning", doubt) for doubt in model.warnings)])
+    return Summary.of("Numbers at length", [*lines, *(("Warning", warning) for warning in model.warnings)])
 
 
 def summarise_cohort(model: CohortModel) -> Summary:
-    bounds, peak = model.lower_lengths, int(model.estimates["F"].estimate.argmax())
+    bounds = model.lower_lengths
+    peak = int(model.estimates["F"].estimate.argmax())
     lines = [
         ("Classes", f"{len(bounds)}, from {bounds[0]:g} to a plus group at {bounds[-1]:g}"),
         *model.about,
@@ -62,19 +61,22 @@ def summarise_cohort(model: CohortModel) -> Summary:
     if model.gears:
         lines.append(("Gears", listing(model.gears)))
     lines += [("Dropped", f"{rows:,} {reason}") for reason, rows in model.dropped.items()]
-    return Summary.of("Length cohort analysis", [*lines, *(("Warning", doubt) for doubt in model.warnings)])
+    return Summary.of(
+        "Length cohort analysis", [*lines, *(("Warning", warning) for warning in model.warnings)]
+    )
 
 
-def _spelled(model: CohortModel, quantity: str, place: int) -> str:
-    estimate, se, lower, upper = (values[place] for values in model.estimates[quantity])
+def _spelled(model: CohortModel, quantity: str, index: int) -> str:
+    estimate, se, lower, upper = (values[index] for values in model.estimates[quantity])
     form = ",.0f" if estimate >= 1000 else ".3g"
     interval = f" ({100 * model.confidence:g}%: {lower:{form}} to {upper:{form}})" if se > 0 else ""
     return f"{estimate:{form}}{interval}"
 
 
 def domain_table(
-    design: SamplingDesign, estimate: Estimate, counts: Floats, variance: Variance
+    design: SamplingDesign, estimate: RaisingEstimator, counts: Floats, variance: StratumVariances
 ) -> dict[str, Array]:
+    """Return the columns of `RaisedSamples.strata`."""
     domain = design.domain
     return design.labels(domain) | {
         **({} if design.keys.day else {"n_trips": estimate.days_of_domain}),
@@ -88,21 +90,23 @@ def domain_table(
     }
 
 
-def about(
-    design: SamplingDesign, estimate: Estimate, method: Facts, counts: Floats
+def describe_sample(
+    design: SamplingDesign, estimate: RaisingEstimator, method: Facts, counts: Floats
 ) -> list[tuple[str, object]]:
-    keys, n_fish = design.keys, counts.sum(axis=1)
+    keys = design.keys
+    n_fish = counts.sum(axis=1)
     stages = (
         ("boxes", keys.box, design.box),
         ("boats" if keys.day else "trips", keys.boat, design.boat),
         ("days", keys.day, design.day),
     )
-    units = ", ".join(f"{level.size:,} {name}" for name, named, level in stages if named)
+    units = ", ".join(f"{stage.size:,} {name}" for name, named, stage in stages if named)
     in_part = int((design.measured_weight < design.box_weight).sum())
-    unit, boat = keys.unit, "boat" if keys.day else "trip"
-    place = f"above the {unit}" if method["ordering"] == 1 else f"within the {boat}"
+    unit = keys.unit
+    boat = "boat" if keys.day else "trip"
+    nesting = f"above the {unit}" if method["ordering"] == 1 else f"within the {boat}"
     form = method["se"].replace("day", unit)
-    ordering = f"ordering {method['ordering']} (category {place})" if keys.category else "no categories"
+    ordering = f"ordering {method['ordering']} (category {nesting})" if keys.category else "no categories"
     fractions = f", with fractions from {method['fractions']}" if "fractions" in method else ""
     remarks = list(design.remarks)
     if (share := _share_from_few_fish(design, estimate, n_fish, method["estimator"])) > 0.1:
@@ -122,8 +126,8 @@ def about(
     ]
 
 
-def about_loans(design: SamplingDesign, loans: BorrowedStrata) -> list[tuple[str, object]]:
-    if not (weight := loans.weights.sum()):
+def describe_borrowing(design: SamplingDesign, borrowed: BorrowedStrata) -> list[tuple[str, object]]:
+    if not (weight := borrowed.weights.sum()):
         return []
     text = (
         f"{weight:,.7g} of that weight ({weight / (weight + design.domain_weight.sum()):.1%}) has no "
@@ -132,7 +136,10 @@ def about_loans(design: SamplingDesign, loans: BorrowedStrata) -> list[tuple[str
     return [("Borrowed", text)]
 
 
-def _share_from_few_fish(design: SamplingDesign, estimate: Estimate, n_fish: Floats, estimator: str) -> float:
+def _share_from_few_fish(
+    design: SamplingDesign, estimate: RaisingEstimator, n_fish: Floats, estimator: str
+) -> float:
+    """Return the share of the numbers that is raised by weight from a small part of a box or a lot."""
     few = (n_fish < _FEW_FISH - 0.5) & (design.measured_weight < (1 - SLACK) * design.box_weight)
     if estimator == "stagewise":
         lot = design.lot
@@ -142,7 +149,7 @@ def _share_from_few_fish(design: SamplingDesign, estimate: Estimate, n_fish: Flo
     return float(raised[few].sum() / raised.sum())
 
 
-def relations_used(conversions: Mapping[Any, Relations]) -> list[tuple[str, object]]:
+def describe_conversions(conversions: Mapping[Any, Relations]) -> list[tuple[str, object]]:
     lines: list[tuple[str, object]] = []
     for measure, relations in conversions.items():
         chain = chain_of(f"conversions[{measure!r}]", relations)
@@ -151,18 +158,20 @@ def relations_used(conversions: Mapping[Any, Relations]) -> list[tuple[str, obje
     return lines
 
 
-def _names(design: SamplingDesign, level: Level, chosen: Flags) -> str:
-    return listing(f"({design.name(level, int(unit))})" for unit in np.flatnonzero(chosen))
+def _names(design: SamplingDesign, stage: Stage, flags: Flags) -> str:
+    return listing(f"({design.name(stage, int(unit))})" for unit in np.flatnonzero(flags))
 
 
-def doubts_of(
-    design: SamplingDesign, loans: BorrowedStrata, variance: Variance, dropped: dict[str, int]
+def sample_warnings(
+    design: SamplingDesign, borrowed: BorrowedStrata, variance: StratumVariances, dropped: dict[str, int]
 ) -> list[str]:
-    warnings, unit, left = list(design.warnings), design.keys.unit, loans.left
-    raised = design.domain_weight * loans.reach
-    if left.n_rows:
-        weights = left.numbers["value"]
-        names = (name_of(left, row, design.domain_keys) for row in np.argsort(-weights, kind="stable"))
+    warnings = list(design.warnings)
+    unit = design.keys.unit
+    unsampled = borrowed.unsampled
+    raised = design.domain_weight * borrowed.multiples
+    if unsampled.n_rows:
+        weights = unsampled.numbers["value"]
+        names = (name_of(unsampled, row, design.domain_keys) for row in np.argsort(-weights, kind="stable"))
         warnings.append(
             f"Landings with no sample are NOT in the numbers: a weight of {weights.sum():,.7g}, or "
             f"{weights.sum() / (weights.sum() + raised.sum()):.1%} of all, in "
@@ -170,9 +179,9 @@ def doubts_of(
             "(borrow), or merge them with such strata."
         )
 
-    def lone(chosen: Flags) -> str:
-        share = raised[chosen].sum() / raised.sum()
-        names = _names(design, design.domain, chosen)
+    def lone(flags: Flags) -> str:
+        share = raised[flags].sum() / raised.sum()
+        names = _names(design, design.domain, flags)
         return f"Only one {unit} was sampled in {names}, with {share:.1%} of the weight"
 
     if variance.unknown.any():

@@ -11,7 +11,7 @@ from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError
 from fishpower._result import Facts, Files, Model
 from fishpower.landings.lengths import Growth
-from fishpower.landings.strata import Catch, Parts, Strata, Years
+from fishpower.landings.strata import CatchAtLength, CatchYears, NumbersByGear, ReportedStrata
 from fishpower.tables.output import make_table
 
 FILE_NAME = "numbers.json"
@@ -36,18 +36,20 @@ class NumbersModel(Model):
     confidence: float
     dropped: dict[str, int]
     with_growth: Floats | None
-    gears: Parts | None
+    gears: NumbersByGear | None
     warnings: list[str]
     as_pandas: bool
-    years: Years | None  # None for a file that does not record them
+    years: CatchYears | None  # None for a file that does not record them
 
     @property
     def se(self) -> Floats:
         return np.sqrt(self.covariance.diagonal())
 
     @property
-    def catch(self) -> Catch:
-        return Catch(self.numbers, self.covariance, self.df, self.landed_weight, self.with_growth, self.gears)
+    def catch(self) -> CatchAtLength:
+        return CatchAtLength(
+            self.numbers, self.covariance, self.df, self.landed_weight, self.with_growth, self.gears
+        )
 
     def facts(self) -> Facts:
         return {
@@ -68,7 +70,8 @@ class NumbersModel(Model):
 
     def stored(self) -> Facts:
         """Return the stored format. Readers ignore unknown keys; any other change is a new version."""
-        years, growth = self.years, self.growth
+        years = self.years
+        growth = self.growth
         content = {
             "format": FORMAT,
             "version": VERSION,
@@ -79,8 +82,8 @@ class NumbersModel(Model):
             "growth": growth and {name: getattr(growth, name) for name in GROWTH_KEYS},
         }
         if years:
-            each = {name: _stored(catch) for name, catch in years.each.items()}
-            content["years"] = {"names": years.names, "count": years.n_years, "each": each}
+            by_year = {name: _stored(catch) for name, catch in years.by_year.items()}
+            content["years"] = {"names": years.names, "count": years.n_years, "each": by_year}
         return content
 
 
@@ -89,7 +92,7 @@ class RaisedModel(NumbersModel):
     """Numbers at length, and the sample that they were raised from."""
 
     n_fish: float
-    strata: Strata
+    strata: ReportedStrata
     domains: dict[str, Array]
     unsampled: dict[str, Array]
     stages: dict[str, Floats]
@@ -103,12 +106,12 @@ class RaisedModel(NumbersModel):
         return float(self.borrowed["landed_weight"].sum())
 
     def facts(self) -> Facts:
-        own = {
+        sample = {
             "n_fish": self.n_fish,
             "borrowed_weight": self.borrowed_weight,
             "sum_of_products": self.sum_of_products,
         }
-        return self.method | own | super().facts()
+        return self.method | sample | super().facts()
 
     def files(self) -> Files:
         """Return all that a run writes."""
@@ -139,19 +142,19 @@ class RaisedModel(NumbersModel):
         if names and not self.stages["box"].any():
             names["box"] = ""
         shown = {names.get(name, name): np.asarray(table[name]) for name in table.columns}
-        return make_table({name: own for name, own in shown.items() if name}, self.as_pandas)
+        return make_table({name: shares for name, shares in shown.items() if name}, self.as_pandas)
 
     def shown_strata(self) -> Table:
         """The strata for a reader, likewise."""
         other = {"n_days": "", "n_boxes": "n_samples"} if self.method["unit"] == "trip" else {}
-        shown = {other.get(name, name): own for name, own in self.domains.items()}
-        return make_table({name: own for name, own in shown.items() if name}, self.as_pandas)
+        shown = {other.get(name, name): column for name, column in self.domains.items()}
+        return make_table({name: column for name, column in shown.items() if name}, self.as_pandas)
 
     def by(self, column: str) -> Table:
         members = self.strata.members(column)
-        totals = [self.strata.total(own) for own in members.values()]
-        numbers, se, df = np.hstack([(own, np.sqrt(cov.diagonal()), df) for own, cov, df in totals])
-        first = [own[0] for own in members.values()]
+        totals = [self.strata.total(strata) for strata in members.values()]
+        numbers, se, df = np.hstack([(total, np.sqrt(cov.diagonal()), df) for total, cov, df in totals])
+        first = [strata[0] for strata in members.values()]
         keys = {
             column: np.repeat(self.strata.labels[column][first], len(self.numbers)),
             "length": np.tile(self.lower_lengths, len(members)),
@@ -159,7 +162,7 @@ class RaisedModel(NumbersModel):
         return make_table(keys | _interval_columns(numbers, se, df, self.confidence), self.as_pandas)
 
 
-def _stored(catch: Catch) -> Facts:
+def _stored(catch: CatchAtLength) -> Facts:
     gears = catch.gears
     return {
         "numbers": catch.numbers,

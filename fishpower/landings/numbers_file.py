@@ -17,18 +17,31 @@ from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
 from fishpower.landings.lengths import Growth
 from fishpower.landings.numbers_at_length import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION
 from fishpower.landings.result import NumbersAtLength
-from fishpower.landings.strata import Catch, Parts, Years
+from fishpower.landings.strata import CatchAtLength, CatchYears, NumbersByGear
 
 
 def load_numbers(path: str | os.PathLike[str], *, confidence: float = 0.95) -> NumbersAtLength:
-    """Read what `.save` or `fishpower landings` wrote: the JSON file, or the folder that holds numbers.json.
+    """Read the numbers at length that `.save` or `fishpower landings` wrote.
 
     A file of a newer format version is refused.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The JSON file, or the folder that holds numbers.json.
+    confidence : float, default 0.95
+        The level of the intervals.
+
+    Returns
+    -------
+    NumbersAtLength
+        The numbers with their covariance, as cohort_analysis takes them.
     """
     confidence = check_confidence(confidence)
     file = Path(path).expanduser()
     file = file / FILE_NAME if file.is_dir() else file
-    name, remedy = printable(file), f"Give the {FILE_NAME} that `fishpower landings --out` writes."
+    name = printable(file)
+    remedy = f"Give the {FILE_NAME} that `fishpower landings --out` writes."
     try:
         content = json.loads(file.read_bytes())
     except OSError as error:
@@ -69,14 +82,14 @@ def _version_1(content: Facts, confidence: float) -> NumbersAtLength:
         dropped={},
         _with_growth=catch.with_growth,
         _gears=catch.gears,
-        _warnings=[str(doubt) for doubt in content["warnings"]],
+        _warnings=[str(warning) for warning in content["warnings"]],
         _as_pandas=False,
         _years=None if content.get("years") is None else _years(content["years"], catch, growth),
     )
 
 
-def _catch(content: Facts, size: int, growth: Growth | None) -> Catch:
-    numbers = _shaped("numbers", content["numbers"], size)
+def _catch(content: Facts, n_classes: int, growth: Growth | None) -> CatchAtLength:
+    numbers = _shaped("numbers", content["numbers"], n_classes)
 
     def with_growth(holder: Facts, rows: int) -> Floats | None:
         return (
@@ -86,31 +99,34 @@ def _catch(content: Facts, size: int, growth: Growth | None) -> Catch:
     gears = None
     if stored := content["gears"]:
         names = [str(gear) for gear in stored["names"]]
-        by_gear = amounts("gears", _shaped("gears", stored["numbers"], len(names), size))
+        by_gear = amounts("gears", _shaped("gears", stored["numbers"], len(names), n_classes))
         if not np.allclose(by_gear.sum(axis=0), numbers, rtol=1e-6):
             raise ValueError("the numbers by gear do not add up to the numbers")
         joint = covariance_matrix("the covariance of gears", stored["covariance"], by_gear.size)
-        gears = Parts(names, by_gear, joint, with_growth(stored, by_gear.size))
-    return Catch(
+        gears = NumbersByGear(names, by_gear, joint, with_growth(stored, by_gear.size))
+    return CatchAtLength(
         amounts("numbers", numbers),
-        covariance_matrix("covariance", content["covariance"], size),
-        amounts("df", _shaped("df", content["df"], size), zero_allowed=False),
+        covariance_matrix("covariance", content["covariance"], n_classes),
+        amounts("df", _shaped("df", content["df"], n_classes), zero_allowed=False),
         check_number("landed_weight", content["landed_weight"], above=0),
-        with_growth(content, size),
+        with_growth(content, n_classes),
         gears,
     )
 
 
-def _years(content: Facts, whole: Catch, growth: Growth | None) -> Years:
-    names, count = [str(name) for name in content["names"]], content["count"]
+def _years(content: Facts, whole: CatchAtLength, growth: Growth | None) -> CatchYears:
+    names = [str(name) for name in content["names"]]
+    count = content["count"]
     if type(count) is not int or not 1 <= count <= max(len(names), 1):
         raise ValueError(f"the count of years is {count!r}")
-    each = {name: _catch(own, len(whole.numbers), growth) for name, own in dict(content["each"]).items()}
-    if set(each) == set(names) != set() and not np.allclose(
-        sum(own.numbers for own in each.values()), whole.numbers, rtol=1e-6
+    by_year = {
+        name: _catch(stored, len(whole.numbers), growth) for name, stored in dict(content["each"]).items()
+    }
+    if set(by_year) == set(names) != set() and not np.allclose(
+        sum(catch.numbers for catch in by_year.values()), whole.numbers, rtol=1e-6
     ):
         raise ValueError("the numbers by year do not add up to the numbers")
-    return Years(names, count, each)
+    return CatchYears(names, count, by_year)
 
 
 def _shaped(name: str, values: ArrayLike, *shape: int) -> Floats:

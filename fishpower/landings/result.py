@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Array, Floats, Table
 from fishpower._result import Facts, Model, ModelResult
 from fishpower._text import Summary
-from fishpower.landings.cohort.result import CohortModel, Estimates
+from fishpower.landings.cohort.result import CohortModel, QuantityEstimates
 from fishpower.landings.lengths import Growth
 from fishpower.landings.messages import summarise_cohort, summarise_numbers
 from fishpower.landings.numbers_at_length import NumbersModel, RaisedModel
-from fishpower.landings.strata import Parts, Strata, Years
+from fishpower.landings.strata import CatchYears, NumbersByGear, ReportedStrata
 from fishpower.tables.output import make_table
 
 if TYPE_CHECKING:
@@ -52,10 +52,10 @@ class NumbersAtLength(ModelResult[NumbersModel]):
     confidence: float
     dropped: dict[str, int]
     _with_growth: Floats | None
-    _gears: Parts | None
+    _gears: NumbersByGear | None
     _warnings: list[str]
     _as_pandas: bool
-    _years: Years | None = field(default=None, kw_only=True)
+    _years: CatchYears | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _open(self, NumbersModel)
@@ -90,7 +90,7 @@ class RaisedSamples(NumbersAtLength):
     """
 
     n_fish: float
-    _strata: Strata
+    _strata: ReportedStrata
     _domains: dict[str, Array]
     _unsampled: dict[str, Array]
     _stages: dict[str, Floats]
@@ -152,7 +152,7 @@ class CohortAnalysis(ModelResult[CohortModel]):
     parameters: dict[str, float]
     confidence: float
     dropped: dict[str, int]
-    _estimates: dict[str, Estimates]
+    _estimates: dict[str, QuantityEstimates]
     _about: list[tuple[str, object]]
     _method: Facts
     _warnings: list[str]

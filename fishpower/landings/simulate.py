@@ -15,18 +15,35 @@ from fishpower._validation import check_integer, check_number
 from fishpower.tables.output import make_table
 
 _BOUNDS = np.arange(20.0, 85, 5)
-_LINF, _K, _M = 140.0, 0.1, 0.15
+_LINF = 140.0
+_K = 0.1
+_M = 0.15
 _LENGTH_WEIGHT = (2e-5, 2.9)  # kg from cm
 _GEARS = np.array(["net", "trawl"], object)
 _CATEGORIES = np.array(["small", "medium", "large"], object)
 _CATEGORY_LIMITS = (40, 60)
 _QUARTERS = 4
-_FEWEST_TO_HALVE = 20
+_MIN_FISH_TO_HALVE = 20
 _BOX_KG = 50.0
 
 
-class Samples(NamedTuple):
-    """The sampler's five tables, in the order in which raise_samples takes them."""
+class MarketSamples(NamedTuple):
+    """The sampler's five tables, in the order in which raise_samples takes them.
+
+    Attributes
+    ----------
+    fish : polars.DataFrame
+        One row a measured fish: quarter, gear, day, boat, category, box, length and, if some are
+        headless, measure.
+    boxes : polars.DataFrame
+        quarter, gear, day, boat, category, box, month, box_weight and measured_weight.
+    boats : polars.DataFrame
+        quarter, gear, day, boat, category, boat_weight and boxes_total.
+    days : polars.DataFrame
+        quarter, gear, day, category, day_weight and boats_total.
+    landings : polars.DataFrame
+        quarter, gear, category, landed_weight and days_total.
+    """
 
     fish: Table
     boxes: Table
@@ -37,9 +54,20 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LandingsPopulation:
-    """Every fish landed in a year, with the truth: numbers landed, N, F and F_by_gear by class.
+    """What simulate_landings returns: every fish landed in a year, with the truth.
 
-    parameters holds Linf, K, M and terminal_exploitation, as cohort_analysis takes them.
+    Attributes
+    ----------
+    lower_lengths : ndarray, shape (n_classes,)
+        The lower bound of each class, in cm.
+    numbers, N, F : ndarray, shape (n_classes,)
+        The fish landed in each class, those that reach it in a year, and its fishing mortality.
+    F_by_gear : dict of str to ndarray, shape (n_classes,)
+        Each gear's part of F.
+    parameters : dict of str to float
+        Linf, K, M and terminal_exploitation, as cohort_analysis takes them.
+    length_weight : tuple of float
+        (a, b) in weight = a length^b, in kg.
     """
 
     lower_lengths: Floats
@@ -52,12 +80,25 @@ class LandingsPopulation:
     _shape: tuple[int, ...]  # quarters, gears, days, boats, categories
     _length: Floats  # of each fish, box after box
     _weight: Floats
-    _box_start: Ints
+    _box_start: Ints  # the first fish of each box
     _box_size: Ints
-    _box_lot: Ints
+    _box_lot: Ints  # a flat index into _shape
 
     def calibration(self, n: int = 500, *, rng: Seed = None) -> Table:
-        """Return the total, dorsal and ventral lengths of n fish, for fit_length_relation."""
+        """Return the total, dorsal and ventral lengths of n fish, for fit_length_relation.
+
+        Parameters
+        ----------
+        n : int, default 500
+            The number of fish.
+        rng : int or numpy.random.Generator, optional
+            The seed, or the source, of the random numbers.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row a fish, with the columns total, dorsal and ventral.
+        """
         rng = generator(rng)
         total = rng.choice(self._length, check_integer("n", n))
         dorsal, ventral = _headless(total, rng)
@@ -74,15 +115,34 @@ class LandingsPopulation:
         part_measured: float = 0.3,
         headless: float = 0.0,
         rng: Seed = None,
-    ) -> Samples:
-        """Sample days in each quarter and gear, boats in each day, and boxes in each boat and category.
+    ) -> MarketSamples:
+        """Sample days, boats and boxes at random, and measure the fish in them.
 
-        In a share `part_measured` of the boxes with 20 fish or more, only half are measured. In a share
-        `headless` the dorsal or the ventral length is taken, and the fish table gains the column `measure`.
+        Parameters
+        ----------
+        days : int, default 8
+            The days sampled in each quarter and gear.
+        boats : int, default 3
+            The boats sampled on each of those days.
+        boxes : int, default 2
+            The boxes sampled in each category of those boats.
+        part_measured : float, default 0.3
+            The share of the boxes with 20 fish or more in which only half are measured.
+        headless : float, default 0
+            The share of the boxes in which the dorsal or the ventral length is taken. The fish table then
+            gains the column `measure`.
+        rng : int or numpy.random.Generator, optional
+            The seed, or the source, of the random numbers.
+
+        Returns
+        -------
+        MarketSamples
+            The tables of fish, boxes, boats, days and landings.
         """
         part_measured = check_number("part_measured", part_measured, at_least=0, at_most=1)
         headless = check_number("headless", headless, at_least=0, at_most=1)
-        rng, shape = generator(rng), self._shape
+        rng = generator(rng)
+        shape = self._shape
         n_lots = int(np.prod(shape))
         box_weight = np.add.reduceat(self._weight, self._box_start)
         lot_weight = np.bincount(self._box_lot, box_weight, n_lots).reshape(shape)
@@ -97,9 +157,10 @@ class LandingsPopulation:
         size = self._box_size[box]
         of_fish = np.repeat(np.arange(len(box)), size)
         fish = np.arange(len(of_fish)) + (self._box_start[box] - (np.cumsum(size) - size))[of_fish]
-        halved = (rng.random(len(box)) < part_measured) & (size >= _FEWEST_TO_HALVE)
+        halved = (rng.random(len(box)) < part_measured) & (size >= _MIN_FISH_TO_HALVE)
         measured = _ranks(of_fish, rng) < np.where(halved, size // 2, size)[of_fish]
-        fish, of_fish = fish[measured], of_fish[measured]
+        fish = fish[measured]
+        of_fish = of_fish[measured]
 
         number_in_lot = box - np.searchsorted(self._box_lot, self._box_lot[box]) + 1
         box_keys = _keys(np.unravel_index(self._box_lot[box], shape), shape) | {"box": number_in_lot}
@@ -116,8 +177,10 @@ class LandingsPopulation:
         }
         lots = np.nonzero(lot_taken)
         boxes_total = np.bincount(self._box_lot, minlength=n_lots).reshape(shape)[lots]
-        day_weight, landed = lot_weight.sum(axis=3), lot_weight.sum(axis=(2, 3))
-        cells, domains = np.nonzero(day_taken[..., None] & (day_weight > 0)), np.nonzero(landed)
+        day_weight = lot_weight.sum(axis=3)
+        landed = lot_weight.sum(axis=(2, 3))
+        cells = np.nonzero(day_taken[..., None] & (day_weight > 0))
+        domains = np.nonzero(landed)
         tables = (
             fish_columns | {"length": np.floor(length * 10) / 10},
             box_keys | box_columns,
@@ -132,7 +195,7 @@ class LandingsPopulation:
             {name: values.round(3) if name.endswith("weight") else values for name, values in table.items()}
             for table in tables
         )
-        return Samples(*(make_table(table, False) for table in rounded))
+        return MarketSamples(*(make_table(table, False) for table in rounded))
 
 
 def simulate_landings(
@@ -145,6 +208,24 @@ def simulate_landings(
     `boats` boats of each gear land on `days` days; days and boats differ in the weight and the size of what
     they land. Fish are graded by eye into three categories and packed in boxes of up to about 50 kg.
 
+    Parameters
+    ----------
+    recruits : float, default 400,000
+        The fish that reach 20 cm in a year: 1,000 or more.
+    days : int, default 40
+        The days with landings in each quarter.
+    boats : int, default 6
+        The boats of each gear.
+    rng : int or numpy.random.Generator, optional
+        The seed, or the source, of the random numbers.
+
+    Returns
+    -------
+    LandingsPopulation
+        The truth, and `.sample()` to draw market samples from it.
+
+    Examples
+    --------
     >>> population = simulate_landings(rng=1)
     >>> samples = population.sample(days=6, rng=2)
     """
@@ -178,7 +259,9 @@ def simulate_landings(
     lot = np.ravel_multi_index((quarter, gear, day, boat, category), shape)
 
     order = np.argsort(lot + rng.random(len(lot)) / 2)
-    lot, length, weight = lot[order], length[order], weight[order]
+    lot = lot[order]
+    length = length[order]
+    weight = weight[order]
     lot_size = np.bincount(lot)
     n_boxes = np.ceil(np.bincount(lot, weight) / _BOX_KG).astype(int)
     box_in_lot = (np.arange(len(lot)) - np.searchsorted(lot, lot)) * n_boxes[lot] // lot_size[lot]
@@ -216,14 +299,15 @@ def _landing_of(caught: Ints, shape: tuple[int, ...], rng: np.random.Generator) 
 
 
 def _headless(total: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return the dorsal and ventral lengths of fish of these total lengths."""
     dorsal = (total / 2.1) ** (1 / 0.97) * rng.lognormal(0, 0.03, len(total))
     return dorsal, (dorsal / 1.35) ** (1 / 0.98) * rng.lognormal(0, 0.04, len(total))
 
 
-def _choose(offered: Flags, most: int, rng: np.random.Generator) -> Flags:
-    """Choose at random along the last axis."""
+def _choose(offered: Flags, size: int, rng: np.random.Generator) -> Flags:
+    """Choose up to `size` of the offered units at random, along the last axis."""
     ranks = np.where(offered, rng.random(offered.shape), 2).argsort(axis=-1).argsort(axis=-1)
-    return offered & (ranks < most)
+    return offered & (ranks < size)
 
 
 def _ranks(groups: Ints, rng: np.random.Generator) -> Ints:
@@ -231,9 +315,9 @@ def _ranks(groups: Ints, rng: np.random.Generator) -> Ints:
     return np.argsort(groups + rng.random(len(groups)) / 2) - np.searchsorted(groups, groups)
 
 
-def _keys(places: tuple[Ints, ...], shape: tuple[int, ...]) -> dict[str, Array]:
-    """Return the labels for places (quarter, gear, [day, [boat,]] category)."""
-    quarter, gear, *stages, category = places
+def _keys(indices: tuple[Ints, ...], shape: tuple[int, ...]) -> dict[str, Array]:
+    """Return the labels for indices (quarter, gear, [day, [boat,]] category)."""
+    quarter, gear, *stages, category = indices
     keys = {"quarter": quarter + 1, "gear": _GEARS[gear]}
     if stages:
         keys["day"] = quarter * shape[2] + stages[0] + 1

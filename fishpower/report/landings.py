@@ -30,17 +30,31 @@ __all__ = [
 
 _LENGTH = "Length (lower bound of the class; the last is open)"
 _MORTALITY = "F, a year"
-_MOST_LINES = len(COLOURS)
+_MAX_LINES = len(COLOURS)
 
 
 def plot_numbers_at_length(result: NumbersAtLength, *, by: str | None = None) -> Figure:
-    """Draw the numbers landed by class with their intervals, in all or by a column of the strata."""
+    """Draw the numbers landed by class with their intervals, in all or by a column of the strata.
+
+    Parameters
+    ----------
+    result : NumbersAtLength
+        From raise_samples or, without `by`, from load_numbers.
+    by : str, optional
+        A column of the strata, such as "gear". By default all landings are drawn together.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A bar for each class, or a line for each level of `by`.
+    """
     _require(result, NumbersAtLength if by is None else RaisedSamples, "raise_samples")
     figure, axes = new_figure()
     if by is not None and isinstance(result, RaisedSamples):
         _lines(axes, result.by(by), by, len(result.numbers))
     else:
-        bounds, table = result.lower_lengths, result.table
+        bounds = result.lower_lengths
+        table = result.table
         widths = np.diff(bounds)
         widths = np.append(widths, widths[-1] if len(widths) else 1)
         axes.bar(bounds, result.numbers, 0.94 * widths, align="edge", color=BLUE, alpha=0.55)
@@ -56,7 +70,18 @@ def plot_numbers_at_length(result: NumbersAtLength, *, by: str | None = None) ->
 
 
 def plot_variance_stages(result: RaisedSamples) -> Figure:
-    """Draw each stage's share of the variance in each class. It needs se="three-stage"."""
+    """Draw each stage's share of the variance in each class.
+
+    Parameters
+    ----------
+    result : RaisedSamples
+        From raise_samples with se="three-stage".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A stacked bar for each class.
+    """
     _require(result, RaisedSamples, "raise_samples")
     table = cast(RaisedModel, model_of(result)).shown_stages()
     figure, axes = new_figure()
@@ -75,7 +100,18 @@ def plot_variance_stages(result: RaisedSamples) -> Figure:
 
 
 def plot_cohort(result: CohortAnalysis) -> Figure:
-    """Draw N, F and, if there is a length-weight relation, biomass by class, with their intervals."""
+    """Draw N, F and, if there is a length-weight relation, biomass by class, with their intervals.
+
+    Parameters
+    ----------
+    result : CohortAnalysis
+        From cohort_analysis.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel a quantity. That of F also marks M.
+    """
     _require(result, CohortAnalysis, "cohort_analysis")
     names = {"N": "Fish reaching the length", "F": _MORTALITY, "biomass": "Mean biomass"}
     shown = [name for name in names if name in model_of(result).estimates]
@@ -91,7 +127,18 @@ def plot_cohort(result: CohortAnalysis) -> Figure:
 
 
 def plot_mortality_by_gear(result: CohortAnalysis) -> Figure:
-    """Draw each gear's F by class, with its interval."""
+    """Draw each gear's F by class, with its interval.
+
+    Parameters
+    ----------
+    result : CohortAnalysis
+        From cohort_analysis, of catches by gear.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A line and a band for each gear.
+    """
     _require(result, CohortAnalysis, "cohort_analysis")
     table = result.F_by_gear
     figure, axes = new_figure()
@@ -101,15 +148,26 @@ def plot_mortality_by_gear(result: CohortAnalysis) -> Figure:
 
 
 def plot_terminal_sensitivity(result: CohortAnalysis) -> Figure:
-    """Draw F with the plus group starting at several lengths, and the recruits for every such choice."""
+    """Draw F with the plus group starting at several lengths, and the recruits for every such choice.
+
+    Parameters
+    ----------
+    result : CohortAnalysis
+        From cohort_analysis.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Two panels: F by length, and the recruits by the start of the plus group.
+    """
     _require(result, CohortAnalysis, "cohort_analysis")
     table = result.terminal_sensitivity()
     terminal, length, N, F = (np.asarray(table[name]) for name in ("terminal_length", "length", "N", "F"))
     figure, (left, right) = new_figure(columns=2)
     choices = np.unique(terminal)
     for choice, colour in zip(choices[:: -max(1, len(choices) // 6)][:4], COLOURS, strict=False):
-        own = terminal == choice
-        series(left, length[own], F[own], name=f"{choice:g}", colour=colour)
+        rows = terminal == choice
+        series(left, length[rows], F[rows], name=f"{choice:g}", colour=colour)
     left.legend(title="Plus group from", frameon=False, fontsize="small")
     _finish(left, _MORTALITY, "Length")
     first = length == length[0]
@@ -120,7 +178,9 @@ def plot_terminal_sensitivity(result: CohortAnalysis) -> Figure:
 
 
 def _about_numbers(result: NumbersAtLength) -> str:
-    total, variance, most = result.numbers.sum(), result.covariance.sum(), result.numbers.argmax()
+    total = result.numbers.sum()
+    variance = result.covariance.sum()
+    commonest = result.numbers.argmax()
     if not total > 0:
         return "No fish were raised."
     cv = f" (CV {np.sqrt(variance) / total:.1%})" if variance >= 0 else ""
@@ -128,23 +188,24 @@ def _about_numbers(result: NumbersAtLength) -> str:
     covers = f", which is {raised:.1%} of the landings" if result.unsampled_weight else ""
     return (
         f"About {number(total)} fish were landed{cv}, in a weight of {number(result.landed_weight)}{covers}. "
-        f"The commonest class starts at a length of {result.lower_lengths[most]:g}, and holds "
-        f"{result.numbers[most] / total:.0%} of them."
+        f"The commonest class starts at a length of {result.lower_lengths[commonest]:g}, and holds "
+        f"{result.numbers[commonest] / total:.0%} of them."
     )
 
 
 def _about_cohort(result: CohortAnalysis) -> str:
-    """The plus group is left out: its F is set by the terminal F/Z."""
-    table, lengths = result.table, result.lower_lengths
+    """Return the report's main finding. The plus group is left out: its F is set by the terminal F/Z."""
+    table = result.table
+    lengths = result.lower_lengths
     peak = int(np.nanargmax(result.F[:-1])) if len(lengths) > 1 else 0
 
-    def told(name: str, k: int) -> str:
+    def spelled(name: str, k: int) -> str:
         return with_interval(*(np.asarray(table[name + end], float)[k] for end in ("", "_lower", "_upper")))
 
     return (
-        f"Fishing mortality is highest in the class from {lengths[peak]:g}, at {told('F', peak)} a year, "
-        f"against a natural mortality of {result.parameters['M']:g}. Each year {told('N', 0)} fish reach a "
-        f"length of {lengths[0]:g}, and {result.catches.sum() / result.N[0]:.0%} of them are caught in the "
+        f"Fishing mortality is highest in the class from {lengths[peak]:g}, at {spelled('F', peak)} a year, "
+        f"against a natural mortality of {result.parameters['M']:g}. Each year {spelled('N', 0)} fish reach "
+        f"a length of {lengths[0]:g}, and {result.catches.sum() / result.N[0]:.0%} of them are caught in the "
         "end."
     )
 
@@ -177,7 +238,7 @@ def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
         return
     model = cast(RaisedModel, model_of(result))
     for column, labels in model.strata.labels.items():
-        if 1 < len(set(labels.tolist())) <= _MOST_LINES:
+        if 1 < len(set(labels.tolist())) <= _MAX_LINES:
             page.figure(plot_numbers_at_length(result, by=column), f"By {column}, with {intervals}.")
     if model.stages:
         page.section(
@@ -197,13 +258,20 @@ def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
 
 
 def _lines(axes: Axes, table: Table, column: str, n_classes: int) -> None:
+    """Draw a line with its band for each level of a column, whose rows run through the classes."""
     names = np.asarray(table[column])[::n_classes]
     values = [
         np.asarray(table[name]).reshape(-1, n_classes) for name in ("length", "estimate", "lower", "upper")
     ]
     for k, name in enumerate(names):
         dashes = ("-", "--", ":")[k // len(COLOURS) % 3]
-        series(axes, *(own[k] for own in values), name=str(name), colour=COLOURS[k % len(COLOURS)], ls=dashes)
+        series(
+            axes,
+            *(by_level[k] for by_level in values),
+            name=str(name),
+            colour=COLOURS[k % len(COLOURS)],
+            ls=dashes,
+        )
     axes.legend(title=label(column), frameon=False, ncols=1 + len(names) // 10)
 
 

@@ -17,15 +17,15 @@ from fishpower._random import Seed, generator
 from fishpower._result import model_of, records_call
 from fishpower._validation import check_confidence, check_integer, check_number
 from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
-from fishpower.landings.cohort.reading import chosen_catch, period_of, yearly
-from fishpower.landings.cohort.result import PARAMETERS, Estimates, Jones, place_of
+from fishpower.landings.cohort.reading import catch_to_analyse, period_of, yearly
+from fishpower.landings.cohort.result import PARAMETERS, JonesModel, QuantityEstimates, class_starting_at
 from fishpower.landings.lengths import Growth
 from fishpower.landings.raising.length_weight import check_classes, length_weight_of
 from fishpower.landings.result import CohortAnalysis, NumbersAtLength
-from fishpower.landings.strata import Parts
+from fishpower.landings.strata import NumbersByGear
 from fishpower.tables.values.columns import is_from
 
-_FEWEST_DRAWS = 100
+_MIN_DRAWS = 100
 
 
 @records_call("fp.landings.cohort_analysis")
@@ -96,13 +96,16 @@ def cohort_analysis(
             raise InputError("year chooses among raised numbers. Give that year's catches, and leave it out.")
         period = period_of([], n_years)
         bounds = lower_bounds("lower_lengths", lower_lengths)
-        parts, df, warnings = _given(catches, covariance, len(bounds)), np.inf, []
+        parts = _given(catches, covariance, len(bounds))
+        df = np.inf
+        warnings = []
     elif catches is not None or covariance is not None:
         raise InputError("Raised numbers bring their own catches and covariance. Leave these two out.")
     else:
-        bounds, warnings = raised.lower_lengths, list(raised.warnings)
-        catch, period = chosen_catch(raised, year, n_years)
-        parts = catch.gears or Parts([], catch.numbers[None], catch.covariance, catch.with_growth)
+        bounds = raised.lower_lengths
+        warnings = list(raised.warnings)
+        catch, period = catch_to_analyse(raised, year, n_years)
+        parts = catch.gears or NumbersByGear([], catch.numbers[None], catch.covariance, catch.with_growth)
         df = float(catch.df @ catch.numbers / max(catch.numbers.sum(), 1e-300))
         if relation:
             products, far = check_classes(
@@ -110,28 +113,33 @@ def cohort_analysis(
             )
             about.append(("Check", f"sum of products {products:.4g} times the landed weight, at mid-class"))
             warnings += far
-    parts, warnings = yearly(parts, period.n_years), [*period.warnings, *warnings]
+    parts = yearly(parts, period.n_years)
+    warnings = [*period.warnings, *warnings]
     about += [("Years", period.line)] if period.line else []
     errors = (Linf_se, K_se, growth_correlation, M_se, terminal_se)
     joint = _joint_covariance(parts, raised.growth if raised else None, parameters, *errors, warnings)
 
-    inputs, by_gear = np.append(parts.numbers, list(parameters.values())), parts.numbers
+    inputs = np.append(parts.numbers, list(parameters.values()))
+    by_gear = parts.numbers
     if plus_group is not None:
-        last = place_of("plus_group", check_number("plus_group", plus_group, at_least=0), bounds)
+        last = class_starting_at("plus_group", check_number("plus_group", plus_group, at_least=0), bounds)
         about.append(("Classes", f"the plus group pools {len(bounds) - last} of the classes given"))
         pool = np.eye(last + 1)[:, np.minimum(np.arange(len(bounds)), last)]
         pool = block_diag(*[pool] * len(by_gear), np.eye(4))
-        bounds, inputs, joint = bounds[: last + 1], pool @ inputs, pool @ joint @ pool.T
+        bounds = bounds[: last + 1]
+        inputs = pool @ inputs
+        joint = pool @ joint @ pool.T
     total = inputs[:-4].reshape(len(by_gear), -1).sum(axis=0)
     _check_classes(bounds, total, Linf)
-    jones = Jones(bounds, len(by_gear), relation)
+    jones = JonesModel(bounds, len(by_gear), relation)
 
     with np.errstate(all="ignore"):
         found = {name: values[0] for name, values in jones.outputs(inputs[None]).items()}
         jacobians = jones.jacobians(inputs)
     if not all(np.isfinite(values).all() for values in (*found.values(), *jacobians.values())):
         raise InputError(f"M/K is {M / K:.3g}, which makes the numbers overflow. Give both as rates a year.")
-    jacobian, dropped = np.vstack([jacobians["N"], jacobians["F"]]), {}
+    jacobian = np.vstack([jacobians["N"], jacobians["F"]])
+    dropped = {}
     about += _about(parameters, joint, se)
     if np.isnan(joint).any():
         warnings.append("The catches have no variance, so N and F are given with none.")
@@ -145,8 +153,10 @@ def cohort_analysis(
             drawn = jones.draws(inputs, joint, _draws(draws, len(inputs)), generator(rng))
             tails = [(1 - confidence) / 2, (1 + confidence) / 2]
             estimates = {
-                name: Estimates(found[name], own.std(axis=0, ddof=1), *np.quantile(own, tails, axis=0))
-                for name, own in drawn.items()
+                name: QuantityEstimates(
+                    found[name], sample.std(axis=0, ddof=1), *np.quantile(sample, tails, axis=0)
+                )
+                for name, sample in drawn.items()
             }
             result_covariance = np.cov(np.hstack([drawn["N"], drawn["F"]]), rowvar=False)
             if lost := draws - len(drawn["N"]):
@@ -157,8 +167,8 @@ def cohort_analysis(
                 )
     if joint[-4, -4] > 0 and Linf - 2 * np.sqrt(joint[-4, -4]) <= bounds[-1]:
         warnings.append("Linf is within two standard errors of the plus group. Start the plus group lower.")
-    for doubt in warnings:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     return CohortAnalysis(
         lower_lengths=bounds.copy(),
         catches=total,
@@ -182,7 +192,7 @@ def cohort_analysis(
     )
 
 
-def _given(catches: Any, covariance: Any, size: int) -> Parts:
+def _given(catches: Any, covariance: Any, size: int) -> NumbersByGear:
     if catches is None:
         raise InputError("Give the catches, one number for each of lower_lengths.")
     if is_from(catches, "pandas", "DataFrame") or is_from(catches, "polars", "DataFrame"):
@@ -207,11 +217,11 @@ def _given(catches: Any, covariance: Any, size: int) -> Parts:
         matrix = (
             np.zeros((n, n)) if covariance is None else covariance_matrix("covariance", covariance, n, n + 4)
         )
-    return Parts(names, np.array(vectors), matrix, None)
+    return NumbersByGear(names, np.array(vectors), matrix, None)
 
 
 def _joint_covariance(
-    parts: Parts,
+    parts: NumbersByGear,
     shifted_by: Growth | None,
     parameters: dict[str, float],
     Linf_se: float | None,
@@ -228,7 +238,8 @@ def _joint_covariance(
                 "covariance already covers the four parameters. Leave out their standard errors."
             )
         return parts.covariance
-    Linf, K = parameters["Linf"], parameters["K"]
+    Linf = parameters["Linf"]
+    K = parameters["K"]
     same = shifted_by is not None and (shifted_by.Linf, shifted_by.K) == (Linf, K)
     known = shifted_by if shifted_by and same else Growth(Linf=Linf, K=K)
     growth = Growth(
@@ -241,7 +252,8 @@ def _joint_covariance(
     others = [check_number("M_se", M_se, at_least=0), check_number("terminal_se", terminal_se, at_least=0)]
     joint = block_diag(parts.covariance, growth.covariance, np.diag(others) ** 2)
     if growth == shifted_by and parts.with_growth is not None:
-        joint[:-4, -4:-2], joint[-4:-2, :-4] = parts.with_growth, parts.with_growth.T
+        joint[:-4, -4:-2] = parts.with_growth
+        joint[-4:-2, :-4] = parts.with_growth.T
     elif shifted_by:
         warnings.append(
             f"The lengths were shifted to mid-year with other growth (Linf {shifted_by.Linf:g}, K "
@@ -268,12 +280,14 @@ def _pooling(length: float) -> str:
 
 
 def _draws(draws: int, n_inputs: int) -> int:
-    draws = check_integer("draws", draws, at_least=_FEWEST_DRAWS)
+    draws = check_integer("draws", draws, at_least=_MIN_DRAWS)
     require_memory(200.0 * draws * n_inputs, f"Monte Carlo with {draws:,} draws", "Use fewer draws.")
     return draws
 
 
-def _delta(estimate: Floats, jacobian: Floats, joint: Floats, df: float, confidence: float) -> Estimates:
+def _delta(
+    estimate: Floats, jacobian: Floats, joint: Floats, df: float, confidence: float
+) -> QuantityEstimates:
     """Give intervals on the log scale, with Satterthwaite's allowance for the few days behind the catches."""
     variance = np.maximum(((jacobian @ joint) * jacobian).sum(axis=1), 0)
     sampled = ((jacobian[:, :-4] @ joint[:-4, :-4]) * jacobian[:, :-4]).sum(axis=1)
@@ -281,7 +295,9 @@ def _delta(estimate: Floats, jacobian: Floats, joint: Floats, df: float, confide
     se = np.sqrt(variance)
     margin = stdtrit(df / share**2, (1 + confidence) / 2) * se
     factor = np.exp(np.minimum(margin / np.where(estimate > 0, estimate, 1), 500))
-    return Estimates(estimate, se, estimate / factor, np.where(estimate > 0, estimate * factor, margin))
+    return QuantityEstimates(
+        estimate, se, estimate / factor, np.where(estimate > 0, estimate * factor, margin)
+    )
 
 
 def _about(parameters: dict[str, float], joint: Floats, se: str) -> list[tuple[str, object]]:

@@ -1,7 +1,4 @@
-"""A table of catches at length, as the arguments of a cohort analysis.
-
-The year's catch that a cohort analysis takes from catches that may cover several.
-"""
+"""The catches of a cohort analysis: read from a table, and brought to one year where they cover several."""
 
 from __future__ import annotations
 
@@ -15,11 +12,22 @@ from fishpower._validation import check_number
 from fishpower.landings.checks import lower_bounds
 from fishpower.landings.numbers_at_length import NumbersModel
 from fishpower.landings.raising.reading import optional
-from fishpower.landings.strata import Catch, Parts, find_year, mean_doubt
+from fishpower.landings.strata import CatchAtLength, NumbersByGear, find_year, several_years_warning
 from fishpower.tables.source import Batch, Source
 
 
-class Catches(NamedTuple):
+class CatchTable(NamedTuple):
+    """A table of catches at length, as the arguments of cohort_analysis.
+
+    Attributes
+    ----------
+    lower_lengths : ndarray, shape (n_classes,)
+    catches : ndarray, shape (n_classes,), or a dict of them by gear
+    covariance : ndarray, shape (n_gears * n_classes, n_gears * n_classes)
+        Diagonal.
+    n_years : float or None
+    """
+
     lower_lengths: Floats
     catches: Floats | dict[str, Floats]
     covariance: Floats
@@ -34,7 +42,7 @@ def read_catches(
     gear_column: str,
     year: str | None = None,
     n_years: float | None = None,
-) -> Catches:
+) -> CatchTable:
     """Return the catches of one year, or the sum of all. A class that a gear has no row for counts as 0."""
     if not source.has(catch) and source.has("estimate"):
         raise InputError(
@@ -50,19 +58,20 @@ def read_catches(
         rows.refuse(~(np.isfinite(values) & (values >= 0)), column, "Give a number of 0 or more.")
     if not catch_se and source.has("se"):
         warn("The column 'se' is not used. Add --catch-se se if it holds the errors of the catches.")
-    lengths, (gears, names) = rows.numbers[length], _labels(rows, gear, "gear")
+    lengths = rows.numbers[length]
+    (gears, names) = _labels(rows, gear, "gear")
     # Where no gear has a length twice, the table is one set of catches, whatever its years say.
     repeats = len(np.unique(np.column_stack([gears, lengths]), axis=0)) < rows.n_rows
     years, known = _labels(rows, dated if repeats or year is not None else None, "year")
     kept = np.arange(rows.n_rows) if year is None else np.flatnonzero(years == find_year(known, year))
-    for place, own_year in np.unique(np.column_stack([gears, years])[kept], axis=0):
+    for gear_code, year_code in np.unique(np.column_stack([gears, years])[kept], axis=0):
         lower_bounds(
-            f"column {length!r}" + (f" for {printable(names[place])}" if gear else ""),
-            lengths[(gears == place) & (years == own_year)],
+            f"column {length!r}" + (f" for {printable(names[gear_code])}" if gear else ""),
+            lengths[(gears == gear_code) & (years == year_code)],
         )
     if year is None and n_years is None and len(known) > 1:
         n_years = len(known)
-        warn(mean_doubt(known.tolist()))
+        warn(several_years_warning(known.tolist()))
     bounds, classes = np.unique(lengths[kept], return_inverse=True)
     used, gears = np.unique(gears[kept], return_inverse=True)
     catches, variances = np.zeros((2, len(used), len(bounds)))
@@ -70,7 +79,7 @@ def read_catches(
     if catch_se:
         np.add.at(variances, (gears, classes), rows.numbers[catch_se][kept] ** 2)
     by_gear = dict(zip(names[used].tolist(), catches, strict=True))
-    return Catches(bounds, by_gear if gear else catches[0], np.diag(variances.ravel()), n_years)
+    return CatchTable(bounds, by_gear if gear else catches[0], np.diag(variances.ravel()), n_years)
 
 
 def _labels(rows: Batch, column: str | None, role: str) -> tuple[Ints, Array]:
@@ -84,8 +93,19 @@ def _labels(rows: Batch, column: str | None, role: str) -> tuple[Ints, Array]:
     return codes.levels(), levels
 
 
-class Period(NamedTuple):
-    """What the catches cover. They are to be divided by n_years."""
+class CatchPeriod(NamedTuple):
+    """The time that the catches cover.
+
+    Attributes
+    ----------
+    names : list of str
+        The years, where they are known.
+    n_years : float
+        The catches are to be divided by this.
+    line : str or None
+        For the summary.
+    warnings : list of str
+    """
 
     names: list[str]
     n_years: float
@@ -93,8 +113,12 @@ class Period(NamedTuple):
     warnings: list[str]
 
 
-def chosen_catch(raised: NumbersModel, year: object, n_years: float | None) -> tuple[Catch, Period]:
-    years, whole = raised.years, raised.catch
+def catch_to_analyse(
+    raised: NumbersModel, year: object, n_years: float | None
+) -> tuple[CatchAtLength, CatchPeriod]:
+    """Return the catch of the year that was asked for, or else that of all years, and what it covers."""
+    years = raised.years
+    whole = raised.catch
     if year is not None:
         if years is None or not years.names:
             raise InputError(
@@ -102,31 +126,35 @@ def chosen_catch(raised: NumbersModel, year: object, n_years: float | None) -> t
                 "again with the year among the strata."
             )
         name = years.names[find_year(years.names, year)]
-        if len(years.names) > 1 and name not in years.each:
+        if len(years.names) > 1 and name not in years.by_year:
             raise InputError(
                 f"Year {name} was pooled with others. Raise the samples with the year among the strata, and "
                 "unmerged."
             )
-        return years.each.get(name, whole), period_of([name], n_years)
+        return years.by_year.get(name, whole), period_of([name], n_years)
     if years is None and n_years is None:
-        return whole, Period([], 1.0, "not in this file, so taken as one; if it holds more, give n_years", [])
+        return whole, CatchPeriod(
+            [], 1.0, "not in this file, so taken as one; if it holds more, give n_years", []
+        )
     names = years.names if years else []
     if years is None or n_years is not None or years.n_years == 1:
         return whole, period_of(names, n_years)
-    return whole, period_of(names, years.n_years)._replace(warnings=[mean_doubt(names)])
+    return whole, period_of(names, years.n_years)._replace(warnings=[several_years_warning(names)])
 
 
-def period_of(names: list[str], n_years: float | None) -> Period:
+def period_of(names: list[str], n_years: float | None) -> CatchPeriod:
     span = 1.0 if n_years is None else check_number("n_years", n_years, above=0)
     if span != 1:
         line = f"the yearly mean of {span:g} years" + (f": {listing(names)}" if names else "")
     else:
         line = listing(names) + ", taken as one year's catch" * (len(names) > 1)
-    return Period(names, span, line or None, [])
+    return CatchPeriod(names, span, line or None, [])
 
 
-def yearly(parts: Parts, n_years: float) -> Parts:
+def yearly(by_gear: NumbersByGear, n_years: float) -> NumbersByGear:
     """Divide the catches by the years. Their covariance may go on to the parameters, which stay."""
-    scale = np.where(np.arange(len(parts.covariance)) < parts.numbers.size, 1 / n_years, 1)
-    with_growth = None if parts.with_growth is None else parts.with_growth / n_years
-    return Parts(parts.names, parts.numbers / n_years, parts.covariance * np.outer(scale, scale), with_growth)
+    scale = np.where(np.arange(len(by_gear.covariance)) < by_gear.numbers.size, 1 / n_years, 1)
+    with_growth = None if by_gear.with_growth is None else by_gear.with_growth / n_years
+    return NumbersByGear(
+        by_gear.names, by_gear.numbers / n_years, by_gear.covariance * np.outer(scale, scale), with_growth
+    )

@@ -25,7 +25,20 @@ _STEP = 1e-30
 
 
 @dataclass(frozen=True)
-class Jones:
+class JonesModel:
+    """Jones's analysis as one function of its inputs, with two ways to carry their errors.
+
+    The inputs are one vector: the catches of each gear in turn, then Linf, K, M and the terminal F/Z.
+
+    Attributes
+    ----------
+    bounds : ndarray, shape (n_classes,)
+        The lower bounds. The last class is the plus group.
+    n_gears : int
+    length_weight : tuple of float, or None
+        (a, b) in weight = a length^b. Without it there is no biomass.
+    """
+
     bounds: Floats
     n_gears: int
     length_weight: tuple[float, float] | None
@@ -95,7 +108,15 @@ class Jones:
 PARAMETERS = ("Linf", "K", "M", "terminal_exploitation")
 
 
-class Estimates(NamedTuple):
+class QuantityEstimates(NamedTuple):
+    """One quantity, such as N or F, with its errors.
+
+    Attributes
+    ----------
+    estimate, se, lower, upper : ndarray, shape (n_classes,)
+        F_by_gear has n_gears * n_classes values, and total_biomass has one.
+    """
+
     estimate: Floats
     se: Floats
     lower: Floats
@@ -116,7 +137,7 @@ class CohortModel(Model):
     parameters: dict[str, float]
     confidence: float
     dropped: dict[str, int]
-    estimates: dict[str, Estimates]
+    estimates: dict[str, QuantityEstimates]
     about: list[tuple[str, object]]
     method: Facts
     warnings: list[str]
@@ -158,7 +179,7 @@ class CohortModel(Model):
             "summary.json": self.facts(),
         }
 
-    def quantity(self, quantity: str) -> Estimates:
+    def quantity(self, quantity: str) -> QuantityEstimates:
         check_choice("quantity", quantity, ("N", "F", "Z", "mean_number", "biomass", "total_biomass"))
         if quantity not in self.estimates:
             raise InputError("Biomass needs a length-weight relation. Give length_weight=(a, b).")
@@ -183,25 +204,30 @@ class CohortModel(Model):
         bounds = self.lower_lengths
         starts = range(min(1, len(bounds) - 1), len(bounds))
         if terminal_lengths is not None:
-            chosen = amounts("terminal_lengths", terminal_lengths).ravel()
-            if not len(chosen):
+            lengths = amounts("terminal_lengths", terminal_lengths).ravel()
+            if not len(lengths):
                 raise InputError("terminal_lengths is empty. Give lower bounds of classes, or None for all.")
         lasts = (
-            starts if terminal_lengths is None else [place_of("terminal_lengths", x, bounds) for x in chosen]
+            starts
+            if terminal_lengths is None
+            else [class_starting_at("terminal_lengths", length, bounds) for length in lengths]
         )
-        parts, own_N, own_F = [], self.estimates["N"].estimate, self.estimates["F"].estimate
+        parts = []
+        base_N = self.estimates["N"].estimate
+        base_F = self.estimates["F"].estimate
         for last in lasts:
             inputs = np.array([*self.catches[:last], self.catches[last:].sum(), *self.parameters.values()])
-            found = Jones(bounds[: last + 1], 1, None).outputs(inputs[None])
-            N, F = found["N"][0], found["F"][0]
-            F_change = F / np.where(own_F > 0, own_F, np.nan)[: last + 1] - 1
+            found = JonesModel(bounds[: last + 1], 1, None).outputs(inputs[None])
+            N = found["N"][0]
+            F = found["F"][0]
+            F_change = F / np.where(base_F > 0, base_F, np.nan)[: last + 1] - 1
             terminal = np.full(last + 1, bounds[last])
-            parts.append((terminal, bounds[: last + 1], N, F, N / own_N[: last + 1] - 1, F_change))
+            parts.append((terminal, bounds[: last + 1], N, F, N / base_N[: last + 1] - 1, F_change))
         names = ("terminal_length", "length", "N", "F", "N_change", "F_change")
         return make_table(dict(zip(names, np.hstack(parts), strict=True)), self.as_pandas)
 
 
-def place_of(name: str, length: float, bounds: Floats) -> int:
+def class_starting_at(name: str, length: float, bounds: Floats) -> int:
     """Return the class that starts at this length."""
     matches = np.isclose(bounds, length, rtol=1e-9, atol=0)
     if not matches.any():
@@ -210,6 +236,6 @@ def place_of(name: str, length: float, bounds: Floats) -> int:
     return int(matches.argmax())
 
 
-def _columns(found: Estimates) -> dict[str, Floats]:
+def _columns(found: QuantityEstimates) -> dict[str, Floats]:
     cv = found.se / np.where(found.estimate > 0, found.estimate, np.nan)
     return {"estimate": found.estimate, "se": found.se, "cv": cv, "lower": found.lower, "upper": found.upper}

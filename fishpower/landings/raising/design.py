@@ -1,12 +1,11 @@
-"""The sampled boxes, the units above them and their weights.
+"""The sampling design: the sampled boxes, the units above them, their weights, and the strata that borrow.
 
 A lot is what one boat landed of one category, a cell what one day landed of one group of categories, and a
 domain what one stratum landed of one group. Ordering 1 has a group for each category, ordering 2 one in all.
 
-Landings with no sample, raised with the fish of strata that the user names.
-
-A borrower of weight D gets D / sum(D') of its lenders' numbers, D' being their landed weights. That is a
-fixed multiple of each lender, so it brings the lender's error with it, and no error of its own.
+A domain with no sample may borrow the fish of domains that the user names. A borrower of weight D gets
+D / sum(D') of its lenders' numbers, D' being their landed weights. That is a fixed multiple of each lender,
+so it brings the lender's error with it, and no error of its own.
 """
 
 from __future__ import annotations
@@ -21,16 +20,17 @@ from scipy import sparse
 
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
-from fishpower.landings.raising.reading import Keys
-from fishpower.landings.raising.units import Units
+from fishpower.landings.raising.reading import UnitKeys
+from fishpower.landings.raising.units import UnitTable
 from fishpower.tables.values.labels import find_levels
 
 # Sums of weights that agree on paper may differ in the last bits.
 SLACK = 1e-9
+# Starts the name of a column of merged labels, which no table can then have.
 MERGED = "\0"
 
 
-class Level(NamedTuple):
+class Stage(NamedTuple):
     """One kind of unit."""
 
     of_box: Ints
@@ -40,27 +40,27 @@ class Level(NamedTuple):
     def size(self) -> int:
         return len(self.example)
 
-    def within(self, parent: Level) -> Ints:
+    def within(self, parent: Stage) -> Ints:
         return parent.of_box[self.example]
 
     def total(self, by_box: Floats) -> Floats:
         return np.bincount(self.of_box, by_box, self.size)
 
-    def children(self, child: Level) -> Ints:
+    def children(self, child: Stage) -> Ints:
         return np.bincount(child.within(self), minlength=self.size)
 
 
 @dataclass(frozen=True)
 class SamplingDesign:
-    boxes: Units
-    keys: Keys
-    box: Level
-    lot: Level
-    boat: Level
-    cell: Level
-    day: Level
-    domain: Level
-    stratum: Level
+    boxes: UnitTable
+    keys: UnitKeys
+    box: Stage
+    lot: Stage
+    boat: Stage
+    cell: Stage
+    day: Stage
+    domain: Stage
+    stratum: Stage
     box_weight: Floats
     measured_weight: Floats
     lot_weight: Floats
@@ -72,40 +72,41 @@ class SamplingDesign:
     days_total: Floats | None
     domain_keys: list[str]
     unweighed: Flags  # the boxes whose measured weight comes from a length-weight relation
-    landings: Units  # the rows that gave the landed weights, under the name 'value'
-    unsampled: Units  # one row a domain with no sample, likewise
+    landings: UnitTable  # the rows that gave the landed weights, under the name 'value'
+    unsampled: UnitTable  # one row a domain with no sample, likewise
     remarks: list[str]
     warnings: list[str]
 
-    def labels(self, level: Level) -> dict[str, Array]:
-        return labels_of(self.boxes.take(level.example), self._keys_of(level))
+    def labels(self, stage: Stage) -> dict[str, Array]:
+        return labels_of(self.boxes.take(stage.example), self._keys_of(stage))
 
-    def name(self, level: Level, unit: int) -> str:
+    def name(self, stage: Stage, unit: int) -> str:
         """Return the name of a stratum or a domain."""
-        return name_of(self.boxes, level.example[unit], self._keys_of(level))
+        return name_of(self.boxes, stage.example[unit], self._keys_of(stage))
 
-    def _keys_of(self, level: Level) -> list[str]:
-        return self.domain_keys if level is self.domain else self.domain_keys[: len(self.keys.strata)]
+    def _keys_of(self, stage: Stage) -> list[str]:
+        return self.domain_keys if stage is self.domain else self.domain_keys[: len(self.keys.strata)]
 
 
-def merged_key(units: Units, key: str) -> str:
+def merged_key(units: UnitTable, key: str) -> str:
     """Return the column that holds a key's labels after merging."""
     return MERGED + key if MERGED + key in units.codes else key
 
 
-def labels_of(units: Units, keys: Sequence[str]) -> dict[str, Array]:
+def labels_of(units: UnitTable, keys: Sequence[str]) -> dict[str, Array]:
     return {key.removeprefix(MERGED): units.labels(key) for key in keys}
 
 
-def name_of(units: Units, row: int, keys: Sequence[str]) -> str:
+def name_of(units: UnitTable, row: int, keys: Sequence[str]) -> str:
     return units.describe(row, keys).replace(r"\x00", "")
 
 
-def add_merged(tables: dict[str, Units], merge: Mapping[str, list[list[object]]]) -> dict[str, Units]:
+def add_merged(tables: dict[str, UnitTable], merge: Mapping[str, list[list[object]]]) -> dict[str, UnitTable]:
     """Give each table, beside every column that is merged, a column of the merged labels."""
     levels = next(iter(tables.values())).levels
     for column, groups in merge.items():
-        names, places = [str(level) for level in levels[column]], np.arange(len(levels[column]))
+        names = [str(level) for level in levels[column]]
+        merged = np.arange(len(levels[column]))
         members = [find_levels(levels[column], labels) for labels in groups if labels]
         every = np.concatenate([np.zeros(0, int), *members])
         if (every < 0).any() or len(set(every.tolist())) < len(every):
@@ -113,12 +114,13 @@ def add_merged(tables: dict[str, Units], merge: Mapping[str, list[list[object]]]
                 f"merge gives {groups!r} for {column!r}. Use each label at most once, from "
                 f"{listing(names, 20)}."
             )
-        for own in members:
-            places[own], names[own.min()] = own.min(), "+".join(names[place] for place in own)
+        for codes in members:
+            merged[codes] = codes.min()
+            names[codes.min()] = "+".join(names[code] for code in codes)
         levels[MERGED + column] = np.array(names, object)
         for table in tables.values():
             if column in table.codes:
-                table.codes[MERGED + column] = places[table.codes[column]]
+                table.codes[MERGED + column] = merged[table.codes[column]]
     return tables
 
 
@@ -129,17 +131,31 @@ _Rules = dict[str, dict[int | None, list[int]]]
 
 
 class BorrowedStrata(NamedTuple):
-    borrowers: Units  # one row a domain, with its weight under the name 'value'
-    shares: sparse.csr_array  # borrowers x sampled domains
+    """The domains with no sample, and the sampled ones that raise them.
+
+    Attributes
+    ----------
+    borrowers : UnitTable
+        One row a domain that found lenders, with its weight under the name 'value'.
+    shares : sparse array, shape (n_borrowers, n_domains)
+        The multiple of each sampled domain's numbers that a borrower gets.
+    lenders : list of str
+        The names of each borrower's lenders.
+    unsampled : UnitTable
+        The domains that still have no fish, in the form of `borrowers`.
+    """
+
+    borrowers: UnitTable
+    shares: sparse.csr_array
     lenders: list[str]
-    left: Units  # the domains that still have no fish
+    unsampled: UnitTable
 
     @property
     def weights(self) -> Floats:
         return self.borrowers.numbers["value"]
 
     @property
-    def reach(self) -> Floats:
+    def multiples(self) -> Floats:
         """The multiple of each sampled domain that is in the total."""
         return 1 + self.shares.sum(axis=0)
 
@@ -151,33 +167,36 @@ class BorrowedStrata(NamedTuple):
         }
 
 
-def lend(design: SamplingDesign, borrow: Borrow) -> BorrowedStrata:
+def borrow_strata(design: SamplingDesign, borrow: Borrow) -> BorrowedStrata:
     """Find each unsampled domain's lenders: by one column's rule, in their order, and then by several."""
-    rules, left = _rules(design, borrow), design.unsampled
-    domains, keys = design.boxes.take(design.domain.example), design.domain_keys
+    rules = _rules(design, borrow)
+    unsampled = design.unsampled
+    domains = design.boxes.take(design.domain.example)
+    keys = design.domain_keys
     found: dict[int, Ints] = {}
-    for row in range(left.n_rows if rules else 0):
-        same = {key: domains.codes[key] == left.codes[key][row] for key in keys}
+    for row in range(unsampled.n_rows if rules else 0):
+        same = {key: domains.codes[key] == unsampled.codes[key][row] for key in keys}
         named = {
             key: np.isin(domains.codes[key], lenders)
             for key, rule in rules.items()
-            if (lenders := rule.get(int(left.codes[key][row]), rule.get(None)))
+            if (lenders := rule.get(int(unsampled.codes[key][row]), rule.get(None)))
         }
         if (lenders_of_row := _first_found(same, named)) is not None:
             found[row] = np.flatnonzero(lenders_of_row)
-    borrowers = left.take(np.array(list(found), int))
+    borrowers = unsampled.take(np.array(list(found), int))
     starts = np.cumsum([0, *map(len, found.values())])
-    parts = borrowers.numbers["value"] / [design.domain_weight[own].sum() for own in found.values()]
+    parts = borrowers.numbers["value"] / [design.domain_weight[lenders].sum() for lenders in found.values()]
     entries = (np.repeat(parts, np.diff(starts)), np.concatenate([np.zeros(0, int), *found.values()]), starts)
     return BorrowedStrata(
         borrowers,
         sparse.csr_array(entries, shape=(len(found), domains.n_rows)),
-        ["; ".join(name_of(domains, domain, keys) for domain in own) for own in found.values()],
-        left.take(np.setdiff1d(np.arange(left.n_rows), np.array(list(found), int))),
+        ["; ".join(name_of(domains, domain, keys) for domain in lenders) for lenders in found.values()],
+        unsampled.take(np.setdiff1d(np.arange(unsampled.n_rows), np.array(list(found), int))),
     )
 
 
 def _first_found(same: dict[str, Flags], named: dict[str, Flags]) -> Flags | None:
+    """Flag the domains that are `named` in as few columns as will find any, and the `same` in the rest."""
     for size in range(1, len(named) + 1):
         for changed in combinations(named, size):
             lenders = np.all([named[key] if key in changed else same[key] for key in same], axis=0)
@@ -187,7 +206,7 @@ def _first_found(same: dict[str, Flags], named: dict[str, Flags]) -> Flags | Non
 
 
 def _rules(design: SamplingDesign, borrow: Borrow) -> _Rules:
-    if not (isinstance(borrow, Mapping) and all(isinstance(own, Mapping) for own in borrow.values())):
+    if not (isinstance(borrow, Mapping) and all(isinstance(rule, Mapping) for rule in borrow.values())):
         raise InputError(
             "borrow must map a column to {label with no sample: label or labels that lend to it}, such as "
             "{'gear': {'net': 'trawl'}}."
@@ -208,44 +227,48 @@ def _rules(design: SamplingDesign, borrow: Borrow) -> _Rules:
 def _codes(design: SamplingDesign, column: str, labels: object) -> list[int]:
     """Return the codes, after merging, of one label or several."""
     wanted = list(labels) if isinstance(labels, list | tuple | set | range) else [labels]
-    levels, key = design.boxes.levels[column], merged_key(design.boxes, column)
-    places = find_levels(levels, wanted)
-    if not wanted or (places < 0).any():
+    levels = design.boxes.levels[column]
+    key = merged_key(design.boxes, column)
+    codes = find_levels(levels, wanted)
+    if not wanted or (codes < 0).any():
         raise InputError(f"borrow gives {labels!r} for {column!r}. Use labels from {listing(levels, 20)}.")
     merged = np.arange(len(levels))
     for table in (design.boxes, design.landings):
         if key in table.codes:
             merged[table.codes[column]] = table.codes[key]
-    return merged[places].tolist()
+    return merged[codes].tolist()
 
 
-def layers_of(design: SamplingDesign, loans: BorrowedStrata) -> Ints:
+def layers_of(design: SamplingDesign, borrowed: BorrowedStrata) -> Ints:
     """Return the layer of each domain. Categories need their own once they are lent in different shares."""
     categories = design.domain_keys[len(design.keys.strata) :]
-    if not (loans.borrowers.n_rows and categories):
+    if not (borrowed.borrowers.n_rows and categories):
         return np.zeros(design.domain.size, np.intp)
     return design.boxes.take(design.domain.example).group(categories)[0]
 
 
 def reported_strata(
-    design: SamplingDesign, loans: BorrowedStrata, layers: Ints
-) -> tuple[Units, sparse.csr_array, Floats]:
+    design: SamplingDesign, borrowed: BorrowedStrata, layers: Ints
+) -> tuple[UnitTable, sparse.csr_array, Floats]:
     """Return the strata that have numbers, as multiples of the sampled strata's layers; and weights."""
-    keys, n_layers = design.domain_keys[: len(design.keys.strata)], int(layers.max()) + 1
+    keys = design.domain_keys[: len(design.keys.strata)]
+    n_layers = int(layers.max()) + 1
     sampled = design.boxes.take(design.domain.example)
-    codes = {key: np.concatenate([sampled.codes[key], loans.borrowers.codes[key]]) for key in keys}
-    domains = replace(sampled, n_rows=sampled.n_rows + loans.borrowers.n_rows, codes=codes, numbers={})
+    codes = {key: np.concatenate([sampled.codes[key], borrowed.borrowers.codes[key]]) for key in keys}
+    domains = replace(sampled, n_rows=sampled.n_rows + borrowed.borrowers.n_rows, codes=codes, numbers={})
     stratum, examples = domains.group(keys)
-    place = design.domain.within(design.stratum) * n_layers + layers
+    column = design.domain.within(design.stratum) * n_layers + layers
     # Where nothing is lent, a stratum's domains are all in one layer, which counts once.
-    first = np.unique(place, return_index=True)[1]
-    lent = loans.shares.tocoo()
+    first = np.unique(column, return_index=True)[1]
+    lent = borrowed.shares.tocoo()
     rows = np.concatenate([stratum[first], stratum[sampled.n_rows + lent.row]])
     entries = np.concatenate([np.ones(len(first)), lent.data])
     shape = (len(examples), design.stratum.size * n_layers)
-    shares = sparse.csr_array((entries, (rows, np.concatenate([place[first], place[lent.col]]))), shape=shape)
+    shares = sparse.csr_array(
+        (entries, (rows, np.concatenate([column[first], column[lent.col]]))), shape=shape
+    )
     return (
         domains.take(examples),
         shares,
-        np.bincount(stratum, np.append(design.domain_weight, loans.weights)),
+        np.bincount(stratum, np.append(design.domain_weight, borrowed.weights)),
     )

@@ -15,7 +15,7 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory
-from fishpower.landings.raising.design import SLACK, Level, SamplingDesign
+from fishpower.landings.raising.design import SLACK, SamplingDesign, Stage
 from fishpower.landings.raising.length_weight import middles
 from fishpower.landings.raising.units import add_rows
 
@@ -23,27 +23,61 @@ STAGES = ("day", "boat", "box", "fish")
 _WHOLE = 1 - SLACK
 
 
-class Variance(NamedTuple):
-    covariance: Floats  # by stratum; NaN where there is none
-    terms: list[Floats]  # its parts, by stage
-    staged: Flags  # the strata whose terms are those of STAGES
-    undivided: Flags  # the strata that could not be split by stage
-    unknown: Flags  # the domains that have no variance
-    adjusted: Flags  # the domains that got one by the rule for a lone unit
+class StratumVariances(NamedTuple):
+    """The sampling covariance of each stratum. Below, size is n_layers * n_classes.
+
+    Attributes
+    ----------
+    covariance : ndarray, shape (n_strata, size, size)
+        NaN where it cannot be estimated.
+    terms : list of ndarray, shape (n_strata, size, size)
+        Its parts, in the order of STAGES. There may be only the first.
+    staged, undivided : ndarray of bool, shape (n_strata,)
+        Under "three-stage", the strata that could be split by stage, and those that could not.
+    unknown, adjusted : ndarray of bool, shape (n_domains,)
+        The domains that have no variance, and those that got one by the rule for a lone unit.
+    """
+
+    covariance: Floats
+    terms: list[Floats]
+    staged: Flags
+    undivided: Flags
+    unknown: Flags
+    adjusted: Flags
 
     def by_stage(self, multiples: Floats) -> dict[str, Floats]:
         """Return each stage's variance in a sum of multiples of the strata's layers."""
         n, layers = multiples.shape
         size = self.covariance.shape[1] // layers
         variances = np.zeros((len(STAGES), n, size))
-        for own, term in zip(variances, self.terms, strict=False):
-            own[:] = np.einsum("sg,sgkhk,sh->sk", multiples, term.reshape(n, *(layers, size) * 2), multiples)
+        for of_stage, term in zip(variances, self.terms, strict=False):
+            of_stage[:] = np.einsum(
+                "sg,sgkhk,sh->sk", multiples, term.reshape(n, *(layers, size) * 2), multiples
+            )
         stages = dict(zip(STAGES, variances[:, self.staged].sum(axis=1), strict=True))
         return stages | {"undivided": variances[:, ~self.staged].sum(axis=(0, 1))}
 
 
-class Estimate:
-    """Each domain's classes lie in the layer that `layers` gives it, so that layers can be scaled apart."""
+class RaisingEstimator:
+    """The raised numbers, from which `variance` goes on.
+
+    Each domain's classes lie in the layer that `layers` gives it, so that layers can be scaled apart. As in
+    Cochran, f1, f2 and f3 are the sampled fractions of days, boats and boxes.
+
+    Attributes
+    ----------
+    n_layers : int
+    per_fish : ndarray, shape (n_boxes,)
+        The number landed that each measured fish of a box stands for.
+    by_domain : ndarray, shape (n_domains, n_layers * n_classes)
+        The numbers landed.
+    by_stratum : ndarray, shape (n_strata, n_layers * n_classes)
+        The same, summed.
+    n_days, f1 : ndarray, shape (n_strata,)
+        The days sampled, and the fraction that they are.
+    days_of_domain : ndarray of int, shape (n_domains,)
+        The days on which each domain was sampled.
+    """
 
     def __init__(
         self,
@@ -55,47 +89,60 @@ class Estimate:
         single_ratio: bool,
         by_counts: bool,
     ) -> None:
-        d = self._design = design
-        self._layers, self.n_layers = layers, int(layers.max()) + 1
-        counts = self._in_layers(counts, layers[d.domain.of_box])
-        self._bounds, self._counts, self._single_ratio = bounds, counts, single_ratio
-        self._a = d.box_weight / d.measured_weight
-        self._n_boxes, self._n_boats = d.lot.children(d.box), d.day.children(d.boat)
-        self.n_days, self.days_of_domain = d.stratum.children(d.day), d.domain.children(d.cell)
-        lot_cell, cell_domain = d.lot.within(d.cell), d.cell.within(d.domain)
+        design = self._design = design
+        self._layers = layers
+        self.n_layers = int(layers.max()) + 1
+        counts = self._in_layers(counts, layers[design.domain.of_box])
+        self._bounds = bounds
+        self._counts = counts
+        self._single_ratio = single_ratio
+        self._a = design.box_weight / design.measured_weight
+        self._n_boxes = design.lot.children(design.box)
+        self._n_boats = design.day.children(design.boat)
+        self.n_days = design.stratum.children(design.day)
+        self.days_of_domain = design.domain.children(design.cell)
+        lot_cell = design.lot.within(design.cell)
+        cell_domain = design.cell.within(design.domain)
 
-        boxes_weight = d.lot.total(d.box_weight)
-        lots_weight = np.bincount(lot_cell, d.lot_weight)
-        cells_weight = np.bincount(cell_domain, d.cell_weight)
+        boxes_weight = design.lot.total(design.box_weight)
+        lots_weight = np.bincount(lot_cell, design.lot_weight)
+        cells_weight = np.bincount(cell_domain, design.cell_weight)
         if by_counts:
-            assert d.boxes_total is not None and d.boats_total is not None
-            self._f3, self._f2 = self._n_boxes / d.boxes_total, self._n_boats / d.boats_total
+            assert design.boxes_total is not None and design.boats_total is not None
+            self._f3 = self._n_boxes / design.boxes_total
+            self._f2 = self._n_boats / design.boats_total
         else:
-            self._f3 = boxes_weight / d.lot_weight
-            self._f2 = _share(lots_weight, d.cell_weight, d.cell.within(d.day))
-        if by_counts and d.days_total is not None:
-            self.f1 = self.n_days / d.days_total
+            self._f3 = boxes_weight / design.lot_weight
+            self._f2 = _share(lots_weight, design.cell_weight, design.cell.within(design.day))
+        if by_counts and design.days_total is not None:
+            self.f1 = self.n_days / design.days_total
         else:
-            self.f1 = _share(cells_weight, d.domain_weight, d.domain.within(d.stratum))
-        self._whole_domain = cells_weight >= _WHOLE * d.domain_weight
-        self._whole_domain |= ((self.f1 >= _WHOLE) & (self.n_days == 1))[d.domain.within(d.stratum)]
-        self._whole_cell = lots_weight >= _WHOLE * d.cell_weight
+            self.f1 = _share(cells_weight, design.domain_weight, design.domain.within(design.stratum))
+        self._whole_domain = cells_weight >= _WHOLE * design.domain_weight
+        self._whole_domain |= ((self.f1 >= _WHOLE) & (self.n_days == 1))[design.domain.within(design.stratum)]
+        self._whole_cell = lots_weight >= _WHOLE * design.cell_weight
 
         if single_ratio:
-            assert d.boxes_total is not None and d.boats_total is not None
-            r3, r2 = d.boxes_total / self._n_boxes, (d.boats_total / self._n_boats)[d.cell.within(d.day)]
+            assert design.boxes_total is not None and design.boats_total is not None
+            r3 = design.boxes_total / self._n_boxes
+            r2 = (design.boats_total / self._n_boats)[design.cell.within(design.day)]
         else:
-            r3, r2 = d.lot_weight / boxes_weight, d.cell_weight / lots_weight
-        below = r3[d.lot.of_box] * r2[d.cell.of_box]
-        self._raising = below * (d.domain_weight / d.domain.total(below * d.box_weight))[d.domain.of_box]
+            r3 = design.lot_weight / boxes_weight
+            r2 = design.cell_weight / lots_weight
+        below = r3[design.lot.of_box] * r2[design.cell.of_box]
+        self._raising = (
+            below
+            * (design.domain_weight / design.domain.total(below * design.box_weight))[design.domain.of_box]
+        )
         self.per_fish = self._raising * self._a
 
-        self._cell_numbers, self._cell_weight = self._raised(d.cell)
-        self.by_domain = add_rows(self._cell_numbers, cell_domain, d.domain.size)
-        self.by_stratum = add_rows(self.by_domain, d.domain.within(d.stratum), d.stratum.size)
-        self._domain_ratio = self.by_domain / d.domain_weight[:, None]
+        self._cell_numbers, self._cell_weight = self._raised(design.cell)
+        self.by_domain = add_rows(self._cell_numbers, cell_domain, design.domain.size)
+        self.by_stratum = add_rows(self.by_domain, design.domain.within(design.stratum), design.stratum.size)
+        self._domain_ratio = self.by_domain / design.domain_weight[:, None]
 
     def _in_layers(self, rows: Floats, layers: Ints) -> Floats:
+        """Widen (rows, classes) to (rows, layers * classes), with zeros outside each row's layer."""
         if self.n_layers == 1:
             return rows
         require_memory(32.0 * rows.size * self.n_layers, "The table by category", "Use wider classes.")
@@ -103,39 +150,46 @@ class Estimate:
         wide[np.arange(len(rows)), layers] = rows
         return wide.reshape(len(rows), -1)
 
-    def _raised(self, level: Level) -> tuple[Floats, Floats]:
+    def _raised(self, stage: Stage) -> tuple[Floats, Floats]:
         """Return what each unit adds to the total numbers and the total weight."""
-        numbers = add_rows(self._counts, level.of_box, level.size, self.per_fish)
-        return numbers, level.total(self._raising * self._design.box_weight)
+        numbers = add_rows(self._counts, stage.of_box, stage.size, self.per_fish)
+        return numbers, stage.total(self._raising * self._design.box_weight)
 
-    def variance(self, form: str, adjust_lone: bool) -> Variance:
-        d = self._design
+    def variance(self, form: str, adjust_lone: bool) -> StratumVariances:
+        design = self._design
         size = self._counts.shape[1]
-        require_memory(32.0 * d.stratum.size * size**2, "The covariance by stratum", "Use wider classes.")
-        domain_stratum = d.domain.within(d.stratum)
+        require_memory(
+            32.0 * design.stratum.size * size**2, "The covariance by stratum", "Use wider classes."
+        )
+        domain_stratum = design.domain.within(design.stratum)
         lone = self.days_of_domain == 1
-        undivided = (d.stratum.total(self._lone_below) > 0) & (form == "three-stage")
+        undivided = (design.stratum.total(self._lone_below) > 0) & (form == "three-stage")
         staged = ~undivided & (form == "three-stage")
         # The only day that landed a category has no variance between days, but may have some within.
-        hidden = self._lone_below | ((d.cell.children(d.lot) == 1) & ~self._whole_cell)[d.cell.of_box]
-        unknown = lone & (~self._whole_domain | (d.domain.total(hidden) > 0))
-        partial = (
-            (self._f2 < _WHOLE)[d.day.of_box] | (self._f3 < _WHOLE)[d.lot.of_box] | (self._a > 1 + SLACK)
+        hidden = (
+            self._lone_below
+            | ((design.cell.children(design.lot) == 1) & ~self._whole_cell)[design.cell.of_box]
         )
-        census = (self.f1 >= _WHOLE) & (d.stratum.total(partial) == 0)
+        unknown = lone & (~self._whole_domain | (design.domain.total(hidden) > 0))
+        partial = (
+            (self._f2 < _WHOLE)[design.day.of_box]
+            | (self._f3 < _WHOLE)[design.lot.of_box]
+            | (self._a > 1 + SLACK)
+        )
+        census = (self.f1 >= _WHOLE) & (design.stratum.total(partial) == 0)
 
         between = self._jackknife() if form == "jackknife" else self._between_days()
         between *= np.where(census, 0, np.where(staged, np.maximum(1 - self.f1, 0), 1))[:, None, None]
-        adjusted = unknown & (adjust_lone and d.domain.size > 1)
+        adjusted = unknown & (adjust_lone and design.domain.size > 1)
         if adjusted.any():
             between += self._about_the_others(adjusted)
         unknown &= ~adjusted
-        reach = np.where(lone, ~adjusted, np.where(staged, self.f1, 0)[domain_stratum])
-        terms = [between, *(self._within_days(reach) if reach.any() else ())]
+        fraction_above = np.where(lone, ~adjusted, np.where(staged, self.f1, 0)[domain_stratum])
+        terms = [between, *(self._within_days(fraction_above) if fraction_above.any() else ())]
         covariance = sum(terms[1:], between)
         covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
         covariance[domain_stratum[unknown]] = np.nan
-        return Variance(covariance, terms, staged, undivided, unknown, adjusted)
+        return StratumVariances(covariance, terms, staged, undivided, unknown, adjusted)
 
     def _about_the_others(self, lone: Flags) -> Floats:
         """Return, by stratum, the squares of lone units' residuals from the ratio of the other domains.
@@ -143,94 +197,108 @@ class Estimate:
         The others are those of the same category, if there are any. The square holds the unit's own variance
         and the true difference between the domains, so it errs on the high side.
         """
-        d = self._design
-        category = d.boxes.take(d.domain.example).group(d.domain_keys[len(d.keys.strata) :])[0]
-        numbers = self.by_domain.reshape(d.domain.size, self.n_layers, -1).sum(axis=1)
-        own = np.column_stack([numbers, d.domain_weight])
-        others = add_rows(own, category, int(category.max()) + 1)[category] - own
+        design = self._design
+        category = design.boxes.take(design.domain.example).group(
+            design.domain_keys[len(design.keys.strata) :]
+        )[0]
+        numbers = self.by_domain.reshape(design.domain.size, self.n_layers, -1).sum(axis=1)
+        totals = np.column_stack([numbers, design.domain_weight])
+        others = add_rows(totals, category, int(category.max()) + 1)[category] - totals
         alone = np.bincount(category)[category] == 1
-        others[alone] = own.sum(axis=0) - own[alone]
-        residuals = (numbers - others[:, :-1] * (d.domain_weight / others[:, -1])[:, None]) * lone[:, None]
-        by_day = add_rows(self._in_layers(residuals, self._layers), d.domain.within(d.day), d.day.size)
-        return self._products(by_day, d.day.within(d.stratum), np.ones(d.day.size))
+        others[alone] = totals.sum(axis=0) - totals[alone]
+        residuals = (numbers - others[:, :-1] * (design.domain_weight / others[:, -1])[:, None]) * lone[
+            :, None
+        ]
+        by_day = add_rows(
+            self._in_layers(residuals, self._layers), design.domain.within(design.day), design.day.size
+        )
+        return self._outer_products(by_day, design.day.within(design.stratum), np.ones(design.day.size))
 
     @lazy
     def _lone_below(self) -> Flags:
         """Mark the boxes under a stage at which one unit was taken of several."""
-        d = self._design
+        design = self._design
         boat = (self._n_boats == 1) & (self._f2 < _WHOLE)
         box = (self._n_boxes == 1) & (self._f3 < _WHOLE)
         fish = (self._counts.sum(axis=1) < 1 + SLACK) & (self._a > 1 + SLACK)
-        return boat[d.day.of_box] | box[d.lot.of_box] | fish
+        return boat[design.day.of_box] | box[design.lot.of_box] | fish
 
     def _between_days(self) -> Floats:
-        d = self._design
+        """Return the variance of a ratio estimate from the days' residuals, with no finite correction."""
+        design = self._design
         residuals = (
-            self._cell_numbers - self._cell_weight[:, None] * self._domain_ratio[d.cell.within(d.domain)]
+            self._cell_numbers
+            - self._cell_weight[:, None] * self._domain_ratio[design.cell.within(design.domain)]
         )
-        by_day = add_rows(residuals, d.cell.within(d.day), d.day.size)
-        return self._spread(by_day, d.day, d.stratum, np.ones(d.stratum.size))
+        by_day = add_rows(residuals, design.cell.within(design.day), design.day.size)
+        return self._between_units(by_day, design.day, design.stratum, np.ones(design.stratum.size))
 
     def _jackknife(self) -> Floats:
-        d = self._design
-        domain = d.cell.within(d.domain)
-        landed, has_others = d.domain_weight[domain], self.days_of_domain[domain] > 1
+        design = self._design
+        domain = design.cell.within(design.domain)
+        landed = design.domain_weight[domain]
+        has_others = self.days_of_domain[domain] > 1
         residuals = self._cell_numbers - self._cell_weight[:, None] * self._domain_ratio[domain]
         # Leaving a day out moves a ratio estimate by its residual over the share of weight that remains.
         scale = np.divide(landed, landed - self._cell_weight, out=np.zeros(len(landed)), where=has_others)
-        changes = add_rows(residuals, d.cell.within(d.day), d.day.size, scale)
-        return self._spread(changes, d.day, d.stratum, (1 - 1 / self.n_days) ** 2)
+        changes = add_rows(residuals, design.cell.within(design.day), design.day.size, scale)
+        return self._between_units(changes, design.day, design.stratum, (1 - 1 / self.n_days) ** 2)
 
-    def _within_days(self, reach: Floats) -> list[Floats]:
-        """Return the boat, box and fish terms. reach is the factor (f1) that each domain's terms carry."""
-        d = self._design
-        lot_numbers, lot_weight = self._raised(d.lot)
-        lot_domain = d.lot.within(d.domain)
+    def _within_days(self, fraction_above: Floats) -> list[Floats]:
+        """Return the boat, box and fish terms, each times its domain's fraction_above (f1)."""
+        design = self._design
+        lot_numbers, lot_weight = self._raised(design.lot)
+        lot_domain = design.lot.within(design.domain)
         if self._single_ratio:
-            above = own = self._domain_ratio[lot_domain]
+            cell_ratio = lot_ratio = self._domain_ratio[lot_domain]
         else:
-            above = (self._cell_numbers / self._cell_weight[:, None])[d.lot.within(d.cell)]
-            own = lot_numbers / lot_weight[:, None]
-        residuals = lot_numbers - lot_weight[:, None] * above
-        by_boat = add_rows(residuals, d.lot.within(d.boat), d.boat.size, np.sqrt(reach[lot_domain]))
-        boats = self._spread(by_boat, d.boat, d.day, 1 - self._f2)
+            cell_ratio = (self._cell_numbers / self._cell_weight[:, None])[design.lot.within(design.cell)]
+            lot_ratio = lot_numbers / lot_weight[:, None]
+        residuals = lot_numbers - lot_weight[:, None] * cell_ratio
+        by_boat = add_rows(
+            residuals, design.lot.within(design.boat), design.boat.size, np.sqrt(fraction_above[lot_domain])
+        )
+        boats = self._between_units(by_boat, design.boat, design.day, 1 - self._f2)
 
-        lot_reach = reach[lot_domain] * self._f2[d.lot.within(d.day)]
+        above_lot = fraction_above[lot_domain] * self._f2[design.lot.within(design.day)]
         by_box = (
             self.per_fish[:, None] * self._counts
-            - (self._raising * d.box_weight)[:, None] * own[d.lot.of_box]
+            - (self._raising * design.box_weight)[:, None] * lot_ratio[design.lot.of_box]
         )
-        boxes = self._spread(by_box, d.box, d.lot, lot_reach * (1 - self._f3))
+        boxes = self._between_units(by_box, design.box, design.lot, above_lot * (1 - self._f3))
 
-        return [boats, boxes, self._within_boxes((lot_reach * self._f3)[d.lot.of_box])]
+        return [boats, boxes, self._within_boxes((above_lot * self._f3)[design.lot.of_box])]
 
-    def _within_boxes(self, reach: Floats) -> Floats:
+    def _within_boxes(self, fraction_above: Floats) -> Floats:
         """Return the term for the measured part of a box, a random sample of fish that is raised by weight.
 
         A fish of class k with a share s of that weight has the residual e_k - s y. Fish are not weighed one
         by one, so s is taken to go as the cube of the middle of the class.
         """
-        y, stratum = self._counts, self._design.stratum
+        y = self._counts
+        stratum = self._design.stratum
         cubes = np.tile(middles(self._bounds) ** 3, self.n_layers)
         shares = cubes / (y @ cubes)[:, None]
         by_weight = y * shares
         squares = (by_weight * shares).sum(axis=1)
-        factor = reach * (1 - 1 / self._a) * self.per_fish**2 * _n_over_df(y.sum(axis=1))
+        factor = fraction_above * (1 - 1 / self._a) * self.per_fish**2 * _n_over_df(y.sum(axis=1))
         # The sum of the residuals' outer products, with the square completed.
-        term = self._products(squares[:, None] * y - by_weight, stratum.of_box, factor / squares)
-        term -= self._products(by_weight, stratum.of_box, factor / squares)
+        term = self._outer_products(squares[:, None] * y - by_weight, stratum.of_box, factor / squares)
+        term -= self._outer_products(by_weight, stratum.of_box, factor / squares)
         k = np.arange(len(cubes))
         term[:, k, k] = np.maximum(term[:, k, k] + add_rows(y, stratum.of_box, stratum.size, factor), 0)
         return term
 
-    def _spread(self, values: Floats, level: Level, parent: Level, factor: Floats) -> Floats:
+    def _between_units(self, values: Floats, stage: Stage, parent: Stage, factor: Floats) -> Floats:
         """Return, by stratum, the sum over parents of factor n/(n-1) sum (u - mean u)(u - mean u)'."""
-        of_unit, n = level.within(parent), parent.children(level)
+        of_unit = stage.within(parent)
+        n = parent.children(stage)
         means = add_rows(values, of_unit, parent.size) / n[:, None]
         weights = (np.maximum(factor, 0) * _n_over_df(n))[of_unit]
-        return self._products(values - means[of_unit], level.within(self._design.stratum), weights)
+        return self._outer_products(values - means[of_unit], stage.within(self._design.stratum), weights)
 
-    def _products(self, rows: Floats, stratum: Ints, weights: Floats) -> Floats:
+    def _outer_products(self, rows: Floats, stratum: Ints, weights: Floats) -> Floats:
+        """Return, by stratum, the weighted sum of the outer products of its rows."""
         order = np.argsort(stratum, kind="stable")
         scaled = rows[order] * np.sqrt(weights[order])[:, None]
         parts = np.split(scaled, np.cumsum(np.bincount(stratum))[:-1])
@@ -238,6 +306,7 @@ class Estimate:
 
 
 def _n_over_df(n: Floats) -> Floats:
+    """Return n / (n - 1), and 0 for a single unit."""
     return np.divide(n, n - 1, out=np.zeros(len(n)), where=n > 1 + SLACK)
 
 

@@ -15,68 +15,107 @@ from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
 from fishpower.landings.checks import NUDGE, class_of
 from fishpower.landings.raising.length_weight import LengthWeight, middles
-from fishpower.landings.raising.units import Units, group, one_value, refuse_negative
+from fishpower.landings.raising.units import UnitTable, group, one_value, refuse_negative
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.source import Batch, Source
 from fishpower.tables.values.labels import join_levels, sorted_distinct
 
-MOST_CLASSES = 2000
+MAX_CLASSES = 2000
 
 
 @dataclass(frozen=True)
 class FishColumns:
+    """What to read from the fish table, and how to class it.
+
+    Attributes
+    ----------
+    labels : sequence of str
+        The columns that tie a fish to its box, and that of the measure.
+    carried : sequence of str
+        The numbers of the box, or of a unit above it, that its fish repeat.
+    length : str
+    count : str or None
+    by_class : sequence of str
+        One column of counts a class, in place of length and count.
+    classes : ndarray, shape (n_classes,), or float
+        Lower bounds, or a width.
+    keep_lengths : bool
+        The lengths are still to be converted or shifted, so the classes must wait.
+    length_weight : LengthWeight or None
+    step : float
+        The lengths were rounded down to a multiple of this.
+    """
+
     labels: Sequence[str]
-    carried: Sequence[str]  # numbers of the box, or of a unit above it, that its fish repeat
+    carried: Sequence[str]
     length: str
     count: str | None
-    by_class: Sequence[str]  # one column of counts a class, in place of length and count
-    classes: Floats | float  # lower bounds, or a width
-    keep_lengths: bool  # they are still to be converted, so the classes must wait
+    by_class: Sequence[str]
+    classes: Floats | float
+    keep_lengths: bool
     length_weight: LengthWeight | None
     step: float
 
 
-class AtLength(NamedTuple):
-    """Unit rows[i] holds counts[i] fish of length lengths[i]."""
+class FishAtLength(NamedTuple):
+    """Fish that are not yet in classes.
+
+    Attributes
+    ----------
+    rows, lengths, counts : ndarray, shape (n_entries,)
+        Unit rows[i] holds counts[i] fish of length lengths[i].
+    """
 
     rows: Ints
     lengths: Floats
     counts: Floats
 
 
-class Measured(NamedTuple):
-    """The fish, by unit. A box that spans batches is several units."""
+class MeasuredFish(NamedTuple):
+    """The fish, by unit. A box that spans batches is several units.
 
-    units: Units
+    Attributes
+    ----------
+    units : UnitTable
+    n_fish : ndarray, shape (n_units,)
+    counts : tuple of ndarray, or FishAtLength
+        The lower bounds (n_classes,) and the counts (n_units, n_classes), unless lengths are kept.
+    dropped : dict of str to int
+        The rows left out, by reason.
+    weights : ndarray, shape (n_units,), or None
+        By the length-weight relation, unless lengths are kept.
+    """
+
+    units: UnitTable
     n_fish: Floats
-    counts: tuple[Floats, Floats] | AtLength  # lower bounds and units x classes, unless lengths are kept
+    counts: tuple[Floats, Floats] | FishAtLength
     dropped: dict[str, int]
-    weights: Floats | None = None  # by the length-weight relation, unless lengths are kept
+    weights: Floats | None = None
 
-    def only(self, kept: Flags) -> Measured:
+    def only(self, kept: Flags) -> MeasuredFish:
         rows = np.flatnonzero(kept)
-        counts: tuple[Floats, Floats] | AtLength
-        if isinstance(self.counts, AtLength):
+        counts: tuple[Floats, Floats] | FishAtLength
+        if isinstance(self.counts, FishAtLength):
             unit, lengths, numbers = (values[kept[self.counts.rows]] for values in self.counts)
-            counts = AtLength(np.searchsorted(rows, unit), lengths, numbers)
+            counts = FishAtLength(np.searchsorted(rows, unit), lengths, numbers)
         else:
             counts = self.counts[0], self.counts[1][rows]
         weights = None if self.weights is None else self.weights[rows]
-        return Measured(self.units.take(rows), self.n_fish[rows], counts, self.dropped, weights)
+        return MeasuredFish(self.units.take(rows), self.n_fish[rows], counts, self.dropped, weights)
 
 
-def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
-    own = list(columns.by_class) or [columns.length, *([columns.count] if columns.count else [])]
+def read_fish(source: Source, columns: FishColumns, threads: int) -> MeasuredFish:
+    of_fish = list(columns.by_class) or [columns.length, *([columns.count] if columns.count else [])]
     dropped: Counter[str] = Counter()
     labels: dict[str, list[tuple[Array, Ints]]] = {key: [] for key in columns.labels}
     carried: dict[str, list[Floats]] = {name: [] for name in columns.carried}
     blocks: list[tuple[int, Floats]] = []
-    kept: list[AtLength] = []
+    kept: list[FishAtLength] = []
     weights: list[Floats] = []
     n_units = 0
-    for batch in source.batches(columns.labels, [*own, *columns.carried], threads):
-        refuse_negative(batch, [*own, *columns.carried])
-        batch = _complete_rows(batch, [] if columns.by_class else own, dropped)
+    for batch in source.batches(columns.labels, [*of_fish, *columns.carried], threads):
+        refuse_negative(batch, [*of_fish, *columns.carried])
+        batch = _complete_rows(batch, [] if columns.by_class else of_fish, dropped)
         if not batch.n_rows:
             continue
         unit, examples = _unit_of_rows(batch, threads)
@@ -86,7 +125,7 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
             values.append(one_value(batch.numbers[name], unit, len(examples), name, partial(_box_at, batch)))
         if columns.keep_lengths:
             rows, lengths, counts = _by_length(batch, unit, len(examples), columns, threads)
-            kept.append(AtLength(rows + n_units, lengths, counts))
+            kept.append(FishAtLength(rows + n_units, lengths, counts))
         else:
             blocks.append(_by_class(batch, unit, len(examples), columns))
             if columns.length_weight:
@@ -97,7 +136,7 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
         raise InputError(f"No fish can be used: {reasons}. Fill these in.") if dropped else source.empty()
 
     joined = {key: _join(source, parts) for key, parts in labels.items()}
-    units = Units(
+    units = UnitTable(
         "the fish table",
         n_units,
         {key: codes for key, (_, codes) in joined.items()},
@@ -105,11 +144,11 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> Measured:
         {name: np.concatenate(values) for name, values in carried.items()},
     )
     if kept:
-        fish = AtLength(*map(np.concatenate, zip(*kept, strict=True)))
-        return Measured(units, np.bincount(fish.rows, fish.counts, n_units), fish, dict(dropped))
+        fish = FishAtLength(*map(np.concatenate, zip(*kept, strict=True)))
+        return MeasuredFish(units, np.bincount(fish.rows, fish.counts, n_units), fish, dict(dropped))
     bounds, counts = _stacked(blocks, n_units, columns.classes)
     weighed = np.concatenate(weights) if weights else None
-    return Measured(units, counts.sum(axis=1), (bounds, counts), dict(dropped), weighed)
+    return MeasuredFish(units, counts.sum(axis=1), (bounds, counts), dict(dropped), weighed)
 
 
 def _box_at(batch: Batch, row: int) -> str:
@@ -118,6 +157,7 @@ def _box_at(batch: Batch, row: int) -> str:
 
 
 def _complete_rows(batch: Batch, needed: Sequence[str], dropped: Counter[str]) -> Batch:
+    """Return the rows that have every label and every needed number, and count the others in `dropped`."""
     gaps = [(key, labels.missing) for key, labels in batch.labels.items()]
     gaps += [(name, np.isnan(batch.numbers[name])) for name in needed]
     keep = np.ones(batch.n_rows, bool)
@@ -131,14 +171,16 @@ def _complete_rows(batch: Batch, needed: Sequence[str], dropped: Counter[str]) -
     return replace(
         batch,
         n_rows=len(rows),
-        labels={key: own._replace(codes=own.codes.keep(rows)) for key, own in batch.labels.items()},
+        labels={key: labels._replace(codes=labels.codes.keep(rows)) for key, labels in batch.labels.items()},
         numbers={name: values[rows] for name, values in batch.numbers.items()},
         where=lambda row: batch.where(int(rows[row])),
     )
 
 
 def _unit_of_rows(batch: Batch, threads: int) -> tuple[Ints, Ints]:
-    factors, n = [labels.codes for labels in batch.labels.values()], batch.n_rows
+    """Return each row's unit, and one row of each unit."""
+    factors = [labels.codes for labels in batch.labels.values()]
+    n = batch.n_rows
     # The fish of a box usually follow one another, and then only the first of each run need be crossed.
     starts = np.zeros(n, bool)
     starts[0] = True
@@ -157,11 +199,11 @@ def _lengths(batch: Batch, columns: FishColumns) -> tuple[Floats, Floats | None]
     return lengths, batch.numbers[columns.count] if columns.count else None
 
 
-def _by_length(batch: Batch, unit: Ints, n_units: int, columns: FishColumns, threads: int) -> AtLength:
+def _by_length(batch: Batch, unit: Ints, n_units: int, columns: FishColumns, threads: int) -> FishAtLength:
     lengths, counts = _lengths(batch, columns)
     factors = [Codes(unit.astype(np.int32), n_units), encode_fixed_width(lengths)[0]]
     ids, examples = group(factors, batch.n_rows, threads)
-    return AtLength(unit[examples], lengths[examples], np.bincount(ids, counts).astype(float))
+    return FishAtLength(unit[examples], lengths[examples], np.bincount(ids, counts).astype(float))
 
 
 def _by_class(batch: Batch, unit: Ints, n_units: int, columns: FishColumns) -> tuple[int, Floats]:
@@ -175,7 +217,8 @@ def _by_class(batch: Batch, unit: Ints, n_units: int, columns: FishColumns) -> t
         cell = (lengths * (NUDGE / columns.classes)).astype(np.intp)
         cell -= first
     else:
-        first, size = 0, len(columns.classes)
+        first = 0
+        size = len(columns.classes)
         remedy = f"That is below the first class, {columns.classes[0]:g}. Start the classes lower."
         batch.refuse(lengths < columns.classes[0] / NUDGE, columns.length, remedy)
         cell = _classes(lengths, columns.classes)
@@ -209,12 +252,13 @@ def _classes(lengths: Floats, bounds: Floats) -> Ints:
 
 def class_range(shortest: float, longest: float, width: float) -> tuple[int, int]:
     """Return the number of the first class of this width that holds a fish, and how many classes follow."""
-    if (longest - shortest) / width > MOST_CLASSES or longest / width > 1e9:
+    if (longest - shortest) / width > MAX_CLASSES or longest / width > 1e9:
         raise InputError(
-            f"Lengths run from {shortest:g} to {longest:g}, which makes over {MOST_CLASSES:,} classes of "
+            f"Lengths run from {shortest:g} to {longest:g}, which makes over {MAX_CLASSES:,} classes of "
             f"width {width:g}. Check those lengths, or give wider classes."
         )
-    first, last = int(shortest * (NUDGE / width)), int(longest * (NUDGE / width))
+    first = int(shortest * (NUDGE / width))
+    last = int(longest * (NUDGE / width))
     return first, last - first + 1
 
 
@@ -229,13 +273,15 @@ def require_cells(n_units: int, n_classes: int) -> None:
 def _stacked(
     blocks: list[tuple[int, Floats]], n_units: int, classes: Floats | float
 ) -> tuple[Floats, Floats]:
+    """Return the lower bounds and the counts by unit and class, from the blocks that _by_class gave."""
     first = min(start for start, _ in blocks)
     size = max(start + block.shape[1] for start, block in blocks) - first
     if isinstance(classes, float):
         class_range(first * classes, (first + size - 1) * classes, classes)
         classes = even_bounds(first, size, classes)
     require_cells(n_units, size)
-    counts, row = np.zeros((n_units, size)), 0
+    counts = np.zeros((n_units, size))
+    row = 0
     for start, block in blocks:
         counts[row : row + len(block), start - first : start - first + block.shape[1]] = block
         row += len(block)
@@ -243,12 +289,14 @@ def _stacked(
 
 
 def _join(source: Source, parts: list[tuple[Array, Ints]]) -> tuple[Array, Ints]:
-    """Return one column's settled levels and codes from those of its batches."""
-    found, codes, start = [], [], 0
-    for levels, own in parts:
-        used = np.bincount(own, minlength=len(levels)) > 0
+    """Return one column's final levels and codes from those of its batches."""
+    found = []
+    codes = []
+    start = 0
+    for levels, batch_codes in parts:
+        used = np.bincount(batch_codes, minlength=len(levels)) > 0
         found.append(levels[used])
-        codes.append((np.cumsum(used) + (start - 1))[own])
+        codes.append((np.cumsum(used) + (start - 1))[batch_codes])
         start += len(found[-1])
-    levels, place = sorted_distinct(source.final_labels(join_levels(found)))
-    return levels, place[np.concatenate(codes)]
+    levels, recoded = sorted_distinct(source.final_labels(join_levels(found)))
+    return levels, recoded[np.concatenate(codes)]

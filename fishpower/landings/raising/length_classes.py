@@ -14,21 +14,21 @@ from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, printable
 from fishpower.landings.checks import NUDGE
 from fishpower.landings.lengths import (
-    Converted,
+    ConvertedLengths,
     Growth,
     LengthRelation,
     Relations,
     centre_of,
     chain_of,
-    errors_of,
+    independent_errors,
     predict,
     shares,
     shift,
 )
-from fishpower.landings.raising.fish import AtLength, class_range, even_bounds
-from fishpower.landings.raising.join import Linker
+from fishpower.landings.raising.fish import FishAtLength, class_range, even_bounds
+from fishpower.landings.raising.join import DesignBuilder
 from fishpower.landings.raising.length_weight import LengthWeight
-from fishpower.landings.raising.units import Units, group
+from fishpower.landings.raising.units import UnitTable, group
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.values.labels import find_levels
 
@@ -36,28 +36,43 @@ Chains = Mapping[int, tuple[LengthRelation, ...]]
 
 
 @dataclass(frozen=True)
-class Spreader:
-    """Each column of `counts` is one measure, month and measured length; each row is a box."""
+class LengthSpreader:
+    """Measured fish that are yet to be converted, shifted to mid-year and spread over the classes.
+
+    Attributes
+    ----------
+    counts : sparse array, shape (n_boxes, n_columns)
+        The number of fish. A column is one combination of measure, month and measured length.
+    measure, month, measured : ndarray, shape (n_columns,)
+        That combination. The measure is a code.
+    chains : mapping of int to tuple of LengthRelation
+        The conversions by measure. Total lengths have none.
+    growth : Growth or None
+    step : float
+        The measured lengths were rounded down to a multiple of this.
+    """
 
     counts: sparse.csc_array
     measure: Ints
     month: Floats
     measured: Floats
-    chains: Chains  # by measure; total lengths have none
+    chains: Chains
     growth: Growth | None
     step: float
 
-    def lengths(self) -> Converted:
-        length, variance = self.measured.copy(), np.zeros(len(self.measured))
+    def lengths(self) -> ConvertedLengths:
+        """Return each column's total length, at mid-year if there is growth, and its variance."""
+        length = self.measured.copy()
+        variance = np.zeros(len(self.measured))
         moved = np.isin(self.measure, list(self.chains)) | (self.growth is not None)
         length[moved] += self.step / 2
         variance[moved] = self.step**2 / 12
         for measure, chain in self.chains.items():
-            own = self.measure == measure
-            length[own], variance[own] = predict(length[own], variance[own], chain)
+            columns = self.measure == measure
+            length[columns], variance[columns] = predict(length[columns], variance[columns], chain)
         if self.growth:
             length, variance, *_ = shift(length, variance, self.month, self.growth)
-        return Converted(length, variance)
+        return ConvertedLengths(length, variance)
 
     def weights(self, relation: LengthWeight) -> Floats:
         """Return the weight of each box's fish, from their total lengths when they were landed."""
@@ -80,7 +95,8 @@ class Spreader:
         raising is strata x boxes. The two errors of growth, if any, come last. A difference stands in for
         the derivative, which is a row of spikes where lengths are whole numbers and nearly exact.
         """
-        raised, variance = (raising @ self.counts).tocsc(), self.lengths().variance
+        raised = (raising @ self.counts).tocsc()
+        variance = self.lengths().variance
         changes = [
             _in_classes(raised, up.lengths().length, variance, bounds) / 2
             - _in_classes(raised, down.lengths().length, variance, bounds) / 2
@@ -88,13 +104,12 @@ class Spreader:
         ]
         return np.reshape(changes, (len(changes), raising.shape[0], len(bounds)))
 
-    def _with_errors(self, sign: int) -> Iterator[Spreader]:
+    def _with_errors(self, sign: int) -> Iterator[LengthSpreader]:
+        """Yield a copy for each independent error, moved by `sign` standard deviations."""
         for relation in dict.fromkeys(link for chain in self.chains.values() for link in chain):
             # About the mean of ln x, the errors in the level and the slope are independent.
-            level, slope = (
-                sign * relation.s / math.sqrt(relation.n),
-                sign * relation.s / math.sqrt(relation.Sxx),
-            )
+            level = sign * relation.s / math.sqrt(relation.n)
+            slope = sign * relation.s / math.sqrt(relation.Sxx)
             for log_alpha, beta in ((level, 0.0), (-slope * centre_of(relation), slope)):
                 if log_alpha or beta:
                     alpha = relation.alpha * math.exp(log_alpha)
@@ -105,7 +120,7 @@ class Spreader:
                     }
                     yield replace(self, chains=chains)
         if growth := self.growth:
-            for Linf, K in sign * errors_of(growth):
+            for Linf, K in sign * independent_errors(growth):
                 moved = replace(growth, Linf=max(growth.Linf + Linf, 1e-9), K=max(growth.K + K, 1e-9))
                 yield replace(self, growth=moved)
 
@@ -118,44 +133,51 @@ def _in_classes(counts: sparse.csc_array, length: Floats, variance: Floats, boun
 
 
 def spreader_of(
-    fish: AtLength,
+    fish: FishAtLength,
     box_of: Ints,
-    kinds: Units,
+    kinds: UnitTable,
     measure: str | None,
     conversions: Mapping[Any, Relations],
-    linker: Linker,
+    builder: DesignBuilder,
     growth: Growth | None,
     step: float,
-) -> Spreader:
+) -> LengthSpreader:
     rows, lengths, counts = (values[fish.counts > 0] for values in fish)
-    box, kind, chains = box_of[rows], np.zeros(len(rows), np.int32), {}
+    box = box_of[rows]
+    kind = np.zeros(len(rows), np.int32)
+    chains = {}
     if measure:
-        kind, levels = kinds.codes[measure][rows].astype(np.int32), kinds.levels[measure]
-        for (label, relations), place in zip(
+        kind = kinds.codes[measure][rows].astype(np.int32)
+        levels = kinds.levels[measure]
+        for (label, relations), code in zip(
             conversions.items(), find_levels(levels, conversions), strict=True
         ):
-            chains[int(place)] = chain_of(f"conversions[{label!r}]", relations)
+            chains[int(code)] = chain_of(f"conversions[{label!r}]", relations)
         chains.pop(-1, None)
-        for place in np.flatnonzero(np.bincount(kind)):
-            if place not in chains and str(levels[place]).casefold() != "total":
+        for code in np.flatnonzero(np.bincount(kind)):
+            if code not in chains and str(levels[code]).casefold() != "total":
                 raise InputError(
-                    f"Column {measure!r} is {printable(levels[place])!r} for "
-                    f"{linker.box_name(box[(kind == place).argmax()])}. Give the conversion from that "
+                    f"Column {measure!r} is {printable(levels[code])!r} for "
+                    f"{builder.box_name(box[(kind == code).argmax()])}. Give the conversion from that "
                     "length, or label it 'total'."
                 )
-    months = linker.of_box("month")[box] if growth else np.ones(len(box))
+    months = builder.of_box("month")[box] if growth else np.ones(len(box))
     if not (valid := (months >= 1) & (months <= 12)).all():
         raise InputError(
-            f"The month is {months[valid.argmin()]:g} for {linker.box_name(box[valid.argmin()])}. "
+            f"The month is {months[valid.argmin()]:g} for {builder.box_name(box[valid.argmin()])}. "
             "Give a number from 1 to 12."
         )
-    factors = [Codes(kind, int(kind.max()) + 1), *(encode_fixed_width(own)[0] for own in (months, lengths))]
+    factors = [
+        Codes(kind, int(kind.max()) + 1),
+        *(encode_fixed_width(values)[0] for values in (months, lengths)),
+    ]
     column, examples = group(factors, len(box))
     matrix = sparse.csc_array((counts, (box, column)))
-    return Spreader(matrix, kind[examples], months[examples], lengths[examples], chains, growth, step)
+    return LengthSpreader(matrix, kind[examples], months[examples], lengths[examples], chains, growth, step)
 
 
-def check_first_class(spreader: Spreader, bounds: Floats, linker: Linker) -> None:
+def check_first_class(spreader: LengthSpreader, bounds: Floats, builder: DesignBuilder) -> None:
+    """Refuse a length below the first class, unless it was converted or shifted: then only remark on it."""
     lengths = spreader.lengths().length
     short = lengths * NUDGE < bounds[0]
     as_measured = short & ~np.isin(spreader.measure, list(spreader.chains)) & (spreader.growth is None)
@@ -163,11 +185,11 @@ def check_first_class(spreader: Spreader, bounds: Floats, linker: Linker) -> Non
         column = int(as_measured.argmax())
         box = spreader.counts.indices[spreader.counts.indptr[column]]
         raise InputError(
-            f"A fish in {linker.box_name(box)} measures {lengths[column]:g}, below the first class, "
+            f"A fish in {builder.box_name(box)} measures {lengths[column]:g}, below the first class, "
             f"{bounds[0]:g}. Start the classes lower."
         )
     if short.any():
-        linker.remarks.append(
+        builder.remarks.append(
             f"Converted or shifted fish below the first class, and counted in it: "
             f"{spreader.counts.sum(axis=0)[short].sum():,.0f}"
         )

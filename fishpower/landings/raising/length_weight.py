@@ -15,14 +15,20 @@ from fishpower.landings.checks import amounts
 from fishpower.landings.raising.design import SamplingDesign
 
 # Condition, gutting and rounded lengths explain a sum of products within this factor of 1.
-_FAR = 1.25
+_MAX_RATIO = 1.25
 # One sample is out of line at this factor from the median.
-_ODD = 3.0
+_OUTLIER_RATIO = 3.0
 _OPENING = "The sum of products is"
 
 
 class LengthWeight(NamedTuple):
-    """weight = a length^b."""
+    """The relation weight = a length^b.
+
+    Attributes
+    ----------
+    a, b : float
+        In the units of the user's lengths and weights.
+    """
 
     a: float
     b: float
@@ -35,8 +41,18 @@ class LengthWeight(NamedTuple):
         return weights
 
 
-class Products(NamedTuple):
-    """The check: its ratio to the landed weight, in all and by domain."""
+class SumOfProducts(NamedTuple):
+    """The weight of the raised numbers by the relation, over the landed weight.
+
+    Attributes
+    ----------
+    ratio : float
+        Of all the landings.
+    by_domain : ndarray, shape (n_domains,)
+    line : str
+        For the summary.
+    warnings : list of str
+    """
 
     ratio: float
     by_domain: Floats
@@ -59,41 +75,56 @@ def middles(bounds: Floats) -> Floats:
     return bounds + np.append(widths, widths[-1])[: len(bounds)] / 2
 
 
-def check_products(design: SamplingDesign, per_fish: Floats, predicted: Floats, reach: Floats) -> Products:
-    """predicted is each box's measured weight by the relation; reach is above 1 in a domain that lends."""
-    raising = per_fish * reach[design.domain.of_box]
-    products, landed = raising * predicted, raising * design.measured_weight
-    ratio, weighed = float(products.sum() / landed.sum()), ~design.unweighed
-    line, warnings = f"sum of products {ratio:.4g} times the landed weight", []
+def check_products(
+    design: SamplingDesign, per_fish: Floats, predicted: Floats, multiples: Floats
+) -> SumOfProducts:
+    """Return the sum of products of the raised samples.
+
+    By box, per_fish is the raising factor and predicted the measured weight by the relation. By domain,
+    multiples is above 1 where it lends.
+    """
+    raising = per_fish * multiples[design.domain.of_box]
+    products = raising * predicted
+    landed = raising * design.measured_weight
+    ratio = float(products.sum() / landed.sum())
+    weighed = ~design.unweighed
+    line = f"sum of products {ratio:.4g} times the landed weight"
+    warnings = []
     tested = ratio
     if not weighed.any():
         line += "; no sample was weighed, so this cannot test the relation or its unit"
     elif not weighed.all():
         tested = float(products[weighed].sum() / landed[weighed].sum())
         line += f", and {tested:.4g} in the samples that were weighed"
-    if not 1 / _FAR <= tested <= _FAR:
+    if not 1 / _MAX_RATIO <= tested <= _MAX_RATIO:
         warnings.append(_far_from_one(tested))
     if weighed.any():
-        own = predicted / design.measured_weight
-        off = np.abs(np.log(own / np.median(own[weighed]))) * weighed
-        if (odd := off > np.log(_ODD)).any():
-            box = int(off.argmax())
+        by_box = predicted / design.measured_weight
+        departure = np.abs(np.log(by_box / np.median(by_box[weighed]))) * weighed
+        if (outlying := departure > np.log(_OUTLIER_RATIO)).any():
+            box = int(departure.argmax())
             warnings.append(
-                f"Samples whose weight is out of line with their lengths, by a factor above {_ODD:g}: "
-                f"{odd.sum():,}. The worst is {design.boxes.describe(box, design.keys.of_box)}, given as "
+                "Samples whose weight is out of line with their lengths, by a factor above "
+                f"{_OUTLIER_RATIO:g}: {outlying.sum():,}. The worst is "
+                f"{design.boxes.describe(box, design.keys.of_box)}, given as "
                 f"{design.measured_weight[box]:.4g} where its fish come to {predicted[box]:.4g}. Check them."
             )
-    return Products(ratio, design.domain.total(products) / design.domain.total(landed), line, warnings)
+    return SumOfProducts(ratio, design.domain.total(products) / design.domain.total(landed), line, warnings)
 
 
 def check_classes(
-    relation: LengthWeight, bounds: Floats, numbers: Floats, landed: float, longest: float, said: list[str]
+    relation: LengthWeight, bounds: Floats, numbers: Floats, landed: float, longest: float, earlier: list[str]
 ) -> tuple[float, list[str]]:
-    """Return the check from numbers by class, and a doubt if no place within the classes would meet it."""
+    """Return the sum of products at mid-class, and a warning if no lengths in the classes would meet it.
+
+    The warning is left out if it is among the `earlier` ones.
+    """
     tops = np.append(bounds[1:], max(longest, bounds[-1]))
-    low, ratio, high = (float(numbers @ relation.of(own) / landed) for own in (bounds, middles(bounds), tops))
-    is_far = low > _FAR or high < 1 / _FAR
-    return ratio, [_far_from_one(ratio)] * (is_far and not any(text.startswith(_OPENING) for text in said))
+    low, ratio, high = (
+        float(numbers @ relation.of(lengths) / landed) for lengths in (bounds, middles(bounds), tops)
+    )
+    is_far = low > _MAX_RATIO or high < 1 / _MAX_RATIO
+    return ratio, [_far_from_one(ratio)] * (is_far and not any(text.startswith(_OPENING) for text in earlier))
 
 
 def _far_from_one(ratio: float) -> str:

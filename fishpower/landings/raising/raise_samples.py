@@ -17,26 +17,33 @@ from fishpower._result import records_call
 from fishpower._validation import as_number, check_confidence, check_number
 from fishpower.landings.checks import lower_bounds
 from fishpower.landings.lengths import Growth, Relations, check_growth
-from fishpower.landings.messages import EMPTY_BOX, about, about_loans, domain_table, doubts_of, relations_used
+from fishpower.landings.messages import (
+    EMPTY_BOX,
+    describe_borrowing,
+    describe_conversions,
+    describe_sample,
+    domain_table,
+    sample_warnings,
+)
 from fishpower.landings.raising import reading
 from fishpower.landings.raising.design import (
     Borrow,
     SamplingDesign,
     add_merged,
+    borrow_strata,
     labels_of,
     layers_of,
-    lend,
     reported_strata,
 )
-from fishpower.landings.raising.estimator import Estimate, Variance, require_counts
-from fishpower.landings.raising.fish import AtLength, FishColumns, read_fish, require_cells
-from fishpower.landings.raising.join import Linker, in_table, measured_boxes
-from fishpower.landings.raising.length_classes import Spreader, check_first_class, spreader_of
+from fishpower.landings.raising.estimator import RaisingEstimator, StratumVariances, require_counts
+from fishpower.landings.raising.fish import FishAtLength, FishColumns, read_fish, require_cells
+from fishpower.landings.raising.join import DesignBuilder, in_table, measured_boxes
+from fishpower.landings.raising.length_classes import LengthSpreader, check_first_class, spreader_of
 from fishpower.landings.raising.length_weight import check_products, length_weight_of
-from fishpower.landings.raising.reading import LandingsAggregation, finer_landings
+from fishpower.landings.raising.reading import LandingsAggregation, find_aggregation
 from fishpower.landings.raising.units import add_rows, share_levels
 from fishpower.landings.result import RaisedSamples
-from fishpower.landings.strata import Catch, Samples, Strata, years_of
+from fishpower.landings.strata import CatchAtLength, ReportedStrata, SampledStrata, years_of
 from fishpower.tables.open import Data, open_table
 
 _UNIT_COUNTS = ("boxes_total", "boats_total", "days_total")
@@ -133,31 +140,34 @@ def raise_samples(
     step = check_number("step", step, at_least=0)
     if growth is not None:
         check_growth(growth)
-    above = zip(reading.LEVELS[1:], (boxes, boats, days, landings), strict=True)
+    above = zip(reading.TABLES[1:], (boxes, boats, days, landings), strict=True)
     sources = {"fish": open_table(fish)} | {
         name: open_table(table) for name, table in above if table is not None
     }
-    given, every = dict(sources), list(sources.values())
+    given = dict(sources)
+    every = list(sources.values())
 
     stages = (day, boat, reading.optional(reading.of_samples(sources), "category", category), box)
-    keys = reading.Keys(
+    keys = reading.UnitKeys(
         reading.strata_of(sources, strata, year), *([] if key is None else [key] for key in stages)
     )
     if reading.boats_are_boxes(sources, keys, (box_weight, measured_weight)):
         sources["boxes"] = sources["boats"]
-    own = [sources[name] for name in ("fish", "boxes") if name in sources]
+    box_sources = [sources[name] for name in ("fish", "boxes") if name in sources]
     if year not in (None, "year", *keys.strata) and not (
         "landings" in sources and sources["landings"].has(str(year))
     ):
         raise InputError(f"year={year!r} is not among the strata, nor in the landings. Name it there too.")
     if gear not in (None, "gear", *keys.strata):
         raise InputError(f"gear={gear!r} is not among the strata. Name it there too.")
-    measured_weight = reading.optional(own, "measured_weight", measured_weight)
-    if box is None and measured_weight and not reading.optional(own, "box_weight", box_weight):
+    measured_weight = reading.optional(box_sources, "measured_weight", measured_weight)
+    if box is None and measured_weight and not reading.optional(box_sources, "box_weight", box_weight):
         box_weight = measured_weight
     may_lack_weights = relation is not None and measured_weight is None
     columns = {
-        "box_weight": reading.optional(own, "box_weight", box_weight) if may_lack_weights else box_weight,
+        "box_weight": reading.optional(box_sources, "box_weight", box_weight)
+        if may_lack_weights
+        else box_weight,
         "measured_weight": measured_weight,
         "boat_weight": boat_weight if boat else None,
         "day_weight": day_weight if day else None,
@@ -168,23 +178,25 @@ def raise_samples(
         totals = zip(_UNIT_COUNTS, (boxes_total, boats_total, days_total), strict=True)
         columns |= {role: reading.optional(every, role, column) for role, column in totals}
     labels = {name: reading.key_columns(name, sources, keys, ordering == 2) for name in sources}
-    homes = reading.find_homes(sources, columns)
-    measure = measure if conversions else reading.optional(own, "measure", measure)
+    locations = reading.locate_columns(sources, columns)
+    measure = measure if conversions else reading.optional(box_sources, "measure", measure)
     by_class = [] if count is None or isinstance(count, str) else list(count)
     if conversions is not None and not (isinstance(conversions, Mapping) and (measure or not conversions)):
         raise InputError("conversions must map labels of the `measure` column to relations. Give both.")
     if by_class and (measure or growth):
         raise InputError("Counts by class cannot be converted or shifted. Give one row a length.")
 
-    measure_home = "boxes" if measure and len(own) == 2 and own[1].has(measure) else "fish"
-    measure_home = "fish" if measure and own[0].has(measure) else measure_home
+    measure_home = "boxes" if measure and len(box_sources) == 2 and box_sources[1].has(measure) else "fish"
+    measure_home = "fish" if measure and box_sources[0].has(measure) else measure_home
     labels[measure_home] = labels[measure_home] + ([measure] if measure else [])
-    wanted = {name: list({column: 0 for home, column in homes.values() if home == name}) for name in sources}
+    wanted = {
+        name: list({column: 0 for home, column in locations.values() if home == name}) for name in sources
+    }
     fish_columns = FishColumns(
         labels["fish"],
         wanted["fish"],
         length,
-        reading.optional(own[:1], "count", count) if isinstance(count, str) else None,
+        reading.optional(box_sources[:1], "count", count) if isinstance(count, str) else None,
         by_class,
         _classes(classes, by_class),
         keep_lengths=bool(measure or growth),
@@ -193,11 +205,13 @@ def raise_samples(
     )
     measured = read_fish(sources["fish"], fish_columns, thread_count(threads))
     tables = {"fish": measured.units} | reading.read_above(sources, labels, wanted)
-    finer = LandingsAggregation({}, [], [])
+    aggregation = LandingsAggregation({}, [], [])
     if "landings" in tables:
-        finer = finer_landings(sources["landings"], tables["landings"], landed_weight, strata is not None)
+        aggregation = find_aggregation(
+            sources["landings"], tables["landings"], landed_weight, strata is not None
+        )
     tables = add_merged(share_levels(tables), reading.check_merge(merge or {}, keys))
-    remarks = list(finer.remarks)
+    remarks = list(aggregation.remarks)
     filtered = reading.filtered_table(sources)
     # If no fish has a row, the labels are at fault, and linking says so.
     if filtered and (kept := in_table(tables[filtered], tables["fish"], keys)).any() and not kept.all():
@@ -205,28 +219,32 @@ def raise_samples(
             f"Fish left out because their sample is not among the rows that `where` kept in "
             f"{tables[filtered].name}: {measured.n_fish[~kept].sum():,.0f}"
         )
-        measured, tables["fish"] = measured.only(kept), tables["fish"].take(np.flatnonzero(kept))
+        measured = measured.only(kept)
+        tables["fish"] = tables["fish"].take(np.flatnonzero(kept))
     sampled, box_of, n_empty = measured_boxes(tables, keys, measured.n_fish)
-    linker = Linker(tables, homes, keys, sampled, box_of, pooled=ordering == 2, finer=bool(finer.columns))
-    linker.remarks += remarks
-    linker.warnings += finer.warnings
+    builder = DesignBuilder(
+        tables, locations, keys, sampled, box_of, pooled=ordering == 2, finer=bool(aggregation.columns)
+    )
+    builder.remarks += remarks
+    builder.warnings += aggregation.warnings
 
     spreader = predicted = None
-    if isinstance(measured.counts, AtLength):
+    if isinstance(measured.counts, FishAtLength):
         kinds = tables["fish"] if measure_home == "fish" else sampled.take(box_of)
         spreader = spreader_of(
-            measured.counts, box_of, kinds, measure, conversions or {}, linker, growth, step
+            measured.counts, box_of, kinds, measure, conversions or {}, builder, growth, step
         )
         bounds = spreader.bounds(fish_columns.classes)
-        check_first_class(spreader, bounds, linker)
+        check_first_class(spreader, bounds, builder)
         require_cells(sampled.n_rows, len(bounds))
-        counts, predicted = spreader.by_box(bounds), spreader.weights(relation) if relation else None
+        counts = spreader.by_box(bounds)
+        predicted = spreader.weights(relation) if relation else None
     else:
         bounds, counts = measured.counts
         counts = add_rows(counts, box_of.clip(0), sampled.n_rows)  # a unit with no box has no fish
         if measured.weights is not None:
             predicted = np.bincount(box_of.clip(0), measured.weights, sampled.n_rows)
-    design = linker.design(predicted)
+    design = builder.design(predicted)
 
     if estimator == "single-ratio":
         require_counts(design, "The single-ratio estimator", *_UNIT_COUNTS[:2])
@@ -234,20 +252,18 @@ def raise_samples(
     if fractions == "counts" and se == "three-stage":
         require_counts(design, "fractions='counts'", *_UNIT_COUNTS)
     by_counts = counted and fractions != "weights"
-    loans = lend(design, {} if borrow is None else borrow)
-    layers = layers_of(design, loans)
+    borrowed = borrow_strata(design, {} if borrow is None else borrow)
+    layers = layers_of(design, borrowed)
     with serial_blas:
-        estimate = Estimate(
+        estimate = RaisingEstimator(
             design, bounds, counts, layers, single_ratio=estimator == "single-ratio", by_counts=by_counts
         )
         variance = estimate.variance(se, adjust_lone=lone == "adjust")
-        reported, shares, weights = reported_strata(design, loans, layers)
+        reported, shares, weights = reported_strata(design, borrowed, layers)
         samples = _samples(design, estimate, variance, layers, spreader, bounds)
-        parts = Strata(labels_of(reported, list(reported.codes)), weights, shares, samples)
-        whole, years = (
-            Catch.of(parts, gear, growth),
-            years_of(design, reported, parts, finer, year, gear, growth),
-        )
+        parts = ReportedStrata(labels_of(reported, list(reported.codes)), weights, shares, samples)
+        whole = CatchAtLength.of(parts, gear, growth)
+        years = years_of(design, reported, parts, aggregation, year, gear, growth)
     by_stage = {}
     if se == "three-stage":
         multiples = parts.multiples()
@@ -257,19 +273,19 @@ def raise_samples(
     method |= {"unit": keys.unit, "lone": lone, "length_weight": relation}
     if se == "three-stage":
         method["fractions"] = "counts" if by_counts else "weights"
-    warnings, domains = (
-        doubts_of(design, loans, variance, measured.dropped),
-        domain_table(design, estimate, counts, variance),
-    )
-    lines, products = about_loans(design, loans), None
+    warnings = sample_warnings(design, borrowed, variance, measured.dropped)
+    domains = domain_table(design, estimate, counts, variance)
+    lines = describe_borrowing(design, borrowed)
+    products = None
     if predicted is not None:
-        products = check_products(design, estimate.per_fish, predicted, loans.reach)
-        warnings, domains["sum_of_products"] = [*products.warnings, *warnings], products.by_domain
+        products = check_products(design, estimate.per_fish, predicted, borrowed.multiples)
+        warnings = [*products.warnings, *warnings]
+        domains["sum_of_products"] = products.by_domain
         lines.append(("Check", products.line))
-    for doubt in warnings:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     notes = [("Reading", f"{name}: {note}") for name, source in given.items() for note in source.notes]
-    left = loans.left.numbers["value"]
+    left = borrowed.unsampled.numbers["value"]
     return RaisedSamples(
         lower_lengths=bounds,
         numbers=whole.numbers,
@@ -289,31 +305,36 @@ def raise_samples(
         sum_of_products=products.ratio if products else None,
         _strata=parts,
         _domains=domains,
-        _unsampled=labels_of(loans.left, design.domain_keys) | {"landed_weight": left},
-        _borrowed=loans.table(design, domains["estimate"]),
+        _unsampled=labels_of(borrowed.unsampled, design.domain_keys) | {"landed_weight": left},
+        _borrowed=borrowed.table(design, domains["estimate"]),
         _stages=by_stage,
         _method=method,
-        _about=[*lines, *about(design, estimate, method, counts), *relations_used(conversions or {}), *notes],
+        _about=[
+            *lines,
+            *describe_sample(design, estimate, method, counts),
+            *describe_conversions(conversions or {}),
+            *notes,
+        ],
     )
 
 
 def _samples(
     design: SamplingDesign,
-    estimate: Estimate,
-    variance: Variance,
+    estimate: RaisingEstimator,
+    variance: StratumVariances,
     layers: Ints,
-    spreader: Spreader | None,
+    spreader: LengthSpreader | None,
     bounds: Floats,
-) -> Samples:
+) -> SampledStrata:
     shape = n_strata, n_layers, size = design.stratum.size, estimate.n_layers, len(bounds)
     shared = np.zeros((0, *shape))
     if spreader:
-        places = (design.stratum.of_box * n_layers + layers[design.domain.of_box], design.box.of_box)
-        raising = sparse.csr_array((estimate.per_fish, places), shape=(n_strata * n_layers, design.box.size))
+        indices = (design.stratum.of_box * n_layers + layers[design.domain.of_box], design.box.of_box)
+        raising = sparse.csr_array((estimate.per_fish, indices), shape=(n_strata * n_layers, design.box.size))
         errors = spreader.shared_errors(raising, bounds)
         shared = errors.reshape(len(errors), *shape)
     covariance = variance.covariance.reshape(*shape, n_layers, size)
-    return Samples(
+    return SampledStrata(
         estimate.by_stratum.reshape(shape), covariance, np.maximum(estimate.n_days - 1.0, 1), shared
     )
 

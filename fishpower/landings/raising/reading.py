@@ -1,6 +1,7 @@
-"""Which of the sampler's tables holds each column; and the table of calibration.
+"""Which of the sampler's tables holds each column, and the reading of the tables above the fish.
 
-Landings that come finer than the strata: what tells their rows apart, and what to doubt in their sum.
+A role is the name of one of raise_samples' arguments for a column, such as "boat_weight". Landings may come
+finer than the strata. They are then summed, with warnings where the sum looks like a mistake.
 """
 
 from __future__ import annotations
@@ -13,16 +14,16 @@ import numpy as np
 
 from fishpower._errors import InputError, listing, suggestion
 from fishpower.landings.lengths import LengthRelation, Relations, fit_length_relation
-from fishpower.landings.raising.units import Units, group, read_units
+from fishpower.landings.raising.units import UnitTable, group, read_units
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.reader import Reader
 from fishpower.tables.source import Labels, Source
 
-LEVELS = ("fish", "boxes", "boats", "days", "landings")
+TABLES = ("fish", "boxes", "boats", "days", "landings")
 RELATIONS = ("dorsal_to_total", "ventral_to_dorsal", "ventral_to_total")
 USUAL_STRATA = ("year", "quarter", "port", "gear")
 # The table in which each number is looked for first. Failing that, the units below it may repeat it.
-_LEVEL_OF = {
+TABLE_OF = {
     "month": "boxes",
     "box_weight": "boxes",
     "measured_weight": "boxes",
@@ -36,11 +37,18 @@ _LEVEL_OF = {
 
 
 @dataclass(frozen=True)
-class Keys:
-    """The columns that name each kind of unit."""
+class UnitKeys:
+    """The columns that name each kind of unit.
+
+    Attributes
+    ----------
+    strata : list of str
+    day, boat, category, box : list of str
+        Each is one column, or none where the data lack the stage.
+    """
 
     strata: list[str]
-    day: list[str]  # each of these is one column, or none where the data lack the stage
+    day: list[str]
     boat: list[str]
     category: list[str]
     box: list[str]
@@ -91,7 +99,7 @@ def filtered_table(sources: Mapping[str, Source]) -> str | None:
     return table if conditions(table) - conditions("fish") else None
 
 
-def boats_are_boxes(sources: Mapping[str, Source], keys: Keys, weights: Sequence[str | None]) -> bool:
+def boats_are_boxes(sources: Mapping[str, Source], keys: UnitKeys, weights: Sequence[str | None]) -> bool:
     """Tell whether the boats table must also describe the samples, as a table of trips does."""
     if keys.box or "boxes" in sources or "boats" not in sources:
         return False
@@ -105,48 +113,48 @@ def strata_of(
     """By default, the usual columns that the samples have: the landings may be finer."""
     if strata is None:
         usual = dict.fromkeys([year or "year", *USUAL_STRATA[1:]])
-        return [name for name in usual if any(one.has(name) for one in of_samples(sources))]
+        return [name for name in usual if any(source.has(name) for source in of_samples(sources))]
     return [strata] if isinstance(strata, str) else list(strata)
 
 
-def find_homes(
+def locate_columns(
     sources: Mapping[str, Source], columns: Mapping[str, str | None]
 ) -> dict[str, tuple[str, str]]:
     """Return {role: (table, column)} for the roles that have a column."""
-    homes = {}
+    locations = {}
     for role, column in columns.items():
         if column is None:
             continue
-        level = _LEVEL_OF[role]
-        tables = [table for table in LEVELS[LEVELS.index(level) :: -1] if table in sources]
+        usual_table = TABLE_OF[role]
+        tables = [table for table in TABLES[TABLES.index(usual_table) :: -1] if table in sources]
         # A table of weights that was given is never passed over in silence.
-        if level in sources and role.endswith("_weight") and column != columns["measured_weight"]:
-            tables = [level]
+        if usual_table in sources and role.endswith("_weight") and column != columns["measured_weight"]:
+            tables = [usual_table]
         elif role == "month":
             tables.reverse()
-        home = next((table for table in tables if sources[table].has(column)), None)
-        if home is None:
+        found = next((table for table in tables if sources[table].has(column)), None)
+        if found is None:
             known = list(dict.fromkeys(name for table in tables for name in sources[table].columns))
             free = [name for name in known if name not in columns.values()]
-            own_table = "" if level in sources else f", or give the {level} table"
-            if level == "boxes" and role != "month":
-                own_table += ", or a length-weight relation if the samples were not weighed (length_weight)"
+            remedy = "" if usual_table in sources else f", or give the {usual_table} table"
+            if usual_table == "boxes" and role != "month":
+                remedy += ", or a length-weight relation if the samples were not weighed (length_weight)"
             raise InputError(
                 f"There is no column {column!r} in the {' or '.join(_names(tables, sources))} table."
-                f"{suggestion(column, free)} Name the column for {role}{own_table}. "
+                f"{suggestion(column, free)} Name the column for {role}{remedy}. "
                 f"The columns are {listing(known, 30)}."
             )
-        homes[role] = (home, column)
-    return homes
+        locations[role] = (found, column)
+    return locations
 
 
 def _names(tables: Sequence[str], sources: Mapping[str, Source]) -> list[str]:
     """Name the tables as they were given."""
-    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
-    return list(dict.fromkeys("boats" if lent and table == "boxes" else table for table in tables))
+    boats_serve = "boats" in sources and sources["boats"] is sources.get("boxes")
+    return list(dict.fromkeys("boats" if boats_serve and table == "boxes" else table for table in tables))
 
 
-def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: bool) -> list[str]:
+def key_columns(table: str, sources: Mapping[str, Source], keys: UnitKeys, pooled: bool) -> list[str]:
     """Return the columns that name the rows of a table. pooled means that categories are within the boat."""
     source = sources[table]
     if table == "fish" and "boxes" in sources:
@@ -171,7 +179,7 @@ def key_columns(table: str, sources: Mapping[str, Source], keys: Keys, pooled: b
     return wanted
 
 
-def _remedy(key: str, table: str, keys: Keys) -> str:
+def _remedy(key: str, table: str, keys: UnitKeys) -> str:
     if key in keys.strata:
         return "Add it, or name other strata."
     if key in keys.category and table in ("days", "landings"):
@@ -182,36 +190,39 @@ def _remedy(key: str, table: str, keys: Keys) -> str:
 
 def read_above(
     sources: Mapping[str, Source], labels: Mapping[str, list[str]], wanted: Mapping[str, list[str]]
-) -> dict[str, Units]:
+) -> dict[str, UnitTable]:
     """Read the tables above the fish.
 
     One that serves as boats and as boxes is read once: it may be a stream.
     """
-    tables: dict[str, Units] = {}
-    lent = "boats" in sources and sources["boats"] is sources.get("boxes")
+    tables: dict[str, UnitTable] = {}
+    boats_serve = "boats" in sources and sources["boats"] is sources.get("boxes")
     for name, source in sources.items():
-        roles = ["boxes", "boats"] if lent and name == "boats" else [name]
-        if name != "fish" and not (lent and name == "boxes"):
+        roles = ["boxes", "boats"] if boats_serve and name == "boats" else [name]
+        if name != "fish" and not (boats_serve and name == "boxes"):
             keys, numbers = (
-                list({column: 0 for role in roles for column in own[role]}) for own in (labels, wanted)
+                list({column: 0 for role in roles for column in columns[role]})
+                for columns in (labels, wanted)
             )
             tables |= dict.fromkeys(roles, read_units(source, f"the {name} table", keys, numbers))
     return tables
 
 
-def check_merge(merge: object, keys: Keys) -> dict[str, list[list[object]]]:
+def check_merge(merge: object, keys: UnitKeys) -> dict[str, list[list[object]]]:
     """Return {column: groups of labels}. One flat list of labels is one group."""
-    if not isinstance(merge, Mapping) or not all(isinstance(own, list | tuple) for own in merge.values()):
+    if not isinstance(merge, Mapping) or not all(
+        isinstance(groups, list | tuple) for groups in merge.values()
+    ):
         raise InputError("merge must map a column to lists of its labels, such as {'quarter': [[1, 2]]}.")
     known = keys.strata + keys.category
     for column in merge:
         if column not in known:
             raise InputError(f"merge names {column!r}. Only these can be merged: {listing(known) or 'none'}.")
     return {
-        column: [list(one) for one in own]
-        if all(isinstance(one, list | tuple) for one in own)
-        else [list(own)]
-        for column, own in merge.items()
+        column: [list(labels) for labels in groups]
+        if all(isinstance(labels, list | tuple) for labels in groups)
+        else [list(groups)]
+        for column, groups in merge.items()
     }
 
 
@@ -223,7 +234,8 @@ def conversions_of(given: Mapping[str, LengthRelation], calibration: Source | No
     relations = dict(given)
     if calibration is not None:
         calibration.resolve("total")
-        dorsal, ventral = calibration.has("dorsal"), calibration.has("ventral")
+        dorsal = calibration.has("dorsal")
+        ventral = calibration.has("ventral")
         wanted = ["dorsal_to_total"] if dorsal or not ventral else []
         if ventral and "ventral_to_total" not in relations:
             wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")
@@ -244,14 +256,24 @@ _TOTALS = {"total", "totals", "all", "sum", "subtotal"}
 
 
 class LandingsAggregation(NamedTuple):
-    """With no columns, the rows are not finer, and two for one stratum are a mistake."""
+    """How landings that are finer than the strata are summed.
 
-    columns: dict[str, Labels]  # those that differ among the rows of a stratum, by the table's own names
+    Attributes
+    ----------
+    columns : dict of str to Labels
+        Those that differ among the rows of a stratum, by the table's names for them. With none, the
+        rows are not finer, and two for one stratum are a mistake.
+    remarks, warnings : list of str
+    """
+
+    columns: dict[str, Labels]
     remarks: list[str]
     warnings: list[str]
 
 
-def finer_landings(source: Source, table: Units, weight: str, strata_named: bool) -> LandingsAggregation:
+def find_aggregation(
+    source: Source, table: UnitTable, weight: str, strata_named: bool
+) -> LandingsAggregation:
     """Find the columns that the landings are summed over."""
     keys = list(table.codes)
     ids, examples = table.group(keys)
@@ -260,26 +282,30 @@ def finer_landings(source: Source, table: Units, weight: str, strata_named: bool
     used = {source.resolve(name) for name in (*keys, *table.numbers) if source.matches(name)}
     others = _labels(source, [name for name in source.columns if name not in used], table.n_rows)
     codes = {name: _codes(labels) for name, labels in others.items()}
-    apart = {
-        name: others[name] for name, own in codes.items() if (own.values != own.values[examples][ids]).any()
+    differing = {
+        name: others[name]
+        for name, column in codes.items()
+        if (column.values != column.values[examples][ids]).any()
     }
-    if not apart:
+    if not differing:
         return LandingsAggregation({}, [], [])
     remark = (
-        f"The {table.n_rows:,} rows of landings were summed over {listing(apart)}, "
+        f"The {table.n_rows:,} rows of landings were summed over {listing(differing)}, "
         f"to {len(examples):,} by {' and '.join(keys) or 'nothing'}."
     )
-    warnings = [doubt for name, labels in apart.items() for doubt in _warnings(name, labels, strata_named)]
+    warnings = [
+        warning for name, labels in differing.items() for warning in _warnings(name, labels, strata_named)
+    ]
     weights = table.numbers[weight]
     whole = [Codes(ids.astype(np.int32), len(examples)), encode_fixed_width(np.nan_to_num(weights))[0]]
-    same = group([*whole, *(codes[name] for name in apart)], table.n_rows)[0]
+    same = group([*whole, *(codes[name] for name in differing)], table.n_rows)[0]
     if (twice := (np.bincount(same)[same] > 1) & (weights > 0)).any():
         warnings.append(
             f"{twice.sum():,} rows of landings are the same as another in every column, such as one for "
             f"{table.describe(int(twice.argmax()), keys)}. All were added: remove any that were entered "
             "twice."
         )
-    return LandingsAggregation(apart, [remark], warnings)
+    return LandingsAggregation(differing, [remark], warnings)
 
 
 def _labels(source: Source, columns: Sequence[str], n_rows: int) -> dict[str, Labels]:
@@ -289,18 +315,22 @@ def _labels(source: Source, columns: Sequence[str], n_rows: int) -> dict[str, La
     except InputError:
         if len(columns) == 1:
             return {}
-        return {name: own for one in columns for name, own in _labels(source, [one], n_rows).items()}
+        return {
+            name: labels for column in columns for name, labels in _labels(source, [column], n_rows).items()
+        }
     return dict(rows.labels) if rows and rows.n_rows == n_rows else {}
 
 
 def _codes(labels: Labels) -> Codes:
-    codes, size = labels.codes.levels(), len(labels.levels)
+    codes = labels.codes.levels()
+    size = len(labels.levels)
     known = codes if labels.missing is None else np.where(labels.missing, size, codes)
     return Codes(known.astype(np.int32), size + 1)
 
 
 def _warnings(column: str, labels: Labels, strata_named: bool) -> list[str]:
-    name, levels = column.casefold().strip(), labels.levels.tolist()
+    name = column.casefold().strip()
+    levels = labels.levels.tolist()
     summed = f"The landings were summed over column {column!r}"
     if name in _SPECIES:
         return [f"{summed} ({listing(levels)}). If the samples are of one of these, keep only its rows."]

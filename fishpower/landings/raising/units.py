@@ -16,8 +16,21 @@ from fishpower.tables.values.labels import find_levels
 
 
 @dataclass(frozen=True)
-class Units:
-    """Row i has the label levels[key][codes[key][i]] in each key column."""
+class UnitTable:
+    """A table of sampling units. Row i has the label levels[key][codes[key][i]] in each key column.
+
+    Attributes
+    ----------
+    name : str
+        What messages call it, such as "the boats table".
+    n_rows : int
+    codes : dict of str to ndarray of int, shape (n_rows,)
+        By key column.
+    levels : dict of str to ndarray
+        The labels of each key column. After share_levels, all tables hold the same dict.
+    numbers : dict of str to ndarray, shape (n_rows,)
+        By column: weights, counts of units and months.
+    """
 
     name: str
     n_rows: int
@@ -25,7 +38,7 @@ class Units:
     levels: dict[str, Array]
     numbers: dict[str, Floats]
 
-    def take(self, rows: Ints) -> Units:
+    def take(self, rows: Ints) -> UnitTable:
         return replace(
             self,
             n_rows=len(rows),
@@ -45,7 +58,7 @@ class Units:
         """Return each row's group, numbered in the order of the labels, and one row of each group."""
         return group([_factor(self.codes[key]) for key in keys], self.n_rows)
 
-    def match(self, other: Units, keys: Sequence[str]) -> tuple[Ints, Ints, int]:
+    def match(self, other: UnitTable, keys: Sequence[str]) -> tuple[Ints, Ints, int]:
         """Return the groups of these rows and of the other's in one numbering, and the number of groups."""
         factors = [_factor(np.concatenate([self.codes[key], other.codes[key]])) for key in keys]
         ids, examples = group(factors, self.n_rows + other.n_rows)
@@ -96,33 +109,33 @@ def refuse_negative(rows: Batch, columns: Sequence[str]) -> None:
         rows.refuse((values < 0) | (values == np.inf), column, "Give a finite number of 0 or more.")
 
 
-def read_units(source: Source, name: str, keys: Sequence[str], numbers: Sequence[str]) -> Units:
+def read_units(source: Source, name: str, keys: Sequence[str], numbers: Sequence[str]) -> UnitTable:
     """Read a table of weights. A row without a label is refused: its landings could not be placed."""
     rows = source.read(keys, numbers)
     refuse_negative(rows, numbers)
     for key, labels in rows.labels.items():
         if labels.missing is not None and labels.missing.any():
-            place = rows.where(int(labels.missing.argmax()))
-            raise InputError(f"Column {key!r} is empty in {name}, at {place}. Fill it in or remove the row.")
+            where = rows.where(int(labels.missing.argmax()))
+            raise InputError(f"Column {key!r} is empty in {name}, at {where}. Fill it in or remove the row.")
     codes = {key: labels.codes.levels() for key, labels in rows.labels.items()}
-    return Units(name, rows.n_rows, codes, {key: rows.labels[key].levels for key in keys}, rows.numbers)
+    return UnitTable(name, rows.n_rows, codes, {key: rows.labels[key].levels for key in keys}, rows.numbers)
 
 
-def share_levels(tables: dict[str, Units]) -> dict[str, Units]:
+def share_levels(tables: dict[str, UnitTable]) -> dict[str, UnitTable]:
     """Recode the tables so that a label has the same code in all of them."""
     levels: dict[str, Array] = {}
     recoded = {}
     for name, table in tables.items():
         codes = dict(table.codes)
-        for key, own in table.levels.items():
-            known = levels.setdefault(key, own)
-            if known.dtype == own.dtype and np.array_equal(known, own):
+        for key, labels in table.levels.items():
+            known = levels.setdefault(key, labels)
+            if known.dtype == labels.dtype and np.array_equal(known, labels):
                 continue
-            places = find_levels(known, own)
-            if (new := places < 0).any():
-                places[new] = len(known) + np.arange(new.sum())
-                kind = known.dtype if known.dtype == own.dtype else object
-                levels[key] = np.concatenate([known.astype(kind), own[new].astype(kind)])
-            codes[key] = places[codes[key]]
+            shared_codes = find_levels(known, labels)
+            if (new := shared_codes < 0).any():
+                shared_codes[new] = len(known) + np.arange(new.sum())
+                kind = known.dtype if known.dtype == labels.dtype else object
+                levels[key] = np.concatenate([known.astype(kind), labels[new].astype(kind)])
+            codes[key] = shared_codes[codes[key]]
         recoded[name] = replace(table, codes=codes, levels=levels)
     return recoded
