@@ -10,7 +10,7 @@ include "common.pxi"
 
 # A Poisson trip with no catch may be fitted at zero, where 1 / fitted has no value. In the Gauss-Newton
 # matrix its variance stops at this share of its vessel's usual one; the gradient and the deviance are exact.
-cdef double LEAST_VARIANCE = 1e-4
+cdef double MIN_VARIANCE = 1e-4
 
 
 def vessel_cells(const int32_t[::1] first_trip, const int32_t[::1] first_row, const int32_t[::1] strata,
@@ -91,12 +91,13 @@ cdef double best_power(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double
     return exp(power) if t.log_scale else power
 
 
-cdef double add_vessel(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double* power, double* own,
-                       double* gram, double* gradient, double* reach, double* cells) noexcept nogil:
+cdef double add_vessel(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double* power,
+                       double* vessel_weight, double* gram, double* gradient, double* reach,
+                       double* cells) noexcept nogil:
     """Add one vessel's trips to the upper triangle of gram and to the rest; return their sum of squares."""
     cdef Py_ssize_t trip, k, other, end, year, stratum
     cdef double typical, weight, error, by_log, by_stratum, leverage, logs, mixed, pair, time
-    cdef double pull, fitted
+    cdef double score, fitted
     cdef double rss = 0, diagonal = 0
     cdef double* row
     power[0] = best_power(t, start, stop, &typical)
@@ -109,44 +110,44 @@ cdef double add_vessel(const Trips* t, Py_ssize_t start, Py_ssize_t stop, double
         else:
             by_log, by_stratum = t.fitted[trip], power[0] * t.x[year]
             leverage = 1 / typical
-        # pull is minus half the deviance's derivative by the fitted value, and weight becomes its next one.
+        # score is minus half the deviance's derivative by the fitted value, and weight becomes its next one.
         if t.variance_power == 0:
-            pull = weight * error
+            score = weight * error
             rss += weight * error * error
         else:
             fitted = t.fitted[trip]
             rss += weight * deviance(t.y[trip], fitted, t.variance_power)
             if t.y[trip] == 0:
-                pull = -weight
-                weight = 0 if t.curvature else weight / max(fitted, LEAST_VARIANCE * by_stratum * typical)
+                score = -weight
+                weight = 0 if t.curvature else weight / max(fitted, MIN_VARIANCE * by_stratum * typical)
             else:
                 leverage = 1 / t.totals[trip]
                 weight /= fitted if t.variance_power == 1 else fitted * fitted
-                pull = weight * error
+                score = weight * error
                 if t.curvature:
-                    weight += t.variance_power * pull / fitted
+                    weight += t.variance_power * score / fitted
         logs, mixed = weight * by_log * by_log, weight * by_log * by_stratum
         pair = weight * by_stratum * by_stratum
         if t.curvature and t.log_scale:
             pair += pair * error
         elif t.curvature:
-            logs -= pull * by_log
-            mixed -= pull * by_stratum
+            logs -= score * by_log
+            mixed -= score * by_stratum
         diagonal += logs
         cells[year] += logs
         gram[year * t.width + year] += logs
-        gradient[year] += pull * by_log
+        gradient[year] += score * by_log
         end = t.first_row[trip + 1]
         for k in range(t.first_row[trip], end):
             stratum, time = t.strata[k], t.times[k]
             row = gram + stratum * t.width
             cells[stratum] += mixed * time
             row[year] += mixed * time
-            gradient[stratum] += pull * by_stratum * time
+            gradient[stratum] += score * by_stratum * time
             reach[stratum] = max(reach[stratum], leverage * time)
             for other in range(k, end):
                 row[t.strata[other]] += pair * time * t.times[other]
-    own[0] = diagonal
+    vessel_weight[0] = diagonal
     return rss
 
 
@@ -154,15 +155,16 @@ def linearise(const int32_t[::1] first_trip, const int32_t[::1] first_row, const
               const double[::1] times, const int32_t[::1] years, const double[::1] y,
               const double[::1] weights, const int32_t[::1] cell_starts, const int32_t[::1] cell_columns,
               const double[::1] x, bint log_scale, int variance_power, bint curvature, int threads):
-    """Return rss, powers, fitted, own, cells, gram, gradient and reach at x.
+    """Return rss, powers, fitted, vessel_weights, cells, gram, gradient and reach at x.
 
-    own, cells and the upper triangle gram are the blocks of J' W J, or with curvature of half the Hessian.
-    reach is the greatest relative change in a trip's fitted catch for a unit of each A_j.
+    vessel_weights, cells and the upper triangle gram are the blocks of J' W J, or with curvature of half the
+    Hessian. reach is the greatest relative change in a trip's fitted catch for a unit of each A_j.
     """
     cdef Py_ssize_t n = y.shape[0], n_vessels = first_trip.shape[0] - 1, width = x.shape[0]
     cdef Py_ssize_t parts = count_parts(strata.shape[0], <double>width * width, 4), part, vessel, k
     cdef double[::1] totals = np.empty(n), fitted = np.empty(n), cells = np.empty(cell_columns.shape[0])
-    cdef double[::1] powers = np.empty(n_vessels), own = np.empty(n_vessels), rss = np.empty(n_vessels)
+    cdef double[::1] powers = np.empty(n_vessels), rss = np.empty(n_vessels)
+    cdef double[::1] vessel_weights = np.empty(n_vessels)
     cdef double[:, :, ::1] gram = np.zeros((parts, width, width))
     # The padding keeps two threads off one cache line.
     cdef double[:, :, ::1] sums = np.zeros((parts, 3, width + 8))
@@ -174,12 +176,12 @@ def linearise(const int32_t[::1] first_trip, const int32_t[::1] first_row, const
     for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
         for vessel in range(cut_boats(first_trip, part, parts), cut_boats(first_trip, part + 1, parts)):
             rss[vessel] = add_vessel(&t, first_trip[vessel], first_trip[vessel + 1], &powers[vessel],
-                                     &own[vessel], &gram[part, 0, 0], &sums[part, 0, 0], &sums[part, 1, 0],
-                                     &sums[part, 2, 0])
+                                     &vessel_weights[vessel], &gram[part, 0, 0], &sums[part, 0, 0],
+                                     &sums[part, 1, 0], &sums[part, 2, 0])
             for k in range(cell_starts[vessel], cell_starts[vessel + 1]):
                 cells[k] = sums[part, 2, cell_columns[k]]
                 sums[part, 2, cell_columns[k]] = 0
     return (
-        float(rss.base.sum()), powers.base, fitted.base, own.base, cells.base, gram.base.sum(axis=0),
-        sums.base[:, 0, :width].sum(axis=0), sums.base[:, 1, :width].max(axis=0),
+        float(rss.base.sum()), powers.base, fitted.base, vessel_weights.base, cells.base,
+        gram.base.sum(axis=0), sums.base[:, 0, :width].sum(axis=0), sums.base[:, 1, :width].max(axis=0),
     )

@@ -1,7 +1,4 @@
-"""From a batch of a logbook to the rows that are fitted: check, drop and count, take logarithms.
-
-The rows that were dropped: how many for each reason, and in which years.
-"""
+"""From a batch of a logbook to the rows that are fitted: check them, drop and count, and take logarithms."""
 
 from __future__ import annotations
 
@@ -28,8 +25,18 @@ ZERO_CATCH = "zero catch"
 OUTSIDE_CORE = "vessel outside the core fleet"
 
 
-class Years(NamedTuple):
-    """The year of each row of a batch."""
+class BatchYears(NamedTuple):
+    """The year of each row of a batch.
+
+    Attributes
+    ----------
+    codes : Codes, (rows,)
+        Each row's index in `levels`.
+    levels : Levels
+        The years as they were read.
+    missing : ndarray of bool, (rows,), or None
+        The rows that have no year. None if all have one.
+    """
 
     codes: Codes
     levels: Levels
@@ -38,15 +45,22 @@ class Years(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dropped(Mapping[str, int]):
-    """Maps a reason to its rows. Those of batches add up."""
+    """The rows that were dropped, as a mapping of reason to count. Those of batches add up with +.
+
+    Attributes
+    ----------
+    counts : mapping of str to int
+        The rows dropped for each reason.
+    years : mapping of str to Levels
+        The years in which they lie, as they were read. Rows with no quarter or month give the year alone.
+    """
 
     counts: Mapping[str, int] = field(default_factory=dict)
-    # By reason, with labels as they were read. Rows with a year and no quarter or month give the year alone.
     years: Mapping[str, Levels] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, reason: str, rows: Ints, years: Years | None) -> Dropped:
-        """Return the record of the rows at these places in a batch."""
+    def of(cls, reason: str, rows: Ints, years: BatchYears | None) -> Dropped:
+        """Return the record of the rows with these indices in a batch."""
         counts = {reason: len(rows)}
         if years is not None and years.missing is not None:
             rows = rows[~years.missing[rows]]
@@ -74,17 +88,33 @@ class Dropped(Mapping[str, int]):
     def lost_years(self, fitted: Levels) -> dict[str, Levels]:
         """Return, by reason, the years that have dropped rows and are not among those fitted."""
         lost = {
-            reason: own.take(np.flatnonzero(Levels(fitted.parts[: len(own.parts)]).find(own) < 0))
-            for reason, own in self.years.items()
+            reason: years.take(np.flatnonzero(Levels(fitted.parts[: len(years.parts)]).find(years) < 0))
+            for reason, years in self.years.items()
         }
-        return {reason: own for reason, own in lost.items() if own.size}
+        return {reason: years for reason, years in lost.items() if years.size}
 
 
 @dataclass(frozen=True)
 class CleanBatch:
-    rows: Rows  # y is ln(catch / effort): minus infinity for a zero catch that was kept. May be empty.
+    """The usable rows of one batch, coded by the batch's levels and not yet by those of the fit.
+
+    Attributes
+    ----------
+    rows : Rows
+        y is ln(catch / effort), and minus infinity for a zero catch that was kept. There may be no row.
+    levels : list of Levels
+        The labels of each factor's codes.
+    kept : ndarray of bool, (batch.n_rows,), or None
+        The rows of `batch` that are usable. None if all are.
+    dropped : Dropped
+        The other rows.
+    batch : Batch
+        All the rows, as they were read.
+    """
+
+    rows: Rows
     levels: list[Levels]
-    kept: Flags | None  # over the rows of the batch; None where all are kept
+    kept: Flags | None
     dropped: Dropped
     batch: Batch
 
@@ -112,6 +142,7 @@ def read_hauls(
 
 
 def require_second_pass(source: Source, purpose: str) -> None:
+    """Raise InputError, naming the purpose, if the source cannot be read again."""
     if not source.rereadable:
         raise InputError(
             f"{purpose} needs a second pass over the rows, and an iterator cannot be reread. Fit from "
@@ -120,10 +151,12 @@ def require_second_pass(source: Source, purpose: str) -> None:
 
 
 def changed(source: Source) -> InputError:
+    """Return the error for a source whose rows differ from those that were fitted."""
     return InputError(f"The rows of {source.name} have changed since they were fitted. Fit them again.")
 
 
 def nothing_to_fit(source: Source, dropped: Mapping[str, int]) -> InputError:
+    """Return the error for a source that has no usable row."""
     if not dropped:
         return source.empty()
     reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in dropped.items())
@@ -133,6 +166,7 @@ def nothing_to_fit(source: Source, dropped: Mapping[str, int]) -> InputError:
 
 
 def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
+    """Return each row's code, and the levels, of a term's columns crossed."""
     columns = [batch.labels[column] for column in term.columns]
     if not columns:
         return Codes(np.zeros(batch.n_rows, np.int32), 1), ONE_LEVEL
@@ -145,6 +179,7 @@ def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
 
 
 def missing_in(batch: Batch, term: Term) -> Flags | None:
+    """Flag the rows that lack a label in any of a term's columns. None means that no row does."""
     masks = [mask for column in term.columns if (mask := batch.labels[column].missing) is not None]
     return reduce(np.logical_or, masks) if masks else None
 
@@ -206,15 +241,17 @@ def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> C
     )
 
 
-def _years(batch: Batch, design: ModelSpec, encoded: list[tuple[Codes, Levels]], reason: str) -> Years | None:
+def _years(
+    batch: Batch, design: ModelSpec, encoded: list[tuple[Codes, Levels]], reason: str
+) -> BatchYears | None:
     """Return the years by which to know the rows that are dropped for a reason."""
     if (year := design.with_role("year")) is None:
         return None
     first, *steps = design.terms[year].columns
     if reason in [f"missing {step}" for step in steps]:
         codes, levels, missing = batch.labels[first]
-        return Years(codes, Levels((levels,)), missing)
-    return Years(*encoded[year], missing_in(batch, design.terms[year]))
+        return BatchYears(codes, Levels((levels,)), missing)
+    return BatchYears(*encoded[year], missing_in(batch, design.terms[year]))
 
 
 def _are_finite(values: Floats) -> bool:
@@ -223,13 +260,14 @@ def _are_finite(values: Floats) -> bool:
 
 def _are_positive(values: Floats, threads: int) -> bool:
     """As integers, the bits of positive numbers are in the same order, and those of NaN follow infinity."""
-    least, most = integer_range(for_kernel(values, np.float64).view(np.int64), threads)
-    return least > 0 and most < int(np.float64(np.inf).view(np.int64))
+    lowest, highest = integer_range(for_kernel(values, np.float64).view(np.int64), threads)
+    return lowest > 0 and highest < int(np.float64(np.inf).view(np.int64))
 
 
 def _apply(
-    reasons: list[tuple[str, Flags | None]], years: Callable[[str], Years | None]
+    reasons: list[tuple[str, Flags | None]], years: Callable[[str], BatchYears | None]
 ) -> tuple[Flags | None, Dropped]:
+    """Return which rows are kept, and the count of the others, each under its first reason."""
     kept: Flags | None = None
     dropped = Dropped()
     for reason, rows in reasons:

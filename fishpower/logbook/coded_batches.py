@@ -29,26 +29,40 @@ MIN_BATCH_ROWS = 1 << 19
 
 @dataclass(frozen=True)
 class CodedBatch:
-    """Every array has one value a fitted row, except kept. Never write to them."""
+    """Rows that are fitted, coded by the levels of the whole fit. Never write to its arrays.
 
-    rows: Rows  # coded from 0 as the fit's levels; y is ln CPUE, and minus infinity for a zero catch
-    effort: Floats | None  # held only where the family needs it
-    kept: Flags | None  # over the rows of the data; None where all are fitted
-    labels: Mapping[str, Labels] = field(default_factory=dict)  # further columns, where they were asked for
+    Attributes
+    ----------
+    rows : Rows, (n,)
+        Factors are coded from 0. y is ln CPUE, and minus infinity for a zero catch.
+    effort : ndarray of float, (n,), or None
+        Held only where the family needs it.
+    kept : ndarray of bool, (rows of the data,), or None
+        Which rows of the data these are. None if they are all.
+    labels, numbers : mapping of str to Labels, and to ndarray of float, (n,)
+        Further columns, where they were asked for.
+    where : callable
+        Names a row of the data, given its index.
+    """
+
+    rows: Rows
+    effort: Floats | None
+    kept: Flags | None
+    labels: Mapping[str, Labels] = field(default_factory=dict)
     numbers: Mapping[str, Floats] = field(default_factory=dict)
-    where: Callable[[int], str] = str  # names a row of the data
+    where: Callable[[int], str] = str
 
     def __len__(self) -> int:
         return len(self.rows.y)
 
-    def keep(self, some: Flags) -> CodedBatch:
-        places = some.nonzero()[0]
+    def keep(self, wanted: Flags) -> CodedBatch:
+        indices = wanted.nonzero()[0]
         return CodedBatch(
-            self.rows.keep(places),
-            None if self.effort is None else self.effort[places],
-            self.aligned(some, False),
-            {name: _kept_labels(labels, places) for name, labels in self.labels.items()},
-            {name: values[places] for name, values in self.numbers.items()},
+            self.rows.keep(indices),
+            None if self.effort is None else self.effort[indices],
+            self.aligned(wanted, False),
+            {name: _kept_labels(labels, indices) for name, labels in self.labels.items()},
+            {name: values[indices] for name, values in self.numbers.items()},
             self.where,
         )
 
@@ -76,53 +90,79 @@ def joined(batches: Sequence[CodedBatch]) -> CodedBatch:
         return first
 
     def join(column: Callable[[CodedBatch], Array | None]) -> Array:
-        return concatenated([np.asarray(column(own)) for own in batches])
+        return concatenated([np.asarray(column(batch)) for batch in batches])
 
     def flags(masks: list[Flags | None], usual: bool) -> Flags | None:
         if all(mask is None for mask in masks):
             return None
         pairs = zip(batches, masks, strict=True)
-        return concatenated([np.full(len(own), usual) if mask is None else mask for own, mask in pairs])
+        return concatenated([np.full(len(batch), usual) if mask is None else mask for batch, mask in pairs])
 
     def codes(factors: Sequence[Codes]) -> Codes:
-        return factors[0]._replace(values=concatenated([own.values for own in factors]))
+        return factors[0]._replace(values=concatenated([factor.values for factor in factors]))
 
     def labels(parts: list[Labels]) -> Labels:
-        missing = flags([own.missing for own in parts], False)
-        return Labels(codes([own.codes for own in parts]), parts[0].levels, missing)
+        missing = flags([part.missing for part in parts], False)
+        return Labels(codes([part.codes for part in parts]), parts[0].levels, missing)
 
     rows = Rows(
-        [codes(factor) for factor in zip(*(own.rows.factors for own in batches), strict=True)],
-        join(lambda own: own.rows.y),
-        None if first.rows.weights is None else join(lambda own: own.rows.weights),
-        [concatenated(list(x)) for x in zip(*(own.rows.covariates for own in batches), strict=True)],
-        None if first.rows.offset is None else join(lambda own: own.rows.offset),
+        [codes(factor) for factor in zip(*(batch.rows.factors for batch in batches), strict=True)],
+        join(lambda batch: batch.rows.y),
+        None if first.rows.weights is None else join(lambda batch: batch.rows.weights),
+        [
+            concatenated(list(column))
+            for column in zip(*(batch.rows.covariates for batch in batches), strict=True)
+        ],
+        None if first.rows.offset is None else join(lambda batch: batch.rows.offset),
     )
     return CodedBatch(
         rows,
-        None if first.effort is None else join(lambda own: own.effort),
-        flags([own.kept for own in batches], True),
-        {name: labels([own.labels[name] for own in batches]) for name in first.labels},
-        {name: concatenated([own.numbers[name] for own in batches]) for name in first.numbers},
+        None if first.effort is None else join(lambda batch: batch.effort),
+        flags([batch.kept for batch in batches], True),
+        {name: labels([batch.labels[name] for batch in batches]) for name in first.labels},
+        {name: concatenated([batch.numbers[name] for batch in batches]) for name in first.numbers},
         joined_where(
-            [own.where for own in batches], [len(own if own.kept is None else own.kept) for own in batches]
+            [batch.where for batch in batches],
+            [len(batch if batch.kept is None else batch.kept) for batch in batches],
         ),
     )
 
 
-class Coded(NamedTuple):
-    """A logbook that has been read, and is kept for many passes."""
+class CodedLogbook(NamedTuple):
+    """A logbook that has been read, and is kept for many passes.
+
+    Attributes
+    ----------
+    batches : Batches of CodedBatch
+        The usable rows.
+    levels : list of Levels
+        Of each factor, in their final type and order.
+    dropped : Dropped
+        The other rows.
+    """
 
     batches: Batches[CodedBatch]
     levels: list[Levels]
     dropped: Dropped
 
 
-class _AsRead(NamedTuple):
-    """A batch whose codes are its own, since the levels of the whole are not known yet."""
+class _BatchAsRead(NamedTuple):
+    """A batch with codes that hold for it alone, since the levels of the whole are not known yet.
+
+    Attributes
+    ----------
+    fitted : CodedBatch
+        The usable rows.
+    levels : list of Levels
+        Of the factors, and then of the further labels.
+    used : list of ndarray of bool, (levels,)
+        For each of those, the levels that have a usable row.
+    dropped : Dropped
+        The other rows.
+    """
 
     fitted: CodedBatch
-    levels: list[Levels]  # of the factors, and then of the further labels
+    levels: list[Levels]
     used: list[Flags]
     dropped: Dropped
 
@@ -137,27 +177,28 @@ def read_coded(
     numbers: Sequence[str] = (),
     known: list[Levels] | None = None,
     spill: str | None = None,
-) -> Coded:
+) -> CodedLogbook:
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
     hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
     read = hauls.map(partial(_as_read, design, zeros, labels, numbers, hauls.threads)).kept()
-    found, dropped = read.map_reduce(_found) or ({}, Dropped())
+    found, dropped = read.map_reduce(_used_levels) or ({}, Dropped())
     if 0 not in found:
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
-    levels, places = [], []
+    levels = []
+    recodings = []
     for k in range(len(design.terms) + len(labels)):
         as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
-        final, (place,) = unite([Levels(tuple(map(source.final_labels, as_read.parts)))])
+        final, (indices,) = unite([Levels(tuple(map(source.final_labels, as_read.parts)))])
         if k < len(design.terms):
             final, in_time = in_time_order(design.terms[k], final)
-            place = in_time[place]
+            indices = in_time[indices]
         if known is not None and k < len(known) and not final.equals(known[k]):
             raise changed(source)
         levels.append(final)
-        places.append((as_read, place))
-    coded = read.map(partial(_recoded, places, levels, read.threads)).through(_gathered).kept()
-    return Coded(coded, levels[: len(design.terms)], dropped)
+        recodings.append((as_read, indices))
+    coded = read.map(partial(_recoded, recodings, levels, read.threads)).through(_joined_if_small).kept()
+    return CodedLogbook(coded, levels[: len(design.terms)], dropped)
 
 
 def _as_read(
@@ -167,22 +208,23 @@ def _as_read(
     numbers: Sequence[str],
     threads: int,
     hauls: CleanBatch,
-) -> _AsRead:
+) -> _BatchAsRead:
     # Copies, since the batch may hold the user's own arrays.
-    def own(values: Floats) -> Floats:
+    def copied(values: Floats) -> Floats:
         return values.copy() if hauls.kept is None else values
 
-    rows, kept = hauls.rows, slice(None) if hauls.kept is None else hauls.kept
+    rows = hauls.rows
+    kept = slice(None) if hauls.kept is None else hauls.kept
     further = {name: _kept_labels(hauls.batch.labels[name], kept) for name in labels}
     fitted = CodedBatch(
         rows._replace(
-            weights=None if rows.weights is None else own(rows.weights),
-            covariates=list(map(own, rows.covariates)),
+            weights=None if rows.weights is None else copied(rows.weights),
+            covariates=list(map(copied, rows.covariates)),
         ),
-        own(hauls.numbers(design.effort)) if zeros and design.effort is not None else None,
+        copied(hauls.numbers(design.effort)) if zeros and design.effort is not None else None,
         hauls.kept,
         further,
-        {name: own(hauls.numbers(name)) for name in numbers},
+        {name: copied(hauls.numbers(name)) for name in numbers},
         hauls.batch.where,
     )
     levels = [*hauls.levels, *(Levels((column.levels,)) for column in further.values())]
@@ -190,61 +232,75 @@ def _as_read(
         *(factor.occurring(thread_count(threads)) for factor in rows.factors),
         *map(used_levels, further.values()),
     ]
-    return _AsRead(fitted, levels, used, hauls.dropped)
+    return _BatchAsRead(fitted, levels, used, hauls.dropped)
 
 
-def _found(batch: _AsRead) -> tuple[dict[int, list[Levels]], Dropped]:
+def _used_levels(batch: _BatchAsRead) -> tuple[dict[int, list[Levels]], Dropped]:
     pairs = enumerate(zip(batch.levels, batch.used, strict=True))
-    levels = {k: [own.take(used.nonzero()[0])] for k, (own, used) in pairs if used.any()}
+    levels = {k: [batch_levels.take(used.nonzero()[0])] for k, (batch_levels, used) in pairs if used.any()}
     return levels, batch.dropped
 
 
 def _recoded(
-    places: list[tuple[Levels, Array]], levels: list[Levels], threads: int, batch: _AsRead
+    recodings: list[tuple[Levels, Array]], levels: list[Levels], threads: int, batch: _BatchAsRead
 ) -> CodedBatch:
-    fitted, recoded = batch.fitted, []
-    for k, codes in enumerate([*fitted.rows.factors, *(own.codes for own in fitted.labels.values())]):
-        (as_read, place), used = places[k], batch.used[k].nonzero()[0]
+    """Code a batch by the final levels. A recoding is the levels as read, and the final index of each."""
+    fitted = batch.fitted
+    recoded = []
+    for k, codes in enumerate([*fitted.rows.factors, *(column.codes for column in fitted.labels.values())]):
+        (as_read, indices) = recodings[k]
+        used = batch.used[k].nonzero()[0]
         table = np.zeros(codes.size, np.int32)
         if len(used):
-            table[used] = place[as_read.find(batch.levels[k].take(used))]
+            table[used] = indices[as_read.find(batch.levels[k].take(used))]
         recoded.append(Codes(codes.looked_up(table, thread_count(threads)), levels[k].size))
     count = len(fitted.rows.factors)
     labels = {
-        name: Labels(recoded[k], levels[k].parts[0], own.missing)
-        for k, (name, own) in enumerate(fitted.labels.items(), count)
+        name: Labels(recoded[k], levels[k].parts[0], column.missing)
+        for k, (name, column) in enumerate(fitted.labels.items(), count)
     }
     return replace(fitted, rows=fitted.rows._replace(factors=recoded[:count]), labels=labels)
 
 
-def _gathered(batches: Iterable[CodedBatch]) -> Iterator[CodedBatch]:
+def _joined_if_small(batches: Iterable[CodedBatch]) -> Iterator[CodedBatch]:
     waiting: list[CodedBatch] = []
     size = 0
     for batch in batches:
         waiting.append(batch)
         if (size := size + len(batch)) >= MIN_BATCH_ROWS:
             yield joined(waiting)
-            waiting, size = [], 0
+            waiting = []
+            size = 0
     if waiting:
         yield joined(waiting)
 
 
 class Crossing(NamedTuple):
-    """Some factors and further labels crossed. A cell is labelled by the places of its levels in each."""
+    """Some factors and further labels, crossed.
+
+    Attributes
+    ----------
+    factors : sequence of int
+        Positions among the model's factors.
+    labels : sequence of str
+        Names of further columns.
+    cells : Levels
+        The cells that have a row. Each is labelled by the indices of its level in each factor and column.
+    """
 
     factors: Sequence[int]
     labels: Sequence[str]
-    cells: Levels  # those that have a row
+    cells: Levels
 
     @classmethod
     def found_in(
         cls, batches: Batches[CodedBatch], factors: Sequence[int], labels: Sequence[str] = ()
     ) -> Crossing:
-        def occupied(fitted: CodedBatch) -> _Distinct | None:
+        def occupied(fitted: CodedBatch) -> _DistinctCells | None:
             if not len(fitted):
                 return None
             codes, cells = _crossed(factors, labels, fitted)
-            return _Distinct(cells.take(codes.occurring().nonzero()[0]))
+            return _DistinctCells(cells.take(codes.occurring().nonzero()[0]))
 
         return cls(factors, labels, batches.map_reduce(occupied).levels)
 
@@ -263,8 +319,10 @@ def _crossed(factors: Sequence[int], labels: Sequence[str], fitted: CodedBatch) 
 
 
 @dataclass(frozen=True)
-class _Distinct:
+class _DistinctCells:
+    """Holds `levels`, the cells that have a row. Its sum over batches is their union."""
+
     levels: Levels
 
-    def __add__(self, other: _Distinct) -> _Distinct:
-        return _Distinct(unite([self.levels, other.levels])[0])
+    def __add__(self, other: _DistinctCells) -> _DistinctCells:
+        return _DistinctCells(unite([self.levels, other.levels])[0])

@@ -1,7 +1,4 @@
-"""A covariate that enters as a curve: a natural cubic spline or a polynomial.
-
-The distribution of a column over any number of batches, for its quantiles.
-"""
+"""A covariate that enters as a natural cubic spline or a polynomial, and the quantiles that place knots."""
 
 from __future__ import annotations
 
@@ -24,6 +21,15 @@ class Spread:
     """The distinct values of a column with their counts, whatever the batches and their order.
 
     Past a million of them, their last bits are dropped until they fit, which moves a quantile by very little.
+
+    Attributes
+    ----------
+    values, counts : ndarray of float, (distinct,)
+        The values in rising order, and the rows that have each.
+    low, high : float
+        The exact extremes.
+    lost_bits : int
+        How many last bits of the values were dropped.
     """
 
     values: Floats
@@ -49,7 +55,8 @@ class Spread:
         ).thinned()
 
     def thinned(self) -> Spread:
-        values, lost_bits = self.values, self.lost_bits
+        values = self.values
+        lost_bits = self.lost_bits
         while len(values):
             values = (values.view(np.int64) >> lost_bits << lost_bits).view(np.float64)
             starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
@@ -69,16 +76,28 @@ class Spread:
 
 
 DEFAULT_DF = {"spline": 4, "polynomial": 2}
-_MOST_DF = {"spline": 100, "polynomial": 12}
+_MAX_DF = {"spline": 100, "polynomial": 12}
 
 
 class Curve(NamedTuple):
-    """The constant is left to the factors, so a curve has df columns."""
+    """A smooth function of one covariate. The constant is left to the factors.
+
+    Attributes
+    ----------
+    column : str
+        The covariate.
+    kind : {"spline", "polynomial"}
+        The kind of basis.
+    df : int
+        The number of columns of the basis.
+    knots : tuple of float
+        With both ends, which are all that a polynomial has. Empty until they are placed.
+    """
 
     column: str
-    kind: str  # "spline" or "polynomial"
+    kind: str
     df: int
-    knots: tuple[float, ...] = ()  # with both ends, which are all that a polynomial has; empty until placed
+    knots: tuple[float, ...] = ()
 
     @property
     def name(self) -> str:
@@ -90,7 +109,8 @@ class Curve(NamedTuple):
 
     def basis(self, x: Floats) -> Floats:
         """Return the (df, len(x)) columns. Beyond its end knots a spline goes on as a straight line."""
-        low, high = self.knots[0], self.knots[-1]
+        low = self.knots[0]
+        high = self.knots[-1]
         scaled = (x - low) * (2 / (high - low)) - 1
         if self.kind == "polynomial":
             return np.ascontiguousarray(legendre.legvander(scaled, self.df).T[1:])
@@ -100,12 +120,14 @@ class Curve(NamedTuple):
         knots = (np.array(self.knots) - low) * (2 / (high - low)) - 1
         spline = CubicSpline(knots, np.eye(self.df + 1)[:, 1:], bc_type="natural")
         inside = np.clip(scaled, -1, 1)
-        values, beyond = spline(inside), np.flatnonzero(np.abs(scaled) > 1)
+        values = spline(inside)
+        beyond = np.flatnonzero(np.abs(scaled) > 1)
         values[beyond] += spline(inside[beyond], 1) * (scaled - inside)[beyond, None]
         return np.ascontiguousarray(values.T)
 
     def warn_beyond(self, x: Floats) -> None:
-        low, high = self.knots[0], self.knots[-1]
+        low = self.knots[0]
+        high = self.knots[-1]
         if count := np.count_nonzero((x < low) | (x > high)):
             warn(
                 f"{count:,} values of {self.column!r} lie outside {low:g} to {high:g}, the span of its "
@@ -124,20 +146,20 @@ def curves_of(kind: str, named: object) -> list[Curve]:
 
 
 def _curve(column: str, kind: str, size: int | Sequence[float]) -> Curve:
-    most = _MOST_DF[kind]
+    max_df = _MAX_DF[kind]
     df = as_integer(size)
-    if df is not None and 1 <= df <= most:
+    if df is not None and 1 <= df <= max_df:
         return Curve(column, kind, df)
     if kind == "polynomial":
-        raise InputError(f"The degree of {column!r} is {size!r}. Give a whole number from 1 to {most}.")
+        raise InputError(f"The degree of {column!r} is {size!r}. Give a whole number from 1 to {max_df}.")
     try:
         knots = np.array(size, float)
     except (TypeError, ValueError):
         knots = np.empty(0)
-    if knots.ndim != 1 or not (2 <= len(knots) <= most + 1 and np.isfinite(knots).all()):
+    if knots.ndim != 1 or not (2 <= len(knots) <= max_df + 1 and np.isfinite(knots).all()):
         raise InputError(
             f"The spline of {column!r} is given as {size!r}. Give its degrees of freedom, a whole number "
-            f"from 1 to {most}, or a list of its knots with both ends, such as [20, 60, 120, 400]."
+            f"from 1 to {max_df}, or a list of its knots with both ends, such as [20, 60, 120, 400]."
         )
     if (np.diff(knots) <= 0).any():
         raise InputError(f"The knots of {column!r} are {knots.tolist()}. Give each once, in rising order.")

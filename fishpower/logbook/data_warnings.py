@@ -14,7 +14,8 @@ from fishpower.tables.values.labels import whole_numbers
 from fishpower.tables.values.time_labels import read_timing
 
 # Dropping more than these shares of the rows is worth a warning.
-MANY_ZEROS, MANY_UNUSABLE = 0.05, 0.1
+MANY_ZEROS = 0.05
+_MANY_UNUSABLE = 0.1
 _SPECIES = re.compile(r"spec|esp[eèé]c|taxon|aphia|sci.*name|fao|(?<![a-z])(spp?|art|stock)(?![a-z])", re.I)
 _YEARS_NAMED = 12
 # To rank a warning: losing a share s of the rows is taken to move a year by s times this. Zeros are the very
@@ -29,14 +30,14 @@ _KEEP_ZEROS = "To keep zero catches, use a delta, Poisson or Tweedie family."
 def row_warnings(
     design: ModelSpec, levels: Sequence[Levels], dropped: Dropped, n_rows: int, keep_zeros: str = _KEEP_ZEROS
 ) -> list[str]:
-    """Return all these doubts. levels and n_rows are those fitted; keep_zeros says how zeros are kept."""
-    causes = _Causes(design, keep_zeros)
-    found = [*_zero_catches(dropped, n_rows, causes), *_many_unusable(dropped, n_rows, causes)]
+    """Return all these warnings. levels and n_rows are those fitted; keep_zeros says how zeros are kept."""
+    remedies = _Remedies(design, keep_zeros)
+    found = [*_zero_catches(dropped, n_rows, remedies), *_many_unusable(dropped, n_rows, remedies)]
     if (year := design.with_role("year")) is None:
         return found
     term = design.terms[year]
     if lost := dropped.lost_years(levels[year]):
-        found.append(RankedWarning(_lost_years(term, lost, causes), Impact.INDEX, _LOST_YEAR))
+        found.append(RankedWarning(_lost_years(term, lost, remedies), Impact.INDEX, _LOST_YEAR))
     if len(term.columns) > 1:
         try:
             read_timing(
@@ -61,19 +62,22 @@ def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> l
     return [RankedWarning(text, Impact.INDEX, _ALL_ZEROS_LOST)]
 
 
-class _Causes:
+class _Remedies:
     """Gives the remedy for a reason, once: a second warning about the same rows does not repeat it."""
 
     def __init__(self, design: ModelSpec, keep_zeros: str) -> None:
-        self._design, self._keep_zeros, self._said = design, keep_zeros, set[str]()
+        self._design = design
+        self._keep_zeros = keep_zeros
+        self._said = set[str]()
 
-    def remedies(self, reasons: Iterable[str]) -> str:
+    def for_reasons(self, reasons: Iterable[str]) -> str:
         new = [text for text in dict.fromkeys(map(self._remedy, reasons)) if text not in self._said]
         self._said.update(new)
         return "".join(f" {text}" for text in new)
 
     def _remedy(self, reason: str) -> str:
-        design, column = self._design, reason.removeprefix("missing ")
+        design = self._design
+        column = reason.removeprefix("missing ")
         if reason == ZERO_CATCH:
             return self._keep_zeros
         if reason == OUTSIDE_CORE:
@@ -87,7 +91,7 @@ class _Causes:
         return f"Fill in {column!r}, or leave it out of the model."
 
 
-def _zero_catches(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> list[str]:
+def _zero_catches(dropped: Mapping[str, int], n_rows: int, remedies: _Remedies) -> list[str]:
     zeros = dropped.get(ZERO_CATCH, 0)
     if zeros <= MANY_ZEROS * (zeros + n_rows):
         return []
@@ -95,47 +99,48 @@ def _zero_catches(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> l
     text = (
         f"{zeros:,} rows ({share:.0%}) have a zero catch and were dropped. The index "
         "describes positive catches only, and is biased if the share of zeros changes."
-        + causes.remedies([ZERO_CATCH])
+        + remedies.for_reasons([ZERO_CATCH])
     )
     return [RankedWarning(text, Impact.INDEX, _ALL_ZEROS_LOST * share)]
 
 
-def _many_unusable(dropped: Mapping[str, int], n_rows: int, causes: _Causes) -> list[str]:
+def _many_unusable(dropped: Mapping[str, int], n_rows: int, remedies: _Remedies) -> list[str]:
     """Zero catches have their own warning, and a core fleet was asked for."""
     unusable = {why: rows for why, rows in dropped.items() if why not in (ZERO_CATCH, OUTSIDE_CORE)}
-    count, total = sum(unusable.values()), n_rows + sum(dropped.values())
-    if count <= MANY_UNUSABLE * total:
+    count = sum(unusable.values())
+    total = n_rows + sum(dropped.values())
+    if count <= _MANY_UNUSABLE * total:
         return []
     reasons = sorted(unusable, key=lambda reason: -unusable[reason])
     counted = listing((f"{unusable[reason]:,} for {reason}" for reason in reasons), 4)
     text = (
         f"{count:,} of the {total:,} rows ({count / total:.0%}) cannot be used and were dropped: {counted}. "
         "The results are biased if those rows differ from the rest."
-        + causes.remedies(reason for reason in reasons if unusable[reason] >= unusable[reasons[0]] / 4)
+        + remedies.for_reasons(reason for reason in reasons if unusable[reason] >= unusable[reasons[0]] / 4)
     )
     return [RankedWarning(text, Impact.INDEX, _ALL_UNUSABLE * count / total)]
 
 
-def _lost_years(term: Term, lost: Mapping[str, Levels], causes: _Causes) -> str:
+def _lost_years(term: Term, lost: Mapping[str, Levels], remedies: _Remedies) -> str:
     """A year that lost all its rows may be the most telling of the series."""
     reasons: dict[object, list[str]] = {}
-    for width in sorted({len(own.parts) for own in lost.values()}):
-        some = {reason: own for reason, own in lost.items() if len(own.parts) == width}
-        years = in_time_order(Term("year", term.columns[:width]), unite(list(some.values()))[0])[0]
-        has = {reason: own.find(years) >= 0 for reason, own in some.items()}
+    for width in sorted({len(levels.parts) for levels in lost.values()}):
+        of_width = {reason: levels for reason, levels in lost.items() if len(levels.parts) == width}
+        years = in_time_order(Term("year", term.columns[:width]), unite(list(of_width.values()))[0])[0]
+        is_lost = {reason: levels.find(years) >= 0 for reason, levels in of_width.items()}
         for k, label in enumerate(Levels(tuple(map(whole_numbers, years.parts))).shown()):
-            reasons[label] = [reason for reason in some if has[reason][k]]
+            reasons[label] = [reason for reason in of_width if is_lost[reason][k]]
     alike: dict[str, list[object]] = {}
-    for label, own in reasons.items():
-        alike.setdefault(" or ".join(own), []).append(label)
+    for label, causes in reasons.items():
+        alike.setdefault(" or ".join(causes), []).append(label)
     sentences = []
     if outside := alike.pop(OUTSIDE_CORE, None):
         named = listing(outside, _YEARS_NAMED)
         sentences.append(f"No vessel of the core fleet fished in {named}, so the index has no value there.")
     if alike:
         named = "; or for ".join(
-            f"{listing(own, _YEARS_NAMED)}, where every row was dropped for {printable(why)}"
-            for why, own in alike.items()
+            f"{listing(labels, _YEARS_NAMED)}, where every row was dropped for {printable(why)}"
+            for why, labels in alike.items()
         )
         sentences.append(f"The index has no row for {named}.")
-    return " ".join(sentences) + causes.remedies(lost)
+    return " ".join(sentences) + remedies.for_reasons(lost)

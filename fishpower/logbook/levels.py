@@ -13,7 +13,13 @@ from fishpower.tables.values.labels import find_levels, join_levels, sorted_dist
 
 
 class Levels(NamedTuple):
-    """The labels of a factor's levels: one array for each of its columns, all of one length."""
+    """The labels of a factor's levels.
+
+    Attributes
+    ----------
+    parts : tuple of ndarray, (size,)
+        One array for each of the columns that the factor crosses.
+    """
 
     parts: tuple[Array, ...]
 
@@ -21,8 +27,8 @@ class Levels(NamedTuple):
     def size(self) -> int:
         return len(self.parts[0])
 
-    def take(self, places: Ints) -> Levels:
-        return Levels(tuple(part[places] for part in self.parts))
+    def take(self, indices: Ints) -> Levels:
+        return Levels(tuple(part[indices] for part in self.parts))
 
     def shown(self) -> Array:
         """Return the labels as given, or as text joined by ':' where columns are crossed."""
@@ -35,51 +41,55 @@ class Levels(NamedTuple):
         return all(mine.dtype == theirs.dtype and np.array_equal(mine, theirs) for mine, theirs in pairs)
 
     def find(self, wanted: Levels) -> Ints:
-        """Return the place of each wanted level among these, or -1."""
+        """Return the index of each wanted level among these, or -1."""
         if self.equals(wanted):
             return np.arange(self.size)
         if len(self.parts) == 1:
-            return _places(self.parts[0], wanted.parts[0])
+            return _indices_in(self.parts[0], wanted.parts[0])
         factors = []
         for mine, theirs in zip(self.parts, wanted.parts, strict=True):
-            distinct, own = sorted_distinct(mine)
-            others, place = sorted_distinct(theirs)
-            both = np.concatenate([own, _places(distinct, others)[place]])
+            distinct, my_codes = sorted_distinct(mine)
+            others, their_codes = sorted_distinct(theirs)
+            both = np.concatenate([my_codes, _indices_in(distinct, others)[their_codes]])
             factors.append(Codes(both.astype(np.int32), len(distinct) + 1, -1))
         crossed, _ = cross(factors, 1)
-        places = np.full(crossed.size, -1)
-        places[crossed.levels()[: self.size]] = np.arange(self.size)
-        return places[crossed.levels()[self.size :]]
+        indices = np.full(crossed.size, -1)
+        indices[crossed.levels()[: self.size]] = np.arange(self.size)
+        return indices[crossed.levels()[self.size :]]
 
 
 ONE_LEVEL = Levels((np.array(["all"], object),))
 
 
-def _places(levels: Array, wanted: Array) -> Ints:
+def _indices_in(levels: Array, wanted: Array) -> Ints:
     """Labels that are spelled alike are found by bisection, and only the rest one by one."""
     if levels.dtype != wanted.dtype or not len(levels):
         return find_levels(levels, wanted)
-    places = levels.searchsorted(wanted).clip(max=len(levels) - 1)
-    if (missed := levels[places] != wanted).any():
-        places[missed] = find_levels(levels, wanted[missed])
-    return places
+    indices = levels.searchsorted(wanted).clip(max=len(levels) - 1)
+    if (missed := levels[indices] != wanted).any():
+        indices[missed] = find_levels(levels, wanted[missed])
+    return indices
 
 
 def unite(levels: Sequence[Levels]) -> tuple[Levels, list[Ints]]:
-    """Return all the distinct levels in order, and the place among them of each level of each argument."""
+    """Return all the distinct levels in order, and the index among them of each level of each argument."""
     columns = [
         sorted_distinct(join_levels(list(parts)))
-        for parts in zip(*(own.parts for own in levels), strict=True)
+        for parts in zip(*(given.parts for given in levels), strict=True)
     ]
-    crossed, parents = cross([Codes(place.astype(np.int32), len(distinct)) for distinct, place in columns], 1)
-    used, place = np.unique(crossed.levels(), return_inverse=True)
+    crossed, parents = cross(
+        [Codes(indices.astype(np.int32), len(distinct)) for distinct, indices in columns], 1
+    )
+    used, indices = np.unique(crossed.levels(), return_inverse=True)
     united = Levels(
         tuple(distinct[parent[used]] for (distinct, _), parent in zip(columns, parents, strict=True))
     )
-    return united, np.split(place, np.cumsum([own.size for own in levels])[:-1])
+    return united, np.split(indices, np.cumsum([given.size for given in levels])[:-1])
 
 
 class ByLevel(Protocol):
+    """Any sums by level of each factor, which can be moved to a new numbering of one factor's levels."""
+
     def renamed(self, factor: int, renamed: Ints, size: int) -> Self: ...
 
 
@@ -91,11 +101,11 @@ def align(
 ) -> tuple[list[Levels], _Sums, _Sums]:
     """Return the levels that either of two sums has, and both sums over those."""
     levels = list(my_levels)
-    for factor, (own, other) in enumerate(zip(my_levels, their_levels, strict=True)):
-        if not own.equals(other):
-            levels[factor], (my_places, their_places) = unite([own, other])
-            mine = mine.renamed(factor, my_places, levels[factor].size)
-            theirs = theirs.renamed(factor, their_places, levels[factor].size)
+    for factor, (my_labels, their_labels) in enumerate(zip(my_levels, their_levels, strict=True)):
+        if not my_labels.equals(their_labels):
+            levels[factor], (my_indices, their_indices) = unite([my_labels, their_labels])
+            mine = mine.renamed(factor, my_indices, levels[factor].size)
+            theirs = theirs.renamed(factor, their_indices, levels[factor].size)
     return levels, mine, theirs
 
 
@@ -104,9 +114,9 @@ def relabel(
 ) -> tuple[list[Levels], _Sums]:
     """Return the levels in their final type and order, known at a source's end, and the sums over them."""
     levels = list(levels)
-    for factor, own in enumerate(levels):
-        typed = Levels(tuple(final_type(part) for part in own.parts))
-        if any(after is not before for after, before in zip(typed.parts, own.parts, strict=True)):
-            levels[factor], (places,) = unite([typed])
-            sums = sums.renamed(factor, places, levels[factor].size)
+    for factor, as_read in enumerate(levels):
+        typed = Levels(tuple(final_type(part) for part in as_read.parts))
+        if any(after is not before for after, before in zip(typed.parts, as_read.parts, strict=True)):
+            levels[factor], (indices,) = unite([typed])
+            sums = sums.renamed(factor, indices, levels[factor].size)
     return levels, sums

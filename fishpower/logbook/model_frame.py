@@ -53,7 +53,7 @@ class ModelFrame:
         spill: str | None,
         log_weights: float | None = None,
     ) -> ModelFrame:
-        """Return the sample of rows that were summed and let go. They are read again on first use."""
+        """Return the frame of rows that were summed and let go. They are read again on first use."""
         reader = _Rereader(source, design, levels, threads, False, spill, sums, None)
         return cls(source, design, levels, threads, reader, sums, log_weights)
 
@@ -114,13 +114,13 @@ class ModelFrame:
     def changed_by(
         self, change: Callable[[CodedBatch], CodedBatch], design: ModelSpec, levels: list[Levels]
     ) -> ModelFrame:
-        """Return the sample that a change to each batch makes of this one."""
+        """Return the frame that a change to each batch makes of this one."""
         return ModelFrame(
             self.source, design, levels, self.threads, partial(_read_changed, self.reader, change)
         )
 
     def with_rows(self, fitted: CodedBatch) -> ModelFrame:
-        """Return the sample of other rows with the same coding, for one thread. Some levels may have none."""
+        """Return the frame of other rows with the same coding, for one thread. Some levels may have none."""
         return ModelFrame(
             self.source, self.design, self.levels, 1, partial(_read_held, Batches.held([fitted], 1))
         )
@@ -138,10 +138,10 @@ class ModelFrame:
     def _with_omissions(self, design: ModelSpec) -> ModelFrame:
         return self.changed_by(partial(_with_omissions, design.omissions), design, self.levels)
 
-    def positives(self, places: list[Ints]) -> ModelFrame:
-        """Return the sample of the rows that caught something, which have the levels at these places."""
-        levels = [own.take(kept) for own, kept in zip(self.levels, places, strict=True)]
-        return self.changed_by(partial(_positives, places), self.design, levels)
+    def positives(self, level_indices: list[Ints]) -> ModelFrame:
+        """Return the frame of the rows that caught something, which have the levels with these indices."""
+        levels = [labels.take(kept) for labels, kept in zip(self.levels, level_indices, strict=True)]
+        return self.changed_by(partial(_positives, level_indices), self.design, levels)
 
     def with_terms(self, factors: Sequence[int], covariates: Sequence[int]) -> ModelFrame:
         """Return the same rows under a smaller model. With no fixed factor, it has a constant.
@@ -158,7 +158,9 @@ class ModelFrame:
             curves=tuple(curve for curve in self.design.curves if curve.names[0] in slopes),
         )
         levels = [*(self.levels[f] for f in factors), *[ONE_LEVEL] * has_constant]
-        year, sums, creep = self.design.with_role("year"), self.known_sums, None
+        year = self.design.with_role("year")
+        sums = self.known_sums
+        creep = None
         if self.design.creep and year is not None and year not in factors:
             creep = year, log_creep(self.design.creep, self.design.terms[year], self.levels[year])
             sums = sums and sums.less_by_level(*creep)
@@ -186,9 +188,9 @@ def _with_omissions(omissions: Omissions, fitted: CodedBatch) -> CodedBatch:
     return replace(fitted, rows=omissions.applied_to(fitted.rows))
 
 
-def _positives(places: list[Ints], fitted: CodedBatch) -> CodedBatch:
+def _positives(level_indices: list[Ints], fitted: CodedBatch) -> CodedBatch:
     fitted = fitted.keep(fitted.rows.y > -np.inf)
-    return replace(fitted, rows=renamed_rows(fitted.rows, places)[0])
+    return replace(fitted, rows=renamed_rows(fitted.rows, level_indices)[0])
 
 
 def _with_terms(
@@ -261,10 +263,10 @@ def _batch_totals(threads: int, fitted: CodedBatch) -> CrossProducts | None:
 def _agree(found: CrossProducts, expected: CrossProducts) -> bool:
     spread = np.sqrt(expected.gram.diagonal() / expected.margins[0].weights.sum())
     size = np.concatenate([[0, 1], spread + 1e-5 * np.abs(expected.shift)])
-    for own, margin in zip(found.shifted(expected.shift).margins, expected.margins, strict=True):
+    for actual, margin in zip(found.shifted(expected.shift).margins, expected.margins, strict=True):
         table = np.column_stack(margin)
         if not (
-            np.abs(np.column_stack(own) - table) <= 1e-9 * (np.outer(margin.weights, size) + np.abs(table))
+            np.abs(np.column_stack(actual) - table) <= 1e-9 * (np.outer(margin.weights, size) + np.abs(table))
         ).all():
             return False
     return True

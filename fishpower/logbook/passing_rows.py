@@ -22,7 +22,7 @@ MAX_HELD_ROWS = 20_000
 
 
 class _Uncoded(NamedTuple):
-    """A batch's usable rows, with codes that refer to the batch's levels and not yet to the fit's."""
+    """Holds `fitted`, a batch's usable rows, and the `levels` that their codes refer to: not the fit's."""
 
     fitted: CodedBatch
     levels: list[Levels]
@@ -57,39 +57,39 @@ class SmallLogbook:
         self._batches.append(_uncoded(replace(hauls, rows=copied)))
         return hauls
 
-    def rows(self, sample: ModelFrame) -> Batches[CodedBatch] | None:
-        """Return the rows as the sample codes them, or None if they were too many to hold."""
+    def rows(self, frame: ModelFrame) -> Batches[CodedBatch] | None:
+        """Return the rows as the frame codes them, or None if they were too many to hold."""
         if not self._batches:
             return None
-        return Batches.held([_coded(sample, batch) for batch in self._batches], 1)
+        return Batches.held([_coded(frame, batch) for batch in self._batches], 1)
 
 
-def read_again(sample: ModelFrame) -> Batches[CodedBatch]:
-    """Return the positive rows of a sample's source, which each pass reads anew."""
-    return read_hauls(sample.source, sample.design, sample.threads).map(_uncoded).map(partial(_coded, sample))
+def read_again(frame: ModelFrame) -> Batches[CodedBatch]:
+    """Return the positive rows of a frame's source, which each pass reads anew."""
+    return read_hauls(frame.source, frame.design, frame.threads).map(_uncoded).map(partial(_coded, frame))
 
 
 def _uncoded(hauls: CleanBatch) -> _Uncoded:
     return _Uncoded(CodedBatch(hauls.rows, None, hauls.kept, where=hauls.batch.where), hauls.levels)
 
 
-def _coded(sample: ModelFrame, batch: _Uncoded) -> CodedBatch:
+def _coded(frame: ModelFrame, batch: _Uncoded) -> CodedBatch:
     rows = batch.fitted.rows
     if not len(rows.y):
         return batch.fitted
     factors = []
-    for codes, as_read, final in zip(rows.factors, batch.levels, sample.levels, strict=True):
+    for codes, as_read, final in zip(rows.factors, batch.levels, frame.levels, strict=True):
         if final.equals(as_read):
             factors.append(codes)
             continue
         used = np.flatnonzero(codes.occurring())
-        settled = Levels(tuple(sample.source.final_labels(part[used]) for part in as_read.parts))
+        final_types = Levels(tuple(frame.source.final_labels(part[used]) for part in as_read.parts))
         is_text = [part.dtype == object for part in final.parts]
         # One batch's labels may all look like numbers, where the whole logbook's are text.
-        parts = zip(is_text, as_read.take(used).parts, settled.parts, strict=True)
-        places = np.zeros(codes.size, np.int32)
-        places[used] = final.find(Levels(tuple(text if keep else typed for keep, text, typed in parts)))
-        if places.min() < 0:
-            raise changed(sample.source)
-        factors.append(Codes(codes.looked_up(places), final.size))
+        parts = zip(is_text, as_read.take(used).parts, final_types.parts, strict=True)
+        indices = np.zeros(codes.size, np.int32)
+        indices[used] = final.find(Levels(tuple(text if keep else typed for keep, text, typed in parts)))
+        if indices.min() < 0:
+            raise changed(frame.source)
+        factors.append(Codes(codes.looked_up(indices), final.size))
     return replace(batch.fitted, rows=rows._replace(factors=factors))

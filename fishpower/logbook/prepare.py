@@ -1,8 +1,7 @@
-"""What must be settled from the rows before they are fitted: the core fleet, and the knots of curves.
+"""What is found from the rows before they are fitted, each at the cost of a pass.
 
-The core fleet: the vessels that fished enough to be fitted.
-
-Mundlak's covariate: each vessel's mean year, which takes up a drift in power as the fleet turns over.
+That is the core fleet, the knots of curves, and Mundlak's covariate: each vessel's mean year, which takes up
+a drift in power as the fleet turns over.
 """
 
 from __future__ import annotations
@@ -28,12 +27,24 @@ from fishpower.tables.values.time_labels import known_timing
 
 
 class CoreRule(NamedTuple):
+    """What a vessel must have fished to belong to the core fleet. The defaults keep every vessel.
+
+    Attributes
+    ----------
+    min_years : int
+        Years in which it has at least `min_rows_per_year` rows.
+    min_rows : int
+        Rows in all.
+    min_rows_per_year : int
+        Rows that make a year count.
+    """
+
     min_years: int = 1
     min_rows: int = 1
     min_rows_per_year: int = 1
 
     def checked(self, design: ModelSpec) -> CoreRule:
-        rule = CoreRule(*(check_integer(name, least) for name, least in self._asdict().items()))
+        rule = CoreRule(*(check_integer(name, minimum) for name, minimum in self._asdict().items()))
         if rule != CoreRule() and design.with_role("vessel") is None:
             raise InputError(
                 "A core fleet needs a vessel. Name its column, or leave out min_years, min_rows and "
@@ -44,11 +55,11 @@ class CoreRule(NamedTuple):
         return rule
 
     def describe(self) -> str:
-        each = f" of {self.min_rows_per_year:,} or more rows" if self.min_rows_per_year > 1 else ""
-        years = [f"{self.min_years:,} year{'s' * (self.min_years > 1)}{each}"]
+        per_year = f" of {self.min_rows_per_year:,} or more rows" if self.min_rows_per_year > 1 else ""
+        years = [f"{self.min_years:,} year{'s' * (self.min_years > 1)}{per_year}"]
         rows = [f"{self.min_rows:,} rows"]
         return "at least " + " and ".join(
-            years * bool(each or self.min_years > 1) + rows * (self.min_rows > 1)
+            years * bool(per_year or self.min_years > 1) + rows * (self.min_rows > 1)
         )
 
 
@@ -59,20 +70,23 @@ def _catch_by(factors: int, catch: str, hauls: CleanBatch) -> CleanBatch:
 
 
 def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, zeros: bool) -> Core:
-    both = 1 if design.with_role("year") is None else 2
+    """Return the vessels, and which of them meet the rule. Raise InputError if none does."""
+    n_factors = 1 if design.with_role("year") is None else 2
     hauls = read_hauls(source, design, threads, zeros=zeros)
-    sums, levels = tally_of(hauls.map(partial(_catch_by, both, design.catch))).finish(source)
+    sums, levels = tally_of(hauls.map(partial(_catch_by, n_factors, design.catch))).finish(source)
     rows, _, totals = sums.margins[0]
     catch = np.maximum(totals[:, -1] + rows * sums.shift[-1], 0)
     years = np.ones(len(rows), np.int64)
-    if both == 2:
+    if n_factors == 2:
         year_of = whole_years(design.terms[1], levels[1])
         cells = sums.renamed(1, year_of, int(year_of.max()) + 1).cells(0, 1)
         years = np.add.reduceat(1 * (cells.weights >= rule.min_rows_per_year), cells.starts[:-1])
     kept = (rows >= rule.min_rows) & (years >= rule.min_years)
     if not kept.any():
-        most = f"{rows.max():,} rows" + (f" and {years.max():,} such years" if both == 2 else "")
-        raise InputError(f"No vessel has {rule.describe()}: the most are {most}. Ask less of the core fleet.")
+        greatest = f"{rows.max():,} rows" + (f" and {years.max():,} such years" if n_factors == 2 else "")
+        raise InputError(
+            f"No vessel has {rule.describe()}: the most are {greatest}. Ask less of the core fleet."
+        )
     facts = {
         **rule._asdict(),
         "rule": rule.describe(),
@@ -110,6 +124,7 @@ def mean_years(sums: CrossProducts, times: Floats) -> Floats:
 
 
 def with_mean_year(design: ModelSpec, source: Source, threads: int, *, zeros: bool) -> ModelSpec:
+    """Return the design with Mundlak's covariate."""
     require_second_pass(source, "Mundlak's covariate")
     sums, levels = tally_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).finish(source)
     covariate = ByVessel(levels[0], mean_years(sums, times_of(design.terms[1], levels[1])))

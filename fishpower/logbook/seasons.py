@@ -27,47 +27,47 @@ _SEASON = re.compile(r"(?:\w+[_ ])?(month|mois|mes|quarter|qtr|trimestre)\s*(?:\
 _YEAR_OF_DATE = re.compile(r"\s*year\s*(\([^()]*\))\s*", re.IGNORECASE)
 
 
-def of_terms(sample: ModelFrame) -> Floats | None:
+def of_terms(frame: ModelFrame) -> Floats | None:
     """Return the rows by year and season, if a factor of the model has a column of months or quarters."""
-    year = sample.design.require("year", "seasons")
+    year = frame.design.require("year", "seasons")
     found = []
-    for factor, (term, levels) in enumerate(zip(sample.design.terms, sample.levels, strict=True)):
+    for factor, (term, levels) in enumerate(zip(frame.design.terms, frame.levels, strict=True)):
         for column, labels in zip(term.columns, levels.parts, strict=False):
             if factor != year and (seasons := _seasons(column, labels)) is not None:
                 found.append((factor, *seasons))
     if not found:
         return None
     factor, season_of_level, per_year = max(found, key=lambda entry: entry[2])
-    if sample.known_sums is not None and sample.known_sums.pairs:
-        return sample.known_sums.cells(year, factor).times(np.eye(per_year)[season_of_level], 1)
-    shape = sample.levels[year].size, per_year
-    return sample.batches("Counting").map_reduce(partial(_count_fitted, year, factor, season_of_level, shape))
+    if frame.known_sums is not None and frame.known_sums.pairs:
+        return frame.known_sums.cells(year, factor).times(np.eye(per_year)[season_of_level], 1)
+    shape = frame.levels[year].size, per_year
+    return frame.batches("Counting").map_reduce(partial(_count_fitted, year, factor, season_of_level, shape))
 
 
 def _count_fitted(
-    year: int, factor: int, season_of_level: Ints, shape: tuple[int, int], fitted: CodedBatch
+    year: int, factor: int, season_of_level: Ints, shape: tuple[int, int], coded: CodedBatch
 ) -> Floats:
-    factors = fitted.rows.factors
+    factors = coded.rows.factors
     return _counted(factors[year].levels(), season_of_level[factors[factor].levels()], shape)
 
 
-def of_data(sample: ModelFrame, *, at_any_cost: bool) -> Floats | None:
+def of_data(frame: ModelFrame, *, at_any_cost: bool) -> Floats | None:
     """Read the rows by year and season from the data, if they can be read again.
 
     The seasons are those of the dates that give the year, or of a covariate. They may also come from a
     column of months, dates or quarters that the model does not use, in a small logbook or at_any_cost.
     A cluster is set to work only at_any_cost.
     """
-    if not sample.source.rereadable:
+    if not frame.source.rereadable:
         return None
-    year = sample.design.require("year", "seasons")
-    term = sample.design.terms[year]
-    unused_columns = at_any_cost or sample.n_obs <= _QUICKLY_READ
-    for column in _season_columns(sample, term, unused_columns):
-        count = partial(_count_read, term, sample.levels[year], column)
+    year = frame.design.require("year", "seasons")
+    term = frame.design.terms[year]
+    unused_columns = at_any_cost or frame.n_obs <= _QUICKLY_READ
+    for column in _season_columns(frame, term, unused_columns):
+        count = partial(_count_read, term, frame.levels[year], column)
         # The fit does not depend on this column, so its faults are no concern of the user's.
         with suppress(InputError, OSError), handling_warnings(lambda message: None):
-            batches = sample.source.in_batches([*term.columns, column], [], thread_count(sample.threads))
+            batches = frame.source.in_batches([*term.columns, column], [], thread_count(frame.threads))
             if isinstance(batches, OnWorkers) and not at_any_cost:
                 return None
             by_size = batches.map_reduce(count)
@@ -76,14 +76,14 @@ def of_data(sample: ModelFrame, *, at_any_cost: bool) -> Floats | None:
     return None
 
 
-def _season_columns(sample: ModelFrame, year: Term, unused_columns: bool) -> Iterator[str]:
+def _season_columns(frame: ModelFrame, year: Term, unused_columns: bool) -> Iterator[str]:
     """Yield the columns and formulas that may give the season, the finest first."""
     if dated := _YEAR_OF_DATE.fullmatch(year.columns[0]):
         yield f"month{dated[1]}"
-    yield from filter(_SEASON.fullmatch, sample.design.covariate_columns)
+    yield from filter(_SEASON.fullmatch, frame.design.covariate_columns)
     if unused_columns:
-        yield from sorted(filter(_SEASON.fullmatch, map(str, sample.source.columns)), key=_is_quarter)
-        if sample.source.matches("date"):
+        yield from sorted(filter(_SEASON.fullmatch, map(str, frame.source.columns)), key=_is_quarter)
+        if frame.source.matches("date"):
             yield "month(date)"
 
 
@@ -107,9 +107,9 @@ def _count_read(term: Term, years: Levels, column: str, batch: Batch) -> dict[in
     season_of_label, per_year = seasons
     codes, levels = encode_term(batch, term, 1)
     year_of_row = years.find(levels)[codes.levels()[known]]
-    fitted = year_of_row >= 0
+    is_fitted = year_of_row >= 0
     shape = years.size, per_year
-    return {per_year: _counted(year_of_row[fitted], season_of_label[label_of_row[fitted]], shape)}
+    return {per_year: _counted(year_of_row[is_fitted], season_of_label[label_of_row[is_fitted]], shape)}
 
 
 def _counted(years: Ints, seasons: Ints, shape: tuple[int, int]) -> Floats:
@@ -121,8 +121,8 @@ def _seasons(column: str, labels: Array) -> tuple[Ints, int] | None:
     """Return each label's month or quarter, counted from 0, and how many a year has."""
     if not _SEASON.fullmatch(column):
         return None
-    distinct, places = np.unique(labels, return_inverse=True)
+    distinct, indices = np.unique(labels, return_inverse=True)
     timing = known_timing([np.full(len(distinct), 2000), distinct], ("year", column))
     if timing is None or timing.fractions is None or timing.per_year not in (4, 12):
         return None
-    return (timing.fractions * timing.per_year).astype(np.int64)[places], timing.per_year
+    return (timing.fractions * timing.per_year).astype(np.int64)[indices], timing.per_year

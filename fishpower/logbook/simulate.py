@@ -24,11 +24,11 @@ class SimulatedFleet:
 
     Attributes
     ----------
-    logbook
+    logbook : polars.DataFrame
         One row a haul: vessel, year, month, area, season, stratum (area by season), depth, catch, effort.
-    powers, index
+    powers, index : polars.DataFrame
         The truth by vessel and by year, in level order: level, log_effect, estimate (geometric mean 1).
-    areas, area_index
+    areas, area_index : polars.DataFrame
         Each stratum's size, and the true sum over strata of size x density, in the form of index.
     """
 
@@ -66,34 +66,47 @@ def simulate_fleet(
 
     Parameters
     ----------
-    vessels, years, areas, seasons, hauls
-        Sizes. Every vessel and every year gets a haul; a small logbook may miss strata or be disconnected.
-    sigma
+    vessels : int, default 40
+        Number of vessels. Each gets a haul.
+    years : int, default 12
+        Number of years. Each gets a haul.
+    areas : int, default 6
+        Number of areas.
+    seasons : int, default 4
+        Seasons in a year, at most 12. A stratum is an area in a season.
+    hauls : int, default 20000
+        Number of rows. A small logbook may miss strata or be disconnected.
+    sigma : float, default 0.6
         Standard deviation of the noise in log CPUE.
-    zero_share
+    zero_share : float, default 0
         Chance that a haul catches nothing, the same for every haul.
-    power_drift
+    power_drift : float, default 1.4
         Expected log power of the newest vessel minus that of the oldest.
-    stock_trend
+    stock_trend : float, default -0.7
         Expected log abundance in the last year minus that in the first.
-    depth_slope
+    depth_slope : float, default 0
         Change in log CPUE for each metre of depth.
-    first_year
+    first_year : int, default 2001
         Label of the first year.
-    career
+    career : float, optional
         Years for which each vessel fishes, for a fast turnover. By default generations overlap widely.
-    activity_sd
+    activity_sd : float, default 0
         Further spread in the log of the vessels' numbers of hauls. At 1.5, many have only a few.
-    presence
+    presence : tuple of two floats, optional
         The chance of a catch in the first and in the last year, such as (0.99, 0.2). Its log odds move
         evenly between them, and differ by vessel and stratum. The truths then include it.
-    vessel_year_sd, year_area_sd
+    vessel_year_sd, year_area_sd : float, default 0
         Standard deviations of effects that the hauls of one vessel, or in one area, share within a year.
         They are noise to `index`; `area_index` includes the second as it was drawn.
-    mistyped
+    mistyped : int, default 0
         Number of catches that are written a thousand times too large.
-    rng
-        A seed or a numpy Generator.
+    rng : int or numpy.random.Generator, optional
+        The seed, or the generator to draw from.
+
+    Returns
+    -------
+    SimulatedFleet
+        The logbook, and the true powers and index.
 
     Examples
     --------
@@ -148,7 +161,8 @@ def simulate_fleet(
         log_cpue += random.normal(0, vessel_year_sd, (vessels, years))[vessel, year]
     if year_area_sd:
         by_area = random.normal(0, year_area_sd, (years, areas))
-        log_cpue, log_cells = log_cpue + by_area[year, area], log_cells + by_area[..., None]
+        log_cpue = log_cpue + by_area[year, area]
+        log_cells = log_cells + by_area[..., None]
     if presence is not None:
         first, last = np.log(np.divide(presence, np.subtract(1, presence)))
         by_vessel = random.normal(0, _PRESENCE_SD, vessels)
@@ -167,9 +181,15 @@ def simulate_fleet(
         catch[random.choice(caught.nonzero()[0], min(mistyped, caught.sum()), replace=False)] *= 1000
     sizes = np.repeat(np.arange(1.0, areas + 1), seasons)
 
-    vessel_names, area_names = _names("V", vessels), _names("A", areas)
-    places, year_names = np.arange(areas * seasons), pl.Series(first_year + np.arange(years))
-    strata = area_names.gather(places // seasons) + "-" + _names("S", seasons).gather(places % seasons)
+    vessel_names = _names("V", vessels)
+    area_names = _names("A", areas)
+    stratum_codes = np.arange(areas * seasons)
+    year_names = pl.Series(first_year + np.arange(years))
+    strata = (
+        area_names.gather(stratum_codes // seasons)
+        + "-"
+        + _names("S", seasons).gather(stratum_codes % seasons)
+    )
     logbook = pl.DataFrame(
         {
             "vessel": vessel_names.gather(vessel),

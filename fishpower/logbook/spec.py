@@ -21,9 +21,17 @@ Columns: TypeAlias = str | Sequence[str]
 
 
 class Term(NamedTuple):
-    """A factor: one column, or several crossed."""
+    """A factor: one column, or several crossed.
 
-    role: str  # "vessel", "year", "stratum" or "factor"
+    Attributes
+    ----------
+    role : {"vessel", "year", "stratum", "factor", "constant"}
+        Its part in the model.
+    columns : tuple of str
+        Empty for the constant.
+    """
+
+    role: str
     columns: tuple[str, ...]
 
     @property
@@ -37,7 +45,15 @@ MEAN_YEAR = "mean year of the vessel"
 
 
 class ByVessel(NamedTuple):
-    """A covariate that has one value a vessel. It is 0 for the average vessel, and for one not met."""
+    """A covariate that has one value a vessel. It is 0 for the average vessel, and for one not met.
+
+    Attributes
+    ----------
+    vessels : Levels
+        The vessels of the logbook.
+    values : ndarray of float, (vessels,)
+        The value of each.
+    """
 
     vessels: Levels
     values: Floats
@@ -47,7 +63,17 @@ class ByVessel(NamedTuple):
 
 
 class Core(NamedTuple):
-    """The vessels of a logbook, and those of them that are fitted."""
+    """The core fleet.
+
+    Attributes
+    ----------
+    vessels : Levels
+        All the vessels of the logbook.
+    kept : ndarray of bool, (vessels,)
+        Those that are fitted.
+    facts : dict
+        The rule and what it keeps, as summary.json has them.
+    """
 
     vessels: Levels
     kept: Flags
@@ -87,12 +113,41 @@ class Omissions(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """The columns of a model. Its factors come as vessel, year, stratum and then the further ones.
+    """The columns of a model, and the part that each plays.
 
-    Any of the three may be absent, so find a factor by `with_role`, whose answer may be 0.
+    A term is known by its position in `term_names`: the factors, the straight covariates, then the curves.
 
-    covariates has a name for every slope: the straight covariates, and then the columns of each curve. The
-    position of a term is its place in term_names, where a curve counts once.
+    Attributes
+    ----------
+    catch : str
+        The column of catches.
+    effort, weights : str or None
+        The columns of effort and of prior weights.
+    terms : tuple of Term
+        The factors: vessel, year, stratum and then the further ones. Any of the three may be absent, so find
+        one by `with_role`, whose answer may be 0.
+    covariates : tuple of str
+        A name for every slope: the straight covariates, and then the columns of each curve.
+    curves : tuple of Curve
+        The splines and polynomials.
+    creep : float
+        The yearly rate at which effort grows more efficient.
+    core : Core or None
+        The core fleet, if only that is fitted.
+    random : tuple of int
+        The factors whose effects are drawn from a normal distribution.
+    reml : bool
+        Whether their variances are estimated by REML, or else by ML.
+    mean_year : ByVessel or None
+        Mundlak's covariate, named MEAN_YEAR among `covariates`.
+    counts : bool
+        Whether the catch must be a whole number.
+    positive_only : tuple of str
+        The names of the terms that a delta model's presence leaves out.
+    omitted : tuple of str
+        The same, in the design of the presence part itself.
+    ignored_weights : str or None
+        A column of weights that this part does not use.
     """
 
     catch: str
@@ -103,13 +158,13 @@ class ModelSpec:
     curves: tuple[Curve, ...] = ()
     creep: float = 0.0
     core: Core | None = field(default=None, compare=False)
-    random: tuple[int, ...] = ()  # the factors whose effects are drawn from a normal law
+    random: tuple[int, ...] = ()
     reml: bool = True
-    mean_year: ByVessel | None = field(default=None, compare=False)  # Mundlak's covariate, named MEAN_YEAR
-    counts: bool = False  # whether the catch must be a whole number
-    positive_only: tuple[str, ...] = ()  # the names of the terms that a delta model's presence leaves out
-    omitted: tuple[str, ...] = ()  # the same, in the design of the presence part itself
-    ignored_weights: str | None = None  # a column of weights that this part does not use
+    mean_year: ByVessel | None = field(default=None, compare=False)
+    counts: bool = False
+    positive_only: tuple[str, ...] = ()
+    omitted: tuple[str, ...] = ()
+    ignored_weights: str | None = None
 
     @classmethod
     def of(
@@ -155,7 +210,8 @@ class ModelSpec:
         """Return the design in which these terms are random. One that it lacks is added."""
         if not isinstance(named, Iterable) or not isinstance(reml, bool | np.bool_):
             raise InputError("random must be a column or a list of columns to cross, and reml True or False.")
-        terms, random = list(self.terms), []
+        terms = list(self.terms)
+        random = []
         for entry in [named] if isinstance(named, str) else named:
             columns = column_names("random", entry)
             found = [k for k, term in enumerate(terms) if set(term.columns) == set(columns)]
@@ -232,11 +288,11 @@ class ModelSpec:
         return [*(term.name for term in self.terms), *self.straight, *(curve.name for curve in self.curves)]
 
     def curve_at(self, term: int) -> Curve | None:
-        place = term - len(self.terms) - len(self.straight)
-        return self.curves[place] if place >= 0 else None
+        position = term - len(self.terms) - len(self.straight)
+        return self.curves[position] if position >= 0 else None
 
     def slopes_of(self, term: int) -> list[int]:
-        """Return the places among `covariates` of a term's slopes. A factor has none."""
+        """Return the positions among `covariates` of a term's slopes. A factor has none."""
         if curve := self.curve_at(term):
             return [self.covariates.index(name) for name in curve.names]
         return [term - len(self.terms)] if term >= len(self.terms) else []
@@ -302,6 +358,7 @@ class ModelSpec:
 
 
 def column_names(option: str, named: object, least: int = 1) -> tuple[str, ...]:
+    """Return the names that an option gives, of which there must be at least `least`."""
     names = tuple(named) if isinstance(named, list | tuple) else (named,)
     if len(names) < least or not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must be the name of a column, or a list of names.")

@@ -1,4 +1,4 @@
-"""Sums with their labels. Batches, files and partitions each give a Tally, and tallies merge."""
+"""Sums with their labels, or tallies. Each batch, file or partition gives one, and they merge with +."""
 
 from __future__ import annotations
 
@@ -17,7 +17,19 @@ from fishpower.tables.source import Source
 
 @dataclass(frozen=True)
 class LabelledCrossProducts:
-    sums: CrossProducts | None  # None until a row is kept; after that every level has rows
+    """The cross-products of some rows, with the labels of their levels.
+
+    Attributes
+    ----------
+    sums : CrossProducts or None
+        None until a row is kept. After that every level has rows.
+    levels : list of Levels
+        Of each factor, in ascending order of the labels as they were read.
+    dropped : Dropped
+        The rows that were not summed.
+    """
+
+    sums: CrossProducts | None
     levels: list[Levels]
     dropped: Dropped
 
@@ -65,6 +77,7 @@ def _add_tallies(tallies: Iterable[LabelledCrossProducts]) -> LabelledCrossProdu
 
 
 def tally_of(hauls: Batches[CleanBatch]) -> LabelledCrossProducts:
+    """Return the sums of all the batches, in one pass."""
     return hauls.map_reduce(partial(LabelledCrossProducts.of, threads=hauls.threads), _add_tallies)
 
 
@@ -81,8 +94,8 @@ def _add_both(pairs: Iterable[tuple[LabelledCrossProducts, float]]) -> tuple[Lab
     logs: list[float] = []
 
     def tallies() -> Iterator[LabelledCrossProducts]:
-        for tally, own in pairs:
-            logs.append(own)
+        for tally, log_weights in pairs:
+            logs.append(log_weights)
             yield tally
 
     return _add_tallies(tallies()), sum(logs)

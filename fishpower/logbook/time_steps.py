@@ -1,6 +1,6 @@
-"""The levels of the year's term as steps of time.
+"""The levels of the year's term as steps of time, and effort creep over them.
 
-Effort creep: a unit of effort is taken to catch 1 + rate times as much each year as the year before.
+With creep, a unit of effort is taken to catch 1 + rate times as much each year as the year before.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ _Sums = TypeVar("_Sums", bound=ByLevel)
 
 
 def in_time_order(term: Term, levels: Levels) -> tuple[Levels, Ints]:
-    """Return a year's levels in order of time, and the new place of each. Other terms' stay as they are.
+    """Return a year's levels in order of time, and the new index of each. Other terms' stay as they are.
 
     Labels are kept ascending while batches are merged, which puts April before January. So this comes last.
     """
@@ -34,10 +34,10 @@ def in_time_order(term: Term, levels: Levels) -> tuple[Levels, Ints]:
 def sums_in_time_order(design: ModelSpec, levels: list[Levels], sums: _Sums) -> tuple[list[Levels], _Sums]:
     if (year := design.with_role("year")) is None:
         return levels, sums
-    ordered, places = in_time_order(design.terms[year], levels[year])
-    if (np.diff(places) > 0).all():
+    ordered, indices = in_time_order(design.terms[year], levels[year])
+    if (np.diff(indices) > 0).all():
         return levels, sums
-    return [*levels[:year], ordered, *levels[year + 1 :]], sums.renamed(year, places, ordered.size)
+    return [*levels[:year], ordered, *levels[year + 1 :]], sums.renamed(year, indices, ordered.size)
 
 
 def whole_years(term: Term, levels: Levels) -> Ints:
@@ -68,6 +68,6 @@ def log_creep(rate: float, year: Term, years: Levels, fitted: Levels | None = No
     if not rate:
         return np.zeros(years.size)
     # Read together, since a few steps alone may not show whether they are quarters or months.
-    both, (own, first) = unite([years, years if fitted is None else fitted])
+    both, (of_years, of_fitted) = unite([years, years if fitted is None else fitted])
     times = read_timing(both.parts, year.columns, "Effort creep").times
-    return np.log1p(rate) * (times[own] - times[first].min())
+    return np.log1p(rate) * (times[of_years] - times[of_fitted].min())

@@ -41,11 +41,49 @@ def reduce(
     grouped: bool = False,
     threads: int | None = None,
 ) -> Reduction:
-    """Eliminate the vessels of one fleet from the lognormal model. The arguments are those of `fit`.
+    """Eliminate the vessels of one fleet from the lognormal model.
 
     H = E22 - sum b b' / w and its right side add over disjoint sets of vessels, so they are all that
-    `combine` needs. All the rows of a vessel must be in one reduction. Random terms are refused.
+    `combine` needs. All the rows of a vessel must be in one reduction.
 
+    Parameters
+    ----------
+    data : path, DataFrame or any other table that `fit` takes
+        The logbook, with one row a haul.
+    catch : str, default "catch"
+        The column of catches. Zero catches are dropped and counted.
+    catches : path or DataFrame, optional
+        A second table, with any number of rows a haul, that holds `catch`.
+    tow : str or list of str, optional
+        The columns that name a haul, as in `fit`.
+    effort : str or None, default "effort"
+        The column of effort. With None, `catch` is already a rate.
+    vessel : str or list of str, default "vessel"
+        The column of vessels, or the columns to cross. No other term may use it.
+    stratum : str, list of str or None, default "stratum"
+        The column of strata, or the columns to cross.
+    year : str or list of str, optional
+        The column of years, or a year and its quarter or month. An index needs it.
+    factors : str, or list of str or of lists of str, optional
+        Further factors. An inner list is crossed.
+    covariates : str or list of str, optional
+        Columns that enter as straight lines.
+    weights : str, optional
+        The column of weights, which are inverse to the rows' variances.
+    random : str or list of str, optional
+        Refused: random terms cannot be pooled.
+    grouped : bool, default False
+        Whether the rows come vessel by vessel, so that each vessel can be eliminated as it ends.
+    threads : int, optional
+        The most threads to use. The default is that of `fit`.
+
+    Returns
+    -------
+    Reduction
+        What the fleet sends to the pool. It names no vessel and holds no row.
+
+    Examples
+    --------
     >>> import fishpower as fp
     >>> fp.reduce(fp.simulate_fleet(vessels=30, rng=1).logbook, year="year").n_vessels
     30
@@ -85,8 +123,8 @@ def reduce(
         sums, levels = tally.finish(source)
         fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
-    for doubt in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):
-        warn(doubt)
+    for message in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):
+        warn(message)
     return reduction
 
 
@@ -99,6 +137,20 @@ def combine(
     The index, the other effects, the rank and the classical errors are those of the pooled rows. Each fleet
     then gets its own vessels from `powers(data=its logbook)`.
 
+    Parameters
+    ----------
+    reductions : iterable of Reduction or of paths
+        What `reduce` returned, or the files that `Reduction.save` wrote.
+    threads : int, optional
+        The most threads to use. The default is that of `fit`.
+
+    Returns
+    -------
+    PooledFit
+        The fit of all the fleets together.
+
+    Examples
+    --------
     >>> import fishpower as fp
     >>> logbook = fp.simulate_fleet(rng=1).logbook
     >>> fleets = [logbook.filter(logbook["vessel"] < "V20"), logbook.filter(logbook["vessel"] >= "V20")]
@@ -110,23 +162,23 @@ def combine(
     if not given:
         raise InputError("There is no reduction to combine. Give a list of them, or of their files.")
     names = [
-        f"reduction {k}" + ("" if isinstance(own, Reduction) else f" ({own})")
-        for k, own in enumerate(given, 1)
+        f"reduction {k}" + ("" if isinstance(entry, Reduction) else f" ({entry})")
+        for k, entry in enumerate(given, 1)
     ]
-    fleets = [model_of(_loaded(own)) for own in given]
+    fleets = [model_of(_loaded(entry)) for entry in given]
     total = fleets[0]
     for name, fleet in zip(names[1:], fleets[1:], strict=True):
-        if _model(fleet.design) != _model(total.design):
+        if _shared_terms(fleet.design) != _shared_terms(total.design):
             raise InputError(
                 f"The models differ: {names[0]} is of {_described(total.design)}, and {name} of "
                 f"{_described(fleet.design)}. Reduce every logbook with the same columns and names."
             )
         total += fleet
 
-    own_sums = [
+    fleet_sums = [
         align(total.levels, total.eliminated.sums, fleet.levels, fleet.eliminated.sums)[2] for fleet in fleets
     ]
-    for (first, one), (second, other) in combinations(zip(names, own_sums, strict=True), 2):
+    for (first, one), (second, other) in combinations(zip(names, fleet_sums, strict=True), 2):
         if same_rows(one, other):
             raise InputError(f"The same rows are given twice, as {first} and as {second}. Leave one out.")
     # A fleet's labels are spelled as in the pool, where 4 and 4.0 are one number already.
@@ -135,9 +187,9 @@ def combine(
             levels.take(margin.counts.nonzero()[0])
             for levels, margin in zip(total.levels, sums.margins, strict=True)
         ][1:]
-        for sums in own_sums
+        for sums in fleet_sums
     ]
-    members = [(fleet.design, sums) for fleet, sums in zip(fleets, own_sums, strict=True)]
+    members = [(fleet.design, sums) for fleet, sums in zip(fleets, fleet_sums, strict=True)]
     model = PooledModel(total, members, thread_count(threads), spelled_apart(total.design.terms[1:], labels))
     model.warn()
     return PooledFit(model)
@@ -153,7 +205,7 @@ def _loaded(given: object) -> Reduction:
     )
 
 
-def _model(design: ModelSpec) -> tuple[object, ...]:
+def _shared_terms(design: ModelSpec) -> tuple[object, ...]:
     """All of a design but the name of its vessel column, which each fleet may choose."""
     return design.catch, design.effort, design.terms[1:], design.covariates, design.weights
 

@@ -27,7 +27,8 @@ def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[
     """A batch's last vessel is held over."""
     seen: set[object] = set()
     met: list[Levels] = []
-    current, held = None, LabelledCrossProducts(None, [], Dropped())
+    current = None
+    held = LabelledCrossProducts(None, [], Dropped())
     for hauls in read_hauls(source, design, threads):
         codes = hauls.rows.factors[0].levels()
         firsts = np.flatnonzero(np.diff(codes, prepend=-1))
@@ -42,7 +43,8 @@ def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[
                 if vessel in seen:
                     raise _came_back(":".join(map(str, vessel)), f" at {_where(hauls, int(first))}")
                 seen.add(vessel)
-                current, boundary = vessel, first
+                current = vessel
+                boundary = first
         if len(firsts):
             met.append(runs)
         if boundary is None:
@@ -61,9 +63,9 @@ def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[
 
 def _check_spellings(vessels: Levels, source: Source) -> None:
     """Labels such as 7 and 7.0 prove to be one vessel only when the whole file has been read."""
-    settled, (places,) = unite([Levels(tuple(source.final_labels(part) for part in vessels.parts))])
-    if settled.size < vessels.size:
-        raise _came_back(settled.shown()[np.bincount(places).argmax()], " under another spelling")
+    final, (indices,) = unite([Levels(tuple(source.final_labels(part) for part in vessels.parts))])
+    if final.size < vessels.size:
+        raise _came_back(final.shown()[np.bincount(indices).argmax()], " under another spelling")
 
 
 def _where(hauls: CleanBatch, row: int) -> str:
@@ -78,6 +80,8 @@ def _came_back(vessel: object, where: str) -> InputError:
 
 
 def reduce_grouped(source: Source, design: ModelSpec, threads: int) -> ReducedFleet:
+    """Return the reduction of rows that come vessel by vessel, in one pass."""
+
     def reduced(tally: LabelledCrossProducts) -> tuple[ReducedFleet | None, Dropped]:
         if tally.sums is None:
             return None, tally.dropped

@@ -16,8 +16,8 @@ def spelled_apart(terms: tuple[Term, ...], fleets: list[list[Levels]]) -> list[s
     """Name the labels that fleets seem to spell in different ways, as when one has read "04" as a number."""
     found = []
     for k, term in enumerate(terms):
-        for place, column in enumerate(term.columns):
-            spelled = [set(map(str, levels[k].parts[place])) for levels in fleets]
+        for position, column in enumerate(term.columns):
+            spelled = [set(map(str, levels[k].parts[position])) for levels in fleets]
             alike: dict[object, set[str]] = {}
             for label in sorted(set().union(*spelled)):
                 alike.setdefault(_without_spelling(label), set()).add(label)
@@ -25,7 +25,7 @@ def spelled_apart(terms: tuple[Term, ...], fleets: list[list[Levels]]) -> list[s
             pairs = [
                 " and ".join(repr(printable(label)) for label in sorted(labels))
                 for labels in alike.values()
-                if len(labels) > 1 and not any(labels <= own for own in spelled)
+                if len(labels) > 1 and not any(labels <= of_fleet for of_fleet in spelled)
             ]
             if pairs:
                 found.append(

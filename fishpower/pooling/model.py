@@ -28,13 +28,27 @@ from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.families import NamedFamily
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.pooling.grouped import reduce_grouped, whole_vessels
-from fishpower.pooling.recovery import Recovery
+from fishpower.pooling.recovery import RecoveredVessels
 from fishpower.pooling.reduction import ReducedFleet
 from fishpower.tables.source import Source
 
 
 class PooledModel(EffectModel):
-    """Factor 0, the vessels, has effects only in what `with_vessels` returns."""
+    """The lognormal model solved from H. Factor 0, the vessels, has effects only after `with_vessels`.
+
+    Attributes
+    ----------
+    total : ReducedFleet
+        The sum of the reductions, with its years in order of time.
+    fleets : list of (ModelSpec, CrossProducts)
+        The design and the sums of each reduction, by which a fleet's logbook is recognised.
+    linear : PooledLinearModel
+        The solved normal equations.
+    n_vessels : int
+        The vessels of all the fleets.
+    recovery : RecoveredVessels or None
+        The vessels of one fleet, once its logbook has been given.
+    """
 
     report = "logbook.pooled"
     family = NamedFamily.of("lognormal")
@@ -45,46 +59,55 @@ class PooledModel(EffectModel):
         total: ReducedFleet,
         fleets: list[tuple[ModelSpec, CrossProducts]],
         threads: int,
-        spelling_doubts: Sequence[str] = (),
+        spelling_warnings: Sequence[str] = (),
     ) -> None:
         fleets = [(design, sums_in_time_order(design, total.levels, sums)[1]) for design, sums in fleets]
         levels, eliminated = sums_in_time_order(total.design, total.levels, total.eliminated)
         total = replace(total, levels=levels, eliminated=eliminated)
-        self.total, self.fleets, self._spelling_doubts = total, fleets, spelling_doubts
-        self.design, self.levels, self.as_pandas = total.design, total.levels, total.as_pandas
+        self.total = total
+        self.fleets = fleets
+        self._spelling_warnings = spelling_warnings
+        self.design = total.design
+        self.levels = total.levels
+        self.as_pandas = total.as_pandas
         self.linear = linear = PooledLinearModel(total.eliminated, threads)
-        self.n_obs, self.dropped = total.eliminated.sums.n, total.dropped
+        self.n_obs = total.eliminated.sums.n
+        self.dropped = total.dropped
         self.n_vessels = total.eliminated.n_vessels
-        self.rank, self.df_residual, self.rss = linear.rank, linear.df_residual, linear.rss
+        self.rank = linear.rank
+        self.df_residual = linear.df_residual
+        self.rss = linear.rss
         self.sigma2 = self.rss / self.df_residual if self.df_residual else float("nan")
-        self.recovery: Recovery | None = None
+        self.recovery: RecoveredVessels | None = None
 
     def with_logbook(self, source: Source) -> PooledModel:
         """Return the model with the vessels of one fleet, from the logbook that it reduced."""
         # The fleets may have had different names for their vessel column.
         designs = [design for design, _ in self.fleets]
-        design = next((own for own in designs if all(map(source.has, own.terms[0].columns))), designs[0])
+        design = next(
+            (candidate for candidate in designs if all(map(source.has, candidate.terms[0].columns))),
+            designs[0],
+        )
         tally = tally_of(read_hauls(source, design, self.linear.threads))
         return self.with_vessels(
             source, Batches.held([LabelledCrossProducts(*tally.finish(source), tally.dropped)], 1)
         )
 
     def with_vessels(self, source: Source, vessels: Batches[LabelledCrossProducts]) -> PooledModel:
-        recovery = Recovery(
+        """Return a copy of the model that has these vessels, which must be all those of one fleet."""
+        recovery = RecoveredVessels(
             self.linear, self.total.levels, [sums for _, sums in self.fleets], source, vessels
         )
         model = copy(self)
-        model.recovery, model.levels, model.as_pandas = (
-            recovery,
-            [recovery.levels, *self.levels[1:]],
-            source.is_pandas,
-        )
-        for doubt in model.split_warnings([0]):
-            warn(doubt)
+        model.recovery = recovery
+        model.levels = [recovery.levels, *self.levels[1:]]
+        model.as_pandas = source.is_pandas
+        for message in model.split_warnings([0]):
+            warn(message)
         return model
 
     @property
-    def _vessels(self) -> Recovery:
+    def _vessels(self) -> RecoveredVessels:
         if self.recovery is None:
             raise InputError(
                 "A pooled fit holds no vessel. Each fleet gets its own from powers(data=its logbook)."
@@ -101,8 +124,8 @@ class PooledModel(EffectModel):
         return 1 if other is None else self.total.eliminated.laplacian(other, 1).n_components
 
     def _block(self, term: int) -> slice:
-        place = self.linear.slopes.start + term - len(self.levels)
-        return self.linear.blocks[term] if self.is_factor(term) else slice(place, place + 1)
+        position = self.linear.slopes.start + term - len(self.levels)
+        return self.linear.blocks[term] if self.is_factor(term) else slice(position, position + 1)
 
     def groups(self, term: int) -> Ints:
         if not self.is_factor(term):
@@ -119,7 +142,8 @@ class PooledModel(EffectModel):
         return Effects(term, self.labels(term), values, self.convention(term, reference))
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
-        term, lambdas = effects.term, effects.chosen.lambdas
+        term = effects.term
+        lambdas = effects.chosen.lambdas
         unit = (
             contrast_variances(self.linear, self._block(term), lambdas)
             if term
@@ -146,7 +170,7 @@ class PooledModel(EffectModel):
         return [
             *row_warnings(self.design, self.levels, self.dropped, self.n_obs),
             *(end.warning for end in self.incomplete),
-            *self._spelling_doubts,
+            *self._spelling_warnings,
             *self.split_warnings(range(1, len(self.levels))),
             *messages.aliased_covariates([name for name, estimable in known if not estimable]),
             *[messages.NEARLY_DEPENDENT] * self.linear.system.nearly_dependent,
@@ -168,9 +192,15 @@ class PooledModel(EffectModel):
 
 
 class GroupedModel(PooledModel):
-    """Estimates and classical errors keep to the memory of H; the powers reread the rows, vessel by vessel.
+    """The fit of one logbook whose rows come vessel by vessel.
 
+    Estimates and classical errors keep to the memory of H; the powers reread the rows, vessel by vessel.
     Whatever else a fit offers needs the cells or the rows, and comes from an ordinary fit made on first use.
+
+    Attributes
+    ----------
+    source : Source
+        The logbook.
     """
 
     def __init__(self, source: Source, design: ModelSpec, threads: int) -> None:

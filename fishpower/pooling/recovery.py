@@ -24,11 +24,22 @@ from fishpower.tables.source import Source
 _Sum = TypeVar("_Sum")
 
 
-class Recovery:
+class RecoveredVessels:
     """The vessels of one fleet in a pool, in the order of their labels.
 
-    vessels are tallies of whole vessels. members are the fleets that were pooled: the errors hold only if
-    these rows are one of them, so every pass checks that. A few numbers a vessel are all that is kept.
+    It is made from `vessels`, which are tallies of whole vessels. `members` are the fleets that were pooled:
+    the errors hold only if these rows are one of them, so every pass checks that.
+
+    Attributes
+    ----------
+    levels : Levels
+        The vessels' labels.
+    counts, weights : ndarray, (vessels,)
+        The rows of each, and their total weight.
+    effects : ndarray of float, (vessels,)
+        The log powers, before any reference.
+    groups : ndarray of int, (vessels,)
+        Each one's group of comparable vessels.
     """
 
     def __init__(
@@ -39,13 +50,18 @@ class Recovery:
         source: Source,
         vessels: Batches[LabelledCrossProducts],
     ) -> None:
-        self._pool, self._pool_levels, self._members = pool, levels, members
-        self._source, self._vessels = source, vessels
+        self._pool = pool
+        self._pool_levels = levels
+        self._members = members
+        self._source = source
+        self._vessels = vessels
         labels, *figures = zip(*self._pass(_figures), strict=True)
-        self._as_read, places = unite(labels)
-        self.levels, (self._settled,) = unite([Levels(tuple(map(source.final_labels, self._as_read.parts)))])
-        order = np.argsort(self._settled[np.concatenate(places)])
-        self.counts, self.weights, self.effects, probes = (np.concatenate(own)[order] for own in figures)
+        self._as_read, indices = unite(labels)
+        self.levels, (self._final_index,) = unite(
+            [Levels(tuple(map(source.final_labels, self._as_read.parts)))]
+        )
+        order = np.argsort(self._final_index[np.concatenate(indices)])
+        self.counts, self.weights, self.effects, probes = (np.concatenate(parts)[order] for parts in figures)
         self.groups = comparable_groups(probes, self.counts)
 
     def _pass(self, function: Callable[[Levels, LinearModel], _Sum]) -> _Sum:
@@ -55,9 +71,9 @@ class Recovery:
             if (sums := tally.sums) is None:
                 return None
             for factor, pooled in enumerate(self._pool_levels[1:], 1):
-                if (places := pooled.find(tally.levels[factor])).min() < 0:
+                if (indices := pooled.find(tally.levels[factor])).min() < 0:
                     raise self._not_a_member()
-                sums = sums.renamed(factor, places, pooled.size)
+                sums = sums.renamed(factor, indices, pooled.size)
             return without_vessels(sums), function(tally.levels[0], self._pool.with_vessels(sums))
 
         found = self._vessels.map_reduce(of_tally)
@@ -75,35 +91,38 @@ class Recovery:
         """Return the diagonal of R G11 R'. G11 lambda takes one pass to gather and one to hand back."""
         diagonal, product = np.full((2, len(lambdas)), np.nan)
 
-        def places_of(vessels: Levels) -> Array:
-            if (places := self._as_read.find(vessels)).min() < 0:
+        def indices_of(vessels: Levels) -> Array:
+            if (indices := self._as_read.find(vessels)).min() < 0:
                 raise self._not_a_member()
-            return self._settled[places]
+            return self._final_index[indices]
 
         def gather(vessels: Levels, model: LinearModel) -> Floats:
-            own = lambdas[places_of(vessels), None]
-            return model.eliminated_from(np.pad(own, ((0, self._pool.size), (0, 0))))
+            weights = lambdas[indices_of(vessels), None]
+            return model.eliminated_from(np.pad(weights, ((0, self._pool.size), (0, 0))))
 
         def hand_back(
             solved: Floats, vessels: Levels, model: LinearModel
         ) -> list[tuple[Array, Floats, Floats]]:
-            places, boats = places_of(vessels), model.blocks[0]
+            indices = indices_of(vessels)
+            block = model.blocks[0]
             return [
                 (
-                    places,
-                    model.inverse_diagonal(boats),
-                    model.back_substitute(solved, lambdas[places, None])[boats, 0],
+                    indices,
+                    model.inverse_diagonal(block),
+                    model.back_substitute(solved, lambdas[indices, None])[block, 0],
                 )
             ]
 
         with serial_blas:
-            for places, *own in self._pass(partial(hand_back, self._pool.system.solve(self._pass(gather)))):
-                diagonal[places], product[places] = own
+            solved = self._pool.system.solve(self._pass(gather))
+            for indices, *entries in self._pass(partial(hand_back, solved)):
+                diagonal[indices], product[indices] = entries
         if np.isnan(diagonal).any():
             raise self._not_a_member()
         return recentred_diagonal(diagonal, product, lambdas)
 
 
 def _figures(vessels: Levels, model: LinearModel) -> list[tuple[Levels, Array, Floats, Floats, Floats]]:
-    boats, margin = model.blocks[0], model.sums.margins[0]
-    return [(vessels, margin.counts, margin.weights, model.coefficients[boats], model.null_probes[boats])]
+    block = model.blocks[0]
+    margin = model.sums.margins[0]
+    return [(vessels, margin.counts, margin.weights, model.coefficients[block], model.null_probes[block])]

@@ -24,11 +24,28 @@ FLEET = Levels((np.zeros(1, np.int64),))
 
 @dataclass(frozen=True)
 class ReducedFleet(Model):
+    """One fleet, or a sum of fleets, with the vessels eliminated.
+
+    Attributes
+    ----------
+    design : ModelSpec
+        The model's columns.
+    levels : list of Levels
+        Of each factor, with FLEET in place of the vessels.
+    eliminated : Eliminated
+        H, its right side and the sums by level.
+    dropped : Dropped
+        The rows that were not reduced.
+    as_pandas : bool
+        Whether the data came as pandas. A file does not keep it.
+    notes : sequence of str
+        How the data were read. A file does not keep them.
+    """
+
     design: ModelSpec
     levels: list[Levels]
     eliminated: Eliminated
     dropped: Dropped
-    # Of the data that it was made from; a file keeps neither.
     as_pandas: bool = False
     notes: Sequence[str] = ()
 
@@ -57,27 +74,58 @@ class ReducedFleet(Model):
 class Reduction(ModelResult[ReducedFleet]):
     """What `reduce` returns: H, z, and counts by level. It holds no vessel label and no row.
 
-    n_obs rows of n_vessels vessels went in, and `dropped` counts the other rows by reason.
+    Attributes
+    ----------
+    n_obs : int
+        The rows that went in.
+    n_vessels : int
+        The vessels that were eliminated.
+    dropped : dict of str to int
+        The other rows, by reason.
     """
 
     def __init__(self, model: ReducedFleet) -> None:
         super().__init__(model)
-        self.n_obs, self.n_vessels = model.eliminated.sums.n, model.eliminated.n_vessels
+        self.n_obs = model.eliminated.sums.n
+        self.n_vessels = model.eliminated.n_vessels
         self.dropped = dict(model.dropped)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the reduction to a file, whole or not at all."""
+        """Write the reduction to a file, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
         fleet = self._model
         write_reduction(path, fleet.design, fleet.levels, fleet.eliminated, fleet.dropped)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Reduction:
-        """Read a file that `save` wrote, in this release or an earlier one."""
+        """Read a file that `save` wrote, in this release or an earlier one.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to read.
+
+        Returns
+        -------
+        Reduction
+            The reduction that was saved.
+        """
         design, levels, eliminated, dropped = read_reduction(path)
         return cls(ReducedFleet(design, [FLEET, *levels], eliminated, dropped))
 
     def summary(self) -> Summary:
-        """Return the model, the rows kept and dropped, and the numbers of levels, as text."""
+        """Describe the reduction.
+
+        Returns
+        -------
+        Summary
+            The model, the rows kept and dropped, and the numbers of levels, as text.
+        """
         fleet = self._model
         named = zip(fleet.design.terms[1:], fleet.levels[1:], strict=True)
         return Summary.of(
@@ -88,7 +136,7 @@ class Reduction(ModelResult[ReducedFleet]):
                 ("Rows", f"{self.n_obs:,} reduced, {sum(self.dropped.values()):,} dropped"),
                 *dropped_lines(fleet.facts()),
                 ("Vessels", f"{self.n_vessels:,}, eliminated"),
-                *(("Levels", f"{term.name} {own.size:,}") for term, own in named),
+                *(("Levels", f"{term.name} {levels.size:,}") for term, levels in named),
             ],
         )
 

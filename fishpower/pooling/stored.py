@@ -41,8 +41,10 @@ def write_reduction(
     eliminated: Eliminated,
     dropped: Dropped,
 ) -> None:
+    """Write the file, whole or not at all."""
     levels, eliminated = relabel(levels, eliminated, unranked)  # the format has no ordered categories
-    sums, upper = eliminated.sums, eliminated.upper
+    sums = eliminated.sums
+    upper = eliminated.upper
     upper.sum_duplicates()
     header: dict[str, object] = {
         "catch": design.catch,
@@ -50,15 +52,15 @@ def write_reduction(
         "weights": design.weights,
         "covariates": design.covariates,
         "terms": [{"role": term.role, "columns": term.columns} for term in design.terms],
-        "levels": [[_labels_as_json(part) for part in own.parts] for own in levels[1:]],
+        "levels": [[_labels_as_json(part) for part in factor.parts] for factor in levels[1:]],
         "vessels": eliminated.n_vessels,
         "dropped": dict(dropped),
         "entries": int(upper.nnz),
     }
     if (year := design.with_role("year")) is not None and (lost := dropped.lost_years(levels[year])):
         header["lost_years"] = {
-            reason: [_labels_as_json(part) for part in unite([_plain(own)])[0].parts]
-            for reason, own in lost.items()
+            reason: [_labels_as_json(part) for part in unite([_plain(years)])[0].parts]
+            for reason, years in lost.items()
         }
     arrays = [(sums.shift, "<f8"), (sums.gram, "<f8")]
     for factor, margin in enumerate(sums.margins):
@@ -105,7 +107,8 @@ def read_reduction(path: str | os.PathLike[str]) -> tuple[ModelSpec, list[Levels
             "release reads. Upgrade fishpower."
         )
     try:
-        body, digest = rest[:-_DIGEST_SIZE], rest[-_DIGEST_SIZE:]
+        body = rest[:-_DIGEST_SIZE]
+        digest = rest[-_DIGEST_SIZE:]
         _require(
             version == b"1" and hashlib.sha256(first_line + body).digest() == digest, "its checksum is wrong"
         )
@@ -129,8 +132,8 @@ def _require(holds: object, otherwise: str) -> None:
         raise ValueError(otherwise)
 
 
-def _count(value: object, least: int) -> int:
-    if type(value) is not int or not least <= value < 2**62:
+def _count(value: object, minimum: int) -> int:
+    if type(value) is not int or not minimum <= value < 2**62:
         raise ValueError("a count is out of range")
     return value
 
@@ -153,7 +156,8 @@ def _design(header: dict[str, Any]) -> ModelSpec:
 
 
 def _labels(stored: dict[str, Any]) -> Array:
-    kind, values = stored["type"], stored["values"]
+    kind = stored["type"]
+    values = stored["values"]
     if kind == "text":
         _require(isinstance(values, list) and all(value.encode() for value in values), "a label is empty")
         return np.array(values, object)
@@ -179,15 +183,16 @@ def _levels(term: Term, stored: list[Any]) -> Levels:
 
 def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Levels], Eliminated, Dropped]:
     design = _design(header)
-    levels = [_levels(term, own) for term, own in zip(design.terms[1:], header["levels"], strict=True)]
+    levels = [_levels(term, parts) for term, parts in zip(design.terms[1:], header["levels"], strict=True)]
     lost = header.get("lost_years", {})
     year = design.terms[design.with_role("year") or 0]
     _require(not lost or year.role == "year", "it has lost years and no year")
     dropped = Dropped(
         {reason: _count(rows, 1) for reason, rows in header["dropped"].items()},
-        {reason: _levels(Term("year", year.columns[: len(own)]), own) for reason, own in lost.items()},
+        {reason: _levels(Term("year", year.columns[: len(parts)]), parts) for reason, parts in lost.items()},
     )
-    offset, q = 0, len(design.covariates) + 1
+    offset = 0
+    n_numbers = len(design.covariates) + 1
 
     def take(kind: str, *shape: int) -> Array:
         nonlocal offset
@@ -196,18 +201,25 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Level
         _require(np.isfinite(array).all(), "a number is not finite")
         return array.astype(kind[1:]).reshape(shape)
 
-    shift, gram = take("<f8", q), take("<f8", q, q)
+    shift = take("<f8", n_numbers)
+    gram = take("<f8", n_numbers, n_numbers)
     margins = []
-    for factor, size in enumerate([1, *(own.size for own in levels)]):
-        counts, weights = take("<i8", size), take("<f8", size)
-        totals = take("<f8", size, q) if _stores_totals(design, factor) else np.zeros((size, q))
+    for factor, size in enumerate([1, *(labels.size for labels in levels)]):
+        counts = take("<i8", size)
+        weights = take("<f8", size)
+        totals = (
+            take("<f8", size, n_numbers) if _stores_totals(design, factor) else np.zeros((size, n_numbers))
+        )
         margins.append(Margin(counts, weights, totals))
         _require((counts > 0).all() and (weights > 0).all(), "a level has no rows")
         _require(_count(sum(counts.tolist()), 1) == margins[0].counts[0], "its counts disagree")
         _require(np.isclose(weights.sum(), margins[0].weights[0], rtol=1e-6, atol=0), "its weights disagree")
 
-    side, entries = sum(own.size for own in levels) + q, _count(header["entries"], 0)
-    starts, columns, values = take("<i8", side + 1), take("<i4", entries), take("<f8", entries)
+    side = sum(labels.size for labels in levels) + n_numbers
+    entries = _count(header["entries"], 0)
+    starts = take("<i8", side + 1)
+    columns = take("<i4", entries)
+    values = take("<f8", entries)
     _require(offset == len(stored), "its length is wrong")
     _require(
         starts[0] == 0 <= starts.min() and starts[-1] == entries and (np.diff(starts) >= 0).all(),
@@ -225,7 +237,9 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Level
         (np.abs(values) <= 1.001 * size[rows] * size[columns]).all() and np.isfinite(size).all(),
         "H is too large",
     )
-    factor_of = np.repeat(np.arange(len(levels) + q), [*(own.size for own in levels), *[1] * q])
+    factor_of = np.repeat(
+        np.arange(len(levels) + n_numbers), [*(labels.size for labels in levels), *[1] * n_numbers]
+    )
     _require(
         (values[(factor_of[rows] == factor_of[columns]) & (rows != columns)] <= 0).all(), "a link is positive"
     )

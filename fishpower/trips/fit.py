@@ -13,7 +13,7 @@ from fishpower.trips.model import TripModel
 from fishpower.trips.reading import gather_trips
 from fishpower.trips.result import TripFit
 from fishpower.trips.solver import solve_trips
-from fishpower.trips.system import Problem, scale_named
+from fishpower.trips.system import ScaleName, TripProblem, scale_named
 
 
 @records_call("fp.fit_trips")
@@ -28,7 +28,7 @@ def fit_trips(
     catches: Data | None = None,
     tow: Columns | None = None,
     year: Columns | None = None,
-    scale: str = "log",
+    scale: ScaleName = "log",
     weights: str | None = None,
     sum_catch: bool = False,
     max_iterations: int = 200,
@@ -36,23 +36,53 @@ def fit_trips(
 ) -> TripFit:
     """Fit catch[trip] = P[vessel] D[year] sum_j A_j time[trip, j], with A_j >= 0.
 
-    data has one row a trip and stratum, with the time fished there. catch is the trip's total, repeated on
-    each of its rows or given on just one; with sum_catch it is the sum of the rows. The vessel, the year and
-    the weight are the trip's too. trip, vessel and stratum may be lists of columns to cross.
+    The model is that of Annex B of Laurec and Perodou (1987). Prefer the Poisson or the gamma scale, with
+    robust errors: the log scale credits long trips with power when hauls are skewed.
 
-    catches is a second table, with any number of rows a trip, that holds `catch` and the columns of `trip`.
-    A trip's rows there are added up, and a trip with none caught 0. With tow, the tables are joined haul by
-    haul as in `fit`, and a trip's catch is that of its hauls together.
+    Parameters
+    ----------
+    data : path, DataFrame or any other table that `fit` takes
+        One row a trip and stratum, with the time fished there. The vessel, the year and the weight are the
+        same on all the rows of a trip.
+    trip : str or list of str, default "trip"
+        The column that names a trip, or the columns to cross.
+    vessel : str or list of str, default "vessel"
+        The column of vessels, or the columns to cross.
+    stratum : str or list of str, default "stratum"
+        The column of strata, or the columns to cross.
+    time : str, default "time"
+        The column of the time fished in the row's stratum.
+    catch : str, default "catch"
+        The column of the trip's total catch, repeated on each of its rows or given on just one.
+    catches : path or DataFrame, optional
+        A second table, with any number of rows a trip, that holds `catch` and the columns of `trip`. A trip's
+        rows there are added up, and a trip with none caught 0.
+    tow : str or list of str, optional
+        The columns that name a haul. The tables are then joined haul by haul as in `fit`, and a trip's catch
+        is that of its hauls together.
+    year : str or list of str, optional
+        The column of years, or a year and its quarter or month. An index needs it.
+    scale : {"log", "poisson", "gamma", "natural"}, default "log"
+        "poisson" (quasi-Poisson) and "gamma" fit the mean catch: a trip of weight m has the variance
+        sigma^2 fitted / m and sigma^2 fitted^2 / m. "log" is least squares on the logarithm of both sides,
+        and "natural" (also spelled "linear" or "raw") on the catch itself, both with the variance
+        sigma^2 / m. The log and gamma scales drop trips that caught nothing.
+    weights : str, optional
+        The column of the trips' weights, m.
+    sum_catch : bool, default False
+        Whether each row holds a part of the catch, so that a trip's is the sum of its rows.
+    max_iterations : int, default 200
+        A fit that has not converged within so many is an InputError.
+    threads : int, optional
+        The most threads to use. The default is that of `fit`.
 
-    scale="poisson" (quasi-Poisson) and scale="gamma" fit the mean catch. A trip of weight m has the variance
-    sigma^2 fitted / m and sigma^2 fitted^2 / m. Prefer them, with robust errors: scale="log", which is least
-    squares on the logarithm of both sides, credits long trips with power when hauls are skewed.
-    scale="natural" (also spelled "linear" or "raw") is least squares on the catch itself. On these two the
-    variance is sigma^2 / m. The log and gamma scales drop trips that caught nothing. A fit that has not
-    converged within max_iterations is an InputError.
+    Returns
+    -------
+    TripFit
+        The powers P, the index D and the densities A.
 
-    The model is that of Annex B of Laurec and Perodou (1987).
-
+    Examples
+    --------
     >>> rows = {
     ...     "trip": [1, 2, 3, 3, 4], "vessel": list("AABBB"), "stratum": list("xyxyx"),
     ...     "time": [1, 1, 2, 1, 1], "catch": [10, 30, 100, 100, 20],
@@ -90,7 +120,7 @@ def fit_trips(
         threads=threads,
     )
     with serial_blas:
-        solution = solve_trips(Problem(trips, fitted_on, threads), max_iterations)
+        solution = solve_trips(TripProblem(trips, fitted_on, threads), max_iterations)
         model = TripModel(solution, design, source, bool(sum_catch))
     model.warn()
     return TripFit(model)

@@ -1,6 +1,8 @@
-"""A fit to trips that span strata. `TripFit` is its public face."""
+"""A fit to trips that span strata: its effects, errors and warnings. Users see it through `TripFit`."""
 
 from __future__ import annotations
+
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from scipy.special import stdtrit
@@ -21,37 +23,66 @@ from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.summary import dropped_lines, origin_lines, outcome_lines
 from fishpower.tables.source import Source
-from fishpower.trips.solver import Solution
-from fishpower.trips.standard_errors import Covariance, Information
-from fishpower.trips.trip_time import time_doubts
+from fishpower.trips.solver import TripSolution
+from fishpower.trips.standard_errors import TripCovariance, TripInformation
+from fishpower.trips.trip_time import trip_time_warnings
 
-_KINDS = ("classical", "robust", "cluster")
+TripSeKind: TypeAlias = Literal["classical", "robust", "cluster"]
+_KINDS = get_args(TripSeKind)
 _KEEP_ZEROS = "To keep zero catches, use scale='poisson' (--scale poisson)."
-_FEW_CLUSTERS, _FEW_TRIPS = 20, 5
-# Classical errors are doubted when one half of the catches has this many times the other's variance.
-_UNEVEN_VARIANCE, _TRIPS_TO_TELL = 3.0, 100
+_FEW_CLUSTERS = 20
+_FEW_TRIPS = 5
+# Classical errors are warned of when one half of the catches has this many times the other's variance.
+_UNEVEN_VARIANCE = 3.0
+_TRIPS_TO_TELL = 100
 
 
 class TripModel(EffectModel):
+    """The solved trips model. Its terms are the vessel, the year if there is one, and the stratum.
+
+    Attributes
+    ----------
+    point : Linearisation
+        The fit at the solution.
+    problem : TripProblem
+        The trips and their scale, as the kernel takes them.
+    trips : Trips
+        The trips that were fitted.
+    scale : str
+        The name of the scale.
+    iterations : int
+        The steps that the solver took.
+    at_bound : list
+        The labels of the strata whose density is estimated at zero.
+    """
+
     report = "logbook.trips"
     counted = "trips"
 
-    def __init__(self, solution: Solution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
+    def __init__(self, solution: TripSolution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
         self.point = point = solution.point
-        self.problem, self.trips, self.design = point.problem, point.problem.trips, design
+        self.problem = point.problem
+        self.trips = point.problem.trips
+        self.design = design
         self._origin = {"source": source.name, "reading": source.notes, **source.facts}
         self._reading_warnings = source.warnings
-        self.as_pandas, self._sum_catch, self._is_limit = source.is_pandas, sum_catch, solution.is_limit
+        self.as_pandas = source.is_pandas
+        self._sum_catch = sum_catch
+        self._is_limit = solution.is_limit
         self._roles = [term.role for term in design.terms]
         self.levels = [self.trips.levels[role] for role in self._roles]
-        self._information = information = Information(point)
-        self._covariances: dict[str, Covariance] = {}
+        self._information = information = TripInformation(point)
+        self._covariances: dict[str, TripCovariance] = {}
         self._counts = {role: self._by_level(role) for role in self._roles}
         self._groups = information.groups(self._counts, solution.is_limit)
         self.scale = self.problem.scale.name
-        self.n_obs, self.dropped, self.iterations = len(point.fitted), self.trips.dropped, solution.iterations
-        self.rank, self.df_residual = information.rank, information.df_residual
-        self.rss, self.sigma2 = point.rss, information.sigma2
+        self.n_obs = len(point.fitted)
+        self.dropped = self.trips.dropped
+        self.iterations = solution.iterations
+        self.rank = information.rank
+        self.df_residual = information.df_residual
+        self.rss = point.rss
+        self.sigma2 = information.sigma2
         self.at_bound = self.trips.levels["stratum"].shown()[self._values("stratum") == 0].tolist()
 
     def _by_level(self, role: str, values: Floats | None = None) -> Ints | Floats:
@@ -80,16 +111,16 @@ class TripModel(EffectModel):
         return counts, self._by_level(role, self.trips.weights) if self.design.weights else 1.0 * counts
 
     def convention(self, term: int, reference: Reference) -> ReferenceContrast:
-        chosen = super().convention(term, reference)
-        lambdas = np.where(self._values(self._roles[term]) > 0, chosen.lambdas, 0)
-        if reference is not None and (lambdas != chosen.lambdas).any():
+        contrast = super().convention(term, reference)
+        lambdas = np.where(self._values(self._roles[term]) > 0, contrast.lambdas, 0)
+        if reference is not None and (lambdas != contrast.lambdas).any():
             raise InputError(
                 "The reference holds a stratum whose density is estimated at zero. Choose it outside "
                 f"{listing(self.at_bound)}."
             )
         if not lambdas.any():
             return ReferenceContrast(lambdas, np.zeros(len(lambdas), bool))
-        return ReferenceContrast(lambdas / lambdas.sum(), chosen.estimable)
+        return ReferenceContrast(lambdas / lambdas.sum(), contrast.estimable)
 
     def effects(self, term: int, reference: Reference = None) -> Effects:
         with np.errstate(divide="ignore"):
@@ -97,14 +128,16 @@ class TripModel(EffectModel):
         return Effects(term, self.labels(term), logs, self.convention(term, reference))
 
     def log_nominal(self, year: int) -> Floats:
-        trips, time = self.trips, self.trips.times.sum(axis=1)
+        trips = self.trips
+        time = self.trips.times.sum(axis=1)
         if self.problem.log_scale:
             logs = self._by_level("year", trips.weights * np.log(trips.catch / time))
             return logs / self._by_level("year", trips.weights)
         return np.log(self._by_level("year", trips.catch) / self._by_level("year", time))
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
-        role, lambdas = self._roles[effects.term], effects.chosen.lambdas
+        role = self._roles[effects.term]
+        lambdas = effects.chosen.lambdas
         covariance = self._covariance(str(options.se), role)
         product = self._information.times(covariance, role, lambdas[:, None])[:, 0]
         variances = recentred_diagonal(self._information.diagonal(covariance, role), product, lambdas)
@@ -112,8 +145,10 @@ class TripModel(EffectModel):
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         check_choice("se", options.se, _KINDS)
-        role, (lambdas, estimable) = self._roles[effects.term], effects.chosen
-        size, known = len(lambdas), estimable & (self._values(role) > 0)
+        role = self._roles[effects.term]
+        (lambdas, estimable) = effects.chosen
+        size = len(lambdas)
+        known = estimable & (self._values(role) > 0)
         require_memory(40 * size**2, f"The covariance of {size:,} levels", "Use the tables' standard errors.")
         matrix = self._information.times(self._covariance(str(options.se), role), role, np.eye(size))
         return np.where(np.outer(known, known), recentred(matrix, lambdas), np.nan)
@@ -121,23 +156,26 @@ class TripModel(EffectModel):
     def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
         """A stratum at its bound gets an upper limit from the standard error of the density itself."""
         check_choice("se", options.errors.se, (None, *_KINDS))
-        columns, role = super().effect_columns(term, options), self._roles[term]
+        columns = super().effect_columns(term, options)
+        role = self._roles[term]
         if options.errors.se is None or not (zero := self._values(role) == 0).any():
             return columns
-        covariance, chosen = self._covariances[options.errors.se], self.convention(term, options.reference)
-        information, own_units = self._information, self._information.units[: len(zero)]
+        covariance = self._covariances[options.errors.se]
+        contrast = self.convention(term, options.reference)
+        information = self._information
+        raw_units = self._information.units[: len(zero)]
         spread = np.sqrt(np.maximum(information.diagonal(covariance, role), 0))
-        units = np.exp(chosen.relative(np.log(own_units)))
+        units = np.exp(contrast.relative(np.log(raw_units)))
         t = stdtrit(covariance.df, 0.5 + options.confidence / 2)
         # A Poisson variance vanishes with the density, so there it is taken at the limit, as Wilson's is.
-        upper = np.maximum(t * spread * units, t**2 * information.variance_per_density() * units / own_units)
-        bound = zero & chosen.estimable & np.isfinite(upper)
+        upper = np.maximum(t * spread * units, t**2 * information.variance_per_density() * units / raw_units)
+        bound = zero & contrast.estimable & np.isfinite(upper)
         return columns | {
             "lower": np.where(bound, 0, columns["lower"]),
             "upper": np.where(bound, upper, columns["upper"]),
         }
 
-    def _covariance(self, kind: str, role: str) -> Covariance:
+    def _covariance(self, kind: str, role: str) -> TripCovariance:
         n_vessels = self.problem.n_vessels
         if kind == "cluster" and (role == "vessel" or n_vessels < 2):
             raise InputError(
@@ -168,8 +206,9 @@ class TripModel(EffectModel):
         if self.problem.log_scale or self.df_residual < _TRIPS_TO_TELL:
             return 1.0
         telling = self.point.working_weights > 0
-        squares, large = self.point.pearson[telling] ** 2, fitted[telling] > np.median(fitted[telling])
-        if not large.any() or self.rss < 1e-16 * self.point.own.sum() or not squares[~large].any():
+        squares = self.point.pearson[telling] ** 2
+        large = fitted[telling] > np.median(fitted[telling])
+        if not large.any() or self.rss < 1e-16 * self.point.vessel_weights.sum() or not squares[~large].any():
             return 1.0
         return float(squares[large].mean() / squares[~large].mean())
 
@@ -182,7 +221,8 @@ class TripModel(EffectModel):
         return (self.problem.y - self.point.fitted)[np.argsort(self.trips.trip)]
 
     def trip_table(self) -> Table:
-        trips, order = self.trips, np.argsort(self.trips.trip)
+        trips = self.trips
+        order = np.argsort(self.trips.trip)
         columns = {"trip": trips.names.take(trips.trip[order]).shown()}
         for role, codes in (("vessel", trips.vessel), ("year", trips.year)):
             if role in trips.levels:
@@ -202,7 +242,7 @@ class TripModel(EffectModel):
             *self.split_warnings(range(len(self.levels))),
         ]
         if self.problem.log_scale:
-            found += time_doubts(self.point, self._information)
+            found += trip_time_warnings(self.point, self._information)
         if self._is_limit:
             found.append(
                 "Some effects have no finite best value, as when a vessel fishes only in a stratum that the "
@@ -217,7 +257,8 @@ class TripModel(EffectModel):
 
     def _empty_trips(self) -> list[str]:
         """Empty trips tend to be short, so they can be many where their rows are too few for a warning."""
-        n, rows = self.trips.n_empty, self.dropped.get("zero catch", 0)
+        n = self.trips.n_empty
+        rows = self.dropped.get("zero catch", 0)
         if not rows / (rows + self.trips.n_rows) <= MANY_ZEROS < n / (n + self.n_obs):
             return []
         return [
@@ -226,7 +267,8 @@ class TripModel(EffectModel):
         ]
 
     def facts(self) -> Facts:
-        design, trips = self.design, self.trips
+        design = self.design
+        trips = self.trips
         *factors, stratum = (term.name for term in design.terms)
         product = f"{' * '.join(factors)} * sum({stratum} * {design.effort})"
         formula = (

@@ -13,7 +13,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.trips import grouping as trip_rows
 from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
-from fishpower.logbook.clean import Dropped, Years, encode_term, missing_in
+from fishpower.logbook.clean import BatchYears, Dropped, encode_term, missing_in
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.logbook.time_steps import in_time_order
@@ -32,24 +32,62 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class Trips:
-    """The trips that are fitted, sorted by vessel. Every level has a trip, and every trip some time."""
+    """The trips that are fitted, sorted by vessel. Every level has a trip, and every trip some time.
 
-    times: csr_array  # trips by strata; its indices are int32 and ascend in each row
+    Attributes
+    ----------
+    times : csr_array, (trips, strata)
+        The time fished. Its indices are int32 and ascend in each row.
+    vessel, year : ndarray of int, (trips,)
+        Indices in `levels`. The years are all 0 if the model has none.
+    catch, weights : ndarray of float, (trips,)
+        Each trip's total catch, and its prior weight.
+    trip : ndarray of int, (trips,)
+        Indices in `names`.
+    names : Levels
+        The labels of the trips, also of those that were dropped.
+    levels : dict of str to Levels
+        By role.
+    dropped : Dropped
+        The rows of the table that were dropped.
+    n_rows : int
+        The rows that were kept.
+    n_empty : int
+        The trips that were dropped for their zero catch.
+    warnings : list of str
+        What the user must be told about the dropping.
+    """
+
+    times: csr_array
     vessel: Ints
-    year: Ints  # all 0 where the model has no year
+    year: Ints
     catch: Floats
     weights: Floats
-    trip: Ints  # places in names
+    trip: Ints
     names: Levels
-    levels: dict[str, Levels]  # by role
-    dropped: Dropped  # rows of the table
-    n_rows: int  # that were kept
-    n_empty: int  # trips that were dropped for their zero catch
+    levels: dict[str, Levels]
+    dropped: Dropped
+    n_rows: int
+    n_empty: int
     warnings: list[str]
 
 
-class _Rows(NamedTuple):
-    """The rows of the table that belong to a trip."""
+class _TripRows(NamedTuple):
+    """The rows of the table that belong to a trip.
+
+    Attributes
+    ----------
+    batch : Batch
+        The whole table.
+    term : Term
+        The columns that name a trip.
+    names : Levels
+        The labels of the trips.
+    kept : ndarray of int, or slice
+        The rows of `batch` that name a trip.
+    trip : ndarray of int, (kept,)
+        The index in `names` of each.
+    """
 
     batch: Batch
     term: Term
@@ -62,7 +100,8 @@ class _Rows(NamedTuple):
     ) -> Array:
         """Return each trip's one value, or -1 where none of its rows gives it."""
         given = slice(None) if known is None else np.flatnonzero(known[self.kept])
-        trip, values = self.trip[given], values[self.kept][given]
+        trip = self.trip[given]
+        values = values[self.kept][given]
         by_trip = np.full(self.names.size, -1, values.dtype)
         if not trip_rows.one_value(trip, values, by_trip):
             first = int((by_trip[trip] != values).argmax())
@@ -100,7 +139,8 @@ def gather_trips(
     time = batch.numbers[str(design.effort)]
     faults: list[tuple[str, Flags]] = []
 
-    codes, levels = {"year": np.zeros(rows.names.size, np.int32)}, {}
+    codes = {"year": np.zeros(rows.names.size, np.int32)}
+    levels = {}
     years_of: dict[str, Levels] = {}  # the years of the rows dropped for each reason
     for term in design.terms:
         own, levels[term.role] = encode_term(batch, term, threads)
@@ -109,11 +149,12 @@ def gather_trips(
             levels["year"], in_time = in_time_order(term, levels["year"])
             own = Codes(own.looked_up(in_time), own.size)
             if missing is not None and len(term.columns) > 1:
-                whole, reason = batch.labels[term.columns[0]], f"missing {term.name}"
-                years = Years(whole.codes, Levels((whole.levels,)), whole.missing)
+                whole = batch.labels[term.columns[0]]
+                reason = f"missing {term.name}"
+                years = BatchYears(whole.codes, Levels((whole.levels,)), whole.missing)
                 years_of |= Dropped.of(reason, missing.nonzero()[0], years).years
             if (nameless := missing_in(batch, trip)) is not None:
-                years = Years(own, levels["year"], missing)
+                years = BatchYears(own, levels["year"], missing)
                 years_of |= Dropped.of(f"missing {trip.name}", nameless.nonzero()[0], years).years
         if term.role == "stratum":
             codes["stratum"] = own.levels()[rows.kept]
@@ -133,11 +174,15 @@ def gather_trips(
     ]
 
     lengths = trip_rows.count(rows.trip, len(catch))
-    time, trip_of_row, stratum = time[rows.kept], rows.trip, codes["stratum"]
+    time = time[rows.kept]
+    trip_of_row = rows.trip
+    stratum = codes["stratum"]
     dropped = Counter({f"missing {trip.name}": batch.n_rows - len(time)})
     if (idle := time == 0).any():
         dropped["zero time"] = int(idle.sum())
-        time, trip_of_row, stratum = time[~idle], trip_of_row[~idle], stratum[~idle]
+        time = time[~idle]
+        trip_of_row = trip_of_row[~idle]
+        stratum = stratum[~idle]
         lengths = trip_rows.count(trip_of_row, len(catch))
     usable = lengths > 0
 
@@ -200,20 +245,21 @@ def gather_trips(
     )
 
 
-def _rows_with_a_trip(batch: Batch, term: Term, threads: int) -> tuple[_Rows, list[str]]:
+def _rows_with_a_trip(batch: Batch, term: Term, threads: int) -> tuple[_TripRows, list[str]]:
     codes, names = encode_term(batch, term, threads)
-    trip, missing = codes.levels(), missing_in(batch, term)
+    trip = codes.levels()
+    missing = missing_in(batch, term)
     if missing is None:
-        return _Rows(batch, term, names, slice(None), trip), []
-    doubt = (
+        return _TripRows(batch, term, names, slice(None), trip), []
+    message = (
         f"Rows with no {term.name!r} were dropped ({missing.sum():,}, the first at "
         f"{batch.where(int(missing.argmax()))}). If they belong to fitted trips, those trips' time is too "
         "short for their catch: name the trip on every row."
     )
-    return _Rows(batch, term, names, np.flatnonzero(~missing), trip[~missing]), [doubt]
+    return _TripRows(batch, term, names, np.flatnonzero(~missing), trip[~missing]), [message]
 
 
-def _trip_numbers(rows: _Rows, role: str, column: str, added: bool = False) -> Floats:
+def _trip_numbers(rows: _TripRows, role: str, column: str, added: bool = False) -> Floats:
     """Return a number for each trip; -1 or NaN where it is not known."""
     values = rows.batch.numbers[column]
     if added:

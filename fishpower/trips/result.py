@@ -1,7 +1,4 @@
-"""What `fit_trips` returns.
-
-The files of a run on trips.
-"""
+"""What `fit_trips` returns, and the files that `fishpower trips` writes from it."""
 
 from __future__ import annotations
 
@@ -12,34 +9,82 @@ from fishpower.model.contrasts import Reference
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import EffectResult, TableOptions
 from fishpower.model.outputs import FILE_OF, Request, term_table, told
-from fishpower.trips.model import TripModel
+from fishpower.trips.model import TripModel, TripSeKind
 
 
 class TripFit(EffectResult[TripModel]):
     """What `fit_trips` returns.
 
-    n_obs trips were fitted, and `dropped` counts the table's other rows by reason. rss and sigma2 are on the
-    fit's `scale`: for "poisson" and "gamma" they are the deviance and Pearson's dispersion.
-    at_bound lists the strata whose density is estimated at zero.
+    Attributes
+    ----------
+    scale : {"log", "poisson", "gamma", "natural"}
+        The scale of the fit.
+    n_obs : int
+        The trips that were fitted.
+    dropped : dict of str to int
+        The table's other rows, by reason.
+    rank, df_residual : int
+        The number of independent parameters, and n_obs less that.
+    rank_is_exact : bool
+        Always True.
+    rss, sigma2 : float
+        The residual sum of squares and variance on the fit's scale. For "poisson" and "gamma" they are the
+        deviance and Pearson's dispersion.
+    iterations : int
+        The steps that the solver took.
+    at_bound : list
+        The strata whose density is estimated at zero.
     """
 
     def __init__(self, model: TripModel) -> None:
         super().__init__(model)
-        self.scale, self.iterations, self.at_bound = model.scale, model.iterations, model.at_bound
+        self.scale = model.scale
+        self.iterations = model.iterations
+        self.at_bound = model.at_bound
 
     def powers(
-        self, reference: Reference = None, se: str | None = "classical", *, confidence: float = 0.95
+        self, reference: Reference = None, se: TripSeKind | None = "classical", *, confidence: float = 0.95
     ) -> Table:
-        """Return each vessel's fishing power. The arguments and columns are those of `effects`."""
+        """Return each vessel's fishing power.
+
+        Parameters
+        ----------
+        reference : label or mapping of label to weight, optional
+            The level whose effect is 1, or the weights of the levels whose geometric mean is 1. By default
+            that is the geometric mean over the largest group of comparable levels.
+        se : {"classical", "robust"} or None, default "classical"
+            The kind of standard error: robust is HC1. None skips them.
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a vessel, with the columns of `effects`.
+        """
         return self._model.effect_table(0, TableOptions(reference, ErrorOptions(se), confidence))
 
     def index(
-        self, reference: Reference = None, se: str | None = "classical", *, confidence: float = 0.95
+        self, reference: Reference = None, se: TripSeKind | None = "classical", *, confidence: float = 0.95
     ) -> Table:
-        """Return the abundance index by year, as `effects` does, with the column `nominal` added.
+        """Return the abundance index by year.
 
-        nominal has the same reference. It is the weighted geometric mean of catch / time on the log scale,
-        and the year's catch over its time on the others.
+        Parameters
+        ----------
+        reference : label or mapping of label to weight, optional
+            The level whose effect is 1, or the weights of the levels whose geometric mean is 1. By default
+            that is the geometric mean over the largest group of comparable levels.
+        se : {"classical", "robust", "cluster"} or None, default "classical"
+            The kind of standard error: robust is HC1, and cluster is by vessel. None skips them.
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a year, with the columns of `effects` and nominal, which has the same reference. It is the
+            weighted geometric mean of catch / time on the log scale, and the year's catch over its time on
+            the others. A year of two columns adds time.
         """
         return self._model.index_table(TableOptions(reference, ErrorOptions(se), confidence))
 
@@ -47,33 +92,76 @@ class TripFit(EffectResult[TripModel]):
         self,
         column: Columns,
         reference: Reference = None,
-        se: str | None = "classical",
+        se: TripSeKind | None = "classical",
         *,
         confidence: float = 0.95,
     ) -> Table:
-        """Return the effects of the vessels, the years or the strata, named by column or by role.
+        """Return the effects of the vessels, the years or the strata.
 
-        reference is a level, a mapping of level to lambda, or None for a geometric mean of 1 over the
-        comparable group with most trips. se is "classical", "robust" (HC1), "cluster" (by vessel) or None.
+        Parameters
+        ----------
+        column : str or list of str
+            The term, by its columns or its role.
+        reference : label or mapping of label to weight, optional
+            The level whose effect is 1, or the weights of the levels whose geometric mean is 1. By default
+            that is the geometric mean over the largest group of comparable levels.
+        se : {"classical", "robust", "cluster"} or None, default "classical"
+            The kind of standard error: robust is HC1, and cluster is by vessel. None skips them.
+        confidence : float, default 0.95
+            The level of the intervals.
 
-        The columns are level, n (trips), weight (their total), log_effect, se (of log_effect), estimate,
-        lower, upper, estimable and component. Levels outside the reference's component are NaN. A stratum at
-        its bound has estimate 0, no se, and an upper limit from the standard error of the density itself.
+        Returns
+        -------
+        DataFrame
+            pandas if pandas went in, else polars. One row a level: level, n (trips), weight (their total),
+            log_effect, se (of log_effect), estimate, lower, upper, estimable and component. Levels outside
+            the reference's component are NaN. A stratum at its bound has estimate 0, no se, and an upper
+            limit from the standard error of the density itself.
         """
         options = TableOptions(reference, ErrorOptions(se), confidence)
         return self._model.effect_table(self._model.design.find(column), options)
 
-    def covariance(self, column: Columns, *, reference: Reference = None, se: str = "classical") -> Floats:
-        """Return the covariance of log_effect in `effects(column, reference)`; NaN where there is none."""
+    def covariance(
+        self, column: Columns, *, reference: Reference = None, se: TripSeKind = "classical"
+    ) -> Floats:
+        """Return the covariance of one term's log_effect.
+
+        Parameters
+        ----------
+        column : str or list of str
+            The term, by its columns or its role.
+        reference : label or mapping of label to weight, optional
+            The level whose effect is 1, or the weights of the levels whose geometric mean is 1. By default
+            that is the geometric mean over the largest group of comparable levels.
+        se : {"classical", "robust", "cluster"}, default "classical"
+            The kind of covariance: robust is HC1, and cluster is by vessel.
+
+        Returns
+        -------
+        ndarray of float, (levels, levels)
+            In the order of `effects`, with NaN where an effect is not estimable or is at its bound.
+        """
         model = self._model
         return model.covariance(model.effects(model.design.find(column), reference), ErrorOptions(se))
 
     def residuals(self) -> Floats:
-        """Return observed less fitted catch (ln catch on the log scale), for the rows of `trips()`."""
+        """Return observed less fitted catch, or ln catch on the log scale.
+
+        Returns
+        -------
+        ndarray of float, (n_obs,)
+            In the order of `trips`.
+        """
         return self._model.residuals()
 
     def trips(self) -> Table:
-        """Return the fitted trips in label order: trip, vessel, year, time, catch, fitted and residual."""
+        """Return the fitted trips, in the order of their labels.
+
+        Returns
+        -------
+        DataFrame
+            One row a trip: trip, vessel, year (if the model has one), time, catch, fitted and residual.
+        """
         return self._model.trip_table()
 
     def __repr__(self) -> str:
@@ -82,7 +170,8 @@ class TripFit(EffectResult[TripModel]):
 
 def trip_files(model: TripModel, request: Request) -> Files:
     """Errors that are clustered by vessel say nothing about the powers, which get robust ones."""
-    files, chosen = {}, {}
+    files = {}
+    recorded = {}
     for role, name in FILE_OF.items():
         if (term := model.design.with_role(role)) is not None:
             errors = (
@@ -91,7 +180,8 @@ def trip_files(model: TripModel, request: Request) -> Files:
                 else request.errors
             )
             options = request.options(model, term, errors)
-            files[name], chosen[role] = term_table(model, term, options), told(options) | {"se": errors.se}
+            files[name] = term_table(model, term, options)
+            recorded[role] = told(options) | {"se": errors.se}
     if request.written:
         files["residuals.csv"] = model.trip_table()
-    return files | {"summary.json": model.facts() | {"tables": chosen}}
+    return files | {"summary.json": model.facts() | {"tables": recorded}}

@@ -15,9 +15,14 @@ from fishpower.tables.output import make_table
 
 @dataclass(frozen=True)
 class SimulatedTrips:
-    """logbook has one row a trip and stratum: trip, vessel, year, stratum, time and the trip's total catch.
+    """A logbook of trips and the effects it was drawn from.
 
-    powers, strata and index hold the truth in level order: level, log_effect, estimate (geometric mean 1).
+    Attributes
+    ----------
+    logbook : polars.DataFrame
+        One row a trip and stratum: trip, vessel, year, stratum, time and catch (the trip's total).
+    powers, strata, index : polars.DataFrame
+        The truth in level order: level, log_effect, estimate (geometric mean 1).
     """
 
     logbook: Table
@@ -41,6 +46,30 @@ def simulate_trips(
     A trip fishes a run of 1 to most_strata neighbouring strata, mostly near its vessel's home. Later years
     have better vessels and less fish, so nominal catch rates hide the decline.
 
+    Parameters
+    ----------
+    vessels : int, default 30
+        Number of vessels.
+    strata : int, default 12
+        Number of strata.
+    years : int, default 10
+        Number of years.
+    trips : int, default 3000
+        Number of trips. It must be enough to give one to every level.
+    most_strata : int, default 4
+        The greatest number of strata in one trip.
+    sigma : float, default 0.3
+        Standard deviation of the noise in a trip's log catch.
+    rng : int or numpy.random.Generator, optional
+        The seed, or the generator to draw from.
+
+    Returns
+    -------
+    SimulatedTrips
+        The logbook, and the true powers, densities and index.
+
+    Examples
+    --------
     >>> simulate_trips(trips=100, rng=1).logbook["trip"].n_unique()
     100
     """
@@ -75,11 +104,9 @@ def simulate_trips(
     catch = 20 * np.bincount(trip, time * np.exp(log_density)[stratum])
     catch *= np.exp(log_power[vessel] + log_index[year] + random.normal(0, sigma, trips))
 
-    vessel_names, stratum_names, year_names = (
-        _names("V", vessels),
-        _names("S", strata),
-        2001 + np.arange(years),
-    )
+    vessel_names = _names("V", vessels)
+    stratum_names = _names("S", strata)
+    year_names = 2001 + np.arange(years)
     columns = {
         "trip": trip + 1,
         "vessel": vessel_names[vessel[trip]],

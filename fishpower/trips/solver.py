@@ -14,58 +14,92 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._progress import progress
-from fishpower.trips.system import Point, Problem
+from fishpower.trips.system import Linearisation, TripProblem
 
-# A step's size is the greatest relative change that any one of its parts makes in a fitted catch.
+# These three are sizes of a step.
 _CONVERGED = 1e-10
-_NEWTON_BELOW, _ALMOST_THERE = 0.3, 1e-5
-_LONGEST_LOG_STEP, _DEEPEST_FALL = 3.0, 0.9
-_MOST_HALVINGS = 40
+_NEWTON_BELOW = 0.3
+_ALMOST_THERE = 1e-5
+_MAX_LOG_STEP = 3.0
+_MAX_FALL = 0.9
+_MAX_HALVINGS = 40
 _DAMPING = (0.02, 0.1, 0.4)
 
 
-class Solution(NamedTuple):
-    point: Point  # with the Gauss-Newton matrices
+class TripSolution(NamedTuple):
+    """Where the solver stopped.
+
+    Attributes
+    ----------
+    point : Linearisation
+        The fit there, with the Gauss-Newton matrices.
+    iterations : int
+        The steps taken.
+    is_limit : bool
+        Whether some effects were heading for zero or infinity when they lost their tie to the rest.
+    """
+
+    point: Linearisation
     iterations: int
-    is_limit: bool  # some effects were heading for zero or infinity when they lost their tie to the rest
+    is_limit: bool
 
 
-class _Step(NamedTuple):
-    change: Floats  # in A and in ln D
+class _TripStep(NamedTuple):
+    """A full step, before any halving.
+
+    Attributes
+    ----------
+    change : ndarray of float, (width,)
+        In A and in ln D.
+    size : float
+        The greatest relative change that any one of its parts makes in a fitted catch.
+    gain : float
+        The fall in the sum of squares that it promises, to within a factor of 2.
+    free : ndarray of bool, (width,)
+        The columns that are not held at their bound.
+    basis : ndarray of int
+        The independent columns among those, which are the ones that move.
+    """
+
+    change: Floats
     size: float
-    gain: float  # the fall in the sum of squares that it promises, to within a factor of 2
+    gain: float
     free: Flags
     basis: Ints
 
 
-def solve_trips(problem: Problem, max_iterations: int) -> Solution:
+def solve_trips(problem: TripProblem, max_iterations: int) -> TripSolution:
     """Return the least-squares point, or raise InputError: what has not converged is never a result."""
     in_logs = _in_logs(problem)
-    point = Point(problem, np.ones(problem.width))
+    point = Linearisation(problem, np.ones(problem.width))
     if not point.is_feasible:
         raise InputError("The catches, times or weights are too extreme for the arithmetic. Rescale them.")
     step = _gauss_newton(point, in_logs)
     with progress("Fitting trips") as advance:
         for iteration in range(1, max_iterations + 1):
-            moved = _search(point, step, in_logs)
+            moved = _line_search(point, step, in_logs)
             if moved is None and not point.curvature:
                 break
-            before, point = step, moved or Point(problem, point.x)
+            before = step
+            point = moved or Linearisation(problem, point.x)
             newton = _newton(point, before, in_logs) if point.curvature else None
             if newton is None and point.curvature:
-                curved, point = point, Point(problem, point.x)
+                curved = point
+                point = Linearisation(problem, point.x)
                 if problem.scale.variance_power:
                     newton = _newton(curved, before, in_logs, point)
             step = newton or _gauss_newton(point, in_logs)
             # In a badly conditioned model, rounding keeps the steps from shrinking any further.
-            at_rounding = before.size / 2 < step.size < _ALMOST_THERE and step.gain < 1e-20 * point.own.sum()
+            at_rounding = (
+                before.size / 2 < step.size < _ALMOST_THERE and step.gain < 1e-20 * point.vessel_weights.sum()
+            )
             if step.size < _CONVERGED or at_rounding:
-                return Solution(_settled(point, in_logs), iteration, _is_pulled(point, step))
+                return TripSolution(_final_point(point, in_logs), iteration, _has_held_gradient(point, step))
             advance(1)
     raise _not_converged(point, step, iteration)
 
 
-def _in_logs(problem: Problem) -> Flags:
+def _in_logs(problem: TripProblem) -> Flags:
     """Flag the columns that step on the log scale: years, and strata that alone must explain a catch.
 
     On the Poisson scale a density near zero can ask for many times its value, which as a step in its
@@ -75,16 +109,18 @@ def _in_logs(problem: Problem) -> Flags:
     return years | problem.never_zero if problem.scale.name in ("log", "gamma") else years
 
 
-def _free(point: Point) -> Flags:
+def _free(point: Linearisation) -> Flags:
     return (point.x > 0) | (point.gradient > 0)
 
 
-def _gauss_newton(point: Point, in_logs: Flags) -> _Step:
+def _gauss_newton(point: Linearisation, in_logs: Flags) -> _TripStep:
     free = _free(point)
     return _bounded_step(point, free, *point.independent(np.flatnonzero(free)), in_logs)
 
 
-def _newton(point: Point, before: _Step, in_logs: Flags, plain: Point | None = None) -> _Step | None:
+def _newton(
+    point: Linearisation, before: _TripStep, in_logs: Flags, plain: Linearisation | None = None
+) -> _TripStep | None:
     """Return Newton's step, or None where the Hessian is not positive or the free columns have changed.
 
     Given the plain point too, a share of its matrix is mixed in. Alone, that matrix gives trips with little
@@ -94,8 +130,8 @@ def _newton(point: Point, before: _Step, in_logs: Flags, plain: Point | None = N
     if not len(basis) or (_free(point) != before.free).any():
         return None
     hessian = point.reduced[np.ix_(basis, basis)]
-    bent = np.flatnonzero(in_logs[basis] & (basis < point.problem.n_strata))
-    hessian[bent, bent] -= point.gradient[basis[bent]] / point.x[basis[bent]]
+    log_strata = np.flatnonzero(in_logs[basis] & (basis < point.problem.n_strata))
+    hessian[log_strata, log_strata] -= point.gradient[basis[log_strata]] / point.x[basis[log_strata]]
     towards = 0.0 if plain is None else plain.reduced[np.ix_(basis, basis)] - hessian
     for share in (0.0,) if plain is None else _DAMPING:
         triangle, failed = lapack.dpotrf(hessian + share * towards, lower=1, clean=1)
@@ -104,17 +140,19 @@ def _newton(point: Point, before: _Step, in_logs: Flags, plain: Point | None = N
     return None
 
 
-def _bounded_step(point: Point, free: Flags, basis: Ints, triangle: Floats, in_logs: Flags) -> _Step:
+def _bounded_step(
+    point: Linearisation, free: Flags, basis: Ints, triangle: Floats, in_logs: Flags
+) -> _TripStep:
     change = np.zeros(len(free))
     if len(basis):
-        fall = np.where(point.problem.never_zero, _DEEPEST_FALL, 1) * point.x
+        fall = np.where(point.problem.never_zero, _MAX_FALL, 1) * point.x
         floor = np.where(in_logs, -np.inf, -fall)[basis]
-        change[basis] = _least_above(triangle, point.gradient[basis], floor)
+        change[basis] = _bounded_minimum(triangle, point.gradient[basis], floor)
     size = float(np.abs(change * point.reach).max())
-    return _Step(change, size, float(point.gradient @ change), free, basis)
+    return _TripStep(change, size, float(point.gradient @ change), free, basis)
 
 
-def _least_above(triangle: Floats, gradient: Floats, floor: Floats) -> Floats:
+def _bounded_minimum(triangle: Floats, gradient: Floats, floor: Floats) -> Floats:
     """Minimise d' L L' d / 2 - gradient' d over d >= floor, by the multipliers of the bounds it meets."""
     step = unbounded = cho_solve((triangle, True), gradient, check_finite=False)
     met = np.zeros(len(step), bool)
@@ -122,34 +160,37 @@ def _least_above(triangle: Floats, gradient: Floats, floor: Floats) -> Floats:
         from scipy.optimize import nnls
 
         met |= step < floor
-        places = np.flatnonzero(met)
-        units = np.zeros((len(step), len(places)))
-        units[places, np.arange(len(places))] = 1
+        indices = np.flatnonzero(met)
+        units = np.zeros((len(step), len(indices)))
+        units[indices, np.arange(len(indices))] = 1
         half = solve_triangular(triangle, units, lower=True, check_finite=False)
         lengths = np.linalg.norm(half, axis=0)
         half /= lengths
         root = np.linalg.qr(half, mode="r")
-        target = solve_triangular(root, (floor - unbounded)[places] / lengths, trans="T", check_finite=False)
-        pushes = nnls(root, target / np.abs(target).max(), maxiter=30 * len(places))[0] * np.abs(target).max()
-        step = unbounded + solve_triangular(
-            triangle, half @ pushes, lower=True, trans="T", check_finite=False
+        target = solve_triangular(root, (floor - unbounded)[indices] / lengths, trans="T", check_finite=False)
+        multipliers = (
+            nnls(root, target / np.abs(target).max(), maxiter=30 * len(indices))[0] * np.abs(target).max()
         )
-        step[places[pushes > 0]] = floor[places[pushes > 0]]
+        step = unbounded + solve_triangular(
+            triangle, half @ multipliers, lower=True, trans="T", check_finite=False
+        )
+        step[indices[multipliers > 0]] = floor[indices[multipliers > 0]]
     return np.maximum(step, floor)
 
 
-def _search(point: Point, step: _Step, in_logs: Flags) -> Point | None:
+def _line_search(point: Linearisation, step: _TripStep, in_logs: Flags) -> Linearisation | None:
     """Return the first point along the step, halving it, that is better."""
-    x, n_strata = point.x, point.problem.n_strata
+    x = point.x
+    n_strata = point.problem.n_strata
     logs = np.where(in_logs, step.change, 0)
     logs[:n_strata] /= np.where(in_logs, x, 1)[:n_strata]
-    share = _LONGEST_LOG_STEP / max(np.abs(logs).max(), _LONGEST_LOG_STEP)
+    share = _MAX_LOG_STEP / max(np.abs(logs).max(), _MAX_LOG_STEP)
     # The step after a tiny one of Newton's is the last, and standard errors need Gauss-Newton's matrices.
     curvature = (_ALMOST_THERE if point.curvature else _CONVERGED) < step.size < _NEWTON_BELOW
-    rounding = 1e-13 * np.sqrt(point.rss) * (np.sqrt(point.rss) + np.sqrt(point.own.sum()))
-    for _ in range(_MOST_HALVINGS):
+    rounding = 1e-13 * np.sqrt(point.rss) * (np.sqrt(point.rss) + np.sqrt(point.vessel_weights.sum()))
+    for _ in range(_MAX_HALVINGS):
         moved = np.where(in_logs, x * np.exp(share * logs), x + share * step.change)
-        trial = Point(point.problem, moved, curvature)
+        trial = Linearisation(point.problem, moved, curvature)
         enough = point.rss - 0.2 * share * step.gain + rounding
         if trial.is_feasible and (trial.rss <= enough or step.size < _CONVERGED):
             return trial
@@ -157,22 +198,22 @@ def _search(point: Point, step: _Step, in_logs: Flags) -> Point | None:
     return None
 
 
-def _settled(point: Point, in_logs: Flags) -> Point:
+def _final_point(point: Linearisation, in_logs: Flags) -> Linearisation:
     """Return the point with Gauss-Newton's matrices, and densities that are mere rounding set to zero."""
     x = np.where(~in_logs & (point.x * point.reach < 10 * _CONVERGED), 0, point.x)
-    return Point(point.problem, x) if point.curvature or (x != point.x).any() else point
+    return Linearisation(point.problem, x) if point.curvature or (x != point.x).any() else point
 
 
-def _is_pulled(point: Point, step: _Step) -> bool:
+def _has_held_gradient(point: Linearisation, step: _TripStep) -> bool:
     """Tell whether a column that is held still has a gradient, which an exact dependency would not."""
     held = (point.x > 0) & (point.norms > 0)
     held[step.basis] = False
     pull = np.abs(point.gradient - point.reduced @ step.change)[held] / np.sqrt(point.norms[held])
-    noise = 1e-8 * np.sqrt(point.rss / len(point.fitted)) + 1e-12 * np.sqrt(point.own.sum())
+    noise = 1e-8 * np.sqrt(point.rss / len(point.fitted)) + 1e-12 * np.sqrt(point.vessel_weights.sum())
     return bool((pull > noise).any())
 
 
-def _not_converged(point: Point, step: _Step, iterations: int) -> InputError:
+def _not_converged(point: Linearisation, step: _TripStep, iterations: int) -> InputError:
     levels = point.problem.trips.levels
     names = [
         f"{role} {level}" for role in ("stratum", "year") if role in levels for level in levels[role].shown()

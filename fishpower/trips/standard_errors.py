@@ -21,41 +21,69 @@ from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
 from fishpower.linear.base import PROBE_TOLERANCE, comparable_groups, number_by_rows
 from fishpower.linear.ols.schur import N_PROBES
-from fishpower.trips.system import Point
+from fishpower.trips.system import Linearisation
 
 # Effects that head for zero or infinity stop while still tied to the rest by about 1e-5.
 _LIMIT_SLACK = 1e3
 _VESSELS_AT_ONCE = 2048
 
 
-class Covariance(NamedTuple):
-    """Of x, and of the log powers: diag(own) + M reduced M' - links H^- M' - M H^- links'."""
+class TripCovariance(NamedTuple):
+    """The covariance of x, and the parts of that of the log powers.
+
+    The latter is diag(vessel_variances) + M reduced M' - links H^- M' - M H^- links'.
+
+    Attributes
+    ----------
+    reduced : ndarray of float, (width, width)
+        The covariance of x.
+    vessel_variances : ndarray of float, (vessels,)
+        The variances of s1 / w.
+    links : csr_array, (vessels, width), or None
+        The covariance of s1 / w with s2 - M' s1. Only robust errors have one.
+    df : int
+        The degrees of freedom of intervals.
+    """
 
     reduced: Floats
-    own: Floats
+    vessel_variances: Floats
     links: csr_array | None
     df: int
 
 
-class Information:
-    def __init__(self, point: Point) -> None:
+class TripInformation:
+    """H at the solution, factorised, and the covariances that follow from it.
+
+    Attributes
+    ----------
+    blocks : dict of str to slice
+        The columns of x that belong to "stratum" and to "year".
+    units : ndarray of float, (width,)
+        Dividing by these turns a change in x into one in its logarithm, where it has one.
+    rank, df_residual : int
+        The number of independent parameters, and the trips less that.
+    sigma2 : float
+        The residual variance, or Pearson's dispersion. NaN with no degree of freedom.
+    """
+
+    def __init__(self, point: Linearisation) -> None:
         problem = point.problem
         self._point = point
         self._basis, self._triangle = point.independent(np.arange(problem.width))
         self.blocks = {"stratum": slice(0, problem.n_strata), "year": slice(problem.n_strata, None)}
-        # Dividing by these turns a change in x into one in its logarithm, where it has one.
         self.units = np.where(point.x > 0, point.x, 1 / np.where(point.reach > 0, point.reach, 1))
         self.units[self.blocks["year"]] = 1
         self.rank = problem.n_vessels + len(self._basis)
         self.df_residual = len(problem.y) - self.rank
-        squares, df = point.rss, self.df_residual
+        squares = point.rss
+        df = self.df_residual
         if problem.scale.variance_power:
             # Trips that are fitted at zero cannot miss, so they say nothing about the dispersion.
-            void = point.fitted == 0
-            df -= int(void.sum()) - len(np.unique(problem.trips.times[void].indices))
+            at_zero = point.fitted == 0
+            df -= int(at_zero.sum()) - len(np.unique(problem.trips.times[at_zero].indices))
             squares = float(point.pearson @ point.pearson)
         self.sigma2 = squares / df if self.df_residual and df > 0 else float("nan")
-        self._means = csr_array(diags_array(1 / point.own) @ point.cells)
+        self._means = csr_array(diags_array(1 / point.vessel_weights) @ point.cells)
 
     def _solve(self, right: Floats) -> Floats:
         x = np.zeros(right.shape)
@@ -81,12 +109,12 @@ class Information:
             group = groups["stratum"]
             is_firm = zero & (np.abs(probes["stratum"]).max(axis=1) <= PROBE_TOLERANCE)
             for stratum in np.flatnonzero(is_firm):
-                group[stratum] = group[self._mainstay[self._a_vessel_in[stratum]]]
+                group[stratum] = group[self._main_stratum[self._a_vessel_in[stratum]]]
             groups["stratum"] = number_by_rows(group, counts["stratum"])
         return groups
 
     @lazy
-    def _mainstay(self) -> Ints:
+    def _main_stratum(self) -> Ints:
         """The stratum that gives each vessel most of its catch."""
         block = self.blocks["stratum"]
         return csr_array(self._means[:, block] @ diags_array(self._point.x[block])).argmax(axis=1)
@@ -98,42 +126,51 @@ class Information:
         vessels[problem.cell_columns] = np.repeat(np.arange(problem.n_vessels), np.diff(problem.cell_starts))
         return vessels
 
-    def covariance(self, kind: str) -> Covariance:
+    def covariance(self, kind: str) -> TripCovariance:
         """Return the classical, the robust (HC1) or the vessel-clustered (CR1) covariance."""
-        point, means, df = self._point, self._means, self.df_residual
+        point = self._point
+        means = self._means
+        df = self.df_residual
         if kind == "classical" or not df:
-            return Covariance(self.sigma2 * self._inverse, self.sigma2 / point.own, None, df)
-        own, others = self._scores()
-        n, n_vessels = len(own), point.problem.n_vessels
+            return TripCovariance(self.sigma2 * self._inverse, self.sigma2 / point.vessel_weights, None, df)
+        by_power, others = self._scores()
+        n = len(by_power)
+        n_vessels = point.problem.n_vessels
         by_vessel = csr_array((np.ones(n), np.arange(n), point.problem.first_trip), shape=(n_vessels, n))
         if kind == "cluster":
             totals = by_vessel @ others
             meat = (totals.T @ totals).toarray() * n_vessels / (n_vessels - 1) * (n - 1) / df
-            return Covariance(self._inverse @ meat @ self._inverse, np.zeros(n_vessels), None, n_vessels - 1)
-        squares, products = by_vessel @ own**2, by_vessel @ (diags_array(own) @ others)
+            return TripCovariance(
+                self._inverse @ meat @ self._inverse, np.zeros(n_vessels), None, n_vessels - 1
+            )
+        squares = by_vessel @ by_power**2
+        products = by_vessel @ (diags_array(by_power) @ others)
         links = products - diags_array(squares) @ means
         meat = (others.T @ others - means.T @ links - products.T @ means).toarray()
-        return Covariance(
+        return TripCovariance(
             self._inverse @ meat @ self._inverse * (n / df),
-            squares / point.own**2 * (n / df),
-            csr_array(diags_array(n / df / point.own) @ links),
+            squares / point.vessel_weights**2 * (n / df),
+            csr_array(diags_array(n / df / point.vessel_weights) @ links),
             df,
         )
 
     def _scores(self) -> tuple[Floats, csr_array]:
         """Return each trip's weighted residual times its derivatives: by its log power, and by the rest."""
-        point, problem = self._point, self._point.problem
-        trips, n = problem.trips, len(problem.y)
-        pulls = point.working_weights * (problem.y - point.fitted)
+        point = self._point
+        problem = self._point.problem
+        trips = problem.trips
+        n = len(problem.y)
+        weighted_residuals = point.working_weights * (problem.y - point.fitted)
         if problem.log_scale:
-            own, by_stratum = pulls, pulls / (trips.times @ point.x[: problem.n_strata])
+            by_power = weighted_residuals
+            by_stratum = weighted_residuals / (trips.times @ point.x[: problem.n_strata])
         else:
-            own, by_stratum = (
-                pulls * point.fitted,
-                pulls * point.powers[trips.vessel] * point.x[problem.years],
-            )
-        years = csr_array((own, trips.year, np.arange(n + 1)), shape=(n, problem.width - problem.n_strata))
-        return own, csr_array(hstack([diags_array(by_stratum) @ trips.times, years]))
+            by_power = weighted_residuals * point.fitted
+            by_stratum = weighted_residuals * point.powers[trips.vessel] * point.x[problem.years]
+        years = csr_array(
+            (by_power, trips.year, np.arange(n + 1)), shape=(n, problem.width - problem.n_strata)
+        )
+        return by_power, csr_array(hstack([diags_array(by_stratum) @ trips.times, years]))
 
     def explained(self, right: Floats) -> float:
         """Return right' H^- right."""
@@ -141,28 +178,30 @@ class Information:
 
     def variance_per_density(self) -> Floats:
         """Return, by stratum, Var(A_j) / A_j from the Poisson trips that are fitted at zero; else 0."""
-        point, problem = self._point, self._point.problem
-        void = (point.fitted == 0) & (problem.scale.variance_power == 1)
+        point = self._point
+        problem = self._point.problem
+        at_zero = (point.fitted == 0) & (problem.scale.variance_power == 1)
         rates = problem.trips.weights * point.powers[problem.trips.vessel] * point.x[problem.years]
-        exposure = (rates * void) @ problem.trips.times
+        exposure = (rates * at_zero) @ problem.trips.times
         return np.divide(self.sigma2, exposure, out=np.zeros(len(exposure)), where=exposure > 0)
 
-    def times(self, covariance: Covariance, role: str, right: Floats) -> Floats:
+    def times(self, covariance: TripCovariance, role: str, right: Floats) -> Floats:
         """Return the covariance of one role's log effects times the matrix right."""
         if role != "vessel":
-            block, units = self.blocks[role], self.units[self.blocks[role], None]
+            block = self.blocks[role]
+            units = self.units[self.blocks[role], None]
             return covariance.reduced[block, block] @ (right / units) / units
         through = self._means.T @ right
-        product = covariance.own[:, None] * right + self._means @ (covariance.reduced @ through)
+        product = covariance.vessel_variances[:, None] * right + self._means @ (covariance.reduced @ through)
         if (links := covariance.links) is not None:
             product -= links @ self._solve(through) + self._means @ self._solve(links.T @ right)
         return product
 
-    def diagonal(self, covariance: Covariance, role: str) -> Floats:
+    def diagonal(self, covariance: TripCovariance, role: str) -> Floats:
         """Return the variances of one role's log effects, before any reference is taken."""
         if role != "vessel":
             return (covariance.reduced.diagonal() / self.units**2)[self.blocks[role]]
-        variances = covariance.own.copy()
+        variances = covariance.vessel_variances.copy()
         for start in range(0, len(variances), _VESSELS_AT_ONCE):
             some = slice(start, start + _VESSELS_AT_ONCE)
             spread = self._means[some] @ covariance.reduced

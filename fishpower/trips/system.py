@@ -8,13 +8,11 @@ solves only
 
 W is the trips' weights over fitted^k. On the Poisson and gamma scales, the sum of squares is the deviance.
 A pass costs the sum of the squares of the trips' numbers of strata, and H has a row a stratum or year.
-
-The scales on which trips are fitted.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -27,48 +25,85 @@ from fishpower._machine import fits_in_memory, require_memory, thread_count
 from fishpower.linear.ols.schur import independent_columns
 from fishpower.trips.reading import Trips
 
+ScaleName: TypeAlias = Literal["log", "poisson", "gamma", "natural", "linear", "raw"]
+# Above this share of non-zeros in B, BLAS on the dense matrix beats the sparse product.
+_DENSE_SHARE = 0.04
 
-class Scale(NamedTuple):
+
+class TripScale(NamedTuple):
+    """A scale on which trips are fitted.
+
+    Attributes
+    ----------
+    name : {"log", "poisson", "gamma", "natural"}
+        Its usual name.
+    variance_power : int
+        k, where what is fitted has the variance sigma^2 fitted^k / weight.
+    keeps_zeros : bool
+        Whether trips that caught nothing can be fitted.
+    """
+
     name: str
-    variance_power: int  # k, where what is fitted has the variance sigma^2 fitted^k / weight
+    variance_power: int
     keeps_zeros: bool
 
 
-_NATURAL = Scale("natural", 0, keeps_zeros=True)
+_NATURAL = TripScale("natural", 0, keeps_zeros=True)
 _BY_NAME = {
-    "poisson": Scale("poisson", 1, keeps_zeros=True),
-    "gamma": Scale("gamma", 2, keeps_zeros=False),
-    "log": Scale("log", 0, keeps_zeros=False),
+    "poisson": TripScale("poisson", 1, keeps_zeros=True),
+    "gamma": TripScale("gamma", 2, keeps_zeros=False),
+    "log": TripScale("log", 0, keeps_zeros=False),
     "natural": _NATURAL,
     "linear": _NATURAL,
     "raw": _NATURAL,
 }
 
 
-def scale_named(name: str) -> Scale:
+def scale_named(name: str) -> TripScale:
     check_choice("scale", name, tuple(_BY_NAME))
     return _BY_NAME[name]
 
 
-# Above this share of non-zeros in B, BLAS on the dense matrix beats the sparse product.
-_DENSE_SHARE = 0.04
+class TripProblem:
+    """The trips as the kernel takes them.
 
+    Attributes
+    ----------
+    trips : Trips
+        The data.
+    scale : TripScale
+        The scale of the fit. `log_scale` says whether it is that of logarithms.
+    threads : int
+        For each pass.
+    n_vessels, n_strata, width : int
+        The numbers of vessels, of strata, and of columns of x: the strata and then the years.
+    y : ndarray of float, (trips,)
+        The catch, or its logarithm.
+    first_trip : ndarray of int32, (vessels + 1,)
+        Where each vessel's trips start.
+    first_row, strata : ndarray of int32
+        The row pointers and the column indices of `trips.times`.
+    years : ndarray of int32, (trips,)
+        The column of x that holds each trip's year.
+    cell_starts, cell_columns : ndarray of int32
+        The row pointers and the column indices of B.
+    """
 
-class Problem:
-    """The trips as the kernel takes them."""
-
-    def __init__(self, trips: Trips, scale: Scale, threads: int) -> None:
-        self.trips, self.scale, self.threads = trips, scale, threads
+    def __init__(self, trips: Trips, scale: TripScale, threads: int) -> None:
+        self.trips = trips
+        self.scale = scale
+        self.threads = threads
         self.log_scale = scale.name == "log"
-        self.n_strata, self.n_vessels = trips.times.shape[1], int(trips.vessel[-1]) + 1
+        self.n_strata = trips.times.shape[1]
+        self.n_vessels = int(trips.vessel[-1]) + 1
         self.width = self.n_strata + int(trips.year.max()) + 1
         require_memory(64 * self.width**2, f"A model of {self.n_strata:,} strata", "Merge some strata.")
         self.y = np.log(trips.catch) if self.log_scale else trips.catch
         first_trip = np.searchsorted(trips.vessel, np.arange(self.n_vessels + 1, dtype=np.int32))
-        self.first_trip, self.first_row, self.strata, self.years = (
-            np.ascontiguousarray(codes, np.int32)
-            for codes in (first_trip, trips.times.indptr, trips.times.indices, trips.year + self.n_strata)
-        )
+        self.first_trip = np.ascontiguousarray(first_trip, np.int32)
+        self.first_row = np.ascontiguousarray(trips.times.indptr, np.int32)
+        self.strata = np.ascontiguousarray(trips.times.indices, np.int32)
+        self.years = np.ascontiguousarray(trips.year + self.n_strata, np.int32)
         self.cell_starts, self.cell_columns = kernels.vessel_cells(
             self.first_trip, self.first_row, self.strata, self.years, self.width
         )
@@ -83,43 +118,67 @@ class Problem:
         return flags
 
 
-class Point:
-    """The fit at x. With curvature, its matrices are Newton's and not those of Gauss-Newton."""
+class Linearisation:
+    """The fit at x, and the normal equations of a step from there.
 
-    def __init__(self, problem: Problem, x: Floats, curvature: bool = False) -> None:
-        self.problem, self.x, self.curvature = problem, x, curvature
+    Attributes
+    ----------
+    problem : TripProblem
+        The trips.
+    x : ndarray of float, (width,)
+        The densities and then the year effects.
+    curvature : bool
+        Whether the matrices are Newton's, and not those of Gauss-Newton.
+    rss : float
+        The weighted sum of squares, or the deviance.
+    powers, vessel_weights : ndarray of float, (vessels,)
+        The best powers for x, and w.
+    fitted : ndarray of float, (trips,)
+        On the scale of y.
+    gradient, norms : ndarray of float, (width,)
+        g, and the diagonal of E22.
+    reach : ndarray of float, (width,)
+        The greatest relative change in a trip's fitted catch for a unit step in each column.
+    is_feasible : bool
+        Whether all of these are numbers.
+    """
+
+    def __init__(self, problem: TripProblem, x: Floats, curvature: bool = False) -> None:
+        self.problem = problem
+        self.x = x
+        self.curvature = curvature
         with np.errstate(all="ignore"):
             found = kernels.linearise(
-                problem.first_trip,
-                problem.first_row,
-                problem.strata,
-                problem.trips.times.data,
-                problem.years,
-                problem.y,
-                problem.trips.weights,
-                problem.cell_starts,
-                problem.cell_columns,
-                x,
-                problem.log_scale,
-                problem.scale.variance_power,
-                curvature,
-                thread_count(problem.threads),
+                first_trip=problem.first_trip,
+                first_row=problem.first_row,
+                strata=problem.strata,
+                times=problem.trips.times.data,
+                years=problem.years,
+                y=problem.y,
+                weights=problem.trips.weights,
+                cell_starts=problem.cell_starts,
+                cell_columns=problem.cell_columns,
+                x=x,
+                log_scale=problem.log_scale,
+                variance_power=problem.scale.variance_power,
+                curvature=curvature,
+                threads=thread_count(problem.threads),
             )
-        self.rss, self.powers, self.fitted, self.own, self._cells, self._gram, self.gradient, self.reach = (
-            found
-        )
-        self.rss = max(self.rss, 0.0)  # a deviance of zero can round to less; NaN stays
+        rss, self.powers, self.fitted, self.vessel_weights = found[:4]
+        self._cells, self._gram, self.gradient, self.reach = found[4:]
+        self.rss = max(rss, 0.0)  # a deviance of zero can round to less; NaN stays
         self.reach[problem.n_strata :] = 1
         self.norms = self._gram.diagonal()
         # A trip or a vessel with a catch and no fish to account for it leaves no number.
         self.is_feasible = bool(
-            np.isfinite(self.rss) and self.own.min() > 0 and np.isfinite(self.norms).all()
+            np.isfinite(self.rss) and self.vessel_weights.min() > 0 and np.isfinite(self.norms).all()
         )
 
     @lazy
     def working_weights(self) -> Floats:
         """W. A trip that is fitted at zero has no variance and no residual, and gets no weight."""
-        weights, power = self.problem.trips.weights, self.problem.scale.variance_power
+        weights = self.problem.trips.weights
+        power = self.problem.scale.variance_power
         if not power:
             return weights
         return np.divide(weights, self.fitted**power, out=np.zeros(len(weights)), where=self.fitted > 0)
@@ -143,10 +202,10 @@ class Point:
         size = self.problem.n_vessels * self.problem.width
         if len(self._cells) > _DENSE_SHARE * size and fits_in_memory(16 * size):
             root = self.cells.toarray()
-            root /= np.sqrt(self.own)[:, None]
+            root /= np.sqrt(self.vessel_weights)[:, None]
             eliminated = root.T @ root
         else:
-            eliminated = (self.cells.T @ (diags_array(1 / self.own) @ self.cells)).toarray()
+            eliminated = (self.cells.T @ (diags_array(1 / self.vessel_weights) @ self.cells)).toarray()
         return self._gram + np.triu(self._gram, 1).T - eliminated
 
     def independent(self, columns: Ints) -> tuple[Ints, Floats]:
@@ -154,5 +213,5 @@ class Point:
         columns = columns[self.norms[columns] > 0]
         roots = np.sqrt(self.norms[columns])
         scaled = self.reduced[np.ix_(columns, columns)] / np.outer(roots, roots)
-        chosen, triangle = independent_columns(scaled)
-        return columns[chosen], np.tril(triangle) * roots[chosen, None]
+        basis, triangle = independent_columns(scaled)
+        return columns[basis], np.tril(triangle) * roots[basis, None]

@@ -1,4 +1,4 @@
-"""Doubts about the log scale when trips differ in length.
+"""Warnings about the log scale when trips differ in length.
 
 A trip's catch is a sum of skewed hauls. The more there are, the nearer the mean of its logarithm comes to the
 logarithm of its mean, so a long trip seems to fish better than a short one of the same power.
@@ -10,25 +10,28 @@ import numpy as np
 
 from fishpower._arrays import Floats, Ints
 from fishpower._errors import printable
-from fishpower.trips.standard_errors import Information
-from fishpower.trips.system import Point
+from fishpower.trips.standard_errors import TripInformation
+from fishpower.trips.system import Linearisation
 
 _REMEDY = "Fit the mean catch with scale='poisson' or 'gamma' (--scale poisson), and compare."
-_LEAST_DF = 20
+_MIN_DF = 20
 # A slope of 0.05 is 3.5 % more catch an hour for a trip twice as long.
-_LEAST_SLOPE, _LEAST_T = 0.05, 3.5
+_MIN_SLOPE = 0.05
+_MIN_T = 3.5
 # Two levels differ much when their trips' times do by this ratio, and by the second beyond chance.
-_RATIO, _SURE_RATIO = 2.0, 1.5
+_RATIO = 2.0
+_SURE_RATIO = 1.5
 
 
-def time_doubts(point: Point, information: Information) -> list[str]:
-    """Return the doubts about a fit on the log scale."""
-    if information.df_residual < _LEAST_DF or point.rss < 1e-12 * point.own.sum():
+def trip_time_warnings(point: Linearisation, information: TripInformation) -> list[str]:
+    """Return the warnings about a fit on the log scale."""
+    if information.df_residual < _MIN_DF or point.rss < 1e-12 * point.vessel_weights.sum():
         return []
-    trips, warnings = point.problem.trips, []
+    trips = point.problem.trips
+    warnings = []
     logs = np.log(trips.times @ np.ones(point.problem.n_strata))
-    slope, se = time_slope(point, information, logs)
-    if abs(slope) > max(_LEAST_SLOPE, _LEAST_T * se):
+    slope, se = _time_slope(point, information, logs)
+    if abs(slope) > max(_MIN_SLOPE, _MIN_T * se):
         cause = (
             "Sums of skewed hauls do that on the log scale, which then credits long trips with power. "
             + _REMEDY
@@ -53,21 +56,24 @@ def time_doubts(point: Point, information: Information) -> list[str]:
     return warnings
 
 
-def time_slope(point: Point, information: Information, logs: Floats) -> tuple[float, float]:
+def _time_slope(point: Linearisation, information: TripInformation, logs: Floats) -> tuple[float, float]:
     """Return the coefficient that ln time would get in the linearised model, and its standard error."""
-    problem, trips = point.problem, point.problem.trips
+    problem = point.problem
+    trips = point.problem.trips
     starts = problem.first_trip[:-1]
-    within = logs - (np.add.reduceat(trips.weights * logs, starts) / point.own)[trips.vessel]
+    within = logs - (np.add.reduceat(trips.weights * logs, starts) / point.vessel_weights)[trips.vessel]
     weighted = trips.weights * within
     by_stratum = (weighted / (trips.times @ point.x[: problem.n_strata])) @ trips.times
     squares = weighted @ within
-    left = squares - information.explained(np.concatenate([by_stratum, np.bincount(trips.year, weighted)]))
-    if left <= 1e-6 * squares + 1e-12 * point.own.sum():
+    unexplained = squares - information.explained(
+        np.concatenate([by_stratum, np.bincount(trips.year, weighted)])
+    )
+    if unexplained <= 1e-6 * squares + 1e-12 * point.vessel_weights.sum():
         return 0.0, np.inf
     scores = weighted * (problem.y - point.fitted)
     # Short trips scatter more, so the classical variance alone would be too small.
-    variance = max(information.sigma2 * left, (scores @ scores) * left / squares)
-    return float(scores.sum() / left), float(np.sqrt(variance) / left)
+    variance = max(information.sigma2 * unexplained, (scores @ scores) * unexplained / squares)
+    return float(scores.sum() / unexplained), float(np.sqrt(variance) / unexplained)
 
 
 def _far_apart(codes: Ints, logs: Floats) -> list[tuple[int, float]]:
@@ -77,7 +83,8 @@ def _far_apart(codes: Ints, logs: Floats) -> list[tuple[int, float]]:
     variance = max(logs @ logs - counts @ means**2, 0) / max(len(logs) - len(counts), 1)
     # The extremes of many means stray about sqrt(2 ln n) standard errors by chance.
     margin = (1 + np.sqrt(2 * np.log(len(counts)))) * np.sqrt(variance / counts)
-    short, long = int((means + margin).argmin()), int((means - margin).argmax())
+    short = int((means + margin).argmin())
+    long = int((means - margin).argmax())
     gap = means[long] - means[short]
     if gap < np.log(_RATIO) - 1e-9 or gap - margin[long] - margin[short] < np.log(_SURE_RATIO):
         return []

@@ -23,7 +23,8 @@ def fill_page(
     **ignored: object,
 ) -> None:
     """Add the index, the strata, and the powers if tables has them. No row is read."""
-    model, errors = model_of(result), errors or ErrorOptions()
+    model = model_of(result)
+    errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, model, tables or {}, ("year", "stratum"))
     if "year" in tabled:
         model_for = (

@@ -19,20 +19,27 @@ _TIME_CLASSES = 10
 
 
 def residuals_chart(fit: TripFit) -> Chart:
-    point, name = model_of(fit).point, "Fitted ln catch" if fit.scale == "log" else "Fitted catch"
+    point = model_of(fit).point
+    name = "Fitted ln catch" if fit.scale == "log" else "Fitted catch"
     return effects.residual_chart(point.fitted, point.pearson, name)
 
 
 def time_chart(fit: TripFit) -> Chart:
     model = model_of(fit)
-    time, residuals = model.trips.times.sum(axis=1), model.point.pearson
+    time = model.trips.times.sum(axis=1)
+    residuals = model.point.pearson
     by_trip = Panel(Axis("Time of the trip"), Axis("Residual"))
     by_trip.scatter(time, residuals)
     shares = np.linspace(0, 1, np.clip(len(time) // 30, 1, _TIME_CLASSES), endpoint=False)
-    part = np.unique(np.searchsorted(np.quantile(time, shares), time, side="right"), return_inverse=True)[1]
-    across, up = (np.bincount(part, values) / np.bincount(part) for values in (time, residuals))
-    by_trip.add(Rule(0), Line(across, up, ORANGE, dot=4, name="Mean"))
-    vessel, powers = model.trips.vessel, np.asarray(fit.powers(se=None)["estimate"])
+    time_class = np.unique(
+        np.searchsorted(np.quantile(time, shares), time, side="right"), return_inverse=True
+    )[1]
+    mean_time, mean_residual = (
+        np.bincount(time_class, values) / np.bincount(time_class) for values in (time, residuals)
+    )
+    by_trip.add(Rule(0), Line(mean_time, mean_residual, ORANGE, dot=4, name="Mean"))
+    vessel = model.trips.vessel
+    powers = np.asarray(fit.powers(se=None)["estimate"])
     by_vessel = Panel(Axis("Mean time of a vessel's trips", low=0), Axis("Fishing power", low=0))
     by_vessel.dots(np.bincount(vessel, time) / np.bincount(vessel), powers)
     return Chart([[by_trip, by_vessel]], 3.1)
@@ -49,16 +56,17 @@ def _influences(fit: TripFit, tables: Mapping[str, effects.Tabled]) -> dict[str,
     by_trip = {"vessel": powers[trips.vessel], "stratum": trips.times @ densities / trips.times.sum(axis=1)}
     return {
         ":".join(role_columns(fit, role)): (
-            np.bincount(trips.year, np.log(own)) / np.bincount(trips.year) - np.log(own).mean()
+            np.bincount(trips.year, np.log(effect)) / np.bincount(trips.year) - np.log(effect).mean()
         )
-        for role, own in by_trip.items()
-        if (own > 0).all()
+        for role, effect in by_trip.items()
+        if (effect > 0).all()
     }
 
 
 def fill_page(page: Page, fit: TripFit, **by_role: Mapping[str, Any]) -> None:
     """Add the index, the powers, the strata and the residuals. by_role holds each table's options."""
-    model, tables = model_of(fit), {}
+    model = model_of(fit)
+    tables = {}
     for role in effects.ROLES[0 if "year" in model.trips.levels else 1 :]:
         options = {
             "reference": None,
