@@ -22,9 +22,10 @@ from fishpower.tables.output import Destination, jabba_files, make_table, write_
 
 __all__ = ["jabba", "spict", "stock_synthesis"]
 
-_MID_YEAR, _MOST_SEASONS = 7, 12
+_MID_YEAR = 7
+_MAX_SEASONS = 12
 # The upper end of build_jabba's default q_bounds.
-_JABBA_MOST_Q = 1000
+_JABBA_MAX_Q = 1000
 
 
 class JabbaTables(NamedTuple):
@@ -97,11 +98,12 @@ def jabba(
     sources = {str(name): open_index(one) for name, one in named.items()}
     if "year" in sources:
         raise InputError("An index has no column 'estimate', or is named 'year'. Rename it.")
-    seasons = [own for name, source in sources.items() for own in _by_season(name, _series(source, min_se))]
+    seasons = [pair for name, source in sources.items() for pair in _by_season(name, _series(source, min_se))]
     if len(found := dict(seasons)) < len(seasons):
         raise InputError("An index has the name of a quarter or month of another. Rename it.")
     span = _catch_years(years, np.concatenate([series.timing.years for series in found.values()]))
-    cpue, se = {"year": span}, {"year": span}
+    cpue = {"year": span}
+    se = {"year": span}
     for name, series in found.items():
         inside = np.isin(series.timing.years, span)
         if not inside.any():
@@ -183,7 +185,7 @@ def _by_season(name: str, series: TimedSeries) -> list[tuple[str, TimedSeries]]:
     labels, timing, estimates, log_se = series
     if timing.fractions is None or np.diff(timing.years).all():
         return [(name, series)]
-    if timing.per_year > _MOST_SEASONS:
+    if timing.per_year > _MAX_SEASONS:
         raise InputError(
             f"JABBA takes one value a year in a series, and {name!r} goes by the {timing.unit}. Fit it by "
             "year, quarter or month."
@@ -195,19 +197,20 @@ def _by_season(name: str, series: TimedSeries) -> list[tuple[str, TimedSeries]]:
     if not all(np.diff(timing.years[at]).all() for at in rows.values()):
         raise InputError(f"The steps of {name!r} are uneven. Fit it by year, quarter or month.")
     return [
-        (own, TimedSeries(labels[at], timing.take(at), estimates[at], log_se[at])) for own, at in rows.items()
+        (season, TimedSeries(labels[at], timing.take(at), estimates[at], log_se[at]))
+        for season, at in rows.items()
     ]
 
 
 def _warn_of_q_bounds(peaks: dict[str, float]) -> None:
     """Whether the bound binds depends on the unit of the catches, which is not known here."""
-    if large := [name for name, peak in peaks.items() if peak >= _JABBA_MOST_Q]:
+    if large := [name for name, peak in peaks.items() if peak >= _JABBA_MAX_Q]:
         peak = max(peaks.values())
         warn(
             f"For JABBA, {listing(large)} reaches {peak:,.0f}. Its default q_bounds keep index / biomass "
-            f"below {_JABBA_MOST_Q:,}, so it can stop, or overstate the biomass, unless the largest catch is "
-            f"well above {peak / _JABBA_MOST_Q:,.0f} in its own unit. Give build_jabba "
-            f"q_bounds = c(1e-30, 1e{math.ceil(math.log10(peak * _JABBA_MOST_Q))}), or divide the index by "
+            f"below {_JABBA_MAX_Q:,}, so it can stop, or overstate the biomass, unless the largest catch is "
+            f"well above {peak / _JABBA_MAX_Q:,.0f} in its own unit. Give build_jabba "
+            f"q_bounds = c(1e-30, 1e{math.ceil(math.log10(peak * _JABBA_MAX_Q))}), or divide the index by "
             "its mean."
         )
 

@@ -43,7 +43,7 @@ from fishpower.tables.output import make_table
 from fishpower.tables.values.columns import is_from
 
 
-class Entry(NamedTuple):
+class ComparedIndex(NamedTuple):
     series: TimedSeries
     model: str | None = None
     n_obs: int | None = None
@@ -53,7 +53,7 @@ class Entry(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def entry_of(given: Index, se: str | None) -> Entry:
+def entry_of(given: Index, se: str | None) -> ComparedIndex:
     if isinstance(given, Result):
         facts = given._facts()  # noqa: SLF001
         if isinstance(given, Fit) and isinstance(model := model_of(given), LogbookModel):
@@ -68,14 +68,14 @@ def entry_of(given: Index, se: str | None) -> Entry:
         return _described(timed_series(given), facts)
     if isinstance(given, str | os.PathLike) and (folder := Path(given).expanduser()).is_dir():
         return _of_folder(folder)
-    return Entry(timed_series(given))
+    return ComparedIndex(timed_series(given))
 
 
 def files_of(folder: Path) -> list[Path]:
     return [folder / name for name in ("index.csv", "area_index.csv", "summary.json")]
 
 
-def _of_folder(folder: Path) -> Entry:
+def _of_folder(folder: Path) -> ComparedIndex:
     *indices, summary = files_of(folder)
     if not (found := [path for path in indices if path.is_file()]):
         raise InputError(
@@ -84,7 +84,7 @@ def _of_folder(folder: Path) -> Entry:
         )
     series = timed_series(found[0])
     if not summary.is_file():
-        return Entry(series)
+        return ComparedIndex(series)
     try:
         return _described(series, json.loads(summary.read_text(encoding="utf-8")), found[0].name)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
@@ -93,7 +93,7 @@ def _of_folder(folder: Path) -> Entry:
         ) from None
 
 
-def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> Entry:
+def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> ComparedIndex:
     parts = [facts.get("family") or facts.get("method") or facts.get("scale"), facts.get("formula")]
     dropped, known = facts.get("dropped"), facts.get("likelihood")
     if known is not None:
@@ -108,7 +108,7 @@ def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> En
                 key: float(fixed[key] or "nan") for key in ("aic", "restricted_aic")
             }
     errors = facts.get("tables", {}).get("errors", {}).get(file)
-    return Entry(
+    return ComparedIndex(
         series,
         ": ".join(filter(None, parts)) or None,
         int(facts["n_obs"]) if "n_obs" in facts else None,
@@ -129,7 +129,7 @@ def _ranked(text: object, remarks: Container[object]) -> str:
 class ComparisonModel(Model):
     report = "logbook.comparison"
 
-    def __init__(self, entries: dict[str, Entry], confidence: float, as_pandas: bool) -> None:
+    def __init__(self, entries: dict[str, ComparedIndex], confidence: float, as_pandas: bool) -> None:
         self.entries, self.confidence, self.as_pandas = entries, confidence, as_pandas
         series = [entry.series for entry in entries.values()]
         times = [own.timing.times.round(6) for own in series]

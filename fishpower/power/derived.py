@@ -1,7 +1,4 @@
-"""The table of a fitted spline or polynomial.
-
-Standardised effort: what each vessel's effort is worth in that of the reference vessel.
-"""
+"""Tables that follow from a fit's coefficients: those of its curves, and standardised effort."""
 
 from __future__ import annotations
 
@@ -31,20 +28,25 @@ _POINTS = 101
 
 def curves_table(fit: LogbookModel, options: TableOptions) -> Table:
     """Return all the curves of a fit that has some, each under its column's name in `term`."""
-    each = {curve.column: curve_columns(fit, curve.column, None, options) for curve in fit.design.curves}
-    terms = np.repeat(np.array(list(each), object), [len(own["value"]) for own in each.values()])
-    names = next(iter(each.values()))
+    by_term = {curve.column: curve_columns(fit, curve.column, None, options) for curve in fit.design.curves}
+    terms = np.repeat(
+        np.array(list(by_term), object), [len(columns["value"]) for columns in by_term.values()]
+    )
+    names = next(iter(by_term.values()))
     return fit.table(
-        {"term": terms} | {name: np.concatenate([own[name] for own in each.values()]) for name in names}
+        {"term": terms}
+        | {name: np.concatenate([columns[name] for columns in by_term.values()]) for name in names}
     )
 
 
 def curve_columns(
-    fit: LogbookModel, column: str, at: ArrayLike | None, asked: TableOptions
+    fit: LogbookModel, column: str, at: ArrayLike | None, options: TableOptions
 ) -> dict[str, Array]:
-    (reference, options, confidence, _), design = asked.checked(), fit.design
+    """Return the columns of `Fit.curve`."""
+    reference, error_options, confidence, _ = options.checked()
+    design = fit.design
     curved = [curve.column for curve in design.curves]
-    curve = next((own for own in design.curves if column in (own.column, own.name)), None)
+    curve = next((fitted for fitted in design.curves if column in (fitted.column, fitted.name)), None)
     if curve is None:
         known = f"Its curves are of {listing(curved)}." if curved else "Fit it with splines= or polynomials=."
         raise InputError(f"The model has no curve of {column!r}.{suggestion(column, curved)} {known}")
@@ -61,17 +63,21 @@ def curve_columns(
     contrasts = curve.basis(x).T - centre
 
     # A row for each slope of each part, and the curve of each part as combinations of those.
-    parts, effects = fit.parts, fit.slope_effects([len(design.terms) + k for k in design.slopes_of(term)])
-    whole = effects.chosen.estimable.reshape(len(parts), -1).all(axis=1)
-    matrix, estimable = np.kron(np.diag(1.0 * whole), contrasts), np.repeat(whole, len(x))
+    parts = fit.parts
+    effects = fit.slope_effects([len(design.terms) + k for k in design.slopes_of(term)])
+    part_is_estimable = effects.chosen.estimable.reshape(len(parts), -1).all(axis=1)
+    matrix = np.kron(np.diag(1.0 * part_is_estimable), contrasts)
+    estimable = np.repeat(part_is_estimable, len(x))
     df: float | Floats
-    se, df = None, np.inf
-    if options.se:
-        errors = fit.errors.of_term(effects.term, options)
-        se, df = np.sqrt(errors.combined_variances(effects, matrix)), errors.degrees(effects, matrix)
-    named = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
+    se = None
+    df = np.inf
+    if error_options.se:
+        errors = fit.errors.of_term(effects.term, error_options)
+        se = np.sqrt(errors.combined_variances(effects, matrix))
+        df = errors.degrees(effects, matrix)
+    part_column = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
     values = interval_columns(matrix @ np.nan_to_num(effects.log_effect), se, estimable, df, confidence)
-    return named | {"value": np.tile(x, len(parts))} | values
+    return part_column | {"value": np.tile(x, len(parts))} | values
 
 
 def _values(option: str, given: object) -> Floats:
@@ -90,7 +96,7 @@ def _mean_basis(fit: LogbookModel, slopes: list[int]) -> Floats:
 
 
 def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
-    """powers are the columns of the vessels' table."""
+    """Return the columns of `Fit.standardised_effort`. powers holds those of `Fit.powers`."""
     design = fit.design
     if design.effort is None or fit.family.name == "binomial":
         raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
@@ -98,12 +104,14 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
     levels, rows, effort = _totals(source, ModelSpec(design.effort, None, terms), fit.sample.threads)
     if len(terms) > 1:
         order = np.lexsort([in_time_order(terms[1], levels[1])[1], unite([levels[0]])[1][0]])
-        levels, rows, effort = [own.take(order) for own in levels], rows[order], effort[order]
-    places = fit.levels[0].find(levels[0])
+        levels = [labels.take(order) for labels in levels]
+        rows = rows[order]
+        effort = effort[order]
+    vessel_indices = fit.levels[0].find(levels[0])
     power, se, lower, upper = (
-        np.append(powers[name], np.nan)[places] for name in ("estimate", "se", "lower", "upper")
+        np.append(powers[name], np.nan)[vessel_indices] for name in ("estimate", "se", "lower", "upper")
     )
-    columns = {term.role: own.shown() for term, own in zip(terms, levels, strict=True)}
+    columns = {term.role: labels.shown() for term, labels in zip(terms, levels, strict=True)}
     creep = np.ones(len(rows))
     if design.creep:
         creep = np.exp(log_creep(design.creep, terms[1], levels[1], fit.levels[1]))
@@ -128,10 +136,13 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
 
 
 def _by_cell(effort: str, threads: int, hauls: CleanBatch) -> CleanBatch:
+    """Return the batch with vessel x year as its one factor, and the effort as its response."""
     if not len(hauls.rows.y):
         return hauls
     codes, parents = cross(list(hauls.rows.factors), threads)
-    parts = (part[at] for own, at in zip(hauls.levels, parents, strict=True) for part in own.parts)
+    parts = (
+        part[indices] for levels, indices in zip(hauls.levels, parents, strict=True) for part in levels.parts
+    )
     return replace(hauls, rows=Rows([codes], hauls.numbers(effort)), levels=[Levels(tuple(parts))])
 
 

@@ -1,7 +1,4 @@
-"""fp.fit: from a logbook to a fitted model.
-
-fp.fit_species: one model fitted to each of several columns of catch.
-"""
+"""From a logbook to a fitted model, for one column of catch or for several."""
 
 from __future__ import annotations
 
@@ -110,7 +107,8 @@ def fit(
     """
     if isinstance(catch, list | tuple):
         raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
-    threads, folder = thread_count(threads), checked_folder(spill)
+    threads = thread_count(threads)
+    folder = checked_folder(spill)
     design = ModelSpec.of(
         catch=catch,
         effort=effort,
@@ -123,12 +121,12 @@ def fit(
         has_random=random is not None,
     )
     design = design.with_random(() if random is None else random, reml)
-    chosen = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(design.random))
-    design = replace(design, counts=chosen.is_for_counts)
+    named_family = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(design.random))
+    design = replace(design, counts=named_family.is_for_counts)
     _check_random(design, grouped, mundlak, creep)
     design = with_choices(design, splines, polynomials, creep)
     design = design.with_positive_only(() if omit_from_presence is None else omit_from_presence)
-    if design.positive_only and len(chosen.parts) == 1:
+    if design.positive_only and len(named_family.parts) == 1:
         raise InputError(
             f"omit_from_presence is for the two parts of a delta family, not for {family}. Leave it out."
         )
@@ -150,15 +148,15 @@ def fit(
             source.resolve("vessel")
         except InputError as error:
             raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
-    design = with_knots_and_core_fleet(design, rule, source, threads, zeros=chosen.keeps_zeros)
+    design = with_knots_and_core_fleet(design, rule, source, threads, zeros=named_family.keeps_zeros)
     if mundlak:
-        design = with_mean_year(design, source, threads, zeros=chosen.keeps_zeros)
+        design = with_mean_year(design, source, threads, zeros=named_family.keeps_zeros)
     if grouped:
         from fishpower.pooling.model import GroupedModel  # loads scipy.sparse
     model = (
         GroupedModel(source, design, threads)
         if grouped
-        else LogbookModel.fit(source, design, chosen, threads, folder)
+        else LogbookModel.fit(source, design, named_family, threads, folder)
     )
     if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
         raise changed(source)

@@ -24,12 +24,24 @@ _STACKED = ("index.csv", "area_index.csv", "powers.csv")
 
 @dataclass(frozen=True)
 class FitRequest(Request):
+    """What a run on a logbook is asked for, beside the tables of effects.
+
+    Attributes
+    ----------
+    anova, standardised_effort : bool
+        Whether those tables are wanted.
+    areas, area_size, empty_cells
+        The arguments areas, size and empty of `Fit.area_index`. Without areas there is no such index.
+    with_aic : bool
+        If false, the AIC is recorded only where it needs no pass over the rows.
+    """
+
     anova: bool = False
     standardised_effort: bool = False
     areas: str | None = None
     area_size: str | None = None
     empty_cells: str = "impute"
-    with_aic: bool = True  # if not, it is recorded only where it needs no pass over the rows
+    with_aic: bool = True
 
 
 def main_file(fit: Fit) -> str:
@@ -38,11 +50,23 @@ def main_file(fit: Fit) -> str:
     return "index.csv" if model_of(fit).has_index else FILE_OF.get(roles[0], "effects.csv")
 
 
-class _Run:
-    """Keeps what each table was made with, for the tables that follow it and for summary.json."""
+class _TableRun:
+    """What each table was made with, for the tables that follow it and for summary.json.
+
+    Attributes
+    ----------
+    model : LogbookModel or GroupedModel
+    request : FitRequest
+    kinds : dict
+        The kind of standard error in words, by the table's name.
+    references : dict
+        The reference, by the table's name.
+    """
 
     def __init__(self, fit: Fit, request: FitRequest) -> None:
-        self.model, self.request, self._main = model_of(fit), request, main_file(fit)
+        self.model = model_of(fit)
+        self.request = request
+        self._main = main_file(fit)
         self.kinds: dict[str, str | None] = {}
         self.references: dict[str, object] = {}
 
@@ -53,7 +77,8 @@ class _Run:
         if not self.request.written and not is_shown:
             errors = ErrorOptions("classical" if self.request.bias_correction else None)
         if term is not None and not self.model.affords_errors(term, errors):
-            errors, shown = ErrorOptions(None), self.model.design.term_names[term]
+            errors = ErrorOptions(None)
+            shown = self.model.design.term_names[term]
             warn(
                 f"The effects of {shown!r} have no standard errors: with three large factors, those of "
                 f"{self.model.levels[term].size:,} levels would take too long. To have them, merge the "
@@ -68,7 +93,8 @@ class _Run:
             name == "index.csv" or self.model.design.with_role("year") is None
         )
         if not is_wanted and term is not None and clustered.refuses(term, errors):
-            errors, shown = ErrorOptions("robust"), self.model.design.term_names[term]
+            errors = ErrorOptions("robust")
+            shown = self.model.design.term_names[term]
             warn(
                 f"The clusters say nothing about {shown} effects, so their errors are robust (HC1).",
                 Impact.OTHER_RESULTS,
@@ -86,7 +112,9 @@ class _Run:
 
 def fit_files(fit: Fit, request: FitRequest) -> Files:
     """The tables of effects are mappings of columns, so that a plain run never waits for polars to load."""
-    run, design, confidence = _Run(fit, request), model_of(fit).design, request.confidence
+    run = _TableRun(fit, request)
+    design = model_of(fit).design
+    confidence = request.confidence
     terms = {name: design.with_role(role) for role, name in FILE_OF.items()}
     terms |= {} if run.model.has_index else {"index.csv": None}
     files: Files = {name: run.effects(name, term) for name, term in terms.items() if term is not None}
@@ -149,11 +177,11 @@ def species_files(files: Mapping[str, Mapping[str, Table]]) -> Files:
     return {
         name: pl.concat(
             (
-                as_polars(own[name]).select(pl.lit(species).alias("species"), pl.all())
-                for species, own in files.items()
+                as_polars(tables[name]).select(pl.lit(species).alias("species"), pl.all())
+                for species, tables in files.items()
             ),
             how="diagonal_relaxed",
         )
         for name in _STACKED
-        if all(name in own for own in files.values())
+        if all(name in tables for tables in files.values())
     }

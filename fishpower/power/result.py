@@ -51,11 +51,15 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
     def __init__(self, model: LogbookModel | GroupedModel) -> None:
         super().__init__(model)
-        self.family, self.n_separated, self.n_vessels = model.family.name, model.n_separated, model.n_vessels
+        self.family = model.family.name
+        self.n_separated = model.n_separated
+        self.n_vessels = model.n_vessels
         shape = model.parts[-1].shape if isinstance(model, LogbookModel) else {}
-        self.theta, self.theta_se = shape.get("theta"), shape.get("theta_se")
-        self.tweedie_power, self.tweedie_power_se = shape.get("tweedie_power"), shape.get("tweedie_power_se")
-        self._crossed: dict[tuple[str, ...], area.Crossed | AreaCells] = {}
+        self.theta = shape.get("theta")
+        self.theta_se = shape.get("theta_se")
+        self.tweedie_power = shape.get("tweedie_power")
+        self.tweedie_power_se = shape.get("tweedie_power_se")
+        self._crossed: dict[tuple[str, ...], area.CellFit | AreaCells] = {}
 
     @property
     def deviance(self) -> float:
@@ -98,10 +102,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         bias_correction: str | None = None,
     ) -> Table:
         """Return each vessel's fishing power. The arguments and columns are those of `effects`."""
-        errors, vessel = (
-            ErrorOptions(se, cluster, replicates, rng, threads),
-            self._model.design.require("vessel", "powers"),
-        )
+        errors = ErrorOptions(se, cluster, replicates, rng, threads)
+        vessel = self._model.design.require("vessel", "powers")
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(vessel, errors).effect_table(vessel, options)
 
@@ -123,10 +125,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of the
         estimate, and not out of nominal.
         """
-        errors, year = (
-            ErrorOptions(se, cluster, replicates, rng, threads),
-            self._model.design.require("year", "index"),
-        )
+        errors = ErrorOptions(se, cluster, replicates, rng, threads)
+        year = self._model.design.require("year", "index")
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(year, errors).index_table(options)
 
@@ -161,7 +161,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         fit adds `presence`, the mean chance of a catch over all the rows when each is moved to the level; its
         estimate is that times the effect among positive rows.
         """
-        errors, term = ErrorOptions(se, cluster, replicates, rng, threads), self._with_levels(column)
+        errors = ErrorOptions(se, cluster, replicates, rng, threads)
+        term = self._with_levels(column)
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(term, errors).effect_table(term, options)
 
@@ -254,7 +255,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
         model = self._model.with_rows
-        vessel, source = model.design.require("vessel", "standardised effort"), model.sample.source
+        vessel = model.design.require("vessel", "standardised effort")
+        source = model.sample.source
         if data is None:
             require_second_pass(source, "Standardised effort")
         powers = model.effect_columns(vessel, options)

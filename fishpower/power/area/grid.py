@@ -31,35 +31,50 @@ _PURPOSE = "An area-weighted index"
 def labels_of(fit: LogbookModel, crossing: Crossing) -> dict[str, Array]:
     """Return, by column, the labels of a crossing's cells. A constant has no column."""
     return {
-        name: part[places]
-        for k, places in zip(crossing.factors, crossing.cells.parts, strict=True)
+        name: part[indices]
+        for k, indices in zip(crossing.factors, crossing.cells.parts, strict=True)
         for name, part in zip(fit.design.terms[k].columns, fit.levels[k].parts, strict=False)
     }
 
 
 class AreaCells:
-    """Arrays of cells are (years, strata), or that flattened.
+    """The year x stratum cells of a fit with a random term of year and place.
 
-    `codes` has each cell's level in every factor that the cell decides. A level that was never fished has a
-    code past the fitted ones.
+    A private array over the cells is flat, with the strata of one year together.
+
+    Attributes
+    ----------
+    fit : LogbookModel
+    year : Term
+    years, strata : Levels
+    rows_by_year : ndarray of int, shape (years,)
+    densities : ndarray, shape (years, strata)
+        Up to a common factor. NaN where a cell cannot be compared with the others.
+    known : ndarray of bool, shape (years, strata)
+        The cells that were fished and have a density.
     """
 
     def __init__(
         self, fit: LogbookModel, strata: Levels, fished: Flags, codes: dict[int, Ints], year: int
     ) -> None:
-        self.fit, self.strata, self._codes, self._term = fit, strata, codes, year
-        self.year, self.years = fit.design.terms[year], fit.levels[year]
+        self.fit = fit
+        self.strata = strata
+        self._codes = codes
+        self._term = year
+        self.year = fit.design.terms[year]
+        self.years = fit.levels[year]
         self.rows_by_year = fit.sample.margins[year].counts
         self._years = np.repeat(np.arange(self.years.size), strata.size)
         self._solved = [part for part in fit.parts if part.has_model]
         self._mean: delta.MeanPresence | None = None
         self._year_variances = np.zeros(self.years.size)  # of the log odds, from nested random terms
-        last, pull = fit.parts[-1], self._summed(fit.parts[0].limits)
-        logs = self._predictor(last, fished.ravel()) + self._left_variance(last) / 2
+        positive = fit.parts[-1]
+        limits = self._summed(fit.parts[0].limits)
+        logs = self._predictor(positive, fished.ravel()) + self._left_variance(positive) / 2
         densities = np.exp(logs - np.nanmax(logs, initial=0))
         if fit.is_delta:
-            densities *= self._chances(fit.parts[0], fished.ravel(), pull)
-        self.densities = np.where(pull < 0, 0, densities).reshape(fished.shape)
+            densities *= self._chances(fit.parts[0], fished.ravel(), limits)
+        self.densities = np.where(limits < 0, 0, densities).reshape(fished.shape)
         self.known = fished & np.isfinite(self.densities)
 
     @classmethod
@@ -67,7 +82,9 @@ class AreaCells:
         cls, fit: LogbookModel, year: Term, columns: tuple[str, ...], nested: list[int]
     ) -> AreaCells | None:
         """Return None unless a random term crosses the year with the strata, or with groups of them."""
-        design, batches, of_year = fit.design, fit.sample.batches(_PURPOSE), set(year.columns)
+        design = fit.design
+        batches = fit.sample.batches(_PURPOSE)
+        of_year = set(year.columns)
         term = design.require("year", "area-weighted index")
         labels = labels_of(fit, Crossing.found_in(batches, nested))
         years = fit.levels[term]
@@ -106,11 +123,13 @@ class AreaCells:
         return cls(fit, strata, fished, unnamed | codes, term)
 
     def _at(self, factor: int, by_level: Array, unseen: float) -> Array:
+        """Return the value of each cell's level in a factor, or `unseen` for a level never fished."""
         return np.append(by_level, unseen)[np.minimum(self._codes[factor], len(by_level))]
 
     def _summed(self, by_factor: list[Floats]) -> Floats:
-        own = (self._at(f, by_factor[f], 0) for f in self._codes if by_factor)
-        return sum(own, np.zeros(len(self._years)))
+        """Return each cell's sum, over the factors that it decides, of its level's value."""
+        by_cell = (self._at(f, by_factor[f], 0) for f in self._codes if by_factor)
+        return sum(by_cell, np.zeros(len(self._years)))
 
     def _predictor(self, part: ComponentFit, fished: Flags) -> Floats:
         """Return the cells' share of the predictor, or NaN where it cannot be compared with the others'."""
@@ -121,24 +140,27 @@ class AreaCells:
         if (finite := np.isfinite(eta) & fished).any():
             # Cells can be compared where every null vector adds the same to them.
             for probe in part.model.null_probes.T:
-                met = self._summed([np.append(probe, 0)[part.parameters(f)] for f in range(len(part.places))])
-                usual = np.sort(met[finite])[np.count_nonzero(finite) // 2]
-                eta[np.abs(met - usual) > PROBE_TOLERANCE] = np.nan
+                added = self._summed(
+                    [np.append(probe, 0)[part.parameters(f)] for f in range(len(part.places))]
+                )
+                usual = np.sort(added[finite])[np.count_nonzero(finite) // 2]
+                eta[np.abs(added - usual) > PROBE_TOLERANCE] = np.nan
         return eta
 
     def _left_variance(self, part: ComponentFit) -> Floats:
+        """Return the variance of each cell's random effects, given the data."""
         total = np.zeros(len(self._years))
         for f in part.variances.keys() & self._codes.keys():
             total += self._at(f, part.left_variances[f], part.variances[f])
         return total
 
-    def _chances(self, presence: ComponentFit, fished: Flags, pull: Floats) -> Floats:
+    def _chances(self, presence: ComponentFit, fished: Flags, limits: Floats) -> Floats:
         """A cell's chance of a catch is the mean over all the rows, each moved to the cell."""
         if not presence.has_model:
-            return np.where(pull > 0, 1.0, np.nan)
+            return np.where(limits > 0, 1.0, np.nan)
         codes = {f: of_cells for f, of_cells in self._codes.items() if not presence.omits(f)}
         if not codes:
-            return np.ones(len(pull))
+            return np.ones(len(limits))
         log_odds = self._predictor(presence, fished)
         self._inside = inside = np.isfinite(log_odds)
         members = {f: np.isin(np.arange(self.fit.levels[f].size), codes[f][inside]) for f in codes}
@@ -148,18 +170,18 @@ class AreaCells:
         self._year_variances = by_year.variances
         all_count = delta.zeros_are_rare(presence, self.fit.parts[1], self._term)
         anchor = (inside & fished).argmax()
-        move = delta.CounterfactualRows.among(presence, members, all_count, nested)
-        move = move._replace(anchors={f: int(of_cells[anchor]) for f, of_cells in codes.items()})
+        moved_rows = delta.CounterfactualRows.among(presence, members, all_count, nested)
+        moved_rows = moved_rows._replace(anchors={f: int(of_cells[anchor]) for f, of_cells in codes.items()})
         shifts = log_odds - log_odds[anchor] + by_year.corrections[self._years]
         offsets = self._offsets(presence, by_year.offsets)
         offsets = offsets._replace(weights=offsets.weights[inside])
         self._mean = mean = delta.MeanPresence(
-            presence, move, shifts[inside], offsets, np.unique(pull[pull > 0])
+            presence, moved_rows, shifts[inside], offsets, np.unique(limits[limits > 0])
         )
         chances = np.full(len(log_odds), np.nan)
         chances[inside] = mean.chances
         for limit, chance in mean.at_limits.items():
-            chances[pull == limit] = chance
+            chances[limits == limit] = chance
         return chances
 
     def _offsets(self, presence: ComponentFit, by_year: Offsets) -> Offsets:
@@ -177,7 +199,8 @@ class AreaCells:
     def counted(self, amounts: Floats, empty: str) -> Floats:
         """Return area x density in the cells that count. amounts are NaN where there is no density."""
         if empty == "impute" and (lost := np.isnan(amounts)).any():
-            years, strata = self.years.shown(), self.strata.shown()
+            years = self.years.shown()
+            strata = self.strata.shown()
             named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(lost)]
             raise InputError(
                 f"{len(named):,} year x stratum cells ({listing(named, 4)}) cannot be compared with the "
@@ -190,15 +213,19 @@ class AreaCells:
         self, shares: Floats, chosen: ReferenceContrast, options: ErrorOptions
     ) -> tuple[Floats, float | Floats]:
         """Return the errors of predicting the log index. The cells have these shares of their year."""
-        count, gradients, unseen = self.years.size, [], np.zeros(self.years.size)
+        count = self.years.size
+        gradients = []
+        unseen = np.zeros(self.years.size)
         extra = np.zeros(count)
         for part in self._solved:
             require_memory(40 * count * part.size, _PURPOSE, "Leave out the largest random term.")
-            slopes, weights = np.zeros((count, part.size)), shares.ravel()
+            slopes = np.zeros((count, part.size))
+            weights = shares.ravel()
             if part.family == BINOMIAL and (mean := self._mean) is not None:
                 by_point = np.zeros((count, mean.left.shape[1]))
                 np.add.at(by_point, self._years[self._inside], weights[self._inside, None] * mean.left)
-                slopes, weights = by_point @ mean.slopes.T, np.where(self._inside, weights, 0)
+                slopes = by_point @ mean.slopes.T
+                weights = np.where(self._inside, weights, 0)
                 weights[self._inside] *= mean.shift_slopes
                 extra = np.bincount(self._years, weights, count) ** 2 * self._year_variances
             for f, codes in self._codes.items():
@@ -219,5 +246,6 @@ class AreaCells:
 
 
 def _codes(fitted: Levels, wanted: Levels) -> Ints:
-    places = fitted.find(wanted)
-    return np.where(places < 0, fitted.size + unite([wanted])[1][0], places)
+    """Return each wanted label's level. Those that were not fitted are numbered on from the last."""
+    indices = fitted.find(wanted)
+    return np.where(indices < 0, fitted.size + unite([wanted])[1][0], indices)

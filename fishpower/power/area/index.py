@@ -1,8 +1,8 @@
 """The area-weighted index: the sum over strata of area x the density of each year x stratum cell.
 
-Yearly totals of area x density where some cells are empty, with their slopes in the other cells.
-
-Arrays are (years, strata). amounts is area x density where `known`, and 0 elsewhere.
+The densities come from a fit with a fixed effect for each cell (`CellFit`), or from one with a random term
+of year and place (`AreaCells`). An array over the cells has the shape (years, strata). `amounts` is area x
+density where the density is `known`, and 0 elsewhere.
 """
 
 from __future__ import annotations
@@ -36,53 +36,71 @@ EMPTY_RULES = {
     "zero": "an empty cell is taken to hold no fish",
     "refuse": "an empty cell is an error",
 }
-_MOST_STEPS = 20_000
+_MAX_ITERATIONS = 20_000
+# Shares of a year's total above which imputed cells, or cells whose noise is not seen, get a warning.
+_MUCH_IMPUTED = 0.2
+_MUCH_UNSEEN = 0.05
 
 
-class Totals(NamedTuple):
+class YearlyTotals(NamedTuple):
+    """Each year's total of area x density, and its slopes in the amounts of the cells.
+
+    Attributes
+    ----------
+    totals : ndarray, shape (years,)
+    filled : ndarray, shape (years,)
+        The part of each total that is imputed.
+    by_year : ndarray, shape (years, years)
+    by_stratum : ndarray, shape (years, strata)
+        The slope of total y in the amount of cell (k, s) is by_year[y, k] + by_stratum[y, s].
+    """
+
     totals: Floats
-    filled: Floats  # the part of each total that is imputed
-    # The slope of total y in the amount of cell (k, s) is by_year[y, k] + by_stratum[y, s].
+    filled: Floats
     by_year: Floats
     by_stratum: Floats
 
 
-def summed(amounts: Floats) -> Totals:
+def summed(amounts: Floats) -> YearlyTotals:
     years = len(amounts)
-    return Totals(amounts.sum(axis=1), np.zeros(years), np.eye(years), np.zeros(amounts.shape))
+    return YearlyTotals(amounts.sum(axis=1), np.zeros(years), np.eye(years), np.zeros(amounts.shape))
 
 
-def imputed(amounts: Floats, known: Flags) -> Totals:
+def imputed(amounts: Floats, known: Flags) -> YearlyTotals:
     """Fill the empty cells with a_year b_stratum, which over the known cells has the same margins.
 
     That is a quasi-Poisson fit: unlike one to the logarithms, it takes account of cells with no fish.
     """
-    by_years, by_strata = amounts.sum(axis=1), amounts.sum(axis=0)
-    years, strata = by_years > 0, by_strata > 0
+    by_years = amounts.sum(axis=1)
+    by_strata = amounts.sum(axis=0)
+    years = by_years > 0
+    strata = by_strata > 0
     plain = summed(amounts)
     if known[years][:, strata].all():
         return plain
     seen = 1.0 * known[years][:, strata]
     with serial_blas:
         fitted = _scaled(seen, by_years[years], by_strata[strata])
-        held, gaps = fitted * seen, fitted * (1 - seen)
+        held = fitted * seen
+        gaps = fitted * (1 - seen)
         # Differentiating the margins' equations gives a system in both effects; the strata are eliminated.
         shares = held / held.sum(axis=0)
         reduced = np.diag(held.sum(axis=1)) - shares @ held.T
-        own = np.zeros(reduced.shape)
-        own[1:] = np.linalg.solve(reduced[1:, 1:], (np.diag(gaps.sum(axis=1)) - shares @ gaps.T)[1:])
-        plain.by_year[np.ix_(years, years)] += own.T
-        plain.by_stratum[np.ix_(years, strata)] = (gaps - own.T @ held) / held.sum(axis=0)
+        year_slopes = np.zeros(reduced.shape)
+        year_slopes[1:] = np.linalg.solve(reduced[1:, 1:], (np.diag(gaps.sum(axis=1)) - shares @ gaps.T)[1:])
+        plain.by_year[np.ix_(years, years)] += year_slopes.T
+        plain.by_stratum[np.ix_(years, strata)] = (gaps - year_slopes.T @ held) / held.sum(axis=0)
     plain.filled[years] = gaps.sum(axis=1)
     return plain._replace(totals=plain.totals + plain.filled)
 
 
 def _scaled(seen: Floats, by_years: Floats, by_strata: Floats) -> Floats:
+    """Return a_year b_stratum with these margins over the seen cells, by iterative proportional fitting."""
     from scipy.sparse.csgraph import connected_components
 
     if connected_components(seen @ seen.T, directed=False)[0] == 1:
         a = by_years
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_ITERATIONS):
             b = by_strata / (a @ seen)
             a, before = by_years / (seen @ b), a
             if np.abs(a / before - 1).max() < 1e-13:
@@ -93,19 +111,25 @@ def _scaled(seen: Floats, by_years: Floats, by_strata: Floats) -> Floats:
     )
 
 
-# Shares of a year's total above which imputed cells, or cells whose noise is not seen, get a warning.
-_MUCH_IMPUTED, _MUCH_UNSEEN = 0.2, 0.05
+class CellFit(NamedTuple):
+    """A fit in which one factor has a level for each cell that was fished.
 
-
-class Crossed(NamedTuple):
-    """A fit in which one factor has a level for each cell that was fished."""
+    Attributes
+    ----------
+    fit : LogbookModel
+    term : int
+        That factor's position in the model.
+    year : Term
+    years, strata : Levels
+    year_of, stratum_of : ndarray of int, shape (fished cells,)
+    """
 
     fit: LogbookModel
     term: int
     year: Term
     years: Levels
     strata: Levels
-    year_of: Ints  # of each cell
+    year_of: Ints
     stratum_of: Ints
 
     @property
@@ -121,19 +145,20 @@ def rule_in_words(empty: str, design: ModelSpec) -> str:
 def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
     """Return the columns whose levels have an area."""
     design = fit.design
-    year, own = design.with_role("year"), design.with_role("stratum")
+    year = design.with_role("year")
+    fitted_stratum = design.with_role("stratum")
     if fit.family.name == "binomial":
         raise InputError("A chance of presence is no density. Ask the delta fit for its area-weighted index.")
-    if year is None or (own is None and stratum is None):
+    if year is None or (fitted_stratum is None and stratum is None):
         raise InputError("An area-weighted index needs a year and a stratum. Fit the model with both.")
-    named = design.terms[own or 0].columns if stratum is None else stratum
+    named = design.terms[fitted_stratum or 0].columns if stratum is None else stratum
     columns = [named] if isinstance(named, str) else named
     if not (columns := tuple(column for column in columns if column not in design.terms[year].columns)):
         raise InputError("An area-weighted index needs a stratum other than the year.")
     return columns
 
 
-def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | AreaCells:
+def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> CellFit | AreaCells:
     """Return the model with year x stratum in place of all the terms that this contains.
 
     A fit in which the years already differ at random from place to place is taken as it is.
@@ -159,20 +184,25 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> Crossed | AreaCells:
     whole = [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]
     if whole and design.terms[whole[0]].name not in design.positive_only:
         kept = [k for k in range(len(design.term_names)) if k == whole[0] or k not in nested]
-        cells, term = fit.refit(kept), kept.index(whole[0])
+        cells = fit.refit(kept)
+        term = kept.index(whole[0])
     else:
-        cells, term = _with_cells(fit, cell, nested, others), len(others)
+        cells = _with_cells(fit, cell, nested, others)
+        term = len(others)
     labels = dict(zip(cells.design.terms[term].columns, cells.levels[term].parts, strict=True))
     years, (year_of,) = unite([Levels(tuple(labels[name] for name in year.columns))])
     years, in_time = in_time_order(year, years)
     strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
-    return Crossed(cells.for_means, term, year, years, strata, in_time[year_of], stratum_of)
+    return CellFit(cells.for_means, term, year, years, strata, in_time[year_of], stratum_of)
 
 
 def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
-    sample, design = fit.sample, fit.design
+    """Refit with the factor `cell` in place of the nested factors."""
+    sample = fit.sample
+    design = fit.design
     crossing = Crossing.found_in(sample.batches("An area-weighted index"), nested)
-    labels, random = labels_of(fit, crossing), tuple(k for k, f in enumerate(others) if f in design.random)
+    labels = labels_of(fit, crossing)
+    random = tuple(k for k, f in enumerate(others) if f in design.random)
     positive_only = tuple(name for name in design.positive_only if name != cell.name)
     if all(design.terms[k].name in design.positive_only for k in nested if design.terms[k].columns):
         positive_only += (cell.name,)
@@ -190,14 +220,16 @@ def _in_cells(crossing: Crossing, others: list[int], fitted: CodedBatch) -> Code
     return replace(fitted, rows=fitted.rows._replace(factors=factors))
 
 
-def _densities(cells: Crossed) -> tuple[Floats, Flags]:
+def _densities(cells: CellFit) -> tuple[Floats, Flags]:
     """Return each cell's relative density, and whether it has one. A cell with no fish has 0."""
-    fit, effects = cells.fit, cells.fit.effects(cells.term)
-    chosen, labels = effects.chosen, effects.labels
-    if not chosen.estimable.any():
+    fit = cells.fit
+    effects = cells.fit.effects(cells.term)
+    contrast = effects.chosen
+    labels = effects.labels
+    if not contrast.estimable.any():
         raise InputError("No year x stratum cell has a finite density. Use larger strata.")
-    density = np.where(chosen.estimable, np.exp(effects.relative), 0)
-    known = chosen.estimable.copy()
+    density = np.where(contrast.estimable, np.exp(effects.relative), 0)
+    known = contrast.estimable.copy()
     if fit.family.keeps_zeros:
         known |= fit.parts[0].limits[cells.term] == -1
     if not known.all():
@@ -209,25 +241,30 @@ def _densities(cells: Crossed) -> tuple[Floats, Flags]:
 
 
 def index_columns(
-    cells: Crossed | AreaCells, areas: tuple[Floats, float], empty: str, asked: TableOptions
+    cells: CellFit | AreaCells, areas: tuple[Floats, float], empty: str, asked: TableOptions
 ) -> dict[str, Array]:
     check_choice("empty", empty, tuple(EMPTY_RULES))
     reference, options, confidence, _ = asked.checked()
     refuse_beside_random(options, cells.fit.design.random)
-    (sizes, whole_area), years = areas, cells.years.shown()
+    sizes, whole_area = areas
+    years = cells.years.shown()
     if isinstance(cells, AreaCells):
-        amounts, known = cells.densities, cells.known
+        amounts = cells.densities
+        known = cells.known
     else:
-        where, shape = (cells.year_of, cells.stratum_of), (cells.years.size, cells.strata.size)
+        where = (cells.year_of, cells.stratum_of)
+        shape = (cells.years.size, cells.strata.size)
         require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
-        amounts, known = np.zeros(shape), np.zeros(shape, bool)
+        amounts = np.zeros(shape)
+        known = np.zeros(shape, bool)
         amounts[where], known[where] = _densities(cells)
     gaps = ~known & (sizes > 0)
     sizes = _counted_areas(cells, sizes, gaps, empty)
     amounts = np.where(sizes > 0, amounts * sizes, 0)
     if isinstance(cells, AreaCells):
         amounts = cells.counted(amounts, empty)
-        totals, filled = amounts.sum(axis=1), (amounts * ~known).sum(axis=1)
+        totals = amounts.sum(axis=1)
+        filled = (amounts * ~known).sum(axis=1)
     else:
         totals, filled, by_year, by_stratum = (
             imputed(amounts, known) if empty == "impute" else summed(amounts)
@@ -244,10 +281,11 @@ def index_columns(
     chosen = convention(reference, "year", cells.years, 1 * estimable)
     log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, cells.year, cells.years))
     df: float | Floats
-    se, df = None, np.inf
+    se = None
+    df = np.inf
     if options.se and isinstance(cells, AreaCells):
         se, df = cells.errors(amounts / safe[:, None], chosen, options)
-    elif options.se and isinstance(cells, Crossed):
+    elif options.se and isinstance(cells, CellFit):
         slopes = (
             (by_year[:, cells.year_of] + by_stratum[:, cells.stratum_of]) * amounts[where] / safe[:, None]
         )
@@ -279,7 +317,8 @@ def _of_replicates(
     """Return how the log index departs in each replicate. A lost cell is imputed, or keeps its amount."""
     logs = np.full((len(amounts), departures.shape[1]), np.nan)
     for replicate, (own, is_known) in enumerate(zip(departures.T, compared.T, strict=True)):
-        drawn, seen = amounts.copy(), known.copy()
+        drawn = amounts.copy()
+        seen = known.copy()
         drawn[where] *= np.exp(own)
         seen[where] &= is_known | (drawn[where] == 0)
         with suppress(InputError), np.errstate(divide="ignore", invalid="ignore"):
@@ -289,9 +328,10 @@ def _of_replicates(
     return less_reference(lambdas, np.where(usable, logs - fitted[:, None], 0), usable)
 
 
-def _counted_areas(cells: Crossed | AreaCells, sizes: Floats, gaps: Flags, empty: str) -> Floats:
+def _counted_areas(cells: CellFit | AreaCells, sizes: Floats, gaps: Flags, empty: str) -> Floats:
     if empty == "refuse" and gaps.any():
-        years, strata = cells.years.shown(), cells.strata.shown()
+        years = cells.years.shown()
+        strata = cells.strata.shown()
         named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(gaps)]
         raise InputError(
             f"{len(named):,} year x stratum cells are empty: {listing(named)}. Use larger strata, or one of "
@@ -303,10 +343,11 @@ def _counted_areas(cells: Crossed | AreaCells, sizes: Floats, gaps: Flags, empty
 
 
 def _errors(
-    cells: Crossed, slopes: Floats, shares: Floats, exact: Exact, options: ErrorOptions
+    cells: CellFit, slopes: Floats, shares: Floats, exact: Exact, options: ErrorOptions
 ) -> tuple[Floats, float | Floats]:
     """Return the errors of combinations of the cells' log densities, and their degrees of freedom."""
-    errors, effects = cells.fit.errors.of_term(cells.term, options), cells.fit.effects(cells.term)
+    errors = cells.fit.errors.of_term(cells.term, options)
+    effects = cells.fit.effects(cells.term)
     if options.se != "classical":
         lost = errors.lost(effects)
         unseen = np.bincount(

@@ -27,7 +27,7 @@ def read_areas(
     if is_keyed(areas):
         pairs = list(areas.items())
         given = [":".join(map(str, key)) if isinstance(key, tuple) else key for key, _ in pairs]
-        places = find_levels(strata.shown(), given)
+        stratum_indices = find_levels(strata.shown(), given)
         try:
             sizes = np.array([value for _, value in pairs], float)
         except (TypeError, ValueError):
@@ -43,17 +43,19 @@ def read_areas(
                 )
             size = rest[0]
         batch = source.read(columns, [size])
-        for column, own in batch.labels.items():
-            if own.missing is not None:
-                raise InputError(f"Column {column!r} is empty at {batch.where(int(own.missing.argmax()))}.")
+        for column, labels in batch.labels.items():
+            if labels.missing is not None:
+                raise InputError(
+                    f"Column {column!r} is empty at {batch.where(int(labels.missing.argmax()))}."
+                )
         codes, levels = encode_term(batch, Term("stratum", columns), 1)
         given, sizes = list(levels.shown()[codes.levels()]), batch.numbers[size]
-        places = strata.find(levels)[codes.levels()]
+        stratum_indices = strata.find(levels)[codes.levels()]
     if (bad := ~(np.isfinite(sizes) & (sizes >= 0))).any():
         first = int(bad.argmax())
         raise InputError(f"The area of {name} {listing([given[first]])} is {sizes[first]:g}. Give 0 or more.")
-    fished = places >= 0
-    found = look_up(places, sizes, strata.size, allow_zero=True)
+    fished = stratum_indices >= 0
+    found = look_up(stratum_indices, sizes, strata.size, allow_zero=True)
     for wrong, fault in ((found.repeated, "more than one area"), (found.lacking, "no area")):
         if wrong.any():
             raise InputError(

@@ -4,10 +4,6 @@ Two cells with n rows, sum S and sum of squares Q hold n n' pairs whose products
 cell the ordered pairs number n^2 - n, and their products add up to S^2 - Q. The correlation of a class of
 pairs is sum(r r') / sum((r^2 + r'^2) / 2), which lies between -1 and 1. Among independent rows the products
 are uncorrelated, so its standard error is 1 / sqrt(pairs).
-
-Sums by key, where few of the possible keys occur.
-
-A column of times as numbers.
 """
 
 from __future__ import annotations
@@ -28,9 +24,20 @@ from fishpower.logbook.model_frame import Names
 from fishpower.tables.values.labels import Labels
 from fishpower.tables.values.time_labels import known_timing, month_of
 
+_Sum = TypeVar("_Sum")
+
+_PACKED_DATES = (1800_01_01, 2199_12_31)
+_EARTH_RADIUS_KM = 6371.0088
+_FINEST_GRID = 2048
+_MAX_CELLS = 2500
+_STRETCH = 1 << 14  # small enough to stay in the processor's cache
+
+# From a batch of residuals to each row's group and coordinates: a time, or x and y. NaN if unknown.
+Locate: TypeAlias = Callable[[CodedBatch], tuple[Ints, Sequence[Floats]]]
+
 
 def occupied(keys: Ints) -> tuple[Ints, Ints]:
-    """Return the distinct keys, which are not negative, and each key's place among them."""
+    """Return the distinct keys, which are not negative, and each key's index among them."""
     if keys.max() > max(2 * len(keys), 1 << 16):
         return np.unique(keys, return_inverse=True)
     present = np.bincount(keys) > 0
@@ -39,26 +46,84 @@ def occupied(keys: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True)
 class KeyedSums:
-    keys: Array  # distinct and ascending
-    sums: Floats  # (quantities, keys)
+    """Sums by key, where few of the possible keys occur. Those of two batches can be added.
+
+    Attributes
+    ----------
+    keys : ndarray, shape (keys,)
+        Distinct and ascending.
+    sums : ndarray, shape (quantities, keys)
+        The first quantity is the number of rows.
+    """
+
+    keys: Array
+    sums: Floats
 
     @classmethod
     def of(cls, keys: Ints, *values: Floats) -> KeyedSums | None:
         """Count the rows of each key, which is not negative, and add up their values."""
         if not len(keys):
             return None
-        distinct, places = occupied(keys)
-        return cls(distinct, np.array([np.bincount(places, own) for own in (None, *values)], float))
+        distinct, indices = occupied(keys)
+        return cls(distinct, np.array([np.bincount(indices, row) for row in (None, *values)], float))
 
     def __add__(self, other: KeyedSums) -> KeyedSums:
-        keys, places = np.unique(np.concatenate([self.keys, other.keys]), return_inverse=True)
+        keys, indices = np.unique(np.concatenate([self.keys, other.keys]), return_inverse=True)
         return KeyedSums(
             keys,
-            np.array([np.bincount(places, own, len(keys)) for own in np.hstack([self.sums, other.sums])]),
+            np.array([np.bincount(indices, row, len(keys)) for row in np.hstack([self.sums, other.sums])]),
         )
 
 
-_PACKED_DATES = (1800_01_01, 2199_12_31)
+class LocatedResiduals:
+    """The residuals of the rows whose time or position is known.
+
+    Attributes
+    ----------
+    lows, highs : ndarray, shape (coordinates,)
+        The range of the time, or of x and y.
+    n_groups : int
+        Only rows of the same group are paired.
+    """
+
+    def __init__(self, residuals: Batches[CodedBatch], locate: Locate, what: str) -> None:
+        self._residuals = residuals
+        self._locate = locate
+        n, extremes = self.map_reduce(_extremes) or (0, None)
+        if extremes is None:
+            raise InputError(f"No row with a residual has a {what}. Check the columns named.")
+        if lost := residuals.map_reduce(len) - n:
+            warn(f"The correlation of residuals leaves out {lost:,} rows that have no {what}.", Impact.NONE)
+        self.lows = -extremes.value[1:, 0]
+        self.highs = extremes.value[1:, 1]
+        self.n_groups = int(extremes.value[0, 1]) + 1
+
+    def map_reduce(self, function: Callable[..., _Sum]) -> _Sum:
+        """Make a pass with a function of the residuals, their groups and each coordinate."""
+        locate = self._locate
+
+        def of_batch(fitted: CodedBatch) -> _Sum | None:
+            groups, coordinates = locate(fitted)
+            known = np.logical_and.reduce([np.isfinite(column) for column in coordinates])
+            columns = [fitted.rows.y, groups, *coordinates]
+            return (
+                function(*(columns if known.all() else (column[known] for column in columns)))
+                if known.any()
+                else None
+            )
+
+        return self._residuals.map_reduce(of_batch)
+
+
+def _extremes(values: Floats, *columns: Array) -> tuple[int, Greatest]:
+    return len(values), Greatest(np.array([[-column.min(), column.max()] for column in columns], float))
+
+
+def _correlations(pairs: Floats, products: Floats, squares: Floats) -> dict[str, Array]:
+    known = (pairs > 0) & (squares > 0)
+    correlation = np.divide(products, squares, out=np.full(len(pairs), np.nan), where=known)
+    se = np.where(known, pairs, np.nan) ** -0.5
+    return {"pairs": np.rint(pairs).astype(np.int64), "correlation": correlation, "se": se}
 
 
 def by_row(labels: Labels, values: Array) -> Floats:
@@ -67,20 +132,36 @@ def by_row(labels: Labels, values: Array) -> Floats:
     return spread if labels.missing is None else np.where(labels.missing, np.nan, spread)
 
 
-class Times(NamedTuple):
-    residuals: Batches[CodedBatch]  # with the columns that `of` reads
+class ResidualTimes(NamedTuple):
+    """Residuals, and the way to tell their times.
+
+    Attributes
+    ----------
+    residuals : Batches of CodedBatch
+        With the columns that `of` reads.
+    of : callable
+        Gives the time of each row of a batch, or NaN.
+    unit : str
+        That of the times, such as "day".
+    """
+
+    residuals: Batches[CodedBatch]
     of: Callable[[CodedBatch], Floats]
     unit: str
 
 
-def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[CodedBatch]]) -> Times:
-    """The last column holds the times. read(labels, numbers) gives the residuals with further columns."""
+def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[CodedBatch]]) -> ResidualTimes:
+    """Read the last of the columns as times. read(labels, numbers) gives the residuals with further columns.
+
+    Lags need more forms than the labels of an index have: any number, a month with no year, and dates that
+    count in days even if each starts a month. All other labels go to `known_timing`.
+    """
     *others, column = columns
     residuals = read(columns, ())
     levels = residuals.map_reduce(lambda fitted: [fitted.labels[column].levels])[0]
 
-    def by_level(values: Array, unit: str) -> Times:
-        return Times(residuals, lambda fitted: by_row(fitted.labels[column], values), unit)
+    def by_level(values: Array, unit: str) -> ResidualTimes:
+        return ResidualTimes(residuals, lambda fitted: by_row(fitted.labels[column], values), unit)
 
     if levels.dtype.kind == "M":
         return by_level(levels.astype("datetime64[D]").astype(np.int64), "day")
@@ -96,10 +177,11 @@ def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[Co
     if all(months := [month_of(str(level)) for level in levels]):
         return by_level(np.array(months), "month")
     with suppress(InputError):
-        return Times(read(others, [column]), lambda fitted: fitted.numbers[column], column)
+        return ResidualTimes(read(others, [column]), lambda fitted: fitted.numbers[column], column)
     # The reader knows every other way to write a date, down to the month.
-    year, month = f"year({column})", f"month({column})"
-    return Times(
+    year = f"year({column})"
+    month = f"month({column})"
+    return ResidualTimes(
         read(others, [year, month]), lambda fitted: 12 * fitted.numbers[year] + fitted.numbers[month], "month"
     )
 
@@ -113,62 +195,7 @@ def _iso_days(levels: Array) -> Floats:
     return days.to_physical().cast(pl.Float64).to_numpy()
 
 
-_Sum = TypeVar("_Sum")
-
-_EARTH_RADIUS_KM = 6371.0088
-_FINEST_GRID = 2048
-_MOST_CELLS = 2500
-_STRETCH = 1 << 14  # small enough to stay in the processor's cache
-
-
-# From a batch of residuals to each row's group, and to its place: a time, or two coordinates. NaN if unknown.
-Locate: TypeAlias = Callable[[CodedBatch], tuple[Ints, Sequence[Floats]]]
-
-
-class Located:
-    """The residuals of the rows whose place is known."""
-
-    def __init__(self, residuals: Batches[CodedBatch], locate: Locate, what: str) -> None:
-        self._residuals, self._locate = residuals, locate
-        n, extremes = self.map_reduce(_extremes) or (0, None)
-        if extremes is None:
-            raise InputError(f"No row with a residual has a {what}. Check the columns named.")
-        if lost := residuals.map_reduce(len) - n:
-            warn(f"The correlation of residuals leaves out {lost:,} rows that have no {what}.", Impact.NONE)
-        self.lows, self.highs = -extremes.value[1:, 0], extremes.value[1:, 1]
-        self.n_groups = int(extremes.value[0, 1]) + 1
-
-    def map_reduce(self, function: Callable[..., _Sum]) -> _Sum:
-        """Make a pass with a function of the residuals, their groups and each coordinate."""
-        locate = self._locate
-
-        def of_batch(fitted: CodedBatch) -> _Sum | None:
-            groups, places = locate(fitted)
-            known, columns = (
-                np.logical_and.reduce([np.isfinite(own) for own in places]),
-                [fitted.rows.y, groups, *places],
-            )
-            return (
-                function(*(columns if known.all() else (own[known] for own in columns)))
-                if known.any()
-                else None
-            )
-
-        return self._residuals.map_reduce(of_batch)
-
-
-def _extremes(values: Floats, *columns: Array) -> tuple[int, Greatest]:
-    return len(values), Greatest(np.array([[-own.min(), own.max()] for own in columns], float))
-
-
-def _correlations(pairs: Floats, products: Floats, squares: Floats) -> dict[str, Array]:
-    known = (pairs > 0) & (squares > 0)
-    correlation = np.divide(products, squares, out=np.full(len(pairs), np.nan), where=known)
-    se = np.where(known, pairs, np.nan) ** -0.5
-    return {"pairs": np.rint(pairs).astype(np.int64), "correlation": correlation, "se": se}
-
-
-def in_time(rows: Located, lags: int) -> dict[str, Array]:
+def in_time(rows: LocatedResiduals, lags: int) -> dict[str, Array]:
     """Pair the rows of one group that lie 0, 1, ... lags whole steps apart."""
     first = rows.lows[0]
     last = np.floor(rows.highs[0] - first + 1e-9)
@@ -184,7 +211,8 @@ def in_time(rows: Located, lags: int) -> dict[str, Array]:
 
     cells = rows.map_reduce(by_cell)
     assert cells is not None
-    keys, (n, total, square) = cells.keys, cells.sums
+    keys = cells.keys
+    n, total, square = cells.sums
     with serial_blas:
         found = _lagged(keys, np.array([n, total, square]), lags)
     found[0] = (found[0] - [n.sum(), square.sum(), square.sum()]) / 2
@@ -197,12 +225,12 @@ def _lagged(keys: Ints, sums: Floats, lags: int) -> Floats:
     The cells are laid out on a line, a stretch at a time, where a lag is a dot product. Gaps that no lag
     spans are closed up first.
     """
-    places = np.cumsum(np.minimum(np.diff(keys, prepend=keys[0]), lags + 1))
+    positions = np.cumsum(np.minimum(np.diff(keys, prepend=keys[0]), lags + 1))
     found = np.zeros((lags + 1, 3))
-    for start in range(0, places[-1] + 1, _STRETCH):
-        own = slice(*np.searchsorted(places, [start, start + _STRETCH + lags]))
+    for start in range(0, positions[-1] + 1, _STRETCH):
+        stretch = slice(*np.searchsorted(positions, [start, start + _STRETCH + lags]))
         line = np.zeros((3, _STRETCH + lags))
-        line[:, places[own] - start] = sums[:, own]
+        line[:, positions[stretch] - start] = sums[:, stretch]
         n, total, square = line[:, :_STRETCH]
         for lag in range(lags + 1):
             later = line[:, lag : lag + _STRETCH]
@@ -210,7 +238,7 @@ def _lagged(keys: Ints, sums: Floats, lags: int) -> Floats:
     return found
 
 
-def in_space(rows: Located, degrees: bool, classes: int, reach: float | None) -> dict[str, Array]:
+def in_space(rows: LocatedResiduals, degrees: bool, classes: int, reach: float | None) -> dict[str, Array]:
     """Pair the rows of one group by the distance between the centres of their cells."""
     cell_of, centres, side = _gridded(rows)
     distances = _distances(centres[0], centres[1], degrees).ravel()
@@ -229,19 +257,22 @@ def in_space(rows: Located, degrees: bool, classes: int, reach: float | None) ->
     def by_cell(values: Floats, groups: Ints, x: Floats, y: Floats) -> Floats:
         cells = cell_of(x, y) * shape[1] + groups
         return np.array(
-            [np.bincount(cells, own, shape[0] * shape[1]) for own in (None, values, values * values)]
+            [np.bincount(cells, weights, shape[0] * shape[1]) for weights in (None, values, values * values)]
         )
 
     n, total, square = rows.map_reduce(by_cell).reshape(3, *shape)
-    places = np.where(distances <= reach, np.minimum(distances * (classes / reach), classes - 1), classes)
-    places = places.astype(np.intp)
+    class_of_pair = np.where(
+        distances <= reach, np.minimum(distances * (classes / reach), classes - 1), classes
+    )
+    class_of_pair = class_of_pair.astype(np.intp)
 
     def by_class(left: Floats, right: Floats, itself: float, factor: Floats | float = 1.0) -> Floats:
-        sums = np.bincount(places, (left @ right.T).ravel() * factor, classes + 1)[:classes]
+        sums = np.bincount(class_of_pair, (left @ right.T).ravel() * factor, classes + 1)[:classes]
         sums[0] -= itself
         return sums / 2
 
-    pairs, squares = by_class(n, n, n.sum()), square.sum()
+    pairs = by_class(n, n, n.sum())
+    squares = square.sum()
     edges = np.linspace(0, reach, classes + 1)
     return {
         "lower": edges[:-1],
@@ -251,9 +282,10 @@ def in_space(rows: Located, degrees: bool, classes: int, reach: float | None) ->
     }
 
 
-def _gridded(rows: Located) -> tuple[Callable[[Floats, Floats], Ints], Floats, float]:
+def _gridded(rows: LocatedResiduals) -> tuple[Callable[[Floats, Floats], Ints], Floats, float]:
     """Find the finest grid that has few enough cells in use. Return a row's cell, the centres and a side."""
-    (west, south), side = rows.lows, float((rows.highs - rows.lows).max() or 1.0) / (_FINEST_GRID - 1)
+    west, south = rows.lows
+    side = float((rows.highs - rows.lows).max() or 1.0) / (_FINEST_GRID - 1)
 
     def finest(x: Floats, y: Floats) -> Ints:
         return ((x - west) / side).astype(np.int64) * _FINEST_GRID + ((y - south) / side).astype(np.int64)
@@ -261,13 +293,14 @@ def _gridded(rows: Located) -> tuple[Callable[[Floats, Floats], Ints], Floats, f
     found = rows.map_reduce(lambda values, groups, x, y: KeyedSums.of(finest(x, y), x, y))
     assert found is not None
     across, up = np.divmod(found.keys, _FINEST_GRID)
-    merged, places = 1, np.arange(len(across))
-    while places.max() >= _MOST_CELLS:
+    merged = 1
+    coarse = np.arange(len(across))
+    while coarse.max() >= _MAX_CELLS:
         merged += 1 + merged // 4
-        _, places = occupied(across // merged * _FINEST_GRID + up // merged)
-    counts, *totals = (np.bincount(places, own) for own in found.sums)
+        _, coarse = occupied(across // merged * _FINEST_GRID + up // merged)
+    counts, *totals = (np.bincount(coarse, row) for row in found.sums)
     table = np.zeros(_FINEST_GRID**2, np.int16)
-    table[found.keys] = places
+    table[found.keys] = coarse
     return lambda x, y: table.take(finest(x, y)).astype(np.intp), np.array(totals) / counts, side * merged
 
 
@@ -276,6 +309,7 @@ def _distances(x: Floats, y: Floats, degrees: bool) -> Floats:
 
     if not degrees:
         return np.asarray(cdist(*[np.column_stack([x, y])] * 2))
-    east, north = np.radians(x), np.radians(y)
+    east = np.radians(x)
+    north = np.radians(y)
     points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
     return np.asarray(2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(cdist(points, points) / 2, 1)))

@@ -16,13 +16,23 @@ from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.diagnostics.delta_influence import slopes_influence
 
 # With more of its rows than this outside the main component, a term's influence describes another fleet.
-_MOST_CUT_OFF = 0.05
+_MAX_CUT_OFF = 0.05
 _COVARIATE_CLASSES = 15
 
 
 class Influence(NamedTuple):
-    delta: Floats  # by year; all NaN where the term's effects cannot be compared
-    n: int  # rows that have a finite, comparable effect
+    """The influence of one term.
+
+    Attributes
+    ----------
+    delta : ndarray, shape (years,)
+        Its logarithm. All NaN where the term's effects cannot be compared.
+    n : int
+        The rows that have a finite, comparable effect.
+    """
+
+    delta: Floats
+    n: int
 
     @property
     def overall(self) -> float:
@@ -37,15 +47,23 @@ class Influence(NamedTuple):
         return float(np.expm1(np.polyfit(times[known] - times.min(), self.delta[known], 1)[0]))
 
 
-class ByYear(NamedTuple):
-    """The rows of each year, unweighted: by the levels of each other factor, and their sums of covariates."""
+class RowsByYear(NamedTuple):
+    """Unweighted sums over the rows of each year.
+
+    Attributes
+    ----------
+    rows : ndarray of int, shape (years,)
+    cells : dict of int to Cells
+        For each other factor, the rows by year and level.
+    covariates : ndarray, shape (years, slopes)
+    """
 
     rows: Ints
     cells: dict[int, Cells]
-    covariates: Floats  # (years, slopes)
+    covariates: Floats
 
     @classmethod
-    def of(cls, fit: LogbookModel, year: int) -> ByYear:
+    def of(cls, fit: LogbookModel, year: int) -> RowsByYear:
         sums = fit.sample.known_sums
         if sums is None or not sums.pairs or fit.design.weights is not None:
             sums = fit.sample.batches("This diagnostic").map_reduce(partial(_unweighted, year))
@@ -64,8 +82,9 @@ def _unweighted(year: int, fitted: CodedBatch) -> CrossProducts | None:
     return CrossProducts(margins, pairs, shift, gram)
 
 
-def influence_of(fit: LogbookModel, term: int, by_year: ByYear) -> Influence:
-    shares, cut_off = fit.shares(term), 0
+def influence_of(fit: LogbookModel, term: int, by_year: RowsByYear) -> Influence:
+    shares = fit.shares(term)
+    cut_off = 0
     if fit.is_factor(term):
         known = np.isfinite(shares)
         totals, rows = by_year.cells[term].times(np.column_stack([np.where(known, shares, 0), known]), 1).T
@@ -73,7 +92,7 @@ def influence_of(fit: LogbookModel, term: int, by_year: ByYear) -> Influence:
     else:
         totals = by_year.covariates[:, fit.design.slopes_of(term)] @ shares
         rows = by_year.rows * np.isfinite(shares).all()
-    if not rows.any() or cut_off > _MOST_CUT_OFF * fit.n_obs:
+    if not rows.any() or cut_off > _MAX_CUT_OFF * fit.n_obs:
         return Influence(np.full(len(rows), np.nan), 0)
     if fit.is_delta and not fit.is_factor(term):
         return Influence(slopes_influence(fit, term), int(rows.sum()))
@@ -81,23 +100,31 @@ def influence_of(fit: LogbookModel, term: int, by_year: ByYear) -> Influence:
         return Influence(totals / rows - totals.sum() / rows.sum(), int(rows.sum()))
 
 
-class Layout(NamedTuple):
-    """A term's levels, or a covariate's classes, with their effects and their rows in each year."""
+class TermLayout(NamedTuple):
+    """A term's levels, or a covariate's classes, with their effects and their rows in each year.
+
+    Attributes
+    ----------
+    levels, log_effect : ndarray, shape (levels,)
+    counts : ndarray of int, shape (years, levels)
+    """
 
     levels: Array
     log_effect: Floats
-    counts: Ints  # years by levels
+    counts: Ints
 
 
-def layout_of(fit: LogbookModel, term: int, year: int, by_year: ByYear) -> Layout:
+def layout_of(fit: LogbookModel, term: int, year: int, by_year: RowsByYear) -> TermLayout:
     """A covariate's class stands at the mean of its rows."""
-    shares, n_years = fit.shares(term), len(by_year.rows)
+    shares = fit.shares(term)
+    n_years = len(by_year.rows)
     if fit.is_factor(term):
         require_memory(
             16.0 * n_years * len(shares), "The table of rows by year and level", "Use fewer levels."
         )
-        return Layout(fit.labels(term), shares, by_year.cells[term].dense().astype(np.int64))
-    curve, slopes = fit.design.curve_at(term), fit.design.slopes_of(term)
+        return TermLayout(fit.labels(term), shares, by_year.cells[term].dense().astype(np.int64))
+    curve = fit.design.curve_at(term)
+    slopes = fit.design.slopes_of(term)
     batches = fit.sample.batches("This diagnostic", (), [curve.column] if curve else ())
 
     def values_of(fitted: CodedBatch) -> Floats:
@@ -108,13 +135,16 @@ def layout_of(fit: LogbookModel, term: int, year: int, by_year: ByYear) -> Layou
     )
 
     def by_class(fitted: CodedBatch) -> tuple[Ints, Floats]:
-        values, size = values_of(fitted), len(cuts) + 1
-        codes, years = cuts.searchsorted(values), fitted.rows.factors[year].levels()
+        values = values_of(fitted)
+        size = len(cuts) + 1
+        codes = cuts.searchsorted(values)
+        years = fitted.rows.factors[year].levels()
         columns = [values, *(fitted.rows.covariates[k] for k in slopes)]
         counts = np.bincount(years * size + codes, minlength=n_years * size).reshape(n_years, size)
-        return counts, np.array([np.bincount(codes, own, size) for own in columns])
+        return counts, np.array([np.bincount(codes, column, size) for column in columns])
 
     counts, sums = batches.map_reduce(by_class)
     used = counts.any(axis=0)
-    rows, totals = counts.sum(axis=0)[used], shares @ sums[1:, used]
-    return Layout(sums[0, used] / rows, totals / rows - totals.sum() / rows.sum(), counts[:, used])
+    rows = counts.sum(axis=0)[used]
+    totals = shares @ sums[1:, used]
+    return TermLayout(sums[0, used] / rows, totals / rows - totals.sum() / rows.sum(), counts[:, used])

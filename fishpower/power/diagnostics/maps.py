@@ -12,18 +12,29 @@ from fishpower._passes import Batches, Greatest
 from fishpower.logbook.coded_batches import CodedBatch
 
 _FINE_CLASSES = 1 << 14
-_FEWEST_CELLS, _MOST_CELLS = 12, 72  # along the longer side
+_MIN_CELLS = 12  # along the longer side
+_MAX_CELLS = 72
 # A few slips of the pen must not shrink the fishery to a corner of its map.
-_STRAY_SHARE, _STRAY_STRETCH = 0.002, 2
+_STRAY_SHARE = 0.002
+_STRAY_STRETCH = 2
 
 
-class Positions(NamedTuple):
-    """Where the columns x and y put the rows."""
+class PositionColumns(NamedTuple):
+    """The columns that give each row's position.
+
+    Attributes
+    ----------
+    x, y : str
+    degrees : bool
+        Whether they are longitude and latitude.
+    from_greenwich : bool
+        Whether longitudes run from 0 to 360, for a fishery across the date line.
+    """
 
     x: str
     y: str
     degrees: bool
-    from_greenwich: bool = False  # longitudes run from 0 to 360, for a fishery across the date line
+    from_greenwich: bool = False
 
     def of(self, fitted: CodedBatch) -> tuple[Flags, Floats]:
         """Tell the rows whose position is known, and return those positions as two rows."""
@@ -44,12 +55,21 @@ class Positions(NamedTuple):
 
 
 class MapGrid(NamedTuple):
-    positions: Positions
+    """The square cells of a map.
+
+    Attributes
+    ----------
+    positions : PositionColumns
+    x_edges : ndarray, shape (across + 1,)
+    y_edges : ndarray, shape (up + 1,)
+    """
+
+    positions: PositionColumns
     x_edges: Floats
     y_edges: Floats
 
     @classmethod
-    def over(cls, rows: Batches[CodedBatch], positions: Positions) -> MapGrid:
+    def over(cls, rows: Batches[CodedBatch], positions: PositionColumns) -> MapGrid:
         """Choose round cells that suit the number of rows, and the squares that positions are rounded to."""
         n, spans = rows.map_reduce(lambda fitted: _spans(positions, fitted)) or (0, None)
         if spans is None:
@@ -58,8 +78,10 @@ class MapGrid(NamedTuple):
             )
         east, north, around = spans.value * [-1, 1]
         if positions.degrees and np.ptp(around) < np.ptp(east) - 1:
-            positions, east = positions._replace(from_greenwich=True), around
-        lows, widths = np.array([east[0], north[0]]), np.array([np.ptp(east) or 1, np.ptp(north) or 1])
+            positions = positions._replace(from_greenwich=True)
+            east = around
+        lows = np.array([east[0], north[0]])
+        widths = np.array([np.ptp(east) or 1, np.ptp(north) or 1])
 
         def classes(fitted: CodedBatch) -> Floats:
             both = positions.of(fitted)[1]
@@ -71,9 +93,9 @@ class MapGrid(NamedTuple):
                 ]
             )
 
-        places = [_places(*own) for own in rows.map_reduce(classes)]
-        side = max(map(np.ptp, places)) / np.clip(np.sqrt(n) / 2, _FEWEST_CELLS, _MOST_CELLS) or 1.0
-        return cls(positions, *(_edges(own, side) for own in places))
+        axes = [_occupied_points(*sums) for sums in rows.map_reduce(classes)]
+        side = max(map(np.ptp, axes)) / np.clip(np.sqrt(n) / 2, _MIN_CELLS, _MAX_CELLS) or 1.0
+        return cls(positions, *(_edges(points, side) for points in axes))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,28 +104,45 @@ class MapGrid(NamedTuple):
     def sums(self, fitted: CodedBatch, *values: Floats) -> Floats:
         """Return, for each of the values, its count and its sum in each cell, where it is finite."""
         known, (x, y) = self.positions.of(fitted)
-        (height, width), column, row = self.shape, _class_of(x, self.x_edges), _class_of(y, self.y_edges)
+        height, width = self.shape
+        column = _class_of(x, self.x_edges)
+        row = _class_of(y, self.y_edges)
         inside = (column >= 0) & (column < width) & (row >= 0) & (row < height)
         sums = []
-        for own in (own[known] for own in values):
-            used = inside & np.isfinite(own)
+        for located in (quantity[known] for quantity in values):
+            used = inside & np.isfinite(located)
             cells = (row * width + column)[used]
-            sums.append([np.bincount(cells, weights, height * width) for weights in (None, own[used])])
+            sums.append([np.bincount(cells, weights, height * width) for weights in (None, located[used])])
         return np.array(sums, float).reshape(len(values), 2, height, width)
 
 
 class Maps(NamedTuple):
-    """Each array is (up, across), with NaN in a cell that has no value."""
+    """The values to be mapped. Each array is (up, across), with NaN in a cell that has no value.
+
+    Attributes
+    ----------
+    grid : MapGrid
+    n, effort : ndarray
+        The fitted rows and their total effort, which is None if the model has none.
+    density : ndarray
+        The geometric mean, over the rows, of their stratum's effect.
+    n_residuals, residual : ndarray
+        The number of residuals and their mean.
+    n_late, late_residual : ndarray or None
+        The same for the last third of the years, if there are two or more.
+    first_late : int or None
+        The level of the year at which that third starts.
+    """
 
     grid: MapGrid
     n: Ints
     effort: Floats | None
-    density: Floats  # the geometric mean, over the rows, of their stratum's effect
+    density: Floats
     n_residuals: Ints
     residual: Floats
-    n_late: Ints | None  # the same, for the last third of the years
+    n_late: Ints | None
     late_residual: Floats | None
-    first_late: int | None  # the level of the year at which that starts
+    first_late: int | None
 
     @property
     def is_fitted_exactly(self) -> bool:
@@ -123,7 +162,7 @@ class Maps(NamedTuple):
 def maps_of(
     rows: Batches[CodedBatch],
     residuals: Batches[CodedBatch],
-    positions: Positions,
+    positions: PositionColumns,
     effort: str | None,
     strata: tuple[int, Floats] | None,
     years: tuple[int, int] | None,
@@ -165,37 +204,39 @@ def maps_of(
         )
 
 
-def _spans(positions: Positions, fitted: CodedBatch) -> tuple[int, Greatest] | None:
+def _spans(positions: PositionColumns, fitted: CodedBatch) -> tuple[int, Greatest] | None:
     positions.check(fitted)
     x, y = positions.of(fitted)[1]
     if not len(x):
         return None
-    return len(x), Greatest(np.array([[-own.min(), own.max()] for own in (x, y, x % 360)]))
+    return len(x), Greatest(np.array([[-axis.min(), axis.max()] for axis in (x, y, x % 360)]))
 
 
-def _places(counts: Floats, totals: Floats) -> Floats:
-    """Return the places along one axis that have rows, less the strays."""
-    places, counts = totals[counts > 0] / counts[counts > 0], counts[counts > 0]
+def _occupied_points(counts: Floats, totals: Floats) -> Floats:
+    """Return the points along one axis that have rows, less the strays."""
+    points = totals[counts > 0] / counts[counts > 0]
+    counts = counts[counts > 0]
     shares = np.cumsum(counts) / counts.sum()
-    first, last = places[shares.searchsorted([_STRAY_SHARE, 1 - _STRAY_SHARE])]
+    first, last = points[shares.searchsorted([_STRAY_SHARE, 1 - _STRAY_SHARE])]
     reach = (last - first) * _STRAY_STRETCH / 2 or np.inf
-    return places[(places >= first - reach) & (places <= last + reach)]
+    return points[(points >= first - reach) & (points <= last + reach)]
 
 
-def _edges(places: Floats, side: float) -> Floats:
+def _edges(points: Floats, side: float) -> Floats:
     """Positions on a lattice get cells that are centred on it, so that none falls between its points."""
-    gaps = np.diff(places)
+    gaps = np.diff(points)
     step = gaps.min() if len(gaps) else side
     if step > side / 8 and np.allclose(gaps / step, np.round(gaps / step), atol=0.02):
-        side, start = step * max(1, round(side / step)), places[0] - step / 2
+        side = step * max(1, round(side / step))
+        start = points[0] - step / 2
     else:
         decade = 10 ** np.floor(np.log10(side))
         side = decade * min(k for k in (1, 2, 2.5, 5, 10) if k * decade >= 0.8 * side)
-        start = side * np.floor(places[0] / side)
-    # A place is the mean of a narrow class, whose rows may lie a little beyond it.
-    slack = np.ptp(places) * 8 / _FINE_CLASSES
-    start -= side * (places[0] - slack < start)
-    return start + side * np.arange((places[-1] + slack - start) // side + 2)
+        start = side * np.floor(points[0] / side)
+    # A point is the mean of a narrow class, whose rows may lie a little beyond it.
+    slack = np.ptp(points) * 8 / _FINE_CLASSES
+    start -= side * (points[0] - slack < start)
+    return start + side * np.arange((points[-1] + slack - start) // side + 2)
 
 
 def _class_of(values: Floats, edges: Floats) -> Ints:

@@ -31,11 +31,11 @@ from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.summary import warning_lines
 from fishpower.power.diagnostics import correlation
 from fishpower.power.diagnostics import residuals as spread
-from fishpower.power.diagnostics.correlation import Times, by_row, read_times
-from fishpower.power.diagnostics.influence import ByYear, Influence, Layout, influence_of, layout_of
-from fishpower.power.diagnostics.maps import Maps, Positions, maps_of
-from fishpower.power.diagnostics.steps import Step, take_steps, term_columns
-from fishpower.power.diagnostics.traits import Regression, TraitOptions, read_traits, regress
+from fishpower.power.diagnostics.correlation import ResidualTimes, by_row, read_times
+from fishpower.power.diagnostics.influence import Influence, RowsByYear, TermLayout, influence_of, layout_of
+from fishpower.power.diagnostics.maps import Maps, PositionColumns, maps_of
+from fishpower.power.diagnostics.steps import ModelStep, take_steps, term_columns
+from fishpower.power.diagnostics.traits import TraitOptions, TraitRegression, read_traits, regress
 from fishpower.power.result import Fit
 from fishpower.tables.open import Data, open_table
 from fishpower.tables.values.time_labels import Timing, known_timing
@@ -82,15 +82,15 @@ class DiagnosticModel(Model):
         return position
 
     @lazy
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[ModelStep]:
         return take_steps(self.fit)
 
     def term_columns(self) -> dict[str, Array]:
         return term_columns(self.fit, self.steps)
 
     @lazy
-    def by_year(self) -> ByYear:
-        return ByYear.of(self.fit, self.year)
+    def by_year(self) -> RowsByYear:
+        return RowsByYear.of(self.fit, self.year)
 
     @lazy
     def influences(self) -> dict[int, Influence]:
@@ -126,7 +126,7 @@ class DiagnosticModel(Model):
             "trend": np.array([own.trend(self.times) for own in found]),
         }
 
-    def layout(self, term: int) -> Layout:
+    def layout(self, term: int) -> TermLayout:
         fit = self.fit
         if term == self.year:
             raise InputError("The year is the index, and has no influence on it. Name another term.")
@@ -146,11 +146,11 @@ class DiagnosticModel(Model):
 
     @lazy
     def residuals(self) -> Batches[CodedBatch]:
-        return spread.telling_residuals(self.fit)
+        return spread.informative_residuals(self.fit)
 
     @lazy
-    def moments(self) -> spread.Moments:
-        return spread.Moments.of(self.residuals)
+    def moments(self) -> spread.ResidualMoments:
+        return spread.ResidualMoments.of(self.residuals)
 
     @lazy
     def warnings(self) -> list[str]:
@@ -183,7 +183,9 @@ class DiagnosticModel(Model):
         if not names and self.fit.design.with_role("year") is None:
             raise InputError("The model has no year. Name a column of times, with time= or --time.")
         residuals, times_of, unit = (
-            read_times(names, partial(spread.telling_residuals, self.fit)) if names else self._own_times()
+            read_times(names, partial(spread.informative_residuals, self.fit))
+            if names
+            else self._index_times()
         )
         shared = Crossing.found_in(residuals, [factor], names[:-1]) if names[:-1] else None
 
@@ -193,14 +195,16 @@ class DiagnosticModel(Model):
                 times = times + by_row(labels, np.zeros(labels.codes.size))
             return (shared.codes(fitted) if shared else fitted.rows.factors[factor]).levels(), [times]
 
-        columns = correlation.in_time(correlation.Located(residuals, locate, "time"), lags)
+        columns = correlation.in_time(correlation.LocatedResiduals(residuals, locate, "time"), lags)
         lag = columns.pop("lag") * step
         return {"lag": lag, "unit": np.full(len(lag), unit, object)} | columns
 
-    def _own_times(self) -> Times:
+    def _index_times(self) -> ResidualTimes:
         steps, unit = (self.times, "step") if self.timing is None else (self.timing.steps, self.timing.unit)
         year = self.year
-        return Times(self.residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit)
+        return ResidualTimes(
+            self.residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit
+        )
 
     def located(self, x: str, y: str) -> tuple[Batches[CodedBatch], Batches[CodedBatch]]:
         """Return the rows with their positions and effort, and then those that have residuals."""
@@ -217,7 +221,7 @@ class DiagnosticModel(Model):
             None if stratum is None or stratum in fit.crossed_with_year else (stratum, fit.shares(stratum))
         )
         years = None if fit.design.with_role("year") is None else (self.year, len(self.years))
-        return maps_of(*self.located(x, y), Positions(x, y, degrees), fit.design.effort, strata, years)
+        return maps_of(*self.located(x, y), PositionColumns(x, y, degrees), fit.design.effort, strata, years)
 
     def space_columns(
         self, x: str, y: str, degrees: bool, classes: int, reach: float | None
@@ -226,15 +230,15 @@ class DiagnosticModel(Model):
         year = self.fit.design.with_role("year")
 
         def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
-            Positions(x, y, degrees).check(fitted)
+            PositionColumns(x, y, degrees).check(fitted)
             periods = np.zeros(len(fitted), int) if year is None else fitted.rows.factors[year].levels()
             return periods, [fitted.numbers[x], fitted.numbers[y]]
 
         return correlation.in_space(
-            correlation.Located(residuals, locate, "position"), degrees, classes, reach
+            correlation.LocatedResiduals(residuals, locate, "position"), degrees, classes, reach
         )
 
-    def regression(self, table: Data, options: TraitOptions) -> Regression:
+    def regression(self, table: Data, options: TraitOptions) -> TraitRegression:
         columns, log, vessel, weights, confidence = options
         check_choice("weights", weights, ("precision", "rows"))
         confidence = check_confidence(confidence)

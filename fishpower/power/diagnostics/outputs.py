@@ -21,7 +21,8 @@ def diagnostic_files(checks: Diagnostics, asked: Asked, *, standard: bool) -> Fi
     makers = _standard(checks) if standard else {}
     makers |= {name: partial(getattr(checks, name), **options) for name, options in asked.items()}
 
-    files, failed = {}, dict[str, list[str]]()
+    files = {}
+    failed = dict[str, list[str]]()
     for stem, make in makers.items():
         # Prefixed, since a user's own table of traits may well be traits.csv.
         name = f"diagnostic_{stem}.csv"

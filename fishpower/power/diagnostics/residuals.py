@@ -20,12 +20,12 @@ from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import Predictor, residuals_of
 from fishpower.power.diagnostics.correlation import KeyedSums
 
-_MOST_QUANTILES = 2000
+_MAX_QUANTILES = 2000
 _SORTED_AT_ONCE = 1 << 21
 _FINE_CLASSES = 1 << 20
 
 
-def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
+def informative_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
     """Return the rows with their deviance residuals as y, and their predictors as the offset.
 
     A delta fit gives those of its positive part. A row that is separated or alone in its level has a residual
@@ -35,17 +35,22 @@ def telling_residuals(fit: LogbookModel, labels: Names = (), numbers: Names = ()
 
 
 def residuals_among(fit: LogbookModel, read: Callable[[], Batches[CodedBatch]]) -> Batches[CodedBatch]:
+    """Return what `informative_residuals` does, for the rows that `read` gives."""
     part = fit.parts[-1]
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
     alone = [np.zeros(levels.size, bool) for levels in fit.levels]
-    for factor, (places, margin) in enumerate(zip(part.places, part.model.sums.margins, strict=True)):
-        alone[factor][places[margin.counts == 1]] = factor not in fit.design.random
+    for factor, (indices, margin) in enumerate(zip(part.places, part.model.sums.margins, strict=True)):
+        alone[factor][indices[margin.counts == 1]] = factor not in fit.design.random
     batches = read()
-    return batches.map(partial(_telling, part.sent_with(batches), alone)).through(partial(filter, len)).kept()
+    return (
+        batches.map(partial(_informative, part.sent_with(batches), alone))
+        .through(partial(filter, len))
+        .kept()
+    )
 
 
-def _telling(predictor: Predictor, alone: list[Flags], fitted: CodedBatch) -> CodedBatch:
+def _informative(predictor: Predictor, alone: list[Flags], fitted: CodedBatch) -> CodedBatch:
     used = predictor.used(fitted)
     for factor, flags in zip(fitted.rows.factors, alone, strict=True):
         if flags.any():
@@ -57,23 +62,37 @@ def _telling(predictor: Predictor, alone: list[Flags], fitted: CodedBatch) -> Co
     return replace(fitted, rows=rows, effort=None)
 
 
-class Moments(NamedTuple):
+class ResidualMoments(NamedTuple):
+    """What one pass over the residuals finds.
+
+    Attributes
+    ----------
+    n : int
+    mean, deviation : float
+    ranges : ndarray, shape (2, 2)
+        The least and greatest residual, and below them the least and greatest predictor.
+    by_level : list of (ndarray, ndarray), each of shape (levels,)
+        For each factor, the number of residuals and their sum of squares.
+    """
+
     n: int
     mean: float
     deviation: float
-    ranges: Floats  # the least and greatest residual, and then predictor
-    by_level: list[tuple[Ints, Floats]]  # for each factor, the rows and the sum of squares
+    ranges: Floats
+    by_level: list[tuple[Ints, Floats]]
 
     @classmethod
-    def of(cls, residuals: Batches[CodedBatch]) -> Moments:
+    def of(cls, residuals: Batches[CodedBatch]) -> ResidualMoments:
         total, ends, sums = residuals.map_reduce(_moments)
-        by_level = [(own.counts, own.totals[:, 0] + own.counts * sums.shift[0]) for own in sums.margins]
-        mean, square = total / sums.n, by_level[0][1].sum() / sums.n
+        by_level = [(counts, totals[:, 0] + counts * sums.shift[0]) for counts, _, totals in sums.margins]
+        mean = total / sums.n
+        square = by_level[0][1].sum() / sums.n
         return cls(sums.n, mean, np.sqrt(max(square - mean**2, 0)), ends.value * [-1, 1], by_level)
 
 
 def _moments(fitted: CodedBatch) -> tuple[float, Greatest, CrossProducts]:
-    y, eta = fitted.rows.y, np.asarray(fitted.rows.offset)
+    y = fitted.rows.y
+    eta = np.asarray(fitted.rows.offset)
     margins, shift, gram = sum_margins(Rows(fitted.rows.factors, y * y), 1)
     ends = Greatest(np.array([[-y.min(), y.max()], [-eta.min(), eta.max()]]))
     return y.sum(), ends, CrossProducts(margins, {}, shift, gram)
@@ -83,12 +102,12 @@ def _classes(values: Floats, span: Floats, count: int) -> Ints:
     return np.minimum(((values - span[0]) * (count / (span[1] - span[0] or 1))).astype(np.intp), count - 1)
 
 
-def histogram_columns(residuals: Batches[CodedBatch], moments: Moments, bins: int) -> dict[str, Array]:
+def histogram_columns(
+    residuals: Batches[CodedBatch], moments: ResidualMoments, bins: int
+) -> dict[str, Array]:
     span = tuple(moments.ranges[0])
-    counts, edges = (
-        residuals.map_reduce(lambda own: np.histogram(own.rows.y, bins, span)[0]),
-        np.histogram_bin_edges([], bins, span),
-    )
+    counts = residuals.map_reduce(lambda batch: np.histogram(batch.rows.y, bins, span)[0])
+    edges = np.histogram_bin_edges([], bins, span)
     return {
         "lower": edges[:-1],
         "upper": edges[1:],
@@ -98,7 +117,7 @@ def histogram_columns(residuals: Batches[CodedBatch], moments: Moments, bins: in
     }
 
 
-def counts_on_grid(residuals: Batches[CodedBatch], moments: Moments, shape: tuple[int, int]) -> Ints:
+def counts_on_grid(residuals: Batches[CodedBatch], moments: ResidualMoments, shape: tuple[int, int]) -> Ints:
     """Count the rows in classes of the residual by classes of the predictor, each over its whole range."""
 
     def count(fitted: CodedBatch) -> Ints:
@@ -109,11 +128,11 @@ def counts_on_grid(residuals: Batches[CodedBatch], moments: Moments, shape: tupl
     return residuals.map_reduce(count)
 
 
-def qq_columns(residuals: Batches[CodedBatch], moments: Moments) -> dict[str, Array]:
+def qq_columns(residuals: Batches[CodedBatch], moments: ResidualMoments) -> dict[str, Array]:
     n = moments.n
-    ranks = np.arange(min(n, _MOST_QUANTILES))
-    if n > _MOST_QUANTILES:
-        lower_half = np.unique(np.geomspace(1, n // 2, _MOST_QUANTILES // 2).astype(np.int64)) - 1
+    ranks = np.arange(min(n, _MAX_QUANTILES))
+    if n > _MAX_QUANTILES:
+        lower_half = np.unique(np.geomspace(1, n // 2, _MAX_QUANTILES // 2).astype(np.int64)) - 1
         ranks = np.concatenate([lower_half, n - 1 - lower_half[::-1]])
     return {
         "rank": ranks + 1,
@@ -122,20 +141,22 @@ def qq_columns(residuals: Batches[CodedBatch], moments: Moments) -> dict[str, Ar
     }
 
 
-def _of_ranks(residuals: Batches[CodedBatch], moments: Moments, ranks: Ints) -> Floats:
+def _of_ranks(residuals: Batches[CodedBatch], moments: ResidualMoments, ranks: Ints) -> Floats:
     """Of many rows, one pass finds the narrow class of each rank, and a second sorts those classes alone."""
     if moments.n <= _SORTED_AT_ONCE:
-        return np.sort(np.concatenate(residuals.map_reduce(lambda own: [own.rows.y])))[ranks]
+        return np.sort(np.concatenate(residuals.map_reduce(lambda batch: [batch.rows.y])))[ranks]
     classes = partial(_classes, span=moments.ranges[0], count=_FINE_CLASSES)
-    counts = residuals.map_reduce(lambda own: np.bincount(classes(own.rows.y), minlength=_FINE_CLASSES))
-    places, wanted = np.cumsum(counts).searchsorted(ranks, "right"), np.zeros(_FINE_CLASSES, bool)
-    wanted[places] = True
+    counts = residuals.map_reduce(lambda batch: np.bincount(classes(batch.rows.y), minlength=_FINE_CLASSES))
+    class_of_rank = np.cumsum(counts).searchsorted(ranks, "right")
+    wanted = np.zeros(_FINE_CLASSES, bool)
+    wanted[class_of_rank] = True
 
     def distinct(fitted: CodedBatch) -> KeyedSums:
         values, repeats = np.unique(fitted.rows.y[wanted[classes(fitted.rows.y)]], return_counts=True)
         return KeyedSums(values, repeats[None])
 
-    found, passed_over = residuals.map_reduce(distinct), np.cumsum(counts * ~wanted)[places]
+    found = residuals.map_reduce(distinct)
+    passed_over = np.cumsum(counts * ~wanted)[class_of_rank]
     return found.keys[np.cumsum(found.sums[0]).searchsorted(ranks - passed_over, "right")]
 
 

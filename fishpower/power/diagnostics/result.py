@@ -35,7 +35,7 @@ def diagnose(fit: Fit | Diagnostics) -> Diagnostics:
     return Diagnostics(DiagnosticModel(fit))
 
 
-_MOST_CLASSES = 10_000
+_MAX_CLASSES = 10_000
 
 
 class Cdi(NamedTuple):
@@ -107,7 +107,7 @@ class Diagnostics(ModelResult[DiagnosticModel]):
 
     def histogram(self, *, bins: int = 40) -> Table:
         """Return the residuals' classes: lower, upper, n, density and the n `expected` of a normal law."""
-        bins = check_integer("bins", bins, at_most=_MOST_CLASSES)
+        bins = check_integer("bins", bins, at_most=_MAX_CLASSES)
         return self._model.fit.table(self._model.histogram_columns(bins))
 
     def qq(self) -> Table:
@@ -131,7 +131,7 @@ class Diagnostics(ModelResult[DiagnosticModel]):
         several columns, such as ["year", "month"], the last is the time and pairs share the others. Lag 0 is
         the same step. In a model with no vessel, the default `within` is the stratum, or else a factor.
         """
-        lags = check_integer("lags", lags, at_most=_MOST_CLASSES)
+        lags = check_integer("lags", lags, at_most=_MAX_CLASSES)
         step = check_number("step", step, above=0)
         return self._model.fit.table(self._model.time_columns(time, within, lags, step))
 
@@ -143,7 +143,7 @@ class Diagnostics(ModelResult[DiagnosticModel]):
         x and y are columns of longitude and latitude, and distances are great circles in km; with
         degrees=False they are plane coordinates. The classes go up to reach, or half the greatest distance.
         """
-        classes = check_integer("classes", classes, at_most=_MOST_CLASSES)
+        classes = check_integer("classes", classes, at_most=_MAX_CLASSES)
         if reach is not None:
             reach = check_number("reach", reach, above=0)
         return self._model.fit.table(self._model.space_columns(x, y, degrees, classes, reach))

@@ -12,18 +12,31 @@ from fishpower.model.component import PART_NAMES
 from fishpower.model.logbook_fit import LogbookModel
 
 
-class Step(NamedTuple):
-    """What is kept of each smaller fit, which may be as large as the rows."""
+class ModelStep(NamedTuple):
+    """What is kept of each smaller fit, which may itself be as large as the rows.
+
+    Attributes
+    ----------
+    term : str
+        The term that this step added.
+    n_parameters : int
+    deviances : list of float
+        One for each part of the model.
+    aic : float
+    log_index : ndarray of shape (years,), or None
+        None until the model has a year.
+    """
 
     term: str
     n_parameters: int
-    deviances: list[float]  # of each part
+    deviances: list[float]
     aic: float
     log_index: Floats | None
 
 
-def take_steps(fit: LogbookModel) -> list[Step]:
-    names, year = fit.design.term_names, fit.design.with_role("year")
+def take_steps(fit: LogbookModel) -> list[ModelStep]:
+    names = fit.design.term_names
+    year = fit.design.with_role("year")
     order = sorted(
         (term for term in range(len(names)) if fit.design.terms[term : term + 1] != (CONSTANT,)),
         key=lambda term: term != year,
@@ -32,7 +45,7 @@ def take_steps(fit: LogbookModel) -> list[Step]:
     return [_step(name, fit, order[:k] if k < len(order) else None) for k, name in enumerate(added)]
 
 
-def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> Step:
+def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> ModelStep:
     fit = whole if terms is None else whole.refit(terms, same_shape=True)
     # Restricted likelihoods of different fixed terms cannot be compared.
     aic = (
@@ -44,16 +57,19 @@ def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> Step:
     if (year := fit.design.with_role("year")) is not None:
         effects = fit.effects(year)
         log_index = np.where(effects.chosen.estimable, effects.log_effect, np.nan)
-    return Step(
+    return ModelStep(
         name, fit.n_parameters + len(fit.design.random), [part.deviance for part in fit.parts], aic, log_index
     )
 
 
-def term_columns(fit: LogbookModel, steps: list[Step]) -> dict[str, Array]:
-    sizes, by_part = np.array([s.n_parameters for s in steps]), np.array([s.deviances for s in steps])
-    deviance, aic = by_part.sum(axis=1), np.array([step.aic for step in steps])
+def term_columns(fit: LogbookModel, steps: list[ModelStep]) -> dict[str, Array]:
+    sizes = np.array([step.n_parameters for step in steps])
+    by_part = np.array([step.deviances for step in steps])
+    deviance = by_part.sum(axis=1)
+    aic = np.array([step.aic for step in steps])
     with np.errstate(divide="ignore", invalid="ignore"):
-        cumulative, parts = 1 - deviance / deviance[0], 1 - by_part / by_part[0]
+        cumulative = 1 - deviance / deviance[0]
+        parts = 1 - by_part / by_part[0]
     columns = {
         "term": np.array([step.term for step in steps], object),
         "df": np.diff(sizes, prepend=0),
@@ -63,11 +79,11 @@ def term_columns(fit: LogbookModel, steps: list[Step]) -> dict[str, Array]:
         "aic": np.where(np.isfinite(aic), aic, np.nan),
     }
     if len(fit.parts) > 1:
-        columns |= {f"cumulative_{name}": own for name, own in zip(PART_NAMES, parts.T, strict=True)}
+        columns |= {f"cumulative_{name}": shares for name, shares in zip(PART_NAMES, parts.T, strict=True)}
     return columns
 
 
-def step_columns(steps: list[Step], years: Array) -> dict[str, Array]:
+def step_columns(steps: list[ModelStep], years: Array) -> dict[str, Array]:
     logs = np.array([step.log_index for step in steps[1:]], float)
     # One set of years scales every step, or a year lost on the way would shift all the others.
     has_trend = np.isfinite(logs).sum(axis=1) >= min(2, len(years))

@@ -19,6 +19,8 @@ _NUMBER = re.compile(r"-?[0-9][0-9 .,]*")
 
 
 class TraitOptions(NamedTuple):
+    """The arguments of `Diagnostics.traits`, other than its table."""
+
     columns: Columns | None = None
     log: Columns = ()
     vessel: Columns | None = None
@@ -27,8 +29,17 @@ class TraitOptions(NamedTuple):
 
 
 class Trait(NamedTuple):
+    """One trait of the vessels.
+
+    Attributes
+    ----------
+    name : str
+    values : ndarray, shape (vessels,)
+        Floats, or labels as text.
+    """
+
     name: str
-    values: Array  # one a vessel: floats, or labels as text
+    values: Array
 
     @property
     def is_number(self) -> bool:
@@ -38,13 +49,25 @@ class Trait(NamedTuple):
         """Return its columns in the regression. The first label is the base of the others."""
         if self.is_number:
             return {self.name: self.values}
-        return {f"{self.name}: {own}": 1.0 * (self.values == own) for own in np.unique(self.values)[1:]}
+        return {f"{self.name}: {label}": 1.0 * (self.values == label) for label in np.unique(self.values)[1:]}
 
 
-class Regression(NamedTuple):
+class TraitRegression(NamedTuple):
+    """A fitted regression of log power on traits, over the vessels that have them all.
+
+    Attributes
+    ----------
+    columns : dict of ndarray, each of shape (coefficients,)
+        Those of `Diagnostics.traits`.
+    traits : list of Trait
+    partial : list of ndarray, each of shape (vessels,)
+        Each trait's fitted log power, with the other traits at their means.
+    residuals : ndarray, shape (vessels,)
+    """
+
     columns: dict[str, Array]
     traits: list[Trait]
-    partial: list[Floats]  # each trait's fitted log power, with the other traits at their means
+    partial: list[Floats]
     residuals: Floats
 
 
@@ -57,17 +80,18 @@ def read_traits(
     for key in keys:
         if (missing := batch.labels[key].missing) is not None:
             named &= ~missing
-    own = Levels(tuple(batch.labels[key].levels[batch.labels[key].codes.levels()] for key in keys))
-    places = np.where(named, vessels.find(own), -1)
-    counts = np.bincount(places[places >= 0], minlength=vessels.size)
+    listed = Levels(tuple(batch.labels[key].levels[batch.labels[key].codes.levels()] for key in keys))
+    vessel_of = np.where(named, vessels.find(listed), -1)
+    counts = np.bincount(vessel_of[vessel_of >= 0], minlength=vessels.size)
     if (counts > 1).any():
         raise InputError(
             f"Vessel {listing(vessels.shown()[counts > 1], 4)} has several rows in {source.name}. "
             "Give one row a vessel."
         )
     rows = np.zeros(vessels.size, np.intp)
-    rows[places[places >= 0]] = (places >= 0).nonzero()[0]
-    traits, complete = [], counts == 1
+    rows[vessel_of[vessel_of >= 0]] = (vessel_of >= 0).nonzero()[0]
+    traits = []
+    complete = counts == 1
     for name in names:
         codes, levels, missing = batch.labels[name]
         # A column that is mostly numbers is read as numbers, so that a slip in it is refused.
@@ -89,7 +113,7 @@ def read_traits(
 
 def regress(
     traits: list[Trait], complete: Flags, vessels: Array, y: Floats, weights: Floats, confidence: float
-) -> Regression:
+) -> TraitRegression:
     comparable = np.isfinite(y) & np.isfinite(weights)
     used = complete & comparable
     traits = [trait._replace(values=trait.values[used]) for trait in traits]
@@ -107,7 +131,8 @@ def regress(
                 f"{listing(vessels[lost], 4)}.",
                 Impact.OTHER_RESULTS,
             )
-    y, weights = y[used], weights[used] / weights[used].sum()
+    y = y[used]
+    weights = weights[used] / weights[used].sum()
     named = [("(constant)", np.ones(n)), *(pair for trait in traits for pair in trait.columns().items())]
     x = np.column_stack([column for _, column in named])
     scaled = x * np.sqrt(weights)[:, None]
@@ -119,22 +144,23 @@ def regress(
             "Leave it out."
         )
     solver = np.linalg.solve(r, q.T) / lengths[:, None] * np.sqrt(weights)
-    estimate, df = solver @ y, n - len(named)
+    estimate = solver @ y
+    df = n - len(named)
     residuals = y - x @ estimate
     rss = weights @ residuals**2
     se = np.sqrt(solver**2 @ (1 / weights) * rss / df)
-    reach = stdtrit(df, 0.5 + confidence / 2) * se
+    half_width = stdtrit(df, 0.5 + confidence / 2) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "term": np.array([name for name, _ in named], object),
             "estimate": estimate,
             "se": se,
-            "lower": estimate - reach,
-            "upper": estimate + reach,
+            "lower": estimate - half_width,
+            "upper": estimate + half_width,
             "p": 2 * stdtr(df, -np.abs(estimate / se)),
             "robust_se": np.sqrt(solver**2 @ residuals**2 * n / df),
             "n": np.full(len(named), n),
             "r_squared": np.full(len(named), 1 - rss / (weights @ (y - weights @ y) ** 2)),
         }
     shares = np.split(((x - weights @ x) * estimate)[:, 1:], np.cumsum(sizes)[:-1], axis=1)
-    return Regression(columns, traits, [weights @ y + share.sum(axis=1) for share in shares], residuals)
+    return TraitRegression(columns, traits, [weights @ y + share.sum(axis=1) for share in shares], residuals)

@@ -15,18 +15,19 @@ from fishpower.report.html.page import Page
 from fishpower.report.logbook.effects import abundance_panel
 
 # More bands than this hide each other, so then only the first is drawn.
-_MOST_BANDS = 3
+_MAX_BANDS = 3
 _SAME = 5e-5
 _CLOSE_AIC = 2
 
 
 def overlay_chart(model: ComparisonModel) -> Chart:
-    table, panel = model.index_columns(), abundance_panel()
+    table = model.index_columns()
+    panel = abundance_panel()
     for k, (name, colour) in enumerate(zip(model.entries, cycle(COLOURS))):
         time, estimate, lower, upper = (
-            table[own][table["name"] == name] for own in ("time", "estimate", "lower", "upper")
+            table[column][table["name"] == name] for column in ("time", "estimate", "lower", "upper")
         )
-        band = (lower, upper) if k == 0 or len(model.entries) <= _MOST_BANDS else (None, None)
+        band = (lower, upper) if k == 0 or len(model.entries) <= _MAX_BANDS else (None, None)
         panel.series(time, estimate, *band, name=name, colour=colour, dashed=k >= len(COLOURS))
     return Chart([[panel]], 4)
 
@@ -46,7 +47,7 @@ def fill_page(page: Page, result: Comparison) -> None:
     page.finding(_about_trends(model), _about_differences(model))
     page.finding(_about_rows(model), _about_aic(model))
     page.section("The indices", "Each is divided by its geometric mean over the years that all of them have.")
-    bands = "Bands are the" if len(model.entries) <= _MOST_BANDS else "The band is the first index's"
+    bands = "Bands are the" if len(model.entries) <= _MAX_BANDS else "The band is the first index's"
     page.figure(overlay_chart(model), f"{bands} {100 * model.confidence:g}% intervals.")
     page.figure(_ratio_chart(model), "Each index over the first, on the common years.")
     shown = ["name", "level", "estimate", "lower", "upper", "se", "common"]
@@ -71,7 +72,8 @@ def fill_page(page: Page, result: Comparison) -> None:
 
 
 def _about_trends(model: ComparisonModel) -> str:
-    labels, slopes = model.common_labels, model.slopes()
+    labels = model.common_labels
+    slopes = model.slopes()
     if np.isnan(slopes).any():
         return f"The indices have {listing(labels)} in common."
     trends = ", ".join(
@@ -81,18 +83,20 @@ def _about_trends(model: ComparisonModel) -> str:
 
 
 def _about_differences(model: ComparisonModel) -> str:
-    names, gaps = list(model.entries), model.common_logs - model.common_logs[0]
+    names = list(model.entries)
+    gaps = model.common_logs - model.common_logs[0]
     if np.abs(gaps).max() < _SAME:
         return "On that scale they are the same." if len(model.common_labels) > 1 else ""
     furthest = np.abs(gaps).mean(axis=1).argmax()
-    own, step = gaps[furthest], np.abs(gaps[furthest]).argmax()
+    gap = gaps[furthest]
+    step = np.abs(gaps[furthest]).argmax()
     lead = (
         f"The furthest from {names[0]} is {names[furthest]},"
         if len(names) > 2
         else f"Of the two, {names[1]} differs from {names[0]}"
     )
-    most = f"most in {model.common_labels[step]} ({percent(own[step], '+')})"
-    return f"{lead} by {amount(np.abs(own).mean())} on average, and {most}."
+    most = f"most in {model.common_labels[step]} ({percent(gap[step], '+')})"
+    return f"{lead} by {amount(np.abs(gap).mean())} on average, and {most}."
 
 
 def _about_rows(model: ComparisonModel) -> str:
@@ -103,7 +107,9 @@ def _about_rows(model: ComparisonModel) -> str:
 
 
 def _about_aic(model: ComparisonModel) -> str:
-    table, names, sentences = model.aic_columns(), np.array(list(model.entries), object), []
+    table = model.aic_columns()
+    names = np.array(list(model.entries), object)
+    sentences = []
     for group in dict.fromkeys(filter(None, table["aic_group"])):
         inside = np.array(table["aic_group"]) == group
         above = np.array(table["delta_aic"], float)[inside]

@@ -1,9 +1,4 @@
-"""Charts of what each term does to the index.
-
-Charts of a fit's residuals and of its vessels.
-
-Maps of effort, density and residuals.
-"""
+"""Charts of a fit's diagnostics: each term's influence, the residuals, the vessels and the maps."""
 
 from __future__ import annotations
 
@@ -17,12 +12,12 @@ from fishpower._errors import InputError, check_choice
 from fishpower.logbook.coded_batches import joined
 from fishpower.logbook.spec import Columns
 from fishpower.model.effects import TableOptions
-from fishpower.power.diagnostics.influence import Layout
+from fishpower.power.diagnostics.influence import TermLayout
 from fishpower.power.diagnostics.maps import Maps
 from fishpower.power.diagnostics.model import DiagnosticModel
 from fishpower.power.diagnostics.residuals import counts_on_grid
 from fishpower.power.diagnostics.steps import step_columns
-from fishpower.power.diagnostics.traits import Regression
+from fishpower.power.diagnostics.traits import TraitRegression
 from fishpower.report.draw.chart import (
     BLUE,
     COLOURS,
@@ -45,14 +40,26 @@ from fishpower.report.draw.chart import (
 )
 from fishpower.report.logbook.effects import abundance_panel, residual_row
 
-_MOST_LEVELS = 40
+_MAX_LEVELS = 40
 _GROUPS = 25
+_HEIGHT = 2.9
+
+KINDS = ("effort", "density", "residual", "late_residual")
+MIN_RESIDUALS = 5
+_RISING = ("#f6e8a6", "#7fcdbb", "#1d91c0", "#0c2c84")
+_WARMING = ("#fbf0c0", "#f9b063", "#d9532b", "#6a0d3c")
+# Grey and not white in the middle, so that a cell at zero differs from one with no rows.
+_DIVERGING = ("#08457e", "#5ba3d0", "#e3e3e0", "#ee9a55", "#9c3500")
+_WIDEST = 6.7  # inches of map
+_TALLEST = 4.4
 
 
 def steps_chart(checks: DiagnosticModel) -> Chart:
-    table, at = step_columns(checks.steps, checks.years), _when(checks)
+    table = step_columns(checks.steps, checks.years)
+    at = _when(checks)
     lines = np.asarray(table["estimate"]).reshape(-1, len(at))
-    names, panel = list(table["term"])[:: len(at)], abundance_panel()
+    names = list(table["term"])[:: len(at)]
+    panel = abundance_panel()
     panel.legend = "beside"
     panel.series(at, lines[0], name=f"{names[0]} alone", colour=GREY, dashed=True)
     for step, colour in zip(range(1, len(lines)), cycle(COLOURS[1:])):
@@ -63,10 +70,10 @@ def steps_chart(checks: DiagnosticModel) -> Chart:
 
 def influence_chart(checks: DiagnosticModel) -> Chart:
     panel = Panel(years(), Axis("Influence", log=True), [Rule(1)], "beside")
-    for (term, own), colour in zip(checks.influences.items(), cycle(COLOURS)):
-        if own.n:
+    for (term, influence), colour in zip(checks.influences.items(), cycle(COLOURS)):
+        if influence.n:
             panel.series(
-                _when(checks), np.exp(own.delta), name=checks.fit.design.term_names[term], colour=colour
+                _when(checks), np.exp(influence.delta), name=checks.fit.design.term_names[term], colour=colour
             )
     return Chart([[panel]])
 
@@ -77,26 +84,34 @@ def _when(checks: DiagnosticModel) -> Array:
 
 
 def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
-    position, steps = checks.fit.design.find(term), np.arange(len(checks.years))
-    layout, name = checks.layout(position), shortened(checks.fit.design.term_names[position])
-    levels, times = Axis(name), Axis("Year", low=-0.7, high=len(steps) - 0.3)
+    position = checks.fit.design.find(term)
+    steps = np.arange(len(checks.years))
+    layout = checks.layout(position)
+    name = shortened(checks.fit.design.term_names[position])
+    levels = Axis(name)
+    times = Axis("Year", low=-0.7, high=len(steps) - 0.3)
     times.name(checks.years, steps, 20)
     top = Panel(levels, Axis("Coefficient", log=True))
     if position < len(checks.fit.levels):
         order = np.argsort(layout.log_effect)
         order = order[np.isfinite(layout.log_effect[order])]
-        shown = Layout(layout.levels[order], layout.log_effect[order], layout.counts[:, order])
+        shown = TermLayout(layout.levels[order], layout.log_effect[order], layout.counts[:, order])
     else:
-        order, shown = None, layout._replace(levels=np.array([f"{mean:.4g}" for mean in layout.levels]))
+        order = None
+        shown = layout._replace(levels=np.array([f"{mean:.4g}" for mean in layout.levels]))
 
-    if len(shown.levels) > _MOST_LEVELS:
+    if len(shown.levels) > _MAX_LEVELS:
         starts = np.linspace(0, len(shown.levels), _GROUPS, endpoint=False).astype(int)
-        counts, rows = np.add.reduceat(shown.counts, starts, axis=1), shown.counts.sum(axis=0)
+        counts = np.add.reduceat(shown.counts, starts, axis=1)
+        rows = shown.counts.sum(axis=0)
         effects = np.add.reduceat(rows * shown.log_effect, starts) / counts.sum(axis=0)
         at = np.arange(1, _GROUPS + 1)
-        levels.title, levels.whole = f"{name}: {len(rows):,} levels in {_GROUPS} groups, by coefficient", True
+        levels.title = f"{name}: {len(rows):,} levels in {_GROUPS} groups, by coefficient"
+        levels.whole = True
     else:
-        counts, effects, at = shown.counts, shown.log_effect, np.arange(len(shown.levels))
+        counts = shown.counts
+        effects = shown.log_effect
+        at = np.arange(len(shown.levels))
         levels.name(shown.levels, at)
         if order is not None:
             table = checks.fit.effect_columns(position, TableOptions())
@@ -113,18 +128,19 @@ def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
 
 
 def presence_chart(checks: DiagnosticModel) -> Chart:
-    table, at = checks.presence_columns(), _when(checks)
+    table = checks.presence_columns()
+    at = _when(checks)
     panel = Panel(years(), Axis("Share of rows with a catch", low=0))
     panel.series(at, table["standardised"], name="Standardised")
     panel.series(at, table["observed"], name="Observed", colour=GREY, dashed=True)
     return Chart([[panel]], 3)
 
 
-_HEIGHT = 2.9
-
-
 def residuals_chart(checks: DiagnosticModel) -> Chart:
-    moments, against, histogram, qq = checks.moments, Panel(), Panel(), Panel()
+    moments = checks.moments
+    against = Panel()
+    histogram = Panel()
+    qq = Panel()
     if moments.n <= MOST_POINTS:
         rows = joined(list(checks.residuals)).rows
         against.scatter(np.asarray(rows.offset), rows.y)
@@ -134,7 +150,8 @@ def residuals_chart(checks: DiagnosticModel) -> Chart:
             for (low, high), n in zip(moments.ranges, DENSITY_GRID, strict=True)
         )
         against.density(across, up, counts_on_grid(checks.residuals, moments, DENSITY_GRID))
-    classes, quantiles = checks.histogram_columns(histogram_classes(moments.n)), checks.qq_columns()
+    classes = checks.histogram_columns(histogram_classes(moments.n))
+    quantiles = checks.qq_columns()
     edges = np.append(classes["lower"], classes["upper"][-1])
     histogram.histogram_of(classes["density"], edges, moments.mean, moments.deviation)
     qq.qq_of(quantiles["normal"], quantiles["residual"])
@@ -169,7 +186,8 @@ def space_chart(table: Table, degrees: bool) -> Chart:
 
 
 def _correlogram(table: Table, across: str, name: str) -> Chart:
-    at, correlation = np.asarray(table[across]), np.asarray(table["correlation"])
+    at = np.asarray(table[across])
+    correlation = np.asarray(table["correlation"])
     chance = 1.96 * np.asarray(table["se"])
     # Left to itself, the axis would make a correlation of 0.001 look large.
     panel = Panel(Axis(name), Axis("Correlation of residuals", at_least=(-0.1, 0.1)))
@@ -179,23 +197,25 @@ def _correlogram(table: Table, across: str, name: str) -> Chart:
 
 
 def precision_chart(table: Table) -> Chart:
-    n, se = np.asarray(table["n"]), np.asarray(table["se"], float)
+    n = np.asarray(table["n"])
+    se = np.asarray(table["se"], float)
     panel = Panel(Axis("Rows of the vessel", log=True), Axis("Standard error of ln power", log=True))
     panel.dots(n[se > 0], se[se > 0])
     return Chart([[panel]], _HEIGHT)
 
 
-def traits_chart(regression: Regression) -> Chart:
-    powers, panels = Axis("ln power"), list[Panel | None]()
+def traits_chart(regression: TraitRegression) -> Chart:
+    powers = Axis("ln power")
+    panels = list[Panel | None]()
     for trait, fitted in zip(regression.traits, regression.partial, strict=True):
         panels.append(panel := Panel(Axis(shortened(trait.name, 28)), powers))
-        distinct, first, places = np.unique(trait.values, return_index=True, return_inverse=True)
+        distinct, first, label_of = np.unique(trait.values, return_index=True, return_inverse=True)
         if trait.is_number:
             panel.dots(trait.values, fitted + regression.residuals)
             panel.add(Line(distinct, fitted[first], ORANGE))
         else:
             at = panel.x.place(distinct)
-            panel.dots(at[places], fitted + regression.residuals)
+            panel.dots(at[label_of], fitted + regression.residuals)
             panel.add(Line(np.add.outer(at, [-0.3, 0.3, np.nan]).ravel(), fitted[first].repeat(3), ORANGE))
     across = min(len(panels), 3)
     panels += [None] * (-len(panels) % across)
@@ -203,19 +223,12 @@ def traits_chart(regression: Regression) -> Chart:
     return Chart(rows, 1 + 2.6 * len(rows))
 
 
-KINDS = ("effort", "density", "residual", "late_residual")
-FEWEST_RESIDUALS = 5
-_RISING = ("#f6e8a6", "#7fcdbb", "#1d91c0", "#0c2c84")
-_WARMING = ("#fbf0c0", "#f9b063", "#d9532b", "#6a0d3c")
-# Grey and not white in the middle, so that a cell at zero differs from one with no rows.
-_DIVERGING = ("#08457e", "#5ba3d0", "#e3e3e0", "#ee9a55", "#9c3500")
-_WIDEST, _TALLEST = 6.7, 4.4  # inches of map
-
-
 def map_chart(maps: Maps, kind: str) -> Chart:
     check_choice("kind", kind, KINDS)
-    (positions, x_edges, y_edges), cells = maps.grid, _cells(maps, kind)
-    names, aspect = (shortened(positions.x), shortened(positions.y)), 1.0
+    positions, x_edges, y_edges = maps.grid
+    cells = _cells(maps, kind)
+    names = (shortened(positions.x), shortened(positions.y))
+    aspect = 1.0
     if positions.degrees:
         names = "Longitude (°E)", "Latitude (°N)"
         aspect = 1 / max(np.cos(np.radians((y_edges[0] + y_edges[-1]) / 2)), 0.2)
@@ -240,8 +253,8 @@ def _cells(maps: Maps, kind: str) -> Cells:
     n, means = (maps.n_residuals, maps.residual) if kind == "residual" else (maps.n_late, maps.late_residual)
     if n is None or means is None:
         raise InputError("Late residuals need a model with two or more years.")
-    if not (enough := n >= FEWEST_RESIDUALS).any():
-        raise InputError(f"No cell of the map has {FEWEST_RESIDUALS} residuals.")
+    if not (enough := n >= MIN_RESIDUALS).any():
+        raise InputError(f"No cell of the map has {MIN_RESIDUALS} residuals.")
     reach = max(float(np.quantile(np.abs(means[enough]), 0.97)), 0.1)
     return Cells(*edges, np.where(enough, means, np.nan), _DIVERGING, -reach, reach, False, "Mean residual")
 

@@ -1,8 +1,7 @@
-"""The charts and sections that logbook, pooled and trip fits share, drawn from their tables.
+"""The charts and sections that are drawn from a fit's tables.
 
-The charts and sections of a fit's curves, area-weighted index and standardised effort.
-
-The variances of a fit's random terms, and its family's estimated shape.
+Those of the index, the powers and the strata serve logbook, pooled and trip fits alike. Those of the
+variances, the area-weighted index, the curves and standardised effort follow, and are for logbooks alone.
 """
 
 from __future__ import annotations
@@ -31,18 +30,23 @@ from fishpower.tables.output import make_table
 ROLES = ("year", "vessel", "stratum")
 _TITLES = {"year": "Abundance index", "vessel": "Fishing powers", "stratum": "Density by stratum"}
 _COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal")
-_MOST_ROWS, _MOST_YEARS = 60, 400
+_MAX_ROWS = 60
+_MAX_YEARS = 400
+_WIDEST_CURVE = 1e5
+_CURVE_AXES = {"": "Effect on the catch rate", "presence": "Odds of a catch", "positive": "Size of a catch"}
 
 
 def index_chart(table: Table, incomplete: Sequence[int] = ()) -> Chart:
     """incomplete holds the rows of the table whose years the data cover only in part."""
-    at, panel = when(table, "level"), abundance_panel()
+    at = when(table, "level")
+    panel = abundance_panel()
     panel.series(at, table["estimate"], table["lower"], table["upper"], name="Standardised")
     if "nominal" in column_names_of(table):
         panel.series(at, table["nominal"], name="Nominal", colour=GREY, dashed=True)
     if incomplete:
         rows = list(incomplete)
-        x, y = panel.x.place_in_time(at)[rows], np.asarray(table["estimate"])[rows]
+        x = panel.x.place_in_time(at)[rows]
+        y = np.asarray(table["estimate"])[rows]
         panel.add(Line(x, y, ORANGE, width=0, dot=8, name="Incomplete"))
     return Chart([[panel]])
 
@@ -52,7 +56,8 @@ def abundance_panel() -> Panel:
 
 
 def ranked_chart(table: Table, name: str) -> Chart:
-    estimates, panel = np.asarray(table["estimate"]), Panel(y=Axis(name))
+    estimates = np.asarray(table["estimate"])
+    panel = Panel(y=Axis(name))
     panel.ranked(table["level"], estimates, table["lower"], table["upper"])
     if (known := estimates[np.isfinite(estimates) & (estimates >= 0)]).size:
         # One level that is barely known must not flatten all the others.
@@ -63,7 +68,9 @@ def ranked_chart(table: Table, name: str) -> Chart:
 
 
 def residual_chart(fitted: Floats, residuals: Floats, fitted_name: str) -> Chart:
-    against, histogram, qq = Panel(), Panel(), Panel()
+    against = Panel()
+    histogram = Panel()
+    qq = Panel()
     against.scatter(fitted, residuals)
     histogram.histogram(residuals)
     qq.qq(residuals)
@@ -71,17 +78,29 @@ def residual_chart(fitted: Floats, residuals: Floats, fitted_name: str) -> Chart
 
 
 def residual_row(against: Panel, histogram: Panel, qq: Panel, fitted_name: str) -> Chart:
-    against.x.title, against.y.title = fitted_name, "Residual"
+    against.x.title = fitted_name
+    against.y.title = "Residual"
     against.add(Rule(0, ORANGE))
     return Chart([[against, histogram, qq]], 3.1)
 
 
 class Tabled(NamedTuple):
-    """The table of a role, and what it was made with."""
+    """The table of the years, the vessels or the strata, and what it was made with.
+
+    Attributes
+    ----------
+    table : Table
+    reference : label, mapping or None
+    errors : str or None
+        The kind of standard error, in words.
+    confidence : float
+    is_corrected : bool
+        Whether the estimates carry Laurent's correction.
+    """
 
     table: Table
     reference: Reference = None
-    errors: str | None = "classical"  # in words
+    errors: str | None = "classical"
     confidence: float = 0.95
     is_corrected: bool = False
 
@@ -122,11 +141,13 @@ def logbook_tables(
 
 def _written(role: str, files: Mapping[str, Any]) -> Tabled:
     """Read the options from summary.json, which holds them by role or else by option."""
-    table, told = files[FILE_OF[role]], files.get("summary.json", {}).get("tables", {})
-    options = told.get(role) or told | {"reference": told.get("reference", {}).get(role)}
+    table = files[FILE_OF[role]]
+    recorded = files.get("summary.json", {}).get("tables", {})
+    options = recorded.get(role) or recorded | {"reference": recorded.get("reference", {}).get(role)}
     is_bare = np.isnan(np.asarray(table["se"], float)).all()
-    errors = told.get("errors", {}).get(FILE_OF[role], None if is_bare else "classical")
-    confidence, is_corrected = options.get("confidence", 0.95), bool(options.get("bias_correction"))
+    errors = recorded.get("errors", {}).get(FILE_OF[role], None if is_bare else "classical")
+    confidence = options.get("confidence", 0.95)
+    is_corrected = bool(options.get("bias_correction"))
     return Tabled(table, options["reference"], errors, confidence, is_corrected)
 
 
@@ -134,7 +155,8 @@ def tell_index(
     page: Page, model: EffectModel, index: Tabled, errors: ErrorOptions, influences: Mapping[str, Floats]
 ) -> None:
     """Open the page with the trend, how far standardising moved it, and which term did that."""
-    told, covariance = findings.Told.of(index.table, index.confidence), None
+    told = findings.Told.of(index.table, index.confidence)
+    covariance = None
     told = told._replace(incomplete=[end.place for end in model.incomplete])
     if index.errors and errors.se:
         # The table's own warnings about these errors are on the page already.
@@ -171,7 +193,8 @@ def add_effects(
 ) -> None:
     """Add the sections of the index, the powers and the strata."""
     for role in filter(tables.__contains__, roles):
-        table, is_index = tables[role].table, role == "year"
+        table = tables[role].table
+        is_index = role == "year"
         page.section(_TITLES[role], findings.HOW_TO_READ * is_index)
         name = "Fishing power" if role == "vessel" else "Relative density"
         incomplete = [end.place for end in model.incomplete]
@@ -186,7 +209,8 @@ def add_effects(
                 text += ", in which the species was never caught"
             page.text(f"{text}.")
             columns += [name for name in ("estimable", "component", "separated") if name in names]
-        most_rows, stem = _MOST_YEARS if is_index else _MOST_ROWS, FILE_OF[role].removesuffix(".csv")
+        most_rows = _MAX_YEARS if is_index else _MAX_ROWS
+        stem = FILE_OF[role].removesuffix(".csv")
         caption = f"The column n counts the {model.counted} fitted."
         page.table(table, caption, columns=columns, most_rows=most_rows, name=stem, is_main=is_index)
 
@@ -211,7 +235,7 @@ def left_out(page: Page, what: str) -> Iterator[None]:
 def add_variances(page: Page, fit: LogbookModel, confidence: float) -> None:
     table = variance_columns(fit.parts, confidence)
     names, sd, lower, upper = _deviations(table)
-    told = [
+    phrases = [
         f"{with_interval(*values)} for {name}"
         for name, *values, term in zip(names, sd, lower, upper, table["term"], strict=True)
         if term != "residual"
@@ -222,8 +246,8 @@ def add_variances(page: Page, fit: LogbookModel, confidence: float) -> None:
         "effects are drawn towards the average, the more so the fewer their rows. The residual is the "
         "scatter between rows that no term explains.",
     )
-    if told:
-        page.text(f"The standard deviation of the random effects is {'; '.join(told)}.")
+    if phrases:
+        page.text(f"The standard deviation of the random effects is {'; '.join(phrases)}.")
     method = fit.facts()["random"]["method"]
     page.figure(variances_chart(table), f"By {method}, with {100 * confidence:g}% intervals.")
     page.table(table, "se, lower and upper are those of the variance.", is_main=True)
@@ -231,15 +255,15 @@ def add_variances(page: Page, fit: LogbookModel, confidence: float) -> None:
 
 def variances_chart(table: Mapping[str, Array]) -> Chart:
     names, sd, lower, upper = _deviations(table)
-    places = np.arange(len(sd))[::-1]
+    heights = np.arange(len(sd))[::-1]
     # A variance of few levels has almost no upper limit, which must not flatten the rest.
     high = min(1.05 * np.nanmax(np.fmax(upper, sd), initial=0), 3 * np.nanmax(sd, initial=0)) or None
     panel = Panel(
         Axis("Standard deviation", low=0, high=high),
-        Axis(places=places, names=[shortened(name, 48) for name in names]),
+        Axis(places=heights, names=[shortened(name, 48) for name in names]),
     )
     ends = np.column_stack([lower, np.minimum(upper, 1e9), np.full(len(sd), np.nan)])
-    panel.add(Line(ends.ravel(), places.repeat(3), alpha=0.5, width=2), Line(sd, places, width=0, dot=6))
+    panel.add(Line(ends.ravel(), heights.repeat(3), alpha=0.5, width=2), Line(sd, heights, width=0, dot=6))
     return Chart([[panel]], 0.9 + 0.35 * len(sd))
 
 
@@ -261,10 +285,6 @@ def about_shape(fit: LogbookModel) -> str:
     return ""
 
 
-_WIDEST_CURVE = 1e5
-_CURVE_AXES = {"": "Effect on the catch rate", "presence": "Odds of a catch", "positive": "Size of a catch"}
-
-
 def add_area_index(page: Page, tables: Mapping[str, Any]) -> None:
     if (index := tables.get("area_index.csv")) is None:
         return
@@ -272,7 +292,8 @@ def add_area_index(page: Page, tables: Mapping[str, Any]) -> None:
     options = facts.get("tables", {})
     told = Told.of(index, options.get("confidence", 0.95))
     # Its years' covariance is not at hand. No covariance gives the trend a larger error than this one.
-    trend, se = told.trend(told.logs), np.asarray(index["se"], float)
+    trend = told.trend(told.logs)
+    se = np.asarray(index["se"], float)
     worst = trend and np.outer(*[np.sign(trend.contrast) * se] * 2)
     unit = f" relative to {Tabled(index, options.get('reference', {}).get('year')).relative_to}"
     page.finding(about_index(told, worst, unit, "the area-weighted index", is_bound=True))
@@ -294,13 +315,13 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
         page.section("Curves", "The effect of each curved covariate, with a band that holds point by point.")
         terms = np.asarray(curves["term"])
         for term in dict.fromkeys(terms):
-            own = make_table(
+            curve = make_table(
                 {name: np.asarray(curves[name])[terms == term] for name in curves.columns}, False
             )
             note = f"The effect of {term}. Its geometric mean over the rows is 1."
             if "part" in curves.columns:
                 note += " Where the odds are near 0, the size of a catch rests on few catches or none."
-            page.figure(curve_chart(own, term), note)
+            page.figure(curve_chart(curve, term), note)
         page.table(curves)
     if (effort := tables.get("effort.csv")) is not None:
         page.section("Standardised effort", "Effort x power x creep, in the effort of the reference vessel.")
@@ -313,7 +334,8 @@ def add_sections(page: Page, tables: Mapping[str, Any]) -> None:
 
 
 def curve_chart(table: Table, column: str) -> Chart:
-    x, panels = np.asarray(table["value"]), []
+    x = np.asarray(table["value"])
+    panels = []
     parts = np.asarray(table["part"]) if "part" in table.columns else np.full(len(x), "")
     for part in dict.fromkeys(parts):
         panels.append(panel := Panel(Axis(shortened(column)), Axis(_CURVE_AXES[part], log=True)))
@@ -347,8 +369,8 @@ def effort_chart(table: Table) -> Chart:
         ends = [0, recorded.max(initial=0)]
         panel.add(Line(ends, ends, GREY, dashed=True))
         return Chart([[panel]])
-    at, place = np.unique(when(table, "year")[rated], return_inverse=True)
+    at, year_of = np.unique(when(table, "year")[rated], return_inverse=True)
     panel = Panel(years(), Axis("Effort", low=0))
-    panel.series(at, np.bincount(place, standardised), name="Standardised")
-    panel.series(at, np.bincount(place, recorded), name="Recorded", colour=GREY, dashed=True)
+    panel.series(at, np.bincount(year_of, standardised), name="Standardised")
+    panel.series(at, np.bincount(year_of, recorded), name="Recorded", colour=GREY, dashed=True)
     return Chart([[panel]])

@@ -22,19 +22,31 @@ from fishpower.power.diagnostics.traits import TraitOptions
 from fishpower.power.outputs import FitRequest, fit_files
 from fishpower.power.result import Fit
 from fishpower.report.html.page import Page
-from fishpower.report.logbook import diagnostics as influence
-from fishpower.report.logbook import diagnostics as maps
-from fishpower.report.logbook import diagnostics as residuals
 from fishpower.report.logbook import effects
+from fishpower.report.logbook.diagnostics import (
+    MIN_RESIDUALS,
+    cdi_chart,
+    influence_chart,
+    map_chart,
+    precision_chart,
+    presence_chart,
+    residuals_chart,
+    space_chart,
+    steps_chart,
+    time_chart,
+    traits_chart,
+    variance_chart,
+)
 from fishpower.report.logbook.effects import left_out
 
-_MOST_CDI_PLOTS = 4
+_MAX_CDI_PLOTS = 4
 # A term other than the first gets its plot only if its overall influence is this large.
-_LEAST_INFLUENCE = 0.02
+_MIN_INFLUENCE = 0.02
 _LAGS = 20
 _CHANCE = "The band is 95% of chance alone; fitting itself pulls correlations a little below 0."
-# A correlation is doubted when it is this large, and this many standard errors from zero.
-_LEAST_CORRELATION, _LEAST_SCORE = 0.05, 4
+# A correlation brings a warning when it is this large, and this many standard errors from zero.
+_MIN_CORRELATION = 0.05
+_MIN_Z_SCORE = 4
 
 
 def fill_page(
@@ -52,8 +64,11 @@ def fill_page(
     tables are the files that a command writes, by name, and errors those of its index. asked holds the
     arguments of time_correlation, space_correlation, grid and traits.
     """
-    files, asked, checks = dict(tables or {}), asked or {}, model_of(diagnostics or diagnose(result))
-    fit, errors = checks.fit, errors or ErrorOptions()
+    files = dict(tables or {})
+    asked = asked or {}
+    checks = model_of(diagnostics or diagnose(result))
+    fit = checks.fit
+    errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, fit, files, effects.ROLES)
     if "year" in tabled:
         effects.tell_index(page, fit, tabled["year"], errors, _influences(checks))
@@ -68,7 +83,7 @@ def fill_page(
         )
         with left_out(page, "Presence"):
             page.figure(
-                influence.presence_chart(checks),
+                presence_chart(checks),
                 "Standardised is the share that each year would have had if all were fished alike.",
             )
     if fit.design.random:
@@ -80,7 +95,7 @@ def fill_page(
     effects.add_effects(page, fit, tabled, ["vessel"])
     if "vessel" in tabled and (np.asarray(tabled["vessel"].table["se"], float) > 0).any():
         note = "The precision of the powers. A vessel above the others with as many rows is weakly linked."
-        page.figure(residuals.precision_chart(tabled["vessel"].table), note)
+        page.figure(precision_chart(tabled["vessel"].table), note)
     effects.add_effects(page, fit, tabled, ["stratum"])
     if "grid" in asked:
         _add_maps(page, checks, asked["grid"])
@@ -101,7 +116,8 @@ def page_options(
         raise InputError(
             f"se, cluster and coordinates are for a result of fp.fit, not a {type(result).__name__}."
         )
-    checks, options = diagnose(result), dict[str, Any]()
+    checks = diagnose(result)
+    options = dict[str, Any]()
     if coordinates is not None:
         if isinstance(coordinates, str) or len(coordinates) != 2:
             raise InputError("coordinates must name two columns, such as ('longitude', 'latitude').")
@@ -115,10 +131,13 @@ def page_options(
 
 
 def _influences(checks: DiagnosticModel) -> dict[str, Floats]:
-    fit, found = checks.fit, {}
+    fit = checks.fit
+    found = {}
     # The section on influence says why, if they cannot be had.
     with suppress(InputError, OSError, MemoryError):
-        found = {fit.design.term_names[term]: own.delta for term, own in checks.influences.items()}
+        found = {
+            fit.design.term_names[term]: influence.delta for term, influence in checks.influences.items()
+        }
     if fit.design.creep:
         creep = fit.log_creep(checks.year) + np.zeros(len(checks.years))
         rows = fit.sample.margins[checks.year].counts
@@ -133,9 +152,7 @@ def _add_terms(page: Page, checks: DiagnosticModel, *, has_index: bool) -> None:
             checks.term_columns(), "explained and cumulative are shares of the constant model's deviance."
         )
         if has_index:
-            page.figure(
-                influence.steps_chart(checks), "The index as each term is added, with a geometric mean of 1."
-            )
+            page.figure(steps_chart(checks), "The index as each term is added, with a geometric mean of 1.")
 
 
 def _add_influence(page: Page, checks: DiagnosticModel) -> None:
@@ -144,13 +161,13 @@ def _add_influence(page: Page, checks: DiagnosticModel) -> None:
     )
     with left_out(page, "Influence"):
         table = checks.overall_columns()
-        page.figure(influence.influence_chart(checks), "The influence of each term, by year.")
+        page.figure(influence_chart(checks), "The influence of each term, by year.")
         order = np.argsort(-table["overall"], kind="stable")
         table = {name: column[order] for name, column in table.items()}
         page.table(
             table, "overall is the mean size of the influence (0.10 is 10%), and trend its change in a year."
         )
-        n_shown = np.clip(np.count_nonzero(table["overall"] >= _LEAST_INFLUENCE), 1, _MOST_CDI_PLOTS)
+        n_shown = np.clip(np.count_nonzero(table["overall"] >= _MIN_INFLUENCE), 1, _MAX_CDI_PLOTS)
         page.section(
             "What shifted",
             "A term has influence where its levels differ and the fishing moved between them. These plots "
@@ -161,7 +178,7 @@ def _add_influence(page: Page, checks: DiagnosticModel) -> None:
             if checks.fit.is_delta and not checks.fit.is_factor(checks.fit.design.find(name)):
                 note += " The coefficients are for the size of a catch; the influence includes presence."
             with left_out(page, f"The plot of {name}"):
-                page.figure(influence.cdi_chart(checks, name), note)
+                page.figure(cdi_chart(checks, name), note)
 
 
 def _add_maps(page: Page, checks: DiagnosticModel, options: Mapping[str, Any]) -> None:
@@ -169,7 +186,7 @@ def _add_maps(page: Page, checks: DiagnosticModel, options: Mapping[str, Any]) -
     with left_out(page, "Maps"):
         found = checks.maps(**options)
         part = " of the positive part" * checks.fit.is_delta
-        mean = f"The mean residual{part}, where a cell has {maps.FEWEST_RESIDUALS} or more."
+        mean = f"The mean residual{part}, where a cell has {MIN_RESIDUALS} or more."
         notes = {
             "effort": f"The sum of {checks.fit.design.effort or 'the rows'} in each cell.",
             "density": "The effect of the strata in which each cell's rows lie, as a geometric mean.",
@@ -187,7 +204,7 @@ def _add_maps(page: Page, checks: DiagnosticModel, options: Mapping[str, Any]) -
                 )
                 continue
             with left_out(page, f"The map of {kind.replace('_', ' ')}"):
-                page.figure(maps.map_chart(found, kind), note)
+                page.figure(map_chart(found, kind), note)
         page.table(found.columns(), "x and y are the centre of a cell.", name="grid")
 
 
@@ -201,33 +218,33 @@ def _add_residuals(
         note = f"{checks.moments.n:,} deviance residuals{part}; rows fitted exactly are left out."
         if not fit.parts[-1].is_positive:
             note += " Where many catches are zero, they are not normal even under the right model."
-        page.figure(residuals.residuals_chart(checks), note)
-        for doubt in checks.warnings:
-            page.warning(doubt)
+        page.figure(residuals_chart(checks), note)
+        for message in checks.warnings:
+            page.warning(message)
         for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
                 with left_out(page, f"The variance by {term.name}"):
-                    page.figure(residuals.variance_chart(checks, term.name), note)
+                    page.figure(variance_chart(checks, term.name), note)
         with left_out(page, "Correlation in time"):
             if (table := files.get("diagnostic_time_correlation.csv")) is None:
                 table = checks.time_columns(asked.get("time_correlation", {}).get("time"), "vessel", _LAGS, 1)
             within = next(term for term in fit.design.terms if term.role != "year")
             note = f"Between rows of one {within.name}; lag 0 is the same step of time. {_CHANCE}"
-            page.figure(residuals.time_chart(table), note)
+            page.figure(time_chart(table), note)
             if errors.se in ("classical", "robust") and within.role == "vessel" and not fit.design.random:
-                _doubt_correlation(page, table, within.name)
+                _warn_of_correlation(page, table, within.name)
         if space := asked.get("space_correlation"):
             with left_out(page, "Correlation in space"):
                 if (table := files.get("diagnostic_space_correlation.csv")) is None:
                     table = Diagnostics(checks).space_correlation(**space)
                 note = f"Between rows of one year, by their distance. {_CHANCE}"
-                page.figure(residuals.space_chart(table, space["degrees"]), note)
+                page.figure(space_chart(table, space["degrees"]), note)
 
 
-def _doubt_correlation(page: Page, table: Table, within: str) -> None:
+def _warn_of_correlation(page: Page, table: Table, within: str) -> None:
     correlation, se = (np.asarray(table[name], float)[0] for name in ("correlation", "se"))
-    if correlation > max(_LEAST_CORRELATION, _LEAST_SCORE * se):
+    if correlation > max(_MIN_CORRELATION, _MIN_Z_SCORE * se):
         page.warning(
             RankedWarning(
                 f"The residuals of one {within} in one {next(iter(table['unit']))} are correlated "
@@ -241,5 +258,5 @@ def _add_traits(page: Page, checks: DiagnosticModel, options: dict[str, Any]) ->
     page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
     with left_out(page, "Traits"):
         regression = checks.regression(options.pop("table"), TraitOptions(**options))
-        page.figure(residuals.traits_chart(regression), "Each trait, with the others at their means.")
+        page.figure(traits_chart(regression), "Each trait, with the others at their means.")
         page.table(regression.columns)

@@ -72,7 +72,8 @@ def plot_curve(fit: Fit, column: str, **options: Any) -> Figure:
 
 def plot_area_index(fit: Fit, areas: Areas, **options: Any) -> Figure:
     """Draw the area-weighted index with its band, beside the index of year effects."""
-    weighted, plain = fit.area_index(areas, **options), fit.index(options.get("reference"), se=None)
+    weighted = fit.area_index(areas, **options)
+    plain = fit.index(options.get("reference"), se=None)
     return figure_of(effects.area_index_chart(weighted, plain))
 
 
@@ -85,7 +86,8 @@ def plot_standardised_effort(fit: Fit, **options: Any) -> Figure:
 def plot_terms(fit: Fit | Diagnostics) -> Figure:
     """Draw the share of the deviance that each term explains as it is added."""
     table = diagnose(fit).terms()
-    names, shares = list(table["term"])[1:], 100 * np.asarray(table["explained"])[1:]
+    names = list(table["term"])[1:]
+    shares = 100 * np.asarray(table["explained"])[1:]
     figure, axes = new_figure(height=1 + 0.35 * len(names))
     bars = axes.barh(range(len(names)), shares, left=np.cumsum(shares) - shares, color=BLUE)
     axes.bar_label(bars, [f"{share:.1f}%" for share in shares], padding=3, fontsize="small")
