@@ -15,6 +15,7 @@ from pathlib import Path
 
 import fishpower as fp
 from fishpower.cli import COMMANDS
+from fishpower.cli._flags import add_flags
 
 PINNED = Path(__file__).parent / "data" / "public_interface.txt"
 
@@ -53,7 +54,7 @@ def interface():
             yield name + signature(value)
     for command in COMMANDS:
         parser = argparse.ArgumentParser(add_help=False)
-        importlib.import_module(f"fishpower.cli.{command}").add_arguments(parser)
+        add_flags(parser, importlib.import_module(f"fishpower.cli.{command}").FLAGS)
         flags = (flag for action in parser._actions for flag in action.option_strings)
         yield " ".join(["fishpower", command, *sorted(flags)])
 

@@ -1,6 +1,6 @@
 """The `fishpower` command: choose a subcommand, run it, and turn what goes wrong into a message.
 
-A subcommand is a row of COMMANDS and a module of that name with EXAMPLE, add_arguments(parser) and run(args).
+A subcommand is a row of COMMANDS and a module of that name with EXAMPLE, FLAGS and run(args).
 The module is imported only when chosen, and it loads numerical libraries only in run, so help is instant.
 """
 
@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 import fishpower
 from fishpower._errors import InputError, suggestion
-from fishpower.cli._options import column_flags
+from fishpower.cli._flags import add_flags
 from fishpower.cli._process import take_over
 from fishpower.cli._terminal import closing_pipe, discard, showing_warnings, tell
 
@@ -72,18 +72,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(words: list[str], *, owns_process: bool) -> int:
-    chosen = next((word for word in words if not word.startswith("-")), None)
-    if chosen is not None and chosen not in COMMANDS:
+    wanted = next((word for word in words if not word.startswith("-")), None)
+    if wanted is not None and wanted not in COMMANDS:
         known = ", ".join(COMMANDS)
-        raise InputError(f"{chosen!r} is not a command.{suggestion(chosen, COMMANDS)} The commands: {known}.")
+        raise InputError(f"{wanted!r} is not a command.{suggestion(wanted, COMMANDS)} The commands: {known}.")
     try:
-        args = _parser(chosen).parse_args(words or ["--help"])
+        args = _parser(wanted).parse_args(words or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
     if owns_process:
         take_over()
     # A fit's warnings are ranked, so they wait for its end. The other commands give theirs as they come.
-    with showing_warnings(at_end=chosen == "fit") as warnings:
+    with showing_warnings(at_end=wanted == "fit") as warnings:
         # For the report, which shows the command and every warning.
         args.words = words
         args.warnings = warnings
@@ -91,7 +91,7 @@ def _run(words: list[str], *, owns_process: bool) -> int:
     return 0
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parser(wanted: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fishpower",
         description="Fishing powers and abundance indices, with their uncertainty, from logbooks.",
@@ -106,13 +106,12 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=purpose, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
         )
-        if name == chosen:
+        if name == wanted:
             module = importlib.import_module(f"{__name__}.{name}")
             command.description = f"{purpose[0].upper()}{purpose[1:]}."
             command.epilog = _examples(module.EXAMPLE)
             command.set_defaults(run=module.run)
-            module.add_arguments(command)
-            command.set_defaults(column_flags=column_flags(command))
+            add_flags(command, module.FLAGS)
     return parser
 
 

@@ -1,6 +1,6 @@
 """The flags that write an index for an assessment model, for every command that makes an index.
 
-add_exports(parser)  # in add_arguments
+FLAGS = [..., EXPORTS]
 check_exports(args, has_index=args.year is not None)  # in run, before the work
 files |= export_files(args, index_table)  # then deliver the files
 """
@@ -12,6 +12,11 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from fishpower._errors import InputError, suggestion
+from fishpower.cli._flags import (
+    Flag,
+    Group,
+    number,
+)
 
 if TYPE_CHECKING:
     from fishpower._arrays import Table
@@ -20,36 +25,52 @@ if TYPE_CHECKING:
 FORMATS = ("stock-synthesis", "jabba", "spict")
 _ALIASES = {"ss": ("stock-synthesis",), "ss3": ("stock-synthesis",), "all": FORMATS}
 # Each option of fishpower.export, and the formats that take it.
-_USERS = {"fleet": FORMATS[:1], "month": FORMATS[::2], "years": FORMATS[1:2], "min_se": FORMATS}
+_USERS = {
+    "fleet": ("stock-synthesis",),
+    "month": ("stock-synthesis", "spict"),
+    "years": ("jabba",),
+    "min_se": FORMATS,
+}
 
 
-def add_exports(parser: argparse.ArgumentParser) -> None:
-    """Add --export and its options."""
-    flags = parser.add_argument_group("exports (written to --out)")
-    flags.add_argument(
+def _formats(text: str) -> list[str]:
+    names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
+    formats = [form for name in names for form in _ALIASES.get(name, (name,))]
+    for form in formats:
+        if form not in FORMATS:
+            raise argparse.ArgumentTypeError(
+                f"{form!r} is not a format.{suggestion(form, FORMATS)} Use {', '.join(FORMATS)} or all."
+            )
+    return formats
+
+
+def _span(text: str) -> range:
+    match = re.fullmatch(r"(\d{1,4})[-:](\d{1,4})", text)
+    if not match or int(match[1]) > int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a first and a last year, such as 1950-2023")
+    return range(int(match[1]), int(match[2]) + 1)
+
+
+EXPORTS = Group(
+    "exports (written to --out)",
+    Flag(
         "--export",
+        "the index for stock-synthesis, jabba or spict; several with commas, or all",
+        "FORMATS",
         type=_formats,
         action="extend",
         default=[],
-        metavar="FORMATS",
-        help="the index for stock-synthesis, jabba or spict; several with commas, or all",
-    )
-    flags.add_argument("--export-fleet", type=int, metavar="N", help="Stock Synthesis fleet (default: 1)")
-    flags.add_argument(
-        "--export-month",
-        type=float,
-        metavar="MONTH",
-        help="when a yearly index is observed (default: 7, mid-year)",
-    )
-    flags.add_argument(
+    ),
+    Flag("--export-fleet", "Stock Synthesis fleet (default: 1)", "N", type=int),
+    number("--export-month", "when a yearly index is observed (default: 7, mid-year)", "MONTH"),
+    Flag(
         "--export-years",
+        "the years of JABBA's catch table (default: those of the index)",
+        "FIRST-LAST",
         type=_span,
-        metavar="FIRST-LAST",
-        help="the years of JABBA's catch table (default: those of the index)",
-    )
-    flags.add_argument(
-        "--export-min-se", type=float, metavar="SE", help="least standard error of the log (default: none)"
-    )
+    ),
+    number("--export-min-se", "least standard error of the log (default: none)", "SE"),
+)
 
 
 def check_exports(args: argparse.Namespace, *, has_index: bool = True) -> None:
@@ -85,21 +106,3 @@ def export_files(args: argparse.Namespace, index: Table | None) -> Files:
     if "spict" in args.export:
         files["spict.csv"] = export.spict(index, **options("spict"))
     return files
-
-
-def _formats(text: str) -> list[str]:
-    names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
-    formats = [form for name in names for form in _ALIASES.get(name, (name,))]
-    for form in formats:
-        if form not in FORMATS:
-            raise argparse.ArgumentTypeError(
-                f"{form!r} is not a format.{suggestion(form, FORMATS)} Use {', '.join(FORMATS)} or all."
-            )
-    return formats
-
-
-def _span(text: str) -> range:
-    match = re.fullmatch(r"(\d{1,4})[-:](\d{1,4})", text)
-    if not match or int(match[1]) > int(match[2]):
-        raise argparse.ArgumentTypeError(f"{text!r} must be a first and a last year, such as 1950-2023")
-    return range(int(match[1]), int(match[2]) + 1)

@@ -6,59 +6,54 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from fishpower._result import column_names_of
-from fishpower.cli import _options
+from fishpower.cli._flags import (
+    Either,
+    Flag,
+    column,
+    column_list,
+    switch,
+)
 from fishpower.cli._terminal import show_table
 
 if TYPE_CHECKING:
     from fishpower._arrays import Table
 
 
-def add_model(parser: argparse.ArgumentParser, *, several_species: bool = False) -> _options.Flags:
-    """Add the logbook and the flags that name its columns; return their group."""
-    parser.add_argument(
-        "logbook", nargs="+", metavar="LOGBOOK", help="a table with one row a haul; several are read as one"
+YEAR = column_list("--year", "the year, which gives the index, or year,quarter or year,month (default: none)")
+LOGBOOK = Flag("logbook", "a table with one row a haul; several are read as one", "LOGBOOK", nargs="+")
+VESSEL = column("vessel", "the vessel")
+EFFORT = Either(
+    column("effort", "the fishing effort"), switch("--no-effort", "the catch column is a CPUE already")
+)
+# What follows the catch, the effort and the vessel in the model of fp.fit and fp.reduce.
+TERMS: list[Flag | Either] = [
+    Either(
+        column_list(
+            "--stratum",
+            "the stratum, or columns to cross, such as area,month (default: stratum)",
+            action="extend",
+            default=[],
+        ),
+        switch("--no-stratum", "leave strata out of the model"),
+    ),
+    YEAR,
+    column_list(
+        "--factor", "a further factor, or columns to cross; repeat for more", action="append", default=[]
+    ),
+    column_list("--covariate", "numeric columns, each with a slope", action="extend", default=[]),
+    column("weights", "row weights, inverse to the variance", optional=True),
+    switch("--grouped", "each vessel's rows are together, which saves memory"),
+]
+REFERENCES = [
+    Flag(
+        f"--reference-{role}",
+        f"the {role} set to 1; repeat for the geometric mean of several (default: of all)",
+        "LEVEL",
+        action="append",
     )
-    flags = parser.add_argument_group("model")
-    if several_species:
-        meaning = "the catch, or one column a species, such as cod,ling (default: catch)"
-        flags.add_argument("--catch", action="append", metavar="COLUMNS", help=meaning)
-    else:
-        _options.add_column(flags, "catch", "the catch")
-    effort = flags.add_mutually_exclusive_group()
-    _options.add_column(effort, "effort", "the fishing effort")
-    effort.add_argument("--no-effort", action="store_true", help="the catch column is a CPUE already")
-    vessel = flags.add_mutually_exclusive_group()
-    _options.add_column(vessel, "vessel", "the vessel")
-    if several_species:
-        vessel.add_argument("--no-vessel", action="store_true", help="the table has none, as when aggregated")
-    several: dict[str, Any] = {"type": _options.column_names, "default": [], "metavar": "COLUMNS"}
-    stratum = flags.add_mutually_exclusive_group()
-    stratum.add_argument(
-        "--stratum",
-        action="extend",
-        help="the stratum, or columns to cross, such as area,month (default: stratum)",
-        **several,
-    )
-    stratum.add_argument("--no-stratum", action="store_true", help="leave strata out of the model")
-    add_year(flags)
-    flags.add_argument(
-        "--factor", action="append", help="a further factor, or columns to cross; repeat for more", **several
-    )
-    flags.add_argument("--covariate", action="extend", help="numeric columns, each with a slope", **several)
-    _options.add_column(flags, "weights", "row weights, inverse to the variance", required_by_model=False)
-    flags.add_argument(
-        "--grouped", action="store_true", help="each vessel's rows are together, which saves memory"
-    )
-    return flags
-
-
-def add_year(flags: _options.Flags) -> None:
-    flags.add_argument(
-        "--year",
-        type=_options.column_names,
-        metavar="COLUMNS",
-        help="the year, which gives the index, or year,quarter or year,month (default: none)",
-    )
+    for role in ("vessel", "year", "stratum")
+]
+MAX_VESSELS_SHOWN = 50
 
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -67,9 +62,9 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
         "catch": args.catch,
         "effort": None if args.no_effort else args.effort,
         "vessel": None if getattr(args, "no_vessel", False) else args.vessel,
-        "stratum": None if args.no_stratum else as_term(args.stratum or ["stratum"]),
-        "year": args.year and as_term(args.year),
-        "factors": [as_term(columns) for columns in args.factor],
+        "stratum": None if args.no_stratum else _as_term(args.stratum or ["stratum"]),
+        "year": args.year and _as_term(args.year),
+        "factors": [_as_term(columns) for columns in args.factor],
         "covariates": args.covariate,
         "weights": args.weights,
         "grouped": args.grouped,
@@ -78,18 +73,22 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def references(args: argparse.Namespace) -> dict[str, list[str] | None]:
+    """Return the levels that the --reference flags name, by role."""
     return {role: getattr(args, f"reference_{role}") for role in ("vessel", "stratum", "year")}
 
 
-def as_term(columns: list[str]) -> str | list[str]:
+def _as_term(columns: list[str]) -> str | list[str]:
     return columns[0] if len(columns) == 1 else columns
 
 
 def show_effects(
     table: Table, title: str, kind: str | None, args: argparse.Namespace, most_rows: int | None = None
 ) -> None:
+    """Print a table of effects. kind names its standard errors, or is None if it has none."""
     names = column_names_of(table)
-    columns = ["term"] * ("term" in names) + ["level", "n", "estimate"]
+    columns = ["level", "n", "estimate"]
+    if "term" in names:
+        columns.insert(0, "term")
     if kind:
         columns += ["lower", "upper", "se"]
         title += f" ({100 * args.confidence:g}% intervals; se: {kind}, on the log scale)"

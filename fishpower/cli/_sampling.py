@@ -8,7 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower.cli import _options
+from fishpower.cli._flags import (
+    CONFIDENCE,
+    THREADS,
+    Either,
+    Flag,
+    column,
+    integer,
+    keywords,
+    number,
+    out,
+    seed,
+    switch,
+)
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import show_table, show_text
 
@@ -28,70 +40,64 @@ _SIZES = {
 }
 
 
-def add_columns(flags: _options.Flags, index: str) -> None:
-    _options.add_column(flags, "year", "the year")
-    _options.add_column(flags, "catch", "the year's total catch")
-    flags.add_argument("--index", metavar="COLUMN", help=f"{index} (default: estimate, or else index)")
-    flags.add_argument(
-        "--index-se",
-        default="auto",
-        metavar="COLUMN",
-        help="standard errors of the log index, or none (default: those that come with the index)",
-    )
+LIFE_HISTORY = [
+    number("--M", "natural mortality, a year", required=True),
+    number("--rho", "the growth coefficient exp(-k), from 0 to 1", required=True),
+    number(
+        "--omega", "a fish's weight a year before it recruits, over its weight as a recruit", required=True
+    ),
+]
 
 
-def add_life_history(flags: _options.Flags) -> None:
-    for name, meaning in (
-        ("M", "natural mortality, a year"),
-        ("rho", "the growth coefficient exp(-k), from 0 to 1"),
-        ("omega", "a fish's weight a year before it recruits, over its weight as a recruit"),
-    ):
-        flags.add_argument(f"--{name}", type=float, required=True, metavar="X", help=meaning)
+def column_flags(index: str) -> list[Flag]:
+    """Return the flags that name columns; index is the help of --index."""
+    return [
+        column("year", "the year"),
+        column("catch", "the year's total catch"),
+        Flag("--index", f"{index} (default: estimate, or else index)", "COLUMN"),
+        Flag(
+            "--index-se",
+            "standard errors of the log index, or none (default: those that come with the index)",
+            "COLUMN",
+            default="auto",
+        ),
+    ]
 
 
-def add_variances(flags: _options.Flags, process_default: str) -> None:
-    for kind, default in (("process", process_default), ("observation", "2 0.01")):
-        either = flags.add_mutually_exclusive_group()
-        either.add_argument(
-            f"--{kind}-variance", type=float, metavar="X", help=f"the known {kind} variance, on the log scale"
+def variance_flags(process_default: str) -> list[Either]:
+    """Return the flags that fix each variance, or give its prior."""
+    return [
+        Either(
+            number(f"--{kind}-variance", f"the known {kind} variance, on the log scale"),
+            number(f"--{kind}-prior", f"or its inverse-gamma prior (default: {default})", ("SHAPE", "SCALE")),
         )
-        either.add_argument(
-            f"--{kind}-prior",
-            type=float,
-            nargs=2,
-            metavar=("SHAPE", "SCALE"),
-            help=f"or its inverse-gamma prior (default: {default})",
-        )
+        for kind, default in (("process", process_default), ("observation", "2 0.01"))
+    ]
 
 
-def add_sampler(flags: _options.Flags, **defaults: int) -> None:
-    for name, (least, meaning) in _SIZES.items():
-        meaning += f" (default: {defaults[name]})"
-        flags.add_argument(f"--{name}", type=_options.whole_number(least), metavar="N", help=meaning)
-    _options.add_seed(flags)
-    _options.add_threads(flags)
+def sampler_flags(**defaults: int) -> list[Flag]:
+    """Return the sampler's flags. The defaults are the library's, and serve the help alone."""
+    sizes = [
+        integer(f"--{name}", f"{meaning} (default: {defaults[name]})", minimum)
+        for name, (minimum, meaning) in _SIZES.items()
+    ]
+    return [*sizes, seed(), THREADS]
 
 
-def add_results(flags: _options.Flags, first_tables: str) -> None:
-    flags.add_argument(
-        "--project",
-        type=float,
-        nargs="+",
-        metavar="CATCH",
-        help="project under one catch, or one for each year",
-    )
-    flags.add_argument(
-        "--project-years", type=_options.whole_number(1), metavar="N", help="years of one catch (default: 10)"
-    )
-    flags.add_argument(
-        "--retrospective",
-        type=_options.whole_number(1),
-        metavar="N",
-        help="fit again without the last 1 to N years, for Mohn's rho and a hindcast of each index",
-    )
-    flags.add_argument("--save-draws", action="store_true", help="write draws.csv too, a row a draw")
-    _options.add_confidence(flags)
-    _options.add_out(flags, f"{first_tables}, the other tables, summary.json and report.html")
+def result_flags(first_tables: str) -> list[Flag]:
+    """Return the flags that ask for further results; first_tables names the main files, for the help."""
+    return [
+        number("--project", "project under one catch, or one for each year", "CATCH", nargs="+"),
+        integer("--project-years", "years of one catch (default: 10)", 1),
+        integer(
+            "--retrospective",
+            "fit again without the last 1 to N years, for Mohn's rho and a hindcast of each index",
+            1,
+        ),
+        switch("--save-draws", "write draws.csv too, a row a draw"),
+        CONFIDENCE,
+        out(f"{first_tables}, the other tables, summary.json and report.html"),
+    ]
 
 
 def shared_options(args: argparse.Namespace, *, has_table: bool = False) -> dict[str, Any]:
@@ -107,14 +113,15 @@ def shared_options(args: argparse.Namespace, *, has_table: bool = False) -> dict
         elif (known := getattr(args, f"{kind}_variance")) is not None:
             options[f"{kind}_variance"] = known
     options["index_se"] = None if args.index_se == "none" else args.index_se
-    return options | {name: getattr(args, name) for name in ("M", "rho", "omega", "threads")}
+    return options | keywords(args, *LIFE_HISTORY, THREADS)
 
 
 def follow_up(args: argparse.Namespace, result: Posterior | Assessment, rng: Seed) -> RunModel:
     """Return the result with the projection and the retrospective that were asked for."""
     from fishpower.biomass.run import RunModel
 
-    run, confidence = RunModel(result, args.confidence), args.confidence
+    confidence = args.confidence
+    run = RunModel(result, confidence)
     if args.project:
         catch = args.project if len(args.project) > 1 else args.project[0]
         run.projection = result.project(catch, years=args.project_years or 10, confidence=confidence, rng=rng)

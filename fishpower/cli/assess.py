@@ -8,9 +8,17 @@ from typing import TYPE_CHECKING
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files
-from fishpower.cli import _options, _sampling
+from fishpower.cli import _sampling
+from fishpower.cli._flags import (
+    Either,
+    Flag,
+    Group,
+    column_names,
+    integer,
+    number,
+)
 from fishpower.cli._process import load_meanwhile
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import READING, opened
 
 if TYPE_CHECKING:
     from fishpower._arrays import Table
@@ -33,85 +41,78 @@ def demo_files(rng: Seed) -> Files:
     return {"fishery-catch.csv": fishery.catch, "fishery-indices.csv": fishery.index}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("catch_file", metavar="CATCHES", help="a table with one row for every year")
-    parser.add_argument(
-        "index_files",
-        nargs="*",
-        metavar="INDEX",
-        help="the index.csv of `fishpower fit` or `fishpower survey`, or any table of one or more indices. "
-        "Each file has its own q, and is known by its name (default: the indices are columns of CATCHES)",
-    )
-    flags = parser.add_argument_group("columns")
-    _sampling.add_columns(flags, "the index, or several as in cpue,survey")
-    flags.add_argument(
-        "--series", metavar="COLUMN", help="names each row's index in a long table (default: series or fleet)"
-    )
-    _add_model(parser.add_argument_group("model"))
-    _sampling.add_sampler(parser.add_argument_group("sampler"), chains=4, draws=5000, warmup=1000, thin=1)
-    flags = parser.add_argument_group("results")
-    flags.add_argument(
-        "--decision-catches",
-        type=float,
-        nargs="+",
-        metavar="CATCH",
-        help="constant catches for the decision table (default: 0 to 1.5 times the last three years' mean)",
-    )
-    _sampling.add_results(flags, "status.csv, kobe.csv, steepness.csv, decision-table.csv")
-    add_reading(parser, ["catch_file", "index_files"])
-
-
-def _add_model(flags: _options.Flags) -> None:
-    _sampling.add_life_history(flags)
-    flags.add_argument(
-        "--recruit-age",
-        type=_options.whole_number(1),
-        required=True,
-        metavar="N",
-        help="the age at recruitment",
-    )
-    for name, known, prior in (
-        ("steepness", "a known steepness, above 0.2 and up to 1", "over 0.2 to 1 (default: 4 2)"),
-        ("start-depletion", "the first year's biomass over B0, if known (default: assume 1)", "over 0 to 1"),
-    ):
-        either = flags.add_mutually_exclusive_group()
-        either.add_argument(f"--{name}", type=float, metavar="X", help=known)
-        either.add_argument(
-            f"--{name}-prior", type=float, nargs=2, metavar=("A", "B"), help=f"or its beta prior, {prior}"
-        )
-    flags.add_argument(
-        "--B0",
-        type=float,
-        nargs=2,
-        metavar=("MEDIAN", "LOG_SD"),
-        help="the lognormal prior of the unfished biomass (default: from the largest catch, log SD 1)",
-    )
-    flags.add_argument(
-        "--q",
-        nargs=3,
-        action="append",
-        default=[],
-        metavar=("INDEX", "MEDIAN", "LOG_SD"),
-        help="the lognormal prior of an index over the biomass, as in --q survey 1 0.2 for a swept-area or "
-        "acoustic survey; repeat for more (default: flat in the logarithm)",
-    )
-    flags.add_argument(
-        "--timing",
-        type=_timing,
-        action="append",
-        default=[],
-        metavar="[INDEX=]SHARE",
-        help="the share of a year's catch taken before every index, or one; repeat for more (default: 0)",
-    )
-    _sampling.add_variances(flags, "from M and rho")
-
-
 def _timing(text: str) -> tuple[str, float]:
     name, _, share = text.rpartition("=")
     try:
         return name, float(share)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} must be a share, as in 0.5 or cpue=0.5") from None
+
+
+_MODEL = Group(
+    "model",
+    *_sampling.LIFE_HISTORY,
+    integer("--recruit-age", "the age at recruitment", 1, required=True),
+    Either(
+        number("--steepness", "a known steepness, above 0.2 and up to 1"),
+        number("--steepness-prior", "or its beta prior, over 0.2 to 1 (default: 4 2)", ("A", "B")),
+    ),
+    Either(
+        number("--start-depletion", "the first year's biomass over B0, if known (default: assume 1)"),
+        number("--start-depletion-prior", "or its beta prior, over 0 to 1", ("A", "B")),
+    ),
+    number(
+        "--B0",
+        "the lognormal prior of the unfished biomass (default: from the largest catch, log SD 1)",
+        ("MEDIAN", "LOG_SD"),
+    ),
+    Flag(
+        "--q",
+        "the lognormal prior of an index over the biomass, as in --q survey 1 0.2 for a swept-area or "
+        "acoustic survey; repeat for more (default: flat in the logarithm)",
+        ("INDEX", "MEDIAN", "LOG_SD"),
+        nargs=3,
+        action="append",
+        default=[],
+    ),
+    Flag(
+        "--timing",
+        "the share of a year's catch taken before every index, or one; repeat for more (default: 0)",
+        "[INDEX=]SHARE",
+        type=_timing,
+        action="append",
+        default=[],
+    ),
+    *_sampling.variance_flags("from M and rho"),
+)
+FLAGS = [
+    Flag("catch_file", "a table with one row for every year", "CATCHES"),
+    Flag(
+        "index_files",
+        "the index.csv of `fishpower fit` or `fishpower survey`, or any table of one or more indices. "
+        "Each file has its own q, and is known by its name (default: the indices are columns of CATCHES)",
+        "INDEX",
+        nargs="*",
+    ),
+    Group(
+        "columns",
+        *_sampling.column_flags("the index, or several as in cpue,survey"),
+        Flag("--series", "names each row's index in a long table (default: series or fleet)", "COLUMN"),
+    ),
+    _MODEL,
+    Group("sampler", *_sampling.sampler_flags(chains=4, draws=5000, warmup=1000, thin=1)),
+    Group(
+        "results",
+        number(
+            "--decision-catches",
+            "constant catches for the decision table (default: 0 to 1.5 times the last three years' mean)",
+            "CATCH",
+            nargs="+",
+        ),
+        *_sampling.result_flags("status.csv, kobe.csv, steepness.csv, decision-table.csv"),
+    ),
+    READING,
+]
 
 
 def _catchabilities(given: list[list[str]]) -> dict[str, LogNormal]:
@@ -134,7 +135,8 @@ def run(args: argparse.Namespace) -> None:
 
     from fishpower.biomass.beverton_holt.status import MAIN_PROJECTED
 
-    options, rng = _sampling.shared_options(args, has_table=True), np.random.default_rng(args.seed)
+    options = _sampling.shared_options(args, has_table=True)
+    rng = np.random.default_rng(args.seed)
     for name in ("steepness", "start_depletion"):
         if prior := getattr(args, f"{name}_prior"):
             options[name] = fp.biomass.Beta(*prior)
@@ -146,7 +148,7 @@ def run(args: argparse.Namespace) -> None:
     columns |= {"series": args.series} if args.series else {}
     if args.index:
         try:
-            columns["index"] = _options.column_names(args.index)
+            columns["index"] = column_names(args.index)
         except argparse.ArgumentTypeError as error:
             raise InputError(f"--index {error}.") from None
     # A flag such as --where goes to the files that have its columns, so each file counts as a table.

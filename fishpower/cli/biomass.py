@@ -7,8 +7,14 @@ from typing import TYPE_CHECKING
 
 import fishpower as fp
 from fishpower._result import Files
-from fishpower.cli import _options, _sampling
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli import _sampling
+from fishpower.cli._flags import (
+    Flag,
+    Group,
+    choice,
+    number,
+)
+from fishpower.cli._reading import READING, opened
 
 if TYPE_CHECKING:
     from fishpower._random import Seed
@@ -33,54 +39,48 @@ def demo_files(rng: Seed) -> Files:
     return {"stock.csv": stock, "stock-index.csv": index}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("catches", metavar="CATCHES", help="a table with one row for every year")
-    parser.add_argument(
+FLAGS = [
+    Flag("catches", "a table with one row for every year", "CATCHES"),
+    Flag(
         "index_file",
-        nargs="?",
-        metavar="INDEX",
-        help="the index.csv of `fishpower fit` or `fishpower survey`, or any table with a year and an index "
+        "the index.csv of `fishpower fit` or `fishpower survey`, or any table with a year and an index "
         "(default: the index is a column of CATCHES)",
-    )
-    _sampling.add_columns(parser.add_argument_group("columns"), "the index")
-    _add_model(parser.add_argument_group("model"))
-    flags = parser.add_argument_group("sampler")
-    flags.add_argument(
-        "--sampler",
-        choices=["shear", "single"],
-        default="shear",
-        help="single is the paper's (default: shear)",
-    )
-    _sampling.add_sampler(flags, chains=4, draws=5000, warmup=2000, thin=2)
-    _sampling.add_results(parser.add_argument_group("results"), "biomass.csv, parameters.csv")
-    add_reading(parser, ["catches", "index_file"])
-
-
-def _add_model(flags: _options.Flags) -> None:
-    _sampling.add_life_history(flags)
-    for name, meaning in _RANGES.items():
-        flags.add_argument(
-            f"--{name}",
-            type=float,
-            nargs=2,
-            required=True,
-            metavar=("LOW", "HIGH"),
-            help=f"range of {meaning}",
-        )
-    flags.add_argument(
-        "--log-uniform",
-        choices=["K", "q"],
-        action="append",
-        default=[],
-        help="make this prior uniform in the logarithm; repeat for both",
-    )
-    _sampling.add_variances(flags, "2 0.01")
+        "INDEX",
+        nargs="?",
+    ),
+    Group("columns", *_sampling.column_flags("the index")),
+    Group(
+        "model",
+        *_sampling.LIFE_HISTORY,
+        *(
+            number(f"--{name}", f"range of {meaning}", ("LOW", "HIGH"), required=True)
+            for name, meaning in _RANGES.items()
+        ),
+        Flag(
+            "--log-uniform",
+            "make this prior uniform in the logarithm; repeat for both",
+            choices=["K", "q"],
+            action="append",
+            default=[],
+        ),
+        *_sampling.variance_flags("2 0.01"),
+    ),
+    Group(
+        "sampler",
+        choice("--sampler", "single is the paper's", ["shear", "single"]),
+        *_sampling.sampler_flags(chains=4, draws=5000, warmup=2000, thin=2),
+    ),
+    Group("results", *_sampling.result_flags("biomass.csv, parameters.csv")),
+    READING,
+]
 
 
 def run(args: argparse.Namespace) -> None:
     import numpy as np
 
-    options, rng = _sampling.shared_options(args), np.random.default_rng(args.seed)
+    args.table_arguments = ["catches", "index_file"]
+    options = _sampling.shared_options(args)
+    rng = np.random.default_rng(args.seed)
     for name in _RANGES:
         ends = tuple(getattr(args, name))
         options[name] = fp.biomass.LogUniform(*ends) if name in args.log_uniform else ends

@@ -9,12 +9,17 @@ import os
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _options
-from fishpower.cli._catches import add_catches, opened_logbook, refuse_catches
-from fishpower.cli._exports import add_exports, check_exports, export_files
-from fishpower.cli._logbook import references, show_effects
+from fishpower.cli._exports import EXPORTS, check_exports, export_files
+from fishpower.cli._flags import (
+    CONFIDENCE,
+    THREADS,
+    Flag,
+    Group,
+    out,
+)
+from fishpower.cli._logbook import MAX_VESSELS_SHOWN, REFERENCES, references, show_effects
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, refuse_where
+from fishpower.cli._reading import READING, catch_flags, opened_logbook, refuse_catches, refuse_where
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
@@ -22,27 +27,16 @@ fishpower reduce demo-output/fleet_north.csv --year year --out north.reduction
 fishpower reduce demo-output/fleet_south.csv --year year --out south.reduction
 fishpower combine north.reduction south.reduction --logbook demo-output/fleet_north.csv --out pooled"""
 
-_MOST_VESSELS_SHOWN = 50
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "reductions", nargs="+", metavar="REDUCTION", help="files that `fishpower reduce` wrote"
-    )
-    parser.add_argument(
-        "--logbook",
-        nargs="+",
-        metavar="LOGBOOK",
-        help="the logbook that you reduced, for your vessels' powers",
-    )
-    add_catches(parser)
-    tables = parser.add_argument_group("tables")
-    _options.add_references(tables, "vessel", "year", "stratum")
-    _options.add_confidence(tables)
-    _options.add_out(parser, "index.csv, strata.csv, effects.csv, powers.csv, summary.json and report.html")
-    _options.add_threads(parser)
-    add_exports(parser)
-    add_reading(parser)
+FLAGS = [
+    Flag("reductions", "files that `fishpower reduce` wrote", "REDUCTION", nargs="+"),
+    Flag("--logbook", "the logbook that you reduced, for your vessels' powers", "LOGBOOK", nargs="+"),
+    catch_flags(),
+    Group("tables", *REFERENCES, CONFIDENCE),
+    out("index.csv, strata.csv, effects.csv, powers.csv, summary.json and report.html"),
+    THREADS,
+    EXPORTS,
+    READING,
+]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -75,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     if "index.csv" in files:
         show_effects(files["index.csv"], "Abundance index", "classical", args)
     if source:
-        show_effects(files["powers.csv"], "Fishing powers", "classical", args, _MOST_VESSELS_SHOWN)
+        show_effects(files["powers.csv"], "Fishing powers", "classical", args, MAX_VESSELS_SHOWN)
     show_delivered(args, written)
 
 

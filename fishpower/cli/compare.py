@@ -8,7 +8,11 @@ from pathlib import Path
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _options
+from fishpower.cli._flags import (
+    CONFIDENCE,
+    Flag,
+    out,
+)
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import show_table, show_text
 
@@ -19,18 +23,17 @@ fishpower compare plain with-depth --out compared
 fishpower compare with-depth demo-output/index.csv --name "this year" --name "last year\""""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+FLAGS = [
+    Flag(
         "runs",
+        "a folder that --out wrote, or the table of an index; the others are measured against the first",
+        "RUN",
         nargs="+",
-        metavar="RUN",
-        help="a folder that --out wrote, or the table of an index; the others are measured against the first",
-    )
-    parser.add_argument(
-        "--name", action="append", help="what to call a run; repeat for each (default: its path)"
-    )
-    _options.add_confidence(parser)
-    _options.add_out(parser, "indices.csv, fits.csv, summary.json and report.html")
+    ),
+    Flag("--name", "what to call a run; repeat for each (default: its path)", action="append"),
+    CONFIDENCE,
+    out("indices.csv, fits.csv, summary.json and report.html"),
+]
 
 
 def run(args: argparse.Namespace) -> None:

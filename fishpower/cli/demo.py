@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import argparse
-import importlib
-import os
-import pkgutil
 from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
-from fishpower._result import model_of
-from fishpower.cli import _options
+from fishpower.cli import assess, biomass, cohort, hermite, landings, reduce, survey, trips
+from fishpower.cli import fit as fit_command
+from fishpower.cli._flags import (
+    THREADS,
+    out,
+    seed,
+)
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import as_typed, show_table, show_text
 
@@ -24,10 +26,7 @@ fishpower demo --seed 7 --out demo-output"""
 _VESSELS_SHOWN = 8
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _options.add_out(parser, "the fit's tables and report, and simulated input for every command")
-    _options.add_seed(parser, default=1)
-    _options.add_threads(parser)
+FLAGS = [out("the fit's tables and report, and simulated input for every command"), seed(1), THREADS]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -38,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
         "powers.csv": fit.powers(),
         "strata.csv": fit.effects("stratum"),
         "index.csv": fit.index(),
-        "summary.json": model_of(fit).facts(),
+        "summary.json": fit._facts(),
     }
     written = deliver(args, files | _inputs(args.seed) if args.out else files, fit, options={"tables": files})
     powers = _beside_truth(files["powers.csv"], fleet.powers, "vessel")
@@ -62,12 +61,11 @@ def run(args: argparse.Namespace) -> None:
         show_text(f"Fit it yourself: {as_typed(words)}")
 
 
-def _inputs(seed: int) -> dict[str, Any]:
+def _inputs(rng: int) -> dict[str, Any]:
     """Return the files that the examples of the other commands read."""
     files: dict[str, Any] = {}
-    for command in sorted(pkgutil.iter_modules([os.path.dirname(__file__)]), key=lambda module: module.name):
-        if make := getattr(importlib.import_module(f"{__package__}.{command.name}"), "demo_files", None):
-            files |= make(seed)
+    for command in (assess, biomass, cohort, fit_command, hermite, landings, reduce, survey, trips):
+        files |= command.demo_files(rng)
     return files
 
 

@@ -9,14 +9,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _fit_flags, _options
-from fishpower.cli._catches import add_catches, opened_logbook
-from fishpower.cli._exports import add_exports, check_exports, export_files
-from fishpower.cli._fit_flags import add_choices, choice_options, show_choices
-from fishpower.cli._logbook import add_model, model_options, references, show_effects
+from fishpower.cli import _fit_flags, _logbook
+from fishpower.cli._exports import EXPORTS, check_exports, export_files
+from fishpower.cli._flags import (
+    CONFIDENCE,
+    THREADS,
+    Either,
+    Flag,
+    Group,
+    choice,
+    column_list,
+    integer,
+    keywords,
+    number,
+    out,
+    seed,
+    switch,
+)
 from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
 from fishpower.cli._process import load_meanwhile
-from fishpower.cli._reading import add_reading
+from fishpower.cli._reading import READING, catch_flags, opened_logbook
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
@@ -35,7 +47,6 @@ fishpower fit demo-output/species.csv --year year --catch cod,ling
 fishpower fit demo-output/hauls.csv --catches demo-output/catches.csv --tow haul \\
     --catches-where "species = 'ling'" --catch kg --year year --family delta-gamma"""
 
-_MOST_VESSELS_SHOWN = 50
 _TITLES = {"index.csv": "Abundance index", "powers.csv": "Fishing powers", "strata.csv": "Density by stratum"}
 _FAMILIES = "lognormal, delta-lognormal, delta-gamma, poisson, negative-binomial, gamma or tweedie"
 
@@ -64,93 +75,102 @@ def demo_files(rng: int) -> dict[str, Any]:
     }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    _add_family(add_model(parser, several_species=True))
-    add_catches(parser)
-    _add_random(parser.add_argument_group("random terms"))
-    add_choices(parser)
-    _add_tables(parser.add_argument_group("tables"))
-    _add_errors(parser.add_argument_group("standard errors"))
-    _options.add_out(parser, "powers.csv, strata.csv, index.csv, effects.csv, summary.json and report.html")
-    _options.add_threads(parser)
-    parser.add_argument(
-        "--spill",
-        metavar="DIR",
-        help="where to keep rows that are too many for memory (default: the temporary folder)",
-    )
-    _fit_flags.add_diagnostics(parser)
-    add_exports(parser)
-    add_reading(parser)
-
-
-def _add_family(flags: _options.Flags) -> None:
-    flags.add_argument("--family", default="lognormal", help=f"{_FAMILIES} (default: lognormal)")
-    flags.add_argument(
-        "--tweedie-power", type=float, metavar="POWER", help="between 1 and 2 (default: estimated)"
-    )
-    flags.add_argument("--theta", type=float, help="of the negative binomial (default: estimated)")
-    flags.add_argument(
+_FAMILY = [
+    Flag("--family", f"{_FAMILIES} (default: lognormal)", default="lognormal"),
+    number("--tweedie-power", "between 1 and 2 (default: estimated)", "POWER"),
+    number("--theta", "of the negative binomial (default: estimated)", "THETA"),
+    column_list(
         "--omit-from-presence",
+        "a term of a delta model that is in the positive part alone; may be repeated",
+        "TERM",
         action="append",
         default=[],
-        type=_options.column_names,
-        metavar="TERM",
-        help="a term of a delta model that is in the positive part alone; may be repeated",
-    )
-
-
-def _add_random(flags: _options.Flags) -> None:
-    flags.add_argument(
+    ),
+]
+_RANDOM = Group(
+    "random terms",
+    column_list(
         "--random",
+        "a term whose effects are drawn from a normal law; commas cross columns; may be repeated",
         action="append",
         default=[],
-        type=_options.column_names,
-        metavar="COLUMNS",
-        help="a term whose effects are drawn from a normal law; commas cross columns; may be repeated",
-    )
-    flags.add_argument("--ml", action="store_true", help="estimate the variances by ML, not REML")
-    flags.add_argument(
+    ),
+    switch("--ml", "estimate the variances by ML, not REML", keyword=None),
+    switch(
         "--mundlak",
-        action="store_true",
-        help="add each vessel's mean year, so that a random vessel does not pull the index to nominal CPUE",
-    )
+        "add each vessel's mean year, so that a random vessel does not pull the index to nominal CPUE",
+    ),
+)
+_SPILL = Flag(
+    "--spill", "where to keep rows that are too many for memory (default: the temporary folder)", "DIR"
+)
+FLAGS = [
+    _logbook.LOGBOOK,
+    Group(
+        "model",
+        Flag(
+            "--catch",
+            "the catch, or one column a species, such as cod,ling (default: catch)",
+            "COLUMNS",
+            action="append",
+        ),
+        _logbook.EFFORT,
+        Either(_logbook.VESSEL, switch("--no-vessel", "the table has none, as when aggregated")),
+        *_logbook.TERMS,
+        *_FAMILY,
+    ),
+    catch_flags(),
+    _RANDOM,
+    _fit_flags.CHOICES,
+    Group(
+        "tables",
+        *_logbook.REFERENCES,
+        choice(
+            "--bias-correction",
+            "laurent makes each estimate unbiased on the scale of the catch",
+            ["none", "laurent"],
+        ),
+        switch("--anova", "add the type II analysis of variance or deviance, or Wald tests"),
+    ),
+    Group(
+        "standard errors",
+        Flag(
+            "--se",
+            "classical, robust, cluster, jackknife, bootstrap or none (default: classical)",
+            "KIND",
+            default="classical",
+        ),
+        column_list(
+            "--cluster", "what is independent, for cluster, jackknife and bootstrap (default: the vessel)"
+        ),
+        integer("--replicates", "of the bootstrap (default: 200)", 2),
+        seed(),
+        CONFIDENCE,
+    ),
+    out("powers.csv, strata.csv, index.csv, effects.csv, summary.json and report.html"),
+    THREADS,
+    _SPILL,
+    _fit_flags.DIAGNOSTICS,
+    EXPORTS,
+    READING,
+]
 
 
-def _add_errors(flags: _options.Flags) -> None:
-    flags.add_argument(
-        "--se",
-        default="classical",
-        metavar="KIND",
-        help="classical, robust, cluster, jackknife, bootstrap or none (default: classical)",
-    )
-    flags.add_argument(
-        "--cluster",
-        type=_options.column_names,
-        metavar="COLUMNS",
-        help="what is independent, for cluster, jackknife and bootstrap (default: the vessel)",
-    )
-    flags.add_argument(
-        "--replicates", type=_options.whole_number(2), metavar="N", help="of the bootstrap (default: 200)"
-    )
-    _options.add_seed(flags)
-    _options.add_confidence(flags)
+class _SpeciesRun(NamedTuple):
+    """The fit of one species, and what is to be written of it.
 
+    Attributes
+    ----------
+    args : Namespace
+        With one catch, and the folder of its files.
+    fit : Fit
+    files : dict
+        The content of each file, by name.
+    page_options : dict
+        The diagnostics, for the report.
+    """
 
-def _add_tables(flags: _options.Flags) -> None:
-    _options.add_references(flags, "vessel", "year", "stratum")
-    flags.add_argument(
-        "--bias-correction",
-        choices=["none", "laurent"],
-        default="none",
-        help="laurent makes each estimate unbiased on the scale of the catch (default: none)",
-    )
-    flags.add_argument(
-        "--anova", action="store_true", help="add the type II analysis of variance or deviance, or Wald tests"
-    )
-
-
-class _Outcome(NamedTuple):
-    args: argparse.Namespace  # with one catch, and the folder of its files
+    args: argparse.Namespace
     fit: fp.Fit
     files: dict[str, Any]
     page_options: dict[str, Any]
@@ -158,7 +178,6 @@ class _Outcome(NamedTuple):
 
 def run(args: argparse.Namespace) -> None:
     from fishpower.power.fit import open_species
-    from fishpower.power.outputs import species_files
 
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
@@ -169,58 +188,64 @@ def run(args: argparse.Namespace) -> None:
     if args.out and not args.no_report:
         load_meanwhile("jinja2")
     _fit_flags.check_diagnostics(args)
-    choices, request = choice_options(args, hauls), _request(args)
+    _fit_flags.check_choices(args)
+    choices = _fit_flags.choice_options(args, hauls)
+    request = _request(args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
     source, species = open_species(
         hauls, catches, args.tow, _fit_flags.catch_columns(args.catch, catches or hauls)
     )
-    inputs = [args.logbook, source.paths, args.areas, args.traits]
     several = len(species) > 1
 
     # Every species is fitted before any is written, so that a refusal leaves no part of a run behind.
-    outcomes = []
-    for own in _fit_flags.arguments_of_each(args, species):
-        with _fit_flags.named(own, several):
-            outcomes.append(_outcome(own, source, choices, request))
-    together = species_files({own.args.catch: own.files for own in outcomes}) if several else {}
+    runs = []
+    for species_args in _fit_flags.arguments_by_species(args, species):
+        with _fit_flags.naming_species(species_args, several):
+            runs.append(_fit_one(species_args, source, choices, request))
+    written, stacked = _deliver(args, runs, request, [args.logbook, source.paths, args.areas, args.traits])
+
+    for species_run, names in zip(runs, written, strict=True):
+        if several:
+            gap = "" if species_run is runs[0] else "\n"
+            show_text(f"{gap}== {species_run.args.catch} ==")
+        _show(species_run)
+        show_delivered(species_run.args, names)
+    show_delivered(args, stacked)
+
+
+def _deliver(
+    args: argparse.Namespace, runs: list[_SpeciesRun], request: FitRequest, inputs: list[object]
+) -> tuple[list[list[str]], list[str]]:
+    """Write every folder or none. Return the names of each species' files, and of those that stack them."""
+    from fishpower.power.outputs import species_files
+
+    several = len(runs) > 1
+    stacked = species_files({one.args.catch: one.files for one in runs}) if several else {}
     if args.out:
-        refuse_to_overwrite(inputs, [args.out / name for name in together])
-        refuse_to_overwrite(inputs, [own.args.out / name for own in outcomes for name in own.files])
+        refuse_to_overwrite(inputs, [args.out / name for name in stacked])
+        refuse_to_overwrite(inputs, [one.args.out / name for one in runs for name in one.files])
     written = []
     with Delivery() as delivery:
-        for own, fit, files, page_options in outcomes:
-            with _fit_flags.named(own, several):
+        for species_args, fit, files, page_options in runs:
+            with _fit_flags.naming_species(species_args, several):
                 options = {"tables": files, "errors": request.errors, **page_options}
                 reported = None if args.no_report else fit
-                written.append(delivery.add(own, files, reported, inputs, options=options))
-        written_together = delivery.add(args, together, None, inputs) if several else []
-
-    for k, outcome in enumerate(outcomes):
-        if several:
-            show_text("\n" * (k > 0) + f"== {outcome.args.catch} ==")
-        _show(outcome)
-        show_delivered(outcome.args, written[k])
-    show_delivered(args, written_together)
+                written.append(delivery.add(species_args, files, reported, inputs, options=options))
+        return written, delivery.add(args, stacked, None, inputs) if several else []
 
 
-def _outcome(
+def _fit_one(
     args: argparse.Namespace, source: Source, choices: dict[str, Any], request: FitRequest
-) -> _Outcome:
+) -> _SpeciesRun:
     from fishpower.power.outputs import fit_files
 
     fit = fp.fit(
         source,
-        **model_options(args),
+        **_logbook.model_options(args),
         **choices,
-        family=args.family,
-        tweedie_power=args.tweedie_power,
-        theta=args.theta,
-        random=args.random,
+        **keywords(args, *_FAMILY, _RANDOM, _SPILL),
         reml=not args.ml,
-        mundlak=args.mundlak,
-        omit_from_presence=args.omit_from_presence,
-        spill=args.spill,
     )
     asked = _fit_flags.asked_for(args)
     is_diagnosed = bool(args.diagnostics or asked or (args.out and not args.no_report))
@@ -231,24 +256,25 @@ def _outcome(
         fit.index()  # says why there is none
     files |= export_files(args, files.get("area_index.csv" if args.export_index == "area" else "index.csv"))
     if not is_diagnosed:
-        return _Outcome(args, fit, files, {})
+        return _SpeciesRun(args, fit, files, {})
     from fishpower.power.diagnostics.outputs import diagnostic_files
 
     checks = fp.diagnose(fit)
     files |= diagnostic_files(checks, asked, standard=args.diagnostics)
-    return _Outcome(args, fit, files, {"diagnostics": checks, "asked": asked})
+    return _SpeciesRun(args, fit, files, {"diagnostics": checks, "asked": asked})
 
 
-def _show(outcome: _Outcome) -> None:
+def _show(species_run: _SpeciesRun) -> None:
     from fishpower.power.outputs import main_file
 
-    args, files, shown = outcome.args, outcome.files, main_file(outcome.fit)
-    show_text(outcome.fit.summary())
+    args, fit, files, _ = species_run
+    shown = main_file(fit)
+    show_text(fit.summary())
     errors = files["summary.json"]["tables"]["errors"]
-    kind = "; ".join(dict.fromkeys(own for name, own in errors.items() if own and name.startswith(shown)))
-    most_rows = None if shown == "index.csv" else _MOST_VESSELS_SHOWN
-    show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, most_rows=most_rows)
-    show_choices(files)
+    kind = "; ".join(dict.fromkeys(se for name, se in errors.items() if se and name.startswith(shown)))
+    most_rows = None if shown == "index.csv" else _logbook.MAX_VESSELS_SHOWN
+    _logbook.show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, most_rows=most_rows)
+    _fit_flags.show_choices(files)
     if args.random:
         show_table(files["variances.csv"], title="Variances")
     if args.anova:
@@ -258,20 +284,20 @@ def _show(outcome: _Outcome) -> None:
 
 
 def _request(args: argparse.Namespace) -> FitRequest:
-    """The errors are checked before a long fit rather than after it."""
+    """Return the tables that were asked for. Their errors are checked before a long fit, not after it."""
     from fishpower.model.covariance.options import ErrorOptions, refuse_beside_random
     from fishpower.power.outputs import FitRequest
 
     errors = ErrorOptions(None if args.se.lower() == "none" else args.se, args.cluster)
     if args.se == "bootstrap":
         # One seed, so that the tables share their replicates and the run can be repeated.
-        seed = secrets.randbelow(1 << 31) if args.seed is None else args.seed
-        errors = errors._replace(replicates=args.replicates or errors.replicates, rng=seed)
+        rng = secrets.randbelow(1 << 31) if args.seed is None else args.seed
+        errors = errors._replace(replicates=args.replicates or errors.replicates, rng=rng)
     elif args.replicates:
         raise InputError("--replicates needs --se bootstrap.")
     refuse_beside_random(errors.checked(), args.random)
     return FitRequest(
-        references(args),
+        _logbook.references(args),
         errors,
         args.confidence,
         None if args.bias_correction == "none" else args.bias_correction,

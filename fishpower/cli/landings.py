@@ -3,15 +3,30 @@
 from __future__ import annotations
 
 import argparse
-import math
 from typing import TYPE_CHECKING, Any, cast
 
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files, model_of
-from fishpower.cli import _options
+from fishpower.cli._flags import (
+    CONFIDENCE,
+    THREADS,
+    Either,
+    Flag,
+    Group,
+    choice,
+    column,
+    column_list,
+    column_names,
+    flag_of,
+    keywords,
+    number,
+    number_list,
+    out,
+    switch,
+)
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading, opened
+from fishpower.cli._reading import READING, opened
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
@@ -29,8 +44,13 @@ fishpower landings demo-output/market_fish.csv --boxes demo-output/market_boxes.
     --boats demo-output/market_boats.csv --days demo-output/market_days.csv \\
     --landings demo-output/market_landings.csv --classes 20:80:5 --out raised"""
 
-_TABLES = ("boxes", "boats", "days", "landings")
-# The columns that the data may do without, and those that are used where they exist.
+_TABLES = {
+    "boxes": "box",
+    "boats": "boat (or trip) and category",
+    "days": "day",
+    "landings": "stratum, or finer",
+}
+# The columns that the data may do without.
 _REMOVABLE = {
     "day": "the day",
     "boat": "the boat, or the trip",
@@ -38,160 +58,11 @@ _REMOVABLE = {
     "boat_weight": "the weight that the boat landed of the category",
     "day_weight": "the weight landed on the day",
 }
-_COLUMNS = {
-    "length": "the length measured",
-    "category": "the commercial category, if any",
-    "box_weight": "the weight of the box, or of the sample if there are no boxes",
-    "measured_weight": "the weight of the fish measured, if only part of a box was",
-    "landed_weight": "the weight landed in the stratum",
-    "boxes_total": "the boxes that the boat landed of the category, if counted",
-    "boats_total": "the boats that landed on the day, if counted",
-    "days_total": "the days with landings in the stratum, if counted",
-    "gear": "the stratum column that divides F in a cohort analysis, if any",
-    "year": "the year, by which a cohort analysis chooses or averages, if any",
-    "measure": "which length was taken, if not always the total: total, dorsal or ventral",
-    "month": "the month, from 1 to 12, for the shift to mid-year",
-}
+_RULES: dict[str, Any] = {"action": "append", "default": [], "keyword": None}
+_RELATION_HELP = "y = A x^B with log standard deviation S; add N,MEAN_LOG_X,SXX if known"
 _RELATIONS = ("dorsal_to_total", "ventral_to_dorsal", "ventral_to_total")
-_MOST_CLASSES = 2000
-_MOST_CLASSES_SHOWN = 60
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fish", metavar="FISH", help="one row a fish, or a length with its count")
-    tables = parser.add_argument_group(
-        "tables of weights (leave one out if a lower table repeats its columns)"
-    )
-    for name, unit in zip(
-        _TABLES, ("box", "boat (or trip) and category", "day", "stratum, or finer"), strict=True
-    ):
-        tables.add_argument(f"--{name}", metavar="FILE", help=f"one row a {unit}")
-    _add_columns(parser.add_argument_group("columns"))
-    _add_method(parser.add_argument_group("method"))
-    lengths = parser.add_argument_group("headless fish, and the shift to mid-year (given --linf and --k)")
-    lengths.add_argument(
-        "--calibration", metavar="FILE", help="fit the relations to its columns total, dorsal and ventral"
-    )
-    for name in _RELATIONS:
-        lengths.add_argument(
-            f"--{name.replace('_', '-')}",
-            type=number_list,
-            metavar="A,B,S",
-            help="y = A x^B with log standard deviation S; add N,MEAN_LOG_X,SXX if known",
-        )
-    lengths.add_argument(
-        "--step",
-        type=float,
-        default=0.0,
-        metavar="LENGTH",
-        help="lengths were rounded down to a multiple of this",
-    )
-    add_growth(lengths, required=False)
-    add_reading(parser, ["fish", *_TABLES, "calibration"])
-    _options.add_out(parser, "numbers.json (for fishpower cohort), numbers.csv, strata.csv and the report")
-    _options.add_threads(parser)
-
-
-def _add_columns(flags: _options.Flags) -> None:
-    def add(group: _options.Flags, role: str, meaning: str) -> None:
-        flag = f"--{role.replace('_', '-')}"
-        group.add_argument(flag, default=role, metavar="COLUMN", help=f"{meaning} (default: {role})")
-
-    flags.add_argument(
-        "--count",
-        type=_options.column_names,
-        default=["count"],
-        metavar="COLUMNS",
-        help="the number of fish, if any; or one column for each class (default: count)",
-    )
-    flags.add_argument(
-        "--strata",
-        type=_options.column_names,
-        metavar="COLUMNS",
-        help="(default: those of year, quarter, port and gear that the samples have)",
-    )
-    for role, meaning in _REMOVABLE.items():
-        either = flags.add_mutually_exclusive_group()
-        add(either, role, meaning)
-        either.add_argument(f"--no-{role.replace('_', '-')}", action="store_true", help="the data have none")
-    for role, meaning in _COLUMNS.items():
-        add(flags, role, meaning)
-
-
-def _add_method(flags: _options.Flags) -> None:
-    flags.add_argument(
-        "--classes",
-        type=_classes,
-        metavar="BOUNDS",
-        help="lower bounds, as FIRST:LAST:WIDTH or 20,30,45; or one width (default: 1)",
-    )
-    flags.add_argument(
-        "--ordering",
-        type=int,
-        choices=[1, 2],
-        default=1,
-        help="category 1: above the day (default); 2: within the boat",
-    )
-    for flag, choices in (
-        ("--estimator", ["stagewise", "single-ratio"]),
-        ("--se", ["between-day", "between-trip", "three-stage", "jackknife"]),
-    ):
-        flags.add_argument(flag, choices=choices, default=choices[0], help=f"(default: {choices[0]})")
-    flags.add_argument(
-        "--fractions",
-        choices=["counts", "weights"],
-        help="sampled, for three-stage (default: counts if known)",
-    )
-    flags.add_argument(
-        "--merge",
-        type=_merge,
-        action="append",
-        default=[],
-        metavar="COLUMN=A,B",
-        help="pool strata or categories, as in quarter=1,2; repeat for more",
-    )
-    flags.add_argument(
-        "--borrow",
-        type=_borrow,
-        action="append",
-        default=[],
-        metavar="COLUMN=A,B:C,D",
-        help="raise unsampled A and B (* for any) from C and D, as in gear=net:trawl; repeat for more",
-    )
-    flags.add_argument(
-        "--lone",
-        choices=["adjust"],
-        help="give a stratum with one sampled day or trip a variance, about the others",
-    )
-    flags.add_argument(
-        "--length-weight",
-        type=number_list,
-        metavar="A,B",
-        help="weight = A length^B: fills in sample weights, and checks the sum of products",
-    )
-    _options.add_confidence(flags)
-
-
-def add_growth(flags: _options.Flags, *, required: bool) -> None:
-    """Add the von Bertalanffy parameters and their errors."""
-    number: dict[str, Any] = {"type": float, "metavar": "X"}
-    flags.add_argument("--linf", "--Linf", required=required, help="the asymptotic length", **number)
-    flags.add_argument("--k", "--K", required=required, help="the growth rate, a year", **number)
-    flags.add_argument("--linf-se", help="the standard error of Linf", **number)
-    flags.add_argument("--k-se", help="the standard error of K", **number)
-    flags.add_argument("--growth-correlation", help="between the errors of Linf and K", **number)
-
-
-def number_list(text: str, separator: str = ",") -> list[float]:
-    """Parse '1.5,2'."""
-    problem = argparse.ArgumentTypeError(f"{text!r} must be numbers with {separator!r} between them")
-    try:
-        values = [float(part) for part in text.split(separator)]
-    except ValueError:
-        raise problem from None
-    if not all(map(math.isfinite, values)):
-        raise problem
-    return values
+_MAX_CLASSES = 2000
+MAX_CLASSES_SHOWN = 60
 
 
 def _classes(text: str) -> float | list[float]:
@@ -200,76 +71,170 @@ def _classes(text: str) -> float | list[float]:
         return values[0] if len(values) == 1 else values
     values = number_list(text, ":")
     steps = (values[1] - values[0]) / values[2] if len(values) == 3 and values[2] > 0 else -1
-    if not 0 <= steps <= _MOST_CLASSES or abs(steps - round(steps)) > 1e-6:
+    if not 0 <= steps <= _MAX_CLASSES or abs(steps - round(steps)) > 1e-6:
         raise argparse.ArgumentTypeError(
             f"{text!r} must be FIRST:LAST:WIDTH, such as 20:80:5, with LAST a whole number of widths "
-            f"(at most {_MOST_CLASSES:,}) above FIRST"
+            f"(at most {_MAX_CLASSES:,}) above FIRST"
         )
     return [round(values[0] + k * values[2], 10) for k in range(round(steps) + 1)]
 
 
 def _merge(text: str) -> tuple[str, list[str]]:
-    column, _, labels = text.partition("=")
-    if not (column and labels):
+    name, _, labels = text.partition("=")
+    if not (name and labels):
         raise argparse.ArgumentTypeError(f"{text!r} must be a column and its labels, such as quarter=1,2")
-    return column, _options.column_names(labels)
+    return name, column_names(labels)
 
 
 def _borrow(text: str) -> tuple[str, list[str], list[str]]:
-    column, _, labels = text.partition("=")
+    name, _, labels = text.partition("=")
     sides = labels.split(":")
-    if not (column and len(sides) == 2 and all(sides)):
+    if not (name and len(sides) == 2 and all(sides)):
         raise argparse.ArgumentTypeError(
             f"{text!r} must be a column, its unsampled labels and those that lend, such as "
             "gear=net,line:trawl"
         )
-    return column, _options.column_names(sides[0]), _options.column_names(sides[1])
+    return name, column_names(sides[0]), column_names(sides[1])
+
+
+def growth_flags(*, required: bool) -> list[Flag]:
+    """Return the von Bertalanffy parameters and their errors, under the keywords of a cohort analysis."""
+    return [
+        number("--linf --Linf", "the asymptotic length", required=required, keyword="Linf"),
+        number("--k --K", "the growth rate, a year", required=required, keyword="K"),
+        number("--linf-se", "the standard error of Linf", keyword="Linf_se"),
+        number("--k-se", "the standard error of K", keyword="K_se"),
+        number("--growth-correlation", "between the errors of Linf and K"),
+    ]
+
+
+_COLUMNS = Group(
+    "columns",
+    column_list(
+        "--count",
+        "the number of fish, if any; or one column for each class (default: count)",
+        default=["count"],
+        keyword=None,
+    ),
+    column_list("--strata", "(default: those of year, quarter, port and gear that the samples have)"),
+    *(
+        Either(column(role, meaning), switch(flag_of(f"no_{role}"), "the data have none", keyword=None))
+        for role, meaning in _REMOVABLE.items()
+    ),
+    column("length", "the length measured"),
+    column("category", "the commercial category, if any"),
+    column("box_weight", "the weight of the box, or of the sample if there are no boxes"),
+    column("measured_weight", "the weight of the fish measured, if only part of a box was"),
+    column("landed_weight", "the weight landed in the stratum"),
+    column("boxes_total", "the boxes that the boat landed of the category, if counted"),
+    column("boats_total", "the boats that landed on the day, if counted"),
+    column("days_total", "the days with landings in the stratum, if counted"),
+    column("gear", "the stratum column that divides F in a cohort analysis, if any"),
+    column("year", "the year, by which a cohort analysis chooses or averages, if any"),
+    column("measure", "which length was taken, if not always the total: total, dorsal or ventral"),
+    column("month", "the month, from 1 to 12, for the shift to mid-year"),
+)
+_METHOD = Group(
+    "method",
+    Flag(
+        "--classes",
+        "lower bounds, as FIRST:LAST:WIDTH or 20,30,45; or one width (default: 1)",
+        "BOUNDS",
+        type=_classes,
+    ),
+    Flag(
+        "--ordering",
+        "category 1: above the day (default); 2: within the boat",
+        type=int,
+        choices=[1, 2],
+        default=1,
+    ),
+    choice("--estimator", "", ["stagewise", "single-ratio"]),
+    choice("--se", "", ["between-day", "between-trip", "three-stage", "jackknife"]),
+    Flag("--fractions", "sampled, for three-stage (default: counts if known)", choices=["counts", "weights"]),
+    Flag(
+        "--merge",
+        "pool strata or categories, as in quarter=1,2; repeat for more",
+        "COLUMN=A,B",
+        type=_merge,
+        **_RULES,
+    ),
+    Flag(
+        "--borrow",
+        "raise unsampled A and B (* for any) from C and D, as in gear=net:trawl; repeat for more",
+        "COLUMN=A,B:C,D",
+        type=_borrow,
+        **_RULES,
+    ),
+    Flag(
+        "--lone",
+        "give a stratum with one sampled day or trip a variance, about the others",
+        choices=["adjust"],
+    ),
+    Flag(
+        "--length-weight",
+        "weight = A length^B: fills in sample weights, and checks the sum of products",
+        "A,B",
+        type=number_list,
+    ),
+    CONFIDENCE,
+)
+FLAGS = [
+    Flag("fish", "one row a fish, or a length with its count", "FISH"),
+    Group(
+        "tables of weights (leave one out if a lower table repeats its columns)",
+        *(Flag(f"--{name}", f"one row a {unit}", "FILE") for name, unit in _TABLES.items()),
+    ),
+    _COLUMNS,
+    _METHOD,
+    Group(
+        "headless fish, and the shift to mid-year (given --linf and --k)",
+        Flag("--calibration", "fit the relations to its columns total, dorsal and ventral", "FILE"),
+        *(Flag(flag_of(name), _RELATION_HELP, "A,B,S", type=number_list) for name in _RELATIONS),
+        number("--step", "lengths were rounded down to a multiple of this", "LENGTH", default=0.0),
+        *growth_flags(required=False),
+    ),
+    READING,
+    out("numbers.json (for fishpower cohort), numbers.csv, strata.csv and the report"),
+    THREADS,
+]
 
 
 def run(args: argparse.Namespace) -> None:
     paths = [args.fish, *(getattr(args, name) for name in _TABLES)]
-    columns = {role: getattr(args, role) for role in (*_COLUMNS, *_REMOVABLE)}
-    columns |= {role: None for role in _REMOVABLE if getattr(args, f"no_{role}")}
+    args.table_arguments = ["fish", *_TABLES, "calibration"]
+    options = keywords(args, _COLUMNS, _METHOD, THREADS)
+    options |= {role: None for role in _REMOVABLE if getattr(args, f"no_{role}")}
     merge: dict[str, list[list[str]]] = {}
-    for column, labels in args.merge:
-        merge.setdefault(column, []).append(labels)
+    for name, labels in args.merge:
+        merge.setdefault(name, []).append(labels)
     borrow: dict[str, dict[object, list[str]]] = {}
-    for column, borrowers, lenders in args.borrow:
+    for name, borrowers, lenders in args.borrow:
         for label in borrowers:
-            borrow.setdefault(column, {}).setdefault(label, []).extend(lenders)
+            borrow.setdefault(name, {}).setdefault(label, []).extend(lenders)
     conversions = _conversions(args)
     result = fp.landings.raise_samples(
         opened(args.fish, args),
         *(None if path is None else opened(path, args) for path in paths[1:]),
-        **columns,
-        classes=args.classes,
         count=args.count[0] if len(args.count) == 1 else args.count,
-        strata=args.strata,
-        ordering=args.ordering,
-        estimator=args.estimator,
-        se=args.se,
-        fractions=args.fractions,
         merge=merge,
         borrow=borrow,
-        lone=args.lone,
-        length_weight=args.length_weight,
         conversions=conversions,
         growth=_growth(args),
         step=args.step,
-        confidence=args.confidence,
-        threads=args.threads,
+        **options,
     )
     model = cast("RaisedModel", model_of(result))
     written = deliver(args, model.files(), result, [*paths, args.calibration])
     show_text(result.summary())
     title = f"Numbers at length ({100 * args.confidence:g}% intervals)"
     shown = ["length", "estimate", "se", "cv", "lower", "upper"]
-    show_table(with_short_lengths(result.table), title=title, columns=shown, most_rows=_MOST_CLASSES_SHOWN)
+    show_table(with_short_lengths(result.table), title=title, columns=shown, most_rows=MAX_CLASSES_SHOWN)
     if args.se == "three-stage":
         show_table(
             with_short_lengths(model.shown_stages()),
             title="Shares of the variance",
-            most_rows=_MOST_CLASSES_SHOWN,
+            most_rows=MAX_CLASSES_SHOWN,
         )
     show_delivered(args, written)
 
@@ -297,7 +262,7 @@ def _conversions(args: argparse.Namespace) -> dict[str, Relations] | None:
     for name in _RELATIONS:
         if (values := getattr(args, name)) is not None:
             if len(values) not in (3, 6):
-                raise InputError(f"--{name.replace('_', '-')} takes A,B,S or A,B,S,N,MEAN_LOG_X,SXX.")
+                raise InputError(f"{flag_of(name)} takes A,B,S or A,B,S,N,MEAN_LOG_X,SXX.")
             relations[name] = fp.landings.LengthRelation(*values)
     return conversions_of(relations, opened(args.calibration, args) if args.calibration else None) or None
 
@@ -313,7 +278,8 @@ def _by_trip(samples: MarketSamples) -> Files:
     """Return the samples as institutes hold them: by trip, with landings by area and an unsampled gear."""
     import polars as pl
 
-    trip, lot = pl.format("{}-{}-{}", "gear", "day", "boat").alias("trip"), ["trip", "category"]
+    trip = pl.format("{}-{}-{}", "gear", "day", "boat").alias("trip")
+    lot = ["trip", "category"]
     fish, boxes, boats = (table.with_columns(trip) for table in samples[:3])
     weighed = boxes.group_by(lot).agg(pl.sum("measured_weight").round(3))
     trips = boats.join(weighed, on=lot).select(*lot, "quarter", "gear", "boat_weight", "measured_weight")

@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import fishpower as fp
-from fishpower.cli import _options
-from fishpower.cli._catches import add_catches, opened_logbook, paths_of
-from fishpower.cli._logbook import add_model, model_options
+from fishpower.cli import _logbook
+from fishpower.cli._flags import (
+    THREADS,
+    Flag,
+    Group,
+    column,
+)
 from fishpower.cli._output import refuse_to_overwrite
-from fishpower.cli._reading import add_reading
+from fishpower.cli._reading import READING, catch_flags, opened_logbook, paths_of
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = "fishpower reduce demo-output/fleet_north.csv --year year --out north.reduction"
@@ -24,20 +28,22 @@ def demo_files(rng: int) -> dict[str, Any]:
     return {"fleet_north.csv": logbook.filter(northern), "fleet_south.csv": logbook.filter(~northern)}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser)
-    add_catches(parser)
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the reduction to write")
-    parser.add_argument("--random", help=argparse.SUPPRESS)  # known only so that its refusal can say why
-    _options.add_threads(parser)
-    add_reading(parser)
+FLAGS = [
+    _logbook.LOGBOOK,
+    Group("model", column("catch", "the catch"), _logbook.EFFORT, _logbook.VESSEL, *_logbook.TERMS),
+    catch_flags(),
+    Flag("--out", "the reduction to write", "FILE", type=Path, required=True),
+    Flag("--random", argparse.SUPPRESS),  # known only so that its refusal can say why
+    THREADS,
+    READING,
+]
 
 
 def run(args: argparse.Namespace) -> None:
     hauls, catches = opened_logbook(args)
     refuse_to_overwrite(paths_of(hauls, catches), [args.out])
     reduction = fp.reduce(
-        hauls, catches=catches, tow=args.tow, **model_options(args), random=args.random or ()
+        hauls, catches=catches, tow=args.tow, **_logbook.model_options(args), random=args.random or ()
     )
     reduction.save(args.out)
     show_text(reduction.summary())

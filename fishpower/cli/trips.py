@@ -8,19 +8,28 @@ from typing import Any
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _options
-from fishpower.cli._catches import add_catches, opened_logbook, paths_of
-from fishpower.cli._exports import add_exports, check_exports, export_files
-from fishpower.cli._logbook import add_year, references, show_effects
+from fishpower.cli._exports import EXPORTS, check_exports, export_files
+from fishpower.cli._flags import (
+    CONFIDENCE,
+    THREADS,
+    Flag,
+    Group,
+    choice,
+    column,
+    column_list,
+    integer,
+    keywords,
+    out,
+    switch,
+)
+from fishpower.cli._logbook import MAX_VESSELS_SHOWN, REFERENCES, YEAR, references, show_effects
 from fishpower.cli._output import deliver, show_delivered
-from fishpower.cli._reading import add_reading
+from fishpower.cli._reading import READING, catch_flags, opened_logbook, paths_of
 from fishpower.cli._terminal import show_text
 
 EXAMPLE = """\
 fishpower trips demo-output/trips.csv --year year --scale poisson --se robust --out trip-results
 fishpower trips demo-output/trips.csv --year year --scale gamma --reference-year 2001"""
-
-_MOST_VESSELS_SHOWN = 50
 
 
 def demo_files(rng: int) -> dict[str, Any]:
@@ -28,55 +37,51 @@ def demo_files(rng: int) -> dict[str, Any]:
     return {"trips.csv": fp.simulate_trips(rng=rng).logbook}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logbook", nargs="+", metavar="LOGBOOK", help="table with one row a trip and stratum")
-    model = parser.add_argument_group("model")
-    for name, meaning in (
-        ("trip", "the trip, or columns that name it together, such as vessel,trip"),
-        ("stratum", "the stratum, or columns to cross, such as area,month"),
-    ):
-        model.add_argument(
-            f"--{name}",
-            type=_options.column_names,
-            action="extend",
-            metavar="COLUMNS",
-            help=f"{meaning} (default: {name})",
-        )
-    _options.add_column(model, "vessel", "the vessel")
-    _options.add_column(model, "time", "the time fished in the stratum")
-    _options.add_column(model, "catch", "the trip's total catch, on each of its rows or on just one")
-    model.add_argument(
-        "--sum-catch", action="store_true", help="each row holds a part of the catch: add them"
-    )
-    add_year(model)
-    _options.add_column(model, "weights", "trip weights, inverse to the variance", required_by_model=False)
-    model.add_argument(
+_MODEL = Group(
+    "model",
+    column_list(
+        "--trip",
+        "the trip, or columns that name it together, such as vessel,trip (default: trip)",
+        action="extend",
+    ),
+    column_list(
+        "--stratum",
+        "the stratum, or columns to cross, such as area,month (default: stratum)",
+        action="extend",
+    ),
+    column("vessel", "the vessel"),
+    column("time", "the time fished in the stratum"),
+    column("catch", "the trip's total catch, on each of its rows or on just one"),
+    switch("--sum-catch", "each row holds a part of the catch: add them"),
+    YEAR,
+    column("weights", "trip weights, inverse to the variance", optional=True),
+    Flag(
         "--scale",
-        default="log",
-        help="poisson (advised; keeps zeros) or gamma, which fit the mean catch; or least squares on the "
+        "poisson (advised; keeps zeros) or gamma, which fit the mean catch; or least squares on the "
         "log or the natural scale (default: log)",
-    )
-    model.add_argument(
-        "--max-iterations",
-        type=_options.whole_number(1),
-        default=200,
-        metavar="N",
-        help="before giving up (default: 200)",
-    )
-    add_catches(parser)
-    tables = parser.add_argument_group("tables")
-    _options.add_references(tables, "vessel", "year", "stratum")
-    tables.add_argument(
-        "--se",
-        choices=["classical", "robust", "cluster", "none"],
-        default="classical",
-        help="standard errors; cluster is by vessel, and gives the powers robust ones (default: classical)",
-    )
-    _options.add_confidence(tables)
-    add_exports(parser)
-    add_reading(parser)
-    _options.add_out(parser, "powers.csv, strata.csv, index.csv, residuals.csv, summary.json and report.html")
-    _options.add_threads(parser)
+        default="log",
+    ),
+    integer("--max-iterations", "before giving up (default: 200)", 1, default=200),
+)
+FLAGS = [
+    Flag("logbook", "table with one row a trip and stratum", "LOGBOOK", nargs="+"),
+    _MODEL,
+    catch_flags(),
+    Group(
+        "tables",
+        *REFERENCES,
+        choice(
+            "--se",
+            "standard errors; cluster is by vessel, and gives the powers robust ones",
+            ["classical", "robust", "cluster", "none"],
+        ),
+        CONFIDENCE,
+    ),
+    EXPORTS,
+    READING,
+    out("powers.csv, strata.csv, index.csv, residuals.csv, summary.json and report.html"),
+    THREADS,
+]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -88,33 +93,22 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
     check_exports(args, has_index=args.year is not None)
     source, catches = opened_logbook(args)
-    fit = fp.fit_trips(
-        source,
-        trip=args.trip or "trip",
-        vessel=args.vessel,
-        stratum=args.stratum or "stratum",
-        time=args.time,
-        catch=args.catch,
-        catches=catches,
-        tow=args.tow,
-        year=args.year,
-        scale=args.scale,
-        weights=args.weights,
-        sum_catch=args.sum_catch,
-        max_iterations=args.max_iterations,
-        threads=args.threads,
-    )
+    options: dict[str, Any] = keywords(args, _MODEL, THREADS) | {
+        "trip": args.trip or "trip",
+        "stratum": args.stratum or "stratum",
+    }
+    fit = fp.fit_trips(source, catches=catches, tow=args.tow, **options)
     errors = ErrorOptions(None if args.se == "none" else args.se)
     files = trip_files(
         model_of(fit), Request(references(args), errors, args.confidence, written=bool(args.out))
     )
     files |= export_files(args, files.get("index.csv"))
-    chosen = files["summary.json"]["tables"]
-    written = deliver(args, files, fit, [args.logbook, paths_of(source, catches)], options=chosen)
+    by_role = files["summary.json"]["tables"]
+    written = deliver(args, files, fit, [args.logbook, paths_of(source, catches)], options=by_role)
 
     show_text(fit.summary())
     if args.year is None:
-        show_effects(files["powers.csv"], "Fishing powers", chosen["vessel"]["se"], args, _MOST_VESSELS_SHOWN)
+        show_effects(files["powers.csv"], "Fishing powers", by_role["vessel"]["se"], args, MAX_VESSELS_SHOWN)
     else:
-        show_effects(files["index.csv"], "Abundance index", chosen["year"]["se"], args)
+        show_effects(files["index.csv"], "Abundance index", by_role["year"]["se"], args)
     show_delivered(args, written)

@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from fishpower.cli._options import column_names
+from fishpower.cli._flags import column_names
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 import fishpower as fp
 from fishpower.cli import COMMANDS
-from fishpower.cli._options import column_names
+from fishpower.cli._flags import column_names
 from fishpower.cli._terminal import show_table
 from tests.checks import assert_close
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fishpower as fp
-from fishpower.cli import _reading
+from fishpower.cli import _flags, _reading
 from fishpower.tables.formats import csv_dialect, delimited, excel, parquet
 from tests.tables.rows import lists
 from tests.tables.sheets import WRITERS, write_xlsx
@@ -299,7 +299,7 @@ def test_every_flag_reaches_the_reader(tmp_path):
     content = "a\tb\tc\td\nv\tc\tday\nNA\t1.234\t03/04/2020\nŁ\t?\t03/04/2020\nx\t1\t03/04/2020\n"
     (tmp_path / "log.txt").write_bytes(content.encode("cp1250"))
     parser = argparse.ArgumentParser()
-    _reading.add_reading(parser)
+    _flags.add_flags(parser, [_reading.READING])
     flags = "--encoding cp1250 --separator tab --decimal comma --thousands point --header-line 2"
     flags += " --missing-value ? --missing-value= --sheet 1 --date-order mdy --totals-row drop"
     source = _reading.opened([tmp_path / "log.txt"], parser.parse_args(flags.split()))
