@@ -61,13 +61,12 @@ class Result(ABC):
     _report : str
         The name of the report that draws it, or "" if its summary and main table are all there is to show.
     _as_pandas : bool
-        Whether its tables are pandas', and not polars'.
+        Whether its tables are pandas', and not polars'. A result that can be compared sets it.
     """
 
     # Not annotated, so that they never become fields of a dataclass.
     _call = ""
     _report = ""
-    _as_pandas = False
 
     @abstractmethod
     def summary(self) -> Any:

@@ -294,7 +294,7 @@ def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: 
             entries[str(name)] = entry_of(given, se)
     first = next(iter(indices.values()))
     as_pandas = (
-        first._as_pandas  # noqa: SLF001
+        getattr(first, "_as_pandas", False)
         if isinstance(first, Result)
         else is_from(first, "pandas", "DataFrame")
     )
