@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 
 PLAIN = {"effort": None, "vessel": None, "stratum": None, "year": "year", "threads": 1}
 # Fleets on which the average information stalls, ML's fixed effects swing, or a variance runs away.
-HARD_SEEDS = [11, 30, 35, 38, 49, 57, 65, 94, 115]
+HARD_SEEDS = [11, 30, 35, 38, 49, 57, 65, 94, 115, 850]
 
 
 def check_small_fleet(seed):

@@ -190,11 +190,21 @@ class VarianceOptimiser:
             start = np.append(start, self._shape.start)
         with progress("Estimating variances") as self._advance:
             best = self._descend(self._visit(start))
+            if self._count and (best is None or self._runs_away(best)):
+                # With about as many effects as rows, the likelihood rises for ever as the dispersion falls
+                # to zero. It may still have a proper maximum, which is then reached from below.
+                start[: self._count] = self._low[: self._count]
+                best = self._descend(self._visit(start)) or best
             if best is None:
                 raise not_converged("The search for the variances" if self._count else "The family's shape")
             for parameter in range(len(start)):
                 best = self._best_along(parameter, best)
         return self._estimates(best, exact)
+
+    def _runs_away(self, visit: _Visit) -> bool:
+        """Tell whether a variance has reached the ceiling that stands for a perfect fit."""
+        at_ceiling = (visit.point >= self._high)[: self._count] & ~self._factors.is_held
+        return self._factors.cap is None and bool(at_ceiling.any())
 
     def _ratios(self, point: Floats) -> Floats:
         against = 0.0 if self._shape is None else self._shape.drift * (point[-1] - self._shape.start)
@@ -365,7 +375,9 @@ class VarianceOptimiser:
         if not starts:
             return best
         other = self._descend(min(starts, key=lambda visit: visit.value))
-        return other if other is not None and other.value < best.value - self._slack else best
+        if other is None or self._runs_away(other):
+            return best
+        return other if other.value < best.value - self._slack else best
 
     def _exact_information(self, best: _Visit, free: Flags) -> Floats:
         """Return the second derivatives, or the average information where they show no minimum."""
@@ -383,7 +395,7 @@ class VarianceOptimiser:
         point, outcome = best
         is_held = self._factors.is_held
         is_capped = (point >= self._high)[: self._count] & ~is_held
-        if is_capped.any() and self._factors.cap is None:
+        if self._runs_away(best):
             raise not_converged("A variance grows without end, and")
         free = (point > self._low) & (point < self._high)
         information = self._exact_information(best, free) if exact and free.any() else outcome.information
