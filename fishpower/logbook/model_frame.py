@@ -19,13 +19,13 @@ from fishpower.linear.design_matrix import renamed_rows
 from fishpower.logbook.clean import Dropped, changed, require_second_pass
 from fishpower.logbook.coded_batches import CodedBatch, joined, read_coded
 from fishpower.logbook.levels import ONE_LEVEL, Levels
-from fishpower.logbook.spec import CONSTANT, ModelSpec, Omissions
+from fishpower.logbook.spec import ModelSpec, Omissions
 from fishpower.logbook.time_steps import log_creep
 from fishpower.tables.source import Source
 
 Names: TypeAlias = Sequence[str]
-# From (purpose, further labels, further numbers). The purpose is named if the rows cannot be had.
-Reader: TypeAlias = Callable[[str, Names, Names], Batches[CodedBatch]]
+# Never a closure, so that a fit can be pickled.
+Transform: TypeAlias = Callable[[CodedBatch], CodedBatch]
 
 # Below any ln CPUE. It stands for a zero catch in sums that only have to tell one logbook from another.
 _ZERO_CATCH = -1500.0
@@ -34,11 +34,36 @@ _BYTES_A_VALUE = 16  # with its working copy
 
 @dataclass(frozen=True)
 class ModelFrame:
+    """The rows of a model: where they come from, and what is done to each batch on the way.
+
+    A smaller model, or a component of a delta model, shares the rows of the whole and adds a transform.
+
+    Attributes
+    ----------
+    source : Source
+        The logbook.
+    design : ModelSpec
+        The model of the rows once they are transformed.
+    levels : list of Levels
+        Of each factor of that model.
+    threads : int
+        For each pass.
+    rows : _RowCache or Batches of CodedBatch
+        The rows before any transform: a cache that reads the source when it must, or batches that are held.
+    transforms : tuple of callable
+        Applied in order to each batch, in every pass.
+    known_sums : CrossProducts or None
+        The sums of the transformed rows, if they are at hand without a pass.
+    known_log_weights : float or None
+        The same for `log_weights`.
+    """
+
     source: Source
     design: ModelSpec
     levels: list[Levels]
     threads: int
-    reader: Reader
+    rows: _RowCache | Batches[CodedBatch]
+    transforms: tuple[Transform, ...] = ()
     known_sums: CrossProducts | None = None
     known_log_weights: float | None = None
 
@@ -54,8 +79,8 @@ class ModelFrame:
         log_weights: float | None = None,
     ) -> ModelFrame:
         """Return the frame of rows that were summed and let go. They are read again on first use."""
-        reader = _Rereader(source, design, levels, threads, False, spill, sums, None)
-        return cls(source, design, levels, threads, reader, sums, log_weights)
+        rows = _RowCache(source, design, levels, threads, spill=spill, sums=sums)
+        return cls(source, design, levels, threads, rows=rows, known_sums=sums, known_log_weights=log_weights)
 
     @classmethod
     def read(
@@ -63,12 +88,18 @@ class ModelFrame:
     ) -> tuple[ModelFrame, Dropped]:
         """Read the rows and keep them, for a fit that passes over them many times. Count the dropped."""
         batches, levels, dropped = read_coded(source, design, threads, zeros=zeros, spill=spill)
-        reader = _Rereader(source, design, levels, threads, zeros, spill, None, batches)
-        return cls(source, design, levels, threads, reader), dropped
+        rows = _RowCache(source, design, levels, threads, zeros=zeros, spill=spill, kept=batches)
+        return cls(source, design, levels, threads, rows=rows), dropped
 
     def batches(self, purpose: str, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
-        """Return the rows for passes. Further columns mean reading the data again, so ask once."""
-        return self.reader(purpose, labels, numbers)
+        """Return the rows for passes. The purpose is named in the error if they cannot be had.
+
+        Further columns, as labels or as numbers, mean reading the data again, so ask once.
+        """
+        batches = self.rows.get(purpose, labels, numbers) if isinstance(self.rows, _RowCache) else self.rows
+        for transform in self.transforms:
+            batches = batches.map(transform)
+        return batches
 
     def whole(
         self,
@@ -77,7 +108,7 @@ class ModelFrame:
         numbers: Names = (),
         batches: Batches[CodedBatch] | None = None,
     ) -> CodedBatch:
-        """Return all the rows at once, for what is not a sum over them. batches are they, if at hand."""
+        """Return all the rows at once, for what is not a sum over them. Give batches if they are at hand."""
         columns = 5 + len(self.levels) + len(self.design.covariates) + len(labels) + len(numbers)
         size = _BYTES_A_VALUE * columns * self.n_obs
         require_memory(
@@ -108,22 +139,17 @@ class ModelFrame:
         if self.design.weights is None or self.known_log_weights is not None:
             return self.known_log_weights or 0.0
         return self.batches("The log-likelihood").map_reduce(
-            lambda fitted: float(np.log(np.asarray(fitted.rows.weights)).sum(where=fitted.rows.y > -np.inf))
+            lambda batch: float(np.log(np.asarray(batch.rows.weights)).sum(where=batch.rows.y > -np.inf))
         )
 
-    def changed_by(
-        self, change: Callable[[CodedBatch], CodedBatch], design: ModelSpec, levels: list[Levels]
-    ) -> ModelFrame:
-        """Return the frame that a change to each batch makes of this one."""
-        return ModelFrame(
-            self.source, design, levels, self.threads, partial(_read_changed, self.reader, change)
-        )
+    def changed_by(self, transform: Transform, design: ModelSpec, levels: list[Levels]) -> ModelFrame:
+        """Return the frame with one more transform, whose rows have this design and these levels."""
+        transforms = (*self.transforms, transform)
+        return ModelFrame(self.source, design, levels, self.threads, rows=self.rows, transforms=transforms)
 
-    def with_rows(self, fitted: CodedBatch) -> ModelFrame:
+    def with_rows(self, batch: CodedBatch) -> ModelFrame:
         """Return the frame of other rows with the same coding, for one thread. Some levels may have none."""
-        return ModelFrame(
-            self.source, self.design, self.levels, 1, partial(_read_held, Batches.held([fitted], 1))
-        )
+        return ModelFrame(self.source, self.design, self.levels, threads=1, rows=Batches.held([batch], 1))
 
     def unweighted(self) -> ModelFrame:
         """Return the same rows without their weights."""
@@ -148,84 +174,75 @@ class ModelFrame:
 
         Year effects absorb effort creep. Where they are left out, it becomes an offset.
         """
-        slopes = tuple(self.design.covariates[k] for k in covariates)
-        has_constant = set(factors) <= set(self.design.random)
-        design = replace(
-            self.design,
-            terms=(*(self.design.terms[f] for f in factors), *[CONSTANT] * has_constant),
-            random=tuple(k for k, f in enumerate(factors) if f in self.design.random),
-            covariates=slopes,
-            curves=tuple(curve for curve in self.design.curves if curve.names[0] in slopes),
-        )
-        levels = [*(self.levels[f] for f in factors), *[ONE_LEVEL] * has_constant]
-        year = self.design.with_role("year")
+        design = self.design.subset(factors, covariates)
+        levels = [self.levels[factor] for factor in factors]
+        has_constant = len(design.terms) > len(factors)
+        if has_constant:
+            levels.append(ONE_LEVEL)
+        frame = self
         sums = self.known_sums
-        creep = None
+        year = self.design.with_role("year")
         if self.design.creep and year is not None and year not in factors:
-            creep = year, log_creep(self.design.creep, self.design.terms[year], self.levels[year])
-            sums = sums and sums.less_by_level(*creep)
-        smaller = self.changed_by(
-            partial(_with_terms, factors, covariates, has_constant, creep), design, levels
-        )
+            creep = log_creep(self.design.creep, self.design.terms[year], self.levels[year])
+            frame = self.changed_by(partial(_with_offset, year, creep), self.design, self.levels)
+            sums = sums and sums.less_by_level(year, creep)
+        frame = frame.changed_by(partial(_with_terms, factors, covariates, has_constant), design, levels)
         sums = None if sums is None or (has_constant and factors) else sums.select(factors, covariates)
-        return replace(smaller, known_sums=sums, known_log_weights=self.known_log_weights)
+        return replace(frame, known_sums=sums, known_log_weights=self.known_log_weights)
 
 
-# None of these is a closure, so that a fit can be pickled.
-def _read_changed(
-    reader: Reader, change: Callable[[CodedBatch], CodedBatch], purpose: str, labels: Names, numbers: Names
-) -> Batches[CodedBatch]:
-    return reader(purpose, labels, numbers).map(change)
+def _with_omissions(omissions: Omissions, batch: CodedBatch) -> CodedBatch:
+    return replace(batch, rows=omissions.applied_to(batch.rows))
 
 
-def _read_held(
-    batches: Batches[CodedBatch], purpose: str, labels: Names, numbers: Names
-) -> Batches[CodedBatch]:
-    return batches
+def _positives(level_indices: list[Ints], batch: CodedBatch) -> CodedBatch:
+    batch = batch.keep(batch.rows.y > -np.inf)
+    return replace(batch, rows=renamed_rows(batch.rows, level_indices)[0])
 
 
-def _with_omissions(omissions: Omissions, fitted: CodedBatch) -> CodedBatch:
-    return replace(fitted, rows=omissions.applied_to(fitted.rows))
-
-
-def _positives(level_indices: list[Ints], fitted: CodedBatch) -> CodedBatch:
-    fitted = fitted.keep(fitted.rows.y > -np.inf)
-    return replace(fitted, rows=renamed_rows(fitted.rows, level_indices)[0])
+def _with_offset(factor: int, by_level: Floats, batch: CodedBatch) -> CodedBatch:
+    offset = by_level.take(batch.rows.factors[factor].levels())
+    return replace(batch, rows=batch.rows._replace(offset=offset))
 
 
 def _with_terms(
-    factors: Sequence[int],
-    covariates: Sequence[int],
-    has_constant: bool,
-    creep: tuple[int, Floats] | None,
-    fitted: CodedBatch,
+    factors: Sequence[int], slopes: Sequence[int], constant: bool, batch: CodedBatch
 ) -> CodedBatch:
-    rows = fitted.rows
-    if creep is not None:
-        rows = rows._replace(offset=creep[1].take(rows.factors[creep[0]].levels()))
-    kept = [
-        *(rows.factors[f] for f in factors),
-        *([Codes(np.zeros(len(fitted), np.int32), 1)] if has_constant else []),
-    ]
-    return replace(
-        fitted, rows=rows._replace(factors=kept, covariates=[rows.covariates[k] for k in covariates])
-    )
+    codes = [batch.rows.factors[factor] for factor in factors]
+    if constant:
+        codes.append(Codes(np.zeros(len(batch), np.int32), 1))
+    covariates = [batch.rows.covariates[slope] for slope in slopes]
+    return replace(batch, rows=batch.rows._replace(factors=codes, covariates=covariates))
 
 
 @dataclass
-class _Rereader:
-    """Keeps the rows once they are read, and checks that what it reads again adds up to the same."""
+class _RowCache:
+    """Keeps the rows once they are read, and checks that what it reads again adds up to the same.
+
+    Attributes
+    ----------
+    source, design, levels, threads
+        Those of the whole model's frame.
+    zeros : bool
+        Whether zero catches are kept.
+    spill : str or None
+        The folder for rows that do not fit in memory.
+    sums : CrossProducts or None
+        What the rows must add up to. If not given, they are taken from `kept` when first needed.
+    kept : Batches of CodedBatch, or None
+        The rows, with no further column, once they have been read.
+    """
 
     source: Source
     design: ModelSpec
     levels: list[Levels]
     threads: int
-    zeros: bool
-    spill: str | None
-    sums: CrossProducts | None
-    kept: Batches[CodedBatch] | None
+    zeros: bool = False
+    spill: str | None = None
+    sums: CrossProducts | None = None
+    kept: Batches[CodedBatch] | None = None
 
-    def __call__(self, purpose: str, labels: Names, numbers: Names) -> Batches[CodedBatch]:
+    def get(self, purpose: str, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
         if self.kept is not None and not labels and not numbers:
             return self.kept
         require_second_pass(self.source, purpose)
@@ -240,7 +257,7 @@ class _Rereader:
             known=self.levels,
             spill=self.spill,
         ).batches
-        self.sums = self.sums or _totals(self(purpose, (), ()))
+        self.sums = self.sums or _totals(self.get(purpose))
         if not _agree(_totals(again), self.sums):
             raise changed(self.source)
         if not labels and not numbers:
@@ -252,21 +269,21 @@ def _totals(batches: Batches[CodedBatch]) -> CrossProducts:
     return batches.map_reduce(partial(_batch_totals, batches.threads))
 
 
-def _batch_totals(threads: int, fitted: CodedBatch) -> CrossProducts | None:
-    if not len(fitted):
+def _batch_totals(threads: int, batch: CodedBatch) -> CrossProducts | None:
+    if not len(batch):
         return None
-    rows = fitted.rows._replace(y=np.maximum(fitted.rows.y, _ZERO_CATCH))
+    rows = batch.rows._replace(y=np.maximum(batch.rows.y, _ZERO_CATCH))
     margins, shift, gram = sum_margins(rows, thread_count(threads))
     return CrossProducts(margins, {}, shift, gram)
 
 
 def _agree(found: CrossProducts, expected: CrossProducts) -> bool:
+    """Tell whether two sets of sums have the same margins, to within rounding."""
     spread = np.sqrt(expected.gram.diagonal() / expected.margins[0].weights.sum())
     size = np.concatenate([[0, 1], spread + 1e-5 * np.abs(expected.shift)])
     for actual, margin in zip(found.shifted(expected.shift).margins, expected.margins, strict=True):
         table = np.column_stack(margin)
-        if not (
-            np.abs(np.column_stack(actual) - table) <= 1e-9 * (np.outer(margin.weights, size) + np.abs(table))
-        ).all():
+        tolerance = 1e-9 * (np.outer(margin.weights, size) + np.abs(table))
+        if not (np.abs(np.column_stack(actual) - table) <= tolerance).all():
             return False
     return True

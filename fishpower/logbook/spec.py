@@ -188,39 +188,34 @@ class ModelSpec:
             for role, named in [("vessel", vessel), ("year", year), ("stratum", stratum)]
             if named is not None
         ]
-        terms += [
-            Term("factor", column_names("factors", named))
-            for named in ([factors] if isinstance(factors, str) else factors or ())
-        ]
+        further = [factors] if isinstance(factors, str) else factors or ()
+        terms += [Term("factor", column_names("factors", named)) for named in further]
         if not terms and not has_random:
             raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
-        design = cls(
-            catch, effort, tuple(terms), column_names("covariates", covariates or (), least=0), weights
-        )
-        for names in ([frozenset(term.columns) for term in terms], design.covariates):
+        slopes = column_names("covariates", covariates or (), least=0)
+        for names in ([frozenset(term.columns) for term in terms], slopes):
             for name in names:
                 if list(names).count(name) > 1:
                     shown = name if isinstance(name, str) else ":".join(sorted(name))
                     raise InputError(
                         f"{shown!r} is in the model twice. Name it once, with None for an unused part."
                     )
-        return design
+        return cls(catch, effort, tuple(terms), covariates=slopes, weights=weights)
 
     def with_random(self, named: str | Iterable[Columns], reml: bool) -> ModelSpec:
         """Return the design in which these terms are random. One that it lacks is added."""
         if not isinstance(named, Iterable) or not isinstance(reml, bool | np.bool_):
             raise InputError("random must be a column or a list of columns to cross, and reml True or False.")
         terms = list(self.terms)
-        random = []
+        random: list[int] = []
         for entry in [named] if isinstance(named, str) else named:
             columns = column_names("random", entry)
-            found = [k for k, term in enumerate(terms) if set(term.columns) == set(columns)]
-            if not found:
-                found = [len(terms)]
+            if (factor := _factor_crossing(columns, terms)) is None:
+                factor = len(terms)
                 terms.append(Term("factor", columns))
-            if found[0] in random:
-                raise InputError(f"{terms[found[0]].name!r} is named as random twice. Name it once.")
-            random += found
+            if factor in random:
+                raise InputError(f"{terms[factor].name!r} is named as random twice. Name it once.")
+            random.append(factor)
         if not terms:
             raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
         if len(random) == len(terms):
@@ -233,13 +228,22 @@ class ModelSpec:
             raise InputError("omit_from_presence must be a term of the model, or a list of terms.")
         positions = []
         for entry in [named] if isinstance(named, str) else named:
-            columns = set(column_names("omit_from_presence", entry))
-            alike = [k for k, term in enumerate(self.terms) if set(term.columns) == columns]
-            positions.append(alike[0] if alike else self.find(entry))
+            factor = _factor_crossing(column_names("omit_from_presence", entry), self.terms)
+            positions.append(self.find(entry) if factor is None else factor)
         names = [self.term_names[position] for position in positions]
         if self.with_role("vessel") in positions:
             names.append(MEAN_YEAR)
         return replace(self, positive_only=tuple(dict.fromkeys(names)))
+
+    def subset(self, factors: Sequence[int], covariates: Sequence[int]) -> ModelSpec:
+        """Return the design of these factors and slopes alone. With no fixed factor, it gains a constant."""
+        terms = tuple(self.terms[factor] for factor in factors)
+        random = tuple(k for k, factor in enumerate(factors) if factor in self.random)
+        if len(random) == len(terms):
+            terms += (CONSTANT,)
+        slopes = tuple(self.covariates[k] for k in covariates)
+        curves = tuple(curve for curve in self.curves if curve.names[0] in slopes)
+        return replace(self, terms=terms, random=random, covariates=slopes, curves=curves)
 
     def for_presence(self) -> ModelSpec:
         """Return the design of a delta model's presence part. An omitted term keeps its position."""
@@ -341,11 +345,8 @@ class ModelSpec:
     def find(self, column: Columns) -> int:
         """Return the position of a term named by its columns or its role. Covariates follow the factors."""
         name = ":".join(column_names("column", column))
-        names = [
-            *(term.name for term in self.terms),
-            *self.straight,
-            *(curve.column for curve in self.curves),
-        ]
+        names = [*(term.name for term in self.terms), *self.straight]
+        names += [curve.column for curve in self.curves]
         for known in (names, self.term_names):
             if name in known:
                 return known.index(name)
@@ -355,6 +356,11 @@ class ModelSpec:
             f"{name!r} is not a term of the model.{suggestion(name, names)} "
             f"Its terms are {listing(names, 30)}."
         )
+
+
+def _factor_crossing(columns: Sequence[str], terms: Sequence[Term]) -> int | None:
+    """Return the position of the term that crosses just these columns, in any order."""
+    return next((k for k, term in enumerate(terms) if set(term.columns) == set(columns)), None)
 
 
 def column_names(option: str, named: object, least: int = 1) -> tuple[str, ...]:
