@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
+from numpy.random import Generator
 
+from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower._validation import as_number, check_integer, check_number
@@ -144,7 +146,7 @@ def simulate_fleet(
     log_index -= log_index.mean()
     log_density = random.normal(0, 0.4, (areas, 1)) + random.normal(0, 0.2, (areas, seasons))
 
-    vessel, year = _vessels_and_years(era, years, hauls, career, activity_sd, random)
+    vessel, year = _vessels_and_years(era, years, hauls, random, career=career, activity_sd=activity_sd)
     month = random.integers(12, size=hauls)
     season = month * seasons // 12
     home_area = random.integers(areas, size=vessels)
@@ -166,29 +168,27 @@ def simulate_fleet(
     if presence is not None:
         first, last = np.log(np.divide(presence, np.subtract(1, presence)))
         by_vessel = random.normal(0, _PRESENCE_SD, vessels)
-        by_cell = np.linspace(first, last, years)[:, None, None] + random.normal(
-            0, _PRESENCE_SD, (areas, seasons)
-        )
-        caught &= random.random(hauls) < _chance(by_vessel[vessel] + by_cell[year, area, season])
+        by_stratum = random.normal(0, _PRESENCE_SD, (areas, seasons))
+        by_cell = np.linspace(first, last, years)[:, None, None] + by_stratum
         in_cell = by_cell[year, area, season]
+        log_odds = by_vessel[vessel] + in_cell
+        caught &= random.random(hauls) < _chance(log_odds)
         log_power = log_power + _log_mean_chance(by_vessel, in_cell)
-        log_index = log_index + _log_mean_chance(
-            by_cell[:, 0, 0], by_vessel[vessel] + in_cell - by_cell[year, 0, 0]
-        )
+        log_index = log_index + _log_mean_chance(by_cell[:, 0, 0], log_odds - by_cell[year, 0, 0])
         log_cells += _log_mean_chance(by_cell, by_vessel[vessel])
     catch = np.where(caught, _TYPICAL_CPUE * effort * np.exp(log_cpue), 0.0)
     if mistyped:
         catch[random.choice(caught.nonzero()[0], min(mistyped, caught.sum()), replace=False)] *= 1000
     sizes = np.repeat(np.arange(1.0, areas + 1), seasons)
 
-    vessel_names = _names("V", vessels)
-    area_names = _names("A", areas)
+    vessel_names = numbered_labels("V", vessels)
+    area_names = numbered_labels("A", areas)
     stratum_codes = np.arange(areas * seasons)
     year_names = pl.Series(first_year + np.arange(years))
     strata = (
         area_names.gather(stratum_codes // seasons)
         + "-"
-        + _names("S", seasons).gather(stratum_codes % seasons)
+        + numbered_labels("S", seasons).gather(stratum_codes % seasons)
     )
     logbook = pl.DataFrame(
         {
@@ -205,21 +205,17 @@ def simulate_fleet(
     )
     return SimulatedFleet(
         logbook=logbook.sort("year", "month", maintain_order=True),
-        powers=_truth(vessel_names, log_power),
-        index=_truth(year_names, log_index),
+        powers=truth_table(vessel_names, log_power),
+        index=truth_table(year_names, log_index),
         areas=pl.DataFrame({"stratum": strata, "size": sizes}),
-        area_index=_truth(year_names, np.log(np.exp(log_cells).reshape(years, -1) @ sizes)),
+        area_index=truth_table(year_names, np.log(np.exp(log_cells).reshape(years, -1) @ sizes)),
     )
 
 
 def _vessels_and_years(
-    era: np.ndarray,
-    years: int,
-    hauls: int,
-    career: float | None,
-    activity_sd: float,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
+    era: Floats, years: int, hauls: int, random: Generator, *, career: float | None, activity_sd: float
+) -> tuple[Ints, Ints]:
+    """Draw each haul's vessel and year. era runs from 0 for the oldest vessel to 1 for the newest."""
     activity = random.gamma(6, size=era.size)
     if activity_sd:
         activity *= random.lognormal(0, activity_sd, era.size)
@@ -238,23 +234,24 @@ def _vessels_and_years(
     return vessel, year
 
 
-def _chance(log_odds: np.ndarray) -> np.ndarray:
+def _chance(log_odds: Floats) -> Floats:
     return 1 / (1 + np.exp(-log_odds))
 
 
-def _log_mean_chance(shifts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _log_mean_chance(shifts: Floats, rows: Floats) -> Floats:
     """Return ln mean expit(shift + row). It is smooth in the shift, so a fine grid stands for many."""
     distinct, counts = np.unique(rows.round(3), return_counts=True)
     grid = np.linspace(shifts.min(), shifts.max(), 400)
     return np.interp(shifts, grid, np.log(_chance(grid[:, None] + distinct) @ counts / len(rows)))
 
 
-def _names(prefix: str, count: int) -> pl.Series:
+def numbered_labels(prefix: str, count: int) -> pl.Series:
     """Number with leading zeros, so that the order of the text is the order of the numbers."""
     return prefix + pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(len(str(count)))
 
 
-def _truth(levels: pl.Series, log_effect: np.ndarray) -> pl.DataFrame:
+def truth_table(levels: pl.Series, log_effect: Floats) -> pl.DataFrame:
+    """Return true effects as level, log_effect and estimate, with a geometric mean of 1."""
     log_effect = log_effect - log_effect.mean()
     return pl.DataFrame({"level": levels, "log_effect": log_effect, "estimate": np.exp(log_effect)})
 

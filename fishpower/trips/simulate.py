@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from fishpower._arrays import Array, Floats, Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower._validation import check_integer, check_number
-from fishpower.tables.output import make_table
+from fishpower.logbook.simulate import numbered_labels, truth_table
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class SimulatedTrips:
         The truth in level order: level, log_effect, estimate (geometric mean 1).
     """
 
-    logbook: Table
-    powers: Table
-    strata: Table
-    index: Table
+    logbook: pl.DataFrame
+    powers: pl.DataFrame
+    strata: pl.DataFrame
+    index: pl.DataFrame
 
 
 def simulate_trips(
@@ -104,29 +104,20 @@ def simulate_trips(
     catch = 20 * np.bincount(trip, time * np.exp(log_density)[stratum])
     catch *= np.exp(log_power[vessel] + log_index[year] + random.normal(0, sigma, trips))
 
-    vessel_names = _names("V", vessels)
-    stratum_names = _names("S", strata)
-    year_names = 2001 + np.arange(years)
+    vessel_names = numbered_labels("V", vessels)
+    stratum_names = numbered_labels("S", strata)
+    year_names = pl.Series(2001 + np.arange(years))
     columns = {
         "trip": trip + 1,
-        "vessel": vessel_names[vessel[trip]],
-        "year": year_names[year[trip]],
-        "stratum": stratum_names[stratum],
+        "vessel": vessel_names.gather(vessel[trip]),
+        "year": year_names.gather(year[trip]),
+        "stratum": stratum_names.gather(stratum),
         "time": time,
         "catch": catch[trip],
     }
     return SimulatedTrips(
-        make_table(columns, as_pandas=False),
-        _truth(vessel_names, log_power),
-        _truth(stratum_names, log_density),
-        _truth(year_names, log_index),
+        logbook=pl.DataFrame(columns),
+        powers=truth_table(vessel_names, log_power),
+        strata=truth_table(stratum_names, log_density),
+        index=truth_table(year_names, log_index),
     )
-
-
-def _names(prefix: str, count: int) -> Array:
-    return np.array([f"{prefix}{k + 1:0{len(str(count))}}" for k in range(count)], object)
-
-
-def _truth(levels: Array, logs: Floats) -> Table:
-    centred = logs - logs.mean()
-    return make_table({"level": levels, "log_effect": centred, "estimate": np.exp(centred)}, as_pandas=False)
