@@ -41,7 +41,6 @@ FLAGS = [
 
 def run(args: argparse.Namespace) -> None:
     from fishpower.model.outputs import Request
-    from fishpower.pooling.result import pooled_files
     from fishpower.tables.open import open_hauls
 
     if not args.logbook:
@@ -60,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(
                 f"--reference-{role} needs {'--logbook' if role == 'vessel' else f'a {role} in the model'}."
             )
-    files = pooled_files(model, Request(references(args), confidence=args.confidence), source)
+    files = pooled._files(Request(references(args), confidence=args.confidence), source)
     files |= export_files(args, files.get("index.csv"))
     inputs = [reductions, source and source.paths]
     written = deliver(args, files, pooled, inputs, options={"tables": files})

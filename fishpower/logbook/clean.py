@@ -23,6 +23,7 @@ from fishpower.tables.source import Batch, Source
 
 ZERO_CATCH = "zero catch"
 OUTSIDE_CORE = "vessel outside the core fleet"
+_OR_LEAVE_EMPTY = "or leave it empty to drop the row."
 
 
 class BatchYears(NamedTuple):
@@ -41,6 +42,11 @@ class BatchYears(NamedTuple):
     codes: Codes
     levels: Levels
     missing: Flags | None
+
+    @classmethod
+    def of_column(cls, batch: Batch, column: str) -> BatchYears:
+        codes, levels, missing = batch.labels[column]
+        return cls(codes, Levels((levels,)), missing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +179,8 @@ def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
     if len(columns) == 1:
         return columns[0].codes, Levels((columns[0].levels,))
     codes, parents = cross([column.codes for column in columns], threads)
-    return codes, Levels(
-        tuple(column.levels[parent] for column, parent in zip(columns, parents, strict=True))
-    )
+    labels = tuple(column.levels[parent] for column, parent in zip(columns, parents, strict=True))
+    return codes, Levels(labels)
 
 
 def missing_in(batch: Batch, term: Term) -> Flags | None:
@@ -199,13 +204,9 @@ def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> C
     reasons = [(f"missing {name}", batch.labels[name].missing) for name in design.label_columns]
     for column in dict.fromkeys(column for column in suspect if column is not None):
         values = numbers[column]
-        batch.refuse(
-            np.isinf(values), column, "Correct the infinite value, or leave it empty to drop the row."
-        )
+        batch.refuse(np.isinf(values), column, f"Correct the infinite value, {_OR_LEAVE_EMPTY}")
         if column in (design.catch, design.effort, design.weights):
-            batch.refuse(
-                values < 0, column, "It cannot be negative: correct it, or leave it empty to drop the row."
-            )
+            batch.refuse(values < 0, column, f"It cannot be negative: correct it, {_OR_LEAVE_EMPTY}")
         reasons.append((f"missing {column}", np.isnan(values)))
     if design.weights in suspect and design.weights not in (None, design.effort):
         reasons.append(("zero weight", numbers[str(design.weights)] == 0))
@@ -222,9 +223,8 @@ def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> C
         reasons.append((ZERO_CATCH, catch == 0))
 
     weights = None if design.weights is None else numbers[design.weights]
-    rows = Rows(
-        [codes for codes, _ in encoded], log_cpue, weights, design.covariate_values(numbers, encoded[0])
-    )
+    covariates = design.covariate_values(numbers, encoded[0])
+    rows = Rows([codes for codes, _ in encoded], log_cpue, weights, covariates)
     kept, dropped = _apply(reasons, partial(_years, batch, design, encoded))
     if design.counts:
         batch.refuse(
@@ -232,13 +232,9 @@ def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> C
             design.catch,
             "This family is for whole counts. For weights or raised numbers use family='tweedie'.",
         )
-    return CleanBatch(
-        rows if kept is None else rows.keep(kept.nonzero()[0]),
-        [levels for _, levels in encoded],
-        kept,
-        dropped,
-        batch,
-    )
+    if kept is not None:
+        rows = rows.keep(kept.nonzero()[0])
+    return CleanBatch(rows, [levels for _, levels in encoded], kept=kept, dropped=dropped, batch=batch)
 
 
 def _years(
@@ -249,8 +245,7 @@ def _years(
         return None
     first, *steps = design.terms[year].columns
     if reason in [f"missing {step}" for step in steps]:
-        codes, levels, missing = batch.labels[first]
-        return BatchYears(codes, Levels((levels,)), missing)
+        return BatchYears.of_column(batch, first)
     return BatchYears(*encoded[year], missing_in(batch, design.terms[year]))
 
 

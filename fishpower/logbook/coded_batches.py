@@ -56,14 +56,15 @@ class CodedBatch:
         return len(self.rows.y)
 
     def keep(self, wanted: Flags) -> CodedBatch:
+        """Return the rows that are flagged."""
         indices = wanted.nonzero()[0]
         return CodedBatch(
-            self.rows.keep(indices),
-            None if self.effort is None else self.effort[indices],
-            self.aligned(wanted, False),
-            {name: _kept_labels(labels, indices) for name, labels in self.labels.items()},
-            {name: values[indices] for name, values in self.numbers.items()},
-            self.where,
+            rows=self.rows.keep(indices),
+            effort=None if self.effort is None else self.effort[indices],
+            kept=self.aligned(wanted, False),
+            labels={name: _kept_labels(labels, indices) for name, labels in self.labels.items()},
+            numbers={name: values[indices] for name, values in self.numbers.items()},
+            where=self.where,
         )
 
     def aligned(self, values: Floats, absent: float = np.nan) -> Floats:
@@ -89,8 +90,8 @@ def joined(batches: Sequence[CodedBatch]) -> CodedBatch:
     if len(batches) == 1:
         return first
 
-    def join(column: Callable[[CodedBatch], Array | None]) -> Array:
-        return concatenated([np.asarray(column(batch)) for batch in batches])
+    def optional(parts: list[Floats | None]) -> Floats | None:
+        return None if parts[0] is None else concatenated([np.asarray(part) for part in parts])
 
     def flags(masks: list[Flags | None], usual: bool) -> Flags | None:
         if all(mask is None for mask in masks):
@@ -98,33 +99,30 @@ def joined(batches: Sequence[CodedBatch]) -> CodedBatch:
         pairs = zip(batches, masks, strict=True)
         return concatenated([np.full(len(batch), usual) if mask is None else mask for batch, mask in pairs])
 
-    def codes(factors: Sequence[Codes]) -> Codes:
-        return factors[0]._replace(values=concatenated([factor.values for factor in factors]))
+    def codes(parts: Sequence[Codes]) -> Codes:
+        return parts[0]._replace(values=concatenated([part.values for part in parts]))
 
     def labels(parts: list[Labels]) -> Labels:
         missing = flags([part.missing for part in parts], False)
         return Labels(codes([part.codes for part in parts]), parts[0].levels, missing)
 
-    rows = Rows(
-        [codes(factor) for factor in zip(*(batch.rows.factors for batch in batches), strict=True)],
-        join(lambda batch: batch.rows.y),
-        None if first.rows.weights is None else join(lambda batch: batch.rows.weights),
-        [
-            concatenated(list(column))
-            for column in zip(*(batch.rows.covariates for batch in batches), strict=True)
-        ],
-        None if first.rows.offset is None else join(lambda batch: batch.rows.offset),
-    )
+    all_rows = [batch.rows for batch in batches]
+    factors = zip(*(rows.factors for rows in all_rows), strict=True)
+    covariates = zip(*(rows.covariates for rows in all_rows), strict=True)
+    rows_read = [len(batch if batch.kept is None else batch.kept) for batch in batches]
     return CodedBatch(
-        rows,
-        None if first.effort is None else join(lambda batch: batch.effort),
-        flags([batch.kept for batch in batches], True),
-        {name: labels([batch.labels[name] for batch in batches]) for name in first.labels},
-        {name: concatenated([batch.numbers[name] for batch in batches]) for name in first.numbers},
-        joined_where(
-            [batch.where for batch in batches],
-            [len(batch if batch.kept is None else batch.kept) for batch in batches],
+        rows=Rows(
+            factors=[codes(parts) for parts in factors],
+            y=concatenated([rows.y for rows in all_rows]),
+            weights=optional([rows.weights for rows in all_rows]),
+            covariates=[concatenated(list(parts)) for parts in covariates],
+            offset=optional([rows.offset for rows in all_rows]),
         ),
+        effort=optional([batch.effort for batch in batches]),
+        kept=flags([batch.kept for batch in batches], True),
+        labels={name: labels([batch.labels[name] for batch in batches]) for name in first.labels},
+        numbers={name: concatenated([batch.numbers[name] for batch in batches]) for name in first.numbers},
+        where=joined_where([batch.where for batch in batches], rows_read),
     )
 
 
@@ -181,7 +179,9 @@ def read_coded(
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
     hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
-    read = hauls.map(partial(_as_read, design, zeros, labels, numbers, hauls.threads)).kept()
+    effort = design.effort if zeros else None
+    copy = partial(_as_read, effort=effort, labels=labels, numbers=numbers, threads=hauls.threads)
+    read = hauls.map(copy).kept()
     found, dropped = read.map_reduce(_used_levels) or ({}, Dropped())
     if 0 not in found:
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
@@ -189,7 +189,7 @@ def read_coded(
     recodings = []
     for k in range(len(design.terms) + len(labels)):
         as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
-        final, (indices,) = unite([Levels(tuple(map(source.final_labels, as_read.parts)))])
+        final, indices = as_read.map(source.final_labels).distinct()
         if k < len(design.terms):
             final, in_time = in_time_order(design.terms[k], final)
             indices = in_time[indices]
@@ -202,36 +202,29 @@ def read_coded(
 
 
 def _as_read(
-    design: ModelSpec,
-    zeros: bool,
-    labels: Sequence[str],
-    numbers: Sequence[str],
-    threads: int,
-    hauls: CleanBatch,
+    hauls: CleanBatch, *, effort: str | None, labels: Sequence[str], numbers: Sequence[str], threads: int
 ) -> _BatchAsRead:
-    # Copies, since the batch may hold the user's own arrays.
+    """Return what is kept of a batch: its usable rows, and the further columns that are named."""
+
+    # The batch may hold the user's arrays. Where rows were dropped, they have been copied already.
     def copied(values: Floats) -> Floats:
         return values.copy() if hauls.kept is None else values
 
     rows = hauls.rows
     kept = slice(None) if hauls.kept is None else hauls.kept
     further = {name: _kept_labels(hauls.batch.labels[name], kept) for name in labels}
+    weights = None if rows.weights is None else copied(rows.weights)
     fitted = CodedBatch(
-        rows._replace(
-            weights=None if rows.weights is None else copied(rows.weights),
-            covariates=list(map(copied, rows.covariates)),
-        ),
-        copied(hauls.numbers(design.effort)) if zeros and design.effort is not None else None,
-        hauls.kept,
-        further,
-        {name: copied(hauls.numbers(name)) for name in numbers},
-        hauls.batch.where,
+        rows=rows._replace(weights=weights, covariates=list(map(copied, rows.covariates))),
+        effort=None if effort is None else copied(hauls.numbers(effort)),
+        kept=hauls.kept,
+        labels=further,
+        numbers={name: copied(hauls.numbers(name)) for name in numbers},
+        where=hauls.batch.where,
     )
     levels = [*hauls.levels, *(Levels((column.levels,)) for column in further.values())]
-    used = [
-        *(factor.occurring(thread_count(threads)) for factor in rows.factors),
-        *map(used_levels, further.values()),
-    ]
+    used = [factor.occurring(thread_count(threads)) for factor in rows.factors]
+    used += map(used_levels, further.values())
     return _BatchAsRead(fitted, levels, used, hauls.dropped)
 
 
@@ -248,7 +241,7 @@ def _recoded(
     fitted = batch.fitted
     recoded = []
     for k, codes in enumerate([*fitted.rows.factors, *(column.codes for column in fitted.labels.values())]):
-        (as_read, indices) = recodings[k]
+        as_read, indices = recodings[k]
         used = batch.used[k].nonzero()[0]
         table = np.zeros(codes.size, np.int32)
         if len(used):
@@ -267,7 +260,8 @@ def _joined_if_small(batches: Iterable[CodedBatch]) -> Iterator[CodedBatch]:
     size = 0
     for batch in batches:
         waiting.append(batch)
-        if (size := size + len(batch)) >= MIN_BATCH_ROWS:
+        size += len(batch)
+        if size >= MIN_BATCH_ROWS:
             yield joined(waiting)
             waiting = []
             size = 0
@@ -312,9 +306,8 @@ class Crossing(NamedTuple):
 
 
 def _crossed(factors: Sequence[int], labels: Sequence[str], fitted: CodedBatch) -> tuple[Codes, Levels]:
-    codes, parents = cross(
-        [*(fitted.rows.factors[k] for k in factors), *(fitted.labels[name].codes for name in labels)], 1
-    )
+    columns = [*(fitted.rows.factors[k] for k in factors), *(fitted.labels[name].codes for name in labels)]
+    codes, parents = cross(columns, 1)
     return codes, Levels(tuple(parent.astype(np.int64) for parent in parents))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,29 +41,29 @@ class Spread:
     @classmethod
     def of(cls, x: Floats) -> Spread:
         values, counts = np.unique(x, return_counts=True)
-        return cls(values, 1.0 * counts, x.min(initial=np.inf), x.max(initial=-np.inf)).thinned()
+        return cls(values, counts.astype(float), x.min(initial=np.inf), x.max(initial=-np.inf)).thinned()
 
     def __add__(self, other: Spread) -> Spread:
         values = np.concatenate([self.values, other.values])
         order = values.argsort(kind="stable")
         return Spread(
-            values[order],
-            np.concatenate([self.counts, other.counts])[order],
-            min(self.low, other.low),
-            max(self.high, other.high),
-            max(self.lost_bits, other.lost_bits),
+            values=values[order],
+            counts=np.concatenate([self.counts, other.counts])[order],
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            lost_bits=max(self.lost_bits, other.lost_bits),
         ).thinned()
 
     def thinned(self) -> Spread:
+        """Return it with equal values merged, after dropping as many last bits as it takes to fit."""
         values = self.values
         lost_bits = self.lost_bits
         while len(values):
             values = (values.view(np.int64) >> lost_bits << lost_bits).view(np.float64)
             starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
             if len(starts) <= _MAX_DISTINCT:
-                return Spread(
-                    values[starts], np.add.reduceat(self.counts, starts), self.low, self.high, lost_bits
-                )
+                counts = np.add.reduceat(self.counts, starts)
+                return replace(self, values=values[starts], counts=counts, lost_bits=lost_bits)
             lost_bits += 4
         return self
 
@@ -71,7 +71,8 @@ class Spread:
         """Return the quantiles between classes of equal rows: rounded down to a value, and interpolated."""
         ends = np.cumsum(self.counts)
         ranks = (ends[-1] - 1) * np.arange(1, classes) / classes
-        below, above = (self.values[ends.searchsorted(to(ranks), "right")] for to in (np.floor, np.ceil))
+        below = self.values[ends.searchsorted(np.floor(ranks), "right")]
+        above = self.values[ends.searchsorted(np.ceil(ranks), "right")]
         return below, below + (above - below) * (ranks % 1)
 
 

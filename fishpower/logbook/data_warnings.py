@@ -25,6 +25,7 @@ _ALL_UNUSABLE = 0.5
 # A lost year is plain to see and moves no other, so it follows the warnings about the rows that it lost.
 _LOST_YEAR = 0.05
 _KEEP_ZEROS = "To keep zero catches, use a delta, Poisson or Tweedie family."
+_IN_LABEL_ORDER = "The index is in the order of its labels. Time order"
 
 
 def row_warnings(
@@ -40,9 +41,7 @@ def row_warnings(
         found.append(RankedWarning(_lost_years(term, lost, remedies), Impact.INDEX, _LOST_YEAR))
     if len(term.columns) > 1:
         try:
-            read_timing(
-                levels[year].parts, term.columns, "The index is in the order of its labels. Time order"
-            )
+            read_timing(levels[year].parts, term.columns, _IN_LABEL_ORDER)
         except InputError as error:
             found.append(RankedWarning(str(error), Impact.OTHER_RESULTS))
     return found
@@ -128,7 +127,7 @@ def _lost_years(term: Term, lost: Mapping[str, Levels], remedies: _Remedies) -> 
         of_width = {reason: levels for reason, levels in lost.items() if len(levels.parts) == width}
         years = in_time_order(Term("year", term.columns[:width]), unite(list(of_width.values()))[0])[0]
         is_lost = {reason: levels.find(years) >= 0 for reason, levels in of_width.items()}
-        for k, label in enumerate(Levels(tuple(map(whole_numbers, years.parts))).shown()):
+        for k, label in enumerate(years.map(whole_numbers).shown()):
             reasons[label] = [reason for reason in of_width if is_lost[reason][k]]
     alike: dict[str, list[object]] = {}
     for label, causes in reasons.items():

@@ -30,6 +30,15 @@ class Levels(NamedTuple):
     def take(self, indices: Ints) -> Levels:
         return Levels(tuple(part[indices] for part in self.parts))
 
+    def map(self, convert: Callable[[Array], Array]) -> Levels:
+        """Return the labels with each column converted. Two levels may then be alike: see `distinct`."""
+        return Levels(tuple(convert(part) for part in self.parts))
+
+    def distinct(self) -> tuple[Levels, Ints]:
+        """Return the distinct levels in order, and the index among them of each of these."""
+        levels, (indices,) = unite([self])
+        return levels, indices
+
     def shown(self) -> Array:
         """Return the labels as given, or as text joined by ':' where columns are crossed."""
         if len(self.parts) == 1:
@@ -73,18 +82,12 @@ def _indices_in(levels: Array, wanted: Array) -> Ints:
 
 def unite(levels: Sequence[Levels]) -> tuple[Levels, list[Ints]]:
     """Return all the distinct levels in order, and the index among them of each level of each argument."""
-    columns = [
-        sorted_distinct(join_levels(list(parts)))
-        for parts in zip(*(given.parts for given in levels), strict=True)
-    ]
-    crossed, parents = cross(
-        [Codes(indices.astype(np.int32), len(distinct)) for distinct, indices in columns], 1
-    )
+    by_column = zip(*(given.parts for given in levels), strict=True)
+    columns = [sorted_distinct(join_levels(list(parts))) for parts in by_column]
+    crossed, parents = cross([Codes(codes.astype(np.int32), len(labels)) for labels, codes in columns], 1)
     used, indices = np.unique(crossed.levels(), return_inverse=True)
-    united = Levels(
-        tuple(distinct[parent[used]] for (distinct, _), parent in zip(columns, parents, strict=True))
-    )
-    return united, np.split(indices, np.cumsum([given.size for given in levels])[:-1])
+    united = tuple(labels[parent[used]] for (labels, _), parent in zip(columns, parents, strict=True))
+    return Levels(united), np.split(indices, np.cumsum([given.size for given in levels])[:-1])
 
 
 class ByLevel(Protocol):
@@ -115,8 +118,8 @@ def relabel(
     """Return the levels in their final type and order, known at a source's end, and the sums over them."""
     levels = list(levels)
     for factor, as_read in enumerate(levels):
-        typed = Levels(tuple(final_type(part) for part in as_read.parts))
+        typed = as_read.map(final_type)
         if any(after is not before for after, before in zip(typed.parts, as_read.parts, strict=True)):
-            levels[factor], (indices,) = unite([typed])
+            levels[factor], indices = typed.distinct()
             sums = sums.renamed(factor, indices, levels[factor].size)
     return levels, sums

@@ -83,12 +83,12 @@ def _coded(frame: ModelFrame, batch: _Uncoded) -> CodedBatch:
             factors.append(codes)
             continue
         used = np.flatnonzero(codes.occurring())
-        final_types = Levels(tuple(frame.source.final_labels(part[used]) for part in as_read.parts))
-        is_text = [part.dtype == object for part in final.parts]
+        labels = as_read.take(used)
         # One batch's labels may all look like numbers, where the whole logbook's are text.
-        parts = zip(is_text, as_read.take(used).parts, final_types.parts, strict=True)
+        parts = zip(final.parts, labels.parts, labels.map(frame.source.final_labels).parts, strict=True)
+        wanted = tuple(text if whole.dtype == object else typed for whole, text, typed in parts)
         indices = np.zeros(codes.size, np.int32)
-        indices[used] = final.find(Levels(tuple(text if keep else typed for keep, text, typed in parts)))
+        indices[used] = final.find(Levels(wanted))
         if indices.min() < 0:
             raise changed(frame.source)
         factors.append(Codes(codes.looked_up(indices), final.size))

@@ -55,21 +55,24 @@ class CoreRule(NamedTuple):
         return rule
 
     def describe(self) -> str:
-        per_year = f" of {self.min_rows_per_year:,} or more rows" if self.min_rows_per_year > 1 else ""
-        years = [f"{self.min_years:,} year{'s' * (self.min_years > 1)}{per_year}"]
-        rows = [f"{self.min_rows:,} rows"]
-        return "at least " + " and ".join(
-            years * bool(per_year or self.min_years > 1) + rows * (self.min_rows > 1)
-        )
+        """Return the rule in words, such as 'at least 3 years and 100 rows'."""
+        years = "1 year" if self.min_years == 1 else f"{self.min_years:,} years"
+        conditions = []
+        if self.min_rows_per_year > 1:
+            conditions.append(f"{years} of {self.min_rows_per_year:,} or more rows")
+        elif self.min_years > 1:
+            conditions.append(years)
+        if self.min_rows > 1:
+            conditions.append(f"{self.min_rows:,} rows")
+        return "at least " + " and ".join(conditions)
 
 
-def _catch_by(factors: int, catch: str, hauls: CleanBatch) -> CleanBatch:
-    return replace(
-        hauls, rows=Rows(hauls.rows.factors[:factors], hauls.numbers(catch)), levels=hauls.levels[:factors]
-    )
+def _catch_by(n_factors: int, catch: str, hauls: CleanBatch) -> CleanBatch:
+    rows = Rows(hauls.rows.factors[:n_factors], hauls.numbers(catch))
+    return replace(hauls, rows=rows, levels=hauls.levels[:n_factors])
 
 
-def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, zeros: bool) -> Core:
+def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, *, zeros: bool) -> Core:
     """Return the vessels, and which of them meet the rule. Raise InputError if none does."""
     n_factors = 1 if design.with_role("year") is None else 2
     hauls = read_hauls(source, design, threads, zeros=zeros)
@@ -80,7 +83,7 @@ def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, 
     if n_factors == 2:
         year_of = whole_years(design.terms[1], levels[1])
         cells = sums.renamed(1, year_of, int(year_of.max()) + 1).cells(0, 1)
-        years = np.add.reduceat(1 * (cells.weights >= rule.min_rows_per_year), cells.starts[:-1])
+        years = np.add.reduceat(cells.weights >= rule.min_rows_per_year, cells.starts[:-1], dtype=np.int64)
     kept = (rows >= rule.min_rows) & (years >= rule.min_years)
     if not kept.any():
         greatest = f"{rows.max():,} rows" + (f" and {years.max():,} such years" if n_factors == 2 else "")
@@ -161,7 +164,7 @@ def with_knots_and_core_fleet(
     plain = replace(design, covariates=tuple(design.covariate_columns), curves=())
     if rule != CoreRule():
         require_second_pass(source, "A core fleet")
-        plain = replace(plain, core=core_fleet(plain, rule, source, threads, zeros))
+        plain = replace(plain, core=core_fleet(plain, rule, source, threads, zeros=zeros))
     spreads: dict[str, Spread] = {}
     if unplaced := [curve.column for curve in design.curves if not curve.knots]:
         require_second_pass(source, "A polynomial, or a spline whose knots are not given,")

@@ -121,7 +121,7 @@ def reduce(
     else:
         tally = tally_of(read_hauls(source, design, threads))
         sums, levels = tally.finish(source)
-        fleet = ReducedFleet.of(design, levels, sums, tally.dropped, threads)
+        fleet = replace(ReducedFleet.of(design, levels, sums, threads), dropped=tally.dropped)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
     for message in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):
         warn(message)
@@ -182,13 +182,10 @@ def combine(
         if same_rows(one, other):
             raise InputError(f"The same rows are given twice, as {first} and as {second}. Leave one out.")
     # A fleet's labels are spelled as in the pool, where 4 and 4.0 are one number already.
-    labels = [
-        [
-            levels.take(margin.counts.nonzero()[0])
-            for levels, margin in zip(total.levels, sums.margins, strict=True)
-        ][1:]
-        for sums in fleet_sums
-    ]
+    labels = []
+    for sums in fleet_sums:
+        factors = zip(total.levels[1:], sums.margins[1:], strict=True)
+        labels.append([levels.take(margin.counts.nonzero()[0]) for levels, margin in factors])
     members = [(fleet.design, sums) for fleet, sums in zip(fleets, fleet_sums, strict=True)]
     model = PooledModel(total, members, thread_count(threads), spelled_apart(total.design.terms[1:], labels))
     model.warn()

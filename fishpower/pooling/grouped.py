@@ -36,9 +36,8 @@ def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[
         firsts = firsts[: hauls.levels[0].size + 1]
         runs = hauls.levels[0].take(codes[firsts])
         boundary = None
-        for first, vessel in zip(
-            firsts, zip(*(part.tolist() for part in runs.parts), strict=True), strict=True
-        ):
+        labels = zip(*(part.tolist() for part in runs.parts), strict=True)
+        for first, vessel in zip(firsts, labels, strict=True):
             if vessel != current:
                 if vessel in seen:
                     raise _came_back(":".join(map(str, vessel)), f" at {_where(hauls, int(first))}")
@@ -50,12 +49,10 @@ def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[
         if boundary is None:
             held += LabelledCrossProducts.of(hauls, threads)
         else:
-            yield held + LabelledCrossProducts.of(
-                replace(hauls, rows=hauls.rows.keep(slice(boundary))), threads
-            )
-            held = LabelledCrossProducts.of(
-                replace(hauls, rows=hauls.rows.keep(slice(boundary, None)), dropped=Dropped()), threads
-            )
+            ended = replace(hauls, rows=hauls.rows.keep(slice(boundary)))
+            yield held + LabelledCrossProducts.of(ended, threads)
+            last = replace(hauls, rows=hauls.rows.keep(slice(boundary, None)), dropped=Dropped())
+            held = LabelledCrossProducts.of(last, threads)
     if met:
         _check_spellings(unite(met)[0], source)
     yield held
@@ -63,7 +60,7 @@ def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[
 
 def _check_spellings(vessels: Levels, source: Source) -> None:
     """Labels such as 7 and 7.0 prove to be one vessel only when the whole file has been read."""
-    final, (indices,) = unite([Levels(tuple(source.final_labels(part) for part in vessels.parts))])
+    final, indices = vessels.map(source.final_labels).distinct()
     if final.size < vessels.size:
         raise _came_back(final.shown()[np.bincount(indices).argmax()], " under another spelling")
 
@@ -85,15 +82,10 @@ def reduce_grouped(source: Source, design: ModelSpec, threads: int) -> ReducedFl
     def reduced(tally: LabelledCrossProducts) -> tuple[ReducedFleet | None, Dropped]:
         if tally.sums is None:
             return None, tally.dropped
-        return ReducedFleet.of(design, tally.levels, tally.sums, Dropped(), threads), tally.dropped
+        return ReducedFleet.of(design, tally.levels, tally.sums, threads), tally.dropped
 
     total, dropped = whole_vessels(source, design, threads).map_reduce(reduced)
     if total is None:
         raise nothing_to_fit(source, dropped)
-    return ReducedFleet(
-        design,
-        *relabel(total.levels, total.eliminated, source.final_labels),
-        dropped,
-        source.is_pandas,
-        source.notes,
-    )
+    levels, eliminated = relabel(total.levels, total.eliminated, source.final_labels)
+    return ReducedFleet(design, levels, eliminated, dropped, as_pandas=source.is_pandas, notes=source.notes)

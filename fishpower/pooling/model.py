@@ -70,13 +70,13 @@ class PooledModel(EffectModel):
         self.design = total.design
         self.levels = total.levels
         self.as_pandas = total.as_pandas
-        self.linear = linear = PooledLinearModel(total.eliminated, threads)
+        self.linear = PooledLinearModel(total.eliminated, threads)
         self.n_obs = total.eliminated.sums.n
         self.dropped = total.dropped
         self.n_vessels = total.eliminated.n_vessels
-        self.rank = linear.rank
-        self.df_residual = linear.df_residual
-        self.rss = linear.rss
+        self.rank = self.linear.rank
+        self.df_residual = self.linear.df_residual
+        self.rss = self.linear.rss
         self.sigma2 = self.rss / self.df_residual if self.df_residual else float("nan")
         self.recovery: RecoveredVessels | None = None
 
@@ -89,18 +89,17 @@ class PooledModel(EffectModel):
             designs[0],
         )
         tally = tally_of(read_hauls(source, design, self.linear.threads))
+        sums, levels = tally.finish(source)
         return self.with_vessels(
-            source, Batches.held([LabelledCrossProducts(*tally.finish(source), tally.dropped)], 1)
+            source, Batches.held([LabelledCrossProducts(sums, levels, tally.dropped)], 1)
         )
 
     def with_vessels(self, source: Source, vessels: Batches[LabelledCrossProducts]) -> PooledModel:
         """Return a copy of the model that has these vessels, which must be all those of one fleet."""
-        recovery = RecoveredVessels(
-            self.linear, self.total.levels, [sums for _, sums in self.fleets], source, vessels
-        )
+        members = [sums for _, sums in self.fleets]
         model = copy(self)
-        model.recovery = recovery
-        model.levels = [recovery.levels, *self.levels[1:]]
+        model.recovery = RecoveredVessels(self.linear, self.total.levels, members, source, vessels=vessels)
+        model.levels = [model.recovery.levels, *self.levels[1:]]
         model.as_pandas = source.is_pandas
         for message in model.split_warnings([0]):
             warn(message)
@@ -129,7 +128,7 @@ class PooledModel(EffectModel):
 
     def groups(self, term: int) -> Ints:
         if not self.is_factor(term):
-            return 1 * self.linear.estimable_slopes()[[term - len(self.levels)]]
+            return self.linear.estimable_slopes()[[term - len(self.levels)]].astype(np.int64)
         return self.linear.groups(term) if term else self._vessels.groups
 
     def sizes(self, term: int) -> tuple[Ints, Floats]:
@@ -144,11 +143,10 @@ class PooledModel(EffectModel):
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
         term = effects.term
         lambdas = effects.chosen.lambdas
-        unit = (
-            contrast_variances(self.linear, self._block(term), lambdas)
-            if term
-            else self._vessels.variances(lambdas)
-        )
+        if term == 0:
+            unit = self._vessels.variances(lambdas)
+        else:
+            unit = contrast_variances(self.linear, self._block(term), lambdas)
         return np.sqrt(self.sigma2 * unit), self.df_residual
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
@@ -167,15 +165,18 @@ class PooledModel(EffectModel):
 
     def find_warnings(self) -> list[str]:
         known = zip(self.design.covariates, self.linear.estimable_slopes(), strict=True)
-        return [
+        found = [
             *row_warnings(self.design, self.levels, self.dropped, self.n_obs),
             *(end.warning for end in self.incomplete),
             *self._spelling_warnings,
             *self.split_warnings(range(1, len(self.levels))),
             *messages.aliased_covariates([name for name, estimable in known if not estimable]),
-            *[messages.NEARLY_DEPENDENT] * self.linear.system.nearly_dependent,
-            *[messages.NO_RESIDUAL_DF] * (not self.df_residual),
         ]
+        if self.linear.system.nearly_dependent:
+            found.append(messages.NEARLY_DEPENDENT)
+        if not self.df_residual:
+            found.append(messages.NO_RESIDUAL_DF)
+        return found
 
     def origin(self) -> Facts:
         count = len(self.fleets)
@@ -188,7 +189,7 @@ class PooledModel(EffectModel):
         return described | self.origin() | figures | {"warnings": self.warnings}
 
     def main_table(self) -> Table | None:
-        return None if self.design.with_role("year") is None else self.index_table(TableOptions())
+        return self.index_table(TableOptions()) if self.has_index else None
 
 
 class GroupedModel(PooledModel):

@@ -57,9 +57,7 @@ class RecoveredVessels:
         self._vessels = vessels
         labels, *figures = zip(*self._pass(_figures), strict=True)
         self._as_read, indices = unite(labels)
-        self.levels, (self._final_index,) = unite(
-            [Levels(tuple(map(source.final_labels, self._as_read.parts)))]
-        )
+        self.levels, self._final_index = self._as_read.map(source.final_labels).distinct()
         order = np.argsort(self._final_index[np.concatenate(indices)])
         self.counts, self.weights, self.effects, probes = (np.concatenate(parts)[order] for parts in figures)
         self.groups = comparable_groups(probes, self.counts)
@@ -100,18 +98,11 @@ class RecoveredVessels:
             weights = lambdas[indices_of(vessels), None]
             return model.eliminated_from(np.pad(weights, ((0, self._pool.size), (0, 0))))
 
-        def hand_back(
-            solved: Floats, vessels: Levels, model: LinearModel
-        ) -> list[tuple[Array, Floats, Floats]]:
+        def hand_back(solved: Floats, vessels: Levels, model: LinearModel) -> list[tuple[Array, ...]]:
             indices = indices_of(vessels)
             block = model.blocks[0]
-            return [
-                (
-                    indices,
-                    model.inverse_diagonal(block),
-                    model.back_substitute(solved, lambdas[indices, None])[block, 0],
-                )
-            ]
+            variances = model.inverse_diagonal(block)
+            return [(indices, variances, model.back_substitute(solved, lambdas[indices, None])[block, 0])]
 
         with serial_blas:
             solved = self._pool.system.solve(self._pass(gather))

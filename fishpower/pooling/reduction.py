@@ -50,15 +50,15 @@ class ReducedFleet(Model):
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(
-        cls, design: ModelSpec, levels: list[Levels], sums: CrossProducts, dropped: Dropped, threads: int
-    ) -> ReducedFleet:
-        return cls(design, [FLEET, *levels[1:]], Eliminated.of(sums, threads), dropped)
+    def of(cls, design: ModelSpec, levels: list[Levels], sums: CrossProducts, threads: int) -> ReducedFleet:
+        """Eliminate the vessels from some sums. No dropped row is counted yet."""
+        return cls(design, [FLEET, *levels[1:]], Eliminated.of(sums, threads), Dropped())
 
     def __add__(self, other: ReducedFleet) -> ReducedFleet:
         levels, mine, theirs = align(self.levels, self.eliminated, other.levels, other.eliminated)
         as_pandas = self.as_pandas and other.as_pandas
-        return ReducedFleet(self.design, levels, mine + theirs, self.dropped + other.dropped, as_pandas)
+        dropped = self.dropped + other.dropped
+        return ReducedFleet(self.design, levels, mine + theirs, dropped, as_pandas=as_pandas)
 
     def facts(self) -> Facts:
         return {
@@ -99,7 +99,7 @@ class Reduction(ModelResult[ReducedFleet]):
             The file to write.
         """
         fleet = self._model
-        write_reduction(path, fleet.design, fleet.levels, fleet.eliminated, fleet.dropped)
+        write_reduction(path, fleet.design, fleet.levels, fleet.eliminated, dropped=fleet.dropped)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Reduction:

@@ -173,26 +173,26 @@ class PooledFit(EffectResult[PooledModel]):
         logbook = open_hauls(data, catches, tow, [self._model.design.catch])
         return self._model.with_logbook(logbook).effect_table(0, options)
 
+    def _files(self, request: Request | None = None, logbook: Source | None = None) -> Files:
+        """Return the files of a run. logbook is what one of the fleets reduced, for its powers."""
+        model = self._model
+        design = model.design
+        request = request or Request()
+        plain = TableOptions(confidence=request.confidence)
+        by_role = {
+            role: plain._replace(reference=reference_from(request.references.get(role), ()))
+            for role in ("vessel", "year", "stratum")
+        }
+        files = {}
+        for role in ("year", "stratum"):
+            if (term := design.with_role(role)) is not None:
+                files[FILE_OF[role]] = term_table(model, term, by_role[role])
+        if further := {design.term_names[k]: model.effect_table(k, plain) for k in design.further_terms}:
+            files["effects.csv"] = stacked(further)
+        if logbook is not None:
+            files["powers.csv"] = model.with_logbook(logbook).effect_table(0, by_role["vessel"])
+        recorded = {role: told(options) for role, options in by_role.items()}
+        return files | {"summary.json": model.facts() | {"tables": recorded}}
+
     def __repr__(self) -> str:
         return f"PooledFit({self._model.formula!r}, n_obs={self.n_obs}, rank={self.rank})"
-
-
-def pooled_files(model: PooledModel, request: Request, logbook: Source | None) -> Files:
-    """Return the files of a run. logbook is what one of the fleets reduced, for its powers."""
-    design = model.design
-    files = {}
-    by_role = {
-        role: TableOptions(reference_from(request.references.get(role), ()), confidence=request.confidence)
-        for role in ("vessel", "year", "stratum")
-    }
-    for role in ("year", "stratum"):
-        if (term := design.with_role(role)) is not None:
-            files[FILE_OF[role]] = term_table(model, term, by_role[role])
-    if others := design.further_terms:
-        options = TableOptions(confidence=request.confidence)
-        files["effects.csv"] = stacked({design.term_names[t]: model.effect_table(t, options) for t in others})
-    if logbook is not None:
-        files["powers.csv"] = model.with_logbook(logbook).effect_table(0, by_role["vessel"])
-    return files | {
-        "summary.json": model.facts() | {"tables": {role: told(options) for role, options in by_role.items()}}
-    }

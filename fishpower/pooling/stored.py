@@ -19,7 +19,7 @@ from fishpower._errors import InputError
 from fishpower.linear.crossproducts import CrossProducts, Margin
 from fishpower.linear.ols.pooled import Eliminated
 from fishpower.logbook.clean import Dropped
-from fishpower.logbook.levels import Levels, relabel, unite
+from fishpower.logbook.levels import Levels, relabel
 from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.tables.output import atomic_path
 from fishpower.tables.values.labels import unranked
@@ -59,13 +59,14 @@ def write_reduction(
     }
     if (year := design.with_role("year")) is not None and (lost := dropped.lost_years(levels[year])):
         header["lost_years"] = {
-            reason: [_labels_as_json(part) for part in unite([_plain(years)])[0].parts]
+            reason: [_labels_as_json(part) for part in years.map(unranked).distinct()[0].parts]
             for reason, years in lost.items()
         }
     arrays = [(sums.shift, "<f8"), (sums.gram, "<f8")]
     for factor, margin in enumerate(sums.margins):
         arrays += [(margin.counts, "<i8"), (margin.weights, "<f8")]
-        arrays += [(margin.totals, "<f8")] if _stores_totals(design, factor) else []
+        if _stores_totals(design, factor):
+            arrays.append((margin.totals, "<f8"))
     arrays += [(upper.indptr, "<i8"), (upper.indices, "<i4"), (upper.data, "<f8")]
     parts = [b"%s%d\n%s\n" % (_MAGIC, VERSION, json.dumps(header).encode())]
     parts += [np.asarray(array, kind).tobytes() for array, kind in arrays]
@@ -75,10 +76,6 @@ def write_reduction(
             digest.update(part)
             file.write(part)
         file.write(digest.digest())
-
-
-def _plain(levels: Levels) -> Levels:
-    return Levels(tuple(map(unranked, levels.parts)))
 
 
 def _labels_as_json(labels: Array) -> dict[str, Any]:
@@ -109,21 +106,12 @@ def read_reduction(path: str | os.PathLike[str]) -> tuple[ModelSpec, list[Levels
     try:
         body = rest[:-_DIGEST_SIZE]
         digest = rest[-_DIGEST_SIZE:]
-        _require(
-            version == b"1" and hashlib.sha256(first_line + body).digest() == digest, "its checksum is wrong"
-        )
+        is_whole = version == b"1" and hashlib.sha256(first_line + body).digest() == digest
+        _require(is_whole, "its checksum is wrong")
         header, _, arrays = body.partition(b"\n")
         with np.errstate(all="ignore"):
             return _parse(json.loads(header), arrays)
-    except (
-        ValueError,
-        TypeError,
-        KeyError,
-        IndexError,
-        OverflowError,
-        AttributeError,
-        RecursionError,
-    ) as error:
+    except (ValueError, TypeError, LookupError, OverflowError, AttributeError, RecursionError) as error:
         raise InputError(f"The reduction {name} is damaged ({error}). Ask for a new copy.") from error
 
 
@@ -161,23 +149,19 @@ def _labels(stored: dict[str, Any]) -> Array:
     if kind == "text":
         _require(isinstance(values, list) and all(value.encode() for value in values), "a label is empty")
         return np.array(values, object)
-    _require(
-        kind.startswith(("int", "uint", "float", "bool", "datetime64[", "timedelta64[")), "a type is unknown"
-    )
+    is_known = kind.startswith(("int", "uint", "float", "bool", "datetime64[", "timedelta64["))
+    _require(is_known, "a type is unknown")
     labels = np.array(values, np.int64).view(kind) if np.dtype(kind).kind in "mM" else np.array(values, kind)
-    _require(
-        labels.ndim == 1 and labels.dtype.kind in "iufbmM" and (labels == labels).all(), "a label is missing"
-    )
+    is_complete = labels.ndim == 1 and labels.dtype.kind in "iufbmM" and (labels == labels).all()
+    _require(is_complete, "a label is missing")
     return labels
 
 
 def _levels(term: Term, stored: list[Any]) -> Levels:
     levels = Levels(tuple(_labels(part) for part in stored))
-    _require(
-        len(stored) == len(term.columns) and {len(part) for part in levels.parts} == {levels.size} != {0},
-        "labels are missing",
-    )
-    _require(unite([levels])[0].equals(levels), "its labels are out of order")
+    lengths = {len(part) for part in levels.parts}
+    _require(len(stored) == len(term.columns) and lengths == {levels.size} != {0}, "labels are missing")
+    _require(levels.distinct()[0].equals(levels), "its labels are out of order")
     return levels
 
 
@@ -215,35 +199,35 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Level
         _require(_count(sum(counts.tolist()), 1) == margins[0].counts[0], "its counts disagree")
         _require(np.isclose(weights.sum(), margins[0].weights[0], rtol=1e-6, atol=0), "its weights disagree")
 
+    sums = CrossProducts(margins, {}, shift, gram)
     side = sum(labels.size for labels in levels) + n_numbers
     entries = _count(header["entries"], 0)
     starts = take("<i8", side + 1)
     columns = take("<i4", entries)
     values = take("<f8", entries)
     _require(offset == len(stored), "its length is wrong")
-    _require(
-        starts[0] == 0 <= starts.min() and starts[-1] == entries and (np.diff(starts) >= 0).all(),
-        "H is garbled",
-    )
-    rows = np.repeat(np.arange(side), np.diff(starts))
-    _require(
-        ((rows <= columns) & (columns < side)).all() and (np.diff(rows * side + columns) > 0).all(),
-        "H is garbled",
-    )
-
-    # No entry of H is larger than the diagonal of E allows, and links within a factor are negative.
-    size = np.sqrt(np.concatenate([*(margin.weights for margin in margins[1:]), gram.diagonal()]))
-    _require(
-        (np.abs(values) <= 1.001 * size[rows] * size[columns]).all() and np.isfinite(size).all(),
-        "H is too large",
-    )
-    factor_of = np.repeat(
-        np.arange(len(levels) + n_numbers), [*(labels.size for labels in levels), *[1] * n_numbers]
-    )
-    _require(
-        (values[(factor_of[rows] == factor_of[columns]) & (rows != columns)] <= 0).all(), "a link is positive"
-    )
+    _check_matrix(starts, columns, values, sums)
     vessels = _count(header["vessels"], 1)
     _require(vessels <= margins[0].counts[0], "it has more vessels than rows")
     upper = sparse.csr_array((values, columns, starts), (side, side))
-    return design, levels, Eliminated(CrossProducts(margins, {}, shift, gram), upper, vessels), dropped
+    return design, levels, Eliminated(sums, upper, vessels), dropped
+
+
+def _check_matrix(starts: Array, columns: Array, values: Array, sums: CrossProducts) -> None:
+    """Require that these are the sorted CSR arrays of an upper triangle that could be H of the sums."""
+    side = len(starts) - 1
+    is_rising = starts[0] == 0 <= starts.min() and (np.diff(starts) >= 0).all()
+    _require(is_rising and starts[-1] == len(values), "H is garbled")
+    rows = np.repeat(np.arange(side), np.diff(starts))
+    is_upper = ((rows <= columns) & (columns < side)).all()
+    _require(is_upper and (np.diff(rows * side + columns) > 0).all(), "H is garbled")
+
+    # No entry of H is larger than the diagonal of E allows, and links within a factor are negative.
+    weights = [margin.weights for margin in sums.margins[1:]]
+    size = np.sqrt(np.concatenate([*weights, sums.gram.diagonal()]))
+    is_bounded = (np.abs(values) <= 1.001 * size[rows] * size[columns]).all()
+    _require(is_bounded and np.isfinite(size).all(), "H is too large")
+    widths = [*map(len, weights), *[1] * len(sums.shift)]
+    term_of = np.repeat(np.arange(len(widths)), widths)
+    is_link = (term_of[rows] == term_of[columns]) & (rows != columns)
+    _require((values[is_link] <= 0).all(), "a link is positive")

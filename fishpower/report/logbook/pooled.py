@@ -27,12 +27,9 @@ def fill_page(
     errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, model, tables or {}, ("year", "stratum"))
     if "year" in tabled:
-        model_for = (
-            model.model_for(model.design.require("year", "index"), errors)
-            if isinstance(model, GroupedModel)
-            else model
-        )
-        effects.tell_index(page, model_for, tabled["year"], errors, {})
+        year = model.design.require("year", "index")
+        with_errors = model.model_for(year, errors) if isinstance(model, GroupedModel) else model
+        effects.tell_index(page, with_errors, tabled["year"], errors, {})
     effects.tell_spread(page, model, tabled)
     effects.add_effects(page, model, tabled)
     page.section("Diagnostics", "Left out: influence and residuals need the rows, and this fit holds none.")
