@@ -7,7 +7,6 @@ from typing import Any
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower._result import model_of
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
 from fishpower.cli._flags import (
     CONFIDENCE,
@@ -87,7 +86,6 @@ FLAGS = [
 def run(args: argparse.Namespace) -> None:
     from fishpower.model.covariance.options import ErrorOptions
     from fishpower.model.outputs import Request
-    from fishpower.trips.result import trip_files
 
     if args.reference_year and args.year is None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
@@ -99,9 +97,7 @@ def run(args: argparse.Namespace) -> None:
     }
     fit = fp.fit_trips(source, catches=catches, tow=args.tow, **options)
     errors = ErrorOptions(None if args.se == "none" else args.se)
-    files = trip_files(
-        model_of(fit), Request(references(args), errors, args.confidence, written=bool(args.out))
-    )
+    files = fit._files(Request(references(args), errors, args.confidence, written=bool(args.out)))
     files |= export_files(args, files.get("index.csv"))
     by_role = files["summary.json"]["tables"]
     written = deliver(args, files, fit, [args.logbook, paths_of(source, catches)], options=by_role)

@@ -6,7 +6,7 @@ from fishpower._errors import InputError
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import records_call
 from fishpower._validation import check_integer
-from fishpower.logbook.spec import Columns, ModelSpec, Term
+from fishpower.logbook.spec import Columns, ModelSpec, Term, column_names
 from fishpower.tables.open import Data, open_hauls, open_table
 from fishpower.tables.source import Source
 from fishpower.trips.model import TripModel
@@ -92,9 +92,7 @@ def fit_trips(
     """
     fitted_on = scale_named(scale)
     max_iterations = check_integer("max_iterations", max_iterations)
-    names = tuple(trip) if isinstance(trip, list | tuple) else (trip,)
-    if not (names and all(isinstance(name, str) for name in names)):
-        raise InputError("trip must be the name of a column, or a list of names.")
+    trip_term = Term("trip", column_names("trip", trip))
     if stratum is None or not isinstance(time, str):
         raise InputError("stratum and time must name columns: a row gives the time fished in one stratum.")
     if vessel is None:
@@ -106,18 +104,14 @@ def fit_trips(
         catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights
     )
     if catches is not None and tow is None:
-        source = _joined_by_trip(open_table(data), open_table(catches), names, catch, sum_catch)
+        source = _joined_by_trip(open_table(data), open_table(catches), trip_term, catch, sum_catch=sum_catch)
     else:
         source = open_hauls(data, catches, tow, [catch])
         sum_catch = sum_catch or tow is not None
-    batch = source.read(list(dict.fromkeys([*names, *design.label_columns])), design.number_columns, threads)
+    labels = list(dict.fromkeys([*trip_term.columns, *design.label_columns]))
+    batch = source.read(labels, design.number_columns, threads)
     trips = gather_trips(
-        batch,
-        design,
-        Term("trip", names),
-        keep_zeros=fitted_on.keeps_zeros,
-        sum_catch=sum_catch,
-        threads=threads,
+        batch, design, trip_term, keep_zeros=fitted_on.keeps_zeros, sum_catch=sum_catch, threads=threads
     )
     with serial_blas:
         solution = solve_trips(TripProblem(trips, fitted_on, threads), max_iterations)
@@ -126,9 +120,7 @@ def fit_trips(
     return TripFit(model)
 
 
-def _joined_by_trip(
-    rows: Source, catches: Source, trip: tuple[str, ...], catch: str, sum_catch: bool
-) -> Source:
+def _joined_by_trip(rows: Source, catches: Source, trip: Term, catch: str, *, sum_catch: bool) -> Source:
     """Return the rows with their trip's total catch on each."""
     if sum_catch:
         raise InputError("A trip's rows in catches are always added up. Leave out sum_catch (--sum-catch).")
@@ -137,4 +129,4 @@ def _joined_by_trip(
             "The logbook is also the catches, so its time would count once for each species. Give tow "
             "(--tow): the columns that name one spell of fishing, such as the trip and the stratum."
         )
-    return open_hauls(rows, catches, trip, [catch], keep_repeats=True)
+    return open_hauls(rows, catches, trip.columns, [catch], keep_repeats=True)

@@ -60,9 +60,9 @@ class TripModel(EffectModel):
     counted = "trips"
 
     def __init__(self, solution: TripSolution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
-        self.point = point = solution.point
-        self.problem = point.problem
-        self.trips = point.problem.trips
+        self.point = solution.point
+        self.problem = self.point.problem
+        self.trips = self.problem.trips
         self.design = design
         self._origin = {"source": source.name, "reading": source.notes, **source.facts}
         self._reading_warnings = source.warnings
@@ -71,18 +71,18 @@ class TripModel(EffectModel):
         self._is_limit = solution.is_limit
         self._roles = [term.role for term in design.terms]
         self.levels = [self.trips.levels[role] for role in self._roles]
-        self._information = information = TripInformation(point)
+        self._information = TripInformation(self.point)
         self._covariances: dict[str, TripCovariance] = {}
         self._counts = {role: self._by_level(role) for role in self._roles}
-        self._groups = information.groups(self._counts, solution.is_limit)
+        self._groups = self._information.groups(self._counts, solution.is_limit)
         self.scale = self.problem.scale.name
-        self.n_obs = len(point.fitted)
+        self.n_obs = len(self.point.fitted)
         self.dropped = self.trips.dropped
         self.iterations = solution.iterations
-        self.rank = information.rank
-        self.df_residual = information.df_residual
-        self.rss = point.rss
-        self.sigma2 = information.sigma2
+        self.rank = self._information.rank
+        self.df_residual = self._information.df_residual
+        self.rss = self.point.rss
+        self.sigma2 = self._information.sigma2
         self.at_bound = self.trips.levels["stratum"].shown()[self._values("stratum") == 0].tolist()
 
     def _by_level(self, role: str, values: Floats | None = None) -> Ints | Floats:
@@ -94,21 +94,22 @@ class TripModel(EffectModel):
         return np.bincount(trips.times.indices, by_row)
 
     def _values(self, role: str) -> Floats:
+        """Return the powers, the year effects or the densities themselves, before any reference."""
         return self.point.powers if role == "vessel" else self.point.x[self._information.blocks[role]]
 
     @lazy
     def n_components(self) -> int:
         cells = self.point.cells[:, : self.problem.n_strata].sorted_indices()
-        return graph.components(
-            cells.indptr.astype(np.int32), cells.indices.astype(np.int32), cells.shape[1]
-        )[1]
+        starts = cells.indptr.astype(np.int32)
+        return graph.components(starts, cells.indices.astype(np.int32), cells.shape[1])[1]
 
     def groups(self, term: int) -> Ints:
         return self._groups[self._roles[term]]
 
     def sizes(self, term: int) -> tuple[Ints, Floats]:
-        counts = self._counts[role := self._roles[term]]
-        return counts, self._by_level(role, self.trips.weights) if self.design.weights else 1.0 * counts
+        role = self._roles[term]
+        counts = self._counts[role]
+        return counts, self._by_level(role, self.trips.weights) if self.design.weights else counts * 1.0
 
     def convention(self, term: int, reference: Reference) -> ReferenceContrast:
         contrast = super().convention(term, reference)
@@ -176,6 +177,7 @@ class TripModel(EffectModel):
         }
 
     def _covariance(self, kind: str, role: str) -> TripCovariance:
+        """Return one kind of covariance, and warn if it cannot be trusted for this role."""
         n_vessels = self.problem.n_vessels
         if kind == "cluster" and (role == "vessel" or n_vessels < 2):
             raise InputError(
@@ -202,6 +204,7 @@ class TripModel(EffectModel):
 
     @lazy
     def _variance_ratio(self) -> float:
+        """The residual variance of the larger half of the fitted catches, over that of the smaller half."""
         fitted = self.point.fitted
         if self.problem.log_scale or self.df_residual < _TRIPS_TO_TELL:
             return 1.0
@@ -216,21 +219,6 @@ class TripModel(EffectModel):
     def _is_uneven(self) -> bool:
         too_even = self.problem.scale.variance_power > 0 and self._variance_ratio < 1 / _UNEVEN_VARIANCE
         return too_even or self._variance_ratio > _UNEVEN_VARIANCE
-
-    def residuals(self) -> Floats:
-        return (self.problem.y - self.point.fitted)[np.argsort(self.trips.trip)]
-
-    def trip_table(self) -> Table:
-        trips = self.trips
-        order = np.argsort(self.trips.trip)
-        columns = {"trip": trips.names.take(trips.trip[order]).shown()}
-        for role, codes in (("vessel", trips.vessel), ("year", trips.year)):
-            if role in trips.levels:
-                columns[role] = trips.levels[role].shown()[codes[order]]
-        fitted = np.exp(self.point.fitted) if self.problem.log_scale else self.point.fitted
-        numbers = {"time": trips.times.sum(axis=1), "catch": trips.catch, "fitted": fitted}
-        columns |= {name: values[order] for name, values in numbers.items()}
-        return self.table(columns | {"residual": self.residuals()})
 
     def find_warnings(self) -> list[str]:
         found = [
@@ -253,7 +241,9 @@ class TripModel(EffectModel):
                 f"The density is estimated at its bound of zero in stratum {listing(self.at_bound)}: time "
                 "there adds nothing to the catch. If that is not credible, merge it with a neighbour."
             )
-        return [*found, *([] if self.df_residual else [messages.NO_RESIDUAL_DF])]
+        if not self.df_residual:
+            found.append(messages.NO_RESIDUAL_DF)
+        return found
 
     def _empty_trips(self) -> list[str]:
         """Empty trips tend to be short, so they can be many where their rows are too few for a warning."""
@@ -271,9 +261,9 @@ class TripModel(EffectModel):
         trips = self.trips
         *factors, stratum = (term.name for term in design.terms)
         product = f"{' * '.join(factors)} * sum({stratum} * {design.effort})"
-        formula = (
-            f"ln({design.catch}) ~ ln({product})" if self.scale == "log" else f"{design.catch} ~ {product}"
-        )
+        formula = f"{design.catch} ~ {product}"
+        if self.problem.log_scale:
+            formula = f"ln({design.catch}) ~ ln({product})"
         return self._origin | {
             "scale": self.scale,
             "formula": formula,
@@ -295,18 +285,17 @@ class TripModel(EffectModel):
 
     def main_table(self) -> Table:
         options = TableOptions(errors=self.fitting_errors)
-        return self.index_table(options) if "year" in self._roles else self.effect_table(0, options)
+        return self.index_table(options) if self.has_index else self.effect_table(0, options)
 
     def summary(self) -> Summary:
         facts = self.facts()
-        repeats = facts["repeated_rows"]
         lines = [
             *origin_lines(facts),
             ("Catch", "added over each trip's rows" if self._sum_catch else "the trip's total, counted once"),
             ("Trips", f"{self.n_obs:,} fitted, of which {facts['spanning_trips']:,} span several strata"),
             ("Rows", f"{facts['n_rows']:,} fitted, {sum(self.dropped.values()):,} dropped"),
-            *[("Rows", f"{repeats:,} repeat a trip and stratum; their times were added")] * bool(repeats),
-            *dropped_lines(facts),
-            *outcome_lines(facts),
         ]
+        if repeats := facts["repeated_rows"]:
+            lines.append(("Rows", f"{repeats:,} repeat a trip and stratum; their times were added"))
+        lines += [*dropped_lines(facts), *outcome_lines(facts)]
         return Summary.of(f"Fishing power and abundance from trips, {self.scale} scale", lines)

@@ -13,7 +13,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.trips import grouping as trip_rows
 from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
-from fishpower.logbook.clean import BatchYears, Dropped, encode_term, missing_in
+from fishpower.logbook.clean import ZERO_CATCH, BatchYears, Dropped, encode_term, missing_in
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.spec import ModelSpec, Term
 from fishpower.logbook.time_steps import in_time_order
@@ -96,7 +96,7 @@ class _TripRows(NamedTuple):
     trip: Ints
 
     def single(
-        self, role: str, name: str, values: Array, known: Flags | None, levels: Levels | None
+        self, role: str, name: str, values: Array, known: Flags | None, levels: Levels | None = None
     ) -> Array:
         """Return each trip's one value, or -1 where none of its rows gives it."""
         given = slice(None) if known is None else np.flatnonzero(known[self.kept])
@@ -116,10 +116,99 @@ class _TripRows(NamedTuple):
             )
         return by_trip
 
+    def numbers(self, role: str, column: str, *, added: bool = False) -> Floats:
+        """Return a number for each trip: its one value, or its rows' sum. It is -1 or NaN if not known."""
+        values = self.batch.numbers[column]
+        if added:
+            return np.bincount(self.trip, values[self.kept], self.names.size).astype(float)
+        unknown = np.isnan(values)
+        return self.single(role, column, values, ~unknown if unknown.any() else None)
+
     def any(self, flagged: Flags) -> Flags:
+        """Flag the trips that have a flagged row."""
         found = np.zeros(self.names.size, bool)
         found[self.trip[np.flatnonzero(flagged[self.kept])]] = True
         return found
+
+
+class _TripFactors(NamedTuple):
+    """The vessel, the year and the strata of every trip, usable or not.
+
+    Attributes
+    ----------
+    codes : dict of str to ndarray of int
+        By role. "vessel" and "year" have one code a trip, which is -1 if it is missing; the years are all 0
+        if the model has none. "stratum" has one for each row that names a trip.
+    levels : dict of str to Levels
+        By role.
+    missing : list of (str, ndarray of bool, (trips,))
+        For each term, the reason for dropping a trip that lacks it, and those trips.
+    lost_years : dict of str to Levels
+        By reason, the years of the rows that lack a trip, or a quarter or month.
+    """
+
+    codes: dict[str, Ints]
+    levels: dict[str, Levels]
+    missing: list[tuple[str, Flags]]
+    lost_years: dict[str, Levels]
+
+
+class _TripSelection:
+    """The trips that are still usable, and the record of the rows that have been dropped.
+
+    Attributes
+    ----------
+    usable : ndarray of bool, (trips,)
+        At first, those that have a row with some time.
+    counts : Counter of str
+        The rows dropped for each reason. A count may be 0.
+    years : dict of str to Levels
+        The years of those rows, by reason.
+    """
+
+    def __init__(self, factors: _TripFactors, lengths: Ints, counts: dict[str, int]) -> None:
+        self._factors = factors
+        self._lengths = lengths
+        self.usable = lengths > 0
+        self.counts = Counter(counts)
+        self.years = dict(factors.lost_years)
+        self._note_years("zero time", ~self.usable)
+
+    def _note_years(self, reason: str, trips: Flags) -> None:
+        year = self._factors.codes["year"]
+        if "year" in self._factors.levels and len(found := np.unique(year[trips & (year >= 0)])):
+            self.years[reason] = self._factors.levels["year"].take(found)
+
+    def drop(self, reason: str, faulty: Flags, *, note_years: bool = True) -> int:
+        """Drop those of the faulty trips that are still usable, and return how many they are."""
+        if not faulty.any():
+            return 0
+        dropped = faulty & self.usable
+        if note_years:
+            self._note_years(reason, dropped)
+        self.counts[reason] += int(self._lengths[dropped].sum())
+        self.usable[faulty] = False
+        return int(np.count_nonzero(dropped))
+
+    def drop_levels_without_catch(self, role: str, catch: Floats) -> list[str]:
+        """Drop the vessels or the years that caught nothing, and return the warning if there are any.
+
+        At a power or an index of zero, their trips say nothing about any other effect.
+        """
+        if role not in self._factors.levels or not self.usable.any():
+            return []
+        levels = self._factors.levels[role]
+        codes = self._factors.codes[role][self.usable]
+        has_trips = np.bincount(codes, minlength=levels.size) > 0
+        empty = has_trips & (np.bincount(codes, catch[self.usable], levels.size) == 0)
+        if not empty.any():
+            return []
+        # A year that is lost in this way is named below, and needs no second warning.
+        self.drop(f"a {role} with no catch", empty[self._factors.codes[role]], note_years=role != "year")
+        return [
+            f"Nothing was caught for the {role} {listing(levels.shown()[empty])}. Its effect "
+            "is zero, which has no logarithm, so it is left out of the tables."
+        ]
 
 
 def gather_trips(
@@ -129,102 +218,49 @@ def gather_trips(
 
     The catch covers the whole of a trip, so a trip is dropped whole if one of its rows cannot be used.
     """
-    if batch.n_rows >= 2**30:
-        raise InputError("There are more than a billion rows. Add up each trip's rows by stratum first.")
-    for column in design.number_columns:
-        values = batch.numbers[column]
-        batch.refuse(np.isinf(values), column, "Correct the infinite value, or leave it empty.")
-        batch.refuse(values < 0, column, "It cannot be negative: correct it, or leave it empty.")
+    _check_numbers(batch, design)
     rows, warnings = _rows_with_a_trip(batch, trip, threads)
-    time = batch.numbers[str(design.effort)]
-    faults: list[tuple[str, Flags]] = []
+    factors = _trip_factors(rows, design, threads)
+    catch = rows.numbers("catch", design.catch, added=sum_catch)
+    weights = rows.numbers("weights", design.weights) if design.weights else np.ones(len(catch))
 
-    codes = {"year": np.zeros(rows.names.size, np.int32)}
-    levels = {}
-    years_of: dict[str, Levels] = {}  # the years of the rows dropped for each reason
-    for term in design.terms:
-        own, levels[term.role] = encode_term(batch, term, threads)
-        missing = missing_in(batch, term)
-        if term.role == "year":
-            levels["year"], in_time = in_time_order(term, levels["year"])
-            own = Codes(own.looked_up(in_time), own.size)
-            if missing is not None and len(term.columns) > 1:
-                whole = batch.labels[term.columns[0]]
-                reason = f"missing {term.name}"
-                years = BatchYears(whole.codes, Levels((whole.levels,)), whole.missing)
-                years_of |= Dropped.of(reason, missing.nonzero()[0], years).years
-            if (nameless := missing_in(batch, trip)) is not None:
-                years = BatchYears(own, levels["year"], missing)
-                years_of |= Dropped.of(f"missing {trip.name}", nameless.nonzero()[0], years).years
-        if term.role == "stratum":
-            codes["stratum"] = own.levels()[rows.kept]
-            if missing is not None:
-                faults.append((f"missing {term.name}", rows.any(missing & (time != 0))))
-        else:
-            known = None if missing is None else ~missing
-            codes[term.role] = rows.single(term.role, term.name, own.levels(), known, levels[term.role])
-            faults.append((f"missing {term.name}", codes[term.role] < 0))
-    catch = _trip_numbers(rows, "catch", design.catch, added=sum_catch)
-    weights = _trip_numbers(rows, "weights", design.weights) if design.weights else np.ones(len(catch))
-    faults += [
-        (f"missing {design.catch}", ~(catch >= 0)),
-        (f"missing {design.effort}", rows.any(np.isnan(time))),
-        (f"missing {design.weights}", weights < 0),
-        ("zero weight", weights == 0),
-    ]
-
-    lengths = trip_rows.count(rows.trip, len(catch))
-    time = time[rows.kept]
+    # A row with no time is dropped alone, since it adds nothing to its trip.
+    time = batch.numbers[str(design.effort)][rows.kept]
     trip_of_row = rows.trip
-    stratum = codes["stratum"]
-    dropped = Counter({f"missing {trip.name}": batch.n_rows - len(time)})
-    if (idle := time == 0).any():
-        dropped["zero time"] = int(idle.sum())
+    stratum = factors.codes["stratum"]
+    idle = time == 0
+    counts = {f"missing {trip.name}": batch.n_rows - len(time), "zero time": int(np.count_nonzero(idle))}
+    if counts["zero time"]:
         time = time[~idle]
         trip_of_row = trip_of_row[~idle]
         stratum = stratum[~idle]
-        lengths = trip_rows.count(trip_of_row, len(catch))
-    usable = lengths > 0
+    lengths = trip_rows.count(trip_of_row, len(catch))
 
-    def note_years(reason: str, trips: Flags) -> None:
-        if "year" in levels and len(own := np.unique(codes["year"][trips & (codes["year"] >= 0)])):
-            years_of[reason] = levels["year"].take(own)
+    selection = _TripSelection(factors, lengths, counts)
+    for reason, faulty in factors.missing:
+        selection.drop(reason, faulty)
+    selection.drop(f"missing {design.catch}", ~(catch >= 0))
+    selection.drop(f"missing {design.effort}", rows.any(np.isnan(batch.numbers[str(design.effort)])))
+    selection.drop(f"missing {design.weights}", weights < 0)
+    selection.drop("zero weight", weights == 0)
+    n_empty = 0
+    if keep_zeros:
+        warnings += selection.drop_levels_without_catch("vessel", catch)
+        warnings += selection.drop_levels_without_catch("year", catch)
+    else:
+        n_empty = selection.drop(ZERO_CATCH, catch == 0)
+    dropped = Dropped(+selection.counts, selection.years)  # unary plus leaves out the counts of 0
+    if not selection.usable.any():
+        reasons = ", ".join(f"{n:,} for {reason}" for reason, n in dropped.items())
+        raise InputError(f"No trip can be fitted, because every row was dropped: {reasons}.")
 
-    note_years("zero time", ~usable)
-
-    def drop(reason: str, faulty: Flags) -> None:
-        if faulty.any():
-            if reason != "a year with no catch":  # which has its own warning
-                note_years(reason, faulty & usable)
-            dropped[reason] += int(lengths[faulty & usable].sum())
-            usable[faulty] = False
-
-    for reason, faulty in faults:
-        drop(reason, faulty)
-    n_usable = np.count_nonzero(usable)
-    if not keep_zeros:
-        drop("zero catch", catch == 0)
-    n_empty = int(n_usable - np.count_nonzero(usable))
-    for role in ("vessel", "year"):
-        if keep_zeros and role in levels and usable.any():
-            # At a power or an index of zero, such trips say nothing about any other effect.
-            barren = _barren(codes[role][usable], catch[usable], levels[role].size)
-            if barren.any():
-                drop(f"a {role} with no catch", barren[codes[role]])
-                warnings.append(
-                    f"Nothing was caught for the {role} {listing(levels[role].shown()[barren])}. Its effect "
-                    "is zero, which has no logarithm, so it is left out of the tables."
-                )
-    if not usable.any():
-        counts = ", ".join(f"{n:,} for {reason}" for reason, n in (+dropped).items())
-        raise InputError(f"No trip can be fitted, because every row was dropped: {counts}.")
-
-    chosen = np.flatnonzero(usable).astype(np.int32)
-    order = trip_rows.by_vessel(chosen, codes["vessel"], lengths, levels["vessel"].size)
-    time, stratum, starts = trip_rows.arrange(order, lengths, trip_of_row, stratum, time)
+    levels = dict(factors.levels)
+    usable = np.flatnonzero(selection.usable).astype(np.int32)
+    order = trip_rows.by_vessel(usable, factors.codes["vessel"], lengths, levels["vessel"].size)
+    time, stratum, starts = trip_rows.arrange(order, lengths, trip=trip_of_row, stratum=stratum, time=time)
     stratum, levels["stratum"] = _without_gaps(stratum, levels["stratum"])
-    vessel, levels["vessel"] = _without_gaps(codes["vessel"].take(order), levels["vessel"])
-    year = codes["year"].take(order)
+    vessel, levels["vessel"] = _without_gaps(factors.codes["vessel"].take(order), levels["vessel"])
+    year = factors.codes["year"].take(order)
     if "year" in levels:
         year, levels["year"] = _without_gaps(year, levels["year"])
     times = csr_array((time, stratum, starts), shape=(len(order), levels["stratum"].size))
@@ -238,11 +274,54 @@ def gather_trips(
         trip=order,
         names=rows.names,
         levels=levels,
-        dropped=Dropped(+dropped, years_of),
+        dropped=dropped,
         n_rows=len(stratum),
         n_empty=n_empty,
         warnings=warnings,
     )
+
+
+def _check_numbers(batch: Batch, design: ModelSpec) -> None:
+    if batch.n_rows >= 2**30:
+        raise InputError("There are more than a billion rows. Add up each trip's rows by stratum first.")
+    for column in design.number_columns:
+        values = batch.numbers[column]
+        batch.refuse(np.isinf(values), column, "Correct the infinite value, or leave it empty.")
+        batch.refuse(values < 0, column, "It cannot be negative: correct it, or leave it empty.")
+
+
+def _trip_factors(rows: _TripRows, design: ModelSpec, threads: int) -> _TripFactors:
+    """Code the model's terms. Raise InputError if a trip has two vessels or two years."""
+    factors = _TripFactors({"year": np.zeros(rows.names.size, np.int32)}, {}, [], {})
+    for term in design.terms:
+        codes, levels = encode_term(rows.batch, term, threads)
+        missing = missing_in(rows.batch, term)
+        if term.role == "year":
+            levels, in_time = in_time_order(term, levels)
+            codes = Codes(codes.looked_up(in_time), codes.size)
+            factors.lost_years.update(_years_of_unlabelled(rows, term, BatchYears(codes, levels, missing)))
+        factors.levels[term.role] = levels
+        if term.role != "stratum":
+            known = None if missing is None else ~missing
+            factors.codes[term.role] = rows.single(term.role, term.name, codes.levels(), known, levels=levels)
+            factors.missing.append((f"missing {term.name}", factors.codes[term.role] < 0))
+            continue
+        factors.codes["stratum"] = codes.levels()[rows.kept]
+        if missing is not None:
+            has_time = rows.batch.numbers[str(design.effort)] != 0
+            factors.missing.append((f"missing {term.name}", rows.any(missing & has_time)))
+    return factors
+
+
+def _years_of_unlabelled(rows: _TripRows, year: Term, years: BatchYears) -> dict[str, Levels]:
+    """Return, by reason, the years of the rows that have no quarter or month, and of those with no trip."""
+    found: dict[str, Levels] = {}
+    if years.missing is not None and len(year.columns) > 1:
+        whole_years = BatchYears.of_column(rows.batch, year.columns[0])
+        found |= Dropped.of(f"missing {year.name}", years.missing.nonzero()[0], whole_years).years
+    if (nameless := missing_in(rows.batch, rows.term)) is not None:
+        found |= Dropped.of(f"missing {rows.term.name}", nameless.nonzero()[0], years).years
+    return found
 
 
 def _rows_with_a_trip(batch: Batch, term: Term, threads: int) -> tuple[_TripRows, list[str]]:
@@ -250,29 +329,17 @@ def _rows_with_a_trip(batch: Batch, term: Term, threads: int) -> tuple[_TripRows
     trip = codes.levels()
     missing = missing_in(batch, term)
     if missing is None:
-        return _TripRows(batch, term, names, slice(None), trip), []
+        return _TripRows(batch, term, names, kept=slice(None), trip=trip), []
     message = (
         f"Rows with no {term.name!r} were dropped ({missing.sum():,}, the first at "
         f"{batch.where(int(missing.argmax()))}). If they belong to fitted trips, those trips' time is too "
         "short for their catch: name the trip on every row."
     )
-    return _TripRows(batch, term, names, np.flatnonzero(~missing), trip[~missing]), [message]
-
-
-def _trip_numbers(rows: _TripRows, role: str, column: str, added: bool = False) -> Floats:
-    """Return a number for each trip; -1 or NaN where it is not known."""
-    values = rows.batch.numbers[column]
-    if added:
-        return np.bincount(rows.trip, values[rows.kept], rows.names.size).astype(float)
-    unknown = np.isnan(values)
-    return rows.single(role, column, values, ~unknown if unknown.any() else None, None)
-
-
-def _barren(codes: Ints, catch: Floats, size: int) -> Flags:
-    return (np.bincount(codes, minlength=size) > 0) & (np.bincount(codes, catch, size) == 0)
+    return _TripRows(batch, term, names, kept=np.flatnonzero(~missing), trip=trip[~missing]), [message]
 
 
 def _without_gaps(codes: Ints, levels: Levels) -> tuple[Ints, Levels]:
+    """Return the codes and the levels, without the levels that do not occur."""
     used = trip_rows.count(codes, levels.size) > 0
     if used.all():
         return codes, levels

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from fishpower._arrays import Floats, Table
 from fishpower._result import Files
 from fishpower.logbook.spec import Columns
@@ -152,7 +154,8 @@ class TripFit(EffectResult[TripModel]):
         ndarray of float, (n_obs,)
             In the order of `trips`.
         """
-        return self._model.residuals()
+        model = self._model
+        return (model.problem.y - model.point.fitted)[np.argsort(model.trips.trip)]
 
     def trips(self) -> Table:
         """Return the fitted trips, in the order of their labels.
@@ -162,26 +165,35 @@ class TripFit(EffectResult[TripModel]):
         DataFrame
             One row a trip: trip, vessel, year (if the model has one), time, catch, fitted and residual.
         """
-        return self._model.trip_table()
+        model = self._model
+        trips = model.trips
+        order = np.argsort(trips.trip)
+        columns = {"trip": trips.names.take(trips.trip[order]).shown()}
+        for role, codes in (("vessel", trips.vessel), ("year", trips.year)):
+            if role in trips.levels:
+                columns[role] = trips.levels[role].shown()[codes[order]]
+        fitted = np.exp(model.point.fitted) if model.problem.log_scale else model.point.fitted
+        numbers = {"time": trips.times.sum(axis=1), "catch": trips.catch, "fitted": fitted}
+        columns |= {name: values[order] for name, values in numbers.items()}
+        return model.table(columns | {"residual": self.residuals()})
 
-    def __repr__(self) -> str:
-        return f"TripFit(scale={self.scale!r}, n_obs={self.n_obs}, rank={self.rank})"
-
-
-def trip_files(model: TripModel, request: Request) -> Files:
-    """Errors that are clustered by vessel say nothing about the powers, which get robust ones."""
-    files = {}
-    recorded = {}
-    for role, name in FILE_OF.items():
-        if (term := model.design.with_role(role)) is not None:
-            errors = (
-                ErrorOptions("robust")
-                if (role, request.errors.se) == ("vessel", "cluster")
-                else request.errors
-            )
+    def _files(self, request: Request | None = None) -> Files:
+        model = self._model
+        request = request or Request()
+        files = {}
+        recorded = {}
+        for role, name in FILE_OF.items():
+            if (term := model.design.with_role(role)) is None:
+                continue
+            errors = request.errors
+            if role == "vessel" and errors.se == "cluster":  # which says nothing about a vessel's power
+                errors = ErrorOptions("robust")
             options = request.options(model, term, errors)
             files[name] = term_table(model, term, options)
             recorded[role] = told(options) | {"se": errors.se}
-    if request.written:
-        files["residuals.csv"] = model.trip_table()
-    return files | {"summary.json": model.facts() | {"tables": recorded}}
+        if request.written:
+            files["residuals.csv"] = self.trips()
+        return files | {"summary.json": model.facts() | {"tables": recorded}}
+
+    def __repr__(self) -> str:
+        return f"TripFit(scale={self.scale!r}, n_obs={self.n_obs}, rank={self.rank})"

@@ -110,12 +110,13 @@ def _in_logs(problem: TripProblem) -> Flags:
 
 
 def _free(point: Linearisation) -> Flags:
+    """Flag the columns that are above their bound of zero, or would rise from it."""
     return (point.x > 0) | (point.gradient > 0)
 
 
 def _gauss_newton(point: Linearisation, in_logs: Flags) -> _TripStep:
-    free = _free(point)
-    return _bounded_step(point, free, *point.independent(np.flatnonzero(free)), in_logs)
+    basis, triangle = point.independent(np.flatnonzero(_free(point)))
+    return _bounded_step(point, basis, triangle, in_logs)
 
 
 def _newton(
@@ -136,25 +137,25 @@ def _newton(
     for share in (0.0,) if plain is None else _DAMPING:
         triangle, failed = lapack.dpotrf(hessian + share * towards, lower=1, clean=1)
         if not failed:
-            return _bounded_step(point, before.free, basis, triangle, in_logs)
+            return _bounded_step(point, basis, triangle, in_logs)
     return None
 
 
-def _bounded_step(
-    point: Linearisation, free: Flags, basis: Ints, triangle: Floats, in_logs: Flags
-) -> _TripStep:
-    change = np.zeros(len(free))
+def _bounded_step(point: Linearisation, basis: Ints, triangle: Floats, in_logs: Flags) -> _TripStep:
+    """Return the best step in the basis, where triangle is the Cholesky factor of its Hessian."""
+    change = np.zeros(len(point.x))
     if len(basis):
         fall = np.where(point.problem.never_zero, _MAX_FALL, 1) * point.x
         floor = np.where(in_logs, -np.inf, -fall)[basis]
         change[basis] = _bounded_minimum(triangle, point.gradient[basis], floor)
     size = float(np.abs(change * point.reach).max())
-    return _TripStep(change, size, float(point.gradient @ change), free, basis)
+    return _TripStep(change, size, gain=float(point.gradient @ change), free=_free(point), basis=basis)
 
 
 def _bounded_minimum(triangle: Floats, gradient: Floats, floor: Floats) -> Floats:
     """Minimise d' L L' d / 2 - gradient' d over d >= floor, by the multipliers of the bounds it meets."""
-    step = unbounded = cho_solve((triangle, True), gradient, check_finite=False)
+    unbounded = cho_solve((triangle, True), gradient, check_finite=False)
+    step = unbounded
     met = np.zeros(len(step), bool)
     while ((step < floor) & ~met).any():
         from scipy.optimize import nnls
@@ -171,9 +172,8 @@ def _bounded_minimum(triangle: Floats, gradient: Floats, floor: Floats) -> Float
         multipliers = (
             nnls(root, target / np.abs(target).max(), maxiter=30 * len(indices))[0] * np.abs(target).max()
         )
-        step = unbounded + solve_triangular(
-            triangle, half @ multipliers, lower=True, trans="T", check_finite=False
-        )
+        shift = solve_triangular(triangle, half @ multipliers, lower=True, trans="T", check_finite=False)
+        step = unbounded + shift
         step[indices[multipliers > 0]] = floor[indices[multipliers > 0]]
     return np.maximum(step, floor)
 

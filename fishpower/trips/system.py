@@ -170,9 +170,8 @@ class Linearisation:
         self.reach[problem.n_strata :] = 1
         self.norms = self._gram.diagonal()
         # A trip or a vessel with a catch and no fish to account for it leaves no number.
-        self.is_feasible = bool(
-            np.isfinite(self.rss) and self.vessel_weights.min() > 0 and np.isfinite(self.norms).all()
-        )
+        is_finite = np.isfinite(self.rss) and np.isfinite(self.norms).all()
+        self.is_feasible = bool(is_finite and self.vessel_weights.min() > 0)
 
     @lazy
     def working_weights(self) -> Floats:

@@ -67,13 +67,11 @@ def fill_page(page: Page, fit: TripFit, **by_role: Mapping[str, Any]) -> None:
     """Add the index, the powers, the strata and the residuals. by_role holds each table's options."""
     model = model_of(fit)
     tables = {}
-    for role in effects.ROLES[0 if "year" in model.trips.levels else 1 :]:
-        options = {
-            "reference": None,
-            "se": model.fitting_errors.se,
-            "confidence": 0.95,
-            **by_role.get(role, {}),
-        }
+    defaults: dict[str, Any] = {"reference": None, "se": model.fitting_errors.se, "confidence": 0.95}
+    for role in effects.ROLES:
+        if role not in model.trips.levels:
+            continue
+        options = {**defaults, **by_role.get(role, {})}
         table = fit.index(**options) if role == "year" else fit.effects(role_columns(fit, role), **options)
         tables[role] = effects.Tabled(table, options["reference"], options["se"], options["confidence"])
     if index := tables.get("year"):
