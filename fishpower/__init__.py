@@ -16,9 +16,11 @@ _HOMES = {
     "fit_species": "power.fit",
     "Fit": "power.result",
     "simulate_fleet": "logbook.simulate",
+    "SimulatedFleet": "logbook.simulate",
     "open_table": "tables.open",
     "fit_trips": "trips.fit",
     "simulate_trips": "trips.simulate",
+    "SimulatedTrips": "trips.simulate",
     "diagnose": "power.diagnostics",
     "Diagnostics": "power.diagnostics",
     "compare": "power.comparison",
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from fishpower import survey as survey
     from fishpower.linear.solve import Solution as Solution
     from fishpower.linear.solve import solve as solve
+    from fishpower.logbook.simulate import SimulatedFleet as SimulatedFleet
     from fishpower.logbook.simulate import simulate_fleet as simulate_fleet
     from fishpower.pooling.fit import combine as combine
     from fishpower.pooling.fit import reduce as reduce
@@ -57,6 +60,7 @@ if TYPE_CHECKING:
     from fishpower.tables.open import open_table as open_table
     from fishpower.trips.fit import fit_trips as fit_trips
     from fishpower.trips.result import TripFit as TripFit
+    from fishpower.trips.simulate import SimulatedTrips as SimulatedTrips
     from fishpower.trips.simulate import simulate_trips as simulate_trips
 
 
