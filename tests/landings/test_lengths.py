@@ -1,4 +1,5 @@
 import doctest
+import importlib
 import json
 
 import numpy as np
@@ -81,8 +82,8 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("module", ["lengths", "raising", "cohort", "simulate"])
+@pytest.mark.parametrize("module", ["lengths", "raising.raise_samples", "cohort.analysis", "simulate"])
 def test_examples_in_docstrings(module):
-    failed, attempted = doctest.testmod(getattr(fp.landings, module))
+    failed, attempted = doctest.testmod(importlib.import_module(f"fishpower.landings.{module}"))
     assert attempted > 0
     assert failed == 0
