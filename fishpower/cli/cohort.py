@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
-from fishpower._result import Files, model_of
+from fishpower._result import Files
 from fishpower.cli._flags import (
     CONFIDENCE,
     Flag,
@@ -90,8 +90,8 @@ def run(args: argparse.Namespace) -> None:
         given = table._asdict()
         notes = source.notes
     result = fp.landings.cohort_analysis(**given, **keywords(args, _STOCK, _ERRORS))
-    model_of(result).about.extend(("Read as", note) for note in notes)
-    files = model_of(result).files() if args.out else {}
+    result._about.extend(("Read as", note) for note in notes)
+    files = result._files() if args.out else {}
     written = deliver(args, files, result, [path, path / FILE_NAME])
     show_text(result.summary())
     shown = ["length", "catch", "N", "N_se", "F", "F_lower", "F_upper", "Z"]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower._result import Files, model_of
+from fishpower._result import Files
 from fishpower.cli._flags import (
     CONFIDENCE,
     THREADS,
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from fishpower._arrays import Table
     from fishpower._random import Seed
     from fishpower.landings.lengths import Growth, Relations
-    from fishpower.landings.numbers_at_length import RaisedModel
     from fishpower.landings.simulate import MarketSamples
 
 EXAMPLE = """\
@@ -224,15 +223,14 @@ def run(args: argparse.Namespace) -> None:
         step=args.step,
         **options,
     )
-    model = cast("RaisedModel", model_of(result))
-    written = deliver(args, model.files(), result, [*paths, args.calibration])
+    written = deliver(args, result._files(), result, [*paths, args.calibration])
     show_text(result.summary())
     title = f"Numbers at length ({100 * args.confidence:g}% intervals)"
     shown = ["length", "estimate", "se", "cv", "lower", "upper"]
     show_table(with_short_lengths(result.table), title=title, columns=shown, most_rows=MAX_CLASSES_SHOWN)
     if args.se == "three-stage":
         show_table(
-            with_short_lengths(model.shown_stages()),
+            with_short_lengths(result._shown_stages()),
             title="Shares of the variance",
             most_rows=MAX_CLASSES_SHOWN,
         )

@@ -1,6 +1,7 @@
 """From market samples to numbers at length and a length cohort analysis, after Fifas and Mtimet."""
 
 from fishpower.landings.cohort.analysis import cohort_analysis
+from fishpower.landings.cohort.result import CohortAnalysis
 from fishpower.landings.lengths import (
     Growth,
     LengthRelation,
@@ -9,9 +10,9 @@ from fishpower.landings.lengths import (
     shift_lengths,
     spread_lengths,
 )
+from fishpower.landings.numbers_at_length import NumbersAtLength, RaisedSamples
 from fishpower.landings.numbers_file import load_numbers
 from fishpower.landings.raising.raise_samples import raise_samples
-from fishpower.landings.result import CohortAnalysis, NumbersAtLength, RaisedSamples
 from fishpower.landings.simulate import simulate_landings
 
 __all__ = [

@@ -10,67 +10,12 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import listing
 from fishpower._result import Facts
-from fishpower._text import Summary
-from fishpower.landings.cohort.result import CohortModel
 from fishpower.landings.lengths import Relations, chain_of
-from fishpower.landings.numbers_at_length import NumbersModel, RaisedModel
 from fishpower.landings.raising.design import SLACK, BorrowedStrata, SamplingDesign, Stage, name_of
 from fishpower.landings.raising.estimator import RaisingEstimator, StratumVariances
 
-EMPTY_BOX = "box with no measured fish"
 _FEW_DAYS = 4
 _FEW_FISH = 10
-
-
-def summarise_numbers(model: NumbersModel) -> Summary:
-    total = model.numbers.sum()
-    variance = model.covariance.sum()
-    error = "no variance" if np.isnan(variance) else f"CV {np.sqrt(max(variance, 0)) / total:.1%}"
-    bounds = model.lower_lengths
-    lines: list[tuple[str, object]] = [
-        ("Classes", f"{len(bounds)}, from {bounds[0]:g} to {bounds[-1]:g} and over"),
-        ("Landed", f"{total:,.0f} fish ({error}), weighing {model.landed_weight:,.7g}"),
-    ]
-    if model.unsampled_weight:
-        lines.append(("Unsampled", f"a further weight of {model.unsampled_weight:,.7g}, not in the numbers"))
-    if model.years and model.years.names:
-        lines.append(
-            ("Years", listing(model.years.names) + ", added together" * (len(model.years.names) > 1))
-        )
-    if model.growth:
-        lines.append(("Lengths", f"at mid-year, with Linf {model.growth.Linf:g} and K {model.growth.K:g}"))
-    lines += model.about if isinstance(model, RaisedModel) else []
-    by_trip = isinstance(model, RaisedModel) and model.method["unit"] == "trip"
-    for reason, rows in model.dropped.items():
-        is_sample = by_trip and reason == EMPTY_BOX
-        lines.append(("Dropped", f"{rows:,} rows: {'sample with no measured fish' if is_sample else reason}"))
-    return Summary.of("Numbers at length", [*lines, *(("Warning", warning) for warning in model.warnings)])
-
-
-def summarise_cohort(model: CohortModel) -> Summary:
-    bounds = model.lower_lengths
-    peak = int(model.estimates["F"].estimate.argmax())
-    lines = [
-        ("Classes", f"{len(bounds)}, from {bounds[0]:g} to a plus group at {bounds[-1]:g}"),
-        *model.about,
-        ("Recruits", f"{_spelled(model, 'N', 0)} a year reach length {bounds[0]:g}"),
-        ("Highest F", f"{_spelled(model, 'F', peak)} a year, at length {bounds[peak]:g}"),
-    ]
-    if "biomass" in model.estimates:
-        lines.append(("Biomass", _spelled(model, "total_biomass", 0)))
-    if model.gears:
-        lines.append(("Gears", listing(model.gears)))
-    lines += [("Dropped", f"{rows:,} {reason}") for reason, rows in model.dropped.items()]
-    return Summary.of(
-        "Length cohort analysis", [*lines, *(("Warning", warning) for warning in model.warnings)]
-    )
-
-
-def _spelled(model: CohortModel, quantity: str, index: int) -> str:
-    estimate, se, lower, upper = (values[index] for values in model.estimates[quantity])
-    form = ",.0f" if estimate >= 1000 else ".3g"
-    interval = f" ({100 * model.confidence:g}%: {lower:{form}} to {upper:{form}})" if se > 0 else ""
-    return f"{estimate:{form}}{interval}"
 
 
 def domain_table(

@@ -15,8 +15,7 @@ from fishpower._result import Facts
 from fishpower._validation import check_array, check_confidence, check_number
 from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
 from fishpower.landings.lengths import Growth
-from fishpower.landings.numbers_at_length import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION
-from fishpower.landings.result import NumbersAtLength
+from fishpower.landings.numbers_at_length import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION, NumbersAtLength
 from fishpower.landings.strata import CatchAtLength, CatchYears, NumbersByGear
 
 

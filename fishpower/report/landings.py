@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fishpower._arrays import Table
 from fishpower._errors import InputError
-from fishpower._result import model_of
 from fishpower.landings import CohortAnalysis, NumbersAtLength, RaisedSamples
-from fishpower.landings.numbers_at_length import RaisedModel
 from fishpower.report.draw.mpl import BLUE, COLOURS, GREY, label, new_figure, series
 from fishpower.report.html.findings import number, with_interval
 
@@ -83,7 +81,7 @@ def plot_variance_stages(result: RaisedSamples) -> Figure:
         A stacked bar for each class.
     """
     _require(result, RaisedSamples, "raise_samples")
-    table = cast(RaisedModel, model_of(result)).shown_stages()
+    table = result._shown_stages()
     figure, axes = new_figure()
     width = 0.9 * np.diff(result.lower_lengths).min() if len(result.numbers) > 1 else 1
     below = np.zeros(len(result.numbers))
@@ -114,10 +112,10 @@ def plot_cohort(result: CohortAnalysis) -> Figure:
     """
     _require(result, CohortAnalysis, "cohort_analysis")
     names = {"N": "Fish reaching the length", "F": _MORTALITY, "biomass": "Mean biomass"}
-    shown = [name for name in names if name in model_of(result).estimates]
+    shown = [name for name in names if name in result._estimates]
     figure, panels = new_figure(len(shown), sharex=True, height=1 + 2 * len(shown))
     for axes, name in zip(panels, shown, strict=True):
-        estimate, _, lower, upper = model_of(result).estimates[name]
+        estimate, _, lower, upper = result._estimates[name]
         series(axes, result.lower_lengths, estimate, lower, upper)
         _finish(axes, names[name])
         axes.label_outer()
@@ -236,18 +234,17 @@ def fill_page(page: Page, result: NumbersAtLength | CohortAnalysis) -> None:
     page.table(result.table, is_main=True)
     if not isinstance(result, RaisedSamples):
         return
-    model = cast(RaisedModel, model_of(result))
-    for column, labels in model.strata.labels.items():
+    for column, labels in result._strata.labels.items():
         if 1 < len(set(labels.tolist())) <= _MAX_LINES:
             page.figure(plot_numbers_at_length(result, by=column), f"By {column}, with {intervals}.")
-    if model.stages:
+    if result._stages:
         page.section(
             "Where the variance comes from", "More sampling pays most at the stage with the largest share."
         )
         page.figure(plot_variance_stages(result))
     page.section("Strata")
-    page.table(model.shown_strata())
-    if model.borrowed_weight:
+    page.table(result._shown_strata())
+    if result._borrowed_weight:
         page.section(
             "Landings raised from other strata", "The errors take their fish to be like the lenders'."
         )

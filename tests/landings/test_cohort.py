@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.landings import Growth, cohort_analysis, raise_samples, simulate_landings
 
 HAKE = {"Linf": 130, "K": 0.1, "M": 0.28, "terminal_exploitation": 0.5}
@@ -103,12 +102,12 @@ def test_growth_errors_are_handed_on_with_their_covariance():
     joint = np.zeros((17, 17))
     joint[:15, :15] = np.block(
         [
-            [raised.covariance, model_of(raised).with_growth],
-            [model_of(raised).with_growth.T, growth.covariance],
+            [raised.covariance, raised._with_growth],
+            [raised._with_growth.T, growth.covariance],
         ]
     )
     expected = cohort_analysis(raised.lower_lengths, raised.numbers, covariance=joint, **stock.parameters)
-    assert np.abs(model_of(raised).with_growth).max() > 1
+    assert np.abs(raised._with_growth).max() > 1
     assert_allclose(cohort_analysis(raised, **stock.parameters).covariance, expected.covariance, atol=1e-9)
     with pytest.warns(fp.FishpowerWarning, match="other growth"):
         cohort_analysis(raised, **stock.parameters | {"Linf": 150})

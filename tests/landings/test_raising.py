@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.landings import Growth, LengthRelation, raise_samples, simulate_landings
 
 CLASSES = np.arange(20, 85, 5)
@@ -354,7 +353,7 @@ def test_shared_errors_match_drawing_the_coefficients():
         draws.append([*fp.landings.spread_lengths(shifted, variance, bounds), Linf, K])
     expected = np.cov(np.transpose(draws))
     assert_allclose(result.se[[0, 3]], np.sqrt(expected.diagonal()[[0, 3]]), rtol=0.08)
-    assert_allclose(model_of(result).with_growth[[0, 3], 1], expected[[0, 3], 5], rtol=0.15)
+    assert_allclose(result._with_growth[[0, 3], 1], expected[[0, 3], 5], rtol=0.15)
 
 
 @pytest.mark.slow

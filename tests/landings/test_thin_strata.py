@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.landings import Growth, cohort_analysis, raise_samples
 from tests.landings.test_institute_tables import (  # noqa: F401
     COUNTS,
@@ -73,7 +72,7 @@ def test_a_borrower_is_a_multiple_of_its_lenders():
         result.by("gear").filter(gear="GNS").select("estimate", "se"), otb.table["estimate", "se"] / 10
     )
     assert result.borrowed.sort("gear")["raised_from"][0] == "quarter 1, gear OTB"
-    gears = model_of(result).gears
+    gears = result._gears
     assert gears.names == ["GNS", "LLS", "NEP", "OTB"]
     assert_allclose(gears.covariance[:2, 6:], 0.1 * 1.0 * otb.covariance)
     assert_allclose(gears.covariance.reshape(4, 2, 4, 2).sum(axis=(0, 2)), result.covariance)
@@ -104,7 +103,7 @@ def test_categories_are_lent_one_by_one(samples, se):  # noqa: F811
     )
     expected = raise_samples(*samples[:4], grown, **options)
     assert_same(result, expected)
-    assert_allclose(model_of(result).with_growth, model_of(expected).with_growth)
+    assert_allclose(result._with_growth, expected._with_growth)
     plain = raise_samples(*samples, **options).by("gear")
     assert_allclose(result.by("gear").filter(pl.col("gear") != "line")[:, 1:], plain[:, 1:])
     if se == "three-stage":

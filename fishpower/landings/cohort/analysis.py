@@ -14,14 +14,20 @@ from fishpower._arrays import Floats
 from fishpower._errors import InputError, check_choice, listing, warn
 from fishpower._machine import require_memory, serial_blas
 from fishpower._random import Seed, generator
-from fishpower._result import model_of, records_call
+from fishpower._result import records_call
 from fishpower._validation import check_confidence, check_integer, check_number
 from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
 from fishpower.landings.cohort.reading import catch_to_analyse, period_of, yearly
-from fishpower.landings.cohort.result import PARAMETERS, JonesModel, QuantityEstimates, class_starting_at
+from fishpower.landings.cohort.result import (
+    PARAMETERS,
+    CohortAnalysis,
+    JonesModel,
+    QuantityEstimates,
+    class_starting_at,
+)
 from fishpower.landings.lengths import Growth
+from fishpower.landings.numbers_at_length import NumbersAtLength
 from fishpower.landings.raising.length_weight import check_classes, length_weight_of
-from fishpower.landings.result import CohortAnalysis, NumbersAtLength
 from fishpower.landings.strata import NumbersByGear
 from fishpower.tables.values.columns import is_from
 
@@ -87,7 +93,7 @@ def cohort_analysis(
     }
     if terminal_exploitation >= 1:
         raise InputError(f"terminal_exploitation={terminal_exploitation!r} is F/Z, and must lie below 1.")
-    raised = model_of(lower_lengths) if isinstance(lower_lengths, NumbersAtLength) else None
+    raised = lower_lengths if isinstance(lower_lengths, NumbersAtLength) else None
     relation = length_weight_of(length_weight)
     about: list[tuple[str, object]] = []
     products = None
@@ -103,7 +109,7 @@ def cohort_analysis(
         raise InputError("Raised numbers bring their own catches and covariance. Leave these two out.")
     else:
         bounds = raised.lower_lengths
-        warnings = list(raised.warnings)
+        warnings = list(raised._warnings)  # noqa: SLF001
         catch, period = catch_to_analyse(raised, year, n_years)
         parts = catch.gears or NumbersByGear([], catch.numbers[None], catch.covariance, catch.with_growth)
         df = float(catch.df @ catch.numbers / max(catch.numbers.sum(), 1e-300))
@@ -188,7 +194,7 @@ def cohort_analysis(
             "n_years": period.n_years,
         },
         _warnings=warnings,
-        _as_pandas=raised.as_pandas if raised else is_from(catches, "pandas", "Series", "DataFrame"),
+        _as_pandas=raised._as_pandas if raised else is_from(catches, "pandas", "Series", "DataFrame"),  # noqa: SLF001
     )
 
 

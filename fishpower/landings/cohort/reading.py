@@ -10,7 +10,7 @@ from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing, printable, warn
 from fishpower._validation import check_number
 from fishpower.landings.checks import lower_bounds
-from fishpower.landings.numbers_at_length import NumbersModel
+from fishpower.landings.numbers_at_length import NumbersAtLength
 from fishpower.landings.raising.reading import optional
 from fishpower.landings.strata import CatchAtLength, NumbersByGear, find_year, several_years_warning
 from fishpower.tables.source import Batch, Source
@@ -114,11 +114,11 @@ class CatchPeriod(NamedTuple):
 
 
 def catch_to_analyse(
-    raised: NumbersModel, year: object, n_years: float | None
+    raised: NumbersAtLength, year: object, n_years: float | None
 ) -> tuple[CatchAtLength, CatchPeriod]:
     """Return the catch of the year that was asked for, or else that of all years, and what it covers."""
-    years = raised.years
-    whole = raised.catch
+    years = raised._years  # noqa: SLF001
+    whole = raised._catch  # noqa: SLF001
     if year is not None:
         if years is None or not years.names:
             raise InputError(

@@ -18,13 +18,13 @@ from fishpower._validation import as_number, check_confidence, check_number
 from fishpower.landings.checks import lower_bounds
 from fishpower.landings.lengths import Growth, Relations, check_growth
 from fishpower.landings.messages import (
-    EMPTY_BOX,
     describe_borrowing,
     describe_conversions,
     describe_sample,
     domain_table,
     sample_warnings,
 )
+from fishpower.landings.numbers_at_length import EMPTY_BOX, RaisedSamples
 from fishpower.landings.raising import reading
 from fishpower.landings.raising.design import (
     Borrow,
@@ -42,7 +42,6 @@ from fishpower.landings.raising.length_classes import LengthSpreader, check_firs
 from fishpower.landings.raising.length_weight import check_products, length_weight_of
 from fishpower.landings.raising.reading import LandingsAggregation, find_aggregation
 from fishpower.landings.raising.units import add_rows, share_levels
-from fishpower.landings.result import RaisedSamples
 from fishpower.landings.strata import CatchAtLength, ReportedStrata, SampledStrata, years_of
 from fishpower.tables.open import Data, open_table
 
