@@ -9,16 +9,19 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._machine import require_memory
 from fishpower._progress import progress
-from fishpower.hermite.fleet import Options, Vessel
+from fishpower.hermite.fleet import FleetOptions, VesselFit
 
 _BYTES_A_RESAMPLED_HAUL = 160
 
 # Of a vessel and the reference, both fitted or both resampled; its values lie along the last axis.
-Statistic = Callable[[Vessel, Vessel], Floats]
+Statistic = Callable[[VesselFit, VesselFit], Floats]
 
 
 def summarise(
-    statistics: dict[str, Statistic], vessels: Iterable[Vessel], reference: Vessel, options: Options
+    statistics: dict[str, Statistic],
+    vessels: Iterable[VesselFit],
+    reference: VesselFit,
+    options: FleetOptions,
 ) -> dict[str, dict[str, Floats]]:
     """Return the columns estimate, se, lower and upper of each statistic, vessel after vessel."""
     vessels = list(vessels)
@@ -36,14 +39,14 @@ def summarise(
     return tables
 
 
-def count_trips(vessel: Vessel) -> int:
+def count_trips(vessel: VesselFit) -> int:
     """Return the number of things that are resampled: trips if they are known, else hauls."""
     return len(vessel.hauls.catch if vessel.hauls.trip is None else np.unique(vessel.hauls.trip))
 
 
 def _resampled(
-    vessels: list[Vessel], reference: Vessel, options: Options
-) -> Iterator[tuple[Vessel, Vessel, bool]]:
+    vessels: list[VesselFit], reference: VesselFit, options: FleetOptions
+) -> Iterator[tuple[VesselFit, VesselFit, bool]]:
     most = max(len(vessel.hauls.catch) for vessel in [reference, *vessels])
     require_memory(
         _BYTES_A_RESAMPLED_HAUL * most * options.replicates,
@@ -60,7 +63,7 @@ def _resampled(
             advance(1)
 
 
-def _resample(vessel: Vessel, options: Options) -> Vessel:
+def _resample(vessel: VesselFit, options: FleetOptions) -> VesselFit:
     # A stream for each vessel, so that its resamples are the same in every table, whichever is asked first.
     rng = np.random.default_rng([*options.seed, vessel.code])
     units, replicates = count_trips(vessel), options.replicates

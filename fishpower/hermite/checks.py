@@ -10,7 +10,7 @@ from fishpower._errors import InputError
 from fishpower._validation import check_array
 
 
-def points(values: ArrayLike, name: str, *, signed: bool = False) -> Floats:
+def check_points(values: ArrayLike, name: str, *, signed: bool = False) -> Floats:
     """Return numbers of any shape as floats, with NaN for a missing one. They may be the user's own array."""
     array = check_array(f"The {name}", values)
     bad = np.isinf(array) if signed else np.isinf(array) | (array < 0)

@@ -15,7 +15,7 @@ from fishpower._machine import thread_count
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
 from fishpower._validation import check_confidence, check_integer
-from fishpower.hermite.fleet import Options, fit_fleet
+from fishpower.hermite.fleet import FleetOptions, fit_fleet
 from fishpower.hermite.model import FunctionsModel
 from fishpower.hermite.reading import find_code, read_hauls, read_values
 from fishpower.hermite.result import Anamorphosis, PowerFunctions
@@ -81,15 +81,15 @@ def power_functions(
             f"vessel, catch and effort name {vessel!r}, {catch!r}, {effort!r}. Give three columns."
         )
     seed = (int(generator(rng).integers(1 << 63)),)
-    options = Options(degree, rho, min_hauls, se, replicates, confidence, seed, threads)
+    options = FleetOptions(degree, rho, min_hauls, se, replicates, confidence, seed, threads)
 
     source = open_hauls(data, catches, tow, [catch])
     hauls, names, dropped = read_hauls(source, vessel, catch, effort, trip, strata, thread_count(threads))
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))
     model = FunctionsModel(hauls, fleet, code, names, options, dropped)
-    for doubt in model.warnings:
-        warn(doubt)
+    for warning in model.warnings:
+        warn(warning)
     return PowerFunctions(model)
 
 

@@ -14,14 +14,14 @@ import numpy as np
 from fishpower._arrays import Floats, Ints
 from fishpower._core.hermite import pairs as kernels
 from fishpower._machine import thread_count
-from fishpower.hermite.reading import Hauls
+from fishpower.hermite.reading import FleetHauls
 
 # Past this, the first term that the series leaves out is no longer damped to a twentieth.
-_MOST_UNDAMPED = 0.05
-_FEWEST_INFORMATIVE = 10
+_MAX_UNDAMPED = 0.05
+_MIN_INFORMATIVE_HAULS = 10
 
 
-class Options(NamedTuple):
+class FleetOptions(NamedTuple):
     degree: int
     rho: str
     min_hauls: int
@@ -32,7 +32,7 @@ class Options(NamedTuple):
     threads: int | None
 
 
-class Classes(NamedTuple):
+class FleetClasses(NamedTuple):
     """A variable of several vessels, in the form that the kernel takes."""
 
     starts: Ints
@@ -40,7 +40,7 @@ class Classes(NamedTuple):
     of_haul: Ints  # a place among its own vessel's values
 
 
-class Margin(NamedTuple):
+class Marginal(NamedTuple):
     """One vessel's catches or efforts. Once resampled, the last three have one row a resample."""
 
     values: Floats
@@ -66,44 +66,44 @@ class Margin(NamedTuple):
         return np.add(low, rise, out=low)
 
 
-class Vessel(NamedTuple):
+class VesselFit(NamedTuple):
     code: int
-    hauls: Hauls
+    hauls: FleetHauls
     rho: Floats  # a number, or one a resample
-    catch: Margin
-    effort: Margin
+    catch: Marginal
+    effort: Marginal
 
-    def refit(self, weights: Ints, options: Options) -> Vessel:
+    def refit(self, weights: Ints, options: FleetOptions) -> VesselFit:
         """Return the vessel fitted anew under each row of weights."""
-        margins = (self.catch, self.effort)
+        marginals = (self.catch, self.effort)
         catch, effort = (
-            Classes(np.array([0, len(m.values)], np.int64), m.values, m.of_haul) for m in margins
+            FleetClasses(np.array([0, len(m.values)], np.int64), m.values, m.of_haul) for m in marginals
         )
         rho, *fits = _fit(np.array([0, weights.shape[1]], np.int64), weights, catch, effort, options)
-        refitted = (Margin(m.values, m.of_haul, *fit) for m, fit in zip(margins, fits, strict=True))
-        return Vessel(self.code, self.hauls, rho[:, 0], *refitted)
+        refitted = (Marginal(m.values, m.of_haul, *fit) for m, fit in zip(marginals, fits, strict=True))
+        return VesselFit(self.code, self.hauls, rho[:, 0], *refitted)
 
-    def power_at(self, catches: Floats, reference: Vessel) -> Floats:
+    def power_at(self, catches: Floats, reference: VesselFit) -> Floats:
         return _ratio(reference.catch.regression_at(catches), self.catch.regression_at(catches))
 
-    def shared_classes(self, reference: Vessel) -> slice:
+    def shared_classes(self, reference: VesselFit) -> slice:
         """Return the classes of catch that lie within the reference's range."""
         values, range_ = self.catch.values, reference.catch.values
         return slice(np.searchsorted(values, range_[0]), np.searchsorted(values, range_[-1], side="right"))
 
-    def mean_power(self, reference: Vessel) -> Floats:
+    def mean_power(self, reference: VesselFit) -> Floats:
         """Return the power function averaged over the vessel's own hauls, where it is defined."""
         shared = self.shared_classes(reference)
         needed = reference.catch.regression_at(self.catch.values[shared])
         power, counts = _ratio(needed, self.catch.regression[..., shared]), self.catch.counts[..., shared]
         return _ratio((power * counts).sum(axis=-1), counts.sum(axis=-1))
 
-    def catch_rate_power(self, reference: Vessel) -> Floats:
+    def catch_rate_power(self, reference: VesselFit) -> Floats:
         """Return all its catch over all its effort, against the reference's."""
         rate, theirs = (_ratio(one.catch.mean, one.effort.mean) for one in (self, reference))
         return _ratio(rate, theirs)
 
-    def effort_ratio(self, reference: Vessel) -> Floats:
+    def effort_ratio(self, reference: VesselFit) -> Floats:
         """Return the reference's mean effort over its own: the power at every catch where rho is 0."""
         return _ratio(reference.effort.mean, self.effort.mean)
 
@@ -113,15 +113,15 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Fleet:
+class FleetFit:
     """Vessels by code, in ascending order."""
 
-    vessels: dict[int, Vessel]
+    vessels: dict[int, VesselFit]
     left_out: dict[int, tuple[str, int]]  # the reason and the number of hauls
     warnings: dict[str, list[int]]
 
 
-def fit_fleet(hauls: Hauls, options: Options, expected: Ints | None = None) -> Fleet:
+def fit_fleet(hauls: FleetHauls, options: FleetOptions, expected: Ints | None = None) -> FleetFit:
     """Fit the vessels that can be. Those of `expected` that have no haul are named as left out too."""
     firsts = np.flatnonzero(np.diff(hauls.vessel, prepend=-1))
     codes, sizes = hauls.vessel[firsts], np.diff(firsts, append=len(hauls.vessel))
@@ -141,7 +141,7 @@ def fit_fleet(hauls: Hauls, options: Options, expected: Ints | None = None) -> F
         left_out |= {int(code): (too_few, 0) for code in np.setdiff1d(expected, codes)}
     left_out = dict(sorted(left_out.items()))
     if not kept.any():
-        return Fleet({}, left_out, {})
+        return FleetFit({}, left_out, {})
     if not kept.all():
         hauls, codes, sizes = hauls.take(np.repeat(kept, sizes)), codes[kept], sizes[kept]
 
@@ -149,31 +149,31 @@ def fit_fleet(hauls: Hauls, options: Options, expected: Ints | None = None) -> F
     catch, effort = _classify(hauls.catch, rows), _classify(hauls.effort, rows)
     (rho,), catch_fit, effort_fit = _fit(rows, np.ones((1, rows[-1]), np.int64), catch, effort, options)
 
-    def margin(classes: Classes, fit: Floats, k: int) -> Margin:
+    def marginal(classes: FleetClasses, fit: Floats, k: int) -> Marginal:
         own = slice(classes.starts[k], classes.starts[k + 1])
-        return Margin(classes.values[own], classes.of_haul[rows[k] : rows[k + 1]], *fit[:, 0, own])
+        return Marginal(classes.values[own], classes.of_haul[rows[k] : rows[k + 1]], *fit[:, 0, own])
 
-    def vessel(code: int, k: int) -> Vessel:
+    def vessel(code: int, k: int) -> VesselFit:
         own = hauls.take(slice(rows[k], rows[k + 1]))
-        return Vessel(code, own, rho[k], margin(catch, catch_fit, k), margin(effort, effort_fit, k))
+        return VesselFit(code, own, rho[k], marginal(catch, catch_fit, k), marginal(effort, effort_fit, k))
 
     commonest = np.maximum(
         np.maximum.reduceat(catch_fit[0, 0], catch.starts[:-1]),
         np.maximum.reduceat(effort_fit[0, 0], effort.starts[:-1]),
     )
     flags = {
-        f"rho rests on fewer than {_FEWEST_INFORMATIVE} hauls, as the others share one catch or one effort": (
-            sizes - commonest < _FEWEST_INFORMATIVE
+        f"rho rests on fewer than {_MIN_INFORMATIVE_HAULS} hauls, as the others share one catch or one effort": (
+            sizes - commonest < _MIN_INFORMATIVE_HAULS
         ),
         f"rho is too near 1 or -1 for a series of degree {options.degree} to settle": (
-            np.abs(rho) ** (options.degree + 1) > _MOST_UNDAMPED
+            np.abs(rho) ** (options.degree + 1) > _MAX_UNDAMPED
         ),
     }
-    warnings = {doubt: codes[flagged].tolist() for doubt, flagged in flags.items() if flagged.any()}
-    return Fleet({code: vessel(code, k) for k, code in enumerate(codes.tolist())}, left_out, warnings)
+    warnings = {warning: codes[flagged].tolist() for warning, flagged in flags.items() if flagged.any()}
+    return FleetFit({code: vessel(code, k) for k, code in enumerate(codes.tolist())}, left_out, warnings)
 
 
-def _classify(values: Floats, rows: Ints) -> Classes:
+def _classify(values: Floats, rows: Ints) -> FleetClasses:
     # One sort a vessel stays in the cache, which one sort of the whole fleet would not.
     order = np.concatenate([values[start:stop].argsort() + start for start, stop in pairwise(rows.tolist())])
     ascending = values[order]
@@ -183,11 +183,11 @@ def _classify(values: Floats, rows: Ints) -> Classes:
     starts = np.append(places[rows[:-1]], places[-1] + 1)
     of_haul = np.empty(len(values), np.int32)
     of_haul[order] = places - np.repeat(starts[:-1], np.diff(rows))
-    return Classes(starts, ascending[is_new], of_haul)
+    return FleetClasses(starts, ascending[is_new], of_haul)
 
 
 def _fit(
-    rows: Ints, weights: Ints, catch: Classes, effort: Classes, options: Options
+    rows: Ints, weights: Ints, catch: FleetClasses, effort: FleetClasses, options: FleetOptions
 ) -> tuple[Floats, Floats, Floats]:
     estimator = kernels.ESTIMATORS.index(options.rho)
     return kernels.fit_pairs(
@@ -199,7 +199,7 @@ CLASS_WIDTH = 0.5
 GROUP_SIZE = 25
 
 
-def mean_scores(vessel: Vessel, given: str, by: str, options: Options) -> dict[str, Floats]:
+def mean_scores(vessel: VesselFit, given: str, by: str, options: FleetOptions) -> dict[str, Floats]:
     """Return n, score, estimate, se and expected, for each class or group along the given variable."""
     # Regressing the scores themselves gives what bi-normality expects of them. With ties it is no line.
     as_scores = vessel._replace(

@@ -15,14 +15,14 @@ from fishpower._progress import progress
 from fishpower._result import Facts, Files, Model
 from fishpower.hermite import fleet
 from fishpower.hermite.bootstrap import Statistic, summarise
-from fishpower.hermite.checks import points
-from fishpower.hermite.fleet import Fleet, Margin, Options, Vessel, fit_fleet
-from fishpower.hermite.messages import REMEDY, fleet_doubts, left_out, vessel_doubts
-from fishpower.hermite.reading import Hauls, Names, find_code, grouping_order
+from fishpower.hermite.checks import check_points
+from fishpower.hermite.fleet import FleetFit, FleetOptions, Marginal, VesselFit, fit_fleet
+from fishpower.hermite.messages import REMEDY, fleet_warnings, left_out, vessel_warnings
+from fishpower.hermite.reading import FleetHauls, FleetNames, find_code, grouping_order
 from fishpower.hermite.transform import AnamorphosisModel
 from fishpower.tables.output import make_table, stacked
 
-_MOST_GRID_POINTS = 50
+_MAX_GRID_POINTS = 50
 CURVES = ("power", "effort", "catch")
 _NUMBERS: dict[str, Statistic] = {
     "mean power": lambda vessel, reference: np.asarray(vessel.mean_power(reference))[..., None],
@@ -53,11 +53,11 @@ class FunctionsModel(Model):
 
     def __init__(
         self,
-        hauls: Hauls,
-        fleet: Fleet,
+        hauls: FleetHauls,
+        fleet: FleetFit,
         reference: int | None,
-        names: Names,
-        options: Options,
+        names: FleetNames,
+        options: FleetOptions,
         dropped: dict[str, int],
     ) -> None:
         self.hauls, self.fleet, self.names, self.options = hauls, fleet, names, options
@@ -77,8 +77,8 @@ class FunctionsModel(Model):
         for reason, count in fleet.left_out.values():
             unused[f"vessel with {reason}"] += count
         self.dropped = dict(+unused)
-        self.vessel_doubts = vessel_doubts(fleet, self.reference, options)
-        self.warnings = [*names.warnings, *fleet_doubts(self.left_out, self.vessel_doubts, names)]
+        self.vessel_warnings = vessel_warnings(fleet, self.reference, options)
+        self.warnings = [*names.warnings, *fleet_warnings(self.left_out, self.vessel_warnings, names)]
 
     def facts(self) -> Facts:
         options, rho = self.options, list(self.rho.values())
@@ -118,11 +118,11 @@ class FunctionsModel(Model):
         }
 
     def curves(self, of: str, at: ArrayLike | None = None, vessel: object = None) -> Table:
-        vessels = self.chosen(vessel)
+        vessels = self.selected(vessel)
         if at is None:
             grids = self.default_grids(of, vessels)
         else:
-            given = points(at, "efforts" if of == "catch" else "catches").reshape(-1)
+            given = check_points(at, "efforts" if of == "catch" else "catches").reshape(-1)
             grids = {one.code: given for one in vessels}
         if at is None and vessel is None:
             numbers = self._summaries[of]
@@ -145,7 +145,7 @@ class FunctionsModel(Model):
 
     def coefficients(self, vessel: object) -> Columns:
 
-        def columns(one: Vessel, of: str) -> Columns:
+        def columns(one: VesselFit, of: str) -> Columns:
             fitted = AnamorphosisModel(
                 np.sort(getattr(one.hauls, of)), self.options.degree, threads=self.options.threads
             )
@@ -171,19 +171,19 @@ class FunctionsModel(Model):
 
     def mean_scores(self, vessel: object, given: str, by: str) -> Columns:
 
-        def columns(one: Vessel) -> Columns:
+        def columns(one: VesselFit) -> Columns:
             means = fleet.mean_scores(one, given, by, self.options)
             size = len(means["n"])
             return {"given": np.full(size, given, object), "by": np.full(size, by, object)} | means
 
         return self._by_vessel(vessel, columns)
 
-    def find(self, vessel: object) -> Vessel:
+    def find(self, vessel: object) -> VesselFit:
         if isinstance(vessel, Hashable) and vessel in self._by_label:
             return self._by_label[vessel]
         return self._fitted(find_code(self.names.vessels, vessel, "vessel"), "vessel")
 
-    def _fitted(self, code: int, kind: str) -> Vessel:
+    def _fitted(self, code: int, kind: str) -> VesselFit:
         if code not in self.fleet.vessels:
             reason, _ = self.fleet.left_out.get(code, ("no haul in this stratum", 0))
             raise InputError(
@@ -192,24 +192,24 @@ class FunctionsModel(Model):
             )
         return self.fleet.vessels[code]
 
-    def chosen(self, vessel: object) -> list[Vessel]:
+    def selected(self, vessel: object) -> list[VesselFit]:
         if vessel is None:
             return list(self.fleet.vessels.values())
         labels = vessel if isinstance(vessel, Iterable) and not isinstance(vessel, str) else [vessel]
-        if not (chosen := {one.code: one for one in map(self.find, labels)}):
+        if not (selected := {one.code: one for one in map(self.find, labels)}):
             raise InputError("The list of vessels is empty. Name one or more, or pass None for all.")
-        return list(chosen.values())
+        return list(selected.values())
 
     def table_of(self, columns: Columns) -> Table:
         return make_table(columns, self.names.as_pandas)
 
-    def _by_vessel(self, vessel: object, columns: Callable[[Vessel], Columns]) -> Columns:
-        vessels = self.chosen(vessel)
+    def _by_vessel(self, vessel: object, columns: Callable[[VesselFit], Columns]) -> Columns:
+        vessels = self.selected(vessel)
         parts = [columns(one) for one in vessels]
         codes = np.repeat([one.code for one in vessels], [len(next(iter(part.values()))) for part in parts])
         return {"vessel": self.names.vessels[codes]} | stacked(parts)
 
-    def default_grids(self, of: str, vessels: list[Vessel]) -> dict[int, Floats]:
+    def default_grids(self, of: str, vessels: list[VesselFit]) -> dict[int, Floats]:
         if of == "power":
             return dict.fromkeys((one.code for one in vessels), _grid(self.reference.catch))
         return {one.code: _grid(one.effort if of == "catch" else one.catch) for one in vessels}
@@ -217,12 +217,12 @@ class FunctionsModel(Model):
     @lazy
     def _summaries(self) -> dict[str, Columns]:
         """Everything that is tabulated by default, so that the fleet is resampled once."""
-        vessels = self.chosen(None)
+        vessels = self.selected(None)
         curves = {of: _curve(of, self.default_grids(of, vessels)) for of in CURVES}
         return summarise(_NUMBERS | curves, vessels, self.reference, self.options)
 
     def power_columns(self, summaries: dict[str, Columns]) -> Columns:
-        vessels, rho, rate = self.chosen(None), summaries["rho"], summaries["catch rate"]
+        vessels, rho, rate = self.selected(None), summaries["rho"], summaries["catch rate"]
         n = np.array([len(one.hauls.catch) for one in vessels])
         shared = np.array([one.catch.counts[one.shared_classes(self.reference)].sum() for one in vessels])
         return {
@@ -245,7 +245,7 @@ class FunctionsModel(Model):
             raise InputError("There are no strata here. Pass stratum= to power_functions.")
         return self.names.strata
 
-    def _local(self, hauls: Hauls, fleet: Fleet, stratum: int) -> FunctionsModel:
+    def _local(self, hauls: FleetHauls, fleet: FleetFit, stratum: int) -> FunctionsModel:
         options = self.options._replace(seed=(*self.options.seed, stratum, 1))
         note = f"only the stratum {self.strata[stratum]}"
         names = self.names._replace(strata=None, notes=[*self.names.notes, note])
@@ -275,28 +275,28 @@ class FunctionsModel(Model):
         if self.reference.code in fleet.vessels:
             local, fitted = self._local(hauls, fleet, stratum), np.isin(codes, list(fleet.vessels))
             powers = local.power_columns(
-                summarise(_NUMBERS, local.chosen(None), local.reference, local.options)
+                summarise(_NUMBERS, local.selected(None), local.reference, local.options)
             )
             for name in names:
                 numbers[name][fitted] = powers[name]
-            warnings = local.vessel_doubts
+            warnings = local.vessel_warnings
             note[fitted] = ["; ".join(d for d in warnings if code in warnings[d]) for code in fleet.vessels]
         place = {"stratum": np.full(len(codes), stratum), "vessel": self.names.vessels[codes], "n": n}
         beside = {name: numbers.pop(name) for name in _BESIDE}
         return place | numbers | {"note": note} | beside
 
 
-def _grid(margin: Margin) -> Floats:
+def _grid(marginal: Marginal) -> Floats:
     """Return observed values about evenly spaced in their scores, which gives the long tail its due."""
-    if len(margin.values) <= _MOST_GRID_POINTS:
-        return margin.values
-    scores = margin.scores
-    places = np.searchsorted(scores, np.linspace(scores[1], scores[-1], _MOST_GRID_POINTS - 1))
-    return margin.values[np.unique(np.append(0, places))]
+    if len(marginal.values) <= _MAX_GRID_POINTS:
+        return marginal.values
+    scores = marginal.scores
+    places = np.searchsorted(scores, np.linspace(scores[1], scores[-1], _MAX_GRID_POINTS - 1))
+    return marginal.values[np.unique(np.append(0, places))]
 
 
 def _curve(of: str, grids: dict[int, Floats]) -> Statistic:
-    def values(vessel: Vessel, reference: Vessel) -> Floats:
+    def values(vessel: VesselFit, reference: VesselFit) -> Floats:
         if of == "power":
             return vessel.power_at(grids[vessel.code], reference)
         return (vessel.catch if of == "effort" else vessel.effort).regression_at(grids[vessel.code])

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
-from fishpower.hermite.checks import points
+from fishpower.hermite.checks import check_points
 from fishpower.linear.codes import cross
 from fishpower.tables.source import Source
 from fishpower.tables.values.columns import as_column, to_numbers
 from fishpower.tables.values.labels import find_levels
 
 
-class Hauls(NamedTuple):
+class FleetHauls(NamedTuple):
     """Sorted by vessel. Labels are codes."""
 
     vessel: Ints
@@ -27,11 +27,11 @@ class Hauls(NamedTuple):
     trip: Ints | None
     stratum: Ints | None
 
-    def take(self, rows: Ints | Flags | slice) -> Hauls:
-        return Hauls._make(None if column is None else column[rows] for column in self)
+    def take(self, rows: Ints | Flags | slice) -> FleetHauls:
+        return FleetHauls._make(None if column is None else column[rows] for column in self)
 
 
-class Names(NamedTuple):
+class FleetNames(NamedTuple):
     """What the user calls things."""
 
     catch: str
@@ -52,7 +52,7 @@ def read_hauls(
     trip: str | None,
     strata: Sequence[str],
     threads: int,
-) -> tuple[Hauls, Names, dict[str, int]]:
+) -> tuple[FleetHauls, FleetNames, dict[str, int]]:
     """Return the complete rows, their names, and the others counted under the first reason that applies."""
     labels = list(dict.fromkeys([vessel, *strata, *([] if trip is None else [trip])]))
     batch = source.read(labels, [catch, effort], threads)
@@ -80,14 +80,14 @@ def read_hauls(
         parts = [column.levels[parent] for column, parent in zip(columns, parents, strict=True)]
         crossed = (":".join(map(str, level)) for level in zip(*parts, strict=True))
         stratum, stratum_names = codes.levels(), parts[0] if len(parts) == 1 else np.fromiter(crossed, object)
-    boats = batch.labels[vessel]
+    vessels = batch.labels[vessel]
     trips = None if trip is None else batch.labels[trip].codes.levels()
-    hauls = Hauls(boats.codes.levels(), batch.numbers[catch], batch.numbers[effort], trips, stratum)
+    hauls = FleetHauls(vessels.codes.levels(), batch.numbers[catch], batch.numbers[effort], trips, stratum)
     rows = np.flatnonzero(kept)
-    names = Names(
+    names = FleetNames(
         catch,
         effort,
-        boats.levels,
+        vessels.levels,
         stratum_names,
         source.is_pandas,
         list(source.notes),
@@ -107,7 +107,7 @@ def read_values(values: ArrayLike, allow_negative: bool) -> tuple[Floats, int]:
     ascending = np.sort(given)
     ascending = ascending[: np.searchsorted(ascending, np.nan)]
     if len(ascending) and (np.isinf(ascending[[0, -1]]).any() or (ascending[0] < 0 and not allow_negative)):
-        points(given, "values", signed=True)
+        check_points(given, "values", signed=True)
         place = int((given < 0).argmax())
         raise InputError(
             f"The values hold {given[place]:g} at position {place}. A catch or an effort cannot be negative: "

@@ -10,7 +10,7 @@ from fishpower._errors import check_choice, warn
 from fishpower._lazy import lazy
 from fishpower._result import ModelResult
 from fishpower._text import Summary
-from fishpower.hermite.checks import points
+from fishpower.hermite.checks import check_points
 from fishpower.hermite.model import CURVES, FunctionsModel
 from fishpower.hermite.summary import summarise_anamorphosis, summarise_functions
 from fishpower.hermite.transform import AnamorphosisModel, evaluate_series
@@ -83,7 +83,7 @@ class Anamorphosis(ModelResult[AnamorphosisModel]):
         the exact inverse of the monotone `to_normal` instead, which is NaN beyond them.
         """
         if monotone:
-            at, classes = points(y, "normal values", signed=True), self._model.classes
+            at, classes = check_points(y, "normal values", signed=True), self._model.classes
             return np.interp(at, classes.scores, classes.values, np.nan, np.nan)
         return evaluate_series(self.coefficients, y, threads=self._model.threads)
 
@@ -93,7 +93,7 @@ class Anamorphosis(ModelResult[AnamorphosisModel]):
         An observed value gets the mean of its class, and others are interpolated, unless the anamorphosis
         was made with inverse="polynomial".
         """
-        at, classes = points(z, "values", signed=self._model.signed), self._model.classes
+        at, classes = check_points(z, "values", signed=self._model.signed), self._model.classes
         if self._model.polynomial is None:
             return np.interp(at, classes.values, classes.scores, np.nan, np.nan)
         return self._model.polynomial(
@@ -129,15 +129,15 @@ class PowerFunctions(ModelResult[FunctionsModel]):
 
     def expected_effort(self, vessel: object, catches: ArrayLike) -> Floats:
         """Return E[effort | catch] in the shape of catches, NaN outside the vessel's observed catches."""
-        return self._model.find(vessel).catch.regression_at(points(catches, "catches"))
+        return self._model.find(vessel).catch.regression_at(check_points(catches, "catches"))
 
     def expected_catch(self, vessel: object, efforts: ArrayLike) -> Floats:
         """Return E[catch | effort] in the shape of efforts, NaN outside the vessel's observed efforts."""
-        return self._model.find(vessel).effort.regression_at(points(efforts, "efforts"))
+        return self._model.find(vessel).effort.regression_at(check_points(efforts, "efforts"))
 
     def power(self, vessel: object, catches: ArrayLike) -> Floats:
         """Return the reference's expected effort over the vessel's, NaN outside the catches of either."""
-        return self._model.find(vessel).power_at(points(catches, "catches"), self._model.reference)
+        return self._model.find(vessel).power_at(check_points(catches, "catches"), self._model.reference)
 
     def curves(self, of: str = "power", *, at: ArrayLike | None = None, vessel: object = None) -> Table:
         """Return curves with their pointwise bands: vessel, catch (or effort), estimate, se, lower, upper.
@@ -166,8 +166,8 @@ class PowerFunctions(ModelResult[FunctionsModel]):
     def within(self, stratum: object) -> PowerFunctions:
         """Return the power functions of one stratum's hauls, against the same reference."""
         local = self._model.within(stratum)
-        for doubt in local.warnings:
-            warn(doubt)
+        for warning in local.warnings:
+            warn(warning)
         return PowerFunctions(local)
 
     def anamorphosis(self, vessel: object, of: str = "catch") -> Anamorphosis:

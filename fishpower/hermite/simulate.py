@@ -9,7 +9,7 @@ from fishpower._arrays import Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower._validation import check_integer
-from fishpower.hermite.checks import points
+from fishpower.hermite.checks import check_points
 from fishpower.tables.output import make_table
 
 _HAULS_A_TRIP = 10
@@ -39,7 +39,7 @@ def simulate_tows(
     hauls = check_integer("hauls", hauls)
     rank = np.linspace(0, 1, vessels)[:, None]
     correlation = (
-        0.55 - 0.5 * rank if rho is None else points(rho, "correlations", signed=True).reshape(-1, 1)
+        0.55 - 0.5 * rank if rho is None else check_points(rho, "correlations", signed=True).reshape(-1, 1)
     )
     if len(correlation) not in (1, vessels) or not (np.abs(correlation) <= 1).all():
         raise InputError(f"rho={rho!r} must be a correlation from -1 to 1, or one for each vessel.")

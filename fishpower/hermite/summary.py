@@ -24,7 +24,7 @@ def summarise_anamorphosis(model: AnamorphosisModel) -> Summary:
         ("Mean", f"{model.coefficients[0]:g}, with standard deviation {model.variance**0.5:g}"),
         ("Variance held", ", ".join(f"{held[n]:.2%} by degree {n}" for n in degrees)),
         ("Inverse", "monotone interpolation" if model.polynomial is None else "least-squares polynomial"),
-        *(("Warning", doubt) for doubt in model.warnings),
+        *(("Warning", warning) for warning in model.warnings),
     ]
     return Summary.of("Hermite anamorphosis", lines)
 
@@ -57,6 +57,6 @@ def summarise_functions(model: FunctionsModel) -> Summary:
             f"({_ESTIMATORS[rho['estimator']]})",
         ),
         ("Intervals", intervals if facts["se"] else "none"),
-        *(("Warning", doubt) for doubt in facts["warnings"]),
+        *(("Warning", warning) for warning in facts["warnings"]),
     ]
     return Summary.of("Fishing power as a function of catch", lines)

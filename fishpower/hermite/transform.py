@@ -18,13 +18,13 @@ from fishpower._lazy import lazy
 from fishpower._machine import thread_count
 from fishpower._result import Facts, Model
 from fishpower._validation import check_number
-from fishpower.hermite.checks import points
+from fishpower.hermite.checks import check_points
 from fishpower.tables.output import make_table
 
 _INVERSE_DEGREE = 6
 
 
-class _Classes(NamedTuple):
+class _ValueClasses(NamedTuple):
     values: Floats
     counts: Ints
     cuts: Floats
@@ -72,14 +72,14 @@ class AnamorphosisModel(Model):
         share = check_number("share", share, above=0, below=1, advice="The usual one is 0.99.")
         held = self.variance_share
         if held[-1] < share:
-            self._doubt(
+            self._warn(
                 f"Degree {self.degree} holds {held[-1]:.2%} of the variance, short of {share:.2%}. "
                 "Raise the degree, or ask for a smaller share."
             )
         return min(int(np.searchsorted(held, share)), self.degree)
 
     @lazy
-    def classes(self) -> _Classes:
+    def classes(self) -> _ValueClasses:
         ascending, n = self.ascending, self.n_obs
         below = np.flatnonzero(ascending[1:] != ascending[:-1]) + 1
         cuts, density = kernels.cuts(below.astype(float), n, thread_count(self.threads))
@@ -88,7 +88,7 @@ class AnamorphosisModel(Model):
         # Rounding must not carry the score of a very narrow class past its cuts.
         np.minimum(scores[:-1], cuts, out=scores[:-1])
         np.maximum(scores[1:], cuts, out=scores[1:])
-        return _Classes(ascending[np.append(0, below)], counts, cuts, scores)
+        return _ValueClasses(ascending[np.append(0, below)], counts, cuts, scores)
 
     def _fit_polynomial(self) -> Polynomial:
         values, counts, _, scores = self.classes
@@ -101,13 +101,13 @@ class AnamorphosisModel(Model):
         edges = np.concatenate([values[:1], np.sort(turns), values[-1:]])
         if len(falling := np.flatnonzero(slope((edges[1:] + edges[:-1]) / 2) < 0)):
             stretches = listing(f"from {edges[k]:.6g} to {edges[k + 1]:.6g}" for k in falling)
-            self._doubt(
+            self._warn(
                 f"The inverse polynomial of degree {degree} is not monotone: it falls {stretches}, so there "
                 'a larger value gets a smaller score. Use inverse="monotone".'
             )
         return polynomial
 
-    def _doubt(self, message: str) -> None:
+    def _warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
         warn(message)
@@ -134,13 +134,13 @@ def evaluate_series(
     array([2.5, 4. ])
     """
     rho = check_number("rho", rho, at_least=-1, at_most=1, advice="It is a correlation.")
-    c = points(coefficients, "coefficients", signed=True)
+    c = check_points(coefficients, "coefficients", signed=True)
     if c.ndim != 1 or not 1 <= len(c) <= kernels.MOST_DEGREE + 1 or np.isnan(c).any():
         raise InputError(
             f"The coefficients must be a list of 1 to {kernels.MOST_DEGREE + 1} numbers, from degree 0 up, "
             "with none missing."
         )
-    at = points(y, "normal values", signed=True)
+    at = check_points(y, "normal values", signed=True)
     values = kernels.series(_flat(c), _flat(at), rho, thread_count(threads))
     return values.reshape(at.shape)[()]
 

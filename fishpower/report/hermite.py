@@ -31,8 +31,8 @@ __all__ = [
 ]
 
 _DEFAULT_VESSELS = 7
-_MOST_VESSELS = 24
-_MOST_STEPS = 1000
+_MAX_VESSELS = 24
+_MAX_STEPS = 1000
 _PANELS_A_ROW = 3
 _LINES = ("-", "--", ":", "-.")
 
@@ -57,7 +57,7 @@ def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: object = No
 
 def _draw_anamorphosis(left: Axes, right: Axes, fitted: Anamorphosis, name: str) -> None:
     values, scores = fitted.values, fitted.scores
-    grid = np.linspace(scores[0], scores[-1], _MOST_STEPS)
+    grid = np.linspace(scores[0], scores[-1], _MAX_STEPS)
     left.plot(grid, values[np.searchsorted(fitted.cuts, grid)], color=BLUE, label="Observed")
     left.plot(grid, fitted.to_raw(grid), color=ORANGE, linewidth=1, label=f"Degree {fitted.degree}")
     left.set(xlabel="Normal variable", ylabel=label(name))
@@ -80,7 +80,7 @@ def plot_score_clouds(result: PowerFunctions, vessels: object = None) -> Figure:
         table, rho = result.scores(vessel), result.rho[vessel]
         pairs = np.column_stack(_columns(table, "catch_score", "effort_score"))
         distinct, counts = np.unique(pairs, axis=0, return_counts=True)
-        if 2 * len(distinct) <= len(pairs) and len(distinct) <= _MOST_STEPS:
+        if 2 * len(distinct) <= len(pairs) and len(distinct) <= _MAX_STEPS:
             # Tied hauls would hide one another, so the area of a point tells their number.
             areas = counts * min(5, 200 / counts.max())
             axes.scatter(distinct[:, 0], distinct[:, 1], s=areas, alpha=0.6, linewidths=0)
@@ -183,16 +183,16 @@ def _require_functions(result: object) -> PowerFunctions:
 
 def _shown(result: PowerFunctions, vessels: object) -> list[Hashable]:
     model = model_of(_require_functions(result))
-    chosen = model.chosen(vessels)
+    selected = model.selected(vessels)
     if vessels is None:
-        busiest = sorted(chosen, key=lambda one: (one is not model.reference, -len(one.hauls.catch)))
-        chosen = sorted(busiest[:_DEFAULT_VESSELS], key=lambda one: one.code)
-    if len(chosen) > _MOST_VESSELS:
+        busiest = sorted(selected, key=lambda one: (one is not model.reference, -len(one.hauls.catch)))
+        selected = sorted(busiest[:_DEFAULT_VESSELS], key=lambda one: one.code)
+    if len(selected) > _MAX_VESSELS:
         raise InputError(
-            f"One figure has room for {_MOST_VESSELS} vessels. Name fewer than these {len(chosen)}."
+            f"One figure has room for {_MAX_VESSELS} vessels. Name fewer than these {len(selected)}."
         )
     labels = dict(zip(model.fleet.vessels, result.vessels, strict=True))
-    return [labels[one.code] for one in chosen]
+    return [labels[one.code] for one in selected]
 
 
 def _panels(vessels: list[Hashable], across: str, up: str) -> tuple[Figure, list[Axes]]:

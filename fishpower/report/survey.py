@@ -36,15 +36,15 @@ __all__ = [
 ]
 
 _PANELS_ACROSS = 2
-_MOST_YEARS_AS_LINES = 4
-_MOST_CLASSES_IN_PANELS = 12
+_MAX_YEARS_AS_LINES = 4
+_MAX_CLASSES_IN_PANELS = 12
 _PERCENTS = np.array([0.1, 1, 5, 20, 50, 80, 95, 99, 99.9])
 # Beyond this, the report keeps each column's tables and leaves its plots to the plot functions.
-_MOST_TOLD = 6
-_MOST_COLUMNS_PLOTTED = 4
+_MAX_FINDINGS = 6
+_MAX_COLUMNS_PLOTTED = 4
 
 
-def _one(result: object) -> SurveyIndex:
+def _require_index(result: object) -> SurveyIndex:
     if not isinstance(result, SurveyIndex):
         raise InputError(
             "Give the survey index of one catch column. Of several, pick it with result[column]."
@@ -54,7 +54,7 @@ def _one(result: object) -> SurveyIndex:
 
 def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
     """Draw the index with its interval, one panel for each catch column."""
-    each = list(result.values()) if isinstance(result, SurveyIndices) else [_one(result)]
+    each = list(result.values()) if isinstance(result, SurveyIndices) else [_require_index(result)]
     across = min(len(each), _PANELS_ACROSS)
     figure, grid = mpl.new_figure(-(-len(each) // across), across, squeeze=False)
     for axes, index in zip(grid.flat, each, strict=False):
@@ -77,7 +77,7 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
         own = [one.columns[name] for name in ("estimate", "lower", "upper")]
         grids[:, row, np.searchsorted(years, one.tows.years)] = own
     by, unit = mpl.label(each[0].settings.by or "Catch"), mpl.label(each[0].settings.units("Index"), 60)
-    if len(years) <= _MOST_YEARS_AS_LINES:
+    if len(years) <= _MAX_YEARS_AS_LINES:
         figure, axes = mpl.new_figure()
         for k, year in enumerate(years):
             mpl.series(axes, classes, *grids[:, :, k], name=str(year), colour=mpl.COLOURS[k])
@@ -100,7 +100,7 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
 
 def plot_survey_trend(result: SurveyIndex) -> Figure:
     """Draw the index beside the stratified mean: as they are, and each divided by its own mean."""
-    compared = model_of(_one(result)).compared()
+    compared = model_of(_require_index(result)).compared()
     figure, (left, right) = mpl.new_figure(columns=2, height=3.8)
     for method, table in compared.items():
         year, estimate = table["year"], np.asarray(table["estimate"], float)
@@ -116,7 +116,7 @@ def plot_survey_trend(result: SurveyIndex) -> Figure:
 
 def plot_survey_methods(result: SurveyIndex) -> Figure:
     """Draw the index and its CV by every method, the others with their defaults."""
-    index = _one(result)
+    index = _require_index(result)
     figure, (upper, lower) = mpl.new_figure(2, sharex=True)
     for method, colour in zip(METHODS, mpl.COLOURS, strict=False):
         # The model refuses a disconnected survey, which the design methods take.
@@ -132,7 +132,7 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
 
 def plot_survey_taylor(result: SurveyIndex) -> Figure:
     """Draw each cell's variance against its mean, with Taylor's power law."""
-    cells, law = model_of(_one(result)).tows.moments, result.taylor()
+    cells, law = model_of(_require_index(result)).tows.moments, result.taylor()
     varied = varied_cells(cells)
     means = np.log(cells.mean[varied])
     figure, axes = mpl.new_figure()
@@ -148,7 +148,7 @@ def plot_survey_taylor(result: SurveyIndex) -> Figure:
 
 def plot_survey_residuals(result: SurveyIndex) -> Figure:
     """Draw the log model's standardised residuals against its fitted values."""
-    table = _one(result).residuals()
+    table = _require_index(result).residuals()
     figure, axes = mpl.new_figure()
     mpl.scatter(axes, table["fitted"], table["standardised"])
     axes.axhline(0, color=mpl.ORANGE, linewidth=1)
@@ -158,7 +158,7 @@ def plot_survey_residuals(result: SurveyIndex) -> Figure:
 
 def plot_survey_probit(result: SurveyIndex) -> Figure:
     """Draw the cumulative distribution of the standardised residuals on a probit scale."""
-    table = _one(result).residuals()
+    table = _require_index(result).residuals()
     figure, axes = mpl.new_figure()
     axes.plot(table["standardised"], table["probit"], "o", markersize=2.5, markeredgewidth=0)
     axes.axline((0, 0), slope=1, color=mpl.ORANGE, linewidth=1)
@@ -187,10 +187,10 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
     if isinstance(result, SurveyIndices) and model_of(result).settings.by is not None:
         _fill_classes(page, result)
         return
-    for index in each[:_MOST_TOLD]:
+    for index in each[:_MAX_FINDINGS]:
         page.finding(_about(index, "the index" if len(each) == 1 else f"the index of {index.catch}"))
     page.finding(_about_tows(each[0]))
-    if len(each) <= _MOST_COLUMNS_PLOTTED:
+    if len(each) <= _MAX_COLUMNS_PLOTTED:
         for index in each:
             _fill_trend(page, index)
     page.section("Index", "Each stratum's mean catch, weighted by its area.")
@@ -204,7 +204,7 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
         if (outside := model_of(index).outside) is not None:
             _fill_comparison(page, index, outside)
         if model_of(index).has_logs:
-            _fill_checks(page, index, plots=len(each) <= _MOST_COLUMNS_PLOTTED)
+            _fill_checks(page, index, plots=len(each) <= _MAX_COLUMNS_PLOTTED)
 
 
 def _about(index: SurveyIndex, name: str) -> str:
@@ -239,14 +239,14 @@ def _about_classes(result: SurveyIndices) -> str:
 def _fill_classes(page: Page, result: SurveyIndices) -> None:
     model = model_of(result)
     page.finding(_about_classes(result))
-    if len(result) <= _MOST_CLASSES_IN_PANELS:
+    if len(result) <= _MAX_CLASSES_IN_PANELS:
         for index in result.values():
             _fill_trend(page, index)
     page.section(
         f"Index by {model.settings.by}", "Each stratum's mean catch in a class, weighted by its area."
     )
     page.figure(plot_survey_classes(result))
-    if len(result) <= _MOST_CLASSES_IN_PANELS and len(model.each[0].tows.years) > _MOST_YEARS_AS_LINES:
+    if len(result) <= _MAX_CLASSES_IN_PANELS and len(model.each[0].tows.years) > _MAX_YEARS_AS_LINES:
         page.figure(
             plot_survey_index(result), f"The band is the {100 * model.settings.confidence:g}% interval."
         )

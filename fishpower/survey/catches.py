@@ -10,7 +10,7 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import require_memory
-from fishpower.survey.options import LARGEST, Listing
+from fishpower.survey.options import MAX_VALUE, CatchLayout
 from fishpower.tables.join.matching import BAD_CATCH, Matching
 from fishpower.tables.join.tow_keys import NO_TOW, FirstRows, TowIndex, key_columns, name_of_tow
 from fishpower.tables.reader import kept_rows
@@ -23,7 +23,7 @@ _ROUNDING = 1e-9
 _NO_TOW, _NO_CLASS = "catch row with no tow", "catch row with no class"
 
 
-class Caught(NamedTuple):
+class TowCatches(NamedTuple):
     totals: dict[Hashable, Floats]  # of each tow, by catch column or by class; NaN where unknown
     dropped: dict[str, int]  # rows of catches
     warnings: list[str]
@@ -35,7 +35,7 @@ def missing(labels: Labels) -> Flags:
 
 def amounts(batch: Batch, column: str, remedy: str) -> Floats:
     values = batch.numbers[column]
-    batch.refuse((values < 0) | (values > LARGEST), column, remedy)
+    batch.refuse((values < 0) | (values > MAX_VALUE), column, remedy)
     return values
 
 
@@ -94,41 +94,41 @@ def gather_tows(
     return kept_rows(rows, is_first), np.where(is_first, places, place_of_tow[tows])
 
 
-def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], listed: Listing) -> Caught:
+def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], layout: CatchLayout) -> TowCatches:
     """Return each tow's catch. One row whose amount is unknown makes its tow's, in its class, unknown."""
-    raised, warnings = _raised(rows, catches, listed.subsampling)
+    raised, warnings = _raised(rows, catches, layout.subsampling)
     matched, dropped = of_row >= 0, {}
     if not matched.all():
         dropped[_NO_TOW] = int((~matched).sum())
-    if listed.by is None:
+    if layout.by is None:
         totals: dict[Hashable, Floats] = {
             name: np.bincount(of_row[matched], own[matched], n_tows) for name, own in raised.items()
         }
-        return Caught(totals, dropped, warnings)
+        return TowCatches(totals, dropped, warnings)
 
     (catch,) = raised.values()
-    of_class, classes = _classes(rows, matched, listed.by, listed.classes)
+    of_class, classes = _classes(rows, matched, layout.by, layout.classes)
     require_memory(
         _BYTES_A_TOW_AND_CLASS * n_tows * len(classes),
         f"A table of {n_tows:,} tows by {len(classes):,} classes",
-        f"Group the values of {listed.by!r} with classes.",
+        f"Group the values of {layout.by!r} with classes.",
     )
     used, lacking = matched & (of_class >= 0), matched & (of_class < 0)
     grid = np.bincount(of_class[used] * n_tows + of_row[used], catch[used], len(classes) * n_tows)
     grid = grid.reshape(len(classes), n_tows)
     unmeasured = (
-        missing(rows.labels[listed.by]) if listed.classes is None else np.isnan(rows.numbers[listed.by])
+        missing(rows.labels[layout.by]) if layout.classes is None else np.isnan(rows.numbers[layout.by])
     )
     grid[:, of_row[matched & unmeasured & np.isnan(catch)]] = np.nan
     if (lost := lacking & (catch > 0)).any():
         dropped[_NO_CLASS] = int(lost.sum())
         warnings.append(
-            f"Rows of the catches have no class of {listed.by!r}, and are left out: {dropped[_NO_CLASS]:,}, "
+            f"Rows of the catches have no class of {layout.by!r}, and are left out: {dropped[_NO_CLASS]:,}, "
             f"as at {rows.where(int(lost.argmax()))}. They hold "
             f"{100 * catch[lost].sum() / np.nansum(catch[matched]):.3g}% of the catch, by which the classes "
             "together fall short."
         )
-    return Caught(dict(zip(classes.tolist(), grid, strict=True)), dropped, warnings)
+    return TowCatches(dict(zip(classes.tolist(), grid, strict=True)), dropped, warnings)
 
 
 def _raised(
@@ -139,7 +139,7 @@ def _raised(
         return raised, []
     factor, caught = rows.numbers[subsampling], np.logical_or.reduce([own > 0 for own in raised.values()])
     rows.refuse(
-        caught & ((factor <= 0) | (factor > LARGEST)),
+        caught & ((factor <= 0) | (factor > MAX_VALUE)),
         subsampling,
         "A subsampling factor is the whole catch over the part measured: 1 where all of it was.",
     )

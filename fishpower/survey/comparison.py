@@ -15,7 +15,7 @@ from fishpower.tables.source import Source
 from fishpower.tables.values.keyed import look_up
 from fishpower.tables.values.labels import find_levels
 
-_FEWEST_YEARS = 3
+_MIN_YEARS = 3
 
 
 class Outside(NamedTuple):
@@ -26,7 +26,7 @@ class Outside(NamedTuple):
     value: str
 
 
-class Aligned(NamedTuple):
+class AlignedSeries(NamedTuple):
     """The years in which every series has a value, and those values."""
 
     years: Array
@@ -52,16 +52,16 @@ class Aligned(NamedTuple):
         }
 
 
-def align(indices: Mapping[str, Data], outside: Data, year: str, value: str) -> Aligned:
+def align(indices: Mapping[str, Data], outside: Data, year: str, value: str) -> AlignedSeries:
     sources = {name: open_table(table) for name, table in indices.items()}
     read = [_series(source, "year", "estimate", f"the index {name!r}") for name, source in sources.items()]
     read.append(_series(open_keyed(outside, year, value), year, value, "the outside series"))
     years = read[0][0]
     values = np.array([np.append(own, np.nan)[find_levels(levels, years)] for levels, own in read])
     shared = ~np.isnan(values).any(axis=0)
-    if shared.sum() < _FEWEST_YEARS:
+    if shared.sum() < _MIN_YEARS:
         raise InputError(
-            f"The series share {shared.sum()} years with a value, and a comparison needs {_FEWEST_YEARS}. "
+            f"The series share {shared.sum()} years with a value, and a comparison needs {_MIN_YEARS}. "
             f"The index has {listing(years)}; the outside series has {listing(read[-1][0])}."
         )
     if not shared.all():
@@ -71,7 +71,7 @@ def align(indices: Mapping[str, Data], outside: Data, year: str, value: str) -> 
         if np.ptp(own) == 0:
             raise InputError(f"{name!r} is the same in every shared year, so it has no trend to compare.")
     is_pandas = next(iter(sources.values())).is_pandas
-    return Aligned(years[shared], values[-1], dict(zip(sources, values, strict=False)), is_pandas)
+    return AlignedSeries(years[shared], values[-1], dict(zip(sources, values, strict=False)), is_pandas)
 
 
 def _series(source: Source, year: str, value: str, what: str) -> tuple[Array, Floats]:

@@ -14,7 +14,7 @@ from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError, listing, warn
 from fishpower._special import unbiased_exp
 from fishpower._validation import check_array
-from fishpower.survey.tows import Estimates, Moments, Tows
+from fishpower.survey.tows import CellMoments, MethodEstimates, Tows
 
 INFLATED = "A few very small catches widen the logarithms' variance, and so raise the estimate."
 
@@ -54,7 +54,9 @@ def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
             "finite, and neither negative nor missing."
         )
     logs = np.log(sample[sample > 0])
-    mean, variance = delta_cells(np.array([len(sample)]), Moments.of(np.zeros(len(logs), int), logs, (1,)))
+    mean, variance = delta_cells(
+        np.array([len(sample)]), CellMoments.of(np.zeros(len(logs), int), logs, (1,))
+    )
     if inflated(mean, sample.mean(keepdims=True), sample.max(keepdims=True))[0]:
         warn(
             f"Pennington's mean is {mean[0]:,.5g}, where the values average {sample.mean():,.5g} and the "
@@ -69,7 +71,7 @@ def inflated(delta: Floats, plain: Floats, largest: Floats) -> Flags:
     return delta > np.minimum(largest * (1 + 1e-9), 2 * plain)
 
 
-def delta_cells(n: Ints, logs: Moments) -> tuple[Floats, Floats]:
+def delta_cells(n: Ints, logs: CellMoments) -> tuple[Floats, Floats]:
     """Return each cell's mean and its variance, from its tows and the moments of its positive logarithms."""
     m, median = logs.n, np.exp(logs.mean)
     inverse, df = 1 / np.maximum(m, 1), np.maximum(m - 1, 1)
@@ -86,18 +88,18 @@ ONE_TOW_RULES = {
     "square": "takes the square of its catch as its variance, so the errors are on the large side",
     "unavailable": "leaves its year without an error",
 }
-OWN_RULE = {"stratified": "zero", "delta": "square"}
+DEFAULT_ONE_TOW_RULE = {"stratified": "zero", "delta": "square"}
 
 
-def design_estimates(tows: Tows, method: str, one_tow: str) -> Estimates:
+def design_estimates(tows: Tows, method: str, one_tow: str) -> MethodEstimates:
     n, warnings = tows.moments.n, []
     if method == "stratified":
         means, variances = tows.moments.mean, tows.moments.variance / np.maximum(n, 1)
     else:
         positive = tows.catch > 0
-        logs = Moments.of(tows.cell[positive], np.log(tows.catch[positive]), tows.shape)
+        logs = CellMoments.of(tows.cell[positive], np.log(tows.catch[positive]), tows.shape)
         means, variances = delta_cells(n, logs)
-        warnings += _inflated_doubts(tows, means)
+        warnings += _inflated_warnings(tows, means)
     weights = tows.areas[:, None] * (n > 0)
     weights /= weights.sum(axis=0)
     shares = np.where(n > 1, weights**2 * variances, 0)
@@ -115,26 +117,28 @@ def design_estimates(tows: Tows, method: str, one_tow: str) -> Estimates:
             f"{ONE_TOW_RULES[one_tow]}."
         )
     df = np.maximum(n - 1, 0).sum(axis=0)
-    return Estimates(np.where(n > 0, means, np.nan), weights, by_year, np.where(df > 0, df, np.inf), warnings)
+    return MethodEstimates(
+        np.where(n > 0, means, np.nan), weights, by_year, np.where(df > 0, df, np.inf), warnings
+    )
 
 
-def _inflated_doubts(tows: Tows, means: Floats) -> list[str]:
+def _inflated_warnings(tows: Tows, means: Floats) -> list[str]:
     largest, plain = np.zeros(means.size), tows.moments.mean
     np.maximum.at(largest, tows.cell, tows.catch)
     largest = largest.reshape(tows.shape)
-    if not (doubted := inflated(means, plain, largest)).any():
+    if not (suspect := inflated(means, plain, largest)).any():
         return []
-    worst = np.unravel_index(np.where(doubted, tows.areas[:, None] * (means - plain), 0).argmax(), tows.shape)
+    worst = np.unravel_index(np.where(suspect, tows.areas[:, None] * (means - plain), 0).argmax(), tows.shape)
     return [
         f"Pennington's mean is above the largest tow, or twice the tows' mean, in some cells "
-        f"({tows.name_cells(doubted)}). In stratum {listing([tows.strata[worst[0]]])} in "
+        f"({tows.name_cells(suspect)}). In stratum {listing([tows.strata[worst[0]]])} in "
         f"{listing([tows.years[worst[1]]])} it is {means[worst]:,.5g}, where the tows average "
         f"{plain[worst]:,.5g} and the largest is {largest[worst]:,.5g}. {INFLATED} Use the method "
         "'stratified' or 'delta-gamma'."
     ]
 
 
-def _one_tow_shares(rule: str, cells: Moments, weights: Floats, of_others: Floats) -> Floats | float:
+def _one_tow_shares(rule: str, cells: CellMoments, weights: Floats, of_others: Floats) -> Floats | float:
     """Return what a cell with one tow adds to its year's variance, or NaN where the rule cannot tell."""
     several = cells.n > 1
     others = several.sum(axis=0)

@@ -9,7 +9,7 @@ from scipy.special import fdtrc, ndtri
 
 from fishpower._arrays import Array, Flags, Floats
 from fishpower.survey.log_model import FULL_LEVERAGE, LogFit
-from fishpower.survey.tows import Moments, Tows
+from fishpower.survey.tows import CellMoments, Tows
 
 SIGNIFICANCE = 0.05
 # Residuals of logarithms that are smaller than this are rounding.
@@ -32,7 +32,7 @@ def anova_columns(fit: LogFit, interaction: bool) -> dict[str, Array]:
     n = len(fit.logs)
     terms: dict[str, tuple[int, float]] = {}
     for name, other in (("stratum", fit.cell % fit.shape[1]), ("year", fit.cell // fit.shape[1])):
-        alone = Moments.of(other, fit.logs, (other.max() + 1,))
+        alone = CellMoments.of(other, fit.logs, (other.max() + 1,))
         terms[name] = (n - int(np.count_nonzero(alone.n)) - fit.df, alone.squares.sum() - fit.rss)
     if interaction:
         terms["stratum:year"] = (fit.df - fit.df_within, fit.rss - fit.rss_within)
@@ -64,12 +64,12 @@ def describe_interaction(test: dict[str, float]) -> str:
     return f"F({test['df']}, {test['df_within']}) = {test['F']:.3f}, p = {test['p']:.2g}"
 
 
-def varied_cells(cells: Moments) -> Flags:
+def varied_cells(cells: CellMoments) -> Flags:
     # Standardising equal catch rates may leave them a rounding error apart.
     return cells.variance > (1e-14 * cells.mean) ** 2
 
 
-def taylor_law(cells: Moments) -> Taylor:
+def taylor_law(cells: CellMoments) -> Taylor:
     varied = varied_cells(cells)
     x, y, n = np.log(cells.mean[varied]), np.log(cells.variance[varied]), int(varied.sum())
     if n < 3 or np.ptp(x) == 0:

@@ -10,17 +10,17 @@ from fishpower._errors import InputError, warn
 from fishpower._result import records_call
 from fishpower._validation import check_confidence
 from fishpower.survey.comparison import align
-from fishpower.survey.design_based import OWN_RULE
+from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE
 from fishpower.survey.model import IndexModel
 from fishpower.survey.options import (
-    Settings,
-    Standard,
+    IndexSettings,
+    Standardisation,
     catch_columns,
-    check_listing,
+    check_layout,
     check_method,
     interval_of,
 )
-from fishpower.survey.reading import Columns, read_survey
+from fishpower.survey.reading import SurveyColumns, read_survey
 from fishpower.survey.result import SurveyIndex, SurveyIndices
 from fishpower.tables.open import Data
 from fishpower.tables.output import make_table
@@ -92,16 +92,16 @@ def indices(
     check_method(method, one_tow, constant, residual_variance)
     confidence = check_confidence(confidence)
     interval = interval_of(method, interval)
-    columns = Columns(year, stratum, catch_columns(catch, year, stratum, area), area)
-    listed = check_listing(catches is not None, catch, tow, subsampling, by, classes)
+    columns = SurveyColumns(year, stratum, catch_columns(catch, year, stratum, area), area)
+    layout = check_layout(catches is not None, catch, tow, subsampling, by, classes)
 
-    standard = Standard(distance, standard_distance, swept_area)
-    reading = read_survey(tows, areas, catches, columns, standard, listed)
-    settings = Settings(
+    standard = Standardisation(distance, standard_distance, swept_area)
+    reading = read_survey(tows, areas, catches, columns, standard, layout)
+    settings = IndexSettings(
         method=method,
         per=standard.unit,
         total=bool(total),
-        one_tow=one_tow or OWN_RULE.get(method),
+        one_tow=one_tow or DEFAULT_ONE_TOW_RULE.get(method),
         constant=None if constant is None else float(constant),
         residual_variance=residual_variance,
         confidence=confidence,
@@ -117,8 +117,8 @@ def indices(
         name = str(key) if by is None else f"{catch} at {by} {key}"
         each[key] = SurveyIndex(IndexModel(name, key, own, settings))
     result = each[catch] if isinstance(catch, str) and by is None else SurveyIndices(each)
-    for doubt in result.warnings:
-        warn(doubt)
+    for warning in result.warnings:
+        warn(warning)
     return result
 
 

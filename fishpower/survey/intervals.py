@@ -7,12 +7,12 @@ from scipy.special import ndtri, stdtrit
 
 from fishpower._arrays import Array
 from fishpower._errors import listing
-from fishpower.survey.options import Settings
-from fishpower.survey.tows import Estimates, Tows
+from fishpower.survey.options import IndexSettings
+from fishpower.survey.tows import MethodEstimates, Tows
 
 
 def yearly_columns(
-    tows: Tows, estimates: Estimates, settings: Settings, scale: float
+    tows: Tows, estimates: MethodEstimates, settings: IndexSettings, scale: float
 ) -> tuple[dict[str, Array], list[str]]:
     """Return the columns and the doubts. scale gives totals."""
     constant, confidence = settings.constant or 0, settings.confidence

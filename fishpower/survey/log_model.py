@@ -28,7 +28,7 @@ from fishpower.linear.base import NormalEquations
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.ols.least_squares import LinearModel
-from fishpower.survey.tows import Moments, Tows
+from fishpower.survey.tows import CellMoments, Tows
 
 # A survey has thousands of tows: waking a second thread would cost more than the fit.
 THREADS = 1
@@ -66,9 +66,9 @@ class LogFit:
         self.used: Flags = tows.catch + (constant or 0) > 0
         self.cell = tows.cell[self.used]
         self.logs = np.log(tows.catch[self.used] + (constant or 0))
-        self.moments = cells = Moments.of(self.cell, self.logs, self.shape)
+        self.moments = cells = CellMoments.of(self.cell, self.logs, self.shape)
         model, places = two_way(tows.stratum[self.used], tows.year[self.used], self.logs, self.shape)
-        self._model, self._places = model, places
+        self._model, self._indices = model, places
         self.groups = np.full(sum(self.shape), -1)
         self.groups[places] = linked_groups(model)
         self.eta = self.predictor(model.coefficients)
@@ -81,7 +81,7 @@ class LogFit:
     def predictor(self, coefficients: Floats) -> Floats:
         """Return stratum + year in every cell, from the effects of the levels that have a fitted tow."""
         effects = np.zeros(sum(self.shape))
-        effects[self._places] = coefficients
+        effects[self._indices] = coefficients
         effects = self._centred(effects)
         return effects[: self.shape[0], None] + effects[self.shape[0] :]
 
@@ -98,7 +98,7 @@ class LogFit:
         """G, the covariance of the parameters when sigma is 1."""
         block = self._model.inverse_block(slice(0, self._model.size))
         inverse = np.zeros((len(self.groups), len(self.groups)))
-        inverse[np.ix_(self._places, self._places)] = block
+        inverse[np.ix_(self._indices, self._indices)] = block
         return self._centred(self._centred(inverse).T)
 
     @lazy
@@ -111,7 +111,7 @@ class LogFit:
 _NODES = (2, 4, 6, 8, 10, 12)
 _RULE_TOLERANCE = 1e-13
 # Factors of exp(-rate h) must stay far from overflow.
-_LARGEST_EXPONENT = 40
+_MAX_EXPONENT = 40
 _NUMBERS_AT_ONCE = 1 << 15
 # A variance below this share of the squared mean is the rounding of a difference.
 _ROUNDING = 1e-12
@@ -146,7 +146,7 @@ class BackTransform:
     def _rule(self) -> list[tuple[complex, complex]] | None:
         """Rates and weights with U(a) = 2 Re sum(weight exp(rate a)), or None."""
         largest = self._leverage.max()
-        if self._df <= 4 or self._s2 * (1 + largest) > _LARGEST_EXPONENT:
+        if self._df <= 4 or self._s2 * (1 + largest) > _MAX_EXPONENT:
             return None
         arguments = np.linspace(1 - 2 * largest, 1, 17)
         exact = unbiased_exp(arguments, self._s2, self._df)

@@ -13,10 +13,10 @@ from fishpower.survey.log_model import LogFit, linked_groups, two_way
 from fishpower.survey.tows import Tows
 
 _GROUPS_NAMED = 4
-_FEWEST_POSITIVE = 5
+_MIN_POSITIVE_TOWS = 5
 _WORDS_OF_A_KIND = 3
 # Where the model holds, a survey of a few hundred tows seldom misses its own total catch by this factor.
-_DOUBTFUL_LEVEL = 4 / 3
+_MAX_LEVEL_RATIO = 4 / 3
 
 
 def name_groups(tows: Tows, groups: Ints) -> str:
@@ -39,7 +39,7 @@ def require_connected(tows: Tows, fit: LogFit) -> None:
         )
 
 
-def gap_doubts(tows: Tows, fit: LogFit) -> list[str]:
+def gap_warnings(tows: Tows, fit: LogFit) -> list[str]:
     """Name the cells that a model has to fill."""
     warnings = []
     if (missed := tows.moments.n == 0).any():
@@ -52,19 +52,19 @@ def gap_doubts(tows: Tows, fit: LogFit) -> list[str]:
     return warnings
 
 
-def gamma_doubts(tows: Tows, fit: LogFit) -> list[str]:
+def gamma_warnings(tows: Tows, fit: LogFit) -> list[str]:
     if not fit.df:
         return ["Too few tows are positive to leave a residual variance. Use the stratified method."]
     positives = tows.positives.sum(axis=0)
-    if not (few := (positives > 0) & (positives < _FEWEST_POSITIVE)).any():
+    if not (few := (positives > 0) & (positives < _MIN_POSITIVE_TOWS)).any():
         return []
     return [
-        f"Fewer than {_FEWEST_POSITIVE} tows are positive in {listing(tows.years[few])}, so the errors there "
+        f"Fewer than {_MIN_POSITIVE_TOWS} tows are positive in {listing(tows.years[few])}, so the errors there "
         "are rough."
     ]
 
 
-def model_doubts(tows: Tows, fit: LogFit, df: int) -> list[str]:
+def model_warnings(tows: Tows, fit: LogFit, df: int) -> list[str]:
     warnings = []
     if (test := interaction_test(fit))["p"] < SIGNIFICANCE:
         warnings.append(
@@ -72,7 +72,7 @@ def model_doubts(tows: Tows, fit: LogFit, df: int) -> list[str]:
             "it out, so it smooths real shifts of the stock and its errors omit that bias. Compare with the "
             "stratified mean."
         )
-    warnings += gap_doubts(tows, fit)
+    warnings += gap_warnings(tows, fit)
     if not df:
         warnings.append(
             "Too few tows are fitted to leave a residual variance, so the index is not corrected for bias "
@@ -81,11 +81,11 @@ def model_doubts(tows: Tows, fit: LogFit, df: int) -> list[str]:
     return warnings
 
 
-def level_doubts(tows: Tows, cells: Floats, level: float, cause: str) -> list[str]:
+def level_warnings(tows: Tows, cells: Floats, level: float, cause: str) -> list[str]:
     """Doubt a model that misses the total catch by much, and by more than a few large tows explain."""
     errors = tows.catch - cells.take(tows.cell)
     if (
-        not (level > _DOUBTFUL_LEVEL or level < 1 / _DOUBTFUL_LEVEL)
+        not (level > _MAX_LEVEL_RATIO or level < 1 / _MAX_LEVEL_RATIO)
         or errors.sum() ** 2 < 4 * errors @ errors
     ):
         return []
@@ -95,22 +95,22 @@ def level_doubts(tows: Tows, cells: Floats, level: float, cause: str) -> list[st
     ]
 
 
-def gathered(warnings: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
+def merged_warnings(warnings: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
     """Return each doubt of several indices once. Of a hundred length classes, one speaks for its kind."""
     about: dict[str, list[Hashable]] = {}
     for name, own in warnings.items():
-        for doubt in own:
-            about.setdefault(doubt, []).append(name)
+        for warning in own:
+            about.setdefault(warning, []).append(name)
     kinds: dict[str, list[str]] = {}
-    for doubt in about:
-        kinds.setdefault(doubt if by is None else " ".join(doubt.split()[:_WORDS_OF_A_KIND]), []).append(
-            doubt
+    for warning in about:
+        kinds.setdefault(warning if by is None else " ".join(warning.split()[:_WORDS_OF_A_KIND]), []).append(
+            warning
         )
     worded = []
     for first, *alike in kinds.values():
         names = about[first]
         text = first if len(names) == len(warnings) else f"{f'{by} ' if by else ''}{listing(names)}: {first}"
-        if others := dict.fromkeys(name for doubt in alike for name in about[doubt]):
+        if others := dict.fromkeys(name for warning in alike for name in about[warning]):
             text += f" The like holds for {by} {listing(others, 12)}: see the warnings of each class."
         worded.append(text)
     return worded

@@ -16,14 +16,14 @@ from fishpower._lazy import lazy
 from fishpower._result import Facts, Files, Model
 from fishpower.survey import diagnostics
 from fishpower.survey.comparison import Outside, align
-from fishpower.survey.design_based import OWN_RULE, design_estimates
+from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE, design_estimates
 from fishpower.survey.intervals import yearly_columns
 from fishpower.survey.log_model import LogFit
-from fishpower.survey.messages import gathered
+from fishpower.survey.messages import merged_warnings
 from fishpower.survey.model_based import AdditiveIndex, GammaIndex
-from fishpower.survey.options import Settings
-from fishpower.survey.tows import Estimates, Tows
-from fishpower.survey.trend import compare_trends, trend_doubts
+from fishpower.survey.options import IndexSettings
+from fishpower.survey.tows import MethodEstimates, Tows
+from fishpower.survey.trend import compare_trends, trend_warnings
 from fishpower.tables.output import make_table, stacked
 
 Columns: TypeAlias = dict[str, Array]
@@ -33,7 +33,7 @@ class SurveyModel(Model):
     """The indices of one catch column or of several. Of several, a table names each in a first column."""
 
     report = "survey"
-    settings: Settings
+    settings: IndexSettings
     table: Table
     warnings: list[str]
 
@@ -111,7 +111,7 @@ class SurveyModel(Model):
 class IndexModel(SurveyModel):
     """The index of one catch column or class. catch is its name in words, and key that among several."""
 
-    def __init__(self, catch: str, key: Hashable, tows: Tows, settings: Settings) -> None:
+    def __init__(self, catch: str, key: Hashable, tows: Tows, settings: IndexSettings) -> None:
         self.key, self.tows, self.settings = key, tows, settings
         self.catch, self.method, self.units = catch, settings.method, settings.units(catch)
         self.n_obs, self.dropped = len(tows.catch), tows.dropped | settings.dropped_rows
@@ -131,12 +131,12 @@ class IndexModel(SurveyModel):
         else:
             weights = np.outer(tows.areas / tows.areas.sum(), np.ones(len(tows.years)))
             none = np.zeros(len(tows.years))
-            self.estimates = Estimates(np.zeros(tows.shape), weights, none, none + np.inf, [])
+            self.estimates = MethodEstimates(np.zeros(tows.shape), weights, none, none + np.inf, [])
         self.columns, warnings = yearly_columns(tows, self.estimates, settings, self.scale)
         self.trend = None if self.method == "stratified" else compare_trends(tows, self.estimates)
         self.warnings = [
             *tows.warnings,
-            *trend_doubts(self.trend, self.method),
+            *trend_warnings(self.trend, self.method),
             *self.estimates.warnings,
             *warnings,
         ]
@@ -160,7 +160,9 @@ class IndexModel(SurveyModel):
         """Return the index of the same tows by this method: itself, or else with the method's defaults."""
         if method == self.method:
             return self
-        defaults = replace(self.settings, method=method, one_tow=OWN_RULE.get(method), constant=None)
+        defaults = replace(
+            self.settings, method=method, one_tow=DEFAULT_ONE_TOW_RULE.get(method), constant=None
+        )
         return IndexModel(self.catch, self.key, self.tows, defaults)
 
     def compared(self) -> dict[str, Table]:
@@ -208,8 +210,8 @@ class IndexModel(SurveyModel):
     def facts(self) -> Facts:
         tows, settings = self.tows, self.settings
 
-        def cells(chosen: Flags) -> list[Facts]:
-            return [{"year": tows.years[y], "stratum": tows.strata[s]} for y, s in np.argwhere(chosen.T)]
+        def cells(selected: Flags) -> list[Facts]:
+            return [{"year": tows.years[y], "stratum": tows.strata[s]} for y, s in np.argwhere(selected.T)]
 
         return {
             "method": self.method,
@@ -269,7 +271,9 @@ class IndicesModel(SurveyModel):
         else:
             named = {f"{name}: {why}": n for name, own in drops.items() for why, n in own.items()}
             self.dropped = named | self.settings.dropped_rows
-        self.warnings = gathered({name: one.warnings for name, one in by_catch.items()}, self.settings.by)
+        self.warnings = merged_warnings(
+            {name: one.warnings for name, one in by_catch.items()}, self.settings.by
+        )
 
     @property
     def each(self) -> Sequence[IndexModel]:

@@ -33,11 +33,17 @@ from fishpower.linear.crossproducts import Rows
 from fishpower.linear.glm.families import BINOMIAL, GAMMA
 from fishpower.linear.glm.separation import maximise
 from fishpower.survey.log_model import FULL_LEVERAGE, THREADS, BackTransform, LogFit, linked_groups
-from fishpower.survey.messages import gamma_doubts, gap_doubts, level_doubts, model_doubts, require_connected
-from fishpower.survey.tows import Estimates, Moments, Tows
+from fishpower.survey.messages import (
+    gamma_warnings,
+    gap_warnings,
+    level_warnings,
+    model_warnings,
+    require_connected,
+)
+from fishpower.survey.tows import CellMoments, MethodEstimates, Tows
 
 
-class Presence:
+class PresenceModel:
     def __init__(self, tows: Tows) -> None:
         n, positives, strata = tows.moments.n, tows.positives, len(tows.strata)
         counts = np.stack([n - positives, positives])
@@ -48,11 +54,11 @@ class Presence:
         )
 
         self._newton = maximum.newton
-        self._places = np.concatenate([maximum.places[0], strata + maximum.places[1]])
+        self._indices = np.concatenate([maximum.places[0], strata + maximum.places[1]])
         effects, groups = np.zeros(sum(tows.shape)), -1 - np.arange(sum(tows.shape))
         if self._newton is not None:
-            effects[self._places] = self._newton.coefficients
-            groups[self._places] = linked_groups(self._newton.information)
+            effects[self._indices] = self._newton.coefficients
+            groups[self._indices] = linked_groups(self._newton.information)
         fitted = groups[:strata, None] == groups[strata:]
         self.shares = np.where(
             fitted, expit(effects[:strata, None] + effects[strata:]), 1.0 * (positives > 0)
@@ -78,7 +84,7 @@ class Presence:
         covariance = np.diag((self._guessed * values**2).sum(axis=0))
         if self._newton is not None:
             by_cell = values * self._slopes
-            gradient = np.vstack([by_cell, np.diag(by_cell.sum(axis=0))])[self._places]
+            gradient = np.vstack([by_cell, np.diag(by_cell.sum(axis=0))])[self._indices]
             covariance += gradient.T @ self._newton.information.inverse_times(gradient)
         return (covariance + covariance.T) / 2
 
@@ -100,26 +106,28 @@ class AdditiveIndex:
             (fit.rss, fit.df) if residual_variance == "additive" else (fit.rss_within, fit.df_within)
         )
         self.sigma2 = rss / self.df if self.df else np.nan
-        presence = None if fit.used.all() else Presence(tows)
+        presence = None if fit.used.all() else PresenceModel(tows)
         shares = np.ones(tows.shape) if presence is None else presence.shares
-        self._back = BackTransform(fit, weights * shares, self.sigma2 if self.df else 0.0, max(self.df, 1))
+        self._back_transform = BackTransform(
+            fit, weights * shares, self.sigma2 if self.df else 0.0, max(self.df, 1)
+        )
         years = np.arange(len(tows.years))
         self._of_presence = (
             np.zeros((len(years), len(years)))
             if presence is None
-            else presence.covariance(weights * self._back.cells)
+            else presence.covariance(weights * self._back_transform.cells)
         )
-        variances = self._back.covariances(years, years) + self._of_presence.diagonal()
-        cells = shares * self._back.cells - (constant or 0)
+        variances = self._back_transform.covariances(years, years) + self._of_presence.diagonal()
+        cells = shares * self._back_transform.cells - (constant or 0)
         self.level = tows.expected_over_observed(cells)
-        self.estimates = Estimates(
+        self.estimates = MethodEstimates(
             cells,
             weights,
             variances if self.df else np.full(len(years), np.nan),
             np.full(len(years), self.df or np.inf),
             [
-                *model_doubts(tows, fit, self.df),
-                *level_doubts(tows, cells, self.level, _NOT_LOGNORMAL),
+                *model_warnings(tows, fit, self.df),
+                *level_warnings(tows, cells, self.level, _NOT_LOGNORMAL),
                 *(presence.warnings if presence else []),
             ],
         )
@@ -127,7 +135,7 @@ class AdditiveIndex:
     def covariance(self) -> Floats:
         first, second = np.triu_indices(len(self._of_presence))
         matrix = np.empty_like(self._of_presence)
-        matrix[first, second] = matrix[second, first] = self._back.covariances(first, second)
+        matrix[first, second] = matrix[second, first] = self._back_transform.covariances(first, second)
         return matrix + self._of_presence
 
 
@@ -137,9 +145,9 @@ class GammaIndex:
     def __init__(self, tows: Tows, logs: LogFit) -> None:
         require_connected(tows, logs)
         weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
-        positive = Moments.of(logs.cell, tows.catch[logs.used], tows.shape)
+        positive = CellMoments.of(logs.cell, tows.catch[logs.used], tows.shape)
         means = _fitted_means(positive, logs)
-        presence = None if logs.used.all() else Presence(tows)
+        presence = None if logs.used.all() else PresenceModel(tows)
         cells = means if presence is None else presence.shares * means
         parts = weights * cells
         self.level = tows.expected_over_observed(cells)
@@ -161,19 +169,19 @@ class GammaIndex:
         caught = parts.any(axis=0)
         self._covariance[~caught], self._covariance[:, ~caught] = 0, 0
         warnings = [
-            *gamma_doubts(tows, logs),
-            *gap_doubts(tows, logs),
-            *level_doubts(tows, cells, self.level, "The strata may not rise and fall together"),
+            *gamma_warnings(tows, logs),
+            *gap_warnings(tows, logs),
+            *level_warnings(tows, cells, self.level, "The strata may not rise and fall together"),
             *(presence.warnings if presence else []),
         ]
         df = np.maximum(tows.moments.n.sum(axis=0) - 1.0, 1).clip(max=logs.df or np.inf)
-        self.estimates = Estimates(cells, weights, self._covariance.diagonal(), df, warnings)
+        self.estimates = MethodEstimates(cells, weights, self._covariance.diagonal(), df, warnings)
 
     def covariance(self) -> Floats:
         return self._covariance
 
 
-def _fitted_means(positive: Moments, logs: LogFit) -> Floats:
+def _fitted_means(positive: CellMoments, logs: LogFit) -> Floats:
     """Fit the cells' means, weighted by their tows: that is the fit to the tows themselves."""
     caught = positive.n > 0
     coded = [np.unique(own, return_inverse=True) for own in caught.nonzero()]
@@ -187,7 +195,7 @@ def _fitted_means(positive: Moments, logs: LogFit) -> Floats:
     return np.exp(logs.predictor(newton.coefficients))
 
 
-def _misfit(observed: Moments, weights: Floats, cells: Floats) -> float:
+def _misfit(observed: CellMoments, weights: Floats, cells: Floats) -> float:
     """Return tau^2 by moments: how far the cells' means lie from the fit, beyond what their tows explain.
 
     A cell counts by its share of its year's index, as it does in the error.

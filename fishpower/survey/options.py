@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from fishpower._errors import InputError, check_choice
 from fishpower._validation import as_number, check_number
-from fishpower.survey.design_based import ONE_TOW_RULES, OWN_RULE
+from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE, ONE_TOW_RULES
 from fishpower.survey.model_based import RESIDUAL_VARIANCES
 
 TITLES = {
@@ -20,11 +20,11 @@ TITLES = {
 METHODS = tuple(TITLES)
 INTERVALS = ("own", "cautious")
 # Variances are squares, and must stay finite.
-LARGEST = 1e100
+MAX_VALUE = 1e100
 
 
 def check_positive(option: str, value: object) -> float:
-    return check_number(option, value, above=0, below=LARGEST)
+    return check_number(option, value, above=0, below=MAX_VALUE)
 
 
 def check_method(method: str, one_tow: str | None, constant: float | None, residual_variance: str) -> None:
@@ -33,7 +33,7 @@ def check_method(method: str, one_tow: str | None, constant: float | None, resid
     check_choice("residual_variance", residual_variance, RESIDUAL_VARIANCES)
     if constant is not None:
         check_positive("constant", constant)
-    if method not in OWN_RULE and one_tow is not None:
+    if method not in DEFAULT_ONE_TOW_RULE and one_tow is not None:
         raise InputError(
             f"The {method} method needs no one-tow rule: it pools the strata. Leave the rule out."
         )
@@ -64,7 +64,7 @@ def catch_columns(catch: str | Sequence[str], year: str, stratum: str, area: str
 
 
 @dataclass(frozen=True)
-class Listing:
+class CatchLayout:
     """How the rows of catches make up the tows."""
 
     tow: list[str]  # the columns that name a tow; none where each row is one
@@ -81,14 +81,14 @@ class Listing:
         return [name for name in (self.subsampling, None if self.classes is None else self.by) if name]
 
 
-def check_listing(
+def check_layout(
     has_table: bool,
     catch: str | Sequence[str],
     tow: str | Sequence[str] | None,
     subsampling: str | None,
     by: str | None,
     classes: float | Sequence[float] | None,
-) -> Listing:
+) -> CatchLayout:
     names = (
         [] if tow is None else list(tow) if isinstance(tow, Iterable) and not isinstance(tow, str) else [tow]
     )
@@ -107,7 +107,7 @@ def check_listing(
         raise InputError("An index by class is of one catch column. Give one, or leave by out.")
     if by is None and classes is not None:
         raise InputError("classes groups the lengths or ages of a column. Name that column with by.")
-    return Listing(list(dict.fromkeys(names)), subsampling, by, _checked_classes(classes))
+    return CatchLayout(list(dict.fromkeys(names)), subsampling, by, _checked_classes(classes))
 
 
 def _checked_classes(classes: float | Sequence[float] | None) -> float | tuple[float, ...] | None:
@@ -116,7 +116,7 @@ def _checked_classes(classes: float | Sequence[float] | None) -> float | tuple[f
     if not isinstance(classes, Iterable):
         return check_positive("classes", classes)
     bounds = list(map(as_number, classes))
-    are_numbers = all(0 <= bound < LARGEST for bound in bounds)
+    are_numbers = all(0 <= bound < MAX_VALUE for bound in bounds)
     if not (bounds and are_numbers and all(low < high for low, high in pairwise(bounds))):
         raise InputError(
             f"classes={classes!r} must be a width, or the classes' lower bounds in rising order."
@@ -125,7 +125,7 @@ def _checked_classes(classes: float | Sequence[float] | None) -> float | tuple[f
 
 
 @dataclass(frozen=True)
-class Standard:
+class Standardisation:
     """How a catch becomes a catch per standard tow, or per unit of area."""
 
     distance: str | None
@@ -170,7 +170,7 @@ class Standard:
 
 
 @dataclass(frozen=True)
-class Settings:
+class IndexSettings:
     method: str
     per: str  # what one standardised catch is taken by
     total: bool
@@ -192,6 +192,6 @@ class Settings:
         """Say how the method took this many zeros in."""
         if self.constant is not None:
             return f"by an added constant, ln(catch + {self.constant:g}), taken off again afterwards"
-        if self.method in OWN_RULE:
+        if self.method in DEFAULT_ONE_TOW_RULE:
             return "kept in the means" if self.method == "stratified" else "by the share of positive tows"
         return "by a presence part, logit(p) = stratum + year" if count else "no presence part was needed"

@@ -17,7 +17,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
 from fishpower.survey.catches import add_up, amounts, gather_tows, match_tows, missing, unnamed
-from fishpower.survey.options import LARGEST, Listing, Standard
+from fishpower.survey.options import MAX_VALUE, CatchLayout, Standardisation
 from fishpower.survey.tows import Tows
 from fishpower.tables.join.matching import SPECIES, about, columns_among, several_species
 from fishpower.tables.open import Data, open_table
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Areas(NamedTuple):
+class StratumAreas(NamedTuple):
     of_strata: Floats  # by the tows' levels
     never_towed: list[object]
     notes: list[str]
@@ -44,7 +44,7 @@ def open_keyed(data: Data, key: str, value: str) -> Source:
     return open_table(data)
 
 
-def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> Areas:
+def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> StratumAreas:
     with about("areas"):
         source = open_keyed(areas, stratum, area)
         batch = source.read([stratum], [area])
@@ -63,10 +63,10 @@ def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> Areas:
     notes = [f"areas: {note}" for note in source.notes]
     if nameless := np.count_nonzero(codes < 0):
         notes.append(f"areas: {nameless:,} rows with no stratum were dropped")
-    return Areas(found.values, list(np.delete(listed.levels, wanted)), notes)
+    return StratumAreas(found.values, list(np.delete(listed.levels, wanted)), notes)
 
 
-def read_areas_in_tows(batch: Batch, stratum: str, area: str) -> Areas:
+def read_areas_in_tows(batch: Batch, stratum: str, area: str) -> StratumAreas:
     strata = batch.labels[stratum]
     values = amounts(batch, area, "An area must be above 0.")
     given = ~missing(strata) & ~np.isnan(values)
@@ -78,7 +78,7 @@ def read_areas_in_tows(batch: Batch, stratum: str, area: str) -> Areas:
         "Another tow of that stratum has another area. Give each stratum one area.",
     )
     _require_areas(strata.levels[found.lacking], "")
-    return Areas(found.values, [], [])
+    return StratumAreas(found.values, [], [])
 
 
 def _require_areas(lacking: Array, hint: str) -> None:
@@ -94,8 +94,8 @@ OF_CATCHES = ("SubFactor", "LngtCode", *SPECIES)
 _IN_MILLIMETRES = {".", "0", "0.0"}
 
 
-def published_doubts(
-    tows: Batch, rows: Batch, catches: Sequence[str], effort: str | None, listed: Listing
+def datras_warnings(
+    tows: Batch, rows: Batch, catches: Sequence[str], effort: str | None, listed: CatchLayout
 ) -> list[str]:
     """tows and rows hold as labels whichever of OF_TOWS and OF_CATCHES their tables have."""
     catch, by = " ".join([*catches, listed.subsampling or ""]).casefold(), (listed.by or "").casefold()
@@ -146,14 +146,14 @@ _NONE_EMPTY = (
 )
 
 
-class Columns(NamedTuple):
+class SurveyColumns(NamedTuple):
     year: str
     stratum: str
     catches: Sequence[str]
     area: str
 
 
-class Reading(NamedTuple):
+class SurveyData(NamedTuple):
     tows: dict[Hashable, Tows]  # by catch column, or by class
     dropped_rows: dict[str, int]
     source: str
@@ -165,14 +165,14 @@ def read_survey(
     data: Data,
     areas: Data | None,
     catches: Data | None,
-    columns: Columns,
-    standard: Standard,
-    listed: Listing,
-) -> Reading:
+    columns: SurveyColumns,
+    standard: Standardisation,
+    listed: CatchLayout,
+) -> SurveyData:
     source, (year, stratum, _, area) = open_table(data), columns
     of_catches = None if catches is None else open_table(catches)
     shared = [*filter(None, [standard.column]), *([area] if areas is None else [])]
-    batch, starts, rows, of_row, join_doubts = _read_rows(source, of_catches, columns, shared, listed)
+    batch, starts, rows, of_row, join_warnings = _read_rows(source, of_catches, columns, shared, listed)
     years, strata = batch.labels[year], batch.labels[stratum]
     with about("catches") if of_catches else nullcontext():
         caught = add_up(rows, of_row, batch.n_rows, columns.catches, listed)
@@ -197,10 +197,10 @@ def read_survey(
         else read_areas(areas, strata, stratum, area)
     )
 
-    warnings = [*join_doubts, *caught.warnings]
+    warnings = [*join_warnings, *caught.warnings]
     notes = [*source.notes, *found.notes]
     if listed.tow:
-        warnings = published_doubts(batch, rows, columns.catches, standard.column, listed) + warnings
+        warnings = datras_warnings(batch, rows, columns.catches, standard.column, listed) + warnings
     if of_catches is None:
         # Classes have zeros of their own, even where only the tows that caught something are listed.
         total = sum(caught.totals.values()) if listed.by else None
@@ -213,7 +213,7 @@ def read_survey(
             f"catches: {rows.n_rows:,} rows of {of_catches.name}; {(~has_rows).sum():,} tows have none, and "
             "are empty"
         )
-        warnings += _unlisted_doubts(years, has_rows)
+        warnings += _unlisted_warnings(years, has_rows)
 
     tows = {}
     for key, catch in caught.totals.items():
@@ -221,7 +221,7 @@ def read_survey(
         kept, dropped = _kept(unusable | {f"missing {name}": np.isnan(catch)}, name)
         with np.errstate(all="ignore"):
             standardised = catch * standard.factor / effort
-        if (huge := kept & (standardised > LARGEST)).any():
+        if (huge := kept & (standardised > MAX_VALUE)).any():
             raise InputError(
                 f"Standardised, {name!r} is too large at {batch.where(int(huge.argmax()))}. Check the tow."
             )
@@ -229,10 +229,10 @@ def read_survey(
         if not np.any(kept & ((catch if total is None else total) == 0)):
             own = [*warnings, _NONE_EMPTY[0 if not listed.tow else 1 if of_catches is None else 2]]
         tows[key] = _on_grid(strata, years, standardised, kept, starts, found, dropped, own)
-    return Reading(tows, caught.dropped, source.name, notes, source.is_pandas)
+    return SurveyData(tows, caught.dropped, source.name, notes, source.is_pandas)
 
 
-class _Rows(NamedTuple):
+class _TowsAndCatches(NamedTuple):
     tows: Batch  # one row a tow
     starts: Ints  # each tow's first row in the table of tows
     catches: Batch
@@ -241,8 +241,8 @@ class _Rows(NamedTuple):
 
 
 def _read_rows(
-    source: Source, catches: Source | None, columns: Columns, shared: list[str], listed: Listing
-) -> _Rows:
+    source: Source, catches: Source | None, columns: SurveyColumns, shared: list[str], listed: CatchLayout
+) -> _TowsAndCatches:
     def read(table: Source, labels: list[str], numbers: list[str], telling: Sequence[str]) -> Batch:
         labels = [*labels, *(columns_among(table, telling) if listed.tow else [])]
         return table.read(list(dict.fromkeys(labels)), list(dict.fromkeys(numbers)))
@@ -252,9 +252,9 @@ def _read_rows(
     if catches is None:
         rows = read(source, [*place, *listed.labels], [*measured, *shared], OF_TOWS + OF_CATCHES)
         if not listed.tow:
-            return _Rows(rows, np.arange(rows.n_rows), rows, np.arange(rows.n_rows), [])
+            return _TowsAndCatches(rows, np.arange(rows.n_rows), rows, np.arange(rows.n_rows), [])
         tows, of_row = gather_tows(source, rows, place, listed.tow, [], shared)
-        return _Rows(tows, np.unique(of_row, return_index=True)[1], rows, of_row, [])
+        return _TowsAndCatches(tows, np.unique(of_row, return_index=True)[1], rows, of_row, [])
 
     tows = read(source, place, shared, OF_TOWS)
     starts = np.arange(tows.n_rows)
@@ -264,10 +264,10 @@ def _read_rows(
         starts = np.unique(of_row, return_index=True)[1]
     with about("catches"):
         rows = read(catches, listed.labels, measured, OF_CATCHES)
-    return _Rows(tows, starts, rows, *match_tows(source, tows, catches, rows, listed.tow))
+    return _TowsAndCatches(tows, starts, rows, *match_tows(source, tows, catches, rows, listed.tow))
 
 
-def _unlisted_doubts(years: Labels, has_rows: Flags) -> list[str]:
+def _unlisted_warnings(years: Labels, has_rows: Flags) -> list[str]:
     _, listed = _compacted(years, has_rows & ~missing(years))
     if listed.all():
         return []
@@ -305,7 +305,7 @@ def _on_grid(
     catch: Floats,
     kept: Flags,
     starts: Ints,
-    areas: Areas,
+    areas: StratumAreas,
     dropped: dict[str, int],
     earlier: list[str],
 ) -> Tows:

@@ -9,13 +9,13 @@ from fishpower._result import Facts
 from fishpower._text import Summary
 from fishpower.survey.diagnostics import describe_interaction
 from fishpower.survey.options import TITLES
-from fishpower.survey.trend import Trend, describe_trend
+from fishpower.survey.trend import TrendComparison, describe_trend
 
 
 def summarise(title: str, columns: Sequence[Facts], warnings: Sequence[str]) -> Summary:
     """Return the summary from the facts of each catch column."""
-    lines = _shared_lines(columns[0]) + [line for facts in columns for line in _own_lines(facts)]
-    lines += [("Warning", doubt) for doubt in warnings]
+    lines = _shared_lines(columns[0]) + [line for facts in columns for line in _column_lines(facts)]
+    lines += [("Warning", warning) for warning in warnings]
     return Summary.of(f"{title}, {TITLES[columns[0]['method']]}", lines)
 
 
@@ -30,7 +30,7 @@ def summarise_classes(facts: Facts, dropped: Mapping[str, int]) -> Summary:
         ("Tows", f"{fullest['n_tows']:,} used"),
         *(("Dropped", f"{rows:,} for {reason}") for reason, rows in dropped.items()),
         *_design_lines(fullest),
-        *(("Warning", doubt) for doubt in facts["warnings"]),
+        *(("Warning", warning) for warning in facts["warnings"]),
     ]
     return Summary.of(f"Survey indices by {facts['by']}, {TITLES[facts['method']]}", lines)
 
@@ -56,7 +56,7 @@ def _shared_lines(facts: Facts) -> list[tuple[str, object]]:
     return [*lines, ("Intervals", f"{100 * facts['confidence']:g}%, on the log scale{caveat}")]
 
 
-def _own_lines(facts: Facts) -> list[tuple[str, object]]:
+def _column_lines(facts: Facts) -> list[tuple[str, object]]:
     dropped, tows, zeros = facts["dropped"], facts["n_tows"], facts["n_zero"]
     lines: list[tuple[str, object]] = [
         ("Index", facts["units"]),
@@ -83,5 +83,5 @@ def _own_lines(facts: Facts) -> list[tuple[str, object]]:
         lines.append(("Interaction", describe_interaction(model["interaction"])))
         lines.append(("Level", f"expected / observed catch = {model['expected_over_observed']:.3f}"))
     if trend := facts["trend"]:
-        lines.append(("Trend", describe_trend(Trend(**trend))))
+        lines.append(("Trend", describe_trend(TrendComparison(**trend))))
     return lines

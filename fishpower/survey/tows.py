@@ -14,7 +14,7 @@ from fishpower._lazy import lazy
 _YEARS_NAMED = 8
 
 
-class Moments(NamedTuple):
+class CellMoments(NamedTuple):
     """By cell: the count, the mean (0 where empty) and the sum of squares about it."""
 
     n: Ints
@@ -22,7 +22,7 @@ class Moments(NamedTuple):
     squares: Floats
 
     @classmethod
-    def of(cls, cell: Ints, values: Floats, shape: tuple[int, ...]) -> Moments:
+    def of(cls, cell: Ints, values: Floats, shape: tuple[int, ...]) -> CellMoments:
         size = int(np.prod(shape))
         n = np.bincount(cell, minlength=size)
         # About one of the cell's own values, so that equal values leave exactly no spread.
@@ -62,8 +62,8 @@ class Tows:
         return self.stratum.astype(np.intp) * len(self.years) + self.year
 
     @lazy
-    def moments(self) -> Moments:
-        return Moments.of(self.cell, self.catch, self.shape)
+    def moments(self) -> CellMoments:
+        return CellMoments.of(self.cell, self.catch, self.shape)
 
     @lazy
     def positives(self) -> Ints:
@@ -73,16 +73,16 @@ class Tows:
         """Return the catch that these means by cell expect of the tows, over what they took."""
         return float((self.moments.n * cells).sum() / (self.catch.sum() or np.nan))
 
-    def name_cells(self, chosen: Flags) -> str:
+    def name_cells(self, selected: Flags) -> str:
         """Return '1984: 474; 2018: 440, 441', cut short where it is long."""
-        years = np.flatnonzero(chosen.any(axis=0))
-        named = [f"{self.years[y]}: {listing(self.strata[chosen[:, y]], 4)}" for y in years[:_YEARS_NAMED]]
+        years = np.flatnonzero(selected.any(axis=0))
+        named = [f"{self.years[y]}: {listing(self.strata[selected[:, y]], 4)}" for y in years[:_YEARS_NAMED]]
         if len(years) > _YEARS_NAMED:
             named.append(f"and {len(years) - _YEARS_NAMED:,} more years, all in the table of cells")
         return "; ".join(named)
 
 
-class Estimates(NamedTuple):
+class MethodEstimates(NamedTuple):
     """What a method makes of the tows, as means per tow."""
 
     cells: Floats  # NaN where the method has no value

@@ -8,14 +8,14 @@ import numpy as np
 
 from fishpower._arrays import Array
 from fishpower.survey.design_based import design_estimates
-from fishpower.survey.tows import Estimates, Tows
+from fishpower.survey.tows import MethodEstimates, Tows
 
-_LONGEST_PERIOD = 10
+_MAX_PERIOD = 10
 # Trends part when they differ by this factor, and by this many standard errors of the stratified one.
-_DOUBTFUL_FACTOR, _DOUBTFUL_ERRORS = 1.25, 2.0
+_MAX_TREND_RATIO, _MAX_TREND_ERRORS = 1.25, 2.0
 
 
-class Trend(NamedTuple):
+class TrendComparison(NamedTuple):
     """The mean of a later period over that of an earlier one."""
 
     earlier: str
@@ -26,7 +26,7 @@ class Trend(NamedTuple):
     departs: bool
 
 
-def compare_trends(tows: Tows, estimates: Estimates) -> Trend | None:
+def compare_trends(tows: Tows, estimates: MethodEstimates) -> TrendComparison | None:
     """Return the trend between the ends of the series, or one to or from its middle if only that departs."""
     design = design_estimates(tows, "stratified", "pooled")
     known = np.flatnonzero(np.isfinite(estimates.means))
@@ -34,7 +34,7 @@ def compare_trends(tows: Tows, estimates: Estimates) -> Trend | None:
         return None
     # Where strata were missed the two describe different areas, which is no fault of the model.
     series = estimates.means, estimates._replace(weights=design.weights).means, design.means
-    length = int(np.clip(len(known) // 3, 1, _LONGEST_PERIOD))
+    length = int(np.clip(len(known) // 3, 1, _MAX_PERIOD))
     first, middle, last = known[:length], known[length:-length], known[-length:]
     trends = []
     for periods in ((first, last), (first, middle), (middle, last)):
@@ -43,9 +43,9 @@ def compare_trends(tows: Tows, estimates: Estimates) -> Trend | None:
         ratio, alike, stratified = (float(own[periods[1]].mean() / own[periods[0]].mean()) for own in series)
         se = float(np.sqrt(sum(design.variances[p].sum() / design.means[p].sum() ** 2 for p in periods)))
         gap = min(abs(np.log(own / stratified)) for own in (ratio, alike))
-        departs = bool(gap > np.fmax(np.log(_DOUBTFUL_FACTOR), _DOUBTFUL_ERRORS * se))
+        departs = bool(gap > np.fmax(np.log(_MAX_TREND_RATIO), _MAX_TREND_ERRORS * se))
         earlier, later = (_span(tows.years[period]) for period in periods)
-        trends.append(Trend(earlier, later, ratio, stratified, se, departs))
+        trends.append(TrendComparison(earlier, later, ratio, stratified, se, departs))
     return max(trends, key=lambda trend: trend.departs, default=None)
 
 
@@ -53,14 +53,14 @@ def _span(years: Array) -> str:
     return str(years[0]) if len(years) == 1 else f"{years[0]} to {years[-1]}"
 
 
-def describe_trend(trend: Trend) -> str:
+def describe_trend(trend: TrendComparison) -> str:
     return (
         f"{trend.later} over {trend.earlier} is {trend.ratio:.2f} by this method and {trend.stratified:.2f} "
         "by the stratified mean"
     )
 
 
-def trend_doubts(trend: Trend | None, method: str) -> list[str]:
+def trend_warnings(trend: TrendComparison | None, method: str) -> list[str]:
     if trend is None or not trend.departs:
         return []
     remedy = (
