@@ -47,26 +47,28 @@ def count_trips(vessel: VesselFit) -> int:
 def _resampled(
     vessels: list[VesselFit], reference: VesselFit, options: FleetOptions
 ) -> Iterator[tuple[VesselFit, VesselFit, bool]]:
-    most = max(len(vessel.hauls.catch) for vessel in [reference, *vessels])
+    """Yield each vessel resampled, the reference resampled, and whether the resamples of both vary."""
+    max_hauls = max(len(vessel.hauls.catch) for vessel in [reference, *vessels])
     require_memory(
-        _BYTES_A_RESAMPLED_HAUL * most * options.replicates,
-        f"Resampling a vessel's {most:,} hauls {options.replicates:,} times",
+        _BYTES_A_RESAMPLED_HAUL * max_hauls * options.replicates,
+        f"Resampling a vessel's {max_hauls:,} hauls {options.replicates:,} times",
         "Ask for fewer replicates, or for none with se=None.",
     )
-    against = _resample(reference, options)
+    resampled_reference = _resample(reference, options)
     # A single trip resamples as itself, which would pass for certainty.
     reference_varies = count_trips(reference) > 1
     with progress("Resampling vessels", len(vessels)) as advance:
         for vessel in vessels:
-            resampled = against if vessel is reference else _resample(vessel, options)
-            yield resampled, against, reference_varies and count_trips(vessel) > 1
+            resampled = resampled_reference if vessel is reference else _resample(vessel, options)
+            yield resampled, resampled_reference, reference_varies and count_trips(vessel) > 1
             advance(1)
 
 
 def _resample(vessel: VesselFit, options: FleetOptions) -> VesselFit:
     # A stream for each vessel, so that its resamples are the same in every table, whichever is asked first.
     rng = np.random.default_rng([*options.seed, vessel.code])
-    units, replicates = count_trips(vessel), options.replicates
+    units = count_trips(vessel)
+    replicates = options.replicates
     draws = rng.integers(units, size=(replicates, units))
     draws += units * np.arange(replicates)[:, None]
     weights = np.bincount(draws.ravel(), minlength=draws.size).reshape(draws.shape)
@@ -84,7 +86,9 @@ def _spread(draws: Floats, confidence: float) -> Floats:
     se = np.sqrt(np.nansum(deviations**2, axis=0) / (count - 1))
     # Of n draws, the k-th has the share k / (n + 1) below it on average.
     last = np.maximum(known - 1, 0)
-    place = np.clip(np.array([[0.5 - confidence / 2], [0.5 + confidence / 2]]) * (known + 1) - 1, 0, last)
-    left = place.astype(np.intp)
-    low, high = (np.take_along_axis(ascending, rows, axis=0) for rows in (left, np.minimum(left + 1, last)))
-    return np.vstack([se, np.where(known > 1, low + (place - left) * (high - low), np.nan)])
+    shares = np.array([[0.5 - confidence / 2], [0.5 + confidence / 2]])
+    position = np.clip(shares * (known + 1) - 1, 0, last)
+    left = position.astype(np.intp)
+    low = np.take_along_axis(ascending, left, axis=0)
+    high = np.take_along_axis(ascending, np.minimum(left + 1, last), axis=0)
+    return np.vstack([se, np.where(known > 1, low + (position - left) * (high - low), np.nan)])

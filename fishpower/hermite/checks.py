@@ -15,7 +15,7 @@ def check_points(values: ArrayLike, name: str, *, signed: bool = False) -> Float
     array = check_array(f"The {name}", values)
     bad = np.isinf(array) if signed else np.isinf(array) | (array < 0)
     if bad.any():
-        place = int(bad.argmax())
+        first = int(bad.argmax())
         rule = "finite" if signed else "finite and not negative"
-        raise InputError(f"The {name} hold {array.flat[place]:g} at position {place}. They must be {rule}.")
+        raise InputError(f"The {name} hold {array.flat[first]:g} at position {first}. They must be {rule}.")
     return array

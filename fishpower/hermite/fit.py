@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,8 @@ from fishpower.hermite.result import Anamorphosis, PowerFunctions
 from fishpower.tables.open import Data, open_hauls
 from fishpower.tables.values.columns import is_from
 
+RhoEstimator: TypeAlias = Literal["series", "slope", "correlation"]
+
 
 @records_call("fp.hermite.power_functions")
 def power_functions(
@@ -36,9 +38,9 @@ def power_functions(
     stratum: str | Sequence[str] | None = None,
     trip: str | None = None,
     degree: int = 30,
-    rho: str = "series",
+    rho: RhoEstimator = "series",
     min_hauls: int = 30,
-    se: str | None = "bootstrap",
+    se: Literal["bootstrap"] | None = "bootstrap",
     replicates: int = 200,
     confidence: float = 0.95,
     rng: Seed = None,
@@ -52,15 +54,50 @@ def power_functions(
         E[effort | catch] = sum c_n rho^n h_n(y(catch)),
         power(catch) = E[effort of the reference | catch] / E[effort of the vessel | catch].
 
-    catches, tow: a table that holds the catch, and the columns that name a haul in both, as in `fp.fit`.
-    reference: the vessel whose power is 1; by default the one with the most hauls.
-    stratum: a column, or columns to cross, for `.local_powers()` and `.within(stratum)`.
-    trip: a column whose hauls are resampled together.
-    degree: the highest of the series, up to 200.
-    rho: "series" corrects for ties; "slope" is the paper's; "correlation" is that of the scores.
-    min_hauls: a vessel with fewer, or with constant effort or catch, is left out and named.
-    se: "bootstrap" for percentile intervals from `replicates` refits, made on first need; None for none.
+    Parameters
+    ----------
+    data : table or path
+        One row a haul.
+    vessel : str, default "vessel"
+        The column of vessels.
+    catch : str, default "catch"
+        The column of catches.
+    catches : table or path, optional
+        A second table that holds the catch, as in `fp.fit`.
+    tow : str or list of str, optional
+        The columns that name a haul in both tables.
+    effort : str, default "effort"
+        The column of efforts.
+    reference : label, optional
+        The vessel whose power is 1. By default it is the one with the most hauls.
+    stratum : str or list of str, optional
+        A column, or columns to cross, for `.local_powers()` and `.within(stratum)`.
+    trip : str, optional
+        A column whose hauls are resampled together.
+    degree : int, default 30
+        The highest of the series, up to 200.
+    rho : {"series", "slope", "correlation"}, default "series"
+        "series" corrects for ties; "slope" is the paper's; "correlation" is that of the scores.
+    min_hauls : int, default 30
+        A vessel with fewer, or with constant effort or catch, is left out and named.
+    se : {"bootstrap"} or None, default "bootstrap"
+        Percentile intervals, made on first need. None gives no intervals.
+    replicates : int, default 200
+        The number of resamples of each vessel.
+    confidence : float, default 0.95
+        The level of the intervals.
+    rng : int or numpy.random.Generator, optional
+        The seed of the resamples.
+    threads : int, optional
+        The number of threads. By default all are used.
 
+    Returns
+    -------
+    PowerFunctions
+        Its `curves()` are the power functions, and its `powers()` give one coefficient a vessel.
+
+    Examples
+    --------
     >>> from fishpower.hermite import simulate_tows
     >>> result = power_functions(simulate_tows(rng=1), reference="V1", rng=1)
     >>> result.power("V1", [2000, 1e9])
@@ -72,7 +109,9 @@ def power_functions(
     check_choice("rho", rho, ESTIMATORS)
     check_choice("se", se, ["bootstrap", None])
     confidence = check_confidence(confidence)
-    strata: Any = () if stratum is None else stratum if isinstance(stratum, list | tuple) else [stratum]
+    strata: Any = stratum
+    if not isinstance(stratum, list | tuple):
+        strata = [] if stratum is None else [stratum]
     columns = [vessel, catch, effort, *strata, *([] if trip is None else [trip])]
     if not all(isinstance(column, str) for column in columns):
         raise InputError("vessel, catch, effort, stratum and trip must be the names of columns, as text.")
@@ -80,11 +119,27 @@ def power_functions(
         raise InputError(
             f"vessel, catch and effort name {vessel!r}, {catch!r}, {effort!r}. Give three columns."
         )
-    seed = (int(generator(rng).integers(1 << 63)),)
-    options = FleetOptions(degree, rho, min_hauls, se, replicates, confidence, seed, threads)
+    options = FleetOptions(
+        degree=degree,
+        rho=rho,
+        min_hauls=min_hauls,
+        se=se,
+        replicates=replicates,
+        confidence=confidence,
+        seed=(int(generator(rng).integers(1 << 63)),),
+        threads=threads,
+    )
 
     source = open_hauls(data, catches, tow, [catch])
-    hauls, names, dropped = read_hauls(source, vessel, catch, effort, trip, strata, thread_count(threads))
+    hauls, names, dropped = read_hauls(
+        source,
+        vessel=vessel,
+        catch=catch,
+        effort=effort,
+        trip=trip,
+        strata=strata,
+        threads=thread_count(threads),
+    )
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))
     model = FunctionsModel(hauls, fleet, code, names, options, dropped)
@@ -99,7 +154,7 @@ def anamorphosis(
     degree: int = 30,
     *,
     share: float | None = None,
-    inverse: str = "monotone",
+    inverse: Literal["monotone", "polynomial"] = "monotone",
     allow_negative: bool = False,
     threads: int | None = None,
 ) -> Anamorphosis:
@@ -111,13 +166,28 @@ def anamorphosis(
 
     This is equation 7 of Bez and Mahé in the basis that its factor belongs to, exact for ties and zeros.
 
-    degree: the highest, up to 200, so there are degree + 1 coefficients.
-    share: stop at the lowest degree that holds this share of the variance.
-    inverse: "monotone", or "polynomial" for the paper's fit of degree 6, which warns where it falls.
-    allow_negative: accept a variable that, unlike a catch or an effort, can be negative.
+    Parameters
+    ----------
+    values : array_like of float, shape (n,)
+        Missing values are left out, and counted in `.dropped`.
+    degree : int, default 30
+        The highest, up to 200, so there are degree + 1 coefficients.
+    share : float, optional
+        Stop at the lowest degree that holds this share of the variance.
+    inverse : {"monotone", "polynomial"}, default "monotone"
+        How `to_normal` works. "polynomial" is the paper's fit of degree 6, which warns where it falls.
+    allow_negative : bool, default False
+        Accept a variable that, unlike a catch or an effort, can be negative.
+    threads : int, optional
+        The number of threads. By default all are used.
 
-    Missing values are left out, and counted in `.dropped`.
+    Returns
+    -------
+    Anamorphosis
+        The coefficients, and the transforms to and from the normal scale.
 
+    Examples
+    --------
     >>> fitted = anamorphosis([0, 0, 1, 1, 2, 5], degree=9)
     >>> float(fitted.coefficients[0]), fitted.to_normal([0, 5, 6]).round(2)
     (1.5, array([-1.09,  1.5 ,   nan]))

@@ -1,13 +1,13 @@
-"""What there is to doubt in a fleet's power functions, in words."""
+"""The warnings about a fleet's power functions."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 
+from fishpower._arrays import Array
 from fishpower._errors import listing
 from fishpower.hermite.bootstrap import count_trips
 from fishpower.hermite.fleet import FleetFit, FleetOptions, VesselFit
-from fishpower.hermite.reading import FleetNames
 
 REMEDY = "A vessel needs min_hauls hauls, and catches and efforts that vary."
 
@@ -15,6 +15,13 @@ _MIN_TRIPS = 10
 _MIN_OVERLAP = 0.5
 # Below this, the catch's score explains less than 4% of the variance of the effort's, or works backwards.
 _MIN_RHO = 0.2
+
+_FEW_TRIPS = f"intervals from fewer than {_MIN_TRIPS} trips are too narrow, and one trip gives none"
+_LITTLE_OVERLAP = "most catches lie outside the reference's range, and do not count in the coefficient"
+_WEAK_RHO = (
+    f"rho is below {_MIN_RHO}: longer hauls catch little more, if any, so the power is hardly more "
+    "than the inverse of the mean effort a haul (effort_ratio): see catch_rate_power beside it"
+)
 
 
 def left_out(reasons: dict[Hashable, str]) -> str:
@@ -25,32 +32,19 @@ def left_out(reasons: dict[Hashable, str]) -> str:
 
 
 def vessel_warnings(fleet: FleetFit, reference: VesselFit, options: FleetOptions) -> dict[str, list[int]]:
-    """Return the codes of the vessels that each doubt concerns."""
+    """Return the codes of the vessels that each warning concerns."""
     vessels = fleet.vessels.values()
     found = dict(fleet.warnings)
-    found["most catches lie outside the reference's range, and do not count in the coefficient"] = [
-        one.code
-        for one in vessels
-        if one.catch.counts[one.shared_classes(reference)].sum() < _MIN_OVERLAP * len(one.hauls.catch)
-    ]
-    found[
-        f"rho is below {_MIN_RHO}: longer hauls catch little more, if any, so the power is hardly more "
-        "than the inverse of the mean effort a haul (effort_ratio): see catch_rate_power beside it"
-    ] = [one.code for one in vessels if one.rho < _MIN_RHO]
+    found[_LITTLE_OVERLAP] = [vessel.code for vessel in vessels if vessel.overlap(reference) < _MIN_OVERLAP]
+    found[_WEAK_RHO] = [vessel.code for vessel in vessels if vessel.rho < _MIN_RHO]
     if options.se is not None and reference.hauls.trip is not None:
-        found[f"intervals from fewer than {_MIN_TRIPS} trips are too narrow, and one trip gives none"] = [
-            one.code for one in vessels if count_trips(one) < _MIN_TRIPS
-        ]
+        found[_FEW_TRIPS] = [vessel.code for vessel in vessels if count_trips(vessel) < _MIN_TRIPS]
     return {warning: codes for warning, codes in found.items() if codes}
 
 
-def fleet_warnings(
-    reasons: dict[Hashable, str], by_warning: dict[str, list[int]], names: FleetNames
-) -> list[str]:
-    return [
-        *([f"{left_out(reasons)} {REMEDY}"] if reasons else []),
-        *(
-            f"For vessel{'s' if len(codes) > 1 else ''} {listing(names.vessels[codes], 10)}, {warning}."
-            for warning, codes in by_warning.items()
-        ),
-    ]
+def fleet_warnings(reasons: dict[Hashable, str], codes_of: dict[str, list[int]], labels: Array) -> list[str]:
+    """Return in words which vessels were left out, and the vessels that each other warning concerns."""
+    warnings = [f"{left_out(reasons)} {REMEDY}"] if reasons else []
+    for warning, codes in codes_of.items():
+        warnings.append(f"For vessel{'s' if len(codes) > 1 else ''} {listing(labels[codes], 10)}, {warning}.")
+    return warnings

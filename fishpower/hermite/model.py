@@ -78,7 +78,7 @@ class FunctionsModel(Model):
             unused[f"vessel with {reason}"] += count
         self.dropped = dict(+unused)
         self.vessel_warnings = vessel_warnings(fleet, self.reference, options)
-        self.warnings = [*names.warnings, *fleet_warnings(self.left_out, self.vessel_warnings, names)]
+        self.warnings = [*names.warnings, *fleet_warnings(self.left_out, self.vessel_warnings, names.vessels)]
 
     def facts(self) -> Facts:
         options, rho = self.options, list(self.rho.values())

@@ -13,13 +13,22 @@ from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
 from fishpower.hermite.checks import check_points
 from fishpower.linear.codes import cross
-from fishpower.tables.source import Source
+from fishpower.tables.source import Batch, Source
 from fishpower.tables.values.columns import as_column, to_numbers
 from fishpower.tables.values.labels import find_levels
 
 
 class FleetHauls(NamedTuple):
-    """Sorted by vessel. Labels are codes."""
+    """The complete hauls, sorted by vessel.
+
+    Attributes
+    ----------
+    vessel : ndarray of int, shape (hauls,)
+        Indices into the labels of FleetNames.
+    catch, effort : ndarray of float, shape (hauls,)
+    trip, stratum : ndarray of int, shape (hauls,), or None
+        Codes, if those columns were named.
+    """
 
     vessel: Ints
     catch: Floats
@@ -32,7 +41,20 @@ class FleetHauls(NamedTuple):
 
 
 class FleetNames(NamedTuple):
-    """What the user calls things."""
+    """What the user calls things, and what there is to say of the table that was read.
+
+    Attributes
+    ----------
+    catch, effort : str
+        The names of those columns.
+    vessels : ndarray, shape (vessels,)
+        The labels, by code.
+    strata : ndarray, shape (strata,), or None
+    as_pandas : bool
+    notes, warnings : list of str
+    facts : dict
+        Those of the reading, such as a join's counts.
+    """
 
     catch: str
     effort: str
@@ -40,12 +62,13 @@ class FleetNames(NamedTuple):
     strata: Array | None
     as_pandas: bool
     notes: list[str]
-    facts: Facts  # of the reading, such as a join's counts
+    facts: Facts
     warnings: list[str]
 
 
 def read_hauls(
     source: Source,
+    *,
     vessel: str,
     catch: str,
     effort: str,
@@ -64,7 +87,8 @@ def read_hauls(
             values < 0, name, "It cannot be negative: correct it, or leave it empty to drop the row."
         )
         gaps[name] = np.isnan(values)
-    kept, dropped = np.ones(batch.n_rows, bool), {}
+    kept = np.ones(batch.n_rows, bool)
+    dropped = {}
     for name, missing in gaps.items():
         if missing is not None and (count := int(np.count_nonzero(missing & kept))):
             dropped[f"missing {name}"] = count
@@ -73,28 +97,35 @@ def read_hauls(
         reasons = listing(f"{count:,} for {reason}" for reason, count in dropped.items())
         raise InputError(f"Every row was dropped: {reasons}. Check the columns named.")
 
-    stratum = stratum_names = None
-    if strata:
-        columns = [batch.labels[name] for name in strata]
-        codes, parents = cross([column.codes for column in columns], threads)
-        parts = [column.levels[parent] for column, parent in zip(columns, parents, strict=True)]
-        crossed = (":".join(map(str, level)) for level in zip(*parts, strict=True))
-        stratum, stratum_names = codes.levels(), parts[0] if len(parts) == 1 else np.fromiter(crossed, object)
-    vessels = batch.labels[vessel]
-    trips = None if trip is None else batch.labels[trip].codes.levels()
-    hauls = FleetHauls(vessels.codes.levels(), batch.numbers[catch], batch.numbers[effort], trips, stratum)
-    rows = np.flatnonzero(kept)
-    names = FleetNames(
-        catch,
-        effort,
-        vessels.levels,
-        stratum_names,
-        source.is_pandas,
-        list(source.notes),
-        source.facts,
-        source.warnings,
+    stratum, stratum_names = _crossed(batch, strata, threads) if strata else (None, None)
+    hauls = FleetHauls(
+        vessel=batch.labels[vessel].codes.levels(),
+        catch=batch.numbers[catch],
+        effort=batch.numbers[effort],
+        trip=None if trip is None else batch.labels[trip].codes.levels(),
+        stratum=stratum,
     )
+    names = FleetNames(
+        catch=catch,
+        effort=effort,
+        vessels=batch.labels[vessel].levels,
+        strata=stratum_names,
+        as_pandas=source.is_pandas,
+        notes=list(source.notes),
+        facts=source.facts,
+        warnings=source.warnings,
+    )
+    rows = np.flatnonzero(kept)
     return hauls.take(rows[grouping_order(hauls.vessel[rows])]), names, dropped
+
+
+def _crossed(batch: Batch, strata: Sequence[str], threads: int) -> tuple[Ints, Array]:
+    """Return each row's stratum, and the strata's labels: 'a:b' where several columns are crossed."""
+    columns = [batch.labels[name] for name in strata]
+    codes, parents = cross([column.codes for column in columns], threads)
+    parts = [column.levels[parent] for column, parent in zip(columns, parents, strict=True)]
+    joined = (":".join(map(str, level)) for level in zip(*parts, strict=True))
+    return codes.levels(), parts[0] if len(parts) == 1 else np.fromiter(joined, object)
 
 
 def read_values(values: ArrayLike, allow_negative: bool) -> tuple[Floats, int]:
@@ -108,9 +139,9 @@ def read_values(values: ArrayLike, allow_negative: bool) -> tuple[Floats, int]:
     ascending = ascending[: np.searchsorted(ascending, np.nan)]
     if len(ascending) and (np.isinf(ascending[[0, -1]]).any() or (ascending[0] < 0 and not allow_negative)):
         check_points(given, "values", signed=True)
-        place = int((given < 0).argmax())
+        first = int((given < 0).argmax())
         raise InputError(
-            f"The values hold {given[place]:g} at position {place}. A catch or an effort cannot be negative: "
+            f"The values hold {given[first]:g} at position {first}. A catch or an effort cannot be negative: "
             "correct it, or pass allow_negative=True for a variable that can."
         )
     if len(ascending) == 0 or ascending[0] == ascending[-1]:

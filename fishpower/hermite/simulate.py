@@ -23,24 +23,43 @@ def simulate_tows(
     rounded: bool = True,
     rng: Seed = None,
 ) -> Table:
-    """Return `hauls` tows a vessel, as a polars table: vessel, trip, stratum, catch (kg), effort (hours).
+    """Simulate the tows of a fleet whose catch and effort are bi-normal on the log scale.
 
     With (X, Y) standard normal of correlation rho, and t from 0 for the first vessel to 1 for the last,
 
         catch = exp(7.8 + 0.3 t + 0.9 X),    effort = exp(1.2 - 0.2 t + 0.35 Y).
 
-    rho is one number or one a vessel; by default it falls from 0.55 to 0.05. Trips and strata have no effect.
-    rounded logs the catch to the tonne and the effort to the half hour, which makes ties and zeros.
+    Trips and strata have no effect.
 
+    Parameters
+    ----------
+    vessels : int, default 6
+        The number of vessels.
+    hauls : int, default 500
+        The number of tows of each.
+    rho : float or array_like of shape (vessels,), optional
+        The correlation. By default it falls from 0.55 to 0.05.
+    rounded : bool, default True
+        Log the catch to the tonne and the effort to the half hour, which makes ties and zeros.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    polars.DataFrame
+        One row a tow: vessel, trip, stratum, catch (kg), effort (hours).
+
+    Examples
+    --------
     >>> simulate_tows(vessels=2, hauls=50, rng=1).shape
     (100, 5)
     """
     vessels = check_integer("vessels", vessels)
     hauls = check_integer("hauls", hauls)
     rank = np.linspace(0, 1, vessels)[:, None]
-    correlation = (
-        0.55 - 0.5 * rank if rho is None else check_points(rho, "correlations", signed=True).reshape(-1, 1)
-    )
+    correlation = 0.55 - 0.5 * rank
+    if rho is not None:
+        correlation = check_points(rho, "correlations", signed=True).reshape(-1, 1)
     if len(correlation) not in (1, vessels) or not (np.abs(correlation) <= 1).all():
         raise InputError(f"rho={rho!r} must be a correlation from -1 to 1, or one for each vessel.")
     random = generator(rng)

@@ -1,7 +1,4 @@
-"""The anamorphosis of one variable: its Hermite coefficients, its classes and its inverse polynomial.
-
-The value of a Hermite series whose coefficients are known.
-"""
+"""The anamorphosis of one variable, and the value of a Hermite series whose coefficients are known."""
 
 from __future__ import annotations
 
@@ -25,6 +22,8 @@ _INVERSE_DEGREE = 6
 
 
 class _ValueClasses(NamedTuple):
+    """The distinct values of a variable and their classes on the normal scale, as Anamorphosis lists them."""
+
     values: Floats
     counts: Ints
     cuts: Floats
@@ -130,6 +129,24 @@ def evaluate_series(
     normal Y' that has the correlation rho with Y (Bez and Mahé, equation 10). The paper's coefficients
     convert as c_n = (-1)^n Phi_n / sqrt(n!), and gstlearn's as c_n = (-1)^n psi_n.
 
+    Parameters
+    ----------
+    coefficients : array_like of float, shape (degree + 1,)
+        c_0 to c_degree, for a degree up to 200.
+    y : array_like of float
+        Values of the standard normal variable.
+    rho : float, default 1.0
+        The correlation, from -1 to 1.
+    threads : int, optional
+        The number of threads. By default all are used.
+
+    Returns
+    -------
+    ndarray of float
+        In the shape of y.
+
+    Examples
+    --------
     >>> evaluate_series([3.0, 1.0], [-1.0, 2.0], rho=0.5)
     array([2.5, 4. ])
     """

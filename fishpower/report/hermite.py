@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,17 @@ _LINES = ("-", "--", ":", "-.")
 def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: object = None) -> Figure:
     """Draw the observed steps under their Hermite series, and the share of the variance by degree.
 
-    Of power functions, it draws the catch and the effort of one vessel: the reference unless one is named.
+    Parameters
+    ----------
+    result : Anamorphosis or PowerFunctions
+        Of power functions, the catch and the effort of one vessel are drawn.
+    vessel : label, optional
+        That vessel. By default it is the reference.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
     """
     if isinstance(result, Anamorphosis):
         figure, (left, right) = new_figure(columns=2)
@@ -56,7 +67,8 @@ def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: object = No
 
 
 def _draw_anamorphosis(left: Axes, right: Axes, fitted: Anamorphosis, name: str) -> None:
-    values, scores = fitted.values, fitted.scores
+    values = fitted.values
+    scores = fitted.scores
     grid = np.linspace(scores[0], scores[-1], _MAX_STEPS)
     left.plot(grid, values[np.searchsorted(fitted.cuts, grid)], color=BLUE, label="Observed")
     left.plot(grid, fitted.to_raw(grid), color=ORANGE, linewidth=1, label=f"Degree {fitted.degree}")
@@ -71,13 +83,24 @@ def _draw_anamorphosis(left: Axes, right: Axes, fitted: Anamorphosis, name: str)
 def plot_score_clouds(result: PowerFunctions, vessels: object = None) -> Figure:
     """Draw each vessel's scores, in the ellipses that hold 50% and 95% of a bi-normal pair with its rho.
 
-    vessels is one or a list; by default the reference and those with the most hauls, seven in all.
+    Parameters
+    ----------
+    result : PowerFunctions
+        From `fp.hermite.power_functions`.
+    vessels : label or list of labels, optional
+        Up to 24. By default the reference and those with the most hauls, seven in all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
     """
     shown = _shown(result, vessels)
     figure, panels = _panels(shown, "Catch score", "Effort score")
     turn = np.linspace(0, 2 * np.pi, 200)
     for axes, vessel in zip(panels, shown, strict=True):
-        table, rho = result.scores(vessel), result.rho[vessel]
+        table = result.scores(vessel)
+        rho = result.rho[vessel]
         pairs = np.column_stack(_columns(table, "catch_score", "effort_score"))
         distinct, counts = np.unique(pairs, axis=0, return_counts=True)
         if 2 * len(distinct) <= len(pairs) and len(distinct) <= _MAX_STEPS:
@@ -95,7 +118,22 @@ def plot_score_clouds(result: PowerFunctions, vessels: object = None) -> Figure:
 
 
 def plot_mean_scores(result: PowerFunctions, vessels: object = None, *, given: str = "catch") -> Figure:
-    """Draw mean scores by classes of 0.5 and by groups of 25 hauls, with what bi-normality expects."""
+    """Draw mean scores by classes of 0.5 and by groups of 25 hauls, with what bi-normality expects.
+
+    Parameters
+    ----------
+    result : PowerFunctions
+        From `fp.hermite.power_functions`.
+    vessels : label or list of labels, optional
+        Up to 24. By default the reference and those with the most hauls, seven in all.
+    given : {"catch", "effort"}, default "catch"
+        The variable along which the other's scores are averaged.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     shown = _shown(result, vessels)
     other = "effort" if given == "catch" else "catch"
     figure, panels = _panels(shown, f"{str(given).capitalize()} score", f"Mean {other} score")
@@ -110,8 +148,22 @@ def plot_mean_scores(result: PowerFunctions, vessels: object = None, *, given: s
 
 
 def plot_conditional_expectations(result: PowerFunctions, vessels: object = None) -> Figure:
-    """Draw E[effort | catch] and E[catch | effort] of each vessel, with their bands."""
-    shown, names = _shown(result, vessels), model_of(result).names
+    """Draw E[effort | catch] and E[catch | effort] of each vessel, with their bands.
+
+    Parameters
+    ----------
+    result : PowerFunctions
+        From `fp.hermite.power_functions`.
+    vessels : label or list of labels, optional
+        Up to 24. By default the reference and those with the most hauls, seven in all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
+    shown = _shown(result, vessels)
+    names = model_of(result).names
     figure, (left, right) = new_figure(columns=2, height=4.4)
     for k, vessel in enumerate(shown):
         style = {"color": COLOURS[k % len(COLOURS)], "linestyle": _LINES[k // len(COLOURS)]}
@@ -126,7 +178,20 @@ def plot_conditional_expectations(result: PowerFunctions, vessels: object = None
 
 
 def plot_power_functions(result: PowerFunctions, vessels: object = None) -> Figure:
-    """Draw each vessel's power against the catch, with its band. The reference is the line at 1."""
+    """Draw each vessel's power against the catch, with its band. The reference is the line at 1.
+
+    Parameters
+    ----------
+    result : PowerFunctions
+        From `fp.hermite.power_functions`.
+    vessels : label or list of labels, optional
+        Up to 24. By default the reference and those with the most hauls, seven in all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     shown = _shown(result, vessels)
     shown = [vessel for vessel in shown if vessel != result.reference] or shown
     (grid,) = model_of(result).default_grids("power", [model_of(result).reference]).values()
@@ -145,6 +210,16 @@ def plot_mean_powers(result: PowerFunctions) -> Figure:
     """Draw every vessel's coefficient, from least to greatest, with its interval.
 
     Beside it are the catch-rate power and the ratio of mean efforts, each against the coefficient.
+
+    Parameters
+    ----------
+    result : PowerFunctions
+        From `fp.hermite.power_functions`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
     """
     table = _require_functions(result).powers()
     figure, (axes, beside) = new_figure(columns=2, height=4.2)
@@ -196,8 +271,9 @@ def _shown(result: PowerFunctions, vessels: object) -> list[Hashable]:
 
 
 def _panels(vessels: list[Hashable], across: str, up: str) -> tuple[Figure, list[Axes]]:
-    rows = -(-len(vessels) // (_PANELS_A_ROW + (len(vessels) > 2 * _PANELS_A_ROW)))
-    columns = -(-len(vessels) // rows)
+    max_columns = _PANELS_A_ROW + 1 if len(vessels) > 2 * _PANELS_A_ROW else _PANELS_A_ROW
+    rows = math.ceil(len(vessels) / max_columns)
+    columns = math.ceil(len(vessels) / rows)
     figure, grid = new_figure(rows, columns, height=1.2 + 2.1 * rows, sharex=True, sharey=True, squeeze=False)
     panels = list(grid.flat)
     for spare in range(len(vessels), len(panels)):

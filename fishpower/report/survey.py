@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -53,10 +54,21 @@ def _require_index(result: object) -> SurveyIndex:
 
 
 def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
-    """Draw the index with its interval, one panel for each catch column."""
+    """Draw the index with its interval, one panel for each catch column.
+
+    Parameters
+    ----------
+    result : SurveyIndex or SurveyIndices
+        From `fp.survey.indices`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     each = list(result.values()) if isinstance(result, SurveyIndices) else [_require_index(result)]
     across = min(len(each), _PANELS_ACROSS)
-    figure, grid = mpl.new_figure(-(-len(each) // across), across, squeeze=False)
+    figure, grid = mpl.new_figure(math.ceil(len(each) / across), across, squeeze=False)
     for axes, index in zip(grid.flat, each, strict=False):
         mpl.series(axes, *(index.table[name] for name in ("year", "estimate", "lower", "upper")))
         axes.set(xlabel="Year", ylim=(0, None))
@@ -67,16 +79,29 @@ def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
 
 
 def plot_survey_classes(result: SurveyIndices) -> Figure:
-    """Draw the index along the classes: a line and its band a year, or for many years a bubble a class."""
+    """Draw the index along the classes: a line and its band a year, or for many years a bubble a class.
+
+    Parameters
+    ----------
+    result : SurveyIndices
+        From `fp.survey.indices`, with `by` or with several catch columns.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     if not isinstance(result, SurveyIndices):
         raise InputError("Give the survey indices of several classes or columns: ask for them with by.")
     each = model_of(result).each
-    classes, years = np.array(list(result)), np.unique(np.concatenate([one.tows.years for one in each]))
+    classes = np.array(list(result))
+    years = np.unique(np.concatenate([one.tows.years for one in each]))
     grids = np.full((3, len(each), len(years)), np.nan)
     for row, one in enumerate(each):
-        own = [one.columns[name] for name in ("estimate", "lower", "upper")]
-        grids[:, row, np.searchsorted(years, one.tows.years)] = own
-    by, unit = mpl.label(each[0].settings.by or "Catch"), mpl.label(each[0].settings.units("Index"), 60)
+        present = np.searchsorted(years, one.tows.years)
+        grids[:, row, present] = [one.columns[name] for name in ("estimate", "lower", "upper")]
+    by = mpl.label(each[0].settings.by or "Catch")
+    unit = mpl.label(each[0].settings.units("Index"), 60)
     if len(years) <= _MAX_YEARS_AS_LINES:
         figure, axes = mpl.new_figure()
         for k, year in enumerate(years):
@@ -90,7 +115,7 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
     if not numeric:
         axes.set_yticks(up, [mpl.label(name, 18) for name in classes])
     values = np.nan_to_num(grids[0])
-    widest = min(30, 800 / len(years), 500 / len(classes))  # in points: about two places
+    widest = min(30, 800 / len(years), 500 / len(classes))  # in points: about two steps of the grid
     areas = widest**2 * values / (values.max() or 1)
     axes.scatter(*np.meshgrid(mpl.positions(axes, years), up), s=areas, alpha=0.6, linewidths=0)
     axes.set(xlabel="Year", ylabel=by)
@@ -99,11 +124,23 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
 
 
 def plot_survey_trend(result: SurveyIndex) -> Figure:
-    """Draw the index beside the stratified mean: as they are, and each divided by its own mean."""
+    """Draw the index beside the stratified mean: as they are, and each divided by its own mean.
+
+    Parameters
+    ----------
+    result : SurveyIndex
+        The index of one catch column or class, from `fp.survey.indices`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     compared = model_of(_require_index(result)).compared()
     figure, (left, right) = mpl.new_figure(columns=2, height=3.8)
     for method, table in compared.items():
-        year, estimate = table["year"], np.asarray(table["estimate"], float)
+        year = table["year"]
+        estimate = np.asarray(table["estimate"], float)
         colour = mpl.BLUE if method == result.method else mpl.ORANGE
         mpl.series(left, year, estimate, name=TITLES[method], colour=colour, marker="")
         mean = np.nanmean(estimate) if (estimate > 0).any() else np.nan
@@ -115,7 +152,18 @@ def plot_survey_trend(result: SurveyIndex) -> Figure:
 
 
 def plot_survey_methods(result: SurveyIndex) -> Figure:
-    """Draw the index and its CV by every method, the others with their defaults."""
+    """Draw the index and its CV by every method, the others with their defaults.
+
+    Parameters
+    ----------
+    result : SurveyIndex
+        The index of one catch column or class, from `fp.survey.indices`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     index = _require_index(result)
     figure, (upper, lower) = mpl.new_figure(2, sharex=True)
     for method, colour in zip(METHODS, mpl.COLOURS, strict=False):
@@ -131,23 +179,46 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
 
 
 def plot_survey_taylor(result: SurveyIndex) -> Figure:
-    """Draw each cell's variance against its mean, with Taylor's power law."""
-    cells, law = model_of(_require_index(result)).tows.moments, result.taylor()
+    """Draw each cell's variance against its mean, with Taylor's power law.
+
+    Parameters
+    ----------
+    result : SurveyIndex
+        The index of one catch column or class, from `fp.survey.indices`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
+    cells = model_of(_require_index(result)).tows.moments
+    taylor = result.taylor()
     varied = varied_cells(cells)
     means = np.log(cells.mean[varied])
     figure, axes = mpl.new_figure()
     mpl.scatter(axes, means, np.log(cells.variance[varied]))
-    if np.isfinite(law.b):
+    if np.isfinite(taylor.b):
         ends = np.array([means.min(), means.max()])
-        name = f"b = {law.b:.2f} ± {law.b_se:.2f}, R² = {law.r_squared:.2f}"
-        axes.plot(ends, law.log_a + law.b * ends, color=mpl.ORANGE, label=name)
+        name = f"b = {taylor.b:.2f} ± {taylor.b_se:.2f}, R² = {taylor.r_squared:.2f}"
+        axes.plot(ends, taylor.log_a + taylor.b * ends, color=mpl.ORANGE, label=name)
         axes.legend(frameon=False, loc="upper left")
     axes.set(xlabel="ln(mean of a cell)", ylabel="ln(variance of a cell)")
     return figure
 
 
 def plot_survey_residuals(result: SurveyIndex) -> Figure:
-    """Draw the log model's standardised residuals against its fitted values."""
+    """Draw the log model's standardised residuals against its fitted values.
+
+    Parameters
+    ----------
+    result : SurveyIndex
+        The index of one catch column or class, from `fp.survey.indices`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     table = _require_index(result).residuals()
     figure, axes = mpl.new_figure()
     mpl.scatter(axes, table["fitted"], table["standardised"])
@@ -157,7 +228,18 @@ def plot_survey_residuals(result: SurveyIndex) -> Figure:
 
 
 def plot_survey_probit(result: SurveyIndex) -> Figure:
-    """Draw the cumulative distribution of the standardised residuals on a probit scale."""
+    """Draw the cumulative distribution of the standardised residuals on a probit scale.
+
+    Parameters
+    ----------
+    result : SurveyIndex
+        The index of one catch column or class, from `fp.survey.indices`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     table = _require_index(result).residuals()
     figure, axes = mpl.new_figure()
     axes.plot(table["standardised"], table["probit"], "o", markersize=2.5, markeredgewidth=0)
@@ -170,11 +252,28 @@ def plot_survey_probit(result: SurveyIndex) -> Figure:
 def plot_survey_comparison(
     indices: Compared, outside: Data, *, year: str = "year", value: str = "abundance"
 ) -> Figure:
-    """Draw indices and an outside series, each divided by its mean. The arguments are survey.compare's."""
+    """Draw indices and an outside series, each divided by its mean.
+
+    Parameters
+    ----------
+    indices : SurveyIndex, list of SurveyIndex, or mapping
+        As in `fp.survey.compare`.
+    outside : table, path or mapping
+        A table with the columns `year` and `value`, or a mapping of year to value.
+    year : str, default "year"
+        The outside table's column of years.
+    value : str, default "abundance"
+        Its column of values.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+    """
     aligned = align(tables_of(indices), outside, year, value)
     figure, axes = mpl.new_figure()
-    for k, (name, own) in enumerate(aligned.indices.items()):
-        mpl.series(axes, aligned.years, own / own.mean(), name=name, colour=mpl.COLOURS[k % 6])
+    for k, (name, values) in enumerate(aligned.indices.items()):
+        mpl.series(axes, aligned.years, values / values.mean(), name=name, colour=mpl.COLOURS[k % 6])
     relative = aligned.outside / aligned.outside.mean()
     mpl.series(axes, aligned.years, relative, name=value, colour="black", linestyle="--")
     axes.set(xlabel="Year", ylabel="Relative to the mean", ylim=(0, None))
@@ -227,13 +326,15 @@ def _about_tows(index: SurveyIndex) -> str:
 
 def _about_classes(result: SurveyIndices) -> str:
     """Tell which classes made up the last year."""
-    by, years = model_of(result).settings.by, model_of(result).each[0].tows.years
+    by = model_of(result).settings.by
+    years = model_of(result).each[0].tows.years
     last = np.array([np.asarray(index.table["estimate"], float)[-1] for index in result.values()])
     told = f"The index is given for {len(last):,} classes of {by}."
     if not np.nansum(last) > 0:
         return told
-    most, share = list(result)[np.nanargmax(last)], np.nanmax(last) / np.nansum(last)
-    return f"{told} In {years[-1]} the most abundant was {most}, with {share:.0%} of their sum."
+    largest = list(result)[np.nanargmax(last)]
+    share = np.nanmax(last) / np.nansum(last)
+    return f"{told} In {years[-1]} the most abundant was {largest}, with {share:.0%} of their sum."
 
 
 def _fill_classes(page: Page, result: SurveyIndices) -> None:
@@ -260,17 +361,20 @@ def _fill_trend(page: Page, index: SurveyIndex) -> None:
     model = model_of(index)
     if model.trend is None:
         return
-    page.section(
-        f"Beside the stratified mean: {index.catch}",
+    text = (
         "The stratified mean is noisy, but assumes nothing about the catches. Where the trends part, doubt "
-        "this method." + f" Here {describe_trend(model.trend)}." * (not model.trend.departs),
+        "this method."
     )
+    if not model.trend.departs:
+        text += f" Here {describe_trend(model.trend)}."
+    page.section(f"Beside the stratified mean: {index.catch}", text)
     page.figure(plot_survey_trend(index))
     page.table(model.beside_stratified(), most_rows=200)
 
 
 def _fill_comparison(page: Page, index: SurveyIndex, outside: Outside) -> None:
-    compared, (series, year, value) = model_of(index).compared(), outside
+    compared = model_of(index).compared()
+    (series, year, value) = outside
     page.section(
         f"Outside series: {index.catch}",
         "ssd is the sum of squared differences between the series, each divided by its mean. A relative "

@@ -20,12 +20,24 @@ from fishpower.tables.values.labels import Labels, whole_numbers
 _BYTES_A_TOW_AND_CLASS = 80
 # So that 0.3 falls in the class from 0.3 when the width is 0.1.
 _ROUNDING = 1e-9
-_NO_TOW, _NO_CLASS = "catch row with no tow", "catch row with no class"
+_NO_TOW = "catch row with no tow"
+_NO_CLASS = "catch row with no class"
 
 
 class TowCatches(NamedTuple):
-    totals: dict[Hashable, Floats]  # of each tow, by catch column or by class; NaN where unknown
-    dropped: dict[str, int]  # rows of catches
+    """The catches, added up by tow.
+
+    Attributes
+    ----------
+    totals : dict of ndarray of float, shape (tows,)
+        By catch column or by class. NaN where a tow's catch is unknown.
+    dropped : dict of str to int
+        The rows of catches that were left out, by reason.
+    warnings : list of str
+    """
+
+    totals: dict[Hashable, Floats]
+    dropped: dict[str, int]
     warnings: list[str]
 
 
@@ -44,15 +56,10 @@ def unnamed(batch: Batch, tow: Sequence[str]) -> Flags:
     return np.logical_and.reduce([missing(batch.labels[name]) for name in tow])
 
 
-def _codes(labels: Labels) -> Ints:
-    """Return codes from 1, with 0 for a missing label."""
-    return np.where(missing(labels), 0, labels.codes.levels() + 1).astype(np.int64)
-
-
 def match_tows(
     source: Source, tows: Batch, catches: Source, rows: Batch, tow: Sequence[str]
 ) -> tuple[Ints, list[str]]:
-    """Return the row among the tows of each row of catches, or -1; and the doubts of the join."""
+    """Return the row among the tows of each row of catches, or -1; and the warnings of the join."""
     index = TowIndex(source, [tows], tow)
     of_tows = index.find(key_columns(tows, tow, source))
     named = np.flatnonzero(of_tows != NO_TOW)
@@ -76,11 +83,12 @@ def gather_tows(
     source: Source,
     rows: Batch,
     key: Sequence[str],
+    *,
     tow: Sequence[str],
-    labels: Sequence[str],
+    labels: Sequence[str] = (),
     numbers: Sequence[str],
 ) -> tuple[Batch, Ints]:
-    """Return the first row with each key, and each row's place among those.
+    """Return the first row with each key, and each row's index among those.
 
     Rows with one key must agree in labels and numbers. Rows that name no tow stay apart, to be dropped and
     counted one by one.
@@ -88,21 +96,22 @@ def gather_tows(
     index = TowIndex(source, [rows], key)
     tows = np.where(unnamed(rows, tow), NO_TOW, index.find(key_columns(rows, key, source)))
     is_first = FirstRows(index, source, labels, numbers).of(rows, tows)
-    places = np.cumsum(is_first) - 1
-    place_of_tow = np.empty(index.n_tows + 1, np.int64)
-    place_of_tow[tows[is_first]] = places[is_first]
-    return kept_rows(rows, is_first), np.where(is_first, places, place_of_tow[tows])
+    indices = np.cumsum(is_first) - 1
+    index_of_tow = np.empty(index.n_tows + 1, np.int64)
+    index_of_tow[tows[is_first]] = indices[is_first]
+    return kept_rows(rows, is_first), np.where(is_first, indices, index_of_tow[tows])
 
 
 def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], layout: CatchLayout) -> TowCatches:
     """Return each tow's catch. One row whose amount is unknown makes its tow's, in its class, unknown."""
     raised, warnings = _raised(rows, catches, layout.subsampling)
-    matched, dropped = of_row >= 0, {}
+    matched = of_row >= 0
+    dropped = {}
     if not matched.all():
         dropped[_NO_TOW] = int((~matched).sum())
     if layout.by is None:
         totals: dict[Hashable, Floats] = {
-            name: np.bincount(of_row[matched], own[matched], n_tows) for name, own in raised.items()
+            name: np.bincount(of_row[matched], catch[matched], n_tows) for name, catch in raised.items()
         }
         return TowCatches(totals, dropped, warnings)
 
@@ -113,14 +122,14 @@ def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], layou
         f"A table of {n_tows:,} tows by {len(classes):,} classes",
         f"Group the values of {layout.by!r} with classes.",
     )
-    used, lacking = matched & (of_class >= 0), matched & (of_class < 0)
+    used = matched & (of_class >= 0)
     grid = np.bincount(of_class[used] * n_tows + of_row[used], catch[used], len(classes) * n_tows)
     grid = grid.reshape(len(classes), n_tows)
     unmeasured = (
         missing(rows.labels[layout.by]) if layout.classes is None else np.isnan(rows.numbers[layout.by])
     )
     grid[:, of_row[matched & unmeasured & np.isnan(catch)]] = np.nan
-    if (lost := lacking & (catch > 0)).any():
+    if (lost := matched & (of_class < 0) & (catch > 0)).any():
         dropped[_NO_CLASS] = int(lost.sum())
         warnings.append(
             f"Rows of the catches have no class of {layout.by!r}, and are left out: {dropped[_NO_CLASS]:,}, "
@@ -134,10 +143,12 @@ def add_up(rows: Batch, of_row: Ints, n_tows: int, catches: Sequence[str], layou
 def _raised(
     rows: Batch, catches: Sequence[str], subsampling: str | None
 ) -> tuple[dict[str, Floats], list[str]]:
+    """Return each catch column times the subsampling factor, and any warning about that factor."""
     raised = {name: amounts(rows, name, BAD_CATCH) for name in catches}
     if subsampling is None:
         return raised, []
-    factor, caught = rows.numbers[subsampling], np.logical_or.reduce([own > 0 for own in raised.values()])
+    factor = rows.numbers[subsampling]
+    caught = np.logical_or.reduce([catch > 0 for catch in raised.values()])
     rows.refuse(
         caught & ((factor <= 0) | (factor > MAX_VALUE)),
         subsampling,
@@ -150,7 +161,7 @@ def _raised(
             f"{rows.where(int(below.argmax()))}. It multiplies the catch: if it is the share measured, give "
             "its inverse."
         )
-    return {name: own * np.where(own > 0, factor, 1) for name, own in raised.items()}, warnings
+    return {name: catch * np.where(catch > 0, factor, 1) for name, catch in raised.items()}, warnings
 
 
 def _classes(
@@ -158,7 +169,9 @@ def _classes(
 ) -> tuple[Ints, Array]:
     """Return each row's class or -1, and the classes: labels, or else lower bounds."""
     if classes is None:
-        of_row, levels = _codes(rows.labels[by]) - 1, rows.labels[by].levels
+        labels = rows.labels[by]
+        levels = labels.levels
+        of_row = np.where(missing(labels), -1, labels.codes.levels().astype(np.int64))
     else:
         values = amounts(
             rows, by, "A length or an age is 0 or more. Where it is unknown, name its code as missing."
@@ -171,5 +184,7 @@ def _classes(
     occurs = np.bincount(of_row[matched] + 1, minlength=len(levels) + 1)[1:] > 0
     if not occurs.any():
         raise InputError(f"No row of the catches has a class of {by!r}. Check that column, and the classes.")
+    # Classes that the user listed stay, even if they are empty.
     kept = occurs | isinstance(classes, tuple)
-    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[of_row], whole_numbers(levels[kept])
+    renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+    return renumbered[of_row], whole_numbers(levels[kept])

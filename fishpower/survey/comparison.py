@@ -19,7 +19,7 @@ _MIN_YEARS = 3
 
 
 class Outside(NamedTuple):
-    """An outside series, and its columns."""
+    """An outside series, as a table or a mapping, and the names of its columns of years and values."""
 
     series: Data
     year: str
@@ -27,7 +27,15 @@ class Outside(NamedTuple):
 
 
 class AlignedSeries(NamedTuple):
-    """The years in which every series has a value, and those values."""
+    """The years in which every series has a value, and those values.
+
+    Attributes
+    ----------
+    years, outside : ndarray, shape (years,)
+    indices : dict of str to ndarray of float, shape (years,)
+    is_pandas : bool
+        Whether the first index is a pandas frame.
+    """
 
     years: Array
     outside: Floats
@@ -36,8 +44,10 @@ class AlignedSeries(NamedTuple):
 
     def columns(self) -> dict[str, Array]:
         """Return the columns of fp.survey.compare."""
-        x, y = np.array(list(self.indices.values())), self.outside
-        dx, dy = x - x.mean(axis=1, keepdims=True), y - y.mean()
+        x = np.array(list(self.indices.values()))
+        y = self.outside
+        dx = x - x.mean(axis=1, keepdims=True)
+        dy = y - y.mean()
         slopes = dx @ dy / (dx**2).sum(axis=1)
         variances = ((dy - slopes[:, None] * dx) ** 2).sum(axis=1) / (len(y) - 2)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -53,11 +63,12 @@ class AlignedSeries(NamedTuple):
 
 
 def align(indices: Mapping[str, Data], outside: Data, year: str, value: str) -> AlignedSeries:
+    """Read the indices and the outside series, and keep the years that they all have."""
     sources = {name: open_table(table) for name, table in indices.items()}
     read = [_series(source, "year", "estimate", f"the index {name!r}") for name, source in sources.items()]
     read.append(_series(open_keyed(outside, year, value), year, value, "the outside series"))
     years = read[0][0]
-    values = np.array([np.append(own, np.nan)[find_levels(levels, years)] for levels, own in read])
+    values = np.array([np.append(series, np.nan)[find_levels(levels, years)] for levels, series in read])
     shared = ~np.isnan(values).any(axis=0)
     if shared.sum() < _MIN_YEARS:
         raise InputError(
@@ -67,17 +78,19 @@ def align(indices: Mapping[str, Data], outside: Data, year: str, value: str) -> 
     if not shared.all():
         warn(f"The comparison leaves out {listing(years[~shared])}, for which a series has no value.")
     values = values[:, shared]
-    for name, own in zip([*sources, value], values, strict=True):
-        if np.ptp(own) == 0:
+    for name, series in zip([*sources, value], values, strict=True):
+        if np.ptp(series) == 0:
             raise InputError(f"{name!r} is the same in every shared year, so it has no trend to compare.")
     is_pandas = next(iter(sources.values())).is_pandas
     return AlignedSeries(years[shared], values[-1], dict(zip(sources, values, strict=False)), is_pandas)
 
 
 def _series(source: Source, year: str, value: str, what: str) -> tuple[Array, Floats]:
+    """Return the years of a table and their values, NaN where there is none."""
     try:
         batch = source.read([year], [value])
-        labels, numbers = batch.labels[year], batch.numbers[value]
+        labels = batch.labels[year]
+        numbers = batch.numbers[value]
         batch.refuse((numbers < 0) | np.isinf(numbers), value, "An abundance is finite, and 0 or more.")
         if labels.missing is not None:
             batch.refuse(labels.missing & ~np.isnan(numbers), value, "That row has no year: give it one.")

@@ -1,6 +1,7 @@
 """The design methods: an estimate in each sampled cell, weighted by area. Years are independent.
 
-Pennington's delta-lognormal estimator, for one sample or for every cell at once.
+A cell's estimate is the mean of its tows, or Pennington's delta-lognormal mean, which is also offered for a
+single sample.
 """
 
 from __future__ import annotations
@@ -17,10 +18,26 @@ from fishpower._validation import check_array
 from fishpower.survey.tows import CellMoments, MethodEstimates, Tows
 
 INFLATED = "A few very small catches widen the logarithms' variance, and so raise the estimate."
+ONE_TOW_RULES = {
+    "zero": "adds nothing to the variance, so the errors are too small",
+    "pooled": "takes the relative variance of the cells with more tows",
+    "average": "adds the average of what the year's other strata add to the variance",
+    "square": "takes the square of its catch as its variance, so the errors are on the large side",
+    "unavailable": "leaves its year without an error",
+}
+DEFAULT_ONE_TOW_RULE = {"stratified": "zero", "delta": "square"}
 
 
 class DeltaLognormal(NamedTuple):
-    """The estimated mean, the variance of that estimate, and the numbers of values and of positive ones."""
+    """Pennington's estimate of the mean of one sample.
+
+    Attributes
+    ----------
+    mean, variance, se : float
+        The estimate, its variance and its standard error.
+    n, n_positive : int
+        The numbers of values, and of positive ones.
+    """
 
     mean: float
     variance: float
@@ -35,13 +52,25 @@ class DeltaLognormal(NamedTuple):
 def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
     """Estimate the mean of values that are either zero or lognormal, and its variance, both without bias.
 
-    values has the shape (n,). With m positive ones, whose logarithms have the mean y and the variance s2,
+    With m positive values among n, whose logarithms have the mean y and the variance s2,
 
         mean     = (m / n) exp(y) U((1 - 1 / m) / 2)
         variance = mean^2 - m (m - 1) / (n (n - 1)) exp(2 y) U(1 - 2 / m)
 
     where U(a) = 0F1(; (m - 1) / 2; (m - 1) a s2 / 2). This is Pennington's estimator.
 
+    Parameters
+    ----------
+    values : array_like of float, shape (n,)
+        Finite, and neither negative nor missing.
+
+    Returns
+    -------
+    DeltaLognormal
+        The mean, its variance and standard error, and the counts.
+
+    Examples
+    --------
     >>> round(delta_lognormal([0, 0, 1.5, 4.0, 22.0]).mean, 3)
     5.246
     """
@@ -54,9 +83,8 @@ def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
             "finite, and neither negative nor missing."
         )
     logs = np.log(sample[sample > 0])
-    mean, variance = delta_cells(
-        np.array([len(sample)]), CellMoments.of(np.zeros(len(logs), int), logs, (1,))
-    )
+    moments = CellMoments.of(np.zeros(len(logs), int), logs, (1,))
+    mean, variance = delta_cells(np.array([len(sample)]), moments)
     if inflated(mean, sample.mean(keepdims=True), sample.max(keepdims=True))[0]:
         warn(
             f"Pennington's mean is {mean[0]:,.5g}, where the values average {sample.mean():,.5g} and the "
@@ -73,28 +101,23 @@ def inflated(delta: Floats, plain: Floats, largest: Floats) -> Flags:
 
 def delta_cells(n: Ints, logs: CellMoments) -> tuple[Floats, Floats]:
     """Return each cell's mean and its variance, from its tows and the moments of its positive logarithms."""
-    m, median = logs.n, np.exp(logs.mean)
-    inverse, df = 1 / np.maximum(m, 1), np.maximum(m - 1, 1)
+    m = logs.n
+    median = np.exp(logs.mean)
+    inverse = 1 / np.maximum(m, 1)
+    df = np.maximum(m - 1, 1)
     mean = m / np.maximum(n, 1) * median * unbiased_exp((1 - inverse) / 2, logs.variance, df)
     pairs = m * (m - 1) / np.maximum(n * (n - 1), 1)
     square = pairs * median**2 * unbiased_exp(1 - 2 * inverse, logs.variance, df)
     return mean, np.maximum(mean**2 - square, 0)
 
 
-ONE_TOW_RULES = {
-    "zero": "adds nothing to the variance, so the errors are too small",
-    "pooled": "takes the relative variance of the cells with more tows",
-    "average": "adds the average of what the year's other strata add to the variance",
-    "square": "takes the square of its catch as its variance, so the errors are on the large side",
-    "unavailable": "leaves its year without an error",
-}
-DEFAULT_ONE_TOW_RULE = {"stratified": "zero", "delta": "square"}
-
-
 def design_estimates(tows: Tows, method: str, one_tow: str) -> MethodEstimates:
-    n, warnings = tows.moments.n, []
+    """Return the estimates of the method "stratified" or "delta", under this rule for cells with one tow."""
+    n = tows.moments.n
+    warnings = []
     if method == "stratified":
-        means, variances = tows.moments.mean, tows.moments.variance / np.maximum(n, 1)
+        means = tows.moments.mean
+        variances = tows.moments.variance / np.maximum(n, 1)
     else:
         positive = tows.catch > 0
         logs = CellMoments.of(tows.cell[positive], np.log(tows.catch[positive]), tows.shape)
@@ -117,13 +140,13 @@ def design_estimates(tows: Tows, method: str, one_tow: str) -> MethodEstimates:
             f"{ONE_TOW_RULES[one_tow]}."
         )
     df = np.maximum(n - 1, 0).sum(axis=0)
-    return MethodEstimates(
-        np.where(n > 0, means, np.nan), weights, by_year, np.where(df > 0, df, np.inf), warnings
-    )
+    df = np.where(df > 0, df, np.inf)
+    return MethodEstimates(np.where(n > 0, means, np.nan), weights, by_year, df=df, warnings=warnings)
 
 
 def _inflated_warnings(tows: Tows, means: Floats) -> list[str]:
-    largest, plain = np.zeros(means.size), tows.moments.mean
+    largest = np.zeros(means.size)
+    plain = tows.moments.mean
     np.maximum.at(largest, tows.cell, tows.catch)
     largest = largest.reshape(tows.shape)
     if not (suspect := inflated(means, plain, largest)).any():

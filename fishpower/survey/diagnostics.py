@@ -17,7 +17,19 @@ _NO_RESIDUAL = 1e-12
 
 
 class Taylor(NamedTuple):
-    """ln(variance) = log_a + b ln(mean), over the cells whose tows differ. The log scale suits b near 2."""
+    """ln(variance) = log_a + b ln(mean), over the cells whose tows differ. The log scale suits b near 2.
+
+    Attributes
+    ----------
+    log_a, log_a_se : float
+        The intercept, and its standard error.
+    b, b_se : float
+        The exponent, and its standard error.
+    r_squared : float
+        The share of the variance of ln(variance) that the line explains.
+    n_cells : int
+        The cells used. With fewer than 3, the rest is NaN.
+    """
 
     log_a: float
     log_a_se: float
@@ -53,9 +65,10 @@ def anova_columns(fit: LogFit, interaction: bool) -> dict[str, Array]:
 
 
 def interaction_test(fit: LogFit) -> dict[str, float]:
+    """Return the F test of stratum x year, against the variance within cells."""
     table = anova_columns(fit, interaction=True)
-    ratio, p = float(table["F"][2]), float(table["p"][2])
-    return {"F": ratio, "df": fit.df - fit.df_within, "df_within": fit.df_within, "p": p}
+    df = fit.df - fit.df_within
+    return {"F": float(table["F"][2]), "df": df, "df_within": fit.df_within, "p": float(table["p"][2])}
 
 
 def describe_interaction(test: dict[str, float]) -> str:
@@ -71,20 +84,30 @@ def varied_cells(cells: CellMoments) -> Flags:
 
 def taylor_law(cells: CellMoments) -> Taylor:
     varied = varied_cells(cells)
-    x, y, n = np.log(cells.mean[varied]), np.log(cells.variance[varied]), int(varied.sum())
+    x = np.log(cells.mean[varied])
+    y = np.log(cells.variance[varied])
+    n = int(varied.sum())
     if n < 3 or np.ptp(x) == 0:
-        return Taylor(np.nan, np.nan, np.nan, np.nan, np.nan, n)
-    dx, dy = x - x.mean(), y - y.mean()
+        return Taylor(log_a=np.nan, log_a_se=np.nan, b=np.nan, b_se=np.nan, r_squared=np.nan, n_cells=n)
+    dx = x - x.mean()
+    dy = y - y.mean()
     b = dx @ dy / (dx @ dx)
     rss = ((dy - b * dx) ** 2).sum()
     b_se = np.sqrt(rss / (n - 2) / (dx @ dx))
     r_squared = 1 - rss / (dy @ dy) if dy.any() else np.nan
-    log_a, log_a_se = y.mean() - b * x.mean(), b_se * np.sqrt((x**2).mean())
-    return Taylor(float(log_a), float(log_a_se), float(b), float(b_se), float(r_squared), n)
+    return Taylor(
+        log_a=float(y.mean() - b * x.mean()),
+        log_a_se=float(b_se * np.sqrt((x**2).mean())),
+        b=float(b),
+        b_se=float(b_se),
+        r_squared=float(r_squared),
+        n_cells=n,
+    )
 
 
 def residual_columns(tows: Tows, fit: LogFit) -> dict[str, Array]:
-    fitted, leverage = fit.eta.take(fit.cell), fit.leverage.take(fit.cell)
+    fitted = fit.eta.take(fit.cell)
+    leverage = fit.leverage.take(fit.cell)
     residual = fit.logs - fitted
     free = (leverage < FULL_LEVERAGE) & (fit.rss > len(fitted) * _NO_RESIDUAL**2)
     standardised, probit = np.full((2, len(fitted)), np.nan)
@@ -107,12 +130,14 @@ def durbin_watson_columns(tows: Tows, fit: LogFit) -> dict[str, Array]:
     """Tows within a year have no order, so the series is a stratum's mean residual by year."""
     stratum, year = np.nonzero(fit.moments.n)
     residual = (fit.moments.mean - fit.eta)[stratum, year]
-    strata, successive = len(tows.strata), stratum[1:] == stratum[:-1]
-    years, squares = np.bincount(stratum, minlength=strata), np.bincount(stratum, residual**2, strata)
+    n_strata = len(tows.strata)
+    successive = stratum[1:] == stratum[:-1]
+    years = np.bincount(stratum, minlength=n_strata)
+    squares = np.bincount(stratum, residual**2, n_strata)
     squares = np.where((years >= 3) & (squares > _NO_RESIDUAL**2), squares, np.nan)
 
     def ratio(of_pairs: Floats) -> Floats:
-        return np.bincount(stratum[1:], of_pairs * successive, strata) / squares
+        return np.bincount(stratum[1:], of_pairs * successive, n_strata) / squares
 
     return {
         "stratum": tows.strata,

@@ -14,6 +14,10 @@ from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE
 from fishpower.survey.model import IndexModel
 from fishpower.survey.options import (
     IndexSettings,
+    IntervalRule,
+    Method,
+    OneTowRule,
+    ResidualVariance,
     Standardisation,
     catch_columns,
     check_layout,
@@ -43,60 +47,99 @@ def indices(
     subsampling: str | None = None,
     by: str | None = None,
     classes: float | Sequence[float] | None = None,
-    method: str = "stratified",
+    method: Method = "stratified",
     distance: str | None = None,
     standard_distance: float | None = None,
     swept_area: str | float | None = None,
     total: bool = False,
-    one_tow: str | None = None,
+    one_tow: OneTowRule | None = None,
     constant: float | None = None,
-    residual_variance: str = "additive",
+    residual_variance: ResidualVariance = "additive",
     confidence: float = 0.95,
-    interval: str | None = None,
+    interval: IntervalRule | None = None,
 ) -> Any:
     """Estimate a yearly index, sum over strata of (area / all the area) x mean catch per tow.
 
-    tows has one row a tow, empty ones included. areas has one row a stratum, with the columns stratum and
-    area; or it maps each stratum to its area; or it is None, and area is a column of tows. One catch column
-    gives a SurveyIndex, and a list of them (ages, species) gives SurveyIndices.
+    Parameters
+    ----------
+    tows : table or path
+        One row a tow, empty ones included.
+    areas : table, path or mapping, optional
+        One row a stratum, with the columns `stratum` and `area`, or a mapping of stratum to area. By default
+        `area` is a column of `tows`.
+    year : str, default "year"
+        The column of years.
+    stratum : str, default "stratum"
+        The column of strata.
+    catch : str or list of str, default "catch"
+        The column of catches, or several (ages, species) for an index of each.
+    area : str, default "area"
+        The column of the strata's areas.
+    catches : table or path, optional
+        A second table, with any number of rows a tow, that holds the catch. A tow's rows are added up, and a
+        tow with no row is empty. One long table can be both:
+        `catches=open_table(tows, where="species = 'COD'")`.
+    tow : str or list of str, optional
+        The columns that name a tow in both tables. With no `catches`, the rows of `tows` itself are added up.
+    subsampling : str, optional
+        The column of factors that each row's catch is multiplied by.
+    by : str, optional
+        A column of species, ages or lengths, for an index of each.
+    classes : float or list of float, optional
+        Group the numbers of `by` by this width, or by these lower bounds, of which the last is a plus group.
+    method : {"stratified", "delta-gamma", "delta", "model"}, default "stratified"
+        The mean of a stratum in a year:
 
-    catches is a second table, with any number of rows a tow, that holds the catch. tow is the column, or the
-    columns, that name a tow in both. A tow's rows are added up, each times its subsampling factor, and a tow
-    with no row is empty. One long table can be both: catches=open_table(tows, where="species = 'COD'").
-    With tow and no catches, the rows of tows itself are added up. by gives SurveyIndices, one for each
-    species, age or length in that column; classes groups its numbers by a width, or by lower bounds of which
-    the last is a plus group.
+        - "stratified": the mean of its tows;
+        - "delta-gamma": logit(presence) and ln(mean of positive tows) are each stratum + year over the whole
+          series. It fills missed cells, and its errors are robust;
+        - "delta": Pennington's delta-lognormal mean of its tows;
+        - "model": ln(catch) = stratum + year over the whole series, turned back without bias (Bertrand and
+          Chevalier). Zeros enter through a logistic model of presence, or through `constant`.
+    distance : str, optional
+        The column of distances or times towed, which the catch is divided by.
+    standard_distance : float, optional
+        That of a standard tow, which the catch is multiplied by.
+    swept_area : str or float, optional
+        A column, or the number for a standard tow, which the catch is divided by.
+    total : bool, default False
+        Multiply the mean by the survey's area.
+    one_tow : {"zero", "square", "pooled", "average", "unavailable"}, optional
+        What a stratum with a single tow adds to a design method's variance. The default is "zero" for
+        "stratified" and "square" for "delta".
+    constant : float, optional
+        With the method "model", fit ln(catch + constant) to all the tows.
+    residual_variance : {"additive", "within"}, default "additive"
+        With the method "model", "within" takes sigma^2 from within cells, as the paper does.
+    confidence : float, default 0.95
+        The level of the intervals.
+    interval : {"own", "cautious"}, optional
+        "cautious", the default of "delta-gamma", takes the larger of a year's cv^2 and the mean of all the
+        years'. "own", that of the others, takes the year's alone, and covers too little where catches are
+        skewed.
 
-    method chooses the mean of a stratum in a year:
+    Returns
+    -------
+    SurveyIndex or SurveyIndices
+        The second if `catch` is a list or `by` is given. `table` has the columns year, estimate, se, cv,
+        lower, upper, n_tows, n_zero, n_missed, n_one_tow and area_sampled.
 
-    - "stratified": the mean of its tows;
-    - "delta-gamma": logit(presence) and ln(mean of positive tows) are each stratum + year over the whole
-      series. It fills missed cells, and its errors are robust;
-    - "delta": Pennington's delta-lognormal mean of its tows;
-    - "model": ln(catch) = stratum + year over the whole series, turned back without bias (Bertrand and
-      Chevalier). Zeros enter through a logistic model of presence, or with constant through
-      ln(catch + constant). residual_variance="within" takes sigma^2 from within cells, as the paper does.
-
-    The catch is multiplied by standard_distance / distance, and divided by swept_area: a column, or the
-    number for a standard tow. total=True multiplies the mean by the survey's area. one_tow is what a stratum
-    with a single tow adds to a design method's variance: "zero" (the default of "stratified"), "square"
-    (that of "delta"), "pooled", "average" or "unavailable".
-
-    interval="cautious" (the default of "delta-gamma") takes the larger of a year's cv^2 and the mean of all
-    the years'. "own" takes the year's alone, and covers too little where catches are skewed.
-
+    Examples
+    --------
     >>> tows = {"year": [2020] * 4, "stratum": ["a", "a", "b", "b"], "catch": [0, 4, 10, 14]}
     >>> indices(tows, {"a": 300, "b": 100}).table["estimate"][0]
     4.5
     """
     check_method(method, one_tow, constant, residual_variance)
     confidence = check_confidence(confidence)
-    interval = interval_of(method, interval)
+    interval_rule = interval_of(method, interval)
     columns = SurveyColumns(year, stratum, catch_columns(catch, year, stratum, area), area)
-    layout = check_layout(catches is not None, catch, tow, subsampling, by, classes)
+    layout = check_layout(
+        has_table=catches is not None, catch=catch, tow=tow, subsampling=subsampling, by=by, classes=classes
+    )
 
     standard = Standardisation(distance, standard_distance, swept_area)
-    reading = read_survey(tows, areas, catches, columns, standard, layout)
+    reading = read_survey(tows, areas, catches, columns=columns, standard=standard, layout=layout)
     settings = IndexSettings(
         method=method,
         per=standard.unit,
@@ -105,18 +148,18 @@ def indices(
         constant=None if constant is None else float(constant),
         residual_variance=residual_variance,
         confidence=confidence,
-        interval=interval,
+        interval=interval_rule,
         by=by,
         dropped_rows=reading.dropped_rows,
         source=reading.source,
         notes=reading.notes,
         is_pandas=reading.is_pandas,
     )
-    each = {}
-    for key, own in reading.tows.items():
+    by_catch = {}
+    for key, catch_tows in reading.tows.items():
         name = str(key) if by is None else f"{catch} at {by} {key}"
-        each[key] = SurveyIndex(IndexModel(name, key, own, settings))
-    result = each[catch] if isinstance(catch, str) and by is None else SurveyIndices(each)
+        by_catch[key] = SurveyIndex(IndexModel(name, key, catch_tows, settings))
+    result = by_catch[catch] if isinstance(catch, str) and by is None else SurveyIndices(by_catch)
     for warning in result.warnings:
         warn(warning)
     return result
@@ -125,15 +168,30 @@ def indices(
 def compare(indices: Compared, outside: Data, *, year: str = "year", value: str = "abundance") -> Table:
     """Compare indices with an outside series over the years that they all have, as Bertrand and Chevalier do.
 
-    indices is a result of `indices`, a list of them, or a mapping of names to results or to tables with year
-    and estimate. outside is a table with the columns year and value, or a mapping of year to value. Returns
-    one row an index:
+    Parameters
+    ----------
+    indices : SurveyIndex, list of SurveyIndex, or mapping
+        A mapping gives names to results, or to tables with the columns year and estimate.
+    outside : table, path or mapping
+        A table with the columns `year` and `value`, or a mapping of year to value.
+    year : str, default "year"
+        The outside table's column of years.
+    value : str, default "abundance"
+        Its column of values.
 
-    - ssd: sum (index / its mean - outside / its mean)^2;
-    - residual_variance, of the regression of the outside series on the index, with an intercept;
-    - relative_efficiency: the first index's residual variance over this one's. Above 1 is better;
-    - correlation, and n_years.
+    Returns
+    -------
+    DataFrame
+        One row an index, with the columns:
 
+        - index, its name, and n_years;
+        - ssd: sum (index / its mean - outside / its mean)^2;
+        - residual_variance, of the regression of the outside series on the index, with an intercept;
+        - relative_efficiency: the first index's residual variance over this one's. Above 1 is better;
+        - correlation.
+
+    Examples
+    --------
     >>> from fishpower.survey import indices, simulate_survey
     >>> tows, areas, truth = simulate_survey(rng=1)
     >>> both = [indices(tows, areas, method=method) for method in ("stratified", "model")]
@@ -147,15 +205,15 @@ def compare(indices: Compared, outside: Data, *, year: str = "year", value: str 
 def tables_of(indices: Compared) -> dict[str, Data]:
     """Return the yearly table of each index, by name."""
     named: object = [indices] if isinstance(indices, SurveyIndex) else indices
-    if isinstance(named, Sequence) and all(isinstance(own, SurveyIndex) for own in named):
-        named = {own.method: own for own in named} if len({o.method for o in named}) == len(named) else None
-    if (
-        not isinstance(named, Mapping)
-        or not named
-        or any(isinstance(o, SurveyIndices) for o in named.values())
-    ):
+    if isinstance(named, Sequence) and all(isinstance(index, SurveyIndex) for index in named):
+        by_method = {index.method: index for index in named}
+        named = by_method if len(by_method) == len(named) else None
+    by_name = named if isinstance(named, Mapping) else {}
+    if not by_name or any(isinstance(index, SurveyIndices) for index in by_name.values()):
         raise InputError(
             "Give the indices as a list of results by different methods, or as a mapping of names to results "
             "or tables. Each is of one catch column or class: pick it with result[column]."
         )
-    return {str(name): own.table if isinstance(own, SurveyIndex) else own for name, own in named.items()}
+    return {
+        str(name): index.table if isinstance(index, SurveyIndex) else index for name, index in by_name.items()
+    }

@@ -14,10 +14,13 @@ from fishpower.survey.tows import MethodEstimates, Tows
 def yearly_columns(
     tows: Tows, estimates: MethodEstimates, settings: IndexSettings, scale: float
 ) -> tuple[dict[str, Array], list[str]]:
-    """Return the columns and the doubts. scale gives totals."""
-    constant, confidence = settings.constant or 0, settings.confidence
-    n, positives, tail = tows.moments.n.sum(axis=0), tows.positives.sum(axis=0), (1 - confidence) / 2
-    mean, warnings = estimates.means, []
+    """Return the columns of the yearly table, and warnings. `scale` is the area for totals, or else 1."""
+    constant = settings.constant or 0
+    tail = (1 - settings.confidence) / 2
+    n = tows.moments.n.sum(axis=0)
+    positives = tows.positives.sum(axis=0)
+    mean = estimates.means
+    warnings = []
     empty = (positives == 0) & (mean == 0)
     # Unbiased estimates are not bound to be positive.
     lost = ~empty & ~((mean + constant > 0) & np.isfinite(mean))
@@ -31,11 +34,13 @@ def yearly_columns(
         if settings.interval == "cautious" and (usable := np.isfinite(relative) & ~empty).any():
             relative = np.maximum(relative, relative[usable].mean())
         factor = np.exp(quantile * np.sqrt(np.log1p(relative)))
-        lower, upper = (np.maximum((mean + constant) * f - constant, 0) for f in (1 / factor, factor))
+        lower = np.maximum((mean + constant) * (1 / factor) - constant, 0)
+        upper = np.maximum((mean + constant) * factor - constant, 0)
 
     if empty.any():
         typical = tows.catch.sum() / positives.sum() if positives.any() else np.nan
-        lower[empty], upper[empty] = 0, (1 - tail ** (1 / n[empty])) * typical
+        lower[empty] = 0
+        upper[empty] = (1 - tail ** (1 / n[empty])) * typical
         warnings.append(
             f"No tow is positive in {listing(tows.years[empty])}: the index is 0 and has no CV. Its upper "
             "limit is that of the share of positive tows, times the mean positive catch of the other years."

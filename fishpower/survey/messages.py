@@ -1,4 +1,4 @@
-"""What there is to doubt in a model index, in words."""
+"""The warnings and errors of the model-based indices, and the merging of several indices' warnings."""
 
 from __future__ import annotations
 
@@ -59,8 +59,8 @@ def gamma_warnings(tows: Tows, fit: LogFit) -> list[str]:
     if not (few := (positives > 0) & (positives < _MIN_POSITIVE_TOWS)).any():
         return []
     return [
-        f"Fewer than {_MIN_POSITIVE_TOWS} tows are positive in {listing(tows.years[few])}, so the errors there "
-        "are rough."
+        f"Fewer than {_MIN_POSITIVE_TOWS} tows are positive in {listing(tows.years[few])}, so the errors "
+        "there are rough."
     ]
 
 
@@ -82,12 +82,10 @@ def model_warnings(tows: Tows, fit: LogFit, df: int) -> list[str]:
 
 
 def level_warnings(tows: Tows, cells: Floats, level: float, cause: str) -> list[str]:
-    """Doubt a model that misses the total catch by much, and by more than a few large tows explain."""
+    """Warn of a model that misses the total catch by much, and by more than a few large tows explain."""
     errors = tows.catch - cells.take(tows.cell)
-    if (
-        not (level > _MAX_LEVEL_RATIO or level < 1 / _MAX_LEVEL_RATIO)
-        or errors.sum() ** 2 < 4 * errors @ errors
-    ):
+    is_far = level > _MAX_LEVEL_RATIO or level < 1 / _MAX_LEVEL_RATIO
+    if not is_far or errors.sum() ** 2 < 4 * errors @ errors:
         return []
     return [
         f"The model expects {level:.2f} times the catch that the tows took. {cause}. Compare with the "
@@ -96,20 +94,20 @@ def level_warnings(tows: Tows, cells: Floats, level: float, cause: str) -> list[
 
 
 def merged_warnings(warnings: Mapping[Hashable, list[str]], by: str | None) -> list[str]:
-    """Return each doubt of several indices once. Of a hundred length classes, one speaks for its kind."""
+    """Return each warning of several indices once. Of a hundred length classes, one speaks for its kind."""
     about: dict[str, list[Hashable]] = {}
-    for name, own in warnings.items():
-        for warning in own:
+    for name, messages in warnings.items():
+        for warning in messages:
             about.setdefault(warning, []).append(name)
     kinds: dict[str, list[str]] = {}
     for warning in about:
-        kinds.setdefault(warning if by is None else " ".join(warning.split()[:_WORDS_OF_A_KIND]), []).append(
-            warning
-        )
+        kind = warning if by is None else " ".join(warning.split()[:_WORDS_OF_A_KIND])
+        kinds.setdefault(kind, []).append(warning)
+    prefix = f"{by} " if by else ""
     worded = []
     for first, *alike in kinds.values():
         names = about[first]
-        text = first if len(names) == len(warnings) else f"{f'{by} ' if by else ''}{listing(names)}: {first}"
+        text = first if len(names) == len(warnings) else f"{prefix}{listing(names)}: {first}"
         if others := dict.fromkeys(name for warning in alike for name in about[warning]):
             text += f" The like holds for {by} {listing(others, 12)}: see the warnings of each class."
         worded.append(text)

@@ -1,24 +1,7 @@
-"""The model index: every cell, sampled or not, from stratum + year, weighted by area.
+"""The model-based indices: every cell, sampled or not, from stratum + year, weighted by area.
 
-With zeros, a cell is p t: the probability of a positive tow times the mean of positive tows. Given which tows
-are positive, t is unbiased, so the covariance of the years is that of the sums of (weight p) t at fixed p,
-plus that of the sums of (weight t) p at fixed t. The second is by the delta method.
-
-The delta-gamma index: presence times the mean of positive tows, ln(mean) = stratum + year, by area.
-
-A gamma fit estimates means directly, so nothing is turned back and tows may be patchier in some years than
-in others. With m positive tows in a cell and G = (X'X)^-1 over them, a tow whose relative residual is r
-moves the index of year y by a r, where a = x' G (the gradient of that index). The covariance has three parts:
-
-- the positive tows': the sum of a a' r^2 / (1 - h)^2, which assumes no law for the catches;
-- that of presence, by the delta method;
-- the misfit. If each cell's true mean departs from the model's by a share of variance tau^2, the index
-  moves by m a times that share and the truth by the cell's own part of it. Filled cells count in full.
-
-The probability of a positive tow in every cell: logit(p) = stratum + year, by maximum likelihood.
-
-Where all or none of a stratum's or a year's tows are positive, the maximum is at p = 1 or 0. Those cells take
-that value and, as in Pennington's estimator, add no variance of presence; the others are fitted without them.
+A cell is p t: the probability of a positive tow, from PresenceModel, times the mean of positive tows. That
+mean comes from the logarithms in AdditiveIndex, and from a gamma model in GammaIndex.
 """
 
 from __future__ import annotations
@@ -42,20 +25,40 @@ from fishpower.survey.messages import (
 )
 from fishpower.survey.tows import CellMoments, MethodEstimates, Tows
 
+_NOT_LOGNORMAL = (
+    "The catches may not be lognormal with one variance, which can bend the trend as well as the level and "
+    "which the method 'delta-gamma' does not assume"
+)
+
 
 class PresenceModel:
+    """The probability of a positive tow in every cell: logit(p) = stratum + year, by maximum likelihood.
+
+    Where all or none of a stratum's or a year's tows are positive, the maximum is at p = 1 or 0. Those cells
+    take that value and, as in Pennington's estimator, add no variance of presence; the others are fitted
+    without them.
+
+    Attributes
+    ----------
+    shares : ndarray of float, shape (strata, years)
+        p.
+    warnings : list of str
+    """
+
     def __init__(self, tows: Tows) -> None:
-        n, positives, strata = tows.moments.n, tows.positives, len(tows.strata)
+        n = tows.moments.n
+        positives = tows.positives
+        strata = len(tows.strata)
         counts = np.stack([n - positives, positives])
-        outcome, *cell = counts.nonzero()
-        factors = [Codes(own.astype(np.int32), size) for own, size in zip(cell, tows.shape, strict=True)]
-        maximum = maximise(
-            Batches.held([Rows(factors, 1.0 * outcome, 1.0 * counts[counts > 0])], THREADS), BINOMIAL, THREADS
-        )
+        outcome, stratum, year = counts.nonzero()
+        factors = [Codes(stratum.astype(np.int32), strata), Codes(year.astype(np.int32), len(tows.years))]
+        rows = Rows(factors, 1.0 * outcome, 1.0 * counts[counts > 0])
+        maximum = maximise(Batches.held([rows], THREADS), BINOMIAL, THREADS)
 
         self._newton = maximum.newton
         self._indices = np.concatenate([maximum.places[0], strata + maximum.places[1]])
-        effects, groups = np.zeros(sum(tows.shape)), -1 - np.arange(sum(tows.shape))
+        effects = np.zeros(sum(tows.shape))
+        groups = -1 - np.arange(sum(tows.shape))  # a level with no finite fit is linked to no other
         if self._newton is not None:
             effects[self._indices] = self._newton.coefficients
             groups[self._indices] = linked_groups(self._newton.information)
@@ -89,50 +92,51 @@ class PresenceModel:
         return (covariance + covariance.T) / 2
 
 
-RESIDUAL_VARIANCES = ("additive", "within")
-_NOT_LOGNORMAL = (
-    "The catches may not be lognormal with one variance, which can bend the trend as well as the level and "
-    "which the method 'delta-gamma' does not assume"
-)
-
-
 class AdditiveIndex:
-    """The estimates, and on request the covariance between years, which costs years / 2 times as much."""
+    """The index of the method "model", from the unbiased back-transform of the logarithms.
+
+    Given which tows are positive, t is unbiased, so the covariance of the years is that of the sums of
+    (weight p) t at fixed p, plus that of the sums of (weight t) p at fixed t. The second is by the delta
+    method.
+
+    Attributes
+    ----------
+    estimates : MethodEstimates
+    sigma2 : float
+        The residual variance of the logarithms, NaN if `df` is 0.
+    df : int
+    level : float
+        The catch that the model expects of the tows, over what they took.
+    """
 
     def __init__(self, tows: Tows, fit: LogFit, constant: float | None, residual_variance: str) -> None:
         require_connected(tows, fit)
-        weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
-        rss, self.df = (
-            (fit.rss, fit.df) if residual_variance == "additive" else (fit.rss_within, fit.df_within)
-        )
+        weights = tows.area_weights
+        rss = fit.rss if residual_variance == "additive" else fit.rss_within
+        self.df = fit.df if residual_variance == "additive" else fit.df_within
         self.sigma2 = rss / self.df if self.df else np.nan
         presence = None if fit.used.all() else PresenceModel(tows)
         shares = np.ones(tows.shape) if presence is None else presence.shares
-        self._back_transform = BackTransform(
-            fit, weights * shares, self.sigma2 if self.df else 0.0, max(self.df, 1)
-        )
+        s2 = self.sigma2 if self.df else 0.0
+        self._back_transform = BackTransform(fit, weights * shares, s2, max(self.df, 1))
         years = np.arange(len(tows.years))
-        self._of_presence = (
-            np.zeros((len(years), len(years)))
-            if presence is None
-            else presence.covariance(weights * self._back_transform.cells)
-        )
+        self._of_presence = np.zeros((len(years), len(years)))
+        if presence is not None:
+            self._of_presence = presence.covariance(weights * self._back_transform.cells)
         variances = self._back_transform.covariances(years, years) + self._of_presence.diagonal()
         cells = shares * self._back_transform.cells - (constant or 0)
         self.level = tows.expected_over_observed(cells)
-        self.estimates = MethodEstimates(
-            cells,
-            weights,
-            variances if self.df else np.full(len(years), np.nan),
-            np.full(len(years), self.df or np.inf),
-            [
-                *model_warnings(tows, fit, self.df),
-                *level_warnings(tows, cells, self.level, _NOT_LOGNORMAL),
-                *(presence.warnings if presence else []),
-            ],
-        )
+        warnings = model_warnings(tows, fit, self.df)
+        warnings += level_warnings(tows, cells, self.level, _NOT_LOGNORMAL)
+        if presence is not None:
+            warnings += presence.warnings
+        if not self.df:
+            variances = np.full(len(years), np.nan)
+        df = np.full(len(years), self.df or np.inf)
+        self.estimates = MethodEstimates(cells, weights, variances, df=df, warnings=warnings)
 
     def covariance(self) -> Floats:
+        """Return the covariance between years, which costs years / 2 times as much as their variances."""
         first, second = np.triu_indices(len(self._of_presence))
         matrix = np.empty_like(self._of_presence)
         matrix[first, second] = matrix[second, first] = self._back_transform.covariances(first, second)
@@ -140,11 +144,32 @@ class AdditiveIndex:
 
 
 class GammaIndex:
-    """The estimates and their covariance. logs, the fit to the same tows' logarithms, lends its design."""
+    """The index of the method "delta-gamma": ln(mean of positive tows) = stratum + year.
+
+    A gamma fit estimates means directly, so nothing is turned back and tows may be patchier in some years
+    than in others. The fit to the same tows' logarithms lends its design. With m positive tows in a cell and
+    G = (X'X)^-1 over them, a tow whose relative residual is r moves the index of year y by a r, where
+    a = x' G (the gradient of that index). The covariance has three parts:
+
+    - the positive tows': the sum of a a' r^2 / (1 - h)^2, which assumes no distribution for the catches;
+    - that of presence, by the delta method;
+    - the misfit. If each cell's true mean departs from the model's by a share of variance tau^2, the index
+      moves by m a times that share and the truth by the cell's own part of it. Filled cells count in full.
+
+    Attributes
+    ----------
+    estimates : MethodEstimates
+    dispersion : float
+        Pearson's, of the positive tows.
+    misfit : float
+        tau^2.
+    level : float
+        The catch that the model expects of the tows, over what they took.
+    """
 
     def __init__(self, tows: Tows, logs: LogFit) -> None:
         require_connected(tows, logs)
-        weights = np.broadcast_to((tows.areas / tows.areas.sum())[:, None], tows.shape)
+        weights = tows.area_weights
         positive = CellMoments.of(logs.cell, tows.catch[logs.used], tows.shape)
         means = _fitted_means(positive, logs)
         presence = None if logs.used.all() else PresenceModel(tows)
@@ -167,7 +192,8 @@ class GammaIndex:
         self._covariance = (covariance + covariance.T) / 2
 
         caught = parts.any(axis=0)
-        self._covariance[~caught], self._covariance[:, ~caught] = 0, 0
+        self._covariance[~caught] = 0
+        self._covariance[:, ~caught] = 0
         warnings = [
             *gamma_warnings(tows, logs),
             *gap_warnings(tows, logs),
@@ -175,7 +201,9 @@ class GammaIndex:
             *(presence.warnings if presence else []),
         ]
         df = np.maximum(tows.moments.n.sum(axis=0) - 1.0, 1).clip(max=logs.df or np.inf)
-        self.estimates = MethodEstimates(cells, weights, self._covariance.diagonal(), df, warnings)
+        self.estimates = MethodEstimates(
+            cells, weights, self._covariance.diagonal(), df=df, warnings=warnings
+        )
 
     def covariance(self) -> Floats:
         return self._covariance
@@ -184,13 +212,10 @@ class GammaIndex:
 def _fitted_means(positive: CellMoments, logs: LogFit) -> Floats:
     """Fit the cells' means, weighted by their tows: that is the fit to the tows themselves."""
     caught = positive.n > 0
-    coded = [np.unique(own, return_inverse=True) for own in caught.nonzero()]
+    coded = [np.unique(indices, return_inverse=True) for indices in caught.nonzero()]
     factors = [Codes(codes.astype(np.int32), len(levels)) for levels, codes in coded]
-    newton = maximise(
-        Batches.held([Rows(factors, positive.mean[caught], 1.0 * positive.n[caught])], THREADS),
-        GAMMA,
-        THREADS,
-    ).newton
+    rows = Rows(factors, positive.mean[caught], 1.0 * positive.n[caught])
+    newton = maximise(Batches.held([rows], THREADS), GAMMA, THREADS).newton
     assert newton is not None  # only zeros are ever separated
     return np.exp(logs.predictor(newton.coefficients))
 
@@ -208,7 +233,11 @@ def _misfit(observed: CellMoments, weights: Floats, cells: Floats) -> float:
 
 
 class _Influence:
-    """a of every cell on every year. It is a stratum's term plus a year's, so no such array is ever built."""
+    """The influence a of every cell on every year's index, as in GammaIndex.
+
+    It is a stratum's term, of shape (strata, years), plus a year's, of shape (years, years), so the array of
+    cells by years is never built. `parts`, of shape (strata, years), is each cell's part of its year's index.
+    """
 
     def __init__(self, inverse: Floats, parts: Floats) -> None:
         self._parts = parts
@@ -217,10 +246,11 @@ class _Influence:
 
     def products(self, weights: Floats) -> Floats:
         """Return the sum over cells of weight a a'."""
-        strata, years = self._of_strata, self._of_years
+        strata = self._of_strata
+        years = self._of_years
         cross = strata.T @ weights @ years
-        own = (strata.T * weights.sum(axis=1)) @ strata + (years.T * weights.sum(axis=0)) @ years
-        return own + cross + cross.T
+        squares = (strata.T * weights.sum(axis=1)) @ strata + (years.T * weights.sum(axis=0)) @ years
+        return squares + cross + cross.T
 
     def gaps(self, counts: Floats) -> Floats:
         """Return the sum over cells of d d', where d is count x a, less the cell's part in its own year."""

@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any, Literal, TypeAlias, get_args
 
 from fishpower._errors import InputError, check_choice
 from fishpower._validation import as_number, check_number
-from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE, ONE_TOW_RULES
-from fishpower.survey.model_based import RESIDUAL_VARIANCES
+from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE
+
+Method: TypeAlias = Literal["stratified", "delta", "model", "delta-gamma"]
+OneTowRule: TypeAlias = Literal["zero", "pooled", "average", "square", "unavailable"]
+ResidualVariance: TypeAlias = Literal["additive", "within"]
+IntervalRule: TypeAlias = Literal["own", "cautious"]
 
 TITLES = {
     "stratified": "stratified mean",
@@ -17,8 +22,7 @@ TITLES = {
     "model": "stratum + year model",
     "delta-gamma": "delta-gamma model",
 }
-METHODS = tuple(TITLES)
-INTERVALS = ("own", "cautious")
+METHODS = get_args(Method)
 # Variances are squares, and must stay finite.
 MAX_VALUE = 1e100
 
@@ -29,8 +33,8 @@ def check_positive(option: str, value: object) -> float:
 
 def check_method(method: str, one_tow: str | None, constant: float | None, residual_variance: str) -> None:
     check_choice("method", method, METHODS)
-    check_choice("one_tow", one_tow, [*ONE_TOW_RULES, None])
-    check_choice("residual_variance", residual_variance, RESIDUAL_VARIANCES)
+    check_choice("one_tow", one_tow, [*get_args(OneTowRule), None])
+    check_choice("residual_variance", residual_variance, get_args(ResidualVariance))
     if constant is not None:
         check_positive("constant", constant)
     if method not in DEFAULT_ONE_TOW_RULE and one_tow is not None:
@@ -43,19 +47,19 @@ def check_method(method: str, one_tow: str | None, constant: float | None, resid
 
 def interval_of(method: str, interval: str | None) -> str:
     """Return the rule for intervals: the one asked for, or else the method's default."""
-    check_choice("interval", interval, [*INTERVALS, None])
+    check_choice("interval", interval, [*get_args(IntervalRule), None])
     return interval or ("cautious" if method == "delta-gamma" else "own")
+
+
+def _as_list(names: object) -> list[Any]:
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def catch_columns(catch: str | Sequence[str], year: str, stratum: str, area: str) -> list[str]:
     """Return the columns of catches, once all the names are checked."""
-    catches = list(catch) if isinstance(catch, Iterable) and not isinstance(catch, str) else [catch]
-    for option, name in [
-        ("year", year),
-        ("stratum", stratum),
-        ("area", area),
-        *(("catch", c) for c in catches),
-    ]:
+    catches = _as_list(catch)
+    named = [("year", year), ("stratum", stratum), ("area", area)] + [("catch", name) for name in catches]
+    for option, name in named:
         if not isinstance(name, str):
             raise InputError(f"{option}={name!r} must be the name of a column.")
     if not catches or len({year, stratum, *catches}) < len(catches) + 2:
@@ -65,23 +69,36 @@ def catch_columns(catch: str | Sequence[str], year: str, stratum: str, area: str
 
 @dataclass(frozen=True)
 class CatchLayout:
-    """How the rows of catches make up the tows."""
+    """How the rows of catches make up the tows.
 
-    tow: list[str]  # the columns that name a tow; none where each row is one
+    Attributes
+    ----------
+    tow : list of str
+        The columns that name a tow; none where each row is one.
+    subsampling, by : str or None
+        The columns of the subsampling factor, and of the species, age or length.
+    classes : float, tuple of float or None
+        The width of the classes of `by`, or their lower bounds.
+    """
+
+    tow: list[str]
     subsampling: str | None
     by: str | None
-    classes: float | tuple[float, ...] | None  # a width, or lower bounds
+    classes: float | tuple[float, ...] | None
 
     @property
     def labels(self) -> list[str]:
+        """The columns of the catches to read as labels."""
         return [*self.tow, *([self.by] if self.by and self.classes is None else [])]
 
     @property
     def numbers(self) -> list[str]:
+        """The columns of the catches to read as numbers, beside the catch."""
         return [name for name in (self.subsampling, None if self.classes is None else self.by) if name]
 
 
 def check_layout(
+    *,
     has_table: bool,
     catch: str | Sequence[str],
     tow: str | Sequence[str] | None,
@@ -89,14 +106,11 @@ def check_layout(
     by: str | None,
     classes: float | Sequence[float] | None,
 ) -> CatchLayout:
-    names = (
-        [] if tow is None else list(tow) if isinstance(tow, Iterable) and not isinstance(tow, str) else [tow]
-    )
-    given = [("subsampling", subsampling), ("by", by)]
-    for option, name in [
-        *(("tow", name) for name in names),
-        *(pair for pair in given if pair[1] is not None),
-    ]:
+    names = [] if tow is None else _as_list(tow)
+    named = [("tow", name) for name in names]
+    optional = {"subsampling": subsampling, "by": by}
+    named += [(option, name) for option, name in optional.items() if name is not None]
+    for option, name in named:
         if not isinstance(name, str) or not name:
             raise InputError(f"{option}={name!r} must be the name of a column.")
     if not names and (has_table or by is not None):
@@ -126,7 +140,13 @@ def _checked_classes(classes: float | Sequence[float] | None) -> float | tuple[f
 
 @dataclass(frozen=True)
 class Standardisation:
-    """How a catch becomes a catch per standard tow, or per unit of area."""
+    """How a catch becomes a catch per standard tow, or per unit of area.
+
+    Attributes
+    ----------
+    distance, standard_distance, swept_area
+        The arguments of `indices`.
+    """
 
     distance: str | None
     standard_distance: float | None
@@ -151,10 +171,12 @@ class Standardisation:
 
     @property
     def column(self) -> str | None:
+        """The column that the catch is divided by."""
         return self.swept_area if isinstance(self.swept_area, str) else self.distance
 
     @property
     def factor(self) -> float:
+        """The number that the catch is multiplied by."""
         swept = 1.0 if self.swept_area is None or isinstance(self.swept_area, str) else self.swept_area
         return (self.standard_distance or 1.0) / swept
 
@@ -171,16 +193,28 @@ class Standardisation:
 
 @dataclass(frozen=True)
 class IndexSettings:
+    """What the indices of one call share.
+
+    Attributes
+    ----------
+    method, total, one_tow, constant, residual_variance, confidence, interval, by
+        The arguments of `indices`, with the method's defaults filled in. `one_tow` is None for the models.
+    per : str
+        What one standardised catch is taken by, such as "tow".
+    dropped_rows, source, notes, is_pandas
+        As in SurveyData.
+    """
+
     method: str
-    per: str  # what one standardised catch is taken by
+    per: str
     total: bool
     one_tow: str | None
     constant: float | None
     residual_variance: str
     confidence: float
     interval: str
-    by: str | None  # the column of classes, where there is an index for each
-    dropped_rows: dict[str, int]  # of the catches, where those are not the tows
+    by: str | None
+    dropped_rows: dict[str, int]
     source: str
     notes: list[str]
     is_pandas: bool

@@ -1,8 +1,7 @@
-"""From the tables of tows and areas to checked, standardised Tows.
+"""From the tables of tows, catches and areas to checked, standardised Tows.
 
-The strata's areas, from a table, a mapping or a column of the tows.
-
-Columns of published tables, ICES DATRAS above all, that give a wrong index if a call ignores them.
+Published tables, ICES DATRAS above all, have columns that make the index wrong if a call ignores them. Those
+are looked for here, and warned of.
 """
 
 from __future__ import annotations
@@ -28,11 +27,285 @@ from fishpower.tables.values.labels import Labels, find_levels, used_levels
 if TYPE_CHECKING:
     import pandas as pd
 
+_BYTES_A_CELL = 200
+_NO_EMPTY_TOW = "No tow is empty. If only the tows that caught something are listed, the index is too high"
+_DATRAS_TOW_COLUMNS = ("HaulVal", "DataType")
+_DATRAS_CATCH_COLUMNS = ("SubFactor", "LngtCode", *SPECIES)
+_IN_MILLIMETRES = {".", "0", "0.0"}
+
+
+class SurveyColumns(NamedTuple):
+    """The names of the columns of the year, the stratum, the catches and the area."""
+
+    year: str
+    stratum: str
+    catches: Sequence[str]
+    area: str
+
+
+class SurveyData(NamedTuple):
+    """A survey as it was read.
+
+    Attributes
+    ----------
+    tows : dict of Tows
+        By catch column, or by class.
+    dropped_rows : dict of str to int
+        The rows of catches that were left out, by reason.
+    source : str
+        The name of the table of tows.
+    notes : list of str
+        How the tables were read.
+    is_pandas : bool
+        Whether the tows came in a pandas frame.
+    """
+
+    tows: dict[Hashable, Tows]
+    dropped_rows: dict[str, int]
+    source: str
+    notes: list[str]
+    is_pandas: bool
+
 
 class StratumAreas(NamedTuple):
-    of_strata: Floats  # by the tows' levels
+    """The areas of the strata.
+
+    Attributes
+    ----------
+    of_strata : ndarray of float, shape (strata,)
+        In the order of the tows' strata.
+    never_towed : list
+        The strata that have an area and no tow.
+    notes : list of str
+        How the areas were read.
+    """
+
+    of_strata: Floats
     never_towed: list[object]
     notes: list[str]
+
+
+class _TowsAndCatches(NamedTuple):
+    """The tows, and the rows of catches matched to them. The two may be one table.
+
+    Attributes
+    ----------
+    tows, catches : Batch
+    first_rows : ndarray of int, shape (tows,)
+        Each tow's first row in the table of tows.
+    tow_of_catch : ndarray of int, shape (rows of catches,)
+        -1 where a row has no tow.
+    warnings : list of str
+        Those of the join.
+    """
+
+    tows: Batch
+    first_rows: Ints
+    catches: Batch
+    tow_of_catch: Ints
+    warnings: list[str]
+
+
+def read_survey(
+    data: Data,
+    areas: Data | None,
+    catches: Data | None,
+    *,
+    columns: SurveyColumns,
+    standard: Standardisation,
+    layout: CatchLayout,
+) -> SurveyData:
+    """Return the standardised tows of each catch column or class. With no areas, the tows hold them."""
+    source = open_table(data)
+    catch_source = None if catches is None else open_table(catches)
+    tow_numbers = [standard.column] if standard.column else []
+    if areas is None:
+        tow_numbers.append(columns.area)
+    rows = _read_rows(source, catch_source, columns, tow_numbers, layout=layout)
+    batch = rows.tows
+    years = batch.labels[columns.year]
+    strata = batch.labels[columns.stratum]
+    with about("catches") if catch_source else nullcontext():
+        caught = add_up(rows.catches, rows.tow_of_catch, batch.n_rows, columns.catches, layout=layout)
+    require_memory(
+        _BYTES_A_CELL * len(years.levels) * len(strata.levels) * len(caught.totals),
+        f"A grid of {len(strata.levels):,} strata by {len(years.levels):,} years",
+        f"Check that {columns.stratum!r} and {columns.year!r} are the right columns.",
+    )
+    unusable = _unlabelled_tows(batch, source, columns, layout)
+    effort: Floats | float = 1.0
+    if standard.column is not None:
+        effort = amounts(batch, standard.column, "It must be above 0; leave it empty where unknown.")
+        unusable |= {f"missing {standard.column}": np.isnan(effort), f"zero {standard.column}": effort == 0}
+    if areas is None:
+        stratum_areas = read_areas_in_tows(batch, columns.stratum, columns.area)
+    else:
+        stratum_areas = read_areas(areas, strata, columns.stratum, columns.area)
+
+    warnings = [*rows.warnings, *caught.warnings]
+    notes = [*source.notes, *stratum_areas.notes]
+    if layout.tow:
+        warnings = datras_warnings(rows, columns.catches, standard.column, layout) + warnings
+    if catch_source is not None:
+        has_rows = np.bincount(rows.tow_of_catch + 1, minlength=batch.n_rows + 1)[1:] > 0
+        notes += [f"catches: {note}" for note in catch_source.notes]
+        notes.append(
+            f"catches: {rows.catches.n_rows:,} rows of {catch_source.name}; {(~has_rows).sum():,} tows have "
+            "none, and are empty"
+        )
+        warnings += _unlisted_warnings(years, has_rows)
+    elif layout.tow:
+        notes.append(f"{rows.catches.n_rows:,} rows were added up to {batch.n_rows:,} tows")
+    # A class has zeros even where only the tows that caught something are listed, so look at the sum.
+    all_classes = sum(caught.totals.values()) if layout.by and catch_source is None else None
+
+    tows = {}
+    for key, catch in caught.totals.items():
+        name = columns.catches[0] if layout.by else str(key)
+        kept, dropped = _kept(unusable | {f"missing {name}": np.isnan(catch)}, name)
+        with np.errstate(all="ignore"):
+            standardised = catch * standard.factor / effort
+        if (huge := kept & (standardised > MAX_VALUE)).any():
+            raise InputError(
+                f"Standardised, {name!r} is too large at {batch.where(int(huge.argmax()))}. Check the tow."
+            )
+        is_empty = (catch if all_classes is None else all_classes) == 0
+        earlier = warnings
+        if not np.any(kept & is_empty):
+            earlier = [*warnings, _no_empty_tow_warning(layout, catch_source is not None)]
+        tows[key] = _on_grid(
+            rows, columns, stratum_areas, catch=standardised, kept=kept, dropped=dropped, earlier=earlier
+        )
+    return SurveyData(tows, caught.dropped, source.name, notes=notes, is_pandas=source.is_pandas)
+
+
+def _read_rows(
+    source: Source, catches: Source | None, columns: SurveyColumns, numbers: list[str], *, layout: CatchLayout
+) -> _TowsAndCatches:
+    """Read the tows, with these columns of numbers, and match the rows of catches to them."""
+
+    def read(table: Source, labels: list[str], numbers: list[str], datras: Sequence[str]) -> Batch:
+        if layout.tow:
+            labels = [*labels, *columns_among(table, datras)]
+        return table.read(list(dict.fromkeys(labels)), list(dict.fromkeys(numbers)))
+
+    labels = list(dict.fromkeys([columns.year, columns.stratum, *layout.tow]))
+    measured = [*columns.catches, *layout.numbers]
+    if catches is None:
+        datras = _DATRAS_TOW_COLUMNS + _DATRAS_CATCH_COLUMNS
+        tows = rows = read(source, [*labels, *layout.labels], [*measured, *numbers], datras)
+        first_rows = of_row = np.arange(rows.n_rows)
+        if layout.tow:
+            tows, of_row = gather_tows(source, rows, labels, tow=layout.tow, numbers=numbers)
+            first_rows = np.unique(of_row, return_index=True)[1]
+        return _TowsAndCatches(tows, first_rows, rows, tow_of_catch=of_row, warnings=[])
+
+    tows = read(source, labels, numbers, _DATRAS_TOW_COLUMNS)
+    first_rows = np.arange(tows.n_rows)
+    # One long table may be both. In a table of tows alone, a name that comes twice is a mistake.
+    if source.columns == catches.columns:
+        tows, of_row = gather_tows(source, tows, layout.tow, tow=layout.tow, labels=labels, numbers=numbers)
+        first_rows = np.unique(of_row, return_index=True)[1]
+    with about("catches"):
+        rows = read(catches, layout.labels, measured, _DATRAS_CATCH_COLUMNS)
+    of_row, warnings = match_tows(source, tows, catches, rows, tow=layout.tow)
+    return _TowsAndCatches(tows, first_rows, rows, tow_of_catch=of_row, warnings=warnings)
+
+
+def _unlabelled_tows(
+    tows: Batch, source: Source, columns: SurveyColumns, layout: CatchLayout
+) -> dict[str, Flags]:
+    """Return the tows that lack a year, a stratum or a name, by reason."""
+    unusable = {}
+    for name in (columns.year, columns.stratum):
+        unusable[f"missing {name}"] = lacking = missing(tows.labels[name])
+        if lacking.all():
+            raise InputError(f"Column {name!r} is empty in {source.name}, so no tow can be used.")
+    if layout.tow:
+        unusable[f"missing {listing(layout.tow)}"] = unnamed(tows, layout.tow)
+    return unusable
+
+
+def _unlisted_warnings(years: Labels, has_rows: Flags) -> list[str]:
+    _, listed = _compacted(years, has_rows & ~missing(years))
+    if listed.all():
+        return []
+    return [
+        f"The catches have no row in {listing(years.levels[~listed])}, so every tow there is taken as empty. "
+        "If the table does not cover those years, leave their tows out."
+    ]
+
+
+def _no_empty_tow_warning(layout: CatchLayout, has_catch_table: bool) -> str:
+    remedy = "give the table of all the tows, and this one as catches. "
+    if has_catch_table:
+        remedy = "check that the table of tows holds them all."
+    elif layout.tow:
+        remedy += (
+            "To keep one species of a long table, choose its rows in the catches alone (--catches-where)."
+        )
+    else:
+        remedy += "If a tow has several rows, name it with tow."
+    return f"{_NO_EMPTY_TOW}: {remedy}"
+
+
+def _kept(unusable: Mapping[str, Flags], catch: str) -> tuple[Flags, dict[str, int]]:
+    """Return the rows to use, and count each of the others under its first reason."""
+    kept = np.ones_like(next(iter(unusable.values())))
+    dropped = {}
+    for reason, bad in unusable.items():
+        if count := int(np.count_nonzero(bad & kept)):
+            dropped[reason] = count
+            kept &= ~bad
+    if not kept.any():
+        raise InputError(f"No tow is left for {catch!r}: {_reasons(dropped)}.")
+    return kept, dropped
+
+
+def _reasons(dropped: Mapping[str, int]) -> str:
+    return ", ".join(f"{rows:,} for {reason}" for reason, rows in dropped.items())
+
+
+def _compacted(labels: Labels, kept: Flags) -> tuple[Ints, Flags]:
+    """Return the kept rows' codes among the levels that they use, and which levels those are."""
+    codes = labels.codes.levels()[kept]
+    used = np.bincount(codes, minlength=len(labels.levels)) > 0
+    return (np.cumsum(used, dtype=np.int32) - 1).take(codes), used
+
+
+def _on_grid(
+    rows: _TowsAndCatches,
+    columns: SurveyColumns,
+    areas: StratumAreas,
+    *,
+    catch: Floats,
+    kept: Flags,
+    dropped: dict[str, int],
+    earlier: list[str],
+) -> Tows:
+    """Return the kept tows, on the grid of the strata and years that have any. `earlier` are warnings."""
+    strata = rows.tows.labels[columns.stratum]
+    years = rows.tows.labels[columns.year]
+    stratum, towed = _compacted(strata, kept)
+    year, surveyed = _compacted(years, kept)
+    warnings = list(earlier)
+    if dropped:
+        warnings.append(f"Tows were dropped: {_reasons(dropped)}. An empty catch means unknown, never 0.")
+    if not surveyed.all():
+        warnings.append(f"These years have no usable tow, and no index: {listing(years.levels[~surveyed])}.")
+    if never := [*strata.levels[~towed], *areas.never_towed]:
+        warnings.append(f"These strata have no usable tow in any year, and are left out: {listing(never)}.")
+    return Tows(
+        stratum=stratum,
+        year=year,
+        catch=catch[kept],
+        row=rows.first_rows[kept],
+        strata=strata.levels[towed],
+        years=years.levels[surveyed],
+        areas=areas.of_strata[towed],
+        dropped=dropped,
+        warnings=warnings,
+    )
 
 
 def open_keyed(data: Data, key: str, value: str) -> Source:
@@ -45,6 +318,7 @@ def open_keyed(data: Data, key: str, value: str) -> Source:
 
 
 def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> StratumAreas:
+    """Return the area of each of the tows' strata, from a table or a mapping."""
     with about("areas"):
         source = open_keyed(areas, stratum, area)
         batch = source.read([stratum], [area])
@@ -67,6 +341,7 @@ def read_areas(areas: Data, strata: Labels, stratum: str, area: str) -> StratumA
 
 
 def read_areas_in_tows(batch: Batch, stratum: str, area: str) -> StratumAreas:
+    """Return the area of each stratum, from a column in which its tows repeat it."""
     strata = batch.labels[stratum]
     values = amounts(batch, area, "An area must be above 0.")
     given = ~missing(strata) & ~np.isnan(values)
@@ -89,39 +364,36 @@ def _require_areas(lacking: Array, hint: str) -> None:
         )
 
 
-OF_TOWS = ("HaulVal", "DataType")
-OF_CATCHES = ("SubFactor", "LngtCode", *SPECIES)
-_IN_MILLIMETRES = {".", "0", "0.0"}
-
-
 def datras_warnings(
-    tows: Batch, rows: Batch, catches: Sequence[str], effort: str | None, listed: CatchLayout
+    rows: _TowsAndCatches, catches: Sequence[str], effort: str | None, layout: CatchLayout
 ) -> list[str]:
-    """tows and rows hold as labels whichever of OF_TOWS and OF_CATCHES their tables have."""
-    catch, by = " ".join([*catches, listed.subsampling or ""]).casefold(), (listed.by or "").casefold()
+    """Warn of DATRAS columns that the call ignores. The batches hold those columns as labels."""
+    catch = " ".join([*catches, layout.subsampling or ""]).casefold()
+    by = (layout.by or "").casefold()
     warnings = []
-    if "I" in _values(tows, "HaulVal"):
+    if "I" in _values(rows.tows, "HaulVal"):
         warnings.append(
             "Some tows have HaulVal I, for invalid, and are used. Keep those where HaulVal = 'V'."
         )
-    types = _values(tows, "DataType")
+    types = _values(rows.tows, "DataType")
     as_logged = len(types) > 1 if effort is None else effort.strip().casefold() in ("hauldur", "distance")
     if "C" in types and "hlnoatlngt" in catch and as_logged:
         warnings.append(
             "Where DataType is C the numbers are per hour already, and elsewhere per tow, so this index is "
             "wrong. Give as the distance: case when DataType = 'C' then 60 else HaulDur end."
         )
-    if "hlnoatlngt" in catch and "subfactor" not in catch and _values(rows, "SubFactor") - {"1", "1.0"}:
+    is_subsampled = bool(_values(rows.catches, "SubFactor") - {"1", "1.0"})
+    if "hlnoatlngt" in catch and "subfactor" not in catch and is_subsampled:
         warnings.append(
             "Some catches were subsampled, and are not raised. Give SubFactor as the subsampling."
         )
-    codes = _values(rows, "LngtCode")
+    codes = _values(rows.catches, "LngtCode")
     if "lngtclass" in by and "lngtcode" not in by and codes & _IN_MILLIMETRES and codes & {"1", "2", "5"}:
         warnings.append(
             "LngtClass is in mm where LngtCode is . or 0, and elsewhere in cm, so the classes mix the two. "
             "Bring the lengths to one unit."
         )
-    several = {name: own for name in SPECIES if len(own := _values(rows, name)) > 1}
+    several = {name: species for name in SPECIES if len(species := _values(rows.catches, name)) > 1}
     if several and not any(name.casefold() in by for name in several):
         name, species = next(iter(several.items()))
         remedy = "Keep the rows of one, or ask for the index by that column."
@@ -133,189 +405,3 @@ def _values(batch: Batch, name: str) -> set[str]:
     if (labels := batch.labels.get(name)) is None:
         return set()
     return set(map(str, labels.levels[np.flatnonzero(used_levels(labels))]))
-
-
-_BYTES_A_CELL = 200
-_TOO_HIGH = "No tow is empty. If only the tows that caught something are listed, the index is too high: "
-_NONE_EMPTY = (
-    _TOO_HIGH
-    + "give the table of all the tows, and this one as catches. If a tow has several rows, name it with tow.",
-    _TOO_HIGH + "give the table of all the tows, and this one as catches. To keep one species of a long "
-    "table, choose its rows in the catches alone (--catches-where).",
-    _TOO_HIGH + "check that the table of tows holds them all.",
-)
-
-
-class SurveyColumns(NamedTuple):
-    year: str
-    stratum: str
-    catches: Sequence[str]
-    area: str
-
-
-class SurveyData(NamedTuple):
-    tows: dict[Hashable, Tows]  # by catch column, or by class
-    dropped_rows: dict[str, int]
-    source: str
-    notes: list[str]
-    is_pandas: bool
-
-
-def read_survey(
-    data: Data,
-    areas: Data | None,
-    catches: Data | None,
-    columns: SurveyColumns,
-    standard: Standardisation,
-    listed: CatchLayout,
-) -> SurveyData:
-    source, (year, stratum, _, area) = open_table(data), columns
-    of_catches = None if catches is None else open_table(catches)
-    shared = [*filter(None, [standard.column]), *([area] if areas is None else [])]
-    batch, starts, rows, of_row, join_warnings = _read_rows(source, of_catches, columns, shared, listed)
-    years, strata = batch.labels[year], batch.labels[stratum]
-    with about("catches") if of_catches else nullcontext():
-        caught = add_up(rows, of_row, batch.n_rows, columns.catches, listed)
-    require_memory(
-        _BYTES_A_CELL * len(years.levels) * len(strata.levels) * len(caught.totals),
-        f"A grid of {len(strata.levels):,} strata by {len(years.levels):,} years",
-        f"Check that {stratum!r} and {year!r} are the right columns.",
-    )
-    unusable = {f"missing {name}": missing(batch.labels[name]) for name in (year, stratum)}
-    for name, reason in zip((year, stratum), unusable, strict=True):
-        if unusable[reason].all():
-            raise InputError(f"Column {name!r} is empty in {source.name}, so no tow can be used.")
-    if listed.tow:
-        unusable[f"missing {listing(listed.tow)}"] = unnamed(batch, listed.tow)
-    effort: Floats | float = 1.0
-    if standard.column is not None:
-        effort = amounts(batch, standard.column, "It must be above 0; leave it empty where unknown.")
-        unusable |= {f"missing {standard.column}": np.isnan(effort), f"zero {standard.column}": effort == 0}
-    found = (
-        read_areas_in_tows(batch, stratum, area)
-        if areas is None
-        else read_areas(areas, strata, stratum, area)
-    )
-
-    warnings = [*join_warnings, *caught.warnings]
-    notes = [*source.notes, *found.notes]
-    if listed.tow:
-        warnings = datras_warnings(batch, rows, columns.catches, standard.column, listed) + warnings
-    if of_catches is None:
-        # Classes have zeros of their own, even where only the tows that caught something are listed.
-        total = sum(caught.totals.values()) if listed.by else None
-        notes += [f"{rows.n_rows:,} rows were added up to {batch.n_rows:,} tows"] if listed.tow else []
-    else:
-        total = None
-        has_rows = np.bincount(of_row + 1, minlength=batch.n_rows + 1)[1:] > 0
-        notes += [f"catches: {note}" for note in of_catches.notes]
-        notes.append(
-            f"catches: {rows.n_rows:,} rows of {of_catches.name}; {(~has_rows).sum():,} tows have none, and "
-            "are empty"
-        )
-        warnings += _unlisted_warnings(years, has_rows)
-
-    tows = {}
-    for key, catch in caught.totals.items():
-        name = columns.catches[0] if listed.by else str(key)
-        kept, dropped = _kept(unusable | {f"missing {name}": np.isnan(catch)}, name)
-        with np.errstate(all="ignore"):
-            standardised = catch * standard.factor / effort
-        if (huge := kept & (standardised > MAX_VALUE)).any():
-            raise InputError(
-                f"Standardised, {name!r} is too large at {batch.where(int(huge.argmax()))}. Check the tow."
-            )
-        own = warnings
-        if not np.any(kept & ((catch if total is None else total) == 0)):
-            own = [*warnings, _NONE_EMPTY[0 if not listed.tow else 1 if of_catches is None else 2]]
-        tows[key] = _on_grid(strata, years, standardised, kept, starts, found, dropped, own)
-    return SurveyData(tows, caught.dropped, source.name, notes, source.is_pandas)
-
-
-class _TowsAndCatches(NamedTuple):
-    tows: Batch  # one row a tow
-    starts: Ints  # each tow's first row in the table of tows
-    catches: Batch
-    tow_of_catch: Ints  # -1 where a row of catches has none
-    warnings: list[str]
-
-
-def _read_rows(
-    source: Source, catches: Source | None, columns: SurveyColumns, shared: list[str], listed: CatchLayout
-) -> _TowsAndCatches:
-    def read(table: Source, labels: list[str], numbers: list[str], telling: Sequence[str]) -> Batch:
-        labels = [*labels, *(columns_among(table, telling) if listed.tow else [])]
-        return table.read(list(dict.fromkeys(labels)), list(dict.fromkeys(numbers)))
-
-    place = list(dict.fromkeys([columns.year, columns.stratum, *listed.tow]))
-    measured = [*columns.catches, *listed.numbers]
-    if catches is None:
-        rows = read(source, [*place, *listed.labels], [*measured, *shared], OF_TOWS + OF_CATCHES)
-        if not listed.tow:
-            return _TowsAndCatches(rows, np.arange(rows.n_rows), rows, np.arange(rows.n_rows), [])
-        tows, of_row = gather_tows(source, rows, place, listed.tow, [], shared)
-        return _TowsAndCatches(tows, np.unique(of_row, return_index=True)[1], rows, of_row, [])
-
-    tows = read(source, place, shared, OF_TOWS)
-    starts = np.arange(tows.n_rows)
-    # One long table may be both. In a table of tows alone, a name that comes twice is a mistake.
-    if source.columns == catches.columns:
-        tows, of_row = gather_tows(source, tows, listed.tow, listed.tow, place, shared)
-        starts = np.unique(of_row, return_index=True)[1]
-    with about("catches"):
-        rows = read(catches, listed.labels, measured, OF_CATCHES)
-    return _TowsAndCatches(tows, starts, rows, *match_tows(source, tows, catches, rows, listed.tow))
-
-
-def _unlisted_warnings(years: Labels, has_rows: Flags) -> list[str]:
-    _, listed = _compacted(years, has_rows & ~missing(years))
-    if listed.all():
-        return []
-    return [
-        f"The catches have no row in {listing(years.levels[~listed])}, so every tow there is taken as empty. "
-        "If the table does not cover those years, leave their tows out."
-    ]
-
-
-def _kept(unusable: Mapping[str, Flags], catch: str) -> tuple[Flags, dict[str, int]]:
-    """Return the rows to use, and count each of the others under its first reason."""
-    kept, dropped = np.ones_like(next(iter(unusable.values()))), {}
-    for reason, bad in unusable.items():
-        if count := int(np.count_nonzero(bad & kept)):
-            dropped[reason] = count
-            kept &= ~bad
-    if not kept.any():
-        raise InputError(f"No tow is left for {catch!r}: {_reasons(dropped)}.")
-    return kept, dropped
-
-
-def _reasons(dropped: Mapping[str, int]) -> str:
-    return ", ".join(f"{rows:,} for {reason}" for reason, rows in dropped.items())
-
-
-def _compacted(labels: Labels, kept: Flags) -> tuple[Ints, Flags]:
-    codes = labels.codes.levels()[kept]
-    used = np.bincount(codes, minlength=len(labels.levels)) > 0
-    return (np.cumsum(used, dtype=np.int32) - 1).take(codes), used
-
-
-def _on_grid(
-    strata: Labels,
-    years: Labels,
-    catch: Floats,
-    kept: Flags,
-    starts: Ints,
-    areas: StratumAreas,
-    dropped: dict[str, int],
-    earlier: list[str],
-) -> Tows:
-    (stratum, towed), (year, surveyed) = _compacted(strata, kept), _compacted(years, kept)
-    warnings = list(earlier)
-    if dropped:
-        warnings.append(f"Tows were dropped: {_reasons(dropped)}. An empty catch means unknown, never 0.")
-    if not surveyed.all():
-        warnings.append(f"These years have no usable tow, and no index: {listing(years.levels[~surveyed])}.")
-    if never := [*strata.levels[~towed], *areas.never_towed]:
-        warnings.append(f"These strata have no usable tow in any year, and are left out: {listing(never)}.")
-    levels = strata.levels[towed], years.levels[surveyed]
-    return Tows(stratum, year, catch[kept], starts[kept], *levels, areas.of_strata[towed], dropped, warnings)

@@ -17,7 +17,17 @@ _FIRST_YEAR = 2001
 
 
 class SimulatedSurvey(NamedTuple):
-    """tows (year, stratum, catch), areas (stratum, area) and truth (year, abundance: the mean per tow)."""
+    """The polars tables of a simulated survey.
+
+    Attributes
+    ----------
+    tows : DataFrame
+        One row a tow: year, stratum, catch.
+    areas : DataFrame
+        One row a stratum: stratum, area.
+    truth : DataFrame
+        One row a year: year, and abundance, the true mean per tow.
+    """
 
     tows: Table
     areas: Table
@@ -36,10 +46,30 @@ def simulate_survey(
 ) -> SimulatedSurvey:
     """Simulate ln(catch) = stratum + year + N(0, sigma2). The defaults are the size of the paper's survey.
 
-    zeros is the expected share of empty tows, which fall mostly in poor strata and years. interaction is the
-    standard deviation of a further effect of each cell. Each cell gets two tows where there are enough, and
-    the rest go by area.
+    Parameters
+    ----------
+    strata : int, default 18
+        The number of strata.
+    years : int, default 10
+        The number of years.
+    tows : int, default 528
+        The number of tows in all. Each cell gets two where there are enough, and the rest go by area.
+    sigma2 : float, default 1.88
+        The variance of the logarithms of positive catches within a cell.
+    zeros : float, default 0.0
+        The expected share of empty tows, which fall mostly in poor strata and years.
+    interaction : float, default 0.0
+        The standard deviation of a further effect of each cell.
+    rng : int or numpy.random.Generator, optional
+        The seed.
 
+    Returns
+    -------
+    SimulatedSurvey
+        The tables tows (year, stratum, catch), areas (stratum, area) and truth (year, abundance).
+
+    Examples
+    --------
     >>> survey = simulate_survey(zeros=0.3, rng=1)
     >>> len(survey.tows), survey.truth.columns
     (528, ['year', 'abundance'])
@@ -59,8 +89,8 @@ def simulate_survey(
     if zeros:
         presence = expit(effects + brentq(lambda a: weights @ expit(-effects - a).mean(1) - zeros, -800, 800))
 
-    least = min(2, tows // eta.size)
-    counts = least + rng.multinomial(tows - least * eta.size, np.tile(weights / years, years))
+    min_tows = min(2, tows // eta.size)
+    counts = min_tows + rng.multinomial(tows - min_tows * eta.size, np.tile(weights / years, years))
     year, stratum = np.divmod(np.repeat(np.arange(eta.size), counts), strata)
     catch = rng.lognormal(eta[stratum, year], np.sqrt(sigma2)) * (rng.random(tows) < presence[stratum, year])
     truth = weights @ (presence * np.exp(eta + sigma2 / 2))

@@ -22,7 +22,7 @@ def summarise(title: str, columns: Sequence[Facts], warnings: Sequence[str]) -> 
 def summarise_classes(facts: Facts, dropped: Mapping[str, int]) -> Summary:
     """Return one summary for all the classes, which share their tows."""
     classes = facts["columns"]
-    fullest = max(classes.values(), key=lambda own: own["n_tows"])
+    fullest = max(classes.values(), key=lambda column: column["n_tows"])
     lines = [
         *_shared_lines(fullest),
         ("Classes", f"{len(classes):,} of {facts['by']}: {listing(classes, 12)}"),
@@ -57,14 +57,15 @@ def _shared_lines(facts: Facts) -> list[tuple[str, object]]:
 
 
 def _column_lines(facts: Facts) -> list[tuple[str, object]]:
-    dropped, tows, zeros = facts["dropped"], facts["n_tows"], facts["n_zero"]
+    """Return the lines of a summary that describe one catch column."""
+    dropped = facts["dropped"]
+    tows = facts["n_tows"]
+    zeros = facts["n_zero"]
+    all_dropped = dropped | facts["dropped_catch_rows"]
     lines: list[tuple[str, object]] = [
         ("Index", facts["units"]),
         ("Tows", f"{tows:,} used, {sum(dropped.values()):,} dropped"),
-        *(
-            ("Dropped", f"{rows:,} for {reason}")
-            for reason, rows in (dropped | facts["dropped_catch_rows"]).items()
-        ),
+        *(("Dropped", f"{rows:,} for {reason}") for reason, rows in all_dropped.items()),
         *_design_lines(facts),
         ("Zeros", f"{zeros:,} ({zeros / tows:.0%}); {facts['zeros']}"),
     ]
@@ -74,12 +75,8 @@ def _column_lines(facts: Facts) -> list[tuple[str, object]]:
             lines.append(("Sigma^2", f"{model['sigma2']:.6g} {on} ({model['residual_variance']})"))
         else:
             lines.append(("Dispersion", f"{model['dispersion']:.6g} {on}; the errors are robust to it"))
-            lines.append(
-                (
-                    "Misfit",
-                    f"cells depart from the model by a CV of {model['misfit']:.2f}; the errors include it",
-                )
-            )
+            misfit = f"cells depart from the model by a CV of {model['misfit']:.2f}; the errors include it"
+            lines.append(("Misfit", misfit))
         lines.append(("Interaction", describe_interaction(model["interaction"])))
         lines.append(("Level", f"expected / observed catch = {model['expected_over_observed']:.3f}"))
     if trend := facts["trend"]:

@@ -15,7 +15,16 @@ _YEARS_NAMED = 8
 
 
 class CellMoments(NamedTuple):
-    """By cell: the count, the mean (0 where empty) and the sum of squares about it."""
+    """The first two moments of some values in each cell.
+
+    Attributes
+    ----------
+    n : ndarray of int, shape (strata, years)
+    mean : ndarray of float, shape (strata, years)
+        0 where a cell is empty.
+    squares : ndarray of float, shape (strata, years)
+        The sum of squares about the mean.
+    """
 
     n: Ints
     mean: Floats
@@ -41,12 +50,28 @@ class CellMoments(NamedTuple):
 
 @dataclass(frozen=True)
 class Tows:
-    """Every stratum and every year has a tow. Grids have the shape (strata, years)."""
+    """The usable tows of one catch column or class. Every stratum and every year has at least one.
+
+    Attributes
+    ----------
+    stratum, year : ndarray of int, shape (tows,)
+        Indices into `strata` and `years`.
+    catch : ndarray of float, shape (tows,)
+        Standardised.
+    row : ndarray of int, shape (tows,)
+        The row of the input, from 0.
+    strata, years : ndarray, shapes (strata,) and (years,)
+        The labels.
+    areas : ndarray of float, shape (strata,)
+    dropped : dict of str to int
+        The tows that were left out, by reason.
+    warnings : list of str
+    """
 
     stratum: Ints
     year: Ints
-    catch: Floats  # standardised
-    row: Ints  # in the input, from 0
+    catch: Floats
+    row: Ints
     strata: Array
     years: Array
     areas: Floats
@@ -57,8 +82,14 @@ class Tows:
     def shape(self) -> tuple[int, int]:
         return len(self.strata), len(self.years)
 
+    @property
+    def area_weights(self) -> Floats:
+        """Each cell's share of the whole area, of shape (strata, years)."""
+        return np.broadcast_to((self.areas / self.areas.sum())[:, None], self.shape)
+
     @lazy
     def cell(self) -> Ints:
+        """Each tow's index in the flattened grid of strata by years."""
         return self.stratum.astype(np.intp) * len(self.years) + self.year
 
     @lazy
@@ -67,6 +98,7 @@ class Tows:
 
     @lazy
     def positives(self) -> Ints:
+        """The number of positive tows in each cell."""
         return np.bincount(self.cell[self.catch > 0], minlength=self.moments.n.size).reshape(self.shape)
 
     def expected_over_observed(self, cells: Floats) -> float:
@@ -83,12 +115,23 @@ class Tows:
 
 
 class MethodEstimates(NamedTuple):
-    """What a method makes of the tows, as means per tow."""
+    """What a method makes of the tows, as means per tow.
 
-    cells: Floats  # NaN where the method has no value
-    weights: Floats  # of the cells; a year's add up to 1
-    variances: Floats  # of the years
-    df: Floats  # of the years' intervals
+    Attributes
+    ----------
+    cells : ndarray of float, shape (strata, years)
+        NaN where the method has no value.
+    weights : ndarray of float, shape (strata, years)
+        A year's add up to 1.
+    variances, df : ndarray of float, shape (years,)
+        The variance of each year's mean, and the degrees of freedom of its interval.
+    warnings : list of str
+    """
+
+    cells: Floats
+    weights: Floats
+    variances: Floats
+    df: Floats
     warnings: list[str]
 
     @property

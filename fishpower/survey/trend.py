@@ -12,11 +12,24 @@ from fishpower.survey.tows import MethodEstimates, Tows
 
 _MAX_PERIOD = 10
 # Trends part when they differ by this factor, and by this many standard errors of the stratified one.
-_MAX_TREND_RATIO, _MAX_TREND_ERRORS = 1.25, 2.0
+_MAX_TREND_RATIO = 1.25
+_MAX_TREND_ERRORS = 2.0
 
 
 class TrendComparison(NamedTuple):
-    """The mean of a later period over that of an earlier one."""
+    """The mean of a later period over that of an earlier one.
+
+    Attributes
+    ----------
+    earlier, later : str
+        The periods, in words.
+    ratio, stratified : float
+        That quotient by the method, and by the stratified mean.
+    stratified_log_se : float
+        The standard error of ln(stratified).
+    departs : bool
+        Whether the two differ enough to warn of.
+    """
 
     earlier: str
     later: str
@@ -33,19 +46,23 @@ def compare_trends(tows: Tows, estimates: MethodEstimates) -> TrendComparison | 
     if len(known) < 2:
         return None
     # Where strata were missed the two describe different areas, which is no fault of the model.
-    series = estimates.means, estimates._replace(weights=design.weights).means, design.means
+    over_sampled_area = estimates._replace(weights=design.weights).means
+    series = [estimates.means, over_sampled_area, design.means]
     length = int(np.clip(len(known) // 3, 1, _MAX_PERIOD))
-    first, middle, last = known[:length], known[length:-length], known[-length:]
+    first = known[:length]
+    middle = known[length:-length]
+    last = known[-length:]
     trends = []
-    for periods in ((first, last), (first, middle), (middle, last)):
-        if not all(own[period].sum() > 0 for own in series for period in periods):
+    for early, late in ((first, last), (first, middle), (middle, last)):
+        if not all(means[early].sum() > 0 and means[late].sum() > 0 for means in series):
             continue
-        ratio, alike, stratified = (float(own[periods[1]].mean() / own[periods[0]].mean()) for own in series)
-        se = float(np.sqrt(sum(design.variances[p].sum() / design.means[p].sum() ** 2 for p in periods)))
-        gap = min(abs(np.log(own / stratified)) for own in (ratio, alike))
+        ratio, same_area, stratified = (float(means[late].mean() / means[early].mean()) for means in series)
+        squared_cvs = (design.variances[at].sum() / design.means[at].sum() ** 2 for at in (early, late))
+        se = float(np.sqrt(sum(squared_cvs)))
+        gap = min(abs(np.log(ratio / stratified)), abs(np.log(same_area / stratified)))
         departs = bool(gap > np.fmax(np.log(_MAX_TREND_RATIO), _MAX_TREND_ERRORS * se))
-        earlier, later = (_span(tows.years[period]) for period in periods)
-        trends.append(TrendComparison(earlier, later, ratio, stratified, se, departs))
+        spans = _span(tows.years[early]), _span(tows.years[late])
+        trends.append(TrendComparison(*spans, ratio, stratified, stratified_log_se=se, departs=departs))
     return max(trends, key=lambda trend: trend.departs, default=None)
 
 
