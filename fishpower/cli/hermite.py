@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 import fishpower as fp
-from fishpower._result import Files, model_of
+from fishpower._result import Files
 from fishpower.cli._flags import (
     CONFIDENCE,
     THREADS,
@@ -82,7 +82,7 @@ FLAGS = [
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.hermite.model import SHOWN_POWERS
+    from fishpower.hermite.columns import SHOWN_POWERS
 
     hauls, catches = opened_logbook(args)
     result = fp.hermite.power_functions(
@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> None:
         se=None if args.se == "none" else args.se,
         **keywords(args, _MODEL, _TABLES, THREADS),
     )
-    files = model_of(result).files(args.at) if args.out else {}
+    files = result._files(args.at) if args.out else {}
     curves: Table | None = None
     if args.at:
         curves = files["power_functions.csv"] if files else result.curves(at=args.at)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower._result import Files, model_of
+from fishpower._result import Files
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
 from fishpower.cli._flags import (
     CONFIDENCE,
@@ -144,7 +144,7 @@ FLAGS = [
 
 
 def run(args: argparse.Namespace) -> None:
-    from fishpower.survey.comparison import Outside
+    from fishpower.survey.comparison import OutsideSeries
 
     check_exports(args)
     args.table_arguments = ["tows", "areas", "areas_flag", "catches", "compare"]
@@ -164,26 +164,25 @@ def run(args: argparse.Namespace) -> None:
         catch=catches if len(catches) > 1 else catches[0],
         **keywords(args, _COLUMNS, *_CLASSES, _UNITS, _METHOD),
     )
-    model = model_of(result)
     if args.compare:
         outside = opened(args.compare, args)
-        keys = [str(index.key) for index in model.each]
+        keys = [str(index._key) for index in result._indices]
         values = args.compare_value or (keys if args.by or len(catches) > 1 else ["abundance"])
-        if len(values) != len(model.each):
+        if len(values) != len(result._indices):
             raise InputError(_COMPARE_VALUES)
-        for index, value in zip(model.each, values, strict=True):
-            index.outside = Outside(outside, args.year, value)
-    comparison = model.comparison  # here, so that a series that will not do is refused before any output
-    files = model.files(lambda index: export_files(args, index)) if args.out else {}
+        for index, value in zip(result._indices, values, strict=True):
+            index._outside = OutsideSeries(outside, args.year, value)
+    comparison = result._comparison  # here, so that a series that will not do is refused before any output
+    files = result._files(lambda index: export_files(args, index)) if args.out else {}
     written = deliver(args, files, result, inputs=[args.tows, areas, paths_of(tows, rows), args.compare])
 
     show_text(result.summary())
     if args.by:
         show_table(result.table, title=f"Index by {args.by}", columns=[result.table.columns[0], *_SHOWN])
     else:
-        for index in model.each:
+        for index in result._indices:
             show_table(index.table, title=index.units, columns=_SHOWN)
-    if args.anova and (anova := model.anova()) is not None:
+    if args.anova and (anova := result._anova()) is not None:
         show_table(anova, title="Analysis of variance of the logarithms (type II)")
     if args.compare:
         show_table(comparison, title="Comparison with the outside series")

@@ -1,9 +1,9 @@
 """Fishing power as a function of catch, by Hermite anamorphosis (Bez and Mahé)."""
 
 from fishpower.hermite.fit import anamorphosis, power_functions
-from fishpower.hermite.result import Anamorphosis, PowerFunctions
+from fishpower.hermite.result import PowerFunctions
 from fishpower.hermite.simulate import simulate_tows
-from fishpower.hermite.transform import evaluate_series
+from fishpower.hermite.transform import Anamorphosis, evaluate_series
 
 __all__ = [
     "Anamorphosis",

@@ -48,7 +48,7 @@ def _resampled(
     vessels: list[VesselFit], reference: VesselFit, options: FleetOptions
 ) -> Iterator[tuple[VesselFit, VesselFit, bool]]:
     """Yield each vessel resampled, the reference resampled, and whether the resamples of both vary."""
-    max_hauls = max(len(vessel.hauls.catch) for vessel in [reference, *vessels])
+    max_hauls = max(vessel.n_hauls for vessel in [reference, *vessels])
     require_memory(
         _BYTES_A_RESAMPLED_HAUL * max_hauls * options.replicates,
         f"Resampling a vessel's {max_hauls:,} hauls {options.replicates:,} times",

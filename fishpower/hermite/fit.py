@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from fishpower._core.hermite.pairs import ESTIMATORS
 from fishpower._core.hermite.series import MOST_DEGREE
-from fishpower._errors import InputError, check_choice, warn
+from fishpower._errors import InputError, check_choice
 from fishpower._machine import thread_count
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
 from fishpower._validation import check_confidence, check_integer
 from fishpower.hermite.fleet import FleetOptions, fit_fleet
-from fishpower.hermite.model import FunctionsModel
 from fishpower.hermite.reading import find_code, read_hauls, read_values
-from fishpower.hermite.result import Anamorphosis, PowerFunctions
+from fishpower.hermite.result import PowerFunctions
+from fishpower.hermite.transform import Anamorphosis
 from fishpower.tables.open import Data, open_hauls
 from fishpower.tables.values.columns import is_from
 
@@ -89,7 +89,7 @@ def power_functions(
     rng : int or numpy.random.Generator, optional
         The seed of the resamples.
     threads : int, optional
-        The number of threads. By default all are used.
+        The number of threads. By default OMP_NUM_THREADS, or else every usable core.
 
     Returns
     -------
@@ -142,10 +142,7 @@ def power_functions(
     )
     code = None if reference is None else find_code(names.vessels, reference, "reference vessel")
     fleet = fit_fleet(hauls, options, expected=np.arange(len(names.vessels)))
-    model = FunctionsModel(hauls, fleet, code, names, options, dropped)
-    for warning in model.warnings:
-        warn(warning)
-    return PowerFunctions(model)
+    return PowerFunctions(hauls, fleet, reference=code, names=names, options=options, dropped=dropped)
 
 
 @records_call("fp.hermite.anamorphosis")
@@ -179,7 +176,7 @@ def anamorphosis(
     allow_negative : bool, default False
         Accept a variable that, unlike a catch or an effort, can be negative.
     threads : int, optional
-        The number of threads. By default all are used.
+        The number of threads. By default OMP_NUM_THREADS, or else every usable core.
 
     Returns
     -------

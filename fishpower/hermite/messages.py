@@ -1,13 +1,18 @@
-"""The warnings about a fleet's power functions."""
+"""The warnings and the summary of a fleet's power functions."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 
+import numpy as np
+
 from fishpower._arrays import Array
 from fishpower._errors import listing
+from fishpower._result import Facts
+from fishpower._text import Summary
 from fishpower.hermite.bootstrap import count_trips
 from fishpower.hermite.fleet import FleetFit, FleetOptions, VesselFit
+from fishpower.hermite.reading import FleetHauls, FleetNames
 
 REMEDY = "A vessel needs min_hauls hauls, and catches and efforts that vary."
 
@@ -22,6 +27,11 @@ _WEAK_RHO = (
     f"rho is below {_MIN_RHO}: longer hauls catch little more, if any, so the power is hardly more "
     "than the inverse of the mean effort a haul (effort_ratio): see catch_rate_power beside it"
 )
+_ESTIMATORS = {
+    "series": "corrected for ties",
+    "slope": "the slope of the scores, which ties shrink",
+    "correlation": "the correlation of the scores, which ties shrink",
+}
 
 
 def left_out(reasons: dict[Hashable, str]) -> str:
@@ -48,3 +58,34 @@ def fleet_warnings(reasons: dict[Hashable, str], codes_of: dict[str, list[int]],
     for warning, codes in codes_of.items():
         warnings.append(f"For vessel{'s' if len(codes) > 1 else ''} {listing(labels[codes], 10)}, {warning}.")
     return warnings
+
+
+def summarise_fleet(facts: Facts, names: FleetNames, hauls: FleetHauls) -> Summary:
+    lines = [("Input", note) for note in names.notes]
+    lines.append(("Hauls", f"{facts['n_obs']:,} used"))
+    zeros = [
+        f"{count:,} in {name}"
+        for name, values in ((names.catch, hauls.catch), (names.effort, hauls.effort))
+        if (count := np.count_nonzero(values == 0))
+    ]
+    if zeros:
+        lines.append(("Zeros", f"{' and '.join(zeros)}, taken as observed values"))
+    lines += [("Dropped", f"{count:,}: {reason}") for reason, count in facts["dropped"].items()]
+    lines.append(("Vessels", f"{facts['n_vessels']:,} fitted, {len(facts['left_out']):,} left out"))
+    if hauls.stratum is not None:
+        lines.append(("Strata", f"{len(np.unique(hauls.stratum)):,}"))
+    rho = facts["rho"]
+    rho_range = f"{rho['least']:.2f} to {rho['most']:.2f}, median {rho['median']:.2f}"
+    intervals = (
+        f"{100 * facts['confidence']:g}% percentile, from {facts['replicates']:,} resamples of each vessel's "
+        f"{'hauls' if hauls.trip is None else 'trips'}"
+    )
+    lines += [
+        ("Reference", facts["reference"]),
+        ("Power", f"the reference's expected {names.effort} over the vessel's, at the same {names.catch}"),
+        ("Series", f"degree {facts['degree']}"),
+        ("Rho", f"{rho_range} ({_ESTIMATORS[rho['estimator']]})"),
+        ("Intervals", intervals if facts["se"] else "none"),
+        *(("Warning", warning) for warning in facts["warnings"]),
+    ]
+    return Summary.of("Fishing power as a function of catch", lines)

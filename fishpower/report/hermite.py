@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,9 +13,9 @@ from matplotlib.ticker import MaxNLocator
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
-from fishpower._result import model_of
 from fishpower.hermite import Anamorphosis, PowerFunctions
-from fishpower.hermite.model import SHOWN_POWERS
+from fishpower.hermite.columns import SHOWN_POWERS, default_grid
+from fishpower.hermite.result import Variable
 from fishpower.report.draw.mpl import BLUE, COLOURS, GREEN, GREY, ORANGE, label, new_figure, ranked, scatter
 from fishpower.report.html.findings import about_spread
 
@@ -60,8 +60,8 @@ def plot_anamorphosis(result: Anamorphosis | PowerFunctions, vessel: object = No
     _require_functions(result)
     vessel = result.reference if vessel is None else vessel
     figure, rows = new_figure(2, 2, height=5.4)
-    for (left, right), of in zip(rows, ("catch", "effort"), strict=True):
-        _draw_anamorphosis(left, right, result.anamorphosis(vessel, of), getattr(model_of(result).names, of))
+    for (left, right), of in zip(rows, get_args(Variable), strict=True):
+        _draw_anamorphosis(left, right, result.anamorphosis(vessel, of), getattr(result._names, of))
     figure.suptitle(f"Vessel {label(vessel)}")
     return figure
 
@@ -117,7 +117,7 @@ def plot_score_clouds(result: PowerFunctions, vessels: object = None) -> Figure:
     return figure
 
 
-def plot_mean_scores(result: PowerFunctions, vessels: object = None, *, given: str = "catch") -> Figure:
+def plot_mean_scores(result: PowerFunctions, vessels: object = None, *, given: Variable = "catch") -> Figure:
     """Draw mean scores by classes of 0.5 and by groups of 25 hauls, with what bi-normality expects.
 
     Parameters
@@ -138,7 +138,8 @@ def plot_mean_scores(result: PowerFunctions, vessels: object = None, *, given: s
     other = "effort" if given == "catch" else "catch"
     figure, panels = _panels(shown, f"{str(given).capitalize()} score", f"Mean {other} score")
     for axes, vessel in zip(panels, shown, strict=True):
-        groups, classes = (result.mean_scores(vessel, given=given, by=by) for by in ("group", "class"))
+        groups = result.mean_scores(vessel, given=given, by="group")
+        classes = result.mean_scores(vessel, given=given, by="class")
         axes.plot(*_columns(groups, "score", "estimate"), "x", color=GREEN, ms=4, label="Groups of 25 hauls")
         score, mean, se, expected = _columns(classes, "score", "estimate", "se", "expected")
         axes.errorbar(score, mean, 2 * se, fmt="o", ms=3.5, linewidth=1, label="Classes of 0.5, with 2 se")
@@ -163,7 +164,7 @@ def plot_conditional_expectations(result: PowerFunctions, vessels: object = None
         A new figure.
     """
     shown = _shown(result, vessels)
-    names = model_of(result).names
+    names = result._names
     figure, (left, right) = new_figure(columns=2, height=4.4)
     for k, vessel in enumerate(shown):
         style = {"color": COLOURS[k % len(COLOURS)], "linestyle": _LINES[k // len(COLOURS)]}
@@ -194,14 +195,14 @@ def plot_power_functions(result: PowerFunctions, vessels: object = None) -> Figu
     """
     shown = _shown(result, vessels)
     shown = [vessel for vessel in shown if vessel != result.reference] or shown
-    (grid,) = model_of(result).default_grids("power", [model_of(result).reference]).values()
+    grid = default_grid(result._reference_fit.catch)
     figure, panels = _panels(
-        shown, label(model_of(result).names.catch), f"Power against {label(result.reference, 18)}"
+        shown, label(result._names.catch), f"Power against {label(result.reference, 18)}"
     )
     for axes, vessel in zip(panels, shown, strict=True):
         axes.axhline(1, color=GREY, linewidth=0.8)
         # The vessel's own extremes join the reference's grid, so that its curve runs as far as it is known.
-        at = np.union1d(grid, model_of(result).find(vessel).catch.values[[0, -1]])
+        at = np.union1d(grid, result._fit_of(vessel).catch.values[[0, -1]])
         _draw_curve(axes, result.curves(at=at, vessel=vessel), "catch", 0.2, color=BLUE)
     return figure
 
@@ -257,17 +258,17 @@ def _require_functions(result: object) -> PowerFunctions:
 
 
 def _shown(result: PowerFunctions, vessels: object) -> list[Hashable]:
-    model = model_of(_require_functions(result))
-    selected = model.selected(vessels)
+    """Return the labels of the vessels to draw."""
+    selected = _require_functions(result)._fits_of(vessels)
     if vessels is None:
-        busiest = sorted(selected, key=lambda one: (one is not model.reference, -len(one.hauls.catch)))
-        selected = sorted(busiest[:_DEFAULT_VESSELS], key=lambda one: one.code)
+        busiest = sorted(selected, key=lambda fit: (fit is not result._reference_fit, -fit.n_hauls))
+        selected = sorted(busiest[:_DEFAULT_VESSELS], key=lambda fit: fit.code)
     if len(selected) > _MAX_VESSELS:
         raise InputError(
             f"One figure has room for {_MAX_VESSELS} vessels. Name fewer than these {len(selected)}."
         )
-    labels = dict(zip(model.fleet.vessels, result.vessels, strict=True))
-    return [labels[one.code] for one in selected]
+    labels = dict(zip(result._fleet.vessels, result.vessels, strict=True))
+    return [labels[fit.code] for fit in selected]
 
 
 def _panels(vessels: list[Hashable], across: str, up: str) -> tuple[Figure, list[Axes]]:
@@ -310,7 +311,7 @@ def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
         page.table(result.table(), "Coefficients, in the basis He_n / sqrt(n!)")
         return
     page.finding(*_about_powers(result))
-    options = model_of(result).options
+    options = result._options
     bands = f"Bands are pointwise {100 * options.confidence:g}% intervals." if options.se else ""
     page.section(
         "Power functions",
@@ -336,7 +337,7 @@ def fill_page(page: Page, result: Anamorphosis | PowerFunctions) -> None:
         name="powers",
         is_main=True,
     )
-    if model_of(result).names.strata is not None:
+    if result._names.strata is not None:
         local = result.local_powers()
         known = ~np.isnan(np.asarray(local["estimate"], float))
         page.section(

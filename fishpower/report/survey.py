@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from fishpower._errors import InputError
-from fishpower._result import model_of
 from fishpower.report.draw import mpl
 from fishpower.report.html import findings
-from fishpower.survey.comparison import Outside, align
+from fishpower.survey.comparison import OutsideSeries, align
 from fishpower.survey.diagnostics import varied_cells
 from fishpower.survey.fit import Compared, compare, tables_of
 from fishpower.survey.options import METHODS, TITLES
@@ -66,14 +65,14 @@ def plot_survey_index(result: SurveyIndex | SurveyIndices) -> Figure:
     matplotlib.figure.Figure
         A new figure.
     """
-    each = list(result.values()) if isinstance(result, SurveyIndices) else [_require_index(result)]
-    across = min(len(each), _PANELS_ACROSS)
-    figure, grid = mpl.new_figure(math.ceil(len(each) / across), across, squeeze=False)
-    for axes, index in zip(grid.flat, each, strict=False):
+    indices = result._indices if isinstance(result, SurveyIndices) else [_require_index(result)]
+    across = min(len(indices), _PANELS_ACROSS)
+    figure, grid = mpl.new_figure(math.ceil(len(indices) / across), across, squeeze=False)
+    for axes, index in zip(grid.flat, indices, strict=False):
         mpl.series(axes, *(index.table[name] for name in ("year", "estimate", "lower", "upper")))
         axes.set(xlabel="Year", ylim=(0, None))
         axes.set_title(mpl.label(index.units, 90 // across), loc="left", fontsize="medium")
-    for axes in grid.flat[len(each) :]:
+    for axes in grid.flat[len(indices) :]:
         axes.remove()
     return figure
 
@@ -93,15 +92,15 @@ def plot_survey_classes(result: SurveyIndices) -> Figure:
     """
     if not isinstance(result, SurveyIndices):
         raise InputError("Give the survey indices of several classes or columns: ask for them with by.")
-    each = model_of(result).each
+    indices = result._indices
     classes = np.array(list(result))
-    years = np.unique(np.concatenate([one.tows.years for one in each]))
-    grids = np.full((3, len(each), len(years)), np.nan)
-    for row, one in enumerate(each):
-        present = np.searchsorted(years, one.tows.years)
-        grids[:, row, present] = [one.columns[name] for name in ("estimate", "lower", "upper")]
-    by = mpl.label(each[0].settings.by or "Catch")
-    unit = mpl.label(each[0].settings.units("Index"), 60)
+    years = np.unique(np.concatenate([index._tows.years for index in indices]))
+    grids = np.full((3, len(indices), len(years)), np.nan)
+    for row, index in enumerate(indices):
+        present = np.searchsorted(years, index._tows.years)
+        grids[:, row, present] = [index._columns[name] for name in ("estimate", "lower", "upper")]
+    by = mpl.label(indices[0]._settings.by or "Catch")
+    unit = mpl.label(indices[0]._settings.units("Index"), 60)
     if len(years) <= _MAX_YEARS_AS_LINES:
         figure, axes = mpl.new_figure()
         for k, year in enumerate(years):
@@ -136,7 +135,7 @@ def plot_survey_trend(result: SurveyIndex) -> Figure:
     matplotlib.figure.Figure
         A new figure.
     """
-    compared = model_of(_require_index(result)).compared()
+    compared = _require_index(result)._compared()
     figure, (left, right) = mpl.new_figure(columns=2, height=3.8)
     for method, table in compared.items():
         year = table["year"]
@@ -169,7 +168,7 @@ def plot_survey_methods(result: SurveyIndex) -> Figure:
     for method, colour in zip(METHODS, mpl.COLOURS, strict=False):
         # The model refuses a disconnected survey, which the design methods take.
         with suppress(InputError):
-            table = model_of(index).by(method).table
+            table = index._by_method(method).table
             mpl.series(upper, table["year"], table["estimate"], name=TITLES[method], colour=colour)
             mpl.series(lower, table["year"], table["cv"], colour=colour)
     upper.set(ylabel="Index", ylim=(0, None))
@@ -191,7 +190,7 @@ def plot_survey_taylor(result: SurveyIndex) -> Figure:
     matplotlib.figure.Figure
         A new figure.
     """
-    cells = model_of(_require_index(result)).tows.moments
+    cells = _require_index(result)._tows.moments
     taylor = result.taylor()
     varied = varied_cells(cells)
     means = np.log(cells.mean[varied])
@@ -282,32 +281,32 @@ def plot_survey_comparison(
 
 
 def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
-    each = list(result.values()) if isinstance(result, SurveyIndices) else [result]
-    if isinstance(result, SurveyIndices) and model_of(result).settings.by is not None:
+    indices = result._indices
+    if isinstance(result, SurveyIndices) and result._settings.by is not None:
         _fill_classes(page, result)
         return
-    for index in each[:_MAX_FINDINGS]:
-        page.finding(_about(index, "the index" if len(each) == 1 else f"the index of {index.catch}"))
-    page.finding(_about_tows(each[0]))
-    if len(each) <= _MAX_COLUMNS_PLOTTED:
-        for index in each:
+    for index in indices[:_MAX_FINDINGS]:
+        page.finding(_about(index, "the index" if len(indices) == 1 else f"the index of {index.catch}"))
+    page.finding(_about_tows(indices[0]))
+    if len(indices) <= _MAX_COLUMNS_PLOTTED:
+        for index in indices:
             _fill_trend(page, index)
     page.section("Index", "Each stratum's mean catch, weighted by its area.")
     page.figure(
         plot_survey_index(result),
-        f"The band is the {100 * model_of(each[0]).settings.confidence:g}% interval.",
+        f"The band is the {100 * indices[0]._settings.confidence:g}% interval.",
     )
-    for index in each:
-        page.table(index.table, index.units, most_rows=200, is_main=len(each) == 1)
-    for index in each:
-        if (outside := model_of(index).outside) is not None:
+    for index in indices:
+        page.table(index.table, index.units, most_rows=200, is_main=len(indices) == 1)
+    for index in indices:
+        if (outside := index._outside) is not None:
             _fill_comparison(page, index, outside)
-        if model_of(index).has_logs:
-            _fill_checks(page, index, plots=len(each) <= _MAX_COLUMNS_PLOTTED)
+        if index._has_logs:
+            _fill_checks(page, index, plots=len(indices) <= _MAX_COLUMNS_PLOTTED)
 
 
 def _about(index: SurveyIndex, name: str) -> str:
-    told = findings.Told.of(index.table, model_of(index).settings.confidence, "year")
+    told = findings.Told.of(index.table, index._settings.confidence, "year")
     with np.errstate(divide="ignore", invalid="ignore"):
         of_logs = index.covariance / np.outer(told.estimate, told.estimate)
         # Where a year's interval is wider than its variance alone would make it, so is the trend's.
@@ -326,8 +325,8 @@ def _about_tows(index: SurveyIndex) -> str:
 
 def _about_classes(result: SurveyIndices) -> str:
     """Tell which classes made up the last year."""
-    by = model_of(result).settings.by
-    years = model_of(result).each[0].tows.years
+    by = result._settings.by
+    years = result._indices[0]._tows.years
     last = np.array([np.asarray(index.table["estimate"], float)[-1] for index in result.values()])
     told = f"The index is given for {len(last):,} classes of {by}."
     if not np.nansum(last) > 0:
@@ -338,42 +337,40 @@ def _about_classes(result: SurveyIndices) -> str:
 
 
 def _fill_classes(page: Page, result: SurveyIndices) -> None:
-    model = model_of(result)
     page.finding(_about_classes(result))
     if len(result) <= _MAX_CLASSES_IN_PANELS:
         for index in result.values():
             _fill_trend(page, index)
     page.section(
-        f"Index by {model.settings.by}", "Each stratum's mean catch in a class, weighted by its area."
+        f"Index by {result._settings.by}", "Each stratum's mean catch in a class, weighted by its area."
     )
     page.figure(plot_survey_classes(result))
-    if len(result) <= _MAX_CLASSES_IN_PANELS and len(model.each[0].tows.years) > _MAX_YEARS_AS_LINES:
+    if len(result) <= _MAX_CLASSES_IN_PANELS and len(result._indices[0]._tows.years) > _MAX_YEARS_AS_LINES:
         page.figure(
-            plot_survey_index(result), f"The band is the {100 * model.settings.confidence:g}% interval."
+            plot_survey_index(result), f"The band is the {100 * result._settings.confidence:g}% interval."
         )
     page.table(result.table, most_rows=500)
     for index in result.values():
-        if (outside := model_of(index).outside) is not None:
+        if (outside := index._outside) is not None:
             _fill_comparison(page, index, outside)
 
 
 def _fill_trend(page: Page, index: SurveyIndex) -> None:
-    model = model_of(index)
-    if model.trend is None:
+    if index._trend is None:
         return
     text = (
         "The stratified mean is noisy, but assumes nothing about the catches. Where the trends part, doubt "
         "this method."
     )
-    if not model.trend.departs:
-        text += f" Here {describe_trend(model.trend)}."
+    if not index._trend.departs:
+        text += f" Here {describe_trend(index._trend)}."
     page.section(f"Beside the stratified mean: {index.catch}", text)
     page.figure(plot_survey_trend(index))
-    page.table(model.beside_stratified(), most_rows=200)
+    page.table(index._beside_stratified(), most_rows=200)
 
 
-def _fill_comparison(page: Page, index: SurveyIndex, outside: Outside) -> None:
-    compared = model_of(index).compared()
+def _fill_comparison(page: Page, index: SurveyIndex, outside: OutsideSeries) -> None:
+    compared = index._compared()
     (series, year, value) = outside
     page.section(
         f"Outside series: {index.catch}",

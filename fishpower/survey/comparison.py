@@ -18,7 +18,7 @@ from fishpower.tables.values.labels import find_levels
 _MIN_YEARS = 3
 
 
-class Outside(NamedTuple):
+class OutsideSeries(NamedTuple):
     """An outside series, as a table or a mapping, and the names of its columns of years and values."""
 
     series: Data

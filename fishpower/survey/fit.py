@@ -11,7 +11,6 @@ from fishpower._result import records_call
 from fishpower._validation import check_confidence
 from fishpower.survey.comparison import align
 from fishpower.survey.design_based import DEFAULT_ONE_TOW_RULE
-from fishpower.survey.model import IndexModel
 from fishpower.survey.options import (
     IndexSettings,
     IntervalRule,
@@ -158,7 +157,7 @@ def indices(
     by_catch = {}
     for key, catch_tows in reading.tows.items():
         name = str(key) if by is None else f"{catch} at {by} {key}"
-        by_catch[key] = SurveyIndex(IndexModel(name, key, catch_tows, settings))
+        by_catch[key] = SurveyIndex(name, key, catch_tows, settings)
     result = by_catch[catch] if isinstance(catch, str) and by is None else SurveyIndices(by_catch)
     for warning in result.warnings:
         warn(warning)

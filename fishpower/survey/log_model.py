@@ -164,7 +164,7 @@ class BackTransform:
                 products = self._pair_by_pair(first, second)
             else:
                 terms = (2 * weight * self._factorised(rate, first, second) for rate, weight in self._rule)
-                products = sum(terms).real
+                products = np.real(sum(terms))
         plain = self._sums[first] * self._sums[second]
         return np.where(np.abs(plain - products) <= _ROUNDING * np.abs(plain), 0, plain - products)
 

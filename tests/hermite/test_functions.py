@@ -13,7 +13,6 @@ from scipy import stats
 
 import fishpower as fp
 from fishpower._core.hermite import pairs as hermite_pairs
-from fishpower._result import model_of
 from fishpower.hermite import power_functions, simulate_tows
 
 pytestmark = pytest.mark.kernels
@@ -144,7 +143,7 @@ def test_bands_equal_those_of_refitting_resampled_tables(tows, trip):
     size = 1 if trip is None else 10
 
     def resamples(code):
-        units = np.random.default_rng([*model_of(fitted).options.seed, code]).integers(
+        units = np.random.default_rng([*fitted._options.seed, code]).integers(
             300 // size, size=(39, 300 // size)
         )
         return (300 * code + size * units[..., None] + np.arange(size)).reshape(39, -1)

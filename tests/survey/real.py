@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 
 import fishpower as fp
-from fishpower._result import model_of
 
 _COD = ("scotian_shelf_cod_tows", "scotian_shelf_strata", "area_nm2")
 _BY_DISTANCE = {"distance": "distance_nm", "standard_distance": 1.75}
@@ -37,7 +36,7 @@ def resampled(reference, catch, count, *, within_cells=False):
     stratum x year, matched to the margins. within_cells takes each cell's own tows as its population, so the
     truth has all the real interaction, and the survey's noise as more of it.
     """
-    tows = model_of(real_index(reference, catch)).tows
+    tows = real_index(reference, catch)._tows
     n, totals = tows.moments.n, tows.moments.n * tows.moments.mean
     means = np.ones(tows.shape)
     for axis in (0, 1) * 50:

@@ -10,7 +10,6 @@ from scipy import stats
 from statsmodels.api import families
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.survey import delta_lognormal, indices, simulate_survey
 from tests.survey.real import SURVEYS, performance, real_index, resampled, simulated
 
@@ -54,7 +53,7 @@ def test_against_statsmodels_with_a_missed_cell():
     tows = tows.filter((pl.col("year") != 2002) | (pl.col("stratum") != 2))
     with pytest.warns(fp.FishpowerWarning, match=r"missed \(2002: 2\). The model fills"):
         result = indices(tows, areas, method="delta-gamma")
-    misfit = model_of(result).fitted.misfit
+    misfit = result._fitted.misfit
     cells, index, covariance = dense_index(tows, areas, misfit)
     assert misfit > 0.05
     assert_allclose(result.cells()["estimate"], cells, rtol=1e-7)
@@ -68,7 +67,7 @@ def test_the_misfit_finds_the_interaction(interaction):
     tows, areas, _ = simulate_survey(
         strata=30, years=30, tows=20_000, sigma2=0.3, interaction=interaction, rng=1
     )
-    misfit = model_of(indices(tows, areas, method="delta-gamma")).facts()["model"]["misfit"]
+    misfit = indices(tows, areas, method="delta-gamma")._facts()["model"]["misfit"]
     assert misfit == pytest.approx(interaction, abs=0.05)
 
 
@@ -120,7 +119,7 @@ def test_missing_the_rich_stratum_is_no_departure():
     tows, areas, _ = simulate_survey(strata=4, years=6, tows=2000, sigma2=0.2, rng=1)
     rich = pl.col("stratum") == 1
     tows = tows.with_columns(pl.col("catch") * (1 + 30 * rich)).filter(~rich | (pl.col("year") < 2005))
-    trend = model_of(indices(tows, areas, method="delta-gamma")).trend
+    trend = indices(tows, areas, method="delta-gamma")._trend
     assert trend.ratio > 2 * trend.stratified and not trend.departs
 
 
