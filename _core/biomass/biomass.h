@@ -44,7 +44,7 @@ DD_INLINE double dd_total(const dd_model *m, const double *terms) {
 
 DD_INLINE void dd_expect(const dd_model *model, double *FP_RESTRICT B, double log_K, double R,
                          double *FP_RESTRICT mean) {
-    const dd_model own = *model, *m = &own;
+    const dd_model copy = *model, *m = &copy;
     B[-1] = B[0]; /* the year before the first, which had no catch */
     DD_EACH(t, m) {
         double F = dd_carried(m, B, t) + dd_recruited(m, B, t) * R;
@@ -94,7 +94,7 @@ FP_DISPATCH static void dd_logs(const dd_model *m, const double *values, double 
 /* Return the Gauss-Newton step for R, and leave vW times its precision in curvature. */
 FP_DISPATCH static double dd_newton(const dd_model *model, const dd_path *p, double *curvature,
                                     double *FP_RESTRICT pulls, double *FP_RESTRICT squares) {
-    const dd_model own = *model, *m = &own;
+    const dd_model copy = *model, *m = &copy;
     const double *B = p->B, *x = p->x, *mean = p->mean, R = p->R;
     DD_EACH(t, m) {
         double b = dd_recruited(m, B, t), slope = b / (dd_carried(m, B, t) + b * R);
@@ -116,7 +116,7 @@ FP_DISPATCH static double dd_newton(const dd_model *model, const dd_path *p, dou
 FP_DISPATCH static double dd_update_years(const dd_model *model, dd_path *p, dd_path *trial, const double *turn,
                                           const double *gain, const double *noise, const double *hurdle,
                                           double *FP_RESTRICT drop, double *FP_RESTRICT moved) {
-    const dd_model own = *model, *m = &own;
+    const dd_model copy = *model, *m = &copy;
     double *x = p->x, *B = p->B, *mean = p->mean, *new_x = trial->x, *new_B = trial->B, *new_mean = trial->mean;
     const double log_q = p->log_q;
     DD_EACH(t, m) drop[t] = mean[t] + gain[t] * (m->y[t] - log_q - mean[t]) + noise[t];

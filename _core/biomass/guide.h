@@ -140,15 +140,15 @@ FP_DISPATCH static void sr_factorise(const sr_model *m, sr_guide *guide) {
         SR_EACH(l) g.pull[t][l] = edge[0][l] * inverse[l];
     }
     for (ptrdiff_t j = 1; j < rows; j++) {
-        sr_row *own = g.corner + j * rows;
+        sr_row *pivot_row = g.corner + j * rows;
         SR_EACH(l) {
-            inverse[l] = 1.0 / own[j][l];
-            g.spread[years + j - 1][l] = own[j][l];
-            g.pull[years + j - 1][l] = own[0][l] * inverse[l];
+            inverse[l] = 1.0 / pivot_row[j][l];
+            g.spread[years + j - 1][l] = pivot_row[j][l];
+            g.pull[years + j - 1][l] = pivot_row[0][l] * inverse[l];
         }
         for (ptrdiff_t r = rows - 1; r > j; r--) {
             sr_row *other = g.corner + r * rows;
-            SR_EACH(l) ratio[l] = other[j][l] * inverse[l], other[0][l] -= ratio[l] * own[0][l];
+            SR_EACH(l) ratio[l] = other[j][l] * inverse[l], other[0][l] -= ratio[l] * pivot_row[0][l];
             for (ptrdiff_t i = j + 1; i <= r; i++) SR_EACH(l) other[i][l] -= ratio[l] * g.corner[i * rows + j][l];
             SR_EACH(l) other[j][l] = ratio[l];
         }
@@ -173,8 +173,8 @@ FP_DISPATCH static void sr_place(const sr_model *m, const sr_guide *guide, doubl
     const ptrdiff_t years = m->years, wide = m->lag + 2, rows = m->indices + 1;
     sr_row *log_q = z + years - 1;
     for (ptrdiff_t i = 0; i < years + rows - 1; i++) {
-        const double own = xi[i];
-        SR_EACH(l) z[i][l] = centre * g.pull[i][l] + g.spread[i][l] * own;
+        const double deviate = xi[i];
+        SR_EACH(l) z[i][l] = centre * g.pull[i][l] + g.spread[i][l] * deviate;
     }
     for (ptrdiff_t j = rows - 1; j > 0; j--)
         for (ptrdiff_t r = j + 1; r < rows; r++) SR_EACH(l) log_q[j][l] -= g.corner[r * rows + j][l] * log_q[r][l];

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fishpower._core.biomass.guided import GuidedChain
+from fishpower._core.biomass.laplace_mcmc import LaplaceChain
 from fishpower._result import model_of
 from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, mcmc, simulate_fishery
 from fishpower.biomass.beverton_holt import sampler
@@ -80,7 +80,7 @@ def assert_matches(case, options, **sizes):
     assert max(gaps.values()) < LIMIT, max(gaps.items(), key=lambda pair: pair[1])
 
 
-class Misguided(GuidedChain):
+class Misguided(LaplaceChain):
     """A chain that learns a wrong guide and a wrong leap. It mixes worse, but must be as exact."""
 
     def learn(self, shape, log_size, centre, root):
@@ -96,7 +96,7 @@ def test_the_toy_matches_rejection_sampling(name):
 
 def test_the_toy_matches_under_a_poor_guide(monkeypatch):
     """Both variances leap with theta here, so this also tests their terms."""
-    monkeypatch.setattr(sampler, "GuidedChain", Misguided)
+    monkeypatch.setattr(sampler, "LaplaceChain", Misguided)
     monkeypatch.setattr(sampler, "_SLOW", -1)
     assert_matches(*case_of("toy"), draws=25_000)
 
@@ -146,7 +146,7 @@ def by_importance(B0, lag, timing, rng):
     return np.log([B0, *path]), weights
 
 
-class Unguided(GuidedChain):
+class Unguided(LaplaceChain):
     """A chain whose guide always fails. theta stays put, and the years move one at a time."""
 
     def learn(self, shape, log_size, centre, root):
@@ -159,7 +159,7 @@ class Unguided(GuidedChain):
 )
 @pytest.mark.slow
 def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, timing, monkeypatch):
-    monkeypatch.setattr(sampler, "GuidedChain", kind)
+    monkeypatch.setattr(sampler, "LaplaceChain", kind)
     # The transition lag + 1 years on is the faintest term, and a lag of 3 is the first to keep it apart.
     n, rng = 120_000 if lag == 3 else 20_000, np.random.default_rng(lag)
     draws = assess(**BRISK, recruit_age=lag, timing=timing, chains=1, draws=n, thin=2, rng=1).draws
@@ -185,10 +185,10 @@ def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, tim
     assert gaps.max() < LIMIT, gaps.max()
 
 
-@pytest.mark.parametrize("kind", [GuidedChain, Misguided, Unguided])
+@pytest.mark.parametrize("kind", [LaplaceChain, Misguided, Unguided])
 def test_a_prior_on_q_matches_importance_sampling(kind, monkeypatch):
     """The second index has the prior, and is in a unit far from the biomass's."""
-    monkeypatch.setattr(sampler, "GuidedChain", kind)
+    monkeypatch.setattr(sampler, "LaplaceChain", kind)
     survey = 1e4 * np.array([0.9, 0.8, np.nan, 0.7, 0.5, np.nan, 0.4])
     prior = LogNormal(35, 0.15)
     options = BRISK | {"index": {"cpue": BRISK["index"], "survey": survey}, "q": {"survey": prior}}

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logit
 
 from fishpower._arrays import Flags, Floats
-from fishpower._core.biomass.guided import MOST_JOINED, GuidedChain
+from fishpower._core.biomass.laplace_mcmc import MOST_JOINED, LaplaceChain
 from fishpower._errors import InputError
 from fishpower.biomass.beverton_holt.model import LEAST_STEEPNESS, Space, Stock
 from fishpower.biomass.checks import SMALLEST
@@ -90,7 +90,7 @@ class _Learner:
         theta = _theta(*np.array([stock.B0, stock.h, variance, stock.start_depletion]))
         self.free: Flags = np.array([not isinstance(part, float) for part in parts])
         names, dynamics = list(space.data.indices), space.dynamics
-        self.chain = GuidedChain(
+        self.chain = LaplaceChain(
             np.random.PCG64(rng.integers(2**63, size=4)),
             catches,
             log_index,

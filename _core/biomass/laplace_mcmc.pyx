@@ -9,9 +9,9 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 import numpy as np
 
 include "random.pxi"
-include "guided_state.pxi"
-include "guided_single.pxi"
-include "guided_joint.pxi"
+include "laplace_state.pxi"
+include "laplace_single.pxi"
+include "laplace_joint.pxi"
 
 MOST_JOINED = SR_MOST_JOINED
 MOVES = ("observation variance", "B", "walk", "leap")
@@ -50,7 +50,7 @@ cdef void record(State* s, double[:, :] scalars, double[:, ::1] biomass, Py_ssiz
         biomass[draw, i] = s.paths.B[i][s.lane]
 
 
-cdef class GuidedChain:
+cdef class LaplaceChain:
     """A chain at its starting point. Not to be shared between threads while it advances.
 
     log_index and known are (indices, years), and log_index is NaN where there is none. dynamics is

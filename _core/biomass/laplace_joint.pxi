@@ -92,19 +92,19 @@ cdef void move_theta(State* s) noexcept nogil:
     adopt_path(s, now)
 
 
-cdef void move_path(State* s, int guided) noexcept nogil:
+cdef void move_path(State* s, int guide_lane) noexcept nogil:
     """Make an elliptical slice step on xi, under the guide in that lane.
 
     The angle that follows a refusal is known beforehand, so eight in a row are tried at once.
     """
     cdef Py_ssize_t i, n = s.m.years + s.m.indices
     cdef sr_row cosine, sine
-    cdef double own = 0, shared = 0, other = 0, level, length
+    cdef double current = 0, shared = 0, other = 0, level, length
     cdef double angle = 2 * M_PI * uniform(s.bits), low = angle - 2 * M_PI, high = angle
     cdef int lane, turn
     for i in range(n):
         s.noise[i] = normal(s.bits)
-        own += s.xi[i] * s.xi[i]
+        current += s.xi[i] * s.xi[i]
         shared += s.xi[i] * s.noise[i]
         other += s.noise[i] * s.noise[i]
     sr_place(&s.m, &s.guide, 1, s.zeros, s.mean)
@@ -118,12 +118,12 @@ cdef void move_path(State* s, int guided) noexcept nogil:
             else:
                 high = angle
             angle = low + (high - low) * uniform(s.bits)
-        sr_turn(n, s.z, s.mean, s.across, guided, cosine, sine, s.paths.z)
+        sr_turn(n, s.z, s.mean, s.across, guide_lane, cosine, sine, s.paths.z)
         sr_score(&s.m, &s.stocks, &s.paths)
         for lane in range(SR_LANES):
-            length = cosine[lane] * (cosine[lane] * own + 2 * sine[lane] * shared)
+            length = cosine[lane] * (cosine[lane] * current + 2 * sine[lane] * shared)
             length += sine[lane] * sine[lane] * other
-            if s.paths.log_posterior[lane] + (length - own) / 2 > level:
+            if s.paths.log_posterior[lane] + (length - current) / 2 > level:
                 adopt_path(s, lane)
                 return
     rescore(s)

@@ -7,7 +7,7 @@ from fishpower._arrays import Floats
 MOST_JOINED: int
 MOVES: tuple[str, ...]
 
-class GuidedChain:
+class LaplaceChain:
     def __init__(
         self,
         generator: BitGenerator,
