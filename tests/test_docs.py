@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import fishpower as fp
-from fishpower.biomass.mcmc import Settings
+from fishpower.biomass.mcmc import McmcSettings
 from fishpower.cli import COMMANDS, main
 
 ROOT = Path(__file__).parent.parent
@@ -42,12 +42,12 @@ def scratch(demo_output, tmp_path, monkeypatch):
 @pytest.fixture
 def short_chains(monkeypatch):
     """For examples that only have to run."""
-    checked = Settings.checked
+    checked = McmcSettings.checked
 
     def shortened(sampler, chains, draws, warmup, thin):
         return checked(sampler, chains, min(draws, 300), min(warmup, 300), thin)
 
-    monkeypatch.setattr(Settings, "checked", shortened)
+    monkeypatch.setattr(McmcSettings, "checked", shortened)
 
 
 def name_of(page):

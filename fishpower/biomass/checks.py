@@ -15,7 +15,7 @@ from fishpower.tables.open import open_table
 SMALLEST, LARGEST = 1e-50, 1e50
 
 
-def number(name: str, value: object, low: float, high: float, advice: str) -> float:
+def check_range(name: str, value: object, low: float, high: float, advice: str) -> float:
     """Return value as a float, if it is a number from low to high."""
     checked = as_number(value)
     if not low <= checked <= high:
@@ -23,16 +23,16 @@ def number(name: str, value: object, low: float, high: float, advice: str) -> fl
     return checked
 
 
-def whole(name: str, value: object, least: int) -> int:
+def check_count(name: str, value: object, least: int) -> int:
     """Return value as an int, if it is a whole number from least up."""
     advice = f"Give a whole number of {least} or more."
-    integer = as_integer(number(name, value, least, 1e9, advice))
+    integer = as_integer(check_range(name, value, least, 1e9, advice))
     if integer is None:
         raise InputError(f"{name}={plain(value)!r} is not whole. {advice}")
     return integer
 
 
-def yearly(name: str, values: ArrayLike, years: int, most: float) -> Floats:
+def check_yearly(name: str, values: ArrayLike, years: int, most: float) -> Floats:
     """Return one value a year, from 0 to most. A single number holds for all the years."""
     given = plain(values)
     if isinstance(given, list | tuple):

@@ -21,7 +21,7 @@ from scipy.optimize import brentq
 
 from fishpower._arrays import Floats
 from fishpower._machine import require_memory
-from fishpower.biomass.checks import LARGEST, number, whole, yearly
+from fishpower.biomass.checks import LARGEST, check_count, check_range, check_yearly
 
 Values = TypeVar("Values", float, Floats)
 
@@ -35,9 +35,11 @@ class Dynamics:
     @classmethod
     def checked(cls, M: float, rho: float, omega: float) -> Dynamics:
         return cls(
-            number("M", M, 1e-6, 10, "Natural mortality is a yearly rate above 0 and up to 10, such as 0.2."),
-            number("rho", rho, 0, 1, "The growth coefficient, exp(-k), lies between 0 and 1."),
-            number(
+            check_range(
+                "M", M, 1e-6, 10, "Natural mortality is a yearly rate above 0 and up to 10, such as 0.2."
+            ),
+            check_range("rho", rho, 0, 1, "The growth coefficient, exp(-k), lies between 0 and 1."),
+            check_range(
                 "omega",
                 omega,
                 0,
@@ -89,17 +91,17 @@ class Dynamics:
 
 
 # No fishery takes the last fish. A larger catch is cut to this share of the biomass.
-HIGHEST_HARVEST = 0.95
+MAX_HARVEST = 0.95
 # The largest variance of log recruitment in a projection. With more, nearly every year class would fail and
 # a few vast ones would hold up the mean, so that most unfished stocks would lie far below B0.
 _WIDEST_RECRUITMENT = 1.0
 
 
-def planned(catch: ArrayLike, years: int, draws: int) -> Floats:
+def planned_catches(catch: ArrayLike, years: int, draws: int) -> Floats:
     """Return the catch of each coming year, if so many draws of them fit in memory."""
-    years = whole("years", years, 1)
+    years = check_count("years", years, 1)
     require_memory(40 * draws * years, "The projection", "Ask for fewer years.")
-    return yearly("catch", catch, years, LARGEST)
+    return check_yearly("catch", catch, years, LARGEST)
 
 
 def next_biomass(
@@ -111,7 +113,7 @@ def next_biomass(
 
 
 def coming_biomass(
-    expected: Floats, recruits: Floats, least_survivors: Floats, variance: Floats, normals: Floats
+    expected: Floats, recruits: Floats, min_survivors: Floats, variance: Floats, normals: Floats
 ) -> Floats:
     """Return a projection's next biomass, which has the mean `expected` and the fitted process variance.
 
@@ -120,7 +122,7 @@ def coming_biomass(
     the recruits alone, and the older fish weigh at least what natural deaths leave of them. Each argument has
     one value a draw, and normals are standard normal.
     """
-    survivors = np.maximum(expected - recruits, least_survivors)
+    survivors = np.maximum(expected - recruits, min_survivors)
     squared_cv = (1 + survivors / recruits) ** 2 * np.expm1(variance)
     log_variance = np.minimum(np.log1p(squared_cv), _WIDEST_RECRUITMENT)
     return survivors + recruits * np.exp(np.sqrt(log_variance) * normals - log_variance / 2)
@@ -144,6 +146,6 @@ def project(
     for t, wanted in enumerate(catches):
         a, b = dynamics.terms(last, caught, escaped)
         biomass[t] = coming_biomass(a + b * R, R, dynamics.survival * (last - caught), variance, normals[t])
-        taken[t] = np.minimum(wanted, HIGHEST_HARVEST * biomass[t])
+        taken[t] = np.minimum(wanted, MAX_HARVEST * biomass[t])
         last, caught, escaped = biomass[t], taken[t], last - caught
     return biomass.T, taken.T

@@ -187,7 +187,7 @@ def refuse_steps(source: Source, year: str) -> None:
         )
 
 
-class _Rows(Source):
+class _RowSubset(Source):
     """Some rows of a table, which messages still name by their place in the whole."""
 
     def __init__(self, whole: Source, rows: Ints) -> None:
@@ -228,4 +228,4 @@ def split_rows(source: Source, column: str) -> dict[str, Source]:
         raise InputError(f"Column {column!r} is empty at {place}. Name the index to which each row belongs.")
     codes = labels.codes.levels()
     in_order = codes[np.sort(np.unique(codes, return_index=True)[1])]
-    return {str(labels.levels[code]): _Rows(source, np.flatnonzero(codes == code)) for code in in_order}
+    return {str(labels.levels[code]): _RowSubset(source, np.flatnonzero(codes == code)) for code in in_order}

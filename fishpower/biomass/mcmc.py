@@ -17,14 +17,14 @@ from fishpower._arrays import Floats, Ints
 from fishpower._errors import listing
 from fishpower._machine import require_memory, thread_count
 from fishpower._progress import progress
-from fishpower.biomass.checks import whole
+from fishpower.biomass.checks import check_count
 
 # Years times sweeps in one call of the kernel: few enough that Ctrl-C is answered at once.
 _PIECE = 500_000
 
 
 @dataclass(frozen=True)
-class Settings:
+class McmcSettings:
     sampler: str
     chains: int
     draws: int
@@ -32,28 +32,32 @@ class Settings:
     thin: int
 
     @classmethod
-    def checked(cls, sampler: str, chains: int, draws: int, warmup: int, thin: int) -> Settings:
-        sizes = whole("chains", chains, 1), whole("draws", draws, 8), whole("warmup", warmup, 0)
-        return cls(sampler, *sizes, whole("thin", thin, 1))
+    def checked(cls, sampler: str, chains: int, draws: int, warmup: int, thin: int) -> McmcSettings:
+        sizes = (
+            check_count("chains", chains, 1),
+            check_count("draws", draws, 8),
+            check_count("warmup", warmup, 0),
+        )
+        return cls(sampler, *sizes, check_count("thin", thin, 1))
 
 
-class Kernel(Protocol):
+class MarkovChain(Protocol):
     def advance(self, start: int, stop: int, thin: int, scalars: Floats, biomass: Floats) -> None: ...
     def acceptance(self) -> dict[str, float]: ...
 
 
-_Chain = TypeVar("_Chain", bound=Kernel)
+_Chain = TypeVar("_Chain", bound=MarkovChain)
 
 
 class _Stopped(Exception):
     """Ends a chain's thread after an interrupt, or after another chain's failure."""
 
 
-class Runner:
+class ChainRunner:
     """One run of chains that each record so many scalars and years. cost is a year's work, 1 for `sample`."""
 
     def __init__(
-        self, settings: Settings, scalars: int, years: int, threads: int | None, cost: int = 1
+        self, settings: McmcSettings, scalars: int, years: int, threads: int | None, cost: int = 1
     ) -> None:
         self.settings, self._scalars, self._years = settings, scalars, years
         self._workers = min(settings.chains, thread_count(threads))
@@ -95,13 +99,13 @@ class Runner:
         acceptance = {move: float(np.mean([rate[move] for rate in rates if move in rate])) for move in moves}
         return scalars, biomass, acceptance
 
-    def stage(self, chain: Kernel, sweeps: int, thin: int) -> tuple[Floats, Floats]:
+    def stage(self, chain: MarkovChain, sweeps: int, thin: int) -> tuple[Floats, Floats]:
         """Make some sweeps of warm-up, and return the scalars and the biomass of every thin-th."""
         scalars, biomass = np.empty((self._scalars, sweeps // thin)), np.empty((sweeps // thin, self._years))
         self._sweep(chain, sweeps, thin, scalars, biomass)
         return scalars, biomass
 
-    def _sweep(self, chain: Kernel, sweeps: int, thin: int, scalars: Floats, biomass: Floats) -> None:
+    def _sweep(self, chain: MarkovChain, sweeps: int, thin: int, scalars: Floats, biomass: Floats) -> None:
         for start in range(0, sweeps, self._piece):
             end = min(sweeps, start + self._piece)
             chain.advance(start, end, thin, scalars, biomass)
@@ -111,7 +115,7 @@ class Runner:
                 self._advance(end - start)
 
 
-HIGHEST_R_HAT, LEAST_ESS = 1.01, 400
+MAX_R_HAT, MIN_ESS = 1.01, 400
 _BATCHES = 32
 
 
@@ -152,19 +156,19 @@ def _plainly_mixed(draws: Floats) -> bool:
 
     Ranking the draws costs about as much as making them, so it is kept for the close calls and the summary.
     """
-    if draws.size < 4 * LEAST_ESS or draws.shape[1] < 10 * _BATCHES:
+    if draws.size < 4 * MIN_ESS or draws.shape[1] < 10 * _BATCHES:
         return False
     logs = np.log(draws)
     for values in (logs, np.abs(logs - logs.mean())):
         means, variance = _batch_means(values), values.var()
         halves = means.reshape(2 * len(draws), -1).mean(axis=1)
-        is_large = variance * means.size > 2.5 * LEAST_ESS * means.var(ddof=1)
-        if not (is_large and halves.var(ddof=1) < (HIGHEST_R_HAT - 1) * variance):
+        is_large = variance * means.size > 2.5 * MIN_ESS * means.var(ddof=1)
+        if not (is_large and halves.var(ddof=1) < (MAX_R_HAT - 1) * variance):
             return False
     return True
 
 
-def convergence_doubt(
+def convergence_warning(
     parameters: Mapping[str, Floats], biomass: Floats, years: Ints, sampler: str
 ) -> str | None:
     """Check the parameters, the last biomass, and the biomass of the year that mixes worst."""
@@ -174,13 +178,13 @@ def convergence_doubt(
         watched.append(int(np.argmax(_batch_means(biomass).var(axis=(0, 1)) / np.maximum(spread, 1e-300))))
     series = {**parameters, **{f"B[{years[t]}]": biomass[..., t] for t in watched}}
     figures = {name: (r_hat(one), ess(one)) for name, one in series.items() if not _plainly_mixed(one)}
-    failed = {name: (r, n) for name, (r, n) in figures.items() if not (r <= HIGHEST_R_HAT and n >= LEAST_ESS)}
+    failed = {name: (r, n) for name, (r, n) in figures.items() if not (r <= MAX_R_HAT and n >= MIN_ESS)}
     if not failed:
         return None
     r_hats, sizes = np.array(list(failed.values())).T
     remedy = "Use the sampler 'shear', or raise" if sampler == "single" else "Raise"
     return (
         f"The chains have not converged for {listing(failed, 7)}: R-hat is up to {r_hats.max():.3f} "
-        f"(it should be at most {HIGHEST_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} "
-        f"(at least {LEAST_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
+        f"(it should be at most {MAX_R_HAT}) and the effective sample size is down to {sizes.min():,.0f} "
+        f"(at least {MIN_ESS}). Do not rely on these results. {remedy} warmup, and draws or thin."
     )

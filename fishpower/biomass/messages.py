@@ -1,4 +1,4 @@
-"""What there is to doubt in the indices and variances of both models, and in the priors of `sample`."""
+"""Warnings about the indices and variances of both models, and in the priors of `sample`."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._text import number
-from fishpower.biomass.constant_recruitment.model import StateSpace
+from fishpower.biomass.constant_recruitment.model import ConstantRecruitmentModel
 from fishpower.biomass.priors import InverseGamma, Variance, quantiles
-from fishpower.biomass.reading import Observations
+from fishpower.biomass.series import Observations
 from fishpower.biomass.wording import chance
 
 # A posterior that is flat from a bound to its median has 5% of its draws in the tenth nearest the bound.
@@ -18,17 +18,17 @@ _PILED = 0.025
 # K and R are both uncertain, and a stock that truly starts unfished can come out a third above.
 _WELL_ABOVE = 1.5
 # A survey that runs every third year leaves at most this many years unseen.
-_MOST_UNSEEN_YEARS = 2
+_MAX_UNSEEN_YEARS = 2
 # A posterior median lies far outside a prior that has less than this beyond it.
 _PRIOR_TAIL = 0.01
 _LARGE_VARIANCE = 1.0
 
 
-def early_end_doubt(indices: Collection[Observations]) -> str | None:
+def early_end_warning(indices: Collection[Observations]) -> str | None:
     """Return a warning if every index ends years before the catches do."""
     last_seen = max(index.last_observed_year for index in indices)
     last_year = next(iter(indices)).years[-1]
-    if last_year - last_seen <= _MOST_UNSEEN_YEARS:
+    if last_year - last_seen <= _MAX_UNSEEN_YEARS:
         return None
     return (
         f"No index informs the fit after {last_seen}, so the biomass of {last_year} is a projection over "
@@ -37,7 +37,7 @@ def early_end_doubt(indices: Collection[Observations]) -> str | None:
     )
 
 
-def process_doubts(prior: Variance, draws: Floats) -> list[str]:
+def process_warnings(prior: Variance, draws: Floats) -> list[str]:
     """Return a warning if the draws of the process variance lie far outside its prior."""
     if not isinstance(prior, InverseGamma):
         return []
@@ -59,7 +59,7 @@ def process_doubts(prior: Variance, draws: Floats) -> list[str]:
     ]
 
 
-def known_variance_doubts(variances: Mapping[str, object]) -> list[str]:
+def known_variance_warnings(variances: Mapping[str, object]) -> list[str]:
     """Return a warning for each of {name: known value or prior} that looks like a number of per cent."""
     return [
         f"{name} is {value:g}, so errors of a factor of {number(np.exp(np.sqrt(value)))} are usual. It is "
@@ -69,7 +69,7 @@ def known_variance_doubts(variances: Mapping[str, object]) -> list[str]:
     ]
 
 
-def start_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:
+def start_warnings(space: ConstantRecruitmentModel, draws: Mapping[str, Floats]) -> list[str]:
     ratio = np.median(draws["B"][..., 0] / draws["R"]) / space.dynamics.per_recruit(0)
     if ratio <= _WELL_ABOVE:
         return []
@@ -80,7 +80,7 @@ def start_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:
     ]
 
 
-def bound_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:
+def bound_warnings(space: ConstantRecruitmentModel, draws: Mapping[str, Floats]) -> list[str]:
     piles = list(_piles(space, draws))
     # A stock of unknown size is flat from 0 to an upper bound. Only the chosen bound is worth naming.
     return [
@@ -95,7 +95,9 @@ def bound_doubts(space: StateSpace, draws: Mapping[str, Floats]) -> list[str]:
     ]
 
 
-def _piles(space: StateSpace, draws: Mapping[str, Floats]) -> Iterator[tuple[str, str, float, float, float]]:
+def _piles(
+    space: ConstantRecruitmentModel, draws: Mapping[str, Floats]
+) -> Iterator[tuple[str, str, float, float, float]]:
     for name, prior in space.priors.items():
         if isinstance(prior, InverseGamma):
             continue

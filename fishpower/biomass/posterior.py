@@ -18,9 +18,9 @@ from fishpower._lazy import lazy
 from fishpower._random import Seed
 from fishpower._result import Facts, Files, Model
 from fishpower._validation import check_confidence
-from fishpower.biomass.mcmc import Settings, convergence_doubt, ess, mcse, r_hat
+from fishpower.biomass.mcmc import McmcSettings, convergence_warning, ess, mcse, r_hat
 from fishpower.biomass.priors import Prior
-from fishpower.biomass.reading import Observations
+from fishpower.biomass.series import Observations
 from fishpower.tables.output import make_table
 
 
@@ -118,7 +118,7 @@ class SampledModel(Model):
     def __init__(
         self,
         data: Catches,
-        settings: Settings,
+        settings: McmcSettings,
         draws: dict[str, Floats],
         acceptance: dict[str, float],
         estimated: dict[str, Floats],
@@ -130,7 +130,7 @@ class SampledModel(Model):
         # The report's own random numbers, so that one seed gives one report.
         self.seed = int(rng.integers(2**63))
         self.years, self.dropped = data.years.copy(), dict(data.dropped)
-        unmixed = convergence_doubt(estimated, draws["B"], self.years, settings.sampler)
+        unmixed = convergence_warning(estimated, draws["B"], self.years, settings.sampler)
         self.converged = unmixed is None
         self._checks: dict[float, PredictiveCheck] = {}
         self.warnings = [*data.warnings, *filter(None, [unmixed])]
@@ -147,7 +147,7 @@ class SampledModel(Model):
         """Return the tables that a run writes, besides the biomass, harvest rates and parameters."""
 
     @abstractmethod
-    def fewest_years(self) -> int:
+    def min_years(self) -> int:
         """Return the length of the shortest start of the series that can be fitted."""
 
     @abstractmethod

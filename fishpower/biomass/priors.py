@@ -12,7 +12,7 @@ from scipy.special import betaincinv, betaln, gammaincinv, ndtri, xlog1py, xlogy
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower._validation import make_fields_plain
-from fishpower.biomass.checks import LARGEST, SMALLEST, number
+from fishpower.biomass.checks import LARGEST, SMALLEST, check_range
 
 
 def _four_digits(value: float) -> str:
@@ -48,7 +48,7 @@ class LogUniform:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         advice = "A log-uniform prior needs finite ends with 0 < low < high."
-        if number("low", self.low, SMALLEST, LARGEST, advice) >= number(
+        if check_range("low", self.low, SMALLEST, LARGEST, advice) >= check_range(
             "high", self.high, 0, LARGEST, advice
         ):
             raise InputError(f"{self!r} is empty. {advice}")
@@ -77,7 +77,9 @@ class InverseGamma:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         for name in ("shape", "scale"):
-            number(name, getattr(self, name), 1e-12, 1e12, "An inverse-gamma prior needs a positive number.")
+            check_range(
+                name, getattr(self, name), 1e-12, 1e12, "An inverse-gamma prior needs a positive number."
+            )
 
     def density(self, values: Floats) -> Floats:
         """Return the prior density at an array of positive values."""
@@ -104,9 +106,9 @@ class LogNormal:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         advice = "Give a positive biomass in the unit of the catches, or a positive q."
-        number("median", self.median, SMALLEST, LARGEST, advice)
+        check_range("median", self.median, SMALLEST, LARGEST, advice)
         advice = "Give the standard deviation of the logarithm, from 0.0001 to 10, such as 0.5."
-        number("log_sd", self.log_sd, 1e-4, 10, advice)
+        check_range("log_sd", self.log_sd, 1e-4, 10, advice)
 
     def density(self, values: Floats) -> Floats:
         """Return the prior density at an array of positive values."""
@@ -133,7 +135,9 @@ class Beta:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         for name in ("a", "b"):
-            number(name, getattr(self, name), 0.1, 1e6, "A beta prior needs numbers from 0.1 to a million.")
+            check_range(
+                name, getattr(self, name), 0.1, 1e6, "A beta prior needs numbers from 0.1 to a million."
+            )
 
     def density(self, values: Floats) -> Floats:
         """Return the density of v at an array of values between 0 and 1."""
@@ -187,7 +191,10 @@ def range_prior(name: str, given: Any) -> Range:
         low, high = given
     except (TypeError, ValueError):
         raise InputError(f"{name}={given!r} is not a range. {advice}") from None
-    low, high = number(f"{name}[0]", low, 0, LARGEST, advice), number(f"{name}[1]", high, 0, LARGEST, advice)
+    low, high = (
+        check_range(f"{name}[0]", low, 0, LARGEST, advice),
+        check_range(f"{name}[1]", high, 0, LARGEST, advice),
+    )
     if not max(low, SMALLEST) * (1 + 1e-9) < high:
         raise InputError(f"{name}=({low:g}, {high:g}) is empty. {advice}")
     return Uniform(low, high)
@@ -202,10 +209,10 @@ def variance_prior(name: str, given: object, *, may_be_zero: bool = False) -> Va
     )
     if name == "observation_variance":
         advice += " It may be 0 only where every year of the index has a positive standard error."
-    return number(name, given, 0 if may_be_zero else 1e-12, 100, advice)
+    return check_range(name, given, 0 if may_be_zero else 1e-12, 100, advice)
 
 
-def typical(variance: Variance) -> float:
+def typical_variance(variance: Variance) -> float:
     """Return a known variance, or its prior's median. A vague prior's is absurd, so it stops at 0.25."""
     if not isinstance(variance, InverseGamma):
         return variance

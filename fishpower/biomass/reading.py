@@ -1,328 +1,213 @@
-"""Catches and an index, from arrays, tables or results, matched by year."""
+"""Catches and several indices: by name, from a long table, or from the columns of a wide one."""
 
 from __future__ import annotations
 
-import numbers
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fishpower._arrays import Flags, Floats, Ints
-from fishpower._errors import InputError, listing
+from fishpower._arrays import Floats, Ints
+from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Result
-from fishpower._validation import plain
-from fishpower.biomass.checks import LARGEST, SMALLEST
-from fishpower.biomass.input_forms import (
-    RepeatedYears,
-    is_by_year,
-    is_table,
-    named_parts,
-    refuse_steps,
-    signs_of_several,
-    year_of,
+from fishpower.biomass import input_forms
+from fishpower.biomass.checks import check_range
+from fishpower.biomass.series import (
+    MIN_INDEX_YEARS,
+    NO_VALUE,
+    InputSeries,
+    Observations,
+    is_auto,
+    match_years,
+    read_catches,
+    read_index,
 )
-from fishpower.tables.index_series import index_series, open_index
-from fishpower.tables.open import open_table
-from fishpower.tables.source import Batch, Source
-from fishpower.tables.values.columns import is_from
+from fishpower.tables.index_series import open_index
+from fishpower.tables.source import Source
 
-FEWEST_YEARS, FEWEST_INDEX_YEARS = 3, 2
-NO_VALUE = "no usable index value"
-# No index has a CV, or a standard error of its logarithm, above the first. Few have most above the second.
-_LARGEST_ERROR, _LARGE_ERROR = 5, 1
-_HOW_TO_GIVE_ERRORS = (
-    "An error is a CV or a standard error of the log index, such as 0.2 for 20%. Divide per cent by 100. "
-    "Only a column 'se' is in the index's unit."
+_ROLES = ("year", "catch", "index", "series")
+_HOW_TO_SPLIT = (
+    "If it holds several indices, name the column that tells them apart: columns={'series': ...} (--series)."
 )
-_KNOWN_COLUMNS = ("year", "level", "estimate", "log_effect", "log_se", "cv", "se")
-_ROLES = ("year", "catch", "index")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
-class Observations:
+class Fishery:
     years: Ints  # consecutive
     catch: Floats
-    index: Floats  # NaN in a year without one
-    se: Floats  # of the log index; 0 where none is known
-    is_pandas: bool = False
-    dropped: dict[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    is_ignored: bool = False  # its errors are so large that it hardly counts
-
-    @property
-    def observed(self) -> Flags:
-        return ~np.isnan(self.index)
-
-    @property
-    def has_errors(self) -> bool:
-        return bool((self.se[self.observed] >= 1e-6).all())
-
-    @property
-    def last_observed_year(self) -> int:
-        return int(self.years[self.observed][-1])
-
-    def fewest_years(self) -> int:
-        """Return the length of the shortest start of the series that can be fitted."""
-        return max(FEWEST_YEARS, int(np.flatnonzero(self.observed)[FEWEST_INDEX_YEARS - 1]) + 1)
-
-    def first(self, n: int) -> Observations:
-        return replace(self, years=self.years[:n], catch=self.catch[:n], index=self.index[:n], se=self.se[:n])
-
-
-@dataclass
-class Column:
-    """One series in the order given. Plain values have no years."""
-
-    values: Floats
-    years: Ints | None
-    source: Source
+    indices: dict[str, Observations]
     is_pandas: bool
-    se: Floats | None = None
-    doubt_of_errors: str | None = None  # if they are so large that the index hardly counts
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    aliases: dict[str, str]  # {another name that options may use: the index's name}
+
+    def first(self, n: int) -> Fishery:
+        """Return the first n years, without the indices that have too few values in them."""
+        indices = {name: one.first(n) for name, one in self.indices.items()}
+        indices = {name: one for name, one in indices.items() if one.observed.sum() >= MIN_INDEX_YEARS}
+        return replace(self, years=self.years[:n], catch=self.catch[:n], indices=indices)
 
 
-class _Errors(NamedTuple):
-    """An index's errors as they were given, one for each of its rows."""
+class _Part(NamedTuple):
+    data: Any
+    column: str | None  # that holds the index, where it was named or is one of several
+    shares_rows: bool = False  # with other indices, so that an empty cell is a gap and drops no row
+    alias: str | None = None  # the name of its column, by which a table's only series is known too
 
-    name: str  # for messages
-    values: Floats
-    is_cv: bool  # and otherwise the standard error of the logarithm
 
-
-def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns: Any) -> Observations:
-    if not isinstance(columns := columns or {}, Mapping) or not set(columns) <= set(_ROLES):
-        raise InputError(f"columns={columns!r} must map some of 'year', 'catch' and 'index' to column names.")
-    catches = read_catches(catch, index, columns)
-    advice = "use fp.biomass.assess (fishpower assess), which gives each its own q"
-    data = catches.source if index is None else index
-    if len(several := named_parts(data, columns) or {}) > 1:
+def by_index(
+    option: str,
+    given: Mapping[str, _Value] | _Value,
+    names: list[str],
+    usual: _Value,
+    aliases: Mapping[str, str] | None = None,
+) -> dict[str, _Value]:
+    """Return an option for each index, from one value for all or from {name: value} for some."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    aliases = aliases or {}
+    chosen = {aliases.get(str(name), str(name)): value for name, value in given.items()}
+    for name in chosen.keys() - names:
         raise InputError(
-            f"There are {len(several)} indices, and this model takes one. For several, {advice}."
+            f"{option} names {name!r}, which is not an index.{suggestion(name, names)} "
+            f"The indices are {listing(names, 20)}."
         )
-    data = open_index(data) if is_table(data) else data
-    warnings = []
-    if isinstance(data, Source) and (signs := signs_of_several(data, columns)):
-        warnings = [f"{sign} If they are several indices, {advice}." for sign in signs]
-    try:
-        found = match_years(catches, read_index(data, columns, index_se), years)
-    except RepeatedYears as error:
-        raise InputError(f"{error} If there are several indices, {advice}.") from None
-    return replace(found, warnings=(*found.warnings, *warnings))
+    return {name: chosen.get(name, usual) for name in names}
 
 
-def match_years(catches: Column, given: Column, years: Any) -> Observations:
-    notes = list(dict.fromkeys([*catches.source.notes, *given.source.notes]))
-    catch_years = _catch_years(catches, given, years, notes)
-    order = _consecutive(catch_years)
-    span, n = catch_years[order], len(order)
-    if given.years is None and len(given.values) != n:
-        raise InputError(
-            f"There are {n} catches but {len(given.values)} index values. Give one a year, with NaN in the "
-            "years that have no index, or give a table with a year column."
-        )
-
-    index_years = catch_years if given.years is None else given.years
-    present, inside = ~np.isnan(given.values), (span[0] <= index_years) & (index_years <= span[-1])
-    kept, outside = present & inside, np.sort(index_years[present & ~inside])
-    if kept.sum() < FEWEST_INDEX_YEARS:
-        raise InputError(
-            f"The index has a value in {kept.sum()} of the years of catch, {span[0]} to {span[-1]}, and "
-            f"{FEWEST_INDEX_YEARS} are needed. Its years are: {listing(index_years[present]) or 'none'}."
-        )
-    warnings = [given.doubt_of_errors] if given.doubt_of_errors else []
-    if len(outside):
-        warnings.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
-    values, se = np.full(n, np.nan), np.zeros(n)
-    values[index_years[kept] - span[0]] = given.values[kept]
-    if given.se is not None and not (lacking := np.isnan(given.se[kept])).all():
-        largest = np.nanmax(given.se[kept])
-        se[index_years[kept] - span[0]] = np.where(lacking, largest, given.se[kept])
-        if lacking.any():
-            warnings.append(
-                f"The index has no standard error in {listing(index_years[kept][lacking])}. The largest of "
-                f"the other years, {largest:.3g}, stands in; index_se sets your own."
+def timings(given: Any, names: list[str], aliases: Mapping[str, str] | None = None) -> dict[str, float]:
+    if isinstance(given, list | tuple | np.ndarray):
+        if len(given) != len(names):
+            raise InputError(
+                f"There are {len(given)} timings for the {len(names)} indices, {listing(names, 20)}."
             )
-    counts = {
-        NO_VALUE: int((~present).sum()),
-        "index outside the years of catch": len(outside),
-    }
-    dropped = {reason: count for reason, count in counts.items() if count}
-    is_pandas = catches.is_pandas or given.is_pandas
-    return Observations(
-        years=span,
-        catch=catches.values[order],
-        index=values,
-        se=se,
-        is_pandas=is_pandas,
-        dropped=dropped,
-        notes=tuple(notes),
-        warnings=tuple(warnings),
-        is_ignored=given.doubt_of_errors is not None,
+        given = dict(zip(names, given, strict=True))
+    advice = "Give the share of a year's catch that is taken before the index, from 0 to 1."
+    shares = by_index("timing", given, names, 0.0, aliases)
+    return {name: check_range("timing", share, 0, 1, advice) for name, share in shares.items()}
+
+
+def read_fishery(catch: Any, index: Any, years: Any, index_se: Any, columns: Any) -> Fishery:
+    if not isinstance(columns := columns or {}, Mapping) or not set(columns) <= set(_ROLES):
+        raise InputError(
+            f"columns={columns!r} must map some of {listing(map(repr, _ROLES))} to column names."
+        )
+    catches, notes, warnings = read_catches(catch, index, columns), list[str](), list[str]()
+    parts = _parts(catches.source if index is None else index, columns, notes, warnings)
+    aliases = {part.alias: name for name, part in parts.items() if part.alias and len(parts) == 1}
+    errors = by_index("index_se", index_se, list(parts), "auto", aliases)
+    indices = {}
+    for name, part in parts.items():
+        lead = f"Index {name!r}: " if len(parts) > 1 else ""
+        try:
+            given = _read(part, columns, errors[name], notes)
+            indices[name] = match_years(catches, given, years)
+        except InputError as error:
+            advice = f" {_HOW_TO_SPLIT}" if isinstance(error, input_forms.RepeatedYears) else ""
+            raise InputError(f"{lead}{error}{advice}") from None
+        if part.shares_rows:
+            indices[name].dropped.pop(NO_VALUE, None)
+        warnings += [lead + message for message in indices[name].warnings]
+        notes += indices[name].notes
+    first, *others = indices.values()
+    if any(not np.array_equal(one.years, first.years) for one in others):
+        raise InputError("The catches have no years, and the indices differ in theirs. Give years=.")
+    dropped = sum((Counter(one.dropped) for one in indices.values()), Counter[str]())
+    is_pandas = any(one.is_pandas for one in indices.values())
+    return Fishery(
+        first.years,
+        first.catch,
+        indices,
+        is_pandas,
+        dict(dropped),
+        tuple(dict.fromkeys(notes)),
+        tuple(warnings),
+        aliases,
     )
 
 
-def _as_source(data: Any, role: str) -> Source:
-    if is_by_year(data):
-        pairs = list(data.items())
-        return open_table({"year": [year_of(key) for key, _ in pairs], role: [value for _, value in pairs]})
-    return open_table({role: data})
+def _parts(data: Any, columns: Mapping[str, Any], notes: list[str], warnings: list[str]) -> dict[str, _Part]:
+    if (named := input_forms.named_parts(data, columns)) is None:
+        return _parts_of_table(data, columns, notes, warnings)
+    parts: dict[str, _Part] = {}
+    for name, one in named.items():
+        table = open_index(one) if input_forms.is_table(one) or isinstance(one, Result) else one
+        inner = _parts_of_table(table, _own_columns(table, columns), notes, warnings)
+        for own, part in inner.items():
+            if (full := name if len(inner) == 1 else f"{name}: {own}") in parts:
+                raise InputError(f"Two indices are named {full!r}. Rename one.")
+            parts[full] = part._replace(alias=None)
+    return parts
 
 
-def _read(source: Source, year: str, names: list[str], needs_year: bool) -> tuple[Batch, Ints | None]:
-    dated = needs_year or source.has(year)
-    batch = source.read([], [*names, *([year] if dated else [])])
-    return batch, _whole_years(batch, year) if dated else None
+def _own_columns(data: Any, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the names that apply to one of several tables. Not all are long, and a fit's has its own."""
+    own = dict(columns)
+    if isinstance(data, Source):
+        if "series" in own and not data.has(own["series"]):
+            del own["series"]
+        if "index" in own and data.has("estimate") and not any(map(data.has, _index_columns(data, own))):
+            del own["index"]
+    return own
 
 
-def _whole_years(batch: Batch, column: str) -> Ints:
-    years = batch.numbers[column]
-    bad = ~(np.abs(years) < 1e9) | (years != np.round(years))
-    batch.refuse(bad, column, "A year is a whole number, such as 2019.")
-    distinct, counts = np.unique(years := years.astype(np.int64), return_counts=True)
-    if (counts > 1).any():
-        raise RepeatedYears(
-            f"There are several rows for {listing(distinct[counts > 1])}. Give one row a year."
+def _parts_of_table(
+    data: Any, columns: Mapping[str, Any], notes: list[str], warnings: list[str]
+) -> dict[str, _Part]:
+    if not (input_forms.is_table(data) or isinstance(data, Result)):
+        return {"index": _Part(data, None)}
+    source = open_index(data)
+    names, series = _index_columns(source, columns), columns.get("series")
+    if len(names) > 1:
+        return {name: _Part(source, name, shares_rows=True) for name in names}
+    column = names[0] if names else None
+    own = {**columns, "index": column} if column else columns
+    if series is None:
+        series = next(
+            (name for name in input_forms.grouping_columns(source, own) if input_forms.names_series(name)),
+            None,
         )
-    return years
+    if series is None:
+        advice = "If they are several indices, say so in columns= (--series or --index)."
+        warnings += [f"{sign} {advice}" for sign in input_forms.signs_of_several(source, own)]
+        name = column or "index"
+        return {input_forms.only_series(source) or name: _Part(source, column, alias=name)}
+    notes.append(f"Each level of column {series!r} is an index, with its own q.")
+    return {name: _Part(rows, column) for name, rows in input_forms.split_rows(source, series).items()}
 
 
-def read_catches(data: Any, index: Any, columns: Mapping[str, str]) -> Column:
-    tabular = is_table(data)
-    if index is None and not tabular:
-        raise InputError(
-            "There is no index. Give one, or give a table with the columns year, catch and index."
-        )
-    source, columns = (open_table(data), columns) if tabular else (_as_source(data, "catch"), {})
-    name = columns.get("catch", "catch")
-    # Without its years, a table with a gap or out of order could not be told from a sound one.
-    batch, years = _read(source, columns.get("year", "year"), [name], needs_year=tabular)
-    values = batch.numbers[name]
-    missing = "Every year needs a catch: fill it in, with 0 if nothing was caught."
-    batch.refuse(np.isnan(values), name, missing)
-    batch.refuse((values < 0) | (values > LARGEST), name, "A catch is finite and not negative.")
-    return Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"))
-
-
-def read_index(data: Any, columns: Mapping[str, str], index_se: Any, *, is_cv: bool = False) -> Column:
-    """Return an index with the standard errors of its logarithm. is_cv: index_se gives CVs instead."""
-    tabular = is_table(data) or isinstance(data, Result)
-    source, columns = (open_index(data), columns) if tabular else (_as_source(data, "index"), {})
-    known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source.has(one)}
-    is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"
-    name = "estimate" if is_ours else columns.get("index", "index")
-    year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
-    refuse_steps(source, year)
-    batch, years = _read(source, year, [name], needs_year=tabular)
-    values = batch.numbers[name]
-    error_columns = ("log_se", "cv", "se")
-    if is_ours and years is not None and year in ("year", "level"):
-        series = index_series(source)
-        rows = np.flatnonzero(np.isin(years, series.years))
-        values = np.full(batch.n_rows, np.nan)
-        values[rows[np.argsort(years[rows])]] = series.estimates
-        error_columns = ("log_se", "se", "cv")
-    remedy = "An index is positive and finite; leave it empty (NaN) in a year that has none."
-    batch.refuse((values < SMALLEST) | (values > LARGEST), name, remedy)
-    index = Column(values, years, source, source.is_pandas or is_from(data, "pandas", "Series"))
-    if index_se is None:
-        return index
-    if not is_auto(index_se):
-        return _with_errors(index, _chosen_errors(index_se, source, len(values), is_cv=is_cv))
-    if (column := next((one for one in error_columns if one in known), None)) is None:
-        return index
-    given = _error_column(source, column)
-    if column == "se" and "log_effect" not in known:
-        return _with_errors(index, _Errors("Column 'se' over the index", given / values, is_cv=True))
-    return _with_errors(index, _Errors(f"Column {column!r}", given, is_cv=column == "cv"))
-
-
-def is_auto(index_se: Any) -> bool:
-    return isinstance(index_se, str) and index_se == "auto"
-
-
-def _error_column(source: Source, column: str) -> Floats:
-    batch = source.read([], [column])
-    errors = batch.numbers[column]
-    batch.refuse(errors < 0, column, "A standard error is finite and not negative.")
-    return errors
-
-
-def _chosen_errors(index_se: Any, source: Source, n: int, *, is_cv: bool) -> _Errors:
-    """Return the errors of index_se: a column's name, one number, or one for each of n rows."""
-    if isinstance(index_se, str):
-        return _Errors(f"Column {index_se!r}", _error_column(source, index_se), is_cv)
-    index_se = plain(index_se)
-    table = open_table({"index_se": [index_se] * n if isinstance(index_se, numbers.Real) else index_se})
-    errors = _error_column(table, "index_se")
-    if len(errors) != n:
-        raise InputError(f"index_se has {len(errors)} values and the index has {n}. Give one for each.")
-    return _Errors("index_se", errors, is_cv)
-
-
-def _with_errors(index: Column, errors: _Errors) -> Column:
-    """Return the index with its errors on the log scale. Errors from every source are checked here.
-
-    Errors in per cent would silence the index, and leave the status to the priors.
-    """
-    values = np.where(np.isnan(index.values), np.nan, errors.values)
-    if np.isnan(values).all():
-        return index
-    row = int(np.nanargmax(values))
-    if values[row] > _LARGEST_ERROR:
-        where = f"at row {row}, counting from 0" if index.years is None else f"in {index.years[row]}"
-        raise InputError(
-            f"{errors.name} reaches {values[row]:.3g} {where}, too large for an index. {_HOW_TO_GIVE_ERRORS} "
-            "If that value is truly so uncertain, leave it out."
-        )
-    doubt = None
-    if (median := np.nanmedian(values)) > _LARGE_ERROR:
-        doubt = f"{errors.name} has a median of {median:.3g}, so the index is all but ignored."
-        doubt += f" {_HOW_TO_GIVE_ERRORS}"
-    log_se = np.sqrt(np.log1p(values**2)) if errors.is_cv else values
-    return replace(index, se=log_se, doubt_of_errors=doubt)
-
-
-def _catch_years(catches: Column, index: Column, years: Any, notes: list[str]) -> Ints:
-    n = len(catches.values)
-    if years is not None:
-        if catches.years is not None:
-            raise InputError("The catches come with their own years. Leave years= out.")
-        found = _whole_years(open_table({"years": years}).read([], ["years"]), "years")
-        if len(found) != n:
-            raise InputError(f"There are {n} catches but {len(found)} years. Give one year for each.")
-        return found
-    if catches.years is not None:
-        return catches.years
-    if index.years is None:
-        return np.arange(1, n + 1)
-    first, last = index.years.min(), index.years.max()
-    if last - first + 1 != n:
-        raise InputError(
-            f"The {n} catches have no years, and the index runs from {first} to {last}. Give years=, or give "
-            "the catches as a table with the columns year and catch."
-        )
-    notes.append(
-        f"The catches have no years, and are taken to run from {first} to {last}, as the index does."
+def _index_columns(source: Source, columns: Mapping[str, Any]) -> list[str]:
+    """Return the columns that hold indices, or nothing where the one column has its usual name."""
+    if (given := columns.get("index")) is not None:
+        names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+        if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise InputError(
+                f"columns['index'] is {given!r}. Give a column's name, or a list of different ones."
+            )
+        return names
+    if source.has("index") or source.has("estimate"):
+        return []
+    names = input_forms.other_columns(source, columns)
+    if names and all(input_forms.error_column(source, name) for name in names):
+        return names
+    raise InputError(
+        f"There is no column 'index' in {source.name}. Its columns are {listing(source.columns, 30)}. Name "
+        "those that hold indices, as in columns={'index': ['cpue', 'survey']} (--index cpue,survey)."
     )
-    return np.arange(first, last + 1)
 
 
-def _consecutive(years: Ints) -> Ints:
-    """Return the order that sorts the years."""
-    if len(years) < FEWEST_YEARS:
-        raise InputError(
-            f"There are {len(years)} years of catch, and the model needs {FEWEST_YEARS} or more."
-        )
-    order = np.argsort(years)
-    ordered = years[order]
-    if len(gaps := np.flatnonzero(np.diff(ordered) > 1)):
-        spans = zip(ordered[gaps] + 1, ordered[gaps + 1] - 1, strict=True)
-        missing = listing(first if first == last else f"{first}-{last}" for first, last in spans)
-        raise InputError(
-            f"The years have a gap: there is no catch for {missing}. Give a catch for every year, 0 if "
-            "nothing was caught."
-        )
-    return order
+def _read(part: _Part, columns: Mapping[str, Any], index_se: Any, notes: list[str]) -> InputSeries:
+    own = {"year": columns["year"]} if "year" in columns else {}
+    own |= {"index": part.column} if part.column else {}
+    error = (
+        input_forms.error_column(part.data, part.column or "index") if isinstance(part.data, Source) else None
+    )
+    if error is None or not is_auto(index_se):
+        return read_index(part.data, own, index_se)
+    if error.startswith("se_"):
+        notes.append("A column se_<index> is taken as the standard error of the index's logarithm.")
+    return read_index(part.data, own, error, is_cv=error.startswith("cv_"))

@@ -12,7 +12,7 @@ from fishpower._errors import check_choice, warn
 from fishpower._random import Seed
 from fishpower._result import ModelResult
 from fishpower._text import Summary
-from fishpower.biomass.checks import number
+from fishpower.biomass.checks import check_range
 from fishpower.biomass.constant_recruitment.posterior import PosteriorModel, summarise
 from fishpower.biomass.posterior import PredictiveCheck, SampledModel
 from fishpower.biomass.retrospective import Retrospective, run_retrospective
@@ -81,8 +81,8 @@ class Sampled(ModelResult[_Model]):
             If most peels remove no index value, or if a fit has not converged.
         """
         result = run_retrospective(self._model, peels, confidence, rng, threads)
-        for doubt in result.warnings:
-            warn(doubt)
+        for message in result.warnings:
+            warn(message)
         return result
 
     @abstractmethod
@@ -117,7 +117,7 @@ class Posterior(Sampled[PosteriorModel]):
         only where s (1 + rho - rho omega) > 1; otherwise the yield is greatest when every fish is caught.
         Recruitment is constant, so even then the MSY is a maximum of yield per recruit and no safe limit.
         """
-        depletion = number("depletion", depletion, 1e-9, 1, "Give a share of B0, such as 0.4.")
+        depletion = check_range("depletion", depletion, 1e-9, 1, "Give a share of B0, such as 0.4.")
         dynamics = self._model.space.dynamics
         if dynamics.harvest_rate_for(depletion) is None:
             warn(

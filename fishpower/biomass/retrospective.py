@@ -11,10 +11,9 @@ from fishpower._arrays import Array, Table
 from fishpower._errors import InputError, listing
 from fishpower._random import Seed, generator
 from fishpower._result import Facts
-from fishpower.biomass.checks import whole
-from fishpower.biomass.posterior import SampledModel
-from fishpower.biomass.reading import Observations
-from fishpower.tables.output import stacked
+from fishpower.biomass.checks import check_count
+from fishpower.biomass.posterior import SampledModel, stacked
+from fishpower.biomass.series import Observations
 
 # The columns of the fits that get a Mohn's rho, where a model has them, and the name of each rho.
 _COMPARED = {"estimate": "biomass", "B_over_BMSY": "B_over_BMSY", "u_over_uMSY": "u_over_uMSY"}
@@ -43,7 +42,7 @@ class Retrospective(_TableAndRho):
         A row an index: n, its values in `hindcast`, and mase, the mean absolute log error of predicted over
         that of naive. Below 1 the model forecasts better than no change. NaN where n is 0.
     warnings : list of str
-        What there is to doubt in the retrospective itself.
+        Warnings about the retrospective itself.
     """
 
     mohn_rhos: dict[str, float]
@@ -64,9 +63,9 @@ def run_retrospective(
     model: SampledModel, peels: int, confidence: float, rng: Seed, threads: int | None
 ) -> Retrospective:
     """Fit again without the last 1 to `peels` years. One shorter fit is held at a time."""
-    peels = whole("peels", peels, 1)
+    peels = check_count("peels", peels, 1)
     n_years = len(model.years)
-    if peels > (most := n_years - model.fewest_years()):
+    if peels > (most := n_years - model.min_years()):
         raise InputError(f"peels={peels} leaves too few years to fit. This series allows at most {most}.")
     rng = generator(rng)
     fits = [_by_year(model, confidence)]

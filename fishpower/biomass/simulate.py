@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
-from fishpower.biomass.checks import LARGEST, SMALLEST, number, whole, yearly
-from fishpower.biomass.dynamics import HIGHEST_HARVEST, Dynamics, next_biomass
+from fishpower.biomass.checks import LARGEST, SMALLEST, check_count, check_range, check_yearly
+from fishpower.biomass.dynamics import MAX_HARVEST, Dynamics, next_biomass
 from fishpower.tables.output import make_table
 
 
@@ -41,11 +41,11 @@ def simulate_stock(
     ['year', 'catch', 'index', 'biomass']
     """
     dynamics, rng, positive = Dynamics.checked(M, rho, omega), generator(rng), "Give a positive number."
-    K, q = number("K", K, SMALLEST, LARGEST, positive), number("q", q, SMALLEST, LARGEST, positive)
-    R = K / dynamics.per_recruit(0) if R is None else number("R", R, SMALLEST, LARGEST, positive)
-    process = deviation("process_variance", process_variance)
-    observation = deviation("observation_variance", observation_variance)
-    years, first_year = whole("years", years, 1), whole("first_year", first_year, 0)
+    K, q = check_range("K", K, SMALLEST, LARGEST, positive), check_range("q", q, SMALLEST, LARGEST, positive)
+    R = K / dynamics.per_recruit(0) if R is None else check_range("R", R, SMALLEST, LARGEST, positive)
+    process = standard_deviation("process_variance", process_variance)
+    observation = standard_deviation("observation_variance", observation_variance)
+    years, first_year = check_count("years", years, 1), check_count("first_year", first_year, 0)
     usual = np.interp(np.linspace(0, 1, years), [0, 0.3, 0.5, 0.6, 1], [0.02, 0.55, 0.55, 0.08, 0.08])
     plan = fishing_plan(catch, harvest_rate, usual)
 
@@ -56,7 +56,7 @@ def simulate_stock(
         if t:
             biomass[t] = next_biomass(dynamics, biomass[t - 1], caught[t - 1], escaped, R, errors[t])
             escaped = biomass[t - 1] - caught[t - 1]
-        caught[t] = take(
+        caught[t] = checked_catch(
             plan[t] * (biomass[t] if catch is None else 1), biomass[t], first_year + t, "K and R"
         )
     index = q * biomass * np.exp(rng.normal(0, observation, len(plan)))
@@ -64,8 +64,8 @@ def simulate_stock(
     return make_table(columns, as_pandas=False)
 
 
-def deviation(name: str, variance: object) -> float:
-    return math.sqrt(number(name, variance, 0, 100, "Give the variance of the logarithm, such as 0.01."))
+def standard_deviation(name: str, variance: object) -> float:
+    return math.sqrt(check_range(name, variance, 0, 100, "Give the variance of the logarithm, such as 0.01."))
 
 
 def fishing_plan(catch: ArrayLike | None, harvest_rate: ArrayLike | None, usual: Floats) -> Floats:
@@ -73,13 +73,13 @@ def fishing_plan(catch: ArrayLike | None, harvest_rate: ArrayLike | None, usual:
     if catch is not None and harvest_rate is not None:
         raise InputError("Give catch or harvest_rate, not both.")
     if catch is not None:
-        return yearly("catch", catch, len(usual), LARGEST)
+        return check_yearly("catch", catch, len(usual), LARGEST)
     return (
-        usual if harvest_rate is None else yearly("harvest_rate", harvest_rate, len(usual), HIGHEST_HARVEST)
+        usual if harvest_rate is None else check_yearly("harvest_rate", harvest_rate, len(usual), MAX_HARVEST)
     )
 
 
-def take(catch: float, biomass: float, year: int, size: str) -> float:
+def checked_catch(catch: float, biomass: float, year: int, size: str) -> float:
     if catch >= biomass:
         raise InputError(
             f"The catch of {year}, {catch:g}, is more than the stock of {biomass:.4g}. "

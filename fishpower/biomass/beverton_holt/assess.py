@@ -10,7 +10,7 @@ from fishpower._errors import warn
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
 from fishpower.biomass.beverton_holt.model import (
-    Space,
+    BevertonHoltModel,
     catchability_priors,
     checked_age,
     depletion_prior,
@@ -19,11 +19,11 @@ from fishpower.biomass.beverton_holt.model import (
     steepness_prior,
 )
 from fishpower.biomass.beverton_holt.posterior import AssessmentModel
-from fishpower.biomass.beverton_holt.reading import by_index, read_fishery, timings
 from fishpower.biomass.beverton_holt.result import Assessment
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.mcmc import Settings
+from fishpower.biomass.mcmc import McmcSettings
 from fishpower.biomass.priors import WEAK_PRIOR, Beta, InverseGamma, LogNormal, Variance, variance_prior
+from fishpower.biomass.reading import by_index, read_fishery, timings
 from fishpower.tables.index_series import Index
 from fishpower.tables.open import Data
 
@@ -130,14 +130,14 @@ def assess(
     >>> stock.indices, stock.draws["B"].shape, stock.status_is_settled
     (['cpue', 'survey'], (4, 5000, 50), True)
     """
-    settings = Settings.checked("guided", chains, draws, warmup, thin)
+    settings = McmcSettings.checked("guided", chains, draws, warmup, thin)
     dynamics, recruit_age = Dynamics.checked(M, rho, omega), checked_age(recruit_age)
     data = read_fishery(catch, index, years, index_se, columns)
     names = list(data.indices)
     variances: dict[str, Variance] = by_index(
         "observation_variance", observation_variance, names, WEAK_PRIOR, data.aliases
     )
-    space = Space(
+    space = BevertonHoltModel(
         data,
         dynamics,
         recruit_age,
@@ -155,8 +155,8 @@ def assess(
         q=catchability_priors(q, data),
         start_is_given=not isinstance(start_depletion, _Assumed),
     )
-    space.refuse_the_impossible()
+    space.refuse_impossible_catches()
     model = AssessmentModel(space, settings, generator(rng), threads)
-    for doubt in model.warnings:
-        warn(doubt)
+    for message in model.warnings:
+        warn(message)
     return Assessment(model)

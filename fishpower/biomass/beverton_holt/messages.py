@@ -1,4 +1,4 @@
-"""What there is to doubt in an assessment, besides what leaves its status unsettled."""
+"""Warnings about an assessment, besides what leaves its status unsettled."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._errors import listing
 from fishpower._text import number
-from fishpower.biomass.beverton_holt.model import Space, Stock, variance_of
-from fishpower.biomass.messages import known_variance_doubts, process_doubts
+from fishpower.biomass.beverton_holt.model import BevertonHoltModel, Stock, variance_of
+from fishpower.biomass.messages import known_variance_warnings, process_warnings
 
 _FAR_FROM_PRIOR = 2.5
 # About how closely an index's mean level follows the biomass, on the log scale, however well q is known.
@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.8
 _ENOUGH_DRAWS = 1000
 
 
-def stock_doubts(space: Space, draws: Mapping[str, Floats]) -> Iterator[str]:
+def stock_warnings(space: BevertonHoltModel, draws: Mapping[str, Floats]) -> Iterator[str]:
     step = max(1, draws["B0"].size // _ENOUGH_DRAWS)
     B0, h, years = draws["B0"].ravel()[::step], draws["h"].ravel()[::step], space.data.years
     biomass, prior = draws["B"].reshape(-1, len(years))[::step], space.B0
@@ -35,10 +35,10 @@ def stock_doubts(space: Space, draws: Mapping[str, Floats]) -> Iterator[str]:
             f"{abs(gap):.1f} standard deviations from the prior's, {number(prior.median)}. Check the prior's "
             "unit, and compare with another prior."
         )
-    yield from _catchability_doubts(space, biomass)
-    yield from process_doubts(space.process_variance, draws["process_variance"])
+    yield from _catchability_warnings(space, biomass)
+    yield from process_warnings(space.process_variance, draws["process_variance"])
     variances = {variance_of(name): space.observation_variance[name] for name in space.data.indices}
-    yield from known_variance_doubts({"process_variance": space.process_variance, **variances})
+    yield from known_variance_warnings({"process_variance": space.process_variance, **variances})
     if len(stripped := years[np.median(space.data.catch / biomass, axis=0) > _NEARLY_ALL]):
         yield (
             f"The catch is over {_NEARLY_ALL:.0%} of the biomass in {listing(stripped)}. Check those "
@@ -51,7 +51,7 @@ def stock_doubts(space: Space, draws: Mapping[str, Floats]) -> Iterator[str]:
         )
 
 
-def _catchability_doubts(space: Space, biomass: Floats) -> Iterator[str]:
+def _catchability_warnings(space: BevertonHoltModel, biomass: Floats) -> Iterator[str]:
     """Compare each prior of q with the index over the biomass.
 
     The draws of q would not do: a tight prior holds them, and the index's variance takes up the conflict.

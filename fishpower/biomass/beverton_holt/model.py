@@ -20,15 +20,15 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
-from fishpower.biomass.beverton_holt.reading import Fishery, by_index
-from fishpower.biomass.checks import SMALLEST, number, whole
+from fishpower.biomass.checks import SMALLEST, check_count, check_range
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.priors import Beta, InverseGamma, LogNormal, Share, Variance
+from fishpower.biomass.reading import Fishery, by_index
 
 # A float, or an array with one value for each draw.
 PerDraw: TypeAlias = Any
 
-LEAST_STEEPNESS = 0.2
+MIN_STEEPNESS = 0.2
 _OLDEST_RECRUITS = 50
 # This share of B0 outlives any crash, which keeps ratios defined.
 TRACE = 1e-12
@@ -36,17 +36,17 @@ TRACE = 1e-12
 
 def checked_age(recruit_age: int) -> int:
     advice = f"Give the age in years at which fish join the fishery, from 1 to {_OLDEST_RECRUITS}."
-    number("recruit_age", recruit_age, 1, _OLDEST_RECRUITS, advice)
-    return whole("recruit_age", recruit_age, 1)
+    check_range("recruit_age", recruit_age, 1, _OLDEST_RECRUITS, advice)
+    return check_count("recruit_age", recruit_age, 1)
 
 
 def checked_steepness(steepness: object) -> float:
     advice = "Steepness is the share of recruitment left at 20% of B0: above 0.2, and at most 1."
-    return number("steepness", steepness, LEAST_STEEPNESS + 1e-4, 1, advice)
+    return check_range("steepness", steepness, MIN_STEEPNESS + 1e-4, 1, advice)
 
 
 def checked_depletion(depletion: object) -> float:
-    return number("start_depletion", depletion, 1e-3, 1, "It is a share of B0: above 0, and at most 1.")
+    return check_range("start_depletion", depletion, 1e-3, 1, "It is a share of B0: above 0, and at most 1.")
 
 
 def _rate_where(is_too_low: Callable[[PerDraw], PerDraw]) -> PerDraw:
@@ -145,12 +145,12 @@ class Stock:
 
 
 # A catch this many of the prior's standard deviations above its median B0 is where we call it impossible.
-_UTMOST_SIZE = 4.0
+_MAX_PRIOR_SDS = 4.0
 _FLAT = "flat in the logarithm"
 
 
 @dataclass(frozen=True)
-class Space:
+class BevertonHoltModel:
     """Everything that defines an assessment's posterior.
 
     Attributes
@@ -208,7 +208,7 @@ class Space:
             return texts | {"q": _FLAT}
         return texts | {f"q[{name}]": str(self.q.get(name, _FLAT)) for name in self.data.indices}
 
-    def first(self, years: int) -> Space:
+    def first(self, years: int) -> BevertonHoltModel:
         data = self.data.first(years)
         return replace(self, data=data, q={name: self.q[name] for name in data.indices if name in self.q})
 
@@ -218,9 +218,9 @@ class Space:
             return True
         return Stock(self.dynamics, self.recruit_age, 1.0, self.h, depletion).can_start
 
-    def refuse_the_impossible(self) -> None:
+    def refuse_impossible_catches(self) -> None:
         largest = self.data.catch.max()
-        if largest > (utmost := self.B0.median * math.exp(_UTMOST_SIZE * self.B0.log_sd)):
+        if largest > (utmost := self.B0.median * math.exp(_MAX_PRIOR_SDS * self.B0.log_sd)):
             raise InputError(
                 f"The catches are impossible under the prior of B0: {largest:g} was caught in "
                 f"{self.data.years[self.data.catch.argmax()]}, and the prior all but rules out a B0 above "
@@ -228,7 +228,9 @@ class Space:
             )
         for name, prior in self.q.items():
             index = self.data.indices[name]
-            most_biomass = index.index[index.observed] / prior.median * math.exp(_UTMOST_SIZE * prior.log_sd)
+            most_biomass = (
+                index.index[index.observed] / prior.median * math.exp(_MAX_PRIOR_SDS * prior.log_sd)
+            )
             if np.mean(most_biomass < index.catch[index.observed]) > 0.5:
                 raise InputError(
                     f"The catches are impossible under the prior of q for {name!r}: in most years the index "
@@ -288,7 +290,7 @@ def process_prior(dynamics: Dynamics) -> InverseGamma:
 
 
 def steepness_prior(given: object) -> float | Share:
-    return Share(given, LEAST_STEEPNESS) if isinstance(given, Beta) else checked_steepness(given)
+    return Share(given, MIN_STEEPNESS) if isinstance(given, Beta) else checked_steepness(given)
 
 
 def depletion_prior(given: object) -> float | Share:

@@ -15,9 +15,9 @@ from fishpower._random import Seed, generator
 from fishpower._result import Facts, Files
 from fishpower._validation import check_confidence
 from fishpower.biomass.beverton_holt import sampler
-from fishpower.biomass.beverton_holt.messages import stock_doubts
-from fishpower.biomass.beverton_holt.model import Space, Stock, variance_of
-from fishpower.biomass.beverton_holt.sensitivity import START, STEEPNESS, Assumption, Refit
+from fishpower.biomass.beverton_holt.messages import stock_warnings
+from fishpower.biomass.beverton_holt.model import BevertonHoltModel, Stock, variance_of
+from fishpower.biomass.beverton_holt.sensitivity import START, STEEPNESS, Assumption, SensitivityFit
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED, find_obstacles
 from fishpower.biomass.beverton_holt.status import (
     COLLAPSE,
@@ -28,13 +28,12 @@ from fishpower.biomass.beverton_holt.status import (
     project,
     runs_test,
 )
-from fishpower.biomass.checks import LARGEST, yearly
-from fishpower.biomass.dynamics import planned
-from fishpower.biomass.mcmc import Settings
-from fishpower.biomass.posterior import PredictiveCheck, SampledModel, compare, describe
+from fishpower.biomass.checks import LARGEST, check_yearly
+from fishpower.biomass.dynamics import planned_catches
+from fishpower.biomass.mcmc import McmcSettings
+from fishpower.biomass.posterior import PredictiveCheck, SampledModel, compare, describe, stacked
 from fishpower.biomass.priors import quantiles
-from fishpower.biomass.reading import Observations
-from fishpower.tables.output import stacked
+from fishpower.biomass.series import Observations
 
 # The draws of each chain with which a fit under other assumptions is tried first.
 _REFIT_DRAWS = 1500
@@ -47,7 +46,7 @@ class AssessmentModel(SampledModel):
 
     Attributes
     ----------
-    space : Space
+    space : BevertonHoltModel
         The data and the priors.
     indices : list of str
         The names along the last axis of the draws of q.
@@ -58,7 +57,7 @@ class AssessmentModel(SampledModel):
     report = "stocks.assessment"
 
     def __init__(
-        self, space: Space, settings: Settings, rng: np.random.Generator, threads: int | None
+        self, space: BevertonHoltModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
     ) -> None:
         self.space, self.threads, self.indices = space, threads, list(space.data.indices)
         draws, acceptance = sampler.draw(space, settings, rng, threads)
@@ -70,9 +69,9 @@ class AssessmentModel(SampledModel):
         super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
         self.obstacles = find_obstacles(space, draws["B0"], converged=self.converged)
         unsettled = [f"{NOT_SETTLED} {one.warning}" for one in self.obstacles if one.warning]
-        self.warnings = [*unsettled, *self.warnings, *stock_doubts(space, draws)]
+        self.warnings = [*unsettled, *self.warnings, *stock_warnings(space, draws)]
         self._statuses: dict[float, dict[str, Floats]] = {}
-        self._refits: dict[tuple[Assumption, float], Refit] = {}
+        self._refits: dict[tuple[Assumption, float], SensitivityFit] = {}
 
     @property
     def status_is_settled(self) -> bool:
@@ -188,11 +187,11 @@ class AssessmentModel(SampledModel):
                 fit = self
             else:
                 fit = self._refit(assumption.fixed_at(value, self.space), stream or self.seed, threads)
-            kept[assumption, value] = Refit.of(fit.stock, fit.last_ratios(), converged=fit.converged)
+            kept[assumption, value] = SensitivityFit.of(fit.stock, fit.last_ratios(), converged=fit.converged)
         rows = [kept[assumption, value].columns(confidence) for value in checked]
         return {assumption.column: np.array(checked), **stacked(rows)}
 
-    def _refit(self, space: Space, rng: Seed, threads: int | None) -> AssessmentModel:
+    def _refit(self, space: BevertonHoltModel, rng: Seed, threads: int | None) -> AssessmentModel:
         """Fit under other assumptions. One row of a table needs few draws, if those have converged."""
         if self.settings.draws > _REFIT_DRAWS:
             fit = AssessmentModel(space, replace(self.settings, draws=_REFIT_DRAWS), generator(rng), threads)
@@ -228,7 +227,7 @@ class AssessmentModel(SampledModel):
 
     def project(self, catch: ArrayLike, years: int, confidence: float, rng: Seed) -> Table:
         confidence = check_confidence(confidence)
-        wanted = planned(catch, years, 2 * self.draws["B0"].size)
+        wanted = planned_catches(catch, years, 2 * self.draws["B0"].size)
         biomass, risks = next(self._futures([wanted], rng))
         columns = {"year": self.years[-1] + 1 + np.arange(len(wanted)), "catch": wanted}
         return self.table_of(columns | describe(biomass, confidence) | risks)
@@ -237,8 +236,8 @@ class AssessmentModel(SampledModel):
         if catches is None:
             usual = self.data.catch[-3:].mean() or np.median(self.stock.MSY)
             catches = [float(f"{share * usual:.3g}") for share in _CATCH_SHARES]
-        levels = np.unique(yearly("catches", catches, 1, LARGEST))
-        plans = [planned(level, years, 2 * self.draws["B0"].size) for level in levels.tolist()]
+        levels = np.unique(check_yearly("catches", catches, 1, LARGEST))
+        plans = [planned_catches(level, years, 2 * self.draws["B0"].size) for level in levels.tolist()]
         coming = self.years[-1] + 1 + np.arange(len(plans[0]))
         futures = zip(plans, self._futures(plans, rng), strict=True)
         return self.table_of(
@@ -304,8 +303,8 @@ class AssessmentModel(SampledModel):
             forecasts[name] = float(np.median(q * present))
         return forecasts
 
-    def fewest_years(self) -> int:
-        return min(one.fewest_years() for one in self.space.data.indices.values())
+    def min_years(self) -> int:
+        return min(one.min_years() for one in self.space.data.indices.values())
 
     def shortened(self, years: int, rng: np.random.Generator, threads: int | None) -> AssessmentModel:
         return AssessmentModel(self.space.first(years), self.settings, rng, threads)

@@ -113,8 +113,8 @@ class Assessment(Sampled[AssessmentModel]):
     ) -> Table:
         model = self._model
         columns = model.sensitivity_columns(assumption, values, confidence, rng, threads or model.threads)
-        if doubt := assumption.unmixed(columns):
-            warn(doubt)
+        if message := assumption.unmixed(columns):
+            warn(message)
         return model.table_of(columns)
 
     def project(

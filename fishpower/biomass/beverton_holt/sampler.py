@@ -15,14 +15,21 @@ from scipy.special import logit
 from fishpower._arrays import Flags, Floats
 from fishpower._core.biomass.laplace_mcmc import MOST_JOINED, LaplaceChain
 from fishpower._errors import InputError
-from fishpower.biomass.beverton_holt.model import LEAST_STEEPNESS, Space, Stock
+from fishpower.biomass.beverton_holt.model import MIN_STEEPNESS, BevertonHoltModel, Stock
 from fishpower.biomass.checks import SMALLEST
-from fishpower.biomass.mcmc import Runner, Settings
-from fishpower.biomass.priors import InverseGamma, LogNormal, Share, quantiles, starting_variance, typical
+from fishpower.biomass.mcmc import ChainRunner, McmcSettings
+from fishpower.biomass.priors import (
+    InverseGamma,
+    LogNormal,
+    Share,
+    quantiles,
+    starting_variance,
+    typical_variance,
+)
 
 # B0, h, vW, d and the starting harvest rate come before each index's q and variance.
 _SCALARS = 5
-_HIGHEST_STARTING_HARVEST = 0.5
+_MAX_STARTING_HARVEST = 0.5
 # Warm-up learns at each of these shares of its length, from the draws since the share beside it.
 _LESSONS = ((1 / 16, 1 / 32), (1 / 8, 1 / 16), (1 / 4, 1 / 8), (1 / 2, 1 / 4), (1, 1 / 4))
 # Until this share of warm-up the guide's origin is poor, and it takes more Gauss-Newton steps.
@@ -30,18 +37,18 @@ _TRAVELLING = 1 / 8
 # An index's variance and the path hold each other back. At this share of warm-up, the variances that are
 # correlated by more than this from one sweep to the next join theta.
 _JOINING, _SLOW = 1 / 2, 0.3
-_FEWEST_LEARNED, _MOST_KEPT = 20, 1000
+_MIN_LEARNED, _MAX_KEPT = 20, 1000
 # The leap's t law has this scale, in the posterior's standard deviations.
 _LEAP_WIDTH = 0.9
 
 
 def draw(
-    space: Space, settings: Settings, rng: np.random.Generator, threads: int | None
+    space: BevertonHoltModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
 ) -> tuple[dict[str, Floats], dict[str, float]]:
     """Return the draws of every unknown, known ones included, and the mean acceptance rate of each move."""
     indices, unit = space.data.indices.values(), space.B0.median
     cost = 10 + (space.recruit_age + len(indices)) ** 2 // 10
-    runner = Runner(settings, _SCALARS + 2 * len(indices), len(space.data.years), threads, cost)
+    runner = ChainRunner(settings, _SCALARS + 2 * len(indices), len(space.data.years), threads, cost)
     log_index = np.log([one.index for one in indices])
     levels = np.nanmean(log_index, axis=1, keepdims=True)
     q_priors = [
@@ -49,7 +56,7 @@ def draw(
         for name, level in zip(space.data.indices, levels[:, 0], strict=True)
     ]
     learners = [
-        _Learner(space, log_index - levels, q_priors, (k + rng.random()) / settings.chains, rng)
+        _AdaptiveChain(space, log_index - levels, q_priors, (k + rng.random()) / settings.chains, rng)
         for k in range(settings.chains)
     ]
     by_chain = {learner.chain: learner for learner in learners}
@@ -68,16 +75,16 @@ def _log_q_prior(prior: LogNormal | None, log_unit: float) -> tuple[float, float
 
 
 def _theta(B0: Floats, h: Floats, process_variance: Floats, depletion: Floats) -> Floats:
-    shares = np.clip([(h - LEAST_STEEPNESS) / (1 - LEAST_STEEPNESS), depletion], 1e-15, 1 - 1e-15)
+    shares = np.clip([(h - MIN_STEEPNESS) / (1 - MIN_STEEPNESS), depletion], 1e-15, 1 - 1e-15)
     return np.array([np.log(B0), logit(shares[0]), np.log(process_variance), logit(shares[1])])
 
 
-class _Learner:
+class _AdaptiveChain:
     """One chain, with what it knows of the posterior. Each learns alone, so the chains stay independent."""
 
     def __init__(
         self,
-        space: Space,
+        space: BevertonHoltModel,
         log_index: Floats,
         q_priors: list[tuple[float, float]],
         place: float,
@@ -86,7 +93,7 @@ class _Learner:
         """Start at an admissible point; place, from 0 to 1, goes from a small stock to a large."""
         catches, parts = space.data.catch / space.B0.median, list(space.theta.values())
         stock, path = _without_errors(_scattered(space, place, rng), catches)
-        variance = typical(space.process_variance) * math.exp(0.5 * rng.normal())
+        variance = typical_variance(space.process_variance) * math.exp(0.5 * rng.normal())
         theta = _theta(*np.array([stock.B0, stock.h, variance, stock.start_depletion]))
         self.free: Flags = np.array([not isinstance(part, float) for part in parts])
         names, dynamics = list(space.data.indices), space.dynamics
@@ -112,16 +119,16 @@ class _Learner:
         shape[:, 0] = np.log(path / stock.B0)
         self.chain.learn(shape, theta[0], theta[self.free], np.diag(spreads[self.free]))
 
-    def warm_up(self, runner: Runner) -> None:
+    def warm_up(self, runner: ChainRunner) -> None:
         """Leave the chain with its guide, its leap and its steps frozen."""
         sweeps, done = runner.settings.warmup, 0
-        thin, stages = max(1, sweeps // _MOST_KEPT), []
+        thin, stages = max(1, sweeps // _MAX_KEPT), []
         for until, since in _LESSONS:
             self.chain.choose(3 if until <= _TRAVELLING else 1, True)
             stages.append(runner.stage(self.chain, int(until * sweeps) - done, thin))
             done, first = int(until * sweeps), int(since * sweeps) // thin
             scalars = np.concatenate([stage[0] for stage in stages], axis=1)[:, first:]
-            if scalars.shape[1] < _FEWEST_LEARNED:
+            if scalars.shape[1] < _MIN_LEARNED:
                 continue
             # A known variance may be 0.
             variances = np.log(np.maximum(scalars[-self.n_indices :], SMALLEST))
@@ -176,7 +183,7 @@ def _spread(prior: object) -> float:
     return math.sqrt(min(1.0, 1 / a + (1 / b if isinstance(prior, Share) else 0))) if a else 0.0
 
 
-def _scattered(space: Space, place: float, rng: np.random.Generator) -> Stock:
+def _scattered(space: BevertonHoltModel, place: float, rng: np.random.Generator) -> Stock:
     h, depletion = (
         float(np.clip(quantiles(part, rng.uniform(0.1, 0.9, 1))[0], part.low + 1e-3, 1 - 1e-6))
         if isinstance(part, Share)
@@ -196,7 +203,7 @@ def _without_errors(stock: Stock, catches: Floats) -> tuple[Stock, Floats]:
         (escaped, spared), path = stock.before(), []
         for catch in catches.tolist():
             path.append(now := stock.expected(escaped, spared))
-            if not now * _HIGHEST_STARTING_HARVEST > catch:
+            if not now * _MAX_STARTING_HARVEST > catch:
                 break
             escaped.append(now - catch)
             spared = 1 - catch / now

@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 
 from fishpower._arrays import Array
 from fishpower._errors import InputError, listing
-from fishpower.biomass.beverton_holt.model import Space, Stock, checked_depletion, checked_steepness
+from fishpower.biomass.beverton_holt.model import (
+    BevertonHoltModel,
+    Stock,
+    checked_depletion,
+    checked_steepness,
+)
 from fishpower.biomass.beverton_holt.status import Status
 
 
@@ -24,7 +29,7 @@ class Assumption:
     column : str
         Its name in tables, and that of its argument.
     parameter : str
-        Its name in Space.
+        Its name in BevertonHoltModel.
     usual : tuple of float
         The values of a summary.
     check : callable
@@ -43,17 +48,17 @@ class Assumption:
             raise InputError(f"{self.column} is empty. Give values such as [0.5, 0.7, 0.9].")
         return found
 
-    def usual_for(self, space: Space) -> list[float]:
+    def usual_for(self, space: BevertonHoltModel) -> list[float]:
         """Return the usual values, less any start at which a stock of steepness 1 cannot be held."""
         if self.parameter == "start_depletion":
             return list(filter(space.can_start_at, self.usual))
         return list(self.usual)
 
-    def fixed_at(self, value: float, space: Space) -> Space:
+    def fixed_at(self, value: float, space: BevertonHoltModel) -> BevertonHoltModel:
         """Return the same data and priors, with this parameter known."""
         change: dict[str, Any] = {self.parameter: value}
         fixed = replace(space, **change)
-        fixed.refuse_the_impossible()
+        fixed.refuse_impossible_catches()
         return fixed
 
     def unmixed(self, columns: Mapping[str, Array]) -> str | None:
@@ -68,7 +73,7 @@ STEEPNESS = Assumption("steepness", "h", (0.4, 0.6, 0.8, 0.95), checked_steepnes
 START = Assumption("start_depletion", "start_depletion", (0.25, 0.5, 0.75, 1.0), checked_depletion)
 
 
-class Refit(NamedTuple):
+class SensitivityFit(NamedTuple):
     """What is kept of a fit at one value.
 
     Attributes
@@ -86,7 +91,7 @@ class Refit(NamedTuple):
     converged: bool
 
     @classmethod
-    def of(cls, stock: Stock, last: Status, *, converged: bool) -> Refit:
+    def of(cls, stock: Stock, last: Status, *, converged: bool) -> SensitivityFit:
         return cls(last, float(np.median(stock.B0)), float(np.median(stock.MSY)), converged)
 
     def columns(self, confidence: float) -> dict[str, Array]:

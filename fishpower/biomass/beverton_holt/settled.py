@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower.biomass.beverton_holt.model import Space
-from fishpower.biomass.messages import early_end_doubt
+from fishpower.biomass.beverton_holt.model import BevertonHoltModel
+from fishpower.biomass.messages import early_end_warning
 from fishpower.biomass.priors import Share
 
 NOT_SETTLED = "The status is not settled."
@@ -50,7 +50,7 @@ class Obstacle(NamedTuple):
     warning: str | None
 
 
-def find_obstacles(space: Space, B0: Floats, *, converged: bool) -> list[Obstacle]:
+def find_obstacles(space: BevertonHoltModel, B0: Floats, *, converged: bool) -> list[Obstacle]:
     """Return every reason why the status is not settled, given the draws of B0."""
     found = [_unknown_start(space), _unknown_size(space, B0), _no_recent_index(space)]
     if not converged:
@@ -58,7 +58,7 @@ def find_obstacles(space: Space, B0: Floats, *, converged: bool) -> list[Obstacl
     return [obstacle for obstacle in found if obstacle is not None]
 
 
-def _unknown_start(space: Space) -> Obstacle | None:
+def _unknown_start(space: BevertonHoltModel) -> Obstacle | None:
     start = space.start_depletion
     is_vague = isinstance(start, Share) and start.sd > _VAGUE_START
     if space.start_is_given and not is_vague:
@@ -90,7 +90,7 @@ def _part_of_largest(share: float) -> str:
     return "about the largest" if share > 0.95 else f"{share:.0%} of the largest"
 
 
-def _unknown_size(space: Space, B0: Floats) -> Obstacle | None:
+def _unknown_size(space: BevertonHoltModel, B0: Floats) -> Obstacle | None:
     prior_sd = space.B0.log_sd
     posterior_sd = np.log(B0).std()
     # Half of a prior that is wider than the default is still no knowledge.
@@ -107,17 +107,17 @@ def _unknown_size(space: Space, B0: Floats) -> Obstacle | None:
     )
 
 
-def _no_recent_index(space: Space) -> Obstacle | None:
+def _no_recent_index(space: BevertonHoltModel) -> Obstacle | None:
     indices = [index for index in space.data.indices.values() if not index.is_ignored]
     if not indices:
         reason = "Every index has errors so large that it is ignored."
         return Obstacle("index", reason, "If they are in per cent, divide them by 100.", None)
-    if (doubt := early_end_doubt(indices)) is None:
+    if (message := early_end_warning(indices)) is None:
         return None
     last_seen = max(index.last_observed_year for index in indices)
     return Obstacle(
         "index",
         f"The indices end in {last_seen}, and the catches in {space.data.years[-1]}.",
         f"Add a recent index, or end the catches in {last_seen}.",
-        doubt,
+        message,
     )

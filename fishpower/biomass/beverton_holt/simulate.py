@@ -12,11 +12,11 @@ from fishpower._arrays import Table
 from fishpower._errors import InputError
 from fishpower._random import Seed, generator
 from fishpower.biomass.beverton_holt.model import Stock, checked_age, checked_depletion, checked_steepness
-from fishpower.biomass.beverton_holt.reading import by_index, timings
 from fishpower.biomass.beverton_holt.status import Status
-from fishpower.biomass.checks import LARGEST, SMALLEST, number, whole
-from fishpower.biomass.dynamics import HIGHEST_HARVEST, Dynamics
-from fishpower.biomass.simulate import deviation, fishing_plan, take
+from fishpower.biomass.checks import LARGEST, SMALLEST, check_count, check_range
+from fishpower.biomass.dynamics import MAX_HARVEST, Dynamics
+from fishpower.biomass.reading import by_index, timings
+from fishpower.biomass.simulate import checked_catch, fishing_plan, standard_deviation
 from fishpower.tables.output import make_table
 
 
@@ -69,7 +69,10 @@ def simulate_fishery(
     ['series', 'year', 'index', 'log_se']
     """
     rng, positive = generator(rng), "Give a positive number."
-    B0, start_depletion = number("B0", B0, SMALLEST, LARGEST, positive), checked_depletion(start_depletion)
+    B0, start_depletion = (
+        check_range("B0", B0, SMALLEST, LARGEST, positive),
+        checked_depletion(start_depletion),
+    )
     dynamics, steepness = Dynamics.checked(M, rho, omega), checked_steepness(steepness)
     stock = Stock(dynamics, checked_age(recruit_age), B0, steepness, start_depletion)
     stock.refuse_impossible_start()
@@ -77,16 +80,16 @@ def simulate_fishery(
     if not isinstance(q, Mapping) or not q:
         raise InputError(f"q={q!r} must name each index with its catchability, as in {{'survey': 0.5}}.")
     effort = np.interp(
-        np.linspace(0, 1, whole("years", years, 1)), [0, 0.5, 0.65, 0.75, 1], [0.05, 1.8, 1.8, 0.6, 0.6]
+        np.linspace(0, 1, check_count("years", years, 1)), [0, 0.5, 0.65, 0.75, 1], [0.05, 1.8, 1.8, 0.6, 0.6]
     )
-    plan = fishing_plan(catch, harvest_rate, np.minimum(effort * stock.u_MSY, HIGHEST_HARVEST))
-    span = whole("first_year", first_year, 0) + np.arange(len(plan))
+    plan = fishing_plan(catch, harvest_rate, np.minimum(effort * stock.u_MSY, MAX_HARVEST))
+    span = check_count("first_year", first_year, 0) + np.arange(len(plan))
 
-    errors = rng.normal(0, deviation("process_variance", process_variance), len(plan))
+    errors = rng.normal(0, standard_deviation("process_variance", process_variance), len(plan))
     (escaped, spared), (biomass, caught) = stock.before(), np.empty((2, len(plan)))
     for t, year in enumerate(span.tolist()):
         biomass[t] = stock.following(escaped, spared, errors[t])
-        caught[t] = take(plan[t] * (biomass[t] if catch is None else 1), biomass[t], year, "B0")
+        caught[t] = checked_catch(plan[t] * (biomass[t] if catch is None else 1), biomass[t], year, "B0")
         escaped, spared = [*escaped[1:], biomass[t] - caught[t]], 1 - caught[t] / biomass[t]
 
     names, parts = list(map(str, q)), []
@@ -96,9 +99,15 @@ def simulate_fishery(
     for name, catchability, late in zip(names, q.values(), np.linspace(0.2, 0.5, len(q)), strict=True):
         own_years = seen_in[name]
         seen = np.isin(span, span[int(late * len(span)) :] if own_years is None else own_years)
-        se = number("index_se", known[name], 0, 5, "Give the standard error of the logarithm, such as 0.1.")
-        noise = rng.normal(0, np.hypot(se, deviation("observation_variance", extra[name])), len(span))
-        index = number("q", catchability, SMALLEST, LARGEST, positive) * (biomass - shares[name] * caught)
+        se = check_range(
+            "index_se", known[name], 0, 5, "Give the standard error of the logarithm, such as 0.1."
+        )
+        noise = rng.normal(
+            0, np.hypot(se, standard_deviation("observation_variance", extra[name])), len(span)
+        )
+        index = check_range("q", catchability, SMALLEST, LARGEST, positive) * (
+            biomass - shares[name] * caught
+        )
         parts.append(
             (
                 np.full(seen.sum(), name, object),

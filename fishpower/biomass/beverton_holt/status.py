@@ -13,7 +13,7 @@ import numpy as np
 
 from fishpower._arrays import Floats, Ints
 from fishpower.biomass.beverton_holt.model import TRACE, Stock
-from fishpower.biomass.dynamics import HIGHEST_HARVEST, coming_biomass
+from fishpower.biomass.dynamics import MAX_HARVEST, coming_biomass
 from fishpower.biomass.posterior import column_medians, describe
 
 # The quadrants of the Kobe plot: whether the stock is overfished, and whether overfishing goes on.
@@ -77,7 +77,7 @@ def project(
         survivors = stock.dynamics.survival * escaped[-1]
         coming = coming_biomass(expected, recruits, survivors, variance, normals[t])
         biomass[t] = np.maximum(coming, TRACE * stock.B0)
-        taken[t] = np.minimum(wanted, HIGHEST_HARVEST * biomass[t])
+        taken[t] = np.minimum(wanted, MAX_HARVEST * biomass[t])
         escaped, spared = [*escaped[1:], biomass[t] - taken[t]], 1 - taken[t] / biomass[t]
     return biomass.T, taken.T
 

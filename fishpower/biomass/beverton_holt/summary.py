@@ -13,7 +13,7 @@ from fishpower.biomass.beverton_holt.sensitivity import START, STEEPNESS
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED
 from fishpower.biomass.beverton_holt.status import QUADRANTS, RATIOS
 from fishpower.biomass.constant_recruitment.posterior import Lines, about_data, about_draws
-from fishpower.biomass.reading import Observations
+from fishpower.biomass.series import Observations
 from fishpower.biomass.wording import chance
 
 FIRST_LOOK = "This is a first look at the stock, and no substitute for its assessment."
@@ -32,7 +32,7 @@ def summarise(model: AssessmentModel, confidence: float) -> Summary:
     lines.append(("Runs test", _about_runs(model)))
     lines += [(f"In {model.years[-1]}", text) for text in _about_status(model, confidence)]
     unmixed = STEEPNESS.unmixed(model.usual_sensitivity(STEEPNESS, confidence))
-    lines += [("Warning", doubt) for doubt in (*model.warnings, unmixed) if doubt]
+    lines += [("Warning", message) for message in (*model.warnings, unmixed) if message]
     return Summary.of("Stock assessment: delay-difference model with a stock-recruit curve", lines)
 
 

@@ -19,22 +19,22 @@ from fishpower.biomass.priors import (
     log_ends,
     log_power,
     starting_variance,
-    typical,
+    typical_variance,
 )
-from fishpower.biomass.reading import Observations
+from fishpower.biomass.series import Observations
 
 # In the order in which the kernel records them.
 SCALARS = ("K", "R", "q", "process_variance", "observation_variance")
 # Lognormal errors make any catch possible in principle. Luck of this many standard deviations, year after
 # year, is where we call it impossible.
-_UTMOST_LUCK = 3.0
-_HIGHEST_STARTING_HARVEST = 0.8
+_MAX_LUCK = 3.0
+_MAX_STARTING_HARVEST = 0.8
 # Under a smaller process variance, a path that follows the index is too far from any that the model allows.
 _NEARLY_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
-class StateSpace:
+class ConstantRecruitmentModel:
     data: Observations
     dynamics: Dynamics
     K: Range
@@ -56,7 +56,7 @@ class StateSpace:
         }
 
     def refuse_impossible_catches(self) -> None:
-        data, luck = self.data, math.exp(_UTMOST_LUCK * math.sqrt(typical(self.process_variance)))
+        data, luck = self.data, math.exp(_MAX_LUCK * math.sqrt(typical_variance(self.process_variance)))
         biomass = escaped = self.K.high * luck
         for year, catch in zip(data.years, data.catch.tolist(), strict=True):
             if biomass <= catch:
@@ -68,8 +68,8 @@ class StateSpace:
                 )
             a, b = self.dynamics.terms(biomass, catch, escaped)
             biomass, escaped = min((max(a, 0) + b * self.R.high) * luck, LARGEST), biomass - catch
-        spread = np.sqrt(typical(self.observation_variance) + data.se**2)
-        too_few = np.log(data.index) + _UTMOST_LUCK * spread < np.log(
+        spread = np.sqrt(typical_variance(self.observation_variance) + data.se**2)
+        too_few = np.log(data.index) + _MAX_LUCK * spread < np.log(
             np.maximum(self.q.low * data.catch, 1e-300)
         )
         if too_few.sum() > data.observed.sum() / 2:
@@ -95,14 +95,14 @@ class StateSpace:
         K_ends, q_ends = log_ends(self.K), log_ends(self.q)
         # The starts span every q that the priors and the catches allow. A stock too large to feel the fishery
         # can be a second mode, which chains that all started small might never find.
-        high = min(q_ends[1], y[0] - K_ends[0], self._highest_log_q() + math.log(_HIGHEST_STARTING_HARVEST))
+        high = min(q_ends[1], y[0] - K_ends[0], self._highest_log_q() + math.log(_MAX_STARTING_HARVEST))
         low = min(high, max(q_ends[0], y[0] - K_ends[1]))
         log_q = _inside(low + place * (high - low), *q_ends)
 
         process = starting_variance(self.process_variance, rng)
         observation = starting_variance(self.observation_variance, rng)
         noise = math.sqrt(min(process[0], 0.04)) * rng.standard_normal(len(y))
-        biomass = np.maximum(np.exp(y - log_q + noise), data.catch / _HIGHEST_STARTING_HARVEST)
+        biomass = np.maximum(np.exp(y - log_q + noise), data.catch / _MAX_STARTING_HARVEST)
         # A fall so steep that survivors would weigh less than nothing could make F negative.
         growth, delay, _ = self.dynamics.coefficients
         for t in range(1, len(y)):

@@ -19,18 +19,18 @@ from fishpower._text import Summary, number
 from fishpower._validation import check_confidence
 from fishpower.biomass import dynamics
 from fishpower.biomass.constant_recruitment import sampler
-from fishpower.biomass.constant_recruitment.model import StateSpace
+from fishpower.biomass.constant_recruitment.model import ConstantRecruitmentModel
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.mcmc import Settings
+from fishpower.biomass.mcmc import McmcSettings
 from fishpower.biomass.messages import (
-    bound_doubts,
-    early_end_doubt,
-    known_variance_doubts,
-    process_doubts,
-    start_doubts,
+    bound_warnings,
+    early_end_warning,
+    known_variance_warnings,
+    process_warnings,
+    start_warnings,
 )
 from fishpower.biomass.posterior import PredictiveCheck, SampledModel, compare, describe
-from fishpower.biomass.reading import Observations
+from fishpower.biomass.series import Observations
 from fishpower.biomass.wording import chance, readable_cells
 
 # The share of B0 at which a run gives its target.
@@ -43,19 +43,23 @@ class PosteriorModel(SampledModel):
     report = "stocks.biomass"
 
     def __init__(
-        self, space: StateSpace, settings: Settings, rng: np.random.Generator, threads: int | None
+        self,
+        space: ConstantRecruitmentModel,
+        settings: McmcSettings,
+        rng: np.random.Generator,
+        threads: int | None,
     ) -> None:
         self.space = space
         draws, acceptance = sampler.draw(space, settings, rng, threads)
         estimated = {name: draws[name] for name in space.priors}
         super().__init__(space.data, settings, draws, acceptance, estimated, space.priors, rng)
-        self.warnings += [*bound_doubts(space, draws), *start_doubts(space, draws)]
-        self.warnings += process_doubts(space.process_variance, self.pooled("process_variance"))
-        self.warnings += known_variance_doubts(
+        self.warnings += [*bound_warnings(space, draws), *start_warnings(space, draws)]
+        self.warnings += process_warnings(space.process_variance, self.pooled("process_variance"))
+        self.warnings += known_variance_warnings(
             {"process_variance": space.process_variance, "observation_variance": space.observation_variance}
         )
-        if doubt := early_end_doubt([space.data]):
-            self.warnings.append(doubt)
+        if message := early_end_warning([space.data]):
+            self.warnings.append(message)
 
     def own_facts(self, confidence: float) -> Facts:
         return {
@@ -106,7 +110,7 @@ class PosteriorModel(SampledModel):
     def project(self, catch: ArrayLike, years: int, confidence: float, rng: Seed) -> Table:
         confidence = check_confidence(confidence)
         history = self.pooled("B")
-        wanted = dynamics.planned(catch, years, len(history))
+        wanted = dynamics.planned_catches(catch, years, len(history))
         normals = generator(rng).standard_normal((len(wanted), len(history)))
         biomass, taken = self._future(wanted, self.pooled("process_variance"), normals)
         columns = {"year": self.years[-1] + 1 + np.arange(len(wanted)), "catch": wanted}
@@ -136,8 +140,8 @@ class PosteriorModel(SampledModel):
             self.table_of(compare({"index": residuals[:, data.observed]}, process, rng)),
         )
 
-    def fewest_years(self) -> int:
-        return self.space.data.fewest_years()
+    def min_years(self) -> int:
+        return self.space.data.min_years()
 
     def shortened(self, years: int, rng: np.random.Generator, threads: int | None) -> PosteriorModel:
         return PosteriorModel(
@@ -172,7 +176,7 @@ def summarise(model: PosteriorModel, confidence: float) -> Summary:
     lines = about_data(model, [_about_index(space.data)], asdict(space.dynamics), space.prior_texts())
     lines += about_draws(model, confidence)
     lines.append(("MSY", _about_msy(space.dynamics, float(np.median(model.draws["R"])))))
-    lines += [("Warning", doubt) for doubt in model.warnings]
+    lines += [("Warning", message) for message in model.warnings]
     return Summary.of("Delay-difference biomass model", lines)
 
 

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from fishpower._errors import check_choice, warn
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
-from fishpower.biomass.constant_recruitment.model import StateSpace
+from fishpower.biomass.constant_recruitment.model import ConstantRecruitmentModel
 from fishpower.biomass.constant_recruitment.posterior import PosteriorModel
 from fishpower.biomass.dynamics import Dynamics
-from fishpower.biomass.mcmc import Settings
+from fishpower.biomass.mcmc import McmcSettings
 from fishpower.biomass.priors import WEAK_PRIOR, InverseGamma, LogUniform, range_prior, variance_prior
-from fishpower.biomass.reading import read_observations
 from fishpower.biomass.result import Posterior
+from fishpower.biomass.series import read_observations
 from fishpower.tables.index_series import Index
 from fishpower.tables.open import Data
 
@@ -80,10 +80,10 @@ def sample(
     ((4, 5000, 30), True)
     """
     check_choice("sampler", sampler, ("shear", "single"))
-    settings = Settings.checked(sampler, chains, draws, warmup, thin)
+    settings = McmcSettings.checked(sampler, chains, draws, warmup, thin)
     dynamics = Dynamics.checked(M, rho, omega)
     data = read_observations(catch, index, years, index_se, columns)
-    space = StateSpace(
+    space = ConstantRecruitmentModel(
         data,
         dynamics,
         range_prior("K", K),
@@ -94,6 +94,6 @@ def sample(
     )
     space.refuse_impossible_catches()
     model = PosteriorModel(space, settings, generator(rng), threads)
-    for doubt in model.warnings:
-        warn(doubt)
+    for message in model.warnings:
+        warn(message)
     return Posterior(model)

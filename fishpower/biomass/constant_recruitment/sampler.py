@@ -8,11 +8,11 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._core.biomass.chain import Chain
-from fishpower.biomass.constant_recruitment.model import SCALARS, StateSpace
-from fishpower.biomass.mcmc import Runner, Settings
+from fishpower.biomass.constant_recruitment.model import SCALARS, ConstantRecruitmentModel
+from fishpower.biomass.mcmc import ChainRunner, McmcSettings
 
 # Warm-up learns from at most this many draws of each stage.
-_MOST_LEARNED = 400
+_MAX_LEARNED = 400
 # The shear's t law has 5% of its mass beyond 2.92 widths. It errs on the wide side, which costs far less.
 _WIDTH = 1.9 / 2.92
 # Where the process variance is below this share of the observation variance, the path is tied to K and R.
@@ -20,23 +20,23 @@ _STIFF = 0.3
 
 
 def draw(
-    space: StateSpace, settings: Settings, rng: np.random.Generator, threads: int | None
+    space: ConstantRecruitmentModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
 ) -> tuple[dict[str, Floats], dict[str, float]]:
     """Return the draws by name, and the mean acceptance rate of each move."""
-    runner = Runner(settings, len(SCALARS), len(space.data.years), threads)
+    runner = ChainRunner(settings, len(SCALARS), len(space.data.years), threads)
     started = [space.start((k + rng.random()) / settings.chains, rng) for k in range(settings.chains)]
     scalars, biomass, acceptance = runner.run(started, lambda chain: _warm_up(chain, space, runner))
     draws = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in space.priors}
     return draws | {"B": biomass}, acceptance
 
 
-def _warm_up(chain: Chain, space: StateSpace, runner: Runner) -> None:
+def _warm_up(chain: Chain, space: ConstantRecruitmentModel, runner: ChainRunner) -> None:
     """Leave the chain with its moves chosen and frozen. Each chain learns alone, so they stay independent."""
     settings = runner.settings
 
     def stage(moves: set[str], share: float) -> tuple[Floats, Floats]:
         sweeps = math.ceil(share * settings.warmup)
-        thin = max(1, sweeps // _MOST_LEARNED)
+        thin = max(1, sweeps // _MAX_LEARNED)
         chain.choose(moves, True)
         return runner.stage(chain, sweeps, thin)
 
@@ -78,7 +78,7 @@ def _learn(chain: Chain, scalars: Floats, biomass: Floats) -> None:
     chain.learn(slopes[:-2], slopes[-2], slopes[-1], (centre, widths[0], widths[1]), pair)
 
 
-def _is_stiff(space: StateSpace, scalars: Floats) -> bool:
+def _is_stiff(space: ConstantRecruitmentModel, scalars: Floats) -> bool:
     """Tell whether the process errors are small beside what the index can see."""
     if not scalars.shape[1]:
         return False

@@ -45,8 +45,8 @@ _CHANCES = {
     "p_collapse": f"B below {COLLAPSE:.0%} of B0",
     "p_shortfall": "a catch that could not be taken",
 }
-_MOST_DRAWN = 2000
-_MOST_YEARS = 15
+_MAX_DRAWN = 2000
+_MAX_YEARS = 15
 
 
 def _unsettled_heading(model: AssessmentModel) -> list[str]:
@@ -97,7 +97,7 @@ def kobe_chart(model: AssessmentModel) -> Chart:
         floor, ceiling = (1, top) if is_heavy else (0, 1)
         panel.add(Band([0, 1] if is_low else [1, right], [floor] * 2, [ceiling] * 2, _SHADES[name], alpha))
 
-    step = -(-len(last.depletion) // _MOST_DRAWN)
+    step = -(-len(last.depletion) // _MAX_DRAWN)
     panel.add(Line(last.B_over_BMSY[::step, 0], last.u_over_uMSY[::step, 0], width=0, dot=2.5, alpha=0.25))
     panel.add(Line(x, y, INK, width=0.9, dot=2.5))
     ends = [0, -1]
@@ -152,7 +152,7 @@ def decisions_chart(decisions: Table, column: str) -> Chart:
     coming, year_places = np.unique(np.asarray(decisions["year"]), return_inverse=True)
     grid = np.full((len(catches), len(coming)), np.nan)
     grid[catch_places, year_places] = np.asarray(decisions[column])
-    shown = np.arange(len(coming))[:: -(1 + (len(coming) - 1) // _MOST_YEARS)][::-1]
+    shown = np.arange(len(coming))[:: -(1 + (len(coming) - 1) // _MAX_YEARS)][::-1]
     grid = grid[:, shown]
 
     # The least catch is in the top row, as in the table.

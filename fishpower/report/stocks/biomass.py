@@ -95,8 +95,8 @@ def _add_retrospective(page: Page, model: SampledModel, retrospective: Retrospec
         "The fit again, with the last years left out one by one. Mohn's rho is the mean relative gap between "
         "a shorter fit's last year and the full fit: beyond about 0.2 either way, new data keep revising it.",
     )
-    for doubt in retrospective.warnings:
-        page.text(doubt)
+    for message in retrospective.warnings:
+        page.text(message)
     page.figure(charts.retrospective_chart(retrospective))
     if (hindcast := charts.hindcast_chart(model, retrospective)) is not None:
         page.figure(

@@ -30,8 +30,8 @@ from fishpower.report.draw.chart import (
     years,
 )
 
-_MOST_TRACED = 400
-_MOST_TRACES = 8
+_MAX_TRACED = 400
+_MAX_TRACES = 8
 _HISTOGRAM_CLASSES = 50
 _YEARS_BEFORE_A_HINDCAST = 10
 
@@ -128,10 +128,10 @@ def _prior_panel(name: str, prior: Prior, draws: Floats) -> Panel:
 
 def traces_chart(model: SampledModel) -> Chart:
     # Those of many indices would fill pages, and their R-hat is in the table of parameters.
-    traced = dict(list(model.estimated.items())[:_MOST_TRACES])
+    traced = dict(list(model.estimated.items())[:_MAX_TRACES])
     traced[f"B[{model.years[-1]}]"] = model.draws["B"][..., -1]
     n_draws = model.settings.draws
-    shown = np.arange(0, n_draws, -(-n_draws // _MOST_TRACED))
+    shown = np.arange(0, n_draws, -(-n_draws // _MAX_TRACED))
     draw = Axis("Draw")
     panels = []
     for name, chains in traced.items():
