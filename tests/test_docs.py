@@ -45,7 +45,7 @@ def short_chains(monkeypatch):
     checked = McmcSettings.checked
 
     def shortened(sampler, chains, draws, warmup, thin):
-        return checked(sampler, chains, min(draws, 300), min(warmup, 300), thin)
+        return checked(sampler, chains=chains, draws=min(draws, 300), warmup=min(warmup, 300), thin=thin)
 
     monkeypatch.setattr(McmcSettings, "checked", shortened)
 

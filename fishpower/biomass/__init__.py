@@ -6,9 +6,11 @@
 from fishpower.biomass.beverton_holt.assess import assess
 from fishpower.biomass.beverton_holt.result import Assessment
 from fishpower.biomass.beverton_holt.simulate import SimulatedFishery, simulate_fishery
+from fishpower.biomass.constant_recruitment.result import Posterior
 from fishpower.biomass.constant_recruitment.sample import sample
+from fishpower.biomass.posterior import PredictiveCheck
 from fishpower.biomass.priors import Beta, InverseGamma, LogNormal, LogUniform
-from fishpower.biomass.result import Posterior
+from fishpower.biomass.retrospective import Retrospective
 from fishpower.biomass.simulate import simulate_stock
 
 __all__ = [
@@ -18,6 +20,8 @@ __all__ = [
     "LogNormal",
     "LogUniform",
     "Posterior",
+    "PredictiveCheck",
+    "Retrospective",
     "SimulatedFishery",
     "assess",
     "sample",

@@ -1,12 +1,10 @@
-"""The Deriso-Schnute recursion and its equilibria.
+"""The Deriso-Schnute recursion, its equilibria, and the step that both models' projections take.
 
 With s = exp(-M) and phi = 1 - C / B, next year's expected biomass is F = a + b R, where
 
     a = s phi ((1 + rho) B - rho s E),   b = 1 - rho s omega phi
 
 and E is what escaped the fishery the year before. In the first year E is that year's own B.
-
-Paths of the stock under given catches, for projections and for the simulator.
 """
 
 from __future__ import annotations
@@ -25,28 +23,38 @@ from fishpower.biomass.checks import LARGEST, check_count, check_range, check_ye
 
 Values = TypeVar("Values", float, Floats)
 
+# No fishery takes the last fish. A larger catch is cut to this share of the biomass.
+MAX_HARVEST = 0.95
+# The largest variance of log recruitment in a projection. With more, nearly every year class would fail and
+# a few vast ones would hold up the mean, so that most unfished stocks would lie far below B0.
+_MAX_RECRUITMENT_VARIANCE = 1.0
+
 
 @dataclass(frozen=True)
 class Dynamics:
+    """The constants of survival and growth.
+
+    Attributes
+    ----------
+    M : float
+        Natural mortality, per year.
+    rho : float
+        exp(-k) of the growth curve in weight.
+    omega : float
+        A fish's weight a year before it recruits, over its weight as a recruit.
+    """
+
     M: float
     rho: float
     omega: float
 
     @classmethod
     def checked(cls, M: float, rho: float, omega: float) -> Dynamics:
-        return cls(
-            check_range(
-                "M", M, 1e-6, 10, "Natural mortality is a yearly rate above 0 and up to 10, such as 0.2."
-            ),
-            check_range("rho", rho, 0, 1, "The growth coefficient, exp(-k), lies between 0 and 1."),
-            check_range(
-                "omega",
-                omega,
-                0,
-                1,
-                "A fish's weight a year before recruiting, over its weight as a recruit, is between 0 and 1.",
-            ),
-        )
+        advice = "Natural mortality is a yearly rate above 0 and up to 10, such as 0.2."
+        M = check_range("M", M, 1e-6, 10, advice=advice)
+        rho = check_range("rho", rho, 0, 1, advice="The growth coefficient, exp(-k), lies between 0 and 1.")
+        advice = "A fish's weight a year before recruiting, over its weight as a recruit, is between 0 and 1."
+        return cls(M, rho, check_range("omega", omega, 0, 1, advice=advice))
 
     @property
     def survival(self) -> float:
@@ -54,6 +62,7 @@ class Dynamics:
 
     @property
     def coefficients(self) -> tuple[float, float, float]:
+        """Growth (1 + rho) s, delay rho s^2 and loss rho s omega."""
         s = self.survival
         return (1 + self.rho) * s, self.rho * s * s, self.rho * s * self.omega
 
@@ -82,19 +91,15 @@ class Dynamics:
         """Return the rate of greatest equilibrium yield, or None where that is to catch every fish."""
         if self.recruit_gain <= 1 + 1e-9:
             return None
-        s, rho, k = self.survival, self.rho, self.rho * self.omega
-        square, linear = (1 + k * s) * rho - k * (1 + rho), 2 * (k - rho * s)
+        s = self.survival
+        rho = self.rho
+        k = rho * self.omega
+        square = (1 + k * s) * rho - k * (1 + rho)
+        linear = 2 * (k - rho * s)
         constant = s * (1 + rho) - 1 - k * s
         # The quadratic's root in (0, s), in the form that holds when its first coefficient vanishes.
         S = 2 * constant / (math.sqrt(linear * linear - 4 * square * constant) - linear)
         return 1 - S / s
-
-
-# No fishery takes the last fish. A larger catch is cut to this share of the biomass.
-MAX_HARVEST = 0.95
-# The largest variance of log recruitment in a projection. With more, nearly every year class would fail and
-# a few vast ones would hold up the mean, so that most unfished stocks would lie far below B0.
-_WIDEST_RECRUITMENT = 1.0
 
 
 def planned_catches(catch: ArrayLike, years: int, draws: int) -> Floats:
@@ -104,16 +109,8 @@ def planned_catches(catch: ArrayLike, years: int, draws: int) -> Floats:
     return check_yearly("catch", catch, years, LARGEST)
 
 
-def next_biomass(
-    dynamics: Dynamics, biomass: Any, catch: Any, escaped_before: Any, R: Any, errors: Any
-) -> Floats:
-    """Return a simulated stock's next biomass. Where its expectation is negative, only recruits remain."""
-    a, b = dynamics.terms(biomass, catch, escaped_before)
-    return np.where(a + b * R > 0, a + b * R, b * R) * np.exp(errors)
-
-
 def coming_biomass(
-    expected: Floats, recruits: Floats, min_survivors: Floats, variance: Floats, normals: Floats
+    expected: Floats, recruits: Floats, min_survivors: Floats, *, variance: Floats, normals: Floats
 ) -> Floats:
     """Return a projection's next biomass, which has the mean `expected` and the fitted process variance.
 
@@ -124,28 +121,5 @@ def coming_biomass(
     """
     survivors = np.maximum(expected - recruits, min_survivors)
     squared_cv = (1 + survivors / recruits) ** 2 * np.expm1(variance)
-    log_variance = np.minimum(np.log1p(squared_cv), _WIDEST_RECRUITMENT)
+    log_variance = np.minimum(np.log1p(squared_cv), _MAX_RECRUITMENT_VARIANCE)
     return survivors + recruits * np.exp(np.sqrt(log_variance) * normals - log_variance / 2)
-
-
-def project(
-    dynamics: Dynamics,
-    history: Floats,
-    past_catches: Floats,
-    R: Floats,
-    variance: Floats,
-    catches: Floats,
-    normals: Floats,
-) -> tuple[Floats, Floats]:
-    """Return the biomass at the start of each coming year and the catch taken, both (draws, years).
-
-    normals, (years, draws), are the process errors to come, in standard deviations.
-    """
-    biomass, taken = np.empty((2, len(catches), len(R)))
-    last, caught, escaped = history[:, -1], past_catches[-1], history[:, -2] - past_catches[-2]
-    for t, wanted in enumerate(catches):
-        a, b = dynamics.terms(last, caught, escaped)
-        biomass[t] = coming_biomass(a + b * R, R, dynamics.survival * (last - caught), variance, normals[t])
-        taken[t] = np.minimum(wanted, MAX_HARVEST * biomass[t])
-        last, caught, escaped = biomass[t], taken[t], last - caught
-    return biomass.T, taken.T

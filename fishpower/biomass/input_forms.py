@@ -46,7 +46,10 @@ def is_by_year(data: Any) -> bool:
 
 
 def year_of(key: Any) -> Any:
-    """Return the year of a date, a period or text such as "2019", and any other key as it is."""
+    """Return the year of a date, a period or text such as "2019", and any other key as it is.
+
+    This is stricter than `read_timing` on purpose: a key such as "1" or "2019Q1" is the name of an index.
+    """
     if isinstance(key, str):
         return int(key) if len(key) == 4 and key.isdecimal() else key
     return getattr(key, "year", key)
@@ -65,11 +68,11 @@ def named_parts(data: Any, columns: Mapping[str, Any]) -> dict[str, Any] | None:
         headings = {"year", "level", str(columns.get("year", "year")).strip().lower()}
         is_one_table = any(str(key).strip().lower() in headings for key in data)
         is_one_table |= any(
-            not _is_whole(part) and (key in ("index", "estimate") or _looks_like_years(part))
+            not _is_complete_index(part) and (key in ("index", "estimate") or _looks_like_years(part))
             for key, part in data.items()
         )
         return None if is_one_table else {str(name): part for name, part in data.items()}
-    if not (isinstance(data, list | tuple) and data and all(map(_is_whole, data))):
+    if not (isinstance(data, list | tuple) and data and all(map(_is_complete_index, data))):
         return None
     names = [_file_name(part) for part in data]
     is_told_apart = all(names) and len(set(names)) == len(names)
@@ -79,7 +82,8 @@ def named_parts(data: Any, columns: Mapping[str, Any]) -> dict[str, Any] | None:
     }
 
 
-def _is_whole(data: Any) -> bool:
+def _is_complete_index(data: Any) -> bool:
+    """Tell whether data is an index with its years, and not just a column of values."""
     return isinstance(data, Result) or is_table(data) or is_by_year(data)
 
 
@@ -123,6 +127,7 @@ def only_series(source: Source) -> str | None:
 
 
 def error_column(source: Source, index: str) -> str | None:
+    """Return the column of a wide table that holds an index's errors, if there is one."""
     return next((name for prefix in _ERROR_PREFIXES if source.has(name := prefix + index)), None)
 
 
@@ -130,7 +135,7 @@ def other_columns(source: Source, columns: Mapping[str, Any]) -> list[str]:
     """Return the columns that are not the year, the catch or some column's errors."""
     roles = [columns.get("year", "year"), "level", columns.get("catch", "catch")]
     errors = [error_column(source, name) for name in source.columns]
-    taken = {own for name in (*roles, *filter(None, errors)) for own in source.matches(name)}
+    taken = {column for name in (*roles, *filter(None, errors)) for column in source.matches(name)}
     return [name for name in source.columns if name not in taken]
 
 
@@ -141,7 +146,8 @@ def grouping_columns(source: Source, columns: Mapping[str, Any]) -> dict[str, li
     names = [name for name in names if name not in source.matches(index)]
     if not (names and source.rereadable and source.has(index)):
         return {}
-    seen, found = ~np.isnan(source.read([], [index]).numbers[index]), {}
+    seen = ~np.isnan(source.read([], [index]).numbers[index])
+    found = {}
     for name in names:
         try:
             labels = source.read([name], []).labels[name]
@@ -188,11 +194,19 @@ def refuse_steps(source: Source, year: str) -> None:
 
 
 class _RowSubset(Source):
-    """Some rows of a table, which messages still name by their place in the whole."""
+    """Some rows of a table, which messages still name by their position in the whole.
+
+    Attributes
+    ----------
+    _whole : Source
+    _rows : ndarray of int of shape (n_rows,)
+    """
 
     def __init__(self, whole: Source, rows: Ints) -> None:
-        self._whole, self._rows = whole, rows
-        self.name, self.is_pandas = whole.name, whole.is_pandas
+        self._whole = whole
+        self._rows = rows
+        self.name = whole.name
+        self.is_pandas = whole.is_pandas
 
     @property
     def columns(self) -> list[str]:
@@ -203,20 +217,17 @@ class _RowSubset(Source):
         return self._whole.notes
 
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
-        batch, rows = self._whole.read(labels, numbers), self._rows
+        batch = self._whole.read(labels, numbers)
         yield Batch(
-            len(rows),
-            {
-                name: Labels(
-                    Codes(one.codes.levels()[rows], len(one.levels)),
-                    one.levels,
-                    None if one.missing is None else one.missing[rows],
-                )
-                for name, one in batch.labels.items()
-            },
-            {name: values[rows] for name, values in batch.numbers.items()},
-            lambda row: batch.where(int(rows[row])),
+            len(self._rows),
+            {name: self._subset(column) for name, column in batch.labels.items()},
+            {name: values[self._rows] for name, values in batch.numbers.items()},
+            lambda row: batch.where(int(self._rows[row])),
         )
+
+    def _subset(self, labels: Labels) -> Labels:
+        codes = Codes(labels.codes.levels()[self._rows], len(labels.levels))
+        return Labels(codes, labels.levels, None if labels.missing is None else labels.missing[self._rows])
 
 
 def split_rows(source: Source, column: str) -> dict[str, Source]:
@@ -224,8 +235,8 @@ def split_rows(source: Source, column: str) -> dict[str, Source]:
     batch = source.read([column], [])
     labels = batch.labels[column]
     if labels.missing is not None:
-        place = batch.where(int(labels.missing.argmax()))
-        raise InputError(f"Column {column!r} is empty at {place}. Name the index to which each row belongs.")
+        where = batch.where(int(labels.missing.argmax()))
+        raise InputError(f"Column {column!r} is empty at {where}. Name the index to which each row belongs.")
     codes = labels.codes.levels()
     in_order = codes[np.sort(np.unique(codes, return_index=True)[1])]
     return {str(labels.levels[code]): _RowSubset(source, np.flatnonzero(codes == code)) for code in in_order}

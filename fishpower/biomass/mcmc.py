@@ -1,7 +1,4 @@
-"""Several chains on threads, with progress and an answer to Ctrl-C.
-
-Whether the chains have mixed.
-"""
+"""Running several chains on threads, with progress and an answer to Ctrl-C, and judging their mixing."""
 
 from __future__ import annotations
 
@@ -20,11 +17,23 @@ from fishpower._progress import progress
 from fishpower.biomass.checks import check_count
 
 # Years times sweeps in one call of the kernel: few enough that Ctrl-C is answered at once.
-_PIECE = 500_000
+_SWEEP_YEARS_PER_CALL = 500_000
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_BATCHES = 32
 
 
 @dataclass(frozen=True)
 class McmcSettings:
+    """Which sampler runs, and for how long.
+
+    Attributes
+    ----------
+    sampler : str
+    chains, draws, warmup, thin : int
+        Each chain makes warmup sweeps, then keeps every thin-th until it has draws.
+    """
+
     sampler: str
     chains: int
     draws: int
@@ -32,16 +41,19 @@ class McmcSettings:
     thin: int
 
     @classmethod
-    def checked(cls, sampler: str, chains: int, draws: int, warmup: int, thin: int) -> McmcSettings:
-        sizes = (
-            check_count("chains", chains, 1),
-            check_count("draws", draws, 8),
-            check_count("warmup", warmup, 0),
+    def checked(cls, sampler: str, *, chains: int, draws: int, warmup: int, thin: int) -> McmcSettings:
+        return cls(
+            sampler,
+            chains=check_count("chains", chains, 1),
+            draws=check_count("draws", draws, 8),
+            warmup=check_count("warmup", warmup, 0),
+            thin=check_count("thin", thin, 1),
         )
-        return cls(sampler, *sizes, check_count("thin", thin, 1))
 
 
 class MarkovChain(Protocol):
+    """What the compiled chains of both models offer."""
+
     def advance(self, start: int, stop: int, thin: int, scalars: Floats, biomass: Floats) -> None: ...
     def acceptance(self) -> dict[str, float]: ...
 
@@ -54,15 +66,33 @@ class _Stopped(Exception):
 
 
 class ChainRunner:
-    """One run of chains that each record so many scalars and years. cost is a year's work, 1 for `sample`."""
+    """One run of several chains.
+
+    Attributes
+    ----------
+    settings : McmcSettings
+    _scalars, _years : int
+        How many scalars and years of biomass each draw records.
+    _workers : int
+    _sweeps_per_call : int
+        Fewer where a year's work, `cost`, is more than the 1 of `sample`.
+    _stop : Event
+        Tells the chains to end early.
+    _counting : Lock
+        Guards `_advance`, which counts sweeps on the progress bar.
+    """
 
     def __init__(
-        self, settings: McmcSettings, scalars: int, years: int, threads: int | None, cost: int = 1
+        self, settings: McmcSettings, *, scalars: int, years: int, threads: int | None, cost: int = 1
     ) -> None:
-        self.settings, self._scalars, self._years = settings, scalars, years
+        self.settings = settings
+        self._scalars = scalars
+        self._years = years
         self._workers = min(settings.chains, thread_count(threads))
-        self._piece = max(1, _PIECE // (years * cost))
-        self._stop, self._counting = threading.Event(), threading.Lock()
+        self._sweeps_per_call = max(1, _SWEEP_YEARS_PER_CALL // (years * cost))
+        self._stop = threading.Event()
+        self._counting = threading.Lock()
+        self._advance: Callable[[int], object] = lambda sweeps: None
         # Tables of the result sort a copy or two of the biomass.
         size = 8 * settings.chains * settings.draws * (3 * years + scalars)
         require_memory(size, "Keeping the draws", "Ask for fewer draws, with a larger thin.")
@@ -71,13 +101,14 @@ class ChainRunner:
         self, chains: Sequence[_Chain], warm_up: Callable[[_Chain], None]
     ) -> tuple[Floats, Floats, dict[str, float]]:
         """Return (scalars, chains, draws), the biomass (chains, draws, years), and each move's acceptance."""
-        draws, thin = self.settings.draws, self.settings.thin
+        draws = self.settings.draws
+        thin = self.settings.thin
         scalars = np.empty((self._scalars, len(chains), draws))
         biomass = np.empty((len(chains), draws, self._years))
 
         def run_one(k: int) -> None:
             warm_up(chains[k])
-            self._sweep(chains[k], draws * thin, thin, scalars[:, k], biomass[k])
+            self._sweep(chains[k], draws * thin, thin, scalars=scalars[:, k], biomass=biomass[k])
 
         with progress("Sampling", len(chains) * (self.settings.warmup + draws * thin)) as self._advance:
             if self._workers == 1:
@@ -101,22 +132,19 @@ class ChainRunner:
 
     def stage(self, chain: MarkovChain, sweeps: int, thin: int) -> tuple[Floats, Floats]:
         """Make some sweeps of warm-up, and return the scalars and the biomass of every thin-th."""
-        scalars, biomass = np.empty((self._scalars, sweeps // thin)), np.empty((sweeps // thin, self._years))
-        self._sweep(chain, sweeps, thin, scalars, biomass)
+        scalars = np.empty((self._scalars, sweeps // thin))
+        biomass = np.empty((sweeps // thin, self._years))
+        self._sweep(chain, sweeps, thin, scalars=scalars, biomass=biomass)
         return scalars, biomass
 
-    def _sweep(self, chain: MarkovChain, sweeps: int, thin: int, scalars: Floats, biomass: Floats) -> None:
-        for start in range(0, sweeps, self._piece):
-            end = min(sweeps, start + self._piece)
+    def _sweep(self, chain: MarkovChain, sweeps: int, thin: int, *, scalars: Floats, biomass: Floats) -> None:
+        for start in range(0, sweeps, self._sweeps_per_call):
+            end = min(sweeps, start + self._sweeps_per_call)
             chain.advance(start, end, thin, scalars, biomass)
             if self._stop.is_set():
                 raise _Stopped
             with self._counting:
                 self._advance(end - start)
-
-
-MAX_R_HAT, MIN_ESS = 1.01, 400
-_BATCHES = 32
 
 
 def r_hat(draws: Floats) -> float:
@@ -160,7 +188,8 @@ def _plainly_mixed(draws: Floats) -> bool:
         return False
     logs = np.log(draws)
     for values in (logs, np.abs(logs - logs.mean())):
-        means, variance = _batch_means(values), values.var()
+        means = _batch_means(values)
+        variance = values.var()
         halves = means.reshape(2 * len(draws), -1).mean(axis=1)
         is_large = variance * means.size > 2.5 * MIN_ESS * means.var(ddof=1)
         if not (is_large and halves.var(ddof=1) < (MAX_R_HAT - 1) * variance):
@@ -177,7 +206,9 @@ def convergence_warning(
         spread = biomass[:, :: max(1, draws // 200)].var(axis=(0, 1))
         watched.append(int(np.argmax(_batch_means(biomass).var(axis=(0, 1)) / np.maximum(spread, 1e-300))))
     series = {**parameters, **{f"B[{years[t]}]": biomass[..., t] for t in watched}}
-    figures = {name: (r_hat(one), ess(one)) for name, one in series.items() if not _plainly_mixed(one)}
+    figures = {
+        name: (r_hat(values), ess(values)) for name, values in series.items() if not _plainly_mixed(values)
+    }
     failed = {name: (r, n) for name, (r, n) in figures.items() if not (r <= MAX_R_HAT and n >= MIN_ESS)}
     if not failed:
         return None

@@ -1,4 +1,4 @@
-"""The priors: ranges for K, R and q, a lognormal law for B0 and q, and laws for shares and variances."""
+"""The priors: ranges for K, R and q, lognormal for B0 and q, beta for shares, inverse-gamma for variances."""
 
 from __future__ import annotations
 
@@ -22,7 +22,12 @@ def _four_digits(value: float) -> str:
 
 @dataclass(frozen=True)
 class Uniform:
-    """What a pair (low, high) stands for."""
+    """The uniform prior that a pair (low, high) stands for.
+
+    Attributes
+    ----------
+    low, high : float
+    """
 
     low: float
     high: float
@@ -38,6 +43,13 @@ class Uniform:
 class LogUniform:
     """A prior for K or q with density proportional to 1 / value between low and high, where 0 < low < high.
 
+    Attributes
+    ----------
+    low, high : float
+        The ends of the range.
+
+    Examples
+    --------
     >>> print(LogUniform(1, 100))
     log-uniform from 1 to 100
     """
@@ -48,13 +60,23 @@ class LogUniform:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         advice = "A log-uniform prior needs finite ends with 0 < low < high."
-        if check_range("low", self.low, SMALLEST, LARGEST, advice) >= check_range(
-            "high", self.high, 0, LARGEST, advice
-        ):
+        low = check_range("low", self.low, SMALLEST, LARGEST, advice=advice)
+        if low >= check_range("high", self.high, 0, LARGEST, advice=advice):
             raise InputError(f"{self!r} is empty. {advice}")
 
     def density(self, values: Floats) -> Floats:
-        """Return the prior density at an array of positive values."""
+        """Return the prior density.
+
+        Parameters
+        ----------
+        values : ndarray
+            Positive values of K or q.
+
+        Returns
+        -------
+        ndarray
+            The density at each value.
+        """
         return ((self.low <= values) & (values <= self.high)) / (values * math.log(self.high / self.low))
 
     def __str__(self) -> str:
@@ -67,6 +89,13 @@ class InverseGamma:
 
     Its mean is scale / (shape - 1) where shape > 1. It weighs as much as 2 * shape years of data.
 
+    Attributes
+    ----------
+    shape, scale : float
+        Both positive.
+
+    Examples
+    --------
     >>> print(InverseGamma(2, 0.01))
     inverse-gamma with shape 2 and scale 0.01
     """
@@ -78,11 +107,26 @@ class InverseGamma:
         make_fields_plain(self)
         for name in ("shape", "scale"):
             check_range(
-                name, getattr(self, name), 1e-12, 1e12, "An inverse-gamma prior needs a positive number."
+                name,
+                getattr(self, name),
+                1e-12,
+                1e12,
+                advice="An inverse-gamma prior needs a positive number.",
             )
 
     def density(self, values: Floats) -> Floats:
-        """Return the prior density at an array of positive values."""
+        """Return the prior density.
+
+        Parameters
+        ----------
+        values : ndarray
+            Positive variances.
+
+        Returns
+        -------
+        ndarray
+            The density at each value.
+        """
         ratio = self.scale / values
         return np.exp(self.shape * np.log(ratio) - ratio - math.lgamma(self.shape)) / values
 
@@ -96,6 +140,15 @@ class LogNormal:
 
     95% of it is within 1.5 times the median with log_sd=0.2, and within 7 times with log_sd=1.
 
+    Attributes
+    ----------
+    median : float
+        In the unit of the catches, for B0.
+    log_sd : float
+        The standard deviation of the logarithm.
+
+    Examples
+    --------
     >>> print(LogNormal(5000, 0.5))
     lognormal with median 5000 and log SD 0.5
     """
@@ -106,12 +159,23 @@ class LogNormal:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         advice = "Give a positive biomass in the unit of the catches, or a positive q."
-        check_range("median", self.median, SMALLEST, LARGEST, advice)
+        check_range("median", self.median, SMALLEST, LARGEST, advice=advice)
         advice = "Give the standard deviation of the logarithm, from 0.0001 to 10, such as 0.5."
-        check_range("log_sd", self.log_sd, 1e-4, 10, advice)
+        check_range("log_sd", self.log_sd, 1e-4, 10, advice=advice)
 
     def density(self, values: Floats) -> Floats:
-        """Return the prior density at an array of positive values."""
+        """Return the prior density.
+
+        Parameters
+        ----------
+        values : ndarray
+            Positive values of B0 or q.
+
+        Returns
+        -------
+        ndarray
+            The density at each value.
+        """
         gaps = np.log(values / self.median) / self.log_sd
         return np.exp(-(gaps**2) / 2) / (values * self.log_sd * math.sqrt(2 * math.pi))
 
@@ -125,6 +189,13 @@ class Beta:
 
     Starting depletion is v itself. Steepness is 0.2 + 0.8 v, so Beta(4, 2) gives it a mean of 0.73.
 
+    Attributes
+    ----------
+    a, b : float
+        The two shapes, from 0.1 to a million.
+
+    Examples
+    --------
     >>> print(Beta(4, 2))
     Beta(4, 2)
     """
@@ -136,11 +207,26 @@ class Beta:
         make_fields_plain(self)
         for name in ("a", "b"):
             check_range(
-                name, getattr(self, name), 0.1, 1e6, "A beta prior needs numbers from 0.1 to a million."
+                name,
+                getattr(self, name),
+                0.1,
+                1e6,
+                advice="A beta prior needs numbers from 0.1 to a million.",
             )
 
     def density(self, values: Floats) -> Floats:
-        """Return the density of v at an array of values between 0 and 1."""
+        """Return the prior density.
+
+        Parameters
+        ----------
+        values : ndarray
+            Values of v, between 0 and 1.
+
+        Returns
+        -------
+        ndarray
+            The density at each value.
+        """
         return np.exp(xlogy(self.a - 1, values) + xlog1py(self.b - 1, -values) - betaln(self.a, self.b))
 
     def __str__(self) -> str:
@@ -149,7 +235,13 @@ class Beta:
 
 @dataclass(frozen=True)
 class Share:
-    """A beta prior stretched to run from low to 1."""
+    """A beta prior stretched to run from low to 1.
+
+    Attributes
+    ----------
+    beta : Beta
+    low : float
+    """
 
     beta: Beta
     low: float
@@ -182,6 +274,7 @@ def quantiles(prior: InverseGamma | LogNormal | Share, shares: Floats) -> Floats
 
 
 def range_prior(name: str, given: Any) -> Range:
+    """Return the prior of K, R or q, from a pair (low, high) or a LogUniform."""
     if isinstance(given, LogUniform):
         if name == "R":
             raise InputError("The prior of R is uniform: give R=(low, high). K and q may be log-uniform.")
@@ -191,16 +284,15 @@ def range_prior(name: str, given: Any) -> Range:
         low, high = given
     except (TypeError, ValueError):
         raise InputError(f"{name}={given!r} is not a range. {advice}") from None
-    low, high = (
-        check_range(f"{name}[0]", low, 0, LARGEST, advice),
-        check_range(f"{name}[1]", high, 0, LARGEST, advice),
-    )
+    low = check_range(f"{name}[0]", low, 0, LARGEST, advice=advice)
+    high = check_range(f"{name}[1]", high, 0, LARGEST, advice=advice)
     if not max(low, SMALLEST) * (1 + 1e-9) < high:
         raise InputError(f"{name}=({low:g}, {high:g}) is empty. {advice}")
     return Uniform(low, high)
 
 
 def variance_prior(name: str, given: object, *, may_be_zero: bool = False) -> Variance:
+    """Return a variance's prior, or its known value as a float."""
     if isinstance(given, InverseGamma):
         return given
     advice = (
@@ -209,7 +301,7 @@ def variance_prior(name: str, given: object, *, may_be_zero: bool = False) -> Va
     )
     if name == "observation_variance":
         advice += " It may be 0 only where every year of the index has a positive standard error."
-    return check_range(name, given, 0 if may_be_zero else 1e-12, 100, advice)
+    return check_range(name, given, 0 if may_be_zero else 1e-12, 100, advice=advice)
 
 
 def typical_variance(variance: Variance) -> float:

@@ -1,32 +1,82 @@
-"""What fp.biomass.sample returns, and the part of it that fp.biomass.assess shares."""
+"""What the results of `sample` and `assess` share: tables of the draws, projections and checks."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
-from fishpower._arrays import Table
-from fishpower._errors import check_choice, warn
-from fishpower._random import Seed
-from fishpower._result import ModelResult
+from fishpower._arrays import Array, Floats, Table
+from fishpower._errors import InputError, warn
+from fishpower._lazy import lazy
+from fishpower._random import Seed, generator
+from fishpower._result import Facts, Files, Result
 from fishpower._text import Summary
-from fishpower.biomass.checks import check_range
-from fishpower.biomass.constant_recruitment.posterior import PosteriorModel, summarise
-from fishpower.biomass.posterior import PredictiveCheck, SampledModel
-from fishpower.biomass.retrospective import Retrospective, run_retrospective
+from fishpower._validation import check_confidence
+from fishpower.biomass.checks import check_count
+from fishpower.biomass.dynamics import planned_catches
+from fishpower.biomass.mcmc import McmcSettings, convergence_warning, ess, mcse, r_hat
+from fishpower.biomass.posterior import IndexFit, PredictiveCheck, compare_with_replicates, describe
+from fishpower.biomass.priors import Prior
+from fishpower.biomass.reading import Fishery
+from fishpower.biomass.retrospective import Peel, Retrospective, compare_peels
+from fishpower.tables.output import make_table, stacked
 
-_Model = TypeVar("_Model", bound=SampledModel, covariant=True)
 
+class SampledResult(Result):
+    """Draws of a stock's biomass. A subclass runs its model's chains, and fills in the abstract methods.
 
-class Sampled(ModelResult[_Model]):
-    """What the results of `sample` and `assess` both offer."""
+    Attributes
+    ----------
+    draws, years, acceptance, converged, dropped
+        As in `Posterior` and `Assessment`.
+    _data : Fishery
+    _settings : McmcSettings
+    _estimated : dict of str to ndarray of shape (n_chains, n_draws)
+        The draws of each parameter that is not known.
+    _priors : mapping of str to prior
+        Those of `_estimated` that are proper.
+    _seed : int
+        Of the random numbers in the files and the report, so that one seed gives one report.
+    _warnings : list of str
+    _checks : dict of float to PredictiveCheck
+        Those made from `_seed`, by confidence.
+    """
 
-    def __init__(self, model: _Model) -> None:
-        super().__init__(model)
-        self.draws, self.years, self.acceptance = model.draws, model.years, model.acceptance
-        self.converged, self.dropped = model.converged, model.dropped
+    # Whether the table of a predictive check has a column that names the index.
+    _NAMES_INDICES: ClassVar[bool]
+    # The memory that a projection needs, relative to one of `sample`.
+    _PROJECTION_SIZE: ClassVar[int]
+
+    def __init__(
+        self,
+        data: Fishery,
+        settings: McmcSettings,
+        *,
+        draws: dict[str, Floats],
+        acceptance: dict[str, float],
+        estimated: dict[str, Floats],
+        priors: Mapping[str, Prior],
+        rng: np.random.Generator,
+    ) -> None:
+        self.draws = draws
+        self.years = data.years.copy()
+        self.acceptance = acceptance
+        self.dropped = dict(data.dropped)
+        self._data = data
+        self._settings = settings
+        self._estimated = estimated
+        self._priors = priors
+        self._seed = int(rng.integers(2**63))
+        self._checks: dict[float, PredictiveCheck] = {}
+        unmixed = convergence_warning(estimated, draws["B"], self.years, settings.sampler)
+        self.converged = unmixed is None
+        self._warnings = [*data.warnings, *filter(None, [unmixed])]
 
     def __repr__(self) -> str:
         chains, draws, _ = self.draws["B"].shape
@@ -34,23 +84,134 @@ class Sampled(ModelResult[_Model]):
         return f"<{type(self).__name__} of the biomass, {span}: {chains} x {draws:,} draws>"
 
     def parameters(self, *, confidence: float = 0.95) -> Table:
-        """Return a row for each parameter, the unfished equilibrium B0, and the last year's state.
+        """Return each parameter, the reference points and the last year's state, with their mixing.
 
-        mcse is the Monte Carlo error of the mean. It, r_hat, ess_bulk and ess_tail come from arviz-stats.
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row a quantity: parameter, estimate, se, lower, upper, mean, mcse (the Monte Carlo error of
+            the mean), r_hat, ess_bulk and ess_tail. The last four come from arviz-stats.
         """
-        return self._model.parameters(confidence)
+        draws = np.column_stack([values.ravel() for values in self._quantities.values()])
+        columns = {"parameter": list(self._quantities), **describe(draws, confidence)}
+        return self._table({**columns, "mean": draws.mean(axis=0), **self._mixing})
 
     def draws_table(self) -> Table:
-        """Return the draws with a row each: chain, draw, the parameters, and B_<year> for each year."""
-        return self._model.draws_table()
+        """Return all the draws as one table.
+
+        Returns
+        -------
+        DataFrame
+            A row a draw: chain, draw, the estimated parameters, and B_<year> for each year.
+        """
+        chain, draw = np.indices(self.draws["B"].shape[:2]).reshape(2, -1)
+        parameters = {name: values.ravel() for name, values in self._estimated.items()}
+        biomass = {f"B_{year}": values for year, values in zip(self.years, self._pooled("B").T, strict=True)}
+        return self._table({"chain": chain, "draw": draw, **parameters, **biomass})
 
     def biomass(self, *, confidence: float = 0.95) -> Table:
-        """Return the biomass by year, in the unit of the catches."""
-        return self._model.biomass(confidence)
+        """Return the biomass at the start of each year, in the unit of the catches.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row a year: year, estimate, se, lower and upper.
+        """
+        return self._by_year(self._pooled("B"), confidence)
 
     def harvest_rate(self, *, confidence: float = 0.95) -> Table:
-        """Return the catch over the biomass, by year."""
-        return self._model.harvest_rate(confidence)
+        """Return the catch over the biomass.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row a year: year, estimate, se, lower and upper.
+        """
+        return self._by_year(self._data.catch / self._pooled("B"), confidence)
+
+    def project(
+        self, catch: ArrayLike, *, years: int = 10, confidence: float = 0.95, rng: Seed = None
+    ) -> Table:
+        """Return the biomass at the start of each year after the data, with new recruitment in each draw.
+
+        Parameters
+        ----------
+        catch : float or array
+            One value a year, or one number for all `years`. A year's catch shows in the next year's
+            biomass, and is cut to 95% of the biomass.
+        years : int, default 10
+            How many years a single catch holds for.
+        confidence : float, default 0.95
+            The level of the intervals.
+        rng : int or Generator, optional
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            A row a year: year, catch, and the biomass's estimate, se, lower and upper. p_decline is the
+            chance of a biomass below that of the data's last year, and p_shortfall that a catch has been cut
+            by then. A `Posterior` adds the medians depletion_K and depletion_B0. An `Assessment` adds the
+            medians of `status`, the chances of `kobe`, and p_collapse, that of a biomass below 10% of B0.
+        """
+        confidence = check_confidence(confidence)
+        plan = self._plan(catch, years)
+        biomass, risks = next(self._futures([plan], rng))
+        columns = {"year": self.years[-1] + 1 + np.arange(len(plan)), "catch": plan}
+        return self._table(columns | describe(biomass, confidence) | risks)
+
+    def predictive_check(self, *, confidence: float = 0.95, rng: Seed = None) -> PredictiveCheck:
+        """Compare each index with repeats of it from the posterior, and the errors with the model's own.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+        rng : int or Generator, optional
+            The seed.
+
+        Returns
+        -------
+        PredictiveCheck
+            `.table` has each observation, the interval of a repeat, the mean residual and process error in
+            standard deviations, and p, the chance of a repeat above the observation. `.statistics` has a p
+            for the size, extremes and autocorrelation of the errors. A p near 0 or 1 marks a misfit.
+        """
+        rng = generator(rng)
+        process = self._process_errors()
+        tables = []
+        errors = {}
+        for name, fit in self._index_fits():
+            residuals = fit.log_residuals / fit.spread
+            errors[f"index {name}" if len(self._data.indices) > 1 else "index"] = residuals[:, fit.has_value]
+            repeats = fit.fitted * np.exp(fit.spread * rng.standard_normal(residuals.shape))
+            names = {"index": np.full(len(fit.years), name, object)} if self._NAMES_INDICES else {}
+            columns = {
+                "year": fit.years,
+                "observed": fit.observed,
+                **describe(repeats, confidence),
+                "residual": residuals.mean(axis=0),
+                "process_error": process.mean(axis=0)[fit.years - self.years[0]],
+                "p": ndtr(-residuals).mean(axis=0),
+            }
+            tables.append(names | columns)
+        statistics = compare_with_replicates(errors, process, rng)
+        return PredictiveCheck(self._table(stacked(tables)), self._table(statistics))
 
     def retrospective(
         self, peels: int = 5, *, confidence: float = 0.95, rng: Seed = None, threads: int | None = None
@@ -62,9 +223,11 @@ class Sampled(ModelResult[_Model]):
         peels : int, default 5
             The most years to leave out. Each shorter fit keeps the full fit's priors.
         confidence : float, default 0.95
-            The level of the intervals of biomass.
-        rng, threads : optional
-            The seed and the threads of the shorter fits.
+            The level of the intervals.
+        rng : int or Generator, optional
+            The seed.
+        threads : int, optional
+            The most chains to run at once. By default one for each core.
 
         Returns
         -------
@@ -80,73 +243,147 @@ class Sampled(ModelResult[_Model]):
         FishpowerWarning
             If most peels remove no index value, or if a fit has not converged.
         """
-        result = run_retrospective(self._model, peels, confidence, rng, threads)
+        peels = check_count("peels", peels, 1)
+        n_years = len(self.years)
+        max_peels = n_years - min(index.min_years() for index in self._data.indices.values())
+        if peels > max_peels:
+            raise InputError(
+                f"peels={peels} leaves too few years to fit. This series allows at most {max_peels}."
+            )
+        rng = generator(rng)
+        fits = [self._as_peel(confidence, next_catch=None)]
+        for n in range(n_years - 1, n_years - peels - 1, -1):
+            shorter = self._shortened(n, rng, threads)
+            fits.append(shorter._as_peel(confidence, next_catch=self._data.catch[n]))  # noqa: SLF001
+        result = compare_peels(self._data, fits)
         for message in result.warnings:
             warn(message)
         return result
 
     @abstractmethod
-    def summary(self, *, confidence: float = 0.95) -> Summary: ...
-
-
-class Posterior(Sampled[PosteriorModel]):
-    """What `sample` returns. In its tables, estimate is the posterior median, se the posterior standard
-    deviation, and lower and upper an equal-tailed credible interval. Biomass is that at the start of a year.
-
-    draws: {"K", "R", "q": (chains, draws), "B": (chains, draws, years)}, with "process_variance" and
-        "observation_variance" where they were estimated. ArviZ takes it as a posterior group.
-    years: the years along the last axis of B.
-    acceptance: {move: the share of its proposals accepted after warm-up}.
-    converged: whether R-hat is at most 1.01 and the bulk effective size at least 400 for all that is watched.
-    dropped: {reason: rows of the index that were not used}.
-    """
-
-    def depletion(self, reference: str = "K", *, confidence: float = 0.95) -> Table:
-        """Return the biomass by year over "K", its level at the start, or "B0", the unfished equilibrium.
-
-        B0 = R (1 - rho omega s) / ((1 - s) (1 - rho s)). K and R have independent priors, so the two differ.
-        """
-        check_choice("reference", reference, ("K", "B0"))
-        return self._model.depletion(reference, confidence)
-
-    def reference_points(self, depletion: float = 0.4, *, confidence: float = 0.95) -> Table:
-        """Return the equilibrium biomass and yield at chosen harvest rates, a row a quantity.
-
-        B0 is unfished. B_target and yield_target are at the rate that holds the stock at depletion * B0;
-        they are left out, with a warning, where recruits alone weigh more than that. B_MSY and MSY are given
-        only where s (1 + rho - rho omega) > 1; otherwise the yield is greatest when every fish is caught.
-        Recruitment is constant, so even then the MSY is a maximum of yield per recruit and no safe limit.
-        """
-        depletion = check_range("depletion", depletion, 1e-9, 1, "Give a share of B0, such as 0.4.")
-        dynamics = self._model.space.dynamics
-        if dynamics.harvest_rate_for(depletion) is None:
-            warn(
-                f"No harvest rate holds the stock at {depletion:g} of B0: each year's recruits alone are "
-                f"{1 / dynamics.per_recruit(0):.2f} of it. The target is left out."
-            )
-        return self._model.equilibria(depletion, confidence)
-
-    def project(
-        self, catch: ArrayLike, *, years: int = 10, confidence: float = 0.95, rng: Seed = None
-    ) -> Table:
-        """Return the biomass at the start of each year after the data, with new recruitment in each draw.
-
-        catch has one value a year, or is one number for all `years`. A year's catch shows in the next year's
-        biomass. A catch is cut to 95% of the biomass, and p_shortfall is the chance that this has happened by
-        that year. depletion_K and depletion_B0 are medians; p_decline is the chance of a biomass below that
-        of the data's last year.
-        """
-        return self._model.project(catch, years, confidence, rng)
-
-    def predictive_check(self, *, confidence: float = 0.95, rng: Seed = None) -> PredictiveCheck:
-        """Compare the index with repeats of it from the posterior, and the errors with the model's own.
-
-        `.table` has a row a year: the observed index, the interval of a repeat, the mean residual and process
-        error in standard deviations, and p, the chance of a repeat above the observation. `.statistics` has a
-        p for the size, extremes and autocorrelation of the errors. A p near 0 or 1 marks a misfit.
-        """
-        return self._model.predictive_check(confidence, rng)
-
     def summary(self, *, confidence: float = 0.95) -> Summary:
-        """Return the data, priors and sampler, each parameter with R-hat and effective size, and warnings."""
-        return summarise(self._model, confidence)
+        """Return the data, priors, sampler, parameters and warnings, as text."""
+
+    @abstractmethod
+    def _derived(self) -> dict[str, Floats]:
+        """Return what `parameters` lists after the parameters themselves, each (chains, draws)."""
+
+    @abstractmethod
+    def _model_facts(self, confidence: float) -> Facts:
+        """Return the part of summary.json that differs between the models."""
+
+    @abstractmethod
+    def _model_tables(self, confidence: float) -> Files:
+        """Return the tables that a command writes, besides the biomass, harvest rates and parameters."""
+
+    @abstractmethod
+    def _shortened(self, years: int, rng: np.random.Generator, threads: int | None) -> Self:
+        """Return a fit to the first so many years, under the same priors."""
+
+    @abstractmethod
+    def _index_fits(self) -> Iterator[tuple[str, IndexFit]]:
+        """Yield each index's name and its fit."""
+
+    @abstractmethod
+    def _process_errors(self) -> Floats:
+        """Return each draw's process errors in standard deviations, (draws, years)."""
+
+    @abstractmethod
+    def _future_paths(self, catches: Floats, variance: Floats, normals: Floats) -> tuple[Floats, Floats]:
+        """Return the biomass at the start of each coming year and the catch taken, both (draws, years).
+
+        normals, (years, draws), are the process errors to come, in standard deviations.
+        """
+
+    @abstractmethod
+    def _future_status(self, biomass: Floats, taken: Floats, p_decline: Floats) -> dict[str, Floats]:
+        """Return the columns of a projection between the biomass and p_shortfall, with p_decline in place."""
+
+    def _timing(self, index: str) -> float:
+        """Return the share of a year's catch that is taken before an index."""
+        return 0.0
+
+    def _facts(self, confidence: float = 0.95) -> Facts:
+        table = self.parameters(confidence=confidence)
+        figures = list(table.columns)[1:]
+        return {
+            "first_year": int(self.years[0]),
+            "last_year": int(self.years[-1]),
+            **self._model_facts(confidence),
+            **asdict(self._settings),
+            "acceptance": self.acceptance,
+            "converged": self.converged,
+            "confidence": confidence,
+            "parameters": {
+                name: {figure: float(table[figure][row]) for figure in figures}
+                for row, name in enumerate(table["parameter"])
+            },
+            "dropped": self.dropped,
+            "notes": list(self._data.notes),
+            "warnings": self._warnings,
+        }
+
+    def _main_table(self) -> Table:
+        return self.biomass()
+
+    def _seeded_check(self, confidence: float) -> PredictiveCheck:
+        """Return the predictive check that the files and the report share."""
+        if confidence not in self._checks:
+            self._checks[confidence] = self.predictive_check(confidence=confidence, rng=self._seed)
+        return self._checks[confidence]
+
+    def _plan(self, catch: ArrayLike, years: int) -> Floats:
+        return planned_catches(catch, years, self._PROJECTION_SIZE * len(self._pooled("B")))
+
+    def _futures(self, plans: Sequence[Floats], rng: Seed) -> Iterator[tuple[Floats, dict[str, Array]]]:
+        """Yield the biomass and the risks under each plan. All meet the same process errors."""
+        history = self._pooled("B")
+        normals = generator(rng).standard_normal((len(plans[0]), len(history)))
+        for plan in plans:
+            biomass, taken = self._future_paths(plan, self._pooled("process_variance"), normals)
+            risks = self._future_status(biomass, taken, (biomass < history[:, -1:]).mean(axis=0))
+            risks["p_shortfall"] = np.logical_or.accumulate(taken < plan, axis=1).mean(axis=0)
+            yield biomass, risks
+
+    def _as_peel(self, confidence: float, *, next_catch: float | None) -> Peel:
+        last_year = np.full(len(self.years), self.years[-1])
+        columns = {"last_year": last_year, "year": self.years, **self._retrospective_columns(confidence)}
+        return Peel(columns, self.converged, {} if next_catch is None else self._forecasts(next_catch))
+
+    def _retrospective_columns(self, confidence: float) -> dict[str, Floats]:
+        return describe(self._pooled("B"), confidence)
+
+    def _forecasts(self, catch: float) -> dict[str, float]:
+        """Return each index's median forecast for the year after the data, which has this catch."""
+        n_draws = len(self._pooled("B"))
+        biomass, taken = self._future_paths(np.array([catch]), np.zeros(n_draws), np.zeros((1, n_draws)))
+        catchabilities = self._pooled("q").reshape(n_draws, -1).T
+        return {
+            name: float(np.median(q * (biomass[:, 0] - self._timing(name) * taken[:, 0])))
+            for name, q in zip(self._data.indices, catchabilities, strict=True)
+        }
+
+    @lazy
+    def _quantities(self) -> dict[str, Floats]:
+        """The rows of `parameters`, each (chains, draws)."""
+        return self._estimated | self._derived()
+
+    @lazy
+    def _mixing(self) -> dict[str, list[float]]:
+        series = self._quantities.values()
+        return {
+            "mcse": [mcse(values) for values in series],
+            "r_hat": [r_hat(values) for values in series],
+            "ess_bulk": [ess(values) for values in series],
+            "ess_tail": [ess(values, "tail") for values in series],
+        }
+
+    def _pooled(self, name: str) -> Floats:
+        """Return the draws of all chains along one axis."""
+        return self.draws[name].reshape(-1, *self.draws[name].shape[2:])
+
+    def _by_year(self, draws: Floats, confidence: float) -> Table:
+        return self._table({"year": self.years, **describe(draws, confidence)})
+
+    def _table(self, columns: Mapping[str, object]) -> Table:
+        return make_table(columns, self._data.is_pandas)

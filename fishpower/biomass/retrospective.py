@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Table
-from fishpower._errors import InputError, listing
-from fishpower._random import Seed, generator
-from fishpower._result import Facts
-from fishpower.biomass.checks import check_count
-from fishpower.biomass.posterior import SampledModel, stacked
+from fishpower._errors import listing
+from fishpower.biomass.reading import Fishery
 from fishpower.biomass.series import Observations
+from fishpower.tables.output import make_table, stacked
 
 # The columns of the fits that get a Mohn's rho, where a model has them, and the name of each rho.
 _COMPARED = {"estimate": "biomass", "B_over_BMSY": "B_over_BMSY", "u_over_uMSY": "u_over_uMSY"}
 
 
 class _TableAndRho(NamedTuple):
+    """The two members of a Retrospective that it unpacks as."""
+
     table: Table
     mohn_rho: float
 
@@ -42,7 +42,7 @@ class Retrospective(_TableAndRho):
         A row an index: n, its values in `hindcast`, and mase, the mean absolute log error of predicted over
         that of naive. Below 1 the model forecasts better than no change. NaN where n is 0.
     warnings : list of str
-        Warnings about the retrospective itself.
+        Why the retrospective itself may not be reliable.
     """
 
     mohn_rhos: dict[str, float]
@@ -50,56 +50,54 @@ class Retrospective(_TableAndRho):
     mase: Table
     warnings: list[str]
 
-    def facts(self) -> Facts:
-        """Return what summary.json holds of it."""
-        return {
-            "mohn_rho": self.mohn_rho,
-            "mohn_rhos": self.mohn_rhos,
-            "mase": dict(zip(self.mase["index"], map(float, self.mase["mase"]), strict=True)),
-        }
+    def __new__(cls, table: Table, mohn_rho: float, **others: Any) -> Retrospective:
+        # A named tuple has no __init__. Unpickling gives only the pair, and then restores the others.
+        self = super().__new__(cls, table, mohn_rho)
+        vars(self).update(others)
+        return self
 
 
-def run_retrospective(
-    model: SampledModel, peels: int, confidence: float, rng: Seed, threads: int | None
-) -> Retrospective:
-    """Fit again without the last 1 to `peels` years. One shorter fit is held at a time."""
-    peels = check_count("peels", peels, 1)
-    n_years = len(model.years)
-    if peels > (most := n_years - model.min_years()):
-        raise InputError(f"peels={peels} leaves too few years to fit. This series allows at most {most}.")
-    rng = generator(rng)
-    fits = [_by_year(model, confidence)]
-    unmixed = [] if model.converged else [model.years[-1]]
-    forecasts = {}
-    for n in range(n_years - 1, n_years - peels - 1, -1):
-        shorter = model.shortened(n, rng, threads)
-        fits.append(_by_year(shorter, confidence))
-        forecasts[n] = shorter.forecast_indices(model.data.catch[n])
-        if not shorter.converged:
-            unmixed.append(shorter.years[-1])
+class Peel(NamedTuple):
+    """What a retrospective keeps of one fit.
 
+    Attributes
+    ----------
+    columns : dict of str to ndarray of shape (n_years,)
+        Its rows of `Retrospective.table`.
+    converged : bool
+    forecasts : dict of str to float
+        Each index's median forecast for the year after its data. Empty for the full fit.
+    """
+
+    columns: dict[str, Array]
+    converged: bool
+    forecasts: dict[str, float]
+
+
+def compare_peels(data: Fishery, peels: Sequence[Peel]) -> Retrospective:
+    """Return the retrospective of the full fit, which comes first, and of those with 1, 2, ... years less."""
+    fits = [peel.columns for peel in peels]
     rhos = {name: _mohn_rho(fits, column) for column, name in _COMPARED.items() if column in fits[0]}
-    hindcasts = {name: _hindcast(name, index, forecasts) for name, index in model.observations.items()}
+    forecasts = {len(peel.columns["year"]): peel.forecasts for peel in peels}
+    hindcasts = {name: _hindcast(name, index, forecasts) for name, index in data.indices.items()}
     scores = {
         "index": list(hindcasts),
         "n": [len(hindcast["year"]) for hindcast in hindcasts.values()],
         "mase": [_mase(hindcast) for hindcast in hindcasts.values()],
     }
-    result = Retrospective(model.table_of(stacked(fits)), rhos["biomass"])
-    result.mohn_rhos = rhos
-    result.hindcast = model.table_of(stacked(list(hindcasts.values())))
-    result.mase = model.table_of(scores)
-    result.warnings = _idle_peels(model, peels)
-    if unmixed:
-        result.warnings.append(
+    warnings = _idle_peel_warnings(data, len(peels) - 1)
+    if unmixed := [peel.columns["year"][-1] for peel in peels if not peel.converged]:
+        warnings.append(
             f"The retrospective's fits up to {listing(unmixed)} have not converged. Raise draws or thin."
         )
-    return result
-
-
-def _by_year(fit: SampledModel, confidence: float) -> dict[str, Array]:
-    last_year = np.full(len(fit.years), fit.years[-1])
-    return {"last_year": last_year, "year": fit.years, **fit.revisable(confidence)}
+    return Retrospective(
+        make_table(stacked(fits), data.is_pandas),
+        rhos["biomass"],
+        mohn_rhos=rhos,
+        hindcast=make_table(stacked(list(hindcasts.values())), data.is_pandas),
+        mase=make_table(scores, data.is_pandas),
+        warnings=warnings,
+    )
 
 
 def _mohn_rho(fits: Sequence[Mapping[str, Array]], column: str) -> float:
@@ -129,10 +127,10 @@ def _mase(hindcast: Mapping[str, Array]) -> float:
     return float(error / naive_error) if naive_error > 0 else np.nan
 
 
-def _idle_peels(model: SampledModel, peels: int) -> list[str]:
+def _idle_peel_warnings(data: Fishery, peels: int) -> list[str]:
     """Return a warning if most peels remove catches alone, and so cannot show a bias."""
-    last_seen = max(index.last_observed_year for index in model.observations.values())
-    idle = int(model.years[-1] - last_seen)
+    last_seen = max(index.last_observed_year for index in data.indices.values())
+    idle = int(data.years[-1] - last_seen)
     if idle >= peels:
         verdict = "The retrospective removes no index value, so it tests nothing"
     elif 2 * idle > peels:

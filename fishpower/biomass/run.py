@@ -5,54 +5,63 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from fishpower._arrays import Table
-from fishpower._result import Facts, Files, Model, ModelResult, model_of
+from fishpower._result import Facts, Files, Result
 from fishpower._text import Summary
-from fishpower.biomass.posterior import SampledModel
-from fishpower.biomass.result import Sampled
+from fishpower.biomass.result import SampledResult
 from fishpower.biomass.retrospective import Retrospective
 
 
 @dataclass
-class RunModel(Model):
-    result: Sampled[SampledModel]
+class Run(Result):
+    """A result of `sample` or `assess`, with the further tables that a command asked for.
+
+    Attributes
+    ----------
+    result : Posterior or Assessment
+    confidence : float
+        The level of every interval.
+    projection, decisions : DataFrame or None
+    retrospective : Retrospective or None
+    """
+
+    result: SampledResult
     confidence: float = 0.95
     projection: Table | None = None
     retrospective: Retrospective | None = None
     decisions: Table | None = None
 
     def __post_init__(self) -> None:
-        self.report = self.result._report  # noqa: SLF001
+        self._report = self.result._report  # noqa: SLF001
 
-    def facts(self) -> Facts:
-        facts = model_of(self.result).facts(self.confidence)
-        if self.retrospective is not None:
-            facts |= self.retrospective.facts()
-            facts["warnings"] = [*facts["warnings"], *self.retrospective.warnings]
+    def summary(self) -> Summary:
+        return self.result.summary(confidence=self.confidence)
+
+    def _facts(self) -> Facts:
+        facts = self.result._facts(self.confidence)  # noqa: SLF001
+        if (retrospective := self.retrospective) is not None:
+            mase = retrospective.mase
+            facts["mohn_rho"] = retrospective.mohn_rho
+            facts["mohn_rhos"] = retrospective.mohn_rhos
+            facts["mase"] = dict(zip(mase["index"], map(float, mase["mase"]), strict=True))
+            facts["warnings"] = [*facts["warnings"], *retrospective.warnings]
         return facts
 
-    def main_table(self) -> Table:
+    def _main_table(self) -> Table:
         return self.result.biomass(confidence=self.confidence)
 
-    def files(self, *, with_draws: bool = False) -> Files:
-        """Return all that a run writes."""
-        model, confidence = model_of(self.result), self.confidence
+    def _files(self, *, with_draws: bool = False) -> Files:
         # First, since an assessment's further fits can run while the library for R-hat is still loading.
-        tables = model.own_tables(confidence)
+        model_tables = self.result._model_tables(self.confidence)  # noqa: SLF001
         files = {
-            "biomass.csv": model.biomass(confidence),
-            "parameters.csv": model.parameters(confidence),
-            "harvest-rate.csv": model.harvest_rate(confidence),
-            **tables,
+            "biomass.csv": self.result.biomass(confidence=self.confidence),
+            "parameters.csv": self.result.parameters(confidence=self.confidence),
+            "harvest-rate.csv": self.result.harvest_rate(confidence=self.confidence),
+            **model_tables,
             "projection.csv": self.projection,
             "decision-table.csv": self.decisions,
             "retrospective.csv": self.retrospective.table if self.retrospective else None,
             "hindcast.csv": self.retrospective.hindcast if self.retrospective else None,
-            "draws.csv": model.draws_table() if with_draws else None,
-            "summary.json": self.facts(),
+            "draws.csv": self.result.draws_table() if with_draws else None,
+            "summary.json": self._facts(),
         }
         return {name: content for name, content in files.items() if content is not None}
-
-
-class Run(ModelResult[RunModel]):
-    def summary(self) -> Summary:
-        return self._model.result.summary(confidence=self._model.confidence)

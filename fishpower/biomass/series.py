@@ -1,10 +1,10 @@
-"""Catches and an index, from arrays, tables or results, matched by year."""
+"""The catches and one index, from arrays, tables or results, matched by year."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +18,7 @@ from fishpower.biomass.input_forms import (
     RepeatedYears,
     is_by_year,
     is_table,
-    named_parts,
     refuse_steps,
-    signs_of_several,
     year_of,
 )
 from fishpower.tables.index_series import index_series, open_index
@@ -28,29 +26,49 @@ from fishpower.tables.open import open_table
 from fishpower.tables.source import Batch, Source
 from fishpower.tables.values.columns import is_from
 
-MIN_YEARS, MIN_INDEX_YEARS = 3, 2
+MIN_YEARS = 3
+MIN_INDEX_YEARS = 2
 NO_VALUE = "no usable index value"
-# No index has a CV, or a standard error of its logarithm, above the first. Few have most above the second.
-_LARGEST_ERROR, _LARGE_ERROR = 5, 1
+# No index has a CV, or a standard error of its logarithm, above this.
+_MAX_ERROR = 5
+# An index whose median error is above this hardly counts.
+_LARGE_ERROR = 1
 _HOW_TO_GIVE_ERRORS = (
     "An error is a CV or a standard error of the log index, such as 0.2 for 20%. Divide per cent by 100. "
     "Only a column 'se' is in the index's unit."
 )
 _KNOWN_COLUMNS = ("year", "level", "estimate", "log_effect", "log_se", "cv", "se")
-_ROLES = ("year", "catch", "index")
 
 
 @dataclass(frozen=True)
 class Observations:
-    years: Ints  # consecutive
+    """One index, laid out over the years of catch.
+
+    Attributes
+    ----------
+    years : ndarray of int of shape (n_years,)
+        Consecutive.
+    catch, index, se : ndarray of shape (n_years,)
+        The index is NaN in a year without one. se is that of the log index, and 0 where none is known.
+    is_pandas : bool
+        Whether the catches or the index came from pandas.
+    dropped : dict of str to int
+        The index values that were left out, by reason.
+    notes, warnings : tuple of str
+        How the data were read, and what is suspect in them.
+    is_ignored : bool
+        Whether its errors are so large that it hardly counts.
+    """
+
+    years: Ints
     catch: Floats
-    index: Floats  # NaN in a year without one
-    se: Floats  # of the log index; 0 where none is known
-    is_pandas: bool = False
-    dropped: dict[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    is_ignored: bool = False  # its errors are so large that it hardly counts
+    index: Floats
+    se: Floats
+    is_pandas: bool
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    is_ignored: bool
 
     @property
     def observed(self) -> Flags:
@@ -74,50 +92,54 @@ class Observations:
 
 @dataclass
 class InputSeries:
-    """One series in the order given. Plain values have no years."""
+    """The catches or an index, in the order given.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows,)
+    years : ndarray of int of shape (n_rows,), or None
+        None for plain values.
+    source : Source
+        The table that they were read from.
+    is_pandas : bool
+    se : ndarray of shape (n_rows,), or None
+        Standard errors of the log index.
+    large_errors_warning : str or None
+        Present if they are so large that the index hardly counts.
+    """
 
     values: Floats
     years: Ints | None
     source: Source
     is_pandas: bool
     se: Floats | None = None
-    large_errors_warning: str | None = None  # if they are so large that the index hardly counts
+    large_errors_warning: str | None = None
 
 
 class _GivenErrors(NamedTuple):
-    """An index's errors as they were given, one for each of its rows."""
+    """An index's errors as they were given.
 
-    name: str  # for messages
+    Attributes
+    ----------
+    name : str
+        What messages call them.
+    values : ndarray of shape (n_rows,)
+    is_cv : bool
+        Whether they are CVs, and not standard errors of the logarithm.
+    """
+
+    name: str
     values: Floats
-    is_cv: bool  # and otherwise the standard error of the logarithm
-
-
-def read_observations(catch: Any, index: Any, years: Any, index_se: Any, columns: Any) -> Observations:
-    if not isinstance(columns := columns or {}, Mapping) or not set(columns) <= set(_ROLES):
-        raise InputError(f"columns={columns!r} must map some of 'year', 'catch' and 'index' to column names.")
-    catches = read_catches(catch, index, columns)
-    advice = "use fp.biomass.assess (fishpower assess), which gives each its own q"
-    data = catches.source if index is None else index
-    if len(several := named_parts(data, columns) or {}) > 1:
-        raise InputError(
-            f"There are {len(several)} indices, and this model takes one. For several, {advice}."
-        )
-    data = open_index(data) if is_table(data) else data
-    warnings = []
-    if isinstance(data, Source) and (signs := signs_of_several(data, columns)):
-        warnings = [f"{sign} If they are several indices, {advice}." for sign in signs]
-    try:
-        found = match_years(catches, read_index(data, columns, index_se), years)
-    except RepeatedYears as error:
-        raise InputError(f"{error} If there are several indices, {advice}.") from None
-    return replace(found, warnings=(*found.warnings, *warnings))
+    is_cv: bool
 
 
 def match_years(catches: InputSeries, given: InputSeries, years: Any) -> Observations:
+    """Return the index over the sorted years of catch. years are those of catches that have none."""
     notes = list(dict.fromkeys([*catches.source.notes, *given.source.notes]))
     catch_years = _catch_years(catches, given, years, notes)
     order = _consecutive(catch_years)
-    span, n = catch_years[order], len(order)
+    span = catch_years[order]
+    n = len(order)
     if given.years is None and len(given.values) != n:
         raise InputError(
             f"There are {n} catches but {len(given.values)} index values. Give one a year, with NaN in the "
@@ -125,8 +147,10 @@ def match_years(catches: InputSeries, given: InputSeries, years: Any) -> Observa
         )
 
     index_years = catch_years if given.years is None else given.years
-    present, inside = ~np.isnan(given.values), (span[0] <= index_years) & (index_years <= span[-1])
-    kept, outside = present & inside, np.sort(index_years[present & ~inside])
+    present = ~np.isnan(given.values)
+    inside = (span[0] <= index_years) & (index_years <= span[-1])
+    kept = present & inside
+    outside = np.sort(index_years[present & ~inside])
     if kept.sum() < MIN_INDEX_YEARS:
         raise InputError(
             f"The index has a value in {kept.sum()} of the years of catch, {span[0]} to {span[-1]}, and "
@@ -135,7 +159,8 @@ def match_years(catches: InputSeries, given: InputSeries, years: Any) -> Observa
     warnings = [given.large_errors_warning] if given.large_errors_warning else []
     if len(outside):
         warnings.append(f"The index of {listing(outside)} is left out: the catches do not cover those years.")
-    values, se = np.full(n, np.nan), np.zeros(n)
+    values = np.full(n, np.nan)
+    se = np.zeros(n)
     values[index_years[kept] - span[0]] = given.values[kept]
     if given.se is not None and not (lacking := np.isnan(given.se[kept])).all():
         largest = np.nanmax(given.se[kept])
@@ -145,19 +170,14 @@ def match_years(catches: InputSeries, given: InputSeries, years: Any) -> Observa
                 f"The index has no standard error in {listing(index_years[kept][lacking])}. The largest of "
                 f"the other years, {largest:.3g}, stands in; index_se sets your own."
             )
-    counts = {
-        NO_VALUE: int((~present).sum()),
-        "index outside the years of catch": len(outside),
-    }
-    dropped = {reason: count for reason, count in counts.items() if count}
-    is_pandas = catches.is_pandas or given.is_pandas
+    counts = {NO_VALUE: int((~present).sum()), "index outside the years of catch": len(outside)}
     return Observations(
         years=span,
         catch=catches.values[order],
         index=values,
         se=se,
-        is_pandas=is_pandas,
-        dropped=dropped,
+        is_pandas=catches.is_pandas or given.is_pandas,
+        dropped={reason: count for reason, count in counts.items() if count},
         notes=tuple(notes),
         warnings=tuple(warnings),
         is_ignored=given.large_errors_warning is not None,
@@ -171,17 +191,20 @@ def _as_source(data: Any, role: str) -> Source:
     return open_table({role: data})
 
 
-def _read(source: Source, year: str, names: list[str], needs_year: bool) -> tuple[Batch, Ints | None]:
-    dated = needs_year or source.has(year)
-    batch = source.read([], [*names, *([year] if dated else [])])
-    return batch, _whole_years(batch, year) if dated else None
+def _read_column(source: Source, name: str, year: str, *, needs_year: bool) -> tuple[Batch, Ints | None]:
+    """Return a batch with the column `name`, and its years if the table has any."""
+    if not (needs_year or source.has(year)):
+        return source.read([], [name]), None
+    batch = source.read([], [name, year])
+    return batch, _whole_years(batch, year)
 
 
 def _whole_years(batch: Batch, column: str) -> Ints:
     years = batch.numbers[column]
     bad = ~(np.abs(years) < 1e9) | (years != np.round(years))
     batch.refuse(bad, column, "A year is a whole number, such as 2019.")
-    distinct, counts = np.unique(years := years.astype(np.int64), return_counts=True)
+    years = years.astype(np.int64)
+    distinct, counts = np.unique(years, return_counts=True)
     if (counts > 1).any():
         raise RepeatedYears(
             f"There are several rows for {listing(distinct[counts > 1])}. Give one row a year."
@@ -190,15 +213,17 @@ def _whole_years(batch: Batch, column: str) -> Ints:
 
 
 def read_catches(data: Any, index: Any, columns: Mapping[str, str]) -> InputSeries:
+    """Return the catches. Where index is None, they must come in a table, which then holds it too."""
     tabular = is_table(data)
     if index is None and not tabular:
         raise InputError(
             "There is no index. Give one, or give a table with the columns year, catch and index."
         )
-    source, columns = (open_table(data), columns) if tabular else (_as_source(data, "catch"), {})
+    source = open_table(data) if tabular else _as_source(data, "catch")
+    columns = columns if tabular else {}
     name = columns.get("catch", "catch")
     # Without its years, a table with a gap or out of order could not be told from a sound one.
-    batch, years = _read(source, columns.get("year", "year"), [name], needs_year=tabular)
+    batch, years = _read_column(source, name, columns.get("year", "year"), needs_year=tabular)
     values = batch.numbers[name]
     missing = "Every year needs a catch: fill it in, with 0 if nothing was caught."
     batch.refuse(np.isnan(values), name, missing)
@@ -209,16 +234,18 @@ def read_catches(data: Any, index: Any, columns: Mapping[str, str]) -> InputSeri
 def read_index(data: Any, columns: Mapping[str, str], index_se: Any, *, is_cv: bool = False) -> InputSeries:
     """Return an index with the standard errors of its logarithm. is_cv: index_se gives CVs instead."""
     tabular = is_table(data) or isinstance(data, Result)
-    source, columns = (open_index(data), columns) if tabular else (_as_source(data, "index"), {})
-    known = {one for one in (*_KNOWN_COLUMNS, columns.get("year", "year")) if source.has(one)}
-    is_ours = "estimate" in known and columns.get("index", "estimate") == "estimate"
-    name = "estimate" if is_ours else columns.get("index", "index")
-    year = next((one for one in (columns.get("year"), "year", "level") if one in known), "year")
+    source = open_index(data) if tabular else _as_source(data, "index")
+    columns = columns if tabular else {}
+    known = set(filter(source.has, (*_KNOWN_COLUMNS, columns.get("year", "year"))))
+    # The table of a logbook fit or of a survey has its index under estimate.
+    is_estimated = "estimate" in known and columns.get("index", "estimate") == "estimate"
+    name = "estimate" if is_estimated else columns.get("index", "index")
+    year = next((column for column in (columns.get("year"), "year", "level") if column in known), "year")
     refuse_steps(source, year)
-    batch, years = _read(source, year, [name], needs_year=tabular)
+    batch, years = _read_column(source, name, year, needs_year=tabular)
     values = batch.numbers[name]
     error_columns = ("log_se", "cv", "se")
-    if is_ours and years is not None and year in ("year", "level"):
+    if is_estimated and years is not None and year in ("year", "level"):
         series = index_series(source)
         rows = np.flatnonzero(np.isin(years, series.years))
         values = np.full(batch.n_rows, np.nan)
@@ -231,9 +258,9 @@ def read_index(data: Any, columns: Mapping[str, str], index_se: Any, *, is_cv: b
         return index
     if not is_auto(index_se):
         return _with_errors(index, _errors_of_option(index_se, source, len(values), is_cv=is_cv))
-    if (column := next((one for one in error_columns if one in known), None)) is None:
+    if (column := next((column for column in error_columns if column in known), None)) is None:
         return index
-    given = _error_column(source, column)
+    given = _read_errors(source, column)
     if column == "se" and "log_effect" not in known:
         return _with_errors(index, _GivenErrors("Column 'se' over the index", given / values, is_cv=True))
     return _with_errors(index, _GivenErrors(f"Column {column!r}", given, is_cv=column == "cv"))
@@ -243,7 +270,7 @@ def is_auto(index_se: Any) -> bool:
     return isinstance(index_se, str) and index_se == "auto"
 
 
-def _error_column(source: Source, column: str) -> Floats:
+def _read_errors(source: Source, column: str) -> Floats:
     batch = source.read([], [column])
     errors = batch.numbers[column]
     batch.refuse(errors < 0, column, "A standard error is finite and not negative.")
@@ -253,10 +280,10 @@ def _error_column(source: Source, column: str) -> Floats:
 def _errors_of_option(index_se: Any, source: Source, n: int, *, is_cv: bool) -> _GivenErrors:
     """Return the errors of index_se: a column's name, one number, or one for each of n rows."""
     if isinstance(index_se, str):
-        return _GivenErrors(f"Column {index_se!r}", _error_column(source, index_se), is_cv)
+        return _GivenErrors(f"Column {index_se!r}", _read_errors(source, index_se), is_cv)
     index_se = plain(index_se)
     table = open_table({"index_se": [index_se] * n if isinstance(index_se, numbers.Real) else index_se})
-    errors = _error_column(table, "index_se")
+    errors = _read_errors(table, "index_se")
     if len(errors) != n:
         raise InputError(f"index_se has {len(errors)} values and the index has {n}. Give one for each.")
     return _GivenErrors("index_se", errors, is_cv)
@@ -271,7 +298,7 @@ def _with_errors(index: InputSeries, errors: _GivenErrors) -> InputSeries:
     if np.isnan(values).all():
         return index
     row = int(np.nanargmax(values))
-    if values[row] > _LARGEST_ERROR:
+    if values[row] > _MAX_ERROR:
         where = f"at row {row}, counting from 0" if index.years is None else f"in {index.years[row]}"
         raise InputError(
             f"{errors.name} reaches {values[row]:.3g} {where}, too large for an index. {_HOW_TO_GIVE_ERRORS} "
@@ -298,7 +325,8 @@ def _catch_years(catches: InputSeries, index: InputSeries, years: Any, notes: li
         return catches.years
     if index.years is None:
         return np.arange(1, n + 1)
-    first, last = index.years.min(), index.years.max()
+    first = index.years.min()
+    last = index.years.max()
     if last - first + 1 != n:
         raise InputError(
             f"The {n} catches have no years, and the index runs from {first} to {last}. Give years=, or give "

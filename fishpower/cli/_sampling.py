@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from fishpower._arrays import Table
     from fishpower._random import Seed
     from fishpower.biomass import Assessment, Posterior
-    from fishpower.biomass.run import RunModel
+    from fishpower.biomass.run import Run
 
 _SIZES = {
     "chains": (1, "independent chains"),
@@ -116,12 +116,12 @@ def shared_options(args: argparse.Namespace, *, has_table: bool = False) -> dict
     return options | keywords(args, *LIFE_HISTORY, THREADS)
 
 
-def follow_up(args: argparse.Namespace, result: Posterior | Assessment, rng: Seed) -> RunModel:
+def follow_up(args: argparse.Namespace, result: Posterior | Assessment, rng: Seed) -> Run:
     """Return the result with the projection and the retrospective that were asked for."""
-    from fishpower.biomass.run import RunModel
+    from fishpower.biomass.run import Run
 
     confidence = args.confidence
-    run = RunModel(result, confidence)
+    run = Run(result, confidence)
     if args.project:
         catch = args.project if len(args.project) > 1 else args.project[0]
         run.projection = result.project(catch, years=args.project_years or 10, confidence=confidence, rng=rng)
@@ -132,15 +132,11 @@ def follow_up(args: argparse.Namespace, result: Posterior | Assessment, rng: See
     return run
 
 
-def finish(
-    args: argparse.Namespace, run: RunModel, inputs: list[object], tables: Mapping[str, Table]
-) -> None:
+def finish(args: argparse.Namespace, run: Run, inputs: list[object], tables: Mapping[str, Table]) -> None:
     """Write the files, then show the summary and {title: table}."""
-    from fishpower.biomass.run import Run
-
-    files = run.files(with_draws=args.save_draws) if args.out else {}
-    written = deliver(args, files, Run(run), inputs=inputs)
-    show_text(Run(run).summary())
+    files = run._files(with_draws=args.save_draws) if args.out else {}
+    written = deliver(args, files, run, inputs=inputs)
+    show_text(run.summary())
     for title, table in tables.items():
         _show_rounded(table, title)
     if run.retrospective is not None:

@@ -3,7 +3,6 @@
 import numpy as np
 import polars as pl
 
-from fishpower._result import model_of
 from fishpower.biomass import assess
 
 
@@ -27,7 +26,7 @@ def assess_real_stocks(folder):
                 "green": found["B_over_BMSY"] > 1 and found["u_over_uMSY"] < 1,
                 "covered": found["B_over_BMSY_lower"] < published["B_over_BMSY"] < found["B_over_BMSY_upper"],
                 "settled": fit.status_is_settled,
-                "obstacles": [obstacle.name for obstacle in model_of(fit).obstacles],
+                "obstacles": [obstacle.name for obstacle in fit._obstacles],
             }
         )
     return pl.DataFrame(rows)

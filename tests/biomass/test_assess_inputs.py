@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.biomass import Beta, LogNormal, LogUniform, assess, sample, simulate_fishery
 from tests.biomass.test_assess_sampler import LIFE, OWN
 
@@ -68,7 +67,7 @@ def test_a_logbook_fit_and_a_survey_go_straight_in(logbook):
     survey = fp.survey.indices(simulated.tows, simulated.areas)
     years = [*fit.index()["level"], *survey.table["year"]]
     catch = dict.fromkeys(range(min(years) - 30, max(years) + 1), 10.0)
-    indices = model_of(assess(catch, {"fleet": fit, "survey": survey}, **BRIEF)).space.data.indices
+    indices = assess(catch, {"fleet": fit, "survey": survey}, **BRIEF)._data.indices
     fleet, trawl = indices.values()
     np.testing.assert_allclose(fleet.index[fleet.observed], fit.index()["estimate"])
     np.testing.assert_allclose(fleet.se[fleet.observed], fit.index()["se"])

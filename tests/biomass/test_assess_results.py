@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, simulate_fishery
 from fishpower.biomass.beverton_holt.model import Stock
 from fishpower.biomass.beverton_holt.status import runs_test
@@ -84,7 +83,7 @@ def test_the_simulator_follows_the_recursion_and_can_start_depleted():
 
 
 def test_status_is_taken_draw_by_draw_and_holds_the_truth(stock, fishery):
-    B, B0, h = (model_of(stock).pooled(name) for name in ("B", "B0", "h"))
+    B, B0, h = (stock._pooled(name) for name in ("B", "B0", "h"))
     rates = np.linspace(0.001, 0.9, 1500)[:, None]
     sizes = B0 * Stock(Dynamics(0.3, 0.8, 0.5), 3, B0, h).depletion_at(rates)
     best = (rates * sizes).argmax(axis=0)
@@ -136,7 +135,7 @@ def test_the_summary_always_gives_the_status_by_steepness(stock, fishery):
         assert f"{row['B_over_BMSY']:.2f} ({row['B_over_BMSY_lower']:.2f}-" in summary
     assert "Warning" not in summary and max(map(len, summary.splitlines())) <= 100
     fixed = assess(fishery.catch, fishery.index, **LIFE, timing=TIMING, steepness=0.6, draws=500, rng=4)
-    assert (fixed.draws["h"] == 0.6).all() and not model_of(fixed).unlikely_steepnesses(0.95)
+    assert (fixed.draws["h"] == 0.6).all() and not fixed._unlikely_steepnesses(0.95)
     assert table["B_over_BMSY"][1] == pytest.approx(fixed.status()["B_over_BMSY"][-1], rel=0.03)
     with pytest.raises(fp.InputError, match="steepness=0.1 is out of range"):
         stock.sensitivity([0.5, 0.1])

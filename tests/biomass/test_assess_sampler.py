@@ -12,9 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fishpower._core.biomass.laplace_mcmc import LaplaceChain
-from fishpower._result import model_of
-from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, mcmc, simulate_fishery
-from fishpower.biomass.beverton_holt import sampler
+from fishpower.biomass import Beta, InverseGamma, LogNormal, assess, simulate_fishery
 from fishpower.biomass.beverton_holt.model import Stock
 from fishpower.biomass.dynamics import Dynamics
 
@@ -41,15 +39,14 @@ def case_of(name, expected=OWN, data=OWN):
 
 
 def quantities(result):
-    model = model_of(result)
-    status = model.ratios()
-    found = {name: model.pooled(name) for name in ("B0", "h", "process_variance", "start_depletion")}
-    found |= {name: getattr(model.stock, name) for name in ("MSY", "B_MSY", "u_MSY")}
+    status = result._ratios()
+    found = {name: result._pooled(name) for name in ("B0", "h", "process_variance", "start_depletion")}
+    found |= {name: getattr(result._stock, name) for name in ("MSY", "B_MSY", "u_MSY")}
     found |= {f"last_{name}": values[:, -1] for name, values in vars(status).items()}
     found |= {f"depletion[{year}]": status.depletion[:, t] for t, year in enumerate(result.years)}
     for j, name in enumerate(result.indices):
-        found[f"log_q[{name}]"] = np.log(model.pooled("q")[:, j])
-        found[f"observation_variance[{name}]"] = model.pooled("observation_variance")[:, j]
+        found[f"log_q[{name}]"] = np.log(result._pooled("q")[:, j])
+        found[f"observation_variance[{name}]"] = result._pooled("observation_variance")[:, j]
     return found | {"log_B0": np.log(found["B0"])}
 
 
@@ -94,10 +91,9 @@ def test_the_toy_matches_rejection_sampling(name):
     assert_matches(*case_of(name), draws=25_000)
 
 
-def test_the_toy_matches_under_a_poor_guide(monkeypatch):
+def test_the_toy_matches_under_a_poor_guide(use_chain, leaping_variances):
     """Both variances leap with theta here, so this also tests their terms."""
-    monkeypatch.setattr(sampler, "LaplaceChain", Misguided)
-    monkeypatch.setattr(sampler, "_SLOW", -1)
+    use_chain(Misguided)
     assert_matches(*case_of("toy"), draws=25_000)
 
 
@@ -114,9 +110,9 @@ def test_real_stocks_match_numpyro(name, reference):
     case, options = case_of(name, reference / "expected", reference / "data")
     defaults = {key: options.pop(key) for key in ("B0", "process_variance", "steepness")}
     result = assess(**options, rng=1)
-    space = model_of(result).space
-    assert space.B0.median == pytest.approx(defaults["B0"].median, rel=5e-4)
-    assert space.process_variance.scale == pytest.approx(defaults["process_variance"].scale, rel=5e-4)
+    model = result._model
+    assert model.B0.median == pytest.approx(defaults["B0"].median, rel=5e-4)
+    assert model.process_variance.scale == pytest.approx(defaults["process_variance"].scale, rel=5e-4)
     assert result.converged
     assert max(gaps_to_reference(result, case).values()) < LIMIT
 
@@ -158,8 +154,8 @@ class Unguided(LaplaceChain):
     [(Unguided, 1, 1.0), (Unguided, 2, 0.0), (Unguided, 3, 0.5), (Misguided, 1, 1.0), (Misguided, 9, 0.0)],
 )
 @pytest.mark.slow
-def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, timing, monkeypatch):
-    monkeypatch.setattr(sampler, "LaplaceChain", kind)
+def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, timing, use_chain):
+    use_chain(kind)
     # The transition lag + 1 years on is the faintest term, and a lag of 3 is the first to keep it apart.
     n, rng = 120_000 if lag == 3 else 20_000, np.random.default_rng(lag)
     draws = assess(**BRISK, recruit_age=lag, timing=timing, chains=1, draws=n, thin=2, rng=1).draws
@@ -186,9 +182,9 @@ def test_each_kind_of_move_matches_importance_sampling_at_any_lag(kind, lag, tim
 
 
 @pytest.mark.parametrize("kind", [LaplaceChain, Misguided, Unguided])
-def test_a_prior_on_q_matches_importance_sampling(kind, monkeypatch):
+def test_a_prior_on_q_matches_importance_sampling(kind, use_chain):
     """The second index has the prior, and is in a unit far from the biomass's."""
-    monkeypatch.setattr(sampler, "LaplaceChain", kind)
+    use_chain(kind)
     survey = 1e4 * np.array([0.9, 0.8, np.nan, 0.7, 0.5, np.nan, 0.4])
     prior = LogNormal(35, 0.15)
     options = BRISK | {"index": {"cpue": BRISK["index"], "survey": survey}, "q": {"survey": prior}}
@@ -217,10 +213,10 @@ def test_a_prior_on_q_matches_importance_sampling(kind, monkeypatch):
     assert abs(wanted[7]) > 3 * LIMIT * np.hypot(sampled_error, error)[7]
 
 
-def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(monkeypatch):
+def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(limit_sweeps_per_call):
     options = TOY | {"start_depletion": Beta(6, 3), "timing": [0, 0.5], "draws": 50, "warmup": 400, "thin": 3}
     first = assess(**options, rng=5, threads=1).draws
-    monkeypatch.setattr(mcmc, "_PIECE", 500)
+    limit_sweeps_per_call(500)
     for threads in (1, 3):
         again = assess(**options, rng=5, threads=threads).draws
         assert all(np.array_equal(first[name], again[name]) for name in first)
@@ -297,7 +293,7 @@ def test_every_draw_is_admissible_on_wild_series(years, seed, unit, life, steepn
     result = assess(catch, indices, **life, **options, chains=2, draws=20, warmup=warmup, rng=seed, threads=1)
     assert all(np.isfinite(values).all() and (values > 0).all() for values in result.draws.values())
     assert (result.draws["B"] > catch).all()
-    assert np.isfinite(model_of(result).process_errors()).all()
+    assert np.isfinite(result._process_errors()).all()
     assert np.isfinite(result.project(unit, years=3, rng=1).to_numpy()).all()
 
 

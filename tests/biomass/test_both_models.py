@@ -7,7 +7,6 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.biomass import LogNormal, LogUniform, assess, sample
 from fishpower.biomass.dynamics import coming_biomass
 from fishpower.biomass.wording import chance, readable_cells
@@ -95,14 +94,14 @@ SOURCES = [
 def test_errors_in_per_cent_are_refused_or_doubted_from_every_source(fit, source):
     def run(size):
         index, options = with_errors(source, size)
-        return model_of(fit(STOCK.select("year", "catch"), index, **options, **BRIEF))
+        return fit(STOCK.select("year", "catch"), index, **options, **BRIEF)
 
     with pytest.raises(fp.InputError, match=r"reaches 20 in \d{4}.*Divide per cent by 100"):
         run(20.0)
-    assert "all but ignored" in str(run(3.0).warnings)
+    assert "all but ignored" in str(run(3.0)._warnings)
     sound = run(0.2)
-    assert "all but ignored" not in str(sound.warnings)
-    np.testing.assert_allclose(sound.observations["index"].se, 0.2, rtol=0.011)
+    assert "all but ignored" not in str(sound._warnings)
+    np.testing.assert_allclose(sound._data.indices["index"].se, 0.2, rtol=0.011)
 
 
 @both
@@ -115,8 +114,8 @@ def test_a_known_variance_in_per_cent_is_doubted(fit):
 def test_a_long_table_of_one_series_keeps_its_name(name):
     options = {"timing": {name: 0.5}, "index_se": {name: 0.1}, "q": {name: LogNormal(1, 0.3)}}
     result = assessed(STOCK.with_columns(Fleet=pl.lit("trawl")), **options, **BRIEF)
-    space = model_of(result).space
-    assert result.indices == list(space.q) == ["trawl"] and space.timing == {"trawl": 0.5}
+    model = result._model
+    assert result.indices == list(model.q) == ["trawl"] and model.timing == {"trawl": 0.5}
 
 
 @pytest.mark.parametrize(
@@ -145,7 +144,7 @@ def test_mohns_rho_and_the_hindcast_follow_from_separate_shorter_fits():
         assert found.mohn_rhos[ratio] == pytest.approx(np.mean(gaps), abs=0.03)
     forecasts = []
     for fit, catch in zip(shorter, STOCK["catch"][-3:], strict=True):
-        B0, h, past, q = (model_of(fit).pooled(name) for name in ("B0", "h", "B", "q"))
+        B0, h, past, q = (fit._pooled(name) for name in ("B0", "h", "B", "q"))
         [biomass] = by_hand(*LIFE.values(), B0, h, past.T, STOCK["catch"][: len(fit.years)])
         forecasts.append(np.median(q[:, 0] * (biomass - catch / 2)))
     yearly = found.hindcast.filter(index="yearly")

@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.biomass import InverseGamma, LogUniform, sample, simulate_stock
 from fishpower.cli import biomass as biomass_command
 from tests.biomass.test_sampler import STOCK
@@ -45,7 +44,7 @@ def test_every_form_of_input_gives_the_same_draws(tmp_path):
         np.testing.assert_equal((fit.years, fit.draws), (YEARS, expected.draws))
     assert isinstance(sample(frame, **QUICK).biomass(), pd.DataFrame)
     assert sample(frame["catch"], frame["index"], **QUICK).biomass()["year"].tolist() == list(range(1, 9))
-    assert "K" in model_of(sample(frame, **QUICK)).facts()["parameters"]
+    assert "K" in sample(frame, **QUICK)._facts()["parameters"]
 
 
 def test_an_index_is_matched_by_year_and_what_is_left_out_is_counted():
@@ -55,13 +54,13 @@ def test_an_index_is_matched_by_year_and_what_is_left_out_is_counted():
     said = " ".join(str(warning.message) for warning in caught)
     assert "index of 2009 is left out" in said and "no standard error in 2002" in said
     assert fit.dropped == {"no usable index value": 1, "index outside the years of catch": 1}
-    assert_close(model_of(fit).space.data.index, [np.nan, 10, 9, np.nan, np.nan, 8, np.nan, np.nan])
-    assert_close(model_of(fit).space.data.se ** 2, np.log([1, 1.01, 1.25, 1, 1, 1.25, 1, 1]))
+    assert_close(fit._model.observations.index, [np.nan, 10, 9, np.nan, np.nan, 8, np.nan, np.nan])
+    assert_close(fit._model.observations.se**2, np.log([1, 1.01, 1.25, 1, 1, 1.25, 1, 1]))
 
 
 def test_standard_errors_by_column_or_by_hand():
     def errors(table, **options):
-        return model_of(sample(table, **options, **QUICK)).space.data.se
+        return sample(table, **options, **QUICK)._model.observations.se
 
     for column in (
         {"CV": 0.5},
@@ -82,9 +81,9 @@ def test_a_logbook_index_goes_straight_in(fleet):
     catches = {"year": np.arange(index["level"][0] - 2, index["level"][-1] + 1), "catch": np.full(7, 50)}
     catches["an"] = catches["year"]
     for given in (fit, index, index.to_pandas(), index.rename({"level": "an"})):
-        data = model_of(
-            sample(catches, given, columns={"year": "an"}, **QUICK | {"q": (1e-4, 1e-2)})
-        ).space.data
+        data = sample(
+            catches, given, columns={"year": "an"}, **QUICK | {"q": (1e-4, 1e-2)}
+        )._model.observations
         assert_close(data.index, [np.nan, np.nan, *index["estimate"]])
         assert_close(data.se[2:], index["se"])
 
@@ -94,7 +93,7 @@ def test_a_survey_goes_straight_in():
     tows = {"year": np.repeat(YEARS[::2], 10), "stratum": np.tile(["a", "b"], 20), "catch": catch}
     areas = {"stratum": ["a", "b"], "area": [4, 6]}
     survey = fp.survey.indices(tows, areas, year="year", stratum="stratum", catch="catch", area="area")
-    data = model_of(sample(TABLE, survey, **QUICK)).space.data
+    data = sample(TABLE, survey, **QUICK)._model.observations
     assert_close(data.index[::2], survey.table["estimate"])
     assert_close(data.se[::2] ** 2, np.log1p(survey.table["cv"] ** 2))
 

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.biomass import mcmc, sample, simulate_stock
 from fishpower.biomass.dynamics import Dynamics
 from tests.biomass.test_sampler import STOCK, TOY, expected_biomass
@@ -118,7 +117,7 @@ def test_projection_continues_the_recursion():
 
 
 def test_projection_adds_process_error_and_reports_shortfalls(posterior):
-    path, catch = list(posterior.draws["B"].reshape(-1, 30).T), model_of(posterior).space.data.catch
+    path, catch = list(posterior.draws["B"].reshape(-1, 30).T), posterior._data.catch
     logs = np.log(expected_biomass(path, catch, posterior.draws["R"].ravel(), *GROWTH))
     logs += np.random.default_rng(1).normal(0, np.sqrt(posterior.draws["process_variance"].ravel()))
     light, heavy = posterior.project(10, rng=2), posterior.project(5000, years=4, rng=2)

@@ -12,8 +12,7 @@ from scipy import stats
 
 import fishpower as fp
 from fishpower._core.biomass.chain import variates
-from fishpower._result import model_of
-from fishpower.biomass import InverseGamma, LogUniform, mcmc, sample
+from fishpower.biomass import InverseGamma, LogUniform, sample
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 
@@ -143,7 +142,7 @@ def test_yellowfin_matches_jags(reference, name):
         prior = priors[f"var_{kind}"]
         options[f"{kind}_variance"] = prior.get("value") or InverseGamma(prior["shape"], prior["scale"])
     posterior = sample(data, **case["constants"], **options, draws=25_000, rng=5)
-    assert posterior.converged and not model_of(posterior).warnings
+    assert posterior.converged and not posterior._warnings
     draws, B = posterior.draws, posterior.draws["B"]
     ours = draws | {f"var_{kind}": draws.get(f"{kind}_variance") for kind in ("process", "observation")}
     ours |= {label: B[..., year - data["year"][0]] for label, year in case["years"].items()}
@@ -170,10 +169,10 @@ def test_variates_follow_their_laws():
         )
 
 
-def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(monkeypatch):
+def test_one_seed_gives_the_same_draws_on_any_threads_and_in_any_pieces(limit_sweeps_per_call):
     case = TOY | UNKNOWN | {"draws": 200, "warmup": 300, "thin": 3}
     first = sample(**case, rng=7, threads=1).draws
-    monkeypatch.setattr(mcmc, "_PIECE", 35)
+    limit_sweeps_per_call(35)
     for threads in (2, 5):
         np.testing.assert_equal(sample(**case, rng=np.random.default_rng(7), threads=threads).draws, first)
     assert len({*first["K"][:, -1], *sample(**case, rng=8).draws["K"][:, -1]}) == 8

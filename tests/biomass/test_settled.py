@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower._result import model_of
 from fishpower.biomass import Beta, LogNormal, assess
 from tests.biomass.real import B0, LIFE, aged_fishery, assess_real_stocks, scores
 
@@ -25,7 +24,7 @@ BARELY_FISHED = aged_fishery(np.linspace(0.001, 0.05, 20), np.random.default_rng
 
 
 def obstacles(result):
-    return [obstacle.name for obstacle in model_of(result).obstacles]
+    return [obstacle.name for obstacle in result._obstacles]
 
 
 def texts_of(report):

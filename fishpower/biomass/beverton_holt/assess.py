@@ -18,7 +18,6 @@ from fishpower.biomass.beverton_holt.model import (
     size_prior,
     steepness_prior,
 )
-from fishpower.biomass.beverton_holt.posterior import AssessmentModel
 from fishpower.biomass.beverton_holt.result import Assessment
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.mcmc import McmcSettings
@@ -32,7 +31,7 @@ class _Assumed(float):
     """A default that can be told from the same number given by the user."""
 
 
-_USUAL_STEEPNESS = Beta(4, 2)
+_DEFAULT_STEEPNESS = Beta(4, 2)
 _ASSUMED_UNFISHED = _Assumed(1.0)
 
 
@@ -45,7 +44,7 @@ def assess(
     rho: float,
     omega: float,
     recruit_age: int,
-    steepness: float | Beta = _USUAL_STEEPNESS,
+    steepness: float | Beta = _DEFAULT_STEEPNESS,
     B0: LogNormal | None = None,
     q: LogNormal | Mapping[str, LogNormal] | None = None,
     start_depletion: float | Beta = _ASSUMED_UNFISHED,
@@ -104,8 +103,10 @@ def assess(
         already under way leaves the status unsettled. So does a prior with an SD above 0.1.
     timing : float, sequence or mapping, default 0
         The share of a year's catch that is taken before the index: 0 at the start, 0.5 for a CPUE.
-    process_variance, observation_variance : float or InverseGamma, optional
-        A known number, or a prior. The first's default lets an unfished stock wander by about 25%.
+    process_variance : float or InverseGamma, optional
+        A known number, or a prior. The default prior lets an unfished stock wander by about 25%.
+    observation_variance : float, InverseGamma or mapping, default InverseGamma(2, 0.01)
+        A known number, or a prior, for the variance of each log index besides index_se.
     index_se : str, float, array, mapping or None, default "auto"
         Standard errors of the log index, as for `sample`. In a wide table, "auto" takes se_<index>. It,
         timing and observation_variance may be {name: value} for some of the indices.
@@ -113,14 +114,17 @@ def assess(
         The years of catches that come without any.
     columns : mapping, optional
         Other names for "year", "catch", "series" and "index". A list for "index" reads a wide table.
-    chains, draws, warmup, thin : int
+    chains, draws, warmup, thin : int, default 4, 5000, 1000 and 1
         Each chain makes warmup sweeps, then keeps every thin-th until it has draws.
-    rng, threads : optional
-        One seed gives the same draws on any number of threads.
+    rng : int or Generator, optional
+        The seed. One seed gives the same draws on any number of threads.
+    threads : int, optional
+        The most chains to run at once. By default one for each core.
 
     Returns
     -------
     Assessment
+        The draws, with methods for the status, projections and checks.
 
     Examples
     --------
@@ -130,33 +134,34 @@ def assess(
     >>> stock.indices, stock.draws["B"].shape, stock.status_is_settled
     (['cpue', 'survey'], (4, 5000, 50), True)
     """
-    settings = McmcSettings.checked("guided", chains, draws, warmup, thin)
-    dynamics, recruit_age = Dynamics.checked(M, rho, omega), checked_age(recruit_age)
-    data = read_fishery(catch, index, years, index_se, columns)
+    settings = McmcSettings.checked("guided", chains=chains, draws=draws, warmup=warmup, thin=thin)
+    dynamics = Dynamics.checked(M, rho, omega)
+    recruit_age = checked_age(recruit_age)
+    data = read_fishery(catch, index, years=years, index_se=index_se, columns=columns, takes_several=True)
     names = list(data.indices)
     variances: dict[str, Variance] = by_index(
-        "observation_variance", observation_variance, names, WEAK_PRIOR, data.aliases
+        "observation_variance", observation_variance, names, default=WEAK_PRIOR, aliases=data.aliases
     )
-    space = BevertonHoltModel(
+    if process_variance is None:
+        process_variance = process_prior(dynamics)
+    model = BevertonHoltModel(
         data,
         dynamics,
         recruit_age,
-        size_prior(B0, data, dynamics),
-        steepness_prior(steepness),
-        variance_prior(
-            "process_variance", process_prior(dynamics) if process_variance is None else process_variance
-        ),
-        depletion_prior(start_depletion),
-        timings(timing, names, data.aliases),
-        {
-            name: variance_prior("observation_variance", variances[name], may_be_zero=one.has_errors)
-            for name, one in data.indices.items()
+        B0=size_prior(B0, data, dynamics),
+        h=steepness_prior(steepness),
+        process_variance=variance_prior("process_variance", process_variance),
+        start_depletion=depletion_prior(start_depletion),
+        timing=timings(timing, names, data.aliases),
+        observation_variance={
+            name: variance_prior("observation_variance", variances[name], may_be_zero=series.has_errors)
+            for name, series in data.indices.items()
         },
         q=catchability_priors(q, data),
         start_is_given=not isinstance(start_depletion, _Assumed),
     )
-    space.refuse_impossible_catches()
-    model = AssessmentModel(space, settings, generator(rng), threads)
-    for message in model.warnings:
+    model.refuse_impossible_catches()
+    assessment = Assessment(model, settings, generator(rng), threads)
+    for message in assessment._warnings:  # noqa: SLF001
         warn(message)
-    return Assessment(model)
+    return assessment

@@ -19,10 +19,13 @@ _NEARLY_ALL = 0.8
 _ENOUGH_DRAWS = 1000
 
 
-def stock_warnings(space: BevertonHoltModel, draws: Mapping[str, Floats]) -> Iterator[str]:
+def stock_warnings(model: BevertonHoltModel, draws: Mapping[str, Floats]) -> Iterator[str]:
     step = max(1, draws["B0"].size // _ENOUGH_DRAWS)
-    B0, h, years = draws["B0"].ravel()[::step], draws["h"].ravel()[::step], space.data.years
-    biomass, prior = draws["B"].reshape(-1, len(years))[::step], space.B0
+    years = model.data.years
+    B0 = draws["B0"].ravel()[::step]
+    h = draws["h"].ravel()[::step]
+    biomass = draws["B"].reshape(-1, len(years))[::step]
+    prior = model.B0
     if (last := np.median(biomass[:, -1] / B0)) > 1:
         yield (
             f"The biomass of {years[-1]} is {last:.2f} times the unfished level. If the stock was fished "
@@ -35,31 +38,31 @@ def stock_warnings(space: BevertonHoltModel, draws: Mapping[str, Floats]) -> Ite
             f"{abs(gap):.1f} standard deviations from the prior's, {number(prior.median)}. Check the prior's "
             "unit, and compare with another prior."
         )
-    yield from _catchability_warnings(space, biomass)
-    yield from process_warnings(space.process_variance, draws["process_variance"])
-    variances = {variance_of(name): space.observation_variance[name] for name in space.data.indices}
-    yield from known_variance_warnings({"process_variance": space.process_variance, **variances})
-    if len(stripped := years[np.median(space.data.catch / biomass, axis=0) > _NEARLY_ALL]):
+    yield from _catchability_warnings(model, biomass)
+    yield from process_warnings(model.process_variance, draws["process_variance"])
+    variances = {variance_of(name): model.observation_variance[name] for name in model.data.indices}
+    yield from known_variance_warnings({"process_variance": model.process_variance, **variances})
+    if len(stripped := years[np.median(model.data.catch / biomass, axis=0) > _NEARLY_ALL]):
         yield (
             f"The catch is over {_NEARLY_ALL:.0%} of the biomass in {listing(stripped)}. Check those "
             "catches, and M."
         )
-    if (rate := Stock(space.dynamics, space.recruit_age, 1.0, float(np.median(h))).u_MSY) > _NEARLY_ALL:
+    if (rate := Stock(model.dynamics, model.recruit_age, 1.0, float(np.median(h))).u_MSY) > _NEARLY_ALL:
         yield (
             f"The MSY is taken at a harvest rate of {rate:.2f}, since recruitment hardly falls with the "
             "stock. It is no safe limit: judge the stock by its depletion, or lower the steepness."
         )
 
 
-def _catchability_warnings(space: BevertonHoltModel, biomass: Floats) -> Iterator[str]:
+def _catchability_warnings(model: BevertonHoltModel, biomass: Floats) -> Iterator[str]:
     """Compare each prior of q with the index over the biomass.
 
     The draws of q would not do: a tight prior holds them, and the index's variance takes up the conflict.
     """
-    for name, prior in space.q.items():
-        index = space.data.indices[name]
+    for name, prior in model.q.items():
+        index = model.data.indices[name]
         seen = index.observed
-        present = biomass[:, seen] - space.timing[name] * index.catch[seen]
+        present = biomass[:, seen] - model.timing[name] * index.catch[seen]
         implied = np.exp(np.median(np.log(index.index[seen] / present).mean(axis=1)))
         if abs(np.log(implied / prior.median)) > _FAR_FROM_PRIOR * np.hypot(prior.log_sd, _LEVEL_SD):
             yield (

@@ -1,6 +1,4 @@
-"""Data, constants and priors together: the default priors, and whether all can agree.
-
-A stock with Beverton-Holt recruitment: its recursion and its equilibria, for one draw or for many.
+"""The model of `assess`: a stock with Beverton-Holt recruitment, its equilibria, and the priors.
 
 With c = (1 - h) / 4h and p(u) the equilibrium biomass per recruit at a harvest rate u,
 
@@ -29,36 +27,51 @@ from fishpower.biomass.reading import Fishery, by_index
 PerDraw: TypeAlias = Any
 
 MIN_STEEPNESS = 0.2
-_OLDEST_RECRUITS = 50
+_MAX_RECRUIT_AGE = 50
 # This share of B0 outlives any crash, which keeps ratios defined.
-TRACE = 1e-12
+MIN_DEPLETION = 1e-12
+# A catch this many of the prior's standard deviations above its median B0 is where we call it impossible.
+_MAX_PRIOR_SDS = 4.0
+_FLAT = "flat in the logarithm"
 
 
 def checked_age(recruit_age: int) -> int:
-    advice = f"Give the age in years at which fish join the fishery, from 1 to {_OLDEST_RECRUITS}."
-    check_range("recruit_age", recruit_age, 1, _OLDEST_RECRUITS, advice)
+    advice = f"Give the age in years at which fish join the fishery, from 1 to {_MAX_RECRUIT_AGE}."
+    check_range("recruit_age", recruit_age, 1, _MAX_RECRUIT_AGE, advice=advice)
     return check_count("recruit_age", recruit_age, 1)
 
 
 def checked_steepness(steepness: object) -> float:
     advice = "Steepness is the share of recruitment left at 20% of B0: above 0.2, and at most 1."
-    return check_range("steepness", steepness, MIN_STEEPNESS + 1e-4, 1, advice)
+    return check_range("steepness", steepness, MIN_STEEPNESS + 1e-4, 1, advice=advice)
 
 
 def checked_depletion(depletion: object) -> float:
-    return check_range("start_depletion", depletion, 1e-3, 1, "It is a share of B0: above 0, and at most 1.")
+    advice = "It is a share of B0: above 0, and at most 1."
+    return check_range("start_depletion", depletion, 1e-3, 1, advice=advice)
 
 
 def _rate_where(is_too_low: Callable[[PerDraw], PerDraw]) -> PerDraw:
     """Bisect for a harvest rate between 0 and 1."""
     rate = 0.5
     for halving in range(2, 46):
-        rate = rate + (2.0 * is_too_low(rate) - 1) * 0.5**halving
+        direction = 2.0 * is_too_low(rate) - 1
+        rate = rate + direction * 0.5**halving
     return rate
 
 
 @dataclass(frozen=True)
 class Stock:
+    """A stock's recursion and equilibria, for one draw or for many.
+
+    Attributes
+    ----------
+    dynamics : Dynamics
+    recruit_age : int
+    B0, h, start_depletion : float or ndarray of shape (n_draws,)
+        The unfished biomass, the steepness, and the first year's expected biomass over B0.
+    """
+
     dynamics: Dynamics
     recruit_age: int
     B0: PerDraw
@@ -66,31 +79,34 @@ class Stock:
     start_depletion: PerDraw = 1.0
 
     @lazy
-    def _curve(self) -> tuple[PerDraw, float]:
-        return (1 - self.h) / (4 * self.h), self.dynamics.per_recruit(0.0)
+    def _c(self) -> PerDraw:
+        return (1 - self.h) / (4 * self.h)
+
+    @lazy
+    def _unfished_per_recruit(self) -> float:
+        return self.dynamics.per_recruit(0.0)
 
     @property
     def can_start(self) -> bool:
         """Whether some harvest rate holds the stock at its starting depletion."""
-        return self.h < 1 or self.start_depletion >= min(1, (1 + 1e-6) / self._curve[1])
+        return self.h < 1 or self.start_depletion >= min(1, (1 + 1e-6) / self._unfished_per_recruit)
 
     def refuse_impossible_start(self) -> None:
-        least = 1 / self._curve[1]
         if not self.can_start:
             raise InputError(
                 f"No harvest rate holds the stock at start_depletion={self.start_depletion:g}: with "
-                f"steepness=1, each year's recruits alone are {least:.2f} of B0. Raise the first or lower "
-                "the second."
+                f"steepness=1, each year's recruits alone are {1 / self._unfished_per_recruit:.2f} of B0. "
+                "Raise the first or lower the second."
             )
 
     def recruits(self, spawners: PerDraw) -> PerDraw:
-        c, unfished = self._curve
-        return self.B0 / unfished * (spawners / (c * self.B0 + (1 - c) * spawners))
+        c = self._c
+        return self.B0 / self._unfished_per_recruit * (spawners / (c * self.B0 + (1 - c) * spawners))
 
     def depletion_at(self, rate: PerDraw) -> PerDraw:
         """Return the equilibrium over B0. Below 0 it stands for extinction."""
-        c, unfished = self._curve
-        return (self.dynamics.per_recruit(rate) / unfished - c / (1 - rate)) / (1 - c)
+        c = self._c
+        return (self.dynamics.per_recruit(rate) / self._unfished_per_recruit - c / (1 - rate)) / (1 - c)
 
     @lazy
     def start_rate(self) -> PerDraw:
@@ -101,13 +117,15 @@ class Stock:
 
     @lazy
     def u_MSY(self) -> PerDraw:
-        (c, unfished), dynamics = self._curve, self.dynamics
-        s, rho, loss = dynamics.survival, dynamics.rho, dynamics.rho * dynamics.omega
+        s = self.dynamics.survival
+        rho = self.dynamics.rho
+        loss = rho * self.dynamics.omega
+        threshold = self._c * self._unfished_per_recruit
 
         def yield_rises(rate: PerDraw) -> PerDraw:
             S = s * (1 - rate)
             fall = s * (1 / (1 - S) + rho / (1 - rho * S) - loss / (1 - loss * S))
-            return dynamics.per_recruit(rate) * (1 - rate * fall) * (1 - rate) ** 2 > c * unfished
+            return self.dynamics.per_recruit(rate) * (1 - rate * fall) * (1 - rate) ** 2 > threshold
 
         return _rate_where(yield_rises)
 
@@ -133,20 +151,17 @@ class Stock:
     def following(self, escaped: Sequence[PerDraw], spared: PerDraw, error: PerDraw) -> PerDraw:
         """Return a simulated stock's next biomass. After a crash only recruits remain."""
         expected = np.maximum(self.expected(escaped, spared), self.recruits(escaped[-self.recruit_age]))
-        return np.maximum(expected * np.exp(error), TRACE * self.B0)
+        return np.maximum(expected * np.exp(error), MIN_DEPLETION * self.B0)
 
     def process_errors(self, biomass: Floats, catches: Floats) -> Floats:
         """Return log B - log F for paths of shape (draws, years)."""
-        (escaped, spared), errors = self.before(), []
+        escaped, spared = self.before()
+        errors = []
         for now, catch in zip(biomass.T, catches, strict=True):
             errors.append(np.log(now / self.expected(escaped, spared)))
-            escaped, spared = [*escaped[1:], now - catch], 1 - catch / now
+            escaped = [*escaped[1:], now - catch]
+            spared = 1 - catch / now
         return np.array(errors).T
-
-
-# A catch this many of the prior's standard deviations above its median B0 is where we call it impossible.
-_MAX_PRIOR_SDS = 4.0
-_FLAT = "flat in the logarithm"
 
 
 @dataclass(frozen=True)
@@ -187,20 +202,27 @@ class BevertonHoltModel:
         return {name: getattr(self, name) for name in ("B0", "h", "process_variance", "start_depletion")}
 
     @property
-    def _choices(self) -> dict[str, float | LogNormal | Share | InverseGamma]:
+    def _priors_or_values(self) -> dict[str, float | LogNormal | Share | InverseGamma]:
         return self.theta | {variance_of(name): self.observation_variance[name] for name in self.data.indices}
 
     @property
     def priors(self) -> dict[str, LogNormal | Share | InverseGamma]:
         """The prior of each parameter that is estimated, but for any q that is flat in the logarithm."""
-        proper = {name: prior for name, prior in self._choices.items() if not isinstance(prior, int | float)}
+        proper = {
+            name: prior
+            for name, prior in self._priors_or_values.items()
+            if not isinstance(prior, int | float)
+        }
         return proper | {f"q[{name}]": prior for name, prior in self.q.items()}
 
     def prior_texts(self) -> dict[str, str]:
         alike = set(self.observation_variance.values())
-        choices = self.theta | {"observation_variance": alike.pop()} if len(alike) == 1 else self._choices
+        shown = (
+            self.theta | {"observation_variance": alike.pop()} if len(alike) == 1 else self._priors_or_values
+        )
         texts = {
-            name: f"known, {one:g}" if isinstance(one, float) else str(one) for name, one in choices.items()
+            name: f"known, {prior:g}" if isinstance(prior, float) else str(prior)
+            for name, prior in shown.items()
         }
         if not self.start_is_given:
             texts["start_depletion"] = "assumed, 1"
@@ -216,31 +238,30 @@ class BevertonHoltModel:
         """Tell whether the stock can be in equilibrium at this share of B0."""
         if not isinstance(self.h, float):
             return True
-        return Stock(self.dynamics, self.recruit_age, 1.0, self.h, depletion).can_start
+        return Stock(self.dynamics, self.recruit_age, B0=1.0, h=self.h, start_depletion=depletion).can_start
 
     def refuse_impossible_catches(self) -> None:
         largest = self.data.catch.max()
-        if largest > (utmost := self.B0.median * math.exp(_MAX_PRIOR_SDS * self.B0.log_sd)):
+        if largest > (max_B0 := self.B0.median * math.exp(_MAX_PRIOR_SDS * self.B0.log_sd)):
             raise InputError(
                 f"The catches are impossible under the prior of B0: {largest:g} was caught in "
                 f"{self.data.years[self.data.catch.argmax()]}, and the prior all but rules out a B0 above "
-                f"{utmost:.4g}. Check that it is in the unit of the catches, or leave B0 out."
+                f"{max_B0:.4g}. Check that it is in the unit of the catches, or leave B0 out."
             )
         for name, prior in self.q.items():
             index = self.data.indices[name]
-            most_biomass = (
-                index.index[index.observed] / prior.median * math.exp(_MAX_PRIOR_SDS * prior.log_sd)
-            )
-            if np.mean(most_biomass < index.catch[index.observed]) > 0.5:
+            max_biomass = index.index[index.observed] / prior.median * math.exp(_MAX_PRIOR_SDS * prior.log_sd)
+            if np.mean(max_biomass < index.catch[index.observed]) > 0.5:
                 raise InputError(
                     f"The catches are impossible under the prior of q for {name!r}: in most years the index "
                     "over q is less than the catch. q is the index over the biomass, in the unit of the "
                     "catches. Check both units."
                 )
         if isinstance(self.h, float) and isinstance(self.start_depletion, float):
-            Stock(
-                self.dynamics, self.recruit_age, 1.0, self.h, self.start_depletion
-            ).refuse_impossible_start()
+            stock = Stock(
+                self.dynamics, self.recruit_age, B0=1.0, h=self.h, start_depletion=self.start_depletion
+            )
+            stock.refuse_impossible_start()
 
 
 def variance_of(index: str) -> str:
@@ -270,7 +291,7 @@ def catchability_priors(given: object, data: Fishery) -> dict[str, LogNormal]:
     if isinstance(given, LogNormal) and len(names) > 1:
         raise InputError(f"There are {len(names)} indices. Name the one whose q is known, as in {example}.")
     priors = {}
-    for name, prior in by_index("q", given, names, None, data.aliases).items():
+    for name, prior in by_index("q", given, names, default=None, aliases=data.aliases).items():
         if isinstance(prior, LogNormal):
             priors[name] = prior
         elif prior is not None:
@@ -284,7 +305,8 @@ def process_prior(dynamics: Dynamics) -> InverseGamma:
     The recursion multiplies the variance of a year's error by the gain of an autoregression with roots s and
     rho s.
     """
-    s, rho = dynamics.survival, dynamics.rho
+    s = dynamics.survival
+    rho = dynamics.rho
     gain = (1 + rho * s * s) / ((1 - rho * s * s) * (1 - s * s) * (1 - (rho * s) ** 2))
     return InverseGamma(2, max(0.1 / gain, 1e-12))
 

@@ -1,4 +1,7 @@
-"""Where the guided chains start, and what they learn in warm-up.
+"""Where the chains of `assess` start, and what they learn in warm-up.
+
+The kernel proposes theta with a whole path of biomass, from a Laplace approximation to the path's posterior:
+the guide. A leap is a proposal of theta from a t distribution that does not depend on the current point.
 
 The kernel works in units of the prior's median B0 and of each index's geometric mean, so a run in kilograms
 is the run in tonnes. theta is (log B0, logit((h - 0.2) / 0.8), log vW, logit d).
@@ -36,33 +39,39 @@ _LESSONS = ((1 / 16, 1 / 32), (1 / 8, 1 / 16), (1 / 4, 1 / 8), (1 / 2, 1 / 4), (
 _TRAVELLING = 1 / 8
 # An index's variance and the path hold each other back. At this share of warm-up, the variances that are
 # correlated by more than this from one sweep to the next join theta.
-_JOINING, _SLOW = 1 / 2, 0.3
-_MIN_LEARNED, _MAX_KEPT = 20, 1000
-# The leap's t law has this scale, in the posterior's standard deviations.
+_JOINING = 1 / 2
+_SLOW = 0.3
+_MIN_LEARNED = 20
+_MAX_KEPT = 1000
+# The leap's t distribution has this scale, in the posterior's standard deviations.
 _LEAP_WIDTH = 0.9
 
 
 def draw(
-    space: BevertonHoltModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
+    model: BevertonHoltModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
 ) -> tuple[dict[str, Floats], dict[str, float]]:
     """Return the draws of every unknown, known ones included, and the mean acceptance rate of each move."""
-    indices, unit = space.data.indices.values(), space.B0.median
-    cost = 10 + (space.recruit_age + len(indices)) ** 2 // 10
-    runner = ChainRunner(settings, _SCALARS + 2 * len(indices), len(space.data.years), threads, cost)
-    log_index = np.log([one.index for one in indices])
+    indices = model.data.indices.values()
+    unit = model.B0.median
+    cost = 10 + (model.recruit_age + len(indices)) ** 2 // 10
+    n_scalars = _SCALARS + 2 * len(indices)
+    runner = ChainRunner(settings, scalars=n_scalars, years=len(model.data.years), threads=threads, cost=cost)
+    log_index = np.log([series.index for series in indices])
     levels = np.nanmean(log_index, axis=1, keepdims=True)
     q_priors = [
-        _log_q_prior(space.q.get(name), level - math.log(unit))
-        for name, level in zip(space.data.indices, levels[:, 0], strict=True)
+        _log_q_prior(model.q.get(name), level - math.log(unit))
+        for name, level in zip(model.data.indices, levels[:, 0], strict=True)
     ]
-    learners = [
-        _AdaptiveChain(space, log_index - levels, q_priors, (k + rng.random()) / settings.chains, rng)
+    started = [
+        _AdaptiveChain(
+            model, log_index - levels, q_priors, position=(k + rng.random()) / settings.chains, rng=rng
+        )
         for k in range(settings.chains)
     ]
-    by_chain = {learner.chain: learner for learner in learners}
+    by_chain = {adaptive.chain: adaptive for adaptive in started}
     scalars, biomass, acceptance = runner.run(list(by_chain), lambda chain: by_chain[chain].warm_up(runner))
     biomass *= unit
-    draws = dict(zip(space.theta, scalars, strict=False)) | {"B0": scalars[0] * unit, "B": biomass}
+    draws = dict(zip(model.theta, scalars, strict=False)) | {"B0": scalars[0] * unit, "B": biomass}
     q, variances = (np.moveaxis(part, 0, -1) for part in np.split(scalars[_SCALARS:], 2))
     return draws | {"q": q * (np.exp(levels[:, 0]) / unit), "observation_variance": variances}, acceptance
 
@@ -80,53 +89,72 @@ def _theta(B0: Floats, h: Floats, process_variance: Floats, depletion: Floats) -
 
 
 class _AdaptiveChain:
-    """One chain, with what it knows of the posterior. Each learns alone, so the chains stay independent."""
+    """One chain, with what it knows of the posterior. Each learns alone, so the chains stay independent.
+
+    Attributes
+    ----------
+    chain : LaplaceChain
+    free : ndarray of bool of shape (4,)
+        Which parts of theta are estimated.
+    n_indices : int
+    joined : list of int
+        The indices whose log variance leaps with theta.
+    covariance : ndarray of shape (n_free + n_indices, n_free + n_indices)
+        Of the free parts of theta and each index's log variance, as learned so far.
+    """
 
     def __init__(
         self,
-        space: BevertonHoltModel,
+        model: BevertonHoltModel,
         log_index: Floats,
         q_priors: list[tuple[float, float]],
-        place: float,
+        *,
+        position: float,
         rng: np.random.Generator,
     ) -> None:
-        """Start at an admissible point; place, from 0 to 1, goes from a small stock to a large."""
-        catches, parts = space.data.catch / space.B0.median, list(space.theta.values())
-        stock, path = _without_errors(_scattered(space, place, rng), catches)
-        variance = typical_variance(space.process_variance) * math.exp(0.5 * rng.normal())
+        """Start at an admissible point; position, from 0 to 1, goes from a small stock to a large."""
+        catches = model.data.catch / model.B0.median
+        parts = list(model.theta.values())
+        stock, path = _without_errors(_scattered(model, position, rng), catches)
+        variance = typical_variance(model.process_variance) * math.exp(0.5 * rng.normal())
         theta = _theta(*np.array([stock.B0, stock.h, variance, stock.start_depletion]))
         self.free: Flags = np.array([not isinstance(part, float) for part in parts])
-        names, dynamics = list(space.data.indices), space.dynamics
+        names = list(model.data.indices)
+        dynamics = model.dynamics
         self.chain = LaplaceChain(
             np.random.PCG64(rng.integers(2**63, size=4)),
-            catches,
-            log_index,
-            np.array([one.se**2 for one in space.data.indices.values()]),
-            [space.timing[name] for name in names],
-            (dynamics.survival, dynamics.rho, dynamics.omega, dynamics.per_recruit(0.0)),
-            space.recruit_age,
-            [(0.0, space.B0.log_sd), *map(_pair, parts[1:])],
-            [part if isinstance(part, float) else 0.0 for part in parts],
-            [starting_variance(space.observation_variance[name], rng) for name in names],
-            q_priors,
-            theta,
-            np.log(path),
+            catches=catches,
+            log_index=log_index,
+            known=np.array([series.se**2 for series in model.data.indices.values()]),
+            timing=[model.timing[name] for name in names],
+            dynamics=(dynamics.survival, dynamics.rho, dynamics.omega, dynamics.per_recruit(0.0)),
+            lag=model.recruit_age,
+            priors=[(0.0, model.B0.log_sd), *map(_pair, parts[1:])],
+            fixed=[part if isinstance(part, float) else 0.0 for part in parts],
+            variances=[starting_variance(model.observation_variance[name], rng) for name in names],
+            q_priors=q_priors,
+            theta=theta,
+            log_biomass=np.log(path),
         )
-        spreads = np.array([min(space.B0.log_sd, 0.5), *map(_spread, parts[1:])])
+        spreads = np.array([min(model.B0.log_sd, 0.5), *map(_spread, parts[1:])])
         self.covariance = np.diag(np.r_[spreads[self.free], np.ones(len(names))] ** 2)
-        self.n_indices, self.joined = len(names), list[int]()
+        self.n_indices = len(names)
+        self.joined: list[int] = []
         shape = np.zeros((len(path), len(theta) + 1))
         shape[:, 0] = np.log(path / stock.B0)
         self.chain.learn(shape, theta[0], theta[self.free], np.diag(spreads[self.free]))
 
     def warm_up(self, runner: ChainRunner) -> None:
         """Leave the chain with its guide, its leap and its steps frozen."""
-        sweeps, done = runner.settings.warmup, 0
-        thin, stages = max(1, sweeps // _MAX_KEPT), []
+        sweeps = runner.settings.warmup
+        thin = max(1, sweeps // _MAX_KEPT)
+        done = 0
+        stages = []
         for until, since in _LESSONS:
             self.chain.choose(3 if until <= _TRAVELLING else 1, True)
             stages.append(runner.stage(self.chain, int(until * sweeps) - done, thin))
-            done, first = int(until * sweeps), int(since * sweeps) // thin
+            done = int(until * sweeps)
+            first = int(since * sweeps) // thin
             scalars = np.concatenate([stage[0] for stage in stages], axis=1)[:, first:]
             if scalars.shape[1] < _MIN_LEARNED:
                 continue
@@ -134,23 +162,26 @@ class _AdaptiveChain:
             variances = np.log(np.maximum(scalars[-self.n_indices :], SMALLEST))
             if until == _JOINING:
                 self._join_the_slowest(variances, _SLOW**thin)
-            self._learn(
-                _theta(*scalars[:4]), variances, np.concatenate([stage[1] for stage in stages])[first:]
-            )
+            biomass = np.concatenate([stage[1] for stage in stages])[first:]
+            self._learn(_theta(*scalars[:4]), variances, biomass)
         self.chain.choose(1, False)
 
-    def _join_the_slowest(self, variances: Floats, least: float) -> None:
-        gaps, moving = variances - variances.mean(axis=1, keepdims=True), np.ptp(variances, axis=1) > 0
-        persistence = moving * (gaps[:, 1:] * gaps[:, :-1]).sum(axis=1) / ((gaps**2).sum(axis=1) + SMALLEST)
-        self.joined = [int(j) for j in np.argsort(-persistence)[:MOST_JOINED] if persistence[j] > least]
+    def _join_the_slowest(self, variances: Floats, threshold: float) -> None:
+        gaps = variances - variances.mean(axis=1, keepdims=True)
+        autocorrelation = (gaps[:, 1:] * gaps[:, :-1]).sum(axis=1) / ((gaps**2).sum(axis=1) + SMALLEST)
+        autocorrelation[np.ptp(variances, axis=1) == 0] = 0
+        slowest = np.argsort(-autocorrelation)[:MOST_JOINED]
+        self.joined = [int(j) for j in slowest if autocorrelation[j] > threshold]
         for index in self.joined:
             self.chain.join(index)
 
     def _learn(self, theta: Floats, variances: Floats, biomass: Floats) -> None:
         """Regress log(B / B0) on theta, in which the catches' pressure, 1 / B0, stands for log B0."""
-        n, centre = theta.shape[1], theta.mean(axis=1)
+        n = theta.shape[1]
+        centre = theta.mean(axis=1)
         pressure = np.exp(np.minimum(centre[0] - theta[0], 1))
-        terms, heights = np.vstack([pressure, theta[1:]])[self.free], np.log(biomass) - theta[0, :, None]
+        terms = np.vstack([pressure, theta[1:]])[self.free]
+        heights = np.log(biomass) - theta[0, :, None]
         middle = terms.mean(axis=1)
         centred = terms - middle[:, None]
         # Not matrix products, whose last bits may follow the number of BLAS threads.
@@ -160,8 +191,9 @@ class _AdaptiveChain:
         shape = np.zeros((biomass.shape[1], len(theta) + 1))
         shape[:, 0] = heights.mean(axis=0) - np.einsum("a,at->t", middle, slopes)
         shape[:, 1 + np.flatnonzero(self.free)] = slopes.T
-        # The earlier law counts as one draw, so a chain that has not moved still has a proper one.
-        everything, n_free = np.vstack([theta[self.free], variances]), int(self.free.sum())
+        # The earlier covariance counts as one draw, so a chain that has not moved still has a proper one.
+        everything = np.vstack([theta[self.free], variances])
+        n_free = int(self.free.sum())
         means = everything.mean(axis=1)
         gaps = everything - means[:, None]
         self.covariance = (np.einsum("an,bn->ab", gaps, gaps) + self.covariance) / n
@@ -172,6 +204,7 @@ class _AdaptiveChain:
 
 
 def _pair(prior: object) -> tuple[float, float]:
+    """Return the two constants of a beta or an inverse-gamma prior, and zeros for a known value."""
     if isinstance(prior, Share):
         return prior.beta.a, prior.beta.b
     return (prior.shape, prior.scale) if isinstance(prior, InverseGamma) else (0.0, 0.0)
@@ -183,26 +216,29 @@ def _spread(prior: object) -> float:
     return math.sqrt(min(1.0, 1 / a + (1 / b if isinstance(prior, Share) else 0))) if a else 0.0
 
 
-def _scattered(space: BevertonHoltModel, place: float, rng: np.random.Generator) -> Stock:
+def _scattered(model: BevertonHoltModel, position: float, rng: np.random.Generator) -> Stock:
+    """Return a stock drawn from the middle of the priors, with B0 in units of its prior's median."""
     h, depletion = (
         float(np.clip(quantiles(part, rng.uniform(0.1, 0.9, 1))[0], part.low + 1e-3, 1 - 1e-6))
         if isinstance(part, Share)
         else part
-        for part in (space.h, space.start_depletion)
+        for part in (model.h, model.start_depletion)
     )
-    if h == 1 and isinstance(space.start_depletion, Share):
-        least = 1 / space.dynamics.per_recruit(0.0)
-        depletion = max(depletion, least + 0.1 * (1 - least))
-    size = math.exp(min(space.B0.log_sd, 1.0) * (3 * place - 1.5))
-    return Stock(space.dynamics, space.recruit_age, size, h, depletion)
+    if h == 1 and isinstance(model.start_depletion, Share):
+        recruits_alone = 1 / model.dynamics.per_recruit(0.0)
+        depletion = max(depletion, recruits_alone + 0.1 * (1 - recruits_alone))
+    size = math.exp(min(model.B0.log_sd, 1.0) * (3 * position - 1.5))
+    return Stock(model.dynamics, model.recruit_age, B0=size, h=h, start_depletion=depletion)
 
 
 def _without_errors(stock: Stock, catches: Floats) -> tuple[Stock, Floats]:
     """Return the stock, made large enough to supply the catches with ease, and its path."""
     for _ in range(200):
-        (escaped, spared), path = stock.before(), []
+        escaped, spared = stock.before()
+        path = []
         for catch in catches.tolist():
-            path.append(now := stock.expected(escaped, spared))
+            now = stock.expected(escaped, spared)
+            path.append(now)
             if not now * _MAX_STARTING_HARVEST > catch:
                 break
             escaped.append(now - catch)

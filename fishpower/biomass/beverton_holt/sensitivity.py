@@ -13,7 +13,6 @@ from fishpower._arrays import Array
 from fishpower._errors import InputError, listing
 from fishpower.biomass.beverton_holt.model import (
     BevertonHoltModel,
-    Stock,
     checked_depletion,
     checked_steepness,
 )
@@ -30,7 +29,7 @@ class Assumption:
         Its name in tables, and that of its argument.
     parameter : str
         Its name in BevertonHoltModel.
-    usual : tuple of float
+    defaults : tuple of float
         The values of a summary.
     check : callable
         Returns one value as a float, or refuses it.
@@ -38,7 +37,7 @@ class Assumption:
 
     column: str
     parameter: str
-    usual: tuple[float, ...]
+    defaults: tuple[float, ...]
     check: Callable[[object], float]
 
     def checked(self, values: ArrayLike) -> list[float]:
@@ -48,20 +47,20 @@ class Assumption:
             raise InputError(f"{self.column} is empty. Give values such as [0.5, 0.7, 0.9].")
         return found
 
-    def usual_for(self, space: BevertonHoltModel) -> list[float]:
-        """Return the usual values, less any start at which a stock of steepness 1 cannot be held."""
+    def defaults_for(self, model: BevertonHoltModel) -> list[float]:
+        """Return the default values, less any start at which a stock of steepness 1 cannot be held."""
         if self.parameter == "start_depletion":
-            return list(filter(space.can_start_at, self.usual))
-        return list(self.usual)
+            return list(filter(model.can_start_at, self.defaults))
+        return list(self.defaults)
 
-    def fixed_at(self, value: float, space: BevertonHoltModel) -> BevertonHoltModel:
+    def fixed_at(self, value: float, model: BevertonHoltModel) -> BevertonHoltModel:
         """Return the same data and priors, with this parameter known."""
         change: dict[str, Any] = {self.parameter: value}
-        fixed = replace(space, **change)
+        fixed = replace(model, **change)
         fixed.refuse_impossible_catches()
         return fixed
 
-    def unmixed(self, columns: Mapping[str, Array]) -> str | None:
+    def convergence_warning(self, columns: Mapping[str, Array]) -> str | None:
         """Return a warning if any of a table's fits has not converged."""
         if columns["converged"].all():
             return None
@@ -89,10 +88,6 @@ class SensitivityFit(NamedTuple):
     B0: float
     MSY: float
     converged: bool
-
-    @classmethod
-    def of(cls, stock: Stock, last: Status, *, converged: bool) -> SensitivityFit:
-        return cls(last, float(np.median(stock.B0)), float(np.median(stock.MSY)), converged)
 
     def columns(self, confidence: float) -> dict[str, Array]:
         """Return its row of a table."""

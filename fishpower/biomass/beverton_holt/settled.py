@@ -49,22 +49,25 @@ class Obstacle(NamedTuple):
     remedy: str
     warning: str | None
 
+    def __str__(self) -> str:
+        return f"{self.reason} {self.remedy}"
 
-def find_obstacles(space: BevertonHoltModel, B0: Floats, *, converged: bool) -> list[Obstacle]:
+
+def find_obstacles(model: BevertonHoltModel, B0: Floats, *, converged: bool) -> list[Obstacle]:
     """Return every reason why the status is not settled, given the draws of B0."""
-    found = [_unknown_start(space), _unknown_size(space, B0), _no_recent_index(space)]
+    found = [_unknown_start(model), _unknown_size(model, B0), _no_recent_index(model)]
     if not converged:
         found.append(Obstacle("chains", "The chains have not mixed.", "Run them for longer.", None))
     return [obstacle for obstacle in found if obstacle is not None]
 
 
-def _unknown_start(space: BevertonHoltModel) -> Obstacle | None:
-    start = space.start_depletion
+def _unknown_start(model: BevertonHoltModel) -> Obstacle | None:
+    start = model.start_depletion
     is_vague = isinstance(start, Share) and start.sd > _VAGUE_START
-    if space.start_is_given and not is_vague:
+    if model.start_is_given and not is_vague:
         return None
-    catch = space.data.catch
-    first_year = space.data.years[0]
+    catch = model.data.catch
+    first_year = model.data.years[0]
     if catch[0] > _FIRST_CATCH * catch.max():
         sign = f"the catch of {first_year} is {_part_of_largest(catch[0] / catch.max())}"
     elif catch[:3].mean() > _FIRST_THREE_CATCHES * catch.max():
@@ -90,8 +93,8 @@ def _part_of_largest(share: float) -> str:
     return "about the largest" if share > 0.95 else f"{share:.0%} of the largest"
 
 
-def _unknown_size(space: BevertonHoltModel, B0: Floats) -> Obstacle | None:
-    prior_sd = space.B0.log_sd
+def _unknown_size(model: BevertonHoltModel, B0: Floats) -> Obstacle | None:
+    prior_sd = model.B0.log_sd
     posterior_sd = np.log(B0).std()
     # Half of a prior that is wider than the default is still no knowledge.
     if prior_sd <= _KNOWN_SIZE or posterior_sd <= _UNINFORMED * min(prior_sd, 1.0):
@@ -107,8 +110,8 @@ def _unknown_size(space: BevertonHoltModel, B0: Floats) -> Obstacle | None:
     )
 
 
-def _no_recent_index(space: BevertonHoltModel) -> Obstacle | None:
-    indices = [index for index in space.data.indices.values() if not index.is_ignored]
+def _no_recent_index(model: BevertonHoltModel) -> Obstacle | None:
+    indices = [index for index in model.data.indices.values() if not index.is_ignored]
     if not indices:
         reason = "Every index has errors so large that it is ignored."
         return Obstacle("index", reason, "If they are in per cent, divide them by 100.", None)
@@ -117,7 +120,7 @@ def _no_recent_index(space: BevertonHoltModel) -> Obstacle | None:
     last_seen = max(index.last_observed_year for index in indices)
     return Obstacle(
         "index",
-        f"The indices end in {last_seen}, and the catches in {space.data.years[-1]}.",
+        f"The indices end in {last_seen}, and the catches in {model.data.years[-1]}.",
         f"Add a recent index, or end the catches in {last_seen}.",
         message,
     )

@@ -21,6 +21,7 @@ from fishpower.biomass.priors import (
     starting_variance,
     typical_variance,
 )
+from fishpower.biomass.reading import Fishery
 from fishpower.biomass.series import Observations
 
 # In the order in which the kernel records them.
@@ -35,13 +36,29 @@ _NEARLY_EXACT = 1e-3
 
 @dataclass(frozen=True)
 class ConstantRecruitmentModel:
-    data: Observations
+    """Everything that defines the posterior of `sample`.
+
+    Attributes
+    ----------
+    data : Fishery
+        With one index.
+    dynamics : Dynamics
+    K, R, q : Uniform or LogUniform
+    process_variance, observation_variance : float or InverseGamma
+        A float is a known value.
+    """
+
+    data: Fishery
     dynamics: Dynamics
     K: Range
     R: Range
     q: Range
     process_variance: Variance
     observation_variance: Variance
+
+    @property
+    def observations(self) -> Observations:
+        return self.data.indices["index"]
 
     @property
     def priors(self) -> dict[str, Range | InverseGamma]:
@@ -56,7 +73,8 @@ class ConstantRecruitmentModel:
         }
 
     def refuse_impossible_catches(self) -> None:
-        data, luck = self.data, math.exp(_MAX_LUCK * math.sqrt(typical_variance(self.process_variance)))
+        data = self.observations
+        luck = math.exp(_MAX_LUCK * math.sqrt(typical_variance(self.process_variance)))
         biomass = escaped = self.K.high * luck
         for year, catch in zip(data.years, data.catch.tolist(), strict=True):
             if biomass <= catch:
@@ -67,37 +85,39 @@ class ConstantRecruitmentModel:
                     "check that they are in the unit of the catches."
                 )
             a, b = self.dynamics.terms(biomass, catch, escaped)
-            biomass, escaped = min((max(a, 0) + b * self.R.high) * luck, LARGEST), biomass - catch
+            escaped = biomass - catch
+            biomass = min((max(a, 0) + b * self.R.high) * luck, LARGEST)
         spread = np.sqrt(typical_variance(self.observation_variance) + data.se**2)
-        too_few = np.log(data.index) + _MAX_LUCK * spread < np.log(
-            np.maximum(self.q.low * data.catch, 1e-300)
-        )
+        min_log_index = np.log(np.maximum(self.q.low * data.catch, 1e-300))
+        too_few = np.log(data.index) + _MAX_LUCK * spread < min_log_index
         if too_few.sum() > data.observed.sum() / 2:
             raise InputError(
                 f"The catches are impossible under the prior of q: even at its lower bound, {self.q.low:g}, "
                 f"the biomass, index / q, is below the catch in {too_few.sum()} years. q is the index for "
-                f"one unit of catch; here it must be below about {math.exp(self._highest_log_q()):.3g}."
+                f"one unit of catch; here it must be below about {math.exp(self._max_log_q()):.3g}."
             )
 
     def _log_index(self) -> Floats:
         """Return the log index with its gaps bridged."""
-        years, seen = self.data.years, self.data.observed
-        return np.interp(years, years[seen], np.log(self.data.index[seen]))
+        data = self.observations
+        return np.interp(data.years, data.years[data.observed], np.log(data.index[data.observed]))
 
-    def _highest_log_q(self) -> float:
+    def _max_log_q(self) -> float:
         """Return the log q at which the biomass, index / q, comes down to the catch in some year."""
         fished = self.data.catch > 0
         return float(np.min(self._log_index()[fished] - np.log(self.data.catch[fished]), initial=np.inf))
 
-    def start(self, place: float, rng: np.random.Generator) -> Chain:
-        """Return a chain at an admissible point; place, from 0 to 1, goes from a large stock to a small."""
-        data, y = self.data, self._log_index()
-        K_ends, q_ends = log_ends(self.K), log_ends(self.q)
+    def start(self, position: float, rng: np.random.Generator) -> Chain:
+        """Return a chain at an admissible point; position, from 0 to 1, goes from a large stock down."""
+        data = self.observations
+        y = self._log_index()
+        K_ends = log_ends(self.K)
+        q_ends = log_ends(self.q)
         # The starts span every q that the priors and the catches allow. A stock too large to feel the fishery
         # can be a second mode, which chains that all started small might never find.
-        high = min(q_ends[1], y[0] - K_ends[0], self._highest_log_q() + math.log(_MAX_STARTING_HARVEST))
+        high = min(q_ends[1], y[0] - K_ends[0], self._max_log_q() + math.log(_MAX_STARTING_HARVEST))
         low = min(high, max(q_ends[0], y[0] - K_ends[1]))
-        log_q = _inside(low + place * (high - low), *q_ends)
+        log_q = _inside(low + position * (high - low), *q_ends)
 
         process = starting_variance(self.process_variance, rng)
         observation = starting_variance(self.observation_variance, rng)
@@ -114,23 +134,24 @@ class ConstantRecruitmentModel:
             log_K, R, biomass = self._without_errors(log_K, R) or (log_K, R, biomass)
         return Chain(
             np.random.SFC64(rng.integers(2**63, size=4)),
-            data.catch,
-            np.log(data.index),
-            data.se**2,
-            self.dynamics.coefficients,
-            (*K_ends, log_power(self.K)),
-            (self.R.low, self.R.high),
-            (*q_ends, log_power(self.q)),
-            process,
-            observation,
-            (log_K, R, log_q),
-            np.log(biomass),
+            catches=data.catch,
+            log_index=np.log(data.index),
+            known=data.se**2,
+            dynamics=self.dynamics.coefficients,
+            K=(*K_ends, log_power(self.K)),
+            R=(self.R.low, self.R.high),
+            q=(*q_ends, log_power(self.q)),
+            process=process,
+            observation=observation,
+            start=(log_K, R, log_q),
+            log_biomass=np.log(biomass),
         )
 
     def _without_errors(self, log_K: float, R: float) -> tuple[float, float, Floats] | None:
         """Return log K and R, raised until their path supplies the catches, and that path; or None."""
         for _ in range(100):
-            path = [escaped := math.exp(log_K)]
+            escaped = math.exp(log_K)
+            path = [escaped]
             for catch in self.data.catch.tolist():
                 if path[-1] <= catch:
                     break
@@ -151,5 +172,6 @@ class ConstantRecruitmentModel:
 
 
 def _inside(value: float, low: float, high: float, near: float = 0.01) -> float:
+    """Return the value, moved inside the range by `near` or by a quarter of its width."""
     margin = min(near, (high - low) / 4)
     return min(max(value, low + margin), high - margin)

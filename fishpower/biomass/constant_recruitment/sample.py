@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Literal, get_args
 
 from numpy.typing import ArrayLike
 
@@ -10,14 +11,15 @@ from fishpower._errors import check_choice, warn
 from fishpower._random import Seed, generator
 from fishpower._result import records_call
 from fishpower.biomass.constant_recruitment.model import ConstantRecruitmentModel
-from fishpower.biomass.constant_recruitment.posterior import PosteriorModel
+from fishpower.biomass.constant_recruitment.result import Posterior
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.mcmc import McmcSettings
 from fishpower.biomass.priors import WEAK_PRIOR, InverseGamma, LogUniform, range_prior, variance_prior
-from fishpower.biomass.result import Posterior
-from fishpower.biomass.series import read_observations
+from fishpower.biomass.reading import read_fishery
 from fishpower.tables.index_series import Index
 from fishpower.tables.open import Data
+
+Sampler = Literal["shear", "single"]
 
 
 @records_call("fp.biomass.sample")
@@ -40,7 +42,7 @@ def sample(
     draws: int = 5000,
     warmup: int = 2000,
     thin: int = 2,
-    sampler: str = "shear",
+    sampler: Sampler = "shear",
     rng: Seed = None,
     threads: int | None = None,
 ) -> Posterior:
@@ -56,22 +58,47 @@ def sample(
     are from a paper given at the XXXVIèmes Journées de Statistique (Montpellier, 2004). Recruitment is
     constant and there is one index: for a stock's status, use `assess`.
 
-    catch: a table or file with the columns year and catch, {year: catch}, or one value a year (see years).
-    index: a logbook fit, a survey result, or the table or file of either; a table with the columns year and
+    Parameters
+    ----------
+    catch : table, file, mapping or array
+        The columns year and catch, {year: catch}, or one value a year (see years).
+    index : result, table, file or array, optional
+        A logbook fit, a survey result, or the table or file of either; a table with the columns year and
         index; or one value for each catch, NaN where there is none. None looks in the table of catches.
-    M, rho, omega: natural mortality; exp(-k) of the growth curve in weight; and a fish's weight a year before
-        it recruits, over its weight as a recruit.
-    K, R, q: the priors of the first year's expected biomass and of yearly recruitment, both in the unit of
-        the catches, and of catchability. (low, high) is uniform; K and q may be LogUniform(low, high).
-    process_variance, observation_variance: a known number, or an InverseGamma prior.
-    index_se: standard errors of the log index, as a number, one for each index value, or a column's name.
-        "auto" takes those that come with the index, and None ignores them.
-    years: the years of catches that come without any. The default is 1, 2, ...
-    columns: other names for the columns, such as {"catch": "landings", "index": "cpue"}.
-    chains, draws, warmup, thin: each chain makes warmup sweeps, then keeps every thin-th until it has draws.
-    sampler: "single" updates one unknown at a time; "shear" also moves whole paths, and mixes far better.
-    rng, threads: one seed gives the same draws on any number of threads.
+    M, rho, omega : float
+        Natural mortality; exp(-k) of the growth curve in weight; and a fish's weight a year before it
+        recruits, over its weight as a recruit.
+    K : (low, high) or LogUniform
+        The prior of the first year's expected biomass, in the unit of the catches. A pair is uniform.
+    R : (low, high)
+        The uniform prior of yearly recruitment, in the unit of the catches.
+    q : (low, high) or LogUniform
+        The prior of catchability.
+    process_variance, observation_variance : float or InverseGamma, default InverseGamma(2, 0.01)
+        A known number, or a prior.
+    index_se : str, float, array or None, default "auto"
+        Standard errors of the log index, as a number, one for each index value, or a column's name. "auto"
+        takes those that come with the index, and None ignores them.
+    years : array, optional
+        The years of catches that come without any. The default is 1, 2, ...
+    columns : mapping, optional
+        Other names for the columns, such as {"catch": "landings", "index": "cpue"}.
+    chains, draws, warmup, thin : int, default 4, 5000, 2000 and 2
+        Each chain makes warmup sweeps, then keeps every thin-th until it has draws.
+    sampler : {"shear", "single"}, default "shear"
+        "single" updates one unknown at a time; "shear" also moves whole paths, and mixes far better.
+    rng : int or Generator, optional
+        The seed. One seed gives the same draws on any number of threads.
+    threads : int, optional
+        The most chains to run at once. By default one for each core.
 
+    Returns
+    -------
+    Posterior
+        The draws, with methods for tables, projections and checks.
+
+    Examples
+    --------
     >>> from fishpower.biomass import simulate_stock
     >>> stock = simulate_stock(rng=1)
     >>> priors = {"K": (300, 5000), "R": (0, 1000), "q": LogUniform(0.001, 0.1)}
@@ -79,21 +106,23 @@ def sample(
     >>> posterior.draws["B"].shape, posterior.converged
     ((4, 5000, 30), True)
     """
-    check_choice("sampler", sampler, ("shear", "single"))
-    settings = McmcSettings.checked(sampler, chains, draws, warmup, thin)
+    check_choice("sampler", sampler, get_args(Sampler))
+    settings = McmcSettings.checked(sampler, chains=chains, draws=draws, warmup=warmup, thin=thin)
     dynamics = Dynamics.checked(M, rho, omega)
-    data = read_observations(catch, index, years, index_se, columns)
-    space = ConstantRecruitmentModel(
+    data = read_fishery(catch, index, years=years, index_se=index_se, columns=columns, takes_several=False)
+    model = ConstantRecruitmentModel(
         data,
         dynamics,
-        range_prior("K", K),
-        range_prior("R", R),
-        range_prior("q", q),
-        variance_prior("process_variance", process_variance),
-        variance_prior("observation_variance", observation_variance, may_be_zero=data.has_errors),
+        K=range_prior("K", K),
+        R=range_prior("R", R),
+        q=range_prior("q", q),
+        process_variance=variance_prior("process_variance", process_variance),
+        observation_variance=variance_prior(
+            "observation_variance", observation_variance, may_be_zero=data.indices["index"].has_errors
+        ),
     )
-    space.refuse_impossible_catches()
-    model = PosteriorModel(space, settings, generator(rng), threads)
-    for message in model.warnings:
+    model.refuse_impossible_catches()
+    posterior = Posterior(model, settings, generator(rng), threads)
+    for message in posterior._warnings:  # noqa: SLF001
         warn(message)
-    return Posterior(model)
+    return posterior

@@ -13,24 +13,24 @@ from fishpower.biomass.mcmc import ChainRunner, McmcSettings
 
 # Warm-up learns from at most this many draws of each stage.
 _MAX_LEARNED = 400
-# The shear's t law has 5% of its mass beyond 2.92 widths. It errs on the wide side, which costs far less.
+# The shear's t distribution has 5% of its mass beyond 2.92 widths. Erring on the wide side costs far less.
 _WIDTH = 1.9 / 2.92
 # Where the process variance is below this share of the observation variance, the path is tied to K and R.
 _STIFF = 0.3
 
 
 def draw(
-    space: ConstantRecruitmentModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
+    model: ConstantRecruitmentModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
 ) -> tuple[dict[str, Floats], dict[str, float]]:
     """Return the draws by name, and the mean acceptance rate of each move."""
-    runner = ChainRunner(settings, len(SCALARS), len(space.data.years), threads)
-    started = [space.start((k + rng.random()) / settings.chains, rng) for k in range(settings.chains)]
-    scalars, biomass, acceptance = runner.run(started, lambda chain: _warm_up(chain, space, runner))
-    draws = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in space.priors}
+    runner = ChainRunner(settings, scalars=len(SCALARS), years=len(model.data.years), threads=threads)
+    started = [model.start((k + rng.random()) / settings.chains, rng) for k in range(settings.chains)]
+    scalars, biomass, acceptance = runner.run(started, lambda chain: _warm_up(chain, model, runner))
+    draws = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in model.priors}
     return draws | {"B": biomass}, acceptance
 
 
-def _warm_up(chain: Chain, space: ConstantRecruitmentModel, runner: ChainRunner) -> None:
+def _warm_up(chain: Chain, model: ConstantRecruitmentModel, runner: ChainRunner) -> None:
     """Leave the chain with its moves chosen and frozen. Each chain learns alone, so they stay independent."""
     settings = runner.settings
 
@@ -40,7 +40,7 @@ def _warm_up(chain: Chain, space: ConstantRecruitmentModel, runner: ChainRunner)
         chain.choose(moves, True)
         return runner.stage(chain, sweeps, thin)
 
-    unknown = [kind for kind in ("process", "observation") if f"{kind}_variance" in space.priors]
+    unknown = [kind for kind in ("process", "observation") if f"{kind}_variance" in model.priors]
     moves = {f"{kind} variance" for kind in unknown}
     if settings.sampler == "single":
         moves.add("R")
@@ -48,13 +48,16 @@ def _warm_up(chain: Chain, space: ConstantRecruitmentModel, runner: ChainRunner)
     else:
         moves |= {"R from all years", "K with B", *(f"{kind} stretch" for kind in unknown)}
         # Far from the posterior's bulk, the moves that need no learning do the travelling.
-        travel, stiff = {"R", "scale"}, {"K and R together", "process errors"}
-        chain.learn(np.zeros(len(space.data.years)), 0, 0, (0, 1, 1), (0.1, 0, 0.1))
+        travel = {"R", "scale"}
+        stiff = {"K and R together", "process errors"}
+        chain.learn(
+            np.zeros(len(model.data.years)), slope_K=0, slope_R=0, q_shape=(0, 1, 1), pair=(0.1, 0, 0.1)
+        )
         scalars, _ = stage(moves | travel | stiff, 0.15)
         for joining, share in ((travel, 0.15), (travel | {"shear"}, 0.15), ({"shear"}, 0.4)):
-            scalars, biomass = stage(moves | joining | (stiff if _is_stiff(space, scalars) else set()), share)
+            scalars, biomass = stage(moves | joining | (stiff if _is_stiff(model, scalars) else set()), share)
             _learn(chain, scalars, biomass)
-        moves |= {"shear", *(stiff if _is_stiff(space, scalars) else ())}
+        moves |= {"shear", *(stiff if _is_stiff(model, scalars) else ())}
         stage(moves, 0.15)
     chain.choose(moves, False)
 
@@ -75,12 +78,14 @@ def _learn(chain: Chain, scalars: Floats, biomass: Floats) -> None:
     ordered = np.log(np.sort(q))
     low, centre, high = ordered[[len(q) // 20, len(q) // 2, -1 - len(q) // 20]]
     widths = [max(gap, 1e-12) * _WIDTH for gap in (centre - low, high - centre)]
-    chain.learn(slopes[:-2], slopes[-2], slopes[-1], (centre, widths[0], widths[1]), pair)
+    q_shape = (centre, widths[0], widths[1])
+    chain.learn(slopes[:-2], slope_K=slopes[-2], slope_R=slopes[-1], q_shape=q_shape, pair=pair)
 
 
-def _is_stiff(space: ConstantRecruitmentModel, scalars: Floats) -> bool:
+def _is_stiff(model: ConstantRecruitmentModel, scalars: Floats) -> bool:
     """Tell whether the process errors are small beside what the index can see."""
     if not scalars.shape[1]:
         return False
-    data, (process, observation) = space.data, np.median(scalars[3:], axis=1)
+    data = model.observations
+    process, observation = np.median(scalars[3:], axis=1)
     return bool(process * np.mean(data.observed / np.maximum(observation + data.se**2, 1e-300)) < _STIFF)

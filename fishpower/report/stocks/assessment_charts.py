@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import check_choice
 from fishpower._result import column_names_of
-from fishpower.biomass.beverton_holt.posterior import AssessmentModel
+from fishpower.biomass.beverton_holt.result import Assessment
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED
 from fishpower.biomass.beverton_holt.status import COLLAPSE, QUADRANTS, RATIOS
 from fishpower.biomass.beverton_holt.summary import TOO_FEW_RUNS
@@ -49,85 +51,85 @@ _MAX_DRAWN = 2000
 _MAX_YEARS = 15
 
 
-def _unsettled_heading(model: AssessmentModel) -> list[str]:
-    if model.status_is_settled:
+def _unsettled_heading(result: Assessment) -> list[str]:
+    if result.status_is_settled:
         return []
-    return [NOT_SETTLED, *(f"{one.reason} {one.remedy}" for one in model.obstacles)]
+    return [NOT_SETTLED, *map(str, result._obstacles)]
 
 
-def status_chart(model: AssessmentModel, confidence: float) -> Chart:
+def status_chart(result: Assessment, confidence: float) -> Chart:
     """Chart the three ratios by year and, where the status is settled, the chance of each quadrant."""
-    table = model.status_columns(confidence)
+    table = result._status_columns(confidence)
     panels = []
     for ratio in ("B_over_BMSY", "u_over_uMSY", "depletion"):
         panel = Panel(years(), Axis(RATIOS[ratio], low=0), [Rule(1)])
         panel.series(
-            model.years, table[ratio], table[f"{ratio}_lower"], table[f"{ratio}_upper"], dotted=False
+            result.years, table[ratio], table[f"{ratio}_lower"], table[f"{ratio}_upper"], dotted=False
         )
         panels.append(panel)
-    if model.status_is_settled:
-        panels.append(_quadrants_by_year(model, model.ratios().chances()))
+    if result.status_is_settled:
+        panels.append(_quadrants_by_year(result, result._ratios().chances()))
     chart = grid_of(panels, 2, 2.7)
-    chart.heading = _unsettled_heading(model)
+    chart.heading = _unsettled_heading(result)
     return chart
 
 
-def _quadrants_by_year(model: AssessmentModel, chances: dict[str, Floats]) -> Panel:
-    time = Axis("Year", low=model.years[0], high=model.years[-1], whole=True, is_time=True)
+def _quadrants_by_year(result: Assessment, chances: dict[str, Floats]) -> Panel:
+    time = Axis("Year", low=result.years[0], high=result.years[-1], whole=True, is_time=True)
     panel = Panel(time, Axis("Chance of each quadrant", low=0, high=1))
-    below = np.zeros(len(model.years))
+    below = np.zeros(len(result.years))
     for name, shade in _SHADES.items():
-        panel.add(Band(model.years, below, below + chances[name], shade, alpha=1))
+        panel.add(Band(result.years, below, below + chances[name], shade, alpha=1))
         below = below + chances[name]
     return panel
 
 
-def kobe_chart(model: AssessmentModel) -> Chart:
+def kobe_chart(result: Assessment) -> Chart:
     """Chart the median path and the last year's draws. The legend has chances if the status is settled."""
-    path = model.median_ratios
-    last = model.last_ratios()
+    path = result._median_ratios()
+    last = result._last_ratios()
     x = path["B_over_BMSY"]
     y = path["u_over_uMSY"]
     right = 1.12 * max(2.0, x.max(), np.quantile(last.B_over_BMSY, 0.99))
     top = 1.08 * max(2.0, y.max(), np.quantile(last.u_over_uMSY, 0.99))
     across = Axis(RATIOS["B_over_BMSY"], low=0, high=right)
     panel = Panel(across, Axis(RATIOS["u_over_uMSY"], low=0, high=top), legend="above")
-    alpha = 1 if model.status_is_settled else _FADED
+    alpha = 1 if result.status_is_settled else _FADED
     for name, (is_low, is_heavy) in QUADRANTS.items():
         floor, ceiling = (1, top) if is_heavy else (0, 1)
         panel.add(Band([0, 1] if is_low else [1, right], [floor] * 2, [ceiling] * 2, _SHADES[name], alpha))
 
-    step = -(-len(last.depletion) // _MAX_DRAWN)
+    step = math.ceil(len(last.depletion) / _MAX_DRAWN)
     panel.add(Line(last.B_over_BMSY[::step, 0], last.u_over_uMSY[::step, 0], width=0, dot=2.5, alpha=0.25))
     panel.add(Line(x, y, INK, width=0.9, dot=2.5))
     ends = [0, -1]
     panel.add(Line(x[ends], y[ends], INK, width=0, dot=10), Line(x[ends], y[ends], "#ffffff", width=0, dot=8))
     panel.add(
-        Labels(x[ends] + 0.04 * right, y[ends] + 0.035 * top, [str(year) for year in model.years[ends]])
+        Labels(x[ends] + 0.04 * right, y[ends] + 0.035 * top, [str(year) for year in result.years[ends]])
     )
 
     chances = last.chances()
     for name, shade in _SHADES.items():
-        lead = f"{chance(chances[name][0])}: " if model.status_is_settled else ""
+        lead = f"{chance(chances[name][0])}: " if result.status_is_settled else ""
         panel.add(swatch(lead + _CHANCES[name], shade, alpha))
-    heading = _unsettled_heading(model) or [f"The chance of each quadrant in {model.years[-1]}"]
+    heading = _unsettled_heading(result) or [f"The chance of each quadrant in {result.years[-1]}"]
     return Chart([[panel]], height=5.9, heading=heading)
 
 
-def index_fits_chart(model: AssessmentModel, table: Table, confidence: float) -> Chart:
+def index_fits_chart(result: Assessment, table: Table, confidence: float) -> Chart:
     """Chart the table of a predictive check: each index beside its residuals, then the process errors."""
     panels = []
-    for name in model.indices:
+    for name in result.indices:
         rows = rows_where(table, "index", name)
         index = Panel(years(""), Axis(low=0), title=shortened(name))
         add_band(index, rows)
         index.add(Line(rows["year"], rows["observed"], INK, width=0, dot=3))
-        p = model.runs[name].p
+        p = result._runs_tests[name].p
         residuals = Panel(years(""), title=f"Residuals, in SDs. Runs test's p: {p_value(p)}")
         residuals.columns(rows["year"], rows["residual"], ORANGE if p < TOO_FEW_RUNS else BLUE)
         panels += [index, residuals]
     process = Panel(years(""), marks=[Rule(0)], title="Process errors, in SDs")
-    add_band(process, {"year": model.years, **describe(model.process_errors(), confidence)})
+    add_band(process, {"year": result.years, **describe(result._process_errors(), confidence)})
     return grid_of([*panels, process], 2, 1.85)
 
 
@@ -148,22 +150,33 @@ def sensitivity_chart(table: Table) -> Chart:
 def decisions_chart(decisions: Table, column: str) -> Chart:
     """Chart one chance of a decision table, by catch and year."""
     check_choice("chance", column, list(_CHANCES))
-    catches, catch_places = np.unique(np.asarray(decisions["catch"]), return_inverse=True)
-    coming, year_places = np.unique(np.asarray(decisions["year"]), return_inverse=True)
+    catches, catch_rows = np.unique(np.asarray(decisions["catch"]), return_inverse=True)
+    coming, year_columns = np.unique(np.asarray(decisions["year"]), return_inverse=True)
     grid = np.full((len(catches), len(coming)), np.nan)
-    grid[catch_places, year_places] = np.asarray(decisions[column])
-    shown = np.arange(len(coming))[:: -(1 + (len(coming) - 1) // _MAX_YEARS)][::-1]
+    grid[catch_rows, year_columns] = np.asarray(decisions[column])
+    # Counted back from the last year, so that it is always shown.
+    shown = np.arange(len(coming))[:: -math.ceil(len(coming) / _MAX_YEARS)][::-1]
     grid = grid[:, shown]
 
     # The least catch is in the top row, as in the table.
     heights = np.arange(len(catches))[::-1]
     panel = Panel(
-        Axis("Year", places=np.arange(len(shown)), names=[str(year) for year in coming[shown]]),
-        Axis("Constant catch", places=heights, names=[as_given(catch) for catch in catches]),
+        Axis(
+            "Year",
+            low=-0.5,
+            high=len(shown) - 0.5,
+            places=np.arange(len(shown)),
+            names=[str(year) for year in coming[shown]],
+        ),
+        Axis(
+            "Constant catch",
+            low=-0.5,
+            high=len(catches) - 0.5,
+            places=heights,
+            names=[as_given(catch) for catch in catches],
+        ),
         title=f"Chance, in per cent: {_CHANCES[column]}",
     )
-    panel.x.low, panel.x.high = -0.5, len(shown) - 0.5
-    panel.y.low, panel.y.high = -0.5, len(catches) - 0.5
     shades = ["#f7fcf5", "#62bb6d"] if column == "green" else ["#fff5f0", "#f6583e"]
     x_edges = np.arange(len(shown) + 1) - 0.5
     panel.add(Cells(x_edges, np.arange(len(catches) + 1) - 0.5, grid[::-1], shades, 0, 1))

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Table
-from fishpower._result import column_names_of, model_of
+from fishpower._result import column_names_of
 from fishpower.biomass.beverton_holt.status import RATIOS
-from fishpower.biomass.posterior import SampledModel
+from fishpower.biomass.constant_recruitment.result import Posterior
 from fishpower.biomass.priors import LogUniform, Prior, Share, Uniform
-from fishpower.biomass.result import Posterior, Sampled
+from fishpower.biomass.result import SampledResult
 from fishpower.biomass.retrospective import Retrospective
 from fishpower.report.draw.chart import (
     BLUE,
@@ -49,16 +49,16 @@ def rows_where(table: Table, column: str, value: object) -> dict[str, Array]:
 
 
 def grid_of(panels: Sequence[Panel], columns: int, row_height: float) -> Chart:
-    """Return panels in rows of so many, with empty places at the end of the last."""
+    """Return panels in rows of so many, with empty cells at the end of the last."""
     columns = min(columns, len(panels))
-    places = [*panels, *[None] * (-len(panels) % columns)]
-    rows = [places[first : first + columns] for first in range(0, len(places), columns)]
+    cells = [*panels, *[None] * (-len(panels) % columns)]
+    rows = [cells[first : first + columns] for first in range(0, len(cells), columns)]
     return Chart(rows, height=0.8 + row_height * len(rows))
 
 
-def biomass_chart(result: Sampled[SampledModel], confidence: float, projection: Table | None) -> Chart:
+def biomass_chart(result: SampledResult, confidence: float, projection: Table | None) -> Chart:
     panel = Panel(years(), Axis("Biomass and catch", low=0), legend="above")
-    panel.columns(result.years, model_of(result).data.catch, GREY, alpha=0.45, name="Catch")
+    panel.columns(result.years, result._data.catch, GREY, alpha=0.45, name="Catch")
     add_band(panel, result.biomass(confidence=0.5))
     add_band(panel, result.biomass(confidence=confidence), f"Biomass, 50% and {100 * confidence:g}% bands")
     if projection is not None:
@@ -97,9 +97,9 @@ def _name_of(parameter: str) -> str:
     return "steepness" if kind == "h" else parameter.replace("_", " ")
 
 
-def priors_chart(model: SampledModel) -> Chart:
+def priors_chart(result: SampledResult) -> Chart:
     panels = [
-        _prior_panel(name, prior, model.estimated[name].ravel()) for name, prior in model.priors.items()
+        _prior_panel(name, prior, result._estimated[name].ravel()) for name, prior in result._priors.items()
     ]
     panels[0].add(swatch("Posterior", BLUE, alpha=0.55), Line((), (), ORANGE, name="Prior"))
     return grid_of(panels, 3, 2.4 if len(panels) <= 6 else 1.9)
@@ -126,11 +126,11 @@ def _prior_panel(name: str, prior: Prior, draws: Floats) -> Panel:
     return panel
 
 
-def traces_chart(model: SampledModel) -> Chart:
+def traces_chart(result: SampledResult) -> Chart:
     # Those of many indices would fill pages, and their R-hat is in the table of parameters.
-    traced = dict(list(model.estimated.items())[:_MAX_TRACES])
-    traced[f"B[{model.years[-1]}]"] = model.draws["B"][..., -1]
-    n_draws = model.settings.draws
+    traced = dict(list(result._estimated.items())[:_MAX_TRACES])
+    traced[f"B[{result.years[-1]}]"] = result.draws["B"][..., -1]
+    n_draws = result._settings.draws
     shown = np.arange(0, n_draws, -(-n_draws // _MAX_TRACED))
     draw = Axis("Draw")
     panels = []
@@ -167,14 +167,14 @@ def retrospective_chart(retrospective: Retrospective) -> Chart:
     return grid_of(panels, 1, 3.4 if len(panels) == 1 else 2.3)
 
 
-def hindcast_chart(model: SampledModel, retrospective: Retrospective) -> Chart | None:
+def hindcast_chart(result: SampledResult, retrospective: Retrospective) -> Chart | None:
     """Chart the last values of each index with their forecasts, if any index has one."""
     panels: list[Panel] = []
     for name, mase in zip(retrospective.mase["index"], retrospective.mase["mase"], strict=True):
         hindcast = rows_where(retrospective.hindcast, "index", name)
         if not len(hindcast["year"]):
             continue
-        index = model.observations[name]
+        index = result._data.indices[name]
         shown = index.observed & (index.years >= hindcast["year"][0] - _YEARS_BEFORE_A_HINDCAST)
         title = f"{shortened(name, 24)}: MASE {mase:.2f}" if np.isfinite(mase) else shortened(name)
         panel = Panel(years(), Axis("Index"), legend="above", title=title)
