@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -129,6 +131,11 @@ def test_an_input_is_never_overwritten(result, tmp_path):
             argparse.Namespace(out=tmp_path), {"index.csv": "new"}, result, [None, [tmp_path / "index.csv"]]
         )
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_editors_are_shown_the_same_modules_of_plots_that_load_on_first_use():
+    shown = re.findall(r"from (\S+) import \*", Path(fp.report.__file__).read_text())
+    assert set(shown) == {modules.plots for modules in fp.report.document.REPORTS.values()}
 
 
 def test_no_plotting_library_loads_until_a_plot_is_asked_for_and_pyplot_never():
