@@ -30,6 +30,7 @@ _HOMES = {
     "reduce": "pooling.fit",
     "combine": "pooling.fit",
     "Reduction": "pooling.reduction",
+    "Summary": "_text",
 }
 _SUBPACKAGES: tuple[str, ...] = ("biomass", "export", "hermite", "landings", "report", "survey")
 
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from fishpower import landings as landings
     from fishpower import report as report
     from fishpower import survey as survey
+    from fishpower._text import Summary as Summary
     from fishpower.linear.solve import Solution as Solution
     from fishpower.linear.solve import solve as solve
     from fishpower.logbook.simulate import SimulatedFleet as SimulatedFleet

@@ -3,8 +3,8 @@
 A warning is text. Without a rank it counts as able to move the index. To give it one:
 
     warn("The intervals are too narrow.", Impact.INTERVALS)
-    found.append(Ranked("These rows raise 2020 by 50%.", Impact.INDEX, shift=np.log(1.5)))
-    found.append(Ranked("A variance is estimated at zero.", Impact.NONE))  # a remark, shown apart
+    found.append(RankedWarning("These rows raise 2020 by 50%.", Impact.INDEX, shift=np.log(1.5)))
+    found.append(RankedWarning("A variance is estimated at zero.", Impact.NONE))  # a remark
 """
 
 from __future__ import annotations
@@ -118,7 +118,8 @@ def warn(message: str, impact: Impact | None = None) -> None:
     frame: FrameType | None = inspect.currentframe()
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(str(message), FishpowerWarning, stacklevel=depth)
 
 
@@ -127,11 +128,11 @@ def printable(text: object) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
+def listing(items: Iterable[object], max_shown: int = 6) -> str:
     """Return 'a, b, c and 12 more'."""
     items = list(items)
-    shown = ", ".join(printable(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    shown = ", ".join(printable(item) for item in items[:max_shown])
+    return shown if len(items) <= max_shown else f"{shown} and {len(items) - max_shown:,} more"
 
 
 def suggestion(wanted: object, known: Iterable[object]) -> str:

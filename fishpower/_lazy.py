@@ -15,7 +15,9 @@ class lazy(Generic[_Value]):
     """
 
     def __init__(self, compute: Callable[[Any], _Value]) -> None:
-        self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+        self._compute = compute
+        self._name = compute.__name__
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> _Value:
         if instance is None:

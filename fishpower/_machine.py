@@ -12,7 +12,7 @@ from typing import Any
 from fishpower._errors import InputError
 from fishpower._validation import check_integer
 
-_MOST_THREADS = 256
+_MAX_THREADS = 256
 _forked = False
 
 
@@ -21,6 +21,11 @@ class _SerialBlas:
 
     The kernels call BLAS from their own threads, and two pools that spin against each other cost several
     times the solve. The setting belongs to the process, so the last fit to leave restores it.
+
+    Attributes
+    ----------
+    lock : Lock
+        Guards the count of fits that are running. A forked child gets a new one.
     """
 
     def __init__(self) -> None:
@@ -74,7 +79,7 @@ def thread_count(threads: int | None) -> int:
     else:
         threads = check_integer("threads", threads, advice="None means every core.")
     # A forked child inherits OpenMP's pool without its threads, and would wait on them for ever.
-    return 1 if _forked else min(threads, _MOST_THREADS)
+    return 1 if _forked else min(threads, _MAX_THREADS)
 
 
 def total_memory() -> int:
@@ -97,6 +102,8 @@ def _windows_memory() -> int:
     import ctypes
 
     class MemoryStatusEx(ctypes.Structure):
+        """Windows' MEMORYSTATUSEX, of which only the physical memory is read."""
+
         _fields_ = (
             ("length", ctypes.c_uint32),
             ("load", ctypes.c_uint32),
@@ -109,6 +116,7 @@ def _windows_memory() -> int:
 
 
 def fits_in_memory(size: float) -> bool:
+    """Tell whether the machine can spare this many bytes."""
     return size < 1 << 26 or size <= 0.6 * total_memory()
 
 

@@ -43,7 +43,12 @@ def _plus(one: Any, other: Any) -> Any:
 
 @dataclass(frozen=True)
 class Greatest:
-    """A number or an array whose sum over batches is the greatest, item by item."""
+    """A number or an array whose sum over batches is the greatest, item by item.
+
+    Attributes
+    ----------
+    value : float or ndarray
+    """
 
     value: Any
 
@@ -53,15 +58,28 @@ class Greatest:
 
 @dataclass(frozen=True)
 class Batches(Generic[_Batch]):
-    """The batches that `open` yields from each of some parts, anew for every pass."""
+    """The batches that `open` yields from each of some parts, anew for every pass.
+
+    Attributes
+    ----------
+    parts : sequence
+        Such as files, or the partitions of a Dask frame.
+    open : callable
+        Takes a part, and yields its batches.
+    threads : int
+        For the work on one batch.
+    room : SpillPolicy
+        Where `kept` puts the batches.
+    """
 
     parts: Sequence[Any]
     open: Callable[[Any], Iterable[_Batch]]
-    threads: int = 1  # for the work on one batch
-    room: SpillPolicy = IN_MEMORY  # for batches that are kept
+    threads: int = 1
+    room: SpillPolicy = IN_MEMORY
 
     @staticmethod
     def held(batches: Sequence[_Sum], threads: int) -> Batches[_Sum]:
+        """Return batches that are in memory already."""
         return Batches([batches], iter, threads)
 
     def __iter__(self) -> Iterator[_Batch]:
@@ -74,6 +92,7 @@ class Batches(Generic[_Batch]):
         return replace(self, open=partial(_changed, change, self.open))  # type: ignore[arg-type, return-value]
 
     def map(self, function: Callable[[_Batch], _Sum]) -> Batches[_Sum]:
+        """Return the function of each batch, computed as it is read."""
         return self.through(partial(map, function))
 
     def map_reduce(
@@ -92,10 +111,15 @@ class Batches(Generic[_Batch]):
 
 @dataclass(frozen=True)
 class OnWorkers(Batches[_Batch]):
-    """Parts that are Dask's delayed objects. Tasks are pure, so one that is lost is done again."""
+    """Parts that are Dask's delayed objects. Tasks are pure, so one that is lost is done again.
 
-    # What a reader notes on a worker must reach the summary: after a whole pass, this is given the sum of
-    # the `findings` that each part holds once it has been read.
+    Attributes
+    ----------
+    hear : callable or None
+        After a whole pass, it is given the sum of the `findings` that each part holds once it has been read,
+        so that what a reader notes on a worker reaches the summary.
+    """
+
     hear: Callable[[Any], None] | None = None
 
     def __iter__(self) -> Iterator[_Batch]:
@@ -151,6 +175,8 @@ class _Persisted(Sequence[Any]):
 
     def __init__(self, batches: OnWorkers[Any]) -> None:
         self._batches = batches
+        self._parts: Sequence[Any] = ()
+        self._futures: list[Any] = []
         self._persist()
 
     def _persist(self) -> None:
@@ -164,14 +190,23 @@ class _Persisted(Sequence[Any]):
     def __len__(self) -> int:
         return len(self._parts)
 
-    def __getitem__(self, place: Any) -> Any:
+    def __getitem__(self, index: Any) -> Any:
         if any(future.client.status != "running" for future in self._futures):
             self._persist()
-        return self._parts[place]
+        return self._parts[index]
 
 
 @dataclass(frozen=True)
 class _Kept:
+    """One part, as a worker holds it.
+
+    Attributes
+    ----------
+    batches : list
+    findings : object or None
+        What the reader noted while it read them.
+    """
+
     batches: list[Any]
     findings: Any
 

@@ -20,7 +20,8 @@ def progress(description: str, total: float | None = None) -> Iterator[Callable[
     if sys.stderr is None or not sys.stderr.isatty() or not _terminal.acquire(blocking=False):
         yield lambda amount: None
         return
-    start, done = time.monotonic(), 0.0
+    start = time.monotonic()
+    done = 0.0
     bar: Any = None
     with ExitStack() as stack:
         stack.callback(_terminal.release)

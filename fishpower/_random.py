@@ -26,6 +26,7 @@ def plain_seed(rng: Any) -> Any:
 
 
 def generator(rng: Seed) -> np.random.Generator:
+    """Return numpy's generator for a user's rng, or raise InputError."""
     try:
         return np.random.default_rng(plain_seed(rng))
     except (TypeError, ValueError):

@@ -151,7 +151,7 @@ def warning_facts(messages: Iterable[str]) -> Facts:
 def records_call(name: str) -> Callable[[Callable[_Arguments, _Made]], Callable[_Arguments, _Made]]:
     """Decorate a function that returns a Result, so that the result knows the call as text.
 
-    An argument that is a numpy scalar reaches the function, and the text, as Python's own.
+    An argument that is a numpy scalar reaches the function, and the text, as Python's figure.
     """
 
     def decorate(function: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
@@ -198,15 +198,26 @@ def _is_option(value: object) -> bool:
 
 
 class Excerpt(NamedTuple):
-    """The first rows of a table, as text."""
+    """The first rows of a table, as text.
+
+    Attributes
+    ----------
+    columns : list of str
+    is_number : list of bool
+        For each column.
+    rows : list of list of str
+    n_rows : int
+        Of the whole table.
+    """
 
     columns: list[str]
     is_number: list[bool]
     rows: list[list[str]]
-    n_rows: int  # of the whole table
+    n_rows: int
 
 
 def column_names_of(table: Table) -> list[str]:
+    """Return the names of the columns of a pandas or polars table, or of a mapping."""
     return list(table if isinstance(table, Mapping) else table.columns)
 
 
@@ -245,32 +256,32 @@ def format_cell(value: object, column: object = None) -> str:
 
 def format_column(values: Sequence[object], name: object) -> list[str]:
     """Return the cells of a column, with one format for all its numbers."""
-    numbers = [own for own in values if isinstance(own, int | float) and not isinstance(own, bool)]
-    form = _column_format([own for own in numbers if math.isfinite(own)], str(name))
+    figures = [cell for cell in values if isinstance(cell, int | float) and not isinstance(cell, bool)]
+    form = _column_format(list(filter(math.isfinite, figures)), str(name))
 
-    def cell(value: object) -> str:
+    def formatted(value: object) -> str:
         if not isinstance(value, int | float) or isinstance(value, bool) or not math.isfinite(value):
             return format_cell(value)
         return "<0.0001" if name in _P_VALUES and value < 1e-4 else format(value, form)
 
-    return list(map(cell, values))
+    return list(map(formatted, values))
 
 
-def _column_format(numbers: list[float], name: str) -> str:
+def _column_format(figures: list[float], name: str) -> str:
     if name in _P_VALUES:
         return ".4f"
     if name in ("aic", "delta_aic"):
         return "z,.1f"
     is_label = name in _LABELS
-    if all(isinstance(own, int) for own in numbers):
+    if all(isinstance(figure, int) for figure in figures):
         return ",d" if re.fullmatch(r"n|n_.*|df|rows.*|pairs|dropped", name) else "d"
-    largest = max(map(abs, numbers))
+    largest = max(map(abs, figures))
     grouped = "z," if largest >= 1e4 and not is_label else "z"
-    exact = next((k for k in range(10) if all(round(own, k) == own for own in numbers)), 10)
+    exact = next((k for k in range(10) if all(round(figure, k) == figure for figure in figures)), 10)
     if largest < 1e12 and (is_label or exact == 0):
         return f"{grouped}.{min(exact, 6)}f"
     # What is only rounding beside the largest says nothing of the column's size.
-    sizes = sorted(abs(own) for own in numbers if abs(own) >= 1e-14 * largest)
+    sizes = sorted(abs(figure) for figure in figures if abs(figure) >= 1e-14 * largest)
     usual, small = (math.floor(math.log10(sizes[len(sizes) // k])) for k in (2, 10))
     digits = max(4 if usual < 1 else 3 - usual, 1 - small, 0)
     if largest <= 1 and largest >= 0.01:  # shares and chances, of which the tiny ones are nothing

@@ -17,7 +17,8 @@ from fishpower._arrays import Floats
 
 _SERIES_REACH = 2.0
 # The logarithm's terms fall by at least this ratio, so this many of them reach rounding.
-_LOG_RATIO, _LOG_TERMS = 0.6, 80
+_LOG_RATIO = 0.6
+_LOG_TERMS = 80
 
 
 def hyp0f1(b: ArrayLike, z: ArrayLike) -> Floats:
@@ -25,7 +26,8 @@ def hyp0f1(b: ArrayLike, z: ArrayLike) -> Floats:
 
     It is good to eleven digits or more; where it oscillates, to eleven digits of its amplitude.
     """
-    b, z = np.asarray(b, dtype=float), np.asarray(z, dtype=float)
+    b = np.asarray(b, dtype=float)
+    z = np.asarray(z, dtype=float)
     far = z < -_SERIES_REACH * b
     with np.errstate(all="ignore"):
         if not far.any():
@@ -33,9 +35,9 @@ def hyp0f1(b: ArrayLike, z: ArrayLike) -> Floats:
         values = _series(b, np.where(far, 0, z))
         b, z = np.broadcast_arrays(b, z)
         short_of_zero = far & (-4 * z <= _LOG_RATIO * b * b)
-        for own in np.unique(b[short_of_zero]):
-            chosen = short_of_zero & (b == own)
-            values[chosen] = _by_logarithm(own, z[chosen])
+        for one_b in np.unique(b[short_of_zero]):
+            with_this_b = short_of_zero & (b == one_b)
+            values[with_this_b] = _by_logarithm(one_b, z[with_this_b])
         rest = far & ~short_of_zero
         values[rest] = _by_bessel(b[rest], z[rest])
     return values
@@ -49,7 +51,8 @@ def unbiased_exp(a: ArrayLike, variance: ArrayLike, df: ArrayLike) -> Floats:
 
 def _series(b: Floats, z: Floats) -> Floats:
     term = np.ones(np.broadcast_shapes(b.shape, z.shape))
-    total, step = term.copy(), 0
+    total = term.copy()
+    step = 0
     # NaN and a sum that has overflowed compare as false, so neither keeps the loop going.
     while step % 4 or (np.abs(term) > 1e-17 * np.abs(total)).any():
         step += 1

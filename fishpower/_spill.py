@@ -25,14 +25,25 @@ _ALIGNMENT = 64
 
 
 class SpillPolicy(NamedTuple):
+    """Where batches go that are too many for memory.
+
+    Attributes
+    ----------
+    spills : bool
+        False holds them in memory all the same.
+    folder : str or None
+        None is the system's folder for temporary files.
+    """
+
     spills: bool = True
-    folder: str | None = None  # None is the system's folder for temporary files
+    folder: str | None = None
 
 
 IN_MEMORY = SpillPolicy(spills=False)
 
 
 def checked_folder(folder: str | os.PathLike[str] | None) -> str | None:
+    """Return the folder of spill=, with any ~ expanded, if it exists."""
     if folder is None:
         return None
     if not (isinstance(folder, str | os.PathLike) and os.path.isdir(path := os.path.expanduser(folder))):
@@ -42,18 +53,19 @@ def checked_folder(folder: str | os.PathLike[str] | None) -> str | None:
     return path
 
 
-def keep(batches: Iterable[_Batch], room: SpillPolicy) -> Iterable[_Batch]:
+def keep(batches: Iterable[_Batch], policy: SpillPolicy) -> Iterable[_Batch]:
     """Return the batches in a form that can be gone over again and again."""
-    if not room.spills:
+    if not policy.spills:
         return list(batches)
     held: list[_Batch] = []
-    rest, size = iter(batches), 0
+    rest = iter(batches)
+    size = 0
     for batch in rest:
         held.append(batch)
         size += sum(map(len, _pieces(batch)))
         if size > MOST_BYTES_HELD:
             del batch
-            return Spilled(chain((held.pop(0) for _ in range(len(held))), rest), room.folder)
+            return Spilled(chain((held.pop(0) for _ in range(len(held))), rest), policy.folder)
     return held
 
 
@@ -65,11 +77,19 @@ def _pieces(batch: object) -> list[memoryview]:
 
 
 class Spilled(Generic[_Batch]):
-    """A batch is mapped from the file while it is in use, so its arrays are read-only."""
+    """Batches in a temporary file. One is mapped while it is in use, so its arrays are read-only.
+
+    Attributes
+    ----------
+    _records : list of (int, list of slice)
+        For each batch, where it starts in the file, and from there the spans of its pickle and arrays.
+    _end : int
+        The bytes written so far.
+    """
 
     def __init__(self, batches: Iterable[_Batch], folder: str | None) -> None:
         self._folder = folder or tempfile.gettempdir()
-        self._places: list[tuple[int, list[slice]]] = []
+        self._records: list[tuple[int, list[slice]]] = []
         self._end = 0
         try:
             self._file = tempfile.TemporaryFile(dir=self._folder, prefix="fishpower-", buffering=0)  # noqa: SIM115
@@ -86,7 +106,8 @@ class Spilled(Generic[_Batch]):
             raise
 
     def _write(self, batch: _Batch) -> None:
-        origin, spans = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY), []
+        origin = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY)
+        spans = []
         self._end = origin
         try:
             for piece in _pieces(batch):
@@ -97,7 +118,7 @@ class Spilled(Generic[_Batch]):
                     self._end = self._file.tell()
         except OSError as error:
             raise self._failure(error) from None
-        self._places.append((origin, spans))
+        self._records.append((origin, spans))
 
     def _failure(self, error: OSError) -> InputError:
         return InputError(
@@ -107,7 +128,7 @@ class Spilled(Generic[_Batch]):
         )
 
     def __iter__(self) -> Iterator[_Batch]:
-        for origin, spans in self._places:
+        for origin, spans in self._records:
             length = max(span.stop for span in spans if span.stop > span.start)
             view = memoryview(mmap.mmap(self._file.fileno(), length, access=mmap.ACCESS_READ, offset=origin))
             # Only this process has ever had the file, so it holds nothing but our own pickles.

@@ -23,16 +23,38 @@ def number(value: float) -> str:
 
 
 class Summary(str):
-    """Text that shows as itself at a prompt and in a notebook."""
+    """What every `summary()` returns: text that shows as itself at a prompt and in a notebook.
+
+    Attributes
+    ----------
+    heading : str
+        Its title.
+    lines : sequence of (str, object)
+        The heading and the text of each line below the title.
+    """
 
     heading = ""
     lines: Sequence[tuple[str, object]] = ()
 
     @classmethod
     def of(cls, title: str, lines: Sequence[tuple[str, object]]) -> Summary:
-        """Lay out (heading, text) lines under a title. A heading that repeats is shown once."""
+        """Lay out (heading, text) lines under a title.
+
+        Parameters
+        ----------
+        title : str
+            The first line.
+        lines : sequence of (str, object)
+            The heading and the text of each further line. A heading that repeats is shown once.
+
+        Returns
+        -------
+        Summary
+            The text, wrapped at 100 characters.
+        """
         indent = 2 + max(len(heading) for heading, _ in lines) + 2
-        shown, previous = [printable(title)], None
+        shown = [printable(title)]
+        previous = None
         for heading, text in lines:
             lead = f"  {'' if heading == previous else printable(heading)}".ljust(indent)
             shown.append(
@@ -47,10 +69,11 @@ class Summary(str):
             )
             previous = heading
         summary = cls("\n".join(shown))
-        summary.heading, summary.lines = title, lines
+        summary.heading = title
+        summary.lines = lines
         return summary
 
-    def without(self, warned: Collection[str]) -> Summary:
+    def _without(self, warned: Collection[str]) -> Summary:
         """Return the summary less the lines that some warnings have said, each perhaps after a name."""
         said = {text for whole in map(printable, warned) for text in (whole, whole.partition(": ")[2])}
         rest = [line for line in self.lines if printable(line[1]) not in said]

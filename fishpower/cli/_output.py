@@ -1,6 +1,6 @@
 """The end of every command: its files and its report, written to --out.
 
-    files = model_of(result).files()
+    files = result._files()
     written = deliver(args, files, result, inputs=[args.tows, args.areas])
     show_text(result.summary())
     show_delivered(args, written)
@@ -47,7 +47,17 @@ def deliver(
 
 
 class Delivery:
-    """The folders of one run. They are written when the `with` block ends: all of them, or none."""
+    """The folders of one run. They are written when the `with` block ends: all of them, or none.
+
+    Attributes
+    ----------
+    _folders : dict
+        For each folder, the content of each file by name.
+    _failure : Exception or None
+        The first error of a report, raised once the tables are written.
+    _lacks_extra : bool
+        Whether a report was left out because the extra `plot` is not installed.
+    """
 
     def __init__(self) -> None:
         self._folders: dict[Destination, dict[str, object]] = {}
@@ -73,7 +83,8 @@ class Delivery:
         self._lacks_extra |= result is not None and not has_report
         names = [*files, *([REPORT] if has_report else [])]
         refuse_to_overwrite(inputs, [args.out / name for name in names])
-        contents, command = dict(files), command_line(args)
+        contents = dict(files)
+        command = command_line(args)
         if isinstance(facts := contents.get("summary.json"), Mapping):
             contents["summary.json"] = {**facts, "command": command}
         self._folders[args.out] = contents

@@ -14,15 +14,15 @@ from importlib import import_module
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 # A kernel that returns waits this long for the thread that imports to let go of the interpreter.
 _SWITCH_SECONDS = 0.0005
-_is_own = False
+_owns_process = False
 
 
 def take_over() -> None:
     """Spare the process needless collections, and idle threads that spin."""
-    global _is_own
-    if _is_own or threading.active_count() > 1:
+    global _owns_process
+    if _owns_process or threading.active_count() > 1:
         return
-    _is_own = True
+    _owns_process = True
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     # OpenBLAS's idle threads otherwise spin for a tenth of a second, on the cores that read the file.
@@ -41,6 +41,6 @@ def load_meanwhile(*modules: str) -> None:
             with suppress(Exception):
                 import_module(module)
 
-    if _is_own:
+    if _owns_process:
         sys.setswitchinterval(_SWITCH_SECONDS)
         threading.Thread(target=load, name="fishpower-imports").start()

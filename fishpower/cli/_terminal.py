@@ -57,7 +57,7 @@ def _tell_warning(message: str) -> None:
 
 def show_text(text: str = "") -> None:
     """Print lines of text, with any control character spelled out."""
-    text = text.without(_warned.get()) if isinstance(text, Summary) else text
+    text = text._without(_warned.get()) if isinstance(text, Summary) else text
     with closing_pipe():
         print(_spelled_out(text))
 
@@ -68,7 +68,8 @@ def show_table(
     """Print a blank line, the title and the table, or its first most_rows rows and a count of the rest."""
     names = columns or column_names_of(table)
     header, *rows = zip(*(_aligned(name, table[name][:most_rows]) for name in names), strict=True)
-    heading, rule = _GAP.join(header), "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
+    heading = _GAP.join(header)
+    rule = "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
     lines = ["", _bold(printable(title)), _bold(heading), rule * _width(heading), *map(_GAP.join, rows)]
     with closing_pipe():
         print("\n".join(lines))
@@ -114,7 +115,9 @@ def as_typed(words: Sequence[str]) -> str:
 
     quoted = (list2cmdline([word]) for word in words)
     # The shell itself would act on these signs, as in --where depth>50.
-    return " ".join(f'"{own}"' if set(own) & set("<>|&^(),;'") and own[0] != '"' else own for own in quoted)
+    return " ".join(
+        f'"{word}"' if set(word) & set("<>|&^(),;'") and word[0] != '"' else word for word in quoted
+    )
 
 
 def _spelled_out(text: str) -> str:
@@ -127,7 +130,8 @@ def _aligned(name: str, column: Table) -> list[str]:
     values = column.tolist() if is_array else column.to_list()
     cells = [printable(name), *(format_cell(value, name) for value in values)]
     widths = list(map(_width, cells))
-    widest, is_number = max(widths), column.dtype.kind in "iuf" if is_array else column.dtype.is_numeric()
+    widest = max(widths)
+    is_number = column.dtype.kind in "iuf" if is_array else column.dtype.is_numeric()
     pads = (" " * (widest - width) for width in widths)
     return [pad + cell if is_number else cell + pad for cell, pad in zip(cells, pads, strict=True)]
 

@@ -4,7 +4,7 @@
     panel.series(table["year"], table["estimate"], table["lower"], table["upper"], name="Standardised")
     page.figure(Chart([[panel]]))
 
-`svg.py` writes a chart into a report in about a hundredth of matplotlib's time, and `style.figure_of` makes
+`svg.py` writes a chart into a report in about a hundredth of matplotlib's time, and `mpl.figure_of` makes
 it a matplotlib figure. Text is plain, sizes of marks are in points, and NaN leaves a gap.
 """
 
@@ -26,27 +26,53 @@ from fishpower.tables.values.time_labels import known_timing
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 BLUE, ORANGE, GREEN = COLOURS[:3]
-GREY, GRID = "#6b7785", "#e4e9ee"
+GREY = "#6b7785"
+GRID = "#e4e9ee"
 INK = "#1c2733"
 
 MOST_POINTS = 5000
 DENSITY_GRID = 100, 160
-_MOST_MARKERS = 80
-_MOST_NAMES = 40
+_MAX_MARKERS = 80
+_MAX_NAMES = 40
 
 
 class Line(NamedTuple):
+    """Points, joined or dotted or both.
+
+    Attributes
+    ----------
+    x, y : array_like, shape (points,)
+    colour : str
+    width : float
+        Of the line; 0 leaves the dots alone.
+    dot : float
+        The diameter of the dots; 0 for none.
+    alpha : float
+    dashed : bool
+    name : str or None
+        In the legend.
+    """
+
     x: ArrayLike
     y: ArrayLike
     colour: str = BLUE
-    width: float = 1.5  # 0 leaves the dots alone
+    width: float = 1.5
     dot: float = 0
     alpha: float = 1
     dashed: bool = False
-    name: str | None = None  # in the legend
+    name: str | None = None
 
 
 class Band(NamedTuple):
+    """The area between two curves.
+
+    Attributes
+    ----------
+    x, low, high : array_like, shape (points,)
+    colour : str
+    alpha : float
+    """
+
     x: ArrayLike
     low: ArrayLike
     high: ArrayLike
@@ -55,6 +81,15 @@ class Band(NamedTuple):
 
 
 class Spikes(NamedTuple):
+    """Vertical lines, such as intervals.
+
+    Attributes
+    ----------
+    x, low, high : array_like, shape (lines,)
+    colour : str
+    alpha, width : float
+    """
+
     x: ArrayLike
     low: ArrayLike
     high: ArrayLike
@@ -64,7 +99,15 @@ class Spikes(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A line across the whole panel."""
+    """A line across the whole panel.
+
+    Attributes
+    ----------
+    at : float
+        Its y, or its x if it is upright.
+    colour : str
+    upright : bool
+    """
 
     at: float
     colour: str = GREY
@@ -72,22 +115,52 @@ class Rule(NamedTuple):
 
 
 class Bubbles(NamedTuple):
+    """Circles of varying size.
+
+    Attributes
+    ----------
+    x, y, diameters : array_like, shape (circles,)
+    """
+
     x: ArrayLike
     y: ArrayLike
     diameters: Floats
 
 
 class Bars(NamedTuple):
+    """The bars of a histogram.
+
+    Attributes
+    ----------
+    edges : ndarray, shape (bars + 1,)
+    heights : ndarray, shape (bars,)
+    """
+
     edges: Floats
     heights: Floats
 
 
 class Cells(NamedTuple):
-    """A grid of colours, which run evenly from low to high. With a title, they get a key."""
+    """A grid of colours.
+
+    Attributes
+    ----------
+    x_edges : ndarray, shape (columns + 1,)
+    y_edges : ndarray, shape (rows + 1,)
+    values : ndarray, shape (rows, columns)
+        From the bottom row up. NaN leaves a cell empty.
+    colours : sequence of str
+        They run evenly from low to high.
+    low, high : float
+    log : bool
+        Whether they do so in the logarithm.
+    title : str
+        Of the key. Without one there is no key.
+    """
 
     x_edges: Floats
     y_edges: Floats
-    values: Floats  # (up, across)
+    values: Floats
     colours: Sequence[str]
     low: float
     high: float
@@ -96,7 +169,13 @@ class Cells(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """Short texts, each centred on its point."""
+    """Short texts, each centred on its point.
+
+    Attributes
+    ----------
+    x, y : array_like, shape (texts,)
+    texts : sequence of str
+    """
 
     x: ArrayLike
     y: ArrayLike
@@ -113,17 +192,39 @@ def swatch(name: str, colour: str, alpha: float = 1) -> Line:
 
 @dataclass
 class Axis:
-    """Panels that are given the same Axis share its range."""
+    """One direction of a panel. Panels that are given the same Axis share its range.
+
+    Attributes
+    ----------
+    title : str
+    log : bool
+    low, high : float or None
+        Its ends. None follows the data.
+    at_least : (float, float) or None
+        A range that is shown whatever the data.
+    whole : bool
+        Ticks at whole numbers only.
+    is_time : bool
+        In years; steps within a year get ticks at months.
+    is_bare : bool
+        No ticks, where only a shape matters.
+    most_ticks : int or None
+        For a small panel.
+    places : array_like, shape (names,)
+        Where the names lie.
+    names : sequence of str
+        Named ticks, in place of numbers.
+    """
 
     title: str = ""
     log: bool = False
     low: float | None = None
     high: float | None = None
-    at_least: tuple[float, float] | None = None  # a range that is shown whatever the data
-    whole: bool = False  # ticks at whole numbers only
-    is_time: bool = False  # in years; steps within a year get ticks at months
-    is_bare: bool = False  # no ticks, where only a shape matters
-    most_ticks: int | None = None  # for a small panel
+    at_least: tuple[float, float] | None = None
+    whole: bool = False
+    is_time: bool = False
+    is_bare: bool = False
+    most_ticks: int | None = None
     places: ArrayLike = ()
     names: Sequence[str] = ()
 
@@ -146,10 +247,11 @@ class Axis:
             return timing.times
         return self.place(timing.times)
 
-    def name(self, names: Array, places: Array, most: int = _MOST_NAMES) -> None:
+    def name(self, names: Array, places: Array, max_names: int = _MAX_NAMES) -> None:
         """Name the places, or an even selection of them."""
-        step = max(1, -(-len(names) // most))
-        self.places, self.names = places[::step], [shortened(name, 18) for name in names[::step]]
+        step = max(1, -(-len(names) // max_names))
+        self.places = places[::step]
+        self.names = [shortened(name, 18) for name in names[::step]]
 
     @property
     def has_upright_names(self) -> bool:
@@ -162,11 +264,25 @@ def years(title: str = "Year") -> Axis:
 
 @dataclass
 class Panel:
+    """Marks on one pair of axes.
+
+    Attributes
+    ----------
+    x, y : Axis
+    marks : list
+        Drawn in order.
+    legend : {"inside", "beside", "above"}
+        Where matplotlib puts it. A report has it above.
+    aspect : float or None
+        The length of a unit of y over that of x, as on a map.
+    title : str
+    """
+
     x: Axis = field(default_factory=Axis)
     y: Axis = field(default_factory=Axis)
     marks: list[Mark] = field(default_factory=list)
-    legend: Literal["inside", "beside", "above"] = "inside"  # matplotlib's place; a report has it above
-    aspect: float | None = None  # the length of a unit of y over that of x, as on a map
+    legend: Literal["inside", "beside", "above"] = "inside"
+    aspect: float | None = None
     title: str = ""
 
     def add(self, *marks: Mark) -> None:
@@ -190,14 +306,20 @@ class Panel:
         order = at.argsort(kind="stable")
         at = at[order]
         if lower is not None and upper is not None:
-            low, high = np.asarray(lower, float)[order], np.asarray(upper, float)[order]
+            low = np.asarray(lower, float)[order]
+            high = np.asarray(upper, float)[order]
             # A band has no width at a point with no neighbour.
             known = np.pad(np.isfinite(low + high), 1)
             alone = known[1:-1] & ~known[:-2] & ~known[2:]
-            self.add(Band(at, low, high, colour), Spikes(at[alone], low[alone], high[alone], colour, 0.35, 4))
-        dot = 4.5 if dotted and len(at) <= _MOST_MARKERS else 0
+            self.add(
+                Band(at, low, high, colour),
+                Spikes(at[alone], low[alone], high[alone], colour, alpha=0.35, width=4),
+            )
+        dot = 4.5 if dotted and len(at) <= _MAX_MARKERS else 0
         values = np.asarray(estimate, float)[order]
-        self.add(Line(at, values, colour, width, dot, dashed=dashed, name=name and shortened(name, 60)))
+        self.add(
+            Line(at, values, colour, width=width, dot=dot, dashed=dashed, name=name and shortened(name, 60))
+        )
 
     def columns(
         self,
@@ -213,7 +335,7 @@ class Panel:
         # One band, in which a gap follows each bar's two edges.
         edges = (self.x.place(x)[:, None] + [-width / 2, width / 2, np.nan]).ravel()
         tops = np.repeat(np.asarray(heights, float), 3)
-        self.add(Band(edges, np.zeros(len(tops)), tops, colour, alpha))
+        self.add(Band(edges, np.zeros(len(tops)), tops, colour, alpha=alpha))
         if name:
             self.add(swatch(name, colour, alpha))
 
@@ -221,11 +343,12 @@ class Panel:
         """Add estimates from least to greatest with their intervals: by name if few, else by rank."""
         values = np.asarray(estimate, float)
         order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
-        at, few = np.arange(1, len(order) + 1), len(order) <= _MOST_NAMES
+        at = np.arange(1, len(order) + 1)
+        few = len(order) <= _MAX_NAMES
         # Thousands of intervals would merge into a block, so an even selection stands for them.
         step = max(1, len(order) // 300)
         low, high = (np.asarray(bound, float)[order[::step]] for bound in (lower, upper))
-        self.add(Spikes(at[::step], low, high, BLUE, *((0.5, 1.5) if few else (0.3, 0.8))))
+        self.add(Spikes(at[::step], low, high, alpha=0.5 if few else 0.3, width=1.5 if few else 0.8))
         self.add(Line(at, values[order], width=0, dot=5 if few else 2.5))
         if few:
             self.x.name(np.asarray(levels)[order], at)
@@ -239,22 +362,26 @@ class Panel:
 
     def scatter(self, x: ArrayLike, y: ArrayLike, colour: str = BLUE) -> None:
         """Add points, or their density where they are too many to tell apart."""
-        across, up = np.asarray(x, float), np.asarray(y, float)
+        across = np.asarray(x, float)
+        up = np.asarray(y, float)
         finite = np.isfinite(across) & np.isfinite(up)
         if not finite.all():
-            across, up = across[finite], up[finite]
+            across = across[finite]
+            up = up[finite]
         if len(across) <= MOST_POINTS:
             self.add(Line(across, up, colour, width=0, dot=3, alpha=0.5))
             return
         height, width = DENSITY_GRID
-        (columns, x_edges), (rows, y_edges) = _binned(across, width), _binned(up, height)
+        columns, x_edges = _binned(across, width)
+        rows, y_edges = _binned(up, height)
         counts = np.bincount(rows * width + columns, minlength=height * width)
         self.density(x_edges, y_edges, counts.reshape(DENSITY_GRID), colour)
 
     def density(self, x_edges: Floats, y_edges: Floats, counts: Array, colour: str = BLUE) -> None:
+        """Add counts on a grid, shaded by their logarithm."""
         shades = [*between(["#c5d3de", colour], np.linspace(0, 1, 3)), "#10202c"]
         values = np.where(counts > 0, counts, np.nan)
-        self.add(Cells(x_edges, y_edges, values, shades, 1, max(2, counts.max()), log=True))
+        self.add(Cells(x_edges, y_edges, values, shades, low=1, high=max(2, counts.max()), log=True))
 
     def histogram(self, residuals: ArrayLike) -> None:
         """Add the density of residuals, under the normal curve with their mean and variance."""
@@ -263,7 +390,10 @@ class Panel:
             self.histogram_of(heights, edges, values.mean(), values.std())
 
     def histogram_of(self, heights: Floats, edges: Floats, mean: float, spread: float) -> None:
-        self.x.title, self.y.title, self.y.low = "Residual", "Density", 0
+        """Add a histogram of residuals that is counted already, under the normal curve."""
+        self.x.title = "Residual"
+        self.y.title = "Density"
+        self.y.low = 0
         self.add(Bars(edges, heights))
         if spread > 0:
             grid = np.linspace(edges[0], edges[-1], 300)
@@ -285,8 +415,11 @@ class Panel:
         self.qq_of(ndtri((ranks + 0.5) / n), values[ranks])
 
     def qq_of(self, normal: Floats, residuals: Floats) -> None:
-        self.x.title, self.y.title = "Normal quantile", "Residual"
-        quartile, ends = ndtri(0.75), normal[[0, -1]]
+        """Add residuals against their normal quantiles, with the line through their quartiles."""
+        self.x.title = "Normal quantile"
+        self.y.title = "Residual"
+        quartile = ndtri(0.75)
+        ends = normal[[0, -1]]
         first, third = np.interp([-quartile, quartile], normal, residuals)
         through = (first + third) / 2 + ends * (third - first) / (2 * quartile)
         self.add(Line(normal, residuals, width=0, dot=2.5), Line(ends, through, ORANGE, 1))
@@ -294,30 +427,52 @@ class Panel:
 
 @dataclass
 class Chart:
-    """Rows of panels, where None leaves a place empty. The size is in inches, before upright names."""
+    """Rows of panels.
+
+    Attributes
+    ----------
+    panels : sequence of sequence of Panel or None
+        None leaves a place empty.
+    height, width : float
+        In inches, before upright names and the heading.
+    widths, heights : sequence of float or None
+        Of the columns and of the rows, in proportion.
+    heading : sequence of str
+        Lines above the panels, the first in bold.
+    """
 
     panels: Sequence[Sequence[Panel | None]]
     height: float = 3.6
     width: float = 8.5
-    widths: Sequence[float] | None = None  # of the columns, in proportion
+    widths: Sequence[float] | None = None
     heights: Sequence[float] | None = None
-    heading: Sequence[str] = ()  # lines above the panels, the first in bold; they add to the height
+    heading: Sequence[str] = ()
 
     def placed(self) -> list[tuple[int, int, Panel]]:
-        return [(r, c, own) for r, row in enumerate(self.panels) for c, own in enumerate(row) if own]
+        """Return each panel after its row and column, in reading order."""
+        return [(r, c, panel) for r, row in enumerate(self.panels) for c, panel in enumerate(row) if panel]
+
+    def marks_on(self, axis: Axis, which: str) -> list[Mark]:
+        """Return the marks of all the panels that have this axis as their "x", or as their "y"."""
+        return [mark for *_, panel in self.placed() if getattr(panel, which) is axis for mark in panel.marks]
+
+    def upright_names(self) -> list[str]:
+        """Return the names along x that are turned upright, for which the height must allow."""
+        return [name for *_, panel in self.placed() if panel.x.has_upright_names for name in panel.x.names]
 
     def labelled(self, row: int, column: int, panel: Panel) -> tuple[bool, bool]:
         """Tell whether x and y get their words: not if a panel below, or to the left, shares the axis."""
         return (
-            not any(own.x is panel.x and c == column and r > row for r, c, own in self.placed()),
-            not any(own.y is panel.y and r == row and c < column for r, c, own in self.placed()),
+            not any(other.x is panel.x and c == column and r > row for r, c, other in self.placed()),
+            not any(other.y is panel.y and r == row and c < column for r, c, other in self.placed()),
         )
 
 
-def shortened(text: object, most: int = 40) -> str:
+def shortened(text: object, max_length: int = 40) -> str:
     """Return users' text cut to a length, with any control character spelled out."""
     shown = printable(text)
-    return shown if len(shown) <= most else f"{shown[: most // 2]}…{shown[1 - most // 2 :]}"
+    half = max_length // 2
+    return shown if len(shown) <= max_length else f"{shown[:half]}…{shown[1 - half :]}"
 
 
 def when(table: Table, column: str) -> Array:
@@ -328,8 +483,8 @@ def when(table: Table, column: str) -> Array:
 def between(colours: Sequence[str], shares: Floats) -> list[str]:
     """Return the colours that lie these shares of the way along evenly spaced ones."""
     channels = np.array([list(bytes.fromhex(colour[1:])) for colour in colours]).T
-    mixed = np.array([np.interp(shares, np.linspace(0, 1, len(colours)), own) for own in channels])
-    return [f"#{bytes(own).hex()}" for own in mixed.T.round().astype(int).tolist()]
+    mixed = np.array([np.interp(shares, np.linspace(0, 1, len(colours)), channel) for channel in channels])
+    return [f"#{bytes(rgb).hex()}" for rgb in mixed.T.round().astype(int).tolist()]
 
 
 def histogram_classes(n: int) -> int:
@@ -339,8 +494,8 @@ def histogram_classes(n: int) -> int:
 def _binned(values: Floats, bins: int) -> tuple[Array, Floats]:
     low = values.min()
     span = (values.max() - low) or 1.0
-    places = ((values - low) * (bins / span)).astype(np.int32)
-    return np.minimum(places, bins - 1, out=places), np.linspace(low, low + span, bins + 1)
+    indices = ((values - low) * (bins / span)).astype(np.int32)
+    return np.minimum(indices, bins - 1, out=indices), np.linspace(low, low + span, bins + 1)
 
 
 def _finite(values: ArrayLike) -> Floats:

@@ -45,6 +45,8 @@ _HEADING_ROW = 0.22  # inches
 
 
 class _Figure(Figure):
+    """A figure that shows itself in a notebook without pyplot."""
+
     def _repr_png_(self) -> bytes:
         """Show in a notebook, which draws a plain Figure only once pyplot has been used."""
         import io
@@ -69,9 +71,9 @@ def new_figure(
     return figure, axes
 
 
-def label(text: object, most: int = 40) -> str:
+def label(text: object, max_length: int = 40) -> str:
     """Return users' text cut to a length, in a form that is never read as mathtext or hidden by a legend."""
-    return _inert(chart.shortened(text, most))
+    return _inert(chart.shortened(text, max_length))
 
 
 def _inert(text: str) -> str:
@@ -109,12 +111,12 @@ def _available_glyphs() -> frozenset[int]:
 def figure_of(picture: Chart) -> Figure:
     """Return a chart as a figure, with its panels' axes in reading order."""
     placed = picture.placed()
-    upright = [len(name) for *_, own in placed if own.x.has_upright_names for name in own.x.names]
+    longest_name = max(map(len, picture.upright_names()), default=0)
     figure, grid = new_figure(
         len(picture.panels),
         len(picture.panels[0]),
         width=picture.width,
-        height=picture.height + 0.07 * max(upright, default=0) + _HEADING_ROW * len(picture.heading),
+        height=picture.height + 0.07 * longest_name + _HEADING_ROW * len(picture.heading),
         squeeze=False,
         width_ratios=picture.widths,
         height_ratios=picture.heights,
@@ -122,31 +124,37 @@ def figure_of(picture: Chart) -> Figure:
     for spare in set(grid.flat) - {grid[row, column] for row, column, _ in placed}:
         spare.remove()
     for row, column, panel in placed:
-        axes, (has_x, has_y) = grid[row, column], picture.labelled(row, column, panel)
+        axes = grid[row, column]
         for which, axis in [("x", panel.x), ("y", panel.y)]:
-            sharing = [(grid[r, c], own) for r, c, own in placed if getattr(own, which) is axis]
-            if (first := sharing[0][0]) is not axes:
+            first = next(grid[r, c] for r, c, other in placed if getattr(other, which) is axis)
+            if first is not axes:
                 getattr(axes, f"share{which}")(first)
-            scale = Scale.of(axis, [mark for _, own in sharing for mark in own.marks], which == "y")
+            scale = Scale.of(axis, picture.marks_on(axis, which), which == "y")
             axes.set(**{f"{which}lim": (scale.low, scale.high)})
         _draw(axes, panel)
+        has_x, has_y = picture.labelled(row, column, panel)
         axes.tick_params(labelbottom=has_x, labelleft=has_y)
-        axes.set(xlabel=_inert(panel.x.title) * has_x, ylabel=_inert(panel.y.title) * has_y)
+        axes.set(xlabel=_inert(panel.x.title) if has_x else "", ylabel=_inert(panel.y.title) if has_y else "")
         if panel.aspect:
             axes.set_aspect(panel.aspect)
             figure.set_layout_engine("compressed")
         axes.set_title(_inert(panel.title), fontsize="medium", loc="left")
-        handles, names = axes.get_legend_handles_labels()
-        if handles and panel.legend == "above":
-            columns = min(len(names), 2 if max(map(len, names)) > 30 else 6)
-            place: Any = "outside lower center" if picture.heading else "outside upper center"
-            figure.legend(handles, names, loc=place, ncols=columns, frameon=False)
-        elif handles:
-            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
-            axes.legend(frameon=False, **(beside if panel.legend == "beside" else {}))
+        _add_legend(figure, axes, panel, has_heading=bool(picture.heading))
     if picture.heading:
         figure.suptitle(_inert("\n".join(picture.heading)), x=0.01, ha="left", size="medium", linespacing=1.5)
     return figure
+
+
+def _add_legend(figure: Figure, axes: Axes, panel: Panel, *, has_heading: bool) -> None:
+    handles, names = axes.get_legend_handles_labels()
+    if handles and panel.legend == "above":
+        columns = min(len(names), 2 if max(map(len, names)) > 30 else 6)
+        location: Any = "outside lower center" if has_heading else "outside upper center"
+        figure.legend(handles, names, loc=location, ncols=columns, frameon=False)
+    elif handles and panel.legend == "beside":
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    elif handles:
+        axes.legend(frameon=False)
 
 
 def _draw(axes: Axes, panel: Panel) -> None:
@@ -178,39 +186,40 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
         case chart.Labels(x, y, texts):
             for across, up, text in zip(np.ravel(x), np.ravel(y), texts, strict=True):
                 axes.text(across, up, _inert(text), ha="center", va="center")
-        case chart.Cells(x_edges, y_edges, values, colours, least, most, log, title):
+        case chart.Cells(x_edges, y_edges, values, colours, low, high, log, title):
             shades = LinearSegmentedColormap.from_list("cells", colours)
-            norm = (LogNorm if log else Normalize)(least, most)
+            norm = (LogNorm if log else Normalize)(low, high)
             mesh = axes.pcolormesh(x_edges, y_edges, values, norm=norm, cmap=shades, rasterized=True)
             if title:
-                ticks = Scale(Axis(log=log), least, most).ticks(7)
+                ticks = Scale(Axis(log=log), low, high).ticks(7)
                 key = axes.figure.colorbar(mesh, ax=axes, aspect=30, label=_inert(title))
-                key.set_ticks(list(ticks.places), labels=ticks.names)
+                key.set_ticks(list(ticks.positions), labels=ticks.names)
                 key.minorticks_off()
 
 
 def _set_ticks(axes: Axes, which: str, axis: Axis) -> None:
-    own = axes.xaxis if which == "x" else axes.yaxis
+    ruler = axes.xaxis if which == "x" else axes.yaxis
     if axis.names or axis.is_bare:
         rotation = 90 if which == "x" and axis.has_upright_names else 0
-        own.set_ticks(axis.places, list(map(_inert, axis.names)), rotation=rotation, fontsize="small")
+        ruler.set_ticks(axis.places, list(map(_inert, axis.names)), rotation=rotation, fontsize="small")
     elif axis.log:
         log_axis(axes, which)
         if axis.most_ticks:
-            ticks = Scale(axis, *own.get_view_interval()).ticks(axis.most_ticks)
-            own.set_ticks(ticks.places, ticks.names, fontsize="small")
+            ticks = Scale(axis, *ruler.get_view_interval()).ticks(axis.most_ticks)
+            ruler.set_ticks(ticks.positions, ticks.names, fontsize="small")
     elif axis.whole:
-        own.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-        own.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0f}"))
+        ruler.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+        ruler.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0f}"))
     elif axis.is_time:
         _time_ticks(axes)
 
 
 def positions(axes: Axes, levels: ArrayLike) -> Floats:
     """Return where levels lie along x, and set its ticks: numbers by value, and other labels in order."""
-    places = (axis := Axis()).place(levels)
+    axis = Axis()
+    along_x = axis.place(levels)
     _set_ticks(axes, "x", axis)
-    return places
+    return along_x
 
 
 def _time_ticks(axes: Axes) -> None:
@@ -247,18 +256,21 @@ def series(
     **line: Any,
 ) -> None:
     """Draw a series with its band. NaN leaves a gap; name is for axes.legend(); line goes to axes.plot."""
-    (panel := Panel()).series(x, estimate, lower, upper, name=name, colour=colour)
+    panel = Panel()
+    panel.series(x, estimate, lower, upper, name=name, colour=colour)
     _draw(axes, panel)
     axes.lines[-1].set(**line)
 
 
 def ranked(axes: Axes, levels: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
     """Draw estimates from least to greatest with their intervals: by name if few, else by rank."""
-    (panel := Panel()).ranked(levels, estimate, lower, upper)
+    panel = Panel()
+    panel.ranked(levels, estimate, lower, upper)
     _draw(axes, panel)
 
 
 def scatter(axes: Axes, x: ArrayLike, y: ArrayLike, *, colour: str = BLUE) -> None:
     """Draw points, or their density where they are too many to tell apart."""
-    (panel := Panel()).scatter(x, y, colour)
+    panel = Panel()
+    panel.scatter(x, y, colour)
     _draw(axes, panel)

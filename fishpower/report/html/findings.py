@@ -30,7 +30,20 @@ HOW_TO_READ = (
 
 
 class Told(NamedTuple):
-    """An index as its sentences need it."""
+    """An index as its sentences need it.
+
+    Attributes
+    ----------
+    labels : ndarray, shape (steps,)
+    timing : Timing or None
+        None where the labels tell no time.
+    estimate, lower, upper : ndarray, shape (steps,)
+    confidence : float
+    quantile : float
+        The half-width of its intervals, in standard errors.
+    incomplete : sequence of int
+        The indices of the years that the data cover only in part.
+    """
 
     labels: Array
     timing: Timing | None
@@ -38,8 +51,8 @@ class Told(NamedTuple):
     lower: Floats
     upper: Floats
     confidence: float
-    quantile: float  # of its intervals, in standard errors
-    incomplete: Sequence[int] = ()  # the places of the years that the data cover only in part
+    quantile: float
+    incomplete: Sequence[int] = ()
 
     @classmethod
     def of(cls, table: Table, confidence: float, label: str = "level") -> Told:
@@ -51,7 +64,15 @@ class Told(NamedTuple):
                 quantiles = np.log(upper / lower) / (2 * np.asarray(table["se"], float))
             quantile = max(quantile, quantiles[np.isfinite(quantiles)].max(initial=0))
         timing = known_timing([when(table, label)])
-        return cls(np.asarray(table[label]), timing, estimate, lower, upper, confidence, float(quantile))
+        return cls(
+            np.asarray(table[label]),
+            timing,
+            estimate=estimate,
+            lower=lower,
+            upper=upper,
+            confidence=confidence,
+            quantile=float(quantile),
+        )
 
     @property
     def logs(self) -> Floats:
@@ -78,6 +99,7 @@ def amount(log_ratio: float) -> str:
 
 
 def with_interval(estimate: float, lower: float, upper: float) -> str:
+    """Return '1.20 (0.95 to 1.52)', or the estimate alone where it has no interval."""
     return number(estimate) + ("" if np.isnan(lower + upper) else f" ({number(lower)} to {number(upper)})")
 
 
@@ -87,14 +109,17 @@ def about_index(
     """Tell the trend and the last value. covariance is that of the logarithms, and unit follows a value."""
     if not len(known := np.flatnonzero(np.isfinite(index.estimate))):
         return f"No {index.step} of {name} can be estimated."
-    last, labels, sentences = known[-1], index.labels, []
+    last = known[-1]
+    labels = index.labels
+    sentences = []
     if trend := index.trend(index.logs):
         first_used, last_used = np.flatnonzero(trend.contrast)[[0, -1]]
         zeros = f", leaving out each {index.step} in which it is zero" if (index.estimate == 0).any() else ""
         told = _about_trend(index, trend, covariance, is_bound)
         sentences.append(f"From {labels[first_used]} to {labels[last_used]} {name} {told}{zeros}.")
         if trend.explained < _WELL_DESCRIBED:
-            high, low = labels[np.nanargmax(index.estimate)], labels[np.nanargmin(index.estimate)]
+            high = labels[np.nanargmax(index.estimate)]
+            low = labels[np.nanargmin(index.estimate)]
             sentences.append(f"A line describes it poorly: it was highest in {high} and lowest in {low}.")
         is_incomplete = np.isin(np.arange(len(labels)), index.incomplete)
         if is_incomplete.any() and (whole := index.trend(np.where(is_incomplete, np.nan, index.logs))):
@@ -138,11 +163,12 @@ def about_standardising(index: Told, nominal: Floats, influences: Mapping[str, F
     gap -= gap[known].mean()
     if np.abs(gap[known]).max() < _BARELY_MOVED:
         return f"Standardising moved no {index.step} by as much as {_BARELY_MOVED:.0%} from nominal CPUE."
-    most, trend = np.nanargmax(np.abs(gap)), index.trend(np.where(known, _logs(nominal), np.nan))
+    widest = np.nanargmax(np.abs(gap))
+    trend = index.trend(np.where(known, _logs(nominal), np.nan))
     sentences = [f"Nominal CPUE {_moved(trend.slope)} a year."] if trend else []
     sentences.append(
         f"Standardising moved a {index.step}'s value by {amount(np.abs(gap[known]).mean())} on average, and "
-        f"most in {index.labels[most]} ({percent(gap[most], '+')})."
+        f"most in {index.labels[widest]} ({percent(gap[widest], '+')})."
     )
     return " ".join([*sentences, *_about_influences(index, influences)])
 

@@ -1,6 +1,6 @@
 """One HTML report, built block by block. Everything given to it is text, never markup.
 
-A page opens with what was found and what to doubt, and closes with the summary and the call. A method's
+A page opens with what was found and the warnings, and closes with the summary and the call. A method's
 `fill_page` gets one that already has all but the first:
 
     def fill_page(page: Page, result: Indices) -> None:
@@ -9,8 +9,6 @@ A page opens with what was found and what to doubt, and closes with the summary 
         page.figure(plot_survey_index(result), "The index with its 95% band.")
         page.table(result.table, columns=["year", "estimate", "cv"])
         page.facts({"Tows": 1200, "Mean CV": 0.21})
-
-A table as a page shows it: its first rows, in pieces that fit the page's width, and its whole CSV.
 """
 
 from __future__ import annotations
@@ -37,36 +35,52 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_MOST_OPEN_ROWS = 8
+_MAX_OPEN_ROWS = 8
 # Such a CSV adds about 30 MB, beyond which a report can no longer be posted or opened with ease.
-_MOST_EMBEDDED_ROWS = 200_000
+_MAX_EMBEDDED_ROWS = 200_000
 # In digits. The page holds this many in the widest of the usual fonts, and longer text wraps.
-_PAGE_WIDTH, _PADDING, _WIDEST_TEXT = 106, 2.5, 32
+_PAGE_WIDTH = 106
+_PADDING = 2.5
+_WIDEST_TEXT = 32
+# Half as fine again as the page shows it, which keeps print sharp.
+_DOTS_PER_INCH = 150
+_SHOWN_DOTS_PER_INCH = 100
 
 
-class Shown(NamedTuple):
+class _ShownTable(NamedTuple):
+    """A table as a page shows it.
+
+    Attributes
+    ----------
+    pieces : list of Excerpt
+        Its first rows, cut between columns to fit the page's width.
+    n_rows, n_shown : int
+    csv : str or None
+        The whole table in base 64, unless it is too long.
+    """
+
     pieces: list[Excerpt]
     n_rows: int
     n_shown: int
-    csv: str | None  # in base 64
+    csv: str | None
 
     @classmethod
     def of(
         cls, table: Table, columns: Sequence[str] | None, most_rows: int, cells: Mapping[str, Sequence[str]]
-    ) -> Shown:
+    ) -> _ShownTable:
         names = columns or column_names_of(table)
         head = excerpt({name: cells.get(name, table[name]) for name in names}, most_rows)
         is_number = [found or name in cells for name, found in zip(names, head.is_number, strict=True)]
         head = head._replace(is_number=is_number)
         csv = None
-        if head.n_rows <= _MOST_EMBEDDED_ROWS:
+        if head.n_rows <= _MAX_EMBEDDED_ROWS:
             put_csv(table, file := io.BytesIO())
             csv = base64.b64encode(file.getvalue()).decode()
         return cls(_pieces(head), head.n_rows, len(head.rows), csv)
 
     @property
     def is_long(self) -> bool:
-        return self.n_shown * len(self.pieces) > _MOST_OPEN_ROWS
+        return self.n_shown * len(self.pieces) > _MAX_OPEN_ROWS
 
 
 def _pieces(table: Excerpt) -> list[Excerpt]:
@@ -94,20 +108,40 @@ def _pieces(table: Excerpt) -> list[Excerpt]:
     ]
 
 
-# Half as fine again as the page shows it, which keeps print sharp.
-_DOTS_PER_INCH = 150
-_SHOWN_DOTS_PER_INCH = 100
-
-
 class _Section(NamedTuple):
+    """A part of the page under one heading, as the template takes it.
+
+    Attributes
+    ----------
+    title : str
+    blocks : list of dict
+        Its paragraphs, facts and figures.
+    tables : list of dict
+        They follow the blocks.
+    """
+
     title: str
     blocks: list[dict[str, Any]]
-    tables: list[dict[str, Any]]  # which follow the pictures
+    tables: list[dict[str, Any]]
 
 
 class Page:
+    """A report while it is being built.
+
+    Attributes
+    ----------
+    title : str
+    _findings, _warnings : list of str
+    _sections : list of _Section
+        The first has no title.
+    _summary : list of (str, str)
+    _reasons, _files : set of str
+        The reasons given so far for leaving a part out, and the names that downloads have taken.
+    """
+
     def __init__(self, title: str, call: str = "") -> None:
-        self.title, self._call = printable(title), printable(call)
+        self.title = printable(title)
+        self._call = printable(call)
         self._findings: list[str] = []
         self._warnings: list[str] = []
         self._sections = [_Section("", [], [])]
@@ -133,15 +167,15 @@ class Page:
     def warning(self, text: str) -> None:
         """Add a warning or a remark, by its rank, unless the page says it already."""
         text = reworded(text, printable(text))
-        if not self._is_doubted(text):
+        if not self._has_warned(text):
             self._warnings = [*(earlier for earlier in self._warnings if earlier not in text), text]
 
-    def _is_doubted(self, text: str) -> bool:
+    def _has_warned(self, text: str) -> bool:
         return any(text in warning for warning in self._warnings)
 
     def left_out(self, what: str, reason: str) -> None:
         """Say that a part cannot be had, and why, unless the page has given that reason."""
-        if self._is_doubted(printable(reason)) or reason in self._reasons:
+        if self._has_warned(printable(reason)) or reason in self._reasons:
             reason = "The reason is given above."
         self._reasons.add(reason)
         self.text(f"{what}: left out. {reason}")
@@ -180,8 +214,9 @@ class Page:
         section = self._sections[-1]
         stem = re.sub(r"\W+", "_", name or section.title).strip("_").lower()[:60] or "table"
         stems = [stem, *(f"{stem}_{k + 2}" for k in range(len(self._files)))]
-        self._files.add(stem := next(own for own in stems if own not in self._files))
-        shown = Shown.of(table, columns, most_rows, cells or {})
+        stem = next(candidate for candidate in stems if candidate not in self._files)
+        self._files.add(stem)
+        shown = _ShownTable.of(table, columns, most_rows, cells or {})
         section.tables.append(
             {"caption": printable(caption), "shown": shown, "file": f"{stem}.csv", "is_main": is_main}
         )
@@ -190,11 +225,14 @@ class Page:
         """Add a chart or a figure as an image, whose size does not grow with the number of points drawn."""
         if isinstance(figure, Chart):
             text, width, _ = svg_of(figure)
-            kind, image = "svg+xml", text.encode()
+            kind = "svg+xml"
+            image = text.encode()
         else:
             stream = io.BytesIO()
             figure.savefig(stream, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-            kind, image, width = "png", stream.getvalue(), round(figure.get_figwidth() * _SHOWN_DOTS_PER_INCH)
+            kind = "png"
+            image = stream.getvalue()
+            width = round(figure.get_figwidth() * _SHOWN_DOTS_PER_INCH)
         source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
         self._sections[-1].blocks.append(
             {"kind": "figure", "caption": printable(caption), "source": source, "width": width}
