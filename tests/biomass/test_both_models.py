@@ -48,7 +48,7 @@ def test_a_rested_stock_falls_no_faster_than_its_fish_die_and_settles_near_b0(fi
 
 def test_a_coming_year_keeps_the_fitted_mean_and_variance():
     normals = np.random.default_rng(1).standard_normal(400_000)
-    biomass = coming_biomass(100.0, 12.0, 80.0, 0.004, normals)
+    biomass = coming_biomass(100.0, 12.0, 80.0, variance=0.004, normals=normals)
     assert biomass.min() > 88 and biomass.mean() == pytest.approx(100, rel=1e-3)
     assert biomass.var() == pytest.approx(100**2 * np.expm1(0.004), rel=0.02)
 
