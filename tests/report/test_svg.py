@@ -53,7 +53,7 @@ def test_no_end_of_a_logarithmic_axis_is_bare(low, span):
 def test_a_short_axis_has_two_ticks(log):
     rng = np.random.default_rng(1)
     for low, span in zip(rng.lognormal(0, 2, 300), 1 + rng.lognormal(0, 2, 300), strict=True):
-        assert len(Scale(Axis(log=log), low, low * span).ticks(2).places) >= 2
+        assert len(Scale(Axis(log=log), low, low * span).ticks(2).positions) >= 2
 
 
 @pytest.mark.parametrize("log", [False, True])
