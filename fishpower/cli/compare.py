@@ -7,7 +7,6 @@ from pathlib import Path
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower._result import model_of
 from fishpower.cli._flags import (
     CONFIDENCE,
     Flag,
@@ -49,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
             f"The {len(paths)} runs need {len(paths)} different names. Give --name once for each."
         )
     result = fp.compare(dict(zip(names, paths, strict=True)), confidence=args.confidence)
-    files = model_of(result).files()
+    files = result._files()
     written = deliver(args, files, result, [paths, *map(files_of, paths)])
     show_text(result.summary())
     shown = ["name", "n_obs", "n_steps", "trend", "mean_difference", "delta_aic", "aic_group", "aic_note"]

@@ -14,6 +14,7 @@ from fishpower._errors import Impact, InputError, listing, suggestion, warn
 from fishpower.linear.codes import cross
 from fishpower.linear.crossproducts import Rows
 from fishpower.logbook.clean import CleanBatch, read_hauls
+from fishpower.logbook.curves import Curve
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.sums import tally_of
@@ -44,40 +45,42 @@ def curve_columns(
 ) -> dict[str, Array]:
     """Return the columns of `Fit.curve`."""
     reference, error_options, confidence, _ = options.checked()
-    design = fit.design
-    curved = [curve.column for curve in design.curves]
-    curve = next((fitted for fitted in design.curves if column in (fitted.column, fitted.name)), None)
-    if curve is None:
-        known = f"Its curves are of {listing(curved)}." if curved else "Fit it with splines= or polynomials=."
-        raise InputError(f"The model has no curve of {column!r}.{suggestion(column, curved)} {known}")
-    term = design.term_names.index(curve.name)
+    curve = _curve_named(fit.design, column)
+    slopes = fit.design.slopes_of(fit.design.term_names.index(curve.name))
     x = np.linspace(curve.knots[0], curve.knots[-1], _POINTS) if at is None else _values("at", at)
     curve.warn_beyond(x)
     if reference is None:
-        centre = _mean_basis(fit, design.slopes_of(term))
+        centre = covariate_means(fit)[slopes]
     elif len(origin := _values("reference", reference)) == 1:
         curve.warn_beyond(origin)
         centre = curve.basis(origin)[:, 0]
     else:
         raise InputError(f"The reference of a curve is one value of {curve.column!r}, where it is set to 1.")
-    contrasts = curve.basis(x).T - centre
 
-    # A row for each slope of each part, and the curve of each part as combinations of those.
-    parts = fit.parts
-    effects = fit.slope_effects([len(design.terms) + k for k in design.slopes_of(term)])
-    part_is_estimable = effects.chosen.estimable.reshape(len(parts), -1).all(axis=1)
-    matrix = np.kron(np.diag(1.0 * part_is_estimable), contrasts)
-    estimable = np.repeat(part_is_estimable, len(x))
-    df: float | Floats
+    # The effects have a row for each slope of each part, and each part's curve is a combination of its own.
+    n_parts = len(fit.parts)
+    effects = fit.slope_effects([len(fit.design.terms) + k for k in slopes])
+    part_is_estimable = effects.chosen.estimable.reshape(n_parts, -1).all(axis=1)
+    contrasts = np.kron(np.diag(part_is_estimable.astype(float)), curve.basis(x).T - centre)
     se = None
-    df = np.inf
+    df: float | Floats = np.inf
     if error_options.se:
         errors = fit.errors.of_term(effects.term, error_options)
-        se = np.sqrt(errors.combined_variances(effects, matrix))
-        df = errors.degrees(effects, matrix)
-    part_column = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if len(parts) > 1 else {}
-    values = interval_columns(matrix @ np.nan_to_num(effects.log_effect), se, estimable, df, confidence)
-    return part_column | {"value": np.tile(x, len(parts))} | values
+        se = np.sqrt(errors.combined_variances(effects, contrasts))
+        df = errors.degrees(effects, contrasts)
+    log_effect = contrasts @ np.nan_to_num(effects.log_effect)
+    part_column = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if n_parts > 1 else {}
+    intervals = interval_columns(log_effect, se, np.repeat(part_is_estimable, len(x)), df, confidence)
+    return part_column | {"value": np.tile(x, n_parts)} | intervals
+
+
+def _curve_named(design: ModelSpec, column: str) -> Curve:
+    for curve in design.curves:
+        if column in (curve.column, curve.name):
+            return curve
+    curved = [curve.column for curve in design.curves]
+    known = f"Its curves are of {listing(curved)}." if curved else "Fit it with splines= or polynomials=."
+    raise InputError(f"The model has no curve of {column!r}.{suggestion(column, curved)} {known}")
 
 
 def _values(option: str, given: object) -> Floats:
@@ -90,15 +93,16 @@ def _values(option: str, given: object) -> Floats:
     return values
 
 
-def _mean_basis(fit: LogbookModel, slopes: list[int]) -> Floats:
+def covariate_means(fit: LogbookModel) -> Floats:
+    """Return the weighted mean, over the fitted rows, of the column behind each slope."""
     sums = fit.sample.totals
-    return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[slopes]
+    return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[:-1]
 
 
 def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
     """Return the columns of `Fit.standardised_effort`. powers holds those of `Fit.powers`."""
     design = fit.design
-    if design.effort is None or fit.family.name == "binomial":
+    if design.effort is None or fit.family.is_presence:
         raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
     terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
     levels, rows, effort = _totals(source, ModelSpec(design.effort, None, terms), fit.sample.threads)

@@ -126,22 +126,13 @@ def fit(
     _check_random(design, grouped, mundlak, creep)
     design = with_choices(design, splines, polynomials, creep)
     design = design.with_positive_only(() if omit_from_presence is None else omit_from_presence)
-    if design.positive_only and len(named_family.parts) == 1:
+    if design.positive_only and not named_family.is_delta:
         raise InputError(
             f"omit_from_presence is for the two parts of a delta family, not for {family}. Leave it out."
         )
     rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(design)
-    if grouped and (design.curves or design.creep or rule != CoreRule()):
-        raise InputError(
-            "A grouped fit takes no spline, polynomial, core fleet or creep. Leave grouped out: the logbook "
-            "is still read in batches."
-        )
-    if grouped and vessel is None:
-        raise InputError("Rows cannot be grouped by vessel in a model with no vessel. Leave grouped out.")
-    if grouped and family != "lognormal":
-        raise InputError(
-            f"The {family} family passes over the rows many times, so it cannot be grouped. Leave that out."
-        )
+    if grouped:
+        _check_grouped(design, rule, named_family, has_vessel=vessel is not None)
     source = open_hauls(data, catches, tow, [catch])
     if vessel == "vessel" and not source.has("vessel"):
         try:
@@ -151,19 +142,34 @@ def fit(
     design = with_knots_and_core_fleet(design, rule, source, threads, zeros=named_family.keeps_zeros)
     if mundlak:
         design = with_mean_year(design, source, threads, zeros=named_family.keeps_zeros)
+    model: LogbookModel | GroupedModel
     if grouped:
         from fishpower.pooling.model import GroupedModel  # loads scipy.sparse
-    model = (
-        GroupedModel(source, design, threads)
-        if grouped
-        else LogbookModel.fit(source, design, named_family, threads, folder)
-    )
+
+        model = GroupedModel(source, design, threads)
+    else:
+        model = LogbookModel.fit(source, design, named_family, threads, folder)
     if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
         raise changed(source)
     if design.creep:
         model.with_rows.log_creep(design.require("year", "creep"))  # refuses labels that tell no time
     model.warn()
     return Fit(model)
+
+
+def _check_grouped(design: ModelSpec, rule: CoreRule, family: NamedFamily, *, has_vessel: bool) -> None:
+    if design.curves or design.creep or rule != CoreRule():
+        raise InputError(
+            "A grouped fit takes no spline, polynomial, core fleet or creep. Leave grouped out: the logbook "
+            "is still read in batches."
+        )
+    if not has_vessel:
+        raise InputError("Rows cannot be grouped by vessel in a model with no vessel. Leave grouped out.")
+    if not family.is_lognormal:
+        raise InputError(
+            f"The {family.name} family passes over the rows many times, so it cannot be grouped. Leave that "
+            "out."
+        )
 
 
 def _check_random(design: ModelSpec, grouped: bool, mundlak: bool, creep: float) -> None:

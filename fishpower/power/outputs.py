@@ -72,7 +72,8 @@ class _TableRun:
 
     def errors(self, name: str, term: int | None = None) -> ErrorOptions:
         """A table that nobody sees gets none. A term that the clusters miss gets robust ones."""
-        refuse_beside_random(errors := self.request.errors.checked(), self.model.design.random)
+        errors = self.request.errors.checked()
+        refuse_beside_random(errors, self.model.design.random)
         is_shown = name.partition(":")[0] in (self._main, "area_index.csv", "effort.csv")
         if not self.request.written and not is_shown:
             errors = ErrorOptions("classical" if self.request.bias_correction else None)
@@ -109,21 +110,41 @@ class _TableRun:
         self.references[name] = options.reference
         return term_columns(model, term, options)
 
+    def effect_files(self) -> Files:
+        """Return the tables of the years, the vessels and the strata, and one of all the other terms."""
+        design = self.model.design
+        files: Files = {}
+        for role, name in FILE_OF.items():
+            term = design.with_role(role)
+            if term is not None and (role != "year" or self.model.has_index):
+                files[name] = self.effects(name, term)
+        others = {design.term_names[term]: term for term in design.further_terms}
+        if others and (self.request.written or self._main == "effects.csv"):
+            tables = {name: self.effects(f"effects.csv: {name}", term) for name, term in others.items()}
+            files["effects.csv"] = stacked(tables)
+        return files
+
+    def facts(self) -> Facts:
+        """Return what summary.json says of the tables."""
+        request = self.request
+        names = (
+            ["se", "cluster", "replicates", "rng"] if request.errors.se == "bootstrap" else ["se", "cluster"]
+        )
+        return {name: getattr(request.errors, name) for name in names} | {
+            "confidence": request.confidence,
+            "bias_correction": request.bias_correction,
+            "errors": self.kinds,
+            "reference": {role: request.references.get(role) for role in FILE_OF},
+        }
+
 
 def fit_files(fit: Fit, request: FitRequest) -> Files:
     """The tables of effects are mappings of columns, so that a plain run never waits for polars to load."""
     run = _TableRun(fit, request)
-    design = model_of(fit).design
+    design = run.model.design
     confidence = request.confidence
-    terms = {name: design.with_role(role) for role, name in FILE_OF.items()}
-    terms |= {} if run.model.has_index else {"index.csv": None}
-    files: Files = {name: run.effects(name, term) for name, term in terms.items() if term is not None}
+    files = run.effect_files()
     facts: Facts = {}
-    has_others = request.written or main_file(fit) == "effects.csv"
-    if has_others and (others := {design.term_names[term]: term for term in design.further_terms}):
-        files["effects.csv"] = stacked(
-            {name: run.effects(f"effects.csv: {name}", t) for name, t in others.items()}
-        )
     if request.areas:
         files["area_index.csv"] = index = fit.area_index(
             request.areas,
@@ -140,9 +161,8 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
             "rule": rule_in_words(request.empty_cells, design),
         }
     if request.written and design.curves:
-        files["curves.csv"] = curves_table(
-            run.model.with_rows, TableOptions(None, run.errors("curves.csv"), confidence)
-        )
+        options = TableOptions(None, run.errors("curves.csv"), confidence)
+        files["curves.csv"] = curves_table(run.model.with_rows, options)
     if request.standardised_effort:
         errors = run.errors("effort.csv", design.require("vessel", "standardised effort"))
         files["effort.csv"] = fit.standardised_effort(
@@ -152,22 +172,13 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
         files["variances.csv"] = fit.variances(confidence=confidence)
     if request.anova:
         files["anova.csv"] = fit.anova()
-    if (
-        request.written
-        and isinstance(model := run.model, LogbookModel)
-        and (request.with_aic or not needs_rows(model))
-    ):
+    model = run.model
+    if request.written and isinstance(model, LogbookModel) and (request.with_aic or not needs_rows(model)):
         # For `fishpower compare`. Rows that could be read only once give none.
         with suppress(InputError):
             facts["likelihood"] = aic_record(model)
-    recorded = ("se", "cluster", *(("replicates", "rng") if request.errors.se == "bootstrap" else ()))
-    facts["tables"] = {name: getattr(request.errors, name) for name in recorded} | {
-        "confidence": confidence,
-        "bias_correction": request.bias_correction,
-        "errors": run.kinds,
-        "reference": {role: request.references.get(role) for role in FILE_OF},
-    }
-    return files | {"summary.json": run.model.facts() | facts}
+    facts["tables"] = run.facts()
+    return files | {"summary.json": model.facts() | facts}
 
 
 def species_files(files: Mapping[str, Mapping[str, Table]]) -> Files:

@@ -102,8 +102,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         bias_correction: str | None = None,
     ) -> Table:
         """Return each vessel's fishing power. The arguments and columns are those of `effects`."""
-        errors = ErrorOptions(se, cluster, replicates, rng, threads)
         vessel = self._model.design.require("vessel", "powers")
+        errors = ErrorOptions(se, cluster, replicates, rng, threads)
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(vessel, errors).effect_table(vessel, options)
 
@@ -125,8 +125,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of the
         estimate, and not out of nominal.
         """
-        errors = ErrorOptions(se, cluster, replicates, rng, threads)
         year = self._model.design.require("year", "index")
+        errors = ErrorOptions(se, cluster, replicates, rng, threads)
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(year, errors).index_table(options)
 
@@ -161,13 +161,14 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         fit adds `presence`, the mean chance of a catch over all the rows when each is moved to the level; its
         estimate is that times the effect among positive rows.
         """
-        errors = ErrorOptions(se, cluster, replicates, rng, threads)
         term = self._with_levels(column)
+        errors = ErrorOptions(se, cluster, replicates, rng, threads)
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(term, errors).effect_table(term, options)
 
     def _with_levels(self, column: Columns) -> int:
-        if curve := self._model.design.curve_at(term := self._model.design.find(column)):
+        term = self._model.design.find(column)
+        if curve := self._model.design.curve_at(term):
             raise InputError(
                 f"{curve.name} has no single slope. Ask for curve({curve.column!r}), or for parameters() and "
                 "covariance() with no column."
@@ -228,7 +229,9 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         reference and the errors are those of `index`, carried through the sum and the rule to first order.
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
-        if (columns := area.area_columns(model := self._model.with_rows, stratum)) not in self._crossed:
+        model = self._model.with_rows
+        columns = area.area_columns(model, stratum)
+        if columns not in self._crossed:
             self._crossed[columns] = area.crossed(model, columns)
         sizes = read_areas(areas, size, columns, self._crossed[columns].strata)
         return model.table(area.index_columns(self._crossed[columns], sizes, empty, options))

@@ -7,6 +7,9 @@ variance in an empty one. Without it the index would fall as the fleet withdraws
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from fishpower._arrays import Array, Flags, Floats, Ints
@@ -37,6 +40,33 @@ def labels_of(fit: LogbookModel, crossing: Crossing) -> dict[str, Array]:
     }
 
 
+def levels_in(labels: Mapping[str, Array], columns: Sequence[str]) -> Levels:
+    return Levels(tuple(labels[name] for name in columns))
+
+
+def cell_names(years: Levels, strata: Levels, wanted: Flags) -> list[str]:
+    year_of, stratum_of = wanted.nonzero()
+    return list(map("{}:{}".format, years.shown()[year_of], strata.shown()[stratum_of]))
+
+
+class _CellPresence(NamedTuple):
+    """What the errors need to know of the cells' chances of a catch.
+
+    Attributes
+    ----------
+    mean : MeanPresence
+        Has a row for each cell that is inside.
+    inside : ndarray of bool, shape (cells,)
+        The cells whose log odds are finite.
+    year_variances : ndarray, shape (years,)
+        Of the log odds, from random terms that are nested in the year.
+    """
+
+    mean: delta.MeanPresence
+    inside: Flags
+    year_variances: Floats
+
+
 class AreaCells:
     """The year x stratum cells of a fit with a random term of year and place.
 
@@ -58,22 +88,22 @@ class AreaCells:
         self, fit: LogbookModel, strata: Levels, fished: Flags, codes: dict[int, Ints], year: int
     ) -> None:
         self.fit = fit
-        self.strata = strata
-        self._codes = codes
-        self._term = year
         self.year = fit.design.terms[year]
         self.years = fit.levels[year]
+        self.strata = strata
         self.rows_by_year = fit.sample.margins[year].counts
+        self._term = year
         self._years = np.repeat(np.arange(self.years.size), strata.size)
-        self._solved = [part for part in fit.parts if part.has_model]
-        self._mean: delta.MeanPresence | None = None
-        self._year_variances = np.zeros(self.years.size)  # of the log odds, from nested random terms
+        # Each cell's level in every factor that the cell decides. One never fished is past the fitted ones.
+        self._codes = codes
+        self._presence: _CellPresence | None = None
         positive = fit.parts[-1]
-        limits = self._summed(fit.parts[0].limits)
+        limits = self._summed(fit.parts[0].limits)  # below 0 where a catch is impossible, above if certain
         logs = self._predictor(positive, fished.ravel()) + self._left_variance(positive) / 2
         densities = np.exp(logs - np.nanmax(logs, initial=0))
         if fit.is_delta:
-            densities *= self._chances(fit.parts[0], fished.ravel(), limits)
+            chances, self._presence = self._chances(fit.parts[0], fished.ravel(), limits)
+            densities *= chances
         self.densities = np.where(limits < 0, 0, densities).reshape(fished.shape)
         self.known = fished & np.isfinite(self.densities)
 
@@ -84,43 +114,46 @@ class AreaCells:
         """Return None unless a random term crosses the year with the strata, or with groups of them."""
         design = fit.design
         batches = fit.sample.batches(_PURPOSE)
-        of_year = set(year.columns)
-        term = design.require("year", "area-weighted index")
+        year_term = design.require("year", "area-weighted index")
+        years = fit.levels[year_term]
         labels = labels_of(fit, Crossing.found_in(batches, nested))
-        years = fit.levels[term]
-        strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
+        strata, (stratum_of,) = unite([levels_in(labels, columns)])
         fished = np.zeros((years.size, strata.size), bool)
-        fished[years.find(Levels(tuple(labels[name] for name in year.columns))), stratum_of] = True
+        fished[years.find(levels_in(labels, year.columns)), stratum_of] = True
+
+        # Find the columns that a stratum decides, and the random terms that are the cells by another name.
         by_stratum = dict(zip(columns, strata.parts, strict=True))
-        unnamed: dict[int, Ints] = {}
-        for f, own in enumerate(design.terms):
-            if f not in nested and own.role != "vessel" and fit.levels[f].size <= fished.size:
-                crossing = Crossing.found_in(batches, [*nested, f])
-                labels = labels_of(fit, crossing)
-                places = strata.find(Levels(tuple(labels[name] for name in columns)))
-                first = np.unique(places, return_index=True)[1]
-                by_stratum |= {
-                    name: labels[name][first]
-                    for name in own.columns
-                    if (labels[name][first][places] == labels[name]).all()
-                }
-                if f in design.random and len(places) == np.count_nonzero(fished):
-                    # Each cell has one level, whatever the columns are called. An empty cell has a new one.
-                    in_year = years.find(Levels(tuple(labels[name] for name in year.columns)))
-                    unnamed[f] = fit.levels[f].size + np.arange(fished.size)
-                    unnamed[f][in_year * strata.size + places] = crossing.cells.parts[-1]
-        at_year, at_stratum = np.divmod(np.arange(fished.size), strata.size)
-        in_grid = {name: part[at_stratum] for name, part in by_stratum.items()}
-        in_grid |= {name: part[at_year] for name, part in zip(year.columns, years.parts, strict=True)}
+        aliases: dict[int, Ints] = {}
+        for f, term in enumerate(design.terms):
+            if f in nested or term.role == "vessel" or fit.levels[f].size > fished.size:
+                continue
+            crossing = Crossing.found_in(batches, [*nested, f])
+            labels = labels_of(fit, crossing)
+            stratum_of = strata.find(levels_in(labels, columns))
+            first = np.unique(stratum_of, return_index=True)[1]
+            for name in term.columns:
+                if (labels[name][first][stratum_of] == labels[name]).all():
+                    by_stratum[name] = labels[name][first]
+            if f in design.random and len(stratum_of) == np.count_nonzero(fished):
+                # Each fished cell has one level. An empty cell has a new one.
+                year_of = years.find(levels_in(labels, year.columns))
+                aliases[f] = fit.levels[f].size + np.arange(fished.size)
+                aliases[f][year_of * strata.size + stratum_of] = crossing.cells.parts[-1]
+
+        year_of, stratum_of = np.divmod(np.arange(fished.size), strata.size)
+        by_cell = {name: part[stratum_of] for name, part in by_stratum.items()}
+        by_cell |= {name: part[year_of] for name, part in zip(year.columns, years.parts, strict=True)}
         codes = {
-            f: _codes(fit.levels[f], Levels(tuple(in_grid[name] for name in own.columns)))
-            for f, own in enumerate(design.terms)
-            if own.columns and set(own.columns) <= set(in_grid)
+            f: _codes(fit.levels[f], levels_in(by_cell, term.columns))
+            for f, term in enumerate(design.terms)
+            if term.columns and set(term.columns) <= set(by_cell)
         }
-        with_year = [f for f in design.random if f in codes and of_year < set(design.terms[f].columns)]
-        if not with_year and not unnamed.keys() - codes.keys():
+        crosses_year = any(
+            f in codes and set(year.columns) < set(design.terms[f].columns) for f in design.random
+        )
+        if not crosses_year and aliases.keys() <= codes.keys():
             return None
-        return cls(fit, strata, fished, unnamed | codes, term)
+        return cls(fit, strata, fished, aliases | codes, year_term)
 
     def _at(self, factor: int, by_level: Array, unseen: float) -> Array:
         """Return the value of each cell's level in a factor, or `unseen` for a level never fished."""
@@ -154,20 +187,21 @@ class AreaCells:
             total += self._at(f, part.left_variances[f], part.variances[f])
         return total
 
-    def _chances(self, presence: ComponentFit, fished: Flags, limits: Floats) -> Floats:
+    def _chances(
+        self, presence: ComponentFit, fished: Flags, limits: Floats
+    ) -> tuple[Floats, _CellPresence | None]:
         """A cell's chance of a catch is the mean over all the rows, each moved to the cell."""
         if not presence.has_model:
-            return np.where(limits > 0, 1.0, np.nan)
+            return np.where(limits > 0, 1.0, np.nan), None
         codes = {f: of_cells for f, of_cells in self._codes.items() if not presence.omits(f)}
         if not codes:
-            return np.ones(len(limits))
+            return np.ones(len(limits)), None
         log_odds = self._predictor(presence, fished)
-        self._inside = inside = np.isfinite(log_odds)
+        inside = np.isfinite(log_odds)
         members = {f: np.isin(np.arange(self.fit.levels[f].size), codes[f][inside]) for f in codes}
         others = [f for f in presence.variances if f not in codes]
         nested = nested_terms(presence, self._term, among=others)
         by_year = predicted_effects(presence, nested, self._term)
-        self._year_variances = by_year.variances
         all_count = delta.zeros_are_rare(presence, self.fit.parts[1], self._term)
         anchor = (inside & fished).argmax()
         moved_rows = delta.CounterfactualRows.among(presence, members, all_count, nested)
@@ -175,14 +209,14 @@ class AreaCells:
         shifts = log_odds - log_odds[anchor] + by_year.corrections[self._years]
         offsets = self._offsets(presence, by_year.offsets)
         offsets = offsets._replace(weights=offsets.weights[inside])
-        self._mean = mean = delta.MeanPresence(
+        mean = delta.MeanPresence(
             presence, moved_rows, shifts[inside], offsets, np.unique(limits[limits > 0])
         )
         chances = np.full(len(log_odds), np.nan)
         chances[inside] = mean.chances
         for limit, chance in mean.at_limits.items():
             chances[limits == limit] = chance
-        return chances
+        return chances, _CellPresence(mean, inside, by_year.variances)
 
     def _offsets(self, presence: ComponentFit, by_year: Offsets) -> Offsets:
         """Return each cell's offsets: its year's, and for a level never fished, a spread like the others'."""
@@ -199,9 +233,7 @@ class AreaCells:
     def counted(self, amounts: Floats, empty: str) -> Floats:
         """Return area x density in the cells that count. amounts are NaN where there is no density."""
         if empty == "impute" and (lost := np.isnan(amounts)).any():
-            years = self.years.shown()
-            strata = self.strata.shown()
-            named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(lost)]
+            named = cell_names(self.years, self.strata, lost)
             raise InputError(
                 f"{len(named):,} year x stratum cells ({listing(named, 4)}) cannot be compared with the "
                 "others, as when their vessels fished nowhere else. Use larger strata, give these an area "
@@ -210,37 +242,40 @@ class AreaCells:
         return amounts if empty == "impute" else np.where(self.known, amounts, 0)
 
     def errors(
-        self, shares: Floats, chosen: ReferenceContrast, options: ErrorOptions
+        self, shares: Floats, contrast: ReferenceContrast, options: ErrorOptions
     ) -> tuple[Floats, float | Floats]:
         """Return the errors of predicting the log index. The cells have these shares of their year."""
-        count = self.years.size
-        gradients = []
-        unseen = np.zeros(self.years.size)
-        extra = np.zeros(count)
-        for part in self._solved:
-            require_memory(40 * count * part.size, _PURPOSE, "Leave out the largest random term.")
-            slopes = np.zeros((count, part.size))
+        n_years = self.years.size
+        jacobians = []
+        unseen = np.zeros(n_years)
+        extra = np.zeros(n_years)
+        for part in (part for part in self.fit.parts if part.has_model):
+            require_memory(40 * n_years * part.size, _PURPOSE, "Leave out the largest random term.")
+            # The slopes of each year's log total in the parameters, and in each cell's predictor.
+            slopes = np.zeros((n_years, part.size))
             weights = shares.ravel()
-            if part.family == BINOMIAL and (mean := self._mean) is not None:
-                by_point = np.zeros((count, mean.left.shape[1]))
-                np.add.at(by_point, self._years[self._inside], weights[self._inside, None] * mean.left)
+            if part.family == BINOMIAL and self._presence is not None:
+                mean, inside, year_variances = self._presence
+                by_point = np.zeros((n_years, mean.left.shape[1]))
+                np.add.at(by_point, self._years[inside], weights[inside, None] * mean.left)
                 slopes = by_point @ mean.slopes.T
-                weights = np.where(self._inside, weights, 0)
-                weights[self._inside] *= mean.shift_slopes
-                extra = np.bincount(self._years, weights, count) ** 2 * self._year_variances
+                weights = np.where(inside, weights, 0)
+                weights[inside] *= mean.shift_slopes
+                extra = np.bincount(self._years, weights, n_years) ** 2 * year_variances
             for f, codes in self._codes.items():
                 parameters = self._at(f, part.parameters(f), -1)
                 np.add.at(slopes, (self._years, parameters), weights * (parameters >= 0))
                 # An effect that was never seen is independent of the data, and adds its whole variance.
                 if (new := codes >= self.fit.levels[f].size).any():
-                    by_level = np.zeros((count, codes.max() + 1))
+                    by_level = np.zeros((n_years, codes.max() + 1))
                     np.add.at(by_level, (self._years[new], codes[new]), weights[new])
-                    relative = by_level - chosen.lambdas @ by_level
+                    relative = by_level - contrast.lambdas @ by_level
                     unseen += part.variances.get(f, 0) * (relative**2).sum(axis=1)
-            gradients.append(EffectJacobian(np.full(count, -1), np.zeros(count), np.eye(count), slopes.T))
-        effects = Effects(
-            self._term, self.years.shown(), np.zeros(count), chosen, gradients, extra_variances=extra
-        )
+            jacobians.append(
+                EffectJacobian(np.full(n_years, -1), np.zeros(n_years), np.eye(n_years), slopes.T)
+            )
+        labels = self.years.shown()
+        effects = Effects(self._term, labels, np.zeros(n_years), contrast, jacobians, extra_variances=extra)
         se, df = self.fit.errors.of(effects, options)
         return np.sqrt(se**2 + unseen), df
 

@@ -28,7 +28,7 @@ from fishpower.model.covariance.resampling import less_reference
 from fishpower.model.effects import TableOptions, interval_columns
 from fishpower.model.fitting import fit_components
 from fishpower.model.logbook_fit import LogbookModel
-from fishpower.power.area.grid import AreaCells, labels_of
+from fishpower.power.area.grid import AreaCells, cell_names, labels_of, levels_in
 
 EMPTY_RULES = {
     "impute": "an empty cell is filled as year effect x stratum effect, fitted to the other cells",
@@ -102,7 +102,8 @@ def _scaled(seen: Floats, by_years: Floats, by_strata: Floats) -> Floats:
         a = by_years
         for _ in range(_MAX_ITERATIONS):
             b = by_strata / (a @ seen)
-            a, before = by_years / (seen @ b), a
+            before = a
+            a = by_years / (seen @ b)
             if np.abs(a / before - 1).max() < 1e-13:
                 return np.outer(a, b)
     raise InputError(
@@ -133,13 +134,19 @@ class CellFit(NamedTuple):
     stratum_of: Ints
 
     @property
+    def fished(self) -> tuple[Ints, Ints]:
+        """Where that factor's levels are in an array of years by strata."""
+        return self.year_of, self.stratum_of
+
+    @property
     def rows_by_year(self) -> Ints:
         return np.bincount(self.year_of, self.fit.sample.margins[self.term].counts).astype(np.int64)
 
 
 def rule_in_words(empty: str, design: ModelSpec) -> str:
-    addition = ", or from a random year x stratum term if there is one"
-    return EMPTY_RULES[empty] + addition * (empty == "impute" and bool(design.random))
+    if empty == "impute" and design.random:
+        return f"{EMPTY_RULES[empty]}, or from a random year x stratum term if there is one"
+    return EMPTY_RULES[empty]
 
 
 def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
@@ -147,7 +154,7 @@ def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
     design = fit.design
     year = design.with_role("year")
     fitted_stratum = design.with_role("stratum")
-    if fit.family.name == "binomial":
+    if fit.family.is_presence:
         raise InputError("A chance of presence is no density. Ask the delta fit for its area-weighted index.")
     if year is None or (fitted_stratum is None and stratum is None):
         raise InputError("An area-weighted index needs a year and a stratum. Fit the model with both.")
@@ -190,9 +197,9 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> CellFit | AreaCells:
         cells = _with_cells(fit, cell, nested, others)
         term = len(others)
     labels = dict(zip(cells.design.terms[term].columns, cells.levels[term].parts, strict=True))
-    years, (year_of,) = unite([Levels(tuple(labels[name] for name in year.columns))])
+    years, (year_of,) = unite([levels_in(labels, year.columns)])
     years, in_time = in_time_order(year, years)
-    strata, (stratum_of,) = unite([Levels(tuple(labels[name] for name in columns))])
+    strata, (stratum_of,) = unite([levels_in(labels, columns)])
     return CellFit(cells.for_means, term, year, years, strata, in_time[year_of], stratum_of)
 
 
@@ -210,7 +217,7 @@ def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[i
     sample = sample.changed_by(
         partial(_in_cells, crossing, others),
         replace(design, terms=terms, random=random, positive_only=positive_only),
-        [*(sample.levels[k] for k in others), Levels(tuple(labels[name] for name in cell.columns))],
+        [*(sample.levels[k] for k in others), levels_in(labels, cell.columns)],
     )
     return LogbookModel(fit.family, fit_components(sample, fit.family), fit.dropped)
 
@@ -222,123 +229,128 @@ def _in_cells(crossing: Crossing, others: list[int], fitted: CodedBatch) -> Code
 
 def _densities(cells: CellFit) -> tuple[Floats, Flags]:
     """Return each cell's relative density, and whether it has one. A cell with no fish has 0."""
-    fit = cells.fit
+    shape = cells.years.size, cells.strata.size
+    require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
     effects = cells.fit.effects(cells.term)
-    contrast = effects.chosen
-    labels = effects.labels
-    if not contrast.estimable.any():
+    estimable = effects.chosen.estimable
+    if not estimable.any():
         raise InputError("No year x stratum cell has a finite density. Use larger strata.")
-    density = np.where(contrast.estimable, np.exp(effects.relative), 0)
-    known = contrast.estimable.copy()
-    if fit.family.keeps_zeros:
-        known |= fit.parts[0].limits[cells.term] == -1
-    if not known.all():
+    lost = ~estimable
+    if cells.fit.family.keeps_zeros:
+        lost &= cells.fit.parts[0].limits[cells.term] != -1
+    if lost.any():
         warn(
-            f"{np.count_nonzero(~known):,} year x stratum cells ({listing(labels[~known], 4)}) cannot be "
+            f"{np.count_nonzero(lost):,} year x stratum cells ({listing(effects.labels[lost], 4)}) cannot be "
             "compared with the others, as when their vessels fished nowhere else. They count as empty."
         )
-    return density, known
+    densities = np.zeros(shape)
+    densities[cells.fished] = np.where(estimable, np.exp(effects.relative), 0)
+    known = np.zeros(shape, bool)
+    known[cells.fished] = ~lost
+    return densities, known
 
 
 def index_columns(
-    cells: CellFit | AreaCells, areas: tuple[Floats, float], empty: str, asked: TableOptions
+    cells: CellFit | AreaCells, areas: tuple[Floats, float], empty: str, options: TableOptions
 ) -> dict[str, Array]:
+    """Return the columns of `Fit.area_index`. areas holds each stratum's area, and that of all."""
     check_choice("empty", empty, tuple(EMPTY_RULES))
-    reference, options, confidence, _ = asked.checked()
-    refuse_beside_random(options, cells.fit.design.random)
+    reference, errors, confidence, _ = options.checked()
+    refuse_beside_random(errors, cells.fit.design.random)
     sizes, whole_area = areas
-    years = cells.years.shown()
-    if isinstance(cells, AreaCells):
-        amounts = cells.densities
-        known = cells.known
-    else:
-        where = (cells.year_of, cells.stratum_of)
-        shape = (cells.years.size, cells.strata.size)
-        require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
-        amounts = np.zeros(shape)
-        known = np.zeros(shape, bool)
-        amounts[where], known[where] = _densities(cells)
+    densities, known = (cells.densities, cells.known) if isinstance(cells, AreaCells) else _densities(cells)
     gaps = ~known & (sizes > 0)
     sizes = _counted_areas(cells, sizes, gaps, empty)
-    amounts = np.where(sizes > 0, amounts * sizes, 0)
+    amounts = np.where(sizes > 0, densities * sizes, 0)
     if isinstance(cells, AreaCells):
         amounts = cells.counted(amounts, empty)
-        totals = amounts.sum(axis=1)
-        filled = (amounts * ~known).sum(axis=1)
+        yearly = summed(amounts)._replace(filled=(amounts * ~known).sum(axis=1))
     else:
-        totals, filled, by_year, by_stratum = (
-            imputed(amounts, known) if empty == "impute" else summed(amounts)
-        )
-    estimable = totals > 0
+        yearly = imputed(amounts, known) if empty == "impute" else summed(amounts)
+
+    years = cells.years.shown()
+    estimable = yearly.totals > 0
     if not estimable.all():
         warn(f"No counted stratum has any fish in {listing(years[~estimable], 12)}: the index is NaN there.")
-    safe = np.where(estimable, totals, 1)
-    if (much := filled / safe > _MUCH_IMPUTED).any():
+    totals = np.where(estimable, yearly.totals, 1)
+    if (much := yearly.filled / totals > _MUCH_IMPUTED).any():
         warn(
             f"Over {_MUCH_IMPUTED:.0%} of the area-weighted index is imputed in {listing(years[much], 12)}. "
             "Its errors take the rule for empty cells as true: compare it with the rule 'common'."
         )
-    chosen = convention(reference, "year", cells.years, 1 * estimable)
-    log_index = chosen.relative(np.log(safe) - log_creep(cells.fit.design.creep, cells.year, cells.years))
-    df: float | Floats
+    contrast = convention(reference, "year", cells.years, estimable.astype(int))
+    log_index = contrast.relative(np.log(totals) - log_creep(cells.fit.design.creep, cells.year, cells.years))
+
     se = None
-    df = np.inf
-    if options.se and isinstance(cells, AreaCells):
-        se, df = cells.errors(amounts / safe[:, None], chosen, options)
-    elif options.se and isinstance(cells, CellFit):
-        slopes = (
-            (by_year[:, cells.year_of] + by_stratum[:, cells.stratum_of]) * amounts[where] / safe[:, None]
+    df: float | Floats = np.inf
+    if errors.se and isinstance(cells, AreaCells):
+        se, df = cells.errors(amounts / totals[:, None], contrast, errors)
+    elif errors.se and isinstance(cells, CellFit):
+        fished = amounts[cells.fished]
+        in_amounts = yearly.by_year[:, cells.year_of] + yearly.by_stratum[:, cells.stratum_of]
+        slopes = in_amounts * fished / totals[:, None]
+        shares = fished / totals[cells.year_of]
+        exact = partial(
+            _of_replicates,
+            cells.fished,
+            amounts,
+            known,
+            empty=empty,
+            lambdas=contrast.lambdas,
+            log_totals=np.log(totals),
         )
-        exact = partial(_of_replicates, where, amounts, known, empty, chosen.lambdas, np.log(safe))
-        shares = amounts[where] / safe[cells.year_of]
-        se, df = _errors(cells, slopes - chosen.lambdas @ slopes, shares, exact, options)
+        se, df = _errors(cells, slopes - contrast.lambdas @ slopes, shares, exact, errors)
     return {
         "level": years,
         "n": cells.rows_by_year,
-        **interval_columns(log_index, se, chosen.estimable, df, confidence),
+        **interval_columns(log_index, se, contrast.estimable, df, confidence),
         "empty_cells": gaps.sum(axis=1),
         "area_fished": (known * sizes).sum(axis=1) / whole_area,
-        "imputed": np.where(estimable, filled / safe, np.nan),
-        **({"df": np.where(chosen.estimable, df, np.nan)} if isinstance(df, np.ndarray) else {}),
+        "imputed": np.where(estimable, yearly.filled / totals, np.nan),
+        **({"df": np.where(contrast.estimable, df, np.nan)} if isinstance(df, np.ndarray) else {}),
         **time_column(cells.year, cells.years),
     }
 
 
 def _of_replicates(
-    where: tuple[Ints, Ints],
+    fished: tuple[Ints, Ints],
     amounts: Floats,
     known: Flags,
-    empty: str,
-    lambdas: Floats,
-    fitted: Floats,
     departures: Floats,
     compared: Flags,
+    *,
+    empty: str,
+    lambdas: Floats,
+    log_totals: Floats,
 ) -> tuple[Floats, Flags]:
-    """Return how the log index departs in each replicate. A lost cell is imputed, or keeps its amount."""
+    """Return how the log index departs in each replicate. A lost cell is imputed, or keeps its amount.
+
+    departures, of the log densities, and compared have the shape (fished cells, replicates).
+    """
     logs = np.full((len(amounts), departures.shape[1]), np.nan)
-    for replicate, (own, is_known) in enumerate(zip(departures.T, compared.T, strict=True)):
+    for replicate, (departure, is_known) in enumerate(zip(departures.T, compared.T, strict=True)):
         drawn = amounts.copy()
+        drawn[fished] *= np.exp(departure)
         seen = known.copy()
-        drawn[where] *= np.exp(own)
-        seen[where] &= is_known | (drawn[where] == 0)
+        seen[fished] &= is_known | (drawn[fished] == 0)
         with suppress(InputError), np.errstate(divide="ignore", invalid="ignore"):
             totals = imputed(drawn * seen, seen).totals if empty == "impute" else drawn.sum(axis=1)
             logs[:, replicate] = np.log(totals) if is_known.any() else np.nan
     usable = np.isfinite(logs)
-    return less_reference(lambdas, np.where(usable, logs - fitted[:, None], 0), usable)
+    return less_reference(lambdas, np.where(usable, logs - log_totals[:, None], 0), usable)
 
 
 def _counted_areas(cells: CellFit | AreaCells, sizes: Floats, gaps: Flags, empty: str) -> Floats:
     if empty == "refuse" and gaps.any():
-        years = cells.years.shown()
-        strata = cells.strata.shown()
-        named = [f"{years[y]}:{strata[s]}" for y, s in np.argwhere(gaps)]
+        named = cell_names(cells.years, cells.strata, gaps)
         raise InputError(
             f"{len(named):,} year x stratum cells are empty: {listing(named)}. Use larger strata, or one of "
             "the rules 'impute', 'common' and 'zero' for them."
         )
-    if empty == "common" and not (sizes := sizes * ~gaps.any(axis=0)).any():
-        raise InputError("No stratum was fished in every year. Use larger strata, or the rule 'impute'.")
+    if empty == "common":
+        sizes = np.where(gaps.any(axis=0), 0, sizes)
+        if not sizes.any():
+            raise InputError("No stratum was fished in every year. Use larger strata, or the rule 'impute'.")
     return sizes
 
 
@@ -350,9 +362,8 @@ def _errors(
     effects = cells.fit.effects(cells.term)
     if options.se != "classical":
         lost = errors.lost(effects)
-        unseen = np.bincount(
-            cells.year_of, shares * np.maximum(cells.fit.errors.lone(cells.term, options), lost)
-        )
+        lone = cells.fit.errors.lone(cells.term, options)
+        unseen = np.bincount(cells.year_of, shares * np.maximum(lone, lost))
         if (much := unseen > _MUCH_UNSEEN).any():
             years = listing(cells.years.shown()[much], 12)
             warn(

@@ -26,7 +26,8 @@ from fishpower.tables.values.time_labels import known_timing, month_of
 
 _Sum = TypeVar("_Sum")
 
-_PACKED_DATES = (1800_01_01, 2199_12_31)
+_FIRST_DATE = 1800_01_01  # of those that are written as one number
+_LAST_DATE = 2199_12_31
 _EARTH_RADIUS_KM = 6371.0088
 _FINEST_GRID = 2048
 _MAX_CELLS = 2500
@@ -69,10 +70,8 @@ class KeyedSums:
 
     def __add__(self, other: KeyedSums) -> KeyedSums:
         keys, indices = np.unique(np.concatenate([self.keys, other.keys]), return_inverse=True)
-        return KeyedSums(
-            keys,
-            np.array([np.bincount(indices, row, len(keys)) for row in np.hstack([self.sums, other.sums])]),
-        )
+        both = np.hstack([self.sums, other.sums])
+        return KeyedSums(keys, np.array([np.bincount(indices, row, len(keys)) for row in both]))
 
 
 class LocatedResiduals:
@@ -106,11 +105,9 @@ class LocatedResiduals:
             groups, coordinates = locate(fitted)
             known = np.logical_and.reduce([np.isfinite(column) for column in coordinates])
             columns = [fitted.rows.y, groups, *coordinates]
-            return (
-                function(*(columns if known.all() else (column[known] for column in columns)))
-                if known.any()
-                else None
-            )
+            if not known.any():
+                return None
+            return function(*(columns if known.all() else (column[known] for column in columns)))
 
         return self._residuals.map_reduce(of_batch)
 
@@ -165,10 +162,7 @@ def read_times(columns: Sequence[str], read: Callable[[Names, Names], Batches[Co
 
     if levels.dtype.kind == "M":
         return by_level(levels.astype("datetime64[D]").astype(np.int64), "day")
-    if (
-        levels.dtype.kind in "iuf"
-        and not _PACKED_DATES[0] <= levels.min() <= levels.max() <= _PACKED_DATES[1]
-    ):
+    if levels.dtype.kind in "iuf" and not _FIRST_DATE <= levels.min() <= levels.max() <= _LAST_DATE:
         return by_level(levels, column)
     if np.isfinite(days := _iso_days(levels)).all():
         return by_level(days, "day")
@@ -308,7 +302,8 @@ def _distances(x: Floats, y: Floats, degrees: bool) -> Floats:
     from scipy.spatial.distance import cdist
 
     if not degrees:
-        return np.asarray(cdist(*[np.column_stack([x, y])] * 2))
+        points = np.column_stack([x, y])
+        return np.asarray(cdist(points, points))
     east = np.radians(x)
     north = np.radians(y)
     points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])

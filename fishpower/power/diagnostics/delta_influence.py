@@ -20,6 +20,7 @@ from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.model.component import ComponentFit
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import Predictor
+from fishpower.power.derived import covariate_means
 
 # Log odds are counted in classes. Beyond the last, a catch is as good as certain or impossible.
 _CLASS_WIDTH = 0.05
@@ -31,11 +32,12 @@ def slopes_influence(fit: LogbookModel, term: int) -> Floats:
     year = fit.design.require("year", "influence")
     slopes = fit.design.slopes_of(term)
     presence, positive = (_coefficients(fit, part, slopes) for part in fit.parts)
-    totals = fit.sample.totals
-    means = (totals.margins[0].totals.sum(axis=0) / totals.margins[0].weights.sum() + totals.shift)[slopes]
+    means = covariate_means(fit)[slopes]
     batches = fit.sample.batches("This diagnostic")
     predictor = fit.parts[0].sent_with(batches)
-    count = partial(_count, predictor, year, slopes, means, presence, positive)
+    count = partial(
+        _count, predictor, year=year, slopes=slopes, means=means, presence=presence, positive=positive
+    )
     by_share, by_rest, n_caught, log_sizes = batches.map_reduce(count)
 
     chances = BINOMIAL.mean(np.add.outer(_LOG_ODDS, _LOG_ODDS).ravel()).reshape(len(_LOG_ODDS), -1)
@@ -54,12 +56,13 @@ def _coefficients(fit: LogbookModel, part: ComponentFit, slopes: list[int]) -> F
 
 def _count(
     predictor: Predictor,
+    fitted: CodedBatch,
+    *,
     year: int,
     slopes: list[int],
     means: Floats,
     presence: Floats,
     positive: Floats,
-    fitted: CodedBatch,
 ) -> tuple[Floats, Floats, Floats, Floats] | None:
     """Count the rows by the log odds of this term and of the rest, and sum its effects on the catches."""
     if not len(fitted):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
+from fishpower._errors import Impact, InputError, listing, warn
 from fishpower._machine import require_memory
 from fishpower.linear.crossproducts import NO_WEIGHTS, Cells, CrossProducts, sum_margins
 from fishpower.logbook.coded_batches import CodedBatch
@@ -82,7 +83,26 @@ def _unweighted(year: int, fitted: CodedBatch) -> CrossProducts | None:
     return CrossProducts(margins, pairs, shift, gram)
 
 
-def influence_of(fit: LogbookModel, term: int, by_year: RowsByYear) -> Influence:
+def influences_of(fit: LogbookModel, year: int, by_year: RowsByYear) -> dict[int, Influence]:
+    """Return the influence of every term but the year, by the term's position."""
+    names = fit.design.term_names
+    found = {term: _influence_of(fit, term, by_year) for term in range(len(names)) if term != year}
+    if not found:
+        raise InputError("There is no influence to give: the model has no term but the year.")
+    rows_used = [(names[term], influence.n) for term, influence in found.items()]
+    lost = listing(name for name, n in rows_used if not n)
+    reason = "cannot all be compared: the design is disconnected, or terms are nested or aliased."
+    if not any(n for _, n in rows_used):
+        raise InputError(f"There is no influence to give. The effects of {lost} {reason}")
+    if lost:
+        warn(f"The influence of {lost} is NaN. The effects {reason}", Impact.OTHER_RESULTS)
+    if cut := [f"{fit.n_obs - n:,} for {name}" for name, n in rows_used if 0 < n < fit.n_obs]:
+        text = f"Influence leaves out rows whose level has no finite, comparable effect: {listing(cut)}."
+        warn(text, Impact.NONE)
+    return found
+
+
+def _influence_of(fit: LogbookModel, term: int, by_year: RowsByYear) -> Influence:
     shares = fit.shares(term)
     cut_off = 0
     if fit.is_factor(term):

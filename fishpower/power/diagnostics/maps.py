@@ -10,6 +10,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import Impact, InputError, warn
 from fishpower._passes import Batches, Greatest
 from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.model.logbook_fit import LogbookModel
 
 _FINE_CLASSES = 1 << 14
 _MIN_CELLS = 12  # along the longer side
@@ -39,7 +40,8 @@ class PositionColumns(NamedTuple):
     def of(self, fitted: CodedBatch) -> tuple[Flags, Floats]:
         """Tell the rows whose position is known, and return those positions as two rows."""
         both = np.array([fitted.numbers[self.x], fitted.numbers[self.y]])
-        both = both[:, known := np.isfinite(both).all(axis=0)]
+        known = np.isfinite(both).all(axis=0)
+        both = both[:, known]
         if self.from_greenwich:
             both[0] %= 360
         return known, both
@@ -86,12 +88,9 @@ class MapGrid(NamedTuple):
         def classes(fitted: CodedBatch) -> Floats:
             both = positions.of(fitted)[1]
             fine = ((both - lows[:, None]) * ((_FINE_CLASSES - 1) / widths[:, None])).astype(np.intp)
-            return np.array(
-                [
-                    [np.bincount(k, w, _FINE_CLASSES) for w in (None, x)]
-                    for k, x in zip(fine, both, strict=True)
-                ]
-            )
+            counts = [np.bincount(codes, minlength=_FINE_CLASSES) for codes in fine]
+            totals = [np.bincount(codes, axis, _FINE_CLASSES) for codes, axis in zip(fine, both, strict=True)]
+            return np.stack([counts, totals], axis=1)
 
         axes = [_occupied_points(*sums) for sums in rows.map_reduce(classes)]
         side = max(map(np.ptp, axes)) / np.clip(np.sqrt(n) / 2, _MIN_CELLS, _MAX_CELLS) or 1.0
@@ -149,33 +148,32 @@ class Maps(NamedTuple):
         return not (np.abs(self.residual) > 1e-6).any()
 
     def columns(self) -> dict[str, Array]:
-        row, column = used = self.n.nonzero()
-        x, y = ((edges[1:] + edges[:-1]) / 2 for edges in self.grid[1:])
-        values = {
-            name: own[used]
-            for name, own in zip(self._fields[1:-1], self[1:-1], strict=True)
-            if own is not None
-        }
-        return {"x": x[column].round(9), "y": y[row].round(9), **values}
+        row, column = self.n.nonzero()
+        x, y = ((edges[1:] + edges[:-1]) / 2 for edges in (self.grid.x_edges, self.grid.y_edges))
+        columns = {"x": x[column].round(9), "y": y[row].round(9)}
+        for name in ("n", "effort", "density", "n_residuals", "residual", "n_late", "late_residual"):
+            if (values := getattr(self, name)) is not None:
+                columns[name] = values[row, column]
+        return columns
 
 
 def maps_of(
-    rows: Batches[CodedBatch],
-    residuals: Batches[CodedBatch],
-    positions: PositionColumns,
-    effort: str | None,
-    strata: tuple[int, Floats] | None,
-    years: tuple[int, int] | None,
+    fit: LogbookModel, rows: Batches[CodedBatch], residuals: Batches[CodedBatch], positions: PositionColumns
 ) -> Maps:
-    """strata and years each give a place among the factors; then the log effects, or the number of levels."""
+    """rows and residuals carry the columns of the positions and of the effort."""
+    effort = fit.design.effort
+    year = fit.design.with_role("year")
+    stratum = fit.design.with_role("stratum")
+    log_density = None if stratum is None or stratum in fit.crossed_with_year else fit.shares(stratum)
     grid = MapGrid.over(rows, positions)
 
     def of_batch(fitted: CodedBatch) -> tuple[int, Floats]:
-        unknown = np.full(len(fitted), np.nan)
-        effects = strata[1].take(fitted.rows.factors[strata[0]].levels()) if strata else unknown
-        return len(fitted), grid.sums(
-            fitted, fitted.numbers[effort] if effort else np.ones(len(fitted)), effects
-        )
+        efforts = fitted.numbers[effort] if effort else np.ones(len(fitted))
+        if stratum is None or log_density is None:
+            effects = np.full(len(fitted), np.nan)
+        else:
+            effects = log_density.take(fitted.rows.factors[stratum].levels())
+        return len(fitted), grid.sums(fitted, efforts, effects)
 
     n_rows, ((n, efforts), (n_effects, effects)) = rows.map_reduce(of_batch)
     if lost := n_rows - int(n.sum()):
@@ -183,24 +181,25 @@ def maps_of(
             f"The maps leave out {lost:,} rows that have no position, or one far from all the others.",
             Impact.NONE,
         )
-    first_late = years[1] - max(1, years[1] // 3) if years and years[1] > 1 else None
+    n_years = 0 if year is None else fit.levels[year].size
+    first_late = n_years - max(1, n_years // 3) if n_years > 1 else None
 
     def of_residuals(fitted: CodedBatch) -> Floats:
-        is_late = years is not None and fitted.rows.factors[years[0]].levels() >= (first_late or 0)
+        is_late = year is not None and fitted.rows.factors[year].levels() >= (first_late or 0)
         return grid.sums(fitted, fitted.rows.y, np.where(is_late, fitted.rows.y, np.nan))
 
     (n_residuals, total), (n_late, late) = residuals.map_reduce(of_residuals)
     with np.errstate(invalid="ignore"):
         return Maps(
             grid,
-            n.astype(np.int64),
-            np.where(n > 0, efforts, np.nan) if effort else None,
-            np.exp(effects / n_effects),
-            n_residuals.astype(np.int64),
-            total / n_residuals,
-            n_late.astype(np.int64) if first_late else None,
-            late / n_late if first_late else None,
-            first_late,
+            n=n.astype(np.int64),
+            effort=np.where(n > 0, efforts, np.nan) if effort else None,
+            density=np.exp(effects / n_effects),
+            n_residuals=n_residuals.astype(np.int64),
+            residual=total / n_residuals,
+            n_late=n_late.astype(np.int64) if first_late else None,
+            late_residual=late / n_late if first_late else None,
+            first_late=first_late,
         )
 
 
@@ -235,7 +234,8 @@ def _edges(points: Floats, side: float) -> Floats:
         start = side * np.floor(points[0] / side)
     # A point is the mean of a narrow class, whose rows may lie a little beyond it.
     slack = np.ptp(points) * 8 / _FINE_CLASSES
-    start -= side * (points[0] - slack < start)
+    if points[0] - slack < start:
+        start -= side
     return start + side * np.arange((points[-1] + slack - start) // side + 2)
 
 

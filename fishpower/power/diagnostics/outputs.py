@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from fishpower._arrays import Table
 from fishpower._errors import Impact, InputError, warn
-from fishpower._result import Files, model_of
+from fishpower._result import Files
 from fishpower.model.outputs import stacked
 from fishpower.power.diagnostics.result import Diagnostics
 
@@ -22,7 +22,7 @@ def diagnostic_files(checks: Diagnostics, asked: Asked, *, standard: bool) -> Fi
     makers |= {name: partial(getattr(checks, name), **options) for name, options in asked.items()}
 
     files = {}
-    failed = dict[str, list[str]]()
+    failed: dict[str, list[str]] = {}
     for stem, make in makers.items():
         # Prefixed, since a user's own table of traits may well be traits.csv.
         name = f"diagnostic_{stem}.csv"
@@ -36,7 +36,7 @@ def diagnostic_files(checks: Diagnostics, asked: Asked, *, standard: bool) -> Fi
 
 
 def _standard(checks: Diagnostics) -> dict[str, Callable[[], Table]]:
-    fit = model_of(checks).fit
+    fit = checks._model  # noqa: SLF001
     factors = [term.name for term in fit.design.terms]
     names = ["terms", "histogram", "qq"]
     makers = {"variance": lambda: stacked({name: checks.variance(name) for name in factors})}
@@ -50,7 +50,8 @@ def _standard(checks: Diagnostics) -> dict[str, Callable[[], Table]]:
 def _cdi(checks: Diagnostics) -> Table:
     """Return each term's rows by year and level, with the level's coefficient."""
     tables = {}
-    for term in checks.overall_influence().filter(checks.overall_influence()["n"] > 0)["term"]:
+    overall = checks.overall_influence()
+    for term in overall.filter(overall["n"] > 0)["term"]:
         coefficients, distribution, _ = checks.cdi(term)
         tables[term] = distribution.join(coefficients["level", "estimate"], on="level", maintain_order="left")
     return stacked(tables)

@@ -161,16 +161,18 @@ def _of_ranks(residuals: Batches[CodedBatch], moments: ResidualMoments, ranks: I
 
 
 def variance_columns(
-    n: Ints, squares: Floats, levels: Array, df_residual: float, confidence: float
+    fit: LogbookModel, moments: ResidualMoments, factor: int, confidence: float
 ) -> dict[str, Array]:
     """Share the residual degrees of freedom among the levels in proportion to n - 1."""
+    n, squares = moments.by_level[factor]
+    df_residual = fit.parts[-1].df_effective
     free = np.where(n > 1, n - 1, np.nan)
     df = free * df_residual / np.nansum(free)
     ratio = squares / df / (squares.sum() / df_residual)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         lower, upper = (ratio * df / chdtri(df, 0.5 + side * confidence / 2) for side in (-1, 1))
     return {
-        "level": levels,
+        "level": fit.labels(factor),
         "n": n,
         "df": df,
         "variance": squares / df,

@@ -1,166 +1,143 @@
-"""What `diagnose` returns."""
+"""`diagnose`, and what it returns."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Table
-from fishpower._errors import InputError
-from fishpower._result import ModelResult
+from fishpower._arrays import Array, Floats, Ints, Table
+from fishpower._errors import Impact, InputError, gravest_first, listing, warn
+from fishpower._lazy import lazy
+from fishpower._passes import Batches
+from fishpower._result import Facts, Result, model_of, warning_facts
 from fishpower._text import Summary
 from fishpower._validation import check_confidence, check_integer, check_number
-from fishpower.logbook.spec import Columns
+from fishpower.logbook.coded_batches import CodedBatch, Crossing
+from fishpower.logbook.spec import Columns, column_names
+from fishpower.model.checks import components
 from fishpower.model.covariance.options import ErrorOptions
-from fishpower.power.diagnostics.model import DiagnosticModel, summarise
-from fishpower.power.diagnostics.steps import step_columns
-from fishpower.power.diagnostics.traits import TraitOptions
+from fishpower.model.logbook_fit import LogbookModel
+from fishpower.model.summary import warning_lines
+from fishpower.power.diagnostics import correlation, residuals
+from fishpower.power.diagnostics.influence import Influence, RowsByYear, TermLayout, influences_of, layout_of
+from fishpower.power.diagnostics.maps import Maps, PositionColumns, maps_of
+from fishpower.power.diagnostics.steps import ModelStep, step_columns, take_steps, term_columns
+from fishpower.power.diagnostics.traits import TraitOptions, regress_on_traits
 from fishpower.power.result import Fit
 from fishpower.tables.open import Data
-
-
-def diagnose(fit: Fit | Diagnostics) -> Diagnostics:
-    """Return the diagnostics of a result of `fit`: one method each, and nothing computed until it is called.
-
-    >>> import fishpower as fp
-    >>> checks = fp.diagnose(fp.fit(fp.simulate_fleet(hauls=2000, rng=1).logbook, year="year"))
-    >>> checks.terms()["term"].to_list()
-    ['(constant)', 'year', 'vessel', 'stratum']
-    """
-    if isinstance(fit, Diagnostics):
-        return fit
-    if not isinstance(fit, Fit):
-        raise InputError(f"Diagnostics need the rows behind a result of fp.fit, not a {type(fit).__name__}.")
-    return Diagnostics(DiagnosticModel(fit))
-
+from fishpower.tables.values.time_labels import Timing, known_timing
 
 _MAX_CLASSES = 10_000
 
 
-class Cdi(NamedTuple):
-    """The three panels of a coefficient-distribution-influence plot."""
+def diagnose(fit: Fit | Diagnostics) -> Diagnostics:
+    if isinstance(fit, Diagnostics):
+        return fit
+    if not isinstance(fit, Fit):
+        raise InputError(f"Diagnostics need the rows behind a result of fp.fit, not a {type(fit).__name__}.")
+    return Diagnostics(fit)
 
+
+class Cdi(NamedTuple):
     coefficients: Table
     distribution: Table
     influence: Table
 
 
-class Diagnostics(ModelResult[DiagnosticModel]):
-    """What `diagnose` returns. Tables are pandas or polars, as the fit's are.
+class Diagnostics(Result):
+    _report = "logbook.page"
 
-    Residuals are deviance residuals: for the lognormal, observed less fitted ln CPUE times the root of the
-    weight. A delta fit gives those of its positive part. Rows that are separated or alone in a level are left
-    out, since they are fitted exactly.
-    """
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._by_position: dict[tuple[str, str], tuple[Batches[CodedBatch], Batches[CodedBatch]]] = {}
 
     def summary(self) -> Summary:
-        """Return what each term explains, its influence, the spread of the residuals and every warning."""
-        return summarise(self._model)
+        model = self._model
+        lines = [("Model", model.formula), ("Rows", f"{model.n_obs:,} fitted")]
+        topics = {"Terms": self._about_terms, "Residuals": self._about_residuals}
+        if model.design.with_role("year") is not None:
+            topics["Influence"] = self._about_influence
+        for heading, about in topics.items():
+            try:
+                lines += [(heading, text) for text in about()]
+            except InputError as error:
+                lines.append((heading, f"left out. {error}"))
+        lines += warning_lines(self._warnings)
+        return Summary.of(f"Diagnostics of a {model.family.name} fit", lines)
 
     def terms(self) -> Table:
-        """Return a row a term as each is added, the year first: df, deviance, explained, cumulative, aic.
-
-        deviance is what is left, explained the term's share of the constant model's deviance, and cumulative
-        the share so far; a delta fit also gives that for each part. The quasi-Poisson has no AIC.
-        """
-        return self._model.main_table()
+        return self._model.table(term_columns(self._model, self._steps))
 
     def steps(self) -> Table:
-        """Return the index as each term is added: step, term, year and estimate, with geometric mean 1."""
-        years = self._model.years
-        return self._model.fit.table(step_columns(self._model.steps, years))
+        years = self._years  # refuses a model with no year before anything is refitted
+        return self._model.table(step_columns(self._steps, years))
 
     def influence(self) -> Table:
-        """Return term, year, delta and influence = exp(delta), for each term but the year.
-
-        delta is the mean of the term's share of the predictor over the year's rows, less its mean over all
-        rows. Above 1, the term made that year's nominal CPUE look better than the stock was.
-        """
-        return self._model.influence_table(list(self._model.influences))
+        return self._influence_table(list(self._influences))
 
     def overall_influence(self) -> Table:
-        """Return term, n (rows used), overall = exp(mean |delta|) - 1 and trend = exp(yearly slope) - 1."""
-        return self._model.fit.table(self._model.overall_columns())
+        return self._model.table(self._overall_columns())
 
     def cdi(self, term: Columns = "vessel") -> Cdi:
-        """Return a term's `coefficients`, the `distribution` of each year's rows over them, and `influence`.
-
-        A covariate is cut into at most 15 classes of about equal rows, each named by its mean.
-        """
-        fit, position = self._model.fit, self._model.fit.design.find(term)
-        levels, effects, counts = self._model.layout(position)
-        if position < len(fit.levels):
-            se = "classical" if fit.affords_errors(position, ErrorOptions()) else None
-            coefficients = self._model.result.effects(term, se=se)
+        model = self._model
+        position = model.design.find(term)
+        levels, effects, counts = self._layout(position)
+        if model.is_factor(position):
+            has_errors = model.affords_errors(position, ErrorOptions())
+            coefficients = self._fit.effects(term, se="classical" if has_errors else None)
         else:
             described = {"level": levels, "n": counts.sum(axis=0)}
-            coefficients = fit.table(described | {"log_effect": effects, "estimate": np.exp(effects)})
+            coefficients = model.table(described | {"log_effect": effects, "estimate": np.exp(effects)})
         year, level = counts.nonzero()
-        cells = {"year": self._model.years[year], "level": levels[level], "n": counts[year, level]}
-        distribution = fit.table(cells | {"share": cells["n"] / counts.sum(axis=1)[year]})
-        return Cdi(coefficients, distribution, self._model.influence_table([position]))
+        cells = {"year": self._years[year], "level": levels[level], "n": counts[year, level]}
+        distribution = model.table(cells | {"share": cells["n"] / counts.sum(axis=1)[year]})
+        return Cdi(coefficients, distribution, self._influence_table([position]))
 
     def presence(self) -> Table:
-        """Return a delta fit's year, n, `observed` share of rows with a catch, and `standardised` share."""
-        return self._model.fit.table(self._model.presence_columns())
+        return self._model.table(self._presence_columns())
 
     def histogram(self, *, bins: int = 40) -> Table:
-        """Return the residuals' classes: lower, upper, n, density and the n `expected` of a normal law."""
         bins = check_integer("bins", bins, at_most=_MAX_CLASSES)
-        return self._model.fit.table(self._model.histogram_columns(bins))
+        return self._model.table(residuals.histogram_columns(self._residuals, self._moments, bins))
 
     def qq(self) -> Table:
-        """Return rank, `normal` quantile and residual: at most 2,000 of them, with all of the far tails."""
-        return self._model.fit.table(self._model.qq_columns())
+        return self._model.table(residuals.qq_columns(self._residuals, self._moments))
 
     def variance(self, term: Columns = "vessel", *, confidence: float = 0.95) -> Table:
-        """Return the residual variance by a factor's levels: level, n, df, variance, ratio, lower, upper.
-
-        ratio is to the variance of all rows. Its chi-square interval holds for normal residuals.
-        """
         confidence = check_confidence(confidence)
-        return self._model.fit.table(self._model.variance_columns(self._model.factor(term), confidence))
+        return self._model.table(self._variance_columns(self._factor(term), confidence))
 
     def time_correlation(
         self, time: Columns | None = None, *, within: Columns = "vessel", lags: int = 20, step: float = 1
     ) -> Table:
-        """Return lag, unit, pairs, correlation and se, over all pairs of rows in one level of `within`.
-
-        time is a column of dates or numbers, cut into steps; the default is the index's own steps. With
-        several columns, such as ["year", "month"], the last is the time and pairs share the others. Lag 0 is
-        the same step. In a model with no vessel, the default `within` is the stratum, or else a factor.
-        """
         lags = check_integer("lags", lags, at_most=_MAX_CLASSES)
         step = check_number("step", step, above=0)
-        return self._model.fit.table(self._model.time_columns(time, within, lags, step))
+        return self._model.table(self._time_columns(time, within, lags, step))
 
     def space_correlation(
         self, x: str, y: str, *, degrees: bool = True, classes: int = 12, reach: float | None = None
     ) -> Table:
-        """Return lower, upper, mean distance, pairs, correlation and se, over all pairs of rows in one year.
-
-        x and y are columns of longitude and latitude, and distances are great circles in km; with
-        degrees=False they are plane coordinates. The classes go up to reach, or half the greatest distance.
-        """
         classes = check_integer("classes", classes, at_most=_MAX_CLASSES)
         if reach is not None:
             reach = check_number("reach", reach, above=0)
-        return self._model.fit.table(self._model.space_columns(x, y, degrees, classes, reach))
+        _, with_positions = self._with_positions(x, y)
+        year = self._model.design.with_role("year")
+
+        def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
+            PositionColumns(x, y, degrees).check(fitted)
+            periods = np.zeros(len(fitted), int) if year is None else fitted.rows.factors[year].levels()
+            return periods, [fitted.numbers[x], fitted.numbers[y]]
+
+        located = correlation.LocatedResiduals(with_positions, locate, "position")
+        return self._model.table(correlation.in_space(located, degrees, classes, reach))
 
     def grid(self, x: str, y: str, *, degrees: bool = True) -> Table:
-        """Return the cells of a map: their centre x and y, n, effort, density, n_residuals and mean residual.
-
-        x and y are as for `space_correlation`. density is the geometric mean, over a cell's rows, of their
-        stratum's effect. n_late and late_residual are of the last third of the years. Cells suit the number
-        of rows, and the squares that positions are rounded to.
-        """
-        return self._model.fit.table(self._model.maps(x, y, degrees).columns())
+        return self._model.table(self._maps(x, y, degrees).columns())
 
     def precision(self, **options: Any) -> Table:
-        """Return each vessel's level, n, weight and se. The options are those of `Fit.powers`."""
-        powers = self._model.result.powers(**options)
-        return powers[["level", "n", "weight", "se"]]
+        return self._fit.powers(**options)[["level", "n", "weight", "se"]]
 
     def traits(
         self,
@@ -172,15 +149,201 @@ class Diagnostics(ModelResult[DiagnosticModel]):
         weights: str = "precision",
         confidence: float = 0.95,
     ) -> Table:
-        """Regress log power on traits: term, estimate, se, lower, upper, p, robust_se (HC1), n, r_squared.
-
-        table has one row a vessel, named in the logbook's vessel column or else in `vessel`. The traits are
-        `columns`, by default all the others, and those in `log`, which enter by their logarithm. Numbers get
-        a slope, and text a difference from its first label. weights is "precision" (1 / se^2) or "rows".
-        """
-        options = TraitOptions(columns, log, vessel, weights, confidence)
-        return self._model.fit.table(self._model.regression(table, options).columns)
+        options = TraitOptions(columns, log=log, vessel=vessel, weights=weights, confidence=confidence)
+        return self._model.table(regress_on_traits(self._fit, table, options).columns)
 
     def __repr__(self) -> str:
         offered = ", ".join(f"{name}()" for name in vars(Diagnostics) if not name.startswith("_"))
-        return f"Diagnostics of {self._model.result!r}: {offered}"
+        return f"Diagnostics of {self._fit!r}: {offered}"
+
+    def _facts(self) -> Facts:
+        return model_of(self._fit).facts() | warning_facts(self._warnings)
+
+    def _main_table(self) -> Table:
+        return self.terms()
+
+    # What several tables share. The report draws from these too, since a table would load polars.
+
+    @property
+    def _model(self) -> LogbookModel:
+        return model_of(self._fit).with_rows
+
+    @property
+    def _year(self) -> int:
+        return self._model.design.require("year", "index to diagnose")
+
+    @property
+    def _years(self) -> Array:
+        return self._model.labels(self._year)
+
+    @lazy
+    def _timing(self) -> Timing | None:
+        model = self._model
+        return known_timing(model.levels[self._year].parts, model.design.terms[self._year].columns)
+
+    @lazy
+    def _times(self) -> Floats:
+        """The time of each level of the year, in years. Labels that tell none are counted in order."""
+        if self._timing is not None:
+            return self._timing.times
+        warn(
+            f"The labels {listing(self._years, 3)} are not known as times, so trends and lags count them as "
+            "one step each. Write them as 2018 or 2018Q1, or name a year and a quarter or month.",
+            Impact.OTHER_RESULTS,
+        )
+        return np.arange(len(self._years), dtype=float)
+
+    @lazy
+    def _steps(self) -> list[ModelStep]:
+        return take_steps(self._model)
+
+    @lazy
+    def _by_year(self) -> RowsByYear:
+        return RowsByYear.of(self._model, self._year)
+
+    @lazy
+    def _influences(self) -> dict[int, Influence]:
+        return influences_of(self._model, self._year, self._by_year)
+
+    @lazy
+    def _residuals(self) -> Batches[CodedBatch]:
+        return residuals.informative_residuals(self._model)
+
+    @lazy
+    def _moments(self) -> residuals.ResidualMoments:
+        return residuals.ResidualMoments.of(self._residuals)
+
+    @lazy
+    def _warnings(self) -> list[str]:
+        """Those of the fit, and those that a lognormal fit does not read its rows again for."""
+        model = self._model
+        model.check_rows()
+        if not model.family.is_lognormal or model.far_rows:
+            return model.warnings
+        return gravest_first([*model.warnings, *components.heavy_rows(model.parts[0])])
+
+    def _factor(self, term: Columns) -> int:
+        position = self._model.design.find(term)
+        if not self._model.is_factor(position):
+            raise InputError(f"{term!r} is a covariate. Name a factor, such as 'vessel' or 'stratum'.")
+        return position
+
+    def _influence_table(self, terms: list[int]) -> Table:
+        names = np.array(self._model.design.term_names, object)
+        years = self._years
+        delta = np.concatenate([self._influences[term].delta for term in terms])
+        columns = {"term": np.repeat(names[terms], len(years)), "year": np.tile(years, len(terms))}
+        return self._model.table(columns | {"delta": delta, "influence": np.exp(delta)})
+
+    def _overall_columns(self) -> dict[str, Array]:
+        influences = self._influences.values()
+        return {
+            "term": np.array(self._model.design.term_names, object)[list(self._influences)],
+            "n": np.array([influence.n for influence in influences]),
+            "overall": np.array([influence.overall for influence in influences]),
+            "trend": np.array([influence.trend(self._times) for influence in influences]),
+        }
+
+    def _layout(self, term: int) -> TermLayout:
+        if term == self._year:
+            raise InputError("The year is the index, and has no influence on it. Name another term.")
+        if not self._influences[term].n:
+            name = self._model.design.term_names[term]
+            raise InputError(f"The effects of {name!r} cannot all be compared.")
+        return layout_of(self._model, term, self._year, self._by_year)
+
+    def _presence_columns(self) -> dict[str, Array]:
+        model = self._model
+        if not model.is_delta:
+            raise InputError(f"Only a delta fit models presence, and this one is {model.family.name}.")
+        year = self._year
+        positive = model.parts[1]
+        n = model.sample.margins[year].counts
+        observed = np.bincount(positive.places[year], positive.model.sums.margins[year].counts, len(n)) / n
+        standardised = np.asarray(model.effects(year).presence)
+        return {"year": self._years, "n": n, "observed": observed, "standardised": standardised}
+
+    def _variance_columns(self, factor: int, confidence: float) -> dict[str, Array]:
+        return residuals.variance_columns(self._model, self._moments, factor, confidence)
+
+    def _time_columns(
+        self, time: Columns | None, within: Columns, lags: int, step: float
+    ) -> dict[str, Array]:
+        design = self._model.design
+        if within == "vessel" and design.with_role("vessel") is None:
+            others = [term.columns for term in design.terms if term.role != "year"]
+            if not others:
+                raise InputError("The model has only a year, so no rows are followed in time. Add a stratum.")
+            within = others[0]
+        factor = self._factor(within)
+        names = () if time is None else column_names("time", time)
+        if names:
+            timed = correlation.read_times(names, partial(residuals.informative_residuals, self._model))
+        else:
+            timed = self._index_times()
+        times_of = timed.of
+        shared = Crossing.found_in(timed.residuals, [factor], names[:-1]) if names[:-1] else None
+
+        def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
+            times = times_of(fitted) / step
+            # A row that lacks one of the shared labels has no time.
+            for labels in (fitted.labels[name] for name in names[:-1]):
+                times = times + correlation.by_row(labels, np.zeros(labels.codes.size))
+            return (shared.codes(fitted) if shared else fitted.rows.factors[factor]).levels(), [times]
+
+        columns = correlation.in_time(correlation.LocatedResiduals(timed.residuals, locate, "time"), lags)
+        lag = columns.pop("lag") * step
+        return {"lag": lag, "unit": np.full(len(lag), timed.unit, object)} | columns
+
+    def _index_times(self) -> correlation.ResidualTimes:
+        """Return the residuals, timed by the steps of the index."""
+        year = self._model.design.with_role("year")
+        if year is None:
+            raise InputError("The model has no year. Name a column of times, with time= or --time.")
+        steps = self._times if self._timing is None else self._timing.steps
+        unit = "step" if self._timing is None else self._timing.unit
+        return correlation.ResidualTimes(
+            self._residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit
+        )
+
+    def _with_positions(self, x: str, y: str) -> tuple[Batches[CodedBatch], Batches[CodedBatch]]:
+        """Return the rows with their positions and effort, and then those that have residuals."""
+        x, y = column_names("x and y", [x, y])
+        if (x, y) not in self._by_position:
+            numbers = list(dict.fromkeys(filter(None, [x, y, self._model.design.effort])))
+            rows = self._model.sample.batches("This diagnostic", (), numbers)
+            # Only the latest are kept, since they hold every row.
+            self._by_position = {(x, y): (rows, residuals.residuals_among(self._model, lambda: rows))}
+        return self._by_position[x, y]
+
+    def _maps(self, x: str, y: str, degrees: bool) -> Maps:
+        return maps_of(self._model, *self._with_positions(x, y), PositionColumns(x, y, degrees))
+
+    # The lines of the summary.
+
+    def _about_terms(self) -> list[str]:
+        columns = term_columns(self._model, self._steps)
+        added = zip(columns["term"][1:], columns["explained"][1:], strict=True)
+        shares = ", ".join(f"{term} {share:.1%}" for term, share in added)
+        return [f"explain {columns['cumulative'][-1]:.1%} of the deviance, added in turn: {shares}"]
+
+    def _about_residuals(self) -> list[str]:
+        qq = residuals.qq_columns(self._residuals, self._moments)
+        lines = [f"{qq['rank'][-1]:,}, from {qq['residual'][0]:.3g} to {qq['residual'][-1]:.3g}"]
+        for factor, term in enumerate(self._model.design.terms):
+            by_level = self._variance_columns(factor, 0.95)
+            uneven = np.count_nonzero((by_level["lower"] > 1) | (by_level["upper"] < 1))
+            tested = np.count_nonzero(np.isfinite(by_level["ratio"]))
+            lines.append(
+                f"uneven variance in {uneven:,} of {tested:,} levels of {term.name}, where chance gives 5%"
+            )
+        return lines
+
+    def _about_influence(self) -> list[str]:
+        columns = self._overall_columns()
+        unit = "step" if self._timing is None else "year"
+        return [
+            f"{term}: {overall:.1%} overall, {trend:+.1%} a {unit}"
+            for term, n, overall, trend in zip(*columns.values(), strict=True)
+            if n
+        ]

@@ -37,29 +37,27 @@ class ModelStep(NamedTuple):
 def take_steps(fit: LogbookModel) -> list[ModelStep]:
     names = fit.design.term_names
     year = fit.design.with_role("year")
-    order = sorted(
-        (term for term in range(len(names)) if fit.design.terms[term : term + 1] != (CONSTANT,)),
-        key=lambda term: term != year,
-    )
+    order = [t for t in range(len(names)) if not fit.is_factor(t) or fit.design.terms[t] != CONSTANT]
+    order.sort(key=lambda term: term != year)
     added = ["(constant)", *(names[term] for term in order)]
     return [_step(name, fit, order[:k] if k < len(order) else None) for k, name in enumerate(added)]
 
 
 def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> ModelStep:
+    """Fit these terms alone. None stands for the whole model."""
     fit = whole if terms is None else whole.refit(terms, same_shape=True)
-    # Restricted likelihoods of different fixed terms cannot be compared.
-    aic = (
-        np.nan
-        if whole.design.random and whole.design.reml
-        else (whole.refit(terms) if terms is not None and whole.family.estimates_shape else fit).aic
-    )
+    if whole.design.random and whole.design.reml:
+        aic = np.nan  # restricted likelihoods of different fixed terms cannot be compared
+    elif terms is not None and whole.family.estimates_shape:
+        aic = whole.refit(terms).aic
+    else:
+        aic = fit.aic
     log_index = None
     if (year := fit.design.with_role("year")) is not None:
         effects = fit.effects(year)
         log_index = np.where(effects.chosen.estimable, effects.log_effect, np.nan)
-    return ModelStep(
-        name, fit.n_parameters + len(fit.design.random), [part.deviance for part in fit.parts], aic, log_index
-    )
+    n_parameters = fit.n_parameters + len(fit.design.random)
+    return ModelStep(name, n_parameters, [part.deviance for part in fit.parts], aic, log_index)
 
 
 def term_columns(fit: LogbookModel, steps: list[ModelStep]) -> dict[str, Array]:

@@ -10,9 +10,13 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from fishpower._arrays import Array, Flags, Floats
-from fishpower._errors import Impact, InputError, listing, warn
+from fishpower._errors import Impact, InputError, check_choice, listing, warn
+from fishpower._result import model_of
+from fishpower._validation import check_confidence
 from fishpower.logbook.levels import Levels
-from fishpower.logbook.spec import Columns
+from fishpower.logbook.spec import Columns, column_names
+from fishpower.power.result import Fit
+from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Source
 
 _NUMBER = re.compile(r"-?[0-9][0-9 .,]*")
@@ -45,6 +49,10 @@ class Trait(NamedTuple):
     def is_number(self) -> bool:
         return self.values.dtype.kind == "f"
 
+    @property
+    def n_columns(self) -> int:
+        return 1 if self.is_number else max(len(np.unique(self.values)) - 1, 0)
+
     def columns(self) -> dict[str, Floats]:
         """Return its columns in the regression. The first label is the base of the others."""
         if self.is_number:
@@ -71,8 +79,64 @@ class TraitRegression(NamedTuple):
     residuals: Floats
 
 
-def read_traits(
-    source: Source, keys: Sequence[str], names: Sequence[str], logged: Sequence[str], vessels: Levels
+def regress_on_traits(fit: Fit, table: Data, options: TraitOptions) -> TraitRegression:
+    """Return the regression that `Diagnostics.traits` describes."""
+    check_choice("weights", options.weights, ("precision", "rows"))
+    confidence = check_confidence(options.confidence)
+    model = model_of(fit).with_rows
+    source = open_table(table)
+    term = model.design.require("vessel", "powers")
+    keys, names, logged = _columns_to_read(source, model.design.terms[term].columns, options)
+    if options.weights == "precision":
+        powers = fit.powers()
+        with np.errstate(divide="ignore"):
+            weights = np.asarray(powers["se"]) ** -2.0
+    else:
+        powers = fit.powers(se=None)
+        weights = np.asarray(powers["weight"])
+    traits, complete = _read_traits(source, keys, names, logged, vessels=model.levels[term])
+    log_power = np.asarray(powers["log_effect"])
+    comparable = np.isfinite(log_power) & np.isfinite(weights)
+    used = complete & comparable
+    traits = [trait._replace(values=trait.values[used]) for trait in traits]
+    n_coefficients = 1 + sum(trait.n_columns for trait in traits)
+    if used.sum() <= n_coefficients:
+        raise InputError(
+            f"{used.sum():,} of the {len(used):,} vessels have a power and every trait, too few for "
+            f"{n_coefficients:,} coefficients. Check that the vessels' labels match the logbook's, or name "
+            "fewer traits."
+        )
+    for lost, reason in [(~comparable, "no comparable power"), (comparable & ~complete, "missing traits")]:
+        if lost.any():
+            warn(
+                f"The regression on traits leaves out {lost.sum():,} of the {len(used):,} vessels for "
+                f"{reason}: {listing(model.labels(term)[lost], 4)}.",
+                Impact.OTHER_RESULTS,
+            )
+    return _least_squares(traits, log_power[used], weights[used] / weights[used].sum(), confidence)
+
+
+def _columns_to_read(
+    source: Source, vessel_columns: tuple[str, ...], options: TraitOptions
+) -> tuple[Sequence[str], list[str], list[str]]:
+    """Return the columns that name a vessel, all the traits, and those that enter by their logarithm."""
+    keys = column_names("vessel", options.vessel or vessel_columns)
+    if len(keys) != len(vessel_columns):
+        raise InputError(
+            f"vessel must name as many columns as the model's vessel has: {listing(vessel_columns)}."
+        )
+    logged = [source.resolve(name) for name in column_names("log", options.log, least=0)]
+    columns = options.columns
+    named = source.columns if columns is None else map(source.resolve, column_names("columns", columns))
+    taken = set(map(source.resolve, keys))
+    names = [name for name in dict.fromkeys([*named, *logged]) if name not in taken]
+    if not names:
+        raise InputError(f"There is no trait in {source.name}. Add a column, such as the length.")
+    return keys, names, logged
+
+
+def _read_traits(
+    source: Source, keys: Sequence[str], names: Sequence[str], logged: Sequence[str], *, vessels: Levels
 ) -> tuple[list[Trait], Flags]:
     """Return the traits in the order of the vessels, and which vessels have them all."""
     batch = source.read([*keys, *names], ())
@@ -106,33 +170,15 @@ def read_traits(
             complete &= ~np.isnan(trait.values)
         else:
             trait = Trait(name, levels.astype(str)[codes.levels()[rows]])
-            complete &= True if missing is None else ~missing[rows]
+            if missing is not None:
+                complete &= ~missing[rows]
         traits.append(trait)
     return traits, complete
 
 
-def regress(
-    traits: list[Trait], complete: Flags, vessels: Array, y: Floats, weights: Floats, confidence: float
-) -> TraitRegression:
-    comparable = np.isfinite(y) & np.isfinite(weights)
-    used = complete & comparable
-    traits = [trait._replace(values=trait.values[used]) for trait in traits]
-    n = int(used.sum())
-    sizes = [1 if trait.is_number else max(len(np.unique(trait.values)) - 1, 0) for trait in traits]
-    if n <= 1 + sum(sizes):
-        raise InputError(
-            f"{n:,} of the {len(y):,} vessels have a power and every trait, too few for {1 + sum(sizes):,} "
-            "coefficients. Check that the vessels' labels match the logbook's, or name fewer traits."
-        )
-    for lost, reason in [(~comparable, "no comparable power"), (comparable & ~complete, "missing traits")]:
-        if lost.any():
-            warn(
-                f"The regression on traits leaves out {lost.sum():,} of the {len(y):,} vessels for {reason}: "
-                f"{listing(vessels[lost], 4)}.",
-                Impact.OTHER_RESULTS,
-            )
-    y = y[used]
-    weights = weights[used] / weights[used].sum()
+def _least_squares(traits: list[Trait], y: Floats, weights: Floats, confidence: float) -> TraitRegression:
+    """Fit by QR. The weights add up to 1."""
+    n = len(y)
     named = [("(constant)", np.ones(n)), *(pair for trait in traits for pair in trait.columns().items())]
     x = np.column_stack([column for _, column in named])
     scaled = x * np.sqrt(weights)[:, None]
@@ -162,5 +208,6 @@ def regress(
             "n": np.full(len(named), n),
             "r_squared": np.full(len(named), 1 - rss / (weights @ (y - weights @ y) ** 2)),
         }
+    sizes = [trait.n_columns for trait in traits]
     shares = np.split(((x - weights @ x) * estimate)[:, 1:], np.cumsum(sizes)[:-1], axis=1)
     return TraitRegression(columns, traits, [weights @ y + share.sum(axis=1) for share in shares], residuals)

@@ -12,10 +12,10 @@ from fishpower._errors import InputError, check_choice
 from fishpower.logbook.coded_batches import joined
 from fishpower.logbook.spec import Columns
 from fishpower.model.effects import TableOptions
+from fishpower.power.diagnostics import Diagnostics
 from fishpower.power.diagnostics.influence import TermLayout
 from fishpower.power.diagnostics.maps import Maps
-from fishpower.power.diagnostics.model import DiagnosticModel
-from fishpower.power.diagnostics.residuals import counts_on_grid
+from fishpower.power.diagnostics.residuals import counts_on_grid, histogram_columns, qq_columns
 from fishpower.power.diagnostics.steps import step_columns
 from fishpower.power.diagnostics.traits import TraitRegression
 from fishpower.report.draw.chart import (
@@ -54,8 +54,8 @@ _WIDEST = 6.7  # inches of map
 _TALLEST = 4.4
 
 
-def steps_chart(checks: DiagnosticModel) -> Chart:
-    table = step_columns(checks.steps, checks.years)
+def steps_chart(checks: Diagnostics) -> Chart:
+    table = step_columns(checks._steps, checks._years)
     at = _when(checks)
     lines = np.asarray(table["estimate"]).reshape(-1, len(at))
     names = list(table["term"])[:: len(at)]
@@ -68,31 +68,34 @@ def steps_chart(checks: DiagnosticModel) -> Chart:
     return Chart([[panel]])
 
 
-def influence_chart(checks: DiagnosticModel) -> Chart:
+def influence_chart(checks: Diagnostics) -> Chart:
     panel = Panel(years(), Axis("Influence", log=True), [Rule(1)], "beside")
-    for (term, influence), colour in zip(checks.influences.items(), cycle(COLOURS)):
+    for (term, influence), colour in zip(checks._influences.items(), cycle(COLOURS)):
         if influence.n:
             panel.series(
-                _when(checks), np.exp(influence.delta), name=checks.fit.design.term_names[term], colour=colour
+                _when(checks),
+                np.exp(influence.delta),
+                name=checks._model.design.term_names[term],
+                colour=colour,
             )
     return Chart([[panel]])
 
 
-def _when(checks: DiagnosticModel) -> Array:
-    timing = checks.timing
-    return checks.years if timing is None or timing.fractions is None else timing.times
+def _when(checks: Diagnostics) -> Array:
+    timing = checks._timing
+    return checks._years if timing is None or timing.fractions is None else timing.times
 
 
-def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
-    position = checks.fit.design.find(term)
-    steps = np.arange(len(checks.years))
-    layout = checks.layout(position)
-    name = shortened(checks.fit.design.term_names[position])
+def cdi_chart(checks: Diagnostics, term: Columns) -> Chart:
+    position = checks._model.design.find(term)
+    steps = np.arange(len(checks._years))
+    layout = checks._layout(position)
+    name = shortened(checks._model.design.term_names[position])
     levels = Axis(name)
     times = Axis("Year", low=-0.7, high=len(steps) - 0.3)
-    times.name(checks.years, steps, 20)
+    times.name(checks._years, steps, 20)
     top = Panel(levels, Axis("Coefficient", log=True))
-    if position < len(checks.fit.levels):
+    if checks._model.is_factor(position):
         order = np.argsort(layout.log_effect)
         order = order[np.isfinite(layout.log_effect[order])]
         shown = TermLayout(layout.levels[order], layout.log_effect[order], layout.counts[:, order])
@@ -114,7 +117,7 @@ def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
         at = np.arange(len(shown.levels))
         levels.name(shown.levels, at)
         if order is not None:
-            table = checks.fit.effect_columns(position, TableOptions())
+            table = checks._model.effect_columns(position, TableOptions())
             top.add(Spikes(at, np.asarray(table["lower"])[order], np.asarray(table["upper"])[order]))
     top.add(Rule(1), Line(at, np.exp(effects), width=0, dot=5))
 
@@ -122,13 +125,13 @@ def cdi_chart(checks: DiagnosticModel, term: Columns) -> Chart:
     shares = counts[year, level] / layout.counts.sum(axis=1)[year]
     widest = min(24, 430 / len(at), max(240 / len(steps), 5))  # in points; only very many steps overlap
     bubbles = Panel(levels, times, [Bubbles(at[level], year, widest * np.sqrt(shares / shares.max()))])
-    influence = Line(np.exp(checks.influences[position].delta), steps, ORANGE, dot=4)
+    influence = Line(np.exp(checks._influences[position].delta), steps, ORANGE, dot=4)
     side = Panel(Axis("Influence", at_least=(0.88, 1.12)), times, [Rule(1, upright=True), influence])
     return Chart([[top, None], [bubbles, side]], 5.6, widths=[4, 1], heights=[1, 2])
 
 
-def presence_chart(checks: DiagnosticModel) -> Chart:
-    table = checks.presence_columns()
+def presence_chart(checks: Diagnostics) -> Chart:
+    table = checks._presence_columns()
     at = _when(checks)
     panel = Panel(years(), Axis("Share of rows with a catch", low=0))
     panel.series(at, table["standardised"], name="Standardised")
@@ -136,32 +139,32 @@ def presence_chart(checks: DiagnosticModel) -> Chart:
     return Chart([[panel]], 3)
 
 
-def residuals_chart(checks: DiagnosticModel) -> Chart:
-    moments = checks.moments
+def residuals_chart(checks: Diagnostics) -> Chart:
+    moments = checks._moments
     against = Panel()
     histogram = Panel()
     qq = Panel()
     if moments.n <= MOST_POINTS:
-        rows = joined(list(checks.residuals)).rows
+        rows = joined(list(checks._residuals)).rows
         against.scatter(np.asarray(rows.offset), rows.y)
     else:
         up, across = (
             np.linspace(low, high if high > low else low + 1, n + 1)
             for (low, high), n in zip(moments.ranges, DENSITY_GRID, strict=True)
         )
-        against.density(across, up, counts_on_grid(checks.residuals, moments, DENSITY_GRID))
-    classes = checks.histogram_columns(histogram_classes(moments.n))
-    quantiles = checks.qq_columns()
+        against.density(across, up, counts_on_grid(checks._residuals, moments, DENSITY_GRID))
+    classes = histogram_columns(checks._residuals, moments, histogram_classes(moments.n))
+    quantiles = qq_columns(checks._residuals, moments)
     edges = np.append(classes["lower"], classes["upper"][-1])
     histogram.histogram_of(classes["density"], edges, moments.mean, moments.deviation)
     qq.qq_of(quantiles["normal"], quantiles["residual"])
-    name = "Fitted log odds" if checks.fit.family.name == "binomial" else "Fitted ln CPUE"
+    name = "Fitted log odds" if checks._model.family.is_presence else "Fitted ln CPUE"
     return residual_row(against, histogram, qq, name)
 
 
-def variance_chart(checks: DiagnosticModel, term: Columns) -> Chart:
-    table = checks.variance_columns(checks.factor(term), 0.95)
-    name = shortened(checks.fit.design.term_names[checks.factor(term)])
+def variance_chart(checks: Diagnostics, term: Columns) -> Chart:
+    table = checks._variance_columns(checks._factor(term), 0.95)
+    name = shortened(checks._model.design.term_names[checks._factor(term)])
     known = np.isfinite(np.asarray(table["ratio"]))
     if not known.any():
         raise InputError(f"No level of {name!r} has two residuals, so none has a variance.")
@@ -206,9 +209,10 @@ def precision_chart(table: Table) -> Chart:
 
 def traits_chart(regression: TraitRegression) -> Chart:
     powers = Axis("ln power")
-    panels = list[Panel | None]()
+    panels: list[Panel | None] = []
     for trait, fitted in zip(regression.traits, regression.partial, strict=True):
-        panels.append(panel := Panel(Axis(shortened(trait.name, 28)), powers))
+        panel = Panel(Axis(shortened(trait.name, 28)), powers)
+        panels.append(panel)
         distinct, first, label_of = np.unique(trait.values, return_index=True, return_inverse=True)
         if trait.is_number:
             panel.dots(trait.values, fitted + regression.residuals)

@@ -107,7 +107,8 @@ class Tabled(NamedTuple):
     @property
     def relative_to(self) -> str:
         if isinstance(self.reference, Mapping | list):
-            return "the geometric mean of " * (len(self.reference) > 1) + listing(self.reference, 12)
+            levels = listing(self.reference, 12)
+            return f"the geometric mean of {levels}" if len(self.reference) > 1 else levels
         return "the geometric mean" if self.reference is None else str(self.reference)
 
     @property
@@ -117,7 +118,7 @@ class Tabled(NamedTuple):
             text += (
                 f" {100 * self.confidence:g}% intervals. Standard errors: {self.errors}, on the log scale."
             )
-        return text + " Estimates carry Laurent's correction." * self.is_corrected
+        return f"{text} Estimates carry Laurent's correction." if self.is_corrected else text
 
 
 def logbook_tables(
@@ -171,11 +172,9 @@ def tell_spread(page: Page, model: EffectModel, tables: Mapping[str, Tabled], *m
     """Add the rows behind the fit, and how far its vessels and strata differ."""
     dropped = sum(model.dropped.values())
     rows = f"The fit rests on {model.n_obs:,} {model.counted}"
-    sentences = [
-        f"{rows}, after {dropped:,} {'row was' if dropped == 1 else 'rows were'} dropped."
-        if dropped
-        else f"{rows}."
-    ]
+    if dropped:
+        rows += f", after {dropped:,} {'row was' if dropped == 1 else 'rows were'} dropped"
+    sentences = [f"{rows}."]
     for role, words in [("vessel", ("fishing power", "vessels")), ("stratum", ("density", "strata"))]:
         if role in tables and (role == "vessel" or "year" not in tables or "vessel" not in tables):
             table = tables[role].table
@@ -195,7 +194,7 @@ def add_effects(
     for role in filter(tables.__contains__, roles):
         table = tables[role].table
         is_index = role == "year"
-        page.section(_TITLES[role], findings.HOW_TO_READ * is_index)
+        page.section(_TITLES[role], findings.HOW_TO_READ if is_index else "")
         name = "Fishing power" if role == "vessel" else "Relative density"
         incomplete = [end.place for end in model.incomplete]
         page.figure(
@@ -279,9 +278,8 @@ def about_shape(fit: LogbookModel) -> str:
     for name, words in [("tweedie_power", "The Tweedie power"), ("theta", "The negative binomial's theta")]:
         if f"{name}_se" in shape:
             se = shape[f"{name}_se"]
-            return (
-                f"{words} is estimated at {number(shape[name])}{f' (se {se:.2g})' * bool(np.isfinite(se))}."
-            )
+            error = f" (se {se:.2g})" if np.isfinite(se) else ""
+            return f"{words} is estimated at {number(shape[name])}{error}."
     return ""
 
 
@@ -294,14 +292,14 @@ def add_area_index(page: Page, tables: Mapping[str, Any]) -> None:
     # Its years' covariance is not at hand. No covariance gives the trend a larger error than this one.
     trend = told.trend(told.logs)
     se = np.asarray(index["se"], float)
-    worst = trend and np.outer(*[np.sign(trend.contrast) * se] * 2)
+    worst = np.outer(np.sign(trend.contrast) * se, np.sign(trend.contrast) * se) if trend else None
     unit = f" relative to {Tabled(index, options.get('reference', {}).get('year')).relative_to}"
     page.finding(about_index(told, worst, unit, "the area-weighted index", is_bound=True))
     page.section("Area-weighted index", "The sum over strata of area x that year's own density there.")
     plain = tables.get("index.csv")
     page.figure(
         area_index_chart(index, plain),
-        "The two part where the strata have different trends." * (plain is not None),
+        "The two part where the strata have different trends." if plain is not None else "",
     )
     if cells := facts.get("area_index"):
         page.facts({"Empty cells": cells["empty_cells"], "Rule": f"{cells['empty']}: {cells['rule']}"})
@@ -338,7 +336,8 @@ def curve_chart(table: Table, column: str) -> Chart:
     panels = []
     parts = np.asarray(table["part"]) if "part" in table.columns else np.full(len(x), "")
     for part in dict.fromkeys(parts):
-        panels.append(panel := Panel(Axis(shortened(column)), Axis(_CURVE_AXES[part], log=True)))
+        panel = Panel(Axis(shortened(column)), Axis(_CURVE_AXES[part], log=True))
+        panels.append(panel)
         values = [np.asarray(table[name])[parts == part] for name in ("estimate", "lower", "upper")]
         panel.series(x[parts == part], *values, dotted=False)
         panel.add(Rule(1))

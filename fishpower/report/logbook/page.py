@@ -10,15 +10,14 @@ import numpy as np
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import Impact, InputError, RankedWarning
-from fishpower._result import model_of
 from fishpower.logbook.spec import Columns
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import TableOptions
 from fishpower.power.derived import curves_table
 from fishpower.power.diagnostics import Diagnostics, diagnose
-from fishpower.power.diagnostics.model import DiagnosticModel
 from fishpower.power.diagnostics.outputs import Asked
-from fishpower.power.diagnostics.traits import TraitOptions
+from fishpower.power.diagnostics.steps import term_columns
+from fishpower.power.diagnostics.traits import TraitOptions, regress_on_traits
 from fishpower.power.outputs import FitRequest, fit_files
 from fishpower.power.result import Fit
 from fishpower.report.html.page import Page
@@ -66,8 +65,8 @@ def fill_page(
     """
     files = dict(tables or {})
     asked = asked or {}
-    checks = model_of(diagnostics or diagnose(result))
-    fit = checks.fit
+    checks = diagnostics or diagnose(result)
+    fit = checks._model
     errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, fit, files, effects.ROLES)
     if "year" in tabled:
@@ -78,18 +77,10 @@ def fill_page(
         page.title = page.title.partition(" (")[0]
     effects.tell_spread(page, fit, tabled, shape)
     if fit.is_delta and "year" in tabled:
-        page.section(
-            "Presence", "The index is the standardised presence times the effect among positive rows."
-        )
-        with left_out(page, "Presence"):
-            page.figure(
-                presence_chart(checks),
-                "Standardised is the share that each year would have had if all were fished alike.",
-            )
+        _add_presence(page, checks)
     if fit.design.random:
-        effects.add_variances(
-            page, fit, files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
-        )
+        confidence = files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
+        effects.add_variances(page, fit, confidence)
     _add_influence(page, checks)
     _add_terms(page, checks, has_index="year" in tabled)
     effects.add_effects(page, fit, tabled, ["vessel"])
@@ -117,7 +108,7 @@ def page_options(
             f"se, cluster and coordinates are for a result of fp.fit, not a {type(result).__name__}."
         )
     checks = diagnose(result)
-    options = dict[str, Any]()
+    options: dict[str, Any] = {}
     if coordinates is not None:
         if isinstance(coordinates, str) or len(coordinates) != 2:
             raise InputError("coordinates must name two columns, such as ('longitude', 'latitude').")
@@ -126,41 +117,49 @@ def page_options(
     if se or cluster:
         # One seed, so that the tables and the trend share a bootstrap's replicates.
         errors = ErrorOptions(se or "classical", cluster, rng=0 if se == "bootstrap" else None)
-        options |= {"errors": errors, "tables": fit_files(model_of(checks).result, FitRequest(errors=errors))}
+        options |= {"errors": errors, "tables": fit_files(checks._fit, FitRequest(errors=errors))}
     return options | {"diagnostics": checks}
 
 
-def _influences(checks: DiagnosticModel) -> dict[str, Floats]:
-    fit = checks.fit
+def _influences(checks: Diagnostics) -> dict[str, Floats]:
+    fit = checks._model
     found = {}
     # The section on influence says why, if they cannot be had.
     with suppress(InputError, OSError, MemoryError):
         found = {
-            fit.design.term_names[term]: influence.delta for term, influence in checks.influences.items()
+            fit.design.term_names[term]: influence.delta for term, influence in checks._influences.items()
         }
     if fit.design.creep:
-        creep = fit.log_creep(checks.year) + np.zeros(len(checks.years))
-        rows = fit.sample.margins[checks.year].counts
+        creep = fit.log_creep(checks._year) + np.zeros(len(checks._years))
+        rows = fit.sample.margins[checks._year].counts
         found["the effort creep that was set"] = creep - np.average(creep, weights=rows)
     return found
 
 
-def _add_terms(page: Page, checks: DiagnosticModel, *, has_index: bool) -> None:
+def _add_presence(page: Page, checks: Diagnostics) -> None:
+    page.section("Presence", "The index is the standardised presence times the effect among positive rows.")
+    with left_out(page, "Presence"):
+        note = "Standardised is the share that each year would have had if all were fished alike."
+        page.figure(presence_chart(checks), note)
+
+
+def _add_terms(page: Page, checks: Diagnostics, *, has_index: bool) -> None:
     page.section("Terms", "The model is built up a term at a time, so a term's share depends on the order.")
     with left_out(page, "Terms"):
         page.table(
-            checks.term_columns(), "explained and cumulative are shares of the constant model's deviance."
+            term_columns(checks._model, checks._steps),
+            "explained and cumulative are shares of the constant model's deviance.",
         )
         if has_index:
             page.figure(steps_chart(checks), "The index as each term is added, with a geometric mean of 1.")
 
 
-def _add_influence(page: Page, checks: DiagnosticModel) -> None:
+def _add_influence(page: Page, checks: Diagnostics) -> None:
     page.section(
         "Influence", "Above 1, a term raised that year's nominal CPUE, and the index takes that out."
     )
     with left_out(page, "Influence"):
-        table = checks.overall_columns()
+        table = checks._overall_columns()
         page.figure(influence_chart(checks), "The influence of each term, by year.")
         order = np.argsort(-table["overall"], kind="stable")
         table = {name: column[order] for name, column in table.items()}
@@ -175,25 +174,25 @@ def _add_influence(page: Page, checks: DiagnosticModel) -> None:
         )
         for name in table["term"][:n_shown]:
             note = f"The coefficients of {name}, the share of each year's rows at each, and the influence."
-            if checks.fit.is_delta and not checks.fit.is_factor(checks.fit.design.find(name)):
+            if checks._model.is_delta and not checks._model.is_factor(checks._model.design.find(name)):
                 note += " The coefficients are for the size of a catch; the influence includes presence."
             with left_out(page, f"The plot of {name}"):
                 page.figure(cdi_chart(checks, name), note)
 
 
-def _add_maps(page: Page, checks: DiagnosticModel, options: Mapping[str, Any]) -> None:
+def _add_maps(page: Page, checks: Diagnostics, options: Mapping[str, Any]) -> None:
     page.section("Maps", "The fitted rows of all the years, gathered into cells. A blank cell has none.")
     with left_out(page, "Maps"):
-        found = checks.maps(**options)
-        part = " of the positive part" * checks.fit.is_delta
+        found = checks._maps(**options)
+        part = " of the positive part" if checks._model.is_delta else ""
         mean = f"The mean residual{part}, where a cell has {MIN_RESIDUALS} or more."
         notes = {
-            "effort": f"The sum of {checks.fit.design.effort or 'the rows'} in each cell.",
+            "effort": f"The sum of {checks._model.design.effort or 'the rows'} in each cell.",
             "density": "The effect of the strata in which each cell's rows lie, as a geometric mean.",
             "residual": f"{mean} Patches of one colour are differences that the model misses.",
         }
         if found.first_late is not None:
-            since = checks.years[found.first_late]
+            since = checks._years[found.first_late]
             notes["late_residual"] = (
                 f"From {since} on. {mean} Patches are places whose trend parts from the index."
             )
@@ -209,37 +208,44 @@ def _add_maps(page: Page, checks: DiagnosticModel, options: Mapping[str, Any]) -
 
 
 def _add_residuals(
-    page: Page, checks: DiagnosticModel, files: Mapping[str, Any], asked: Asked, errors: ErrorOptions
+    page: Page, checks: Diagnostics, files: Mapping[str, Any], asked: Asked, errors: ErrorOptions
 ) -> None:
-    fit = checks.fit
+    fit = checks._model
     page.section("Residuals", "Classical standard errors need residuals of even spread and no correlation.")
     with left_out(page, "Residuals"):
         part = " of the positive part" if fit.is_delta else ""
-        note = f"{checks.moments.n:,} deviance residuals{part}; rows fitted exactly are left out."
+        note = f"{checks._moments.n:,} deviance residuals{part}; rows fitted exactly are left out."
         if not fit.parts[-1].is_positive:
             note += " Where many catches are zero, they are not normal even under the right model."
         page.figure(residuals_chart(checks), note)
-        for message in checks.warnings:
+        for message in checks._warnings:
             page.warning(message)
         for term in fit.design.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
                 with left_out(page, f"The variance by {term.name}"):
                     page.figure(variance_chart(checks, term.name), note)
-        with left_out(page, "Correlation in time"):
-            if (table := files.get("diagnostic_time_correlation.csv")) is None:
-                table = checks.time_columns(asked.get("time_correlation", {}).get("time"), "vessel", _LAGS, 1)
-            within = next(term for term in fit.design.terms if term.role != "year")
-            note = f"Between rows of one {within.name}; lag 0 is the same step of time. {_CHANCE}"
-            page.figure(time_chart(table), note)
-            if errors.se in ("classical", "robust") and within.role == "vessel" and not fit.design.random:
-                _warn_of_correlation(page, table, within.name)
-        if space := asked.get("space_correlation"):
-            with left_out(page, "Correlation in space"):
-                if (table := files.get("diagnostic_space_correlation.csv")) is None:
-                    table = Diagnostics(checks).space_correlation(**space)
-                note = f"Between rows of one year, by their distance. {_CHANCE}"
-                page.figure(space_chart(table, space["degrees"]), note)
+        _add_correlations(page, checks, files, asked, errors)
+
+
+def _add_correlations(
+    page: Page, checks: Diagnostics, files: Mapping[str, Any], asked: Asked, errors: ErrorOptions
+) -> None:
+    design = checks._model.design
+    with left_out(page, "Correlation in time"):
+        if (table := files.get("diagnostic_time_correlation.csv")) is None:
+            table = checks._time_columns(asked.get("time_correlation", {}).get("time"), "vessel", _LAGS, 1)
+        within = next(term for term in design.terms if term.role != "year")
+        note = f"Between rows of one {within.name}; lag 0 is the same step of time. {_CHANCE}"
+        page.figure(time_chart(table), note)
+        if errors.se in ("classical", "robust") and within.role == "vessel" and not design.random:
+            _warn_of_correlation(page, table, within.name)
+    if space := asked.get("space_correlation"):
+        with left_out(page, "Correlation in space"):
+            if (table := files.get("diagnostic_space_correlation.csv")) is None:
+                table = checks.space_correlation(**space)
+            note = f"Between rows of one year, by their distance. {_CHANCE}"
+            page.figure(space_chart(table, space["degrees"]), note)
 
 
 def _warn_of_correlation(page: Page, table: Table, within: str) -> None:
@@ -254,9 +260,9 @@ def _warn_of_correlation(page: Page, table: Table, within: str) -> None:
         )
 
 
-def _add_traits(page: Page, checks: DiagnosticModel, options: dict[str, Any]) -> None:
+def _add_traits(page: Page, checks: Diagnostics, options: dict[str, Any]) -> None:
     page.section("Vessel traits", "The regression of ln power on the traits, weighted by 1 / se².")
     with left_out(page, "Traits"):
-        regression = checks.regression(options.pop("table"), TraitOptions(**options))
+        regression = regress_on_traits(checks._fit, options.pop("table"), TraitOptions(**options))
         page.figure(traits_chart(regression), "Each trait, with the others at their means.")
         page.table(regression.columns)

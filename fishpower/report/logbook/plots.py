@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fishpower._result import model_of
 from fishpower.logbook.spec import Columns
 from fishpower.power.area.sizes import Areas
 from fishpower.power.comparison import Comparison
 from fishpower.power.diagnostics import Diagnostics, diagnose
-from fishpower.power.diagnostics.traits import TraitOptions
+from fishpower.power.diagnostics.traits import TraitOptions, regress_on_traits
 from fishpower.power.result import Fit
 from fishpower.report.draw.mpl import BLUE, figure_of, label, new_figure
 from fishpower.report.logbook import comparison, diagnostics, effects, trips
@@ -98,12 +97,12 @@ def plot_terms(fit: Fit | Diagnostics) -> Figure:
 
 def plot_steps(fit: Fit | Diagnostics) -> Figure:
     """Draw the index as each term is added, from the year alone to the whole model."""
-    return figure_of(diagnostics.steps_chart(model_of(diagnose(fit))))
+    return figure_of(diagnostics.steps_chart(diagnose(fit)))
 
 
 def plot_influence(fit: Fit | Diagnostics) -> Figure:
     """Draw each term's influence by year. Above 1, it raised that year's nominal CPUE."""
-    return figure_of(diagnostics.influence_chart(model_of(diagnose(fit))))
+    return figure_of(diagnostics.influence_chart(diagnose(fit)))
 
 
 def plot_cdi(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
@@ -111,22 +110,22 @@ def plot_cdi(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
 
     Levels go from the least coefficient to the greatest, and more than 40 are gathered into 25 groups.
     """
-    return figure_of(diagnostics.cdi_chart(model_of(diagnose(fit)), term))
+    return figure_of(diagnostics.cdi_chart(diagnose(fit), term))
 
 
 def plot_presence(fit: Fit | Diagnostics) -> Figure:
     """Draw a delta fit's share of rows with a catch by year, as observed and standardised."""
-    return figure_of(diagnostics.presence_chart(model_of(diagnose(fit))))
+    return figure_of(diagnostics.presence_chart(diagnose(fit)))
 
 
 def plot_residuals(fit: Fit | Diagnostics) -> Figure:
     """Draw the residuals against the fit, as a histogram and as a QQ plot."""
-    return figure_of(diagnostics.residuals_chart(model_of(diagnose(fit))))
+    return figure_of(diagnostics.residuals_chart(diagnose(fit)))
 
 
 def plot_variance(fit: Fit | Diagnostics, term: Columns = "vessel") -> Figure:
     """Draw each level's residual variance against its rows, in the funnel that would hold 95% by chance."""
-    return figure_of(diagnostics.variance_chart(model_of(diagnose(fit)), term))
+    return figure_of(diagnostics.variance_chart(diagnose(fit), term))
 
 
 def plot_time_correlation(fit: Fit | Diagnostics, time: Columns | None = None, **options: Any) -> Figure:
@@ -145,7 +144,7 @@ def plot_space_correlation(
 
 def plot_map(fit: Fit | Diagnostics, x: str, y: str, kind: str = "effort", *, degrees: bool = True) -> Figure:
     """Draw a column of `grid` as a map: "effort", "density", "residual" or "late_residual"."""
-    return figure_of(diagnostics.map_chart(model_of(diagnose(fit)).maps(x, y, degrees), kind))
+    return figure_of(diagnostics.map_chart(diagnose(fit)._maps(x, y, degrees), kind))
 
 
 def plot_precision(fit: Fit | Diagnostics, **options: Any) -> Figure:
@@ -158,13 +157,15 @@ def plot_traits(
 ) -> Figure:
     """Draw log power against each trait, the others at their means. The arguments are those of traits."""
     return figure_of(
-        diagnostics.traits_chart(model_of(diagnose(fit)).regression(table, TraitOptions(columns, **options)))
+        diagnostics.traits_chart(
+            regress_on_traits(diagnose(fit)._fit, table, TraitOptions(columns, **options))
+        )
     )
 
 
 def plot_comparison(compared: Comparison) -> Figure:
     """Draw the indices of fp.compare on their common scale."""
-    return figure_of(comparison.overlay_chart(model_of(compared)))
+    return figure_of(comparison.overlay_chart(compared))
 
 
 def plot_trip_index(fit: TripFit, **options: Any) -> Figure:
