@@ -23,6 +23,7 @@ _HOMES = {
     "SimulatedTrips": "trips.simulate",
     "diagnose": "power.diagnostics",
     "Diagnostics": "power.diagnostics",
+    "Cdi": "power.diagnostics",
     "compare": "power.comparison",
     "Comparison": "power.comparison",
     "PooledFit": "pooling.result",
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from fishpower.pooling.result import PooledFit as PooledFit
     from fishpower.power.comparison import Comparison as Comparison
     from fishpower.power.comparison import compare as compare
+    from fishpower.power.diagnostics import Cdi as Cdi
     from fishpower.power.diagnostics import Diagnostics as Diagnostics
     from fishpower.power.diagnostics import diagnose as diagnose
     from fishpower.power.fit import fit as fit

@@ -20,7 +20,7 @@ from fishpower._validation import as_integer, as_number, check_number
 from fishpower.tables.index_series import Index, TimedSeries, open_index, timed_series
 from fishpower.tables.output import Destination, jabba_files, make_table, write_csv, write_folder, write_text
 
-__all__ = ["jabba", "spict", "stock_synthesis"]
+__all__ = ["JabbaTables", "jabba", "spict", "stock_synthesis"]
 
 _MID_YEAR = 7
 _MAX_SEASONS = 12
@@ -29,7 +29,15 @@ _JABBA_MAX_Q = 1000
 
 
 class JabbaTables(NamedTuple):
-    """The arguments `cpue` and `se` of JABBA's build_jabba."""
+    """The arguments `cpue` and `se` of JABBA's build_jabba, as `jabba` returns them.
+
+    Attributes
+    ----------
+    cpue : DataFrame
+        The column year, and one for each series, with NaN where it has no value.
+    se : DataFrame
+        The standard errors of their logarithms, in the same layout.
+    """
 
     cpue: Table
     se: Table
@@ -44,12 +52,33 @@ def stock_synthesis(
     min_se: float = 0.0,
     terminator: bool = True,
 ) -> str:
-    """Return the index's rows for a Stock Synthesis 3.30 data file, and write them to path if it is given.
+    """Return the index's rows for a Stock Synthesis 3.30 data file.
 
-    A row is year, month, fleet, observation and the standard error of its logarithm, so the fleet's error
-    distribution must be 0 (lognormal) or Student's t. terminator=False leaves off the row that starts -9999,
-    so that another fleet's rows can follow. A negative fleet keeps the rows out of the likelihood.
+    The errors are of the logarithm, so the fleet's error distribution must be 0 (lognormal) or Student's t.
 
+    Parameters
+    ----------
+    index : result, table or path
+        A fit, a survey result, or the table or file of either.
+    path : path, optional
+        A file to write the rows to.
+    fleet : int, default 1
+        The fleet's number in the data file. A negative one keeps the rows out of the likelihood.
+    month : float, default 7
+        When a yearly index is observed, from 1 to below 13: 7 is 1 July. An index by quarter or month
+        is observed at the middle of each step.
+    min_se : float, default 0.0
+        A floor under the standard errors of the logarithm.
+    terminator : bool, default True
+        False leaves off the row that starts -9999, so that another fleet's rows can follow.
+
+    Returns
+    -------
+    str
+        A heading, then a line for each observation: year, month, fleet, value and standard error.
+
+    Examples
+    --------
     >>> index = {"year": [2020, 2021], "estimate": [5.0, 8.0], "cv": [0.1, 0.2]}
     >>> print(stock_synthesis(index, fleet=3), end="")
     #_year month fleet obs se_log
@@ -83,13 +112,29 @@ def jabba(
     years: Iterable[int] | None = None,
     min_se: float = 0.0,
 ) -> JabbaTables:
-    """Return JABBA's tables `cpue` and `se`, and write jabba_cpue.csv and jabba_se.csv to folder if given.
+    """Return JABBA's tables `cpue` and `se`.
 
-    Both have a row for each of years, which must be those of JABBA's catch table (by default, the index's
-    first to last), and NaN, written as NA, where there is no value. A mapping of names to indices gives a
-    column for each. JABBA steps by year, so each quarter or month is a series of its own, such as index_Q1.
-    An index that reaches 1,000 brings a warning, since JABBA's default `q_bounds` may be too narrow for it.
+    JABBA steps by year, so each quarter or month is a series of its own, such as index_Q1. An index
+    that reaches 1,000 brings a warning, since JABBA's default `q_bounds` may be too narrow for it.
 
+    Parameters
+    ----------
+    index : result, table, path, or mapping of str to those
+        A fit, a survey result, or the table or file of either. A mapping gives a column for each name.
+    folder : path, optional
+        Where to write jabba_cpue.csv and jabba_se.csv, with NA for a missing value.
+    years : iterable of int, optional
+        Every year of JABBA's catch table, in order. By default, the index's first to last.
+    min_se : float, default 0.0
+        A floor under the standard errors of the logarithm.
+
+    Returns
+    -------
+    JabbaTables
+        Two tables with one row a year: the column year, and one for each series.
+
+    Examples
+    --------
     >>> index = {"year": [2020, 2022], "estimate": [5.0, 8.0], "cv": [0.1, 0.2]}
     >>> jabba(index, years=range(2019, 2023)).cpue["index"].to_list()
     [nan, 5.0, nan, 8.0]
@@ -122,11 +167,29 @@ def jabba(
 
 
 def spict(index: Index, path: Destination | None = None, *, month: float = 7, min_se: float = 0.0) -> Table:
-    """Return the table of SPiCT's timeI, obsI and stdevfacI, and write it to path as CSV if that is given.
+    """Return the index as SPiCT takes it.
 
-    timeI is year + (month - 1) / 12, so mid-year by default. stdevfacI multiplies a standard deviation that
-    SPiCT estimates, so it is the standard error of the logarithm scaled to a mean of 1.
+    Parameters
+    ----------
+    index : result, table or path
+        A fit, a survey result, or the table or file of either.
+    path : path, optional
+        A CSV file to write the table to.
+    month : float, default 7
+        When a yearly index is observed, from 1 to below 13: 7 is 1 July. An index by quarter or month
+        is observed at the middle of each step.
+    min_se : float, default 0.0
+        A floor under the standard errors of the logarithm.
 
+    Returns
+    -------
+    DataFrame
+        One row an observation: timeI = year + (month - 1) / 12, obsI and stdevfacI. The last multiplies
+        a standard deviation that SPiCT estimates, so it is the standard error of the logarithm scaled
+        to a mean of 1.
+
+    Examples
+    --------
     >>> index = {"year": [2020, 2021], "estimate": [5.0, 8.0], "cv": [0.1, 0.1]}
     >>> spict(index).rows()
     [(2020.5, 5.0, 1.0), (2021.5, 8.0, 1.0)]

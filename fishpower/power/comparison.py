@@ -29,6 +29,7 @@ from fishpower._result import Facts, Files, Result, model_of, records_call
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.model.aic import aic_record, restricted_like, why_apart
+from fishpower.model.covariance.options import SeKind
 from fishpower.model.effects import EffectResult
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.trend import Trend
@@ -40,7 +41,34 @@ from fishpower.tables.values.columns import is_from
 
 
 @records_call("fp.compare")
-def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: float = 0.95) -> Comparison:
+def compare(
+    indices: Mapping[str, Index], *, se: SeKind | None = None, confidence: float = 0.95
+) -> Comparison:
+    """Set several indices side by side, each divided by its geometric mean over the years that all have.
+
+    Parameters
+    ----------
+    indices : mapping of str to index
+        Two or more, by name. Each is a fit, a survey result, the folder that a command wrote, or the
+        table or file of an index. The others are measured against the first.
+    se : {"classical", "robust", "cluster", "jackknife", "bootstrap"}, optional
+        The errors of the fits, as for their `index`, which has the default. Tables keep their own.
+    confidence : float, default 0.95
+        The level of the intervals.
+
+    Returns
+    -------
+    Comparison
+        Their trends, differences and AICs. `fp.report.write` draws it.
+
+    Examples
+    --------
+    >>> import fishpower as fp
+    >>> logbook = fp.simulate_fleet(hauls=2000, rng=1).logbook
+    >>> fits = {"full": fp.fit(logbook, year="year"), "no vessel": fp.fit(logbook, year="year", vessel=None)}
+    >>> fp.compare(fits).table["delta_aic"].arg_min()
+    0
+    """
     confidence = check_confidence(confidence)
     if not isinstance(indices, Mapping) or len({str(name) for name in indices}) < max(2, len(indices)):
         raise InputError(
@@ -51,11 +79,19 @@ def compare(indices: Mapping[str, Index], *, se: str | None = None, confidence: 
         with about(str(name)):
             compared[str(name)] = _read_index(given, se)
     first = next(iter(indices.values()))
-    as_pandas = first._as_pandas if isinstance(first, Result) else is_from(first, "pandas", "DataFrame")  # noqa: SLF001
+    as_pandas = getattr(first, "_as_pandas", False) or is_from(first, "pandas", "DataFrame")
     return Comparison(compared, confidence, as_pandas)
 
 
 class Comparison(Result):
+    """Several indices on one scale, as `compare` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row an index. It is pandas if the first index is, and otherwise polars.
+    """
+
     _report = "logbook.comparison"
 
     def __init__(self, indices: dict[str, ComparedIndex], confidence: float, as_pandas: bool) -> None:
@@ -64,14 +100,14 @@ class Comparison(Result):
         self._as_pandas = as_pandas
         series = [index.series for index in indices.values()]
         self._is_common = _common_steps(dict(zip(indices, series, strict=True)))
-        self._logs = []
+        self._logs = []  # of each index, with a mean of 0 over the common steps
         common_logs = []
         for estimates, is_common in zip((one.estimates for one in series), self._is_common, strict=True):
             logs = np.log(estimates)
             logs -= logs[is_common].mean()
             self._logs.append(logs)
             common_logs.append(logs[is_common])
-        self._common_logs = np.array(common_logs)
+        self._common_logs = np.array(common_logs)  # (indices, common steps)
         self._common_labels = labels = series[0].labels[self._is_common[0]]
         self._common_timing = series[0].timing.take(self._is_common[0].nonzero()[0])
         messages = _named_warnings(indices)
@@ -83,12 +119,38 @@ class Comparison(Result):
 
     @property
     def table(self) -> Table:
+        """One row an index, with these columns.
+
+        - name, n_obs and n_dropped (the rows), and n_steps (of time).
+        - trend, the change in a year over the common years.
+        - mean_difference and largest_difference: exp(|ln ratio|) - 1 from the first index, over those years.
+        - aic. A lognormal's is that of CPUE here, like the other families', and so differs from `Fit.aic`
+          by a constant.
+        - delta_aic, above the least in an aic_group: the fits whose likelihoods describe the same data.
+          aic_note says why a fit is in none.
+        - errors and model, in words.
+        """
         return make_table(self._fit_columns(), self._as_pandas)
 
     def index(self) -> Table:
+        """Return the rescaled indices. Each keeps its own errors, with normal intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row an index and step of time: name, level, time, log_effect, se, estimate, lower, upper,
+            and common, which tells the steps that all the indices have.
+        """
         return make_table(self._index_columns(), self._as_pandas)
 
     def summary(self) -> Summary:
+        """Return what was compared, on which years, and every fit's warnings.
+
+        Returns
+        -------
+        Summary
+            Text to print.
+        """
         common = self._common_labels
         lines = [(name, index.model or "a table") for name, index in self._indices.items()]
         lines.append(("In common", f"{len(common):,} steps, from {common[0]} to {common[-1]}"))
@@ -235,7 +297,7 @@ class ComparedIndex(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def _read_index(given: Index, se: str | None) -> ComparedIndex:
+def _read_index(given: Index, se: SeKind | None) -> ComparedIndex:
     if isinstance(given, Result):
         return _of_result(given, se)
     if isinstance(given, str | os.PathLike) and (folder := Path(given).expanduser()).is_dir():
@@ -243,7 +305,7 @@ def _read_index(given: Index, se: str | None) -> ComparedIndex:
     return ComparedIndex(timed_series(given))
 
 
-def _of_result(result: Result, se: str | None) -> ComparedIndex:
+def _of_result(result: Result, se: SeKind | None) -> ComparedIndex:
     facts = result._facts()  # noqa: SLF001
     if isinstance(result, Fit):
         se = se or "classical"

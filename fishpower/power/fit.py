@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 from fishpower._errors import InputError, handling_warnings, printable, reworded
 from fishpower._machine import thread_count
@@ -21,8 +21,9 @@ from fishpower.logbook.prepare import (
     with_mean_year,
 )
 from fishpower.logbook.spec import Columns, ModelSpec
-from fishpower.model.families import NamedFamily
+from fishpower.model.families import FamilyName, NamedFamily
 from fishpower.model.logbook_fit import LogbookModel
+from fishpower.power.keywords import FitKeywords
 from fishpower.power.result import Fit
 from fishpower.tables.open import Data, open_hauls
 from fishpower.tables.source import Source
@@ -48,7 +49,7 @@ def fit(
     min_rows: int = 1,
     min_rows_per_year: int = 1,
     creep: float = 0.0,
-    family: str = "lognormal",
+    family: FamilyName = "lognormal",
     tweedie_power: float | None = None,
     theta: float | None = None,
     random: str | Iterable[Columns] = (),
@@ -61,46 +62,109 @@ def fit(
 ) -> Fit:
     """Fit ln(catch / effort) = vessel + stratum + year + factors + covariates + error, on all the rows.
 
-    data is a path, a pandas, polars or Arrow table, a mapping of columns, or an iterable of such tables; the
-    other arguments name its columns. stratum, and each of factors, may be a list of columns to cross.
-    year=["year", "quarter"] gives an index by step of time. vessel=None and stratum=None leave those out,
-    and effort=None takes catch as a CPUE. A row of weight m has variance sigma^2 / m.
     Rows with a missing value, or a zero effort or weight, are dropped and counted.
 
-    catches is a second table, with any number of rows a haul, that holds `catch`. tow is the column, or the
-    columns, that name a haul in both. A haul's rows are added up, and a haul with none caught 0. Rows of data
-    that repeat a tow are one haul and must agree in the model's columns, so one long table can be both:
-    catches=open_table(data, where="species = 'COD'"). With tow alone, the rows of data are added up.
+    Parameters
+    ----------
+    data : path, table, mapping of columns, or iterable of tables
+        The logbook, one row a haul. A table may be pandas', polars', Arrow's or Dask's, or come from
+        `open_table`. The other arguments name its columns.
+    catch : str, default "catch"
+        The column of the catch.
+    catches : path or table, optional
+        A second table, with any number of rows a haul, that holds `catch`. A haul's rows are added up,
+        and a haul with none caught 0. One long table can be both: catches=open_table(data,
+        where="species = 'COD'").
+    tow : str or list of str, optional
+        The columns that name a haul in both `data` and `catches`. Rows of `data` that repeat a tow are
+        one haul and must agree in the model's columns. With tow alone, their catches are added up.
+    effort : str or None, default "effort"
+        The column of the effort. None takes the catch as a CPUE.
+    vessel : str, list of str or None, default "vessel"
+        The column of the vessel, or columns to cross. None leaves the vessel out.
+    stratum : str, list of str or None, default "stratum"
+        The column of the stratum, or columns to cross. None leaves the stratum out.
+    year : str or list of str, optional
+        The column of the year, which an index needs. ["year", "quarter"] gives an index by step of
+        time.
+    factors : str or list, optional
+        Further factors. Each is a column, or a list of columns to cross.
+    covariates : str or list of str, optional
+        Columns of numbers that each get a slope.
+    splines : str, list of str or mapping, optional
+        Covariates that enter as natural cubic splines of 4 degrees of freedom, with knots at quantiles.
+        A mapping such as {"depth": 3} sets another size, or the knots with both ends.
+    polynomials : str, list of str or mapping, optional
+        Covariates that enter as quadratics. A mapping such as {"depth": 3} sets another degree.
+    weights : str, optional
+        The column of the weights. A row of weight m has variance sigma^2 / m. A presence or a count has
+        no precision to set: beside random terms it ignores the weights, and otherwise they only say how
+        much each row counts.
+    min_years : int, default 1
+        The years that a vessel must have fished to be in the core fleet. The rows of the other vessels
+        are dropped and counted.
+    min_rows : int, default 1
+        The usable rows that a vessel of the core fleet must have in all.
+    min_rows_per_year : int, default 1
+        The rows that a vessel needs in a year for that year to count towards `min_years`.
+    creep : float, default 0.0
+        0.02 takes a unit of effort to catch 2% more each year, and divides the index by that.
+    family : str, default "lognormal"
+        One of "lognormal", "delta-lognormal", "delta-gamma", "poisson", "gamma", "tweedie" and
+        "negative-binomial". See the Notes.
+    tweedie_power : float, optional
+        The Tweedie's power, strictly between 1 and 2. By default it is estimated.
+    theta : float, optional
+        The negative binomial's theta. By default it is estimated.
+    random : str or list, optional
+        Terms, named as in `factors`, whose effects are drawn from a normal distribution with an
+        estimated variance. A term that the model lacks is added.
+    reml : bool, default True
+        Whether those variances are estimated by REML, and not by ML.
+    mundlak : bool, default False
+        Whether to add each vessel's mean year as a covariate. Without it, a random vessel pulls the
+        index towards nominal CPUE if newer vessels fish better.
+    omit_from_presence : str or list, optional
+        Terms of a delta model, fixed or random, that are in its positive part alone.
+    grouped : bool, default False
+        Whether each vessel's rows are together. Vessels are then forgotten as they end, and one that
+        comes back is an error. It is for the lognormal family with fixed terms.
+    threads : int, optional
+        The number of threads. It changes no result.
+    spill : path, optional
+        The folder for a temporary file of rows. Files, iterables and Dask DataFrames are summed in
+        batches. Rows that are needed again are kept in memory if few, and otherwise on the workers or
+        in that file.
 
-    The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson) and
-    "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a variance in
-    proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and "delta-gamma" fit the
-    same terms twice: to the log odds of any catch, and to the positive rows. "negative-binomial" is for
-    counts, with variance mu + mu^2 / theta. A theta or a tweedie_power that is not given is estimated.
+    Returns
+    -------
+    Fit
+        The fitted model. Ask it for `powers()`, `index()` and `summary()`.
 
-    omit_from_presence names terms of a delta model, fixed or random, that are in its positive part alone.
-    A presence or a count has no precision to set: beside random terms it ignores the weights, and otherwise
-    they only say how much each row counts.
+    Raises
+    ------
+    InputError
+        If the data or the options cannot be used. It names the column, row or level, and the remedy.
 
-    random names terms as `factors` does. Their effects are drawn from a normal law whose variance is
-    estimated, by REML or with reml=False by ML; a term that the model lacks is added. Beside them "poisson"
-    is the law of counts. A random vessel pulls the index towards nominal CPUE if newer vessels fish better:
-    mundlak=True takes that up with each vessel's mean year as a covariate.
+    See Also
+    --------
+    fit_species : The same model for each of several columns of catch.
+    diagnose : The influence of each term, and the residuals.
 
-    splines and polynomials name covariates that enter as curves: natural cubic splines of 4 degrees of
-    freedom with knots at quantiles, and quadratics. A mapping such as {"depth": 3} sets another size, or a
-    spline's knots with both ends. The core fleet is the vessels with min_rows usable rows, and min_years
-    years of min_rows_per_year rows each; the others are dropped and counted. creep=0.02 takes a unit of
-    effort to catch 2% more each year, and divides the index by that.
+    Notes
+    -----
+    The families "lognormal" and "gamma" drop and count zero catches too. "poisson" (quasi-Poisson)
+    and "tweedie" keep them; like "gamma", they fit ln E(catch) with ln(effort) as an offset, and a
+    variance in proportion to the mean to the power 1, tweedie_power or 2. "delta-lognormal" and
+    "delta-gamma" fit the same terms twice: to the log odds of any catch, and to the positive rows.
+    "negative-binomial" is for counts, with variance mu + mu^2 / theta. Beside random terms,
+    "poisson" is the Poisson distribution of counts.
 
-    Files, iterables and Dask DataFrames are summed in batches. Rows that are needed again are kept in
-    memory if few, and otherwise on the workers or in a temporary file in the folder `spill`. grouped=True
-    says that each vessel's rows are together: vessels are then forgotten as they end, and one that comes
-    back is an error.
+    The model is Robson's (1966) without a year and Gavaris's (1980) with one; it is solved exactly
+    by eliminating the vessels one by one (Laurec and Perodou, 1987).
 
-    The model is Robson's (1966) without a year and Gavaris's (1980) with one; it is solved exactly by
-    eliminating the boats one by one (Laurec and Perodou, 1987).
-
+    Examples
+    --------
     >>> logbook = {"vessel": list("AABB"), "stratum": [1, 2, 1, 2], "catch": [1, 2, 3, 6], "effort": [1] * 4}
     >>> fit(logbook).powers(reference="A")["estimate"].round(6).to_list()
     [1.0, 3.0]
@@ -193,14 +257,34 @@ def fit_species(
     *,
     catches: Data | None = None,
     tow: Columns | None = None,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> dict[str, Fit]:
-    """Return {column: fit} for each column in catch. The options are those of `fit`.
+    """Fit one model to each of several columns of catch.
 
     Each species has its own usable rows, and so its own core fleet and knots. Warnings name their species.
-    With catches, the columns are that table's, and it is read once for them all. Where it has one row a
-    species, a formula gives each a column: "if(species = 'COD', kg, 0)".
 
+    Parameters
+    ----------
+    data : path, table or mapping of columns
+        The logbook, as for `fit`. It is read again for each species.
+    catch : list of str
+        The columns of catch, one for each species.
+    catches : path or table, optional
+        A second table that holds those columns, as for `fit`. It is read once for them all. Where it
+        has one row a species, a formula gives each a column: "if(species = 'COD', kg, 0)".
+    tow : str or list of str, optional
+        The columns that name a haul in both `data` and `catches`. Rows of `data` that repeat a tow are
+        one haul and must agree in the model's columns. With tow alone, their catches are added up.
+    **options
+        The other keywords of `fit`.
+
+    Returns
+    -------
+    dict of str to Fit
+        Each column's fit.
+
+    Examples
+    --------
     >>> logbook = {"vessel": list("AABB"), "stratum": [1, 2, 1, 2], "cod": [1, 2, 3, 6], "ling": [4, 2, 2, 1]}
     >>> fits = fit_species(logbook, ["cod", "ling"], effort=None)
     >>> [round(one.powers(reference="A")["estimate"][1], 6) for one in fits.values()]

@@ -16,6 +16,7 @@ from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.outputs import FILE_OF, Request, stacked, term_columns
 from fishpower.power.area.index import rule_in_words
 from fishpower.power.derived import curves_table
+from fishpower.power.keywords import EmptyRule
 from fishpower.power.result import Fit
 from fishpower.tables.output import as_polars
 
@@ -40,7 +41,7 @@ class FitRequest(Request):
     standardised_effort: bool = False
     areas: str | None = None
     area_size: str | None = None
-    empty_cells: str = "impute"
+    empty_cells: EmptyRule = "impute"
     with_aic: bool = True
 
 

@@ -15,18 +15,19 @@ from fishpower.logbook.clean import require_second_pass
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.spec import Columns
 from fishpower.model.contrasts import Reference
-from fishpower.model.covariance.options import ErrorOptions
+from fishpower.model.covariance.options import ErrorOptions, SeKind
 from fishpower.model.derived.anova import anova_columns
 from fishpower.model.derived.parameters import parameter_columns
 from fishpower.model.derived.predictions import SCALES, predict
 from fishpower.model.derived.variances import variance_columns
-from fishpower.model.effects import EffectResult, TableOptions
+from fishpower.model.effects import BiasCorrection, EffectResult, TableOptions
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import residuals_of
 from fishpower.power.area import index as area
 from fishpower.power.area.grid import AreaCells
 from fishpower.power.area.sizes import Areas, read_areas
 from fishpower.power.derived import curve_columns, effort_columns
+from fishpower.power.keywords import EmptyRule, PredictionScale, ResidualKind
 from fishpower.tables.open import Data, open_table
 
 if TYPE_CHECKING:
@@ -34,19 +35,46 @@ if TYPE_CHECKING:
 
 
 class Fit(EffectResult["LogbookModel | GroupedModel"]):
-    """What `fit` returns.
+    """A fitted logbook, as `fit` returns it.
 
-    n_obs rows were fitted and `dropped` counts the others by reason. n_separated of the fitted rows have a
-    fitted catch of exactly 0, or a presence of 0 or 1; they count in neither rank nor df_residual. rss is
-    Pearson's chi-square, which for the lognormal is the residual sum of squares, and sigma2 = rss /
-    df_residual is the dispersion. n_components counts the connected parts of the vessel-stratum graph. A
-    delta fit has the fits `presence` and `positive`, and takes rank, df_residual, rss, sigma2 and
-    n_components from the second. rank_is_exact is False where a large third factor leaves only an upper bound
-    on the rank.
+    Its tables are pandas if pandas went in, and otherwise polars. Standard errors are computed when a table
+    asks for them.
 
-    theta and tweedie_power are None in other families, and so are theta_se and tweedie_power_se unless the
-    value was estimated. Beside random terms, rank is that of the fixed ones. There, and with an estimated
-    power, sigma2 is the likelihood's own estimate.
+    Attributes
+    ----------
+    family : str
+        As given to `fit`. The presence part of a delta fit has "binomial".
+    n_obs : int
+        The rows fitted.
+    dropped : dict of str to int
+        The other rows, by reason.
+    n_vessels : int
+        The vessels fitted.
+    n_separated : int
+        The fitted rows with a fitted catch of exactly 0, or a presence of 0 or 1. They count in neither
+        rank nor df_residual.
+    n_components : int
+        The connected parts of the graph of vessels and strata.
+    rank : int
+        That of the fixed terms.
+    rank_is_exact : bool
+        False where a large third factor leaves only an upper bound on the rank.
+    df_residual : int
+        The residual degrees of freedom.
+    rss : float
+        Pearson's chi-square, which for the lognormal is the residual sum of squares.
+    sigma2 : float
+        The dispersion, rss / df_residual. Beside random terms, and with an estimated Tweedie power, it
+        is the likelihood's own estimate.
+    theta, tweedie_power : float or None
+        The shape of the negative binomial or the Tweedie, and None in other families.
+    theta_se, tweedie_power_se : float or None
+        Their standard errors, if they were estimated.
+    deviance, log_likelihood, aic : float
+        Each says what it measures in each family.
+    presence, positive : Fit
+        The two parts of a delta fit, which takes rank, df_residual, rss, sigma2 and n_components from
+        the second.
     """
 
     def __init__(self, model: LogbookModel | GroupedModel) -> None:
@@ -92,16 +120,54 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     def powers(
         self,
         reference: Reference = None,
-        se: str | None = "classical",
+        se: SeKind | None = "classical",
         *,
         cluster: Columns | None = None,
         replicates: int = 200,
         rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
-        bias_correction: str | None = None,
+        bias_correction: BiasCorrection | None = None,
     ) -> Table:
-        """Return each vessel's fishing power. The arguments and columns are those of `effects`."""
+        """Return each vessel's fishing power.
+
+        Parameters
+        ----------
+        reference : label or mapping of label to weight, optional
+            The vessel whose estimate is 1, or several whose weighted geometric mean is 1; the weights are
+            scaled to sum to 1. By default the geometric mean is 1 over the comparable group with most rows.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"} or None, default "classical"
+            How the standard errors are found. "robust" is HC1, and the last three take clusters as
+            independent. None skips errors and intervals. A fit with random terms has classical errors only.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+        confidence : float, default 0.95
+            The level of the intervals.
+        bias_correction : {"laurent"}, optional
+            Makes `estimate` unbiased for exp(effect), by a factor of about exp(-se^2 / 2). It changes no
+            other column.
+
+        Returns
+        -------
+        DataFrame
+            One row a vessel, with these columns:
+
+            - level, n (its rows) and weight (their total).
+            - log_effect, and its standard error se.
+            - estimate = exp(log_effect), and its t interval from lower to upper.
+            - estimable and component. Levels of one component can be compared with each other. Those
+              outside the reference's are NaN and not estimable.
+            - df, the interval's degrees of freedom, where they differ by level.
+            - separated, in the families that keep zeros.
+            - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
+              the level. The estimate is that times the effect among positive rows.
+        """
         vessel = self._model.design.require("vessel", "powers")
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
         options = TableOptions(reference, errors, confidence, bias_correction)
@@ -110,20 +176,57 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     def index(
         self,
         reference: Reference = None,
-        se: str | None = "classical",
+        se: SeKind | None = "classical",
         *,
         cluster: Columns | None = None,
         replicates: int = 200,
         rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
-        bias_correction: str | None = None,
+        bias_correction: BiasCorrection | None = None,
     ) -> Table:
-        """Return the abundance index by year, as `effects` does, with the column `nominal` added.
+        """Return the standardised abundance index.
 
-        nominal is the year's mean CPUE, under the fit's weights and the same reference: the geometric mean
-        for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of the
-        estimate, and not out of nominal.
+        Parameters
+        ----------
+        reference : label or mapping of label to weight, optional
+            The year whose estimate is 1, or several whose weighted geometric mean is 1; the weights are
+            scaled to sum to 1. By default the geometric mean is 1 over the comparable group with most rows.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"} or None, default "classical"
+            How the standard errors are found. "robust" is HC1, and the last three take clusters as
+            independent. None skips errors and intervals. A fit with random terms has classical errors only.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+        confidence : float, default 0.95
+            The level of the intervals.
+        bias_correction : {"laurent"}, optional
+            Makes `estimate` unbiased for exp(effect), by a factor of about exp(-se^2 / 2). It changes no
+            other column.
+
+        Returns
+        -------
+        DataFrame
+            One row a year or step of time, with these columns:
+
+            - level, n (its rows) and weight (their total).
+            - log_effect, and its standard error se.
+            - estimate = exp(log_effect), and its t interval from lower to upper.
+            - estimable and component. Levels of one component can be compared with each other. Those
+              outside the reference's are NaN and not estimable.
+            - df, the interval's degrees of freedom, where they differ by level.
+            - separated, in the families that keep zeros.
+            - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
+              the level. The estimate is that times the effect among positive rows.
+            - nominal, the year's mean CPUE under the fit's weights and the same reference: the geometric mean
+              for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of
+              the estimate, and not out of nominal.
+            - time, in decimal years, if the steps are shorter than a year.
         """
         year = self._model.design.require("year", "index")
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
@@ -134,32 +237,57 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         self,
         column: Columns,
         reference: Reference = None,
-        se: str | None = "classical",
+        se: SeKind | None = "classical",
         *,
         cluster: Columns | None = None,
         replicates: int = 200,
         rng: Seed = None,
         threads: int | None = None,
         confidence: float = 0.95,
-        bias_correction: str | None = None,
+        bias_correction: BiasCorrection | None = None,
     ) -> Table:
-        """Return the effects of one term, a row a level; a covariate has a row for its slope in each part.
+        """Return the effects of one term.
 
-        column is the term's column, its list of crossed columns, or "vessel", "year" or "stratum". reference
-        is a level, a mapping of level to lambda (scaled to sum to 1), or None for a geometric mean of 1 over
-        the comparable group with most rows. bias_correction="laurent" makes `estimate` unbiased for
-        exp(effect), by about exp(-se^2 / 2), and changes no other column.
+        A covariate has a row for its slope in each part of the model, and takes no reference.
 
-        se is None (no inference), "classical", "robust" (HC1), "cluster", "jackknife" or "bootstrap". The
-        last three take the vessels as independent, or else the labels of `cluster`, a column or columns to
-        cross. The bootstrap makes `replicates` draws with `rng`, a seed or a Generator; `threads` changes no
-        result.
+        Parameters
+        ----------
+        column : str or list of str
+            The term's column, its list of crossed columns, or "vessel", "year" or "stratum".
+        reference : label or mapping of label to weight, optional
+            The level whose estimate is 1, or several whose weighted geometric mean is 1; the weights are
+            scaled to sum to 1. By default the geometric mean is 1 over the comparable group with most rows.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"} or None, default "classical"
+            How the standard errors are found. "robust" is HC1, and the last three take clusters as
+            independent. None skips errors and intervals. A fit with random terms has classical errors only.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+        confidence : float, default 0.95
+            The level of the intervals.
+        bias_correction : {"laurent"}, optional
+            Makes `estimate` unbiased for exp(effect), by a factor of about exp(-se^2 / 2). It changes no
+            other column.
 
-        The columns are level, n (rows), weight (their total), log_effect, se, estimate, lower, upper (a t
-        interval), estimable and component. Levels of one component can be compared with each other; those
-        outside the reference's are NaN and not estimable. Families that keep zeros add `separated`. A delta
-        fit adds `presence`, the mean chance of a catch over all the rows when each is moved to the level; its
-        estimate is that times the effect among positive rows.
+        Returns
+        -------
+        DataFrame
+            One row a level, with these columns:
+
+            - level, n (its rows) and weight (their total).
+            - log_effect, and its standard error se.
+            - estimate = exp(log_effect), and its t interval from lower to upper.
+            - estimable and component. Levels of one component can be compared with each other. Those
+              outside the reference's are NaN and not estimable.
+            - df, the interval's degrees of freedom, where they differ by level.
+            - separated, in the families that keep zeros.
+            - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
+              the level. The estimate is that times the effect among positive rows.
         """
         term = self._with_levels(column)
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
@@ -179,7 +307,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         self,
         column: str,
         reference: float | None = None,
-        se: str | None = "classical",
+        se: SeKind | None = "classical",
         *,
         at: ArrayLike | None = None,
         cluster: Columns | None = None,
@@ -188,12 +316,36 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         threads: int | None = None,
         confidence: float = 0.95,
     ) -> Table:
-        """Return the effect of a spline or polynomial at 101 values over its span, or at those given.
+        """Return the effect of a spline or polynomial, with a band that holds point by point.
 
-        The effect is 1 where the covariate equals reference, or else has a geometric mean of 1 over the
-        fitted rows. The columns are value, log_effect, se, estimate, lower, upper (a band that holds point by
-        point) and estimable. A delta fit has a curve for each `part`: the odds of a catch, and its size. The
-        errors are those of `effects`.
+        Parameters
+        ----------
+        column : str
+            The covariate.
+        reference : float, optional
+            The value of the covariate where the effect is 1. By default its geometric mean over the fitted
+            rows is 1.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"} or None, default "classical"
+            How the standard errors are found. "robust" is HC1, and the last three take clusters as
+            independent. None skips errors and intervals. A fit with random terms has classical errors only.
+        at : array_like, optional
+            The values of the covariate. By default there are 101 over its span.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a value: value, log_effect, se, estimate, lower, upper and estimable. A delta fit has a
+            curve for each `part`: the odds of a catch, and its size.
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
         return self._model.table(curve_columns(self._model.with_rows, column, at, options))
@@ -202,11 +354,11 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         self,
         areas: Areas,
         reference: Reference = None,
-        se: str | None = "classical",
+        se: SeKind | None = "classical",
         *,
         size: str | None = None,
         stratum: Columns | None = None,
-        empty: str = "impute",
+        empty: EmptyRule = "impute",
         cluster: Columns | None = None,
         replicates: int = 200,
         rng: Seed = None,
@@ -215,18 +367,45 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     ) -> Table:
         """Return the index I[year] = sum over strata of area[stratum] x density[year, stratum].
 
-        The densities come from the same rows and terms, with year x stratum in place of year + stratum. areas
-        is a mapping of stratum to area, or a table with the stratum's columns and the column `size`, which
-        need not be named if there is no other. stratum names another factor that has the areas.
+        The densities come from the same rows and terms, with year x stratum in place of year + stratum.
+        A fit with a random year x stratum term, or year x a group of strata, gives the densities
+        itself. The errors are carried through the sum and the rule for empty cells to first order.
 
-        empty is the rule for a cell with no density: "impute" fills it as year effect x stratum effect,
-        fitted to the other cells; "common" counts only the strata fished in every year; "zero" takes it to
-        hold no fish; "refuse" raises an error. A fit with a random year x stratum term, or year x a group of
-        strata, gives the densities itself, and "impute" then takes an empty cell from that term's law.
+        Parameters
+        ----------
+        areas : mapping, table or path
+            A mapping of stratum to area, or a table with the stratum's columns and one of areas.
+        reference : label or mapping of label to weight, optional
+            The year whose estimate is 1, or several whose weighted geometric mean is 1; the weights are
+            scaled to sum to 1. By default the geometric mean is 1 over the comparable group with most rows.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"} or None, default "classical"
+            How the standard errors are found. "robust" is HC1, and the last three take clusters as
+            independent. None skips errors and intervals. A fit with random terms has classical errors only.
+        size : str, optional
+            The column of the areas. It need not be named if the table has no other.
+        stratum : str or list of str, optional
+            The factor that has the areas, if it is not the model's stratum.
+        empty : {"impute", "common", "zero", "refuse"}, default "impute"
+            The rule for a cell with no density. "impute" fills it as year effect x stratum effect, fitted
+            to the other cells, or from the distribution of the random term. "common" counts only the strata
+            fished in every year. "zero" takes it to hold no fish. "refuse" raises an error.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+        confidence : float, default 0.95
+            The level of the intervals.
 
-        The columns are level (the year), n, log_effect, se, estimate, lower, upper, estimable, empty_cells,
-        area_fished (the share of the area whose own density counts) and imputed (a share of the estimate).
-        reference and the errors are those of `index`, carried through the sum and the rule to first order.
+        Returns
+        -------
+        DataFrame
+            One row a year: level, n, log_effect, se, estimate, lower, upper and estimable, and df and time
+            where `index` has them. Then empty_cells, area_fished (the share of the area whose own density
+            counts) and imputed (a share of the estimate).
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
         model = self._model.with_rows
@@ -239,7 +418,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     def standardised_effort(
         self,
         reference: Reference = None,
-        se: str | None = "classical",
+        se: SeKind | None = "classical",
         *,
         data: Data | None = None,
         cluster: Columns | None = None,
@@ -250,11 +429,34 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     ) -> Table:
         """Return effort x power x creep by vessel and year: its worth in the reference vessel's effort.
 
-        Every row with a vessel, a year and an effort counts, fitted or not, since a haul that caught nothing
-        was still made. data is another table with those columns. A vessel with no power gets NaN.
+        Every row with a vessel, a year and an effort counts, fitted or not, since a haul that caught
+        nothing was still made. A vessel with no power gets NaN.
 
-        The columns are vessel, year, n, effort, power, creep (1 in the first year fitted), se (that of the
-        log power), estimate, lower and upper. reference and the errors are those of `powers`.
+        Parameters
+        ----------
+        reference : label or mapping of label to weight, optional
+            The vessel whose power is 1, as for `powers`.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"} or None, default "classical"
+            How the standard errors are found. "robust" is HC1, and the last three take clusters as
+            independent. None skips errors and intervals. A fit with random terms has classical errors only.
+        data : path or table, optional
+            Another table with the vessel, the year and the effort. By default it is the fitted logbook.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a vessel and year: vessel, year, n, effort, power, creep (1 in the first year fitted),
+            se (that of the log power), estimate, lower and upper.
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
         model = self._model.with_rows
@@ -268,17 +470,31 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     def variances(self, *, confidence: float = 0.95) -> Table:
         """Return the variance of each random term, on the scale of the predictor, and then the residual's.
 
-        The columns are term, n_levels, variance, sd, se (of the variance), lower and upper; a delta fit adds
-        `part`. A variance at its bound is 0 with no se. The residual's is the dispersion, which presence and
-        counts do not have.
+        The residual's is the dispersion, which presence and counts do not have.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a term: term, n_levels, variance, sd, and the variance's se, lower and upper. A delta
+            fit adds `part`. A variance at its bound is 0 with no se.
         """
         return self._model.table(variance_columns(self._model.with_rows.parts, confidence))
 
     def parameters(self) -> Table:
-        """Return term, level and coefficient for every finite parameter, in the order of `covariance()`.
+        """Return every finite parameter, in the order of `covariance()`.
 
         A row's coefficients add up to its predictor. They are one solution of many: use them only in
-        combinations that are estimable, such as differences within a component. A delta fit adds `part`.
+        combinations that are estimable, such as differences within a component.
+
+        Returns
+        -------
+        DataFrame
+            One row a parameter: term, level and coefficient. A delta fit adds `part`.
         """
         return self._model.table(parameter_columns(self._model.with_rows.parts))
 
@@ -287,7 +503,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         column: Columns | None = None,
         *,
         reference: Reference = None,
-        se: str = "classical",
+        se: SeKind = "classical",
         cluster: Columns | None = None,
         replicates: int = 200,
         rng: Seed = None,
@@ -295,8 +511,30 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     ) -> Floats:
         """Return the covariance of all the `parameters()`, or that of one term's log_effect.
 
-        The first is a generalised inverse, sigma^2 E^- when classical: c' V c is right for every estimable c.
-        The second follows the rows of `effects(column, reference)`, with NaN where they are not estimable.
+        Parameters
+        ----------
+        column : str or list of str, optional
+            The term's column, its list of crossed columns, or "vessel", "year" or "stratum". By default it
+            is all the parameters.
+        reference : label or mapping of label to weight, optional
+            That term's reference, as for `effects`.
+        se : {"classical", "robust", "cluster", "jackknife", "bootstrap"}, default "classical"
+            How the covariance is estimated, as for `effects`.
+        cluster : str or list of str, optional
+            The column of the clusters, or columns to cross. By default they are the vessels.
+        replicates : int, default 200
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed.
+        threads : int, optional
+            The number of threads. It changes no result.
+
+        Returns
+        -------
+        ndarray, shape (n, n)
+            For all the parameters, a generalised inverse, sigma^2 E^- when classical: c' V c is right for
+            every estimable c. For one term it follows the rows of `effects(column, reference)`, with NaN
+            where they are not estimable.
         """
         if se is None:
             raise InputError("A covariance needs a kind of error. Leave se at 'classical'.")
@@ -310,23 +548,37 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         return self._model.with_rows.errors.whole_covariance(options)
 
     def anova(self) -> Table:
-        """Return the type II table: term, df, sum_sq, mean_sq, F and p, with the residual last.
+        """Return the type II analysis of variance or of deviance.
 
-        Other families than the lognormal give term, df, deviance, F and p; a delta fit, for each `part`.
-        Beside random terms, each fixed term has a Wald test at the estimated variances: term, df, chi_sq,
-        F = chi_sq / df, df_denominator (Satterthwaite's) and p.
+        Returns
+        -------
+        DataFrame
+            One row a term. A delta fit has a set for each `part`. The columns depend on the model:
+
+            - For the lognormal: term, df, sum_sq, mean_sq, F and p, with the residual last.
+            - For the other families: term, df, deviance, F and p.
+            - Beside random terms, a Wald test of each fixed term at the estimated variances: term, df,
+              chi_sq, F = chi_sq / df, df_denominator (Satterthwaite's) and p.
         """
         return self._model.table(anova_columns(self._model.with_rows.parts))
 
-    def residuals(self, *, kind: str | None = None, aligned: bool = False) -> Floats:
-        """Return one residual for each fitted row, in their order. A lognormal fit rereads the data for them.
+    def residuals(self, *, kind: ResidualKind | None = None, aligned: bool = False) -> Floats:
+        """Return the residuals. A lognormal fit rereads the data for them.
 
-        kind is "deviance" or "pearson", which carry the weights and whose squares add up to the deviance and
-        to rss; "response", observed less fitted CPUE (ln CPUE for the lognormal); or "working". The default
-        is observed less fitted ln CPUE for the lognormal, and "deviance" for the other families.
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "response", "working"}, optional
+            "deviance" and "pearson" carry the weights, and their squares add up to the deviance and to rss.
+            "response" is observed less fitted CPUE, or ln CPUE for the lognormal. The default is observed
+            less fitted ln CPUE for the lognormal, and "deviance" for the other families.
+        aligned : bool, default False
+            Whether to give a value for each row of the data, with NaN where the row was dropped or repeats
+            a tow.
 
-        With aligned, there is one value for each row of the data, and NaN where the row was dropped or
-        repeats a tow.
+        Returns
+        -------
+        ndarray, shape (rows,)
+            One for each fitted row, or for each row of the data, in their order.
         """
         model = self._model.with_rows
         batches = model.sample.batches("residuals()")
@@ -342,14 +594,26 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         residuals = np.concatenate(batches.map_reduce(of_batch))
         return model.sample.source.aligned(residuals) if aligned else residuals
 
-    def predict(self, data: Data, *, scale: str = "cpue") -> Floats:
-        """Return the mean CPUE of each row of data, or its logarithm with scale="log".
+    def predict(self, data: Data, *, scale: PredictionScale = "cpue") -> Floats:
+        """Return the CPUE that the model expects of each row.
 
-        The lognormal family gives the median, and the mean with scale="mean". A lognormal mean, that of a
-        delta fit too, is for a row of the mean weight. A presence part gives the chance of a catch, or its
-        log odds. A row with a missing value, a level that was not fitted, or levels that cannot be compared
-        gets NaN, and a warning counts them. For a new level of a random term, a mean is that over all its
-        levels, and a median that of the middle one.
+        A lognormal mean, that of a delta fit too, is for a row of the mean weight. For a new level of a
+        random term, a mean is that over all its levels, and a median that of the middle one.
+
+        Parameters
+        ----------
+        data : path, table or mapping of columns
+            Rows with the columns of the model's terms.
+        scale : {"cpue", "log", "mean"}, default "cpue"
+            "cpue" is the median for the lognormal family, the chance of a catch for a presence part, and
+            otherwise the mean. "log" is its logarithm, or the log odds. "mean" is the mean for the
+            lognormal too.
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            NaN for a row with a missing value, a level that was not fitted, or levels that cannot be
+            compared. A warning counts those.
         """
         check_choice("scale", scale, SCALES)
         return predict(data, self._model.with_rows, scale)

@@ -157,8 +157,7 @@ def test_an_iterator_takes_given_knots(hauls):
             fp.fit(iter(batches(hauls)), **MODEL, **choice)
 
 
-def test_knots_of_very_many_values_do_not_depend_on_the_batches(hauls, monkeypatch):
-    monkeypatch.setattr("fishpower.logbook.curves._MAX_DISTINCT", 400)
+def test_knots_of_very_many_values_do_not_depend_on_the_batches(hauls, few_distinct_values):
     table = hauls.assign(x=np.random.default_rng(0).normal(size=len(hauls)))
     one, other = (
         model_of(fp.fit(data, splines="x", **MODEL)).design.curves[0].knots

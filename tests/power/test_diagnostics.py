@@ -115,8 +115,7 @@ def alike(column):
 
 
 @pytest.mark.parametrize("time", ["day", "date", "iso", "packed", ["year", "day"]])
-def test_correlation_in_time_is_that_over_every_pair(hauls, time, monkeypatch):
-    monkeypatch.setattr("fishpower.power.diagnostics.correlation._STRETCH", 16)
+def test_correlation_in_time_is_that_over_every_pair(hauls, time, short_stretches):
     dates = {
         "iso": hauls["date"].dt.strftime("%F 06:00"),
         "packed": hauls["date"].dt.strftime("%Y%m%d").cast(int),

@@ -261,7 +261,7 @@ class AreaCells:
                 slopes = by_point @ mean.slopes.T
                 weights = np.where(inside, weights, 0)
                 weights[inside] *= mean.shift_slopes
-                extra = np.bincount(self._years, weights, n_years) ** 2 * year_variances
+                extra = year_variances * np.bincount(self._years, weights, n_years) ** 2
             for f, codes in self._codes.items():
                 parameters = self._at(f, part.parameters(f), -1)
                 np.add.at(slopes, (self._years, parameters), weights * (parameters >= 0))

@@ -49,7 +49,8 @@ def read_areas(
                     f"Column {column!r} is empty at {batch.where(int(labels.missing.argmax()))}."
                 )
         codes, levels = encode_term(batch, Term("stratum", columns), 1)
-        given, sizes = list(levels.shown()[codes.levels()]), batch.numbers[size]
+        given = list(levels.shown()[codes.levels()])
+        sizes = batch.numbers[size]
         stratum_indices = strata.find(levels)[codes.levels()]
     if (bad := ~(np.isfinite(sizes) & (sizes >= 0))).any():
         first = int(bad.argmax())

@@ -1,5 +1,5 @@
 """What a working group asks of a fit before it accepts the index."""
 
-from fishpower.power.diagnostics.result import Diagnostics, diagnose
+from fishpower.power.diagnostics.result import Cdi, Diagnostics, diagnose
 
-__all__ = ["Diagnostics", "diagnose"]
+__all__ = ["Cdi", "Diagnostics", "diagnose"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from fishpower.power.diagnostics.influence import Influence, RowsByYear, TermLay
 from fishpower.power.diagnostics.maps import Maps, PositionColumns, maps_of
 from fishpower.power.diagnostics.steps import ModelStep, step_columns, take_steps, term_columns
 from fishpower.power.diagnostics.traits import TraitOptions, regress_on_traits
+from fishpower.power.keywords import EffectKeywords, TraitWeights
 from fishpower.power.result import Fit
 from fishpower.tables.open import Data
 from fishpower.tables.values.time_labels import Timing, known_timing
@@ -33,6 +34,25 @@ _MAX_CLASSES = 10_000
 
 
 def diagnose(fit: Fit | Diagnostics) -> Diagnostics:
+    """Return the diagnostics of a fit: one method each, and nothing computed until it is called.
+
+    Parameters
+    ----------
+    fit : Fit or Diagnostics
+        A result of `fit`. Diagnostics are returned as they are.
+
+    Returns
+    -------
+    Diagnostics
+        What each term explains, its influence on the index, and the residuals.
+
+    Examples
+    --------
+    >>> import fishpower as fp
+    >>> checks = fp.diagnose(fp.fit(fp.simulate_fleet(hauls=2000, rng=1).logbook, year="year"))
+    >>> checks.terms()["term"].to_list()
+    ['(constant)', 'year', 'vessel', 'stratum']
+    """
     if isinstance(fit, Diagnostics):
         return fit
     if not isinstance(fit, Fit):
@@ -41,12 +61,34 @@ def diagnose(fit: Fit | Diagnostics) -> Diagnostics:
 
 
 class Cdi(NamedTuple):
+    """The three panels of a coefficient-distribution-influence plot, as `Diagnostics.cdi` returns them.
+
+    Attributes
+    ----------
+    coefficients : DataFrame
+        A factor's table from `Fit.effects`. A covariate has level, n, log_effect and estimate by class.
+    distribution : DataFrame
+        The rows of each year at each level: year, level, n and their share of the year.
+    influence : DataFrame
+        The term's rows of `Diagnostics.influence`.
+    """
+
     coefficients: Table
     distribution: Table
     influence: Table
 
 
 class Diagnostics(Result):
+    """The diagnostics of a fit, as `diagnose` returns them.
+
+    It holds the fit, and keeps what several tables share once that is computed: the smaller fits, the
+    influences and the residuals. Tables are pandas or polars, as the fit's are.
+
+    Residuals are deviance residuals: for the lognormal, observed less fitted ln CPUE times the root
+    of the weight. A delta fit gives those of its positive part. Rows that are separated or alone in
+    a level are left out, since they are fitted exactly.
+    """
+
     _report = "logbook.page"
 
     def __init__(self, fit: Fit) -> None:
@@ -54,6 +96,13 @@ class Diagnostics(Result):
         self._by_position: dict[tuple[str, str], tuple[Batches[CodedBatch], Batches[CodedBatch]]] = {}
 
     def summary(self) -> Summary:
+        """Return what each term explains, its influence, the spread of the residuals and every warning.
+
+        Returns
+        -------
+        Summary
+            Text to print.
+        """
         model = self._model
         lines = [("Model", model.formula), ("Rows", f"{model.n_obs:,} fitted")]
         topics = {"Terms": self._about_terms, "Residuals": self._about_residuals}
@@ -68,19 +117,68 @@ class Diagnostics(Result):
         return Summary.of(f"Diagnostics of a {model.family.name} fit", lines)
 
     def terms(self) -> Table:
+        """Return what each term explains as it is added, the year first.
+
+        Returns
+        -------
+        DataFrame
+            One row a term, after the constant's: term, df, deviance (what is left), explained (the term's
+            share of the constant model's deviance), cumulative (the share so far) and aic. A delta fit adds
+            cumulative_presence and cumulative_positive. The AIC is NaN for the quasi-Poisson and under
+            REML.
+        """
         return self._model.table(term_columns(self._model, self._steps))
 
     def steps(self) -> Table:
+        """Return the index as each term is added.
+
+        Returns
+        -------
+        DataFrame
+            One row a step and year: step, term, year and estimate. Each step has a geometric mean of 1.
+        """
         years = self._years  # refuses a model with no year before anything is refitted
         return self._model.table(step_columns(self._steps, years))
 
     def influence(self) -> Table:
+        """Return how far each term but the year moves the index from nominal CPUE.
+
+        delta is the mean of the term's share of the predictor over the year's rows, less its mean over
+        all rows. With an influence above 1, the term made that year's nominal CPUE look better than the
+        stock was.
+
+        Returns
+        -------
+        DataFrame
+            One row a term and year: term, year, delta and influence = exp(delta).
+        """
         return self._influence_table(list(self._influences))
 
     def overall_influence(self) -> Table:
+        """Return each term's influence over all the years.
+
+        Returns
+        -------
+        DataFrame
+            One row a term: term, n (the rows used), overall = exp(mean |delta|) - 1 and trend = exp(yearly
+            slope of delta) - 1.
+        """
         return self._model.table(self._overall_columns())
 
     def cdi(self, term: Columns = "vessel") -> Cdi:
+        """Return a term's coefficients, the distribution of each year's rows over them, and its influence.
+
+        Parameters
+        ----------
+        term : str or list of str, default "vessel"
+            Any term but the year. A covariate is cut into at most 15 classes of about equal rows, each
+            named by its mean.
+
+        Returns
+        -------
+        Cdi
+            The tables `coefficients`, `distribution` and `influence`.
+        """
         model = self._model
         position = model.design.find(term)
         levels, effects, counts = self._layout(position)
@@ -96,22 +194,82 @@ class Diagnostics(Result):
         return Cdi(coefficients, distribution, self._influence_table([position]))
 
     def presence(self) -> Table:
+        """Return a delta fit's share of rows with a catch.
+
+        Returns
+        -------
+        DataFrame
+            One row a year: year, n, and the observed and the standardised share.
+        """
         return self._model.table(self._presence_columns())
 
     def histogram(self, *, bins: int = 40) -> Table:
+        """Return the distribution of the residuals.
+
+        Parameters
+        ----------
+        bins : int, default 40
+            The number of classes, which are of equal width.
+
+        Returns
+        -------
+        DataFrame
+            One row a class: lower, upper, n, density, and the n expected of a normal distribution.
+        """
         bins = check_integer("bins", bins, at_most=_MAX_CLASSES)
         return self._model.table(residuals.histogram_columns(self._residuals, self._moments, bins))
 
     def qq(self) -> Table:
+        """Return the residuals against the quantiles of a normal distribution.
+
+        Returns
+        -------
+        DataFrame
+            At most 2,000 rows, with all of the far tails: rank, normal (the quantile) and residual.
+        """
         return self._model.table(residuals.qq_columns(self._residuals, self._moments))
 
     def variance(self, term: Columns = "vessel", *, confidence: float = 0.95) -> Table:
+        """Return the residual variance by a factor's levels.
+
+        Parameters
+        ----------
+        term : str or list of str, default "vessel"
+            The factor.
+        confidence : float, default 0.95
+            The level of the chi-square intervals, which hold for normal residuals.
+
+        Returns
+        -------
+        DataFrame
+            One row a level: level, n, df, variance, its ratio to the variance of all rows, and that ratio's
+            lower and upper.
+        """
         confidence = check_confidence(confidence)
         return self._model.table(self._variance_columns(self._factor(term), confidence))
 
     def time_correlation(
         self, time: Columns | None = None, *, within: Columns = "vessel", lags: int = 20, step: float = 1
     ) -> Table:
+        """Return the correlation of residuals by lag, over all pairs of rows in one level of a factor.
+
+        Parameters
+        ----------
+        time : str or list of str, optional
+            A column of dates or numbers, cut into steps. With several columns, such as ["year", "month"],
+            the last is the time and pairs share the others. The default is the index's own steps.
+        within : str or list of str, default "vessel"
+            That factor. In a model with no vessel, the default is the stratum, or else another factor.
+        lags : int, default 20
+            The longest lag, in steps.
+        step : float, default 1
+            The length of a step, in the unit of the times.
+
+        Returns
+        -------
+        DataFrame
+            One row a lag: lag, unit, pairs, correlation and se. Lag 0 is the same step.
+        """
         lags = check_integer("lags", lags, at_most=_MAX_CLASSES)
         step = check_number("step", step, above=0)
         return self._model.table(self._time_columns(time, within, lags, step))
@@ -119,6 +277,26 @@ class Diagnostics(Result):
     def space_correlation(
         self, x: str, y: str, *, degrees: bool = True, classes: int = 12, reach: float | None = None
     ) -> Table:
+        """Return the correlation of residuals by distance, over all pairs of rows in one year.
+
+        Parameters
+        ----------
+        x : str
+            The column of the longitude.
+        y : str
+            The column of the latitude.
+        degrees : bool, default True
+            If true, distances are great circles in km. False takes x and y as plane coordinates.
+        classes : int, default 12
+            The number of classes of distance.
+        reach : float, optional
+            Where the last class ends. The default is half the greatest distance.
+
+        Returns
+        -------
+        DataFrame
+            One row a class: lower, upper, the mean distance, pairs, correlation and se.
+        """
         classes = check_integer("classes", classes, at_most=_MAX_CLASSES)
         if reach is not None:
             reach = check_number("reach", reach, above=0)
@@ -134,9 +312,41 @@ class Diagnostics(Result):
         return self._model.table(correlation.in_space(located, degrees, classes, reach))
 
     def grid(self, x: str, y: str, *, degrees: bool = True) -> Table:
+        """Return effort, density and residuals in the cells of a map.
+
+        The cells suit the number of rows, and the squares that positions are rounded to.
+
+        Parameters
+        ----------
+        x : str
+            The column of the longitude.
+        y : str
+            The column of the latitude.
+        degrees : bool, default True
+            False takes x and y as plane coordinates.
+
+        Returns
+        -------
+        DataFrame
+            One row a cell that has rows: its centre x and y, n, effort, density (the geometric mean, over
+            its rows, of their stratum's effect), n_residuals and their mean residual. n_late and
+            late_residual are the same for the last third of the years.
+        """
         return self._model.table(self._maps(x, y, degrees).columns())
 
-    def precision(self, **options: Any) -> Table:
+    def precision(self, **options: Unpack[EffectKeywords]) -> Table:
+        """Return how well each vessel's power is known.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `Fit.powers`.
+
+        Returns
+        -------
+        DataFrame
+            One row a vessel: level, n, weight and se.
+        """
         return self._fit.powers(**options)[["level", "n", "weight", "se"]]
 
     def traits(
@@ -146,9 +356,34 @@ class Diagnostics(Result):
         *,
         log: Columns = (),
         vessel: Columns | None = None,
-        weights: str = "precision",
+        weights: TraitWeights = "precision",
         confidence: float = 0.95,
     ) -> Table:
+        """Regress log power on the vessels' traits.
+
+        Numbers get a slope, and text a difference from its first label.
+
+        Parameters
+        ----------
+        table : path, table or mapping of columns
+            The traits, one row a vessel.
+        columns : str or list of str, optional
+            The columns of traits. By default they are all but the vessel's.
+        log : str or list of str, optional
+            Traits that enter by their logarithm.
+        vessel : str or list of str, optional
+            The table's column of the vessel, if it is not named as in the logbook.
+        weights : {"precision", "rows"}, default "precision"
+            Whether a vessel counts by 1 / se^2 of its log power, or by the total weight of its rows.
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a coefficient: term, estimate, se, lower, upper, p and robust_se (HC1), with the
+            regression's n and r_squared.
+        """
         options = TraitOptions(columns, log=log, vessel=vessel, weights=weights, confidence=confidence)
         return self._model.table(regress_on_traits(self._fit, table, options).columns)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -15,6 +15,7 @@ from fishpower._result import model_of
 from fishpower._validation import check_confidence
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.spec import Columns, column_names
+from fishpower.power.keywords import TraitWeights
 from fishpower.power.result import Fit
 from fishpower.tables.open import Data, open_table
 from fishpower.tables.source import Source
@@ -28,7 +29,7 @@ class TraitOptions(NamedTuple):
     columns: Columns | None = None
     log: Columns = ()
     vessel: Columns | None = None
-    weights: str = "precision"
+    weights: TraitWeights = "precision"
     confidence: float = 0.95
 
 
@@ -81,7 +82,7 @@ class TraitRegression(NamedTuple):
 
 def regress_on_traits(fit: Fit, table: Data, options: TraitOptions) -> TraitRegression:
     """Return the regression that `Diagnostics.traits` describes."""
-    check_choice("weights", options.weights, ("precision", "rows"))
+    check_choice("weights", options.weights, get_args(TraitWeights))
     confidence = check_confidence(options.confidence)
     model = model_of(fit).with_rows
     source = open_table(table)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import cycle
+from typing import get_args
 
 import numpy as np
 from scipy.special import chdtri
@@ -18,6 +19,7 @@ from fishpower.power.diagnostics.maps import Maps
 from fishpower.power.diagnostics.residuals import counts_on_grid, histogram_columns, qq_columns
 from fishpower.power.diagnostics.steps import step_columns
 from fishpower.power.diagnostics.traits import TraitRegression
+from fishpower.power.keywords import MapKind
 from fishpower.report.draw.chart import (
     BLUE,
     COLOURS,
@@ -44,7 +46,6 @@ _MAX_LEVELS = 40
 _GROUPS = 25
 _HEIGHT = 2.9
 
-KINDS = ("effort", "density", "residual", "late_residual")
 MIN_RESIDUALS = 5
 _RISING = ("#f6e8a6", "#7fcdbb", "#1d91c0", "#0c2c84")
 _WARMING = ("#fbf0c0", "#f9b063", "#d9532b", "#6a0d3c")
@@ -228,7 +229,7 @@ def traits_chart(regression: TraitRegression) -> Chart:
 
 
 def map_chart(maps: Maps, kind: str) -> Chart:
-    check_choice("kind", kind, KINDS)
+    check_choice("kind", kind, get_args(MapKind))
     positions, x_edges, y_edges = maps.grid
     cells = _cells(maps, kind)
     names = (shortened(positions.x), shortened(positions.y))
