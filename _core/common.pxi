@@ -25,8 +25,8 @@ cdef extern from "vectors.h" nogil:
     void fp_sparse_add(double* x, const int32_t* index, const double* weight, Py_ssize_t count, double scale)
     void fp_subtract(const double* x, double centre, double* out, Py_ssize_t n)
     void fp_multiply(const double* a, const double* b, double* out, Py_ssize_t n)
-    void fp_places(const int32_t* boat, const int32_t* column, uint32_t origin, uint32_t width, uint32_t* out,
-                   Py_ssize_t n)
+    void fp_places(const int32_t* level, const int32_t* column, uint32_t origin, uint32_t width,
+                   uint32_t* out, Py_ssize_t n)
     void fp_add_at(double* totals, const int32_t* places, const double* weights, Py_ssize_t n)
     void fp_rename(const int32_t* table, int64_t first, const int32_t* codes, int32_t* out, Py_ssize_t n)
     void fp_mark_between(const uint32_t* places, uint32_t low, uint32_t high, uint8_t* marks, Py_ssize_t n)
@@ -50,10 +50,10 @@ cdef inline int team(int threads, double steps) noexcept nogil:
     return <int>max(1.0, min(<double>threads, steps / <double>STEPS_PER_THREAD))
 
 
-cdef inline Py_ssize_t count_parts(double steps, double scratch, Py_ssize_t most) noexcept nogil:
+cdef inline Py_ssize_t count_parts(double steps, double scratch, Py_ssize_t max_parts) noexcept nogil:
     """Return a power of two, small enough that the parts' scratch costs less than the work itself."""
     cdef Py_ssize_t parts = 1
-    while 2 * parts <= most and 2 * parts * max(scratch, <double>STEPS_PER_THREAD) <= steps:
+    while 2 * parts <= max_parts and 2 * parts * max(scratch, <double>STEPS_PER_THREAD) <= steps:
         parts *= 2
     return parts
 
@@ -70,10 +70,14 @@ cdef inline Py_ssize_t first_at_least(const int32_t[::1] ascending, Py_ssize_t s
     return start
 
 
-cdef inline Py_ssize_t cut_boats(const int32_t[::1] starts, Py_ssize_t part, Py_ssize_t parts) noexcept nogil:
-    """Return the first boat of a part, so that the parts hold about equal numbers of cells."""
-    cdef Py_ssize_t boats = starts.shape[0] - 1
-    return boats if part == parts else first_at_least(starts, 0, boats, cut(starts[boats], part, parts))
+cdef inline Py_ssize_t cut_levels(const int32_t[::1] starts, Py_ssize_t part,
+                                  Py_ssize_t parts) noexcept nogil:
+    """Return the first level of a part, so that the parts hold about equal numbers of cells.
+
+    Level i of a table has the cells starts[i]:starts[i + 1].
+    """
+    cdef Py_ssize_t levels = starts.shape[0] - 1
+    return levels if part == parts else first_at_least(starts, 0, levels, cut(starts[levels], part, parts))
 
 
 cdef inline void fold(double* partial, Py_ssize_t parts, Py_ssize_t size) noexcept nogil:

@@ -172,9 +172,9 @@ FP_DISPATCH static void fp_multiply(const double *a, const double *b, double *FP
 }
 
 /* Each row's place in a table of fewer than 2^32 cells. Unsigned arithmetic wraps to the right answer. */
-FP_DISPATCH static void fp_places(const int32_t *boat, const int32_t *column, uint32_t origin, uint32_t width,
+FP_DISPATCH static void fp_places(const int32_t *level, const int32_t *column, uint32_t origin, uint32_t width,
                                   uint32_t *FP_RESTRICT out, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) out[i] = origin + (uint32_t)boat[i] * width + (uint32_t)column[i];
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = origin + (uint32_t)level[i] * width + (uint32_t)column[i];
 }
 
 /* Bit k of the result is set where byte k of 64 is not zero. */

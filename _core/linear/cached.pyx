@@ -56,7 +56,7 @@ cdef int hold_heaviest(double* h, Factor columns, double* seen, double* stack) n
     return found
 
 
-cdef bint solve_in_place(double* h, int m, double least_pivot, double* before, double* x) noexcept nogil:
+cdef bint solve_in_place(double* h, int m, double min_pivot, double* before, double* x) noexcept nogil:
     """Factorise the upper triangle of h and solve for x, unless a pivot is too small."""
     cdef int stride = padded(m), j, k
     cdef double* row
@@ -65,7 +65,7 @@ cdef bint solve_in_place(double* h, int m, double least_pivot, double* before, d
         before[j] = h[j * stride + j]
     for j in range(m):
         row = h + j * stride
-        if not row[j] >= least_pivot * before[j] > 0:
+        if not row[j] >= min_pivot * before[j] > 0:
             return False
         fp_subtract_square(h, stride, row, j + 1, m, 1 / row[j])
         share = x[j] / row[j]
@@ -77,24 +77,24 @@ cdef bint solve_in_place(double* h, int m, double least_pivot, double* before, d
     return True
 
 
-cdef int eliminate(Factor boats, Factor columns, const double[::1] y, const double[::1] weights,
-                   double least_pivot, double* table) noexcept nogil:
+cdef int eliminate(Factor absorbed, Factor columns, const double[::1] y, const double[::1] weights,
+                   double min_pivot, double* table) noexcept nogil:
     """Turn the sums into effects. Return the number of components, or 0 if a pivot is too small."""
-    cdef int n = boats.size, m = columns.size, stride = padded(m), i, j, k, components
+    cdef int n = absorbed.size, m = columns.size, stride = padded(m), i, j, k, components
     cdef double below, weight = 1
     cdef double* h = table + n * stride
     cdef double* diagonal = h + m * stride
     cdef Py_ssize_t row
     for i in range(n):
-        boats.effects[i] = boats.effects[i] / boats.weights[i] if boats.weights[i] > 0 else 0
+        absorbed.effects[i] = absorbed.effects[i] / absorbed.weights[i] if absorbed.weights[i] > 0 else 0
     for row in range(y.shape[0]):
         if weights.shape[0]:
             weight = weights[row]
-        table[boats.codes[row] * stride + columns.codes[row]] += weight
-        columns.effects[columns.codes[row]] -= weight * boats.effects[boats.codes[row]]
+        table[absorbed.codes[row] * stride + columns.codes[row]] += weight
+        columns.effects[columns.codes[row]] -= weight * absorbed.effects[absorbed.codes[row]]
     for i in range(n):
-        if boats.weights[i] > 0:
-            fp_subtract_square(h, stride, table + i * stride, 0, m, 1 / boats.weights[i])
+        if absorbed.weights[i] > 0:
+            fp_subtract_square(h, stride, table + i * stride, 0, m, 1 / absorbed.weights[i])
     for j in range(m):  # each row of H sums to zero, which gives the diagonal with no cancellation
         below = 0
         for k in range(j + 1, m):
@@ -102,13 +102,13 @@ cdef int eliminate(Factor boats, Factor columns, const double[::1] y, const doub
             below += h[j * stride + k]
         h[j * stride + j] = diagonal[j] - below
     components = hold_heaviest(h, columns, diagonal + m, diagonal + 2 * m)
-    if not solve_in_place(h, m, least_pivot, diagonal, columns.effects):
+    if not solve_in_place(h, m, min_pivot, diagonal, columns.effects):
         return 0
     for i in range(n):
-        if boats.weights[i] > 0:
-            boats.effects[i] -= fp_dot(table + i * stride, columns.effects, m) / boats.weights[i]
+        if absorbed.weights[i] > 0:
+            absorbed.effects[i] -= fp_dot(table + i * stride, columns.effects, m) / absorbed.weights[i]
         else:
-            boats.effects[i] = NAN
+            absorbed.effects[i] = NAN
     for j in range(m):
         if columns.weights[j] == 0:
             columns.effects[j] = NAN
@@ -116,25 +116,25 @@ cdef int eliminate(Factor boats, Factor columns, const double[::1] y, const doub
 
 
 def solve_two(const int64_t[::1] first, const int64_t[::1] second, const double[::1] y,
-              const double[::1] weights, Py_ssize_t most_cells, double least_pivot):
+              const double[::1] weights, Py_ssize_t max_cells, double min_pivot):
     """Return both factors' effects by code, the rows, the rank and the RSS. Empty weights are all 1.
 
-    Returns None where the table or H exceeds most_cells, and for anything irregular, which the general path
+    Returns None where the table or H exceeds max_cells, and for anything irregular, which the general path
     handles or explains.
     """
     cdef Py_ssize_t n = y.shape[0], row, kept = 0
-    cdef int64_t most_first = 0, most_second = 0, least = 0
+    cdef int64_t max_first = 0, max_second = 0, signs = 0
     if not 0 < n == first.shape[0] == second.shape[0] or weights.shape[0] not in (0, n):
         return None
     for row in range(n):
-        most_first, most_second = max(most_first, first[row]), max(most_second, second[row])
-        least |= first[row] | second[row]
-    if least < 0 or (most_first + 1.0) * (most_second + 1.0) > most_cells:
+        max_first, max_second = max(max_first, first[row]), max(max_second, second[row])
+        signs |= first[row] | second[row]
+    if signs < 0 or (max_first + 1.0) * (max_second + 1.0) > max_cells:
         return None
 
-    cdef double[:, ::1] sums = np.zeros((2, most_first + most_second + 2))
-    cdef Factor a = Factor(&first[0], <int>most_first + 1, &sums[0, 0], &sums[1, 0])
-    cdef Factor b = Factor(&second[0], <int>most_second + 1, &sums[0, a.size], &sums[1, a.size])
+    cdef double[:, ::1] sums = np.zeros((2, max_first + max_second + 2))
+    cdef Factor a = Factor(&first[0], <int>max_first + 1, &sums[0, 0], &sums[1, 0])
+    cdef Factor b = Factor(&second[0], <int>max_second + 1, &sums[0, a.size], &sums[1, a.size])
     cdef double weight = 1, shift = y[0], heaviest = 0, rss = 0, residual
     cdef int components = 0, level
     for row in range(weights.shape[0]):
@@ -153,14 +153,14 @@ def solve_two(const int64_t[::1] first, const int64_t[::1] second, const double[
     cdef int used = count_used(a) + count_used(b)
     if count_used(b) > count_used(a):
         a, b = b, a
-    if <double>b.size * b.size > most_cells:
+    if <double>b.size * b.size > max_cells:
         return None
 
     cdef double* scratch = <double*>calloc((<size_t>a.size + b.size + 4) * padded(b.size), sizeof(double))
     if scratch == NULL:
         raise MemoryError
     with nogil:
-        components = eliminate(a, b, y, weights, least_pivot, scratch + (-<size_t>scratch & 63) // 8)
+        components = eliminate(a, b, y, weights, min_pivot, scratch + (-<size_t>scratch & 63) // 8)
         free(scratch)
         for row in range(n):
             if weights.shape[0]:
@@ -173,4 +173,4 @@ def solve_two(const int64_t[::1] first, const int64_t[::1] second, const double[
     if components == 0 or not rss < INFINITY:
         return None
     effects = sums.base[1]
-    return [effects[:most_first + 1], effects[most_first + 1:]], kept, used - components, rss
+    return [effects[:max_first + 1], effects[max_first + 1:]], kept, used - components, rss

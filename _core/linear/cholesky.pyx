@@ -22,7 +22,7 @@ def diagonal(const double[::1] values, const int64_t[::1] offsets, const int64_t
     return out.base
 
 
-def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends, double least_pivot,
+def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends, double min_pivot,
               int threads):
     """Overwrite the panels with L, where L L' is the matrix.
 
@@ -39,7 +39,7 @@ def factorise(double[::1] values, const int64_t[::1] offsets, const int64_t[::1]
             top, reach = &values[offsets[panel]], panels_reached(ends, panel)
             dpotrf(b"L", &width, top, &height, &info)
             for k in range(width):
-                if not top[k * height + k] ** 2 >= least_pivot * before[panel * PANEL + k]:
+                if not top[k * height + k] ** 2 >= min_pivot * before[panel * PANEL + k]:
                     info = 1
             if info:
                 break
@@ -161,9 +161,9 @@ def invert(double[::1] values, const int64_t[::1] offsets, const int64_t[::1] en
             spend(&flops, 2.0 * height * height * width)
 
 
-cdef double boat_quadratic(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
-                           const int32_t[::1] columns, const double[::1] weights, Py_ssize_t start,
-                           Py_ssize_t stop) noexcept nogil:
+cdef double level_quadratic(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
+                            const int32_t[::1] columns, const double[::1] weights, Py_ssize_t start,
+                            Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t p, origin
     cdef double total = 0, below
     for p in range(start, stop):
@@ -176,22 +176,22 @@ cdef double boat_quadratic(const double[::1] values, const int64_t[::1] offsets,
 def quadratic(const double[::1] values, const int64_t[::1] offsets, const int64_t[::1] ends,
               const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
               int threads):
-    """Return b' Z b for each boat."""
-    cdef int64_t[::1] boats = by_reach(starts, columns, ends[ends.shape[0] - 1])
+    """Return b' Z b for each level."""
+    cdef int64_t[::1] levels = by_reach(starts, columns, ends[ends.shape[0] - 1])
     cdef double[::1] out = np.zeros(starts.shape[0] - 1)
-    cdef Py_ssize_t k, boat, first = 0, last
+    cdef Py_ssize_t k, level, first = 0, last
     cdef double flops = 0, work
     threads = team(threads, 8 * columns.shape[0])
     with nogil:
-        while first < boats.shape[0]:
+        while first < levels.shape[0]:
             last, work = first, 0
-            while last < boats.shape[0] and work < FLOPS_BETWEEN_SIGNALS:
-                work += 8 * <double>(starts[boats[last] + 1] - starts[boats[last]]) ** 2
+            while last < levels.shape[0] and work < FLOPS_BETWEEN_SIGNALS:
+                work += 8 * <double>(starts[levels[last] + 1] - starts[levels[last]]) ** 2
                 last += 1
             for k in prange(first, last, num_threads=threads, schedule="dynamic", chunksize=16):
-                boat = boats[k]
-                out[boat] = boat_quadratic(values, offsets, ends, columns, weights, starts[boat],
-                                           starts[boat + 1])
+                level = levels[k]
+                out[level] = level_quadratic(values, offsets, ends, columns, weights, starts[level],
+                                             starts[level + 1])
             spend(&flops, work)
             first = last
     return out.base

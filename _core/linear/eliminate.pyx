@@ -1,7 +1,7 @@
-"""PUIS2: subtract b b' / w from the reduced matrix, one boat at a time.
+"""PUIS2: subtract b b' / w from the reduced matrix, one level of the absorbed factor at a time.
 
-A thread owns a panel of H and visits the boats that touch it, so no two threads write one entry. A boat that
-is thin there is subtracted entry by entry; thick ones are laid side by side and subtracted through BLAS.
+A thread owns a panel of H and visits the levels that touch it, so no two threads write one entry. A level
+that is thin there is subtracted entry by entry; thick ones are laid side by side and subtracted through BLAS.
 """
 
 from cython.parallel cimport threadid
@@ -11,44 +11,44 @@ include "common.pxi"
 include "panels.pxi"
 
 cdef enum:
-    BLOCK = 96  # boats in one product
+    BLOCK = 96  # levels in one product
 
 
-cdef void subtract_block(double* block, int boats, int rows, int width, int height, double* scaled,
+cdef void subtract_block(double* block, int levels, int rows, int width, int height, double* scaled,
                          double* panel) noexcept nogil:
     cdef Py_ssize_t k
-    gemm(b"NT", rows, width, boats, -1.0, block, height, scaled, PANEL, 1.0, panel, height)
-    for k in range(boats):
+    gemm(b"NT", rows, width, levels, -1.0, block, height, scaled, PANEL, 1.0, panel, height)
+    for k in range(levels):
         memset(block + k * height, 0, rows * sizeof(double))
-    memset(scaled, 0, boats * PANEL * sizeof(double))
+    memset(scaled, 0, levels * PANEL * sizeof(double))
 
 
 cdef void fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[::1] columns,
                      const double[::1] weights, const double[::1] scale, const int32_t[:, ::1] visits,
                      const int64_t[::1] offsets, const int64_t[::1] ends, double thin_cost, double[::1] zeros,
                      double[::1] values) noexcept nogil:
-    """zeros is room for a block of boats and their scaled columns, and is left as it was found."""
+    """zeros is scratch for a block of levels and their scaled columns, and is left as it was found."""
     cdef int width = panel_width(ends, panel), height = panel_height(ends, panel), waiting = 0, rows = 0
-    cdef Py_ssize_t top = panel * PANEL, visit, boat, start, inside, stop, p, origin, span
+    cdef Py_ssize_t top = panel * PANEL, visit, level, start, inside, stop, p, origin, span
     cdef double factor
     cdef double* scaled = &zeros[0]
     cdef double* block = &zeros[BLOCK * PANEL]
     memset(&values[offsets[panel]], 0, <size_t>width * height * sizeof(double))
     for visit in range(visits.shape[0]):
-        boat, start, inside = visits[visit, 0], visits[visit, 1], visits[visit, 2]
-        stop = starts[boat + 1]
+        level, start, inside = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+        stop = starts[level + 1]
         span = columns[stop - 1] + 1 - top
         if thin_cost * (inside - start) * (2 * stop - start - inside) < 2.0 * width * span:
             for p in range(start, inside):
                 origin = column_origin(offsets, ends, columns[p])
-                factor = scale[boat] * weights[p]
+                factor = scale[level] * weights[p]
                 fp_sparse_add(&values[origin], &columns[p] + 1, &weights[p] + 1, stop - p - 1, -factor)
             continue
         origin = waiting * <Py_ssize_t>height - top
         for p in range(start, stop):
             block[origin + columns[p]] = weights[p]
         for p in range(start, inside):
-            scaled[waiting * PANEL + columns[p] - top] = scale[boat] * weights[p]
+            scaled[waiting * PANEL + columns[p] - top] = scale[level] * weights[p]
         waiting, rows = waiting + 1, max(rows, <int>span)
         if waiting == BLOCK:
             subtract_block(block, waiting, rows, width, height, scaled, &values[offsets[panel]])
@@ -66,18 +66,18 @@ cdef inline Py_ssize_t count_below(const int32_t* columns, Py_ssize_t n, Py_ssiz
     return found
 
 
-cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, const int64_t[::1] boats,
+cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, const int64_t[::1] levels,
                       int64_t[::1] cursor, int32_t[:, ::1] visits) noexcept nogil:
-    """List (boat, first cell, end of its cells) for each panel; with no room for visits, only count them."""
-    cdef Py_ssize_t k, boat, p, stop, panel, inside
-    for k in range(boats.shape[0]):
-        boat = boats[k]
-        p, stop = starts[boat], starts[boat + 1]
+    """List (level, first cell, end of its cells) for each panel; with no array of visits, only count them."""
+    cdef Py_ssize_t k, level, p, stop, panel, inside
+    for k in range(levels.shape[0]):
+        level = levels[k]
+        p, stop = starts[level], starts[level + 1]
         while p < stop - 1:
             panel = columns[p] // PANEL
             inside = p + count_below(&columns[p], min(stop - p, <Py_ssize_t>PANEL), (panel + 1) * PANEL)
             if visits.shape[0]:
-                visits[cursor[panel], 0] = <int32_t>boat
+                visits[cursor[panel], 0] = <int32_t>level
                 visits[cursor[panel], 1] = <int32_t>p
                 visits[cursor[panel], 2] = <int32_t>inside
             cursor[panel] += 1
@@ -101,18 +101,18 @@ def lay_out(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t wi
 
     Unless position is empty, column c is taken to lie at position[c].
     """
-    cdef Py_ssize_t panels = (width + PANEL - 1) // PANEL, boat, cells, p, panel, reach = 0, size
+    cdef Py_ssize_t panels = (width + PANEL - 1) // PANEL, level, cells, p, panel, reach = 0, size
     cdef int64_t[::1] offsets = np.zeros(panels + 1, np.int64), ends = np.zeros(panels, np.int64)
     cdef int32_t low, high
     cdef double flops = 0
     with nogil:
-        for boat in range(starts.shape[0] - 1):
-            cells = starts[boat + 1] - starts[boat]
+        for level in range(starts.shape[0] - 1):
+            cells = starts[level + 1] - starts[level]
             if cells:
-                low, high = columns[starts[boat]], columns[starts[boat + 1] - 1]
+                low, high = columns[starts[level]], columns[starts[level + 1] - 1]
                 if position.shape[0]:
                     low = high = position[low]
-                    for p in range(starts[boat], starts[boat + 1]):
+                    for p in range(starts[level], starts[level + 1]):
                         low, high = min(low, position[columns[p]]), max(high, position[columns[p]])
                 ends[low // PANEL] = max(ends[low // PANEL], high // PANEL)
                 flops += min(<double>(high - low) * (high - low), 32.0 * cells * cells)
@@ -134,13 +134,13 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
     thin_cost is the price of one scattered update in BLAS updates.
     """
     cdef Py_ssize_t panels = ends.shape[0], panel, first = 0, last
-    cdef int64_t[::1] boats = by_reach(starts, columns, extra_diagonal.shape[0])
+    cdef int64_t[::1] levels = by_reach(starts, columns, extra_diagonal.shape[0])
     cdef double[::1] values = fresh((offsets[panels],), float)
     cdef int64_t[::1] bounds = np.zeros(panels + 1, np.int64)
     cdef int32_t[:, ::1] visits = np.empty((0, 3), np.int32)
     cdef double flops = 0, work
     with nogil:
-        list_visits(starts, columns, boats, bounds[1:], visits)
+        list_visits(starts, columns, levels, bounds[1:], visits)
         for panel in range(panels):
             bounds[panel + 1] += bounds[panel]
     visits = np.empty((bounds[panels], 3), np.int32)
@@ -151,7 +151,7 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
     tallest = np.max(ends - PANEL * np.arange(panels), initial=1)
     cdef double[:, ::1] zeros = np.zeros((threads, BLOCK * (tallest + PANEL)))
     with nogil:
-        list_visits(starts, columns, boats, cursor, visits)
+        list_visits(starts, columns, levels, cursor, visits)
         while first < panels:
             last, work = first, 0
             while last < panels and (work < 4 * FLOPS_BETWEEN_SIGNALS or last - first < threads):

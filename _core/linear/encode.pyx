@@ -48,13 +48,13 @@ cdef inline Py_ssize_t encode_rows(const uint8_t[:, ::1] labels, Py_ssize_t size
 
 def distinct_rows(const uint8_t[:, ::1] labels):
     """Return a code for each row of bytes, and the distinct rows."""
-    cdef Py_ssize_t size = labels.shape[1], row = 0, count = 0, room = 256, code
+    cdef Py_ssize_t size = labels.shape[1], row = 0, count = 0, capacity = 256, code
     cdef int32_t[::1] codes = fresh((labels.shape[0],), np.int32), slots
     cdef uint8_t[:, ::1] known = np.empty((0, size), np.uint8)
     while row < labels.shape[0]:
-        room *= 4
-        known = np.concatenate([known.base, np.empty((room - count, size), np.uint8)])
-        slots = np.full(4 * room, -1, np.int32)
+        capacity *= 4
+        known = np.concatenate([known.base, np.empty((capacity - count, size), np.uint8)])
+        slots = np.full(4 * capacity, -1, np.int32)
         with nogil:
             for code in range(count):
                 slots[find_slot(&known[code, 0], size, slots, known)] = <int32_t>code

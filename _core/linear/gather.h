@@ -6,18 +6,18 @@
 
 enum { FP_PLACES_AHEAD = 24 }; /* rows between asking for a place's memory and using it */
 
-/* Move each row's boat's cursor on by one. turns, unless it is NULL, gets where each stood. */
-static FP_INLINE void fp_take_turns(int32_t *FP_RESTRICT cursor, const int32_t *boat, int64_t first,
+/* Move each row's level's cursor on by one. turns, unless it is NULL, gets where each stood. */
+static FP_INLINE void fp_take_turns(int32_t *FP_RESTRICT cursor, const int32_t *level, int64_t first,
                                     int32_t *FP_RESTRICT turns, ptrdiff_t n) {
     for (ptrdiff_t i = 0; i + 4 <= n; i += 4) {
-        const ptrdiff_t at[4] = {boat[i] - first, boat[i + 1] - first, boat[i + 2] - first, boat[i + 3] - first};
+        const ptrdiff_t at[4] = {level[i] - first, level[i + 1] - first, level[i + 2] - first, level[i + 3] - first};
         for (int k = 0; k < 4; k++) {
             const int32_t turn = cursor[at[k]]++;
             if (turns) turns[i + k] = turn;
         }
     }
     for (ptrdiff_t i = n & ~(ptrdiff_t)3; i < n; i++) {
-        const int32_t turn = cursor[boat[i] - first]++;
+        const int32_t turn = cursor[level[i] - first]++;
         if (turns) turns[i] = turn;
     }
 }

@@ -86,12 +86,12 @@ static FP_INLINE fp_row fp_negative_binomial(double eta, double y, double theta)
         }                                                                                                   \
         for (ptrdiff_t i = 0; i < n; i++) {                                                                 \
             const fp_row row = family(eta[i], y[i], shape);                                                 \
-            const double own = prior[i] * row.score * (row.score / row.expected);                           \
+            const double term = prior[i] * row.score * (row.score / row.expected);                          \
             score[i] = prior[i] * row.score;                                                                \
             weight[i] = prior[i] * (takes_expected != 0 ? row.expected : row.curvature);                    \
             loss[i] += prior[i] * row.loss;                                                                 \
-            pearson[i] += own;                                                                              \
-            worst[i] = own > worst[i] ? own : worst[i];                                                     \
+            pearson[i] += term;                                                                             \
+            worst[i] = term > worst[i] ? term : worst[i];                                                   \
         }                                                                                                   \
     }
 FP_DEFINE_ROWS(fp_logit)
@@ -102,14 +102,14 @@ FP_DEFINE_ROWS(fp_negative_binomial)
 
 /* The greatest magnitude, or NaN if there is one: as integers, the bits of magnitudes are in the same order. */
 FP_DISPATCH static double fp_greatest(const double *x, ptrdiff_t n, double so_far) {
-    int64_t most, bits;
-    memcpy(&most, &so_far, 8);
+    int64_t largest, bits;
+    memcpy(&largest, &so_far, 8);
     for (ptrdiff_t i = 0; i < n; i++) {
         memcpy(&bits, x + i, 8);
         bits &= INT64_MAX;
-        most = bits > most ? bits : most;
+        largest = bits > largest ? bits : largest;
     }
-    memcpy(&so_far, &most, 8);
+    memcpy(&so_far, &largest, 8);
     return so_far;
 }
 
@@ -127,9 +127,9 @@ FP_DISPATCH static void fp_rates(const double *FP_RESTRICT x, double *FP_RESTRIC
 FP_DISPATCH static void fp_chances(double odds, const double *FP_RESTRICT against, double *FP_RESTRICT total,
                                    double *FP_RESTRICT slope, ptrdiff_t nodes) {
     for (ptrdiff_t node = 0; node < nodes; node++) {
-        double own = odds * against[node], chance = 1 / (1 + own);
+        double shifted = odds * against[node], chance = 1 / (1 + shifted);
         total[node] += chance;
-        slope[node] = chance * chance * own;
+        slope[node] = chance * chance * shifted;
     }
 }
 

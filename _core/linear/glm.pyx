@@ -165,8 +165,8 @@ cdef class Design:
             self.work_rows(&task, cut(n, part, parts), cut(n, part + 1, parts), scratch[part], sums[part],
                            totals[part])
         fold(&sums[0, 0, 0], parts, sums.shape[2] * (self.size + 8))
-        added, most = np.add.reduce(totals.base).tolist(), np.maximum.reduce(totals.base).tolist()
-        return sums.base[0, :self.size].copy(), added[0], added[1], most[2], most[3]
+        added, largest = np.add.reduce(totals.base).tolist(), np.maximum.reduce(totals.base).tolist()
+        return sums.base[0, :self.size].copy(), added[0], added[1], largest[2], largest[3]
 
     cdef void shift_rows(self, const double[::1] eta, const double[::1] against, const int32_t[::1] groups,
                          Py_ssize_t start, Py_ssize_t stop, double[::1] slope, double[:, ::1] sums,

@@ -1,9 +1,9 @@
-"""The graph in which two columns are joined when one boat fished both."""
+"""The graph in which two columns are joined when one level meets both."""
 
 include "common.pxi"
 
 cdef enum:
-    LINKS = 4  # edges a boat adds to the sketch of the graph
+    LINKS = 4  # edges a level adds to the sketch of the graph
 
 
 cdef inline int32_t find_root(int32_t[::1] parent, int32_t node) noexcept nogil:
@@ -16,16 +16,16 @@ cdef inline int32_t find_root(int32_t[::1] parent, int32_t node) noexcept nogil:
 def components(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width):
     """Return each column's connected component, numbered in order of first column, and their number."""
     cdef int32_t[::1] parent = np.arange(width, dtype=np.int32)
-    cdef Py_ssize_t boat, p, left = width
+    cdef Py_ssize_t level, p, left = width
     cdef int32_t root, other, found = 0
     with nogil:
-        for boat in range(starts.shape[0] - 1):
+        for level in range(starts.shape[0] - 1):
             if left == 1:
                 break
-            if starts[boat] == starts[boat + 1]:
+            if starts[level] == starts[level + 1]:
                 continue
-            root = find_root(parent, columns[starts[boat]])
-            for p in range(starts[boat] + 1, starts[boat + 1]):
+            root = find_root(parent, columns[starts[level]])
+            for p in range(starts[level] + 1, starts[level + 1]):
                 if parent[columns[p]] != root:
                     other = find_root(parent, columns[p])
                     left -= other != root
@@ -60,22 +60,22 @@ def anchor(const int32_t[::1] component, Py_ssize_t count, const double[::1] wei
 
 cdef Py_ssize_t sketch(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
                        int32_t[::1] parent, int32_t[:, ::1] pairs) noexcept nogil:
-    """Join each boat's heaviest cell to a few of its others, and to any that would be left unconnected."""
-    cdef Py_ssize_t boat, p, k, start, cells, taken, found = 0
+    """Join each level's heaviest cell to a few of its others, and to any that would be left unconnected."""
+    cdef Py_ssize_t level, p, k, start, cells, taken, found = 0
     cdef int32_t hub, root, other
-    cdef double most
-    for boat in range(starts.shape[0] - 1):
-        start, cells = starts[boat], starts[boat + 1] - starts[boat]
+    cdef double largest
+    for level in range(starts.shape[0] - 1):
+        start, cells = starts[level], starts[level + 1] - starts[level]
         if cells < 2:
             continue
-        hub, most = 0, 0
+        hub, largest = 0, 0
         for p in range(start, start + cells):
-            if weights[p] > most:
-                hub, most = columns[p], weights[p]
+            if weights[p] > largest:
+                hub, largest = columns[p], weights[p]
         taken = min(cells, <Py_ssize_t>LINKS)
         for k in range(taken):
-            # Each boat starts elsewhere, or the same columns would be passed over every time.
-            pairs[found, 0], pairs[found, 1] = hub, columns[start + (boat + k * cells // taken) % cells]
+            # Each level starts elsewhere, or the same columns would be passed over every time.
+            pairs[found, 0], pairs[found, 1] = hub, columns[start + (level + k * cells // taken) % cells]
             found += 1
         root = find_root(parent, hub)
         for p in range(start, start + cells):
@@ -107,9 +107,10 @@ cdef Py_ssize_t sweep(const int64_t[::1] starts, const int32_t[::1] neighbours, 
 def depths(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
            Py_ssize_t width):
     """Return each column's distance from one end of its component, the components laid end to end."""
-    cdef Py_ssize_t room = min(LINKS * (starts.shape[0] - 1), columns.shape[0]) + width, found, k, side, size
-    cdef int32_t[:, ::1] pairs = np.empty((room, 2), np.int32)
-    cdef int32_t[::1] neighbours = np.empty(2 * room, np.int32), queue = np.arange(width, dtype=np.int32)
+    cdef Py_ssize_t capacity = min(LINKS * (starts.shape[0] - 1), columns.shape[0]) + width
+    cdef Py_ssize_t found, k, side, size
+    cdef int32_t[:, ::1] pairs = np.empty((capacity, 2), np.int32)
+    cdef int32_t[::1] neighbours = np.empty(2 * capacity, np.int32), queue = np.arange(width, dtype=np.int32)
     cdef int32_t[::1] depth = np.full(width, -1, np.int32)
     cdef int64_t[::1] bounds = np.zeros(width + 2, np.int64)
     cdef int32_t column, base = 0

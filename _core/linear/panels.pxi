@@ -48,16 +48,16 @@ cdef inline int spend(double* flops, double more) except -1 nogil:
 
 
 cdef inline int64_t[::1] by_reach(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width):
-    """Order the boats, which all have cells, by their last column: neighbours then work on the same rows."""
+    """Order the levels, which all have cells, by their last column: neighbours then work on the same rows."""
     cdef int64_t[::1] cursor = np.zeros(width + 1, np.int64), order = np.empty(starts.shape[0] - 1, np.int64)
-    cdef Py_ssize_t boat, column
+    cdef Py_ssize_t level, column
     with nogil:
-        for boat in range(order.shape[0]):
-            cursor[columns[starts[boat + 1] - 1] + 1] += 1
+        for level in range(order.shape[0]):
+            cursor[columns[starts[level + 1] - 1] + 1] += 1
         for column in range(width):
             cursor[column + 1] += cursor[column]
-        for boat in range(order.shape[0]):
-            column = columns[starts[boat + 1] - 1]
-            order[cursor[column]] = boat
+        for level in range(order.shape[0]):
+            column = columns[starts[level + 1] - 1]
+            order[cursor[column]] = level
             cursor[column] += 1
     return order

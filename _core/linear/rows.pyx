@@ -106,20 +106,20 @@ cdef void add_parts(const double* sums, Py_ssize_t parts, Py_ssize_t size, Py_ss
             out[k] += sums[part * size + k]
 
 
-def run_starts(const int32_t[::1] codes, Py_ssize_t most):
-    """Return where each run of equal codes starts, or None if there are more than `most`."""
+def run_starts(const int32_t[::1] codes, Py_ssize_t max_runs):
+    """Return where each run of equal codes starts, or None if there are more than `max_runs`."""
     cdef Py_ssize_t n = codes.shape[0], found = 1, start = 0, stop, row
-    cdef int64_t[::1] starts = np.zeros(max(most, 0) + RUN_CHUNK + 1, np.int64)
+    cdef int64_t[::1] starts = np.zeros(max(max_runs, 0) + RUN_CHUNK + 1, np.int64)
     cdef int64_t low, high
     with nogil:
-        while start + 1 < n and found <= most:
+        while start + 1 < n and found <= max_runs:
             stop = min(n, start + RUN_CHUNK)
             fp_range32(&codes[start], stop - start, &low, &high)
             for row in range(start + 1, stop if low < high else 0):
                 starts[found] = row
                 found += codes[row] != codes[row - 1]
             start = stop - 1
-    return starts.base[:found] if found <= most else None
+    return starts.base[:found] if found <= max_runs else None
 
 
 def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list numbers,

@@ -2,7 +2,7 @@
 
 Columns are gathered into supernodes, each stored as a dense block over the rows that any of them has. A lone
 column, such as a trip's, is worked entry by entry. Neighbours that share most of their rows go through BLAS,
-so one method serves a million thin boats, a band and a dense corner.
+so one method serves a million thin levels, a band and a dense corner.
 """
 
 from libc.math cimport NAN, fabs, sqrt
@@ -310,7 +310,7 @@ cdef class Structure:
                 for j in range(k):
                     total[j] = x[column, j] = x[column, j] / entries[0]
                     is_zero &= total[j] == 0
-                if is_zero:  # as in all the boats' rows, for the errors of a later term
+                if is_zero:  # as in all the levels' rows, for the errors of a later term
                     continue
                 if step < self.n and k == 1:
                     fp_sparse_add(&x[0, 0], rows, entries + 1, count, -total[0])
@@ -411,18 +411,18 @@ cdef class Structure:
 
 
 def cell_values(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] values,
-                const int32_t[::1] boat, const int32_t[::1] column, int threads):
+                const int32_t[::1] level, const int32_t[::1] column, int threads):
     """Return the value in each row's cell, or NaN where the table has no such cell."""
-    if boat.shape[0] != column.shape[0] or values.shape[0] != columns.shape[0]:
+    if level.shape[0] != column.shape[0] or values.shape[0] != columns.shape[0]:
         raise ValueError("the columns must have one length")
-    cdef double[::1] out = np.empty(boat.shape[0])
+    cdef double[::1] out = np.empty(level.shape[0])
     cdef Py_ssize_t row, at
-    # Outside the loop's clause, where the checked build's test of `boat` would not compile.
-    threads = team(threads, 4.0 * boat.shape[0])
-    for row in prange(boat.shape[0], nogil=True, num_threads=threads):
+    # Outside the loop's clause, where the checked build's test of `level` would not compile.
+    threads = team(threads, 4.0 * level.shape[0])
+    for row in prange(level.shape[0], nogil=True, num_threads=threads):
         out[row] = NAN
-        if 0 <= boat[row] < starts.shape[0] - 1:
-            at = first_at_least(columns, starts[boat[row]], starts[boat[row] + 1], column[row])
-            if at < starts[boat[row] + 1] and columns[at] == column[row]:
+        if 0 <= level[row] < starts.shape[0] - 1:
+            at = first_at_least(columns, starts[level[row]], starts[level[row] + 1], column[row])
+            if at < starts[level[row] + 1] and columns[at] == column[row]:
                 out[row] = values[at]
     return out.base

@@ -19,13 +19,13 @@ enum { FP_AHEAD = 24 }; /* cells between a prefetch and its use */
     FP_DISPATCH static void fp_gather_##LANES(const fp_table *table, ptrdiff_t first, ptrdiff_t last,        \
                                               const double *FP_RESTRICT x, double *FP_RESTRICT sums) {       \
         const int32_t *starts = table->starts, *columns = table->columns;                                    \
-        const double *weights = table->weights, *own = x + LANES * table->first_column;                      \
+        const double *weights = table->weights, *base = x + LANES * table->first_column;                     \
         for (ptrdiff_t row = first; row < last; row++, sums += LANES) {                                      \
             const int32_t *ahead = columns + (starts[row + 1] <= starts[last] - FP_AHEAD ? FP_AHEAD : 0);    \
             double total[LANES] = {0};                                                                       \
             for (ptrdiff_t p = starts[row]; p < starts[row + 1]; p++) {                                      \
-                const double weight = weights[p], *source = own + LANES * (ptrdiff_t)columns[p];             \
-                fp_prefetch(own + LANES * (ptrdiff_t)ahead[p]);                                              \
+                const double weight = weights[p], *source = base + LANES * (ptrdiff_t)columns[p];            \
+                fp_prefetch(base + LANES * (ptrdiff_t)ahead[p]);                                             \
                 FP_LANES for (int k = 0; k < LANES; k++) total[k] += weight * source[k];                     \
             }                                                                                                \
             FP_LANES for (int k = 0; k < LANES; k++) sums[k] += total[k];                                    \
@@ -37,21 +37,21 @@ enum { FP_AHEAD = 24 }; /* cells between a prefetch and its use */
         const double *weights = table->weights;                                                              \
         out += LANES * table->first_column;                                                                  \
         for (ptrdiff_t row = first; row < last; row++, means += LANES) {                                     \
-            double own[LANES];                                                                               \
-            FP_LANES for (int k = 0; k < LANES; k++) own[k] = means[k];                                      \
+            double mean[LANES];                                                                              \
+            FP_LANES for (int k = 0; k < LANES; k++) mean[k] = means[k];                                     \
             ptrdiff_t p = starts[row];                                                                       \
             for (; p + 4 <= starts[row + 1]; p += 4) { /* four places first, as in fp_add_at */              \
                 const ptrdiff_t at[4] = {columns[p], columns[p + 1], columns[p + 2], columns[p + 3]};        \
                 for (int cell = 0; cell < 4; cell++) {                                                       \
                     const double weight = weights[p + cell];                                                 \
                     double *target = out + LANES * at[cell];                                                 \
-                    FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * own[k];                   \
+                    FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * mean[k];                  \
                 }                                                                                            \
             }                                                                                                \
             for (; p < starts[row + 1]; p++) {                                                               \
                 const double weight = weights[p];                                                            \
                 double *target = out + LANES * (ptrdiff_t)columns[p];                                        \
-                FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * own[k];                       \
+                FP_LANES for (int k = 0; k < LANES; k++) target[k] += weight * mean[k];                      \
             }                                                                                                \
         }                                                                                                    \
     }

@@ -18,42 +18,42 @@ cdef extern from "unformed.h" nogil:
 MOST_VECTORS = 8
 
 
-cdef void add_part(const fp_table* tables, Py_ssize_t of_boats, Py_ssize_t count, const double* scale,
+cdef void add_part(const fp_table* tables, Py_ssize_t absorbed, Py_ssize_t count, const double* scale,
                    Py_ssize_t part, Py_ssize_t parts, Py_ssize_t lanes, const double* x,
                    double* means, double* out) noexcept nogil:
     # One table at a time, so that the levels which it reaches stay in the cache.
     cdef Py_ssize_t first = cut(tables[0].rows, part, parts), last = cut(tables[0].rows, part + 1, parts)
-    cdef Py_ssize_t t, boat, lane
+    cdef Py_ssize_t t, level, lane
     memset(means + first * lanes, 0, (last - first) * lanes * sizeof(double))
-    for t in range(of_boats):
+    for t in range(absorbed):
         fp_gather(lanes, &tables[t], first, last, x, means + first * lanes)
-    for boat in range(first, last):
+    for level in range(first, last):
         for lane in range(lanes):
-            means[boat * lanes + lane] *= -scale[boat]
-    for t in range(of_boats - 1, -1, -1):
+            means[level * lanes + lane] *= -scale[level]
+    for t in range(absorbed - 1, -1, -1):
         fp_scatter(lanes, &tables[t], first, last, means + first * lanes, out)
-    for t in range(of_boats, count):
+    for t in range(absorbed, count):
         first, last = cut(tables[t].rows, part, parts), cut(tables[t].rows, part + 1, parts)
         fp_gather(lanes, &tables[t], first, last, x, out + (tables[t].first_row + first) * lanes)
         fp_scatter(lanes, &tables[t], first, last, x + (tables[t].first_row + first) * lanes, out)
 
 
-def times(list of_boats, list joint, const double[::1] scale, const double[::1] diagonal,
+def times(list absorbed, list joint, const double[::1] scale, const double[::1] diagonal,
           const double[:, ::1] x, int threads):
     """Return x H, for up to MOST_VECTORS rows of x. H = diag(diagonal) + J + J' - B' diag(scale) B.
 
-    Each table is (starts, columns, weights, first row, first column), and has a cell. Those of the boats,
+    Each table is (starts, columns, weights, first row, first column), and has a cell. The absorbed ones,
     of which there is one or more, make up B, and the joint ones J.
     """
     cdef Py_ssize_t k = x.shape[0], width = x.shape[1], lanes = 1 if k == 1 else 4 if k <= 4 else 8
-    cdef Py_ssize_t boat_tables = len(of_boats), count = boat_tables + len(joint), cells = 0
+    cdef Py_ssize_t level_tables = len(absorbed), count = level_tables + len(joint), cells = 0
     cdef Py_ssize_t t, part, parts, level, lane, size = width * lanes
-    cdef uint8_t[::1] room = np.empty(count * sizeof(fp_table), np.uint8)
-    cdef fp_table* tables = <fp_table*>&room[0]
+    cdef uint8_t[::1] buffer = np.empty(count * sizeof(fp_table), np.uint8)
+    cdef fp_table* tables = <fp_table*>&buffer[0]
     cdef const int32_t[::1] starts, columns
     cdef const double[::1] weights
     cdef double total
-    for t, table in enumerate(of_boats + joint):
+    for t, table in enumerate(absorbed + joint):
         starts, columns, weights, tables[t].first_row, tables[t].first_column = table
         tables[t].starts, tables[t].columns, tables[t].weights = &starts[0], &columns[0], &weights[0]
         tables[t].rows = starts.shape[0] - 1
@@ -69,7 +69,7 @@ def times(list of_boats, list joint, const double[::1] scale, const double[::1] 
                 across[level * lanes + lane] = x[lane, level] if lane < k else 0
         for part in prange(parts, num_threads=threads, schedule="dynamic"):
             memset(&partial[part * size], 0, size * sizeof(double))
-            add_part(tables, boat_tables, count, &scale[0], part, parts, lanes, &across[0], &means[0],
+            add_part(tables, level_tables, count, &scale[0], part, parts, lanes, &across[0], &means[0],
                      &partial[part * size])
         for level in prange(width, num_threads=threads, schedule="static"):
             for lane in range(k):
@@ -97,31 +97,31 @@ def squares(const int32_t[::1] starts, const int32_t[::1] columns, const double[
             Py_ssize_t width, const double[::1] scale):
     """Return the diagonal of B' diag(scale) B."""
     cdef double[::1] out = np.zeros(width)
-    cdef Py_ssize_t boat, p
+    cdef Py_ssize_t level, p
     with nogil:
-        for boat in range(starts.shape[0] - 1):
-            for p in range(starts[boat], starts[boat + 1]):
-                out[columns[p]] += scale[boat] * weights[p] * weights[p]
+        for level in range(starts.shape[0] - 1):
+            for p in range(starts[level], starts[level + 1]):
+                out[columns[p]] += scale[level] * weights[p] * weights[p]
     return out.base
 
 
 def vote(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
          const int32_t[::1] labels, Py_ssize_t count):
-    """Give each boat the label with most weight among its columns. The label `count` stands for none."""
+    """Give each level the label with most weight among its columns. The label `count` stands for none."""
     cdef int32_t[::1] out = np.empty(starts.shape[0] - 1, np.int32)
     cdef double[::1] votes = np.zeros(count + 1)
-    cdef Py_ssize_t boat, p
+    cdef Py_ssize_t level, p
     cdef int32_t label, best
-    cdef double most
+    cdef double largest
     with nogil:
-        for boat in range(out.shape[0]):
-            for p in range(starts[boat], starts[boat + 1]):
+        for level in range(out.shape[0]):
+            for p in range(starts[level], starts[level + 1]):
                 votes[labels[columns[p]]] += weights[p]
-            best, most, votes[count] = <int32_t>count, 0, 0
-            for p in range(starts[boat], starts[boat + 1]):
+            best, largest, votes[count] = <int32_t>count, 0, 0
+            for p in range(starts[level], starts[level + 1]):
                 label = labels[columns[p]]
-                if votes[label] > most:
-                    best, most = label, votes[label]
+                if votes[label] > largest:
+                    best, largest = label, votes[label]
                 votes[label] = 0
-            out[boat] = best
+            out[level] = best
     return out.base

@@ -174,7 +174,7 @@ def linearise(const int32_t[::1] first_trip, const int32_t[::1] first_row, const
     t.width, t.log_scale, t.variance_power, t.curvature = width, log_scale, variance_power, curvature
     threads = min(threads, <int>parts)
     for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
-        for vessel in range(cut_boats(first_trip, part, parts), cut_boats(first_trip, part + 1, parts)):
+        for vessel in range(cut_levels(first_trip, part, parts), cut_levels(first_trip, part + 1, parts)):
             rss[vessel] = add_vessel(&t, first_trip[vessel], first_trip[vessel + 1], &powers[vessel],
                                      &vessel_weights[vessel], &gram[part, 0, 0], &sums[part, 0, 0],
                                      &sums[part, 1, 0], &sums[part, 2, 0])

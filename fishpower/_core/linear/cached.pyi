@@ -1,5 +1,5 @@
 from fishpower._arrays import Floats, Ints
 
 def solve_two(
-    first: Ints, second: Ints, y: Floats, weights: Floats, most_cells: int, least_pivot: float
+    first: Ints, second: Ints, y: Floats, weights: Floats, max_cells: int, min_pivot: float
 ) -> tuple[list[Floats], int, int, float] | None: ...

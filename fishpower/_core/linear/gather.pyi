@@ -1,7 +1,7 @@
 from fishpower._arrays import Floats, Ints
 
 def by_boat(
-    boat: Ints, first_boat: int, boats: int, column: Ints, first_column: int, weights: Floats, threads: int
+    level: Ints, first_level: int, levels: int, column: Ints, first_column: int, weights: Floats, threads: int
 ) -> tuple[Ints, Ints, Floats]: ...
 def add_up(
     starts: Ints, columns: Ints, weights: Floats, renamed: Ints, width: int, threads: int

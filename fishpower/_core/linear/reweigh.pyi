@@ -7,6 +7,6 @@ def cells(
     share_clusters: Ints,
     shares: Floats,
     times: Floats,
-    boats: Ints,
+    levels: Ints,
     renamed: Ints,
 ) -> tuple[Ints, Ints, Floats]: ...

@@ -11,5 +11,5 @@ class Structure:
     def invert(self, values: Floats, threads: int = 1) -> None: ...
 
 def cell_values(
-    starts: Ints, columns: Ints, values: Floats, boat: Ints, column: Ints, threads: int
+    starts: Ints, columns: Ints, values: Floats, level: Ints, column: Ints, threads: int
 ) -> Floats: ...

@@ -1,17 +1,17 @@
 from fishpower._arrays import Floats, Ints
 
 def count(
-    boat: Ints, first_boat: int, boats: int, column: Ints, first_column: int, width: int, parts: int
+    level: Ints, first_level: int, levels: int, column: Ints, first_column: int, width: int, parts: int
 ) -> tuple[Ints, Ints, Floats]: ...
 def weigh(
-    boat: Ints,
-    first_boat: int,
-    boats: int,
+    level: Ints,
+    first_level: int,
+    levels: int,
     column: Ints,
     first_column: int,
     width: int,
     row_weights: Floats,
-    most_parts: int,
+    max_parts: int,
     threads: int,
 ) -> tuple[Ints, Ints, Floats]: ...
 def join_parts(by_part: Floats, column: Ints, width: int, threads: int) -> tuple[Ints, Ints, Floats]: ...

@@ -3,7 +3,7 @@ from fishpower._arrays import Floats, Ints
 MOST_VECTORS: int
 
 def times(
-    of_boats: list[tuple[Ints, Ints, Floats, int, int]],
+    absorbed: list[tuple[Ints, Ints, Floats, int, int]],
     joint: list[tuple[Ints, Ints, Floats, int, int]],
     scale: Floats,
     diagonal: Floats,

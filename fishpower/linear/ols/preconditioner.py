@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fishpower._arrays import Floats, Ints
-from fishpower._core.linear import graph, thinned, unformed
+from fishpower._core.linear import approx_cholesky, graph, unformed
 from fishpower._machine import thread_count
 from fishpower.linear.base import block_slices
 from fishpower.linear.crossproducts import Cells, CrossProducts
@@ -127,7 +127,7 @@ class Preconditioner:
         """Given the neighbourhoods of another with the same cells, it has a coarse problem from the start."""
         self._matrix, self._diagonal, self.neighbourhoods = matrix, matrix.diagonal(), neighbourhoods
         self._thinned = {
-            k: thinned.factorise(*cells)
+            k: approx_cholesky.factorise(*cells)
             for k in matrix.active
             if (cells := matrix.cells[k]).width > NEIGHBOURHOODS
             and len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.height + cells.width), 1 << 29)
@@ -151,7 +151,7 @@ class Preconditioner:
         matrix, x = self._matrix, residual * self._inverse
         for k, factor in self._thinned.items():
             block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].height
-            x[:, block] = thinned.solve(*factor, residual[:, block], nodes, matrix.threads)
+            x[:, block] = approx_cholesky.solve(*factor, residual[:, block], nodes, matrix.threads)
         if self.neighbourhoods and len(self._basis):
             right = summed_by(self._row, residual, len(self._repeated))
             coarse = -self._repeated * right

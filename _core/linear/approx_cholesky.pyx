@@ -1,4 +1,4 @@
-"""An approximate Cholesky factor of the graph of boats and columns, for a preconditioner.
+"""An approximate Cholesky factor of the graph of levels and columns, for a preconditioner.
 
 Eliminating a node with d neighbours joins them all. Here d - 1 links are drawn in their place, with the same
 expectation (Kyng and Sachdeva, 2016), so the graph never grows. Trees and chains are factorised exactly.
@@ -24,23 +24,23 @@ cdef class Graph:
 
     cdef int32_t[::1] head, following, across, degree, slot
     cdef double[::1] weight, below
-    cdef uint8_t[::1] room
+    cdef uint8_t[::1] buffer
     cdef Link* links
     cdef uint64_t state
 
     def __init__(self, const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
                  Py_ssize_t width):
-        cdef Py_ssize_t nodes = width + starts.shape[0] - 1, boat, p
+        cdef Py_ssize_t nodes = width + starts.shape[0] - 1, level, p
         self.head, self.slot = np.full((2, nodes), -1, np.int32)
         self.following, self.across = np.empty((2, 2 * columns.shape[0]), np.int32)
         self.degree, self.weight = np.zeros(nodes, np.int32), np.array(weights)
-        self.room, self.below = np.empty(nodes * sizeof(Link), np.uint8), np.empty(nodes + 1)
-        self.links, self.state = <Link*>&self.room[0], 1987
-        for boat in range(starts.shape[0] - 1):
-            if starts[boat + 1] - starts[boat] > 1:
-                for p in range(starts[boat], starts[boat + 1]):
-                    self.attach(2 * p, width + boat, columns[p])
-                    self.attach(2 * p + 1, columns[p], width + boat)
+        self.buffer, self.below = np.empty(nodes * sizeof(Link), np.uint8), np.empty(nodes + 1)
+        self.links, self.state = <Link*>&self.buffer[0], 1987
+        for level in range(starts.shape[0] - 1):
+            if starts[level + 1] - starts[level] > 1:
+                for p in range(starts[level], starts[level + 1]):
+                    self.attach(2 * p, width + level, columns[p])
+                    self.attach(2 * p + 1, columns[p], width + level)
 
     cdef void attach(self, Py_ssize_t end, Py_ssize_t node, Py_ssize_t neighbour) noexcept:
         self.following[end], self.across[end] = self.head[node], <int32_t>neighbour
@@ -94,7 +94,7 @@ def factorise(const int32_t[::1] starts, const int32_t[::1] columns, const doubl
               Py_ssize_t width):
     """Return the nodes in order of elimination, their pivots, and the neighbours' shares as a table.
 
-    The columns are the first nodes, and the boats follow. There must be fewer than 2^30 cells.
+    The columns are the first nodes, and the levels follow. There must be fewer than 2^30 cells.
     """
     cdef Graph graph = Graph(starts, columns, weights, width)
     cdef Py_ssize_t nodes = graph.head.shape[0], done = 0, filled = 0, limit = 1, node, count, k, other
@@ -143,7 +143,7 @@ def factorise(const int32_t[::1] starts, const int32_t[::1] columns, const doubl
 def solve(const int32_t[::1] order, const double[::1] pivots, const int64_t[::1] bounds,
           const int32_t[::1] neighbours, const double[::1] shares, const double[:, :] right, Py_ssize_t nodes,
           int threads):
-    """Solve for each row of right, which is over the columns: the boats' right side is zero."""
+    """Solve for each row of right, which is over the columns: the levels' right side is zero."""
     cdef Py_ssize_t width = right.shape[1], row, k, p
     cdef double[:, ::1] passed = np.zeros((right.shape[0], nodes)), x = np.zeros((right.shape[0], nodes))
     cdef double value
