@@ -1,1 +1,1 @@
-"""Least squares by elimination of the boats: integer codes and arrays, no labels."""
+"""Linear models on factors, by absorbing the largest: integer codes and arrays, no labels."""

@@ -1,6 +1,7 @@
 """What the rest of the package asks of solved normal equations, with a ridge or without.
 
-Which levels of a factor can be compared with each other.
+The equations are E x = Y, with E = X' W X. E is singular, so only some differences of levels are estimable.
+Null probes, which are a few random null vectors of E, tell which.
 """
 
 from __future__ import annotations
@@ -69,10 +70,24 @@ def product(rows: Rows, shift: Floats, x: Floats, threads: int) -> Floats:
 
 
 class NormalEquations(ABC):
-    """Parameters are the levels of each factor in turn (`blocks`) and then the slopes (`slopes`).
+    """Solved normal equations. G is a generalised inverse of their matrix.
 
-    They apply to the covariates less sums.shift. `coefficients` holds one of the many solutions, and G is a
-    generalised inverse of the normal matrix.
+    The parameters are the levels of each factor in turn, and then slopes on the covariates less sums.shift.
+
+    Attributes
+    ----------
+    sums : CrossProducts
+    blocks : list of slice
+        The parameters of each factor.
+    slopes : slice
+    size : int
+        The number of parameters.
+    coefficients : ndarray, shape (size,)
+        One of the many solutions.
+    n, rank, df_residual : int
+    rss : float
+    rank_is_exact : bool
+        If not, rank is an upper bound.
     """
 
     coefficients: Floats

@@ -13,12 +13,20 @@ _INT32 = np.iinfo(np.int32)
 
 
 class Codes(NamedTuple):
-    """One factor. Row i is at level values[i] - first, which is below size. Some levels may have no row.
+    """One factor. Years and vessel numbers serve as they are, with no copy.
 
-    Years and vessel numbers serve as they are, with no copy. Whoever builds Codes answers for the range.
+    Whoever builds Codes answers for the range.
+
+    Attributes
+    ----------
+    values : ndarray of int32, shape (n,)
+        Contiguous. Row i is at level values[i] - first.
+    size : int
+        The number of levels. Some may have no row.
+    first : int
     """
 
-    values: Ints  # int32, contiguous
+    values: Ints
     size: int
     first: int = 0
 

@@ -1,10 +1,9 @@
 """All that least squares needs from a batch of rows, in a form that adds across batches.
 
-For each factor: the rows, the weight and the weighted sum of each number by level. For each pair of factors:
-the weight by occupied cell. For the numbers (the covariates, then y): their Gram matrix. These are the blocks
-of E and Y. No factor is special yet, since the one with most levels is known only after the last batch.
-
-The occupied cells of two factors, with their total weights.
+For each factor (`Margin`): the rows, the weight and the weighted sum of each number by level. For each pair
+of factors (`Cells`): the weight by occupied cell. For the numbers, which are the covariates and then y: their
+Gram matrix. These are the blocks of E and Y. No factor is special yet, since the one with most levels is
+known only after the last batch.
 """
 
 from __future__ import annotations
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-# A whole boats x strata table is used only when all its copies fit in this many bytes.
+# A dense table of two factors is used only when all its copies fit in this many bytes.
 TABLE_BUDGET = 32 << 20
 MAX_CELLS = 2**31 - 2
 
@@ -35,7 +34,19 @@ AS_GIVEN = np.empty(0, np.int32)
 
 
 class Cells(NamedTuple):
-    """A sparse matrix B of positive weights. Boat i has columns[starts[i]:starts[i + 1]], ascending."""
+    """The occupied cells of two factors: a matrix B of total weights, in compressed sparse rows.
+
+    B has a row for each level of the first factor, and a column for each level of the second.
+
+    Attributes
+    ----------
+    starts : ndarray of int32, shape (height + 1,)
+        Row i of B has the cells starts[i]:starts[i + 1].
+    columns : ndarray of int32, shape (cells,)
+        Ascending within a row.
+    weights : ndarray, shape (cells,)
+    width : int
+    """
 
     starts: Ints
     columns: Ints
@@ -43,28 +54,28 @@ class Cells(NamedTuple):
     width: int
 
     @classmethod
-    def of_rows(cls, boat: Codes, column: Codes, weights: Floats, threads: int) -> Cells:
+    def of_rows(cls, one: Codes, other: Codes, weights: Floats, threads: int) -> Cells:
         """Add up rows. Empty weights count each row once."""
-        n, size = len(boat.values), boat.size * column.size
-        pair = (boat.values, boat.first, boat.size, column.values, column.first)
+        n, size = len(one.values), one.size * other.size
+        pair = (one.values, one.first, one.size, other.values, other.first)
         # Clearing and reading a table costs more than gathering the rows when nearly all of it stays empty.
         if len(weights) == 0 and size <= min(TABLE_BUDGET, 8 * n):
             parts = max(1, min(threads, TABLE_BUDGET // size, 16 * n // size, n // 32768))
-            return cls(*tabulate.count(*pair, column.size, parts), column.size)
+            return cls(*tabulate.count(*pair, other.size, parts), other.size)
         if len(weights) and size <= min(TABLE_BUDGET // 8, 3 * n):
             parts = min(4, TABLE_BUDGET // (8 * size))
-            return cls(*tabulate.weigh(*pair, column.size, weights, parts, threads), column.size)
+            return cls(*tabulate.weigh(*pair, other.size, weights, parts, threads), other.size)
         gathered = gather.by_boat(*pair, weights, threads)
-        return cls(*gather.add_up(*gathered, AS_GIVEN, column.size, threads), column.size)
+        return cls(*gather.add_up(*gathered, AS_GIVEN, other.size, threads), other.size)
 
     @classmethod
     def of_parts(cls, by_part: Floats, column: Codes, threads: int) -> Cells:
-        """Add up weights by part of the rows and by boat, where each part has one column."""
+        """Add up weights by part of the rows and by level, where each part has one column."""
         return cls(*tabulate.join_parts(by_part, column.levels(), column.size, threads), column.size)
 
     @classmethod
-    def none(cls, boats: int) -> Cells:
-        return cls(np.zeros(boats + 1, np.int32), np.empty(0, np.int32), np.empty(0), 0)
+    def none(cls, height: int) -> Cells:
+        return cls(np.zeros(height + 1, np.int32), np.empty(0, np.int32), np.empty(0), 0)
 
     @classmethod
     def of_sparse(cls, matrix: csr_array) -> Cells:
@@ -94,7 +105,7 @@ class Cells(NamedTuple):
     def transposed(self) -> Cells:
         if not self.width or not len(self.weights):
             return Cells.none(self.width)._replace(width=self.height)
-        # The sort is stable, so each column's boats stay in order.
+        # The sort is stable, so each column's rows stay in order.
         by_column = gather.by_boat(self.columns, 0, self.width, self.row_of_cell(), 0, self.weights, 1)
         return Cells(*by_column, self.height)
 
@@ -114,13 +125,13 @@ class Cells(NamedTuple):
             return Cells(self.starts, renamed.take(self.columns), self.weights, width)
         return Cells(*gather.add_up(self.starts, self.columns, self.weights, renamed, width, threads), width)
 
-    def with_rows(self, renamed: Ints, boats: int) -> Cells:
-        """Return the cells with boat i moved to renamed[i]. Boats that meet are added."""
-        renamed = _checked(renamed, self.height, boats)
+    def with_rows(self, renamed: Ints, height: int) -> Cells:
+        """Return the cells with row i moved to renamed[i]. Rows that meet are added."""
+        renamed = _checked(renamed, self.height, height)
         if not _ascending(renamed):
-            boat = Codes(renamed.take(self.row_of_cell()), boats)
-            return Cells.of_rows(boat, Codes(self.columns, self.width), self.weights, 1)
-        sizes = np.zeros(boats + 1, np.int32)
+            moved = Codes(renamed.take(self.row_of_cell()), height)
+            return Cells.of_rows(moved, Codes(self.columns, self.width), self.weights, 1)
+        sizes = np.zeros(height + 1, np.int32)
         sizes[renamed + 1] = np.diff(self.starts)
         return self._replace(starts=np.cumsum(sizes, dtype=np.int32))
 
@@ -129,13 +140,13 @@ class Cells(NamedTuple):
         return products.times(*self[:3], _matrix(x, self.width), threads)
 
     def transposed_times(self, x: Floats, threads: int) -> Floats:
-        """Return B' x, for x of shape (boats, k)."""
+        """Return B' x, for x of shape (height, k)."""
         return products.transposed_times(*self, _matrix(x, self.height), threads)
 
     def cross(self, other: Cells, scale: Floats, threads: int) -> Floats:
-        """Return B' diag(scale) C, dense, for cells C over the same boats."""
+        """Return B' diag(scale) C, dense, for cells C of the same height."""
         if not self.height == other.height == len(scale):
-            raise ValueError("the two tables and the scale must cover the same boats")
+            raise ValueError("the two tables and the scale must have the same height")
         return products.cross(*self, *other, scale, threads)
 
 
@@ -145,7 +156,7 @@ def _ascending(renamed: Ints) -> bool:
 
 def _checked(renamed: Ints, before: int, after: int) -> Ints:
     if len(renamed) != before or (before and not 0 <= renamed.min() <= renamed.max() < after):
-        raise IndexError("levels are renamed to places that do not exist")
+        raise IndexError("levels are renamed to indices that do not exist")
     return np.ascontiguousarray(renamed, np.int32)
 
 
@@ -157,19 +168,30 @@ def _matrix(x: Floats, height: int) -> Floats:
 
 # Arrays longer than this are summed in slices, which bounds the scratch memory and the wait for Ctrl-C.
 BATCH_ROWS = 1 << 24
-# A run of rows has sums of its own for every level, which pays only if it has more rows than that.
+# A run of rows has separate sums for every level, which pays only if it has more rows than that.
 MIN_RUN, ROWS_A_LEVEL = 4096, 2
 _NO_BREAKS = np.empty(0, np.int64)
 
 
 class Rows(NamedTuple):
-    """One or more rows, all to be fitted: finite numbers, and positive weights or None."""
+    """One or more rows, all to be fitted. Their numbers are finite.
+
+    Attributes
+    ----------
+    factors : sequence of Codes
+    y : ndarray, shape (n,)
+    weights : ndarray, shape (n,), or None
+        Positive.
+    covariates : sequence of ndarray, shape (n,)
+    offset : ndarray, shape (n,), or None
+        A known part of the predictor, which only Newton's method reads.
+    """
 
     factors: Sequence[Codes]
     y: Floats
     weights: Floats | None = None
     covariates: Sequence[Floats] = ()
-    offset: Floats | None = None  # a known part of the predictor, which only Newton's method reads
+    offset: Floats | None = None
 
     def keep(self, kept: Flags | Ints | slice) -> Rows:
         if not isinstance(kept, slice) and kept.dtype == bool:
@@ -188,11 +210,18 @@ class Rows(NamedTuple):
 
 
 class Margin(NamedTuple):
-    """Sums by the levels of one factor."""
+    """Sums by the levels of one factor.
+
+    Attributes
+    ----------
+    counts, weights : ndarray, shape (levels,)
+    totals : ndarray, shape (levels, covariates + 1)
+        The weighted sums of the covariates and y, each less its shift.
+    """
 
     counts: Ints
     weights: Floats
-    totals: Floats  # (levels, numbers): weighted sums of the numbers less their shift
+    totals: Floats
 
     def renamed(self, renamed: Ints, size: int) -> Margin:
         moved = Margin(np.zeros(size, np.int64), np.zeros(size), np.zeros((size, self.totals.shape[1])))
@@ -203,9 +232,23 @@ class Margin(NamedTuple):
 
 @dataclass(frozen=True)
 class CrossProducts:
+    """The blocks of X' W X, X' W y and y' W y.
+
+    Attributes
+    ----------
+    margins : list of Margin
+        One for each factor.
+    pairs : dict of (int, int) to Cells
+        Either (f, g) or (g, f) for each pair of factors.
+    shift : ndarray, shape (covariates + 1,)
+        A typical value of each covariate and of y, taken off first so that sums of squares do not cancel.
+    gram : ndarray, shape (covariates + 1, covariates + 1)
+        Their weighted sums of squares and products.
+    """
+
     margins: list[Margin]
-    pairs: dict[tuple[int, int], Cells]  # one of (f, g) and (g, f), with the first as the boats
-    shift: Floats  # a typical value of each number, taken off first so that sums of squares do not cancel
+    pairs: dict[tuple[int, int], Cells]
+    shift: Floats
     gram: Floats
 
     @classmethod
@@ -243,10 +286,10 @@ class CrossProducts:
     def n_cells(self) -> int:
         return sum(self.sizes) + sum(len(cells.columns) for cells in self.pairs.values())
 
-    def cells(self, boats: int, columns: int) -> Cells:
-        if (boats, columns) in self.pairs:
-            return self.pairs[boats, columns]
-        return self.pairs[columns, boats].transposed()
+    def cells(self, first: int, second: int) -> Cells:
+        if (first, second) in self.pairs:
+            return self.pairs[first, second]
+        return self.pairs[second, first].transposed()
 
     def n_shared(self, one: int, other: int) -> int:
         """Return the number of cells that two factors occupy together."""
@@ -295,30 +338,32 @@ class CrossProducts:
             if len(kept) == len(margin.counts):
                 continue
             margins[factor] = Margin(margin.counts[kept], margin.weights[kept], margin.totals[kept])
-            place = np.empty(len(margin.counts), np.int32)
-            place[kept] = np.arange(len(kept))
+            new_index = np.empty(len(margin.counts), np.int32)
+            new_index[kept] = np.arange(len(kept))
             for (f, g), cells in pairs.items():
                 if f == factor:
                     pairs[f, g] = cells._replace(
                         starts=np.concatenate([cells.starts[kept], cells.starts[-1:]])
                     )
                 elif g == factor:
-                    pairs[f, g] = cells._replace(columns=place.take(cells.columns), width=len(kept))
+                    pairs[f, g] = cells._replace(columns=new_index.take(cells.columns), width=len(kept))
         return CrossProducts(margins, pairs, self.shift, self.gram), used
 
     def less_by_level(self, factor: int, values: Floats) -> CrossProducts:
         """Return the sums after values[l] is taken off y in the rows of each level l of a factor."""
-        own, margins, gram = self.margins[factor], [], self.gram.copy()
+        by_level, margins, gram = self.margins[factor], [], self.gram.copy()
         for f, margin in enumerate(self.margins):
             taken = (
-                own.weights * values if f == factor else self.cells(f, factor).times(values[:, None], 1)[:, 0]
+                by_level.weights * values
+                if f == factor
+                else self.cells(f, factor).times(values[:, None], 1)[:, 0]
             )
             margins.append(
                 margin._replace(totals=np.column_stack([margin.totals[:, :-1], margin.totals[:, -1] - taken]))
             )
-        gram[-1] -= values @ own.totals
-        gram[:, -1] -= values @ own.totals
-        gram[-1, -1] += own.weights @ values**2
+        gram[-1] -= values @ by_level.totals
+        gram[:, -1] -= values @ by_level.totals
+        gram[-1, -1] += by_level.weights @ values**2
         return replace(self, margins=margins, gram=gram)
 
     def select(self, factors: Sequence[int], covariates: Sequence[int]) -> CrossProducts:
@@ -326,10 +371,14 @@ class CrossProducts:
         numbers = [*covariates, len(self.shift) - 1]
         margins = [self.margins[f] for f in factors]
         margins = margins or [self.margins[0].renamed(np.zeros(self.sizes[0], np.intp), 1)]
-        place = {factor: position for position, factor in enumerate(factors)}
+        new_index = {factor: position for position, factor in enumerate(factors)}
         return CrossProducts(
             [margin._replace(totals=margin.totals[:, numbers]) for margin in margins],
-            {(place[f], place[g]): cells for (f, g), cells in self.pairs.items() if {f, g} <= place.keys()},
+            {
+                (new_index[f], new_index[g]): cells
+                for (f, g), cells in self.pairs.items()
+                if {f, g} <= new_index.keys()
+            },
             self.shift[numbers],
             self.gram[np.ix_(numbers, numbers)],
         )
@@ -341,15 +390,18 @@ def _steady_factor(rows: Rows) -> tuple[int | None, Ints]:
     Its cells with the others then come from their sums by level in each run, with no further pass.
     """
     sizes = [factor.size for factor in rows.factors]
-    most = len(rows.y) // max(MIN_RUN, ROWS_A_LEVEL * sum(sizes))
+    max_runs = len(rows.y) // max(MIN_RUN, ROWS_A_LEVEL * sum(sizes))
     for f in np.argsort(sizes, kind="stable")[:-1].tolist():
-        if sizes[f] <= most and (starts := row_kernels.run_starts(rows.factors[f].values, most)) is not None:
+        if (
+            sizes[f] <= max_runs
+            and (starts := row_kernels.run_starts(rows.factors[f].values, max_runs)) is not None
+        ):
             return f, starts
     return None, _NO_BREAKS
 
 
 def sum_margins(rows: Rows, threads: int) -> tuple[list[Margin], Floats, Floats]:
-    """Return the sums by level, the shift and the Gram matrix: all of Sums but the cells."""
+    """Return the sums by level, the shift and the Gram matrix: all of CrossProducts but the cells."""
     return _level_sums(rows, _NO_BREAKS, threads)[:3]
 
 
@@ -374,5 +426,5 @@ def _level_sums(
     if is_pattern:
         totals, shift, gram = np.pad(totals, [(0, 0), (0, 1)]), np.append(shift, 0.0), np.pad(gram, (0, 1))
     blocks = [slice(*ends) for ends in pairwise(bounds)]
-    margins = [Margin(counts[own], weights[own], totals[own]) for own in blocks]
-    return margins, shift, gram, firsts, [by_part[:, own] for own in blocks]
+    margins = [Margin(counts[block], weights[block], totals[block]) for block in blocks]
+    return margins, shift, gram, firsts, [by_part[:, block] for block in blocks]

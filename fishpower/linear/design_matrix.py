@@ -42,29 +42,29 @@ def compacted_rows(rows: Rows) -> tuple[Rows, list[Ints]]:
     return rows._replace(factors=list(factors)), list(places)
 
 
-def renamed_rows(rows: Rows, places: Sequence[Ints]) -> tuple[Rows, Flags]:
-    """Return the rows coded by their levels' order among places, and which rows have only such levels."""
+def renamed_rows(rows: Rows, level_indices: Sequence[Ints]) -> tuple[Rows, Flags]:
+    """Renumber the levels by their order in level_indices. Also tell which rows have only such levels."""
     factors, known = list(rows.factors), np.ones(len(rows.y), bool)
-    for f, (factor, own) in enumerate(zip(rows.factors, places, strict=True)):
-        if len(own) < factor.size:
+    for f, (factor, kept) in enumerate(zip(rows.factors, level_indices, strict=True)):
+        if len(kept) < factor.size:
             renamed = np.full(factor.size, -1, np.int32)
-            renamed[own] = np.arange(len(own))
+            renamed[kept] = np.arange(len(kept))
             codes = factor.looked_up(renamed)
             known &= codes >= 0
-            factors[f] = Codes(np.maximum(codes, 0), len(own))
+            factors[f] = Codes(np.maximum(codes, 0), len(kept))
     return rows._replace(factors=factors), known
 
 
 def stacked(rows: Rows, shift: Floats) -> tuple[Ints, Floats]:
     """Return each row's parameter in each factor, (factors, n), and its centred covariates, (k, n)."""
-    places = np.empty((len(rows.factors), len(rows.y)), np.int32)
+    parameters = np.empty((len(rows.factors), len(rows.y)), np.int32)
     blocks = block_slices([factor.size for factor in rows.factors])
-    for target, factor, block in zip(places, rows.factors, blocks, strict=True):
+    for target, factor, block in zip(parameters, rows.factors, blocks, strict=True):
         np.add(factor.values, np.int32(block.start - factor.first), out=target)
     numbers = np.empty((len(rows.covariates), len(rows.y)))
     for k, covariate in enumerate(rows.covariates):
         np.subtract(covariate, shift[k], out=numbers[k])
-    return places, numbers
+    return parameters, numbers
 
 
 def sums_about(rows: Rows, shift: Floats, threads: int) -> CrossProducts:

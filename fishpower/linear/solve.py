@@ -27,9 +27,28 @@ CACHED_VALUES = 1 << 16
 class Solution:
     """What `solve` returns.
 
-    effects holds one array a factor, indexed by code, with NaN for a code that has no row. A row's effects
-    and its covariates @ slopes add up to its fitted value. That is one solution of many: only a difference
-    between two codes of one group (see `groups`) is determined, and a slope where `estimable_slopes` says.
+    A row's effects and its covariates @ slopes add up to its fitted value. That is one solution of many: only
+    a difference between two codes of one group is determined, and a slope where `estimable_slopes` says.
+
+    Attributes
+    ----------
+    effects : list of ndarray, shape (greatest code + 1,)
+        One for each factor, indexed by code, with NaN for a code that has no row.
+    slopes : ndarray, shape (k,)
+        One for each covariate.
+    groups : list of ndarray of int
+        Shaped as `effects`: each code's group of comparable codes, or 0 where it has no row.
+    estimable_slopes : ndarray of bool, shape (k,)
+    n_obs : int
+        The rows of positive weight.
+    rank : int
+        Of the design matrix.
+    rank_is_exact : bool
+        If not, `rank` is an upper bound.
+    df_residual : int
+        n_obs - rank.
+    rss : float
+        The weighted residual sum of squares.
     """
 
     def __init__(
@@ -41,7 +60,7 @@ class Solution:
         rss: float,
         model: LinearModel | Callable[[], LinearModel],
     ) -> None:
-        self.effects, self.slopes, self.n_obs, self.rank, self._get_model = (
+        self.effects, self.slopes, self.n_obs, self.rank, self._model_or_maker = (
             effects,
             slopes,
             n_obs,
@@ -54,7 +73,7 @@ class Solution:
 
     @lazy
     def _model(self) -> LinearModel:
-        return self._get_model() if callable(self._get_model) else self._get_model
+        return self._model_or_maker() if callable(self._model_or_maker) else self._model_or_maker
 
     def _by_code(self, factor: int, values: Array, absent: float = np.nan) -> Array:
         return _spread(values, self._present[factor], len(self._present[factor]), absent)
@@ -67,40 +86,53 @@ class Solution:
     @property
     def rank_is_exact(self) -> bool:
         """False where three large factors repeat each other in so many ways that rank is an upper bound."""
-        return callable(self._get_model) or self._get_model.rank_is_exact
+        return callable(self._model_or_maker) or self._model_or_maker.rank_is_exact
 
     @property
     def estimable_slopes(self) -> Array:
+        """Whether the rows determine each slope."""
         return self._model.estimable_slopes()
 
     def standard_errors(self, factor: int, *, reference: int | None = None) -> Floats:
-        """Return the classical error of each effect less the reference code's, or less group 1's mean.
+        """Return the classical standard error of each effect of one factor, less a reference.
 
-        A code that cannot be compared with the reference gets NaN.
+        Parameters
+        ----------
+        factor : int
+            The factor's position in the codes that were given to `solve`, from 0.
+        reference : int, optional
+            The code whose effect is taken off. By default it is the mean effect of group 1.
+
+        Returns
+        -------
+        ndarray, shape (greatest code + 1,)
+            Indexed by code. NaN for a code that has no row, or cannot be compared with the reference.
         """
         position = as_integer(factor)
         if position is None or position not in range(len(self._present)):
             raise InputError(f"factor={factor!r} must be a position from 0 to {len(self._present) - 1}.")
         factor = position
         groups = self._model.groups(factor)
-        chosen = groups == 1 if reference is None else self._present[factor].nonzero()[0] == reference
-        if not chosen.any():
+        is_reference = groups == 1 if reference is None else self._present[factor].nonzero()[0] == reference
+        if not is_reference.any():
             raise InputError(
                 f"The reference {reference!r} has no row in factor {factor}. Choose another code."
             )
-        variances = contrast_variances(self._model, self._model.blocks[factor], chosen / chosen.sum())
+        variances = contrast_variances(
+            self._model, self._model.blocks[factor], is_reference / is_reference.sum()
+        )
         sigma2 = self.rss / self.df_residual if self.df_residual else np.nan
         return self._by_code(
-            factor, np.where(groups == groups[chosen][0], np.sqrt(sigma2 * variances), np.nan)
+            factor, np.where(groups == groups[is_reference][0], np.sqrt(sigma2 * variances), np.nan)
         )
 
     def __repr__(self) -> str:
         return f"Solution(n_obs={self.n_obs}, rank={self.rank}, rss={self.rss:.6g})"
 
 
-def _spread(values: Array, places: Array, size: int, absent: float = np.nan) -> Array:
+def _spread(values: Array, indices: Array, size: int, absent: float = np.nan) -> Array:
     spread = np.full(size, absent)
-    spread[places] = values
+    spread[indices] = values
     return spread
 
 
@@ -114,9 +146,28 @@ def solve(
 ) -> Solution:
     """Fit y = sum of one effect a factor + covariates @ slopes, by weighted least squares.
 
-    codes holds an array of whole numbers of shape (n,) for each factor, from 0 up; y and weights have shape
-    (n,), covariates (n, k). Rows of weight 0 count as absent. The method is PUIS2 (Laurec and Perodou, 1987).
+    The method is PUIS2 (Laurec and Perodou, 1987).
 
+    Parameters
+    ----------
+    codes : sequence of array_like of int, shape (n,)
+        For each factor, every row's level as a whole number from 0 up.
+    y : array_like, shape (n,)
+        The response, such as ln CPUE.
+    weights : array_like, shape (n,), optional
+        Finite, from 0 up. Rows of weight 0 count as absent. By default every row has weight 1.
+    covariates : array_like, shape (n, k) or (n,), optional
+        One column for each covariate. By default there is none.
+    threads : int, optional
+        The most threads to use. It changes no result.
+
+    Returns
+    -------
+    Solution
+        The effects by code, the slopes, the rank and the residual sum of squares.
+
+    Examples
+    --------
     >>> solution = solve([[0, 0, 1, 1], [0, 1, 0, 1]], [1.0, 2.0, 4.0, 5.0])
     >>> round(float(solution.effects[0][1] - solution.effects[0][0]), 9), solution.rank
     (3.0, 3)
@@ -151,7 +202,7 @@ def solve(
 
 
 def _model_of(factors: list[Ints], y: Floats, weights: Floats | None) -> LinearModel:
-    rows = Rows([encode_integers(own, 1)[0] for own in factors], y)
+    rows = Rows([encode_integers(codes, 1)[0] for codes in factors], y)
     return LinearModel(
         CrossProducts.of(rows if weights is None else _weighted(rows, weights), 1).compacted()[0], 1
     )
@@ -160,7 +211,7 @@ def _model_of(factors: list[Ints], y: Floats, weights: Floats | None) -> LinearM
 def _solve_in_general(
     codes: list[Ints], y: Floats, weights: Floats | None, columns: list[Floats], threads: int
 ) -> Solution:
-    encoded = [encode_integers(own, threads) for own in codes]
+    encoded = [encode_integers(factor, threads) for factor in codes]
     sizes = [_size(f, codes[f], levels) for f, (_, levels) in enumerate(encoded)]
     given = rows = Rows([factor for factor, _ in encoded], y, None, columns)
     if weights is not None:

@@ -108,7 +108,7 @@ def _fit_glm(sample: ModelFrame, family: Family, start: Point | None = None) -> 
     maximum = maximise(responses(sample, family), family, thread_count(sample.threads), start)
     engine = NoEngine() if maximum.newton is None else NewtonEngine(maximum.newton)
     selection = None if family.is_positive else maximum.selection
-    return ComponentFit(sample, family, engine, maximum.places, selection=selection)
+    return ComponentFit(sample, family, engine, maximum.level_indices, selection=selection)
 
 
 def _fit_glm_and_shape(sample: ModelFrame, family: Family) -> ComponentFit:

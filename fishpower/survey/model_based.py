@@ -56,7 +56,7 @@ class PresenceModel:
         maximum = maximise(Batches.held([rows], THREADS), BINOMIAL, THREADS)
 
         self._newton = maximum.newton
-        self._indices = np.concatenate([maximum.places[0], strata + maximum.places[1]])
+        self._indices = np.concatenate([maximum.level_indices[0], strata + maximum.level_indices[1]])
         effects = np.zeros(sum(tows.shape))
         groups = -1 - np.arange(sum(tows.shape))  # a level with no finite fit is linked to no other
         if self._newton is not None:

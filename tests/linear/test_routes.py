@@ -105,7 +105,7 @@ def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, monk
     codes = [rng.integers(0, rng.integers(1, 90), n) for _ in range(2)]
     y, weights = rng.normal(40, 1, n), None if seed % 2 else np.append(1, rng.integers(0, 4, n - 1) / 4)
     small = fp.solve(codes, y, weights)
-    assert callable(small._get_model)
+    assert callable(small._model_or_maker)
     monkeypatch.setattr(solve, "CACHED_VALUES", 0)
     general = fp.solve(codes, y, weights)
     codes[0][:], y[:] = 0, 0

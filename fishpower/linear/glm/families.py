@@ -11,13 +11,19 @@ from fishpower._core.linear import tweedie
 
 
 class Family(NamedTuple):
-    """With the log link the variance is mu^power: 1 is the quasi-Poisson, 2 the gamma, and Tweedie's between.
+    """A distribution and its link.
 
-    A theta above 0 makes it a law of counts with variance mu + mu^2 / theta: the negative binomial or, at
-    infinity, the Poisson.
+    Attributes
+    ----------
+    link : {"identity", "log", "logit"}
+    power : float
+        With the log link the variance is mu^power: 1 is the quasi-Poisson, 2 the gamma, and Tweedie between.
+    theta : float
+        Above 0, the rows are counts of variance mu + mu^2 / theta: the negative binomial or, at infinity, the
+        Poisson.
     """
 
-    link: str  # "identity", "log" or "logit"
+    link: str
     power: float = 0.0
     theta: float = 0.0
 
@@ -36,10 +42,10 @@ class Family(NamedTuple):
     @property
     def is_canonical(self) -> bool:
         """Whether the observed curvature is the expected one."""
-        return self.link != "log" or (self.power == 1 and not self._is_mixture)
+        return self.link != "log" or (self.power == 1 and not self._is_negative_binomial)
 
     @property
-    def _is_mixture(self) -> bool:
+    def _is_negative_binomial(self) -> bool:
         return 0 < self.theta < np.inf
 
     def mean(self, eta: Floats) -> Floats:
@@ -53,12 +59,12 @@ class Family(NamedTuple):
         if self.link == "identity":
             return np.ones(len(eta))
         if self.link == "log":
-            return _held_exp((2 - self.power) * eta) * self._damping(eta)
-        odds = _held_exp(-np.abs(eta))
+            return _clipped_exp((2 - self.power) * eta) * self._damping(eta)
+        odds = _clipped_exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
 
     def _damping(self, eta: Floats) -> Floats | float:
-        return self.theta / (_held_exp(eta) + self.theta) if self._is_mixture else 1.0
+        return self.theta / (_clipped_exp(eta) + self.theta) if self._is_negative_binomial else 1.0
 
     def curvature(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         """Return minus the second and third derivatives in eta of a row's log-likelihood, at weight 1."""
@@ -67,11 +73,11 @@ class Family(NamedTuple):
             return expected, np.zeros(len(eta))
         if self.link == "logit":
             return expected, expected * -np.tanh(eta / 2)
-        if self._is_mixture:
+        if self._is_negative_binomial:
             damping = self._damping(eta)
             observed = expected * damping * (1 + y / self.theta)
             return observed, observed * (2 * damping - 1)
-        ratio = y * _held_exp((1 - k) * eta)
+        ratio = y * _clipped_exp((1 - k) * eta)
         return (2 - k) * expected + (k - 1) * ratio, (2 - k) ** 2 * expected - (k - 1) ** 2 * ratio
 
     def score(self, y: Floats, eta: Floats) -> Floats:
@@ -79,9 +85,9 @@ class Family(NamedTuple):
         if self.link == "identity":
             return y - eta
         if self.link == "log":
-            return y * _held_exp((1 - self.power) * eta) * self._damping(eta) - self.information(eta)
+            return y * _clipped_exp((1 - self.power) * eta) * self._damping(eta) - self.information(eta)
         sign = 2 * y - 1
-        return sign / (1 + _held_exp(sign * eta))
+        return sign / (1 + _clipped_exp(sign * eta))
 
     def deviances(self, y: Floats, eta: Floats) -> Floats:
         """Return each row's deviance at weight 1."""
@@ -90,8 +96,8 @@ class Family(NamedTuple):
         if self.link == "logit":
             return 2 * np.logaddexp(0, (1 - 2 * y) * eta)
         k, caught = self.power, y > 0
-        if self._is_mixture:
-            mean = _held_exp(eta)
+        if self._is_negative_binomial:
+            mean = _clipped_exp(eta)
             # Written so that neither term grows with the count, and nothing cancels.
             theta = self.theta
             of_count = y * _log_ratio(y * (mean + theta), mean * (y + theta), theta * (y - mean))
@@ -113,7 +119,7 @@ class Family(NamedTuple):
         if self.link == "logit":
             return np.array([-weights @ self.deviances(y, eta) / 2, 0, 0])
         if self.theta:
-            return np.array([weights @ self._log_chances(y, eta), 0, 0])
+            return np.array([weights @ self._log_probabilities(y, eta), 0, 0])
         k, shape = self.power, weights / dispersion
         if self.link == "identity":
             half = shape @ (y - eta) ** 2 / 2
@@ -121,18 +127,18 @@ class Family(NamedTuple):
         if k == 2:
             half = shape @ self.deviances(y, eta) / 2
             alike = shape.min() == shape.max()
-            own = len(y) * _gamma_at_its_mean(shape[:1]) if alike else _gamma_at_its_mean(shape)
-            return own + np.array([-half - np.log(y).sum(), half, -half])
+            at_mean = len(y) * _gamma_at_its_mean(shape[:1]) if alike else _gamma_at_its_mean(shape)
+            return at_mean + np.array([-half - np.log(y).sum(), half, -half])
         # A Poisson number of gamma amounts.
-        main = shape @ (y * _held_exp((1 - k) * eta) / (k - 1) + self.information(eta) / (2 - k))
+        main = shape @ (y * _clipped_exp((1 - k) * eta) / (k - 1) + self.information(eta) / (2 - k))
         log_y, log_shape, alpha = np.log(y[y > 0]), np.log(shape[y > 0]), (2 - k) / (k - 1)
         log_x = alpha * (log_y - np.log(k - 1)) + (1 + alpha) * log_shape - np.log(2 - k)
-        total, slope, bend = tweedie.series(log_x, alpha, threads).sum(axis=1)
+        total, slope, second = tweedie.series(log_x, alpha, threads).sum(axis=1)
         return np.array(
-            [total - log_y.sum() - main, main - (1 + alpha) * slope, (1 + alpha) ** 2 * bend - main]
+            [total - log_y.sum() - main, main - (1 + alpha) * slope, (1 + alpha) ** 2 * second - main]
         )
 
-    def _log_chances(self, y: Floats, eta: Floats) -> Floats:
+    def _log_probabilities(self, y: Floats, eta: Floats) -> Floats:
         """Return the log probabilities of counts, as their value at a mean of y less half the deviance.
 
         The usual sum of gamma functions loses most of its digits on counts of millions (Loader, 2000).
@@ -140,7 +146,7 @@ class Family(NamedTuple):
         counts, which = np.unique(y, return_inverse=True)
         caught = counts[counts > 0]
         at_count = -_stirling_error(caught) - np.log(2 * np.pi * caught) / 2
-        if self._is_mixture:
+        if self._is_negative_binomial:
             theta = self.theta
             at_count += _stirling_error(caught + theta) - _stirling_error(np.array(theta))
             at_count -= np.log1p(caught / theta) / 2
@@ -160,10 +166,14 @@ def _gamma_at_its_mean(shape: Floats) -> Floats:
     from scipy.special import digamma, gammaln, polygamma
 
     gap = shape * (np.log(shape) - digamma(shape))
-    own = shape * (np.log(shape) - 1) - gammaln(shape), -gap, gap + shape * (1 - shape * polygamma(1, shape))
+    direct = (
+        shape * (np.log(shape) - 1) - gammaln(shape),
+        -gap,
+        gap + shape * (1 - shape * polygamma(1, shape)),
+    )
     # Those differences cancel where a is large, and Stirling's series takes over.
     stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), -0.5 - 1 / (12 * shape), -1 / (12 * shape)
-    return np.where(shape > 1e4, stirling, own).sum(axis=1)
+    return np.where(shape > 1e4, stirling, direct).sum(axis=1)
 
 
 def _stirling_error(x: Floats) -> Floats:
@@ -178,11 +188,11 @@ def _stirling_error(x: Floats) -> Floats:
 
 def _log_ratio(above: Floats, below: Floats, difference: Floats) -> Floats:
     """Return ln(above / below) to full precision, given their difference. It is 0 where above is."""
-    least = np.minimum(above, below)
-    return np.sign(difference) * np.log1p(np.abs(difference) / np.where(above > 0, least, np.inf))
+    smaller = np.minimum(above, below)
+    return np.sign(difference) * np.log1p(np.abs(difference) / np.where(above > 0, smaller, np.inf))
 
 
-def _held_exp(x: Floats) -> Floats:
+def _clipped_exp(x: Floats) -> Floats:
     return np.exp(np.clip(x, -300, 300))
 
 

@@ -7,8 +7,6 @@ serves again, with BFGS's corrections, and a pass has only the gradient to add u
 A short step also proves that the maximum is finite. After a step d, u = score - W X d has X' u = 0; while no
 row's predictor moves by 1, u keeps the sign of the score in every row, and then no direction can raise the
 likelihood for ever (Stiemke's lemma). So a search for separation is needed only when the steps stay long.
-
-The passes that Newton's method makes over the rows: at a point, and for its first guess.
 """
 
 from __future__ import annotations
@@ -36,7 +34,14 @@ _MIN_SHARE = 1e-12
 
 
 class Point(NamedTuple):
-    """Parameters, and the shift of the covariates that they go with."""
+    """A value of the parameters.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (parameters,)
+    shift : ndarray
+        What is taken off each covariate before its slope applies.
+    """
 
     coefficients: Floats
     shift: Floats
@@ -47,21 +52,48 @@ class Point(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """A move of the parameters. A row runs away if that takes it more than `least` towards its bound."""
+    """A direction in which the fitted values of some rows run to 0 or 1.
+
+    Attributes
+    ----------
+    move : Point
+        The change in the parameters.
+    threshold : float
+        A row runs away if the move takes its predictor more than this towards its bound.
+    """
 
     move: Point
-    least: float
+    threshold: float
 
     def takes(self, rows: Rows, family: Family) -> Flags:
-        return product(rows, self.move.shift, self.move.coefficients, 1) * bounds(rows.y, family) > self.least
+        return (
+            product(rows, self.move.shift, self.move.coefficients, 1) * bounds(rows.y, family)
+            > self.threshold
+        )
 
 
 class Evaluation(NamedTuple):
-    by_parameter: Floats  # (size, 2): the gradient, and each level's curvature
-    loss: float  # the deviance up to a constant
+    """What one pass over the rows finds at a point.
+
+    Attributes
+    ----------
+    by_parameter : ndarray, shape (parameters, 2) or (parameters, 1)
+        The gradient and, if `is_whole`, each level's curvature.
+    loss : float
+        The deviance up to a constant.
+    pearson : float
+        Pearson's chi-square.
+    move : Greatest
+        The largest change of a predictor, under the step that led here.
+    worst : Greatest
+        The largest row of Pearson's chi-square.
+    """
+
+    by_parameter: Floats
+    loss: float
     pearson: float
-    move: Greatest  # of a predictor, under the step that led here
-    worst: Greatest  # the greatest row of Pearson's chi-square
+    move: Greatest
+    worst: Greatest
 
     @property
     def is_whole(self) -> bool:
@@ -108,8 +140,8 @@ def with_curvature(
     family: Family, point: Point, threads: int, expected: bool, rows: Rows
 ) -> tuple[Evaluation, CrossProducts]:
     weights = row_kernels.empty(len(rows.y), float)
-    own = evaluate(family, point, threads, rows, weights=weights, expected=expected)
-    return own, sums_about(rows.pattern(weights), point.shift, thread_count(threads))
+    evaluation = evaluate(family, point, threads, rows, weights=weights, expected=expected)
+    return evaluation, sums_about(rows.pattern(weights), point.shift, thread_count(threads))
 
 
 def prior_weights(rows: Rows) -> Floats:
@@ -148,10 +180,10 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
 
     excess, curvature = by_level(whole=True)
     fitted = curvature / (1 - mean) if is_share else curvature
-    caught, most = np.maximum(excess + fitted, _MIN_SHARE * fitted), fitted / mean
+    caught, n_trials = np.maximum(excess + fitted, _MIN_SHARE * fitted), fitted / mean
 
     def link(totals: Floats) -> Floats:
-        return np.log(totals / np.maximum(most - totals, _MIN_SHARE * most) if is_share else totals)
+        return np.log(totals / np.maximum(n_trials - totals, _MIN_SHARE * n_trials) if is_share else totals)
 
     for turn, f in enumerate(np.argsort(sizes, kind="stable")):
         if turn:
@@ -170,7 +202,7 @@ _SHORT_STEP = 0.3
 _BOUNDED = 0.01
 # How far the predictors may move before the matrix is factorised again.
 MAX_DRIFT = 0.25
-_FIRST_REACH = 4.0
+_FIRST_MAX_MOVE = 4.0
 _STEPS_BEFORE_SUSPICION = 10
 _FIRST_STEADY, _STEADY = 4, 0.01
 _MAX_HALVINGS = 60
@@ -211,8 +243,8 @@ class Newton:
     ) -> None:
         self.rows, self.family, self.threads = rows, family, threads
         self.point = first_guess(rows, family) if start is None else start
-        self.steps, self._reach, self._last_move = 0, _FIRST_REACH, np.inf
-        self._own_solver, self._drift = solver, 0.0
+        self.steps, self._max_move, self._last_move = 0, _FIRST_MAX_MOVE, np.inf
+        self._solver, self._drift = solver, 0.0
         self._ridge = ridge
         self._now, sums = self._summed(expected=False)
         self._take(self._solve(sums), is_fresh=True)
@@ -238,7 +270,7 @@ class Newton:
     ) -> None:
         """Turn to a neighbouring problem, from the point reached or from these coefficients."""
         before, self.family, self._ridge = self.family, family, ridge
-        self._own_solver = solver or self._own_solver
+        self._solver = solver or self._solver
         if start is not None:
             self.move_to(start)
         elif family != before:
@@ -249,7 +281,7 @@ class Newton:
     def move_to(self, coefficients: Floats) -> None:
         """Go on from another point."""
         self.point = self.point._replace(coefficients=coefficients)
-        self._reach = _FIRST_REACH
+        self._max_move = _FIRST_MAX_MOVE
         self._last_move = np.inf
         self._factorise()
 
@@ -280,18 +312,18 @@ class Newton:
 
     def _factorise(self) -> None:
         self._now, sums = self._summed(expected=False)
-        if self._own_solver is None and isinstance(self.model, LinearModel):
+        if self._solver is None and isinstance(self.model, LinearModel):
             self._take(LinearModel(sums, self.threads, like=self.model), is_fresh=True)
         else:
             self._take(self._solve(sums), is_fresh=True)
 
     def _solve(self, sums: CrossProducts) -> NormalEquations:
-        return LinearModel(sums, self.threads) if self._own_solver is None else self._own_solver(sums)
+        return LinearModel(sums, self.threads) if self._solver is None else self._solver(sums)
 
     def _take(self, model: NormalEquations, *, is_fresh: bool) -> None:
         self.model, self._is_fresh = model, is_fresh
         self._drift = 0.0 if is_fresh else self._drift
-        self._pairs: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
+        self._secants: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
         self._at_maximum: dict[bool, NormalEquations] = {}
 
     @property
@@ -312,7 +344,7 @@ class Newton:
     def _step(self) -> float:
         """Move along the Newton direction, and return the length of its full step."""
         gradient = self.gradient
-        step = with_secants(self.model.step_for, self._pairs, gradient)
+        step = with_secants(self.model.step_for, self._secants, gradient)
         full = None
         for _ in range(_MAX_HALVINGS):
             bound = self._bound(step)
@@ -321,20 +353,20 @@ class Newton:
             trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step, whole)
             move = bound if bound < _BOUNDED else float(trial.move.value)
             full = move if full is None else full
-            if move > 1.01 * self._reach:
-                step = step * (self._reach / move)
+            if move > 1.01 * self._max_move:
+                step = step * (self._max_move / move)
             elif move < _SHORT_STEP or self._lowers(step, trial):
                 break
             else:
                 step = step / 2
         else:
             raise self._failure()
-        if move > 0.99 * self._reach:
-            self._reach *= 2
+        if move > 0.99 * self._max_move:
+            self._max_move *= 2
         self.point = self.point._replace(coefficients=self.coefficients + step)
         self._now, self._last, self._last_move = trial, step, move
         if ((fall := gradient - self.gradient) * step).sum() > 0:
-            self._pairs.append((step, fall))
+            self._secants.append((step, fall))
         self._is_fresh, self._drift, self._at_maximum = False, self._drift + move, {}
         self.steps += 1
         return full

@@ -37,19 +37,27 @@ _ROUNDING, _SEPARATED = 1e-9, 1e-6
 
 
 class Selection(NamedTuple):
-    """Some of the rows, as a rule that any batch can apply: all but those of some levels and directions."""
+    """Some of the rows, as a rule that any batch can apply: all but those of some levels and directions.
+
+    Attributes
+    ----------
+    family : Family
+    limits : list of ndarray, shape (levels,)
+        For each level that is separated by itself, the sign of its infinite effect, and otherwise 0. The size
+        says which of two wins.
+    directions : tuple of Direction
+    """
 
     family: Family
-    # For each level separated by itself, the sign of its infinite effect. The size says which of two wins.
     limits: list[Floats]
     directions: tuple[Direction, ...] = ()
 
     def keeps(self, rows: Rows) -> Flags | None:
         """Tell the rows that are selected, or None for all."""
         left_out = [
-            (own != 0).take(factor.levels())
-            for factor, own in zip(rows.factors, self.limits, strict=True)
-            if own.any()
+            (limit != 0).take(factor.levels())
+            for factor, limit in zip(rows.factors, self.limits, strict=True)
+            if limit.any()
         ]
         left_out += [direction.takes(rows, self.family) for direction in self.directions]
         return ~np.logical_or.reduce(left_out) if left_out else None
@@ -58,19 +66,40 @@ class Selection(NamedTuple):
         return rows if (kept := self.keeps(rows)) is None else rows.keep(kept)
 
 
-class Free(NamedTuple):
-    """Rows of which no level is separated by itself."""
+class UnseparatedRows(NamedTuple):
+    """Rows of which no level is separated by itself: the free rows.
+
+    Attributes
+    ----------
+    selection : Selection
+    level_indices : list of ndarray of int
+        For each factor, the levels that those rows have.
+    n : int
+    """
 
     selection: Selection
-    places: list[Ints]  # the levels that those rows have
+    level_indices: list[Ints]
     n: int
 
 
 class Maximum(NamedTuple):
-    newton: Newton | None  # over the rows that are not separated; None if there is none
-    places: list[Ints]
+    """The fit of the rows that are not separated.
+
+    Attributes
+    ----------
+    newton : Newton or None
+        None if there is no such row.
+    level_indices : list of ndarray of int
+        For each factor, the levels that those rows have.
+    selection : Selection
+    n : int
+        The number of those rows.
+    """
+
+    newton: Newton | None
+    level_indices: list[Ints]
     selection: Selection
-    n: int  # of those rows
+    n: int
 
     @property
     def limits(self) -> list[Floats]:
@@ -80,7 +109,7 @@ class Maximum(NamedTuple):
 def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | None = None) -> Maximum:
     """Fit one or more rows. start, if given, is over all the levels of their factors."""
     rows = rows.through(_not_empty).kept()
-    sizes = rows.map_reduce(lambda own: [[factor.size for factor in own.factors]])[0]
+    sizes = rows.map_reduce(lambda batch: [[factor.size for factor in batch.factors]])[0]
     free = candidates = _peel(rows, Selection(family, [np.zeros(size) for size in sizes]))
     while True:
         newton = _begin(rows, free, sizes, threads, start)
@@ -88,7 +117,7 @@ def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | N
         if suspects is None:
             break
         move = np.zeros(sum(sizes) + len(suspects.move.shift))
-        move[parameters_at(free.places, sizes, len(move))] = suspects.move.coefficients
+        move[parameters_at(free.level_indices, sizes, len(move))] = suspects.move.coefficients
         running = suspects._replace(move=suspects.move._replace(coefficients=move))
         free = _peel(rows, free.selection._replace(directions=(*free.selection.directions, running)))
     if free.n < candidates.n:
@@ -98,23 +127,23 @@ def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | N
             newton = _begin(rows, free, sizes, threads, start)
             assert newton is not None
             newton.converge()
-    return Maximum(newton, free.places, free.selection, free.n)
+    return Maximum(newton, free.level_indices, free.selection, free.n)
 
 
-def parameters_at(places: list[Ints], sizes: list[int], size: int) -> Ints:
+def parameters_at(level_indices: list[Ints], sizes: list[int], size: int) -> Ints:
     """Return, among `size` parameters, those of some levels of each factor and then all the slopes."""
     blocks = block_slices(sizes)
-    levels = (block.start + own for block, own in zip(blocks, places, strict=True))
+    levels = (block.start + indices for block, indices in zip(blocks, level_indices, strict=True))
     return np.concatenate([*levels, np.arange(blocks[-1].stop, size)])
 
 
-def selected_rows(rows: Batches[Rows], selection: Selection, places: list[Ints]) -> Batches[Rows]:
-    """Return the selected rows, coded by the order of their levels among places."""
-    return rows.map(partial(_selected, selection, places)).through(_not_empty).kept()
+def selected_rows(rows: Batches[Rows], selection: Selection, level_indices: list[Ints]) -> Batches[Rows]:
+    """Return the selected rows, coded by the order of their levels in level_indices."""
+    return rows.map(partial(_selected, selection, level_indices)).through(_not_empty).kept()
 
 
-def _selected(selection: Selection, places: list[Ints], rows: Rows) -> Rows:
-    return renamed_rows(selection.of(rows), places)[0]
+def _selected(selection: Selection, level_indices: list[Ints], rows: Rows) -> Rows:
+    return renamed_rows(selection.of(rows), level_indices)[0]
 
 
 def _not_empty(batches: Iterable[Rows]) -> Iterator[Rows]:
@@ -122,83 +151,83 @@ def _not_empty(batches: Iterable[Rows]) -> Iterator[Rows]:
 
 
 def _begin(
-    rows: Batches[Rows], free: Free, sizes: list[int], threads: int, start: Point | None
+    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], threads: int, start: Point | None
 ) -> Newton | None:
     if not free.n:
         return None
     if start is not None:
         start = start._replace(
-            coefficients=start.coefficients[parameters_at(free.places, sizes, len(start.coefficients))]
+            coefficients=start.coefficients[parameters_at(free.level_indices, sizes, len(start.coefficients))]
         )
-    is_whole = not free.selection.directions and list(map(len, free.places)) == sizes
+    is_whole = not free.selection.directions and list(map(len, free.level_indices)) == sizes
     return Newton(
-        rows if is_whole else selected_rows(rows, free.selection, free.places),
+        rows if is_whole else selected_rows(rows, free.selection, free.level_indices),
         free.selection.family,
         threads,
         start,
     )
 
 
-def _counted(rows: Batches[Rows], selection: Selection) -> tuple[Free, list[Floats]]:
+def _counted(rows: Batches[Rows], selection: Selection) -> tuple[UnseparatedRows, list[Floats]]:
     """Count the selected rows. Also return each level's bound, where all those rows of it have the same."""
     threads = rows.threads
 
-    def count(own: Rows) -> tuple[tuple[Floats, Floats], ...]:
-        kept = selection.keeps(own)
+    def count(batch: Rows) -> tuple[tuple[Floats, Floats], ...]:
+        kept = selection.keeps(batch)
         signs = Rows(
-            own.factors, bounds(own.y, selection.family), None if kept is None else kept.astype(float)
+            batch.factors, bounds(batch.y, selection.family), None if kept is None else kept.astype(float)
         )
         margins, shift, _ = sum_margins(signs, thread_count(threads))
         return tuple((margin.weights, margin.totals[:, 0] + shift[0] * margin.weights) for margin in margins)
 
     found = rows.map_reduce(count)
-    free = Free(selection, [counts.nonzero()[0] for counts, _ in found], int(found[0][0].sum()))
+    free = UnseparatedRows(selection, [counts.nonzero()[0] for counts, _ in found], int(found[0][0].sum()))
     return free, [np.sign(totals) * (np.abs(totals) == counts) for counts, totals in found]
 
 
-def _peel(rows: Batches[Rows], selection: Selection) -> Free:
+def _peel(rows: Batches[Rows], selection: Selection) -> UnseparatedRows:
     """Return those of the selected rows that no level separates by itself."""
     strength = 1.0
     while True:
         free, alike = _counted(rows, selection)
-        if not any(own.any() for own in alike):
+        if not any(signs.any() for signs in alike):
             return free
-        limits = [limit + strength * own for limit, own in zip(selection.limits, alike, strict=True)]
+        limits = [limit + strength * signs for limit, signs in zip(selection.limits, alike, strict=True)]
         selection, strength = selection._replace(limits=limits), max(strength / 16, 1e-300)
 
 
 def _null_space(
-    rows: Batches[Rows], free: Free, sizes: list[int], doubted: Rows, threads: int
+    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], suspects: Rows, threads: int
 ) -> tuple[csr_array, Flags, Floats]:
     """Return vectors that span the free rows' null space, the parameters that they lack, and their shift."""
     from scipy.sparse import csr_array, eye_array
 
-    slopes, most = block_slices([*sizes, len(doubted.covariates)])[-1], len(doubted.y)
+    slopes, n_suspects = block_slices([*sizes, len(suspects.covariates)])[-1], len(suspects.y)
     absent = np.arange(slopes.stop) < slopes.start
-    spreads = np.array([np.std(covariate) for covariate in doubted.covariates])
+    spreads = np.array([np.std(covariate) for covariate in suspects.covariates])
     if not free.n:
         vectors = np.eye(slopes.stop, len(spreads), -slopes.start) / np.where(spreads > 0, spreads, 1)
-        return csr_array(vectors), absent, np.array([covariate.mean() for covariate in doubted.covariates])
-    each = rows.threads
-    sums = selected_rows(rows, free.selection, free.places).map_reduce(
-        lambda own: CrossProducts.of(own.pattern(None), thread_count(each))
+        return csr_array(vectors), absent, np.array([covariate.mean() for covariate in suspects.covariates])
+    batch_threads = rows.threads
+    sums = selected_rows(rows, free.selection, free.level_indices).map_reduce(
+        lambda batch: CrossProducts.of(batch.pattern(None), thread_count(batch_threads))
     )
-    # About a typical free row, the free rows and the doubted ones together spread this far.
-    squares = [np.mean((x - shift) ** 2) for x, shift in zip(doubted.covariates, sums.shift, strict=False)]
-    spreads = np.sqrt((sums.gram.diagonal()[:-1] + most * np.array(squares)) / (free.n + most))
+    # About a typical free row, the free rows and the suspects together spread this far.
+    squares = [np.mean((x - shift) ** 2) for x, shift in zip(suspects.covariates, sums.shift, strict=False)]
+    spreads = np.sqrt((sums.gram.diagonal()[:-1] + n_suspects * np.array(squares)) / (free.n + n_suspects))
     model = LinearModel(sums, threads)
     if (basis := model.null_basis()) is None:
-        basis = csr_array(_generic_null_vectors(model, spreads, most))
-    parameters = parameters_at(free.places, sizes, slopes.stop)
+        basis = csr_array(_generic_null_vectors(model, spreads, n_suspects))
+    parameters = parameters_at(free.level_indices, sizes, slopes.stop)
     absent[parameters] = False
     return eye_array(slopes.stop, format="csr")[:, parameters] @ basis, absent, sums.shift[:-1]
 
 
-def _generic_null_vectors(model: LinearModel, spreads: Floats, n_doubted: int) -> Floats:
+def _generic_null_vectors(model: LinearModel, spreads: Floats, n_suspects: int) -> Floats:
     """A random vector less its projection is a random null vector, and enough of those span the space."""
-    width = min(model.size - model.rank, n_doubted)
+    width = min(model.size - model.rank, n_suspects)
     require_memory(
-        48 * width * (model.size + n_doubted),
+        48 * width * (model.size + n_suspects),
         "The search for separation",
         "Merge levels that have few catches.",
     )
@@ -209,38 +238,40 @@ def _generic_null_vectors(model: LinearModel, spreads: Floats, n_doubted: int) -
     return generic
 
 
-def _doubted(candidates: Selection, free: Selection, rows: Rows) -> list[Floats]:
+def _distinct_suspects(candidates: Selection, free: Selection, rows: Rows) -> list[Floats]:
     """Return the distinct candidates that are not free, one a row: y, the levels and the covariates."""
     rows = candidates.of(rows)
     rows = rows.keep(~np.asarray(free.keeps(rows)))
     y = rows.y if free.family.link == "logit" else np.sign(rows.y)
     return [
-        np.unique(np.column_stack([y, *(own.levels() for own in rows.factors), *rows.covariates]), axis=0)
+        np.unique(
+            np.column_stack([y, *(factor.levels() for factor in rows.factors), *rows.covariates]), axis=0
+        )
     ]
 
 
 def _separating(
-    rows: Batches[Rows], candidates: Free, free: Free, sizes: list[int], threads: int
+    rows: Batches[Rows], candidates: UnseparatedRows, free: UnseparatedRows, sizes: list[int], threads: int
 ) -> tuple[Direction, ...]:
     """Return directions that between them take every separated candidate, given that no free row is one."""
     from scipy import sparse
     from scipy.optimize import linprog
 
     y, *columns = np.unique(
-        np.vstack(rows.map_reduce(partial(_doubted, candidates.selection, free.selection))), axis=0
+        np.vstack(rows.map_reduce(partial(_distinct_suspects, candidates.selection, free.selection))), axis=0
     ).T
-    factors = [Codes(own.astype(np.int32), size) for own, size in zip(columns, sizes, strict=False)]
-    doubted = Rows(factors, y, None, columns[len(sizes) :])
-    vectors, absent, shift = _null_space(rows, free, sizes, doubted, thread_count(threads))
-    signs, (places, numbers) = bounds(y, free.selection.family)[:, None], stacked(doubted, shift)
+    factors = [Codes(column.astype(np.int32), size) for column, size in zip(columns, sizes, strict=False)]
+    suspects = Rows(factors, y, None, columns[len(sizes) :])
+    vectors, absent, shift = _null_space(rows, free, sizes, suspects, thread_count(threads))
+    signs, (parameters, numbers) = bounds(y, free.selection.family)[:, None], stacked(suspects, shift)
     moves = sparse.csr_array(numbers.T) @ vectors[len(absent) - len(numbers) :]
-    moves = sum((vectors[place] for place in places), moves)
+    moves = sum((vectors[of_factor] for of_factor in parameters), moves)
     moves.data[np.abs(moves.data) < _ROUNDING] = 0
     moves.eliminate_zeros()
     moving = np.unique(moves.indices)
     vectors, moves = vectors[:, moving], moves[:, moving]
-    factor, row = absent[places].nonzero()
-    alone = sparse.csr_array((signs[row, 0], (row, places[factor, row])), shape=(len(y), len(absent)))
+    factor, row = absent[parameters].nonzero()
+    alone = sparse.csr_array((signs[row, 0], (row, parameters[factor, row])), shape=(len(y), len(absent)))
     gains = sparse.hstack([moves.multiply(signs), alone], format="csr")
 
     # Rows that one direction separates constrain no later one, since a multiple of the first outweighs it.
@@ -258,6 +289,6 @@ def _separating(
         if not gained.any():
             break
         found[left[gained]] = True
-        mixture, own = np.split(best.x, [vectors.shape[1]])
-        directions.append(Direction(Point(vectors @ mixture + own * absent, shift), _SEPARATED))
+        combination, of_absent = np.split(best.x, [vectors.shape[1]])
+        directions.append(Direction(Point(vectors @ combination + of_absent * absent, shift), _SEPARATED))
     return tuple(directions)

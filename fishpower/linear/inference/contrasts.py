@@ -1,6 +1,6 @@
 """Effects relative to a reference, and their variances.
 
-A convention sum(lambda p) = 0 with sum(lambda) = 1 is R p with R = I - 1 lambda'. The diagonal of R G R' is
+A reference sum(lambda p) = 0 with sum(lambda) = 1 is R p with R = I - 1 lambda'. The diagonal of R G R' is
 G_ii - 2 (G lambda)_i + lambda' G lambda: one diagonal and one product.
 """
 

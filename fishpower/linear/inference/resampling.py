@@ -24,19 +24,29 @@ from fishpower.linear.crossproducts import Cells, CrossProducts, Margin, Rows
 from fishpower.linear.design_matrix import chunks, normal_times, stacked, unit_columns
 from fishpower.linear.ols.least_squares import LinearModel
 
-# Below this reciprocal condition, leaving a boat out may lose a level or a link, which only a refit can tell.
+# Below this reciprocal condition, leaving a cluster out may lose a level or a link. Only a refit can tell.
 _MIN_CONDITION = 1e-6
 
 
 class Departure(NamedTuple):
-    """One replicate, by parameter."""
+    """How far one replicate's solution lies from the full fit.
+
+    Attributes
+    ----------
+    values : ndarray, shape (parameters,)
+    groups : ndarray of int, shape (parameters,)
+        The groups of levels that the replicate can compare; 0 for a level or a slope that it has lost.
+    """
 
     values: Floats
-    groups: Ints  # of levels that it can compare; 0 for a level or a slope that it has lost
+    groups: Ints
 
 
 class ClusterSums:
-    """Each cluster's share of the sums of rows that are coded as the model's."""
+    """Each cluster's share of the sums of rows that are coded as the model's.
+
+    It holds every entry of CrossProducts by cluster: the margins and cells sparse, and the Gram matrix dense.
+    """
 
     def __init__(self, model: LinearModel, rows: Rows, clusters: Codes) -> None:
         assert rows.weights is not None
@@ -88,31 +98,34 @@ class ClusterSums:
 
 
 class Downdates:
-    """Leaves out one level of the eliminated factor at a time, with no new factorisation.
+    """Leaves out one level of the absorbed factor at a time, with no new factorisation.
 
-    The boat's own term K of H, and its scores s, touch only the parameters that it fished. With Z the inverse
-    of H, the departure is -Z u, where (I - K Z) u = s is a small system on those parameters.
+    The level's term K of H, and its scores s, touch only the parameters of its rows. With Z the inverse of H,
+    the departure is -Z u, where (I - K Z) u = s is a small system on those parameters. It holds Z, dense, and
+    the rows in order of that level.
     """
 
     def __init__(self, model: LinearModel, rows: Rows) -> None:
         assert rows.weights is not None
         self._size, self._weights, self._residuals = model.size, rows.weights, rows.y
-        boats = model.blocks[model.absorbed]
-        self._others = np.delete(np.arange(model.size), boats)
-        places, self._numbers = stacked(rows, model.sums.shift)
-        places = np.delete(places, model.absorbed, axis=0)
-        self._places = np.where(places < boats.start, places, places - (boats.stop - boats.start))
-        boat = rows.factors[model.absorbed].levels()
-        self._order = np.argsort(boat, kind="stable")
-        self._starts = np.append(0, np.cumsum(np.bincount(boat)))
+        absorbed = model.blocks[model.absorbed]
+        self._others = np.delete(np.arange(model.size), absorbed)
+        parameters, self._numbers = stacked(rows, model.sums.shift)
+        parameters = np.delete(parameters, model.absorbed, axis=0)
+        self._parameters = np.where(
+            parameters < absorbed.start, parameters, parameters - (absorbed.stop - absorbed.start)
+        )
+        levels = rows.factors[model.absorbed].levels()
+        self._order = np.argsort(levels, kind="stable")
+        self._starts = np.append(0, np.cumsum(np.bincount(levels)))
         pieces = [
-            own
-            for side in (slice(0, boats.start), slice(boats.stop, model.size))
-            for own in chunks(side, model.size)
+            piece
+            for side in (slice(0, absorbed.start), slice(absorbed.stop, model.size))
+            for piece in chunks(side, model.size)
         ]
         suited = model.best_route_for(len(self._others))
         self._inverse = np.vstack(
-            [suited.inverse_times(unit_columns(model.size, own))[self._others].T for own in pieces]
+            [suited.inverse_times(unit_columns(model.size, piece))[self._others].T for piece in pieces]
         )
         by_factor = [model.groups(factor) for factor in range(len(model.blocks))]
         self._groups = np.concatenate([*by_factor, model.estimable_slopes()]).astype(np.int32)
@@ -122,12 +135,12 @@ class Downdates:
         others = model.size - model.sums.sizes[model.absorbed]
         return len(model.others) > 0 and fits_in_memory(64 * others**2) and model.is_affordable(others)
 
-    def without(self, boat: int) -> Departure | None:
-        """Return the departure of all but the boats' parameters, or None where a refit is needed."""
-        own = self._order[self._starts[boat] : self._starts[boat + 1]]
-        weights, numbers = self._weights[own], np.vstack([self._numbers[:, own], self._residuals[own]])
-        levels, local = np.unique(self._places[:, own], return_inverse=True)
-        local, n, q = local.reshape(-1, len(own)), len(levels), len(numbers) - 1
+    def without(self, level: int) -> Departure | None:
+        """Return the departure of all but the absorbed parameters, or None where a refit is needed."""
+        rows = self._order[self._starts[level] : self._starts[level + 1]]
+        weights, numbers = self._weights[rows], np.vstack([self._numbers[:, rows], self._residuals[rows]])
+        levels, local = np.unique(self._parameters[:, rows], return_inverse=True)
+        local, n, q = local.reshape(-1, len(rows)), len(levels), len(numbers) - 1
         weighted = (numbers - (numbers @ weights / weights.sum())[:, None]) * weights
         every = np.tile(weights, len(local))
         totals = np.bincount(local.ravel(), every, n)
@@ -159,7 +172,8 @@ class Downdates:
 class Replicates:
     """The departures of one model's replicates, one column each.
 
-    Where the clusters are the levels of a factor, its block is not stored: it follows from the others.
+    Where the clusters are the levels of a factor, its block is not stored: it follows from the others. The
+    rest are held as values and groups, both of shape (replicates, stored parameters).
     """
 
     def __init__(self, model: LinearModel, rows: Rows, clusters: Codes, count: int) -> None:

@@ -3,7 +3,7 @@
 C is the covariance of the scores. By row it has the pattern of E; by cluster it is S' S, with S the clusters'
 sums of scores. A product with V costs two with G and one with C.
 
-The diagonal over the eliminated factor needs V's columns for the other parameters only. Boat i's normal
+The diagonal over the absorbed factor needs V's columns for the other parameters only. Its level i's normal
 equation is w p + b' x = v, so that w^2 Var p = C_ii - 2 w Cov(p, b' x) - Var(b' x).
 """
 
@@ -28,11 +28,20 @@ from fishpower.linear.ols.least_squares import LinearModel
 
 
 class Covariance(ABC):
-    """A generalised covariance: c' V c is right for every estimable c."""
+    """A generalised covariance: c' V c is right for every estimable c.
+
+    Attributes
+    ----------
+    model : NormalEquations
+    scale : float
+        The dispersion, or a sandwich's correction for degrees of freedom.
+    height : int
+        Of the tallest matrix that a product makes.
+    """
 
     def __init__(self, model: NormalEquations, scale: float) -> None:
         self.model, self.scale = model, scale
-        self.height = model.size  # of the tallest matrix that a product makes
+        self.height = model.size
         self._twin: Self | None = None
 
     def best_route_for(self, count: int) -> Self:
@@ -57,6 +66,8 @@ class Covariance(ABC):
 
 
 class Classical(Covariance):
+    """V = scale G."""
+
     def times(self, right: Floats) -> Floats:
         return self.scale * self.model.inverse_times(right)
 
@@ -70,6 +81,8 @@ class Classical(Covariance):
 
 
 class Sandwich(Covariance):
+    """V = scale G C G. A subclass supplies the meat C."""
+
     model: LinearModel
 
     @abstractmethod
@@ -89,40 +102,42 @@ class Sandwich(Covariance):
         ):
             return self._whole_diagonal[block]
         pieces = chunks(block, self.height)
-        return np.concatenate([self.times(unit_columns(model.size, own))[own].diagonal() for own in pieces])
+        return np.concatenate(
+            [self.times(unit_columns(model.size, piece))[piece].diagonal() for piece in pieces]
+        )
 
     @lazy
     def _whole_diagonal(self) -> Floats:
         model = self.model
-        boats, margin = model.blocks[model.absorbed], model.sums.margins[model.absorbed]
+        absorbed, margin = model.blocks[model.absorbed], model.sums.margins[model.absorbed]
         totals = margin.totals[:, :-1]
         blocks = [*(model.blocks[factor] for factor in model.others), model.slopes]
         tables: list[Cells | Floats] = [*(cells.transposed() for cells in model.cells), totals]
         diagonal, taken = np.empty(model.size), np.zeros(len(totals))
         with serial_blas, progress("Standard errors", model.size - len(totals)) as advance:
             for block, table in zip(blocks, tables, strict=True):
-                for own in chunks(block, self.height):
-                    columns = self.times(unit_columns(model.size, own))
-                    diagonal[own] = columns[own].diagonal()
-                    shared = 2 * margin.weights[:, None] * columns[boats] + totals @ columns[model.slopes]
+                for piece in chunks(block, self.height):
+                    columns = self.times(unit_columns(model.size, piece))
+                    diagonal[piece] = columns[piece].diagonal()
+                    shared = 2 * margin.weights[:, None] * columns[absorbed] + totals @ columns[model.slopes]
                     for other, cells in zip(blocks, model.cells, strict=False):
                         shared += cells.times(columns[other], model.threads)
-                    taken += _dots_by_boat(
-                        table, slice(own.start - block.start, own.stop - block.start), shared
+                    taken += _dots_by_level(
+                        table, slice(piece.start - block.start, piece.stop - block.start), shared
                     )
-                    advance(own.stop - own.start)
-        diagonal[boats] = (self.scale * self._meat_diagonal(model.absorbed) - taken) / margin.weights**2
+                    advance(piece.stop - piece.start)
+        diagonal[absorbed] = (self.scale * self._meat_diagonal(model.absorbed) - taken) / margin.weights**2
         return diagonal
 
 
-def _dots_by_boat(table: Cells | Floats, columns: slice, values: Floats) -> Floats:
-    """Return each boat's sum of B[:, columns] * values. table is B itself, or the cells of its transpose."""
+def _dots_by_level(table: Cells | Floats, columns: slice, values: Floats) -> Floats:
+    """Return each row's sum of B[:, columns] * values. table is B itself, or the cells of its transpose."""
     if not isinstance(table, Cells):
         return (table[:, columns] * values).sum(axis=1)
     starts = table.starts[columns.start : columns.stop + 1]
-    own, column = slice(starts[0], starts[-1]), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    cells, column = slice(starts[0], starts[-1]), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     return np.bincount(
-        table.columns[own], table.weights[own] * values[table.columns[own], column], len(values)
+        table.columns[cells], table.weights[cells] * values[table.columns[cells], column], len(values)
     )
 
 
@@ -134,7 +149,7 @@ def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) 
 
 
 class ByRow(Sandwich):
-    """Independent rows."""
+    """The sandwich of independent rows. It holds C as CrossProducts, from `score_variances`."""
 
     def __init__(self, model: LinearModel, variances: CrossProducts, scale: float) -> None:
         super().__init__(model, scale)
@@ -149,7 +164,14 @@ class ByRow(Sandwich):
 
 @dataclass(frozen=True)
 class ClusterScores:
-    """S: the sums of the scores by cluster and level of each factor, and by cluster and covariate."""
+    """S: the sums of the scores by cluster and parameter.
+
+    Attributes
+    ----------
+    cells : list of Cells, shape (clusters, levels)
+        One for each factor.
+    numbers : ndarray, shape (clusters, covariates)
+    """
 
     cells: list[Cells]
     numbers: Floats
@@ -167,7 +189,7 @@ class ClusterScores:
 
 
 class ByCluster(Sandwich):
-    """Independent clusters of rows."""
+    """The sandwich of independent clusters of rows. It holds S, and C = S' S."""
 
     def __init__(self, model: LinearModel, scores: ClusterScores, scale: float) -> None:
         super().__init__(model, scale)

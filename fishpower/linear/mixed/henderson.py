@@ -34,22 +34,31 @@ _MIN_ORDERED = 128
 def _pieces(sums: CrossProducts) -> list[Floats]:
     """Return the distinct entries of E: each factor's diagonal and covariates, the cells, and the rest."""
     lower = np.tril_indices(len(sums.shift) - 1)
-    by_level = (own for margin in sums.margins for own in (margin.weights, margin.totals[:, :-1].ravel()))
+    by_level = (piece for margin in sums.margins for piece in (margin.weights, margin.totals[:, :-1].ravel()))
     return [*by_level, *(cells.weights for cells in sums.pairs.values()), sums.gram[lower]]
 
 
-class Pattern:
-    """Where the entries of C lie in its factor, over some of the parameters. Only their values change."""
+class CholeskyPattern:
+    """Where the entries of C lie in its factor, over some of the parameters. Only their values change.
+
+    Attributes
+    ----------
+    order : ndarray of int
+        Those parameters, as they are eliminated.
+    structure : sparse.Structure
+        The symbolic factorisation.
+    indices : ndarray of int, shape (entries,)
+        Where each of the entries that `_pieces` lists lies among the factor's values.
+    """
 
     def __init__(self, sums: CrossProducts, order: Ints) -> None:
-        """order lists those parameters as they are eliminated."""
         *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
         self._sums, self.order = sums, order
         position = np.full(slopes.stop, -1, np.int32)
         position[self.order] = np.arange(len(self.order))
         numbers, ends = position[slopes], []
-        for own in (position[block] for block in blocks):
-            ends += [(own, own), (np.repeat(own, len(numbers)), np.tile(numbers, len(own)))]
+        for levels in (position[block] for block in blocks):
+            ends += [(levels, levels), (np.repeat(levels, len(numbers)), np.tile(numbers, len(levels)))]
         for (f, g), cells in sums.pairs.items():
             ends.append(
                 (
@@ -68,12 +77,12 @@ class Pattern:
             f"Factorising a model of {len(self.order):,} fixed and random effects",
             "Give its largest terms fewer levels, or leave one out.",
         )
-        # The entries of parameters that are left out all go to one spare place.
-        self.places = np.full(len(low), self.structure.size)
-        self.places[present] = self.structure.places
+        # The entries of parameters that are left out all go to one spare slot.
+        self.indices = np.full(len(low), self.structure.size)
+        self.indices[present] = self.structure.places
 
-    def __reduce__(self) -> tuple[type[Pattern], tuple[CrossProducts, Ints]]:
-        return Pattern, (self._sums, self.order)
+    def __reduce__(self) -> tuple[type[CholeskyPattern], tuple[CrossProducts, Ints]]:
+        return CholeskyPattern, (self._sums, self.order)
 
 
 def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Ints]]:
@@ -109,7 +118,16 @@ def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Int
 
 
 class Leverages(NamedTuple):
-    """The entries of an inverse that lie where E has one, which are all that a row's x' G x needs."""
+    """The entries of an inverse G that lie where E has one, which are all that a row's x' G x needs.
+
+    Attributes
+    ----------
+    by_level : list of (ndarray, ndarray), shapes (levels,) and (levels, covariates)
+        For each factor, the diagonal and the entries against the slopes.
+    pairs : dict of (int, int) to Cells
+    gram : ndarray, shape (covariates, covariates)
+    shift : ndarray, shape (covariates + 1,)
+    """
 
     by_level: list[tuple[Floats, Floats]]
     pairs: dict[tuple[int, int], Cells]
@@ -122,21 +140,28 @@ class Leverages(NamedTuple):
             [x - shift for x, shift in zip(rows.covariates, self.shift, strict=False)], (-1, len(rows.y))
         )
         total = (self.gram @ numbers * numbers).sum(axis=0)
-        for (diagonal, crossed), own in zip(self.by_level, codes, strict=True):
-            total += diagonal.take(own) + (2 * (crossed[own].T * numbers).sum(axis=0) if len(numbers) else 0)
+        for (diagonal, crossed), levels in zip(self.by_level, codes, strict=True):
+            total += diagonal.take(levels) + (
+                2 * (crossed[levels].T * numbers).sum(axis=0) if len(numbers) else 0
+            )
         for (f, g), cells in self.pairs.items():
             total += 2 * sparse.cell_values(*cells[:3], codes[f], codes[g], thread_count(threads))
         return total
 
 
-class Factorised:
-    """C over a pattern's parameters. Its inverse is taken as zero on the others."""
+class SparseCholesky:
+    """The Cholesky factor of C over a pattern's parameters. The inverse is taken as zero on the others.
 
-    def __init__(self, pattern: Pattern, sums: CrossProducts, ridge: Floats, threads: int) -> None:
+    Attributes
+    ----------
+    log_determinant : float
+    """
+
+    def __init__(self, pattern: CholeskyPattern, sums: CrossProducts, ridge: Floats, threads: int) -> None:
         self._threads = threads
         self._pattern, self._sums, structure = pattern, sums, pattern.structure
         values = np.zeros(structure.size + 1)
-        values[pattern.places] = np.concatenate(_pieces(sums))
+        values[pattern.indices] = np.concatenate(_pieces(sums))
         self._values = values[:-1]
         self._values[structure.diagonal] += ridge[pattern.order]
         with serial_blas:
@@ -149,9 +174,9 @@ class Factorised:
         self.log_determinant = 2 * float(np.log(self._values[structure.diagonal]).sum())
 
     def solve(self, right: Floats) -> Floats:
-        own, x = np.ascontiguousarray(right[self._pattern.order], float), np.zeros(right.shape)
-        self._pattern.structure.solve(self._values, own)
-        x[self._pattern.order] = own
+        ordered, x = np.ascontiguousarray(right[self._pattern.order], float), np.zeros(right.shape)
+        self._pattern.structure.solve(self._values, ordered)
+        x[self._pattern.order] = ordered
         return x
 
     def _inverse(self) -> Floats:
@@ -172,7 +197,9 @@ class Factorised:
     def leverages(self) -> Leverages:
         inverse, sums, count = self._inverse(), self._sums, len(self._sums.shift) - 1
         self.diagonal = self._diagonal_of(inverse)
-        pieces = iter(np.split(inverse[self._pattern.places], np.cumsum([len(own) for own in _pieces(sums)])))
+        pieces = iter(
+            np.split(inverse[self._pattern.indices], np.cumsum([len(piece) for piece in _pieces(sums)]))
+        )
         by_level = [(next(pieces), next(pieces).reshape(size, count)) for size in sums.sizes]
         pairs = {pair: cells._replace(weights=next(pieces)) for pair, cells in sums.pairs.items()}
         gram = np.zeros((count, count))
@@ -184,6 +211,21 @@ class RandomEffectsStructure:
     """What stays the same at any variances: the random factors, and the fixed terms' rank.
 
     There is a fixed factor, and all its levels have rows. A random level need not.
+
+    Attributes
+    ----------
+    random : list of int
+        The random factors.
+    blocks : list of slice
+        Their parameters.
+    first_fixed : slice
+        The parameters of the first fixed factor, which carries the constant.
+    is_random : ndarray of bool, shape (parameters,)
+    fixed : LinearModel
+        The fixed terms alone.
+    whole : CholeskyPattern
+        Over the random levels and a largest independent set of fixed parameters.
+    threads : int
     """
 
     def __init__(self, sums: CrossProducts, random: Sequence[int], threads: int) -> None:
@@ -197,13 +239,13 @@ class RandomEffectsStructure:
             self.is_random[block] = True
         kept = self.is_random.copy()
         kept[~self.is_random] = self.fixed.independent_parameters()
-        by_factor = (blocks[f].start + own for f, own in _elimination_order(sums, threads))
+        by_factor = (blocks[f].start + levels for f, levels in _elimination_order(sums, threads))
         self._order = order = np.concatenate([*by_factor, np.arange(slopes.start, slopes.stop)])
-        self.whole = Pattern(sums, order[kept[order]])
+        self.whole = CholeskyPattern(sums, order[kept[order]])
 
     @lazy
-    def random_alone(self) -> Pattern:
-        return Pattern(self._sums, self._order[self.is_random[self._order]])
+    def random_alone(self) -> CholeskyPattern:
+        return CholeskyPattern(self._sums, self._order[self.is_random[self._order]])
 
     def ridge(self, ratios: Floats) -> Floats:
         """Return what goes on the diagonal, for variances that are these multiples of the dispersion."""
@@ -217,6 +259,12 @@ class MixedModelEquations(NormalEquations):
     """The fixed effects and the best linear unbiased predictions. rss includes the ridge's penalty.
 
     With random_only, G is the inverse of the random block alone, so its steps leave the fixed effects be.
+
+    Attributes
+    ----------
+    structure : RandomEffectsStructure
+    ridge : ndarray, shape (size,)
+    factorised : SparseCholesky
     """
 
     def __init__(
@@ -230,7 +278,7 @@ class MixedModelEquations(NormalEquations):
         super().__init__(sums, structure.threads)
         self.structure, self.ridge = structure, ridge
         pattern = structure.random_alone if random_only else structure.whole
-        self.factorised = Factorised(pattern, sums, ridge, structure.threads)
+        self.factorised = SparseCholesky(pattern, sums, ridge, structure.threads)
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
         self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
         self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())

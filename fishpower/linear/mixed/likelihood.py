@@ -10,8 +10,6 @@ Laplace's approximation for the others. ML has p = 0 and the determinant of the 
 The gradient in ln g is e - u'u / (g phi) + t'u / g. Here e = q - trace(G) / g counts the factor's effective
 parameters, and t = G X'(h dW/d eta) carries the change in the determinant as the mode moves, h being the
 rows' leverages. The information is the average of the observed and the expected one, which needs only solves.
-
-A likelihood at the dispersion that makes it greatest.
 """
 
 from __future__ import annotations
@@ -31,19 +29,28 @@ from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import Family
 from fishpower.linear.glm.irls import Newton, prior_weights, with_secants
 from fishpower.linear.mixed.henderson import (
-    Factorised,
     Leverages,
     MixedModelEquations,
     RandomEffectsStructure,
+    SparseCholesky,
 )
 
 _MAX_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 1.5, 1e-7
 
 
-class Likelihood(NamedTuple):
+class ProfileLikelihood(NamedTuple):
+    """A log-likelihood at the dispersion that makes it greatest.
+
+    Attributes
+    ----------
+    value, dispersion : float
+    information : float
+        Minus its second derivative in ln(dispersion).
+    """
+
     value: float
     dispersion: float
-    bend: float  # minus its second derivative in ln(dispersion)
+    information: float
 
 
 def likelihood_of(newton: Newton, family: Family) -> Callable[[float], Floats]:
@@ -55,23 +62,25 @@ def likelihood_of(newton: Newton, family: Family) -> Callable[[float], Floats]:
 
 
 def greatest(
-    likelihood: Callable[[float], Floats], start: float, penalty: float = 0.0, free: int = 0
-) -> Likelihood:
-    """Maximise likelihood(phi) - penalty / (2 phi) + free ln(phi) / 2. NaN where there is no maximum."""
+    likelihood: Callable[[float], Floats], start: float, penalty: float = 0.0, n_integrated: int = 0
+) -> ProfileLikelihood:
+    """Maximise likelihood(phi) - penalty / (2 phi) + n_integrated ln(phi) / 2. NaN with no maximum."""
     dispersion = start
     for _ in range(_MAX_STEPS if start > 0 else 0):
         half = penalty / dispersion / 2
         with np.errstate(all="ignore"):
-            value, slope, bend = likelihood(dispersion) + np.array(
-                [free * np.log(dispersion) / 2 - half, half + free / 2, -half]
+            value, slope, second = likelihood(dispersion) + np.array(
+                [n_integrated * np.log(dispersion) / 2 - half, half + n_integrated / 2, -half]
             )
         if not np.isfinite(value):
             break
-        step = np.clip(-slope / bend if bend < 0 else np.sign(slope) * np.inf, -_LONGEST_STEP, _LONGEST_STEP)
+        step = np.clip(
+            -slope / second if second < 0 else np.sign(slope) * np.inf, -_LONGEST_STEP, _LONGEST_STEP
+        )
         dispersion *= np.exp(step)
         if abs(step) < _LAST_STEP:
-            return Likelihood(float(value + slope * step / 2), float(dispersion), float(-bend))
-    return Likelihood(np.nan, np.nan, np.nan)
+            return ProfileLikelihood(float(value + slope * step / 2), float(dispersion), float(-second))
+    return ProfileLikelihood(np.nan, np.nan, np.nan)
 
 
 # Derivatives in the shape are differences over this step, on rows whose predictors are held.
@@ -88,15 +97,30 @@ _MAX_FIXED_MOVE = 5.0
 
 
 class ObjectiveValue(NamedTuple):
-    """The parameters are ln g for each random factor and then, if it is estimated, the shape."""
+    """The criterion and its derivatives in p parameters: ln g of k random factors, then any estimated shape.
+
+    Attributes
+    ----------
+    criterion : float
+    gradient : ndarray, shape (p,)
+    information : ndarray, shape (p, p)
+        Near the second derivatives, with the dispersion kept at its best.
+    effective : ndarray, shape (k,)
+        e, each random factor's effective parameters.
+    dispersion : float
+    d2_log_dispersion : float
+        The criterion's second derivative in ln(dispersion). Infinite where the dispersion is known.
+    d_log_dispersion : ndarray, shape (p,)
+        The derivative of the best ln(dispersion) in each parameter.
+    """
 
     criterion: float
     gradient: Floats
-    information: Floats  # near the second derivatives, with the dispersion kept at its best
-    effective: Floats  # e, by random factor
+    information: Floats
+    effective: Floats
     dispersion: float
-    d2_log_dispersion: float  # the second derivative in ln(dispersion); infinite where that is known
-    d_log_dispersion: Floats  # of the best ln(dispersion), in each parameter
+    d2_log_dispersion: float
+    d_log_dispersion: Floats
 
 
 def shape_of(family: Family) -> float:
@@ -111,26 +135,43 @@ def with_shape(family: Family, shape: float) -> Family:
 
 
 def _of_ridge(
-    model: MixedModelEquations, counted: Factorised, x: Floats, ratios: Floats, dispersion: float, bend: float
+    model: MixedModelEquations,
+    counted: SparseCholesky,
+    x: Floats,
+    ratios: Floats,
+    dispersion: float,
+    d2_log_dispersion: float,
 ) -> tuple[ObjectiveValue, Floats]:
     """Return the ridge's share of the outcome, and each factor's u / g."""
     blocks = model.structure.blocks
-    pulls = np.zeros((model.size, len(blocks)))
+    scaled_effects = np.zeros((model.size, len(blocks)))
     for k, block in enumerate(blocks):
-        pulls[block, k] = x[block] / ratios[k]
+        scaled_effects[block, k] = x[block] / ratios[k]
     sizes = np.array([block.stop - block.start for block in blocks])
-    penalties = np.einsum("i,ik->k", x, pulls) / dispersion
+    penalties = np.einsum("i,ik->k", x, scaled_effects) / dispersion
     effective = sizes - np.array([counted.diagonal[block].sum() for block in blocks]) / ratios
-    held = np.einsum("ij,ik->jk", pulls, model.inverse_times(pulls)) / dispersion
-    information = np.diag(penalties) - held - np.outer(penalties, penalties) / bend
+    held = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / dispersion
+    information = np.diag(penalties) - held - np.outer(penalties, penalties) / d2_log_dispersion
     criterion = counted.log_determinant + sizes @ np.log(ratios)
     return ObjectiveValue(
-        criterion, effective - penalties, information, effective, dispersion, bend, -penalties / bend
-    ), pulls
+        criterion,
+        effective - penalties,
+        information,
+        effective,
+        dispersion,
+        d2_log_dispersion,
+        -penalties / d2_log_dispersion,
+    ), scaled_effects
 
 
 class NormalCriterion:
-    """From the sums alone. log_weights is the sum of the logarithms of the rows' weights."""
+    """The criterion of normal rows, from their sums alone. log_weights is the sum of ln(weight) over them.
+
+    Attributes
+    ----------
+    model : MixedModelEquations
+        At the ratios of the latest call.
+    """
 
     def __init__(
         self, sums: CrossProducts, structure: RandomEffectsStructure, reml: bool, log_weights: float
@@ -140,17 +181,17 @@ class NormalCriterion:
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
         sums, structure = self._sums, self._structure
         self.model = model = MixedModelEquations(sums, structure, structure.ridge(ratios))
-        free = model.df_residual if self._reml else model.n
+        df = model.df_residual if self._reml else model.n
         if not model.rss > 1e-11 * sums.gram[-1, -1] or not model.df_residual:
             raise InputError(
                 "The model fits every row exactly, so no variance can be estimated. Make its terms fixed."
             )
         counted = model.factorised
         if not self._reml:
-            counted = Factorised(structure.random_alone, sums, model.ridge, structure.threads)
-        own, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / free, free)
-        rest = free * (1 + np.log(2 * np.pi * own.dispersion)) - self._log_weights
-        return own._replace(criterion=own.criterion + rest)
+            counted = SparseCholesky(structure.random_alone, sums, model.ridge, structure.threads)
+        outcome, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / df, df)
+        rest = df * (1 + np.log(2 * np.pi * outcome.dispersion)) - self._log_weights
+        return outcome._replace(criterion=outcome.criterion + rest)
 
 
 class _Mode(NamedTuple):
@@ -158,7 +199,7 @@ class _Mode(NamedTuple):
 
     Attributes
     ----------
-    counted : Factorised
+    counted : SparseCholesky
         The matrix whose determinant counts.
     leverages : Leverages
         The entries of its inverse that the rows need.
@@ -168,7 +209,7 @@ class _Mode(NamedTuple):
         t, which is its inverse times those slopes.
     """
 
-    counted: Factorised
+    counted: SparseCholesky
     leverages: Leverages
     slopes: Floats
     moved: Floats
@@ -194,13 +235,19 @@ class _FixedEffects(NamedTuple):
 
 
 class LaplaceCriterion:
-    """For the other families: each call moves newton to the mode. With no structure, it is the likelihood."""
+    """The criterion of the other families. With no random effects, it is minus twice the log-likelihood.
+
+    Attributes
+    ----------
+    newton : Newton
+        Each call moves it to the mode, and the next call starts from there.
+    """
 
     def __init__(
         self, newton: Newton, structure: RandomEffectsStructure | None, reml: bool, dispersion: float
     ) -> None:
         self.newton, self._structure, self._reml, self._dispersion = newton, structure, reml, dispersion
-        self._shape, self._drift = shape_of(newton.family), 0.0
+        self._shape, self._d_log_dispersion = shape_of(newton.family), 0.0
         self._restart: Floats | None = None
 
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
@@ -223,7 +270,7 @@ class LaplaceCriterion:
         best = self._best(family, 0.0, 0)
         none = np.empty(0)
         outcome = ObjectiveValue(
-            -2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.bend, none
+            -2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.information, none
         )
         return outcome if shape is None else self._with_shape(outcome, np.zeros(2))
 
@@ -244,10 +291,12 @@ class LaplaceCriterion:
         x = newton.coefficients
         n_integrated = model.rank if self._reml else 0
         best = self._best(family, float((ridge * x * x).sum()), n_integrated)
-        outcome, pulls = _of_ridge(model, mode.counted, x, ratios, best.dispersion, 2 * best.bend)
+        outcome, scaled_effects = _of_ridge(
+            model, mode.counted, x, ratios, best.dispersion, 2 * best.information
+        )
         outcome = outcome._replace(
             criterion=outcome.criterion - 2 * best.value - n_integrated * np.log(2 * np.pi),
-            gradient=outcome.gradient + np.einsum("i,ik->k", mode.moved, pulls),
+            gradient=outcome.gradient + np.einsum("i,ik->k", mode.moved, scaled_effects),
         )
         if shape is None:
             return outcome
@@ -311,31 +360,31 @@ class LaplaceCriterion:
             here = trial
         raise not_converged("The fixed effects")
 
-    def _best(self, family: Family, penalty: float, free: int) -> Likelihood:
+    def _best(self, family: Family, penalty: float, n_integrated: int) -> ProfileLikelihood:
         likelihood = likelihood_of(self.newton, family)
         if not family.has_dispersion:
-            return Likelihood(float(likelihood(1.0)[0]) - penalty / 2, 1.0, np.inf)
-        start = self._dispersion * np.exp(self._drift * (shape_of(family) - self._shape))
-        if np.isnan((best := greatest(likelihood, start, penalty, free)).value):
+            return ProfileLikelihood(float(likelihood(1.0)[0]) - penalty / 2, 1.0, np.inf)
+        start = self._dispersion * np.exp(self._d_log_dispersion * (shape_of(family) - self._shape))
+        if np.isnan((best := greatest(likelihood, start, penalty, n_integrated)).value):
             raise not_converged("The dispersion")
         self._dispersion, self._shape = best.dispersion, shape_of(family)
         return best
 
-    def _with_shape(self, own: ObjectiveValue, changes: Floats) -> ObjectiveValue:
+    def _with_shape(self, outcome: ObjectiveValue, changes: Floats) -> ObjectiveValue:
         """Add the shape to the parameters. changes are the determinant's, at the shapes on either side."""
-        family, step, phi = self.newton.family, _SHAPE_STEP, own.dispersion
+        family, step, phi = self.newton.family, _SHAPE_STEP, outcome.dispersion
         shapes = (with_shape(family, shape_of(family) + side * step) for side in (-1, 0, 1))
-        low, middle, high = (-2 * likelihood_of(self.newton, each)(phi) for each in shapes)
+        low, middle, high = (-2 * likelihood_of(self.newton, nearby)(phi) for nearby in shapes)
         slope = (high[0] - low[0] + changes[1] - changes[0]) / (2 * step)
-        bend, crossed = (high[0] - 2 * middle[0] + low[0]) / step**2, (high[1] - low[1]) / (2 * step)
-        self._drift = -crossed / own.d2_log_dispersion
+        second, crossed = (high[0] - 2 * middle[0] + low[0]) / step**2, (high[1] - low[1]) / (2 * step)
+        self._d_log_dispersion = -crossed / outcome.d2_log_dispersion
         # Far from the best shape the curve may bend the other way, and any short step downhill serves.
-        information = np.pad(own.information, (0, 1))
-        information[-1, -1] = max(bend + crossed * self._drift, abs(slope))
-        return own._replace(
-            gradient=np.append(own.gradient, slope),
+        information = np.pad(outcome.information, (0, 1))
+        information[-1, -1] = max(second + crossed * self._d_log_dispersion, abs(slope))
+        return outcome._replace(
+            gradient=np.append(outcome.gradient, slope),
             information=information,
-            d_log_dispersion=np.append(own.d_log_dispersion, self._drift),
+            d_log_dispersion=np.append(outcome.d_log_dispersion, self._d_log_dispersion),
         )
 
 
@@ -348,16 +397,16 @@ def _determinant_slopes(
     slopes = [
         (values * (x - centre)).sum() for x, centre in zip(rows.covariates, leverages.shift, strict=False)
     ]
-    return np.concatenate([*(own.totals[:, 0] + shift[0] * own.counts for own in margins), slopes])
+    return np.concatenate([*(margin.totals[:, 0] + shift[0] * margin.counts for margin in margins), slopes])
 
 
 def _determinant_changes(
     families: Sequence[Family], leverages: Leverages, moved: Floats, threads: int, rows: Rows, eta: Floats
 ) -> Floats:
     """Return ln det under each family, by its weights and its mode: to first order, less a constant."""
-    own, shifted = leverages.of(rows, threads), product(rows, leverages.shift, moved, threads)
+    hat, shifted = leverages.of(rows, threads), product(rows, leverages.shift, moved, threads)
     terms = (
-        own * family.curvature(rows.y, eta)[0] + shifted * family.score(rows.y, eta) for family in families
+        hat * family.curvature(rows.y, eta)[0] + shifted * family.score(rows.y, eta) for family in families
     )
     return np.array([(prior_weights(rows) * values).sum() for values in terms])
 

@@ -161,7 +161,10 @@ class _Visit(NamedTuple):
 
 
 class VarianceOptimiser:
-    """The minimisation of one criterion, whose rounding error is at most `slack`."""
+    """The minimisation of one criterion, whose rounding error is at most `slack`.
+
+    It holds the bounds of a point, and the point at which the criterion now stands.
+    """
 
     def __init__(
         self, criterion: Criterion, factors: RandomFactors, shape: ShapeRange | None, slack: float
@@ -284,9 +287,9 @@ class VarianceOptimiser:
     def _is_last(self, step: Floats, here: _Visit) -> bool:
         # A variance that hardly counts is hardly determined, and need not be found as closely.
         importance = np.clip(100 * here.outcome.effective / self._factors.n_levels, 0.01, 1)
-        variances_settled = (np.abs(step[: self._count]) * importance < _LAST_STEP).all()
-        shape_settled = (np.abs(step[self._count :]) < _LAST_SHAPE_STEP).all()
-        return bool(variances_settled and shape_settled)
+        variances_converged = (np.abs(step[: self._count]) * importance < _LAST_STEP).all()
+        shape_converged = (np.abs(step[self._count :]) < _LAST_SHAPE_STEP).all()
+        return bool(variances_converged and shape_converged)
 
     def _to_smooth(self, point: Floats) -> Floats:
         """Return the point with ln(1 + g w) in place of each ln g."""
@@ -328,10 +331,10 @@ class VarianceOptimiser:
             reach = np.full(len(smooth), _MAX_DIFFERENCED_STEP)
             if self._shape is not None:
                 reach[-1] = self._shape.reach
-            least = np.maximum(self._to_smooth(self._low) - smooth, -reach)
-            most = np.minimum(self._to_smooth(self._high) - smooth, reach)
+            lowest = np.maximum(self._to_smooth(self._low) - smooth, -reach)
+            highest = np.minimum(self._to_smooth(self._high) - smooth, reach)
             step = np.zeros(len(smooth))
-            step[free] = _bounded_newton_step(hessian, gradient[free], least[free], most[free])
+            step[free] = _bounded_newton_step(hessian, gradient[free], lowest[free], highest[free])
             expected_fall = -gradient @ step
             if expected_fall < _NEGLIGIBLE_FALL:
                 return here
@@ -343,7 +346,7 @@ class VarianceOptimiser:
         return None
 
     def _probes(self, parameter: int, best: _Visit) -> list[float]:
-        """Return the rising values at which to try a parameter, or none if its estimate is beyond doubt."""
+        """Return the rising values at which to try a parameter, or none if it is well determined."""
         if parameter == self._count:
             assert self._shape is not None
             if best.point[parameter] <= self._shape.suspect_above:
@@ -439,14 +442,14 @@ def _with_secants(path: list[_Visit], free: Flags) -> Floats:
     return information
 
 
-def _bounded_newton_step(hessian: Floats, gradient: Floats, least: Floats, most: Floats) -> Floats:
+def _bounded_newton_step(hessian: Floats, gradient: Floats, lowest: Floats, highest: Floats) -> Floats:
     """Minimise the quadratic within bounds, after turning any downward curvature upward."""
     from scipy.optimize import lsq_linear
 
     values, vectors = np.linalg.eigh(hessian)
     roots = np.sqrt(np.maximum(np.abs(values), 1e-10))
     target = -(vectors.T @ gradient) / roots
-    return lsq_linear(roots[:, None] * vectors.T, target, (least, most), method="bvls", tol=1e-14).x
+    return lsq_linear(roots[:, None] * vectors.T, target, (lowest, highest), method="bvls", tol=1e-14).x
 
 
 def _inverse(information: Floats, gradient: Floats) -> Floats:

@@ -1,23 +1,20 @@
-"""The main block of H: the second largest factor after the boats are eliminated.
+"""The main block of H: the second largest factor, after the largest is absorbed.
 
     L = diag(B' 1) - B' diag(1 / w) B
 
-is the Laplacian of the graph that joins two levels when one boat fished both. Its null space is known with no
-arithmetic: one constant for each connected component. Holding the heaviest level of each component at zero
-leaves a positive definite system, so the rank of this block never rests on a threshold.
+is the Laplacian of the graph that joins two levels when one absorbed level meets both, as two strata are
+joined by a vessel that fished both. Its null space is known with no arithmetic: one constant for each
+connected component. Holding the heaviest level of each component at zero leaves a positive definite system,
+so the rank of this block never rests on a threshold.
 
-Two routes solve it, chosen by their cost on the cells at hand: `banded` and `gradients`.
+`Laplacian` chooses between two routes, by their cost on the cells at hand.
 
-The direct route: assemble the main block of H in panels along its diagonal, and factorise it.
-
-With h the height of the panels, storage is n h, and the factorisation takes n h^2 operations. Fleets keep to
-their grounds, so h is far below n once the columns are in a good order. At worst the matrix is dense.
-
-The iterative route: conjugate gradients on the main block of H, which is never formed.
-
-A step reads every cell once. The preconditioner is the diagonal plus an exact solve on a coarse problem in
-which neighbouring columns are merged; the latter carries information along a coast in one step, so the number
-of steps hardly grows with its length.
+- `Banded` assembles L in panels along its diagonal, and factorises it. With h the height of the panels,
+  storage is n h, and the factorisation takes n h^2 operations. Fleets keep to their grounds, so h is far
+  below n once the columns are in a good order. At worst the matrix is dense.
+- `LaplacianCG` runs conjugate gradients, and never forms L. A step reads every cell once. The preconditioner
+  is the diagonal plus an exact solve on a coarse problem in which neighbouring columns are merged; the latter
+  carries information along a coast in one step, so the number of steps hardly grows with its length.
 """
 
 from __future__ import annotations
@@ -40,7 +37,17 @@ MIN_PIVOT = 1e-11
 
 
 class Envelope(NamedTuple):
-    """Where the panels lie, and what they cost."""
+    """Where the panels lie, and what they cost.
+
+    Attributes
+    ----------
+    offsets : ndarray of int, shape (panels + 1,)
+        Where each panel starts among the stored values.
+    ends : ndarray of int, shape (panels,)
+        The row of L at which each panel ends.
+    flops : float
+        Of the factorisation.
+    """
 
     offsets: Ints
     ends: Ints
@@ -57,7 +64,10 @@ class Envelope(NamedTuple):
 
 
 class Banded:
-    """diag(B' 1 + anchors) - B' diag(scale) B, which the anchors make positive definite."""
+    """The Cholesky factor of diag(B' 1 + anchors) - B' diag(scale) B, held in an envelope's panels.
+
+    The anchors make that matrix positive definite.
+    """
 
     def __init__(
         self, cells: Cells, scale: Floats, anchors: Floats, envelope: Envelope, threads: int
@@ -95,7 +105,7 @@ class Banded:
         return cholesky.diagonal(self._inverse(threads), *self._envelope[:2])
 
     def inverse_quadratic(self, cells: Cells, threads: int) -> Floats:
-        """Return b' Z b for each boat of cells, Z being the inverse. The boats must be among those in H."""
+        """Return b' Z b for each row b of cells, Z being the inverse. The rows must be among B's."""
         offsets, ends, _ = self._envelope
         if cells.width != self._width or (Envelope.of(cells).ends > ends).any():
             raise InputError(
@@ -110,7 +120,10 @@ _MAX_COARSE = 512
 
 
 class LaplacianCG:
-    """The matrix of Banded, for columns whose order along the fleet's grounds is position."""
+    """Conjugate gradients on the matrix of Banded. position is the columns' order along the fleet's grounds.
+
+    It holds the cells, the diagonal and the factorised coarse problem.
+    """
 
     def __init__(
         self, cells: Cells, scale: Floats, diagonal: Floats, anchors: Floats, position: Ints, threads: int
@@ -130,13 +143,13 @@ class LaplacianCG:
     def _apply(self, x: Floats, threads: int) -> Floats:
         return self._diagonal * x - products.through_boats(*self._cells[:3], self._scale, x[:, None], threads)
 
-    def solve(self, right: Floats, most_steps: int, threads: int) -> Floats | None:
+    def solve(self, right: Floats, max_steps: int, threads: int) -> Floats | None:
         """Return the solution for one right side, or None if the steps run out first."""
         x, residual = np.zeros(len(right)), right.copy()
         direction = self._precondition(residual)
         energy = float(residual @ direction)
         goal = _TOLERANCE**2 * energy
-        for _ in range(most_steps):
+        for _ in range(max_steps):
             if energy <= goal:
                 # The running residual drifts from the true one, so the answer is checked afresh.
                 true = right - self._apply(x, threads)
@@ -162,20 +175,29 @@ _SMOOTHING_PASSES = 3
 
 
 def along_grounds(cells: Cells, scale: Floats, weights: Floats, threads: int) -> Ints:
-    """Return each column's position: by distance from one end, smoothed over each one's boats."""
-    place = graph.depths(*cells).astype(float)
+    """Return each column's position: by distance from one end, smoothed over its neighbours."""
+    distance = graph.depths(*cells).astype(float)
     for _ in range(_SMOOTHING_PASSES):
-        place = products.through_boats(*cells[:3], scale, place[:, None], threads) / weights
+        distance = products.through_boats(*cells[:3], scale, distance[:, None], threads) / weights
     position = np.empty(cells.width, np.int32)
-    position[np.argsort(place, kind="stable")] = np.arange(cells.width)
+    position[np.argsort(distance, kind="stable")] = np.arange(cells.width)
     return position
 
 
 class Laplacian:
-    """A generalised inverse of L. Every boat has a cell; weights and boat_weights are B' 1 and B 1."""
+    """A generalised inverse of L. weights is B' 1 and row_weights B 1, and every row of B has a cell.
 
-    def __init__(self, cells: Cells, weights: Floats, boat_weights: Floats, threads: int) -> None:
-        self.cells, self._weights, self._scale, self._threads = cells, weights, 1 / boat_weights, threads
+    Attributes
+    ----------
+    cells : Cells
+        B.
+    component : ndarray of int, shape (width,)
+        Each column's connected component.
+    n_components : int
+    """
+
+    def __init__(self, cells: Cells, weights: Floats, row_weights: Floats, threads: int) -> None:
+        self.cells, self._weights, self._scale, self._threads = cells, weights, 1 / row_weights, threads
         self.component, self.n_components = graph.components(cells.starts, cells.columns, cells.width)
         self._held, self._anchors = graph.anchor(self.component, self.n_components, weights)
 
@@ -224,7 +246,7 @@ class Laplacian:
         return Banded(cells, self._scale, self._in_order(self._anchors), self._envelope, self.threads)
 
     @lazy
-    def _gradients(self) -> LaplacianCG:
+    def _cg(self) -> LaplacianCG:
         return LaplacianCG(
             self.cells, self._scale, self._weights, self._anchors, self._position, self.threads
         )
@@ -249,10 +271,10 @@ class Laplacian:
         can_factorise = fits_in_memory(2 * envelope.bytes)
         if "_banded" in vars(self) or (can_factorise and envelope.flops <= _USUAL_STEPS * step):
             return None
-        most_steps = int(min(_MAX_STEPS, 2 * envelope.flops / step)) if can_factorise else _MAX_STEPS
+        max_steps = int(min(_MAX_STEPS, 2 * envelope.flops / step)) if can_factorise else _MAX_STEPS
         x = np.empty_like(right)
         for column in range(right.shape[1]):
-            solved = self._gradients.solve(right[:, column], most_steps, self.threads)
+            solved = self._cg.solve(right[:, column], max_steps, self.threads)
             if solved is None and can_factorise:
                 return None
             if solved is None:
@@ -280,9 +302,9 @@ class Laplacian:
     def inverse_diagonal(self) -> Floats:
         return self._as_given(self._banded.inverse_diagonal(self.threads)) - self._excess
 
-    def inverse_quadratic(self, cells: Cells, boat_weights: Floats) -> Floats:
-        """Return b' L^- b / w^2 for each boat of cells. The boats must be among those that L was made of."""
+    def inverse_quadratic(self, cells: Cells, row_weights: Floats) -> Floats:
+        """Return b' L^- b / w^2 for each row b of cells. The rows must be among B's."""
         if len(cells.columns) == 0:
             return np.zeros(cells.height)
         quadratic = self._banded.inverse_quadratic(self._cells_in_order(cells), self.threads)
-        return quadratic / boat_weights**2 - self._excess[cells.columns[cells.starts[:-1]]]
+        return quadratic / row_weights**2 - self._excess[cells.columns[cells.starts[:-1]]]

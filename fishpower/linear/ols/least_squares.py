@@ -1,6 +1,7 @@
-"""Weighted least squares from Sums, by eliminating the factor with most levels (PUIS2).
+"""Weighted least squares from CrossProducts, by absorbing the factor with most levels (PUIS2).
 
-For boat i, w_i is its weight, v_i its weighted sum of y and b_i its weighted sums of all the other columns:
+That factor is usually the vessel. For its level i, w_i is the weight, v_i the weighted sum of y and b_i the
+weighted sums of all the other columns:
 
     H = E22 - sum b_i b_i' / w_i      z = Y2 - sum b_i v_i / w_i      H x = z      p_i = (v_i - b_i' x) / w_i
 
@@ -10,9 +11,8 @@ and the generalised inverse G of E has the blocks
 
 Products with G and its diagonal take time in proportion to the cells; G11 is never formed for them.
 
-With a large third factor H is not formed either (`iterated`), and each entry of the diagonal costs a solve.
-
-The choice between a dense border and iteration, from the shape of the data. Prices are BLAS operations.
+With a large third factor H is not formed either (`multiway_cg`), and each entry of the diagonal is a solve.
+The shape of the data decides between that and a dense border (`schur`), by prices in BLAS operations.
 """
 
 from __future__ import annotations
@@ -84,14 +84,14 @@ def iterates(sums: CrossProducts) -> bool:
 
 
 def order_for_iteration(sums: CrossProducts) -> list[int]:
-    """Put first the factor to eliminate: the larger of the two large ones that are most nearly nested.
+    """Put first the factor to absorb: the larger of the two large ones that are most nearly nested.
 
-    Their near repetition would slow the steps most, and the preconditioner undoes it only for the boats.
+    Their near repetition would slow the steps most, and the preconditioner undoes it only for that factor.
     """
     order, sizes = by_size(sums), sums.sizes
     large = order[:2] + [f for f in order[2:] if sizes[f] > NARROW_BORDER]
-    boats, _ = min(combinations(large, 2), key=lambda pair: sums.n_shared(*pair) / sizes[pair[0]])
-    return [boats, *(f for f in order if f != boats)]
+    absorbed, _ = min(combinations(large, 2), key=lambda pair: sums.n_shared(*pair) / sizes[pair[0]])
+    return [absorbed, *(f for f in order if f != absorbed)]
 
 
 def too_many_errors(count: int) -> str:
@@ -116,10 +116,10 @@ def require_border_memory(height: int, width: int) -> None:
 
 
 def reduced_edge(
-    sums: CrossProducts, boats: int, factors: list[int], cells: list[Cells], threads: int
+    sums: CrossProducts, absorbed: int, factors: list[int], cells: list[Cells], threads: int
 ) -> Floats:
     """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
-    sizes, own = sums.sizes, sums.margins[boats]
+    sizes, own = sums.sizes, sums.margins[absorbed]
     *blocks, numbers = block_slices([*(sizes[f] for f in factors), len(sums.shift)])
     skipped = sizes[factors[0]] if factors else 0
     height, width = numbers.stop, numbers.stop - skipped
@@ -180,26 +180,28 @@ class LinearModel(NormalEquations):
             self._solve_with_border(sums, threads)
 
     def _solve_with_border(self, sums: CrossProducts, threads: int) -> None:
-        boats, *others = by_size(sums)
-        self._lay_out(sums, boats, others, threads)
-        own, weights = sums.margins[boats].weights, [sums.margins[f].weights for f in others]
+        absorbed, *others = by_size(sums)
+        self._lay_out(sums, absorbed, others, threads)
+        own, weights = sums.margins[absorbed].weights, [sums.margins[f].weights for f in others]
         system = ReducedSystem(
             Laplacian(self._main_cells, weights[0] if others else np.empty(0), own, threads),
-            reduced_edge(sums, boats, others, self.cells, threads),
+            reduced_edge(sums, absorbed, others, self.cells, threads),
             *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.sum()),
         )
         self._take_solution(system, sums.n, len(own))
 
     def _solve_by_iteration(self, sums: CrossProducts, threads: int, like: LinearModel | None) -> None:
-        boats, *others = order_for_iteration(sums)
-        self._lay_out(sums, boats, others, threads)
-        own, squares = sums.margins[boats].weights, sums.gram.diagonal()
+        absorbed, *others = order_for_iteration(sums)
+        self._lay_out(sums, absorbed, others, threads)
+        own, squares = sums.margins[absorbed].weights, sums.gram.diagonal()
         edge = self.eliminated_from(np.vstack([*(margin.totals for margin in sums.margins), sums.gram[:-1]]))
-        totals = sums.margins[boats].totals
+        totals = sums.margins[absorbed].totals
         edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
-        known = like.system.main if like and (like.absorbed, like.others) == (boats, others) else None
+        known = like.system.main if like and (like.absorbed, like.others) == (absorbed, others) else None
         solver = known.reweighted if isinstance(known, MultiwayCG) else MultiwayCG
-        main = solver(SchurOperator(sums, boats, others, self.cells, threads), edge[: -len(squares)], squares)
+        main = solver(
+            SchurOperator(sums, absorbed, others, self.cells, threads), edge[: -len(squares)], squares
+        )
         scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
         self._take_solution(
             ReducedSystem(main, edge, *scales, (main.response, main.explained)), sums.n, len(own)
@@ -231,16 +233,16 @@ class LinearModel(NormalEquations):
     def _with_border(self) -> Self:
         return type(self)(self.sums, self.threads, may_iterate=False)
 
-    def _lay_out(self, sums: CrossProducts, boats: int, others: list[int], threads: int) -> None:
+    def _lay_out(self, sums: CrossProducts, absorbed: int, others: list[int], threads: int) -> None:
         sizes, n_slopes = sums.sizes, len(sums.shift) - 1
         NormalEquations.__init__(self, sums, threads)
-        self.absorbed, self.others = boats, others
+        self.absorbed, self.others = absorbed, others
         self._diagonals: dict[int, Floats] = {}
         self._small_blocks: dict[int, Floats] = {}
         *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
-        self._scale = 1 / sums.margins[boats].weights[:, None]
-        self.cells = [sums.cells(boats, f) for f in others]
-        self._main_cells = self.cells[0] if others else Cells.none(sizes[boats])
+        self._scale = 1 / sums.margins[absorbed].weights[:, None]
+        self.cells = [sums.cells(absorbed, f) for f in others]
+        self._main_cells = self.cells[0] if others else Cells.none(sizes[absorbed])
 
     def _take_solution(self, system: ReducedSystem, n: int, n_boats: int) -> None:
         self.system, self.n, self.rank = system, n, n_boats + system.rank
@@ -257,11 +259,15 @@ class LinearModel(NormalEquations):
         """Whether the fit is so close that the RSS should be taken from the residuals instead."""
         return self.df_residual > 0 and self.rss < _CANCELLATION * self.sums.gram[-1, -1]
 
-    def back_substitute(self, reduced: Floats, own: Floats | float = 0.0) -> Floats:
-        """Return all the parameters from those of H, with (own - b' x) / w for the boats."""
+    def back_substitute(self, reduced: Floats, absorbed_right: Floats | float = 0.0) -> Floats:
+        """Return all the parameters from those of H, with (absorbed_right - b' x) / w for the absorbed."""
         x = np.empty((self.size, reduced.shape[1]))
         x[self.slopes] = slopes = reduced[self._reduced_slopes]
-        left = own - self.sums.margins[self.absorbed].totals[:, :-1] @ slopes if len(slopes) else own
+        left = (
+            absorbed_right - self.sums.margins[self.absorbed].totals[:, :-1] @ slopes
+            if len(slopes)
+            else absorbed_right
+        )
         for factor, cells, block in zip(self.others, self.cells, self._reduced_blocks, strict=True):
             x[self.blocks[factor]] = reduced[block]
             left = left - cells.times(reduced[block], self.threads)
@@ -318,7 +324,7 @@ class LinearModel(NormalEquations):
         return diagonal
 
     @lazy
-    def _boat_quadratic(self) -> Floats:
+    def _absorbed_quadratic(self) -> Floats:
         laplacian = self.system.main
         assert isinstance(laplacian, Laplacian)
         return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.absorbed].weights)
@@ -329,9 +335,9 @@ class LinearModel(NormalEquations):
         right = self.eliminated_from(unit)
         border = self.system.border_root.T @ right
         inverse = main.quadratic(right[: main.width]) + border.T @ border
-        boats = self.blocks[self.absorbed]
-        if boats.start <= start < boats.stop:
-            inverse += np.diag(self._scale[start - boats.start : stop - boats.start, 0])
+        absorbed = self.blocks[self.absorbed]
+        if absorbed.start <= start < absorbed.stop:
+            inverse += np.diag(self._scale[start - absorbed.start : stop - absorbed.start, 0])
         return inverse
 
     def _iterated_diagonal(self, main: MultiwayCG, block: slice) -> Floats:
@@ -358,7 +364,7 @@ class LinearModel(NormalEquations):
                 return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
             assert isinstance(main, Laplacian)
             if block == self.blocks[self.absorbed]:
-                return diagonal + self._scale[:, 0] + self._boat_quadratic
+                return diagonal + self._scale[:, 0] + self._absorbed_quadratic
             if self.others and block == self.blocks[self.others[0]]:
                 return diagonal + main.inverse_diagonal()
         return diagonal
@@ -373,16 +379,14 @@ class LinearModel(NormalEquations):
             reduced = self.system.null_probes
             if len(self.others) != 1 or self.slopes.start < self.size:
                 return self.back_substitute(reduced)
-        # With two factors alone, a null vector is the same in all the cells of a boat.
+        # With two factors alone, a null vector is the same in all the cells of an absorbed level.
         probes, cells = np.empty((self.size, reduced.shape[1])), self._main_cells
         probes[self.blocks[self.others[0]]] = reduced
         probes[self.blocks[self.absorbed]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
         return probes
 
     def null_basis(self) -> csr_array | None:
-        """Return sparse columns that span the null space, where they are known and each would cost a
-        solve.
-        """
+        """Return sparse columns that span the null space, if the iteration has found them."""
         from scipy.sparse import csr_array, vstack
 
         main = self.system.main

@@ -1,8 +1,8 @@
-"""The route with no dense border: conjugate gradients on all the factors but the boats together.
+"""The route with no dense border: conjugate gradients on all the factors but the absorbed one.
 
 H is singular, and the iteration takes it as it is. Its null space is found in two parts:
 
-1. A constant over each connected component of a factor and the boats, which needs no arithmetic.
+1. A constant over each connected component of a factor and the absorbed one, which needs no arithmetic.
 2. All the rest (a year inside its cells, a chain of lone rows). A random u less a solution of H x = H u is a
    random null vector, so every null vector is constant on the groups of levels where a few of those agree.
    On those groups H is small, and a pivoted Cholesky factorisation gives its rank and its null space.
@@ -47,6 +47,8 @@ _ROUNDING = 1e-11
 
 
 class NotConvergedError(InputError):
+    """Conjugate gradients ran out of steps, or lost their accuracy."""
+
     def __init__(self) -> None:
         super().__init__(
             "The fit did not converge, so there is no result. Its large factors are very weakly linked or "
@@ -111,7 +113,7 @@ class MultiwayCG:
             if not fast:  # a dozen fast steps cannot drift
                 residual[some] = self._checked_residual(right[some], x[some], goals)
             if some.start == 0:
-                self.steps, self._least_eigenvalue = len(steps), _least_ritz_value(steps)
+                self.steps, self._least_eigenvalue = len(steps), _min_ritz_value(steps)
         self._find_null_space(self._levelled(random - x[:N_PROBES]))
 
     def _levelled(self, x: Floats) -> Floats:
@@ -135,7 +137,7 @@ class MultiwayCG:
         groups = [comparable_groups(probes.T[own], matrix.weights[own]) for own in matrix.blocks]
         if sum(int(own.max()) for own in groups) > MAX_GROUPS:
             found = int(np.linalg.matrix_rank(probes, PROBE_TOLERANCE * self.width**0.5))
-            self.rank = min(self.rank - found, self.width - _least_nullity(matrix.sums))
+            self.rank = min(self.rank - found, self.width - _min_nullity(matrix.sums))
             self.rank_is_exact, self._probes = False, probes
             # The projection that then precedes each solve leaves this much rounding, which no step removes.
             self._tolerance = float(np.clip(1e-15 / self._least_eigenvalue**2, FAST_TOLERANCE, 1e-7))
@@ -274,7 +276,7 @@ class MultiwayCG:
         raise NotConvergedError
 
 
-def _least_ritz_value(steps: list[tuple[float, float]]) -> float:
+def _min_ritz_value(steps: list[tuple[float, float]]) -> float:
     """The steps' coefficients make Lanczos's tridiagonal matrix, whose extreme eigenvalues are those of H."""
     if len(steps) < 2:
         return 1.0
@@ -292,11 +294,11 @@ def _dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->i", left, right)
 
 
-def _least_nullity(sums: CrossProducts) -> int:
+def _min_nullity(sums: CrossProducts) -> int:
     """Each component of two factors gives a null vector, and those of a tree of pairs are independent."""
     counts = {pair: graph.components(*cells[:2], cells.width)[1] for pair, cells in sums.pairs.items()}
     tree, total = list(range(len(sums.sizes))), 0
     for f, g in sorted(counts, key=counts.__getitem__, reverse=True):
         if tree[f] != tree[g]:
-            tree, total = [tree[f] if own == tree[g] else own for own in tree], total + counts[f, g]
+            tree, total = [tree[f] if root == tree[g] else root for root in tree], total + counts[f, g]
     return total

@@ -45,22 +45,28 @@ def same_rows(one: CrossProducts, other: CrossProducts) -> bool:
 
 @dataclass(frozen=True)
 class Eliminated:
-    """What is left of whole vessels.
+    """What is left of whole vessels, once they are absorbed.
 
-    upper is the upper triangle of [[H, z], [z', within-vessel sum of squares]], over the levels of each
-    factor but the vessels, the covariates and y. Each vessel's own mean is out of it, so no shift changes it.
+    Attributes
+    ----------
+    sums : CrossProducts
+        From `without_vessels`.
+    upper : csr_array, shape (m, m)
+        The upper triangle of [[H, z], [z', within-vessel sum of squares]], over the levels of each other
+        factor, the covariates and y. Each vessel's mean is out of it, so no shift changes it.
+    n_vessels : int
     """
 
-    sums: CrossProducts  # from without_vessels
+    sums: CrossProducts
     upper: sparse.csr_array
     n_vessels: int
 
     @classmethod
     def of(cls, sums: CrossProducts, threads: int) -> Eliminated:
         """Eliminate factor 0."""
-        own, count = sums.margins[0], len(sums.margins)
-        scale = 1 / own.weights
-        means = own.totals * scale[:, None]
+        vessels, count = sums.margins[0], len(sums.margins)
+        scale = 1 / vessels.weights
+        means = vessels.totals * scale[:, None]
         cells = {f: sums.cells(0, f) for f in range(1, count)}
         blocks: list[list[sparse.csr_array | None]] = [[None] * count for _ in range(count)]
         for f in range(1, count):
@@ -70,7 +76,7 @@ class Eliminated:
             blocks[f - 1][-1] = sparse.csr_array(
                 sums.margins[f].totals - cells[f].transposed_times(means, threads)
             )
-        blocks[-1][-1] = sparse.csr_array(sums.gram - own.totals.T @ means)
+        blocks[-1][-1] = sparse.csr_array(sums.gram - vessels.totals.T @ means)
         return cls(without_vessels(sums), sparse.triu(sparse.block_array(blocks), format="csr"), len(scale))
 
     @property
@@ -88,10 +94,10 @@ class Eliminated:
             return self
         block, before = self.blocks[factor], self.upper.shape[0]
         growth = size - len(renamed)
-        places = np.concatenate(
+        targets = np.concatenate(
             [np.arange(block.start), block.start + renamed, np.arange(block.stop, before) + growth]
         )
-        move = sparse.csr_array((np.ones(before), places, np.arange(before + 1)), (before, before + growth))
+        move = sparse.csr_array((np.ones(before), targets, np.arange(before + 1)), (before, before + growth))
         return Eliminated(sums, sparse.triu(move.T @ self.symmetric() @ move, format="csr"), self.n_vessels)
 
     def __add__(self, other: Eliminated) -> Eliminated:

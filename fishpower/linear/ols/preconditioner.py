@@ -1,13 +1,13 @@
-"""A cheap likeness of the inverse of an unformed H. It sets the number of steps, and never the answer.
+"""H for all the factors but the absorbed one, as an operator, and a preconditioner for it.
 
-Two things slow conjugate gradients on a real fleet, and each has its part here:
+A product with H reads every cell once. The preconditioner is a cheap likeness of its inverse: it sets the
+number of steps, and never the answer. Two things slow conjugate gradients on a real fleet, and each has its
+part here:
 
 - Few skippers change vessel, so the graph of the two is nearly a tree. A factor with so few cells gets an
   approximate Cholesky factor of its own block of H; any other gets the diagonal.
 - Vessels keep to their grounds, so a slope along the coast is barely determined. The levels of every factor
   are joined into a few hundred neighbourhoods, and H is solved exactly on those.
-
-The block of H for all the factors but the boats, as an operator. A product reads every cell once.
 """
 
 from __future__ import annotations
@@ -26,32 +26,50 @@ from fishpower.linear.ols.schur import independent_columns
 
 
 class SchurOperator:
-    """Vectors are rows here: x has the shape (k, width). Factors go by their position in `factors`.
+    """H, never formed. Vectors are rows here: x has the shape (k, width).
 
-    Each factor's own block is a Laplacian, so a constant over one of its connected components is a null
-    vector of H. `held` gives each level the heaviest of its component.
+    Each factor's own block is a Laplacian, so a constant over one of its components is a null vector.
+
+    Attributes
+    ----------
+    sums : CrossProducts
+    absorbed : int
+    factors : list of int
+        The other factors. The lists below go by position in this one.
+    cells : list of Cells
+        Of the absorbed factor with each.
+    blocks : list of slice
+    scale : ndarray, shape (absorbed levels,)
+        1 / w.
+    weights : ndarray, shape (width,)
+    held : ndarray of int, shape (width,)
+        For each level, the heaviest of its component.
+    is_linked : ndarray of bool, shape (width,)
+        False for a level that is alone in its component, and so has only zeros in H.
+    active : list of int
+        The positions of the factors that have a linked level.
+    width, n_cells : int
     """
 
     def __init__(
-        self, sums: CrossProducts, boats: int, factors: list[int], cells: list[Cells], threads: int
+        self, sums: CrossProducts, absorbed: int, factors: list[int], cells: list[Cells], threads: int
     ) -> None:
         self.sums, self.absorbed, self.factors, self.cells, self._threads = (
             sums,
-            boats,
+            absorbed,
             factors,
             cells,
             threads,
         )
-        self.blocks = block_slices(own.width for own in cells)
-        self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[boats].weights
+        self.blocks = block_slices(table.width for table in cells)
+        self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[absorbed].weights
         self.weights = np.concatenate([sums.margins[f].weights for f in factors])
         self.held = np.concatenate(
             [
-                block.start + graph.anchor(*graph.components(*own[:2], own.width), self.weights[block])[0]
-                for block, own in zip(self.blocks, cells, strict=True)
+                block.start + graph.anchor(*graph.components(*table[:2], table.width), self.weights[block])[0]
+                for block, table in zip(self.blocks, cells, strict=True)
             ]
         )
-        # A level that shares no boat with another of its factor has only zeros in H.
         self.is_linked = np.bincount(self.held, minlength=self.width)[self.held] > 1
         self.active = [k for k, block in enumerate(self.blocks) if self.is_linked[block].any()]
         self._diagonal = np.zeros(self.width)
@@ -64,7 +82,7 @@ class SchurOperator:
             if (factors[k], factors[j]) in sums.pairs
         }
         self.n_cells = sum(
-            len(own.columns) for own in (*(cells[k] for k in self.active), *self._joint.values())
+            len(table.columns) for table in (*(cells[k] for k in self.active), *self._joint.values())
         )
 
     @property
@@ -79,7 +97,7 @@ class SchurOperator:
         starts = [block.start for block in self.blocks]
         return unformed.times(
             [(*self.cells[k][:3], 0, starts[k]) for k in self.active],
-            [(*own[:3], starts[k], starts[j]) for (k, j), own in self._joint.items()],
+            [(*table[:3], starts[k], starts[j]) for (k, j), table in self._joint.items()],
             self.scale,
             self._diagonal,
             np.ascontiguousarray(x, float),
@@ -87,18 +105,18 @@ class SchurOperator:
         )
 
     def diagonal(self) -> Floats:
-        taken = np.concatenate([unformed.squares(*own, self.scale) for own in self.cells])
+        taken = np.concatenate([unformed.squares(*table, self.scale) for table in self.cells])
         return np.maximum(self.weights - taken, 1e-12 * self.weights) * self.is_linked
 
     def merged(self, groups: list[Ints]) -> tuple[Floats, Ints]:
         """Return Z' H Z, where Z joins the levels of each factor into these groups, and each level's row."""
-        numbered = [np.unique(own, return_inverse=True)[1] for own in groups]
-        sizes = [int(own.max()) + 1 for own in numbered]
+        numbered = [np.unique(group, return_inverse=True)[1] for group in groups]
+        sizes = [int(group.max()) + 1 for group in numbered]
         blocks = block_slices(sizes)
-        row = np.concatenate([block.start + own for block, own in zip(blocks, numbered, strict=True)])
+        row = np.concatenate([block.start + group for block, group in zip(blocks, numbered, strict=True)])
         matrix = np.zeros((sum(sizes), sum(sizes)))
-        for (k, j), own in self._joint.items():
-            some = own.with_columns(numbered[j], sizes[j], self.threads)
+        for (k, j), table in self._joint.items():
+            some = table.with_columns(numbered[j], sizes[j], self.threads)
             cell = (numbered[k] * sizes[j]).repeat(np.diff(some.starts)) + some.columns
             joint = np.bincount(cell, some.weights, sizes[k] * sizes[j]).reshape(sizes[k], sizes[j])
             matrix[blocks[k], blocks[j]], matrix[blocks[j], blocks[k]] = joint, joint.T
@@ -113,7 +131,7 @@ class SchurOperator:
 
 def summed_by(group: Ints, x: Floats, count: int) -> Floats:
     """Return x Z, where Z puts each level in its group."""
-    return np.array([np.bincount(group, own, count) for own in x]).reshape(len(x), count)
+    return np.array([np.bincount(group, vector, count) for vector in x]).reshape(len(x), count)
 
 
 # A factor with no more levels than this keeps them all in the coarse problem.
@@ -126,13 +144,13 @@ class Preconditioner:
     def __init__(self, matrix: SchurOperator, neighbourhoods: list[Ints] | None = None) -> None:
         """Given the neighbourhoods of another with the same cells, it has a coarse problem from the start."""
         self._matrix, self._diagonal, self.neighbourhoods = matrix, matrix.diagonal(), neighbourhoods
-        self._thinned = {
+        self._approximate = {
             k: approx_cholesky.factorise(*cells)
             for k in matrix.active
             if (cells := matrix.cells[k]).width > NEIGHBOURHOODS
             and len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.height + cells.width), 1 << 29)
         }
-        for k in self._thinned:
+        for k in self._approximate:
             self._diagonal[matrix.blocks[k]] = 0
         self._inverse = _reciprocal(self._diagonal)
         if neighbourhoods:
@@ -149,7 +167,7 @@ class Preconditioner:
 
     def times(self, residual: Floats) -> Floats:
         matrix, x = self._matrix, residual * self._inverse
-        for k, factor in self._thinned.items():
+        for k, factor in self._approximate.items():
             block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].height
             x[:, block] = approx_cholesky.solve(*factor, residual[:, block], nodes, matrix.threads)
         if self.neighbourhoods and len(self._basis):
@@ -171,7 +189,7 @@ def _neighbourhoods(matrix: SchurOperator) -> list[Ints]:
     large = [f for f in factors if sums.sizes[f] > NEIGHBOURHOODS]
     labels: dict[int, Ints] = {}
     if large:
-        # A skipper may change coast with his vessel, so the boats are the last choice.
+        # A skipper may change coast with his vessel, so the absorbed factor is the last choice.
         pairs = list(combinations(large, 2)) or [(matrix.absorbed, large[0])]
         f, g = max(pairs, key=lambda pair: sums.n_shared(*pair))
         labels[f], labels[g] = _spread(sums.cells(f, g), sums.cells(g, f), sums.margins[g].weights)

@@ -1,10 +1,10 @@
 """The reduced system H x = z, solved by blocks.
 
-    H = | L   C |      L: the main factor, a graph Laplacian (or all the factors: see `iterated`)
+    H = | L   C |      L: the main factor, a graph Laplacian (or all the factors: see `multiway_cg`)
         | C'  D |      the border: every further factor, and the covariates
 
 The border's Schur complement S = D - C' L^- C is small and dense. Every dependency that connectedness does
-not show (nested factors, stratum = year - vessel, a covariate constant within boats) lies in S, and a pivoted
+not show (nested factors, stratum = year - vessel, a covariate constant within vessels) lies in S. A pivoted
 Cholesky factorisation finds it. S is scaled by the diagonal of E, so the threshold has no units.
 """
 
@@ -23,7 +23,7 @@ from fishpower._lazy import lazy
 # about 1e-15 times the number of columns.
 RANK_TOLERANCE = 1e-10
 # Between the two, a column counts, but rounding may reach the eighth digit of the effects.
-_DOUBTFUL_PIVOT = 1e-8
+_SMALL_PIVOT = 1e-8
 N_PROBES = 3
 _NO_BORDER = np.empty(0), np.empty(0, np.intp), np.empty((0, 0))
 
@@ -41,10 +41,23 @@ class MainBlock(Protocol):
 class ReducedSystem:
     """H and z, factorised.
 
-    edge holds the columns of H that are in the border and then z, over the rows of the main factor, of the
-    border, and a last one that ends in the within-boat sum of squares. norms is the border's diagonal in E,
-    and units a typical size of each of its columns: 1 for a level. With C the edge's rows for the main
-    factor, solved is L^- C and C' L^- C, where they are known already.
+    Parameters
+    ----------
+    main : MainBlock
+    edge : ndarray, shape (n_main + border + 1, border + 1)
+        The border's columns of H and then z. The last row ends in the sum of squares within absorbed levels.
+    norms : ndarray, shape (border,)
+        The border's diagonal in E.
+    units : ndarray, shape (border,)
+        A typical size of each of its columns: 1 for a level.
+    solved : (ndarray, ndarray), optional
+        L^- C and C' L^- C, where they are known already. C is the edge's rows for the main factor.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (n_main + border,)
+    n_main, rank : int
+    rss : float
     """
 
     def __init__(
@@ -75,7 +88,7 @@ class ReducedSystem:
 
     @property
     def nearly_dependent(self) -> bool:
-        return len(self._basis) > 0 and bool(self._triangle[-1, -1] ** 2 < _DOUBTFUL_PIVOT)
+        return len(self._basis) > 0 and bool(self._triangle[-1, -1] ** 2 < _SMALL_PIVOT)
 
     def independent(self) -> Flags:
         """Tell a largest set of independent columns."""
@@ -92,7 +105,7 @@ class ReducedSystem:
         return np.concatenate([-self._response @ border, border])
 
     def solve(self, right: Floats, solve_main: Callable[[Floats], Floats] | None = None) -> Floats:
-        """Return H^- right. solve_main stands in for the main block's own."""
+        """Return H^- right. solve_main stands in for main.solve."""
         main = right[: self.n_main]
         x = self._extend(self._solve_border(right[self.n_main :] - self._response.T @ main))
         if main.any():
