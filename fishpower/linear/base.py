@@ -47,6 +47,11 @@ def block_slices(sizes: Iterable[int]) -> list[slice]:
     return [slice(*bounds) for bounds in pairwise(accumulate(sizes, initial=0))]
 
 
+def parameter_blocks(sums: CrossProducts) -> list[slice]:
+    """Return the parameters of each factor, and then the slopes."""
+    return block_slices([*sums.sizes, len(sums.shift) - 1])
+
+
 def design_matrix(rows: Rows, shift: Floats, skipped: Iterable[int] = ()) -> glm.Design:
     """Return X, whose columns are each factor's levels and then the covariates less shift.
 
@@ -55,12 +60,12 @@ def design_matrix(rows: Rows, shift: Floats, skipped: Iterable[int] = ()) -> glm
     *blocks, slopes = block_slices([*(factor.size for factor in rows.factors), len(rows.covariates)])
     read = sorted({*range(len(blocks))} - {*skipped})
     return glm.Design(
-        [for_kernel(rows.factors[f].values, np.int32) for f in read],
-        np.array([blocks[f].start - rows.factors[f].first for f in read], np.int64),
-        [for_kernel(covariate, np.float64) for covariate in rows.covariates],
-        for_kernel(shift, np.float64),
-        slopes.stop,
-        len(rows.y),
+        codes=[for_kernel(rows.factors[f].values, np.int32) for f in read],
+        origin=np.array([blocks[f].start - rows.factors[f].first for f in read], np.int64),
+        numbers=[for_kernel(covariate, np.float64) for covariate in rows.covariates],
+        shift=for_kernel(shift, np.float64),
+        size=slopes.stop,
+        n=len(rows.y),
     )
 
 
@@ -99,7 +104,7 @@ class NormalEquations(ABC):
 
     def __init__(self, sums: CrossProducts, threads: int) -> None:
         self.sums, self._threads = sums, threads
-        *self.blocks, self.slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        *self.blocks, self.slopes = parameter_blocks(sums)
         self.size = self.slopes.stop
 
     @property
@@ -155,6 +160,5 @@ class NormalEquations(ABC):
 
     def predictor(self, rows: Rows, coefficients: Floats | None = None) -> Floats:
         """Return X coefficients, for rows coded as the model's levels. Their y is not read."""
-        return product(
-            rows, self.sums.shift, self.coefficients if coefficients is None else coefficients, self.threads
-        )
+        x = self.coefficients if coefficients is None else coefficients
+        return product(rows, self.sums.shift, x, self.threads)

@@ -342,25 +342,24 @@ class CrossProducts:
             new_index[kept] = np.arange(len(kept))
             for (f, g), cells in pairs.items():
                 if f == factor:
-                    pairs[f, g] = cells._replace(
-                        starts=np.concatenate([cells.starts[kept], cells.starts[-1:]])
-                    )
+                    starts = np.concatenate([cells.starts[kept], cells.starts[-1:]])
+                    pairs[f, g] = cells._replace(starts=starts)
                 elif g == factor:
                     pairs[f, g] = cells._replace(columns=new_index.take(cells.columns), width=len(kept))
         return CrossProducts(margins, pairs, self.shift, self.gram), used
 
     def less_by_level(self, factor: int, values: Floats) -> CrossProducts:
         """Return the sums after values[l] is taken off y in the rows of each level l of a factor."""
-        by_level, margins, gram = self.margins[factor], [], self.gram.copy()
+        by_level = self.margins[factor]
+        margins = []
         for f, margin in enumerate(self.margins):
-            taken = (
-                by_level.weights * values
-                if f == factor
-                else self.cells(f, factor).times(values[:, None], 1)[:, 0]
-            )
-            margins.append(
-                margin._replace(totals=np.column_stack([margin.totals[:, :-1], margin.totals[:, -1] - taken]))
-            )
+            if f == factor:
+                taken = by_level.weights * values
+            else:
+                taken = self.cells(f, factor).times(values[:, None], 1)[:, 0]
+            totals = np.column_stack([margin.totals[:, :-1], margin.totals[:, -1] - taken])
+            margins.append(margin._replace(totals=totals))
+        gram = self.gram.copy()
         gram[-1] -= values @ by_level.totals
         gram[:, -1] -= values @ by_level.totals
         gram[-1, -1] += by_level.weights @ values**2
@@ -411,7 +410,8 @@ def _level_sums(
     """Also return the first rows of parts that never span a break, and each factor's weights by part."""
     n = len(rows.y)
     is_pattern = n > 0 and rows.y.strides == (0,) and not rows.y[0]
-    numbers = [for_kernel(own, np.float64) for own in (*rows.covariates, *[rows.y] * (not is_pattern))]
+    summed = rows.covariates if is_pattern else [*rows.covariates, rows.y]
+    numbers = [for_kernel(column, np.float64) for column in summed]
     weights = NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64)
     codes = [factor.values for factor in rows.factors]
     columns = [*codes, *numbers, *([] if rows.weights is None else [weights])]

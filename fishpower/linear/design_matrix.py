@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
-from fishpower.linear.base import block_slices
+from fishpower.linear.base import block_slices, parameter_blocks
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import CrossProducts, Rows
 
@@ -25,21 +25,6 @@ def chunks(columns: slice, height: int) -> Iterator[slice]:
 
 def unit_columns(size: int, columns: slice) -> Floats:
     return np.eye(size, columns.stop - columns.start, -columns.start)
-
-
-def compacted(factor: Codes) -> tuple[Codes, Ints]:
-    """Return the codes from 0 with no empty level, and the levels that are left."""
-    levels = factor.levels()
-    present = np.zeros(factor.size, bool)
-    present[levels] = True
-    if not present.all():
-        levels = (np.cumsum(present, dtype=np.int32) - 1).take(levels)
-    return Codes(levels, int(present.sum())), present.nonzero()[0]
-
-
-def compacted_rows(rows: Rows) -> tuple[Rows, list[Ints]]:
-    factors, places = zip(*map(compacted, rows.factors), strict=True)
-    return rows._replace(factors=list(factors)), list(places)
 
 
 def renamed_rows(rows: Rows, level_indices: Sequence[Ints]) -> tuple[Rows, Flags]:
@@ -75,7 +60,7 @@ def sums_about(rows: Rows, shift: Floats, threads: int) -> CrossProducts:
 
 def normal_times(sums: CrossProducts, x: Floats, threads: int) -> Floats:
     """Return E x = X' W X x, for x of shape (size, k)."""
-    *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+    *blocks, slopes = parameter_blocks(sums)
     product = np.empty(x.shape)
     product[slopes] = sums.gram[:-1, :-1] @ x[slopes]
     for block, margin in zip(blocks, sums.margins, strict=True):

@@ -55,6 +55,7 @@ class Solution:
         self,
         effects: list[Floats],
         slopes: Floats,
+        *,
         n_obs: int,
         rank: int,
         rss: float,
@@ -122,9 +123,8 @@ class Solution:
             self._model, self._model.blocks[factor], is_reference / is_reference.sum()
         )
         sigma2 = self.rss / self.df_residual if self.df_residual else np.nan
-        return self._by_code(
-            factor, np.where(groups == groups[is_reference][0], np.sqrt(sigma2 * variances), np.nan)
-        )
+        is_comparable = groups == groups[is_reference][0]
+        return self._by_code(factor, np.where(is_comparable, np.sqrt(sigma2 * variances), np.nan))
 
     def __repr__(self) -> str:
         return f"Solution(n_obs={self.n_obs}, rank={self.rank}, rss={self.rss:.6g})"
@@ -176,7 +176,7 @@ def solve(
     y = _numbers("y", y)
     if y.ndim != 1 or len(y) == 0:
         raise InputError(f"y has the shape {y.shape}. Give one number a row, and at least one row.")
-    factors = [_codes(f, own, len(y)) for f, own in enumerate(codes)]
+    factors = [_codes(f, given, len(y)) for f, given in enumerate(codes)]
     if not factors:
         raise InputError("There is no factor. Give a list of integer arrays, such as [vessels, strata].")
     columns = [] if covariates is None else _covariates(covariates, len(y))
@@ -186,30 +186,35 @@ def solve(
             raise InputError(
                 f"weights has the shape {weights.shape}, and y {y.shape}. Give one weight a row."
             )
-    if len(factors) == 2 and not columns and len(y) <= CACHED_VALUES:
-        # Copies: groups and errors come from the general path later, when the caller's may have changed.
-        factors, y = (
-            [own.astype(np.int64) if own.dtype != np.uint64 else own.copy() for own in factors],
-            y.copy(),
-        )
-        weights = None if weights is None else weights.copy()
-        first, second = (own.view(np.int64) for own in factors)
-        prior = NO_WEIGHTS if weights is None else weights
-        found = cached.solve_two(first, second, y, prior, CACHED_VALUES, MIN_PIVOT)
-        if found:
-            return Solution(found[0], np.empty(0), *found[1:], partial(_model_of, factors, y, weights))
-    return _solve_in_general(factors, y, weights, columns, threads)
+    is_small = len(factors) == 2 and not columns and len(y) <= CACHED_VALUES
+    solution = _solve_in_cache(factors, y, weights) if is_small else None
+    return solution or _solve_in_general(factors, y, weights, columns=columns, threads=threads)
+
+
+def _solve_in_cache(factors: list[Ints], y: Floats, weights: Floats | None) -> Solution | None:
+    """Solve two factors in one kernel. Return None for a large table, and for anything irregular."""
+    # Copies: groups and errors come from the general path later, when the caller's may have changed.
+    factors = [codes.copy() if codes.dtype == np.uint64 else codes.astype(np.int64) for codes in factors]
+    y = y.copy()
+    weights = None if weights is None else weights.copy()
+    first, second = (codes.view(np.int64) for codes in factors)
+    prior = NO_WEIGHTS if weights is None else weights
+    found = cached.solve_two(first, second, y, prior, CACHED_VALUES, MIN_PIVOT)
+    if not found:
+        return None
+    effects, n_obs, rank, rss = found
+    model = partial(_model_of, factors, y, weights)
+    return Solution(effects, np.empty(0), n_obs=n_obs, rank=rank, rss=rss, model=model)
 
 
 def _model_of(factors: list[Ints], y: Floats, weights: Floats | None) -> LinearModel:
     rows = Rows([encode_integers(codes, 1)[0] for codes in factors], y)
-    return LinearModel(
-        CrossProducts.of(rows if weights is None else _weighted(rows, weights), 1).compacted()[0], 1
-    )
+    sums = CrossProducts.of(rows if weights is None else _weighted(rows, weights), 1)
+    return LinearModel(sums.compacted()[0], 1)
 
 
 def _solve_in_general(
-    codes: list[Ints], y: Floats, weights: Floats | None, columns: list[Floats], threads: int
+    codes: list[Ints], y: Floats, weights: Floats | None, *, columns: list[Floats], threads: int
 ) -> Solution:
     encoded = [encode_integers(factor, threads) for factor in codes]
     sizes = [_size(f, codes[f], levels) for f, (_, levels) in enumerate(encoded)]
@@ -231,7 +236,7 @@ def _solve_in_general(
     slopes = model.coefficients[model.slopes].copy()
     effects[0] -= slopes @ compact.shift[:-1]
     rss = _residual_squares(model, rows, used) if model.rss_cancels else model.rss
-    return Solution(effects, slopes, model.n, model.rank, rss, model)
+    return Solution(effects, slopes, n_obs=model.n, rank=model.rank, rss=rss, model=model)
 
 
 def _residual_squares(model: LinearModel, rows: Rows, used: list[Ints]) -> float:
@@ -264,11 +269,8 @@ def _codes(factor: int, codes: ArrayLike, n: int) -> Ints:
         raise InputError(
             f"Factor {factor} has the shape {array.shape}, and y has {n} rows. Give one code a row."
         )
-    if (
-        array.dtype.kind == "f"
-        and (np.abs(array) < np.float64(2**53)).all()
-        and (array == np.rint(array)).all()
-    ):
+    is_exact_float = array.dtype.kind == "f" and (np.abs(array) < np.float64(2**53)).all()
+    if is_exact_float and (array == np.rint(array)).all():
         array = array.astype(np.int64)  # R has floats for whole numbers
     if array.dtype.kind not in "iub" or np.ma.is_masked(codes):
         raise InputError(

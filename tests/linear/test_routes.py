@@ -238,7 +238,7 @@ def test_threads_change_no_bit_of_an_iterated_fit():
     codes, y = [vessel, cell, skipper, rng.integers(0, 5, len(cell))], rng.normal(size=len(cell))
     one, three = (fp.solve(codes, y, threads=k) for k in (1, 3))
     assert one._model.is_iterated
-    assert one._model.system.main.steps < 60  # the diagonal alone takes hundreds
+    assert one._model.system.main.convergence.steps < 60  # the diagonal alone takes hundreds
     assert_array_equal(np.concatenate(one.effects), np.concatenate(three.effects))
     assert_array_equal(one.standard_errors(3), three.standard_errors(3))
 

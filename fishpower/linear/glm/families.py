@@ -166,11 +166,8 @@ def _gamma_at_its_mean(shape: Floats) -> Floats:
     from scipy.special import digamma, gammaln, polygamma
 
     gap = shape * (np.log(shape) - digamma(shape))
-    direct = (
-        shape * (np.log(shape) - 1) - gammaln(shape),
-        -gap,
-        gap + shape * (1 - shape * polygamma(1, shape)),
-    )
+    second = gap + shape * (1 - shape * polygamma(1, shape))
+    direct = shape * (np.log(shape) - 1) - gammaln(shape), -gap, second
     # Those differences cancel where a is large, and Stirling's series takes over.
     stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), -0.5 - 1 / (12 * shape), -1 / (12 * shape)
     return np.where(shape > 1e4, stirling, direct).sum(axis=1)

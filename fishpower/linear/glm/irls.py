@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,28 @@ from fishpower.linear.glm.families import POISSON, Family
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.linear.ols.multiway_cg import NotConvergedError
 
+_Sum = TypeVar("_Sum")
+Solver: TypeAlias = Callable[[CrossProducts], NormalEquations]
+
+MAX_STEPS = 200
+_MAX_HALVINGS = 60
+# The length of a step is the greatest move of a row's predictor.
+# What is left after a step is about its square or, with an old factorisation, under a tenth of it.
+_LAST_STEP = 2e-5
+_LAST_STALE_STEP = 5e-9
+# A step this short always lowers the deviance, and shows that no row is separated.
+_SHORT_STEP = 0.3
+# Under this, a bound on the length stands for the length itself.
+_TINY_STEP = 0.01
+# The limit on a step's length. It doubles whenever a step reaches it.
+_FIRST_MAX_MOVE = 4.0
+# How far the predictors may move before the matrix is factorised again.
+_MAX_DRIFT = 0.25
+# Long steps suggest separation after so many, or sooner if two in a row differ by less than this share.
+_STEPS_BEFORE_SUSPICION = 10
+_STEPS_BEFORE_STEADY = 4
+_STEADY_SHARE = 0.01
+# Keeps the first guess finite for a level with no catch, or with no zero.
 _MIN_SHARE = 1e-12
 
 
@@ -114,26 +136,22 @@ def evaluate(
     whole: bool = True,
 ) -> Evaluation:
     """Evaluate one batch. weights and scores, if given, are filled with each row's curvature and slope."""
-    given = (point.coefficients, step, rows.y, rows.weights, rows.offset)
-    x, step, y, weights_of_rows, offset = (
-        NO_WEIGHTS if own is None else for_kernel(own, np.float64) for own in given
-    )
     sums, loss, pearson, move, worst = design_matrix(rows, point.shift).work(
-        x,
-        step,
-        y,
-        weights_of_rows,
-        offset,
-        family.link == "logit",
-        family.power,
-        family.theta,
-        expected,
-        weights,
-        scores,
-        not whole,
-        thread_count(threads),
+        x=for_kernel(point.coefficients, np.float64),
+        step=for_kernel(step, np.float64),
+        y=for_kernel(rows.y, np.float64),
+        prior=NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64),
+        offset=NO_WEIGHTS if rows.offset is None else for_kernel(rows.offset, np.float64),
+        logit=family.link == "logit",
+        power=family.power,
+        theta=family.theta,
+        expected=expected,
+        weights=weights,
+        scores=scores,
+        gradient_only=not whole,
+        threads=thread_count(threads),
     )
-    return Evaluation(sums, loss, pearson, Greatest(move), Greatest(worst))
+    return Evaluation(sums, loss, pearson, move=Greatest(move), worst=Greatest(worst))
 
 
 def with_curvature(
@@ -169,7 +187,8 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
     """
     ((sizes, shift), *_), observed, exposure = rows.map_reduce(_overview)
     *blocks, slopes = block_slices([*sizes, len(shift)])
-    point, mean = Point(np.zeros(slopes.stop), shift), observed / exposure or 1e-4
+    point = Point(np.zeros(slopes.stop), shift)
+    mean = observed / exposure or 1e-4
     is_share = family.link == "logit"
     mean = min(mean, 1 - 1e-4) if is_share else mean
     point.coefficients[blocks[0]] = np.log(mean / (1 - mean) if is_share else mean)
@@ -192,22 +211,6 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
     return point
 
 
-_Sum = TypeVar("_Sum")
-
-MAX_STEPS = 200
-# What is left after a step is about its square or, with an old factorisation, under a tenth of it.
-_LAST_STEP, _LAST_STALE_STEP = 2e-5, 5e-9
-# A step this short always lowers the deviance, and shows that no row is separated.
-_SHORT_STEP = 0.3
-_BOUNDED = 0.01
-# How far the predictors may move before the matrix is factorised again.
-MAX_DRIFT = 0.25
-_FIRST_MAX_MOVE = 4.0
-_STEPS_BEFORE_SUSPICION = 10
-_FIRST_STEADY, _STEADY = 4, 0.01
-_MAX_HALVINGS = 60
-
-
 def with_secants(
     solve: Callable[[Floats], Floats], secants: list[tuple[Floats, Floats]], gradient: Floats
 ) -> Floats:
@@ -225,10 +228,64 @@ def with_secants(
     return direction
 
 
+def _tolerance(is_fresh: bool) -> float:
+    """Return the length of a step that ends the iteration."""
+    return _LAST_STEP if is_fresh else _LAST_STALE_STEP
+
+
+class _StepReport(NamedTuple):
+    """What the latest step says of the iteration.
+
+    Attributes
+    ----------
+    number : int
+        From 1.
+    was_fresh : bool
+        Whether the matrix was factorised at the point from which it started.
+    length, previous_length : float
+        Of the full step, before any shortening, and of the one before it.
+    """
+
+    number: int
+    was_fresh: bool
+    length: float
+    previous_length: float
+
+    @property
+    def is_last(self) -> bool:
+        return self.length < _tolerance(self.was_fresh)
+
+    @property
+    def proves_finite_maximum(self) -> bool:
+        return self.was_fresh and self.length < _SHORT_STEP
+
+    @property
+    def needs_fresh_matrix(self) -> bool:
+        return not self.was_fresh and self.length > self.previous_length / 2
+
+    @property
+    def suggests_separation(self) -> bool:
+        # Rows that run away come to move by the same amount in every step.
+        change = abs(self.length - self.previous_length)
+        is_steady = self.number >= _STEPS_BEFORE_STEADY and change < _STEADY_SHARE * self.length
+        return self.length >= _SHORT_STEP and (is_steady or self.number >= _STEPS_BEFORE_SUSPICION)
+
+
 class Newton:
     """The iteration, for batches that each have a row, and in which no level is separated by itself.
 
-    It minimises deviance + x' diag(ridge) x. A level with no ridge must have a row.
+    It minimises deviance + x' diag(ridge) x. A level with no ridge must have a row. solver factorises the
+    curvature, with that ridge, and is least squares by default.
+
+    Attributes
+    ----------
+    rows : Batches of Rows
+    family : Family
+    point : Point
+        Where the iteration stands.
+    model : NormalEquations
+        The factorised curvature that steps use, which may be that of an earlier point.
+    steps, threads : int
     """
 
     def __init__(
@@ -238,16 +295,25 @@ class Newton:
         threads: int,
         start: Point | None = None,
         *,
-        solver: Callable[[CrossProducts], NormalEquations] | None = None,
+        solver: Solver | None = None,
         ridge: Floats | float = 0.0,
     ) -> None:
-        self.rows, self.family, self.threads = rows, family, threads
-        self.point = first_guess(rows, family) if start is None else start
-        self.steps, self._max_move, self._last_move = 0, _FIRST_MAX_MOVE, np.inf
-        self._solver, self._drift = solver, 0.0
+        self.rows = rows
+        self.family = family
+        self.threads = threads
+        self._solver = solver
         self._ridge = ridge
-        self._now, sums = self._summed(expected=False)
-        self._take(self._solve(sums), is_fresh=True)
+        self.point = first_guess(rows, family) if start is None else start
+        self.steps = 0
+        self._max_move = _FIRST_MAX_MOVE
+        self._last_step = np.zeros(len(self.coefficients))
+        self._last_move = np.inf
+        self._evaluation, sums = self._summed(expected=False)
+        self.model = self._solve(sums)
+        self._is_fresh = True  # the model is that of this very point
+        self._drift = 0.0  # how far the predictors have moved since it was
+        self._secants: list[tuple[Floats, Floats]] = []
+        self._solved: dict[bool, NormalEquations] = {}  # at this point, by whether the curvature is expected
 
     @property
     def coefficients(self) -> Floats:
@@ -255,21 +321,23 @@ class Newton:
 
     @property
     def pearson(self) -> float:
-        return self._whole.pearson
+        return self._evaluate_whole().pearson
 
     @property
     def worst_pearson(self) -> float:
-        return float(self._whole.worst.value)
+        return float(self._evaluate_whole().worst.value)
 
     def change(
         self,
         family: Family,
-        solver: Callable[[CrossProducts], NormalEquations] | None = None,
+        solver: Solver | None = None,
         ridge: Floats | float = 0.0,
         start: Floats | None = None,
     ) -> None:
         """Turn to a neighbouring problem, from the point reached or from these coefficients."""
-        before, self.family, self._ridge = self.family, family, ridge
+        before = self.family
+        self.family = family
+        self._ridge = ridge
         self._solver = solver or self._solver
         if start is not None:
             self.move_to(start)
@@ -289,21 +357,16 @@ class Newton:
         point, threads = self.point._replace(coefficients=coefficients), self.rows.threads
         return self.rows.map_reduce(partial(evaluate, self.family, point, threads, step=step, whole=whole))
 
-    @property
-    def _whole(self) -> Evaluation:
-        if not self._now.is_whole:
-            self._now = self._evaluate(self.coefficients)
-        return self._now
+    def _evaluate_whole(self) -> Evaluation:
+        """Return the evaluation at the point, after a pass if the last one left the loss out."""
+        if not self._evaluation.is_whole:
+            self._evaluation = self._evaluate(self.coefficients)
+        return self._evaluation
 
     def _lowers(self, step: Floats, trial: Evaluation) -> bool:
         x = self.coefficients
         loss = trial.loss if trial.is_whole else self._evaluate(x + step).loss
-        return loss + self._penalty(x + step) < self._whole.loss + self._penalty(x)
-
-    @property
-    def _enough(self) -> float:
-        """The length of a step that ends the iteration."""
-        return _LAST_STEP if self._is_fresh else _LAST_STALE_STEP
+        return loss + self._penalty(x + step) < self._evaluate_whole().loss + self._penalty(x)
 
     def _summed(self, expected: bool) -> tuple[Evaluation, CrossProducts]:
         return self.rows.map_reduce(
@@ -311,7 +374,7 @@ class Newton:
         )
 
     def _factorise(self) -> None:
-        self._now, sums = self._summed(expected=False)
+        self._evaluation, sums = self._summed(expected=False)
         if self._solver is None and isinstance(self.model, LinearModel):
             self._take(LinearModel(sums, self.threads, like=self.model), is_fresh=True)
         else:
@@ -321,15 +384,17 @@ class Newton:
         return LinearModel(sums, self.threads) if self._solver is None else self._solver(sums)
 
     def _take(self, model: NormalEquations, *, is_fresh: bool) -> None:
-        self.model, self._is_fresh = model, is_fresh
-        self._drift = 0.0 if is_fresh else self._drift
-        self._secants: list[tuple[Floats, Floats]] = []  # steps, and the falls in the gradient that they made
-        self._at_maximum: dict[bool, NormalEquations] = {}
+        self.model = model
+        self._is_fresh = is_fresh
+        if is_fresh:
+            self._drift = 0.0
+        self._secants = []
+        self._solved = {}
 
     @property
     def gradient(self) -> Floats:
         """Minus half the slope of what is minimised."""
-        return self._now.by_parameter[:, 0] - self._ridge * self.coefficients
+        return self._evaluation.by_parameter[:, 0] - self._ridge * self.coefficients
 
     def _penalty(self, x: Floats) -> float:
         return float((self._ridge * x * x).sum())
@@ -341,66 +406,78 @@ class Newton:
         ends = [(step[block].min(), step[block].max()) for block in self.model.blocks]
         return float(np.abs(np.sum(ends, axis=0)).max())
 
+    def _try(self, step: Floats) -> tuple[Evaluation, float]:
+        """Return the evaluation at the end of a step, and the step's length."""
+        bound = self._bound(step)
+        # The loss is needed to judge a long step, and after the last.
+        needs_loss = bound < _tolerance(self._is_fresh) or min(bound, self._last_move) >= _SHORT_STEP
+        if bound < _TINY_STEP:
+            return self._evaluate(self.coefficients + step, whole=needs_loss), bound
+        trial = self._evaluate(self.coefficients + step, step, needs_loss)
+        return trial, float(trial.move.value)
+
     def _step(self) -> float:
-        """Move along the Newton direction, and return the length of its full step."""
+        """Move along the Newton direction, as far as is safe, and return the length of the full step."""
         gradient = self.gradient
         step = with_secants(self.model.step_for, self._secants, gradient)
-        full = None
+        lengths = []
         for _ in range(_MAX_HALVINGS):
-            bound = self._bound(step)
-            # The loss is needed to judge a long step, and after the last.
-            whole = bound < self._enough or min(bound, self._last_move) >= _SHORT_STEP
-            trial = self._evaluate(self.coefficients + step, NO_WEIGHTS if bound < _BOUNDED else step, whole)
-            move = bound if bound < _BOUNDED else float(trial.move.value)
-            full = move if full is None else full
-            if move > 1.01 * self._max_move:
-                step = step * (self._max_move / move)
-            elif move < _SHORT_STEP or self._lowers(step, trial):
-                break
+            trial, length = self._try(step)
+            lengths.append(length)
+            if length > 1.01 * self._max_move:
+                step = step * (self._max_move / length)
+            elif length < _SHORT_STEP or self._lowers(step, trial):
+                self._accept(step, length, trial, gradient)
+                return lengths[0]
             else:
                 step = step / 2
-        else:
-            raise self._failure()
-        if move > 0.99 * self._max_move:
-            self._max_move *= 2
+        raise self._failure()
+
+    def _accept(self, step: Floats, length: float, trial: Evaluation, old_gradient: Floats) -> None:
         self.point = self.point._replace(coefficients=self.coefficients + step)
-        self._now, self._last, self._last_move = trial, step, move
-        if ((fall := gradient - self.gradient) * step).sum() > 0:
-            self._secants.append((step, fall))
-        self._is_fresh, self._drift, self._at_maximum = False, self._drift + move, {}
         self.steps += 1
-        return full
+        self._evaluation = trial
+        self._last_step = step
+        self._last_move = length
+        if length > 0.99 * self._max_move:
+            self._max_move *= 2
+        fall = old_gradient - self.gradient
+        if (fall * step).sum() > 0:
+            self._secants.append((step, fall))
+        self._is_fresh = False
+        self._drift += length
+        self._solved = {}
 
     def converge(self, *, suspicious: bool = False) -> Direction | None:
         """Iterate to the maximum.
 
-        If suspicious, give up early and return where some rows seem to run away.
+        If suspicious of separation, give up early and return the direction in which rows seem to run away.
         """
-        previous = np.inf
-        for taken in range(1, MAX_STEPS + 1):
-            fresh, enough = self._is_fresh, self._enough
+        previous_length = np.inf
+        for number in range(1, MAX_STEPS + 1):
+            was_fresh = self._is_fresh
             try:
-                length = self._step()
+                step = _StepReport(number, was_fresh, self._step(), previous_length)
             except NotConvergedError:  # the weights of rows that run away have become too small for it
-                if suspicious and taken > 1 and (running := self._running_away()):
+                if suspicious and number > 1 and (running := self._running_away()):
                     return running
                 raise
-            if length < enough:
+            if step.is_last:
                 return None
-            suspicious &= not (fresh and length < _SHORT_STEP)
-            is_slow = not fresh and length > previous / 2
-            # Rows that run away come to move by the same amount in every step.
-            is_steady, previous = taken >= _FIRST_STEADY and abs(length - previous) < _STEADY * length, length
-            stuck = (is_slow or self._drift > MAX_DRIFT) and not self._renew()
-            overdue = stuck or ((is_steady or taken >= _STEPS_BEFORE_SUSPICION) and length >= _SHORT_STEP)
-            if suspicious and overdue and (running := self._running_away()):
+            if step.proves_finite_maximum:
+                suspicious = False
+            is_stuck = False
+            if step.needs_fresh_matrix or self._drift > _MAX_DRIFT:
+                is_stuck = not self._renew()
+            if suspicious and (is_stuck or step.suggests_separation) and (running := self._running_away()):
                 return running
-            if stuck:
+            if is_stuck:
                 break
+            previous_length = step.length
         raise self._failure()
 
     def _renew(self) -> bool:
-        """Factorise anew, unless some weights have become too small for the arithmetic."""
+        """Factorise anew. Return False if some weights have become too small for the arithmetic."""
         rank = self.model.rank
         try:
             self._factorise()
@@ -409,7 +486,9 @@ class Newton:
         return self.model.rank == rank
 
     def _running_away(self) -> Direction | None:
-        running = Direction(self.point._replace(coefficients=self._last), 0.05 * min(1.0, self._last_move))
+        running = Direction(
+            self.point._replace(coefficients=self._last_step), 0.05 * min(1.0, self._last_move)
+        )
         family = self.family
         return running if self.rows.map_reduce(lambda rows: int(running.takes(rows, family).sum())) else None
 
@@ -422,9 +501,9 @@ class Newton:
 
     def _solved_here(self, expected: bool) -> NormalEquations:
         expected &= not self.family.is_canonical
-        if expected not in self._at_maximum:
-            self._at_maximum[expected] = self._solve(self._summed(expected)[1])
-        return self._at_maximum[expected]
+        if expected not in self._solved:
+            self._solved[expected] = self._solve(self._summed(expected)[1])
+        return self._solved[expected]
 
     @property
     def information(self) -> NormalEquations:
@@ -444,7 +523,7 @@ class Newton:
     def deviance(self) -> float:
         family = self.family
         if family.link == "logit":
-            return self._whole.loss
+            return self._evaluate_whole().loss
         return self.map_reduce(
             lambda rows, eta: float((prior_weights(rows) * family.deviances(rows.y, eta)).sum())
         )

@@ -112,7 +112,7 @@ def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | N
     sizes = rows.map_reduce(lambda batch: [[factor.size for factor in batch.factors]])[0]
     free = candidates = _peel(rows, Selection(family, [np.zeros(size) for size in sizes]))
     while True:
-        newton = _begin(rows, free, sizes, threads, start)
+        newton = _begin(rows, free, sizes, threads=threads, start=start)
         suspects = None if newton is None else newton.converge(suspicious=True)
         if suspects is None:
             break
@@ -121,10 +121,10 @@ def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | N
         running = suspects._replace(move=suspects.move._replace(coefficients=move))
         free = _peel(rows, free.selection._replace(directions=(*free.selection.directions, running)))
     if free.n < candidates.n:
-        directions = _separating(rows, candidates, free, sizes, threads)
+        directions = _separating(rows, candidates, free, sizes, threads=threads)
         suspected, free = free, _counted(rows, candidates.selection._replace(directions=directions))[0]
         if free.n != suspected.n:
-            newton = _begin(rows, free, sizes, threads, start)
+            newton = _begin(rows, free, sizes, threads=threads, start=start)
             assert newton is not None
             newton.converge()
     return Maximum(newton, free.level_indices, free.selection, free.n)
@@ -151,21 +151,16 @@ def _not_empty(batches: Iterable[Rows]) -> Iterator[Rows]:
 
 
 def _begin(
-    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], threads: int, start: Point | None
+    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], *, threads: int, start: Point | None
 ) -> Newton | None:
     if not free.n:
         return None
     if start is not None:
-        start = start._replace(
-            coefficients=start.coefficients[parameters_at(free.level_indices, sizes, len(start.coefficients))]
-        )
-    is_whole = not free.selection.directions and list(map(len, free.level_indices)) == sizes
-    return Newton(
-        rows if is_whole else selected_rows(rows, free.selection, free.level_indices),
-        free.selection.family,
-        threads,
-        start,
-    )
+        parameters = parameters_at(free.level_indices, sizes, len(start.coefficients))
+        start = Point(start.coefficients[parameters], start.shift)
+    if free.selection.directions or list(map(len, free.level_indices)) != sizes:
+        rows = selected_rows(rows, free.selection, free.level_indices)
+    return Newton(rows, free.selection.family, threads, start)
 
 
 def _counted(rows: Batches[Rows], selection: Selection) -> tuple[UnseparatedRows, list[Floats]]:
@@ -174,9 +169,8 @@ def _counted(rows: Batches[Rows], selection: Selection) -> tuple[UnseparatedRows
 
     def count(batch: Rows) -> tuple[tuple[Floats, Floats], ...]:
         kept = selection.keeps(batch)
-        signs = Rows(
-            batch.factors, bounds(batch.y, selection.family), None if kept is None else kept.astype(float)
-        )
+        weights = None if kept is None else kept.astype(float)
+        signs = Rows(batch.factors, bounds(batch.y, selection.family), weights)
         margins, shift, _ = sum_margins(signs, thread_count(threads))
         return tuple((margin.weights, margin.totals[:, 0] + shift[0] * margin.weights) for margin in margins)
 
@@ -197,7 +191,7 @@ def _peel(rows: Batches[Rows], selection: Selection) -> UnseparatedRows:
 
 
 def _null_space(
-    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], suspects: Rows, threads: int
+    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], suspects: Rows, *, threads: int
 ) -> tuple[csr_array, Flags, Floats]:
     """Return vectors that span the free rows' null space, the parameters that they lack, and their shift."""
     from scipy.sparse import csr_array, eye_array
@@ -243,42 +237,54 @@ def _distinct_suspects(candidates: Selection, free: Selection, rows: Rows) -> li
     rows = candidates.of(rows)
     rows = rows.keep(~np.asarray(free.keeps(rows)))
     y = rows.y if free.family.link == "logit" else np.sign(rows.y)
-    return [
-        np.unique(
-            np.column_stack([y, *(factor.levels() for factor in rows.factors), *rows.covariates]), axis=0
-        )
-    ]
+    table = np.column_stack([y, *(factor.levels() for factor in rows.factors), *rows.covariates])
+    return [np.unique(table, axis=0)]
 
 
 def _separating(
-    rows: Batches[Rows], candidates: UnseparatedRows, free: UnseparatedRows, sizes: list[int], threads: int
+    rows: Batches[Rows], candidates: UnseparatedRows, free: UnseparatedRows, sizes: list[int], *, threads: int
 ) -> tuple[Direction, ...]:
     """Return directions that between them take every separated candidate, given that no free row is one."""
     from scipy import sparse
-    from scipy.optimize import linprog
 
-    y, *columns = np.unique(
-        np.vstack(rows.map_reduce(partial(_distinct_suspects, candidates.selection, free.selection))), axis=0
-    ).T
+    by_batch = rows.map_reduce(partial(_distinct_suspects, candidates.selection, free.selection))
+    y, *columns = np.unique(np.vstack(by_batch), axis=0).T
     factors = [Codes(column.astype(np.int32), size) for column, size in zip(columns, sizes, strict=False)]
     suspects = Rows(factors, y, None, columns[len(sizes) :])
-    vectors, absent, shift = _null_space(rows, free, sizes, suspects, thread_count(threads))
-    signs, (parameters, numbers) = bounds(y, free.selection.family)[:, None], stacked(suspects, shift)
+    vectors, absent, shift = _null_space(rows, free, sizes, suspects, threads=thread_count(threads))
+
+    # How far each null vector moves the predictor of each suspect.
+    parameters, numbers = stacked(suspects, shift)
     moves = sparse.csr_array(numbers.T) @ vectors[len(absent) - len(numbers) :]
     moves = sum((vectors[of_factor] for of_factor in parameters), moves)
     moves.data[np.abs(moves.data) < _ROUNDING] = 0
     moves.eliminate_zeros()
     moving = np.unique(moves.indices)
-    vectors, moves = vectors[:, moving], moves[:, moving]
+    vectors = vectors[:, moving]
+
+    # A level that no free row has can move by itself.
+    signs = bounds(y, free.selection.family)[:, None]
     factor, row = absent[parameters].nonzero()
     alone = sparse.csr_array((signs[row, 0], (row, parameters[factor, row])), shape=(len(y), len(absent)))
-    gains = sparse.hstack([moves.multiply(signs), alone], format="csr")
+    gains = sparse.hstack([moves[:, moving].multiply(signs), alone], format="csr")
+    solutions = (np.split(x, [vectors.shape[1]]) for x in _gaining_combinations(gains))
+    return tuple(
+        Direction(Point(vectors @ of_vectors + of_levels * absent, shift), _SEPARATED)
+        for of_vectors, of_levels in solutions
+    )
 
-    # Rows that one direction separates constrain no later one, since a multiple of the first outweighs it.
-    found, directions = np.zeros(len(y), bool), []
-    while len(left := (~found).nonzero()[0]):
+
+def _gaining_combinations(gains: csr_array) -> Iterator[Floats]:
+    """Yield x in [-1, 1] with gains @ x >= 0, until every row that can be above 0 has been.
+
+    Rows that one direction separates constrain no later one, since a multiple of the first outweighs it.
+    """
+    from scipy.optimize import linprog
+
+    options = {"primal_feasibility_tolerance": _ROUNDING}
+    left = np.arange(gains.shape[0])
+    while len(left):
         gain = gains[left]
-        options = {"primal_feasibility_tolerance": _ROUNDING}
         best = linprog(-gain.sum(axis=0), -gain, np.zeros(len(left)), bounds=(-1, 1), options=options)
         if not best.success:
             raise InputError(
@@ -287,8 +293,6 @@ def _separating(
             )
         gained = gain @ best.x > _SEPARATED
         if not gained.any():
-            break
-        found[left[gained]] = True
-        combination, of_absent = np.split(best.x, [vectors.shape[1]])
-        directions.append(Direction(Point(vectors @ combination + of_absent * absent, shift), _SEPARATED))
-    return tuple(directions)
+            return
+        left = left[~gained]
+        yield best.x

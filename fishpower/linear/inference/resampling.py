@@ -135,8 +135,8 @@ class Downdates:
         others = model.size - model.sums.sizes[model.absorbed]
         return len(model.others) > 0 and fits_in_memory(64 * others**2) and model.is_affordable(others)
 
-    def without(self, level: int) -> Departure | None:
-        """Return the departure of all but the absorbed parameters, or None where a refit is needed."""
+    def _term(self, level: int) -> tuple[Ints, Floats]:
+        """Return the other factors' levels in the rows of a level, and [K, s] over those and the slopes."""
         rows = self._order[self._starts[level] : self._starts[level + 1]]
         weights, numbers = self._weights[rows], np.vstack([self._numbers[:, rows], self._residuals[rows]])
         levels, local = np.unique(self._parameters[:, rows], return_inverse=True)
@@ -150,14 +150,19 @@ class Downdates:
         for k, values in enumerate(weighted):
             term[:n, n + k] = np.bincount(local.ravel(), np.tile(values, len(local)), n)
         term[n:, :n], term[n:, n:] = term[:n, n:-1].T, weighted[:-1] @ numbers.T
+        return levels, term
+
+    def without(self, level: int) -> Departure | None:
+        """Return the departure of all but the absorbed parameters, or None where a refit is needed."""
+        levels, term = self._term(level)
+        n, q = len(levels), len(self._numbers)
 
         touched = np.append(levels, np.arange(len(self._others) - q, len(self._others)))
         inverse = self._inverse[touched]
         system = np.eye(n + q) - term[:, :-1] @ inverse.take(touched, axis=1)
         # Scaled so that the condition does not depend on the units of a covariate.
-        scale = np.sqrt(
-            np.append(np.ones(n) * self._inverse[levels, levels].max(), inverse[n:, touched[n:]].diagonal())
-        )
+        of_levels = np.full(n, self._inverse[levels, levels].max())
+        scale = np.sqrt(np.append(of_levels, inverse[n:, touched[n:]].diagonal()))
         scale[~(scale > 0)] = 1
         system *= np.outer(scale, 1 / scale)
         factors, pivots, singular = lapack.dgetrf(system)
@@ -196,7 +201,8 @@ class Replicates:
         self._downdates: Downdates | None = None
 
     def _store(self, replicate: int, departure: Departure) -> None:
-        self._values[replicate], self._groups[replicate] = (own[self._stored] for own in departure)
+        self._values[replicate] = departure.values[self._stored]
+        self._groups[replicate] = departure.groups[self._stored]
 
     def draw(self, replicate: int, times: Floats) -> None:
         self._store(replicate, self._sums.refit(times))
@@ -222,9 +228,8 @@ class Replicates:
             if factor != self._factor:
                 values, groups = self.of(np.arange(block.start, block.stop))
                 first = groups == 1
-                total += np.max(values, 0, where=first, initial=-1e9) - np.min(
-                    values, 0, where=first, initial=1e9
-                )
+                highest = np.max(values, 0, where=first, initial=-1e9)
+                total += highest - np.min(values, 0, where=first, initial=1e9)
                 total[(groups == 0).any(axis=0)] = np.inf
         spreads = np.sqrt(model.sums.gram.diagonal()[:-1] / model.sums.margins[0].weights.sum())
         return total + 4 * spreads @ np.abs(self.of(np.arange(model.slopes.start, model.size)).values)
@@ -275,9 +280,10 @@ def bootstrap(
     times = np.empty((count, n_clusters), np.int16)
 
     def refit(job: tuple[int, Ints]) -> None:
-        times[job[0]] = np.bincount(job[1], minlength=n_clusters)
+        replicate, drawn = job
+        times[replicate] = np.bincount(drawn, minlength=n_clusters)
         for model in models:
-            model.draw(job[0], times[job[0]].astype(float))
+            model.draw(replicate, times[replicate].astype(float))
 
     draws = (rng.integers(n_clusters, size=n_clusters) for _ in range(count))
     run("Bootstrap", refit, enumerate(draws), count, threads)

@@ -102,9 +102,8 @@ class Sandwich(Covariance):
         ):
             return self._whole_diagonal[block]
         pieces = chunks(block, self.height)
-        return np.concatenate(
-            [self.times(unit_columns(model.size, piece))[piece].diagonal() for piece in pieces]
-        )
+        parts = [self.times(unit_columns(model.size, piece))[piece].diagonal() for piece in pieces]
+        return np.concatenate(parts)
 
     @lazy
     def _whole_diagonal(self) -> Floats:
@@ -122,9 +121,8 @@ class Sandwich(Covariance):
                     shared = 2 * margin.weights[:, None] * columns[absorbed] + totals @ columns[model.slopes]
                     for other, cells in zip(blocks, model.cells, strict=False):
                         shared += cells.times(columns[other], model.threads)
-                    taken += _dots_by_level(
-                        table, slice(piece.start - block.start, piece.stop - block.start), shared
-                    )
+                    within_block = slice(piece.start - block.start, piece.stop - block.start)
+                    taken += _dots_by_level(table, within_block, shared)
                     advance(piece.stop - piece.start)
         diagonal[absorbed] = (self.scale * self._meat_diagonal(model.absorbed) - taken) / margin.weights**2
         return diagonal
@@ -136,9 +134,8 @@ def _dots_by_level(table: Cells | Floats, columns: slice, values: Floats) -> Flo
         return (table[:, columns] * values).sum(axis=1)
     starts = table.starts[columns.start : columns.stop + 1]
     cells, column = slice(starts[0], starts[-1]), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    return np.bincount(
-        table.columns[cells], table.weights[cells] * values[table.columns[cells], column], len(values)
-    )
+    row = table.columns[cells]
+    return np.bincount(row, table.weights[cells] * values[row, column], len(values))
 
 
 def score_variances(rows: Rows, variances: Floats, shift: Floats, threads: int) -> CrossProducts:

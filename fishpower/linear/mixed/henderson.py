@@ -21,7 +21,7 @@ from fishpower._core.linear import graph, sparse
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count
-from fishpower.linear.base import NormalEquations, block_slices
+from fishpower.linear.base import NormalEquations, parameter_blocks
 from fishpower.linear.codes import for_kernel
 from fishpower.linear.crossproducts import Cells, CrossProducts, Rows
 from fishpower.linear.ols.laplacian import along_grounds
@@ -52,7 +52,7 @@ class CholeskyPattern:
     """
 
     def __init__(self, sums: CrossProducts, order: Ints) -> None:
-        *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        *blocks, slopes = parameter_blocks(sums)
         self._sums, self.order = sums, order
         position = np.full(slopes.stop, -1, np.int32)
         position[self.order] = np.arange(len(self.order))
@@ -60,12 +60,8 @@ class CholeskyPattern:
         for levels in (position[block] for block in blocks):
             ends += [(levels, levels), (np.repeat(levels, len(numbers)), np.tile(numbers, len(levels)))]
         for (f, g), cells in sums.pairs.items():
-            ends.append(
-                (
-                    np.repeat(position[blocks[f]], np.diff(cells.starts)),
-                    position[blocks[g]].take(cells.columns),
-                )
-            )
+            of_rows = np.repeat(position[blocks[f]], np.diff(cells.starts))
+            ends.append((of_rows, position[blocks[g]].take(cells.columns)))
         row, column = np.tril_indices(len(numbers))
         ends.append((numbers[row], numbers[column]))
         one, other = (np.concatenate(side) for side in zip(*ends, strict=True))
@@ -95,11 +91,8 @@ def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Int
         if size < _MIN_ORDERED or len(factors) == 1:
             continue
         # What an earlier factor's levels each reach of this one is what fills in.
-        links = max(
-            (sums.cells(g, f) for g in factors[:rank]),
-            key=lambda cells: len(cells.columns) / cells.height,
-            default=None,
-        )
+        earlier = (sums.cells(g, f) for g in factors[:rank])
+        links = max(earlier, key=lambda cells: len(cells.columns) / cells.height, default=None)
         if links is not None and len(links.columns) > links.height and np.diff(links.starts).all():
             scale = 1 / links.times(np.ones((size, 1)), threads)[:, 0]
             along = along_grounds(links, scale, np.maximum(sums.margins[f].weights, 1e-300), threads)
@@ -107,13 +100,10 @@ def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Int
             apart = graph.components(links.starts, links.columns, links.width)[0]
             positions[f][np.lexsort((along, apart))] = np.arange(size)
         elif rank + 1 < len(factors):
-            after = positions[factors[rank + 1]]
-            totals = sums.cells(f, factors[rank + 1]).times(
-                np.column_stack([after, np.ones(len(after))]), threads
-            )
-            positions[f][np.argsort(totals[:, 0] / np.maximum(totals[:, 1], 1e-300), kind="stable")] = (
-                np.arange(size)
-            )
+            g = factors[rank + 1]
+            totals = sums.cells(f, g).times(np.column_stack([positions[g], np.ones(sums.sizes[g])]), threads)
+            mean_position = totals[:, 0] / np.maximum(totals[:, 1], 1e-300)
+            positions[f][np.argsort(mean_position, kind="stable")] = np.arange(size)
     return [(f, np.argsort(positions[f])) for f in factors]
 
 
@@ -135,15 +125,14 @@ class Leverages(NamedTuple):
     shift: Floats
 
     def of(self, rows: Rows, threads: int) -> Floats:
+        """Return each row's x' G x."""
         codes = [for_kernel(factor.levels(), np.int32) for factor in rows.factors]
-        numbers = np.reshape(
-            [x - shift for x, shift in zip(rows.covariates, self.shift, strict=False)], (-1, len(rows.y))
-        )
+        centred = (x - shift for x, shift in zip(rows.covariates, self.shift, strict=False))
+        numbers = np.reshape(list(centred), (-1, len(rows.y)))
         total = (self.gram @ numbers * numbers).sum(axis=0)
         for (diagonal, crossed), levels in zip(self.by_level, codes, strict=True):
-            total += diagonal.take(levels) + (
-                2 * (crossed[levels].T * numbers).sum(axis=0) if len(numbers) else 0
-            )
+            with_slopes = 2 * (crossed[levels].T * numbers).sum(axis=0) if len(numbers) else 0
+            total += diagonal.take(levels) + with_slopes
         for (f, g), cells in self.pairs.items():
             total += 2 * sparse.cell_values(*cells[:3], codes[f], codes[g], thread_count(threads))
         return total
@@ -197,9 +186,8 @@ class SparseCholesky:
     def leverages(self) -> Leverages:
         inverse, sums, count = self._inverse(), self._sums, len(self._sums.shift) - 1
         self.diagonal = self._diagonal_of(inverse)
-        pieces = iter(
-            np.split(inverse[self._pattern.indices], np.cumsum([len(piece) for piece in _pieces(sums)]))
-        )
+        ends = np.cumsum([len(piece) for piece in _pieces(sums)])
+        pieces = iter(np.split(inverse[self._pattern.indices], ends))
         by_level = [(next(pieces), next(pieces).reshape(size, count)) for size in sums.sizes]
         pairs = {pair: cells._replace(weights=next(pieces)) for pair, cells in sums.pairs.items()}
         gram = np.zeros((count, count))
@@ -232,7 +220,7 @@ class RandomEffectsStructure:
         self.random, self.threads, self._sums = list(random), threads, sums
         fixed = [f for f in range(len(sums.sizes)) if f not in random]
         self.fixed = LinearModel(sums.select(fixed, range(len(sums.shift) - 1)), threads)
-        *blocks, slopes = block_slices([*sums.sizes, len(sums.shift) - 1])
+        *blocks, slopes = parameter_blocks(sums)
         self.blocks, self.first_fixed = [blocks[f] for f in random], blocks[fixed[0]]
         self.is_random = np.zeros(slopes.stop, bool)
         for block in self.blocks:

@@ -35,7 +35,21 @@ from fishpower.linear.mixed.henderson import (
     SparseCholesky,
 )
 
-_MAX_STEPS, _LONGEST_STEP, _LAST_STEP = 60, 1.5, 1e-7
+# Newton's steps in ln(dispersion).
+_MAX_STEPS = 60
+_LONGEST_STEP = 1.5
+_LAST_STEP = 1e-7
+# Derivatives in the shape are differences over this step, on rows whose predictors are held.
+_SHAPE_STEP = 1e-4
+_MAX_FIXED_STEPS = 200
+_MAX_HALVINGS = 20
+# Squares of a step of the fixed effects, in standard errors: one that ends the iteration, and one so short
+# that the criterion's rounding may hide its gain.
+_LAST_FIXED_STEP = 1e-14
+_HIDDEN_FIXED_STEP = 1e-6
+# After this many such steps with none the shortest yet, what is left is rounding.
+_STALLED_STEPS = 5
+_MAX_FIXED_MOVE = 5.0
 
 
 class ProfileLikelihood(NamedTuple):
@@ -69,31 +83,16 @@ def greatest(
     for _ in range(_MAX_STEPS if start > 0 else 0):
         half = penalty / dispersion / 2
         with np.errstate(all="ignore"):
-            value, slope, second = likelihood(dispersion) + np.array(
-                [n_integrated * np.log(dispersion) / 2 - half, half + n_integrated / 2, -half]
-            )
+            added = np.array([n_integrated * np.log(dispersion) / 2 - half, half + n_integrated / 2, -half])
+            value, slope, second = likelihood(dispersion) + added
         if not np.isfinite(value):
             break
-        step = np.clip(
-            -slope / second if second < 0 else np.sign(slope) * np.inf, -_LONGEST_STEP, _LONGEST_STEP
-        )
+        step = -slope / second if second < 0 else np.sign(slope) * np.inf
+        step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         dispersion *= np.exp(step)
         if abs(step) < _LAST_STEP:
             return ProfileLikelihood(float(value + slope * step / 2), float(dispersion), float(-second))
     return ProfileLikelihood(np.nan, np.nan, np.nan)
-
-
-# Derivatives in the shape are differences over this step, on rows whose predictors are held.
-_SHAPE_STEP = 1e-4
-_MAX_FIXED_STEPS = 200
-_MAX_HALVINGS = 20
-# Squares of a step of the fixed effects, in standard errors: one that ends the iteration, and one so short
-# that the criterion's rounding may hide its gain.
-_LAST_FIXED_STEP = 1e-14
-_HIDDEN_FIXED_STEP = 1e-6
-# After this many such steps with none the shortest yet, what is left is rounding.
-_STALLED_STEPS = 5
-_MAX_FIXED_MOVE = 5.0
 
 
 class ObjectiveValue(NamedTuple):
@@ -129,39 +128,36 @@ def shape_of(family: Family) -> float:
 
 
 def with_shape(family: Family, shape: float) -> Family:
-    return (
-        family._replace(theta=float(np.exp(shape))) if family.theta else family._replace(power=float(shape))
-    )
+    if family.theta:
+        return family._replace(theta=float(np.exp(shape)))
+    return family._replace(power=float(shape))
 
 
 def _of_ridge(
-    model: MixedModelEquations,
-    counted: SparseCholesky,
-    x: Floats,
-    ratios: Floats,
-    dispersion: float,
-    d2_log_dispersion: float,
+    model: MixedModelEquations, counted: SparseCholesky, x: Floats, ratios: Floats, *, phi: float, d2: float
 ) -> tuple[ObjectiveValue, Floats]:
-    """Return the ridge's share of the outcome, and each factor's u / g."""
+    """Return the ridge's share of the criterion, and each factor's u / g.
+
+    phi is the dispersion, and d2 the criterion's second derivative in ln(phi).
+    """
     blocks = model.structure.blocks
     scaled_effects = np.zeros((model.size, len(blocks)))
     for k, block in enumerate(blocks):
         scaled_effects[block, k] = x[block] / ratios[k]
     sizes = np.array([block.stop - block.start for block in blocks])
-    penalties = np.einsum("i,ik->k", x, scaled_effects) / dispersion
+    penalties = np.einsum("i,ik->k", x, scaled_effects) / phi
     effective = sizes - np.array([counted.diagonal[block].sum() for block in blocks]) / ratios
-    held = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / dispersion
-    information = np.diag(penalties) - held - np.outer(penalties, penalties) / d2_log_dispersion
-    criterion = counted.log_determinant + sizes @ np.log(ratios)
-    return ObjectiveValue(
-        criterion,
-        effective - penalties,
-        information,
-        effective,
-        dispersion,
-        d2_log_dispersion,
-        -penalties / d2_log_dispersion,
-    ), scaled_effects
+    held = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / phi
+    outcome = ObjectiveValue(
+        criterion=counted.log_determinant + sizes @ np.log(ratios),
+        gradient=effective - penalties,
+        information=np.diag(penalties) - held - np.outer(penalties, penalties) / d2,
+        effective=effective,
+        dispersion=phi,
+        d2_log_dispersion=d2,
+        d_log_dispersion=-penalties / d2,
+    )
+    return outcome, scaled_effects
 
 
 class NormalCriterion:
@@ -189,7 +185,7 @@ class NormalCriterion:
         counted = model.factorised
         if not self._reml:
             counted = SparseCholesky(structure.random_alone, sums, model.ridge, structure.threads)
-        outcome, _ = _of_ridge(model, counted, model.coefficients, ratios, model.rss / df, df)
+        outcome, _ = _of_ridge(model, counted, model.coefficients, ratios, phi=model.rss / df, d2=df)
         rest = df * (1 + np.log(2 * np.pi * outcome.dispersion)) - self._log_weights
         return outcome._replace(criterion=outcome.criterion + rest)
 
@@ -270,7 +266,13 @@ class LaplaceCriterion:
         best = self._best(family, 0.0, 0)
         none = np.empty(0)
         outcome = ObjectiveValue(
-            -2 * best.value, none, np.empty((0, 0)), none, best.dispersion, 2 * best.information, none
+            criterion=-2 * best.value,
+            gradient=none,
+            information=np.empty((0, 0)),
+            effective=none,
+            dispersion=best.dispersion,
+            d2_log_dispersion=2 * best.information,
+            d_log_dispersion=none,
         )
         return outcome if shape is None else self._with_shape(outcome, np.zeros(2))
 
@@ -292,7 +294,7 @@ class LaplaceCriterion:
         n_integrated = model.rank if self._reml else 0
         best = self._best(family, float((ridge * x * x).sum()), n_integrated)
         outcome, scaled_effects = _of_ridge(
-            model, mode.counted, x, ratios, best.dispersion, 2 * best.information
+            model, mode.counted, x, ratios, phi=best.dispersion, d2=2 * best.information
         )
         outcome = outcome._replace(
             criterion=outcome.criterion - 2 * best.value - n_integrated * np.log(2 * np.pi),
@@ -310,9 +312,8 @@ class LaplaceCriterion:
         newton.converge()
         counted = cast(MixedModelEquations, newton.refactorise()).factorised
         leverages = counted.leverages()
-        slopes = newton.map_reduce(
-            partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)
-        )
+        of_batch = partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)
+        slopes = newton.map_reduce(of_batch)
         return _Mode(counted, leverages, slopes, counted.solve(slopes[:, None])[:, 0])
 
     def _at_fixed_effects(self, structure: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
@@ -394,9 +395,7 @@ def _determinant_slopes(
     """Return X'(h dW/d eta)."""
     values = leverages.of(rows, threads) * family.curvature(rows.y, eta)[1] * prior_weights(rows)
     margins, shift, _ = sum_margins(Rows(rows.factors, values), thread_count(threads))
-    slopes = [
-        (values * (x - centre)).sum() for x, centre in zip(rows.covariates, leverages.shift, strict=False)
-    ]
+    slopes = [(values * (x - leverages.shift[k])).sum() for k, x in enumerate(rows.covariates)]
     return np.concatenate([*(margin.totals[:, 0] + shift[0] * margin.counts for margin in margins), slopes])
 
 

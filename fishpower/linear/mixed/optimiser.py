@@ -181,6 +181,7 @@ class VarianceOptimiser:
             self._low = np.append(self._low, shape.low)
             self._high = np.append(self._high, shape.high)
         self._evaluations = 0
+        self._advance: Callable[[int], object] = lambda steps: None  # of the progress bar, during a run
         self._latest: _Visit | None = None  # where the criterion now stands
 
     def run(self, ratios: Floats, *, exact: bool) -> VarianceComponents:

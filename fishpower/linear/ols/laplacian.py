@@ -34,6 +34,15 @@ from fishpower.linear.crossproducts import AS_GIVEN, Cells
 THIN_COST = 16.0
 # A pivot this far below its diagonal entry has lost too many digits to give effects good to 1e-6.
 MIN_PIVOT = 1e-11
+# Conjugate gradients stop when the residual's norm under the preconditioner has fallen by this factor.
+_TOLERANCE = 1e-11
+_MAX_COARSE = 512
+_USUAL_STEPS = 50
+_MAX_STEPS = 20_000
+# Costs in operations of BLAS: (for each cell, for each call).
+REORDERING_COST = (1200.0, 2e7)
+STEP_COST = (60.0, 5e6)
+_SMOOTHING_PASSES = 3
 
 
 class Envelope(NamedTuple):
@@ -70,7 +79,7 @@ class Banded:
     """
 
     def __init__(
-        self, cells: Cells, scale: Floats, anchors: Floats, envelope: Envelope, threads: int
+        self, cells: Cells, scale: Floats, *, anchors: Floats, envelope: Envelope, threads: int
     ) -> None:
         require_memory(
             2 * envelope.bytes,
@@ -114,11 +123,6 @@ class Banded:
         return cholesky.quadratic(self._inverse(threads), offsets, ends, *cells[:3], threads)
 
 
-# The residual's norm under the preconditioner falls by this factor.
-_TOLERANCE = 1e-11
-_MAX_COARSE = 512
-
-
 class LaplacianCG:
     """Conjugate gradients on the matrix of Banded. position is the columns' order along the fleet's grounds.
 
@@ -126,12 +130,13 @@ class LaplacianCG:
     """
 
     def __init__(
-        self, cells: Cells, scale: Floats, diagonal: Floats, anchors: Floats, position: Ints, threads: int
+        self, cells: Cells, scale: Floats, diagonal: Floats, *, anchors: Floats, position: Ints, threads: int
     ) -> None:
         self._cells, self._scale, self._diagonal = cells, scale, diagonal + anchors
         self._merged = position // max(8, -(-cells.width // _MAX_COARSE))
         coarse = cells.with_columns(self._merged, int(self._merged.max()) + 1, threads)
-        self._coarse = Banded(coarse, scale, np.bincount(self._merged, anchors), Envelope.of(coarse), threads)
+        anchors = np.bincount(self._merged, anchors)
+        self._coarse = Banded(coarse, scale, anchors=anchors, envelope=Envelope.of(coarse), threads=threads)
         # The diagonal already answers for part of each merged column's mean, which must not count twice.
         self._repeated = 1 / np.bincount(self._merged, self._diagonal)
 
@@ -161,17 +166,10 @@ class LaplacianCG:
             x += energy / curvature * direction
             residual -= energy / curvature * image
             step = self._precondition(residual)
-            previous, energy = energy, float(residual @ step)
+            previous = energy
+            energy = float(residual @ step)
             direction = step + energy / previous * direction
         return None
-
-
-# Costs in operations of BLAS: (for each cell, for each call).
-REORDERING_COST = (1200.0, 2e7)
-STEP_COST = (60.0, 5e6)
-_USUAL_STEPS = 50
-_MAX_STEPS = 20_000
-_SMOOTHING_PASSES = 3
 
 
 def along_grounds(cells: Cells, scale: Floats, weights: Floats, threads: int) -> Ints:
@@ -243,12 +241,18 @@ class Laplacian:
     @lazy
     def _banded(self) -> Banded:
         cells = self._cells_in_order(self.cells)
-        return Banded(cells, self._scale, self._in_order(self._anchors), self._envelope, self.threads)
+        anchors = self._in_order(self._anchors)
+        return Banded(cells, self._scale, anchors=anchors, envelope=self._envelope, threads=self.threads)
 
     @lazy
     def _cg(self) -> LaplacianCG:
         return LaplacianCG(
-            self.cells, self._scale, self._weights, self._anchors, self._position, self.threads
+            self.cells,
+            self._scale,
+            self._weights,
+            anchors=self._anchors,
+            position=self._position,
+            threads=self.threads,
         )
 
     def _cells_in_order(self, cells: Cells) -> Cells:

@@ -19,16 +19,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
-from fishpower._machine import fits_in_memory, require_memory, serial_blas
+from fishpower._machine import fits_in_memory, require_memory, serial_blas, thread_count
 from fishpower._progress import progress
-from fishpower.linear.base import PROBE_TOLERANCE, NormalEquations, block_slices
+from fishpower.linear.base import PROBE_TOLERANCE, NormalEquations, block_slices, parameter_blocks
 from fishpower.linear.crossproducts import Cells, CrossProducts
 from fishpower.linear.ols.laplacian import Laplacian
 from fishpower.linear.ols.multiway_cg import MultiwayCG, NotConvergedError
@@ -46,6 +46,10 @@ CHEAP_BORDER = 3e10
 FEW_COLUMNS = 600
 MAX_OPERATIONS = 4e12
 _CELL_PRICE = 40.0  # for one vector in one step
+# Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
+_CANCELLATION = 1e-5
+_COLUMNS_AT_ONCE = 128
+_SOLVES_AT_ONCE = 64
 
 
 def by_size(sums: CrossProducts) -> list[int]:
@@ -102,47 +106,12 @@ def too_many_errors(count: int) -> str:
     )
 
 
-# Below this share of the total sum of squares, the RSS from sums has lost digits to cancellation.
-_CANCELLATION = 1e-5
-_COLUMNS_AT_ONCE, _SOLVES_AT_ONCE = 128, 64
-
-
 def require_border_memory(height: int, width: int) -> None:
     require_memory(
         border_bytes(height, width),
         f"A model with {width - 1:,} parameters beside its two largest factors",
         "Fit the rows together, with no grouping or reduction, or give the further factors fewer levels.",
     )
-
-
-def reduced_edge(
-    sums: CrossProducts, absorbed: int, factors: list[int], cells: list[Cells], threads: int
-) -> Floats:
-    """Return the edge of H that ReducedSystem takes. factors starts with the main one; cells are their B."""
-    sizes, own = sums.sizes, sums.margins[absorbed]
-    *blocks, numbers = block_slices([*(sizes[f] for f in factors), len(sums.shift)])
-    skipped = sizes[factors[0]] if factors else 0
-    height, width = numbers.stop, numbers.stop - skipped
-    require_border_memory(height, width)
-    edge = np.zeros((height, width))
-    scale = 1 / own.weights
-    means = own.totals * scale[:, None]
-    for k, (f, rows) in enumerate(zip(factors, blocks, strict=True)):
-        edge[rows, numbers.start - skipped :] = sums.margins[f].totals - cells[k].transposed_times(
-            means, threads
-        )
-        for j in range(max(k, 1), len(factors)):
-            g = factors[j]
-            if j == k:
-                joint = np.diag(sums.margins[f].weights)
-            else:
-                joint = sums.pairs[f, g].dense() if (f, g) in sums.pairs else sums.pairs[g, f].dense().T
-            columns = slice(blocks[j].start - skipped, blocks[j].stop - skipped)
-            edge[rows, columns] = joint - cells[k].cross(cells[j], scale, threads)
-    edge[numbers, numbers.start - skipped :] = sums.gram - own.totals.T @ means
-    if width > 1:
-        edge[skipped:] = np.triu(edge[skipped:]) + np.triu(edge[skipped:], 1).T
-    return edge
 
 
 def border_scales(
@@ -157,66 +126,203 @@ def border_scales(
     return np.concatenate([*weights, squares]), np.concatenate([np.ones(sum(map(len, weights))), units])
 
 
+class Absorption:
+    """The way from E to H, for one order of the factors, of which the first is absorbed.
+
+    Attributes
+    ----------
+    sums : CrossProducts
+    absorbed : int
+    others : list of int
+        The other factors, in their order in H. The first is the main one.
+    cells : list of Cells
+        The b_i in each of those.
+    main_cells : Cells
+        The first of them, or none.
+    scale : ndarray, shape (absorbed levels, 1)
+        1 / w.
+    blocks : list of slice
+        The rows of H for each of the others.
+    slopes : slice
+        Its rows for the slopes.
+    """
+
+    def __init__(self, sums: CrossProducts, order: list[int]) -> None:
+        sizes = sums.sizes
+        self.sums = sums
+        self.absorbed, *self.others = order
+        self.cells = [sums.cells(self.absorbed, f) for f in self.others]
+        self.main_cells = self.cells[0] if self.others else Cells.none(sizes[self.absorbed])
+        self.scale = 1 / sums.margins[self.absorbed].weights[:, None]
+        *self.blocks, self.slopes = block_slices([*(sizes[f] for f in self.others), len(sums.shift) - 1])
+
+    def reduced_right(self, right: Floats, threads: int) -> Floats:
+        """Return the right side for H that goes with a right side for E, of shape (size, k)."""
+        *blocks, slopes = parameter_blocks(self.sums)
+        parts = [*(right[blocks[factor]] for factor in self.others), right[slopes]]
+        means = right[blocks[self.absorbed]] * self.scale
+        if means.any():
+            for k, cells in enumerate(self.cells):
+                parts[k] = parts[k] - cells.transposed_times(means, threads)
+            parts[-1] = parts[-1] - self.sums.margins[self.absorbed].totals[:, :-1].T @ means
+        return np.concatenate(parts)
+
+    def _dense_edge(self, threads: int) -> Floats:
+        """Return the edge that ReducedSystem takes, with every factor but the main one in the border."""
+        sums = self.sums
+        n_main = self.main_cells.width
+        height = self.slopes.stop + 1
+        require_border_memory(height, height - n_main)
+        edge = np.zeros((height, height - n_main))
+        numbers = slice(self.slopes.start - n_main, None)
+        totals = sums.margins[self.absorbed].totals
+        means = totals * self.scale
+        for k, (f, rows, cells) in enumerate(zip(self.others, self.blocks, self.cells, strict=True)):
+            edge[rows, numbers] = sums.margins[f].totals - cells.transposed_times(means, threads)
+            for j in range(max(k, 1), len(self.others)):
+                columns = slice(self.blocks[j].start - n_main, self.blocks[j].stop - n_main)
+                joint = _dense_block(sums, f, self.others[j])
+                edge[rows, columns] = joint - cells.cross(self.cells[j], self.scale[:, 0], threads)
+        edge[self.slopes.start :, numbers] = sums.gram - totals.T @ means
+        if edge.shape[1] > 1:
+            edge[n_main:] = np.triu(edge[n_main:]) + np.triu(edge[n_main:], 1).T
+        return edge
+
+    def with_border(self, threads: int) -> ReducedSystem:
+        sums = self.sums
+        absorbed_weights = sums.margins[self.absorbed].weights
+        weights = [sums.margins[f].weights for f in self.others]
+        main = Laplacian(self.main_cells, weights[0] if weights else np.empty(0), absorbed_weights, threads)
+        scales = border_scales(
+            weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], absorbed_weights.sum()
+        )
+        return ReducedSystem(main, self._dense_edge(threads), *scales)
+
+    def by_iteration(self, threads: int, like: LinearModel | None) -> ReducedSystem:
+        """Only the covariates are in the border."""
+        sums = self.sums
+        margin = sums.margins[self.absorbed]
+        of_numbers = np.vstack([*(other.totals for other in sums.margins), sums.gram[:-1]])
+        of_y = sums.gram[-1] - margin.totals[:, -1] @ (margin.totals * self.scale)
+        edge = np.vstack([self.reduced_right(of_numbers, thread_count(threads)), of_y])
+        squares = sums.gram.diagonal()
+        has_same_order = like is not None and (like.absorbed, like.others) == (self.absorbed, self.others)
+        known = like.iteration if like and has_same_order else None
+        matrix = SchurOperator(sums, self.absorbed, self.others, self.cells, threads=threads)
+        main = MultiwayCG(matrix, edge[: -len(squares)], squares, known)
+        scales = border_scales([], sums.shift[:-1], squares[:-1], margin.weights.sum())
+        return ReducedSystem(main, edge, *scales, solved=(main.response, main.explained))
+
+
+def _dense_block(sums: CrossProducts, f: int, g: int) -> Floats:
+    """Return the block of E for two factors."""
+    if f == g:
+        return np.diag(sums.margins[f].weights)
+    return sums.pairs[f, g].dense() if (f, g) in sums.pairs else sums.pairs[g, f].dense().T
+
+
+class SolvedAbsorption(NamedTuple):
+    """H x = z, solved.
+
+    Attributes
+    ----------
+    absorption : Absorption
+    system : ReducedSystem
+    n, n_absorbed : int
+        The rows and absorbed levels that went into H. If H is pooled, the absorption has only some of them.
+    """
+
+    absorption: Absorption
+    system: ReducedSystem
+    n: int
+    n_absorbed: int
+
+
+def _solve(
+    sums: CrossProducts, threads: int, may_iterate: bool, like: LinearModel | None
+) -> SolvedAbsorption:
+    """Choose the route. An iteration that fails gives way to the dense border, if that fits in memory."""
+    if not np.isfinite(sums.gram).all():
+        raise InputError("The values are too large to square. Rescale the covariates or the weights.")
+    system = None
+    if may_iterate and iterates(sums):
+        absorption = Absorption(sums, order_for_iteration(sums))
+        try:
+            system = absorption.by_iteration(threads, like)
+        except NotConvergedError:
+            if not border_fits(sums):
+                raise
+    if system is None:
+        absorption = Absorption(sums, by_size(sums))
+        system = absorption.with_border(threads)
+    return SolvedAbsorption(absorption, system, sums.n, len(absorption.scale))
+
+
 class LinearModel(NormalEquations):
-    """The solution for sums in which every level has rows."""
+    """The least squares solution, for sums in which every level has rows.
+
+    Parameters
+    ----------
+    sums : CrossProducts
+    threads : int
+    may_iterate : bool, default True
+    like : LinearModel, optional
+        A model of the same rows under other weights. What it lends serves Newton's steps, and not errors.
+    solved : SolvedAbsorption, optional
+        A solution of H that is known already.
+
+    Attributes
+    ----------
+    absorption : Absorption
+    absorbed, others, cells
+        Those of the absorption.
+    system : ReducedSystem
+    iteration : MultiwayCG or None
+        The system's main block, if H is not formed.
+    """
 
     def __init__(
-        self, sums: CrossProducts, threads: int, *, may_iterate: bool = True, like: LinearModel | None = None
+        self,
+        sums: CrossProducts,
+        threads: int,
+        *,
+        may_iterate: bool = True,
+        like: LinearModel | None = None,
+        solved: SolvedAbsorption | None = None,
     ) -> None:
-        """like is a model of the same rows under other weights.
-
-        What it lends serves steps, and not errors.
-        """
-        if not np.isfinite(sums.gram).all():
-            raise InputError("The values are too large to square. Rescale the covariates or the weights.")
+        super().__init__(sums, threads)
         with serial_blas:
-            if may_iterate and iterates(sums):
-                try:
-                    self._solve_by_iteration(sums, threads, like)
-                    return
-                except NotConvergedError:
-                    if not border_fits(sums):
-                        raise
-            self._solve_with_border(sums, threads)
-
-    def _solve_with_border(self, sums: CrossProducts, threads: int) -> None:
-        absorbed, *others = by_size(sums)
-        self._lay_out(sums, absorbed, others, threads)
-        own, weights = sums.margins[absorbed].weights, [sums.margins[f].weights for f in others]
-        system = ReducedSystem(
-            Laplacian(self._main_cells, weights[0] if others else np.empty(0), own, threads),
-            reduced_edge(sums, absorbed, others, self.cells, threads),
-            *border_scales(weights[1:], sums.shift[:-1], sums.gram.diagonal()[:-1], own.sum()),
-        )
-        self._take_solution(system, sums.n, len(own))
-
-    def _solve_by_iteration(self, sums: CrossProducts, threads: int, like: LinearModel | None) -> None:
-        absorbed, *others = order_for_iteration(sums)
-        self._lay_out(sums, absorbed, others, threads)
-        own, squares = sums.margins[absorbed].weights, sums.gram.diagonal()
-        edge = self.eliminated_from(np.vstack([*(margin.totals for margin in sums.margins), sums.gram[:-1]]))
-        totals = sums.margins[absorbed].totals
-        edge = np.vstack([edge, sums.gram[-1] - totals[:, -1] @ (totals * self._scale)])
-        known = like.system.main if like and (like.absorbed, like.others) == (absorbed, others) else None
-        solver = known.reweighted if isinstance(known, MultiwayCG) else MultiwayCG
-        main = solver(
-            SchurOperator(sums, absorbed, others, self.cells, threads), edge[: -len(squares)], squares
-        )
-        scales = border_scales([], sums.shift[:-1], squares[:-1], own.sum())
-        self._take_solution(
-            ReducedSystem(main, edge, *scales, (main.response, main.explained)), sums.n, len(own)
-        )
-        self.rank_is_exact = main.rank_is_exact
+            solved = solved or _solve(sums, threads, may_iterate, like)
+            self.absorption: Absorption = solved.absorption
+            self.absorbed: int = self.absorption.absorbed
+            self.others: list[int] = self.absorption.others
+            self.cells = self.absorption.cells
+            self.system = solved.system
+            totals = sums.margins[self.absorbed].totals[:, -1:]
+            self.coefficients = self.back_substitute(self.system.coefficients[:, None], totals)[:, 0]
+        self.coefficients[self.blocks[self.absorbed]] += sums.shift[-1]
+        if not np.isfinite(self.coefficients).all():
+            raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
+        main = self.system.main
+        self.iteration: MultiwayCG | None = main if isinstance(main, MultiwayCG) else None
+        self.n = solved.n
+        self.rank = solved.n_absorbed + self.system.rank
+        self.rank_is_exact = self.iteration is None or self.iteration.null_space.is_exact
+        self.df_residual = self.n - self.rank
+        self.rss = self.system.rss if self.df_residual else 0.0
+        # What iteration has found of G, by the start of a block.
+        self._diagonals: dict[int, Floats] = {}
+        self._small_blocks: dict[int, Floats] = {}
 
     @property
     def is_iterated(self) -> bool:
-        return isinstance(self.system.main, MultiwayCG)
+        return self.iteration is not None
 
     def _price(self, count: int) -> float:
-        main = self.system.main
-        if not isinstance(main, MultiwayCG) or count <= FEW_COLUMNS:
+        main = self.iteration
+        if main is None or count <= FEW_COLUMNS:
             return 0.0
-        return iteration_price(main.matrix.n_cells + main.width, main.steps, count)
+        return iteration_price(main.matrix.n_cells + main.width, main.convergence.steps, count)
 
     def is_affordable(self, count: int) -> bool:
         return self._price(count) <= MAX_OPERATIONS or border_fits(self.sums)
@@ -233,27 +339,6 @@ class LinearModel(NormalEquations):
     def _with_border(self) -> Self:
         return type(self)(self.sums, self.threads, may_iterate=False)
 
-    def _lay_out(self, sums: CrossProducts, absorbed: int, others: list[int], threads: int) -> None:
-        sizes, n_slopes = sums.sizes, len(sums.shift) - 1
-        NormalEquations.__init__(self, sums, threads)
-        self.absorbed, self.others = absorbed, others
-        self._diagonals: dict[int, Floats] = {}
-        self._small_blocks: dict[int, Floats] = {}
-        *self._reduced_blocks, self._reduced_slopes = block_slices([*(sizes[f] for f in others), n_slopes])
-        self._scale = 1 / sums.margins[absorbed].weights[:, None]
-        self.cells = [sums.cells(absorbed, f) for f in others]
-        self._main_cells = self.cells[0] if others else Cells.none(sizes[absorbed])
-
-    def _take_solution(self, system: ReducedSystem, n: int, n_boats: int) -> None:
-        self.system, self.n, self.rank = system, n, n_boats + system.rank
-        self.df_residual = n - self.rank
-        self.rss = system.rss if self.df_residual else 0.0
-        own = self.sums.margins[self.absorbed].totals[:, -1:]
-        self.coefficients = self.back_substitute(system.coefficients[:, None], own)[:, 0]
-        self.coefficients[self.blocks[self.absorbed]] += self.sums.shift[-1]
-        if not np.isfinite(self.coefficients).all():
-            raise InputError("The weights are too extreme for the arithmetic. Rescale them towards 1.")
-
     @property
     def rss_cancels(self) -> bool:
         """Whether the fit is so close that the RSS should be taken from the residuals instead."""
@@ -262,31 +347,19 @@ class LinearModel(NormalEquations):
     def back_substitute(self, reduced: Floats, absorbed_right: Floats | float = 0.0) -> Floats:
         """Return all the parameters from those of H, with (absorbed_right - b' x) / w for the absorbed."""
         x = np.empty((self.size, reduced.shape[1]))
-        x[self.slopes] = slopes = reduced[self._reduced_slopes]
-        left = (
-            absorbed_right - self.sums.margins[self.absorbed].totals[:, :-1] @ slopes
-            if len(slopes)
-            else absorbed_right
-        )
-        for factor, cells, block in zip(self.others, self.cells, self._reduced_blocks, strict=True):
+        x[self.slopes] = slopes = reduced[self.absorption.slopes]
+        left = absorbed_right
+        if len(slopes):
+            left = left - self.sums.margins[self.absorbed].totals[:, :-1] @ slopes
+        for factor, cells, block in zip(self.others, self.cells, self.absorption.blocks, strict=True):
             x[self.blocks[factor]] = reduced[block]
             left = left - cells.times(reduced[block], self.threads)
-        x[self.blocks[self.absorbed]] = left * self._scale
+        x[self.blocks[self.absorbed]] = left * self.absorption.scale
         return x
 
     def eliminated_from(self, right: Floats) -> Floats:
         """Return the right side for H that goes with a right side for E, of shape (size, k)."""
-        means = right[self.blocks[self.absorbed]] * self._scale
-        if not means.any():
-            return np.concatenate(
-                [*(right[self.blocks[factor]] for factor in self.others), right[self.slopes]]
-            )
-        parts = [
-            right[self.blocks[factor]] - cells.transposed_times(means, self.threads)
-            for factor, cells in zip(self.others, self.cells, strict=True)
-        ]
-        parts.append(right[self.slopes] - self.sums.margins[self.absorbed].totals[:, :-1].T @ means)
-        return np.concatenate(parts)
+        return self.absorption.reduced_right(right, self.threads)
 
     def inverse_times(self, right: Floats, solve_main: Callable[[Floats], Floats] | None = None) -> Floats:
         with serial_blas:
@@ -294,8 +367,7 @@ class LinearModel(NormalEquations):
             return self.back_substitute(reduced, right[self.blocks[self.absorbed]])
 
     def step_for(self, gradient: Floats) -> Floats:
-        main = self.system.main
-        solve_main = main.solve_roughly if isinstance(main, MultiwayCG) else None
+        solve_main = self.iteration.solve_roughly if self.iteration else None
         return self.inverse_times(gradient[:, None], solve_main)[:, 0]
 
     def inverse_block(self, block: slice) -> Floats:
@@ -327,7 +399,9 @@ class LinearModel(NormalEquations):
     def _absorbed_quadratic(self) -> Floats:
         laplacian = self.system.main
         assert isinstance(laplacian, Laplacian)
-        return laplacian.inverse_quadratic(self._main_cells, self.sums.margins[self.absorbed].weights)
+        return laplacian.inverse_quadratic(
+            self.absorption.main_cells, self.sums.margins[self.absorbed].weights
+        )
 
     def _iterated_block(self, main: MultiwayCG, start: int, stop: int) -> Floats:
         """Return G[start:stop, start:stop] for some levels of one factor, at a solve for each."""
@@ -337,7 +411,7 @@ class LinearModel(NormalEquations):
         inverse = main.quadratic(right[: main.width]) + border.T @ border
         absorbed = self.blocks[self.absorbed]
         if absorbed.start <= start < absorbed.stop:
-            inverse += np.diag(self._scale[start - absorbed.start : stop - absorbed.start, 0])
+            inverse += np.diag(self.absorption.scale[start - absorbed.start : stop - absorbed.start, 0])
         return inverse
 
     def _iterated_diagonal(self, main: MultiwayCG, block: slice) -> Floats:
@@ -364,7 +438,7 @@ class LinearModel(NormalEquations):
                 return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
             assert isinstance(main, Laplacian)
             if block == self.blocks[self.absorbed]:
-                return diagonal + self._scale[:, 0] + self._absorbed_quadratic
+                return diagonal + self.absorption.scale[:, 0] + self._absorbed_quadratic
             if self.others and block == self.blocks[self.others[0]]:
                 return diagonal + main.inverse_diagonal()
         return diagonal
@@ -380,7 +454,7 @@ class LinearModel(NormalEquations):
             if len(self.others) != 1 or self.slopes.start < self.size:
                 return self.back_substitute(reduced)
         # With two factors alone, a null vector is the same in all the cells of an absorbed level.
-        probes, cells = np.empty((self.size, reduced.shape[1])), self._main_cells
+        probes, cells = np.empty((self.size, reduced.shape[1])), self.absorption.main_cells
         probes[self.blocks[self.others[0]]] = reduced
         probes[self.blocks[self.absorbed]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
         return probes
@@ -389,13 +463,12 @@ class LinearModel(NormalEquations):
         """Return sparse columns that span the null space, if the iteration has found them."""
         from scipy.sparse import csr_array, vstack
 
-        main = self.system.main
-        if not (isinstance(main, MultiwayCG) and main.rank_is_exact and self.estimable_slopes().all()):
+        if not (self.iteration and self.rank_is_exact and self.estimable_slopes().all()):
             return None
-        basis = main.null_basis()
-        by_factor = {f: basis[block] for f, block in zip(self.others, self._reduced_blocks, strict=True)}
+        basis = self.iteration.null_space.basis()
+        by_factor = {f: basis[block] for f, block in zip(self.others, self.absorption.blocks, strict=True)}
         totals = (cells.sparse() @ by_factor[f] for f, cells in zip(self.others, self.cells, strict=True))
-        by_factor[self.absorbed] = sum(totals, next(totals)).multiply(-self._scale)
+        by_factor[self.absorbed] = sum(totals, next(totals)).multiply(-self.absorption.scale)
         slopes = csr_array((self.size - self.slopes.start, basis.shape[1]))
         return vstack([*(by_factor[f] for f in range(len(self.blocks))), slopes], format="csr")
 
@@ -407,8 +480,8 @@ class LinearModel(NormalEquations):
     def independent_parameters(self) -> Flags:
         """Tell a largest set of parameters whose columns are independent."""
         kept, reduced = np.ones(self.size, bool), self.system.independent()
-        kept[self.slopes] = reduced[self._reduced_slopes]
-        for factor, block in zip(self.others, self._reduced_blocks, strict=True):
+        kept[self.slopes] = reduced[self.absorption.slopes]
+        for factor, block in zip(self.others, self.absorption.blocks, strict=True):
             kept[self.blocks[factor]] = reduced[block]
         return kept
 

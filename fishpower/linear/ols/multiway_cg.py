@@ -14,8 +14,7 @@ factorise, the random null vectors still tell what is estimable, but the rank ha
 
 from __future__ import annotations
 
-from copy import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -56,146 +55,238 @@ class NotConvergedError(InputError):
         )
 
 
+def _levelled(held: Ints, x: Floats) -> Floats:
+    """Take each component's constant off the rows of x, so that its held level is zero."""
+    return x - x.take(held, axis=1)
+
+
+def _balanced(held: Ints, right: Floats) -> Floats:
+    """The transpose of `_levelled`: make the rows of right sum to zero over each component."""
+    return right - summed_by(held, right, len(held))
+
+
+class NullSpace(NamedTuple):
+    """The null space of H: the components' constants, and d further vectors that are constant on groups.
+
+    Attributes
+    ----------
+    held : ndarray of int, shape (width,)
+        For each level, the one of its component that is held at zero.
+    rank : int
+        Of H.
+    probes : ndarray, shape (N_PROBES, width)
+        Random null vectors, beyond the constants.
+    is_exact : bool
+        If not, rank is an upper bound, and only the probes know of the further vectors.
+    group : ndarray of int, shape (width,)
+    vectors : ndarray, shape (d, groups)
+    pinned : ndarray of int, shape (d,)
+        The level that is held at zero for each vector.
+    """
+
+    held: Ints
+    rank: int
+    probes: Floats
+    is_exact: bool = True
+    group: Ints = np.empty(0, np.intp)
+    vectors: Floats = np.empty((0, 0))
+    pinned: Ints = np.empty(0, np.intp)
+
+    def project_out(self, x: Floats) -> Floats:
+        """Return x Q'."""
+        x = _levelled(self.held, x)
+        return x - (x[:, self.pinned] @ self.vectors).take(self.group, axis=1) if len(self.pinned) else x
+
+    def make_consistent(self, right: Floats) -> Floats:
+        """Return right Q, for which there is a solution."""
+        right = _balanced(self.held, right)
+        if len(self.pinned):
+            right[:, self.pinned] -= summed_by(self.group, right, self.vectors.shape[1]) @ self.vectors.T
+            right = _balanced(self.held, right)
+        return right
+
+    def basis(self) -> csr_array:
+        """Return columns that span the null space, if it is exact."""
+        from scipy.sparse import csr_array, eye_array, hstack
+
+        component = np.unique(self.held, return_inverse=True)[1]
+        parts = [eye_array(int(component.max()) + 1, format="csr")[component]]
+        if len(self.pinned):
+            vectors = np.where(np.abs(self.vectors) > _ROUNDING, self.vectors, 0)
+            parts.append(csr_array(vectors.T)[self.group])
+        return hstack(parts, format="csr")
+
+
+def _find_null_space(matrix: SchurOperator, probes: Floats) -> NullSpace:
+    """Find it from random null vectors that are zero at the held levels."""
+    rank = int(np.count_nonzero(matrix.held != np.arange(matrix.width)))
+    if np.abs(probes).max() <= PROBE_TOLERANCE:
+        return NullSpace(matrix.held, rank, np.zeros(probes.shape))
+    groups = [comparable_groups(probes.T[block], matrix.weights[block]) for block in matrix.blocks]
+    if sum(int(group.max()) for group in groups) > MAX_GROUPS:
+        found = int(np.linalg.matrix_rank(probes, PROBE_TOLERANCE * matrix.width**0.5))
+        rank = min(rank - found, matrix.width - _min_nullity(matrix.sums))
+        return NullSpace(matrix.held, rank, probes, is_exact=False)
+
+    small, group = matrix.merged(groups)
+    # The groups of the levels already held stay at zero.
+    free = np.setdiff1d(np.arange(len(small)), group[matrix.held])
+    scale = 1 / np.sqrt(np.bincount(group, matrix.weights)[free])
+    scaled = small[np.ix_(free, free)] * np.outer(scale, scale)
+    basis, triangle = independent_columns(scaled)
+    dependent = np.setdiff1d(np.arange(len(free)), basis)
+    vectors = np.zeros((len(dependent), len(small)))
+    vectors[np.arange(len(dependent)), free[dependent]] = 1
+    if len(basis) and len(dependent):
+        solved = lapack.dpotrs(triangle, scaled[np.ix_(basis, dependent)], lower=1)[0]
+        vectors[:, free[basis]] = -(scale[basis, None] * solved / scale[dependent]).T
+    pinned = np.unique(group, return_index=True)[1][free[dependent]]
+    space = NullSpace(matrix.held, rank - len(dependent), probes, group=group, vectors=vectors, pinned=pinned)
+    left = space.project_out(probes)
+    # What is left was no null vector, but a direction so weak that the steps never reached it.
+    if np.abs(left).max() > 100 * PROBE_TOLERANCE:
+        raise NotConvergedError
+    return space._replace(probes=probes - left)
+
+
+class Convergence(NamedTuple):
+    """How hard H is to solve, as the steps for a random vector showed.
+
+    Attributes
+    ----------
+    tolerance : float
+        The factor by which a solve lowers the residual's norm.
+    steps : int
+    min_eigenvalue : float
+        The least above zero, of H under its preconditioner.
+    """
+
+    tolerance: float
+    steps: int
+    min_eigenvalue: float
+
+
+class _Iterates(NamedTuple):
+    """Systems x H = right, on their way to a solution.
+
+    Attributes
+    ----------
+    right, x, residual : ndarray, shape (k, width)
+    """
+
+    right: Floats
+    x: Floats
+    residual: Floats
+
+    @classmethod
+    def at_zero(cls, right: Floats) -> _Iterates:
+        return cls(right, np.zeros(right.shape), right.copy())
+
+
 class MultiwayCG:
     """A generalised inverse of an unformed H.
 
-    The columns of `first` are solved for in the same steps as the null vectors, which is nearly free:
-    `response` is H^- first, and `explained` first' H^- first. squares are those columns' sums of squares
-    before the boats were eliminated, beside which the residuals are to be small.
+    Parameters
+    ----------
+    matrix : SchurOperator
+    first : ndarray, shape (width, k)
+        Right sides that are solved in the same steps as the null vectors, which is nearly free.
+    squares : ndarray, shape (k,)
+        Their sums of squares before absorbing, beside which the residuals are to be small.
+    like : MultiwayCG, optional
+        That of the same cells under other weights, which has the same null space. Its convergence is borrowed
+        too, which serves Newton's steps but not variances.
+
+    Attributes
+    ----------
+    preconditioner : Preconditioner
+    null_space : NullSpace
+    convergence : Convergence
+    response : ndarray, shape (width, k)
+        H^- first.
+    explained : ndarray, shape (k, k)
+        first' H^- first.
+    width, rank : int
     """
 
-    def __init__(self, matrix: SchurOperator, first: Floats, squares: Floats) -> None:
-        self.matrix, self.width, self._preconditioner = matrix, matrix.width, Preconditioner(matrix)
-        random = np.random.default_rng(1979).standard_normal((N_PROBES, self.width)) * matrix.is_linked
-        right = np.vstack([matrix.times(random), self._balanced(first.T)])
-        sizes = np.append(random**2 @ matrix.weights, squares)
-        x, residual = np.zeros(right.shape), right.copy()
-        try:
-            self._begin(right, sizes, random, x, residual, fast=True)
-        except NotConvergedError:
-            self._preconditioner.add_coarse()
-            self._begin(right, sizes, random, x, residual, fast=False)
-        self._take_first(right[N_PROBES:], x[N_PROBES:], residual[N_PROBES:])
-
-    def reweighted(self, matrix: SchurOperator, first: Floats, squares: Floats) -> MultiwayCG:
-        """Return the inverse of the same cells under other weights, which have the same null space.
-
-        It serves Newton's steps. How hard the new H is has not been learned, as its variances would need.
-        """
-        other, matrix.held = copy(self), self.matrix.held
-        MultiwayCG._solve_first(other, matrix, first, squares)
-        return other
-
-    def _solve_first(self, matrix: SchurOperator, first: Floats, squares: Floats) -> None:
-        self.matrix, self._preconditioner = (
-            matrix,
-            Preconditioner(matrix, self._preconditioner.neighbourhoods),
-        )
-        right, x = self._balanced(first.T), np.zeros(first.shape[::-1])
-        residual = right.copy()
-        for some in _pieces(len(right)):
-            self._descend(x[some], residual[some], self._tolerance**2 * squares[some])
-        self._take_first(right, x, residual)
-
-    def _take_first(self, right: Floats, x: Floats, residual: Floats) -> None:
-        self.response = self._settled(x).T
-        # With the residual's term, the error is of second order, and cannot pass for a covariate's own part.
-        self.explained = right @ x.T + x @ residual.T
-
-    def _begin(
-        self, right: Floats, sizes: Floats, random: Floats, x: Floats, residual: Floats, *, fast: bool
+    def __init__(
+        self, matrix: SchurOperator, first: Floats, squares: Floats, like: MultiwayCG | None = None
     ) -> None:
-        """Solve from x on, find the null space, and learn how hard H is from the steps of a random vector."""
-        self._tolerance = FAST_TOLERANCE if fast else _TOLERANCE
+        self.matrix = matrix
+        self.width = matrix.width
+        self.preconditioner: Preconditioner = Preconditioner(matrix, like.preconditioner if like else None)
+        if like is None:
+            solved, null_space, convergence = self._solve_with_probes(first, squares)
+        else:
+            null_space = like.null_space
+            convergence = like.convergence
+            solved = _Iterates.at_zero(_balanced(null_space.held, first.T))
+            for some in _pieces(len(squares)):
+                self._descend(solved.x[some], solved.residual[some], convergence.tolerance**2 * squares[some])
+        self.null_space: NullSpace = null_space
+        self.convergence: Convergence = convergence
+        self.rank = null_space.rank
+        self.response = null_space.project_out(solved.x).T
+        # With the residual's term, the error is of second order, and cannot pass for a covariate's own part.
+        self.explained = solved.right @ solved.x.T + solved.x @ solved.residual.T
+
+    def _solve_with_probes(self, first: Floats, squares: Floats) -> tuple[_Iterates, NullSpace, Convergence]:
+        """Solve for first, and for H u with random u. The coarse problem is added if the steps are slow."""
+        matrix = self.matrix
+        random = np.random.default_rng(1979).standard_normal((N_PROBES, self.width)) * matrix.is_linked
+        systems = _Iterates.at_zero(np.vstack([matrix.times(random), _balanced(matrix.held, first.T)]))
+        sizes = np.append(random**2 @ matrix.weights, squares)
+        try:
+            found = self._attempt(systems, sizes, random, fast=True)
+        except NotConvergedError:
+            self.preconditioner.add_coarse()
+            found = self._attempt(systems, sizes, random, fast=False)
+        return _Iterates(*(part[N_PROBES:] for part in systems)), *found
+
+    def _attempt(
+        self, systems: _Iterates, sizes: Floats, random: Floats, *, fast: bool
+    ) -> tuple[NullSpace, Convergence]:
+        """Solve the systems in place, from where they stand. The first few are those of H random."""
+        right, x, residual = systems
+        tolerance = FAST_TOLERANCE if fast else _TOLERANCE
+        histories = []
         for some in _pieces(len(right)):
-            goals = self._tolerance**2 * sizes[some]
-            steps = self._descend(x[some], residual[some], goals, must_be_fast=fast)
+            goals = tolerance**2 * sizes[some]
+            histories.append(self._descend(x[some], residual[some], goals, must_be_fast=fast))
             if not fast:  # a dozen fast steps cannot drift
                 residual[some] = self._checked_residual(right[some], x[some], goals)
-            if some.start == 0:
-                self.steps, self._least_eigenvalue = len(steps), _min_ritz_value(steps)
-        self._find_null_space(self._levelled(random - x[:N_PROBES]))
-
-    def _levelled(self, x: Floats) -> Floats:
-        return x - x.take(self.matrix.held, axis=1)
-
-    def _balanced(self, right: Floats) -> Floats:
-        return right - summed_by(self.matrix.held, right, self.width)
-
-    def _settled(self, x: Floats) -> Floats:
-        """Return x Q'."""
-        x = self._levelled(x)
-        return x - (x[:, self._pinned] @ self._null).take(self._group, axis=1) if len(self._pinned) else x
-
-    def _find_null_space(self, probes: Floats) -> None:
-        matrix = self.matrix
-        self.rank = int(np.count_nonzero(matrix.held != np.arange(self.width)))
-        self.rank_is_exact, self._probes = True, np.zeros(probes.shape)
-        self._pinned: Ints = np.empty(0, np.intp)
-        if np.abs(probes).max() <= PROBE_TOLERANCE:
-            return
-        groups = [comparable_groups(probes.T[own], matrix.weights[own]) for own in matrix.blocks]
-        if sum(int(own.max()) for own in groups) > MAX_GROUPS:
-            found = int(np.linalg.matrix_rank(probes, PROBE_TOLERANCE * self.width**0.5))
-            self.rank = min(self.rank - found, self.width - _min_nullity(matrix.sums))
-            self.rank_is_exact, self._probes = False, probes
+        min_eigenvalue = _min_ritz_value(histories[0])
+        null_space = _find_null_space(self.matrix, _levelled(self.matrix.held, random - x[:N_PROBES]))
+        if not null_space.is_exact:
             # The projection that then precedes each solve leaves this much rounding, which no step removes.
-            self._tolerance = float(np.clip(1e-15 / self._least_eigenvalue**2, FAST_TOLERANCE, 1e-7))
-            return
-        small, self._group = matrix.merged(groups)
-        # The groups of the levels already held stay at zero.
-        free = np.setdiff1d(np.arange(len(small)), self._group[matrix.held])
-        scale = 1 / np.sqrt(np.bincount(self._group, matrix.weights)[free])
-        scaled = small[np.ix_(free, free)] * np.outer(scale, scale)
-        basis, triangle = independent_columns(scaled)
-        dependent = np.setdiff1d(np.arange(len(free)), basis)
-        self._null = np.zeros((len(dependent), len(small)))
-        self._null[np.arange(len(dependent)), free[dependent]] = 1
-        if len(basis) and len(dependent):
-            solved = lapack.dpotrs(triangle, scaled[np.ix_(basis, dependent)], lower=1)[0]
-            self._null[:, free[basis]] = -(scale[basis, None] * solved / scale[dependent]).T
-        self._pinned = np.unique(self._group, return_index=True)[1][free[dependent]]
-        self.rank -= len(dependent)
-        left = self._settled(probes)
-        # What is left was no null vector, but a direction so weak that the steps never reached it.
-        if np.abs(left).max() > 100 * PROBE_TOLERANCE:
-            raise NotConvergedError
-        self._probes = probes - left
+            tolerance = float(np.clip(1e-15 / min_eigenvalue**2, FAST_TOLERANCE, 1e-7))
+        return null_space, Convergence(tolerance, len(histories[0]), min_eigenvalue)
 
     def null_vectors(self, rng: np.random.Generator, count: int) -> Floats:
-        return rng.standard_normal((self.width, count))[self.matrix.held] + self._probes.T[:, :count]
-
-    def null_basis(self) -> csr_array:
-        """Return columns that span the null space, if the rank is exact."""
-        from scipy.sparse import csr_array, eye_array, hstack
-
-        component = np.unique(self.matrix.held, return_inverse=True)[1]
-        parts = [eye_array(int(component.max()) + 1, format="csr")[component]]
-        if len(self._pinned):
-            parts.append(csr_array(np.where(np.abs(self._null) > _ROUNDING, self._null, 0).T)[self._group])
-        return hstack(parts, format="csr")
+        return (
+            rng.standard_normal((self.width, count))[self.null_space.held]
+            + self.null_space.probes.T[:, :count]
+        )
 
     def independent(self) -> Flags:
         """Tell the columns that are not held at zero."""
-        if not self.rank_is_exact:
+        if not self.null_space.is_exact:
             raise InputError(
                 "The large factors repeat each other in too many ways to tell which of their levels are "
                 "redundant. Leave out a factor that is nested in another, or merge levels with few rows."
             )
-        kept = self.matrix.held != np.arange(self.width)
-        kept[self._pinned] = False
+        kept = self.null_space.held != np.arange(self.width)
+        kept[self.null_space.pinned] = False
         return kept
 
     def _reachable(self, right: Floats) -> tuple[Floats, Floats]:
         """Return right Q, for which there is a solution, and the squared norms to judge residuals by."""
         right = np.ascontiguousarray(right)
-        sizes, right = right**2 @ (1 / self.matrix.weights), self._balanced(right)
-        if len(self._pinned):
-            right[:, self._pinned] -= summed_by(self._group, right, self._null.shape[1]) @ self._null.T
-            right = self._balanced(right)
-        smoothed = self._preconditioner.times(right)
+        sizes = right**2 @ (1 / self.matrix.weights)
+        right = self.null_space.make_consistent(right)
+        smoothed = self.preconditioner.times(right)
         sizes = np.maximum(sizes, _dots(right, smoothed))
-        if self.rank_is_exact:
+        if self.null_space.is_exact:
             return right, sizes
         # With no basis of the null space, Q' is the projection that is orthogonal under the preconditioner M.
         # It takes r to M H^- H M^-1 r, and the steps can keep M x as they go.
@@ -209,33 +300,33 @@ class MultiwayCG:
 
     def solve(self, right: Floats, tolerance: float = 0.0) -> Floats:
         """Return H^- right, for right of shape (width, k)."""
-        x, share = np.zeros(right.shape[::-1]), max(tolerance, self._tolerance) ** 2
+        x, share = np.zeros(right.shape[::-1]), max(tolerance, self.convergence.tolerance) ** 2
         for some in _pieces(len(x)):
             reachable, sizes = self._reachable(right.T[some])
             self._descend(x[some], reachable.copy(), share * sizes)
             self._checked_residual(reachable, x[some], share * sizes)
-        return self._settled(x).T
+        return self.null_space.project_out(x).T
 
     def quadratic(self, right: Floats) -> Floats:
         """Return right' H^- right for a few dozen columns, in about half the steps of a solve."""
-        used = np.flatnonzero(self._balanced(right.T).any(axis=1))
+        used = np.flatnonzero(_balanced(self.null_space.held, right.T).any(axis=1))
         reachable, x, residual = np.zeros((3, len(used), self.width))
         # What is missing is at most the residual's squared norm over the least eigenvalue.
-        share = max(VARIANCE_ERROR * self._least_eigenvalue, self._tolerance**2)
+        share = max(VARIANCE_ERROR * self.convergence.min_eigenvalue, self.convergence.tolerance**2)
         for some in _pieces(len(used)):
             reachable[some], sizes = self._reachable(right.T[used[some]])
             residual[some] = reachable[some]
             self._descend(x[some], residual[some], share * sizes)
         found = np.zeros((right.shape[1], right.shape[1]))
         if len(used):
-            rest = self._preconditioner.times(residual)
+            rest = self.preconditioner.times(residual)
             found[np.ix_(used, used)] = reachable @ x.T + (x + rest) @ residual.T
         return (found + found.T) / 2
 
     def _checked_residual(self, right: Floats, x: Floats, goals: Floats) -> Floats:
         """The running residual drifts from the true one, so the answer is checked afresh."""
         true = right - self.matrix.times(x)
-        if not (_dots(true, self._preconditioner.times(true)) <= 1e4 * goals).all():
+        if not (_dots(true, self.preconditioner.times(true)) <= 1e4 * goals).all():
             raise NotConvergedError
         return true
 
@@ -249,7 +340,7 @@ class MultiwayCG:
         unsmoothed: Floats | None = None,
     ) -> list[tuple[float, float]]:
         """Step in place until the residuals' squared norms meet the goals. Return row 0's coefficients."""
-        direction, rough = self._preconditioner.times(residual), residual.copy()
+        direction, rough = self.preconditioner.times(residual), residual.copy()
         energy = _dots(residual, direction)
         steps: list[tuple[float, float]] = []
         for step in range(_MAX_STEPS):
@@ -261,8 +352,9 @@ class MultiwayCG:
                 break
             length = np.divide(energy, curvature, out=np.zeros(len(x)), where=going)
             unformed.advance(x, residual, direction, image, length)
-            smoothed = self._preconditioner.times(residual)
-            previous, energy = energy, _dots(residual, smoothed)
+            smoothed = self.preconditioner.times(residual)
+            previous = energy
+            energy = _dots(residual, smoothed)
             kept = np.divide(energy, previous, out=np.zeros(len(x)), where=going)
             if must_be_fast and step >= 2 and kept.max() > SLOW_STEP:
                 break

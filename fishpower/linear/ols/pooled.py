@@ -17,7 +17,13 @@ from fishpower._machine import require_memory, serial_blas
 from fishpower.linear.base import block_slices
 from fishpower.linear.crossproducts import Cells, CrossProducts, Margin
 from fishpower.linear.ols.laplacian import Laplacian
-from fishpower.linear.ols.least_squares import LinearModel, border_scales, require_border_memory
+from fishpower.linear.ols.least_squares import (
+    Absorption,
+    LinearModel,
+    SolvedAbsorption,
+    border_scales,
+    require_border_memory,
+)
 from fishpower.linear.ols.schur import ReducedSystem
 
 _MAX_DENSE_ENTRIES = 1 << 22
@@ -73,9 +79,8 @@ class Eliminated:
             for g in range(f, count):
                 joint = sparse.diags_array(sums.margins[f].weights) if f == g else sums.cells(f, g).sparse()
                 blocks[f - 1][g - 1] = joint - _through_vessels(cells[f], cells[g], scale, threads)
-            blocks[f - 1][-1] = sparse.csr_array(
-                sums.margins[f].totals - cells[f].transposed_times(means, threads)
-            )
+            of_numbers = sums.margins[f].totals - cells[f].transposed_times(means, threads)
+            blocks[f - 1][-1] = sparse.csr_array(of_numbers)
         blocks[-1][-1] = sparse.csr_array(sums.gram - vessels.totals.T @ means)
         return cls(without_vessels(sums), sparse.triu(sparse.block_array(blocks), format="csr"), len(scale))
 
@@ -118,9 +123,8 @@ class Eliminated:
         columns = np.concatenate([np.column_stack([links.row, links.col]).ravel(), np.arange(len(alone))])
         weights = np.concatenate([np.repeat(-2 * links.data, 2), alone])
         cells = Cells.of_sparse(sparse.csr_array((weights, columns, starts), (len(starts) - 1, len(alone))))
-        return Laplacian(
-            cells, np.bincount(columns, weights), np.concatenate([-4 * links.data, alone]), threads
-        )
+        row_weights = np.concatenate([-4 * links.data, alone])
+        return Laplacian(cells, np.bincount(columns, weights), row_weights, threads)
 
 
 def _through_vessels(left: Cells, right: Cells, scale: Floats, threads: int) -> sparse.csr_array:
@@ -141,38 +145,34 @@ class PooledLinearModel(LinearModel):
     """The solution of a pooled H. Factor 0 has no level here: `with_vessels` puts some back."""
 
     def __init__(self, eliminated: Eliminated, threads: int) -> None:
-        pooled, sizes = eliminated.sums, eliminated.sums.sizes
+        pooled = eliminated.sums
+        sizes = pooled.sizes
         if not (np.isfinite(pooled.gram).all() and np.isfinite(eliminated.upper.data).all()):
             raise InputError("The values are too large to square. Rescale the covariates or the weights.")
         others = sorted(range(1, len(sizes)), key=lambda f: -sizes[f])
-        nobody = Margin(*(part[:0] for part in pooled.margins[0]))
-        pairs = {(0, f): Cells.none(0)._replace(width=sizes[f]) for f in others}
-        self._lay_out(
-            CrossProducts([nobody, *pooled.margins[1:]], pairs, pooled.shift, pooled.gram), 0, others, threads
-        )
-
         *blocks, numbers = (np.arange(block.start, block.stop) for block in eliminated.blocks)
         rows = np.concatenate([*(blocks[f] for f in others), numbers])
         border = rows[sizes[others[0]] if others else 0 :]
         require_border_memory(len(rows), len(border))
         weights = [pooled.margins[f].weights for f in others[1:]]
+        total_weight = pooled.margins[0].weights[0]
         with serial_blas:
             system = ReducedSystem(
                 eliminated.laplacian(others[0] if others else None, threads),
                 eliminated.symmetric()[:, border][rows].toarray(),
-                *border_scales(
-                    weights, pooled.shift[:-1], pooled.gram.diagonal()[:-1], pooled.margins[0].weights[0]
-                ),
+                *border_scales(weights, pooled.shift[:-1], pooled.gram.diagonal()[:-1], total_weight),
             )
-            self._take_solution(system, pooled.n, eliminated.n_vessels)
+
+        nobody = Margin(*(part[:0] for part in pooled.margins[0]))
+        pairs = {(0, f): Cells.none(0)._replace(width=sizes[f]) for f in others}
+        sums = CrossProducts([nobody, *pooled.margins[1:]], pairs, pooled.shift, pooled.gram)
+        self._solved = SolvedAbsorption(
+            Absorption(sums, [0, *others]), system, pooled.n, eliminated.n_vessels
+        )
+        super().__init__(sums, threads, solved=self._solved)
 
     def with_vessels(self, sums: CrossProducts) -> LinearModel:
         """Return the model with some whole vessels back in it, from their sums over the same levels."""
-        return _SomeVessels(self, sums)
-
-
-class _SomeVessels(LinearModel):
-    def __init__(self, pool: PooledLinearModel, sums: CrossProducts) -> None:
-        self._lay_out(sums.shifted(pool.sums.shift), 0, pool.others, pool.threads)
-        with serial_blas:
-            self._take_solution(pool.system, pool.n, pool.rank - pool.system.rank)
+        sums = sums.shifted(self.sums.shift)
+        solved = self._solved._replace(absorption=Absorption(sums, [0, *self.others]))
+        return LinearModel(sums, self.threads, solved=solved)

@@ -24,6 +24,12 @@ from fishpower.linear.base import block_slices
 from fishpower.linear.crossproducts import Cells, CrossProducts
 from fishpower.linear.ols.schur import independent_columns
 
+# A factor with no more levels than this keeps them all in the coarse problem.
+NEIGHBOURHOODS = 384
+_THIN_CELLS_A_LEVEL = 4
+_FREE_VOTES = 2
+_MAX_VOTES = 30
+
 
 class SchurOperator:
     """H, never formed. Vectors are rows here: x has the shape (k, width).
@@ -52,7 +58,7 @@ class SchurOperator:
     """
 
     def __init__(
-        self, sums: CrossProducts, absorbed: int, factors: list[int], cells: list[Cells], threads: int
+        self, sums: CrossProducts, absorbed: int, factors: list[int], cells: list[Cells], *, threads: int
     ) -> None:
         self.sums, self.absorbed, self.factors, self.cells, self._threads = (
             sums,
@@ -64,12 +70,7 @@ class SchurOperator:
         self.blocks = block_slices(table.width for table in cells)
         self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[absorbed].weights
         self.weights = np.concatenate([sums.margins[f].weights for f in factors])
-        self.held = np.concatenate(
-            [
-                block.start + graph.anchor(*graph.components(*table[:2], table.width), self.weights[block])[0]
-                for block, table in zip(self.blocks, cells, strict=True)
-            ]
-        )
+        self.held = self._heaviest_of_components()
         self.is_linked = np.bincount(self.held, minlength=self.width)[self.held] > 1
         self.active = [k for k, block in enumerate(self.blocks) if self.is_linked[block].any()]
         self._diagonal = np.zeros(self.width)
@@ -81,9 +82,15 @@ class SchurOperator:
             for k, j in (pair, pair[::-1])
             if (factors[k], factors[j]) in sums.pairs
         }
-        self.n_cells = sum(
-            len(table.columns) for table in (*(cells[k] for k in self.active), *self._joint.values())
-        )
+        tables = [*(cells[k] for k in self.active), *self._joint.values()]
+        self.n_cells = sum(len(table.columns) for table in tables)
+
+    def _heaviest_of_components(self) -> Ints:
+        held = []
+        for block, cells in zip(self.blocks, self.cells, strict=True):
+            component, count = graph.components(cells.starts, cells.columns, cells.width)
+            held.append(block.start + graph.anchor(component, count, self.weights[block])[0])
+        return np.concatenate(held)
 
     @property
     def threads(self) -> int:
@@ -134,48 +141,70 @@ def summed_by(group: Ints, x: Floats, count: int) -> Floats:
     return np.array([np.bincount(group, vector, count) for vector in x]).reshape(len(x), count)
 
 
-# A factor with no more levels than this keeps them all in the coarse problem.
-NEIGHBOURHOODS = 384
-_THIN_CELLS_A_LEVEL = 4
-_FREE_VOTES, _MAX_VOTES = 2, 30
+class _CoarseProblem:
+    """H on the neighbourhoods, factorised.
 
+    Attributes
+    ----------
+    neighbourhoods : list of ndarray of int, shape (levels,)
+        For each factor, the neighbourhood of each level.
+    """
 
-class Preconditioner:
-    def __init__(self, matrix: SchurOperator, neighbourhoods: list[Ints] | None = None) -> None:
-        """Given the neighbourhoods of another with the same cells, it has a coarse problem from the start."""
-        self._matrix, self._diagonal, self.neighbourhoods = matrix, matrix.diagonal(), neighbourhoods
-        self._approximate = {
-            k: approx_cholesky.factorise(*cells)
-            for k in matrix.active
-            if (cells := matrix.cells[k]).width > NEIGHBOURHOODS
-            and len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.height + cells.width), 1 << 29)
-        }
-        for k in self._approximate:
-            self._diagonal[matrix.blocks[k]] = 0
-        self._inverse = _reciprocal(self._diagonal)
-        if neighbourhoods:
-            self.add_coarse()
-
-    def add_coarse(self) -> None:
-        self.neighbourhoods = self.neighbourhoods or _neighbourhoods(self._matrix)
-        coarse, self._row = self._matrix.merged(self.neighbourhoods)
-        scale = 1 / np.sqrt(np.bincount(self._row, self._matrix.weights))
+    def __init__(self, matrix: SchurOperator, neighbourhoods: list[Ints], diagonal: Floats) -> None:
+        self.neighbourhoods = neighbourhoods
+        coarse, self._row = matrix.merged(neighbourhoods)
+        scale = 1 / np.sqrt(np.bincount(self._row, matrix.weights))
         self._basis, self._triangle = independent_columns(coarse * np.outer(scale, scale))
         self._scale = scale[self._basis]
         # The diagonal already answers for part of each neighbourhood's mean, which must not count twice.
-        self._repeated = _reciprocal(np.bincount(self._row, self._diagonal))
+        self._repeated = _reciprocal(np.bincount(self._row, diagonal))
 
-    def times(self, residual: Floats) -> Floats:
-        matrix, x = self._matrix, residual * self._inverse
-        for k, factor in self._approximate.items():
-            block, nodes = matrix.blocks[k], matrix.cells[k].width + matrix.cells[k].height
-            x[:, block] = approx_cholesky.solve(*factor, residual[:, block], nodes, matrix.threads)
-        if self.neighbourhoods and len(self._basis):
+    def add_correction(self, residual: Floats, x: Floats) -> None:
+        if len(self._basis):
             right = summed_by(self._row, residual, len(self._repeated))
             coarse = -self._repeated * right
             solved = lapack.dpotrs(self._triangle, (self._scale * right[:, self._basis]).T, lower=1)[0]
             coarse[:, self._basis] += self._scale * solved.T
             x += coarse.take(self._row, axis=1)
+
+
+class Preconditioner:
+    """An approximate Cholesky factor or a diagonal for each factor, and perhaps a coarse problem.
+
+    like is the preconditioner of the same cells under other weights, which lends its neighbourhoods.
+
+    Attributes
+    ----------
+    coarse : _CoarseProblem or None
+    """
+
+    def __init__(self, matrix: SchurOperator, like: Preconditioner | None = None) -> None:
+        self._matrix = matrix
+        self._diagonal = matrix.diagonal()
+        self._approximate = {}
+        for k in matrix.active:
+            cells = matrix.cells[k]
+            is_thin = len(cells.columns) <= min(_THIN_CELLS_A_LEVEL * (cells.height + cells.width), 1 << 29)
+            if is_thin and cells.width > NEIGHBOURHOODS:
+                self._approximate[k] = approx_cholesky.factorise(*cells)
+                self._diagonal[matrix.blocks[k]] = 0
+        self._inverse = _reciprocal(self._diagonal)
+        self.coarse: _CoarseProblem | None = None
+        if like and like.coarse:
+            self.coarse = _CoarseProblem(matrix, like.coarse.neighbourhoods, self._diagonal)
+
+    def add_coarse(self) -> None:
+        self.coarse = _CoarseProblem(self._matrix, _neighbourhoods(self._matrix), self._diagonal)
+
+    def times(self, residual: Floats) -> Floats:
+        matrix = self._matrix
+        x = residual * self._inverse
+        for k, factor in self._approximate.items():
+            block = matrix.blocks[k]
+            nodes = matrix.cells[k].width + matrix.cells[k].height
+            x[:, block] = approx_cholesky.solve(*factor, residual[:, block], nodes, matrix.threads)
+        if self.coarse:
+            self.coarse.add_correction(residual, x)
         return x
 
 

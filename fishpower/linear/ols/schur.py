@@ -66,6 +66,7 @@ class ReducedSystem:
         edge: Floats,
         norms: Floats,
         units: Floats,
+        *,
         solved: tuple[Floats, Floats] | None = None,
     ) -> None:
         self.main, self.units = main, units
@@ -77,9 +78,8 @@ class ReducedSystem:
         self._scale, self._basis, self._triangle = _NO_BORDER
         if len(norms):
             self._scale = 1 / np.sqrt(np.where(norms > 0, norms, 1))
-            self._basis, self._triangle = independent_columns(
-                self._schur * np.outer(self._scale, self._scale)
-            )
+            scaled = self._schur * np.outer(self._scale, self._scale)
+            self._basis, self._triangle = independent_columns(scaled)
             border = self._solve_border(schur[:-1, -1:])[:, 0]
             self.coefficients = np.concatenate([self.coefficients - self._response @ border, border])
             rss -= schur[:-1, -1] @ border
