@@ -103,7 +103,8 @@ class NormalEquations(ABC):
     rank_is_exact = True  # or else an upper bound
 
     def __init__(self, sums: CrossProducts, threads: int) -> None:
-        self.sums, self._threads = sums, threads
+        self.sums = sums
+        self._threads = threads
         *self.blocks, self.slopes = parameter_blocks(sums)
         self.size = self.slopes.stop
 

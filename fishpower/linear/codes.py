@@ -82,7 +82,8 @@ def encode_fixed_width(values: Array) -> tuple[Codes, Array]:
 
 def cross(factors: list[Codes], threads: int) -> tuple[Codes, list[Ints]]:
     """Return the codes of the factors crossed and, for each factor, its level at every crossed level."""
-    crossed, parents = factors[0], [np.arange(factors[0].size)]
+    crossed = factors[0]
+    parents = [np.arange(factors[0].size)]
     for factor in factors[1:]:
         kind = np.int32 if crossed.size * factor.size <= _INT32.max else np.int64
         joint = np.multiply(crossed.levels(), factor.size, dtype=kind)

@@ -56,7 +56,8 @@ class Cells(NamedTuple):
     @classmethod
     def of_rows(cls, one: Codes, other: Codes, weights: Floats, threads: int) -> Cells:
         """Add up rows. Empty weights count each row once."""
-        n, size = len(one.values), one.size * other.size
+        n = len(one.values)
+        size = one.size * other.size
         pair = (one.values, one.first, one.size, other.values, other.first)
         # Clearing and reading a table costs more than gathering the rows when nearly all of it stays empty.
         if len(weights) == 0 and size <= min(TABLE_BUDGET, 8 * n):
@@ -169,7 +170,8 @@ def _matrix(x: Floats, height: int) -> Floats:
 # Arrays longer than this are summed in slices, which bounds the scratch memory and the wait for Ctrl-C.
 BATCH_ROWS = 1 << 24
 # A run of rows has separate sums for every level, which pays only if it has more rows than that.
-MIN_RUN, ROWS_A_LEVEL = 4096, 2
+MIN_RUN = 4096
+ROWS_A_LEVEL = 2
 _NO_BREAKS = np.empty(0, np.int64)
 
 
@@ -333,7 +335,8 @@ class CrossProducts:
         The factors in `whole` keep all theirs.
         """
         used = [np.flatnonzero(margin.counts + (f in whole)) for f, margin in enumerate(self.margins)]
-        margins, pairs = list(self.margins), dict(self.pairs)
+        margins = list(self.margins)
+        pairs = dict(self.pairs)
         for factor, (margin, kept) in enumerate(zip(self.margins, used, strict=True)):
             if len(kept) == len(margin.counts):
                 continue
@@ -424,7 +427,9 @@ def _level_sums(
         codes, origin, bounds[-1], numbers, weights, breaks, threads
     )
     if is_pattern:
-        totals, shift, gram = np.pad(totals, [(0, 0), (0, 1)]), np.append(shift, 0.0), np.pad(gram, (0, 1))
+        totals = np.pad(totals, [(0, 0), (0, 1)])
+        shift = np.append(shift, 0.0)
+        gram = np.pad(gram, (0, 1))
     blocks = [slice(*ends) for ends in pairwise(bounds)]
     margins = [Margin(counts[block], weights[block], totals[block]) for block in blocks]
     return margins, shift, gram, firsts, [by_part[:, block] for block in blocks]

@@ -29,7 +29,8 @@ def unit_columns(size: int, columns: slice) -> Floats:
 
 def renamed_rows(rows: Rows, level_indices: Sequence[Ints]) -> tuple[Rows, Flags]:
     """Renumber the levels by their order in level_indices. Also tell which rows have only such levels."""
-    factors, known = list(rows.factors), np.ones(len(rows.y), bool)
+    factors = list(rows.factors)
+    known = np.ones(len(rows.y), bool)
     for f, (factor, kept) in enumerate(zip(rows.factors, level_indices, strict=True)):
         if len(kept) < factor.size:
             renamed = np.full(factor.size, -1, np.int32)

@@ -61,13 +61,11 @@ class Solution:
         rss: float,
         model: LinearModel | Callable[[], LinearModel],
     ) -> None:
-        self.effects, self.slopes, self.n_obs, self.rank, self._model_or_maker = (
-            effects,
-            slopes,
-            n_obs,
-            rank,
-            model,
-        )
+        self.effects = effects
+        self.slopes = slopes
+        self.n_obs = n_obs
+        self.rank = rank
+        self._model_or_maker = model
         self.df_residual = n_obs - rank
         self.rss = rss if self.df_residual else 0.0
         self._present = [effect == effect for effect in effects]

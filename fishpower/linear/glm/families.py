@@ -68,7 +68,8 @@ class Family(NamedTuple):
 
     def curvature(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         """Return minus the second and third derivatives in eta of a row's log-likelihood, at weight 1."""
-        expected, k = self.information(eta), self.power
+        expected = self.information(eta)
+        k = self.power
         if self.link == "identity":
             return expected, np.zeros(len(eta))
         if self.link == "logit":
@@ -95,7 +96,8 @@ class Family(NamedTuple):
             return (y - eta) ** 2
         if self.link == "logit":
             return 2 * np.logaddexp(0, (1 - 2 * y) * eta)
-        k, caught = self.power, y > 0
+        k = self.power
+        caught = y > 0
         if self._is_negative_binomial:
             mean = _clipped_exp(eta)
             # Written so that neither term grows with the count, and nothing cancels.
@@ -120,7 +122,8 @@ class Family(NamedTuple):
             return np.array([-weights @ self.deviances(y, eta) / 2, 0, 0])
         if self.theta:
             return np.array([weights @ self._log_probabilities(y, eta), 0, 0])
-        k, shape = self.power, weights / dispersion
+        k = self.power
+        shape = weights / dispersion
         if self.link == "identity":
             half = shape @ (y - eta) ** 2 / 2
             return np.array([np.log(shape / (2 * np.pi)).sum() / 2 - half, half - len(y) / 2, -half])
@@ -131,7 +134,9 @@ class Family(NamedTuple):
             return at_mean + np.array([-half - np.log(y).sum(), half, -half])
         # A Poisson number of gamma amounts.
         main = shape @ (y * _clipped_exp((1 - k) * eta) / (k - 1) + self.information(eta) / (2 - k))
-        log_y, log_shape, alpha = np.log(y[y > 0]), np.log(shape[y > 0]), (2 - k) / (k - 1)
+        log_y = np.log(y[y > 0])
+        log_shape = np.log(shape[y > 0])
+        alpha = (2 - k) / (k - 1)
         log_x = alpha * (log_y - np.log(k - 1)) + (1 + alpha) * log_shape - np.log(2 - k)
         total, slope, second = tweedie.series(log_x, alpha, threads).sum(axis=1)
         return np.array(

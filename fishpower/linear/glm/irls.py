@@ -199,7 +199,8 @@ def first_guess(rows: Batches[Rows], family: Family) -> Point:
 
     excess, curvature = by_level(whole=True)
     fitted = curvature / (1 - mean) if is_share else curvature
-    caught, n_trials = np.maximum(excess + fitted, _MIN_SHARE * fitted), fitted / mean
+    caught = np.maximum(excess + fitted, _MIN_SHARE * fitted)
+    n_trials = fitted / mean
 
     def link(totals: Floats) -> Floats:
         return np.log(totals / np.maximum(n_trials - totals, _MIN_SHARE * n_trials) if is_share else totals)
@@ -354,7 +355,8 @@ class Newton:
         self._factorise()
 
     def _evaluate(self, coefficients: Floats, step: Floats = NO_WEIGHTS, whole: bool = True) -> Evaluation:
-        point, threads = self.point._replace(coefficients=coefficients), self.rows.threads
+        point = self.point._replace(coefficients=coefficients)
+        threads = self.rows.threads
         return self.rows.map_reduce(partial(evaluate, self.family, point, threads, step=step, whole=whole))
 
     def _evaluate_whole(self) -> Evaluation:
@@ -512,12 +514,14 @@ class Newton:
 
     def refactorise(self) -> NormalEquations:
         """Factorise the observed curvature at the point reached, and return it. Later steps use it."""
-        self.model, self._drift = self._solved_here(expected=False), 0.0
+        self.model = self._solved_here(expected=False)
+        self._drift = 0.0
         return self.model
 
     def map_reduce(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:
         """Make a pass with a function of some rows and their predictor."""
-        point, threads = self.point, self.rows.threads
+        point = self.point
+        threads = self.rows.threads
         return self.rows.map_reduce(lambda rows: function(rows, point.predictor(rows, threads)))
 
     def deviance(self) -> float:

@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # On directions of length about 1: below the first is rounding, and above the second is a separated row.
-_ROUNDING, _SEPARATED = 1e-9, 1e-6
+_ROUNDING = 1e-9
+_SEPARATED = 1e-6
 
 
 class Selection(NamedTuple):
@@ -122,7 +123,8 @@ def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | N
         free = _peel(rows, free.selection._replace(directions=(*free.selection.directions, running)))
     if free.n < candidates.n:
         directions = _separating(rows, candidates, free, sizes, threads=threads)
-        suspected, free = free, _counted(rows, candidates.selection._replace(directions=directions))[0]
+        suspected = free
+        free = _counted(rows, candidates.selection._replace(directions=directions))[0]
         if free.n != suspected.n:
             newton = _begin(rows, free, sizes, threads=threads, start=start)
             assert newton is not None
@@ -187,7 +189,8 @@ def _peel(rows: Batches[Rows], selection: Selection) -> UnseparatedRows:
         if not any(signs.any() for signs in alike):
             return free
         limits = [limit + strength * signs for limit, signs in zip(selection.limits, alike, strict=True)]
-        selection, strength = selection._replace(limits=limits), max(strength / 16, 1e-300)
+        selection = selection._replace(limits=limits)
+        strength = max(strength / 16, 1e-300)
 
 
 def _null_space(
@@ -196,7 +199,8 @@ def _null_space(
     """Return vectors that span the free rows' null space, the parameters that they lack, and their shift."""
     from scipy.sparse import csr_array, eye_array
 
-    slopes, n_suspects = block_slices([*sizes, len(suspects.covariates)])[-1], len(suspects.y)
+    slopes = block_slices([*sizes, len(suspects.covariates)])[-1]
+    n_suspects = len(suspects.y)
     absent = np.arange(slopes.stop) < slopes.start
     spreads = np.array([np.std(covariate) for covariate in suspects.covariates])
     if not free.n:

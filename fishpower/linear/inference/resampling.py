@@ -50,7 +50,9 @@ class ClusterSums:
 
     def __init__(self, model: LinearModel, rows: Rows, clusters: Codes) -> None:
         assert rows.weights is not None
-        self._model, threads, weights = model, model.threads, rows.weights
+        self._model = model
+        threads = model.threads
+        weights = rows.weights
         self._shift = np.append(model.sums.shift[:-1], 0.0)
         numbers = [x - shift for x, shift in zip([*rows.covariates, rows.y], self._shift, strict=True)]
         weighted = [weights * x for x in numbers]
@@ -70,7 +72,9 @@ class ClusterSums:
             self._pairs[f, g] = (starts, second.astype(np.int32), *shares[:3])
 
     def _sums(self, times: Floats) -> tuple[CrossProducts, list[Ints]]:
-        margins, used, renamed = [], [], []
+        margins = []
+        used = []
+        renamed = []
         for shares in self._margins:
             table = np.hstack([cells.times(times[:, None], 1) for cells in shares])
             present = table[:, 0] > 0
@@ -85,8 +89,10 @@ class ClusterSums:
 
     def refit(self, times: Floats) -> Departure:
         """Solve on one thread, with cluster c counted times[c] times."""
-        full, (sums, used) = self._model, self._sums(times)
-        values, groups = np.zeros(full.size), np.zeros(full.size, np.int32)
+        full = self._model
+        (sums, used) = self._sums(times)
+        values = np.zeros(full.size)
+        groups = np.zeros(full.size, np.int32)
         if len(used[0]):
             model = LinearModel(sums, 1)
             for factor, kept in enumerate(used):
@@ -107,7 +113,9 @@ class Downdates:
 
     def __init__(self, model: LinearModel, rows: Rows) -> None:
         assert rows.weights is not None
-        self._size, self._weights, self._residuals = model.size, rows.weights, rows.y
+        self._size = model.size
+        self._weights = rows.weights
+        self._residuals = rows.y
         absorbed = model.blocks[model.absorbed]
         self._others = np.delete(np.arange(model.size), absorbed)
         parameters, self._numbers = stacked(rows, model.sums.shift)
@@ -138,9 +146,12 @@ class Downdates:
     def _term(self, level: int) -> tuple[Ints, Floats]:
         """Return the other factors' levels in the rows of a level, and [K, s] over those and the slopes."""
         rows = self._order[self._starts[level] : self._starts[level + 1]]
-        weights, numbers = self._weights[rows], np.vstack([self._numbers[:, rows], self._residuals[rows]])
+        weights = self._weights[rows]
+        numbers = np.vstack([self._numbers[:, rows], self._residuals[rows]])
         levels, local = np.unique(self._parameters[:, rows], return_inverse=True)
-        local, n, q = local.reshape(-1, len(rows)), len(levels), len(numbers) - 1
+        local = local.reshape(-1, len(rows))
+        n = len(levels)
+        q = len(numbers) - 1
         weighted = (numbers - (numbers @ weights / weights.sum())[:, None]) * weights
         every = np.tile(weights, len(local))
         totals = np.bincount(local.ravel(), every, n)
@@ -149,13 +160,15 @@ class Downdates:
         term[:n, :n] = pairs.reshape(n, n) - np.outer(totals, totals / weights.sum())
         for k, values in enumerate(weighted):
             term[:n, n + k] = np.bincount(local.ravel(), np.tile(values, len(local)), n)
-        term[n:, :n], term[n:, n:] = term[:n, n:-1].T, weighted[:-1] @ numbers.T
+        term[n:, :n] = term[:n, n:-1].T
+        term[n:, n:] = weighted[:-1] @ numbers.T
         return levels, term
 
     def without(self, level: int) -> Departure | None:
         """Return the departure of all but the absorbed parameters, or None where a refit is needed."""
         levels, term = self._term(level)
-        n, q = len(levels), len(self._numbers)
+        n = len(levels)
+        q = len(self._numbers)
 
         touched = np.append(levels, np.arange(len(self._others) - q, len(self._others)))
         inverse = self._inverse[touched]
@@ -182,13 +195,17 @@ class Replicates:
     """
 
     def __init__(self, model: LinearModel, rows: Rows, clusters: Codes, count: int) -> None:
-        self._model, self._rows, self._n_clusters = model, rows, clusters.size
+        self._model = model
+        self._rows = rows
+        self._n_clusters = clusters.size
         self._sums = ClusterSums(model, rows, clusters)
         self._level_of_cluster: Ints | None = None
-        self._factor, self._stored = None, np.ones(model.size, bool)
+        self._factor = None
+        self._stored = np.ones(model.size, bool)
         for factor, codes in enumerate(rows.factors):
             if (levels := _matching(clusters, codes)) is not None:
-                self._factor, self._level_of_cluster = factor, levels
+                self._factor = factor
+                self._level_of_cluster = levels
                 self._stored[model.blocks[factor]] = False
                 break
         height = int(self._stored.sum())
@@ -197,7 +214,8 @@ class Replicates:
             f"Keeping {count:,} replicates of {height:,} parameters",
             "Use se='cluster', or a bootstrap with fewer replicates.",
         )
-        self._values, self._groups = np.empty((count, height)), np.empty((count, height), np.int32)
+        self._values = np.empty((count, height))
+        self._groups = np.empty((count, height), np.int32)
         self._downdates: Downdates | None = None
 
     def _store(self, replicate: int, departure: Departure) -> None:
@@ -223,7 +241,8 @@ class Replicates:
 
     def reach(self) -> Floats:
         """Return a bound on how far each replicate moves a predictor: infinite if it loses a level."""
-        model, total = self._model, np.zeros(len(self._values))
+        model = self._model
+        total = np.zeros(len(self._values))
         for factor, block in enumerate(model.blocks):
             if factor != self._factor:
                 values, groups = self.of(np.arange(block.start, block.stop))
@@ -244,7 +263,8 @@ class Replicates:
         """Return weights' departures, (k, replicates), for weights of shape (size, k)."""
         if self._factor is not None:
             model = self._model
-            block, means = model.blocks[self._factor], np.zeros(weights.shape)
+            block = model.blocks[self._factor]
+            means = np.zeros(weights.shape)
             means[block] = weights[block] / model.sums.margins[self._factor].weights[:, None]
             weights = weights - normal_times(model.sums, means, model.threads)
         return (self._values @ weights[self._stored]).T
@@ -292,7 +312,8 @@ def bootstrap(
 
 def run(name: str, work: Callable[..., None], jobs: Iterable[object], count: int, threads: int) -> None:
     """Jobs are made on this thread, in order, and each is done on one: the threads change no result."""
-    threads, jobs = thread_count(threads), iter(jobs)
+    threads = thread_count(threads)
+    jobs = iter(jobs)
     with serial_blas, progress(name, count) as advance, ThreadPoolExecutor(threads) as pool:
         while some := list(islice(jobs, 16 * threads)):
             for _ in (pool.map if threads > 1 else map)(work, some):

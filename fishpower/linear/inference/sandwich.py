@@ -40,7 +40,8 @@ class Covariance(ABC):
     """
 
     def __init__(self, model: NormalEquations, scale: float) -> None:
-        self.model, self.scale = model, scale
+        self.model = model
+        self.scale = scale
         self.height = model.size
         self._twin: Self | None = None
 
@@ -108,11 +109,13 @@ class Sandwich(Covariance):
     @lazy
     def _whole_diagonal(self) -> Floats:
         model = self.model
-        absorbed, margin = model.blocks[model.absorbed], model.sums.margins[model.absorbed]
+        absorbed = model.blocks[model.absorbed]
+        margin = model.sums.margins[model.absorbed]
         totals = margin.totals[:, :-1]
         blocks = [*(model.blocks[factor] for factor in model.others), model.slopes]
         tables: list[Cells | Floats] = [*(cells.transposed() for cells in model.cells), totals]
-        diagonal, taken = np.empty(model.size), np.zeros(len(totals))
+        diagonal = np.empty(model.size)
+        taken = np.zeros(len(totals))
         with serial_blas, progress("Standard errors", model.size - len(totals)) as advance:
             for block, table in zip(blocks, tables, strict=True):
                 for piece in chunks(block, self.height):
@@ -133,7 +136,8 @@ def _dots_by_level(table: Cells | Floats, columns: slice, values: Floats) -> Flo
     if not isinstance(table, Cells):
         return (table[:, columns] * values).sum(axis=1)
     starts = table.starts[columns.start : columns.stop + 1]
-    cells, column = slice(starts[0], starts[-1]), np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    cells = slice(starts[0], starts[-1])
+    column = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     row = table.columns[cells]
     return np.bincount(row, table.weights[cells] * values[row, column], len(values))
 
@@ -191,7 +195,8 @@ class ByCluster(Sandwich):
     def __init__(self, model: LinearModel, scores: ClusterScores, scale: float) -> None:
         super().__init__(model, scale)
         self.height = max(model.size, len(scores.numbers))
-        self._cells, self._numbers = scores.cells, scores.numbers
+        self._cells = scores.cells
+        self._numbers = scores.numbers
 
     def _by_cluster(self, right: Floats) -> Floats:
         total = self._numbers @ right[self.model.slopes]

@@ -53,10 +53,12 @@ class CholeskyPattern:
 
     def __init__(self, sums: CrossProducts, order: Ints) -> None:
         *blocks, slopes = parameter_blocks(sums)
-        self._sums, self.order = sums, order
+        self._sums = sums
+        self.order = order
         position = np.full(slopes.stop, -1, np.int32)
         position[self.order] = np.arange(len(self.order))
-        numbers, ends = position[slopes], []
+        numbers = position[slopes]
+        ends = []
         for levels in (position[block] for block in blocks):
             ends += [(levels, levels), (np.repeat(levels, len(numbers)), np.tile(numbers, len(levels)))]
         for (f, g), cells in sums.pairs.items():
@@ -65,7 +67,8 @@ class CholeskyPattern:
         row, column = np.tril_indices(len(numbers))
         ends.append((numbers[row], numbers[column]))
         one, other = (np.concatenate(side) for side in zip(*ends, strict=True))
-        low, high = np.minimum(one, other), np.maximum(one, other)
+        low = np.minimum(one, other)
+        high = np.maximum(one, other)
         present = low >= 0
         self.structure = sparse.Structure(len(self.order), low[present], high[present])
         require_memory(
@@ -148,7 +151,9 @@ class SparseCholesky:
 
     def __init__(self, pattern: CholeskyPattern, sums: CrossProducts, ridge: Floats, threads: int) -> None:
         self._threads = threads
-        self._pattern, self._sums, structure = pattern, sums, pattern.structure
+        self._pattern = pattern
+        self._sums = sums
+        structure = pattern.structure
         values = np.zeros(structure.size + 1)
         values[pattern.indices] = np.concatenate(_pieces(sums))
         self._values = values[:-1]
@@ -163,7 +168,8 @@ class SparseCholesky:
         self.log_determinant = 2 * float(np.log(self._values[structure.diagonal]).sum())
 
     def solve(self, right: Floats) -> Floats:
-        ordered, x = np.ascontiguousarray(right[self._pattern.order], float), np.zeros(right.shape)
+        ordered = np.ascontiguousarray(right[self._pattern.order], float)
+        x = np.zeros(right.shape)
         self._pattern.structure.solve(self._values, ordered)
         x[self._pattern.order] = ordered
         return x
@@ -184,7 +190,9 @@ class SparseCholesky:
         return self._diagonal_of(self._inverse())
 
     def leverages(self) -> Leverages:
-        inverse, sums, count = self._inverse(), self._sums, len(self._sums.shift) - 1
+        inverse = self._inverse()
+        sums = self._sums
+        count = len(self._sums.shift) - 1
         self.diagonal = self._diagonal_of(inverse)
         ends = np.cumsum([len(piece) for piece in _pieces(sums)])
         pieces = iter(np.split(inverse[self._pattern.indices], ends))
@@ -217,11 +225,14 @@ class RandomEffectsStructure:
     """
 
     def __init__(self, sums: CrossProducts, random: Sequence[int], threads: int) -> None:
-        self.random, self.threads, self._sums = list(random), threads, sums
+        self.random = list(random)
+        self.threads = threads
+        self._sums = sums
         fixed = [f for f in range(len(sums.sizes)) if f not in random]
         self.fixed = LinearModel(sums.select(fixed, range(len(sums.shift) - 1)), threads)
         *blocks, slopes = parameter_blocks(sums)
-        self.blocks, self.first_fixed = [blocks[f] for f in random], blocks[fixed[0]]
+        self.blocks = [blocks[f] for f in random]
+        self.first_fixed = blocks[fixed[0]]
         self.is_random = np.zeros(slopes.stop, bool)
         for block in self.blocks:
             self.is_random[block] = True
@@ -264,14 +275,16 @@ class MixedModelEquations(NormalEquations):
         random_only: bool = False,
     ) -> None:
         super().__init__(sums, structure.threads)
-        self.structure, self.ridge = structure, ridge
+        self.structure = structure
+        self.ridge = ridge
         pattern = structure.random_alone if random_only else structure.whole
         self.factorised = SparseCholesky(pattern, sums, ridge, structure.threads)
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
         self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
         self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())
         self.coefficients[structure.first_fixed] += sums.shift[-1]
-        self.n, self.rank = sums.n, structure.fixed.rank
+        self.n = sums.n
+        self.rank = structure.fixed.rank
         self.df_residual = self.n - self.rank
 
     def inverse_times(self, right: Floats) -> Floats:

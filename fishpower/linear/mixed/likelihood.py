@@ -172,10 +172,14 @@ class NormalCriterion:
     def __init__(
         self, sums: CrossProducts, structure: RandomEffectsStructure, reml: bool, log_weights: float
     ) -> None:
-        self._sums, self._structure, self._reml, self._log_weights = sums, structure, reml, log_weights
+        self._sums = sums
+        self._structure = structure
+        self._reml = reml
+        self._log_weights = log_weights
 
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
-        sums, structure = self._sums, self._structure
+        sums = self._sums
+        structure = self._structure
         self.model = model = MixedModelEquations(sums, structure, structure.ridge(ratios))
         df = model.df_residual if self._reml else model.n
         if not model.rss > 1e-11 * sums.gram[-1, -1] or not model.df_residual:
@@ -242,8 +246,12 @@ class LaplaceCriterion:
     def __init__(
         self, newton: Newton, structure: RandomEffectsStructure | None, reml: bool, dispersion: float
     ) -> None:
-        self.newton, self._structure, self._reml, self._dispersion = newton, structure, reml, dispersion
-        self._shape, self._d_log_dispersion = shape_of(newton.family), 0.0
+        self.newton = newton
+        self._structure = structure
+        self._reml = reml
+        self._dispersion = dispersion
+        self._shape = shape_of(newton.family)
+        self._d_log_dispersion = 0.0
         self._restart: Floats | None = None
 
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
@@ -368,16 +376,20 @@ class LaplaceCriterion:
         start = self._dispersion * np.exp(self._d_log_dispersion * (shape_of(family) - self._shape))
         if np.isnan((best := greatest(likelihood, start, penalty, n_integrated)).value):
             raise not_converged("The dispersion")
-        self._dispersion, self._shape = best.dispersion, shape_of(family)
+        self._dispersion = best.dispersion
+        self._shape = shape_of(family)
         return best
 
     def _with_shape(self, outcome: ObjectiveValue, changes: Floats) -> ObjectiveValue:
         """Add the shape to the parameters. changes are the determinant's, at the shapes on either side."""
-        family, step, phi = self.newton.family, _SHAPE_STEP, outcome.dispersion
+        family = self.newton.family
+        step = _SHAPE_STEP
+        phi = outcome.dispersion
         shapes = (with_shape(family, shape_of(family) + side * step) for side in (-1, 0, 1))
         low, middle, high = (-2 * likelihood_of(self.newton, nearby)(phi) for nearby in shapes)
         slope = (high[0] - low[0] + changes[1] - changes[0]) / (2 * step)
-        second, crossed = (high[0] - 2 * middle[0] + low[0]) / step**2, (high[1] - low[1]) / (2 * step)
+        second = (high[0] - 2 * middle[0] + low[0]) / step**2
+        crossed = (high[1] - low[1]) / (2 * step)
         self._d_log_dispersion = -crossed / outcome.d2_log_dispersion
         # Far from the best shape the curve may bend the other way, and any short step downhill serves.
         information = np.pad(outcome.information, (0, 1))
@@ -403,7 +415,8 @@ def _determinant_changes(
     families: Sequence[Family], leverages: Leverages, moved: Floats, threads: int, rows: Rows, eta: Floats
 ) -> Floats:
     """Return ln det under each family, by its weights and its mode: to first order, less a constant."""
-    hat, shifted = leverages.of(rows, threads), product(rows, leverages.shift, moved, threads)
+    hat = leverages.of(rows, threads)
+    shifted = product(rows, leverages.shift, moved, threads)
     terms = (
         hat * family.curvature(rows.y, eta)[0] + shifted * family.score(rows.y, eta) for family in families
     )

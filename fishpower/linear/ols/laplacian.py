@@ -86,7 +86,8 @@ class Banded:
             f"Factorising the reduced matrix of {cells.width:,} levels",
             "Use coarser strata, or ask for the estimates alone with se=None.",
         )
-        self._width, self._envelope = cells.width, envelope
+        self._width = cells.width
+        self._envelope = envelope
         self._inverted: Floats | None = None
         offsets, ends, _ = envelope
         self._factor = eliminate.assemble(*cells[:3], scale, offsets, ends, anchors, THIN_COST, threads)
@@ -132,7 +133,9 @@ class LaplacianCG:
     def __init__(
         self, cells: Cells, scale: Floats, diagonal: Floats, *, anchors: Floats, position: Ints, threads: int
     ) -> None:
-        self._cells, self._scale, self._diagonal = cells, scale, diagonal + anchors
+        self._cells = cells
+        self._scale = scale
+        self._diagonal = diagonal + anchors
         self._merged = position // max(8, -(-cells.width // _MAX_COARSE))
         coarse = cells.with_columns(self._merged, int(self._merged.max()) + 1, threads)
         anchors = np.bincount(self._merged, anchors)
@@ -150,7 +153,8 @@ class LaplacianCG:
 
     def solve(self, right: Floats, max_steps: int, threads: int) -> Floats | None:
         """Return the solution for one right side, or None if the steps run out first."""
-        x, residual = np.zeros(len(right)), right.copy()
+        x = np.zeros(len(right))
+        residual = right.copy()
         direction = self._precondition(residual)
         energy = float(residual @ direction)
         goal = _TOLERANCE**2 * energy
@@ -195,7 +199,10 @@ class Laplacian:
     """
 
     def __init__(self, cells: Cells, weights: Floats, row_weights: Floats, threads: int) -> None:
-        self.cells, self._weights, self._scale, self._threads = cells, weights, 1 / row_weights, threads
+        self.cells = cells
+        self._weights = weights
+        self._scale = 1 / row_weights
+        self._threads = threads
         self.component, self.n_components = graph.components(cells.starts, cells.columns, cells.width)
         self._held, self._anchors = graph.anchor(self.component, self.n_components, weights)
 

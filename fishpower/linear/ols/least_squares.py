@@ -92,7 +92,8 @@ def order_for_iteration(sums: CrossProducts) -> list[int]:
 
     Their near repetition would slow the steps most, and the preconditioner undoes it only for that factor.
     """
-    order, sizes = by_size(sums), sums.sizes
+    order = by_size(sums)
+    sizes = sums.sizes
     large = order[:2] + [f for f in order[2:] if sizes[f] > NARROW_BORDER]
     absorbed, _ = min(combinations(large, 2), key=lambda pair: sums.n_shared(*pair) / sizes[pair[0]])
     return [absorbed, *(f for f in order if f != absorbed)]
@@ -378,7 +379,8 @@ class LinearModel(NormalEquations):
             f"The covariance matrix of {size:,} parameters",
             "Ask for that of one smaller term, or take the standard errors from the tables.",
         )
-        inverse, model = np.empty((size, size)), self.best_route_for(size)
+        inverse = np.empty((size, size))
+        model = self.best_route_for(size)
         for start in range(0, size, _COLUMNS_AT_ONCE):
             width = min(_COLUMNS_AT_ONCE, size - start)
             unit = np.eye(self.size, width, -(block.start + start))
@@ -432,7 +434,8 @@ class LinearModel(NormalEquations):
         return super().inverse_within(block, right)
 
     def inverse_diagonal(self, block: slice) -> Floats:
-        diagonal, main = self._border_diagonal[block], self.system.main
+        diagonal = self._border_diagonal[block]
+        main = self.system.main
         with serial_blas:
             if isinstance(main, MultiwayCG):
                 return self._iterated_diagonal(main, block) if block in self.blocks else diagonal
@@ -454,7 +457,8 @@ class LinearModel(NormalEquations):
             if len(self.others) != 1 or self.slopes.start < self.size:
                 return self.back_substitute(reduced)
         # With two factors alone, a null vector is the same in all the cells of an absorbed level.
-        probes, cells = np.empty((self.size, reduced.shape[1])), self.absorption.main_cells
+        probes = np.empty((self.size, reduced.shape[1]))
+        cells = self.absorption.main_cells
         probes[self.blocks[self.others[0]]] = reduced
         probes[self.blocks[self.absorbed]] = -reduced.take(cells.columns[cells.starts[:-1]], axis=0)
         return probes
@@ -479,7 +483,8 @@ class LinearModel(NormalEquations):
 
     def independent_parameters(self) -> Flags:
         """Tell a largest set of parameters whose columns are independent."""
-        kept, reduced = np.ones(self.size, bool), self.system.independent()
+        kept = np.ones(self.size, bool)
+        reduced = self.system.independent()
         kept[self.slopes] = reduced[self.absorption.slopes]
         for factor, block in zip(self.others, self.absorption.blocks, strict=True):
             kept[self.blocks[factor]] = reduced[block]

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
 # The residual's norm under the preconditioner falls by this factor. While every step is fast the residual is
 # as large as the error, and the second serves.
-_TOLERANCE, FAST_TOLERANCE = 1e-11, 1e-9
+_TOLERANCE = 1e-11
+FAST_TOLERANCE = 1e-9
 # Enough for Newton's method, whose next step mends what is left. Near the maximum its gradient is so small
 # beside the weights that rounding would put the others out of reach.
 _ROUGH_TOLERANCE = 1e-5
@@ -290,7 +291,9 @@ class MultiwayCG:
             return right, sizes
         # With no basis of the null space, Q' is the projection that is orthogonal under the preconditioner M.
         # It takes r to M H^- H M^-1 r, and the steps can keep M x as they go.
-        image, x, projected = self.matrix.times(smoothed), np.zeros(right.shape), np.zeros(right.shape)
+        image = self.matrix.times(smoothed)
+        x = np.zeros(right.shape)
+        projected = np.zeros(right.shape)
         self._descend(x, image.copy(), _TOLERANCE**2 * sizes, unsmoothed=projected)
         self._checked_residual(image, x, _TOLERANCE**2 * sizes)
         return projected, sizes
@@ -300,7 +303,8 @@ class MultiwayCG:
 
     def solve(self, right: Floats, tolerance: float = 0.0) -> Floats:
         """Return H^- right, for right of shape (width, k)."""
-        x, share = np.zeros(right.shape[::-1]), max(tolerance, self.convergence.tolerance) ** 2
+        x = np.zeros(right.shape[::-1])
+        share = max(tolerance, self.convergence.tolerance) ** 2
         for some in _pieces(len(x)):
             reachable, sizes = self._reachable(right.T[some])
             self._descend(x[some], reachable.copy(), share * sizes)
@@ -340,7 +344,8 @@ class MultiwayCG:
         unsmoothed: Floats | None = None,
     ) -> list[tuple[float, float]]:
         """Step in place until the residuals' squared norms meet the goals. Return row 0's coefficients."""
-        direction, rough = self.preconditioner.times(residual), residual.copy()
+        direction = self.preconditioner.times(residual)
+        rough = residual.copy()
         energy = _dots(residual, direction)
         steps: list[tuple[float, float]] = []
         for step in range(_MAX_STEPS):
@@ -389,8 +394,10 @@ def _dots(left: Floats, right: Floats) -> Floats:
 def _min_nullity(sums: CrossProducts) -> int:
     """Each component of two factors gives a null vector, and those of a tree of pairs are independent."""
     counts = {pair: graph.components(*cells[:2], cells.width)[1] for pair, cells in sums.pairs.items()}
-    tree, total = list(range(len(sums.sizes))), 0
+    tree = list(range(len(sums.sizes)))
+    total = 0
     for f, g in sorted(counts, key=counts.__getitem__, reverse=True):
         if tree[f] != tree[g]:
-            tree, total = [tree[f] if root == tree[g] else root for root in tree], total + counts[f, g]
+            tree = [tree[f] if root == tree[g] else root for root in tree]
+            total = total + counts[f, g]
     return total

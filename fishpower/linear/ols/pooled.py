@@ -70,7 +70,8 @@ class Eliminated:
     @classmethod
     def of(cls, sums: CrossProducts, threads: int) -> Eliminated:
         """Eliminate factor 0."""
-        vessels, count = sums.margins[0], len(sums.margins)
+        vessels = sums.margins[0]
+        count = len(sums.margins)
         scale = 1 / vessels.weights
         means = vessels.totals * scale[:, None]
         cells = {f: sums.cells(0, f) for f in range(1, count)}
@@ -97,7 +98,8 @@ class Eliminated:
         sums = self.sums.renamed(factor, renamed, size)
         if sums is self.sums:
             return self
-        block, before = self.blocks[factor], self.upper.shape[0]
+        block = self.blocks[factor]
+        before = self.upper.shape[0]
         growth = size - len(renamed)
         targets = np.concatenate(
             [np.arange(block.start), block.start + renamed, np.arange(block.stop, before) + growth]
@@ -116,7 +118,8 @@ class Eliminated:
         """
         if factor is None:
             return Laplacian(Cells.none(0), np.empty(0), np.empty(0), threads)
-        block, alone = self.blocks[factor], self.sums.margins[factor].weights
+        block = self.blocks[factor]
+        alone = self.sums.margins[factor].weights
         links = sparse.triu(self.upper[block, block], 1, format="coo")
         links.eliminate_zeros()
         starts = np.concatenate([np.arange(0, 2 * links.nnz, 2), 2 * links.nnz + np.arange(len(alone) + 1)])

@@ -60,15 +60,14 @@ class SchurOperator:
     def __init__(
         self, sums: CrossProducts, absorbed: int, factors: list[int], cells: list[Cells], *, threads: int
     ) -> None:
-        self.sums, self.absorbed, self.factors, self.cells, self._threads = (
-            sums,
-            absorbed,
-            factors,
-            cells,
-            threads,
-        )
+        self.sums = sums
+        self.absorbed = absorbed
+        self.factors = factors
+        self.cells = cells
+        self._threads = threads
         self.blocks = block_slices(table.width for table in cells)
-        self.width, self.scale = self.blocks[-1].stop, 1 / sums.margins[absorbed].weights
+        self.width = self.blocks[-1].stop
+        self.scale = 1 / sums.margins[absorbed].weights
         self.weights = np.concatenate([sums.margins[f].weights for f in factors])
         self.held = self._heaviest_of_components()
         self.is_linked = np.bincount(self.held, minlength=self.width)[self.held] > 1
@@ -126,7 +125,8 @@ class SchurOperator:
             some = table.with_columns(numbered[j], sizes[j], self.threads)
             cell = (numbered[k] * sizes[j]).repeat(np.diff(some.starts)) + some.columns
             joint = np.bincount(cell, some.weights, sizes[k] * sizes[j]).reshape(sizes[k], sizes[j])
-            matrix[blocks[k], blocks[j]], matrix[blocks[j], blocks[k]] = joint, joint.T
+            matrix[blocks[k], blocks[j]] = joint
+            matrix[blocks[j], blocks[k]] = joint.T
         np.fill_diagonal(matrix, np.bincount(row, self._diagonal))
         cells = {k: self.cells[k].with_columns(numbered[k], sizes[k], self.threads) for k in self.active}
         for k, j in combinations_with_replacement(self.active, 2):
@@ -214,7 +214,8 @@ def _reciprocal(values: Floats) -> Floats:
 
 def _neighbourhoods(matrix: SchurOperator) -> list[Ints]:
     """Label the levels of each factor. Labels spread from seeds over the two factors that meet most."""
-    sums, factors = matrix.sums, matrix.factors
+    sums = matrix.sums
+    factors = matrix.factors
     large = [f for f in factors if sums.sizes[f] > NEIGHBOURHOODS]
     labels: dict[int, Ints] = {}
     if large:
@@ -232,7 +233,8 @@ def _spread(cells: Cells, transposed: Cells, weights: Floats) -> tuple[Ints, Int
     waits = np.random.default_rng(1987).exponential(size=cells.width) / np.sqrt(weights)
     columns[np.argpartition(waits, NEIGHBOURHOODS)[:NEIGHBOURHOODS]] = np.arange(NEIGHBOURHOODS)
     for votes in range(1, _MAX_VOTES + 1):
-        rows, left = _vote(cells, columns), columns == NEIGHBOURHOODS
+        rows = _vote(cells, columns)
+        left = columns == NEIGHBOURHOODS
         voted = _vote(transposed, rows)
         # The first votes round the neighbourhoods off; more would let a few swallow the rest.
         columns = voted if votes <= _FREE_VOTES else np.where(left, voted, columns)

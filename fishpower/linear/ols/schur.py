@@ -69,12 +69,15 @@ class ReducedSystem:
         *,
         solved: tuple[Floats, Floats] | None = None,
     ) -> None:
-        self.main, self.units = main, units
+        self.main = main
+        self.units = units
         self.n_main = n = len(edge) - edge.shape[1]
         response = main.solve(edge[:n]) if solved is None else solved[0]
         schur = edge[n:] - (edge[:n].T @ response if solved is None else solved[1])
-        self._response, self._schur = response[:, :-1], schur[:-1, :-1]
-        self.coefficients, rss = response[:, -1], schur[-1, -1]
+        self._response = response[:, :-1]
+        self._schur = schur[:-1, :-1]
+        self.coefficients = response[:, -1]
+        rss = schur[-1, -1]
         self._scale, self._basis, self._triangle = _NO_BORDER
         if len(norms):
             self._scale = 1 / np.sqrt(np.where(norms > 0, norms, 1))
