@@ -9,22 +9,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fishpower as fp
 from fishpower import _machine
 from fishpower._core.linear import rows as row_kernels
-from fishpower.linear import crossproducts, solve
-from fishpower.linear.ols import laplacian, least_squares, multiway_cg, preconditioner
+from fishpower.linear import crossproducts
 
 pytestmark = pytest.mark.kernels
 
-NEVER, ALWAYS = (1e30, 1e30), (1e-9, 1e-9)
-ROUTES = {
-    "as chosen": [],
-    "no whole table": [(crossproducts, "TABLE_BUDGET", 0)],
-    "sparse updates": [(laplacian, "THIN_COST", 0.0)],
-    "blocks through BLAS": [(laplacian, "THIN_COST", 1e30)],
-    "reordered": [(laplacian, "REORDERING_COST", ALWAYS), (laplacian, "STEP_COST", NEVER)],
-    "conjugate gradients": [(laplacian, "STEP_COST", ALWAYS)],
-    "gradients that give up": [(laplacian, "STEP_COST", ALWAYS), (laplacian, "_MAX_STEPS", 2)],
-    "in slices": [(crossproducts, "BATCH_ROWS", 2500)],
-}
+ROUTES = [
+    "as chosen",
+    "no whole table",
+    "sparse updates",
+    "blocks through BLAS",
+    "reordered",
+    "conjugate gradients",
+    "gradients that give up",
+    "in slices",
+]
 
 
 def coast(seed, n=6000, boats=420, strata=330, reach=8):
@@ -52,10 +50,9 @@ def solved_densely(request):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_every_route_agrees_with_a_dense_solve(solved_densely, route, monkeypatch):
+def test_every_route_agrees_with_a_dense_solve(solved_densely, route, force_route):
     (codes, y, weights, covariates), fitted, inverse, rss = solved_densely
-    for setting in ROUTES[route]:
-        monkeypatch.setattr(*setting)
+    force_route(route)
     solution = fp.solve(codes, y, weights, covariates=covariates)
 
     taken = vars(solution._model.system.main)
@@ -77,10 +74,9 @@ def test_every_route_agrees_with_a_dense_solve(solved_densely, route, monkeypatc
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("weighted", [False, True])
-def test_threads_change_no_bit(route, weighted, monkeypatch):
+def test_threads_change_no_bit(route, weighted, force_route):
     codes, y, weights, _ = coast(2, n=300_000, boats=2500, strata=700, reach=40)
-    for setting in ROUTES[route]:
-        monkeypatch.setattr(*setting)
+    force_route(route)
     one, three = (fp.solve(codes[:2], y, weights if weighted else None, threads=k) for k in (1, 3))
     assert one.rss == three.rss
     for factor in range(2):
@@ -99,14 +95,14 @@ def test_a_cell_counts_past_one_byte(rows):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, monkeypatch):
+def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, force_route):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(1, 300))
     codes = [rng.integers(0, rng.integers(1, 90), n) for _ in range(2)]
     y, weights = rng.normal(40, 1, n), None if seed % 2 else np.append(1, rng.integers(0, 4, n - 1) / 4)
     small = fp.solve(codes, y, weights)
     assert callable(small._model_or_maker)
-    monkeypatch.setattr(solve, "CACHED_VALUES", 0)
+    force_route("never in the cache")
     general = fp.solve(codes, y, weights)
     codes[0][:], y[:] = 0, 0
     assert (small.n_obs, small.rank, small.df_residual) == (general.n_obs, general.rank, general.df_residual)
@@ -117,16 +113,15 @@ def test_a_table_that_fits_the_cache_gives_what_the_general_path_does(seed, monk
         assert_allclose(small.standard_errors(factor), general.standard_errors(factor), atol=1e-10)
 
 
-def test_an_iteration_that_fails_with_no_room_to_factorise_is_an_error(monkeypatch):
-    monkeypatch.setattr(laplacian, "fits_in_memory", lambda size: False)
-    monkeypatch.setattr(laplacian, "_TOLERANCE", 1e-40)
+def test_an_iteration_that_fails_with_no_room_to_factorise_is_an_error(force_route):
+    force_route("no memory to factorise", "gradients that never converge")
     codes, y, _, _ = coast(3)
     with pytest.raises(fp.InputError, match="did not converge"):
         fp.solve(codes[:2], y)
 
 
-def test_a_matrix_too_large_to_factorise_gives_estimates_and_refuses_errors(monkeypatch):
-    monkeypatch.setattr(_machine, "total_memory", lambda: 1 << 27)
+def test_a_matrix_too_large_to_factorise_gives_estimates_and_refuses_errors(force_route):
+    force_route("little memory")
     rng = np.random.default_rng(4)
     boat, stratum = rng.integers(0, 9000, 150_000), rng.integers(0, 8000, 150_000)
     power = rng.normal(size=9000)
@@ -151,16 +146,11 @@ def test_the_vector_logarithm_is_as_good_as_numpys():
         assert (found[1] and found[0][top.argmin()] == -np.inf) if is_zero_catch else found is None
 
 
-ITERATED = [
-    (least_squares, "NARROW_BORDER", 0),
-    (least_squares, "CHEAP_BORDER", 0),
-    (least_squares, "FEW_COLUMNS", 10**9),
-]
 ITERATIONS = {
     "dense border": [],
-    "iterated": ITERATED,
-    "with neighbourhoods": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "SLOW_STEP", 0)],
-    "rank bounded": [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "MAX_GROUPS", 0)],
+    "iterated": ["iterated"],
+    "with neighbourhoods": ["iterated", "20 neighbourhoods", "every step slow"],
+    "rank bounded": ["iterated", "20 neighbourhoods", "too many groups"],
 }
 FLEETS = ["movers", "nested", "random", "year in cell", "owners", "cohorts", "lone rows"]
 
@@ -202,10 +192,9 @@ def crewed_densely(kind):
 
 @pytest.mark.parametrize("kind", FLEETS)
 @pytest.mark.parametrize("route", ITERATIONS)
-def test_a_large_third_factor_agrees_with_a_dense_solve(route, kind, monkeypatch):
+def test_a_large_third_factor_agrees_with_a_dense_solve(route, kind, force_route):
     (codes, y, weights, covariates), fitted, inverse, null = crewed_densely(kind)
-    for setting in ITERATIONS[route]:
-        monkeypatch.setattr(*setting)
+    force_route(*ITERATIONS[route])
     solution = fp.solve(codes, y, weights, covariates=covariates, threads=1)
 
     assert solution._model.is_iterated == (route != "dense border")
@@ -243,15 +232,14 @@ def test_threads_change_no_bit_of_an_iterated_fit():
     assert_array_equal(one.standard_errors(3), three.standard_errors(3))
 
 
-def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(monkeypatch):
+def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(force_route):
     (codes, y, weights, _), *_ = crewed_densely("movers")
     expected = fp.solve(codes, y, weights)
-    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 20), (multiway_cg, "_MAX_STEPS", 3)]:
-        monkeypatch.setattr(*setting)
+    force_route("iterated", "20 neighbourhoods", "three steps")
     fallen = fp.solve(codes, y, weights)
     assert not fallen._model.is_iterated
     assert fallen.rss == pytest.approx(expected.rss, rel=1e-13)
-    monkeypatch.setattr(least_squares, "fits_in_memory", lambda size: False)
+    force_route("no memory for a border")
     with pytest.raises(fp.InputError, match="did not converge"):
         fp.solve(codes, y, weights)
 
@@ -260,7 +248,7 @@ def test_an_iteration_that_stalls_turns_to_the_border_or_is_an_error(monkeypatch
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed in (2, 17))) for seed in range(20)]
 )
-def test_any_sparse_design_gives_the_same_on_either_side_of_the_switch(seed, monkeypatch):
+def test_any_sparse_design_gives_the_same_on_either_side_of_the_switch(seed, force_route):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(1, 250))
     codes = [rng.integers(0, rng.integers(1, 70), n) for _ in range(3 + seed % 3)]
@@ -268,8 +256,7 @@ def test_any_sparse_design_gives_the_same_on_either_side_of_the_switch(seed, mon
     y, weights = rng.normal(40, 1, n), np.exp(rng.normal(0, seed % 3, n))
     covariates = np.column_stack([rng.normal(size=n), 1e6 * codes[1]])[:, : seed % 5]
     direct = fp.solve(codes, y, weights, covariates=covariates)
-    for setting in [*ITERATED, (preconditioner, "NEIGHBOURHOODS", 8)]:
-        monkeypatch.setattr(*setting)
+    force_route("iterated", "8 neighbourhoods")
     other = fp.solve(codes, y, weights, covariates=covariates, threads=1)
     assert other._model.is_iterated
     assert (other.rank, other.rss) == (direct.rank, pytest.approx(direct.rss, rel=1e-9, abs=1e-12))

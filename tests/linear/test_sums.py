@@ -49,8 +49,8 @@ def assert_sums_of(found, rows):
 @pytest.mark.parametrize(
     ("seed", "order"), [(0, "date"), (1, "two files"), (2, "none"), (3, "none"), (7, "date")]
 )
-def test_sums_are_numpys_on_any_number_of_threads(shape, seed, order, monkeypatch):
-    monkeypatch.setattr(crossproducts, "ROWS_A_LEVEL", 1)
+def test_sums_are_numpys_on_any_number_of_threads(shape, seed, order, force_route):
+    force_route("short runs")
     rows = some_rows(seed, *shape, order)
     assert (crossproducts._steady_factor(rows)[0] == 2) == (order != "none")
     one, three = CrossProducts.of(rows, 1), CrossProducts.of(rows, 3)
