@@ -279,12 +279,12 @@ class TripModel(EffectModel):
         }
 
     @property
-    def fitting_errors(self) -> ErrorOptions:
+    def default_errors(self) -> ErrorOptions:
         """The kind of standard error to show where the user has named none."""
         return ErrorOptions("robust" if self._is_uneven else "classical")
 
     def main_table(self) -> Table:
-        options = TableOptions(errors=self.fitting_errors)
+        options = TableOptions(errors=self.default_errors)
         return self.index_table(options) if self.has_index else self.effect_table(0, options)
 
     def summary(self) -> Summary:

@@ -15,7 +15,6 @@ from polars.testing import assert_frame_equal
 from threadpoolctl import threadpool_info
 
 import fishpower as fp
-from fishpower import _progress
 
 MODEL = {"year": "year", "stratum": ["area", "season"], "covariates": ["depth"], "weights": "effort"}
 
@@ -128,8 +127,7 @@ def test_ctrl_c_stops_an_endless_stream():
 
 
 @pytest.mark.parametrize("terminal", [False, True])
-def test_progress_shows_on_a_terminal_only(terminal, monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "SECONDS_BEFORE_SHOWING", 0)
+def test_progress_shows_on_a_terminal_only(terminal, progress_at_once, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setenv("TERM", "xterm")
     fp.fit(random_batches(2), effort=None)

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import tempfile
 
 import numpy as np
 import polars as pl
@@ -11,7 +10,6 @@ from polars.testing import assert_frame_equal
 
 import fishpower as fp
 from fishpower import _spill
-from fishpower.logbook import coded_batches
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
@@ -23,21 +21,6 @@ MODEL = {"year": "year", "covariates": "depth", "weights": "effort"}
 def logbook():
     sizes = {"vessels": 40, "years": 4, "areas": 3, "seasons": 1, "hauls": 1200}
     return fp.simulate_fleet(**sizes, presence=(0.97, 0.5), activity_sd=1, rng=5).logbook
-
-
-@pytest.fixture
-def spilled(monkeypatch):
-    """Make a little logbook spill, and return the files that are opened for it."""
-    files, opened = [], tempfile.TemporaryFile
-
-    def watched(**options):
-        files.append((options["dir"], opened(**options)))
-        return files[-1][1]
-
-    monkeypatch.setattr(_spill, "MOST_BYTES_HELD", 1000)
-    monkeypatch.setattr(coded_batches, "MIN_BATCH_ROWS", 1)
-    monkeypatch.setattr(tempfile, "TemporaryFile", watched)
-    return files
 
 
 def tables(fit):

@@ -11,7 +11,6 @@ from polars.testing import assert_frame_equal
 
 import fishpower as fp
 from fishpower._result import model_of
-from fishpower.linear.ols import pooled as pooled_module
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 
@@ -72,8 +71,7 @@ def test_pooled_files_equal_the_pooled_rows(logbook, model, tmp_path):
         assert_same(ours.drop("component"), theirs.drop("component"))
 
 
-def test_sparse_and_dense_reductions_agree(logbook, monkeypatch):
-    monkeypatch.setattr(pooled_module, "_MAX_DENSE_ENTRIES", 0)
+def test_sparse_and_dense_reductions_agree(logbook, sparse_reductions):
     assert_same_fit(fp.combine([fp.reduce(logbook, year="year")]), fp.fit(logbook, year="year"), {"year": 1})
 
 

@@ -67,7 +67,7 @@ def fill_page(page: Page, fit: TripFit, **by_role: Mapping[str, Any]) -> None:
     """Add the index, the powers, the strata and the residuals. by_role holds each table's options."""
     model = model_of(fit)
     tables = {}
-    defaults: dict[str, Any] = {"reference": None, "se": model.fitting_errors.se, "confidence": 0.95}
+    defaults: dict[str, Any] = {"reference": None, "se": model.default_errors.se, "confidence": 0.95}
     for role in effects.ROLES:
         if role not in model.trips.levels:
             continue
