@@ -147,7 +147,7 @@ class TripModel(EffectModel):
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         check_choice("se", options.se, _KINDS)
         role = self._roles[effects.term]
-        (lambdas, estimable) = effects.chosen
+        lambdas, estimable = effects.chosen
         size = len(lambdas)
         known = estimable & (self._values(role) > 0)
         require_memory(40 * size**2, f"The covariance of {size:,} levels", "Use the tables' standard errors.")

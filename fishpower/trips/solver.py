@@ -82,18 +82,10 @@ def solve_trips(problem: TripProblem, max_iterations: int) -> TripSolution:
                 break
             before = step
             point = moved or Linearisation(problem, point.x)
-            newton = _newton(point, before, in_logs) if point.curvature else None
-            if newton is None and point.curvature:
-                curved = point
-                point = Linearisation(problem, point.x)
-                if problem.scale.variance_power:
-                    newton = _newton(curved, before, in_logs, point)
-            step = newton or _gauss_newton(point, in_logs)
+            point, step = _next_step(point, before, in_logs)
             # In a badly conditioned model, rounding keeps the steps from shrinking any further.
-            at_rounding = (
-                before.size / 2 < step.size < _ALMOST_THERE and step.gain < 1e-20 * point.vessel_weights.sum()
-            )
-            if step.size < _CONVERGED or at_rounding:
+            has_stalled = before.size / 2 < step.size < _ALMOST_THERE
+            if step.size < _CONVERGED or (has_stalled and step.gain < 1e-20 * point.vessel_weights.sum()):
                 return TripSolution(_final_point(point, in_logs), iteration, _has_held_gradient(point, step))
             advance(1)
     raise _not_converged(point, step, iteration)
@@ -112,6 +104,20 @@ def _in_logs(problem: TripProblem) -> Flags:
 def _free(point: Linearisation) -> Flags:
     """Flag the columns that are above their bound of zero, or would rise from it."""
     return (point.x > 0) | (point.gradient > 0)
+
+
+def _next_step(point: Linearisation, before: _TripStep, in_logs: Flags) -> tuple[Linearisation, _TripStep]:
+    """Return Newton's step, or else a damped one, or else Gauss-Newton's, after the point to step from.
+
+    Where Newton's step fails, that point is the same x with the Gauss-Newton matrices.
+    """
+    if not point.curvature:
+        return point, _gauss_newton(point, in_logs)
+    if newton := _newton(point, before, in_logs):
+        return point, newton
+    plain = Linearisation(point.problem, point.x)
+    damped = _newton(point, before, in_logs, plain) if point.problem.scale.variance_power else None
+    return plain, damped or _gauss_newton(plain, in_logs)
 
 
 def _gauss_newton(point: Linearisation, in_logs: Flags) -> _TripStep:
