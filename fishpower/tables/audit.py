@@ -102,7 +102,13 @@ class LabelAndDateAudit:
         self.n_timed[subjects] = added([self.n_timed.get(subjects), n_timed])
 
     def look_at_labels(
-        self, column: str, labels: Labels, numbers_too: bool, case: Callable[[str], str] | None, threads: int
+        self,
+        column: str,
+        labels: Labels,
+        threads: int,
+        *,
+        numbers_too: bool,
+        case: Callable[[str], str] | None,
     ) -> None:
         """numbers_too is for sources in which a label may be a number here and text there.
 
@@ -120,9 +126,8 @@ class LabelAndDateAudit:
         codes = dates.codes.levels() if dates.missing is None else dates.codes.levels()[~dates.missing]
         counts = np.bincount(codes, minlength=len(dates.levels))
         days = dates.levels[counts > 0].astype(np.int64).tolist()
-        self.days.setdefault(column, Counter()).update(
-            dict(zip(days, counts[counts > 0].tolist(), strict=True))
-        )
+        rows_by_day = dict(zip(days, counts[counts > 0].tolist(), strict=True))
+        self.days.setdefault(column, Counter()).update(rows_by_day)
 
     def tell(self, notes: Notes) -> None:
         for column, labels in self.labels.items():
@@ -207,7 +212,7 @@ def _tell_alike(column: str, labels: list[str], notes: Notes) -> None:
     members = [label for group in alike for label in group]
     ways = [name for name in _DIFFERENCES if len(set(_keys(members, but=name))) > len(alike)]
     shown = [" and ".join(map(quoted, group[:4])) for group in alike]
-    formula = " The formula upper(...) does that." * (ways == ["letter case"])
+    formula = " The formula upper(...) does that." if ways == ["letter case"] else ""
     notes.doubt(
         f"alike {column}",
         f"Labels in column {column!r} differ only in {' or '.join(ways) or 'signs that do not show'}, and "

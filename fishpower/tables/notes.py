@@ -63,6 +63,11 @@ def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
+def first_line(error: BaseException) -> str:
+    """Return the start of a library's message, to quote in one of ours."""
+    return str(error).partition("\n")[0]
+
+
 def quoted(cell: str) -> str:
     """Return a cell for a message, cut short if it is long."""
     return repr(cell if len(cell) <= 60 else cell[:57] + "...")

@@ -142,9 +142,8 @@ def _reader(data: Data, options: Options) -> Reader:
         return open_files(paths, options)
     is_dask, is_lazy = is_from(data, "dask.dataframe", "DataFrame"), is_from(data, "polars", "LazyFrame")
     is_stream = hasattr(type(data), "__arrow_c_stream__") and not (is_frame(data) or is_dask)
-    is_known = (
-        is_dask or is_lazy or is_stream or is_frame(data) or callable(data) or isinstance(data, Iterable)
-    )
+    is_table = is_dask or is_lazy or is_stream or is_frame(data)
+    is_known = is_table or callable(data) or isinstance(data, Iterable)
     if isinstance(data, io.IOBase | bytes) or is_from(data, "pandas", "Series") or not is_known:
         raise InputError(
             f"The data is a {type(data).__name__}. Give a path, a pandas, polars or Arrow table, a mapping "
@@ -164,8 +163,8 @@ def _reader(data: Data, options: Options) -> Reader:
 
 def _paths(data: object) -> list[str | os.PathLike[str]]:
     """Return data as a list of paths if it is a collection of them, or else nothing."""
-    if isinstance(data, Sequence | set | frozenset) and all(
-        isinstance(item, str | os.PathLike) for item in data
-    ):
-        return list(data) if isinstance(data, Sequence) else sorted(data, key=str)
-    return []
+    if not isinstance(data, Sequence | set | frozenset):
+        return []
+    if not all(isinstance(path, str | os.PathLike) for path in data):
+        return []
+    return list(data) if isinstance(data, Sequence) else sorted(data, key=str)

@@ -112,13 +112,10 @@ def _encoding(value: Any) -> str:
 
 def _separator(value: object) -> str:
     mark = _mark(value)
-    if (
-        not (isinstance(mark, str) and len(mark) == 1 and mark.isascii())
-        or mark.isalnum()
-        or mark in '"\0\r\n'
-    ):
+    is_one_ascii = isinstance(mark, str) and len(mark) == 1 and mark.isascii()
+    if not is_one_ascii or mark.isalnum() or mark in '"\0\r\n':
         raise _refusal("separator", value, "Use comma, semicolon, tab, pipe, space or one ASCII sign.")
-    return mark
+    return str(mark)
 
 
 def _counted(option: str, value: Any) -> int:

@@ -8,6 +8,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import filterfalse
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -76,8 +78,9 @@ class Reader(Source):
     is_all_text = False
     mixes_types = False  # whether a label may be a number in one batch and text in another
 
-    def __init__(self, options: Options | None = None) -> None:
+    def __init__(self, options: Options | None = None, path: Path | None = None) -> None:
         self.options = options or Options()
+        self._path = path
         self._notes = Notes()
         self._inexact: dict[str, None] = {}  # columns named otherwise than the source spells them, in order
         self._calendars: dict[str, Calendar] = {}
@@ -85,6 +88,10 @@ class Reader(Source):
     @abstractmethod
     def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
         """Yield columns that the source really holds."""
+
+    @property
+    def paths(self) -> list[Path]:
+        return [] if self._path is None else [self._path]
 
     @property
     def notes(self) -> list[str]:
@@ -106,9 +113,7 @@ class Reader(Source):
         own = super().resolve(column)
         if own != column and self.matches(column):
             self._inexact[own] = None
-            self._notes.say(
-                "names", f"matched whatever the case and spaces: {listing(map(repr, self._inexact))}"
-            )
+            self.note("names", f"matched whatever the case and spaces: {listing(map(repr, self._inexact))}")
         return own
 
     def check_options(self) -> None:
@@ -150,9 +155,9 @@ class Reader(Source):
         for name in (*labels, *numbers):
             self.resolve(name)
         conditions = self._conditions()
-        derived_labels = {name: self._compiled(name, "labels") for name in labels if not self.matches(name)}
+        derived_labels = {name: self._compiled(name, "labels") for name in filterfalse(self.matches, labels)}
         derived_numbers = {
-            name: self._compiled(name, "numbers") for name in numbers if not self.matches(name)
+            name: self._compiled(name, "numbers") for name in filterfalse(self.matches, numbers)
         }
         names = Asked(list(filter(self.matches, labels)), list(filter(self.matches, numbers)), [], [])
         for formula in (*conditions, *derived_labels.values(), *derived_numbers.values()):
@@ -175,13 +180,19 @@ class Reader(Source):
         watched = {*labels, *(read.column for formula in plan.labels.values() for read in formula.inputs)}
         tested = {read.column for condition in plan.conditions for read in condition.inputs}
         cases = plan.cases(labels)
-        for batch in map(TimeFinder(asked.times, self.options.date_order), self.stored(asked, threads)):
+        rows_for = partial(self._formula_rows, asked=asked, threads=threads, watch=watch)
+
+        def audit_labels(batch: Batch, columns: set[str]) -> None:
+            for name in columns.intersection(asked.labels):
+                watch.look_at_labels(
+                    name, batch.labels[name], threads, numbers_too=self.mixes_types, case=cases.get(name)
+                )
+
+        for batch in self._with_times(asked, threads):
             n_rows += batch.n_rows
-            # 'cod' beside 'COD' matters most where it is left out.
-            for name in tested.intersection(asked.labels):
-                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name), threads)
+            audit_labels(batch, tested)  # 'cod' beside 'COD' matters most where it is left out
             if plan.conditions:
-                rows = self._rows(plan.conditions, batch, asked, threads, watch, watches_dates=False)
+                rows = rows_for(plan.conditions, batch, audits_dates=False)
                 kept, possible = np.all([condition.truths(rows) for condition in plan.conditions], axis=0)
                 for stray in batch.strays:
                     stray.refuse(possible if self.resolve(stray.column) in tested else kept)
@@ -193,21 +204,28 @@ class Reader(Source):
             if not batch.n_rows:
                 continue
             n_kept += batch.n_rows
-            for name in watched.intersection(asked.labels):
-                watch.look_at_labels(name, batch.labels[name], self.mixes_types, cases.get(name), threads)
+            audit_labels(batch, watched)
             found = dict(batch.labels)
             amounts = dict(batch.numbers)
             if formulas:  # a plain file never loads polars
-                rows = self._rows(formulas, batch, asked, threads, watch, watches_dates=True)
+                rows = rows_for(formulas, batch, audits_dates=True)
                 found |= {name: formula.labels(rows, threads) for name, formula in plan.labels.items()}
                 amounts |= {name: formula.numbers(rows) for name, formula in plan.numbers.items()}
-            yield Batch(
-                batch.n_rows,
-                {name: found[name] for name in labels},
-                {name: amounts[name] for name in numbers},
-                batch.where,
-            )
-        self.conclude(Findings(self._notes, watch, n_rows, n_kept, n_undecided))
+            found = {name: found[name] for name in labels}
+            yield Batch(batch.n_rows, found, {name: amounts[name] for name in numbers}, batch.where)
+        self.conclude(Findings(self._notes, watch, n_rows=n_rows, n_kept=n_kept, n_undecided=n_undecided))
+
+    def _with_times(self, asked: Asked, threads: int) -> Iterator[Batch]:
+        """Yield the stored columns, with the times among them picked out."""
+        return map(TimeFinder(asked.times, self.options.date_order), self.stored(asked, threads))
+
+    def _dates_ahead(
+        self, key: str, asked: Asked, threads: int
+    ) -> Iterator[tuple[Labels, Callable[[int], str]]]:
+        """Yield one column of dates from the whole table, to find the order of day and month."""
+        for batch in self._with_times(asked, threads) if self.rereadable else ():
+            if key in batch.labels:
+                yield batch.labels[key], batch.where
 
     def conclude(self, findings: Findings) -> None:
         """Take in what a whole pass has found. Another pass says the same, and counts nothing twice."""
@@ -241,27 +259,22 @@ class Reader(Source):
             self._calendars[column] = Calendar(column, self.options.date_order, self._notes)
         return self._calendars[column]
 
-    def _rows(
+    def _formula_rows(
         self,
         formulas: Sequence[Formula],
         batch: Batch,
+        *,
         asked: Asked,
         threads: int,
         watch: LabelAndDateAudit,
-        *,
-        watches_dates: bool,
+        audits_dates: bool,
     ) -> Rows:
         """Return a batch's columns in the forms that these formulas read."""
         from fishpower.tables.expressions import inputs, operations
 
-        def ahead(key: str) -> Iterator[tuple[Labels, Callable[[int], str]]]:
-            stored = self.stored(asked, threads) if self.rereadable else ()
-            for more in map(TimeFinder(asked.times, self.options.date_order), stored):
-                if key in more.labels:
-                    yield more.labels[key], more.where
-
         def dates(column: str, key: str, part: str | None) -> Labels:
-            found, days[column] = self.calendar(column).part(part, batch.labels[key], batch.where, ahead(key))
+            ahead = self._dates_ahead(key, asked, threads)
+            found, days[column] = self.calendar(column).part(part, batch.labels[key], batch.where, ahead)
             return found
 
         days: dict[str, Labels] = {}
@@ -283,10 +296,10 @@ class Reader(Source):
                 values[read] = operations.as_written(batch.numbers[column])
             else:
                 values[read] = batch.numbers[column]
-        if watches_dates:
+        if audits_dates:
             for column, found in days.items():
                 watch.look_at_dates(column, found)
-        return inputs.Rows(batch.n_rows, values, batch.where, self._notes, watch)
+        return inputs.Rows(batch.n_rows, values, batch.where, notes=self._notes, watch=watch)
 
 
 def kept_rows(batch: Batch, kept: Flags) -> Batch:

@@ -23,7 +23,7 @@ def own_conditions(texts: Sequence[str], table: Source, tables: Sequence[Source]
 
     found = []
     for text in texts:
-        for part in parse(text, "any of the tables", columns, matches).conjuncts():
+        for part in parse(text, "any of the tables", columns, matches).operands("and"):
             names = [node.value for node in part.nodes() if node.kind == "column"]
             if not any(all(map(own.matches, names)) for own in tables):
                 raise InputError(

@@ -196,7 +196,10 @@ class Source(ABC):
             start += int(kept.sum())
             renamed.append(part.codes.looked_up(places))
         missing = concatenated(
-            [np.zeros(len(p.codes.values), bool) if p.missing is None else p.missing for p in parts]
+            [
+                np.zeros(len(part.codes.values), bool) if part.missing is None else part.missing
+                for part in parts
+            ]
         )
         return Labels(Codes(concatenated(renamed), len(levels)), levels, missing if missing.any() else None)
 

@@ -12,19 +12,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fishpower._errors import InputError, listing, printable, suggestion
+from fishpower.tables.notes import counted
 
 DATE_PARTS = ("year", "quarter", "month", "week", "day", "dayofyear")
 # The least and the most arguments of each function.
 FUNCTIONS = dict.fromkeys([*DATE_PARTS, "ln", "log", "log10", "log2", "log1p", "exp", "sqrt", "abs"], (1, 1))
 FUNCTIONS |= dict.fromkeys(["floor", "ceil", "sin", "cos", "radians", "upper", "lower", "length"], (1, 1))
-FUNCTIONS |= {
-    "hour": (1, 1),
-    "round": (1, 2),
-    "power": (2, 2),
-    "left": (2, 2),
-    "right": (2, 2),
-    "substr": (2, 3),
-}
+FUNCTIONS |= dict.fromkeys(["power", "left", "right"], (2, 2))
+FUNCTIONS |= {"hour": (1, 1), "round": (1, 2), "substr": (2, 3)}
 FUNCTIONS |= dict.fromkeys(["least", "greatest", "coalesce", "concat"], (2, 200)) | {"if": (3, 3)}
 
 _SYNONYMS = {"==": "=", "<>": "!=", "**": "^", "&": "and", "&&": "and", "|": "or", "!": "not", "%in%": "in"}
@@ -84,9 +79,6 @@ class Node(NamedTuple):
                 found.append(node)
         return found
 
-    def conjuncts(self) -> list[Node]:
-        return self.operands("and")
-
 
 class _Token(NamedTuple):
     kind: str
@@ -116,7 +108,7 @@ def mistake(text: str, start: int, stop: int, problem: str) -> InputError:
 def parse(text: str, table: str, columns: Sequence[object], matches: Callable[[str], list[str]]) -> Node:
     """Return the tree, or raise InputError. matches gives the columns that a name may mean."""
     if (part := _DATE_PART.fullmatch(text)) and len(found := matches(part[2])) == 1:
-        return Node(part[1].lower(), 0, len(text), "", (Node("column", *part.span(2), found[0]),), 1)
+        return Node(part[1].lower(), 0, len(text), parts=(Node("column", *part.span(2), found[0]),), depth=1)
     return _Parser(text, table, columns, matches).whole()
 
 
@@ -168,7 +160,7 @@ class _Parser:
         return mistake(self._text, token.start, token.stop, problem)
 
     def _node(self, kind: str, start: int, *parts: Node) -> Node:
-        node = Node(kind, start, self._at, "", parts, 1 + max(part.depth for part in parts))
+        node = Node(kind, start, self._at, parts=parts, depth=1 + max(part.depth for part in parts))
         self._check_depth(node.depth)
         return node
 
@@ -188,7 +180,8 @@ class _Parser:
             if power == 4 and token.text not in _COMPARISONS:
                 node = self._test(token, start, node)
             else:
-                node = self._node(token.text, start, node, self._expression(power - (token.text == "^")))
+                right = self._expression(power - 1 if token.text == "^" else power)  # ^ binds to the right
+                node = self._node(token.text, start, node, right)
         self._nesting -= 2
         return node
 
@@ -288,7 +281,7 @@ class _Parser:
             raise mistake(self._text, name.start, name.stop, problem)
         arguments, (least, most) = self._arguments(), FUNCTIONS[name.text]
         if not least <= len(arguments) <= most:
-            count = f"{least} to {most} arguments" if least < most else f"{least} argument{'s' * (least > 1)}"
+            count = f"{least} to {most} arguments" if least < most else counted(least, "argument")
             raise mistake(self._text, name.start, self._at, f"The function {name.text!r} takes {count}.")
         return self._node(name.text, name.start, *arguments)
 

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from fishpower._errors import InputError
+from fishpower.tables.notes import first_line
 from fishpower.tables.paths.origin import lacks_library
 from fishpower.tables.polars_features import reads_extension_types, unsupported
 from fishpower.tables.values.labels import tidy
@@ -34,10 +35,8 @@ def from_pyarrow(values: Any, name: str, metadata: dict[bytes, bytes] | None = N
         series = _plain(chunks, name)
         return periods(series, details, name) if extension == _PERIOD else series
     except (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        reason = str(error).partition("\n")[0]
-        raise InputError(
-            f"Column {name!r} holds {values.type} values that cannot be read: {reason}."
-        ) from error
+        problem = f"Column {name!r} holds {values.type} values that cannot be read: {first_line(error)}."
+        raise InputError(problem) from error
 
 
 def without_extension(series: pl.Series, name: str) -> Any:

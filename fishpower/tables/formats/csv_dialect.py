@@ -27,6 +27,8 @@ HEAD_ROWS = 200
 
 # In order of preference: a comma is the likeliest to stand inside cells, as a decimal mark.
 _SEPARATORS = "\t;|,"
+_POOR_AGREEMENT = 0.5
+_GOOD_AGREEMENT = 0.9
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\0\x80-\xff])"?[,;\t ]*[\r\n]*', re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?[.,]?[0-9][-+0-9.,:/' eE\xa0]*")
 _UNITS = "k?gs? m?t lbs? tonn?e?s? kilo\\w* h hrs? hours? heures? horas timer mins? minut\\w+ d days? jours?"
@@ -139,8 +141,30 @@ def split_lines(lines: list[bytes], separator: str, first: int = 0) -> list[Row]
 
 def find_layout(head: bytes, name: str, options: Options) -> Layout:
     """Return the layout of delimited text, from its first whole lines."""
-    mark = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
-    lines = head[mark:].splitlines(keepends=True)
+    bom_bytes = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    lines = head[bom_bytes:].splitlines(keepends=True)
+    _check_is_text(head, lines, name)
+    separator, (header, *body) = _find_separator(head, lines, name, options)
+    header_text = b"".join(lines[header.line : header.end]).rstrip(b"\r\n")
+    units = body.pop(0) if is_units(header.cells, [row.cells for row in body]) else None
+    has_row_names = _has_row_names(header, body, lines, separator)
+    if has_row_names:
+        header = header._replace(cells=["", *header.cells])
+    named = _named(header.cells)
+    width, widest = sorted([len(header.cells), max(named, _usual_width(body or [header]))])
+    first_line = (units or header).end
+    return Layout(
+        shape=Shape(ord(separator), named=named, width=width, widest=widest, header=header_text),
+        header=header,
+        sample=[row.cells for row in body],
+        offset=bom_bytes + sum(map(len, lines[:first_line])),
+        first_line=first_line,
+        has_row_names=has_row_names,
+        units=units,
+    )
+
+
+def _check_is_text(head: bytes, lines: list[bytes], name: str) -> None:
     if (nul := head.find(b"\0", 0, 4096)) >= 0:
         raise InputError(
             f"Line {len(head[: nul + 1].splitlines())} of {name} holds a NUL byte, which text does not. "
@@ -149,39 +173,38 @@ def find_layout(head: bytes, name: str, options: Options) -> Layout:
         )
     if max(map(len, lines), default=0) > LONGEST_LINE:
         raise too_long(next(k for k, line in enumerate(lines, 1) if len(line) > LONGEST_LINE), name)
+
+
+def _find_separator(head: bytes, lines: list[bytes], name: str, options: Options) -> tuple[str, list[Row]]:
+    """Return the separator, and the rows that it gives from the header on.
+
+    An option comes first, then a line such as sep=;, and then the mark under which the rows agree best.
+    """
     declared = _SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
     first = options.header_line - 1 if options.header_line else int(declared is not None)
     given = options.separator or (declared[1].decode() if declared else None)
 
-    def attempt(separator: str) -> tuple[str, list[Row]]:
+    def rows_under(separator: str) -> list[Row]:
         rows = split_lines(lines, separator, first)
         if rows and len(rows[-1].cells) > MOST_COLUMNS:
             raise too_wide(len(rows[-1].cells), name)
-        return separator, rows if options.header_line or not rows else rows[find_header(rows) :]
+        return rows if options.header_line or not rows else rows[find_header(rows) :]
 
-    candidates = given or [mark for mark in _SEPARATORS if mark.encode() in head] or ","
-    separator, rows = max(map(attempt, candidates), key=lambda found: _agreement(found[1]))
-    if not given and _agreement(rows) < 0.5 and _agreement((spaced := attempt(" "))[1]) > 0.9:
-        separator, rows = spaced
+    candidates = [given] if given else [mark for mark in _SEPARATORS if mark.encode() in head]
+    rows_by_mark = {mark: rows_under(mark) for mark in candidates or [","]}
+    separator = max(rows_by_mark, key=lambda mark: _agreement(rows_by_mark[mark]))
+    rows = rows_by_mark[separator]
+    # Spaces also stand within labels, so they are a last resort and must fit nearly every row.
+    if not given and _agreement(rows) < _POOR_AGREEMENT:
+        spaced = rows_under(" ")
+        if _agreement(spaced) > _GOOD_AGREEMENT:
+            separator = " "
+            rows = spaced
     if options.header_line and not (rows and rows[0].line == first):
         raise no_header(options.header_line, name)
     if not rows:
         raise InputError(f"There are no rows in {name}: it is empty.")
-
-    header, *body = rows
-    header_text = b"".join(lines[header.line : header.end]).rstrip(b"\r\n")
-    units = body.pop(0) if is_units(header.cells, [row.cells for row in body]) else None
-    has_row_names = _has_row_names(header, body, lines, separator)
-    if has_row_names:
-        header = header._replace(cells=["", *header.cells])
-    named = _named(header.cells)
-    usual = _usual_width(body or [header])
-    width, widest = sorted([len(header.cells), max(named, usual)])
-    offset = mark + sum(map(len, lines[: (units or header).end]))
-    shape = Shape(ord(separator), named, width, widest, header_text)
-    return Layout(
-        shape, header, [row.cells for row in body], offset, (units or header).end, has_row_names, units
-    )
+    return separator, rows
 
 
 def _filled(cells: list[str]) -> int:
@@ -245,7 +268,7 @@ class Decoder:
     """
 
     def __init__(self, origin: Origin, encoding: str | None, notes: Notes) -> None:
-        self._origin, self._name, self._notes = origin, origin.name, notes
+        self._origin, self._notes = origin, notes
         self._met: set[str] = set()
         self._packing = origin.packing()
         if self._packing:
@@ -266,7 +289,7 @@ class Decoder:
             if self._encoding in (None, "utf-8"):
                 yield file
             else:
-                yield io.BufferedReader(_AsUtf8(file, str(self._encoding), self._name))
+                yield io.BufferedReader(_AsUtf8(file, str(self._encoding), self._origin.name))
 
     def text(self, cell: bytes, where: str) -> str:
         """Return a cell's text, or raise InputError that names the place `where`."""
@@ -285,10 +308,8 @@ class Decoder:
             self._met.add(encoding)
             self._notes.say("encoding", ", and in places ".join(sorted(self._met)))
             if len(self._met) > 1:
-                self._notes.doubt(
-                    "encodings",
-                    f"{self._name} mixes two encodings. Check the spelling of its labels.",
-                )
+                line = f"{self._origin.name} mixes two encodings. Check the spelling of its labels."
+                self._notes.doubt("encodings", line)
         return text
 
     def _guess(self, cell: bytes) -> str:
@@ -300,10 +321,9 @@ class Decoder:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    for encoding, high, low in (
-        ("utf-16-le", start[1::2], start[::2]),
-        ("utf-16-be", start[::2], start[1::2]),
-    ):
+    even = start[::2]
+    odd = start[1::2]
+    for encoding, high, low in [("utf-16-le", odd, even), ("utf-16-be", even, odd)]:
         if 3 * high.count(0) > len(high) and 20 * low.count(0) < len(low):
             return encoding
     return None

@@ -78,11 +78,12 @@ class Partitions(Reader):
             for own in orders[name]:
                 self.calendar(name).agree_with(own)
         texts = {name: [text for text, _ in cells[name]] for name in numbers}
+        strays = self._strays(asked)
         for name in numbers:
             places, rows = [place for _, place in cells[name]], np.arange(len(texts[name]))
             column = Written(np.full(len(rows), np.nan), rows, rows, texts[name])
             self._style.read(
-                column, name, places.__getitem__, texts.values(), self.gaps(name), self._strays(asked)
+                column, name, places.__getitem__, ahead=texts.values(), gaps=self.gaps(name), strays=strays
             )
         self._scouted |= {("numbers", name) for name in numbers} | {("dates", name) for name in dates}
 

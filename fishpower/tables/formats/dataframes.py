@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,8 +55,8 @@ class WithUnrecorded(NamedTuple):
 class Typed(Reader):
     """Columns that have types, and their own way to mark a missing value: the text "NA" is a label."""
 
-    def __init__(self, options: Options | None = None) -> None:
-        super().__init__(options)
+    def __init__(self, options: Options | None = None, path: Path | None = None) -> None:
+        super().__init__(options, path)
         self._style = NumberStyle(self.options, self._notes, usually_point=True)
 
     @abstractmethod
@@ -70,29 +71,34 @@ class Typed(Reader):
                 stop = min(n, start + crossproducts.BATCH_ROWS)
                 part = {name: slice_column(column, start, stop) for name, column in columns.items()}
                 where = partial(_row, first + start, place)
-                labels = {name: self._labels(part[name], name, threads) for name in asked.labels}
-                labels |= {
-                    date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates
-                }
-                times = {name: found for name in asked.times if (found := typed_times(part[name]))}
-                part |= {name: with_times_spelled(part[name]) for name in asked.times}
-                cells = {name: to_cells(part[name], name) for name in asked.numbers if name not in times}
-                for name in filter(lambda name: is_duration(part[name]), asked.numbers):
-                    self._notes.hours(name)
-                texts = [column.texts for column in cells.values() if isinstance(column, Written)]
-                strays = self._strays(asked)
-                numbers = {
-                    name: self._style.read(column, name, where, texts, self.gaps(name), strays)
-                    for name, column in cells.items()
-                }
-                for name in unrecorded.keys() & numbers.keys():  # which blank_as_zero has made zeros of
-                    numbers[name] = np.where(unrecorded[name][start:stop], np.nan, numbers[name])
-                for name, (days, of_day, offsets) in times.items():
-                    labels[days_key(name)] = self._labels(days, name, threads)
-                    numbers |= {name: of_day, offsets_key(name): offsets}
-                in_hours = list(filter(self._notes.is_in_hours, cells))
-                singles = [name for name in cells if str(part[name].dtype).lower() == "float32"]
-                yield Batch(stop - start, labels, numbers, where, strays or (), in_hours, singles)
+                batch = self._batch(part, asked, where, threads)
+                for name in unrecorded.keys() & batch.numbers.keys():
+                    # blank_as_zero has made zeros of these rows.
+                    batch.numbers[name] = np.where(unrecorded[name][start:stop], np.nan, batch.numbers[name])
+                yield batch
+
+    def _batch(self, part: dict[str, Any], asked: Asked, where: Callable[[int], str], threads: int) -> Batch:
+        n_rows = _length(part)
+        labels = {name: self._labels(part[name], name, threads) for name in asked.labels}
+        labels |= {date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates}
+        times = {name: found for name in asked.times if (found := typed_times(part[name]))}
+        part |= {name: with_times_spelled(part[name]) for name in asked.times}
+        cells = {name: to_cells(part[name], name) for name in asked.numbers if name not in times}
+        for name in asked.numbers:
+            if is_duration(part[name]):
+                self._notes.hours(name)
+        texts = [column.texts for column in cells.values() if isinstance(column, Written)]
+        strays = self._strays(asked)
+        numbers = {
+            name: self._style.read(column, name, where, ahead=texts, gaps=self.gaps(name), strays=strays)
+            for name, column in cells.items()
+        }
+        for name, (days, of_day, offsets) in times.items():
+            labels[days_key(name)] = self._labels(days, name, threads)
+            numbers |= {name: of_day, offsets_key(name): offsets}
+        in_hours = list(filter(self._notes.is_in_hours, cells))
+        singles = [name for name in cells if str(part[name].dtype).lower() == "float32"]
+        return Batch(n_rows, labels, numbers, where, strays=strays or (), in_hours=in_hours, singles=singles)
 
     def _without_declarations(self, columns: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Flags]]:
         """Return the plain columns, and the unrecorded rows of those that have any."""
@@ -114,13 +120,11 @@ class Typed(Reader):
         return self._coded_as_missing(labels, name)
 
     def _coded_as_missing(self, labels: Labels, name: str) -> Labels:
-        if cells := sorted(self.gaps(name).codes or ()):
-            for cell, is_code in zip(cells, match_codes(labels.levels, cells), strict=True):
-                if is_code.any() and (rows := is_code[labels.codes.levels()]).any():
-                    self._notes.missing(name, [cell])
-                    labels = labels._replace(
-                        missing=rows if labels.missing is None else rows | labels.missing
-                    )
+        codes = sorted(self.gaps(name).codes or ())
+        for code, is_code in zip(codes, match_codes(labels.levels, codes) if codes else [], strict=True):
+            if is_code.any() and (rows := is_code[labels.codes.levels()]).any():
+                self._notes.missing(name, [code])
+                labels = labels._replace(missing=rows if labels.missing is None else rows | labels.missing)
         return labels
 
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import io
 import re
-from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -25,9 +24,11 @@ from fishpower.tables.formats import csv_dialect, totals_rows
 from fishpower.tables.formats.csv_dialect import LONGEST_LINE, Decoder
 from fishpower.tables.formats.text_table import Cells, Head, TextTable, Vocabulary
 from fishpower.tables.notes import counted, quoted
-from fishpower.tables.options import MARK_NAMES, override, settle_with
+from fishpower.tables.options import MARK_NAMES, Options, override, settle_with
+from fishpower.tables.paths.origin import Origin
+from fishpower.tables.source import joined_where
 from fishpower.tables.values.labels import tidy
-from fishpower.tables.values.number_text import Written
+from fishpower.tables.values.number_text import NumberStyle, Written
 
 BLOCK_BYTES = 1 << 22
 # The last block that has rows is made at least this long, so that it holds the whole foot of the table.
@@ -131,27 +132,24 @@ _HEAD_BYTES, _MOST_HEAD_BYTES = 1 << 16, 1 << 22
 _SKIPPED = ("blank line", "comment line", "repeated header")
 
 
-class _Lines:
-    """Names the line of each row of a batch."""
+def _line_namer(name: str, pieces: list[tuple[Piece, int]]) -> Callable[[int], str]:
+    """Return what names the line of each row of a batch. Only pieces that skip lines keep their numbers."""
+    namers: list[Callable[[int], str]] = []
+    for piece, first in pieces:
+        lines = None if piece.lines[-1] == piece.n_rows - 1 else piece.lines.copy()
+        namers.append(partial(_name_line, name, first, lines))
+    return joined_where(namers, [piece.n_rows for piece, _ in pieces])
 
-    def __init__(self, name: str, pieces: list[tuple[Piece, int]]) -> None:
-        self._name = name
-        self._starts = list(accumulate((piece.n_rows for piece, _ in pieces), initial=0))
-        self._lines = [
-            (first, None if piece.lines[-1] == piece.n_rows - 1 else piece.lines.copy())
-            for piece, first in pieces
-        ]
 
-    def __call__(self, row: int) -> str:
-        k = min(bisect_right(self._starts, row), len(self._lines)) - 1
-        (first, lines), row = self._lines[k], row - self._starts[k]
-        return f"line {first + (row if lines is None else int(lines[row]))} of {self._name}"
+def _name_line(name: str, first: int, lines: Ints | None, row: int) -> str:
+    return f"line {first + (row if lines is None else int(lines[row]))} of {name}"
 
 
 class Delimited(TextTable):
-    def _open(self) -> tuple[Head, bool]:
-        self._decoder = Decoder(self._origin, self.options.encoding, self._notes)
-        self._layout = found = csv_dialect.find_layout(self._first_lines(), self.name, self.options)
+    def __init__(self, origin: Origin, options: Options) -> None:
+        super().__init__(origin, options)
+        self._decoder = Decoder(origin, options.encoding, self._notes)
+        self._layout = found = csv_dialect.find_layout(self._first_lines(), self.name, options)
         self._separator = chr(found.shape.separator)
         self._last: list[str] | None = None
         if self._separator != ",":
@@ -162,10 +160,11 @@ class Delimited(TextTable):
         if found.has_row_names:
             self._notes.say("row names", "R's row names in the first column")
         if found.units:
-            self._note_units(
-                found.units.line + 1, [_leniently(cell.encode("latin-1")) for cell in found.units.cells]
-            )
-        return Head(names, line, found.sample), self._separator in ", "
+            units = [_leniently(cell.encode("latin-1")) for cell in found.units.cells]
+            self._note_units(found.units.line + 1, units)
+        self._head = Head(names, line, found.sample)
+        self._style = NumberStyle(options, self._notes, usually_point=self._separator in ", ")
+        self._describe_head()
 
     def _first_lines(self) -> bytes:
         wanted = csv_dialect.HEAD_ROWS + (self.options.header_line or 0)
@@ -177,7 +176,7 @@ class Delimited(TextTable):
                     return head
                 head += more
         cut = max(head.rfind(b"\n"), head.rfind(b"\r", 0, -1)) + 1
-        return head if len(head) - cut > csv_dialect.LONGEST_LINE else head[:cut]
+        return head if len(head) - cut > LONGEST_LINE else head[:cut]
 
     def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[Cells]:
         if numbers and self._style.decimal is None:
@@ -191,12 +190,9 @@ class Delimited(TextTable):
             if n_rows >= BATCH_ROWS or size >= _BATCH_BYTES:
                 yield self._gathered(pieces, known, None)
                 pieces, n_rows, size = [], 0, 0
-                known = [
-                    each
-                    if len(each[0]) <= _MOST_LABELS_KEPT
-                    else (fields.Dictionary(), self._vocabulary(place))
-                    for place, each in zip(labels, known, strict=True)
-                ]
+                for k, place in enumerate(labels):
+                    if len(known[k][0]) > _MOST_LABELS_KEPT:
+                        known[k] = (fields.Dictionary(), self._vocabulary(place))
             pieces.append((piece, line))
             n_rows, size = n_rows + piece.n_rows, size + piece.end
         if pieces:
@@ -226,8 +222,7 @@ class Delimited(TextTable):
                     yield piece, line
                 line, counts = line + piece.n_lines, counts + piece.counts
         *skipped, tall = counts.tolist()
-        if any(skipped):
-            things = [counted(count, thing) for count, thing in zip(skipped, _SKIPPED, strict=True) if count]
+        if things := [counted(count, thing) for count, thing in zip(skipped, _SKIPPED, strict=True) if count]:
             self._notes.say("skipped", f"{', '.join(things)} skipped")
         if tall:
             self._notes.say("tall", f"{counted(tall, 'row')} with a quoted cell of several lines")
@@ -240,11 +235,7 @@ class Delimited(TextTable):
         for _ in range(totals_rows.MOST_FOOTNOTES):
             filled = len(block.rstrip(blank))
             start = max(block.rfind(b"\n", 0, filled), block.rfind(b"\r", 0, filled)) + 1
-            line = (
-                bytes(block[start : start + csv_dialect.LONGEST_LINE].splitlines(keepends=True)[0])
-                if filled
-                else b""
-            )
+            line = bytes(block[start : start + LONGEST_LINE].splitlines(keepends=True)[0]) if filled else b""
             rows = csv_dialect.split_lines([line], self._separator)
             if not rows or line.count(b'"') % 2 or not line.endswith((b"\n", b"\r")):
                 break
@@ -264,8 +255,7 @@ class Delimited(TextTable):
                 self._last = cells
                 break
             del block[start:]
-        if notes:
-            self._notes.say("foot", f"{counted(len(notes), 'note')} at the foot skipped: {quoted(notes[-1])}")
+        self._note_footnotes(notes)
 
     def _is_totals(self, cells: list[str]) -> bool:
         return self.options.totals_row == "drop" or any(map(totals_rows.says_total, cells))
@@ -297,7 +287,7 @@ class Delimited(TextTable):
         known: list[tuple[fields.Dictionary, Vocabulary]],
         last: list[str] | None,
     ) -> Cells:
-        where = _Lines(self.name, pieces)
+        where = _line_namer(self.name, pieces)
         starts = list(accumulate((piece.n_rows for piece, _ in pieces), initial=0))
         labels, numbers = [], []
         for k, (dictionary, vocabulary) in enumerate(known):
@@ -313,7 +303,7 @@ class Delimited(TextTable):
             codes = np.concatenate([dictionary.absorb(texts)[odd[:, 1]] for _, odd, texts in columns])
             values = np.concatenate([values for values, _, _ in columns])
             numbers.append(Written(values, rows, codes, _odd_texts(dictionary.since(0))))
-        return Cells(starts[-1], labels, numbers, where, last)
+        return Cells(starts[-1], labels, numbers, where=where, last=last)
 
     def _texts(self, dictionary: fields.Dictionary, first: int, locate: partial[str]) -> list[str]:
         cells = dictionary.since(first)
@@ -330,7 +320,7 @@ class Delimited(TextTable):
         return list(map(_unquoted, texts)) if b'"' in joined else texts
 
 
-def _find_label(parts: list[tuple[Ints, Ints]], where: _Lines, code: int) -> str:
+def _find_label(parts: list[tuple[Ints, Ints]], where: Callable[[int], str], code: int) -> str:
     return where(int(np.concatenate([entries[codes] == code for codes, entries in parts]).argmax()))
 
 

@@ -28,15 +28,15 @@ import polars as pl
 from fishpower._arrays import Ints
 from fishpower._errors import InputError, listing
 from fishpower.tables.formats import csv_dialect, totals_rows
-from fishpower.tables.formats.excel_merged_cells import UNCOMPUTED, Marks, find_marks
+from fishpower.tables.formats.excel_merged_cells import UNCOMPUTED, Marks, column_number, find_marks
 from fishpower.tables.formats.text_table import Cells, Head, TextTable
-from fishpower.tables.notes import counted, quoted
+from fishpower.tables.notes import counted, first_line
 from fishpower.tables.options import Options
 from fishpower.tables.paths.origin import Origin, named, none_named, several, several_named
 from fishpower.tables.paths.several import joined_sheets
 from fishpower.tables.reader import Reader
 from fishpower.tables.values.labels import tidy
-from fishpower.tables.values.number_text import Written
+from fishpower.tables.values.number_text import NumberStyle, Written
 
 MOST_BYTES = 2 << 30
 MOST_CELLS = 50_000_000
@@ -138,7 +138,7 @@ def _xlsx_extent(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
         places = tags.str.extract_groups(r"""\sr\s*=\s*["']([A-Za-z]{1,9})[A-Za-z]*0*([0-9]{1,15})""")
         letters, numbers = places.struct.unnest().get_columns()
         for word in letters.drop_nulls().str.to_uppercase().unique():
-            columns = max(columns, sum((ord(char) - 64) * 26**k for k, char in enumerate(reversed(word))))
+            columns = max(columns, column_number(word.encode()) + 1)
         rows = max([rows, *numbers.cast(pl.Int64).drop_nulls().top_k(1)])
         yield rows, columns
 
@@ -180,21 +180,21 @@ def open_workbook(origin: Origin, options: Options) -> Reader:
         book = fastexcel.read_excel(content)
         names = book.sheet_names
         if chosen := several_named(options.sheet, names, "sheet", origin.name):
-            return _open_sheets(origin, options, content, book, chosen)
+            return _open_sheets(origin, options, content, book, names=chosen)
         loaded = _choose(book, options, origin.name)
-        sheet = Sheet(origin, options, content, loaded, names.index(loaded.name))
+        sheet = Sheet(origin, options, content, loaded, place=names.index(loaded.name))
     sheet.note("sheet", f"sheet {loaded.name!r} of {len(names)}")
     return sheet
 
 
-def _open_sheets(origin: Origin, options: Options, content: bytes, book: Any, names: list[str]) -> Reader:
+def _open_sheets(origin: Origin, options: Options, content: bytes, book: Any, *, names: list[str]) -> Reader:
     """A pattern passes over sheets that are hidden or hold no table. One that is named in full is read."""
     parts = options.sheet if isinstance(options.sheet, tuple) else str(options.sheet).split(",")
     in_full = {named(part, book.sheet_names) for part in parts}
     loaded = [_load(book, name, "string") for name in names]
     tables = {sheet.name for sheet in _with_a_table(loaded)}
     sheets = {
-        sheet.name: Sheet(origin, options, content, sheet, book.sheet_names.index(sheet.name))
+        sheet.name: Sheet(origin, options, content, sheet, place=book.sheet_names.index(sheet.name))
         for sheet in loaded
         if sheet.name in tables or sheet.name in in_full
     }
@@ -242,7 +242,7 @@ def _explained(file: str) -> Iterator[None]:
         is_panic = type(error).__name__ == "PanicException"
         if not (is_panic or isinstance(error, (*_DAMAGE, *_DAMAGE_IN_MARKS, RuntimeError, ValueError))):
             raise
-        reason = str(error).partition("\n")[0][:200]
+        reason = first_line(error)[:200]
         raise InputError(
             f"{file} cannot be read as a workbook: {reason}. Save it again, with no password, or as CSV."
         ) from error
@@ -253,45 +253,46 @@ class Sheet(TextTable):
 
     _line_word = "row"
 
-    def __init__(self, origin: Origin, options: Options, content: bytes, loaded: Any, place: int) -> None:
+    def __init__(self, origin: Origin, options: Options, content: bytes, loaded: Any, *, place: int) -> None:
         """loaded is the library's sheet, as text, and place counts the workbook's sheets from 0."""
         if not (loaded.height and loaded.width):
             raise InputError(f"The sheet {loaded.name!r} of {origin.name} is empty. Choose another.")
+        super().__init__(origin, options)
         self._bytes = content
         self._sheet = loaded.name
+        self._location = f"sheet {loaded.name!r} in {origin.name}"
         marks = find_marks(content, loaded.name, place)
         left = loaded.selected_columns[0].absolute_index
-        self._table, self._tops = _with_marks(pl.DataFrame(loaded), marks, left)
+        table, self._tops = _with_marks(pl.DataFrame(loaded), marks, left)
         self._uncomputed = np.array([(column - left, row) for column, row in marks.uncomputed]).reshape(-1, 2)
-        super().__init__(origin, options)
-
-    def _open(self) -> tuple[Head, bool]:
-        table = self._table
         if table.width > csv_dialect.MOST_COLUMNS:
             raise csv_dialect.too_wide(table.width, self.name)
         filled = table.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
         lines = filled.fill_null(False).arg_true().to_numpy().astype(np.intp)
-        self._table = self._filled_down(table.select(pl.all().fill_null("").str.replace(_MIDNIGHT, "$1")))
+        table = table.select(pl.all().fill_null("").str.replace(_MIDNIGHT, "$1"))
+        self._table = table.with_columns(table.to_series(k).gather(tops) for k, tops in self._tops.items())
+        self._head, self._lines = self._find_head(lines)
+        self._style = NumberStyle(options, self._notes, usually_point=False)
+        self._describe_head()
+
+    def _find_head(self, lines: Ints) -> tuple[Head, Ints]:
+        """Return the head and the lines of the hauls, given the lines that are not blank."""
         given = self.options.header_line
         if given and given - 1 not in lines:
             raise csv_dialect.no_header(given, self.name)
         lines = lines[lines >= (given or 1) - 1]
         if not len(lines):
             raise self.empty()
-        rows = [
-            csv_dialect.Row(line, line + 1, self._row(line))
-            for line in lines[: csv_dialect.HEAD_ROWS].tolist()
-        ]
+        first_lines = lines[: csv_dialect.HEAD_ROWS].tolist()
+        rows = [csv_dialect.Row(line, line + 1, self._row(line)) for line in first_lines]
         place = 0 if given else csv_dialect.find_header(rows)
         header, *body = rows[place:]
         if csv_dialect.is_units(header.cells, [row.cells for row in body]):
-            units, place = body.pop(0), place + 1
+            units = body.pop(0)
+            place += 1
             self._note_units(units.line + 1, [cell for cell in units.cells if cell not in header.cells])
-        self._lines = self._without_notes(lines[place + 1 :], header, rows[place].line)
-        return Head(header.cells, header.line + 1, [row.cells for row in body]), False
-
-    def _filled_down(self, table: pl.DataFrame) -> pl.DataFrame:
-        return table.with_columns(table.to_series(place).gather(tops) for place, tops in self._tops.items())
+        head = Head(header.cells, header.line + 1, [row.cells for row in body])
+        return head, self._without_notes(lines[place + 1 :], header, rows[place].line)
 
     def _places_with_totals(self) -> list[int]:
         columns = (column.gather(self._lines[:-1]).unique() for column in self._table)
@@ -301,9 +302,8 @@ class Sheet(TextTable):
     def _note_merged(self, place: int, are_numbers: bool) -> None:
         if place in self._tops and (count := int((self._tops[place][self._lines] != self._lines).sum())):
             name = self._head.names[place]
-            self._notes.say(
-                f"merged {place}", f"merged cells of {name!r} filled into {counted(count, 'row')}"
-            )
+            line = f"merged cells of {name!r} filled into {counted(count, 'row')}"
+            self._notes.say(f"merged {place}", line)
             if are_numbers:
                 self._notes.doubt(
                     f"merged numbers {place}",
@@ -319,8 +319,8 @@ class Sheet(TextTable):
             self._notes.doubt(
                 f"uncomputed {place}",
                 f"Column {self._head.names[place]!r} has {counted(len(lines), 'formula')} with no stored "
-                f"result, taken as missing, the first at row {lines[0] + 1} of sheet {self._sheet!r} in "
-                f"{self._origin.name}. Recalculate the workbook in a spreadsheet program, and save it.",
+                f"result, taken as missing, the first at row {lines[0] + 1} of {self._location}. "
+                "Recalculate the workbook in a spreadsheet program, and save it.",
             )
 
     def _row(self, line: int) -> list[str]:
@@ -334,8 +334,7 @@ class Sheet(TextTable):
                 break
             notes.append(cells[0])
             lines = lines[:-1]
-        if notes:
-            self._notes.say("foot", f"{counted(len(notes), 'note')} at the foot skipped: {quoted(notes[-1])}")
+        self._note_footnotes(notes)
         if len(lines) and (blank := int(lines[-1]) - last_of_head - len(lines)):
             self._notes.say("skipped", f"{counted(blank, 'blank row')} skipped")
         return lines
@@ -352,11 +351,11 @@ class Sheet(TextTable):
             distinct, vocabulary = texts.unique(), self._vocabulary(place)
             vocabulary.extend(distinct.to_list())
             codes = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
-            columns.append(
-                (vocabulary.labels([(codes.astype(np.int32), np.arange(len(distinct)))]), vocabulary)
-            )
-        where = partial(_where, self._lines, f"sheet {self._sheet!r} in {self._origin.name}")
-        yield Cells(len(self._lines), columns, self._numbers(numbers), where, self._row(int(self._lines[-1])))
+            coded = vocabulary.labels([(codes.astype(np.int32), np.arange(len(distinct)))])
+            columns.append((coded, vocabulary))
+        where = partial(_where, self._lines, self._location)
+        last = self._row(int(self._lines[-1]))
+        yield Cells(len(self._lines), columns, self._numbers(numbers), where=where, last=last)
 
     def _numbers(self, places: list[int]) -> list[Written]:
         if not places:
@@ -417,5 +416,5 @@ def _load(book: Any, sheet: str, kind: str) -> Any:
     return book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind, schema_sample_rows=1)
 
 
-def _where(lines: Ints, place: str, row: int) -> str:
-    return f"row {lines[row] + 1} of {place}"
+def _where(lines: Ints, location: str, row: int) -> str:
+    return f"row {lines[row] + 1} of {location}"

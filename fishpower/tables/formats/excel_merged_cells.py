@@ -69,7 +69,8 @@ def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> tuple[bytes, bool]:
     return archive.read(parts[path]), "1" in asks or "true" in asks
 
 
-def _column(letters: bytes) -> int:
+def column_number(letters: bytes) -> int:
+    """Return a column's number from its letters, with A as 0."""
     return sum((char - 64) * 26**k for k, char in enumerate(reversed(letters.upper()))) - 1
 
 
@@ -79,21 +80,20 @@ def _xlsx_uncomputed(xml: bytes, awaits_calculation: bool) -> list[tuple[int, in
     if not (awaits_calculation and all(result in (b"", b"0") for _, result in cells)):
         cells = [cell for cell in cells if not cell[1] and not _GIVES_TEXT.search(cell[0])]
     places = filter(None, (_CELL_PLACE.search(attributes) for attributes, _ in cells))
-    return [(_column(place[1]), int(place[2]) - 1) for place in places]
+    return [(column_number(place[1]), int(place[2]) - 1) for place in places]
 
 
 def _xlsx_marks(xml: bytes, awaits_calculation: bool) -> Marks:
     merges = _MERGE.findall(xml, max(0, xml.rfind(b"sheetData>")))
-    merged = [(_column(letters), int(top) - 1, int(bottom) - 1) for letters, top, bottom in merges]
+    merged = [(column_number(letters), int(top) - 1, int(bottom) - 1) for letters, top, bottom in merges]
     marks = Marks(merged, [], _xlsx_uncomputed(xml, awaits_calculation))
     for error in _ERROR.finditer(xml) if b'"e"' in xml or b"'e'" in xml else ():
         start, stop = xml.rfind(b"<", 0, error.start()), xml.find(b">", error.end())
         if place := _CELL_PLACE.search(xml, start, stop):
             shown = re.search(rb"v>(#[A-Z/0!?]{1,9})<", xml[stop : stop + 1000].partition(b"c>")[0])
             known = shown and shown[1] in (b"#DIV/0!", b"#N/A", b"#REF!", b"#NUM!", b"#NAME?")
-            marks.texts.append(
-                (_column(place[1]), int(place[2]) - 1, shown[1].decode() if shown and known else _FAILED)
-            )
+            text = shown[1].decode() if shown and known else _FAILED
+            marks.texts.append((column_number(place[1]), int(place[2]) - 1, text))
     return marks
 
 
@@ -131,12 +131,9 @@ def _ods_marks(xml: bytes, sheet: str) -> Marks:
 
 def _ods_text(attributes: dict[str, str]) -> str | None:
     if (time := attributes.get("office:time-value")) is not None:
-        parts = _ISO_TIME.fullmatch(time)
-        return (
-            f"{parts[1]}:{int(parts[2]):02}:{float(parts[3]):09.6f}".removesuffix(".000000")
-            if parts
-            else time
-        )
+        if not (parts := _ISO_TIME.fullmatch(time)):
+            return time
+        return f"{parts[1]}:{int(parts[2]):02}:{float(parts[3]):09.6f}".removesuffix(".000000")
     return _FAILED if attributes.get("calcext:value-type") == "error" else None
 
 

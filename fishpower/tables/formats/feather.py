@@ -6,13 +6,13 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from fishpower._errors import InputError
 from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.notes import first_line
 from fishpower.tables.options import Options
 from fishpower.tables.paths.origin import Origin, lacks_library
 from fishpower.tables.polars_features import reads_extension_types
@@ -25,11 +25,10 @@ class Feather(Typed):
     """pyarrow reads it where it is installed, since polars forgets the order of categories and some types."""
 
     def __init__(self, origin: Origin, options: Options) -> None:
-        super().__init__(options)
+        super().__init__(options, origin.path)
         self.name = origin.name
-        self._path = origin.path
         packing = origin.packing()
-        self._content = origin.content(packing, streams_unpacked=True) if packing or origin.member else None
+        self._content = origin.content_unless_plain()
         self._has_pyarrow = find_spec("pyarrow") is not None
         with self._explained():
             if self._has_pyarrow:
@@ -39,10 +38,6 @@ class Feather(Typed):
                 raise lacks_library("pyarrow", self.name, "a Feather file with pandas' periods")
             else:
                 self._columns = self._scan().collect_schema().names()
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self._path]
 
     @property
     def columns(self) -> list[str]:
@@ -55,7 +50,7 @@ class Feather(Typed):
         except InputError:
             raise
         except (Exception, pl.exceptions.PanicException) as error:  # each library has errors of its own
-            reason = str(error).partition("\n")[0][:200].rstrip(".")
+            reason = first_line(error)[:200].rstrip(".")
             other_way = "" if self._has_pyarrow else ' If it is sound, install "fishpower[formats]".'
             raise InputError(
                 f"{self.name} cannot be read as Feather: {reason}. Save it again.{other_way}"
@@ -73,7 +68,7 @@ class Feather(Typed):
                 start += len(table)
 
     def _scan(self) -> pl.LazyFrame:
-        file = self._path if self._content is None else io.BytesIO(self._content)
+        file = self.paths[0] if self._content is None else io.BytesIO(self._content)
         return pl.scan_ipc(file, glob=False, hive_partitioning=False)
 
     def _slices(self, places: list[int]) -> Iterator[pl.DataFrame]:
@@ -86,7 +81,9 @@ class Feather(Typed):
     def _by_pyarrow(self, places: list[int] | None = None) -> Iterator[Any]:
         import pyarrow as pa
 
-        with pa.OSFile(str(self._path)) if self._content is None else pa.BufferReader(self._content) as file:
+        with (
+            pa.OSFile(str(self.paths[0])) if self._content is None else pa.BufferReader(self._content) as file
+        ):
             yield pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=places))
 
     def _gathered_batches(self, places: list[int]) -> Iterator[Any]:

@@ -13,6 +13,7 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.linear import crossproducts
 from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.notes import first_line
 from fishpower.tables.options import Options
 from fishpower.tables.polars_features import collects_batches, unsupported
 from fishpower.tables.values.columns import as_column
@@ -21,7 +22,7 @@ _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 
 
 def _failed(name: str, error: BaseException) -> InputError:
-    reason = str(error).partition("\n")[0].rstrip(".")
+    reason = first_line(error).rstrip(".")
     return InputError(f"The rows of {name} cannot be had: {reason}. Check the query behind it.")
 
 
@@ -82,9 +83,8 @@ class ArrowStream(Typed):
     @lazy
     def _columns(self) -> list[str]:
         # A database closes a stream when another query starts, so none is left open if the names can be had.
-        if isinstance(names := getattr(self._producer, "columns", None), list) and all(
-            isinstance(name, str) for name in names
-        ):
+        names = getattr(self._producer, "columns", None)
+        if isinstance(names, list) and all(isinstance(name, str) for name in names):
             return list(names)
         self._begun = reader = self._open()
         return list(reader.schema.names)
@@ -116,13 +116,8 @@ class ArrowStream(Typed):
 
     def __getstate__(self) -> dict[str, Any]:
         # A connection cannot be pickled, and a fit that holds one should still cross between processes.
-        return {
-            **vars(self),
-            "_columns": self.columns,
-            "_begun": None,
-            "_producer": None,
-            "rereadable": False,
-        }
+        closed = {"_begun": None, "_producer": None, "rereadable": False}
+        return {**vars(self), "_columns": self.columns, **closed}
 
 
 def open_stream(producer: Any, options: Options) -> Typed:

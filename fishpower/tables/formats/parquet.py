@@ -14,7 +14,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from itertools import chain
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import polars as pl
@@ -23,6 +22,7 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.tables.formats.arrow import from_intervals
 from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.notes import first_line
 from fishpower.tables.options import Options
 from fishpower.tables.paths.origin import Origin, lacks_library
 from fishpower.tables.polars_features import reads_extension_types
@@ -98,18 +98,14 @@ class Parquet(Typed):
     """polars reads it, unless that would go wrong and pyarrow is installed."""
 
     def __init__(self, origin: Origin, options: Options) -> None:
-        super().__init__(options)
-        self._path, self.name, packing = origin.path, origin.name, origin.packing()
-        self._content = origin.content(packing, streams_unpacked=True) if packing or origin.member else None
+        super().__init__(options, origin.path)
+        self.name = origin.name
+        self._content = origin.content_unless_plain()
         with origin.open() if self._content is None else io.BytesIO(self._content) as file:
             self._footer = read_footer(file)
 
-    @property
-    def paths(self) -> list[Path]:
-        return [self._path]
-
     def _file(self) -> Any:
-        return self._path if self._content is None else io.BytesIO(self._content)
+        return self.paths[0] if self._content is None else io.BytesIO(self._content)
 
     @contextmanager
     def _explained(self, *others: type[Exception]) -> Iterator[None]:
@@ -119,7 +115,7 @@ class Parquet(Typed):
         except BaseException as error:
             if isinstance(error, InputError) or not isinstance(error, damage):
                 raise
-            reason = str(error).partition("\n")[0]
+            reason = first_line(error)
             raise InputError(f"{self.name} cannot be read as Parquet: {reason}. Save it again.") from error
 
     def _scan(self) -> pl.LazyFrame:
@@ -157,13 +153,9 @@ class Parquet(Typed):
 
     def _slice(self, columns: list[str], start: int) -> pl.DataFrame:
         # One query a slice: polars' own streaming reads ahead without bound, and keeps the file mapped.
+        places = [self._columns.index(name) for name in columns]
         with self._explained():
-            return (
-                self._scan()
-                .select(pl.nth([self._columns.index(name) for name in columns]))
-                .slice(start, BATCH_ROWS)
-                .collect(engine="in-memory")
-            )
+            return self._scan().select(pl.nth(places)).slice(start, BATCH_ROWS).collect(engine="in-memory")
 
     def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
         # polars is decoding the next slice on every core, so more threads here would only wait for one.
@@ -204,10 +196,10 @@ class Parquet(Typed):
     def _has_huge_groups(self) -> bool:
         """Tell whether pyarrow is there and is needed: polars fetches a whole row group for every slice."""
         with suppress(ImportError, OSError, ValueError):
-            if self._content is None and self._path.stat().st_size > _SMALL_FILE_BYTES:
+            if self._content is None and self.paths[0].stat().st_size > _SMALL_FILE_BYTES:
                 from pyarrow.parquet import read_metadata
 
-                metadata = read_metadata(self._path)
+                metadata = read_metadata(self.paths[0])
                 return bool(metadata.num_rows > _MOST_BATCHES_A_GROUP * BATCH_ROWS * metadata.num_row_groups)
         return False
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from fishpower.tables.formats import r_objects
 from fishpower.tables.formats.dataframes import WithUnrecorded
 from fishpower.tables.formats.r_columns import RColumn, in_zone_of_midnights, read_column
 from fishpower.tables.formats.r_objects import attributes_of, kind_of, texts_in
+from fishpower.tables.notes import first_line
 from fishpower.tables.options import Options
 from fishpower.tables.paths.origin import Origin, named, none_named, several, several_named
 from fishpower.tables.paths.several import joined_sheets
@@ -32,18 +34,16 @@ def open_r_file(origin: Origin, options: Options) -> Reader:
             stem = Path(origin.name).stem
             frames = dict(_frames({name or stem: thing for name, thing in objects.items()}))
             encoding = options.encoding or _legacy_encoding(native)
+            opened = partial(RFrame, path=origin.path, options=options, encoding=encoding)
             if not frames:
                 raise InputError(
                     f"{origin.name} holds no data frame. Make one with as.data.frame, and save it."
                 )
             if names := several_named(options.sheet, list(frames), "data frame", origin.name):
-                tables = {
-                    name: RFrame(origin.path, f"{name!r} in {origin.name}", frames[name], options, encoding)
-                    for name in names
-                }
+                tables = {name: opened(f"{name!r} in {origin.name}", frames[name]) for name in names}
                 return joined_sheets(tables, "data frame", origin.name, options)
             name = _choose(list(frames), options, origin.name)
-            table = RFrame(origin.path, origin.name, frames[name], options, encoding)
+            table = opened(origin.name, frames[name])
     except InputError:
         raise
     except Exception as error:  # the parser meets damage with whatever error comes first
@@ -58,10 +58,9 @@ def open_r_file(origin: Origin, options: Options) -> Reader:
 class RFrame(Labelled):
     """One data frame. A column that cannot be read is refused only when it is used."""
 
-    def __init__(self, path: Path, name: str, frame: Any, options: Options, encoding: str | None) -> None:
-        super().__init__(options)
+    def __init__(self, name: str, frame: Any, *, path: Path, options: Options, encoding: str | None) -> None:
+        super().__init__(options, path)
         self.name = name
-        self._path = path
         self._names = tidy([text or "" for text in texts_in(attributes_of(frame).get("names"), encoding)])
         self._held: dict[str, RColumn] = {}
         self._refusals: dict[str, str] = {}
@@ -74,10 +73,6 @@ class RFrame(Labelled):
                 self._refusals[column] = f"cannot be read ({_reason(error)})"
             else:
                 self._add_value_labels(column, self._held[column].value_labels or {})
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self._path]
 
     @property
     def columns(self) -> list[str]:
@@ -94,9 +89,9 @@ class RFrame(Labelled):
         column = self._held[name]
         if column.lacks_zone:
             return self._in_likely_zone(column.values, name)
-        return (
-            column.values if column.unrecorded is None else WithUnrecorded(column.values, column.unrecorded)
-        )
+        if column.unrecorded is None:
+            return column.values
+        return WithUnrecorded(column.values, column.unrecorded)
 
     def _in_likely_zone(self, times: pl.Series, name: str) -> pl.Series:
         local = in_zone_of_midnights(times)
@@ -131,7 +126,7 @@ def _legacy_encoding(native: str | None) -> str | None:
 
 
 def _reason(error: Exception) -> str:
-    return str(error).partition("\n")[0][:200] or type(error).__name__
+    return first_line(error)[:200] or type(error).__name__
 
 
 def _frames(things: dict[str, Any]) -> Iterator[tuple[str, Any]]:

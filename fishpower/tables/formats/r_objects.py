@@ -133,12 +133,9 @@ def _fit_to_parse(content: bytes) -> bytes:
             position += length * _BYTES_AN_ELEMENT[kind]
         elif kind in _VECTORS_OF_OBJECTS:
             n_to_come += integer()
-        elif kind in _NAMESPACES:
+        elif kind in _NAMESPACES or kind == _ENVIRONMENT:
             position += 4
-            n_to_come += integer()
-        elif kind == _ENVIRONMENT:
-            position += 4
-            n_to_come += 4
+            n_to_come += 4 if kind == _ENVIRONMENT else integer()
         elif kind in _N_PARTS:
             n_to_come += _N_PARTS[kind]
         else:  # compiled code has a layout of its own

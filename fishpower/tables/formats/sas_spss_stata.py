@@ -10,7 +10,6 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ import polars as pl
 from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower.tables.formats.dataframes import WithUnrecorded
+from fishpower.tables.notes import first_line
 from fishpower.tables.options import Options
 from fishpower.tables.paths.origin import Origin, lacks_library
 from fishpower.tables.values.epochs import (
@@ -114,20 +114,15 @@ class Statistical(Labelled):
     """A file that pyreadstat reads. It is asked for the numbers as they are stored."""
 
     def __init__(self, origin: Origin, options: Options, kind: str) -> None:
-        super().__init__(options)
+        super().__init__(options, origin.path)
         self.name = origin.name
         self._origin = origin
         self._kind = kind
-        packing = origin.packing()
-        self._content = origin.content(packing, streams_unpacked=True) if packing or origin.member else None
+        self._content = origin.content_unless_plain()
         self._metadata = self._read(metadataonly=True)[1]
         for column, label_of_code in self._metadata.variable_value_labels.items():
             self._add_value_labels(column, label_of_code)
         self._notes.say("program", f"{PROGRAMS[kind]} file")
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self._origin.path]
 
     @property
     def columns(self) -> list[str]:
@@ -148,7 +143,7 @@ class Statistical(Labelled):
         try:
             columns, metadata = read(file, output_format="dict", disable_datetime_conversion=True, **choices)
         except Exception as error:  # the library meets damage with whatever error comes first
-            reason = str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__
+            reason = first_line(error)[:200].rstrip(".") or type(error).__name__
             raise InputError(
                 f"{self.name} cannot be read as a file of {program}: {reason}. Save it again or as CSV, or "
                 "name its encoding (encoding=, --encoding)."

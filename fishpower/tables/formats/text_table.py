@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._core.linear import encode
 from fishpower._errors import InputError, listing
 from fishpower.linear.codes import Codes
-from fishpower.tables.formats.totals_rows import Above, LastRow, Subtotals, total_words
-from fishpower.tables.notes import counted
+from fishpower.tables.formats.totals_rows import Above, LabelColumn, LastRow, Subtotals, total_words
+from fishpower.tables.notes import counted, quoted
 from fishpower.tables.options import Options, override, settle_with
 from fishpower.tables.paths.origin import Origin
 from fishpower.tables.reader import Asked, Reader, date_key, where_among_kept
@@ -82,32 +81,39 @@ class Cells(NamedTuple):
     where: Callable[[int], str]
     last: list[str] | None  # all the cells of the last row, if it is the table's last
 
+    @property
+    def n_body_rows(self) -> int:
+        """The rows other than the table's last."""
+        return self.n_rows if self.last is None else self.n_rows - 1
+
     def keep(self, kept: Flags) -> Cells:
         return Cells(
-            int(kept.sum()),
-            [(labels.keep(kept), vocabulary) for labels, vocabulary in self.labels],
-            [column.keep(kept) for column in self.numbers],
-            where_among_kept(self.where, kept),
-            self.last if kept[-1] else None,
+            n_rows=int(kept.sum()),
+            labels=[(labels.keep(kept), vocabulary) for labels, vocabulary in self.labels],
+            numbers=[column.keep(kept) for column in self.numbers],
+            where=where_among_kept(self.where, kept),
+            last=self.last if kept[-1] else None,
         )
+
+
+class _ParsedNumbers(NamedTuple):
+    """The columns of numbers in some rows, each of shape (n_rows,), and the text among them."""
+
+    numbers: list[Floats]
+    strays: list[Stray]
 
 
 class TextTable(Reader):
     is_all_text = True
     _line_word = "line"
+    _head: Head
+    _style: NumberStyle
 
     def __init__(self, origin: Origin, options: Options) -> None:
-        super().__init__(options)
-        self._origin, self.name = origin, origin.name
+        super().__init__(options, origin.path)
+        self.name = origin.name
         self._subtotals = Subtotals(options, self._notes)
         self._drops_last: bool | None = None if options.totals_row is None else options.totals_row == "drop"
-        self._head, usually_point = self._open()
-        self._style = NumberStyle(options, self._notes, usually_point=usually_point)
-        self._describe_head()
-
-    @abstractmethod
-    def _open(self) -> tuple[Head, bool]:
-        """Return the head, and whether 1.234 has a decimal point when nothing tells."""
 
     @abstractmethod
     def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[Cells]:
@@ -120,10 +126,6 @@ class TextTable(Reader):
         """Yield all the text in these columns of numbers, to find the decimal mark."""
         for cells in self._cells([], numbers, 1):
             yield from (column.texts for column in cells.numbers)
-
-    @property
-    def paths(self) -> list[Path]:
-        return [self._origin.path]
 
     @property
     def columns(self) -> list[str]:
@@ -156,92 +158,110 @@ class TextTable(Reader):
         )
 
     def _places(self, names: Iterable[str]) -> list[int]:
-        own = [self.resolve(name) for name in names]
-        for name in own:
+        resolved = [self.resolve(name) for name in names]
+        for name in resolved:
             if self._head.names.count(name) > 1:
                 raise InputError(self._duplicate(name))
-        return [self._head.names.index(name) for name in own]
+        return [self._head.names.index(name) for name in resolved]
 
     def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
-        names, keys = [*asked.labels, *asked.dates], [*asked.labels, *map(date_key, asked.dates)]
-        label_places, number_places = self._places(names), self._places(asked.numbers)
-        if len(set(columns := self.columns)) < len(columns):
-            self._notes.doubt("duplicate", self._duplicate(next(n for n in columns if columns.count(n) > 1)))
-        above, n_read = [Above() for _ in asked.numbers], 0
+        """Yield the rows without subtotals, and without the last row if it holds totals.
 
-        def read(cells: Cells, start: int, stop: int, strays: list[Stray] | None = None) -> list[Floats]:
-            strays = self._strays(asked) if strays is None else strays
+        Unless an option says so, the first pass to reach the last row judges it by the sums of those above.
+        """
+        label_places = self._places([*asked.labels, *asked.dates])
+        totals = [Above() for _ in asked.numbers]
+        n_above = 0
+        for cells in self._without_subtotals(asked, label_places, totals, threads):
+            if self._drops_last is None:
+                for total, values in zip(totals, self._parse_body(cells, asked).numbers, strict=True):
+                    total.add(values)
+                n_above += cells.n_body_rows
+                if cells.last is not None:
+                    last = [float(values[0]) for values in self._parse_last(cells, asked)]
+                    numbers = list(zip(last, totals, strict=True))
+                    self._drops_last = self._last_is_totals(cells, label_places, numbers, n_above)
+            n_rows = cells.n_body_rows if self._drops_last else cells.n_rows
+            if n_rows < cells.n_rows:
+                self._note_totals(cells.where(n_rows))
+            if n_rows:
+                labels = self._labels(cells, asked, n_rows)
+                parsed = self._parse(cells, asked, 0, n_rows)
+                amounts = dict(zip(asked.numbers, parsed.numbers, strict=True))
+                in_hours = list(filter(self._notes.is_in_hours, amounts))
+                yield Batch(n_rows, labels, amounts, cells.where, strays=parsed.strays, in_hours=in_hours)
 
-            def where(row: int) -> str:
-                return cells.where(start + row)
-
-            return [
-                self._style.read(
-                    column.part(start, stop),
-                    name,
-                    where,
-                    self._texts_ahead(number_places),
-                    self.gaps(name),
-                    strays,
-                )
-                for name, column in zip(asked.numbers, cells.numbers, strict=True)
-            ]
-
-        def leniently(cells: Cells) -> list[Floats]:
-            """The word Total may stand in a column of numbers, in the last row."""
-            body = cells.n_rows - (cells.last is not None)
-            try:
-                last = read(cells, body, cells.n_rows)
-            except InputError:
-                last = [column.values[body:] for column in cells.numbers]
-            return [np.append(*pair) for pair in zip(read(cells, 0, body), last, strict=True)]
-
+    def _without_subtotals(
+        self, asked: Asked, label_places: list[int], totals: list[Above], threads: int
+    ) -> Iterator[Cells]:
+        """Yield the rows that are no subtotals. The caller keeps `totals` up to date with those so far."""
+        number_places = self._places(asked.numbers)
+        if len(set(names := self.columns)) < len(names):
+            self._notes.doubt("duplicate", self._duplicate(next(n for n in names if names.count(n) > 1)))
+        # A column that the model does not use may still mark the subtotals.
         unused = set(self._subtotals.places(self._places_with_totals)) - {*label_places, *number_places}
         places = [*label_places, *sorted(unused)]
-        n_subtotals, first_subtotal = 0, ""
+        n_dropped = 0
+        first_dropped = ""
         for cells in self._cells(places, number_places, threads):
-            worded = [
-                (labels, self._subtotals.unnamed(self._head.names[place], vocabulary.total_words))
-                for place, (labels, vocabulary) in zip(places, cells.labels, strict=True)
-            ]
-            if self._subtotals.are_sought and any(words for _, words in worded):
-                found = self._subtotals.among(
-                    list(zip(places, worded, strict=True)),
-                    len(label_places),
-                    (leniently(cells), [tally.total for tally in above]),
-                    cells.where,
-                    cells.last is not None,
+            columns = []
+            for place, (labels, vocabulary) in zip(places, cells.labels, strict=True):
+                words = self._subtotals.unnamed(self._head.names[place], vocabulary.total_words)
+                columns.append(LabelColumn(place, labels, words, is_used=place not in unused))
+            if self._subtotals.are_sought and any(column.words for column in columns):
+                last = self._parse_last(cells, asked)
+                numbers = list(map(np.append, self._parse_body(cells, asked).numbers, last))
+                earlier = [total.total for total in totals]
+                is_subtotal = self._subtotals.among(
+                    columns, numbers, earlier, where=cells.where, is_last=cells.last is not None
                 )
-                if found.any():
-                    first_subtotal = first_subtotal or cells.where(int(found.argmax()))
-                    cells, n_subtotals = cells.keep(~found), n_subtotals + int(found.sum())
-            cells, n = cells._replace(labels=cells.labels[: len(label_places)]), cells.n_rows
-            if n and self._drops_last is None:
-                body = n - (cells.last is not None)
-                for tally, values in zip(above, read(cells, 0, body), strict=True):
-                    tally.add(values)
-                n_read += body
-                if cells.last is not None:
-                    last = [float(values[-1]) for values in leniently(cells)]
-                    numbers = list(zip(last, above, strict=True))
-                    self._drops_last = self._judge(cells, label_places, numbers, n_read)
-            if cells.last is not None and self._drops_last:
-                n -= 1
-                self._note_totals(cells.where(n))
-            if n:
-                for name, (_, vocabulary) in zip(names, cells.labels, strict=True):
-                    self._note_labels(name, vocabulary, name in asked.labels)
-                labels = {key: own.keep(slice(n)) for key, (own, _) in zip(keys, cells.labels, strict=True)}
-                strays = self._strays(asked)
-                amounts = dict(zip(asked.numbers, read(cells, 0, n, strays), strict=True))
-                in_hours = list(filter(self._notes.is_in_hours, amounts))
-                yield Batch(n, labels, amounts, cells.where, strays or (), in_hours)
-        if n_subtotals:
+                del numbers  # copies, which should not outlive the batch
+                if is_subtotal.any():
+                    first_dropped = first_dropped or cells.where(int(is_subtotal.argmax()))
+                    n_dropped += int(is_subtotal.sum())
+                    cells = cells.keep(~is_subtotal)
+            if cells.n_rows:
+                yield cells._replace(labels=cells.labels[: len(label_places)])
+        if n_dropped:
             self._notes.say(
                 "subtotals",
-                f"{counted(n_subtotals, 'row')} of totals dropped, the first at {first_subtotal}; "
+                f"{counted(n_dropped, 'row')} of totals dropped, the first at {first_dropped}; "
                 f"{override('totals_row', 'keep')} keeps them",
             )
+
+    def _parse(self, cells: Cells, asked: Asked, start: int, stop: int) -> _ParsedNumbers:
+        """Return the columns of numbers from row start up to row stop."""
+
+        def where(row: int) -> str:
+            return cells.where(start + row)
+
+        places = self._places(asked.numbers)
+        strays = self._strays(asked)
+        numbers = []
+        for name, column in zip(asked.numbers, cells.numbers, strict=True):
+            ahead = self._texts_ahead(places)
+            part = column.part(start, stop)
+            numbers.append(
+                self._style.read(part, name, where, ahead=ahead, gaps=self.gaps(name), strays=strays)
+            )
+        return _ParsedNumbers(numbers, strays or [])
+
+    def _parse_body(self, cells: Cells, asked: Asked) -> _ParsedNumbers:
+        return self._parse(cells, asked, 0, cells.n_body_rows)
+
+    def _parse_last(self, cells: Cells, asked: Asked) -> list[Floats]:
+        """Return the table's last row, if it is here. The word Total may stand among its numbers."""
+        try:
+            return self._parse(cells, asked, cells.n_body_rows, cells.n_rows).numbers
+        except InputError:
+            return [column.values[cells.n_body_rows :] for column in cells.numbers]
+
+    def _labels(self, cells: Cells, asked: Asked, n_rows: int) -> dict[str, Labels]:
+        """Return the first rows of the labels and the dates, and note what was done to them."""
+        for name, (_, vocabulary) in zip([*asked.labels, *asked.dates], cells.labels, strict=True):
+            self._note_labels(name, vocabulary, name in asked.labels)
+        keys = [*asked.labels, *map(date_key, asked.dates)]
+        return {key: labels.keep(slice(n_rows)) for key, (labels, _) in zip(keys, cells.labels, strict=True)}
 
     def _places_with_totals(self) -> list[int]:
         """Return the columns that may mark subtotals, though the model does not use them."""
@@ -266,10 +286,16 @@ class TextTable(Reader):
                 "label, add '' to say so.",
             )
 
+    def _note_footnotes(self, notes: list[str]) -> None:
+        if notes:
+            self._notes.say("foot", f"{counted(len(notes), 'note')} at the foot skipped: {quoted(notes[-1])}")
+
     def _note_totals(self, where: str) -> None:
         self._notes.say("totals", f"totals row at {where} dropped; {override('totals_row', 'keep')} keeps it")
 
-    def _judge(self, cells: Cells, places: list[int], numbers: list[tuple[float, Above]], rows: int) -> bool:
+    def _last_is_totals(
+        self, cells: Cells, places: list[int], numbers: list[tuple[float, Above]], n_above: int
+    ) -> bool:
         """Tell whether the last row holds totals, or raise InputError if that cannot be told."""
         last, sample = cells.last or [], self._head.sample
         blank, known = set(), set()
@@ -285,14 +311,19 @@ class TextTable(Reader):
         novel = [
             cell
             for place, cell in enumerate(last)
-            if place not in known and not any(row[place : place + 1] == [cell] for row in sample[:rows])
+            if place not in known and not any(row[place : place + 1] == [cell] for row in sample[:n_above])
         ]
-        lacks_label = bool(blank) or (not numbers and "" in novel)
-        new = len(set(places) - known - blank)
-        verdict = LastRow(novel, numbers, rows, lacks_label, new, len(known)).verdict()
-        doubt = f"The last row, at {cells.where(cells.n_rows - 1)}, may hold totals and not a haul."
+        verdict = LastRow(
+            novel_cells=novel,
+            numbers=numbers,
+            rows_above=n_above,
+            lacks_label=bool(blank) or (not numbers and "" in novel),
+            new_labels=len(set(places) - known - blank),
+            known_labels=len(known),
+        ).verdict()
+        problem = f"The last row, at {cells.where(cells.n_rows - 1)}, may hold totals and not a haul."
         if verdict == "ask":
-            raise InputError(f"{doubt} To settle it, {settle_with('totals_row', 'drop', 'keep')}.")
+            raise InputError(f"{problem} To settle it, {settle_with('totals_row', 'drop', 'keep')}.")
         if verdict == "doubt":
-            self._notes.doubt("totals", f"{doubt} It is kept; if not, {settle_with('totals_row', 'drop')}.")
+            self._notes.doubt("totals", f"{problem} It is kept; if not, {settle_with('totals_row', 'drop')}.")
         return verdict == "drop"

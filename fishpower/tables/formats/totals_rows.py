@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import fnmatch
 import re
-from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from fishpower._arrays import Flags, Floats
 from fishpower.tables.notes import Notes, counted
 from fishpower.tables.options import Options
 from fishpower.tables.values.labels import Labels
+
+Verdict = Literal["drop", "keep", "doubt", "ask"]
 
 MOST_FOOTNOTES = 30
 
@@ -75,7 +77,7 @@ class LastRow(NamedTuple):
     new_labels: int
     known_labels: int
 
-    def verdict(self) -> str:
+    def verdict(self) -> Verdict:
         """Return 'drop', 'keep', 'doubt' (keep, and warn) or 'ask'.
 
         A row is dropped on two signs out of three: the word, the sums, and a blank where a label belongs.
@@ -84,7 +86,7 @@ class LastRow(NamedTuple):
         """
         words = sum(map(says_total, self.novel_cells))
         hinted = words > 0 or any(map(_TOTAL_FIRST.match, self.novel_cells))
-        tolerance = 5e-3 if words else 1e-6  # totals are often of figures that were later rounded
+        tolerance = _TOLERANCE if words else 1e-6
         sums = self.rows_above > 1 and any(
             above.adds_up_to(value, tolerance) and above.is_exceeded_by(value)
             for value, above in self.numbers
@@ -136,6 +138,26 @@ def total_words(cells: Sequence[str], labels: Collection[str] = ()) -> dict[str,
     return found
 
 
+class LabelColumn(NamedTuple):
+    """A column of labels in one batch, which may mark subtotals.
+
+    Attributes
+    ----------
+    place : int
+        In the row, counting from 0.
+    labels : Labels
+    words : dict of str to bool
+        Its labels that speak of a total, and whether each does so plainly.
+    is_used : bool
+        Whether the pass asked for it. If not, it is read for its words alone.
+    """
+
+    place: int
+    labels: Labels
+    words: dict[str, bool]
+    is_used: bool
+
+
 class Subtotals:
     """Each kind of row is judged once, so that every pass drops the same rows whatever columns it reads."""
 
@@ -159,44 +181,44 @@ class Subtotals:
         conditions = [condition for condition in self._conditions if column.casefold() in condition]
         patterns = [text.replace("%", "*") for each in conditions for text in each.split("'")[1::2]]
         patterns = [pattern for pattern in patterns if re.search(HINT, pattern)]
-        return {
-            cell: is_plain
-            for cell, is_plain in words.items()
-            if not any(
-                cell.casefold() == pattern or fnmatch.fnmatchcase(cell.casefold(), pattern)
-                for pattern in patterns
-            )
-        }
+        named = {cell for cell in words for pattern in patterns if _is_like(cell.casefold(), pattern)}
+        return {cell: is_plain for cell, is_plain in words.items() if cell not in named}
 
     def among(
         self,
-        columns: list[tuple[int, tuple[Labels, dict[str, bool]]]],
-        n_used: int,
-        numbers: tuple[list[Floats], list[float]],
+        columns: list[LabelColumn],
+        numbers: list[Floats],
+        earlier: list[float],
+        *,
         where: Callable[[int], str],
         is_last: bool,
     ) -> Flags:
-        """Return the subtotals of a batch.
+        """Tell which rows of a batch are subtotals.
 
-        columns are labels by place, with their words for a total; the model uses the first n_used. numbers
-        are the columns of numbers, and the sum of each over the earlier batches.
+        earlier is the sum of each column of numbers over the earlier batches. is_last says that the batch
+        ends the table.
         """
         kinds: dict[Kind, Flags] = {}
-        found, lacks_label = np.zeros((2, len(columns[0][1][0].codes.values)), bool)
-        for k, (place, (labels, words)) in enumerate(columns):
-            if k < n_used and labels.missing is not None:
+        found, lacks_label = np.zeros((2, len(columns[0].labels.codes.values)), bool)
+        for place, labels, words, is_used in columns:
+            if is_used and labels.missing is not None:
                 lacks_label |= labels.missing
             for is_plain in set(words.values()):
-                rows = np.array([words.get(own) is is_plain for own in labels.levels])[labels.codes.levels()]
-                if (rows := rows if labels.missing is None else rows & ~labels.missing).any():
+                is_word = np.array([words.get(level) is is_plain for level in labels.levels])
+                rows = is_word[labels.codes.levels()]
+                if labels.missing is not None:
+                    rows &= ~labels.missing
+                if rows.any():
                     kinds[place, is_plain] = rows
         plain = [rows for (_, is_plain), rows in kinds.items() if is_plain]
         for kind, rows in sorted(kinds.items(), key=lambda item: not item[0][1]):
             is_foot = is_last and not rows[:-1].any() and not found.any()  # which has rules of its own
             if kind not in self._are_totals and not is_foot:
                 # A vessel called Total Eclipse is among the hauls that a plain subtotal adds up.
-                verdict = _verdict(kind[1], rows, np.any([rows, *plain], axis=0), lacks_label, *numbers)
-                if numbers[0] or verdict == "drop":
+                every = np.any([rows, *plain], axis=0)
+                evidence = (_evidence(rows, every, *pair) for pair in zip(numbers, earlier, strict=True))
+                verdict = _verdict(rows, every, lacks_label, evidence, is_plain=kind[1])
+                if numbers or verdict == "drop":
                     self._are_totals[kind] = verdict == "drop"
                 if verdict == "doubt":
                     self._notes.doubt(
@@ -211,6 +233,10 @@ class Subtotals:
         return found
 
 
+def _is_like(cell: str, pattern: str) -> bool:
+    return cell == pattern or fnmatch.fnmatchcase(cell, pattern)
+
+
 class _Evidence(NamedTuple):
     """What one column of numbers says of some rows that may be subtotals."""
 
@@ -220,17 +246,16 @@ class _Evidence(NamedTuple):
 
 
 def _verdict(
-    is_plain: bool, rows: Flags, every: Flags, lacks_label: Flags, numbers: list[Floats], before: list[float]
-) -> str:
+    rows: Flags, every: Flags, lacks_label: Flags, evidence: Iterable[_Evidence], *, is_plain: bool
+) -> Verdict:
     """Return 'drop', 'keep' or 'doubt' for some rows with a word for a total, among every such row.
 
     Each number that adds up the hauls above is a sign, and so is each row that lacks a label. One sign may be
     a coincidence, so it takes two; for a word that may be a name, they must come from different columns.
-    before gives each column's sum over the earlier batches.
     """
     if every.all():
         return "keep"
-    columns = [_evidence(rows, every, *pair) for pair in zip(numbers, before, strict=True)]
+    columns = list(evidence)
     n_sums = sum(len(column.sums) for column in columns)
     n_distinct_sums = sum(len(np.unique(column.sums)) for column in columns)
     is_like_hauls = any(column.is_like_hauls for column in columns)

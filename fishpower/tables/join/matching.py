@@ -15,15 +15,9 @@ from fishpower.tables.join.tow_keys import NO_TOW, TowIndex, key_columns, name_o
 from fishpower.tables.source import Batch, Source
 
 # The usual names of a column of species.
-SPECIES: tuple[str, ...] = (
-    "species",
-    "SpecCode",
-    "Valid_Aphia",
-    "ValidAphiaID",
-    "scientific_name",
-    "common_name",
-)
-SPECIES += ("species_code", "species_id", "species_name", "spp", "taxon", "espece", "espèce", "especie")
+SPECIES: tuple[str, ...] = ("species", "SpecCode", "Valid_Aphia", "ValidAphiaID", "scientific_name")
+SPECIES += ("common_name", "species_code", "species_id", "species_name", "spp", "taxon")
+SPECIES += ("espece", "espèce", "especie")
 BAD_CATCH = "A catch is 0 or more. Where it is unknown, leave it empty or name its code as missing."
 # Of a batch's labels that no tow has, so many are kept to see whether they are only spelt otherwise.
 _UNKNOWN_LABELS_KEPT = 1000

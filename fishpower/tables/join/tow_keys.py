@@ -240,18 +240,19 @@ class FirstRows:
             if differs.any():
                 row = repeats[differs.argmax()]
                 shown = ["empty", *map(repr, self._code_of_label[name])]
-                raise self._disagreement(
-                    batch, tows, row, name, shown[codes[row]], shown[first_codes[tows[row]]]
-                )
+                there = shown[first_codes[tows[row]]]
+                raise self._disagreement(batch, tows, row, column=name, here=shown[codes[row]], there=there)
         for name, first_numbers in self._first_numbers.items():
             values = batch.numbers[name]
             first_numbers[tows[firsts]] = values[firsts]
-            differs = ~np.isclose(values[repeats], first_numbers[tows[repeats]], 1e-12, 0, equal_nan=True)
+            differs = ~np.isclose(
+                values[repeats], first_numbers[tows[repeats]], rtol=1e-12, atol=0, equal_nan=True
+            )
             if differs.any():
                 row = repeats[differs.argmax()]
                 pair = (values[row], first_numbers[tows[row]])
                 shown = ["empty" if np.isnan(value) else f"{value:.13g}" for value in pair]
-                raise self._disagreement(batch, tows, row, name, *shown)
+                raise self._disagreement(batch, tows, row, column=name, here=shown[0], there=shown[1])
 
         kept = np.ones(batch.n_rows, bool)
         kept[repeats] = False
@@ -265,7 +266,7 @@ class FirstRows:
         return np.array([0, *codes], np.int32)[column.codes]
 
     def _disagreement(
-        self, batch: Batch, tows: Ints, row: int, column: str, here: str, there: str
+        self, batch: Batch, tows: Ints, row: int, *, column: str, here: str, there: str
     ) -> InputError:
         first = int(self._first_row[tows[row]])
         k = int(np.searchsorted(self._batch_starts, first, side="right")) - 1

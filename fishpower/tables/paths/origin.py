@@ -88,6 +88,11 @@ class Origin(NamedTuple):
             return self.start(packing, size)
         return b"".join(chunks)
 
+    def content_unless_plain(self) -> bytes | None:
+        """Return the bytes of a packed file or a zip's member, or None if a library can open the path."""
+        packing = self.packing()
+        return self.content(packing, streams_unpacked=True) if packing or self.member else None
+
     def check_held(self, size: int, *, streams_unpacked: bool = False) -> None:
         """Raise InputError if the file is known to take at least this many bytes, and that is too many."""
         if size > MOST_BYTES_HELD:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Floats, Ints
 from fishpower._core.tables import views
 from fishpower._errors import InputError
 from fishpower.linear.codes import encode_integers, integer_range
@@ -27,9 +27,8 @@ def is_from(value: object, library: str, *classes: str) -> bool:
 
 def as_column(values: Any, name: str) -> Any:
     """Return a pandas or polars series, or a one-dimensional array."""
-    if is_from(values, "pandas", "Categorical", "Index") or is_from(
-        values, "pandas.api.extensions", "ExtensionArray"
-    ):
+    is_extension = is_from(values, "pandas.api.extensions", "ExtensionArray")
+    if is_extension or is_from(values, "pandas", "Categorical", "Index"):
         values = sys.modules["pandas"].Series(values)
     if is_from(values, "pandas", "Series"):
         if not is_from(values.dtype, "pandas", "ArrowDtype"):
@@ -42,11 +41,8 @@ def as_column(values: Any, name: str) -> Any:
 
         return (without_extension if is_from(values, "polars", "Series") else from_pyarrow)(values, name)
     # Left to itself, numpy would spell a NaN among text as the label "nan".
-    array = (
-        np.fromiter(values, object, len(values))
-        if isinstance(values, list | tuple)
-        else np.asanyarray(values)
-    )
+    is_listed = isinstance(values, list | tuple)
+    array = np.fromiter(values, object, len(values)) if is_listed else np.asanyarray(values)
     if array.ndim != 1:
         raise InputError(f"Column {name!r} has the shape {array.shape}. Give one value a row.")
     return array
@@ -90,33 +86,28 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
         from decimal import Decimal
 
         is_binary = series.dtype == pl.Binary
-        texts = _polars_labels(
-            series.bin.encode("hex") if is_binary else series.cast(pl.String), name, threads
-        )
+        spelled = series.bin.encode("hex") if is_binary else series.cast(pl.String)
+        texts = _polars_labels(spelled, name, threads)
         if texts.levels.dtype != object:  # all are missing
             return texts
-        return relabelled(
-            texts, np.array(list(map(bytes.fromhex if is_binary else Decimal, texts.levels)), object)
-        )
+        levels = list(map(bytes.fromhex if is_binary else Decimal, texts.levels))
+        return relabelled(texts, np.array(levels, object))
     if series.dtype == pl.Null:
         series = series.cast(pl.String)
     if series.dtype == pl.Enum:
-        physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        return from_dictionary(physical, ranked(series.dtype.categories.to_numpy()))
+        return from_dictionary(_category_codes(series), ranked(series.dtype.categories.to_numpy()))
     if series.dtype == pl.String:
         if (found := views.distinct_texts(series, threads)) is not None:
             return from_dictionary(found[0], np.array(found[1], object), threads)
         # Not as a Categorical, whose shared categories would keep every label of every logbook ever read.
         texts = series.drop_nulls().unique()
-        physical = series.cast(pl.Enum(texts)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        return from_dictionary(physical, texts.to_numpy(), threads)
+        return from_dictionary(_category_codes(series.cast(pl.Enum(texts))), texts.to_numpy(), threads)
     if series.dtype == pl.Categorical:
-        physical = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
         distinct = series.drop_nulls().unique()
         places = distinct.to_physical().to_numpy()
         dictionary = np.full(int(places.max(initial=0)) + 1, None, object)
         dictionary[places] = distinct.cast(pl.String).to_numpy()
-        return from_dictionary(physical, dictionary, threads)
+        return from_dictionary(_category_codes(series), dictionary, threads)
     if series.null_count() and series.dtype.is_integer():
         filled = series.fill_null(series.min() or 0).to_numpy()
         return encode_labels(np.ma.array(filled, mask=series.is_null().to_numpy()), name, threads)
@@ -127,6 +118,11 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
             codes, levels = encode_integers(np.concatenate(chunks, dtype=np.int32, casting="unsafe"), threads)
             return Labels(codes, levels.astype(np.int64))
     return encode_labels(series.to_numpy(), name, threads)
+
+
+def _category_codes(series: Any) -> Ints:
+    """Return the codes of a polars Enum or Categorical, with -1 where it is null."""
+    return np.asarray(series.to_physical().cast(sys.modules["polars"].Int32).fill_null(-1).to_numpy())
 
 
 def to_days(column: Any) -> Any:
@@ -175,10 +171,10 @@ def to_cells(column: Any, name: str) -> Floats | Written:
             raise InputError(f"Column {name!r} holds lists or the like, and numbers are needed.")
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
             column = column.cast(pl.Float64)
-        is_split = column.dtype == pl.Float64 and column.n_chunks() > 1
-        column = (
-            np.concatenate([own.to_numpy() for own in column.get_chunks()]) if is_split else column.to_numpy()
-        )
+        if column.dtype == pl.Float64 and column.n_chunks() > 1:
+            column = np.concatenate([chunk.to_numpy() for chunk in column.get_chunks()])
+        else:
+            column = column.to_numpy()
     elif is_from(column, "pandas", "Series"):
         column = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiub" else column.to_numpy()
     if column.dtype.kind == "m" and np.datetime_data(column.dtype)[0] not in ("Y", "M"):

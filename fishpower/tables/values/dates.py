@@ -129,14 +129,15 @@ def date_part(part: str | None, dates: Array) -> Array:
     """Return a part of each day, or the day itself if `part` names none."""
     days = dates.astype("datetime64[D]")
     months = days.astype("datetime64[M]").astype(np.int64)
-    if part in ("year", "quarter", "month"):
-        return months // 12 + 1970 if part == "year" else months % 12 // (3 if part == "quarter" else 1) + 1
+    if part == "year":
+        return months // 12 + 1970
+    if part in ("quarter", "month"):
+        return months % 12 // (3 if part == "quarter" else 1) + 1
     if part == "week":  # ISO 8601: a week belongs to the year of its Thursday
         return (date_part("dayofyear", days + (3 - (days.astype(np.int64) + 3) % 7)) - 1) // 7 + 1
     if part in ("day", "dayofyear"):
-        return (days - days.astype("datetime64[M]" if part == "day" else "datetime64[Y]")).astype(
-            np.int64
-        ) + 1
+        firsts = days.astype("datetime64[M]" if part == "day" else "datetime64[Y]")
+        return (days - firsts).astype(np.int64) + 1
     return days
 
 

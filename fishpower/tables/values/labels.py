@@ -79,9 +79,8 @@ def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
         return Labels(*encode_integers(values, threads))
     if kind in "fbMmUS" and values.dtype.itemsize:
         codes, levels = encode_fixed_width(values)
-        return from_dictionary(
-            codes.values, np.char.decode(levels, "utf-8", "replace") if kind == "S" else levels
-        )
+        levels = np.char.decode(levels, "utf-8", "replace") if kind == "S" else levels
+        return from_dictionary(codes.values, levels)
     try:
         positions, distinct = encode.distinct_objects(values.tolist())
     except TypeError as error:
@@ -101,9 +100,8 @@ def from_dictionary(positions: Ints, dictionary: Array, threads: int = 1) -> Lab
     absent = _absent(dictionary)
     present = _one_type(dictionary[~absent])
     if len(present) == 0:
-        return Labels(
-            Codes(np.zeros(len(positions), np.int32), 1), np.zeros(1), np.ones(len(positions), bool)
-        )
+        n_rows = len(positions)
+        return Labels(Codes(np.zeros(n_rows, np.int32), 1), np.zeros(1), np.ones(n_rows, bool))
     levels, place = sorted_distinct(present)
     renamed = np.full(len(dictionary) + 1, -1, np.int32)
     renamed[1:][~absent] = place
@@ -136,13 +134,8 @@ def join_levels(parts: list[Array]) -> Array:
 
 def whole_numbers(levels: Array) -> Array:
     """Return floats as integers where all are whole: a missing value turns a column of years into floats."""
-    if (
-        levels.dtype.kind == "f"
-        and (np.abs(levels) < np.float64(2**63)).all()
-        and (levels == np.round(levels)).all()
-    ):
-        return levels.astype(np.int64)
-    return levels
+    may_be_whole = levels.dtype.kind == "f" and (np.abs(levels) < np.float64(2**63)).all()
+    return levels.astype(np.int64) if may_be_whole and (levels == np.round(levels)).all() else levels
 
 
 def tidy(texts: list[str]) -> list[str]:
@@ -208,9 +201,7 @@ def match_codes(levels: Array, codes: list[str]) -> list[Flags]:
     """Tell, for each missing code, which levels it stands for."""
     spelled = np.array(list(map(code_spelling, spellings(levels))), object)
     places, every = find_levels(levels, codes), np.arange(len(levels))
-    return [
-        (spelled == code_spelling(code)) | (every == own) for code, own in zip(codes, places, strict=True)
-    ]
+    return [(spelled == code_spelling(code)) | (every == k) for code, k in zip(codes, places, strict=True)]
 
 
 def spellings(levels: Array) -> list[str]:

@@ -69,6 +69,35 @@ class Stray(NamedTuple):
             )
 
 
+class _ClassifiedCells(NamedTuple):
+    """The texts in a column of numbers, and what each may be.
+
+    Attributes
+    ----------
+    name : str
+    column : Written
+    where : callable
+        Names a row for a message.
+    is_number : ndarray of bool, shape (n_texts,)
+        Whether the text is in use, and is a number under some decimal mark.
+    fits, has : dict of str to ndarray of bool, shape (n_texts,)
+        By mark: whether the text is a number with that decimal mark, and whether it is one that holds it.
+    """
+
+    name: str
+    column: Written
+    where: Callable[[int], str]
+    is_number: Flags
+    fits: dict[str, Flags]
+    has: dict[str, Flags]
+
+    def first(self, flagged: Flags) -> str:
+        """Return the first cell with one of the flagged texts, and its row, for a message."""
+        _, rows, codes, texts = self.column
+        k = int(flagged[codes].argmax())
+        return f"{quoted(texts[int(codes[k])])} at {self.where(int(rows[k]))}"
+
+
 class NumberStyle:
     """The one way in which a source writes its numbers.
 
@@ -103,6 +132,7 @@ class NumberStyle:
         column: Floats | Written,
         name: str,
         where: Callable[[int], str],
+        *,
         ahead: Iterable[Any] = (),
         gaps: Gaps = _NO_GAPS,
         strays: list[Stray] | None = None,
@@ -115,7 +145,7 @@ class NumberStyle:
         unknown = np.empty(0, np.intp)  # rows that are missing and not blank
         if isinstance(column, Written):
             if len(column.rows):
-                unknown = self._fill(column, name, where, ahead, gaps, strays)
+                unknown = self._fill(column, name, where, ahead=ahead, gaps=gaps, strays=strays)
             elif _shows_no_grouping(values[:_ROWS_GLANCED_AT]):
                 self._ungrouped.add(name)
             if self.decimal == ",":
@@ -153,6 +183,7 @@ class NumberStyle:
         column: Written,
         name: str,
         where: Callable[[int], str],
+        *,
         ahead: Iterable[Any],
         gaps: Gaps,
         strays: list[Stray] | None,
@@ -164,82 +195,88 @@ class NumberStyle:
         unknown = cells.is_in([*codes, *FAILED]).to_numpy()
         absent = cells.str.to_lowercase().is_in(_NO_NUMBER).to_numpy() | unknown
         self._notes.missing(name, cells.filter((unknown if gaps.blank_as_zero else absent) & used).unique())
-        if (live := used & ~absent).any():
-            fits = {mark: self._fits(cells, mark) for mark in _OTHER}
-            hours, text = np.full(len(cells), np.nan), live & ~fits["."] & ~fits[","]
-            if text.any():
-                hours[text] = _hours(cells.filter(text))
-                live, text = live & ~text, text & np.isnan(hours)
-            if text.any():
-                odd = text[column.codes]
-                stray = Stray(name, column.rows[odd], cells.gather(column.codes[odd]), where)
-                if strays is None:
-                    stray.refuse(np.ones(len(column.values), bool))
-                else:
-                    strays.append(stray)
-            self._convert(column._replace(texts=cells), live, fits, hours, name, where, ahead)
-            unknown = unknown | text
-        return column.rows[unknown[column.codes]]
+        is_present = used & ~absent
+        if not is_present.any():
+            return column.rows[unknown[column.codes]]
 
-    def _convert(
-        self,
-        column: Written,
-        live: Flags,
-        fits: dict[str, Flags],
-        hours: Floats,
-        name: str,
-        where: Callable[[int], str],
-        ahead: Iterable[Any],
-    ) -> None:
-        """Fill in the live cells, each of which fits some decimal mark, and the durations."""
-        cells = column.texts
+        fits = {mark: self._fits(cells, mark) for mark in _OTHER}
+        is_number = is_present & (fits["."] | fits[","])
+        is_other = is_present & ~is_number
+        hours = np.full(len(cells), np.nan)
+        if is_other.any():
+            hours[is_other] = _hours(cells.filter(is_other))
+        is_text = is_other & np.isnan(hours)
+        if is_text.any():
+            odd = is_text[column.codes]
+            stray = Stray(name, column.rows[odd], cells.gather(column.codes[odd]), where)
+            if strays is None:
+                stray.refuse(np.ones(len(column.values), bool))
+            else:
+                strays.append(stray)
+        has = {mark: is_number & cells.str.contains(mark, literal=True).to_numpy() for mark in ".,' "}
+        found = _ClassifiedCells(
+            name, column._replace(texts=cells), where, is_number=is_number, fits=fits, has=has
+        )
+        decimal = self._decimal_mark(found, ahead)
+        self._convert(found, decimal, hours)
+        self._check_thousands(found, decimal)
+        return column.rows[(unknown | is_text)[column.codes]]
 
-        def first(bad: Flags) -> str:
-            k = int(bad[column.codes].argmax())
-            return f"{quoted(cells[int(column.codes[k])])} at {where(int(column.rows[k]))}"
-
-        has = {mark: live & cells.str.contains(mark, literal=True).to_numpy() for mark in ".,' "}
-        marked = has["."] | has[","]
-        if marked.any() and not self.learn(cells.filter(live)) and not any(map(self.learn, ahead)):
-            if has[","].any() or not self._usually_point:
+    def _decimal_mark(self, cells: _ClassifiedCells, ahead: Iterable[Any]) -> str:
+        """Return the decimal mark, or refuse numbers that leave it open or contradict it."""
+        has_comma = cells.has[","]
+        marked = cells.has["."] | has_comma
+        numbers = cells.column.texts.filter(cells.is_number) if marked.any() else None
+        if numbers is not None and not self.learn(numbers) and not any(map(self.learn, ahead)):
+            if has_comma.any() or not self._usually_point:
                 raise InputError(
-                    f"Column {name!r} holds {first(has[','] if has[','].any() else marked)}, which is "
-                    "ambiguous: no number shows whether that is a decimal mark or a thousands mark. "
+                    f"Column {cells.name!r} holds {cells.first(has_comma if has_comma.any() else marked)}, "
+                    "which is ambiguous: no number shows whether that is a decimal mark or a thousands mark. "
                     f"To settle it, {settle_with('decimal', ',', '.')}."
                 )
             self.decimal = "."
         decimal = self.decimal or "."
-        other = _OTHER[decimal]
-        if (clash := live & ~fits[decimal]).any():
+        if (clash := cells.is_number & ~cells.fits[decimal]).any():
             reason = "the options give" if self._is_given else "other numbers have"
             raise InputError(
-                f"Column {name!r} holds {first(clash)}, but {reason} a decimal {MARK_NAMES[decimal]}. "
-                f"Write all the numbers one way, or {settle_with('decimal', other)}."
+                f"Column {cells.name!r} holds {cells.first(clash)}, but {reason} a decimal "
+                f"{MARK_NAMES[decimal]}. Write all the numbers one way, or "
+                f"{settle_with('decimal', _OTHER[decimal])}."
             )
+        return decimal
 
-        plain = cells.str.replace_all(f"[ '{re.escape(other)}]", "").str.replace(",", ".", literal=True)
-        column.values[column.rows] = np.where(live, plain.cast(float, strict=False).to_numpy(), hours)[
-            column.codes
-        ]
+    def _convert(self, cells: _ClassifiedCells, decimal: str, hours: Floats) -> None:
+        """Fill in the numbers and the durations. hours has one value for each text, NaN if it is none."""
+        values, rows, codes, texts = cells.column
+        ungrouped = texts.str.replace_all(f"[ '{re.escape(_OTHER[decimal])}]", "")
+        numbers = ungrouped.str.replace(",", ".", literal=True).cast(float, strict=False).to_numpy()
+        values[rows] = np.where(cells.is_number, numbers, hours)[codes]
         if (is_time := ~np.isnan(hours)).any():
-            self._notes.hours(name)
-            if (np.delete(column.values, column.rows[is_time[column.codes]]) % 1 > 0).any():
+            self._notes.hours(cells.name)
+            if (np.delete(values, rows[is_time[codes]]) % 1 > 0).any():
                 self._notes.doubt(
-                    f"mixed hours {name}",
-                    f"Column {name!r} holds both durations, such as {first(is_time)}, and numbers with a "
-                    "fraction. All are taken as hours, so 5.30 is not 5:30. Write them one way.",
+                    f"mixed hours {cells.name}",
+                    f"Column {cells.name!r} holds both durations, such as {cells.first(is_time)}, and "
+                    "numbers with a fraction. All are taken as hours, so 5.30 is not 5:30. Write them one "
+                    "way.",
                 )
-        if not self._is_given and other not in self.thousands and not (has[other] & ~fits[other]).any():
+
+    def _check_thousands(self, cells: _ClassifiedCells, decimal: str) -> None:
+        """Note the thousands marks, and refuse one that may be a wrong decimal mark."""
+        values, rows, codes, _ = cells.column
+        other = _OTHER[decimal]
+        has_other = cells.has[other]
+        if not self._is_given and other not in self.thousands and not (has_other & ~cells.fits[other]).any():
             # Nothing like 1,234.5 has been met, so a lone 1,234 may as well be a slip for 1.234.
-            if _shows_no_grouping(np.delete(column.values, column.rows[has[other][column.codes]])):
-                self._ungrouped.add(name)
-            if has[other].any() and name in self._ungrouped:
+            if _shows_no_grouping(np.delete(values, rows[has_other[codes]])):
+                self._ungrouped.add(cells.name)
+            if has_other.any() and cells.name in self._ungrouped:
                 raise InputError(
-                    f"Column {name!r} holds {first(has[other])}, which is ambiguous: other numbers have a "
-                    f"decimal {MARK_NAMES[decimal]}, but none shows a thousands mark. Correct it, or "
-                    f"{settle_with('thousands', other)}."
+                    f"Column {cells.name!r} holds {cells.first(has_other)}, which is ambiguous: other "
+                    f"numbers have a decimal {MARK_NAMES[decimal]}, but none shows a thousands mark. "
+                    f"Correct it, or {settle_with('thousands', other)}."
                 )
-        self.thousands |= {mark for mark in (other, " ", "'") if has[mark].any()}
+        self.thousands |= {mark for mark in (other, " ", "'") if cells.has[mark].any()}
         if self.thousands:
             names = " and ".join(sorted(MARK_NAMES[mark] for mark in self.thousands))
             self._notes.say("thousands", f"{names} between thousands")

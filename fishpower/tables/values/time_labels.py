@@ -153,10 +153,8 @@ def _steps_in_a_year(distinct: Floats) -> int:
         return 1
     for count in (2, 3, 4, 6, 12, 24, 52):
         steps = (distinct - distinct[0]) * count
-        if (
-            np.abs(steps - np.round(steps)).max() < min(0.012 * count, 0.25)
-            and np.diff(np.round(steps)).all()
-        ):
+        are_whole = np.abs(steps - np.round(steps)).max() < min(0.012 * count, 0.25)
+        if are_whole and np.diff(np.round(steps)).all():
             return count
     return 365
 
@@ -193,10 +191,8 @@ def _of_two(texts: list[list[str]], columns: Sequence[str]) -> Timing:
 def _within_year(texts: list[str], column: str) -> tuple[Floats, int]:
     """Return the middle of each step as a share of the year, and the steps in a year."""
     distinct = list(dict.fromkeys(texts))
-    numbers, count = (
-        list(map(month_of, distinct)),
-        12,
-    )
+    numbers = list(map(month_of, distinct))
+    count = 12
     if not all(numbers):
         numbered = _matches(distinct, _NUMBERED_STEP)
         numbers, words = [int(match[2]) for match in numbered], {match[1].lower() for match in numbered}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ class Labelled(Typed):
         The files that are read as one table with this one, itself among them.
     """
 
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
+    def __init__(self, options: Options, path: Path) -> None:
+        super().__init__(options, path)
         self.value_labels: dict[str, dict[str, str]] = {}
         self.logbook: list[Labelled] = [self]
 
