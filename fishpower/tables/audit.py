@@ -26,7 +26,8 @@ _DIGITS_ALIKE = str.maketrans("123456789", "0" * 9)
 _PLACEHOLDERS = ["0001-01-01", "1582-10-14", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01"]
 _PLACEHOLDERS += ["1904-01-01", "1960-01-01", "1970-01-01", "9999-12-31"]
 # Dates lie far from the rest if so many years part them, and they are so small a share.
-_FAR_YEARS, _FEW = 10, 0.1
+_FAR_YEARS = 10
+_FEW = 0.1
 
 
 @dataclass

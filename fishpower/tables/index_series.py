@@ -71,7 +71,8 @@ def timed_series(index: Index) -> TimedSeries:
     error = next((name for name in ("se", "cv") if name in columns), None)
     flags = ["estimable"] if "estimable" in columns else []
     batch = source.read([year, *flags], ["estimate", *([error] if error else [])])
-    (labels, timing), estimates = _steps(source, batch, year), batch.numbers["estimate"]
+    labels, timing = _steps(source, batch, year)
+    estimates = batch.numbers["estimate"]
     batch.refuse((estimates < 0) | np.isinf(estimates), "estimate", "An index is finite and not negative.")
     errors = batch.numbers[error] if error else np.full(batch.n_rows, np.nan)
     if error:
@@ -90,7 +91,8 @@ def timed_series(index: Index) -> TimedSeries:
             warn(f"Left out of the series, because the index is {reason}: {listing(labels[left_out], 12)}.")
     kept = np.flatnonzero(~(unknown | zero))
     kept = kept[np.argsort(timing.times[kept])]
-    estimates, errors = estimates[kept], errors[kept]
+    estimates = estimates[kept]
+    errors = errors[kept]
     if error == "cv" or "log_effect" not in columns:
         errors = np.sqrt(np.log1p((errors if error == "cv" else errors / estimates) ** 2))
     return TimedSeries(labels[kept], timing.take(kept), estimates, errors)
@@ -98,7 +100,8 @@ def timed_series(index: Index) -> TimedSeries:
 
 def _steps(source: Source, batch: Batch, column: str) -> tuple[Array, Timing]:
     """Return each row's label and time. A column of quarters or months counts where years repeat."""
-    labels, purpose = _labels(batch, column), f"Column {column!r} of the index"
+    labels = _labels(batch, column)
+    purpose = f"Column {column!r} of the index"
     if labels.dtype == object and all(":" in label for label in labels) and source.has("time"):
         # The table of a fit by two columns, whose labels may not tell quarters from months.
         times = source.read([], ["time"]).numbers["time"]

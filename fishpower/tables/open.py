@@ -140,7 +140,8 @@ def _reader(data: Data, options: Options) -> Reader:
         return open_files([data], options)
     if paths := _paths(data):
         return open_files(paths, options)
-    is_dask, is_lazy = is_from(data, "dask.dataframe", "DataFrame"), is_from(data, "polars", "LazyFrame")
+    is_dask = is_from(data, "dask.dataframe", "DataFrame")
+    is_lazy = is_from(data, "polars", "LazyFrame")
     is_stream = hasattr(type(data), "__arrow_c_stream__") and not (is_frame(data) or is_dask)
     is_table = is_dask or is_lazy or is_stream or is_frame(data)
     is_known = is_table or callable(data) or isinstance(data, Iterable)

@@ -320,7 +320,8 @@ def jabba_files(cpue: Table, se: Table) -> dict[str, str]:
     """Return both tables as CSV text with R's NA, where the tables' own writer leaves a cell empty."""
     files = {}
     for kind, table in (("cpue", cpue), ("se", se)):
-        text, names = io.StringIO(), list(table.columns)
+        text = io.StringIO()
+        names = list(table.columns)
         writer = csv.writer(text, lineterminator="\n")
         # R puts an X before such a name anyway, and it keeps a spreadsheet from running it as a formula.
         writer.writerow(name if name[:1].isalpha() else f"X{name}" for name in names)

@@ -189,7 +189,8 @@ class Source(ABC):
         distinct, first_place = sorted_distinct(join_levels(found or [parts[0].levels[:1]]))
         levels, settled_place = sorted_distinct(self.final_labels(distinct))
         place = settled_place[first_place]
-        start, renamed = 0, []
+        start = 0
+        renamed = []
         for part, kept in zip(parts, used, strict=True):
             places = np.zeros(len(kept), np.int32)
             places[kept] = place[start : start + kept.sum()]

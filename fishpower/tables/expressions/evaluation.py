@@ -257,7 +257,8 @@ class _Builder:
         return self._explained(node, hour)
 
     def _number(self, node: Node) -> Step:
-        name, parts = node.kind, node.parts
+        name = node.kind
+        parts = node.parts
         if name == "number":
             return _constant(float(node.value))
         if name in DATE_PARTS:
@@ -276,7 +277,8 @@ class _Builder:
         return _fold(operations.OF_TWO_NUMBERS[name], [first, *(self.build(x, NUMBER) for x in parts[1:])])
 
     def _string(self, node: Node) -> Step:
-        name, parts = node.kind, node.parts
+        name = node.kind
+        parts = node.parts
         if name == "text":
             return lambda rows: pl.repeat(node.value, rows.n_rows, dtype=pl.String, eager=True)
         if name in ("||", "concat"):
@@ -297,7 +299,8 @@ class _Builder:
         return _apply(lambda texts: texts.str.slice(count - 1, length), subject)
 
     def _condition(self, node: Node) -> Step:
-        name, parts = node.kind, node.parts
+        name = node.kind
+        parts = node.parts
         if name == "truth":
             return _constant(TRUE if node.value == "true" else FALSE)
         if name == "not":

@@ -16,7 +16,10 @@ from fishpower.tables.expressions.operations import FALSE, TRUE, UNKNOWN, Quanti
 from fishpower.tables.notes import Notes, quoted
 from fishpower.tables.values.labels import Labels, plain_spelling, spellings, used_levels
 
-NUMBER, TEXT, DATE, TRUTH = "a number", "text", "a date", "a condition"
+NUMBER = "a number"
+TEXT = "text"
+DATE = "a date"
+TRUTH = "a condition"
 TIME = "a number or a time"
 TIME_OF_DAY = "a time of day"  # a time whose day does not matter
 

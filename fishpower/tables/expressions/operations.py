@@ -18,7 +18,9 @@ from numpy.typing import NDArray
 from fishpower._arrays import Flags, Floats
 from fishpower.tables.values.labels import Labels
 
-FALSE, UNKNOWN, TRUE = np.int8(0), np.int8(1), np.int8(2)
+FALSE = np.int8(0)
+UNKNOWN = np.int8(1)
+TRUE = np.int8(2)
 Truths: TypeAlias = NDArray[np.int8]
 
 HOUR = 3_600_000_000.0  # in microseconds, of which a float holds 285 years exactly

@@ -39,7 +39,9 @@ _SIGN = re.compile(r"""[-+*/%^(<>=|"`]|\b(?:like|between|is|when)\s""", re.IGNOR
 _DATE_PART = re.compile(r"\s*(year|quarter|month)\s*\((.+)\)\s*", re.IGNORECASE | re.DOTALL)
 # Dates that have lost their quotes, as they do in a shell. 2020-04-30 is never meant as arithmetic. The other
 # forms are not either, where they stand alone.
-_YEAR, _MONTH, _DAY = "(?:19|20)[0-9]{2}", "(?:0?[1-9]|1[0-2])", "(?:0?[1-9]|[12][0-9]|3[01])"
+_YEAR = "(?:19|20)[0-9]{2}"
+_MONTH = "(?:0?[1-9]|1[0-2])"
+_DAY = "(?:0?[1-9]|[12][0-9]|3[01])"
 _BARE_ISO_DATE = re.compile(rf"{_YEAR}-{_MONTH}-{_DAY}(?![0-9.])")
 _BARE_DATE = re.compile(
     rf"(?:{_YEAR}/{_MONTH}/{_DAY}|{_YEAR}-(?:0[1-9]|1[0-2])|{_DAY}([-/]){_DAY}\1(?:{_YEAR}|[0-9]{{2}}))"
@@ -99,7 +101,8 @@ def enclosed(name: str) -> str:
 def mistake(text: str, start: int, stop: int, problem: str) -> InputError:
     """Return an error that shows the formula, and points at a part of it."""
     first = max(0, start - _SHOWN_AROUND)
-    before, part = printable(text[first:start]), printable(text[start:stop][:_SHOWN_AROUND])
+    before = printable(text[first:start])
+    part = printable(text[start:stop][:_SHOWN_AROUND])
     shown = before + printable(text[start : start + 2 * _SHOWN_AROUND])
     pointer = " " * len(before) + "^" * max(1, len(part))
     return InputError(f"{problem} See character {start + 1} of:\n    {shown}\n    {pointer}")
@@ -118,7 +121,10 @@ class _Parser:
     def __init__(
         self, text: str, table: str, columns: Sequence[object], matches: Callable[[str], list[str]]
     ) -> None:
-        self._text, self._table, self._columns, self._matches = text, table, columns, matches
+        self._text = text
+        self._table = table
+        self._columns = columns
+        self._matches = matches
         self._names = sorted({name.strip().lower() for name in columns if isinstance(name, str)}, key=len)
         self._at = self._nesting = 0
 
@@ -136,7 +142,8 @@ class _Parser:
             start += 1
         if (found := _TOKEN.match(self._text, start)) is None:
             return _Token("end", "", start, start)
-        kind, text = str(found.lastgroup), found[0]
+        kind = str(found.lastgroup)
+        text = found[0]
         if kind in ("word", "sign"):
             text = _SYNONYMS.get(text.lower(), text.lower())
         return _Token(kind, text, start, found.end())
@@ -171,7 +178,8 @@ class _Parser:
     def _expression(self, floor: int) -> Node:
         self._nesting += 2
         self._check_depth(self._nesting)
-        start, node = self._peek().start, self._operand(floor)
+        start = self._peek().start
+        node = self._operand(floor)
         while (power := _POWERS.get((token := self._peek()).text, 0)) > floor:
             self._at = token.stop
             if token.text in _COMPARISONS and node.kind in _COMPARISONS and node.start == start:
@@ -279,7 +287,8 @@ class _Parser:
         if name.text not in FUNCTIONS:
             problem = f"There is no function {name.text!r}. The functions are {', '.join(sorted(FUNCTIONS))}."
             raise mistake(self._text, name.start, name.stop, problem)
-        arguments, (least, most) = self._arguments(), FUNCTIONS[name.text]
+        arguments = self._arguments()
+        least, most = FUNCTIONS[name.text]
         if not least <= len(arguments) <= most:
             count = f"{least} to {most} arguments" if least < most else counted(least, "argument")
             raise mistake(self._text, name.start, self._at, f"The function {name.text!r} takes {count}.")

@@ -26,7 +26,8 @@ def from_pyarrow(values: Any, name: str, metadata: dict[bytes, bytes] | None = N
 
     try:
         chunks = values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
-        kind, extension = chunks.type, (metadata or {}).get(b"ARROW:extension:name", b"").decode()
+        kind = chunks.type
+        extension = (metadata or {}).get(b"ARROW:extension:name", b"").decode()
         details = (metadata or {}).get(b"ARROW:extension:metadata", b"")
         if isinstance(kind, pa.BaseExtensionType):
             extension = kind.extension_name
@@ -79,7 +80,8 @@ def _plain(values: Any, name: str) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    kind, types = values.type, pa.types
+    kind = values.type
+    types = pa.types
     if types.is_run_end_encoded(kind):
         return from_pyarrow(pc.run_end_decode(values), name)
     if types.is_dictionary(kind):

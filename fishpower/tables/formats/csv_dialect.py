@@ -126,7 +126,8 @@ def split_lines(lines: list[bytes], separator: str, first: int = 0) -> list[Row]
     texts = (line.decode("latin-1") for line in islice(lines, first, None))
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=separator != " ")
     rows: list[Row] = []
-    line, comments = first, 0
+    line = first
+    comments = 0
     with suppress(csv.Error):  # a quote that is never closed: the full pass names its line
         for cells in reader:
             cells = [cell.strip(" \t\r\n\x1a") for cell in cells]
@@ -268,7 +269,8 @@ class Decoder:
     """
 
     def __init__(self, origin: Origin, encoding: str | None, notes: Notes) -> None:
-        self._origin, self._notes = origin, notes
+        self._origin = origin
+        self._notes = notes
         self._met: set[str] = set()
         self._packing = origin.packing()
         if self._packing:
@@ -294,9 +296,11 @@ class Decoder:
     def text(self, cell: bytes, where: str) -> str:
         """Return a cell's text, or raise InputError that names the place `where`."""
         try:
-            text, encoding = cell.decode(), "UTF-8"
+            text = cell.decode()
+            encoding = "UTF-8"
         except UnicodeDecodeError:
-            text, encoding = cell.decode("cp1252", "replace"), "Windows-1252 or Latin-1"
+            text = cell.decode("cp1252", "replace")
+            encoding = "Windows-1252 or Latin-1"
             is_partly_utf8 = not cell.decode(errors="ignore").isascii()
             if self._encoding or is_partly_utf8 or _NOT_WESTERN.search(text):
                 expected = "not UTF-8" if self._encoding else "neither UTF-8 nor likely to be Windows-1252"
@@ -331,9 +335,12 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 class _AsUtf8(io.RawIOBase):
     def __init__(self, file: Any, encoding: str, name: str) -> None:
-        self._file, self._encoding, self._name = file, encoding, name
+        self._file = file
+        self._encoding = encoding
+        self._name = name
         self._decoder = codecs.getincrementaldecoder(encoding)()
-        self._ready, self._lines = memoryview(b""), 0
+        self._ready = memoryview(b"")
+        self._lines = 0
 
     def readable(self) -> bool:
         return True
@@ -350,9 +357,11 @@ class _AsUtf8(io.RawIOBase):
                     f"Line {line} of {self._name} is not in the encoding {self._encoding}. Save the file as "
                     f"UTF-8, or name its encoding: for instance, {settle_with('encoding', 'latin-1')}."
                 ) from None
-            self._ready, self._lines = memoryview(converted), self._lines + converted.count(b"\n")
+            self._ready = memoryview(converted)
+            self._lines = self._lines + converted.count(b"\n")
             if not chunk:
                 break
         size = min(len(buffer), len(self._ready))
-        buffer[:size], self._ready = self._ready[:size], self._ready[size:]
+        buffer[:size] = self._ready[:size]
+        self._ready = self._ready[size:]
         return size

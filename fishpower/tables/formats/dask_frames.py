@@ -80,7 +80,8 @@ class Partitions(Reader):
         texts = {name: [text for text, _ in cells[name]] for name in numbers}
         strays = self._strays(asked)
         for name in numbers:
-            places, rows = [place for _, place in cells[name]], np.arange(len(texts[name]))
+            places = [place for _, place in cells[name]]
+            rows = np.arange(len(texts[name]))
             column = Written(np.full(len(rows), np.nan), rows, rows, texts[name])
             self._style.read(
                 column, name, places.__getitem__, ahead=texts.values(), gaps=self.gaps(name), strays=strays
@@ -97,8 +98,10 @@ class _Partition(Frame):
         self, columns: list[str], options: Options, orders: dict[str, list[str]], frame: Any, number: int
     ) -> None:
         super().__init__(frame, 0, f" of partition {number}", options)
-        self._columns, self._notes.is_quiet = columns, True
-        self.name, self.rereadable = Partitions.name, False
+        self._columns = columns
+        self._notes.is_quiet = True
+        self.name = Partitions.name
+        self.rereadable = False
         for column, own in orders.items():
             self.calendar(column).agree_with(own)
 

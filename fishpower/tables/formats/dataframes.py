@@ -141,7 +141,9 @@ class Frame(Typed):
 
     def __init__(self, frame: Any, start: int = 0, place: str = "", options: Options | None = None) -> None:
         super().__init__(options)
-        self._frame, self._start, self._place = frame, start, place
+        self._frame = frame
+        self._start = start
+        self._place = place
         self.is_pandas = is_from(frame, "pandas", "DataFrame")
 
     @property
@@ -182,7 +184,8 @@ class Stream(Typed):
         self._begun: Iterator[Any] | None = None
 
     def _open(self) -> Iterator[Any]:
-        begun, self._begun = self._begun, None
+        begun = self._begun
+        self._begun = None
         return begun or iter(self._frames() if callable(self._frames) else self._frames)
 
     @lazy

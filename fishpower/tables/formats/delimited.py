@@ -96,10 +96,12 @@ def split_blocks(
         if opened is not None:
             # The block began inside a quoted cell, so what was made of it alone is void.
             block = opened[1] + block
-            piece, opened = split(block), None
+            piece = split(block)
+            opened = None
         if piece.stop == Stop.OPEN_QUOTE and len(block) - piece.end <= LONGEST_LINE:
             rest = block[piece.end :]
-            opened, piece = (split(rest), rest), piece._replace(stop=Stop.DONE)
+            opened = (split(rest), rest)
+            piece = piece._replace(stop=Stop.DONE)
         yield piece, block
         if piece.stop != Stop.DONE:
             return
@@ -128,7 +130,8 @@ BATCH_ROWS = 1 << 20
 _BATCH_BYTES = 1 << 28
 # A column with more labels than this is begun afresh with each batch, so that memory stays bounded.
 _MOST_LABELS_KEPT = 1 << 17
-_HEAD_BYTES, _MOST_HEAD_BYTES = 1 << 16, 1 << 22
+_HEAD_BYTES = 1 << 16
+_MOST_HEAD_BYTES = 1 << 22
 _SKIPPED = ("blank line", "comment line", "repeated header")
 
 
@@ -189,12 +192,15 @@ class Delimited(TextTable):
         for piece, line in self._pieces(labels, numbers, threads):
             if n_rows >= BATCH_ROWS or size >= _BATCH_BYTES:
                 yield self._gathered(pieces, known, None)
-                pieces, n_rows, size = [], 0, 0
+                pieces = []
+                n_rows = 0
+                size = 0
                 for k, place in enumerate(labels):
                     if len(known[k][0]) > _MOST_LABELS_KEPT:
                         known[k] = (fields.Dictionary(), self._vocabulary(place))
             pieces.append((piece, line))
-            n_rows, size = n_rows + piece.n_rows, size + piece.end
+            n_rows = n_rows + piece.n_rows
+            size = size + piece.end
         if pieces:
             yield self._gathered(pieces, known, self._last)
 
@@ -211,7 +217,8 @@ class Delimited(TextTable):
             decimal = ord(self._style.decimal) if self._style.decimal else -1
             return Piece(*fields.split(block, self._layout.shape, *places, decimal))
 
-        line, counts = self._layout.first_line + 1, np.zeros(4, int)
+        line = self._layout.first_line + 1
+        counts = np.zeros(4, int)
         with self._decoder.open() as stream:
             stream.read(self._layout.offset)
             trimmed = with_foot(read_blocks(stream), self._trim_foot)
@@ -220,7 +227,8 @@ class Delimited(TextTable):
                     raise self._amiss(piece, block, line + piece.n_lines)
                 if piece.n_rows:
                     yield piece, line
-                line, counts = line + piece.n_lines, counts + piece.counts
+                line = line + piece.n_lines
+                counts = counts + piece.counts
         *skipped, tall = counts.tolist()
         if things := [counted(count, thing) for count, thing in zip(skipped, _SKIPPED, strict=True) if count]:
             self._notes.say("skipped", f"{', '.join(things)} skipped")
@@ -231,7 +239,8 @@ class Delimited(TextTable):
         """Cut the blank lines and notes off the end, and keep the cells of the last row."""
         shape = self._layout.shape
         blank = bytes(range(33)) + b'"' + bytes([shape.separator])
-        notes, self._last = [], []
+        notes = []
+        self._last = []
         for _ in range(totals_rows.MOST_FOOTNOTES):
             filled = len(block.rstrip(blank))
             start = max(block.rfind(b"\n", 0, filled), block.rfind(b"\r", 0, filled)) + 1
@@ -268,7 +277,8 @@ class Delimited(TextTable):
                 f"A quote opens a cell on line {line} of {self.name}, and is not closed at the end of that "
                 'cell. Remove it, or write the cell in quotes with each quote inside doubled ("").'
             )
-        names, found = self._head.names[: self._layout.shape.named], piece.n_cells
+        names = self._head.names[: self._layout.shape.named]
+        found = piece.n_cells
         if found < len(names):
             fault = f"column {names[found] or found + 1!r} has none. Complete or delete the row"
         else:
@@ -289,7 +299,8 @@ class Delimited(TextTable):
     ) -> Cells:
         where = _line_namer(self.name, pieces)
         starts = list(accumulate((piece.n_rows for piece, _ in pieces), initial=0))
-        labels, numbers = [], []
+        labels = []
+        numbers = []
         for k, (dictionary, vocabulary) in enumerate(known):
             parts = [(piece.labels[k][0], dictionary.absorb(piece.labels[k][1])) for piece, _ in pieces]
             first = len(vocabulary.texts)

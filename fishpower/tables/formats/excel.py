@@ -154,11 +154,13 @@ def _ods_extent(chunks: Iterator[bytes]) -> Iterator[tuple[int, int]]:
                 yield rows, columns
                 row = rows = columns = 0
             elif kind == b"table-row":
-                row, column = row + count, 0
+                row = row + count
+                column = 0
             else:
                 column += count
                 if b"value" in attributes:
-                    rows, columns = row, max(columns, column)
+                    rows = row
+                    columns = max(columns, column)
         yield rows, columns
 
 
@@ -348,7 +350,8 @@ class Sheet(TextTable):
         columns = []
         for place in labels:
             texts = self._table.to_series(place).gather(self._lines)
-            distinct, vocabulary = texts.unique(), self._vocabulary(place)
+            distinct = texts.unique()
+            vocabulary = self._vocabulary(place)
             vocabulary.extend(distinct.to_list())
             codes = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
             coded = vocabulary.labels([(codes.astype(np.int32), np.arange(len(distinct)))])

@@ -31,7 +31,12 @@ _ODS_SIGNS = re.compile(rb"""table:formula|rows-spanned|time-value|value-type=["
 _ISO_TIME = re.compile(r"PT([0-9]{1,9})H([0-9]{1,2})M([0-9]{1,2}(?:\.[0-9]+)?)S")
 _MOST_REPEATS = 1 << 20
 # Records of an xls file.
-_SHEET, _BEGIN, _END, _MERGED, _FORMULA, _TRUTH_OR_ERROR = 0x85, 0x809, 0x0A, 0xE5, 0x06, 0x205
+_SHEET = 0x85
+_BEGIN = 0x809
+_END = 0x0A
+_MERGED = 0xE5
+_FORMULA = 0x06
+_TRUTH_OR_ERROR = 0x205
 
 
 class Marks(NamedTuple):
@@ -88,7 +93,8 @@ def _xlsx_marks(xml: bytes, awaits_calculation: bool) -> Marks:
     merged = [(column_number(letters), int(top) - 1, int(bottom) - 1) for letters, top, bottom in merges]
     marks = Marks(merged, [], _xlsx_uncomputed(xml, awaits_calculation))
     for error in _ERROR.finditer(xml) if b'"e"' in xml or b"'e'" in xml else ():
-        start, stop = xml.rfind(b"<", 0, error.start()), xml.find(b">", error.end())
+        start = xml.rfind(b"<", 0, error.start())
+        stop = xml.find(b">", error.end())
         if place := _CELL_PLACE.search(xml, start, stop):
             shown = re.search(rb"v>(#[A-Z/0!?]{1,9})<", xml[stop : stop + 1000].partition(b"c>")[0])
             known = shown and shown[1] in (b"#DIV/0!", b"#N/A", b"#REF!", b"#NUM!", b"#NAME?")
@@ -99,7 +105,10 @@ def _xlsx_marks(xml: bytes, awaits_calculation: bool) -> Marks:
 
 def _ods_marks(xml: bytes, sheet: str) -> Marks:
     marks = Marks([], [], [])
-    is_ours, row, rows, column = False, 0, 0, 0
+    is_ours = False
+    row = 0
+    rows = 0
+    column = 0
     is_bare_formula = False
 
     def begin(tag: str, attributes: dict[str, str]) -> None:
@@ -108,9 +117,13 @@ def _ods_marks(xml: bytes, sheet: str) -> Marks:
             marks.uncomputed.pop()
         is_bare_formula = False
         if tag == "table:table":
-            is_ours, row, rows = attributes.get("table:name") == sheet, 0, 0
+            is_ours = attributes.get("table:name") == sheet
+            row = 0
+            rows = 0
         elif tag == "table:table-row":
-            row, rows, column = row + rows, int(attributes.get("table:number-rows-repeated", 1)), 0
+            row = row + rows
+            rows = int(attributes.get("table:number-rows-repeated", 1))
+            column = 0
         elif is_ours and tag in ("table:table-cell", "table:covered-table-cell"):
             columns = int(attributes.get("table:number-columns-repeated", 1))
             if (spanned := int(attributes.get("table:number-rows-spanned", 1))) > 1:
@@ -157,7 +170,8 @@ def _workbook_stream(content: bytes) -> bytes:
 
     holders = numbers(content[76:512])
     while len(holders) < len(content) // size and (listed := numbers(sector(more))):
-        holders, more = holders + listed[:-1], listed[-1]
+        holders = holders + listed[:-1]
+        more = listed[-1]
     table = numbers(b"".join(map(sector, holders)))[: len(content) // size]
 
     def stream(first: int) -> bytes:

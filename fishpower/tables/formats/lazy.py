@@ -48,7 +48,8 @@ class LazyTable(Typed):
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         own = {name: self.resolve(name) for name in names}
         places = [self._columns.index(name) for name in dict.fromkeys(own.values())]
-        start, frames = 0, None
+        start = 0
+        frames = None
         try:
             frames = self._query.select(pl.nth(places)).collect_batches(chunk_size=crossproducts.BATCH_ROWS)
             for frame in frames:
@@ -68,13 +69,16 @@ class ArrowStream(Typed):
 
     def __init__(self, producer: Any, options: Options) -> None:
         super().__init__(options)
-        self._producer, self._begun, self._has_rows = producer, None, False
+        self._producer = producer
+        self._begun = None
+        self._has_rows = False
         self.rereadable = not (isinstance(producer, Iterator) or hasattr(producer, "read_next_batch"))
 
     def _open(self) -> Any:
         import pyarrow as pa
 
-        begun, self._begun = self._begun, None
+        begun = self._begun
+        self._begun = None
         try:
             return begun or pa.RecordBatchReader.from_stream(self._producer)
         except Exception as error:  # the producer's library has errors of its own
@@ -98,7 +102,9 @@ class ArrowStream(Typed):
 
         own = {name: self.resolve(name) for name in names}
         places = [k for k, name in enumerate(self.columns) if name in own.values()]
-        start, held, n_held = 0, [], 0
+        start = 0
+        held = []
+        n_held = 0
         try:
             with self._open() as reader:
                 for batch in chain(reader, [None]):
@@ -106,9 +112,12 @@ class ArrowStream(Typed):
                         held.append(batch.select(places))
                         n_held += len(batch)
                     if n_held and (batch is None or n_held >= crossproducts.BATCH_ROWS):
-                        frame, self._has_rows = Frame(pa.Table.from_batches(held)), True
+                        frame = Frame(pa.Table.from_batches(held))
+                        self._has_rows = True
                         yield {name: frame.column(own[name]) for name in names}, start, ""
-                        start, held, n_held = start + n_held, [], 0
+                        start = start + n_held
+                        held = []
+                        n_held = 0
         except (pa.ArrowException, OSError) as error:
             raise _failed(self.name, error) from error
         if self._has_rows and not start:

@@ -36,7 +36,12 @@ _UNUSUAL = re.compile(rb"ARROW:extension:name|\x06\0\0\0[-+][0-9]{2}:[0-9]{2}\0"
 _INTERVAL = re.compile(rb"(?s)\x15\x0e\x15\x18\x15[\0\2\4]\x18.{2,1000}?\x25\x2a")
 # Numbers of types, and of the slots of tables, in Arrow's Schema.fbs and Message.fbs.
 _LIST_VIEWS = (25, 26)
-_HEADER, _FIELDS, _NAME, _TYPE, _DICTIONARY, _IS_ORDERED = 2, 1, 0, 2, 4, 2
+_HEADER = 2
+_FIELDS = 1
+_NAME = 0
+_TYPE = 2
+_DICTIONARY = 4
+_IS_ORDERED = 2
 
 
 class Footer(NamedTuple):
@@ -83,7 +88,8 @@ def _fields(flat: bytes) -> Iterator[tuple[str, int, bool]]:
     fields = follow(slot(follow(slot(follow(0), _HEADER)), _FIELDS))
     for k in range(number("<I", fields)):
         field = follow(fields + 4 + 4 * k)
-        name, dictionary = follow(slot(field, _NAME)), slot(field, _DICTIONARY)
+        name = follow(slot(field, _NAME))
+        dictionary = slot(field, _DICTIONARY)
         order = dictionary and slot(follow(dictionary), _IS_ORDERED)
         text = flat[name + 4 : name + 4 + number("<I", name)].decode(errors="replace")
         yield text, flat[slot(field, _TYPE)], bool(order and flat[order])
@@ -184,7 +190,8 @@ class Parquet(Typed):
             return self._pages(columns)
 
     def _slices(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        frame, start = self._slice(columns, 0), 0
+        frame = self._slice(columns, 0)
+        start = 0
         with ThreadPoolExecutor(1) as background:
             while frame.height == BATCH_ROWS:
                 start += BATCH_ROWS

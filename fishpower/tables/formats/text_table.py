@@ -265,7 +265,8 @@ class TextTable(Reader):
 
     def _places_with_totals(self) -> list[int]:
         """Return the columns that may mark subtotals, though the model does not use them."""
-        rows, names = self._head.sample[:-1], self._head.names
+        rows = self._head.sample[:-1]
+        names = self._head.names
         named = range(max((place + 1 for place, name in enumerate(names) if name), default=0))
         columns = ([row[place] for row in rows if place < len(row)] for place in named)
         return [place for place, cells in enumerate(columns) if any(total_words(cells).values())]
@@ -297,8 +298,10 @@ class TextTable(Reader):
         self, cells: Cells, places: list[int], numbers: list[tuple[float, Above]], n_above: int
     ) -> bool:
         """Tell whether the last row holds totals, or raise InputError if that cannot be told."""
-        last, sample = cells.last or [], self._head.sample
-        blank, known = set(), set()
+        last = cells.last or []
+        sample = self._head.sample
+        blank = set()
+        known = set()
         for place, (labels, vocabulary) in zip(places, cells.labels, strict=True):
             codes = labels.codes.values
             same = codes[:-1] == codes[-1]

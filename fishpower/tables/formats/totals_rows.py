@@ -125,7 +125,8 @@ def total_words(cells: Sequence[str], labels: Collection[str] = ()) -> dict[str,
     """Return the cells that speak of a total, and whether each does so plainly. labels are the column's."""
     if not re.search(HINT, "\n".join(cells).lower()):
         return {}
-    found, known = {}, set(labels)
+    found = {}
+    known = set(labels)
     for cell in (cell for cell in cells if len(cell) < 200):
         if says_total(cell):
             found[cell] = True
@@ -162,7 +163,8 @@ class Subtotals:
     """Each kind of row is judged once, so that every pass drops the same rows whatever columns it reads."""
 
     def __init__(self, options: Options, notes: Notes) -> None:
-        self._notes, self._are_totals = notes, dict[Kind, bool]()
+        self._notes = notes
+        self._are_totals = dict[Kind, bool]()
         self._conditions = [condition.casefold() for condition in options.where]
         self.are_sought = options.totals_row != "keep"
         self._hinted: list[int] | None = None

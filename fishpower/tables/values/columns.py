@@ -62,7 +62,8 @@ def to_labels(column: Any, name: str, threads: int = 1) -> Labels:
     if isinstance(column.dtype, np.dtype):
         return encode_labels(column.to_numpy(), name, threads)
     if column.dtype.name == "category":
-        positions, distinct = column.cat.codes.to_numpy(), column.cat.categories
+        positions = column.cat.codes.to_numpy()
+        distinct = column.cat.categories
     else:
         positions, distinct = column.factorize()
     levels = distinct.to_numpy()
@@ -90,8 +91,8 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
         texts = _polars_labels(spelled, name, threads)
         if texts.levels.dtype != object:  # all are missing
             return texts
-        levels = list(map(bytes.fromhex if is_binary else Decimal, texts.levels))
-        return relabelled(texts, np.array(levels, object))
+        typed = list(map(bytes.fromhex if is_binary else Decimal, texts.levels))
+        return relabelled(texts, np.array(typed, object))
     if series.dtype == pl.Null:
         series = series.cast(pl.String)
     if series.dtype == pl.Enum:

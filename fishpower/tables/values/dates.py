@@ -36,7 +36,9 @@ class Calendar:
     """How one column writes its dates. Every date met narrows the orders of day, month and year left."""
 
     def __init__(self, column: str, order: str | None, notes: Notes) -> None:
-        self._column, self._given, self._notes = column, order, notes
+        self._column = column
+        self._given = order
+        self._notes = notes
         self.orders = [order] if order in _ORDERS else list(_ORDERS)
         self._kinds: set[str] = set()
 
@@ -169,7 +171,9 @@ def _read(text: str, given: str | None) -> tuple[str, tuple[int, ...]]:
             return whatever_the_order("a spreadsheet's day numbers", *day.isoformat().split("-"))
         if len(text) in (7, 8):  # a spreadsheet drops the zero of 03042020
             text = text.zfill(8)
-            first, second, year = text[:2], text[2:4], text[4:]
+            first = text[:2]
+            second = text[2:4]
+            year = text[4:]
             packed = [(year, second, first), (year, first, second), (text[:4], text[4:6], text[6:])]
             return "ordered", tuple(_day(*date, given) for date in packed)
     if len(words) == 2 and 4 in (len(words[0]), len(words[1])):

@@ -57,9 +57,11 @@ def ranked(categories: Array) -> Array:
     """Return the categories of an ordered column as labels that keep their order, if they are text."""
     if (plain := _one_type(categories)).dtype != object or (texts := tidy(plain.tolist())) == sorted(texts):
         return categories
-    labels, order = [Ranked(text) for text in texts], zlib.crc32(repr(texts).encode())
+    labels = [Ranked(text) for text in texts]
+    order = zlib.crc32(repr(texts).encode())
     for rank, label in enumerate(labels):
-        label.rank, label.order = rank, order
+        label.rank = rank
+        label.order = order
     return _objects([*labels])
 
 
@@ -200,7 +202,8 @@ def find_levels(levels: Array, wanted: Iterable[object]) -> Ints:
 def match_codes(levels: Array, codes: list[str]) -> list[Flags]:
     """Tell, for each missing code, which levels it stands for."""
     spelled = np.array(list(map(code_spelling, spellings(levels))), object)
-    places, every = find_levels(levels, codes), np.arange(len(levels))
+    places = find_levels(levels, codes)
+    every = np.arange(len(levels))
     return [(spelled == code_spelling(code)) | (every == k) for code, k in zip(codes, places, strict=True)]
 
 

@@ -27,7 +27,8 @@ _OTHER = {".": ",", ",": "."}
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "−": "-"}
 _LOOKALIKES |= dict(zip("０１２３４５６７８９．，－", "0123456789.,-", strict=True))
 _PLAIN_SIGNS = str.maketrans(_LOOKALIKES)
-_ROWS_GLANCED_AT, _FEW_CELLS = 1024, 4096
+_ROWS_GLANCED_AT = 1024
+_FEW_CELLS = 4096
 _MOST_WITNESSES = 2000
 _NO_GAPS = Gaps()
 # 05:30, 5h30 and 5:30:15; and 1 days 05:30:00 or 1 day, 5:30:00, as pandas and Python write durations.
@@ -61,7 +62,8 @@ class Stray(NamedTuple):
 
     def refuse(self, needed: Flags) -> None:
         if (bad := needed[self.rows]).any():
-            text, row = self.texts[int(bad.argmax())], int(self.rows[bad.argmax()])
+            text = self.texts[int(bad.argmax())]
+            row = int(self.rows[bad.argmax()])
             raise InputError(
                 f"Column {self.column!r} holds the text {quoted(text)} at {self.where(row)}, where a number "
                 f"is needed. Correct it, leave it empty, or {settle_with('missing', text[:60])} to drop "
@@ -106,7 +108,9 @@ class NumberStyle:
     """
 
     def __init__(self, options: Options, notes: Notes, *, usually_point: bool) -> None:
-        self._options, self._notes, self._usually_point = options, notes, usually_point
+        self._options = options
+        self._notes = notes
+        self._usually_point = usually_point
         self.decimal = options.decimal or _OTHER.get(options.thousands or "")
         self.thousands = set(options.thousands or "")  # the marks met so far
         self._is_given = self.decimal is not None
@@ -121,8 +125,10 @@ class NumberStyle:
                 point, comma = (np.array([bool(own.match(cell)) for cell in few], bool) for own in patterns)
             else:
                 cells = _cleaned(texts)
-                point, comma = self._fits(cells, "."), self._fits(cells, ",")
-            points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
+                point = self._fits(cells, ".")
+                comma = self._fits(cells, ",")
+            points = int((point & ~comma).sum())
+            commas = int((comma & ~point).sum())
             if points or commas:
                 self.decimal = "." if points >= commas else ","
         return self.decimal is not None
@@ -287,7 +293,8 @@ def witnesses(column: Written, gaps: Gaps) -> list[tuple[str, int]]:
     cells = _cleaned(column.texts)
     codes, firsts = np.unique(column.codes, return_index=True)
     order = np.argsort(firsts)
-    cells, rows = cells.gather(codes[order]), column.rows[firsts[order]]
+    cells = cells.gather(codes[order])
+    rows = column.rows[firsts[order]]
     shapes = cells.str.replace_all("[1-9]", "9").str.replace_all(r"\B0", "9")
     is_known = ~cells.is_in(list(gaps.codes or [""]))
     chosen = (shapes.set(~is_known, "").is_first_distinct() & is_known).arg_true()[:_MOST_WITNESSES]

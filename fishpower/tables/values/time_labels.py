@@ -131,7 +131,8 @@ def _of_numbers(texts: list[str]) -> Timing:
     times = np.array([float(text.replace(",", ".")) for text in texts])
     if (coded := np.abs(times) > _LAST_YEAR).any():
         raise _NoTime(f"{texts[coded.argmax()]} is not a year: it looks like a code. {_FORMS}")
-    years, distinct = np.floor(times).astype(np.int64), np.unique(times)
+    years = np.floor(times).astype(np.int64)
+    distinct = np.unique(times)
     if 0 <= distinct[0] < distinct[-1] < 100 and np.diff(distinct).max() > 50:
         raise _NoTime(
             f"{distinct[0]:02g} and {distinct[-1]:g} seem to lie in two centuries. Write all four digits."
@@ -161,8 +162,10 @@ def _steps_in_a_year(distinct: Floats) -> int:
 
 def _of_dates(days: Array) -> Timing:
     """Dates that all start a year, a quarter or a month stand for it, as a truncated date does."""
-    starts, months = days.astype("datetime64[Y]"), days.astype("datetime64[M]")
-    years, month = starts.astype(np.int64) + 1970, months.astype(np.int64) % 12
+    starts = days.astype("datetime64[Y]")
+    months = days.astype("datetime64[M]")
+    years = starts.astype(np.int64) + 1970
+    month = months.astype(np.int64) % 12
     if (days == starts).all():
         return Timing(years)
     if (days == months).all():
@@ -195,7 +198,8 @@ def _within_year(texts: list[str], column: str) -> tuple[Floats, int]:
     count = 12
     if not all(numbers):
         numbered = _matches(distinct, _NUMBERED_STEP)
-        numbers, words = [int(match[2]) for match in numbered], {match[1].lower() for match in numbered}
+        numbers = [int(match[2]) for match in numbered]
+        words = {match[1].lower() for match in numbered}
         if words == {""}:
             count = _count_named(column) or _count_seen(set(numbers))
         else:
