@@ -160,7 +160,7 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
     """Read the columns at these places from whole lines, up to the first row that is amiss.
 
     decimal is the mark's byte, or -1 to leave every number with a mark to Python. The result is described
-    by tables.blocks.Piece, and shape by tables.layout.Shape.
+    by delimited.SplitBlock, and shape by csv_dialect.RowShape.
     """
     cdef Py_ssize_t named = shape.named, width = shape.width, widest = shape.widest, longest = shape.longest
     cdef bytes header_bytes = shape.header

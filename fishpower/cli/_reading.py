@@ -139,7 +139,7 @@ def _by_column(
 ) -> dict[str, Any]:
     """Return the options that name columns. Among several tables, each takes those that name its own."""
     from fishpower.tables.open import open_table
-    from fishpower.tables.shared_options import own_columns, own_conditions
+    from fishpower.tables.shared_options import columns_for_table, conditions_for_table
 
     codes = options.get("missing", [])
     if not (hasattr(args, "table_arguments") or "=" in "".join(codes) or "," in "".join(blank_as_zero)):
@@ -163,8 +163,8 @@ def _by_column(
         missing.append(code)
     names = [name for text in blank_as_zero for name in ([text] if is_column(text) else text.split(","))]
     return {
-        "where": own_conditions(where, table, tables) if len(tables) > 2 else where,
-        "blank_as_zero": own_columns(names, table, tables),
+        "where": conditions_for_table(where, table, tables) if len(tables) > 2 else where,
+        "blank_as_zero": columns_for_table(names, table, tables),
         "missing": missing or None,
     }
 

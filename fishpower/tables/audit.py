@@ -14,12 +14,12 @@ import numpy as np
 from fishpower._errors import listing, suggestion
 from fishpower._passes import added
 from fishpower.tables.notes import Notes, counted, quoted
-from fishpower.tables.options import settle_with
+from fishpower.tables.options import option_remedy
 from fishpower.tables.values.labels import Labels, spellings, used_levels
 
 # Past this many, labels are identifiers of hauls, and remembering them would undo the streaming.
-_MOST_LABELS_WATCHED = 1 << 18
-_MOST_LABELS_SUGGESTED = 10_000
+_MAX_LABELS_AUDITED = 1 << 18
+_MAX_LABELS_SUGGESTED = 10_000
 _LEADING_ZEROS = re.compile(r"0(?<![0-9]0)(?<![0-9][.,]0)0*(?=[0-9])")
 _DIGITS_ALIKE = str.maketrans("123456789", "0" * 9)
 # What databases, spreadsheets and statistics programs show for an empty date.
@@ -31,7 +31,7 @@ _FEW = 0.1
 
 
 @dataclass
-class Search:
+class LabelSearch:
     """The labels that formulas look for in one column.
 
     Attributes
@@ -45,9 +45,9 @@ class Search:
     found: set[Any] = field(default_factory=set)
     held: set[Any] = field(default_factory=set)
 
-    def __add__(self, other: Search) -> Search:
-        held = self.held | other.held if len(self.held) < _MOST_LABELS_SUGGESTED else self.held
-        return Search(self.sought | other.sought, self.found | other.found, held)
+    def __add__(self, other: LabelSearch) -> LabelSearch:
+        held = self.held | other.held if len(self.held) < _MAX_LABELS_SUGGESTED else self.held
+        return LabelSearch(self.sought | other.sought, self.found | other.found, held)
 
     def unfound(self) -> set[Any]:
         return self.sought - self.found - self.held
@@ -57,8 +57,8 @@ class Search:
 
     def hold(self, labels: Any) -> None:
         """Take in a polars series of labels, none of them missing."""
-        if len(self.held) < _MOST_LABELS_SUGGESTED:
-            self.held.update(labels.unique().sort().head(_MOST_LABELS_SUGGESTED))
+        if len(self.held) < _MAX_LABELS_SUGGESTED:
+            self.held.update(labels.unique().sort().head(_MAX_LABELS_SUGGESTED))
 
 
 @dataclass
@@ -71,7 +71,7 @@ class LabelAndDateAudit:
         By column.
     days : dict of str to Counter
         By column, the rows of each day since 1970.
-    searches : dict of str to Search
+    searches : dict of str to LabelSearch
         By column, or by the part of a formula that is tested.
     n_timed : dict of tuple of str to tuple of int
         For the argument of hour(), or the two sides of a difference, how many times are not at midnight.
@@ -79,14 +79,14 @@ class LabelAndDateAudit:
 
     labels: dict[str, set[str]] = field(default_factory=dict)
     days: dict[str, Counter[int]] = field(default_factory=dict)
-    searches: dict[str, Search] = field(default_factory=dict)
+    searches: dict[str, LabelSearch] = field(default_factory=dict)
     n_timed: dict[tuple[str, ...], tuple[int, ...]] = field(default_factory=dict)
 
     def __add__(self, other: LabelAndDateAudit) -> LabelAndDateAudit:
         labels = dict(self.labels)
         for column, theirs in other.labels.items():
             mine = labels.get(column, set())
-            labels[column] = mine | theirs if len(mine) <= _MOST_LABELS_WATCHED else mine
+            labels[column] = mine | theirs if len(mine) <= _MAX_LABELS_AUDITED else mine
         return LabelAndDateAudit(
             labels,
             added([self.days, other.days]),
@@ -94,8 +94,8 @@ class LabelAndDateAudit:
             added([self.n_timed, other.n_timed]),
         )
 
-    def search(self, subject: str, labels: Iterable[str | float]) -> Search:
-        search = self.searches.setdefault(subject, Search())
+    def search(self, subject: str, labels: Iterable[str | float]) -> LabelSearch:
+        search = self.searches.setdefault(subject, LabelSearch())
         search.sought.update(labels)
         return search
 
@@ -118,7 +118,7 @@ class LabelAndDateAudit:
         if labels.levels.dtype != object and not (numbers_too and labels.levels.dtype.kind in "iuf"):
             return
         seen = self.labels.setdefault(column, set())
-        if len(seen) + len(labels.levels) > _MOST_LABELS_WATCHED:
+        if len(seen) + len(labels.levels) > _MAX_LABELS_AUDITED:
             return
         if labels.levels.dtype != object or not seen.issuperset(labels.levels.tolist()):
             seen.update(map(case or str, spellings(labels.levels[used_levels(labels, threads)])))
@@ -131,6 +131,7 @@ class LabelAndDateAudit:
         self.days.setdefault(column, Counter()).update(rows_by_day)
 
     def tell(self, notes: Notes) -> None:
+        """Warn of labels that are nearly alike, of odd dates, and of dates with no time of day."""
         for column, labels in self.labels.items():
             _tell_alike(column, list(labels), notes)
         for column, days in self.days.items():
@@ -140,6 +141,7 @@ class LabelAndDateAudit:
             _tell_untimed(subjects, n_timed, notes)
 
     def tell_unfound(self, notes: Notes) -> None:
+        """Warn of labels that a condition looks for and no row has."""
         for subject, search in self.searches.items():
             if search.is_open():
                 _tell_unfound(subject, search, notes)
@@ -150,12 +152,12 @@ def _spelled(labels: set[Any]) -> list[str]:
     return [*spellings(np.array(numbers, float)), *sorted(labels.difference(numbers))]
 
 
-def _tell_unfound(subject: str, search: Search, notes: Notes) -> None:
+def _tell_unfound(subject: str, search: LabelSearch, notes: Notes) -> None:
     unfound = _spelled(search.unfound())
     held = _spelled(search.held)
     # A slip is more likely meant for a label that the formulas do not name already.
     hint = suggestion(unfound[0], _spelled(search.held - search.sought))
-    notes.doubt(
+    notes.warn(
         f"unfound {subject} {unfound}",
         f"A condition looks for {listing(map(quoted, unfound))} in {quoted(subject)}, and no row has that."
         f"{hint} The rows have {listing(held) or 'no value'}. Correct the condition, or leave that part out.",
@@ -166,7 +168,7 @@ def _tell_untimed(subjects: tuple[str, ...], n_timed: tuple[int, ...], notes: No
     # The difference of two plain dates is a whole number of days, and nothing is amiss.
     if n_timed.count(0) == 1:
         subject = subjects[n_timed.index(0)]
-        notes.doubt(
+        notes.warn(
             f"untimed {subject}",
             f"The dates in {quoted(subject)} have no time of day, and are taken at midnight. If another "
             "column has the time, add it, as in (date + time).",
@@ -214,7 +216,7 @@ def _tell_alike(column: str, labels: list[str], notes: Notes) -> None:
     ways = [name for name in _DIFFERENCES if len(set(_keys(members, but=name))) > len(alike)]
     shown = [" and ".join(map(quoted, group[:4])) for group in alike]
     formula = " The formula upper(...) does that." if ways == ["letter case"] else ""
-    notes.doubt(
+    notes.warn(
         f"alike {column}",
         f"Labels in column {column!r} differ only in {' or '.join(ways) or 'signs that do not show'}, and "
         f"are kept apart: {listing(shown, 3)}. If they are the same, spell them alike.{formula}",
@@ -234,10 +236,10 @@ def _tell_apart(column: str, rows: Counter[int], notes: Notes) -> None:
     is_far = (sizes[eras] < _FEW * sizes.max()) & ~is_placeholder
     usual = years[~is_far & ~is_placeholder]
     span = f"year({column}) between {usual.min()} and {usual.max()}" if len(usual) else ""
-    remedy = f"Correct them, or {settle_with('where', span)}." if span else "Correct them."
+    remedy = f"Correct them, or {option_remedy('where', span)}." if span else "Correct them."
     for odd, what in ((is_placeholder, "a placeholder for no date"), (is_far, "a date far from the rest")):
         if odd.any():
-            notes.doubt(
+            notes.warn(
                 f"{what} {column}",
                 f"Column {column!r} has {what} in {counted(int(counts[odd].sum()), 'row')}, taken as "
                 f"written: {listing(days[odd], 4)}. {remedy}",

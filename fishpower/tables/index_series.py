@@ -18,13 +18,33 @@ Index: TypeAlias = Result | Data
 
 
 class Series(NamedTuple):
-    years: Ints  # increasing
-    estimates: Floats  # positive
-    log_se: Floats  # NaN where there is none, and 0 in a reference year
+    """An index with one value a year.
+
+    Attributes
+    ----------
+    years : ndarray of int, shape (n_years,)
+        Increasing.
+    estimates : ndarray, shape (n_years,)
+        Positive.
+    log_se : ndarray, shape (n_years,)
+        The standard errors of their logarithms: NaN where there is none, and 0 in a reference year.
+    """
+
+    years: Ints
+    estimates: Floats
+    log_se: Floats
 
 
 class TimedSeries(NamedTuple):
-    """A series that may have several steps in a year. The arrays are those of Series, in order of time."""
+    """An index that may have several steps in a year, in order of time.
+
+    Attributes
+    ----------
+    labels : ndarray, shape (n_steps,)
+    timing : Timing
+    estimates, log_se : ndarray, shape (n_steps,)
+        As in Series.
+    """
 
     labels: Array
     timing: Timing
@@ -111,7 +131,7 @@ def _steps(source: Source, batch: Batch, column: str) -> tuple[Array, Timing]:
     elif len(set(labels)) < len(labels) and (step := next(filter(source.has, ("month", "quarter")), None)):
         steps = _labels(source.read([step], []), step)
         timing = read_timing([labels, steps], [column, step], purpose)
-        labels = np.array([f"{year}:{own}" for year, own in zip(labels, steps, strict=True)], object)
+        labels = np.array([f"{year}:{within}" for year, within in zip(labels, steps, strict=True)], object)
     else:
         timing = read_timing([labels], purpose=purpose)
     _, firsts, counts = np.unique(timing.times, return_index=True, return_counts=True)

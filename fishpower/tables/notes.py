@@ -9,13 +9,25 @@ from fishpower.tables.options import override
 
 
 class Notes:
-    """One line a subject, so that a second pass over the rows repeats nothing."""
+    """What was detected in reading. It has one line a subject, so that a second pass repeats nothing.
+
+    Attributes
+    ----------
+    lines : dict of str to str
+        By subject.
+    taken : dict of str to set of str
+        By column, the cells that were taken as missing.
+    warnings : set of str
+        The subjects whose lines are warnings.
+    is_quiet : bool
+        Whether warnings are only recorded, as on a worker, where nobody would see them.
+    """
 
     def __init__(self) -> None:
         self.lines: dict[str, str] = {}
-        self.taken: dict[str, set[str]] = {}  # as missing, by column
+        self.taken: dict[str, set[str]] = {}
         self.warnings: set[str] = set()
-        self.is_quiet = False  # on a worker, where nobody would see a warning
+        self.is_quiet = False
 
     def __add__(self, other: Notes) -> Notes:
         both = Notes()
@@ -28,14 +40,14 @@ class Notes:
         """Take in what was noted of another part of the table."""
         if other is not self:
             for subject, line in other.lines.items():
-                (self.doubt if subject in other.warnings else self.say)(subject, line)
+                (self.warn if subject in other.warnings else self.say)(subject, line)
             for column, cells in other.taken.items():
                 self.missing(column, cells)
 
     def say(self, subject: str, line: str) -> None:
         self.lines[subject] = line
 
-    def doubt(self, subject: str, line: str) -> None:
+    def warn(self, subject: str, line: str) -> None:
         """Note something, and warn of it the first time."""
         if subject not in self.lines:
             self.say(subject, line)

@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeAlias, cast
 from fishpower._errors import InputError
 from fishpower.tables.formats.dask_frames import Partitions
 from fishpower.tables.formats.dataframes import Frame, Stream, is_frame
-from fishpower.tables.options import Options
+from fishpower.tables.options import DateOrder, DecimalMark, ReadOptions, ThousandsMark, TotalsRow
 from fishpower.tables.paths.sources import open_files
 from fishpower.tables.reader import Reader
 from fishpower.tables.source import Source
@@ -27,6 +27,8 @@ class _HasColumns(Protocol):
 
 
 class _ArrowStream(Protocol):
+    """Anything that gives Arrow's C stream, such as a DuckDB query."""
+
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
@@ -48,48 +50,72 @@ def open_table(
     *,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
+    decimal: DecimalMark | None = None,
+    thousands: ThousandsMark | None = None,
     header_line: int | None = None,
     missing: _Codes | Mapping[str, _Codes] | Iterable[str | float | Mapping[str, _Codes]] | None = None,
     sheet: str | int | Iterable[str | int] | None = None,
-    date_order: str | None = None,
-    totals_row: str | None = None,
+    date_order: DateOrder | None = None,
+    totals_row: TotalsRow | None = None,
     where: str | Iterable[str] | None = None,
     blank_as_zero: str | Iterable[str] | None = None,
 ) -> Source:
     """Return data with instructions for reading it. Every function takes the result as its `data`.
 
-    data is a path (delimited text, compressed or not; Parquet, or a folder of it; Feather; a workbook; an R,
-    SAS, SPSS or Stata file; a zip of tables), a pattern such as "logs/*.csv", a list of paths, a pandas,
-    polars, Arrow or Dask table, an Arrow stream, a mapping of columns, or an iterable of tables. Whatever is
-    left as None is detected, and the result's `notes` say what was found.
+    Whatever is left as None is detected, and the result's `notes` say what was found.
 
-    encoding     of a text file, such as "utf-8", "utf-16" or "windows-1252".
-    separator    between cells: ",", ";", "\\t", "|" or another character.
-    decimal      "." or ",".
-    thousands    " ", ".", ",", "'", or "" for none.
-    header_line  the line (or the row of a sheet) that names the columns, counting from 1.
-    missing      the cells that mean a missing value, besides empty ones. For labels they replace the usual
-                 NA, NULL and the like, so missing=[] keeps Namibia; for numbers they add to them. A mapping,
-                 such as {"depth": 99}, gives them for some columns only.
-    sheet        of a workbook: its name, or its number counting from 1. Also a table of an R or zip file.
-                 A list, or a pattern such as "*" or "20*", reads several as one table; the column `sheet`
-                 then holds the name of each row's sheet or data frame.
-    date_order   "dmy", "mdy" or "ymd"; "excel" or "excel-1904" for a spreadsheet's day numbers.
-    totals_row   "drop" or "keep" the last row of each text file or sheet. "keep" also keeps subtotals.
-    where        a condition on the rows to keep, such as "species = 'COD' and depth < 400", or several.
-    blank_as_zero  columns of numbers in which a blank means zero.
+    Parameters
+    ----------
+    data : path, list of paths, table or iterable of tables
+        A path (delimited text, compressed or not; Parquet, or a folder of it; Feather; a workbook; an R, SAS,
+        SPSS or Stata file; a zip of tables), a pattern such as "logs/*.csv", a list of paths, a pandas,
+        polars, Arrow or Dask table, an Arrow stream, a mapping of columns, or an iterable of tables.
+    encoding : str, optional
+        That of a text file, such as "utf-8", "utf-16" or "windows-1252".
+    separator : str, optional
+        The mark between cells: ",", ";", "\\t", "|" or another character.
+    decimal : {".", ","}, optional
+        The decimal mark. This mark and the others may also be named, as in "comma".
+    thousands : {" ", ".", ",", "'", ""}, optional
+        The mark between thousands, or "" for none.
+    header_line : int, optional
+        The line (or the row of a sheet) that names the columns, counting from 1.
+    missing : str, float, list or mapping, optional
+        The cells that mean a missing value, besides empty ones. For labels they replace the usual NA, NULL
+        and the like, so missing=[] keeps Namibia; for numbers they add to them. A mapping, such as
+        {"depth": 99}, gives them for some columns only.
+    sheet : str, int or list, optional
+        The sheet of a workbook: its name, or its number counting from 1. Also a table of an R or zip file.
+        A list, or a pattern such as "*" or "20*", reads several as one table; the column `sheet` then holds
+        the name of each row's sheet or data frame.
+    date_order : {"dmy", "mdy", "ymd", "excel", "excel-1904"}, optional
+        The order of day, month and year. The last two are for a spreadsheet's day numbers.
+    totals_row : {"drop", "keep"}, optional
+        What to do with the last row of each text file or sheet. "keep" also keeps subtotals.
+    where : str or list of str, optional
+        A condition on the rows to keep, such as "species = 'COD' and depth < 400", or several.
+    blank_as_zero : str or list of str, optional
+        Columns of numbers in which a blank means zero.
 
+    Returns
+    -------
+    Source
+        The opened table, with its `name`, `columns`, `notes` and `paths`.
+
+    Notes
+    -----
     Wherever a column is named, neither letter case nor stray spaces matter, and a formula derives one:
     "year(date)", "sole_kg + plaice_kg", "floor(lat / 5)". A real column of that name wins.
 
-    >>> table = open_table({"Day": ["03/04/2020"], "kg": ["1,234"]}, decimal=",", date_order="dmy")
-    >>> rows = table.read(["month(day)"], ["kg"])
-    >>> rows.labels["month(day)"].levels.tolist(), rows.numbers["kg"].tolist()
-    ([4], [1.234])
+    A year of two digits is the latest that is not in the future, so its century depends on today's date.
+
+    Examples
+    --------
+    >>> hauls = {"Day": ["03/04/2020"], "kg": ["1,234"]}
+    >>> open_table(hauls, decimal=",", date_order="dmy", where="month(day) = 4").columns
+    ['Day', 'kg']
     """
-    options = Options.checked(
+    options = ReadOptions.checked(
         encoding=encoding,
         separator=separator,
         decimal=decimal,
@@ -103,7 +129,7 @@ def open_table(
         blank_as_zero=blank_as_zero,
     )
     if isinstance(data, Source):
-        if options != Options():
+        if options != ReadOptions():
             raise InputError("The data is open already. Give all the options in one call of open_table.")
         return data
     source = _reader(data, options)
@@ -135,7 +161,7 @@ def open_hauls(
     return Joined(source, rows, list(dict.fromkeys(names)), catch, keep_repeats=keep_repeats)
 
 
-def _reader(data: Data, options: Options) -> Reader:
+def _reader(data: Data, options: ReadOptions) -> Reader:
     if isinstance(data, str | os.PathLike):
         return open_files([data], options)
     if paths := _paths(data):

@@ -6,15 +6,18 @@ import codecs
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from fishpower._errors import InputError
 from fishpower._validation import as_integer, plain
 
 MARK_NAMES = {",": "comma", ".": "point", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 MARK_NAMES |= {"'": "apostrophe", "": "none"}
-DATE_ORDERS = ("dmy", "mdy", "ymd", "excel", "excel-1904")
 
+DecimalMark: TypeAlias = Literal[".", ",", "point", "dot", "comma"]
+ThousandsMark: TypeAlias = DecimalMark | Literal[" ", "'", "", "space", "apostrophe", "none"]
+DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd", "excel", "excel-1904"]
+TotalsRow: TypeAlias = Literal["drop", "keep"]
 # A name, a pattern or a number from 1, or several of them.
 Sheets: TypeAlias = str | int | tuple[str | int, ...]
 
@@ -33,21 +36,40 @@ def override(option: str, value: Any) -> str:
     return f"{option}={value!r} (--{option.replace('_', '-')} {typed})"
 
 
-def settle_with(option: str, *values: object) -> str:
+def option_remedy(option: str, *values: object) -> str:
     """Return the remedy 'give open_table A or B'."""
     return "give open_table " + " or ".join(override(option, value) for value in values)
 
 
-class Gaps(NamedTuple):
-    """What the options say of one column's missing values."""
+class MissingRules(NamedTuple):
+    """What the options say of one column's missing values.
 
-    codes: frozenset[str] | None = None  # None leaves the usual NA, NULL and the like
+    Attributes
+    ----------
+    codes : frozenset of str or None
+        The cells that mean a missing value. None leaves the usual NA, NULL and the like.
+    blank_as_zero : bool
+    """
+
+    codes: frozenset[str] | None = None
     blank_as_zero: bool = False
 
 
 @dataclass(frozen=True)
-class Options:
-    """None leaves a matter to detection. open_table describes each."""
+class ReadOptions:
+    """The arguments of open_table, each in its one spelling. None leaves a matter to detection.
+
+    Attributes
+    ----------
+    encoding, separator, decimal, thousands, header_line, sheet, date_order, totals_row, blank_as_zero
+        As open_table describes them.
+    where : tuple of str
+        Conditions that must all hold.
+    missing : frozenset of str or None
+        The codes for a missing value in every column.
+    missing_in : tuple of (str, frozenset of str)
+        Further codes, by column.
+    """
 
     encoding: str | None = None
     separator: str | None = None
@@ -58,12 +80,12 @@ class Options:
     sheet: Sheets | None = None
     date_order: str | None = None
     totals_row: str | None = None
-    where: tuple[str, ...] = ()  # all must hold
+    where: tuple[str, ...] = ()
     blank_as_zero: tuple[str, ...] = ()
-    missing_in: tuple[tuple[str, frozenset[str]], ...] = ()  # the part of `missing` that is by column
+    missing_in: tuple[tuple[str, frozenset[str]], ...] = ()
 
     @classmethod
-    def checked(cls, **given: Any) -> Options:
+    def checked(cls, **given: Any) -> ReadOptions:
         """Return the options in their one spelling, or raise InputError."""
         checks: dict[str, Callable[[Any], Any]] = {
             "encoding": _encoding,
@@ -74,8 +96,8 @@ class Options:
             "where": lambda value: _texts("where", value, 'a condition as text, such as "depth < 400"'),
             "blank_as_zero": lambda value: _texts("blank_as_zero", value, "the name of a column"),
             "sheet": _sheets,
-            "date_order": lambda value: _one_of("date_order", value, DATE_ORDERS),
-            "totals_row": lambda value: _one_of("totals_row", value, ("drop", "keep")),
+            "date_order": lambda value: _one_of("date_order", value, get_args(DateOrder)),
+            "totals_row": lambda value: _one_of("totals_row", value, get_args(TotalsRow)),
         }
         missing = _missing(given.pop("missing", None))
         known = {name: checks[name](plain(value)) for name, value in given.items() if value is not None}
@@ -157,9 +179,9 @@ def _missing(value: Any) -> dict[str, Any]:
 
     if value is None:
         return {}
-    mappings = [item for item in _listed(value) if isinstance(item, Mapping)]
-    shared = [item for item in _listed(value) if not isinstance(item, Mapping)]
+    mappings = [entry for entry in _listed(value) if isinstance(entry, Mapping)]
+    shared = [entry for entry in _listed(value) if not isinstance(entry, Mapping)]
     return {
         "missing": codes(shared) if shared or not mappings else None,
-        "missing_in": tuple((name, codes(_listed(own))) for item in mappings for name, own in item.items()),
+        "missing_in": tuple((name, codes(_listed(cells))) for one in mappings for name, cells in one.items()),
     }

@@ -19,7 +19,7 @@ from fishpower._errors import InputError, listing
 from fishpower.tables.audit import LabelAndDateAudit
 from fishpower.tables.expressions.times import TimeFinder, days_key, offsets_key
 from fishpower.tables.notes import Notes, counted
-from fishpower.tables.options import Gaps, Options
+from fishpower.tables.options import MissingRules, ReadOptions
 from fishpower.tables.source import Batch, Source
 from fishpower.tables.values.dates import Calendar
 from fishpower.tables.values.labels import Labels
@@ -27,27 +27,44 @@ from fishpower.tables.values.number_text import Stray
 
 if TYPE_CHECKING:
     from fishpower.tables.expressions.evaluation import Formula
-    from fishpower.tables.expressions.inputs import Input, Rows
+    from fishpower.tables.expressions.inputs import FormulaRows, Input
     from fishpower.tables.expressions.operations import Quantity
 
 
-class Asked(NamedTuple):
-    """Stored columns, by the user's names for them."""
+class StoredColumns(NamedTuple):
+    """The stored columns that a pass reads, by the user's names for them.
+
+    Attributes
+    ----------
+    labels, numbers : list of str
+    dates : list of str
+        These come back among the labels, under date_key(name).
+    times : sequence of str
+        Those of the numbers that may be times instead: see `expressions.times`.
+    """
 
     labels: list[str]
     numbers: list[str]
-    dates: list[str]  # these come back among the labels, under date_key(name)
-    times: Sequence[str] = ()  # those of the numbers that may be times instead: see `times`
+    dates: list[str]
+    times: Sequence[str] = ()
 
 
 def date_key(column: str) -> str:
     return f"\0{column}"
 
 
-class Plan(NamedTuple):
-    """What to read and to compute, for the columns that a pass names."""
+class ReadPlan(NamedTuple):
+    """What to read and to compute, for the columns that a pass names.
 
-    asked: Asked
+    Attributes
+    ----------
+    asked : StoredColumns
+    conditions : list of Formula
+    labels, numbers : dict of str to Formula
+        The derived columns, by their text.
+    """
+
+    asked: StoredColumns
     conditions: list[Formula]
     labels: dict[str, Formula]
     numbers: dict[str, Formula]
@@ -65,28 +82,49 @@ class Plan(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a pass has found in some rows, beside their values. Those of several parts add up."""
+    """What a pass has found in some rows, beside their values. Those of several parts add up.
+
+    Attributes
+    ----------
+    notes : Notes
+    audit : LabelAndDateAudit
+    n_rows, n_kept : int
+        The rows that were read, and those of them that meet the conditions.
+    n_undecided : int
+        The rows left out because a value that a condition needs is missing.
+    """
 
     notes: Notes
-    watch: LabelAndDateAudit
+    audit: LabelAndDateAudit
     n_rows: int
     n_kept: int
-    n_undecided: int  # left out because a value that the condition needs is missing
+    n_undecided: int
 
 
 class Reader(Source):
-    is_all_text = False
-    mixes_types = False  # whether a label may be a number in one batch and text in another
+    """A source that applies the options of open_table. A format supplies `columns` and `stored`.
 
-    def __init__(self, options: Options | None = None, path: Path | None = None) -> None:
-        self.options = options or Options()
+    Attributes
+    ----------
+    options : ReadOptions
+    is_all_text : bool
+        Whether the cells have no types, as in a text file or a sheet.
+    mixes_types : bool
+        Whether a label may be a number in one batch and text in another.
+    """
+
+    is_all_text = False
+    mixes_types = False
+
+    def __init__(self, options: ReadOptions | None = None, path: Path | None = None) -> None:
+        self.options = options or ReadOptions()
         self._path = path
         self._notes = Notes()
         self._inexact: dict[str, None] = {}  # columns named otherwise than the source spells them, in order
         self._calendars: dict[str, Calendar] = {}
 
     @abstractmethod
-    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+    def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         """Yield columns that the source really holds."""
 
     @property
@@ -100,8 +138,8 @@ class Reader(Source):
     def note(self, subject: str, line: str) -> None:
         self._notes.say(subject, line)
 
-    def doubt(self, subject: str, line: str) -> None:
-        self._notes.doubt(subject, line)
+    def warn(self, subject: str, line: str) -> None:
+        self._notes.warn(subject, line)
 
     @property
     def chosen_by(self) -> list[str]:
@@ -110,11 +148,11 @@ class Reader(Source):
         return list(dict.fromkeys(node.value for node in equal if node.kind == "column"))
 
     def resolve(self, column: str) -> str:
-        own = super().resolve(column)
-        if own != column and self.matches(column):
-            self._inexact[own] = None
+        stored_name = super().resolve(column)
+        if stored_name != column and self.matches(column):
+            self._inexact[stored_name] = None
             self.note("names", f"matched whatever the case and spaces: {listing(map(repr, self._inexact))}")
-        return own
+        return stored_name
 
     def check_options(self) -> None:
         """Raise InputError if an option names a column that is not there, or a condition has a mistake."""
@@ -124,19 +162,19 @@ class Reader(Source):
             self.resolve(name)
         self._conditions()
 
-    def gaps(self, column: str) -> Gaps:
+    def missing_rules(self, column: str) -> MissingRules:
         """Return what the options say of the missing values of a stored column."""
         options = self.options
         if not options.missing_in and not options.blank_as_zero:
-            return Gaps(options.missing)
-        own = self.matches(column)
-        codes = [codes for name, codes in options.missing_in if self.matches(name) == own]
-        return Gaps(
+            return MissingRules(options.missing)
+        meant = self.matches(column)
+        codes = [codes for name, codes in options.missing_in if self.matches(name) == meant]
+        return MissingRules(
             frozenset().union(options.missing or (), *codes) if codes else options.missing,
-            any(self.matches(name) == own for name in options.blank_as_zero),
+            any(self.matches(name) == meant for name in options.blank_as_zero),
         )
 
-    def _strays(self, asked: Asked) -> list[Stray] | None:
+    def _strays(self, asked: StoredColumns) -> list[Stray] | None:
         """Return a list for a batch's stray text, where it may be times, or a condition may leave it out."""
         return [] if self.options.where or asked.times else None
 
@@ -144,12 +182,14 @@ class Reader(Source):
         from fishpower.tables.expressions import evaluation, inputs
 
         kind = {"labels": inputs.TEXT, "numbers": inputs.NUMBER, "where": inputs.TRUTH}[wanted]
-        return evaluation.Formula(text, self.formula(text), kind, lambda name: self.gaps(name).blank_as_zero)
+        return evaluation.Formula(
+            text, self.formula(text), kind, lambda name: self.missing_rules(name).blank_as_zero
+        )
 
     def _conditions(self) -> list[Formula]:
         return [self._compiled(text, "where") for text in self.options.where]
 
-    def plan(self, labels: Sequence[str], numbers: Sequence[str]) -> Plan:
+    def plan(self, labels: Sequence[str], numbers: Sequence[str]) -> ReadPlan:
         if not labels and not numbers:
             raise InputError(f"No column of {self.name} was named. Name at least one.")
         for name in (*labels, *numbers):
@@ -159,32 +199,32 @@ class Reader(Source):
         derived_numbers = {
             name: self._compiled(name, "numbers") for name in filterfalse(self.matches, numbers)
         }
-        names = Asked(list(filter(self.matches, labels)), list(filter(self.matches, numbers)), [], [])
+        names = StoredColumns(list(filter(self.matches, labels)), list(filter(self.matches, numbers)), [], [])
         for formula in (*conditions, *derived_labels.values(), *derived_numbers.values()):
             for read in formula.inputs:
                 getattr(names, read.read_as).append(read.column)
-        asked = Asked(
+        asked = StoredColumns(
             list(dict.fromkeys(names.labels)),
             list(dict.fromkeys([*names.numbers, *names.times])),
             list(dict.fromkeys(names.dates)),
             [name for name in dict.fromkeys(names.times) if name not in names.numbers],
         )
-        return Plan(asked, conditions, derived_labels, derived_numbers)
+        return ReadPlan(asked, conditions, derived_labels, derived_numbers)
 
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
         plan = self.plan(labels, numbers)
         asked = plan.asked
-        watch = LabelAndDateAudit()
+        audit = LabelAndDateAudit()
         n_rows = n_kept = n_undecided = 0
         formulas = [*plan.labels.values(), *plan.numbers.values()]
-        watched = {*labels, *(read.column for formula in plan.labels.values() for read in formula.inputs)}
+        audited = {*labels, *(read.column for formula in plan.labels.values() for read in formula.inputs)}
         tested = {read.column for condition in plan.conditions for read in condition.inputs}
         cases = plan.cases(labels)
-        rows_for = partial(self._formula_rows, asked=asked, threads=threads, watch=watch)
+        rows_for = partial(self._formula_rows, asked=asked, threads=threads, audit=audit)
 
         def audit_labels(batch: Batch, columns: set[str]) -> None:
             for name in columns.intersection(asked.labels):
-                watch.look_at_labels(
+                audit.look_at_labels(
                     name, batch.labels[name], threads, numbers_too=self.mixes_types, case=cases.get(name)
                 )
 
@@ -204,7 +244,7 @@ class Reader(Source):
             if not batch.n_rows:
                 continue
             n_kept += batch.n_rows
-            audit_labels(batch, watched)
+            audit_labels(batch, audited)
             found = dict(batch.labels)
             amounts = dict(batch.numbers)
             if formulas:  # a plain file never loads polars
@@ -213,14 +253,14 @@ class Reader(Source):
                 amounts |= {name: formula.numbers(rows) for name, formula in plan.numbers.items()}
             found = {name: found[name] for name in labels}
             yield Batch(batch.n_rows, found, {name: amounts[name] for name in numbers}, batch.where)
-        self.conclude(Findings(self._notes, watch, n_rows=n_rows, n_kept=n_kept, n_undecided=n_undecided))
+        self.conclude(Findings(self._notes, audit, n_rows=n_rows, n_kept=n_kept, n_undecided=n_undecided))
 
-    def _with_times(self, asked: Asked, threads: int) -> Iterator[Batch]:
+    def _with_times(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         """Yield the stored columns, with the times among them picked out."""
         return map(TimeFinder(asked.times, self.options.date_order), self.stored(asked, threads))
 
     def _dates_ahead(
-        self, key: str, asked: Asked, threads: int
+        self, key: str, asked: StoredColumns, threads: int
     ) -> Iterator[tuple[Labels, Callable[[int], str]]]:
         """Yield one column of dates from the whole table, to find the order of day and month."""
         for batch in self._with_times(asked, threads) if self.rereadable else ():
@@ -230,9 +270,9 @@ class Reader(Source):
     def conclude(self, findings: Findings) -> None:
         """Take in what a whole pass has found. Another pass says the same, and counts nothing twice."""
         self._notes.absorb(findings.notes)
-        findings.watch.tell(self._notes)
+        findings.audit.tell(self._notes)
         if findings.n_kept:  # or else the error below says more
-            findings.watch.tell_unfound(self._notes)
+            findings.audit.tell_unfound(self._notes)
         if not self.options.where or not findings.n_rows:
             return
         several = len(self.options.where) > 1
@@ -241,7 +281,7 @@ class Reader(Source):
             for text in self.options.where
         )
         if not findings.n_kept:
-            held = [f"{name!r} holds {listing(sorted(own))}" for name, own in findings.watch.labels.items()]
+            held = [f"{name!r} holds {listing(sorted(met))}" for name, met in findings.audit.labels.items()]
             raise InputError(
                 f"None of the {counted(findings.n_rows, 'row')} of {self.name} meets where={condition!r} "
                 f"(--where), so nothing is left. {'Column ' + '; '.join(held) + '. ' if held else ''}"
@@ -264,11 +304,11 @@ class Reader(Source):
         formulas: Sequence[Formula],
         batch: Batch,
         *,
-        asked: Asked,
+        asked: StoredColumns,
         threads: int,
-        watch: LabelAndDateAudit,
+        audit: LabelAndDateAudit,
         audits_dates: bool,
-    ) -> Rows:
+    ) -> FormulaRows:
         """Return a batch's columns in the forms that these formulas read."""
         from fishpower.tables.expressions import inputs, operations
 
@@ -298,8 +338,8 @@ class Reader(Source):
                 values[read] = batch.numbers[column]
         if audits_dates:
             for column, found in days.items():
-                watch.look_at_dates(column, found)
-        return inputs.Rows(batch.n_rows, values, batch.where, notes=self._notes, watch=watch)
+                audit.look_at_dates(column, found)
+        return inputs.FormulaRows(batch.n_rows, values, batch.where, notes=self._notes, audit=audit)
 
 
 def kept_rows(batch: Batch, kept: Flags) -> Batch:

@@ -30,14 +30,27 @@ from fishpower.tables.values.number_text import Stray
 
 @dataclass(frozen=True)
 class Batch:
-    """One or more consecutive rows. Its arrays may be the user's own: never write to them."""
+    """One or more consecutive rows. Its arrays may be the user's own: never write to them.
+
+    Attributes
+    ----------
+    n_rows : int
+    labels : dict of str to Labels
+    numbers : dict of str to ndarray, shape (n_rows,)
+        Contiguous floats, with NaN where a value is missing.
+    where : callable
+        Names a row of the batch for a message, as in "line 7 of a.csv".
+    strays : sequence of Stray
+        The text in columns of numbers. This and the next two are empty, except in `Reader.stored`.
+    in_hours, singles : sequence of str
+        The columns of numbers that were durations or times of day, and those of single precision.
+    """
 
     n_rows: int
     labels: dict[str, Labels]
-    numbers: dict[str, Floats]  # contiguous; NaN where missing
-    where: Callable[[int], str]  # names a row of the batch for a message, as in "line 7 of a.csv"
-    strays: Sequence[Stray] = ()  # only among a reader's own stored batches, before `where` has chosen
-    # Likewise, the columns of numbers that were durations or times of day, and those of single precision.
+    numbers: dict[str, Floats]
+    where: Callable[[int], str]
+    strays: Sequence[Stray] = ()
     in_hours: Sequence[str] = ()
     singles: Sequence[str] = ()
 
@@ -51,13 +64,39 @@ class Batch:
 
 
 class Source(ABC):
+    """A table that has been opened, with its instructions for reading.
+
+    `open_table` returns one, and every function takes one as its `data`. Rows are read, in batches, only
+    when a function needs them. The attributes below are the public interface. The other members are how the
+    package reads the rows, and may change in any release.
+
+    Attributes
+    ----------
+    name : str
+        What messages call the table, such as the name of its file.
+    columns : list of str
+        The names of the stored columns.
+    notes : list of str
+        What has been detected so far, one short line each. Reading the rows may add more.
+    paths : list of Path
+        The files that are read. A table in memory has none.
+
+    Examples
+    --------
+    >>> import fishpower as fp
+    >>> table = fp.open_table({"vessel": ["A", "B"], "kg": [12.0, 7.5]})
+    >>> isinstance(table, fp.Source), table.columns, table.paths
+    (True, ['vessel', 'kg'], [])
+    """
+
     name = "the table"
     is_pandas = False
     rereadable = True
 
     @property
     @abstractmethod
-    def columns(self) -> list[str]: ...
+    def columns(self) -> list[str]:
+        """The names of the stored columns."""
 
     @abstractmethod
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
@@ -84,7 +123,7 @@ class Source(ABC):
 
     @property
     def warnings(self) -> list[str]:
-        """Doubts about the whole table, for a result to give among its own."""
+        """Warnings about the whole table, for a result to give among its own."""
         return []
 
     def aligned(self, values: Floats) -> Floats:
@@ -129,9 +168,9 @@ class Source(ABC):
 
     def columns_in(self, name: str) -> set[str]:
         """Return the stored columns that a name or a formula reads."""
-        own = self.resolve(name)
+        stored_name = self.resolve(name)
         if self.matches(name):
-            return {own}
+            return {stored_name}
         return {node.value for node in self.formula(name).nodes() if node.kind == "column"}
 
     def _spelled(self, text: str) -> str:
@@ -171,7 +210,7 @@ class Source(ABC):
         return InputError(f"There are no rows in {self.name}: it is empty.")
 
     def read(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Batch:
-        """Return all the rows at once, with settled levels and codes that start at 0."""
+        """Return all the rows at once, with final levels and codes that start at 0."""
         batches = list(self.batches(labels, numbers, threads))
         if not batches:
             raise self.empty()
@@ -186,16 +225,16 @@ class Source(ABC):
         """Return one column from its batches, with no level that lacks a row."""
         used = [used_levels(part) for part in parts]
         found = [part.levels[kept] for part, kept in zip(parts, used, strict=True) if kept.any()]
-        distinct, first_place = sorted_distinct(join_levels(found or [parts[0].levels[:1]]))
-        levels, settled_place = sorted_distinct(self.final_labels(distinct))
-        place = settled_place[first_place]
+        distinct, first_position = sorted_distinct(join_levels(found or [parts[0].levels[:1]]))
+        levels, final_position = sorted_distinct(self.final_labels(distinct))
+        position = final_position[first_position]
         start = 0
         renamed = []
         for part, kept in zip(parts, used, strict=True):
-            places = np.zeros(len(kept), np.int32)
-            places[kept] = place[start : start + kept.sum()]
+            positions = np.zeros(len(kept), np.int32)
+            positions[kept] = position[start : start + kept.sum()]
             start += int(kept.sum())
-            renamed.append(part.codes.looked_up(places))
+            renamed.append(part.codes.looked_up(positions))
         missing = concatenated(
             [
                 np.zeros(len(part.codes.values), bool) if part.missing is None else part.missing

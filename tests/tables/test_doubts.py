@@ -233,7 +233,7 @@ def test_limits(tmp_path, monkeypatch):
     assert "Line 1 " in refusal(gzip.compress(20 * long, 1))
     for times in (1, 9):
         assert "Line 30002 " in refusal(b"v,c\n" + b"A,1\n" * 30_000 + times * long + b",1\nA,1\n")
-    assert "10,002 columns" in refusal(b"v,c" + b",x" * csv_dialect.MOST_COLUMNS + b"\n")
+    assert "10,002 columns" in refusal(b"v,c" + b",x" * csv_dialect.MAX_COLUMNS + b"\n")
     write_xlsx(path, {"A": [["v", "c"], *[[]] * 9000, [None] * 16_000 + [1]]})
     assert "16,001 columns" in refusal(None)
     with zipfile.ZipFile(path, "w") as archive:
@@ -243,13 +243,13 @@ def test_limits(tmp_path, monkeypatch):
             '<table:table-cell table:number-columns-repeated="999" office:value="1"/>',
         )
     assert "999,999 rows" in refusal(None)
-    monkeypatch.setattr(excel, "MOST_BYTES", 99)
+    monkeypatch.setattr(excel, "MAX_BYTES", 99)
     assert "unpacks" in refusal(None)
 
 
 def test_labels_without_end_do_not_pile_up(tmp_path, monkeypatch):
     shrink_blocks(monkeypatch)
-    monkeypatch.setattr(delimited, "_MOST_LABELS_KEPT", 50)
+    monkeypatch.setattr(delimited, "_MAX_LABELS_KEPT", 50)
     (tmp_path / "log.csv").write_text("v\n" + "\n".join(f"haul{k}" for k in range(5000)))
     batches = list(fp.open_table(tmp_path / "log.csv").batches(["v"], []))
     assert sum(batch.n_rows for batch in batches) == 5000

@@ -97,7 +97,7 @@ def test_a_sequence_counts_towards_the_limit_in_full():
 
 def test_gzip_is_refused_by_the_size_that_it_states(tmp_path, monkeypatch):
     content = gzip.decompress(CLASSES.read_bytes())
-    monkeypatch.setattr(origin, "MOST_BYTES_HELD", 2000)
+    monkeypatch.setattr(origin, "MAX_BYTES_HELD", 2000)
     monkeypatch.setattr(origin, "_CHUNK_BYTES", 300)
     with pytest.raises(fp.InputError, match=f"unpacks to {len(content):,} bytes"):
         fp.open_table(CLASSES)

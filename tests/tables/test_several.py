@@ -132,7 +132,7 @@ def test_doubtful_members_of_a_zip(zipped):
 def test_an_oversized_zip_is_refused_unopened(zipped, monkeypatch):
     # Neither part could be read, so only their stated sizes can have been used.
     path = zipped({"a.parquet": b"PAR1" + bytes(596), "b.parquet": b"PAR1" + bytes(596)})
-    monkeypatch.setattr(origin, "MOST_BYTES_HELD", 1000)
+    monkeypatch.setattr(origin, "MAX_BYTES_HELD", 1000)
     with pytest.raises(fp.InputError, match="log.zip unpacks to 1,200 .* limit .* Unpack it"):
         fp.open_table(path)
     assert len(read(zipped({"log.csv": FIRST + "2020,1\n" * 499}), ["year"])["year"]) == 500

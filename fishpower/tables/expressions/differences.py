@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower.tables.expressions.inputs import TIME, Input, Rows
-from fishpower.tables.expressions.operations import DAY, Clock, Quantity, Times
+from fishpower.tables.expressions.inputs import TIME, FormulaRows, Input
+from fishpower.tables.expressions.operations import DAY, Clock, Quantity, Timestamps
 from fishpower.tables.expressions.parser import Node
 from fishpower.tables.notes import quoted
 from fishpower.tables.values.dates import LIKELY_DAY_NUMBERS
 
 _ROWS_GLANCED_AT = 1024
 # Six whole numbers in ten could be a time such as 2230, so it takes many of them to tell.
-_FEWEST_PACKED_TIMES = 20
+_MIN_PACKED_TIMES = 20
 
 
 class Difference(NamedTuple):
@@ -41,16 +41,16 @@ class Difference(NamedTuple):
     mentions_24: bool
     inputs: Iterable[Input]
 
-    def check(self, later: Quantity, earlier: Quantity, rows: Rows) -> None:
-        if isinstance(later, Times) and isinstance(earlier, Times):
+    def check(self, later: Quantity, earlier: Quantity, rows: FormulaRows) -> None:
+        if isinstance(later, Timestamps) and isinstance(earlier, Timestamps):
             self._note_times(later, earlier, rows)
         elif isinstance(later, Clock) and isinstance(earlier, Clock) and not self.mentions_24:
             self._check_midnight(later, earlier, rows)
         elif isinstance(later, np.ndarray) and isinstance(earlier, np.ndarray) and self.is_of_columns:
             self._check_unit(later, earlier, rows)
 
-    def _note_times(self, later: Times, earlier: Times, rows: Rows) -> None:
-        rows.watch.look_at_times(self.sides, n_timed(later), n_timed(earlier))
+    def _note_times(self, later: Timestamps, earlier: Timestamps, rows: FormulaRows) -> None:
+        rows.audit.look_at_times(self.sides, n_timed(later), n_timed(earlier))
         shown = quoted(self.text)
         rows.notes.say(f"difference {shown}", f"{shown} taken in hours")
         if (np.isnan(later.offset) & ~np.isnan(later.local)).any():
@@ -58,18 +58,20 @@ class Difference(NamedTuple):
                 f"no zone {shown}", f"the times in {shown} have no zone, so no clock change counts"
             )
 
-    def _check_midnight(self, later: Clock, earlier: Clock, rows: Rows) -> None:
+    def _check_midnight(self, later: Clock, earlier: Clock, rows: FormulaRows) -> None:
         backwards = (later.hours < earlier.hours) & (earlier.hours <= 24)
-        has_dates = any(read.kind == TIME and isinstance(rows.values[read], Times) for read in self.inputs)
+        has_dates = any(
+            read.kind == TIME and isinstance(rows.values[read], Timestamps) for read in self.inputs
+        )
         if backwards.any() and not has_dates:
-            rows.notes.doubt(
+            rows.notes.warn(
                 f"midnight {self.text}",
                 f"{quoted(self.text)} is negative at {rows.where(int(backwards.argmax()))}. If these are "
                 f"times of day on either side of midnight, write ({self.text}) % 24. For spans of a day or "
                 "more, add each one's date: (haul_date + hauled) - (shot_date + shot).",
             )
 
-    def _check_unit(self, later: Floats, earlier: Floats, rows: Rows) -> None:
+    def _check_unit(self, later: Floats, earlier: Floats, rows: FormulaRows) -> None:
         if not self.mentions_24 and _look_like_day_numbers(later, earlier):
             form = f"a spreadsheet's day numbers, it is in days. For hours, write ({self.text}) * 24"
         elif _look_like_packed_times(later, earlier):
@@ -77,7 +79,7 @@ class Difference(NamedTuple):
         else:
             return
         line = f"{quoted(self.text)} is a difference of plain numbers. If they are {form}."
-        rows.notes.doubt(f"unit {self.text}", line)
+        rows.notes.warn(f"unit {self.text}", line)
 
 
 def mentions_24(tree: Node) -> bool:
@@ -86,7 +88,7 @@ def mentions_24(tree: Node) -> bool:
     return any(term.kind == "number" and float(term.value) == 24 for term in terms)
 
 
-def n_timed(times: Times) -> int:
+def n_timed(times: Timestamps) -> int:
     """Count the times that are not at midnight."""
     days = times.local / DAY
     return int(np.count_nonzero(np.floor(days) < days))
@@ -112,4 +114,4 @@ def _look_like_packed_times(later: Floats, earlier: Floats) -> bool:
     if not ((pairs >= 0) & (pairs <= 2400) & (pairs % 1 == 0) & (minutes < 60)).all():
         return False
     # Depths that are rounded to 50 m pass so far, and so do small counts.
-    return len(np.unique(pairs[pairs > 100])) >= _FEWEST_PACKED_TIMES and bool((minutes % 50).any())
+    return len(np.unique(pairs[pairs > 100])) >= _MIN_PACKED_TIMES and bool((minutes % 50).any())

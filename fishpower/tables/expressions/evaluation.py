@@ -28,13 +28,13 @@ from fishpower.tables.expressions.inputs import (
     TIME,
     TIME_OF_DAY,
     TRUTH,
+    FormulaRows,
     Input,
-    Rows,
     by_row,
     levels_as_text,
     spread,
 )
-from fishpower.tables.expressions.operations import FALSE, TRUE, UNKNOWN, Quantity, Times, Truths
+from fishpower.tables.expressions.operations import FALSE, TRUE, UNKNOWN, Quantity, Timestamps, Truths
 from fishpower.tables.expressions.parser import DATE_PARTS, Node, mistake
 from fishpower.tables.notes import quoted
 from fishpower.tables.values.columns import to_labels
@@ -54,7 +54,7 @@ _CHOICES = {"if", "case", "coalesce"}
 # Where the last bit of a number can change the result.
 _JUMPS = {*_CONDITIONS, *_TEXTS, "floor", "ceil", "round", "%"}
 _ISO_DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-Step: TypeAlias = Callable[[Rows], Any]
+Step: TypeAlias = Callable[[FormulaRows], Any]
 
 
 class Formula:
@@ -73,7 +73,7 @@ class Formula:
     """
 
     def __init__(self, text: str, tree: Node, wanted: str, numeric: Callable[[str], bool]) -> None:
-        builder = _Builder(text, tree, numeric)
+        builder = _StepBuilder(text, tree, numeric)
         self.text = text
         self.kind = builder.kind(tree) or TEXT if wanted == TEXT else wanted
         self._step = builder.build(tree, self.kind)
@@ -82,19 +82,19 @@ class Formula:
         self.cases = _cases(tree)
         self.has_jumps = wanted == TEXT or any(node.kind in _JUMPS for node in tree.nodes())
 
-    def _evaluate(self, rows: Rows) -> Any:
+    def _evaluate(self, rows: FormulaRows) -> Any:
         with np.errstate(all="ignore"):  # what is no number, such as ln(-1), is missing
             return self._step(rows)
 
-    def truths(self, rows: Rows) -> tuple[Flags, Flags]:
+    def truths(self, rows: FormulaRows) -> tuple[Flags, Flags]:
         """Return where a condition holds, and where it holds or a missing value leaves it open."""
         found = self._evaluate(rows)
         return found == TRUE, found != FALSE
 
-    def numbers(self, rows: Rows) -> Floats:
+    def numbers(self, rows: FormulaRows) -> Floats:
         return np.require(self._evaluate(rows), float, ["C", "A"])
 
-    def labels(self, rows: Rows, threads: int) -> Labels:
+    def labels(self, rows: FormulaRows, threads: int) -> Labels:
         if self._is_date_part and isinstance(part := rows.values[self.inputs[0]], Labels):
             return relabelled(part, part.levels)  # the commonest formula, with no arithmetic by row
         found = self._evaluate(rows)
@@ -108,7 +108,7 @@ class Formula:
         return encode_labels(numbers + 0.0, self.text, threads)  # minus zero is no level of its own
 
 
-class _Builder:
+class _StepBuilder:
     """Turns each node into a step, and gathers the inputs that the steps read."""
 
     def __init__(self, text: str, tree: Node, numeric: Callable[[str], bool]) -> None:
@@ -162,7 +162,7 @@ class _Builder:
     def _explained(self, node: Node, step: Step) -> Step:
         """Return a step whose errors name the row, and point at the node."""
 
-        def explained(rows: Rows) -> Any:
+        def explained(rows: FormulaRows) -> Any:
             try:
                 return step(rows)
             except operations.RowError as error:
@@ -181,9 +181,11 @@ class _Builder:
         except ValueError:
             raise self._mistake(node, "This is no date. Write one as '2020-04-30'.") from None
 
-    def _count(self, node: Node, least: int, most: int = 10**6) -> int:
-        if node.kind != "number" or not (least <= float(node.value) <= most and float(node.value) % 1 == 0):
-            raise self._mistake(node, f"A whole number from {least} to {most:,} is needed here.")
+    def _count(self, node: Node, lowest: int, highest: int = 10**6) -> int:
+        if node.kind != "number" or not (
+            lowest <= float(node.value) <= highest and float(node.value) % 1 == 0
+        ):
+            raise self._mistake(node, f"A whole number from {lowest} to {highest:,} is needed here.")
         return int(float(node.value))
 
     def _coalesce(self, node: Node, kind: str) -> Step:
@@ -199,7 +201,7 @@ class _Builder:
         rest = self.build(node.parts[-1], kind)
         missing = _missing(kind)
 
-        def choice(rows: Rows) -> Any:
+        def choice(rows: FormulaRows) -> Any:
             found = rest(rows)
             any_holds = np.full(rows.n_rows, FALSE)
             for test, value in zip(reversed(tests), reversed(values), strict=True):
@@ -231,7 +233,7 @@ class _Builder:
             inputs=self.inputs.keys(),
         )
 
-        def total(rows: Rows) -> Quantity:
+        def total(rows: FormulaRows) -> Quantity:
             left = first(rows)
             right = second(rows)
             if node.kind == "+":
@@ -247,10 +249,10 @@ class _Builder:
         (part,) = node.parts
         subject = self.build(part, TIME_OF_DAY if part.kind == "column" else TIME)
 
-        def hour(rows: Rows) -> Quantity:
+        def hour(rows: FormulaRows) -> Quantity:
             times = subject(rows)
-            if isinstance(times, Times):
-                rows.watch.look_at_times((self._source(part),), n_timed(times))
+            if isinstance(times, Timestamps):
+                rows.audit.look_at_times((self._source(part),), n_timed(times))
             found = operations.hour_of(times)
             return found if kind == TIME else found.hours
 
@@ -274,7 +276,9 @@ class _Builder:
             return _apply(lambda numbers: operations.rounded(numbers, decimals), first)
         if name in operations.OF_ONE_NUMBER:
             return _apply(operations.OF_ONE_NUMBER[name], first)
-        return _fold(operations.OF_TWO_NUMBERS[name], [first, *(self.build(x, NUMBER) for x in parts[1:])])
+        return _fold(
+            operations.OF_TWO_NUMBERS[name], [first, *(self.build(part, NUMBER) for part in parts[1:])]
+        )
 
     def _string(self, node: Node) -> Step:
         name = node.kind
@@ -340,11 +344,11 @@ class _Builder:
         step = self.build(subject, TEXT)
         source = self._source(subject)
 
-        def text_test(rows: Rows) -> Truths:
+        def text_test(rows: FormulaRows) -> Truths:
             labels = rows.values[Input(source, TEXT)] if subject.kind == "column" else None
             texts = levels_as_text(labels) if isinstance(labels, Labels) else step(rows)
             holds = test(texts)
-            if (search := rows.watch.search(source, sought)).is_open():
+            if (search := rows.audit.search(source, sought)).is_open():
                 used = used_levels(labels) if isinstance(labels, Labels) else texts.is_not_null()
                 matched = texts.filter(holds & pl.Series(used))
                 search.found.update(sought if is_pattern and len(matched) else matched.unique())
@@ -366,10 +370,10 @@ class _Builder:
         codes = [number for number in wanted if number > 0 and number % 1 == 0]
         is_searched = bool(codes) and kind == NUMBER and subject.kind == "column"
 
-        def among(rows: Rows) -> Truths:
+        def among(rows: FormulaRows) -> Truths:
             numbers = step(rows)
             holds = np.isin(numbers, wanted)
-            if is_searched and (search := rows.watch.search(subject.value, codes)).is_open():
+            if is_searched and (search := rows.audit.search(subject.value, codes)).is_open():
                 search.found.update(np.unique(numbers[holds]).tolist())
                 if search.is_open():
                     search.hold(pl.Series(numbers).drop_nans())
@@ -428,7 +432,7 @@ def _apply(function: Callable[..., Any], *steps: Step) -> Step:
 def _fold(function: Callable[[Any, Any], Any], steps: Sequence[Step]) -> Step:
     """Return the step that combines several, holding two columns at a time."""
 
-    def fold(rows: Rows) -> Any:
+    def fold(rows: FormulaRows) -> Any:
         found = steps[0](rows)
         for step in steps[1:]:
             found = function(found, step(rows))

@@ -42,16 +42,16 @@ class Input(NamedTuple):
         return "numbers" if self.kind == NUMBER else "dates"
 
 
-class Rows(NamedTuple):
+class FormulaRows(NamedTuple):
     """One batch, as formulas see it.
 
     Attributes
     ----------
     n_rows : int
-    values : mapping of Input to Labels, ndarray, Clock or Times
+    values : mapping of Input to Labels, ndarray, Clock or Timestamps
     where : callable
         Names a row for a message.
-    notes, watch : Notes, Watch
+    notes, audit : Notes, LabelAndDateAudit
         Take what is found in this batch, and what only the whole table can show.
     """
 
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
     values: Mapping[Input, Labels | Quantity]
     where: Callable[[int], str]
     notes: Notes
-    watch: LabelAndDateAudit
+    audit: LabelAndDateAudit
 
 
 def by_row(values: Labels | Quantity, wanted: Input) -> Any:

@@ -28,7 +28,7 @@ DAY = 24 * HOUR
 _ROWS_IN_CACHE = 1 << 13
 
 
-class Times(NamedTuple):
+class Timestamps(NamedTuple):
     """Dates with their times of day.
 
     Attributes
@@ -57,7 +57,7 @@ class Clock(NamedTuple):
     is_exact: bool = False
 
 
-Quantity: TypeAlias = Floats | Clock | Times
+Quantity: TypeAlias = Floats | Clock | Timestamps
 
 
 class RowError(Exception):
@@ -141,7 +141,7 @@ def text_as_numbers(texts: pl.Series) -> Floats:
 
 
 def joined(*texts: pl.Series) -> pl.Series:
-    frame = pl.DataFrame({str(place): text for place, text in enumerate(texts)})
+    frame = pl.DataFrame({str(position): text for position, text in enumerate(texts)})
     return frame.select(pl.concat_str(pl.all())).to_series()
 
 
@@ -170,7 +170,7 @@ def truths_as_numbers(condition: Truths) -> Floats:
 def is_missing(values: Any) -> Flags:
     if isinstance(values, pl.Series):
         return values.is_null().to_numpy()
-    if isinstance(values, Times):
+    if isinstance(values, Timestamps):
         return np.isnan(values.local)
     if isinstance(values, Clock):
         return np.isnan(values.hours)
@@ -180,7 +180,7 @@ def is_missing(values: Any) -> Flags:
 def compare(sign: str, left: Any, right: Any) -> Truths:
     if isinstance(left, pl.Series):
         return truths_of_series(COMPARISONS[sign](left, right))
-    if isinstance(left, Times) or isinstance(right, Times):
+    if isinstance(left, Timestamps) or isinstance(right, Timestamps):
         left = _hours_between(_as_times(left), _as_times(right))
         right = np.zeros(len(left))
     left = plain(left)
@@ -188,20 +188,20 @@ def compare(sign: str, left: Any, right: Any) -> Truths:
     return truths(COMPARISONS[sign](left, right), is_missing(left) | is_missing(right))
 
 
-def choose(rows: Flags, chosen: Any, other: Any) -> Any:
-    """Return the chosen values in these rows, and the other values in the rest."""
-    if isinstance(chosen, pl.Series):
-        return chosen.zip_with(pl.Series(rows), other)
-    if isinstance(chosen, Times) or isinstance(other, Times):
-        pairs = zip(_as_times(chosen), _as_times(other), strict=True)
-        return Times(*(np.where(rows, *pair) for pair in pairs))
-    found = np.where(rows, plain(chosen), plain(other))
-    return Clock(found) if isinstance(chosen, Clock) or isinstance(other, Clock) else found
+def choose(rows: Flags, selected: Any, other: Any) -> Any:
+    """Return the selected values in these rows, and the other values in the rest."""
+    if isinstance(selected, pl.Series):
+        return selected.zip_with(pl.Series(rows), other)
+    if isinstance(selected, Timestamps) or isinstance(other, Timestamps):
+        pairs = zip(_as_times(selected), _as_times(other), strict=True)
+        return Timestamps(*(np.where(rows, *pair) for pair in pairs))
+    found = np.where(rows, plain(selected), plain(other))
+    return Clock(found) if isinstance(selected, Clock) or isinstance(other, Clock) else found
 
 
 def plain(values: Quantity) -> Floats:
     """Return numbers or hours as an array. A time is no number."""
-    if isinstance(values, Times):
+    if isinstance(values, Timestamps):
         if (known := ~np.isnan(values.local)).any():
             raise RowError(
                 "The formula has a time at {}, where a number is needed. Take it from another time, or use "
@@ -212,10 +212,10 @@ def plain(values: Quantity) -> Floats:
     return values.hours if isinstance(values, Clock) else values
 
 
-def times(days: Labels, of_day: Floats, offsets: Floats) -> Times:
+def times(days: Labels, of_day: Floats, offsets: Floats) -> Timestamps:
     """Return the times that a batch holds in three parts."""
     local = (days.levels.astype(np.int64) * DAY)[days.codes.levels()] + of_day
-    return Times(local if days.missing is None else np.where(days.missing, np.nan, local), offsets)
+    return Timestamps(local if days.missing is None else np.where(days.missing, np.nan, local), offsets)
 
 
 def clock(hours: Floats) -> Clock:
@@ -230,23 +230,23 @@ def _like_its_terms(total: Floats, *terms: Quantity) -> Quantity:
 
 
 def add(left: Quantity, right: Quantity) -> Quantity:
-    if isinstance(right, Times) and not isinstance(left, Times):
+    if isinstance(right, Timestamps) and not isinstance(left, Timestamps):
         return add(right, left)
-    if isinstance(left, Times):
-        return Times(left.local + np.round(plain(right) * HOUR), left.offset)
+    if isinstance(left, Timestamps):
+        return Timestamps(left.local + np.round(plain(right) * HOUR), left.offset)
     return _like_its_terms(plain(left) + plain(right), left, right)
 
 
 def subtract(left: Quantity, right: Quantity) -> Quantity:
-    if isinstance(right, Times):
+    if isinstance(right, Timestamps):
         return _hours_between(_as_times(left), right)
-    if isinstance(left, Times):
+    if isinstance(left, Timestamps):
         return add(left, -plain(right))
     return _like_its_terms(plain(left) - plain(right), left, right)
 
 
 def hour_of(values: Quantity) -> Clock:
-    if isinstance(values, Times):
+    if isinstance(values, Timestamps):
         return Clock(np.floor((values.local - np.floor(values.local / DAY) * DAY) / HOUR))
     if isinstance(values, Clock):
         return Clock(np.floor(values.hours) % 24)
@@ -259,9 +259,9 @@ def hour_of(values: Quantity) -> Clock:
     return Clock(values)
 
 
-def _as_times(values: Quantity) -> Times:
+def _as_times(values: Quantity) -> Timestamps:
     """A batch in which every value is missing does not show that its column holds times."""
-    if isinstance(values, Times):
+    if isinstance(values, Timestamps):
         return values
     numbers = plain(values)
     if (known := ~np.isnan(numbers)).any():
@@ -270,10 +270,10 @@ def _as_times(values: Quantity) -> Times:
             "as in (day + hauled) - shot, or in quotes, as in landed >= '2020-04-30'.",
             known,
         )
-    return Times(numbers, numbers)
+    return Timestamps(numbers, numbers)
 
 
-def _hours_between(later: Times, earlier: Times) -> Floats:
+def _hours_between(later: Timestamps, earlier: Timestamps) -> Floats:
     elapsed = later.local - earlier.local
     if (mixed := (np.isnan(later.offset) != np.isnan(earlier.offset)) & ~np.isnan(elapsed)).any():
         raise RowError("One time has a zone and the other has none at {}. Give a zone to both.", mixed)

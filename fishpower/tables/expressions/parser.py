@@ -1,8 +1,8 @@
 """The text of a derived column or a condition, as a tree.
 
 The language is a small part of SQL, and every value depends on its own row alone, so batches cannot change
-it. polars' SQL parser is not used: it opens the files that a subquery names, divides integers without the
-fraction, and does not say where a mistake lies. `computed` turns the tree into steps.
+it. polars' SQL parser is not used: it opens the files that a subquery names, cannot take unquoted names with
+spaces, and does not say where a mistake lies. `evaluation` turns the tree into steps.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from fishpower._errors import InputError, listing, printable, suggestion
 from fishpower.tables.notes import counted
 
 DATE_PARTS = ("year", "quarter", "month", "week", "day", "dayofyear")
-# The least and the most arguments of each function.
+# The smallest and the largest number of arguments of each function.
 FUNCTIONS = dict.fromkeys([*DATE_PARTS, "ln", "log", "log10", "log2", "log1p", "exp", "sqrt", "abs"], (1, 1))
 FUNCTIONS |= dict.fromkeys(["floor", "ceil", "sin", "cos", "radians", "upper", "lower", "length"], (1, 1))
 FUNCTIONS |= dict.fromkeys(["power", "left", "right"], (2, 2))
@@ -47,16 +47,32 @@ _BARE_DATE = re.compile(
     rf"(?:{_YEAR}/{_MONTH}/{_DAY}|{_YEAR}-(?:0[1-9]|1[0-2])|{_DAY}([-/]){_DAY}\1(?:{_YEAR}|[0-9]{{2}}))"
     r"(?![\w.]|\s*[-+*/%^])"
 )
-# Well inside Python's limit on recursion, and room for a sum of as many columns.
+# Well inside Python's limit on recursion, and enough for a sum of as many columns.
 _DEEPEST = 200
 _SHOWN_AROUND = 40
 
 
 class Node(NamedTuple):
-    kind: str  # column, number, text, truth or null; or else an operator or a function
+    """A part of a formula.
+
+    Attributes
+    ----------
+    kind : str
+        "column", "number", "text", "truth" or "null"; or else an operator or a function.
+    start, stop : int
+        Its span in the formula's text.
+    value : str
+        That of a constant, or the source's own name for a column.
+    parts : tuple of Node
+        The operands or the arguments.
+    depth : int
+        The levels of nodes below it.
+    """
+
+    kind: str
     start: int
     stop: int
-    value: str = ""  # of a constant, or the source's own name for a column
+    value: str = ""
     parts: tuple[Node, ...] = ()
     depth: int = 0
 
@@ -83,6 +99,8 @@ class Node(NamedTuple):
 
 
 class _Token(NamedTuple):
+    """A word, number, text, name or sign of a formula, in its one spelling, with its span in the text."""
+
     kind: str
     text: str  # a word or a sign in its one spelling
     start: int
@@ -288,9 +306,10 @@ class _Parser:
             problem = f"There is no function {name.text!r}. The functions are {', '.join(sorted(FUNCTIONS))}."
             raise mistake(self._text, name.start, name.stop, problem)
         arguments = self._arguments()
-        least, most = FUNCTIONS[name.text]
-        if not least <= len(arguments) <= most:
-            count = f"{least} to {most} arguments" if least < most else counted(least, "argument")
+        min_count, max_count = FUNCTIONS[name.text]
+        if not min_count <= len(arguments) <= max_count:
+            count = counted(max_count, "argument")
+            count = f"{min_count} to {count}" if min_count < max_count else count
             raise mistake(self._text, name.start, self._at, f"The function {name.text!r} takes {count}.")
         return self._node(name.text, name.start, *arguments)
 

@@ -17,7 +17,7 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
 from fishpower.tables.notes import quoted
-from fishpower.tables.options import settle_with
+from fishpower.tables.options import option_remedy
 from fishpower.tables.source import Batch
 from fishpower.tables.values.columns import is_from, to_days, to_labels
 from fishpower.tables.values.dates import TIME_OF_DAY, names_a_day
@@ -114,7 +114,7 @@ class StrayAmongTimes(Stray):
             raise InputError(
                 f"Column {self.column!r} holds {quoted(text)} at {self.where(int(self.rows[bad.argmax()]))}, "
                 "where a time such as 2020-03-01 22:30 or 2020-03-01 22:30+01:00 is needed. Correct it, "
-                f"leave it empty, or {settle_with('missing', text[:60])} to drop such rows."
+                f"leave it empty, or {option_remedy('missing', text[:60])} to drop such rows."
             )
 
 
@@ -194,6 +194,6 @@ def _read_clocks(texts: Any) -> tuple[Floats, Floats]:
         of_day=pl.when(is_valid).then(seconds),
         offset=pl.when(has_zone).then(pl.when(pl.col("sign") == "-").then(-ahead).otherwise(ahead)),
     )
-    places = texts.replace_strict(distinct, pl.int_range(len(distinct), eager=True)).to_numpy()
+    positions = texts.replace_strict(distinct, pl.int_range(len(distinct), eager=True)).to_numpy()
     of_day, offsets = np.round(_MICROSECONDS * clocks.to_numpy().T)
-    return of_day[places], offsets[places]
+    return of_day[positions], offsets[positions]

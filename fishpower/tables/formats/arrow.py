@@ -108,7 +108,7 @@ def _plain(values: Any, name: str) -> Any:
 
 
 def _from_dictionary(values: Any, name: str) -> pl.Series:
-    parts = [(from_pyarrow(own.dictionary, name), pl.Series(own.indices)) for own in values.chunks]
+    parts = [(from_pyarrow(chunk.dictionary, name), pl.Series(chunk.indices)) for chunk in values.chunks]
     if not parts:
         return pl.Series([], dtype=pl.String)
     if not isinstance(parts[0][0], pl.Series):
@@ -119,5 +119,5 @@ def _from_dictionary(values: Any, name: str) -> pl.Series:
         if not values.type.ordered:  # an Enum in the order of its text is read as having none
             order = order.gather(pl.Series(tidy(order.to_list()), dtype=pl.String).arg_sort())
         kind = pl.Enum(order)
-        parts = [(words.cast(kind), places) for words, places in parts]
-    return pl.concat([words.gather(places.cast(pl.Int64)) for words, places in parts])
+        parts = [(words.cast(kind), positions) for words, positions in parts]
+    return pl.concat([words.gather(positions.cast(pl.Int64)) for words, positions in parts])

@@ -1,6 +1,7 @@
-"""The head of a file or sheet: which mark separates the cells, and which row names the columns.
+"""How a text file is written: its encoding, the mark between its cells, and the row that names the columns.
 
-From a file to bytes in which separators and line ends are ASCII, and from its cells to text.
+`Decoder` gives bytes in which separators and line ends are ASCII, and `find_layout` reads the first lines of
+those. Sheets find their header and their row of units by the same rules.
 """
 
 from __future__ import annotations
@@ -17,12 +18,12 @@ from typing import Any, NamedTuple
 
 from fishpower._errors import InputError
 from fishpower.tables.notes import Notes, quoted
-from fishpower.tables.options import Options, override, settle_with
+from fishpower.tables.options import ReadOptions, option_remedy, override
 from fishpower.tables.paths.origin import Origin
 from fishpower.tables.values.number_text import MISSING
 
 LONGEST_LINE = 1 << 20
-MOST_COLUMNS = 10_000
+MAX_COLUMNS = 10_000
 HEAD_ROWS = 200
 
 # In order of preference: a comma is the likeliest to stand inside cells, as a decimal mark.
@@ -36,48 +37,95 @@ _UNITS += " [ckn]?m2? mm nmi met[er]+s? f(t|m|athoms?) kw hp gr?t kn(ots)? deg\\
 _UNITS += " numbers? count hooks units? y{4} [dmy/-]{8,10} hh:mm"
 _UNIT = re.compile(rf"[(\[].*[)\]]|(1[ ,.]?000s? ?)?({'|'.join(_UNITS.split())})( ?(/|per ).+)?", re.I)
 
+# UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+# What Cyrillic, Greek, Asian, DOS and old Mac text look like when they are taken for Windows-1252.
+_NOT_WESTERN = re.compile(
+    r"\ufffd|[^\x00-\x7f\xa0]{4}|[A-Za-z][‚ƒ„†‡ˆ‰‹›˜¢¤¥¦¨¯¸¿][A-Za-z]|[A-Za-z][‚ƒ]|[a-z][ŽŠŒ]|[a-z][³¹][a-z]"
+)
+_CHUNK_BYTES = 1 << 18
 
-class Row(NamedTuple):
-    line: int  # its first line, counting from 0
-    end: int  # the line after its last
-    cells: list[str]  # trimmed
+
+class HeadRow(NamedTuple):
+    """One of the first rows of a file or sheet.
+
+    Attributes
+    ----------
+    line, end : int
+        Its first line, counting from 0, and the line after its last.
+    cells : list of str
+        Without the spaces around them.
+    """
+
+    line: int
+    end: int
+    cells: list[str]
 
 
-class Shape(NamedTuple):
-    """A row has `width` cells, or else from `named` to `widest` with nothing after the first `named`."""
+class RowShape(NamedTuple):
+    """What the kernel expects of each row.
+
+    A row has `width` cells, or else from `named` to `widest` with nothing after the first `named`.
+
+    Attributes
+    ----------
+    separator : int
+        Its byte.
+    named, width, widest : int
+    header : bytes
+        A line that repeats it is skipped.
+    longest : int
+        The limit on the bytes of a row.
+    """
 
     separator: int
     named: int
     width: int
     widest: int
-    header: bytes  # a line that repeats it is skipped
+    header: bytes
     longest: int = LONGEST_LINE
 
 
-class Layout(NamedTuple):
-    shape: Shape
-    header: Row  # its cells, and those of the sample, are the file's bytes as Latin-1
+class TextLayout(NamedTuple):
+    """What the first lines of a text file show. Cells are the file's bytes as Latin-1.
+
+    Attributes
+    ----------
+    shape : RowShape
+    header : HeadRow
+    sample : list of list of str
+        The first rows below the header and its units.
+    offset, first_line : int
+        The first byte after the header and its units, and its line, counting from 0.
+    has_row_names : bool
+        Whether the first column is R's row names, which write.table gives no cell in the header.
+    units : HeadRow or None
+    """
+
+    shape: RowShape
+    header: HeadRow
     sample: list[list[str]]
-    offset: int  # of the first byte after the header and its units
-    first_line: int  # that of the offset
-    has_row_names: bool  # R's write.table gives their column no cell in the header
-    units: Row | None
+    offset: int
+    first_line: int
+    has_row_names: bool
+    units: HeadRow | None
 
 
 def is_text(cell: str) -> bool:
     return bool(cell) and cell not in MISSING and not _NUMERIC.fullmatch(cell)
 
 
-def find_header(rows: list[Row]) -> int:
-    """Return the place of the first row with the most words, among those as wide as the table.
+def find_header(rows: list[HeadRow]) -> int:
+    """Return the position of the first row with the most words, among those as wide as the table.
 
     Titles have fewer cells than the header, and hauls have numbers where the header has words.
     """
     width = _usual_width(rows)
     filled = max(_filled(row.cells) for row in rows if len(row.cells) == width)
 
-    def merit(place: int) -> tuple[float, int]:
-        cells = rows[place].cells
+    def merit(position: int) -> tuple[float, int]:
+        cells = rows[position].cells
         words = sum(map(is_text, cells))
         if _named(cells) <= width <= len(cells) + 1:
             return words, _filled(cells) if words else 0
@@ -91,11 +139,13 @@ def is_units(header: list[str], rows: list[list[str]]) -> bool:
     if len(rows) < 2 or any(_NUMERIC.fullmatch(cell) for cell in rows[0]):
         return False
     found = False
-    for place, cell in enumerate(rows[0]):
-        if not is_text(cell) or header[place : place + 1] == [cell]:  # a header's merged cell repeats
+    for position, cell in enumerate(rows[0]):
+        if not is_text(cell) or header[position : position + 1] == [cell]:  # a header's merged cell repeats
             continue
         below = [
-            row[place] for row in rows[1:] if place < len(row) and row[place] and row[place] not in MISSING
+            row[position]
+            for row in rows[1:]
+            if position < len(row) and row[position] and row[position] not in MISSING
         ]
         if cell in below:
             return False
@@ -105,7 +155,7 @@ def is_units(header: list[str], rows: list[list[str]]) -> bool:
 
 def too_wide(count: int, name: str) -> InputError:
     return InputError(
-        f"{name} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Keep one row a haul, and only "
+        f"{name} has {count:,} columns, and the limit is {MAX_COLUMNS:,}. Keep one row a haul, and only "
         "the columns that are needed."
     )
 
@@ -121,26 +171,26 @@ def no_header(line: int, name: str) -> InputError:
     return InputError(f"{override('header_line', line)} names an empty line of {name}, or one past its end.")
 
 
-def split_lines(lines: list[bytes], separator: str, first: int = 0) -> list[Row]:
+def split_lines(lines: list[bytes], separator: str, first: int = 0) -> list[HeadRow]:
     """Return the rows that are not blank, from line `first` on."""
     texts = (line.decode("latin-1") for line in islice(lines, first, None))
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=separator != " ")
-    rows: list[Row] = []
+    rows: list[HeadRow] = []
     line = first
     comments = 0
     with suppress(csv.Error):  # a quote that is never closed: the full pass names its line
         for cells in reader:
             cells = [cell.strip(" \t\r\n\x1a") for cell in cells]
             if any(cells):
-                rows.append(Row(line, first + reader.line_num, cells))
+                rows.append(HeadRow(line, first + reader.line_num, cells))
                 comments += cells[0].startswith("#")
             line = first + reader.line_num
-            if len(rows) == HEAD_ROWS + min(comments, 10 * HEAD_ROWS) or len(cells) > MOST_COLUMNS:
+            if len(rows) == HEAD_ROWS + min(comments, 10 * HEAD_ROWS) or len(cells) > MAX_COLUMNS:
                 break
     return rows
 
 
-def find_layout(head: bytes, name: str, options: Options) -> Layout:
+def find_layout(head: bytes, name: str, options: ReadOptions) -> TextLayout:
     """Return the layout of delimited text, from its first whole lines."""
     bom_bytes = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     lines = head[bom_bytes:].splitlines(keepends=True)
@@ -154,8 +204,8 @@ def find_layout(head: bytes, name: str, options: Options) -> Layout:
     named = _named(header.cells)
     width, widest = sorted([len(header.cells), max(named, _usual_width(body or [header]))])
     first_line = (units or header).end
-    return Layout(
-        shape=Shape(ord(separator), named=named, width=width, widest=widest, header=header_text),
+    return TextLayout(
+        shape=RowShape(ord(separator), named=named, width=width, widest=widest, header=header_text),
         header=header,
         sample=[row.cells for row in body],
         offset=bom_bytes + sum(map(len, lines[:first_line])),
@@ -176,7 +226,9 @@ def _check_is_text(head: bytes, lines: list[bytes], name: str) -> None:
         raise too_long(next(k for k, line in enumerate(lines, 1) if len(line) > LONGEST_LINE), name)
 
 
-def _find_separator(head: bytes, lines: list[bytes], name: str, options: Options) -> tuple[str, list[Row]]:
+def _find_separator(
+    head: bytes, lines: list[bytes], name: str, options: ReadOptions
+) -> tuple[str, list[HeadRow]]:
     """Return the separator, and the rows that it gives from the header on.
 
     An option comes first, then a line such as sep=;, and then the mark under which the rows agree best.
@@ -185,9 +237,9 @@ def _find_separator(head: bytes, lines: list[bytes], name: str, options: Options
     first = options.header_line - 1 if options.header_line else int(declared is not None)
     given = options.separator or (declared[1].decode() if declared else None)
 
-    def rows_under(separator: str) -> list[Row]:
+    def rows_under(separator: str) -> list[HeadRow]:
         rows = split_lines(lines, separator, first)
-        if rows and len(rows[-1].cells) > MOST_COLUMNS:
+        if rows and len(rows[-1].cells) > MAX_COLUMNS:
             raise too_wide(len(rows[-1].cells), name)
         return rows if options.header_line or not rows else rows[find_header(rows) :]
 
@@ -217,14 +269,14 @@ def _named(cells: list[str]) -> int:
     return next((len(cells) - k for k, cell in enumerate(reversed(cells)) if cell), 0)
 
 
-def _usual_width(rows: list[Row]) -> int:
+def _usual_width(rows: list[HeadRow]) -> int:
     """Return the width that holds the most cells, so that a long preamble cannot outvote a short table."""
     rows = [row for row in rows if not row.cells[0].startswith("#")] or rows
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: (counts[width] - 1) * (width - 0.9) + width / 1e6)
 
 
-def _agreement(rows: list[Row]) -> float:
+def _agreement(rows: list[HeadRow]) -> float:
     """Return how well a separator serves: 0 if it does not split the header, and 1 if all rows agree."""
     if not rows or _filled(rows[0].cells) < 2:
         return 0
@@ -235,7 +287,7 @@ def _agreement(rows: list[Row]) -> float:
     return 0.01 + 0.99 * worded * (agreeing + 0.5) / (len(rows) - 0.5) / (1 + rows[0].line / 1e4)
 
 
-def _has_row_names(header: Row, body: list[Row], lines: list[bytes], separator: str) -> bool:
+def _has_row_names(header: HeadRow, body: list[HeadRow], lines: list[bytes], separator: str) -> bool:
     """Tell R's row names from rows with a cell too many: no two are alike, and they are quoted or whole."""
     if not (
         body
@@ -249,16 +301,6 @@ def _has_row_names(header: Row, body: list[Row], lines: list[bytes], separator: 
     # Between commas, the cell too many may be the fraction of a number with a decimal comma.
     is_sure = separator != "," or any(re.fullmatch(r"-?[0-9]+\.[0-9]+", c) for row in body for c in row.cells)
     return is_sure and len(body) > 1 and all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", row.cells[0]) for row in body)
-
-
-# UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-# What Cyrillic, Greek, Asian, DOS and old Mac text look like when they are taken for Windows-1252.
-_NOT_WESTERN = re.compile(
-    r"\ufffd|[^\x00-\x7f\xa0]{4}|[A-Za-z][‚ƒ„†‡ˆ‰‹›˜¢¤¥¦¨¯¸¿][A-Za-z]|[A-Za-z][‚ƒ]|[a-z][ŽŠŒ]|[a-z][³¹][a-z]"
-)
-_CHUNK_BYTES = 1 << 18
 
 
 class Decoder:
@@ -294,7 +336,7 @@ class Decoder:
                 yield io.BufferedReader(_AsUtf8(file, str(self._encoding), self._origin.name))
 
     def text(self, cell: bytes, where: str) -> str:
-        """Return a cell's text, or raise InputError that names the place `where`."""
+        """Return a cell's text, or raise InputError that names the position `where`."""
         try:
             text = cell.decode()
             encoding = "UTF-8"
@@ -306,14 +348,14 @@ class Decoder:
                 expected = "not UTF-8" if self._encoding else "neither UTF-8 nor likely to be Windows-1252"
                 raise InputError(
                     f"The text {quoted(text)} at {where} is {expected}. Save the file as UTF-8, or name its "
-                    f"encoding: for instance, {settle_with('encoding', self._guess(cell))}."
+                    f"encoding: for instance, {option_remedy('encoding', self._guess(cell))}."
                 ) from None
         if self._encoding is None and not cell.isascii():
             self._met.add(encoding)
             self._notes.say("encoding", ", and in places ".join(sorted(self._met)))
             if len(self._met) > 1:
                 line = f"{self._origin.name} mixes two encodings. Check the spelling of its labels."
-                self._notes.doubt("encodings", line)
+                self._notes.warn("encodings", line)
         return text
 
     def _guess(self, cell: bytes) -> str:
@@ -334,6 +376,8 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 
 class _AsUtf8(io.RawIOBase):
+    """A file in another encoding, read as UTF-8. It counts the lines, to name one that cannot be decoded."""
+
     def __init__(self, file: Any, encoding: str, name: str) -> None:
         self._file = file
         self._encoding = encoding
@@ -355,7 +399,7 @@ class _AsUtf8(io.RawIOBase):
                 line = self._lines + before.count("\n") + 1
                 raise InputError(
                     f"Line {line} of {self._name} is not in the encoding {self._encoding}. Save the file as "
-                    f"UTF-8, or name its encoding: for instance, {settle_with('encoding', 'latin-1')}."
+                    f"UTF-8, or name its encoding: for instance, {option_remedy('encoding', 'latin-1')}."
                 ) from None
             self._ready = memoryview(converted)
             self._lines = self._lines + converted.count(b"\n")

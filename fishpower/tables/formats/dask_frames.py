@@ -14,20 +14,20 @@ import numpy as np
 from fishpower._errors import InputError
 from fishpower._passes import Batches, OnWorkers
 from fishpower.tables.formats.dataframes import Frame
-from fishpower.tables.options import Options
-from fishpower.tables.reader import Asked, Findings, Reader
+from fishpower.tables.options import ReadOptions
+from fishpower.tables.reader import Findings, Reader, StoredColumns
 from fishpower.tables.source import Batch
 from fishpower.tables.values.columns import to_cells, to_days
-from fishpower.tables.values.number_text import NumberStyle, Written, witnesses
+from fishpower.tables.values.number_text import NumberStyle, WrittenNumbers, witnesses
 
 
 class Partitions(Reader):
-    """Where numbers or dates are text, a first pass settles how the whole table writes them."""
+    """A Dask table. Where numbers or dates are text, a first pass finds how the whole table writes them."""
 
     name = "the Dask table"
     is_pandas = True
 
-    def __init__(self, frame: Any, options: Options) -> None:
+    def __init__(self, frame: Any, options: ReadOptions) -> None:
         super().__init__(options)
         self._frame = frame
         self._style = NumberStyle(options, self._notes, usually_point=True)
@@ -47,7 +47,7 @@ class Partitions(Reader):
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
         return iter(self.in_batches(labels, numbers, threads))
 
-    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+    def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         parts = self._parts([*asked.labels, *asked.numbers, *asked.dates])
         return iter(OnWorkers(parts, methodcaller("stored", asked, 1), 1))
 
@@ -61,30 +61,35 @@ class Partitions(Reader):
         parts = self._frame[list(dict.fromkeys(map(self.resolve, names)))].to_delayed()
         return [opened(part, k) for k, part in enumerate(parts)]
 
-    def _scout(self, asked: Asked) -> None:
-        def unsettled(role: str, names: Sequence[str], typed: str) -> list[str]:
+    def _scout(self, asked: StoredColumns) -> None:
+        def undetected(role: str, names: Sequence[str], typed: str) -> list[str]:
             kinds = {name: self._frame.dtypes[self.resolve(name)].kind for name in names}
             return [name for name in names if kinds[name] not in typed and (role, name) not in self._scouted]
 
-        numbers = [] if self.options.decimal else unsettled("numbers", asked.numbers, "fiubmM")
-        dates = [] if self.options.date_order else unsettled("dates", asked.dates, "M")
+        numbers = [] if self.options.decimal else undetected("numbers", asked.numbers, "fiubmM")
+        dates = [] if self.options.date_order else undetected("dates", asked.dates, "M")
         if not self.options.date_order:
-            dates += unsettled("dates", asked.times, "fiubmM")
+            dates += undetected("dates", asked.times, "fiubmM")
         if not numbers and not dates:
             return
         signs = OnWorkers(self._parts([*numbers, *dates]), methodcaller("signs", numbers, dates), 1)
         cells, orders = signs.map_reduce(tuple)
         for name in dates:
-            for own in orders[name]:
-                self.calendar(name).agree_with(own)
+            for possible in orders[name]:
+                self.calendar(name).agree_with(possible)
         texts = {name: [text for text, _ in cells[name]] for name in numbers}
         strays = self._strays(asked)
         for name in numbers:
-            places = [place for _, place in cells[name]]
+            locations = [location for _, location in cells[name]]
             rows = np.arange(len(texts[name]))
-            column = Written(np.full(len(rows), np.nan), rows, rows, texts[name])
+            column = WrittenNumbers(np.full(len(rows), np.nan), rows, rows, texts[name])
             self._style.read(
-                column, name, places.__getitem__, ahead=texts.values(), gaps=self.gaps(name), strays=strays
+                column,
+                name,
+                locations.__getitem__,
+                ahead=texts.values(),
+                missing_rules=self.missing_rules(name),
+                strays=strays,
             )
         self._scouted |= {("numbers", name) for name in numbers} | {("dates", name) for name in dates}
 
@@ -95,15 +100,15 @@ class _Partition(Frame):
     findings: Findings | None = None
 
     def __init__(
-        self, columns: list[str], options: Options, orders: dict[str, list[str]], frame: Any, number: int
+        self, columns: list[str], options: ReadOptions, orders: dict[str, list[str]], frame: Any, number: int
     ) -> None:
         super().__init__(frame, 0, f" of partition {number}", options)
         self._columns = columns
         self._notes.is_quiet = True
         self.name = Partitions.name
         self.rereadable = False
-        for column, own in orders.items():
-            self.calendar(column).agree_with(own)
+        for column, possible in orders.items():
+            self.calendar(column).agree_with(possible)
 
     @property
     def columns(self) -> list[str]:
@@ -116,12 +121,14 @@ class _Partition(Frame):
     def signs(
         self, numbers: list[str], dates: list[str]
     ) -> Iterator[tuple[dict[str, list[tuple[str, str]]], dict[str, list[list[str]]]]]:
-        """Yield a number of each shape with its place, and the orders that the dates can have."""
+        """Yield a number of each shape with its position, and the orders that the dates can have."""
         cells: dict[str, list[tuple[str, str]]] = {name: [] for name in numbers}
         for name in numbers if len(self._frame) else ():
-            if isinstance(column := to_cells(self.column(name), name), Written):
-                cells[name] = [(text, self.place_of(row)) for text, row in witnesses(column, self.gaps(name))]
+            if isinstance(column := to_cells(self.column(name), name), WrittenNumbers):
+                cells[name] = [
+                    (text, self.name_row(row)) for text, row in witnesses(column, self.missing_rules(name))
+                ]
         for name in dates if len(self._frame) else ():
             with suppress(InputError):  # the pass itself refuses it, unless `where` leaves that row out
-                self.calendar(name).narrow(self._labels(to_days(self.column(name)), name, 1), self.place_of)
+                self.calendar(name).narrow(self._labels(to_days(self.column(name)), name, 1), self.name_row)
         yield cells, {name: [self.calendar(name).orders] for name in dates}

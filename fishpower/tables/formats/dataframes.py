@@ -16,8 +16,8 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.linear import crossproducts
 from fishpower.tables.expressions.times import days_key, offsets_key, typed_times, with_times_spelled
-from fishpower.tables.options import Options
-from fishpower.tables.reader import Asked, Reader, date_key
+from fishpower.tables.options import ReadOptions
+from fishpower.tables.reader import Reader, StoredColumns, date_key
 from fishpower.tables.source import Batch
 from fishpower.tables.values.columns import (
     as_column,
@@ -29,7 +29,7 @@ from fishpower.tables.values.columns import (
     to_labels,
 )
 from fishpower.tables.values.labels import Labels, match_codes, relabelled, tidy
-from fishpower.tables.values.number_text import NumberStyle, Written
+from fishpower.tables.values.number_text import NumberStyle, WrittenNumbers
 
 
 def is_frame(data: object) -> bool:
@@ -41,21 +41,28 @@ def is_frame(data: object) -> bool:
     )
 
 
-def _row(start: int, place: str, row: int) -> str:
-    return f"row {start + row}{place} (counting from 0)"
+def _row(start: int, location: str, row: int) -> str:
+    return f"row {start + row}{location} (counting from 0)"
 
 
 class WithUnrecorded(NamedTuple):
-    """A column with rows that are declared missing, as by SPSS's 999 or Stata's .a, and are no blanks."""
+    """A column with rows that are declared missing, as by SPSS's 999 or Stata's .a, and are no blanks.
 
-    values: Any  # null in those rows
+    Attributes
+    ----------
+    values : Series, shape (n_rows,)
+        Null in those rows.
+    rows : ndarray of bool, shape (n_rows,)
+    """
+
+    values: Any
     rows: Flags
 
 
-class Typed(Reader):
+class TypedTable(Reader):
     """Columns that have types, and their own way to mark a missing value: the text "NA" is a label."""
 
-    def __init__(self, options: Options | None = None, path: Path | None = None) -> None:
+    def __init__(self, options: ReadOptions | None = None, path: Path | None = None) -> None:
         super().__init__(options, path)
         self._style = NumberStyle(self.options, self._notes, usually_point=True)
 
@@ -63,21 +70,23 @@ class Typed(Reader):
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         """Yield these columns of each table, the number of its first row, and words that place it."""
 
-    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
-        for columns, first, place in self._tables(list(dict.fromkeys(chain(*asked)))):
+    def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
+        for columns, first, location in self._tables(list(dict.fromkeys(chain(*asked)))):
             columns, unrecorded = self._without_declarations(columns)
             n = _length(columns)
             for start in range(0, n, crossproducts.BATCH_ROWS):
                 stop = min(n, start + crossproducts.BATCH_ROWS)
                 part = {name: slice_column(column, start, stop) for name, column in columns.items()}
-                where = partial(_row, first + start, place)
+                where = partial(_row, first + start, location)
                 batch = self._batch(part, asked, where, threads)
                 for name in unrecorded.keys() & batch.numbers.keys():
                     # blank_as_zero has made zeros of these rows.
                     batch.numbers[name] = np.where(unrecorded[name][start:stop], np.nan, batch.numbers[name])
                 yield batch
 
-    def _batch(self, part: dict[str, Any], asked: Asked, where: Callable[[int], str], threads: int) -> Batch:
+    def _batch(
+        self, part: dict[str, Any], asked: StoredColumns, where: Callable[[int], str], threads: int
+    ) -> Batch:
         n_rows = _length(part)
         labels = {name: self._labels(part[name], name, threads) for name in asked.labels}
         labels |= {date_key(name): self._labels(to_days(part[name]), name, threads) for name in asked.dates}
@@ -87,10 +96,12 @@ class Typed(Reader):
         for name in asked.numbers:
             if is_duration(part[name]):
                 self._notes.hours(name)
-        texts = [column.texts for column in cells.values() if isinstance(column, Written)]
+        texts = [column.texts for column in cells.values() if isinstance(column, WrittenNumbers)]
         strays = self._strays(asked)
         numbers = {
-            name: self._style.read(column, name, where, ahead=texts, gaps=self.gaps(name), strays=strays)
+            name: self._style.read(
+                column, name, where, ahead=texts, missing_rules=self.missing_rules(name), strays=strays
+            )
             for name, column in cells.items()
         }
         for name, (days, of_day, offsets) in times.items():
@@ -120,7 +131,7 @@ class Typed(Reader):
         return self._coded_as_missing(labels, name)
 
     def _coded_as_missing(self, labels: Labels, name: str) -> Labels:
-        codes = sorted(self.gaps(name).codes or ())
+        codes = sorted(self.missing_rules(name).codes or ())
         for code, is_code in zip(codes, match_codes(labels.levels, codes) if codes else [], strict=True):
             if is_code.any() and (rows := is_code[labels.codes.levels()]).any():
                 self._notes.missing(name, [code])
@@ -136,14 +147,16 @@ def _length(columns: dict[str, Any]) -> int:
     return lengths.pop()
 
 
-class Frame(Typed):
-    """A pandas, polars or Arrow table, or a mapping of columns. start and place locate it in a whole."""
+class Frame(TypedTable):
+    """A pandas, polars or Arrow table, or a mapping of columns. start and location place it in a whole."""
 
-    def __init__(self, frame: Any, start: int = 0, place: str = "", options: Options | None = None) -> None:
+    def __init__(
+        self, frame: Any, start: int = 0, location: str = "", options: ReadOptions | None = None
+    ) -> None:
         super().__init__(options)
         self._frame = frame
         self._start = start
-        self._place = place
+        self._location = location
         self.is_pandas = is_from(frame, "pandas", "DataFrame")
 
     @property
@@ -153,30 +166,32 @@ class Frame(Typed):
         is_arrow = is_from(self._frame, "pyarrow", "Table", "RecordBatch")
         return list(self._frame.column_names if is_arrow else self._frame.columns)
 
-    def place_of(self, row: int) -> str:
-        return _row(self._start, self._place, row)
+    def name_row(self, row: int) -> str:
+        return _row(self._start, self._location, row)
 
     def column(self, name: str) -> Any:
-        own = self.resolve(name)
-        if self.columns.count(own) > 1:
-            raise InputError(f"Two columns of {self.name} are named {own!r}. Rename or drop one.")
+        stored_name = self.resolve(name)
+        if self.columns.count(stored_name) > 1:
+            raise InputError(f"Two columns of {self.name} are named {stored_name!r}. Rename or drop one.")
         if is_from(self._frame, "pyarrow", "Table", "RecordBatch"):
             from fishpower.tables.formats.arrow import from_pyarrow
 
-            return from_pyarrow(self._frame[own], name, self._frame.schema.field(own).metadata)
-        return as_column(self._frame[own], name)
+            return from_pyarrow(
+                self._frame[stored_name], name, self._frame.schema.field(stored_name).metadata
+            )
+        return as_column(self._frame[stored_name], name)
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
-        yield {name: self.column(name) for name in names}, self._start, self._place
+        yield {name: self.column(name) for name in names}, self._start, self._location
 
 
-class Stream(Typed):
+class Stream(TypedTable):
     """Tables that follow one another: an iterable, or a function that returns one each time it is called."""
 
     name = "the batches"
 
     def __init__(
-        self, frames: Iterable[Any] | Callable[[], Iterable[Any]], options: Options | None = None
+        self, frames: Iterable[Any] | Callable[[], Iterable[Any]], options: ReadOptions | None = None
     ) -> None:
         super().__init__(options)
         self._frames = frames

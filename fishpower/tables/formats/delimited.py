@@ -1,6 +1,7 @@
 """CSV and its kin, read as a stream.
 
-Delimited text as a stream of blocks of whole lines, split into cells on several threads.
+The text is cut into blocks of whole lines. A kernel splits each into cells, on several threads, and the
+results are gathered in order into batches.
 """
 
 from __future__ import annotations
@@ -22,35 +23,64 @@ from fishpower._core.tables.fields import Dictionary, Stop
 from fishpower._errors import InputError
 from fishpower.tables.formats import csv_dialect, totals_rows
 from fishpower.tables.formats.csv_dialect import LONGEST_LINE, Decoder
-from fishpower.tables.formats.text_table import Cells, Head, TextTable, Vocabulary
+from fishpower.tables.formats.text_table import TableHead, TextBatch, TextTable, Vocabulary
 from fishpower.tables.notes import counted, quoted
-from fishpower.tables.options import MARK_NAMES, Options, override, settle_with
+from fishpower.tables.options import MARK_NAMES, ReadOptions, option_remedy, override
 from fishpower.tables.paths.origin import Origin
 from fishpower.tables.source import joined_where
 from fishpower.tables.values.labels import tidy
-from fishpower.tables.values.number_text import NumberStyle, Written
+from fishpower.tables.values.number_text import NumberStyle, WrittenNumbers
 
 BLOCK_BYTES = 1 << 22
 # The last block that has rows is made at least this long, so that it holds the whole foot of the table.
 FOOT_BYTES = 1 << 12
-_MOST_BLOCKS_HELD = 8
+_MAX_BLOCKS_HELD = 8
 # One thread reads and gathers for all the others, and cannot feed more.
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 _SOMETHING = re.compile(rb'[^\x00-\x20",;|]')
 
+BATCH_ROWS = 1 << 20
+# Wide rows end a batch sooner, since all their distinct cells are held.
+_BATCH_BYTES = 1 << 28
+# A column with more labels than this is begun afresh with each batch, so that memory stays bounded.
+_MAX_LABELS_KEPT = 1 << 17
+_HEAD_BYTES = 1 << 16
+_MAX_HEAD_BYTES = 1 << 22
+_SKIPPED = ("blank line", "comment line", "repeated header")
 
-class Piece(NamedTuple):
-    """What fields.split returns."""
+
+class SplitBlock(NamedTuple):
+    """One block as cells: what fields.split returns.
+
+    Attributes
+    ----------
+    n_rows : int
+    lines : ndarray of int, shape (n_rows,)
+        The line of each row, counting from the start of the block.
+    labels : list of (ndarray of int, Dictionary)
+        For each column, the codes of shape (n_rows,) and the cells that they stand for.
+    numbers : list of (ndarray, ndarray of int, Dictionary)
+        For each column, the values of shape (n_rows,), the row and the code of each cell that is no plain
+        number, of shape (n_odd, 2), and those cells.
+    counts : tuple of int
+        The blank lines, comments, repeated headers and rows of several lines.
+    stop : Stop
+        Why the kernel stopped.
+    end, n_lines : int
+        The bytes and the lines that were read: up to the start of the row that is amiss, if one is.
+    n_cells : int
+        The cells of that row.
+    """
 
     n_rows: int
-    lines: Ints  # of each row, counting from the start of the block
+    lines: Ints
     labels: list[tuple[Ints, Dictionary]]
-    numbers: list[tuple[Floats, Ints, Dictionary]]  # values, and (row, code) of cells that are not plain
-    counts: tuple[int, int, int, int]  # blank lines, comments, repeated headers, rows of several lines
+    numbers: list[tuple[Floats, Ints, Dictionary]]
+    counts: tuple[int, int, int, int]
     stop: Stop
-    end: int  # the bytes and lines that were read: up to the start of the row that is amiss, if one is
+    end: int
     n_lines: int
-    n_cells: int  # of that row
+    n_cells: int
 
 
 def read_blocks(stream: io.BufferedReader) -> Iterator[bytearray]:
@@ -77,7 +107,7 @@ def with_foot(blocks: Iterable[bytearray], trim: Callable[[bytearray], None]) ->
     """Yield the blocks. trim is first given the last one that has rows, to shorten in place."""
     held: deque[bytearray] = deque()
     for block in blocks:
-        keep = 0 if _SOMETHING.search(block, FOOT_BYTES) else _MOST_BLOCKS_HELD
+        keep = 0 if _SOMETHING.search(block, FOOT_BYTES) else _MAX_BLOCKS_HELD
         while len(held) > keep:
             yield held.popleft()
         held.append(block)
@@ -88,11 +118,11 @@ def with_foot(blocks: Iterable[bytearray], trim: Callable[[bytearray], None]) ->
 
 
 def split_blocks(
-    blocks: Iterable[bytearray], split: Callable[[bytearray], Piece], threads: int
-) -> Iterator[tuple[Piece, bytearray]]:
+    blocks: Iterable[bytearray], split: Callable[[bytearray], SplitBlock], threads: int
+) -> Iterator[tuple[SplitBlock, bytearray]]:
     """Yield each piece, in order, with its block. A piece that stops short is the last."""
-    opened: tuple[Piece, bytearray] | None = None
-    for piece, block in _in_order(blocks, split, min(threads, _MOST_THREADS)):
+    opened: tuple[SplitBlock, bytearray] | None = None
+    for piece, block in _in_order(blocks, split, min(threads, _MAX_THREADS)):
         if opened is not None:
             # The block began inside a quoted cell, so what was made of it alone is void.
             block = opened[1] + block
@@ -110,13 +140,13 @@ def split_blocks(
 
 
 def _in_order(
-    blocks: Iterable[bytearray], split: Callable[[bytearray], Piece], threads: int
-) -> Iterator[tuple[Piece, bytearray]]:
+    blocks: Iterable[bytearray], split: Callable[[bytearray], SplitBlock], threads: int
+) -> Iterator[tuple[SplitBlock, bytearray]]:
     if threads == 1:
         yield from ((split(block), block) for block in blocks)
         return
     with ThreadPoolExecutor(threads) as pool:
-        running: deque[tuple[Future[Piece], bytearray]] = deque()
+        running: deque[tuple[Future[SplitBlock], bytearray]] = deque()
         for block in blocks:
             running.append((pool.submit(split, block), block))
             if len(running) > threads + 1:
@@ -125,17 +155,7 @@ def _in_order(
         yield from ((future.result(), block) for future, block in running)
 
 
-BATCH_ROWS = 1 << 20
-# Wide rows end a batch sooner, since all their distinct cells are held.
-_BATCH_BYTES = 1 << 28
-# A column with more labels than this is begun afresh with each batch, so that memory stays bounded.
-_MOST_LABELS_KEPT = 1 << 17
-_HEAD_BYTES = 1 << 16
-_MOST_HEAD_BYTES = 1 << 22
-_SKIPPED = ("blank line", "comment line", "repeated header")
-
-
-def _line_namer(name: str, pieces: list[tuple[Piece, int]]) -> Callable[[int], str]:
+def _line_namer(name: str, pieces: list[tuple[SplitBlock, int]]) -> Callable[[int], str]:
     """Return what names the line of each row of a batch. Only pieces that skip lines keep their numbers."""
     namers: list[Callable[[int], str]] = []
     for piece, first in pieces:
@@ -149,7 +169,9 @@ def _name_line(name: str, first: int, lines: Ints | None, row: int) -> str:
 
 
 class Delimited(TextTable):
-    def __init__(self, origin: Origin, options: Options) -> None:
+    """A text file of delimited cells. It holds only its encoding and layout: each pass reads it again."""
+
+    def __init__(self, origin: Origin, options: ReadOptions) -> None:
         super().__init__(origin, options)
         self._decoder = Decoder(origin, options.encoding, self._notes)
         self._layout = found = csv_dialect.find_layout(self._first_lines(), self.name, options)
@@ -165,7 +187,7 @@ class Delimited(TextTable):
         if found.units:
             units = [_leniently(cell.encode("latin-1")) for cell in found.units.cells]
             self._note_units(found.units.line + 1, units)
-        self._head = Head(names, line, found.sample)
+        self._head = TableHead(names, line, found.sample)
         self._style = NumberStyle(options, self._notes, usually_point=self._separator in ", ")
         self._describe_head()
 
@@ -173,7 +195,7 @@ class Delimited(TextTable):
         wanted = csv_dialect.HEAD_ROWS + (self.options.header_line or 0)
         head = b""
         with self._decoder.open() as stream:
-            while len(head) < _MOST_HEAD_BYTES and max(head.count(b"\n"), head.count(b"\r")) <= wanted:
+            while len(head) < _MAX_HEAD_BYTES and max(head.count(b"\n"), head.count(b"\r")) <= wanted:
                 more = stream.read(max(_HEAD_BYTES, len(head)))
                 if not more:
                     return head
@@ -181,13 +203,13 @@ class Delimited(TextTable):
         cut = max(head.rfind(b"\n"), head.rfind(b"\r", 0, -1)) + 1
         return head if len(head) - cut > LONGEST_LINE else head[:cut]
 
-    def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[Cells]:
+    def _cells(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[TextBatch]:
         if numbers and self._style.decimal is None:
             # Known from the start, the mark lets the kernel read every plain number.
             sample = self._head.sample
             self._style.learn([row[k] for row in sample for k in numbers if k < len(row)])
-        known = [(fields.Dictionary(), self._vocabulary(place)) for place in labels]
-        pieces: list[tuple[Piece, int]] = []
+        known = [(fields.Dictionary(), self._vocabulary(position)) for position in labels]
+        pieces: list[tuple[SplitBlock, int]] = []
         n_rows = size = 0
         for piece, line in self._pieces(labels, numbers, threads):
             if n_rows >= BATCH_ROWS or size >= _BATCH_BYTES:
@@ -195,9 +217,9 @@ class Delimited(TextTable):
                 pieces = []
                 n_rows = 0
                 size = 0
-                for k, place in enumerate(labels):
-                    if len(known[k][0]) > _MOST_LABELS_KEPT:
-                        known[k] = (fields.Dictionary(), self._vocabulary(place))
+                for k, position in enumerate(labels):
+                    if len(known[k][0]) > _MAX_LABELS_KEPT:
+                        known[k] = (fields.Dictionary(), self._vocabulary(position))
             pieces.append((piece, line))
             n_rows = n_rows + piece.n_rows
             size = size + piece.end
@@ -209,13 +231,15 @@ class Delimited(TextTable):
             cells = [cell for *_, texts in piece.numbers for cell in texts.since(0)]
             yield [_unquoted(_leniently(cell)) for cell in cells]
 
-    def _pieces(self, labels: list[int], numbers: list[int], threads: int) -> Iterator[tuple[Piece, int]]:
+    def _pieces(
+        self, labels: list[int], numbers: list[int], threads: int
+    ) -> Iterator[tuple[SplitBlock, int]]:
         """Yield the pieces that have rows, each with the number of its block's first line."""
-        places = np.array(labels, np.int32), np.array(numbers, np.int32)
+        positions = np.array(labels, np.int32), np.array(numbers, np.int32)
 
-        def split(block: bytearray) -> Piece:
+        def split(block: bytearray) -> SplitBlock:
             decimal = ord(self._style.decimal) if self._style.decimal else -1
-            return Piece(*fields.split(block, self._layout.shape, *places, decimal))
+            return SplitBlock(*fields.split(block, self._layout.shape, *positions, decimal))
 
         line = self._layout.first_line + 1
         counts = np.zeros(4, int)
@@ -241,7 +265,7 @@ class Delimited(TextTable):
         blank = bytes(range(33)) + b'"' + bytes([shape.separator])
         notes = []
         self._last = []
-        for _ in range(totals_rows.MOST_FOOTNOTES):
+        for _ in range(totals_rows.MAX_FOOTNOTES):
             filled = len(block.rstrip(blank))
             start = max(block.rfind(b"\n", 0, filled), block.rfind(b"\r", 0, filled)) + 1
             line = bytes(block[start : start + LONGEST_LINE].splitlines(keepends=True)[0]) if filled else b""
@@ -269,7 +293,7 @@ class Delimited(TextTable):
     def _is_totals(self, cells: list[str]) -> bool:
         return self.options.totals_row == "drop" or any(map(totals_rows.says_total, cells))
 
-    def _amiss(self, piece: Piece, block: bytearray, line: int) -> InputError:
+    def _amiss(self, piece: SplitBlock, block: bytearray, line: int) -> InputError:
         if piece.stop == fields.Stop.TOO_LONG:
             return csv_dialect.too_long(line, self.name)
         if piece.stop != fields.Stop.RAGGED:
@@ -287,16 +311,16 @@ class Delimited(TextTable):
         return InputError(
             f"The row at line {line} of {self.name} is ragged: {quoted(text)} has {counted(found, 'cell')} "
             f"where the header has {len(names):,}, so {fault}. If the file was misread, "
-            f"{settle_with('separator', ',' if self._separator == ';' else ';')} or "
+            f"{option_remedy('separator', ',' if self._separator == ';' else ';')} or "
             f"{override('header_line', self._head.line + 1)}, or the like."
         )
 
     def _gathered(
         self,
-        pieces: list[tuple[Piece, int]],
+        pieces: list[tuple[SplitBlock, int]],
         known: list[tuple[fields.Dictionary, Vocabulary]],
         last: list[str] | None,
-    ) -> Cells:
+    ) -> TextBatch:
         where = _line_namer(self.name, pieces)
         starts = list(accumulate((piece.n_rows for piece, _ in pieces), initial=0))
         labels = []
@@ -313,8 +337,8 @@ class Delimited(TextTable):
             )
             codes = np.concatenate([dictionary.absorb(texts)[odd[:, 1]] for _, odd, texts in columns])
             values = np.concatenate([values for values, _, _ in columns])
-            numbers.append(Written(values, rows, codes, _odd_texts(dictionary.since(0))))
-        return Cells(starts[-1], labels, numbers, where=where, last=last)
+            numbers.append(WrittenNumbers(values, rows, codes, _odd_texts(dictionary.since(0))))
+        return TextBatch(starts[-1], labels, numbers, where=where, last=last)
 
     def _texts(self, dictionary: fields.Dictionary, first: int, locate: partial[str]) -> list[str]:
         cells = dictionary.since(first)

@@ -11,9 +11,9 @@ from typing import Any
 import polars as pl
 
 from fishpower._errors import InputError
-from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.formats.dataframes import Frame, TypedTable
 from fishpower.tables.notes import first_line
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.paths.origin import Origin, lacks_library
 from fishpower.tables.polars_features import reads_extension_types
 
@@ -21,10 +21,10 @@ BATCH_ROWS = 1 << 20
 _SCHEMA_BYTES = 1 << 22  # at the start of the file
 
 
-class Feather(Typed):
+class Feather(TypedTable):
     """pyarrow reads it where it is installed, since polars forgets the order of categories and some types."""
 
-    def __init__(self, origin: Origin, options: Options) -> None:
+    def __init__(self, origin: Origin, options: ReadOptions) -> None:
         super().__init__(options, origin.path)
         self.name = origin.name
         packing = origin.packing()
@@ -58,10 +58,10 @@ class Feather(Typed):
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         stored_name = {name: self.resolve(name) for name in names}
-        places = [place for place, name in enumerate(self._columns) if name in stored_name.values()]
+        positions = [position for position, name in enumerate(self._columns) if name in stored_name.values()]
         start = 0
         with self._explained():
-            for table in self._gathered_batches(places) if self._has_pyarrow else self._slices(places):
+            for table in self._gathered_batches(positions) if self._has_pyarrow else self._slices(positions):
                 frame = Frame(table)
                 frame.name = self.name
                 yield {name: frame.column(stored_name[name]) for name in names}, start, f" of {self.name}"
@@ -71,26 +71,26 @@ class Feather(Typed):
         file = self.paths[0] if self._content is None else io.BytesIO(self._content)
         return pl.scan_ipc(file, glob=False, hive_partitioning=False)
 
-    def _slices(self, places: list[int]) -> Iterator[pl.DataFrame]:
+    def _slices(self, positions: list[int]) -> Iterator[pl.DataFrame]:
         start = 0
-        while len(frame := self._scan().select(pl.nth(places)).slice(start, BATCH_ROWS).collect()):
+        while len(frame := self._scan().select(pl.nth(positions)).slice(start, BATCH_ROWS).collect()):
             yield frame
             start += BATCH_ROWS
 
     @contextmanager
-    def _by_pyarrow(self, places: list[int] | None = None) -> Iterator[Any]:
+    def _by_pyarrow(self, positions: list[int] | None = None) -> Iterator[Any]:
         import pyarrow as pa
 
         with (
             pa.OSFile(str(self.paths[0])) if self._content is None else pa.BufferReader(self._content) as file
         ):
-            yield pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=places))
+            yield pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=positions))
 
-    def _gathered_batches(self, places: list[int]) -> Iterator[Any]:
+    def _gathered_batches(self, positions: list[int]) -> Iterator[Any]:
         """A file's own batches are usually far smaller than a pass wants."""
         import pyarrow as pa
 
-        with self._by_pyarrow(places) as file:
+        with self._by_pyarrow(positions) as file:
             batches = []
             n_rows = 0
             for number in range(file.num_record_batches):

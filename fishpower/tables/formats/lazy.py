@@ -12,9 +12,9 @@ import polars as pl
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.linear import crossproducts
-from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.formats.dataframes import Frame, TypedTable
 from fishpower.tables.notes import first_line
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.polars_features import collects_batches, unsupported
 from fishpower.tables.values.columns import as_column
 
@@ -26,12 +26,12 @@ def _failed(name: str, error: BaseException) -> InputError:
     return InputError(f"The rows of {name} cannot be had: {reason}. Check the query behind it.")
 
 
-class LazyTable(Typed):
+class LazyTable(TypedTable):
     """The query is run for every pass, on the columns that the pass needs."""
 
     name = "the lazy table"
 
-    def __init__(self, query: pl.LazyFrame, options: Options) -> None:
+    def __init__(self, query: pl.LazyFrame, options: ReadOptions) -> None:
         super().__init__(options)
         if not collects_batches():
             raise unsupported("A LazyFrame is read in batches", "Collect it, or write it as Parquet")
@@ -46,14 +46,16 @@ class LazyTable(Typed):
         return self._columns
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
-        own = {name: self.resolve(name) for name in names}
-        places = [self._columns.index(name) for name in dict.fromkeys(own.values())]
+        stored_name = {name: self.resolve(name) for name in names}
+        positions = [self._columns.index(name) for name in dict.fromkeys(stored_name.values())]
         start = 0
         frames = None
         try:
-            frames = self._query.select(pl.nth(places)).collect_batches(chunk_size=crossproducts.BATCH_ROWS)
+            frames = self._query.select(pl.nth(positions)).collect_batches(
+                chunk_size=crossproducts.BATCH_ROWS
+            )
             for frame in frames:
-                yield {name: as_column(frame[own[name]], name) for name in names}, start, ""
+                yield {name: as_column(frame[stored_name[name]], name) for name in names}, start, ""
                 start += frame.height
         except _FAILURES as error:
             raise _failed(self.name, error) from error
@@ -62,12 +64,12 @@ class LazyTable(Typed):
             del frames
 
 
-class ArrowStream(Typed):
+class ArrowStream(TypedTable):
     """Whatever has __arrow_c_stream__, such as a DuckDB query. Without pyarrow, it is held in memory."""
 
     name = "the Arrow stream"
 
-    def __init__(self, producer: Any, options: Options) -> None:
+    def __init__(self, producer: Any, options: ReadOptions) -> None:
         super().__init__(options)
         self._producer = producer
         self._begun = None
@@ -100,8 +102,8 @@ class ArrowStream(Typed):
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         import pyarrow as pa
 
-        own = {name: self.resolve(name) for name in names}
-        places = [k for k, name in enumerate(self.columns) if name in own.values()]
+        stored_name = {name: self.resolve(name) for name in names}
+        positions = [k for k, name in enumerate(self.columns) if name in stored_name.values()]
         start = 0
         held = []
         n_held = 0
@@ -109,12 +111,12 @@ class ArrowStream(Typed):
             with self._open() as reader:
                 for batch in chain(reader, [None]):
                     if batch is not None:
-                        held.append(batch.select(places))
+                        held.append(batch.select(positions))
                         n_held += len(batch)
                     if n_held and (batch is None or n_held >= crossproducts.BATCH_ROWS):
                         frame = Frame(pa.Table.from_batches(held))
                         self._has_rows = True
-                        yield {name: frame.column(own[name]) for name in names}, start, ""
+                        yield {name: frame.column(stored_name[name]) for name in names}, start, ""
                         start = start + n_held
                         held = []
                         n_held = 0
@@ -129,7 +131,7 @@ class ArrowStream(Typed):
         return {**vars(self), "_columns": self.columns, **closed}
 
 
-def open_stream(producer: Any, options: Options) -> Typed:
+def open_stream(producer: Any, options: ReadOptions) -> TypedTable:
     if find_spec("pyarrow"):
         return ArrowStream(producer, options)
     try:

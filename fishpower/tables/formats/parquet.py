@@ -1,6 +1,6 @@
 """Parquet files, a slice of rows at a time.
 
-What a Parquet file's footer says of its Arrow types, read before polars, which panics at some of them.
+polars panics at some Arrow types and misreads others, so the footer is read first to see which the file has.
 """
 
 from __future__ import annotations
@@ -21,12 +21,12 @@ import polars as pl
 from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower.tables.formats.arrow import from_intervals
-from fishpower.tables.formats.dataframes import Frame, Typed
+from fishpower.tables.formats.dataframes import Frame, TypedTable
 from fishpower.tables.notes import first_line
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.paths.origin import Origin, lacks_library
 from fishpower.tables.polars_features import reads_extension_types
-from fishpower.tables.reader import Asked
+from fishpower.tables.reader import StoredColumns
 from fishpower.tables.source import Batch
 
 _STORED = re.compile(rb"ARROW:schema\x18[\x80-\xff]*[\0-\x7f]([A-Za-z0-9+/]+=*)")
@@ -43,67 +43,15 @@ _TYPE = 2
 _DICTIONARY = 4
 _IS_ORDERED = 2
 
-
-class Footer(NamedTuple):
-    is_unusual: bool = False  # polars may misread a column, or fail on the whole file
-    has_periods: bool = False
-    ordered: frozenset[str] = frozenset()  # polars forgets that a dictionary is ordered
-    has_intervals: bool = False
-
-
-def read_footer(file: IO[bytes]) -> Footer:
-    with suppress(OSError, ValueError, IndexError, struct.error):  # the library names the damage
-        file.seek(-8, 2)
-        size = int.from_bytes(file.read(4), "little")
-        file.seek(-8 - size, 2)
-        footer = file.read(size)
-        if _INTERVAL.search(footer):
-            return Footer(is_unusual=True, has_intervals=True)
-        if stored := _STORED.search(footer):
-            message = base64.b64decode(stored[1])
-            fields = list(_fields(message[8 if message.startswith(b"\xff" * 4) else 4 :]))
-            return Footer(
-                bool(_UNUSUAL.search(message)) or any(kind in _LIST_VIEWS for _, kind, _ in fields),
-                b"pandas.period" in message,
-                frozenset(name for name, _, is_ordered in fields if is_ordered),
-            )
-    return Footer()
-
-
-def _fields(flat: bytes) -> Iterator[tuple[str, int, bool]]:
-    """Yield the name, the type and the orderedness of each column, from a FlatBuffers message."""
-
-    def number(form: str, at: int) -> int:
-        return int(struct.unpack_from(form, flat, at)[0])
-
-    def slot(table: int, k: int) -> int:
-        """Return where a table keeps its slot k, or 0 if it is left at its default."""
-        slots = table - number("<i", table)
-        offset = number("<H", slots + 4 + 2 * k) if 4 + 2 * k < number("<H", slots) else 0
-        return offset and table + offset
-
-    def follow(at: int) -> int:
-        return at + number("<I", at)
-
-    fields = follow(slot(follow(slot(follow(0), _HEADER)), _FIELDS))
-    for k in range(number("<I", fields)):
-        field = follow(fields + 4 + 4 * k)
-        name = follow(slot(field, _NAME))
-        dictionary = slot(field, _DICTIONARY)
-        order = dictionary and slot(follow(dictionary), _IS_ORDERED)
-        text = flat[name + 4 : name + 4 + number("<I", name)].decode(errors="replace")
-        yield text, flat[slot(field, _TYPE)], bool(order and flat[order])
-
-
 BATCH_ROWS = 1 << 20
 _SMALL_FILE_BYTES = 1 << 26
-_MOST_BATCHES_A_GROUP = 3
+_MAX_BATCHES_A_GROUP = 3
 
 
-class Parquet(Typed):
+class Parquet(TypedTable):
     """polars reads it, unless that would go wrong and pyarrow is installed."""
 
-    def __init__(self, origin: Origin, options: Options) -> None:
+    def __init__(self, origin: Origin, options: ReadOptions) -> None:
         super().__init__(options, origin.path)
         self.name = origin.name
         self._content = origin.content_unless_plain()
@@ -159,11 +107,11 @@ class Parquet(Typed):
 
     def _slice(self, columns: list[str], start: int) -> pl.DataFrame:
         # One query a slice: polars' own streaming reads ahead without bound, and keeps the file mapped.
-        places = [self._columns.index(name) for name in columns]
+        positions = [self._columns.index(name) for name in columns]
         with self._explained():
-            return self._scan().select(pl.nth(places)).slice(start, BATCH_ROWS).collect(engine="in-memory")
+            return self._scan().select(pl.nth(positions)).slice(start, BATCH_ROWS).collect(engine="in-memory")
 
-    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+    def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         # polars is decoding the next slice on every core, so more threads here would only wait for one.
         return super().stored(asked, 1)
 
@@ -207,7 +155,7 @@ class Parquet(Typed):
                 from pyarrow.parquet import read_metadata
 
                 metadata = read_metadata(self.paths[0])
-                return bool(metadata.num_rows > _MOST_BATCHES_A_GROUP * BATCH_ROWS * metadata.num_row_groups)
+                return bool(metadata.num_rows > _MAX_BATCHES_A_GROUP * BATCH_ROWS * metadata.num_row_groups)
         return False
 
     @contextmanager
@@ -231,3 +179,66 @@ class Parquet(Typed):
                     durations = from_intervals(batch[name], name).to_arrow()
                     batch = batch.set_column(batch.schema.get_field_index(name), name, durations)
                 yield batch
+
+
+class ParquetFooter(NamedTuple):
+    """What a Parquet file's footer says of its Arrow types.
+
+    Attributes
+    ----------
+    is_unusual : bool
+        Whether polars may misread a column, or fail on the whole file.
+    has_periods, has_intervals : bool
+        Whether a column holds pandas' periods, or Parquet's intervals.
+    ordered : frozenset of str
+        The columns that are ordered dictionaries, which polars forgets.
+    """
+
+    is_unusual: bool = False
+    has_periods: bool = False
+    ordered: frozenset[str] = frozenset()
+    has_intervals: bool = False
+
+
+def read_footer(file: IO[bytes]) -> ParquetFooter:
+    with suppress(OSError, ValueError, IndexError, struct.error):  # the library names the damage
+        file.seek(-8, 2)
+        size = int.from_bytes(file.read(4), "little")
+        file.seek(-8 - size, 2)
+        footer = file.read(size)
+        if _INTERVAL.search(footer):
+            return ParquetFooter(is_unusual=True, has_intervals=True)
+        if stored := _STORED.search(footer):
+            message = base64.b64decode(stored[1])
+            fields = list(_fields(message[8 if message.startswith(b"\xff" * 4) else 4 :]))
+            return ParquetFooter(
+                bool(_UNUSUAL.search(message)) or any(kind in _LIST_VIEWS for _, kind, _ in fields),
+                b"pandas.period" in message,
+                frozenset(name for name, _, is_ordered in fields if is_ordered),
+            )
+    return ParquetFooter()
+
+
+def _fields(flat: bytes) -> Iterator[tuple[str, int, bool]]:
+    """Yield the name, the type and the orderedness of each column, from a FlatBuffers message."""
+
+    def number(form: str, at: int) -> int:
+        return int(struct.unpack_from(form, flat, at)[0])
+
+    def slot(table: int, k: int) -> int:
+        """Return where a table keeps its slot k, or 0 if it is left at its default."""
+        slots = table - number("<i", table)
+        offset = number("<H", slots + 4 + 2 * k) if 4 + 2 * k < number("<H", slots) else 0
+        return offset and table + offset
+
+    def follow(at: int) -> int:
+        return at + number("<I", at)
+
+    fields = follow(slot(follow(slot(follow(0), _HEADER)), _FIELDS))
+    for k in range(number("<I", fields)):
+        field = follow(fields + 4 + 4 * k)
+        name = follow(slot(field, _NAME))
+        dictionary = slot(field, _DICTIONARY)
+        order = dictionary and slot(follow(dictionary), _IS_ORDERED)
+        text = flat[name + 4 : name + 4 + number("<I", name)].decode(errors="replace")
+        yield text, flat[slot(field, _TYPE)], bool(order and flat[order])

@@ -29,10 +29,23 @@ _PLAIN |= _LABELLED
 
 
 class RColumn(NamedTuple):
+    """One column of a data frame.
+
+    Attributes
+    ----------
+    values : Series, shape (n_rows,)
+    unrecorded : ndarray of bool, shape (n_rows,), or None
+        The rows that haven declares missing, which are null in values.
+    value_labels : dict or None
+        The label of each code.
+    lacks_zone : bool
+        Whether these are times that R would show in the zone of whichever machine opens them.
+    """
+
     values: pl.Series
-    unrecorded: Flags | None = None  # the rows that haven declares missing, which are null in values
+    unrecorded: Flags | None = None
     value_labels: dict[Any, Any] | None = None
-    lacks_zone: bool = False  # times that R would show in the zone of whichever machine opens them
+    lacks_zone: bool = False
 
 
 def read_column(vector: Any, encoding: str | None) -> RColumn:

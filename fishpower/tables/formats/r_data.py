@@ -17,16 +17,16 @@ from fishpower.tables.formats.dataframes import WithUnrecorded
 from fishpower.tables.formats.r_columns import RColumn, in_zone_of_midnights, read_column
 from fishpower.tables.formats.r_objects import attributes_of, kind_of, texts_in
 from fishpower.tables.notes import first_line
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.paths.origin import Origin, named, none_named, several, several_named
 from fishpower.tables.paths.several import joined_sheets
 from fishpower.tables.reader import Reader
 from fishpower.tables.values.epochs import UnreadableError
 from fishpower.tables.values.labels import tidy
-from fishpower.tables.values.value_labels import Labelled
+from fishpower.tables.values.value_labels import LabelledTable
 
 
-def open_r_file(origin: Origin, options: Options) -> Reader:
+def open_r_file(origin: Origin, options: ReadOptions) -> Reader:
     """Return the file's only data frame, or those that `sheet` names."""
     try:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -55,10 +55,12 @@ def open_r_file(origin: Origin, options: Options) -> Reader:
     return table
 
 
-class RFrame(Labelled):
+class RFrame(LabelledTable):
     """One data frame. A column that cannot be read is refused only when it is used."""
 
-    def __init__(self, name: str, frame: Any, *, path: Path, options: Options, encoding: str | None) -> None:
+    def __init__(
+        self, name: str, frame: Any, *, path: Path, options: ReadOptions, encoding: str | None
+    ) -> None:
         super().__init__(options, path)
         self.name = name
         self._names = tidy([text or "" for text in texts_in(attributes_of(frame).get("names"), encoding)])
@@ -98,7 +100,7 @@ class RFrame(Labelled):
         if local is None:
             self._notes.say(f"zone {name}", f"times in {name!r} have no zone, and are taken in UTC")
             return times
-        self._notes.doubt(
+        self._notes.warn(
             f"zone {name}",
             f"The times in {name!r} have no zone. All are midnights east of Greenwich, and are taken as "
             f"such: {times.drop_nulls()[0]:%Y-%m-%d %H:%M} UTC is {local.drop_nulls().dt.date()[0]}. If "
@@ -107,7 +109,7 @@ class RFrame(Labelled):
         return local
 
 
-def _choose(names: list[str], options: Options, file: str) -> str:
+def _choose(names: list[str], options: ReadOptions, file: str) -> str:
     if options.sheet is None and len(names) > 1:
         raise several(names, "data frames", file)
     wanted = options.sheet if isinstance(options.sheet, str | int) else 1

@@ -46,12 +46,22 @@ class NumbersAsText(NamedTuple):
     scipen: int  # how many characters longer than the scientific form the fixed form may be
 
 
-class Parsed(NamedTuple):
-    objects: dict[str | None, Any]  # the one object of an .rds file has no name
-    encoding: str | None  # of the machine that saved it
+class RFileContents(NamedTuple):
+    """The contents of an R file.
+
+    Attributes
+    ----------
+    objects : dict
+        By name. The one object of an .rds file is under None.
+    encoding : str or None
+        That of the machine that saved it.
+    """
+
+    objects: dict[str | None, Any]
+    encoding: str | None
 
 
-def parse(origin: Origin) -> Parsed:
+def parse(origin: Origin) -> RFileContents:
     """Return a file's objects. The limit on its size counts its progressions as if they were written out."""
     try:
         from rdata.parser import RObjectInfo, RObjectType, parse_data
@@ -93,7 +103,7 @@ def parse(origin: Origin) -> Parsed:
         content = _fit_to_parse(content)
     data = parse_data(content, altrep_constructor_dict=expansions, extension=".rds")
     objects: dict[Any, Any] = _pairs(data.object) if mark else {None: data.object}
-    return Parsed(objects, data.extra.encoding)
+    return RFileContents(objects, data.extra.encoding)
 
 
 def _fit_to_parse(content: bytes) -> bytes:
@@ -176,9 +186,9 @@ def texts_in(vector: Any, encoding: str | None = None) -> list[str | None]:
         return []
     if isinstance(vector.value, NumbersAsText):
         numbers, scipen = vector.value
-        distinct, places = np.unique(floats_in(numbers), return_inverse=True)
+        distinct, positions = np.unique(floats_in(numbers), return_inverse=True)
         scipen = 99 if kind_of(numbers) == "INT" else scipen
-        return list(np.array([_as_character(number, scipen) for number in distinct], object)[places])
+        return list(np.array([_as_character(number, scipen) for number in distinct], object)[positions])
     return [_text(string, encoding) for string in vector.value]
 
 

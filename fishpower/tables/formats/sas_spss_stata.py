@@ -1,8 +1,7 @@
 """SAS, SPSS and Stata files, a slice of rows at a time.
 
-What the numbers of a SAS, SPSS or Stata column mean, which only its display format tells.
-
-pyreadstat has a conversion of its own, but it knows few formats and drops the whole days of a duration.
+Only a column's display format tells whether its numbers are dates, times or durations. pyreadstat has a
+conversion of its own, but it knows few formats and drops the whole days of a duration.
 """
 
 from __future__ import annotations
@@ -19,7 +18,7 @@ from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower.tables.formats.dataframes import WithUnrecorded
 from fishpower.tables.notes import first_line
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.paths.origin import Origin, lacks_library
 from fishpower.tables.values.epochs import (
     SECONDS_A_DAY,
@@ -29,7 +28,7 @@ from fishpower.tables.values.epochs import (
     first_days_from,
     times_from,
 )
-from fishpower.tables.values.value_labels import Labelled
+from fishpower.tables.values.value_labels import LabelledTable
 
 # The first pattern that matches a whole format gives its meaning. A "clock" shows only the time of day.
 _WIDTH = r"[0-9]*\.?[0-9]*"
@@ -70,50 +69,19 @@ _LEAPS = (
     "2017-01"
 )
 
-
-def as_displayed(numbers: Floats, display_format: str, program: str) -> pl.Series | None:
-    """Return a column as dates, times or durations, or None if its format shows plain numbers."""
-    spelled = display_format if program == "Stata" else display_format.upper()
-    matching = (meaning for meaning, pattern in _MEANINGS[program].items() if re.fullmatch(pattern, spelled))
-    meaning = next(matching, None)
-    if meaning is None:
-        return None
-    if meaning == "business day":
-        raise UnreadableError(
-            f"counts the days of a business calendar ({display_format}) that the file lacks"
-        )
-    if meaning in _MONTHS_IN:
-        return first_days_from(np.floor(numbers) * _MONTHS_IN[meaning] - 120)
-    if meaning == "week":  # Stata's year has 52 weeks, and the last is longer
-        years, weeks = np.divmod(np.floor(numbers), 52)
-        new_years = first_days_from(12 * years - 120).to_physical().cast(pl.Float64).to_numpy()
-        return dates_from(new_years + 7 * weeks)
-    if meaning == "date":
-        days = numbers / SECONDS_A_DAY if program == "SPSS" else numbers
-        return dates_from(days - _DAYS_BEFORE_1970[program])
-    seconds = numbers / 1000 if program == "Stata" else numbers
-    if meaning == "duration" or (meaning == "clock" and not (np.abs(seconds) > _LONGEST_DURATION).any()):
-        return durations_from(seconds)
-    seconds = seconds - _DAYS_BEFORE_1970[program] * SECONDS_A_DAY
-    if program == "Stata" and "tC" in display_format:
-        leaps = np.array(_LEAPS.split(), "datetime64[M]").astype("datetime64[s]").astype(float)
-        seconds = seconds - np.searchsorted(leaps + np.arange(len(leaps)), seconds, side="right")
-    return times_from(seconds)
-
-
 BATCH_ROWS = 1 << 19
 PROGRAMS = {"sas7bdat": "SAS", "xport": "SAS", "sav": "SPSS", "por": "SPSS", "dta": "Stata"}
 
 # Of the other kinds, the library gives a declared missing value as it gives a blank.
 _KINDS_WITH_USER_MISSING = ("sas7bdat", "sav", "dta")
-_MOST_HEADER_BYTES = 1 << 24
+_MAX_HEADER_BYTES = 1 << 24
 _XPORT_ROWS_FOLLOW = re.compile(rb"HEADER RECORD\*{7}OBS.{57}", re.DOTALL)
 
 
-class Statistical(Labelled):
+class StatisticalFile(LabelledTable):
     """A file that pyreadstat reads. It is asked for the numbers as they are stored."""
 
-    def __init__(self, origin: Origin, options: Options, kind: str) -> None:
+    def __init__(self, origin: Origin, options: ReadOptions, kind: str) -> None:
         super().__init__(options, origin.path)
         self.name = origin.name
         self._origin = origin
@@ -174,7 +142,7 @@ class Statistical(Labelled):
             unrecorded |= values.is_null().to_numpy() & np.not_equal(np.array(cells, object), np.array(None))
         for bounds in self._metadata.missing_ranges.get(name, []):
             unrecorded |= ((values >= bounds["lo"]) & (values <= bounds["hi"])).fill_null(False).to_numpy()
-        if self._kind not in _KINDS_WITH_USER_MISSING and self.gaps(name).blank_as_zero:
+        if self._kind not in _KINDS_WITH_USER_MISSING and self.missing_rules(name).blank_as_zero:
             unrecorded |= self._unrecorded_among_blanks(name, values.is_null().to_numpy(), start)
         values = values.set(pl.Series(unrecorded), None)
         if stored_as == "string":
@@ -197,7 +165,7 @@ class Statistical(Labelled):
         if not is_blank.any():
             return is_blank
         with self._origin.open() if self._content is None else io.BytesIO(self._content) as file:
-            header = file.read(_MOST_HEADER_BYTES)
+            header = file.read(_MAX_HEADER_BYTES)
             if self._kind == "por":
                 # A variable's record is its name, six numbers for its formats, and any missing values.
                 declaration = b"/%s(?:[0-9A-T]+/){6}[89AB]" % re.escape(name.encode())
@@ -218,3 +186,33 @@ class Statistical(Labelled):
             f"Column {name!r} of {self.name} may hold declared missing values, which cannot be told from "
             "blanks in this format, so blank_as_zero (--blank-as-zero) cannot be used. Save it as CSV."
         )
+
+
+def as_displayed(numbers: Floats, display_format: str, program: str) -> pl.Series | None:
+    """Return a column as dates, times or durations, or None if its format shows plain numbers."""
+    spelled = display_format if program == "Stata" else display_format.upper()
+    matching = (meaning for meaning, pattern in _MEANINGS[program].items() if re.fullmatch(pattern, spelled))
+    meaning = next(matching, None)
+    if meaning is None:
+        return None
+    if meaning == "business day":
+        raise UnreadableError(
+            f"counts the days of a business calendar ({display_format}) that the file lacks"
+        )
+    if meaning in _MONTHS_IN:
+        return first_days_from(np.floor(numbers) * _MONTHS_IN[meaning] - 120)
+    if meaning == "week":  # Stata's year has 52 weeks, and the last is longer
+        years, weeks = np.divmod(np.floor(numbers), 52)
+        new_years = first_days_from(12 * years - 120).to_physical().cast(pl.Float64).to_numpy()
+        return dates_from(new_years + 7 * weeks)
+    if meaning == "date":
+        days = numbers / SECONDS_A_DAY if program == "SPSS" else numbers
+        return dates_from(days - _DAYS_BEFORE_1970[program])
+    seconds = numbers / 1000 if program == "Stata" else numbers
+    if meaning == "duration" or (meaning == "clock" and not (np.abs(seconds) > _LONGEST_DURATION).any()):
+        return durations_from(seconds)
+    seconds = seconds - _DAYS_BEFORE_1970[program] * SECONDS_A_DAY
+    if program == "Stata" and "tC" in display_format:
+        leaps = np.array(_LEAPS.split(), "datetime64[M]").astype("datetime64[s]").astype(float)
+        seconds = seconds - np.searchsorted(leaps + np.arange(len(leaps)), seconds, side="right")
+    return times_from(seconds)

@@ -1,6 +1,7 @@
-"""The foot of a table: notes below it, and a last row that holds totals in place of a haul.
+"""Rows that are no hauls: notes below a table, a last row of totals, and a spreadsheet's subtotals.
 
-Rows within a table that add up the rows above them, as a spreadsheet's subtotals do.
+A word such as Total is never enough, since a vessel may be called that. The numbers must agree, or a label
+must be missing.
 """
 
 from __future__ import annotations
@@ -14,12 +15,12 @@ import numpy as np
 
 from fishpower._arrays import Flags, Floats
 from fishpower.tables.notes import Notes, counted
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.values.labels import Labels
 
-Verdict = Literal["drop", "keep", "doubt", "ask"]
+Verdict = Literal["drop", "keep", "warn", "ask"]
 
-MOST_FOOTNOTES = 30
+MAX_FOOTNOTES = 30
 
 TOTAL = r"(grand |sub-?|sous-)?(total(s|e|es|t|en)?|totaux|sum|summ?a|somme|soma|i ?alt|gesamt|samtals)"
 _TOTAL_ALONE = re.compile(rf"\W*{TOTAL}( g\S+ral| geral| [0-9]{{4}}| ?\(.*\))?\W*", re.IGNORECASE)
@@ -28,6 +29,19 @@ _NOTE_FIRST = re.compile(r"# |\W*(sources?|notes?|notas?|fuente|kilde|merknad|nb
 _LIKE_PROSE = re.compile(r"^[#*(]|: |\S+ \S+ \S|^[0-9]+ [a-z]")
 # Fewer rows than this can add up to the next one by chance.
 _ROWS_BEYOND_CHANCE = 10
+
+# A column's position, and whether the cells are plain ("Total", "Marie Total") or may be names ("Total
+# Eclipse", "Baie de Somme").
+Kind = tuple[int, bool]
+
+HINT = r"tota|sum|som|i ?alt|gesamt|samtals|ergebnis|\b(?:alle?|tous|toutes|tod[oa]s|ensemble)\b"
+_ALL = re.compile(r"\W*(?:alle?|tous|toutes|tod[oa]s|ensemble)(?P<what>\s.+?)?\W*", re.IGNORECASE)
+_AFTER = re.compile(rf"(.+?)[\s:-]+(?:{TOTAL}|ergebnis)\W*", re.IGNORECASE)
+_BEFORE = re.compile(rf"\W*{TOTAL}[\s:-]+(?:(?:for|of|de|du|pour) )?(?P<of>.+)", re.IGNORECASE)
+_LARGE_SHARE = 0.8
+_TOLERANCE = 5e-3  # totals are often of figures that were later rounded
+# Different sums that it takes to drop rows which may be hauls by their name, or by another of their numbers.
+_DECISIVE_SUMS = 4
 
 
 def is_footnote(cells: list[str], is_ragged: bool, after_blank: bool) -> bool:
@@ -42,7 +56,7 @@ def says_total(cell: str) -> bool:
     return bool(_TOTAL_ALONE.fullmatch(cell))
 
 
-class Above:
+class RunningTotal:
     """What the rows above the last one add up to, in one column of numbers."""
 
     def __init__(self) -> None:
@@ -70,15 +84,29 @@ class Above:
 
 
 class LastRow(NamedTuple):
-    novel_cells: list[str]  # those not met above in their column
-    numbers: list[tuple[float, Above]]
+    """The signs of whether the last row holds totals.
+
+    Attributes
+    ----------
+    novel_cells : list of str
+        Those not met above in their column.
+    numbers : list of (float, RunningTotal)
+        Its value in each column of numbers, with the rows above.
+    rows_above : int
+    lacks_label : bool
+    new_labels, known_labels : int
+        How many of its labels are new, and how many were met above.
+    """
+
+    novel_cells: list[str]
+    numbers: list[tuple[float, RunningTotal]]
     rows_above: int
     lacks_label: bool
     new_labels: int
     known_labels: int
 
     def verdict(self) -> Verdict:
-        """Return 'drop', 'keep', 'doubt' (keep, and warn) or 'ask'.
+        """Return 'drop', 'keep', 'warn' (and keep) or 'ask'.
 
         A row is dropped on two signs out of three: the word, the sums, and a blank where a label belongs.
         A vessel may be called Total, and a catch may equal the sum of the others. So in a short table the
@@ -95,30 +123,16 @@ class LastRow(NamedTuple):
             above.is_unrelated_to(value, tolerance) for value, above in self.numbers
         )
         if sums and is_by_chance and not words:
-            return "doubt" if hinted else "keep"
+            return "warn" if hinted else "keep"
         if (sums and not is_by_chance and (hinted or self.lacks_label)) or (words and self.lacks_label):
             return "drop"
         if words:
             stands_out = any(above.is_exceeded_by(value) for value, above in self.numbers)
             is_like_a_haul = words == 1 and self.known_labels > 0 and not stands_out
-            return "doubt" if is_like_a_haul else "ask"
+            return "warn" if is_like_a_haul else "ask"
         if sums and self.rows_above >= _ROWS_BEYOND_CHANCE:
-            return "ask" if self.new_labels else "doubt"
+            return "ask" if self.new_labels else "warn"
         return "keep"
-
-
-# A column's place, and whether the cells are plain ("Total", "Marie Total") or may be names ("Total
-# Eclipse", "Baie de Somme").
-Kind = tuple[int, bool]
-
-HINT = r"tota|sum|som|i ?alt|gesamt|samtals|ergebnis|\b(?:alle?|tous|toutes|tod[oa]s|ensemble)\b"
-_ALL = re.compile(r"\W*(?:alle?|tous|toutes|tod[oa]s|ensemble)(?P<what>\s.+?)?\W*", re.IGNORECASE)
-_AFTER = re.compile(rf"(.+?)[\s:-]+(?:{TOTAL}|ergebnis)\W*", re.IGNORECASE)
-_BEFORE = re.compile(rf"\W*{TOTAL}[\s:-]+(?:(?:for|of|de|du|pour) )?(?P<of>.+)", re.IGNORECASE)
-_MOST_OF_THEM = 0.8
-_TOLERANCE = 5e-3  # totals are often of figures that were later rounded
-# Different sums that it takes to drop rows which may be hauls by their name, or by another of their numbers.
-_SUMS_BEYOND_DOUBT = 4
 
 
 def total_words(cells: Sequence[str], labels: Collection[str] = ()) -> dict[str, bool]:
@@ -144,7 +158,7 @@ class LabelColumn(NamedTuple):
 
     Attributes
     ----------
-    place : int
+    position : int
         In the row, counting from 0.
     labels : Labels
     words : dict of str to bool
@@ -153,7 +167,7 @@ class LabelColumn(NamedTuple):
         Whether the pass asked for it. If not, it is read for its words alone.
     """
 
-    place: int
+    position: int
     labels: Labels
     words: dict[str, bool]
     is_used: bool
@@ -162,18 +176,18 @@ class LabelColumn(NamedTuple):
 class Subtotals:
     """Each kind of row is judged once, so that every pass drops the same rows whatever columns it reads."""
 
-    def __init__(self, options: Options, notes: Notes) -> None:
+    def __init__(self, options: ReadOptions, notes: Notes) -> None:
         self._notes = notes
         self._are_totals = dict[Kind, bool]()
         self._conditions = [condition.casefold() for condition in options.where]
         self.are_sought = options.totals_row != "keep"
         self._hinted: list[int] | None = None
 
-    def places(self, hinted: Callable[[], list[int]]) -> list[int]:
+    def positions(self, hinted: Callable[[], list[int]]) -> list[int]:
         """Return the columns to read for their words alone. hinted gives those that seem to have some."""
         if self._hinted is None:
             self._hinted = hinted() if self.are_sought else []
-        return [*self._hinted, *(place for (place, _), is_so in self._are_totals.items() if is_so)]
+        return [*self._hinted, *(position for (position, _), is_so in self._are_totals.items() if is_so)]
 
     def unnamed(self, column: str, words: dict[str, bool]) -> dict[str, bool]:
         """Return a column's words for a total, less those that a condition on that column names.
@@ -181,7 +195,7 @@ class Subtotals:
         Whoever names a total in a condition knows of those rows, and may want them.
         """
         conditions = [condition for condition in self._conditions if column.casefold() in condition]
-        patterns = [text.replace("%", "*") for each in conditions for text in each.split("'")[1::2]]
+        patterns = [text.replace("%", "*") for condition in conditions for text in condition.split("'")[1::2]]
         patterns = [pattern for pattern in patterns if re.search(HINT, pattern)]
         named = {cell for cell in words for pattern in patterns if _is_like(cell.casefold(), pattern)}
         return {cell: is_plain for cell, is_plain in words.items() if cell not in named}
@@ -202,7 +216,7 @@ class Subtotals:
         """
         kinds: dict[Kind, Flags] = {}
         found, lacks_label = np.zeros((2, len(columns[0].labels.codes.values)), bool)
-        for place, labels, words, is_used in columns:
+        for position, labels, words, is_used in columns:
             if is_used and labels.missing is not None:
                 lacks_label |= labels.missing
             for is_plain in set(words.values()):
@@ -211,9 +225,9 @@ class Subtotals:
                 if labels.missing is not None:
                     rows &= ~labels.missing
                 if rows.any():
-                    kinds[place, is_plain] = rows
+                    kinds[position, is_plain] = rows
         plain = [rows for (_, is_plain), rows in kinds.items() if is_plain]
-        for kind, rows in sorted(kinds.items(), key=lambda item: not item[0][1]):
+        for kind, rows in sorted(kinds.items(), key=lambda pair: not pair[0][1]):
             is_foot = is_last and not rows[:-1].any() and not found.any()  # which has rules of its own
             if kind not in self._are_totals and not is_foot:
                 # A vessel called Total Eclipse is among the hauls that a plain subtotal adds up.
@@ -222,8 +236,8 @@ class Subtotals:
                 verdict = _verdict(rows, every, lacks_label, evidence, is_plain=kind[1])
                 if numbers or verdict == "drop":
                     self._are_totals[kind] = verdict == "drop"
-                if verdict == "doubt":
-                    self._notes.doubt(
+                if verdict == "warn":
+                    self._notes.warn(
                         f"subtotals {kind}",
                         f"{counted(int(rows.sum()), 'row')} may hold totals and not a haul, the first at "
                         f"{where(int(rows.argmax()))}. They are kept, since it is not certain that "
@@ -239,18 +253,28 @@ def _is_like(cell: str, pattern: str) -> bool:
     return cell == pattern or fnmatch.fnmatchcase(cell, pattern)
 
 
-class _Evidence(NamedTuple):
-    """What one column of numbers says of some rows that may be subtotals."""
+class _SubtotalEvidence(NamedTuple):
+    """What one column of numbers says of some rows that may be subtotals.
 
-    sums: Floats  # their values that add up several hauls, if most of the rows add up
-    is_like_hauls: bool  # they hold numbers that are no sum, no mean and no repeat of the row above
-    stands_out: bool  # they are far larger than the hauls
+    Attributes
+    ----------
+    sums : ndarray, shape (n_sums,)
+        Their values that add up several hauls, if most of the rows add up.
+    is_like_hauls : bool
+        Whether they hold numbers that are no sum, no mean and no repeat of the row above.
+    stands_out : bool
+        Whether they are far larger than the hauls.
+    """
+
+    sums: Floats
+    is_like_hauls: bool
+    stands_out: bool
 
 
 def _verdict(
-    rows: Flags, every: Flags, lacks_label: Flags, evidence: Iterable[_Evidence], *, is_plain: bool
+    rows: Flags, every: Flags, lacks_label: Flags, evidence: Iterable[_SubtotalEvidence], *, is_plain: bool
 ) -> Verdict:
-    """Return 'drop', 'keep' or 'doubt' for some rows with a word for a total, among every such row.
+    """Return 'drop', 'keep' or 'warn' for some rows with a word for a total, among every such row.
 
     Each number that adds up the hauls above is a sign, and so is each row that lacks a label. One sign may be
     a coincidence, so it takes two; for a word that may be a name, they must come from different columns.
@@ -261,41 +285,41 @@ def _verdict(
     n_sums = sum(len(column.sums) for column in columns)
     n_distinct_sums = sum(len(np.unique(column.sums)) for column in columns)
     is_like_hauls = any(column.is_like_hauls for column in columns)
-    are_unlabelled = lacks_label[rows].mean() >= _MOST_OF_THEM > lacks_label[~every].mean()
+    are_unlabelled = lacks_label[rows].mean() >= _LARGE_SHARE > lacks_label[~every].mean()
     n_unlabelled = int(lacks_label[rows].sum()) if are_unlabelled else 0
-    if n_distinct_sums >= _SUMS_BEYOND_DOUBT or (is_plain and n_unlabelled >= 2):
+    if n_distinct_sums >= _DECISIVE_SUMS or (is_plain and n_unlabelled >= 2):
         return "drop"
     n_kinds_of_sign = sum(len(column.sums) > 0 for column in columns) + (n_unlabelled > 0)
     n_signs = n_sums + n_unlabelled if is_plain else n_kinds_of_sign
     if n_signs >= 2 and not is_like_hauls:
         return "drop"
     if is_plain:
-        return "doubt" if n_sums or any(column.stands_out for column in columns) else "keep"
-    return "doubt" if n_sums > 1 or (n_sums and not is_like_hauls) else "keep"
+        return "warn" if n_sums or any(column.stands_out for column in columns) else "keep"
+    return "warn" if n_sums > 1 or (n_sums and not is_like_hauls) else "keep"
 
 
-def _evidence(rows: Flags, every: Flags, column: Floats, earlier: float) -> _Evidence:
+def _evidence(rows: Flags, every: Flags, column: Floats, earlier: float) -> _SubtotalEvidence:
     """A row adds up if it is the sum of the hauls since an earlier row with a word, or since the top."""
     is_known = np.isfinite(column)
     values = np.where(is_known, column, 0)
     claimed = values[rows]
     slack = _TOLERANCE * np.abs(claimed)
-    places = np.flatnonzero(rows)
+    positions = np.flatnonzero(rows)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         running = earlier + np.cumsum(values * ~every)
         starts = np.sort(np.append(running[every], 0))
         nearest = starts.take(np.searchsorted(starts, running[rows] - claimed - slack), mode="clip")
         adds_up = np.abs(running[rows] - nearest - claimed) <= slack
         # The sum of one row, or of zeros, says nothing.
-        is_telling = adds_up & (claimed > 0) & (claimed > values[places - 1] + slack)
+        is_telling = adds_up & (claimed > 0) & (claimed > values[positions - 1] + slack)
 
         n_hauls = np.cumsum(is_known & ~every)
         means = np.diff(running[every], prepend=earlier) / np.diff(n_hauls[every], prepend=0)
         is_mean = np.abs(means[rows[every]] - claimed) <= slack
-        is_explained = adds_up | is_mean | ~is_known[rows] | (claimed == values[places - 1])
+        is_explained = adds_up | is_mean | ~is_known[rows] | (claimed == values[positions - 1])
         stands_out = np.median(claimed) > 2 * np.median(values[~every]) > 0
-    return _Evidence(
-        sums=claimed[is_telling] if adds_up.mean() >= _MOST_OF_THEM else np.empty(0),
-        is_like_hauls=bool(is_explained.mean() < _MOST_OF_THEM),
+    return _SubtotalEvidence(
+        sums=claimed[is_telling] if adds_up.mean() >= _LARGE_SHARE else np.empty(0),
+        is_like_hauls=bool(is_explained.mean() < _LARGE_SHARE),
         stands_out=bool(stands_out),
     )

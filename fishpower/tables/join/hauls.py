@@ -25,7 +25,7 @@ from fishpower.tables.values.labels import spellings, used_levels
 
 
 @dataclass(frozen=True)
-class _Totals:
+class _TowTotals:
     """What the first pass leaves.
 
     Attributes
@@ -77,7 +77,7 @@ class Joined(Source):
         self._tow = list(tow)
         self._catch = list(dict.fromkeys(catch))
         self._keep_repeats = keep_repeats
-        self._totals: _Totals | None = None
+        self._totals: _TowTotals | None = None
         self._is_first_row: Flags | None = None  # over the rows of the hauls, if some repeat a tow
 
     @property
@@ -173,7 +173,7 @@ class Joined(Source):
         if is_first_row:
             self._is_first_row = np.concatenate(is_first_row)
 
-    def _add_up(self, threads: int) -> _Totals:
+    def _add_up(self, threads: int) -> _TowTotals:
         index = TowIndex(self._hauls, self._hauls.batches(self._tow, [], threads), self._tow)
         self.is_pandas = self._hauls.is_pandas  # a stream knows only once it is read
         matching = Matching(index, self._catches)
@@ -205,7 +205,7 @@ class Joined(Source):
             "catch_rows": matching.n_rows,
             "catch_rows_with_no_haul": matching.n_unmatched,
         }
-        return _Totals(index, totals, counts, [*matching.warnings, *self._warnings(index, species)])
+        return _TowTotals(index, totals, counts, [*matching.warnings, *self._warnings(index, species)])
 
     def _unchosen_species(self) -> list[str]:
         """Return the columns of species in the catches that no condition, formula or tow takes notice of."""

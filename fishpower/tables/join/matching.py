@@ -61,13 +61,13 @@ class Matching:
     def tows_of(self, batch: Batch) -> Ints:
         """Return the tow of each row of a batch of catches, or NO_TOW."""
         columns = key_columns(batch, self._index.tow, self._catches)
-        places = [self._index.places(k, column.labels) for k, column in enumerate(columns)]
-        for k, found in enumerate(places):
+        positions = [self._index.positions(k, column.labels) for k, column in enumerate(columns)]
+        for k, found in enumerate(positions):
             self._is_label_met[k][found[found >= 0]] = True
             unknown = columns[k].labels.filter(found < 0).head(_UNKNOWN_LABELS_KEPT)
             # Through a list, since a slice would keep the whole batch's text alive.
             self._unknown_labels[k].append(pl.Series(unknown.to_list(), dtype=unknown.dtype))
-        tows = self._index.find(columns, places)
+        tows = self._index.find(columns, positions)
         is_unmatched = tows == NO_TOW
         if is_unmatched.any() and not self.n_unmatched:
             row = int(is_unmatched.argmax())

@@ -32,7 +32,7 @@ class KeyColumn(NamedTuple):
     labels : Series of Int64 or String, shape (n_labels,)
         Those that occur, in the spelling by which tables are compared.
     codes : ndarray of int, shape (n_rows,)
-        Each row's place among the labels, counted from 1. It is 0 where the label is missing.
+        Each row's position among the labels, counted from 1. It is 0 where the label is missing.
     """
 
     labels: pl.Series
@@ -126,7 +126,7 @@ class TowIndex:
             n_possible *= len(labels) + 1
             for b, part in enumerate(parts):
                 column = part.pop(0)  # let go of each as it is used
-                keys[b] = self._extended(keys[b], k, column.codes, self.places(k, column.labels))
+                keys[b] = self._extended(keys[b], k, column.codes, self.positions(k, column.labels))
         self.n_unnamed = sum(int(np.count_nonzero(key == 0)) for key in keys)
         self._keys = _distinct_keys(keys)[1:]
         self.n_tows = len(self._keys)
@@ -136,32 +136,34 @@ class TowIndex:
         """The rows that name the tow of an earlier row."""
         return self.n_rows - self.n_unnamed - self.n_tows
 
-    def places(self, column: int, labels: pl.Series) -> Ints:
-        """Return the place of each label among those of a column, or -1."""
+    def positions(self, column: int, labels: pl.Series) -> Ints:
+        """Return the position of each label among those of a column, or -1."""
         known = self.labels[column]
         if not len(known) or not len(labels):
             return np.full(len(labels), -1)
         if known.dtype == pl.Int64 and labels.dtype == pl.String:
             labels = ungrouped(labels)  # among whole numbers, 1,001 can mean nothing else
         wanted = _as_type(labels, known.dtype)
-        places = np.minimum(known.search_sorted(wanted, "left").to_numpy(), len(known) - 1).astype(np.int64)
-        is_found = (known.gather(places) == wanted).fill_null(False).to_numpy()
-        return np.where(is_found, places, -1)
+        positions = np.minimum(known.search_sorted(wanted, "left").to_numpy(), len(known) - 1).astype(
+            np.int64
+        )
+        is_found = (known.gather(positions) == wanted).fill_null(False).to_numpy()
+        return np.where(is_found, positions, -1)
 
-    def find(self, columns: Sequence[KeyColumn], places: Sequence[Ints] | None = None) -> Ints:
-        """Return each row's tow, or NO_TOW. places are those of each column's labels, if they are at hand."""
-        if places is None:
-            places = [self.places(k, column.labels) for k, column in enumerate(columns)]
+    def find(self, columns: Sequence[KeyColumn], positions: Sequence[Ints] | None = None) -> Ints:
+        """Return each row's tow, or NO_TOW. positions are those of each column's labels, if known."""
+        if positions is None:
+            positions = [self.positions(k, column.labels) for k, column in enumerate(columns)]
         keys: Ints = np.zeros(len(columns[0].codes), np.int64)
         for k, column in enumerate(columns):
-            keys = self._extended(keys, k, column.codes, places[k])
-        return _places_among(self._keys, keys)
+            keys = self._extended(keys, k, column.codes, positions[k])
+        return _positions_among(self._keys, keys)
 
-    def _extended(self, keys: Ints, column: int, codes: Ints, places: Ints) -> Ints:
+    def _extended(self, keys: Ints, column: int, codes: Ints, positions: Ints) -> Ints:
         """Return the keys with one more column as their last digit. A key of -1 is that of no tow."""
         if column in self._ranked_before:
-            keys = _places_among(self._ranked_before[column], keys)
-        digits = np.append(0, np.where(places < 0, -1, places + 1))[codes]
+            keys = _positions_among(self._ranked_before[column], keys)
+        digits = np.append(0, np.where(positions < 0, -1, positions + 1))[codes]
         return np.where((keys < 0) | (digits < 0), -1, keys * (len(self.labels[column]) + 1) + digits)
 
 
@@ -180,15 +182,15 @@ def _distinct_keys(parts: list[Ints]) -> Ints:
     return keys[np.append(True, keys[1:] != keys[:-1])]
 
 
-def _places_among(known: Ints, keys: Ints) -> Ints:
-    """Return the place of each key among known ones that ascend, or -1."""
+def _positions_among(known: Ints, keys: Ints) -> Ints:
+    """Return the position of each key among known ones that ascend, or -1."""
     if not len(known):
         return np.full(len(keys), -1)
     # Keys that are looked up in order stay in the cache.
     order = np.argsort(keys)
-    places = np.empty(len(keys), np.int64)
-    places[order] = np.minimum(np.searchsorted(known, keys[order]), len(known) - 1)
-    return np.where(known[places] == keys, places, -1)
+    positions = np.empty(len(keys), np.int64)
+    positions[order] = np.minimum(np.searchsorted(known, keys[order]), len(known) - 1)
+    return np.where(known[positions] == keys, positions, -1)
 
 
 def name_of_tow(batch: Batch, tow: Sequence[str], row: int) -> str:

@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 from typing import TYPE_CHECKING
 
 from fishpower._errors import InputError, listing
-from fishpower.tables.options import Options, settle_with
+from fishpower.tables.options import ReadOptions, option_remedy
 from fishpower.tables.paths import folders
 from fishpower.tables.paths.origin import Origin, named, none_named
 from fishpower.tables.paths.several import Files, joined
@@ -25,7 +25,10 @@ _TEXT = re.compile(r"\.(csv|tsv|txt|tab|dat)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
 def open_archive(
-    archive: Origin, members: list[ZipInfo], options: Options, open_file: Callable[[Origin, Options], Reader]
+    archive: Origin,
+    members: list[ZipInfo],
+    options: ReadOptions,
+    open_file: Callable[[Origin, ReadOptions], Reader],
 ) -> Reader:
     """Return the tables of a zip as one, or those that `sheet` names."""
     if archive.member is not None:
@@ -35,14 +38,14 @@ def open_archive(
     if len(by_name) < len(members):
         raise InputError(f"Two files in {archive.name} have one name. Unpack it, and name its files.")
     names = sorted(by_name)
-    chosen = _named_by_sheet(options, names, archive.name)
-    inner = replace(options, sheet=None) if chosen else options
-    tables = chosen or _tables_among(names) or (names if len(names) == 1 or options.sheet == "*" else [])
+    selected = _named_by_sheet(options, names, archive.name)
+    inner = replace(options, sheet=None) if selected else options
+    tables = selected or _tables_among(names) or (names if len(names) == 1 or options.sheet == "*" else [])
     if not tables:
         dbase = " Its .dbf files are dBase tables, which are not read: save them as CSV."
         raise InputError(
             f"{archive.name} is a zip archive with no table that is known by its suffix: {listing(names)}. "
-            f"To name one, {settle_with('sheet', next(iter(names), 'log.csv'))}."
+            f"To name one, {option_remedy('sheet', next(iter(names), 'log.csv'))}."
             f"{dbase if any(name.lower().endswith('.dbf') for name in names) else ''}"
         )
     _refuse_versioned(archive, names, tables)
@@ -55,7 +58,7 @@ def open_archive(
 
     files = {name: opened(name) for name in tables}
     strangers = []
-    if not chosen:
+    if not selected:
         files |= _tables_named_like_notices(files, names, opened)
         strangers = _prose_among(files)
     files = {name: files[name] for name in sorted(files) if name not in strangers}
@@ -65,13 +68,13 @@ def open_archive(
     others = [name for name in names if name not in files]
     source.note("zip", f"unzipped {listing(files, 3)}" + (f"; not read: {listing(others)}" if others else ""))
     if strangers:
-        source.doubt(
+        source.warn(
             "prose",
             f"Not read, since they share no column with the tables of {archive.name}: {listing(strangers)}.",
         )
-    _doubt_copies(source, [by_name[name] for name in files], archive.name)
+    _warn_of_copies(source, [by_name[name] for name in files], archive.name)
     if isinstance(source, Files) and len(files) > 1:
-        source.remedy = f" To read one table of {archive.name}, {settle_with('sheet', next(iter(files)))}."
+        source.remedy = f" To read one table of {archive.name}, {option_remedy('sheet', next(iter(files)))}."
     return source
 
 
@@ -115,26 +118,26 @@ def _tables_among(names: list[str]) -> list[str]:
     return plain or [name for name in tables if not _is_txt(name)] or tables
 
 
-def _named_by_sheet(options: Options, names: list[str], archive: str) -> list[str]:
+def _named_by_sheet(options: ReadOptions, names: list[str], archive: str) -> list[str]:
     """Return the members that `sheet` names, or none if it is meant for the sheets within them."""
     if options.sheet is None or options.sheet == "*":
         return []
     tables = _tables_among(names)
-    chosen: list[str] = []
+    selected: list[str] = []
     for wanted in options.sheet if isinstance(options.sheet, tuple) else [options.sheet]:
         patterns = [f"{folder}{wanted}{suffix}".lower() for folder in ("", "*/") for suffix in ("", ".*")]
-        alike = [name for name in names if any(fnmatch.fnmatchcase(name.lower(), each) for each in patterns)]
+        alike = [name for name in names if any(fnmatch.fnmatchcase(name.lower(), form) for form in patterns)]
         alike = _visible(alike) or alike
         alike = [name for name in alike if not _is_about_the_tables(name)] or alike
         if len(tables) > 1 and (one := named(wanted, tables)):
-            chosen.append(one)
+            selected.append(one)
         elif alike:
-            chosen += alike
+            selected += alike
         elif any(map(_HAS_SHEETS.search, tables)):
             return []
         else:
             raise none_named(wanted, tables or names, "file", archive)
-    return list(dict.fromkeys(chosen))
+    return list(dict.fromkeys(selected))
 
 
 def _refuse_versioned(archive: Origin, names: list[str], tables: list[str]) -> None:
@@ -172,17 +175,17 @@ def _refuse_two_formats(names: list[str], archive: str) -> None:
         if first != name:
             raise InputError(
                 f"{first} and {name} in {archive} may be one table saved twice, and would count twice. "
-                f"To read one, {settle_with('sheet', first)}; sheet='*' reads both."
+                f"To read one, {option_remedy('sheet', first)}; sheet='*' reads both."
             )
 
 
-def _doubt_copies(source: Reader, members: list[ZipInfo], archive: str) -> None:
+def _warn_of_copies(source: Reader, members: list[ZipInfo], archive: str) -> None:
     first_with_content: dict[object, str] = {}
     for member in members:
         partition = tuple(folders.partition_of(_path(member.filename)).items())
         first = first_with_content.setdefault((member.CRC, member.file_size, partition), member.filename)
         if first != member.filename:
-            source.doubt(
+            source.warn(
                 "copies",
                 f"{first} and {member.filename} in {archive} are copies of one another, and their rows count "
                 "twice. If that is not meant, name the files to read (sheet=, --sheet).",

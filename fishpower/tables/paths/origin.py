@@ -14,17 +14,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fishpower._errors import InputError, listing, suggestion
-from fishpower.tables.options import Sheets, override, settle_with
+from fishpower.tables.options import Sheets, option_remedy, override
 
 if TYPE_CHECKING:
     from zipfile import ZipInfo
 
-MOST_BYTES_HELD = 2 << 30
+MAX_BYTES_HELD = 2 << 30
 
 _CHUNK_BYTES = 1 << 24
 # A file that unpacks to more than this is measured to its end before it is held.
 _BYTES_HELD_ON_TRUST = 1 << 28
-_MOST_GZIP_RATIO = 1032
+_MAX_GZIP_RATIO = 1032
 _PACKINGS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
@@ -36,10 +36,23 @@ _ZIP_DAMAGE = (RuntimeError, ValueError, KeyError, OverflowError)
 
 
 class Origin(NamedTuple):
+    """A file, or a member of a zip archive.
+
+    Attributes
+    ----------
+    path : Path
+    name : str
+        For messages.
+    member : str or None
+        Its name within the archive at `path`.
+    partition : mapping or None
+        The columns that its folders give, as in year=2020.
+    """
+
     path: Path
-    name: str  # for messages
+    name: str
     member: str | None = None
-    partition: Mapping[str, int | str | None] | None = None  # the columns that its folders give
+    partition: Mapping[str, int | str | None] | None = None
 
     @contextmanager
     def open(self, packing: str | None = None) -> Iterator[Any]:
@@ -95,13 +108,13 @@ class Origin(NamedTuple):
 
     def check_held(self, size: int, *, streams_unpacked: bool = False) -> None:
         """Raise InputError if the file is known to take at least this many bytes, and that is too many."""
-        if size > MOST_BYTES_HELD:
+        if size > MAX_BYTES_HELD:
             remedy = "Save the table alone as CSV or Parquet, which have no limit."
             if streams_unpacked:
                 remedy = "Unpack it first: only workbooks and R files are then held in memory."
             raise InputError(
                 f"{self.name} unpacks to {size:,} bytes or more, and the limit for a file that is held in "
-                f"memory is {MOST_BYTES_HELD:,}. {remedy}"
+                f"memory is {MAX_BYTES_HELD:,}. {remedy}"
             )
 
     def _stated_size(self, packing: str | None) -> int:
@@ -115,7 +128,7 @@ class Origin(NamedTuple):
                 return size
             file.seek(max(size - 4, 0))
             stated = int.from_bytes(file.read(4), "little")  # modulo 4 GiB
-            return stated if stated <= _MOST_GZIP_RATIO * size else 0  # or else the file is cut short
+            return stated if stated <= _MAX_GZIP_RATIO * size else 0  # or else the file is cut short
 
     def members(self) -> list[ZipInfo]:
         """Return the files in a zip archive."""
@@ -141,9 +154,11 @@ def _archive(file: Any) -> Iterator[Any]:
 def named(wanted: str | int, names: list[str]) -> str | None:
     """Return the sheet or table that the option `sheet` means: by name, or by number from 1."""
     alike = [name for name in names if name.strip().casefold() == str(wanted).strip().casefold()]
-    by_place = [name for place, name in enumerate(names, 1) if str(place) == str(wanted).lstrip("0")]
+    by_position = [name for position, name in enumerate(names, 1) if str(position) == str(wanted).lstrip("0")]
     exact = [name for name in names if name == wanted]
-    return next(iter([*by_place, *alike] if isinstance(wanted, int) else [*exact, *alike, *by_place]), None)
+    return next(
+        iter([*by_position, *alike] if isinstance(wanted, int) else [*exact, *alike, *by_position]), None
+    )
 
 
 def several_named(wanted: Sheets | None, names: list[str], thing: str, file: str) -> list[str]:
@@ -152,15 +167,15 @@ def several_named(wanted: Sheets | None, names: list[str], thing: str, file: str
         wanted = tuple(part.strip() for part in wanted.split(","))
     if not isinstance(wanted, tuple):
         return []
-    chosen = []
+    selected = []
     for part in wanted:
         if (name := named(part, names)) is not None:
-            chosen.append(name)
+            selected.append(name)
         elif alike := [name for name in names if fnmatch.fnmatchcase(name.casefold(), str(part).casefold())]:
-            chosen += alike
+            selected += alike
         else:
             raise none_named(part, names, thing, file)
-    return list(dict.fromkeys(chosen))
+    return list(dict.fromkeys(selected))
 
 
 def none_named(wanted: str | int, names: list[str], thing: str, file: str) -> InputError:
@@ -172,7 +187,7 @@ def none_named(wanted: str | int, names: list[str], thing: str, file: str) -> In
 
 def several(names: list[str], things: str, file: str) -> InputError:
     return InputError(
-        f"{file} has several {things}: {listing(names)}. To choose one, {settle_with('sheet', names[0])}; "
+        f"{file} has several {things}: {listing(names)}. To choose one, {option_remedy('sheet', names[0])}; "
         f"{override('sheet', '*')} reads them all as one table."
     )
 

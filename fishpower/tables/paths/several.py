@@ -12,17 +12,17 @@ from fishpower._arrays import Array
 from fishpower._errors import InputError, listing
 from fishpower.tables.formats.dataframes import Frame
 from fishpower.tables.notes import counted
-from fishpower.tables.options import Options
-from fishpower.tables.reader import Asked, Reader
+from fishpower.tables.options import ReadOptions
+from fishpower.tables.reader import Reader, StoredColumns
 from fishpower.tables.source import Batch
-from fishpower.tables.values.value_labels import Labelled
+from fishpower.tables.values.value_labels import LabelledTable
 
 
-def joined(files: list[Reader], options: Options) -> Reader:
+def joined(files: list[Reader], options: ReadOptions) -> Reader:
     return files[0] if len(files) == 1 else Files(files, options)
 
 
-def joined_sheets(sheets: Mapping[str, Reader], thing: str, file: str, options: Options) -> Reader:
+def joined_sheets(sheets: Mapping[str, Reader], thing: str, file: str, options: ReadOptions) -> Reader:
     """Return the sheets or data frames of one file as a table, in which the column `sheet` names each."""
     parts = [with_constants(table, {"sheet": name}, f"the {thing}s' names") for name, table in sheets.items()]
     source = Files(parts, options)
@@ -43,13 +43,13 @@ class Files(Reader):
 
     remedy = ""  # for a column that some file lacks
 
-    def __init__(self, files: list[Reader], options: Options) -> None:
+    def __init__(self, files: list[Reader], options: ReadOptions) -> None:
         super().__init__(options)
         self._files = files
         self.is_all_text = all(file.is_all_text for file in files)
         self.mixes_types = not self.is_all_text
         self.name = f"{len(files):,} files ({listing((file.name for file in files), 3)})"
-        labelled = [file for file in self.single_files() if isinstance(file, Labelled)]
+        labelled = [file for file in self.single_files() if isinstance(file, LabelledTable)]
         for file in labelled:
             file.logbook = labelled
 
@@ -82,11 +82,11 @@ class Files(Reader):
 
     def final_labels(self, levels: Array) -> Array:
         for file in self._files:
-            if (settled := file.final_labels(levels)) is not levels:
-                return settled
+            if (final := file.final_labels(levels)) is not levels:
+                return final
         return levels
 
-    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+    def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         for file in self._files:  # a column that the last file lacks is reported before the long read
             for names in asked:
                 for name in names:
@@ -110,10 +110,10 @@ class _WithConstants(Files):
     def columns(self) -> list[str]:
         return [*self._files[0].columns, *self._one_row.columns]
 
-    def stored(self, asked: Asked, threads: int) -> Iterator[Batch]:
+    def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         (file,) = self._files
-        in_file = Asked(*([name for name in names if file.matches(name)] for names in asked))
-        constant = Asked(*([name for name in names if not file.matches(name)] for names in asked))
+        in_file = StoredColumns(*([name for name in names if file.matches(name)] for names in asked))
+        constant = StoredColumns(*([name for name in names if not file.matches(name)] for names in asked))
         if not any(constant):
             yield from file.stored(asked, threads)
             return

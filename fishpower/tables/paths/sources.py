@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fishpower._errors import InputError
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.paths.archives import open_archive
 from fishpower.tables.paths.folders import expand, partition_of
 from fishpower.tables.paths.origin import Origin
@@ -33,7 +33,7 @@ _DBASE = re.compile(
 )
 
 
-def open_files(locations: Sequence[str | os.PathLike[str]], options: Options) -> Reader:
+def open_files(locations: Sequence[str | os.PathLike[str]], options: ReadOptions) -> Reader:
     paths = [path for location in locations for path in expand(os.fsdecode(location))]
     are_distinct = len({path.name for path in paths}) == len(paths)
     origins = []
@@ -54,11 +54,11 @@ def open_files(locations: Sequence[str | os.PathLike[str]], options: Options) ->
     return joined([_open_in_partition(origin, options) for origin in origins], options)
 
 
-def _open_in_partition(origin: Origin, options: Options) -> Reader:
+def _open_in_partition(origin: Origin, options: ReadOptions) -> Reader:
     return with_constants(_open_file(origin, options), origin.partition or {}, "the folders' names")
 
 
-def _open_file(origin: Origin, options: Options) -> Reader:
+def _open_file(origin: Origin, options: ReadOptions) -> Reader:
     """Choose by the first bytes, since many an .xls is text. Only the library that is needed is loaded."""
     packing = origin.packing()
     start = origin.start(packing)
@@ -84,9 +84,9 @@ def _open_file(origin: Origin, options: Options) -> Reader:
 
         return open_r_file(origin, options)
     if kind := next((kind for kind, magic in _STATISTICAL.items() if magic.match(start)), None):
-        from fishpower.tables.formats.sas_spss_stata import Statistical
+        from fishpower.tables.formats.sas_spss_stata import StatisticalFile
 
-        return Statistical(origin, options, kind)
+        return StatisticalFile(origin, options, kind)
     if _DBASE.match(start):
         raise InputError(
             f"{origin.name} is a dBase table (.dbf), a format that is not read. Save it as CSV, with a "

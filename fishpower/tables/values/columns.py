@@ -13,9 +13,9 @@ from fishpower._core.tables import views
 from fishpower._errors import InputError
 from fishpower.linear.codes import encode_integers, integer_range
 from fishpower.tables.notes import Notes
-from fishpower.tables.options import Options
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.values.labels import Labels, encode_labels, from_dictionary, ranked, relabelled
-from fishpower.tables.values.number_text import NumberStyle, Written
+from fishpower.tables.values.number_text import NumberStyle, WrittenNumbers
 
 
 def is_from(value: object, library: str, *classes: str) -> bool:
@@ -105,16 +105,18 @@ def _polars_labels(series: Any, name: str, threads: int) -> Labels:
         return from_dictionary(_category_codes(series.cast(pl.Enum(texts))), texts.to_numpy(), threads)
     if series.dtype == pl.Categorical:
         distinct = series.drop_nulls().unique()
-        places = distinct.to_physical().to_numpy()
-        dictionary = np.full(int(places.max(initial=0)) + 1, None, object)
-        dictionary[places] = distinct.cast(pl.String).to_numpy()
+        codes_in_use = distinct.to_physical().to_numpy()
+        dictionary = np.full(int(codes_in_use.max(initial=0)) + 1, None, object)
+        dictionary[codes_in_use] = distinct.cast(pl.String).to_numpy()
         return from_dictionary(_category_codes(series), dictionary, threads)
     if series.null_count() and series.dtype.is_integer():
         filled = series.fill_null(series.min() or 0).to_numpy()
         return encode_labels(np.ma.array(filled, mask=series.is_null().to_numpy()), name, threads)
     if series.dtype == pl.Int64 and series.n_chunks() > 1:
         chunks = [chunk.to_numpy() for chunk in series.get_chunks() if len(chunk)]
-        if all(low >= -(2**31) and high < 2**31 for low, high in (integer_range(own, 1) for own in chunks)):
+        if all(
+            low >= -(2**31) and high < 2**31 for low, high in (integer_range(chunk, 1) for chunk in chunks)
+        ):
             # Joined and narrowed in one copy.
             codes, levels = encode_integers(np.concatenate(chunks, dtype=np.int32, casting="unsafe"), threads)
             return Labels(codes, levels.astype(np.int64))
@@ -153,17 +155,19 @@ def is_duration(column: Any) -> bool:
 
 def to_numbers(column: Any, name: str, where: Callable[[int], str]) -> Floats:
     """Return a column that belongs to no table as floats, with NaN for missing values."""
-    return NumberStyle(Options(), Notes(), usually_point=True).read(to_cells(column, name), name, where)
+    return NumberStyle(ReadOptions(), Notes(), usually_point=True).read(to_cells(column, name), name, where)
 
 
-def to_cells(column: Any, name: str) -> Floats | Written:
+def to_cells(column: Any, name: str) -> Floats | WrittenNumbers:
     """Return floats with NaN for missing values or, for a column of text, the cells that are to be read."""
     if is_from(column, "polars", "Series"):
         import polars as pl
 
         if column.dtype in (pl.String, pl.Categorical, pl.Enum):
             rows = np.arange(len(column))
-            return Written(np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null(""))
+            return WrittenNumbers(
+                np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null("")
+            )
         if is_duration(column):
             column = column.cast(pl.Duration("ns")) if column.dtype == pl.Time else column
             an_hour = 3600 * {"ms": 10**3, "us": 10**6, "ns": 10**9}[column.dtype.time_unit]
@@ -193,7 +197,7 @@ def to_cells(column: Any, name: str) -> Floats | Written:
         values = levels.astype(float)[codes.levels()]
         return values if missing is None else np.where(missing, np.nan, values)
     rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
-    return Written(np.full(len(column), np.nan), rows, codes.levels()[rows], list(map(str, levels)))
+    return WrittenNumbers(np.full(len(column), np.nan), rows, codes.levels()[rows], list(map(str, levels)))
 
 
 def _refuse_unless_text(cells: Any, name: str) -> None:

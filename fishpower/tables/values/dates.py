@@ -13,7 +13,7 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Ints
 from fishpower._errors import InputError
 from fishpower.tables.notes import Notes, quoted
-from fishpower.tables.options import settle_with
+from fishpower.tables.options import option_remedy
 from fishpower.tables.values.labels import Labels, relabelled, used_levels
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -33,7 +33,13 @@ _FIRST_OF_1970 = datetime.date(1970, 1, 1).toordinal()
 
 
 class Calendar:
-    """How one column writes its dates. Every date met narrows the orders of day, month and year left."""
+    """How one column writes its dates. Every date met narrows the orders of day, month and year left.
+
+    Attributes
+    ----------
+    orders : list of str
+        Those of "dmy", "mdy" and "ymd" that can read every date so far.
+    """
 
     def __init__(self, column: str, order: str | None, notes: Notes) -> None:
         self._column = column
@@ -53,7 +59,7 @@ class Calendar:
         where: Callable[[int], str],
         ahead: Iterable[tuple[Labels, Callable[[int], str]]],
     ) -> tuple[Labels, Labels]:
-        """Return a part, such as the year, and the days. ahead yields more dates, if these leave a doubt.
+        """Return a part, such as the year, and the days. ahead yields more dates, if these are ambiguous.
 
         The days may have day and month the wrong way round, where that does not change the part. The part
         None is for those who need no more than that.
@@ -62,20 +68,20 @@ class Calendar:
         days = self.narrow(dates, where)
         parts = {order: date_part(part, days[order]).astype(np.int64) for order in days}
 
-        def doubtful() -> Flags:
+        def ambiguous() -> Flags:
             return np.asarray(np.ptp([parts[order] for order in self.orders], axis=0) > 0)
 
-        if part and doubtful().any():
+        if part and ambiguous().any():
             for more, where_more in ahead:
                 self.narrow(more, where_more)
-                if not doubtful().any():
+                if not ambiguous().any():
                     break
             else:
                 raise InputError(
                     f"The dates in column {self._column!r} are ambiguous: "
-                    f"{_first(dates, used, doubtful(), where)} may be "
+                    f"{_first(dates, used, ambiguous(), where)} may be "
                     f"{' or '.join(_ORDERS[order] for order in self.orders)}, and no other date settles "
-                    f"it. To do so, {settle_with('date_order', *self.orders)}."
+                    f"it. To do so, {option_remedy('date_order', *self.orders)}."
                 )
         self._describe()
         levels = np.zeros(len(used), "datetime64[D]")
@@ -97,7 +103,7 @@ class Calendar:
             raise InputError(
                 f"Column {self._column!r} holds {_first(dates, used, bad, where)}, where a date"
                 f"{like if is_date else ''} is needed. Correct it, leave it empty, or "
-                f"{settle_with('date_order', 'dmy')} or mdy, ymd or excel."
+                f"{option_remedy('date_order', 'dmy')} or mdy, ymd or excel."
             )
         self.orders = [order for order in self.orders if (days[order] != _NO_DATE).all()]
         return {order: days[order] for order in self.orders}
@@ -114,8 +120,8 @@ class Calendar:
         readings = [_read(text, self._given) for text in distinct]
         self._kinds |= {kind for kind, _ in readings}
         table = np.array([days for _, days in readings], np.int64).reshape(-1, len(_ORDERS))
-        places = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
-        return dict(zip(_ORDERS, table[places].T, strict=True))
+        positions = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
+        return dict(zip(_ORDERS, table[positions].T, strict=True))
 
     def _describe(self) -> None:
         kinds = self._kinds - {"", "ordered", "short"}

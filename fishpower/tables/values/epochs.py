@@ -9,7 +9,7 @@ from fishpower._arrays import Floats
 
 SECONDS_A_DAY = 86_400
 # Ten thousand years either way, which holds the placeholders 0001-01-01 and 9999-12-31.
-_MOST_SECONDS = 10_000 * 366 * SECONDS_A_DAY
+_MAX_SECONDS = 10_000 * 366 * SECONDS_A_DAY
 
 
 class UnreadableError(Exception):
@@ -18,7 +18,7 @@ class UnreadableError(Exception):
 
 def dates_from(days: Floats) -> pl.Series:
     """Return days since 1970 as dates."""
-    return _whole(np.floor(days), _MOST_SECONDS / SECONDS_A_DAY).cast(pl.Int32).cast(pl.Date)
+    return _whole(np.floor(days), _MAX_SECONDS / SECONDS_A_DAY).cast(pl.Int32).cast(pl.Date)
 
 
 def first_days_from(months: Floats) -> pl.Series:
@@ -30,16 +30,16 @@ def first_days_from(months: Floats) -> pl.Series:
 
 def times_from(seconds: Floats) -> pl.Series:
     """Return seconds since 1970 as times with no zone."""
-    return _whole(1e6 * seconds, 1e6 * _MOST_SECONDS).cast(pl.Datetime("us"))
+    return _whole(1e6 * seconds, 1e6 * _MAX_SECONDS).cast(pl.Datetime("us"))
 
 
 def durations_from(seconds: Floats) -> pl.Series:
-    return _whole(1e6 * seconds, 1e6 * _MOST_SECONDS).cast(pl.Duration("us"))
+    return _whole(1e6 * seconds, 1e6 * _MAX_SECONDS).cast(pl.Duration("us"))
 
 
-def _whole(counts: Floats, most: float) -> pl.Series:
+def _whole(counts: Floats, limit: float) -> pl.Series:
     """Infinity is missing: it is what R gives for the earliest of no dates."""
     counts = np.where(np.isfinite(counts), np.round(counts), np.nan)
-    if (np.abs(counts) > most).any():
+    if (np.abs(counts) > limit).any():
         raise UnreadableError("is marked as dates or times, and holds a number that is too large for one")
     return pl.Series(counts, nan_to_null=True).cast(pl.Int64)

@@ -26,9 +26,16 @@ _INVISIBLE = "\ufeff\u200b"
 
 
 class Labels(NamedTuple):
-    """Row i has the label levels[codes.levels()[i]], unless it is missing; its code is then merely in range.
+    """A column of labels. Row i has the label levels[codes.levels()[i]], unless it is missing.
 
-    Levels ascend, and some may have no row. Text is held as Python strings in an array of objects.
+    Attributes
+    ----------
+    codes : Codes
+        One a row. That of a missing label is merely in range.
+    levels : ndarray, shape (n_levels,)
+        Ascending, and some may have no row. Text is held as Python strings in an array of objects.
+    missing : ndarray of bool, shape (n_rows,), or None
+        None if no label is missing.
     """
 
     codes: Codes
@@ -41,7 +48,7 @@ class Labels(NamedTuple):
 
 
 class Ranked(str):
-    """A label of an ordered category, which sorts by its place there: Jan, Feb, Mar."""
+    """A label of an ordered category, which sorts by its index there: Jan, Feb, Mar."""
 
     rank: int
     order: int  # tells one list of categories from another
@@ -94,8 +101,8 @@ def encode_labels(values: Array, name: str, threads: int = 1) -> Labels:
 
 def from_dictionary(positions: Ints, dictionary: Array, threads: int = 1) -> Labels:
     """Encode the labels dictionary[positions], in which -1 means missing and entries may repeat."""
-    least, most = integer_range(positions, threads)
-    if not -1 <= least <= most < len(dictionary):
+    lowest, highest = integer_range(positions, threads)
+    if not -1 <= lowest <= highest < len(dictionary):
         raise InputError(
             "A categorical column has codes that name no category. Build it again from its labels."
         )
@@ -104,27 +111,27 @@ def from_dictionary(positions: Ints, dictionary: Array, threads: int = 1) -> Lab
     if len(present) == 0:
         n_rows = len(positions)
         return Labels(Codes(np.zeros(n_rows, np.int32), 1), np.zeros(1), np.ones(n_rows, bool))
-    levels, place = sorted_distinct(present)
+    levels, index = sorted_distinct(present)
     renamed = np.full(len(dictionary) + 1, -1, np.int32)
-    renamed[1:][~absent] = place
+    renamed[1:][~absent] = index
     codes = Codes(positions, len(renamed), -1).looked_up(renamed, threads)
-    if (least >= 0 and not absent.any()) or codes.min() >= 0:
+    if (lowest >= 0 and not absent.any()) or codes.min() >= 0:
         return Labels(Codes(codes, len(levels)), levels)
     return Labels(Codes(np.maximum(codes, 0), len(levels)), levels, codes < 0)
 
 
 def sorted_distinct(levels: Array) -> tuple[Array, Ints]:
-    """Return the distinct levels, ascending, and the place among them of each one given."""
+    """Return the distinct levels, ascending, and the index among them of each one given."""
     if levels.dtype != object:
         if (levels[1:] > levels[:-1]).all():
             return levels, np.arange(len(levels))
         return np.unique(levels, return_inverse=True)
     positions, distinct = encode.distinct_objects((typed := _one_type(levels)).tolist())
     order = np.array(sorted(range(len(distinct)), key=distinct.__getitem__), np.intp)
-    place = np.empty(len(order), np.intp)
-    place[order] = np.arange(len(order))
+    index = np.empty(len(order), np.intp)
+    index[order] = np.arange(len(order))
     ascending = _objects(distinct)[order]
-    return ascending if typed.dtype == object else _one_type(ascending), place[positions]
+    return ascending if typed.dtype == object else _one_type(ascending), index[positions]
 
 
 def join_levels(parts: list[Array]) -> Array:
@@ -182,19 +189,19 @@ def _integer(text: str, thousands: str) -> int | None:
 
 
 def find_levels(levels: Array, wanted: Iterable[object]) -> Ints:
-    """Return each wanted label's place among the levels, or -1. 2004, 2004.0 and '2004' are one label."""
-    places = {_spelling(level): place for place, level in enumerate(levels)}
+    """Return each wanted label's index among the levels, or -1. 2004, 2004.0 and '2004' are one label."""
+    indices = {_spelling(level): index for index, level in enumerate(levels)}
     numeric = levels.dtype.kind in "iuf"
 
     def find(label: object) -> int:
         if isinstance(label, np.ndarray) and label.ndim == 0:
             label = label[()]
         text = _spelling(label)
-        if text in places or not isinstance(label, str):
-            return places.get(text, -1)
+        if text in indices or not isinstance(label, str):
+            return indices.get(text, -1)
         (text,) = tidy([text])
         spellings = [text, *(str(_integer(text, marks)) for marks in (" \xa0\u202f.,'", "") if numeric)]
-        return next((places[spelling] for spelling in spellings if spelling in places), -1)
+        return next((indices[spelling] for spelling in spellings if spelling in indices), -1)
 
     return np.array([find(label) for label in wanted], np.intp)
 
@@ -202,9 +209,9 @@ def find_levels(levels: Array, wanted: Iterable[object]) -> Ints:
 def match_codes(levels: Array, codes: list[str]) -> list[Flags]:
     """Tell, for each missing code, which levels it stands for."""
     spelled = np.array(list(map(code_spelling, spellings(levels))), object)
-    places = find_levels(levels, codes)
+    indices = find_levels(levels, codes)
     every = np.arange(len(levels))
-    return [(spelled == code_spelling(code)) | (every == k) for code, k in zip(codes, places, strict=True)]
+    return [(spelled == code_spelling(code)) | (every == k) for code, k in zip(codes, indices, strict=True)]
 
 
 def spellings(levels: Array) -> list[str]:
@@ -279,9 +286,13 @@ def _one_type(levels: Array) -> Array:
     if kinds <= {str} or (kinds == {Ranked} and len({level.order for level in levels}) == 1):
         return levels
     if (decimal := sys.modules.get("decimal")) and decimal.Decimal in kinds:
-        return _one_type(_objects([_plain(own) if type(own) is decimal.Decimal else own for own in levels]))
+        return _one_type(
+            _objects([_plain(level) if type(level) is decimal.Decimal else level for level in levels])
+        )
     if bytes in kinds:
-        return _one_type(_objects([_from_bytes(own) if type(own) is bytes else own for own in levels]))
+        return _one_type(
+            _objects([_from_bytes(level) if type(level) is bytes else level for level in levels])
+        )
     with suppress(OverflowError):
         if kinds <= {bool, np.bool_}:
             return levels.astype(bool)

@@ -12,7 +12,7 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower.tables.notes import Notes, quoted
-from fishpower.tables.options import MARK_NAMES, Gaps, Options, settle_with
+from fishpower.tables.options import MARK_NAMES, MissingRules, ReadOptions, option_remedy
 
 MISSING = frozenset(["NA", "NaN", "nan", "NULL", "null", "N/A", "n/a", "#N/A", "<NA>", "\\N", ".", "-"])
 # What a spreadsheet shows for a formula that fails, in English, French, Spanish, Portuguese, German and
@@ -29,35 +29,58 @@ _LOOKALIKES |= dict(zip("０１２３４５６７８９．，－", "0123456789.,
 _PLAIN_SIGNS = str.maketrans(_LOOKALIKES)
 _ROWS_GLANCED_AT = 1024
 _FEW_CELLS = 4096
-_MOST_WITNESSES = 2000
-_NO_GAPS = Gaps()
+_MAX_WITNESSES = 2000
+_USUAL_RULES = MissingRules()
 # 05:30, 5h30 and 5:30:15; and 1 days 05:30:00 or 1 day, 5:30:00, as pandas and Python write durations.
 _DURATION = r"^(?:([0-9]+) days?,? |-)?([0-9]+)(?::|\s?[hH]\s?)([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?$"
 
 
-class Written(NamedTuple):
-    """A column of numbers in which row rows[k] is still the text texts[codes[k]]. Rows ascend."""
+class WrittenNumbers(NamedTuple):
+    """A column of numbers in which row rows[k] is still the text texts[codes[k]].
 
-    values: Floats  # NaN at those rows
+    Attributes
+    ----------
+    values : ndarray, shape (n_rows,)
+        NaN at those rows, until they are read.
+    rows, codes : ndarray of int, shape (n_written,)
+        The rows ascend.
+    texts : list of str or polars Series, shape (n_texts,)
+        With no null.
+    """
+
+    values: Floats
     rows: Ints
     codes: Ints
-    texts: Any  # a list or a polars series, with no null
+    texts: Any
 
-    def part(self, start: int, stop: int) -> Written:
+    def part(self, start: int, stop: int) -> WrittenNumbers:
         low, high = np.searchsorted(self.rows, [start, stop])
-        return Written(self.values[start:stop], self.rows[low:high] - start, self.codes[low:high], self.texts)
+        return WrittenNumbers(
+            self.values[start:stop], self.rows[low:high] - start, self.codes[low:high], self.texts
+        )
 
-    def keep(self, kept: Flags) -> Written:
-        own = kept[self.rows]
-        return Written(self.values[kept], (np.cumsum(kept) - 1)[self.rows[own]], self.codes[own], self.texts)
+    def keep(self, kept: Flags) -> WrittenNumbers:
+        stays = kept[self.rows]
+        return WrittenNumbers(
+            self.values[kept], (np.cumsum(kept) - 1)[self.rows[stays]], self.codes[stays], self.texts
+        )
 
 
 class Stray(NamedTuple):
-    """Text in a column of numbers. It does no harm in rows that a condition leaves out."""
+    """Text in a column of numbers. It does no harm in rows that a condition leaves out.
+
+    Attributes
+    ----------
+    column : str
+    rows : ndarray of int, shape (n_strays,)
+    texts : polars Series, shape (n_strays,)
+    where : callable
+        Names a row for a message.
+    """
 
     column: str
     rows: Ints
-    texts: Any  # of those rows
+    texts: Any
     where: Callable[[int], str]
 
     def refuse(self, needed: Flags) -> None:
@@ -66,7 +89,7 @@ class Stray(NamedTuple):
             row = int(self.rows[bad.argmax()])
             raise InputError(
                 f"Column {self.column!r} holds the text {quoted(text)} at {self.where(row)}, where a number "
-                f"is needed. Correct it, leave it empty, or {settle_with('missing', text[:60])} to drop "
+                f"is needed. Correct it, leave it empty, or {option_remedy('missing', text[:60])} to drop "
                 "such rows."
             )
 
@@ -77,7 +100,7 @@ class _ClassifiedCells(NamedTuple):
     Attributes
     ----------
     name : str
-    column : Written
+    column : WrittenNumbers
     where : callable
         Names a row for a message.
     is_number : ndarray of bool, shape (n_texts,)
@@ -87,7 +110,7 @@ class _ClassifiedCells(NamedTuple):
     """
 
     name: str
-    column: Written
+    column: WrittenNumbers
     where: Callable[[int], str]
     is_number: Flags
     fits: dict[str, Flags]
@@ -105,16 +128,23 @@ class NumberStyle:
 
     The first number that can be read in only one way fixes the decimal mark. Whatever contradicts it later
     is an error, so no row is ever read under a rule that the rest of the source disproves.
+
+    Attributes
+    ----------
+    decimal : str or None
+        None until a number shows it.
+    thousands : set of str
+        The marks met so far.
     """
 
-    def __init__(self, options: Options, notes: Notes, *, usually_point: bool) -> None:
+    def __init__(self, options: ReadOptions, notes: Notes, *, usually_point: bool) -> None:
         self._options = options
         self._notes = notes
         self._usually_point = usually_point
         self.decimal = options.decimal or _OTHER.get(options.thousands or "")
-        self.thousands = set(options.thousands or "")  # the marks met so far
+        self.thousands = set(options.thousands or "")
         self._is_given = self.decimal is not None
-        self._ungrouped: set[str] = set()  # columns in which 1,234 would be out of place
+        self._ungrouped: set[str] = set()  # columns in which 1,234 would be out of position
 
     def learn(self, texts: Any) -> bool:
         """Take the decimal mark from these cells if it is not known yet, and tell whether it is now."""
@@ -122,7 +152,7 @@ class NumberStyle:
             if isinstance(texts, list) and len(texts) <= _FEW_CELLS:  # a plain file never loads polars
                 few = [text.strip().translate(_PLAIN_SIGNS) for text in texts]
                 patterns = (re.compile(self._pattern(mark)) for mark in ".,")
-                point, comma = (np.array([bool(own.match(cell)) for cell in few], bool) for own in patterns)
+                point, comma = (np.array([bool(form.match(cell)) for cell in few], bool) for form in patterns)
             else:
                 cells = _cleaned(texts)
                 point = self._fits(cells, ".")
@@ -135,29 +165,31 @@ class NumberStyle:
 
     def read(
         self,
-        column: Floats | Written,
+        column: Floats | WrittenNumbers,
         name: str,
         where: Callable[[int], str],
         *,
         ahead: Iterable[Any] = (),
-        gaps: Gaps = _NO_GAPS,
+        missing_rules: MissingRules = _USUAL_RULES,
         strays: list[Stray] | None = None,
     ) -> Floats:
         """Return the numbers, filled into column.values. ahead yields more cells, if these cannot decide.
 
         Other text is an error, unless there is a list of strays to add it to.
         """
-        values = column.values if isinstance(column, Written) else column
+        values = column.values if isinstance(column, WrittenNumbers) else column
         unknown = np.empty(0, np.intp)  # rows that are missing and not blank
-        if isinstance(column, Written):
+        if isinstance(column, WrittenNumbers):
             if len(column.rows):
-                unknown = self._fill(column, name, where, ahead=ahead, gaps=gaps, strays=strays)
+                unknown = self._fill(
+                    column, name, where, ahead=ahead, missing_rules=missing_rules, strays=strays
+                )
             elif _shows_no_grouping(values[:_ROWS_GLANCED_AT]):
                 self._ungrouped.add(name)
             if self.decimal == ",":
                 self._notes.say("decimal", "decimal comma")
-        blank = np.isnan(values) if gaps.blank_as_zero else None
-        for cell in gaps.codes or ():
+        blank = np.isnan(values) if missing_rules.blank_as_zero else None
+        for cell in missing_rules.codes or ():
             with suppress(ValueError):
                 code = float(cell.replace(",", "."))
                 # A column of single precision holds -99.9 as -99.90000153.
@@ -186,21 +218,23 @@ class NumberStyle:
 
     def _fill(
         self,
-        column: Written,
+        column: WrittenNumbers,
         name: str,
         where: Callable[[int], str],
         *,
         ahead: Iterable[Any],
-        gaps: Gaps,
+        missing_rules: MissingRules,
         strays: list[Stray] | None,
     ) -> Ints:
         """Read the cells, and return the rows that are missing and yet not blank."""
         cells = _cleaned(column.texts)
         used = np.bincount(column.codes, minlength=len(cells)) > 0
-        codes = [code for code in gaps.codes or () if code]
+        codes = [code for code in missing_rules.codes or () if code]
         unknown = cells.is_in([*codes, *FAILED]).to_numpy()
         absent = cells.str.to_lowercase().is_in(_NO_NUMBER).to_numpy() | unknown
-        self._notes.missing(name, cells.filter((unknown if gaps.blank_as_zero else absent) & used).unique())
+        self._notes.missing(
+            name, cells.filter((unknown if missing_rules.blank_as_zero else absent) & used).unique()
+        )
         is_present = used & ~absent
         if not is_present.any():
             return column.rows[unknown[column.codes]]
@@ -238,7 +272,7 @@ class NumberStyle:
                 raise InputError(
                     f"Column {cells.name!r} holds {cells.first(has_comma if has_comma.any() else marked)}, "
                     "which is ambiguous: no number shows whether that is a decimal mark or a thousands mark. "
-                    f"To settle it, {settle_with('decimal', ',', '.')}."
+                    f"To settle it, {option_remedy('decimal', ',', '.')}."
                 )
             self.decimal = "."
         decimal = self.decimal or "."
@@ -247,7 +281,7 @@ class NumberStyle:
             raise InputError(
                 f"Column {cells.name!r} holds {cells.first(clash)}, but {reason} a decimal "
                 f"{MARK_NAMES[decimal]}. Write all the numbers one way, or "
-                f"{settle_with('decimal', _OTHER[decimal])}."
+                f"{option_remedy('decimal', _OTHER[decimal])}."
             )
         return decimal
 
@@ -260,7 +294,7 @@ class NumberStyle:
         if (is_time := ~np.isnan(hours)).any():
             self._notes.hours(cells.name)
             if (np.delete(values, rows[is_time[codes]]) % 1 > 0).any():
-                self._notes.doubt(
+                self._notes.warn(
                     f"mixed hours {cells.name}",
                     f"Column {cells.name!r} holds both durations, such as {cells.first(is_time)}, and "
                     "numbers with a fraction. All are taken as hours, so 5.30 is not 5:30. Write them one "
@@ -280,7 +314,7 @@ class NumberStyle:
                 raise InputError(
                     f"Column {cells.name!r} holds {cells.first(has_other)}, which is ambiguous: other "
                     f"numbers have a decimal {MARK_NAMES[decimal]}, but none shows a thousands mark. "
-                    f"Correct it, or {settle_with('thousands', other)}."
+                    f"Correct it, or {option_remedy('thousands', other)}."
                 )
         self.thousands |= {mark for mark in (other, " ", "'") if cells.has[mark].any()}
         if self.thousands:
@@ -288,7 +322,7 @@ class NumberStyle:
             self._notes.say("thousands", f"{names} between thousands")
 
 
-def witnesses(column: Written, gaps: Gaps) -> list[tuple[str, int]]:
+def witnesses(column: WrittenNumbers, missing_rules: MissingRules) -> list[tuple[str, int]]:
     """Return the first cell of each shape, with its row: they show the marks as well as all the cells do."""
     cells = _cleaned(column.texts)
     codes, firsts = np.unique(column.codes, return_index=True)
@@ -296,15 +330,15 @@ def witnesses(column: Written, gaps: Gaps) -> list[tuple[str, int]]:
     cells = cells.gather(codes[order])
     rows = column.rows[firsts[order]]
     shapes = cells.str.replace_all("[1-9]", "9").str.replace_all(r"\B0", "9")
-    is_known = ~cells.is_in(list(gaps.codes or [""]))
-    chosen = (shapes.set(~is_known, "").is_first_distinct() & is_known).arg_true()[:_MOST_WITNESSES]
-    return list(zip(cells.gather(chosen), rows[chosen.to_numpy()].tolist(), strict=True))
+    is_known = ~cells.is_in(list(missing_rules.codes or [""]))
+    selected = (shapes.set(~is_known, "").is_first_distinct() & is_known).arg_true()[:_MAX_WITNESSES]
+    return list(zip(cells.gather(selected), rows[selected.to_numpy()].tolist(), strict=True))
 
 
 def _hours(cells: Any) -> Floats:
     """Return durations in hours, and NaN for other text."""
     parts = cells.str.extract_groups(_DURATION).struct.unnest()
-    days, hours, minutes, seconds = (own.str.replace(",", ".").cast(float, strict=False) for own in parts)
+    days, hours, minutes, seconds = (part.str.replace(",", ".").cast(float, strict=False) for part in parts)
     length = 24 * days.fill_null(0) + hours + minutes / 60 + seconds.fill_null(0) / 3600
     return np.where(cells.str.starts_with("-").to_numpy(), -1, 1) * length.to_numpy()
 

@@ -43,12 +43,23 @@ _FORMS = (
 
 
 class Timing(NamedTuple):
-    """When each of some labels is."""
+    """When each of some labels is.
+
+    Attributes
+    ----------
+    years : ndarray of int, shape (n_labels,)
+    fractions : ndarray, shape (n_labels,), or None
+        The share of the year that has passed. None for whole years.
+    per_year : int
+        The steps in a year.
+    is_split : bool
+        Whether the years were written as 2018/19.
+    """
 
     years: Ints
-    fractions: Floats | None = None  # the share of the year that has passed; None for whole years
-    per_year: int = 1  # the steps in a year
-    is_split: bool = False  # whether the years were written as 2018/19
+    fractions: Floats | None = None
+    per_year: int = 1
+    is_split: bool = False
 
     @property
     def times(self) -> Floats:
@@ -64,9 +75,9 @@ class Timing(NamedTuple):
         times = self.times if self.per_year > 1 else 1.0 * self.years
         return np.round((times - times.min()) * self.per_year)
 
-    def take(self, places: Ints) -> Timing:
-        fractions = None if self.fractions is None else self.fractions[places]
-        return self._replace(years=self.years[places], fractions=fractions)
+    def take(self, positions: Ints) -> Timing:
+        fractions = None if self.fractions is None else self.fractions[positions]
+        return self._replace(years=self.years[positions], fractions=fractions)
 
 
 def read_timing(parts: Sequence[Array], columns: Sequence[str] = (), purpose: str = "An index") -> Timing:

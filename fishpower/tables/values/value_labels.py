@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fishpower._arrays import Array
-from fishpower.tables.formats.dataframes import Typed
-from fishpower.tables.options import Options
+from fishpower.tables.formats.dataframes import TypedTable
+from fishpower.tables.options import ReadOptions
 from fishpower.tables.values.labels import (
     Labels,
     code_spelling,
@@ -22,21 +22,21 @@ from fishpower.tables.values.labels import (
 )
 
 
-class Labelled(Typed):
+class LabelledTable(TypedTable):
     """A column with value labels gives those labels where labels are wanted, and its codes as numbers.
 
     Attributes
     ----------
     value_labels : dict
         For each column that has any, the label of each code.
-    logbook : list of Labelled
+    logbook : list of LabelledTable
         The files that are read as one table with this one, itself among them.
     """
 
-    def __init__(self, options: Options, path: Path) -> None:
+    def __init__(self, options: ReadOptions, path: Path) -> None:
         super().__init__(options, path)
         self.value_labels: dict[str, dict[str, str]] = {}
-        self.logbook: list[Labelled] = [self]
+        self.logbook: list[LabelledTable] = [self]
 
     def final_labels(self, levels: Array) -> Array:
         """Years are often labels of codes, or the levels of a factor, and those are text."""
@@ -70,13 +70,13 @@ class Labelled(Typed):
                 if pooled.setdefault(code, text) != text and clash is None:
                     clash = f"Code {code} of {name!r} is {pooled[code]!r} in one file and {text!r} in another"
         if clash and self is files[0]:
-            self._notes.doubt(
+            self._notes.warn(
                 f"codes {name}",
                 f"{clash}. Rows are matched by their labels. To match them by their codes, name the column "
                 f"as '{name} + 0'.",
             )
-        chosen = by_file[self] if clash else pooled
+        selected = by_file[self] if clash else pooled
         shared = set()
         for labels in by_file.values() if clash else [pooled]:
             shared |= {text for text, n_codes in Counter(labels.values()).items() if n_codes > 1}
-        return {code: f"{text} ({code})" if text in shared else text for code, text in chosen.items()}
+        return {code: f"{text} ({code})" if text in shared else text for code, text in selected.items()}
