@@ -18,6 +18,7 @@ _HOMES = {
     "simulate_fleet": "logbook.simulate",
     "SimulatedFleet": "logbook.simulate",
     "open_table": "tables.open",
+    "Source": "tables.source",
     "fit_trips": "trips.fit",
     "simulate_trips": "trips.simulate",
     "SimulatedTrips": "trips.simulate",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from fishpower.power.fit import fit_species as fit_species
     from fishpower.power.result import Fit as Fit
     from fishpower.tables.open import open_table as open_table
+    from fishpower.tables.source import Source as Source
     from fishpower.trips.fit import fit_trips as fit_trips
     from fishpower.trips.result import TripFit as TripFit
     from fishpower.trips.simulate import SimulatedTrips as SimulatedTrips

@@ -18,6 +18,8 @@ from fishpower.cli import COMMANDS
 from fishpower.cli._flags import add_flags
 
 PINNED = Path(__file__).parent / "data" / "public_interface.txt"
+# The docstrings of these classes promise only some members. The rest serve the package itself.
+PARTLY_PUBLIC = {"fp.Source": {"columns", "name", "notes", "paths"}}
 
 
 def signature(function):
@@ -30,7 +32,7 @@ def members(name, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("fishpower")]
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     for member in sorted({*fields, *(member for base in own for member in vars(base))}):
-        if not member.startswith("_"):
+        if not member.startswith("_") and member in PARTLY_PUBLIC.get(name, {member}):
             value = getattr(kind, member, None)
             is_method = inspect.isfunction(value) or inspect.ismethod(value)
             yield f"{name}.{member}{signature(value) if is_method else ''}"

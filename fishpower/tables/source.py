@@ -100,10 +100,36 @@ class Source(ABC):
 
     @abstractmethod
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
-        """Yield these columns, keyed by the names as asked. A column may be asked for in both ways."""
+        """Yield some columns, a batch of rows at a time.
+
+        Parameters
+        ----------
+        labels, numbers : sequence of str
+            The names or formulas to read in each way. One may be in both.
+        threads : int, default 1
+            How many may split and encode the cells.
+
+        Yields
+        ------
+        Batch
+            Its columns are keyed by the names as they were given.
+        """
 
     def in_batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int) -> Batches[Batch]:
-        """Return these columns for passes, which run wherever the rows lie."""
+        """Return some columns for passes, which run wherever the rows lie.
+
+        Parameters
+        ----------
+        labels, numbers : sequence of str
+            As for `batches`.
+        threads : int
+            As for `batches`.
+
+        Returns
+        -------
+        Batches
+            They are read again for each pass.
+        """
         return Batches([self], partial(read_with_progress, labels, numbers, threads), threads)
 
     @property
@@ -127,7 +153,18 @@ class Source(ABC):
         return []
 
     def aligned(self, values: Floats) -> Floats:
-        """Spread one value a row of the batches over the rows of the user's table, with NaN for the rest."""
+        """Spread one value a row of the batches over the rows of the user's table.
+
+        Parameters
+        ----------
+        values : ndarray, shape (n_rows,)
+            In the order of the batches.
+
+        Returns
+        -------
+        ndarray
+            With NaN in the rows that a join to catches left out.
+        """
         return values
 
     @property
@@ -138,12 +175,31 @@ class Source(ABC):
     def final_labels(self, levels: Array) -> Array:
         """Return a column's levels in their final type, which only all the batches together can tell.
 
-        The result has the same length, but it may be out of order and levels may have become equal.
+        Parameters
+        ----------
+        levels : ndarray, shape (n_levels,)
+            Those of the whole column.
+
+        Returns
+        -------
+        ndarray, shape (n_levels,)
+            They may be out of order, and some may have become equal.
         """
         return whole_numbers(levels)
 
     def resolve(self, column: str) -> str:
-        """Return the source's own name for a column, or a formula with the source's own names in it."""
+        """Return the source's own name for a column, or raise InputError.
+
+        Parameters
+        ----------
+        column : str
+            A name or a formula.
+
+        Returns
+        -------
+        str
+            The name, or the formula with the source's own names in it.
+        """
         matches = self.matches(column)
         if not matches and may_be_formula(column):
             return self._spelled(column)
@@ -156,18 +212,51 @@ class Source(ABC):
         return matches[0]
 
     def has(self, column: str) -> bool:
-        """Tell whether a name means any column, as `resolve` reads it."""
+        """Tell whether a name means any column, as `resolve` reads it.
+
+        Parameters
+        ----------
+        column : str
+            A name or a formula.
+
+        Returns
+        -------
+        bool
+            True also if the name may mean several columns.
+        """
         try:
             return bool(self.matches(column) or (may_be_formula(column) and self.formula(column)))
         except InputError:
             return False
 
     def formula(self, text: str) -> Node:
-        """Return the tree of a derived column or a condition, or raise InputError."""
+        """Parse a formula on the source's columns, or raise InputError.
+
+        Parameters
+        ----------
+        text : str
+            A derived column or a condition.
+
+        Returns
+        -------
+        Node
+            The root of its tree.
+        """
         return parse(text, self.name, self.columns, self.matches)
 
     def columns_in(self, name: str) -> set[str]:
-        """Return the stored columns that a name or a formula reads."""
+        """Return the stored columns that a name or a formula reads.
+
+        Parameters
+        ----------
+        name : str
+            A name or a formula.
+
+        Returns
+        -------
+        set of str
+            As the source spells them.
+        """
         stored_name = self.resolve(name)
         if self.matches(name):
             return {stored_name}
@@ -189,13 +278,36 @@ class Source(ABC):
         return text.strip()
 
     def no_column(self, column: str) -> InputError:
+        """Return the error for a column that is not there.
+
+        Parameters
+        ----------
+        column : str
+            The name that was given.
+
+        Returns
+        -------
+        InputError
+            It suggests a near name, and lists the columns.
+        """
         return InputError(
             f"There is no column {column!r} in {self.name}.{suggestion(column, self.columns)} "
             f"Its columns are {listing(self.columns, 30)}.{self._hint()}"
         )
 
     def matches(self, column: str) -> list[str]:
-        """Return the column of this very name, or else those that differ only in letter case and spaces."""
+        """Return the stored columns that a name may mean.
+
+        Parameters
+        ----------
+        column : str
+            A name. It is not read as a formula.
+
+        Returns
+        -------
+        list of str
+            The column of this very name, or else those that differ only in letter case and spaces.
+        """
         columns = self.columns
         if column in columns:
             return [column]
@@ -207,10 +319,30 @@ class Source(ABC):
         return ""
 
     def empty(self) -> InputError:
+        """Return the error for a table with no rows.
+
+        Returns
+        -------
+        InputError
+            It names the table.
+        """
         return InputError(f"There are no rows in {self.name}: it is empty.")
 
     def read(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Batch:
-        """Return all the rows at once, with final levels and codes that start at 0."""
+        """Return all the rows of some columns at once.
+
+        Parameters
+        ----------
+        labels, numbers : sequence of str
+            As for `batches`.
+        threads : int, default 1
+            As for `batches`.
+
+        Returns
+        -------
+        Batch
+            Its labels have their final type, codes that start at 0, and no level without a row.
+        """
         batches = list(self.batches(labels, numbers, threads))
         if not batches:
             raise self.empty()
