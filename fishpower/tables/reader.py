@@ -102,7 +102,7 @@ class Findings(NamedTuple):
 
 
 class Reader(Source):
-    """A source that applies the options of open_table. A format supplies `columns` and `stored`.
+    """A source that applies the options of open_table. A format supplies `_columns` and `stored`.
 
     Attributes
     ----------
@@ -115,6 +115,7 @@ class Reader(Source):
 
     is_all_text = False
     mixes_types = False
+    _columns: list[str]
 
     def __init__(self, options: ReadOptions | None = None, path: Path | None = None) -> None:
         self.options = options or ReadOptions()
@@ -126,6 +127,10 @@ class Reader(Source):
     @abstractmethod
     def stored(self, asked: StoredColumns, threads: int) -> Iterator[Batch]:
         """Yield columns that the source really holds."""
+
+    @property
+    def columns(self) -> list[str]:
+        return self._columns
 
     @property
     def paths(self) -> list[Path]:

@@ -16,8 +16,6 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
-from fishpower.tables.notes import quoted
-from fishpower.tables.options import option_remedy
 from fishpower.tables.source import Batch
 from fishpower.tables.values.columns import is_from, to_days, to_labels
 from fishpower.tables.values.dates import TIME_OF_DAY, names_a_day
@@ -108,14 +106,8 @@ def _spelled(value: object) -> object:
 class StrayAmongTimes(Stray):
     """A cell that is no time, in a column of times. It does no harm in rows that a condition leaves out."""
 
-    def refuse(self, needed: Any) -> None:
-        if (bad := needed[self.rows]).any():
-            text = self.texts[int(bad.argmax())]
-            raise InputError(
-                f"Column {self.column!r} holds {quoted(text)} at {self.where(int(self.rows[bad.argmax()]))}, "
-                "where a time such as 2020-03-01 22:30 or 2020-03-01 22:30+01:00 is needed. Correct it, "
-                f"leave it empty, or {option_remedy('missing', text[:60])} to drop such rows."
-            )
+    def _problem(self, text: str, row: str) -> str:
+        return f"{text} at {row}, where a time such as 2020-03-01 22:30 or 2020-03-01 22:30+01:00"
 
 
 class TimeFinder:

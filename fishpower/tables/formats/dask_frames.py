@@ -9,8 +9,6 @@ from functools import partial
 from operator import methodcaller
 from typing import Any
 
-import numpy as np
-
 from fishpower._errors import InputError
 from fishpower._passes import Batches, OnWorkers
 from fishpower.tables.formats.dataframes import Frame
@@ -30,12 +28,9 @@ class Partitions(Reader):
     def __init__(self, frame: Any, options: ReadOptions) -> None:
         super().__init__(options)
         self._frame = frame
+        self._columns = list(frame.columns)
         self._style = NumberStyle(options, self._notes, usually_point=True)
         self._scouted: set[tuple[str, str]] = set()
-
-    @property
-    def columns(self) -> list[str]:
-        return list(self._frame.columns)
 
     def in_batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int) -> Batches[Batch]:
         asked = self.plan(labels, numbers).asked
@@ -81,14 +76,13 @@ class Partitions(Reader):
         strays = self._strays(asked)
         for name in numbers:
             locations = [location for _, location in cells[name]]
-            rows = np.arange(len(texts[name]))
-            column = WrittenNumbers(np.full(len(rows), np.nan), rows, rows, texts[name])
+            column = WrittenNumbers.of_texts(texts[name])
             self._style.read(
                 column,
                 name,
                 locations.__getitem__,
                 ahead=texts.values(),
-                missing_rules=self.missing_rules(name),
+                rules=self.missing_rules(name),
                 strays=strays,
             )
         self._scouted |= {("numbers", name) for name in numbers} | {("dates", name) for name in dates}

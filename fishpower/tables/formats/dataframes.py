@@ -100,7 +100,7 @@ class TypedTable(Reader):
         strays = self._strays(asked)
         numbers = {
             name: self._style.read(
-                column, name, where, ahead=texts, missing_rules=self.missing_rules(name), strays=strays
+                column, name, where, ahead=texts, rules=self.missing_rules(name), strays=strays
             )
             for name, column in cells.items()
         }

@@ -39,10 +39,6 @@ class Feather(TypedTable):
             else:
                 self._columns = self._scan().collect_schema().names()
 
-    @property
-    def columns(self) -> list[str]:
-        return self._columns
-
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:

@@ -41,10 +41,6 @@ class LazyTable(TypedTable):
         except _FAILURES as error:
             raise _failed(self.name, error) from error
 
-    @property
-    def columns(self) -> list[str]:
-        return self._columns
-
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         stored_name = {name: self.resolve(name) for name in names}
         positions = [self._columns.index(name) for name in dict.fromkeys(stored_name.values())]
@@ -94,10 +90,6 @@ class ArrowStream(TypedTable):
             return list(names)
         self._begun = reader = self._open()
         return list(reader.schema.names)
-
-    @property
-    def columns(self) -> list[str]:
-        return self._columns
 
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         import pyarrow as pa

@@ -101,10 +101,6 @@ class Parquet(TypedTable):
         with self._by_pyarrow() as file:
             return list(file.schema_arrow.names)
 
-    @property
-    def columns(self) -> list[str]:
-        return self._columns
-
     def _slice(self, columns: list[str], start: int) -> pl.DataFrame:
         # One query a slice: polars' own streaming reads ahead without bound, and keeps the file mapped.
         positions = [self._columns.index(name) for name in columns]

@@ -63,10 +63,10 @@ class RFrame(LabelledTable):
     ) -> None:
         super().__init__(options, path)
         self.name = name
-        self._names = tidy([text or "" for text in texts_in(attributes_of(frame).get("names"), encoding)])
+        self._columns = tidy([text or "" for text in texts_in(attributes_of(frame).get("names"), encoding)])
         self._held: dict[str, RColumn] = {}
         self._refusals: dict[str, str] = {}
-        for column, vector in zip(self._names, frame.value, strict=True):
+        for column, vector in zip(self._columns, frame.value, strict=True):
             try:
                 self._held[column] = read_column(vector, encoding)
             except UnreadableError as reason:
@@ -76,15 +76,11 @@ class RFrame(LabelledTable):
             else:
                 self._add_value_labels(column, self._held[column].value_labels or {})
 
-    @property
-    def columns(self) -> list[str]:
-        return self._names
-
     def _tables(self, names: list[str]) -> Iterator[tuple[dict[str, Any], int, str]]:
         yield {name: self._column(self.resolve(name)) for name in names}, 0, f" of {self.name}"
 
     def _column(self, name: str) -> pl.Series | WithUnrecorded:
-        if self._names.count(name) > 1:
+        if self._columns.count(name) > 1:
             raise InputError(f"Two columns of {self.name} are named {name!r}. Rename or drop one.")
         if name in self._refusals:
             raise InputError(f"Column {name!r} of {self.name} {self._refusals[name]}. Convert it in R first.")

@@ -88,13 +88,10 @@ class StatisticalFile(LabelledTable):
         self._kind = kind
         self._content = origin.content_unless_plain()
         self._metadata = self._read(metadataonly=True)[1]
+        self._columns = [name for name in self._metadata.column_names if name]
         for column, label_of_code in self._metadata.variable_value_labels.items():
             self._add_value_labels(column, label_of_code)
         self._notes.say("program", f"{PROGRAMS[kind]} file")
-
-    @property
-    def columns(self) -> list[str]:
-        return [name for name in self._metadata.column_names if name]
 
     def _read(self, **choices: Any) -> tuple[dict[str, Any], Any]:
         program = PROGRAMS[self._kind]

@@ -288,7 +288,7 @@ class TextTable(Reader):
             part = column.part(start, stop)
             numbers.append(
                 self._style.read(
-                    part, name, where, ahead=ahead, missing_rules=self.missing_rules(name), strays=strays
+                    part, name, where, ahead=ahead, rules=self.missing_rules(name), strays=strays
                 )
             )
         return _ParsedNumbers(numbers, strays or [])

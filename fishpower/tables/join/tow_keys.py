@@ -15,7 +15,7 @@ import polars as pl
 
 from fishpower._arrays import Array, Flags, Ints
 from fishpower._errors import InputError, listing, printable
-from fishpower.tables.source import Batch, Source
+from fishpower.tables.source import Batch, Source, joined_where
 from fishpower.tables.values.labels import Labels, spellings, used_levels, whole_numbers
 
 NO_TOW = -1
@@ -271,10 +271,10 @@ class FirstRows:
         self, batch: Batch, tows: Ints, row: int, *, column: str, here: str, there: str
     ) -> InputError:
         first = int(self._first_row[tows[row]])
-        k = int(np.searchsorted(self._batch_starts, first, side="right")) - 1
+        where = joined_where(self._wheres, np.diff(self._batch_starts).tolist())
         return InputError(
             f"Column {column!r} is {printable(here)} at {batch.where(int(row))}. Another row of that tow "
             f"differs ({name_of_tow(batch, self._tow, row)}): it is {printable(there)} at "
-            f"{self._wheres[k](first - self._batch_starts[k])}. Rows that repeat a tow are one haul. Add to "
+            f"{where(first)}. Rows that repeat a tow are one haul. Add to "
             "tow (--tow) the columns that tell tows apart, or correct the row."
         )

@@ -164,22 +164,8 @@ def to_cells(column: Any, name: str) -> Floats | WrittenNumbers:
         import polars as pl
 
         if column.dtype in (pl.String, pl.Categorical, pl.Enum):
-            rows = np.arange(len(column))
-            return WrittenNumbers(
-                np.full(len(column), np.nan), rows, rows, column.cast(pl.String).fill_null("")
-            )
-        if is_duration(column):
-            column = column.cast(pl.Duration("ns")) if column.dtype == pl.Time else column
-            an_hour = 3600 * {"ms": 10**3, "us": 10**6, "ns": 10**9}[column.dtype.time_unit]
-            column = column.to_physical() / an_hour
-        if column.dtype.is_nested():
-            raise InputError(f"Column {name!r} holds lists or the like, and numbers are needed.")
-        if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
-            column = column.cast(pl.Float64)
-        if column.dtype == pl.Float64 and column.n_chunks() > 1:
-            column = np.concatenate([chunk.to_numpy() for chunk in column.get_chunks()])
-        else:
-            column = column.to_numpy()
+            return WrittenNumbers.of_texts(column.cast(pl.String).fill_null(""))
+        column = _polars_numbers(column, name)
     elif is_from(column, "pandas", "Series"):
         column = column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fiub" else column.to_numpy()
     if column.dtype.kind == "m" and np.datetime_data(column.dtype)[0] not in ("Y", "M"):
@@ -198,6 +184,23 @@ def to_cells(column: Any, name: str) -> Floats | WrittenNumbers:
         return values if missing is None else np.where(missing, np.nan, values)
     rows = np.arange(len(column)) if missing is None else np.flatnonzero(~missing)
     return WrittenNumbers(np.full(len(column), np.nan), rows, codes.levels()[rows], list(map(str, levels)))
+
+
+def _polars_numbers(series: Any, name: str) -> Any:
+    """Return a series as an array: numbers as floats, durations as hours, and other types as they are."""
+    import polars as pl
+
+    if is_duration(series):
+        series = series.cast(pl.Duration("ns")) if series.dtype == pl.Time else series
+        an_hour = 3600 * {"ms": 10**3, "us": 10**6, "ns": 10**9}[series.dtype.time_unit]
+        series = series.to_physical() / an_hour
+    if series.dtype.is_nested():
+        raise InputError(f"Column {name!r} holds lists or the like, and numbers are needed.")
+    if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null):
+        series = series.cast(pl.Float64)
+    if series.dtype == pl.Float64 and series.n_chunks() > 1:
+        return np.concatenate([chunk.to_numpy() for chunk in series.get_chunks()])
+    return series.to_numpy()
 
 
 def _refuse_unless_text(cells: Any, name: str) -> None:

@@ -53,6 +53,12 @@ class WrittenNumbers(NamedTuple):
     codes: Ints
     texts: Any
 
+    @classmethod
+    def of_texts(cls, texts: Any) -> WrittenNumbers:
+        """Return a column in which every row is text."""
+        rows = np.arange(len(texts))
+        return cls(np.full(len(texts), np.nan), rows, rows, texts)
+
     def part(self, start: int, stop: int) -> WrittenNumbers:
         low, high = np.searchsorted(self.rows, [start, stop])
         return WrittenNumbers(
@@ -84,14 +90,17 @@ class Stray(NamedTuple):
     where: Callable[[int], str]
 
     def refuse(self, needed: Flags) -> None:
+        """Raise InputError if any of the text is in a row that is needed."""
         if (bad := needed[self.rows]).any():
             text = self.texts[int(bad.argmax())]
-            row = int(self.rows[bad.argmax()])
+            problem = self._problem(quoted(text), self.where(int(self.rows[bad.argmax()])))
             raise InputError(
-                f"Column {self.column!r} holds the text {quoted(text)} at {self.where(row)}, where a number "
-                f"is needed. Correct it, leave it empty, or {option_remedy('missing', text[:60])} to drop "
-                "such rows."
+                f"Column {self.column!r} holds {problem} is needed. Correct it, leave it empty, or "
+                f"{option_remedy('missing', text[:60])} to drop such rows."
             )
+
+    def _problem(self, text: str, row: str) -> str:
+        return f"the text {text} at {row}, where a number"
 
 
 class _ClassifiedCells(NamedTuple):
@@ -170,7 +179,7 @@ class NumberStyle:
         where: Callable[[int], str],
         *,
         ahead: Iterable[Any] = (),
-        missing_rules: MissingRules = _USUAL_RULES,
+        rules: MissingRules = _USUAL_RULES,
         strays: list[Stray] | None = None,
     ) -> Floats:
         """Return the numbers, filled into column.values. ahead yields more cells, if these cannot decide.
@@ -181,15 +190,13 @@ class NumberStyle:
         unknown = np.empty(0, np.intp)  # rows that are missing and not blank
         if isinstance(column, WrittenNumbers):
             if len(column.rows):
-                unknown = self._fill(
-                    column, name, where, ahead=ahead, missing_rules=missing_rules, strays=strays
-                )
+                unknown = self._fill(column, name, where, ahead=ahead, rules=rules, strays=strays)
             elif _shows_no_grouping(values[:_ROWS_GLANCED_AT]):
                 self._ungrouped.add(name)
             if self.decimal == ",":
                 self._notes.say("decimal", "decimal comma")
-        blank = np.isnan(values) if missing_rules.blank_as_zero else None
-        for cell in missing_rules.codes or ():
+        blank = np.isnan(values) if rules.blank_as_zero else None
+        for cell in rules.codes or ():
             with suppress(ValueError):
                 code = float(cell.replace(",", "."))
                 # A column of single precision holds -99.9 as -99.90000153.
@@ -223,18 +230,16 @@ class NumberStyle:
         where: Callable[[int], str],
         *,
         ahead: Iterable[Any],
-        missing_rules: MissingRules,
+        rules: MissingRules,
         strays: list[Stray] | None,
     ) -> Ints:
         """Read the cells, and return the rows that are missing and yet not blank."""
         cells = _cleaned(column.texts)
         used = np.bincount(column.codes, minlength=len(cells)) > 0
-        codes = [code for code in missing_rules.codes or () if code]
+        codes = [code for code in rules.codes or () if code]
         unknown = cells.is_in([*codes, *FAILED]).to_numpy()
         absent = cells.str.to_lowercase().is_in(_NO_NUMBER).to_numpy() | unknown
-        self._notes.missing(
-            name, cells.filter((unknown if missing_rules.blank_as_zero else absent) & used).unique()
-        )
+        self._notes.missing(name, cells.filter((unknown if rules.blank_as_zero else absent) & used).unique())
         is_present = used & ~absent
         if not is_present.any():
             return column.rows[unknown[column.codes]]
@@ -322,7 +327,7 @@ class NumberStyle:
             self._notes.say("thousands", f"{names} between thousands")
 
 
-def witnesses(column: WrittenNumbers, missing_rules: MissingRules) -> list[tuple[str, int]]:
+def witnesses(column: WrittenNumbers, rules: MissingRules) -> list[tuple[str, int]]:
     """Return the first cell of each shape, with its row: they show the marks as well as all the cells do."""
     cells = _cleaned(column.texts)
     codes, firsts = np.unique(column.codes, return_index=True)
@@ -330,7 +335,7 @@ def witnesses(column: WrittenNumbers, missing_rules: MissingRules) -> list[tuple
     cells = cells.gather(codes[order])
     rows = column.rows[firsts[order]]
     shapes = cells.str.replace_all("[1-9]", "9").str.replace_all(r"\B0", "9")
-    is_known = ~cells.is_in(list(missing_rules.codes or [""]))
+    is_known = ~cells.is_in(list(rules.codes or [""]))
     selected = (shapes.set(~is_known, "").is_first_distinct() & is_known).arg_true()[:_MAX_WITNESSES]
     return list(zip(cells.gather(selected), rows[selected.to_numpy()].tolist(), strict=True))
 
