@@ -20,7 +20,7 @@ cdef struct Texts:
     Slot* slots
     Py_ssize_t* ends  # text k is store[ends[k]:ends[k + 1]]
     uint8_t* store
-    Py_ssize_t count, n_slots, room
+    Py_ssize_t count, n_slots, capacity
 
 
 cdef inline Py_ssize_t home(uint64_t key, Py_ssize_t n_slots) noexcept nogil:
@@ -51,11 +51,11 @@ cdef int32_t add(Texts* texts, Slot* slot, uint64_t key, const uint8_t* text,
                  Py_ssize_t length) noexcept nogil:
     cdef Py_ssize_t used = texts.ends[texts.count]
     cdef uint8_t* store
-    if used + length >= texts.room:
+    if used + length >= texts.capacity:
         store = <uint8_t*>realloc(texts.store, 2 * (used + length) + 64)
         if store == NULL:
             return -1
-        texts.store, texts.room = store, 2 * (used + length) + 64
+        texts.store, texts.capacity = store, 2 * (used + length) + 64
     memcpy(texts.store + used, text, length)
     texts.count += 1
     texts.ends[texts.count] = used + length

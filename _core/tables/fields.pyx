@@ -175,14 +175,14 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
         raise ValueError("the separator or a column is out of range")
 
     cdef const uint8_t* data = &block[0]
-    cdef Py_ssize_t room
+    cdef Py_ssize_t capacity
     with nogil:
         # A row that is kept has its separators, a line end and something else.
-        room = min(count_line_ends(data, size), size // (named + 1)) + 1
-    cdef int32_t[:, ::1] codes = np.empty((n_labels, room), np.int32)
-    cdef double[:, ::1] values = np.empty((n_numbers, room))
-    cdef int32_t[:, :, ::1] odd = np.empty((n_numbers, room, 2), np.int32)
-    cdef int32_t[::1] n_odd = np.zeros(n_numbers, np.int32), lines = np.empty(room, np.int32)
+        capacity = min(count_line_ends(data, size), size // (named + 1)) + 1
+    cdef int32_t[:, ::1] codes = np.empty((n_labels, capacity), np.int32)
+    cdef double[:, ::1] values = np.empty((n_numbers, capacity))
+    cdef int32_t[:, :, ::1] odd = np.empty((n_numbers, capacity, 2), np.int32)
+    cdef int32_t[::1] n_odd = np.zeros(n_numbers, np.int32), lines = np.empty(capacity, np.int32)
     cdef int32_t[::1] starts = np.empty(widest + 2, np.int32)
     cdef list dictionaries = [Dictionary() for _ in range(n_labels + n_numbers)]
     cdef size_t[::1] texts = np.empty(len(dictionaries), np.uintp)

@@ -13,8 +13,8 @@ cdef extern from "portable.h" nogil:
 cdef enum:
     BYTES_AHEAD = 1024
     RECENT_BITS = 16
-    MOST_RECENT = 16384
-    MOST_THREADS = 8
+    MAX_RECENT = 16384
+    MAX_THREADS = 8
     ROWS_PER_THREAD = 131072
 
 cdef struct ArrowSchema:
@@ -51,7 +51,7 @@ cdef struct View:
 # their code here by comparing two words, with no look at the text.
 cdef struct Recent:
     uint16_t codes[1 << RECENT_BITS]
-    uint64_t views[MOST_RECENT][2]
+    uint64_t views[MAX_RECENT][2]
 
 
 cdef bint encode_rows(const ArrowArray* chunk, int64_t first, int64_t last, Texts* texts, Recent* recent,
@@ -73,7 +73,7 @@ cdef bint encode_rows(const ArrowArray* chunk, int64_t first, int64_t last, Text
             code = recent.codes[slot]
             if (recent.views[code][0] ^ words[0]) | (recent.views[code][1] ^ words[1]):
                 code = code_of(texts, <const uint8_t*>&view.start, view.length, 12)
-                if <uint32_t>code < <uint32_t>MOST_RECENT:
+                if <uint32_t>code < <uint32_t>MAX_RECENT:
                     recent.codes[slot] = <uint16_t>code
                     memcpy(recent.views[code], words, 16)
         else:
@@ -98,8 +98,8 @@ cdef class Share:
 
 cdef bint encode_chunk(const ArrowArray* chunk, list shares, int32_t* codes) except -1:
     cdef Py_ssize_t parts = max(1, min(len(shares), chunk.length // ROWS_PER_THREAD)), part, row
-    cdef Texts* texts[MOST_THREADS]
-    cdef Recent* recent[MOST_THREADS]
+    cdef Texts* texts[MAX_THREADS]
+    cdef Recent* recent[MAX_THREADS]
     cdef const int32_t[::1] renamed
     cdef int failed = 0
     cdef Share share
@@ -131,7 +131,7 @@ def distinct_texts(column, int threads=1):
     cdef bint is_going = <bytes>schema.format == b"vu"
     schema.release(&schema)
 
-    threads = min(threads, <int>MOST_THREADS, len(column) // ROWS_PER_THREAD)
+    threads = min(threads, <int>MAX_THREADS, len(column) // ROWS_PER_THREAD)
     cdef list shares = [Share() for _ in range(max(1, threads))]
     cdef int32_t[::1] codes = fresh((len(column),), np.int32)
     cdef Py_ssize_t row = 0

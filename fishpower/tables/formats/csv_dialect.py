@@ -336,7 +336,7 @@ class Decoder:
                 yield io.BufferedReader(_AsUtf8(file, str(self._encoding), self._origin.name))
 
     def text(self, cell: bytes, where: str) -> str:
-        """Return a cell's text, or raise InputError that names the position `where`."""
+        """Return a cell's text, or raise InputError that says `where` it is."""
         try:
             text = cell.decode()
             encoding = "UTF-8"

@@ -115,7 +115,7 @@ class _Partition(Frame):
     def signs(
         self, numbers: list[str], dates: list[str]
     ) -> Iterator[tuple[dict[str, list[tuple[str, str]]], dict[str, list[list[str]]]]]:
-        """Yield a number of each shape with its position, and the orders that the dates can have."""
+        """Yield a number of each shape with its row's name, and the orders that the dates can have."""
         cells: dict[str, list[tuple[str, str]]] = {name: [] for name in numbers}
         for name in numbers if len(self._frame) else ():
             if isinstance(column := to_cells(self.column(name), name), WrittenNumbers):

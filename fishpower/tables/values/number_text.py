@@ -153,7 +153,7 @@ class NumberStyle:
         self.decimal = options.decimal or _OTHER.get(options.thousands or "")
         self.thousands = set(options.thousands or "")
         self._is_given = self.decimal is not None
-        self._ungrouped: set[str] = set()  # columns in which 1,234 would be out of position
+        self._ungrouped: set[str] = set()  # columns in which 1,234 would be out of place
 
     def learn(self, texts: Any) -> bool:
         """Take the decimal mark from these cells if it is not known yet, and tell whether it is now."""
@@ -356,5 +356,5 @@ def _cleaned(texts: Any) -> Any:
 
 
 def _shows_no_grouping(values: Floats) -> bool:
-    """Tell whether a column would have shown its thousands mark beyond doubt, had it one."""
+    """Tell whether a column would have shown its thousands mark for certain, had it one."""
     return bool(((np.abs(values) >= 1000) | (np.floor(values) < values)).any())
