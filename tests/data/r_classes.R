@@ -1,4 +1,4 @@
-# Writes the R files that tests/tables/test_r_files.py reads. Run it in this folder.
+# Writes the R files that tests/tables/formats/test_r_files.py reads. Run it in this folder.
 # It needs haven, hms, bit64 and data.table. The classes of other packages are built from their attributes.
 d <- data.frame(id = 1:3)
 d$coded <- haven::labelled_spss(c(10, 999, NA), c(unknown = 999), na_values = 999)

@@ -13,7 +13,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import fishpower as fp
-from fishpower.tables.formats import sas_spss_stata
 from tests.checks import assert_close, assert_same_fit
 from tests.tables.rows import hauls, read, said
 from tests.tables.sheets import write_xlsx
@@ -107,10 +106,10 @@ def symbol(name):
 
 
 @pytest.mark.parametrize("kind", ["sav", "dta", "xport", "por"])
-def test_sas_spss_and_stata_files(tmp_path, monkeypatch, clean, kind):
+def test_sas_spss_and_stata_files(tmp_path, set_limits, clean, kind):
     import pyreadstat
 
-    monkeypatch.setattr(sas_spss_stata, "BATCH_ROWS", 100)
+    set_limits(statistical_rows=100)
     table = TABLE.with_columns(day=pl.date("year", 12, 31), tow=pl.Series([datetime.time(5, 30), None] * 150))
     getattr(pyreadstat, f"write_{kind}")(
         table.to_pandas().assign(day=table["day"].to_list()), tmp_path / "log"

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 import fishpower as fp
 from fishpower.cli import _flags, _reading
-from fishpower.tables.formats import csv_dialect, delimited, excel, parquet
+from fishpower.tables.formats import csv_dialect
 from tests.tables.rows import lists
 from tests.tables.sheets import WRITERS, write_xlsx
-from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("error")]
 
@@ -24,10 +23,10 @@ MANY = 2 * csv_dialect.HEAD_ROWS
 
 
 @pytest.fixture
-def read(tmp_path, monkeypatch):
+def read(tmp_path, shrink_blocks, set_limits):
     """Read labels and numbers, named in that order, from a file's content. Missing labels come as None."""
-    shrink_blocks(monkeypatch)
-    monkeypatch.setattr(delimited, "_HEAD_BYTES", 256)
+    shrink_blocks()
+    set_limits(head_bytes=256)
 
     def columns(content, labels=("v",), numbers=("c",), **options):
         path = tmp_path / "log.csv"
@@ -220,7 +219,7 @@ def test_workbooks_keep_precision_and_name_the_row(tmp_path, suffix):
         fp.open_table(path).read(["v"], ["c"])
 
 
-def test_limits(tmp_path, monkeypatch):
+def test_limits(tmp_path, set_limits):
     def refusal(content):
         if content is not None:
             path.write_bytes(content)
@@ -243,13 +242,13 @@ def test_limits(tmp_path, monkeypatch):
             '<table:table-cell table:number-columns-repeated="999" office:value="1"/>',
         )
     assert "999,999 rows" in refusal(None)
-    monkeypatch.setattr(excel, "MAX_BYTES", 99)
+    set_limits(workbook_bytes=99)
     assert "unpacks" in refusal(None)
 
 
-def test_labels_without_end_do_not_pile_up(tmp_path, monkeypatch):
-    shrink_blocks(monkeypatch)
-    monkeypatch.setattr(delimited, "_MAX_LABELS_KEPT", 50)
+def test_labels_without_end_do_not_pile_up(tmp_path, shrink_blocks, set_limits):
+    shrink_blocks()
+    set_limits(labels_kept=50)
     (tmp_path / "log.csv").write_text("v\n" + "\n".join(f"haul{k}" for k in range(5000)))
     batches = list(fp.open_table(tmp_path / "log.csv").batches(["v"], []))
     assert sum(batch.n_rows for batch in batches) == 5000
@@ -257,9 +256,9 @@ def test_labels_without_end_do_not_pile_up(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("n_rows", "group"), [(39, 25), (40, 25), (41, 25), (120, 25), (500, 500)])
-def test_parquet_is_read_in_slices(tmp_path, monkeypatch, n_rows, group):
-    shrink_blocks(monkeypatch)
-    monkeypatch.setattr(parquet, "_SMALL_FILE_BYTES", 0)
+def test_parquet_is_read_in_slices(tmp_path, shrink_blocks, set_limits, n_rows, group):
+    shrink_blocks()
+    set_limits(small_parquet_bytes=0)
     pl.DataFrame({"^c.*$": range(n_rows)}).write_parquet(tmp_path / "log.pq", row_group_size=group)
     batches = list(fp.open_table(tmp_path / "log.pq").batches([], ["^c.*$"]))
     assert max(batch.n_rows for batch in batches) <= 40

@@ -15,7 +15,6 @@ import fishpower as fp
 from tests.checks import assert_close, assert_same_fit
 from tests.tables.rows import hauls, read, said
 from tests.tables.sheets import write_xlsx
-from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -174,8 +173,8 @@ def test_other_refusals():
 
 
 @pytest.mark.parametrize("family", ["lognormal", "gamma"])
-def test_a_fit_streams_and_counts_the_rest_once(tmp_path, monkeypatch, family):
-    shrink_blocks(monkeypatch)
+def test_a_fit_streams_and_counts_the_rest_once(tmp_path, shrink_blocks, family):
+    shrink_blocks()
     table = hauls().sort("year").with_columns(extra=pl.col("catch").reverse(), lat=pl.int_range(300) % 17 - 6)
     table.write_csv(tmp_path / "log.csv")
     kept = table.filter(pl.col("year") != 2011, pl.col("stratum") != "B")

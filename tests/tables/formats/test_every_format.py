@@ -10,10 +10,9 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower.tables.formats import feather, sas_spss_stata
+from fishpower.tables.formats import feather
 from tests.checks import assert_close
 from tests.tables.sheets import WRITERS
-from tests.tables.small_blocks import shrink_blocks
 from tests.tables.test_sources import symbol
 
 pytestmark = pytest.mark.filterwarnings(
@@ -174,7 +173,7 @@ FORMATS = {
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", FORMATS)
-def test_every_format_gives_the_same_fit(tmp_path, monkeypatch, name, seed):
+def test_every_format_gives_the_same_fit(tmp_path, monkeypatch, shrink_blocks, set_limits, name, seed):
     table = random_logbook(seed)
     plain = table.with_columns(
         year=pl.col("landed").dt.year(),
@@ -184,9 +183,9 @@ def test_every_format_gives_the_same_fit(tmp_path, monkeypatch, name, seed):
     expected = fp.fit(plain, year="year", effort="soak", family="poisson")
 
     path, is_declared = FORMATS[name](table, tmp_path)
-    shrink_blocks(monkeypatch)
-    monkeypatch.setattr(sas_spss_stata, "BATCH_ROWS", 50)
-    monkeypatch.setattr(feather, "BATCH_ROWS", 50)
+    shrink_blocks()
+    set_limits(statistical_rows=50)
+    set_limits(feather_rows=50)
     if "without pyarrow" in name:
         monkeypatch.setattr(feather, "find_spec", lambda _: None)
     missing = None if is_declared else {"catch": NOT_RECORDED}

@@ -17,7 +17,6 @@ import fishpower as fp
 from tests.checks import assert_close, assert_same_fit
 from tests.tables.rows import said
 from tests.tables.sheets import WRITERS
-from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("error")]
 
@@ -161,8 +160,8 @@ def test_each_form_gives_the_clean_fit(rows, clean, tmp_path, form):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_blocks_may_end_anywhere(rows, tmp_path, monkeypatch, form):
-    shrink_blocks(monkeypatch)
+def test_blocks_may_end_anywhere(rows, tmp_path, shrink_blocks, form):
+    shrink_blocks()
     source = fp.open_table(save(tmp_path / "log.csv", FORMS[form][0](rows)))
     found = source.read(HEADER[:3], HEADER[3:], threads=2)
     columns = [own.levels[own.codes.levels()] for own in found.labels.values()] + [*found.numbers.values()]

@@ -12,7 +12,6 @@ import fishpower as fp
 from tests.checks import assert_same_fit
 from tests.tables.rows import hauls, read, said
 from tests.tables.sheets import WRITERS, Merged
-from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -155,8 +154,8 @@ def test_a_spreadsheets_errors_are_missing_and_never_zero(tmp_path, kind):
         lambda v, y: ["Sous-total", v, y, "A"],
     ],
 )
-def test_subtotals_are_dropped(tmp_path, monkeypatch, kind, labels):
-    shrink_blocks(monkeypatch)
+def test_subtotals_are_dropped(tmp_path, shrink_blocks, kind, labels):
+    shrink_blocks()
     table = hauls(150).with_columns(pl.col("vessel").replace("V3", "Total Eclipse")).sort("vessel", "year")
     rows, groups = [["haul", *table.columns]], table.partition_by("vessel", "year")
     for group in groups:

@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 
 import fishpower as fp
-from fishpower.tables.paths import origin
 from tests.tables.rows import read
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[2] / "data"
 CLASSES = DATA / "r_classes.rds"
 
 
@@ -95,10 +94,10 @@ def test_a_sequence_counts_towards_the_limit_in_full():
         fp.open_table(DATA / "r_oversized.RData")
 
 
-def test_gzip_is_refused_by_the_size_that_it_states(tmp_path, monkeypatch):
+def test_gzip_is_refused_by_the_size_that_it_states(tmp_path, set_limits):
     content = gzip.decompress(CLASSES.read_bytes())
-    monkeypatch.setattr(origin, "MAX_BYTES_HELD", 2000)
-    monkeypatch.setattr(origin, "_CHUNK_BYTES", 300)
+    set_limits(held_bytes=2000)
+    set_limits(chunk_bytes=300)
     with pytest.raises(fp.InputError, match=f"unpacks to {len(content):,} bytes"):
         fp.open_table(CLASSES)
     (tmp_path / "log.rds").write_bytes(lzma.compress(content))
@@ -106,9 +105,9 @@ def test_gzip_is_refused_by_the_size_that_it_states(tmp_path, monkeypatch):
         fp.open_table(tmp_path / "log.rds")
 
 
-def test_a_file_that_is_measured_first_is_then_read_whole(monkeypatch):
-    monkeypatch.setattr(origin, "_BYTES_HELD_ON_TRUST", 500)
-    monkeypatch.setattr(origin, "_CHUNK_BYTES", 300)
+def test_a_file_that_is_measured_first_is_then_read_whole(set_limits):
+    set_limits(trusted_bytes=500)
+    set_limits(chunk_bytes=300)
     assert read(CLASSES, ["id"]) == {"id": [1, 2, 3]}
 
 

@@ -13,7 +13,6 @@ import xlsxwriter
 import fishpower as fp
 from tests.checks import assert_same_fit
 from tests.tables.rows import hauls, read, said
-from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -210,8 +209,8 @@ def test_a_placeholder_among_times_is_named_or_declared_missing():
     assert_times(table, missing={"shot": "1900-01-01"})
 
 
-def test_the_order_of_day_and_month_is_settled_by_later_rows_or_asked_for(tmp_path, monkeypatch):
-    shrink_blocks(monkeypatch)
+def test_the_order_of_day_and_month_is_settled_by_later_rows_or_asked_for(tmp_path, shrink_blocks):
+    shrink_blocks()
     lines = ["shot,hauled", *["03/04/2020 22:00,04/04/2020 02:00"] * 300]
     with pytest.raises(fp.InputError, match="ambiguous.*date_order"):
         read(csv(tmp_path, *lines), [], ["hauled - shot"])
@@ -221,10 +220,10 @@ def test_the_order_of_day_and_month_is_settled_by_later_rows_or_asked_for(tmp_pa
 
 
 @pytest.mark.usefixtures("no_report")
-def test_a_fit_with_effort_from_two_times(command, tmp_path, monkeypatch):
+def test_a_fit_with_effort_from_two_times(command, tmp_path, shrink_blocks):
     import dask.dataframe as dd
 
-    shrink_blocks(monkeypatch)
+    shrink_blocks()
     shot = pl.datetime(
         "year", 1 + pl.int_range(300) // 30, 1 + pl.int_range(300) // 11, pl.int_range(300) % 4 * 7
     )

@@ -17,7 +17,6 @@ import pytest
 import fishpower as fp
 from tests.tables.rows import read
 from tests.tables.sheets import WRITERS, Merged
-from tests.tables.small_blocks import shrink_blocks
 
 pytestmark = [
     pytest.mark.kernels,
@@ -86,8 +85,8 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("kind", TEXTS)
-def test_damaged_text(tmp_path, monkeypatch, kind, fuzz_rounds):
-    shrink_blocks(monkeypatch)
+def test_damaged_text(tmp_path, shrink_blocks, kind, fuzz_rounds):
+    shrink_blocks()
     rng = random.Random(kind)
     assert attempt(tmp_path / "log", TEXTS[kind]) is not None
     for _ in range(fuzz_rounds // 5):
@@ -249,8 +248,8 @@ def rezipped(content, change):
     return out.getvalue()
 
 
-def test_cells_are_those_of_the_csv_module(tmp_path, monkeypatch, fuzz_rounds):
-    shrink_blocks(monkeypatch)
+def test_cells_are_those_of_the_csv_module(tmp_path, shrink_blocks, fuzz_rounds):
+    shrink_blocks()
     rng = random.Random(0)
     for _ in range(fuzz_rounds // 15):
         cells = ["x" + "".join(rng.choices('a,;" \n\ré', k=rng.randrange(30))) + "y" for _ in range(60)]

@@ -9,7 +9,6 @@ import pyreadstat
 import pytest
 
 import fishpower as fp
-from fishpower.tables.formats import sas_spss_stata
 from tests.tables.rows import read
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -88,8 +87,8 @@ def test_dates_that_cannot_be_known_are_refused_if_used(save, display_format, st
         read(path, ["year(X)"])
 
 
-def test_declared_missing_values_never_become_zeros(save, monkeypatch):
-    monkeypatch.setattr(sas_spss_stata, "BATCH_ROWS", 2)
+def test_declared_missing_values_never_become_zeros(save, set_limits):
+    set_limits(statistical_rows=2)
     transport = save("xport", [10, np.nan, 1.0], name="log.xpt")
     one = b"\x41\x10" + bytes(6)  # in IBM's floating point
     before, _, after = transport.read_bytes().rpartition(one)

@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 
 import fishpower as fp
-from fishpower.tables.paths import origin
 from tests.checks import assert_same_fit
 from tests.tables.rows import hauls, read
 from tests.tables.sheets import WRITERS
@@ -129,10 +128,10 @@ def test_doubtful_members_of_a_zip(zipped):
             fp.open_table(zipped({"t/a.parquet": parquet(c=[1]), "t/b.parquet": parquet(c=[2]), log: "{}"}))
 
 
-def test_an_oversized_zip_is_refused_unopened(zipped, monkeypatch):
+def test_an_oversized_zip_is_refused_unopened(zipped, set_limits):
     # Neither part could be read, so only their stated sizes can have been used.
     path = zipped({"a.parquet": b"PAR1" + bytes(596), "b.parquet": b"PAR1" + bytes(596)})
-    monkeypatch.setattr(origin, "MAX_BYTES_HELD", 1000)
+    set_limits(held_bytes=1000)
     with pytest.raises(fp.InputError, match="log.zip unpacks to 1,200 .* limit .* Unpack it"):
         fp.open_table(path)
     assert len(read(zipped({"log.csv": FIRST + "2020,1\n" * 499}), ["year"])["year"]) == 500
