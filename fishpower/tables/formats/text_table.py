@@ -215,8 +215,10 @@ class TextTable(Reader):
         totals = [RunningTotal() for _ in asked.numbers]
         n_above = 0
         for cells in self._without_subtotals(asked, label_positions, totals, threads):
+            parsed = None
             if self._drops_last is None:
-                for total, values in zip(totals, self._parse_body(cells, asked).numbers, strict=True):
+                parsed = self._parse_body(cells, asked)
+                for total, values in zip(totals, parsed.numbers, strict=True):
                     total.add(values)
                 n_above += cells.n_body_rows
                 if cells.last is not None:
@@ -228,7 +230,8 @@ class TextTable(Reader):
                 self._note_totals(cells.where(n_rows))
             if n_rows:
                 labels = self._labels(cells, asked, n_rows)
-                parsed = self._parse(cells, asked, 0, n_rows)
+                if parsed is None or n_rows > cells.n_body_rows:
+                    parsed = self._parse(cells, asked, 0, n_rows)
                 amounts = dict(zip(asked.numbers, parsed.numbers, strict=True))
                 in_hours = list(filter(self._notes.is_in_hours, amounts))
                 yield Batch(n_rows, labels, amounts, cells.where, strays=parsed.strays, in_hours=in_hours)

@@ -61,9 +61,12 @@ class WrittenNumbers(NamedTuple):
 
     def part(self, start: int, stop: int) -> WrittenNumbers:
         low, high = np.searchsorted(self.rows, [start, stop])
-        return WrittenNumbers(
-            self.values[start:stop], self.rows[low:high] - start, self.codes[low:high], self.texts
-        )
+        codes = self.codes[low:high]
+        texts = self.texts
+        if len(codes) == 1:  # as for a table's last row, which need not pay for the texts of all the others
+            texts = [texts[int(codes[0])]]
+            codes = np.zeros_like(codes)
+        return WrittenNumbers(self.values[start:stop], self.rows[low:high] - start, codes, texts)
 
     def keep(self, kept: Flags) -> WrittenNumbers:
         stays = kept[self.rows]
