@@ -68,14 +68,14 @@ class Batches(Generic[_Batch]):
         Takes a part, and yields its batches.
     threads : int
         For the work on one batch.
-    room : SpillPolicy
+    spill_policy : SpillPolicy
         Where `kept` puts the batches.
     """
 
     parts: Sequence[Any]
     open: Callable[[Any], Iterable[_Batch]]
     threads: int = 1
-    room: SpillPolicy = IN_MEMORY
+    spill_policy: SpillPolicy = IN_MEMORY
 
     @staticmethod
     def held(batches: Sequence[_Sum], threads: int) -> Batches[_Sum]:
@@ -106,7 +106,7 @@ class Batches(Generic[_Batch]):
 
     def kept(self) -> Batches[_Batch]:
         """Read the batches once, and return them as they are now, for many passes."""
-        return Batches([keep(self, self.room)], iter, self.threads, self.room)
+        return Batches([keep(self, self.spill_policy)], iter, self.threads, self.spill_policy)
 
 
 @dataclass(frozen=True)
@@ -115,20 +115,20 @@ class OnWorkers(Batches[_Batch]):
 
     Attributes
     ----------
-    hear : callable or None
+    on_findings : callable or None
         After a whole pass, it is given the sum of the `findings` that each part holds once it has been read,
         so that what a reader notes on a worker reaches the summary.
     """
 
-    hear: Callable[[Any], None] | None = None
+    on_findings: Callable[[Any], None] | None = None
 
     def __iter__(self) -> Iterator[_Batch]:
         findings = None
         for delayed in self._shared_work_done():
             yield from self.open(part := delayed.compute())
             findings = _plus(findings, getattr(part, "findings", None))
-        if self.hear is not None:
-            self.hear(findings)
+        if self.on_findings is not None:
+            self.on_findings(findings)
 
     def _shared_work_done(self) -> Sequence[Any]:
         """After a shuffle each part needs all the input, which must not be loaded again for each."""
@@ -162,8 +162,8 @@ class OnWorkers(Batches[_Batch]):
             starts = range(0, len(level), _ADDED_AT_ONCE)
             level = [both(level[start : start + _ADDED_AT_ONCE]) for start in starts]
         total, findings = level[0].compute()
-        if self.hear is not None:
-            self.hear(findings)
+        if self.on_findings is not None:
+            self.on_findings(findings)
         return total
 
 

@@ -221,11 +221,11 @@ def column_names_of(table: Table) -> list[str]:
     return list(table if isinstance(table, Mapping) else table.columns)
 
 
-def excerpt(table: Table, most_rows: int) -> Excerpt:
+def excerpt(table: Table, max_rows: int) -> Excerpt:
     """Return the first rows of a pandas or polars table, or of a mapping of columns, ready to be read."""
     names = column_names_of(table)
     heads = [
-        [_plain(value) for value in getattr(table[name], "iloc", table[name])[:most_rows]] for name in names
+        [_plain(value) for value in getattr(table[name], "iloc", table[name])[:max_rows]] for name in names
     ]
     return Excerpt(
         [printable(name) for name in names],

@@ -20,7 +20,7 @@ from fishpower._errors import InputError, printable
 _Batch = TypeVar("_Batch")
 
 # Of one copy of the rows. A fit holds up to three, and works on one batch besides.
-MOST_BYTES_HELD = 64 << 20
+MAX_BYTES_HELD = 64 << 20
 _ALIGNMENT = 64
 
 
@@ -63,7 +63,7 @@ def keep(batches: Iterable[_Batch], policy: SpillPolicy) -> Iterable[_Batch]:
     for batch in rest:
         held.append(batch)
         size += sum(map(len, _pieces(batch)))
-        if size > MOST_BYTES_HELD:
+        if size > MAX_BYTES_HELD:
             del batch
             return Spilled(chain((held.pop(0) for _ in range(len(held))), rest), policy.folder)
     return held

@@ -164,7 +164,7 @@ def show_choices(files: dict[str, Any]) -> None:
         show_table(table, title=title, columns=columns)
     if (table := files.get("effort.csv")) is not None:
         columns = [name for name in table.columns if name not in ("se", "time")]
-        show_table(table, title="Standardised effort", columns=columns, most_rows=_ROWS_SHOWN)
+        show_table(table, title="Standardised effort", columns=columns, max_rows=_ROWS_SHOWN)
 
 
 def check_diagnostics(args: argparse.Namespace) -> None:

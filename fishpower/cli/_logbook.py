@@ -82,7 +82,7 @@ def _as_term(columns: list[str]) -> str | list[str]:
 
 
 def show_effects(
-    table: Table, title: str, kind: str | None, args: argparse.Namespace, most_rows: int | None = None
+    table: Table, title: str, kind: str | None, args: argparse.Namespace, max_rows: int | None = None
 ) -> None:
     """Print a table of effects. kind names its standard errors, or is None if it has none."""
     names = column_names_of(table)
@@ -97,4 +97,4 @@ def show_effects(
         columns.append("separated")
     if not table["estimable"].all():
         columns += ["estimable", "component"]
-    show_table(table, title=title, columns=columns, most_rows=most_rows)
+    show_table(table, title=title, columns=columns, max_rows=max_rows)

@@ -63,11 +63,11 @@ def show_text(text: str = "") -> None:
 
 
 def show_table(
-    table: Table, *, title: str, columns: Sequence[str] | None = None, most_rows: int | None = None
+    table: Table, *, title: str, columns: Sequence[str] | None = None, max_rows: int | None = None
 ) -> None:
-    """Print a blank line, the title and the table, or its first most_rows rows and a count of the rest."""
+    """Print a blank line, the title and the table, or its first max_rows rows and a count of the rest."""
     names = columns or column_names_of(table)
-    header, *rows = zip(*(_aligned(name, table[name][:most_rows]) for name in names), strict=True)
+    header, *rows = zip(*(_aligned(name, table[name][:max_rows]) for name in names), strict=True)
     heading = _GAP.join(header)
     rule = "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
     lines = ["", _bold(printable(title)), _bold(heading), rule * _width(heading), *map(_GAP.join, rows)]

@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> None:
         with_short_lengths(result.table),
         title=f"Numbers and mortality ({100 * args.confidence:g}% intervals)",
         columns=shown + (["biomass"] if args.length_weight else []),
-        most_rows=MAX_CLASSES_SHOWN,
+        max_rows=MAX_CLASSES_SHOWN,
     )
     show_delivered(args, written)
 

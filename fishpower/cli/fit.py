@@ -272,8 +272,8 @@ def _show(species_run: _SpeciesRun) -> None:
     show_text(fit.summary())
     errors = files["summary.json"]["tables"]["errors"]
     kind = "; ".join(dict.fromkeys(se for name, se in errors.items() if se and name.startswith(shown)))
-    most_rows = None if shown == "index.csv" else _logbook.MAX_VESSELS_SHOWN
-    _logbook.show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, most_rows=most_rows)
+    max_rows = None if shown == "index.csv" else _logbook.MAX_VESSELS_SHOWN
+    _logbook.show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, max_rows=max_rows)
     _fit_flags.show_choices(files)
     if args.random:
         show_table(files["variances.csv"], title="Variances")

@@ -100,12 +100,12 @@ def run(args: argparse.Namespace) -> None:
 
     show_text(result.summary())
     title = "Powers, weighted by the frequency of each catch"
-    show_table(result.powers(), title=title, columns=SHOWN_POWERS, most_rows=_MAX_ROWS_SHOWN)
+    show_table(result.powers(), title=title, columns=SHOWN_POWERS, max_rows=_MAX_ROWS_SHOWN)
     if curves is not None:
-        show_table(curves, title="Power functions", most_rows=_MAX_ROWS_SHOWN)
+        show_table(curves, title="Power functions", max_rows=_MAX_ROWS_SHOWN)
     if args.stratum:
         columns = ["stratum", "vessel", "n", "estimate", "lower", "upper", "catch_rate_power", "note"]
-        show_table(result.local_powers(), title="Local powers", columns=columns, most_rows=_MAX_ROWS_SHOWN)
+        show_table(result.local_powers(), title="Local powers", columns=columns, max_rows=_MAX_ROWS_SHOWN)
     show_delivered(args, written)
 
 

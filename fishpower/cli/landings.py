@@ -227,12 +227,12 @@ def run(args: argparse.Namespace) -> None:
     show_text(result.summary())
     title = f"Numbers at length ({100 * args.confidence:g}% intervals)"
     shown = ["length", "estimate", "se", "cv", "lower", "upper"]
-    show_table(with_short_lengths(result.table), title=title, columns=shown, most_rows=MAX_CLASSES_SHOWN)
+    show_table(with_short_lengths(result.table), title=title, columns=shown, max_rows=MAX_CLASSES_SHOWN)
     if args.se == "three-stage":
         show_table(
             with_short_lengths(result._shown_stages()),
             title="Shares of the variance",
-            most_rows=MAX_CLASSES_SHOWN,
+            max_rows=MAX_CLASSES_SHOWN,
         )
     show_delivered(args, written)
 

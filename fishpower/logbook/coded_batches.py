@@ -178,7 +178,7 @@ def read_coded(
 ) -> CodedLogbook:
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
     hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
-    hauls = replace(hauls, room=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
+    hauls = replace(hauls, spill_policy=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
     effort = design.effort if zeros else None
     copy = partial(_as_read, effort=effort, labels=labels, numbers=numbers, threads=hauls.threads)
     read = hauls.map(copy).kept()

@@ -297,7 +297,7 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
         f"The band is the {100 * indices[0]._settings.confidence:g}% interval.",
     )
     for index in indices:
-        page.table(index.table, index.units, most_rows=200, is_main=len(indices) == 1)
+        page.table(index.table, index.units, max_rows=200, is_main=len(indices) == 1)
     for index in indices:
         if (outside := index._outside) is not None:
             _fill_comparison(page, index, outside)
@@ -306,7 +306,7 @@ def fill_page(page: Page, result: SurveyIndex | SurveyIndices) -> None:
 
 
 def _about(index: SurveyIndex, name: str) -> str:
-    told = findings.Told.of(index.table, index._settings.confidence, "year")
+    told = findings.DescribedIndex.of(index.table, index._settings.confidence, "year")
     with np.errstate(divide="ignore", invalid="ignore"):
         of_logs = index.covariance / np.outer(told.estimate, told.estimate)
         # Where a year's interval is wider than its variance alone would make it, so is the trend's.
@@ -349,7 +349,7 @@ def _fill_classes(page: Page, result: SurveyIndices) -> None:
         page.figure(
             plot_survey_index(result), f"The band is the {100 * result._settings.confidence:g}% interval."
         )
-    page.table(result.table, most_rows=500)
+    page.table(result.table, max_rows=500)
     for index in result.values():
         if (outside := index._outside) is not None:
             _fill_comparison(page, index, outside)
@@ -366,7 +366,7 @@ def _fill_trend(page: Page, index: SurveyIndex) -> None:
         text += f" Here {describe_trend(index._trend)}."
     page.section(f"Beside the stratified mean: {index.catch}", text)
     page.figure(plot_survey_trend(index))
-    page.table(index._beside_stratified(), most_rows=200)
+    page.table(index._beside_stratified(), max_rows=200)
 
 
 def _fill_comparison(page: Page, index: SurveyIndex, outside: OutsideSeries) -> None:

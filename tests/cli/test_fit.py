@@ -141,7 +141,7 @@ def test_a_closed_pipe_is_quiet_and_the_files_are_written(tmp_path):
 def test_tables_show_labels_literally_and_numbers_whole_on_a_narrow_terminal(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "12")
     table = pl.DataFrame({"[b]": ["[/red] :fish:", "\x1b[2J", "third"], "x": [123456789.5, None, 1.0]})
-    show_table(table, title="[i]", most_rows=2)
+    show_table(table, title="[i]", max_rows=2)
     output = capsys.readouterr().out
     assert "\x1b[2J" not in output and "third" not in output
     for text in ("[i]", "[b]", "[/red] :fish:", r"\x1b[2J", "123456789.5", "1 more"):

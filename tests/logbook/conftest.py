@@ -15,7 +15,7 @@ def spilled(monkeypatch):
         files.append((options["dir"], opened(**options)))
         return files[-1][1]
 
-    monkeypatch.setattr(_spill, "MOST_BYTES_HELD", 1000)
+    monkeypatch.setattr(_spill, "MAX_BYTES_HELD", 1000)
     monkeypatch.setattr(coded_batches, "MIN_BATCH_ROWS", 1)
     monkeypatch.setattr(tempfile, "TemporaryFile", watched)
     return files

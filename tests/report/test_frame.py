@@ -70,7 +70,7 @@ def test_every_block_is_escaped_and_long_tables_are_cut():
     page.warning(text)
     page.finding(text)
     page.facts({text: text})
-    page.table(pl.DataFrame({text: range(20_000)}).to_pandas(), text, most_rows=5)
+    page.table(pl.DataFrame({text: range(20_000)}).to_pandas(), text, max_rows=5)
     parsed = Parsed(page.html())
     assert "script" not in parsed.tags
     assert parsed.tags.count("td") == 5

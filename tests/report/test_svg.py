@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fishpower.report.draw.chart import Axis, Cells, Chart, Line, Panel, years
+from fishpower.report.draw.chart import Axis, Chart, ColourGrid, Line, Panel, years
 from fishpower.report.draw.scales import Scale
 from fishpower.report.draw.svg import svg_of
 
@@ -73,7 +73,9 @@ def test_a_missing_value_leaves_a_gap():
 
 def test_cells_are_coloured_by_value_and_the_first_row_is_lowest():
     values = np.array([[0, 0, np.nan], [np.nan, 1, 5]])
-    image = parsed(Panel(marks=[Cells(np.arange(4), np.arange(3), values, ["#000000", "#ff0000"], 0, 1)]))
+    image = parsed(
+        Panel(marks=[ColourGrid(np.arange(4), np.arange(3), values, ["#000000", "#ff0000"], 0, 1)])
+    )
     grid = image.find(".//{*}g[@transform]")
     assert {own.get("stroke"): own.get("d") for own in grid} == {"#000000": "M0 0.5H2", "#ff0000": "M1 1.5H3"}
     assert float(grid.get("transform").split()[3]) < 0

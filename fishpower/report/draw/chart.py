@@ -30,7 +30,7 @@ GREY = "#6b7785"
 GRID = "#e4e9ee"
 INK = "#1c2733"
 
-MOST_POINTS = 5000
+MAX_POINTS = 5000
 DENSITY_GRID = 100, 160
 _MAX_MARKERS = 80
 _MAX_NAMES = 40
@@ -140,7 +140,7 @@ class Bars(NamedTuple):
     heights: Floats
 
 
-class Cells(NamedTuple):
+class ColourGrid(NamedTuple):
     """A grid of colours.
 
     Attributes
@@ -168,7 +168,7 @@ class Cells(NamedTuple):
     title: str = ""
 
 
-class Labels(NamedTuple):
+class PointLabels(NamedTuple):
     """Short texts, each centred on its point.
 
     Attributes
@@ -182,7 +182,7 @@ class Labels(NamedTuple):
     texts: Sequence[str]
 
 
-Mark: TypeAlias = Line | Band | Spikes | Rule | Bubbles | Bars | Cells | Labels
+Mark: TypeAlias = Line | Band | Spikes | Rule | Bubbles | Bars | ColourGrid | PointLabels
 
 
 def swatch(name: str, colour: str, alpha: float = 1) -> Line:
@@ -208,9 +208,9 @@ class Axis:
         In years; steps within a year get ticks at months.
     is_bare : bool
         No ticks, where only a shape matters.
-    most_ticks : int or None
+    max_ticks : int or None
         For a small panel.
-    places : array_like, shape (names,)
+    positions : array_like, shape (names,)
         Where the names lie.
     names : sequence of str
         Named ticks, in place of numbers.
@@ -224,8 +224,8 @@ class Axis:
     whole: bool = False
     is_time: bool = False
     is_bare: bool = False
-    most_ticks: int | None = None
-    places: ArrayLike = ()
+    max_ticks: int | None = None
+    positions: ArrayLike = ()
     names: Sequence[str] = ()
 
     def place(self, levels: ArrayLike) -> Floats:
@@ -247,10 +247,10 @@ class Axis:
             return timing.times
         return self.place(timing.times)
 
-    def name(self, names: Array, places: Array, max_names: int = _MAX_NAMES) -> None:
-        """Name the places, or an even selection of them."""
+    def name(self, names: Array, positions: Array, max_names: int = _MAX_NAMES) -> None:
+        """Name the positions, or an even selection of them."""
         step = max(1, -(-len(names) // max_names))
-        self.places = places[::step]
+        self.positions = positions[::step]
         self.names = [shortened(name, 18) for name in names[::step]]
 
     @property
@@ -357,7 +357,7 @@ class Panel:
 
     def dots(self, x: ArrayLike, y: ArrayLike) -> None:
         """Add points, smaller and fainter as there are more. Unlike scatter, it suits log axes."""
-        size, alpha = (5, 0.8) if np.size(x) <= 200 else (3, 0.5) if np.size(x) <= MOST_POINTS else (1.8, 0.3)
+        size, alpha = (5, 0.8) if np.size(x) <= 200 else (3, 0.5) if np.size(x) <= MAX_POINTS else (1.8, 0.3)
         self.add(Line(x, y, width=0, dot=size, alpha=alpha))
 
     def scatter(self, x: ArrayLike, y: ArrayLike, colour: str = BLUE) -> None:
@@ -368,7 +368,7 @@ class Panel:
         if not finite.all():
             across = across[finite]
             up = up[finite]
-        if len(across) <= MOST_POINTS:
+        if len(across) <= MAX_POINTS:
             self.add(Line(across, up, colour, width=0, dot=3, alpha=0.5))
             return
         height, width = DENSITY_GRID
@@ -381,7 +381,7 @@ class Panel:
         """Add counts on a grid, shaded by their logarithm."""
         shades = [*between(["#c5d3de", colour], np.linspace(0, 1, 3)), "#10202c"]
         values = np.where(counts > 0, counts, np.nan)
-        self.add(Cells(x_edges, y_edges, values, shades, low=1, high=max(2, counts.max()), log=True))
+        self.add(ColourGrid(x_edges, y_edges, values, shades, low=1, high=max(2, counts.max()), log=True))
 
     def histogram(self, residuals: ArrayLike) -> None:
         """Add the density of residuals, under the normal curve with their mean and variance."""
@@ -408,8 +408,8 @@ class Panel:
         values = np.sort(_finite(residuals))
         if not (n := len(values)):
             return
-        ranks = np.arange(min(n, MOST_POINTS))
-        if n > MOST_POINTS:
+        ranks = np.arange(min(n, MAX_POINTS))
+        if n > MAX_POINTS:
             lower_half = np.unique(np.geomspace(1, n // 2, 800).astype(np.int64)) - 1
             ranks = np.concatenate([lower_half, n - 1 - lower_half[::-1]])
         self.qq_of(ndtri((ranks + 0.5) / n), values[ranks])

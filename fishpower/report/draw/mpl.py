@@ -171,7 +171,7 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
         case chart.Line(x, y, colour, width, dot, alpha, dashed, name):
             look: dict[str, Any] = {"ls": "" if not width else "--" if dashed else "-", "lw": width or 1.5}
             look |= {"marker": "o" if dot else "", "ms": dot or 4.5, "mew": 0}
-            look |= {"alpha": alpha, "rasterized": np.size(x) > chart.MOST_POINTS}
+            look |= {"alpha": alpha, "rasterized": np.size(x) > chart.MAX_POINTS}
             axes.plot(x, y, color=colour, label=name and _inert(name), **look)
         case chart.Band(x, low, high, colour, alpha):
             axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0)
@@ -183,10 +183,10 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
             axes.scatter(x, y, diameters**2, color=BLUE, alpha=0.6, linewidths=0)
         case chart.Bars(edges, heights):
             axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.55)
-        case chart.Labels(x, y, texts):
+        case chart.PointLabels(x, y, texts):
             for across, up, text in zip(np.ravel(x), np.ravel(y), texts, strict=True):
                 axes.text(across, up, _inert(text), ha="center", va="center")
-        case chart.Cells(x_edges, y_edges, values, colours, low, high, log, title):
+        case chart.ColourGrid(x_edges, y_edges, values, colours, low, high, log, title):
             shades = LinearSegmentedColormap.from_list("cells", colours)
             norm = (LogNorm if log else Normalize)(low, high)
             mesh = axes.pcolormesh(x_edges, y_edges, values, norm=norm, cmap=shades, rasterized=True)
@@ -201,11 +201,11 @@ def _set_ticks(axes: Axes, which: str, axis: Axis) -> None:
     ruler = axes.xaxis if which == "x" else axes.yaxis
     if axis.names or axis.is_bare:
         rotation = 90 if which == "x" and axis.has_upright_names else 0
-        ruler.set_ticks(axis.places, list(map(_inert, axis.names)), rotation=rotation, fontsize="small")
+        ruler.set_ticks(axis.positions, list(map(_inert, axis.names)), rotation=rotation, fontsize="small")
     elif axis.log:
         log_axis(axes, which)
-        if axis.most_ticks:
-            ticks = Scale(axis, *ruler.get_view_interval()).ticks(axis.most_ticks)
+        if axis.max_ticks:
+            ticks = Scale(axis, *ruler.get_view_interval()).ticks(axis.max_ticks)
             ruler.set_ticks(ticks.positions, ticks.names, fontsize="small")
     elif axis.whole:
         ruler.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))

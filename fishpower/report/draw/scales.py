@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fishpower._arrays import Floats
-from fishpower.report.draw.chart import Axis, Bars, Bubbles, Cells, Labels, Line, Mark, Rule
+from fishpower.report.draw.chart import Axis, Bars, Bubbles, ColourGrid, Line, Mark, PointLabels, Rule
 
 _MARGIN = 0.05
 # Beyond these, differences of coordinates overflow. No such value means anything in a picture.
@@ -58,7 +58,7 @@ class Scale(NamedTuple):
             reach = 0.1 if axis.log else 1 if axis.whole or axis.is_time else 0.05 * abs(low) + 0.05
             low -= reach
             high += reach
-        margin = 0 if any(isinstance(mark, Cells) for mark in marks) else _MARGIN * (high - low)
+        margin = 0 if any(isinstance(mark, ColourGrid) for mark in marks) else _MARGIN * (high - low)
         margin = max(margin, 0.5) if axis.names and not axis.is_time else margin
         low, high = (10**end if axis.log else end for end in (low - margin, high + margin))
         if axis.at_least:
@@ -83,9 +83,9 @@ class Scale(NamedTuple):
         """Return round values, up to about max_count of them, or the ticks that the axis names."""
         axis, low, high = self
         max_count = max(max_count, 2)
-        max_count = min(max_count, axis.most_ticks or max_count)
+        max_count = min(max_count, axis.max_ticks or max_count)
         if axis.names or axis.is_bare:
-            return Ticks(np.asarray(axis.places, float), list(axis.names))
+            return Ticks(np.asarray(axis.positions, float), list(axis.names))
         # Even steps would leave the low end of a wider logarithmic axis bare.
         min_count = 3 if high < 4 * low else 2
         if axis.log and high >= 2.5 * low and len(positions := _decades(low, high, max_count)) >= min_count:
@@ -116,11 +116,11 @@ def _extent(mark: Mark, upright: bool) -> list[ArrayLike]:
         return [] if mark.upright == upright else [mark.at]
     if isinstance(mark, Bars):
         return [mark.heights if upright else mark.edges]
-    if isinstance(mark, Cells):
+    if isinstance(mark, ColourGrid):
         return [mark.y_edges if upright else mark.x_edges]
     if not upright:
         return [mark.x]
-    return [mark.y] if isinstance(mark, Line | Bubbles | Labels) else [mark.low, mark.high]
+    return [mark.y] if isinstance(mark, Line | Bubbles | PointLabels) else [mark.low, mark.high]
 
 
 def _round_step(min_step: float) -> float:

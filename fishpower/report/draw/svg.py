@@ -20,17 +20,17 @@ from fishpower.report.draw.chart import (
     BLUE,
     GRID,
     INK,
-    MOST_POINTS,
+    MAX_POINTS,
     Axis,
     Band,
     Bars,
     Bubbles,
-    Cells,
     Chart,
-    Labels,
+    ColourGrid,
     Line,
     Mark,
     Panel,
+    PointLabels,
     Rule,
     Spikes,
     between,
@@ -148,7 +148,7 @@ class _Layout:
     margins : _Margins
     _beside, _below : float
         The space that the ticks and their names take, to the left of the box and under it.
-    _key : Cells or None
+    _key : ColourGrid or None
         The grid whose colours get a key.
     _legend : list of list of (float, Line)
         Its rows, each entry with its offset.
@@ -163,7 +163,7 @@ class _Layout:
         self._x = Scale.of(panel.x, chart.marks_on(panel.x, "x"), upright=False)
         self._y = Scale.of(panel.y, chart.marks_on(panel.y, "y"), upright=True)
         self._y_ticks = self._y.ticks(int(min(8, (height - 50) / _Y_TICK_SPACING)))
-        self._key = next((mark for mark in panel.marks if isinstance(mark, Cells) and mark.title), None)
+        self._key = next((mark for mark in panel.marks if isinstance(mark, ColourGrid) and mark.title), None)
         self._beside = _TICK_LENGTH + 4 + max(map(_text_width, self._y_ticks.names), default=0)
         upright = panel.x.has_upright_names
         self._below = _TICK_LENGTH + 4 + (max(map(_text_width, panel.x.names)) if upright else _TICK)
@@ -248,7 +248,7 @@ def _entry(line: Line, x: float, y: float) -> str:
     return sample + _text(str(line.name), x + 32, y + 4.5, "start", size=13)
 
 
-def _key(cells: Cells, left: float, top: float, height: float) -> Iterator[str]:
+def _key(cells: ColourGrid, left: float, top: float, height: float) -> Iterator[str]:
     shades = between(cells.colours, np.linspace(1, 0, 48))
     for k, shade in enumerate(shades):
         y = top + height * k / len(shades)
@@ -313,9 +313,9 @@ def _mark(mark: Mark, viewport: _Viewport) -> str:
             x = viewport.across(np.repeat(mark.edges, 2))
             y = viewport.up(np.pad(np.repeat(mark.heights, 2), 1))
             return f'<path d="M{_points(x, y)}Z" fill="{BLUE}" opacity="0.55"/>'
-        case Cells():
+        case ColourGrid():
             return _cells(mark, viewport)
-        case Labels():
+        case PointLabels():
             points = zip(viewport.across(mark.x), viewport.up(mark.y), mark.texts, strict=True)
             texts = "".join(
                 f'<text x="{x:.1f}" y="{y + 4.5:.1f}">{escape(text)}</text>' for x, y, text in points
@@ -347,7 +347,7 @@ def _runs(values: Floats) -> list[slice]:
 
 def _dots(x: Floats, y: Floats, line: Line) -> str:
     radius = line.dot * _POINT / 2
-    if len(x) > MOST_POINTS or line.alpha == 1:
+    if len(x) > MAX_POINTS or line.alpha == 1:
         # One dot stands for all that would nearly cover it.
         grain = 2 * radius if line.alpha < 1 else radius / 3
         kept = np.unique(np.round(x / grain) + 1j * np.round(y / grain), return_index=True)[1]
@@ -357,7 +357,7 @@ def _dots(x: Floats, y: Floats, line: Line) -> str:
     return f'<g fill="{line.colour}" fill-opacity="{line.alpha}">{circles}</g>'
 
 
-def _cells(cells: Cells, viewport: _Viewport) -> str:
+def _cells(cells: ColourGrid, viewport: _Viewport) -> str:
     """Each shade is one path, in which each run of cells along a row is a thick line."""
     shares = Scale(Axis(log=cells.log), cells.low, cells.high).shares(cells.values)
     shades: Ints = np.nan_to_num(np.round(np.clip(shares, 0, 1) * (_SHADES - 1)), nan=-1).astype(np.int64)

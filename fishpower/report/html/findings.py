@@ -29,7 +29,7 @@ HOW_TO_READ = (
 )
 
 
-class Told(NamedTuple):
+class DescribedIndex(NamedTuple):
     """An index as its sentences need it.
 
     Attributes
@@ -55,7 +55,7 @@ class Told(NamedTuple):
     incomplete: Sequence[int] = ()
 
     @classmethod
-    def of(cls, table: Table, confidence: float, label: str = "level") -> Told:
+    def of(cls, table: Table, confidence: float, label: str = "level") -> DescribedIndex:
         estimate, lower, upper = (np.asarray(table[name], float) for name in ("estimate", "lower", "upper"))
         quantile = ndtri(0.5 + confidence / 2)
         if "log_effect" in column_names_of(table):
@@ -104,7 +104,12 @@ def with_interval(estimate: float, lower: float, upper: float) -> str:
 
 
 def about_index(
-    index: Told, covariance: Floats | None, unit: str, name: str = "the index", *, is_bound: bool = False
+    index: DescribedIndex,
+    covariance: Floats | None,
+    unit: str,
+    name: str = "the index",
+    *,
+    is_bound: bool = False,
 ) -> str:
     """Tell the trend and the last value. covariance is that of the logarithms, and unit follows a value."""
     if not len(known := np.flatnonzero(np.isfinite(index.estimate))):
@@ -144,7 +149,7 @@ def about_index(
     return " ".join(sentences)
 
 
-def _about_trend(index: Told, trend: Trend, covariance: Floats | None, is_bound: bool) -> str:
+def _about_trend(index: DescribedIndex, trend: Trend, covariance: Floats | None, is_bound: bool) -> str:
     reach = np.nan if covariance is None else index.quantile * trend.se(covariance)
     told = f"{_moved(trend.slope)} a year"
     if not np.isfinite(reach):
@@ -155,7 +160,7 @@ def _about_trend(index: Told, trend: Trend, covariance: Floats | None, is_bound:
     return f"{told} ({100 * index.confidence:g}% interval{' within' if is_bound else ''} {ends})"
 
 
-def about_standardising(index: Told, nominal: Floats, influences: Mapping[str, Floats]) -> str:
+def about_standardising(index: DescribedIndex, nominal: Floats, influences: Mapping[str, Floats]) -> str:
     """Tell how far the index lies from nominal CPUE. influences are logarithms, by term and then by year."""
     gap = index.logs - _logs(nominal)
     if (known := np.isfinite(gap)).sum() < 2:
@@ -173,7 +178,7 @@ def about_standardising(index: Told, nominal: Floats, influences: Mapping[str, F
     return " ".join([*sentences, *_about_influences(index, influences)])
 
 
-def _about_influences(index: Told, influences: Mapping[str, Floats]) -> list[str]:
+def _about_influences(index: DescribedIndex, influences: Mapping[str, Floats]) -> list[str]:
     """Name the terms that lead the table of influence, with the same measure as its column `overall`."""
     sizes = {
         term: float(np.nanmean(np.abs(logs))) for term, logs in influences.items() if np.isfinite(logs).any()

@@ -66,10 +66,10 @@ class _ShownTable(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: Table, columns: Sequence[str] | None, most_rows: int, cells: Mapping[str, Sequence[str]]
+        cls, table: Table, columns: Sequence[str] | None, max_rows: int, cells: Mapping[str, Sequence[str]]
     ) -> _ShownTable:
         names = columns or column_names_of(table)
-        head = excerpt({name: cells.get(name, table[name]) for name in names}, most_rows)
+        head = excerpt({name: cells.get(name, table[name]) for name in names}, max_rows)
         is_number = [found or name in cells for name, found in zip(names, head.is_number, strict=True)]
         head = head._replace(is_number=is_number)
         csv = None
@@ -201,7 +201,7 @@ class Page:
         caption: str = "",
         *,
         columns: Sequence[str] | None = None,
-        most_rows: int = 60,
+        max_rows: int = 60,
         name: str = "",
         is_main: bool = False,
         cells: Mapping[str, Sequence[str]] | None = None,
@@ -216,7 +216,7 @@ class Page:
         stems = [stem, *(f"{stem}_{k + 2}" for k in range(len(self._files)))]
         stem = next(candidate for candidate in stems if candidate not in self._files)
         self._files.add(stem)
-        shown = _ShownTable.of(table, columns, most_rows, cells or {})
+        shown = _ShownTable.of(table, columns, max_rows, cells or {})
         section.tables.append(
             {"caption": printable(caption), "shown": shown, "file": f"{stem}.csv", "is_main": is_main}
         )

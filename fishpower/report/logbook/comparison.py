@@ -51,7 +51,7 @@ def fill_page(page: Page, result: Comparison) -> None:
     page.figure(overlay_chart(result), f"{bands} {100 * result._confidence:g}% intervals.")
     page.figure(_ratio_chart(result), "Each index over the first, on the common years.")
     shown = ["name", "level", "estimate", "lower", "upper", "se", "common"]
-    page.table(result._index_columns(), columns=shown, most_rows=400, name="indices")
+    page.table(result._index_columns(), columns=shown, max_rows=400, name="indices")
     page.section("The fits")
     table = result.table
     note = "trend is the change in a year. It and the differences from the first are over the common years."

@@ -25,13 +25,13 @@ from fishpower.report.draw.chart import (
     COLOURS,
     DENSITY_GRID,
     GREY,
-    MOST_POINTS,
+    MAX_POINTS,
     ORANGE,
     Axis,
     Band,
     Bubbles,
-    Cells,
     Chart,
+    ColourGrid,
     Line,
     Panel,
     Rule,
@@ -145,7 +145,7 @@ def residuals_chart(checks: Diagnostics) -> Chart:
     against = Panel()
     histogram = Panel()
     qq = Panel()
-    if moments.n <= MOST_POINTS:
+    if moments.n <= MAX_POINTS:
         rows = joined(list(checks._residuals)).rows
         against.scatter(np.asarray(rows.offset), rows.y)
     else:
@@ -243,25 +243,27 @@ def map_chart(maps: Maps, kind: str) -> Chart:
     return Chart([[panel]], max(height, 1.5) + 0.65, max(height / shape, 1.5) + 1.8)
 
 
-def _cells(maps: Maps, kind: str) -> Cells:
+def _cells(maps: Maps, kind: str) -> ColourGrid:
     """The few cells beyond the ends of the colours take the last, and do not wash out the rest."""
     edges = maps.grid[1:]
     if kind == "effort":
         values = np.where(maps.n > 0, maps.n, np.nan) if maps.effort is None else maps.effort
-        return Cells(
+        return ColourGrid(
             *edges, values, _RISING, *_span(values), True, "Rows" if maps.effort is None else "Effort"
         )
     if kind == "density":
         if np.isnan(maps.density).all():
             raise InputError("The model has no strata whose effects can be compared.")
-        return Cells(*edges, maps.density, _WARMING, *_span(maps.density), True, "Relative density")
+        return ColourGrid(*edges, maps.density, _WARMING, *_span(maps.density), True, "Relative density")
     n, means = (maps.n_residuals, maps.residual) if kind == "residual" else (maps.n_late, maps.late_residual)
     if n is None or means is None:
         raise InputError("Late residuals need a model with two or more years.")
     if not (enough := n >= MIN_RESIDUALS).any():
         raise InputError(f"No cell of the map has {MIN_RESIDUALS} residuals.")
     reach = max(float(np.quantile(np.abs(means[enough]), 0.97)), 0.1)
-    return Cells(*edges, np.where(enough, means, np.nan), _DIVERGING, -reach, reach, False, "Mean residual")
+    return ColourGrid(
+        *edges, np.where(enough, means, np.nan), _DIVERGING, -reach, reach, False, "Mean residual"
+    )
 
 
 def _span(values: Floats) -> tuple[float, float]:

@@ -23,7 +23,7 @@ from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.outputs import FILE_OF, term_columns
 from fishpower.report.draw.chart import GREY, ORANGE, Axis, Chart, Line, Panel, Rule, shortened, when, years
 from fishpower.report.html import findings
-from fishpower.report.html.findings import Told, about_index, number, with_interval
+from fishpower.report.html.findings import DescribedIndex, about_index, number, with_interval
 from fishpower.report.html.page import Page
 from fishpower.tables.output import make_table
 
@@ -156,7 +156,7 @@ def tell_index(
     page: Page, model: EffectModel, index: Tabled, errors: ErrorOptions, influences: Mapping[str, Floats]
 ) -> None:
     """Open the page with the trend, how far standardising moved it, and which term did that."""
-    told = findings.Told.of(index.table, index.confidence)
+    told = findings.DescribedIndex.of(index.table, index.confidence)
     covariance = None
     told = told._replace(incomplete=[end.place for end in model.incomplete])
     if index.errors and errors.se:
@@ -208,10 +208,10 @@ def add_effects(
                 text += ", in which the species was never caught"
             page.text(f"{text}.")
             columns += [name for name in ("estimable", "component", "separated") if name in names]
-        most_rows = _MAX_YEARS if is_index else _MAX_ROWS
+        max_rows = _MAX_YEARS if is_index else _MAX_ROWS
         stem = FILE_OF[role].removesuffix(".csv")
         caption = f"The column n counts the {model.counted} fitted."
-        page.table(table, caption, columns=columns, most_rows=most_rows, name=stem, is_main=is_index)
+        page.table(table, caption, columns=columns, max_rows=max_rows, name=stem, is_main=is_index)
 
 
 def add_rows(page: Page, model: EffectModel) -> None:
@@ -259,7 +259,7 @@ def variances_chart(table: Mapping[str, Array]) -> Chart:
     high = min(1.05 * np.nanmax(np.fmax(upper, sd), initial=0), 3 * np.nanmax(sd, initial=0)) or None
     panel = Panel(
         Axis("Standard deviation", low=0, high=high),
-        Axis(places=heights, names=[shortened(name, 48) for name in names]),
+        Axis(positions=heights, names=[shortened(name, 48) for name in names]),
     )
     ends = np.column_stack([lower, np.minimum(upper, 1e9), np.full(len(sd), np.nan)])
     panel.add(Line(ends.ravel(), heights.repeat(3), alpha=0.5, width=2), Line(sd, heights, width=0, dot=6))
@@ -288,7 +288,7 @@ def add_area_index(page: Page, tables: Mapping[str, Any]) -> None:
         return
     facts = tables.get("summary.json", {})
     options = facts.get("tables", {})
-    told = Told.of(index, options.get("confidence", 0.95))
+    told = DescribedIndex.of(index, options.get("confidence", 0.95))
     # Its years' covariance is not at hand. No covariance gives the trend a larger error than this one.
     trend = told.trend(told.logs)
     se = np.asarray(index["se"], float)
@@ -304,7 +304,7 @@ def add_area_index(page: Page, tables: Mapping[str, Any]) -> None:
     if cells := facts.get("area_index"):
         page.facts({"Empty cells": cells["empty_cells"], "Rule": f"{cells['empty']}: {cells['rule']}"})
     shown = ["level", "n", "estimate", "lower", "upper", "se", "area_fished", "imputed"]
-    page.table(index, columns=shown, most_rows=400, name="area_index", is_main=True)
+    page.table(index, columns=shown, max_rows=400, name="area_index", is_main=True)
 
 
 def add_sections(page: Page, tables: Mapping[str, Any]) -> None:

@@ -66,7 +66,7 @@ def fill_page(page: Page, given: Assessment | Run) -> None:
     page.section("Biomass", "At the start of each year, in the unit of the catches.")
     page.figure(biomass_chart(result, confidence, run.projection))
     table = result.biomass(confidence=confidence)
-    add_table(page, {name: table[name] for name in table.columns} | result._median_ratios(), most_rows=200)
+    add_table(page, {name: table[name] for name in table.columns} | result._median_ratios(), max_rows=200)
 
     _add_projections(page, result, run)
 

@@ -21,11 +21,11 @@ from fishpower.report.draw.chart import (
     ORANGE,
     Axis,
     Band,
-    Cells,
     Chart,
-    Labels,
+    ColourGrid,
     Line,
     Panel,
+    PointLabels,
     Rule,
     shortened,
     swatch,
@@ -105,7 +105,7 @@ def kobe_chart(result: Assessment) -> Chart:
     ends = [0, -1]
     panel.add(Line(x[ends], y[ends], INK, width=0, dot=10), Line(x[ends], y[ends], "#ffffff", width=0, dot=8))
     panel.add(
-        Labels(x[ends] + 0.04 * right, y[ends] + 0.035 * top, [str(year) for year in result.years[ends]])
+        PointLabels(x[ends] + 0.04 * right, y[ends] + 0.035 * top, [str(year) for year in result.years[ends]])
     )
 
     chances = last.chances()
@@ -165,21 +165,21 @@ def decisions_chart(decisions: Table, column: str) -> Chart:
             "Year",
             low=-0.5,
             high=len(shown) - 0.5,
-            places=np.arange(len(shown)),
+            positions=np.arange(len(shown)),
             names=[str(year) for year in coming[shown]],
         ),
         Axis(
             "Constant catch",
             low=-0.5,
             high=len(catches) - 0.5,
-            places=heights,
+            positions=heights,
             names=[as_given(catch) for catch in catches],
         ),
         title=f"Chance, in per cent: {_CHANCES[column]}",
     )
     shades = ["#f7fcf5", "#62bb6d"] if column == "green" else ["#fff5f0", "#f6583e"]
     x_edges = np.arange(len(shown) + 1) - 0.5
-    panel.add(Cells(x_edges, np.arange(len(catches) + 1) - 0.5, grid[::-1], shades, 0, 1))
+    panel.add(ColourGrid(x_edges, np.arange(len(catches) + 1) - 0.5, grid[::-1], shades, 0, 1))
     rows, columns = np.nonzero(np.isfinite(grid))
-    panel.add(Labels(columns, heights[rows], [chance(share, sign="") for share in grid[rows, columns]]))
+    panel.add(PointLabels(columns, heights[rows], [chance(share, sign="") for share in grid[rows, columns]]))
     return Chart([[panel]], height=1.0 + 0.32 * len(catches))

@@ -53,7 +53,7 @@ def fill_page(page: Page, given: Posterior | Run) -> None:
         charts.depletion_chart(result, confidence),
         "K is the level at the start of the series. B0 is the level to which an unfished stock would tend.",
     )
-    add_table(page, result.biomass(confidence=confidence), "Biomass", most_rows=200, is_main=True)
+    add_table(page, result.biomass(confidence=confidence), "Biomass", max_rows=200, is_main=True)
     about_target = f"Equilibria. The target, if within reach, is {TARGET:.0%} of B0."
     add_table(page, result._equilibria(TARGET, confidence), about_target, name="equilibria")
     if run.projection is not None:
@@ -82,7 +82,7 @@ def add_closing_sections(page: Page, run: Run, about_priors: str, priors: Table 
     )
     if priors is not None:
         add_table(page, priors, name="priors")
-    add_table(page, result.parameters(confidence=run.confidence), most_rows=200, name="parameters")
+    add_table(page, result.parameters(confidence=run.confidence), max_rows=200, name="parameters")
     page.section("Chains", "One colour a chain. They should overlap, with no drift.")
     page.figure(charts.traces_chart(result))
     page.facts({f"Accepted: {move}": chance(rate) for move, rate in result.acceptance.items()})

@@ -118,7 +118,7 @@ def _prior_panel(name: str, prior: Prior, draws: Floats) -> Panel:
     # The prior is shown near the posterior only: all of a vague one would squeeze that to a line.
     margin = 0.4 * (edges[-1] - edges[0])
     grid = np.exp(np.linspace(edges[0] - margin, edges[-1] + margin, 400))
-    panel.x = Axis(_name_of(name), log=True, low=grid[0], high=grid[-1], most_ticks=4)
+    panel.x = Axis(_name_of(name), log=True, low=grid[0], high=grid[-1], max_ticks=4)
     panel.add(Bars(np.exp(edges), heights), Line(grid, grid * prior.density(grid), ORANGE))
     if isinstance(prior, Uniform | LogUniform):
         bounds = [bound for bound in (prior.low, prior.high) if grid[0] < bound < grid[-1]]
@@ -135,7 +135,7 @@ def traces_chart(result: SampledResult) -> Chart:
     draw = Axis("Draw")
     panels = []
     for name, chains in traced.items():
-        panel = Panel(draw, Axis(log=True, most_ticks=4), title=_name_of(name))
+        panel = Panel(draw, Axis(log=True, max_ticks=4), title=_name_of(name))
         for k, chain in enumerate(chains):
             panel.add(Line(shown, chain[shown], COLOURS[k % len(COLOURS)], width=0.5, alpha=0.7))
         panels.append(panel)

@@ -37,7 +37,7 @@ class Partitions(Reader):
         self._scout(asked)
         parts = self._parts([*asked.labels, *asked.numbers, *asked.dates])
         # One thread each: the cluster runs a task on every core already.
-        return OnWorkers(parts, methodcaller("batches", labels, numbers, 1), 1, hear=self.conclude)
+        return OnWorkers(parts, methodcaller("batches", labels, numbers, 1), 1, on_findings=self.conclude)
 
     def batches(self, labels: Sequence[str], numbers: Sequence[str], threads: int = 1) -> Iterator[Batch]:
         return iter(self.in_batches(labels, numbers, threads))
