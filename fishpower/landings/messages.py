@@ -11,7 +11,7 @@ from fishpower._arrays import Array, Flags, Floats
 from fishpower._errors import listing
 from fishpower._result import Facts
 from fishpower.landings.lengths import Relations, chain_of
-from fishpower.landings.raising.design import SLACK, BorrowedStrata, SamplingDesign, Stage, name_of
+from fishpower.landings.raising.design import SLACK, BorrowedStrata, SamplingDesign, Stage, labels_of, name_of
 from fishpower.landings.raising.estimator import RaisingEstimator, StratumVariances
 
 _FEW_DAYS = 4
@@ -23,7 +23,7 @@ def domain_table(
 ) -> dict[str, Array]:
     """Return the columns of `RaisedSamples.strata`."""
     domain = design.domain
-    return design.labels(domain) | {
+    return labels_of(design.domains, domain.keys) | {
         **({} if design.keys.day else {"n_trips": estimate.days_of_domain}),
         "n_days": estimate.days_of_domain,
         "n_boxes": domain.children(design.box),
@@ -104,7 +104,7 @@ def describe_conversions(conversions: Mapping[Any, Relations]) -> list[tuple[str
 
 
 def _names(design: SamplingDesign, stage: Stage, flags: Flags) -> str:
-    return listing(f"({design.name(stage, int(unit))})" for unit in np.flatnonzero(flags))
+    return listing(f"({name_of(design.boxes, box, stage.keys)})" for box in stage.example[flags])
 
 
 def sample_warnings(
@@ -116,7 +116,7 @@ def sample_warnings(
     raised = design.domain_weight * borrowed.multiples
     if unsampled.n_rows:
         weights = unsampled.numbers["value"]
-        names = (name_of(unsampled, row, design.domain_keys) for row in np.argsort(-weights, kind="stable"))
+        names = (name_of(unsampled, row, design.domain.keys) for row in np.argsort(-weights, kind="stable"))
         warnings.append(
             f"Landings with no sample are NOT in the numbers: a weight of {weights.sum():,.7g}, or "
             f"{weights.sum() / (weights.sum() + raised.sum()):.1%} of all, in "
@@ -130,7 +130,7 @@ def sample_warnings(
         return f"Only one {unit} was sampled in {names}, with {share:.1%} of the weight"
 
     if variance.unknown.any():
-        rule = ", or use lone='adjust' (--lone adjust)," * (design.domain.size > 1)
+        rule = ", or use lone='adjust' (--lone adjust)," if design.domain.size > 1 else ""
         warnings.append(
             f"{lone(variance.unknown)}, so the total is given with no variance. "
             f"Merge strata or categories{rule} to get one."

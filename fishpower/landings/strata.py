@@ -120,6 +120,11 @@ class ReportedStrata(NamedTuple):
         labels = {column: names[strata] for column, names in self.labels.items()}
         return ReportedStrata(labels, self.weights[strata], self.shares[strata], self.samples)
 
+    def by_year(self, column: str | None, names: list[str]) -> dict[str, ReportedStrata]:
+        """Return the strata of each of several years, but for those that were merged or are no stratum."""
+        members = self.members(column) if column in self.labels and len(names) > 1 else {}
+        return {str(year): self.only(strata) for year, strata in members.items() if str(year) in names}
+
     def with_growth(self, growth: Growth | None) -> Floats | None:
         return None if growth is None else self.shared(self.multiples())[-2:].T @ independent_errors(growth)
 
@@ -182,38 +187,27 @@ class CatchYears(NamedTuple):
     by_year: dict[str, CatchAtLength]
 
 
-def years_of(
-    design: SamplingDesign,
-    reported: UnitTable,
-    strata: ReportedStrata,
-    aggregation: LandingsAggregation,
-    year: str | None,
-    gear: str | None,
-    growth: Growth | None,
-) -> CatchYears:
-    """Return the years whose landings are in the numbers. reported holds the labels of the strata."""
+def years_landed(
+    design: SamplingDesign, reported: UnitTable, aggregation: LandingsAggregation, year: str | None
+) -> tuple[list[str], int]:
+    """Return the names and n_years of CatchYears. reported holds the labels of the strata with numbers."""
     rows = design.landings
     columns = {
-        key.casefold().strip(): rest.levels[rest.codes.levels()] for key, rest in aggregation.columns.items()
+        key.casefold().strip(): labels.levels[labels.codes.levels()]
+        for key, labels in aggregation.columns.items()
     }
     columns |= {key.casefold(): labels for key, labels in labels_of(rows, design.keys.strata).items()}
     if year is None or year.casefold() not in columns:
-        return CatchYears([], 1, {})
-    of_row, of_stratum, _ = rows.match(reported, design.domain_keys[: len(design.keys.strata)])
+        return [], 1
+    of_row, of_stratum, _ = rows.match(reported, design.stratum.keys)
     landed = rows.numbers["value"] > 0
     levels, years = np.unique(columns[year.casefold()], return_inverse=True)
     raised = np.unique(years[landed & np.isin(of_row, of_stratum)])
     names = [str(name) for name in levels[raised].tolist()]
     counted = landed & np.isin(years, raised)
     seasons = (np.unique(columns[key], return_inverse=True)[1] for key in _SEASONS if key in columns)
-    count = 1 if any(_never_repeats(season[counted], years[counted]) for season in seasons) else len(names)
-    members = strata.members(year) if year in strata.labels and len(names) > 1 else {}
-    by_year = {
-        str(name): CatchAtLength.of(strata.only(of_year), gear, growth)
-        for name, of_year in members.items()
-        if str(name) in names
-    }
-    return CatchYears(names, count, by_year)
+    is_one_season = any(_never_repeats(season[counted], years[counted]) for season in seasons)
+    return names, 1 if is_one_season else len(names)
 
 
 def _never_repeats(seasons: Ints, years: Ints) -> bool:

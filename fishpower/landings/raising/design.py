@@ -31,27 +31,69 @@ MERGED = "\0"
 
 
 class Stage(NamedTuple):
-    """One kind of unit."""
+    """One kind of sampled unit, such as the day, as a grouping of the boxes.
 
+    Attributes
+    ----------
+    keys : list of str
+        The columns that name a unit.
+    of_box : ndarray of int, shape (n_boxes,)
+        The unit that each box belongs to.
+    example : ndarray of int, shape (n_units,)
+        One box of each unit.
+    """
+
+    keys: list[str]
     of_box: Ints
-    example: Ints  # a box of each unit
+    example: Ints
+
+    @classmethod
+    def of(cls, boxes: UnitTable, keys: list[str]) -> Stage:
+        return cls(keys, *boxes.group(keys))
 
     @property
     def size(self) -> int:
         return len(self.example)
 
     def within(self, parent: Stage) -> Ints:
+        """Return the parent of each unit."""
         return parent.of_box[self.example]
 
     def total(self, by_box: Floats) -> Floats:
+        """Return the sum over each unit's boxes."""
         return np.bincount(self.of_box, by_box, self.size)
 
     def children(self, child: Stage) -> Ints:
+        """Return how many sampled children each unit has."""
         return np.bincount(child.within(self), minlength=self.size)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SamplingDesign:
+    """The sampled boxes, the units above them, and the weight of each.
+
+    Attributes
+    ----------
+    boxes : UnitTable
+        One row a box that holds measured fish.
+    keys : UnitKeys
+    box, lot, boat, cell, day, domain, stratum : Stage
+        The units, from the smallest. `day` is the trip where the data have no days.
+    box_weight, measured_weight : ndarray, shape (n_boxes,)
+        Of each box, and of the fish measured in it.
+    lot_weight, cell_weight, domain_weight : ndarray, shape (n_lots,), (n_cells,), (n_domains,)
+        The weights landed.
+    boxes_total, boats_total, days_total : ndarray, shape (n_lots,), (n_days,), (n_strata,), or None
+        The units that exist, sampled or not, if they were counted.
+    unweighed : ndarray of bool, shape (n_boxes,)
+        The boxes whose measured weight comes from a length-weight relation.
+    landings, unsampled : UnitTable
+        The rows that gave the landed weights, and one row a domain with no sample. The weight is under
+        the name 'value'.
+    remarks, warnings : list of str
+        What reading and joining the tables found.
+    """
+
     boxes: UnitTable
     keys: UnitKeys
     box: Stage
@@ -66,26 +108,24 @@ class SamplingDesign:
     lot_weight: Floats
     cell_weight: Floats
     domain_weight: Floats
-    # The units that exist in each lot, day and stratum; None where they were not counted.
     boxes_total: Floats | None
     boats_total: Floats | None
     days_total: Floats | None
-    domain_keys: list[str]
-    unweighed: Flags  # the boxes whose measured weight comes from a length-weight relation
-    landings: UnitTable  # the rows that gave the landed weights, under the name 'value'
-    unsampled: UnitTable  # one row a domain with no sample, likewise
+    unweighed: Flags
+    landings: UnitTable
+    unsampled: UnitTable
     remarks: list[str]
     warnings: list[str]
 
-    def labels(self, stage: Stage) -> dict[str, Array]:
-        return labels_of(self.boxes.take(stage.example), self._keys_of(stage))
+    @property
+    def domains(self) -> UnitTable:
+        """One row a sampled domain."""
+        return self.boxes.take(self.domain.example)
 
-    def name(self, stage: Stage, unit: int) -> str:
-        """Return the name of a stratum or a domain."""
-        return name_of(self.boxes, stage.example[unit], self._keys_of(stage))
-
-    def _keys_of(self, stage: Stage) -> list[str]:
-        return self.domain_keys if stage is self.domain else self.domain_keys[: len(self.keys.strata)]
+    @property
+    def category_keys(self) -> list[str]:
+        """The column that divides a stratum into domains, or none."""
+        return self.domain.keys[len(self.stratum.keys) :]
 
 
 def merged_key(units: UnitTable, key: str) -> str:
@@ -160,7 +200,7 @@ class BorrowedStrata(NamedTuple):
         return 1 + self.shares.sum(axis=0)
 
     def table(self, design: SamplingDesign, by_domain: Floats) -> dict[str, Array]:
-        return labels_of(self.borrowers, design.domain_keys) | {
+        return labels_of(self.borrowers, design.domain.keys) | {
             "landed_weight": self.weights,
             "raised_from": np.array(self.lenders, object),
             "estimate": self.shares @ by_domain,
@@ -171,27 +211,28 @@ def borrow_strata(design: SamplingDesign, borrow: Borrow) -> BorrowedStrata:
     """Find each unsampled domain's lenders: by one column's rule, in their order, and then by several."""
     rules = _rules(design, borrow)
     unsampled = design.unsampled
-    domains = design.boxes.take(design.domain.example)
-    keys = design.domain_keys
-    found: dict[int, Ints] = {}
+    domains = design.domains
+    keys = design.domain.keys
+    found: dict[int, Ints] = {}  # the lenders, by row of `unsampled`
     for row in range(unsampled.n_rows if rules else 0):
         same = {key: domains.codes[key] == unsampled.codes[key][row] for key in keys}
         named = {
-            key: np.isin(domains.codes[key], lenders)
+            key: np.isin(domains.codes[key], codes)
             for key, rule in rules.items()
-            if (lenders := rule.get(int(unsampled.codes[key][row]), rule.get(None)))
+            if (codes := rule.get(int(unsampled.codes[key][row]), rule.get(None)))
         }
-        if (lenders_of_row := _first_found(same, named)) is not None:
-            found[row] = np.flatnonzero(lenders_of_row)
-    borrowers = unsampled.take(np.array(list(found), int))
-    starts = np.cumsum([0, *map(len, found.values())])
-    parts = borrowers.numbers["value"] / [design.domain_weight[lenders].sum() for lenders in found.values()]
-    entries = (np.repeat(parts, np.diff(starts)), np.concatenate([np.zeros(0, int), *found.values()]), starts)
+        if (is_lender := _first_found(same, named)) is not None:
+            found[row] = np.flatnonzero(is_lender)
+    rows = np.array(list(found), int)
+    lenders = list(found.values())
+    multiples = unsampled.numbers["value"][rows] / [design.domain_weight[group].sum() for group in lenders]
+    starts = np.cumsum([0, *map(len, lenders)])
+    entries = (np.repeat(multiples, np.diff(starts)), np.concatenate([np.zeros(0, int), *lenders]), starts)
     return BorrowedStrata(
-        borrowers,
-        sparse.csr_array(entries, shape=(len(found), domains.n_rows)),
-        ["; ".join(name_of(domains, domain, keys) for domain in lenders) for lenders in found.values()],
-        unsampled.take(np.setdiff1d(np.arange(unsampled.n_rows), np.array(list(found), int))),
+        unsampled.take(rows),
+        sparse.csr_array(entries, shape=(len(rows), domains.n_rows)),
+        ["; ".join(name_of(domains, domain, keys) for domain in group) for group in lenders],
+        unsampled.take(np.setdiff1d(np.arange(unsampled.n_rows), rows)),
     )
 
 
@@ -211,7 +252,7 @@ def _rules(design: SamplingDesign, borrow: Borrow) -> _Rules:
             "borrow must map a column to {label with no sample: label or labels that lend to it}, such as "
             "{'gear': {'net': 'trawl'}}."
         )
-    known = list(labels_of(design.unsampled, design.domain_keys))
+    known = list(labels_of(design.unsampled, design.domain.keys))
     rules: _Rules = {}
     for column, given in borrow.items():
         if column not in known:
@@ -241,19 +282,18 @@ def _codes(design: SamplingDesign, column: str, labels: object) -> list[int]:
 
 def layers_of(design: SamplingDesign, borrowed: BorrowedStrata) -> Ints:
     """Return the layer of each domain. Categories need their own once they are lent in different shares."""
-    categories = design.domain_keys[len(design.keys.strata) :]
-    if not (borrowed.borrowers.n_rows and categories):
+    if not (borrowed.borrowers.n_rows and design.category_keys):
         return np.zeros(design.domain.size, np.intp)
-    return design.boxes.take(design.domain.example).group(categories)[0]
+    return design.domains.group(design.category_keys)[0]
 
 
 def reported_strata(
     design: SamplingDesign, borrowed: BorrowedStrata, layers: Ints
 ) -> tuple[UnitTable, sparse.csr_array, Floats]:
     """Return the strata that have numbers, as multiples of the sampled strata's layers; and weights."""
-    keys = design.domain_keys[: len(design.keys.strata)]
+    keys = design.stratum.keys
     n_layers = int(layers.max()) + 1
-    sampled = design.boxes.take(design.domain.example)
+    sampled = design.domains
     codes = {key: np.concatenate([sampled.codes[key], borrowed.borrowers.codes[key]]) for key in keys}
     domains = replace(sampled, n_rows=sampled.n_rows + borrowed.borrowers.n_rows, codes=codes, numbers={})
     stratum, examples = domains.group(keys)
@@ -262,13 +302,9 @@ def reported_strata(
     first = np.unique(column, return_index=True)[1]
     lent = borrowed.shares.tocoo()
     rows = np.concatenate([stratum[first], stratum[sampled.n_rows + lent.row]])
+    columns = np.concatenate([column[first], column[lent.col]])
     entries = np.concatenate([np.ones(len(first)), lent.data])
     shape = (len(examples), design.stratum.size * n_layers)
-    shares = sparse.csr_array(
-        (entries, (rows, np.concatenate([column[first], column[lent.col]]))), shape=shape
-    )
-    return (
-        domains.take(examples),
-        shares,
-        np.bincount(stratum, np.append(design.domain_weight, borrowed.weights)),
-    )
+    shares = sparse.csr_array((entries, (rows, columns)), shape=shape)
+    weights = np.bincount(stratum, np.append(design.domain_weight, borrowed.weights))
+    return domains.take(examples), shares, weights

@@ -84,19 +84,18 @@ class RaisingEstimator:
         design: SamplingDesign,
         bounds: Floats,
         counts: Floats,
-        layers: Ints,
         *,
+        layers: Ints,
         single_ratio: bool,
         by_counts: bool,
     ) -> None:
-        design = self._design = design
+        self._design = design
         self._layers = layers
         self.n_layers = int(layers.max()) + 1
-        counts = self._in_layers(counts, layers[design.domain.of_box])
         self._bounds = bounds
-        self._counts = counts
+        self._counts = self._in_layers(counts, layers[design.domain.of_box])
         self._single_ratio = single_ratio
-        self._a = design.box_weight / design.measured_weight
+        self._a = design.box_weight / design.measured_weight  # raises the measured fish to their box
         self._n_boxes = design.lot.children(design.box)
         self._n_boats = design.day.children(design.boat)
         self.n_days = design.stratum.children(design.day)
@@ -104,6 +103,7 @@ class RaisingEstimator:
         lot_cell = design.lot.within(design.cell)
         cell_domain = design.cell.within(design.domain)
 
+        # The sampled fractions, from the weight sampled in each lot, cell and domain, or from counts.
         boxes_weight = design.lot.total(design.box_weight)
         lots_weight = np.bincount(lot_cell, design.lot_weight)
         cells_weight = np.bincount(cell_domain, design.cell_weight)
@@ -122,6 +122,7 @@ class RaisingEstimator:
         self._whole_domain |= ((self.f1 >= _WHOLE) & (self.n_days == 1))[design.domain.within(design.stratum)]
         self._whole_cell = lots_weight >= _WHOLE * design.cell_weight
 
+        # The factors that raise a box to its lot (r3), its cell (r2) and its domain (r1).
         if single_ratio:
             assert design.boxes_total is not None and design.boats_total is not None
             r3 = design.boxes_total / self._n_boxes
@@ -130,10 +131,8 @@ class RaisingEstimator:
             r3 = design.lot_weight / boxes_weight
             r2 = design.cell_weight / lots_weight
         below = r3[design.lot.of_box] * r2[design.cell.of_box]
-        self._raising = (
-            below
-            * (design.domain_weight / design.domain.total(below * design.box_weight))[design.domain.of_box]
-        )
+        r1 = design.domain_weight / design.domain.total(below * design.box_weight)
+        self._raising = below * r1[design.domain.of_box]
         self.per_fish = self._raising * self._a
 
         self._cell_numbers, self._cell_weight = self._raised(design.cell)
@@ -162,28 +161,26 @@ class RaisingEstimator:
             32.0 * design.stratum.size * size**2, "The covariance by stratum", "Use wider classes."
         )
         domain_stratum = design.domain.within(design.stratum)
-        lone = self.days_of_domain == 1
         undivided = (design.stratum.total(self._lone_below) > 0) & (form == "three-stage")
         staged = ~undivided & (form == "three-stage")
-        # The only day that landed a category has no variance between days, but may have some within.
-        hidden = (
-            self._lone_below
-            | ((design.cell.children(design.lot) == 1) & ~self._whole_cell)[design.cell.of_box]
-        )
-        unknown = lone & (~self._whole_domain | (design.domain.total(hidden) > 0))
-        partial = (
-            (self._f2 < _WHOLE)[design.day.of_box]
-            | (self._f3 < _WHOLE)[design.lot.of_box]
-            | (self._a > 1 + SLACK)
-        )
-        census = (self.f1 >= _WHOLE) & (design.stratum.total(partial) == 0)
 
+        # The only day that landed a category has no variance between days, but may have some within.
+        lone = self.days_of_domain == 1
+        lone_lot = (design.cell.children(design.lot) == 1) & ~self._whole_cell
+        unknown_within = design.domain.total(self._lone_below | lone_lot[design.cell.of_box]) > 0
+        unknown = lone & (~self._whole_domain | unknown_within)
+
+        in_part = (self._f2 < _WHOLE)[design.day.of_box] | (self._f3 < _WHOLE)[design.lot.of_box]
+        in_part |= self._a > 1 + SLACK
+        census = (self.f1 >= _WHOLE) & (design.stratum.total(in_part) == 0)
+        finite_correction = np.where(census, 0, np.where(staged, np.maximum(1 - self.f1, 0), 1))
         between = self._jackknife() if form == "jackknife" else self._between_days()
-        between *= np.where(census, 0, np.where(staged, np.maximum(1 - self.f1, 0), 1))[:, None, None]
+        between *= finite_correction[:, None, None]
         adjusted = unknown & (adjust_lone and design.domain.size > 1)
         if adjusted.any():
             between += self._about_the_others(adjusted)
         unknown &= ~adjusted
+
         fraction_above = np.where(lone, ~adjusted, np.where(staged, self.f1, 0)[domain_stratum])
         terms = [between, *(self._within_days(fraction_above) if fraction_above.any() else ())]
         covariance = sum(terms[1:], between)
@@ -198,20 +195,15 @@ class RaisingEstimator:
         and the true difference between the domains, so it errs on the high side.
         """
         design = self._design
-        category = design.boxes.take(design.domain.example).group(
-            design.domain_keys[len(design.keys.strata) :]
-        )[0]
+        category = design.domains.group(design.category_keys)[0]
         numbers = self.by_domain.reshape(design.domain.size, self.n_layers, -1).sum(axis=1)
         totals = np.column_stack([numbers, design.domain_weight])
         others = add_rows(totals, category, int(category.max()) + 1)[category] - totals
         alone = np.bincount(category)[category] == 1
         others[alone] = totals.sum(axis=0) - totals[alone]
-        residuals = (numbers - others[:, :-1] * (design.domain_weight / others[:, -1])[:, None]) * lone[
-            :, None
-        ]
-        by_day = add_rows(
-            self._in_layers(residuals, self._layers), design.domain.within(design.day), design.day.size
-        )
+        expected = others[:, :-1] * (design.domain_weight / others[:, -1])[:, None]
+        residuals = self._in_layers((numbers - expected) * lone[:, None], self._layers)
+        by_day = add_rows(residuals, design.domain.within(design.day), design.day.size)
         return self._outer_products(by_day, design.day.within(design.stratum), np.ones(design.day.size))
 
     @lazy
@@ -223,14 +215,15 @@ class RaisingEstimator:
         fish = (self._counts.sum(axis=1) < 1 + SLACK) & (self._a > 1 + SLACK)
         return boat[design.day.of_box] | box[design.lot.of_box] | fish
 
+    def _cell_residuals(self) -> Floats:
+        """Return each cell's numbers less those that its weight would have at its domain's ratio."""
+        domain = self._design.cell.within(self._design.domain)
+        return self._cell_numbers - self._cell_weight[:, None] * self._domain_ratio[domain]
+
     def _between_days(self) -> Floats:
         """Return the variance of a ratio estimate from the days' residuals, with no finite correction."""
         design = self._design
-        residuals = (
-            self._cell_numbers
-            - self._cell_weight[:, None] * self._domain_ratio[design.cell.within(design.domain)]
-        )
-        by_day = add_rows(residuals, design.cell.within(design.day), design.day.size)
+        by_day = add_rows(self._cell_residuals(), design.cell.within(design.day), design.day.size)
         return self._between_units(by_day, design.day, design.stratum, np.ones(design.stratum.size))
 
     def _jackknife(self) -> Floats:
@@ -238,10 +231,9 @@ class RaisingEstimator:
         domain = design.cell.within(design.domain)
         landed = design.domain_weight[domain]
         has_others = self.days_of_domain[domain] > 1
-        residuals = self._cell_numbers - self._cell_weight[:, None] * self._domain_ratio[domain]
         # Leaving a day out moves a ratio estimate by its residual over the share of weight that remains.
         scale = np.divide(landed, landed - self._cell_weight, out=np.zeros(len(landed)), where=has_others)
-        changes = add_rows(residuals, design.cell.within(design.day), design.day.size, scale)
+        changes = add_rows(self._cell_residuals(), design.cell.within(design.day), design.day.size, scale)
         return self._between_units(changes, design.day, design.stratum, (1 - 1 / self.n_days) ** 2)
 
     def _within_days(self, fraction_above: Floats) -> list[Floats]:
@@ -250,7 +242,8 @@ class RaisingEstimator:
         lot_numbers, lot_weight = self._raised(design.lot)
         lot_domain = design.lot.within(design.domain)
         if self._single_ratio:
-            cell_ratio = lot_ratio = self._domain_ratio[lot_domain]
+            cell_ratio = self._domain_ratio[lot_domain]
+            lot_ratio = cell_ratio
         else:
             cell_ratio = (self._cell_numbers / self._cell_weight[:, None])[design.lot.within(design.cell)]
             lot_ratio = lot_numbers / lot_weight[:, None]

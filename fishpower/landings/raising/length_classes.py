@@ -28,7 +28,7 @@ from fishpower.landings.lengths import (
 from fishpower.landings.raising.fish import FishAtLength, class_range, even_bounds
 from fishpower.landings.raising.join import DesignBuilder
 from fishpower.landings.raising.length_weight import LengthWeight
-from fishpower.landings.raising.units import UnitTable, group
+from fishpower.landings.raising.units import group
 from fishpower.linear.codes import Codes, encode_fixed_width
 from fishpower.tables.values.labels import find_levels
 
@@ -134,30 +134,30 @@ def _in_classes(counts: sparse.csc_array, length: Floats, variance: Floats, boun
 
 def spreader_of(
     fish: FishAtLength,
-    box_of: Ints,
-    kinds: UnitTable,
-    measure: str | None,
-    conversions: Mapping[Any, Relations],
     builder: DesignBuilder,
+    measure: tuple[str, str] | None,
+    *,
+    conversions: Mapping[Any, Relations],
     growth: Growth | None,
     step: float,
 ) -> LengthSpreader:
+    """Gather the fish by box. measure is the table and the column that say which length was taken."""
     rows, lengths, counts = (values[fish.counts > 0] for values in fish)
-    box = box_of[rows]
+    box = builder.box_of_fish[rows]
     kind = np.zeros(len(rows), np.int32)
     chains = {}
     if measure:
-        kind = kinds.codes[measure][rows].astype(np.int32)
-        levels = kinds.levels[measure]
-        for (label, relations), code in zip(
-            conversions.items(), find_levels(levels, conversions), strict=True
-        ):
-            chains[int(code)] = chain_of(f"conversions[{label!r}]", relations)
-        chains.pop(-1, None)
+        table, column = measure
+        units = builder.tables["fish"] if table == "fish" else builder.boxes
+        kind = units.codes[column][rows if table == "fish" else box].astype(np.int32)
+        levels = units.levels[column]
+        for label, code in zip(conversions, find_levels(levels, conversions), strict=True):
+            chains[int(code)] = chain_of(f"conversions[{label!r}]", conversions[label])
+        chains.pop(-1, None)  # a conversion for a label that no fish has
         for code in np.flatnonzero(np.bincount(kind)):
             if code not in chains and str(levels[code]).casefold() != "total":
                 raise InputError(
-                    f"Column {measure!r} is {printable(levels[code])!r} for "
+                    f"Column {column!r} is {printable(levels[code])!r} for "
                     f"{builder.box_name(box[(kind == code).argmax()])}. Give the conversion from that "
                     "length, or label it 'total'."
                 )
@@ -171,8 +171,8 @@ def spreader_of(
         Codes(kind, int(kind.max()) + 1),
         *(encode_fixed_width(values)[0] for values in (months, lengths)),
     ]
-    column, examples = group(factors, len(box))
-    matrix = sparse.csc_array((counts, (box, column)))
+    combination, examples = group(factors, len(box))
+    matrix = sparse.csc_array((counts, (box, combination)))
     return LengthSpreader(matrix, kind[examples], months[examples], lengths[examples], chains, growth, step)
 
 

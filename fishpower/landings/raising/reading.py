@@ -6,7 +6,7 @@ finer than the strata. They are then summed, with warnings where the sum looks l
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from fishpower.tables.source import Labels, Source
 TABLES = ("fish", "boxes", "boats", "days", "landings")
 RELATIONS = ("dorsal_to_total", "ventral_to_dorsal", "ventral_to_total")
 USUAL_STRATA = ("year", "quarter", "port", "gear")
+_SPECIES = {"species", "taxon", "spp", "stock", "espece", "espèce"}
+_TOTALS = {"total", "totals", "all", "sum", "subtotal"}
 # The table in which each number is looked for first. Failing that, the units below it may repeat it.
 TABLE_OF = {
     "month": "boxes",
@@ -76,6 +78,33 @@ class UnitKeys:
     @property
     def of_box(self) -> list[str]:
         return self.of_boat + self.category + self.box
+
+
+class TableLayout(NamedTuple):
+    """Where each column is among the sampler's tables.
+
+    Attributes
+    ----------
+    sources : dict of str to Source
+        By the names of TABLES. A table of trips may stand as both "boats" and "boxes".
+    keys : UnitKeys
+    labels : dict of str to list of str
+        For each table, the columns to read as labels.
+    locations : dict of str to tuple of str
+        The table and the column of each role that holds a number, if it has one.
+    measure : tuple of str, or None
+        The table and the column that say which length was measured.
+    """
+
+    sources: dict[str, Source]
+    keys: UnitKeys
+    labels: dict[str, list[str]]
+    locations: dict[str, tuple[str, str]]
+    measure: tuple[str, str] | None
+
+    def numbers(self, table: str) -> list[str]:
+        """Return the columns to read from a table as numbers."""
+        return list(dict.fromkeys(column for name, column in self.locations.values() if name == table))
 
 
 def optional(sources: Sequence[Source], role: str, column: str | None) -> str | None:
@@ -148,10 +177,15 @@ def locate_columns(
     return locations
 
 
+def _boats_serve(sources: Mapping[str, Source]) -> bool:
+    """Tell whether the boats table also stands as the boxes table."""
+    return "boats" in sources and sources["boats"] is sources.get("boxes")
+
+
 def _names(tables: Sequence[str], sources: Mapping[str, Source]) -> list[str]:
     """Name the tables as they were given."""
-    boats_serve = "boats" in sources and sources["boats"] is sources.get("boxes")
-    return list(dict.fromkeys("boats" if boats_serve and table == "boxes" else table for table in tables))
+    given = ("boats" if table == "boxes" and _boats_serve(sources) else table for table in tables)
+    return list(dict.fromkeys(given))
 
 
 def key_columns(table: str, sources: Mapping[str, Source], keys: UnitKeys, pooled: bool) -> list[str]:
@@ -188,23 +222,16 @@ def _remedy(key: str, table: str, keys: UnitKeys) -> str:
     return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
 
 
-def read_above(
-    sources: Mapping[str, Source], labels: Mapping[str, list[str]], wanted: Mapping[str, list[str]]
-) -> dict[str, UnitTable]:
-    """Read the tables above the fish.
-
-    One that serves as boats and as boxes is read once: it may be a stream.
-    """
+def read_above(layout: TableLayout) -> dict[str, UnitTable]:
+    """Read the tables above the fish. One that serves as boats and boxes may be a stream, so is read once."""
     tables: dict[str, UnitTable] = {}
-    boats_serve = "boats" in sources and sources["boats"] is sources.get("boxes")
-    for name, source in sources.items():
-        roles = ["boxes", "boats"] if boats_serve and name == "boats" else [name]
-        if name != "fish" and not (boats_serve and name == "boxes"):
-            keys, numbers = (
-                list({column: 0 for role in roles for column in columns[role]})
-                for columns in (labels, wanted)
-            )
-            tables |= dict.fromkeys(roles, read_units(source, f"the {name} table", keys, numbers))
+    for name, source in layout.sources.items():
+        if name == "fish" or name in tables:
+            continue
+        served = ["boxes", "boats"] if name == "boats" and _boats_serve(layout.sources) else [name]
+        keys = list(dict.fromkeys(column for table in served for column in layout.labels[table]))
+        numbers = list(dict.fromkeys(column for table in served for column in layout.numbers(table)))
+        tables |= dict.fromkeys(served, read_units(source, f"the {name} table", keys, numbers))
     return tables
 
 
@@ -218,41 +245,11 @@ def check_merge(merge: object, keys: UnitKeys) -> dict[str, list[list[object]]]:
     for column in merge:
         if column not in known:
             raise InputError(f"merge names {column!r}. Only these can be merged: {listing(known) or 'none'}.")
-    return {
-        column: [list(labels) for labels in groups]
-        if all(isinstance(labels, list | tuple) for labels in groups)
-        else [list(groups)]
-        for column, groups in merge.items()
-    }
-
-
-def conversions_of(given: Mapping[str, LengthRelation], calibration: Source | None) -> dict[str, Relations]:
-    """Return the relations by measure: those given, by the names of RELATIONS, and those that can be fitted.
-
-    A ventral length goes through the dorsal one where it can.
-    """
-    relations = dict(given)
-    if calibration is not None:
-        calibration.resolve("total")
-        dorsal = calibration.has("dorsal")
-        ventral = calibration.has("ventral")
-        wanted = ["dorsal_to_total"] if dorsal or not ventral else []
-        if ventral and "ventral_to_total" not in relations:
-            wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")
-        for name in wanted:
-            x, _, y = name.split("_")
-            relations[name] = relations.get(name) or fit_length_relation(calibration, x=x, y=y)
-    to_total, to_dorsal, direct = (relations.get(name) for name in RELATIONS)
-    if to_dorsal and (direct or not to_total):
-        raise InputError(
-            "Convert ventral lengths by --ventral-to-dorsal with --dorsal-to-total, or by --ventral-to-total."
-        )
-    ventral_chain: Relations | None = [to_dorsal, to_total] if to_dorsal and to_total else direct
-    return {measure: chain for measure, chain in (("dorsal", to_total), ("ventral", ventral_chain)) if chain}
-
-
-_SPECIES = {"species", "taxon", "spp", "stock", "espece", "espèce"}
-_TOTALS = {"total", "totals", "all", "sum", "subtotal"}
+    nested = {}
+    for column, groups in merge.items():
+        is_nested = all(isinstance(labels, list | tuple) for labels in groups)
+        nested[column] = [list(labels) for labels in groups] if is_nested else [list(groups)]
+    return nested
 
 
 class LandingsAggregation(NamedTuple):
@@ -334,12 +331,33 @@ def _warnings(column: str, labels: Labels, strata_named: bool) -> list[str]:
     summed = f"The landings were summed over column {column!r}"
     if name in _SPECIES:
         return [f"{summed} ({listing(levels)}). If the samples are of one of these, keep only its rows."]
-    if totals := _among(levels, _TOTALS):
+    if totals := [level for level in levels if isinstance(level, str) and level.casefold() in _TOTALS]:
         return [f"{summed}, which holds {totals[0]!r}. If those rows are sums of the others, remove them."]
     if name in USUAL_STRATA and not strata_named:
         return [f"{summed}, which the samples lack. Add it to them, or name the strata to confirm this."]
     return []
 
 
-def _among(levels: Sequence[object], words: Collection[str]) -> list[str]:
-    return [level for level in levels if isinstance(level, str) and level.casefold() in words]
+def conversions_of(given: Mapping[str, LengthRelation], calibration: Source | None) -> dict[str, Relations]:
+    """Return the relations by measure: those given, by the names of RELATIONS, and those that can be fitted.
+
+    A ventral length goes through the dorsal one where it can.
+    """
+    relations = dict(given)
+    if calibration is not None:
+        calibration.resolve("total")
+        dorsal = calibration.has("dorsal")
+        ventral = calibration.has("ventral")
+        wanted = ["dorsal_to_total"] if dorsal or not ventral else []
+        if ventral and "ventral_to_total" not in relations:
+            wanted.append("ventral_to_dorsal" if dorsal else "ventral_to_total")
+        for name in wanted:
+            x, _, y = name.split("_")
+            relations[name] = relations.get(name) or fit_length_relation(calibration, x=x, y=y)
+    to_total, to_dorsal, direct = (relations.get(name) for name in RELATIONS)
+    if to_dorsal and (direct or not to_total):
+        raise InputError(
+            "Convert ventral lengths by --ventral-to-dorsal with --dorsal-to-total, or by --ventral-to-total."
+        )
+    ventral_chain: Relations | None = [to_dorsal, to_total] if to_dorsal and to_total else direct
+    return {measure: chain for measure, chain in (("dorsal", to_total), ("ventral", ventral_chain)) if chain}
