@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing, printable, warn
 from fishpower._validation import check_number
-from fishpower.landings.checks import lower_bounds
+from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
+from fishpower.landings.lengths import Growth
 from fishpower.landings.numbers_at_length import NumbersAtLength
+from fishpower.landings.raising.length_weight import PRODUCTS_WARNING, LengthWeight, check_classes
 from fishpower.landings.raising.reading import optional
 from fishpower.landings.strata import CatchAtLength, NumbersByGear, find_year, several_years_warning
 from fishpower.tables.source import Batch, Source
+from fishpower.tables.values.columns import is_from
 
 
 class CatchTable(NamedTuple):
@@ -32,6 +38,56 @@ class CatchTable(NamedTuple):
     catches: Floats | dict[str, Floats]
     covariance: Floats
     n_years: float | None
+
+
+class CatchPeriod(NamedTuple):
+    """The time that the catches cover.
+
+    Attributes
+    ----------
+    names : list of str
+        The years, where they are known.
+    n_years : float
+        The catches are to be divided by this.
+    line : str or None
+        For the summary.
+    warnings : list of str
+    """
+
+    names: list[str]
+    n_years: float
+    line: str | None
+    warnings: list[str]
+
+
+class YearlyCatch(NamedTuple):
+    """One year's catch, ready for the analysis.
+
+    Attributes
+    ----------
+    bounds : ndarray, shape (n_classes,)
+    by_gear : NumbersByGear
+        Already divided by the period's n_years.
+    period : CatchPeriod
+    as_pandas : bool
+        Whether the tables of the result are to be pandas'.
+    df : float
+        The degrees of freedom of the covariance: the mean of the classes', weighted by their numbers.
+    shifted_by : Growth or None
+        What shifted the lengths to mid-year.
+    sum_of_products : float or None
+        The weight of raised numbers at mid-class over their landed weight.
+    warnings : sequence of str
+    """
+
+    bounds: Floats
+    by_gear: NumbersByGear
+    period: CatchPeriod
+    as_pandas: bool
+    df: float = np.inf
+    shifted_by: Growth | None = None
+    sum_of_products: float | None = None
+    warnings: Sequence[str] = ()
 
 
 def read_catches(
@@ -93,27 +149,76 @@ def _labels(rows: Batch, column: str | None, role: str) -> tuple[Ints, Array]:
     return codes.levels(), levels
 
 
-class CatchPeriod(NamedTuple):
-    """The time that the catches cover.
-
-    Attributes
-    ----------
-    names : list of str
-        The years, where they are known.
-    n_years : float
-        The catches are to be divided by this.
-    line : str or None
-        For the summary.
-    warnings : list of str
-    """
-
-    names: list[str]
-    n_years: float
-    line: str | None
-    warnings: list[str]
+def given_catch(
+    lower_lengths: ArrayLike, catches: Any, covariance: Any, n_years: float | None
+) -> YearlyCatch:
+    """Return the yearly catch from the arrays that were given to cohort_analysis."""
+    period = _period([], n_years)
+    bounds = lower_bounds("lower_lengths", lower_lengths)
+    by_gear = _yearly(_check_catches(catches, covariance, len(bounds)), period.n_years)
+    return YearlyCatch(bounds, by_gear, period, is_from(catches, "pandas", "Series", "DataFrame"))
 
 
-def catch_to_analyse(
+def _check_catches(catches: Any, covariance: Any, size: int) -> NumbersByGear:
+    if catches is None:
+        raise InputError("Give the catches, one number for each of lower_lengths.")
+    if is_from(catches, "pandas", "DataFrame") or is_from(catches, "polars", "DataFrame"):
+        catches = {gear: catches[gear] for gear in catches.columns}
+    names = list(catches) if isinstance(catches, Mapping) else []
+    named = {f"catches[{gear!r}]": catches[gear] for gear in names} or {"catches": catches}
+    vectors = [amounts(name, values) for name, values in named.items()]
+    for name, vector in zip(named, vectors, strict=True):
+        if vector.shape != (size,):
+            raise InputError(
+                f"{name} has the shape {vector.shape}, and there are {size} lower lengths. Give one catch a "
+                "class; the last class has no upper bound."
+            )
+    n = size * len(vectors)
+    if isinstance(covariance, Mapping):
+        if set(covariance) != set(names):
+            raise InputError(
+                f"covariance must have the same gears as the catches: {listing(names) or 'none'}."
+            )
+        matrix = block_diag(*(covariance_matrix(f"covariance[{g!r}]", covariance[g], size) for g in names))
+    elif covariance is None:
+        matrix = np.zeros((n, n))
+    else:
+        matrix = covariance_matrix("covariance", covariance, n, n + 4)  # the four parameters may follow
+    return NumbersByGear(names, np.array(vectors), matrix, None)
+
+
+def raised_catch(
+    raised: NumbersAtLength,
+    *,
+    year: object,
+    n_years: float | None,
+    relation: LengthWeight | None,
+    Linf: float,
+) -> YearlyCatch:
+    """Return the yearly catch from raised numbers, checked against their weight if there is a relation."""
+    catch, period = _catch_to_analyse(raised, year, n_years)
+    by_gear = catch.gears or NumbersByGear([], catch.numbers[None], catch.covariance, catch.with_growth)
+    warnings = list(raised._warnings)  # noqa: SLF001
+    ratio = None
+    if relation:
+        ratio, warning = check_classes(
+            relation, raised.lower_lengths, catch.numbers, landed=catch.landed_weight, longest=Linf
+        )
+        if warning and not any(earlier.startswith(PRODUCTS_WARNING) for earlier in warnings):
+            warnings.append(warning)
+    return YearlyCatch(
+        bounds=raised.lower_lengths,
+        by_gear=_yearly(by_gear, period.n_years),
+        period=period,
+        as_pandas=raised._as_pandas,  # noqa: SLF001
+        df=float(catch.df @ catch.numbers / max(catch.numbers.sum(), 1e-300)),
+        shifted_by=raised.growth,
+        sum_of_products=ratio,
+        warnings=warnings,
+    )
+
+
+def _catch_to_analyse(
     raised: NumbersAtLength, year: object, n_years: float | None
 ) -> tuple[CatchAtLength, CatchPeriod]:
     """Return the catch of the year that was asked for, or else that of all years, and what it covers."""
@@ -131,27 +236,27 @@ def catch_to_analyse(
                 f"Year {name} was pooled with others. Raise the samples with the year among the strata, and "
                 "unmerged."
             )
-        return years.by_year.get(name, whole), period_of([name], n_years)
+        return years.by_year.get(name, whole), _period([name], n_years)
     if years is None and n_years is None:
         return whole, CatchPeriod(
             [], 1.0, "not in this file, so taken as one; if it holds more, give n_years", []
         )
     names = years.names if years else []
     if years is None or n_years is not None or years.n_years == 1:
-        return whole, period_of(names, n_years)
-    return whole, period_of(names, years.n_years)._replace(warnings=[several_years_warning(names)])
+        return whole, _period(names, n_years)
+    return whole, _period(names, years.n_years)._replace(warnings=[several_years_warning(names)])
 
 
-def period_of(names: list[str], n_years: float | None) -> CatchPeriod:
+def _period(names: list[str], n_years: float | None) -> CatchPeriod:
     span = 1.0 if n_years is None else check_number("n_years", n_years, above=0)
     if span != 1:
         line = f"the yearly mean of {span:g} years" + (f": {listing(names)}" if names else "")
     else:
-        line = listing(names) + ", taken as one year's catch" * (len(names) > 1)
+        line = listing(names) + (", taken as one year's catch" if len(names) > 1 else "")
     return CatchPeriod(names, span, line or None, [])
 
 
-def yearly(by_gear: NumbersByGear, n_years: float) -> NumbersByGear:
+def _yearly(by_gear: NumbersByGear, n_years: float) -> NumbersByGear:
     """Divide the catches by the years. Their covariance may go on to the parameters, which stay."""
     scale = np.where(np.arange(len(by_gear.covariance)) < by_gear.numbers.size, 1 / n_years, 1)
     with_growth = None if by_gear.with_growth is None else by_gear.with_growth / n_years

@@ -18,7 +18,8 @@ from fishpower.landings.raising.design import SamplingDesign
 _MAX_RATIO = 1.25
 # One sample is out of line at this factor from the median.
 _OUTLIER_RATIO = 3.0
-_OPENING = "The sum of products is"
+# How the warning starts.
+PRODUCTS_WARNING = "The sum of products is"
 
 
 class LengthWeight(NamedTuple):
@@ -113,23 +114,17 @@ def check_products(
 
 
 def check_classes(
-    relation: LengthWeight, bounds: Floats, numbers: Floats, landed: float, longest: float, earlier: list[str]
-) -> tuple[float, list[str]]:
-    """Return the sum of products at mid-class, and a warning if no lengths in the classes would meet it.
-
-    The warning is left out if it is among the `earlier` ones.
-    """
+    relation: LengthWeight, bounds: Floats, numbers: Floats, *, landed: float, longest: float
+) -> tuple[float, str | None]:
+    """Return the sum of products at mid-class, and a warning if no lengths in the classes would meet it."""
     tops = np.append(bounds[1:], max(longest, bounds[-1]))
-    low, ratio, high = (
-        float(numbers @ relation.of(lengths) / landed) for lengths in (bounds, middles(bounds), tops)
-    )
-    is_far = low > _MAX_RATIO or high < 1 / _MAX_RATIO
-    return ratio, [_far_from_one(ratio)] * (is_far and not any(text.startswith(_OPENING) for text in earlier))
+    low, ratio, high = (float(numbers @ relation.of(at) / landed) for at in (bounds, middles(bounds), tops))
+    return ratio, _far_from_one(ratio) if low > _MAX_RATIO or high < 1 / _MAX_RATIO else None
 
 
 def _far_from_one(ratio: float) -> str:
     return (
-        f"{_OPENING} {ratio:,.4g} times the landed weight, and should be near 1. Either the numbers are "
-        "wrong by that factor, or the length-weight relation is. Check that the samples, the landings and "
-        "the relation share one unit of weight and of length, and that all are whole or all gutted."
+        f"{PRODUCTS_WARNING} {ratio:,.4g} times the landed weight, and should be near 1. Either the numbers "
+        "are wrong by that factor, or the length-weight relation is. Check that the samples, the landings "
+        "and the relation share one unit of weight and of length, and that all are whole or all gutted."
     )
