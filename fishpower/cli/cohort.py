@@ -85,7 +85,13 @@ def run(args: argparse.Namespace) -> None:
     else:
         source = opened(args.numbers, args)
         table = read_catches(
-            source, args.length, args.catch, args.catch_se, args.gear, args.year, args.n_years
+            source,
+            length=args.length,
+            catch=args.catch,
+            catch_se=args.catch_se,
+            gear_column=args.gear,
+            year=args.year,
+            n_years=args.n_years,
         )
         given = table._asdict()
         notes = source.notes

@@ -204,7 +204,7 @@ def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRe
         raise InputError(f"{y!r} does not rise with {x!r} (slope {beta:.3g}). Check the two columns.")
     s = math.sqrt(((dy - beta * dx) ** 2).sum() / (n - 2))
     alpha = math.exp(log_y.mean() - beta * log_x.mean())
-    return LengthRelation(alpha, beta, s, n, float(log_x.mean()), float(dx @ dx))
+    return LengthRelation(alpha, beta, s=s, n=n, mean_log_x=float(log_x.mean()), Sxx=float(dx @ dx))
 
 
 def convert_lengths(lengths: ArrayLike, relations: Relations) -> ConvertedLengths:

@@ -123,7 +123,12 @@ class NumbersAtLength(Result):
     @property
     def _catch(self) -> CatchAtLength:
         return CatchAtLength(
-            self.numbers, self.covariance, self.df, self.landed_weight, self._with_growth, self._gears
+            numbers=self.numbers,
+            covariance=self.covariance,
+            df=self.df,
+            landed_weight=self.landed_weight,
+            with_growth=self._with_growth,
+            gears=self._gears,
         )
 
     def _facts(self) -> Facts:

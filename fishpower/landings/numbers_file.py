@@ -104,12 +104,12 @@ def _catch(content: Facts, n_classes: int, growth: Growth | None) -> CatchAtLeng
         joint = covariance_matrix("the covariance of gears", stored["covariance"], by_gear.size)
         gears = NumbersByGear(names, by_gear, joint, with_growth(stored, by_gear.size))
     return CatchAtLength(
-        amounts("numbers", numbers),
-        covariance_matrix("covariance", content["covariance"], n_classes),
-        amounts("df", _shaped("df", content["df"], n_classes), zero_allowed=False),
-        check_number("landed_weight", content["landed_weight"], above=0),
-        with_growth(content, n_classes),
-        gears,
+        numbers=amounts("numbers", numbers),
+        covariance=covariance_matrix("covariance", content["covariance"], n_classes),
+        df=amounts("df", _shaped("df", content["df"], n_classes), zero_allowed=False),
+        landed_weight=check_number("landed_weight", content["landed_weight"], above=0),
+        with_growth=with_growth(content, n_classes),
+        gears=gears,
     )
 
 

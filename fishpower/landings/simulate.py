@@ -267,19 +267,19 @@ def simulate_landings(
     box_in_lot = (np.arange(len(lot)) - np.searchsorted(lot, lot)) * n_boxes[lot] // lot_size[lot]
     starts = np.flatnonzero(np.diff(lot, prepend=-1) | np.diff(box_in_lot, prepend=-1))
     return LandingsPopulation(
-        _BOUNDS.copy(),
-        caught.sum(axis=0).astype(float),
-        N,
-        F,
-        dict(zip(_GEARS, by_gear, strict=True)),
-        {"Linf": _LINF, "K": _K, "M": _M, "terminal_exploitation": float(F[-1] / Z[-1])},
-        _LENGTH_WEIGHT,
-        shape,
-        length,
-        weight,
-        starts,
-        np.diff(starts, append=len(lot)),
-        lot[starts],
+        lower_lengths=_BOUNDS.copy(),
+        numbers=caught.sum(axis=0).astype(float),
+        N=N,
+        F=F,
+        F_by_gear=dict(zip(_GEARS, by_gear, strict=True)),
+        parameters={"Linf": _LINF, "K": _K, "M": _M, "terminal_exploitation": float(F[-1] / Z[-1])},
+        length_weight=_LENGTH_WEIGHT,
+        _shape=shape,
+        _length=length,
+        _weight=weight,
+        _box_start=starts,
+        _box_size=np.diff(starts, append=len(lot)),
+        _box_lot=lot[starts],
     )
 
 

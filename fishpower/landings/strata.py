@@ -166,7 +166,8 @@ class CatchAtLength(NamedTuple):
     @classmethod
     def of(cls, strata: ReportedStrata, gear: str | None, growth: Growth | None) -> CatchAtLength:
         gears = strata.by_gear(gear, growth) if gear in strata.labels else None
-        return cls(*strata.total(), float(strata.weights.sum()), strata.with_growth(growth), gears)
+        weight = float(strata.weights.sum())
+        return cls(*strata.total(), landed_weight=weight, with_growth=strata.with_growth(growth), gears=gears)
 
 
 class CatchYears(NamedTuple):

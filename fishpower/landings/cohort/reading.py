@@ -92,6 +92,7 @@ class YearlyCatch(NamedTuple):
 
 def read_catches(
     source: Source,
+    *,
     length: str,
     catch: str,
     catch_se: str | None,

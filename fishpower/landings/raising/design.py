@@ -257,7 +257,7 @@ def _rules(design: SamplingDesign, borrow: Borrow) -> _Rules:
     for column, given in borrow.items():
         if column not in known:
             raise InputError(f"borrow names {column!r}. Only these can be used: {listing(known) or 'none'}.")
-        rule = rules[merged_key(design.boxes, column)] = {}
+        rule = rules.setdefault(merged_key(design.boxes, column), {})
         for label, lenders in given.items():
             is_any = isinstance(label, str) and label == ANY
             borrower = None if is_any else _codes(design, column, [label])[0]

@@ -186,7 +186,9 @@ class RaisingEstimator:
         covariance = sum(terms[1:], between)
         covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
         covariance[domain_stratum[unknown]] = np.nan
-        return StratumVariances(covariance, terms, staged, undivided, unknown, adjusted)
+        return StratumVariances(
+            covariance, terms, staged=staged, undivided=undivided, unknown=unknown, adjusted=adjusted
+        )
 
     def _about_the_others(self, lone: Flags) -> Floats:
         """Return, by stratum, the squares of lone units' residuals from the ratio of the other domains.

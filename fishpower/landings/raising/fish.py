@@ -101,7 +101,7 @@ class MeasuredFish(NamedTuple):
         else:
             counts = self.counts[0], self.counts[1][rows]
         weights = None if self.weights is None else self.weights[rows]
-        return MeasuredFish(self.units.take(rows), self.n_fish[rows], counts, self.dropped, weights)
+        return MeasuredFish(self.units.take(rows), self.n_fish[rows], counts, self.dropped, weights=weights)
 
 
 def read_fish(source: Source, columns: FishColumns, threads: int) -> MeasuredFish:
@@ -121,15 +121,16 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> MeasuredFis
         unit, examples = _unit_of_rows(batch, threads)
         for key, parts in labels.items():
             parts.append((batch.labels[key].levels, batch.labels[key].codes.keep(examples).levels()))
+        box_at = partial(_box_at, batch)
         for name, values in carried.items():
-            values.append(one_value(batch.numbers[name], unit, len(examples), name, partial(_box_at, batch)))
+            values.append(one_value(batch.numbers[name], unit, len(examples), column=name, unit_of=box_at))
         if columns.keep_lengths:
-            rows, lengths, counts = _by_length(batch, unit, len(examples), columns, threads)
+            rows, lengths, counts = _by_length(batch, unit, len(examples), columns, threads=threads)
             kept.append(FishAtLength(rows + n_units, lengths, counts))
         else:
             blocks.append(_by_class(batch, unit, len(examples), columns))
-            if columns.length_weight:
-                weights.append(_weighed(batch, unit, blocks[-1][1], columns, columns.length_weight))
+            if relation := columns.length_weight:
+                weights.append(_weighed(batch, unit, blocks[-1][1], columns, relation=relation))
         n_units += len(examples)
     if not n_units:
         reasons = listing(f"{reason} ({rows:,} rows)" for reason, rows in dropped.items())
@@ -139,16 +140,16 @@ def read_fish(source: Source, columns: FishColumns, threads: int) -> MeasuredFis
     units = UnitTable(
         "the fish table",
         n_units,
-        {key: codes for key, (_, codes) in joined.items()},
-        {key: levels for key, (levels, _) in joined.items()},
-        {name: np.concatenate(values) for name, values in carried.items()},
+        codes={key: codes for key, (_, codes) in joined.items()},
+        levels={key: levels for key, (levels, _) in joined.items()},
+        numbers={name: np.concatenate(values) for name, values in carried.items()},
     )
     if kept:
         fish = FishAtLength(*map(np.concatenate, zip(*kept, strict=True)))
         return MeasuredFish(units, np.bincount(fish.rows, fish.counts, n_units), fish, dict(dropped))
     bounds, counts = _stacked(blocks, n_units, columns.classes)
     weighed = np.concatenate(weights) if weights else None
-    return MeasuredFish(units, counts.sum(axis=1), (bounds, counts), dict(dropped), weighed)
+    return MeasuredFish(units, counts.sum(axis=1), (bounds, counts), dropped=dict(dropped), weights=weighed)
 
 
 def _box_at(batch: Batch, row: int) -> str:

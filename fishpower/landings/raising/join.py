@@ -191,7 +191,9 @@ class DesignBuilder:
         rows = np.flatnonzero(self.box_of_fish >= 0)
         box = self.box_of_fish[rows]
         values = self.tables["fish"].numbers[column][rows]
-        return one_value(values, box, self.boxes.n_rows, column, lambda row: self.box_name(box[row]))
+        return one_value(
+            values, box, self.boxes.n_rows, column=column, unit_of=lambda row: self.box_name(box[row])
+        )
 
     def box_name(self, box: int) -> str:
         return self.boxes.describe(box, self._keys.of_box)
@@ -260,7 +262,9 @@ class DesignBuilder:
             table = self.boxes
             values = self.of_box(role)
         ids, examples = table.group(keys)
-        common = one_value(values, ids, len(examples), column, lambda row: table.describe(row, keys))
+        common = one_value(
+            values, ids, len(examples), column=column, unit_of=lambda row: table.describe(row, keys)
+        )
         return replace(table.take(examples), numbers={"value": common})
 
     def _rows(self, role: str) -> tuple[UnitTable, list[str]]:
@@ -346,7 +350,8 @@ class DesignBuilder:
             first = lots.describe(int(unmeasured.argmax()), self._keys.of_boat + self._keys.category)
             boats = "boats" if self._keys.day else "trips"
             box = "box" if self._keys.box else "fish"
-            text = f"Categories of sampled {boats} with no measured {box}: {unmeasured.sum():,} (such as {first})."
+            count = unmeasured.sum()
+            text = f"Categories of sampled {boats} with no measured {box}: {count:,} (such as {first})."
             if self._pooled:
                 self.warnings.append(
                     f"{text} Under ordering 2 their weight gets the lengths of all categories."

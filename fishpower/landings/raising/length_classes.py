@@ -173,7 +173,15 @@ def spreader_of(
     ]
     combination, examples = group(factors, len(box))
     matrix = sparse.csc_array((counts, (box, combination)))
-    return LengthSpreader(matrix, kind[examples], months[examples], lengths[examples], chains, growth, step)
+    return LengthSpreader(
+        counts=matrix,
+        measure=kind[examples],
+        month=months[examples],
+        measured=lengths[examples],
+        chains=chains,
+        growth=growth,
+        step=step,
+    )
 
 
 def check_first_class(spreader: LengthSpreader, bounds: Floats, builder: DesignBuilder) -> None:

@@ -219,7 +219,7 @@ def raise_samples(
     confidence : float, default 0.95
         The level of the intervals.
     threads : int, optional
-        For reading the fish. By default all cores.
+        For reading the fish. By default OMP_NUM_THREADS, or else every usable core.
 
     Returns
     -------
@@ -292,11 +292,10 @@ def _find_layout(
     options: _RaisingOptions,
 ) -> TableLayout:
     """Find the table of each column. `columns` holds the names that were given, by role."""
-    in_landings = "landings" in sources and sources["landings"].has(str(options.year))
-    if options.year not in (None, "year", *keys.strata) and not in_landings:
-        raise InputError(
-            f"year={options.year!r} is not among the strata, nor in the landings. Name it there too."
-        )
+    year = options.year
+    landings = sources.get("landings")
+    if year not in (None, "year", *keys.strata) and (landings is None or not landings.has(str(year))):
+        raise InputError(f"year={year!r} is not among the strata, nor in the landings. Name it there too.")
     if options.gear not in (None, "gear", *keys.strata):
         raise InputError(f"gear={options.gear!r} is not among the strata. Name it there too.")
     if reading.boats_are_boxes(sources, keys, (columns["box_weight"], columns["measured_weight"])):

@@ -88,7 +88,7 @@ def add_rows(values: Floats, ids: Ints, size: int, factors: Floats | None = None
     return sparse.csc_array((entries, ids, np.arange(n + 1)), shape=(size, n)) @ values
 
 
-def one_value(values: Floats, ids: Ints, size: int, column: str, unit_of: Callable[[int], str]) -> Floats:
+def one_value(values: Floats, ids: Ints, size: int, *, column: str, unit_of: Callable[[int], str]) -> Floats:
     """Return the value that the rows of each unit repeat. Some may leave it empty, and none may differ."""
     given = ~np.isnan(values)
     common = np.full(size, np.nan)
@@ -118,7 +118,8 @@ def read_units(source: Source, name: str, keys: Sequence[str], numbers: Sequence
             where = rows.where(int(labels.missing.argmax()))
             raise InputError(f"Column {key!r} is empty in {name}, at {where}. Fill it in or remove the row.")
     codes = {key: labels.codes.levels() for key, labels in rows.labels.items()}
-    return UnitTable(name, rows.n_rows, codes, {key: rows.labels[key].levels for key in keys}, rows.numbers)
+    levels = {key: rows.labels[key].levels for key in keys}
+    return UnitTable(name, rows.n_rows, codes=codes, levels=levels, numbers=rows.numbers)
 
 
 def share_levels(tables: dict[str, UnitTable]) -> dict[str, UnitTable]:
