@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 
 
@@ -107,3 +107,42 @@ def check_array(name: str, values: Any) -> Floats:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or an array of numbers: {error}.") from error
     raise InputError(f"{name} must be a number or an array of numbers that are real, and not complex.")
+
+
+def refuse_values(name: str, values: Floats, bad: Flags, remedy: str) -> None:
+    """Raise InputError for the first bad value, if there is one."""
+    if bad.any():
+        index = int(bad.argmax())
+        raise InputError(f"{name} is {values.flat[index]:g} at position {index} (counting from 0). {remedy}")
+
+
+def check_amounts(name: str, values: object, *, zero_allowed: bool = True) -> Floats:
+    """Return an array of finite numbers, none of them negative."""
+    array = check_array(name, values).copy()
+    valid = np.isfinite(array) & ((array >= 0) if zero_allowed else (array > 0))
+    refuse_values(
+        name, array, ~valid, f"Give finite numbers {'of 0 or more' if zero_allowed else 'above 0'}."
+    )
+    return array
+
+
+def check_covariance(name: str, values: object, *sizes: int) -> Floats:
+    """Return a covariance matrix of one of these sizes. NaN stands for a variance that is not known."""
+    matrix = check_array(name, values).copy()
+    if matrix.shape not in [(size, size) for size in sizes]:
+        wanted = " or ".join(f"{size} x {size}" for size in sizes)
+        raise InputError(
+            f"{name} has the shape {matrix.shape}, and must be {wanted}. "
+            "For independent errors give numpy.diag(se ** 2)."
+        )
+    if np.isnan(matrix).any():
+        return matrix
+    problem = InputError(f"{name} is no covariance matrix: it must be symmetric and positive semi-definite.")
+    if np.isinf(matrix).any() or (matrix.diagonal() < 0).any():
+        raise problem
+    # The floor keeps rounding error in a class with next to no variance from counting as a correlation.
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-20 * matrix.max()) + 1e-300)
+    correlation = matrix / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > 1e-6 or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+        raise problem
+    return matrix

@@ -11,12 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, warn
-from fishpower._validation import as_number, check_array, check_number, make_fields_plain
-from fishpower.landings.checks import NUDGE, amounts, lower_bounds, refuse
+from fishpower._validation import (
+    as_number,
+    check_amounts,
+    check_array,
+    check_number,
+    make_fields_plain,
+    refuse_values,
+)
 from fishpower.tables.open import Data, open_table
 
+# A length of 0.3 belongs in the class that starts at 3 * 0.1, which is a little more.
+NUDGE = 1 + 1e-12
 _CELLS_AT_ONCE = 1 << 20
 
 
@@ -233,7 +241,9 @@ def convert_lengths(lengths: ArrayLike, relations: Relations) -> ConvertedLength
     >>> convert_lengths([25], LengthRelation(2.1, 0.97, 0.03)).length.round(1)
     array([47.7])
     """
-    return predict(amounts("lengths", lengths, zero_allowed=False), 0.0, chain_of("relations", relations))
+    return predict(
+        check_amounts("lengths", lengths, zero_allowed=False), 0.0, chain_of("relations", relations)
+    )
 
 
 def chain_of(name: str, relations: Relations) -> tuple[LengthRelation, ...]:
@@ -291,10 +301,10 @@ def shift_lengths(
     """
     check_growth(growth)
     months = check_array("month", month)
-    refuse("month", months, ~((months >= 1) & (months <= 12)), "Months run from 1 to 12.")
-    measured = amounts("lengths", lengths, zero_allowed=False)
+    refuse_values("month", months, ~((months >= 1) & (months <= 12)), "Months run from 1 to 12.")
+    measured = check_amounts("lengths", lengths, zero_allowed=False)
     measured, months, spread = _broadcast(
-        lengths=measured, month=months, variance=amounts("variance", variance)
+        lengths=measured, month=months, variance=check_amounts("variance", variance)
     )
     return shift(measured, spread, months, growth)
 
@@ -316,6 +326,26 @@ def shift(lengths: Floats, variance: Floats, months: Floats, growth: Growth) -> 
     with_K = by_Linf * cov + by_K * var_K
     from_growth = np.maximum(by_Linf * with_Linf + by_K * with_K, 0)
     return ShiftedLengths(growth.Linf - gap, decay**2 * variance + from_growth, with_K, with_Linf)
+
+
+def lower_bounds(name: str, values: object) -> Floats:
+    """Return the lower bounds of length classes."""
+    bounds = check_amounts(name, values)
+    if bounds.ndim != 1 or not len(bounds):
+        raise InputError(f"{name} must list the lower bound of each length class, such as [20, 25, 30].")
+    falls = np.diff(bounds) <= 0
+    if falls.any():
+        k = int(falls.argmax())
+        raise InputError(
+            f"The length classes are out of order: {bounds[k + 1]:g} follows {bounds[k]:g} in {name}. "
+            "Give each lower bound once, in increasing order."
+        )
+    return bounds
+
+
+def class_of(lengths: Floats, bounds: Floats) -> Ints:
+    """Return each length's class, or -1 below the first. The last class has no upper bound."""
+    return np.searchsorted(bounds, lengths * NUDGE, side="right") - 1
 
 
 def spread_lengths(
@@ -349,9 +379,9 @@ def spread_lengths(
     """
     bounds = lower_bounds("classes", classes)
     given = _broadcast(
-        lengths=amounts("lengths", lengths, zero_allowed=False),
-        variance=amounts("variance", variance),
-        counts=amounts("counts", counts),
+        lengths=check_amounts("lengths", lengths, zero_allowed=False),
+        variance=check_amounts("variance", variance),
+        counts=check_amounts("counts", counts),
     )
     medians, spread, fish = (values.ravel() for values in given)
     return sum((fish[part] @ share for part, share in shares(medians, spread, bounds)), np.zeros(len(bounds)))

@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from fishpower._arrays import Floats
 from fishpower._errors import InputError, printable
 from fishpower._result import Facts
-from fishpower._validation import check_array, check_confidence, check_number
-from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
-from fishpower.landings.lengths import Growth
+from fishpower._validation import check_amounts, check_array, check_confidence, check_covariance, check_number
+from fishpower.landings.lengths import Growth, lower_bounds
 from fishpower.landings.numbers_at_length import FILE_NAME, FORMAT, GROWTH_KEYS, VERSION, NumbersAtLength
 from fishpower.landings.strata import CatchAtLength, CatchYears, NumbersByGear
 
@@ -98,15 +97,15 @@ def _catch(content: Facts, n_classes: int, growth: Growth | None) -> CatchAtLeng
     gears = None
     if stored := content["gears"]:
         names = [str(gear) for gear in stored["names"]]
-        by_gear = amounts("gears", _shaped("gears", stored["numbers"], len(names), n_classes))
+        by_gear = check_amounts("gears", _shaped("gears", stored["numbers"], len(names), n_classes))
         if not np.allclose(by_gear.sum(axis=0), numbers, rtol=1e-6):
             raise ValueError("the numbers by gear do not add up to the numbers")
-        joint = covariance_matrix("the covariance of gears", stored["covariance"], by_gear.size)
+        joint = check_covariance("the covariance of gears", stored["covariance"], by_gear.size)
         gears = NumbersByGear(names, by_gear, joint, with_growth(stored, by_gear.size))
     return CatchAtLength(
-        numbers=amounts("numbers", numbers),
-        covariance=covariance_matrix("covariance", content["covariance"], n_classes),
-        df=amounts("df", _shaped("df", content["df"], n_classes), zero_allowed=False),
+        numbers=check_amounts("numbers", numbers),
+        covariance=check_covariance("covariance", content["covariance"], n_classes),
+        df=check_amounts("df", _shaped("df", content["df"], n_classes), zero_allowed=False),
         landed_weight=check_number("landed_weight", content["landed_weight"], above=0),
         with_growth=with_growth(content, n_classes),
         gears=gears,

@@ -11,9 +11,8 @@ from scipy.linalg import block_diag
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing, printable, warn
-from fishpower._validation import check_number
-from fishpower.landings.checks import amounts, covariance_matrix, lower_bounds
-from fishpower.landings.lengths import Growth
+from fishpower._validation import check_amounts, check_covariance, check_number
+from fishpower.landings.lengths import Growth, lower_bounds
 from fishpower.landings.numbers_at_length import NumbersAtLength
 from fishpower.landings.raising.length_weight import PRODUCTS_WARNING, LengthWeight, check_classes
 from fishpower.landings.raising.reading import optional
@@ -167,7 +166,7 @@ def _check_catches(catches: Any, covariance: Any, size: int) -> NumbersByGear:
         catches = {gear: catches[gear] for gear in catches.columns}
     names = list(catches) if isinstance(catches, Mapping) else []
     named = {f"catches[{gear!r}]": catches[gear] for gear in names} or {"catches": catches}
-    vectors = [amounts(name, values) for name, values in named.items()]
+    vectors = [check_amounts(name, values) for name, values in named.items()]
     for name, vector in zip(named, vectors, strict=True):
         if vector.shape != (size,):
             raise InputError(
@@ -180,11 +179,11 @@ def _check_catches(catches: Any, covariance: Any, size: int) -> NumbersByGear:
             raise InputError(
                 f"covariance must have the same gears as the catches: {listing(names) or 'none'}."
             )
-        matrix = block_diag(*(covariance_matrix(f"covariance[{g!r}]", covariance[g], size) for g in names))
+        matrix = block_diag(*(check_covariance(f"covariance[{g!r}]", covariance[g], size) for g in names))
     elif covariance is None:
         matrix = np.zeros((n, n))
     else:
-        matrix = covariance_matrix("covariance", covariance, n, n + 4)  # the four parameters may follow
+        matrix = check_covariance("covariance", covariance, n, n + 4)  # the four parameters may follow
     return NumbersByGear(names, np.array(vectors), matrix, None)
 
 

@@ -13,7 +13,7 @@ from fishpower._arrays import Floats, Table
 from fishpower._errors import InputError, check_choice, listing
 from fishpower._result import Facts, Files, Result
 from fishpower._text import Summary
-from fishpower.landings.checks import amounts
+from fishpower._validation import check_amounts
 from fishpower.landings.cohort.jones import JonesModel, QuantityEstimates
 from fishpower.tables.output import make_table
 
@@ -143,7 +143,7 @@ class CohortAnalysis(Result):
         if terminal_lengths is None:
             lasts = list(range(min(1, len(bounds) - 1), len(bounds)))
         else:
-            lengths = amounts("terminal_lengths", terminal_lengths).ravel()
+            lengths = check_amounts("terminal_lengths", terminal_lengths).ravel()
             lasts = [class_starting_at("terminal_lengths", length, bounds) for length in lengths]
         if not lasts:
             raise InputError("terminal_lengths is empty. Give lower bounds of classes, or None for all.")

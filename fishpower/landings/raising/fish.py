@@ -13,7 +13,7 @@ import numpy as np
 from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import InputError, listing
 from fishpower._machine import require_memory
-from fishpower.landings.checks import NUDGE, class_of
+from fishpower.landings.lengths import NUDGE, class_of
 from fishpower.landings.raising.length_weight import LengthWeight, middles
 from fishpower.landings.raising.units import UnitTable, group, one_value, refuse_negative
 from fishpower.linear.codes import Codes, encode_fixed_width

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from fishpower._arrays import Floats, Ints
 from fishpower._errors import InputError, printable
-from fishpower.landings.checks import NUDGE
 from fishpower.landings.lengths import (
+    NUDGE,
     ConvertedLengths,
     Growth,
     LengthRelation,

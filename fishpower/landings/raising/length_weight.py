@@ -11,7 +11,7 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
-from fishpower.landings.checks import amounts
+from fishpower._validation import check_amounts
 from fishpower.landings.raising.design import SamplingDesign
 
 # Condition, gutting and rounded lengths explain a sum of products within this factor of 1.
@@ -64,7 +64,7 @@ class SumOfProducts(NamedTuple):
 def length_weight_of(relation: object) -> LengthWeight | None:
     if relation is None:
         return None
-    pair = amounts("length_weight", relation, zero_allowed=False)
+    pair = check_amounts("length_weight", relation, zero_allowed=False)
     if pair.shape != (2,):
         raise InputError("length_weight must be the two numbers (a, b) in weight = a length^b.")
     return LengthWeight(float(pair[0]), float(pair[1]))

@@ -15,11 +15,9 @@ from fishpower._errors import InputError, check_choice, warn
 from fishpower._machine import serial_blas, thread_count
 from fishpower._result import Facts, records_call
 from fishpower._validation import as_number, check_confidence, check_number
-from fishpower.landings import messages
-from fishpower.landings.checks import lower_bounds
-from fishpower.landings.lengths import Growth, Relations, check_growth
+from fishpower.landings.lengths import Growth, Relations, check_growth, lower_bounds
 from fishpower.landings.numbers_at_length import EMPTY_BOX, RaisedSamples
-from fishpower.landings.raising import reading
+from fishpower.landings.raising import messages, reading
 from fishpower.landings.raising.design import (
     Borrow,
     SamplingDesign,
