@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import fishpower as fp
 from fishpower.landings import cohort_analysis, load_numbers
+from tests.landings.raising.test_institute_tables import FISH, LANDED, STOCK, TRIPS, market
 from tests.landings.test_command import VERSION_1
-from tests.landings.test_institute_tables import FISH, LANDED, STOCK, TRIPS, market
 
 FLAGS = ["--linf", 130, "--k", 0.2, "--m", 0.2, "--terminal-exploitation", 0.7]
 TRIPLED = LANDED.with_columns(pl.col("landed_weight") * 3)
@@ -93,8 +93,7 @@ def test_damaged_years_are_refused(change, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["numbers.json", "catches.csv"])
-def test_the_command_takes_a_year(name, command, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.report.html.document.has_extra", lambda: False)
+def test_the_command_takes_a_year(name, command, tmp_path, no_report):
     raised, one = two_years(), analysed(market()).N
     raised.save(tmp_path / "numbers.json")
     raised.by("year").select("year", "length", catch="estimate").write_csv(tmp_path / "catches.csv")

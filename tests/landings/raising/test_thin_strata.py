@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import fishpower as fp
 from fishpower.landings import Growth, cohort_analysis, raise_samples
-from tests.landings.test_institute_tables import (  # noqa: F401
+from tests.landings.raising.test_institute_tables import (  # noqa: F401
     COUNTS,
     FISH,
     LANDED,
@@ -17,7 +17,7 @@ from tests.landings.test_institute_tables import (  # noqa: F401
     market,
     samples,
 )
-from tests.landings.test_raising import CLASSES, assert_same, where
+from tests.landings.raising.test_raising import CLASSES, assert_same, where
 
 
 def with_landings(*rows):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import fishpower as fp
 from fishpower.landings import LengthRelation, cohort_analysis, raise_samples, simulate_landings
-from tests.landings.test_raising import BOX, CLASSES, assert_same
+from tests.landings.raising.test_raising import BOX, CLASSES, assert_same
 
 FISH = pl.DataFrame(
     {"trip": [1, 1, 2, 2, 3, 3, 4, 4], "length": [40, 50] * 4, "count": [20, 25, 18, 20, 10, 9, 12, 8]}
@@ -201,8 +201,7 @@ def cost_tables(reference, species):
     return [reference / f"data/cost_{species}2004_{name}.csv" for name in ("lengths", "samples", "landings")]
 
 
-def test_scottish_cod_in_one_command(reference, command, tmp_path, monkeypatch):
-    monkeypatch.setattr("fishpower.report.html.document.has_extra", lambda: False)
+def test_scottish_cod_in_one_command(reference, command, tmp_path, no_report):
     lengths, trips, landings = cost_tables(reference, "cod")
     options = (
         "--boat trip --no-day --no-box --ordering 2 --boat-weight landed_kg --measured-weight sample_kg "
