@@ -170,4 +170,4 @@ class JonesSolution:
             lower, upper = np.quantile(sample, tails, axis=0)
             estimates[name] = QuantityEstimates(self._outputs[name], sample.std(axis=0, ddof=1), lower, upper)
         covariance = np.cov(np.hstack([drawn["N"], drawn["F"]]), rowvar=False)
-        return estimates, covariance, draws - len(drawn["N"])
+        return estimates, covariance, n - len(drawn["N"])

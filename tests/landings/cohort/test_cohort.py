@@ -143,3 +143,9 @@ def test_unknown_variance_and_impossible_draws_are_said():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(fp.InputError, match=message):
         cohort_analysis(**{"lower_lengths": BOUNDS, "catches": CATCHES} | STOCK | changes)
+
+
+def test_impossible_draws_are_counted_in_whole_numbers_when_draws_is_a_float():
+    with pytest.warns(fp.FishpowerWarning, match="impossible"):
+        result = cohort_analysis(BOUNDS, CATCHES, M_se=0.2, se="monte-carlo", draws=500.0, rng=1, **STOCK)
+    assert [type(count) for count in result.dropped.values()] == [int]
