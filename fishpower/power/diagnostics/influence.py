@@ -87,8 +87,6 @@ def influences_of(fit: LogbookModel, year: int, by_year: RowsByYear) -> dict[int
     """Return the influence of every term but the year, by the term's position."""
     names = fit.design.term_names
     found = {term: _influence_of(fit, term, by_year) for term in range(len(names)) if term != year}
-    if not found:
-        raise InputError("There is no influence to give: the model has no term but the year.")
     rows_used = [(names[term], influence.n) for term, influence in found.items()]
     lost = listing(name for name, n in rows_used if not n)
     reason = "cannot all be compared: the design is disconnected, or terms are nested or aliased."

@@ -438,7 +438,10 @@ class Diagnostics(Result):
 
     @lazy
     def _influences(self) -> dict[int, Influence]:
-        return influences_of(self._model, self._year, self._by_year)
+        year = self._year
+        if len(self._model.design.term_names) == 1:
+            raise InputError("There is no influence to give: the model has no term but the year.")
+        return influences_of(self._model, year, self._by_year)
 
     @lazy
     def _residuals(self) -> Batches[CodedBatch]:
