@@ -70,7 +70,7 @@ def test_spict_is_mid_year_with_factors_of_mean_one(tmp_path):
     assert fp.export.spict(SURVEY, month=10)["timeI"][0] == 2000.75
 
 
-@pytest.mark.parametrize("name", fp.export.__all__)
+@pytest.mark.parametrize("name", ["jabba", "spict", "stock_synthesis"])
 def test_an_index_without_usable_errors_is_refused(name, fit):
     with pytest.raises(fp.InputError, match="is 0 in 2002.*min_se"):
         getattr(fp.export, name)(fit.index(reference=2002))
