@@ -126,7 +126,7 @@ cdef class Chain:
             self.s.tried[i] = self.s.accepted[i] = 0
 
     def learn(self, slopes, double slope_K, double slope_R, q_shape, pair):
-        """Set the slopes of log qB, log qK and qR on q, the centre and the two widths of a t law for
+        """Set the slopes of log qB, log qK and qR on q, the centre and the two widths of a t distribution for
         log q, and the lower Cholesky factor of the covariance of (log R, log K), by rows."""
         np.asarray(<double[:self.s.m.years]>self.s.slopes)[:] = slopes
         self.s.slope_K, self.s.slope_R = slope_K, slope_R

@@ -57,8 +57,8 @@ FP_DISPATCH static void sr_linearise(const sr_model *model, const sr_stocks *k, 
     const sr_paths p = g.origin;
     const ptrdiff_t lag = m.lag, wide = lag + 2, rows = m.indices + 1;
     for (ptrdiff_t t = 0; t < m.years; t++) {
-        const double least = g.floors[t];
-        SR_EACH(l) p.z[t][l] = sr_larger(p.z[t][l], least);
+        const double lowest = g.floors[t];
+        SR_EACH(l) p.z[t][l] = sr_larger(p.z[t][l], lowest);
     }
     sr_unfold(model, k, &guide->origin);
     memset(g.band - (lag + 1) * wide, 0, (m.years + 2 * lag + 2) * wide * sizeof(sr_row));

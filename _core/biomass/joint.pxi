@@ -3,7 +3,7 @@
 
 cdef enum:
     # The bracket halves on average each time, so by then it is a point and the chain stays where it is.
-    MOST_SHRINKS = 200
+    MAX_SHRINKS = 200
 
 # Nearer to 0 or 1, u has too few digits to locate log q. The shear neither enters nor leaves those tails.
 cdef double FARTHEST = 1e-10
@@ -52,7 +52,7 @@ cdef void shear(State* s) noexcept nogil:
     root = sqrt(2 * here * (1 - here))
     cdef double level = uniform(s.bits) * width / (root * root * root)
     cdef int _
-    for _ in range(MOST_SHRINKS):
+    for _ in range(MAX_SHRINKS):
         u = low + (high - low) * uniform(s.bits)
         width, root = s.widths[u > 0.5], sqrt(2 * u * (1 - u))
         s.trial.log_q = s.centre + width * (2 * u - 1) / root

@@ -5,9 +5,9 @@
 # then accepted or refused one after another.
 
 cdef enum:
-    # Degrees of freedom of the leap's t law. Its draws below are written for 4.
+    # Degrees of freedom of the leap's t distribution. Its draws below are written for 4.
     FREEDOM = 4
-    MOST_TURNS = 12
+    MAX_TURNS = 12
 
 
 cdef inline double leap_density(State* s, double distance) noexcept nogil:
@@ -110,7 +110,7 @@ cdef void move_path(State* s, int guide_lane) noexcept nogil:
     sr_place(&s.m, &s.guide, 1, s.zeros, s.mean)
     sr_place(&s.m, &s.guide, 0, s.noise, s.across)
     level = s.paths.log_posterior[s.lane] + log(uniform(s.bits))
-    for turn in range(MOST_TURNS):
+    for turn in range(MAX_TURNS):
         for lane in range(SR_LANES):
             cosine[lane], sine[lane] = cos(angle), sin(angle)
             if angle < 0:

@@ -140,14 +140,14 @@ cdef class LaplaceChain:
         for j in range(s.m.indices):
             s.series[j].points = <sr_point**>self.block(s.m.years * sizeof(sr_point*))
 
-    cdef void list_points(self, const double[:, :] log_index, const double[:, :] known, timing, list places):
+    cdef void list_points(self, const double[:, :] log_index, const double[:, :] known, timing, list positions):
         cdef State* s = &self.s
         cdef Py_ssize_t t, j, i
         cdef Series* one
         if known.shape[0] != s.m.indices or known.shape[1] != s.m.years:
             raise ValueError("The known variances do not match the indices.")
         for i in range(s.m.n_points):
-            t, j = places[i]
+            t, j = positions[i]
             s.m.points[i] = sr_point(t, j, 0, log_index[j, t], timing[j] * s.m.catches[t], known[j, t], 0)
             one = &s.series[j]
             one.points[one.n] = &s.m.points[i]
@@ -161,21 +161,21 @@ cdef class LaplaceChain:
     def join(self, Py_ssize_t index):
         """Let an index's variance walk and leap as theta's next part. Call learn before the next sweep."""
         cdef State* s = &self.s
-        cdef Py_ssize_t i, place = SR_THETAS + s.m.n_joined
-        if not (0 <= index < s.m.indices and place < SR_ALL):
+        cdef Py_ssize_t i, slot = SR_THETAS + s.m.n_joined
+        if not (0 <= index < s.m.indices and slot < SR_ALL):
             raise ValueError("There is no such index, or no room in theta.")
         cdef Series* one = &s.series[index]
-        if one.shape == 0 or one.points[0].place:
+        if one.shape == 0 or one.points[0].slot:
             raise ValueError("That variance is known, or has joined already.")
-        s.m.prior[place][0], s.m.prior[place][1] = one.shape, one.scale
+        s.m.prior[slot][0], s.m.prior[slot][1] = one.shape, one.scale
         for i in range(one.n):
-            one.points[i].place = place
-        s.joined[s.m.n_joined], s.free[s.n_free] = one, place
+            one.points[i].slot = slot
+        s.joined[s.m.n_joined], s.free[s.n_free] = one, slot
         s.m.n_joined += 1
         s.n_free += 1
 
     def learn(self, const double[:, :] shape, double log_size, centre, root):
-        """Set the guide's origin, (years, 5), and the centre and lower factor of the leap's law."""
+        """Set the guide's origin, (years, 5), and the centre and lower factor of the leap."""
         cdef State* s = &self.s
         cdef Py_ssize_t a, b
         if shape.shape[0] != s.m.years or shape.shape[1] != SR_THETAS + 1:

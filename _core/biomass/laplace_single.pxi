@@ -25,7 +25,7 @@ cdef double index_log_likelihood(State* s, Series* one, double variance) noexcep
 
 
 cdef void walk_variance(State* s, Series* one) noexcept nogil:
-    """Update the variance that adds to an index's known ones, which leave it no conjugate law."""
+    """Update the variance that adds to an index's known ones, which leave it no conjugate form."""
     cdef double now = index_log_likelihood(s, one, one.variance), e, trial, then
     cdef bint moved
     for _ in range(3):

@@ -9,7 +9,7 @@ cdef extern from "guide.h" nogil:
     ctypedef double sr_row[8]
 
     ctypedef struct sr_point:
-        Py_ssize_t year, series, place
+        Py_ssize_t year, series, slot
         double y, taken, known, w
 
     ctypedef struct sr_model:
@@ -96,7 +96,7 @@ ctypedef struct State:
     sr_row* mean
     sr_row* across
 
-    # The leap's t law, over the parts of theta that are free. root is the lower factor of its scale matrix.
+    # The leap's t distribution, over the free parts of theta. root is the lower factor of its scale matrix.
     int n_free
     int free[SR_ALL]
     double centre[SR_ALL]
@@ -141,7 +141,7 @@ cdef void adopt_stock(State* s, int lane) noexcept nogil:
     for other in range(s.m.n_joined):
         s.joined[other].variance = exp(s.stocks.theta[SR_THETAS + other][0])
     for i in range(<size_t>s.m.n_points):
-        if s.m.points[i].place:
+        if s.m.points[i].slot:
             value = s.m.points[i].w = s.m.weights[i][lane]
             for other in range(SR_LANES):
                 s.m.weights[i][other] = value

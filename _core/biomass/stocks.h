@@ -30,7 +30,7 @@ enum { SR_SIZE, SR_STEEPNESS, SR_PROCESS, SR_START, SR_THETAS, SR_MOST_JOINED = 
 
 typedef struct {
     ptrdiff_t year, series;
-    ptrdiff_t place; /* of its variance in theta, or 0 */
+    ptrdiff_t slot; /* of its variance in theta, or 0 */
     double y, taken; /* the log index, and the catch taken before it */
     double known, w; /* its known variance, and its precision */
 } sr_point;
@@ -76,8 +76,8 @@ DD_INLINE void sr_weigh(const sr_model *m, sr_stocks *k) {
     }
     for (ptrdiff_t i = 0; i < m->n_points; i++) {
         const sr_point at = m->points[i];
-        if (at.place) SR_EACH(l) {
-            m->weights[i][l] = 1.0 / (variance[at.place][l] + at.known);
+        if (at.slot) SR_EACH(l) {
+            m->weights[i][l] = 1.0 / (variance[at.slot][l] + at.known);
             k->log_density[l] += 0.5 * dd_log(m->weights[i][l]);
         } else SR_EACH(l) m->weights[i][l] = at.w;
     }
