@@ -19,9 +19,18 @@ from fishpower._validation import check_confidence
 from fishpower.biomass.beverton_holt import sampler
 from fishpower.biomass.beverton_holt.messages import stock_warnings
 from fishpower.biomass.beverton_holt.model import MIN_DEPLETION, BevertonHoltModel, Stock, variance_of
-from fishpower.biomass.beverton_holt.sensitivity import START, STEEPNESS, Assumption, SensitivityFit
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED, find_obstacles
-from fishpower.biomass.beverton_holt.status import COLLAPSE, RATIOS, RunsTest, Status, runs_test
+from fishpower.biomass.beverton_holt.status import (
+    COLLAPSE,
+    RATIOS,
+    START,
+    STEEPNESS,
+    Assumption,
+    RunsTest,
+    SensitivityFit,
+    Status,
+    runs_test,
+)
 from fishpower.biomass.beverton_holt.summary import (
     about_index,
     about_runs,
@@ -35,7 +44,7 @@ from fishpower.biomass.mcmc import McmcSettings
 from fishpower.biomass.posterior import IndexFit, describe
 from fishpower.biomass.priors import quantiles
 from fishpower.biomass.result import SampledResult
-from fishpower.biomass.summary import Lines, about_data, about_draws
+from fishpower.biomass.wording import Lines, about_data, about_draws
 from fishpower.tables.output import stacked
 
 # The draws of each chain with which a fit under other assumptions is tried first.

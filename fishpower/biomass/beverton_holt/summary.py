@@ -7,9 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from fishpower._arrays import Array
 from fishpower._errors import listing
 from fishpower._text import number
-from fishpower.biomass.beverton_holt.sensitivity import START, STEEPNESS
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED, Obstacle
-from fishpower.biomass.beverton_holt.status import QUADRANTS, RATIOS, RunsTest
+from fishpower.biomass.beverton_holt.status import QUADRANTS, RATIOS, START, STEEPNESS, RunsTest
 from fishpower.biomass.series import Observations
 from fishpower.biomass.wording import chance
 

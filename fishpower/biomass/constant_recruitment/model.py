@@ -1,8 +1,9 @@
-"""Data, constants and priors together: whether they can agree, and where a chain may start."""
+"""The model of `sample`: whether its data and priors can agree, where a chain may start, and its warnings."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._core.biomass.chain import Chain
 from fishpower._errors import InputError
+from fishpower._text import number
 from fishpower.biomass.checks import LARGEST
 from fishpower.biomass.dynamics import Dynamics
 from fishpower.biomass.priors import (
@@ -23,6 +25,7 @@ from fishpower.biomass.priors import (
 )
 from fishpower.biomass.reading import Fishery
 from fishpower.biomass.series import Observations
+from fishpower.biomass.wording import chance
 
 # In the order in which the kernel records them.
 SCALARS = ("K", "R", "q", "process_variance", "observation_variance")
@@ -32,6 +35,10 @@ _MAX_LUCK = 3.0
 _MAX_STARTING_HARVEST = 0.8
 # Under a smaller process variance, a path that follows the index is too far from any that the model allows.
 _NEARLY_EXACT = 1e-3
+# A posterior that is flat from a bound to its median has 5% of its draws in the tenth nearest the bound.
+_PILED = 0.025
+# K and R are both uncertain, and a stock that truly starts unfished can come out a third above.
+_WELL_ABOVE = 1.5
 
 
 @dataclass(frozen=True)
@@ -175,3 +182,48 @@ def _inside(value: float, low: float, high: float, near: float = 0.01) -> float:
     """Return the value, moved inside the range by `near` or by a quarter of its width."""
     margin = min(near, (high - low) / 4)
     return min(max(value, low + margin), high - margin)
+
+
+def start_warnings(model: ConstantRecruitmentModel, draws: Mapping[str, Floats]) -> list[str]:
+    """Return a warning if the first year's biomass is well above the unfished level."""
+    ratio = np.median(draws["B"][..., 0] / draws["R"]) / model.dynamics.per_recruit(0)
+    if ratio <= _WELL_ABOVE:
+        return []
+    return [
+        f"The biomass of {model.data.years[0]} is {ratio:.2f} times the unfished level B0. The model then "
+        "explains a decline without fishing, and its status is too hopeful. Use fp.biomass.assess "
+        "(fishpower assess), which ties the start to B0 and lets recruitment fall with the stock."
+    ]
+
+
+def bound_warnings(model: ConstantRecruitmentModel, draws: Mapping[str, Floats]) -> list[str]:
+    """Return a warning for each bound of a prior against which the posterior piles up."""
+    piles = list(_piles(model, draws))
+    # A stock of unknown size is flat from 0 to an upper bound. Only the upper one is worth naming.
+    return [
+        f"The posterior of {name} piles against the {side} bound of its prior, {bound:g}: {chance(share)} of "
+        f"the draws lie between it and {number(edge)}, so the bound shapes the results. "
+        + (
+            "Widen it and compare, unless you know it to hold."
+            if bound
+            else "The data cannot tell it from 0."
+        )
+        for name, side, bound, edge, share in [pile for pile in piles if pile[2] > 0] or piles
+    ]
+
+
+def _piles(
+    model: ConstantRecruitmentModel, draws: Mapping[str, Floats]
+) -> Iterator[tuple[str, str, float, float, float]]:
+    """Yield the parameter, the side, the bound, the pile's other edge, and the share of the draws in it."""
+    for name, prior in model.priors.items():
+        if isinstance(prior, InverseGamma):
+            continue
+        values = draws[name].ravel()
+        middle = np.median(values[:: max(1, len(values) // 2000)])
+        for side, bound in (("lower", prior.low), ("upper", prior.high)):
+            # A tenth of the way to the median: in ratio, since these posteriors have long right tails.
+            edge = bound * (middle / bound) ** 0.1 if bound > 0 else 0.1 * middle
+            share = np.mean(values <= edge if side == "lower" else values >= edge)
+            if share > _PILED and (bound > 0 or np.mean(values <= 0.1 * edge) > 0.1 * _PILED):
+                yield name, side, bound, edge, share

@@ -14,15 +14,18 @@ from fishpower._result import Facts, Files
 from fishpower._text import Summary, number
 from fishpower.biomass.checks import check_range
 from fishpower.biomass.constant_recruitment import sampler
-from fishpower.biomass.constant_recruitment.messages import bound_warnings, start_warnings
-from fishpower.biomass.constant_recruitment.model import ConstantRecruitmentModel
+from fishpower.biomass.constant_recruitment.model import (
+    ConstantRecruitmentModel,
+    bound_warnings,
+    start_warnings,
+)
 from fishpower.biomass.dynamics import MAX_HARVEST, Dynamics, coming_biomass
 from fishpower.biomass.mcmc import McmcSettings
 from fishpower.biomass.messages import early_end_warning, known_variance_warnings, process_warnings
 from fishpower.biomass.posterior import IndexFit, describe
 from fishpower.biomass.result import SampledResult
 from fishpower.biomass.series import Observations
-from fishpower.biomass.summary import about_data, about_draws
+from fishpower.biomass.wording import about_data, about_draws
 
 DepletionReference = Literal["K", "B0"]
 

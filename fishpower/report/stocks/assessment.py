@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, cast
 
 from fishpower._text import number
 from fishpower.biomass.beverton_holt.result import Assessment
-from fishpower.biomass.beverton_holt.sensitivity import START, STEEPNESS, Assumption
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED
-from fishpower.biomass.beverton_holt.status import MAIN_PROJECTED, RATIOS
+from fishpower.biomass.beverton_holt.status import MAIN_PROJECTED, RATIOS, START, STEEPNESS, Assumption
 from fishpower.biomass.beverton_holt.summary import (
     AGREEMENT_IS_NO_PROOF,
     FIRST_LOOK,
