@@ -140,14 +140,14 @@ cdef class LaplaceChain:
         for j in range(s.m.indices):
             s.series[j].points = <sr_point**>self.block(s.m.years * sizeof(sr_point*))
 
-    cdef void list_points(self, const double[:, :] log_index, const double[:, :] known, timing, list positions):
+    cdef void list_points(self, const double[:, :] log_index, const double[:, :] known, timing, list cells):
         cdef State* s = &self.s
         cdef Py_ssize_t t, j, i
         cdef Series* one
         if known.shape[0] != s.m.indices or known.shape[1] != s.m.years:
             raise ValueError("The known variances do not match the indices.")
         for i in range(s.m.n_points):
-            t, j = positions[i]
+            t, j = cells[i]
             s.m.points[i] = sr_point(t, j, 0, log_index[j, t], timing[j] * s.m.catches[t], known[j, t], 0)
             one = &s.series[j]
             one.points[one.n] = &s.m.points[i]
