@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -49,6 +49,24 @@ class McmcSettings:
             warmup=check_count("warmup", warmup, 0),
             thin=check_count("thin", thin, 1),
         )
+
+
+class McmcOutput(NamedTuple):
+    """What either model's sampler returns.
+
+    Attributes
+    ----------
+    draws : dict of str to ndarray of shape (n_chains, n_draws, ...)
+        As the result gives them to users.
+    estimated : dict of str to ndarray of shape (n_chains, n_draws)
+        The draws of each parameter that is not known.
+    acceptance : dict of str to float
+        The mean acceptance rate of each move.
+    """
+
+    draws: dict[str, Floats]
+    estimated: dict[str, Floats]
+    acceptance: dict[str, float]
 
 
 class MarkovChain(Protocol):

@@ -20,9 +20,8 @@ from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.biomass.checks import check_count
 from fishpower.biomass.dynamics import planned_catches
-from fishpower.biomass.mcmc import McmcSettings, convergence_warning, ess, mcse, r_hat
+from fishpower.biomass.mcmc import McmcOutput, McmcSettings, convergence_warning, ess, mcse, r_hat
 from fishpower.biomass.posterior import IndexFit, PredictiveCheck, compare_with_replicates, describe
-from fishpower.biomass.priors import Prior
 from fishpower.biomass.reading import Fishery
 from fishpower.biomass.retrospective import Peel, Retrospective, compare_peels
 from fishpower.tables.output import make_table, stacked
@@ -39,8 +38,8 @@ class SampledResult(Result):
     _settings : McmcSettings
     _estimated : dict of str to ndarray of shape (n_chains, n_draws)
         The draws of each parameter that is not known.
-    _priors : mapping of str to prior
-        Those of `_estimated` that are proper.
+    _model : ConstantRecruitmentModel or BevertonHoltModel
+        The data and the priors. The subclass sets it.
     _seed : int
         Of the random numbers in the files and the report, so that one seed gives one report.
     _warnings : list of str
@@ -54,27 +53,18 @@ class SampledResult(Result):
     _PROJECTION_SIZE: ClassVar[int]
 
     def __init__(
-        self,
-        data: Fishery,
-        settings: McmcSettings,
-        *,
-        draws: dict[str, Floats],
-        acceptance: dict[str, float],
-        estimated: dict[str, Floats],
-        priors: Mapping[str, Prior],
-        rng: np.random.Generator,
+        self, data: Fishery, settings: McmcSettings, output: McmcOutput, rng: np.random.Generator
     ) -> None:
-        self.draws = draws
+        self.draws = output.draws
         self.years = data.years.copy()
-        self.acceptance = acceptance
+        self.acceptance = output.acceptance
         self.dropped = dict(data.dropped)
         self._data = data
         self._settings = settings
-        self._estimated = estimated
-        self._priors = priors
+        self._estimated = output.estimated
         self._seed = int(rng.integers(2**63))
         self._checks: dict[float, PredictiveCheck] = {}
-        unmixed = convergence_warning(estimated, draws["B"], self.years, settings.sampler)
+        unmixed = convergence_warning(output.estimated, self.draws["B"], self.years, settings.sampler)
         self.converged = unmixed is None
         self._warnings = [*data.warnings, *filter(None, [unmixed])]
 

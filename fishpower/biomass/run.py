@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from fishpower._arrays import Table
 from fishpower._result import Facts, Files, Result
 from fishpower._text import Summary
-from fishpower.biomass.result import SampledResult
+from fishpower.biomass.beverton_holt.result import Assessment
+from fishpower.biomass.constant_recruitment.result import Posterior
 from fishpower.biomass.retrospective import Retrospective
 
 
@@ -24,7 +25,7 @@ class Run(Result):
     retrospective : Retrospective or None
     """
 
-    result: SampledResult
+    result: Posterior | Assessment
     confidence: float = 0.95
     projection: Table | None = None
     retrospective: Retrospective | None = None

@@ -80,8 +80,8 @@ def simulate_stock(
     observation = standard_deviation("observation_variance", observation_variance)
     years = check_count("years", years, 1)
     first_year = check_count("first_year", first_year, 0)
-    usual = np.interp(np.linspace(0, 1, years), [0, 0.3, 0.5, 0.6, 1], [0.02, 0.55, 0.55, 0.08, 0.08])
-    plan = fishing_plan(catch, harvest_rate, usual)
+    default = np.interp(np.linspace(0, 1, years), [0, 0.3, 0.5, 0.6, 1], [0.02, 0.55, 0.55, 0.08, 0.08])
+    plan = fishing_plan(catch, harvest_rate, default)
 
     errors = rng.normal(0, process, len(plan))
     biomass, caught = np.empty((2, len(plan)))
@@ -106,15 +106,15 @@ def standard_deviation(name: str, variance: object) -> float:
     )
 
 
-def fishing_plan(catch: ArrayLike | None, harvest_rate: ArrayLike | None, usual: Floats) -> Floats:
+def fishing_plan(catch: ArrayLike | None, harvest_rate: ArrayLike | None, default: Floats) -> Floats:
     """Return each year's catch if that is given, and otherwise its harvest rate."""
     if catch is not None and harvest_rate is not None:
         raise InputError("Give catch or harvest_rate, not both.")
     if catch is not None:
-        return check_yearly("catch", catch, len(usual), LARGEST)
-    return (
-        usual if harvest_rate is None else check_yearly("harvest_rate", harvest_rate, len(usual), MAX_HARVEST)
-    )
+        return check_yearly("catch", catch, len(default), LARGEST)
+    if harvest_rate is not None:
+        return check_yearly("harvest_rate", harvest_rate, len(default), MAX_HARVEST)
+    return default
 
 
 def checked_catch(catch: float, biomass: float, year: int, size: str) -> float:

@@ -18,7 +18,7 @@ from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.biomass.beverton_holt import sampler
 from fishpower.biomass.beverton_holt.messages import stock_warnings
-from fishpower.biomass.beverton_holt.model import MIN_DEPLETION, BevertonHoltModel, Stock, variance_of
+from fishpower.biomass.beverton_holt.model import MIN_DEPLETION, BevertonHoltModel, Stock
 from fishpower.biomass.beverton_holt.settled import NOT_SETTLED, find_obstacles
 from fishpower.biomass.beverton_holt.status import (
     COLLAPSE,
@@ -88,24 +88,10 @@ class Assessment(SampledResult):
         self.indices = list(model.data.indices)
         self._model = model
         self._threads = threads
-        draws, acceptance = sampler.draw(model, settings, rng, threads)
-        estimated = {name: draws[name] for name in model.theta if name in model.priors}
-        estimated |= {f"q[{name}]": draws["q"][..., j] for j, name in enumerate(self.indices)}
-        for j, name in enumerate(map(variance_of, self.indices)):
-            if name in model.priors:
-                estimated[name] = draws["observation_variance"][..., j]
-        super().__init__(
-            model.data,
-            settings,
-            draws=draws,
-            acceptance=acceptance,
-            estimated=estimated,
-            priors=model.priors,
-            rng=rng,
-        )
-        self._obstacles = find_obstacles(model, draws["B0"], converged=self.converged)
+        super().__init__(model.data, settings, sampler.draw(model, settings, rng, threads), rng)
+        self._obstacles = find_obstacles(model, self.draws["B0"], converged=self.converged)
         unsettled = [f"{NOT_SETTLED} {obstacle.warning}" for obstacle in self._obstacles if obstacle.warning]
-        self._warnings = [*unsettled, *self._warnings, *stock_warnings(model, draws)]
+        self._warnings = [*unsettled, *self._warnings, *stock_warnings(model, self.draws)]
         # The files, the terminal and the report all ask for these, so they are kept.
         self._statuses: dict[float, dict[str, Floats]] = {}
         self._refits: dict[tuple[Assumption, float], SensitivityFit] = {}

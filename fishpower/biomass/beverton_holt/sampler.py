@@ -18,9 +18,9 @@ from scipy.special import logit
 from fishpower._arrays import Flags, Floats
 from fishpower._core.biomass.laplace_mcmc import MOST_JOINED, LaplaceChain
 from fishpower._errors import InputError
-from fishpower.biomass.beverton_holt.model import MIN_STEEPNESS, BevertonHoltModel, Stock
+from fishpower.biomass.beverton_holt.model import MIN_STEEPNESS, BevertonHoltModel, Stock, variance_of
 from fishpower.biomass.checks import SMALLEST
-from fishpower.biomass.mcmc import ChainRunner, McmcSettings
+from fishpower.biomass.mcmc import ChainRunner, McmcOutput, McmcSettings
 from fishpower.biomass.priors import (
     InverseGamma,
     LogNormal,
@@ -49,8 +49,8 @@ _LEAP_WIDTH = 0.9
 
 def draw(
     model: BevertonHoltModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
-) -> tuple[dict[str, Floats], dict[str, float]]:
-    """Return the draws of every unknown, known ones included, and the mean acceptance rate of each move."""
+) -> McmcOutput:
+    """Run the chains, and return the draws of every parameter, known ones included."""
     indices = model.data.indices.values()
     unit = model.B0.median
     cost = 10 + (model.recruit_age + len(indices)) ** 2 // 10
@@ -73,7 +73,13 @@ def draw(
     biomass *= unit
     draws = dict(zip(model.theta, scalars, strict=False)) | {"B0": scalars[0] * unit, "B": biomass}
     q, variances = (np.moveaxis(part, 0, -1) for part in np.split(scalars[_SCALARS:], 2))
-    return draws | {"q": q * (np.exp(levels[:, 0]) / unit), "observation_variance": variances}, acceptance
+    draws |= {"q": q * (np.exp(levels[:, 0]) / unit), "observation_variance": variances}
+    estimated = {name: draws[name] for name in model.theta if name in model.priors}
+    estimated |= {f"q[{name}]": draws["q"][..., j] for j, name in enumerate(model.data.indices)}
+    for j, name in enumerate(map(variance_of, model.data.indices)):
+        if name in model.priors:
+            estimated[name] = variances[..., j]
+    return McmcOutput(draws, estimated, acceptance)
 
 
 def _log_q_prior(prior: LogNormal | None, log_unit: float) -> tuple[float, float]:

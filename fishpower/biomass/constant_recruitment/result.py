@@ -68,18 +68,8 @@ class Posterior(SampledResult):
         threads: int | None,
     ) -> None:
         self._model = model
-        draws, acceptance = sampler.draw(model, settings, rng, threads)
-        estimated = {name: draws[name] for name in model.priors}
-        super().__init__(
-            model.data,
-            settings,
-            draws=draws,
-            acceptance=acceptance,
-            estimated=estimated,
-            priors=model.priors,
-            rng=rng,
-        )
-        self._warnings += [*bound_warnings(model, draws), *start_warnings(model, draws)]
+        super().__init__(model.data, settings, sampler.draw(model, settings, rng, threads), rng)
+        self._warnings += [*bound_warnings(model, self.draws), *start_warnings(model, self.draws)]
         self._warnings += process_warnings(model.process_variance, self._pooled("process_variance"))
         self._warnings += known_variance_warnings(
             {"process_variance": model.process_variance, "observation_variance": model.observation_variance}

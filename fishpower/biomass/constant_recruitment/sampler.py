@@ -9,7 +9,7 @@ import numpy as np
 from fishpower._arrays import Floats
 from fishpower._core.biomass.chain import Chain
 from fishpower.biomass.constant_recruitment.model import SCALARS, ConstantRecruitmentModel
-from fishpower.biomass.mcmc import ChainRunner, McmcSettings
+from fishpower.biomass.mcmc import ChainRunner, McmcOutput, McmcSettings
 
 # Warm-up learns from at most this many draws of each stage.
 _MAX_LEARNED = 400
@@ -21,13 +21,13 @@ _STIFF = 0.3
 
 def draw(
     model: ConstantRecruitmentModel, settings: McmcSettings, rng: np.random.Generator, threads: int | None
-) -> tuple[dict[str, Floats], dict[str, float]]:
-    """Return the draws by name, and the mean acceptance rate of each move."""
+) -> McmcOutput:
+    """Run the chains, and return the draws of the biomass and of what is estimated."""
     runner = ChainRunner(settings, scalars=len(SCALARS), years=len(model.data.years), threads=threads)
     started = [model.start((k + rng.random()) / settings.chains, rng) for k in range(settings.chains)]
     scalars, biomass, acceptance = runner.run(started, lambda chain: _warm_up(chain, model, runner))
-    draws = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in model.priors}
-    return draws | {"B": biomass}, acceptance
+    estimated = {name: values for name, values in zip(SCALARS, scalars, strict=True) if name in model.priors}
+    return McmcOutput(estimated | {"B": biomass}, estimated, acceptance)
 
 
 def _warm_up(chain: Chain, model: ConstantRecruitmentModel, runner: ChainRunner) -> None:

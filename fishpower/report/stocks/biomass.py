@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from fishpower._arrays import Table
+from fishpower.biomass.beverton_holt.result import Assessment
 from fishpower.biomass.constant_recruitment.result import TARGET, Posterior
 from fishpower.biomass.posterior import describe
-from fishpower.biomass.result import SampledResult
 from fishpower.biomass.retrospective import Retrospective
 from fishpower.biomass.run import Run
 from fishpower.biomass.wording import chance, readable_cells
@@ -25,11 +25,11 @@ def add_table(page: Page, table: Table, caption: str = "", **options: Any) -> No
     page.table(table, caption, cells=readable_cells(table), **options)
 
 
-def as_run(result: SampledResult | Run) -> Run:
+def as_run(result: Posterior | Assessment | Run) -> Run:
     return result if isinstance(result, Run) else Run(result)
 
 
-def about_biomass(result: SampledResult, confidence: float) -> str:
+def about_biomass(result: Posterior | Assessment, confidence: float) -> str:
     draws = result._pooled("B")
     years = result.years
     found = describe(np.column_stack([draws[:, -1], draws[:, -1] / draws[:, 0]]), confidence)
@@ -88,7 +88,7 @@ def add_closing_sections(page: Page, run: Run, about_priors: str, priors: Table 
     page.facts({f"Accepted: {move}": chance(rate) for move, rate in result.acceptance.items()})
 
 
-def _add_retrospective(page: Page, result: SampledResult, retrospective: Retrospective) -> None:
+def _add_retrospective(page: Page, result: Posterior | Assessment, retrospective: Retrospective) -> None:
     page.section(
         "Retrospective",
         "The fit again, with the last years left out one by one. Mohn's rho is the mean relative gap between "

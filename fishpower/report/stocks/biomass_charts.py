@@ -8,10 +8,10 @@ import numpy as np
 
 from fishpower._arrays import Array, Floats, Table
 from fishpower._result import column_names_of
+from fishpower.biomass.beverton_holt.result import Assessment
 from fishpower.biomass.beverton_holt.status import RATIOS
 from fishpower.biomass.constant_recruitment.result import Posterior
 from fishpower.biomass.priors import LogUniform, Prior, Share, Uniform
-from fishpower.biomass.result import SampledResult
 from fishpower.biomass.retrospective import Retrospective
 from fishpower.report.draw.chart import (
     BLUE,
@@ -56,7 +56,7 @@ def grid_of(panels: Sequence[Panel], columns: int, row_height: float) -> Chart:
     return Chart(rows, height=0.8 + row_height * len(rows))
 
 
-def biomass_chart(result: SampledResult, confidence: float, projection: Table | None) -> Chart:
+def biomass_chart(result: Posterior | Assessment, confidence: float, projection: Table | None) -> Chart:
     panel = Panel(years(), Axis("Biomass and catch", low=0), legend="above")
     panel.columns(result.years, result._data.catch, GREY, alpha=0.45, name="Catch")
     add_band(panel, result.biomass(confidence=0.5))
@@ -97,9 +97,10 @@ def _name_of(parameter: str) -> str:
     return "steepness" if kind == "h" else parameter.replace("_", " ")
 
 
-def priors_chart(result: SampledResult) -> Chart:
+def priors_chart(result: Posterior | Assessment) -> Chart:
     panels = [
-        _prior_panel(name, prior, result._estimated[name].ravel()) for name, prior in result._priors.items()
+        _prior_panel(name, prior, result._estimated[name].ravel())
+        for name, prior in result._model.priors.items()
     ]
     panels[0].add(swatch("Posterior", BLUE, alpha=0.55), Line((), (), ORANGE, name="Prior"))
     return grid_of(panels, 3, 2.4 if len(panels) <= 6 else 1.9)
@@ -126,7 +127,7 @@ def _prior_panel(name: str, prior: Prior, draws: Floats) -> Panel:
     return panel
 
 
-def traces_chart(result: SampledResult) -> Chart:
+def traces_chart(result: Posterior | Assessment) -> Chart:
     # Those of many indices would fill pages, and their R-hat is in the table of parameters.
     traced = dict(list(result._estimated.items())[:_MAX_TRACES])
     traced[f"B[{result.years[-1]}]"] = result.draws["B"][..., -1]
@@ -167,7 +168,7 @@ def retrospective_chart(retrospective: Retrospective) -> Chart:
     return grid_of(panels, 1, 3.4 if len(panels) == 1 else 2.3)
 
 
-def hindcast_chart(result: SampledResult, retrospective: Retrospective) -> Chart | None:
+def hindcast_chart(result: Posterior | Assessment, retrospective: Retrospective) -> Chart | None:
     """Chart the last values of each index with their forecasts, if any index has one."""
     panels: list[Panel] = []
     for name, mase in zip(retrospective.mase["index"], retrospective.mase["mase"], strict=True):
