@@ -310,7 +310,7 @@ cdef class Structure:
                 for j in range(k):
                     total[j] = x[column, j] = x[column, j] / entries[0]
                     is_zero &= total[j] == 0
-                if is_zero:  # as in all the levels' rows, for the errors of a later term
+                if is_zero:  # as in the largest factor's rows, for the errors of a later term
                     continue
                 if step < self.n and k == 1:
                     fp_sparse_add(&x[0, 0], rows, entries + 1, count, -total[0])

@@ -55,7 +55,6 @@ class Solution:
         self,
         effects: list[Floats],
         slopes: Floats,
-        *,
         n_obs: int,
         rank: int,
         rss: float,
@@ -157,7 +156,7 @@ def solve(
     covariates : array_like, shape (n, k) or (n,), optional
         One column for each covariate. By default there is none.
     threads : int, optional
-        The most threads to use. It changes no result.
+        The most threads to use, which changes no result. By default OMP_NUM_THREADS, or else every core.
 
     Returns
     -------
