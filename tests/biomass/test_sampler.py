@@ -12,7 +12,7 @@ from scipy import stats
 
 import fishpower as fp
 from fishpower._core.biomass.chain import variates
-from fishpower.biomass import InverseGamma, LogUniform, sample
+from fishpower.biomass import InverseGamma, LogUniform, mcmc, sample
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")]
 
@@ -155,7 +155,7 @@ def test_yellowfin_matches_jags(reference, name):
             gap = np.quantile(ours[label], share) - theirs[key]
             assert abs(gap) < LIMIT * np.hypot(error, theirs["mcse"][key]), (label, key)
     # What the moves along the ridge are for: the paper's sampler gets about 100 from these sweeps.
-    assert fp.biomass.mixing.ess(B[..., -1]) > 20_000
+    assert mcmc.ess(B[..., -1]) > 20_000
 
 
 def test_variates_follow_their_laws():
