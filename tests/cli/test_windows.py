@@ -23,7 +23,6 @@ import fishpower as fp
 from fishpower import _machine, _spill
 from fishpower.cli import COMMANDS, main
 from fishpower.cli._terminal import as_typed
-from fishpower.tables import output
 from fishpower.tables.output import write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
@@ -34,8 +33,7 @@ OLD, NEW = {"a.txt": "old", "c.txt": "old"}, dict.fromkeys(["a.txt", "b.txt", "c
 
 
 @pytest.fixture(autouse=True)
-def quick(monkeypatch):
-    monkeypatch.setattr(output, "_PAUSES", (0, 0, 0))
+def quick(monkeypatch, no_pauses):
     monkeypatch.setattr("fishpower.report.html.document.html_of", lambda *args, **options: "")
 
 
