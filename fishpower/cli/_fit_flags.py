@@ -14,18 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower._errors import InputError, handling_warnings
-from fishpower.cli._flags import (
-    Flag,
-    Group,
-    column_list,
-    column_names,
-    flag_of,
-    integer,
-    keywords,
-    rejoin_columns,
-    rejoined,
-    switch,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Flag, Group, column_list, integer, switch
 from fishpower.cli._terminal import show_table
 
 if TYPE_CHECKING:
@@ -50,12 +40,12 @@ _NEEDS = {
 
 def _sized(text: str) -> tuple[list[str], int | list[float] | None]:
     if not (match := _SIZED.fullmatch(text)):
-        return column_names(text), None
+        return _flags.column_names(text), None
     try:
         size = [float(knot) for knot in match[2].split(",")] if "," in match[2] else int(match[2])
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} must be like depth, depth=3 or depth=20,60,400") from None
-    return column_names(match[1]), size
+    return _flags.column_names(match[1]), size
 
 
 def _rate(text: str) -> float:
@@ -122,7 +112,7 @@ def check_choices(args: argparse.Namespace) -> None:
 
     for flag in ("area_size", "empty_cells", "export_index"):
         if getattr(args, flag) and not args.areas:
-            raise InputError(f"{flag_of(flag)} needs --areas FILE.")
+            raise InputError(f"{_flags.flag_of(flag)} needs --areas FILE.")
     if args.areas and (args.year is None or args.no_stratum):
         raise InputError("--areas needs a year and a stratum in the model. Give --year and --stratum.")
     if args.areas and bool(args.export) != bool(args.export_index):
@@ -133,7 +123,7 @@ def check_choices(args: argparse.Namespace) -> None:
         raise InputError("--grouped cannot go with --areas or --standardised-effort. Leave it out.")
     for flag in ("standardised_effort", "reference_vessel", "traits"):
         if args.no_vessel and getattr(args, flag):
-            raise InputError(f"{flag_of(flag)} needs vessels in the model. Leave out --no-vessel.")
+            raise InputError(f"{_flags.flag_of(flag)} needs vessels in the model. Leave out --no-vessel.")
     if args.no_vessel and args.se in CLUSTERED and not args.cluster:
         raise InputError(
             f"With no vessel, --se {args.se} needs to know what is independent. Add --cluster COLUMNS."
@@ -146,9 +136,11 @@ def choice_options(args: argparse.Namespace, source: Source) -> dict[str, Any]:
     """Return the keywords that the model choices give to fp.fit."""
     from fishpower.logbook.curves import DEFAULT_DF
 
-    options = keywords(args, *_CORE_FLEET, _CREEP)
+    options = _flags.keywords(args, *_CORE_FLEET, _CREEP)
     for kind, default in DEFAULT_DF.items():
-        named = [(name, size) for names, size in getattr(args, kind) for name in rejoined(names, source)]
+        named = [
+            (name, size) for names, size in getattr(args, kind) for name in _flags.rejoined(names, source)
+        ]
         options[f"{kind}s"] = {name: default if size is None else size for name, size in named}
         if len(options[f"{kind}s"]) < len(named):
             raise InputError(f"--{kind} names a column twice. Name each once.")
@@ -173,7 +165,7 @@ def check_diagnostics(args: argparse.Namespace) -> None:
         raise InputError("--coordinates must name two columns, such as longitude,latitude.")
     for flag, needed in _NEEDS.items():
         if getattr(args, flag) and not getattr(args, needed):
-            raise InputError(f"{flag_of(flag)} needs --{needed}.")
+            raise InputError(f"{_flags.flag_of(flag)} needs --{needed}.")
 
 
 def asked_for(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
@@ -187,7 +179,7 @@ def asked_for(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
     if args.traits:
         # A file that cannot be read is reported with the diagnostic that needs it.
         with suppress(InputError, OSError):
-            rejoin_columns(args, fp.open_table(args.traits))
+            _flags.rejoin_columns(args, fp.open_table(args.traits))
         asked["traits"] = {"table": args.traits, "columns": args.trait, "log": args.log_trait or ()}
         asked["traits"]["confidence"] = args.confidence
     return asked
@@ -199,7 +191,7 @@ def catch_columns(typed: list[str] | None, source: Source) -> list[str]:
     for text in typed or ["catch"]:
         try:
             is_one = "," not in text or source.matches(text)
-            columns += [text] if is_one else rejoined(column_names(text), source)
+            columns += [text] if is_one else _flags.rejoined(_flags.column_names(text), source)
         except argparse.ArgumentTypeError as error:
             raise InputError(f"--catch {error}.") from None
     return columns

@@ -13,15 +13,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from fishpower._errors import InputError, suggestion, warn
-from fishpower.cli._flags import (
-    Flag,
-    Group,
-    column_list,
-    flag_of,
-    keywords,
-    rejoin_columns,
-    whole_number,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Flag, Group, column_list
 
 if TYPE_CHECKING:
     from fishpower.tables.source import Source
@@ -34,7 +27,9 @@ _CODE_IN_COLUMN = re.compile(r"(.*\w.*?)=([^=]*)", re.DOTALL)
 
 
 def _option(option: str, metavar: str, meaning: str, name: str = "", **settings: Any) -> Flag:
-    return Flag(name or flag_of(option), meaning, metavar, dest=_PREFIX + option, keyword=option, **settings)
+    return Flag(
+        name or _flags.flag_of(option), meaning, metavar, dest=_PREFIX + option, keyword=option, **settings
+    )
 
 
 # One for each option of open_table.
@@ -50,7 +45,9 @@ READING = Group(
     _option("separator", "MARK", "between columns: comma, semicolon, tab, pipe, space or one character"),
     _option("decimal", "MARK", "the decimal mark: point or comma"),
     _option("thousands", "MARK", "between thousands: space, point, comma, apostrophe or none"),
-    _option("header_line", "N", "the line that names the columns, counting from 1", type=whole_number(1)),
+    _option(
+        "header_line", "N", "the line that names the columns, counting from 1", type=_flags.whole_number(1)
+    ),
     _option(
         "missing",
         "TEXT",
@@ -113,7 +110,7 @@ def opened(
     """
     from fishpower.tables.open import open_table
 
-    options = {name: given for name, given in keywords(args, READING).items() if given is not None}
+    options = {name: given for name, given in _flags.keywords(args, READING).items() if given is not None}
     if sheet:
         options["sheet"] = sheet
     if isinstance(paths, Sequence) and not isinstance(paths, str) and len(paths) == 1:
@@ -125,7 +122,7 @@ def opened(
     if where:
         options["where"] = [*options.get("where", ()), *where]
     source = open_table(paths, **options)
-    rejoin_columns(args, source)
+    _flags.rejoin_columns(args, source)
     return source
 
 

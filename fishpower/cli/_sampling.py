@@ -8,19 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    THREADS,
-    Either,
-    Flag,
-    column,
-    integer,
-    keywords,
-    number,
-    out,
-    seed,
-    switch,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Either, Flag, column, integer, number, switch
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import show_table, show_text
 
@@ -81,7 +70,7 @@ def sampler_flags(**defaults: int) -> list[Flag]:
         integer(f"--{name}", f"{meaning} (default: {defaults[name]})", minimum)
         for name, (minimum, meaning) in _SIZES.items()
     ]
-    return [*sizes, seed(), THREADS]
+    return [*sizes, _flags.seed(), _flags.THREADS]
 
 
 def result_flags(first_tables: str) -> list[Flag]:
@@ -95,8 +84,8 @@ def result_flags(first_tables: str) -> list[Flag]:
             1,
         ),
         switch("--save-draws", "write draws.csv too, a row a draw"),
-        CONFIDENCE,
-        out(f"{first_tables}, the other tables, summary.json and report.html"),
+        _flags.CONFIDENCE,
+        _flags.out(f"{first_tables}, the other tables, summary.json and report.html"),
     ]
 
 
@@ -113,7 +102,7 @@ def shared_options(args: argparse.Namespace, *, has_table: bool = False) -> dict
         elif (known := getattr(args, f"{kind}_variance")) is not None:
             options[f"{kind}_variance"] = known
     options["index_se"] = None if args.index_se == "none" else args.index_se
-    return options | keywords(args, *LIFE_HISTORY, THREADS)
+    return options | _flags.keywords(args, *LIFE_HISTORY, _flags.THREADS)
 
 
 def follow_up(args: argparse.Namespace, result: Posterior | Assessment, rng: Seed) -> Run:

@@ -8,15 +8,8 @@ from typing import TYPE_CHECKING
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files
-from fishpower.cli import _sampling
-from fishpower.cli._flags import (
-    Either,
-    Flag,
-    Group,
-    column_names,
-    integer,
-    number,
-)
+from fishpower.cli import _flags, _sampling
+from fishpower.cli._flags import Either, Flag, Group, integer, number
 from fishpower.cli._process import load_meanwhile
 from fishpower.cli._reading import READING, opened
 
@@ -148,7 +141,7 @@ def run(args: argparse.Namespace) -> None:
     columns |= {"series": args.series} if args.series else {}
     if args.index:
         try:
-            columns["index"] = column_names(args.index)
+            columns["index"] = _flags.column_names(args.index)
         except argparse.ArgumentTypeError as error:
             raise InputError(f"--index {error}.") from None
     # A flag such as --where goes to the files that have its columns, so each file counts as a table.

@@ -8,19 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
 from fishpower._result import Files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    Flag,
-    Group,
-    choice,
-    column,
-    integer,
-    keywords,
-    number,
-    number_list,
-    out,
-    seed,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Flag, Group, choice, column, integer, number
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import READING, opened, refuse_where
 from fishpower.cli._terminal import show_table, show_text
@@ -41,7 +30,7 @@ _STOCK = Group(
     number("--terminal-exploitation", "F/Z in the plus group", required=True),
     number("--terminal-se", "the standard error of that F/Z", default=0.0),
     number("--plus-group", "pool the classes from this one up", "LENGTH"),
-    Flag("--length-weight", "weight = A length^B, for biomass and a check", "A,B", type=number_list),
+    Flag("--length-weight", "weight = A length^B, for biomass and a check", "A,B", type=_flags.number_list),
     Flag("--year", "the one to analyse (default: the yearly mean)", "YEAR", keyword=None),
     number("--n-years", "how many years the catches cover, if they do not say", keyword=None),
 )
@@ -49,8 +38,8 @@ _ERRORS = Group(
     "errors",
     choice("--se", "", ["delta", "monte-carlo"]),
     integer("--draws", "(default: 10000)", 1, default=10_000),
-    seed(),
-    CONFIDENCE,
+    _flags.seed(),
+    _flags.CONFIDENCE,
 )
 FLAGS = [
     Flag(
@@ -68,7 +57,7 @@ FLAGS = [
         column("gear", "the gear, if any"),
     ),
     READING,
-    out("cohort.csv, covariance.csv, sensitivity.csv, gears.csv and the report"),
+    _flags.out("cohort.csv, covariance.csv, sensitivity.csv, gears.csv and the report"),
 ]
 
 
@@ -95,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
         )
         given = table._asdict()
         notes = source.notes
-    result = fp.landings.cohort_analysis(**given, **keywords(args, _STOCK, _ERRORS))
+    result = fp.landings.cohort_analysis(**given, **_flags.keywords(args, _STOCK, _ERRORS))
     result._about.extend(("Read as", note) for note in notes)
     files = result._files() if args.out else {}
     written = deliver(args, files, result, [path, path / FILE_NAME])

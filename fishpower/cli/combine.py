@@ -9,14 +9,9 @@ import os
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
+from fishpower.cli import _flags
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    THREADS,
-    Flag,
-    Group,
-    out,
-)
+from fishpower.cli._flags import Flag, Group
 from fishpower.cli._logbook import MAX_VESSELS_SHOWN, REFERENCES, references, show_effects
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import READING, catch_flags, opened_logbook, refuse_catches, refuse_where
@@ -31,9 +26,9 @@ FLAGS = [
     Flag("reductions", "files that `fishpower reduce` wrote", "REDUCTION", nargs="+"),
     Flag("--logbook", "the logbook that you reduced, for your vessels' powers", "LOGBOOK", nargs="+"),
     catch_flags(),
-    Group("tables", *REFERENCES, CONFIDENCE),
-    out("index.csv, strata.csv, effects.csv, powers.csv, summary.json and report.html"),
-    THREADS,
+    Group("tables", *REFERENCES, _flags.CONFIDENCE),
+    _flags.out("index.csv, strata.csv, effects.csv, powers.csv, summary.json and report.html"),
+    _flags.THREADS,
     EXPORTS,
     READING,
 ]

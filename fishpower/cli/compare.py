@@ -7,11 +7,8 @@ from pathlib import Path
 
 import fishpower as fp
 from fishpower._errors import InputError
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    Flag,
-    out,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Flag
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import show_table, show_text
 
@@ -30,8 +27,8 @@ FLAGS = [
         nargs="+",
     ),
     Flag("--name", "what to call a run; repeat for each (default: its path)", action="append"),
-    CONFIDENCE,
-    out("indices.csv, fits.csv, summary.json and report.html"),
+    _flags.CONFIDENCE,
+    _flags.out("indices.csv, fits.csv, summary.json and report.html"),
 ]
 
 

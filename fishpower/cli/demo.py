@@ -6,13 +6,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 import fishpower as fp
-from fishpower.cli import assess, biomass, cohort, hermite, landings, reduce, survey, trips
+from fishpower.cli import _flags, assess, biomass, cohort, hermite, landings, reduce, survey, trips
 from fishpower.cli import fit as fit_command
-from fishpower.cli._flags import (
-    THREADS,
-    out,
-    seed,
-)
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._terminal import as_typed, show_table, show_text
 
@@ -26,7 +21,11 @@ fishpower demo --seed 7 --out demo-output"""
 _VESSELS_SHOWN = 8
 
 
-FLAGS = [out("the fit's tables and report, and simulated input for every command"), seed(1), THREADS]
+FLAGS = [
+    _flags.out("the fit's tables and report, and simulated input for every command"),
+    _flags.seed(1),
+    _flags.THREADS,
+]
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,23 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _fit_flags, _logbook
+from fishpower.cli import _fit_flags, _flags, _logbook
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    THREADS,
-    Either,
-    Flag,
-    Group,
-    choice,
-    column_list,
-    integer,
-    keywords,
-    number,
-    out,
-    seed,
-    switch,
-)
+from fishpower.cli._flags import Either, Flag, Group, choice, column_list, integer, number, switch
 from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
 from fishpower.cli._process import load_meanwhile
 from fishpower.cli._reading import READING, catch_flags, opened_logbook
@@ -144,11 +130,11 @@ FLAGS = [
             "--cluster", "what is independent, for cluster, jackknife and bootstrap (default: the vessel)"
         ),
         integer("--replicates", "of the bootstrap (default: 200)", 2),
-        seed(),
-        CONFIDENCE,
+        _flags.seed(),
+        _flags.CONFIDENCE,
     ),
-    out("powers.csv, strata.csv, index.csv, effects.csv, summary.json and report.html"),
-    THREADS,
+    _flags.out("powers.csv, strata.csv, index.csv, effects.csv, summary.json and report.html"),
+    _flags.THREADS,
     _SPILL,
     _fit_flags.DIAGNOSTICS,
     EXPORTS,
@@ -244,7 +230,7 @@ def _fit_one(
         source,
         **_logbook.model_options(args),
         **choices,
-        **keywords(args, *_FAMILY, _RANDOM, _SPILL),
+        **_flags.keywords(args, *_FAMILY, _RANDOM, _SPILL),
         reml=not args.ml,
     )
     asked = _fit_flags.asked_for(args)

@@ -7,20 +7,8 @@ from typing import TYPE_CHECKING
 
 import fishpower as fp
 from fishpower._result import Files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    THREADS,
-    Flag,
-    Group,
-    choice,
-    column,
-    column_list,
-    integer,
-    keywords,
-    number,
-    out,
-    seed,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Flag, Group, choice, column, column_list, integer, number
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import READING, catch_flags, opened_logbook, paths_of
 from fishpower.cli._terminal import show_table, show_text
@@ -67,8 +55,8 @@ _TABLES = Group(
     choice("--se", "intervals", ["bootstrap", "none"], keyword=None),
     integer("--replicates", "of the bootstrap (default: 200)", 20, default=200),
     column("trip", "resample whole trips, not hauls", optional=True),
-    CONFIDENCE,
-    seed(),
+    _flags.CONFIDENCE,
+    _flags.seed(),
 )
 FLAGS = [
     Flag("logbook", "a table with one row a haul, or several", "LOGBOOK", nargs="+"),
@@ -76,8 +64,8 @@ FLAGS = [
     catch_flags(),
     _TABLES,
     READING,
-    out("powers.csv, power_functions.csv, further tables, summary.json and report.html"),
-    THREADS,
+    _flags.out("powers.csv, power_functions.csv, further tables, summary.json and report.html"),
+    _flags.THREADS,
 ]
 
 
@@ -90,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
         catches=catches,
         tow=args.tow,
         se=None if args.se == "none" else args.se,
-        **keywords(args, _MODEL, _TABLES, THREADS),
+        **_flags.keywords(args, _MODEL, _TABLES, _flags.THREADS),
     )
     files = result._files(args.at) if args.out else {}
     curves: Table | None = None

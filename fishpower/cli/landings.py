@@ -8,23 +8,8 @@ from typing import TYPE_CHECKING, Any
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    THREADS,
-    Either,
-    Flag,
-    Group,
-    choice,
-    column,
-    column_list,
-    column_names,
-    flag_of,
-    keywords,
-    number,
-    number_list,
-    out,
-    switch,
-)
+from fishpower.cli import _flags
+from fishpower.cli._flags import Either, Flag, Group, choice, column, column_list, number, switch
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import READING, opened
 from fishpower.cli._terminal import show_table, show_text
@@ -66,9 +51,9 @@ MAX_CLASSES_SHOWN = 60
 
 def _classes(text: str) -> float | list[float]:
     if ":" not in text:
-        values = number_list(text)
+        values = _flags.number_list(text)
         return values[0] if len(values) == 1 else values
-    values = number_list(text, ":")
+    values = _flags.number_list(text, ":")
     steps = (values[1] - values[0]) / values[2] if len(values) == 3 and values[2] > 0 else -1
     if not 0 <= steps <= _MAX_CLASSES or abs(steps - round(steps)) > 1e-6:
         raise argparse.ArgumentTypeError(
@@ -82,7 +67,7 @@ def _merge(text: str) -> tuple[str, list[str]]:
     name, _, labels = text.partition("=")
     if not (name and labels):
         raise argparse.ArgumentTypeError(f"{text!r} must be a column and its labels, such as quarter=1,2")
-    return name, column_names(labels)
+    return name, _flags.column_names(labels)
 
 
 def _borrow(text: str) -> tuple[str, list[str], list[str]]:
@@ -93,7 +78,7 @@ def _borrow(text: str) -> tuple[str, list[str], list[str]]:
             f"{text!r} must be a column, its unsampled labels and those that lend, such as "
             "gear=net,line:trawl"
         )
-    return name, column_names(sides[0]), column_names(sides[1])
+    return name, _flags.column_names(sides[0]), _flags.column_names(sides[1])
 
 
 def growth_flags(*, required: bool) -> list[Flag]:
@@ -117,7 +102,9 @@ _COLUMNS = Group(
     ),
     column_list("--strata", "(default: those of year, quarter, port and gear that the samples have)"),
     *(
-        Either(column(role, meaning), switch(flag_of(f"no_{role}"), "the data have none", keyword=None))
+        Either(
+            column(role, meaning), switch(_flags.flag_of(f"no_{role}"), "the data have none", keyword=None)
+        )
         for role, meaning in _REMOVABLE.items()
     ),
     column("length", "the length measured"),
@@ -174,9 +161,9 @@ _METHOD = Group(
         "--length-weight",
         "weight = A length^B: fills in sample weights, and checks the sum of products",
         "A,B",
-        type=number_list,
+        type=_flags.number_list,
     ),
-    CONFIDENCE,
+    _flags.CONFIDENCE,
 )
 FLAGS = [
     Flag("fish", "one row a fish, or a length with its count", "FISH"),
@@ -189,20 +176,23 @@ FLAGS = [
     Group(
         "headless fish, and the shift to mid-year (given --linf and --k)",
         Flag("--calibration", "fit the relations to its columns total, dorsal and ventral", "FILE"),
-        *(Flag(flag_of(name), _RELATION_HELP, "A,B,S", type=number_list) for name in _RELATIONS),
+        *(
+            Flag(_flags.flag_of(name), _RELATION_HELP, "A,B,S", type=_flags.number_list)
+            for name in _RELATIONS
+        ),
         number("--step", "lengths were rounded down to a multiple of this", "LENGTH", default=0.0),
         *growth_flags(required=False),
     ),
     READING,
-    out("numbers.json (for fishpower cohort), numbers.csv, strata.csv and the report"),
-    THREADS,
+    _flags.out("numbers.json (for fishpower cohort), numbers.csv, strata.csv and the report"),
+    _flags.THREADS,
 ]
 
 
 def run(args: argparse.Namespace) -> None:
     paths = [args.fish, *(getattr(args, name) for name in _TABLES)]
     args.table_arguments = ["fish", *_TABLES, "calibration"]
-    options = keywords(args, _COLUMNS, _METHOD, THREADS)
+    options = _flags.keywords(args, _COLUMNS, _METHOD, _flags.THREADS)
     options |= {role: None for role in _REMOVABLE if getattr(args, f"no_{role}")}
     merge: dict[str, list[list[str]]] = {}
     for name, labels in args.merge:
@@ -260,7 +250,7 @@ def _conversions(args: argparse.Namespace) -> dict[str, Relations] | None:
     for name in _RELATIONS:
         if (values := getattr(args, name)) is not None:
             if len(values) not in (3, 6):
-                raise InputError(f"{flag_of(name)} takes A,B,S or A,B,S,N,MEAN_LOG_X,SXX.")
+                raise InputError(f"{_flags.flag_of(name)} takes A,B,S or A,B,S,N,MEAN_LOG_X,SXX.")
             relations[name] = fp.landings.LengthRelation(*values)
     return conversions_of(relations, opened(args.calibration, args) if args.calibration else None) or None
 

@@ -7,13 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import fishpower as fp
-from fishpower.cli import _logbook
-from fishpower.cli._flags import (
-    THREADS,
-    Flag,
-    Group,
-    column,
-)
+from fishpower.cli import _flags, _logbook
+from fishpower.cli._flags import Flag, Group, column
 from fishpower.cli._output import refuse_to_overwrite
 from fishpower.cli._reading import READING, catch_flags, opened_logbook, paths_of
 from fishpower.cli._terminal import show_text
@@ -34,7 +29,7 @@ FLAGS = [
     catch_flags(),
     Flag("--out", "the reduction to write", "FILE", type=Path, required=True),
     Flag("--random", argparse.SUPPRESS),  # known only so that its refusal can say why
-    THREADS,
+    _flags.THREADS,
     READING,
 ]
 

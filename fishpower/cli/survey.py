@@ -8,20 +8,9 @@ from typing import TYPE_CHECKING
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import Files
+from fishpower.cli import _flags
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    Either,
-    Flag,
-    Group,
-    choice,
-    column,
-    column_list,
-    keywords,
-    number,
-    out,
-    switch,
-)
+from fishpower.cli._flags import Either, Flag, Group, choice, column, column_list, number, switch
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import READING, catch_flags, opened, opened_catches, paths_of
 from fishpower.cli._terminal import show_table, show_text
@@ -114,7 +103,7 @@ _METHOD = Group(
     ),
     number("--constant", "model ln(catch + C) (default: a presence part for zeros)", "C"),
     choice("--residual-variance", "the model's own, or that within cells", ["additive", "within"]),
-    CONFIDENCE,
+    _flags.CONFIDENCE,
     switch("--anova", "print the analysis of variance", keyword=None),
 )
 FLAGS = [
@@ -136,7 +125,7 @@ FLAGS = [
             action="extend",
         ),
     ),
-    out("index.csv, covariance.csv, cells.csv, the checks, summary.json and report.html"),
+    _flags.out("index.csv, covariance.csv, cells.csv, the checks, summary.json and report.html"),
     EXPORTS,
     READING,
     Flag("--areas-sheet", "the areas' sheet, if it is not that of --sheet", "NAME"),
@@ -162,7 +151,7 @@ def run(args: argparse.Namespace) -> None:
         catches=rows,
         tow=args.tow,
         catch=catches if len(catches) > 1 else catches[0],
-        **keywords(args, _COLUMNS, *_CLASSES, _UNITS, _METHOD),
+        **_flags.keywords(args, _COLUMNS, *_CLASSES, _UNITS, _METHOD),
     )
     if args.compare:
         outside = opened(args.compare, args)

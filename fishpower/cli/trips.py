@@ -7,20 +7,9 @@ from typing import Any
 
 import fishpower as fp
 from fishpower._errors import InputError
+from fishpower.cli import _flags
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
-from fishpower.cli._flags import (
-    CONFIDENCE,
-    THREADS,
-    Flag,
-    Group,
-    choice,
-    column,
-    column_list,
-    integer,
-    keywords,
-    out,
-    switch,
-)
+from fishpower.cli._flags import Flag, Group, choice, column, column_list, integer, switch
 from fishpower.cli._logbook import MAX_VESSELS_SHOWN, REFERENCES, YEAR, references, show_effects
 from fishpower.cli._output import deliver, show_delivered
 from fishpower.cli._reading import READING, catch_flags, opened_logbook, paths_of
@@ -74,12 +63,12 @@ FLAGS = [
             "standard errors; cluster is by vessel, and gives the powers robust ones",
             ["classical", "robust", "cluster", "none"],
         ),
-        CONFIDENCE,
+        _flags.CONFIDENCE,
     ),
     EXPORTS,
     READING,
-    out("powers.csv, strata.csv, index.csv, residuals.csv, summary.json and report.html"),
-    THREADS,
+    _flags.out("powers.csv, strata.csv, index.csv, residuals.csv, summary.json and report.html"),
+    _flags.THREADS,
 ]
 
 
@@ -91,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--reference-year needs a year in the model. Add --year COLUMN.")
     check_exports(args, has_index=args.year is not None)
     source, catches = opened_logbook(args)
-    options: dict[str, Any] = keywords(args, _MODEL, THREADS) | {
+    options: dict[str, Any] = _flags.keywords(args, _MODEL, _flags.THREADS) | {
         "trip": args.trip or "trip",
         "stratum": args.stratum or "stratum",
     }
