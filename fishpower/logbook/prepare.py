@@ -20,7 +20,7 @@ from fishpower.logbook.clean import CleanBatch, Dropped, nothing_to_fit, read_ha
 from fishpower.logbook.curves import Spread, curves_of, with_knots
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.spec import MEAN_YEAR, ByVessel, Core, ModelSpec, Term
-from fishpower.logbook.sums import tally_of
+from fishpower.logbook.sums import cross_products_of
 from fishpower.logbook.time_steps import checked_creep, whole_years
 from fishpower.tables.source import Source
 from fishpower.tables.values.time_labels import known_timing
@@ -76,7 +76,7 @@ def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, 
     """Return the vessels, and which of them meet the rule. Raise InputError if none does."""
     n_factors = 1 if design.with_role("year") is None else 2
     hauls = read_hauls(source, design, threads, zeros=zeros)
-    sums, levels = tally_of(hauls.map(partial(_catch_by, n_factors, design.catch))).finish(source)
+    sums, levels = cross_products_of(hauls.map(partial(_catch_by, n_factors, design.catch))).finish(source)
     rows, _, totals = sums.margins[0]
     catch = np.maximum(totals[:, -1] + rows * sums.shift[-1], 0)
     years = np.ones(len(rows), np.int64)
@@ -129,7 +129,9 @@ def mean_years(sums: CrossProducts, times: Floats) -> Floats:
 def with_mean_year(design: ModelSpec, source: Source, threads: int, *, zeros: bool) -> ModelSpec:
     """Return the design with Mundlak's covariate."""
     require_second_pass(source, "Mundlak's covariate")
-    sums, levels = tally_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).finish(source)
+    sums, levels = cross_products_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).finish(
+        source
+    )
     covariate = ByVessel(levels[0], mean_years(sums, times_of(design.terms[1], levels[1])))
     slopes = (*design.straight, MEAN_YEAR, *design.covariates[len(design.straight) :])
     return replace(design, covariates=slopes, mean_year=covariate)

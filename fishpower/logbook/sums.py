@@ -63,25 +63,25 @@ class LabelledCrossProducts:
         return sums, levels
 
 
-def _add_tallies(tallies: Iterable[LabelledCrossProducts]) -> LabelledCrossProducts:
+def _add_tallies(of_batches: Iterable[LabelledCrossProducts]) -> LabelledCrossProducts:
     """Merge tallies of like size first, so that the work stays near linear while the cells keep growing."""
     stack: list[LabelledCrossProducts] = []
-    for tally in tallies:
-        while stack and 4 * tally.n_cells >= stack[-1].n_cells:
-            tally = stack.pop() + tally
-        stack.append(tally)
+    for labelled in of_batches:
+        while stack and 4 * labelled.n_cells >= stack[-1].n_cells:
+            labelled = stack.pop() + labelled
+        stack.append(labelled)
     total = LabelledCrossProducts(None, [], Dropped())
     while stack:
         total = stack.pop() + total
     return total
 
 
-def tally_of(hauls: Batches[CleanBatch]) -> LabelledCrossProducts:
+def cross_products_of(hauls: Batches[CleanBatch]) -> LabelledCrossProducts:
     """Return the sums of all the batches, in one pass."""
     return hauls.map_reduce(partial(LabelledCrossProducts.of, threads=hauls.threads), _add_tallies)
 
 
-def tally_with_log_weights(hauls: Batches[CleanBatch]) -> tuple[LabelledCrossProducts, float]:
+def cross_products_with_log_weights(hauls: Batches[CleanBatch]) -> tuple[LabelledCrossProducts, float]:
     """Also add up ln weight, which a likelihood from the sums alone needs."""
     return hauls.map_reduce(partial(_with_log_weights, hauls.threads), _add_both)
 
@@ -93,9 +93,9 @@ def _with_log_weights(threads: int, hauls: CleanBatch) -> tuple[LabelledCrossPro
 def _add_both(pairs: Iterable[tuple[LabelledCrossProducts, float]]) -> tuple[LabelledCrossProducts, float]:
     logs: list[float] = []
 
-    def tallies() -> Iterator[LabelledCrossProducts]:
-        for tally, log_weights in pairs:
+    def of_batches() -> Iterator[LabelledCrossProducts]:
+        for labelled, log_weights in pairs:
             logs.append(log_weights)
-            yield tally
+            yield labelled
 
-    return _add_tallies(tallies()), sum(logs)
+    return _add_tallies(of_batches()), sum(logs)

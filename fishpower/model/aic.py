@@ -67,9 +67,9 @@ def _aic_without_random_terms(model: LogbookModel, *, restricted: bool) -> float
     return LogbookModel(model.family, parts, model.dropped).aic
 
 
-def _positives(fitted: CodedBatch) -> tuple[int, float]:
-    positive = fitted.rows.y > -np.inf
-    return int(positive.sum()), float(fitted.rows.y.sum(where=positive))
+def _positives(batch: CodedBatch) -> tuple[int, float]:
+    positive = batch.rows.y > -np.inf
+    return int(positive.sum()), float(batch.rows.y.sum(where=positive))
 
 
 def _same_aic(one: float, other: float) -> bool:

@@ -129,10 +129,10 @@ def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None
     candidates = [term for term in random if term != factor and (among is None or term in among)]
     if not candidates:
         return []
-    places = part.places[factor]
-    partitions = [places]
+    level_indices = part.level_indices[factor]
+    partitions = [level_indices]
     if len(columns := part.sample.levels[factor].parts) > 1:
-        partitions += [unite([Levels((labels,))])[1][0][places] for labels in columns]
+        partitions += [unite([Levels((labels,))])[1][0][level_indices] for labels in columns]
     return [
         term for term in candidates if any(_is_nested(part, term, factor, groups) for groups in partitions)
     ]
@@ -195,8 +195,8 @@ def predicted_effects(part: ComponentFit, terms: list[int], by: int | None) -> P
     least = sum(min(effects.min(), 0) for effects in random.effects)
     most = sum(max(effects.max(), 0) for effects in random.effects)
     grid = _GRID_STEP * np.arange(np.floor(least / _GRID_STEP) - 1, np.ceil(most / _GRID_STEP) + 2)
-    places = np.zeros(1, np.intp) if by is None else part.places[by]
-    sums = part.map_reduce("Presence", partial(_sum_by_level, random, grid, by, places, n_levels))
+    level_indices = np.zeros(1, np.intp) if by is None else part.level_indices[by]
+    sums = part.map_reduce("Presence", partial(_sum_by_level, random, grid, by, level_indices, n_levels))
 
     occupied = sums.histogram.indices
     interpolation = Interpolation(min(grid[occupied.min()], 0), max(grid[occupied.max()], 0))
@@ -245,14 +245,14 @@ def _sum_by_level(
     random: _RandomTerms,
     grid: Floats,
     by: int | None,
-    places: Ints,
+    level_indices: Ints,
     n_levels: int,
     predictor: Predictor,
     rows: Rows,
 ) -> _LevelSums:
     from scipy.sparse import csr_array
 
-    levels = np.zeros(len(rows.y), np.intp) if by is None else places.take(rows.factors[by].levels())
+    levels = np.zeros(len(rows.y), np.intp) if by is None else level_indices.take(rows.factors[by].levels())
 
     def table(values: Floats, columns: Ints, width: int) -> csr_array:
         return csr_array((values, (levels, columns)), shape=(n_levels, width))

@@ -46,7 +46,7 @@ class ComponentFit:
         With its estimated theta or power.
     engine : Engine
         Holds the coefficients: each factor's levels in turn, and then the slopes.
-    places : list of ndarray of int
+    level_indices : list of ndarray of int
         For each factor, the levels of `sample` that have a coefficient.
     selection : Selection or None
         Tells the rows that are not separated. A component of the positive rows has none.
@@ -65,7 +65,7 @@ class ComponentFit:
         sample: ModelFrame,
         family: Family,
         engine: Engine,
-        places: list[Ints],
+        level_indices: list[Ints],
         *,
         selection: Selection | None = None,
         estimates: VarianceComponents | None = None,
@@ -74,7 +74,7 @@ class ComponentFit:
         self.sample = sample
         self.family = family
         self.engine = engine
-        self.places = places
+        self.level_indices = level_indices
         self.selection = selection
         self.estimates = estimates
         self.estimates_shape = estimates_shape
@@ -97,9 +97,9 @@ class ComponentFit:
         """Return a positive part as the whole fit of the positive rows."""
         part = copy(self)
         part.sample = replace(
-            self.sample.positives(self.places), known_sums=None if self.newton else self.model.sums
+            self.sample.positives(self.level_indices), known_sums=None if self.newton else self.model.sums
         )
-        part.places = [np.arange(len(levels)) for levels in self.places]
+        part.level_indices = [np.arange(len(levels)) for levels in self.level_indices]
         return part
 
     @property
@@ -184,7 +184,7 @@ class ComponentFit:
         if self.family.has_dispersion or sample.design.weights is None:
             return 1.0
         squares = sample.batches("Weighting").map_reduce(
-            lambda fitted: float((prior_weights(fitted.rows) ** 2).sum())
+            lambda batch: float((prior_weights(batch.rows) ** 2).sum())
         )
         return squares / self.n_obs / sample.mean_weight**2
 
@@ -199,14 +199,14 @@ class ComponentFit:
             return None
         sizes = [levels.size for levels in self.sample.levels]
         whole = np.zeros(sum(sizes) + len(self.sample.design.covariates))
-        whole[parameters_at(self.places, sizes, len(whole))] = self.coefficients
+        whole[parameters_at(self.level_indices, sizes, len(whole))] = self.coefficients
         return Point(whole, self.model.sums.shift[:-1])
 
     @property
     def predictor(self) -> Predictor:
         without_model = Predictor(
             self.family,
-            self.places,
+            self.level_indices,
             None,
             self.selection,
             self.sample.mean_weight,
@@ -221,7 +221,7 @@ class ComponentFit:
             probes=list(model.null_probes.T) if model.is_deficient else [],
             dispersion=self.dispersion,
             threads=self.sample.threads,
-            left_variances=self.left_variances if self.family == NORMAL else {},
+            conditional_variances=self.conditional_variances if self.family == NORMAL else {},
         )
 
     @property
@@ -232,7 +232,7 @@ class ComponentFit:
         return dict(zip(self.sample.design.random, self.estimates.variances.tolist(), strict=True))
 
     @lazy
-    def left_variances(self) -> dict[int, Floats]:
+    def conditional_variances(self) -> dict[int, Floats]:
         """By random factor, the variance of each level's effect given its rows and the other effects."""
         if not self.variances:
             return {}
@@ -254,8 +254,8 @@ class ComponentFit:
             )
         predictor = self.sent_with(batches := self.sample.batches(purpose))
 
-        def of_batch(fitted: CodedBatch) -> _Sum | None:
-            rows, _ = predictor.model_rows(fitted)
+        def of_batch(batch: CodedBatch) -> _Sum | None:
+            rows, _ = predictor.model_rows(batch)
             return function(predictor, rows) if len(rows.y) else None
 
         return batches.map_reduce(of_batch)
@@ -265,17 +265,21 @@ class ComponentFit:
         """A model of the separated rows too, whose rank counts the infinite effects."""
         if not self.n_separated:
             return self.model
-        fixed = [f for f in range(len(self.places)) if f not in self.sample.design.random]
+        fixed = [f for f in range(len(self.level_indices)) if f not in self.sample.design.random]
         return LinearModel(design_sums(self.sample, fixed).compacted()[0], thread_count(self.sample.threads))
 
     def parameters(self, term: int) -> Ints:
         """Return the parameter of each level of a factor, or of a slope; -1 where there is none."""
         has_parameters = self.has_model and not self.omits(term)
-        if term >= len(self.places):
-            return np.array([self.model.slopes.start + term - len(self.places) if has_parameters else -1])
+        if term >= len(self.level_indices):
+            return np.array(
+                [self.model.slopes.start + term - len(self.level_indices) if has_parameters else -1]
+            )
         parameters = np.full(self.sample.levels[term].size, -1)
         if has_parameters:
-            parameters[self.places[term]] = self.model.blocks[term].start + np.arange(len(self.places[term]))
+            parameters[self.level_indices[term]] = self.model.blocks[term].start + np.arange(
+                len(self.level_indices[term])
+            )
         return parameters
 
     def omits(self, term: int) -> bool:
@@ -312,12 +316,12 @@ class ComponentFit:
         """Return each level's group of comparable levels, or 0 where it has no finite effect."""
         if self.omits(term):
             return np.ones(len(self.parameters(term)), np.int64)
-        if term >= len(self.places):
-            known = self.has_model and self.model.estimable_slopes()[term - len(self.places)]
+        if term >= len(self.level_indices):
+            known = self.has_model and self.model.estimable_slopes()[term - len(self.level_indices)]
             return np.array([known], np.int64)
         groups = np.zeros(self.sample.levels[term].size, np.int64)
         if self.has_model:
-            groups[self.places[term]] = self.model.groups(term)
+            groups[self.level_indices[term]] = self.model.groups(term)
         return groups
 
     @lazy
@@ -346,7 +350,7 @@ class ComponentFit:
             return 0.0
         family = self.family
         return self.sample.batches("The log-likelihood").map_reduce(
-            lambda fitted: float(np.log(np.asarray(exposure(family, fitted))[fitted.rows.y > -np.inf]).sum())
+            lambda batch: float(np.log(np.asarray(exposure(family, batch))[batch.rows.y > -np.inf]).sum())
         )
 
 
@@ -379,10 +383,10 @@ def design_sums(sample: ModelFrame, factors: Sequence[int]) -> CrossProducts:
     return batches.map_reduce(partial(_sums, batches.threads, partial(_pattern, factors)))
 
 
-def _pattern(factors: Sequence[int], fitted: CodedBatch) -> Rows:
-    return fitted.rows.pattern(None)._replace(factors=[fitted.rows.factors[f] for f in factors])
+def _pattern(factors: Sequence[int], batch: CodedBatch) -> Rows:
+    return batch.rows.pattern(None)._replace(factors=[batch.rows.factors[f] for f in factors])
 
 
-def _sums(threads: int, rows_of: Callable[[CodedBatch], Rows], fitted: CodedBatch) -> CrossProducts | None:
-    rows = rows_of(fitted)
+def _sums(threads: int, rows_of: Callable[[CodedBatch], Rows], batch: CodedBatch) -> CrossProducts | None:
+    rows = rows_of(batch)
     return CrossProducts.of(rows, thread_count(threads)) if len(rows.y) else None

@@ -52,7 +52,7 @@ class ReferenceContrast(NamedTuple):
         return self._replace(lambdas=lambdas / lambdas.sum()).relative(values)
 
 
-def convention(reference: Reference, name: str, levels: Levels, groups: Ints) -> ReferenceContrast:
+def reference_contrast(reference: Reference, name: str, levels: Levels, groups: Ints) -> ReferenceContrast:
     """Read a level, a mapping of level to lambda, or None for equal lambdas over group 1.
 
     Group 0 holds the levels that have no finite effect.
@@ -62,9 +62,11 @@ def convention(reference: Reference, name: str, levels: Levels, groups: Ints) ->
     shares = dict(reference) if isinstance(reference, Mapping) else None
     wanted = [reference] if shares is None else list(shares)
     shown = levels.shown()
-    places = find_levels(shown, [":".join(map(str, w)) if isinstance(w, tuple | list) else w for w in wanted])
-    if (places < 0).any():
-        unknown = wanted[int(places.argmin())]
+    indices = find_levels(
+        shown, [":".join(map(str, w)) if isinstance(w, tuple | list) else w for w in wanted]
+    )
+    if (indices < 0).any():
+        unknown = wanted[int(indices.argmin())]
         raise InputError(
             f"The reference {unknown!r} is not a level of {name!r} among the fitted rows."
             f"{suggestion(unknown, shown)} The levels are {listing(shown, 10)}."
@@ -72,10 +74,10 @@ def convention(reference: Reference, name: str, levels: Levels, groups: Ints) ->
     try:
         given = np.ones(1) if shares is None else np.array(list(shares.values()), float)
     except (TypeError, ValueError):
-        given = np.full(len(places), np.nan)
+        given = np.full(len(indices), np.nan)
     if not (np.isfinite(given).all() and given.sum() > 1e-9 * np.abs(given).sum()):
         raise InputError("The reference's lambdas must be finite numbers with a positive sum.")
-    lambdas = np.bincount(places, given / given.sum(), levels.size)
+    lambdas = np.bincount(indices, given / given.sum(), levels.size)
     touched = np.unique(groups[lambdas != 0])
     if touched[0] == 0:
         raise InputError(

@@ -86,7 +86,7 @@ def zeros_are_rare(presence: ComponentFit, positive: ComponentFit, factor: int) 
         return False
     rows = positive.sample.margins[factor].counts
     caught = np.zeros(len(presence.limits[factor]))
-    caught[positive.places[factor]] = positive.model.sums.margins[factor].counts
+    caught[positive.level_indices[factor]] = positive.model.sums.margins[factor].counts
     return bool((caught >= (1 - RARE_ZEROS) * rows).all())
 
 
@@ -184,19 +184,19 @@ class CounterfactualRows(NamedTuple):
         anchors = {f: int(flags.argmax()) for f, flags in members.items()}
         return cls(members, anchors, all_count, np.concatenate(zeroed))
 
-    def of(self, predictor: Predictor, fitted: CodedBatch) -> tuple[Rows, Floats, Floats]:
+    def of(self, predictor: Predictor, batch: CodedBatch) -> tuple[Rows, Floats, Floats]:
         """Return the moved rows, their log odds (NaN if left out), and their `Predictor.pull`."""
-        rows = fitted.rows
-        factors = list(fitted.rows.factors)
+        rows = batch.rows
+        factors = list(batch.rows.factors)
         assert predictor.selection is not None
         if not self.anchors:
             pulls = sum(predictor.selection.limits[f].take(factors[f].levels()) for f in self.members)
-            return rows, np.zeros(len(fitted)), predictor.pull(rows) - pulls
+            return rows, np.zeros(len(batch)), predictor.pull(rows) - pulls
         for factor, level in self.anchors.items():
-            factors[factor] = Codes(np.full(len(fitted), level, np.int32), factors[factor].size)
+            factors[factor] = Codes(np.full(len(batch), level, np.int32), factors[factor].size)
         moved = rows._replace(factors=factors)
         eta = predictor.link(moved)
-        if (used := predictor.used(fitted)) is not None:
+        if (used := predictor.used(batch)) is not None:
             # Among comparable levels a move changes the predictor by a finite amount: separated rows stay so.
             stays = ~used
             for factor, is_member in self.members.items():
@@ -215,7 +215,9 @@ class CounterfactualRows(NamedTuple):
         """
         assert predictor.point is not None
         moved = predictor.omissions.applied_to(moved)
-        design = design_matrix(renamed_rows(moved, predictor.places)[0], predictor.point.shift, self.anchors)
+        design = design_matrix(
+            renamed_rows(moved, predictor.level_indices)[0], predictor.point.shift, self.anchors
+        )
         codes, size = (
             (AS_GIVEN, 1)
             if groups is None
@@ -333,10 +335,10 @@ class _ClusterSlopes:
     left: Floats
     always: Flags
 
-    def __call__(self, fitted: CodedBatch, clusters: Codes) -> tuple[Floats, Floats]:
+    def __call__(self, batch: CodedBatch, clusters: Codes) -> tuple[Floats, Floats]:
         move = self.mean.move
         predictor = self.mean.predictor
-        moved, eta, _ = move.of(predictor, fitted)
+        moved, eta, _ = move.of(predictor, batch)
         sums = move.chances(predictor, moved, eta, np.append(self.mean.points, _CERTAIN), clusters)[0]
         return np.column_stack([self.left, self.always / sums[:, -1].sum()]), sums
 

@@ -26,7 +26,7 @@ from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.time_steps import time_column
 from fishpower.model.checks import messages
 from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
-from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, convention
+from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, reference_contrast
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.summary import summarise
 from fishpower.tables.output import make_table
@@ -42,7 +42,7 @@ class Effects(NamedTuple):
     term : int
     labels, log_effect : ndarray, shape (rows,)
         The effects are those before any reference.
-    chosen : ReferenceContrast
+    contrast : ReferenceContrast
     gradients : sequence of EffectJacobian
         One for each part that has coefficients, where the errors need them.
     presence : ndarray, shape (rows,), or None
@@ -56,7 +56,7 @@ class Effects(NamedTuple):
     term: int
     labels: Array
     log_effect: Floats
-    chosen: ReferenceContrast
+    contrast: ReferenceContrast
     gradients: Sequence[EffectJacobian] = ()
     presence: Floats | None = None
 
@@ -65,7 +65,7 @@ class Effects(NamedTuple):
 
     @property
     def relative(self) -> Floats:
-        return self.chosen.relative(self.log_effect)
+        return self.contrast.relative(self.log_effect)
 
 
 class TableOptions(NamedTuple):
@@ -183,10 +183,10 @@ class EffectModel(Model):
             return self.levels[term].shown()
         return np.array([self.design.covariates[term - len(self.design.terms)]], object)
 
-    def convention(self, term: int, reference: Reference) -> ReferenceContrast:
+    def reference_contrast(self, term: int, reference: Reference) -> ReferenceContrast:
         groups = self.groups(term)
         if self.is_factor(term):
-            return convention(reference, self.design.terms[term].name, self.levels[term], groups)
+            return reference_contrast(reference, self.design.terms[term].name, self.levels[term], groups)
         if reference is not None:
             raise InputError("A covariate has a slope and no levels, so it takes no reference.")
         return ReferenceContrast(np.zeros(len(groups)), groups > 0)
@@ -225,7 +225,7 @@ class EffectModel(Model):
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
         year = self.design.require("year", "index")
         columns = self.effect_columns(year, options)
-        nominal = self.effects(year, options.reference).chosen.relative_to_finite(self.log_nominal(year))
+        nominal = self.effects(year, options.reference).contrast.relative_to_finite(self.log_nominal(year))
         return (
             columns | {"nominal": np.exp(nominal)} | time_column(self.design.terms[year], self.levels[year])
         )
@@ -305,7 +305,7 @@ def _effect_columns(
     groups: Ints,
 ) -> dict[str, Array]:
     """Return the table of one term, from its effects and their errors."""
-    estimable = effects.chosen.estimable
+    estimable = effects.contrast.estimable
     columns = {"level": effects.labels, "n": n, "weight": weight}
     columns |= interval_columns(effects.relative, se, estimable, df, confidence)
     columns["component"] = groups

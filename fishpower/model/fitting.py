@@ -89,15 +89,15 @@ def _seen_by(family: Family, sample: ModelFrame) -> ModelFrame:
 
 
 def _fit_least_squares(sample: ModelFrame) -> ComponentFit:
-    sums, places = positive_sums(sample).compacted()
+    sums, level_indices = positive_sums(sample).compacted()
     equations = LinearModel(sums, thread_count(sample.threads))
-    component = ComponentFit(sample, NORMAL, LeastSquaresEngine(equations, equations.rss), places)
+    component = ComponentFit(sample, NORMAL, LeastSquaresEngine(equations, equations.rss), level_indices)
     has_rows = sample.source.rereadable or sample.known_sums is None
     if not (has_rows and equations.rss_cancels):
         return component
     # The fit is so close that the RSS from the sums has lost its digits, so it is taken from the residuals.
     rss = component.map_reduce("The RSS", _sum_of_squares)
-    return ComponentFit(sample, NORMAL, LeastSquaresEngine(equations, rss), places)
+    return ComponentFit(sample, NORMAL, LeastSquaresEngine(equations, rss), level_indices)
 
 
 def _sum_of_squares(predictor: Predictor, rows: Rows) -> float:
@@ -135,7 +135,7 @@ def _fit_glm_and_shape(sample: ModelFrame, family: Family) -> ComponentFit:
         sample,
         newton.family,
         NewtonEngine(newton, observed_information),
-        first.places,
+        first.level_indices,
         selection=first.selection,
         estimates=estimates,
         estimates_shape=True,

@@ -22,7 +22,7 @@ from fishpower.logbook.data_warnings import hauls_left_out, row_warnings
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.passing_rows import SmallLogbook, read_again
 from fishpower.logbook.spec import ModelSpec
-from fishpower.logbook.sums import tally_of, tally_with_log_weights
+from fishpower.logbook.sums import cross_products_of, cross_products_with_log_weights
 from fishpower.logbook.time_steps import log_creep, sums_in_time_order
 from fishpower.model import delta
 from fishpower.model.checks import components, messages
@@ -30,7 +30,7 @@ from fishpower.model.checks.far_rows import far_rows
 from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
 from fishpower.model.checks.random_terms import random_term_warnings
 from fishpower.model.component import PART_NAMES, ComponentFit
-from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, convention
+from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContrast, reference_contrast
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.covariance.resampling import Refit
 from fishpower.model.covariance.standard_errors import StandardErrors
@@ -94,13 +94,13 @@ class LogbookModel(EffectModel):
         hauls = small.watch(read_hauls(source, design, threads), design)
         log_weights = None
         if design.random and design.weights is not None:
-            tally, log_weights = tally_with_log_weights(hauls)
+            labelled, log_weights = cross_products_with_log_weights(hauls)
         else:
-            tally = tally_of(hauls)
-        sums, levels = tally.finish(source)
+            labelled = cross_products_of(hauls)
+        sums, levels = labelled.finish(source)
         levels, sums = sums_in_time_order(design, levels, sums)
         sample = ModelFrame.summed(source, design, levels, sums, threads, spill, log_weights)
-        model = cls(family, fit_components(sample, family), tally.dropped)
+        model = cls(family, fit_components(sample, family), labelled.dropped)
         if (rows := small.rows(sample)) is not None:
             model.far_rows = far_rows(model.parts[0], rows)
         return model
@@ -195,9 +195,7 @@ class LogbookModel(EffectModel):
         total = sum(part.log_likelihood for part in self.parts)
         if self.is_delta and self.family.positive.is_lognormal:
             batches = self.sample.batches("The log-likelihood")
-            total -= batches.map_reduce(
-                lambda fitted: float(fitted.rows.y.sum(where=fitted.rows.y > -np.inf))
-            )
+            total -= batches.map_reduce(lambda batch: float(batch.rows.y.sum(where=batch.rows.y > -np.inf)))
         return total
 
     @property
@@ -233,7 +231,7 @@ class LogbookModel(EffectModel):
     def effects(self, term: int, reference: Reference = None) -> Effects:
         # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
         if not self.is_factor(term):
-            return self.slope_effects([term])._replace(chosen=self.convention(term, reference))
+            return self.slope_effects([term])._replace(contrast=self.reference_contrast(term, reference))
         effects = (
             self._delta_effects(term, reference) if self.is_delta else self._plain_effects(term, reference)
         )
@@ -242,11 +240,11 @@ class LogbookModel(EffectModel):
     def _plain_effects(self, factor: int, reference: Reference) -> Effects:
         part = self.parts[0]
         values, gradient = part.level_effects(factor)
-        chosen = self.convention(factor, reference)
+        contrast = self.reference_contrast(factor, reference)
         if reference is None and factor in self.design.random and self.design.terms[factor].role != "year":
             # Random effects have a mean of their own, and their errors about it are those of prediction.
-            chosen = chosen._replace(lambdas=np.zeros(len(values)))
-        return Effects(factor, self.labels(factor), values, chosen, [gradient])
+            contrast = contrast._replace(lambdas=np.zeros(len(values)))
+        return Effects(factor, self.labels(factor), values, contrast, [gradient])
 
     def slope_effects(self, terms: Sequence[int]) -> Effects:
         """Return some slopes that follow each other, in each part in turn."""
@@ -262,10 +260,10 @@ class LogbookModel(EffectModel):
             if owner.has_model
         ]
         values = np.concatenate([part.effects(term) for part, term in pairs])
-        chosen = ReferenceContrast(
+        contrast = ReferenceContrast(
             np.zeros(len(pairs)), np.concatenate([part.groups(term) for part, term in pairs]) > 0
         )
-        return Effects(terms[0], np.array(labels, object), values, chosen, gradients)
+        return Effects(terms[0], np.array(labels, object), values, contrast, gradients)
 
     def delta(self, factor: int, group: int = 1) -> delta.DeltaEffects:
         """Return the effects of the levels in one group of the presence part."""
@@ -275,19 +273,19 @@ class LogbookModel(EffectModel):
         return self._deltas[factor, group]
 
     def _delta_effects(self, term: int, reference: Reference) -> Effects:
-        chosen = self.convention(term, reference)
+        contrast = self.reference_contrast(term, reference)
         presence_groups = delta.presence_groups(self.parts[0], term)
-        group_of_reference = int(presence_groups[chosen.estimable].max(initial=1))
+        group_of_reference = int(presence_groups[contrast.estimable].max(initial=1))
         found = self.delta(term, group_of_reference)
         is_finite = np.isfinite(found.log_effect)
-        if not is_finite[chosen.estimable].all():
-            groups = np.where(is_finite | ~chosen.estimable, self.groups(term), 0)
-            chosen = convention(reference, self.design.terms[term].name, self.levels[term], groups)
+        if not is_finite[contrast.estimable].all():
+            groups = np.where(is_finite | ~contrast.estimable, self.groups(term), 0)
+            contrast = reference_contrast(reference, self.design.terms[term].name, self.levels[term], groups)
         return Effects(
             term,
             self.labels(term),
             found.log_effect,
-            chosen,
+            contrast,
             gradients=found.gradients,
             presence=found.presence,
             by_cluster=found.by_cluster,
@@ -348,9 +346,9 @@ class LogbookModel(EffectModel):
             return margin.totals[:, -1] / margin.weights
         is_odds = self.family.is_presence
 
-        def sums(fitted: CodedBatch) -> Floats:
-            rows = fitted.rows
-            size = fitted.rows.factors[year].size
+        def sums(batch: CodedBatch) -> Floats:
+            rows = batch.rows
+            size = batch.rows.factors[year].size
             rates = rows.y > -np.inf if is_odds else glm.rates(np.ascontiguousarray(rows.y), 1)
             return np.bincount(
                 rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
@@ -371,8 +369,8 @@ class LogbookModel(EffectModel):
         """
         if self.is_factor(term):
             effects = self.effects(term)
-            shares = effects.chosen.relative(effects.log_effect + self.log_creep(term))
-            return np.where(effects.chosen.estimable, shares, np.nan)
+            shares = effects.contrast.relative(effects.log_effect + self.log_creep(term))
+            return np.where(effects.contrast.estimable, shares, np.nan)
         part = self.parts[-1]
         slopes = [len(self.levels) + k for k in self.design.slopes_of(term)]
         return np.array([part.effects(k)[0] if part.groups(k)[0] else np.nan for k in slopes])
@@ -507,10 +505,10 @@ class LogbookModel(EffectModel):
         return self.effect_table(0, TableOptions(errors=ErrorOptions(se)))
 
 
-def _refitted(family: NamedFamily, parts: list[ComponentFit], fitted: CodedBatch) -> Refit | None:
+def _refitted(family: NamedFamily, parts: list[ComponentFit], batch: CodedBatch) -> Refit | None:
     try:
         model = LogbookModel(
-            family, fit_components(parts[-1].sample.with_rows(fitted), family, like=parts), Dropped()
+            family, fit_components(parts[-1].sample.with_rows(batch), family, like=parts), Dropped()
         )
     except InputError:
         return None

@@ -43,7 +43,7 @@ MAX_VARIANCE = 400.0
 def fit_lmm(sample: ModelFrame) -> ComponentFit:
     """Fit ln CPUE by the design's criterion, REML or ML, from the cross-products alone."""
     design = sample.design
-    sums, places = positive_sums(sample).compacted(whole=design.random)
+    sums, level_indices = positive_sums(sample).compacted(whole=design.random)
     structure = RandomEffectsStructure(sums, design.random, thread_count(sample.threads))
     criterion = NormalCriterion(sums, structure, design.reml, sample.log_weights)
     unit_ratio = sums.n / sums.margins[0].weights.sum()
@@ -53,7 +53,7 @@ def fit_lmm(sample: ModelFrame) -> ComponentFit:
     equations = criterion.model
     penalty = float((equations.ridge * equations.coefficients**2).sum())
     engine = LeastSquaresEngine(equations, equations.rss - penalty)
-    return ComponentFit(sample, NORMAL, engine, places, estimates=estimates)
+    return ComponentFit(sample, NORMAL, engine, level_indices, estimates=estimates)
 
 
 def fit_glmm(sample: ModelFrame, start: ComponentFit) -> ComponentFit:
@@ -66,23 +66,25 @@ def fit_glmm(sample: ModelFrame, start: ComponentFit) -> ComponentFit:
     family = start.family
     fixed = [f for f in range(len(design.terms)) if f not in design.random]
     sizes = [levels.size for levels in sample.levels]
-    places = [start.places[fixed.index(f)] if f in fixed else np.arange(size) for f, size in enumerate(sizes)]
+    level_indices = [
+        start.level_indices[fixed.index(f)] if f in fixed else np.arange(size) for f, size in enumerate(sizes)
+    ]
     not_separated = _with_random_factors(start.selection, family, fixed, sizes)
     selection = None if family.is_positive else not_separated
     if start.newton is None:
-        return ComponentFit(sample, family, NoEngine(), places, selection=selection)
+        return ComponentFit(sample, family, NoEngine(), level_indices, selection=selection)
     if start.estimates_shape and family == POISSON_COUNTS:
         family = family._replace(theta=max_theta(start.newton))
     dispersion = 1.0
     if family.has_dispersion:
         dispersion = start.estimates.outcome.dispersion if start.estimates else start.deviance / start.n_obs
 
-    n_levels = list(map(len, places))
+    n_levels = list(map(len, level_indices))
     point = start.newton.point._replace(coefficients=_among_all(start.coefficients, fixed, n_levels))
     ridge = np.zeros(len(point.coefficients))
     for factor in design.random:
         ridge[block_slices(n_levels)[factor]] = dispersion / _FIRST_RATIO
-    rows = selected_rows(responses(sample, family), not_separated, places)
+    rows = selected_rows(responses(sample, family), not_separated, level_indices)
     threads = thread_count(sample.threads)
     solver = partial(_first_equations, design.random, ridge, threads)
     newton = Newton(rows, family, threads, point, solver=solver, ridge=ridge)
@@ -91,7 +93,7 @@ def fit_glmm(sample: ModelFrame, start: ComponentFit) -> ComponentFit:
         sample,
         newton.family,
         NewtonEngine(newton, observed_information=newton.refactorise()),
-        places,
+        level_indices,
         selection=selection,
         estimates=estimates,
         estimates_shape=start.estimates_shape,
@@ -130,9 +132,9 @@ def _estimate_variances(
 
 def _among_all(values: Floats, fixed: list[int], sizes: list[int]) -> Floats:
     """Return the parameters of the fixed terms among those of all, with 0 for the random levels."""
-    places: list[Ints] = [np.arange(size if f in fixed else 0) for f, size in enumerate(sizes)]
-    whole = np.zeros(len(values) + sum(sizes) - sum(map(len, places)))
-    whole[parameters_at(places, sizes, len(whole))] = values
+    level_indices: list[Ints] = [np.arange(size if f in fixed else 0) for f, size in enumerate(sizes)]
+    whole = np.zeros(len(values) + sum(sizes) - sum(map(len, level_indices)))
+    whole[parameters_at(level_indices, sizes, len(whole))] = values
     return whole
 
 

@@ -21,12 +21,12 @@ from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.spec import Omissions
 
 
-def response(family: Family, mean_weight: float, fitted: CodedBatch) -> Rows:
+def response(family: Family, mean_weight: float, batch: CodedBatch) -> Rows:
     """Return the rows with the family's own response, prior weights and offset.
 
     A family with no dispersion has nothing to absorb the unit of the weights, so they get a mean of 1.
     """
-    rows = fitted.rows
+    rows = batch.rows
     if rows.weights is not None and not family.has_dispersion:
         rows = rows._replace(weights=rows.weights / mean_weight)
     if family == NORMAL:
@@ -35,21 +35,21 @@ def response(family: Family, mean_weight: float, fitted: CodedBatch) -> Rows:
         return rows._replace(y=(rows.y > -np.inf).astype(float), offset=None)
     y = glm.rates(for_kernel(rows.y, np.float64), 1)
     offset = rows.offset
-    if (effort := exposure(family, fitted)) is not None:
+    if (effort := exposure(family, batch)) is not None:
         y *= effort
         offset = np.log(effort) if offset is None else np.log(effort) + offset
     return rows._replace(y=np.rint(y) if family.theta else y, offset=offset)
 
 
-def exposure(family: Family, fitted: CodedBatch) -> Floats | None:
+def exposure(family: Family, batch: CodedBatch) -> Floats | None:
     """Return the effort, where the response is the catch. The gamma's fit is the same on CPUE."""
-    return fitted.effort if family.link == "log" and not family.is_positive else None
+    return batch.effort if family.link == "log" and not family.is_positive else None
 
 
-def positive_rows(family: Family, fitted: CodedBatch) -> Rows:
-    caught = fitted.rows.y > -np.inf
+def positive_rows(family: Family, batch: CodedBatch) -> Rows:
+    caught = batch.rows.y > -np.inf
     return response(
-        family, 1.0, CodedBatch(fitted.rows if caught.all() else fitted.rows.keep(caught), None, None)
+        family, 1.0, CodedBatch(batch.rows if caught.all() else batch.rows.keep(caught), None, None)
     )
 
 
@@ -63,7 +63,7 @@ class Predictor:
     Attributes
     ----------
     family : Family
-    places : list of ndarray of int
+    level_indices : list of ndarray of int
         For each factor, the levels that have a coefficient.
     point : Point or None
         The coefficients; None where all the rows are separated.
@@ -74,12 +74,12 @@ class Predictor:
         Null vectors of the design. A row that is not orthogonal to them has no prediction.
     threads : int
     omissions : Omissions
-    left_variances : mapping of int to ndarray, shape (levels,)
+    conditional_variances : mapping of int to ndarray, shape (levels,)
         For each random factor of a lognormal part, the variance that is left in each level's effect.
     """
 
     family: Family
-    places: list[Ints]
+    level_indices: list[Ints]
     point: Point | None
     selection: Selection | None = None
     mean_weight: float = 1.0
@@ -88,28 +88,28 @@ class Predictor:
     threads: int = 1
     omissions: Omissions = field(default_factory=Omissions)
 
-    left_variances: Mapping[int, Floats] = field(default_factory=dict)
+    conditional_variances: Mapping[int, Floats] = field(default_factory=dict)
 
-    def response(self, fitted: CodedBatch) -> Rows:
-        fitted = replace(fitted, rows=self.omissions.applied_to(fitted.rows))
-        return response(self.family, self.mean_weight, fitted)
+    def response(self, batch: CodedBatch) -> Rows:
+        batch = replace(batch, rows=self.omissions.applied_to(batch.rows))
+        return response(self.family, self.mean_weight, batch)
 
-    def used(self, fitted: CodedBatch, rows: Rows | None = None) -> Flags | None:
+    def used(self, batch: CodedBatch, rows: Rows | None = None) -> Flags | None:
         """Tell the rows that are used, or None for all. rows are their `response`, if that is at hand."""
         if self.selection is None:
-            caught = fitted.rows.y > -np.inf
+            caught = batch.rows.y > -np.inf
             return None if caught.all() else caught
         if rows is None:
             # Only a direction of separation looks at the response.
-            rows = self.response(fitted) if self.selection.directions else fitted.rows
+            rows = self.response(batch) if self.selection.directions else batch.rows
         used = self.selection.keeps(rows)
         return None if used is None or used.all() else used
 
-    def model_rows(self, fitted: CodedBatch) -> tuple[Rows, Flags | None]:
+    def model_rows(self, batch: CodedBatch) -> tuple[Rows, Flags | None]:
         """Return the rows used, as the model has them, and which they are."""
-        rows = self.response(fitted)
-        used = self.used(fitted, rows)
-        return renamed_rows(rows if used is None else rows.keep(used), self.places)[0], used
+        rows = self.response(batch)
+        used = self.used(batch, rows)
+        return renamed_rows(rows if used is None else rows.keep(used), self.level_indices)[0], used
 
     def eta(self, rows: Rows) -> Floats:
         """Return the predictor of `model_rows`, with their offset."""
@@ -141,28 +141,28 @@ class Predictor:
         rows = self.omissions.applied_to(rows)
         eta = np.full(len(rows.y), np.nan)
         if self.point is not None:
-            coded, known = renamed_rows(rows, self.places)
+            coded, known = renamed_rows(rows, self.level_indices)
             for probe in self.probes:
                 known &= np.abs(product(coded, self.point.shift, probe, self.threads)) <= PROBE_TOLERANCE
             eta = self.eta(coded)
             for factor, flags in (new or {}).items():
-                first = sum(map(len, self.places[:factor]))
+                first = sum(map(len, self.level_indices[:factor]))
                 eta -= flags * self.point.coefficients[first:].take(coded.factors[factor].levels())
             eta[~known] = np.nan
         pull = self.pull(rows)
         return np.where(pull == 0, eta, np.copysign(np.inf, pull)) if pull.any() else eta
 
-    def fitted_link(self, fitted: CodedBatch) -> Floats:
+    def fitted_link(self, batch: CodedBatch) -> Floats:
         """Return each row's predictor less its effort, which is infinite if the row is separated."""
-        eta = self.link(fitted.rows)
-        if self.selection is not None and (used := self.used(fitted)) is not None:
-            eta[~used] = np.inf * bounds(self.response(fitted).y[~used], self.family)
+        eta = self.link(batch.rows)
+        if self.selection is not None and (used := self.used(batch)) is not None:
+            eta[~used] = np.inf * bounds(self.response(batch).y[~used], self.family)
         return eta
 
-    def left_variance(self, rows: Rows, new: Mapping[int, Flags] | None = None) -> Floats:
+    def conditional_variance(self, rows: Rows, new: Mapping[int, Flags] | None = None) -> Floats:
         """Return the variance that is left in each row's random effects, but for those that are new."""
         total = np.zeros(len(rows.y))
-        for factor, variances in self.left_variances.items():
+        for factor, variances in self.conditional_variances.items():
             is_new = (new or {}).get(factor, False)
             total += np.where(is_new, 0, variances.take(rows.factors[factor].levels()))
         return total
@@ -180,20 +180,20 @@ class Predictor:
 KINDS = ("deviance", "pearson", "response", "working")
 
 
-def residuals_of(parts: list[Predictor], fitted: CodedBatch, kind: str | None) -> Floats:
+def residuals_of(parts: list[Predictor], batch: CodedBatch, kind: str | None) -> Floats:
     check_choice("kind", kind, (None, *KINDS))
     if len(parts) > 1:
-        return _of_delta(parts[0], parts[1], fitted, kind or "deviance")
-    return _of_part(parts[0], fitted, kind or ("working" if parts[0].family == NORMAL else "deviance"))
+        return _of_delta(parts[0], parts[1], batch, kind or "deviance")
+    return _of_part(parts[0], batch, kind or ("working" if parts[0].family == NORMAL else "deviance"))
 
 
-def _of_part(part: Predictor, fitted: CodedBatch, kind: str) -> Floats:
+def _of_part(part: Predictor, batch: CodedBatch, kind: str) -> Floats:
     """Rows that the part does not use get 0: a separated row is fitted exactly."""
-    residuals = np.zeros(len(fitted))
+    residuals = np.zeros(len(batch))
     family = part.family
     if part.point is None:
         return residuals
-    rows, used = part.model_rows(fitted)
+    rows, used = part.model_rows(batch)
     eta = part.eta(rows)
     if kind == "response":
         values = rows.y - family.mean(eta)
@@ -206,20 +206,20 @@ def _of_part(part: Predictor, fitted: CodedBatch, kind: str) -> Floats:
             np.sqrt(prior_weights(rows) * family.deviances(rows.y, eta)), family.score(rows.y, eta)
         )
     residuals[slice(None) if used is None else used] = values
-    effort = exposure(family, fitted) if kind == "response" else None
+    effort = exposure(family, batch) if kind == "response" else None
     return residuals if effort is None else residuals / effort
 
 
-def _of_delta(presence: Predictor, positive: Predictor, fitted: CodedBatch, kind: str) -> Floats:
-    chance = presence.family.mean(presence.fitted_link(fitted))
-    weights = prior_weights(fitted.rows)
+def _of_delta(presence: Predictor, positive: Predictor, batch: CodedBatch, kind: str) -> Floats:
+    chance = presence.family.mean(presence.fitted_link(batch))
+    weights = prior_weights(batch.rows)
     # Only Pearson's residual takes a row's weight at its word. The others are about what `predict` gives.
-    eta = positive.fitted_link(fitted) + positive.left_variance(fitted.rows) / 2
+    eta = positive.fitted_link(batch) + positive.conditional_variance(batch.rows) / 2
     amount = positive.positive_mean(eta, weights if kind == "pearson" else None)
     amount = np.where(chance == 0, 0, amount)
-    errors = np.exp(fitted.rows.y) - chance * amount
+    errors = np.exp(batch.rows.y) - chance * amount
     if kind == "deviance":
-        size = np.hypot(_of_part(presence, fitted, kind), _of_part(positive, fitted, kind))
+        size = np.hypot(_of_part(presence, batch, kind), _of_part(positive, batch, kind))
         return np.where(errors > 0, size, -size)
     if kind == "response":
         return errors

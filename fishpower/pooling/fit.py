@@ -15,7 +15,7 @@ from fishpower.logbook.clean import read_hauls
 from fishpower.logbook.data_warnings import row_warnings
 from fishpower.logbook.levels import align
 from fishpower.logbook.spec import Columns, ModelSpec
-from fishpower.logbook.sums import tally_of
+from fishpower.logbook.sums import cross_products_of
 from fishpower.pooling.grouped import reduce_grouped
 from fishpower.pooling.messages import spelled_apart
 from fishpower.pooling.model import PooledModel
@@ -119,9 +119,9 @@ def reduce(
     if grouped:
         fleet = reduce_grouped(source, design, threads)
     else:
-        tally = tally_of(read_hauls(source, design, threads))
-        sums, levels = tally.finish(source)
-        fleet = replace(ReducedFleet.of(design, levels, sums, threads), dropped=tally.dropped)
+        labelled = cross_products_of(read_hauls(source, design, threads))
+        sums, levels = labelled.finish(source)
+        fleet = replace(ReducedFleet.of(design, levels, sums, threads), dropped=labelled.dropped)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
     for message in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):
         warn(message)

@@ -79,10 +79,10 @@ def _came_back(vessel: object, where: str) -> InputError:
 def reduce_grouped(source: Source, design: ModelSpec, threads: int) -> ReducedFleet:
     """Return the reduction of rows that come vessel by vessel, in one pass."""
 
-    def reduced(tally: LabelledCrossProducts) -> tuple[ReducedFleet | None, Dropped]:
-        if tally.sums is None:
-            return None, tally.dropped
-        return ReducedFleet.of(design, tally.levels, tally.sums, threads), tally.dropped
+    def reduced(labelled: LabelledCrossProducts) -> tuple[ReducedFleet | None, Dropped]:
+        if labelled.sums is None:
+            return None, labelled.dropped
+        return ReducedFleet.of(design, labelled.levels, labelled.sums, threads), labelled.dropped
 
     total, dropped = whole_vessels(source, design, threads).map_reduce(reduced)
     if total is None:

@@ -19,7 +19,7 @@ from fishpower.linear.ols.pooled import PooledLinearModel, same_rows, without_ve
 from fishpower.logbook.clean import changed, read_hauls
 from fishpower.logbook.data_warnings import row_warnings
 from fishpower.logbook.spec import ModelSpec
-from fishpower.logbook.sums import LabelledCrossProducts, tally_of
+from fishpower.logbook.sums import LabelledCrossProducts, cross_products_of
 from fishpower.logbook.time_steps import sums_in_time_order
 from fishpower.model.checks import messages
 from fishpower.model.contrasts import Reference
@@ -88,10 +88,10 @@ class PooledModel(EffectModel):
             (candidate for candidate in designs if all(map(source.has, candidate.terms[0].columns))),
             designs[0],
         )
-        tally = tally_of(read_hauls(source, design, self.linear.threads))
-        sums, levels = tally.finish(source)
+        labelled = cross_products_of(read_hauls(source, design, self.linear.threads))
+        sums, levels = labelled.finish(source)
         return self.with_vessels(
-            source, Batches.held([LabelledCrossProducts(sums, levels, tally.dropped)], 1)
+            source, Batches.held([LabelledCrossProducts(sums, levels, labelled.dropped)], 1)
         )
 
     def with_vessels(self, source: Source, vessels: Batches[LabelledCrossProducts]) -> PooledModel:
@@ -138,11 +138,11 @@ class PooledModel(EffectModel):
 
     def effects(self, term: int, reference: Reference = None) -> Effects:
         values = self.linear.coefficients[self._block(term)] if term else self._vessels.effects
-        return Effects(term, self.labels(term), values, self.convention(term, reference))
+        return Effects(term, self.labels(term), values, self.reference_contrast(term, reference))
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
         term = effects.term
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         if term == 0:
             unit = self._vessels.variances(lambdas)
         else:
@@ -150,7 +150,7 @@ class PooledModel(EffectModel):
         return np.sqrt(self.sigma2 * unit), self.df_residual
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
-        lambdas, estimable = effects.chosen
+        lambdas, estimable = effects.contrast
         inverse = recentred(self.linear.inverse_block(self._block(effects.term)), lambdas)
         return np.where(np.outer(estimable, estimable), self.sigma2 * inverse, np.nan)
 

@@ -65,16 +65,16 @@ class RecoveredVessels:
     def _pass(self, function: Callable[[Levels, LinearModel], _Sum]) -> _Sum:
         """Add up a function of some vessels and of the pooled model with those vessels back in it."""
 
-        def of_tally(tally: LabelledCrossProducts) -> tuple[CrossProducts, _Sum] | None:
-            if (sums := tally.sums) is None:
+        def of_labelled(labelled: LabelledCrossProducts) -> tuple[CrossProducts, _Sum] | None:
+            if (sums := labelled.sums) is None:
                 return None
             for factor, pooled in enumerate(self._pool_levels[1:], 1):
-                if (indices := pooled.find(tally.levels[factor])).min() < 0:
+                if (indices := pooled.find(labelled.levels[factor])).min() < 0:
                     raise self._not_a_member()
                 sums = sums.renamed(factor, indices, pooled.size)
-            return without_vessels(sums), function(tally.levels[0], self._pool.with_vessels(sums))
+            return without_vessels(sums), function(labelled.levels[0], self._pool.with_vessels(sums))
 
-        found = self._vessels.map_reduce(of_tally)
+        found = self._vessels.map_reduce(of_labelled)
         if found is None or not any(same_rows(member, found[0]) for member in self._members):
             raise self._not_a_member()
         return found[1]

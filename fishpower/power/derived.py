@@ -17,7 +17,7 @@ from fishpower.logbook.clean import CleanBatch, read_hauls
 from fishpower.logbook.curves import Curve
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.spec import ModelSpec
-from fishpower.logbook.sums import tally_of
+from fishpower.logbook.sums import cross_products_of
 from fishpower.logbook.time_steps import in_time_order, log_creep, time_column
 from fishpower.model.component import PART_NAMES
 from fishpower.model.effects import TableOptions, interval_columns
@@ -60,7 +60,7 @@ def curve_columns(
     # The effects have a row for each slope of each part, and each part's curve is a combination of its own.
     n_parts = len(fit.parts)
     effects = fit.slope_effects([len(fit.design.terms) + k for k in slopes])
-    part_is_estimable = effects.chosen.estimable.reshape(n_parts, -1).all(axis=1)
+    part_is_estimable = effects.contrast.estimable.reshape(n_parts, -1).all(axis=1)
     contrasts = np.kron(np.diag(part_is_estimable.astype(float)), curve.basis(x).T - centre)
     se = None
     df: float | Floats = np.inf
@@ -153,7 +153,7 @@ def _by_cell(effort: str, threads: int, hauls: CleanBatch) -> CleanBatch:
 def _totals(source: Source, design: ModelSpec, threads: int) -> tuple[list[Levels], Array, Floats]:
     """Return the labels, rows and total of design.catch for each vessel and year."""
     hauls = read_hauls(source, design, threads, zeros=True)
-    total = tally_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))
+    total = cross_products_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))
     sums, (cells,) = total.finish(source)
     if total.dropped:
         reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())

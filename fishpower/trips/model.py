@@ -111,8 +111,8 @@ class TripModel(EffectModel):
         counts = self._counts[role]
         return counts, self._by_level(role, self.trips.weights) if self.design.weights else counts * 1.0
 
-    def convention(self, term: int, reference: Reference) -> ReferenceContrast:
-        contrast = super().convention(term, reference)
+    def reference_contrast(self, term: int, reference: Reference) -> ReferenceContrast:
+        contrast = super().reference_contrast(term, reference)
         lambdas = np.where(self._values(self._roles[term]) > 0, contrast.lambdas, 0)
         if reference is not None and (lambdas != contrast.lambdas).any():
             raise InputError(
@@ -126,7 +126,7 @@ class TripModel(EffectModel):
     def effects(self, term: int, reference: Reference = None) -> Effects:
         with np.errstate(divide="ignore"):
             logs = np.log(self._values(self._roles[term]))
-        return Effects(term, self.labels(term), logs, self.convention(term, reference))
+        return Effects(term, self.labels(term), logs, self.reference_contrast(term, reference))
 
     def log_nominal(self, year: int) -> Floats:
         trips = self.trips
@@ -138,7 +138,7 @@ class TripModel(EffectModel):
 
     def standard_errors(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float]:
         role = self._roles[effects.term]
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         covariance = self._covariance(str(options.se), role)
         product = self._information.times(covariance, role, lambdas[:, None])[:, 0]
         variances = recentred_diagonal(self._information.diagonal(covariance, role), product, lambdas)
@@ -147,7 +147,7 @@ class TripModel(EffectModel):
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         check_choice("se", options.se, _KINDS)
         role = self._roles[effects.term]
-        lambdas, estimable = effects.chosen
+        lambdas, estimable = effects.contrast
         size = len(lambdas)
         known = estimable & (self._values(role) > 0)
         require_memory(40 * size**2, f"The covariance of {size:,} levels", "Use the tables' standard errors.")
@@ -162,7 +162,7 @@ class TripModel(EffectModel):
         if options.errors.se is None or not (zero := self._values(role) == 0).any():
             return columns
         covariance = self._covariances[options.errors.se]
-        contrast = self.convention(term, options.reference)
+        contrast = self.reference_contrast(term, options.reference)
         information = self._information
         raw_units = self._information.units[: len(zero)]
         spread = np.sqrt(np.maximum(information.diagonal(covariance, role), 0))

@@ -116,9 +116,9 @@ def heavy_rows(part: ComponentFit) -> list[str]:
         return []
     predictor = part.sent_with(batches := part.sample.batches("Checking the dispersion"))
 
-    def heavy(fitted: CodedBatch) -> list[tuple[float, str]]:
-        squares = residuals_of([predictor], fitted, "pearson") ** 2
-        return [(squares[row], fitted.name_row(row)) for row in np.flatnonzero(squares >= least).tolist()]
+    def heavy(batch: CodedBatch) -> list[tuple[float, str]]:
+        squares = residuals_of([predictor], batch, "pearson") ** 2
+        return [(squares[row], batch.name_row(row)) for row in np.flatnonzero(squares >= least).tolist()]
 
     found = sorted(batches.map_reduce(heavy), reverse=True)
     rest = (part.pearson - sum(square for square, _ in found)) / max(part.df_residual - len(found), 1)

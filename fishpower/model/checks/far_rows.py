@@ -95,7 +95,7 @@ def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool
 
     far_counts = (counts * is_far)[:, :-1]
     moved = sorted(np.flatnonzero(is_far.any(axis=1)), key=lambda place: -abs(shifts[place]))
-    labels = part.sample.levels[year].take(part.places[year]).shown()
+    labels = part.sample.levels[year].take(part.level_indices[year]).shown()
     effects = [
         f"{'raise' if shifts[place] > 0 else 'lower'} {labels[place]} by about "
         f"{abs(np.expm1(shifts[place])):,.0%}"
@@ -135,8 +135,8 @@ def _joined_names(names: list[str]) -> str:
     return printable(f"{words[0]}s {numbers}{words[1]}")
 
 
-def _residuals(predictor: Predictor, year: int, fitted: CodedBatch) -> _Residuals | None:
-    rows, used = predictor.model_rows(fitted)
+def _residuals(predictor: Predictor, year: int, batch: CodedBatch) -> _Residuals | None:
+    rows, used = predictor.model_rows(batch)
     if not len(rows.y):
         return None
     eta = predictor.eta(rows)
@@ -154,12 +154,12 @@ def _residuals(predictor: Predictor, year: int, fitted: CodedBatch) -> _Residual
     return _Residuals(rows.factors[year].levels(), classes, weights, responses, used)
 
 
-def _tabulate(predictor: Predictor, year: int, fitted: CodedBatch) -> Floats | None:
+def _tabulate(predictor: Predictor, year: int, batch: CodedBatch) -> Floats | None:
     """Return the rows, their weight and their weighted response, each by year and class."""
-    residuals = _residuals(predictor, year, fitted) if len(fitted) else None
+    residuals = _residuals(predictor, year, batch) if len(batch) else None
     if residuals is None:
         return None
-    shape = len(predictor.places[year]), _N_CLASSES + 1
+    shape = len(predictor.level_indices[year]), _N_CLASSES + 1
     cells = residuals.classes + shape[1] * residuals.years.astype(np.intp)
     sums = [
         np.bincount(cells, values, shape[0] * shape[1])
@@ -168,14 +168,14 @@ def _tabulate(predictor: Predictor, year: int, fitted: CodedBatch) -> Floats | N
     return np.array(sums, float).reshape(3, *shape)
 
 
-def _name(predictor: Predictor, year: int, is_far: Flags, fitted: CodedBatch) -> list[str]:
-    residuals = _residuals(predictor, year, fitted) if len(fitted) else None
+def _name(predictor: Predictor, year: int, is_far: Flags, batch: CodedBatch) -> list[str]:
+    residuals = _residuals(predictor, year, batch) if len(batch) else None
     if residuals is None:
         return []
     far = np.flatnonzero(is_far[residuals.years, residuals.classes])[:_ROWS_NAMED]
     if residuals.used is not None:
         far = np.flatnonzero(residuals.used)[far]
-    return [fitted.name_row(row) for row in far.tolist()]
+    return [batch.name_row(row) for row in far.tolist()]
 
 
 def _far_classes(counts: Floats) -> tuple[Flags, Floats]:

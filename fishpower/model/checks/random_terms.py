@@ -120,7 +120,7 @@ def _mean_year_test(part: ComponentFit) -> tuple[float, float, float] | None:
         return None
     model = cast(MixedModelEquations, part.information)
     ridge = model.ridge[0]
-    times = times_of(part.sample.design.terms[1], part.sample.levels[1])[part.places[1]]
+    times = times_of(part.sample.design.terms[1], part.sample.levels[1])[part.level_indices[1]]
     cross_products: Floats = np.zeros(model.size)
     cross_products[model.blocks[0]] = ridge * mean_years(model.sums, times)
     solved = model.inverse_times(cross_products[:, None])[:, 0]

@@ -29,7 +29,7 @@ def poor_variances(part: ComponentFit, place: str) -> list[str]:
     texts: list[str] = []
     for factor, is_capped in zip(design.random, part.estimates.is_capped, strict=True):
         counts = part.model.sums.margins[factor].counts
-        left = part.left_variances[factor][counts > 0].mean()
+        left = part.conditional_variances[factor][counts > 0].mean()
         variance = part.variances[factor]
         name = f"{design.terms[factor].name!r}{place}"
         # A delta index takes presence from the predicted effects, which a wrong variance hardly moves.
@@ -73,7 +73,7 @@ def biased_years(part: ComponentFit, place: str) -> list[str]:
     left_by_term = {}
     for factor in part.variances.keys() - {year}:
         cells = sums.cells(factor, year)
-        left = part.left_variances[factor][cells.row_of_cell()]
+        left = part.conditional_variances[factor][cells.row_of_cell()]
         n_levels = np.bincount(cells.columns, minlength=cells.width)
         left_by_term[factor] = (
             np.bincount(cells.columns, left, cells.width)[n_levels > 0] / n_levels[n_levels > 0]

@@ -78,7 +78,7 @@ class Clusters:
         """Return the clusters that a part uses, and which of its levels lie in only one."""
         used = np.zeros(self.size, bool)
         sums = part.model.sums
-        used[part.places[factor]] = True
+        used[part.level_indices[factor]] = True
 
         def spans(f: int) -> Ints:
             if (f, factor) in sums.pairs:
@@ -102,9 +102,9 @@ class Clusters:
         predictor = part.sent_with(self.batches)
         codes = self.codes
 
-        def of_batch(fitted: CodedBatch) -> _Sum | None:
-            rows, used = predictor.model_rows(fitted)
-            clusters = codes(fitted) if used is None else codes(fitted).keep(used)
+        def of_batch(batch: CodedBatch) -> _Sum | None:
+            rows, used = predictor.model_rows(batch)
+            clusters = codes(batch) if used is None else codes(batch).keep(used)
             return function(predictor, rows, clusters) if len(rows.y) else None
 
         return self.batches.map_reduce(of_batch)
@@ -113,12 +113,12 @@ class Clusters:
         """Make a pass with a function of the rows that a part uses, and of their clusters."""
         if (factor := self._factor) is None or part.omits(factor):
             return self._over_rows(part, function)
-        places = part.places[factor]
+        level_indices = part.level_indices[factor]
         size = self.size
         return part.map_reduce(
             "Clustering",
             lambda predictor, rows: function(
-                predictor, rows, Codes(rows.factors[factor].looked_up(places), size)
+                predictor, rows, Codes(rows.factors[factor].looked_up(level_indices), size)
             ),
         )
 
@@ -133,7 +133,7 @@ class Clusters:
         """Tell the levels whose rows in a part all lie in one cluster, where their residuals sum to zero."""
         lone = np.zeros(part.sample.levels[factor].size, bool)
         if not part.omits(factor):
-            lone[part.places[factor]] = self._found[part][1][factor]
+            lone[part.level_indices[factor]] = self._found[part][1][factor]
         return lone
 
     def covers(self, part: ComponentFit, factor: int) -> bool:
@@ -141,14 +141,14 @@ class Clusters:
         return bool(self._found[part][1][factor].all())
 
 
-def _factor(factor: int, fitted: CodedBatch) -> Codes:
-    return fitted.rows.factors[factor]
+def _factor(factor: int, batch: CodedBatch) -> Codes:
+    return batch.rows.factors[factor]
 
 
-def _refuse_missing(fitted: CodedBatch) -> None:
-    for column, labels in fitted.labels.items():
+def _refuse_missing(batch: CodedBatch) -> None:
+    for column, labels in batch.labels.items():
         if labels.missing is not None:
             raise InputError(
-                f"Column {column!r} is empty at {fitted.name_row(int(labels.missing.argmax()))}, so that row "
+                f"Column {column!r} is empty at {batch.name_row(int(labels.missing.argmax()))}, so that row "
                 "has no cluster. Fill it in, or leave the row out."
             )

@@ -92,7 +92,7 @@ class _Analytic(CovarianceEstimator):
         return suited
 
     def variances(self, effects: Effects) -> Floats:
-        return self._variances(effects.gradients, effects.chosen.lambdas)
+        return self._variances(effects.gradients, effects.contrast.lambdas)
 
     def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
         return self._variances(combined(effects.gradients, matrix), np.zeros(len(matrix)))
@@ -121,7 +121,7 @@ class _Analytic(CovarianceEstimator):
 
     def covariance(self, effects: Effects) -> Floats:
         gradients = effects.gradients
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         size = len(lambdas)
         relative = [gradient.relative(lambdas) for gradient in gradients]
         require_memory_for(size)
@@ -190,7 +190,7 @@ class Mixed(Independent):
         variances = super().variances(effects)
         if (extra := effects.extra_variances) is None:
             return variances
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         return variances + extra * (1 - 2 * lambdas) + (extra * lambdas**2).sum()
 
     def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
@@ -203,7 +203,7 @@ class Mixed(Independent):
         covariance = super().covariance(effects)
         if (extra := effects.extra_variances) is None:
             return covariance
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         shared = extra * lambdas
         return covariance + np.diag(extra) - np.add.outer(shared, shared) + (shared * lambdas).sum()
 
@@ -218,7 +218,7 @@ class Mixed(Independent):
         ):
             return np.full(size, float(self.df))
         else:
-            gradients = [gradient.relative(effects.chosen.lambdas) for gradient in effects.gradients]
+            gradients = [gradient.relative(effects.contrast.lambdas) for gradient in effects.gradients]
         variances = np.zeros(size)
         variance_of_variance = np.zeros(size)
         for part, gradient in zip(self._parts, gradients, strict=True):

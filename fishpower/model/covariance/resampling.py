@@ -87,9 +87,9 @@ class Resampled(CovarianceEstimator):
         self._refit = refit
         self._refits = dict[int, Refit | None]()
 
-    def _first_steps(self, part: ComponentFit, fitted: CodedBatch, codes: Codes) -> resampling.Replicates:
+    def _first_steps(self, part: ComponentFit, batch: CodedBatch, codes: Codes) -> resampling.Replicates:
         predictor = part.predictor
-        rows, used = predictor.model_rows(fitted)
+        rows, used = predictor.model_rows(batch)
         eta = predictor.eta(rows)
         curvature = np.maximum(part.family.curvature(rows.y, eta)[0], 1e-5 * part.family.information(eta))
         working = rows._replace(
@@ -101,7 +101,7 @@ class Resampled(CovarianceEstimator):
 
     def _stepped(self, effects: Effects) -> tuple[Floats, Flags]:
         """Return (levels, replicates) departures, and where a level can be compared with the reference."""
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         values = np.zeros((len(lambdas), self.count))
         known = np.ones((len(lambdas), self.count), bool)
         for replicates, (parameters, direct, left, right) in zip(
@@ -126,9 +126,9 @@ class Resampled(CovarianceEstimator):
             if self._times is None
             else np.append(self._times[replicate], 1)
         )
-        places = np.repeat(np.arange(len(fitted)), times.take(codes.values))
-        effort = None if fitted.effort is None else fitted.effort[places]
-        self._refits[replicate] = self._refit(CodedBatch(fitted.rows.keep(places), effort, None))
+        level_indices = np.repeat(np.arange(len(fitted)), times.take(codes.values))
+        effort = None if fitted.effort is None else fitted.effort[level_indices]
+        self._refits[replicate] = self._refit(CodedBatch(fitted.rows.keep(level_indices), effort, None))
 
     def _refitted(self, effects: Effects, some: Ints) -> tuple[Floats, Flags]:
         if new := [replicate for replicate in some.tolist() if replicate not in self._refits]:
@@ -141,7 +141,7 @@ class Resampled(CovarianceEstimator):
                 values[:, k], groups[:, k] = (_of_term(arrays, effects.term, size) for arrays in refit)
         with np.errstate(invalid="ignore"):
             values -= effects.log_effect[:, None]
-        known = _with_reference(groups, np.abs(effects.chosen.lambdas)) & np.isfinite(values)
+        known = _with_reference(groups, np.abs(effects.contrast.lambdas)) & np.isfinite(values)
         return np.where(known | (values == -np.inf), values, 0), known
 
     def _departures(self, effects: Effects) -> tuple[Floats, Flags]:
@@ -149,7 +149,7 @@ class Resampled(CovarianceEstimator):
 
         Others are 0, or minus infinity.
         """
-        lambdas, estimable = effects.chosen
+        lambdas, estimable = effects.contrast
         with serial_blas:
             values, known = less_reference(lambdas, *self._stepped(effects))
         if self._rows is None:

@@ -93,14 +93,14 @@ class StandardErrors:
             return np.any([clusters.lone(part, factor) for part in self._solved], axis=0)
         lone = np.zeros(self._sample.levels[factor].size, bool)
         last = self._solved[-1]
-        lone[last.places[factor]] = last.model.sums.margins[factor].counts == 1
+        lone[last.level_indices[factor]] = last.model.sums.margins[factor].counts == 1
         return lone
 
     def _vetted(self, effects: Effects, options: ErrorOptions) -> tuple[CovarianceEstimator, Flags]:
         """Return the errors and the levels that get one, after saying what is wrong with them."""
         term = effects.term
         labels = effects.labels
-        lambdas, estimable = effects.chosen
+        lambdas, estimable = effects.contrast
         errors = self.of_term(term, options).best_route_for(len(labels))
         if options.se == "classical" or term >= self._n_factors:
             return errors, estimable
@@ -129,7 +129,7 @@ class StandardErrors:
 
     def of(self, effects: Effects, options: ErrorOptions) -> tuple[Floats, float | Floats]:
         errors, given = self._vetted(effects, options)
-        lambdas = effects.chosen.lambdas
+        lambdas = effects.contrast.lambdas
         with serial_blas:
             variances = errors.variances(effects)
         if np.count_nonzero(lambdas) == 1:

@@ -36,13 +36,13 @@ def parameter_columns(parts: list[ComponentFit]) -> dict[str, Array]:
     terms: list[str] = []
     levels: list[str] = []
     for part in solved:
-        for factor, places in enumerate(part.places):
+        for factor, level_indices in enumerate(part.level_indices):
             if part.omits(factor):  # its one parameter shares in the mean
                 terms.append(CONSTANT.name)
                 levels += map(str, ONE_LEVEL.shown())
             else:
-                terms += [design.terms[factor].name] * len(places)
-                levels += map(str, sample.levels[factor].take(places).shown())
+                terms += [design.terms[factor].name] * len(level_indices)
+                levels += map(str, sample.levels[factor].take(level_indices).shown())
         terms = [*terms, *design.covariates]
         levels = [*levels, *design.covariates]
     pairs = zip(whole_gradients(solved), solved, strict=True)

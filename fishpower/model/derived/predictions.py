@@ -61,7 +61,7 @@ def _log_mean(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
     predictor = part.predictor
     log_mean = predictor.link(rows, new)
     if part.family == NORMAL:
-        log_mean += (part.dispersion / predictor.mean_weight + predictor.left_variance(rows, new)) / 2
+        log_mean += (part.dispersion / predictor.mean_weight + predictor.conditional_variance(rows, new)) / 2
     for terms, some in _by_new_terms(part, new):
         log_mean[some] += log_mean_effect(part, terms)
     return log_mean
@@ -115,17 +115,17 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
     new = {}
     encoded = [encode_term(batch, term, threads) for term in design.terms]
     for factor, (term, fitted, (codes, found)) in enumerate(zip(design.terms, levels, encoded, strict=True)):
-        places = fitted.find(found).take(codes.levels())
-        unseen = found.take(np.unique(codes.levels()[known & (places < 0)])).shown()
+        level_indices = fitted.find(found).take(codes.levels())
+        unseen = found.take(np.unique(codes.levels()[known & (level_indices < 0)])).shown()
         if factor not in design.random:
-            lose(places < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
+            lose(level_indices < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
         elif len(unseen):
-            new[factor] = places < 0
+            new[factor] = level_indices < 0
             warn(
                 f"{np.count_nonzero(known & new[factor]):,} rows have a level of {term.name} that was not "
                 f"fitted ({listing(unseen, 3)}). They are predicted from the random term's mean and spread."
             )
-        factors.append(Codes(np.maximum(places, 0).astype(np.int32), fitted.size))
+        factors.append(Codes(np.maximum(level_indices, 0).astype(np.int32), fitted.size))
 
     rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers, encoded[0]))
     for curve in design.curves:

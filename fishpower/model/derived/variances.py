@@ -75,9 +75,11 @@ def count_levels(part: ComponentFit, factor: int) -> int:
 
 def with_variances(parts: list[ComponentFit]) -> list[tuple[str, ComponentFit, VarianceComponents]]:
     """Return the parts that have variances, each with words that place it."""
-    places = [f" in the {name} part" for name in PART_NAMES] if len(parts) > 1 else [""]
+    level_indices = [f" in the {name} part" for name in PART_NAMES] if len(parts) > 1 else [""]
     return [
-        (place, part, part.estimates) for place, part in zip(places, parts, strict=True) if part.estimates
+        (place, part, part.estimates)
+        for place, part in zip(level_indices, parts, strict=True)
+        if part.estimates
     ]
 
 

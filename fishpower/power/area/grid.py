@@ -174,7 +174,7 @@ class AreaCells:
             # Cells can be compared where every null vector adds the same to them.
             for probe in part.model.null_probes.T:
                 added = self._summed(
-                    [np.append(probe, 0)[part.parameters(f)] for f in range(len(part.places))]
+                    [np.append(probe, 0)[part.parameters(f)] for f in range(len(part.level_indices))]
                 )
                 usual = np.sort(added[finite])[np.count_nonzero(finite) // 2]
                 eta[np.abs(added - usual) > PROBE_TOLERANCE] = np.nan
@@ -184,7 +184,7 @@ class AreaCells:
         """Return the variance of each cell's random effects, given the data."""
         total = np.zeros(len(self._years))
         for f in part.variances.keys() & self._codes.keys():
-            total += self._at(f, part.left_variances[f], part.variances[f])
+            total += self._at(f, part.conditional_variances[f], part.variances[f])
         return total
 
     def _chances(

@@ -21,7 +21,7 @@ from fishpower.logbook.coded_batches import CodedBatch, Crossing
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.spec import Columns, ModelSpec, Term
 from fishpower.logbook.time_steps import in_time_order, log_creep, time_column
-from fishpower.model.contrasts import convention
+from fishpower.model.contrasts import reference_contrast
 from fishpower.model.covariance.estimators import Exact
 from fishpower.model.covariance.options import ErrorOptions, refuse_beside_random
 from fishpower.model.covariance.resampling import less_reference
@@ -232,7 +232,7 @@ def _densities(cells: CellFit) -> tuple[Floats, Flags]:
     shape = cells.years.size, cells.strata.size
     require_memory(40 * shape[0] * len(cells.year_of), "The area-weighted index", "Use larger strata.")
     effects = cells.fit.effects(cells.term)
-    estimable = effects.chosen.estimable
+    estimable = effects.contrast.estimable
     if not estimable.any():
         raise InputError("No year x stratum cell has a finite density. Use larger strata.")
     lost = ~estimable
@@ -278,7 +278,7 @@ def index_columns(
             f"Over {_MUCH_IMPUTED:.0%} of the area-weighted index is imputed in {listing(years[much], 12)}. "
             "Its errors take the rule for empty cells as true: compare it with the rule 'common'."
         )
-    contrast = convention(reference, "year", cells.years, estimable.astype(int))
+    contrast = reference_contrast(reference, "year", cells.years, estimable.astype(int))
     log_index = contrast.relative(np.log(totals) - log_creep(cells.fit.design.creep, cells.year, cells.years))
 
     se = None

@@ -40,7 +40,7 @@ def residuals_among(fit: LogbookModel, read: Callable[[], Batches[CodedBatch]]) 
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
     alone = [np.zeros(levels.size, bool) for levels in fit.levels]
-    for factor, (indices, margin) in enumerate(zip(part.places, part.model.sums.margins, strict=True)):
+    for factor, (indices, margin) in enumerate(zip(part.level_indices, part.model.sums.margins, strict=True)):
         alone[factor][indices[margin.counts == 1]] = factor not in fit.design.random
     batches = read()
     return (

@@ -497,7 +497,9 @@ class Diagnostics(Result):
         year = self._year
         positive = model.parts[1]
         n = model.sample.margins[year].counts
-        observed = np.bincount(positive.places[year], positive.model.sums.margins[year].counts, len(n)) / n
+        observed = (
+            np.bincount(positive.level_indices[year], positive.model.sums.margins[year].counts, len(n)) / n
+        )
         standardised = np.asarray(model.effects(year).presence)
         return {"year": self._years, "n": n, "observed": observed, "standardised": standardised}
 

@@ -55,7 +55,7 @@ def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> ModelStep:
     log_index = None
     if (year := fit.design.with_role("year")) is not None:
         effects = fit.effects(year)
-        log_index = np.where(effects.chosen.estimable, effects.log_effect, np.nan)
+        log_index = np.where(effects.contrast.estimable, effects.log_effect, np.nan)
     n_parameters = fit.n_parameters + len(fit.design.random)
     return ModelStep(name, n_parameters, [part.deviance for part in fit.parts], aic, log_index)
 
