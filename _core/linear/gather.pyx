@@ -34,7 +34,7 @@ cdef void place_rows(const int32_t[::1] level, Py_ssize_t first_level, const int
         start += length
 
 
-def by_boat(const int32_t[::1] level, Py_ssize_t first_level, Py_ssize_t levels, const int32_t[::1] column,
+def by_level(const int32_t[::1] level, Py_ssize_t first_level, Py_ssize_t levels, const int32_t[::1] column,
             int32_t first_column, const double[::1] weights, int threads):
     """Return (starts, columns, weights) of the rows after a stable counting sort. weights may be empty."""
     cdef Py_ssize_t n = level.shape[0], part, row

@@ -103,7 +103,7 @@ cdef void centre_levels(const int32_t[::1] starts, const int32_t[::1] columns, c
             fp_sparse_add(&out[0], &columns[p], &weights[p], count, mean)
 
 
-def through_boats(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
+def through_levels(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
                   const double[::1] scale, const double[:, ::1] x, int threads):
     """Return B' diag(scale) B x for one column x, reading each level once."""
     cdef Py_ssize_t part, parts = count_parts(columns.shape[0], 32 * x.shape[0], 8)

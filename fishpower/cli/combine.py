@@ -46,9 +46,9 @@ def run(args: argparse.Namespace) -> None:
     pooled = fp.combine(reductions, threads=args.threads)
     model = model_of(pooled)
     if source:
-        source = open_hauls(source, catches, args.tow, [model.design.catch])
-    check_exports(args, has_index=model.design.with_role("year") is not None)
-    roles = [term.role for term in model.design.terms[0 if source else 1 :]]
+        source = open_hauls(source, catches, args.tow, [model.spec.catch])
+    check_exports(args, has_index=model.spec.with_role("year") is not None)
+    roles = [term.role for term in model.spec.terms[0 if source else 1 :]]
     for role, labels in references(args).items():
         if labels and role not in roles:
             raise InputError(

@@ -66,7 +66,7 @@ class Cells(NamedTuple):
         if len(weights) and size <= min(TABLE_BUDGET // 8, 3 * n):
             parts = min(4, TABLE_BUDGET // (8 * size))
             return cls(*tabulate.weigh(*pair, other.size, weights, parts, threads), other.size)
-        gathered = gather.by_boat(*pair, weights, threads)
+        gathered = gather.by_level(*pair, weights, threads)
         return cls(*gather.add_up(*gathered, AS_GIVEN, other.size, threads), other.size)
 
     @classmethod
@@ -107,7 +107,7 @@ class Cells(NamedTuple):
         if not self.width or not len(self.weights):
             return Cells.none(self.width)._replace(width=self.height)
         # The sort is stable, so each column's rows stay in order.
-        by_column = gather.by_boat(self.columns, 0, self.width, self.row_of_cell(), 0, self.weights, 1)
+        by_column = gather.by_level(self.columns, 0, self.width, self.row_of_cell(), 0, self.weights, 1)
         return Cells(*by_column, self.height)
 
     def plus(self, other: Cells) -> Cells:

@@ -131,7 +131,7 @@ class CleanBatch:
 
 def read_hauls(
     source: Source,
-    design: ModelSpec,
+    spec: ModelSpec,
     threads: int,
     *,
     zeros: bool = False,
@@ -140,11 +140,11 @@ def read_hauls(
 ) -> Batches[CleanBatch]:
     """Return the usable rows for a pass. Each batch also holds the further labels and numbers named."""
     batches = source.in_batches(
-        list(dict.fromkeys([*design.label_columns, *labels])),
-        list(dict.fromkeys([*design.number_columns, *numbers])),
+        list(dict.fromkeys([*spec.label_columns, *labels])),
+        list(dict.fromkeys([*spec.number_columns, *numbers])),
         thread_count(threads),
     )
-    return batches.map(partial(_clean, design=design, threads=batches.threads, keep_zeros=zeros))
+    return batches.map(partial(_clean, spec=spec, threads=batches.threads, keep_zeros=zeros))
 
 
 def require_second_pass(source: Source, purpose: str) -> None:
@@ -189,31 +189,31 @@ def missing_in(batch: Batch, term: Term) -> Flags | None:
     return reduce(np.logical_or, masks) if masks else None
 
 
-def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> CleanBatch:
+def _clean(batch: Batch, spec: ModelSpec, threads: int, keep_zeros: bool) -> CleanBatch:
     """Return the usable rows. A dropped row is counted once, under the first reason that applies."""
     numbers = batch.numbers
-    catch = numbers[design.catch]
-    effort = np.ones(batch.n_rows) if design.effort is None else numbers[design.effort]
+    catch = numbers[spec.catch]
+    effort = np.ones(batch.n_rows) if spec.effort is None else numbers[spec.effort]
     log_cpue, has_zeros = row_kernels.log_ratio(catch, effort, threads) or (None, True)
 
     # A regular logarithm vouches for every catch and effort, so a clean logbook is looked at only once.
-    suspect = [] if log_cpue is not None else [design.catch, design.effort]
-    if design.weights is not None and not _are_positive(numbers[design.weights], threads):
-        suspect.append(design.weights)
-    suspect += [column for column in design.covariate_columns if not _are_finite(numbers[column])]
-    reasons = [(f"missing {name}", batch.labels[name].missing) for name in design.label_columns]
+    suspect = [] if log_cpue is not None else [spec.catch, spec.effort]
+    if spec.weights is not None and not _are_positive(numbers[spec.weights], threads):
+        suspect.append(spec.weights)
+    suspect += [column for column in spec.covariate_columns if not _are_finite(numbers[column])]
+    reasons = [(f"missing {name}", batch.labels[name].missing) for name in spec.label_columns]
     for column in dict.fromkeys(column for column in suspect if column is not None):
         values = numbers[column]
         batch.refuse(np.isinf(values), column, f"Correct the infinite value, {_OR_LEAVE_EMPTY}")
-        if column in (design.catch, design.effort, design.weights):
+        if column in (spec.catch, spec.effort, spec.weights):
             batch.refuse(values < 0, column, f"It cannot be negative: correct it, {_OR_LEAVE_EMPTY}")
         reasons.append((f"missing {column}", np.isnan(values)))
-    if design.weights in suspect and design.weights not in (None, design.effort):
-        reasons.append(("zero weight", numbers[str(design.weights)] == 0))
-    encoded = [encode_term(batch, term, threads) for term in design.terms]
-    if design.core is not None:
+    if spec.weights in suspect and spec.weights not in (None, spec.effort):
+        reasons.append(("zero weight", numbers[str(spec.weights)] == 0))
+    encoded = [encode_term(batch, term, threads) for term in spec.terms]
+    if spec.core is not None:
         codes, vessels = encoded[0]
-        outside = ~np.append(design.core.kept, False)[design.core.vessels.find(vessels)]
+        outside = ~np.append(spec.core.kept, False)[spec.core.vessels.find(vessels)]
         reasons.append((OUTSIDE_CORE, outside.take(codes.levels())))
     if log_cpue is None:
         reasons.append(("zero effort", effort == 0))
@@ -222,14 +222,14 @@ def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> C
     if has_zeros and not keep_zeros:
         reasons.append((ZERO_CATCH, catch == 0))
 
-    weights = None if design.weights is None else numbers[design.weights]
-    covariates = design.covariate_values(numbers, encoded[0])
+    weights = None if spec.weights is None else numbers[spec.weights]
+    covariates = spec.covariate_values(numbers, encoded[0])
     rows = Rows([codes for codes, _ in encoded], log_cpue, weights, covariates)
-    kept, dropped = _apply(reasons, partial(_years, batch, design, encoded))
-    if design.counts:
+    kept, dropped = _apply(reasons, partial(_years, batch, spec, encoded))
+    if spec.counts:
         batch.refuse(
             (catch != np.rint(catch)) & (True if kept is None else kept),
-            design.catch,
+            spec.catch,
             "This family is for whole counts. For weights or raised numbers use family='tweedie'.",
         )
     if kept is not None:
@@ -238,15 +238,15 @@ def _clean(batch: Batch, design: ModelSpec, threads: int, keep_zeros: bool) -> C
 
 
 def _years(
-    batch: Batch, design: ModelSpec, encoded: list[tuple[Codes, Levels]], reason: str
+    batch: Batch, spec: ModelSpec, encoded: list[tuple[Codes, Levels]], reason: str
 ) -> BatchYears | None:
     """Return the years by which to know the rows that are dropped for a reason."""
-    if (year := design.with_role("year")) is None:
+    if (year := spec.with_role("year")) is None:
         return None
-    first, *steps = design.terms[year].columns
+    first, *steps = spec.terms[year].columns
     if reason in [f"missing {step}" for step in steps]:
         return BatchYears.of_column(batch, first)
-    return BatchYears(*encoded[year], missing_in(batch, design.terms[year]))
+    return BatchYears(*encoded[year], missing_in(batch, spec.terms[year]))
 
 
 def _are_finite(values: Floats) -> bool:

@@ -167,7 +167,7 @@ class _BatchAsRead(NamedTuple):
 
 def read_coded(
     source: Source,
-    design: ModelSpec,
+    spec: ModelSpec,
     threads: int,
     *,
     zeros: bool,
@@ -177,9 +177,9 @@ def read_coded(
     spill: str | None = None,
 ) -> CodedLogbook:
     """Read the usable rows once. Their levels must be the known ones, if those are given."""
-    hauls = read_hauls(source, design, threads, zeros=zeros, labels=labels, numbers=numbers)
+    hauls = read_hauls(source, spec, threads, zeros=zeros, labels=labels, numbers=numbers)
     hauls = replace(hauls, spill_policy=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
-    effort = design.effort if zeros else None
+    effort = spec.effort if zeros else None
     copy = partial(_as_read, effort=effort, labels=labels, numbers=numbers, threads=hauls.threads)
     read = hauls.map(copy).kept()
     found, dropped = read.map_reduce(_used_levels) or ({}, Dropped())
@@ -187,18 +187,18 @@ def read_coded(
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
     levels = []
     recodings = []
-    for k in range(len(design.terms) + len(labels)):
+    for k in range(len(spec.terms) + len(labels)):
         as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
         final, indices = as_read.map(source.final_labels).distinct()
-        if k < len(design.terms):
-            final, in_time = in_time_order(design.terms[k], final)
+        if k < len(spec.terms):
+            final, in_time = in_time_order(spec.terms[k], final)
             indices = in_time[indices]
         if known is not None and k < len(known) and not final.equals(known[k]):
             raise changed(source)
         levels.append(final)
         recodings.append((as_read, indices))
     coded = read.map(partial(_recoded, recodings, levels, read.threads)).through(_joined_if_small).kept()
-    return CodedLogbook(coded, levels[: len(design.terms)], dropped)
+    return CodedLogbook(coded, levels[: len(spec.terms)], dropped)
 
 
 def _as_read(

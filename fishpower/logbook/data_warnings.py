@@ -29,14 +29,14 @@ _IN_LABEL_ORDER = "The index is in the order of its labels. Time order"
 
 
 def row_warnings(
-    design: ModelSpec, levels: Sequence[Levels], dropped: Dropped, n_rows: int, keep_zeros: str = _KEEP_ZEROS
+    spec: ModelSpec, levels: Sequence[Levels], dropped: Dropped, n_rows: int, keep_zeros: str = _KEEP_ZEROS
 ) -> list[str]:
     """Return all these warnings. levels and n_rows are those fitted; keep_zeros says how zeros are kept."""
-    remedies = _Remedies(design, keep_zeros)
+    remedies = _Remedies(spec, keep_zeros)
     found = [*_zero_catches(dropped, n_rows, remedies), *_many_unusable(dropped, n_rows, remedies)]
-    if (year := design.with_role("year")) is None:
+    if (year := spec.with_role("year")) is None:
         return found
-    term = design.terms[year]
+    term = spec.terms[year]
     if lost := dropped.lost_years(levels[year]):
         found.append(RankedWarning(_lost_years(term, lost, remedies), Impact.INDEX, _LOST_YEAR))
     if len(term.columns) > 1:
@@ -64,8 +64,8 @@ def hauls_left_out(chosen_by: Sequence[str], has_zeros: Callable[[], bool]) -> l
 class _Remedies:
     """Gives the remedy for a reason, once: a second warning about the same rows does not repeat it."""
 
-    def __init__(self, design: ModelSpec, keep_zeros: str) -> None:
-        self._design = design
+    def __init__(self, spec: ModelSpec, keep_zeros: str) -> None:
+        self._design = spec
         self._keep_zeros = keep_zeros
         self._said = set[str]()
 
@@ -75,7 +75,7 @@ class _Remedies:
         return "".join(f" {text}" for text in new)
 
     def _remedy(self, reason: str) -> str:
-        design = self._design
+        spec = self._design
         column = reason.removeprefix("missing ")
         if reason == ZERO_CATCH:
             return self._keep_zeros
@@ -83,9 +83,9 @@ class _Remedies:
             return "To keep more vessels, ask less of the core fleet."
         if column == reason:
             return f"Check the rows with {reason}: a zero may stand for a value that is not known."
-        if column == design.catch:
+        if column == spec.catch:
             return f"If a blank {column!r} means that none was caught, use blank_as_zero (--blank-as-zero)."
-        if column == design.effort or column not in (*design.label_columns, *design.number_columns):
+        if column == spec.effort or column not in (*spec.label_columns, *spec.number_columns):
             return f"Fill in {column!r} where it is known."
         return f"Fill in {column!r}, or leave it out of the model."
 

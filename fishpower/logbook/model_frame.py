@@ -42,7 +42,7 @@ class ModelFrame:
     ----------
     source : Source
         The logbook.
-    design : ModelSpec
+    spec : ModelSpec
         The model of the rows once they are transformed.
     levels : list of Levels
         Of each factor of that model.
@@ -59,7 +59,7 @@ class ModelFrame:
     """
 
     source: Source
-    design: ModelSpec
+    spec: ModelSpec
     levels: list[Levels]
     threads: int
     rows: _RowCache | Batches[CodedBatch]
@@ -71,7 +71,7 @@ class ModelFrame:
     def summed(
         cls,
         source: Source,
-        design: ModelSpec,
+        spec: ModelSpec,
         levels: list[Levels],
         sums: CrossProducts,
         threads: int,
@@ -79,17 +79,17 @@ class ModelFrame:
         log_weights: float | None = None,
     ) -> ModelFrame:
         """Return the frame of rows that were summed and let go. They are read again on first use."""
-        rows = _RowCache(source, design, levels, threads, spill=spill, sums=sums)
-        return cls(source, design, levels, threads, rows=rows, known_sums=sums, known_log_weights=log_weights)
+        rows = _RowCache(source, spec, levels, threads, spill=spill, sums=sums)
+        return cls(source, spec, levels, threads, rows=rows, known_sums=sums, known_log_weights=log_weights)
 
     @classmethod
     def read(
-        cls, source: Source, design: ModelSpec, threads: int, spill: str | None, *, zeros: bool
+        cls, source: Source, spec: ModelSpec, threads: int, spill: str | None, *, zeros: bool
     ) -> tuple[ModelFrame, Dropped]:
         """Read the rows and keep them, for a fit that passes over them many times. Count the dropped."""
-        batches, levels, dropped = read_coded(source, design, threads, zeros=zeros, spill=spill)
-        rows = _RowCache(source, design, levels, threads, zeros=zeros, spill=spill, kept=batches)
-        return cls(source, design, levels, threads, rows=rows), dropped
+        batches, levels, dropped = read_coded(source, spec, threads, zeros=zeros, spill=spill)
+        rows = _RowCache(source, spec, levels, threads, zeros=zeros, spill=spill, kept=batches)
+        return cls(source, spec, levels, threads, rows=rows), dropped
 
     def batches(self, purpose: str, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
         """Return the rows for passes. The purpose is named in the error if they cannot be had.
@@ -109,7 +109,7 @@ class ModelFrame:
         batches: Batches[CodedBatch] | None = None,
     ) -> CodedBatch:
         """Return all the rows at once, for what is not a sum over them. Give batches if they are at hand."""
-        columns = 5 + len(self.levels) + len(self.design.covariates) + len(labels) + len(numbers)
+        columns = 5 + len(self.levels) + len(self.spec.covariates) + len(labels) + len(numbers)
         size = _BYTES_A_VALUE * columns * self.n_obs
         require_memory(
             size, f"Holding the rows for {purpose[:1].lower()}{purpose[1:]}", "Use a part of the fleet."
@@ -131,62 +131,62 @@ class ModelFrame:
 
     @property
     def mean_weight(self) -> float:
-        return 1.0 if self.design.weights is None else float(self.margins[0].weights.sum() / self.n_obs)
+        return 1.0 if self.spec.weights is None else float(self.margins[0].weights.sum() / self.n_obs)
 
     @lazy
     def log_weights(self) -> float:
         """The sum of ln weight over the rows that caught something."""
-        if self.design.weights is None or self.known_log_weights is not None:
+        if self.spec.weights is None or self.known_log_weights is not None:
             return self.known_log_weights or 0.0
         return self.batches("The log-likelihood").map_reduce(
             lambda batch: float(np.log(np.asarray(batch.rows.weights)).sum(where=batch.rows.y > -np.inf))
         )
 
-    def changed_by(self, transform: Transform, design: ModelSpec, levels: list[Levels]) -> ModelFrame:
+    def changed_by(self, transform: Transform, spec: ModelSpec, levels: list[Levels]) -> ModelFrame:
         """Return the frame with one more transform, whose rows have this design and these levels."""
         transforms = (*self.transforms, transform)
-        return ModelFrame(self.source, design, levels, self.threads, rows=self.rows, transforms=transforms)
+        return ModelFrame(self.source, spec, levels, self.threads, rows=self.rows, transforms=transforms)
 
     def with_rows(self, batch: CodedBatch) -> ModelFrame:
         """Return the frame of other rows with the same coding, for one thread. Some levels may have none."""
-        return ModelFrame(self.source, self.design, self.levels, threads=1, rows=Batches.held([batch], 1))
+        return ModelFrame(self.source, self.spec, self.levels, threads=1, rows=Batches.held([batch], 1))
 
     def unweighted(self) -> ModelFrame:
         """Return the same rows without their weights."""
-        if self.design.weights is None:
+        if self.spec.weights is None:
             return self
-        return self._with_omissions(replace(self.design, weights=None, ignored_weights=self.design.weights))
+        return self._with_omissions(replace(self.spec, weights=None, ignored_weights=self.spec.weights))
 
     def for_presence(self) -> ModelFrame:
         """Return the rows as a delta model's presence part sees them."""
-        return self._with_omissions(self.design.for_presence()) if self.design.positive_only else self
+        return self._with_omissions(self.spec.for_presence()) if self.spec.positive_only else self
 
-    def _with_omissions(self, design: ModelSpec) -> ModelFrame:
-        return self.changed_by(partial(_with_omissions, design.omissions), design, self.levels)
+    def _with_omissions(self, spec: ModelSpec) -> ModelFrame:
+        return self.changed_by(partial(_with_omissions, spec.omissions), spec, self.levels)
 
     def positives(self, level_indices: list[Ints]) -> ModelFrame:
         """Return the frame of the rows that caught something, which have the levels with these indices."""
         levels = [labels.take(kept) for labels, kept in zip(self.levels, level_indices, strict=True)]
-        return self.changed_by(partial(_positives, level_indices), self.design, levels)
+        return self.changed_by(partial(_positives, level_indices), self.spec, levels)
 
     def with_terms(self, factors: Sequence[int], covariates: Sequence[int]) -> ModelFrame:
         """Return the same rows under a smaller model. With no fixed factor, it has a constant.
 
         Year effects absorb effort creep. Where they are left out, it becomes an offset.
         """
-        design = self.design.subset(factors, covariates)
+        spec = self.spec.subset(factors, covariates)
         levels = [self.levels[factor] for factor in factors]
-        has_constant = len(design.terms) > len(factors)
+        has_constant = len(spec.terms) > len(factors)
         if has_constant:
             levels.append(ONE_LEVEL)
         frame = self
         sums = self.known_sums
-        year = self.design.with_role("year")
-        if self.design.creep and year is not None and year not in factors:
-            creep = log_creep(self.design.creep, self.design.terms[year], self.levels[year])
-            frame = self.changed_by(partial(_with_offset, year, creep), self.design, self.levels)
+        year = self.spec.with_role("year")
+        if self.spec.creep and year is not None and year not in factors:
+            creep = log_creep(self.spec.creep, self.spec.terms[year], self.levels[year])
+            frame = self.changed_by(partial(_with_offset, year, creep), self.spec, self.levels)
             sums = sums and sums.less_by_level(year, creep)
-        frame = frame.changed_by(partial(_with_terms, factors, covariates, has_constant), design, levels)
+        frame = frame.changed_by(partial(_with_terms, factors, covariates, has_constant), spec, levels)
         sums = None if sums is None or (has_constant and factors) else sums.select(factors, covariates)
         return replace(frame, known_sums=sums, known_log_weights=self.known_log_weights)
 
@@ -234,7 +234,7 @@ class _RowCache:
     """
 
     source: Source
-    design: ModelSpec
+    spec: ModelSpec
     levels: list[Levels]
     threads: int
     zeros: bool = False
@@ -249,7 +249,7 @@ class _RowCache:
         labels = list(dict.fromkeys(labels))
         again = read_coded(
             self.source,
-            self.design,
+            self.spec,
             self.threads,
             zeros=self.zeros,
             labels=labels,

@@ -35,9 +35,9 @@ class SmallLogbook:
         self._batches: list[_Uncoded] = []
         self._n_rows = 0
 
-    def watch(self, hauls: Batches[CleanBatch], design: ModelSpec) -> Batches[CleanBatch]:
+    def watch(self, hauls: Batches[CleanBatch], spec: ModelSpec) -> Batches[CleanBatch]:
         """Return the same batches. None is held on a cluster's workers, or with no year to check."""
-        if isinstance(hauls, OnWorkers) or design.with_role("year") is None:
+        if isinstance(hauls, OnWorkers) or spec.with_role("year") is None:
             return hauls
         return hauls.map(self._hold)
 
@@ -66,7 +66,7 @@ class SmallLogbook:
 
 def read_again(frame: ModelFrame) -> Batches[CodedBatch]:
     """Return the positive rows of a frame's source, which each pass reads anew."""
-    return read_hauls(frame.source, frame.design, frame.threads).map(_uncoded).map(partial(_coded, frame))
+    return read_hauls(frame.source, frame.spec, frame.threads).map(_uncoded).map(partial(_coded, frame))
 
 
 def _uncoded(hauls: CleanBatch) -> _Uncoded:

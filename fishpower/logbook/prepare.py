@@ -43,14 +43,14 @@ class CoreRule(NamedTuple):
     min_rows: int = 1
     min_rows_per_year: int = 1
 
-    def checked(self, design: ModelSpec) -> CoreRule:
+    def checked(self, spec: ModelSpec) -> CoreRule:
         rule = CoreRule(*(check_integer(name, minimum) for name, minimum in self._asdict().items()))
-        if rule != CoreRule() and design.with_role("vessel") is None:
+        if rule != CoreRule() and spec.with_role("vessel") is None:
             raise InputError(
                 "A core fleet needs a vessel. Name its column, or leave out min_years, min_rows and "
                 "min_rows_per_year."
             )
-        if max(rule.min_years, rule.min_rows_per_year) > 1 and design.with_role("year") is None:
+        if max(rule.min_years, rule.min_rows_per_year) > 1 and spec.with_role("year") is None:
             raise InputError("A core fleet by years needs a year. Name its column with year= or --year.")
         return rule
 
@@ -72,16 +72,16 @@ def _catch_by(n_factors: int, catch: str, hauls: CleanBatch) -> CleanBatch:
     return replace(hauls, rows=rows, levels=hauls.levels[:n_factors])
 
 
-def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, *, zeros: bool) -> Core:
+def core_fleet(spec: ModelSpec, rule: CoreRule, source: Source, threads: int, *, zeros: bool) -> Core:
     """Return the vessels, and which of them meet the rule. Raise InputError if none does."""
-    n_factors = 1 if design.with_role("year") is None else 2
-    hauls = read_hauls(source, design, threads, zeros=zeros)
-    sums, levels = cross_products_of(hauls.map(partial(_catch_by, n_factors, design.catch))).finish(source)
+    n_factors = 1 if spec.with_role("year") is None else 2
+    hauls = read_hauls(source, spec, threads, zeros=zeros)
+    sums, levels = cross_products_of(hauls.map(partial(_catch_by, n_factors, spec.catch))).finish(source)
     rows, _, totals = sums.margins[0]
     catch = np.maximum(totals[:, -1] + rows * sums.shift[-1], 0)
     years = np.ones(len(rows), np.int64)
     if n_factors == 2:
-        year_of = whole_years(design.terms[1], levels[1])
+        year_of = whole_years(spec.terms[1], levels[1])
         cells = sums.renamed(1, year_of, int(year_of.max()) + 1).cells(0, 1)
         years = np.add.reduceat(cells.weights >= rule.min_rows_per_year, cells.starts[:-1], dtype=np.int64)
     kept = (rows >= rule.min_rows) & (years >= rule.min_years)
@@ -102,8 +102,8 @@ def core_fleet(design: ModelSpec, rule: CoreRule, source: Source, threads: int, 
     return Core(levels[0], kept, facts)
 
 
-def check_mundlak(design: ModelSpec) -> None:
-    if design.with_role("vessel") not in design.random or design.with_role("year") is None:
+def check_mundlak(spec: ModelSpec) -> None:
+    if spec.with_role("vessel") not in spec.random or spec.with_role("year") is None:
         raise InputError(
             "mundlak=True (--mundlak) mends a random vessel's pull on the index, so it needs a year in the "
             "model and the vessel among the random terms."
@@ -126,15 +126,15 @@ def mean_years(sums: CrossProducts, times: Floats) -> Floats:
     return np.where(weights > 0, means - means[weights > 0].mean(), 0)
 
 
-def with_mean_year(design: ModelSpec, source: Source, threads: int, *, zeros: bool) -> ModelSpec:
+def with_mean_year(spec: ModelSpec, source: Source, threads: int, *, zeros: bool) -> ModelSpec:
     """Return the design with Mundlak's covariate."""
     require_second_pass(source, "Mundlak's covariate")
-    sums, levels = cross_products_of(read_hauls(source, design, threads, zeros=zeros).map(_by_year)).finish(
+    sums, levels = cross_products_of(read_hauls(source, spec, threads, zeros=zeros).map(_by_year)).finish(
         source
     )
-    covariate = ByVessel(levels[0], mean_years(sums, times_of(design.terms[1], levels[1])))
-    slopes = (*design.straight, MEAN_YEAR, *design.covariates[len(design.straight) :])
-    return replace(design, covariates=slopes, mean_year=covariate)
+    covariate = ByVessel(levels[0], mean_years(sums, times_of(spec.terms[1], levels[1])))
+    slopes = (*spec.straight, MEAN_YEAR, *spec.covariates[len(spec.straight) :])
+    return replace(spec, covariates=slopes, mean_year=covariate)
 
 
 def _by_year(hauls: CleanBatch) -> CleanBatch:
@@ -142,40 +142,40 @@ def _by_year(hauls: CleanBatch) -> CleanBatch:
     return replace(hauls, rows=rows, levels=hauls.levels[:2])
 
 
-def with_choices(design: ModelSpec, splines: object, polynomials: object, creep: object) -> ModelSpec:
+def with_choices(spec: ModelSpec, splines: object, polynomials: object, creep: object) -> ModelSpec:
     """Return the design with its creep and its curves, whose knots may not be placed yet."""
     curves = [*curves_of("spline", splines or ()), *curves_of("polynomial", polynomials or ())]
-    year = design.with_role("year")
-    design = replace(design, creep=checked_creep(creep, None if year is None else design.terms[year].name))
-    design = design.with_curves(curves)
+    year = spec.with_role("year")
+    spec = replace(spec, creep=checked_creep(creep, None if year is None else spec.terms[year].name))
+    spec = spec.with_curves(curves)
     for curve in curves:
-        if design.covariate_columns.count(curve.column) > 1:
+        if spec.covariate_columns.count(curve.column) > 1:
             raise InputError(
                 f"{curve.column!r} is in the model twice. A curve holds the straight line, so name it once."
             )
-    return design
+    return spec
 
 
 def with_knots_and_core_fleet(
-    design: ModelSpec, rule: CoreRule, source: Source, threads: int, *, zeros: bool
+    spec: ModelSpec, rule: CoreRule, source: Source, threads: int, *, zeros: bool
 ) -> ModelSpec:
     """Return the design with its core fleet and knots. Each costs a pass over the rows, a batch at a time."""
-    if rule == CoreRule() and all(curve.knots for curve in design.curves):
-        return design
+    if rule == CoreRule() and all(curve.knots for curve in spec.curves):
+        return spec
     # The same rows are usable, and no basis is needed to tell which.
-    plain = replace(design, covariates=tuple(design.covariate_columns), curves=())
+    plain = replace(spec, covariates=tuple(spec.covariate_columns), curves=())
     if rule != CoreRule():
         require_second_pass(source, "A core fleet")
         plain = replace(plain, core=core_fleet(plain, rule, source, threads, zeros=zeros))
     spreads: dict[str, Spread] = {}
-    if unplaced := [curve.column for curve in design.curves if not curve.knots]:
+    if unplaced := [curve.column for curve in spec.curves if not curve.knots]:
         require_second_pass(source, "A polynomial, or a spline whose knots are not given,")
         found = read_hauls(source, plain, threads, zeros=zeros).map_reduce(partial(_spreads, unplaced))
         spreads, dropped = found or ({}, Dropped())
         if not (spreads and len(spreads[unplaced[0]].values)):
             raise nothing_to_fit(source, dropped)
-    curves = [curve if curve.knots else with_knots(curve, spreads[curve.column]) for curve in design.curves]
-    return replace(design, core=plain.core).with_curves(curves)
+    curves = [curve if curve.knots else with_knots(curve, spreads[curve.column]) for curve in spec.curves]
+    return replace(spec, core=plain.core).with_curves(curves)
 
 
 def _spreads(columns: list[str], hauls: CleanBatch) -> tuple[dict[str, Spread], Dropped]:

@@ -29,9 +29,9 @@ _YEAR_OF_DATE = re.compile(r"\s*year\s*(\([^()]*\))\s*", re.IGNORECASE)
 
 def of_terms(frame: ModelFrame) -> Floats | None:
     """Return the rows by year and season, if a factor of the model has a column of months or quarters."""
-    year = frame.design.require("year", "seasons")
+    year = frame.spec.require("year", "seasons")
     found = []
-    for factor, (term, levels) in enumerate(zip(frame.design.terms, frame.levels, strict=True)):
+    for factor, (term, levels) in enumerate(zip(frame.spec.terms, frame.levels, strict=True)):
         for column, labels in zip(term.columns, levels.parts, strict=False):
             if factor != year and (seasons := _seasons(column, labels)) is not None:
                 found.append((factor, *seasons))
@@ -60,8 +60,8 @@ def of_data(frame: ModelFrame, *, at_any_cost: bool) -> Floats | None:
     """
     if not frame.source.rereadable:
         return None
-    year = frame.design.require("year", "seasons")
-    term = frame.design.terms[year]
+    year = frame.spec.require("year", "seasons")
+    term = frame.spec.terms[year]
     unused_columns = at_any_cost or frame.n_obs <= _QUICKLY_READ
     for column in _season_columns(frame, term, unused_columns):
         count = partial(_count_read, term, frame.levels[year], column)
@@ -80,7 +80,7 @@ def _season_columns(frame: ModelFrame, year: Term, unused_columns: bool) -> Iter
     """Yield the columns and formulas that may give the season, the finest first."""
     if dated := _YEAR_OF_DATE.fullmatch(year.columns[0]):
         yield f"month{dated[1]}"
-    yield from filter(_SEASON.fullmatch, frame.design.covariate_columns)
+    yield from filter(_SEASON.fullmatch, frame.spec.covariate_columns)
     if unused_columns:
         yield from sorted(filter(_SEASON.fullmatch, map(str, frame.source.columns)), key=_is_quarter)
         if frame.source.matches("date"):

@@ -178,7 +178,7 @@ class ModelSpec:
         factors: str | Iterable[Columns] = (),
         covariates: Columns = (),
         weights: str | None = None,
-        has_random: bool = False,
+        may_lack_factors: bool = False,
     ) -> ModelSpec:
         for option, column in [("catch", catch), ("effort", effort), ("weights", weights)]:
             if not isinstance(column, str) and (column is not None or option == "catch"):
@@ -190,7 +190,7 @@ class ModelSpec:
         ]
         further = [factors] if isinstance(factors, str) else factors or ()
         terms += [Term("factor", column_names("factors", named)) for named in further]
-        if not terms and not has_random:
+        if not terms and not may_lack_factors:
             raise InputError("The model has no factor. Name a vessel, a year or a stratum.")
         slopes = column_names("covariates", covariates or (), least=0)
         for names in ([frozenset(term.columns) for term in terms], slopes):

@@ -31,10 +31,10 @@ def in_time_order(term: Term, levels: Levels) -> tuple[Levels, Ints]:
     return levels.take(order), order.argsort()
 
 
-def sums_in_time_order(design: ModelSpec, levels: list[Levels], sums: _Sums) -> tuple[list[Levels], _Sums]:
-    if (year := design.with_role("year")) is None:
+def sums_in_time_order(spec: ModelSpec, levels: list[Levels], sums: _Sums) -> tuple[list[Levels], _Sums]:
+    if (year := spec.with_role("year")) is None:
         return levels, sums
-    ordered, indices = in_time_order(design.terms[year], levels[year])
+    ordered, indices = in_time_order(spec.terms[year], levels[year])
     if (np.diff(indices) > 0).all():
         return levels, sums
     return [*levels[:year], ordered, *levels[year + 1 :]], sums.renamed(year, indices, ordered.size)

@@ -21,21 +21,21 @@ from fishpower.model.logbook_fit import LogbookModel
 
 
 def needs_rows(model: LogbookModel) -> bool:
-    return not model.family.is_lognormal or model.design.weights is not None
+    return not model.family.is_lognormal or model.spec.weights is not None
 
 
 def aic_record(model: LogbookModel) -> Facts:
     """The lognormal's AIC is moved from ln CPUE to CPUE, where those of the other families are."""
-    design = model.design
-    sums = model.sample.known_sums
+    spec = model.spec
+    sums = model.frame.known_sums
     if needs_rows(model) or sums is None:
-        n_positive, log_total = model.sample.batches("AIC").map_reduce(_positives)
+        n_positive, log_total = model.frame.batches("AIC").map_reduce(_positives)
     else:
         n_positive = sums.n
         log_total = sums.margins[0].totals[:, -1].sum() + sums.n * sums.shift[-1]
     to_cpue = 2 * log_total if model.family.is_lognormal else 0.0
-    weights = design.weights
-    if weights is not None and model.parts[0].sample.design.weights is None:
+    weights = spec.weights
+    if weights is not None and model.parts[0].frame.spec.weights is None:
         weights = f"{weights}, in the positive part alone"
     facts: Facts = {
         "aic": model.aic + to_cpue,
@@ -44,8 +44,8 @@ def aic_record(model: LogbookModel) -> Facts:
         "sum_of_ln_cpue": log_total,
         "restricted_to": None,
     }
-    if design.random and design.reml:
-        fixed = [name for term, name in enumerate(design.term_names) if term not in design.random]
+    if spec.random and spec.reml:
+        fixed = [name for term, name in enumerate(spec.term_names) if term not in spec.random]
         facts["restricted_to"] = [model.family.name, *sorted(fixed)]
         facts["fixed_terms_alone"] = {
             "aic": _aic_without_random_terms(model, restricted=False) + to_cpue,
@@ -56,12 +56,12 @@ def aic_record(model: LogbookModel) -> Facts:
 
 def _aic_without_random_terms(model: LogbookModel, *, restricted: bool) -> float:
     def refit(part: ComponentFit, family: Family) -> ComponentFit:
-        design = part.sample.design
-        fixed = [term for term in range(len(design.term_names)) if term not in design.random]
-        sample = part.sample.with_terms(*design.split(fixed))
+        spec = part.frame.spec
+        fixed = [term for term in range(len(spec.term_names)) if term not in spec.random]
+        frame = part.frame.with_terms(*spec.split(fixed))
         # A presence part that omits all the random terms was not restricted in the whole fit either.
-        as_mixed = restricted and bool(design.random)
-        return fit_component(sample, family, estimate_shape=model.family.estimates_shape, as_mixed=as_mixed)
+        as_mixed = restricted and bool(spec.random)
+        return fit_component(frame, family, estimate_shape=model.family.estimates_shape, as_mixed=as_mixed)
 
     parts = [refit(part, family) for part, family in zip(model.parts, model.family.parts, strict=True)]
     return LogbookModel(model.family, parts, model.dropped).aic

@@ -67,7 +67,7 @@ class Interpolation:
             return basis @ self._to_series
 
 
-class Offsets(NamedTuple):
+class EffectDistributions(NamedTuple):
     """Distributions of what random effects add to the log odds, as rules of quadrature on shared points.
 
     Attributes
@@ -81,21 +81,21 @@ class Offsets(NamedTuple):
     weights: Floats
 
     @classmethod
-    def zero(cls, count: int) -> Offsets:
+    def zero(cls, count: int) -> EffectDistributions:
         return cls(np.zeros(1), np.ones((count, 1)))
 
     @classmethod
-    def normal(cls, variances: Floats) -> Offsets:
+    def normal(cls, variances: Floats) -> EffectDistributions:
         nodes, shares = hermite_e.hermegauss(_NORMAL_NODES)
         weights = np.kron(np.eye(len(variances)), shares / shares.sum())
         return cls(np.outer(np.sqrt(variances), nodes).ravel(), weights)
 
-    def plus(self, other: Offsets) -> Offsets:
+    def plus(self, other: EffectDistributions) -> EffectDistributions:
         """Return the distributions of the sums with independent offsets: all of these for each other one."""
         sums = np.add.outer(self.points, other.points)
         interpolation = Interpolation(sums.min(), sums.max())
         moved = np.stack([other.weights @ interpolation.weights(row) for row in sums], axis=1)
-        return Offsets(interpolation.points, np.vstack(self.weights @ moved))
+        return EffectDistributions(interpolation.points, np.vstack(self.weights @ moved))
 
 
 class PredictedEffects(NamedTuple):
@@ -103,7 +103,7 @@ class PredictedEffects(NamedTuple):
 
     Attributes
     ----------
-    offsets : Offsets
+    distributions : EffectDistributions
         One distribution a level. A level with no row has all its weight at zero.
     corrections : ndarray, shape (levels,)
         To be added to the log odds, so that the weighted rows have the presences that were observed.
@@ -111,13 +111,13 @@ class PredictedEffects(NamedTuple):
         What the uncertainty of a level's distribution adds to the variance of its log odds.
     """
 
-    offsets: Offsets
+    distributions: EffectDistributions
     corrections: Floats
     variances: Floats
 
     @classmethod
     def none(cls, n_levels: int) -> PredictedEffects:
-        return cls(Offsets.zero(n_levels), np.zeros(n_levels), np.zeros(n_levels))
+        return cls(EffectDistributions.zero(n_levels), np.zeros(n_levels), np.zeros(n_levels))
 
 
 def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None = None) -> list[int]:
@@ -125,13 +125,13 @@ def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None
 
     It is told from the rows, so that a trip is nested in the year whether or not its name says so.
     """
-    random = part.sample.design.random if part.has_model else ()
+    random = part.frame.spec.random if part.has_model else ()
     candidates = [term for term in random if term != factor and (among is None or term in among)]
     if not candidates:
         return []
     level_indices = part.level_indices[factor]
     partitions = [level_indices]
-    if len(columns := part.sample.levels[factor].parts) > 1:
+    if len(columns := part.frame.levels[factor].parts) > 1:
         partitions += [unite([Levels((labels,))])[1][0][level_indices] for labels in columns]
     return [
         term for term in candidates if any(_is_nested(part, term, factor, groups) for groups in partitions)
@@ -139,7 +139,7 @@ def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None
 
 
 def _is_nested(part: ComponentFit, term: int, factor: int, groups: Ints) -> bool:
-    sums = part.model.sums
+    sums = part.equations.sums
     cells = sums.cells(term, factor)
     levels = cells.row_of_cell()
     group_of_cell = groups[cells.columns]
@@ -169,10 +169,10 @@ class _RandomTerms(NamedTuple):
 
     @classmethod
     def of(cls, part: ComponentFit, factors: list[int]) -> _RandomTerms:
-        sums = part.model.sums
+        sums = part.equations.sums
         mean_curvature = sums.margins[0].weights.sum() / sums.n
         ratio_of = dict(
-            zip(part.sample.design.random, cast(VarianceComponents, part.estimates).ratios, strict=True)
+            zip(part.frame.spec.random, cast(VarianceComponents, part.estimates).ratios, strict=True)
         )
         ratios = [ratio_of[f] for f in factors]
         inflations = [ratio_of[f] * mean_curvature * sums.margins[f].counts for f in factors]
@@ -188,7 +188,7 @@ class _RandomTerms(NamedTuple):
 
 def predicted_effects(part: ComponentFit, terms: list[int], by: int | None) -> PredictedEffects:
     """Return the effects of some random terms on presence, by the levels of a factor or over all the rows."""
-    n_levels = 1 if by is None else part.sample.levels[by].size
+    n_levels = 1 if by is None else part.frame.levels[by].size
     if not terms:
         return PredictedEffects.none(n_levels)
     random = _RandomTerms.of(part, terms)
@@ -215,7 +215,7 @@ def predicted_effects(part: ComponentFit, terms: list[int], by: int | None) -> P
         curvatures.data /= 1 + ratio * curvatures.data
         of_best_mean = 1 / np.where(has_rows, curvatures.sum(axis=1), np.inf)
         variances = np.maximum(variances, of_weighted_mean - of_best_mean)
-    return PredictedEffects(Offsets(interpolation.points, weights), imbalance / slope, variances)
+    return PredictedEffects(EffectDistributions(interpolation.points, weights), imbalance / slope, variances)
 
 
 class _LevelSums(NamedTuple):

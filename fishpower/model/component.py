@@ -40,14 +40,14 @@ class ComponentFit:
 
     Attributes
     ----------
-    sample : ModelFrame
+    frame : ModelFrame
         All the usable rows, also those that this component leaves out.
     family : Family
         With its estimated theta or power.
     engine : Engine
         Holds the coefficients: each factor's levels in turn, and then the slopes.
     level_indices : list of ndarray of int
-        For each factor, the levels of `sample` that have a coefficient.
+        For each factor, the levels of `frame` that have a coefficient.
     selection : Selection or None
         Tells the rows that are not separated. A component of the positive rows has none.
     estimates : VarianceComponents or None
@@ -62,7 +62,7 @@ class ComponentFit:
 
     def __init__(
         self,
-        sample: ModelFrame,
+        frame: ModelFrame,
         family: Family,
         engine: Engine,
         level_indices: list[Ints],
@@ -71,16 +71,16 @@ class ComponentFit:
         estimates: VarianceComponents | None = None,
         estimates_shape: bool = False,
     ) -> None:
-        self.sample = sample
+        self.frame = frame
         self.family = family
         self.engine = engine
         self.level_indices = level_indices
         self.selection = selection
         self.estimates = estimates
         self.estimates_shape = estimates_shape
-        self.rank = self.model.rank if self.has_model else 0
-        self.df_residual = self.model.df_residual if self.has_model else 0
-        self.n_obs = self.rank + self.df_residual if selection is None else sample.n_obs
+        self.rank = self.equations.rank if self.has_model else 0
+        self.df_residual = self.equations.df_residual if self.has_model else 0
+        self.n_obs = self.rank + self.df_residual if selection is None else frame.n_obs
         self.n_separated = self.n_obs - self.rank - self.df_residual
         self.pearson = engine.pearson
 
@@ -96,8 +96,8 @@ class ComponentFit:
     def alone(self) -> ComponentFit:
         """Return a positive part as the whole fit of the positive rows."""
         part = copy(self)
-        part.sample = replace(
-            self.sample.positives(self.level_indices), known_sums=None if self.newton else self.model.sums
+        part.frame = replace(
+            self.frame.positives(self.level_indices), known_sums=None if self.newton else self.equations.sums
         )
         part.level_indices = [np.arange(len(levels)) for levels in self.level_indices]
         return part
@@ -107,7 +107,7 @@ class ComponentFit:
         return self.family.is_positive
 
     @property
-    def model(self) -> NormalEquations:
+    def equations(self) -> NormalEquations:
         """For the layout of the parameters and for what is estimable. Errors need `information`."""
         return self.engine.equations
 
@@ -129,7 +129,7 @@ class ComponentFit:
         if self.selection is None:
             return []
         limits = list(self.selection.limits)
-        for factor in self.sample.design.omissions.factors:
+        for factor in self.frame.spec.omissions.factors:
             limits[factor] = np.full(len(limits[factor]), limits[factor][0])
         return limits
 
@@ -180,13 +180,13 @@ class ComponentFit:
     @lazy
     def weights_inflation(self) -> float:
         """About how much unequal weights inflate the chi-squares of a presence or a count."""
-        sample = self.sample
-        if self.family.has_dispersion or sample.design.weights is None:
+        frame = self.frame
+        if self.family.has_dispersion or frame.spec.weights is None:
             return 1.0
-        squares = sample.batches("Weighting").map_reduce(
+        squares = frame.batches("Weighting").map_reduce(
             lambda batch: float((prior_weights(batch.rows) ** 2).sum())
         )
-        return squares / self.n_obs / sample.mean_weight**2
+        return squares / self.n_obs / frame.mean_weight**2
 
     @lazy
     def deviance(self) -> float:
@@ -197,10 +197,10 @@ class ComponentFit:
         """The parameters over all the sample's levels, with 0 where there is none."""
         if not self.has_model:
             return None
-        sizes = [levels.size for levels in self.sample.levels]
-        whole = np.zeros(sum(sizes) + len(self.sample.design.covariates))
+        sizes = [levels.size for levels in self.frame.levels]
+        whole = np.zeros(sum(sizes) + len(self.frame.spec.covariates))
         whole[parameters_at(self.level_indices, sizes, len(whole))] = self.coefficients
-        return Point(whole, self.model.sums.shift[:-1])
+        return Point(whole, self.equations.sums.shift[:-1])
 
     @property
     def predictor(self) -> Predictor:
@@ -209,18 +209,18 @@ class ComponentFit:
             self.level_indices,
             None,
             self.selection,
-            self.sample.mean_weight,
-            omissions=self.sample.design.omissions,
+            self.frame.mean_weight,
+            omissions=self.frame.spec.omissions,
         )
         if not self.has_model:
             return without_model
-        model = self.model
+        model = self.equations
         return replace(
             without_model,
             point=Point(self.coefficients, model.sums.shift[:-1]),
             probes=list(model.null_probes.T) if model.is_deficient else [],
             dispersion=self.dispersion,
-            threads=self.sample.threads,
+            threads=self.frame.threads,
             conditional_variances=self.conditional_variances if self.family == NORMAL else {},
         )
 
@@ -229,7 +229,7 @@ class ComponentFit:
         """The variance of each random factor, on the scale of the predictor."""
         if self.estimates is None:
             return {}
-        return dict(zip(self.sample.design.random, self.estimates.variances.tolist(), strict=True))
+        return dict(zip(self.frame.spec.random, self.estimates.variances.tolist(), strict=True))
 
     @lazy
     def conditional_variances(self) -> dict[int, Floats]:
@@ -252,7 +252,7 @@ class ComponentFit:
             return self.newton.rows.map_reduce(
                 partial(function, replace(self.predictor, threads=self.newton.rows.threads))
             )
-        predictor = self.sent_with(batches := self.sample.batches(purpose))
+        predictor = self.sent_with(batches := self.frame.batches(purpose))
 
         def of_batch(batch: CodedBatch) -> _Sum | None:
             rows, _ = predictor.model_rows(batch)
@@ -264,27 +264,27 @@ class ComponentFit:
     def whole_design(self) -> NormalEquations:
         """A model of the separated rows too, whose rank counts the infinite effects."""
         if not self.n_separated:
-            return self.model
-        fixed = [f for f in range(len(self.level_indices)) if f not in self.sample.design.random]
-        return LinearModel(design_sums(self.sample, fixed).compacted()[0], thread_count(self.sample.threads))
+            return self.equations
+        fixed = [f for f in range(len(self.level_indices)) if f not in self.frame.spec.random]
+        return LinearModel(design_sums(self.frame, fixed).compacted()[0], thread_count(self.frame.threads))
 
     def parameters(self, term: int) -> Ints:
         """Return the parameter of each level of a factor, or of a slope; -1 where there is none."""
         has_parameters = self.has_model and not self.omits(term)
         if term >= len(self.level_indices):
             return np.array(
-                [self.model.slopes.start + term - len(self.level_indices) if has_parameters else -1]
+                [self.equations.slopes.start + term - len(self.level_indices) if has_parameters else -1]
             )
-        parameters = np.full(self.sample.levels[term].size, -1)
+        parameters = np.full(self.frame.levels[term].size, -1)
         if has_parameters:
-            parameters[self.level_indices[term]] = self.model.blocks[term].start + np.arange(
+            parameters[self.level_indices[term]] = self.equations.blocks[term].start + np.arange(
                 len(self.level_indices[term])
             )
         return parameters
 
     def omits(self, term: int) -> bool:
         """Tell whether a term is in the positive part alone. Its effects here are then known to be zero."""
-        return self.sample.design.is_omitted(term)
+        return self.frame.spec.is_omitted(term)
 
     def effects(self, term: int) -> Floats:
         return np.append(self.coefficients, 0.0 if self.omits(term) else np.nan)[self.parameters(term)]
@@ -295,21 +295,17 @@ class ComponentFit:
         gradient = EffectJacobian.plain(self.size, self.parameters(factor))
         if (slope := self.mean_year_slope(factor)) is None:
             return values, gradient
-        assert self.sample.design.mean_year is not None
-        means = self.sample.design.mean_year.of(self.sample.levels[factor])
+        assert self.frame.spec.mean_year is not None
+        means = self.frame.spec.mean_year.of(self.frame.levels[factor])
         right = 1.0 * (np.arange(self.size) == slope)[:, None]
         return values + means * self.coefficients[slope], gradient._replace(left=means[:, None], right=right)
 
     def mean_year_slope(self, factor: int) -> int | None:
         """Return the parameter of Mundlak's covariate, if this factor has one that can be estimated."""
-        design = self.sample.design
-        if (
-            design.mean_year is None
-            or design.terms[factor].role != "vessel"
-            or MEAN_YEAR not in design.covariates
-        ):
+        spec = self.frame.spec
+        if spec.mean_year is None or spec.terms[factor].role != "vessel" or MEAN_YEAR not in spec.covariates:
             return None
-        term = len(design.terms) + design.covariates.index(MEAN_YEAR)
+        term = len(spec.terms) + spec.covariates.index(MEAN_YEAR)
         return int(self.parameters(term)[0]) if self.groups(term)[0] and not self.omits(term) else None
 
     def groups(self, term: int) -> Ints:
@@ -317,11 +313,11 @@ class ComponentFit:
         if self.omits(term):
             return np.ones(len(self.parameters(term)), np.int64)
         if term >= len(self.level_indices):
-            known = self.has_model and self.model.estimable_slopes()[term - len(self.level_indices)]
+            known = self.has_model and self.equations.estimable_slopes()[term - len(self.level_indices)]
             return np.array([known], np.int64)
-        groups = np.zeros(self.sample.levels[term].size, np.int64)
+        groups = np.zeros(self.frame.levels[term].size, np.int64)
         if self.has_model:
-            groups[self.level_indices[term]] = self.model.groups(term)
+            groups[self.level_indices[term]] = self.equations.groups(term)
         return groups
 
     @lazy
@@ -337,7 +333,7 @@ class ComponentFit:
             return self._log_exposure - float(self.estimates.outcome.criterion) / 2
         if self.newton is None:
             spread = np.log(2 * np.pi * self.pearson / n) if self.pearson else np.nan
-            return float(self.sample.log_weights - n * (spread + 1)) / 2
+            return float(self.frame.log_weights - n * (spread + 1)) / 2
         likelihood = likelihood_of(self.newton, family)
         if not family.has_dispersion:
             return float(likelihood(1.0)[0])
@@ -346,10 +342,10 @@ class ComponentFit:
     @property
     def _log_exposure(self) -> float:
         """What turns the density of the catches into that of their rates."""
-        if self.is_positive or not self.family.has_dispersion or self.sample.design.effort is None:
+        if self.is_positive or not self.family.has_dispersion or self.frame.spec.effort is None:
             return 0.0
         family = self.family
-        return self.sample.batches("The log-likelihood").map_reduce(
+        return self.frame.batches("The log-likelihood").map_reduce(
             lambda batch: float(np.log(np.asarray(exposure(family, batch))[batch.rows.y > -np.inf]).sum())
         )
 
@@ -362,24 +358,24 @@ def stacked_by_part(tables: list[dict[str, Array]]) -> dict[str, Array]:
     return {"part": part} | {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def responses(sample: ModelFrame, family: Family) -> Batches[Rows]:
-    batches = sample.batches("A refit")
+def responses(frame: ModelFrame, family: Family) -> Batches[Rows]:
+    batches = frame.batches("A refit")
     if family.is_positive:
         return batches.map(partial(positive_rows, family))
-    return batches.map(partial(response, family, 1.0 if family.has_dispersion else sample.mean_weight))
+    return batches.map(partial(response, family, 1.0 if family.has_dispersion else frame.mean_weight))
 
 
-def positive_sums(sample: ModelFrame) -> CrossProducts:
+def positive_sums(frame: ModelFrame) -> CrossProducts:
     """Return the sums of ln CPUE over the rows that caught something."""
-    if sample.known_sums is not None:
-        return sample.known_sums
-    batches = sample.batches("A refit")
+    if frame.known_sums is not None:
+        return frame.known_sums
+    batches = frame.batches("A refit")
     return batches.map_reduce(partial(_sums, batches.threads, partial(positive_rows, NORMAL)))
 
 
-def design_sums(sample: ModelFrame, factors: Sequence[int]) -> CrossProducts:
+def design_sums(frame: ModelFrame, factors: Sequence[int]) -> CrossProducts:
     """Return the unweighted sums of some factors and the covariates, over all the rows and with a y of 0."""
-    batches = sample.batches("The rank")
+    batches = frame.batches("The rank")
     return batches.map_reduce(partial(_sums, batches.threads, partial(_pattern, factors)))
 
 

@@ -28,7 +28,7 @@ from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import AS_GIVEN, Rows
 from fishpower.linear.design_matrix import renamed_rows
 from fishpower.logbook.coded_batches import CodedBatch
-from fishpower.model.averaging import Interpolation, Offsets, nested_terms, predicted_effects
+from fishpower.model.averaging import EffectDistributions, Interpolation, nested_terms, predicted_effects
 from fishpower.model.component import ComponentFit
 from fishpower.model.contrasts import EffectJacobian
 from fishpower.model.predictor import Predictor
@@ -77,38 +77,38 @@ def delta_groups(presence: ComponentFit, positive: ComponentFit, factor: int) ->
     known = (first > 0) & (second > 0)
     if known.any():
         both = first[known] * (second.max() + 1) + second[known]
-        groups[known] = number_by_rows(both, positive.sample.margins[factor].counts[known])
+        groups[known] = number_by_rows(both, positive.frame.margins[factor].counts[known])
     return groups
 
 
 def zeros_are_rare(presence: ComponentFit, positive: ComponentFit, factor: int) -> bool:
     if not presence.n_separated:
         return False
-    rows = positive.sample.margins[factor].counts
+    rows = positive.frame.margins[factor].counts
     caught = np.zeros(len(presence.limits[factor]))
-    caught[positive.level_indices[factor]] = positive.model.sums.margins[factor].counts
+    caught[positive.level_indices[factor]] = positive.equations.sums.margins[factor].counts
     return bool((caught >= (1 - RARE_ZEROS) * rows).all())
 
 
 def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, group: int) -> DeltaEffects:
     """Return the effects of the levels in one of the presence_groups; the others are NaN."""
-    amounts, of_amounts = positive.level_effects(factor)
+    positive_effects, of_positive_effects = positive.level_effects(factor)
     if presence.omits(factor):
-        return _with_constant_presence(presence, positive, amounts, of_amounts)
+        return _with_constant_presence(presence, positive, positive_effects, of_positive_effects)
     limits = presence.limits[factor]
     members = presence.groups(factor) == group
     log_odds, of_log_odds = presence.level_effects(factor)
-    design = presence.sample.design
+    spec = presence.frame.spec
     # The nested effects of a random level hold some of the luck that its effect was shrunk to leave out.
-    is_shrunk = factor in design.random and factor != design.with_role("year")
+    is_shrunk = factor in spec.random and factor != spec.with_role("year")
     nested = [] if is_shrunk else nested_terms(presence, factor)
     predicted = predicted_effects(presence, nested, factor)
     move = CounterfactualRows.among(
         presence, {factor: members}, zeros_are_rare(presence, positive, factor), nested
     )
     shifts = log_odds + predicted.corrections - presence.effects(factor)[members.argmax()]
-    offsets = predicted.offsets._replace(weights=predicted.offsets.weights[members])
-    mean = MeanPresence(presence, move, shifts[members], offsets, np.unique(limits[limits != 0]))
+    distributions = predicted.distributions._replace(weights=predicted.distributions.weights[members])
+    mean = MeanPresence(presence, move, shifts[members], distributions, np.unique(limits[limits != 0]))
 
     chances = np.full(len(limits), np.nan)
     chances[members] = mean.chances
@@ -116,7 +116,7 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
     slopes[members] = mean.shift_slopes
     left = np.zeros((len(limits), mean.left.shape[1]))
     left[members] = mean.left
-    gradients = [of_amounts]
+    gradients = [of_positive_effects]
     if presence.has_model:
         of_presence = EffectJacobian(
             np.where(members, of_log_odds.parameters, -1),
@@ -131,7 +131,7 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
         for limit, chance in mean.at_limits.items():
             chances[limits == limit] = chance
     with np.errstate(divide="ignore"):
-        log_effect = np.log(chances) + amounts
+        log_effect = np.log(chances) + positive_effects
     by_cluster = _ClusterSlopes(mean, left, limits > 0) if move.anchors else None
     return DeltaEffects(
         log_effect, gradients, chances, mean.n_rows, by_cluster, slopes**2 * predicted.variances
@@ -139,16 +139,21 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
 
 
 def _with_constant_presence(
-    presence: ComponentFit, positive: ComponentFit, amounts: Floats, of_amounts: EffectJacobian
+    presence: ComponentFit,
+    positive: ComponentFit,
+    positive_effects: Floats,
+    of_positive_effects: EffectJacobian,
 ) -> DeltaEffects:
     """Return the effects of a factor that is in the positive part alone."""
-    weights = [part.sample.margins[0].weights.sum() for part in (positive.alone(), positive)]
-    share = positive.n_obs / presence.n_obs if presence.sample.design.weights is None else np.divide(*weights)
-    gradients = [of_amounts]
+    weights = [part.frame.margins[0].weights.sum() for part in (positive.alone(), positive)]
+    share = positive.n_obs / presence.n_obs if presence.frame.spec.weights is None else np.divide(*weights)
+    gradients = [of_positive_effects]
     if presence.has_model:
-        gradients.insert(0, EffectJacobian.plain(presence.size, np.full(len(amounts), -1)))
-    chances = np.full(len(amounts), share)
-    return DeltaEffects(np.log(share) + amounts, gradients, chances, presence.n_obs, None, 0 * chances)
+        gradients.insert(0, EffectJacobian.plain(presence.size, np.full(len(positive_effects), -1)))
+    chances = np.full(len(positive_effects), share)
+    return DeltaEffects(
+        np.log(share) + positive_effects, gradients, chances, presence.n_obs, None, 0 * chances
+    )
 
 
 class CounterfactualRows(NamedTuple):
@@ -215,7 +220,7 @@ class CounterfactualRows(NamedTuple):
         """
         assert predictor.point is not None
         moved = predictor.omissions.applied_to(moved)
-        design = design_matrix(
+        matrix = design_matrix(
             renamed_rows(moved, predictor.level_indices)[0], predictor.point.shift, self.anchors
         )
         codes, size = (
@@ -223,7 +228,7 @@ class CounterfactualRows(NamedTuple):
             if groups is None
             else (np.ascontiguousarray(groups.levels(), np.int32), groups.size)
         )
-        return design.shifted_chances(eta, points, codes, size, thread_count(predictor.threads))
+        return matrix.shifted_chances(eta, points, codes, size, thread_count(predictor.threads))
 
 
 class _RowCounts(NamedTuple):
@@ -249,7 +254,7 @@ class MeanPresence:
 
     Parameters
     ----------
-    offsets : Offsets
+    distributions : EffectDistributions
         A distribution for each shift, over which p is averaged too.
     extremes : ndarray
         The distinct `ComponentFit.limits` of the levels whose log odds are infinite.
@@ -272,9 +277,14 @@ class MeanPresence:
     """
 
     def __init__(
-        self, part: ComponentFit, move: CounterfactualRows, shifts: Floats, offsets: Offsets, extremes: Floats
+        self,
+        part: ComponentFit,
+        move: CounterfactualRows,
+        shifts: Floats,
+        distributions: EffectDistributions,
+        extremes: Floats,
     ) -> None:
-        batches = part.sample.batches("Presence")
+        batches = part.frame.batches("Presence")
         predictor = part.sent_with(batches)
         if predictor.point is not None and len(move.zeroed):
             coefficients = predictor.point.coefficients.copy()
@@ -282,7 +292,7 @@ class MeanPresence:
             predictor = replace(predictor, point=predictor.point._replace(coefficients=coefficients))
         self.move = move
         self.predictor = predictor
-        self.points, weights = _quadrature(shifts, offsets)
+        self.points, weights = _quadrature(shifts, distributions)
 
         counts, sums = batches.map_reduce(partial(_sum_moved_rows, move, predictor, self.points, extremes))
         self.n_rows = counts.n_rows
@@ -343,14 +353,16 @@ class _ClusterSlopes:
         return np.column_stack([self.left, self.always / sums[:, -1].sum()]), sums
 
 
-def _quadrature(shifts: Floats, offsets: Offsets) -> tuple[Floats, Floats]:
+def _quadrature(shifts: Floats, distributions: EffectDistributions) -> tuple[Floats, Floats]:
     """Return the points at which to sum the chances, and each shift's weights on them."""
     if not len(shifts):
         return shifts, np.eye(0)
-    interpolation = Interpolation(shifts.min() + offsets.points.min(), shifts.max() + offsets.points.max())
-    if len(offsets.points) == 1 and len(shifts) <= len(interpolation.points):
-        return shifts + offsets.points, np.eye(len(shifts))
+    interpolation = Interpolation(
+        shifts.min() + distributions.points.min(), shifts.max() + distributions.points.max()
+    )
+    if len(distributions.points) == 1 and len(shifts) <= len(interpolation.points):
+        return shifts + distributions.points, np.eye(len(shifts))
     weights = np.zeros((len(shifts), len(interpolation.points)))
-    for offset, shares in zip(offsets.points, offsets.weights.T, strict=True):
+    for offset, shares in zip(distributions.points, distributions.weights.T, strict=True):
         weights += shares[:, None] * interpolation.weights(shifts + offset)
     return interpolation.points, weights

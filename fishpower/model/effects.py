@@ -100,7 +100,7 @@ class EffectModel(Model):
     ----------
     counted : str
         What n_obs counts.
-    design : ModelSpec
+    spec : ModelSpec
     levels : list of Levels
         Of each factor.
     as_pandas : bool
@@ -114,7 +114,7 @@ class EffectModel(Model):
 
     counted = "rows"
 
-    design: ModelSpec
+    spec: ModelSpec
     levels: list[Levels]
     as_pandas: bool
     dropped: Dropped
@@ -161,11 +161,11 @@ class EffectModel(Model):
     @lazy
     def incomplete(self) -> list[Incomplete]:
         """Those of the last and the first year that the data cover only in part."""
-        year = self.design.with_role("year")
+        year = self.spec.with_role("year")
         return [] if year is None else self.find_incomplete(year)
 
     def find_incomplete(self, year: int) -> list[Incomplete]:
-        return incomplete_ends(self.design.terms[year], self.levels[year], self.sizes(year)[0], self.counted)
+        return incomplete_ends(self.spec.terms[year], self.levels[year], self.sizes(year)[0], self.counted)
 
     def warn(self) -> None:
         for message in self.warnings:
@@ -176,17 +176,17 @@ class EffectModel(Model):
         return True
 
     def is_factor(self, term: int) -> bool:
-        return term < len(self.design.terms)
+        return term < len(self.spec.terms)
 
     def labels(self, term: int) -> Array:
         if self.is_factor(term):
             return self.levels[term].shown()
-        return np.array([self.design.covariates[term - len(self.design.terms)]], object)
+        return np.array([self.spec.covariates[term - len(self.spec.terms)]], object)
 
     def reference_contrast(self, term: int, reference: Reference) -> ReferenceContrast:
         groups = self.groups(term)
         if self.is_factor(term):
-            return reference_contrast(reference, self.design.terms[term].name, self.levels[term], groups)
+            return reference_contrast(reference, self.spec.terms[term].name, self.levels[term], groups)
         if reference is not None:
             raise InputError("A covariate has a slope and no levels, so it takes no reference.")
         return ReferenceContrast(np.zeros(len(groups)), groups > 0)
@@ -217,29 +217,27 @@ class EffectModel(Model):
 
     @property
     def has_index(self) -> bool:
-        return self.design.with_role("year") is not None
+        return self.spec.with_role("year") is not None
 
     def index_table(self, options: TableOptions) -> Table:
         return self.table(self.index_columns(options))
 
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
-        year = self.design.require("year", "index")
+        year = self.spec.require("year", "index")
         columns = self.effect_columns(year, options)
         nominal = self.effects(year, options.reference).contrast.relative_to_finite(self.log_nominal(year))
-        return (
-            columns | {"nominal": np.exp(nominal)} | time_column(self.design.terms[year], self.levels[year])
-        )
+        return columns | {"nominal": np.exp(nominal)} | time_column(self.spec.terms[year], self.levels[year])
 
     def split_warnings(self, factors: Sequence[int]) -> list[str]:
         """Name the groups of each of these factors whose levels cannot all be compared."""
         split = [
             messages.groups_of(
-                self.design.terms[f].name, self.levels[f], groups, self.sizes(f)[0], self.counted
+                self.spec.terms[f].name, self.levels[f], groups, self.sizes(f)[0], self.counted
             )
             for f in factors
             if (groups := self.groups(f)).max() > 1
         ]
-        year = self.design.with_role("year")
+        year = self.spec.with_role("year")
         return messages.disconnected(split, splits_years=year is None or self.groups(year).max() > 1)
 
     def figures(self) -> Facts:
@@ -248,7 +246,7 @@ class EffectModel(Model):
             "n_obs": self.n_obs,
             "dropped": dict(self.dropped),
             "levels": {
-                term.name: levels.size for term, levels in zip(self.design.terms, self.levels, strict=True)
+                term.name: levels.size for term, levels in zip(self.spec.terms, self.levels, strict=True)
             },
             "n_components": self.n_components,
             "rank": self.rank,

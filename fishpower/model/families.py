@@ -103,19 +103,19 @@ class NamedFamily(NamedTuple):
             return "presence"
         return "counts" if self.is_for_counts or self.parts == (POISSON,) else "CPUE"
 
-    def formula(self, design: ModelSpec) -> str:
-        terms = design.right_side
-        presence = f"logit P({design.catch} > 0)"
+    def formula(self, spec: ModelSpec) -> str:
+        terms = spec.right_side
+        presence = f"logit P({spec.catch} > 0)"
         if self.is_lognormal:
-            return design.formula
+            return spec.formula
         if self.is_presence:
             return f"{presence} ~ {terms}"
         if self.is_delta:
-            if design.positive_only:
-                presence += f" ~ {design.for_presence().right_side}"
+            if spec.positive_only:
+                presence += f" ~ {spec.for_presence().right_side}"
             return f"{presence} and, where positive, {self.positive.formula(design)}"
-        offset = "" if design.effort is None else f"offset(ln {enclosed(design.effort)}) + "
-        return f"ln E({design.catch}) ~ {offset}{terms}"
+        offset = "" if spec.effort is None else f"offset(ln {enclosed(spec.effort)}) + "
+        return f"ln E({spec.catch}) ~ {offset}{terms}"
 
 
 PRESENCE = NamedFamily("binomial", (BINOMIAL,))

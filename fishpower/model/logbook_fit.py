@@ -49,7 +49,7 @@ class LogbookModel(EffectModel):
     family : NamedFamily
     parts : list of ComponentFit
         One, or a delta model's presence and positive parts. rank, rss and sigma2 are those of the last.
-    sample : ModelFrame
+    frame : ModelFrame
         The usable rows, which may have to be read again.
     errors : StandardErrors
     n_separated, n_vessels : int
@@ -63,20 +63,18 @@ class LogbookModel(EffectModel):
         self.family = family
         self.parts = parts
         self.dropped = dropped
-        self.sample = sample = parts[-1].sample
-        self.design = sample.design
-        self.levels = sample.levels
-        self.as_pandas = sample.source.is_pandas
+        self.frame = frame = parts[-1].frame
+        self.spec = frame.spec
+        self.levels = frame.levels
+        self.as_pandas = frame.source.is_pandas
         self.n_obs = parts[0].n_obs
         self.n_separated = parts[0].n_separated
         self.rank = parts[-1].rank
         self.df_residual = parts[-1].df_residual
         self.rss = parts[-1].pearson
         self.sigma2 = parts[-1].dispersion
-        self.rank_is_exact = all(part.model.rank_is_exact for part in parts if part.has_model)
-        self.n_vessels = (
-            0 if (vessel := self.design.with_role("vessel")) is None else self.levels[vessel].size
-        )
+        self.rank_is_exact = all(part.equations.rank_is_exact for part in parts if part.has_model)
+        self.n_vessels = 0 if (vessel := self.spec.with_role("vessel")) is None else self.levels[vessel].size
         self.errors = StandardErrors(parts, partial(_refitted, family, parts))
         self._groups: dict[int, Ints] = {}
         self._deltas: dict[tuple[int, int], delta.DeltaEffects] = {}
@@ -84,24 +82,24 @@ class LogbookModel(EffectModel):
 
     @classmethod
     def fit(
-        cls, source: Source, design: ModelSpec, family: NamedFamily, threads: int, spill: str | None = None
+        cls, source: Source, spec: ModelSpec, family: NamedFamily, threads: int, spill: str | None = None
     ) -> Self:
         """Fit a logbook. The lognormal needs only sums, so its rows are let go as they are read."""
         if not family.is_lognormal:
-            sample, dropped = ModelFrame.read(source, design, threads, spill, zeros=family.keeps_zeros)
-            return cls(family, fit_components(sample, family), dropped)
+            frame, dropped = ModelFrame.read(source, spec, threads, spill, zeros=family.keeps_zeros)
+            return cls(family, fit_components(frame, family), dropped)
         small = SmallLogbook()
-        hauls = small.watch(read_hauls(source, design, threads), design)
+        hauls = small.watch(read_hauls(source, spec, threads), spec)
         log_weights = None
-        if design.random and design.weights is not None:
+        if spec.random and spec.weights is not None:
             labelled, log_weights = cross_products_with_log_weights(hauls)
         else:
             labelled = cross_products_of(hauls)
         sums, levels = labelled.finish(source)
-        levels, sums = sums_in_time_order(design, levels, sums)
-        sample = ModelFrame.summed(source, design, levels, sums, threads, spill, log_weights)
-        model = cls(family, fit_components(sample, family), labelled.dropped)
-        if (rows := small.rows(sample)) is not None:
+        levels, sums = sums_in_time_order(spec, levels, sums)
+        frame = ModelFrame.summed(source, spec, levels, sums, threads, spill, log_weights)
+        model = cls(family, fit_components(frame, family), labelled.dropped)
+        if (rows := small.rows(frame)) is not None:
             model.far_rows = far_rows(model.parts[0], rows)
         return model
 
@@ -116,7 +114,7 @@ class LogbookModel(EffectModel):
             else self.family
         )
         return LogbookModel(
-            family, fit_components(self.sample.with_terms(*self.design.split(terms)), family), self.dropped
+            family, fit_components(self.frame.with_terms(*self.spec.split(terms)), family), self.dropped
         )
 
     def part(self, name: str) -> LogbookModel:
@@ -128,9 +126,9 @@ class LogbookModel(EffectModel):
             zeros = {ZERO_CATCH: self.n_obs - part.n_obs} if part.n_obs < self.n_obs else {}
             family = self.family.positive
             return LogbookModel(family, [part.alone()], self.dropped + Dropped(zeros))
-        if (design := part.sample.design).omitted:
-            kept = [term for term, name in enumerate(design.term_names) if name not in design.omitted]
-            part = fit_component(part.sample.with_terms(*design.split(kept)), BINOMIAL)
+        if (spec := part.frame.spec).omitted:
+            kept = [term for term, name in enumerate(spec.term_names) if name not in spec.omitted]
+            part = fit_component(part.frame.with_terms(*spec.split(kept)), BINOMIAL)
         if not part.has_model:
             raise InputError(
                 "Presence is fitted as exactly 0 or 1 in every row, so it has no finite effect. The delta "
@@ -139,18 +137,18 @@ class LogbookModel(EffectModel):
         return LogbookModel(PRESENCE, [part], self.dropped)
 
     @lazy
-    def for_means(self) -> LogbookModel:
+    def with_reml_presence(self) -> LogbookModel:
         """The fit from which mean catch rates are taken.
 
         A mean presence needs the joint mode of the effects, which is REML's. So under ML, whose variance of
         presence can also be many times too large, that part is fitted again.
         """
         first = self.parts[0]
-        if first.family != BINOMIAL or not first.variances or self.design.reml:
+        if first.family != BINOMIAL or not first.variances or self.spec.reml:
             return self
-        sample = replace(first.sample, design=replace(first.sample.design, reml=True))
-        model = LogbookModel(self.family, [fit_component(sample, BINOMIAL), *self.parts[1:]], self.dropped)
-        model.for_means = model
+        frame = replace(first.frame, spec=replace(first.frame.spec, reml=True))
+        model = LogbookModel(self.family, [fit_component(frame, BINOMIAL), *self.parts[1:]], self.dropped)
+        model.with_reml_presence = model
         return model
 
     @property
@@ -168,17 +166,15 @@ class LogbookModel(EffectModel):
 
     @property
     def linear(self) -> NormalEquations:
-        return self.parts[-1].model
+        return self.parts[-1].equations
 
     @property
     def formula(self) -> str:
-        return self.family.formula(self.design)
+        return self.family.formula(self.spec)
 
     @lazy
     def n_components(self) -> int:
-        roles = [
-            k for role in ("vessel", "stratum", "year") if (k := self.design.with_role(role)) is not None
-        ]
+        roles = [k for role in ("vessel", "stratum", "year") if (k := self.spec.with_role(role)) is not None]
         if len(roles) < 2:
             return 1
         one, other = roles[:2]
@@ -194,7 +190,7 @@ class LogbookModel(EffectModel):
     def log_likelihood(self) -> float:
         total = sum(part.log_likelihood for part in self.parts)
         if self.is_delta and self.family.positive.is_lognormal:
-            batches = self.sample.batches("The log-likelihood")
+            batches = self.frame.batches("The log-likelihood")
             total -= batches.map_reduce(lambda batch: float(batch.rows.y.sum(where=batch.rows.y > -np.inf)))
         return total
 
@@ -217,16 +213,16 @@ class LogbookModel(EffectModel):
 
     def sizes(self, term: int) -> tuple[Ints, Floats]:
         if self.is_factor(term):
-            return self.sample.margins[term][:2]
-        samples = [self.sample, *(part.alone().sample for part in self.parts[1:])]
-        weights = [sample.margins[0].weights.sum() for sample in samples]
+            return self.frame.margins[term][:2]
+        samples = [self.frame, *(part.alone().frame for part in self.parts[1:])]
+        weights = [frame.margins[0].weights.sum() for frame in samples]
         return np.array([part.n_obs for part in self.parts]), np.array(weights)
 
     def log_creep(self, term: int) -> Floats | float:
         """Return the part of each level's effect that is put down to effort creep."""
-        if not self.design.creep or term != self.design.with_role("year") or self.family.is_presence:
+        if not self.spec.creep or term != self.spec.with_role("year") or self.family.is_presence:
             return 0.0
-        return log_creep(self.design.creep, self.design.terms[term], self.levels[term])
+        return log_creep(self.spec.creep, self.spec.terms[term], self.levels[term])
 
     def effects(self, term: int, reference: Reference = None) -> Effects:
         # The year effects absorb an offset that depends on the year alone, so creep needs no other fit.
@@ -241,7 +237,7 @@ class LogbookModel(EffectModel):
         part = self.parts[0]
         values, gradient = part.level_effects(factor)
         contrast = self.reference_contrast(factor, reference)
-        if reference is None and factor in self.design.random and self.design.terms[factor].role != "year":
+        if reference is None and factor in self.spec.random and self.spec.terms[factor].role != "year":
             # Random effects have a mean of their own, and their errors about it are those of prediction.
             contrast = contrast._replace(lambdas=np.zeros(len(values)))
         return Effects(factor, self.labels(factor), values, contrast, [gradient])
@@ -268,7 +264,7 @@ class LogbookModel(EffectModel):
     def delta(self, factor: int, group: int = 1) -> delta.DeltaEffects:
         """Return the effects of the levels in one group of the presence part."""
         if (factor, group) not in self._deltas:
-            presence, positive = self.for_means.parts
+            presence, positive = self.with_reml_presence.parts
             self._deltas[factor, group] = delta.delta_effects(presence, positive, factor, group)
         return self._deltas[factor, group]
 
@@ -280,7 +276,7 @@ class LogbookModel(EffectModel):
         is_finite = np.isfinite(found.log_effect)
         if not is_finite[contrast.estimable].all():
             groups = np.where(is_finite | ~contrast.estimable, self.groups(term), 0)
-            contrast = reference_contrast(reference, self.design.terms[term].name, self.levels[term], groups)
+            contrast = reference_contrast(reference, self.spec.terms[term].name, self.levels[term], groups)
         return Effects(
             term,
             self.labels(term),
@@ -321,10 +317,10 @@ class LogbookModel(EffectModel):
         return self._errors_of(effects).covariance(effects, options)
 
     def _errors_of(self, effects: Effects) -> StandardErrors:
-        return self.errors if effects.presence is None else self.for_means.errors
+        return self.errors if effects.presence is None else self.with_reml_presence.errors
 
     def unbiasing(self, variances: Floats, errors: ErrorOptions) -> Floats:
-        if self.parts[0].family != NORMAL or self.design.random or errors.se != "classical":
+        if self.parts[0].family != NORMAL or self.spec.random or errors.se != "classical":
             return np.exp(-variances / 2)
         return super().unbiasing(variances, errors)
 
@@ -354,8 +350,8 @@ class LogbookModel(EffectModel):
                 rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
             )
 
-        totals = self.sample.batches("The nominal series").map_reduce(sums)
-        denominators = self.sample.margins[year].weights
+        totals = self.frame.batches("The nominal series").map_reduce(sums)
+        denominators = self.frame.margins[year].weights
         if is_odds:  # the weight of the zeros, which is exactly 0 in a year that always caught
             denominators = np.where(self.parts[0].limits[year] == 1, 0, denominators - totals)
         with np.errstate(divide="ignore"):
@@ -372,26 +368,26 @@ class LogbookModel(EffectModel):
             shares = effects.contrast.relative(effects.log_effect + self.log_creep(term))
             return np.where(effects.contrast.estimable, shares, np.nan)
         part = self.parts[-1]
-        slopes = [len(self.levels) + k for k in self.design.slopes_of(term)]
+        slopes = [len(self.levels) + k for k in self.spec.slopes_of(term)]
         return np.array([part.effects(k)[0] if part.groups(k)[0] else np.nan for k in slopes])
 
     @lazy
     def crossed_with_year(self) -> list[int]:
         """The factors that give each year levels of its own, so that no year has a single effect."""
-        if (year := self.design.with_role("year")) is None or self.levels[year].size == 1:
+        if (year := self.spec.with_role("year")) is None or self.levels[year].size == 1:
             return []
         if (groups := self.groups(year)).max() < 2 or np.bincount(groups)[1:].max() > 1:
             return []
         others = [
             f
-            for f, term in enumerate(self.design.terms)
-            if term.role not in ("vessel", "year") and f not in self.design.random
+            for f, term in enumerate(self.spec.terms)
+            if term.role not in ("vessel", "year") and f not in self.spec.random
         ]
         return [f for f in others if np.diff(self.linear.sums.cells(f, year).starts).max() == 1]
 
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
         if self.crossed_with_year:
-            raise InputError(messages.crossed_year(self.design.terms[self.crossed_with_year[0]].name))
+            raise InputError(messages.crossed_year(self.spec.terms[self.crossed_with_year[0]].name))
         return super().index_columns(options)
 
     @property
@@ -401,22 +397,22 @@ class LogbookModel(EffectModel):
     @lazy
     def averaged_share(self) -> float:
         """The share of the rows on which a delta index's mean presence rests."""
-        year = self.design.with_role("year")
+        year = self.spec.with_role("year")
         if not (self.is_delta and self.n_separated) or year is None:
             return 1.0
         return float(self.delta(year).n_averaged / self.n_obs)
 
     def find_warnings(self) -> list[str]:
-        source = self.sample.source
+        source = self.frame.source
         fitted_parts = [part for part in self.parts if part.has_model]
-        slopes = dict(enumerate(self.design.covariates, len(self.levels)))
+        slopes = dict(enumerate(self.spec.covariates, len(self.levels)))
         infinite = [name for term, name in slopes.items() if self.n_separated and self.separated(term)[0]]
         aliased = [
             name
             for term, name in slopes.items()
             if name not in infinite and not all(part.groups(term)[0] for part in fitted_parts)
         ]
-        found = [*source.warnings, *row_warnings(self.design, self.levels, self.dropped, self.n_obs)]
+        found = [*source.warnings, *row_warnings(self.spec, self.levels, self.dropped, self.n_obs)]
         if self.family.keeps_zeros:
             found += hauls_left_out(source.chosen_by, self._has_zeros)
         found += [end.warning for end in self.incomplete]
@@ -428,7 +424,7 @@ class LogbookModel(EffectModel):
         found += components.shape(self.parts[0])
         found += components.understated(self.parts[-1])
         found += (self.far_rows or []) if self.family.is_lognormal else components.odd_rows(self.parts[-1])
-        if any(part.model.nearly_dependent for part in fitted_parts):
+        if any(part.equations.nearly_dependent for part in fitted_parts):
             found.append(messages.NEARLY_DEPENDENT)
         if not self.rank_is_exact:
             found.append(messages.BOUNDED_RANK)
@@ -438,7 +434,7 @@ class LogbookModel(EffectModel):
 
     def _comparability_warnings(self) -> list[str]:
         """Where a term gives each year levels of its own, only the vessels are expected to be comparable."""
-        terms = self.design.terms
+        terms = self.spec.terms
         if not self.crossed_with_year:
             return self.split_warnings(range(len(terms)))
         vessels = [factor for factor, term in enumerate(terms) if term.role == "vessel"]
@@ -446,53 +442,53 @@ class LogbookModel(EffectModel):
 
     def check_rows(self, *, keep: bool = True) -> None:
         """Warn of far rows in a large lognormal fit, which saw only sums. keep holds the rows it reads."""
-        if not self.family.is_lognormal or self.far_rows is not None or not self.sample.source.rereadable:
+        if not self.family.is_lognormal or self.far_rows is not None or not self.frame.source.rereadable:
             return
         if not self.has_index:
             return
         known = self.warnings
-        rows = self.sample.batches("Checking the rows") if keep else read_again(self.sample)
+        rows = self.frame.batches("Checking the rows") if keep else read_again(self.frame)
         self.far_rows = far_rows(self.parts[0], rows)
         self.warnings = gravest_first([*known, *self.far_rows])
         for message in self.far_rows:
             warn(message)
 
     def find_incomplete(self, year: int) -> list[Incomplete]:
-        counts = self.sample.margins[year].counts
-        return incomplete_ends(self.design.terms[year], self.levels[year], counts, sample=self.sample)
+        counts = self.frame.margins[year].counts
+        return incomplete_ends(self.spec.terms[year], self.levels[year], counts, frame=self.frame)
 
     def _has_zeros(self) -> bool:
         return (
-            self.sample.batches("Counting").map_reduce(lambda batch: int((batch.rows.y == -np.inf).sum())) > 0
+            self.frame.batches("Counting").map_reduce(lambda batch: int((batch.rows.y == -np.inf).sum())) > 0
         )
 
     def facts(self) -> Facts:
-        source = self.sample.source
-        design = self.design
+        source = self.frame.source
+        spec = self.spec
         part = self.parts[-1]
         facts: Facts = {
             "family": self.family.name,
             **self.parts[-1].shape,
             "formula": self.formula,
-            "weights": design.weights,
+            "weights": spec.weights,
             "source": source.name,
             "reading": source.notes,
             **source.facts,
             **self.figures(),
         }
-        if design.core is not None:
-            facts["core_fleet"] = design.core.facts
-        if design.random:
+        if spec.core is not None:
+            facts["core_fleet"] = spec.core.facts
+        if spec.random:
             facts["random"] = variance_facts(self.parts)
-        if design.positive_only and self.is_delta:
-            facts["omit_from_presence"] = [name for name in design.term_names if name in design.positive_only]
-        if design.curves:
-            facts["knots"] = {curve.name: list(curve.knots) for curve in design.curves}
-        if design.creep and not self.family.is_presence:
-            facts["creep"] = design.creep
+        if spec.positive_only and self.is_delta:
+            facts["omit_from_presence"] = [name for name in spec.term_names if name in spec.positive_only]
+        if spec.curves:
+            facts["knots"] = {curve.name: list(curve.knots) for curve in spec.curves}
+        if spec.creep and not self.family.is_presence:
+            facts["creep"] = spec.creep
         if self.is_delta:
             facts["parts"] = dict(zip(PART_NAMES, (component.facts for component in self.parts), strict=True))
-            if design.with_role("year") is not None:
+            if spec.with_role("year") is not None:
                 facts["presence_share"] = self.averaged_share
         elif part.family != NORMAL:
             facts |= part.facts
@@ -508,12 +504,12 @@ class LogbookModel(EffectModel):
 def _refitted(family: NamedFamily, parts: list[ComponentFit], batch: CodedBatch) -> Refit | None:
     try:
         model = LogbookModel(
-            family, fit_components(parts[-1].sample.with_rows(batch), family, like=parts), Dropped()
+            family, fit_components(parts[-1].frame.with_rows(batch), family, like=parts), Dropped()
         )
     except InputError:
         return None
     factors = range(len(model.levels))
-    slopes = [len(factors) + k for k in range(len(model.design.covariates))]
+    slopes = [len(factors) + k for k in range(len(model.spec.covariates))]
     return Refit(
         [
             *map(model.every_effect, factors),

@@ -40,39 +40,39 @@ _MAX_PROBED_VARIANCE = 4.0
 MAX_VARIANCE = 400.0
 
 
-def fit_lmm(sample: ModelFrame) -> ComponentFit:
+def fit_lmm(frame: ModelFrame) -> ComponentFit:
     """Fit ln CPUE by the design's criterion, REML or ML, from the cross-products alone."""
-    design = sample.design
-    sums, level_indices = positive_sums(sample).compacted(whole=design.random)
-    structure = RandomEffectsStructure(sums, design.random, thread_count(sample.threads))
-    criterion = NormalCriterion(sums, structure, design.reml, sample.log_weights)
+    spec = frame.spec
+    sums, level_indices = positive_sums(frame).compacted(whole=spec.random)
+    structure = RandomEffectsStructure(sums, spec.random, thread_count(frame.threads))
+    criterion = NormalCriterion(sums, structure, spec.reml, frame.log_weights)
     unit_ratio = sums.n / sums.margins[0].weights.sum()
-    factors = _random_factors(sample, sums, structure, _MAX_PROBED_RATIO * unit_ratio, has_residual=True)
+    factors = _random_factors(frame, sums, structure, _MAX_PROBED_RATIO * unit_ratio, has_residual=True)
     optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
-    estimates = optimiser.run(np.full(len(design.random), _FIRST_RATIO * unit_ratio), exact=False)
+    estimates = optimiser.run(np.full(len(spec.random), _FIRST_RATIO * unit_ratio), numerical_hessian=False)
     equations = criterion.model
     penalty = float((equations.ridge * equations.coefficients**2).sum())
     engine = LeastSquaresEngine(equations, equations.rss - penalty)
-    return ComponentFit(sample, NORMAL, engine, level_indices, estimates=estimates)
+    return ComponentFit(frame, NORMAL, engine, level_indices, estimates=estimates)
 
 
-def fit_glmm(sample: ModelFrame, start: ComponentFit) -> ComponentFit:
+def fit_glmm(frame: ModelFrame, start: ComponentFit) -> ComponentFit:
     """Fit by the design's criterion, REML or ML.
 
     start is the fit of the fixed terms alone. Only fixed effects can be infinite, so it also tells the
     separated rows.
     """
-    design = sample.design
+    spec = frame.spec
     family = start.family
-    fixed = [f for f in range(len(design.terms)) if f not in design.random]
-    sizes = [levels.size for levels in sample.levels]
+    fixed = [f for f in range(len(spec.terms)) if f not in spec.random]
+    sizes = [levels.size for levels in frame.levels]
     level_indices = [
         start.level_indices[fixed.index(f)] if f in fixed else np.arange(size) for f, size in enumerate(sizes)
     ]
     not_separated = _with_random_factors(start.selection, family, fixed, sizes)
     selection = None if family.is_positive else not_separated
     if start.newton is None:
-        return ComponentFit(sample, family, NoEngine(), level_indices, selection=selection)
+        return ComponentFit(frame, family, NoEngine(), level_indices, selection=selection)
     if start.estimates_shape and family == POISSON_COUNTS:
         family = family._replace(theta=max_theta(start.newton))
     dispersion = 1.0
@@ -82,15 +82,15 @@ def fit_glmm(sample: ModelFrame, start: ComponentFit) -> ComponentFit:
     n_levels = list(map(len, level_indices))
     point = start.newton.point._replace(coefficients=_among_all(start.coefficients, fixed, n_levels))
     ridge = np.zeros(len(point.coefficients))
-    for factor in design.random:
+    for factor in spec.random:
         ridge[block_slices(n_levels)[factor]] = dispersion / _FIRST_RATIO
-    rows = selected_rows(responses(sample, family), not_separated, level_indices)
-    threads = thread_count(sample.threads)
-    solver = partial(_first_equations, design.random, ridge, threads)
+    rows = selected_rows(responses(frame, family), not_separated, level_indices)
+    threads = thread_count(frame.threads)
+    solver = partial(_first_equations, spec.random, ridge, threads)
     newton = Newton(rows, family, threads, point, solver=solver, ridge=ridge)
-    estimates = _estimate_variances(sample, newton, start, dispersion)
+    estimates = _estimate_variances(frame, newton, start, dispersion)
     return ComponentFit(
-        sample,
+        frame,
         newton.family,
         NewtonEngine(newton, observed_information=newton.refactorise()),
         level_indices,
@@ -108,26 +108,26 @@ def _first_equations(
 
 
 def _estimate_variances(
-    sample: ModelFrame, newton: Newton, start: ComponentFit, dispersion: float
+    frame: ModelFrame, newton: Newton, start: ComponentFit, dispersion: float
 ) -> VarianceComponents:
     """Search for the variances and any shape, and leave newton at the mode for them."""
-    design = sample.design
+    spec = frame.spec
     structure = cast(MixedModelEquations, newton.model).structure
-    criterion = LaplaceCriterion(newton, structure, design.reml, dispersion)
+    criterion = LaplaceCriterion(newton, structure, spec.reml, dispersion)
     max_probe = _MAX_PROBED_VARIANCE / dispersion
-    factors = _random_factors(sample, newton.model.sums, structure, max_probe, has_residual=False)
+    factors = _random_factors(frame, newton.model.sums, structure, max_probe, has_residual=False)
     if not newton.family.has_dispersion:
         factors = factors._replace(cap=MAX_VARIANCE)
     drift = float(start.estimates.outcome.d_log_dispersion[-1]) if start.estimates else 0.0
     shape = shape_range(newton, drift) if start.estimates_shape else None
     slack = rounding_of_criterion(start)
-    first_ratios = np.full(len(design.random), _FIRST_RATIO / dispersion)
-    estimates = VarianceOptimiser(criterion, factors, shape, slack).run(first_ratios, exact=True)
+    first_ratios = np.full(len(spec.random), _FIRST_RATIO / dispersion)
+    estimates = VarianceOptimiser(criterion, factors, shape, slack).run(first_ratios, numerical_hessian=True)
     if not has_run_to_poisson(newton, estimates):
         return estimates
     ridge = structure.ridge(estimates.ratios)
     newton.change(POISSON_COUNTS, partial(MixedModelEquations, structure=structure, ridge=ridge), ridge)
-    return VarianceOptimiser(criterion, factors, None, slack).run(estimates.ratios, exact=True)
+    return VarianceOptimiser(criterion, factors, None, slack).run(estimates.ratios, numerical_hessian=True)
 
 
 def _among_all(values: Floats, fixed: list[int], sizes: list[int]) -> Floats:
@@ -158,7 +158,7 @@ def _with_random_factors(
 
 
 def _random_factors(
-    sample: ModelFrame,
+    frame: ModelFrame,
     sums: CrossProducts,
     structure: RandomEffectsStructure,
     max_probe: float,
@@ -170,29 +170,29 @@ def _random_factors(
     A variance that no logbook of this design could tell is refused. One that is lost only because the part
     has few rows, as when each trip has one catch, is held at zero.
     """
-    design = sample.design
-    faults = _unidentified(design, sums, structure.fixed, has_residual)
-    if faults and sums.n < sample.n_obs:
-        whole = design_sums(sample, range(len(design.terms))).compacted()[0]
-        fixed = [f for f in range(len(design.terms)) if f not in design.random]
-        fixed_model = LinearModel(whole.select(fixed, range(len(design.covariates))), structure.threads)
-        refusals = _unidentified(design, whole, fixed_model, has_residual)
+    spec = frame.spec
+    faults = _unidentified(spec, sums, structure.fixed, has_residual)
+    if faults and sums.n < frame.n_obs:
+        whole = design_sums(frame, range(len(spec.terms))).compacted()[0]
+        fixed = [f for f in range(len(spec.terms)) if f not in spec.random]
+        fixed_model = LinearModel(whole.select(fixed, range(len(spec.covariates))), structure.threads)
+        refusals = _unidentified(spec, whole, fixed_model, has_residual)
     else:
         refusals = faults
     if refusals:
         raise InputError(next(iter(refusals.values())))
-    n_levels = np.array([np.count_nonzero(sums.margins[f].counts) for f in design.random])
-    is_held: Flags = np.array([f in faults for f in design.random], bool)
+    n_levels = np.array([np.count_nonzero(sums.margins[f].counts) for f in spec.random])
+    is_held: Flags = np.array([f in faults for f in spec.random], bool)
     mean_weights = sums.margins[0].weights.sum() / n_levels
     return RandomFactors(n_levels, mean_weights, np.full(len(n_levels), max_probe), is_held)
 
 
 def _unidentified(
-    design: ModelSpec, sums: CrossProducts, fixed: LinearModel, has_residual: bool
+    spec: ModelSpec, sums: CrossProducts, fixed: LinearModel, has_residual: bool
 ) -> dict[int, str]:
     """Return, by factor, why these rows cannot tell a random term's variance."""
-    names = {f: design.terms[f].name for f in design.random}
-    n_levels = {f: np.count_nonzero(sums.margins[f].counts) for f in design.random}
+    names = {f: spec.terms[f].name for f in spec.random}
+    n_levels = {f: np.count_nonzero(sums.margins[f].counts) for f in spec.random}
     faults = {}
     for f, name in names.items():
         if n_levels[f] == 1:
@@ -202,12 +202,12 @@ def _unidentified(
                 f"The random term {name!r} has a level for each row, so it cannot be told from the residual. "
                 "Leave it out."
             )
-        elif n_levels[f] <= fixed.rank and _lies_within_fixed_terms(design, sums, f, fixed):
+        elif n_levels[f] <= fixed.rank and _lies_within_fixed_terms(spec, sums, f, fixed):
             faults[f] = (
                 f"The fixed terms already tell every level of {name!r} from the others, so its variance "
                 "cannot be estimated. Leave it out, or make the term that is nested in it random too."
             )
-    for one, other in combinations([f for f in design.random if f not in faults], 2):
+    for one, other in combinations([f for f in spec.random if f not in faults], 2):
         if n_levels[one] == n_levels[other] == sums.n_shared(one, other):
             faults[other] = (
                 f"The random terms {names[one]!r} and {names[other]!r} group the rows alike. Leave one out."
@@ -215,10 +215,10 @@ def _unidentified(
     return faults
 
 
-def _lies_within_fixed_terms(design: ModelSpec, sums: CrossProducts, factor: int, fixed: LinearModel) -> bool:
+def _lies_within_fixed_terms(spec: ModelSpec, sums: CrossProducts, factor: int, fixed: LinearModel) -> bool:
     """Tell whether the fixed terms fit exactly a generic value for each level of a factor."""
     values = np.random.default_rng(1987).standard_normal((sums.sizes[factor], 1))
-    others = [f for f in range(len(design.terms)) if f not in design.random]
+    others = [f for f in range(len(spec.terms)) if f not in spec.random]
     margin = sums.margins[factor]
     by_level = [sums.cells(f, factor).times(values, fixed.threads) for f in others]
     right = np.vstack([*by_level, np.einsum("ij,ik->jk", margin.totals[:, :-1], values)])

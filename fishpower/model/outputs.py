@@ -37,7 +37,7 @@ class Request:
     written: bool = True
 
     def options(self, model: EffectModel, term: int, errors: ErrorOptions) -> TableOptions:
-        typed = self.references.get(model.design.terms[term].role) if model.is_factor(term) else None
+        typed = self.references.get(model.spec.terms[term].role) if model.is_factor(term) else None
         reference = reference_from(typed, model.labels(term).tolist()) if typed else None
         return TableOptions(reference, errors, self.confidence, self.bias_correction)
 
@@ -47,7 +47,7 @@ def term_table(model: EffectModel, term: int, options: TableOptions) -> Table:
 
 
 def term_columns(model: EffectModel, term: int, options: TableOptions) -> dict[str, Array]:
-    is_year = term == model.design.with_role("year")
+    is_year = term == model.spec.with_role("year")
     return model.index_columns(options) if is_year else model.effect_columns(term, options)
 
 

@@ -99,7 +99,7 @@ def reduce(
             "vessel to hide: share it as it is, and fit the tables together with no vessel."
         )
     threads = thread_count(threads)
-    design = ModelSpec.of(
+    spec = ModelSpec.of(
         catch=catch,
         effort=effort,
         vessel=vessel,
@@ -110,20 +110,20 @@ def reduce(
         weights=weights,
     )
     source = open_hauls(data, catches, tow, [catch])
-    further = [*(column for term in design.terms[1:] for column in term.columns), *design.covariates]
-    vessels = set().union(*map(source.columns_in, design.terms[0].columns))
+    further = [*(column for term in spec.terms[1:] for column in term.columns), *spec.covariates]
+    vessels = set().union(*map(source.columns_in, spec.terms[0].columns))
     if any(vessels & source.columns_in(name) for name in further):
         raise InputError(
             "A further term uses the vessel column, so the reduction would name vessels. Leave it out."
         )
     if grouped:
-        fleet = reduce_grouped(source, design, threads)
+        fleet = reduce_grouped(source, spec, threads)
     else:
-        labelled = cross_products_of(read_hauls(source, design, threads))
+        labelled = cross_products_of(read_hauls(source, spec, threads))
         sums, levels = labelled.finish(source)
-        fleet = replace(ReducedFleet.of(design, levels, sums, threads), dropped=labelled.dropped)
+        fleet = replace(ReducedFleet.of(spec, levels, sums, threads), dropped=labelled.dropped)
     reduction = Reduction(replace(fleet, as_pandas=source.is_pandas, notes=source.notes))
-    for message in (*source.warnings, *row_warnings(design, fleet.levels, fleet.dropped, reduction.n_obs)):
+    for message in (*source.warnings, *row_warnings(spec, fleet.levels, fleet.dropped, reduction.n_obs)):
         warn(message)
     return reduction
 
@@ -168,10 +168,10 @@ def combine(
     fleets = [model_of(_loaded(entry)) for entry in given]
     total = fleets[0]
     for name, fleet in zip(names[1:], fleets[1:], strict=True):
-        if _shared_terms(fleet.design) != _shared_terms(total.design):
+        if _shared_terms(fleet.spec) != _shared_terms(total.spec):
             raise InputError(
-                f"The models differ: {names[0]} is of {_described(total.design)}, and {name} of "
-                f"{_described(fleet.design)}. Reduce every logbook with the same columns and names."
+                f"The models differ: {names[0]} is of {_described(total.spec)}, and {name} of "
+                f"{_described(fleet.spec)}. Reduce every logbook with the same columns and names."
             )
         total += fleet
 
@@ -186,8 +186,8 @@ def combine(
     for sums in fleet_sums:
         factors = zip(total.levels[1:], sums.margins[1:], strict=True)
         labels.append([levels.take(margin.counts.nonzero()[0]) for levels, margin in factors])
-    members = [(fleet.design, sums) for fleet, sums in zip(fleets, fleet_sums, strict=True)]
-    model = PooledModel(total, members, thread_count(threads), spelled_apart(total.design.terms[1:], labels))
+    members = [(fleet.spec, sums) for fleet, sums in zip(fleets, fleet_sums, strict=True)]
+    model = PooledModel(total, members, thread_count(threads), spelled_apart(total.spec.terms[1:], labels))
     model.warn()
     return PooledFit(model)
 
@@ -202,12 +202,12 @@ def _loaded(given: object) -> Reduction:
     )
 
 
-def _shared_terms(design: ModelSpec) -> tuple[object, ...]:
+def _shared_terms(spec: ModelSpec) -> tuple[object, ...]:
     """All of a design but the name of its vessel column, which each fleet may choose."""
-    return design.catch, design.effort, design.terms[1:], design.covariates, design.weights
+    return spec.catch, spec.effort, spec.terms[1:], spec.covariates, spec.weights
 
 
-def _described(design: ModelSpec) -> str:
-    roles = ", ".join(f"{term.name} as {term.role}" for term in design.terms[1:] if term.name != term.role)
-    weighted = "" if design.weights is None else f" weighted by {design.weights}"
-    return f"{design.formula}{weighted}{f' ({roles})' if roles else ''}"
+def _described(spec: ModelSpec) -> str:
+    roles = ", ".join(f"{term.name} as {term.role}" for term in spec.terms[1:] if term.name != term.role)
+    weighted = "" if spec.weights is None else f" weighted by {spec.weights}"
+    return f"{spec.formula}{weighted}{f' ({roles})' if roles else ''}"

@@ -18,18 +18,18 @@ from fishpower.pooling.reduction import ReducedFleet
 from fishpower.tables.source import Source
 
 
-def whole_vessels(source: Source, design: ModelSpec, threads: int) -> Batches[LabelledCrossProducts]:
+def whole_vessels(source: Source, spec: ModelSpec, threads: int) -> Batches[LabelledCrossProducts]:
     """Return tallies of vessels whose rows have all been read. They are made here, in order."""
-    return Batches([source], partial(_whole_vessels, design, threads), threads)
+    return Batches([source], partial(_whole_vessels, spec, threads), threads)
 
 
-def _whole_vessels(design: ModelSpec, threads: int, source: Source) -> Iterator[LabelledCrossProducts]:
+def _whole_vessels(spec: ModelSpec, threads: int, source: Source) -> Iterator[LabelledCrossProducts]:
     """A batch's last vessel is held over."""
     seen: set[object] = set()
     met: list[Levels] = []
     current = None
     held = LabelledCrossProducts(None, [], Dropped())
-    for hauls in read_hauls(source, design, threads):
+    for hauls in read_hauls(source, spec, threads):
         codes = hauls.rows.factors[0].levels()
         firsts = np.flatnonzero(np.diff(codes, prepend=-1))
         # More runs than vessels means that one came back, and it is among these.
@@ -76,16 +76,16 @@ def _came_back(vessel: object, where: str) -> InputError:
     )
 
 
-def reduce_grouped(source: Source, design: ModelSpec, threads: int) -> ReducedFleet:
+def reduce_grouped(source: Source, spec: ModelSpec, threads: int) -> ReducedFleet:
     """Return the reduction of rows that come vessel by vessel, in one pass."""
 
     def reduced(labelled: LabelledCrossProducts) -> tuple[ReducedFleet | None, Dropped]:
         if labelled.sums is None:
             return None, labelled.dropped
-        return ReducedFleet.of(design, labelled.levels, labelled.sums, threads), labelled.dropped
+        return ReducedFleet.of(spec, labelled.levels, labelled.sums, threads), labelled.dropped
 
-    total, dropped = whole_vessels(source, design, threads).map_reduce(reduced)
+    total, dropped = whole_vessels(source, spec, threads).map_reduce(reduced)
     if total is None:
         raise nothing_to_fit(source, dropped)
     levels, eliminated = relabel(total.levels, total.eliminated, source.final_labels)
-    return ReducedFleet(design, levels, eliminated, dropped, as_pandas=source.is_pandas, notes=source.notes)
+    return ReducedFleet(spec, levels, eliminated, dropped, as_pandas=source.is_pandas, notes=source.notes)

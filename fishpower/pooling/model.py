@@ -61,13 +61,13 @@ class PooledModel(EffectModel):
         threads: int,
         spelling_warnings: Sequence[str] = (),
     ) -> None:
-        fleets = [(design, sums_in_time_order(design, total.levels, sums)[1]) for design, sums in fleets]
-        levels, eliminated = sums_in_time_order(total.design, total.levels, total.eliminated)
+        fleets = [(spec, sums_in_time_order(spec, total.levels, sums)[1]) for spec, sums in fleets]
+        levels, eliminated = sums_in_time_order(total.spec, total.levels, total.eliminated)
         total = replace(total, levels=levels, eliminated=eliminated)
         self.total = total
         self.fleets = fleets
         self._spelling_warnings = spelling_warnings
-        self.design = total.design
+        self.spec = total.spec
         self.levels = total.levels
         self.as_pandas = total.as_pandas
         self.linear = PooledLinearModel(total.eliminated, threads)
@@ -83,12 +83,12 @@ class PooledModel(EffectModel):
     def with_logbook(self, source: Source) -> PooledModel:
         """Return the model with the vessels of one fleet, from the logbook that it reduced."""
         # The fleets may have had different names for their vessel column.
-        designs = [design for design, _ in self.fleets]
-        design = next(
+        designs = [spec for spec, _ in self.fleets]
+        spec = next(
             (candidate for candidate in designs if all(map(source.has, candidate.terms[0].columns))),
             designs[0],
         )
-        labelled = cross_products_of(read_hauls(source, design, self.linear.threads))
+        labelled = cross_products_of(read_hauls(source, spec, self.linear.threads))
         sums, levels = labelled.finish(source)
         return self.with_vessels(
             source, Batches.held([LabelledCrossProducts(sums, levels, labelled.dropped)], 1)
@@ -115,11 +115,11 @@ class PooledModel(EffectModel):
 
     @property
     def formula(self) -> str:
-        return self.design.formula
+        return self.spec.formula
 
     @lazy
     def n_components(self) -> int:
-        other = self.design.with_role("stratum") or self.design.with_role("year")
+        other = self.spec.with_role("stratum") or self.spec.with_role("year")
         return 1 if other is None else self.total.eliminated.laplacian(other, 1).n_components
 
     def _block(self, term: int) -> slice:
@@ -164,9 +164,9 @@ class PooledModel(EffectModel):
         return margin.totals[:, -1] / margin.weights
 
     def find_warnings(self) -> list[str]:
-        known = zip(self.design.covariates, self.linear.estimable_slopes(), strict=True)
+        known = zip(self.spec.covariates, self.linear.estimable_slopes(), strict=True)
         found = [
-            *row_warnings(self.design, self.levels, self.dropped, self.n_obs),
+            *row_warnings(self.spec, self.levels, self.dropped, self.n_obs),
             *(end.warning for end in self.incomplete),
             *self._spelling_warnings,
             *self.split_warnings(range(1, len(self.levels))),
@@ -184,8 +184,8 @@ class PooledModel(EffectModel):
 
     def facts(self) -> Facts:
         figures = self.figures()
-        figures["levels"][self.design.terms[0].name] = self.n_vessels
-        described = {"family": self.family.name, "formula": self.formula, "weights": self.design.weights}
+        figures["levels"][self.spec.terms[0].name] = self.n_vessels
+        described = {"family": self.family.name, "formula": self.formula, "weights": self.spec.weights}
         return described | self.origin() | figures | {"warnings": self.warnings}
 
     def main_table(self) -> Table | None:
@@ -204,9 +204,9 @@ class GroupedModel(PooledModel):
         The logbook.
     """
 
-    def __init__(self, source: Source, design: ModelSpec, threads: int) -> None:
-        total = reduce_grouped(source, design, threads)
-        super().__init__(total, [(design, total.eliminated.sums)], threads)
+    def __init__(self, source: Source, spec: ModelSpec, threads: int) -> None:
+        total = reduce_grouped(source, spec, threads)
+        super().__init__(total, [(spec, total.eliminated.sums)], threads)
         self.source = source
 
     def _require_second_pass(self) -> None:
@@ -219,12 +219,12 @@ class GroupedModel(PooledModel):
     @lazy
     def of_vessels(self) -> PooledModel:
         self._require_second_pass()
-        return self.with_vessels(self.source, whole_vessels(self.source, self.design, self.linear.threads))
+        return self.with_vessels(self.source, whole_vessels(self.source, self.spec, self.linear.threads))
 
     @lazy
     def with_rows(self) -> LogbookModel:
         self._require_second_pass()
-        model = LogbookModel.fit(self.source, self.design, self.family, self.linear.threads)
+        model = LogbookModel.fit(self.source, self.spec, self.family, self.linear.threads)
         if not same_rows(self.total.eliminated.sums, without_vessels(model.linear.sums)):
             raise changed(self.source)
         return model

@@ -28,7 +28,7 @@ class ReducedFleet(Model):
 
     Attributes
     ----------
-    design : ModelSpec
+    spec : ModelSpec
         The model's columns.
     levels : list of Levels
         Of each factor, with FLEET in place of the vessels.
@@ -42,7 +42,7 @@ class ReducedFleet(Model):
         How the data were read. A file does not keep them.
     """
 
-    design: ModelSpec
+    spec: ModelSpec
     levels: list[Levels]
     eliminated: Eliminated
     dropped: Dropped
@@ -50,19 +50,19 @@ class ReducedFleet(Model):
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, design: ModelSpec, levels: list[Levels], sums: CrossProducts, threads: int) -> ReducedFleet:
+    def of(cls, spec: ModelSpec, levels: list[Levels], sums: CrossProducts, threads: int) -> ReducedFleet:
         """Eliminate the vessels from some sums. No dropped row is counted yet."""
-        return cls(design, [FLEET, *levels[1:]], Eliminated.of(sums, threads), Dropped())
+        return cls(spec, [FLEET, *levels[1:]], Eliminated.of(sums, threads), Dropped())
 
     def __add__(self, other: ReducedFleet) -> ReducedFleet:
         levels, mine, theirs = align(self.levels, self.eliminated, other.levels, other.eliminated)
         as_pandas = self.as_pandas and other.as_pandas
         dropped = self.dropped + other.dropped
-        return ReducedFleet(self.design, levels, mine + theirs, dropped, as_pandas=as_pandas)
+        return ReducedFleet(self.spec, levels, mine + theirs, dropped, as_pandas=as_pandas)
 
     def facts(self) -> Facts:
         return {
-            "formula": self.design.formula,
+            "formula": self.spec.formula,
             "n_obs": self.eliminated.sums.n,
             "dropped": dict(self.dropped),
         }
@@ -99,7 +99,7 @@ class Reduction(ModelResult[ReducedFleet]):
             The file to write.
         """
         fleet = self._model
-        write_reduction(path, fleet.design, fleet.levels, fleet.eliminated, dropped=fleet.dropped)
+        write_reduction(path, fleet.spec, fleet.levels, fleet.eliminated, dropped=fleet.dropped)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Reduction:
@@ -115,8 +115,8 @@ class Reduction(ModelResult[ReducedFleet]):
         Reduction
             The reduction that was saved.
         """
-        design, levels, eliminated, dropped = read_reduction(path)
-        return cls(ReducedFleet(design, [FLEET, *levels], eliminated, dropped))
+        spec, levels, eliminated, dropped = read_reduction(path)
+        return cls(ReducedFleet(spec, [FLEET, *levels], eliminated, dropped))
 
     def summary(self) -> Summary:
         """Describe the reduction.
@@ -127,11 +127,11 @@ class Reduction(ModelResult[ReducedFleet]):
             The model, the rows kept and dropped, and the numbers of levels, as text.
         """
         fleet = self._model
-        named = zip(fleet.design.terms[1:], fleet.levels[1:], strict=True)
+        named = zip(fleet.spec.terms[1:], fleet.levels[1:], strict=True)
         return Summary.of(
             "Reduction of one fleet's logbook",
             [
-                ("Model", fleet.design.formula),
+                ("Model", fleet.spec.formula),
                 *(("Read as", note) for note in fleet.notes),
                 ("Rows", f"{self.n_obs:,} reduced, {sum(self.dropped.values()):,} dropped"),
                 *dropped_lines(fleet.facts()),
@@ -141,4 +141,4 @@ class Reduction(ModelResult[ReducedFleet]):
         )
 
     def __repr__(self) -> str:
-        return f"Reduction({self._model.design.formula!r}, n_obs={self.n_obs}, n_vessels={self.n_vessels})"
+        return f"Reduction({self._model.spec.formula!r}, n_obs={self.n_obs}, n_vessels={self.n_vessels})"

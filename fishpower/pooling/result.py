@@ -74,7 +74,7 @@ class PooledFit(EffectResult[PooledModel]):
             component, as in `Fit.effects`. pandas if every reduction was made from pandas, else polars.
         """
         options = TableOptions(reference, ErrorOptions(se), confidence, bias_correction)
-        return self._model.effect_table(self._model.design.find(column), options)
+        return self._model.effect_table(self._model.spec.find(column), options)
 
     def index(
         self,
@@ -126,7 +126,7 @@ class PooledFit(EffectResult[PooledModel]):
                 "A pooled fit holds no vessel, so it gives one term's covariance. Name its column."
             )
         model = self._model
-        return model.covariance(model.effects(model.design.find(column), reference), ErrorOptions())
+        return model.covariance(model.effects(model.spec.find(column), reference), ErrorOptions())
 
     def powers(
         self,
@@ -170,13 +170,13 @@ class PooledFit(EffectResult[PooledModel]):
                 "A pooled fit holds no vessel. Give data= the logbook that one fleet reduced, for its own."
             )
         options = TableOptions(reference, ErrorOptions(se), confidence, bias_correction)
-        logbook = open_hauls(data, catches, tow, [self._model.design.catch])
+        logbook = open_hauls(data, catches, tow, [self._model.spec.catch])
         return self._model.with_logbook(logbook).effect_table(0, options)
 
     def _files(self, request: Request | None = None, logbook: Source | None = None) -> Files:
         """Return the files of a run. logbook is what one of the fleets reduced, for its powers."""
         model = self._model
-        design = model.design
+        spec = model.spec
         request = request or Request()
         plain = TableOptions(confidence=request.confidence)
         by_role = {
@@ -185,9 +185,9 @@ class PooledFit(EffectResult[PooledModel]):
         }
         files = {}
         for role in ("year", "stratum"):
-            if (term := design.with_role(role)) is not None:
+            if (term := spec.with_role(role)) is not None:
                 files[FILE_OF[role]] = term_table(model, term, by_role[role])
-        if further := {design.term_names[k]: model.effect_table(k, plain) for k in design.further_terms}:
+        if further := {spec.term_names[k]: model.effect_table(k, plain) for k in spec.further_terms}:
             files["effects.csv"] = stacked(further)
         if logbook is not None:
             files["powers.csv"] = model.with_logbook(logbook).effect_table(0, by_role["vessel"])

@@ -29,14 +29,14 @@ _MAGIC = b"fishpower reduction "
 _DIGEST_SIZE = 32
 
 
-def _stores_totals(design: ModelSpec, factor: int) -> bool:
+def _stores_totals(spec: ModelSpec, factor: int) -> bool:
     """Mean CPUE by level would reveal more than H does, and only the years' is needed, for `nominal`."""
-    return design.terms[factor].role in ("vessel", "year")
+    return spec.terms[factor].role in ("vessel", "year")
 
 
 def write_reduction(
     path: str | os.PathLike[str],
-    design: ModelSpec,
+    spec: ModelSpec,
     levels: list[Levels],
     eliminated: Eliminated,
     dropped: Dropped,
@@ -47,17 +47,17 @@ def write_reduction(
     upper = eliminated.upper
     upper.sum_duplicates()
     header: dict[str, object] = {
-        "catch": design.catch,
-        "effort": design.effort,
-        "weights": design.weights,
-        "covariates": design.covariates,
-        "terms": [{"role": term.role, "columns": term.columns} for term in design.terms],
+        "catch": spec.catch,
+        "effort": spec.effort,
+        "weights": spec.weights,
+        "covariates": spec.covariates,
+        "terms": [{"role": term.role, "columns": term.columns} for term in spec.terms],
         "levels": [[_labels_as_json(part) for part in factor.parts] for factor in levels[1:]],
         "vessels": eliminated.n_vessels,
         "dropped": dict(dropped),
         "entries": int(upper.nnz),
     }
-    if (year := design.with_role("year")) is not None and (lost := dropped.lost_years(levels[year])):
+    if (year := spec.with_role("year")) is not None and (lost := dropped.lost_years(levels[year])):
         header["lost_years"] = {
             reason: [_labels_as_json(part) for part in years.map(unranked).distinct()[0].parts]
             for reason, years in lost.items()
@@ -65,7 +65,7 @@ def write_reduction(
     arrays = [(sums.shift, "<f8"), (sums.gram, "<f8")]
     for factor, margin in enumerate(sums.margins):
         arrays += [(margin.counts, "<i8"), (margin.weights, "<f8")]
-        if _stores_totals(design, factor):
+        if _stores_totals(spec, factor):
             arrays.append((margin.totals, "<f8"))
     arrays += [(upper.indptr, "<i8"), (upper.indices, "<i4"), (upper.data, "<f8")]
     parts = [b"%s%d\n%s\n" % (_MAGIC, VERSION, json.dumps(header).encode())]
@@ -129,7 +129,7 @@ def _count(value: object, minimum: int) -> int:
 def _design(header: dict[str, Any]) -> ModelSpec:
     terms = tuple(Term(term["role"], tuple(term["columns"])) for term in header["terms"])
     by_role = {term.role: term.columns for term in terms}
-    design = ModelSpec.of(
+    spec = ModelSpec.of(
         catch=header["catch"],
         effort=header["effort"],
         vessel=by_role["vessel"],
@@ -139,8 +139,8 @@ def _design(header: dict[str, Any]) -> ModelSpec:
         covariates=header["covariates"],
         weights=header["weights"],
     )
-    _require(design.terms == terms, "its terms are out of order")
-    return design
+    _require(spec.terms == terms, "its terms are out of order")
+    return spec
 
 
 def _labels(stored: dict[str, Any]) -> Array:
@@ -166,17 +166,17 @@ def _levels(term: Term, stored: list[Any]) -> Levels:
 
 
 def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Levels], Eliminated, Dropped]:
-    design = _design(header)
-    levels = [_levels(term, parts) for term, parts in zip(design.terms[1:], header["levels"], strict=True)]
+    spec = _design(header)
+    levels = [_levels(term, parts) for term, parts in zip(spec.terms[1:], header["levels"], strict=True)]
     lost = header.get("lost_years", {})
-    year = design.terms[design.with_role("year") or 0]
+    year = spec.terms[spec.with_role("year") or 0]
     _require(not lost or year.role == "year", "it has lost years and no year")
     dropped = Dropped(
         {reason: _count(rows, 1) for reason, rows in header["dropped"].items()},
         {reason: _levels(Term("year", year.columns[: len(parts)]), parts) for reason, parts in lost.items()},
     )
     offset = 0
-    n_numbers = len(design.covariates) + 1
+    n_numbers = len(spec.covariates) + 1
 
     def take(kind: str, *shape: int) -> Array:
         nonlocal offset
@@ -191,9 +191,7 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Level
     for factor, size in enumerate([1, *(labels.size for labels in levels)]):
         counts = take("<i8", size)
         weights = take("<f8", size)
-        totals = (
-            take("<f8", size, n_numbers) if _stores_totals(design, factor) else np.zeros((size, n_numbers))
-        )
+        totals = take("<f8", size, n_numbers) if _stores_totals(spec, factor) else np.zeros((size, n_numbers))
         margins.append(Margin(counts, weights, totals))
         _require((counts > 0).all() and (weights > 0).all(), "a level has no rows")
         _require(_count(sum(counts.tolist()), 1) == margins[0].counts[0], "its counts disagree")
@@ -210,7 +208,7 @@ def _parse(header: dict[str, Any], stored: bytes) -> tuple[ModelSpec, list[Level
     vessels = _count(header["vessels"], 1)
     _require(vessels <= margins[0].counts[0], "it has more vessels than rows")
     upper = sparse.csr_array((values, columns, starts), (side, side))
-    return design, levels, Eliminated(sums, upper, vessels), dropped
+    return spec, levels, Eliminated(sums, upper, vessels), dropped
 
 
 def _check_matrix(starts: Array, columns: Array, values: Array, sums: CrossProducts) -> None:

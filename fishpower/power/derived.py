@@ -29,7 +29,7 @@ _POINTS = 101
 
 def curves_table(fit: LogbookModel, options: TableOptions) -> Table:
     """Return all the curves of a fit that has some, each under its column's name in `term`."""
-    by_term = {curve.column: curve_columns(fit, curve.column, None, options) for curve in fit.design.curves}
+    by_term = {curve.column: curve_columns(fit, curve.column, None, options) for curve in fit.spec.curves}
     terms = np.repeat(
         np.array(list(by_term), object), [len(columns["value"]) for columns in by_term.values()]
     )
@@ -45,8 +45,8 @@ def curve_columns(
 ) -> dict[str, Array]:
     """Return the columns of `Fit.curve`."""
     reference, error_options, confidence, _ = options.checked()
-    curve = _curve_named(fit.design, column)
-    slopes = fit.design.slopes_of(fit.design.term_names.index(curve.name))
+    curve = _curve_named(fit.spec, column)
+    slopes = fit.spec.slopes_of(fit.spec.term_names.index(curve.name))
     x = np.linspace(curve.knots[0], curve.knots[-1], _POINTS) if at is None else _values("at", at)
     curve.warn_beyond(x)
     if reference is None:
@@ -59,7 +59,7 @@ def curve_columns(
 
     # The effects have a row for each slope of each part, and each part's curve is a combination of its own.
     n_parts = len(fit.parts)
-    effects = fit.slope_effects([len(fit.design.terms) + k for k in slopes])
+    effects = fit.slope_effects([len(fit.spec.terms) + k for k in slopes])
     part_is_estimable = effects.contrast.estimable.reshape(n_parts, -1).all(axis=1)
     contrasts = np.kron(np.diag(part_is_estimable.astype(float)), curve.basis(x).T - centre)
     se = None
@@ -67,18 +67,18 @@ def curve_columns(
     if error_options.se:
         errors = fit.errors.of_term(effects.term, error_options)
         se = np.sqrt(errors.combined_variances(effects, contrasts))
-        df = errors.degrees(effects, contrasts)
+        df = errors.degrees_of_freedom(effects, contrasts)
     log_effect = contrasts @ np.nan_to_num(effects.log_effect)
     part_column = {"part": np.repeat(np.array(PART_NAMES, object), len(x))} if n_parts > 1 else {}
     intervals = interval_columns(log_effect, se, np.repeat(part_is_estimable, len(x)), df, confidence)
     return part_column | {"value": np.tile(x, n_parts)} | intervals
 
 
-def _curve_named(design: ModelSpec, column: str) -> Curve:
-    for curve in design.curves:
+def _curve_named(spec: ModelSpec, column: str) -> Curve:
+    for curve in spec.curves:
         if column in (curve.column, curve.name):
             return curve
-    curved = [curve.column for curve in design.curves]
+    curved = [curve.column for curve in spec.curves]
     known = f"Its curves are of {listing(curved)}." if curved else "Fit it with splines= or polynomials=."
     raise InputError(f"The model has no curve of {column!r}.{suggestion(column, curved)} {known}")
 
@@ -95,17 +95,17 @@ def _values(option: str, given: object) -> Floats:
 
 def covariate_means(fit: LogbookModel) -> Floats:
     """Return the weighted mean, over the fitted rows, of the column behind each slope."""
-    sums = fit.sample.totals
+    sums = fit.frame.totals
     return (sums.margins[0].totals.sum(axis=0) / sums.margins[0].weights.sum() + sums.shift)[:-1]
 
 
 def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array]) -> dict[str, Array]:
     """Return the columns of `Fit.standardised_effort`. powers holds those of `Fit.powers`."""
-    design = fit.design
-    if design.effort is None or fit.family.is_presence:
+    spec = fit.spec
+    if spec.effort is None or fit.family.is_presence:
         raise InputError("Standardised effort needs a model of catch and effort. Name the effort's column.")
-    terms = tuple(term for term in design.terms if term.role in ("vessel", "year"))
-    levels, rows, effort = _totals(source, ModelSpec(design.effort, None, terms), fit.sample.threads)
+    terms = tuple(term for term in spec.terms if term.role in ("vessel", "year"))
+    levels, rows, effort = _totals(source, ModelSpec(spec.effort, None, terms), fit.frame.threads)
     if len(terms) > 1:
         order = np.lexsort([in_time_order(terms[1], levels[1])[1], unite([levels[0]])[1][0]])
         levels = [labels.take(order) for labels in levels]
@@ -117,8 +117,8 @@ def effort_columns(fit: LogbookModel, source: Source, powers: Mapping[str, Array
     )
     columns = {term.role: labels.shown() for term, labels in zip(terms, levels, strict=True)}
     creep = np.ones(len(rows))
-    if design.creep:
-        creep = np.exp(log_creep(design.creep, terms[1], levels[1], fit.levels[1]))
+    if spec.creep:
+        creep = np.exp(log_creep(spec.creep, terms[1], levels[1], fit.levels[1]))
     if (unrated := np.isnan(power)).any():
         vessels = list(dict.fromkeys(columns["vessel"][unrated]))
         warn(
@@ -150,15 +150,15 @@ def _by_cell(effort: str, threads: int, hauls: CleanBatch) -> CleanBatch:
     return replace(hauls, rows=Rows([codes], hauls.numbers(effort)), levels=[Levels(tuple(parts))])
 
 
-def _totals(source: Source, design: ModelSpec, threads: int) -> tuple[list[Levels], Array, Floats]:
+def _totals(source: Source, spec: ModelSpec, threads: int) -> tuple[list[Levels], Array, Floats]:
     """Return the labels, rows and total of design.catch for each vessel and year."""
-    hauls = read_hauls(source, design, threads, zeros=True)
-    total = cross_products_of(hauls.map(partial(_by_cell, design.catch, hauls.threads)))
+    hauls = read_hauls(source, spec, threads, zeros=True)
+    total = cross_products_of(hauls.map(partial(_by_cell, spec.catch, hauls.threads)))
     sums, (cells,) = total.finish(source)
     if total.dropped:
         reasons = ", ".join(f"{rows:,} for {reason}" for reason, rows in total.dropped.items())
         warn(f"Rows are left out of the standardised effort: {reasons}.", Impact.OTHER_RESULTS)
     counts, _, totals = sums.margins[0]
-    split = len(design.terms[0].columns)
+    split = len(spec.terms[0].columns)
     levels = [Levels(parts) for parts in (cells.parts[:split], cells.parts[split:]) if parts]
     return levels, counts, np.maximum(totals[:, -1] + counts * sums.shift[-1], 0)

@@ -173,7 +173,7 @@ def fit(
         raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
     threads = thread_count(threads)
     folder = checked_folder(spill)
-    design = ModelSpec.of(
+    spec = ModelSpec.of(
         catch=catch,
         effort=effort,
         vessel=vessel,
@@ -182,47 +182,47 @@ def fit(
         factors=factors,
         covariates=covariates,
         weights=weights,
-        has_random=random is not None,
+        may_lack_factors=True,  # a random term may yet be its only one
     )
-    design = design.with_random(() if random is None else random, reml)
-    named_family = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(design.random))
-    design = replace(design, counts=named_family.is_for_counts)
-    _check_random(design, grouped, mundlak, creep)
-    design = with_choices(design, splines, polynomials, creep)
-    design = design.with_positive_only(() if omit_from_presence is None else omit_from_presence)
-    if design.positive_only and not named_family.is_delta:
+    spec = spec.with_random(() if random is None else random, reml)
+    named_family = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(spec.random))
+    spec = replace(spec, counts=named_family.is_for_counts)
+    _check_random(spec, grouped, mundlak, creep)
+    spec = with_choices(spec, splines, polynomials, creep)
+    spec = spec.with_positive_only(() if omit_from_presence is None else omit_from_presence)
+    if spec.positive_only and not named_family.is_delta:
         raise InputError(
             f"omit_from_presence is for the two parts of a delta family, not for {family}. Leave it out."
         )
-    rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(design)
+    rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(spec)
     if grouped:
-        _check_grouped(design, rule, named_family, has_vessel=vessel is not None)
+        _check_grouped(spec, rule, named_family, has_vessel=vessel is not None)
     source = open_hauls(data, catches, tow, [catch])
     if vessel == "vessel" and not source.has("vessel"):
         try:
             source.resolve("vessel")
         except InputError as error:
             raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
-    design = with_knots_and_core_fleet(design, rule, source, threads, zeros=named_family.keeps_zeros)
+    spec = with_knots_and_core_fleet(spec, rule, source, threads, zeros=named_family.keeps_zeros)
     if mundlak:
-        design = with_mean_year(design, source, threads, zeros=named_family.keeps_zeros)
+        spec = with_mean_year(spec, source, threads, zeros=named_family.keeps_zeros)
     model: LogbookModel | GroupedModel
     if grouped:
         from fishpower.pooling.model import GroupedModel  # loads scipy.sparse
 
-        model = GroupedModel(source, design, threads)
+        model = GroupedModel(source, spec, threads)
     else:
-        model = LogbookModel.fit(source, design, named_family, threads, folder)
-    if design.core is not None and model.n_obs != design.core.facts["rows_kept"]:
+        model = LogbookModel.fit(source, spec, named_family, threads, folder)
+    if spec.core is not None and model.n_obs != spec.core.facts["rows_kept"]:
         raise changed(source)
-    if design.creep:
-        model.with_rows.log_creep(design.require("year", "creep"))  # refuses labels that tell no time
+    if spec.creep:
+        model.with_rows.log_creep(spec.require("year", "creep"))  # refuses labels that tell no time
     model.warn()
     return Fit(model)
 
 
-def _check_grouped(design: ModelSpec, rule: CoreRule, family: NamedFamily, *, has_vessel: bool) -> None:
-    if design.curves or design.creep or rule != CoreRule():
+def _check_grouped(spec: ModelSpec, rule: CoreRule, family: NamedFamily, *, has_vessel: bool) -> None:
+    if spec.curves or spec.creep or rule != CoreRule():
         raise InputError(
             "A grouped fit takes no spline, polynomial, core fleet or creep. Leave grouped out: the logbook "
             "is still read in batches."
@@ -236,16 +236,16 @@ def _check_grouped(design: ModelSpec, rule: CoreRule, family: NamedFamily, *, ha
         )
 
 
-def _check_random(design: ModelSpec, grouped: bool, mundlak: bool, creep: float) -> None:
+def _check_random(spec: ModelSpec, grouped: bool, mundlak: bool, creep: float) -> None:
     if mundlak:
-        check_mundlak(design)
-    if not design.random and not design.reml:
+        check_mundlak(spec)
+    if not spec.random and not spec.reml:
         raise InputError(
             "reml=False (--ml) is for the variances of random terms. Name some, or leave it out."
         )
-    if design.random and grouped:
+    if spec.random and grouped:
         raise InputError("A grouped fit forgets its vessels, so it takes no random term. Leave grouped out.")
-    if creep and design.with_role("year") in design.random:
+    if creep and spec.with_role("year") in spec.random:
         raise InputError(
             "Effort creep is taken out of fixed year effects. Leave the year out of the random terms."
         )

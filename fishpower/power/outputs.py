@@ -47,7 +47,7 @@ class FitRequest(Request):
 
 def main_file(fit: Fit) -> str:
     """Return the name of the table that a reader wants first."""
-    roles = [term.role for term in model_of(fit).design.terms if term.role != "year"]
+    roles = [term.role for term in model_of(fit).spec.terms if term.role != "year"]
     return "index.csv" if model_of(fit).has_index else FILE_OF.get(roles[0], "effects.csv")
 
 
@@ -74,13 +74,13 @@ class _TableRun:
     def errors(self, name: str, term: int | None = None) -> ErrorOptions:
         """A table that nobody sees gets none. A term that the clusters miss gets robust ones."""
         errors = self.request.errors.checked()
-        refuse_beside_random(errors, self.model.design.random)
+        refuse_beside_random(errors, self.model.spec.random)
         is_shown = name.partition(":")[0] in (self._main, "area_index.csv", "effort.csv")
         if not self.request.written and not is_shown:
             errors = ErrorOptions("classical" if self.request.bias_correction else None)
         if term is not None and not self.model.affords_errors(term, errors):
             errors = ErrorOptions(None)
-            shown = self.model.design.term_names[term]
+            shown = self.model.spec.term_names[term]
             warn(
                 f"The effects of {shown!r} have no standard errors: with three large factors, those of "
                 f"{self.model.levels[term].size:,} levels would take too long. To have them, merge the "
@@ -91,12 +91,10 @@ class _TableRun:
             self.kinds[name] = errors.in_words()
             return errors
         clustered = self.model.with_rows.errors
-        is_wanted = name == self._main and (
-            name == "index.csv" or self.model.design.with_role("year") is None
-        )
+        is_wanted = name == self._main and (name == "index.csv" or self.model.spec.with_role("year") is None)
         if not is_wanted and term is not None and clustered.refuses(term, errors):
             errors = ErrorOptions("robust")
-            shown = self.model.design.term_names[term]
+            shown = self.model.spec.term_names[term]
             warn(
                 f"The clusters say nothing about {shown} effects, so their errors are robust (HC1).",
                 Impact.OTHER_RESULTS,
@@ -113,13 +111,13 @@ class _TableRun:
 
     def effect_files(self) -> Files:
         """Return the tables of the years, the vessels and the strata, and one of all the other terms."""
-        design = self.model.design
+        spec = self.model.spec
         files: Files = {}
         for role, name in FILE_OF.items():
-            term = design.with_role(role)
+            term = spec.with_role(role)
             if term is not None and (role != "year" or self.model.has_index):
                 files[name] = self.effects(name, term)
-        others = {design.term_names[term]: term for term in design.further_terms}
+        others = {spec.term_names[term]: term for term in spec.further_terms}
         if others and (self.request.written or self._main == "effects.csv"):
             tables = {name: self.effects(f"effects.csv: {name}", term) for name, term in others.items()}
             files["effects.csv"] = stacked(tables)
@@ -142,14 +140,14 @@ class _TableRun:
 def fit_files(fit: Fit, request: FitRequest) -> Files:
     """The tables of effects are mappings of columns, so that a plain run never waits for polars to load."""
     run = _TableRun(fit, request)
-    design = run.model.design
+    spec = run.model.spec
     confidence = request.confidence
     files = run.effect_files()
     facts: Facts = {}
     if request.areas:
         files["area_index.csv"] = index = fit.area_index(
             request.areas,
-            request.options(run.model, design.require("year", "index"), ErrorOptions()).reference,
+            request.options(run.model, spec.require("year", "index"), ErrorOptions()).reference,
             size=request.area_size,
             empty=request.empty_cells,
             confidence=confidence,
@@ -159,17 +157,17 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
             "areas": request.areas,
             "empty_cells": int(index["empty_cells"].sum()),
             "empty": request.empty_cells,
-            "rule": rule_in_words(request.empty_cells, design),
+            "rule": rule_in_words(request.empty_cells, spec),
         }
-    if request.written and design.curves:
+    if request.written and spec.curves:
         options = TableOptions(None, run.errors("curves.csv"), confidence)
         files["curves.csv"] = curves_table(run.model.with_rows, options)
     if request.standardised_effort:
-        errors = run.errors("effort.csv", design.require("vessel", "standardised effort"))
+        errors = run.errors("effort.csv", spec.require("vessel", "standardised effort"))
         files["effort.csv"] = fit.standardised_effort(
             run.references["powers.csv"], confidence=confidence, **errors._asdict()
         )
-    if design.random:
+    if spec.random:
         files["variances.csv"] = fit.variances(confidence=confidence)
     if request.anova:
         files["anova.csv"] = fit.anova()

@@ -168,7 +168,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
               the level. The estimate is that times the effect among positive rows.
         """
-        vessel = self._model.design.require("vessel", "powers")
+        vessel = self._model.spec.require("vessel", "powers")
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(vessel, errors).effect_table(vessel, options)
@@ -228,7 +228,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
               the estimate, and not out of nominal.
             - time, in decimal years, if the steps are shorter than a year.
         """
-        year = self._model.design.require("year", "index")
+        year = self._model.spec.require("year", "index")
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
         options = TableOptions(reference, errors, confidence, bias_correction)
         return self._model.model_for(year, errors).index_table(options)
@@ -295,8 +295,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         return self._model.model_for(term, errors).effect_table(term, options)
 
     def _with_levels(self, column: Columns) -> int:
-        term = self._model.design.find(column)
-        if curve := self._model.design.curve_at(term):
+        term = self._model.spec.find(column)
+        if curve := self._model.spec.curve_at(term):
             raise InputError(
                 f"{curve.name} has no single slope. Ask for curve({curve.column!r}), or for parameters() and "
                 "covariance() with no column."
@@ -460,8 +460,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
         model = self._model.with_rows
-        vessel = model.design.require("vessel", "standardised effort")
-        source = model.sample.source
+        vessel = model.spec.require("vessel", "standardised effort")
+        source = model.frame.source
         if data is None:
             require_second_pass(source, "Standardised effort")
         powers = model.effect_columns(vessel, options)
@@ -581,10 +581,10 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             One for each fitted row, or for each row of the data, in their order.
         """
         model = self._model.with_rows
-        batches = model.sample.batches("residuals()")
+        batches = model.frame.batches("residuals()")
         model.check_rows()
         if model.is_delta and kind in ("response", "working"):  # about what `predict` gives
-            model = model.for_means
+            model = model.with_reml_presence
         parts = [part.sent_with(batches) for part in model.parts]
 
         def of_batch(fitted: CodedBatch) -> list[Floats]:
@@ -592,7 +592,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
             return [fitted.aligned(residuals) if aligned else residuals]
 
         residuals = np.concatenate(batches.map_reduce(of_batch))
-        return model.sample.source.aligned(residuals) if aligned else residuals
+        return model.frame.source.aligned(residuals) if aligned else residuals
 
     def predict(self, data: Data, *, scale: PredictionScale = "cpue") -> Floats:
         """Return the CPUE that the model expects of each row.

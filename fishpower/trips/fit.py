@@ -100,22 +100,20 @@ def fit_trips(
             "A fit of trips needs a vessel. If there is none, name a fleet or a gear in its place."
         )
     threads = thread_count(threads)
-    design = ModelSpec.of(
-        catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights
-    )
+    spec = ModelSpec.of(catch=catch, effort=time, vessel=vessel, stratum=stratum, year=year, weights=weights)
     if catches is not None and tow is None:
         source = _joined_by_trip(open_table(data), open_table(catches), trip_term, catch, sum_catch=sum_catch)
     else:
         source = open_hauls(data, catches, tow, [catch])
         sum_catch = sum_catch or tow is not None
-    labels = list(dict.fromkeys([*trip_term.columns, *design.label_columns]))
-    batch = source.read(labels, design.number_columns, threads)
+    labels = list(dict.fromkeys([*trip_term.columns, *spec.label_columns]))
+    batch = source.read(labels, spec.number_columns, threads)
     trips = gather_trips(
-        batch, design, trip_term, keep_zeros=fitted_on.keeps_zeros, sum_catch=sum_catch, threads=threads
+        batch, spec, trip_term, keep_zeros=fitted_on.keeps_zeros, sum_catch=sum_catch, threads=threads
     )
     with serial_blas:
         solution = solve_trips(TripProblem(trips, fitted_on, threads), max_iterations)
-        model = TripModel(solution, design, source, bool(sum_catch))
+        model = TripModel(solution, spec, source, bool(sum_catch))
     model.warn()
     return TripFit(model)
 

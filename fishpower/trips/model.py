@@ -59,17 +59,17 @@ class TripModel(EffectModel):
     report = "logbook.trips"
     counted = "trips"
 
-    def __init__(self, solution: TripSolution, design: ModelSpec, source: Source, sum_catch: bool) -> None:
+    def __init__(self, solution: TripSolution, spec: ModelSpec, source: Source, sum_catch: bool) -> None:
         self.point = solution.point
         self.problem = self.point.problem
         self.trips = self.problem.trips
-        self.design = design
+        self.spec = spec
         self._origin = {"source": source.name, "reading": source.notes, **source.facts}
         self._reading_warnings = source.warnings
         self.as_pandas = source.is_pandas
         self._sum_catch = sum_catch
         self._is_limit = solution.is_limit
-        self._roles = [term.role for term in design.terms]
+        self._roles = [term.role for term in spec.terms]
         self.levels = [self.trips.levels[role] for role in self._roles]
         self._information = TripInformation(self.point)
         self._covariances: dict[str, TripCovariance] = {}
@@ -109,7 +109,7 @@ class TripModel(EffectModel):
     def sizes(self, term: int) -> tuple[Ints, Floats]:
         role = self._roles[term]
         counts = self._counts[role]
-        return counts, self._by_level(role, self.trips.weights) if self.design.weights else counts * 1.0
+        return counts, self._by_level(role, self.trips.weights) if self.spec.weights else counts * 1.0
 
     def reference_contrast(self, term: int, reference: Reference) -> ReferenceContrast:
         contrast = super().reference_contrast(term, reference)
@@ -224,7 +224,7 @@ class TripModel(EffectModel):
         found = [
             *self._reading_warnings,
             *self.trips.warnings,
-            *row_warnings(self.design, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
+            *row_warnings(self.spec, self.levels, self.dropped, self.trips.n_rows, _KEEP_ZEROS),
             *(end.warning for end in self.incomplete),
             *self._empty_trips(),
             *self.split_warnings(range(len(self.levels))),
@@ -257,17 +257,17 @@ class TripModel(EffectModel):
         ]
 
     def facts(self) -> Facts:
-        design = self.design
+        spec = self.spec
         trips = self.trips
-        *factors, stratum = (term.name for term in design.terms)
-        product = f"{' * '.join(factors)} * sum({stratum} * {design.effort})"
-        formula = f"{design.catch} ~ {product}"
+        *factors, stratum = (term.name for term in spec.terms)
+        product = f"{' * '.join(factors)} * sum({stratum} * {spec.effort})"
+        formula = f"{spec.catch} ~ {product}"
         if self.problem.log_scale:
-            formula = f"ln({design.catch}) ~ ln({product})"
+            formula = f"ln({spec.catch}) ~ ln({product})"
         return self._origin | {
             "scale": self.scale,
             "formula": formula,
-            "weights": design.weights,
+            "weights": spec.weights,
             "sum_catch": self._sum_catch,
             "n_rows": trips.n_rows,
             "repeated_rows": trips.n_rows - trips.times.nnz,

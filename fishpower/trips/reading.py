@@ -212,20 +212,20 @@ class _TripSelection:
 
 
 def gather_trips(
-    batch: Batch, design: ModelSpec, trip: Term, *, keep_zeros: bool, sum_catch: bool, threads: int
+    batch: Batch, spec: ModelSpec, trip: Term, *, keep_zeros: bool, sum_catch: bool, threads: int
 ) -> Trips:
     """Return the usable trips. design.effort names the time, and its stratum may not be None.
 
     The catch covers the whole of a trip, so a trip is dropped whole if one of its rows cannot be used.
     """
-    _check_numbers(batch, design)
+    _check_numbers(batch, spec)
     rows, warnings = _rows_with_a_trip(batch, trip, threads)
-    factors = _trip_factors(rows, design, threads)
-    catch = rows.numbers("catch", design.catch, added=sum_catch)
-    weights = rows.numbers("weights", design.weights) if design.weights else np.ones(len(catch))
+    factors = _trip_factors(rows, spec, threads)
+    catch = rows.numbers("catch", spec.catch, added=sum_catch)
+    weights = rows.numbers("weights", spec.weights) if spec.weights else np.ones(len(catch))
 
     # A row with no time is dropped alone, since it adds nothing to its trip.
-    time = batch.numbers[str(design.effort)][rows.kept]
+    time = batch.numbers[str(spec.effort)][rows.kept]
     trip_of_row = rows.trip
     stratum = factors.codes["stratum"]
     idle = time == 0
@@ -239,9 +239,9 @@ def gather_trips(
     selection = _TripSelection(factors, lengths, counts)
     for reason, faulty in factors.missing:
         selection.drop(reason, faulty)
-    selection.drop(f"missing {design.catch}", ~(catch >= 0))
-    selection.drop(f"missing {design.effort}", rows.any(np.isnan(batch.numbers[str(design.effort)])))
-    selection.drop(f"missing {design.weights}", weights < 0)
+    selection.drop(f"missing {spec.catch}", ~(catch >= 0))
+    selection.drop(f"missing {spec.effort}", rows.any(np.isnan(batch.numbers[str(spec.effort)])))
+    selection.drop(f"missing {spec.weights}", weights < 0)
     selection.drop("zero weight", weights == 0)
     n_empty = 0
     if keep_zeros:
@@ -281,19 +281,19 @@ def gather_trips(
     )
 
 
-def _check_numbers(batch: Batch, design: ModelSpec) -> None:
+def _check_numbers(batch: Batch, spec: ModelSpec) -> None:
     if batch.n_rows >= 2**30:
         raise InputError("There are more than a billion rows. Add up each trip's rows by stratum first.")
-    for column in design.number_columns:
+    for column in spec.number_columns:
         values = batch.numbers[column]
         batch.refuse(np.isinf(values), column, "Correct the infinite value, or leave it empty.")
         batch.refuse(values < 0, column, "It cannot be negative: correct it, or leave it empty.")
 
 
-def _trip_factors(rows: _TripRows, design: ModelSpec, threads: int) -> _TripFactors:
+def _trip_factors(rows: _TripRows, spec: ModelSpec, threads: int) -> _TripFactors:
     """Code the model's terms. Raise InputError if a trip has two vessels or two years."""
     factors = _TripFactors({"year": np.zeros(rows.names.size, np.int32)}, {}, [], {})
-    for term in design.terms:
+    for term in spec.terms:
         codes, levels = encode_term(rows.batch, term, threads)
         missing = missing_in(rows.batch, term)
         if term.role == "year":
@@ -308,7 +308,7 @@ def _trip_factors(rows: _TripRows, design: ModelSpec, threads: int) -> _TripFact
             continue
         factors.codes["stratum"] = codes.levels()[rows.kept]
         if missing is not None:
-            has_time = rows.batch.numbers[str(design.effort)] != 0
+            has_time = rows.batch.numbers[str(spec.effort)] != 0
             factors.missing.append((f"missing {term.name}", rows.any(missing & has_time)))
     return factors
 

@@ -121,7 +121,7 @@ class TripFit(EffectResult[TripModel]):
             limit from the standard error of the density itself.
         """
         options = TableOptions(reference, ErrorOptions(se), confidence)
-        return self._model.effect_table(self._model.design.find(column), options)
+        return self._model.effect_table(self._model.spec.find(column), options)
 
     def covariance(
         self, column: Columns, *, reference: Reference = None, se: TripSeKind = "classical"
@@ -144,7 +144,7 @@ class TripFit(EffectResult[TripModel]):
             In the order of `effects`, with NaN where an effect is not estimable or is at its bound.
         """
         model = self._model
-        return model.covariance(model.effects(model.design.find(column), reference), ErrorOptions(se))
+        return model.covariance(model.effects(model.spec.find(column), reference), ErrorOptions(se))
 
     def residuals(self) -> Floats:
         """Return observed less fitted catch, or ln catch on the log scale.
@@ -183,7 +183,7 @@ class TripFit(EffectResult[TripModel]):
         files = {}
         recorded = {}
         for role, name in FILE_OF.items():
-            if (term := model.design.with_role(role)) is None:
+            if (term := model.spec.with_role(role)) is None:
                 continue
             errors = request.errors
             if role == "vessel" and errors.se == "cluster":  # which says nothing about a vessel's power

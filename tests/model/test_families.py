@@ -131,7 +131,7 @@ def test_the_real_logbook_agrees_with_statsmodels(reference, family, species):
         table = table.filter(pl.col("vessel").is_in(powers.filter("estimable")["level"].to_list()))
     fit = fitted(table, "delta-gamma").presence if family == "binomial" else fitted(table, family)
     rows = table.filter(
-        np.isfinite(model_of(fit).parts[-1].predictor.fitted_link(model_of(fit).sample.whole("")))
+        np.isfinite(model_of(fit).parts[-1].predictor.fitted_link(model_of(fit).frame.whole("")))
     )
     assert rows.height == fit.n_obs - fit.n_separated
     dense = DenseGlm(rows, family, TERMS)
@@ -183,7 +183,7 @@ def test_every_method_works_for_every_family(hauls, family):
     )
     assert (fit.index(bias_correction="laurent")["estimate"] < fit.index()["estimate"]).all()
 
-    rows = model_of(fit).sample.whole("", ["area"], ["depth"])
+    rows = model_of(fit).frame.whole("", ["area"], ["depth"])
     assert_close(rows.numbers["depth"], rows.rows.covariates[0])
     assert_close(model_of(fit).shares(1), fit.index()["log_effect"])
     years, constant = fp.Fit(model_of(fit).refit([1])), fp.Fit(model_of(fit).refit([]))
@@ -218,7 +218,7 @@ def test_separation_is_that_of_a_whole_linear_programme(seed):
     )
     expected = separated_rows(dummies(table, TERMS, covariates)[0], catch, logit)
     assert np.array_equal(
-        np.isinf(model_of(fit).parts[0].predictor.fitted_link(model_of(fit).sample.whole(""))), expected
+        np.isinf(model_of(fit).parts[0].predictor.fitted_link(model_of(fit).frame.whole(""))), expected
     )
     assert fit.n_separated == expected.sum() and ("Separation" in fit.summary()) == expected.any()
     for se in ("classical", "robust"):

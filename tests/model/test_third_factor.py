@@ -109,7 +109,7 @@ def test_rows_separated_by_a_skipper_on_one_of_his_vessels_are_found_on_either_r
     iterate(monkeypatch)
     fit = fp.fit(data, family=family, **TERMS)
     part = model_of(fit).parts[0]
-    assert part.model.is_iterated and part.selection.directions
+    assert part.equations.is_iterated and part.selection.directions
     assert (fit.rank, fit.n_separated) == (direct.rank, direct.n_separated)
     assert_same(fit.index(), direct.index())
 

@@ -126,7 +126,7 @@ def test_curves_are_single_terms_and_predict_with_the_fitted_knots(hauls):
     with pytest.warns(fp.FishpowerWarning, match="2 values of 'depth' lie outside"):
         assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new, scale="log"), theirs.predict(new), 1e-8)
     share = (
-        model_of(fit).shares(4) @ model_of(fit).design.curves[0].basis(hauls.depth.to_numpy())
+        model_of(fit).shares(4) @ model_of(fit).spec.curves[0].basis(hauls.depth.to_numpy())
         - natural(hauls.depth, KNOTS) @ picked(theirs, "natural")[0]
     )
     assert np.ptp(share) < 1e-8
@@ -160,8 +160,7 @@ def test_an_iterator_takes_given_knots(hauls):
 def test_knots_of_very_many_values_do_not_depend_on_the_batches(hauls, few_distinct_values):
     table = hauls.assign(x=np.random.default_rng(0).normal(size=len(hauls)))
     one, other = (
-        model_of(fp.fit(data, splines="x", **MODEL)).design.curves[0].knots
-        for data in (table, batches(table))
+        model_of(fp.fit(data, splines="x", **MODEL)).spec.curves[0].knots for data in (table, batches(table))
     )
     assert one == other
     assert_allclose(one, np.quantile(table.x, np.linspace(0, 1, 5)), atol=0.06)

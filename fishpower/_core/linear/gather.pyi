@@ -1,6 +1,6 @@
 from fishpower._arrays import Floats, Ints
 
-def by_boat(
+def by_level(
     level: Ints, first_level: int, levels: int, column: Ints, first_column: int, weights: Floats, threads: int
 ) -> tuple[Ints, Ints, Floats]: ...
 def add_up(

@@ -16,6 +16,6 @@ def cross(
     scale: Floats,
     threads: int,
 ) -> Floats: ...
-def through_boats(
+def through_levels(
     starts: Ints, columns: Ints, weights: Floats, scale: Floats, x: Floats, threads: int
 ) -> Floats: ...

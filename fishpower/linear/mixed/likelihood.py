@@ -133,7 +133,7 @@ def with_shape(family: Family, shape: float) -> Family:
     return family._replace(power=float(shape))
 
 
-def _of_ridge(
+def _penalty_terms(
     model: MixedModelEquations, counted: SparseCholesky, x: Floats, ratios: Floats, *, phi: float, d2: float
 ) -> tuple[ObjectiveValue, Floats]:
     """Return the ridge's share of the criterion, and each factor's u / g.
@@ -147,11 +147,11 @@ def _of_ridge(
     sizes = np.array([block.stop - block.start for block in blocks])
     penalties = np.einsum("i,ik->k", x, scaled_effects) / phi
     effective = sizes - np.array([counted.diagonal[block].sum() for block in blocks]) / ratios
-    held = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / phi
+    quadratic_forms = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / phi
     outcome = ObjectiveValue(
         criterion=counted.log_determinant + sizes @ np.log(ratios),
         gradient=effective - penalties,
-        information=np.diag(penalties) - held - np.outer(penalties, penalties) / d2,
+        information=np.diag(penalties) - quadratic_forms - np.outer(penalties, penalties) / d2,
         effective=effective,
         dispersion=phi,
         d2_log_dispersion=d2,
@@ -189,7 +189,7 @@ class NormalCriterion:
         counted = model.factorised
         if not self._reml:
             counted = SparseCholesky(structure.random_alone, sums, model.ridge, structure.threads)
-        outcome, _ = _of_ridge(model, counted, model.coefficients, ratios, phi=model.rss / df, d2=df)
+        outcome, _ = _penalty_terms(model, counted, model.coefficients, ratios, phi=model.rss / df, d2=df)
         rest = df * (1 + np.log(2 * np.pi * outcome.dispersion)) - self._log_weights
         return outcome._replace(criterion=outcome.criterion + rest)
 
@@ -301,7 +301,7 @@ class LaplaceCriterion:
         x = newton.coefficients
         n_integrated = model.rank if self._reml else 0
         best = self._best(family, float((ridge * x * x).sum()), n_integrated)
-        outcome, scaled_effects = _of_ridge(
+        outcome, scaled_effects = _penalty_terms(
             model, mode.counted, x, ratios, phi=best.dispersion, d2=2 * best.information
         )
         outcome = outcome._replace(

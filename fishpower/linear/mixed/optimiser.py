@@ -184,7 +184,7 @@ class VarianceOptimiser:
         self._advance: Callable[[int], object] = lambda steps: None  # of the progress bar, during a run
         self._latest: _Visit | None = None  # where the criterion now stands
 
-    def run(self, ratios: Floats, *, exact: bool) -> VarianceComponents:
+    def run(self, ratios: Floats, *, numerical_hessian: bool) -> VarianceComponents:
         """Search from these ratios, and leave the criterion at the answer.
 
         If exact, the covariance comes from differences of the gradient and not from the average information.
@@ -203,7 +203,7 @@ class VarianceOptimiser:
                 raise not_converged("The search for the variances" if self._count else "The family's shape")
             for parameter in range(len(start)):
                 best = self._best_along(parameter, best)
-        return self._estimates(best, exact)
+        return self._estimates(best, numerical_hessian)
 
     def _runs_away(self, visit: _Visit) -> bool:
         """Tell whether a variance has reached the ceiling that stands for a perfect fit."""
@@ -395,14 +395,16 @@ class VarianceOptimiser:
                 information[np.ix_(free, free)] = hessian
         return information
 
-    def _estimates(self, best: _Visit, exact: bool) -> VarianceComponents:
+    def _estimates(self, best: _Visit, numerical_hessian: bool) -> VarianceComponents:
         point, outcome = best
         is_held = self._factors.is_held
         is_capped = (point >= self._high)[: self._count] & ~is_held
         if self._runs_away(best):
             raise not_converged("A variance grows without end, and")
         free = (point > self._low) & (point < self._high)
-        information = self._exact_information(best, free) if exact and free.any() else outcome.information
+        information = (
+            self._exact_information(best, free) if numerical_hessian and free.any() else outcome.information
+        )
         if self._latest is not best:
             outcome = self._visit(point).outcome
 

@@ -149,7 +149,9 @@ class LaplacianCG:
         return residual / self._diagonal + coarse.take(self._merged)
 
     def _apply(self, x: Floats, threads: int) -> Floats:
-        return self._diagonal * x - products.through_boats(*self._cells[:3], self._scale, x[:, None], threads)
+        return self._diagonal * x - products.through_levels(
+            *self._cells[:3], self._scale, x[:, None], threads
+        )
 
     def solve(self, right: Floats, max_steps: int, threads: int) -> Floats | None:
         """Return the solution for one right side, or None if the steps run out first."""
@@ -180,7 +182,7 @@ def along_grounds(cells: Cells, scale: Floats, weights: Floats, threads: int) ->
     """Return each column's position: by distance from one end, smoothed over its neighbours."""
     distance = graph.depths(*cells).astype(float)
     for _ in range(_SMOOTHING_PASSES):
-        distance = products.through_boats(*cells[:3], scale, distance[:, None], threads) / weights
+        distance = products.through_levels(*cells[:3], scale, distance[:, None], threads) / weights
     position = np.empty(cells.width, np.int32)
     position[np.argsort(distance, kind="stable")] = np.arange(cells.width)
     return position

@@ -34,11 +34,11 @@ _UNDERSTATED = 1.5
 def separation(parts: list[ComponentFit], slopes: list[str], averaged_share: float) -> list[str]:
     """slopes are those that separation leaves with no finite value."""
     first = parts[0]
-    sample = parts[0].sample
+    frame = parts[0].frame
     is_delta = len(parts) > 1
     if not first.n_separated:
         return []
-    year = sample.design.with_role("year")
+    year = frame.spec.with_role("year")
     zeros = first.n_obs - parts[-1].n_obs
     if is_delta and not zeros:
         text = "No catch is zero, so presence is 1 everywhere and the delta model is its positive part."
@@ -52,7 +52,7 @@ def separation(parts: list[ComponentFit], slopes: list[str], averaged_share: flo
         return [RankedWarning(text, Impact.NONE)]
     named = [
         f"{term.name} {listing(levels.take(lost).shown(), 4)}"
-        for factor, (term, levels) in enumerate(zip(sample.design.terms, sample.levels, strict=True))
+        for factor, (term, levels) in enumerate(zip(frame.spec.terms, frame.levels, strict=True))
         if len(lost := np.flatnonzero(first.groups(factor) == 0))
     ]
     if slopes:
@@ -83,7 +83,7 @@ def separation(parts: list[ComponentFit], slopes: list[str], averaged_share: flo
 
 
 def _impact_of_separation(part: ComponentFit, averaged_share: float) -> Impact:
-    year = part.sample.design.with_role("year")
+    year = part.frame.spec.with_role("year")
     if year is None:
         return Impact.OTHER_RESULTS
     if (part.limits[year] == -1).any():
@@ -97,7 +97,7 @@ def _impact_of_separation(part: ComponentFit, averaged_share: float) -> Impact:
 
 def odd_rows(part: ComponentFit) -> list[str]:
     """Name the rows that move a year or carry the dispersion, in a fit that holds its rows."""
-    batches = part.sample.batches("Checking the rows")
+    batches = part.frame.batches("Checking the rows")
     if part.family == NORMAL:
         return far_rows(part, batches) or heavy_rows(part)
     heavy = heavy_rows(part)
@@ -114,7 +114,7 @@ def heavy_rows(part: ComponentFit) -> list[str]:
         return []
     if part.df_residual * _EACH_HEAVY > _LARGEST_NORMAL and not part.newton:
         return []
-    predictor = part.sent_with(batches := part.sample.batches("Checking the dispersion"))
+    predictor = part.sent_with(batches := part.frame.batches("Checking the dispersion"))
 
     def heavy(batch: CodedBatch) -> list[tuple[float, str]]:
         squares = residuals_of([predictor], batch, "pearson") ** 2
@@ -175,7 +175,7 @@ def understated(part: ComponentFit) -> list[str]:
     if (ratio := part.pearson / part.df_effective / part.dispersion) <= _UNDERSTATED:
         return []
     remedy = "Use robust or clustered errors"
-    if part.sample.design.random:
+    if part.frame.spec.random:
         remedy = (
             "Use the negative binomial" if part.family == POISSON_COUNTS else "Compare the delta-lognormal"
         )

@@ -71,7 +71,7 @@ def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool
     low_only : bool
         Whether to pass over the rows that are too high.
     """
-    year = part.sample.design.with_role("year")
+    year = part.frame.spec.with_role("year")
     if year is None or not part.df_residual:
         return []
     predictor = part.sent_with(batches)
@@ -95,7 +95,7 @@ def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool
 
     far_counts = (counts * is_far)[:, :-1]
     moved = sorted(np.flatnonzero(is_far.any(axis=1)), key=lambda place: -abs(shifts[place]))
-    labels = part.sample.levels[year].take(part.level_indices[year]).shown()
+    labels = part.frame.levels[year].take(part.level_indices[year]).shown()
     effects = [
         f"{'raise' if shifts[place] > 0 else 'lower'} {labels[place]} by about "
         f"{abs(np.expm1(shifts[place])):,.0%}"

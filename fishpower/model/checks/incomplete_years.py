@@ -47,7 +47,7 @@ class Incomplete(NamedTuple):
 
 
 def incomplete_ends(
-    term: Term, levels: Levels, counts: Ints, counted: str = "rows", sample: ModelFrame | None = None
+    term: Term, levels: Levels, counts: Ints, counted: str = "rows", frame: ModelFrame | None = None
 ) -> list[Incomplete]:
     """Return those of the last and the first level of the year that the logbook covers only in part.
 
@@ -59,7 +59,7 @@ def incomplete_ends(
         The rows of each level.
     counted : str
         What a row is called.
-    sample : Sample, optional
+    frame : Sample, optional
         The rows, whose months are used if they are known.
     """
     timing = known_timing(levels.parts, term.columns) if levels.size > 1 else None
@@ -71,12 +71,12 @@ def incomplete_ends(
     is_short = {end: expected[end].is_missed_by(counts[inwards[0]]) for end, inwards in ends.items()}
 
     by_season = None
-    if sample is not None and timing.per_year == 1:
-        by_season = seasons.of_terms(sample)
+    if frame is not None and timing.per_year == 1:
+        by_season = seasons.of_terms(frame)
         is_hinted = any(_is_fewer(counts[inwards]) for inwards in ends.values())
         # Reading the data again must be worth its time, so it waits for a sign from the counts.
         if by_season is None and (is_hinted or any(is_short.values())):
-            by_season = seasons.of_data(sample, at_any_cost=any(is_short.values()))
+            by_season = seasons.of_data(frame, at_any_cost=any(is_short.values()))
 
     found = []
     for end, inwards in ends.items():

@@ -20,23 +20,23 @@ _REJECTED = 0.05
 
 
 def random_term_warnings(parts: list[ComponentFit]) -> list[str]:
-    design = parts[-1].sample.design
-    if not design.random:
+    spec = parts[-1].frame.spec
+    if not spec.random:
         return []
     texts: list[str] = []
     for place, part, _ in with_variances(parts):
         texts += sparse_levels.poor_variances(part, place)
         texts += sparse_levels.biased_years(part, place)
     texts += _barely_known(parts)
-    if design.ignored_weights is not None:
+    if spec.ignored_weights is not None:
         texts.append(
-            f"The weights {design.ignored_weights!r} are not used. A weight is a precision, and a count has "
+            f"The weights {spec.ignored_weights!r} are not used. A weight is a precision, and a count has "
             "none to set: beside random terms it would invent a variance between levels. Put the size of a "
             "haul in the effort, or use family='tweedie'."
         )
-    if design.with_role("vessel") in design.random:
+    if spec.with_role("vessel") in spec.random:
         texts += _linked_by_assumption(parts[-1])
-        if design.with_role("year") is not None and design.mean_year is None:
+        if spec.with_role("year") is not None and spec.mean_year is None:
             texts += _drift(parts)
     return texts
 
@@ -49,7 +49,7 @@ def _barely_known(parts: list[ComponentFit]) -> list[str]:
         for factor, is_held, is_zero in zip(
             part.variances, estimates.is_held, estimates.is_zero, strict=True
         ):
-            name = f"{part.sample.design.terms[factor].name!r}{place}"
+            name = f"{part.frame.spec.terms[factor].name!r}{place}"
             if is_held:
                 held.append(name)
             elif is_zero:
@@ -76,14 +76,14 @@ def _barely_known(parts: list[ComponentFit]) -> list[str]:
 
 
 def _linked_by_assumption(part: ComponentFit) -> list[str]:
-    design = part.sample.design
-    sums, _ = part.model.sums.compacted()
+    spec = part.frame.spec
+    sums, _ = part.equations.sums.compacted()
     split = []
     for role in ("year", "stratum"):
-        if (factor := design.with_role(role)) is not None:
+        if (factor := spec.with_role(role)) is not None:
             cells = sums.pairs[0, factor] if (0, factor) in sums.pairs else sums.pairs[factor, 0]
             if (count := graph.components(cells.starts, cells.columns, cells.width)[1]) > 1:
-                split.append(f"{design.terms[factor].name!r} falls into {count:,} groups")
+                split.append(f"{spec.terms[factor].name!r} falls into {count:,} groups")
     if not split:
         return []
     return [
@@ -120,7 +120,7 @@ def _mean_year_test(part: ComponentFit) -> tuple[float, float, float] | None:
         return None
     model = cast(MixedModelEquations, part.information)
     ridge = model.ridge[0]
-    times = times_of(part.sample.design.terms[1], part.sample.levels[1])[part.level_indices[1]]
+    times = times_of(part.frame.spec.terms[1], part.frame.levels[1])[part.level_indices[1]]
     cross_products: Floats = np.zeros(model.size)
     cross_products[model.blocks[0]] = ridge * mean_years(model.sums, times)
     solved = model.inverse_times(cross_products[:, None])[:, 0]

@@ -25,13 +25,13 @@ def poor_variances(part: ComponentFit, place: str) -> list[str]:
     """Name the variances that are likely to be far off. place is words that name the part."""
     if part.newton is None or part.estimates is None:
         return []
-    design = part.sample.design
+    spec = part.frame.spec
     texts: list[str] = []
-    for factor, is_capped in zip(design.random, part.estimates.is_capped, strict=True):
-        counts = part.model.sums.margins[factor].counts
+    for factor, is_capped in zip(spec.random, part.estimates.is_capped, strict=True):
+        counts = part.equations.sums.margins[factor].counts
         left = part.conditional_variances[factor][counts > 0].mean()
         variance = part.variances[factor]
-        name = f"{design.terms[factor].name!r}{place}"
+        name = f"{spec.terms[factor].name!r}{place}"
         # A delta index takes presence from the predicted effects, which a wrong variance hardly moves.
         stands = part.family == BINOMIAL
         if is_capped:
@@ -42,7 +42,7 @@ def poor_variances(part: ComponentFit, place: str) -> list[str]:
             if stands:
                 text += " Leave the term out of presence, with omit_from_presence (--omit-from-presence)."
             texts.append(RankedWarning(text, Impact.INTERVALS if stands else Impact.INDEX))
-        elif not design.reml and left > max(_MUCH_LEFT, _MOST_LEFT * variance):
+        elif not spec.reml and left > max(_MUCH_LEFT, _MOST_LEFT * variance):
             text = (
                 f"The levels of {name} have too few catches for ML by Laplace's approximation. Its variance, "
                 f"{variance:.3g}, may be many times too large, and the AIC is unreliable. Use REML, the "
@@ -64,12 +64,12 @@ def biased_years(part: ComponentFit, place: str) -> list[str]:
     At the joint mode, a year's effect is off by about half the variance that is left in its rows' random
     effects, and more is left where less was caught. ML removes that, except in the Tweedie family.
     """
-    design = part.sample.design
-    year = design.with_role("year")
+    spec = part.frame.spec
+    year = spec.with_role("year")
     is_tweedie = 1 < part.family.power < 2
-    if part.newton is None or part.family.link != "log" or year is None or not (design.reml or is_tweedie):
+    if part.newton is None or part.family.link != "log" or year is None or not (spec.reml or is_tweedie):
         return []
-    sums = part.model.sums
+    sums = part.equations.sums
     left_by_term = {}
     for factor in part.variances.keys() - {year}:
         cells = sums.cells(factor, year)
@@ -83,7 +83,7 @@ def biased_years(part: ComponentFit, place: str) -> list[str]:
     worst = max(left_by_term, key=lambda factor: np.ptp(left_by_term[factor]))
     remedy = "a delta family" if is_tweedie else "reml=False (--ml)"
     text = (
-        f"In some years the levels of {design.terms[worst].name!r}{place} have few catches, so Laplace's "
+        f"In some years the levels of {spec.terms[worst].name!r}{place} have few catches, so Laplace's "
         f"approximation may bias the change between the best year and the worst by about "
         f"{np.expm1(bias):.0%}. Compare the index with that of {remedy}, or of fixed terms with "
         "clustered errors."

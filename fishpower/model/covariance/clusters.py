@@ -38,9 +38,9 @@ class Clusters:
     """
 
     def __init__(self, parts: list[ComponentFit], columns: Sequence[str] | None) -> None:
-        sample = parts[-1].sample
-        terms = [term.columns for term in sample.design.terms]
-        vessel = sample.design.with_role("vessel")
+        frame = parts[-1].frame
+        terms = [term.columns for term in frame.spec.terms]
+        vessel = frame.spec.with_role("vessel")
         if columns is None and vessel is None:
             raise InputError(
                 "The model has no vessel to cluster by. Name a column with cluster= (--cluster)."
@@ -50,16 +50,16 @@ class Clusters:
         self._factor = terms.index(columns) if columns in terms else None
         self.codes: Callable[[CodedBatch], Codes]
         if self._factor is not None:
-            self.batches = sample.batches("Clustering")
+            self.batches = frame.batches("Clustering")
             self.codes = partial(_factor, self._factor)
-            self.size = sample.levels[self._factor].size
+            self.size = frame.levels[self._factor].size
             found = [
                 self._from_rows(part) if part.omits(self._factor) else self._from_sums(part, self._factor)
                 for part in parts
             ]
         else:
             labels = [column for column in dict.fromkeys(columns) if (column,) not in terms]
-            self.batches = sample.batches("Clustering", labels)
+            self.batches = frame.batches("Clustering", labels)
             self.batches.map_reduce(_refuse_missing)
             factors = [terms.index((column,)) for column in columns if (column,) in terms]
             crossing = Crossing.found_in(self.batches, factors, labels)
@@ -77,7 +77,7 @@ class Clusters:
     def _from_sums(self, part: ComponentFit, factor: int) -> tuple[Flags, list[Flags]]:
         """Return the clusters that a part uses, and which of its levels lie in only one."""
         used = np.zeros(self.size, bool)
-        sums = part.model.sums
+        sums = part.equations.sums
         used[part.level_indices[factor]] = True
 
         def spans(f: int) -> Ints:
@@ -131,7 +131,7 @@ class Clusters:
 
     def lone(self, part: ComponentFit, factor: int) -> Flags:
         """Tell the levels whose rows in a part all lie in one cluster, where their residuals sum to zero."""
-        lone = np.zeros(part.sample.levels[factor].size, bool)
+        lone = np.zeros(part.frame.levels[factor].size, bool)
         if not part.omits(factor):
             lone[part.level_indices[factor]] = self._found[part][1][factor]
         return lone

@@ -67,7 +67,7 @@ class CovarianceEstimator(ABC):
         """Return these errors on the best route to those of so many effects, or refuse if there is none."""
         return self
 
-    def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
+    def degrees_of_freedom(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
         """Return the degrees of freedom of the effects less their reference, or of matrix @ effects."""
         return self.df
 
@@ -135,10 +135,10 @@ class _Analytic(CovarianceEstimator):
 
 
 def _share_of_freedom(part: ComponentFit, less: int) -> float:
-    return (part.model.n - less) / part.df_residual if part.df_residual else float("nan")
+    return (part.equations.n - less) / part.df_residual if part.df_residual else float("nan")
 
 
-class Independent(_Analytic):
+class ModelBased(_Analytic):
     """Classical or robust (HC1) errors, which take the rows as independent, and so the two parts too."""
 
     def __init__(self, parts: list[ComponentFit], *, robust: bool) -> None:
@@ -149,7 +149,7 @@ class Independent(_Analytic):
     def _by_row(
         part: ComponentFit, variances: Callable[[Predictor, Rows], Floats], scale: float
     ) -> Covariance:
-        shift = part.model.sums.shift
+        shift = part.equations.sums.shift
 
         def sums(predictor: Predictor, rows: Rows) -> CrossProducts:
             return score_variances(rows, variances(predictor, rows), shift, thread_count(predictor.threads))
@@ -164,7 +164,7 @@ class Independent(_Analytic):
 
     @classmethod
     def _classical(cls, part: ComponentFit) -> Covariance:
-        if part.family.has_dispersion or part.sample.design.weights is None:
+        if part.family.has_dispersion or part.frame.spec.weights is None:
             return Classical(part.information, part.dispersion)
         # A presence or a count has its own variance, whatever its weight.
         return cls._by_row(
@@ -176,7 +176,7 @@ class Independent(_Analytic):
         )
 
 
-class Mixed(Independent):
+class Mixed(ModelBased):
     """Errors beside random terms take the variances as known.
 
     Satterthwaite's degrees of freedom allow for that.
@@ -207,14 +207,14 @@ class Mixed(Independent):
         shared = extra * lambdas
         return covariance + np.diag(extra) - np.add.outer(shared, shared) + (shared * lambdas).sum()
 
-    def degrees(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
+    def degrees_of_freedom(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
         """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without."""
-        design = self._parts[-1].sample.design
+        spec = self._parts[-1].frame.spec
         size = len(effects.log_effect if matrix is None else matrix)
         if matrix is not None:
             gradients = combined(effects.gradients, matrix)
-        elif effects.term != design.with_role("year") and (
-            effects.term in design.random or size > _MAX_SATTERTHWAITE
+        elif effects.term != spec.with_role("year") and (
+            effects.term in spec.random or size > _MAX_SATTERTHWAITE
         ):
             return np.full(size, float(self.df))
         else:

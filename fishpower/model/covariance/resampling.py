@@ -66,8 +66,8 @@ class Resampled(CovarianceEstimator):
         self._is_jackknife = options.se == "jackknife"
         self.df = clusters.count - 1
         self.count = clusters.count if self._is_jackknife else int(options.replicates)
-        self._threads = thread_count(options.threads or parts[0].sample.threads)
-        fitted = parts[-1].sample.whole(f"The {options.se}", batches=clusters.batches)
+        self._threads = thread_count(options.threads or parts[0].frame.threads)
+        fitted = parts[-1].frame.whole(f"The {options.se}", batches=clusters.batches)
         # Rows of a cluster that no part uses go with one more, which always counts once.
         renamed = np.where(clusters.in_use, np.cumsum(clusters.in_use) - 1, clusters.count)
         codes = Codes(clusters.codes(fitted).looked_up(renamed), clusters.count + 1)
@@ -95,7 +95,7 @@ class Resampled(CovarianceEstimator):
         working = rows._replace(
             y=part.family.score(rows.y, eta) / curvature, weights=prior_weights(rows) * curvature
         )
-        model = cast(LinearModel, part.newton.refactorise() if part.newton else part.model)
+        model = cast(LinearModel, part.newton.refactorise() if part.newton else part.equations)
         clusters = Codes(codes.values if used is None else codes.values[used], codes.size - 1)
         return resampling.Replicates(model, working, clusters, self.count)
 

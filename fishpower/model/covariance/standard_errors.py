@@ -11,7 +11,7 @@ from fishpower.logbook.spec import Columns
 from fishpower.model.component import ComponentFit
 from fishpower.model.contrasts import ReferenceContrast
 from fishpower.model.covariance.clusters import FEW_CLUSTERS, Clusters
-from fishpower.model.covariance.estimators import Clustered, CovarianceEstimator, Independent, Mixed
+from fishpower.model.covariance.estimators import Clustered, CovarianceEstimator, Mixed, ModelBased
 from fishpower.model.covariance.options import CLUSTERED, ErrorOptions, refuse_beside_random
 from fishpower.model.covariance.resampling import Refitter, Resampled
 from fishpower.model.derived.parameters import whole_gradients
@@ -26,7 +26,7 @@ class StandardErrors:
 
     def __init__(self, parts: list[ComponentFit], refit: Refitter) -> None:
         self._refit = refit
-        self._sample = parts[-1].sample
+        self._sample = parts[-1].frame
         self._solved = [part for part in parts if part.has_model]
         self._n_factors = len(self._sample.levels)
         # Only the latest of each is kept, since they can be as large as the rows.
@@ -38,7 +38,7 @@ class StandardErrors:
         return options.in_words(None if clusters is None else clusters.description)
 
     def clusters(self, options: ErrorOptions) -> Clusters | None:
-        refuse_beside_random(options, self._sample.design.random)
+        refuse_beside_random(options, self._sample.spec.random)
         if options.se not in CLUSTERED:
             return None
         if options.cluster not in self._clusters:
@@ -50,9 +50,9 @@ class StandardErrors:
             return self._errors[options]
         errors: CovarianceEstimator
         if (clusters := self.clusters(options)) is None:
-            is_mixed = bool(self._sample.design.random)
+            is_mixed = bool(self._sample.spec.random)
             errors = (
-                Mixed(self._solved) if is_mixed else Independent(self._solved, robust=options.se == "robust")
+                Mixed(self._solved) if is_mixed else ModelBased(self._solved, robust=options.se == "robust")
             )
         elif options.se == "cluster":
             errors = Clustered(self._solved, clusters)
@@ -72,7 +72,7 @@ class StandardErrors:
         """Return the errors, unless their clusters say nothing about the term."""
         clusters = self.clusters(options)
         if clusters and self.refuses(term, options):
-            name = self._sample.design.terms[term].name
+            name = self._sample.spec.terms[term].name
             raise InputError(
                 f"Clusters of {clusters.name!r} say nothing about the effects of {name!r}: each level lies "
                 "in one cluster, where its residuals sum to zero. Cluster by something finer, such as the "
@@ -93,7 +93,7 @@ class StandardErrors:
             return np.any([clusters.lone(part, factor) for part in self._solved], axis=0)
         lone = np.zeros(self._sample.levels[factor].size, bool)
         last = self._solved[-1]
-        lone[last.level_indices[factor]] = last.model.sums.margins[factor].counts == 1
+        lone[last.level_indices[factor]] = last.equations.sums.margins[factor].counts == 1
         return lone
 
     def _vetted(self, effects: Effects, options: ErrorOptions) -> tuple[CovarianceEstimator, Flags]:
@@ -105,7 +105,7 @@ class StandardErrors:
         if options.se == "classical" or term >= self._n_factors:
             return errors, estimable
         clusters = self.clusters(options)
-        name = self._sample.design.terms[term].name
+        name = self._sample.spec.terms[term].name
         lone = self.lone(term, options) & estimable
         given = estimable
         if lone.any():
@@ -134,7 +134,7 @@ class StandardErrors:
             variances = errors.variances(effects)
         if np.count_nonzero(lambdas) == 1:
             variances[lambdas != 0] *= 0  # exactly, not to rounding: its square root would show
-        return np.sqrt(np.where(given, variances, np.nan)), errors.degrees(effects)
+        return np.sqrt(np.where(given, variances, np.nan)), errors.degrees_of_freedom(effects)
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         errors, given = self._vetted(effects, options)

@@ -46,33 +46,33 @@ class _Submodel(NamedTuple):
     effective: Floats
 
 
-def terms_beside(design: ModelSpec, term: int) -> frozenset[int]:
+def terms_beside(spec: ModelSpec, term: int) -> frozenset[int]:
     """Return the terms of the model in which one is tested: all but the fixed crossings that contain it."""
-    everything = frozenset(range(len(design.term_names)))
-    if term >= len(design.terms):
+    everything = frozenset(range(len(spec.term_names)))
+    if term >= len(spec.terms):
         return everything
-    columns = set(design.terms[term].columns)
-    containing = {k for k, other in enumerate(design.terms) if columns < set(other.columns)}
-    return everything - (containing - set(design.random))
+    columns = set(spec.terms[term].columns)
+    containing = {k for k, other in enumerate(spec.terms) if columns < set(other.columns)}
+    return everything - (containing - set(spec.random))
 
 
 def wald_columns(part: ComponentFit) -> dict[str, Array]:
     """Return term, df, chi_sq, F, df_denominator and p for each fixed term of one part."""
     from scipy.special import chdtrc, fdtrc
 
-    design = part.sample.design
-    names = design.term_names
+    spec = part.frame.spec
+    names = spec.term_names
     tested = [
         term
         for term, name in enumerate(names)
-        if term not in design.random and name not in (CONSTANT.name, *design.omitted)
+        if term not in spec.random and name not in (CONSTANT.name, *spec.omitted)
     ]
     df = np.zeros(len(tested), np.int64)
     chi_sq = np.full(len(tested), np.nan)
     df_denominator = np.full(len(tested), np.nan)
     submodel = cache(partial(_submodel, part))
     for row, term in enumerate(tested if part.has_model else []):
-        terms = terms_beside(design, term)
+        terms = terms_beside(spec, term)
         larger = submodel(terms)
         smaller = submodel(terms - {term})
         df[row] = larger.rank - smaller.rank
@@ -103,18 +103,18 @@ def _satterthwaite(part: ComponentFit, slopes_in_ratios: Floats) -> float:
 
 
 def _submodel(part: ComponentFit, terms: frozenset[int]) -> _Submodel:
-    design = part.sample.design
+    spec = part.frame.spec
     model = part.information
-    factors, slopes = design.split(terms)
-    n_factors = len(design.terms)
+    factors, slopes = spec.split(terms)
+    n_factors = len(spec.terms)
     # A fixed factor merged into one level holds the mean, in case no other is left.
-    first_fixed = next(f for f in range(n_factors) if f not in design.random)
+    first_fixed = next(f for f in range(n_factors) if f not in spec.random)
     sums = model.sums
     if first_fixed not in factors:
         sums = sums.renamed(first_fixed, np.zeros(sums.sizes[first_fixed], np.intp), 1)
     kept = sorted({*factors, first_fixed})
     mixture = RandomEffectsStructure(
-        sums.select(kept, slopes), [kept.index(f) for f in design.random], model.threads
+        sums.select(kept, slopes), [kept.index(f) for f in spec.random], model.threads
     )
     ratios = np.empty(0) if part.estimates is None else part.estimates.ratios
     smaller = MixedModelEquations(sums.select(kept, slopes), mixture, mixture.ridge(ratios))
@@ -126,7 +126,7 @@ def _submodel(part: ComponentFit, terms: frozenset[int]) -> _Submodel:
     )
     x[model.blocks[first_fixed]] -= level_weights / model.sums.margins[0].weights.sum()
     image = normal_times(model.sums, x[:, None], model.threads)[:, 0]
-    for factor, ratio in zip(design.random, ratios, strict=True):
+    for factor, ratio in zip(spec.random, ratios, strict=True):
         image[model.blocks[factor]] += x[model.blocks[factor]] / ratio
     by_factor = [image[model.blocks[f]] if f in factors else [image[model.blocks[f]].sum()] for f in kept]
     right = np.concatenate([*by_factor, image[model.slopes][slopes]])
@@ -138,23 +138,23 @@ def _submodel(part: ComponentFit, terms: frozenset[int]) -> _Submodel:
 
 
 def _type_two(
-    design: ModelSpec, full: tuple[int, float], refit: Callable[[list[int], list[int]], tuple[int, float]]
+    spec: ModelSpec, full: tuple[int, float], refit: Callable[[list[int], list[int]], tuple[int, float]]
 ) -> tuple[Array, Ints, Floats]:
     """Take each term after all the others, except the crossed terms that contain it.
 
     A fit is its rank and deviance. The result has a last row, left at zero, for the residual.
     """
-    names = design.term_names
+    names = spec.term_names
     everything = frozenset(range(len(names)))
 
     @cache
     def fitted(terms: frozenset[int]) -> tuple[int, float]:
-        return full if terms == everything else refit(*design.split(terms))
+        return full if terms == everything else refit(*spec.split(terms))
 
     df = np.zeros(len(names) + 1, np.int64)
     explained = np.zeros(len(names) + 1)
     for position in range(len(names)):
-        within = terms_beside(design, position)
+        within = terms_beside(spec, position)
         rank, error = fitted(within)
         lower_rank, greater_error = fitted(within - {position})
         df[position] = rank - lower_rank
@@ -163,7 +163,7 @@ def _type_two(
 
 
 def anova_columns(parts: list[ComponentFit]) -> dict[str, Array]:
-    if parts[-1].sample.design.random:
+    if parts[-1].frame.spec.random:
         tables = [wald_columns(part) for part in parts]
     elif parts[0].family == NORMAL:
         tables = [_variance_columns(parts[0])]
@@ -174,13 +174,13 @@ def anova_columns(parts: list[ComponentFit]) -> dict[str, Array]:
 
 def _by_term(part: ComponentFit) -> tuple[Array, Ints, Floats]:
     def refit(factors: list[int], covariates: list[int]) -> tuple[int, float]:
-        smaller = fit_component(part.sample.with_terms(factors, covariates), part.family)
+        smaller = fit_component(part.frame.with_terms(factors, covariates), part.family)
         return smaller.whole_design.rank, smaller.deviance
 
-    names, df, deviance = _type_two(part.sample.design, (part.whole_design.rank, part.deviance), refit)
+    names, df, deviance = _type_two(part.frame.spec, (part.whole_design.rank, part.deviance), refit)
     df[-1] = part.df_residual
     deviance[-1] = part.deviance
-    used = ~np.isin(names, part.sample.design.omitted)
+    used = ~np.isin(names, part.frame.spec.omitted)
     return names[used], df[used], deviance[used]
 
 

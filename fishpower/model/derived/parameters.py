@@ -14,15 +14,15 @@ from fishpower.model.contrasts import EffectJacobian
 
 def whole_gradients(solved: list[ComponentFit]) -> list[EffectJacobian]:
     """Return the gradients of all the parameters, with the covariates' shift in the first fixed factor."""
-    blocks = block_slices([part.model.size for part in solved])
+    blocks = block_slices([part.equations.size for part in solved])
     gradients = []
     for part, block in zip(solved, blocks, strict=True):
-        model = part.model
+        model = part.equations
         parameters = np.full(blocks[-1].stop, -1)
         parameters[block] = np.arange(model.size)
         left = np.zeros((len(parameters), 1))
         right = np.zeros((model.size, 1))
-        first = next(levels for f, levels in enumerate(model.blocks) if f not in part.sample.design.random)
+        first = next(levels for f, levels in enumerate(model.blocks) if f not in part.frame.spec.random)
         left[block][first] = 1
         right[model.slopes, 0] = -model.sums.shift[:-1]
         gradients.append(EffectJacobian(parameters, 1.0 * (parameters >= 0), left, right))
@@ -30,9 +30,9 @@ def whole_gradients(solved: list[ComponentFit]) -> list[EffectJacobian]:
 
 
 def parameter_columns(parts: list[ComponentFit]) -> dict[str, Array]:
-    sample = parts[-1].sample
+    frame = parts[-1].frame
     solved = [part for part in parts if part.has_model]
-    design = sample.design
+    spec = frame.spec
     terms: list[str] = []
     levels: list[str] = []
     for part in solved:
@@ -41,10 +41,10 @@ def parameter_columns(parts: list[ComponentFit]) -> dict[str, Array]:
                 terms.append(CONSTANT.name)
                 levels += map(str, ONE_LEVEL.shown())
             else:
-                terms += [design.terms[factor].name] * len(level_indices)
-                levels += map(str, sample.levels[factor].take(level_indices).shown())
-        terms = [*terms, *design.covariates]
-        levels = [*levels, *design.covariates]
+                terms += [spec.terms[factor].name] * len(level_indices)
+                levels += map(str, frame.levels[factor].take(level_indices).shown())
+        terms = [*terms, *spec.covariates]
+        levels = [*levels, *spec.covariates]
     pairs = zip(whole_gradients(solved), solved, strict=True)
     coefficients = sum(gradient.times(part.coefficients[:, None])[:, 0] for gradient, part in pairs)
     columns = {

@@ -33,12 +33,12 @@ def _predicted(model: LogbookModel, rows: Rows, new: dict[int, Flags], scale: st
         log_odds = last.predictor.link(rows)
         if new:
             is_new = np.any(list(new.values()), axis=0)
-            log_odds[is_new] = _log_odds(model.for_means.parts[0], rows, new)[is_new]
+            log_odds[is_new] = _log_odds(model.with_reml_presence.parts[0], rows, new)[is_new]
         return log_odds if scale == "log" else BINOMIAL.mean(log_odds)
     log_mean = _log_mean(last, rows, new)
     if first.family == BINOMIAL:
         with np.errstate(invalid="ignore"):
-            log_chance = -np.logaddexp(0, -_log_odds(model.for_means.parts[0], rows, new))
+            log_chance = -np.logaddexp(0, -_log_odds(model.with_reml_presence.parts[0], rows, new))
         log_mean = log_chance + np.where(log_chance == -np.inf, 0, log_mean)
     with np.errstate(over="ignore"):
         return log_mean if scale == "log" else np.exp(log_mean)
@@ -74,16 +74,16 @@ def _log_odds(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
     that are nested in the year, as in the index, and all of them for the others.
     """
     log_odds = part.predictor.link(rows, {term: new[term] for term in new if term in part.variances})
-    year = part.sample.design.with_role("year")
+    year = part.frame.spec.with_role("year")
     for terms, some in _by_new_terms(part, new):
         some &= np.isfinite(log_odds)
         nested = [] if year is None else nested_terms(part, year, among=terms)
         by_year = predicted_effects(part, nested, year if nested else None)
         overall = predicted_effects(part, [term for term in terms if term not in nested], None)
-        offsets = by_year.offsets.plus(overall.offsets)
+        distributions = by_year.distributions.plus(overall.distributions)
         years = rows.factors[year].levels()[some] if year is not None and nested else 0
         centres = log_odds[some] + by_year.corrections[years] + overall.corrections[0]
-        pairs = list(zip(offsets.points, offsets.weights.T, strict=True))
+        pairs = list(zip(distributions.points, distributions.weights.T, strict=True))
         caught = sum(weights[years] * BINOMIAL.mean(centres + offset) for offset, weights in pairs)
         missed = sum(weights[years] * BINOMIAL.mean(-centres - offset) for offset, weights in pairs)
         log_odds[some] = np.log(caught / missed)
@@ -91,11 +91,11 @@ def _log_odds(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
 
 
 def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
-    sample = model.sample
-    design = sample.design
-    levels = sample.levels
-    threads = thread_count(sample.threads)
-    batch = open_table(data).read(design.label_columns, design.covariate_columns, threads)
+    frame = model.frame
+    spec = frame.spec
+    levels = frame.levels
+    threads = thread_count(frame.threads)
+    batch = open_table(data).read(spec.label_columns, spec.covariate_columns, threads)
     known = np.ones(batch.n_rows, bool)
     reasons: Counter[str] = Counter()
 
@@ -104,20 +104,20 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
             reasons[reason] += int(np.count_nonzero(rows & known))
             known[rows] = False
 
-    for column in design.label_columns:
+    for column in spec.label_columns:
         lose(batch.labels[column].missing, f"a missing {column}")
-    for column in design.covariate_columns:
+    for column in spec.covariate_columns:
         batch.refuse(
             np.isinf(batch.numbers[column]), column, "Correct the infinite value, or leave it empty."
         )
         lose(np.isnan(batch.numbers[column]), f"a missing {column}")
     factors = []
     new = {}
-    encoded = [encode_term(batch, term, threads) for term in design.terms]
-    for factor, (term, fitted, (codes, found)) in enumerate(zip(design.terms, levels, encoded, strict=True)):
+    encoded = [encode_term(batch, term, threads) for term in spec.terms]
+    for factor, (term, fitted, (codes, found)) in enumerate(zip(spec.terms, levels, encoded, strict=True)):
         level_indices = fitted.find(found).take(codes.levels())
         unseen = found.take(np.unique(codes.levels()[known & (level_indices < 0)])).shown()
-        if factor not in design.random:
+        if factor not in spec.random:
             lose(level_indices < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
         elif len(unseen):
             new[factor] = level_indices < 0
@@ -127,8 +127,8 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
             )
         factors.append(Codes(np.maximum(level_indices, 0).astype(np.int32), fitted.size))
 
-    rows = Rows(factors, np.empty(batch.n_rows), None, design.covariate_values(batch.numbers, encoded[0]))
-    for curve in design.curves:
+    rows = Rows(factors, np.empty(batch.n_rows), None, spec.covariate_values(batch.numbers, encoded[0]))
+    for curve in spec.curves:
         curve.warn_beyond(batch.numbers[curve.column][known])
     predicted = _predicted(model, rows, new, scale)
     lose(np.isnan(predicted), "levels that cannot be compared")

@@ -36,7 +36,7 @@ def _of_part(part: ComponentFit, confidence: float) -> dict[str, Array]:
         lower = np.maximum((variance + noise) * df / chdtri(df, 0.5 - confidence / 2) - noise, 0)
         upper = np.maximum((variance + noise) * df / chdtri(df, 0.5 + confidence / 2) - noise, 0)
     columns = {
-        "term": np.array([*(part.sample.design.terms[f].name for f in part.variances), "residual"], object),
+        "term": np.array([*(part.frame.spec.terms[f].name for f in part.variances), "residual"], object),
         "n_levels": np.array([*n_levels, part.n_obs - part.n_separated]),
         "variance": variance,
         "sd": np.sqrt(variance),
@@ -70,7 +70,7 @@ def _as_mean_squares(
 
 
 def count_levels(part: ComponentFit, factor: int) -> int:
-    return int(np.count_nonzero(part.model.sums.margins[factor].counts))
+    return int(np.count_nonzero(part.equations.sums.margins[factor].counts))
 
 
 def with_variances(parts: list[ComponentFit]) -> list[tuple[str, ComponentFit, VarianceComponents]]:
@@ -84,13 +84,13 @@ def with_variances(parts: list[ComponentFit]) -> list[tuple[str, ComponentFit, V
 
 
 def variance_facts(parts: list[ComponentFit]) -> Facts:
-    design = parts[-1].sample.design
+    spec = parts[-1].frame.spec
     variances = {
-        f"{design.terms[f].name}{place}": variance
+        f"{spec.terms[f].name}{place}": variance
         for place, part, _ in with_variances(parts)
         for f, variance in part.variances.items()
     }
-    method = "REML" if design.reml else "ML"
+    method = "REML" if spec.reml else "ML"
     if any(part.newton for part in parts):
         method += " with Laplace's approximation"
     return {

@@ -21,7 +21,7 @@ from fishpower.logbook.coded_batches import Crossing
 from fishpower.logbook.levels import Levels, unite
 from fishpower.logbook.spec import Term
 from fishpower.model import delta
-from fishpower.model.averaging import Offsets, nested_terms, predicted_effects
+from fishpower.model.averaging import EffectDistributions, nested_terms, predicted_effects
 from fishpower.model.component import ComponentFit
 from fishpower.model.contrasts import EffectJacobian, ReferenceContrast
 from fishpower.model.covariance.options import ErrorOptions
@@ -36,7 +36,7 @@ def labels_of(fit: LogbookModel, crossing: Crossing) -> dict[str, Array]:
     return {
         name: part[indices]
         for k, indices in zip(crossing.factors, crossing.cells.parts, strict=True)
-        for name, part in zip(fit.design.terms[k].columns, fit.levels[k].parts, strict=False)
+        for name, part in zip(fit.spec.terms[k].columns, fit.levels[k].parts, strict=False)
     }
 
 
@@ -88,10 +88,10 @@ class AreaCells:
         self, fit: LogbookModel, strata: Levels, fished: Flags, codes: dict[int, Ints], year: int
     ) -> None:
         self.fit = fit
-        self.year = fit.design.terms[year]
+        self.year = fit.spec.terms[year]
         self.years = fit.levels[year]
         self.strata = strata
-        self.rows_by_year = fit.sample.margins[year].counts
+        self.rows_by_year = fit.frame.margins[year].counts
         self._term = year
         self._years = np.repeat(np.arange(self.years.size), strata.size)
         # Each cell's level in every factor that the cell decides. One never fished is past the fitted ones.
@@ -112,9 +112,9 @@ class AreaCells:
         cls, fit: LogbookModel, year: Term, columns: tuple[str, ...], nested: list[int]
     ) -> AreaCells | None:
         """Return None unless a random term crosses the year with the strata, or with groups of them."""
-        design = fit.design
-        batches = fit.sample.batches(_PURPOSE)
-        year_term = design.require("year", "area-weighted index")
+        spec = fit.spec
+        batches = fit.frame.batches(_PURPOSE)
+        year_term = spec.require("year", "area-weighted index")
         years = fit.levels[year_term]
         labels = labels_of(fit, Crossing.found_in(batches, nested))
         strata, (stratum_of,) = unite([levels_in(labels, columns)])
@@ -124,7 +124,7 @@ class AreaCells:
         # Find the columns that a stratum decides, and the random terms that are the cells by another name.
         by_stratum = dict(zip(columns, strata.parts, strict=True))
         aliases: dict[int, Ints] = {}
-        for f, term in enumerate(design.terms):
+        for f, term in enumerate(spec.terms):
             if f in nested or term.role == "vessel" or fit.levels[f].size > fished.size:
                 continue
             crossing = Crossing.found_in(batches, [*nested, f])
@@ -134,7 +134,7 @@ class AreaCells:
             for name in term.columns:
                 if (labels[name][first][stratum_of] == labels[name]).all():
                     by_stratum[name] = labels[name][first]
-            if f in design.random and len(stratum_of) == np.count_nonzero(fished):
+            if f in spec.random and len(stratum_of) == np.count_nonzero(fished):
                 # Each fished cell has one level. An empty cell has a new one.
                 year_of = years.find(levels_in(labels, year.columns))
                 aliases[f] = fit.levels[f].size + np.arange(fished.size)
@@ -145,12 +145,10 @@ class AreaCells:
         by_cell |= {name: part[year_of] for name, part in zip(year.columns, years.parts, strict=True)}
         codes = {
             f: _codes(fit.levels[f], levels_in(by_cell, term.columns))
-            for f, term in enumerate(design.terms)
+            for f, term in enumerate(spec.terms)
             if term.columns and set(term.columns) <= set(by_cell)
         }
-        crosses_year = any(
-            f in codes and set(year.columns) < set(design.terms[f].columns) for f in design.random
-        )
+        crosses_year = any(f in codes and set(year.columns) < set(spec.terms[f].columns) for f in spec.random)
         if not crosses_year and aliases.keys() <= codes.keys():
             return None
         return cls(fit, strata, fished, aliases | codes, year_term)
@@ -166,13 +164,13 @@ class AreaCells:
 
     def _predictor(self, part: ComponentFit, fished: Flags) -> Floats:
         """Return the cells' share of the predictor, or NaN where it cannot be compared with the others'."""
-        random = self.fit.design.random
+        random = self.fit.spec.random
         eta = np.sum(
             [self._at(f, part.effects(f), 0 if f in random else np.nan) for f in self._codes], axis=0
         )
         if (finite := np.isfinite(eta) & fished).any():
             # Cells can be compared where every null vector adds the same to them.
-            for probe in part.model.null_probes.T:
+            for probe in part.equations.null_probes.T:
                 added = self._summed(
                     [np.append(probe, 0)[part.parameters(f)] for f in range(len(part.level_indices))]
                 )
@@ -207,10 +205,10 @@ class AreaCells:
         moved_rows = delta.CounterfactualRows.among(presence, members, all_count, nested)
         moved_rows = moved_rows._replace(anchors={f: int(of_cells[anchor]) for f, of_cells in codes.items()})
         shifts = log_odds - log_odds[anchor] + by_year.corrections[self._years]
-        offsets = self._offsets(presence, by_year.offsets)
-        offsets = offsets._replace(weights=offsets.weights[inside])
+        distributions = self._distributions(presence, by_year.distributions)
+        distributions = distributions._replace(weights=distributions.weights[inside])
         mean = delta.MeanPresence(
-            presence, moved_rows, shifts[inside], offsets, np.unique(limits[limits > 0])
+            presence, moved_rows, shifts[inside], distributions, np.unique(limits[limits > 0])
         )
         chances = np.full(len(log_odds), np.nan)
         chances[inside] = mean.chances
@@ -218,7 +216,7 @@ class AreaCells:
             chances[limits == limit] = chance
         return chances, _CellPresence(mean, inside, by_year.variances)
 
-    def _offsets(self, presence: ComponentFit, by_year: Offsets) -> Offsets:
+    def _distributions(self, presence: ComponentFit, by_year: EffectDistributions) -> EffectDistributions:
         """Return each cell's offsets: its year's, and for a level never fished, a spread like the others'."""
         variances = np.zeros(len(self._years))
         for f in presence.variances.keys() & self._codes.keys():
@@ -227,7 +225,7 @@ class AreaCells:
         if not variances.any():
             return by_year._replace(weights=by_year.weights[self._years])
         distinct, which = np.unique(variances, return_inverse=True)
-        spread = by_year.plus(Offsets.normal(distinct))
+        spread = by_year.plus(EffectDistributions.normal(distinct))
         return spread._replace(weights=spread.weights[which * self.years.size + self._years])
 
     def counted(self, amounts: Floats, empty: str) -> Floats:

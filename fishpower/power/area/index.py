@@ -140,27 +140,27 @@ class CellFit(NamedTuple):
 
     @property
     def rows_by_year(self) -> Ints:
-        return np.bincount(self.year_of, self.fit.sample.margins[self.term].counts).astype(np.int64)
+        return np.bincount(self.year_of, self.fit.frame.margins[self.term].counts).astype(np.int64)
 
 
-def rule_in_words(empty: str, design: ModelSpec) -> str:
-    if empty == "impute" and design.random:
+def rule_in_words(empty: str, spec: ModelSpec) -> str:
+    if empty == "impute" and spec.random:
         return f"{EMPTY_RULES[empty]}, or from a random year x stratum term if there is one"
     return EMPTY_RULES[empty]
 
 
 def area_columns(fit: LogbookModel, stratum: Columns | None) -> tuple[str, ...]:
     """Return the columns whose levels have an area."""
-    design = fit.design
-    year = design.with_role("year")
-    fitted_stratum = design.with_role("stratum")
+    spec = fit.spec
+    year = spec.with_role("year")
+    fitted_stratum = spec.with_role("stratum")
     if fit.family.is_presence:
         raise InputError("A chance of presence is no density. Ask the delta fit for its area-weighted index.")
     if year is None or (fitted_stratum is None and stratum is None):
         raise InputError("An area-weighted index needs a year and a stratum. Fit the model with both.")
-    named = design.terms[fitted_stratum or 0].columns if stratum is None else stratum
+    named = spec.terms[fitted_stratum or 0].columns if stratum is None else stratum
     columns = [named] if isinstance(named, str) else named
-    if not (columns := tuple(column for column in columns if column not in design.terms[year].columns)):
+    if not (columns := tuple(column for column in columns if column not in spec.terms[year].columns)):
         raise InputError("An area-weighted index needs a stratum other than the year.")
     return columns
 
@@ -170,56 +170,56 @@ def crossed(fit: LogbookModel, columns: tuple[str, ...]) -> CellFit | AreaCells:
 
     A fit in which the years already differ at random from place to place is taken as it is.
     """
-    design = fit.design
-    year = design.terms[design.require("year", "area-weighted index")]
+    spec = fit.spec
+    year = spec.terms[spec.require("year", "area-weighted index")]
     cell = Term("stratum", (*year.columns, *columns))
-    nested = [k for k, term in enumerate(design.terms) if set(term.columns) <= set(cell.columns)]
-    others = [k for k in range(len(design.terms)) if k not in nested]
-    fixed = [design.terms[k] for k in others if k not in design.random]
+    nested = [k for k, term in enumerate(spec.terms) if set(term.columns) <= set(cell.columns)]
+    others = [k for k in range(len(spec.terms)) if k not in nested]
+    fixed = [spec.terms[k] for k in others if k not in spec.random]
     for name in cell.columns:
         if sharing := [term.name for term in fixed if name in term.columns]:
             raise InputError(
                 f"The term {sharing[0]!r} makes the density of a cell of {cell.name} depend on more than the "
                 "cell. Leave it out, or give an area to each level of all its columns."
             )
-        if not any(name in design.terms[k].columns for k in nested):
+        if not any(name in spec.terms[k].columns for k in nested):
             raise InputError(
                 f"{name!r} is no factor of the model, so it has no density. Fit it as the stratum."
             )
-    if design.random and (grid := AreaCells.of(fit.for_means, year, columns, nested)):
+    if spec.random and (grid := AreaCells.of(fit.with_reml_presence, year, columns, nested)):
         return grid
-    whole = [k for k in nested if set(design.terms[k].columns) == set(cell.columns)]
-    if whole and design.terms[whole[0]].name not in design.positive_only:
-        kept = [k for k in range(len(design.term_names)) if k == whole[0] or k not in nested]
+    whole = [k for k in nested if set(spec.terms[k].columns) == set(cell.columns)]
+    if whole and spec.terms[whole[0]].name not in spec.positive_only:
+        kept = [k for k in range(len(spec.term_names)) if k == whole[0] or k not in nested]
         cells = fit.refit(kept)
         term = kept.index(whole[0])
     else:
         cells = _with_cells(fit, cell, nested, others)
         term = len(others)
-    labels = dict(zip(cells.design.terms[term].columns, cells.levels[term].parts, strict=True))
+    labels = dict(zip(cells.spec.terms[term].columns, cells.levels[term].parts, strict=True))
     years, (year_of,) = unite([levels_in(labels, year.columns)])
     years, in_time = in_time_order(year, years)
     strata, (stratum_of,) = unite([levels_in(labels, columns)])
-    return CellFit(cells.for_means, term, year, years, strata, in_time[year_of], stratum_of)
+    return CellFit(cells.with_reml_presence, term, year, years, strata, in_time[year_of], stratum_of)
 
 
 def _with_cells(fit: LogbookModel, cell: Term, nested: list[int], others: list[int]) -> LogbookModel:
     """Refit with the factor `cell` in place of the nested factors."""
-    sample = fit.sample
-    design = fit.design
-    crossing = Crossing.found_in(sample.batches("An area-weighted index"), nested)
+    frame = fit.frame
+    spec = fit.spec
+    crossing = Crossing.found_in(frame.batches("An area-weighted index"), nested)
     labels = labels_of(fit, crossing)
-    random = tuple(k for k, f in enumerate(others) if f in design.random)
-    positive_only = tuple(name for name in design.positive_only if name != cell.name)
-    if all(design.terms[k].name in design.positive_only for k in nested if design.terms[k].columns):
+    random = tuple(k for k, f in enumerate(others) if f in spec.random)
+    positive_only = tuple(name for name in spec.positive_only if name != cell.name)
+    if all(spec.terms[k].name in spec.positive_only for k in nested if spec.terms[k].columns):
         positive_only += (cell.name,)
-    terms = (*(design.terms[k] for k in others), cell)
-    sample = sample.changed_by(
+    terms = (*(spec.terms[k] for k in others), cell)
+    frame = frame.changed_by(
         partial(_in_cells, crossing, others),
-        replace(design, terms=terms, random=random, positive_only=positive_only),
-        [*(sample.levels[k] for k in others), levels_in(labels, cell.columns)],
+        replace(spec, terms=terms, random=random, positive_only=positive_only),
+        [*(frame.levels[k] for k in others), levels_in(labels, cell.columns)],
     )
-    return LogbookModel(fit.family, fit_components(sample, fit.family), fit.dropped)
+    return LogbookModel(fit.family, fit_components(frame, fit.family), fit.dropped)
 
 
 def _in_cells(crossing: Crossing, others: list[int], fitted: CodedBatch) -> CodedBatch:
@@ -256,7 +256,7 @@ def index_columns(
     """Return the columns of `Fit.area_index`. areas holds each stratum's area, and that of all."""
     check_choice("empty", empty, tuple(EMPTY_RULES))
     reference, errors, confidence, _ = options.checked()
-    refuse_beside_random(errors, cells.fit.design.random)
+    refuse_beside_random(errors, cells.fit.spec.random)
     sizes, whole_area = areas
     densities, known = (cells.densities, cells.known) if isinstance(cells, AreaCells) else _densities(cells)
     gaps = ~known & (sizes > 0)
@@ -279,7 +279,7 @@ def index_columns(
             "Its errors take the rule for empty cells as true: compare it with the rule 'common'."
         )
     contrast = reference_contrast(reference, "year", cells.years, estimable.astype(int))
-    log_index = contrast.relative(np.log(totals) - log_creep(cells.fit.design.creep, cells.year, cells.years))
+    log_index = contrast.relative(np.log(totals) - log_creep(cells.fit.spec.creep, cells.year, cells.years))
 
     se = None
     df: float | Floats = np.inf
@@ -371,4 +371,6 @@ def _errors(
                 "few rows or clusters to show their own noise, so the errors may be too small. "
                 "Classical errors do not have this fault."
             )
-    return np.sqrt(errors.combined_variances(effects, slopes, exact)), errors.degrees(effects, slopes)
+    return np.sqrt(errors.combined_variances(effects, slopes, exact)), errors.degrees_of_freedom(
+        effects, slopes
+    )

@@ -29,11 +29,11 @@ _LOG_ODDS = np.arange(-500, 501) * _CLASS_WIDTH
 
 def slopes_influence(fit: LogbookModel, term: int) -> Floats:
     """Return the logarithm of the influence of a covariate or a curve, by year."""
-    year = fit.design.require("year", "influence")
-    slopes = fit.design.slopes_of(term)
+    year = fit.spec.require("year", "influence")
+    slopes = fit.spec.slopes_of(term)
     presence, positive = (_coefficients(fit, part, slopes) for part in fit.parts)
     means = covariate_means(fit)[slopes]
-    batches = fit.sample.batches("This diagnostic")
+    batches = fit.frame.batches("This diagnostic")
     predictor = fit.parts[0].sent_with(batches)
     count = partial(
         _count, predictor, year=year, slopes=slopes, means=means, presence=presence, positive=positive

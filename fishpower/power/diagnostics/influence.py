@@ -65,9 +65,9 @@ class RowsByYear(NamedTuple):
 
     @classmethod
     def of(cls, fit: LogbookModel, year: int) -> RowsByYear:
-        sums = fit.sample.known_sums
-        if sums is None or not sums.pairs or fit.design.weights is not None:
-            sums = fit.sample.batches("This diagnostic").map_reduce(partial(_unweighted, year))
+        sums = fit.frame.known_sums
+        if sums is None or not sums.pairs or fit.spec.weights is not None:
+            sums = fit.frame.batches("This diagnostic").map_reduce(partial(_unweighted, year))
         counts, _, totals = sums.margins[year]
         cells = {f: sums.cells(year, f) for f in range(len(fit.levels)) if f != year}
         return cls(counts, cells, (totals + np.outer(counts, sums.shift))[:, :-1])
@@ -85,7 +85,7 @@ def _unweighted(year: int, fitted: CodedBatch) -> CrossProducts | None:
 
 def influences_of(fit: LogbookModel, year: int, by_year: RowsByYear) -> dict[int, Influence]:
     """Return the influence of every term but the year, by the term's position."""
-    names = fit.design.term_names
+    names = fit.spec.term_names
     found = {term: _influence_of(fit, term, by_year) for term in range(len(names)) if term != year}
     rows_used = [(names[term], influence.n) for term, influence in found.items()]
     lost = listing(name for name, n in rows_used if not n)
@@ -106,9 +106,9 @@ def _influence_of(fit: LogbookModel, term: int, by_year: RowsByYear) -> Influenc
     if fit.is_factor(term):
         known = np.isfinite(shares)
         totals, rows = by_year.cells[term].times(np.column_stack([np.where(known, shares, 0), known]), 1).T
-        cut_off = fit.sample.margins[term].counts[fit.groups(term) > 1].sum()
+        cut_off = fit.frame.margins[term].counts[fit.groups(term) > 1].sum()
     else:
-        totals = by_year.covariates[:, fit.design.slopes_of(term)] @ shares
+        totals = by_year.covariates[:, fit.spec.slopes_of(term)] @ shares
         rows = by_year.rows * np.isfinite(shares).all()
     if not rows.any() or cut_off > _MAX_CUT_OFF * fit.n_obs:
         return Influence(np.full(len(rows), np.nan), 0)
@@ -141,9 +141,9 @@ def layout_of(fit: LogbookModel, term: int, year: int, by_year: RowsByYear) -> T
             16.0 * n_years * len(shares), "The table of rows by year and level", "Use fewer levels."
         )
         return TermLayout(fit.labels(term), shares, by_year.cells[term].dense().astype(np.int64))
-    curve = fit.design.curve_at(term)
-    slopes = fit.design.slopes_of(term)
-    batches = fit.sample.batches("This diagnostic", (), [curve.column] if curve else ())
+    curve = fit.spec.curve_at(term)
+    slopes = fit.spec.slopes_of(term)
+    batches = fit.frame.batches("This diagnostic", (), [curve.column] if curve else ())
 
     def values_of(fitted: CodedBatch) -> Floats:
         return fitted.numbers[curve.column] if curve else fitted.rows.covariates[slopes[0]]

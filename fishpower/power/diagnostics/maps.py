@@ -161,9 +161,9 @@ def maps_of(
     fit: LogbookModel, rows: Batches[CodedBatch], residuals: Batches[CodedBatch], positions: PositionColumns
 ) -> Maps:
     """rows and residuals carry the columns of the positions and of the effort."""
-    effort = fit.design.effort
-    year = fit.design.with_role("year")
-    stratum = fit.design.with_role("stratum")
+    effort = fit.spec.effort
+    year = fit.spec.with_role("year")
+    stratum = fit.spec.with_role("stratum")
     log_density = None if stratum is None or stratum in fit.crossed_with_year else fit.shares(stratum)
     grid = MapGrid.over(rows, positions)
 

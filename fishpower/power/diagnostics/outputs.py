@@ -37,10 +37,10 @@ def diagnostic_files(checks: Diagnostics, asked: Asked, *, standard: bool) -> Fi
 
 def _standard(checks: Diagnostics) -> dict[str, Callable[[], Table]]:
     fit = checks._model  # noqa: SLF001
-    factors = [term.name for term in fit.design.terms]
+    factors = [term.name for term in fit.spec.terms]
     names = ["terms", "histogram", "qq"]
     makers = {"variance": lambda: stacked({name: checks.variance(name) for name in factors})}
-    if fit.design.with_role("year") is not None:
+    if fit.spec.with_role("year") is not None:
         names += ["steps", "influence", "overall_influence", "time_correlation"]
         names += ["presence"] if fit.is_delta else []
         makers["cdi"] = partial(_cdi, checks)

@@ -31,7 +31,7 @@ def informative_residuals(fit: LogbookModel, labels: Names = (), numbers: Names 
     A delta fit gives those of its positive part. A row that is separated or alone in its level has a residual
     of 0 whatever was caught, and is left out.
     """
-    return residuals_among(fit, partial(fit.sample.batches, "This diagnostic", labels, numbers))
+    return residuals_among(fit, partial(fit.frame.batches, "This diagnostic", labels, numbers))
 
 
 def residuals_among(fit: LogbookModel, read: Callable[[], Batches[CodedBatch]]) -> Batches[CodedBatch]:
@@ -40,8 +40,10 @@ def residuals_among(fit: LogbookModel, read: Callable[[], Batches[CodedBatch]]) 
     if not part.df_residual or not part.deviance > 0:
         raise InputError("The model fits every row exactly, so there are no residuals to examine.")
     alone = [np.zeros(levels.size, bool) for levels in fit.levels]
-    for factor, (indices, margin) in enumerate(zip(part.level_indices, part.model.sums.margins, strict=True)):
-        alone[factor][indices[margin.counts == 1]] = factor not in fit.design.random
+    for factor, (indices, margin) in enumerate(
+        zip(part.level_indices, part.equations.sums.margins, strict=True)
+    ):
+        alone[factor][indices[margin.counts == 1]] = factor not in fit.spec.random
     batches = read()
     return (
         batches.map(partial(_informative, part.sent_with(batches), alone))

@@ -106,7 +106,7 @@ class Diagnostics(Result):
         model = self._model
         lines = [("Model", model.formula), ("Rows", f"{model.n_obs:,} fitted")]
         topics = {"Terms": self._about_terms, "Residuals": self._about_residuals}
-        if model.design.with_role("year") is not None:
+        if model.spec.with_role("year") is not None:
             topics["Influence"] = self._about_influence
         for heading, about in topics.items():
             try:
@@ -180,7 +180,7 @@ class Diagnostics(Result):
             The tables `coefficients`, `distribution` and `influence`.
         """
         model = self._model
-        position = model.design.find(term)
+        position = model.spec.find(term)
         levels, effects, counts = self._layout(position)
         if model.is_factor(position):
             has_errors = model.affords_errors(position, ErrorOptions())
@@ -301,7 +301,7 @@ class Diagnostics(Result):
         if reach is not None:
             reach = check_number("reach", reach, above=0)
         _, with_positions = self._with_positions(x, y)
-        year = self._model.design.with_role("year")
+        year = self._model.spec.with_role("year")
 
         def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
             PositionColumns(x, y, degrees).check(fitted)
@@ -405,7 +405,7 @@ class Diagnostics(Result):
 
     @property
     def _year(self) -> int:
-        return self._model.design.require("year", "index to diagnose")
+        return self._model.spec.require("year", "index to diagnose")
 
     @property
     def _years(self) -> Array:
@@ -414,7 +414,7 @@ class Diagnostics(Result):
     @lazy
     def _timing(self) -> Timing | None:
         model = self._model
-        return known_timing(model.levels[self._year].parts, model.design.terms[self._year].columns)
+        return known_timing(model.levels[self._year].parts, model.spec.terms[self._year].columns)
 
     @lazy
     def _times(self) -> Floats:
@@ -439,7 +439,7 @@ class Diagnostics(Result):
     @lazy
     def _influences(self) -> dict[int, Influence]:
         year = self._year
-        if len(self._model.design.term_names) == 1:
+        if len(self._model.spec.term_names) == 1:
             raise InputError("There is no influence to give: the model has no term but the year.")
         return influences_of(self._model, year, self._by_year)
 
@@ -461,13 +461,13 @@ class Diagnostics(Result):
         return gravest_first([*model.warnings, *components.heavy_rows(model.parts[0])])
 
     def _factor(self, term: Columns) -> int:
-        position = self._model.design.find(term)
+        position = self._model.spec.find(term)
         if not self._model.is_factor(position):
             raise InputError(f"{term!r} is a covariate. Name a factor, such as 'vessel' or 'stratum'.")
         return position
 
     def _influence_table(self, terms: list[int]) -> Table:
-        names = np.array(self._model.design.term_names, object)
+        names = np.array(self._model.spec.term_names, object)
         years = self._years
         delta = np.concatenate([self._influences[term].delta for term in terms])
         columns = {"term": np.repeat(names[terms], len(years)), "year": np.tile(years, len(terms))}
@@ -476,7 +476,7 @@ class Diagnostics(Result):
     def _overall_columns(self) -> dict[str, Array]:
         influences = self._influences.values()
         return {
-            "term": np.array(self._model.design.term_names, object)[list(self._influences)],
+            "term": np.array(self._model.spec.term_names, object)[list(self._influences)],
             "n": np.array([influence.n for influence in influences]),
             "overall": np.array([influence.overall for influence in influences]),
             "trend": np.array([influence.trend(self._times) for influence in influences]),
@@ -486,7 +486,7 @@ class Diagnostics(Result):
         if term == self._year:
             raise InputError("The year is the index, and has no influence on it. Name another term.")
         if not self._influences[term].n:
-            name = self._model.design.term_names[term]
+            name = self._model.spec.term_names[term]
             raise InputError(f"The effects of {name!r} cannot all be compared.")
         return layout_of(self._model, term, self._year, self._by_year)
 
@@ -496,9 +496,10 @@ class Diagnostics(Result):
             raise InputError(f"Only a delta fit models presence, and this one is {model.family.name}.")
         year = self._year
         positive = model.parts[1]
-        n = model.sample.margins[year].counts
+        n = model.frame.margins[year].counts
         observed = (
-            np.bincount(positive.level_indices[year], positive.model.sums.margins[year].counts, len(n)) / n
+            np.bincount(positive.level_indices[year], positive.equations.sums.margins[year].counts, len(n))
+            / n
         )
         standardised = np.asarray(model.effects(year).presence)
         return {"year": self._years, "n": n, "observed": observed, "standardised": standardised}
@@ -509,9 +510,9 @@ class Diagnostics(Result):
     def _time_columns(
         self, time: Columns | None, within: Columns, lags: int, step: float
     ) -> dict[str, Array]:
-        design = self._model.design
-        if within == "vessel" and design.with_role("vessel") is None:
-            others = [term.columns for term in design.terms if term.role != "year"]
+        spec = self._model.spec
+        if within == "vessel" and spec.with_role("vessel") is None:
+            others = [term.columns for term in spec.terms if term.role != "year"]
             if not others:
                 raise InputError("The model has only a year, so no rows are followed in time. Add a stratum.")
             within = others[0]
@@ -537,7 +538,7 @@ class Diagnostics(Result):
 
     def _index_times(self) -> correlation.ResidualTimes:
         """Return the residuals, timed by the steps of the index."""
-        year = self._model.design.with_role("year")
+        year = self._model.spec.with_role("year")
         if year is None:
             raise InputError("The model has no year. Name a column of times, with time= or --time.")
         steps = self._times if self._timing is None else self._timing.steps
@@ -550,8 +551,8 @@ class Diagnostics(Result):
         """Return the rows with their positions and effort, and then those that have residuals."""
         x, y = column_names("x and y", [x, y])
         if (x, y) not in self._by_position:
-            numbers = list(dict.fromkeys(filter(None, [x, y, self._model.design.effort])))
-            rows = self._model.sample.batches("This diagnostic", (), numbers)
+            numbers = list(dict.fromkeys(filter(None, [x, y, self._model.spec.effort])))
+            rows = self._model.frame.batches("This diagnostic", (), numbers)
             # Only the latest are kept, since they hold every row.
             self._by_position = {(x, y): (rows, residuals.residuals_among(self._model, lambda: rows))}
         return self._by_position[x, y]
@@ -570,7 +571,7 @@ class Diagnostics(Result):
     def _about_residuals(self) -> list[str]:
         qq = residuals.qq_columns(self._residuals, self._moments)
         lines = [f"{qq['rank'][-1]:,}, from {qq['residual'][0]:.3g} to {qq['residual'][-1]:.3g}"]
-        for factor, term in enumerate(self._model.design.terms):
+        for factor, term in enumerate(self._model.spec.terms):
             by_level = self._variance_columns(factor, 0.95)
             uneven = np.count_nonzero((by_level["lower"] > 1) | (by_level["upper"] < 1))
             tested = np.count_nonzero(np.isfinite(by_level["ratio"]))

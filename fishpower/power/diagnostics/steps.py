@@ -35,9 +35,9 @@ class ModelStep(NamedTuple):
 
 
 def take_steps(fit: LogbookModel) -> list[ModelStep]:
-    names = fit.design.term_names
-    year = fit.design.with_role("year")
-    order = [t for t in range(len(names)) if not fit.is_factor(t) or fit.design.terms[t] != CONSTANT]
+    names = fit.spec.term_names
+    year = fit.spec.with_role("year")
+    order = [t for t in range(len(names)) if not fit.is_factor(t) or fit.spec.terms[t] != CONSTANT]
     order.sort(key=lambda term: term != year)
     added = ["(constant)", *(names[term] for term in order)]
     return [_step(name, fit, order[:k] if k < len(order) else None) for k, name in enumerate(added)]
@@ -46,17 +46,17 @@ def take_steps(fit: LogbookModel) -> list[ModelStep]:
 def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> ModelStep:
     """Fit these terms alone. None stands for the whole model."""
     fit = whole if terms is None else whole.refit(terms, same_shape=True)
-    if whole.design.random and whole.design.reml:
+    if whole.spec.random and whole.spec.reml:
         aic = np.nan  # restricted likelihoods of different fixed terms cannot be compared
     elif terms is not None and whole.family.estimates_shape:
         aic = whole.refit(terms).aic
     else:
         aic = fit.aic
     log_index = None
-    if (year := fit.design.with_role("year")) is not None:
+    if (year := fit.spec.with_role("year")) is not None:
         effects = fit.effects(year)
         log_index = np.where(effects.contrast.estimable, effects.log_effect, np.nan)
-    n_parameters = fit.n_parameters + len(fit.design.random)
+    n_parameters = fit.n_parameters + len(fit.spec.random)
     return ModelStep(name, n_parameters, [part.deviance for part in fit.parts], aic, log_index)
 
 

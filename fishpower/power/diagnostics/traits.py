@@ -86,8 +86,8 @@ def regress_on_traits(fit: Fit, table: Data, options: TraitOptions) -> TraitRegr
     confidence = check_confidence(options.confidence)
     model = model_of(fit).with_rows
     source = open_table(table)
-    term = model.design.require("vessel", "powers")
-    keys, names, logged = _columns_to_read(source, model.design.terms[term].columns, options)
+    term = model.spec.require("vessel", "powers")
+    keys, names, logged = _columns_to_read(source, model.spec.terms[term].columns, options)
     if options.weights == "precision":
         powers = fit.powers()
         with np.errstate(divide="ignore"):

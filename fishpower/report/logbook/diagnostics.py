@@ -76,7 +76,7 @@ def influence_chart(checks: Diagnostics) -> Chart:
             panel.series(
                 _when(checks),
                 np.exp(influence.delta),
-                name=checks._model.design.term_names[term],
+                name=checks._model.spec.term_names[term],
                 colour=colour,
             )
     return Chart([[panel]])
@@ -88,10 +88,10 @@ def _when(checks: Diagnostics) -> Array:
 
 
 def cdi_chart(checks: Diagnostics, term: Columns) -> Chart:
-    position = checks._model.design.find(term)
+    position = checks._model.spec.find(term)
     steps = np.arange(len(checks._years))
     layout = checks._layout(position)
-    name = shortened(checks._model.design.term_names[position])
+    name = shortened(checks._model.spec.term_names[position])
     levels = Axis(name)
     times = Axis("Year", low=-0.7, high=len(steps) - 0.3)
     times.name(checks._years, steps, 20)
@@ -165,7 +165,7 @@ def residuals_chart(checks: Diagnostics) -> Chart:
 
 def variance_chart(checks: Diagnostics, term: Columns) -> Chart:
     table = checks._variance_columns(checks._factor(term), 0.95)
-    name = shortened(checks._model.design.term_names[checks._factor(term)])
+    name = shortened(checks._model.spec.term_names[checks._factor(term)])
     known = np.isfinite(np.asarray(table["ratio"]))
     if not known.any():
         raise InputError(f"No level of {name!r} has two residuals, so none has a variance.")

@@ -129,7 +129,7 @@ def logbook_tables(
     for role in ROLES:
         if FILE_OF[role] in files:
             tables[role] = _written(role, files)
-        elif role in roles and (term := model.design.with_role(role)) is not None:
+        elif role in roles and (term := model.spec.with_role(role)) is not None:
             se = "classical" if model.affords_errors(term, ErrorOptions()) else None
             try:
                 tables[role] = Tabled(
@@ -162,7 +162,7 @@ def tell_index(
     if index.errors and errors.se:
         # The table's own warnings about these errors are on the page already.
         with suppress(InputError):
-            effects = model.effects(model.design.require("year", "index"), index.reference)
+            effects = model.effects(model.spec.require("year", "index"), index.reference)
             covariance = model.covariance(effects, errors.checked())
     page.finding(findings.about_index(told, covariance, f" relative to {index.relative_to}"))
     page.finding(findings.about_standardising(told, np.asarray(index.table["nominal"], float), influences))
@@ -179,9 +179,7 @@ def tell_spread(page: Page, model: EffectModel, tables: Mapping[str, Tabled], *m
         if role in tables and (role == "vessel" or "year" not in tables or "vessel" not in tables):
             table = tables[role].table
             # Random effects are shrunk already, and errors against a reference include that level's.
-            is_plain = (
-                model.design.with_role(role) not in model.design.random and tables[role].reference is None
-            )
+            is_plain = model.spec.with_role(role) not in model.spec.random and tables[role].reference is None
             se = np.asarray(table["se"], float) if is_plain else None
             sentences.append(findings.about_spread(np.asarray(table["estimate"], float), *words, se=se))
     page.finding(*sentences, *more)

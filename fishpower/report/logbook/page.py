@@ -78,7 +78,7 @@ def fill_page(
     effects.tell_spread(page, fit, tabled, shape)
     if fit.is_delta and "year" in tabled:
         _add_presence(page, checks)
-    if fit.design.random:
+    if fit.spec.random:
         confidence = files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
         effects.add_variances(page, fit, confidence)
     _add_influence(page, checks)
@@ -90,7 +90,7 @@ def fill_page(
     effects.add_effects(page, fit, tabled, ["stratum"])
     if "grid" in asked:
         _add_maps(page, checks, asked["grid"])
-    if fit.design.curves and "curves.csv" not in files:
+    if fit.spec.curves and "curves.csv" not in files:
         files["curves.csv"] = curves_table(fit, TableOptions())
     effects.add_sections(page, files)
     _add_residuals(page, checks, files, asked, errors)
@@ -126,12 +126,10 @@ def _influences(checks: Diagnostics) -> dict[str, Floats]:
     found = {}
     # The section on influence says why, if they cannot be had.
     with suppress(InputError, OSError, MemoryError):
-        found = {
-            fit.design.term_names[term]: influence.delta for term, influence in checks._influences.items()
-        }
-    if fit.design.creep:
+        found = {fit.spec.term_names[term]: influence.delta for term, influence in checks._influences.items()}
+    if fit.spec.creep:
         creep = fit.log_creep(checks._year) + np.zeros(len(checks._years))
-        rows = fit.sample.margins[checks._year].counts
+        rows = fit.frame.margins[checks._year].counts
         found["the effort creep that was set"] = creep - np.average(creep, weights=rows)
     return found
 
@@ -174,7 +172,7 @@ def _add_influence(page: Page, checks: Diagnostics) -> None:
         )
         for name in table["term"][:n_shown]:
             note = f"The coefficients of {name}, the share of each year's rows at each, and the influence."
-            if checks._model.is_delta and not checks._model.is_factor(checks._model.design.find(name)):
+            if checks._model.is_delta and not checks._model.is_factor(checks._model.spec.find(name)):
                 note += " The coefficients are for the size of a catch; the influence includes presence."
             with left_out(page, f"The plot of {name}"):
                 page.figure(cdi_chart(checks, name), note)
@@ -187,7 +185,7 @@ def _add_maps(page: Page, checks: Diagnostics, options: Mapping[str, Any]) -> No
         part = " of the positive part" if checks._model.is_delta else ""
         mean = f"The mean residual{part}, where a cell has {MIN_RESIDUALS} or more."
         notes = {
-            "effort": f"The sum of {checks._model.design.effort or 'the rows'} in each cell.",
+            "effort": f"The sum of {checks._model.spec.effort or 'the rows'} in each cell.",
             "density": "The effect of the strata in which each cell's rows lie, as a geometric mean.",
             "residual": f"{mean} Patches of one colour are differences that the model misses.",
         }
@@ -220,7 +218,7 @@ def _add_residuals(
         page.figure(residuals_chart(checks), note)
         for message in checks._warnings:
             page.warning(message)
-        for term in fit.design.terms:
+        for term in fit.spec.terms:
             if term.role in ("vessel", "stratum"):
                 note = f"Residual variance by {term.name}. If it were even, the funnel would hold about 95%."
                 with left_out(page, f"The variance by {term.name}"):
@@ -231,14 +229,14 @@ def _add_residuals(
 def _add_correlations(
     page: Page, checks: Diagnostics, files: Mapping[str, Any], asked: Asked, errors: ErrorOptions
 ) -> None:
-    design = checks._model.design
+    spec = checks._model.spec
     with left_out(page, "Correlation in time"):
         if (table := files.get("diagnostic_time_correlation.csv")) is None:
             table = checks._time_columns(asked.get("time_correlation", {}).get("time"), "vessel", _LAGS, 1)
-        within = next(term for term in design.terms if term.role != "year")
+        within = next(term for term in spec.terms if term.role != "year")
         note = f"Between rows of one {within.name}; lag 0 is the same step of time. {_CHANCE}"
         page.figure(time_chart(table), note)
-        if errors.se in ("classical", "robust") and within.role == "vessel" and not design.random:
+        if errors.se in ("classical", "robust") and within.role == "vessel" and not spec.random:
             _warn_of_correlation(page, table, within.name)
     if space := asked.get("space_correlation"):
         with left_out(page, "Correlation in space"):

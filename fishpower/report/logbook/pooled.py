@@ -27,7 +27,7 @@ def fill_page(
     errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, model, tables or {}, ("year", "stratum"))
     if "year" in tabled:
-        year = model.design.require("year", "index")
+        year = model.spec.require("year", "index")
         with_errors = model.model_for(year, errors) if isinstance(model, GroupedModel) else model
         effects.tell_index(page, with_errors, tabled["year"], errors, {})
     effects.tell_spread(page, model, tabled)

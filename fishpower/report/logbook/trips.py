@@ -46,7 +46,7 @@ def time_chart(fit: TripFit) -> Chart:
 
 
 def role_columns(fit: TripFit, role: str) -> tuple[str, ...]:
-    return next(term.columns for term in model_of(fit).design.terms if term.role == role)
+    return next(term.columns for term in model_of(fit).spec.terms if term.role == role)
 
 
 def _influences(fit: TripFit, tables: Mapping[str, effects.Tabled]) -> dict[str, Floats]:
