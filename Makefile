@@ -51,6 +51,7 @@ lint: $(VENV)/built $(VENV)/extra-lint
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint _core
 	$(BIN)/mypy
+	$(BIN)/python .ci/check_style.py
 
 bench: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m pytest -c benches/pytest.ini $(ARGS) $(if $(filter benches%,$(ARGS)),,benches)

@@ -1,9 +1,10 @@
 """Means over the levels of random terms, for a part whose link is not the identity.
 
 The mean of a chance is not the chance at the mean, so random effects cannot be set to zero inside it. Nor can
-they be integrated over their normal distribution: REML's fixed effects are too flat for that, and Laplace's
-variance is poor where levels have few rows. But at the joint mode of all the effects, the fitted presences of
-each fixed level add up to its observed ones. So the mean is taken over the *predicted* effects.
+they be integrated over their normal distribution: REML's fixed effects are attenuated towards zero, and
+Laplace's variance is poor where levels have few rows. But at the joint mode of all the effects, the fitted
+presences of each fixed level add up to its observed ones. So the mean is taken over the *predicted* effects.
+This rule is the project's, and rests on simulation (benches/coverage_of_delta_index.py).
 
 A row counts for 1 / (1 + w sum_k g_k n_k), the inverse of its design effect. Here n_k is the number of rows
 in its level of term k, g_k that term's variance and w the mean curvature of a row. So the hauls of short
@@ -74,7 +75,7 @@ class EffectDistributions(NamedTuple):
     ----------
     points : ndarray, shape (points,)
     weights : ndarray, shape (distributions, points)
-        Each row sums to 1. Some weights may be negative.
+        Each row sums to 1. They interpolate between the points, so some may be negative.
     """
 
     points: Floats
@@ -209,6 +210,10 @@ def predicted_effects(part: ComponentFit, terms: list[int], by: int | None) -> P
     # At the mode, a fixed level's residuals add up to zero, and a random level's to its shrinkage.
     imbalance = sums.weighted_residual - sums.residual * sums.weight / np.maximum(sums.n, 1)
     slope = np.where(has_rows, sums.slope, np.inf)
+    # The covariance of the coefficients gives the variance of a level's best (GLS) mean. Ours weights its
+    # rows by a w instead. With S and W the sums of a w and of w over a level j of the random term,
+    #     Var(ours) = (sum a^2 w + g sum_j S_j^2) / (sum a w)^2,    Var(best) = 1 / sum_j W_j / (1 + g W_j),
+    # and the excess is added. Each term's excess counts the same noise of the rows, so the largest is taken.
     variances = np.zeros(n_levels)
     for ratio, (curvatures, slopes) in zip(random.ratios, sums.by_term, strict=True):
         of_weighted_mean = (sums.noise + ratio * slopes.power(2).sum(axis=1)) / slope**2

@@ -125,7 +125,10 @@ class ComponentFit:
 
     @property
     def limits(self) -> list[Floats]:
-        """For each factor, the sign of each level's infinite effect, or 0 where it is finite."""
+        """For each factor, the sign of each level's infinite effect, or 0 where it is finite.
+
+        The sizes say which wins where two such levels meet in a row: the one that was found separated first.
+        """
         if self.selection is None:
             return []
         limits = list(self.selection.limits)

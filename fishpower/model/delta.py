@@ -1,12 +1,19 @@
-"""The effects of a delta model: ln p + the effect among positive rows.
+"""The effects of a delta model: mean presence times the effect among positive rows.
 
-A level's p is the mean predicted presence over the rows, each moved to that level. It is one smooth function
-p(a) = mean expit(r + a) of the level's log odds a, so with many levels it is found at a few Chebyshev points
-and interpolated, to rounding. The same goes for its gradient.
+For a level t of a factor, say a year,
 
-A row that is moved keeps the random effects that hold across levels, as a vessel's does across years. For a
-term that is nested in the level, as a trip is in the year, it takes the mean over that level's own predicted
-effects (see `averaging`).
+    index_t = p_t exp(b_t)        p_t = mean over all rows i of  sum_j w_j expit(r_i + a_t + c_t + u_j)
+
+b_t and a_t are the level's coefficients in the positive part and in presence. The lognormal's exp(sigma^2 / 2)
+is the same at every level, and cancels. r_i is the rest of row i's log odds, with the random effects that hold
+across levels, as a vessel's does across years. u_j are the predicted effects of the random terms that are
+nested in the level, as trips are in a year. Their weights w_j and the correction c_t come from `averaging`;
+with no such term, u and c are zero. docs/methods/random-terms.md has the bias and coverage.
+
+The mean over the rows is one smooth function of the shift a_t + c_t + u_j. So it is found at a few Chebyshev
+points and interpolated, to rounding. The same goes for its gradient, whose two terms are
+
+    d ln p_t = (slope of ln p_t in the shift) d a_t + (gradient of ln p_t in the other coefficients)' d r
 
 Rows that are fitted as certain to catch, such as those of a vessel that never had a zero, are left out of the
 mean. Their infinite effect is no evidence about years that they did not fish, and would put a floor under p.
@@ -106,23 +113,24 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
     move = CounterfactualRows.among(
         presence, {factor: members}, zeros_are_rare(presence, positive, factor), nested
     )
-    shifts = log_odds + predicted.corrections - presence.effects(factor)[members.argmax()]
+    anchor_log_odds = presence.effects(factor)[members.argmax()]
+    shifts = log_odds + predicted.corrections - anchor_log_odds
     distributions = predicted.distributions._replace(weights=predicted.distributions.weights[members])
     mean = MeanPresence(presence, move, shifts[members], distributions, np.unique(limits[limits != 0]))
 
     chances = np.full(len(limits), np.nan)
     chances[members] = mean.chances
-    slopes = np.zeros(len(limits))
-    slopes[members] = mean.shift_slopes
+    shift_slopes = np.zeros(len(limits))
+    shift_slopes[members] = mean.shift_slopes
     left = np.zeros((len(limits), mean.left.shape[1]))
     left[members] = mean.left
     gradients = [of_positive_effects]
     if presence.has_model:
         of_presence = EffectJacobian(
             np.where(members, of_log_odds.parameters, -1),
-            slopes,
-            np.hstack([left, slopes[:, None] * of_log_odds.left]),
-            np.hstack([mean.slopes, of_log_odds.right]),
+            shift_slopes,
+            np.hstack([left, shift_slopes[:, None] * of_log_odds.left]),
+            np.hstack([mean.gradient_at_points, of_log_odds.right]),
         )
         gradients.insert(0, of_presence)
     else:
@@ -134,7 +142,7 @@ def delta_effects(presence: ComponentFit, positive: ComponentFit, factor: int, g
         log_effect = np.log(chances) + positive_effects
     by_cluster = _ClusterSlopes(mean, left, limits > 0) if move.anchors else None
     return DeltaEffects(
-        log_effect, gradients, chances, mean.n_rows, by_cluster, slopes**2 * predicted.variances
+        log_effect, gradients, chances, mean.n_rows, by_cluster, shift_slopes**2 * predicted.variances
     )
 
 
@@ -265,8 +273,8 @@ class MeanPresence:
         p.
     shift_slopes : ndarray, shape (shifts,)
         The slope of ln p in the shift.
-    left, slopes : ndarray, shapes (shifts, points) and (coefficients, points)
-        left @ slopes.T is the gradient of ln p in the coefficients that are not moved.
+    left, gradient_at_points : ndarray, shapes (shifts, points) and (coefficients, points)
+        left @ gradient_at_points.T is the gradient of ln p in the coefficients that are not moved.
     points : ndarray, shape (points,)
         The shifts at which the chances were summed.
     n_rows : int
@@ -300,9 +308,9 @@ class MeanPresence:
         self.without_model = counts.n_certain / counts.n_separated if counts.n_separated else np.nan
         if sums is None:
             sums = np.empty((1, 0)), np.empty((part.size, 0)), np.empty(0)
-        at_points, slopes, slopes_at_points = sums
-        self.slopes: Floats = slopes
-        self.slopes[move.zeroed] = 0
+        at_points, gradient, slopes_at_points = sums
+        self.gradient_at_points: Floats = gradient
+        self.gradient_at_points[move.zeroed] = 0
         totals = weights @ at_points[0]
         self.chances = totals / counts.n_rows
         self.left = weights / totals[:, None]

@@ -24,7 +24,8 @@ from fishpower.logbook.spec import Omissions
 def response(family: Family, mean_weight: float, batch: CodedBatch) -> Rows:
     """Return the rows with the family's own response, prior weights and offset.
 
-    A family with no dispersion has nothing to absorb the unit of the weights, so they get a mean of 1.
+    In a batch, y is ln CPUE, so a zero catch is minus infinity. A family with no dispersion has nothing to
+    absorb the unit of the weights, so they get a mean of 1.
     """
     rows = batch.rows
     if rows.weights is not None and not family.has_dispersion:

@@ -165,8 +165,9 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
               outside the reference's are NaN and not estimable.
             - df, the interval's degrees of freedom, where they differ by level.
             - separated, in the families that keep zeros.
-            - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
-              the level. The estimate is that times the effect among positive rows.
+            - presence, in a delta fit: the mean chance of a catch over the rows, each moved to the level.
+              It leaves out rows that are certain to catch, unless zeros are rare, and averages over random
+              terms nested in the level. The estimate is that times the effect among positive rows.
         """
         vessel = self._model.spec.require("vessel", "powers")
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
@@ -221,8 +222,9 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
               outside the reference's are NaN and not estimable.
             - df, the interval's degrees of freedom, where they differ by level.
             - separated, in the families that keep zeros.
-            - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
-              the level. The estimate is that times the effect among positive rows.
+            - presence, in a delta fit: the mean chance of a catch over the rows, each moved to the level.
+              It leaves out rows that are certain to catch, unless zeros are rare, and averages over random
+              terms nested in the level. The estimate is that times the effect among positive rows.
             - nominal, the year's mean CPUE under the fit's weights and the same reference: the geometric mean
               for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of
               the estimate, and not out of nominal.
@@ -286,8 +288,9 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
               outside the reference's are NaN and not estimable.
             - df, the interval's degrees of freedom, where they differ by level.
             - separated, in the families that keep zeros.
-            - presence, in a delta fit: the mean chance of a catch over all the rows when each is moved to
-              the level. The estimate is that times the effect among positive rows.
+            - presence, in a delta fit: the mean chance of a catch over the rows, each moved to the level.
+              It leaves out rows that are certain to catch, unless zeros are rare, and averages over random
+              terms nested in the level. The estimate is that times the effect among positive rows.
         """
         term = self._with_levels(column)
         errors = ErrorOptions(se, cluster, replicates, rng, threads)

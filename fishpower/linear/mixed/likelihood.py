@@ -4,12 +4,14 @@ Random factor k has q levels, effects u and variance g phi, so its ridge is 1 / 
 
     c = -2 ln f(y | x) + sum u'u / (g phi) + sum q ln g + ln det C - p ln(2 pi phi)
 
-at the mode x and the best phi. That is REML, with p the fixed terms' rank: exact for the normal family, and
-Laplace's approximation for the others. ML has p = 0 and the determinant of the random block alone.
+at the mode x and the best phi. That is REML, with p the fixed terms' rank: exact for the normal family. For
+the others it is Laplace's approximation with the fixed effects integrated out too, as in glmmTMB(REML=TRUE);
+glmer has no such fit. ML has p = 0 and the determinant of the random block alone.
 
-The gradient in ln g is e - u'u / (g phi) + t'u / g. Here e = q - trace(G) / g counts the factor's effective
-parameters, and t = G X'(h dW/d eta) carries the change in the determinant as the mode moves, h being the
-rows' leverages. The information is the average of the observed and the expected one, which needs only solves.
+Write G for the inverse of C. The gradient in ln g is e - u'u / (g phi) + t'u / g. Here e = q - trace(G) / g,
+with the trace over the factor's levels, counts its effective parameters. t = G X'(h dW/d eta) carries the
+change in the determinant as the mode moves, h being the rows' leverages. The information is the average of
+the observed and the expected one, which needs only solves.
 """
 
 from __future__ import annotations

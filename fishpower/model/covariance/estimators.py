@@ -177,9 +177,9 @@ class ModelBased(_Analytic):
 
 
 class Mixed(ModelBased):
-    """Errors beside random terms take the variances as known.
+    """Errors beside random terms. They take the variances as known, and Satterthwaite's df allow for that.
 
-    Satterthwaite's degrees of freedom allow for that.
+    The random effects of a delta model's two parts are taken as independent of each other.
     """
 
     def __init__(self, parts: list[ComponentFit]) -> None:
@@ -208,7 +208,10 @@ class Mixed(ModelBased):
         return covariance + np.diag(extra) - np.add.outer(shared, shared) + (shared * lambdas).sum()
 
     def degrees_of_freedom(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
-        """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without."""
+        """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without.
+
+        V leaves out `Effects.extra_variances`, whose own uncertainty is not known.
+        """
         spec = self._parts[-1].frame.spec
         size = len(effects.log_effect if matrix is None else matrix)
         if matrix is not None:
@@ -231,6 +234,7 @@ class Mixed(ModelBased):
                 variances[some] += of_part
                 if found is None:  # a presence part that omits all the random terms
                     continue
+                # For a contrast c, dV / d ln phi = V and dV / d ln g = phi |(G c) at the term's levels|^2 / g.
                 slopes = np.zeros((len(found.covariance), columns.shape[1]))
                 slopes[-1] = of_part
                 for k, block in enumerate(cast(MixedModelEquations, model).structure.blocks):

@@ -256,7 +256,7 @@ class AreaCells:
                 mean, inside, year_variances = self._presence
                 by_point = np.zeros((n_years, mean.left.shape[1]))
                 np.add.at(by_point, self._years[inside], weights[inside, None] * mean.left)
-                slopes = by_point @ mean.slopes.T
+                slopes = by_point @ mean.gradient_at_points.T
                 weights = np.where(inside, weights, 0)
                 weights[inside] *= mean.shift_slopes
                 extra = year_variances * np.bincount(self._years, weights, n_years) ** 2
