@@ -113,7 +113,7 @@ class NamedFamily(NamedTuple):
         if self.is_delta:
             if spec.positive_only:
                 presence += f" ~ {spec.for_presence().right_side}"
-            return f"{presence} and, where positive, {self.positive.formula(design)}"
+            return f"{presence} and, where positive, {self.positive.formula(spec)}"
         offset = "" if spec.effort is None else f"offset(ln {enclosed(spec.effort)}) + "
         return f"ln E({spec.catch}) ~ {offset}{terms}"
 

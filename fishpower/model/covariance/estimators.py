@@ -234,7 +234,7 @@ class Mixed(ModelBased):
                 variances[some] += of_part
                 if found is None:  # a presence part that omits all the random terms
                     continue
-                # For a contrast c, dV / d ln phi = V and dV / d ln g = phi |(G c) at the term's levels|^2 / g.
+                # For a contrast c, dV/d ln phi = V and dV/d ln g = phi |G c|^2 / g, over the term's levels.
                 slopes = np.zeros((len(found.covariance), columns.shape[1]))
                 slopes[-1] = of_part
                 for k, block in enumerate(cast(MixedModelEquations, model).structure.blocks):
