@@ -65,7 +65,7 @@ def test_pooled_files_equal_the_pooled_rows(logbook, model, tmp_path):
     pooled, whole = fp.combine(sorted(tmp_path.iterdir())), fp.fit(logbook, **model)
     assert_same_fit(pooled, whole, model)
     for fleet in fleets:
-        ours = pooled.powers(data=fleet.frame(fraction=1, shuffle=True, seed=1))
+        ours = pooled.powers(data=fleet.sample(fraction=1, shuffle=True, seed=1))
         theirs = whole.powers(dict.fromkeys(ours.filter("estimable")["level"], 1))
         theirs = theirs.filter(pl.col("level").is_in(fleet["vessel"].implode()))
         assert_same(ours.drop("component"), theirs.drop("component"))

@@ -175,7 +175,7 @@ def test_not_converging_is_an_error():
 def test_order_units_and_split_rows_change_nothing(scale):
     rows = small().logbook
     halves = pl.concat([rows, rows]).with_columns(pl.col("time") * 30, pl.col("catch") * 1e-6)
-    fit = fp.fit_trips(halves.frame(fraction=1, shuffle=True, seed=1), year="year", scale=scale)
+    fit = fp.fit_trips(halves.sample(fraction=1, shuffle=True, seed=1), year="year", scale=scale)
     expected = fp.fit_trips(rows, year="year", scale=scale)
     for role in ("vessel", "year", "stratum"):
         assert_allclose(fit.effects(role).drop("level"), expected.effects(role).drop("level"), atol=1e-8)

@@ -364,6 +364,7 @@ class Assessment(SampledResult):
         return last.intervals(confidence) | last.chances()
 
     def _status_columns(self, confidence: float) -> dict[str, Floats]:
+        confidence = check_confidence(confidence)
         if confidence not in self._statuses:
             self._statuses[confidence] = self._ratios().intervals(confidence)
         return {name: values.copy() for name, values in self._statuses[confidence].items()}
