@@ -44,6 +44,10 @@ _CROWD_CHANCE = 1e-6
 _MIN_HUMP = 8
 # Where zeros are kept and a usual catch is this many times its expectation, catches are rare events.
 _RARE_CATCH_FACTOR = 3
+# A fit of this many rows is first screened on about so many of each year. Rows that move a year by 5% are
+# at least 3 in 1,000 of it, even at the edge of the classes, so a few of them are drawn.
+_MIN_THINNED_ROWS = 200_000
+_ROWS_A_YEAR = 2000
 _ROWS_NAMED = 20
 _YEARS_NAMED = 4
 _NUMBERED = re.compile(r"(line|row) ([0-9,]*[0-9])(.*)")
@@ -75,6 +79,9 @@ def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool
     if year is None or not part.df_residual:
         return []
     predictor = part.sent_with(batches)
+    # One high row can move a mean of catches. It takes many low ones, or many on the log scale.
+    if (low_only or part.family == NORMAL) and _thinned_rows_are_ordinary(part, predictor, year, batches):
+        return []
     table = batches.map_reduce(partial(_tabulate, predictor, year))
     if table is None:
         return []
@@ -104,6 +111,30 @@ def far_rows(part: ComponentFit, batches: Batches[CodedBatch], *, low_only: bool
     names = batches.map_reduce(partial(_name, predictor, year, is_far))
     text = _worded(far_counts, distances, effects, names)
     return [RankedWarning(text, Impact.INDEX, shifts[moved[0]])]
+
+
+def _thinned_rows_are_ordinary(
+    part: ComponentFit, predictor: Predictor, year: int, batches: Batches[CodedBatch]
+) -> bool:
+    """Tell whether a large fit can be spared the whole pass, from some of the rows of each year."""
+    if part.n_obs < _MIN_THINNED_ROWS:
+        return False
+    shares = np.ones(part.frame.levels[year].size)
+    shares[part.level_indices[year]] = _ROWS_A_YEAR / np.maximum(part.equations.sums.margins[year].counts, 1)
+    table = batches.map(partial(_thinned, year, shares)).map_reduce(partial(_tabulate, predictor, year))
+    if table is None:
+        return False
+    counts = table[0, :, :-1]
+    is_far, distances = _far_classes(counts)
+    if part.family != NORMAL:
+        is_far &= distances < 0
+    return not is_far.any()
+
+
+def _thinned(year: int, shares: Floats, batch: CodedBatch) -> CodedBatch:
+    """Keep a share of each year's rows. The draws are seeded, so that a fit always warns alike."""
+    draws = np.random.default_rng(1987).random(len(batch), np.float32)
+    return batch.keep(draws < shares.astype(np.float32).take(batch.rows.factors[year].levels()))
 
 
 def _worded(far_counts: Floats, distances: Floats, effects: list[str], names: list[str]) -> str:

@@ -130,3 +130,15 @@ def test_the_command_always_looks(large, command, tmp_path):
     _, _, errors = command("fit", tmp_path / "log.csv", "--year", "year", "--no-report", "--out", tmp_path)
     assert f"lines {', '.join(str(row + 2) for row in MINUTES)} of log.csv" in errors
     assert "20 rows have" in json.loads((tmp_path / "summary.json").read_text())["warnings"][0]
+
+
+@pytest.mark.parametrize("family", ["poisson", "delta-lognormal"])
+@pytest.mark.parametrize("year_size", [100, 100_000])
+def test_a_large_fit_that_is_screened_still_finds_the_rows(family, year_size):
+    rng = np.random.default_rng(0)
+    year = np.repeat(np.arange(4), [120_000, year_size, 120_000, 120_000])
+    catch = rng.lognormal(0, 0.4, len(year)) * (rng.random(len(year)) < 0.9)
+    in_minutes = (year == 1) & (np.arange(len(year)) % 5 == 0)
+    logbook = {"year": year, "catch": catch, "effort": np.where(in_minutes, 60.0, 1.0)}
+    with pytest.warns(fp.FishpowerWarning, match="times lower than expected, enough to lower 1 by"):
+        fp.fit(logbook, vessel=None, stratum=None, year="year", family=family)
