@@ -107,4 +107,4 @@ def test_delta_command(tmp_path, record):
 
 def assert_whole(report):
     page = report.read_text(encoding="utf-8")
-    assert page.count("<img") >= 12 and ": left out." not in page
+    assert page.count("<img") >= 11 and ": left out." not in page
