@@ -35,7 +35,7 @@ cdef void place_rows(const int32_t[::1] level, Py_ssize_t first_level, const int
 
 
 def by_level(const int32_t[::1] level, Py_ssize_t first_level, Py_ssize_t levels, const int32_t[::1] column,
-            int32_t first_column, const double[::1] weights, int threads):
+             int32_t first_column, const double[::1] weights, int threads):
     """Return (starts, columns, weights) of the rows after a stable counting sort. weights may be empty."""
     cdef Py_ssize_t n = level.shape[0], part, row
     cdef int parts = <int>max(1, min(team(threads, n), n // levels))

@@ -104,7 +104,7 @@ cdef void centre_levels(const int32_t[::1] starts, const int32_t[::1] columns, c
 
 
 def through_levels(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
-                  const double[::1] scale, const double[:, ::1] x, int threads):
+                   const double[::1] scale, const double[:, ::1] x, int threads):
     """Return B' diag(scale) B x for one column x, reading each level once."""
     cdef Py_ssize_t part, parts = count_parts(columns.shape[0], 32 * x.shape[0], 8)
     cdef double[:, ::1] out = np.zeros((parts, x.shape[0]))
