@@ -1,7 +1,7 @@
 """The frame that every bench_*.py shares: two fixtures and a summary in Markdown.
 
-The summary has one table a case, with each time as a ratio to the contenders named "fishpower"
-and "floor" where the case has them, and ends with the hardware and versions.
+The summary has one table a case, with each time as a ratio to the contenders named "fishpower",
+"floor" and "unit" where the case has them, and ends with the hardware and versions.
 
 `record(case, contender, seconds, peak_bytes=None, extra="")` adds a row. `extra` is any further
 figure, with its unit. It suits work timed in this process:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 BASELINE = "fishpower"
 FLOOR = "floor"
+UNIT = "unit"
 PACKAGES = (
     "fishpower",
     "numpy",
@@ -52,6 +53,7 @@ def _table(records: Sequence[Record]) -> Iterator[str]:
         "median time": [_time(record) for record in records],
         f"time / {BASELINE}": [_ratio(record, finished.get(BASELINE)) for record in records],
         f"time / {FLOOR}": [_ratio(record, finished.get(FLOOR)) for record in records],
+        "units": [_ratio(record, finished.get(UNIT)) for record in records],
         "peak MiB": [_mebibytes(record.peak_bytes) for record in records],
         "rounds": [str(record.rounds or "") for record in records],
         "notes": [record.extra for record in records],
