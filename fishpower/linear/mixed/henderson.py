@@ -12,7 +12,6 @@ estimable and the columns to leave out, and no pivot of C is ever held to a thre
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +21,8 @@ from fishpower._errors import InputError
 from fishpower._lazy import lazy
 from fishpower._machine import require_memory, serial_blas, thread_count
 from fishpower.linear.base import NormalEquations, parameter_blocks
-from fishpower.linear.codes import for_kernel
-from fishpower.linear.crossproducts import Cells, CrossProducts, Rows
+from fishpower.linear.crossproducts import CrossProducts
+from fishpower.linear.mixed.leverages import Leverages
 from fishpower.linear.ols.laplacian import along_grounds
 from fishpower.linear.ols.least_squares import LinearModel
 
@@ -108,37 +107,6 @@ def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Int
             mean_position = totals[:, 0] / np.maximum(totals[:, 1], 1e-300)
             positions[f][np.argsort(mean_position, kind="stable")] = np.arange(size)
     return [(f, np.argsort(positions[f])) for f in factors]
-
-
-class Leverages(NamedTuple):
-    """The entries of an inverse G that lie where E has one, which are all that a row's x' G x needs.
-
-    Attributes
-    ----------
-    by_level : list of (ndarray, ndarray), shapes (levels,) and (levels, covariates)
-        For each factor, the diagonal and the entries against the slopes.
-    pairs : dict of (int, int) to Cells
-    gram : ndarray, shape (covariates, covariates)
-    shift : ndarray, shape (covariates + 1,)
-    """
-
-    by_level: list[tuple[Floats, Floats]]
-    pairs: dict[tuple[int, int], Cells]
-    gram: Floats
-    shift: Floats
-
-    def of(self, rows: Rows, threads: int) -> Floats:
-        """Return each row's x' G x."""
-        codes = [for_kernel(factor.levels(), np.int32) for factor in rows.factors]
-        centred = (x - shift for x, shift in zip(rows.covariates, self.shift, strict=False))
-        numbers = np.reshape(list(centred), (-1, len(rows.y)))
-        total = (self.gram @ numbers * numbers).sum(axis=0)
-        for (diagonal, crossed), levels in zip(self.by_level, codes, strict=True):
-            with_slopes = 2 * (crossed[levels].T * numbers).sum(axis=0) if len(numbers) else 0
-            total += diagonal.take(levels) + with_slopes
-        for (f, g), cells in self.pairs.items():
-            total += 2 * sparse.cell_values(*cells[:3], codes[f], codes[g], thread_count(threads))
-        return total
 
 
 class SparseCholesky:

@@ -31,11 +31,11 @@ from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import Family
 from fishpower.linear.glm.irls import Newton, prior_weights, with_secants
 from fishpower.linear.mixed.henderson import (
-    Leverages,
     MixedModelEquations,
     RandomEffectsStructure,
     SparseCholesky,
 )
+from fishpower.linear.mixed.leverages import Leverages
 
 # Newton's steps in ln(dispersion).
 _MAX_STEPS = 60
