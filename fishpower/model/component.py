@@ -19,8 +19,8 @@ from fishpower.linear.base import NormalEquations
 from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.glm.families import NORMAL, Family
 from fishpower.linear.glm.irls import Newton, Point, prior_weights
+from fishpower.linear.glm.profile import greatest, likelihood_of
 from fishpower.linear.glm.separation import Selection, parameters_at
-from fishpower.linear.mixed.likelihood import greatest, likelihood_of
 from fishpower.linear.mixed.optimiser import VarianceComponents
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.logbook.coded_batches import CodedBatch

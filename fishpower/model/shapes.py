@@ -8,7 +8,7 @@ from fishpower._arrays import Floats
 from fishpower.linear.crossproducts import Rows
 from fishpower.linear.glm.families import POISSON_COUNTS
 from fishpower.linear.glm.irls import Newton, prior_weights
-from fishpower.linear.mixed.likelihood import shape_of
+from fishpower.linear.glm.profile import shape_of
 from fishpower.linear.mixed.optimiser import (
     ShapeRange,
     VarianceComponents,

@@ -16,7 +16,7 @@ the observed and the expected one, which needs only solves.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -30,6 +30,15 @@ from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
 from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import Family
 from fishpower.linear.glm.irls import Newton, prior_weights, with_secants
+from fishpower.linear.glm.profile import (
+    SHAPE_STEP,
+    ProfileLikelihood,
+    greatest,
+    likelihood_of,
+    shape_derivatives,
+    shape_of,
+    with_shape,
+)
 from fishpower.linear.mixed.henderson import (
     MixedModelEquations,
     RandomEffectsStructure,
@@ -37,12 +46,6 @@ from fishpower.linear.mixed.henderson import (
 )
 from fishpower.linear.mixed.leverages import Leverages
 
-# Newton's steps in ln(dispersion).
-_MAX_STEPS = 60
-_LONGEST_STEP = 1.5
-_LAST_STEP = 1e-7
-# Derivatives in the shape are differences over this step, on rows whose predictors are held.
-_SHAPE_STEP = 1e-4
 _MAX_FIXED_STEPS = 200
 _MAX_HALVINGS = 20
 # Squares of a step of the fixed effects, in standard errors: one that ends the iteration, and one so short
@@ -52,49 +55,6 @@ _HIDDEN_FIXED_STEP = 1e-6
 # After this many such steps with none the shortest yet, what is left is rounding.
 _STALLED_STEPS = 5
 _MAX_FIXED_MOVE = 5.0
-
-
-class ProfileLikelihood(NamedTuple):
-    """A log-likelihood at the dispersion that makes it greatest.
-
-    Attributes
-    ----------
-    value, dispersion : float
-    information : float
-        Minus its second derivative in ln(dispersion).
-    """
-
-    value: float
-    dispersion: float
-    information: float
-
-
-def likelihood_of(newton: Newton, family: Family) -> Callable[[float], Floats]:
-    """Return the pass that gives a family's log-likelihood at newton's point, by dispersion."""
-    threads = newton.rows.threads
-    return lambda dispersion: newton.map_reduce(
-        lambda rows, eta: family.log_likelihood(rows.y, eta, prior_weights(rows), dispersion, threads)
-    )
-
-
-def greatest(
-    likelihood: Callable[[float], Floats], start: float, penalty: float = 0.0, n_integrated: int = 0
-) -> ProfileLikelihood:
-    """Maximise likelihood(phi) - penalty / (2 phi) + n_integrated ln(phi) / 2. NaN with no maximum."""
-    dispersion = start
-    for _ in range(_MAX_STEPS if start > 0 else 0):
-        half = penalty / dispersion / 2
-        with np.errstate(all="ignore"):
-            added = np.array([n_integrated * np.log(dispersion) / 2 - half, half + n_integrated / 2, -half])
-            value, slope, second = likelihood(dispersion) + added
-        if not np.isfinite(value):
-            break
-        step = -slope / second if second < 0 else np.sign(slope) * np.inf
-        step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        dispersion *= np.exp(step)
-        if abs(step) < _LAST_STEP:
-            return ProfileLikelihood(float(value + slope * step / 2), float(dispersion), float(-second))
-    return ProfileLikelihood(np.nan, np.nan, np.nan)
 
 
 class ObjectiveValue(NamedTuple):
@@ -122,17 +82,6 @@ class ObjectiveValue(NamedTuple):
     dispersion: float
     d2_log_dispersion: float
     d_log_dispersion: Floats
-
-
-def shape_of(family: Family) -> float:
-    """Return the shape as it is searched for: ln theta, or Tweedie's power."""
-    return float(np.log(family.theta)) if family.theta else family.power
-
-
-def with_shape(family: Family, shape: float) -> Family:
-    if family.theta:
-        return family._replace(theta=float(np.exp(shape)))
-    return family._replace(power=float(shape))
 
 
 def _penalty_terms(
@@ -312,7 +261,7 @@ class LaplaceCriterion:
         )
         if shape is None:
             return outcome
-        around = [with_shape(family, shape + side * _SHAPE_STEP) for side in (-1, 1)]
+        around = [with_shape(family, shape + side * SHAPE_STEP) for side in (-1, 1)]
         changes = partial(_determinant_changes, around, mode.leverages, mode.moved, newton.rows.threads)
         return self._with_shape(outcome, newton.map_reduce(changes))
 
@@ -384,14 +333,8 @@ class LaplaceCriterion:
 
     def _with_shape(self, outcome: ObjectiveValue, changes: Floats) -> ObjectiveValue:
         """Add the shape to the parameters. changes are the determinant's, at the shapes on either side."""
-        family = self.newton.family
-        step = _SHAPE_STEP
-        phi = outcome.dispersion
-        shapes = (with_shape(family, shape_of(family) + side * step) for side in (-1, 0, 1))
-        low, middle, high = (-2 * likelihood_of(self.newton, nearby)(phi) for nearby in shapes)
-        slope = (high[0] - low[0] + changes[1] - changes[0]) / (2 * step)
-        second = (high[0] - 2 * middle[0] + low[0]) / step**2
-        crossed = (high[1] - low[1]) / (2 * step)
+        slope, second, crossed = -2 * shape_derivatives(self.newton, outcome.dispersion)
+        slope += (changes[1] - changes[0]) / (2 * SHAPE_STEP)
         self._d_log_dispersion = -crossed / outcome.d2_log_dispersion
         # Far from the best shape the curve may bend the other way, and any short step downhill serves.
         information = np.pad(outcome.information, (0, 1))
