@@ -20,11 +20,13 @@
 #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8
 #define FP_SCALAR __attribute__((unused, noinline, optimize("no-tree-vectorize")))
 #define FP_BY_FOUR _Pragma("GCC unroll 4")
+#define FP_UNROLLED _Pragma("GCC unroll 16")
 /* Marks a loop over the lanes of one vector. Left alone, gcc unrolls it and vectorises the loop outside. */
 #define FP_LANES _Pragma("GCC unroll 1")
 #else
 #define FP_SCALAR
 #define FP_BY_FOUR
+#define FP_UNROLLED
 #define FP_LANES
 #endif
 

@@ -9,20 +9,31 @@
 /* A gamma row far below its mean has next to no curvature, and would ask for an endless step. */
 #define FP_LEAST_CURVATURE 1e-5
 
-/* exp(x) = 2^k exp(r) with |r| < 0.35, where thirteen terms of the series reach full precision. */
-static FP_INLINE double fp_held_exp(double x) {
+/* exp(x) = 2^k exp(r) with |r| < 0.35, where thirteen terms of the series reach full precision.
+   Returns exp(r) - 1, and leaves 2^k in scale. */
+static FP_INLINE double fp_split_exp(double x, double *scale) {
     const double rounder = 6755399441055744.0; /* 1.5 * 2^52: adding it leaves a whole number in the low bits */
     x = x > FP_REACH ? FP_REACH : x;
     x = x < -FP_REACH ? -FP_REACH : x;
-    double shifted = x * 1.4426950408889634 + rounder, k = shifted - rounder, scale;
+    double shifted = x * 1.4426950408889634 + rounder, k = shifted - rounder;
     double r = x - k * 6.93147180369123816490e-01 - k * 1.90821492927058770002e-10, z = r * r;
     double even = 1.0 / 2 + z * (1.0 / 24 + z * (1.0 / 720 + z * (1.0 / 40320 + z * (1.0 / 3628800 + z * (1.0 / 479001600)))));
     double odd = 1.0 / 6 + z * (1.0 / 120 + z * (1.0 / 5040 + z * (1.0 / 362880 + z * (1.0 / 39916800 + z * (1.0 / 6227020800.0)))));
     uint64_t bits;
     memcpy(&bits, &shifted, 8);
     bits = (bits + 1023) << 52;
-    memcpy(&scale, &bits, 8);
-    return scale * (1.0 + (r + z * (even + r * odd)));
+    memcpy(scale, &bits, 8);
+    return r + z * (even + r * odd);
+}
+
+static FP_INLINE double fp_held_exp(double x) {
+    double scale, rest = fp_split_exp(x, &scale);
+    return scale * (1.0 + rest);
+}
+
+static FP_INLINE double fp_held_exp_less_one(double x) {
+    double scale, rest = fp_split_exp(x, &scale);
+    return scale * rest + (scale - 1.0);
 }
 
 /* ln(1 + x) for x >= 0. The second term gives back what the sum rounded away. */

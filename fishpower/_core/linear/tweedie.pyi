@@ -1,3 +1,5 @@
 from fishpower._arrays import Floats
 
-def series(log_x: Floats, alpha: float, threads: int) -> Floats: ...
+def log_likelihood(
+    y: Floats, eta: Floats, prior: Floats, power: float, dispersion: float, threads: int
+) -> Floats: ...

@@ -7,7 +7,32 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower._core.linear import tweedie
+from fishpower._core.linear import likelihoods, tweedie
+from fishpower._machine import thread_count
+from fishpower.linear.codes import for_kernel
+from fishpower.linear.crossproducts import NO_WEIGHTS
+
+
+class LogLikelihood(NamedTuple):
+    """A log-likelihood and its derivatives, with the rows' predictors held. Those that a family lacks are 0.
+
+    Attributes
+    ----------
+    value : float
+    d_dispersion, d2_dispersion : float
+        The first and second derivatives in ln(dispersion).
+    d_shape, d2_shape : float
+        Those in the shape: ln theta, or Tweedie's power.
+    crossed : float
+        The derivative in both.
+    """
+
+    value: float
+    d_dispersion: float = 0.0
+    d2_dispersion: float = 0.0
+    d_shape: float = 0.0
+    d2_shape: float = 0.0
+    crossed: float = 0.0
 
 
 class Family(NamedTuple):
@@ -90,73 +115,35 @@ class Family(NamedTuple):
         sign = 2 * y - 1
         return sign / (1 + _clipped_exp(sign * eta))
 
-    def deviances(self, y: Floats, eta: Floats) -> Floats:
+    def deviances(self, y: Floats, eta: Floats, threads: int = 1) -> Floats:
         """Return each row's deviance at weight 1."""
         if self.link == "identity":
             return (y - eta) ** 2
-        if self.link == "logit":
-            return 2 * np.logaddexp(0, (1 - 2 * y) * eta)
-        k = self.power
-        caught = y > 0
-        if self._is_negative_binomial:
-            mean = _clipped_exp(eta)
-            # Written so that neither term grows with the count, and nothing cancels.
-            theta = self.theta
-            of_count = y * _log_ratio(y * (mean + theta), mean * (y + theta), theta * (y - mean))
-            of_theta = theta * _log_ratio(y + theta, mean + theta, y - mean)
-            return 2 * np.maximum(of_count - of_theta, 0)
-        gap = np.where(caught, eta - np.log(np.where(caught, y, 1)), 0)
-        half = y ** (2 - k) * (_growth(2 - k, gap) - _growth(1 - k, gap))
-        if k < 2:
-            half = np.where(caught, half, self.information(eta) / (2 - k))
-        return 2 * np.maximum(half, 0)
+        y = for_kernel(y, np.float64)
+        eta = for_kernel(eta, np.float64)
+        is_logit = self.link == "logit"
+        return likelihoods.deviances(y, eta, is_logit, self.power, self.theta, thread_count(threads))
 
     def log_likelihood(
-        self, y: Floats, eta: Floats, weights: Floats, dispersion: float, threads: int
-    ) -> Floats:
-        """Return the log density of y and its first two derivatives in ln(dispersion).
+        self, y: Floats, eta: Floats, weights: Floats | None, dispersion: float, threads: int
+    ) -> LogLikelihood:
+        """Return the log density of y, for a link other than the identity.
 
         A row's dispersion is dispersion / weight. In a family that has none, weights multiply the logarithms.
         """
         if self.link == "logit":
-            return np.array([-weights @ self.deviances(y, eta) / 2, 0, 0])
+            deviances = self.deviances(y, eta, threads)
+            return LogLikelihood(-(deviances if weights is None else weights * deviances).sum() / 2)
+        y = for_kernel(y, np.float64)
+        eta = for_kernel(eta, np.float64)
+        prior = NO_WEIGHTS if weights is None else for_kernel(weights, np.float64)
+        threads = thread_count(threads)
         if self.theta:
-            return np.array([weights @ self._log_probabilities(y, eta), 0, 0])
-        k = self.power
-        shape = weights / dispersion
-        if self.link == "identity":
-            half = shape @ (y - eta) ** 2 / 2
-            return np.array([np.log(shape / (2 * np.pi)).sum() / 2 - half, half - len(y) / 2, -half])
-        if k == 2:
-            half = shape @ self.deviances(y, eta) / 2
-            alike = shape.min() == shape.max()
-            at_mean = len(y) * _gamma_at_its_mean(shape[:1]) if alike else _gamma_at_its_mean(shape)
-            return at_mean + np.array([-half - np.log(y).sum(), half, -half])
-        # A Poisson number of gamma amounts.
-        main = shape @ (y * _clipped_exp((1 - k) * eta) / (k - 1) + self.information(eta) / (2 - k))
-        log_y = np.log(y[y > 0])
-        log_shape = np.log(shape[y > 0])
-        alpha = (2 - k) / (k - 1)
-        log_x = alpha * (log_y - np.log(k - 1)) + (1 + alpha) * log_shape - np.log(2 - k)
-        total, slope, second = tweedie.series(log_x, alpha, threads).sum(axis=1)
-        return np.array(
-            [total - log_y.sum() - main, main - (1 + alpha) * slope, (1 + alpha) ** 2 * second - main]
-        )
-
-    def _log_probabilities(self, y: Floats, eta: Floats) -> Floats:
-        """Return the log probabilities of counts, as their value at a mean of y less half the deviance.
-
-        The usual sum of gamma functions loses most of its digits on counts of millions (Loader, 2000).
-        """
-        counts, which = np.unique(y, return_inverse=True)
-        caught = counts[counts > 0]
-        at_count = -_stirling_error(caught) - np.log(2 * np.pi * caught) / 2
-        if self._is_negative_binomial:
-            theta = self.theta
-            at_count += _stirling_error(caught + theta) - _stirling_error(np.array(theta))
-            at_count -= np.log1p(caught / theta) / 2
-        at_count = np.append(np.zeros(len(counts) - len(caught)), at_count)
-        return at_count[which] - self.deviances(y, eta) / 2
+            value, slope, second = likelihoods.of_counts(y, eta, prior, self.theta, threads)
+            return LogLikelihood(value, d_shape=slope, d2_shape=second)
+        if self.power == 2:
+            return LogLikelihood(*likelihoods.of_gammas(y, eta, prior, dispersion, threads))
+        return LogLikelihood(*tweedie.log_likelihood(y, eta, prior, self.power, dispersion, threads))
 
 
 NORMAL = Family("identity")
@@ -166,38 +153,5 @@ POISSON_COUNTS = Family("log", 1.0, np.inf)
 GAMMA = Family("log", 2.0)
 
 
-def _gamma_at_its_mean(shape: Floats) -> Floats:
-    """Return the sum of a ln a - a - ln Gamma(a), and its first two derivatives in -ln a."""
-    from scipy.special import digamma, gammaln, polygamma
-
-    gap = shape * (np.log(shape) - digamma(shape))
-    second = gap + shape * (1 - shape * polygamma(1, shape))
-    direct = shape * (np.log(shape) - 1) - gammaln(shape), -gap, second
-    # Those differences cancel where a is large, and Stirling's series takes over.
-    stirling = np.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape), -0.5 - 1 / (12 * shape), -1 / (12 * shape)
-    return np.where(shape > 1e4, stirling, direct).sum(axis=1)
-
-
-def _stirling_error(x: Floats) -> Floats:
-    """Return ln(x!) less Stirling's formula."""
-    from scipy.special import gammaln
-
-    direct = gammaln(x + 1) - (x + 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
-    inverse_square = 1 / x**2
-    series = np.polyval([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], inverse_square) / x
-    return np.where(x > 15, series, direct)
-
-
-def _log_ratio(above: Floats, below: Floats, difference: Floats) -> Floats:
-    """Return ln(above / below) to full precision, given their difference. It is 0 where above is."""
-    smaller = np.minimum(above, below)
-    return np.sign(difference) * np.log1p(np.abs(difference) / np.where(above > 0, smaller, np.inf))
-
-
 def _clipped_exp(x: Floats) -> Floats:
     return np.exp(np.clip(x, -300, 300))
-
-
-def _growth(rate: float, x: Floats) -> Floats:
-    """Return (exp(rate x) - 1) / rate, or its limit."""
-    return np.expm1(rate * x) / rate if rate else x

@@ -528,6 +528,7 @@ class Newton:
         family = self.family
         if family.link == "logit":
             return self._evaluate_whole().loss
+        threads = self.rows.threads
         return self.map_reduce(
-            lambda rows, eta: float((prior_weights(rows) * family.deviances(rows.y, eta)).sum())
+            lambda rows, eta: float((prior_weights(rows) * family.deviances(rows.y, eta, threads)).sum())
         )

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Floats
-from fishpower.linear.glm.families import Family
-from fishpower.linear.glm.irls import Newton, prior_weights
+from fishpower.linear.glm.families import Family, LogLikelihood
+from fishpower.linear.glm.irls import Newton
 
 # Newton's steps in ln(dispersion).
 _MAX_STEPS = 60
 _LONGEST_STEP = 1.5
 _LAST_STEP = 1e-7
-# Derivatives in the shape are differences over this step, on rows whose predictors are held.
+# A determinant's slope in the shape is a difference over this step, on rows whose predictors are held.
 SHAPE_STEP = 1e-4
 
 
@@ -34,16 +34,16 @@ class ProfileLikelihood(NamedTuple):
     information: float
 
 
-def likelihood_of(newton: Newton, family: Family) -> Callable[[float], Floats]:
+def likelihood_of(newton: Newton, family: Family) -> Callable[[float], LogLikelihood]:
     """Return the pass that gives a family's log-likelihood at newton's point, by dispersion."""
     threads = newton.rows.threads
     return lambda dispersion: newton.map_reduce(
-        lambda rows, eta: family.log_likelihood(rows.y, eta, prior_weights(rows), dispersion, threads)
+        lambda rows, eta: family.log_likelihood(rows.y, eta, rows.weights, dispersion, threads)
     )
 
 
 def greatest(
-    likelihood: Callable[[float], Floats], start: float, penalty: float = 0.0, n_integrated: int = 0
+    likelihood: Callable[[float], LogLikelihood], start: float, penalty: float = 0.0, n_integrated: int = 0
 ) -> ProfileLikelihood:
     """Maximise likelihood(phi) - penalty / (2 phi) + n_integrated ln(phi) / 2. NaN with no maximum."""
     dispersion = start
@@ -51,7 +51,7 @@ def greatest(
         half = penalty / dispersion / 2
         with np.errstate(all="ignore"):
             added = np.array([n_integrated * np.log(dispersion) / 2 - half, half + n_integrated / 2, -half])
-            value, slope, second = likelihood(dispersion) + added
+            value, slope, second = likelihood(dispersion)[:3] + added
         if not np.isfinite(value):
             break
         step = -slope / second if second < 0 else np.sign(slope) * np.inf
@@ -78,8 +78,4 @@ def shape_derivatives(newton: Newton, dispersion: float) -> Floats:
 
     They are the first, the second, and that of its slope in ln(dispersion).
     """
-    family = newton.family
-    shapes = (with_shape(family, shape_of(family) + side * SHAPE_STEP) for side in (-1, 0, 1))
-    low, middle, high = (likelihood_of(newton, nearby)(dispersion) for nearby in shapes)
-    slope, crossed = (high - low)[:2] / (2 * SHAPE_STEP)
-    return np.array([slope, (high[0] - 2 * middle[0] + low[0]) / SHAPE_STEP**2, crossed])
+    return np.array(likelihood_of(newton, newton.family)(dispersion)[3:])
