@@ -208,28 +208,42 @@ FP_DISPATCH static ptrdiff_t fp_positive_range(const double *x, ptrdiff_t n, dou
 enum { FP_NODES = 10, FP_FUNCTIONS = 8 };
 
 /* Several functions are polynomials on each of some pieces, whose coefficients are (piece, power, function).
-   Row i lies at place[i], counted in pieces. sums, (3, function), gains their values times 1, z and z^2. */
-FP_DISPATCH static void fp_add_polynomials(const double *FP_RESTRICT coefficients, ptrdiff_t pieces,
+   Row i lies at place[i], counted in pieces. sums, (3, function), gains their values times 1, z and z^2.
+   The rows go four at a time, so that a step of Horner's rule need not wait for the one before. */
+FP_DISPATCH static void fp_add_polynomials(const double *FP_RESTRICT coefficients, int32_t pieces,
                                            const double *FP_RESTRICT place, const double *FP_RESTRICT z,
                                            double *FP_RESTRICT sums, ptrdiff_t n) {
-    double plain[FP_FUNCTIONS] = {0}, once[FP_FUNCTIONS] = {0}, twice[FP_FUNCTIONS] = {0};
+    double t[FP_STRETCH + 4], times[3][FP_STRETCH + 4], own[3 * FP_FUNCTIONS] = {0};
+    int32_t piece[FP_STRETCH + 4];
     const double last = pieces - 1;
     for (ptrdiff_t i = 0; i < n; i++) {
-        const ptrdiff_t piece = (ptrdiff_t)(place[i] > 0 ? (place[i] < last ? place[i] : last) : 0);
-        const double *of_piece = coefficients + piece * FP_NODES * FP_FUNCTIONS, t = 2 * (place[i] - piece) - 1;
+        const double above = place[i] > 0 ? place[i] : 0;
+        piece[i] = (int32_t)(above < last ? above : last);
+        t[i] = 2 * (place[i] - piece[i]) - 1;
+        times[0][i] = 1;
+        times[1][i] = z[i];
+        times[2][i] = z[i] * z[i];
+    }
+    for (ptrdiff_t i = n; i % 4; i++) { /* the last row again, counted no times */
+        piece[i] = piece[n - 1];
+        t[i] = times[0][i] = times[1][i] = times[2][i] = 0;
+    }
+    for (ptrdiff_t i = 0; i < n; i += 4) {
+        const double *of_row[4];
+        for (int row = 0; row < 4; row++) of_row[row] = coefficients + (ptrdiff_t)piece[i + row] * FP_NODES * FP_FUNCTIONS;
         FP_LANES for (int f = 0; f < FP_FUNCTIONS; f++) {
-            double value = of_piece[(FP_NODES - 1) * FP_FUNCTIONS + f];
-            FP_UNROLLED for (int k = FP_NODES - 2; k >= 0; k--) value = value * t + of_piece[k * FP_FUNCTIONS + f];
-            plain[f] += value;
-            once[f] += value * z[i];
-            twice[f] += value * (z[i] * z[i]);
+            double value[4] = {0};
+            FP_UNROLLED for (int k = FP_NODES - 1; k >= 0; k--) {
+                FP_UNROLLED for (int row = 0; row < 4; row++)
+                    value[row] = value[row] * t[i + row] + of_row[row][k * FP_FUNCTIONS + f];
+            }
+            FP_UNROLLED for (int k = 0; k < 3; k++) {
+                const double *by = times[k] + i;
+                own[k * FP_FUNCTIONS + f] += (by[0] * value[0] + by[1] * value[1]) + (by[2] * value[2] + by[3] * value[3]);
+            }
         }
     }
-    for (int f = 0; f < FP_FUNCTIONS; f++) {
-        sums[f] += plain[f];
-        sums[FP_FUNCTIONS + f] += once[f];
-        sums[2 * FP_FUNCTIONS + f] += twice[f];
-    }
+    for (int k = 0; k < 3 * FP_FUNCTIONS; k++) sums[k] += own[k];
 }
 
 #endif

@@ -23,11 +23,12 @@ cdef extern from "likelihoods.h" nogil:
                                   fp_curves* sums, Py_ssize_t n)
     void fp_logs(const double* x, double* out, Py_ssize_t n)
     Py_ssize_t fp_positive_range(const double* x, Py_ssize_t n, double* low, double* high)
-    void fp_add_polynomials(const double* coefficients, Py_ssize_t pieces, const double* place,
+    void fp_add_polynomials(const double* coefficients, int32_t pieces, const double* place,
                             const double* z, double* sums, Py_ssize_t n)
 
 cdef enum:
     TABLED = 2048
+    MAX_NODES = 131072
 
 # ln S, and its derivatives in u and in alpha.
 cdef enum:
@@ -56,7 +57,7 @@ cdef struct Series:
     double u_origin
     fp_curve divisors[TABLED]
     const double* coefficients  # NULL where each row's series is summed by itself
-    Py_ssize_t pieces
+    int32_t pieces
     double lowest  # the u at which the first piece starts
 
 
@@ -133,9 +134,9 @@ cdef object interpolate(Series* series, const Rows* rows, int threads):
     cdef double first = floor(u_of(series, log(least), log(lightest)) / WIDTH)
     cdef double pieces = floor(u_of(series, log(most), log(heaviest)) / WIDTH) - first + 1
     series.coefficients = NULL
-    if not 0 < pieces * NODES < n_caught:
+    if not 0 < pieces * NODES < min(n_caught, MAX_NODES):
         return None
-    series.pieces = <Py_ssize_t>pieces
+    series.pieces = <int32_t>pieces
     series.lowest = first * WIDTH
     places = np.add.outer(first + np.arange(series.pieces), (NODE_PLACES + 1) / 2)
     cdef const double[::1] nodes = WIDTH * places.ravel()
