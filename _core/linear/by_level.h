@@ -68,7 +68,12 @@ FP_DISPATCH static void fp_look_up(double *FP_RESTRICT out, const double *table,
 
 /* With every load before the stores, this is one vector addition. */
 static FP_INLINE void fp_add_row(double *level, const double *row, int width) {
-    double sum[4];
+    double sum[8];
+    if (width == 8) {
+        FP_LANES for (int k = 0; k < 8; k++) sum[k] = level[k] + row[k];
+        FP_LANES for (int k = 0; k < 8; k++) level[k] = sum[k];
+        return;
+    }
     for (int k = 0; k < width; k++) sum[k] = level[k] + row[k];
     for (int k = 0; k < width; k++) level[k] = sum[k];
 }
@@ -94,7 +99,7 @@ static FP_INLINE void fp_add_to_two(uintptr_t one, const int32_t *one_codes, uin
 
 static FP_INLINE void fp_add_narrow(double *sums, fp_factors factors, const double *values, ptrdiff_t stride,
                                     int width, ptrdiff_t start, ptrdiff_t n) {
-    FP_ON_A_LINE double side_by_side[4 * FP_STRETCH];
+    FP_ON_A_LINE double side_by_side[8 * FP_STRETCH];
     const double *rows = width > 1 ? side_by_side : values;
     const int32_t *waiting = NULL;
     uintptr_t waiting_base = 0;
@@ -126,6 +131,8 @@ FP_DISPATCH static void fp_add_by_level(double *sums, ptrdiff_t width, fp_factor
         fp_add_narrow(sums, factors, values, stride, 2, start, n);
     } else if (width == 4) {
         fp_add_narrow(sums, factors, values, stride, 4, start, n);
+    } else if (width == 8) {
+        fp_add_narrow(sums, factors, values, stride, 8, start, n);
     } else {
         for (ptrdiff_t f = 0; f < factors.count; f++) {
             const int32_t *codes = factors.codes[f] + start;
@@ -143,6 +150,23 @@ FP_DISPATCH static void fp_add_by_level(double *sums, ptrdiff_t width, fp_factor
             }
         }
     }
+}
+
+/* For each b <= a < count in turn, add the products of a whole stretch of rows a of left and b of right to eight
+   running sums. Adding those up after every stretch would cost more than the products. */
+FP_DISPATCH static void fp_add_products(double *FP_RESTRICT sums, const double *left, const double *right,
+                                        ptrdiff_t count, ptrdiff_t stride) {
+    for (ptrdiff_t a = 0; a < count; a++)
+        for (ptrdiff_t b = 0; b <= a; b++, sums += 8) {
+            const double *x = left + a * stride, *y = right + b * stride;
+            double lanes[8] = {0};
+            for (int i = 0; i < FP_STRETCH; i += 32) {
+                FP_LANES for (int k = 0; k < 8; k++) lanes[k] +=
+                    (x[i + k] * y[i + k] + x[i + k + 8] * y[i + k + 8]) +
+                    (x[i + k + 16] * y[i + k + 16] + x[i + k + 24] * y[i + k + 24]);
+            }
+            FP_LANES for (int k = 0; k < 8; k++) sums[k] += lanes[k];
+        }
 }
 
 #endif

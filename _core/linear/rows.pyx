@@ -61,7 +61,7 @@ cdef void add_rows(fp_factors factors, const double** numbers, const double[::1]
                    double[:, ::1] sums, double[:, ::1] gram) noexcept nogil:
     # The rows of scratch are 1, each weighted number and the weight, which go into the sums;
     # and after those, where there are weights, each number unweighted.
-    cdef Py_ssize_t q = shift.shape[0], width = sums.shape[1], length, i, a, b
+    cdef Py_ssize_t q = shift.shape[0], width = sums.shape[1], length, i, a
     cdef Py_ssize_t plain = width if weights.shape[0] else 1
     memset(&sums[0, 0], 0, sums.shape[0] * width * sizeof(double))
     memset(&scratch[0, 0], 0, scratch.shape[0] * STRIDE * sizeof(double))
@@ -74,12 +74,12 @@ cdef void add_rows(fp_factors factors, const double** numbers, const double[::1]
             if weights.shape[0]:
                 fp_multiply(&scratch[plain + a, 0], &weights[start], &scratch[1 + a, 0], length)
             fp_prefetch_run(numbers[a] + start + length, 8 * length)
-            for b in range(a + 1):
-                gram[a, b] += fp_dot(&scratch[1 + a, 0], &scratch[plain + b, 0], length)
-                gram[b, a] = gram[a, b]
         if weights.shape[0]:
             fp_multiply(&scratch[0, 0], &weights[start], &scratch[q + 1, 0], length)
             fp_prefetch_run(&weights[start] + length, 8 * length)
+        for a in range(q if length < STRETCH else 0):
+            memset(&scratch[1 + a, length], 0, (STRETCH - length) * sizeof(double))
+        fp_add_products(&gram[0, 0], &scratch[0, 0] + STRIDE, &scratch[0, 0] + plain * STRIDE, q, STRIDE)
         fp_add_by_level(&sums[0, 0], width, factors, &scratch[0, 0], STRIDE, start, length)
         start += length
 
@@ -132,13 +132,15 @@ def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list 
     cdef Py_ssize_t n = len(codes[0]), q = len(numbers), part, k
     cdef Py_ssize_t parts = count_parts(n, 16 * n_levels, 16), last = q + 1 if weights.shape[0] else 0
     cdef Py_ssize_t width = max(q, last) // 2 * 2 + 2
+    if width == 6:  # eight are one vector, and one line of the cache
+        width = 8
     cdef int64_t[::1] cuts = np.union1d(np.arange(parts + 1) * n // parts, np.clip(breaks, 0, n))
     parts = cuts.shape[0] - 1
     cdef const int32_t[::1] code_view
     cdef const double[::1] number_view
     cdef double[:, :, ::1] sums = fresh((parts, n_levels, width), float)
     # Spare rows keep the threads off each other's cache lines.
-    cdef double[:, :, ::1] grams = np.zeros((parts, q + 8, q + 1))
+    cdef double[:, :, ::1] grams = np.zeros((parts, q * (q + 1) // 2 + 2, 8))
     cdef double[:, :, ::1] scratch = fresh((parts, width + q, STRIDE), float)
     cdef double[:, ::1] folded = np.zeros((n_levels, width))
     cdef double[::1] shift = np.empty(q)
@@ -167,5 +169,8 @@ def level_sums(list codes, const int64_t[::1] origin, Py_ssize_t n_levels, list 
         add_parts(&sums[0, 0, 0], parts, n_levels * width, cut(n_levels * width, part, threads),
                   cut(n_levels * width, part + 1, threads), &folded[0, 0])
     table = folded.base
+    gram = np.empty((q, q))
+    lower = np.tri(q, dtype=bool)
+    gram[lower] = gram.T[lower] = grams.base[:, :-2].sum(axis=(0, 2))
     return (table[:, 0].astype(np.int64), table[:, last].copy(), table[:, 1:q + 1].copy(), shift.base,
-            np.add.reduce(grams.base)[:q, :q].copy(), cuts.base[:parts], sums.base[:, :, last])
+            gram, cuts.base[:parts], sums.base[:, :, last])

@@ -223,7 +223,7 @@ def _clean(batch: Batch, spec: ModelSpec, threads: int, keep_zeros: bool) -> Cle
         reasons.append((ZERO_CATCH, catch == 0))
 
     weights = None if spec.weights is None else numbers[spec.weights]
-    covariates = spec.covariate_values(numbers, encoded[0])
+    covariates = spec.covariate_values(numbers, encoded[0], threads)
     rows = Rows([codes for codes, _ in encoded], log_cpue, weights, covariates)
     kept, dropped = _apply(reasons, partial(_years, batch, spec, encoded))
     if spec.counts:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from scipy.linalg import solve_banded
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Floats, Ints
+from fishpower._core.linear import curves as curve_kernels
+from fishpower._core.linear import rows as row_kernels
 from fishpower._errors import InputError, warn
 from fishpower._validation import as_integer
+from fishpower.linear.codes import for_kernel
 
 _MAX_DISTINCT = 1 << 20
 
@@ -24,8 +27,10 @@ class Spread:
 
     Attributes
     ----------
-    values, counts : ndarray of float, (distinct,)
-        The values in rising order, and the rows that have each.
+    values : ndarray of float, (distinct,)
+        In rising order.
+    ends : ndarray of int, (distinct,)
+        The rows that have each value or a lower one.
     low, high : float
         The exact extremes.
     lost_bits : int
@@ -33,46 +38,31 @@ class Spread:
     """
 
     values: Floats
-    counts: Floats
+    ends: Ints
     low: float
     high: float
     lost_bits: int = 0
 
     @classmethod
     def of(cls, x: Floats) -> Spread:
-        values, counts = np.unique(x, return_counts=True)
-        return cls(values, counts.astype(float), x.min(initial=np.inf), x.max(initial=-np.inf)).thinned()
+        values = row_kernels.empty(len(x), float)
+        values[:] = x
+        values.sort()
+        low, high = (values[0], values[-1]) if len(x) else (np.inf, -np.inf)
+        values, ends, lost_bits = curve_kernels.thin(values, None, 0, _MAX_DISTINCT)
+        return cls(values, ends, low, high, lost_bits)
 
     def __add__(self, other: Spread) -> Spread:
-        values = np.concatenate([self.values, other.values])
-        order = values.argsort(kind="stable")
-        return Spread(
-            values=values[order],
-            counts=np.concatenate([self.counts, other.counts])[order],
-            low=min(self.low, other.low),
-            high=max(self.high, other.high),
-            lost_bits=max(self.lost_bits, other.lost_bits),
-        ).thinned()
-
-    def thinned(self) -> Spread:
-        """Return it with equal values merged, after dropping as many last bits as it takes to fit."""
-        values = self.values
-        lost_bits = self.lost_bits
-        while len(values):
-            values = (values.view(np.int64) >> lost_bits << lost_bits).view(np.float64)
-            starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-            if len(starts) <= _MAX_DISTINCT:
-                counts = np.add.reduceat(self.counts, starts)
-                return replace(self, values=values[starts], counts=counts, lost_bits=lost_bits)
-            lost_bits += 4
-        return self
+        values, ends = curve_kernels.merge(self.values, self.ends, other.values, other.ends)
+        lost_bits = max(self.lost_bits, other.lost_bits)
+        values, ends, lost_bits = curve_kernels.thin(values, ends, lost_bits, _MAX_DISTINCT)
+        return Spread(values, ends, min(self.low, other.low), max(self.high, other.high), lost_bits)
 
     def cuts(self, classes: int) -> tuple[Floats, Floats]:
         """Return the quantiles between classes of equal rows: rounded down to a value, and interpolated."""
-        ends = np.cumsum(self.counts)
-        ranks = (ends[-1] - 1) * np.arange(1, classes) / classes
-        below = self.values[ends.searchsorted(np.floor(ranks), "right")]
-        above = self.values[ends.searchsorted(np.ceil(ranks), "right")]
+        ranks = (self.ends[-1] - 1) * np.arange(1, classes) / classes
+        below = self.values[self.ends.searchsorted(np.floor(ranks).astype(np.int64), "right")]
+        above = self.values[self.ends.searchsorted(np.ceil(ranks).astype(np.int64), "right")]
         return below, below + (above - below) * (ranks % 1)
 
 
@@ -108,23 +98,14 @@ class Curve(NamedTuple):
     def names(self) -> list[str]:
         return [f"{self.name}[{k}]" for k in range(1, self.df + 1)]
 
-    def basis(self, x: Floats) -> Floats:
+    def basis(self, x: Floats, threads: int = 1) -> Floats:
         """Return the (df, len(x)) columns. Beyond its end knots a spline goes on as a straight line."""
-        low = self.knots[0]
-        high = self.knots[-1]
-        scaled = (x - low) * (2 / (high - low)) - 1
+        x = for_kernel(x, np.float64)
+        knots = np.array(self.knots)
+        scale = 2 / (knots[-1] - knots[0])
         if self.kind == "polynomial":
-            return np.ascontiguousarray(legendre.legvander(scaled, self.df).T[1:])
-        from scipy.interpolate import CubicSpline
-
-        # Each column is 1 at one knot and 0 at the others, which keeps them far from dependent.
-        knots = (np.array(self.knots) - low) * (2 / (high - low)) - 1
-        spline = CubicSpline(knots, np.eye(self.df + 1)[:, 1:], bc_type="natural")
-        inside = np.clip(scaled, -1, 1)
-        values = spline(inside)
-        beyond = np.flatnonzero(np.abs(scaled) > 1)
-        values[beyond] += spline(inside[beyond], 1) * (scaled - inside)[beyond, None]
-        return np.ascontiguousarray(values.T)
+            return curve_kernels.legendre(x, knots[0], scale, self.df, threads)
+        return curve_kernels.cubics(x, knots, scale, _natural_cubics(np.diff(knots) * scale), threads)
 
     def warn_beyond(self, x: Floats) -> None:
         low = self.knots[0]
@@ -134,6 +115,29 @@ class Curve(NamedTuple):
                 f"{count:,} values of {self.column!r} lie outside {low:g} to {high:g}, the span of its "
                 f"{self.kind}. The curve is extrapolated there."
             )
+
+
+def _natural_cubics(gaps: Floats) -> Floats:
+    """Return the coefficients of the basis, (columns, pieces, powers), for knots so far apart.
+
+    Each column is 1 at one knot and 0 at the others, which keeps them far from dependent. The first and the
+    last piece are the straight lines beyond the knots.
+    """
+    values = np.eye(len(gaps) + 1)[1:]
+    chords = np.diff(values) / gaps
+    # The second derivatives are 0 at the ends, and elsewhere make the slope continuous.
+    bends = np.zeros(values.shape)
+    if len(gaps) > 1:
+        bands = np.array([gaps[:-1], 2 * (gaps[:-1] + gaps[1:]), gaps[1:]])
+        bends[:, 1:-1] = solve_banded((1, 1), bands, 6 * np.diff(chords).T).T
+    cubics = np.zeros((len(gaps), len(gaps) + 2, 4))
+    cubics[:, 1:, 0] = values
+    cubics[:, 1:-1, 1] = chords - gaps * (2 * bends[:, :-1] + bends[:, 1:]) / 6
+    cubics[:, -1, 1] = chords[:, -1] + gaps[-1] * bends[:, -2] / 6
+    cubics[:, 1:, 2] = bends / 2
+    cubics[:, 1:-1, 3] = np.diff(bends) / (6 * gaps)
+    cubics[:, 0, :2] = cubics[:, 1, :2]
+    return cubics
 
 
 def curves_of(kind: str, named: object) -> list[Curve]:

@@ -280,11 +280,13 @@ class ModelSpec:
         read = (name for name in self.straight if self.mean_year is None or name != MEAN_YEAR)
         return [*read, *(curve.column for curve in self.curves)]
 
-    def covariate_values(self, numbers: Mapping[str, Floats], vessels: tuple[Codes, Levels]) -> list[Floats]:
+    def covariate_values(
+        self, numbers: Mapping[str, Floats], vessels: tuple[Codes, Levels], threads: int = 1
+    ) -> list[Floats]:
         """Return an array for each of `covariates`, from the data's own columns and its first factor."""
         if self.mean_year is not None:
             numbers = {**numbers, MEAN_YEAR: self.mean_year.of(vessels[1]).take(vessels[0].levels())}
-        bases = (values for curve in self.curves for values in curve.basis(numbers[curve.column]))
+        bases = (values for curve in self.curves for values in curve.basis(numbers[curve.column], threads))
         return [*(numbers[name] for name in self.straight), *bases]
 
     @property
