@@ -66,6 +66,21 @@ cdef int32_t add(Texts* texts, Slot* slot, uint64_t key, const uint8_t* text,
 cdef inline int32_t code_of(Texts* texts, const uint8_t* text, Py_ssize_t length,
                             Py_ssize_t readable) noexcept nogil:
     """Return the text's code, entering it if it is new, or -1 where memory has run out."""
+    # The usual case alone is here, so that it is inlined: a short text that has been met before.
+    cdef uint64_t key
+    cdef Py_ssize_t at
+    if length <= 8 <= readable:
+        memcpy(&key, text, 8)
+        key &= FIRST_BYTES[length]
+        at = home(key, texts.n_slots)
+        while texts.slots[at].entry:
+            if texts.slots[at].key == key and texts.slots[at].length == length:
+                return texts.slots[at].entry - 1
+            at = (at + 1) & (texts.n_slots - 1)
+    return search(texts, text, length, readable)
+
+
+cdef int32_t search(Texts* texts, const uint8_t* text, Py_ssize_t length, Py_ssize_t readable) noexcept nogil:
     cdef uint64_t key = 0, word
     cdef Py_ssize_t at = 0
     cdef Slot* slot

@@ -12,15 +12,30 @@ cdef extern from "fields.h" nogil:
     int fp_lowest_bit(uint64_t word)
     uint64_t fp_marks(const uint8_t* bytes, uint8_t separator)
     bint fp_scale(int64_t digits, int exponent, double* value)
+    int64_t fp_line_ends(const uint8_t* data, int64_t size)
+
+    ctypedef struct FpRowShape:
+        int64_t width, longest, header_size
+        const char* header
+        uint8_t separator
+
+    int64_t fp_usual_rows(const uint8_t* data, int64_t size, int64_t* start, FpRowShape shape,
+                          int32_t* starts, int64_t stride, int64_t max_rows)
+    int64_t fp_usual_numbers(const uint8_t* data, int64_t size, const int32_t* starts, int64_t stride,
+                             int64_t first, int64_t n_rows, int decimal, double* values)
 
 cpdef enum Stop:
-    DONE, RAGGED, OPEN_QUOTE, STRAY_QUOTE, TOO_LONG, NO_MEMORY
+    DONE, RAGGED, OPEN_QUOTE, STRAY_QUOTE, TOO_LONG
 
 cdef enum:
     LF = 10
     CR = 13
     QUOTE = 34
     SPACE = 32
+    # Rows are cut into cells until this many starts are noted, and then read a column at a time.
+    STARTS_HELD = 1024
+    # After a row that is not usual, so many more are not tried as such: often they all have quotes.
+    ROWS_NOT_TRIED = 16
 
 cdef struct Cursor:
     const uint8_t* data
@@ -28,17 +43,19 @@ cdef struct Cursor:
     uint64_t marks
     uint8_t separator
 
+# The rows of a block, as far as they have been cut into cells.
+cdef struct Progress:
+    int64_t start  # of the next row
+    Py_ssize_t line, row_line, cells  # the last two are those of a row that is amiss
+    Py_ssize_t blank, comments, headers, tall
+    Stop stop
 
-cdef Py_ssize_t count_line_ends(const uint8_t* data, Py_ssize_t size) noexcept nogil:
-    """Count CR and LF alike. The inner sum fits a byte, which lets the compiler add 16 at a time."""
-    cdef Py_ssize_t total = 0, start, at
-    cdef uint8_t some
-    for start in range(0, size, 240):
-        some = 0
-        for at in range(start, min(start + 240, size)):
-            some += (data[at] == LF) | (data[at] == CR)
-        total += some
-    return total
+# One column of some rows. A cell runs from starts[row * stride] to the byte before the next start.
+cdef struct Column:
+    const uint8_t* data
+    Py_ssize_t size
+    const int32_t* starts
+    Py_ssize_t stride, n_rows
 
 
 cdef inline Py_ssize_t next_mark(Cursor* cursor) noexcept nogil:
@@ -108,8 +125,7 @@ cdef inline bint is_blank(const uint8_t* data, Py_ssize_t at, Py_ssize_t end,
     return at >= end
 
 
-cdef inline bint parse_number(const uint8_t* at, const uint8_t* end, int decimal,
-                              double* value) noexcept nogil:
+cdef bint parse_number(const uint8_t* at, const uint8_t* end, int decimal, double* value) noexcept nogil:
     """Read a plain number, or an empty cell as NaN. The byte at end is readable, and ends a cell."""
     cdef uint64_t digits = 0
     cdef int exponent = 0, written = 0
@@ -155,6 +171,112 @@ cdef inline bint parse_number(const uint8_t* at, const uint8_t* end, int decimal
     return True
 
 
+cdef bint cut_row(Cursor* cursor, Progress* progress, FpRowShape* shape, Py_ssize_t named, Py_ssize_t widest,
+                  int32_t* starts) noexcept nogil:
+    """Note where the cells of the next row start, whatever it is like, and tell whether it holds data."""
+    cdef const uint8_t* data = cursor.data
+    cdef Py_ssize_t start = progress.start, cell = start, cells = 1, at, end
+    cdef bint is_kept = False
+    starts[0] = <int32_t>start
+    progress.row_line = progress.line
+    while True:
+        at = pass_separators(cursor, starts, widest + 1, &cells)
+        if data[at] != QUOTE:
+            break
+        cell = max(cell, starts[min(cells - 1, widest + 1)])
+        while data[cell] == SPACE:
+            cell += 1
+        if cell == at:
+            progress.stop = pass_quoted(cursor, &progress.line)
+            if progress.stop != DONE:
+                break
+    progress.cells = cells
+    if progress.stop == DONE and at - start > shape.longest:
+        progress.stop = TOO_LONG
+    if progress.stop != DONE:
+        return False
+    end = at
+    if data[at] == CR and at + 1 < cursor.size and data[at + 1] == LF:
+        at = next_mark(cursor)
+    starts[min(cells, widest + 1)] = <int32_t>end + 1
+    if is_blank(data, start, end, shape.separator):
+        progress.blank += 1
+    elif end - start == shape.header_size and memcmp(data + start, shape.header, shape.header_size) == 0:
+        progress.headers += 1
+    elif cells == shape.width or (
+        named <= cells <= widest and is_blank(data, starts[named], end, shape.separator)
+    ):
+        progress.tall += progress.line != progress.row_line
+        is_kept = True
+    elif data[start] == c'#' and (cells == 1 or data[start + 1] in (SPACE, c'#')):
+        progress.comments += 1
+    else:
+        progress.stop = RAGGED
+        return False
+    progress.start = at + 1
+    progress.line += 1
+    return is_kept
+
+
+cdef Py_ssize_t cut_rows(const uint8_t* data, Py_ssize_t size, Progress* progress, FpRowShape* shape,
+                         Py_ssize_t named, Py_ssize_t widest, int32_t* starts, int32_t* lines,
+                         Py_ssize_t max_rows) noexcept nogil:
+    """Note the line and the cells of up to max_rows rows of data, and return how many there are."""
+    cdef Py_ssize_t stride = widest + 2, n_rows = 0, n_usual, row
+    cdef Cursor cursor
+    while True:
+        n_usual = fp_usual_rows(
+            data, size, &progress.start, shape[0], starts + n_rows * stride, stride, max_rows - n_rows
+        )
+        for row in range(n_usual):
+            lines[n_rows + row] = <int32_t>(progress.line + row)
+        n_rows += n_usual
+        progress.line += n_usual
+        cursor = Cursor(data, size, progress.start - 64, 0, shape.separator)
+        for _ in range(ROWS_NOT_TRIED):
+            if n_rows == max_rows or progress.start >= size or progress.stop != DONE:
+                return n_rows
+            if cut_row(&cursor, progress, shape, named, widest, starts + n_rows * stride):
+                lines[n_rows] = <int32_t>progress.row_line
+                n_rows += 1
+
+
+cdef bint read_labels(Column column, Texts* texts, int32_t* codes) noexcept nogil:
+    """Code each cell, or return False where memory has run out."""
+    cdef Py_ssize_t row, cell, end
+    for row in range(column.n_rows):
+        cell = column.starts[row * column.stride]
+        end = column.starts[row * column.stride + 1] - 1
+        codes[row] = code_of(texts, column.data + cell, end - cell, column.size - cell)
+        if codes[row] < 0:
+            return False
+    return True
+
+
+cdef bint read_numbers(Column column, int decimal, double* values, Py_ssize_t first_row, Texts* texts,
+                       int32_t* odd, int32_t* n_odd) noexcept nogil:
+    """Read each cell, and add the row and code of any that is no number to odd. False means no memory."""
+    cdef Py_ssize_t row = 0, cell, end
+    cdef int32_t code
+    while True:
+        row = fp_usual_numbers(
+            column.data, column.size, column.starts, column.stride, row, column.n_rows, decimal, values
+        )
+        if row == column.n_rows:
+            return True
+        cell = column.starts[row * column.stride]
+        end = column.starts[row * column.stride + 1] - 1
+        if not parse_number(column.data + cell, column.data + end, decimal, &values[row]):
+            code = code_of(texts, column.data + cell, end - cell, column.size - cell)
+            if code < 0:
+                return False
+            values[row] = NAN
+            odd[2 * n_odd[0]] = <int32_t>(first_row + row)
+            odd[2 * n_odd[0] + 1] = code
+            n_odd[0] += 1
+        row += 1
+
+
 def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int32_t[::1] numbers,
           int decimal):
     """Read the columns at these places from whole lines, up to the first row that is amiss.
@@ -162,12 +284,11 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
     decimal is the mark's byte, or -1 to leave every number with a mark to Python. The result is described
     by delimited.SplitBlock, and shape by csv_dialect.RowShape.
     """
-    cdef Py_ssize_t named = shape.named, width = shape.width, widest = shape.widest, longest = shape.longest
+    cdef Py_ssize_t named = shape.named, width = shape.width, widest = shape.widest
     cdef bytes header_bytes = shape.header
-    cdef const char* header = header_bytes
-    cdef Py_ssize_t header_size = len(header_bytes), size = block.shape[0], k
+    cdef Py_ssize_t size = block.shape[0], k
     cdef Py_ssize_t n_labels = labels.shape[0], n_numbers = numbers.shape[0]
-    cdef uint8_t separator = shape.separator, byte
+    cdef uint8_t separator = shape.separator
     if not (0 < size < 2**31 and block[size - 1] in (LF, CR) and 0 < named <= width <= widest):
         raise ValueError("a block is whole lines, and a row has at least one cell")
     places = np.concatenate([labels, numbers])
@@ -178,79 +299,39 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
     cdef Py_ssize_t capacity
     with nogil:
         # A row that is kept has its separators, a line end and something else.
-        capacity = min(count_line_ends(data, size), size // (named + 1)) + 1
+        capacity = min(fp_line_ends(data, size), size // (named + 1)) + 1
     cdef int32_t[:, ::1] codes = np.empty((n_labels, capacity), np.int32)
     cdef double[:, ::1] values = np.empty((n_numbers, capacity))
     cdef int32_t[:, :, ::1] odd = np.empty((n_numbers, capacity, 2), np.int32)
     cdef int32_t[::1] n_odd = np.zeros(n_numbers, np.int32), lines = np.empty(capacity, np.int32)
-    cdef int32_t[::1] starts = np.empty(widest + 2, np.int32)
+    cdef Py_ssize_t stride = widest + 2, max_rows = max(STARTS_HELD // stride, 32 if stride < 1024 else 1)
+    cdef int32_t[::1] starts = np.empty(max_rows * stride, np.int32)
     cdef list dictionaries = [Dictionary() for _ in range(n_labels + n_numbers)]
     cdef size_t[::1] texts = np.empty(len(dictionaries), np.uintp)
     for k in range(len(dictionaries)):
         texts[k] = <size_t>&(<Dictionary>dictionaries[k]).texts
 
-    cdef Cursor cursor = Cursor(data, size, -64, 0, separator)
-    cdef Py_ssize_t start = 0, row = 0, line = 0, row_line = 0, cells = 0, at, cell, end
-    cdef Py_ssize_t blank = 0, comments = 0, headers = 0, tall = 0
-    cdef int32_t code
-    cdef Stop stop = DONE
+    cdef FpRowShape usual = FpRowShape(width, shape.longest, len(header_bytes), header_bytes, separator)
+    cdef Progress progress = Progress(0, 0, 0, 0, 0, 0, 0, 0, DONE)
+    cdef Column column = Column(data, size, NULL, stride, 0)
+    cdef Py_ssize_t row = 0
+    cdef bint has_memory = True
     with nogil:
-        while start < size:
-            starts[0], cell, cells, row_line = <int32_t>start, start, 1, line
-            while True:
-                at = pass_separators(&cursor, &starts[0], widest + 1, &cells)
-                byte = data[at]
-                if byte != QUOTE:
-                    break
-                cell = max(cell, starts[min(cells - 1, widest + 1)])
-                while data[cell] == SPACE:
-                    cell += 1
-                if cell == at:
-                    stop = pass_quoted(&cursor, &line)
-                    if stop != DONE:
-                        break
-            if stop == DONE and at - start > longest:
-                stop = TOO_LONG
-            if stop != DONE:
-                break
-            end = at
-            if byte == CR and at + 1 < size and data[at + 1] == LF:
-                at = next_mark(&cursor)
-            starts[min(cells, widest + 1)] = <int32_t>end + 1
-            if is_blank(data, start, end, separator):
-                blank += 1
-            elif end - start == header_size and memcmp(data + start, header, header_size) == 0:
-                headers += 1
-            elif cells == width or (
-                named <= cells <= widest and is_blank(data, starts[named], end, separator)
-            ):
-                for k in range(n_labels):
-                    cell = starts[labels[k]]
-                    code = code_of(
-                        <Texts*>texts[k], data + cell, starts[labels[k] + 1] - 1 - cell, size - cell
-                    )
-                    codes[k, row] = code
-                    if code < 0:
-                        stop = NO_MEMORY
-                for k in range(n_numbers):
-                    cell, end = starts[numbers[k]], starts[numbers[k] + 1] - 1
-                    if not parse_number(data + cell, data + end, decimal, &values[k, row]):
-                        code = code_of(<Texts*>texts[n_labels + k], data + cell, end - cell, size - cell)
-                        values[k, row], odd[k, n_odd[k], 0], odd[k, n_odd[k], 1] = NAN, <int32_t>row, code
-                        n_odd[k] += 1
-                        if code < 0:
-                            stop = NO_MEMORY
-                lines[row] = <int32_t>row_line
-                tall += line != row_line
-                row += 1
-            elif data[start] == c'#' and (cells == 1 or data[start + 1] in (SPACE, c'#')):
-                comments += 1
-            else:
-                stop = RAGGED
-            if stop != DONE:
-                break
-            start, line = at + 1, line + 1
-    if stop == NO_MEMORY:
+        while progress.start < size and progress.stop == DONE and has_memory:
+            column.n_rows = cut_rows(
+                data, size, &progress, &usual, named, widest, &starts[0], &lines[row], max_rows
+            )
+            for k in range(n_labels):
+                column.starts = &starts[labels[k]]
+                has_memory &= read_labels(column, <Texts*>texts[k], &codes[k, row])
+            for k in range(n_numbers):
+                column.starts = &starts[numbers[k]]
+                has_memory &= read_numbers(
+                    column, decimal, &values[k, row], row, <Texts*>texts[n_labels + k], &odd[k, 0, 0],
+                    &n_odd[k],
+                )
+            row += column.n_rows
+    if not has_memory:
         raise MemoryError
     return (
         row,
@@ -260,9 +341,9 @@ def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int3
             (values.base[k, :row], odd.base[k, :n_odd[k]], dictionaries[n_labels + k])
             for k in range(n_numbers)
         ],
-        (blank, comments, headers, tall),
-        stop,
-        start,
-        line if stop == DONE else row_line,
-        cells,
+        (progress.blank, progress.comments, progress.headers, progress.tall),
+        progress.stop,
+        progress.start,
+        progress.line if progress.stop == DONE else progress.row_line,
+        progress.cells,
     )

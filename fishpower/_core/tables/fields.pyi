@@ -9,7 +9,6 @@ class Stop(IntEnum):
     OPEN_QUOTE = 2
     STRAY_QUOTE = 3
     TOO_LONG = 4
-    NO_MEMORY = 5
 
 class Dictionary:
     def __len__(self) -> int: ...
