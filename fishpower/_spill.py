@@ -12,7 +12,6 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain
 from typing import Generic, NamedTuple, TypeVar
 
 from fishpower._errors import InputError, printable
@@ -57,16 +56,47 @@ def keep(batches: Iterable[_Batch], policy: SpillPolicy) -> Iterable[_Batch]:
     """Return the batches in a form that can be gone over again and again."""
     if not policy.spills:
         return list(batches)
-    held: list[_Batch] = []
-    rest = iter(batches)
-    size = 0
-    for batch in rest:
-        held.append(batch)
-        size += sum(map(len, _pieces(batch)))
-        if size > MAX_BYTES_HELD:
-            del batch
-            return Spilled(chain((held.pop(0) for _ in range(len(held))), rest), policy.folder)
-    return held
+    keeper: Keeper[_Batch] = Keeper(policy.folder)
+    try:
+        for batch in batches:
+            keeper.add(batch)
+    except BaseException:
+        # At once, and not when the traceback lets go of the file.
+        keeper.discard()
+        raise
+    return keeper.batches
+
+
+class Keeper(Generic[_Batch]):
+    """Takes batches one at a time, and moves them all to a file once they are too many for memory.
+
+    Attributes
+    ----------
+    batches : list or Spilled
+    """
+
+    def __init__(self, folder: str | None) -> None:
+        self.batches: list[_Batch] | Spilled[_Batch] = []
+        self._folder = folder
+        self._size = 0
+
+    def add(self, batch: _Batch) -> None:
+        """Keep a batch, or raise InputError if the file cannot take it."""
+        self.batches.append(batch)
+        if isinstance(held := self.batches, list):
+            self._size += sum(map(len, _pieces(batch)))
+            if self._size > MAX_BYTES_HELD:
+                self.batches = Spilled(self._folder)
+                while held:
+                    self.batches.append(held.pop(0))
+
+    def discard(self) -> None:
+        """Let go of the batches, and of their file."""
+        if isinstance(self.batches, Spilled):
+            with suppress(OSError):
+                self.batches.close()
+        self.batches = []
+        self._size = 0
 
 
 def _pieces(batch: object) -> list[memoryview]:
@@ -87,7 +117,7 @@ class Spilled(Generic[_Batch]):
         The bytes written so far.
     """
 
-    def __init__(self, batches: Iterable[_Batch], folder: str | None) -> None:
+    def __init__(self, folder: str | None) -> None:
         self._folder = folder or tempfile.gettempdir()
         self._records: list[tuple[int, list[slice]]] = []
         self._end = 0
@@ -95,17 +125,9 @@ class Spilled(Generic[_Batch]):
             self._file = tempfile.TemporaryFile(dir=self._folder, prefix="fishpower-", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise self._failure(error) from None
-        close = weakref.finalize(self, self._file.close)
-        try:
-            for batch in batches:
-                self._write(batch)
-        except BaseException:
-            # At once, and not when the traceback lets go of this object.
-            with suppress(OSError):
-                close()
-            raise
+        self.close = weakref.finalize(self, self._file.close)
 
-    def _write(self, batch: _Batch) -> None:
+    def append(self, batch: _Batch) -> None:
         origin = _rounded_up(self._end, mmap.ALLOCATIONGRANULARITY)
         spans = []
         self._end = origin

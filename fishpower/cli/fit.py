@@ -224,18 +224,21 @@ def _deliver(
 def _fit_one(
     args: argparse.Namespace, source: Source, choices: dict[str, Any], request: FitRequest
 ) -> _SpeciesRun:
+    from fishpower.logbook.passing_rows import expecting_rows
     from fishpower.power.outputs import fit_files
 
-    fit = fp.fit(
-        source,
-        **_logbook.model_options(args),
-        **choices,
-        **_flags.keywords(args, *_FAMILY, _RANDOM, _SPILL),
-        reml=not args.ml,
-    )
     asked = _fit_flags.asked_for(args)
     is_diagnosed = bool(args.diagnostics or asked or (args.out and not args.no_report))
     needs_rows = is_diagnosed or request.errors.se not in (None, "classical")
+    # The rows of a fit with a year are always checked.
+    with expecting_rows(needs_rows or args.year is not None):
+        fit = fp.fit(
+            source,
+            **_logbook.model_options(args),
+            **choices,
+            **_flags.keywords(args, *_FAMILY, _RANDOM, _SPILL),
+            reml=not args.ml,
+        )
     model_of(fit).with_rows.check_rows(keep=needs_rows)
     files = fit_files(fit, request)
     if args.export and args.export_index != "area" and "index.csv" not in files:

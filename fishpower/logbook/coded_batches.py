@@ -144,7 +144,7 @@ class CodedLogbook(NamedTuple):
     dropped: Dropped
 
 
-class _BatchAsRead(NamedTuple):
+class BatchAsRead(NamedTuple):
     """A batch with codes that hold for it alone, since the levels of the whole are not known yet.
 
     Attributes
@@ -180,14 +180,21 @@ def read_coded(
     hauls = read_hauls(source, spec, threads, zeros=zeros, labels=labels, numbers=numbers)
     hauls = replace(hauls, spill_policy=IN_MEMORY if isinstance(source, Frame) else SpillPolicy(folder=spill))
     effort = spec.effort if zeros else None
-    copy = partial(_as_read, effort=effort, labels=labels, numbers=numbers, threads=hauls.threads)
-    read = hauls.map(copy).kept()
+    copy = partial(batch_as_read, effort=effort, labels=labels, numbers=numbers, threads=hauls.threads)
+    coded = coded_as_one(hauls.map(copy).kept(), source, spec, len(labels), known)
+    return coded._replace(batches=coded.batches.kept())
+
+
+def coded_as_one(
+    read: Batches[BatchAsRead], source: Source, spec: ModelSpec, n_labels: int, known: list[Levels] | None
+) -> CodedLogbook:
+    """Return batches that have been kept as they were read. Each pass codes them by the levels of all."""
     found, dropped = read.map_reduce(_used_levels) or ({}, Dropped())
     if 0 not in found:
         raise nothing_to_fit(source, dropped) if known is None else changed(source)
     levels = []
     recodings = []
-    for k in range(len(spec.terms) + len(labels)):
+    for k in range(len(spec.terms) + n_labels):
         as_read = unite(found.get(k) or [Levels((np.zeros(1),))])[0]
         final, indices = as_read.map(source.final_labels).distinct()
         if k < len(spec.terms):
@@ -197,13 +204,13 @@ def read_coded(
             raise changed(source)
         levels.append(final)
         recodings.append((as_read, indices))
-    coded = read.map(partial(_recoded, recodings, levels, read.threads)).through(_joined_if_small).kept()
+    coded = read.map(partial(_recoded, recodings, levels, read.threads)).through(_joined_if_small)
     return CodedLogbook(coded, levels[: len(spec.terms)], dropped)
 
 
-def _as_read(
+def batch_as_read(
     hauls: CleanBatch, *, effort: str | None, labels: Sequence[str], numbers: Sequence[str], threads: int
-) -> _BatchAsRead:
+) -> BatchAsRead:
     """Return what is kept of a batch: its usable rows, and the further columns that are named."""
 
     # The batch may hold the user's arrays. Where rows were dropped, they have been copied already.
@@ -225,17 +232,17 @@ def _as_read(
     levels = [*hauls.levels, *(Levels((column.levels,)) for column in further.values())]
     used = [factor.occurring(thread_count(threads)) for factor in rows.factors]
     used += map(used_levels, further.values())
-    return _BatchAsRead(fitted, levels, used, hauls.dropped)
+    return BatchAsRead(fitted, levels, used, hauls.dropped)
 
 
-def _used_levels(batch: _BatchAsRead) -> tuple[dict[int, list[Levels]], Dropped]:
+def _used_levels(batch: BatchAsRead) -> tuple[dict[int, list[Levels]], Dropped]:
     pairs = enumerate(zip(batch.levels, batch.used, strict=True))
     levels = {k: [batch_levels.take(used.nonzero()[0])] for k, (batch_levels, used) in pairs if used.any()}
     return levels, batch.dropped
 
 
 def _recoded(
-    recodings: list[tuple[Levels, Array]], levels: list[Levels], threads: int, batch: _BatchAsRead
+    recodings: list[tuple[Levels, Array]], levels: list[Levels], threads: int, batch: BatchAsRead
 ) -> CodedBatch:
     """Code a batch by the final levels. A recoding is the levels as read, and the final index of each."""
     fitted = batch.fitted

@@ -77,9 +77,10 @@ class ModelFrame:
         threads: int,
         spill: str | None,
         log_weights: float | None = None,
+        kept: Batches[CodedBatch] | None = None,
     ) -> ModelFrame:
-        """Return the frame of rows that were summed and let go. They are read again on first use."""
-        rows = _RowCache(source, spec, levels, threads, spill=spill, sums=sums)
+        """Return the frame of rows that were summed. Unless kept, they are read again on first use."""
+        rows = _RowCache(source, spec, levels, threads, spill=spill, sums=sums, kept=kept)
         return cls(source, spec, levels, threads, rows=rows, known_sums=sums, known_log_weights=log_weights)
 
     @classmethod
@@ -90,6 +91,11 @@ class ModelFrame:
         batches, levels, dropped = read_coded(source, spec, threads, zeros=zeros, spill=spill)
         rows = _RowCache(source, spec, levels, threads, zeros=zeros, spill=spill, kept=batches)
         return cls(source, spec, levels, threads, rows=rows), dropped
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether a pass needs no read of the source."""
+        return not isinstance(self.rows, _RowCache) or self.rows.kept is not None
 
     def batches(self, purpose: str, labels: Names = (), numbers: Names = ()) -> Batches[CodedBatch]:
         """Return the rows for passes. The purpose is named in the error if they cannot be had.

@@ -1,24 +1,80 @@
-"""The rows of a fit that was made from sums, for a check that looks at each batch and keeps none."""
+"""The rows of a fit that is made from sums: held as they pass where that saves a read, or read again."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from fishpower._errors import InputError
 from fishpower._passes import Batches, OnWorkers
+from fishpower._spill import Keeper, SpillPolicy
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import Rows
 from fishpower.logbook.clean import CleanBatch, changed, read_hauls
-from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.logbook.coded_batches import BatchAsRead, CodedBatch, batch_as_read, coded_as_one
 from fishpower.logbook.levels import Levels
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import ModelSpec
+from fishpower.tables.source import Source
 
 # A logbook of at most this many rows is held until its fit has been checked.
 MAX_HELD_ROWS = 20_000
+
+_rows_are_expected: ContextVar[bool] = ContextVar("fishpower_rows_are_expected", default=False)
+
+
+@contextmanager
+def expecting_rows(expected: bool) -> Iterator[None]:
+    """Tell the fits of files that are made here whether their rows will be needed again."""
+    token = _rows_are_expected.set(expected)
+    try:
+        yield
+    finally:
+        _rows_are_expected.reset(token)
+
+
+class ExpectedRows:
+    """Keeps the batches while they are summed, if a later pass is expected, so that a file is parsed once."""
+
+    def __init__(self, source: Source, spec: ModelSpec, spill: str | None) -> None:
+        self._source = source
+        self._spec = spec
+        self._policy = SpillPolicy(folder=spill)
+        self._keeper: Keeper[BatchAsRead] | None = None
+        self._threads = 1
+
+    def watch(self, hauls: Batches[CleanBatch]) -> Batches[CleanBatch]:
+        """Return the same batches."""
+        if not _rows_are_expected.get() or not self._source.rereadable or isinstance(hauls, OnWorkers):
+            return hauls
+        self._keeper = Keeper(self._policy.folder)
+        self._threads = hauls.threads
+        return hauls.map(self._keep)
+
+    def _keep(self, hauls: CleanBatch) -> CleanBatch:
+        if self._keeper is None:
+            return hauls
+        batch = batch_as_read(hauls, effort=None, labels=(), numbers=(), threads=self._threads)
+        try:
+            self._keeper.add(batch)
+        except InputError:
+            # The fit needs no room on the disk, and nor does its check. What does will say so.
+            self._keeper.discard()
+            self._keeper = None
+        return hauls
+
+    def rows(self, levels: list[Levels]) -> Batches[CodedBatch] | None:
+        """Return the rows coded by the fit's levels, or None if they were not kept."""
+        if self._keeper is None:
+            return None
+        read: Batches[BatchAsRead] = Batches([self._keeper.batches], iter, self._threads, self._policy)
+        return coded_as_one(read, self._source, self._spec, 0, levels).batches
 
 
 class _Uncoded(NamedTuple):
@@ -65,7 +121,9 @@ class SmallLogbook:
 
 
 def read_again(frame: ModelFrame) -> Batches[CodedBatch]:
-    """Return the positive rows of a frame's source, which each pass reads anew."""
+    """Return the positive rows of a frame's source. Unless it has kept them, each pass reads them anew."""
+    if frame.has_rows:
+        return frame.batches("Checking the rows")
     return read_hauls(frame.source, frame.spec, frame.threads).map(_uncoded).map(partial(_coded, frame))
 
 

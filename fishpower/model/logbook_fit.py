@@ -20,7 +20,7 @@ from fishpower.logbook.clean import ZERO_CATCH, Dropped, read_hauls
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.data_warnings import hauls_left_out, row_warnings
 from fishpower.logbook.model_frame import ModelFrame
-from fishpower.logbook.passing_rows import SmallLogbook, read_again
+from fishpower.logbook.passing_rows import ExpectedRows, SmallLogbook, read_again
 from fishpower.logbook.spec import ModelSpec
 from fishpower.logbook.sums import cross_products_of, cross_products_with_log_weights
 from fishpower.logbook.time_steps import log_creep, sums_in_time_order
@@ -89,7 +89,8 @@ class LogbookModel(EffectModel):
             frame, dropped = ModelFrame.read(source, spec, threads, spill, zeros=family.keeps_zeros)
             return cls(family, fit_components(frame, family), dropped)
         small = SmallLogbook()
-        hauls = small.watch(read_hauls(source, spec, threads), spec)
+        expected = ExpectedRows(source, spec, spill)
+        hauls = expected.watch(small.watch(read_hauls(source, spec, threads), spec))
         log_weights = None
         if spec.random and spec.weights is not None:
             labelled, log_weights = cross_products_with_log_weights(hauls)
@@ -97,7 +98,8 @@ class LogbookModel(EffectModel):
             labelled = cross_products_of(hauls)
         sums, levels = labelled.finish(source)
         levels, sums = sums_in_time_order(spec, levels, sums)
-        frame = ModelFrame.summed(source, spec, levels, sums, threads, spill, log_weights)
+        kept = expected.rows(levels)
+        frame = ModelFrame.summed(source, spec, levels, sums, threads, spill, log_weights, kept)
         model = cls(family, fit_components(frame, family), labelled.dropped)
         if (rows := small.rows(frame)) is not None:
             model.far_rows = far_rows(model.parts[0], rows)

@@ -246,7 +246,9 @@ def test_rows_are_spilled_to_a_wrapped_file_that_is_mapped_in_steps_of_64_kib(tm
     monkeypatch.setattr(_spill, "mmap", windows)
     monkeypatch.setattr(tempfile, "TemporaryFile", tempfile.NamedTemporaryFile)
     sizes = [3, 0, 10_000, 0]
-    spilled = _spill.Spilled(map(np.arange, sizes), str(tmp_path))
+    spilled = _spill.Spilled(str(tmp_path))
+    for size in sizes:
+        spilled.append(np.arange(size))
     assert [batch.tolist() for batch in spilled] == [list(range(size)) for size in sizes]
     del spilled
     assert held(tmp_path) == {}
