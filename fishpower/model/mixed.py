@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
 from typing import cast
@@ -12,10 +11,12 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._errors import InputError
 from fishpower._machine import thread_count
+from fishpower._passes import Batches
 from fishpower.linear.base import block_slices
-from fishpower.linear.crossproducts import CrossProducts
+from fishpower.linear.crossproducts import CrossProducts, Rows
+from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import NORMAL, POISSON_COUNTS, Family
-from fishpower.linear.glm.irls import Newton, Point
+from fishpower.linear.glm.irls import Newton, Point, with_curvature
 from fishpower.linear.glm.separation import Selection, parameters_at, selected_rows
 from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
 from fishpower.linear.mixed.likelihood import LaplaceCriterion, NormalCriterion
@@ -24,6 +25,7 @@ from fishpower.linear.mixed.optimiser import (
     VarianceComponents,
     VarianceOptimiser,
 )
+from fishpower.linear.mixed.start import backfitted, ratios_by_moments
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import ModelSpec
@@ -32,6 +34,9 @@ from fishpower.model.engines import LeastSquaresEngine, NewtonEngine, NoEngine
 from fishpower.model.shapes import has_run_to_poisson, max_theta, rounding_of_criterion, shape_range
 
 _FIRST_RATIO = 0.2
+# With a term of this many levels, the search starts from estimates by moments. With fewer they are poor, and
+# evaluations are cheap.
+_MANY_LEVELS = 200
 # The greatest variance at which the search looks for another minimum: as a multiple of the residual's for
 # least squares, and on the scale of the predictor for the others, beyond which Laplace's method fails.
 _MAX_PROBED_RATIO = 300.0
@@ -49,7 +54,11 @@ def fit_lmm(frame: ModelFrame) -> ComponentFit:
     unit_ratio = sums.n / sums.margins[0].weights.sum()
     factors = _random_factors(frame, sums, structure, _MAX_PROBED_RATIO * unit_ratio, has_residual=True)
     optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
-    estimates = optimiser.run(np.full(len(spec.random), _FIRST_RATIO * unit_ratio), numerical_hessian=False)
+    ratios = np.full(len(spec.random), _FIRST_RATIO * unit_ratio)
+    if _has_many_levels(frame):
+        right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
+        ratios = np.minimum(ratios_by_moments(sums, structure, right, None), factors.max_probes)
+    estimates = optimiser.run(ratios, numerical_hessian=False)
     equations = criterion.model
     penalty = float((equations.ridge * equations.coefficients**2).sum())
     engine = LeastSquaresEngine(equations, equations.rss - penalty)
@@ -81,14 +90,12 @@ def fit_glmm(frame: ModelFrame, start: ComponentFit) -> ComponentFit:
 
     n_levels = list(map(len, level_indices))
     point = start.newton.point._replace(coefficients=_among_all(start.coefficients, fixed, n_levels))
-    ridge = np.zeros(len(point.coefficients))
-    for factor in spec.random:
-        ridge[block_slices(n_levels)[factor]] = dispersion / _FIRST_RATIO
     rows = selected_rows(responses(frame, family), not_separated, level_indices)
-    threads = thread_count(frame.threads)
-    solver = partial(_first_equations, spec.random, ridge, threads)
-    newton = Newton(rows, family, threads, point, solver=solver, ridge=ridge)
-    estimates = _estimate_variances(frame, newton, start, dispersion)
+    if _has_many_levels(frame):
+        blocks = [block_slices(n_levels)[factor] for factor in spec.random]
+        point = backfitted(rows, family, point, blocks, fixed=start.newton.model, dispersion=dispersion)
+    newton, ratios = _first_newton(frame, rows, family, point, dispersion)
+    estimates = _estimate_variances(frame, newton, ratios, start, dispersion)
     return ComponentFit(
         frame,
         newton.family,
@@ -100,15 +107,30 @@ def fit_glmm(frame: ModelFrame, start: ComponentFit) -> ComponentFit:
     )
 
 
-def _first_equations(
-    random: Sequence[int], ridge: Floats, threads: int, sums: CrossProducts
-) -> MixedModelEquations:
-    """Return the first equations of Newton's method. Their structure serves for all the later ones."""
-    return MixedModelEquations(sums, RandomEffectsStructure(sums, random, threads), ridge)
+def _has_many_levels(frame: ModelFrame) -> bool:
+    return any(frame.levels[factor].size >= _MANY_LEVELS for factor in frame.spec.random)
+
+
+def _first_newton(
+    frame: ModelFrame, rows: Batches[Rows], family: Family, point: Point, dispersion: float
+) -> tuple[Newton, Floats]:
+    """Return Newton's method at a point, and the first ratios, for which it has been factorised."""
+    threads = thread_count(frame.threads)
+    evaluation, sums = rows.map_reduce(partial(with_curvature, family, point, rows.threads, False))
+    structure = RandomEffectsStructure(sums, frame.spec.random, threads)
+    ratios = np.full(len(structure.random), _FIRST_RATIO / dispersion)
+    if _has_many_levels(frame):
+        # The right side of the linear model that approximates this one at the point.
+        right = evaluation.by_parameter[:, 0] + normal_times(sums, point.coefficients[:, None], threads)[:, 0]
+        ratios = ratios_by_moments(sums, structure, right, dispersion)
+        ratios = np.minimum(ratios, _MAX_PROBED_VARIANCE / dispersion)
+    ridge = structure.ridge(ratios)
+    solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
+    return Newton(rows, family, threads, point, solver=solver, ridge=ridge, summed=(evaluation, sums)), ratios
 
 
 def _estimate_variances(
-    frame: ModelFrame, newton: Newton, start: ComponentFit, dispersion: float
+    frame: ModelFrame, newton: Newton, ratios: Floats, start: ComponentFit, dispersion: float
 ) -> VarianceComponents:
     """Search for the variances and any shape, and leave newton at the mode for them."""
     spec = frame.spec
@@ -121,8 +143,11 @@ def _estimate_variances(
     drift = float(start.estimates.outcome.d_log_dispersion[-1]) if start.estimates else 0.0
     shape = shape_range(newton, drift) if start.estimates_shape else None
     slack = rounding_of_criterion(start)
-    first_ratios = np.full(len(spec.random), _FIRST_RATIO / dispersion)
-    estimates = VarianceOptimiser(criterion, factors, shape, slack).run(first_ratios, numerical_hessian=True)
+    rough = None
+    if spec.reml and _has_many_levels(frame) and not factors.is_held.any():
+        rough = criterion.roughly(ratios, has_shape=shape is not None)
+    optimiser = VarianceOptimiser(criterion, factors, shape, slack)
+    estimates = optimiser.run(ratios, numerical_hessian=True, rough=rough)
     if not has_run_to_poisson(newton, estimates):
         return estimates
     ridge = structure.ridge(estimates.ratios)

@@ -229,11 +229,6 @@ def with_secants(
     return direction
 
 
-def _tolerance(is_fresh: bool) -> float:
-    """Return the length of a step that ends the iteration."""
-    return _LAST_STEP if is_fresh else _LAST_STALE_STEP
-
-
 class _StepReport(NamedTuple):
     """What the latest step says of the iteration.
 
@@ -251,10 +246,6 @@ class _StepReport(NamedTuple):
     was_fresh: bool
     length: float
     previous_length: float
-
-    @property
-    def is_last(self) -> bool:
-        return self.length < _tolerance(self.was_fresh)
 
     @property
     def proves_finite_maximum(self) -> bool:
@@ -276,7 +267,8 @@ class Newton:
     """The iteration, for batches that each have a row, and in which no level is separated by itself.
 
     It minimises deviance + x' diag(ridge) x. A level with no ridge must have a row. solver factorises the
-    curvature, with that ridge, and is least squares by default.
+    curvature, with that ridge, and is least squares by default. summed is the pass `with_curvature` at the
+    start, if that has been made.
 
     Attributes
     ----------
@@ -287,6 +279,8 @@ class Newton:
     model : NormalEquations
         The factorised curvature that steps use, which may be that of an earlier point.
     steps, threads : int
+    drift : float
+        How far the predictors have moved since that curvature was summed.
     """
 
     def __init__(
@@ -298,6 +292,7 @@ class Newton:
         *,
         solver: Solver | None = None,
         ridge: Floats | float = 0.0,
+        summed: tuple[Evaluation, CrossProducts] | None = None,
     ) -> None:
         self.rows = rows
         self.family = family
@@ -309,10 +304,11 @@ class Newton:
         self._max_move = _FIRST_MAX_MOVE
         self._last_step = np.zeros(len(self.coefficients))
         self._last_move = np.inf
-        self._evaluation, sums = self._summed(expected=False)
+        self._evaluation, sums = summed or self._summed(expected=False)
         self.model = self._solve(sums)
         self._is_fresh = True  # the model is that of this very point
-        self._drift = 0.0  # how far the predictors have moved since it was
+        self.drift = 0.0
+        self._stale_tolerance = _LAST_STALE_STEP
         self._secants: list[tuple[Floats, Floats]] = []
         self._solved: dict[bool, NormalEquations] = {}  # at this point, by whether the curvature is expected
 
@@ -345,7 +341,24 @@ class Newton:
         elif family != before:
             self._factorise()
         elif solver is not None:
-            self._take(solver(self.model.sums), is_fresh=False)
+            self._take(solver(self.model.sums), is_fresh=self._is_fresh)
+
+    def nudge(self, family: Family, solver: Solver | None, ridge: Floats, step: Floats | None = None) -> None:
+        """Turn to a problem so near that the factorised curvature still serves, and take any step given."""
+        has_changed = family != self.family
+        self.family = family
+        self._ridge = ridge
+        self._solver = solver or self._solver
+        self._take(self.model, is_fresh=False)
+        if step is None and not has_changed:
+            return
+        step = np.zeros(len(ridge)) if step is None else step
+        self._last_move = 0.0
+        self._evaluation, length = self._try(step)
+        self.point = self.point._replace(coefficients=self.coefficients + step)
+        self.drift += length
+        if not self.drift < _MAX_DRIFT:
+            self.move_to(self.coefficients)
 
     def move_to(self, coefficients: Floats) -> None:
         """Go on from another point."""
@@ -368,7 +381,7 @@ class Newton:
     def _lowers(self, step: Floats, trial: Evaluation) -> bool:
         x = self.coefficients
         loss = trial.loss if trial.is_whole else self._evaluate(x + step).loss
-        return loss + self._penalty(x + step) < self._evaluate_whole().loss + self._penalty(x)
+        return loss + self.penalty(x + step) < self._evaluate_whole().loss + self.penalty(x)
 
     def _summed(self, expected: bool) -> tuple[Evaluation, CrossProducts]:
         return self.rows.map_reduce(
@@ -389,7 +402,7 @@ class Newton:
         self.model = model
         self._is_fresh = is_fresh
         if is_fresh:
-            self._drift = 0.0
+            self.drift = 0.0
         self._secants = []
         self._solved = {}
 
@@ -398,7 +411,7 @@ class Newton:
         """Minus half the slope of what is minimised."""
         return self._evaluation.by_parameter[:, 0] - self._ridge * self.coefficients
 
-    def _penalty(self, x: Floats) -> float:
+    def penalty(self, x: Floats) -> float:
         return float((self._ridge * x * x).sum())
 
     def _bound(self, step: Floats) -> float:
@@ -408,11 +421,16 @@ class Newton:
         ends = [(step[block].min(), step[block].max()) for block in self.model.blocks]
         return float(np.abs(np.sum(ends, axis=0)).max())
 
+    @property
+    def _tolerance(self) -> float:
+        """The length of a step that ends the iteration."""
+        return max(_LAST_STEP, self._stale_tolerance) if self._is_fresh else self._stale_tolerance
+
     def _try(self, step: Floats) -> tuple[Evaluation, float]:
         """Return the evaluation at the end of a step, and the step's length."""
         bound = self._bound(step)
         # The loss is needed to judge a long step, and after the last.
-        needs_loss = bound < _tolerance(self._is_fresh) or min(bound, self._last_move) >= _SHORT_STEP
+        needs_loss = bound < self._tolerance or min(bound, self._last_move) >= _SHORT_STEP
         if bound < _TINY_STEP:
             return self._evaluate(self.coefficients + step, whole=needs_loss), bound
         trial = self._evaluate(self.coefficients + step, step, needs_loss)
@@ -445,31 +463,33 @@ class Newton:
             self._max_move *= 2
         fall = old_gradient - self.gradient
         if (fall * step).sum() > 0:
-            self._secants.append((step, fall))
+            self._secants = [*self._secants, (step, fall)]  # a copy of this iteration shares the old list
         self._is_fresh = False
-        self._drift += length
+        self.drift += length
         self._solved = {}
 
-    def converge(self, *, suspicious: bool = False) -> Direction | None:
-        """Iterate to the maximum.
+    def converge(self, *, suspicious: bool = False, tolerance: float = _LAST_STALE_STEP) -> Direction | None:
+        """Iterate to the maximum, until a step moves no predictor by tolerance.
 
         If suspicious of separation, give up early and return the direction in which rows seem to run away.
         """
+        self._stale_tolerance = tolerance
         previous_length = np.inf
         for number in range(1, MAX_STEPS + 1):
             was_fresh = self._is_fresh
+            last_length = self._tolerance
             try:
                 step = _StepReport(number, was_fresh, self._step(), previous_length)
             except NotConvergedError:  # the weights of rows that run away have become too small for it
                 if suspicious and number > 1 and (running := self._running_away()):
                     return running
                 raise
-            if step.is_last:
+            if step.length < last_length:
                 return None
             if step.proves_finite_maximum:
                 suspicious = False
             is_stuck = False
-            if step.needs_fresh_matrix or self._drift > _MAX_DRIFT:
+            if step.needs_fresh_matrix or self.drift > _MAX_DRIFT:
                 is_stuck = not self._renew()
             if suspicious and (is_stuck or step.suggests_separation) and (running := self._running_away()):
                 return running
@@ -503,6 +523,8 @@ class Newton:
 
     def _solved_here(self, expected: bool) -> NormalEquations:
         expected &= not self.family.is_canonical
+        if self._is_fresh and not expected:
+            return self.model
         if expected not in self._solved:
             self._solved[expected] = self._solve(self._summed(expected)[1])
         return self._solved[expected]
@@ -514,8 +536,8 @@ class Newton:
 
     def refactorise(self) -> NormalEquations:
         """Factorise the observed curvature at the point reached, and return it. Later steps use it."""
-        self.model = self._solved_here(expected=False)
-        self._drift = 0.0
+        if not self._is_fresh:
+            self._factorise()
         return self.model
 
     def map_reduce(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:

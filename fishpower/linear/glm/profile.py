@@ -15,8 +15,6 @@ from fishpower.linear.glm.irls import Newton
 _MAX_STEPS = 60
 _LONGEST_STEP = 1.5
 _LAST_STEP = 1e-7
-# A determinant's slope in the shape is a difference over this step, on rows whose predictors are held.
-SHAPE_STEP = 1e-4
 
 
 class ProfileLikelihood(NamedTuple):

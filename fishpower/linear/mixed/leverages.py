@@ -10,7 +10,26 @@ from fishpower._arrays import Floats
 from fishpower._core.linear import leverages
 from fishpower._machine import thread_count
 from fishpower.linear.codes import for_kernel
-from fishpower.linear.crossproducts import Cells, Rows
+from fishpower.linear.crossproducts import NO_WEIGHTS, Cells, Rows
+from fishpower.linear.glm.families import Family
+
+
+class RowChanges(NamedTuple):
+    """How ln det C and the log-likelihood's gradient change. h is a row's leverage, and W its curvature.
+
+    Attributes
+    ----------
+    determinant : ndarray, shape (parameters,)
+        X'(h dW/d eta), the gradient of ln det C.
+    determinant_by_shape : float
+        The sum of h dW/d shape, its slope in ln theta or Tweedie's power.
+    gradient_by_shape : ndarray, shape (parameters,)
+        X'(d score/d shape).
+    """
+
+    determinant: Floats
+    determinant_by_shape: float
+    gradient_by_shape: Floats
 
 
 class Leverages(NamedTuple):
@@ -30,15 +49,29 @@ class Leverages(NamedTuple):
     gram: Floats
     shift: Floats
 
-    def of(self, rows: Rows, threads: int) -> Floats:
-        """Return each row's x' G x."""
-        codes = [for_kernel(factor.levels(), np.int32) for factor in rows.factors]
-        centred = (x - shift for x, shift in zip(rows.covariates, self.shift, strict=False))
-        numbers = np.reshape(list(centred), (-1, len(rows.y)))
-        total = (self.gram @ numbers * numbers).sum(axis=0)
-        for (diagonal, crossed), levels in zip(self.by_level, codes, strict=True):
-            with_slopes = 2 * (crossed[levels].T * numbers).sum(axis=0) if len(numbers) else 0
-            total += diagonal.take(levels) + with_slopes
-        for (f, g), cells in self.pairs.items():
-            total += 2 * leverages.cell_values(*cells[:3], codes[f], codes[g], thread_count(threads))
-        return total
+    def changes(self, family: Family, x: Floats, threads: int, rows: Rows) -> RowChanges:
+        """Sum one batch, at the parameters x."""
+        diagonals, crossed = zip(*self.by_level, strict=True)
+        leveraged = leverages.LeveragedRows(
+            codes=[for_kernel(factor.values, np.int32) for factor in rows.factors],
+            firsts=[factor.first for factor in rows.factors],
+            sizes=[factor.size for factor in rows.factors],
+            numbers=[for_kernel(covariate, np.float64) for covariate in rows.covariates],
+            shift=for_kernel(self.shift, np.float64),
+            diagonal=np.concatenate([*diagonals, self.gram.diagonal()]),
+            by_slope=np.ascontiguousarray(np.vstack([2 * np.vstack(crossed), self.gram]).T),
+            tables=[
+                (*pair, cells.starts, cells.columns, cells.weights) for pair, cells in self.pairs.items()
+            ],
+        )
+        sums = leveraged.changes(
+            x=for_kernel(x, np.float64),
+            y=for_kernel(rows.y, np.float64),
+            prior=NO_WEIGHTS if rows.weights is None else for_kernel(rows.weights, np.float64),
+            offset=NO_WEIGHTS if rows.offset is None else for_kernel(rows.offset, np.float64),
+            logit=family.link == "logit",
+            power=family.power,
+            theta=family.theta,
+            threads=thread_count(threads),
+        )
+        return RowChanges(*sums)

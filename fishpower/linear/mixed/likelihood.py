@@ -16,7 +16,7 @@ the observed and the expected one, which needs only solves.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -24,14 +24,12 @@ import numpy as np
 
 from fishpower._arrays import Floats
 from fishpower._errors import InputError
-from fishpower._machine import thread_count
-from fishpower.linear.base import product
-from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
+from fishpower.linear.base import NormalEquations
+from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import Family
-from fishpower.linear.glm.irls import Newton, prior_weights, with_secants
+from fishpower.linear.glm.irls import Newton, with_secants
 from fishpower.linear.glm.profile import (
-    SHAPE_STEP,
     ProfileLikelihood,
     greatest,
     likelihood_of,
@@ -44,13 +42,21 @@ from fishpower.linear.mixed.henderson import (
     RandomEffectsStructure,
     SparseCholesky,
 )
-from fishpower.linear.mixed.leverages import Leverages
+from fishpower.linear.mixed.leverages import RowChanges
 
+# Moves of a row's predictor that end the search for the mode: as a rule, and for a first, rough evaluation.
+_LAST_MOVE = 2e-6
+_LAST_ROUGH_MOVE = 3e-3
+# A factorisation serves Newton's steps after these changes: in ln g or ln theta, and in Tweedie's power.
+_NEAR_LOGARITHM = 0.4
+_NEAR_POWER = 0.02
+# Under ML, C is factorised anew after a fixed effect has moved by more than this.
+_NEAR_FIXED_MOVE = 0.05
 _MAX_FIXED_STEPS = 200
 _MAX_HALVINGS = 20
 # Squares of a step of the fixed effects, in standard errors: one that ends the iteration, and one so short
 # that the criterion's rounding may hide its gain.
-_LAST_FIXED_STEP = 1e-14
+_LAST_FIXED_STEP = 1e-12
 _HIDDEN_FIXED_STEP = 1e-6
 # After this many such steps with none the shortest yet, what is left is rounding.
 _STALLED_STEPS = 5
@@ -152,17 +158,14 @@ class _Mode(NamedTuple):
     ----------
     counted : SparseCholesky
         The matrix whose determinant counts.
-    leverages : Leverages
-        The entries of its inverse that the rows need.
-    slopes : ndarray, shape (parameters,)
-        X'(h dW/d eta), the gradient of its log determinant.
+    changes : RowChanges
+        Of that determinant, and of the log-likelihood's gradient.
     moved : ndarray, shape (parameters,)
-        t, which is its inverse times those slopes.
+        t, which is its inverse times the gradient of its log determinant.
     """
 
     counted: SparseCholesky
-    leverages: Leverages
-    slopes: Floats
+    changes: RowChanges
     moved: Floats
 
 
@@ -204,6 +207,15 @@ class LaplaceCriterion:
         self._shape = shape_of(newton.family)
         self._d_log_dispersion = 0.0
         self._restart: Floats | None = None
+        # Of the latest evaluation that succeeded: its ratios, and the slope of its mode in the shape.
+        self._ratios: Floats | None = None
+        self._mode_by_shape: Floats | None = None
+
+    def __copy__(self) -> LaplaceCriterion:
+        """Return a criterion that goes on from here, and leaves this one and its newton where they are."""
+        twin = LaplaceCriterion(self.newton, self._structure, self._reml, self._dispersion)
+        vars(twin).update(vars(self), newton=copy(self.newton))
+        return twin
 
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
         family = self.newton.family if shape is None else with_shape(self.newton.family, shape)
@@ -215,6 +227,7 @@ class LaplaceCriterion:
                 outcome = self._with_random_terms(self._structure, ratios, family, shape)
         except InputError:
             self._restart = last_found  # newton may have been left anywhere
+            self._ratios = None
             raise
         self._restart = None
         return outcome
@@ -233,7 +246,20 @@ class LaplaceCriterion:
             d2_log_dispersion=2 * best.information,
             d_log_dispersion=none,
         )
-        return outcome if shape is None else self._with_shape(outcome, np.zeros(2))
+        return outcome if shape is None else self._with_shape(outcome, 0.0)
+
+    def roughly(self, ratios: Floats, *, has_shape: bool) -> ObjectiveValue | None:
+        """Evaluate REML with the curvature that newton holds, which must be that of these ratios.
+
+        That spares a factorisation, and the gradient is good enough for a first step. Return None if the mode
+        proves too far from where the curvature was summed.
+        """
+        newton = self.newton
+        model = newton.model
+        newton.converge(tolerance=_LAST_ROUGH_MOVE)
+        if newton.model is not model:
+            return None
+        return self._outcome(self._mode_with(model), ratios, has_shape=has_shape)
 
     def _with_random_terms(
         self, structure: RandomEffectsStructure, ratios: Floats, family: Family, shape: float | None
@@ -241,63 +267,101 @@ class LaplaceCriterion:
         newton = self.newton
         ridge = structure.ridge(ratios)
         whole_solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
-        if self._reml:
-            newton.change(family, whole_solver, ridge, self._restart)
-            mode = self._mode()
-        else:
+        is_near = self._is_near(ratios, family)
+        if not self._reml:
+            whole = newton.model if is_near else None
             newton.change(family, partial(whole_solver, random_only=True), ridge, self._restart)
-            mode = self._best_fixed_effects(structure, ridge).mode
+            mode = self._best_fixed_effects(structure, ridge, whole).mode
             newton.change(family, whole_solver, ridge)
+            return self._outcome(mode, ratios, has_shape=shape is not None)
+        if is_near:
+            newton.nudge(family, whole_solver, ridge, self._move_of_mode(family))
+        else:
+            newton.change(family, whole_solver, ridge, self._restart)
+        newton.converge(tolerance=_LAST_MOVE)
+        return self._outcome(self._mode_with(newton.refactorise()), ratios, has_shape=shape is not None)
+
+    def _is_near(self, ratios: Floats, family: Family) -> bool:
+        """Tell whether the latest evaluation's factorisation can serve the steps to the next mode."""
+        if self._ratios is None or np.abs(np.log(ratios / self._ratios)).max(initial=0) > _NEAR_LOGARITHM:
+            return False
+        before = self.newton.family
+        reach = _NEAR_LOGARITHM if family.theta else _NEAR_POWER
+        return family == before or abs(shape_of(family) - shape_of(before)) < reach
+
+    def _move_of_mode(self, family: Family) -> Floats | None:
+        """Return how far the mode follows a change of shape, to first order."""
+        before = self.newton.family
+        if family == before or self._mode_by_shape is None:
+            return None
+        return self._mode_by_shape * (shape_of(family) - shape_of(before))
+
+    def _outcome(self, mode: _Mode, ratios: Floats, *, has_shape: bool) -> ObjectiveValue:
+        """Return the criterion where newton stands, with a model of all the effects."""
+        newton = self.newton
         model = cast(MixedModelEquations, newton.model)
         x = newton.coefficients
         n_integrated = model.rank if self._reml else 0
-        best = self._best(family, float((ridge * x * x).sum()), n_integrated)
+        best = self._best(newton.family, newton.penalty(x), n_integrated)
         outcome, scaled_effects = _penalty_terms(
             model, mode.counted, x, ratios, phi=best.dispersion, d2=2 * best.information
         )
+        # The little that is left of the way to the mode changes the determinant at first order.
+        left = (mode.moved * newton.gradient).sum()
         outcome = outcome._replace(
-            criterion=outcome.criterion - 2 * best.value - n_integrated * np.log(2 * np.pi),
+            criterion=outcome.criterion + left - 2 * best.value - n_integrated * np.log(2 * np.pi),
             gradient=outcome.gradient + np.einsum("i,ik->k", mode.moved, scaled_effects),
         )
-        if shape is None:
+        self._ratios = ratios
+        if not has_shape:
             return outcome
-        around = [with_shape(family, shape + side * SHAPE_STEP) for side in (-1, 1)]
-        changes = partial(_determinant_changes, around, mode.leverages, mode.moved, newton.rows.threads)
-        return self._with_shape(outcome, newton.map_reduce(changes))
+        pull = mode.changes.gradient_by_shape
+        outcome = self._with_shape(outcome, mode.changes.determinant_by_shape + (mode.moved * pull).sum())
+        self._mode_by_shape = model.step_for(pull)
+        if newton.family.theta:
+            # The mode follows theta, which flattens the criterion and ties theta to the variances.
+            information = outcome.information
+            information[-1, :-1] = -2 * np.einsum("i,ik->k", self._mode_by_shape, scaled_effects)
+            information[:-1, -1] = information[-1, :-1]
+            information[-1, -1] -= min(2 * (pull * self._mode_by_shape).sum(), information[-1, -1] / 2)
+        return outcome
 
-    def _mode(self) -> _Mode:
-        """Move newton to the mode of the effects that its solver covers."""
+    def _mode_with(self, model: NormalEquations) -> _Mode:
+        """Return what this curvature's determinant contributes where newton stands."""
+        newton = self.newton
+        counted = cast(MixedModelEquations, model).factorised
+        of_batch = partial(
+            counted.leverages().changes, newton.family, newton.coefficients, newton.rows.threads
+        )
+        changes = newton.rows.map_reduce(of_batch)
+        return _Mode(counted, changes, counted.solve(changes.determinant[:, None])[:, 0])
+
+    def _at_fixed_effects(self, structure: RandomEffectsStructure) -> _FixedEffects:
         newton = self.newton
         newton.converge()
-        counted = cast(MixedModelEquations, newton.refactorise()).factorised
-        leverages = counted.leverages()
-        of_batch = partial(_determinant_slopes, newton.family, leverages, newton.rows.threads)
-        slopes = newton.map_reduce(of_batch)
-        return _Mode(counted, leverages, slopes, counted.solve(slopes[:, None])[:, 0])
-
-    def _at_fixed_effects(self, structure: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
-        newton = self.newton
-        mode = self._mode()
+        mode = self._mode_with(newton.refactorise())
         x = newton.coefficients
-        best = self._best(newton.family, float((ridge * x * x).sum()), 0)
+        best = self._best(newton.family, newton.penalty(x), 0)
         # As the fixed effects move, the random ones follow, and carry their share of the gradient along.
-        direct = newton.gradient - mode.slopes * best.dispersion / 2
+        direct = newton.gradient - mode.changes.determinant * best.dispersion / 2
         following = mode.counted.solve(direct[:, None])
         downhill = direct - normal_times(newton.model.sums, following, newton.model.threads)[:, 0]
         downhill[structure.is_random] = 0
         return _FixedEffects(x, mode.counted.log_determinant - 2 * best.value, downhill, mode)
 
-    def _best_fixed_effects(self, structure: RandomEffectsStructure, ridge: Floats) -> _FixedEffects:
+    def _best_fixed_effects(
+        self, structure: RandomEffectsStructure, ridge: Floats, whole: NormalEquations | None
+    ) -> _FixedEffects:
         """Under ML the fixed effects minimise the whole criterion, determinant and all.
 
         C leaves out the determinant's curvature, which is large where levels have few catches. BFGS learns
-        it from the steps taken.
+        it from the steps taken. whole, if given, is a C that is near enough to start with.
         """
-        here = self._at_fixed_effects(structure, ridge)
+        here = self._at_fixed_effects(structure)
         secants: list[tuple[Floats, Floats]] = []
         lengths: list[float] = []
         for _ in range(_MAX_FIXED_STEPS):
-            whole = MixedModelEquations(self.newton.model.sums, structure, ridge)
+            whole = whole or MixedModelEquations(self.newton.model.sums, structure, ridge)
             step = with_secants(whole.step_for, secants, here.downhill)
             length = (step * here.downhill).sum() / self._dispersion
             is_hidden = length < _HIDDEN_FIXED_STEP
@@ -307,8 +371,10 @@ class LaplaceCriterion:
                 return here
             step *= min(1.0, _MAX_FIXED_MOVE / np.abs(step[~structure.is_random]).max())
             for _ in range(_MAX_HALVINGS):
-                self.newton.move_to(here.coefficients + step)
-                trial = self._at_fixed_effects(structure, ridge)
+                self.newton.nudge(
+                    self.newton.family, None, ridge, here.coefficients + step - self.newton.coefficients
+                )
+                trial = self._at_fixed_effects(structure)
                 if is_hidden or trial.criterion < here.criterion:
                     break
                 step /= 2
@@ -318,6 +384,8 @@ class LaplaceCriterion:
             if (fall * step).sum() > 0:
                 secants.append((trial.coefficients - here.coefficients, fall))
             here = trial
+            if np.abs(step).max() > _NEAR_FIXED_MOVE:
+                whole = None
         raise not_converged("The fixed effects")
 
     def _best(self, family: Family, penalty: float, n_integrated: int) -> ProfileLikelihood:
@@ -331,10 +399,10 @@ class LaplaceCriterion:
         self._shape = shape_of(family)
         return best
 
-    def _with_shape(self, outcome: ObjectiveValue, changes: Floats) -> ObjectiveValue:
-        """Add the shape to the parameters. changes are the determinant's, at the shapes on either side."""
+    def _with_shape(self, outcome: ObjectiveValue, of_determinant: float) -> ObjectiveValue:
+        """Add the shape to the parameters. of_determinant is the log determinant's slope in it."""
         slope, second, crossed = -2 * shape_derivatives(self.newton, outcome.dispersion)
-        slope += (changes[1] - changes[0]) / (2 * SHAPE_STEP)
+        slope += of_determinant
         self._d_log_dispersion = -crossed / outcome.d2_log_dispersion
         # Far from the best shape the curve may bend the other way, and any short step downhill serves.
         information = np.pad(outcome.information, (0, 1))
@@ -344,28 +412,6 @@ class LaplaceCriterion:
             information=information,
             d_log_dispersion=np.append(outcome.d_log_dispersion, self._d_log_dispersion),
         )
-
-
-def _determinant_slopes(
-    family: Family, leverages: Leverages, threads: int, rows: Rows, eta: Floats
-) -> Floats:
-    """Return X'(h dW/d eta)."""
-    values = leverages.of(rows, threads) * family.curvature(rows.y, eta)[1] * prior_weights(rows)
-    margins, shift, _ = sum_margins(Rows(rows.factors, values), thread_count(threads))
-    slopes = [(values * (x - leverages.shift[k])).sum() for k, x in enumerate(rows.covariates)]
-    return np.concatenate([*(margin.totals[:, 0] + shift[0] * margin.counts for margin in margins), slopes])
-
-
-def _determinant_changes(
-    families: Sequence[Family], leverages: Leverages, moved: Floats, threads: int, rows: Rows, eta: Floats
-) -> Floats:
-    """Return ln det under each family, by its weights and its mode: to first order, less a constant."""
-    hat = leverages.of(rows, threads)
-    shifted = product(rows, leverages.shift, moved, threads)
-    terms = (
-        hat * family.curvature(rows.y, eta)[0] + shifted * family.score(rows.y, eta) for family in families
-    )
-    return np.array([(prior_weights(rows) * values).sum() for values in terms])
 
 
 def not_converged(what: str) -> InputError:

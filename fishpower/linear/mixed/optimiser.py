@@ -16,6 +16,8 @@ the shape if that is estimated. There are three stages.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -33,7 +35,8 @@ MAX_STEPS = 100
 _MAX_AVERAGE_STEPS = 12
 _MAX_AVERAGE_HALVINGS = 4
 _MAX_HALVINGS = 20
-_LAST_STEP = 1e-6
+# Steps not worth taking: in ln g or a shape beside it, and in a shape alone, whose steps cost far less.
+_LAST_STEP = 2e-5
 _LAST_SHAPE_STEP = 1e-7
 # Falls in the criterion: one that is not worth a step, and one that its rounding may hide.
 _NEGLIGIBLE_FALL = 1e-8
@@ -53,6 +56,10 @@ _NEAR = 0.1
 # A variance is tried along its range unless it has this many effective parameters, or this share of them.
 _WELL_KNOWN_COUNT = 20
 _WELL_KNOWN_SHARE = 0.7
+# The average information stands for the second derivatives if every variance has this many effective
+# parameters, and it foretold the gradient's change over the last step to within this share.
+_MANY_EFFECTIVE = 50
+_FORETOLD = 0.03
 
 
 class ShapeRange(NamedTuple):
@@ -183,17 +190,24 @@ class VarianceOptimiser:
         self._evaluations = 0
         self._advance: Callable[[int], object] = lambda steps: None  # of the progress bar, during a run
         self._latest: _Visit | None = None  # where the criterion now stands
+        self._path: list[_Visit] = []  # of the latest descent
 
-    def run(self, ratios: Floats, *, numerical_hessian: bool) -> VarianceComponents:
+    def run(
+        self, ratios: Floats, *, numerical_hessian: bool, rough: ObjectiveValue | None = None
+    ) -> VarianceComponents:
         """Search from these ratios, and leave the criterion at the answer.
 
-        If exact, the covariance comes from differences of the gradient and not from the average information.
+        With numerical_hessian, the covariance comes from the second derivatives and not from the average
+        information. rough is an approximate evaluation at the start, which gives the first step.
         """
         start = np.log(ratios)
         if self._shape is not None:
             start = np.append(start, self._shape.start)
         with progress("Estimating variances") as self._advance:
-            best = self._descend(self._visit(start))
+            first = None
+            if rough is not None:
+                first = self._try(start + self._average_information_step([self._as_visit(start, rough)]))
+            best = self._descend(first or self._visit(start))
             if self._count and (best is None or self._runs_away(best)):
                 # With about as many effects as rows, the likelihood rises for ever as the dispersion falls
                 # to zero. It may still have a proper maximum, which is then reached from below.
@@ -202,7 +216,8 @@ class VarianceOptimiser:
             if best is None:
                 raise not_converged("The search for the variances" if self._count else "The family's shape")
             for parameter in range(len(start)):
-                best = self._best_along(parameter, best)
+                with self._aside():
+                    best = self._best_along(parameter, best)
         return self._estimates(best, numerical_hessian)
 
     def _runs_away(self, visit: _Visit) -> bool:
@@ -221,10 +236,25 @@ class VarianceOptimiser:
         self._evaluations += 1
         self._latest = None
         outcome = self._criterion(self._ratios(point), None if self._shape is None else float(point[-1]))
+        self._latest = self._as_visit(point, outcome)
+        return self._latest
+
+    def _as_visit(self, point: Floats, outcome: ObjectiveValue) -> _Visit:
         if self._shape is not None:
             outcome.gradient[-1] -= self._shape.drift * outcome.gradient[:-1].sum()
-        self._latest = _Visit(point, outcome)
-        return self._latest
+        return _Visit(point, outcome)
+
+    @contextmanager
+    def _aside(self) -> Iterator[None]:
+        """Make visits with a copy of the criterion, so that coming back costs no evaluation."""
+        criterion = self._criterion
+        latest = self._latest
+        self._criterion = copy(criterion)
+        try:
+            yield
+        finally:
+            self._criterion = criterion
+            self._latest = latest
 
     def _try(self, point: Floats) -> _Visit | None:
         """Visit a point, unless it is too extreme for the criterion to be found there."""
@@ -242,7 +272,7 @@ class VarianceOptimiser:
 
     def _descend(self, start: _Visit) -> _Visit | None:
         """Return the minimum below a start, or None if it is not reached."""
-        path = [start]
+        self._path = path = [start]
         for _ in range(min(_MAX_AVERAGE_STEPS, MAX_STEPS)):
             step = self._average_information_step(path)
             if self._is_last(step, path[-1]):
@@ -287,9 +317,10 @@ class VarianceOptimiser:
 
     def _is_last(self, step: Floats, here: _Visit) -> bool:
         # A variance that hardly counts is hardly determined, and need not be found as closely.
-        importance = np.clip(100 * here.outcome.effective / self._factors.n_levels, 0.01, 1)
+        importance = np.clip(10 * here.outcome.effective / self._factors.n_levels, 0.01, 1)
         variances_converged = (np.abs(step[: self._count]) * importance < _LAST_STEP).all()
-        shape_converged = (np.abs(step[self._count :]) < _LAST_SHAPE_STEP).all()
+        last_shape_step = _LAST_STEP if self._count else _LAST_SHAPE_STEP
+        shape_converged = (np.abs(step[self._count :]) < last_shape_step).all()
         return bool(variances_converged and shape_converged)
 
     def _to_smooth(self, point: Floats) -> Floats:
@@ -383,10 +414,30 @@ class VarianceOptimiser:
             return best
         return other if other.value < best.value - self._slack else best
 
+    def _is_foretold(self, best: _Visit, free: Flags) -> bool:
+        """Tell whether the last step has shown the average information to be near the second derivatives.
+
+        A parameter for which it is far off converges the most slowly, so that step is mostly its own.
+        """
+        has_few = (best.outcome.effective < _MANY_EFFECTIVE) & free[: self._count]
+        if len(self._path) < 2 or self._path[-1] is not best or has_few.any():
+            return False
+        step = best.point - self._path[-2].point
+        if step[~free].any() or np.abs(step).max() > _NEAR:
+            return False
+        information = best.outcome.information
+        miss = best.gradient - self._path[-2].gradient - information @ step
+        return bool(
+            (miss**2 <= _FORETOLD**2 * information.diagonal() * (step @ information @ step))[free].all()
+        )
+
     def _exact_information(self, best: _Visit, free: Flags) -> Floats:
         """Return the second derivatives, or the average information where they show no minimum."""
+        if self._is_foretold(best, free):
+            return _with_secants(self._path, free)
         information = best.outcome.information.copy()
-        nudged = [self._try(best.point + nudge) for nudge in _DIFFERENCE_STEP * np.eye(len(free))[free]]
+        with self._aside():
+            nudged = [self._try(best.point + nudge) for nudge in _DIFFERENCE_STEP * np.eye(len(free))[free]]
         rises = [(visit.gradient - best.gradient)[free] for visit in nudged if visit is not None]
         if len(rises) == len(nudged):
             hessian = np.array(rises) / _DIFFERENCE_STEP
