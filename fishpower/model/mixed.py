@@ -37,6 +37,10 @@ _FIRST_RATIO = 0.2
 # With a term of this many levels, the search starts from estimates by moments. With fewer they are poor, and
 # evaluations are cheap.
 _MANY_LEVELS = 200
+# Values of g w, for a level of mean weight w. Moments under the first rule out a second maximum, if the
+# greatest probe is over the second: levels with less weight are too far from normal for them.
+_FAINT_SIGNAL = 0.1
+_CLEAR_SIGNAL = 10.0
 # The greatest variance at which the search looks for another minimum: as a multiple of the residual's for
 # least squares, and on the scale of the predictor for the others, beyond which Laplace's method fails.
 _MAX_PROBED_RATIO = 300.0
@@ -52,12 +56,14 @@ def fit_lmm(frame: ModelFrame) -> ComponentFit:
     structure = RandomEffectsStructure(sums, spec.random, thread_count(frame.threads))
     criterion = NormalCriterion(sums, structure, spec.reml, frame.log_weights)
     unit_ratio = sums.n / sums.margins[0].weights.sum()
-    factors = _random_factors(frame, sums, structure, _MAX_PROBED_RATIO * unit_ratio, has_residual=True)
-    optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
+    max_probe = _MAX_PROBED_RATIO * unit_ratio
+    factors = _random_factors(frame, sums, structure, max_probe, has_residual=True)
     ratios = np.full(len(spec.random), _FIRST_RATIO * unit_ratio)
     if _has_many_levels(frame):
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
-        ratios = np.minimum(ratios_by_moments(sums, structure, right, None), factors.max_probes)
+        ratios = ratios_by_moments(sums, structure, right, dispersion=None, highest=max_probe)
+        factors = _without_needless_probes(factors, ratios)
+    optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
     estimates = optimiser.run(ratios, numerical_hessian=False)
     equations = criterion.model
     penalty = float((equations.ridge * equations.coefficients**2).sum())
@@ -93,7 +99,16 @@ def fit_glmm(frame: ModelFrame, start: ComponentFit) -> ComponentFit:
     rows = selected_rows(responses(frame, family), not_separated, level_indices)
     if _has_many_levels(frame):
         blocks = [block_slices(n_levels)[factor] for factor in spec.random]
-        point = backfitted(rows, family, point, blocks, fixed=start.newton.model, dispersion=dispersion)
+        moves_theta = start.estimates_shape and start.family.theta > 0 and start.family != POISSON_COUNTS
+        point, family = backfitted(
+            rows,
+            family,
+            point,
+            blocks,
+            fixed=start.newton.model,
+            dispersion=dispersion,
+            moves_theta=moves_theta,
+        )
     newton, ratios = _first_newton(frame, rows, family, point, dispersion)
     estimates = _estimate_variances(frame, newton, ratios, start, dispersion)
     return ComponentFit(
@@ -111,6 +126,15 @@ def _has_many_levels(frame: ModelFrame) -> bool:
     return any(frame.levels[factor].size >= _MANY_LEVELS for factor in frame.spec.random)
 
 
+def _without_needless_probes(factors: RandomFactors, by_moments: Floats) -> RandomFactors:
+    """Look for no second maximum where the greatest estimate by moments of many levels is next to zero."""
+    is_faint = by_moments * factors.mean_weights < _FAINT_SIGNAL
+    is_trusted = (factors.n_levels >= _MANY_LEVELS) & (
+        factors.max_probes * factors.mean_weights > _CLEAR_SIGNAL
+    )
+    return factors._replace(max_probes=np.where(is_faint & is_trusted, 0, factors.max_probes))
+
+
 def _first_newton(
     frame: ModelFrame, rows: Batches[Rows], family: Family, point: Point, dispersion: float
 ) -> tuple[Newton, Floats]:
@@ -122,8 +146,8 @@ def _first_newton(
     if _has_many_levels(frame):
         # The right side of the linear model that approximates this one at the point.
         right = evaluation.by_parameter[:, 0] + normal_times(sums, point.coefficients[:, None], threads)[:, 0]
-        ratios = ratios_by_moments(sums, structure, right, dispersion)
-        ratios = np.minimum(ratios, _MAX_PROBED_VARIANCE / dispersion)
+        highest = _MAX_PROBED_VARIANCE / dispersion
+        ratios = ratios_by_moments(sums, structure, right, dispersion=dispersion, highest=highest)
     ridge = structure.ridge(ratios)
     solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
     return Newton(rows, family, threads, point, solver=solver, ridge=ridge, summed=(evaluation, sums)), ratios
@@ -144,8 +168,10 @@ def _estimate_variances(
     shape = shape_range(newton, drift) if start.estimates_shape else None
     slack = rounding_of_criterion(start)
     rough = None
-    if spec.reml and _has_many_levels(frame) and not factors.is_held.any():
-        rough = criterion.roughly(ratios, has_shape=shape is not None)
+    if _has_many_levels(frame):
+        factors = _without_needless_probes(factors, ratios)
+        if spec.reml and not factors.is_held.any():
+            rough = criterion.roughly(ratios, has_shape=shape is not None)
     optimiser = VarianceOptimiser(criterion, factors, shape, slack)
     estimates = optimiser.run(ratios, numerical_hessian=True, rough=rough)
     if not has_run_to_poisson(newton, estimates):

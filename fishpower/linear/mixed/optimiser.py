@@ -96,7 +96,7 @@ class RandomFactors(NamedTuple):
     mean_weights : ndarray, shape (k,)
         The mean total weight of such a level.
     max_probes : ndarray, shape (k,)
-        The greatest g at which another minimum is looked for.
+        The greatest g at which another minimum is looked for, or 0 where none is.
     is_held : ndarray of bool, shape (k,)
         The variances that the rows cannot tell, which are held at zero.
     cap : float or None
@@ -387,7 +387,7 @@ class VarianceOptimiser:
         factors = self._factors
         effective = best.outcome.effective[parameter]
         is_well_known = effective > min(_WELL_KNOWN_COUNT, _WELL_KNOWN_SHARE * factors.n_levels[parameter])
-        if is_well_known or factors.is_held[parameter]:
+        if is_well_known or factors.is_held[parameter] or not factors.max_probes[parameter]:
             return []
         top = np.log(factors.max_probes[parameter])
         falling = np.arange(top, np.log(0.1 / factors.mean_weights[parameter]), -np.log(8))

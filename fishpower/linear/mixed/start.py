@@ -21,23 +21,33 @@ from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import Family
 from fishpower.linear.glm.irls import Point, evaluate
+from fishpower.linear.glm.profile import shape_of, with_shape
 from fishpower.linear.mixed.henderson import RandomEffectsStructure
 
 _N_PROBES = 4
-_N_REWEIGHTINGS = 4
+_N_REWEIGHTINGS = 8
 # The least g w. Moments may give a variance below zero, and the search can go either way from this one.
 _MIN_SIGNAL = 0.01
 _N_SWEEPS = 2
 # A sweep has no check on its steps but this limit.
 _MAX_MOVE = 1.0
+# With fewer rows for each parameter, the predictors fit too closely to tell theta.
+_MANY_ROWS = 20
 
 
 def ratios_by_moments(
-    sums: CrossProducts, structure: RandomEffectsStructure, right: Floats, dispersion: float | None
+    sums: CrossProducts,
+    structure: RandomEffectsStructure,
+    right: Floats,
+    *,
+    dispersion: float | None,
+    highest: float,
 ) -> Floats:
-    """Estimate each variance over the dispersion, for equations with this right side.
+    """Estimate each variance over the dispersion, up to highest, for equations with this right side.
 
     With no dispersion given, it too is estimated, from the residuals of least squares on the fixed terms.
+    Where light levels vary and heavy ones do not, there are two estimates, as there are two maxima of the
+    likelihood. The weights start from the highest ratio, so it is the greater that is found.
     """
     blocks = structure.blocks
     count = len(blocks)
@@ -55,17 +65,17 @@ def ratios_by_moments(
     else:
         means[-1, -1] = 1
         observed[-1] = dispersion
-    ratios = lowest / _MIN_SIGNAL
+    ratios = np.full(count, highest)
+    terms = np.column_stack([spreads, diagonal, scores**2])
     for _ in range(_N_REWEIGHTINGS):
         for k, block in enumerate(blocks):
             importance = 1 / (1 + ratios[k] * weights[k]) ** 2
-            terms = np.column_stack([spreads[block], diagonal[block], scores[block] ** 2])
-            *means[k], observed[k] = np.einsum("i,ik->k", importance, terms)
+            *means[k], observed[k] = np.einsum("i,ik->k", importance, terms[block])
         scale = np.maximum(np.abs(means).max(axis=1), 1e-300)
         *variances, phi = np.linalg.lstsq(means / scale[:, None], observed / scale)[0]
         if not phi > 0:
             break
-        ratios = np.maximum(np.array(variances) / phi, lowest)
+        ratios = np.minimum(np.maximum(np.array(variances) / phi, lowest), highest)
     return ratios
 
 
@@ -97,11 +107,13 @@ def backfitted(
     *,
     fixed: NormalEquations,
     dispersion: float,
-) -> Point:
+    moves_theta: bool,
+) -> tuple[Point, Family]:
     """Move a fit of the fixed terms towards the mode: each random term in turn, and then the fixed ones.
 
     blocks are the random terms' parameters, and fixed is the curvature of the others. Sweeps are slow to
     share an effect out among terms that overlap, but the rows' predictors, and so their weights, settle fast.
+    With moves_theta, theta follows them: it was too low while the random effects counted as noise.
     """
     x = point.coefficients.copy()
     is_fixed = np.ones(len(x), bool)
@@ -119,7 +131,23 @@ def backfitted(
             x[block] += np.clip(effects - x[block], -_MAX_MOVE, _MAX_MOVE)
         step = fixed.step_for(by_parameter(whole=False)[0, is_fixed])
         x[is_fixed] += step / max(1, np.abs(step).max() / _MAX_MOVE)
-    return point._replace(coefficients=x)
+        if moves_theta and fixed.n > _MANY_ROWS * len(x):
+            family = _with_better_theta(rows, family, point._replace(coefficients=x.copy()))
+    return point._replace(coefficients=x), family
+
+
+def _with_better_theta(rows: Batches[Rows], family: Family, point: Point) -> Family:
+    """Take one Newton step in ln theta, with the predictors held."""
+    threads = rows.threads
+    likelihood = rows.map_reduce(
+        lambda batch: family.log_likelihood(
+            batch.y, point.predictor(batch, threads), batch.weights, 1.0, threads
+        )
+    )
+    if not likelihood.d2_shape < 0:
+        return family
+    step = np.clip(-likelihood.d_shape / likelihood.d2_shape, -_MAX_MOVE, _MAX_MOVE)
+    return with_shape(family, shape_of(family) + step)
 
 
 def _shrunken(scores: Floats, weights: Floats, dispersion: float) -> Floats:
