@@ -25,7 +25,7 @@ from fishpower.linear.mixed.optimiser import (
     VarianceComponents,
     VarianceOptimiser,
 )
-from fishpower.linear.mixed.start import backfitted, ratios_by_moments
+from fishpower.linear.mixed.start import MomentRatios, backfitted, ratios_by_moments
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import ModelSpec
@@ -41,6 +41,8 @@ _MANY_LEVELS = 200
 # greatest probe is over the second: levels with less weight are too far from normal for them.
 _FAINT_SIGNAL = 0.1
 _CLEAR_SIGNAL = 10.0
+# Two estimates by moments suggest two maxima if 1 + g w differs by this factor.
+_FAR_APART = 1.5
 # The greatest variance at which the search looks for another minimum: as a multiple of the residual's for
 # least squares, and on the scale of the predictor for the others, beyond which Laplace's method fails.
 _MAX_PROBED_RATIO = 300.0
@@ -61,8 +63,9 @@ def fit_lmm(frame: ModelFrame) -> ComponentFit:
     ratios = np.full(len(spec.random), _FIRST_RATIO * unit_ratio)
     if _has_many_levels(frame):
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
-        ratios = ratios_by_moments(sums, structure, right, dispersion=None, highest=max_probe)
-        factors = _without_needless_probes(factors, ratios)
+        moments = ratios_by_moments(sums, structure, right, dispersion=None, highest=max_probe)
+        ratios = moments.from_above
+        factors = _with_probes_for(moments, factors)
     optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
     estimates = optimiser.run(ratios, numerical_hessian=False)
     equations = criterion.model
@@ -109,8 +112,8 @@ def fit_glmm(frame: ModelFrame, start: ComponentFit) -> ComponentFit:
             dispersion=dispersion,
             moves_theta=moves_theta,
         )
-    newton, ratios = _first_newton(frame, rows, family, point, dispersion)
-    estimates = _estimate_variances(frame, newton, ratios, start, dispersion)
+    newton, moments = _first_newton(frame, rows, family, point, dispersion)
+    estimates = _estimate_variances(frame, newton, moments, start, dispersion)
     return ComponentFit(
         frame,
         newton.family,
@@ -126,35 +129,45 @@ def _has_many_levels(frame: ModelFrame) -> bool:
     return any(frame.levels[factor].size >= _MANY_LEVELS for factor in frame.spec.random)
 
 
-def _without_needless_probes(factors: RandomFactors, by_moments: Floats) -> RandomFactors:
-    """Look for no second maximum where the greatest estimate by moments of many levels is next to zero."""
-    is_faint = by_moments * factors.mean_weights < _FAINT_SIGNAL
-    is_trusted = (factors.n_levels >= _MANY_LEVELS) & (
-        factors.max_probes * factors.mean_weights > _CLEAR_SIGNAL
+def _with_probes_for(moments: MomentRatios, factors: RandomFactors) -> RandomFactors:
+    """Look for a second maximum where the moments show two, and not where they rule one out."""
+    low, high = (ratios * factors.mean_weights for ratios in moments)
+    has_weight = factors.max_probes * factors.mean_weights > _CLEAR_SIGNAL
+    has_one = (high < _FAINT_SIGNAL) & has_weight & (factors.n_levels >= _MANY_LEVELS)
+    has_two = 1 + high > _FAR_APART * (1 + low)
+    return factors._replace(
+        max_probes=np.where(has_one, 0, factors.max_probes), suspects=tuple(np.flatnonzero(has_two).tolist())
     )
-    return factors._replace(max_probes=np.where(is_faint & is_trusted, 0, factors.max_probes))
+
+
+def _first_ratios(frame: ModelFrame, moments: MomentRatios | None, dispersion: float) -> Floats:
+    return (
+        np.full(len(frame.spec.random), _FIRST_RATIO / dispersion) if moments is None else moments.from_above
+    )
 
 
 def _first_newton(
     frame: ModelFrame, rows: Batches[Rows], family: Family, point: Point, dispersion: float
-) -> tuple[Newton, Floats]:
-    """Return Newton's method at a point, and the first ratios, for which it has been factorised."""
+) -> tuple[Newton, MomentRatios | None]:
+    """Return Newton's method at a point, factorised for the first ratios, and any estimates by moments."""
     threads = thread_count(frame.threads)
     evaluation, sums = rows.map_reduce(partial(with_curvature, family, point, rows.threads, False))
     structure = RandomEffectsStructure(sums, frame.spec.random, threads)
-    ratios = np.full(len(structure.random), _FIRST_RATIO / dispersion)
+    moments = None
     if _has_many_levels(frame):
         # The right side of the linear model that approximates this one at the point.
         right = evaluation.by_parameter[:, 0] + normal_times(sums, point.coefficients[:, None], threads)[:, 0]
         highest = _MAX_PROBED_VARIANCE / dispersion
-        ratios = ratios_by_moments(sums, structure, right, dispersion=dispersion, highest=highest)
-    ridge = structure.ridge(ratios)
+        moments = ratios_by_moments(sums, structure, right, dispersion=dispersion, highest=highest)
+    ridge = structure.ridge(_first_ratios(frame, moments, dispersion))
     solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
-    return Newton(rows, family, threads, point, solver=solver, ridge=ridge, summed=(evaluation, sums)), ratios
+    return Newton(
+        rows, family, threads, point, solver=solver, ridge=ridge, summed=(evaluation, sums)
+    ), moments
 
 
 def _estimate_variances(
-    frame: ModelFrame, newton: Newton, ratios: Floats, start: ComponentFit, dispersion: float
+    frame: ModelFrame, newton: Newton, moments: MomentRatios | None, start: ComponentFit, dispersion: float
 ) -> VarianceComponents:
     """Search for the variances and any shape, and leave newton at the mode for them."""
     spec = frame.spec
@@ -167,9 +180,10 @@ def _estimate_variances(
     drift = float(start.estimates.outcome.d_log_dispersion[-1]) if start.estimates else 0.0
     shape = shape_range(newton, drift) if start.estimates_shape else None
     slack = rounding_of_criterion(start)
+    ratios = _first_ratios(frame, moments, dispersion)
     rough = None
-    if _has_many_levels(frame):
-        factors = _without_needless_probes(factors, ratios)
+    if moments is not None:
+        factors = _with_probes_for(moments, factors)
         if spec.reml and not factors.is_held.any():
             rough = criterion.roughly(ratios, has_shape=shape is not None)
     optimiser = VarianceOptimiser(criterion, factors, shape, slack)

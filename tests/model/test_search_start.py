@@ -32,7 +32,7 @@ def logbook_of(family, n_trips, hauls, sd):
     [
         ("negative-binomial", 200, 30, 0.4, True),
         ("negative-binomial", 200, 30, 0.0, True),
-        ("negative-binomial", 200, 4, 1.5, False),
+        pytest.param("negative-binomial", 200, 4, 1.5, False, marks=pytest.mark.slow),
         ("delta-gamma", 500, 2, 2.0, True),
         ("tweedie", 200, 5, 0.7, True),
     ],

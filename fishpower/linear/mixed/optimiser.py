@@ -101,6 +101,8 @@ class RandomFactors(NamedTuple):
         The variances that the rows cannot tell, which are held at zero.
     cap : float or None
         The g at which a variance that grows without end is stopped. With none, that is an error.
+    suspects : tuple of int
+        The factors that are tried along their range however well they seem to be known.
     """
 
     n_levels: Floats
@@ -108,6 +110,7 @@ class RandomFactors(NamedTuple):
     max_probes: Floats
     is_held: Flags
     cap: float | None = None
+    suspects: tuple[int, ...] = ()
 
 
 NO_RANDOM_FACTORS = RandomFactors(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
@@ -387,6 +390,7 @@ class VarianceOptimiser:
         factors = self._factors
         effective = best.outcome.effective[parameter]
         is_well_known = effective > min(_WELL_KNOWN_COUNT, _WELL_KNOWN_SHARE * factors.n_levels[parameter])
+        is_well_known &= parameter not in factors.suspects
         if is_well_known or factors.is_held[parameter] or not factors.max_probes[parameter]:
             return []
         top = np.log(factors.max_probes[parameter])

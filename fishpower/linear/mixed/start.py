@@ -11,6 +11,7 @@ weight w, they are near REML's. The diagonals that the means need come from a fe
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,21 @@ _MAX_MOVE = 1.0
 _MANY_ROWS = 20
 
 
+class MomentRatios(NamedTuple):
+    """Estimates of each variance over the dispersion.
+
+    Where light levels vary and heavy ones do not, there are two, as there are two maxima of the likelihood.
+
+    Attributes
+    ----------
+    from_below, from_above : ndarray, shape (k,)
+        Those that the reweighting reaches from next to zero, and from the highest ratio.
+    """
+
+    from_below: Floats
+    from_above: Floats
+
+
 def ratios_by_moments(
     sums: CrossProducts,
     structure: RandomEffectsStructure,
@@ -42,12 +58,10 @@ def ratios_by_moments(
     *,
     dispersion: float | None,
     highest: float,
-) -> Floats:
+) -> MomentRatios:
     """Estimate each variance over the dispersion, up to highest, for equations with this right side.
 
     With no dispersion given, it too is estimated, from the residuals of least squares on the fixed terms.
-    Where light levels vary and heavy ones do not, there are two estimates, as there are two maxima of the
-    likelihood. The weights start from the highest ratio, so it is the greater that is found.
     """
     blocks = structure.blocks
     count = len(blocks)
@@ -65,18 +79,21 @@ def ratios_by_moments(
     else:
         means[-1, -1] = 1
         observed[-1] = dispersion
-    ratios = np.full(count, highest)
     terms = np.column_stack([spreads, diagonal, scores**2])
-    for _ in range(_N_REWEIGHTINGS):
-        for k, block in enumerate(blocks):
-            importance = 1 / (1 + ratios[k] * weights[k]) ** 2
-            *means[k], observed[k] = np.einsum("i,ik->k", importance, terms[block])
-        scale = np.maximum(np.abs(means).max(axis=1), 1e-300)
-        *variances, phi = np.linalg.lstsq(means / scale[:, None], observed / scale)[0]
-        if not phi > 0:
-            break
-        ratios = np.minimum(np.maximum(np.array(variances) / phi, lowest), highest)
-    return ratios
+
+    def reweighted(ratios: Floats) -> Floats:
+        for _ in range(_N_REWEIGHTINGS):
+            for k, block in enumerate(blocks):
+                importance = 1 / (1 + ratios[k] * weights[k]) ** 2
+                *means[k], observed[k] = np.einsum("i,ik->k", importance, terms[block])
+            scale = np.maximum(np.abs(means).max(axis=1), 1e-300)
+            *variances, phi = np.linalg.lstsq(means / scale[:, None], observed / scale)[0]
+            if not phi > 0:
+                break
+            ratios = np.minimum(np.maximum(np.array(variances) / phi, lowest), highest)
+        return ratios
+
+    return MomentRatios(reweighted(lowest), reweighted(np.full(count, highest)))
 
 
 def _less_fixed_terms(sums: CrossProducts, structure: RandomEffectsStructure, right: Floats) -> Floats:
