@@ -1,9 +1,10 @@
-"""Whole commands on `national` as a CSV file, start-up included.
+"""Whole commands on a CSV file, start-up included.
 
 `command` sets `fishpower fit --no-report` beside the script that a user of within-py would run
-(peer_command.py), with each of its algorithms, and beside the same command with its report. `delta command`
-is the run that a scientist does: named vessels, three rows in ten with no catch, a delta model and
-clustered errors. The commands take turns, so that a slow spell of the machine falls on all alike.
+(peer_command.py), with each of its algorithms, and beside the same command with its report, on `national`.
+`ocean command` does the same on ten million rows. `delta command`, on `national`, is the run that a scientist
+does: named vessels, three rows in ten with no catch, a delta model and clustered errors. The commands take
+turns, so that a slow spell of the machine falls on all alike.
 
     make bench ARGS="-k bench_command"
 """
@@ -27,7 +28,8 @@ from solvers import SOLVERS
 
 import fishpower as fp
 
-ROUNDS, THREADS = 7, 2
+THREADS = 2
+ROUNDS = {"command": 7, "ocean command": 3, "delta command": 7}
 ZERO_SHARE = 0.3
 FIT = ["-m", "fishpower", "fit", "logbook.csv", "--year", "year"]
 DELTA = [*FIT, "--family", "delta-lognormal", "--se", "cluster"]
@@ -53,21 +55,24 @@ def race(case, commands, folder, record, check):
     for arguments in commands.values():
         run(arguments, folder)
     check()
-    rounds = [[run(arguments, folder) for arguments in commands.values()] for _ in range(ROUNDS)]
+    rounds = [[run(arguments, folder) for arguments in commands.values()] for _ in range(ROUNDS[case])]
     for name, own in zip(commands, zip(*rounds, strict=True), strict=True):
         seconds, busy = map(statistics.median, zip(*own, strict=True))
-        record(case, name, seconds, extra=f"{busy:.2f} s of CPU", rounds=ROUNDS)
+        record(case, name, seconds, extra=f"{busy:.2f} s of CPU", rounds=ROUNDS[case])
 
 
-def test_command(tmp_path, record):
-    pl.DataFrame(workloads.logbook("national")).write_csv(tmp_path / "logbook.csv")
+@pytest.mark.parametrize(
+    ("workload", "case"), [("national", "command"), ("ocean", "ocean command")], ids=["national", "ocean"]
+)
+def test_command(tmp_path, record, workload, case):
+    pl.DataFrame(workloads.logbook(workload)).write_csv(tmp_path / "logbook.csv")
     commands = {
         "fishpower": [*FIT, "--out", "bare", "--no-report"],
         "fishpower, with the report": [*FIT, "--out", "whole"],
     }
     script, exponents = Path(__file__).with_name("peer_command.py"), json.loads(tolerances.TABLE.read_text())
     for method in (methods := SOLVERS["within-py"].methods):
-        setting = [method, 10.0 ** exponents[f"national within-py {method}"], THREADS]
+        setting = [method, 10.0 ** exponents[f"{workload} within-py {method}"], THREADS]
         commands[f"within-py, {method}"] = [script, "within-py", *setting, "logbook.csv", f"{method}.csv"]
 
     def check():
@@ -79,7 +84,7 @@ def test_command(tmp_path, record):
             assert np.abs(difference - difference.mean()).max() <= 1e-6
         assert_whole(tmp_path / "whole/report.html")
 
-    race("command", commands, tmp_path, record, check)
+    race(case, commands, tmp_path, record, check)
 
 
 def test_delta_command(tmp_path, record):
