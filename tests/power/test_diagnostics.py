@@ -129,6 +129,18 @@ def test_correlation_in_time_is_that_over_every_pair(hauls, time, short_stretche
     assert table["lag"].to_list() == [0, 2, 4, 6, 8, 10]
 
 
+@pytest.mark.parametrize("max_cells", [0, 1 << 20])
+@pytest.mark.parametrize("step", [1, 2])
+def test_correlation_by_the_years_is_that_over_every_pair(hauls, monkeypatch, max_cells, step):
+    monkeypatch.setattr("fishpower.power.diagnostics.correlation.MAX_TABLE_CELLS", max_cells)
+    fit = fp.fit(hauls, year="year")
+    table = fp.diagnose(fit).time_correlation(step=step)
+    steps, same = (hauls["year"] - hauls["year"].min()).to_numpy() // step, alike(hauls["vessel"])
+    lags = range(steps.max() + 1)
+    expected = [over_pairs(fit.residuals(), same & (abs(steps[:, None] - steps) == lag)) for lag in lags]
+    assert_allclose(table["pairs", "correlation"].to_numpy(), expected, atol=1e-12)
+
+
 def test_other_dates_go_by_month_and_missing_times_are_counted(hauls):
     written = pl.when(pl.col("day") > 0).then(pl.col("date").dt.strftime("%d/%m/%Y"))
     checks = fp.diagnose(fp.fit(hauls.with_columns(date=written), year="year"))

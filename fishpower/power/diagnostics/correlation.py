@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from fishpower._arrays import Array, Floats, Ints
+from fishpower._core.linear import tallies
 from fishpower._errors import Impact, InputError, warn
 from fishpower._machine import serial_blas
 from fishpower._passes import Batches, Greatest
@@ -31,6 +32,8 @@ _LAST_DATE = 2199_12_31
 _EARTH_RADIUS_KM = 6371.0088
 _FINEST_GRID = 2048
 _MAX_CELLS = 2500
+# The most cells of a factor by the year that are summed in a whole table.
+MAX_TABLE_CELLS = 1 << 20
 _STRETCH = 1 << 14  # small enough to stay in the processor's cache
 
 # From a batch of residuals to each row's group and coordinates: a time, or x and y. NaN if unknown.
@@ -191,20 +194,68 @@ def _iso_days(levels: Array) -> Floats:
 
 def in_time(rows: LocatedResiduals, lags: int) -> dict[str, Array]:
     """Pair the rows of one group that lie 0, 1, ... lags whole steps apart."""
-    first = rows.lows[0]
-    last = np.floor(rows.highs[0] - first + 1e-9)
-    lags = int(min(lags, last))
-    # The gap of `lags` between groups keeps a lag from reaching into the next one.
-    width = last + lags + 1
-    if width * rows.n_groups > 2.0**62:
-        raise InputError("The times span too many steps. Check the column, or give a longer step.")
+    line = _TimeLine.of(rows.lows[0], rows.highs[0], rows.n_groups, lags)
 
     def by_cell(values: Floats, groups: Ints, times: Floats) -> KeyedSums | None:
-        steps = np.floor(times - first + 1e-9).astype(np.int64)
-        return KeyedSums.of(groups.astype(np.int64) * int(width) + steps, values, values * values)
+        return KeyedSums.of(line.keys(groups, times), values, values * values)
 
     cells = rows.map_reduce(by_cell)
     assert cells is not None
+    return _by_lag(cells, line.lags)
+
+
+def in_time_of_index(
+    residuals: Batches[CodedBatch], factor: int, year: int, times: Floats, lags: int
+) -> dict[str, Array]:
+    """Return what `in_time` does, in one pass, where each level of the year has one time."""
+
+    def by_cell(fitted: CodedBatch) -> Floats:
+        years = fitted.rows.factors[year]
+        groups = fitted.rows.factors[factor]
+        return tallies.cell_moments(fitted.rows.y, years.levels(), groups.levels(), (years.size, groups.size))
+
+    table = residuals.map_reduce(by_cell)
+    if table is None:
+        raise InputError("No row with a residual has a time. Check the columns named.")
+    years, groups = table[:, :, 0].nonzero()
+    line = _TimeLine.of(times[years].min(), times[years].max(), table.shape[1], lags)
+    keys, indices = np.unique(line.keys(groups, times[years]), return_inverse=True)
+    sums = np.array([np.bincount(indices, column) for column in table[years, groups].T])
+    return _by_lag(KeyedSums(keys, sums), line.lags)
+
+
+class _TimeLine(NamedTuple):
+    """The steps of time of all the groups, laid end to end.
+
+    Attributes
+    ----------
+    first : float
+        The earliest time.
+    width : int
+        The steps from one group to the next. A gap keeps a lag from reaching into the next one.
+    lags : int
+        The longest lag that is asked for and that the times span.
+    """
+
+    first: float
+    width: int
+    lags: int
+
+    @classmethod
+    def of(cls, first: float, last: float, n_groups: int, lags: int) -> _TimeLine:
+        n_steps = np.floor(last - first + 1e-9)
+        lags = int(min(lags, n_steps))
+        width = n_steps + lags + 1
+        if width * n_groups > 2.0**62:
+            raise InputError("The times span too many steps. Check the column, or give a longer step.")
+        return cls(first, int(width), lags)
+
+    def keys(self, groups: Ints, times: Floats) -> Ints:
+        steps = np.floor(times - self.first + 1e-9).astype(np.int64)
+        return groups.astype(np.int64) * self.width + steps
+
+
+def _by_lag(cells: KeyedSums, lags: int) -> dict[str, Array]:
     keys = cells.keys
     n, total, square = cells.sums
     with serial_blas:

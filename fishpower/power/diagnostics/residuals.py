@@ -11,9 +11,11 @@ import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
 from fishpower._arrays import Array, Flags, Floats, Ints
+from fishpower._core.linear import tallies
 from fishpower._errors import InputError
 from fishpower._passes import Batches, Greatest
 from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
+from fishpower.linear.glm.families import NORMAL
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.model_frame import Names
 from fishpower.model.logbook_fit import LogbookModel
@@ -58,10 +60,17 @@ def _informative(predictor: Predictor, alone: list[Flags], fitted: CodedBatch) -
         if flags.any():
             used = ~flags.take(factor.levels()) & (True if used is None else used)
     fitted = fitted if used is None else fitted.keep(used)
-    rows = Rows(
-        fitted.rows.factors, residuals_of([predictor], fitted, "deviance"), offset=predictor.link(fitted.rows)
-    )
-    return replace(fitted, rows=rows, effort=None)
+    if predictor.family == NORMAL and fitted.rows.offset is None and len(fitted):
+        # Here the residual is a difference from the predictor, so that one product gives both.
+        rows, _ = predictor.model_rows(fitted)
+        eta = predictor.eta(rows)
+        values = rows.y - eta
+        if rows.weights is not None:
+            values *= np.sqrt(rows.weights)
+    else:
+        eta = predictor.link(fitted.rows)
+        values = residuals_of([predictor], fitted, "deviance")
+    return replace(fitted, rows=Rows(fitted.rows.factors, values, offset=eta), effort=None)
 
 
 class ResidualMoments(NamedTuple):
@@ -100,16 +109,11 @@ def _moments(fitted: CodedBatch) -> tuple[float, Greatest, CrossProducts]:
     return y.sum(), ends, CrossProducts(margins, {}, shift, gram)
 
 
-def _classes(values: Floats, span: Floats, count: int) -> Ints:
-    return np.minimum(((values - span[0]) * (count / (span[1] - span[0] or 1))).astype(np.intp), count - 1)
-
-
 def histogram_columns(
     residuals: Batches[CodedBatch], moments: ResidualMoments, bins: int
 ) -> dict[str, Array]:
-    span = tuple(moments.ranges[0])
-    counts = residuals.map_reduce(lambda batch: np.histogram(batch.rows.y, bins, span)[0])
-    edges = np.histogram_bin_edges([], bins, span)
+    edges = np.histogram_bin_edges([], bins, tuple(moments.ranges[0]))
+    counts = residuals.map_reduce(lambda batch: tallies.histogram(batch.rows.y, edges))
     return {
         "lower": edges[:-1],
         "upper": edges[1:],
@@ -123,9 +127,7 @@ def counts_on_grid(residuals: Batches[CodedBatch], moments: ResidualMoments, sha
     """Count the rows in classes of the residual by classes of the predictor, each over its whole range."""
 
     def count(fitted: CodedBatch) -> Ints:
-        both = fitted.rows.y, np.asarray(fitted.rows.offset)
-        up, across = map(_classes, both, moments.ranges, shape)
-        return np.bincount(up * shape[1] + across, minlength=shape[0] * shape[1]).reshape(shape)
+        return tallies.grid_counts(fitted.rows.y, np.asarray(fitted.rows.offset), moments.ranges, shape)
 
     return residuals.map_reduce(count)
 
@@ -147,14 +149,16 @@ def _of_ranks(residuals: Batches[CodedBatch], moments: ResidualMoments, ranks: I
     """Of many rows, one pass finds the narrow class of each rank, and a second sorts those classes alone."""
     if moments.n <= _SORTED_AT_ONCE:
         return np.sort(np.concatenate(residuals.map_reduce(lambda batch: [batch.rows.y])))[ranks]
-    classes = partial(_classes, span=moments.ranges[0], count=_FINE_CLASSES)
-    counts = residuals.map_reduce(lambda batch: np.bincount(classes(batch.rows.y), minlength=_FINE_CLASSES))
+    span = moments.ranges[0]
+    counts = residuals.map_reduce(lambda batch: tallies.class_counts(batch.rows.y, span, _FINE_CLASSES))
     class_of_rank = np.cumsum(counts).searchsorted(ranks, "right")
     wanted = np.zeros(_FINE_CLASSES, bool)
     wanted[class_of_rank] = True
 
     def distinct(fitted: CodedBatch) -> KeyedSums:
-        values, repeats = np.unique(fitted.rows.y[wanted[classes(fitted.rows.y)]], return_counts=True)
+        values, repeats = np.unique(
+            tallies.in_classes(fitted.rows.y, span, wanted.view(np.uint8)), return_counts=True
+        )
         return KeyedSums(values, repeats[None])
 
     found = residuals.map_reduce(distinct)

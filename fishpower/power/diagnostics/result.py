@@ -518,10 +518,18 @@ class Diagnostics(Result):
             within = others[0]
         factor = self._factor(within)
         names = () if time is None else column_names("time", time)
-        if names:
-            timed = correlation.read_times(names, partial(residuals.informative_residuals, self._model))
+        if not names:
+            columns, unit = self._in_time_of_index(factor, lags, step)
         else:
-            timed = self._index_times()
+            columns, unit = self._in_time_of_columns(names, factor, lags, step)
+        lag = columns.pop("lag") * step
+        return {"lag": lag, "unit": np.full(len(lag), unit, object)} | columns
+
+    def _in_time_of_columns(
+        self, names: tuple[str, ...], factor: int, lags: int, step: float
+    ) -> tuple[dict[str, Array], str]:
+        """Return the correlations by the last column's times, and their unit."""
+        timed = correlation.read_times(names, partial(residuals.informative_residuals, self._model))
         times_of = timed.of
         shared = Crossing.found_in(timed.residuals, [factor], names[:-1]) if names[:-1] else None
 
@@ -532,20 +540,24 @@ class Diagnostics(Result):
                 times = times + correlation.by_row(labels, np.zeros(labels.codes.size))
             return (shared.codes(fitted) if shared else fitted.rows.factors[factor]).levels(), [times]
 
-        columns = correlation.in_time(correlation.LocatedResiduals(timed.residuals, locate, "time"), lags)
-        lag = columns.pop("lag") * step
-        return {"lag": lag, "unit": np.full(len(lag), timed.unit, object)} | columns
+        located = correlation.LocatedResiduals(timed.residuals, locate, "time")
+        return correlation.in_time(located, lags), timed.unit
 
-    def _index_times(self) -> correlation.ResidualTimes:
-        """Return the residuals, timed by the steps of the index."""
+    def _in_time_of_index(self, factor: int, lags: int, step: float) -> tuple[dict[str, Array], str]:
+        """Return the correlations by the steps of the index, and their unit."""
         year = self._model.spec.with_role("year")
         if year is None:
             raise InputError("The model has no year. Name a column of times, with time= or --time.")
-        steps = self._times if self._timing is None else self._timing.steps
+        times = (self._times if self._timing is None else self._timing.steps) / step
         unit = "step" if self._timing is None else self._timing.unit
-        return correlation.ResidualTimes(
-            self._residuals, lambda fitted: steps.take(fitted.rows.factors[year].levels()), unit
-        )
+        if len(times) * self._model.levels[factor].size <= correlation.MAX_TABLE_CELLS:
+            return correlation.in_time_of_index(self._residuals, factor, year, times, lags), unit
+
+        def locate(fitted: CodedBatch) -> tuple[Ints, list[Floats]]:
+            factors = fitted.rows.factors
+            return factors[factor].levels(), [times.take(factors[year].levels())]
+
+        return correlation.in_time(correlation.LocatedResiduals(self._residuals, locate, "time"), lags), unit
 
     def _with_positions(self, x: str, y: str) -> tuple[Batches[CodedBatch], Batches[CodedBatch]]:
         """Return the rows with their positions and effort, and then those that have residuals."""
