@@ -1,4 +1,4 @@
-"""The function that turns an estimate on the log scale back without bias.
+"""The function that turns an estimate on the log scale back without bias, and the quantile of t.
 
 scipy's hyp0f1 overflows for negative z from b = 172, which is 344 degrees of freedom. Here 0F1 comes from
 
@@ -10,6 +10,8 @@ scipy's hyp0f1 overflows for negative z from b = 172, which is 344 degrees of fr
 
 from __future__ import annotations
 
+from statistics import NormalDist
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,6 +21,9 @@ _SERIES_REACH = 2.0
 # The logarithm's terms fall by at least this ratio, so this many of them reach rounding.
 _LOG_RATIO = 0.6
 _LOG_TERMS = 80
+# From so many degrees of freedom, and up to this far into a tail, three terms give t's quantile to rounding.
+_MANY_DF = 100_000
+_FAR_TAIL = 1e-6
 
 
 def hyp0f1(b: ArrayLike, z: ArrayLike) -> Floats:
@@ -47,6 +52,23 @@ def unbiased_exp(a: ArrayLike, variance: ArrayLike, df: ArrayLike) -> Floats:
     """Return the unbiased estimate of exp(a sigma^2) from an estimate of sigma^2 on df degrees of freedom."""
     half = np.asarray(df, dtype=float) / 2
     return hyp0f1(half, half * np.asarray(variance, dtype=float) * np.asarray(a, dtype=float))
+
+
+def t_quantile(df: float | Floats, probability: float) -> float | Floats:
+    """Return the quantile of Student's t.
+
+    On many degrees of freedom it is Fisher's expansion about the normal's. That spares a large fit
+    scipy.special, which takes longer to load than a million rows to fit.
+    """
+    if np.ndim(df) or not df >= _MANY_DF or not _FAR_TAIL <= probability <= 1 - _FAR_TAIL:
+        from scipy.special import stdtrit
+
+        return stdtrit(df, probability)
+    z = NormalDist().inv_cdf(probability)
+    first = (z**3 + z) / 4
+    second = (5 * z**5 + 16 * z**3 + 3 * z) / 96
+    third = (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
+    return z + (first + (second + third / df) / df) / df
 
 
 def _series(b: Floats, z: Floats) -> Floats:

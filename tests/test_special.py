@@ -8,12 +8,18 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from fishpower._special import hyp0f1, unbiased_exp
+from fishpower._special import hyp0f1, t_quantile, unbiased_exp
 
 
 def exact(b, z):
     with mpmath.workdps(30):
         return float(mpmath.hyp0f1(b, z, maxprec=40_000, maxterms=100_000))
+
+
+@pytest.mark.parametrize("df", [3, 99_999, 100_000, 1e7, np.inf, np.array([5.0, 1e6])])
+def test_the_quantile_of_t_is_scipys_on_either_route(df):
+    for probability in (1e-6, 0.3, 0.75, 0.975, 0.9995, 1 - 1e-6, 1 - 1e-12):
+        assert_allclose(t_quantile(df, probability), stats.t.ppf(probability, df), rtol=1e-13)
 
 
 def test_reference_values(reference):

@@ -4,6 +4,7 @@ Nothing is interpreted here but plain numbers. Any other cell is entered, byte f
 that Python decodes, trims and judges each distinct text once.
 """
 
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
 from libc.math cimport NAN
 
 include "dictionary.pxi"
@@ -275,6 +276,11 @@ cdef bint read_numbers(Column column, int decimal, double* values, Py_ssize_t fi
             odd[2 * n_odd[0] + 1] = code
             n_odd[0] += 1
         row += 1
+
+
+def unfilled(Py_ssize_t size):
+    """Return a bytearray to read into. Filling it with zeros would cost half as much as the read."""
+    return PyByteArray_FromStringAndSize(NULL, size)
 
 
 def split(const uint8_t[::1] block, shape, const int32_t[::1] labels, const int32_t[::1] numbers,

@@ -172,7 +172,7 @@ def run(args: argparse.Namespace) -> None:
     check_exports(args, has_index=args.year is not None)
     hauls, catches = opened_logbook(args)
     if args.out and not args.no_report:
-        load_meanwhile("jinja2")
+        load_meanwhile("scipy.special", "jinja2")
     _fit_flags.check_diagnostics(args)
     _fit_flags.check_choices(args)
     choices = _fit_flags.choice_options(args, hauls)

@@ -15,7 +15,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints, Table
 from fishpower._errors import InputError, check_choice, gravest_first, warn
 from fishpower._lazy import lazy
 from fishpower._result import Facts, Model, ModelResult
-from fishpower._special import unbiased_exp
+from fishpower._special import t_quantile, unbiased_exp
 from fishpower._text import Summary
 from fishpower._validation import check_confidence
 from fishpower.linear.codes import Codes
@@ -335,10 +335,8 @@ def interval_columns(
         if se is None:
             se = lower = upper = np.full(len(log_effect), np.nan)
         else:
-            from scipy.special import stdtrit
-
             se = np.where(estimable, se, np.nan)
-            reach = stdtrit(df, 0.5 + confidence / 2) * se
+            reach = t_quantile(df, 0.5 + confidence / 2) * se
             lower = np.exp(log_effect - reach)
             upper = np.exp(log_effect + reach)
         estimate = np.exp(log_effect)

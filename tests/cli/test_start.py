@@ -31,6 +31,16 @@ def test_a_plain_fit_loads_no_package_that_it_does_not_need(fit_words):
     run(command, arguments=fit_words)
 
 
+def test_a_large_plain_fit_does_without_scipy_special(fit_words):
+    command = """
+        import fishpower._special
+        from fishpower.cli import main
+        fishpower._special._MANY_DF = 1000
+        assert main() == 0 and "scipy.special" not in sys.modules
+    """
+    run(command, arguments=fit_words)
+
+
 def test_a_program_that_embeds_the_command_keeps_its_settings(fit_words):
     host = """
         import gc, threading

@@ -87,7 +87,7 @@ def read_blocks(stream: io.BufferedReader) -> Iterator[bytearray]:
     """Yield the rest of a stream in blocks that end with a line. They are read: a mapped file piles up."""
     rest = bytearray()
     while True:
-        block = bytearray(len(rest) + BLOCK_BYTES)
+        block = fields.unfilled(len(rest) + BLOCK_BYTES)
         block[: len(rest)] = rest
         size = len(rest) + stream.readinto(memoryview(block)[len(rest) :])
         if size == len(rest) or len(rest) > LONGEST_LINE:
