@@ -1,23 +1,31 @@
 """Effective draws per CPU second of the stock-recruit model: fishpower against NumPyro's NUTS.
 
 The figure is the least bulk effective sample size over B0, steepness and the last depletion, divided by the
-CPU time of the whole process, warm-up included. Both run four chains one after another, in double precision,
+CPU time of the whole process. Both run four chains one after another, in double precision,
 and their medians are checked against a long reference run first. fishpower is timed over the whole call,
-reading, checks and diagnostics included. NumPyro has its best form: centred states, a dense mass matrix and
-every q integrated out, and compilation is not counted.
+reading, warm-up and diagnostics included. NumPyro has its best form: centred states, a dense mass matrix and
+every q integrated out, and compilation and warm-up are not counted.
 
-    FISHPOWER_REFERENCE=... make bench ARGS="-k stock_recruit"
+`test_demo_command` times the whole of `fishpower assess` on the demo's stock, with its start-up and report.
+
+    FISHPOWER_REFERENCE=... make bench ARGS="benches/bench_assess.py"
 """
 
+import subprocess
+import sys
 import time
 from functools import partial
 
+import jobs
 import numpy as np
 import nuts
 import polars as pl
 import pytest
+from isolation import Job, Way
 
 import fishpower as fp
+
+LIFE_HISTORY = ["--M", "0.3", "--rho", "0.8", "--omega", "0.5", "--recruit-age", "3"]
 
 
 def checked_ess(case, B0, h, last_depletion):
@@ -25,8 +33,8 @@ def checked_ess(case, B0, h, last_depletion):
     return nuts.checked_ess(watched, {name: case["posterior"][name]["quantiles"][2] for name in watched})
 
 
-def own_run(case, seed, **options):
-    options |= {name: case["constants"][name] for name in ("M", "rho", "omega", "recruit_age")}
+def own_run(case, seed):
+    options = {name: case["constants"][name] for name in ("M", "rho", "omega", "recruit_age")}
     options["B0"] = fp.biomass.LogNormal(**case["priors"]["B0"]["lognormal"])
     path, columns = nuts.reference_file("data", case["data"]), {"index": case["indices"]}
     start = time.process_time()
@@ -90,3 +98,26 @@ def nuts_run(case):
 def test_effective_draws(name, record):
     case = nuts.load(f"stock_recruit_{name}.json")
     nuts.compare(record, name, partial(own_run, case), partial(nuts_run, case))
+
+
+def prepare_command(folder) -> Job:
+    def run():
+        files = [folder / "fishery-catch.csv", folder / "fishery-indices.csv"]
+        words = ["assess", *files, *LIFE_HISTORY, "--seed", "1", "--out", folder / "status"]
+        subprocess.run([sys.executable, "-m", "fishpower", *words], stdout=subprocess.DEVNULL, check=True)
+
+    return Job(run, is_command=True)
+
+
+def test_demo_command(tmp_path, measure):
+    fishery = fp.biomass.simulate_fishery(rng=1)  # the demo's, at its default seed
+    fishery.catch.write_csv(tmp_path / "fishery-catch.csv")
+    fishery.index.write_csv(tmp_path / "fishery-indices.csv")
+    jobs.compile_fishpower()
+
+    def check(_):
+        assert "<img" in (tmp_path / "status/report.html").read_text(encoding="utf-8")
+        found, truth = pl.read_csv(tmp_path / "status/biomass.csv"), fishery.truth["biomass"]
+        assert truth.is_between(found["lower"], found["upper"]).mean() > 0.8
+
+    measure("assess on the demo's stock", "fishpower", [Way(partial(prepare_command, tmp_path))], check=check)

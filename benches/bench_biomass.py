@@ -1,9 +1,9 @@
 """Effective draws per CPU second on the yellowfin series: fishpower against NumPyro's NUTS.
 
 The figure is the least bulk effective sample size over K, R, q and the last biomass, divided by the CPU time
-of the whole process, warm-up included. Both run four chains one after another, in double precision, and their
-posteriors are checked against JAGS first. fishpower is timed over the whole call, checks and diagnostics
-included. NumPyro has its best form: the states are log qB, the mass matrix is dense, and compilation is not
+of the whole process. Both run four chains one after another, in double precision, and their posteriors are
+checked against JAGS first. fishpower is timed over the whole call, warm-up and diagnostics included. NumPyro
+has its best form: the states are log qB, the mass matrix is dense, and compilation and warm-up are not
 counted. Case A has known variances and case B unknown ones.
 
     FISHPOWER_REFERENCE=... make bench ARGS="-k yellowfin"
@@ -26,9 +26,9 @@ def checked_ess(case, draws, last):
     return nuts.checked_ess(watched, {name: case["reference"]["posterior"][name]["q50"] for name in watched})
 
 
-def own_run(case, seed, **options):
+def own_run(case, seed):
     priors = case["priors"]
-    options |= {name: (priors[name]["lower"], priors[name]["upper"]) for name in "KRq"}
+    options = {name: (priors[name]["lower"], priors[name]["upper"]) for name in "KRq"}
     for kind in ("process", "observation"):
         prior = priors[f"var_{kind}"]
         options[f"{kind}_variance"] = prior.get("value") or fp.biomass.InverseGamma(

@@ -1,7 +1,8 @@
-"""NumPyro's NUTS as a fair peer: one core, a long run, whole loops compiled, and compilation off the clock.
+"""NumPyro's NUTS as a fair peer: one core, whole loops compiled, and compilation and warm-up off the clock.
 
-A dense mass matrix is learned in warm-up and pays only afterwards, so a short run understates NUTS.
-FISHPOWER_NUTS_DRAWS sets its draws a chain.
+A dense mass matrix is learned in warm-up and pays only afterwards, so a short run that counted its warm-up
+would understate NUTS. Without it, the rate is the one that a long run tends to. fishpower's warm-up is
+counted. FISHPOWER_NUTS_DRAWS sets NumPyro's draws a chain, in whole thousands.
 """
 
 import contextlib
@@ -16,13 +17,13 @@ import pytest
 from arviz_stats.base import array_stats
 
 CHAINS = 4
-DRAWS = int(os.environ.get("FISHPOWER_NUTS_DRAWS", 20_000))
-WARMUP = min(2000, DRAWS)
+BLOCK = 1000  # the steps of the one compiled loop, which serves both warm-up and sampling
+WARMUP = 3 * BLOCK
+DRAWS = int(os.environ.get("FISHPOWER_NUTS_DRAWS", 5 * BLOCK))
 SEEDS = range(5)
 # By default XLA dispatches each small operation of a loop on its own. Compiled whole, NUTS runs far faster.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
-)
+WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {WHOLE_LOOPS}".strip()
 
 
 def reference_file(*parts):
@@ -60,7 +61,7 @@ def one_core():
 
 @one_core()
 def run(make_model, case):
-    """Return the CPU seconds and the draws. Warm-up and sampling are compiled as one program beforehand."""
+    """Return the CPU seconds of sampling, and the draws. The chains part after one shared warm-up."""
     numpyro = pytest.importorskip("numpyro")
     numpyro.enable_x64()
     import jax
@@ -72,19 +73,27 @@ def run(make_model, case):
     setup = initialize_model(jax.random.key(0), model, init_strategy=init_to_value(values=start))
     initialise, step = hmc(setup.potential_fn, algo="NUTS")
 
-    def chain(key):
-        def advance(state, _):
-            state = step(state)
-            return state, state.z
+    def advance(state, _):
+        state = step(state)
+        return state, state.z
 
-        state = initialise(setup.param_info, WARMUP, dense_mass=True, rng_key=key)
-        _, path = jax.lax.scan(advance, state, length=WARMUP + DRAWS)
-        return jax.vmap(setup.postprocess_fn)(jax.tree.map(lambda values: values[WARMUP:], path))
+    @jax.jit
+    def block(state):
+        state, path = jax.lax.scan(advance, state, length=BLOCK)
+        return state, jax.vmap(setup.postprocess_fn)(path)
 
-    keys = list(jax.random.split(jax.random.PRNGKey(1), CHAINS))
-    compiled = jax.jit(chain).lower(keys[0]).compile()
+    def walk(state, steps):
+        paths = []
+        for _ in range(steps // BLOCK):
+            state, path = jax.block_until_ready(block(state))
+            paths.append(path)
+        return state, {name: np.concatenate([path[name] for path in paths]) for name in paths[0]}
+
+    first_key, *keys = jax.random.split(jax.random.PRNGKey(1), 1 + CHAINS)
+    cold = jax.jit(lambda key: initialise(setup.param_info, WARMUP, dense_mass=True, rng_key=key))(first_key)
+    warm, _ = walk(cold, WARMUP)
     began = time.process_time()
-    chains = [jax.block_until_ready(compiled(key)) for key in keys]
+    chains = [walk(warm._replace(rng_key=key), DRAWS)[1] for key in keys]
     seconds = time.process_time() - began
     draws = {name: np.stack([one[name] for one in chains]) for name in chains[0]}
     assert all(values.dtype == np.float64 for values in draws.values())
@@ -92,15 +101,15 @@ def run(make_model, case):
 
 
 def compare(record, title, own_run, nuts_run):
-    """Record both rates. own_run(seed, **options) and nuts_run() return CPU seconds and an effective size."""
+    """Record both rates. own_run(seed) and nuts_run() return CPU seconds and an effective size."""
     own_run(0)  # loads the libraries
-    rates = []
-    for contender, options in {"fishpower": {}, "fishpower, as many draws": {"draws": DRAWS}}.items():
-        runs = [own_run(seed, **options) for seed in SEEDS]
-        rates.append(statistics.median(size / seconds for seconds, size in runs))
-        seconds = statistics.median(seconds for seconds, _ in runs)
-        record(title, contender, seconds, extra=f"{rates[-1]:,.0f} ESS a CPU second", rounds=len(runs))
+    runs = [own_run(seed) for seed in SEEDS]
+    rate = statistics.median(size / seconds for seconds, size in runs)
+    seconds = statistics.median(seconds for seconds, _ in runs)
+    record(title, "fishpower", seconds, extra=f"{rate:,.0f} ESS a CPU second", rounds=len(runs))
     seconds, size = nuts_run()
-    ratios = " and ".join(f"{rate * seconds / size:,.0f}" for rate in rates)
-    extra = f"{size / seconds:,.0f} ESS a CPU second; ours is {ratios} times that"
+    ratio = rate * seconds / size
+    extra = (
+        f"{size / seconds:,.0f} ESS a CPU second, from an ESS of {size:,.0f}; ours is {ratio:.1f} times that"
+    )
     record(title, "numpyro", seconds, extra=extra)
