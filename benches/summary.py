@@ -22,6 +22,11 @@ PACKAGES = (
     "fereg",
     "within-py",
     "pyfixest",
+    "hdfe-stream",
+    "glmm",
+    "lme-python",
+    "mixedlm",
+    "statsmodels",
     "gstlearn",
     "numpyro",
 )
