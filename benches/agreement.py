@@ -7,11 +7,12 @@ Where skippers are fitted, the strata's effects are compared instead.
 
 from __future__ import annotations
 
-import functools
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from cases import Case, load, store, vessel_number
+from inputs import stored
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from solvers import Setting, fit_columns
@@ -28,13 +29,18 @@ def assert_agrees(case: Case, root: Path, answer: dict) -> None:
     assert worst <= TOLERANCE, f"log powers differ from the reference by up to {worst:.1e}"
 
 
-@functools.cache
 def _reference(case: Case, root: Path) -> tuple[list[int], np.ndarray]:
+    path = stored(root / f"{case.name}_reference.npz", partial(_write_reference, case, root))
+    with np.load(path) as file:
+        return file["vessels"].tolist(), file["effects"]
+
+
+def _write_reference(case: Case, root: Path, path: Path) -> None:
     columns = load(case, store(case, root))
     effects = fit_columns("fereg", REFERENCE_SETTING, columns, case.factors, case.weights, case.threads)()
     linked_by = "skipper" if "skipper" in case.factors else "stratum"
     vessels = _largest_group(columns[case.factors[0]], columns[linked_by])
-    return vessels, np.array([effects[vessel] for vessel in vessels])
+    np.savez(path, vessels=vessels, effects=[effects[vessel] for vessel in vessels])
 
 
 def _largest_group(vessel: np.ndarray, stratum: np.ndarray) -> list[int]:

@@ -10,12 +10,14 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 import workloads
+from inputs import stored
 
 import fishpower as fp
 
@@ -29,10 +31,8 @@ KEYS = {
 }
 
 
-def write(folder: Path, keys: dict) -> pl.DataFrame:
-    """Write both files, and return one copy of the hauls with its catch of cod."""
-    import pyarrow.parquet
-
+def store(folder: Path, keys: str) -> tuple[list[Path], pl.DataFrame]:
+    """Return the files of hauls and catches, and one copy of the hauls with its catch of cod."""
     rng = np.random.default_rng(1)
     hauls = pl.DataFrame(workloads.logbook("national"))
     n = len(hauls)
@@ -48,27 +48,30 @@ def write(folder: Path, keys: dict) -> pl.DataFrame:
         "hauls": (hauls.drop("catch").with_columns(number=np.arange(n)), range(MILLIONS)),
         "catches": (rows[rng.permutation(3 * n)], rng.permutation(MILLIONS)),
     }
-    for name, (table, copies) in parts.items():
+    paths = [
+        stored(folder / f"{name} by {keys}.parquet", partial(write, table, copies, KEYS[keys], n))
+        for name, (table, copies) in parts.items()
+    ]
+    return paths, hauls.with_columns(pl.col("catch") * (species == 0).any(axis=1))
 
-        def copy(k: int, table: pl.DataFrame = table):
-            return table.with_columns(NUMBER + k * n).with_columns(**keys).drop("number").to_arrow()
 
-        with pyarrow.parquet.ParquetWriter(folder / f"{name}.parquet", copy(0).schema) as writer:
-            for k in copies:
-                writer.write_table(copy(int(k)))
-    return hauls.with_columns(pl.col("catch") * (species == 0).any(axis=1))
+def write(table: pl.DataFrame, copies, keys: dict, n_hauls: int, path: Path) -> None:
+    import pyarrow.parquet
+
+    def copy(k: int):
+        return table.with_columns(NUMBER + k * n_hauls).with_columns(**keys).drop("number").to_arrow()
+
+    with pyarrow.parquet.ParquetWriter(path, copy(0).schema) as writer:
+        for k in copies:
+            writer.write_table(copy(int(k)))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 @pytest.mark.parametrize("keys", KEYS)
-def test_join(keys, tmp_path, record):
-    try:
-        one_copy = write(tmp_path, KEYS[keys])
-        done = subprocess.run([sys.executable, __file__, tmp_path, keys], stdout=subprocess.PIPE, check=True)
-    finally:
-        for path in tmp_path.glob("*.parquet"):
-            path.unlink()
+def test_join(keys, inputs, record):
+    paths, one_copy = store(inputs, keys)
+    done = subprocess.run([sys.executable, __file__, *paths, keys], stdout=subprocess.PIPE, check=True)
     seconds, peak, index = json.loads(done.stdout.splitlines()[-1])
     expected = fp.fit(one_copy, year="year", family="delta-lognormal").index(se=None)["log_effect"]
     np.testing.assert_allclose(index, expected, atol=1e-6)
@@ -78,12 +81,12 @@ def test_join(keys, tmp_path, record):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    folder = Path(sys.argv[1])
+    hauls, catches, keys = sys.argv[1:]
     start = time.perf_counter()
     fit = fp.fit(
-        folder / "hauls.parquet",
-        catches=fp.open_table(folder / "catches.parquet", where="species = 'COD'"),
-        tow=list(KEYS[sys.argv[2]]),
+        hauls,
+        catches=fp.open_table(catches, where="species = 'COD'"),
+        tow=list(KEYS[keys]),
         catch="kg",
         year="year",
         family="delta-lognormal",

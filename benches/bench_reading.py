@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from inputs import stored
 from isolation import Job, Way
 
 ROWS = 4_000_000
@@ -91,27 +92,30 @@ def prepare_formulas(path, contender: str) -> Job:
     return Job(ours if contender == "fishpower" else theirs, float)
 
 
+def store(case: str, folder):
+    """Return the file of a case, and its table."""
+    table = logbook(case)
+    write = table.write_csv if case.endswith(".csv") else table.write_parquet
+    return stored(folder / case, write), table
+
+
 @pytest.fixture(scope="module", params=CASES)
-def stored(request, tmp_path_factory):
-    path = tmp_path_factory.mktemp("reading") / request.param
-    table = logbook(request.param)
-    (table.write_csv if path.suffix == ".csv" else table.write_parquet)(path)
-    yield path, digest(table)
-    path.unlink()
+def file_and_sums(request, inputs):
+    path, table = store(request.param, inputs)
+    return path, digest(table)
 
 
 @pytest.mark.parametrize("contender", ["fishpower", "polars"])
-def test_reading(stored, contender, measure):
-    path, expected = stored
+def test_reading(file_and_sums, contender, measure):
+    path, expected = file_and_sums
     prepare = prepare_fishpower if contender == "fishpower" else prepare_polars
     check = partial(np.testing.assert_allclose, desired=expected, rtol=1e-10)
     measure(f"reading {path.name}", contender, [Way(partial(prepare, path))], check=check, threads=THREADS)
 
 
 @pytest.mark.parametrize("contender", ["fishpower", "polars"])
-def test_reading_with_formulas(tmp_path, contender, measure):
-    table = logbook("named.csv")
-    table.write_csv(path := tmp_path / "named.csv")
+def test_reading_with_formulas(inputs, contender, measure):
+    path, table = store("named.csv", inputs)
     kept = table.filter((table["vessel"] != "FV-7") & (table["effort"] < 5))
     check = partial(
         np.testing.assert_allclose, desired=np.log(kept["catch"] / kept["effort"]).sum(), rtol=1e-10

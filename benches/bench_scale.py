@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import workloads
+from inputs import stored
 
 MILLIONS = [int(size) for size in os.environ.get("FISHPOWER_MILLIONS", "4,40").split(",")]
 FAMILIES = {"lognormal": "lognormal", "poisson": "poisson", "delta": "delta-lognormal"}
@@ -49,7 +50,7 @@ def report(path: str, case: str):
     def run():
         import polars as pl
 
-        out = Path(path).parent / "out"
+        out = Path("out")
         words = ["fit", path, "--year", "year", "--family", FAMILIES[case], "--out", str(out)]
         assert main([*words, "--threads", "2", *["--se", "cluster"] * (case == "delta")]) == 0
         return pl.read_csv(out / "index.csv")["log_effect"]
@@ -62,7 +63,7 @@ def hdfe_stream(path: str, case: str):
     import polars as pl
 
     def run(data):
-        options = {"fixef_rm": "none", "workdir": Path(path).parent}
+        options = {"fixef_rm": "none", "workdir": Path.cwd()}
         if case == "poisson":
             fit = peer.fepois_stream(
                 "catch ~ 1 | vessel + year + stratum", data, offset=pl.col("effort").log(), **options
@@ -97,7 +98,7 @@ def write(path: Path, million, millions: int) -> None:
 @pytest.mark.filterwarnings("ignore::fishpower.FishpowerWarning")
 @pytest.mark.parametrize("millions", MILLIONS)
 @pytest.mark.parametrize("run", RUNS)
-def test_scale(run, millions, tmp_path, record):
+def test_scale(run, millions, inputs, tmp_path, record):
     import pyarrow as pa
 
     import fishpower as fp
@@ -106,13 +107,11 @@ def test_scale(run, millions, tmp_path, record):
     million = pa.table(
         workloads.logbook("national") if case == "lognormal" else workloads.with_zeros("national")
     )
-    path = tmp_path / f"logbook.{'csv' if contender == 'csv' else 'parquet'}"
-    try:
-        write(path, million, millions)
-        command = [sys.executable, __file__, contender.replace("csv", "fishpower"), path, case]
-        done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
-    finally:
-        path.unlink(missing_ok=True)
+    name = f"{'positive' if case == 'lognormal' else 'zeros'}_{millions}_million"
+    suffix = "csv" if contender == "csv" else "parquet"
+    path = stored(inputs / f"{name}.{suffix}", lambda path: write(path, million, millions))
+    command = [sys.executable, __file__, contender.replace("csv", "fishpower"), path, case]
+    done = subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, check=True)
     seconds, peak, index = json.loads(done.stdout.splitlines()[-1])
     expected = fp.fit(million, year="year", family=FAMILIES[case]).index(se=None)["log_effect"]
     np.testing.assert_allclose(index - np.mean(index), expected, atol=1e-6)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import workloads
+from inputs import stored
 
 LABEL_PREFIX = "FV-"
 
@@ -53,9 +55,10 @@ CASES.append(Case("celtic", "after_idling"))
 
 def store(case: Case, root: Path) -> Path:
     """Write the logbook of a case under `root`, unless it is there, and return its path."""
-    path = root / f"{case.name}.{'csv' if case.variant == 'csv' else 'npz'}"
-    if path.exists():
-        return path
+    return stored(root / f"{case.name}.{'csv' if case.variant == 'csv' else 'npz'}", partial(_write, case))
+
+
+def _write(case: Case, path: Path) -> None:
     columns = workloads.logbook(case.workload)
     rng, rows = np.random.default_rng(1), len(columns["catch"])
     if case.weights:
@@ -69,13 +72,12 @@ def store(case: Case, root: Path) -> Path:
         pl.DataFrame(columns).write_csv(path)
     else:
         np.savez(path, **columns)
-    return path
 
 
 def load(case: Case, path: Path):
     """Return a mapping of arrays, or a polars frame for text labels, as a file reader gives them."""
-    with np.load(path) as stored:
-        columns = dict(stored)
+    with np.load(path) as file:
+        columns = dict(file)
     if not case.has_text:
         return columns
 

@@ -1,4 +1,4 @@
-"""The frame that every bench_*.py shares: two fixtures and a summary in Markdown.
+"""The frame that every bench_*.py shares: three fixtures and a summary in Markdown.
 
 The summary has one table a case, with each time as a ratio to the contenders named "fishpower",
 "floor" and "unit" where the case has them, and ends with the hardware and versions.
@@ -26,13 +26,18 @@ A ladder lists ways to call the contender, cheapest first (loosest tolerance fir
 that passes `check` stands for it. Of several ladders (algorithms), the fastest is timed.
 A contender whose first call outlasts `--patience` is stopped and shown as a lower bound.
 
+`inputs` is the folder for large input files (see inputs.py). With `--inputs FOLDER` they are kept for the
+next run; empty that folder after changing how any is simulated.
+
 Put the case and the contender in the test's id, so that `-k` selects either.
 """
 
 from __future__ import annotations
 
 import contextlib
+import shutil
 import statistics
+from pathlib import Path
 
 import pytest
 from isolation import TooSlow, Worker, first_agreeing
@@ -48,6 +53,7 @@ SLOW_CALL_SECONDS = 4.0
 
 def pytest_addoption(parser):
     parser.addoption("--patience", type=float, default=20.0, help="seconds before a contender is stopped")
+    parser.addoption("--inputs", type=Path, help="a folder in which to keep the large input files")
 
 
 def pytest_configure(config):
@@ -59,6 +65,17 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.section("results")
         for line in markdown(records):
             terminalreporter.write_line(line)
+
+
+@pytest.fixture(scope="module")
+def inputs(request, tmp_path_factory):
+    if folder := request.config.getoption("--inputs"):
+        folder.mkdir(parents=True, exist_ok=True)
+        yield folder.resolve()
+        return
+    folder = tmp_path_factory.mktemp("inputs")
+    yield folder
+    shutil.rmtree(folder)  # pytest keeps the folders of past runs
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ Libraries are imported where they are used, so that a process loads only the one
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,46 +65,16 @@ def fit_within(model: Model, setting: Setting) -> ReadEffects:
     return read
 
 
-def fit_dense(model: Model, setting: Setting) -> ReadEffects:
-    """Form the whole normal matrix E and invert it, as FPOW did. The fleet must be connected."""
-    from scipy.linalg import blas, lapack
-
-    present = [np.bincount(labels) > 0 for labels in model.factors.values()]
-    codes = [
-        (np.cumsum(used) - 1)[labels] for used, labels in zip(present, model.factors.values(), strict=True)
-    ]
-    sizes = [int(used.sum()) for used in present]
-    spans = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]))]
-
-    normal = np.zeros((sum(sizes), sum(sizes)), order="F")
-    for i, j in itertools.combinations_with_replacement(range(len(codes)), 2):
-        cells = np.bincount(codes[i] * sizes[j] + codes[j], model.weights, sizes[i] * sizes[j])
-        normal[spans[i], spans[j]] = cells.reshape(sizes[i], sizes[j])
-    weighted = model.response if model.weights is None else model.response * model.weights
-    right_side = np.concatenate([np.bincount(column, weighted) for column in codes])
-
-    # Each factor after the first has one free constant; this pins its first level at zero.
-    for span in spans[1:]:
-        normal[span.start, span.start] *= 2
-    cholesky, failed = lapack.dpotrf(normal, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("E is singular: the fleet is not connected")
-    inverse, _ = lapack.dpotri(cholesky, overwrite_c=True)
-    effects = blas.dsymv(1.0, inverse, right_side)
-    return lambda: dict(zip(np.flatnonzero(present[0]).tolist(), effects[spans[0]], strict=True))
-
-
 class Solver(NamedTuple):
     fit: Callable[[Model, Setting], ReadEffects]
     modules: tuple[str, ...]  # imported before the clock starts
-    methods: tuple[str, ...] = ()  # its iterative algorithms; none for a direct solver
+    methods: tuple[str, ...]  # its iterative algorithms
 
 
 SOLVERS = {
     "fereg": Solver(fit_fereg, ("fereg",), ("PCG",)),
     "within-py": Solver(fit_within, ("within",), ("adaptive", "additive", "diagonal")),
     "pyfixest": Solver(fit_pyfixest, ("pyfixest.estimation",), ("LSQR",)),
-    "dense": Solver(fit_dense, ("scipy.linalg",)),
 }
 
 

@@ -28,8 +28,6 @@ PATIENCE = 40.0
 
 def ladders(solver: str, case: Case, path: Path) -> list[list[Way]]:
     """Return, for each algorithm of a solver, the ways to call it from the stored tolerance down."""
-    if not SOLVERS[solver].methods:
-        return [[Way(partial(jobs.rival, solver, Setting(), case, path), "forms E and inverts it")]]
     return [
         [
             _way(solver, method, exponent, case, path)
