@@ -12,6 +12,7 @@ estimable and the columns to leave out, and no pivot of C is ever held to a thre
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,17 +45,22 @@ class CholeskyPattern:
     ----------
     order : ndarray of int
         Those parameters, as they are eliminated.
+    position : ndarray of int, shape (parameters,)
+        Each parameter's place in that order, or -1.
     structure : sparse.Structure
         The symbolic factorisation.
     indices : ndarray of int, shape (entries,)
         Where each of the entries that `_pieces` lists lies among the factor's values.
+    n_leading : int
+        So many of the first in the order are fixed parameters, which can be eliminated apart.
     """
 
-    def __init__(self, sums: CrossProducts, order: Ints) -> None:
+    def __init__(self, sums: CrossProducts, order: Ints, n_leading: int = 0) -> None:
         *blocks, slopes = parameter_blocks(sums)
         self._sums = sums
         self.order = order
-        position = np.full(slopes.stop, -1, np.int32)
+        self.n_leading = n_leading
+        self.position = position = np.full(slopes.stop, -1, np.int32)
         position[self.order] = np.arange(len(self.order))
         numbers = position[slopes]
         ends = []
@@ -69,7 +75,7 @@ class CholeskyPattern:
         low = np.minimum(one, other)
         high = np.maximum(one, other)
         present = low >= 0
-        self.structure = sparse.Structure(len(self.order), low[present], high[present])
+        self.structure = sparse.Structure(len(self.order), low[present], high[present], n_leading)
         require_memory(
             32 * self.structure.size,
             f"Factorising a model of {len(self.order):,} fixed and random effects",
@@ -79,8 +85,37 @@ class CholeskyPattern:
         self.indices = np.full(len(low), self.structure.size)
         self.indices[present] = self.structure.places
 
-    def __reduce__(self) -> tuple[type[CholeskyPattern], tuple[CrossProducts, Ints]]:
-        return CholeskyPattern, (self._sums, self.order)
+    def __reduce__(self) -> tuple[type[CholeskyPattern], tuple[CrossProducts, Ints, int]]:
+        return CholeskyPattern, (self._sums, self.order, self.n_leading)
+
+    def values_of(self, sums: CrossProducts) -> Floats:
+        """Return E as the factor stores it."""
+        values = np.zeros(self.structure.size + 1)
+        values[self.indices] = np.concatenate(_pieces(sums))
+        return values[:-1]
+
+    def factorise(self, values: Floats, threads: int, start: int = 0, stop: int | None = None) -> None:
+        with serial_blas:
+            is_positive = self.structure.factorise(values, thread_count(threads), start, stop)
+        if not is_positive:
+            raise InputError(
+                "The variances or the weights are too extreme for the arithmetic, so there is no result. "
+                "Check for a random term that explains the catches exactly, and make it fixed."
+            )
+
+
+class PartlyEliminated(NamedTuple):
+    """E with its leading fixed parameters eliminated. No ridge reaches them, so this serves at any variances.
+
+    Attributes
+    ----------
+    pattern : CholeskyPattern
+    values : ndarray
+        The factor's leading columns, and then the Schur complement.
+    """
+
+    pattern: CholeskyPattern
+    values: Floats
 
 
 def _elimination_order(sums: CrossProducts, threads: int) -> list[tuple[int, Ints]]:
@@ -117,51 +152,60 @@ class SparseCholesky:
     log_determinant : float
     """
 
-    def __init__(self, pattern: CholeskyPattern, sums: CrossProducts, ridge: Floats, threads: int) -> None:
+    def __init__(
+        self, start: CholeskyPattern | PartlyEliminated, sums: CrossProducts, ridge: Floats, threads: int
+    ) -> None:
+        if isinstance(start, PartlyEliminated):
+            pattern = start.pattern
+            self._values = start.values.copy()
+            n_done = pattern.n_leading
+        else:
+            pattern = start
+            self._values = pattern.values_of(sums)
+            n_done = 0
         self._threads = threads
         self._pattern = pattern
         self._sums = sums
+        self._known_diagonal = (len(pattern.order), np.empty(0))  # from which column G's is known, and it
         structure = pattern.structure
-        values = np.zeros(structure.size + 1)
-        values[pattern.indices] = np.concatenate(_pieces(sums))
-        self._values = values[:-1]
         self._values[structure.diagonal] += ridge[pattern.order]
-        with serial_blas:
-            is_positive = structure.factorise(self._values, thread_count(threads))
-        if not is_positive:
-            raise InputError(
-                "The variances or the weights are too extreme for the arithmetic, so there is no result. "
-                "Check for a random term that explains the catches exactly, and make it fixed."
-            )
+        pattern.factorise(self._values, threads, start=n_done)
         self.log_determinant = 2 * float(np.log(self._values[structure.diagonal]).sum())
 
     def solve(self, right: Floats) -> Floats:
         ordered = np.ascontiguousarray(right[self._pattern.order], float)
         x = np.zeros(right.shape)
-        self._pattern.structure.solve(self._values, ordered)
+        with serial_blas:
+            self._pattern.structure.solve(self._values, ordered)
         x[self._pattern.order] = ordered
         return x
 
-    def _inverse(self) -> Floats:
-        inverse = np.append(self._values, 0.0)
+    def _inverse(self, column: int) -> tuple[Floats, Floats]:
+        """Return G within the factor from a column on, with a last 0 for absent entries, and its diagonal."""
+        structure = self._pattern.structure
+        start = structure.supernode_start(column)
+        inverse = np.zeros(structure.size + 1)
+        inverse[structure.diagonal[start] : -1] = self._values[structure.diagonal[start] :]
         with serial_blas:
-            self._pattern.structure.invert(inverse[:-1], thread_count(self._threads))
-        return inverse
+            structure.invert(inverse[:-1], thread_count(self._threads), start)
+        diagonal = np.zeros(len(self._pattern.position))
+        diagonal[self._pattern.order] = inverse[structure.diagonal]
+        self._known_diagonal = (start, diagonal)
+        return inverse, diagonal
 
-    def _diagonal_of(self, inverse: Floats) -> Floats:
-        diagonal = np.zeros(sum(self._sums.sizes) + len(self._sums.shift) - 1)
-        diagonal[self._pattern.order] = inverse[self._pattern.structure.diagonal]
-        return diagonal
-
-    @lazy
-    def diagonal(self) -> Floats:
-        return self._diagonal_of(self._inverse())
+    def inverse_diagonal(self, block: slice) -> Floats:
+        """G is found from its last column backwards, so the large leading terms are left until asked for."""
+        positions = self._pattern.position[block]
+        needed = int(positions.min(where=positions >= 0, initial=self._pattern.n_leading))
+        known_from, diagonal = self._known_diagonal
+        if needed < known_from:
+            _, diagonal = self._inverse(needed)
+        return diagonal[block]
 
     def leverages(self) -> Leverages:
-        inverse = self._inverse()
+        inverse, _ = self._inverse(0)
         sums = self._sums
         count = len(self._sums.shift) - 1
-        self.diagonal = self._diagonal_of(inverse)
         ends = np.cumsum([len(piece) for piece in _pieces(sums)])
         pieces = iter(np.split(inverse[self._pattern.indices], ends))
         by_level = [(next(pieces), next(pieces).reshape(size, count)) for size in sums.sizes]
@@ -208,7 +252,26 @@ class RandomEffectsStructure:
         kept[~self.is_random] = self.fixed.independent_parameters()
         by_factor = (blocks[f].start + levels for f, levels in _elimination_order(sums, threads))
         self._order = order = np.concatenate([*by_factor, np.arange(slopes.start, slopes.stop)])
-        self.whole = CholeskyPattern(sums, order[kept[order]])
+        order = order[kept[order]]
+        n_leading = int(self.is_random[order].argmax())
+        self.whole = CholeskyPattern(sums, order, n_leading)
+
+    def eliminate_fixed(self) -> PartlyEliminated:
+        """Eliminate, once for all variances, the fixed terms of these sums that can go first.
+
+        The large ones lead anyway. All do, if the dense block that this leaves is the cheaper to search on.
+        """
+        pattern = self.whole
+        is_random = self.is_random[pattern.order]
+        n_random = int(is_random.sum())
+        n_fixed = len(is_random) - n_random
+        dense_flops = n_random**3 / 3
+        if 0 < pattern.n_leading < n_fixed and dense_flops < 0.7 * pattern.structure.flops(pattern.n_leading):
+            fixed_first = pattern.order[np.argsort(is_random, kind="stable")]
+            pattern = CholeskyPattern(self._sums, fixed_first, n_fixed)
+        values = pattern.values_of(self._sums)
+        pattern.factorise(values, self.threads, stop=pattern.n_leading)
+        return PartlyEliminated(pattern, values)
 
     @lazy
     def random_alone(self) -> CholeskyPattern:
@@ -226,6 +289,7 @@ class MixedModelEquations(NormalEquations):
     """The fixed effects and the best linear unbiased predictions. rss includes the ridge's penalty.
 
     With random_only, G is the inverse of the random block alone, so its steps leave the fixed effects be.
+    eliminated, if given, is that of these very sums.
 
     Attributes
     ----------
@@ -241,12 +305,13 @@ class MixedModelEquations(NormalEquations):
         ridge: Floats,
         *,
         random_only: bool = False,
+        eliminated: PartlyEliminated | None = None,
     ) -> None:
         super().__init__(sums, structure.threads)
         self.structure = structure
         self.ridge = ridge
         pattern = structure.random_alone if random_only else structure.whole
-        self.factorised = SparseCholesky(pattern, sums, ridge, structure.threads)
+        self.factorised = SparseCholesky(eliminated or pattern, sums, ridge, structure.threads)
         right = np.concatenate([*(margin.totals[:, -1] for margin in sums.margins), sums.gram[:-1, -1]])
         self.coefficients = self.inverse_times(right[:, None])[:, 0] if right.any() else right
         self.rss = float(sums.gram[-1, -1] - (self.coefficients * right).sum())
@@ -259,7 +324,7 @@ class MixedModelEquations(NormalEquations):
         return self.factorised.solve(right)
 
     def inverse_diagonal(self, block: slice) -> Floats:
-        return self.factorised.diagonal[block]
+        return self.factorised.inverse_diagonal(block)
 
     @property
     def null_probes(self) -> Floats:

@@ -103,7 +103,7 @@ def _penalty_terms(
         scaled_effects[block, k] = x[block] / ratios[k]
     sizes = np.array([block.stop - block.start for block in blocks])
     penalties = np.einsum("i,ik->k", x, scaled_effects) / phi
-    effective = sizes - np.array([counted.diagonal[block].sum() for block in blocks]) / ratios
+    effective = sizes - np.array([counted.inverse_diagonal(block).sum() for block in blocks]) / ratios
     quadratic_forms = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / phi
     outcome = ObjectiveValue(
         criterion=counted.log_determinant + sizes @ np.log(ratios),
@@ -133,11 +133,13 @@ class NormalCriterion:
         self._structure = structure
         self._reml = reml
         self._log_weights = log_weights
+        self._eliminated = structure.eliminate_fixed()
 
     def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
         sums = self._sums
         structure = self._structure
-        self.model = model = MixedModelEquations(sums, structure, structure.ridge(ratios))
+        model = MixedModelEquations(sums, structure, structure.ridge(ratios), eliminated=self._eliminated)
+        self.model = model
         df = model.df_residual if self._reml else model.n
         if not model.rss > 1e-11 * sums.gram[-1, -1] or not model.df_residual:
             raise InputError(
