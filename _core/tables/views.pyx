@@ -2,18 +2,18 @@
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython.parallel cimport prange
-from libc.stdint cimport uint16_t, uint32_t
 
 include "dictionary.pxi"
 include "fresh.pxi"
 
-cdef extern from "portable.h" nogil:
-    void fp_prefetch_to_read(const void* address)
+cdef extern from "views.h" nogil:
+    ctypedef struct Recent "fp_recent":
+        uint64_t views[1][2]
+    int fp_lowest_bit(uint64_t word)
+    void fp_remember(Recent* recent, const void* view, int32_t code)
+    uint64_t fp_recall(const Recent* recent, const void* views, int32_t* codes, Py_ssize_t n)
 
 cdef enum:
-    BYTES_AHEAD = 1024
-    RECENT_BITS = 16
-    MAX_RECENT = 16384
     MAX_THREADS = 8
     ROWS_PER_THREAD = 131072
 
@@ -47,41 +47,40 @@ cdef struct View:
     int32_t length, start, buffer, offset
 
 
-# The code last seen with a hash of a short text's view, and a view of each of the first codes. Most rows find
-# their code here by comparing two words, with no look at the text.
-cdef struct Recent:
-    uint16_t codes[1 << RECENT_BITS]
-    uint64_t views[MAX_RECENT][2]
-
-
 cdef bint encode_rows(const ArrowArray* chunk, int64_t first, int64_t last, Texts* texts, Recent* recent,
                       int32_t* codes) noexcept nogil:
     cdef const uint8_t* valid = chunk.buffers[0] if chunk.null_count else NULL
     cdef const View* views = <const View*>chunk.buffers[1] + chunk.offset
     cdef const View* view
-    cdef uint64_t words[2]
-    cdef int64_t row, at, slot
-    cdef int32_t code
-    for row in range(first, last):
-        at, view = chunk.offset + row, views + row
-        fp_prefetch_to_read(<const void*>(<size_t>view + BYTES_AHEAD))
-        if valid != NULL and not (valid[at >> 3] >> (at & 7)) & 1:
-            code = code_of(texts, <const uint8_t*>view, 0, 16)
-        elif view.length <= 12:
-            memcpy(words, view, 16)
-            slot = (words[0] * 0x9E3779B97F4A7C15ULL + words[1] * 0xC2B2AE3D27D4EB4FULL) >> (64 - RECENT_BITS)
-            code = recent.codes[slot]
-            if (recent.views[code][0] ^ words[0]) | (recent.views[code][1] ^ words[1]):
-                code = code_of(texts, <const uint8_t*>&view.start, view.length, 12)
-                if <uint32_t>code < <uint32_t>MAX_RECENT:
-                    recent.codes[slot] = <uint16_t>code
-                    memcpy(recent.views[code], words, 16)
+    cdef int64_t row, count
+    cdef uint64_t left
+    while first < last:
+        count = min(<int64_t>64, last - first)
+        if views[first].length > 12 and views[first + count - 1].length > 12:  # long texts are never recent
+            left = ~(<uint64_t>0) >> (64 - count)
         else:
-            code = code_of(texts, chunk.buffers[2 + view.buffer] + view.offset, view.length, 12)
-        if code < 0:
-            return False
-        codes[row] = code
+            left = fp_recall(recent, views + first, codes + first, count)
+        for row in range(count if valid != NULL else 0):
+            left |= <uint64_t>is_null(valid, chunk.offset + first + row) << row
+        while left:
+            row = first + fp_lowest_bit(left)
+            left &= left - 1
+            view = views + row
+            if valid != NULL and is_null(valid, chunk.offset + row):
+                codes[row] = code_of(texts, <const uint8_t*>view, 0, 16)
+            elif view.length <= 12:
+                codes[row] = code_of(texts, <const uint8_t*>&view.start, view.length, 12)
+                fp_remember(recent, view, codes[row])
+            else:
+                codes[row] = code_of(texts, chunk.buffers[2 + view.buffer] + view.offset, view.length, 12)
+            if codes[row] < 0:
+                return False
+        first += count
     return True
+
+
+cdef inline bint is_null(const uint8_t* valid, int64_t at) noexcept nogil:
+    return not (valid[at >> 3] >> (at & 7)) & 1
 
 
 cdef class Share:
