@@ -86,6 +86,32 @@ static FP_INLINE double fp_sum(const double *x, ptrdiff_t n) {
     return total + (((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7])));
 }
 
+/* target[:8] += scale * source[:8], as one vector. Left to a loop, gcc goes through memory or checks for overlap. */
+static FP_INLINE void fp_add_eight(double *target, const double *source, double scale) {
+#ifdef __GNUC__
+    typedef double eight __attribute__((vector_size(64), aligned(8), may_alias));
+    *(eight *)target += scale * *(const eight *)source;
+#else
+    for (int k = 0; k < 8; k++) target[k] += scale * source[k];
+#endif
+}
+
+/* rows[index[p], :n] += scale * weight[p] * row, for p < count and an n that is a multiple of 8.
+   Four indices are read first, as in fp_add_at. */
+FP_DISPATCH static void fp_add_to_rows_by_eight(double *FP_RESTRICT rows, ptrdiff_t stride, const int32_t *index,
+                                                const double *weight, ptrdiff_t count, double scale,
+                                                const double *FP_RESTRICT row, ptrdiff_t n) {
+    ptrdiff_t p = 0;
+    for (; p + 4 <= count; p += 4) {
+        double *target[4], factor[4];
+        for (int j = 0; j < 4; j++) target[j] = rows + index[p + j] * stride, factor[j] = scale * weight[p + j];
+        for (ptrdiff_t k = 0; k < n; k += 8)
+            for (int j = 0; j < 4; j++) fp_add_eight(target[j] + k, row + k, factor[j]);
+    }
+    for (; p < count; p++)
+        for (ptrdiff_t k = 0; k < n; k += 8) fp_add_eight(rows + index[p] * stride + k, row + k, scale * weight[p]);
+}
+
 /* rows[index[p], :n] += scale * weight[p] * row, for p < count. */
 FP_DISPATCH static void fp_add_to_rows(double *FP_RESTRICT rows, ptrdiff_t stride, const int32_t *index,
                                        const double *weight, ptrdiff_t count, double scale,

@@ -68,10 +68,9 @@ FP_DISPATCH static void fp_look_up(double *FP_RESTRICT out, const double *table,
 
 /* With every load before the stores, this is one vector addition. */
 static FP_INLINE void fp_add_row(double *level, const double *row, int width) {
-    double sum[8];
+    double sum[4];
     if (width == 8) {
-        FP_LANES for (int k = 0; k < 8; k++) sum[k] = level[k] + row[k];
-        FP_LANES for (int k = 0; k < 8; k++) level[k] = sum[k];
+        fp_add_eight(level, row, 1);
         return;
     }
     for (int k = 0; k < width; k++) sum[k] = level[k] + row[k];

@@ -66,22 +66,52 @@ cdef inline Py_ssize_t count_below(const int32_t* columns, Py_ssize_t n, Py_ssiz
     return found
 
 
-cdef void list_visits(const int32_t[::1] starts, const int32_t[::1] columns, const int64_t[::1] levels,
-                      int64_t[::1] cursor, int32_t[:, ::1] visits) noexcept nogil:
-    """List (level, first cell, end of its cells) for each panel; with no array of visits, only count them."""
-    cdef Py_ssize_t k, level, p, stop, panel, inside
-    for k in range(levels.shape[0]):
-        level = levels[k]
-        p, stop = starts[level], starts[level + 1]
-        while p < stop - 1:
-            panel = columns[p] // PANEL
-            inside = p + count_below(&columns[p], min(stop - p, <Py_ssize_t>PANEL), (panel + 1) * PANEL)
-            if visits.shape[0]:
+cdef int32_t find_visits(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t level,
+                         int32_t* found) noexcept nogil:
+    """List (panel, end of its cells) for each panel that a level must visit, and return their number."""
+    cdef Py_ssize_t p = starts[level], stop = starts[level + 1], panel
+    cdef int32_t count = 0
+    while p < stop - 1:
+        panel = columns[p] // PANEL
+        p += count_below(&columns[p], min(stop - p, <Py_ssize_t>PANEL), (panel + 1) * PANEL)
+        found[2 * count], found[2 * count + 1] = <int32_t>panel, <int32_t>p
+        count += 1
+    return count
+
+
+cdef tuple list_visits(const int32_t[::1] starts, const int32_t[::1] columns, Py_ssize_t width, int threads):
+    """Return (level, first cell, end of its cells) for each panel in turn, and where each panel's begin."""
+    cdef Py_ssize_t n = starts.shape[0] - 1, k, level, p, at, panel, spanned
+    cdef int64_t[::1] levels = by_reach(starts, columns, width), room = np.zeros(n + 1, np.int64)
+    for level in range(n):
+        spanned = columns[starts[level + 1] - 1] // PANEL - columns[starts[level]] // PANEL + 1
+        room[level + 1] = room[level] + min(spanned, <Py_ssize_t>(starts[level + 1] - starts[level]))
+    # The cells are read once, by all the threads, and in the order in which they lie.
+    cdef int32_t[:, ::1] found = np.empty((room[n] + 1, 2), np.int32)
+    cdef int32_t[::1] counts = np.empty(n, np.int32)
+    for level in prange(n, nogil=True, num_threads=threads, schedule="static"):
+        counts[level] = find_visits(starts, columns, level, &found[room[level], 0])
+
+    cdef int64_t[::1] bounds = np.zeros((width + PANEL - 1) // PANEL + 1, np.int64)
+    for level in range(n):
+        for at in range(room[level], room[level] + counts[level]):
+            bounds[found[at, 0] + 1] += 1
+    for panel in range(bounds.shape[0] - 1):
+        bounds[panel + 1] += bounds[panel]
+    cdef int64_t[::1] cursor = bounds.base.copy()
+    cdef int32_t[:, ::1] visits = np.empty((bounds[bounds.shape[0] - 1], 3), np.int32)
+    with nogil:
+        for k in range(n):
+            level = levels[k]
+            p = starts[level]
+            for at in range(room[level], room[level] + counts[level]):
+                panel = found[at, 0]
                 visits[cursor[panel], 0] = <int32_t>level
                 visits[cursor[panel], 1] = <int32_t>p
-                visits[cursor[panel], 2] = <int32_t>inside
-            cursor[panel] += 1
-            p = inside
+                visits[cursor[panel], 2] = found[at, 1]
+                cursor[panel] += 1
+                p = found[at, 1]
+    return visits.base, bounds.base
 
 
 cdef void fill_diagonal(const int64_t[::1] offsets, const int64_t[::1] ends, double[::1] values,
@@ -134,24 +164,17 @@ def assemble(const int32_t[::1] starts, const int32_t[::1] columns, const double
     thin_cost is the price of one scattered update in BLAS updates.
     """
     cdef Py_ssize_t panels = ends.shape[0], panel, first = 0, last
-    cdef int64_t[::1] levels = by_reach(starts, columns, extra_diagonal.shape[0])
     cdef double[::1] values = fresh((offsets[panels],), float)
-    cdef int64_t[::1] bounds = np.zeros(panels + 1, np.int64)
-    cdef int32_t[:, ::1] visits = np.empty((0, 3), np.int32)
+    cdef int64_t[::1] bounds
+    cdef int32_t[:, ::1] visits
     cdef double flops = 0, work
-    with nogil:
-        list_visits(starts, columns, levels, bounds[1:], visits)
-        for panel in range(panels):
-            bounds[panel + 1] += bounds[panel]
-    visits = np.empty((bounds[panels], 3), np.int32)
-    cdef int64_t[::1] cursor = bounds.base.copy()
     cdef double[::1] links = np.empty(extra_diagonal.shape[0])
     links[:] = extra_diagonal
     threads = team(threads, 4 * columns.shape[0])
+    visits, bounds = list_visits(starts, columns, extra_diagonal.shape[0], threads)
     tallest = np.max(ends - PANEL * np.arange(panels), initial=1)
     cdef double[:, ::1] zeros = np.zeros((threads, BLOCK * (tallest + PANEL)))
     with nogil:
-        list_visits(starts, columns, levels, cursor, visits)
         while first < panels:
             last, work = first, 0
             while last < panels and (work < 4 * FLOPS_BETWEEN_SIGNALS or last - first < threads):

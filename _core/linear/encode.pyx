@@ -135,3 +135,19 @@ def occurring(const int32_t[::1] codes, int64_t first, Py_ssize_t size, int thre
     for part in prange(parts, nogil=True, num_threads=parts):
         mark_rows(codes, first, cut(n, part, parts), cut(n, part + 1, parts), seen[part])
     return seen.base[:, :size].any(axis=0)
+
+
+def drawn_rows(const int32_t[::1] codes, int64_t first, const double[::1] shares):
+    """Return the indices of a share of each level's rows. A row's draw is a hash of its index."""
+    cdef const uint64_t[::1] limits = (np.clip(shares, 0, 1) * 2.0**32).astype(np.uint64)
+    cdef Py_ssize_t n = codes.shape[0], row, count = 0
+    cdef int64_t[::1] rows = np.empty(n, np.int64)
+    cdef uint64_t draw, highest = np.max(limits, initial=0)
+    with nogil:
+        for row in range(n):
+            draw = <uint64_t>(row + 1) * 0x9E3779B97F4A7C15ULL
+            draw = ((draw ^ (draw >> 31)) * 0xBF58476D1CE4E5B9ULL) >> 32
+            if draw < highest and 0 <= codes[row] - first < limits.shape[0]:
+                rows[count] = row
+                count += draw < limits[codes[row] - first]
+    return rows.base[:count].copy()

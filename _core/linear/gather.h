@@ -47,4 +47,21 @@ static FP_INLINE void fp_place(const int32_t *turns, const int32_t *column, int3
     }
 }
 
+enum { FP_WINDOW = 64 }; /* columns, whose bytes are one line of the cache */
+
+/* Each row's place in a table of a window of columns for each level, or `outside`. Tell whether any is outside. */
+FP_DISPATCH static int fp_window_places(const int32_t *window_starts, const int32_t *level, int64_t first_level,
+                                        const int32_t *column, int32_t first_column, uint32_t outside,
+                                        uint32_t *FP_RESTRICT places, ptrdiff_t n) {
+    uint32_t offsets = 0;
+    fp_rename(window_starts, first_level, level, (int32_t *)places, n);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const uint32_t offset = (uint32_t)column[i] - (uint32_t)first_column - places[i];
+        const uint32_t place = ((uint32_t)level[i] - (uint32_t)first_level) * FP_WINDOW + offset;
+        places[i] = offset < FP_WINDOW ? place : outside;
+        offsets |= offset;
+    }
+    return offsets >= FP_WINDOW;
+}
+
 #endif

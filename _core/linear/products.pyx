@@ -5,6 +5,10 @@ B has a row for each level of one factor, usually the absorbed one, and a column
 
 include "common.pxi"
 
+cdef extern from "vectors.h" nogil:
+    void fp_add_to_rows_by_eight(double* rows, Py_ssize_t stride, const int32_t* index, const double* weight,
+                                 Py_ssize_t count, double scale, const double* row, Py_ssize_t n)
+
 
 def times(const int32_t[::1] starts, const int32_t[::1] columns, const double[::1] weights,
           const double[:, ::1] x, int threads):
@@ -67,8 +71,8 @@ cdef void cross_levels(const int32_t[::1] starts, const int32_t[::1] columns, co
                 row[q] = 0
             for q in range(start, stop):
                 row[other_columns[q] - low] = other_weights[q]
-            fp_add_to_rows(&out[0, low], out.shape[1], &columns[p], &weights[p], starts[level + 1] - p,
-                           scale[level], &row[0], span)
+            fp_add_to_rows_by_eight(&out[0, low], out.shape[1], &columns[p], &weights[p],
+                                    starts[level + 1] - p, scale[level], &row[0], span)
         else:
             for p in range(starts[level], starts[level + 1]):
                 factor = scale[level] * weights[p]
@@ -82,8 +86,9 @@ def cross(const int32_t[::1] starts, const int32_t[::1] columns, const double[::
     """Return B' diag(scale) C as a dense matrix, for two tables over the same levels."""
     cdef Py_ssize_t padded = (other_width + 7) & ~7, part
     cdef Py_ssize_t parts = count_parts(columns.shape[0], width * padded / 2, 4)
-    cdef double[:, :, ::1] out = np.zeros((parts, width, padded))
-    cdef double[:, ::1] row = np.empty((parts, padded + 8))
+    cdef double[:, :, ::1] out = fresh((parts, width, padded), float)
+    cdef double[:, ::1] row = fresh((parts, padded + 16), float)
+    out.base.fill(0)
     for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
         cross_levels(starts, columns, weights, other_starts, other_columns, other_weights, scale,
                      cut_levels(starts, part, parts), cut_levels(starts, part + 1, parts), row[part],

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
-from fishpower._core.linear import gather, products, tabulate
+from fishpower._core.linear import gather, products, tabulate, windows
 from fishpower._core.linear import rows as row_kernels
 from fishpower._errors import InputError
 from fishpower.linear.codes import Codes, for_kernel
@@ -66,7 +66,33 @@ class Cells(NamedTuple):
         if len(weights) and size <= min(TABLE_BUDGET // 8, 3 * n):
             parts = min(4, TABLE_BUDGET // (8 * size))
             return cls(*tabulate.weigh(*pair, other.size, weights, parts, threads), other.size)
-        gathered = gather.by_level(*pair, weights, threads)
+        counted = None if len(weights) else cls._in_windows(one, other, threads)
+        return cls._gathered(one, other, weights, threads) if counted is None else counted
+
+    @classmethod
+    def _in_windows(cls, one: Codes, other: Codes, threads: int) -> Cells | None:
+        """Count the rows in a window of columns for each level, unless too many stray from theirs."""
+        n = len(one.values)
+        size = windows.COLUMNS * one.size
+        if not 0 < size <= min(TABLE_BUDGET, 2 * n):
+            return None
+        starts = windows.place(one.values, one.first, one.size, other.values, other.first)
+        if starts is None:
+            return None
+        parts = max(1, min(threads, TABLE_BUDGET // size, 4 * n // size, n // 32768))
+        if (
+            counted := windows.count(starts, one.values, one.first, other.values, other.first, parts)
+        ) is None:
+            return None
+        tables, carries, strays = counted
+        outside = cls._gathered(one.keep(strays), other.keep(strays), NO_WEIGHTS, 1)
+        return cls(*windows.listed(starts, tables, carries, *outside[:3]), other.size)
+
+    @classmethod
+    def _gathered(cls, one: Codes, other: Codes, weights: Floats, threads: int) -> Cells:
+        gathered = gather.by_level(
+            one.values, one.first, one.size, other.values, other.first, weights, threads
+        )
         return cls(*gather.add_up(*gathered, AS_GIVEN, other.size, threads), other.size)
 
     @classmethod
@@ -77,6 +103,11 @@ class Cells(NamedTuple):
     @classmethod
     def none(cls, height: int) -> Cells:
         return cls(np.zeros(height + 1, np.int32), np.empty(0, np.int32), np.empty(0), 0)
+
+    @classmethod
+    def diagonal(cls, weights: Floats) -> Cells:
+        starts = np.arange(len(weights) + 1, dtype=np.int32)
+        return cls(starts, starts[:-1], weights, len(weights))
 
     @classmethod
     def of_sparse(cls, matrix: csr_array) -> Cells:

@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core.linear import encode
 from fishpower._errors import Impact, RankedWarning, listing, printable
 from fishpower._passes import Batches
+from fishpower.linear.codes import for_kernel
 from fishpower.linear.glm.families import NORMAL
 from fishpower.linear.glm.irls import prior_weights
 from fishpower.logbook.coded_batches import CodedBatch
@@ -132,9 +134,10 @@ def _thinned_rows_are_ordinary(
 
 
 def _thinned(year: int, shares: Floats, batch: CodedBatch) -> CodedBatch:
-    """Keep a share of each year's rows. The draws are seeded, so that a fit always warns alike."""
-    draws = np.random.default_rng(1987).random(len(batch), np.float32)
-    return batch.keep(draws < shares.astype(np.float32).take(batch.rows.factors[year].levels()))
+    """Keep a share of each year's rows, and nothing to name them by. A fit always draws the same ones."""
+    years = batch.rows.factors[year]
+    drawn = encode.drawn_rows(for_kernel(years.values, np.int32), years.first, shares)
+    return CodedBatch(batch.rows.keep(drawn), None if batch.effort is None else batch.effort[drawn], None)
 
 
 def _worded(far_counts: Floats, distances: Floats, effects: list[str], names: list[str]) -> str:
