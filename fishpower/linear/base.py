@@ -7,7 +7,7 @@ Null probes, which are a few random null vectors of E, tell which.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from itertools import accumulate, pairwise
 from typing import Self
 
@@ -16,7 +16,7 @@ import numpy as np
 from fishpower._arrays import Flags, Floats, Ints
 from fishpower._core.linear import glm
 from fishpower._machine import thread_count
-from fishpower.linear.codes import for_kernel
+from fishpower.linear.codes import Codes, for_kernel
 from fishpower.linear.crossproducts import CrossProducts, Rows
 
 # Null probes have entries of order 1. Rounding moves them by far less than this, a dependency by far more.
@@ -52,19 +52,26 @@ def parameter_blocks(sums: CrossProducts) -> list[slice]:
     return block_slices([*sums.sizes, len(sums.shift) - 1])
 
 
-def design_matrix(rows: Rows, shift: Floats, skipped: Iterable[int] = ()) -> glm.Design:
-    """Return X, whose columns are each factor's levels and then the covariates less shift.
+def codes_and_origins(factors: Sequence[Codes], skipped: Container[int] = ()) -> tuple[list[Ints], list[int]]:
+    """Return the codes of the factors that are not skipped, and the place of each one's code 0.
 
-    The columns of the skipped factors are all zero.
+    The levels of all the factors are counted in turn.
     """
-    *blocks, slopes = block_slices([*(factor.size for factor in rows.factors), len(rows.covariates)])
-    read = sorted({*range(len(blocks))} - {*skipped})
+    blocks = block_slices(factor.size for factor in factors)
+    read = [f for f in range(len(factors)) if f not in skipped]
+    codes = [for_kernel(factors[f].values, np.int32) for f in read]
+    return codes, [blocks[f].start - factors[f].first for f in read]
+
+
+def design_matrix(rows: Rows, shift: Floats) -> glm.Design:
+    """Return X, whose columns are each factor's levels and then the covariates less shift."""
+    codes, origins = codes_and_origins(rows.factors)
     return glm.Design(
-        codes=[for_kernel(rows.factors[f].values, np.int32) for f in read],
-        origin=np.array([blocks[f].start - rows.factors[f].first for f in read], np.int64),
+        codes=codes,
+        origin=np.array(origins, np.int64),
         numbers=[for_kernel(covariate, np.float64) for covariate in rows.covariates],
         shift=for_kernel(shift, np.float64),
-        size=slopes.stop,
+        size=sum(factor.size for factor in rows.factors) + len(rows.covariates),
         n=len(rows.y),
     )
 

@@ -23,8 +23,11 @@ import numpy as np
 from numpy.polynomial import chebyshev, hermite_e
 
 from fishpower._arrays import Floats, Ints
-from fishpower._machine import serial_blas
-from fishpower.linear.crossproducts import Rows
+from fishpower._core.linear import presence
+from fishpower._machine import serial_blas, thread_count
+from fishpower.linear.base import codes_and_origins, product
+from fishpower.linear.codes import Codes, for_kernel
+from fishpower.linear.crossproducts import Cells, Rows
 from fishpower.linear.glm.irls import prior_weights
 from fishpower.linear.mixed.optimiser import VarianceComponents
 from fishpower.logbook.levels import Levels, unite
@@ -179,12 +182,9 @@ class _RandomTerms(NamedTuple):
         inflations = [ratio_of[f] * mean_curvature * sums.margins[f].counts for f in factors]
         return cls(factors, [part.effects(f) for f in factors], ratios, inflations)
 
-    def by_row(self, by_level: list[Floats], rows: Rows) -> Floats:
-        pairs = zip(self.factors, by_level, strict=True)
-        return np.sum([values.take(rows.factors[f].levels()) for f, values in pairs], axis=0)
-
-    def row_weights(self, rows: Rows) -> Floats:
-        return 1 / (1 + self.by_row(self.inflations, rows))
+    def by_row(self, by_level: list[Floats], rows: Rows, threads: int) -> Floats:
+        terms = Rows([rows.factors[factor] for factor in self.factors], rows.y)
+        return product(terms, np.empty(0), np.concatenate(by_level), threads)
 
 
 def predicted_effects(part: ComponentFit, terms: list[int], by: int | None) -> PredictedEffects:
@@ -255,43 +255,32 @@ def _sum_by_level(
     predictor: Predictor,
     rows: Rows,
 ) -> _LevelSums:
-    from scipy.sparse import csr_array
-
-    levels = np.zeros(len(rows.y), np.intp) if by is None else level_indices.take(rows.factors[by].levels())
-
-    def table(values: Floats, columns: Ints, width: int) -> csr_array:
-        return csr_array((values, (levels, columns)), shape=(n_levels, width))
-
-    weight = random.row_weights(rows)
-    eta = predictor.eta(rows)
-    residual = predictor.family.score(rows.y, eta)
-    curvature = predictor.family.information(eta)
-    slope = weight * curvature
-
-    def total(values: Floats) -> Floats:
-        return np.bincount(levels, values, n_levels)
-
-    position = (random.by_row(random.effects, rows) - grid[0]) / _GRID_STEP
-    below = position.astype(np.intp)
-    upper_share = weight * (position - below)
-    histogram = table(weight - upper_share, below, len(grid)) + table(upper_share, below + 1, len(grid))
-
-    by_term = []
-    for factor in random.factors:
-        codes = rows.factors[factor]
-        by_term.append(
-            (table(curvature, codes.levels(), codes.size), table(slope, codes.levels(), codes.size))
-        )
-    return _LevelSums(
-        n=total(np.ones(len(levels))),
-        weight=total(weight),
-        residual=total(residual),
-        weighted_residual=total(weight * residual),
-        slope=total(slope),
-        noise=total(weight * slope),
-        histogram=histogram,
-        by_term=tuple(by_term),
+    threads = thread_count(predictor.threads)
+    indices = np.zeros(len(rows.y), np.int32) if by is None else rows.factors[by].looked_up(level_indices)
+    levels = Codes(indices, n_levels)
+    terms = [rows.factors[factor] for factor in random.factors]
+    sums, below, (curvature, slope, lower_share, upper_share) = presence.weighted_presences(
+        *codes_and_origins(terms),
+        effects=np.concatenate(random.effects),
+        inflations=np.concatenate(random.inflations),
+        eta=predictor.eta(rows),
+        y=for_kernel(rows.y, np.float64),
+        levels=indices,
+        n_levels=n_levels,
+        grid_start=grid[0],
+        grid_step=_GRID_STEP,
+        grid_points=len(grid),
+        threads=threads,
     )
+
+    def table(values: Floats, columns: Codes) -> csr_array:
+        return Cells.of_rows(levels, columns, values, threads).sparse()
+
+    points_below = Codes(below, len(grid))
+    histogram = table(lower_share, points_below) + table(upper_share, points_below._replace(first=-1))
+    by_term = tuple((table(curvature, term), table(slope, term)) for term in terms)
+    n, weight, residual, weighted_residual, total_slope, noise = sums
+    return _LevelSums(n, weight, residual, weighted_residual, total_slope, noise, histogram, by_term)
 
 
 def log_mean_effect(part: ComponentFit, terms: list[int]) -> float:
@@ -307,8 +296,9 @@ def log_mean_effect(part: ComponentFit, terms: list[int]) -> float:
 
 
 def _caught_and_fitted(random: _RandomTerms, predictor: Predictor, rows: Rows) -> tuple[float, float]:
-    eta = predictor.eta(rows) - random.by_row(random.effects, rows)
+    eta = predictor.eta(rows) - random.by_row(random.effects, rows, predictor.threads)
+    design_effects = 1 + random.by_row(random.inflations, rows, predictor.threads)
     fitted = predictor.family.mean(eta)
     # A row counts by its information, so that the levels with the largest catches do not decide alone.
-    weight = prior_weights(rows) * random.row_weights(rows) * predictor.family.information(eta) / fitted
+    weight = prior_weights(rows) * predictor.family.information(eta) / (design_effects * fitted)
     return (weight * rows.y).sum(), (weight * fitted).sum()

@@ -29,10 +29,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fishpower._arrays import Flags, Floats, Ints
+from fishpower._core.linear import presence as presence_kernels
 from fishpower._machine import thread_count
-from fishpower.linear.base import design_matrix, number_by_rows
-from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import AS_GIVEN, Rows
+from fishpower.linear.base import codes_and_origins, number_by_rows
+from fishpower.linear.codes import Codes, for_kernel
+from fishpower.linear.crossproducts import Rows
 from fishpower.linear.design_matrix import renamed_rows
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.model.averaging import EffectDistributions, Interpolation, nested_terms, predicted_effects
@@ -227,16 +228,18 @@ class CounterfactualRows(NamedTuple):
         the shift, (points,).
         """
         assert predictor.point is not None
-        moved = predictor.omissions.applied_to(moved)
-        matrix = design_matrix(
-            renamed_rows(moved, predictor.level_indices)[0], predictor.point.shift, self.anchors
+        rows = renamed_rows(predictor.omissions.applied_to(moved), predictor.level_indices)[0]
+        return presence_kernels.shifted_chances(
+            *codes_and_origins(rows.factors, skipped=self.anchors),
+            numbers=[for_kernel(covariate, np.float64) for covariate in rows.covariates],
+            centres=for_kernel(predictor.point.shift, np.float64),
+            size=len(predictor.point.coefficients),
+            eta=eta,
+            shifts=points,
+            groups=None if groups is None else for_kernel(groups.levels(), np.int32),
+            n_groups=1 if groups is None else groups.size,
+            threads=thread_count(predictor.threads),
         )
-        codes, size = (
-            (AS_GIVEN, 1)
-            if groups is None
-            else (np.ascontiguousarray(groups.levels(), np.int32), groups.size)
-        )
-        return matrix.shifted_chances(eta, points, codes, size, thread_count(predictor.threads))
 
 
 class _RowCounts(NamedTuple):

@@ -15,6 +15,7 @@ from fishpower._errors import InputError, gravest_first, warn
 from fishpower._lazy import lazy
 from fishpower._result import Facts, warning_facts
 from fishpower.linear.base import NormalEquations
+from fishpower.linear.crossproducts import Rows, sum_margins
 from fishpower.linear.glm.families import BINOMIAL, NORMAL
 from fishpower.logbook.clean import ZERO_CATCH, Dropped, read_hauls
 from fishpower.logbook.coded_batches import CodedBatch
@@ -344,13 +345,14 @@ class LogbookModel(EffectModel):
             return margin.totals[:, -1] / margin.weights
         is_odds = self.family.is_presence
 
-        def sums(batch: CodedBatch) -> Floats:
+        def sums(batch: CodedBatch) -> Floats | None:
             rows = batch.rows
-            size = batch.rows.factors[year].size
+            if not len(rows.y):
+                return None
             rates = rows.y > -np.inf if is_odds else glm.rates(np.ascontiguousarray(rows.y), 1)
-            return np.bincount(
-                rows.factors[year].levels(), rates if rows.weights is None else rates * rows.weights, size
-            )
+            by_year = Rows([rows.factors[year]], rows.y)
+            weighted = rates if rows.weights is None else rates * rows.weights
+            return sum_margins(by_year.pattern(weighted), 1)[0][0].weights
 
         totals = self.frame.batches("The nominal series").map_reduce(sums)
         denominators = self.frame.margins[year].weights

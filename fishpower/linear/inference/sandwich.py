@@ -16,13 +16,13 @@ from typing import Self
 
 import numpy as np
 
-from fishpower._arrays import Floats
+from fishpower._arrays import Floats, Ints
 from fishpower._lazy import lazy
 from fishpower._machine import serial_blas
 from fishpower._progress import progress
 from fishpower.linear.base import NormalEquations
 from fishpower.linear.codes import Codes
-from fishpower.linear.crossproducts import Cells, CrossProducts, Rows
+from fishpower.linear.crossproducts import Cells, CrossProducts, Rows, sum_margins
 from fishpower.linear.design_matrix import chunks, normal_times, sums_about, unit_columns
 from fishpower.linear.ols.least_squares import LinearModel
 
@@ -179,10 +179,26 @@ class ClusterScores:
 
     @classmethod
     def of(cls, rows: Rows, scores: Floats, clusters: Codes, shift: Floats, threads: int) -> ClusterScores:
-        numbers = np.empty((clusters.size, len(rows.covariates)))
-        for k, covariate in enumerate(rows.covariates):
-            numbers[:, k] = np.bincount(clusters.levels(), scores * (covariate - shift[k]), clusters.size)
-        return cls([Cells.of_rows(clusters, factor, scores, threads) for factor in rows.factors], numbers)
+        """clusters may be one of the rows' factors, whose table is then a diagonal."""
+        is_a_factor = any(factor is clusters for factor in rows.factors)
+        totals = np.zeros(clusters.size)
+        numbers = np.empty((clusters.size, 0))
+        if is_a_factor or rows.covariates:
+            by_cluster = rows._replace(factors=[clusters]).pattern(scores)
+            (margin,), centres, _ = sum_margins(by_cluster, threads)
+            totals = margin.weights
+            numbers = margin.totals[:, :-1] + np.outer(totals, centres[:-1] - shift[: len(rows.covariates)])
+        cells = [
+            Cells.diagonal(totals) if factor is clusters else Cells.of_rows(clusters, factor, scores, threads)
+            for factor in rows.factors
+        ]
+        return cls(cells, numbers)
+
+    def renamed(self, renamed: Ints, size: int) -> ClusterScores:
+        """Return the scores with cluster c moved to renamed[c], which are distinct."""
+        numbers = np.zeros((size, self.numbers.shape[1]))
+        numbers[renamed] = self.numbers
+        return ClusterScores([cells.with_rows(renamed, size) for cells in self.cells], numbers)
 
     def __add__(self, other: ClusterScores) -> ClusterScores:
         cells = [mine.plus(theirs) for mine, theirs in zip(self.cells, other.cells, strict=True)]

@@ -10,9 +10,11 @@ import numpy as np
 
 from fishpower._arrays import Flags, Ints
 from fishpower._errors import InputError
+from fishpower._machine import thread_count
 from fishpower._passes import Greatest
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import Rows
+from fishpower.linear.inference.sandwich import ClusterScores
 from fishpower.logbook.coded_batches import CodedBatch, Crossing
 from fishpower.model.component import ComponentFit
 from fishpower.model.predictor import Predictor
@@ -109,18 +111,14 @@ class Clusters:
 
         return self.batches.map_reduce(of_batch)
 
-    def map_reduce(self, part: ComponentFit, function: Callable[[Predictor, Rows, Codes], _Sum]) -> _Sum:
-        """Make a pass with a function of the rows that a part uses, and of their clusters."""
+    def scores(self, part: ComponentFit) -> ClusterScores:
+        """Return the sums by cluster of a part's scores, in one pass."""
         if (factor := self._factor) is None or part.omits(factor):
-            return self._over_rows(part, function)
-        level_indices = part.level_indices[factor]
-        size = self.size
-        return part.map_reduce(
-            "Clustering",
-            lambda predictor, rows: function(
-                predictor, rows, Codes(rows.factors[factor].looked_up(level_indices), size)
-            ),
+            return self._over_rows(part, _scores)
+        by_level = part.map_reduce(
+            "Clustering", lambda predictor, rows: _scores(predictor, rows, rows.factors[factor])
         )
+        return by_level.renamed(part.level_indices[factor], self.size)
 
     @property
     def description(self) -> str:
@@ -139,6 +137,12 @@ class Clusters:
     def covers(self, part: ComponentFit, factor: int) -> bool:
         """Whether no level of a factor spans two clusters, so that they say nothing about its effects."""
         return bool(self._found[part][1][factor].all())
+
+
+def _scores(predictor: Predictor, rows: Rows, clusters: Codes) -> ClusterScores:
+    assert predictor.point is not None
+    threads = thread_count(predictor.threads)
+    return ClusterScores.of(rows, predictor.scores(rows), clusters, predictor.point.shift, threads)
 
 
 def _factor(factor: int, batch: CodedBatch) -> Codes:

@@ -12,7 +12,6 @@ import numpy as np
 
 from fishpower._arrays import Flags, Floats
 from fishpower._machine import require_memory, thread_count
-from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import CrossProducts, Rows
 from fishpower.linear.design_matrix import chunks, unit_columns
 from fishpower.linear.glm.irls import prior_weights
@@ -20,7 +19,6 @@ from fishpower.linear.inference.sandwich import (
     ByCluster,
     ByRow,
     Classical,
-    ClusterScores,
     Covariance,
     score_variances,
 )
@@ -67,8 +65,12 @@ class CovarianceEstimator(ABC):
         """Return these errors on the best route to those of so many effects, or refuse if there is none."""
         return self
 
-    def degrees_of_freedom(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
-        """Return the degrees of freedom of the effects less their reference, or of matrix @ effects."""
+    def variances_and_freedom(self, effects: Effects) -> tuple[Floats, float | Floats]:
+        """Return `variances` and their degrees of freedom, which may share their work."""
+        return self.variances(effects), self.df
+
+    def degrees_of_freedom(self, effects: Effects, matrix: Floats) -> float | Floats:
+        """Return the degrees of freedom of matrix @ effects."""
         return self.df
 
     def lost(self, effects: Effects) -> Floats:
@@ -187,11 +189,7 @@ class Mixed(ModelBased):
         self._parts = parts
 
     def variances(self, effects: Effects) -> Floats:
-        variances = super().variances(effects)
-        if (extra := effects.extra_variances) is None:
-            return variances
-        lambdas = effects.contrast.lambdas
-        return variances + extra * (1 - 2 * lambdas) + (extra * lambdas**2).sum()
+        return super().variances(effects) + _extra_variances(effects)
 
     def combined_variances(self, effects: Effects, matrix: Floats, exact: Exact | None = None) -> Floats:
         variances = super().combined_variances(effects, matrix, exact)
@@ -207,21 +205,26 @@ class Mixed(ModelBased):
         shared = extra * lambdas
         return covariance + np.diag(extra) - np.add.outer(shared, shared) + (shared * lambdas).sum()
 
-    def degrees_of_freedom(self, effects: Effects, matrix: Floats | None = None) -> float | Floats:
-        """They are 2 V^2 / Var V, and cost a solve each. Predictions and very many levels go without.
+    def degrees_of_freedom(self, effects: Effects, matrix: Floats) -> float | Floats:
+        return self._satterthwaite(combined(effects.gradients, matrix))[1]
+
+    def variances_and_freedom(self, effects: Effects) -> tuple[Floats, float | Floats]:
+        """Satterthwaite's df cost a solve each, so predictions and very many levels go without."""
+        spec = self._parts[-1].frame.spec
+        size = len(effects.log_effect)
+        is_year = effects.term == spec.with_role("year")
+        if not is_year and (effects.term in spec.random or size > _MAX_SATTERTHWAITE):
+            return self.variances(effects), np.full(size, float(self.df))
+        lambdas = effects.contrast.lambdas
+        variances, df = self._satterthwaite([gradient.relative(lambdas) for gradient in effects.gradients])
+        return np.maximum(variances, 0) + _extra_variances(effects), df
+
+    def _satterthwaite(self, gradients: Sequence[EffectJacobian]) -> tuple[Floats, Floats]:
+        """Return the variances V of some contrasts, and their degrees of freedom 2 V^2 / Var V.
 
         V leaves out `Effects.extra_variances`, whose own uncertainty is not known.
         """
-        spec = self._parts[-1].frame.spec
-        size = len(effects.log_effect if matrix is None else matrix)
-        if matrix is not None:
-            gradients = combined(effects.gradients, matrix)
-        elif effects.term != spec.with_role("year") and (
-            effects.term in spec.random or size > _MAX_SATTERTHWAITE
-        ):
-            return np.full(size, float(self.df))
-        else:
-            gradients = [gradient.relative(effects.contrast.lambdas) for gradient in effects.gradients]
+        size = len(gradients[0].direct)
         variances = np.zeros(size)
         variance_of_variance = np.zeros(size)
         for part, gradient in zip(self._parts, gradients, strict=True):
@@ -240,15 +243,18 @@ class Mixed(ModelBased):
                 for k, block in enumerate(cast(MixedModelEquations, model).structure.blocks):
                     slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
                 variance_of_variance[some] += (found.covariance @ slopes * slopes).sum(axis=0)
-        return np.maximum(
-            np.divide(
-                2 * variances**2,
-                variance_of_variance,
-                out=np.full(size, np.inf),
-                where=variance_of_variance > 0,
-            ),
-            1,
+        df = np.divide(
+            2 * variances**2, variance_of_variance, out=np.full(size, np.inf), where=variance_of_variance > 0
         )
+        return variances, np.maximum(df, 1)
+
+
+def _extra_variances(effects: Effects) -> Floats | float:
+    """Return what `Effects.extra_variances` add to the variances of the effects less their reference."""
+    if (extra := effects.extra_variances) is None:
+        return 0.0
+    lambdas = effects.contrast.lambdas
+    return extra * (1 - 2 * lambdas) + (extra * lambdas**2).sum()
 
 
 class Clustered(_Analytic):
@@ -260,8 +266,7 @@ class Clustered(_Analytic):
         for part in parts:
             count = clusters.count_in(part)
             scale = count / max(count - 1, 1) * _share_of_freedom(part, 1)
-            scores = clusters.map_reduce(part, _cluster_scores)
-            roots.append(ByCluster(cast(LinearModel, part.information), scores, scale))
+            roots.append(ByCluster(cast(LinearModel, part.information), clusters.scores(part), scale))
         self._operators = roots
 
     @property
@@ -286,10 +291,3 @@ class Clustered(_Analytic):
             columns = [gradient.transposed_times(unit_columns(size, some)) for gradient in relative]
             variances[some] = (self._by_cluster(columns) ** 2).sum(axis=0)
         return variances
-
-
-def _cluster_scores(predictor: Predictor, rows: Rows, clusters: Codes) -> ClusterScores:
-    assert predictor.point is not None
-    return ClusterScores.of(
-        rows, predictor.scores(rows), clusters, predictor.point.shift, thread_count(predictor.threads)
-    )

@@ -131,10 +131,10 @@ class StandardErrors:
         errors, given = self._vetted(effects, options)
         lambdas = effects.contrast.lambdas
         with serial_blas:
-            variances = errors.variances(effects)
+            variances, df = errors.variances_and_freedom(effects)
         if np.count_nonzero(lambdas) == 1:
             variances[lambdas != 0] *= 0  # exactly, not to rounding: its square root would show
-        return np.sqrt(np.where(given, variances, np.nan)), errors.degrees_of_freedom(effects)
+        return np.sqrt(np.where(given, variances, np.nan)), df
 
     def covariance(self, effects: Effects, options: ErrorOptions) -> Floats:
         errors, given = self._vetted(effects, options)
