@@ -134,18 +134,4 @@ FP_DISPATCH static void fp_rates(const double *FP_RESTRICT x, double *FP_RESTRIC
     for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] < -1e300 ? 0 : fp_held_exp(x[i]);
 }
 
-/* The chance 1 / (1 + odds against[node]) at each node is added to total, and its slope is left in slope. */
-FP_DISPATCH static void fp_chances(double odds, const double *FP_RESTRICT against, double *FP_RESTRICT total,
-                                   double *FP_RESTRICT slope, ptrdiff_t nodes) {
-    for (ptrdiff_t node = 0; node < nodes; node++) {
-        double shifted = odds * against[node], chance = 1 / (1 + shifted);
-        total[node] += chance;
-        slope[node] = chance * chance * shifted;
-    }
-}
-
-FP_DISPATCH static void fp_odds_against(const double *FP_RESTRICT eta, double *FP_RESTRICT out, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) out[i] = fp_held_exp(-eta[i]);
-}
-
 #endif

@@ -12,13 +12,10 @@ ctypedef void (*FamilyRows)(const double* eta, const double* y, const double* pr
                             double* worst, Py_ssize_t n) noexcept nogil
 
 cdef extern from "glm.h" nogil:
-    const double FP_REACH
     FamilyRows fp_logit_rows, fp_poisson_rows, fp_gamma_rows, fp_tweedie_rows, fp_negative_binomial_rows
     double fp_greatest(const double* x, Py_ssize_t n, double so_far)
     void fp_add_scaled(double* out, const double* x, double scale, Py_ssize_t n)
     void fp_rates(const double* x, double* out, Py_ssize_t n)
-    void fp_chances(double odds, const double* against, double* total, double* slope, Py_ssize_t nodes)
-    void fp_odds_against(const double* eta, double* out, Py_ssize_t n)
 
 # The rows of a part's scratch.
 cdef enum:
@@ -167,48 +164,6 @@ cdef class Design:
         fold(&sums[0, 0, 0], parts, sums.shape[2] * (self.size + 8))
         added, largest = np.add.reduce(totals.base).tolist(), np.maximum.reduce(totals.base).tolist()
         return sums.base[0, :self.size].copy(), added[0], added[1], largest[2], largest[3]
-
-    cdef void shift_rows(self, const double[::1] eta, const double[::1] against, const int32_t[::1] groups,
-                         Py_ssize_t start, Py_ssize_t stop, double[::1] slope, double[:, ::1] sums,
-                         double[:, ::1] totals) noexcept nogil:
-        cdef Py_ssize_t nodes = against.shape[0], i, k, length
-        cdef double odds[STRETCH]
-        while start < stop:
-            length = min(<Py_ssize_t>STRETCH, stop - start)
-            fp_odds_against(&eta[start], odds, length)
-            for i in range(start, start + length):
-                if not isfinite(eta[i]):
-                    continue
-                fp_chances(odds[i - start], &against[0], &totals[groups[i] if groups.shape[0] else 0, 0],
-                           &slope[0], nodes)
-                fp_add_scaled(&sums[self.size, 0], &slope[0], 1.0, nodes)
-                for k in range(self.n_factors):
-                    fp_add_scaled(&sums[self.origin[k] + self.codes[k][i], 0], &slope[0], 1.0, nodes)
-                for k in range(self.n_slopes):
-                    fp_add_scaled(&sums[self.size - self.n_slopes + k, 0], &slope[0],
-                                  self.numbers[k][i] - self.shift[k], nodes)
-            start += length
-
-    def shifted_chances(self, const double[::1] eta, const double[::1] shifts, const int32_t[::1] groups,
-                        Py_ssize_t n_groups, int threads):
-        """Sum expit(eta + shift) over the rows whose eta is finite, for each shift.
-
-        Return the sums by group, which is 0 where groups is empty; their total's gradient, (size, shifts);
-        and that total's slope in the shift.
-        """
-        self.check(eta.shape[0], self.n, False)
-        self.check(groups.shape[0], self.n, True)
-        cdef Py_ssize_t n = self.n, count = shifts.shape[0], nodes = (count + 7) & ~7, part
-        cdef Py_ssize_t parts = count_parts(<double>n * nodes, 16.0 * (self.size + n_groups) * nodes, 8)
-        cdef const double[::1] against = np.exp(-np.clip(np.resize(shifts, nodes), -FP_REACH, FP_REACH))
-        cdef double[:, :, ::1] sums = np.zeros((parts, self.size + 2, nodes))
-        cdef double[:, :, ::1] totals = np.zeros((parts, n_groups + 2, nodes))
-        cdef double[:, ::1] slope = np.empty((parts, nodes + 16))
-        for part in prange(parts, nogil=True, num_threads=min(threads, parts), schedule="dynamic"):
-            self.shift_rows(eta, against, groups, cut(n, part, parts), cut(n, part + 1, parts), slope[part],
-                            sums[part], totals[part])
-        added = np.add.reduce(sums.base)[:, :count]
-        return np.add.reduce(totals.base)[:n_groups, :count], added[:self.size], added[self.size]
 
 
 def rates(const double[::1] logs, int threads):
