@@ -52,6 +52,9 @@ _NEAR_LOGARITHM = 0.4
 _NEAR_POWER = 0.02
 # Under ML, C is factorised anew after a fixed effect has moved by more than this.
 _NEAR_FIXED_MOVE = 0.05
+# With fewer effective parameters, the determinant ties theta to the variances as much as the mode does, and
+# the information is better with neither tie than with one.
+_MANY_EFFECTIVE = 50
 _MAX_FIXED_STEPS = 200
 _MAX_HALVINGS = 20
 # Squares of a step of the fixed effects, in standard errors: one that ends the iteration, and one so short
@@ -320,7 +323,7 @@ class LaplaceCriterion:
         pull = mode.changes.gradient_by_shape
         outcome = self._with_shape(outcome, mode.changes.determinant_by_shape + (mode.moved * pull).sum())
         self._mode_by_shape = model.step_for(pull)
-        if newton.family.theta:
+        if newton.family.theta and outcome.effective.sum() > _MANY_EFFECTIVE:
             # The mode follows theta, which flattens the criterion and ties theta to the variances.
             information = outcome.information
             information[-1, :-1] = -2 * np.einsum("i,ik->k", self._mode_by_shape, scaled_effects)
