@@ -9,7 +9,7 @@ of the real u, whatever alpha is. Where the rows are many it is therefore summed
 each short piece of their range, and the polynomials through those give the rows' values to rounding.
 """
 
-from libc.math cimport NAN, exp, floor, isfinite, lgamma, log, sqrt
+from libc.math cimport M_PI, NAN, exp, floor, isfinite, log, log1p, sqrt
 
 from numpy.polynomial import chebyshev
 
@@ -62,10 +62,10 @@ cdef struct Series:
 
 
 cdef fp_curve log_divisor(double j, double alpha) noexcept nogil:
-    """Return ln(j! Gamma(j alpha)), and its derivatives in alpha."""
+    """Return the error of Stirling's formula for ln(j! Gamma(j alpha)), and the whole's slopes in alpha."""
     cdef double x = j * alpha
     cdef fp_curve divisor = fp_stirling_error(x)
-    divisor.value = lgamma(j + 1) + lgamma(x)
+    divisor.value += fp_stirling_error(j).value
     divisor.slope = (divisor.slope + x * log(x) - 0.5) / alpha
     divisor.second = (divisor.second + x + 0.5) / (alpha * alpha)
     return divisor
@@ -75,10 +75,21 @@ cdef inline fp_curve divisor_at(const Series* series, double j) noexcept nogil:
     return series.divisors[<Py_ssize_t>j] if j < TABLED else log_divisor(j, series.alpha)
 
 
+cdef inline double log_term(double j, double alpha, double centre, double log_centre) noexcept nogil:
+    """Return a term's logarithm by Stirling's formula, less what all the terms share.
+
+    Without that share nothing large cancels, so the bell keeps its digits however far out its centre lies.
+    """
+    cdef double log_ratio = log1p((j - centre) / centre) if centre > 1 else log(j) - log_centre
+    return (1 + alpha) * (j - centre - j * log_ratio)
+
+
 cdef void sum_series(const Series* series, double u, double* out) noexcept nogil:
     """Fill out with ln S and its derivatives, which are moments of the terms. NaN if x is too large."""
     cdef double alpha = series.alpha
-    cdef double top = max(1.0, floor(exp((u - alpha * log(alpha)) / (1 + alpha)) + 0.5))
+    cdef double log_centre = (u - alpha * log(alpha)) / (1 + alpha)
+    cdef double centre = exp(log_centre)
+    cdef double top = max(1.0, floor(centre + 0.5))
     cdef double stride = max(1.0, floor(0.6 * sqrt(top / (1 + alpha))))
     cdef double peak, term, away, fall, scale
     cdef fp_curve at_top, divisor
@@ -89,12 +100,12 @@ cdef void sum_series(const Series* series, double u, double* out) noexcept nogil
         out[VALUE] = NAN
         return
     at_top = divisor_at(series, top)
-    peak = top * u - at_top.value
+    peak = log_term(top, alpha, centre, log_centre) - at_top.value
     for side in range(2):
         away = -stride if side else 0.0
         while top + away >= 1:
             divisor = divisor_at(series, top + away)
-            term = (top + away) * u - divisor.value
+            term = log_term(top + away, alpha, centre, log_centre) - divisor.value
             if term > peak:
                 scale = exp(peak - term)
                 peak = term
@@ -113,7 +124,7 @@ cdef void sum_series(const Series* series, double u, double* out) noexcept nogil
             away += -stride if side else stride
     for k in range(BY_U, FUNCTIONS):
         out[k] /= out[VALUE]
-    out[VALUE] = peak + log(stride * out[VALUE])
+    out[VALUE] = (1 + alpha) * centre + peak + log(stride * out[VALUE] * sqrt(alpha) / (2 * M_PI))
     out[BY_U_U] -= out[BY_U] * out[BY_U]
     out[BY_U_ALPHA] -= out[BY_U] * out[BY_ALPHA]
     out[BY_ALPHA_ALPHA] -= out[BY_ALPHA] * out[BY_ALPHA]

@@ -337,10 +337,8 @@ class ComponentFit:
         if self.newton is None:
             spread = np.log(2 * np.pi * self.pearson / n) if self.pearson else np.nan
             return float(self.frame.log_weights - n * (spread + 1)) / 2
-        likelihood = likelihood_of(self.newton, family)
-        if not family.has_dispersion:
-            return float(likelihood(1.0)[0])
-        return greatest(likelihood, self.deviance / n).value + self._log_exposure
+        start = self.deviance / n if family.has_dispersion else 1.0
+        return greatest(family, likelihood_of(self.newton, family), start).value + self._log_exposure
 
     @property
     def _log_exposure(self) -> float:

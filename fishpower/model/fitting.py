@@ -10,6 +10,7 @@ from fishpower.linear.crossproducts import Rows
 from fishpower.linear.glm.families import BINOMIAL, NORMAL, POISSON_COUNTS, Family
 from fishpower.linear.glm.irls import Point, prior_weights
 from fishpower.linear.glm.separation import maximise
+from fishpower.linear.glm.shape_steps import approach
 from fishpower.linear.mixed.likelihood import LaplaceCriterion
 from fishpower.linear.mixed.optimiser import (
     NO_RANDOM_FACTORS,
@@ -24,7 +25,13 @@ from fishpower.model.engines import LeastSquaresEngine, NewtonEngine, NoEngine
 from fishpower.model.families import NamedFamily
 from fishpower.model.mixed import fit_glmm, fit_lmm
 from fishpower.model.predictor import Predictor
-from fishpower.model.shapes import first_theta, has_run_to_poisson, rounding_of_criterion, shape_range
+from fishpower.model.shapes import (
+    first_shape,
+    has_run_to_poisson,
+    quick_limits,
+    rounding_of_criterion,
+    shape_range,
+)
 
 
 def fit_components(
@@ -112,17 +119,16 @@ def _fit_glm(frame: ModelFrame, family: Family, start: Point | None = None) -> C
 
 
 def _fit_glm_and_shape(frame: ModelFrame, family: Family) -> ComponentFit:
-    first = _fit_glm(frame, POISSON_COUNTS if family.theta else family)
+    first = maximise(responses(frame, family), family, thread_count(frame.threads), first_shape=first_shape)
     newton = first.newton
-    if newton is None or not first.df_residual:
+    if newton is None or not newton.model.df_residual:
         raise InputError(
             "The model fits every row exactly, so the family's shape cannot be estimated. Give it."
         )
-    if family.theta:
-        newton.change(family._replace(theta=first_theta(newton)))
-    criterion = LaplaceCriterion(newton, None, False, first.deviance / first.df_residual)
+    dispersion = approach(newton, quick_limits(newton))
+    criterion = LaplaceCriterion(newton, None, False, dispersion)
     optimiser = VarianceOptimiser(
-        criterion, NO_RANDOM_FACTORS, shape_range(newton, 0.0), rounding_of_criterion(first)
+        criterion, NO_RANDOM_FACTORS, shape_range(newton, 0.0), rounding_of_criterion(frame.n_obs)
     )
     estimates: VarianceComponents | None = optimiser.run(np.empty(0), numerical_hessian=False)
     if has_run_to_poisson(newton, estimates):

@@ -179,7 +179,7 @@ def _estimate_variances(
         factors = factors._replace(cap=MAX_VARIANCE)
     drift = float(start.estimates.outcome.d_log_dispersion[-1]) if start.estimates else 0.0
     shape = shape_range(newton, drift) if start.estimates_shape else None
-    slack = rounding_of_criterion(start)
+    slack = rounding_of_criterion(start.n_obs)
     ratios = _first_ratios(frame, moments, dispersion)
     rough = None
     if moments is not None:

@@ -91,20 +91,14 @@ class Family(NamedTuple):
     def _damping(self, eta: Floats) -> Floats | float:
         return self.theta / (_clipped_exp(eta) + self.theta) if self._is_negative_binomial else 1.0
 
-    def curvature(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """Return minus the second and third derivatives in eta of a row's log-likelihood, at weight 1."""
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        """Return minus the second derivative in eta of a row's log-likelihood, at weight 1."""
         expected = self.information(eta)
-        k = self.power
-        if self.link == "identity":
-            return expected, np.zeros(len(eta))
-        if self.link == "logit":
-            return expected, expected * -np.tanh(eta / 2)
+        if self.is_canonical:
+            return expected
         if self._is_negative_binomial:
-            damping = self._damping(eta)
-            observed = expected * damping * (1 + y / self.theta)
-            return observed, observed * (2 * damping - 1)
-        ratio = y * _clipped_exp((1 - k) * eta)
-        return (2 - k) * expected + (k - 1) * ratio, (2 - k) ** 2 * expected - (k - 1) ** 2 * ratio
+            return expected * self._damping(eta) * (1 + y / self.theta)
+        return (2 - self.power) * expected + (self.power - 1) * y * _clipped_exp((1 - self.power) * eta)
 
     def score(self, y: Floats, eta: Floats) -> Floats:
         """Return the slope in eta of a row's log-likelihood, at weight and dispersion 1."""

@@ -38,7 +38,7 @@ _MAX_HALVINGS = 60
 # The length of a step is the greatest move of a row's predictor.
 # What is left after a step is about its square or, with an old factorisation, under a tenth of it.
 _LAST_STEP = 2e-5
-_LAST_STALE_STEP = 5e-9
+LAST_STALE_STEP = 5e-9
 # A step this short always lowers the deviance, and shows that no row is separated.
 _SHORT_STEP = 0.3
 # Under this, a bound on the length stands for the length itself.
@@ -308,7 +308,7 @@ class Newton:
         self.model = self._solve(sums)
         self._is_fresh = True  # the model is that of this very point
         self.drift = 0.0
-        self._stale_tolerance = _LAST_STALE_STEP
+        self._stale_tolerance = LAST_STALE_STEP
         self._secants: list[tuple[Floats, Floats]] = []
         self._solved: dict[bool, NormalEquations] = {}  # at this point, by whether the curvature is expected
 
@@ -468,7 +468,7 @@ class Newton:
         self.drift += length
         self._solved = {}
 
-    def converge(self, *, suspicious: bool = False, tolerance: float = _LAST_STALE_STEP) -> Direction | None:
+    def converge(self, *, suspicious: bool = False, tolerance: float = LAST_STALE_STEP) -> Direction | None:
         """Iterate to the maximum, until a step moves no predictor by tolerance.
 
         If suspicious of separation, give up early and return the direction in which rows seem to run away.
@@ -537,7 +537,9 @@ class Newton:
     def refactorise(self) -> NormalEquations:
         """Factorise the observed curvature at the point reached, and return it. Later steps use it."""
         if not self._is_fresh:
-            self._factorise()
+            # Errors may rest on it, so it borrows nothing from the model before.
+            self._evaluation, sums = self._summed(expected=False)
+            self._take(self._solve(sums), is_fresh=True)
         return self.model
 
     def map_reduce(self, function: Callable[[Rows, Floats], _Sum]) -> _Sum:

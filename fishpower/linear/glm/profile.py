@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishpower._arrays import Floats
 from fishpower.linear.glm.families import Family, LogLikelihood
 from fishpower.linear.glm.irls import Newton
 
 # Newton's steps in ln(dispersion).
 _MAX_STEPS = 60
 _LONGEST_STEP = 1.5
-_LAST_STEP = 1e-7
+_LAST_STEP = 1e-6
 
 
 class ProfileLikelihood(NamedTuple):
@@ -24,12 +23,19 @@ class ProfileLikelihood(NamedTuple):
     ----------
     value, dispersion : float
     information : float
-        Minus its second derivative in ln(dispersion).
+        Minus its second derivative in ln(dispersion). Infinite where the dispersion is known.
+    d_shape, d2_shape : float
+        Its first and second derivatives in the shape, with the rows' predictors held.
+    d_log_dispersion : float
+        The slope of the best ln(dispersion) in the shape.
     """
 
     value: float
     dispersion: float
     information: float
+    d_shape: float
+    d2_shape: float
+    d_log_dispersion: float
 
 
 def likelihood_of(newton: Newton, family: Family) -> Callable[[float], LogLikelihood]:
@@ -41,23 +47,52 @@ def likelihood_of(newton: Newton, family: Family) -> Callable[[float], LogLikeli
 
 
 def greatest(
-    likelihood: Callable[[float], LogLikelihood], start: float, penalty: float = 0.0, n_integrated: int = 0
+    family: Family,
+    likelihood: Callable[[float], LogLikelihood],
+    start: float,
+    *,
+    penalty: float = 0.0,
+    n_integrated: int = 0,
+    last_step: float = _LAST_STEP,
 ) -> ProfileLikelihood:
-    """Maximise likelihood(phi) - penalty / (2 phi) + n_integrated ln(phi) / 2. NaN with no maximum."""
+    """Maximise likelihood(phi) - penalty / (2 phi) + n_integrated ln(phi) / 2. NaN with no maximum.
+
+    phi is 1 in a family that has no dispersion. What is left after the last step is about its square.
+    """
+    if not family.has_dispersion:
+        here = likelihood(1.0)
+        return ProfileLikelihood(
+            float(here.value - penalty / 2), 1.0, np.inf, here.d_shape, here.d2_shape, 0.0
+        )
     dispersion = start
+    # Near a power of 1, Tweedie's likelihood has ripples on which Newton's steps could go round for ever. So
+    # they are kept within the room, in ln(phi), that the slopes seen so far leave on either side.
+    room = np.array([-np.inf, np.inf])
     for _ in range(_MAX_STEPS if start > 0 else 0):
         half = penalty / dispersion / 2
         with np.errstate(all="ignore"):
+            here = likelihood(dispersion)
             added = np.array([n_integrated * np.log(dispersion) / 2 - half, half + n_integrated / 2, -half])
-            value, slope, second = likelihood(dispersion)[:3] + added
+            value, slope, second = here[:3] + added
         if not np.isfinite(value):
             break
         step = -slope / second if second < 0 else np.sign(slope) * np.inf
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        room[int(slope < 0)] = 0
+        if abs(step) >= last_step and abs(step) > 0.9 * np.abs(room).max():
+            step = room.sum() / 2
+        room -= step
         dispersion *= np.exp(step)
-        if abs(step) < _LAST_STEP:
-            return ProfileLikelihood(float(value + slope * step / 2), float(dispersion), float(-second))
-    return ProfileLikelihood(np.nan, np.nan, np.nan)
+        if abs(step) < last_step and second < 0:
+            return ProfileLikelihood(
+                value=float(value + slope * step / 2),
+                dispersion=float(dispersion),
+                information=float(-second),
+                d_shape=float(here.d_shape + here.crossed * step),
+                d2_shape=float(here.d2_shape - here.crossed**2 / second),
+                d_log_dispersion=float(-here.crossed / second),
+            )
+    return ProfileLikelihood._make([np.nan] * len(ProfileLikelihood._fields))
 
 
 def shape_of(family: Family) -> float:
@@ -69,11 +104,3 @@ def with_shape(family: Family, shape: float) -> Family:
     if family.theta:
         return family._replace(theta=float(np.exp(shape)))
     return family._replace(power=float(shape))
-
-
-def shape_derivatives(newton: Newton, dispersion: float) -> Floats:
-    """Return the log-likelihood's derivatives in the shape, with the rows' predictors held.
-
-    They are the first, the second, and that of its slope in ln(dispersion).
-    """
-    return np.array(likelihood_of(newton, newton.family)(dispersion)[3:])

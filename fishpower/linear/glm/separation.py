@@ -11,9 +11,9 @@ has s X d > 0 there, s X d >= 0 in every row, and X d = 0 wherever s = 0. All su
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,11 +26,14 @@ from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import CrossProducts, Rows, sum_margins
 from fishpower.linear.design_matrix import normal_times, renamed_rows, stacked
 from fishpower.linear.glm.families import Family
-from fishpower.linear.glm.irls import Direction, Newton, Point, bounds
+from fishpower.linear.glm.irls import LAST_STALE_STEP, Direction, Newton, Point, bounds, first_guess
+from fishpower.linear.glm.shape_steps import ROUGH_MOVE, Sample
 from fishpower.linear.ols.least_squares import LinearModel
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+FirstShape: TypeAlias = Callable[[Family, Sample], Family]
 
 # On directions of length about 1: below the first is rounding, and above the second is a separated row.
 _ROUNDING = 1e-9
@@ -107,14 +110,26 @@ class Maximum(NamedTuple):
         return self.selection.limits
 
 
-def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | None = None) -> Maximum:
-    """Fit one or more rows. start, if given, is over all the levels of their factors."""
+def maximise(
+    rows: Batches[Rows],
+    family: Family,
+    threads: int,
+    start: Point | None = None,
+    *,
+    first_shape: FirstShape | None = None,
+) -> Maximum:
+    """Fit one or more rows. start, if given, is over all the levels of their factors.
+
+    With first_shape, the shape is yet to be estimated. The fit is then left rough, though the rows that are
+    separated are known: they are the same at any shape.
+    """
+    tolerance = LAST_STALE_STEP if first_shape is None else ROUGH_MOVE
     rows = rows.through(_not_empty).kept()
     sizes = rows.map_reduce(lambda batch: [[factor.size for factor in batch.factors]])[0]
     free = candidates = _peel(rows, Selection(family, [np.zeros(size) for size in sizes]))
     while True:
-        newton = _begin(rows, free, sizes, threads=threads, start=start)
-        suspects = None if newton is None else newton.converge(suspicious=True)
+        newton = _begin(rows, free, sizes, threads=threads, start=start, first_shape=first_shape)
+        suspects = None if newton is None else newton.converge(suspicious=True, tolerance=tolerance)
         if suspects is None:
             break
         move = np.zeros(sum(sizes) + len(suspects.move.shift))
@@ -126,9 +141,9 @@ def maximise(rows: Batches[Rows], family: Family, threads: int, start: Point | N
         suspected = free
         free = _counted(rows, candidates.selection._replace(directions=directions))[0]
         if free.n != suspected.n:
-            newton = _begin(rows, free, sizes, threads=threads, start=start)
+            newton = _begin(rows, free, sizes, threads=threads, start=start, first_shape=first_shape)
             assert newton is not None
-            newton.converge()
+            newton.converge(tolerance=tolerance)
     return Maximum(newton, free.level_indices, free.selection, free.n)
 
 
@@ -153,7 +168,13 @@ def _not_empty(batches: Iterable[Rows]) -> Iterator[Rows]:
 
 
 def _begin(
-    rows: Batches[Rows], free: UnseparatedRows, sizes: list[int], *, threads: int, start: Point | None
+    rows: Batches[Rows],
+    free: UnseparatedRows,
+    sizes: list[int],
+    *,
+    threads: int,
+    start: Point | None,
+    first_shape: FirstShape | None,
 ) -> Newton | None:
     if not free.n:
         return None
@@ -162,7 +183,11 @@ def _begin(
         start = Point(start.coefficients[parameters], start.shift)
     if free.selection.directions or list(map(len, free.level_indices)) != sizes:
         rows = selected_rows(rows, free.selection, free.level_indices)
-    return Newton(rows, free.selection.family, threads, start)
+    family = free.selection.family
+    if first_shape is not None:
+        start = start or first_guess(rows, family)
+        family = first_shape(family, Sample.of(rows, start, free.n))
+    return Newton(rows, family, threads, start)
 
 
 def _counted(rows: Batches[Rows], selection: Selection) -> tuple[UnseparatedRows, list[Floats]]:

@@ -33,7 +33,6 @@ from fishpower.linear.glm.profile import (
     ProfileLikelihood,
     greatest,
     likelihood_of,
-    shape_derivatives,
     shape_of,
     with_shape,
 )
@@ -251,7 +250,7 @@ class LaplaceCriterion:
             d2_log_dispersion=2 * best.information,
             d_log_dispersion=none,
         )
-        return outcome if shape is None else self._with_shape(outcome, 0.0)
+        return outcome if shape is None else self._with_shape(outcome, best, 0.0)
 
     def roughly(self, ratios: Floats, *, has_shape: bool) -> ObjectiveValue | None:
         """Evaluate REML with the curvature that newton holds, which must be that of these ratios.
@@ -321,7 +320,9 @@ class LaplaceCriterion:
         if not has_shape:
             return outcome
         pull = mode.changes.gradient_by_shape
-        outcome = self._with_shape(outcome, mode.changes.determinant_by_shape + (mode.moved * pull).sum())
+        outcome = self._with_shape(
+            outcome, best, mode.changes.determinant_by_shape + (mode.moved * pull).sum()
+        )
         self._mode_by_shape = model.step_for(pull)
         if newton.family.theta and outcome.effective.sum() > _MANY_EFFECTIVE:
             # The mode follows theta, which flattens the criterion and ties theta to the variances.
@@ -395,23 +396,23 @@ class LaplaceCriterion:
 
     def _best(self, family: Family, penalty: float, n_integrated: int) -> ProfileLikelihood:
         likelihood = likelihood_of(self.newton, family)
-        if not family.has_dispersion:
-            return ProfileLikelihood(float(likelihood(1.0)[0]) - penalty / 2, 1.0, np.inf)
         start = self._dispersion * np.exp(self._d_log_dispersion * (shape_of(family) - self._shape))
-        if np.isnan((best := greatest(likelihood, start, penalty, n_integrated)).value):
+        best = greatest(family, likelihood, start, penalty=penalty, n_integrated=n_integrated)
+        if np.isnan(best.dispersion):
             raise not_converged("The dispersion")
         self._dispersion = best.dispersion
         self._shape = shape_of(family)
         return best
 
-    def _with_shape(self, outcome: ObjectiveValue, of_determinant: float) -> ObjectiveValue:
+    def _with_shape(
+        self, outcome: ObjectiveValue, best: ProfileLikelihood, of_determinant: float
+    ) -> ObjectiveValue:
         """Add the shape to the parameters. of_determinant is the log determinant's slope in it."""
-        slope, second, crossed = -2 * shape_derivatives(self.newton, outcome.dispersion)
-        slope += of_determinant
-        self._d_log_dispersion = -crossed / outcome.d2_log_dispersion
+        slope = -2 * best.d_shape + of_determinant
+        self._d_log_dispersion = best.d_log_dispersion
         # Far from the best shape the curve may bend the other way, and any short step downhill serves.
         information = np.pad(outcome.information, (0, 1))
-        information[-1, -1] = max(second + crossed * self._d_log_dispersion, abs(slope))
+        information[-1, -1] = max(-2 * best.d2_shape, abs(slope))
         return outcome._replace(
             gradient=np.append(outcome.gradient, slope),
             information=information,

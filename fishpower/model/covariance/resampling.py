@@ -91,7 +91,7 @@ class Resampled(CovarianceEstimator):
         predictor = part.predictor
         rows, used = predictor.model_rows(batch)
         eta = predictor.eta(rows)
-        curvature = np.maximum(part.family.curvature(rows.y, eta)[0], 1e-5 * part.family.information(eta))
+        curvature = np.maximum(part.family.curvature(rows.y, eta), 1e-5 * part.family.information(eta))
         working = rows._replace(
             y=part.family.score(rows.y, eta) / curvature, weights=prior_weights(rows) * curvature
         )
