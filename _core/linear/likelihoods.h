@@ -213,7 +213,7 @@ enum { FP_NODES = 10, FP_FUNCTIONS = 8 };
 FP_DISPATCH static void fp_add_polynomials(const double *FP_RESTRICT coefficients, int32_t pieces,
                                            const double *FP_RESTRICT place, const double *FP_RESTRICT z,
                                            double *FP_RESTRICT sums, ptrdiff_t n) {
-    double t[FP_STRETCH + 4], times[3][FP_STRETCH + 4], own[3 * FP_FUNCTIONS] = {0};
+    double t[FP_STRETCH + 4], times[3][FP_STRETCH + 4], gained[3 * FP_FUNCTIONS] = {0};
     int32_t piece[FP_STRETCH + 4];
     const double last = pieces - 1;
     for (ptrdiff_t i = 0; i < n; i++) {
@@ -239,11 +239,11 @@ FP_DISPATCH static void fp_add_polynomials(const double *FP_RESTRICT coefficient
             }
             FP_UNROLLED for (int k = 0; k < 3; k++) {
                 const double *by = times[k] + i;
-                own[k * FP_FUNCTIONS + f] += (by[0] * value[0] + by[1] * value[1]) + (by[2] * value[2] + by[3] * value[3]);
+                gained[k * FP_FUNCTIONS + f] += (by[0] * value[0] + by[1] * value[1]) + (by[2] * value[2] + by[3] * value[3]);
             }
         }
     }
-    for (int k = 0; k < 3 * FP_FUNCTIONS; k++) sums[k] += own[k];
+    for (int k = 0; k < 3 * FP_FUNCTIONS; k++) sums[k] += gained[k];
 }
 
 #endif
