@@ -163,6 +163,18 @@ static inline void fp_sparse_add(double *FP_RESTRICT x, const int32_t *index, co
     for (; p < count; p++) x[index[p]] += scale * weight[p];
 }
 
+/* x[origin + index[p]] = scale * weight[p]. */
+static FP_INLINE void fp_sparse_set(double *FP_RESTRICT x, ptrdiff_t origin, const int32_t *index,
+                                    const double *weight, ptrdiff_t count, double scale) {
+    ptrdiff_t p = 0;
+    for (; p + 4 <= count; p += 4) {
+        const ptrdiff_t at[4] = {index[p], index[p + 1], index[p + 2], index[p + 3]};
+        const double value[4] = {weight[p], weight[p + 1], weight[p + 2], weight[p + 3]};
+        for (int k = 0; k < 4; k++) x[origin + at[k]] = scale * value[k];
+    }
+    for (; p < count; p++) x[origin + index[p]] = scale * weight[p];
+}
+
 /* totals[places[i]] += weights[i], or 1 where weights is NULL. Four places are read before the first store,
    since some processors are set to hold every load until they know where the earlier stores go. */
 static FP_INLINE void fp_add_at(double *FP_RESTRICT totals, const int32_t *places, const double *weights, ptrdiff_t n) {

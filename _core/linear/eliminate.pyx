@@ -10,8 +10,13 @@ from libc.string cimport memset
 include "common.pxi"
 include "panels.pxi"
 
+cdef extern from "vectors.h" nogil:
+    void fp_sparse_set(double* x, Py_ssize_t origin, const int32_t* index, const double* weight,
+                       Py_ssize_t count, double scale)
+
 cdef enum:
     BLOCK = 96  # levels in one product
+    VISITS_AHEAD = 3  # between asking for a level's cells and using them
 
 
 cdef void subtract_block(double* block, int levels, int rows, int width, int height, double* scaled,
@@ -35,6 +40,11 @@ cdef void fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[
     cdef double* block = &zeros[BLOCK * PANEL]
     memset(&values[offsets[panel]], 0, <size_t>width * height * sizeof(double))
     for visit in range(visits.shape[0]):
+        if visit + VISITS_AHEAD < visits.shape[0]:  # levels come by their reach, and not as they lie
+            level, start = visits[visit + VISITS_AHEAD, 0], visits[visit + VISITS_AHEAD, 1]
+            span = min(starts[level + 1] - start, <Py_ssize_t>(4 * PANEL))
+            fp_prefetch_run(&columns[start], 4 * span + CACHE_LINE // 2)
+            fp_prefetch_run(&weights[start], 8 * span + CACHE_LINE // 2)
         level, start, inside = visits[visit, 0], visits[visit, 1], visits[visit, 2]
         stop = starts[level + 1]
         span = columns[stop - 1] + 1 - top
@@ -44,11 +54,10 @@ cdef void fill_panel(Py_ssize_t panel, const int32_t[::1] starts, const int32_t[
                 factor = scale[level] * weights[p]
                 fp_sparse_add(&values[origin], &columns[p] + 1, &weights[p] + 1, stop - p - 1, -factor)
             continue
-        origin = waiting * <Py_ssize_t>height - top
-        for p in range(start, stop):
-            block[origin + columns[p]] = weights[p]
-        for p in range(start, inside):
-            scaled[waiting * PANEL + columns[p] - top] = scale[level] * weights[p]
+        fp_sparse_set(block, waiting * <Py_ssize_t>height - top, &columns[start], &weights[start],
+                      stop - start, 1)
+        fp_sparse_set(scaled, waiting * PANEL - top, &columns[start], &weights[start], inside - start,
+                      scale[level])
         waiting, rows = waiting + 1, max(rows, <int>span)
         if waiting == BLOCK:
             subtract_block(block, waiting, rows, width, height, scaled, &values[offsets[panel]])

@@ -10,6 +10,7 @@ include "byte_counts.pxi"
 
 cdef enum:
     PICKED = 128
+    JOINED_LEVELS = 128
 
 
 cdef inline Py_ssize_t find_places(const int32_t[::1] level, const int32_t[::1] column, Py_ssize_t origin,
@@ -203,13 +204,17 @@ cdef tuple listed(double[:, ::1] tables, Py_ssize_t levels, Py_ssize_t width, in
 
 def join_parts(const double[:, :] by_part, const int32_t[::1] column, Py_ssize_t width, int threads):
     """Return the cells of levels with these weights in each part of the rows, which all have one column."""
-    cdef Py_ssize_t levels = by_part.shape[1], level, part
+    cdef Py_ssize_t levels = by_part.shape[1], step = JOINED_LEVELS, first, last, level, part, at
     cdef double[:, ::1] table = fresh((1, levels * width), float)
     if column.shape[0] != by_part.shape[0] or not 0 <= np.min(column) <= np.max(column) < width:
         raise IndexError("each part needs a column of the table")
     threads = team(threads, levels * column.shape[0])
-    for level in prange(levels, nogil=True, num_threads=threads, schedule="static"):
-        memset(&table[0, level * width], 0, width * sizeof(double))
+    # A part's sums lie together, so they are read for many levels at once.
+    for first in prange(0, levels, step, nogil=True, num_threads=threads, schedule="static"):
+        last = min(levels, first + step)
+        memset(&table[0, first * width], 0, (last - first) * width * sizeof(double))
         for part in range(column.shape[0]):
-            table[0, level * width + column[part]] += by_part[part, level]
+            at = column[part]
+            for level in range(first, last):
+                table[0, level * width + at] += by_part[part, level]
     return listed(table, levels, width, threads)
