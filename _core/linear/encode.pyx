@@ -140,14 +140,23 @@ def occurring(const int32_t[::1] codes, int64_t first, Py_ssize_t size, int thre
 def drawn_rows(const int32_t[::1] codes, int64_t first, const double[::1] shares):
     """Return the indices of a share of each level's rows. A row's draw is a hash of its index."""
     cdef const uint64_t[::1] limits = (np.clip(shares, 0, 1) * 2.0**32).astype(np.uint64)
-    cdef Py_ssize_t n = codes.shape[0], row, count = 0
+    cdef Py_ssize_t n = codes.shape[0], word, row, stop, count = 0
     cdef int64_t[::1] rows = np.empty(n, np.int64)
-    cdef uint64_t draw, highest = np.max(limits, initial=0)
+    cdef uint64_t draw, drawn
+    cdef int64_t low, high
+    if n:
+        fp_range32(&codes[0], n, &low, &high)
+        if low < first or high - first >= limits.shape[0]:
+            raise IndexError("a code has no share")
     with nogil:
-        for row in range(n):
-            draw = <uint64_t>(row + 1) * 0x9E3779B97F4A7C15ULL
-            draw = ((draw ^ (draw >> 31)) * 0xBF58476D1CE4E5B9ULL) >> 32
-            if draw < highest and 0 <= codes[row] - first < limits.shape[0]:
-                rows[count] = row
-                count += draw < limits[codes[row] - first]
+        for word in range((n + 63) >> 6):  # 64 rows make a word of bits, with no branch to mispredict
+            stop, drawn = min(n, 64 * word + 64), 0
+            for row in range(stop - 1, 64 * word - 1, -1):
+                draw = <uint64_t>(row + 1) * 0x9E3779B97F4A7C15ULL
+                draw = ((draw ^ (draw >> 31)) * 0xBF58476D1CE4E5B9ULL) >> 32
+                drawn = 2 * drawn + (draw < limits[codes[row] - first])
+            while drawn:
+                rows[count] = 64 * word + fp_lowest_bit(drawn)
+                drawn &= drawn - 1
+                count += 1
     return rows.base[:count].copy()
