@@ -72,6 +72,10 @@ class RankedWarning(str):
         return message
 
 
+class Forecast(RankedWarning):
+    """A warning of work to come. The command shows it at once, where the others wait to be ranked."""
+
+
 def rank_of(message: str) -> tuple[Impact, float]:
     """Return a warning's impact and shift."""
     ranked = message if isinstance(message, RankedWarning) else RankedWarning(message)
@@ -80,7 +84,8 @@ def rank_of(message: str) -> tuple[Impact, float]:
 
 def reworded(message: str, text: str) -> RankedWarning:
     """Return text with the rank of message."""
-    return RankedWarning(text, *rank_of(message))
+    kind = type(message) if isinstance(message, RankedWarning) else RankedWarning
+    return kind(text, *rank_of(message))
 
 
 def gravest_first(messages: Iterable[str]) -> list[str]:

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TextIO
 
-from fishpower._errors import gravest_first, handling_warnings, is_remark, printable
+from fishpower._errors import Forecast, gravest_first, handling_warnings, is_remark, printable
 from fishpower._result import column_names_of, format_cell
 from fishpower._text import Summary
 
@@ -32,6 +32,9 @@ def showing_warnings(*, at_end: bool) -> Iterator[list[str]]:
     warned: list[str] = []
 
     def gather(message: str) -> None:
+        if isinstance(message, Forecast):
+            tell("note", message)
+            return
         if message in warned:
             return
         warned.append(message)

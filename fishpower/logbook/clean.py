@@ -183,6 +183,13 @@ def encode_term(batch: Batch, term: Term, threads: int) -> tuple[Codes, Levels]:
     return codes, Levels(labels)
 
 
+def encode_terms(batch: Batch, spec: ModelSpec, threads: int) -> list[tuple[Codes, Levels]]:
+    """Return the codes and levels of every factor. Those of fields are the cells that hold the rows."""
+    if spec.fields is not None:
+        batch = spec.fields.grid.with_cells(batch, threads)
+    return [encode_term(batch, term, threads) for term in spec.terms]
+
+
 def missing_in(batch: Batch, term: Term) -> Flags | None:
     """Flag the rows that lack a label in any of a term's columns. None means that no row does."""
     masks = [mask for column in term.columns if (mask := batch.labels[column].missing) is not None]
@@ -200,7 +207,7 @@ def _clean(batch: Batch, spec: ModelSpec, threads: int, keep_zeros: bool) -> Cle
     suspect = [] if log_cpue is not None else [spec.catch, spec.effort]
     if spec.weights is not None and not _are_positive(numbers[spec.weights], threads):
         suspect.append(spec.weights)
-    suspect += [column for column in spec.covariate_columns if not _are_finite(numbers[column])]
+    suspect += [column for column in spec.predictor_columns if not _are_finite(numbers[column])]
     reasons = [(f"missing {name}", batch.labels[name].missing) for name in spec.label_columns]
     for column in dict.fromkeys(column for column in suspect if column is not None):
         values = numbers[column]
@@ -210,7 +217,7 @@ def _clean(batch: Batch, spec: ModelSpec, threads: int, keep_zeros: bool) -> Cle
         reasons.append((f"missing {column}", np.isnan(values)))
     if spec.weights in suspect and spec.weights not in (None, spec.effort):
         reasons.append(("zero weight", numbers[str(spec.weights)] == 0))
-    encoded = [encode_term(batch, term, threads) for term in spec.terms]
+    encoded = encode_terms(batch, spec, threads)
     if spec.core is not None:
         codes, vessels = encoded[0]
         outside = ~np.append(spec.core.kept, False)[spec.core.vessels.find(vessels)]

@@ -103,6 +103,16 @@ class ModelFrame:
         Further columns, as labels or as numbers, mean reading the data again, so ask once.
         """
         batches = self.rows.get(purpose, labels, numbers) if isinstance(self.rows, _RowCache) else self.rows
+        return self.transformed(batches)
+
+    @property
+    def as_read(self) -> ModelFrame:
+        """The frame of the source's rows, before any transform."""
+        if not isinstance(self.rows, _RowCache):
+            return self
+        return ModelFrame(self.source, self.rows.spec, self.rows.levels, self.threads, self.rows)
+
+    def transformed(self, batches: Batches[CodedBatch]) -> Batches[CodedBatch]:
         for transform in self.transforms:
             batches = batches.map(transform)
         return batches

@@ -117,14 +117,16 @@ class SmallLogbook:
         """Return the rows as the frame codes them, or None if they were too many to hold."""
         if not self._batches:
             return None
-        return Batches.held([_coded(frame, batch) for batch in self._batches], 1)
+        return frame.transformed(Batches.held([_coded(frame.as_read, batch) for batch in self._batches], 1))
 
 
 def read_again(frame: ModelFrame) -> Batches[CodedBatch]:
     """Return the positive rows of a frame's source. Unless it has kept them, each pass reads them anew."""
     if frame.has_rows:
         return frame.batches("Checking the rows")
-    return read_hauls(frame.source, frame.spec, frame.threads).map(_uncoded).map(partial(_coded, frame))
+    as_read = frame.as_read
+    hauls = read_hauls(frame.source, as_read.spec, frame.threads)
+    return frame.transformed(hauls.map(_uncoded).map(partial(_coded, as_read)))
 
 
 def _uncoded(hauls: CleanBatch) -> _Uncoded:

@@ -13,11 +13,17 @@ from fishpower._errors import InputError, listing, suggestion
 from fishpower._result import Facts
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import Rows
+from fishpower.linear.mixed.fields import FieldKind, FieldStructure
 from fishpower.logbook.curves import Curve
+from fishpower.logbook.domain import Domain
+from fishpower.logbook.grid import Grid
 from fishpower.logbook.levels import Levels
 from fishpower.tables.expressions.parser import enclosed
 
 Columns: TypeAlias = str | Sequence[str]
+
+SPATIAL_FIELD = "spatial field"
+YEARLY_FIELD = "yearly field"
 
 
 class Term(NamedTuple):
@@ -25,7 +31,7 @@ class Term(NamedTuple):
 
     Attributes
     ----------
-    role : {"vessel", "year", "stratum", "factor", "constant"}
+    role : {"vessel", "year", "stratum", "factor", "constant", "spatial field", "yearly field"}
         Its part in the model.
     columns : tuple of str
         Empty for the constant.
@@ -36,7 +42,11 @@ class Term(NamedTuple):
 
     @property
     def name(self) -> str:
-        return ":".join(self.columns) or "(constant)"
+        return self.role if self.is_field else ":".join(self.columns) or "(constant)"
+
+    @property
+    def is_field(self) -> bool:
+        return self.role in (SPATIAL_FIELD, YEARLY_FIELD)
 
 
 # Stands in where a model has no fixed factor to hold its mean.
@@ -78,6 +88,31 @@ class Core(NamedTuple):
     vessels: Levels
     kept: Flags
     facts: Facts
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The spatial fields that were asked for and, once the rows are read, where they lie.
+
+    Attributes
+    ----------
+    grid : Grid
+    kind : {"independent", "ar1", "walk", "constant"}
+    domain : Domain or None
+        If none was given, the cells that were fished take its place.
+    structure : FieldStructure or None
+    years : Levels or None
+        Those of the yearly field.
+    strays : ndarray of bool, (cells of the lattice,), or None
+        The fished cells that lie far from all the others.
+    """
+
+    grid: Grid
+    kind: FieldKind
+    domain: Domain | None
+    structure: FieldStructure | None = None
+    years: Levels | None = None
+    strays: Flags | None = None
 
 
 class Omissions(NamedTuple):
@@ -148,6 +183,8 @@ class ModelSpec:
         The same, in the design of the presence part itself.
     ignored_weights : str or None
         A column of weights that this part does not use.
+    fields : Fields or None
+        Their factors are the last of `random`.
     """
 
     catch: str
@@ -165,6 +202,7 @@ class ModelSpec:
     positive_only: tuple[str, ...] = ()
     omitted: tuple[str, ...] = ()
     ignored_weights: str | None = None
+    fields: Fields | None = field(default=None, compare=False)
 
     @classmethod
     def of(
@@ -243,7 +281,22 @@ class ModelSpec:
             terms += (CONSTANT,)
         slopes = tuple(self.covariates[k] for k in covariates)
         curves = tuple(curve for curve in self.curves if curve.names[0] in slopes)
-        return replace(self, terms=terms, random=random, covariates=slopes, curves=curves)
+        smaller = replace(self, terms=terms, random=random, covariates=slopes, curves=curves)
+        if self.fields is None or smaller.with_role(YEARLY_FIELD) is not None:
+            return smaller
+        if smaller.with_role(SPATIAL_FIELD) is None or (whole := self.fields.structure) is None:
+            return replace(smaller, fields=None)
+        structure = FieldStructure(whole.lattice, "constant", whole.steps)
+        return replace(smaller, fields=replace(self.fields, kind="constant", structure=structure))
+
+    @property
+    def field_terms(self) -> list[int]:
+        """The factors of the spatial field and of any yearly one."""
+        return [factor for factor, term in enumerate(self.terms) if term.is_field]
+
+    @property
+    def field_structure(self) -> FieldStructure | None:
+        return None if self.fields is None else self.fields.structure
 
     def for_presence(self) -> ModelSpec:
         """Return the design of a delta model's presence part. An omitted term keeps its position."""
@@ -305,17 +358,25 @@ class ModelSpec:
 
     @property
     def label_columns(self) -> list[str]:
-        return list(dict.fromkeys(column for term in self.terms for column in term.columns))
+        named = [column for term in self.terms if not term.is_field for column in term.columns]
+        return list(dict.fromkeys([*named, *(self.fields.grid.label_columns if self.fields else ())]))
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        """The columns of numbers that a row's predictor needs: the covariates and any coordinates."""
+        coordinates = self.fields.grid.number_columns if self.fields else ()
+        return list(dict.fromkeys([*self.covariate_columns, *coordinates]))
 
     @property
     def number_columns(self) -> list[str]:
-        named = (self.catch, self.effort, self.weights, *self.covariate_columns)
+        named = (self.catch, self.effort, self.weights, *self.predictor_columns)
         return list(dict.fromkeys(column for column in named if column is not None))
 
     @property
     def right_side(self) -> str:
         used = [(k, name) for k, name in enumerate(self.term_names) if name not in self.omitted]
-        return " + ".join(f"(1 | {name})" if k in self.random else name for k, name in used) or CONSTANT.name
+        ordinary = set(self.random) - set(self.field_terms)
+        return " + ".join(f"(1 | {name})" if k in ordinary else name for k, name in used) or CONSTANT.name
 
     @property
     def formula(self) -> str:

@@ -129,7 +129,10 @@ def nested_terms(part: ComponentFit, factor: int, *, among: Sequence[int] | None
 
     It is told from the rows, so that a trip is nested in the year whether or not its name says so.
     """
-    random = part.frame.spec.random if part.has_model else ()
+    spec = part.frame.spec
+    # A cell that one vessel alone has fished is still no trait of that vessel.
+    of_place = () if factor == spec.with_role("year") else spec.field_terms
+    random = [term for term in spec.random if term not in of_place] if part.has_model else []
     candidates = [term for term in random if term != factor and (among is None or term in among)]
     if not candidates:
         return []

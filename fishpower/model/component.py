@@ -151,8 +151,13 @@ class ComponentFit:
 
     @property
     def n_further(self) -> int:
-        """The parameters other than effects: the dispersion, the shape and the variances."""
-        return self.family.has_dispersion + self.estimates_shape + len(self.variances)
+        """The parameters other than effects: the dispersion, the shape, the variances and correlations."""
+        return self.family.has_dispersion + self.estimates_shape + len(self.variances) + self.n_correlations
+
+    @property
+    def n_correlations(self) -> int:
+        """The range of any fields, and their rho."""
+        return 0 if self.estimates is None else len(self.estimates.correlations)
 
     @property
     def facts(self) -> Facts:
@@ -236,13 +241,14 @@ class ComponentFit:
 
     @lazy
     def conditional_variances(self) -> dict[int, Floats]:
-        """By random factor, the variance of each level's effect given its rows and the other effects."""
+        """By ordinary random factor, the variance of each level's effect, given the other effects."""
         if not self.variances:
             return {}
         margins = self.information.sums.margins
         return {
             factor: variance / (1 + variance * margins[factor].weights / self.dispersion)
             for factor, variance in self.variances.items()
+            if factor not in self.frame.spec.field_terms
         }
 
     def sent_with(self, batches: Batches[CodedBatch]) -> Predictor:

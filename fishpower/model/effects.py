@@ -196,7 +196,11 @@ class EffectModel(Model):
 
     def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
         options = options.checked()
-        effects = self.effects(term, options.reference)
+        return self.columns_of(self.effects(term, options.reference), options)
+
+    def columns_of(self, effects: Effects, options: TableOptions) -> dict[str, Array]:
+        """Return the table of some effects. The options must be checked."""
+        term = effects.term
         se: Floats | None = None
         df: float | Floats = np.inf
         if options.errors.se:
@@ -219,14 +223,22 @@ class EffectModel(Model):
     def has_index(self) -> bool:
         return self.spec.with_role("year") is not None
 
+    def index_effects(self, reference: Reference = None) -> Effects:
+        return self.effects(self.spec.require("year", "index"), reference)
+
     def index_table(self, options: TableOptions) -> Table:
         return self.table(self.index_columns(options))
 
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
         year = self.spec.require("year", "index")
         columns = self.effect_columns(year, options)
-        nominal = self.effects(year, options.reference).contrast.relative_to_finite(self.log_nominal(year))
-        return columns | {"nominal": np.exp(nominal)} | time_column(self.spec.terms[year], self.levels[year])
+        return columns | self.beside_index(self.effects(year, options.reference))
+
+    def beside_index(self, effects: Effects) -> dict[str, Array]:
+        """Return the nominal series under the same reference, and the time of any steps within a year."""
+        year = effects.term
+        nominal = effects.contrast.relative_to_finite(self.log_nominal(year))
+        return {"nominal": np.exp(nominal)} | time_column(self.spec.terms[year], self.levels[year])
 
     def split_warnings(self, factors: Sequence[int]) -> list[str]:
         """Name the groups of each of these factors whose levels cannot all be compared."""

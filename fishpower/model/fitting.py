@@ -17,6 +17,7 @@ from fishpower.linear.mixed.optimiser import (
     VarianceComponents,
     VarianceOptimiser,
 )
+from fishpower.linear.mixed.prior import PriorParameters
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.model_frame import ModelFrame
@@ -130,7 +131,9 @@ def _fit_glm_and_shape(frame: ModelFrame, family: Family) -> ComponentFit:
     optimiser = VarianceOptimiser(
         criterion, NO_RANDOM_FACTORS, shape_range(newton, 0.0), rounding_of_criterion(frame.n_obs)
     )
-    estimates: VarianceComponents | None = optimiser.run(np.empty(0), numerical_hessian=False)
+    estimates: VarianceComponents | None = optimiser.run(
+        PriorParameters(np.empty(0)), numerical_hessian=False
+    )
     if has_run_to_poisson(newton, estimates):
         newton.change(POISSON_COUNTS)
         newton.converge()

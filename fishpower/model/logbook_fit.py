@@ -20,6 +20,7 @@ from fishpower.linear.glm.families import BINOMIAL, NORMAL
 from fishpower.logbook.clean import ZERO_CATCH, Dropped, read_hauls
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.data_warnings import hauls_left_out, row_warnings
+from fishpower.logbook.fields import on_lattice
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.passing_rows import ExpectedRows, SmallLogbook, read_again
 from fishpower.logbook.spec import ModelSpec
@@ -28,6 +29,7 @@ from fishpower.logbook.time_steps import log_creep, sums_in_time_order
 from fishpower.model import delta
 from fishpower.model.checks import components, messages
 from fishpower.model.checks.far_rows import far_rows
+from fishpower.model.checks.fields import field_warnings
 from fishpower.model.checks.incomplete_years import Incomplete, incomplete_ends
 from fishpower.model.checks.random_terms import random_term_warnings
 from fishpower.model.component import PART_NAMES, ComponentFit
@@ -35,9 +37,10 @@ from fishpower.model.contrasts import EffectJacobian, Reference, ReferenceContra
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.covariance.resampling import Refit
 from fishpower.model.covariance.standard_errors import StandardErrors
-from fishpower.model.derived.variances import variance_facts
+from fishpower.model.derived.variances import field_facts, variance_facts
 from fishpower.model.effects import EffectModel, Effects, TableOptions
 from fishpower.model.families import PRESENCE, NamedFamily
+from fishpower.model.fields.density import DomainDensity
 from fishpower.model.fitting import fit_component, fit_components
 from fishpower.tables.source import Source
 
@@ -88,7 +91,7 @@ class LogbookModel(EffectModel):
         """Fit a logbook. The lognormal needs only sums, so its rows are let go as they are read."""
         if not family.is_lognormal:
             frame, dropped = ModelFrame.read(source, spec, threads, spill, zeros=family.keeps_zeros)
-            return cls(family, fit_components(frame, family), dropped)
+            return cls(family, fit_components(on_lattice(frame), family), dropped)
         small = SmallLogbook()
         expected = ExpectedRows(source, spec, spill)
         hauls = expected.watch(small.watch(read_hauls(source, spec, threads), spec))
@@ -101,8 +104,8 @@ class LogbookModel(EffectModel):
         levels, sums = sums_in_time_order(spec, levels, sums)
         kept = expected.rows(levels)
         frame = ModelFrame.summed(source, spec, levels, sums, threads, spill, log_weights, kept)
-        model = cls(family, fit_components(frame, family), labelled.dropped)
-        if (rows := small.rows(frame)) is not None:
+        model = cls(family, fit_components(on_lattice(frame), family), labelled.dropped)
+        if (rows := small.rows(model.frame)) is not None:
             model.far_rows = far_rows(model.parts[0], rows)
         return model
 
@@ -327,9 +330,9 @@ class LogbookModel(EffectModel):
             return np.exp(-variances / 2)
         return super().unbiasing(variances, errors)
 
-    def effect_columns(self, term: int, options: TableOptions) -> dict[str, Array]:
-        columns = super().effect_columns(term, options)
-        return columns if self.parts[0].is_positive else columns | {"separated": self.separated(term)}
+    def columns_of(self, effects: Effects, options: TableOptions) -> dict[str, Array]:
+        columns = super().columns_of(effects, options)
+        return columns if self.parts[0].is_positive else columns | {"separated": self.separated(effects.term)}
 
     def separated(self, term: int) -> Flags:
         """Tell the levels, or a covariate's slopes, that separation has left with no finite effect."""
@@ -389,10 +392,39 @@ class LogbookModel(EffectModel):
         ]
         return [f for f in others if np.diff(self.linear.sums.cells(f, year).starts).max() == 1]
 
+    @lazy
+    def density(self) -> DomainDensity:
+        """Of a fit with fields."""
+        if self.crossed_with_year:
+            raise InputError(messages.crossed_year(self.spec.terms[self.crossed_with_year[0]].name))
+        return DomainDensity(self.with_reml_presence.parts)
+
+    def index_effects(self, reference: Reference = None) -> Effects:
+        """With fields the year effects alone are no abundance, and the index sums density over the domain."""
+        if self.spec.fields is None:
+            return super().index_effects(reference)
+        year = self.spec.require("year", "index")
+        density = self.density
+        with np.errstate(divide="ignore"):
+            log_index = np.log(density.totals) - self.log_creep(year)
+            weights = density.shares
+            if self.family.is_presence and density.presence is not None:  # its effects are odds ratios
+                log_index -= np.log1p(-density.presence)
+                weights = weights / np.maximum(1 - density.presence, 1e-300)[:, None]
+        groups = np.isfinite(log_index).astype(np.int64)
+        contrast = reference_contrast(reference, self.spec.terms[year].name, self.levels[year], groups)
+        presence = density.presence if self.is_delta else None
+        return Effects(year, self.labels(year), log_index, contrast, density.gradients(weights), presence)
+
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
         if self.crossed_with_year:
             raise InputError(messages.crossed_year(self.spec.terms[self.crossed_with_year[0]].name))
-        return super().index_columns(options)
+        if self.spec.fields is None:
+            return super().index_columns(options)
+        options = options.checked()
+        effects = self.index_effects(options.reference)
+        imputed = np.where(self.density.has_total, self.density.unfished_shares, np.nan)
+        return self.columns_of(effects, options) | self.beside_index(effects) | {"imputed": imputed}
 
     @property
     def has_index(self) -> bool:
@@ -402,7 +434,7 @@ class LogbookModel(EffectModel):
     def averaged_share(self) -> float:
         """The share of the rows on which a delta index's mean presence rests."""
         year = self.spec.with_role("year")
-        if not (self.is_delta and self.n_separated) or year is None:
+        if not (self.is_delta and self.n_separated) or year is None or self.spec.fields:
             return 1.0
         return float(self.delta(year).n_averaged / self.n_obs)
 
@@ -424,6 +456,8 @@ class LogbookModel(EffectModel):
         found += self._comparability_warnings()
         found += messages.aliased_covariates(aliased)
         found += random_term_warnings(self.parts)
+        if self.spec.fields is not None and self.has_index:
+            found += field_warnings(self.parts, self.density)
         found += components.few_catches(self.parts)
         found += components.shape(self.parts[0])
         found += components.understated(self.parts[-1])
@@ -484,6 +518,8 @@ class LogbookModel(EffectModel):
             facts["core_fleet"] = spec.core.facts
         if spec.random:
             facts["random"] = variance_facts(self.parts)
+        if spec.fields is not None:
+            facts["fields"] = field_facts(self.parts)
         if spec.positive_only and self.is_delta:
             facts["omit_from_presence"] = [name for name in spec.term_names if name in spec.positive_only]
         if spec.curves:

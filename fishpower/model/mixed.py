@@ -25,12 +25,14 @@ from fishpower.linear.mixed.optimiser import (
     VarianceComponents,
     VarianceOptimiser,
 )
+from fishpower.linear.mixed.prior import PriorParameters
 from fishpower.linear.mixed.start import MomentRatios, backfitted, ratios_by_moments
 from fishpower.linear.ols.least_squares import LinearModel
 from fishpower.logbook.model_frame import ModelFrame
 from fishpower.logbook.spec import ModelSpec
 from fishpower.model.component import ComponentFit, design_sums, positive_sums, responses
 from fishpower.model.engines import LeastSquaresEngine, NewtonEngine, NoEngine
+from fishpower.model.fields.cost import foretell
 from fishpower.model.shapes import has_run_to_poisson, max_theta, rounding_of_criterion, shape_range
 
 _FIRST_RATIO = 0.2
@@ -55,7 +57,7 @@ def fit_lmm(frame: ModelFrame) -> ComponentFit:
     """Fit ln CPUE by the design's criterion, REML or ML, from the cross-products alone."""
     spec = frame.spec
     sums, level_indices = positive_sums(frame).compacted(whole=spec.random)
-    structure = RandomEffectsStructure(sums, spec.random, thread_count(frame.threads))
+    structure = _structure(frame, sums)
     criterion = NormalCriterion(sums, structure, spec.reml, frame.log_weights)
     unit_ratio = sums.n / sums.margins[0].weights.sum()
     max_probe = _MAX_PROBED_RATIO * unit_ratio
@@ -67,9 +69,10 @@ def fit_lmm(frame: ModelFrame) -> ComponentFit:
         ratios = moments.from_above
         factors = _with_probes_for(moments, factors)
     optimiser = VarianceOptimiser(criterion, factors, None, slack=1e-9 + 1e-11 * sums.n)
-    estimates = optimiser.run(ratios, numerical_hessian=False)
+    doing = foretell(structure, is_laplace=False)
+    estimates = optimiser.run(_first_parameters(structure, ratios), numerical_hessian=False, doing=doing)
     equations = criterion.model
-    penalty = float((equations.ridge * equations.coefficients**2).sum())
+    penalty = float((equations.prior.times(equations.coefficients) * equations.coefficients).sum())
     engine = LeastSquaresEngine(equations, equations.rss - penalty)
     return ComponentFit(frame, NORMAL, engine, level_indices, estimates=estimates)
 
@@ -125,6 +128,17 @@ def fit_glmm(frame: ModelFrame, start: ComponentFit) -> ComponentFit:
     )
 
 
+def _structure(frame: ModelFrame, sums: CrossProducts) -> RandomEffectsStructure:
+    spec = frame.spec
+    return RandomEffectsStructure(sums, spec.random, thread_count(frame.threads), spec.field_structure)
+
+
+def _first_parameters(structure: RandomEffectsStructure, ratios: Floats) -> PriorParameters:
+    if structure.fields is None:
+        return PriorParameters(ratios)
+    return PriorParameters(ratios, structure.fields.structure.first_correlations())
+
+
 def _has_many_levels(frame: ModelFrame) -> bool:
     return any(frame.levels[factor].size >= _MANY_LEVELS for factor in frame.spec.random)
 
@@ -134,7 +148,7 @@ def _with_probes_for(moments: MomentRatios, factors: RandomFactors) -> RandomFac
     low, high = (ratios * factors.mean_weights for ratios in moments)
     has_weight = factors.max_probes * factors.mean_weights > _CLEAR_SIGNAL
     has_one = (high < _FAINT_SIGNAL) & has_weight & (factors.n_levels >= _MANY_LEVELS)
-    has_two = 1 + high > _FAR_APART * (1 + low)
+    has_two = (1 + high > _FAR_APART * (1 + low)) & (factors.max_probes > 0)
     return factors._replace(
         max_probes=np.where(has_one, 0, factors.max_probes), suspects=tuple(np.flatnonzero(has_two).tolist())
     )
@@ -152,18 +166,19 @@ def _first_newton(
     """Return Newton's method at a point, factorised for the first ratios, and any estimates by moments."""
     threads = thread_count(frame.threads)
     evaluation, sums = rows.map_reduce(partial(with_curvature, family, point, rows.threads, False))
-    structure = RandomEffectsStructure(sums, frame.spec.random, threads)
+    structure = _structure(frame, sums)
     moments = None
     if _has_many_levels(frame):
         # The right side of the linear model that approximates this one at the point.
         right = evaluation.by_parameter[:, 0] + normal_times(sums, point.coefficients[:, None], threads)[:, 0]
         highest = _MAX_PROBED_VARIANCE / dispersion
         moments = ratios_by_moments(sums, structure, right, dispersion=dispersion, highest=highest)
-    ridge = structure.ridge(_first_ratios(frame, moments, dispersion))
-    solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
-    return Newton(
-        rows, family, threads, point, solver=solver, ridge=ridge, summed=(evaluation, sums)
-    ), moments
+    prior = structure.prior(_first_parameters(structure, _first_ratios(frame, moments, dispersion)))
+    solver = partial(MixedModelEquations, structure=structure, prior=prior)
+    newton = Newton(
+        rows, family, threads, point, solver=solver, precision=prior.times, summed=(evaluation, sums)
+    )
+    return newton, moments
 
 
 def _estimate_variances(
@@ -180,19 +195,24 @@ def _estimate_variances(
     drift = float(start.estimates.outcome.d_log_dispersion[-1]) if start.estimates else 0.0
     shape = shape_range(newton, drift) if start.estimates_shape else None
     slack = rounding_of_criterion(start.n_obs)
-    ratios = _first_ratios(frame, moments, dispersion)
+    first = cast(MixedModelEquations, newton.model).prior.parameters
+    doing = foretell(structure, is_laplace=True)
     rough = None
     if moments is not None:
         factors = _with_probes_for(moments, factors)
         if spec.reml and not factors.is_held.any():
-            rough = criterion.roughly(ratios, has_shape=shape is not None)
+            rough = criterion.roughly(has_shape=shape is not None)
     optimiser = VarianceOptimiser(criterion, factors, shape, slack)
-    estimates = optimiser.run(ratios, numerical_hessian=True, rough=rough)
+    # With fields, each difference of the gradient would cost as much as a step.
+    is_exact = structure.fields is None
+    estimates = optimiser.run(first, numerical_hessian=is_exact, rough=rough, doing=doing)
     if not has_run_to_poisson(newton, estimates):
         return estimates
-    ridge = structure.ridge(estimates.ratios)
-    newton.change(POISSON_COUNTS, partial(MixedModelEquations, structure=structure, ridge=ridge), ridge)
-    return VarianceOptimiser(criterion, factors, None, slack).run(estimates.ratios, numerical_hessian=True)
+    prior = structure.prior(estimates.parameters)
+    newton.change(POISSON_COUNTS, partial(MixedModelEquations, structure=structure, prior=prior), prior.times)
+    return VarianceOptimiser(criterion, factors, None, slack).run(
+        prior.parameters, numerical_hessian=is_exact
+    )
 
 
 def _among_all(values: Floats, fixed: list[int], sizes: list[int]) -> Floats:
@@ -249,7 +269,11 @@ def _random_factors(
     n_levels = np.array([np.count_nonzero(sums.margins[f].counts) for f in spec.random])
     is_held: Flags = np.array([f in faults for f in spec.random], bool)
     mean_weights = sums.margins[0].weights.sum() / n_levels
-    return RandomFactors(n_levels, mean_weights, np.full(len(n_levels), max_probe), is_held)
+    max_probes = np.array([0 if f in spec.field_terms else max_probe for f in spec.random], float)
+    factors = RandomFactors(n_levels, mean_weights, max_probes, is_held)
+    if (fields := spec.field_structure) is None:
+        return factors
+    return factors._replace(n_fields=fields.n_factors, correlation_bounds=fields.correlation_bounds())
 
 
 def _unidentified(
@@ -262,7 +286,7 @@ def _unidentified(
     for f, name in names.items():
         if n_levels[f] == 1:
             faults[f] = f"The random term {name!r} has one level, so it has no variance. Leave it out."
-        elif n_levels[f] == sums.n and has_residual:
+        elif n_levels[f] == sums.n and has_residual and f not in spec.field_terms:
             faults[f] = (
                 f"The random term {name!r} has a level for each row, so it cannot be told from the residual. "
                 "Leave it out."
@@ -272,7 +296,9 @@ def _unidentified(
                 f"The fixed terms already tell every level of {name!r} from the others, so its variance "
                 "cannot be estimated. Leave it out, or make the term that is nested in it random too."
             )
-    for one, other in combinations([f for f in spec.random if f not in faults], 2):
+    # A field differs from a term of the same levels by its correlation.
+    ordinary = [f for f in spec.random if f not in faults and f not in spec.field_terms]
+    for one, other in combinations(ordinary, 2):
         if n_levels[one] == n_levels[other] == sums.n_shared(one, other):
             faults[other] = (
                 f"The random terms {names[one]!r} and {names[other]!r} group the rows alike. Leave one out."

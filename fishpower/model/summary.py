@@ -61,9 +61,29 @@ def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
             ("Random", f"variances by {random['method']}; log-likelihood {random['log_likelihood']:.8g}")
         )
         lines += [("Random", f"{name}: {variance:.4g}") for name, variance in random["variances"].items()]
+    if fields := facts.get("fields"):
+        lines += _field_lines(fields)
     if "creep" in facts:
         lines.append(("Effort creep", f"{100 * facts['creep']:g}% a year, as set; taken out of the index"))
     return lines
+
+
+def _field_lines(fields: Facts) -> list[tuple[str, str]]:
+    years = {"independent": "independent", "ar1": "AR(1)", "walk": "a walk", "constant": "all alike"}
+    dx, dy = fields["cell"]
+    cells = f"{fields['n_cells']:,} cells of {dx:g} x {dy:g} {'degrees' if fields['degrees'] else 'km'}"
+    found = (
+        f"{name}: {value:.4g}{' km' if name.startswith('range') else ''}"
+        for name, value in fields["correlations"].items()
+    )
+    domain = f"the cells that were fished, {fields['area']:,.0f} square km"
+    if fields["domain"] is not None:
+        domain = f"{fields['domain']}, an area of {fields['area']:,.6g}"
+    return [
+        ("Fields", f"{cells}; years {years[fields['kind']]}"),
+        *(("Fields", line) for line in found),
+        ("Domain", domain),
+    ]
 
 
 def _fit_lines(facts: Facts) -> list[tuple[str, str]]:

@@ -6,13 +6,16 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Unpack
+from typing import Literal, Unpack
 
-from fishpower._errors import InputError, handling_warnings, printable, reworded
+from fishpower._errors import Impact, InputError, handling_warnings, printable, reworded, warn
 from fishpower._machine import thread_count
 from fishpower._result import records_call
 from fishpower._spill import checked_folder
+from fishpower.linear.mixed.fields import FieldKind
 from fishpower.logbook.clean import changed, require_second_pass
+from fishpower.logbook.fields import with_fields
+from fishpower.logbook.grid import Grid
 from fishpower.logbook.prepare import (
     CoreRule,
     check_mundlak,
@@ -25,7 +28,7 @@ from fishpower.model.families import FamilyName, NamedFamily
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.keywords import FitKeywords
 from fishpower.power.result import Fit
-from fishpower.tables.open import Data, open_hauls
+from fishpower.tables.open import Data, open_hauls, open_table
 from fishpower.tables.source import Source
 
 
@@ -56,6 +59,11 @@ def fit(
     reml: bool = True,
     mundlak: bool = False,
     omit_from_presence: str | Iterable[Columns] = (),
+    coordinates: Columns | None = None,
+    cell: float | Sequence[float] | Literal["ices"] | None = None,
+    field: FieldKind = "independent",
+    domain: Data | None = None,
+    degrees: bool = True,
     grouped: bool = False,
     threads: int | None = None,
     spill: str | os.PathLike[str] | None = None,
@@ -126,6 +134,22 @@ def fit(
         index towards nominal CPUE if newer vessels fish better.
     omit_from_presence : str or list, optional
         Terms of a delta model, fixed or random, that are in its positive part alone.
+    coordinates : pair of str, or str, optional
+        The columns of longitude and latitude, or with cell="ices" one column of rectangle codes. They add
+        spatial fields to the model, and make its index the sum of area x density. The fields take the
+        place of a column named "stratum", which need not exist.
+    cell : float, pair of float or "ices", optional
+        The side of the fields' cells in the units of the coordinates, or their width and height. It has no
+        default: cells set the cost of a fit, and halving their side costs up to 64 times as much.
+    field : {"independent", "ar1", "walk", "constant"}, default "independent"
+        How each year's field follows from the last. A spatial field holds in all years, and "constant"
+        has that alone.
+    domain : path or table, optional
+        The places to sum density over, fished or not, with the columns of `coordinates` and `area`. A
+        covariate or factor that it has too is habitat, and takes each place's own value. By default it is
+        every cell that was fished, whole.
+    degrees : bool, default True
+        Whether the coordinates are in degrees, or else in km on a plane.
     grouped : bool, default False
         Whether each vessel's rows are together. Vessels are then forgotten as they end, and one that
         comes back is an error. It is for the lognormal family with fixed terms.
@@ -173,11 +197,12 @@ def fit(
         raise InputError("catch must be the name of one column. For several species, use fp.fit_species.")
     threads = thread_count(threads)
     folder = checked_folder(spill)
+    grid = _grid(coordinates, cell, field, domain, degrees)
     spec = ModelSpec.of(
         catch=catch,
         effort=effort,
         vessel=vessel,
-        stratum=stratum,
+        stratum=None if grid is not None and stratum == "stratum" else stratum,
         year=year,
         factors=factors,
         covariates=covariates,
@@ -185,24 +210,32 @@ def fit(
         may_lack_factors=True,  # a random term may yet be its only one
     )
     spec = spec.with_random(() if random is None else random, reml)
-    named_family = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(spec.random))
+    named_family = NamedFamily.of(family, tweedie_power, theta, is_mixed=bool(spec.random or grid))
     spec = replace(spec, counts=named_family.is_for_counts)
-    _check_random(spec, grouped, mundlak, creep)
     spec = with_choices(spec, splines, polynomials, creep)
     spec = spec.with_positive_only(() if omit_from_presence is None else omit_from_presence)
     if spec.positive_only and not named_family.is_delta:
         raise InputError(
             f"omit_from_presence is for the two parts of a delta family, not for {family}. Leave it out."
         )
+    if grid is not None:
+        spec = with_fields(spec, grid, field, None if domain is None else open_table(domain))
+    _check_random(spec, grouped, mundlak, creep)
     rule = CoreRule(min_years, min_rows, min_rows_per_year).checked(spec)
     if grouped:
         _check_grouped(spec, rule, named_family, has_vessel=vessel is not None)
     source = open_hauls(data, catches, tow, [catch])
-    if vessel == "vessel" and not source.has("vessel"):
-        try:
-            source.resolve("vessel")
-        except InputError as error:
-            raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
+    if vessel == "vessel":
+        _require_vessel(source)
+    if (
+        grid is not None
+        and stratum == "stratum"
+        and source.has("stratum")
+        and "stratum" not in spec.label_columns
+    ):
+        warn(
+            "The fields take the place of the column 'stratum'. To keep it, name it in factors.", Impact.NONE
+        )
     spec = with_knots_and_core_fleet(spec, rule, source, threads, zeros=named_family.keeps_zeros)
     if mundlak:
         spec = with_mean_year(spec, source, threads, zeros=named_family.keeps_zeros)
@@ -219,6 +252,31 @@ def fit(
         model.with_rows.log_creep(spec.require("year", "creep"))  # refuses labels that tell no time
     model.warn()
     return Fit(model)
+
+
+def _grid(coordinates: object, cell: object, field: object, domain: object, degrees: object) -> Grid | None:
+    """Return the grid of a fit that is to have fields."""
+    if coordinates is None:
+        if cell is not None or domain is not None or field != "independent" or degrees is not True:
+            raise InputError(
+                "cell, field, domain and degrees are for spatial fields. Name the columns of their "
+                "coordinates too, as in coordinates=('lon', 'lat')."
+            )
+        return None
+    if cell is None:
+        raise InputError(
+            "Spatial fields need the size of a cell, such as cell=1.0 for one degree, or cell='ices'. Aim "
+            "at some hundreds of cells."
+        )
+    return Grid.of(coordinates, cell, degrees)
+
+
+def _require_vessel(source: Source) -> None:
+    if not source.has("vessel"):
+        try:
+            source.resolve("vessel")
+        except InputError as error:
+            raise InputError(f"{error} If it has no vessels, give vessel=None (--no-vessel).") from None
 
 
 def _check_grouped(spec: ModelSpec, rule: CoreRule, family: NamedFamily, *, has_vessel: bool) -> None:
@@ -244,7 +302,9 @@ def _check_random(spec: ModelSpec, grouped: bool, mundlak: bool, creep: float) -
             "reml=False (--ml) is for the variances of random terms. Name some, or leave it out."
         )
     if spec.random and grouped:
-        raise InputError("A grouped fit forgets its vessels, so it takes no random term. Leave grouped out.")
+        raise InputError(
+            "A grouped fit forgets its vessels, so it takes no random term or field. Leave grouped out."
+        )
     if creep and spec.with_role("year") in spec.random:
         raise InputError(
             "Effort creep is taken out of fixed year effects. Leave the year out of the random terms."

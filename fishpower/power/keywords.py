@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias, TypedDict
 from numpy.typing import ArrayLike
 
 from fishpower._random import Seed
+from fishpower.linear.mixed.fields import FieldKind
 from fishpower.logbook.spec import Columns
 from fishpower.model.contrasts import Reference
 from fishpower.model.covariance.options import SeKind
@@ -46,6 +47,11 @@ class FitKeywords(TypedDict, total=False):
     reml: bool
     mundlak: bool
     omit_from_presence: str | Iterable[Columns]
+    coordinates: Columns | None
+    cell: float | Sequence[float] | Literal["ices"] | None
+    field: FieldKind
+    domain: Data | None
+    degrees: bool
     grouped: bool
     threads: int | None
     spill: str | os.PathLike[str] | None

@@ -169,6 +169,9 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
         )
     if spec.random:
         files["variances.csv"] = fit.variances(confidence=confidence)
+    if spec.fields is not None and request.written and run.model.has_index:
+        files["density.csv"] = fit.density(confidence=confidence)
+        files["centre_of_gravity.csv"] = fit.centre_of_gravity(confidence=confidence)
     if request.anova:
         files["anova.csv"] = fit.anova()
     model = run.model

@@ -21,6 +21,7 @@ from fishpower.model.derived.parameters import parameter_columns
 from fishpower.model.derived.predictions import SCALES, predict
 from fishpower.model.derived.variances import variance_columns
 from fishpower.model.effects import BiasCorrection, EffectResult, TableOptions
+from fishpower.model.fields import tables as fields
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.model.predictor import residuals_of
 from fishpower.power.area import index as area
@@ -188,6 +189,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     ) -> Table:
         """Return the standardised abundance index.
 
+        It is the year effects or, with spatial fields, the sum of area x `density` over the domain.
+
         Parameters
         ----------
         reference : label or mapping of label to weight, optional
@@ -229,6 +232,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
               for the lognormal family, and the arithmetic mean for the others. Effort creep is taken out of
               the estimate, and not out of nominal.
             - time, in decimal years, if the steps are shorter than a year.
+            - imputed, with fields: the share of the estimate that lies in cells with no row in that year.
+              Their presence is the mean over the domain.
         """
         year = self._model.spec.require("year", "index")
         errors = ErrorOptions(se, cluster, replicates, rng, threads)
@@ -355,7 +360,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
     def area_index(
         self,
-        areas: Areas,
+        areas: Areas | None = None,
         reference: Reference = None,
         se: SeKind | None = "classical",
         *,
@@ -372,12 +377,14 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
         The densities come from the same rows and terms, with year x stratum in place of year + stratum.
         A fit with a random year x stratum term, or year x a group of strata, gives the densities
-        itself. The errors are carried through the sum and the rule for empty cells to first order.
+        itself. The errors are carried through the sum and the rule for empty cells to first order. With
+        spatial fields it is `index`, whose areas are those of the fit's domain.
 
         Parameters
         ----------
-        areas : mapping, table or path
-            A mapping of stratum to area, or a table with the stratum's columns and one of areas.
+        areas : mapping, table or path, optional
+            A mapping of stratum to area, or a table with the stratum's columns and one of areas. Only a fit
+            with fields goes without.
         reference : label or mapping of label to weight, optional
             The year whose estimate is 1, or several whose weighted geometric mean is 1; the weights are
             scaled to sum to 1. By default the geometric mean is 1 over the comparable group with most rows.
@@ -412,11 +419,61 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """
         options = TableOptions(reference, ErrorOptions(se, cluster, replicates, rng, threads), confidence)
         model = self._model.with_rows
+        if model.spec.fields is not None and (areas is not None or size or stratum or empty != "impute"):
+            raise InputError(
+                "A fit with fields takes its areas from domain= (--domain), and its unfished cells from the "
+                "fields. Leave out areas, size, stratum and empty."
+            )
+        if areas is None:
+            return model.table(fields.area_index_columns(model, options))
         columns = area.area_columns(model, stratum)
         if columns not in self._crossed:
             self._crossed[columns] = area.crossed(model, columns)
         sizes = read_areas(areas, size, columns, self._crossed[columns].strata)
         return model.table(area.index_columns(self._crossed[columns], sizes, empty, options))
+
+    def density(self, *, confidence: float = 0.95) -> Table:
+        """Return the density in each year and cell of the domain, for a fit with spatial fields.
+
+        It is the catch per unit of effort of the standard haul, which has the mean of every fixed term but
+        the year and the habitat. For the lognormal families that haul's own noise is left out, so the mean
+        catch rate is exp(sigma2 / 2) times as large.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a year and cell, with these columns:
+
+            - year, and the cell's centre x and y. Longitudes run past 180 if they cross the date line.
+            - n, its rows in that year, and its area.
+            - estimate, the mean given the data. The sum of area x estimate is in proportion to the index.
+            - se, of its logarithm, and the interval from lower to upper.
+        """
+        return self._model.table(fields.density_columns(self._model.with_rows, confidence))
+
+    def centre_of_gravity(self, *, confidence: float = 0.95) -> Table:
+        """Return the mean position of the stock in each year, for a fit with spatial fields.
+
+        Each cell's centre counts by its share of the index. Where the fleet leaves gaps, a true shift is
+        understated.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            One row a year: year, n, then x, x_se, x_lower and x_upper in the units of the coordinates, the
+            same for y, and time where `index` has it.
+        """
+        return self._model.table(fields.centre_columns(self._model.with_rows, confidence))
 
     def standardised_effort(
         self,
@@ -484,7 +541,9 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         -------
         DataFrame
             One row a term: term, n_levels, variance, sd, and the variance's se, lower and upper. A delta
-            fit adds `part`. A variance at its bound is 0 with no se.
+            fit adds `part`. A variance at its bound is 0 with no se. Spatial fields add the rows range (the
+            km at which correlation falls to 0.14) and rho, and the column estimate, to which se and the
+            interval then belong.
         """
         return self._model.table(variance_columns(self._model.with_rows.parts, confidence))
 

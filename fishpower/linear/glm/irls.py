@@ -32,6 +32,7 @@ from fishpower.linear.ols.multiway_cg import NotConvergedError
 
 _Sum = TypeVar("_Sum")
 Solver: TypeAlias = Callable[[CrossProducts], NormalEquations]
+Precision: TypeAlias = Callable[[Floats], Floats]
 
 MAX_STEPS = 200
 _MAX_HALVINGS = 60
@@ -266,9 +267,9 @@ class _StepReport(NamedTuple):
 class Newton:
     """The iteration, for batches that each have a row, and in which no level is separated by itself.
 
-    It minimises deviance + x' diag(ridge) x. A level with no ridge must have a row. solver factorises the
-    curvature, with that ridge, and is least squares by default. summed is the pass `with_curvature` at the
-    start, if that has been made.
+    It minimises deviance + x'P x, where precision multiplies by P. A level that P does not reach must have a
+    row. solver factorises the curvature plus P, and is least squares by default. summed is the pass
+    `with_curvature` at the start, if that has been made.
 
     Attributes
     ----------
@@ -291,14 +292,14 @@ class Newton:
         start: Point | None = None,
         *,
         solver: Solver | None = None,
-        ridge: Floats | float = 0.0,
+        precision: Precision = np.zeros_like,
         summed: tuple[Evaluation, CrossProducts] | None = None,
     ) -> None:
         self.rows = rows
         self.family = family
         self.threads = threads
         self._solver = solver
-        self._ridge = ridge
+        self._precision = precision
         self.point = first_guess(rows, family) if start is None else start
         self.steps = 0
         self._max_move = _FIRST_MAX_MOVE
@@ -328,13 +329,13 @@ class Newton:
         self,
         family: Family,
         solver: Solver | None = None,
-        ridge: Floats | float = 0.0,
+        precision: Precision = np.zeros_like,
         start: Floats | None = None,
     ) -> None:
         """Turn to a neighbouring problem, from the point reached or from these coefficients."""
         before = self.family
         self.family = family
-        self._ridge = ridge
+        self._precision = precision
         self._solver = solver or self._solver
         if start is not None:
             self.move_to(start)
@@ -343,16 +344,18 @@ class Newton:
         elif solver is not None:
             self._take(solver(self.model.sums), is_fresh=self._is_fresh)
 
-    def nudge(self, family: Family, solver: Solver | None, ridge: Floats, step: Floats | None = None) -> None:
+    def nudge(
+        self, family: Family, solver: Solver | None, precision: Precision, step: Floats | None = None
+    ) -> None:
         """Turn to a problem so near that the factorised curvature still serves, and take any step given."""
         has_changed = family != self.family
         self.family = family
-        self._ridge = ridge
+        self._precision = precision
         self._solver = solver or self._solver
         self._take(self.model, is_fresh=False)
         if step is None and not has_changed:
             return
-        step = np.zeros(len(ridge)) if step is None else step
+        step = np.zeros(len(self.coefficients)) if step is None else step
         self._last_move = 0.0
         self._evaluation, length = self._try(step)
         self.point = self.point._replace(coefficients=self.coefficients + step)
@@ -409,10 +412,10 @@ class Newton:
     @property
     def gradient(self) -> Floats:
         """Minus half the slope of what is minimised."""
-        return self._evaluation.by_parameter[:, 0] - self._ridge * self.coefficients
+        return self._evaluation.by_parameter[:, 0] - self._precision(self.coefficients)
 
     def penalty(self, x: Floats) -> float:
-        return float((self._ridge * x * x).sum())
+        return float((self._precision(x) * x).sum())
 
     def _bound(self, step: Floats) -> float:
         """Return a limit to the move of any predictor, which spares a short step the look at each row."""

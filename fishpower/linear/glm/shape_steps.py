@@ -97,7 +97,6 @@ def _sampled(point: Point, spacing: int, rows: Rows) -> list[Floats]:
 def approach(newton: Newton, limits: ShapeLimits) -> float:
     """Move newton and its family from a rough fit to near the best shape. Return the dispersion there."""
     dispersion = _first_dispersion(newton)
-    no_ridge = np.zeros(len(newton.coefficients))
     pull = None
     for _ in range(_MAX_STEPS):
         family = newton.family
@@ -112,7 +111,9 @@ def approach(newton: Newton, limits: ShapeLimits) -> float:
         family = with_shape(family, shape_of(family) + step)
         dispersion = best.dispersion * np.exp(best.d_log_dispersion * step)
         if abs(step) < _NEAR_STEP * limits.reach:
-            newton.nudge(family, None, no_ridge, newton.model.step_for(newton.gradient) + step * following)
+            newton.nudge(
+                family, None, np.zeros_like, newton.model.step_for(newton.gradient) + step * following
+            )
         else:
             newton.change(family)
             newton.converge(tolerance=ROUGH_MOVE)

@@ -1,17 +1,18 @@
 """Minus twice the log-likelihood, with its gradient, at given variances and a family's shape.
 
-Random factor k has q levels, effects u and variance g phi, so its ridge is 1 / g. With C the ridged matrix,
+The random effects have the precision P / phi. For an ordinary factor of variance g phi, P is the ridge 1 / g.
+With C = E + P,
 
-    c = -2 ln f(y | x) + sum u'u / (g phi) + sum q ln g + ln det C - p ln(2 pi phi)
+    c = -2 ln f(y | x) + x'P x / phi - ln det P + ln det C - p ln(2 pi phi)
 
 at the mode x and the best phi. That is REML, with p the fixed terms' rank: exact for the normal family. For
 the others it is Laplace's approximation with the fixed effects integrated out too, as in glmmTMB(REML=TRUE);
 glmer has no such fit. ML has p = 0 and the determinant of the random block alone.
 
-Write G for the inverse of C. The gradient in ln g is e - u'u / (g phi) + t'u / g. Here e = q - trace(G) / g,
-with the trace over the factor's levels, counts its effective parameters. t = G X'(h dW/d eta) carries the
-change in the determinant as the mode moves, h being the rows' leverages. The information is the average of
-the observed and the expected one, which needs only solves.
+Write G for the inverse of C, and s = -dP x for the derivative dP in a parameter. The gradient in it is
+e - x's / phi + t's. Here e = trace(G dP) - d ln det P; for a factor's ln g, that counts its effective
+parameters. t = G X'(h dW/d eta) carries the change in the determinant as the mode moves, h being the rows'
+leverages. The information is the average of the observed and the expected one, which needs only solves.
 """
 
 from __future__ import annotations
@@ -36,12 +37,10 @@ from fishpower.linear.glm.profile import (
     shape_of,
     with_shape,
 )
-from fishpower.linear.mixed.henderson import (
-    MixedModelEquations,
-    RandomEffectsStructure,
-    SparseCholesky,
-)
+from fishpower.linear.mixed.cholesky import SparseCholesky
+from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
 from fishpower.linear.mixed.leverages import RowChanges
+from fishpower.linear.mixed.prior import Prior, PriorParameters
 
 # Moves of a row's predictor that end the search for the mode: as a rule, and for a first, rough evaluation.
 _LAST_MOVE = 2e-6
@@ -66,7 +65,9 @@ _MAX_FIXED_MOVE = 5.0
 
 
 class ObjectiveValue(NamedTuple):
-    """The criterion and its derivatives in p parameters: ln g of k random factors, then any estimated shape.
+    """The criterion and its derivatives in p parameters.
+
+    They are ln g of k random factors, those of any fields' correlation, and then any estimated shape.
 
     Attributes
     ----------
@@ -93,25 +94,22 @@ class ObjectiveValue(NamedTuple):
 
 
 def _penalty_terms(
-    model: MixedModelEquations, counted: SparseCholesky, x: Floats, ratios: Floats, *, phi: float, d2: float
+    model: MixedModelEquations, counted: SparseCholesky, x: Floats, prior: Prior, *, phi: float, d2: float
 ) -> tuple[ObjectiveValue, Floats]:
-    """Return the ridge's share of the criterion, and each factor's u / g.
+    """Return the prior's share of the criterion, and s for each parameter: u / g for an ordinary factor.
 
     phi is the dispersion, and d2 the criterion's second derivative in ln(phi).
     """
-    blocks = model.structure.blocks
-    scaled_effects = np.zeros((model.size, len(blocks)))
-    for k, block in enumerate(blocks):
-        scaled_effects[block, k] = x[block] / ratios[k]
-    sizes = np.array([block.stop - block.start for block in blocks])
+    scaled_effects = -np.reshape(list(prior.slopes_times(x)), (-1, model.size)).T
+    effects = -np.reshape(list(prior.relative_slopes_times(x)), (-1, model.size)).T
     penalties = np.einsum("i,ik->k", x, scaled_effects) / phi
-    effective = sizes - np.array([counted.inverse_diagonal(block).sum() for block in blocks]) / ratios
-    quadratic_forms = np.einsum("ij,ik->jk", scaled_effects, model.inverse_times(scaled_effects)) / phi
+    of_determinants = prior.determinant_slopes(counted.selected_inverse()) if len(penalties) else penalties
+    information = np.einsum("ij,ik->jk", scaled_effects, effects - model.inverse_times(scaled_effects)) / phi
     outcome = ObjectiveValue(
-        criterion=counted.log_determinant + sizes @ np.log(ratios),
-        gradient=effective - penalties,
-        information=np.diag(penalties) - quadratic_forms - np.outer(penalties, penalties) / d2,
-        effective=effective,
+        criterion=counted.log_determinant - prior.log_determinant,
+        gradient=of_determinants - penalties,
+        information=(information + information.T) / 2 - np.outer(penalties, penalties) / d2,
+        effective=of_determinants[: len(prior.parameters.ratios)],
         dispersion=phi,
         d2_log_dispersion=d2,
         d_log_dispersion=-penalties / d2,
@@ -125,7 +123,7 @@ class NormalCriterion:
     Attributes
     ----------
     model : MixedModelEquations
-        At the ratios of the latest call.
+        At the parameters of the latest call.
     """
 
     def __init__(
@@ -137,10 +135,12 @@ class NormalCriterion:
         self._log_weights = log_weights
         self._eliminated = structure.eliminate_fixed()
 
-    def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
+    def __call__(self, parameters: PriorParameters, shape: float | None) -> ObjectiveValue:
         sums = self._sums
         structure = self._structure
-        model = MixedModelEquations(sums, structure, structure.ridge(ratios), eliminated=self._eliminated)
+        prior = structure.prior(parameters)
+        vars(self).pop("model", None)  # its factor may fill much of the memory
+        model = MixedModelEquations(sums, structure, prior, eliminated=self._eliminated)
         self.model = model
         df = model.df_residual if self._reml else model.n
         if not model.rss > 1e-11 * sums.gram[-1, -1] or not model.df_residual:
@@ -149,8 +149,8 @@ class NormalCriterion:
             )
         counted = model.factorised
         if not self._reml:
-            counted = SparseCholesky(structure.random_alone, sums, model.ridge, structure.threads)
-        outcome, _ = _penalty_terms(model, counted, model.coefficients, ratios, phi=model.rss / df, d2=df)
+            counted = SparseCholesky(structure.random_alone, sums, prior, structure.threads)
+        outcome, _ = _penalty_terms(model, counted, model.coefficients, prior, phi=model.rss / df, d2=df)
         rest = df * (1 + np.log(2 * np.pi * outcome.dispersion)) - self._log_weights
         return outcome._replace(criterion=outcome.criterion + rest)
 
@@ -211,8 +211,8 @@ class LaplaceCriterion:
         self._shape = shape_of(newton.family)
         self._d_log_dispersion = 0.0
         self._restart: Floats | None = None
-        # Of the latest evaluation that succeeded: its ratios, and the slope of its mode in the shape.
-        self._ratios: Floats | None = None
+        # Of the latest evaluation that succeeded: its parameters, and the slope of its mode in the shape.
+        self._parameters: PriorParameters | None = None
         self._mode_by_shape: Floats | None = None
 
     def __copy__(self) -> LaplaceCriterion:
@@ -221,17 +221,19 @@ class LaplaceCriterion:
         vars(twin).update(vars(self), newton=copy(self.newton))
         return twin
 
-    def __call__(self, ratios: Floats, shape: float | None) -> ObjectiveValue:
+    def __call__(self, parameters: PriorParameters, shape: float | None) -> ObjectiveValue:
         family = self.newton.family if shape is None else with_shape(self.newton.family, shape)
         last_found = self.newton.coefficients if self._restart is None else self._restart
         try:
             if self._structure is None:
                 outcome = self._without_random_terms(family, shape)
             else:
-                outcome = self._with_random_terms(self._structure, ratios, family, shape)
+                outcome = self._with_random_terms(
+                    self._structure, self._structure.prior(parameters), family, shape
+                )
         except InputError:
             self._restart = last_found  # newton may have been left anywhere
-            self._ratios = None
+            self._parameters = None
             raise
         self._restart = None
         return outcome
@@ -252,8 +254,8 @@ class LaplaceCriterion:
         )
         return outcome if shape is None else self._with_shape(outcome, best, 0.0)
 
-    def roughly(self, ratios: Floats, *, has_shape: bool) -> ObjectiveValue | None:
-        """Evaluate REML with the curvature that newton holds, which must be that of these ratios.
+    def roughly(self, *, has_shape: bool) -> ObjectiveValue | None:
+        """Evaluate REML with the curvature that newton holds, and at its prior.
 
         That spares a factorisation, and the gradient is good enough for a first step. Return None if the mode
         proves too far from where the curvature was summed.
@@ -263,31 +265,32 @@ class LaplaceCriterion:
         newton.converge(tolerance=_LAST_ROUGH_MOVE)
         if newton.model is not model:
             return None
-        return self._outcome(self._mode_with(model), ratios, has_shape=has_shape)
+        return self._outcome(
+            self._mode_with(model), cast(MixedModelEquations, model).prior, has_shape=has_shape
+        )
 
     def _with_random_terms(
-        self, structure: RandomEffectsStructure, ratios: Floats, family: Family, shape: float | None
+        self, structure: RandomEffectsStructure, prior: Prior, family: Family, shape: float | None
     ) -> ObjectiveValue:
         newton = self.newton
-        ridge = structure.ridge(ratios)
-        whole_solver = partial(MixedModelEquations, structure=structure, ridge=ridge)
-        is_near = self._is_near(ratios, family)
+        whole_solver = partial(MixedModelEquations, structure=structure, prior=prior)
+        is_near = self._is_near(prior.parameters, family)
         if not self._reml:
             whole = newton.model if is_near else None
-            newton.change(family, partial(whole_solver, random_only=True), ridge, self._restart)
-            mode = self._best_fixed_effects(structure, ridge, whole).mode
-            newton.change(family, whole_solver, ridge)
-            return self._outcome(mode, ratios, has_shape=shape is not None)
+            newton.change(family, partial(whole_solver, random_only=True), prior.times, self._restart)
+            mode = self._best_fixed_effects(structure, prior, whole).mode
+            newton.change(family, whole_solver, prior.times)
+            return self._outcome(mode, prior, has_shape=shape is not None)
         if is_near:
-            newton.nudge(family, whole_solver, ridge, self._move_of_mode(family))
+            newton.nudge(family, whole_solver, prior.times, self._move_of_mode(family))
         else:
-            newton.change(family, whole_solver, ridge, self._restart)
+            newton.change(family, whole_solver, prior.times, self._restart)
         newton.converge(tolerance=_LAST_MOVE)
-        return self._outcome(self._mode_with(newton.refactorise()), ratios, has_shape=shape is not None)
+        return self._outcome(self._mode_with(newton.refactorise()), prior, has_shape=shape is not None)
 
-    def _is_near(self, ratios: Floats, family: Family) -> bool:
+    def _is_near(self, parameters: PriorParameters, family: Family) -> bool:
         """Tell whether the latest evaluation's factorisation can serve the steps to the next mode."""
-        if self._ratios is None or np.abs(np.log(ratios / self._ratios)).max(initial=0) > _NEAR_LOGARITHM:
+        if self._parameters is None or parameters.distance(self._parameters) > _NEAR_LOGARITHM:
             return False
         before = self.newton.family
         reach = _NEAR_LOGARITHM if family.theta else _NEAR_POWER
@@ -300,7 +303,7 @@ class LaplaceCriterion:
             return None
         return self._mode_by_shape * (shape_of(family) - shape_of(before))
 
-    def _outcome(self, mode: _Mode, ratios: Floats, *, has_shape: bool) -> ObjectiveValue:
+    def _outcome(self, mode: _Mode, prior: Prior, *, has_shape: bool) -> ObjectiveValue:
         """Return the criterion where newton stands, with a model of all the effects."""
         newton = self.newton
         model = cast(MixedModelEquations, newton.model)
@@ -308,7 +311,7 @@ class LaplaceCriterion:
         n_integrated = model.rank if self._reml else 0
         best = self._best(newton.family, newton.penalty(x), n_integrated)
         outcome, scaled_effects = _penalty_terms(
-            model, mode.counted, x, ratios, phi=best.dispersion, d2=2 * best.information
+            model, mode.counted, x, prior, phi=best.dispersion, d2=2 * best.information
         )
         # The little that is left of the way to the mode changes the determinant at first order.
         left = (mode.moved * newton.gradient).sum()
@@ -316,7 +319,7 @@ class LaplaceCriterion:
             criterion=outcome.criterion + left - 2 * best.value - n_integrated * np.log(2 * np.pi),
             gradient=outcome.gradient + np.einsum("i,ik->k", mode.moved, scaled_effects),
         )
-        self._ratios = ratios
+        self._parameters = prior.parameters
         if not has_shape:
             return outcome
         pull = mode.changes.gradient_by_shape
@@ -356,7 +359,7 @@ class LaplaceCriterion:
         return _FixedEffects(x, mode.counted.log_determinant - 2 * best.value, downhill, mode)
 
     def _best_fixed_effects(
-        self, structure: RandomEffectsStructure, ridge: Floats, whole: NormalEquations | None
+        self, structure: RandomEffectsStructure, prior: Prior, whole: NormalEquations | None
     ) -> _FixedEffects:
         """Under ML the fixed effects minimise the whole criterion, determinant and all.
 
@@ -367,7 +370,7 @@ class LaplaceCriterion:
         secants: list[tuple[Floats, Floats]] = []
         lengths: list[float] = []
         for _ in range(_MAX_FIXED_STEPS):
-            whole = whole or MixedModelEquations(self.newton.model.sums, structure, ridge)
+            whole = whole or MixedModelEquations(self.newton.model.sums, structure, prior)
             step = with_secants(whole.step_for, secants, here.downhill)
             length = (step * here.downhill).sum() / self._dispersion
             is_hidden = length < _HIDDEN_FIXED_STEP
@@ -378,7 +381,7 @@ class LaplaceCriterion:
             step *= min(1.0, _MAX_FIXED_MOVE / np.abs(step[~structure.is_random]).max())
             for _ in range(_MAX_HALVINGS):
                 self.newton.nudge(
-                    self.newton.family, None, ridge, here.coefficients + step - self.newton.coefficients
+                    self.newton.family, None, prior.times, here.coefficients + step - self.newton.coefficients
                 )
                 trial = self._at_fixed_effects(structure)
                 if is_hidden or trial.criterion < here.criterion:

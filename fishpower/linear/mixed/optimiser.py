@@ -1,11 +1,11 @@
 """The search for the variances of random factors, and for a family's shape.
 
-A point of the search holds ln g for each random factor, g being its variance over the dispersion, and then
-the shape if that is estimated. There are three stages.
+A point of the search holds ln g for each random factor, g being its variance over the dispersion, the
+parameters of any fields' correlation, and then the shape if that is estimated. There are three stages.
 
 1. Newton's steps with the average information, bent so that they are exact for one balanced factor from any
    start. Near the end, the gradients already seen correct the information as in BFGS. This is nearly always
-   enough.
+   enough. A field's variance is tied to its range, so the steps of both stay straight, and are only damped.
 2. Near a variance of zero, and with few levels, the average information can be far from the second
    derivatives. If the first stage stalls, those come from differences of the gradient. They are taken in
    ln(1 + g w), w being a level's mean weight, in which the criterion still has a slope at g = 0.
@@ -28,11 +28,13 @@ from fishpower._arrays import Flags, Floats
 from fishpower._errors import InputError
 from fishpower._progress import progress
 from fishpower.linear.mixed.likelihood import ObjectiveValue, not_converged
+from fishpower.linear.mixed.prior import PriorParameters
 
-Criterion: TypeAlias = Callable[[Floats, float | None], ObjectiveValue]
+Criterion: TypeAlias = Callable[[PriorParameters, float | None], ObjectiveValue]
 
 MAX_STEPS = 100
 _MAX_AVERAGE_STEPS = 12
+_MAX_AVERAGE_FIELD_STEPS = 30
 _MAX_AVERAGE_HALVINGS = 4
 _MAX_HALVINGS = 20
 # Steps not worth taking: in ln g or a shape beside it, and in a shape alone, whose steps cost far less.
@@ -51,6 +53,9 @@ _MAX_GROWTH = 100.0
 _MIN_GROWTH = 0.1
 # Only a factor with less than this share of its levels as effective parameters may jump to the floor.
 _NEARLY_GONE = 0.05
+# A field with fewer effective parameters is all but gone, and is stepped as an ordinary factor.
+_FAINT_FIELD = 0.3
+_MAX_FIELD_STEP = 2.0
 # The change of the gradient over a longer step tells the curvature less well than the average information.
 _NEAR = 0.1
 # A variance is tried along its range unless it has this many effective parameters, or this share of them.
@@ -103,6 +108,10 @@ class RandomFactors(NamedTuple):
         The g at which a variance that grows without end is stopped. With none, that is an error.
     suspects : tuple of int
         The factors that are tried along their range however well they seem to be known.
+    n_fields : int
+        So many of the last factors are fields: the spatial one, and any yearly one.
+    correlation_bounds : tuple of (float, float)
+        Of their ln(range), and of any atanh(rho).
     """
 
     n_levels: Floats
@@ -111,6 +120,8 @@ class RandomFactors(NamedTuple):
     is_held: Flags
     cap: float | None = None
     suspects: tuple[int, ...] = ()
+    n_fields: int = 0
+    correlation_bounds: tuple[tuple[float, float], ...] = ()
 
 
 NO_RANDOM_FACTORS = RandomFactors(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
@@ -124,6 +135,10 @@ class VarianceComponents:
     ----------
     ratios : ndarray, shape (k,)
         The variances over the dispersion. They stand at the floor where `is_zero`.
+    correlations : ndarray
+        Of any fields: ln(range), and any atanh(rho).
+    correlation_matters, correlation_is_free : ndarray of bool
+        Those of them that belong to a field whose variance is not zero, and those that are at no bound too.
     is_zero, is_held : ndarray of bool, shape (k,)
         The variances that are zero, and those of them that were never free.
     is_capped : ndarray of bool, shape (k,)
@@ -133,10 +148,13 @@ class VarianceComponents:
     outcome : ObjectiveValue
         The criterion at the answer.
     covariance : ndarray
-        Of each ln(ratio), then the shape if there is one, and then ln(dispersion).
+        Of each ln(ratio), the correlations, the shape if there is one, and then ln(dispersion).
     """
 
     ratios: Floats
+    correlations: Floats
+    correlation_matters: Flags
+    correlation_is_free: Flags
     is_zero: Flags
     is_held: Flags
     is_capped: Flags
@@ -145,6 +163,10 @@ class VarianceComponents:
     outcome: ObjectiveValue
     covariance: Floats
     evaluations: int
+
+    @property
+    def parameters(self) -> PriorParameters:
+        return PriorParameters(self.ratios, self.correlations)
 
     @property
     def variances(self) -> Floats:
@@ -187,26 +209,34 @@ class VarianceOptimiser:
         self._low = np.log(_FLOOR / factors.mean_weights)
         ceiling = _CEILING / factors.mean_weights if factors.cap is None else factors.cap
         self._high = np.where(factors.is_held, self._low, np.log(ceiling))
-        if shape is not None:
-            self._low = np.append(self._low, shape.low)
-            self._high = np.append(self._high, shape.high)
+        self._fields = slice(self._count - factors.n_fields, self._count)
+        self._correlations = slice(self._count, self._count + len(factors.correlation_bounds))
+        further = [*factors.correlation_bounds, *([] if shape is None else [(shape.low, shape.high)])]
+        self._low = np.append(self._low, [low for low, _ in further])
+        self._high = np.append(self._high, [high for _, high in further])
         self._evaluations = 0
         self._advance: Callable[[int], object] = lambda steps: None  # of the progress bar, during a run
         self._latest: _Visit | None = None  # where the criterion now stands
         self._path: list[_Visit] = []  # of the latest descent
 
     def run(
-        self, ratios: Floats, *, numerical_hessian: bool, rough: ObjectiveValue | None = None
+        self,
+        parameters: PriorParameters,
+        *,
+        numerical_hessian: bool,
+        rough: ObjectiveValue | None = None,
+        doing: str = "Estimating variances",
     ) -> VarianceComponents:
-        """Search from these ratios, and leave the criterion at the answer.
+        """Search from these parameters, and leave the criterion at the answer.
 
         With numerical_hessian, the covariance comes from the second derivatives and not from the average
-        information. rough is an approximate evaluation at the start, which gives the first step.
+        information. rough is an approximate evaluation at the start, which gives the first step. doing is
+        what the progress bar says.
         """
-        start = np.log(ratios)
+        start = np.append(np.log(parameters.ratios), parameters.correlations)
         if self._shape is not None:
             start = np.append(start, self._shape.start)
-        with progress("Estimating variances") as self._advance:
+        with progress(doing) as self._advance:
             first = None
             if rough is not None:
                 first = self._try(start + self._average_information_step([self._as_visit(start, rough)]))
@@ -238,13 +268,14 @@ class VarianceOptimiser:
         point = np.where(point > self._high - 1e-9, self._high, point)
         self._evaluations += 1
         self._latest = None
-        outcome = self._criterion(self._ratios(point), None if self._shape is None else float(point[-1]))
+        parameters = PriorParameters(self._ratios(point), point[self._correlations])
+        outcome = self._criterion(parameters, None if self._shape is None else float(point[-1]))
         self._latest = self._as_visit(point, outcome)
         return self._latest
 
     def _as_visit(self, point: Floats, outcome: ObjectiveValue) -> _Visit:
         if self._shape is not None:
-            outcome.gradient[-1] -= self._shape.drift * outcome.gradient[:-1].sum()
+            outcome.gradient[-1] -= self._shape.drift * outcome.gradient[: self._count].sum()
         return _Visit(point, outcome)
 
     @contextmanager
@@ -271,16 +302,35 @@ class VarianceOptimiser:
         """Tell the parameters that are not pressed against a bound."""
         may_fall = (visit.point > self._low) | (visit.gradient < 0)
         may_rise = (visit.point < self._high) | (visit.gradient > 0)
-        return may_fall & may_rise & (self._low < self._high)
+        return may_fall & may_rise & (self._low < self._high) & self._matters(visit.point)
+
+    def _matters(self, point: Floats) -> Flags:
+        """Tell all the parameters but the correlations of fields that are gone."""
+        matters = np.ones(len(point), bool)
+        matters[self._correlations] = self._by_correlation(1.0 * (point > self._low)) > 0
+        return matters
+
+    def _by_correlation(self, by_factor: Floats) -> Floats:
+        """Sum over the fields that each correlation belongs to: the range to all, and rho to the yearly."""
+        of_fields = by_factor[self._fields]
+        return np.array([of_fields[k:].sum() for k in range(len(self._factors.correlation_bounds))])
+
+    def _goes_straight(self, visit: _Visit) -> Flags:
+        """Tell the fields' parameters, but for a variance that is all but gone."""
+        goes_straight = np.zeros(len(visit.point), bool)
+        goes_straight[self._fields] = visit.outcome.effective[self._fields] > _FAINT_FIELD
+        goes_straight[self._correlations] = True
+        return goes_straight
 
     def _descend(self, start: _Visit) -> _Visit | None:
         """Return the minimum below a start, or None if it is not reached."""
         self._path = path = [start]
-        for _ in range(min(_MAX_AVERAGE_STEPS, MAX_STEPS)):
+        max_steps = _MAX_AVERAGE_FIELD_STEPS if self._factors.n_fields else _MAX_AVERAGE_STEPS
+        for _ in range(min(max_steps, MAX_STEPS)):
             step = self._average_information_step(path)
             if self._is_last(step, path[-1]):
                 return path[-1]
-            lower = self._line_search(path[-1], self._halvings_in_ratio(path[-1].point, step))
+            lower = self._line_search(path[-1], self._halvings_in_ratio(path[-1], step))
             if lower is None:
                 break
             path.append(lower)
@@ -294,18 +344,24 @@ class VarianceOptimiser:
                 return trial
         return None
 
-    def _halvings_in_ratio(self, point: Floats, step: Floats) -> Iterator[Floats]:
+    def _halvings_in_ratio(self, here: _Visit, step: Floats) -> Iterator[Floats]:
         """A step in ln g may lead to the floor, so it is halved in g itself."""
+        is_bent = (np.arange(len(step)) < self._count) & ~self._goes_straight(here)
         for _ in range(_MAX_AVERAGE_HALVINGS):
-            yield point + step
-            step = np.append(np.log1p(np.expm1(step[: self._count]) / 2), step[self._count :] / 2)
+            yield here.point + step
+            step = np.where(is_bent, np.log1p(np.expm1(step) / 2), step / 2)
 
     def _average_information_step(self, path: list[_Visit]) -> Floats:
         here = path[-1]
         free = self._free(here)
+        goes_straight = self._goes_straight(here)
         information = _with_secants(path, free)
+        # This damps a parameter that the data hardly determine, and leaves the others' steps be.
+        lack = np.abs(here.gradient) / _MAX_FIELD_STEP - information.diagonal()
+        information = information + np.diag(np.maximum(lack, 0) * goes_straight)
         step = np.zeros(len(here.point))
         step[free] = -_inverse(information[np.ix_(free, free)], here.gradient[free]) @ here.gradient[free]
+        straight = step[goes_straight] / max(1, np.abs(step[goes_straight]).max(initial=0) / _MAX_FIELD_STEP)
 
         # One balanced factor has its minimum at g (1 + s / (1 - s share)), where s is Newton's step in ln g.
         newton_step = step[: self._count]
@@ -314,17 +370,20 @@ class VarianceOptimiser:
         min_growth = np.where(share < _NEARLY_GONE, 1e-300, _MIN_GROWTH)
         max_growth = np.maximum(_MAX_GROWTH, 1 / np.maximum(share, 1e-12))
         step[: self._count] = np.log(np.clip(growth, min_growth, max_growth))
+        step[goes_straight] = straight
         if self._shape is not None:
             step[-1] = np.clip(step[-1], -self._shape.reach, self._shape.reach)
         return np.clip(here.point + step, self._low, self._high) - here.point
 
     def _is_last(self, step: Floats, here: _Visit) -> bool:
         # A variance that hardly counts is hardly determined, and need not be found as closely.
-        importance = np.clip(10 * here.outcome.effective / self._factors.n_levels, 0.01, 1)
-        variances_converged = (np.abs(step[: self._count]) * importance < _LAST_STEP).all()
+        effective = here.outcome.effective
+        importance = 10 * effective / self._factors.n_levels
+        importance[self._fields] = effective[self._fields]
+        importance = np.clip(np.append(importance, self._by_correlation(effective)), 0.01, 1)
+        of_prior, of_shape = np.split(np.abs(step), [len(importance)])
         last_shape_step = _LAST_STEP if self._count else _LAST_SHAPE_STEP
-        shape_converged = (np.abs(step[self._count :]) < last_shape_step).all()
-        return bool(variances_converged and shape_converged)
+        return bool((of_prior * importance < _LAST_STEP).all() and (of_shape < last_shape_step).all())
 
     def _to_smooth(self, point: Floats) -> Floats:
         """Return the point with ln(1 + g w) in place of each ln g."""
@@ -382,8 +441,9 @@ class VarianceOptimiser:
 
     def _probes(self, parameter: int, best: _Visit) -> list[float]:
         """Return the rising values at which to try a parameter, or none if it is well determined."""
-        if parameter == self._count:
-            assert self._shape is not None
+        if parameter >= self._count:
+            if parameter < self._correlations.stop or self._shape is None:
+                return []
             if best.point[parameter] <= self._shape.suspect_above:
                 return []
             return [value for value in self._shape.probes if value < self._shape.high]
@@ -456,7 +516,7 @@ class VarianceOptimiser:
         is_capped = (point >= self._high)[: self._count] & ~is_held
         if self._runs_away(best):
             raise not_converged("A variance grows without end, and")
-        free = (point > self._low) & (point < self._high)
+        free = (point > self._low) & (point < self._high) & self._matters(point)
         information = (
             self._exact_information(best, free) if numerical_hessian and free.any() else outcome.information
         )
@@ -468,12 +528,15 @@ class VarianceOptimiser:
         # From the point to the true ln g, the shape and the best ln(dispersion).
         jacobian = np.eye(len(point))
         if self._shape is not None:
-            jacobian[:-1, -1] = -self._shape.drift
+            jacobian[: self._count, -1] = -self._shape.drift
         jacobian = np.vstack([jacobian, outcome.d_log_dispersion @ jacobian])
         covariance = jacobian @ of_point @ jacobian.T
         covariance[-1, -1] += 2 / outcome.d2_log_dispersion
         return VarianceComponents(
             ratios=self._ratios(point),
+            correlations=point[self._correlations],
+            correlation_matters=self._matters(point)[self._correlations],
+            correlation_is_free=free[self._correlations],
             is_zero=(point <= self._low)[: self._count],
             is_held=is_held,
             is_capped=is_capped,

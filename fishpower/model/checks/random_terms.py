@@ -54,7 +54,7 @@ def _barely_known(parts: list[ComponentFit]) -> list[str]:
                 held.append(name)
             elif is_zero:
                 zeros.append(name)
-            elif count_levels(part, factor) < _FEW_LEVELS:
+            elif count_levels(part, factor) < _FEW_LEVELS and factor not in part.frame.spec.field_terms:
                 few.append(name)
     texts: list[str] = []
     if held:
@@ -119,7 +119,7 @@ def _mean_year_test(part: ComponentFit) -> tuple[float, float, float] | None:
     if part.omits(0) or part.omits(1):
         return None
     model = cast(MixedModelEquations, part.information)
-    ridge = model.ridge[0]
+    ridge = model.prior.ridge[0]
     times = times_of(part.frame.spec.terms[1], part.frame.levels[1])[part.level_indices[1]]
     cross_products: Floats = np.zeros(model.size)
     cross_products[model.blocks[0]] = ridge * mean_years(model.sums, times)

@@ -29,7 +29,8 @@ def poor_variances(part: ComponentFit, place: str) -> list[str]:
     texts: list[str] = []
     for factor, is_capped in zip(spec.random, part.estimates.is_capped, strict=True):
         counts = part.equations.sums.margins[factor].counts
-        left = part.conditional_variances[factor][counts > 0].mean()
+        is_field = factor in spec.field_terms  # whose cells lean on their neighbours
+        left = 0 if is_field else part.conditional_variances[factor][counts > 0].mean()
         variance = part.variances[factor]
         name = f"{spec.terms[factor].name!r}{place}"
         # A delta index takes presence from the predicted effects, which a wrong variance hardly moves.
@@ -39,7 +40,7 @@ def poor_variances(part: ComponentFit, place: str) -> list[str]:
                 f"The variance of {name} grows without end, and was stopped at {variance:g}: its levels all "
                 "but separate the zeros from the catches. Do not quote it."
             )
-            if stands:
+            if stands and not is_field:
                 text += " Leave the term out of presence, with omit_from_presence (--omit-from-presence)."
             texts.append(RankedWarning(text, Impact.INTERVALS if stands else Impact.INDEX))
         elif not spec.reml and left > max(_MUCH_LEFT, _MOST_LEFT * variance):
@@ -49,7 +50,7 @@ def poor_variances(part: ComponentFit, place: str) -> list[str]:
                 "default, or a term whose levels have more rows."
             )
             texts.append(RankedWarning(text, Impact.OTHER_RESULTS if stands else Impact.INDEX))
-        elif stands and variance > 0 and counts[counts > 0].mean() < _FEW_ROWS:
+        elif stands and not is_field and variance > 0 and counts[counts > 0].mean() < _FEW_ROWS:
             text = (
                 f"The levels of {name} have under {_FEW_ROWS} rows each, so Laplace's approximation may "
                 "give only half its true variance. The index allows for that."
@@ -71,7 +72,7 @@ def biased_years(part: ComponentFit, place: str) -> list[str]:
         return []
     sums = part.equations.sums
     left_by_term = {}
-    for factor in part.variances.keys() - {year}:
+    for factor in part.conditional_variances.keys() - {year}:
         cells = sums.cells(factor, year)
         left = part.conditional_variances[factor][cells.row_of_cell()]
         n_levels = np.bincount(cells.columns, minlength=cells.width)

@@ -237,11 +237,12 @@ class Mixed(ModelBased):
                 variances[some] += of_part
                 if found is None:  # a presence part that omits all the random terms
                     continue
-                # For a contrast c, dV/d ln phi = V and dV/d ln g = phi |G c|^2 / g, over the term's levels.
+                # For a contrast c, dV/d ln phi = V, and dV = -phi (G c)' dP (G c) in the prior's parameters.
                 slopes = np.zeros((len(found.covariance), columns.shape[1]))
                 slopes[-1] = of_part
-                for k, block in enumerate(cast(MixedModelEquations, model).structure.blocks):
-                    slopes[k] = part.dispersion * (solved[block] ** 2).sum(axis=0) / found.ratios[k]
+                if isinstance(model, MixedModelEquations):
+                    for k, product in enumerate(model.prior.slopes_times(solved)):
+                        slopes[k] = -part.dispersion * (solved * product).sum(axis=0)
                 variance_of_variance[some] += (found.covariance @ slopes * slopes).sum(axis=0)
         df = np.divide(
             2 * variances**2, variance_of_variance, out=np.full(size, np.inf), where=variance_of_variance > 0

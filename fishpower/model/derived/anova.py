@@ -23,6 +23,7 @@ from fishpower._arrays import Array, Floats, Ints
 from fishpower.linear.design_matrix import normal_times
 from fishpower.linear.glm.families import NORMAL
 from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
+from fishpower.linear.mixed.prior import PriorParameters
 from fishpower.logbook.spec import CONSTANT, ModelSpec
 from fishpower.model.component import ComponentFit, stacked_by_part
 from fishpower.model.fitting import fit_component
@@ -114,10 +115,10 @@ def _submodel(part: ComponentFit, terms: frozenset[int]) -> _Submodel:
         sums = sums.renamed(first_fixed, np.zeros(sums.sizes[first_fixed], np.intp), 1)
     kept = sorted({*factors, first_fixed})
     mixture = RandomEffectsStructure(
-        sums.select(kept, slopes), [kept.index(f) for f in spec.random], model.threads
+        sums.select(kept, slopes), [kept.index(f) for f in spec.random], model.threads, spec.field_structure
     )
-    ratios = np.empty(0) if part.estimates is None else part.estimates.ratios
-    smaller = MixedModelEquations(sums.select(kept, slopes), mixture, mixture.ridge(ratios))
+    parameters = PriorParameters(np.empty(0)) if part.estimates is None else part.estimates.parameters
+    smaller = MixedModelEquations(sums.select(kept, slopes), mixture, mixture.prior(parameters))
 
     # The mean is in every model. Taking it out of x keeps the two quadratic forms from cancelling.
     x = part.coefficients.copy()
@@ -126,15 +127,15 @@ def _submodel(part: ComponentFit, terms: frozenset[int]) -> _Submodel:
     )
     x[model.blocks[first_fixed]] -= level_weights / model.sums.margins[0].weights.sum()
     image = normal_times(model.sums, x[:, None], model.threads)[:, 0]
-    for factor, ratio in zip(spec.random, ratios, strict=True):
-        image[model.blocks[factor]] += x[model.blocks[factor]] / ratio
+    if isinstance(model, MixedModelEquations):
+        image += model.prior.times(x)
     by_factor = [image[model.blocks[f]] if f in factors else [image[model.blocks[f]].sum()] for f in kept]
     right = np.concatenate([*by_factor, image[model.slopes][slopes]])
     cost = (x * image).sum() - (right * smaller.step_for(right)).sum()
 
-    traces = np.array([smaller.inverse_diagonal(block).sum() for block in mixture.blocks])
-    sizes = np.array([block.stop - block.start for block in mixture.blocks])
-    return _Submodel(smaller.rank, cost, sizes - traces / ratios)
+    return _Submodel(
+        smaller.rank, cost, smaller.prior.determinant_slopes(smaller.factorised.selected_inverse())
+    )
 
 
 def _type_two(

@@ -14,9 +14,12 @@ from fishpower._machine import thread_count
 from fishpower.linear.codes import Codes
 from fishpower.linear.crossproducts import Rows
 from fishpower.linear.glm.families import BINOMIAL, NORMAL
-from fishpower.logbook.clean import encode_term
+from fishpower.logbook.clean import encode_terms
+from fishpower.logbook.fields import levels_on_lattice
 from fishpower.model.averaging import log_mean_effect, nested_terms, predicted_effects
 from fishpower.model.component import ComponentFit
+from fishpower.model.fields.density import mean_chance
+from fishpower.model.fields.posterior import at_rows
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.tables.open import Data, open_table
 
@@ -31,7 +34,9 @@ def _predicted(model: LogbookModel, rows: Rows, new: dict[int, Flags], scale: st
         return log_median if scale == "log" else np.exp(log_median)
     if last.family == BINOMIAL:
         log_odds = last.predictor.link(rows)
-        if new:
+        if model.spec.fields is not None:
+            log_odds = _log_odds(model.with_reml_presence.parts[0], rows, new)
+        elif new:
             is_new = np.any(list(new.values()), axis=0)
             log_odds[is_new] = _log_odds(model.with_reml_presence.parts[0], rows, new)[is_new]
         return log_odds if scale == "log" else BINOMIAL.mean(log_odds)
@@ -62,6 +67,9 @@ def _log_mean(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
     log_mean = predictor.link(rows, new)
     if part.family == NORMAL:
         log_mean += (part.dispersion / predictor.mean_weight + predictor.conditional_variance(rows, new)) / 2
+    if part.frame.spec.fields is not None:
+        shifts, variances = at_rows(part, rows)
+        log_mean += shifts + variances / 2
     for terms, some in _by_new_terms(part, new):
         log_mean[some] += log_mean_effect(part, terms)
     return log_mean
@@ -87,6 +95,11 @@ def _log_odds(part: ComponentFit, rows: Rows, new: dict[int, Flags]) -> Floats:
         caught = sum(weights[years] * BINOMIAL.mean(centres + offset) for offset, weights in pairs)
         missed = sum(weights[years] * BINOMIAL.mean(-centres - offset) for offset, weights in pairs)
         log_odds[some] = np.log(caught / missed)
+    if part.frame.spec.fields is not None and part.has_model:
+        shifts, variances = at_rows(part, rows)
+        caught, missed = (mean_chance(sign * (log_odds + shifts), variances)[0] for sign in (1, -1))
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(caught) - np.log(missed)
     return log_odds
 
 
@@ -95,7 +108,7 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
     spec = frame.spec
     levels = frame.levels
     threads = thread_count(frame.threads)
-    batch = open_table(data).read(spec.label_columns, spec.covariate_columns, threads)
+    batch = open_table(data).read(spec.label_columns, spec.predictor_columns, threads)
     known = np.ones(batch.n_rows, bool)
     reasons: Counter[str] = Counter()
 
@@ -106,18 +119,22 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
 
     for column in spec.label_columns:
         lose(batch.labels[column].missing, f"a missing {column}")
-    for column in spec.covariate_columns:
+    for column in spec.predictor_columns:
         batch.refuse(
             np.isinf(batch.numbers[column]), column, "Correct the infinite value, or leave it empty."
         )
         lose(np.isnan(batch.numbers[column]), f"a missing {column}")
     factors = []
     new = {}
-    encoded = [encode_term(batch, term, threads) for term in spec.terms]
+    encoded = encode_terms(batch, spec, threads)
     for factor, (term, fitted, (codes, found)) in enumerate(zip(spec.terms, levels, encoded, strict=True)):
-        level_indices = fitted.find(found).take(codes.levels())
+        is_field = spec.fields is not None and term.is_field
+        of_found = levels_on_lattice(spec.fields, found) if spec.fields and is_field else fitted.find(found)
+        level_indices = of_found.take(codes.levels())
         unseen = found.take(np.unique(codes.levels()[known & (level_indices < 0)])).shown()
-        if factor not in spec.random:
+        if is_field:
+            lose(level_indices < 0, "a position outside the domain and the fished cells")
+        elif factor not in spec.random:
             lose(level_indices < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")
         elif len(unseen):
             new[factor] = level_indices < 0

@@ -44,7 +44,82 @@ def _of_part(part: ComponentFit, confidence: float) -> dict[str, Array]:
         "lower": lower,
         "upper": upper,
     }
-    return columns if part.family.has_dispersion else {name: column[:-1] for name, column in columns.items()}
+    if not part.family.has_dispersion:
+        columns = {name: column[:-1] for name, column in columns.items()}
+    return columns if part.frame.spec.fields is None else _with_fields(part, columns, confidence)
+
+
+def _with_fields(part: ComponentFit, columns: dict[str, Array], confidence: float) -> dict[str, Array]:
+    """Add the rows of the range and rho, and the column `estimate`, which is the variance in the other rows.
+
+    A field is no balanced factor, so its intervals are Wald's on the scale of the search.
+    """
+    from scipy.special import ndtri
+
+    columns = {
+        "term": columns["term"],
+        "n_levels": columns["n_levels"],
+        "estimate": columns["variance"],
+    } | columns
+    if (estimates := part.estimates) is None:
+        return columns
+    sides = ndtri(0.5 + confidence / 2) * np.array([[-1], [1]])
+    count = len(estimates.ratios)
+    of_fields = np.arange(count - len(part.frame.spec.field_terms), count)
+    rows = of_fields[columns["se"][of_fields] > 0]
+    variances = columns["variance"][rows]
+    with np.errstate(over="ignore"):
+        columns["lower"][rows], columns["upper"][rows] = variances * np.exp(
+            sides * columns["se"][rows] / variances
+        )
+
+    searched = estimates.correlations
+    errors = np.sqrt(estimates.covariance.diagonal()[count : count + len(searched)])
+    errors[~estimates.correlation_is_free] = np.nan
+    values = correlations_of(estimates)
+    lower, upper = (_from_search(ends) for ends in searched + sides * errors)
+    added = {
+        "term": np.array(list(values), object),
+        "n_levels": np.zeros(len(values), np.int64),
+        "estimate": np.array(list(values.values())),
+        "se": errors * np.append(np.exp(searched[0]), 1 - np.tanh(searched[1:]) ** 2),
+        "lower": lower,
+        "upper": upper,
+    }
+    absent = np.full(len(values), np.nan)
+    return {name: np.insert(column, count, added.get(name, absent)) for name, column in columns.items()}
+
+
+def _from_search(searched: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.append(np.exp(searched[0]), np.tanh(searched[1:]))
+
+
+def correlations_of(estimates: VarianceComponents) -> dict[str, float]:
+    """Return the fields' range in km, and any rho. They are NaN if the fields that they describe are gone."""
+    values = _from_search(estimates.correlations)
+    return dict(
+        zip(("range", "rho"), np.where(estimates.correlation_matters, values, np.nan).tolist(), strict=False)
+    )
+
+
+def field_facts(parts: list[ComponentFit]) -> Facts:
+    fields = parts[-1].frame.spec.fields
+    assert fields is not None and fields.structure is not None and fields.domain is not None
+    return {
+        "kind": fields.kind,
+        "coordinates": list(fields.grid.columns),
+        "cell": list(fields.grid.sides),
+        "degrees": fields.grid.degrees,
+        "n_cells": fields.structure.lattice.size,
+        "domain": fields.domain.name,
+        "area": float(fields.domain.areas.sum()),
+        "correlations": {
+            f"{name}{place}": value
+            for place, _, estimates in with_variances(parts)
+            for name, value in correlations_of(estimates).items()
+        },
+    }
 
 
 def _as_mean_squares(

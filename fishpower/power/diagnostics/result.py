@@ -501,7 +501,7 @@ class Diagnostics(Result):
             np.bincount(positive.level_indices[year], positive.equations.sums.margins[year].counts, len(n))
             / n
         )
-        standardised = np.asarray(model.effects(year).presence)
+        standardised = np.asarray(model.index_effects().presence)
         return {"year": self._years, "n": n, "observed": observed, "standardised": standardised}
 
     def _variance_columns(self, factor: int, confidence: float) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The model built up a term at a time: the year first, then the others in their order."""
+"""The model built up a term at a time: the year first, then the others in their order, and any fields."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def take_steps(fit: LogbookModel) -> list[ModelStep]:
     names = fit.spec.term_names
     year = fit.spec.with_role("year")
     order = [t for t in range(len(names)) if not fit.is_factor(t) or fit.spec.terms[t] != CONSTANT]
-    order.sort(key=lambda term: term != year)
+    order.sort(key=lambda term: (term != year, term in fit.spec.field_terms))
     added = ["(constant)", *(names[term] for term in order)]
     return [_step(name, fit, order[:k] if k < len(order) else None) for k, name in enumerate(added)]
 
@@ -53,10 +53,10 @@ def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> ModelStep:
     else:
         aic = fit.aic
     log_index = None
-    if (year := fit.spec.with_role("year")) is not None:
-        effects = fit.effects(year)
+    if fit.spec.with_role("year") is not None:
+        effects = fit.index_effects()
         log_index = np.where(effects.contrast.estimable, effects.log_effect, np.nan)
-    n_parameters = fit.n_parameters + len(fit.spec.random)
+    n_parameters = fit.n_parameters + len(fit.spec.random) + fit.parts[-1].n_correlations
     return ModelStep(name, n_parameters, [part.deviance for part in fit.parts], aic, log_index)
 
 

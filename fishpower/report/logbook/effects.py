@@ -162,7 +162,7 @@ def tell_index(
     if index.errors and errors.se:
         # The table's own warnings about these errors are on the page already.
         with suppress(InputError):
-            effects = model.effects(model.spec.require("year", "index"), index.reference)
+            effects = model.index_effects(index.reference)
             covariance = model.covariance(effects, errors.checked())
     page.finding(findings.about_index(told, covariance, f" relative to {index.relative_to}"))
     page.finding(findings.about_standardising(told, np.asarray(index.table["nominal"], float), influences))

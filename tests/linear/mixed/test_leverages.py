@@ -9,6 +9,7 @@ from fishpower.linear.glm.families import BINOMIAL, GAMMA, POISSON_COUNTS, Famil
 from fishpower.linear.glm.irls import Point, with_curvature
 from fishpower.linear.glm.profile import shape_of, with_shape
 from fishpower.linear.mixed.henderson import MixedModelEquations, RandomEffectsStructure
+from fishpower.linear.mixed.prior import PriorParameters
 
 FAMILIES = [BINOMIAL, POISSON_COUNTS, GAMMA, Family("log", 1.4), Family("log", 1.0, 2.5)]
 SIZES = [4, 70, 37]
@@ -30,8 +31,8 @@ def test_the_changes_are_those_of_a_dense_determinant(family, n):
     point = Point(rng.normal(0, 0.3, sum(SIZES) + 2), np.array([0.9, 1.2]))
     sums = with_curvature(family, point, 1, False, rows)[1]
     structure = RandomEffectsStructure(sums, [1, 2], 1)
-    ridge = structure.ridge(np.array([0.3, 0.8]))
-    leverages = MixedModelEquations(sums, structure, ridge).factorised.leverages()
+    prior = structure.prior(PriorParameters(np.array([0.3, 0.8])))
+    leverages = MixedModelEquations(sums, structure, prior).factorised.leverages()
     changes = leverages.changes(family, point.coefficients, 1, rows)
 
     indicators = [np.eye(factor.size)[factor.values] for factor in rows.factors]
@@ -43,7 +44,7 @@ def test_the_changes_are_those_of_a_dense_determinant(family, n):
 
     def log_determinant(family, eta):
         weights = (scores(family, eta - 1e-3) - scores(family, eta + 1e-3)) / 2e-3
-        return np.linalg.slogdet(design.T * weights @ design + np.diag(ridge))[1]
+        return np.linalg.slogdet(design.T * weights @ design + np.diag(prior.ridge))[1]
 
     for direction in rng.normal(0, 1, (3, design.shape[1])):
         low, high = (log_determinant(family, eta + side * STEP * design @ direction) for side in (-1, 1))
