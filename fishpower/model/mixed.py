@@ -36,6 +36,7 @@ from fishpower.model.fields.cost import foretell
 from fishpower.model.shapes import has_run_to_poisson, max_theta, rounding_of_criterion, shape_range
 
 _FIRST_RATIO = 0.2
+_COSTLY_FLOPS = 1e10  # of a factorisation
 # With a term of this many levels, the search starts from estimates by moments. With fewer they are poor, and
 # evaluations are cheap.
 _MANY_LEVELS = 200
@@ -273,7 +274,11 @@ def _random_factors(
     factors = RandomFactors(n_levels, mean_weights, max_probes, is_held)
     if (fields := spec.field_structure) is None:
         return factors
-    return factors._replace(n_fields=fields.n_factors, correlation_bounds=fields.correlation_bounds())
+    return factors._replace(
+        n_fields=fields.n_factors,
+        correlation_bounds=fields.correlation_bounds(),
+        is_costly=structure.whole.structure.flops() > _COSTLY_FLOPS,
+    )
 
 
 def _unidentified(

@@ -43,6 +43,7 @@ _LAST_SHAPE_STEP = 1e-7
 # Falls in the criterion: one that is not worth a step, and one that its rounding may hide.
 _NEGLIGIBLE_FALL = 1e-8
 _HIDDEN_FALL = 1e-3
+_COSTLY_FALL = 2e-4  # the gradient times a step of 0.01 standard errors
 _DIFFERENCE_STEP = 1e-3
 _MAX_DIFFERENCED_STEP = 2.0
 # Values of g w: the first stands for zero, and the second for a perfect fit.
@@ -112,6 +113,8 @@ class RandomFactors(NamedTuple):
         So many of the last factors are fields: the spatial one, and any yearly one.
     correlation_bounds : tuple of (float, float)
         Of their ln(range), and of any atanh(rho).
+    is_costly : bool
+        Whether an evaluation takes seconds, so that a step of under 0.01 standard errors is not worth one.
     """
 
     n_levels: Floats
@@ -122,6 +125,7 @@ class RandomFactors(NamedTuple):
     suspects: tuple[int, ...] = ()
     n_fields: int = 0
     correlation_bounds: tuple[tuple[float, float], ...] = ()
+    is_costly: bool = False
 
 
 NO_RANDOM_FACTORS = RandomFactors(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
@@ -376,6 +380,12 @@ class VarianceOptimiser:
         return np.clip(here.point + step, self._low, self._high) - here.point
 
     def _is_last(self, step: Floats, here: _Visit) -> bool:
+        if (
+            self._factors.is_costly
+            and 0 <= -here.gradient @ step < _COSTLY_FALL
+            and np.abs(step).max() < _NEAR
+        ):
+            return True
         # A variance that hardly counts is hardly determined, and need not be found as closely.
         effective = here.outcome.effective
         importance = 10 * effective / self._factors.n_levels
