@@ -38,13 +38,15 @@ def elimination_order(sums: CrossProducts, fields: list[int], threads: int) -> I
 def _year_by_year(sums: CrossProducts, spatial: int, yearly: int) -> Ints:
     n_cells = sums.sizes[spatial]
     n_years = sums.sizes[yearly] // n_cells
+    # From each end of the lattice to its middle: a cell then meets only the vessels and cells of its own half.
+    inwards = np.append(np.arange(n_cells // 2), np.arange(n_cells, n_cells // 2, -1))
     # Levels are sorted by `when`, in years, and then by `where` among the cells.
     when = []
     where = []
     for factor, size in enumerate(sums.sizes):
         if factor in (spatial, yearly):
             when.append(np.arange(size) // n_cells if factor == yearly else np.full(size, n_years))
-            where.append(np.arange(size))
+            where.append(np.tile(inwards, size // n_cells))
             continue
         cells = sums.cells(factor, yearly)
         has_rows = np.diff(cells.starts) > 0
