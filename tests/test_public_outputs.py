@@ -54,6 +54,7 @@ COMMAND_LINES = {
     "--export-index area --diagnostics --time year,month --coordinates lon,lat --traits traits.csv "
     "--no-report",
     "fit-random": "fit hauls.csv --year year --family delta-gamma --random vessel --diagnostics --no-report",
+    "fit-fields": "fit hauls.csv --year year --coordinates lon,lat --cell 2 --field ar1 --no-report",
     "fit-species": "fit hauls.csv --year year --catch catch,ling --family tweedie --no-report",
     "compare": "compare fit fit-random",
     "trips": "trips demo/trips.csv --year year --export all",
@@ -96,6 +97,7 @@ def results():
     yield "Fit", fit
     yield "Fit(delta)", delta
     yield "Fit(random)", fp.fit(hauls, **model, random=["vessel"])
+    yield "Fit(fields)", fp.fit(hauls, year="year", coordinates=("lon", "lat"), cell=2, field="ar1")
     yield "Fit(grouped)", fp.fit(hauls.sort("vessel"), year="year", grouped=True)
     yield "Diagnostics", fp.diagnose(delta)
     yield "Comparison", fp.compare({"plain": fit, "delta": delta})

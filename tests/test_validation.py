@@ -72,6 +72,8 @@ def logbook():
 LOGBOOK = Given(logbook)
 FIT = Given(lambda: fp.fit(LOGBOOK.get(), year="year", splines="depth"))
 MIXED = Given(lambda: fp.fit(LOGBOOK.get(), year="year", random="vessel"))
+PLACES = {"coordinates": ("x", "y"), "degrees": False}
+FIELDS = Given(lambda: fp.fit(LOGBOOK.get(), year="year", cell=0.5, **PLACES))
 CHECKS = Given(lambda: fp.diagnose(FIT.get()))
 AREAS = Given(lambda: dict.fromkeys(LOGBOOK.get()["stratum"], 2.0))
 TRAITS = Given(lambda: LOGBOOK.get().group_by("vessel", maintain_order=True).agg(length=pl.mean("x")))
@@ -158,6 +160,8 @@ CALLS = [
     ),
     call("fit", LOGBOOK, catch="count", year="year", family="negative-binomial", theta=2.5),
     call("fit", LOGBOOK, year="year", random=["vessel"], reml=False, mundlak=True),
+    call("fit", LOGBOOK, year="year", cell=0.5, field="constant", **PLACES),
+    call("fit", LOGBOOK, year="year", cell=(1, 0.5), field="constant", **PLACES),
     call("fit_species", LOGBOOK, ["catch", "count"], threads=1, min_rows=5),
     call("Fit.index", FIT, reference=2002, **BOOTSTRAP),
     call("Fit.powers", FIT, cluster="year", **BOOTSTRAP),
@@ -168,6 +172,8 @@ CALLS = [
     call("Fit.covariance", FIT, "year", reference=2002, se="bootstrap", **DRAWS),
     call("Fit.residuals", FIT, aligned=True),
     call("Fit.variances", MIXED, **CONFIDENCE),
+    call("Fit.density", FIELDS, **CONFIDENCE),
+    call("Fit.centre_of_gravity", FIELDS, **CONFIDENCE),
     call("compare", {"fixed": FIT, "mixed": MIXED}, **CONFIDENCE),
     call("Diagnostics.histogram", CHECKS, bins=5),
     call("Diagnostics.variance", CHECKS, **CONFIDENCE),

@@ -30,9 +30,7 @@ _DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]", re.IGNORECASE)
 _NEEDS = {
     "diagnostics": "out",
     "time": "out",
-    "coordinates": "out",
     "traits": "out",
-    "projected": "coordinates",
     "trait": "traits",
     "log_trait": "traits",
 }
@@ -97,8 +95,6 @@ DIAGNOSTICS = Group(
     "diagnostics (written to --out)",
     switch("--diagnostics", "write the diagnostics as tables too"),
     column_list("--time", "dates or numbers, or year,month, for correlation in time (default: the year)"),
-    column_list("--coordinates", "for maps, and correlation in space", "LON,LAT"),
-    switch("--projected", "the coordinates are on a plane, not degrees"),
     Flag("--traits", "a table with one row a vessel, to explain the powers", "FILE"),
     column_list("--trait", "its columns to use (default: all)", action="extend"),
     column_list("--log-trait", "its columns to use as logarithms", action="extend"),
@@ -160,9 +156,7 @@ def show_choices(files: dict[str, Any]) -> None:
 
 
 def check_diagnostics(args: argparse.Namespace) -> None:
-    """Refuse flags that would do nothing. The logbook is open, so its columns' names are whole."""
-    if args.coordinates and len(args.coordinates) != 2:
-        raise InputError("--coordinates must name two columns, such as longitude,latitude.")
+    """Refuse flags that would do nothing."""
     for flag, needed in _NEEDS.items():
         if getattr(args, flag) and not getattr(args, needed):
             raise InputError(f"{_flags.flag_of(flag)} needs --{needed}.")
@@ -173,7 +167,8 @@ def asked_for(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
     asked: dict[str, dict[str, Any]] = {}
     if args.time:
         asked["time_correlation"] = {"time": args.time}
-    if args.coordinates:
+    # With fields the coordinates are there for the model, and do not ask for tables by themselves.
+    if len(args.coordinates or ()) == 2 and (args.cell is None or args.diagnostics):
         x, y = args.coordinates
         asked["space_correlation"] = asked["grid"] = {"x": x, "y": y, "degrees": not args.projected}
     if args.traits:

@@ -92,7 +92,7 @@ def show_effects(
     if kind:
         columns += ["lower", "upper", "se"]
         title += f" ({100 * args.confidence:g}% intervals; se: {kind}, on the log scale)"
-    columns += [name for name in ("presence", "nominal") if name in names]
+    columns += [name for name in ("presence", "nominal", "imputed") if name in names]
     if "separated" in names and table["separated"].any():
         columns.append("separated")
     if not table["estimable"].all():

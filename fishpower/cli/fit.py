@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _fit_flags, _flags, _logbook
+from fishpower.cli import _field_flags, _fit_flags, _flags, _logbook
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
 from fishpower.cli._flags import Either, Flag, Group, choice, column_list, integer, number, switch
 from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
 from fishpower.cli._process import load_meanwhile
-from fishpower.cli._reading import READING, catch_flags, opened_logbook
+from fishpower.cli._reading import READING, catch_flags, opened_logbook, paths_of
 from fishpower.cli._terminal import show_table, show_text
 
 if TYPE_CHECKING:
@@ -107,6 +107,7 @@ FLAGS = [
     ),
     catch_flags(),
     _RANDOM,
+    _field_flags.FIELDS,
     _fit_flags.CHOICES,
     Group(
         "tables",
@@ -173,9 +174,10 @@ def run(args: argparse.Namespace) -> None:
     hauls, catches = opened_logbook(args)
     if args.out and not args.no_report:
         load_meanwhile("scipy.special", "jinja2")
+    _field_flags.check_fields(args)
     _fit_flags.check_diagnostics(args)
     _fit_flags.check_choices(args)
-    choices = _fit_flags.choice_options(args, hauls)
+    choices = _fit_flags.choice_options(args, hauls) | _field_flags.field_options(args)
     request = _request(args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
@@ -189,7 +191,8 @@ def run(args: argparse.Namespace) -> None:
     for species_args in _fit_flags.arguments_by_species(args, species):
         with _fit_flags.naming_species(species_args, several):
             runs.append(_fit_one(species_args, source, choices, request))
-    written, stacked = _deliver(args, runs, request, [args.logbook, source.paths, args.areas, args.traits])
+    inputs = [args.logbook, paths_of(source, choices.get("domain")), args.areas, args.traits]
+    written, stacked = _deliver(args, runs, request, inputs)
 
     for species_run, names in zip(runs, written, strict=True):
         if several:
@@ -234,8 +237,7 @@ def _fit_one(
     with expecting_rows(needs_rows or args.year is not None):
         fit = fp.fit(
             source,
-            **_logbook.model_options(args),
-            **choices,
+            **_logbook.model_options(args) | choices,
             **_flags.keywords(args, *_FAMILY, _RANDOM, _SPILL),
             reml=not args.ml,
         )
@@ -264,11 +266,13 @@ def _show(species_run: _SpeciesRun) -> None:
     max_rows = None if shown == "index.csv" else _logbook.MAX_VESSELS_SHOWN
     _logbook.show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, max_rows=max_rows)
     _fit_flags.show_choices(files)
-    if args.random:
+    if args.cell is not None:
+        _field_flags.show_fields(files, args.confidence)
+    elif args.random:
         show_table(files["variances.csv"], title="Variances")
     if args.anova:
         quantity = "variance" if args.family == "lognormal" else "deviance"
-        title = "Wald tests of the fixed terms" if args.random else f"Analysis of {quantity}"
+        title = "Wald tests of the fixed terms" if "variances.csv" in files else f"Analysis of {quantity}"
         show_table(files["anova.csv"], title=f"{title} (type II)")
 
 

@@ -68,10 +68,15 @@ def _choice_lines(facts: Facts) -> list[tuple[str, str]]:
     return lines
 
 
-def _field_lines(fields: Facts) -> list[tuple[str, str]]:
+def fields_in_words(fields: Facts) -> str:
+    """Return what sets one model of fields apart from another with the same formula."""
     years = {"independent": "independent", "ar1": "AR(1)", "walk": "a walk", "constant": "all alike"}
     dx, dy = fields["cell"]
     cells = f"{fields['n_cells']:,} cells of {dx:g} x {dy:g} {'degrees' if fields['degrees'] else 'km'}"
+    return f"{cells}; years {years[fields['kind']]}"
+
+
+def _field_lines(fields: Facts) -> list[tuple[str, str]]:
     found = (
         f"{name}: {value:.4g}{' km' if name.startswith('range') else ''}"
         for name, value in fields["correlations"].items()
@@ -80,7 +85,7 @@ def _field_lines(fields: Facts) -> list[tuple[str, str]]:
     if fields["domain"] is not None:
         domain = f"{fields['domain']}, an area of {fields['area']:,.6g}"
     return [
-        ("Fields", f"{cells}; years {years[fields['kind']]}"),
+        ("Fields", fields_in_words(fields)),
         *(("Fields", line) for line in found),
         ("Domain", domain),
     ]

@@ -32,6 +32,7 @@ from fishpower.model.aic import aic_record, restricted_like, why_apart
 from fishpower.model.covariance.options import SeKind
 from fishpower.model.effects import EffectResult
 from fishpower.model.logbook_fit import LogbookModel
+from fishpower.model.summary import fields_in_words
 from fishpower.model.trend import Trend
 from fishpower.power.fit import about
 from fishpower.power.result import Fit
@@ -344,6 +345,8 @@ def _of_folder(folder: Path) -> ComparedIndex:
 def _described(series: TimedSeries, facts: Facts, file: str = "index.csv") -> ComparedIndex:
     """facts are those of summary.json, and file is the name that they give the index."""
     model = [facts.get("family") or facts.get("method") or facts.get("scale"), facts.get("formula")]
+    if fields := facts.get("fields"):
+        model[-1] = f"{model[-1]} ({fields_in_words(fields)})"
     dropped = facts.get("dropped")
     record = facts.get("likelihood")
     errors = facts.get("tables", {}).get("errors", {}).get(file)

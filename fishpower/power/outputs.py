@@ -20,7 +20,7 @@ from fishpower.power.keywords import EmptyRule
 from fishpower.power.result import Fit
 from fishpower.tables.output import as_polars
 
-_STACKED = ("index.csv", "area_index.csv", "powers.csv")
+_STACKED = ("index.csv", "area_index.csv", "powers.csv", "centre_of_gravity.csv")
 
 
 @dataclass(frozen=True)
@@ -169,9 +169,8 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
         )
     if spec.random:
         files["variances.csv"] = fit.variances(confidence=confidence)
-    if spec.fields is not None and request.written and run.model.has_index:
-        files["density.csv"] = fit.density(confidence=confidence)
-        files["centre_of_gravity.csv"] = fit.centre_of_gravity(confidence=confidence)
+    if spec.fields is not None and run.model.has_index:
+        files |= _field_files(fit, request)
     if request.anova:
         files["anova.csv"] = fit.anova()
     model = run.model
@@ -181,6 +180,11 @@ def fit_files(fit: Fit, request: FitRequest) -> Files:
             facts["likelihood"] = aic_record(model)
     facts["tables"] = run.facts()
     return files | {"summary.json": model.facts() | facts}
+
+
+def _field_files(fit: Fit, request: FitRequest) -> Files:
+    files: Files = {"density.csv": fit.density(confidence=request.confidence)} if request.written else {}
+    return files | {"centre_of_gravity.csv": fit.centre_of_gravity(confidence=request.confidence)}
 
 
 def species_files(files: Mapping[str, Mapping[str, Table]]) -> Files:

@@ -15,6 +15,7 @@ from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.curves import Spread
 from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.diagnostics.delta_influence import slopes_influence
+from fishpower.power.diagnostics.field_influence import fields_influence
 
 # With more of its rows than this outside the main component, a term's influence describes another fleet.
 _MAX_CUT_OFF = 0.05
@@ -86,7 +87,9 @@ def _unweighted(year: int, fitted: CodedBatch) -> CrossProducts | None:
 def influences_of(fit: LogbookModel, year: int, by_year: RowsByYear) -> dict[int, Influence]:
     """Return the influence of every term but the year, by the term's position."""
     names = fit.spec.term_names
-    found = {term: _influence_of(fit, term, by_year) for term in range(len(names)) if term != year}
+    of_fields = _of_fields(fit, by_year)
+    others = (term for term in range(len(names)) if term != year)
+    found = {term: of_fields.get(term) or _influence_of(fit, term, by_year) for term in others}
     rows_used = [(names[term], influence.n) for term, influence in found.items()]
     lost = listing(name for name, n in rows_used if not n)
     reason = "cannot all be compared: the design is disconnected, or terms are nested or aliased."
@@ -98,6 +101,19 @@ def influences_of(fit: LogbookModel, year: int, by_year: RowsByYear) -> dict[int
         text = f"Influence leaves out rows whose level has no finite, comparable effect: {listing(cut)}."
         warn(text, Impact.NONE)
     return found
+
+
+def _of_fields(fit: LogbookModel, by_year: RowsByYear) -> dict[int, Influence]:
+    """Beside a yearly field, the spatial one has an ordinary factor's influence, and the yearly the rest."""
+    if fit.spec.fields is None:
+        return {}
+    spatial, *yearly = fit.spec.field_terms
+    both = fields_influence(fit, by_year.cells[spatial].dense())
+    n_rows = int(by_year.rows[np.isfinite(both)].sum())
+    if not yearly:
+        return {spatial: Influence(both, n_rows)}
+    lasting = _influence_of(fit, spatial, by_year)
+    return {spatial: lasting, yearly[0]: Influence(both - np.nan_to_num(lasting.delta), n_rows)}
 
 
 def _influence_of(fit: LogbookModel, term: int, by_year: RowsByYear) -> Influence:

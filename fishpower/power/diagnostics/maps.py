@@ -10,6 +10,7 @@ from fishpower._arrays import Array, Flags, Floats, Ints
 from fishpower._errors import Impact, InputError, warn
 from fishpower._passes import Batches, Greatest
 from fishpower.logbook.coded_batches import CodedBatch
+from fishpower.logbook.spec import SPATIAL_FIELD
 from fishpower.model.logbook_fit import LogbookModel
 
 _FINE_CLASSES = 1 << 14
@@ -124,7 +125,7 @@ class Maps(NamedTuple):
     n, effort : ndarray
         The fitted rows and their total effort, which is None if the model has none.
     density : ndarray
-        The geometric mean, over the rows, of their stratum's effect.
+        The geometric mean, over the rows, of their stratum's effect or of the spatial field.
     n_residuals, residual : ndarray
         The number of residuals and their mean.
     n_late, late_residual : ndarray or None
@@ -163,7 +164,7 @@ def maps_of(
     """rows and residuals carry the columns of the positions and of the effort."""
     effort = fit.spec.effort
     year = fit.spec.with_role("year")
-    stratum = fit.spec.with_role("stratum")
+    stratum = fit.spec.with_role("stratum" if fit.spec.fields is None else SPATIAL_FIELD)
     log_density = None if stratum is None or stratum in fit.crossed_with_year else fit.shares(stratum)
     grid = MapGrid.over(rows, positions)
 

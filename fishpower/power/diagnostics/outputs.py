@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from fishpower._arrays import Table
 from fishpower._errors import Impact, InputError, warn
 from fishpower._result import Files
+from fishpower.logbook.spec import YEARLY_FIELD
 from fishpower.model.outputs import stacked
 from fishpower.power.diagnostics.result import Diagnostics
 
@@ -51,7 +52,7 @@ def _cdi(checks: Diagnostics) -> Table:
     """Return each term's rows by year and level, with the level's coefficient."""
     tables = {}
     overall = checks.overall_influence()
-    for term in overall.filter(overall["n"] > 0)["term"]:
+    for term in overall.filter(overall["n"] > 0, overall["term"] != YEARLY_FIELD)["term"]:
         coefficients, distribution, _ = checks.cdi(term)
         tables[term] = distribution.join(coefficients["level", "estimate"], on="level", maintain_order="left")
     return stacked(tables)

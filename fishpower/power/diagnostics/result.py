@@ -15,7 +15,7 @@ from fishpower._result import Facts, Result, model_of, warning_facts
 from fishpower._text import Summary
 from fishpower._validation import check_confidence, check_integer, check_number
 from fishpower.logbook.coded_batches import CodedBatch, Crossing
-from fishpower.logbook.spec import Columns, column_names
+from fishpower.logbook.spec import YEARLY_FIELD, Columns, column_names
 from fishpower.model.checks import components
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.logbook_fit import LogbookModel
@@ -145,7 +145,7 @@ class Diagnostics(Result):
 
         delta is the mean of the term's share of the predictor over the year's rows, less its mean over
         all rows. With an influence above 1, the term made that year's nominal CPUE look better than the
-        stock was.
+        stock was. Spatial fields stay in the index, so their delta is less their sum over the domain.
 
         Returns
         -------
@@ -171,8 +171,8 @@ class Diagnostics(Result):
         Parameters
         ----------
         term : str or list of str, default "vessel"
-            Any term but the year. A covariate is cut into at most 15 classes of about equal rows, each
-            named by its mean.
+            Any term but the year and a yearly field. A covariate is cut into at most 15 classes of about
+            equal rows, each named by its mean.
 
         Returns
         -------
@@ -329,8 +329,8 @@ class Diagnostics(Result):
         -------
         DataFrame
             One row a cell that has rows: its centre x and y, n, effort, density (the geometric mean, over
-            its rows, of their stratum's effect), n_residuals and their mean residual. n_late and
-            late_residual are the same for the last third of the years.
+            its rows, of their stratum's effect or of the spatial field), n_residuals and their mean
+            residual. n_late and late_residual are the same for the last third of the years.
         """
         return self._model.table(self._maps(x, y, degrees).columns())
 
@@ -485,6 +485,11 @@ class Diagnostics(Result):
     def _layout(self, term: int) -> TermLayout:
         if term == self._year:
             raise InputError("The year is the index, and has no influence on it. Name another term.")
+        if term == self._model.spec.with_role(YEARLY_FIELD):
+            raise InputError(
+                "The yearly field has other levels in each year, so its rows cannot shift between them. See "
+                "its influence(), and the fit's density()."
+            )
         if not self._influences[term].n:
             name = self._model.spec.term_names[term]
             raise InputError(f"The effects of {name!r} cannot all be compared.")
@@ -512,7 +517,7 @@ class Diagnostics(Result):
     ) -> dict[str, Array]:
         spec = self._model.spec
         if within == "vessel" and spec.with_role("vessel") is None:
-            others = [term.columns for term in spec.terms if term.role != "year"]
+            others = [term.name for term in spec.terms if term.role != "year"]
             if not others:
                 raise InputError("The model has only a year, so no rows are followed in time. Add a stratum.")
             within = others[0]

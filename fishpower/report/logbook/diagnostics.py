@@ -48,11 +48,12 @@ _HEIGHT = 2.9
 
 MIN_RESIDUALS = 5
 _RISING = ("#f6e8a6", "#7fcdbb", "#1d91c0", "#0c2c84")
-_WARMING = ("#fbf0c0", "#f9b063", "#d9532b", "#6a0d3c")
+WARMING = ("#fbf0c0", "#f9b063", "#d9532b", "#6a0d3c")
 # Grey and not white in the middle, so that a cell at zero differs from one with no rows.
 _DIVERGING = ("#08457e", "#5ba3d0", "#e3e3e0", "#ee9a55", "#9c3500")
 _WIDEST = 6.7  # inches of map
 _TALLEST = 4.4
+DEGREE_TITLES = ("Longitude (°E)", "Latitude (°N)")
 
 
 def steps_chart(checks: Diagnostics) -> Chart:
@@ -98,7 +99,7 @@ def cdi_chart(checks: Diagnostics, term: Columns) -> Chart:
     top = Panel(levels, Axis("Coefficient", log=True))
     if checks._model.is_factor(position):
         order = np.argsort(layout.log_effect)
-        order = order[np.isfinite(layout.log_effect[order])]
+        order = order[(np.isfinite(layout.log_effect) & layout.counts.any(axis=0))[order]]
         shown = TermLayout(layout.levels[order], layout.log_effect[order], layout.counts[:, order])
     else:
         order = None
@@ -235,12 +236,17 @@ def map_chart(maps: Maps, kind: str) -> Chart:
     names = (shortened(positions.x), shortened(positions.y))
     aspect = 1.0
     if positions.degrees:
-        names = "Longitude (°E)", "Latitude (°N)"
-        aspect = 1 / max(np.cos(np.radians((y_edges[0] + y_edges[-1]) / 2)), 0.2)
+        names = DEGREE_TITLES
+        aspect = map_aspect(y_edges)
     shape = float(aspect * np.ptp(y_edges) / np.ptp(x_edges))
     height = min(_TALLEST, _WIDEST * shape)
     panel = Panel(Axis(names[0]), Axis(names[1]), [cells], aspect=aspect)
     return Chart([[panel]], max(height, 1.5) + 0.65, max(height / shape, 1.5) + 1.8)
+
+
+def map_aspect(latitudes: Floats) -> float:
+    """Return the length of a degree of latitude over that of a degree of longitude, in a map's middle."""
+    return float(1 / max(np.cos(np.radians((latitudes.min() + latitudes.max()) / 2)), 0.2))
 
 
 def _cells(maps: Maps, kind: str) -> ColourGrid:
@@ -249,12 +255,12 @@ def _cells(maps: Maps, kind: str) -> ColourGrid:
     if kind == "effort":
         values = np.where(maps.n > 0, maps.n, np.nan) if maps.effort is None else maps.effort
         return ColourGrid(
-            *edges, values, _RISING, *_span(values), True, "Rows" if maps.effort is None else "Effort"
+            *edges, values, _RISING, *colour_span(values), True, "Rows" if maps.effort is None else "Effort"
         )
     if kind == "density":
         if np.isnan(maps.density).all():
             raise InputError("The model has no strata whose effects can be compared.")
-        return ColourGrid(*edges, maps.density, _WARMING, *_span(maps.density), True, "Relative density")
+        return ColourGrid(*edges, maps.density, WARMING, *colour_span(maps.density), True, "Relative density")
     n, means = (maps.n_residuals, maps.residual) if kind == "residual" else (maps.n_late, maps.late_residual)
     if n is None or means is None:
         raise InputError("Late residuals need a model with two or more years.")
@@ -266,6 +272,7 @@ def _cells(maps: Maps, kind: str) -> ColourGrid:
     )
 
 
-def _span(values: Floats) -> tuple[float, float]:
+def colour_span(values: Floats) -> tuple[float, float]:
+    """Return the ends of a logarithmic scale of colours."""
     low, high = np.nanquantile(values, [0.05, 0.995])
     return max(min(low, high / 1.5), high / 1000), high

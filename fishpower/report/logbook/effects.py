@@ -29,10 +29,14 @@ from fishpower.tables.output import make_table
 
 ROLES = ("year", "vessel", "stratum")
 _TITLES = {"year": "Abundance index", "vessel": "Fishing powers", "stratum": "Density by stratum"}
-_COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal")
+_COLUMNS = ("level", "n", "estimate", "lower", "upper", "se", "presence", "nominal", "imputed")
 _MAX_ROWS = 60
 _MAX_YEARS = 400
 _WIDEST_CURVE = 1e5
+_CORRELATIONS = {
+    "range": "The fields' range, the distance in km at which their correlation falls to 0.14",
+    "rho": "Rho, the correlation of one year's field with the next",
+}
 _CURVE_AXES = {"": "Effect on the catch rate", "presence": "Odds of a catch", "positive": "Size of a catch"}
 
 
@@ -209,6 +213,8 @@ def add_effects(
         max_rows = _MAX_YEARS if is_index else _MAX_ROWS
         stem = FILE_OF[role].removesuffix(".csv")
         caption = f"The column n counts the {model.counted} fitted."
+        if "imputed" in names:
+            caption += " imputed is the share of the index in cells that were not fished that year."
         page.table(table, caption, columns=columns, max_rows=max_rows, name=stem, is_main=is_index)
 
 
@@ -230,7 +236,10 @@ def left_out(page: Page, what: str) -> Iterator[None]:
 
 
 def add_variances(page: Page, fit: LogbookModel, confidence: float) -> None:
-    table = variance_columns(fit.parts, confidence)
+    whole = variance_columns(fit.parts, confidence)
+    # The fields' range and rho are no variances, and have no levels.
+    is_correlation = np.isin(whole["term"], list(_CORRELATIONS)) & (whole["n_levels"] == 0)
+    table = {name: column[~is_correlation] for name, column in whole.items()}
     names, sd, lower, upper = _deviations(table)
     phrases = [
         f"{with_interval(*values)} for {name}"
@@ -247,21 +256,60 @@ def add_variances(page: Page, fit: LogbookModel, confidence: float) -> None:
         page.text(f"The standard deviation of the random effects is {'; '.join(phrases)}.")
     method = fit.facts()["random"]["method"]
     page.figure(variances_chart(table), f"By {method}, with {100 * confidence:g}% intervals.")
-    page.table(table, "se, lower and upper are those of the variance.", is_main=True)
+    if fit.spec.fields is None:
+        page.table(table, "se, lower and upper are those of the variance.", is_main=True)
+        return
+    if fit.spec.fields.kind == "walk":
+        page.text("The yearly field is a walk, and its variance is that of one step.")
+    _add_correlations(page, {name: column[is_correlation] for name, column in whole.items()})
+    page.table(
+        whole,
+        "estimate is the variance, the range in km or rho, and se, lower and upper belong to it.",
+        columns=[name for name in whole if name not in ("n_levels", "variance", "sd")],
+        is_main=True,
+    )
+
+
+def _add_correlations(page: Page, table: Mapping[str, Array]) -> None:
+    """Tell and draw the fields' range and rho, each on a scale of its own."""
+    parts = table.get("part", np.full(len(table["term"]), ""))
+    panels = []
+    for term, meaning in _CORRELATIONS.items():
+        rows = (table["term"] == term) & np.isfinite(table["estimate"])
+        if not rows.any():
+            continue
+        estimate, lower, upper = (table[name][rows] for name in ("estimate", "lower", "upper"))
+        phrases = [
+            with_interval(*values) + (f" in the {part} part" if part else "")
+            for part, *values in zip(parts[rows], estimate, lower, upper, strict=True)
+        ]
+        page.text(f"{meaning}, is {' and '.join(phrases)}.")
+        scale = Axis("Rho", low=-1, high=1)
+        if term == "range":
+            scale = Axis(
+                "Range (km)", low=0, high=min(1.05 * np.fmax(upper, estimate).max(), 3 * estimate.max())
+            )
+        panels.append(_interval_panel(scale, [part or term for part in parts[rows]], estimate, lower, upper))
+    if panels:
+        chart = Chart([panels], 0.9 + 0.35 * len(set(parts)))
+        page.figure(chart, "How the fields are correlated. A value at its bound has no interval.")
 
 
 def variances_chart(table: Mapping[str, Array]) -> Chart:
     names, sd, lower, upper = _deviations(table)
-    heights = np.arange(len(sd))[::-1]
     # A variance of few levels has almost no upper limit, which must not flatten the rest.
     high = min(1.05 * np.nanmax(np.fmax(upper, sd), initial=0), 3 * np.nanmax(sd, initial=0)) or None
-    panel = Panel(
-        Axis("Standard deviation", low=0, high=high),
-        Axis(positions=heights, names=[shortened(name, 48) for name in names]),
-    )
-    ends = np.column_stack([lower, np.minimum(upper, 1e9), np.full(len(sd), np.nan)])
-    panel.add(Line(ends.ravel(), heights.repeat(3), alpha=0.5, width=2), Line(sd, heights, width=0, dot=6))
+    panel = _interval_panel(Axis("Standard deviation", low=0, high=high), names, sd, lower, upper)
     return Chart([[panel]], 0.9 + 0.35 * len(sd))
+
+
+def _interval_panel(scale: Axis, names: list[str], values: Array, lower: Array, upper: Array) -> Panel:
+    heights = np.arange(len(values))[::-1]
+    panel = Panel(scale, Axis(positions=heights, names=[shortened(name, 48) for name in names]))
+    ends = np.column_stack([lower, np.minimum(upper, 1e9), np.full(len(values), np.nan)])
+    panel.add(Line(ends.ravel(), heights.repeat(3), alpha=0.5, width=2))
+    panel.add(Line(values, heights, width=0, dot=6))
+    return panel
 
 
 def _deviations(table: Mapping[str, Array]) -> tuple[list[str], Array, Array, Array]:

@@ -10,9 +10,10 @@ import numpy as np
 
 from fishpower._arrays import Floats, Table
 from fishpower._errors import Impact, InputError, RankedWarning
-from fishpower.logbook.spec import Columns
+from fishpower.logbook.spec import YEARLY_FIELD, Columns
 from fishpower.model.covariance.options import ErrorOptions
 from fishpower.model.effects import TableOptions
+from fishpower.model.logbook_fit import LogbookModel
 from fishpower.power.derived import curves_table
 from fishpower.power.diagnostics import Diagnostics, diagnose
 from fishpower.power.diagnostics.outputs import Asked
@@ -21,7 +22,7 @@ from fishpower.power.diagnostics.traits import TraitOptions, regress_on_traits
 from fishpower.power.outputs import FitRequest, fit_files
 from fishpower.power.result import Fit
 from fishpower.report.html.page import Page
-from fishpower.report.logbook import effects
+from fishpower.report.logbook import effects, fields
 from fishpower.report.logbook.diagnostics import (
     MIN_RESIDUALS,
     cdi_chart,
@@ -64,9 +65,9 @@ def fill_page(
     arguments of time_correlation, space_correlation, grid and traits.
     """
     files = dict(tables or {})
-    asked = asked or {}
     checks = diagnostics or diagnose(result)
     fit = checks._model
+    asked = _with_own_positions(fit, asked or {})
     errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, fit, files, effects.ROLES)
     if "year" in tabled:
@@ -78,8 +79,10 @@ def fill_page(
     effects.tell_spread(page, fit, tabled, shape)
     if fit.is_delta and "year" in tabled:
         _add_presence(page, checks)
+    confidence = files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
+    if fit.spec.fields is not None:
+        fields.add_fields(page, fit, files, confidence)
     if fit.spec.random:
-        confidence = files.get("summary.json", {}).get("tables", {}).get("confidence", 0.95)
         effects.add_variances(page, fit, confidence)
     _add_influence(page, checks)
     _add_terms(page, checks, has_index="year" in tabled)
@@ -121,6 +124,16 @@ def page_options(
     return options | {"diagnostics": checks}
 
 
+def _with_own_positions(fit: LogbookModel, asked: Asked) -> Asked:
+    """A fit with fields knows its coordinates and their unit, so it needs no asking for maps."""
+    if fit.spec.fields is None or (grid := fit.spec.fields.grid).has_codes:
+        return asked
+    if "grid" in asked and (asked["grid"]["x"], asked["grid"]["y"]) != grid.columns:
+        return asked
+    place = {"x": grid.columns[0], "y": grid.columns[1], "degrees": grid.degrees}
+    return {**asked, "grid": place, "space_correlation": place}
+
+
 def _influences(checks: Diagnostics) -> dict[str, Floats]:
     fit = checks._model
     found = {}
@@ -135,9 +148,13 @@ def _influences(checks: Diagnostics) -> dict[str, Floats]:
 
 
 def _add_presence(page: Page, checks: Diagnostics) -> None:
-    page.section("Presence", "The index is the standardised presence times the effect among positive rows.")
+    text = "The index is the standardised presence times the effect among positive rows."
+    note = "Standardised is the share that each year would have had if all were fished alike."
+    if checks._model.spec.fields is not None:
+        text = "Each cell's density is its chance of a catch times the size of one."
+        note = "Standardised is the standard haul's chance of a catch, as a mean over the domain's area."
+    page.section("Presence", text)
     with left_out(page, "Presence"):
-        note = "Standardised is the share that each year would have had if all were fished alike."
         page.figure(presence_chart(checks), note)
 
 
@@ -156,6 +173,11 @@ def _add_influence(page: Page, checks: Diagnostics) -> None:
     page.section(
         "Influence", "Above 1, a term raised that year's nominal CPUE, and the index takes that out."
     )
+    if checks._model.spec.fields is not None:
+        page.text(
+            "The fields' influence is that of where the fleet fished. The spatial field's is high when it "
+            "chose places that are good in all years, and a yearly field's when it found that year's patches."
+        )
     with left_out(page, "Influence"):
         table = checks._overall_columns()
         page.figure(influence_chart(checks), "The influence of each term, by year.")
@@ -164,13 +186,14 @@ def _add_influence(page: Page, checks: Diagnostics) -> None:
         page.table(
             table, "overall is the mean size of the influence (0.10 is 10%), and trend its change in a year."
         )
-        n_shown = np.clip(np.count_nonzero(table["overall"] >= _MIN_INFLUENCE), 1, _MAX_CDI_PLOTS)
+        has_plot = table["term"] != YEARLY_FIELD
+        n_shown = np.clip(np.count_nonzero(table["overall"][has_plot] >= _MIN_INFLUENCE), 1, _MAX_CDI_PLOTS)
         page.section(
             "What shifted",
             "A term has influence where its levels differ and the fishing moved between them. These plots "
             "show both, for the terms with most influence.",
         )
-        for name in table["term"][:n_shown]:
+        for name in table["term"][has_plot][:n_shown]:
             note = f"The coefficients of {name}, the share of each year's rows at each, and the influence."
             if checks._model.is_delta and not checks._model.is_factor(checks._model.spec.find(name)):
                 note += " The coefficients are for the size of a catch; the influence includes presence."
@@ -189,6 +212,10 @@ def _add_maps(page: Page, checks: Diagnostics, options: Mapping[str, Any]) -> No
             "density": "The effect of the strata in which each cell's rows lie, as a geometric mean.",
             "residual": f"{mean} Patches of one colour are differences that the model misses.",
         }
+        if checks._model.spec.fields is not None:
+            notes["density"] = (
+                "The spatial field, which holds in all years, as a geometric mean over the rows."
+            )
         if found.first_late is not None:
             since = checks._years[found.first_late]
             notes["late_residual"] = (

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TypedDict, Unpack
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from fishpower._result import model_of
 from fishpower.logbook.spec import Columns
 from fishpower.model.contrasts import Reference
 from fishpower.power.area.sizes import Areas
@@ -25,15 +27,18 @@ from fishpower.power.keywords import (
 )
 from fishpower.power.result import Fit
 from fishpower.report.draw.mpl import BLUE, figure_of, label, new_figure
-from fishpower.report.logbook import comparison, diagnostics, effects, trips
+from fishpower.report.logbook import comparison, diagnostics, effects, fields, trips
 from fishpower.tables.open import Data
 from fishpower.trips.result import TripFit, TripSeKind
 
 __all__ = [
     "plot_area_index",
     "plot_cdi",
+    "plot_centre_of_gravity",
     "plot_comparison",
     "plot_curve",
+    "plot_density",
+    "plot_density_uncertainty",
     "plot_index",
     "plot_influence",
     "plot_map",
@@ -159,6 +164,68 @@ def plot_area_index(fit: Fit, areas: Areas, **options: Unpack[AreaKeywords]) -> 
     weighted = fit.area_index(areas, **options)
     plain = fit.index(options.get("reference"), se=None)
     return figure_of(effects.area_index_chart(weighted, plain))
+
+
+def plot_density(fit: Fit, *, years: int | str | Iterable[int | str] | None = None) -> Figure:
+    """Draw a map of `Fit.density` for each year, all on one logarithmic scale of colours.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `fp.fit` with spatial fields.
+    years : label or list of labels, optional
+        The years to draw, on the scale of them all. By default it is all, or an even selection of up to 48.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The plot, to show or to save.
+    """
+    table = fit.density()
+    return figure_of(fields.density_chart(model_of(fit).with_rows, table, years))
+
+
+def plot_density_uncertainty(fit: Fit, *, years: int | str | Iterable[int | str] | None = None) -> Figure:
+    """Draw a map of the standard error of ln density for each year, with a dot in each unfished cell.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `fp.fit` with spatial fields.
+    years : label or list of labels, optional
+        The years to draw, on the scale of them all. By default it is all, or an even selection of up to 48.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The plot, to show or to save.
+    """
+    table = fit.density()
+    return figure_of(fields.uncertainty_chart(model_of(fit).with_rows, table, years))
+
+
+def plot_centre_of_gravity(fit: Fit, *, by_year: bool = False, confidence: float = 0.95) -> Figure:
+    """Draw the path of the centre of gravity, with a cross for each year's intervals.
+
+    The first year is green, and the last is orange.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `fp.fit` with spatial fields.
+    by_year : bool, default False
+        Whether to draw each coordinate against the year, in place of the path.
+    confidence : float, default 0.95
+        The level of the intervals.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The plot, to show or to save.
+    """
+    table = fit.centre_of_gravity(confidence=confidence)
+    chart = fields.centre_chart if by_year else fields.path_chart
+    return figure_of(chart(model_of(fit).with_rows, table))
 
 
 def plot_standardised_effort(fit: Fit, **options: Unpack[EffortKeywords]) -> Figure:
