@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import fishpower as fp
 from fishpower._errors import InputError
 from fishpower._result import model_of
-from fishpower.cli import _field_flags, _fit_flags, _flags, _logbook
+from fishpower.cli import _fit_flags, _flags, _logbook
 from fishpower.cli._exports import EXPORTS, check_exports, export_files
 from fishpower.cli._flags import Either, Flag, Group, choice, column_list, integer, number, switch
 from fishpower.cli._output import Delivery, refuse_to_overwrite, show_delivered
@@ -107,7 +107,7 @@ FLAGS = [
     ),
     catch_flags(),
     _RANDOM,
-    _field_flags.FIELDS,
+    _fit_flags.FIELDS,
     _fit_flags.CHOICES,
     Group(
         "tables",
@@ -174,10 +174,10 @@ def run(args: argparse.Namespace) -> None:
     hauls, catches = opened_logbook(args)
     if args.out and not args.no_report:
         load_meanwhile("scipy.special", "jinja2")
-    _field_flags.check_fields(args)
+    _fit_flags.check_fields(args)
     _fit_flags.check_diagnostics(args)
     _fit_flags.check_choices(args)
-    choices = _fit_flags.choice_options(args, hauls) | _field_flags.field_options(args)
+    choices = _fit_flags.choice_options(args, hauls) | _fit_flags.field_options(args)
     request = _request(args)
     if args.areas:
         fp.open_table(args.areas).columns  # noqa: B018 - a wrong path is refused before a long fit
@@ -267,7 +267,7 @@ def _show(species_run: _SpeciesRun) -> None:
     _logbook.show_effects(files[shown], _TITLES.get(shown, "Effects"), kind, args, max_rows=max_rows)
     _fit_flags.show_choices(files)
     if args.cell is not None:
-        _field_flags.show_fields(files, args.confidence)
+        _fit_flags.show_fields(files, args.confidence)
     elif args.random:
         show_table(files["variances.csv"], title="Variances")
     if args.anova:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal, Unpack
 
-from fishpower._errors import Impact, InputError, handling_warnings, printable, reworded, warn
+from fishpower._errors import Impact, InputError, RankedWarning, handling_warnings, printable, reworded
 from fishpower._machine import thread_count
 from fishpower._result import records_call
 from fishpower._spill import checked_folder
@@ -30,6 +30,11 @@ from fishpower.power.keywords import FitKeywords
 from fishpower.power.result import Fit
 from fishpower.tables.open import Data, open_hauls, open_table
 from fishpower.tables.source import Source
+
+_STRATUM_REPLACED = RankedWarning(
+    "The fields take the place of the column 'stratum'. To keep it, name it in factors (--factor).",
+    Impact.NONE,
+)
 
 
 @records_call("fp.fit")
@@ -227,15 +232,6 @@ def fit(
     source = open_hauls(data, catches, tow, [catch])
     if vessel == "vessel":
         _require_vessel(source)
-    if (
-        grid is not None
-        and stratum == "stratum"
-        and source.has("stratum")
-        and "stratum" not in spec.label_columns
-    ):
-        warn(
-            "The fields take the place of the column 'stratum'. To keep it, name it in factors.", Impact.NONE
-        )
     spec = with_knots_and_core_fleet(spec, rule, source, threads, zeros=named_family.keeps_zeros)
     if mundlak:
         spec = with_mean_year(spec, source, threads, zeros=named_family.keeps_zeros)
@@ -250,6 +246,8 @@ def fit(
         raise changed(source)
     if spec.creep:
         model.with_rows.log_creep(spec.require("year", "creep"))  # refuses labels that tell no time
+    if stratum == "stratum" and "stratum" not in spec.label_columns and source.has("stratum"):
+        model.warnings = [*model.warnings, _STRATUM_REPLACED]
     model.warn()
     return Fit(model)
 

@@ -56,7 +56,7 @@ def _step(name: str, whole: LogbookModel, terms: list[int] | None) -> ModelStep:
     if fit.spec.with_role("year") is not None:
         effects = fit.index_effects()
         log_index = np.where(effects.contrast.estimable, effects.log_effect, np.nan)
-    n_parameters = fit.n_parameters + len(fit.spec.random) + fit.parts[-1].n_correlations
+    n_parameters = fit.n_parameters + sum(len(part.variances) + part.n_correlations for part in fit.parts)
     return ModelStep(name, n_parameters, [part.deviance for part in fit.parts], aic, log_index)
 
 

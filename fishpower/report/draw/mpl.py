@@ -42,6 +42,7 @@ _drawing = threading.RLock()
 _glyphs: ContextVar[frozenset[int] | None] = ContextVar("fishpower_report_glyphs", default=None)
 
 _HEADING_ROW = 0.22  # inches
+_MAX_PANELS_BY_KEY = 4  # beside more, a key of full length would dwarf them
 
 
 class _Figure(Figure):
@@ -192,7 +193,10 @@ def _draw_mark(axes: Axes, mark: chart.Mark) -> None:
             mesh = axes.pcolormesh(x_edges, y_edges, values, norm=norm, cmap=shades, rasterized=True)
             if title:
                 ticks = Scale(Axis(log=log), low, high).ticks(7)
-                key = axes.figure.colorbar(mesh, ax=axes, aspect=30, label=_inert(title))
+                # A chart has one key, which serves all its panels.
+                panels = axes.figure.axes
+                length = 1 if len(panels) <= _MAX_PANELS_BY_KEY else 0.6
+                key = axes.figure.colorbar(mesh, ax=panels, aspect=30, shrink=length, label=_inert(title))
                 key.set_ticks(list(ticks.positions), labels=ticks.names)
                 key.minorticks_off()
 

@@ -87,18 +87,22 @@ class _YearlyMaps(NamedTuple):
         aspect = map_aspect(y_edges) if self.grid.degrees else 1.0
         shape = float(aspect * np.ptp(y_edges) / np.ptp(x_edges))
         n_across, width = _arrangement(len(self.shown), shape)
-        titles = _titles(self.grid) if width * min(shape, 1) >= _SHORTEST_TITLED else ("", "")
-        east, north = map(Axis, titles)
+        n_down = -(-len(self.shown) // n_across)
+        x_title, y_title = _titles(self.grid)
+        easts = _axes(x_title, n_across, width)
+        norths = _axes(y_title, n_down, width * shape)
         side = 72 * width * min(1 / (len(x_edges) - 1), shape / (len(y_edges) - 1))  # in points
         is_unfished = self.column("n") == 0
 
         panels: list[Panel | None] = []
-        for place, year in enumerate(self.shown, 1):
+        for place, year in enumerate(self.shown):
             squares = np.full((len(y_edges) - 1, len(x_edges) - 1), np.nan)
             squares[rows, columns] = values[year].clip(look.low, look.high)
-            title = look.title if place == n_across else ""
+            title = look.title if place == n_across - 1 else ""
             cells = look._replace(x_edges=x_edges, y_edges=y_edges, values=squares, title=title)
-            panel = Panel(east, north, [cells], aspect=aspect, title=shortened(self.labels[year], 14))
+            down, across = divmod(place, n_across)
+            label = shortened(self.labels[year], 14)
+            panel = Panel(easts[across], norths[down], [cells], aspect=aspect, title=label)
             if marks_unfished:
                 marked = is_unfished[year]
                 panel.add(Line(self.x[marked], self.y[marked], INK, width=0, dot=min(0.4 * side, 3.5)))
@@ -106,7 +110,7 @@ class _YearlyMaps(NamedTuple):
         n_gaps = -len(panels) % n_across
         panels += [None] * n_gaps
         lines = [panels[start : start + n_across] for start in range(0, len(panels), n_across)]
-        height = len(lines) * (max(width * shape, 0.4) + _TITLE_ROW) + _AXIS_ROW * (2 if n_gaps else 1)
+        height = n_down * (max(width * shape, 0.4) + _TITLE_ROW) + _AXIS_ROW * (2 if n_gaps else 1)
         return Chart(lines, max(height, 1.6), n_across * (max(width, 0.5) + _GAP) + _BESIDE)
 
 
@@ -120,6 +124,11 @@ def _titles(grid: Grid) -> tuple[str, str]:
         return DEGREE_TITLES
     x, y = (f"{shortened(column, 24)} (km)" for column in grid.columns)
     return x, y
+
+
+def _axes(title: str, n_maps: int, length: float) -> list[Axis]:
+    """Return the axes of a row or a column of maps. Where titles would collide, the middle one has it."""
+    return [Axis(title if length >= _SHORTEST_TITLED or k == n_maps // 2 else "") for k in range(n_maps)]
 
 
 def _shown_years(labels: Array, chosen: object) -> Ints:
@@ -147,7 +156,9 @@ def _arrangement(n_maps: int, shape: float) -> tuple[int, float]:
         height = np.ceil(n_maps / n_across) * (width * shape + _TITLE_ROW)
         if height <= _TALLEST and width * shape <= _TALLEST_MAP:
             break
-    return n_across, min(width, _TALLEST_MAP / shape)
+    if n_maps % n_across and not n_maps % (n_across + 1):  # one more makes a full rectangle
+        n_across += 1
+    return n_across, min(_WIDEST / n_across - _GAP, _TALLEST_MAP / shape)
 
 
 def _look(colours: Iterable[str], low: float, high: float, title: str, *, log: bool) -> ColourGrid:
@@ -166,8 +177,9 @@ def density_chart(model: LogbookModel, table: Table, chosen: object = None) -> C
 def uncertainty_chart(model: LogbookModel, table: Table, chosen: object = None) -> Chart:
     maps = _YearlyMaps.of(model, table, chosen)
     values = maps.column("se")
-    high = float(np.quantile(_positive(values), 0.995))
-    return maps.chart(values, _look(_UNCERTAIN, 0, high, "SE of ln density", log=False), marks_unfished=True)
+    low, high = np.quantile(_positive(values), [0, 0.995])
+    look = _look(_UNCERTAIN, min(low, high / 1.5), high, "SE of ln density", log=False)
+    return maps.chart(values, look, marks_unfished=True)
 
 
 def _positive(values: Floats) -> Floats:
@@ -203,19 +215,24 @@ def path_chart(model: LogbookModel, table: Table) -> Chart:
         np.column_stack(ends).ravel()
         for ends in ([west, east, gap, x, x, gap], [y, y, gap, south, north, gap])
     )
-    panel.add(Line(*crosses, alpha=0.3, width=1), Line(x, y, dot=5))
-    panel.add(Line(x[:1], y[:1], GREEN, width=0, dot=8), Line(x[-1:], y[-1:], ORANGE, width=0, dot=8))
+    panel.add(Line(*crosses, alpha=0.3, width=1), Line(x, y, width=1, alpha=0.7, dot=5))
+    for end, colour in [(0, GREEN), (-1, ORANGE)]:
+        panel.add(Line(x[[end]], y[[end]], colour, width=0, dot=8, name=shortened(labels[end], 14)))
     named = _apart(x / width, y / width * aspect)
     above = y[named] + 0.025 * width / aspect
     panel.add(PointLabels(x[named], above, [shortened(label, 14) for label in labels[named]]))
-    return Chart([[panel]], _PATH_WIDTH * height * aspect / width + 0.6, _PATH_WIDTH + 0.9)
+    return Chart([[panel]], _PATH_WIDTH * height * aspect / width + 0.8, _PATH_WIDTH + 0.9)
 
 
 def _apart(x: Floats, y: Floats) -> list[int]:
-    """Return the points whose labels do not overlap, the ends first. The unit is the panel's width."""
+    """Return the points with room above them for a label. The unit is the panel's width."""
     named: list[int] = []
-    for point in (len(x) - 1, *range(len(x) - 1)):
-        if not ((np.abs(x[named] - x[point]) < 0.08) & (np.abs(y[named] - y[point]) < 0.035)).any():
+    for point in range(len(x)):
+        across = np.abs(x - x[point])
+        up = y - y[point]
+        covers_point = ((across < 0.04) & (up > 0) & (up < 0.05)).any()
+        covers_label = ((across < 0.08) & (np.abs(up) < 0.035))[named].any()
+        if not covers_point and not covers_label:
             named.append(point)
     return named
 
@@ -239,10 +256,10 @@ def add_fields(page: Page, model: LogbookModel, files: Mapping[str, Any], confid
     with left_out(page, "Density"):
         table = files["density.csv"] if "density.csv" in files else density_columns(model, confidence)
         maps = _YearlyMaps.of(model, table)
-        frame = "Across is {}, and up is {}.".format(*_titles(maps.grid))
+        note = "All the years share one logarithmic scale."
         if len(maps.shown) < len(maps.labels):
-            frame += f" {len(maps.shown)} of the {len(maps.labels):,} steps of time are drawn."
-        page.figure(density_chart(model, table), f"All the years share one logarithmic scale. {frame}")
+            note += f" {len(maps.shown)} of the {len(maps.labels):,} steps of time are drawn."
+        page.figure(density_chart(model, table), note)
         note = "The standard error of ln density: 0.2 is about 20%. A dot marks a cell with no row that year."
         page.figure(uncertainty_chart(model, table), note)
     page.section(
@@ -254,7 +271,17 @@ def add_fields(page: Page, model: LogbookModel, files: Mapping[str, Any], confid
         name = "centre_of_gravity.csv"
         table = files[name] if name in files else centre_columns(model, confidence)
         intervals = f"{100 * confidence:g}% intervals"
-        note = f"Its path from the first year (green) to the last (orange). The crosses are {intervals}."
+        note = f"Its path from the first year to the last. The crosses are {intervals}."
         page.figure(path_chart(model, table), note)
         page.figure(centre_chart(model, table), f"Each coordinate by year, with {intervals}.")
-        page.table(table, name="centre_of_gravity")
+        page.table(table, name="centre_of_gravity", cells=_to_a_thousandth_of_a_cell(model, table))
+
+
+def _to_a_thousandth_of_a_cell(model: LogbookModel, table: Table) -> dict[str, list[str]]:
+    """A position's precision does not depend on its size, as that of other numbers is taken to."""
+    digits = max(0, 3 - int(np.floor(np.log10(min(_grid_of(model).sides)))))
+    names = [f"{axis}{end}" for axis in "xy" for end in ("", "_se", "_lower", "_upper")]
+    return {
+        name: ["-" if np.isnan(value) else f"{value:.{digits}f}" for value in np.asarray(table[name], float)]
+        for name in names
+    }

@@ -67,7 +67,7 @@ def fill_page(
     files = dict(tables or {})
     checks = diagnostics or diagnose(result)
     fit = checks._model
-    asked = _with_own_positions(fit, asked or {})
+    asked = _with_field_coordinates(fit, asked or {})
     errors = errors or ErrorOptions()
     tabled = effects.logbook_tables(page, fit, files, effects.ROLES)
     if "year" in tabled:
@@ -124,7 +124,7 @@ def page_options(
     return options | {"diagnostics": checks}
 
 
-def _with_own_positions(fit: LogbookModel, asked: Asked) -> Asked:
+def _with_field_coordinates(fit: LogbookModel, asked: Asked) -> Asked:
     """A fit with fields knows its coordinates and their unit, so it needs no asking for maps."""
     if fit.spec.fields is None or (grid := fit.spec.fields.grid).has_codes:
         return asked
