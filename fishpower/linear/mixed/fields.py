@@ -123,7 +123,11 @@ class FieldStructure:
     def first_correlations(self) -> Floats:
         """Return where the search starts in ln(range) and, for AR(1), in atanh(rho)."""
         log_range = np.log(max(self.lattice.span / 3, self.lattice.typical_side))
-        return np.array([log_range, np.arctanh(_FIRST_RHO)] if self.kind == "ar1" else [log_range])
+        if self.kind != "ar1":
+            return np.array([log_range])
+        # Across long gaps a modest rho carries nothing, and the criterion would be flat.
+        rho = _FIRST_RHO ** (1 / np.diff(self.steps).min())
+        return np.array([log_range, np.arctanh(min(rho, MAX_RHO))])
 
     def correlation_bounds(self) -> tuple[tuple[float, float], ...]:
         """Return the least and the greatest value of each."""
@@ -232,7 +236,8 @@ class _InTime:
     def __init__(self, structure: FieldStructure, rho: float) -> None:
         count = structure.n_years
         gaps = np.diff(structure.steps[:count])
-        carried, carried_slopes = np.zeros((2, len(gaps)))
+        carried = np.zeros(len(gaps))
+        carried_slopes = np.zeros(len(gaps))
         shocks = np.ones(count)  # their variances
         if structure.kind == "walk":
             carried[:] = 1
@@ -333,13 +338,15 @@ class FieldPrecision:
     def relative_slopes_times(self, fields: Floats) -> list[Floats]:
         """Return P^-1 dP u for each parameter. fields has the shape (1 + years, cells)."""
         is_spatial = np.arange(len(fields))[:, None] == 0
-        products = [-fields * is_spatial]
+        products = [np.where(is_spatial, -fields, 0)]
         if self._structure.n_years:
-            products.append(-fields * ~is_spatial)
+            products.append(np.where(is_spatial, 0, -fields))
         products.append(self._space.relative_slope_times(fields))
         if self._structure.kind == "ar1":
             in_time = np.linalg.solve(self._time.precision, self._time.slope)
-            products.append(np.vstack([0 * fields[0], np.einsum("st,tc->sc", in_time, fields[1:])]))
+            products.append(
+                np.vstack([np.zeros_like(fields[0]), np.einsum("st,tc->sc", in_time, fields[1:])])
+            )
         return products
 
     def traces(self, inverse: FieldEntries) -> Floats:

@@ -10,7 +10,8 @@ parameters of any fields' correlation, and then the shape if that is estimated. 
    derivatives. If the first stage stalls, those come from differences of the gradient. They are taken in
    ln(1 + g w), w being a level's mean weight, in which the criterion still has a slope at g = 0.
 3. The criterion can have several minima, one of them at a bound. So a parameter that the data say little
-   about is also tried along its whole range, and the search starts again from any other dip.
+   about is also tried along its whole range, and the search starts again from any other dip. Where years
+   are missing, rho may have a minimum of either sign, so the other sign is tried too.
 """
 
 from __future__ import annotations
@@ -44,6 +45,8 @@ _LAST_SHAPE_STEP = 1e-7
 _NEGLIGIBLE_FALL = 1e-8
 _HIDDEN_FALL = 1e-3
 _COSTLY_FALL = 2e-4  # the gradient times a step of 0.01 standard errors
+# As rho nears 1 the two fields stand in for each other, along a curved valley that is all but level.
+_NEGLIGIBLE_FIELD_FALL = 2e-5
 _DIFFERENCE_STEP = 1e-3
 _MAX_DIFFERENCED_STEP = 2.0
 # Values of g w: the first stands for zero, and the second for a perfect fit.
@@ -66,6 +69,10 @@ _WELL_KNOWN_SHARE = 0.7
 # parameters, and it foretold the gradient's change over the last step to within this share.
 _MANY_EFFECTIVE = 50
 _FORETOLD = 0.03
+# The other sign of a positive rho is tried if the yearly field has fewer effective parameters, and searched
+# if the criterion rises by less there.
+_WELL_KNOWN_FIELD = 100
+_MAX_MIRRORED_RISE = 6.0
 
 
 class ShapeRange(NamedTuple):
@@ -255,6 +262,8 @@ class VarianceOptimiser:
             for parameter in range(len(start)):
                 with self._aside():
                     best = self._best_along(parameter, best)
+            with self._aside():
+                best = self._best_sign_of_rho(best)
         return self._estimates(best, numerical_hessian)
 
     def _runs_away(self, visit: _Visit) -> bool:
@@ -425,6 +434,7 @@ class VarianceOptimiser:
         return (hessian + hessian.T) / 2
 
     def _descend_by_differences(self, here: _Visit, max_steps: int) -> _Visit | None:
+        negligible_fall = _NEGLIGIBLE_FIELD_FALL if self._factors.n_fields else _NEGLIGIBLE_FALL
         for _ in range(max_steps):
             if not (free := self._free(here)).any():
                 return here
@@ -440,7 +450,7 @@ class VarianceOptimiser:
             step = np.zeros(len(smooth))
             step[free] = _bounded_newton_step(hessian, gradient[free], lowest[free], highest[free])
             expected_fall = -gradient @ step
-            if expected_fall < _NEGLIGIBLE_FALL:
+            if expected_fall < negligible_fall:
                 return here
             targets = (self._from_smooth(smooth + step / 2**k) for k in range(_MAX_HALVINGS))
             lower = self._line_search(here, targets)
@@ -487,6 +497,25 @@ class VarianceOptimiser:
         if other is None or self._runs_away(other):
             return best
         return other if other.value < best.value - self._slack else best
+
+    def _best_sign_of_rho(self, best: _Visit) -> _Visit:
+        """Return the lower minimum. If all gaps between years are even they tie, and rho is positive."""
+        rho = self._correlations.start + 1
+        if rho >= self._correlations.stop or not self._matters(best.point)[rho]:
+            return best
+        is_positive = best.point[rho] > 0
+        if is_positive and best.outcome.effective[-1] > _WELL_KNOWN_FIELD:
+            return best
+        point = best.point.copy()
+        point[rho] = -point[rho]
+        mirrored = self._try(point)
+        if mirrored is None or mirrored.value > best.value + _MAX_MIRRORED_RISE:
+            return best
+        other = self._descend(mirrored)
+        if other is None or self._runs_away(other):
+            return best
+        margin = _HIDDEN_FALL if is_positive else -_HIDDEN_FALL
+        return other if other.value < best.value - margin else best
 
     def _is_foretold(self, best: _Visit, free: Flags) -> bool:
         """Tell whether the last step has shown the average information to be near the second derivatives.
