@@ -16,7 +16,7 @@ from fishpower._errors import InputError, check_choice
 from fishpower._machine import fits_in_memory, require_memory
 from fishpower.linear.codes import Codes
 from fishpower.linear.mixed.fields import FieldKind, FieldStructure, coarser_cells, least_bytes
-from fishpower.linear.mixed.lattice import EARTH_RADIUS, Lattice
+from fishpower.linear.mixed.lattice import EARTH_RADIUS, Lattice, centres_of
 from fishpower.logbook.coded_batches import CodedBatch
 from fishpower.logbook.domain import Domain, read_domain
 from fishpower.logbook.grid import CELL_COLUMNS, Grid
@@ -74,7 +74,7 @@ def on_lattice(frame: ModelFrame) -> ModelFrame:
     rows_by_cell = np.bincount(lattice.find(i, j), counts, lattice.size)
     strays = _strays(lattice, rows_by_cell)
     if fields.domain is None:
-        fields = replace(fields, domain=Domain(None, lattice.i, lattice.j, lattice.areas * ~strays, {}, {}))
+        fields = replace(fields, domain=_fished_cells(spec, fields.grid, lattice, i, j, strays))
     else:
         _check_overlap(fields.grid, fields.domain, lattice, rows_by_cell)
     if not fits_in_memory(size := least_bytes(fields.kind, lattice.size, years.size)):
@@ -89,7 +89,8 @@ def on_lattice(frame: ModelFrame) -> ModelFrame:
     for factor in spec.field_terms:
         renamed[factor] = levels_on_lattice(fields, frame.levels[factor])
         levels[factor] = _all_levels(lattice, None if factor == spatial else years)
-        sums = sums and sums.renamed(factor, renamed[factor], levels[factor].size)
+        if sums is not None:
+            sums = sums.renamed(factor, renamed[factor], levels[factor].size)
     sizes = [labels.size for labels in levels]
     placed = frame.changed_by(partial(_renamed, renamed, sizes), replace(spec, fields=fields), levels)
     return replace(placed, known_sums=sums, known_log_weights=frame.known_log_weights)
@@ -119,6 +120,15 @@ def _lattice(fields: Fields, i: Ints, j: Ints) -> Lattice:
     if lattice.size == 1:
         raise InputError("All the rows lie in one cell, so there is no field to fit. Use smaller cells.")
     return lattice
+
+
+def _fished_cells(spec: ModelSpec, grid: Grid, lattice: Lattice, i: Ints, j: Ints, strays: Flags) -> Domain:
+    """Return the default domain. A coordinate that is a covariate too is habitat, on the logbook's scale."""
+    cells, first = np.unique(lattice.find(i, j), return_index=True)
+    centres = (centres_of(i[first], grid.sides[0]), centres_of(j[first], grid.sides[1]))
+    positions = dict(zip(grid.number_columns, centres, strict=False))
+    habitat = {column: positions[column] for column in spec.covariate_columns if column in positions}
+    return Domain(None, i[first], j[first], np.where(strays, 0, lattice.areas)[cells], habitat, {})
 
 
 def _all_levels(lattice: Lattice, years: Levels | None) -> Levels:

@@ -21,7 +21,8 @@ CELL_COLUMNS = ("(cell x)", "(cell y)")
 ICES_SIDES = (1.0, 0.5)
 
 # Positions are often rounded to the very edge of a cell, and may have been stored in single precision.
-_EDGE_TOLERANCE = 1e-5
+_EDGE_DEGREES = 2e-5
+_EDGE_KM = 5e-4
 _MAX_CELL_NUMBER = 1e9
 _RECTANGLE = re.compile(r"([0-9]{1,2}) ?([A-HJ-M])([0-9])")
 # Each letter spans ten degrees, but A has only four. There is no I.
@@ -57,7 +58,8 @@ class Grid(NamedTuple):
         is_ices = isinstance(cell, str) and cell.lower() == "ices"
         columns = tuple(coordinates) if isinstance(coordinates, list | tuple) else (coordinates,)
         is_named = all(isinstance(column, str) for column in columns)
-        if not is_named or len(set(columns)) != len(columns) or len(columns) not in (2, 2 - is_ices):
+        allowed_counts = (1, 2) if is_ices else (2,)
+        if not is_named or len(set(columns)) != len(columns) or len(columns) not in allowed_counts:
             raise InputError(
                 "coordinates must name two columns, such as ('lon', 'lat'). With cell='ices' it may name one "
                 "column of rectangle codes."
@@ -84,10 +86,11 @@ class Grid(NamedTuple):
 
     def cells_at(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
         """Return i and j at some finite positions."""
+        tolerance = _EDGE_DEGREES if self.degrees else _EDGE_KM
         if self.degrees:
-            y = np.minimum(y, 90 - 2 * _EDGE_TOLERANCE)  # the pole belongs to the cell below it
+            y = np.minimum(y, 90 - 2 * tolerance)  # the pole belongs to the cell below it
         i, j = (
-            np.floor((values + min(_EDGE_TOLERANCE, side / 1000)) / side).astype(np.int64)
+            np.floor((values + min(tolerance, side / 1000)) / side).astype(np.int64)
             for values, side in zip((x, y), self.sides, strict=True)
         )
         return i, j

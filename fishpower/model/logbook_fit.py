@@ -396,7 +396,11 @@ class LogbookModel(EffectModel):
     def density(self) -> DomainDensity:
         """Of a fit with fields."""
         if self.crossed_with_year:
-            raise InputError(messages.crossed_year(self.spec.terms[self.crossed_with_year[0]].name))
+            name = self.spec.terms[self.crossed_with_year[0]].name
+            raise InputError(
+                f"Each year has its own levels of {name!r}, so no year has a single density. Make that term "
+                "random, or leave it out: the yearly field already lets places differ from year to year."
+            )
         return DomainDensity(self.with_reml_presence.parts)
 
     def index_effects(self, reference: Reference = None) -> Effects:
@@ -417,9 +421,9 @@ class LogbookModel(EffectModel):
         return Effects(year, self.labels(year), log_index, contrast, density.gradients(weights), presence)
 
     def index_columns(self, options: TableOptions) -> dict[str, Array]:
-        if self.crossed_with_year:
-            raise InputError(messages.crossed_year(self.spec.terms[self.crossed_with_year[0]].name))
         if self.spec.fields is None:
+            if self.crossed_with_year:
+                raise InputError(messages.crossed_year(self.spec.terms[self.crossed_with_year[0]].name))
             return super().index_columns(options)
         options = options.checked()
         effects = self.index_effects(options.reference)

@@ -573,6 +573,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     ) -> Floats:
         """Return the covariance of all the `parameters()`, or that of one term's log_effect.
 
+        With spatial fields, the year's is that of `effects`, and not that of the `index`.
+
         Parameters
         ----------
         column : str or list of str, optional

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fishpower._arrays import Array, Flags, Floats
+from fishpower._arrays import Array, Flags
 from fishpower._errors import Impact, RankedWarning, listing
+from fishpower.linear.crossproducts import CrossProducts
 from fishpower.linear.mixed.lattice import Lattice
 from fishpower.logbook.spec import Fields
 from fishpower.model.component import ComponentFit
@@ -22,8 +23,13 @@ _SHRUNK = 0.7
 _LEAST_YEARS = 3
 _MANY_ALONE = 0.2
 _MUCH_OUTSIDE = 0.5
-_FOLLOWS_PLACE = 0.8
+_FOLLOWS_PLACE = 0.7
 _LEAST_RANGE = 2.0  # cells
+# Habitat is beyond the rows this many standard deviations from their mean, or this share of a curve's span
+# past its ends. So much of the area, or of a year's index, may lie there.
+_FAR_DEVIATIONS = 4.0
+_FAR_PAST_ENDS = 0.1
+_MUCH_BEYOND = 0.1
 
 
 def field_warnings(parts: list[ComponentFit], density: DomainDensity) -> list[str]:
@@ -36,7 +42,8 @@ def field_warnings(parts: list[ComponentFit], density: DomainDensity) -> list[st
         *_lattice_faults(density),
         *_unfished(density, years),
         *_changed_grounds(density, years),
-        *_factors_of_place(parts[-1], fields),
+        *_terms_of_place(parts[-1], fields),
+        *_habitat_beyond_rows(parts[-1], fields, density),
         *_correlations(parts, density.lattice),
     ]
 
@@ -128,28 +135,85 @@ def _changed_grounds(density: DomainDensity, years: Array) -> list[str]:
     return [RankedWarning(text, Impact.INDEX)]
 
 
-def _factors_of_place(part: ComponentFit, fields: Fields) -> list[str]:
-    """A factor that follows the map takes differences of place from the fields, and out of the density."""
+def _terms_of_place(part: ComponentFit, fields: Fields) -> list[str]:
+    """A term that follows the map takes differences of place from the fields, and out of the density."""
     assert fields.domain is not None
     spec = part.frame.spec
     sums = part.equations.sums
-    texts: list[str] = []
+    spatial = spec.field_terms[0]
+    n_cells = np.count_nonzero(sums.margins[spatial].counts)
+    shares = {}  # of each term's variation that lies between the cells
     for factor, term in enumerate(spec.terms):
-        if term.role not in ("stratum", "factor") or factor in spec.random:
+        if term.role not in ("stratum", "factor") or set(term.columns) <= fields.domain.labels.keys():
             continue
-        if set(term.columns) <= fields.domain.labels.keys():
-            continue
-        weights = sums.margins[factor].weights
-        by_cell = sums.cells(spec.field_terms[0], factor)
-        of_cells: Floats = sums.margins[spec.field_terms[0]].weights[by_cell.row_of_cell()]
-        # Goodman and Kruskal's tau: the share of the factor's variation that lies between the cells.
-        by_chance = ((weights / weights.sum()) ** 2).sum()
-        given_cell = (by_cell.weights**2 / of_cells).sum() / weights.sum()
-        if len(weights) > 1 and given_cell - by_chance > _FOLLOWS_PLACE * (1 - by_chance):
+        # Many random levels, such as trips, are noise within a cell.
+        if factor not in spec.random or (part.variances[factor] and sums.sizes[factor] <= n_cells):
+            shares[term.name] = _factor_between_cells(sums, factor, spatial)
+    slopes = {name: [name] for name in spec.straight} | {curve.column: curve.names for curve in spec.curves}
+    for column, names in slopes.items():
+        if column not in fields.domain.numbers and column in spec.covariate_columns:
+            positions = [spec.covariates.index(name) for name in names]
+            shares[column] = max(_covariate_between_cells(sums, k, spatial) for k in positions)
+    # As in an adjusted R squared, since cells of few rows differ by chance.
+    by_chance = (n_cells - 1) / (sums.n - 1)
+    return [
+        RankedWarning(
+            f"The values of {name!r} follow the map, so they take differences between places from the "
+            "fields, and the density leaves those out. Leave the term out, or give a domain with its column.",
+            Impact.INDEX,
+        )
+        for name, share in shares.items()
+        if share - by_chance > _FOLLOWS_PLACE * (1 - by_chance) + 1e-9
+    ]
+
+
+def _factor_between_cells(sums: CrossProducts, factor: int, spatial: int) -> float:
+    """Return Goodman and Kruskal's tau."""
+    weights = sums.margins[factor].weights
+    by_cell = sums.cells(spatial, factor)
+    alike = ((weights / weights.sum()) ** 2).sum()
+    of_cells = sums.margins[spatial].weights[by_cell.row_of_cell()]
+    alike_in_cell = (by_cell.weights**2 / of_cells).sum() / weights.sum()
+    return float((alike_in_cell - alike) / (1 - alike)) if alike < 1 else 0.0
+
+
+def _covariate_between_cells(sums: CrossProducts, covariate: int, spatial: int) -> float:
+    """Return the R squared of the cells' means."""
+    cells = sums.margins[spatial]
+    is_fished = cells.weights > 0
+    totals = cells.totals[is_fished, covariate]
+    of_mean = totals.sum() ** 2 / cells.weights.sum()
+    variation = sums.gram[covariate, covariate] - of_mean
+    between = (totals**2 / cells.weights[is_fished]).sum() - of_mean
+    return float(between / variation) if variation > 1e-9 * of_mean else 0.0
+
+
+def _habitat_beyond_rows(part: ComponentFit, fields: Fields, density: DomainDensity) -> list[str]:
+    """A slope or a curve is carried to any value that the domain has, be it in other units."""
+    assert fields.domain is not None
+    spec = part.frame.spec
+    sums = part.equations.sums
+    spans = {}
+    for curve in spec.curves:
+        margin = _FAR_PAST_ENDS * (curve.knots[-1] - curve.knots[0])
+        spans[curve.column] = curve.knots[0] - margin, curve.knots[-1] + margin
+    weight = sums.margins[0].weights.sum()
+    for name in spec.straight:
+        k = spec.covariates.index(name)
+        mean = sums.margins[0].totals[:, k].sum() / weight
+        reach = _FAR_DEVIATIONS * np.sqrt(max(sums.gram[k, k] / weight - mean**2, 0))
+        spans[name] = sums.shift[k] + mean - reach, sums.shift[k] + mean + reach
+    texts: list[str] = []
+    for name in sorted(spans.keys() & fields.domain.numbers.keys()):
+        values = fields.domain.numbers[name][fields.domain.areas > 0]
+        is_beyond = (values < spans[name][0]) | (values > spans[name][1])
+        of_area = np.average(is_beyond, weights=density.areas)
+        of_index = density.shares[:, is_beyond].sum(axis=1).max()
+        if max(of_area, of_index) > _MUCH_BEYOND:
             text = (
-                f"The levels of {term.name!r} follow the map, so they take differences between places from "
-                "the fields, and the density leaves those out. Leave the term out, or give the domain its "
-                "column."
+                f"{of_area:.0%} of the domain, with up to {of_index:.0%} of a year's index, is where "
+                f"{name!r} lies far beyond its values in the rows. Its effect is extrapolated there. Check "
+                "that both tables have the same units and sign, or take those places out."
             )
             texts.append(RankedWarning(text, Impact.INDEX))
     return texts

@@ -128,11 +128,13 @@ def predict(data: Data, model: LogbookModel, scale: str) -> Floats:
     new = {}
     encoded = encode_terms(batch, spec, threads)
     for factor, (term, fitted, (codes, found)) in enumerate(zip(spec.terms, levels, encoded, strict=True)):
-        is_field = spec.fields is not None and term.is_field
-        of_found = levels_on_lattice(spec.fields, found) if spec.fields and is_field else fitted.find(found)
+        if spec.fields is not None and term.is_field:
+            of_found = levels_on_lattice(spec.fields, found)
+        else:
+            of_found = fitted.find(found)
         level_indices = of_found.take(codes.levels())
         unseen = found.take(np.unique(codes.levels()[known & (level_indices < 0)])).shown()
-        if is_field:
+        if term.is_field:
             lose(level_indices < 0, "a position outside the domain and the fished cells")
         elif factor not in spec.random:
             lose(level_indices < 0, f"a level of {term.name} that was not fitted ({listing(unseen, 3)})")

@@ -11,7 +11,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import hermite_e
 
 from fishpower._arrays import Array, Floats, Ints
 from fishpower._errors import InputError, listing
@@ -21,14 +20,20 @@ from fishpower.model.component import ComponentFit
 from fishpower.model.contrasts import EffectJacobian
 from fishpower.model.fields.posterior import PlacePosterior, Places
 
-_NORMAL_NODES = 40
+# The trapezoid rule over a normal variable z. Its step must also follow the rise of expit, in log odds.
+_MAX_Z = 8.0
+_Z_STEP = 0.7
+_MAX_NODES = 500
 
 
 def mean_chance(log_odds: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Return the mean of expit over a normal distribution, and the slope of its logarithm in the log odds."""
-    nodes, masses = hermite_e.hermegauss(_NORMAL_NODES)
     spread = np.sqrt(variances)
-    mean, slope = np.zeros((2, *log_odds.shape))
+    step = _Z_STEP / np.nanmax(spread, initial=1)
+    nodes = np.linspace(-_MAX_Z, _MAX_Z, min(int(2 * _MAX_Z / step) + 2, _MAX_NODES))
+    masses = np.exp(-(nodes**2) / 2)
+    mean = np.zeros(log_odds.shape)
+    slope = np.zeros(log_odds.shape)
     for node, mass in zip(nodes, masses / masses.sum(), strict=True):
         chance = BINOMIAL.mean(log_odds + node * spread)
         mean += mass * chance
@@ -83,22 +88,20 @@ class DomainDensity:
             densities = np.where(densities == 0, 0, densities * of_part)
             if part.family == BINOMIAL:
                 self.presence = (of_part * self.areas).sum(axis=1) / self.areas.sum()
-        is_lost = np.isnan(densities)
-        if is_lost.any(axis=1).all():
+        if np.isnan(densities).any(axis=1).all():
             raise InputError(_no_density(parts[-1], places))
-        self.totals = (densities * self.areas).sum(axis=1)
+        amounts = densities * self.areas
+        self.totals = amounts.sum(axis=1)
         self.has_total = (self.totals > 0) & np.isfinite(self.totals)
         self.shares = np.zeros(shape)
-        self.shares[self.has_total] = (densities * self.areas)[self.has_total] / self.totals[
-            self.has_total, None
-        ]
+        self.shares[self.has_total] = amounts[self.has_total] / self.totals[self.has_total, None]
         self.n_rows = _rows_by_year_and_cell(parts[-1])
 
     def _mean_of(self, part: ComponentFit, places: Places, shape: tuple[int, int]) -> Floats:
         """Return a part's factor of the densities, and keep what its errors need."""
         if not part.has_model:  # every row's presence is fitted exactly
             by_year = part.limits[part.frame.spec.require("year", "fields")]
-            return np.broadcast_to(1.0 * (by_year[:, None] >= 0), shape)
+            return np.broadcast_to(np.where(by_year[:, None] < 0, 0.0, 1.0), shape)
         posterior = PlacePosterior(part, places)
         if part.family == BINOMIAL:
             chances, slopes = mean_chance(posterior.means, posterior.variances)

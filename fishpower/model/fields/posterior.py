@@ -1,9 +1,9 @@
 """The predictor of the standard haul in each year and place, given the data.
 
-The standard haul has the rows' mean of every fixed column but the year and the habitat, and 0 for the other
-random effects. With b its row of the design, the predictor is about normal, of mean b'x and variance
-phi b'G b. That variance is the whole predictor's: the fields' level is confounded with the year effects, so
-their own is far too large.
+The standard haul has the rows' weighted mean of every fixed column but the year and the habitat, and 0 for
+the other random effects. Write b for its row of the design, x for the coefficients and phi G for their
+covariance. The predictor is about normal, of mean b'x and variance phi b'G b. That variance is the whole
+predictor's: the fields' level is confounded with the year effects, so their own is far too large.
 
 Outside the normal family the posterior is skewed. Its mean lies -phi t / 2 from the mode, where t is G times
 the gradient of ln det C (Tierney and Kadane, 1986, to first order), and x is taken there.
@@ -73,6 +73,7 @@ class PlacePosterior:
         units = np.zeros((model.size, len(self._of_habitat)))
         units[self._of_habitat, np.arange(units.shape[1])] = 1
         solved = model.inverse_times(np.hstack([self._hauls, units]))
+        # G times each year's haul, and G's columns for the habitat: all that is needed beyond its diagonal.
         self._by_haul, self._by_habitat = np.hsplit(solved, [len(is_compared)])
         shift = _mean_less_mode(part, model)
         self.shifts = self._predictor(shift)
@@ -80,6 +81,7 @@ class PlacePosterior:
         years = range(len(is_compared))
         self.variances = np.array([self.variance(t, self._cells, self.habitat) for t in years])
 
+        # A predictor is estimable if no null vector of the design moves it.
         is_known = np.outer(is_compared, has_level)
         for probe in model.null_probes.T if model.is_deficient else ():
             is_known &= np.abs(self._predictor(probe)) <= PROBE_TOLERANCE
@@ -171,7 +173,7 @@ def _standard_hauls(part: ComponentFit, is_compared: Flags, places: Places) -> F
     if part.newton is not None:  # its sums are weighted by the curvature
         by_rows = part.map_reduce("The standard haul", partial(_fixed_sums, fixed))
         sums = by_rows.shifted(sums.shift)
-    counted = 1.0 * is_compared[part.level_indices[year]]
+    counted = is_compared[part.level_indices[year]].astype(float)
     of_years = sums.margins[fixed.index(year)]
     mean = np.zeros(model.size)
     for k, factor in enumerate(fixed):
@@ -183,7 +185,7 @@ def _standard_hauls(part: ComponentFit, is_compared: Flags, places: Places) -> F
     mean[model.slopes] = np.where(is_habitat, 0, counted @ of_years.totals[:, :-1])
 
     hauls = np.outer(mean / (counted @ of_years.weights), is_compared)
-    if part.omits(year):
+    if part.omits(year):  # its one level holds the constant
         hauls[model.blocks[year]] = 1
     else:
         hauls[part.parameters(year)[is_compared], is_compared] = 1
