@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ _TITLE_ROW = 0.35
 _AXIS_ROW = 0.42
 _BESIDE = 1.6
 _SHORTEST_TITLED = 1.0
+_SHORTEST_TICKED = 0.6  # with two ticks
 _PATH_WIDTH = 6.0
 
 
@@ -89,8 +91,8 @@ class _YearlyMaps(NamedTuple):
         n_across, width = _arrangement(len(self.shown), shape)
         n_down = -(-len(self.shown) // n_across)
         x_title, y_title = _titles(self.grid)
-        easts = _axes(x_title, n_across, width)
-        norths = _axes(y_title, n_down, width * shape)
+        easts = _axes(x_title, x_edges, n_across, width)
+        norths = _axes(y_title, y_edges, n_down, width * shape)
         side = 72 * width * min(1 / (len(x_edges) - 1), shape / (len(y_edges) - 1))  # in points
         is_unfished = self.column("n") == 0
 
@@ -126,9 +128,14 @@ def _titles(grid: Grid) -> tuple[str, str]:
     return x, y
 
 
-def _axes(title: str, n_maps: int, length: float) -> list[Axis]:
+def _axes(title: str, edges: Floats, n_maps: int, length: float) -> list[Axis]:
     """Return the axes of a row or a column of maps. Where titles would collide, the middle one has it."""
-    return [Axis(title if length >= _SHORTEST_TITLED or k == n_maps // 2 else "") for k in range(n_maps)]
+    axis = Axis(low=edges[0], high=edges[-1])
+    if length < _SHORTEST_TICKED:
+        middle = edges[len(edges) // 2]
+        axis = replace(axis, positions=[middle], names=[f"{middle:g}".replace("-", "−")])
+    has_room = length >= _SHORTEST_TITLED
+    return [replace(axis, title=title if has_room or k == n_maps // 2 else "") for k in range(n_maps)]
 
 
 def _shown_years(labels: Array, chosen: object) -> Ints:
@@ -211,11 +218,9 @@ def path_chart(model: LogbookModel, table: Table) -> Chart:
         aspect=aspect,
     )
     gap = np.full(len(x), np.nan)
-    crosses = (
-        np.column_stack(ends).ravel()
-        for ends in ([west, east, gap, x, x, gap], [y, y, gap, south, north, gap])
-    )
-    panel.add(Line(*crosses, alpha=0.3, width=1), Line(x, y, width=1, alpha=0.7, dot=5))
+    x_ends = np.column_stack([west, east, gap, x, x, gap]).ravel()
+    y_ends = np.column_stack([y, y, gap, south, north, gap]).ravel()
+    panel.add(Line(x_ends, y_ends, alpha=0.3, width=1), Line(x, y, width=1, alpha=0.7, dot=5))
     for end, colour in [(0, GREEN), (-1, ORANGE)]:
         panel.add(Line(x[[end]], y[[end]], colour, width=0, dot=8, name=shortened(labels[end], 14)))
     named = _apart(x / width, y / width * aspect)
