@@ -30,7 +30,7 @@ PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 # Runs a pip command, shows a line for each step of it, and keeps the rest in a log.
 narrated = $(BIN)/python .ci/narrate.py $@.log $(1)
 
-.PHONY: demo figures test test-slow lint bench test-checked test-asan test-oldest test-install fuzz clean
+.PHONY: demo figures test test-slow lint bench test-checked test-asan test-portable test-oldest test-install fuzz clean
 
 demo: $(VENV)/built $(VENV)/extra-plot
 	@echo "==> Simulating a fleet, fitting it and writing demo-output/ (some seconds)"
@@ -68,6 +68,11 @@ test-asan: build/copy-asan/built $(VENV)/extra-test
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
 	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels --capture=sys $(WORKERS) $(ARGS)
+
+# What a Mac or an ARM machine builds: clang, no OpenMP, no SSE2, and chars without a sign.
+test-portable: build/copy-portable/built $(VENV)/extra-test
+	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels $(WORKERS) $(ARGS)
+	$(BIN)/python .ci/same_index.py $(<D)/site
 
 # The oldest release of each dependency that the metadata allows, on kernels built without OpenMP.
 test-oldest: build/copy-serial/built build/oldest/created
@@ -112,6 +117,7 @@ build/oldest/created: pyproject.toml
 
 SETTINGS_checked := FISHPOWER_BOUNDSCHECK=1
 SETTINGS_serial := FISHPOWER_OPENMP=0
+SETTINGS_portable := CC=clang LDSHARED="clang -shared" FISHPOWER_OPENMP=0 CFLAGS="-funsigned-char -DFP_NO_SSE2"
 SETTINGS_asan := CFLAGS="-fsanitize=address -fno-omit-frame-pointer" LDFLAGS=-fsanitize=address
 
 # Built from a copy, so that no object file of these can find its way into an ordinary build.

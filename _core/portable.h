@@ -30,7 +30,8 @@
 #define FP_LANES
 #endif
 
-#if defined(__SSE2__) || defined(_M_X64)
+/* FP_NO_SSE2 takes the path of other processors, so that it can be tested on this one. */
+#if (defined(__SSE2__) || defined(_M_X64)) && !defined(FP_NO_SSE2)
 #include <emmintrin.h>
 #define FP_SSE2
 #endif
