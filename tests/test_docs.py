@@ -1,4 +1,7 @@
-"""Every code block of the README and the docs runs, as do the examples in the help and in the docstrings."""
+"""Every code block of the README and the docs runs, as do the examples in the help and in the docstrings.
+
+The blocks in R are run by test_from_r.py.
+"""
 
 import doctest
 import importlib
@@ -74,7 +77,7 @@ def prose_of(page):
 def run_blocks(blocks, capsys):
     names = {"__name__": "docs"}
     for language, code in blocks:
-        assert language in ("python", "sh", "text"), f"this block is not run: {code}"
+        assert language in ("python", "sh", "text", "r"), f"this block is not run: {code}"
         if language == "python":
             exec(code, names)
         elif language == "sh":

@@ -17,6 +17,8 @@ from fishpower.tables.options import ReadOptions
 from fishpower.tables.values.labels import Labels, encode_labels, from_dictionary, ranked, relabelled
 from fishpower.tables.values.number_text import NumberStyle, WrittenNumbers
 
+_R_INTEGER_NA = -(2**31)
+
 
 def is_from(value: object, library: str, *classes: str) -> bool:
     """Tell whether value is of one of a library's classes, without importing the library."""
@@ -27,6 +29,8 @@ def is_from(value: object, library: str, *classes: str) -> bool:
 
 def as_column(values: Any, name: str) -> Any:
     """Return a pandas or polars series, or a one-dimensional array."""
+    if "rpycall" in sys.modules:  # the module by which reticulate calls back into R
+        values = _with_missing_values_of_r(values)
     is_extension = is_from(values, "pandas.api.extensions", "ExtensionArray")
     if is_extension or is_from(values, "pandas", "Categorical", "Index"):
         values = sys.modules["pandas"].Series(values)
@@ -46,6 +50,15 @@ def as_column(values: Any, name: str) -> Any:
     if array.ndim != 1:
         raise InputError(f"Column {name!r} has the shape {array.shape}. Give one value a row.")
     return array
+
+
+def _with_missing_values_of_r(values: Any) -> Any:
+    """reticulate hands over R's NA as the least 32-bit integer or, in a list of labels, as the text NA."""
+    if isinstance(values, list) and (_R_INTEGER_NA in values or "NA" in values):
+        return [None if value in (_R_INTEGER_NA, "NA") else value for value in values]
+    if getattr(values, "dtype", None) is np.dtype(np.int32) and (is_missing := values == _R_INTEGER_NA).any():
+        return np.ma.array(np.asarray(values), mask=np.asarray(is_missing))
+    return values
 
 
 def slice_column(column: Any, start: int, stop: int) -> Any:
