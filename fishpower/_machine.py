@@ -20,7 +20,8 @@ class _SerialBlas:
     """Holds BLAS to one thread while any fit runs.
 
     The kernels call BLAS from their own threads, and two pools that spin against each other cost several
-    times the solve. The setting belongs to the process, so the last fit to leave restores it.
+    times the solve. The setting belongs to the process, so the last fit to leave restores it. A host that
+    manages BLAS's threads itself declines the hold with FISHPOWER_HOLD_BLAS=0.
 
     Attributes
     ----------
@@ -32,27 +33,31 @@ class _SerialBlas:
         self.lock = threading.Lock()
         self._users = 0
         self._libraries: list[Any] | None = None
-        self._before: list[int] = []
+        self._before: list[tuple[Any, int]] = []  # each library that is held, and its threads
 
     def __enter__(self) -> None:
         with self.lock:
-            if self._libraries is None:
-                import scipy.linalg.cython_blas  # noqa: F401  (loads the BLAS that is to be found)
-                from threadpoolctl import ThreadpoolController
-
-                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            if self._users == 0:
-                self._before = [library.get_num_threads() for library in self._libraries]
-                for library in self._libraries:
+            if self._users == 0 and os.environ.get("FISHPOWER_HOLD_BLAS") != "0":
+                self._before = [(library, library.get_num_threads()) for library in self._found()]
+                for library, _ in self._before:
                     library.set_num_threads(1)
             self._users += 1
+
+    def _found(self) -> list[Any]:
+        if self._libraries is None:
+            import scipy.linalg.cython_blas  # noqa: F401  (loads the BLAS that is to be found)
+            from threadpoolctl import ThreadpoolController
+
+            self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        return self._libraries
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self._users -= 1
             if self._users == 0:
-                for library, count in zip(self._libraries or (), self._before, strict=True):
+                for library, count in self._before:
                     library.set_num_threads(count)
+                self._before = []
 
 
 serial_blas = _SerialBlas()

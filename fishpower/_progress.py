@@ -1,7 +1,11 @@
-"""A progress bar that appears only on a terminal, and only once the work has proved long."""
+"""A progress bar that appears only on a terminal, and only once the work has proved long.
+
+FISHPOWER_PROGRESS=0 turns it off.
+"""
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 import time
@@ -14,10 +18,17 @@ SECONDS_BEFORE_SHOWING = 1.0
 _terminal = threading.Lock()
 
 
+def is_terminal(stream: object) -> bool:
+    """A host may have put anything with a `write` in the place of a standard stream, or None."""
+    isatty = getattr(stream, "isatty", None)
+    return isatty is not None and bool(isatty())
+
+
 @contextmanager
 def progress(description: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with each amount of work done. description is ours, never a user's text."""
-    if sys.stderr is None or not sys.stderr.isatty() or not _terminal.acquire(blocking=False):
+    is_wanted = is_terminal(sys.stderr) and os.environ.get("FISHPOWER_PROGRESS") != "0"
+    if not is_wanted or not _terminal.acquire(blocking=False):
         yield lambda amount: None
         return
     start = time.monotonic()
@@ -43,4 +54,6 @@ def _new_bar() -> Any:
     from rich.progress import BarColumn, Progress, TimeRemainingColumn
 
     columns = ("{task.description}", BarColumn(), "{task.completed:,.0f}", TimeRemainingColumn())
-    return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    # By default rich would put streams of its own in the place of the host's.
+    console = Console(stderr=True)
+    return Progress(*columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import importlib
-import io
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ import fishpower
 from fishpower._errors import InputError, suggestion
 from fishpower.cli._flags import add_flags
 from fishpower.cli._process import take_over
-from fishpower.cli._terminal import closing_pipe, discard, showing_warnings, tell
+from fishpower.cli._terminal import discard_if_closed, flush_output, showing_warnings, tell
 
 COMMANDS = {
     "fit": "estimate fishing powers and an abundance index from a logbook",
@@ -48,17 +47,22 @@ _PIPE_CLOSED = 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with argv (the process's own arguments by default) and return its exit status.
 
-    Given argv, as by a program that embeds it, it leaves the interpreter's imports and settings alone.
+    Given argv, as by a program that embeds it, it only writes to the standard streams. It leaves their
+    settings alone, and the interpreter's.
     """
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A label that the terminal's encoding lacks must not cost the user the result.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is not None:
+        return _status_of(list(argv), owns_process=False)
+    status = _status_of(sys.argv[1:], owns_process=True)
+    for stream in (sys.stdout, sys.stderr):
+        discard_if_closed(stream)
+    return status
+
+
+def _status_of(words: list[str], *, owns_process: bool) -> int:
     try:
-        status = _run(list(sys.argv[1:] if argv is None else argv), owns_process=argv is None)
-        with closing_pipe():
-            sys.stdout.flush()
+        status = _run(words, owns_process=owns_process)
+        flush_output()
     except BrokenPipeError:
-        discard(sys.stdout)
         return _PIPE_CLOSED
     except (InputError, OSError) as error:
         tell("error", error)

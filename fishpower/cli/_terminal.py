@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, TextIO
 
 from fishpower._errors import Forecast, gravest_first, handling_warnings, is_remark, printable
+from fishpower._progress import is_terminal
 from fishpower._result import column_names_of, format_cell
 from fishpower._text import Summary
 
@@ -49,7 +50,7 @@ def showing_warnings(*, at_end: bool) -> Iterator[list[str]]:
         _warned.reset(token)
         if at_end and warned:
             with suppress(OSError):  # a closed pipe is dealt with by the next flush
-                sys.stdout.flush()
+                flush_output()
             for message in gravest_first(warned):
                 _tell_warning(message)
 
@@ -62,7 +63,7 @@ def show_text(text: str = "") -> None:
     """Print lines of text, with any control character spelled out."""
     text = text._without(_warned.get()) if isinstance(text, Summary) else text
     with closing_pipe():
-        print(_spelled_out(text))
+        print(_encodable(_spelled_out(text), sys.stdout))
 
 
 def show_table(
@@ -72,10 +73,10 @@ def show_table(
     names = columns or column_names_of(table)
     header, *rows = zip(*(_aligned(name, table[name][:max_rows]) for name in names), strict=True)
     heading = _GAP.join(header)
-    rule = "─" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
+    rule = "─" if _encoding_of(sys.stdout).lower().startswith("utf") else "-"
     lines = ["", _bold(printable(title)), _bold(heading), rule * _width(heading), *map(_GAP.join, rows)]
     with closing_pipe():
-        print("\n".join(lines))
+        print(_encodable("\n".join(lines), sys.stdout))
     if rest := len(table[names[0]]) - len(rows):
         show_text(f"... and {rest:,} more rows; --out DIR writes them all.")
 
@@ -87,10 +88,25 @@ def show_written(folder: object, names: Iterable[str]) -> None:
 
 def tell(kind: str, message: object) -> None:
     """Print a note, warning or error on standard error. If nobody reads that any more, the run goes on."""
-    try:
-        print(f"{kind}:", _spelled_out(str(message)), file=sys.stderr, flush=True)
-    except OSError:
-        discard(sys.stderr)
+    with suppress(OSError):
+        print(f"{kind}:", _encodable(_spelled_out(str(message)), sys.stderr), file=sys.stderr, flush=True)
+
+
+def flush_output() -> None:
+    if sys.stdout is not None:  # as under pythonw
+        with closing_pipe():
+            sys.stdout.flush()
+
+
+def _encoding_of(stream: TextIO | None) -> str:
+    """A host's own stream may have none, and then takes any text."""
+    return getattr(stream, "encoding", None) or "utf-8"
+
+
+def _encodable(text: str, stream: TextIO | None) -> str:
+    """A label that the terminal's encoding lacks must not cost the user the result."""
+    encoding = _encoding_of(stream)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 @contextmanager
@@ -104,10 +120,15 @@ def closing_pipe() -> Iterator[None]:
         raise
 
 
-def discard(stream: TextIO) -> None:
-    """Keep the interpreter's last flush from complaining about a closed pipe."""
-    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), stream.fileno())
+def discard_if_closed(stream: TextIO | None) -> None:
+    """Keep the interpreter's last flush from complaining about a closed pipe. Only for our own process."""
+    if stream is None:
+        return
+    try:
+        stream.flush()
+    except OSError:
+        with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def as_typed(words: Sequence[str]) -> str:
@@ -148,7 +169,7 @@ def _width(text: str) -> int:
 
 
 def _bold(text: str) -> str:
-    if not sys.stdout.isatty():
+    if not is_terminal(sys.stdout):
         return text
     from rich.console import Console
 

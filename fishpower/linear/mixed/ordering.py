@@ -38,7 +38,7 @@ def elimination_order(sums: CrossProducts, fields: list[int], threads: int) -> I
 def _year_by_year(sums: CrossProducts, spatial: int, yearly: int) -> Ints:
     n_cells = sums.sizes[spatial]
     n_years = sums.sizes[yearly] // n_cells
-    # From each end of the lattice to its middle: a cell then meets only the vessels and cells of its own half.
+    # From each end of the lattice to its middle, so that a cell meets only the vessels and cells of its half.
     inwards = np.append(np.arange(n_cells // 2), np.arange(n_cells, n_cells // 2, -1))
     # Levels are sorted by `when`, in years, and then by `where` among the cells.
     when = []
