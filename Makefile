@@ -30,7 +30,7 @@ PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
 # Runs a pip command, shows a line for each step of it, and keeps the rest in a log.
 narrated = $(BIN)/python .ci/narrate.py $@.log $(1)
 
-.PHONY: demo figures test test-slow lint bench test-checked test-asan test-portable test-oldest test-install fuzz clean
+.PHONY: demo figures docs test test-slow lint bench test-checked test-asan test-portable test-oldest test-install fuzz clean
 
 demo: $(VENV)/built $(VENV)/extra-plot
 	@echo "==> Simulating a fleet, fitting it and writing demo-output/ (some seconds)"
@@ -38,6 +38,10 @@ demo: $(VENV)/built $(VENV)/extra-plot
 
 figures: $(VENV)/built $(VENV)/extra-plot
 	$(BIN)/python docs/figures/redraw.py
+
+docs: $(VENV)/built $(VENV)/extra-docs
+	rm -rf build/site
+	$(BIN)/python docs/site/build.py build/site
 
 test: $(VENV)/built $(VENV)/extra-test
 	$(BIN)/python -m pytest $(WORKERS) $(ARGS)
