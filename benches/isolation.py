@@ -36,6 +36,7 @@ class Job(NamedTuple):
     run: Callable[[], Any]  # the timed work
     read: Callable[[Any], Any] = lambda result: result  # untimed: its result to a picklable answer
     is_command: bool = False  # `run` starts a program, whose whole memory is the peak
+    counts_loaded: bool = False  # the peak is the whole process's, with its libraries and data
 
 
 class Way(NamedTuple):
@@ -116,7 +117,7 @@ def _serve(prepare: Callable[[], Job], pipe: Connection) -> None:
     os.setpgid(0, 0)
     try:
         job = prepare()
-        loaded = _resident_bytes("VmRSS")
+        loaded = 0 if job.counts_loaded else _resident_bytes("VmRSS")
         pipe.send("loaded")
         seconds, result = _timed(job.run)
         pipe.send((seconds, _command_peak_bytes() if job.is_command else _peak_bytes_above(loaded)))
