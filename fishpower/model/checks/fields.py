@@ -18,7 +18,8 @@ _MUCH_UNFISHED = 0.2
 _LARGE_CORRECTION = 1.0
 _MUCH_BARELY_KNOWN = 0.1
 # The fished area has shrunk, or grown, if its mean in one end third of the years is under this share of the
-# other's. At a half, simulated indices were off by a fifth (benches/coverage_of_fields.py).
+# other's. At a half, simulated indices ended 23 % too high, and at three quarters 6 %
+# (benches/coverage_of_fields.py).
 _SHRUNK = 0.7
 _LEAST_YEARS = 3
 _MANY_ALONE = 0.2
@@ -130,7 +131,7 @@ def _changed_grounds(density: DomainDensity, years: Array) -> list[str]:
     text = (
         f"The fished area {how} from {early:.0%} of the domain in the first years to {late:.0%} in the last. "
         f"If the fleet follows a stock that {hidden}, the index understates its change, and the intervals do "
-        "not allow for that: fields remove only about a third of this bias. Compare it with a survey."
+        "not allow for that: fields remove at most about a third of this bias. Compare it with a survey."
     )
     return [RankedWarning(text, Impact.INDEX)]
 
