@@ -1,6 +1,6 @@
 """The Deriso-Schnute recursion, its equilibria, and the step that both models' projections take.
 
-With s = exp(-M) and phi = 1 - C / B, next year's expected biomass is F = a + b R, where
+With s = exp(-M) and phi = 1 - C / B, next year's expected biomass is F = a + b R, where::
 
     a = s phi ((1 + rho) B - rho s E),   b = 1 - rho s omega phi
 

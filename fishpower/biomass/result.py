@@ -226,7 +226,8 @@ class SampledResult(Result):
             (shorter fit's median in its last year) / (full fit's median in that year) - 1, and `.mohn_rhos`
             has it by name for "biomass" and an assessment's "B_over_BMSY" and "u_over_uMSY". `.hindcast` has
             each index value that was left out, beside its forecast from a year before. `.mase` divides each
-            index's mean absolute log error by that of repeating its previous value: below 1 is skill.
+            index's mean absolute log error by that of repeating its previous value: below 1 is skill, though
+            it is noisy with few values. Years without a catch do not count in the rho of u_over_uMSY.
 
         Warns
         -----

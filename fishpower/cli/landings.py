@@ -30,16 +30,16 @@ fishpower landings demo-output/market_fish.csv --boxes demo-output/market_boxes.
 
 _TABLES = {
     "boxes": "box",
-    "boats": "boat (or trip) and category",
+    "boats": "vessel (or trip) and category",
     "days": "day",
     "landings": "stratum, or finer",
 }
 # The columns that the data may do without.
 _REMOVABLE = {
     "day": "the day",
-    "boat": "the boat, or the trip",
+    "boat": "the vessel, or the trip",
     "box": "the box",
-    "boat_weight": "the weight that the boat landed of the category",
+    "boat_weight": "the weight that the vessel landed of the category",
     "day_weight": "the weight landed on the day",
 }
 _RULES: dict[str, Any] = {"action": "append", "default": [], "keyword": None}
@@ -112,8 +112,8 @@ _COLUMNS = Group(
     column("box_weight", "the weight of the box, or of the sample if there are no boxes"),
     column("measured_weight", "the weight of the fish measured, if only part of a box was"),
     column("landed_weight", "the weight landed in the stratum"),
-    column("boxes_total", "the boxes that the boat landed of the category, if counted"),
-    column("boats_total", "the boats that landed on the day, if counted"),
+    column("boxes_total", "the boxes that the vessel landed of the category, if counted"),
+    column("boats_total", "the vessels that landed on the day, if counted"),
     column("days_total", "the days with landings in the stratum, if counted"),
     column("gear", "the stratum column that divides F in a cohort analysis, if any"),
     column("year", "the year, by which a cohort analysis chooses or averages, if any"),
@@ -130,7 +130,7 @@ _METHOD = Group(
     ),
     Flag(
         "--ordering",
-        "category 1: above the day (default); 2: within the boat",
+        "category 1: above the day (default); 2: within the vessel",
         type=int,
         choices=[1, 2],
         default=1,

@@ -49,7 +49,7 @@ def power_functions(
     """Estimate each vessel's fishing power as a function of the catch, from one row a haul.
 
     A vessel's catch and effort are functions of two standard normal variables, taken to be bi-normal with
-    correlation rho. With c_n the Hermite coefficients of its effort (Bez and Mahé, equations 10 and 11),
+    correlation rho. With c_n the Hermite coefficients of its effort (Bez and Mahé, equations 10 and 11)::
 
         E[effort | catch] = sum c_n rho^n h_n(y(catch)),
         power(catch) = E[effort of the reference | catch] / E[effort of the vessel | catch].
@@ -57,7 +57,8 @@ def power_functions(
     Parameters
     ----------
     data : table or path
-        One row a haul.
+        One row a haul. Zero catches and efforts are ordinary values, and negative or infinite ones an error.
+        Rows with a missing value are counted in `.dropped`.
     vessel : str, default "vessel"
         The column of vessels.
     catch : str, default "catch"
@@ -79,15 +80,17 @@ def power_functions(
     rho : {"series", "slope", "correlation"}, default "series"
         "series" corrects for ties; "slope" is the paper's; "correlation" is that of the scores.
     min_hauls : int, default 30
-        A vessel with fewer, or with constant effort or catch, is left out and named.
+        A vessel with fewer, or with constant effort or catch, is left out and named. The same holds within
+        each stratum.
     se : {"bootstrap"} or None, default "bootstrap"
         Percentile intervals, made on first need. None gives no intervals.
     replicates : int, default 200
-        The number of resamples of each vessel.
+        The number of resamples of each vessel. One that misses a vessel's extreme catches keeps its last
+        value there.
     confidence : float, default 0.95
         The level of the intervals.
     rng : int or numpy.random.Generator, optional
-        The seed of the resamples.
+        The seed of the resamples. One seed gives the same bands on any number of threads.
     threads : int, optional
         The number of threads. By default OMP_NUM_THREADS, or else every usable core.
 
@@ -157,7 +160,7 @@ def anamorphosis(
 ) -> Anamorphosis:
     """Expand the distribution of one column of values in normalised Hermite polynomials.
 
-    With distinct values z_j, and cuts y_j at the normal quantiles of their cumulated shares,
+    With distinct values z_j, and cuts y_j at the normal quantiles of their cumulated shares::
 
         c_0 = mean,    c_n = n^(-1/2) sum_j (z_(j+1) - z_j) h_(n-1)(y_j) g(y_j),    h_n = He_n / sqrt(n!).
 

@@ -25,7 +25,7 @@ def simulate_tows(
 ) -> Table:
     """Simulate the tows of a fleet whose catch and effort are bi-normal on the log scale.
 
-    With (X, Y) standard normal of correlation rho, and t from 0 for the first vessel to 1 for the last,
+    With (X, Y) standard normal of correlation rho, and t from 0 for the first vessel to 1 for the last::
 
         catch = exp(7.8 + 0.3 t + 0.9 X),    effort = exp(1.2 - 0.2 t + 0.35 Y).
 

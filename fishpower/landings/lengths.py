@@ -218,7 +218,7 @@ def fit_length_relation(data: Data | None = None, *, x: Any, y: Any) -> LengthRe
 def convert_lengths(lengths: ArrayLike, relations: Relations) -> ConvertedLengths:
     """Predict length through one relation, or through several in turn, such as ventral to dorsal to total.
 
-    Each relation gives y = alpha x^beta and turns the variance v of ln x (0 at first) into
+    Each relation gives y = alpha x^beta and turns the variance v of ln x (0 at first) into::
 
         v (beta^2 + s^2 / Sxx) + s^2 (1 + 1/n + (ln x - mean_log_x)^2 / Sxx).
 
@@ -273,6 +273,8 @@ def shift_lengths(
     lengths: ArrayLike, month: ArrayLike, growth: Growth, *, variance: ArrayLike = 0.0
 ) -> ShiftedLengths:
     """Give the length at mid-year of fish measured in a month (1 to 12), by von Bertalanffy growth.
+
+    A length L becomes::
 
         L' = Linf - (Linf - L) exp(-K dt),   dt = (6.5 - month) / 12
 

@@ -203,7 +203,7 @@ class RaisedSamples(NumbersAtLength):
 
     @property
     def stages(self) -> Table:
-        """The share of each class's variance due to days, boats, boxes and fish within part-measured boxes.
+        """The share of each class's variance due to days, vessels, boxes and fish within part-measured boxes.
 
         `undivided` is from strata that have the between-day variance, and `lengths` from the coefficients of
         conversion and growth. Where the units are trips, their share is under `day`. It needs

@@ -116,16 +116,16 @@ class LandingsPopulation:
         headless: float = 0.0,
         rng: Seed = None,
     ) -> MarketSamples:
-        """Sample days, boats and boxes at random, and measure the fish in them.
+        """Sample days, vessels and boxes at random, and measure the fish in them.
 
         Parameters
         ----------
         days : int, default 8
             The days sampled in each quarter and gear.
         boats : int, default 3
-            The boats sampled on each of those days.
+            The vessels sampled on each of those days.
         boxes : int, default 2
-            The boxes sampled in each category of those boats.
+            The boxes sampled in each category of those vessels.
         part_measured : float, default 0.3
             The share of the boxes with 20 fish or more in which only half are measured.
         headless : float, default 0
@@ -205,7 +205,7 @@ def simulate_landings(
 
     `recruits` fish a year reach 20 cm, grow (Linf 140, K 0.1) and die at M 0.15 plus an F that is constant
     within each 5 cm class. Catches follow Baranov's equation, not Pope's approximation. In each quarter
-    `boats` boats of each gear land on `days` days; days and boats differ in the weight and the size of what
+    `boats` vessels of each gear land on `days` days; days and vessels differ in the weight and size of what
     they land. Fish are graded by eye into three categories and packed in boxes of up to about 50 kg.
 
     Parameters
@@ -215,7 +215,7 @@ def simulate_landings(
     days : int, default 40
         The days with landings in each quarter.
     boats : int, default 6
-        The boats of each gear.
+        The vessels of each gear.
     rng : int or numpy.random.Generator, optional
         The seed, or the source, of the random numbers.
 
@@ -284,7 +284,7 @@ def simulate_landings(
 
 
 def _landing_of(caught: Ints, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Ints, ...]:
-    """Return the quarter, day and boat of each fish, in the order of gear and class."""
+    """Return the quarter, day and vessel of each fish, in the order of gear and class."""
     of_gear = (shape[0], shape[2], shape[3])
     size = np.linspace(-1, 1, len(_BOUNDS))
     landings = []

@@ -265,7 +265,7 @@ def _shown(result: PowerFunctions, vessels: object) -> list[Hashable]:
         selected = sorted(busiest[:_DEFAULT_VESSELS], key=lambda fit: fit.code)
     if len(selected) > _MAX_VESSELS:
         raise InputError(
-            f"One figure has room for {_MAX_VESSELS} vessels. Name fewer than these {len(selected)}."
+            f"One figure holds at most {_MAX_VESSELS} vessels. Name fewer than these {len(selected)}."
         )
     labels = dict(zip(result._fleet.vessels, result.vessels, strict=True))
     return [labels[fit.code] for fit in selected]

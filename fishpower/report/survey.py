@@ -359,8 +359,8 @@ def _fill_trend(page: Page, index: SurveyIndex) -> None:
     if index._trend is None:
         return
     text = (
-        "The stratified mean is noisy, but assumes nothing about the catches. Where the trends part, doubt "
-        "this method."
+        "The stratified mean is noisy, but assumes nothing about the catches. Where the trends differ, "
+        "distrust this method."
     )
     if not index._trend.departs:
         text += f" Here {describe_trend(index._trend)}."

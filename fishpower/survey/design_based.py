@@ -52,7 +52,7 @@ class DeltaLognormal(NamedTuple):
 def delta_lognormal(values: ArrayLike) -> DeltaLognormal:
     """Estimate the mean of values that are either zero or lognormal, and its variance, both without bias.
 
-    With m positive values among n, whose logarithms have the mean y and the variance s2,
+    With m positive values among n, whose logarithms have the mean y and the variance s2::
 
         mean     = (m / n) exp(y) U((1 - 1 / m) / 2)
         variance = mean^2 - m (m - 1) / (n (n - 1)) exp(2 y) U(1 - 2 / m)

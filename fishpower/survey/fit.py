@@ -79,13 +79,16 @@ def indices(
         tow with no row is empty. One long table can be both:
         `catches=open_table(tows, where="species = 'COD'")`.
     tow : str or list of str, optional
-        The columns that name a tow in both tables. With no `catches`, the rows of `tows` itself are added up.
+        The columns that name a tow in both tables. With no `catches`, the rows of `tows` itself are added up
+        where they share a year, a stratum and this name. In a table that is also the catches, rows that
+        repeat a tow are one tow, and must agree.
     subsampling : str, optional
-        The column of factors that each row's catch is multiplied by.
+        The column of factors that each row's catch is multiplied by: the whole catch over the part measured.
     by : str, optional
         A column of species, ages or lengths, for an index of each.
     classes : float or list of float, optional
         Group the numbers of `by` by this width, or by these lower bounds, of which the last is a plus group.
+        A width gives the classes that have a row. A class is named by its lower bound.
     method : {"stratified", "delta-gamma", "delta", "model"}, default "stratified"
         The mean of a stratum in a year:
 
@@ -93,8 +96,8 @@ def indices(
         - "delta-gamma": logit(presence) and ln(mean of positive tows) are each stratum + year over the whole
           series. It fills missed cells, and its errors are robust;
         - "delta": Pennington's delta-lognormal mean of its tows;
-        - "model": ln(catch) = stratum + year over the whole series, turned back without bias (Bertrand and
-          Chevalier). Zeros enter through a logistic model of presence, or through `constant`.
+        - "model": ln(catch) = stratum + year over the whole series, back-transformed without bias (Bertrand
+          and Chevalier). Zeros enter through a logistic model of presence, or through `constant`.
     distance : str, optional
         The column of distances or times towed, which the catch is divided by.
     standard_distance : float, optional
@@ -102,12 +105,20 @@ def indices(
     swept_area : str or float, optional
         A column, or the number for a standard tow, which the catch is divided by.
     total : bool, default False
-        Multiply the mean by the survey's area.
+        Multiply the mean by the survey's area. For an absolute total, give `swept_area` in the unit of
+        `area`.
     one_tow : {"zero", "square", "pooled", "average", "unavailable"}, optional
-        What a stratum with a single tow adds to a design method's variance. The default is "zero" for
-        "stratified" and "square" for "delta".
+        What a stratum with a single tow adds to a design method's variance:
+
+        - "zero", the default of "stratified": nothing, as R's ``survey.lonely.psu = "certainty"``;
+        - "square", the default of "delta": its catch squared, which errs on the large side;
+        - "pooled": its catch squared, times the sum of the variances over that of the mean squares of all
+          cells with more tows. This is right if cells share a CV;
+        - "average": the average of what the year's other strata add;
+        - "unavailable": NaN, so that the year has an estimate and no error.
     constant : float, optional
-        With the method "model", fit ln(catch + constant) to all the tows.
+        With the method "model", fit ln(catch + constant) to all the tows and take it off afterwards. This is
+        biased, by an amount that depends on the units.
     residual_variance : {"additive", "within"}, default "additive"
         With the method "model", "within" takes sigma^2 from within cells, as the paper does.
     confidence : float, default 0.95
@@ -115,7 +126,7 @@ def indices(
     interval : {"own", "cautious"}, optional
         "cautious", the default of "delta-gamma", takes the larger of a year's cv^2 and the mean of all the
         years'. "own", that of the others, takes the year's alone, and covers too little where catches are
-        skewed.
+        skewed. Neither changes se or cv.
 
     Returns
     -------

@@ -1,7 +1,7 @@
-"""The model ln(catch) = stratum + year, fitted by least squares and turned back without bias.
+"""The model ln(catch) = stratum + year, fitted by least squares and back-transformed without bias.
 
 With U(a) the unbiased estimate of exp(a sigma^2) and h_ij = x_i' G x_j, cell i is estimated by
-t_i = exp(eta_i) U((1 - h_ii) / 2), and the product of two cells' true means by
+t_i = exp(eta_i) U((1 - h_ii) / 2), and the product of two cells' true means by::
 
     exp(eta_i + eta_j) U(1 - (h_ii + h_jj) / 2 - h_ij).
 

@@ -146,9 +146,9 @@ class AdditiveIndex:
 class GammaIndex:
     """The index of the method "delta-gamma": ln(mean of positive tows) = stratum + year.
 
-    A gamma fit estimates means directly, so nothing is turned back and tows may be patchier in some years
-    than in others. The fit to the same tows' logarithms lends its design. With m positive tows in a cell and
-    G = (X'X)^-1 over them, a tow whose relative residual is r moves the index of year y by a r, where
+    A gamma fit estimates means directly, so nothing is back-transformed and tows may be patchier in some
+    years than in others. The fit to the same tows' logarithms lends its design. With m positive tows in a
+    cell and G = (X'X)^-1 over them, a tow of relative residual r moves the index of year y by a r, where
     a = x' G (the gradient of that index). The covariance has three parts:
 
     - the positive tows': the sum of a a' r^2 / (1 - h)^2, which assumes no distribution for the catches;

@@ -1,6 +1,6 @@
 """What the trips can estimate, and how well: the linear theory at the solution.
 
-With M = diag(1 / w) B, the scores s1 of the vessels and s2 of the other columns move the estimates by
+With M = diag(1 / w) B, the scores s1 of the vessels and s2 of the other columns move the estimates by::
 
     dx = H^- (s2 - M' s1)      d ln P = s1 / w - M dx
 

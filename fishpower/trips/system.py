@@ -2,7 +2,7 @@
 
 The point x holds the densities A_j and then the year effects D_y; each vessel's power is the best for x, in
 closed form. With J the Jacobian by ln P, A and ln D, the vessel block of J' W J is a diagonal w, so a step
-solves only
+solves only::
 
     H dx = g      H = E22 - B' diag(1 / w) B      g = J2' W residuals
 

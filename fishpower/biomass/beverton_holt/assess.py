@@ -63,7 +63,7 @@ def assess(
 ) -> Assessment:
     """Assess a stock from catches C and indices I, by a delay-difference model with a stock-recruit curve.
 
-    With s = exp(-M), E = B - C, phi = E / B, k = recruit_age and c = (1 - steepness) / (4 steepness):
+    With s = exp(-M), E = B - C, phi = E / B, k = recruit_age and c = (1 - steepness) / (4 steepness)::
 
         R[t] = R0 E[t-k] / (c B0 + (1 - c) E[t-k]),   where R0 holds an unfished stock at B0
         F[t] = (1 + rho) s E[t-1] - rho s phi[t-1] (s E[t-2] + omega R[t-1]) + R[t]
@@ -79,16 +79,17 @@ def assess(
     Parameters
     ----------
     catch : table, file, mapping or array
-        The columns year and catch, {year: catch}, or one value a year (see years). It may begin long before
-        any index.
+        The columns year and catch, {year: catch}, or one value a year (see years). It needs three years or
+        more, with no gap and 0 where nothing was caught, and may begin long before any index.
     index : index, mapping, list or table, optional
         One index as for `sample`, such as a logbook fit or a survey result; {name: index} or a list of them;
-        a long table with a column series or fleet; or a wide one (see columns). None looks in `catch`.
+        a long table with year, index and a column series, fleet, index_name, survey or gear; or a wide one
+        (see columns). None looks in `catch`. Each needs two years or more; years may be absent or NaN.
     M, rho, omega : float
         Natural mortality; exp(-k) of the growth curve in weight; and a fish's weight a year before it
         recruits, over its weight as a recruit.
     recruit_age : int
-        The age at which fish join the fishery and spawn.
+        The age at which fish join the fishery and spawn, from 1 to 50.
     steepness : float or Beta, default Beta(4, 2)
         The share of R0 that a stock at 20% of B0 produces. A Beta prior is stretched over 0.2 to 1.
     B0 : LogNormal, optional
@@ -97,23 +98,30 @@ def assess(
     q : mapping of str to LogNormal, optional
         Priors of catchability, the index over the biomass in the unit of the catches, for the indices that
         give the scale: {"survey": LogNormal(1, 0.2)} for an acoustic or swept-area estimate. A lone index
-        needs no name. The other q are flat in the logarithm.
+        needs no name. The other q are flat in the logarithm. A prior that puts the biomass well below the
+        catch in most years is refused.
     start_depletion : float or Beta, optional
         The first year's expected biomass over B0. Left out, it is assumed to be 1, and a fishery that was
-        already under way leaves the status unsettled. So does a prior with an SD above 0.1.
+        already under way leaves the status unsettled. So does a prior with an SD above 0.1. Giving 1 states
+        that the stock was unfished.
     timing : float, sequence or mapping, default 0
         The share of a year's catch that is taken before the index: 0 at the start, 0.5 for a CPUE.
     process_variance : float or InverseGamma, optional
-        A known number, or a prior. The default prior lets an unfished stock wander by about 25%.
+        A known number, or a prior. The default, InverseGamma(2, 0.1 / G), lets an unfished stock wander by
+        about 25%, since the recursion multiplies a variance by
+        G = (1 + rho s^2) / ((1 - rho s^2) (1 - s^2) (1 - rho^2 s^2)).
     observation_variance : float, InverseGamma or mapping, default InverseGamma(2, 0.01)
-        A known number, or a prior, for the variance of each log index besides index_se.
+        A known number, or a prior, for the variance of each log index besides index_se. It may be 0 where
+        every year has a standard error.
     index_se : str, float, array, mapping or None, default "auto"
-        Standard errors of the log index, as for `sample`. In a wide table, "auto" takes se_<index>. It,
-        timing and observation_variance may be {name: value} for some of the indices.
+        Standard errors of the log index, as for `sample`. In a wide table, "auto" takes se_<index> or
+        log_se_<index>, both on the log scale, or cv_<index>. It, timing and observation_variance may
+        be {name: value} for some of the indices.
     years : array, optional
         The years of catches that come without any.
     columns : mapping, optional
-        Other names for "year", "catch", "series" and "index". A list for "index" reads a wide table.
+        Other names for "year", "catch", "series" and "index". A list for "index" reads a wide table; it
+        is not needed if every index there has a column of errors.
     chains, draws, warmup, thin : int, default 4, 5000, 1000 and 1
         Each chain makes warmup sweeps, then keeps every thin-th until it has draws.
     rng : int or Generator, optional

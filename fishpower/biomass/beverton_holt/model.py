@@ -1,6 +1,6 @@
 """The model of `assess`: a stock with Beverton-Holt recruitment, its equilibria, and the priors.
 
-With c = (1 - h) / 4h and p(u) the equilibrium biomass per recruit at a harvest rate u,
+With c = (1 - h) / 4h and p(u) the equilibrium biomass per recruit at a harvest rate u::
 
     R[t] = R0 E[t-k] / (c B0 + (1 - c) E[t-k]),   R0 = B0 / p(0)
     B(u) / B0 = (p(u) / p(0) - c / (1 - u)) / (1 - c)

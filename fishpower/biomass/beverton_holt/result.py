@@ -180,6 +180,8 @@ class Assessment(SampledResult):
     ) -> Table:
         """Fit again with steepness fixed at each value, and return the last year's status.
 
+        A fit keeps 1,500 draws a chain, or as many as the assessment if those have not converged.
+
         Parameters
         ----------
         steepness : float or array, default (0.4, 0.6, 0.8, 0.95)

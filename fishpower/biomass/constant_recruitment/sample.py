@@ -48,7 +48,7 @@ def sample(
 ) -> Posterior:
     """Sample the posterior of a delay-difference state-space model of biomass B, catch C and index I.
 
-    With s = exp(-M), E = B - C and phi = E / B:
+    With s = exp(-M), E = B - C and phi = E / B::
 
         F[t] = (1 + rho) s E[t-1] - rho s^2 phi[t-1] E[t-2] + R (1 - rho s omega phi[t-1])
         log B[t] ~ Normal(log F[t], process_variance),   F[1] = K,   E[0] = B[1]
@@ -61,7 +61,8 @@ def sample(
     Parameters
     ----------
     catch : table, file, mapping or array
-        The columns year and catch, {year: catch}, or one value a year (see years).
+        The columns year and catch, {year: catch}, or one value a year (see years). It needs three years or
+        more, with no gap and 0 where nothing was caught.
     index : result, table, file or array, optional
         A logbook fit, a survey result, or the table or file of either; a table with the columns year and
         index; or one value for each catch, NaN where there is none. None looks in the table of catches.
@@ -73,12 +74,14 @@ def sample(
     R : (low, high)
         The uniform prior of yearly recruitment, in the unit of the catches.
     q : (low, high) or LogUniform
-        The prior of catchability.
+        The prior of catchability. A logbook index is near 1, so its q is near 1 / biomass.
     process_variance, observation_variance : float or InverseGamma, default InverseGamma(2, 0.01)
-        A known number, or a prior.
+        A known number, or a prior. The second may be 0 where every year has a standard error.
     index_se : str, float, array or None, default "auto"
         Standard errors of the log index, as a number, one for each index value, or a column's name. "auto"
-        takes those that come with the index, and None ignores them.
+        takes those of the fit or survey, or a column log_se, cv or se (in the index's unit), and None ignores
+        them. A year that lacks one gets the largest, with a warning. They are shares, not per cent: a CV or
+        log error above 5 is refused, and a median above 1 gets a warning.
     years : array, optional
         The years of catches that come without any. The default is 1, 2, ...
     columns : mapping, optional
@@ -96,6 +99,13 @@ def sample(
     -------
     Posterior
         The draws, with methods for tables, projections and checks.
+
+    Raises
+    ------
+    InputError
+        If the priors make the catches impossible: K and R at their upper bounds cannot supply them with a
+        process error of +3 standard deviations every year, or the least q puts the biomass well below the
+        catch in most years.
 
     Examples
     --------

@@ -62,6 +62,8 @@ def cohort_analysis(
 ) -> CohortAnalysis:
     """Run Jones's length cohort analysis, with Pope's approximation, on a year's catches in a steady state.
 
+    From the last class, n, downwards::
+
         H_i = ((Linf - L_i) / (Linf - L_(i+1)))^(M / 2K)
         N_n = C_n / E;   N_i = N_(i+1) H_i^2 + C_i H_i
         F_n = M E / (1 - E);   F_i = M C_i / (N_i - N_(i+1) - C_i)

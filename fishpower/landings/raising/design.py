@@ -1,6 +1,6 @@
 """The sampling design: the sampled boxes, the units above them, their weights, and the strata that borrow.
 
-A lot is what one boat landed of one category, a cell what one day landed of one group of categories, and a
+A lot is what one vessel landed of one category, a cell what one day landed of one group of categories, and a
 domain what one stratum landed of one group. Ordering 1 has a group for each category, ordering 2 one in all.
 
 A domain with no sample may borrow the fish of domains that the user names. A borrower of weight D gets

@@ -62,7 +62,7 @@ class RaisingEstimator:
     """The raised numbers, from which `variance` goes on.
 
     Each domain's classes lie in the layer that `layers` gives it, so that layers can be scaled apart. As in
-    Cochran, f1, f2 and f3 are the sampled fractions of days, boats and boxes.
+    Cochran, f1, f2 and f3 are the sampled fractions of days, vessels and boxes.
 
     Attributes
     ----------
@@ -239,7 +239,7 @@ class RaisingEstimator:
         return self._between_units(changes, design.day, design.stratum, (1 - 1 / self.n_days) ** 2)
 
     def _within_days(self, fraction_above: Floats) -> list[Floats]:
-        """Return the boat, box and fish terms, each times its domain's fraction_above (f1)."""
+        """Return the vessel, box and fish terms, each times its domain's fraction_above (f1)."""
         design = self._design
         lot_numbers, lot_weight = self._raised(design.lot)
         lot_domain = design.lot.within(design.domain)

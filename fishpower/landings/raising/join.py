@@ -14,7 +14,7 @@ from fishpower.landings.raising.design import SLACK, SamplingDesign, Stage, merg
 from fishpower.landings.raising.reading import TABLE_OF, LandingsAggregation, TableLayout, UnitKeys
 from fishpower.landings.raising.units import UnitTable, one_value
 
-# A length-weight relation is refused when it makes most samples this many times what their boats landed.
+# A length-weight relation is refused when it makes most samples this many times what their vessels landed.
 _FAR_TOO_HEAVY = 2.0
 _MERGE_ADVICE = " If the samples and the landings label it differently, merge it with its neighbour (merge)."
 
@@ -123,7 +123,7 @@ class DesignBuilder:
         self.tables = tables
         self._locations = layout.locations
         self._keys = layout.keys
-        self._pooled = pooled  # ordering 2: categories are within the boat
+        self._pooled = pooled  # ordering 2: categories are within the vessel
         self._finer = bool(aggregation.columns)  # the landings have several rows a stratum, to be summed
 
     def design(self, predicted: Floats | None) -> SamplingDesign:
@@ -233,7 +233,7 @@ class DesignBuilder:
         return weight, np.minimum(measured, weight), unweighed
 
     def _within_lots(self, predicted: Floats, weight: Floats, unknown: Flags, lot: Stage) -> Floats:
-        """Cut predicted weights to the boat's landing, which a sample of it all may pass by chance."""
+        """Cut predicted weights to the vessel's landing, which a sample of it all may pass by chance."""
         if "boat_weight" not in self._locations:
             return predicted
         nothing = np.zeros(len(weight))
@@ -245,7 +245,7 @@ class DesignBuilder:
         if np.count_nonzero(over & (wanted > _FAR_TOO_HEAVY * remaining)) > np.count_nonzero(wanted) / 2:
             worst = int((over * wanted / np.where(over, remaining, 1)).argmax())
             raise InputError(
-                "By length_weight most samples weigh far more than their boats landed: "
+                "By length_weight most samples weigh far more than their vessels landed: "
                 f"{wanted[worst]:.7g} against {remaining[worst]:.7g} for "
                 f"{self.box_name(lot.example[worst])}. "
                 "Give the relation in the units of the lengths and of the other weights."
@@ -348,16 +348,16 @@ class DesignBuilder:
     def _unsampled_lots(self, lots: UnitTable) -> None:
         if lots.n_rows and (unmeasured := self._sampled(lots, self._keys.of_boat)).any():
             first = lots.describe(int(unmeasured.argmax()), self._keys.of_boat + self._keys.category)
-            boats = "boats" if self._keys.day else "trips"
+            units = "vessels" if self._keys.day else "trips"
             box = "box" if self._keys.box else "fish"
             count = unmeasured.sum()
-            text = f"Categories of sampled {boats} with no measured {box}: {count:,} (such as {first})."
+            text = f"Categories of sampled {units} with no measured {box}: {count:,} (such as {first})."
             if self._pooled:
                 self.warnings.append(
                     f"{text} Under ordering 2 their weight gets the lengths of all categories."
                 )
             else:
-                self.remarks.append(f"{text} They count as unsampled {boats}.")
+                self.remarks.append(f"{text} They count as unsampled {units}.")
 
     def _unsampled_cells(self, cells: UnitTable, domain_keys: list[str]) -> None:
         if not cells.n_rows or not (unmeasured := self._sampled(cells, self._keys.of_day)).any():

@@ -42,14 +42,14 @@ def describe_sample(
     n_fish = counts.sum(axis=1)
     stages = (
         ("boxes", keys.box, design.box),
-        ("boats" if keys.day else "trips", keys.boat, design.boat),
+        ("vessels" if keys.day else "trips", keys.boat, design.boat),
         ("days", keys.day, design.day),
     )
     units = ", ".join(f"{stage.size:,} {name}" for name, named, stage in stages if named)
     in_part = int((design.measured_weight < design.box_weight).sum())
     unit = keys.unit
-    boat = "boat" if keys.day else "trip"
-    nesting = f"above the {unit}" if method["ordering"] == 1 else f"within the {boat}"
+    vessel = "vessel" if keys.day else "trip"
+    nesting = f"above the {unit}" if method["ordering"] == 1 else f"within the {vessel}"
     form = method["se"].replace("day", unit)
     ordering = f"ordering {method['ordering']} (category {nesting})" if keys.category else "no categories"
     fractions = f", with fractions from {method['fractions']}" if "fractions" in method else ""

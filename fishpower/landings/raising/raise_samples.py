@@ -137,12 +137,14 @@ def raise_samples(
     confidence: float = 0.95,
     threads: int | None = None,
 ) -> RaisedSamples:
-    """Raise the fish measured in sampled boxes, boats and days to the numbers landed at length.
+    """Raise the fish measured in sampled boxes, vessels and days to the numbers landed at length.
 
-        Y = sum_strata (D/d) sum_days (C/c) sum_boats (B/b) sum_boxes a y
+    The numbers by class are::
+
+        Y = sum_strata (D/d) sum_days (C/c) sum_vessels (B/b) sum_boxes a y
 
     y holds a box's counts by class and a is its weight over the weight measured. B, C and D are the weights
-    landed by the boat, on the day and in the stratum, and b, c and d the parts of them that were sampled.
+    landed by the vessel, on the day and in the stratum, and b, c and d the parts of them that were sampled.
     The estimate is that of Fifas and Mtimet (equations 14 to 46); the variances are not.
 
     Leave a table out if the rows of a lower one repeat its columns. The columns for count, category,
@@ -151,9 +153,18 @@ def raise_samples(
     Parameters
     ----------
     fish : path or table
-        One row a fish, or a length with its `count`.
+        One row a fish, or a length with its `count`. It needs only enough labels to find its box, such as a
+        unique box number.
     boxes, boats, days, landings : path or table, optional
-        One row a unit, with its weight. Landings that are finer than the strata are summed.
+        One row a unit, with the columns of its stratum and these:
+
+        - boxes: day, boat, category, box and box_weight; perhaps measured_weight and measure;
+        - boats: day, boat, category and boat_weight; perhaps boxes_total;
+        - days: day, category and day_weight; perhaps boats_total;
+        - landings: category and landed_weight; perhaps days_total. Finer rows are summed.
+
+        For trips with no boxes, give their table as `boats` with ``boat="trip", day=None, box=None``, and
+        the sample's weight as `measured_weight`. `.strata` then has n_trips beside n_days.
     classes : array_like or float, optional
         The lower bounds (the last class is open), or one width. By default a width of 1.
     length : str, default "length"
@@ -166,7 +177,7 @@ def raise_samples(
         The column of the day. None where the data have none: trips are then given as `boat`, and their
         table as `boats`.
     boat : str or None, default "boat"
-        The column of the boat, or of the trip.
+        The column of the vessel, or of the trip.
     category : str or None, default "category"
         The column of the commercial category.
     box : str or None, default "box"
@@ -176,26 +187,33 @@ def raise_samples(
     measured_weight : str or None, default "measured_weight"
         The column of the weight of the fish measured, if only part of a box was.
     boat_weight : str or None, default "boat_weight"
-        The column of the weight that the boat landed of the category. None if it is not known.
+        The column of the weight that the vessel landed of the category. None if it is not known.
     day_weight : str or None, default "day_weight"
         The column of the weight landed on the day. None if it is not known.
     landed_weight : str, default "landed_weight"
         The column of the weight landed in the stratum.
     boxes_total, boats_total, days_total : str or None, default their own names
-        The columns of the units that exist, sampled or not: the boxes of a boat and category, the boats
-        of a day, and the days of a stratum.
+        The columns of the units that exist, sampled or not: the boxes of a vessel and category, the vessels
+        of a day, and the days of a stratum, that landed the species. The last two are not by category, and
+        days_total is the whole stratum's on each of its rows.
     gear : str or None, default "gear"
         The column of the strata by which a cohort analysis divides F.
     ordering : {1, 2}, default 1
-        With 1, categories are raised apart up to the stratum. With 2, they are pooled above the boat.
+        With 1, categories are raised apart up to the stratum, and a day on which one was landed but not
+        measured is left out of its d. With 2, they are pooled above the vessel, and `days` and `landings`
+        need no category.
     estimator : {"stagewise", "single-ratio"}, default "stagewise"
-        The first is the paper's. The second needs boxes_total and boats_total.
+        The first is the paper's. The second expands by boxes_total and boats_total, then scales once to D,
+        and has less bias.
     se : {"between-day", "between-trip", "three-stage", "jackknife"}, default "between-day"
-        The form of the variance. The first two are the same.
+        The form of the variance. The first two are the same: they include every stage, with no
+        finite-population correction. "three-stage" has that correction and gives `.stages`, taking weight
+        to go as length cubed in part-measured boxes. "jackknife" leaves out one day at a time.
     fractions : {"weights", "counts"}, optional
         What gives the sampled fractions of "three-stage". By default counts, where they are known.
     merge : mapping of str to list, optional
-        Strata or categories to pool, such as {"quarter": [[1, 2]]}.
+        Strata or categories to pool, such as {"quarter": [[1, 2]]}, before their sampled and landed weights
+        are compared. Nothing is merged unless asked.
     measure : str or None, default "measure"
         The column that says which length was taken, if not always "total".
     conversions : mapping of label to LengthRelation or list of them, optional
@@ -232,7 +250,7 @@ def raise_samples(
     (13, 13)
     """
     if as_number(ordering) not in (1, 2):
-        raise InputError(f"ordering={ordering!r} must be 1 (category above the day) or 2 (within the boat).")
+        raise InputError(f"ordering={ordering!r} must be 1 (category above the day) or 2 (within a vessel).")
     check_choice("estimator", estimator, get_args(EstimatorKind))
     check_choice("se", se, get_args(VarianceKind))
     check_choice("lone", lone, (None, *get_args(LoneRule)))

@@ -189,7 +189,7 @@ def _names(tables: Sequence[str], sources: Mapping[str, Source]) -> list[str]:
 
 
 def key_columns(table: str, sources: Mapping[str, Source], keys: UnitKeys, pooled: bool) -> list[str]:
-    """Return the columns that name the rows of a table. pooled means that categories are within the boat."""
+    """Return the columns that name the rows of a table. pooled means categories are within the vessel."""
     source = sources[table]
     if table == "fish" and "boxes" in sources:
         shared = [key for key in keys.of_box if source.has(key)]
@@ -217,7 +217,7 @@ def _remedy(key: str, table: str, keys: UnitKeys) -> str:
     if key in keys.strata:
         return "Add it, or name other strata."
     if key in keys.category and table in ("days", "landings"):
-        return "Add it, or use ordering 2 (--ordering 2), which needs categories only within the boat."
+        return "Add it, or use ordering 2 (--ordering 2), which needs categories only within the vessel."
     role = next(role for role in ("day", "boat", "category", "box") if key in getattr(keys, role))
     return f"Name the column for {role}; if the data have none, give {role}=None (--no-{role})."
 

@@ -50,7 +50,7 @@ def fill_page(page: Page, given: Assessment | Run) -> None:
     page.section(
         "Status at other values of steepness",
         "Catches and indices seldom tell steepness, yet it sets B_MSY. That is often near a third of B0 "
-        "here, and half of it in a Schaefer model, so this model's status is the kinder. Quote the range.",
+        "here, and half of it in a Schaefer model, so this model is the more optimistic. Quote the range.",
     )
     _add_sensitivity(page, result, STEEPNESS, confidence)
     page.section(

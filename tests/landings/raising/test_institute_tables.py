@@ -154,7 +154,7 @@ def test_a_predicted_weight_stops_at_the_weight_landed():
     result = market(trips=whole, length_weight=CUBE)
     assert_same(result, market(trips=whole.with_columns(measured_weight=np.r_[PREDICTED[:3], 16])))
     assert "cut to the weight landed: 1" in result.summary()
-    with pytest.raises(fp.InputError, match="weigh far more than their boats landed"):
+    with pytest.raises(fp.InputError, match="weigh far more than their vessels landed"):
         market(trips=whole, length_weight=(1e-2, 3))
 
 
@@ -191,7 +191,7 @@ def test_one_sample_in_another_unit_is_named():
 def test_trips_are_called_trips():
     for se in ("between-trip", "three-stage"):
         result = market(se=se, trips=pl.concat([TRIPS, TRIPS[:1].with_columns(trip=pl.lit(9, pl.Int64))]))
-        assert not any(word in result.summary() for word in ("day", "box", "boat"))
+        assert not any(word in result.summary() for word in ("day", "box", "boat", "vessel"))
         assert result.strata["n_trips"].to_list() == result.strata["n_days"].to_list() == [2, 2]
     legend = fp.report.plot_variance_stages(result).legends[0]
     assert "trip" in [text.get_text() for text in legend.get_texts()]
