@@ -1,4 +1,4 @@
-"""The survey methods against known truths, and on the real surveys: the tables of docs/methods/survey.md.
+"""The survey methods against known truths and on real surveys: the tables of docs/reference/validation.md.
 
 Run from the project's root: python -m benches.coverage_of_surveys [surveys]. The real ones need
 FISHPOWER_REFERENCE.

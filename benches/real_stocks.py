@@ -1,4 +1,4 @@
-"""`assess` with its defaults on 149 assessed stocks: the table of docs/methods/assessment.md.
+"""`assess` with its defaults on 149 assessed stocks: the table of docs/reference/validation.md.
 
 Run from the project's root: python -m benches.real_stocks. It needs FISHPOWER_REFERENCE, and takes about
 three CPU minutes.
