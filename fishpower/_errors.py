@@ -37,7 +37,7 @@ class InputError(ValueError):
 
 
 class FishpowerWarning(UserWarning):
-    """A result was given, but there is a reason to doubt it or to read it with care."""
+    """A result was given, but it may be wrong or must be read with care."""
 
     __module__ = "fishpower"
 

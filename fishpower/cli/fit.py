@@ -77,7 +77,7 @@ _RANDOM = Group(
     "random terms",
     column_list(
         "--random",
-        "a term whose effects are drawn from a normal law; commas cross columns; may be repeated",
+        "a term whose effects are normally distributed; commas cross columns; may be repeated",
         action="append",
         default=[],
     ),

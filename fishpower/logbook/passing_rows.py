@@ -64,7 +64,7 @@ class ExpectedRows:
         try:
             self._keeper.add(batch)
         except InputError:
-            # The fit needs no room on the disk, and nor does its check. What does will say so.
+            # The fit needs no disk space, and nor does its check. What does will say so.
             self._keeper.discard()
             self._keeper = None
         return hauls

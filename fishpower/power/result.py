@@ -490,7 +490,7 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
         """Return effort x power x creep by vessel and year: its worth in the reference vessel's effort.
 
         Every row with a vessel, a year and an effort counts, fitted or not, since a haul that caught
-        nothing was still made. A vessel with no power gets NaN.
+        nothing was still made. A vessel with no power gets NaN. The interval is that of the power.
 
         Parameters
         ----------
@@ -614,6 +614,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
     def anova(self) -> Table:
         """Return the type II analysis of variance or of deviance.
 
+        Each term is tested after all the others, except the crossed terms that contain it.
+
         Returns
         -------
         DataFrame
@@ -628,6 +630,8 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
     def residuals(self, *, kind: ResidualKind | None = None, aligned: bool = False) -> Floats:
         """Return the residuals. A lognormal fit rereads the data for them.
+
+        It refuses if the rows no longer add up to what was fitted.
 
         Parameters
         ----------

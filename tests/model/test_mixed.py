@@ -329,7 +329,7 @@ def test_counts_that_vary_more_than_their_law_are_warned_of(fleet):
     rng, table = np.random.default_rng(0), fleet.logbook
     counts = table.with_columns(catch=rng.negative_binomial(2, 2 / (2 + 3 * table["effort"].to_numpy())))
     with pytest.warns(
-        fp.FishpowerWarning, match="times as much as the fitted law.*Use the negative binomial"
+        fp.FishpowerWarning, match="as much as the fitted distribution.*Use the negative binomial"
     ):
         fp.fit(counts, year="year", family="poisson", random="vessel")
-    assert "fitted law" not in fp.fit(counts, year="year", family="negative-binomial").summary()
+    assert "fitted distribution" not in fp.fit(counts, year="year", family="negative-binomial").summary()

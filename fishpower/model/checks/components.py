@@ -180,7 +180,7 @@ def understated(part: ComponentFit) -> list[str]:
             "Use the negative binomial" if part.family == POISSON_COUNTS else "Compare the delta-lognormal"
         )
     text = (
-        f"The catches vary {ratio:.1f} times as much as the fitted law allows, so classical errors are too "
-        f"small, and a few large catches may steer the index. {remedy}."
+        f"The catches vary {ratio:.1f} times as much as the fitted distribution allows, so classical errors "
+        f"are too small, and a few large catches may steer the index. {remedy}."
     )
     return [RankedWarning(text, Impact.INTERVALS)]

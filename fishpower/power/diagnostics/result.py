@@ -119,6 +119,8 @@ class Diagnostics(Result):
     def terms(self) -> Table:
         """Return what each term explains as it is added, the year first.
 
+        The lognormal's AIC is that of ln CPUE, so compare it only within the family.
+
         Returns
         -------
         DataFrame
@@ -232,6 +234,9 @@ class Diagnostics(Result):
     def variance(self, term: Columns = "vessel", *, confidence: float = 0.95) -> Table:
         """Return the residual variance by a factor's levels.
 
+        The levels share the residual degrees of freedom in proportion to n - 1. The intervals are
+        approximate, and too narrow for residuals with heavy tails.
+
         Parameters
         ----------
         term : str or list of str, default "vessel"
@@ -252,6 +257,9 @@ class Diagnostics(Result):
         self, time: Columns | None = None, *, within: Columns = "vessel", lags: int = 20, step: float = 1
     ) -> Table:
         """Return the correlation of residuals by lag, over all pairs of rows in one level of a factor.
+
+        Dates count in days if they are typed as dates or written as 2004-09-24, and otherwise in months. With
+        spatial fields and no vessel, pairs share a cell.
 
         Parameters
         ----------
@@ -278,6 +286,8 @@ class Diagnostics(Result):
         self, x: str, y: str, *, degrees: bool = True, classes: int = 12, reach: float | None = None
     ) -> Table:
         """Return the correlation of residuals by distance, over all pairs of rows in one year.
+
+        Positions are gathered into at most 2,500 cells, with a warning if these are wider than a class.
 
         Parameters
         ----------
@@ -314,7 +324,8 @@ class Diagnostics(Result):
     def grid(self, x: str, y: str, *, degrees: bool = True) -> Table:
         """Return effort, density and residuals in the cells of a map.
 
-        The cells suit the number of rows, and the squares that positions are rounded to.
+        The cells suit the number of rows, and are at most about 90 along a side. Positions that are rounded
+        to squares, such as ICES rectangles, keep their squares.
 
         Parameters
         ----------
@@ -362,6 +373,9 @@ class Diagnostics(Result):
         """Regress log power on the vessels' traits.
 
         Numbers get a slope, and text a difference from its first label.
+
+        Where vessels differ by much more than their errors, the weights overstate the differences in
+        precision, and robust_se is the safer error.
 
         Parameters
         ----------

@@ -20,10 +20,10 @@ nav { font-size: 13px; margin-top: 1.2rem; }
 nav a { margin-right: .9rem; display: inline-block; }
 pre { background: #f3f6f8; padding: .7rem; font-size: 13px; white-space: pre-wrap; }
 .findings p { font-size: 1.05rem; margin: .6rem 0; }
-.doubts { border-left: 4px solid #d55e00; background: #fdf3ea; padding: .6rem 1rem; margin: 1.2rem 0; }
-.doubts h2 { font-size: 1rem; margin: 0; border: 0; }
-.doubts ul { margin: 0; padding-left: 1.2rem; font-size: 14px; }
-.doubts li { margin-top: .3rem; }
+.warnings { border-left: 4px solid #d55e00; background: #fdf3ea; padding: .6rem 1rem; margin: 1.2rem 0; }
+.warnings h2 { font-size: 1rem; margin: 0; border: 0; }
+.warnings ul { margin: 0; padding-left: 1.2rem; font-size: 14px; }
+.warnings li { margin-top: .3rem; }
 .remarks { padding-left: 1.2rem; font-size: 14px; color: #52606d; }
 dl { display: grid; grid-template-columns: fit-content(30%) 1fr; gap: .15rem 1.5rem; font-size: 14px; }
 dt { font-weight: 600; grid-column: 1; }
@@ -51,7 +51,7 @@ footer { margin-top: 3rem; }
   h1 { font-size: 16pt; margin-top: 0; }
   h2 { font-size: 12pt; margin-top: 14pt; }
   .findings p { font-size: 10.5pt; }
-  .doubts ul, .remarks, dl { font-size: 9pt; }
+  .warnings ul, .remarks, dl { font-size: 9pt; }
   pre, figcaption, summary, .caption, .note, footer { font-size: 8pt; }
   table { font-size: 7pt; }
   th, td { padding: .05rem .35rem; }
@@ -107,8 +107,8 @@ It is too long to download from here.
 {% endif %}
 </div>
 {% if warnings %}
-<div class="doubts" role="note">
-<h2>What to doubt</h2>
+<div class="warnings" role="note">
+<h2>Warnings</h2>
 <ul>
 {% for warning in warnings %}
 <li>{{ warning }}</li>

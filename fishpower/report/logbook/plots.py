@@ -169,6 +169,9 @@ def plot_area_index(fit: Fit, areas: Areas, **options: Unpack[AreaKeywords]) -> 
 def plot_density(fit: Fit, *, years: int | str | Iterable[int | str] | None = None) -> Figure:
     """Draw a map of `Fit.density` for each year, all on one logarithmic scale of colours.
 
+    The lowest 5% and the highest 0.5% of the densities take the end colours, which are at most a factor of
+    1,000 apart.
+
     Parameters
     ----------
     fit : Fit

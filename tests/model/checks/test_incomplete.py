@@ -147,5 +147,5 @@ def test_the_command_puts_it_first_and_remarks_last(command, tmp_path):
     facts = json.loads((tmp_path / "out/summary.json").read_text())
     assert facts["warnings"] == [first.removeprefix("warning: "), *facts["remarks"]] and facts["remarks"]
     page = (tmp_path / "out/report.html").read_text()
-    marks = ["What to doubt", "The last year, 2015, is", "<img", 'id="remarks"', "Separation"]
+    marks = ["<h2>Warnings", "The last year, 2015, is", "<img", 'id="remarks"', "Separation"]
     assert sorted(marks, key=page.index) == marks
