@@ -8,7 +8,7 @@ b_t and a_t are the level's coefficients in the positive part and in presence. T
 exp(sigma^2 / 2) is the same at every level, and cancels. r_i is the rest of row i's log odds, with the random
 effects that hold across levels, as a vessel's does across years. u_j are the predicted effects of the random
 terms that are nested in the level, as trips are in a year. Their weights w_j and the correction c_t come from
-`averaging`; with no such term, u and c are zero. docs/methods/random-terms.md has the bias and coverage.
+`averaging`; with no such term, u and c are zero. docs/reference/validation.md has the bias and coverage.
 
 The mean over the rows is one smooth function of the shift a_t + c_t + u_j. So it is found at a few Chebyshev
 points and interpolated, to rounding. The same goes for its gradient, whose two terms are

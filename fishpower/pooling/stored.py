@@ -1,4 +1,4 @@
-"""The file in which a reduction is kept. docs/reference/reduction.md gives the layout.
+"""The file in which a reduction is kept. docs/guides/pooling.md gives the layout.
 
 Every later release must open every version. Nothing in the file is run, and nothing in it is trusted.
 """
