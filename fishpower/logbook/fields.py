@@ -31,6 +31,9 @@ from fishpower.tables.values.time_labels import known_timing
 _STRAY_CELLS = 4
 _STRAY_GAP = 1.0
 _STRAY_SHARE = 0.01
+# With no domain given, a region of fewer cells is given this many rings of sea.
+_SMALL_REGION = 25
+_RINGS = 2
 # With fewer years, the yearly field cannot be told from the spatial one.
 _LEAST_YEARS = {"constant": 1, "independent": 2, "walk": 2, "ar1": 3}
 
@@ -71,6 +74,8 @@ def on_lattice(frame: ModelFrame) -> ModelFrame:
     i, j = _cells_of(fields.grid, frame.levels[spatial])
     counts = frame.margins[spatial].counts
     lattice = _lattice(fields, i, j)
+    if fields.domain is None:
+        lattice = _with_sea_round_islands(lattice, i, j, counts)
     rows_by_cell = np.bincount(lattice.find(i, j), counts, lattice.size)
     strays = _strays(lattice, rows_by_cell)
     if fields.domain is None:
@@ -120,6 +125,28 @@ def _lattice(fields: Fields, i: Ints, j: Ints) -> Lattice:
     if lattice.size == 1:
         raise InputError("All the rows lie in one cell, so there is no field to fit. Use smaller cells.")
     return lattice
+
+
+def _with_sea_round_islands(lattice: Lattice, i: Ints, j: Ints, counts: Ints) -> Lattice:
+    """Add unfished cells round each small group of fished ones that shares no side with the rest.
+
+    A cell that is absent is land, and a field's variance in a pond of n cells is about
+    1.6 (range / side)^2 / n times that in open sea. In a year with no row there, that would swamp the index.
+    """
+    cells = lattice.find(i, j)
+    region = lattice.regions()
+    sizes = np.bincount(region)[region]
+    is_stray = _strays(lattice, np.bincount(cells, counts, lattice.size))
+    on_island = ((sizes < _SMALL_REGION) & (2 * sizes <= lattice.size) & ~is_stray)[cells]
+    if not on_island.any():
+        return lattice
+    east, north = np.mgrid[-_RINGS : _RINGS + 1, -_RINGS : _RINGS + 1].reshape(2, 1, -1)
+    sea_i = (i[on_island, None] + east).ravel()
+    sea_j = (j[on_island, None] + north).ravel()
+    exists = np.abs(centres_of(sea_j, lattice.sides[1])) < (90 if lattice.degrees else np.inf)
+    return Lattice(
+        np.append(i, sea_i[exists]), np.append(j, sea_j[exists]), lattice.sides, degrees=lattice.degrees
+    )
 
 
 def _fished_cells(spec: ModelSpec, grid: Grid, lattice: Lattice, i: Ints, j: Ints, strays: Flags) -> Domain:

@@ -108,6 +108,12 @@ class Lattice:
         half = csr_array((weights, (cells[linked], neighbours[linked])), shape=(self.size, self.size))
         return half + half.T
 
+    def regions(self) -> Ints:
+        """Number each cell by its group of cells that are joined side to side."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.links(), directed=False)[1]
+
     def size_if_coarser(self, multiple: int) -> int:
         """Return the number of cells, were their sides so many times as long."""
         return np.unique([self.i // multiple, self.j // multiple], axis=1).shape[1]

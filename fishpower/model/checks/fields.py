@@ -69,13 +69,11 @@ def _strays(fields: Fields, density: DomainDensity) -> list[str]:
 
 
 def _lattice_faults(density: DomainDensity) -> list[str]:
-    from scipy.sparse.csgraph import connected_components
-
     lattice = density.lattice
     rows = density.n_rows.sum(axis=0)
     counts = np.zeros(lattice.size, bool)
     counts[density.cells] = True
-    region = connected_components(lattice.links(), directed=False)[1]
+    region = lattice.regions()
     texts: list[str] = []
     if (unseen := counts & (np.bincount(region, rows)[region] == 0)).any():
         share = (density.shares * unseen[density.cells]).sum(axis=1).max()
@@ -110,9 +108,9 @@ def _unfished(density: DomainDensity, years: Array) -> list[str]:
     if (much := shares > _MUCH_BARELY_KNOWN).any():
         text = (
             f"Up to {shares.max():.0%} of the index in {listing(years[much], 12)} comes from places whose "
-            "density is barely known, and whose mean is large for that reason alone. That happens in a lone "
-            "cell, far from any row, and where a walk crosses many unfished years. Use a smaller domain, "
-            "larger cells or field='independent'."
+            "density is barely known, and whose mean is large for that reason alone. That happens far from "
+            "any row, in a lone cell, where catches are mostly zero, and where a walk crosses many unfished "
+            "years. Try a smaller domain, larger cells, habitat in the domain, or a delta family."
         )
         texts.append(RankedWarning(text, Impact.INDEX, shift=-np.log1p(-min(shares.max(), 0.99))))
     return texts

@@ -37,12 +37,16 @@ def noise(seed=0):
 
 FIRST = pl.int_range(pl.len()) < 2
 CHEQUERED = ((LON.floor() + LAT.floor()) % 2).exp()
+SPREAD_OUT = [LON.floor() * 2, LAT.floor() * 2 - 60]
 BANDED = HAULS.with_columns(band=LAT.floor())
 HABITAT = domain(places=2)
 WARNINGS = {
     "far from all the others": lambda: (where(FIRST, "lat", -LAT), {}),
     "share no side with a region": lambda: (HAULS, {"domain": with_places((12.5, 55.5), (13.5, 55.5))}),
-    "share no side with another": lambda: (HAULS.with_columns(LON.floor() * 2, LAT.floor() * 2 - 60), {}),
+    "share no side with another": lambda: (
+        HAULS.with_columns(SPREAD_OUT),
+        {"domain": domain().with_columns(SPREAD_OUT)},
+    ),
     "outside the domain": lambda: (HAULS, {"domain": domain((2, 2))}),
     "were not fished in 2003": lambda: (HAULS.filter((YEAR != 2003) | (LON < 4)), {}),
     "barely known": lambda: (HAULS.with_columns(CATCH**3), {"domain": with_places((12.5, 55.5))}),
@@ -225,3 +229,16 @@ def test_the_cell_that_a_refusal_names_does_fit(field, monkeypatch):
     cell = ast.literal_eval(re.search(r"cell=(.*) makes", str(raised.value))[1])
     n_cells = int(re.search(r"makes ([\d,]+)", str(raised.value))[1].replace(",", ""))
     assert len(fitted(hauls, cell=cell, field=field).density()) == 4 * n_cells
+
+
+@pytest.mark.parametrize("field", ["independent", "ar1", "walk"])
+@pytest.mark.parametrize("gap", [0, 1])
+def test_one_haul_in_a_lone_cell_hardly_moves_the_default_index(field, gap):
+    """The pattern is smooth and changes much from year to year, which is when a lone cell weighs most."""
+    hauls = HAULS.with_columns(catch=noise() * ((LON / 3 + YEAR).sin() + (LAT / 3 - YEAR).cos()).exp())
+    beyond = (pl.lit(hauls[name].max() // 1 + 1.5 + gap).alias(name) for name in ("lon", "lat"))
+    with_lone = pl.concat([hauls, hauls.sort("lon", "lat").tail(1).with_columns(beyond)])
+    expected = fitted(hauls, field=field)
+    fit = fitted(with_lone, field=field)
+    assert fit.density().height == expected.density().height + 4
+    assert np.abs(fit.index()["log_effect"] - expected.index()["log_effect"]).max() < 0.25
