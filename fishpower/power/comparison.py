@@ -120,11 +120,12 @@ class Comparison(Result):
 
     @property
     def table(self) -> Table:
-        """One row an index, with these columns.
+        """One row an index, with these columns. It is pandas if the first index is, and otherwise polars.
 
         - name, n_obs and n_dropped (the rows), and n_steps (of time).
         - trend, the change in a year over the common years.
-        - mean_difference and largest_difference: exp(|ln ratio|) - 1 from the first index, over those years.
+        - mean_difference and largest_difference: `exp(|ln ratio|) - 1` from the first index, over those
+          years.
         - aic. A lognormal's is that of CPUE here, like the other families', and so differs from `Fit.aic`
           by a constant.
         - delta_aic, above the least in an aic_group: the fits whose likelihoods describe the same data.

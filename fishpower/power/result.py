@@ -115,7 +115,10 @@ class Fit(EffectResult["LogbookModel | GroupedModel"]):
 
     @lazy
     def positive(self) -> Fit:
-        """The lognormal or gamma part of a delta fit, on the rows that caught something."""
+        """The lognormal or gamma part of a delta fit, on the rows that caught something.
+
+        The delta fit takes its rank, df_residual, rss, sigma2 and n_components from this part.
+        """
         return Fit(self._model.with_rows.part("positive"))
 
     def powers(

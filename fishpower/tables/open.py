@@ -68,7 +68,7 @@ def open_table(
     ----------
     data : path, list of paths, table or iterable of tables
         A path (delimited text, compressed or not; Parquet, or a folder of it; Feather; a workbook; an R, SAS,
-        SPSS or Stata file; a zip of tables), a pattern such as "logs/*.csv", a list of paths, a pandas,
+        SPSS or Stata file; a zip of tables), a pattern such as `"logs/*.csv"`, a list of paths, a pandas,
         polars, Arrow or Dask table, an Arrow stream, a mapping of columns, or an iterable of tables.
     encoding : str, optional
         That of a text file, such as "utf-8", "utf-16" or "windows-1252".
@@ -86,8 +86,8 @@ def open_table(
         {"depth": 99}, gives them for some columns only.
     sheet : str, int or list, optional
         The sheet of a workbook: its name, or its number counting from 1. Also a table of an R or zip file.
-        A list, or a pattern such as "*" or "20*", reads several as one table; the column `sheet` then holds
-        the name of each row's sheet or data frame.
+        A list, or a pattern such as `"*"` or `"20*"`, reads several as one table; the column `sheet` then
+        holds the name of each row's sheet or data frame.
     date_order : {"dmy", "mdy", "ymd", "excel", "excel-1904"}, optional
         The order of day, month and year. The last two are for a spreadsheet's day numbers.
     totals_row : {"drop", "keep"}, optional

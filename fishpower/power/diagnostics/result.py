@@ -162,8 +162,8 @@ class Diagnostics(Result):
         Returns
         -------
         DataFrame
-            One row a term: term, n (the rows used), overall = exp(mean |delta|) - 1 and trend = exp(yearly
-            slope of delta) - 1.
+            One row a term: term, n (the rows used), overall = `exp(mean |delta|) - 1` and
+            trend = `exp(yearly slope of delta) - 1`.
         """
         return self._model.table(self._overall_columns())
 
