@@ -6,10 +6,13 @@ The blocks in R are run by test_from_r.py.
 import doctest
 import importlib
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
+import polars as pl
 import pytest
 
 import fishpower as fp
@@ -19,7 +22,8 @@ from fishpower.cli import COMMANDS, main
 ROOT = Path(__file__).parent.parent
 CONTENTS = ROOT / "docs" / "README.md"
 TUTORIAL = CONTENTS.parent / "start" / "tutorial.md"
-PAGES = [ROOT / "README.md", *sorted(CONTENTS.parent.rglob("*.md"))]
+REAL_DATA = CONTENTS.parent / "start" / "real-data.md"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(CONTENTS.parent.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # Lines that install or build cannot run inside the tests; .ci/run runs them.
 SET_UP = ("make ", "pip ", "pytest", "python -m venv", ". .venv")
@@ -85,11 +89,68 @@ def run_blocks(blocks, capsys):
     return names
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page != TUTORIAL], ids=name_of)
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in (TUTORIAL, REAL_DATA)], ids=name_of)
 def test_the_code_of_a_page_runs(page, scratch, short_chains, capsys):
     if page == PAGES[0]:
-        run_blocks(blocks_of(TUTORIAL)[:1], capsys)  # writes the README's logbook
+        run_blocks(blocks_of(TUTORIAL)[:1], capsys)  # writes the logbook of the README's second example
     run_blocks(blocks_of(page), capsys)
+
+
+def test_the_readmes_first_example_needs_no_file_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    _, example, (_, shown), *_ = blocks_of(PAGES[0])
+    run_blocks([example], capsys)
+    assert shown in capsys.readouterr().out
+    assert "estimate" in shown and " se " in shown
+
+
+def test_the_page_on_real_data_quotes_its_script():
+    script = REAL_DATA.with_name("real_data.py").read_text(encoding="utf-8")
+    assert [code for _, code in blocks_of(REAL_DATA) if code not in script] == []
+
+
+def test_the_page_on_real_data_finds_what_it_says(reference, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["real_data.py", str(tmp_path)])
+    found = SimpleNamespace(**runpy.run_path(str(REAL_DATA.with_name("real_data.py"))))
+    assert len(list(tmp_path.glob("perch-*.png"))) == 3
+
+    rows = pl.read_csv(found.path)
+    perch = rows["ocean_perch_kg"]
+    in_range = perch.filter(rows["depth_m"].is_between(100, 500)).sum() / perch.sum()
+    last = found.index.row(-1, named=True)
+    explained = dict(found.checks.terms()["term", "explained"].rows())
+    overall = dict(found.checks.overall_influence()["term", "overall"].rows())
+    terms = {"Depth": "spline(depth_m, 4)", "Latitude": "lat_band", "Month": "month", "Vessel": "vessel"}
+    in_2005 = found.checks.influence().filter(year=2005, term=terms["Depth"])["influence"].item()
+    vessel_sd = found.variances.filter(part="positive", term="vessel")["sd"].item()
+    quoted = [
+        f"{len(rows):,} tows by {rows['vessel'].n_unique()} vessels",
+        f"{(perch == 0).mean():.0%} of the tows",
+        f"{in_range:.1%} of the perch",
+        f"{found.fit.n_obs:,} tows by {found.fit.n_vessels} vessels",
+        f"{last['nominal'] - 1:.0%} higher in 2006",
+        f"{last['estimate']:.2f} times that of 1996, with a 95% interval of {last['lower']:.2f} to "
+        f"{last['upper']:.2f}",
+        f"from {found.powers.min():.2f} to {found.powers.max():.2f}",
+        f"standard deviation of {vessel_sd:.2f}",
+        f"catch rates by {1 - in_2005:.0%}",
+        f"alone, the index of 2006 is {found.rises['year']:.2f} times",
+        *(
+            f"| {name} | {explained[term]:.0%} | {found.rises[term]:.2f} | {overall[term]:.0%} |"
+            for name, term in terms.items()
+        ),
+        *(
+            "| {} | {:,.0f} | {:.1%} | {:.2f} | {:.2f} |".format(name, aic, trend, *found.errors[name])
+            for name, aic, trend in found.compared.table["name", "delta_aic", "trend"].rows()
+        ),
+        *(
+            "| {} to 2006 | {:z.1f}% | {:z.1f}% to {:z.1f}% |".format(year, *trend)
+            for year, trend in found.trends.items()
+        ),
+    ]
+    prose = " ".join(prose_of(REAL_DATA).split())
+    assert [words for words in quoted if words not in prose] == []
+    assert found.trends[1996][0] == pytest.approx(100 * found.compared.table["trend"][0])
 
 
 def test_the_tutorial_finds_what_it_says(scratch, capsys):
@@ -128,6 +189,8 @@ def test_the_links_of_a_page_lead_somewhere(page):
 
 def test_each_figure_is_drawn_by_one_page_that_shows_it():
     texts = [page.read_text(encoding="utf-8") for page in PAGES]
+    script = REAL_DATA.with_name("real_data.py").read_text(encoding="utf-8")
+    texts[PAGES.index(REAL_DATA)] += script.replace("savefig(figures / ", "savefig(")
     for figure in (CONTENTS.parent / "figures").glob("*.png"):
         drawn = [f'savefig("{figure.name}"' in text and f"figures/{figure.name})" in text for text in texts]
         assert sum(drawn) == 1, figure.name
@@ -135,7 +198,7 @@ def test_each_figure_is_drawn_by_one_page_that_shows_it():
 
 def test_the_contents_list_every_page():
     listed = CONTENTS.read_text(encoding="utf-8")
-    pages = [page.relative_to(CONTENTS.parent).as_posix() for page in PAGES if page.name != "README.md"]
+    pages = [page.relative_to(CONTENTS.parent).as_posix() for page in PAGES[2:] if page != CONTENTS]
     assert [page for page in pages if f"({page})" not in listed] == []
 
 

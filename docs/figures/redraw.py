@@ -2,8 +2,11 @@
 
 import contextlib
 import io
+import os
 import re
 import shutil
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -32,3 +35,9 @@ if __name__ == "__main__":
             main(["demo", "--out", "demo-output"])
             drawn = [name for page in sorted(FIGURES.parent.rglob("*.md")) for name in redraw(page)]
         print("Redrew", ", ".join(drawn))
+    if os.environ.get("FISHPOWER_REFERENCE"):
+        script = FIGURES.parent / "start" / "real_data.py"
+        subprocess.run([sys.executable, script, FIGURES], check=True, stdout=subprocess.DEVNULL)
+        print("Redrew the figures of real-data.md")
+    else:
+        print("Left the figures of real-data.md, which need FISHPOWER_REFERENCE")
