@@ -26,6 +26,8 @@ numpydoc_class_members_toctree = False
 python_maximum_signature_line_length = 400
 
 html_theme = "furo"
+html_static_path = ["manual.css"]
+html_css_files = ["manual.css"]
 html_title = f"fishpower {release}"
 html_show_copyright = False
 html_show_sourcelink = False
