@@ -22,10 +22,6 @@ PRINT_EXTRA := import sys, tomllib; \
 PRINT_OLDEST := import tomllib; \
 	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(line.replace(">=", "==") for line in project["dependencies"]), sep="\n")
-PYTEST_ON_COPY := import os, sys, pytest, fishpower._core as core; \
-	found = list(core.__path__)[0]; \
-	assert found.startswith(os.environ["PYTHONPATH"]), f"not the copy under test: {found}"; \
-	sys.exit(pytest.main())
 
 # Runs a pip command, shows a line for each step of it, and keeps the rest in a log.
 narrated = $(BIN)/python .ci/narrate.py $@.log $(1)
@@ -60,27 +56,28 @@ lint: $(VENV)/built $(VENV)/extra-lint
 bench: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m pytest -c benches/pytest.ini $(ARGS) $(if $(filter benches%,$(ARGS)),,benches)
 
-# The package is imported before pytest can put the work tree on the path, and the two
-# variables make the processes that tests start find the same copy.
-ON_COPY = PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(<D)/site"
+# As a plugin, the package is imported in every worker before pytest can put the work tree on the path.
+# The variables make the processes that tests start find the same copy, and tests/conftest.py check it.
+ON_COPY = PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(<D)/site" FISHPOWER_COPY="$(CURDIR)/$(<D)/site"
+PYTEST_ON_COPY := -m pytest -p fishpower
 
 test-checked: build/copy-checked/built $(VENV)/extra-test
-	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels $(WORKERS) $(ARGS)
+	$(ON_COPY) $(BIN)/python $(PYTEST_ON_COPY) -m kernels $(WORKERS) $(ARGS)
 
 # Linux and gcc. Python is not instrumented, so the runtime is preloaded and its leak reports are off.
 test-asan: build/copy-asan/built $(VENV)/extra-test
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc \
-	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels --capture=sys $(WORKERS) $(ARGS)
+	$(ON_COPY) $(BIN)/python $(PYTEST_ON_COPY) -m kernels --capture=sys $(WORKERS) $(ARGS)
 
 # What a Mac or an ARM machine builds: clang, no OpenMP, no SSE2, and chars without a sign.
 test-portable: build/copy-portable/built $(VENV)/extra-test
-	$(ON_COPY) $(BIN)/python -c '$(PYTEST_ON_COPY)' -m kernels $(WORKERS) $(ARGS)
+	$(ON_COPY) $(BIN)/python $(PYTEST_ON_COPY) -m kernels $(WORKERS) $(ARGS)
 	$(BIN)/python .ci/same_index.py $(<D)/site
 
 # The oldest release of each dependency that the metadata allows, on kernels built without OpenMP.
 test-oldest: build/copy-serial/built build/oldest/created
-	$(ON_COPY) build/oldest/bin/python -c '$(PYTEST_ON_COPY)' $(WORKERS) $(ARGS)
+	$(ON_COPY) build/oldest/bin/python $(PYTEST_ON_COPY) $(WORKERS) $(ARGS)
 
 # Compiles the kernels once for each kind and each Python.
 test-install:

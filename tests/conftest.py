@@ -7,6 +7,9 @@ from hypothesis import settings
 
 import fishpower as fp
 
+if (copy := os.environ.get("FISHPOWER_COPY")) and not Path(fp.__file__).is_relative_to(copy):
+    raise RuntimeError(f"{fp.__file__} is not the build under test, which is in {copy}")
+
 # Before OpenMP and BLAS load: with a worker on each core, threads that spin only take time from the others.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 if "PYTEST_XDIST_WORKER" in os.environ:
