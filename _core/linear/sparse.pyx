@@ -26,7 +26,7 @@ cdef enum:
 
 # Spreading an entry of a supernode's product costs as much as this many updates by a lone column.
 cdef double SCATTER_COST = 2.5
-# A supernode with fewer updates than this is inverted by one thread, beside its siblings.
+# A supernode with fewer updates than this is not worth sharing among threads.
 cdef double SMALL_NODE = 4e6
 
 
@@ -312,10 +312,8 @@ cdef class Structure:
             for node in range(self.count - 1, -1, -1):
                 solve_backward(block_of(&self.layout, factor, node), &x[0, 0], k, &gathered[0])
 
-    cdef inline bint is_small_and_ready(self, Py_ssize_t node, Py_ssize_t first_done) noexcept nogil:
-        """Tell whether a supernode is work for one thread, and needs only those that are inverted."""
-        if self.width(node) > 1 and self.updates(node) > SMALL_NODE:
-            return False
+    cdef inline bint is_ready(self, Py_ssize_t node, Py_ssize_t first_done) noexcept nogil:
+        """Tell whether a supernode needs only those that are inverted."""
         if self.height(node) == self.width(node):
             return True
         return self.rows_of(node)[self.width(node)] >= self.first[first_done]
@@ -332,12 +330,13 @@ cdef class Structure:
         with nogil:
             while done > first_node:
                 run.start, updates = done, 0
-                while (run.start > first_node and updates < FLOPS_BETWEEN_SIGNALS
-                       and self.is_small_and_ready(run.start - 1, done)):
+                while (run.start > first_node and updates < FLOPS_BETWEEN_SIGNALS * threads
+                       and self.is_ready(run.start - 1, done)):
                     run.start -= 1
                     updates += self.updates(run.start)
                 run.count = done - run.start
-                if run.count > 1:
+                # Threads that each take whole siblings wait for one another far less often.
+                if run.count > 1 and (run.count >= 2 * threads or updates < run.count * SMALL_NODE):
                     run.parts = min(run.count, PARTS_PER_THREAD * threads)
                     share(invert_siblings, &run, run.parts, scratches.each, sharers(threads, updates))
                 else:
