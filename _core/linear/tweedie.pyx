@@ -152,7 +152,9 @@ cdef object interpolate(Series* series, const Rows* rows, int threads):
     places = np.add.outer(first + np.arange(series.pieces), (NODE_PLACES + 1) / 2)
     cdef const double[::1] nodes = WIDTH * places.ravel()
     cdef double[:, ::1] values = np.empty((nodes.shape[0], FUNCTIONS))
-    for node in prange(nodes.shape[0], nogil=True, num_threads=team(threads, 64.0 * nodes.shape[0])):
+    # Outside the loop's clause, where the checked build's test of `nodes` would not compile.
+    threads = team(threads, 64.0 * nodes.shape[0])
+    for node in prange(nodes.shape[0], nogil=True, num_threads=threads):
         sum_series(series, nodes[node], &values[node, 0])
     # In two steps, because the product of the two matrices would magnify the values' rounding.
     of_chebyshev = np.einsum("kn,pnf->pkf", TO_CHEBYSHEV, values.base.reshape(-1, NODES, FUNCTIONS))
